@@ -1,0 +1,54 @@
+"""Checks on options, and the wording that error messages share."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .exceptions import MamissError
+
+
+def listing(values: Iterable[Any], most: int = 5) -> str:
+    """Quote the first few values, and count the rest."""
+    items = [v.item() if isinstance(v, np.generic) else v for v in values]
+    shown = ", ".join(repr(v) for v in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(number: int | np.integer, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(name: object, known: Iterable[Any]) -> str:
+    """A sentence that proposes the nearest known name, if one is near."""
+    folded = {str(k).strip().casefold(): k for k in known}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def check_choice(option: str, value: Any, valid: Iterable[Any], also: str = "") -> None:
+    choices = list(valid)
+    if not ((value is None or isinstance(value, str)) and value in choices):
+        raise MamissError(
+            f"Unknown {option} {value!r}.{suggestion(value, choices)} "
+            f"Use one of {listing(choices, 12)}{also}."
+        )
+
+
+def check_count(option: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise MamissError(f"{option} must be an integer of at least {least}, not {value!r}.")
+
+
+def check_fraction(option: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise MamissError(f"{option} must lie between 0 and 1, not {value!r}.")
+
+
+def check_flag(option: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise MamissError(f"{option} must be True or False, not {value!r}.")

@@ -1,0 +1,88 @@
+"""Seeded work through joblib, with a progress bar."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from .exceptions import MamissError
+
+Result = TypeVar("Result")
+
+_QUIET_SECONDS = 2.0
+_BATCHES = 100
+
+
+def draw_seed(rng: Any) -> int:
+    """One integer from the user's seed or generator, which fixes all later draws."""
+    try:
+        return int(np.random.default_rng(rng).integers(2**63))
+    except (TypeError, ValueError):
+        raise MamissError(
+            f"rng must be a non-negative integer or a numpy.random.Generator, not {rng!r}."
+        ) from None
+
+
+def check_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise MamissError(
+            f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
+        )
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _run_batch(task: Callable[[int], Result], batch: Sequence[int]) -> list[Result]:
+    # BLAS rounds differently with each thread count; one thread everywhere keeps
+    # results identical for every n_jobs.
+    with _controller().limit(limits=1, user_api="blas"):
+        return [task(index) for index in batch]
+
+
+def run_tasks(
+    task: Callable[[int], Result],
+    count: int,
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> Iterator[Result]:
+    """Yield ``task(0), ..., task(count - 1)`` in order.
+
+    With ``progress=None`` the bar appears only once the work proves long.
+    """
+    size = -(-count // _BATCHES)
+    batches = (range(i, min(i + size, count)) for i in range(0, count, size))
+    bar = tqdm(
+        total=count,
+        desc=label,
+        disable=progress is False,
+        delay=0 if progress else _QUIET_SECONDS,
+        leave=False,
+    )
+    # The outer limit stops threads of one process from undoing each other's.
+    with closing(bar), _controller().limit(limits=1, user_api="blas"):
+        finished = Parallel(n_jobs=n_jobs, return_as="generator")(
+            delayed(_run_batch)(task, batch) for batch in batches
+        )
+        try:
+            for results in finished:
+                bar.update(len(results))
+                yield from results
+        finally:
+            # Closing cancels what is queued, which is the point after Ctrl-C.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="joblib")
+                finished.close()
