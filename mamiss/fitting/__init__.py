@@ -1,0 +1,14 @@
+"""Numerical kernels: functions from arrays to frozen dataclasses."""
+
+from __future__ import annotations
+
+from ..arrays import Mask
+from .fits import Fits
+from .glm import fit_glm
+from .linear import fit_linear
+from .problem import Problem
+
+
+def fit(problem: Problem, mask: Mask) -> Fits:
+    """Fit one candidate for each row of `mask`, shape (candidates, columns)."""
+    return (fit_linear if problem.family.linear else fit_glm)(problem, mask)

@@ -1,0 +1,89 @@
+"""What fitting a batch of candidates produces."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask
+from .problem import Problem
+
+
+class Status(IntEnum):
+    OK = 0
+    SATURATED = 1
+    SEPARATED = 2
+    NOT_CONVERGED = 3
+    NO_CRITERION = 4
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+@dataclass(frozen=True)
+class Fits:
+    """M candidates on the p columns of `problem`.
+
+    Attributes
+    ----------
+    mask : (M, p) the columns asked for.
+    kept : (M, p) those that are not aliased on the candidate's rows.
+    params : (M, p) working coefficients, padded with zeros; all zero if it failed.
+    variances : (M, p) classical variances, in the user's units.
+    nobs, rank, deviance, dispersion, loglike, status : (M,)
+    delicate : (M,) too ill-conditioned for the normal equations.
+    unbounded : (M, p) coefficients that partial separation drives to infinity.
+    """
+
+    problem: Problem
+    mask: Mask
+    kept: Mask
+    params: Floats
+    variances: Floats
+    nobs: Ints
+    rank: Ints
+    deviance: Floats
+    dispersion: Floats
+    loglike: Floats
+    status: Ints
+    delicate: Mask
+    unbounded: Mask
+
+    @classmethod
+    def blank(cls, problem: Problem, mask: Mask) -> Fits:
+        """Arrays for a kernel to fill."""
+        count = len(mask)
+        return cls(
+            problem,
+            mask,
+            kept=mask.copy(),
+            params=np.zeros(mask.shape),
+            variances=np.zeros(mask.shape),
+            nobs=np.zeros(count, dtype=int),
+            rank=np.zeros(count, dtype=int),
+            deviance=np.full(count, np.nan),
+            dispersion=np.ones(count),
+            loglike=np.full(count, np.nan),
+            status=np.zeros(count, dtype=np.int8),
+            delicate=np.zeros(count, dtype=bool),
+            unbounded=np.zeros(mask.shape, dtype=bool),
+        )
+
+    @property
+    def ok(self) -> Mask:
+        return self.status == Status.OK
+
+    def clear_failures(self) -> Fits:
+        failed = ~self.ok
+        self.params[failed] = self.variances[failed] = 0.0
+        self.deviance[failed] = self.loglike[failed] = np.nan
+        self.unbounded[failed] = False
+        return self
+
+
+def pearson_dispersion(pearson: Floats, nobs: Floats, total_weight: Floats, rank: Ints) -> Floats:
+    """Pearson's estimate, whatever the inverse probabilities happen to sum to."""
+    return pearson * nobs / (np.maximum(total_weight, 1e-300) * np.maximum(nobs - rank, 1))

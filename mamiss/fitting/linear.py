@@ -1,0 +1,117 @@
+"""Batched weighted least squares from per-pattern Gram matrices."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask, chunks
+from .algebra import MAX_INFLATION, independent, inverse_root, invert, triangle, well_conditioned
+from .fits import Fits, Status, pearson_dispersion
+from .problem import Problem
+from .sweep import sweep_subsets
+
+# The tree pays once there are several candidates for each column to share it.
+_TREE_CANDIDATES_PER_COLUMN = 8
+_ROUNDING = 1e-14
+
+
+def fit_linear(problem: Problem, mask: Mask) -> Fits:
+    """Fit each row of `mask` (M, p) on the rows where its columns are observed."""
+    fits = Fits.blank(problem, mask)
+    cells = (mask.shape[1] + 1) ** 2 + len(problem.observed)
+    with np.errstate(all="ignore"):  # singular candidates are caught and redone by QR
+        for part in chunks(len(mask), cells, 2**22):
+            _fit_chunk(fits, part)
+    return fits.clear_failures()
+
+
+def rounding_noise(problem: Problem, total_weight: float) -> Floats:
+    """The length that rounding of the user's numbers can give each working column."""
+    basis = problem.basis
+    return _ROUNDING * np.abs(basis.centre / basis.scale) * np.sqrt(total_weight)
+
+
+def _grams(problem: Problem, mask: Mask) -> tuple[Floats, Mask, Ints]:
+    patterns, which = problem.row_sets(mask)
+    flat = patterns.astype(float) @ problem.grams.reshape(patterns.shape[1], -1)
+    return flat.reshape(-1, *problem.grams.shape[1:]), patterns, which
+
+
+def _fit_chunk(fits: Fits, part: slice) -> None:
+    problem, mask = fits.problem, fits.mask[part]
+    origin = problem.basis.origin
+    grams, patterns, which = _grams(problem, mask)
+    many = len(mask) >= _TREE_CANDIDATES_PER_COLUMN * mask.shape[1]
+    solver = sweep_subsets if many else _invert_subsets
+    params, diagonal, at_origin, rss = solver(grams, which, mask, origin)
+
+    lengths = np.einsum("kii->ki", grams)[which]
+    sound = well_conditioned(lengths[:, :-1], diagonal, mask)
+    sound &= rss * MAX_INFLATION > lengths[:, -1]
+    # A column that varies only in its last digits looks sound once it is scaled.
+    sound &= ~mask[:, rounding_noise(problem, 1.0) > 1 / MAX_INFLATION].any(axis=1)
+    kept = fits.kept[part]
+    factors = _Factors(problem, patterns)
+    for i in np.flatnonzero(~sound):
+        factor, noise = factors[which[i]]
+        kept[i, mask[i]] = independent(factor[:, :-1][:, mask[i]], noise[mask[i]])
+        columns = factor[:, :-1][:, kept[i]]
+        root = inverse_root(columns)
+        solution = root @ (factor[:, -1] @ (columns @ root))
+        solution += root @ ((factor[:, -1] - columns @ solution) @ (columns @ root))
+        params[i] = diagonal[i] = 0.0
+        params[i, kept[i]], diagonal[i, kept[i]] = solution, (root**2).sum(axis=1)
+        at_origin[i] = np.sum((origin[kept[i]] @ root) ** 2)
+        rss[i] = np.sum((factor[:, -1] - columns @ solution) ** 2)
+    # Exact fits tie, instead of competing on their rounding errors.
+    rss = np.maximum(rss, np.maximum(1e-26 * lengths[:, -1], 1e-300))
+
+    nobs, total, log_weights = (patterns @ problem.totals)[which].T
+    rank = kept.sum(axis=1)
+    dispersion = pearson_dispersion(rss, nobs, total, rank)
+    fits.params[part], fits.deviance[part] = params, rss
+    fits.variances[part] = problem.basis.variances(diagonal, at_origin)
+    fits.variances[part] *= dispersion[:, None]
+    fits.nobs[part], fits.rank[part], fits.dispersion[part] = nobs, rank, dispersion
+    fits.loglike[part] = (log_weights - total * (np.log(2 * np.pi * rss / total) + 1)) / 2
+    fits.status[part] = np.where(nobs > rank, Status.OK, Status.SATURATED)
+    fits.delicate[part] = ~sound
+
+
+def _invert_subsets(
+    grams: Floats, which: Ints, mask: Mask, point: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The same contract as `sweep_subsets`, with one inverse for each candidate."""
+    inverses = invert(grams[which, :-1, :-1], mask)
+    cross = np.where(mask, grams[which, :-1, -1], 0.0)
+    params = (inverses @ cross[..., None])[..., 0]
+    residual = np.column_stack([-params, np.ones(len(mask))])
+    # The whole quadratic form is second-order in any error of the coefficients.
+    rss = np.einsum("mi,mi->m", (grams[which] @ residual[..., None])[..., 0], residual)
+    return params, np.einsum("mii->mi", inverses).copy(), inverses @ point @ point, rss
+
+
+class _Factors(dict[int, tuple[Floats, Floats]]):
+    """R of [Z, y] on each set of patterns, with its rounding noise, on demand."""
+
+    def __init__(self, problem: Problem, patterns: Mask) -> None:
+        self.problem, self.patterns = problem, patterns
+
+    def __missing__(self, key: int) -> tuple[Floats, Floats]:
+        rows = self.problem.positions(self.patterns[key])
+        noise = rounding_noise(self.problem, self.problem.prior[rows].sum())
+        self[key] = triangle(self.problem.weighted(rows)), noise
+        return self[key]
+
+
+def gram_inverses(fits: Fits, index: Ints) -> Floats:
+    """(m, p, p) inverses of Z'WZ for these linear candidates, padded with zeros."""
+    grams, patterns, which = _grams(fits.problem, fits.mask[index])
+    kept = fits.kept[index]
+    delicate = fits.delicate[index]
+    inverses = invert(grams[which, :-1, :-1], kept & ~delicate[:, None])
+    factors = _Factors(fits.problem, patterns)
+    for i in np.flatnonzero(delicate):
+        root = inverse_root(factors[which[i]][0][:, :-1][:, kept[i]])
+        inverses[i][np.ix_(kept[i], kept[i])] = root @ root.T
+    return inverses

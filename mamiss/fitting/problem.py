@@ -1,0 +1,167 @@
+"""The centred and scaled arrays on which every candidate is fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask, take_rows, unique_rows
+from .family import Family
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The map between the user's columns and the working ones.
+
+    Columns are centred only when `constant`, a constant column, is in every
+    candidate to absorb the centres. `shift` is what was taken off the response.
+    """
+
+    centre: Floats
+    scale: Floats
+    constant: int | None
+    shift: float = 0.0
+
+    @cached_property
+    def origin(self) -> Floats:
+        """The contrast of working coefficients that gives the user's intercept."""
+        unit = np.zeros((1, len(self.scale)))
+        if self.constant is not None:
+            unit[0, self.constant] = 1.0
+        return self.contrasts(unit)[0][0]
+
+    def contrasts(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Restate ``rows @ params`` as ``working_rows @ working_params + base``."""
+        if self.constant is None:
+            return rows / self.scale, np.zeros(len(rows))
+        level = rows[:, self.constant] / self.scale[self.constant]
+        return (rows - np.outer(level, self.centre)) / self.scale, level * self.shift
+
+    def params(self, working: Floats) -> Floats:
+        """Coefficients in the user's units; the last axis runs over columns."""
+        params = working / self.scale
+        if self.constant is not None:
+            base = self.shift / self.scale[self.constant]
+            params[..., self.constant] = working @ self.origin + base
+        return params
+
+    def variances(self, diagonal: Floats, at_origin: Floats) -> Floats:
+        """Variances in the user's units, from the working ones."""
+        variances = diagonal / self.scale**2
+        if self.constant is not None:
+            variances[..., self.constant] = at_origin
+        return variances
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Rows sorted by missing-data pattern.
+
+    Attributes
+    ----------
+    Z : (n, p) working columns; a gap holds the image of zero.
+    y, offset, var_weights, row_weights : (n,)
+        `row_weights` are inverse probabilities. A linear model's offset is
+        already taken off `y`.
+    rows : (n,) each row's position in the design.
+    bounds : (patterns + 1,) where each pattern's rows start.
+    observed : (patterns, p)
+    """
+
+    family: Family
+    basis: Basis
+    Z: Floats
+    y: Floats
+    offset: Floats
+    var_weights: Floats
+    row_weights: Floats
+    rows: Ints
+    bounds: Ints
+    observed: Mask
+
+    @cached_property
+    def prior(self) -> Floats:
+        return self.var_weights * self.row_weights
+
+    @cached_property
+    def grams(self) -> Floats:
+        """(patterns, p + 1, p + 1) weighted cross-products of [Z, y]."""
+        blocks = (self.weighted(slice(a, b)) for a, b in pairwise(self.bounds))
+        return np.array([block.T @ block for block in blocks])
+
+    @cached_property
+    def totals(self) -> Floats:
+        """(patterns, 3) rows, sum of row weights, weighted sum of log var_weights."""
+        starts = self.bounds[:-1]
+        logs = self.row_weights * np.log(self.var_weights)
+        sums = [np.add.reduceat(values, starts) for values in (self.row_weights, logs)]
+        return np.column_stack([np.diff(self.bounds), *sums])
+
+    @cached_property
+    def complete(self) -> Problem:
+        """The rows on which every column is observed."""
+        full = self.observed.all(axis=1)
+        return self if full.all() else self.pooled(self.positions(full))
+
+    def weighted(self, rows: slice | Ints = slice(None)) -> Floats:
+        """[Z, y] on `rows`, times the square root of the weights."""
+        root = np.sqrt(self.prior[rows])
+        block = np.empty((len(root), self.Z.shape[1] + 1), order="F")
+        np.multiply(self.Z[rows], root[:, None], out=block[:, :-1])
+        np.multiply(self.y[rows], root, out=block[:, -1])
+        return block
+
+    def row_sets(self, mask: Mask) -> tuple[Mask, Ints]:
+        """The distinct sets of patterns that candidates can use, and whose is which."""
+        gaps = ~self.observed.all(axis=0)
+        needs, which = unique_rows(mask[:, gaps])
+        return needs.astype(float) @ ~self.observed[:, gaps].T == 0, which
+
+    def positions(self, patterns: Mask) -> Ints:
+        return np.flatnonzero(np.repeat(patterns, np.diff(self.bounds)))
+
+    def pooled(self, positions: Ints) -> Problem:
+        """These rows as one pattern, in which every column counts as observed."""
+        return replace(
+            self,
+            Z=take_rows(self.Z, positions),
+            y=self.y[positions],
+            offset=self.offset[positions],
+            var_weights=self.var_weights[positions],
+            row_weights=self.row_weights[positions],
+            rows=self.rows[positions],
+            bounds=np.array([0, len(positions)]),
+            observed=np.ones((1, self.Z.shape[1]), dtype=bool),
+        )
+
+
+def working_columns(Z: Floats, bounds: Ints, observed: Mask, constant: int | None) -> Basis:
+    """Centre and scale `Z` in place by its observed values, and return the map."""
+    sizes = np.diff(bounds)
+    counts = np.maximum(sizes @ observed, 1)
+    centre = np.zeros(Z.shape[1])
+    if constant is not None:
+        centre = Z.sum(axis=0) / counts  # gaps hold zero
+        centre[constant] = 0.0
+        Z -= centre
+    squares = np.array([np.einsum("ij,ij->j", Z[a:b], Z[a:b]) for a, b in pairwise(bounds)])
+    scale = np.sqrt((squares * observed).sum(axis=0) / counts)
+    scale[scale == 0] = 1.0
+    if constant is not None:
+        scale[constant] = Z[0, constant]
+    Z /= scale
+    return Basis(centre, scale, constant)
+
+
+def plain_problem(family: Family, X: Floats, y: Floats) -> Problem:
+    """An unweighted regression of `y` on an intercept and the complete columns `X`."""
+    n, p = X.shape
+    Z = np.ones((n, p + 1), order="F")
+    Z[:, 1:] = X
+    bounds, observed = np.array([0, n]), np.ones((1, p + 1), dtype=bool)
+    basis = working_columns(Z, bounds, observed, 0)
+    ones = np.ones(n)
+    return Problem(family, basis, Z, y, np.zeros(n), ones, ones, np.arange(n), bounds, observed)
