@@ -1,0 +1,60 @@
+"""The criteria that set the weights, and their solver."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from ..arrays import Floats
+from ..checks import check_choice
+from .arm import ARM, arm
+from .contest import Contest, Weighting
+from .given import check_weights, given
+from .information import aic, aicc, bic
+from .jackknife import Jackknife, jackknife
+from .kl import KL, kl
+from .mallows import hrcp, mallows
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """`name` is the key in the table of valid combinations; `label` is for people."""
+
+    name: str
+    label: str
+    weigh: Callable[[Contest], Weighting]
+    own_weights: Floats | None = None
+
+
+_PLAIN = {
+    "aic": ("AIC", aic),
+    "aicc": ("AICc", aicc),
+    "bic": ("BIC", bic),
+    "mallows": ("Mallows", mallows),
+    "hrcp": ("HRCp", hrcp),
+}
+_WITH_OPTIONS: dict[str, tuple[str, type, Callable[..., Weighting]]] = {
+    "jackknife": ("jackknife", Jackknife, jackknife),
+    "kl": ("KL", KL, kl),
+    "arm": ("ARM", ARM, arm),
+}
+
+
+def criterion_of(method: Any) -> Criterion:
+    """The criterion that a name, an options object or an array of weights stands for."""
+    if isinstance(method, str):
+        names = ["auto", *_PLAIN, *_WITH_OPTIONS]
+        check_choice("method", method, names, ", or an array of weights")
+        if method in _PLAIN:
+            return Criterion(method, *_PLAIN[method])
+        method = _WITH_OPTIONS[method][1]()
+    for name, (label, options, weigh) in _WITH_OPTIONS.items():
+        if isinstance(method, options):
+            defaults = vars(options())
+            changed = [f"{k}={v}" for k, v in vars(method).items() if v != defaults[k]]
+            label += f" ({', '.join(changed)})" if changed else ""
+            return Criterion(name, label, partial(weigh, method))
+    weights = check_weights(method)
+    return Criterion("given", "your own", partial(given, weights), weights)

@@ -1,0 +1,117 @@
+"""What a criterion is given, and what it returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask
+from ..exceptions import MamissError
+from ..fitting import fit
+from ..fitting.algebra import triangle
+from ..fitting.fits import Fits, Status
+from ..fitting.problem import Problem
+from .solver import Solution, minimize
+
+
+@dataclass(frozen=True)
+class Contest:
+    """Fitted candidates, and the rows on which they are judged.
+
+    Attributes
+    ----------
+    judged : the rows over which the criterion sums.
+    sample_size : the n of an information criterion.
+    always : (p,) the columns of the terms that are not in doubt.
+    places : (M,) each candidate's place in the list from which it came.
+    seed : fixes any random splits.
+    """
+
+    fits: Fits
+    judged: Problem
+    sample_size: int
+    always: Mask
+    places: Ints
+    seed: tuple[int, ...]
+
+    def barred(self, values: Floats) -> Floats:
+        """`values`, with infinity for the candidates that failed."""
+        return np.where(self.fits.ok, values, np.inf)
+
+    def union(self, method: str) -> Fits:
+        """The model with every column, on the complete rows."""
+        complete = self.fits.problem.complete
+        n, p = complete.Z.shape
+        union = fit(complete, np.ones((1, p), dtype=bool)) if n else None
+        if union is None or union.status[0] == Status.SATURATED:
+            raise MamissError(
+                f"method={method!r} needs the model with all {p:,} columns, which "
+                f"leaves no residual degrees of freedom on {n:,} complete rows. Use "
+                "fewer terms, or a method that does not need it, such as 'jackknife' "
+                "or 'aicc' (with missing='impute' if the data have gaps)."
+            )
+        if not union.ok[0]:
+            raise MamissError(
+                f"method={method!r} needs the dispersion of the model with all columns, "
+                "which did not converge. Try another link, or method='aic'."
+            )
+        return union
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The weights (M,), and how good they are.
+
+    Attributes
+    ----------
+    scores : (M,) the criterion of each candidate alone; NaN if there is none.
+    value : the criterion at the weights.
+    gap : how far `value` can lie above its minimum.
+    anchor : (p,) under the box, the coefficients that the candidates depart from.
+    skipped : rows left out of the criterion.
+    """
+
+    weights: Floats
+    scores: Floats
+    value: float = np.nan
+    gap: float = np.nan
+    anchor: Floats | None = None
+    skipped: int = 0
+
+    @classmethod
+    def unscored(cls, weights: Floats) -> Weighting:
+        return cls(weights, np.full(len(weights), np.nan))
+
+    def selected(self) -> Weighting:
+        """All weight on the best candidate."""
+        scored = np.isfinite(self.scores).any()
+        best = np.nanargmin(self.scores) if scored else np.argmax(self.weights)
+        weights = np.zeros(len(self.weights))
+        weights[best] = 1.0
+        return Weighting(weights, self.scores, self.scores[best], skipped=self.skipped)
+
+
+def least_squares_weights(
+    rows: Floats, params: Floats, penalty: Floats, start: Floats | None = None
+) -> tuple[Solution, Floats]:
+    """Minimise ``|y - Z b(w)|^2 + penalty'w``, where `rows` is [Z, y].
+
+    Returns the solution and each candidate's own value. One QR factorisation
+    reduces the n rows to p.
+    """
+    factor = triangle(rows)
+    vectors = params @ -factor[:-1, :-1].T
+    vectors += factor[:-1, -1]
+    squares = np.einsum("mi,mi->m", vectors, vectors)
+    constant = factor[-1, -1] ** 2
+    solution = minimize(vectors, squares, penalty, constant=constant, start=start)
+    return solution, squares + penalty + constant
+
+
+def penalized_squares(contest: Contest, penalty: Floats, scale: float = 1.0) -> Weighting:
+    """Minimise ``scale * RSS(w) + penalty'w`` on the judged rows."""
+    rows = contest.judged.weighted()
+    rows *= np.sqrt(scale)
+    solution, scores = least_squares_weights(rows, contest.fits.params, contest.barred(penalty))
+    return Weighting(solution.weights, scores, solution.value, solution.gap)

@@ -1,0 +1,127 @@
+"""Weights by penalised Kullback-Leibler loss (Yuan, Wu and Fang 2022)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from ..arrays import Floats, chunks
+from ..exceptions import MamissError
+from .contest import Contest, Weighting, least_squares_weights, penalized_squares
+from .solver import duality_gap
+
+_TOLERANCE = 1e-12
+_MAX_STEPS = 100
+
+
+@dataclass(frozen=True)
+class KL:
+    """Weights that minimise the deviance plus a charge for each column.
+
+    The criterion is ``deviance(b(w)) / dispersion + penalty * sum(w * k)``, where
+    k counts each candidate's columns. It serves every family.
+
+    Parameters
+    ----------
+    penalty : float or "log"
+        ``"log"`` is the logarithm of the number of complete rows.
+
+    References
+    ----------
+    Yuan, Wu and Fang (2022).
+
+    Examples
+    --------
+    >>> from mamiss import KL, ModelAverage, datasets
+    >>> data = datasets.yuan2022(rng=0).data
+    >>> model = ModelAverage.from_formula(
+    ...     "y ~ .", data, family="binomial", candidates="patterns"
+    ... )
+    >>> len(model.fit(KL(penalty="log")).weights)
+    8
+    """
+
+    penalty: float | str = 2.0
+
+    def __post_init__(self) -> None:
+        number = isinstance(self.penalty, Real) and 0 <= float(self.penalty) < np.inf
+        if not (number or (isinstance(self.penalty, str) and self.penalty == "log")):
+            raise MamissError(
+                f"KL(penalty=...) must be a non-negative number or 'log', not {self.penalty!r}."
+            )
+
+
+def kl(options: KL, contest: Contest) -> Weighting:
+    fits, rows = contest.fits, contest.judged
+    charge = np.log(_complete_rows(contest)) if options.penalty == "log" else float(options.penalty)
+    # Scaled so, inverse probabilities sum to the effective sample size.
+    scale = rows.row_weights.sum() / (rows.row_weights @ rows.row_weights)
+    if not rows.family.known_dispersion:
+        scale /= contest.union("kl").dispersion[0]
+    if rows.family.linear:
+        return penalized_squares(contest, charge * fits.rank, scale)
+    return _newton(contest, contest.barred(charge * fits.rank), scale)
+
+
+def _complete_rows(contest: Contest) -> int:
+    count = len(contest.fits.problem.complete.y)
+    if count == 0:
+        raise MamissError("KL(penalty='log') needs complete rows. Give a number instead.")
+    return count
+
+
+def _newton(contest: Contest, penalty: Floats, scale: float) -> Weighting:
+    """Solve the least-squares problem of the quadratic approximation, repeatedly."""
+    fits, rows = contest.fits, contest.judged
+    family, params, prior = rows.family, fits.params, scale * rows.prior
+
+    def evaluate(weights: Floats) -> tuple[float, Floats, Floats, Floats]:
+        active = np.flatnonzero(weights)
+        fitted = rows.Z @ (weights[active] @ params[active])
+        deviance, score, information = family.newton_terms(fitted + rows.offset, rows.y, prior)
+        value = float(deviance + weights[active] @ penalty[active])
+        return value, fitted, score, information
+
+    scores = contest.barred(penalty + scale * _deviances(contest))
+    if np.isinf(scores).all():
+        raise MamissError(
+            f"With the {family.link_name} link, every candidate predicts an impossible "
+            "mean on some row. Use the family's default link."
+        )
+    weights = np.zeros(len(scores))
+    weights[np.argmin(scores)] = 1.0
+    value, fitted, score, information = evaluate(weights)
+    for step in range(_MAX_STEPS + 1):
+        gap = duality_gap(penalty - 2 * params @ ((prior * score) @ rows.Z), weights)
+        if gap <= _TOLERANCE * value or step == _MAX_STEPS:
+            break
+        # Any positive curvature gives a descent direction; the floor keeps the
+        # working response finite on rows that are fitted very badly.
+        curvature = np.maximum(information, 1e-4 * information.mean())
+        working = np.column_stack([rows.Z, fitted + score / curvature])
+        working *= np.sqrt(prior * curvature)[:, None]
+        trial = least_squares_weights(working, params, penalty, weights)[0].weights
+        if np.array_equal(trial, weights):
+            break
+        for _ in range(40):
+            outcome = evaluate(trial)
+            if outcome[0] <= value * (1 + 1e-14):
+                break
+            trial = (trial + weights) / 2
+        else:
+            break
+        weights, (value, fitted, score, information) = trial, outcome
+    return Weighting(weights, scores, value, gap)
+
+
+def _deviances(contest: Contest) -> Floats:
+    fits, rows = contest.fits, contest.judged
+    if fits.problem.observed.all():
+        return fits.deviance
+    etas = (
+        fits.params[part] @ rows.Z.T + rows.offset
+        for part in chunks(len(fits.mask), len(rows.y), 2**17)
+    )
+    return np.concatenate([rows.family.evaluate(e, rows.y, rows.prior)[0] for e in etas])

@@ -1,0 +1,29 @@
+"""Mallows' criterion (Hansen 2007) and its robust form (Liu and Okui 2013)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import chunks
+from ..fitting.linear import gram_inverses
+from .contest import Contest, Weighting, penalized_squares
+
+
+def mallows(contest: Contest) -> Weighting:
+    variance = contest.union("mallows").dispersion[0]
+    return penalized_squares(contest, 2 * variance * contest.fits.rank)
+
+
+def hrcp(contest: Contest) -> Weighting:
+    fits, rows = contest.fits, contest.judged
+    union = contest.union("hrcp")
+    n, p = rows.Z.shape
+    errors = (rows.y - rows.Z @ union.params[0]) * np.sqrt(n / (n - union.rank[0]))
+    # sum_i e_i^2 h_im is the trace of this matrix times the candidate's inverse.
+    meat = (rows.Z.T * (rows.prior * errors) ** 2) @ rows.Z
+    penalty = np.zeros(len(fits.mask))
+    usable = np.flatnonzero(fits.ok)
+    for part in chunks(len(usable), p * p):
+        inverses = gram_inverses(fits, usable[part])
+        penalty[usable[part]] = 2 * np.einsum("mij,ij->m", inverses, meat)
+    return penalized_squares(contest, penalty)
