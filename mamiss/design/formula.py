@@ -1,0 +1,215 @@
+"""Formulas as lists of terms, in the order written."""
+
+from __future__ import annotations
+
+import ast
+import keyword
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from patsy import ModelDesc, PatsyError
+
+from ..checks import listing, suggestion
+from ..exceptions import MamissError
+
+_NAME = re.compile(r"[^\W\d][\w.]*")
+_TOKEN = re.compile(
+    r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?P<dot>(?<![\w.)\]])\.(?![\w.]))|[-+~()\[\]{}]"""
+)
+
+
+@dataclass(frozen=True)
+class Atom:
+    """One factor of a term: a column read as it is, or a piece of Python code."""
+
+    text: str
+    is_column: bool
+    label: str = field(compare=False)
+
+    @classmethod
+    def of_column(cls, name: str) -> Atom:
+        return cls(name, True, name)
+
+
+Term: TypeAlias = tuple[Atom, ...]
+INTERCEPT: Term = ()
+
+
+def term_name(term: Term) -> str:
+    return ":".join(atom.label for atom in term) or "Intercept"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The terms of the largest model.
+
+    `constant` is the term that acts as the intercept. `listed` holds the terms of
+    each formula if the user gave several, and `labels` their right-hand sides.
+    `ordered` keeps the columns in the order of the terms, instead of patsy's.
+    """
+
+    response: Atom | None
+    terms: tuple[Term, ...]
+    constant: Term = INTERCEPT
+    listed: tuple[tuple[Term, ...], ...] = ()
+    labels: tuple[str, ...] = ()
+    ordered: bool = False
+
+
+def _top_level(text: str, signs: str) -> Iterator[tuple[str, str]]:
+    """Cut at the `signs` outside brackets; yield each piece with the sign before it."""
+    depth, start, sign = 0, 0, ""
+    for token in _TOKEN.finditer(text):
+        symbol = token.group()
+        depth += (symbol in ("(", "[", "{")) - (symbol in (")", "]", "}"))
+        if depth == 0 and symbol in tuple(signs):
+            yield sign, text[start : token.start()].strip()
+            start, sign = token.end(), symbol
+    yield sign, text[start:].strip()
+
+
+def sides(formula: str) -> tuple[str, str]:
+    """The left and right of ``~``; without one, all is on the right."""
+    pieces = [piece for _, piece in _top_level(formula, "~")]
+    if len(pieces) > 2:
+        raise MamissError(f"The formula {formula!r} has more than one '~'.")
+    return pieces[0] if len(pieces) == 2 else "", pieces[-1]
+
+
+def _atom(code: str, columns: Collection[str]) -> Atom:
+    if code.isidentifier() or (_NAME.fullmatch(code) and code in columns):
+        return Atom.of_column(code)
+    try:
+        tree = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        raise MamissError(
+            f"Cannot read {code!r} in the formula. Join terms with '+', and write a "
+            "name with spaces or symbols, or a Python keyword, as Q('the name')."
+        ) from None
+    quoted = quoted_name(tree)
+    return Atom(code, False, code) if quoted is None else Atom(quoted, True, code)
+
+
+def quoted_name(node: ast.AST) -> str | None:
+    """The name in ``Q('name')``, if `node` is that."""
+    match node:
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+            return name
+    return None
+
+
+def _parse_piece(
+    piece: str, columns: Collection[str], rest: Sequence[str]
+) -> tuple[list[Term], bool]:
+    """The terms of one summand, and whether it leaves the intercept in place."""
+    if piece == ".":
+        return [(Atom.of_column(name),) for name in rest], True
+    if piece.isidentifier():
+        return [(Atom.of_column(piece),)], True
+
+    def expand(token: re.Match[str]) -> str:
+        if not token.group("dot"):
+            return token.group()
+        safe = (
+            name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
+            for name in rest
+        )
+        return f"({' + '.join(safe)})"
+
+    try:
+        parsed = ModelDesc.from_formula(_TOKEN.sub(expand, piece)).rhs_termlist
+    except RecursionError:
+        raise MamissError(
+            "The formula has too many terms inside brackets. Write them as a plain "
+            "sum, or add the interactions to the data as columns."
+        ) from None
+    except (PatsyError, SyntaxError) as error:
+        hint = " Powers are written **, not ^." if "^" in piece else ""
+        raise MamissError(f"Cannot read {piece!r} in the formula: {error}{hint}") from None
+    terms = [tuple(_atom(f.code, columns) for f in term.factors) for term in parsed]
+    return [term for term in terms if term], INTERCEPT in terms
+
+
+def parse_terms(text: str, columns: Collection[str], rest: Sequence[str]) -> list[Term]:
+    """The terms of a right-hand side, in which a dot stands for the columns `rest`.
+
+    Sums are cut here, because patsy's parser overflows the stack on long ones.
+    """
+    terms: dict[frozenset[Atom], Term] = {}
+    intercept, adding = True, True
+    pieces = list(_top_level(text, "+-"))
+    if not pieces[-1][1]:
+        raise MamissError(f"The formula {text!r} is unfinished: a term must follow.")
+    for sign, piece in pieces:
+        adding ^= sign == "-"
+        if not piece:  # a sign of its own, as in "x + -1"
+            continue
+        if piece in ("0", "1"):
+            intercept = adding == (piece == "1")
+        else:
+            found, keeps_intercept = _parse_piece(piece, columns, rest)
+            intercept &= keeps_intercept or not adding
+            for term in found:
+                if adding:
+                    terms.setdefault(frozenset(term), term)
+                elif terms.pop(frozenset(term), None) is None:
+                    _check_removed(term, columns)
+        adding = True
+    return [INTERCEPT] * intercept + list(terms.values())
+
+
+def _check_removed(term: Term, columns: Collection[str]) -> None:
+    for atom in term:
+        if atom.is_column and atom.text not in columns:
+            raise MamissError(
+                f"The formula removes {atom.text!r}, which is not a column of the data."
+                + suggestion(atom.text, columns)
+            )
+
+
+def formula_texts(formula: Any) -> list[str]:
+    texts = list(formula) if isinstance(formula, list | tuple) else [formula]
+    if not texts or not all(isinstance(text, str) for text in texts):
+        raise MamissError("formula must be a string such as 'y ~ x', or a list of them.")
+    return texts
+
+
+def parse_response(texts: Sequence[str], columns: Collection[str]) -> Atom:
+    responses = []
+    for text in texts:
+        left = sides(text)[0]
+        if not left:
+            raise MamissError(f"The formula {text!r} has no response. Write 'y ~ ...'.")
+        terms = [term for term in parse_terms(left, columns, ()) if term]
+        if len(terms) != 1 or len(terms[0]) != 1:
+            raise MamissError(
+                f"The response {left!r} must be one variable or one expression. Put "
+                "arithmetic inside I(); for binomial counts, model the share of "
+                "successes with the number of trials as var_weights."
+            )
+        responses.append(terms[0][0])
+    if len(set(responses)) > 1:
+        raise MamissError(
+            "The candidates have different responses: "
+            f"{listing(dict.fromkeys(r.label for r in responses))}. Their fits cannot be "
+            "compared or averaged; give every formula the same left-hand side."
+        )
+    return responses[0]
+
+
+def parse_formulas(
+    formula: Any, response: Atom | None, columns: Collection[str], rest: Sequence[str]
+) -> Formula:
+    labels = [" ".join(sides(text)[1].splitlines()) for text in formula_texts(formula)]
+    listed = [parse_terms(label, columns, rest) for label in labels]
+    if not all(listed):
+        raise MamissError("A formula has no terms. Write 'y ~ 1' for the intercept alone.")
+    if isinstance(formula, str):
+        return Formula(response, tuple(listed[0]))
+    union: dict[frozenset[Atom], Term] = {}
+    if any(INTERCEPT in terms for terms in listed):
+        union[frozenset()] = INTERCEPT
+    same = [tuple(union.setdefault(frozenset(t), t) for t in terms) for terms in listed]
+    return Formula(response, tuple(union.values()), INTERCEPT, tuple(same), tuple(labels))

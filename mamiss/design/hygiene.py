@@ -1,0 +1,109 @@
+"""Columns that a formula would silently misread: text for numbers, dates, labels."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..checks import listing
+from ..exceptions import MamissError
+
+_PLACEHOLDER = re.compile(
+    r"\s*(|\.[a-z]?|-+|\?+|[\u2013\u2014]|n/?a|n\.a\.|nan|<na>|null|missing|#\S+)\s*", re.I
+)
+_CURRENCY = r"[$\u20ac\u00a3\u00a5]"
+_SIGN = r"[-+\u2212]"
+_NUMBER = re.compile(
+    rf"\s*'?[(<>]?\s*{_SIGN}?{_CURRENCY}?\s*{_SIGN}?[.,]?\d[\d.,'\u2019\s]*(e{_SIGN}?\d+)?"
+    rf"\s*(%|{_CURRENCY})?[-)]?\s*",
+    re.I,
+)
+_DATE = re.compile(
+    r"\s*(\d{4}([-/.])\d{1,2}\2\d{1,2}|\d{1,2}([-/.])\d{1,2}\3(\d{4}|\d\d)"
+    r"|\d{1,2}[- ]?[a-z]{3,9}[- ]?\d{2,4}|[a-z]{3,9}\.? \d{1,2},? \d{4})([ T].*)?\s*",
+    re.I,
+)
+_IDENTIFIER = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^unnamed: \d+$|^index$)|[a-z]I[dD]$")
+
+
+def as_written(name: str) -> str:
+    """How a formula refers to a column."""
+    return name if name.isidentifier() else f"Q({name!r})"
+
+
+def refuse_dates(name: str, examples: Sequence[Any]) -> None:
+    raise MamissError(
+        f"Column {name!r} holds dates or times ({listing(map(str, examples), 3)}), which "
+        "would become one dummy each. Turn it into a number, such as days since the "
+        f"start, or write C({as_written(name)}) if you want the dummies."
+    )
+
+
+def refuse_text(name: str, levels: Sequence[Any], counts: Ints) -> None:
+    """Raise if a text column looks like numbers, dates or an identifier."""
+    seen = {str(level): int(n) for level, n in zip(levels, counts, strict=True) if n}
+    real = {text: n for text, n in seen.items() if not _PLACEHOLDER.fullmatch(text)}
+    total = sum(real.values())
+    if 2 * sum(n for text, n in real.items() if _DATE.fullmatch(text)) > total:
+        refuse_dates(name, list(real))
+    escape = f"If the values really are categories, write C({as_written(name)})."
+    if 2 * sum(n for text, n in real.items() if _NUMBER.fullmatch(text)) > total:
+        odd = [text for text in seen if not _is_float(text)]
+        culprits = f"values such as {listing(odd)}" if odd else f"quoting: {listing(seen)}"
+        raise MamissError(
+            f"Column {name!r} is mostly numbers, but is stored as text because of "
+            f"{culprits}. Read the file with the na_values=, decimal= or thousands= "
+            f"that it needs, or clean the column and apply pd.to_numeric. {escape}"
+        )
+    if len(real) >= 10 and len(real) > 0.5 * total:
+        raise MamissError(
+            f"Column {name!r} has {len(real):,} distinct values in {total:,} rows "
+            f"({listing(real, 3)}), like an identifier or numbers with units. Leave it "
+            f"out of the formula (- {as_written(name)}) or convert it. {escape}"
+        )
+
+
+def _is_float(text: str) -> bool:
+    try:
+        return bool(np.isfinite(float(text)))
+    except ValueError:
+        return False
+
+
+def level_warnings(name: str, levels: Sequence[Any]) -> Iterator[str]:
+    texts = [level for level in levels if isinstance(level, str)]
+    spellings = defaultdict(list)
+    for text in texts:
+        spellings[" ".join(text.split()).casefold()].append(text)
+    twins = [text for group in spellings.values() if len(group) > 1 for text in group]
+    if twins:
+        yield (
+            f"Column {name!r} has levels that differ only in case or spaces: "
+            f"{listing(twins, 6)}. They are treated as different. To merge them, apply "
+            ".str.strip().str.lower() to the column."
+        )
+    blanks = [text for text in texts if _PLACEHOLDER.fullmatch(text)]
+    if blanks:
+        yield (
+            f"Column {name!r} has levels that look like missing values: "
+            f"{listing(blanks)}. They are treated as categories. If they are gaps, "
+            "replace them with NaN, or read the file with na_values=."
+        )
+
+
+def identifier_warnings(name: str, values: Floats) -> Iterator[str]:
+    if not _IDENTIFIER.search(name):
+        return
+    distinct = np.unique(values[~np.isnan(values)])
+    if len(distinct) >= 10 and (distinct == np.round(distinct)).all():
+        yield (
+            f"Column {name!r} looks like an identifier ({listing(map(int, distinct), 3)}) "
+            f"but is used as a number. Leave it out (- {as_written(name)}), write "
+            f"C({as_written(name)}) for one effect each, or I({as_written(name)}) to "
+            "keep it as a number."
+        )

@@ -1,0 +1,70 @@
+"""The arrays that the pipeline works on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask, take_rows
+
+
+@dataclass(frozen=True)
+class Design:
+    """n rows, p columns and T terms.
+
+    Attributes
+    ----------
+    y : (n,) NaN where missing.
+    X : (n, p) zero where a term is not observed.
+    pattern : (n,) each row's row of `observed`.
+    observed : (patterns, T) some patterns may have no rows.
+    offset, var_weights : (n,) the offset includes the log of the exposure.
+    names, term_of : (p,) each column's name and term.
+    """
+
+    y: Floats
+    X: Floats
+    pattern: Ints
+    observed: Mask
+    offset: Floats
+    var_weights: Floats
+    names: tuple[str, ...]
+    term_of: Ints
+
+    @cached_property
+    def answered(self) -> Mask:
+        """(n,) the response is observed."""
+        return ~np.isnan(self.y)
+
+    @cached_property
+    def complete(self) -> Mask:
+        """(n,) the response and every term are observed."""
+        whole: Mask = self.observed.all(axis=1)
+        return self.answered & whole[self.pattern]
+
+    @cached_property
+    def term_gaps(self) -> Mask:
+        """(T,) the term is missing in some row."""
+        return ~self.patterns_of(slice(None)).all(axis=0)
+
+    def patterns_of(self, rows: Ints | slice) -> Mask:
+        """The rows of `observed` that occur among `rows`."""
+        counts = np.bincount(self.pattern[rows], minlength=len(self.observed))
+        return self.observed[counts > 0]
+
+    def with_gaps(self, columns: Ints) -> Floats:
+        """These columns, with NaN where they are not observed."""
+        seen = self.observed[:, self.term_of[columns]][self.pattern]
+        return np.where(seen, self.X[:, columns], np.nan)
+
+    def take(self, rows: Ints) -> Design:
+        return replace(
+            self,
+            y=self.y[rows],
+            X=take_rows(self.X, rows),
+            pattern=self.pattern[rows],
+            offset=self.offset[rows],
+            var_weights=self.var_weights[rows],
+        )
