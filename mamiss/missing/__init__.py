@@ -1,0 +1,1 @@
+"""Which rows, row weights and response the candidates see."""

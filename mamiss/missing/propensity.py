@@ -1,0 +1,71 @@
+"""Models for the probability that a row is complete."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from statsmodels.genmod import families
+
+from ..arrays import Floats, Mask
+from ..exceptions import MamissError
+from ..fitting import fit
+from ..fitting.family import Family
+from ..fitting.penalized import fit_penalized
+from ..fitting.problem import plain_problem
+from ..fitting.smooth import fit_additive
+
+LINKS = {
+    "logit": Family(families.Binomial(families.links.Logit())),
+    "probit": Family(families.Binomial(families.links.Probit())),
+}
+
+
+@dataclass(frozen=True)
+class PropensityFit:
+    """`params` starts with the intercept; it is None unless the model is linear."""
+
+    probabilities: Floats
+    params: Floats | None = None
+    df: float = 0.0
+    separated: bool = False
+
+
+def fit_propensity(
+    X: Floats, complete: Mask, link: str, smooth: Mask | None, penalty: str | None
+) -> PropensityFit:
+    """Regress `complete` (n,) on an intercept and X (n, q)."""
+    family, y = LINKS[link], complete.astype(float)
+    n, q = X.shape
+    if complete.all():
+        return PropensityFit(y)
+    if penalty is None and q + 1 >= n:
+        raise MamissError(
+            f"The propensity model has {q + 1:,} columns for {n:,} rows. Use "
+            "IPW(penalty='scad'), or give IPW a shorter formula."
+        )
+    if smooth is None:
+        problem = plain_problem(family, X, y)
+        if penalty is not None:
+            working, ok = fit_penalized(family, problem.Z, y, penalty), True
+        else:
+            fits = fit(problem, np.ones((1, q + 1), dtype=bool))
+            working, ok = fits.params[0], fits.ok[0]
+        if ok:
+            return _finish(
+                family.mean(problem.Z @ working),
+                complete,
+                problem.basis.params(working),
+                int(np.count_nonzero(working[1:])) + 1,
+            )
+    # Complete separation lands here too: a trace of ridge keeps its fit finite.
+    model = fit_additive(family, X, y, np.zeros(q, bool) if smooth is None else smooth)
+    return _finish(family.mean(model.matrix(X) @ model.params), complete, None, model.edf)
+
+
+def _finish(
+    probabilities: Floats, complete: Mask, params: Floats | None, df: float
+) -> PropensityFit:
+    # Rows that are certain to be complete do no harm; the opposite kind does.
+    separated = bool(probabilities[~complete].min() < 1e-6)
+    return PropensityFit(np.maximum(probabilities, 1e-12), params, float(df), separated)
