@@ -1,0 +1,77 @@
+"""Which terms each candidate has."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Mask
+from ..checks import check_choice
+from .context import Context
+from .screened import Screened, screened
+from .sequences import nested, patterns
+from .stepwise import stepwise
+from .subsets import AllSubsets, all_subsets
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A way to form candidates.
+
+    `adaptive` rules look at the response. A `listed` rule gives the same matrix
+    whatever terms are allowed, and leaves it to the pipeline to drop candidates.
+    """
+
+    name: str
+    label: str
+    generate: Callable[[Context], Mask]
+    adaptive: bool = False
+
+    def with_patterns(self) -> Rule:
+        return replace(self, generate=partial(_with_patterns, self.generate))
+
+
+def _with_patterns(generate: Callable[[Context], Mask], context: Context) -> Mask:
+    terms = generate(context)
+    # After screening, the patterns are those of the terms that survived.
+    seen = replace(context, patterns=context.patterns & terms.any(axis=0))
+    return context.space.tidy(np.vstack([terms, patterns(seen)]))
+
+
+def _listed(terms: Mask, context: Context) -> Mask:
+    return terms
+
+
+def listed_rule(terms: Mask, label: str) -> Rule:
+    return Rule("listed", label, partial(_listed, terms))
+
+
+_PLAIN = {
+    "nested": Rule("nested", "nested", nested),
+    "patterns": Rule("patterns", "patterns", patterns),
+    "stepwise": Rule("stepwise", "stepwise", stepwise, adaptive=True),
+}
+_WITH_OPTIONS: dict[str, tuple[str, type, Callable[..., Mask], bool]] = {
+    "all": ("all subsets", AllSubsets, all_subsets, False),
+    "screened": ("screened", Screened, screened, True),
+}
+
+
+def rule_of(candidates: Any) -> Rule:
+    """The rule that a name or an options object stands for."""
+    for name, (label, options, generate, adaptive) in _WITH_OPTIONS.items():
+        if isinstance(candidates, str) and candidates == name:
+            candidates = options()
+        if isinstance(candidates, options):
+            return Rule(name, label, partial(generate, candidates), adaptive)
+    check_choice(
+        "candidates",
+        candidates,
+        ["auto", *_WITH_OPTIONS, *_PLAIN],
+        ", AllSubsets() or Screened(); a list of formulas goes in the formula argument",
+    )
+    return _PLAIN[candidates]

@@ -1,0 +1,50 @@
+"""Columns that add nothing on any of the rows where they are observed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Ints, Mask
+from ..fitting.algebra import triangle
+from ..fitting.linear import fit_linear
+from ..missing.sample import Sample, make_problem
+from .context import MAX_COLUMNS
+from .space import Space
+
+
+def aliased_columns(sample: Sample, space: Space) -> Ints:
+    """The columns that are combinations of earlier ones on all available rows."""
+    columns = space.columns(space.allowed)
+    p = len(columns)
+    if p >= len(sample.rows) or p > MAX_COLUMNS:
+        return _constant(sample, space, columns)
+    problem = make_problem(sample, columns, space.term_of == space.intercept)
+    rows = problem.complete
+    if len(rows.y) <= p:
+        return _constant(sample, space, columns)
+    kept = fit_linear(rows, np.ones((1, p), dtype=bool)).kept[0]
+    suspects = np.flatnonzero(~kept)
+    if rows is problem or not len(suspects):
+        return columns[suspects]
+
+    # A dependence found on the complete rows counts only if it also holds on every
+    # other row that has the columns involved.
+    factor = triangle(rows.Z)
+    loadings = np.linalg.lstsq(factor[:, kept], factor[:, suspects], rcond=None)[0]
+    involved: Mask = np.zeros((len(suspects), p), dtype=bool)
+    involved[:, kept] = np.abs(loadings.T) > 1e-6
+    involved[np.arange(len(suspects)), suspects] = True
+    if problem.basis.constant is not None:
+        involved[:, problem.basis.constant] = True
+    still = ~fit_linear(problem, involved).kept[np.arange(len(suspects)), suspects]
+    return columns[suspects[still]]
+
+
+def _constant(sample: Sample, space: Space, columns: Ints) -> Ints:
+    """With too few rows every column is some combination; only constants are sure."""
+    values = sample.design.with_gaps(columns)[sample.rows]
+    high = np.fmax.reduce(values, axis=0, initial=-np.inf)
+    low = np.fmin.reduce(values, axis=0, initial=np.inf)
+    if space.intercept is None:
+        return columns[(high <= 0) & (low >= 0)]
+    return columns[(high <= low) & (space.term_of[columns] != space.intercept)]

@@ -1,0 +1,91 @@
+"""The models on the forward and backward paths, each step chosen by AIC."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask
+from ..fitting import fit
+from ..fitting.problem import Problem
+from ..fitting.sweep import sweep_in_place
+from .context import Context, check_limits
+from .space import Space
+
+# The AIC, up to a constant, after switching each of some terms in a given model.
+Scorer = Callable[[Mask, Ints], Floats]
+
+
+def stepwise(context: Context) -> Mask:
+    space = context.space
+    columns = space.columns(space.allowed)
+    check_limits(2 * len(space.optional), len(columns))
+    rows, owner = context.judged(columns), space.term_of[columns]
+    if not len(rows.y):
+        return space.allowed[None]
+    full = fit(rows, np.ones((1, len(columns)), dtype=bool))
+    scorer = _Swept if rows.family.linear and not full.delicate[0] else _Refitted
+    path = [
+        *_walk(space, scorer(rows, owner), forward=True),
+        *_walk(space, scorer(rows, owner), forward=False),
+    ]
+    return space.tidy(np.array(path))
+
+
+def _walk(space: Space, score: Scorer, forward: bool) -> Iterator[Mask]:
+    model = (space.always if forward else space.allowed).copy()
+    while True:
+        yield model.copy()
+        movable = space.allowed & ~model if forward else model & ~space.always
+        for term, needed in space.requires.items():
+            if forward:
+                movable[term] &= (model | ~space.allowed)[list(needed)].all()
+            elif model[term]:
+                movable[list(needed)] = False
+        options = np.flatnonzero(movable)
+        if not len(options):
+            return
+        scores = score(model, options)
+        if np.isfinite(scores).any():
+            model[options[np.argmin(scores)]] = forward
+        elif forward:
+            return
+        else:  # nothing this large can be fitted, so shed terms from the end
+            model[options[-1]] = False
+
+
+class _Refitted:
+    def __init__(self, rows: Problem, owner: Ints) -> None:
+        self.rows, self.owner = rows, owner
+
+    def __call__(self, model: Mask, options: Ints) -> Floats:
+        mask = model[self.owner] ^ (self.owner == options[:, None])
+        scores = np.full(len(options), np.inf)
+        feasible = mask.sum(axis=1) < len(self.rows.y)
+        fits = fit(self.rows, mask[feasible])
+        scores[feasible] = np.where(fits.ok, 2 * (fits.rank - fits.loglike), np.inf)
+        return scores
+
+
+class _Swept:
+    """For well-conditioned least squares, one swept matrix prices every move."""
+
+    def __init__(self, rows: Problem, owner: Ints) -> None:
+        self.matrix = rows.grams.sum(axis=0)
+        self.owner, self.total = owner, rows.row_weights.sum()
+        self.inside = np.zeros(len(owner), dtype=bool)
+
+    def __call__(self, model: Mask, options: Ints) -> Floats:
+        matrix, wanted = self.matrix, model[self.owner]
+        for j in np.flatnonzero(wanted != self.inside).tolist():
+            sweep_in_place(matrix, j, wanted[j])
+        self.inside = wanted
+        widths = np.bincount(self.owner)[options]
+        single = matrix[:-1, -1] ** 2 / np.diag(matrix)[:-1]
+        fall = np.bincount(self.owner, single)[options]
+        for i in np.flatnonzero(widths > 1):
+            own = np.flatnonzero(self.owner == options[i])
+            fall[i] = matrix[own, -1] @ np.linalg.solve(matrix[own][:, own], matrix[own, -1])
+        change = np.where(model[options], -widths, widths)
+        return self.total * np.log(matrix[-1, -1] - fall) + 2 * change
