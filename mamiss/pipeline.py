@@ -1,0 +1,166 @@
+"""The one procedure behind every method, on arrays.
+
+1. The strategy for missing values yields a sample: rows, row weights, a response.
+2. The rule forms candidates from the terms.
+3. Every candidate is fitted.
+4. The criterion sets the weights.
+
+Multiple imputation, the bootstrap and prediction for rows with gaps all repeat it.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Floats, Ints, Mask
+from .candidates import Rule
+from .candidates.context import Context, check_limits
+from .candidates.space import Space
+from .design.matrix import Design
+from .exceptions import MamissError
+from .fitting import fit
+from .fitting.family import Family
+from .fitting.fits import Fits, Status
+from .fitting.problem import Problem
+from .missing.sample import Sample, Strategy, judged_rows, make_problem, too_few_rows
+from .weighting import Criterion
+from .weighting.contest import Contest, Weighting
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that is decided before the fit. `seed` fixes all random draws."""
+
+    family: Family
+    space: Space
+    strategy: Strategy
+    rule: Rule
+    criterion: Criterion
+    select: bool
+    seed: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The average on one sample.
+
+    Attributes
+    ----------
+    terms : (M, T) the candidates.
+    columns : the design's columns, in the order in which `fits` has them.
+    judged : the number of rows that the criterion summed over.
+    always : which of `columns` are not in doubt.
+    """
+
+    sample: Sample
+    terms: Mask
+    columns: Ints
+    fits: Fits
+    weighting: Weighting
+    judged: int
+    always: Mask
+
+    @cached_property
+    def working_params(self) -> Floats:
+        weights, anchor = self.weighting.weights, self.weighting.anchor
+        params = weights @ self.fits.params
+        return params if anchor is None else params + (1 - weights.sum()) * anchor
+
+    @property
+    def params(self) -> Floats:
+        return self.padded(self.fits.problem.basis.params(self.working_params))
+
+    def aliased(self) -> Mask:
+        """(p,) the design's columns that some weighted candidate could not estimate."""
+        fits = self.fits
+        suspect = fits.delicate & (self.weighting.weights > 0)
+        return self.padded((fits.mask[suspect] & ~fits.kept[suspect]).any(axis=0))
+
+    def padded(self, values: Floats | Mask) -> Floats:
+        """Spread the last axis over all the design's columns, with zero elsewhere."""
+        width = len(self.sample.design.names)
+        result = np.zeros((*values.shape[:-1], width), dtype=values.dtype)
+        result[..., self.columns] = values
+        return result
+
+
+def estimate(plan: Plan, design: Design, number: int) -> Estimate:
+    """Run all four steps for one of the strategy's samples."""
+    return average(plan, design, draw_sample(plan, design, number), number)
+
+
+def draw_sample(plan: Plan, design: Design, number: int) -> Sample:
+    return plan.strategy.sample(plan.family, design, number, (*plan.seed, number, 1))
+
+
+def form_candidates(plan: Plan, design: Design, sample: Sample) -> Mask:
+    """(M, T). Patterns are those of `design`, before any imputation."""
+
+    def judged(columns: Ints) -> Problem:
+        return judged_rows(sample, _problem(plan.space, sample, columns))
+
+    answered = np.flatnonzero(~np.isnan(sample.y))
+    return plan.rule.generate(Context(plan.space, sample, design.patterns_of(answered), judged))
+
+
+def average(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate:
+    """Steps 2 to 4, with the terms that the plan's space allows."""
+    space = plan.space
+    terms = form_candidates(plan, design, sample)
+    barred = ~space.allowed & (space.widths > 0)
+    places = np.flatnonzero(~terms[:, barred].any(axis=1))
+    terms = terms[places] if barred.any() else terms
+    columns = space.columns(terms.any(axis=0))
+    if not len(columns):
+        raise MamissError("No candidate has any column to fit. Add a term or an intercept.")
+    check_limits(len(terms), len(columns))
+
+    problem = _problem(space, sample, columns)
+    mask = terms[:, space.term_of[columns]]
+    judged = judged_rows(sample, problem)
+    _check_complete_rows(len(judged.y), len(design.y), mask)
+    fits = fit(problem, mask)
+    if not fits.ok.any():
+        raise _nothing_fitted(fits)
+
+    contest = Contest(
+        fits,
+        judged,
+        sample.sample_size or len(judged.y),
+        space.always[space.term_of[columns]],
+        places,
+        (*plan.seed, number, 2),
+    )
+    weighting = plan.criterion.weigh(contest)
+    weighting = weighting.selected() if plan.select else weighting
+    return Estimate(sample, terms, columns, fits, weighting, len(judged.y), contest.always)
+
+
+def without_terms(plan: Plan, design: Design, first: Estimate, observed: Mask) -> Estimate:
+    """The procedure repeated for rows on which only these terms are observed."""
+    return average(replace(plan, space=plan.space.within(observed)), design, first.sample, 0)
+
+
+def _problem(space: Space, sample: Sample, columns: Ints) -> Problem:
+    centring = (space.term_of == space.intercept) & space.always[space.term_of]
+    return make_problem(sample, columns, centring)
+
+
+def _check_complete_rows(complete: int, total: int, mask: Mask) -> None:
+    if complete < total and complete <= mask.shape[1]:
+        largest = int(mask.sum(axis=1).max())
+        if complete <= largest:
+            raise too_few_rows(complete, total, largest)
+
+
+def _nothing_fitted(fits: Fits) -> MamissError:
+    counts = Counter(Status(status).label for status in fits.status.tolist())
+    reasons = ", ".join(f"{count:,} {label}" for label, count in counts.items())
+    return MamissError(
+        f"No candidate could be fitted ({reasons}). Use fewer terms, above all in always=; "
+        "for a fit that does not converge, try the family's default link."
+    )

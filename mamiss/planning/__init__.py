@@ -1,0 +1,1 @@
+"""From the user's options to a plan that the pipeline can run."""

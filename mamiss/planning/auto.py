@@ -1,0 +1,101 @@
+"""What ``"auto"`` chooses. Each rule returns its choice and a one-line reason."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Mask
+from ..candidates import Rule, rule_of
+from ..candidates.context import Context
+from ..candidates.screened import Screened
+from ..candidates.space import Space
+from ..candidates.stepwise import stepwise
+from ..candidates.subsets import AllSubsets, subsets_up_to
+from ..design.matrix import Design
+from ..fitting.family import Family
+from ..missing.imputation.options import Impute
+from ..missing.imputation.strategy import too_wide
+from ..missing.ipw import IPW
+from ..missing.sample import Strategy
+from ..weighting import Criterion, criterion_of
+from .combinations import allows
+
+_MOST_SUBSETS = 4096
+_LINEAR_WORK, _GLM_WORK = 2e7, 2e6
+_WIDE = 0.75
+_ROWS_PER_PROPENSITY_COLUMN = 5
+
+
+def choose_missing(design: Design, criterion: Criterion | None) -> tuple[str | IPW | Impute, str]:
+    """`criterion` is the user's, or None if that too is left to choose."""
+    n, p = design.X.shape
+    complete = int(design.complete.sum())
+    if complete == n:
+        return "raise", "the data have no gaps"
+    choice: str | IPW
+    if not design.term_gaps.any():
+        hrcp = criterion is not None and criterion.name == "hrcp"
+        scarce = min(complete, n - complete) < _ROWS_PER_PROPENSITY_COLUMN * p
+        choice = IPW(apply_to="response" if hrcp else "rows", penalty="scad" if scarce else None)
+        name, reason = "ipw-response" if hrcp else "ipw", "only the response has gaps"
+    else:
+        choice = name = "available"
+        reason = f"covariates have gaps; {complete:,} complete rows for {p:,} columns"
+    if name == "available" and complete < 2 * p:
+        reason = f"only {complete:,} complete rows for {p:,} columns"
+    elif criterion is not None and not allows(name, criterion):
+        reason = f"{criterion.label} weights need the same unweighted rows in every candidate"
+    else:
+        return choice, reason
+    if p > _WIDE * n:
+        raise too_wide(p, n)
+    return Impute(), reason
+
+
+def choose_method(strategy: Strategy, family: Family) -> tuple[Criterion, str]:
+    if not family.linear:
+        return criterion_of("kl"), "the default outside linear models"
+    special = {"zero": "mallows", "ipw-response": "hrcp"}.get(strategy.name)
+    if special:
+        return criterion_of(special), "the default for this treatment of gaps"
+    return criterion_of("jackknife"), "the default for linear models"
+
+
+def usable_rows(design: Design, strategy: Strategy) -> int:
+    imputed = strategy.prediction == "fill"
+    return len(design.y) if imputed else int(design.answered.sum())
+
+
+def is_wide(design: Design, strategy: Strategy) -> bool:
+    return design.X.shape[1] > _WIDE * usable_rows(design, strategy)
+
+
+def choose_candidates(
+    design: Design, space: Space, strategy: Strategy, family: Family
+) -> tuple[Rule, str]:
+    rows, p = usable_rows(design, strategy), design.X.shape[1]
+    if is_wide(design, strategy):
+        gaps = design.term_gaps.any() and strategy.prediction != "fill"
+        room = rows // 2 - space.widths[space.always].sum()
+        size = int(np.clip(room // space.widths[space.optional].max(initial=1), 1, 10))
+        rule = rule_of(Screened("cc" if gaps else "mi-sis", size=size, nested=True))
+        reason = f"{p:,} columns for {rows:,} usable rows"
+    else:
+        limit = min(_MOST_SUBSETS, int((_LINEAR_WORK if family.linear else _GLM_WORK) / rows))
+        if not isinstance(subsets_up_to(AllSubsets(), space, limit), int):
+            return rule_of("all"), "there are few enough to fit them all"
+        rule = replace(rule_of("stepwise"), generate=partial(_all_or_stepwise, limit))
+        reason = f"all subsets would be more than {limit:,} candidates on {rows:,} rows"
+    if strategy.reach == "answered":
+        rule = rule.with_patterns()
+        reason += "; the pattern candidates are added" if design.term_gaps.any() else ""
+    return rule, reason
+
+
+def _all_or_stepwise(limit: int, context: Context) -> Mask:
+    """A row with gaps is predicted from fewer terms, whose subsets may all fit."""
+    found = subsets_up_to(AllSubsets(), context.space, limit)
+    return stepwise(context) if isinstance(found, int) else found

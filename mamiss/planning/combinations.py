@@ -1,0 +1,53 @@
+"""Which criteria are valid under which strategy."""
+
+from __future__ import annotations
+
+from ..checks import listing
+from ..exceptions import MamissError
+from ..fitting.family import Family
+from ..missing.sample import Strategy
+from ..weighting import Criterion
+
+LINEAR_ONLY = ("mallows", "jackknife", "hrcp")
+
+# The user's own weights are valid everywhere. "complete" stands for no gaps, "drop"
+# and "impute".
+VALID = {
+    "complete": ("aic", "aicc", "bic", "mallows", "jackknife", "hrcp", "kl", "arm"),
+    "available": ("jackknife", "kl"),
+    "zero": ("mallows", "kl"),
+    "ipw": ("aic", "aicc", "bic", "jackknife", "kl"),
+    "ipw-response": ("jackknife", "hrcp"),
+}
+_WHY_NOT = {
+    "available": "the candidates are fitted on different rows, so their likelihoods and "
+    "residual sums cannot be compared",
+    "zero": "the candidates are fitted on different rows, and judged on rows that they "
+    "were not fitted to",
+    "ipw": "it has no form for weighted rows ('hrcp' needs IPW(apply_to='response'))",
+    "ipw-response": "the weighted response has unequal variances and no likelihood",
+}
+
+
+def allows(strategy: str, criterion: Criterion) -> bool:
+    return criterion.own_weights is not None or criterion.name in VALID[strategy]
+
+
+def check_combination(strategy: Strategy, criterion: Criterion, family: Family) -> None:
+    model = f"the {family.name} family with the {family.link_name} link"
+    if strategy.name == "ipw-response" and not family.linear:
+        raise MamissError(
+            f"IPW(apply_to='response') needs a linear model, not {model}. Use IPW(apply_to='rows')."
+        )
+    valid = [m for m in VALID[strategy.name] if family.linear or m not in LINEAR_ONLY]
+    if criterion.name in LINEAR_ONLY and not family.linear:
+        raise MamissError(
+            f"method={criterion.name!r} needs the Gaussian family with the identity link, "
+            f"not {model}. Use one of {listing(valid, 8)}."
+        )
+    if not allows(strategy.name, criterion):
+        raise MamissError(
+            f"method={criterion.name!r} is not valid with missing={strategy.label!r}: "
+            f"{_WHY_NOT[strategy.name]}. Use one of {listing(valid, 8)}, or "
+            "missing='impute', which allows every method."
+        )

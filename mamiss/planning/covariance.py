@@ -1,0 +1,84 @@
+"""Reading `cov_type`, `cov_kwds` and group labels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import check_choice, check_count, listing
+from ..design.dataset import Dataset
+from ..design.groups import group_codes
+from ..exceptions import MamissError
+from ..fitting.covariance import KINDS, Covariance
+from ..missing.sample import Strategy
+
+_KEYWORDS = {
+    "cluster": ("groups", "use_correction"),
+    "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
+}
+
+
+def read_covariance(
+    cov_type: Any, cov_kwds: Any, dataset: Dataset, strategy: Strategy
+) -> Covariance:
+    kind = cov_type
+    if kind is None:
+        kind = "HC0" if strategy.sandwich else "nonrobust"
+    kind = {k.lower(): k for k in KINDS}.get(str(kind).lower(), kind)
+    check_choice("cov_type", kind, KINDS)
+    if kind == "nonrobust" and strategy.sandwich:
+        raise MamissError(
+            "cov_type='nonrobust' is invalid under inverse probability weighting. "
+            "Leave cov_type out for HC0, or choose another sandwich."
+        )
+    if not isinstance(cov_kwds, Mapping | None):
+        raise MamissError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
+    keywords, valid = dict(cov_kwds or {}), _KEYWORDS.get(kind, ())
+    unknown = [key for key in keywords if key not in valid]
+    if unknown or (valid and valid[0] not in keywords):
+        takes = f"needs {valid[0]!r} and may have {listing(valid[1:])}" if valid else "takes none"
+        raise MamissError(
+            f"cov_kwds has [{listing(keywords)}], but cov_type={kind!r} {takes}. "
+            "Correct cov_kwds or cov_type."
+        )
+    if kind == "cluster":
+        reached = strategy.reached(dataset.design)
+        groups = [
+            group_codes(labels, dataset, reached, "cov_kwds['groups']")
+            for labels in _dimensions(keywords["groups"])
+        ]
+        correction = {"use_correction": keywords.get("use_correction", True)}
+        return Covariance(kind, correction, np.column_stack(groups))
+    return Covariance(kind, _hac_keywords(keywords) if kind == "HAC" else {})
+
+
+def _dimensions(groups: Any) -> list[Any]:
+    """One or two sets of cluster labels."""
+    if isinstance(groups, pd.DataFrame):
+        groups = [groups.iloc[:, j] for j in range(groups.shape[1])]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        groups = list(groups.T)
+    elif not (isinstance(groups, list | tuple) and len(groups) <= 2):
+        groups = [groups]
+    if len(groups) not in (1, 2):
+        raise MamissError("cov_kwds['groups'] must give one or two sets of cluster labels.")
+    return list(groups)
+
+
+def _hac_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    from statsmodels.stats.sandwich_covariance import kernel_dict
+
+    if keywords["maxlags"] is not None:
+        check_count("cov_kwds['maxlags']", keywords["maxlags"], least=0)
+    kernel = keywords.get("kernel", keywords.get("weights_func", "bartlett"))
+    if not callable(kernel):
+        check_choice("HAC kernel", kernel, kernel_dict, ", or a function of the lags")
+        kernel = kernel_dict[kernel]
+    return {
+        "maxlags": keywords["maxlags"],
+        "weights_func": kernel,
+        "use_correction": keywords.get("use_correction", False),
+    }

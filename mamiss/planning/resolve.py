@@ -1,0 +1,150 @@
+"""Resolving the three choices against the data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..candidates import listed_rule, rule_of
+from ..candidates.aliasing import aliased_columns
+from ..candidates.space import Space, build_space, listed_terms
+from ..checks import listing
+from ..design.dataset import Dataset
+from ..design.matrix import Design
+from ..design.response import check_varies
+from ..exceptions import MamissError
+from ..missing.imputation.options import Impute
+from ..missing.imputation.strategy import bind_imputation
+from ..missing.ipw import IPW, bind_ipw
+from ..missing.sample import Sample, Strategy
+from ..missing.unweighted import AVAILABLE, DROP, NO_GAPS, ZERO
+from ..pipeline import Plan, draw_sample, form_candidates
+from ..weighting import Criterion, criterion_of
+from . import auto
+from .combinations import check_combination
+
+ROW_STRATEGIES = {"raise": NO_GAPS, "drop": DROP, "available": AVAILABLE, "zero": ZERO}
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options of the model; `predictors` are the columns of an IPW formula."""
+
+    candidates: Any
+    always: Any
+    missing: str | IPW | Impute
+    predictors: Design | None
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A plan, the data as coded for it, and the reason for each automatic choice."""
+
+    plan: Plan
+    dataset: Dataset
+    reasons: Mapping[str, str]
+    notes: tuple[str, ...]
+
+
+def is_auto(option: Any) -> bool:
+    return isinstance(option, str) and option == "auto"
+
+
+def make_setup(dataset: Dataset, choices: Choices, method: Any, select: bool, seed: int) -> Setup:
+    family, reasons = dataset.response.family, {}
+    criterion = None if is_auto(method) else criterion_of(method)
+    missing = choices.missing
+    if is_auto(missing) and not dataset.completions:
+        missing, reasons["missing"] = auto.choose_missing(dataset.design, criterion)
+    strategy = _bind(missing, dataset, choices.predictors)
+    if is_auto(choices.missing) and strategy.prediction == "none":
+        strategy = replace(strategy, prediction="repeat")
+    if criterion is None:
+        criterion, reasons["method"] = auto.choose_method(strategy, family)
+    _check(strategy, criterion, dataset)
+
+    formula = dataset.coding.formula
+    rule = None if is_auto(choices.candidates) else rule_of(choices.candidates)
+    screening = auto.is_wide(dataset.design, strategy) if rule is None else rule.name == "screened"
+    # Screening reads rows that the final fits may not use, so it keeps every level.
+    if not screening:
+        dataset = dataset.with_levels_of(strategy.reached(dataset.design))
+    space, notes = _space(dataset, choices.always, strategy, screening)
+    if formula.listed:
+        rule = listed_rule(listed_terms(formula), "your formulas")
+    elif rule is None:
+        rule, reasons["candidates"] = auto.choose_candidates(
+            dataset.design, space, strategy, family
+        )
+    plan = Plan(family, space, strategy, rule, criterion, select, (seed,))
+    if criterion.own_weights is not None:
+        plan = _with_own_weights(plan, dataset, method)
+    return Setup(plan, dataset, reasons, notes)
+
+
+def _bind(missing: str | IPW | Impute, dataset: Dataset, predictors: Design | None) -> Strategy:
+    if dataset.completions or isinstance(missing, Impute):
+        return bind_imputation(missing if isinstance(missing, Impute) else Impute(), dataset)
+    if isinstance(missing, IPW):
+        return bind_ipw(missing, dataset, predictors)
+    return ROW_STRATEGIES[missing]
+
+
+def _check(strategy: Strategy, criterion: Criterion, dataset: Dataset) -> None:
+    design = dataset.design
+    if strategy.reach == "answered" and design.complete.all():
+        strategy = NO_GAPS
+    check_combination(strategy, criterion, dataset.response.family)
+    if strategy.reach == "complete" and design.complete.sum() > 1:
+        label = dataset.response.factor.label
+        check_varies(label, design.y[design.complete], "in the complete rows")
+
+
+def _space(
+    dataset: Dataset, always: Any, strategy: Strategy, screening: bool
+) -> tuple[Space, tuple[str, ...]]:
+    coding, design = dataset.coding, dataset.design
+    space = build_space(coding.formula, coding.term_of, coding.requires, always)
+    single = [space.names[t] for t in np.flatnonzero(space.widths == 0)]
+    aliased = np.zeros(0, dtype=int)
+    reached = design.answered if screening else strategy.reached(design)
+    # In a list of formulas, a column that repeats another candidate's is no fault.
+    if not coding.formula.listed and reached.sum() > space.widths.sum() * (not screening):
+        sample = replace(
+            Sample.plain(dataset.response.family, design),
+            rows=np.flatnonzero(reached),
+            y=np.arange(len(reached), dtype=float),  # aliasing ignores the response
+            own_rows=True,
+        )
+        aliased = aliased_columns(sample, space)
+    removed = [*single, *(design.names[j] for j in aliased)]
+    note = (
+        f"Removed {listing(removed, 10)}: constant, or a combination of other columns, in "
+        "all the rows available. Leave out of the formula whichever term is redundant."
+    )
+    return space.without_columns(aliased), (note,) if removed else ()
+
+
+def _with_own_weights(plan: Plan, dataset: Dataset, weights: Any) -> Plan:
+    """Own weights belong to particular candidates, so those are fixed once."""
+    design = dataset.design
+    terms = form_candidates(plan, design, draw_sample(plan, design, 0))
+    if len(weights) != len(terms):
+        raise MamissError(
+            f"You gave {len(weights):,} weights for {len(terms):,} candidates. Give one for "
+            "each, in the order of model.fit().weights."
+        )
+    if isinstance(weights, pd.Series) and not pd.api.types.is_integer_dtype(weights.index):
+        labels = list(dataset.coding.formula.labels or plan.space.labels(terms))
+        if list(weights.index) != labels:
+            if not weights.index.is_unique or set(weights.index) != set(labels):
+                raise MamissError(
+                    f"The labels of your weights, {listing(weights.index, 3)}, are not the "
+                    f"candidates' labels, {listing(labels, 3)}. Correct them, or pass an array."
+                )
+            weights = weights[labels]
+    return replace(plan, rule=listed_rule(terms, plan.rule.label), criterion=criterion_of(weights))
