@@ -1,0 +1,37 @@
+"""Frequentist model averaging with missing data."""
+
+from . import datasets
+from .candidates.screened import Screened
+from .candidates.subsets import AllSubsets
+from .exceptions import MamissError, MamissWarning
+from .missing.imputation.options import Impute
+from .missing.ipw import IPW
+from .model import ModelAverage
+from .results.bootstrap import BootstrapResults
+from .results.compare import compare
+from .results.results import ModelAverageResults
+from .screening import screen
+from .weighting.arm import ARM
+from .weighting.jackknife import Jackknife
+from .weighting.kl import KL
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ARM",
+    "IPW",
+    "KL",
+    "AllSubsets",
+    "BootstrapResults",
+    "Impute",
+    "Jackknife",
+    "MamissError",
+    "MamissWarning",
+    "ModelAverage",
+    "ModelAverageResults",
+    "Screened",
+    "__version__",
+    "compare",
+    "datasets",
+    "screen",
+]

@@ -1,0 +1,338 @@
+"""The model: the user's data and options, ready to be fitted."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .candidates import rule_of
+from .candidates.screened import Screened
+from .candidates.space import build_space
+from .candidates.subsets import AllSubsets
+from .checks import check_choice, check_flag, listing
+from .design.dataset import Dataset, RowOptions, build_dataset
+from .design.entry import from_arrays, propensity_design
+from .design.expression import caller_scope
+from .design.formula import Formula
+from .design.reader import parse
+from .design.source import Source
+from .exceptions import MamissError, warn
+from .fitting.family import Family
+from .missing.imputation.options import Impute
+from .missing.ipw import IPW
+from .parallel import check_jobs, draw_seed, run_tasks
+from .pipeline import estimate
+from .planning.covariance import read_covariance
+from .planning.resolve import ROW_STRATEGIES, Choices, is_auto, make_setup
+from .results import plots
+from .results.patterns import missing_patterns
+from .results.results import ModelAverageResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SHORTHAND: dict[str, IPW | Impute] = {"ipw": IPW(), "impute": Impute()}
+
+
+class ModelAverage:
+    """Frequentist model averaging for data that may have gaps.
+
+    Most users start from `from_formula`. As in statsmodels, this constructor adds
+    no intercept. A constant column is kept in every candidate.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like or DataFrame
+        The regressors. Each column is one term.
+    family, candidates, always, missing, var_weights, offset, exposure, subset
+        As in `from_formula`.
+
+    Attributes
+    ----------
+    endog_names : str
+    exog_names : list of str
+    family : statsmodels family
+
+    Examples
+    --------
+    >>> from mamiss import ModelAverage, datasets
+    >>> data = datasets.zhang2013(rng=0).data
+    >>> exog = data[["x2", "x3", "x4"]].assign(const=1.0)
+    >>> ModelAverage(data["y"], exog).fit().nobs
+    100
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        family: Any = "gaussian",
+        candidates: str | AllSubsets | Screened = "auto",
+        always: str | Sequence[str] | None = None,
+        missing: str | IPW | Impute = "auto",
+        var_weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        subset: Any = None,
+    ) -> None:
+        formula, frame = from_arrays(endog, exog)
+        choices = Choices(candidates, always, _read_missing(missing), None)
+        options = RowOptions(var_weights, offset, exposure)
+        self._build(formula, Source.of(frame, subset), {}, family, choices, options)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str | Sequence[str],
+        data: Any,
+        *,
+        family: Any = "gaussian",
+        candidates: str | AllSubsets | Screened = "auto",
+        always: str | Sequence[str] | None = None,
+        missing: str | IPW | Impute = "auto",
+        var_weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        subset: Any = None,
+        eval_env: Any = 0,
+    ) -> Self:
+        """Build a model from a patsy formula.
+
+        A formula is Python code and is run as such: use only formulas you trust.
+
+        Parameters
+        ----------
+        formula : str or list of str
+            The largest model, or a list of the candidates themselves. A dot stands
+            for every column but the response and those that other options name.
+        data : DataFrame, Arrow table, dict of columns, or list of these
+            It is never changed. A list holds your own imputations of one data set.
+        family : str or statsmodels family
+            ``"gaussian"``, ``"binomial"``, ``"poisson"`` or ``"gamma"`` (log link),
+            or a statsmodels family with any of its links.
+        candidates : str, AllSubsets or Screened
+            ``"auto"``, ``"all"``, ``"nested"`` (terms added in the order written),
+            ``"patterns"`` (one for each pattern of gaps), ``"stepwise"`` or
+            ``"screened"``.
+        always : str or list of str, optional
+            Terms that are in every candidate. The intercept always is.
+        missing : str, IPW or Impute
+            ``"auto"``, ``"raise"``, ``"drop"``, ``"available"`` (each candidate uses
+            every row that it can), ``"zero"``, ``"ipw"`` or ``"impute"``.
+        var_weights, offset, exposure : array_like or str, optional
+            As in statsmodels' GLM; a string names a column. Rows where one is
+            missing, or the weight is zero, are left out and counted.
+        subset : array_like or str, optional
+            A boolean mask or column, or labels of the index.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where the formula finds functions and variables: that many calls above
+            yours, or in the names given.
+
+        Returns
+        -------
+        ModelAverage
+
+        Examples
+        --------
+        >>> from mamiss import ModelAverage, datasets
+        >>> data = datasets.zhang2013(rng=0).data
+        >>> model = ModelAverage.from_formula("y ~ x2 + x3 * x4", data, always="x2")
+        >>> model.exog_names
+        ['Intercept', 'x2', 'x3', 'x4', 'x3:x4']
+        """
+        scope, source = caller_scope(eval_env, depth=1), Source.of(data, subset)
+        missing = _read_missing(missing)
+        named = (var_weights, offset, exposure, subset, getattr(missing, "probabilities", None))
+        reserved = [*(v for v in named if isinstance(v, str)), *_auxiliary(missing)]
+        model = cls.__new__(cls)
+        model._build(
+            parse(formula, source, scope, reserved),
+            source,
+            scope,
+            family,
+            Choices(candidates, always, missing, None),
+            RowOptions(var_weights, offset, exposure),
+        )
+        return model
+
+    def _build(
+        self,
+        formula: Formula,
+        source: Source,
+        scope: Mapping[str, Any],
+        family: Any,
+        choices: Choices,
+        options: RowOptions,
+    ) -> None:
+        missing = choices.missing
+        _check_choices(formula, source, choices)
+        dataset = build_dataset(
+            formula,
+            source,
+            scope,
+            Family.of(family),
+            options,
+            auxiliary=_auxiliary(missing),
+            reads_other_columns=isinstance(missing, IPW)
+            and (missing.formula is not None or missing.probabilities is not None),
+        )
+        # A misspelt term is reported now, beside the line that has it.
+        build_space(formula, dataset.coding.term_of, dataset.coding.requires, choices.always)
+        if missing == "raise" and not source.completed:
+            _refuse_gaps(dataset)
+        predictors, warnings = None, dataset.warnings
+        if isinstance(missing, IPW) and missing.formula is not None:
+            predictors, more = propensity_design(missing.formula, dataset, scope)
+            warnings += more
+        for message in dict.fromkeys(warnings):
+            warn(message)
+        self.endog_names = dataset.response.factor.label
+        self.exog_names = list(dataset.coding.names)
+        self.family = dataset.response.family.source
+        self._dataset = dataset
+        self._choices = Choices(choices.candidates, choices.always, missing, predictors)
+
+    @property
+    def missing_patterns(self) -> pd.DataFrame:
+        """One row for each pattern of gaps, the commonest first.
+
+        There is a column for each variable of the model, true where it is
+        observed, and a last column ``count``.
+        """
+        return missing_patterns(self._dataset)
+
+    def plot_missing(self, ax: Axes | None = None) -> Figure:
+        """Draw the commonest patterns of gaps.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from mamiss import ModelAverage, datasets
+        >>> data = datasets.zhang2013(rng=0).data
+        >>> figure = ModelAverage.from_formula("y ~ .", data).plot_missing()
+        """
+        return plots.plot_missing(self.missing_patterns, ax)
+
+    def fit(
+        self,
+        method: Any = "auto",
+        *,
+        select: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        se: str = "buckland",
+        rng: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> ModelAverageResults:
+        """Fit the candidates and average them.
+
+        Parameters
+        ----------
+        method : str, Jackknife, KL, ARM or array_like
+            What sets the weights: ``"auto"``, ``"aic"``, ``"aicc"``, ``"bic"``,
+            ``"mallows"``, ``"jackknife"``, ``"hrcp"``, ``"kl"``, ``"arm"``, or your
+            own weights, one for each candidate, that sum to one.
+        select : bool
+            Put all weight on the best single candidate by the same criterion.
+        cov_type : str, optional
+            Each candidate's covariance: ``"nonrobust"``, ``"HC0"`` to ``"HC3"``,
+            ``"cluster"`` or ``"HAC"``. The default is ``"HC0"`` under IPW and
+            otherwise ``"nonrobust"``. It does not affect the weights: the criteria
+            treat rows as independent.
+        cov_kwds : dict, optional
+            ``groups`` (labels or a column name, or two of these) for clusters;
+            ``maxlags`` and ``kernel`` for HAC; ``use_correction`` for both.
+        se : {"buckland", "revised"}
+            How standard errors take in the spread between candidates.
+        rng : int or numpy.random.Generator, optional
+            Fixes the imputations and ARM's splits, whatever `n_jobs` is.
+        n_jobs : int, optional
+            The joblib workers that share the imputations.
+        progress : bool, optional
+            Show a progress bar over imputations; by default only if they take long.
+
+        Returns
+        -------
+        ModelAverageResults
+
+        Examples
+        --------
+        >>> from mamiss import ModelAverage, datasets
+        >>> data = datasets.zhang2013(rng=0).complete
+        >>> res = ModelAverage.from_formula("y ~ .", data).fit("bic", cov_type="HC1")
+        >>> len(res.weights)
+        8
+        """
+        check_flag("select", select)
+        check_choice("se", se, ("buckland", "revised"))
+        check_jobs(n_jobs)
+        setup = make_setup(self._dataset, self._choices, method, select, draw_seed(rng))
+        plan = setup.plan
+        covariance = read_covariance(cov_type, cov_kwds, setup.dataset, plan.strategy)
+        task = partial(estimate, plan, setup.dataset.design)
+        if plan.strategy.count == 1:
+            estimates = [task(0)]
+        else:
+            count = plan.strategy.count
+            estimates = list(
+                run_tasks(task, count, n_jobs=n_jobs, progress=progress, label="Imputing")
+            )
+        model = self
+        if setup.dataset is not self._dataset:  # levels that no usable row has are gone
+            model = copy.copy(self)
+            model.exog_names = list(setup.dataset.coding.names)
+        return ModelAverageResults(model, setup, estimates, covariance, se)
+
+
+def _read_missing(missing: Any) -> str | IPW | Impute:
+    if isinstance(missing, IPW | Impute):
+        return missing
+    check_choice("missing", missing, ["auto", *ROW_STRATEGIES, *_SHORTHAND], ", IPW() or Impute()")
+    return _SHORTHAND.get(missing, missing)
+
+
+def _auxiliary(missing: str | IPW | Impute) -> Sequence[str]:
+    return getattr(missing, "auxiliary", None) or ()
+
+
+def _check_choices(formula: Formula, source: Source, choices: Choices) -> None:
+    if not is_auto(choices.candidates):
+        rule_of(choices.candidates)
+    if formula.listed and not (is_auto(choices.candidates) and choices.always is None):
+        raise MamissError(
+            "A list of formulas already says what the candidates are. Remove candidates= "
+            "and always=, or give one formula for the largest model."
+        )
+    if source.completed and choices.missing not in ("auto", "raise", Impute()):
+        raise MamissError(
+            "A list of completed frames has no gaps left to treat. Remove missing=, or "
+            "pass the one frame that has the gaps."
+        )
+
+
+def _refuse_gaps(dataset: Dataset) -> None:
+    counts = dataset.table.missing.sum(axis=0)
+    gaps = [f"{dataset.table.variables[j].name} ({counts[j]:,})" for j in np.flatnonzero(counts)]
+    gaps += [f"{why} ({n:,})" for why, n in dataset.left_out.items() if why.endswith("missing")]
+    if gaps:
+        raise MamissError(
+            f"missing='raise', and there are gaps: {listing(gaps, 10)}. Use missing='auto' "
+            "to keep those rows in the analysis, or missing='drop' to leave them out."
+        )

@@ -1,0 +1,1 @@
+"""What a fit offers: inference, prediction, resampling, tables and plots."""

@@ -1,0 +1,224 @@
+"""The results of a bootstrap."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints, Mask
+from ..checks import check_fraction, listing
+from ..exceptions import warn
+from ..pipeline import Plan
+from . import summary
+from .coefficients import RegressionResults
+from .report import Block, Report, fixed, number
+from .resampling import Resamples
+from .roster import Roster, align, label_index, unpack
+
+
+class BootstrapResults:
+    """What `ModelAverageResults.bootstrap` returns.
+
+    Attributes
+    ----------
+    params : Series
+        The estimates on the original data.
+    draws : DataFrame
+        The coefficients of each replication that succeeded. A draw is NaN if the
+        resample lacked its column, as can happen to a rare level.
+    failures : Series
+        The number of replications that failed, by reason.
+    model : ModelAverage
+    nobs : int
+
+    Examples
+    --------
+    The examples of the methods use this `boot`.
+
+    >>> from mamiss import ModelAverage, datasets
+    >>> res = ModelAverage.from_formula("y ~ .", datasets.zhang2013(rng=0).data).fit()
+    >>> boot = res.bootstrap(50, rng=1)
+    >>> boot.weights.shape
+    (50, 8)
+    """
+
+    def __init__(
+        self, fit: RegressionResults, plan: Plan, roster: Roster, outcome: Resamples
+    ) -> None:
+        self._plan, self._roster, self._outcome = plan, roster, outcome
+        self.model, self.params, self.nobs = fit.model, fit.params.copy(), fit.nobs
+        self.draws = pd.DataFrame(
+            np.array([replicate.params for replicate in outcome.replicates.values()]),
+            pd.Index(list(outcome.replicates), name="replication"),
+            self.params.index,
+        )
+        self.failures = pd.Series(dict(outcome.failures.most_common()), dtype=int, name="count")
+        self._cautions = self._find_cautions()
+        for text in self._cautions:
+            warn(text)
+
+    def _find_cautions(self) -> list[str]:
+        found, failed = [], self.failures.sum()
+        if failed:
+            found.append(
+                f"{failed:,} of {failed + len(self.draws):,} replications failed and are left "
+                f"out; see failures. The commonest reason: {self.failures.index[0]}"
+            )
+        absent = self.draws.isna().sum()
+        if absent.any():
+            found.append(
+                f"Up to {absent.max():,} resamples had no row with "
+                f"{listing(absent.index[absent > 0])}; those intervals use the other draws."
+            )
+        return found
+
+    @cached_property
+    def _estimated(self) -> pd.DataFrame:
+        """The draws of the coefficients that ever carried weight."""
+        draws = self.draws
+        return draws.loc[:, (draws.abs().sum() > 0) & (draws.count() > 1)]
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """The standard deviations of the draws; NaN if a coefficient never had weight."""
+        return self._estimated.std().reindex(self.params.index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> boot.conf_int().shape
+        (4, 2)
+        """
+        check_fraction("alpha", alpha)
+        limits = self._estimated.quantile([alpha / 2, 1 - alpha / 2]).T
+        return limits.set_axis([0, 1], axis=1).reindex(self.params.index)
+
+    @cached_property
+    def _aligned(self) -> tuple[Mask, list[Ints]]:
+        """All candidates, the original ones first, and each replication's among them."""
+        own = [replicate.candidates for replicate in self._outcome.replicates.values()]
+        packed, places = align([np.packbits(self._roster.terms, axis=1), *own])
+        return packed, places[1:]
+
+    def _weights_of(self, chosen: Ints) -> Floats:
+        packed, places = self._aligned
+        table = np.zeros((len(places), len(chosen)))
+        for row, own, replicate in zip(
+            table, places, self._outcome.replicates.values(), strict=True
+        ):
+            row[:] = np.bincount(own, replicate.weights, len(packed))[chosen]
+        return table
+
+    @cached_property
+    def weights(self) -> pd.DataFrame:
+        """The weights of each replication (rows) on each candidate (columns)."""
+        packed, space = self._aligned[0], self._plan.space
+        labels = label_index(space, unpack(packed, space))
+        return pd.DataFrame(self._weights_of(np.arange(len(packed))), self.draws.index, labels)
+
+    def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
+        """The coefficients as a tidy table.
+
+        Parameters
+        ----------
+        alpha : float
+        eform : bool
+            Give odds ratios (logit link) or rate ratios (log link).
+
+        Returns
+        -------
+        DataFrame
+            ``nonzero`` is the share of draws in which the coefficient had weight.
+
+        Examples
+        --------
+        >>> list(boot.summary_frame())
+        ['coef', 'std_err', 'ci_lower', 'ci_upper', 'nonzero']
+        """
+        limits = self.conf_int(alpha)
+        columns = {
+            "coef": self.params.where(self.params != 0),
+            "std_err": self.bse,
+            "ci_lower": limits[0],
+            "ci_upper": limits[1],
+            "nonzero": (self.draws.abs() > 0).mean(),
+        }
+        return summary.on_scale(pd.DataFrame(columns), self._plan.family.link_name, eform)
+
+    def summary(self, alpha: float = 0.05, *, eform: bool = False) -> Report:
+        """Percentile intervals, and how stable the leading weights are.
+
+        Parameters
+        ----------
+        alpha : float
+        eform : bool
+            Show odds ratios (logit link) or rate ratios (log link).
+
+        Returns
+        -------
+        statsmodels Summary
+
+        Examples
+        --------
+        >>> "Stability of the weights" in boot.summary().as_text()
+        True
+        """
+        plan, groups = self._plan, self._outcome.groups
+        frame, unlisted = summary.listed_rows(
+            self.summary_frame(alpha, eform=eform), self.params == 0
+        )
+        header = summary.pairs(
+            [
+                ("Response", self.model.endog_names),
+                ("Missing", plan.strategy.label),
+                ("Weights", plan.criterion.label),
+            ],
+            [
+                ("Replications", f"{len(self.draws):,}"),
+                ("Failed", f"{self.failures.sum():,}"),
+                ("Resampled", "rows" if groups is None else f"{groups:,} groups"),
+            ],
+            "Bootstrap of the Model Average",
+        )
+        rows = [
+            [name, number(coef) or "excluded", *map(number, others), fixed(share)]
+            for name, coef, *others, share in frame.itertuples()
+        ]
+        coef = summary.ratio_name(plan.family.link_name) if eform else "coef"
+        coefficients = Block(
+            rows, "lrrrrr", ["", coef, "std err", *summary.limit_names(alpha), "nonzero"]
+        )
+        remarks = ["Intervals are percentiles of the draws.", *unlisted, *self._cautions]
+        return Report([header, coefficients, self._stability()], summary.numbered((), remarks))
+
+    def _stability(self) -> Block:
+        chosen = self._roster.leading(5)
+        labels = summary.brief_labels(self._roster, chosen.tolist(), 48)
+        rows = [
+            [
+                fixed(self._roster.weights[i]),
+                *map(fixed, (own.mean(), *np.quantile(own, [0.05, 0.95]))),
+                label,
+            ]
+            for i, own, label in zip(chosen, self._weights_of(chosen).T, labels, strict=True)
+        ]
+        header = ["weight", "mean", "5%", "95%", "terms"]
+        return Block(rows or [[""] * 5], "rrrrp", header, "Stability of the weights")
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __repr__(self) -> str:
+        return f"<BootstrapResults for {self.model.endog_names}: {len(self.draws):,} draws>"

@@ -1,0 +1,214 @@
+"""Tables as text, HTML, LaTeX and CSV, in which users' text stays text."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+
+_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d+(e[-+]\d+)?\**")
+_LATEX = str.maketrans(
+    {
+        **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        '"': r"\texttt{\char34}",
+        "[": "{[}",
+        "]": "{]}",
+        "*": "{*}",
+        "\n": " ",
+    }
+)
+
+
+def number(value: float) -> str:
+    """Four decimals, or three significant digits where those would say too little."""
+    if np.isnan(value):
+        return ""
+    size = abs(value)
+    if size == 0 or 0.01 <= size < 1000:
+        return f"{value:.4f}"
+    if 1e-4 <= size < 0.01:
+        return f"{value:#.3g}"
+    return f"{value:.1f}" if 1000 <= size < 1e6 else f"{value:.2e}"
+
+
+def fixed(value: float, decimals: int = 3) -> str:
+    if np.isnan(value):
+        return ""
+    return f"{value:.{decimals}f}" if abs(value) < 1e4 else f"{value:.1e}"
+
+
+def _latex(text: str) -> str:
+    if text.startswith("-") and _NUMBER.fullmatch(text):
+        return "$-$" + text[1:].translate(_LATEX)
+    return text.translate(_LATEX)
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    def inert(cell: str) -> str:  # a spreadsheet would run these as formulas
+        risky = cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)
+        return "'" + cell if risky else cell
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([map(inert, row) for row in rows])
+    return buffer.getvalue()
+
+
+class Block(SimpleTable):
+    """A table of strings.
+
+    `align` has a letter for each column: ``l``, ``r``, or ``p`` for a last column
+    of prose that may wrap. The last `footer` rows are set off by a rule.
+    """
+
+    def __init__(
+        self,
+        rows: Sequence[Sequence[str]],
+        align: str,
+        header: Sequence[str] | None = None,
+        title: str | None = None,
+        footer: int = 0,
+    ) -> None:
+        super().__init__([list(row) for row in rows], header and list(header), title=title)
+        self._head = [] if header is None else [list(header)]
+        self._body, self._align = [list(row) for row in rows], align
+        self._footer_at = len(rows) - footer if footer else None
+
+    def _widths(self) -> tuple[list[int], int]:
+        """Column widths that fill the page, and the gap between columns."""
+        widths = [max(map(len, column)) for column in zip(*self._head, *self._body, strict=True)]
+        gaps = len(widths) - 1
+        if self._align[-1] == "p":
+            return [*widths[:-1], WIDTH - sum(widths[:-1]) - 2 * gaps], 2
+        gap = 2 if sum(widths) + 2 * gaps <= WIDTH else 1
+        spare = WIDTH - sum(widths) - gap * gaps
+        if spare < 0:  # long names go on lines of their own
+            return [max(widths[0] + spare, min(widths[0], 12)), *widths[1:]], gap
+        stretchy = [j for j, kind in enumerate(self._align) if kind == "r"]
+        for k, j in enumerate(stretchy):
+            widths[j] += spare // len(stretchy) + (k < spare % len(stretchy))
+        return widths, gap
+
+    def as_text(self, **_: Any) -> str:
+        widths, gap = self._widths()
+        total = sum(widths) + gap * (len(widths) - 1)
+
+        def lines(row: Sequence[str]) -> list[str]:
+            above, cells = [], [[cell] for cell in row]
+            if len(row[0]) > widths[0]:
+                above, cells[0] = textwrap.wrap(row[0], total), [""]
+            if self._align[-1] == "p":
+                cells[-1] = textwrap.wrap(row[-1], widths[-1])
+            return above + [
+                (" " * gap)
+                .join(
+                    cell.rjust(width) if kind == "r" else cell.ljust(width)
+                    for cell, width, kind in zip(line, widths, self._align, strict=True)
+                )
+                .rstrip()
+                for line in zip_longest(*cells, fillvalue="")
+            ]
+
+        text = [] if self.title is None else [self.title.center(total).rstrip()]
+        text.append("=" * total)
+        for row in self._head:
+            text += [*lines(row), "-" * total]
+        for i, row in enumerate(self._body):
+            text += ["-" * total] * (i == self._footer_at) + lines(row)
+        return "\n".join([*text, "=" * total])
+
+    def as_html(self, **_: Any) -> str:
+        def line(row: Sequence[str], tag: str, style: str = "") -> str:
+            cells = (
+                f'<{tag} style="text-align:{"right" if kind == "r" else "left"};'
+                f'padding:0.1em 0.6em{style}">{html.escape(cell)}</{tag}>'
+                for cell, kind in zip(row, self._align, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        text = [
+            '<table class="simpletable" style="border-collapse:collapse;margin-bottom:1em;'
+            'border-top:2px solid;border-bottom:2px solid">'
+        ]
+        if self.title is not None:
+            text.append(f"<caption>{html.escape(self.title)}</caption>")
+        text += [line(row, "th", ";border-bottom:1px solid") for row in self._head]
+        for i, row in enumerate(self._body):
+            text.append(line(row, "td", ";border-top:1px solid" * (i == self._footer_at)))
+        return "\n".join([*text, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        def line(row: Sequence[str]) -> str:
+            return " & ".join(map(_latex, row)) + r" \\"
+
+        columns = self._align.replace("p", r"p{0.7\linewidth}")
+        text = [rf"\begin{{tabular}}{{{columns}}}"]
+        if self.title is not None:
+            text.append(rf"\multicolumn{{{len(self._align)}}}{{c}}{{{_latex(self.title)}}} \\")
+        text.append(r"\toprule")
+        for row in self._head:
+            text += [line(row), r"\midrule"]
+        for i, row in enumerate(self._body):
+            text += [r"\midrule"] * (i == self._footer_at) + [line(row)]
+        text += [r"\bottomrule", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *text, r"\end{center}"] if center else text)
+
+    def as_csv(self, **_: Any) -> str:
+        title = [] if self.title is None else [[self.title]]
+        return _csv([*title, *self._head, *self._body])
+
+    def _repr_html_(self, **_: Any) -> str:
+        return self.as_html()
+
+
+class Report(Summary):
+    """A statsmodels `Summary` whose exports escape names and levels."""
+
+    def __init__(self, tables: Sequence[Block], notes: Sequence[str]) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        self.extra_txt = "\n".join(notes) or None
+
+    def _notes(self) -> list[str]:
+        return self.extra_txt.splitlines() if self.extra_txt else []
+
+    def as_text(self) -> str:
+        text = self.tables[0].as_text()
+        for table in self.tables[1:]:
+            own = table.as_text()
+            # A table without a title shares the rule above it.
+            text += "\n\n" + own if table.title else own[own.index("\n") :]
+        notes = [textwrap.fill(note, WIDTH, subsequent_indent="    ") for note in self._notes()]
+        return "\n".join([text, "", *notes]).rstrip()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_html(self) -> str:
+        notes = "<br/>\n".join(map(html.escape, self._notes()))
+        return "\n".join([*(table.as_html() for table in self.tables), f"<p>{notes}</p>"])
+
+    def as_latex(self) -> str:
+        """The tables need ``\\usepackage{booktabs}``."""
+        notes = [rf"\noindent{{\footnotesize {_latex(note)}\par}}" for note in self._notes()]
+        return "\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+
+    def as_csv(self) -> str:
+        notes = _csv([[note] for note in self._notes()])
+        return "\n".join([*(table.as_csv() for table in self.tables), notes])
