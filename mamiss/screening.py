@@ -50,7 +50,7 @@ def screen(endog: Any, exog: Any, by: str = "mi-sis", *, probabilities: Any = No
     Examples
     --------
     >>> from mamiss import datasets, screen
-    >>> data = datasets.zhang2013(n=500, rng=0).data
+    >>> data = datasets.zhang2013(n=5000, rng=0).data
     >>> list(screen(data["y"], data.drop(columns="y"), by="cc").index)
     ['x2', 'x3', 'x4']
     """

@@ -57,7 +57,12 @@ class Screened:
         check_flag("Screened(nested=...)", self.nested)
 
 
-def screened(options: Screened, context: Context) -> Mask:
+def screened(options: Screened, context: Context, trim: bool = False) -> Mask:
+    """With `trim`, stop after the groups whose terms stand out from noise, if any do.
+
+    The criteria cannot see that terms were picked for their fit, so they favour long
+    runs of chance correlations, which then draw the real slopes towards zero.
+    """
     space, sample = context.space, context.sample
     design, rows = sample.design, sample.screened_rows
     columns = space.columns(space.allowed & ~space.always)
@@ -71,7 +76,12 @@ def screened(options: Screened, context: Context) -> Mask:
     best = np.zeros(len(space.always))
     np.maximum.at(best, space.term_of[columns], np.abs(scores))
     ranking = space.optional[np.argsort(-best[space.optional], kind="stable")]
-    ranking = ranking[: options.n_models * options.size]
+    groups = options.n_models
+    if trim:
+        # About the largest correlation that chance gives among this many columns.
+        noise = np.sqrt((2 * np.log(max(len(columns), 1)) + 4) / design.answered.sum())
+        groups = min(groups, -(-int((best > noise).sum()) // options.size) or groups)
+    ranking = ranking[: groups * options.size]
     check_limits(options.n_models, space.widths[ranking].sum())
 
     group = np.arange(len(ranking)) // options.size

@@ -52,6 +52,12 @@ def solve(grams: Floats, right: Floats, mask: Mask) -> Floats:
     return solved[..., 0]
 
 
+def definite(grams: Floats, mask: Mask) -> Mask:
+    """(m,) whether each masked submatrix is positive definite."""
+    finite = np.nan_to_num(_padded(grams, mask), posinf=0.0, neginf=0.0)
+    return (np.linalg.eigvalsh(finite) > 0).all(axis=1)
+
+
 def well_conditioned(gram_diagonal: Floats, inverse_diagonal: Floats, mask: Mask) -> Mask:
     with np.errstate(all="ignore"):
         inflation = gram_diagonal * inverse_diagonal

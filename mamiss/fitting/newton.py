@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from .algebra import RowProducts, solve
+from .algebra import RowProducts, definite, solve
 from .family import Family
 from .fits import Status
 
@@ -33,13 +33,23 @@ class Likelihood:
             eta += self.offset
         return eta
 
-    def derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        """Deviances (m,), gradients (m, p) and Hessians (m, p, p) at `eta` (m, n)."""
-        deviance, score, information = self.family.newton_terms(eta, self.y, self.prior)
+    def derivatives(self, eta: Floats, mask: Mask) -> tuple[Floats, Floats, Floats]:
+        """Deviances (m,), gradients (m, p) and Hessians (m, p, p) at `eta` (m, n).
+
+        Where the observed Hessian is not definite, the expected one stands in.
+        """
+        deviance, score, information = self.family.evaluate(eta, self.y, self.prior, observed=True)
         if (self.prior != 1).any():
             score *= self.prior
             information *= self.prior
-        return deviance, score @ self.products.Z, self.products.grams(information)
+        hessians = self.products.grams(information)
+        if not self.family.canonical:
+            bent = np.flatnonzero(~(information >= 0).all(axis=1))
+            bent = bent[~definite(hessians[bent], mask[bent])]
+            if len(bent):
+                expected = self.family.evaluate(eta[bent], self.y, self.prior)[2]
+                hessians[bent] = self.products.grams(expected * self.prior)
+        return deviance, score @ self.products.Z, hessians
 
     def start_near(self, eta: Floats, mask: Mask) -> Floats:
         """Each candidate's optimum in the quadratic approximation at one `eta` (n,)."""
@@ -76,7 +86,7 @@ def maximize(model: Likelihood, mask: Mask, start: Floats, safe: Floats) -> Opti
     retreats = np.zeros(count, dtype=int)
     active = np.arange(count)
     for _ in range(_MAX_STEPS):
-        value, gradient, hessian = model.derivatives(model.eta(trial[active]))
+        value, gradient, hessian = model.derivatives(model.eta(trial[active]), mask[active])
         step = solve(hessian, gradient, mask[active])
         decrement = np.einsum("mi,mi->m", step, gradient)
         # The slack keeps rounding in the deviance from rejecting the last steps.

@@ -150,9 +150,10 @@ def _positivity(fitted: PropensityFit, complete: Mask) -> Iterator[str]:
     elif (small & complete).any() or small.mean() > 0.01:
         yield (
             f"The probability of being complete is below {_NEAR_ZERO} for "
-            f"{counted(small.sum(), 'row')}, and the largest weight is "
-            f"{1 / fitted.probabilities[complete].min():,.1f}, so a few rows can decide "
-            "the result. Set a floor with IPW(clip=0.05), or use missing='impute'."
+            f"{counted(small.sum(), 'row')} (the largest weight is "
+            f"{1 / fitted.probabilities[complete].min():,.1f}). Rows like these are either not "
+            "represented or weigh enough to decide the result. Set a floor with "
+            "IPW(clip=0.05), or use missing='impute'."
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Mask
 from ..candidates import Rule, rule_of
 from ..candidates.context import Context
-from ..candidates.screened import Screened
+from ..candidates.screened import Screened, screened
 from ..candidates.space import Space
 from ..candidates.stepwise import stepwise
 from ..candidates.subsets import AllSubsets, subsets_up_to
@@ -81,7 +81,8 @@ def choose_candidates(
         gaps = design.term_gaps.any() and strategy.prediction != "fill"
         room = rows // 2 - space.widths[space.always].sum()
         size = int(np.clip(room // space.widths[space.optional].max(initial=1), 1, 10))
-        rule = rule_of(Screened("cc" if gaps else "mi-sis", size=size, nested=True))
+        options = Screened("cc" if gaps else "mi-sis", size=size, nested=True)
+        rule = replace(rule_of(options), generate=partial(screened, options, trim=True))
         reason = f"{p:,} columns for {rows:,} usable rows"
     else:
         limit = min(_MOST_SUBSETS, int((_LINEAR_WORK if family.linear else _GLM_WORK) / rows))

@@ -97,9 +97,10 @@ def _depends_on_zero(setup: Setup) -> Iterator[str]:
 def _imputation(setup: Setup, inference: Inference) -> Iterator[str]:
     if setup.plan.strategy.prediction != "fill":
         return
-    if inference.multiple and (inference.each_params == inference.each_params[0]).all():
+    tables = [e.sample.completed for e in inference.estimates if e.sample.completed]
+    if inference.multiple and all(np.array_equal(t.values, tables[0].values) for t in tables[1:]):
         yield (
-            "All imputations gave the same estimates, so the standard errors ignore the "
+            "All imputations are the same, so the standard errors ignore the "
             "gaps. An imputer must draw at random (for IterativeImputer, "
             "sample_posterior=True)."
         )

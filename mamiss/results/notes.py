@@ -51,6 +51,13 @@ def _intervals(setup: Setup, inference: Inference, diagnostics: pd.Series) -> It
     if inference.boxed:
         yield "Box-constrained weights have no analytic standard errors; use bootstrap()."
         return
+    unknown = np.isnan(inference.coefficients.se) & ~inference.excluded
+    if unknown.any():
+        yield (
+            f"{listing(np.array(setup.dataset.coding.names)[unknown])} has no standard error: "
+            f"its {kind} variance is not positive, as happens when it rests on one row or very "
+            "few clusters."
+        )
     if diagnostics["n_candidates"] > 1:
         if plan.select:
             yield "Standard errors ignore that the model was selected; bootstrap() does not."

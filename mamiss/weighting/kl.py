@@ -99,7 +99,7 @@ def _newton(contest: Contest, penalty: Floats, scale: float) -> Weighting:
             break
         # Any positive curvature gives a descent direction; the floor keeps the
         # working response finite on rows that are fitted very badly.
-        curvature = np.maximum(information, 1e-4 * information.mean())
+        curvature = np.maximum(information, 1e-3 * np.abs(score) / np.abs(fitted).max(initial=1e-100) + 1e-200)
         working = np.column_stack([rows.Z, fitted + score / curvature])
         working *= np.sqrt(prior * curvature)[:, None]
         trial = least_squares_weights(working, params, penalty, weights)[0].weights

@@ -1,0 +1,89 @@
+"""Small data sets, and literal versions of the formulas that share no code with mamiss."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from mamiss import ModelAverage
+
+MODEL = "y ~ a + b + c"
+
+
+def simulate(n=150, seed=0, family="gaussian", gaps=()):
+    """Three correlated regressors, a factor g, weights v and an exposure t."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 3)) + 0.6 * rng.normal(size=(n, 1))
+    data = pd.DataFrame(X, columns=["a", "b", "c"])
+    data["g"] = rng.choice(["p", "q", "r"], n).astype(object)
+    data["v"], data["t"] = rng.uniform(0.5, 2, (2, n))
+    eta = 0.3 + X @ [0.5, 0.25, 0.08] + 0.3 * (data["g"] == "q").to_numpy()
+    data["y"] = {
+        "gaussian": lambda: eta + rng.normal(size=n),
+        "binomial": lambda: 1.0 * (rng.random(n) < expit(eta)),
+        "poisson": lambda: 1.0 * rng.poisson(np.exp(eta)),
+        "gamma": lambda: rng.gamma(4, np.exp(eta) / 4),
+    }[family]()
+    for name in gaps:
+        data.loc[rng.random(n) < expit(0.5 * X[:, 0] - 1.2), name] = np.nan
+    return data
+
+
+def fit(formula, data, method="auto", *, fit_options=None, **options):
+    return ModelAverage.from_formula(formula, data, **options).fit(method, **(fit_options or {}))
+
+
+def subsets(names):
+    return [list(s) for k in range(len(names) + 1) for s in combinations(names, k)]
+
+
+def terms_of(label):
+    return [] if label == "1" else label.split(" + ")
+
+
+def matrix(data, names):
+    return np.column_stack([np.ones(len(data)), data[names].to_numpy(float)])
+
+
+def hat(X, weights):
+    """The n-by-n matrix that maps y to weighted least-squares fits."""
+    return X @ np.linalg.inv(X.T @ np.diag(weights) @ X) @ X.T @ np.diag(weights)
+
+
+def wls(X, y, weights):
+    root = np.sqrt(weights)
+    return np.linalg.lstsq(X * root[:, None], y * root, rcond=None)[0]
+
+
+def refitted_predictions(X, y, weights):
+    """Each row predicted from an actual fit without it."""
+    others = ~np.eye(len(y), dtype=bool)
+    return np.array([X[i] @ wls(X[o], y[o], weights[o]) for i, o in enumerate(others)])
+
+
+def assert_optimal(res, criterion, box=False):
+    """The reported criterion is the literal one, and SLSQP finds nothing lower."""
+    weights = res.weights.to_numpy()
+    value, count = criterion(weights), len(weights)
+    np.testing.assert_allclose(res.diagnostics["criterion"], value, rtol=1e-8)
+    singles = [criterion(row) for row in np.eye(count)]
+    np.testing.assert_allclose(res.candidate_table["criterion"], singles, rtol=1e-8)
+    best = minimize(
+        lambda w: criterion(w) / value,
+        np.full(count, 1 / count),
+        method="SLSQP",
+        bounds=[(0, 1)] * count,
+        constraints=[] if box else [{"type": "eq", "fun": lambda w: w.sum() - 1}],
+        options={"ftol": 1e-14, "maxiter": 500},
+    )
+    assert 1 - 1e-8 <= best.fun <= 1 + 1e-5
+    assert weights.min() >= 0
+    assert weights.max() <= 1 if box else abs(weights.sum() - 1) < 1e-12
+
+
+def assert_same(res, other, rtol=1e-8):
+    np.testing.assert_allclose(res.params, other.params, rtol=rtol, atol=1e-12)
+    np.testing.assert_allclose(res.bse, other.bse, rtol=rtol)
+    assert res.nobs == other.nobs

@@ -1,0 +1,54 @@
+"""What must not matter: row order, units and origins."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import fit, simulate
+
+FORMULA = "y ~ a + b + c + g + a:b"
+GAPS = [[], ["y"], ["b", "c"], ["y", "b", "g"]]
+
+
+def predictions(data, family):
+    res = fit(FORMULA, data, family=family)
+    return res.get_prediction().summary_frame()[["mean", "mean_se"]].sort_index()
+
+
+@pytest.mark.parametrize("gaps", GAPS, ids=str)
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
+def test_default_predictions_and_their_errors(family, gaps):
+    data = simulate(250, seed=3, family=family, gaps=gaps)
+    expected = predictions(data, family)
+    assert expected.notna().all().all()
+    changes = [
+        data.sample(frac=1, random_state=0),
+        data.assign(a=data["a"] * 1e-9, b=data["b"] * 1e9),
+        data.assign(b=data["b"] + 100, c=data["c"] - 1e6),
+    ]
+    for changed in changes:
+        assert_allclose(predictions(changed, family), expected, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("gaps", GAPS, ids=str)
+@pytest.mark.parametrize(("unit", "origin"), [(1e-9, 0), (1e9, 0), (1, 1e6)])
+def test_units_and_origin_of_the_response(gaps, unit, origin):
+    data = simulate(250, gaps=gaps)
+    changed = predictions(data.assign(y=data["y"] * unit + origin), "gaussian")
+    assert_allclose((changed - [origin, 0]) / unit, predictions(data, "gaussian"), atol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["aic", "mallows", "hrcp", "kl"])
+def test_the_other_criteria_ignore_units_too(method):
+    data = simulate()
+    changed = data.assign(y=data["y"] * 1e9, c=data["c"] * 1e-9 + 1e-6)
+    assert_allclose(
+        fit(FORMULA, changed, method).weights, fit(FORMULA, data, method).weights, atol=1e-7
+    )
+
+
+def test_a_column_far_from_zero_keeps_its_slope():
+    data = simulate()
+    data["a"] = np.round(data["a"] * 1024) / 1024  # exact after the shift
+    near, far = fit("y ~ a + b", data), fit("y ~ a + b", data.assign(a=data["a"] + 1e9))
+    assert_allclose(far.params[1:], near.params[1:], rtol=1e-8)
+    assert_allclose(far.bse[1:], near.bse[1:], rtol=1e-8)

@@ -1,0 +1,80 @@
+"""The shape of the package: imports, the public names and their examples."""
+
+import ast
+import doctest
+import importlib
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import mamiss
+
+ROOT = Path(mamiss.__file__).parent
+MODULES = {
+    ".".join(p.relative_to(ROOT.parent).with_suffix("").parts): p for p in ROOT.rglob("*.py")
+}
+# Each may import only those before it.
+LAYERS = [
+    "exceptions", "checks", "arrays", "parallel", "datasets", "fitting", "design", "weighting",
+    "missing", "candidates", "pipeline", "planning", "results", "screening", "model", "__init__",
+]  # fmt: skip
+
+
+def imports(module):
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            parents = module.split(".")[: -node.level] if node.level else []
+            yield ".".join([*parents, node.module or node.names[0].name])
+
+
+def test_imports_run_one_way():
+    for module in MODULES:
+        layer = module.split(".")[1]
+        for name in imports(module):
+            if name.startswith("mamiss."):
+                assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(layer), (module, name)
+            only = {"patsy": "design", "quadprog": "weighting", "matplotlib": "results"}
+            if layer != "model":  # it names matplotlib's types in annotations
+                assert only.get(name.split(".")[0], layer) == layer, (module, name)
+
+
+def test_importing_and_fitting_leave_out_the_slow_packages():
+    code = (
+        "import sys, mamiss\n"
+        "data = mamiss.datasets.zhang2013(rng=0).data\n"
+        "mamiss.ModelAverage.from_formula('y ~ .', data).fit().summary()\n"
+        "print([name for name in ('statsmodels.api', 'matplotlib') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_public_names_and_methods_have_examples():
+    public = [getattr(mamiss, name) for name in mamiss.__all__]
+    public += [getattr(mamiss.datasets, name) for name in mamiss.datasets.__all__]
+    public += [
+        member
+        for owner in (mamiss.ModelAverage, mamiss.ModelAverageResults, mamiss.BootstrapResults)
+        for name, member in inspect.getmembers(owner, callable)
+        if not name.startswith("_")
+    ]
+    assert [item for item in public if callable(item) and ">>>" not in item.__doc__] == []
+
+
+@pytest.mark.parametrize(
+    "module", sorted(m for m in MODULES if ">>>" in MODULES[m].read_text("utf-8"))
+)
+def test_docstring_examples(module):
+    res = mamiss.ModelAverage.from_formula("y ~ .", mamiss.datasets.zhang2013(rng=0).data).fit()
+    outcome = doctest.testmod(
+        importlib.import_module(module),
+        extraglobs={"res": res, "boot": res.bootstrap(10, rng=0)},
+        optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE,
+    )
+    plt.close("all")
+    assert outcome.attempted and not outcome.failed

@@ -1,0 +1,66 @@
+"""The plots show the right numbers, and keep their labels on the page."""
+
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import MODEL, fit, simulate
+
+from mamiss import MamissError
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def plots(res):
+    return [
+        res.model.plot_missing,
+        res.plot_weights,
+        res.plot_coefficients,
+        res.plot_inclusion,
+        res.plot_propensity,
+    ]
+
+
+def test_each_plot_draws_on_the_axes_given():
+    res = fit(MODEL, simulate(gaps=["b"]), "aic", missing="ipw")
+    figure, axes = plt.subplots(5)
+    assert all(plot(ax=ax) is figure for plot, ax in zip(plots(res), axes, strict=True))
+    missing, weights, coefficients, inclusion, propensity = axes
+    assert missing.collections[0].get_array().sum() == 1
+    assert_allclose([bar.get_width() for bar in weights.patches], res.weights.sort_values()[::-1])
+    assert_allclose(coefficients.lines[-1].get_xdata(), res.params[1:])
+    limits = [segment[:, 0] for segment in coefficients.collections[-1].get_segments()]
+    assert_allclose(limits, res.conf_int()[1:])
+    assert inclusion.collections[0].get_array().sum() == 12
+    assert sum(bar.get_height() for bar in propensity.patches) == 150
+
+
+def test_long_names_and_thousands_of_candidates_stay_legible():
+    rng = np.random.default_rng(0)
+    names = [f"${j} a very long name for a regressor that goes on and on $_{j}" for j in range(12)]
+    data = pd.DataFrame(rng.normal(size=(300, 12)), columns=names).mask(
+        rng.random((300, 12)) < 0.03
+    )
+    res = fit("y ~ .", data.assign(y=rng.normal(size=300)), "aic", missing="ipw")
+    for plot in plots(res):
+        figure = plot()
+        figure.canvas.draw()
+        assert figure.axes[0].get_position().width > 0.4
+        page, drawn = figure.bbox.padded(1), figure.axes[0].get_tightbbox()
+        assert page.contains(*drawn.min) and page.contains(*drawn.max)
+
+
+def test_plots_that_cannot_be_drawn_say_why(monkeypatch):
+    res = fit(MODEL, simulate())
+    with pytest.raises(MamissError, match="no propensity model"):
+        res.plot_propensity()
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        res.plot_weights()
