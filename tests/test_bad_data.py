@@ -219,6 +219,9 @@ def test_harmless_ways_to_save_a_file(form):
 
 @pytest.mark.parametrize("form", REPORTED)
 def test_harmful_ways_to_save_a_file_never_pass_in_silence(form):
-    with warnings.catch_warnings(), pytest.raises((MamissError, MamissWarning, pd.errors.ParserError)):
+    with (
+        warnings.catch_warnings(),
+        pytest.raises((MamissError, MamissWarning, pd.errors.ParserError)),
+    ):
         warnings.simplefilter("error", MamissWarning)
         fit_file(REPORTED[form]())

@@ -13,7 +13,9 @@ from .contest import Contest, Weighting, least_squares_weights, penalized_square
 from .solver import duality_gap
 
 _TOLERANCE = 1e-12
-_MAX_STEPS = 100
+# The last steps still close the gap, but gain less than the deviance's rounding error.
+_ROUNDING = 1e-10
+_MAX_STEPS, _PATIENCE = 100, 3
 
 
 @dataclass(frozen=True)
@@ -93,13 +95,17 @@ def _newton(contest: Contest, penalty: Floats, scale: float) -> Weighting:
     weights = np.zeros(len(scores))
     weights[np.argmin(scores)] = 1.0
     value, fitted, score, information = evaluate(weights)
+    smallest_gap, lowest, stalled = np.inf, np.inf, 0
     for step in range(_MAX_STEPS + 1):
         gap = duality_gap(penalty - 2 * params @ ((prior * score) @ rows.Z), weights)
-        if gap <= _TOLERANCE * value or step == _MAX_STEPS:
+        stalled = 0 if gap < smallest_gap / 2 or value < lowest * (1 - _ROUNDING) else stalled + 1
+        smallest_gap, lowest = min(smallest_gap, gap), min(lowest, value)
+        if gap <= _TOLERANCE * value or stalled > _PATIENCE or step == _MAX_STEPS:
             break
         # Any positive curvature gives a descent direction; the floor keeps the
         # working response finite on rows that are fitted very badly.
-        curvature = np.maximum(information, 1e-3 * np.abs(score) / np.abs(fitted).max(initial=1e-100) + 1e-200)
+        floor = 1e-3 * np.abs(score) / np.abs(fitted).max(initial=1e-100) + 1e-200
+        curvature = np.maximum(information, floor)
         working = np.column_stack([rows.Z, fitted + score / curvature])
         working *= np.sqrt(prior * curvature)[:, None]
         trial = least_squares_weights(working, params, penalty, weights)[0].weights
@@ -107,7 +113,7 @@ def _newton(contest: Contest, penalty: Floats, scale: float) -> Weighting:
             break
         for _ in range(40):
             outcome = evaluate(trial)
-            if outcome[0] <= value * (1 + 1e-14):
+            if outcome[0] <= value * (1 + _ROUNDING):
                 break
             trial = (trial + weights) / 2
         else:
