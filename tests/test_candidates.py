@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from support import MODEL, fit, simulate, subsets, terms_of
 
-from mamiss import AllSubsets, MamissError, ModelAverage
+from mamiss import AllSubsets, MamissError, MamissWarning, ModelAverage
 
 
 def labels(formula, data=None, **options):
@@ -165,3 +165,10 @@ def test_too_many_candidates_are_refused_before_allocating(formula, columns, can
     finally:
         tracemalloc.stop()
     assert all(word in str(caught.value) for word in ("stepwise", "max_terms", "Screened"))
+
+
+def test_stepwise_without_an_intercept_has_no_prediction_for_an_empty_row():
+    res = fit("y ~ 0 + a + b", simulate(60, family="gamma"), family="gamma", candidates="stepwise")
+    with pytest.warns(MamissWarning, match="NaN for 1 row of 2"):
+        predicted = res.predict({"a": [1.0, None], "b": [0.0, None]})
+    assert_allclose(predicted, [np.exp(res.params["a"]), np.nan])

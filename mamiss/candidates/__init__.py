@@ -20,11 +20,7 @@ from .subsets import AllSubsets, all_subsets
 
 @dataclass(frozen=True)
 class Rule:
-    """A way to form candidates.
-
-    `adaptive` rules look at the response. A `listed` rule gives the same matrix
-    whatever terms are allowed, and leaves it to the pipeline to drop candidates.
-    """
+    """A way to form candidates. `adaptive` rules look at the response."""
 
     name: str
     label: str
@@ -47,6 +43,7 @@ def _listed(terms: Mask, context: Context) -> Mask:
 
 
 def listed_rule(terms: Mask, label: str) -> Rule:
+    """The same matrix whatever terms are allowed; the pipeline drops those that are not."""
     return Rule("listed", label, partial(_listed, terms))
 
 

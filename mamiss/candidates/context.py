@@ -15,11 +15,6 @@ MAX_CANDIDATES = 2**21
 MAX_CELLS = 50_000_000
 MAX_COLUMNS = 2_000
 
-SMALLER_SETS = (
-    "Use candidates='stepwise', AllSubsets(max_terms=...) or Screened(), or move the "
-    "terms that are not in doubt into always=."
-)
-
 
 @dataclass(frozen=True)
 class Context:
@@ -48,8 +43,13 @@ def check_limits(candidates: int, columns: int) -> None:
             "terms: 'stepwise' and AllSubsets(max_terms=...) need all the columns."
         )
     if candidates > most_candidates(columns):
-        shown = f"{candidates:,}" if candidates < 10**15 else "10^15"
-        raise MamissError(
-            f"That is {shown} candidates or more; with {columns:,} columns the limit is "
-            f"{most_candidates(columns):,}. {SMALLER_SETS}"
-        )
+        raise too_many(candidates, columns)
+
+
+def too_many(candidates: int, columns: int) -> MamissError:
+    shown = f"{candidates:,}" if candidates < 10**15 else "10^15"
+    return MamissError(
+        f"That is {shown} candidates or more; with {columns:,} columns the limit is "
+        f"{most_candidates(columns):,}. Use candidates='stepwise', AllSubsets(max_terms=...) "
+        "or Screened(), or move the terms that are not in doubt into always=."
+    )

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Ints, Mask
 from ..checks import check_count, listing
 from ..exceptions import MamissError
-from .context import Context, check_limits, most_candidates
+from .context import Context, check_limits, most_candidates, too_many
 from .space import Space
 
 
@@ -63,8 +63,7 @@ def all_subsets(options: AllSubsets, context: Context) -> Mask:
     check_limits(1, columns)
     found = subsets_up_to(options, space, most_candidates(columns))
     if isinstance(found, int):
-        check_limits(found, columns)
-    assert not isinstance(found, int)
+        raise too_many(found, columns)
     return found
 
 

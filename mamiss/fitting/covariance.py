@@ -48,7 +48,7 @@ def _covariance(fits: Fits, candidate: int, positions: Ints, how: Covariance) ->
     family = problem.family
     if how.kind == "HAC":
         positions = positions[np.argsort(problem.rows[positions])]
-    Z, y, prior = (problem.Z[positions][:, kept], problem.y[positions], problem.prior[positions])
+    Z, y, prior = problem.Z[positions][:, kept], problem.y[positions], problem.prior[positions]
     eta = Z @ fits.params[candidate, kept] + problem.offset[positions]
     if family.linear:
         score, expected = y - eta, np.ones(len(y))

@@ -104,4 +104,4 @@ def _record(fits: Fits, rows: Problem, index: Ints, optimum: Optimum, inverses: 
     broken = (optimum.status == Status.OK) & ~(variances >= 0).all(axis=1)
     fits.status[index] = np.where(broken, Status.NOT_CONVERGED, optimum.status)
     drift = np.abs(optimum.drift)
-    fits.unbounded[index] = drift > 1e-3 * drift.max(axis=1, keepdims=True)
+    fits.unbounded[index] = drift > 1e-3 * drift.max(axis=1, keepdims=True, initial=0.0)

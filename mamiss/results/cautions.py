@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Mask
 from ..checks import counted, listing
+from ..pipeline import Estimate
 from ..planning.resolve import Setup
 from .diagnostics import failures
 from .inference import Inference
@@ -59,16 +60,22 @@ def _degenerate_fits(setup: Setup, inference: Inference, roster: Roster) -> Iter
             "zero there. Related coefficients absorb the effect; merge rare levels to "
             "avoid this."
         )
-    for estimate in inference.estimates:
-        weighting = estimate.weighting
-        if weighting.gap > 1e-6 * abs(weighting.value) and weighting.value > 1e-12 * np.max(
-            weighting.scores[np.isfinite(weighting.scores)]
-        ):
-            yield (
-                f"The weights may not be optimal: the criterion could be up to "
-                f"{weighting.gap:.3g} lower. Try fewer or less collinear candidates."
-            )
-            break
+    gaps = [e.weighting.gap for e in inference.estimates if _unsolved(e)]
+    if gaps:
+        yield (
+            f"The weights may not be optimal: the criterion could be up to {max(gaps):.3g} "
+            "lower. Try fewer or less collinear candidates."
+        )
+
+
+def _unsolved(estimate: Estimate) -> bool:
+    weighting, rows = estimate.weighting, estimate.fits.problem
+    if not weighting.gap > 1e-6 * abs(weighting.value):
+        return False
+    # After an exact fit, the criterion and its gap are both rounding error.
+    if rows.family.linear and np.nanmin(estimate.fits.deviance) < 1e-12 * rows.prior @ rows.y**2:
+        return False
+    return weighting.value > 1e-12 * weighting.scores[np.isfinite(weighting.scores)].max()
 
 
 def _depends_on_zero(setup: Setup) -> Iterator[str]:

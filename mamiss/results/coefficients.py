@@ -66,7 +66,7 @@ class RegressionResults:
         return self._setup.dataset.everything.y - self.fittedvalues
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence limits, in columns 0 and 1. For optional terms they are too narrow.
+        """Confidence limits, in columns 0 and 1; often too narrow for optional terms.
 
         Parameters
         ----------

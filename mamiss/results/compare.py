@@ -76,7 +76,7 @@ def compare(
         isinstance(fit, ModelAverageResults) and len(fit._roster.terms) > 1
         for fit in results.values()
     ):
-        notes.append("Analytic standard errors of an average are too small for its optional terms.")
+        notes.append("Analytic standard errors of optional terms are often too small.")
     if len(estimated) < len(names):
         notes.append(f"Not listed: {len(names) - len(estimated):,} excluded from every fit.")
     return Report([table], notes)
@@ -98,7 +98,7 @@ def _column(name: str, fit: Any, eform: bool) -> tuple[pd.DataFrame, list[str]]:
             np.sign(fit.conf_int(alpha)).prod(axis=1, skipna=False) > 0 for alpha in levels
         )
     elif isinstance(fit, ModelAverageResults):
-        frame, plan, inference = (fit.summary_frame(eform=eform), fit._setup.plan, fit._inference)
+        frame, plan, inference = fit.summary_frame(eform=eform), fit._setup.plan, fit._inference
         errors = "none" if inference.boxed else inference.covariance.kind
         frame["stars"] = sum(frame["p_value"] < alpha for alpha in levels)
     else:

@@ -56,7 +56,7 @@ def _grid(ax: Axes, filled: Any, colour: str) -> None:
 
 
 def plot_missing(patterns: pd.DataFrame, ax: Axes | None) -> Figure:
-    counts, gaps = (patterns["count"].to_numpy(), ~patterns.iloc[:, :-1].to_numpy(dtype=bool))
+    counts, gaps = patterns["count"].to_numpy(), ~patterns.iloc[:, :-1].to_numpy(dtype=bool)
     shares = counts @ gaps / counts.sum()
     variables = np.argsort(-shares, kind="stable")[:_MOST_VARIABLES]
     shown = min(len(counts), _MOST_PATTERNS)

@@ -32,7 +32,7 @@ def refit_candidate(
     index = dataset.index[dataset.used[rows]]
     exog = pd.DataFrame(design.X[np.ix_(rows, columns)], index, [design.names[j] for j in columns])
     endog = pd.Series(sample.y[rows], index, name=dataset.response.factor.label)
-    weights, offset = ((design.var_weights * sample.row_weights)[rows], design.offset[rows])
+    weights, offset = (design.var_weights * sample.row_weights)[rows], design.offset[rows]
 
     keywords = dict(covariance.keywords)
     if covariance.groups is not None:

@@ -92,7 +92,7 @@ def _replicate(
     rows = np.random.default_rng(seed).integers(count, size=count)
     if clusters is not None:
         rows = np.concatenate([clusters[i] for i in rows])
-    plan, design = (replace(plan, strategy=plan.strategy.take(rows), seed=seed), design.take(rows))
+    plan, design = replace(plan, strategy=plan.strategy.take(rows), seed=seed), design.take(rows)
     try:
         estimates = [estimate(plan, design, i) for i in range(plan.strategy.count)]
     except (MamissError, np.linalg.LinAlgError) as error:

@@ -56,7 +56,7 @@ class Roster:
 
     def __init__(self, space: Space, estimates: Sequence[Estimate]) -> None:
         self.space, self.estimates = space, estimates
-        self.terms, self.places = (estimates[0].terms, [np.arange(len(estimates[0].terms))])
+        self.terms, self.places = estimates[0].terms, [np.arange(len(estimates[0].terms))]
         if len(estimates) > 1:
             packed, self.places = align([np.packbits(e.terms, axis=1) for e in estimates])
             self.terms = unpack(packed, space)

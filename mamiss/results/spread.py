@@ -36,7 +36,7 @@ class Spread:
         fits = self.estimate.fits
         cells = fits.mask.shape[1] ** 2 + len(fits.problem.observed)
         for part in chunks(len(self._active), cells):
-            yield (self._active[part], covariances(fits, self._active[part], self.covariance))
+            yield self._active[part], covariances(fits, self._active[part], self.covariance)
 
     @cached_property
     def _stored_blocks(self) -> list[tuple[Ints, Floats]]:

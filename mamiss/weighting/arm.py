@@ -70,7 +70,7 @@ def _held_out(fits: Fits, rows: Problem) -> Floats:
     family = rows.family
     loglike = np.empty(len(fits.mask))
     for part in chunks(len(loglike), len(rows.y)):
-        eta, dispersion = (fits.params[part] @ rows.Z.T + rows.offset, fits.dispersion[part])
+        eta, dispersion = fits.params[part] @ rows.Z.T + rows.offset, fits.dispersion[part]
         if family.known_dispersion:
             loglike[part] = -family.evaluate(eta, rows.y, rows.prior)[0] / 2
         elif family.linear:

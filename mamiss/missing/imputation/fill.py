@@ -41,7 +41,7 @@ class Filler:
     def fill(self, design: Design) -> Floats:
         X, values = design.X.copy(), design.with_gaps(self.columns)
         for rows in chunks(len(X), len(self.columns) ** 2, 2**24):
-            gaps, Z = (Gaps(np.isnan(values[rows])), (values[rows] - self.centre) / self.scale)
+            gaps, Z = Gaps(np.isnan(values[rows])), (values[rows] - self.centre) / self.scale
             expected = gaps.condition(Z, self.normal)[0] + self.normal.mean
             filled = expected * self.scale + self.centre
             X[rows, self.columns] = np.where(gaps.missing, filled, values[rows])

@@ -140,7 +140,7 @@ def too_wide(columns: int, rows: int) -> MamissError:
 
 
 def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
-    table, coding, response = (dataset.table.take(dataset.used), dataset.coding, dataset.response)
+    table, coding, response = dataset.table.take(dataset.used), dataset.coding, dataset.response
     if dataset.completions:
         count = len(dataset.completions)
         return Supplied(
