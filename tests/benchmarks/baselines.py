@@ -1,0 +1,37 @@
+"""What a Python user writes without mamiss. It is both the clock and the check."""
+
+from itertools import product
+
+import numpy as np
+import statsmodels.api as sm
+from scipy.special import softmax
+
+
+def arrays(data):
+    return data["y"].to_numpy(), sm.add_constant(data.drop(columns="y").to_numpy())
+
+
+def loop(data, family=None):
+    """One statsmodels fit for each subset; returns the AIC average and its Buckland errors."""
+    y, X = arrays(data)
+    masks = np.array([(True, *rest) for rest in product([False, True], repeat=X.shape[1] - 1)])
+    params, bse, aic = np.zeros(masks.shape), np.zeros(masks.shape), np.zeros(len(masks))
+    for i, mask in enumerate(masks):
+        fit = (sm.OLS(y, X[:, mask]) if family is None else sm.GLM(y, X[:, mask], family)).fit()
+        params[i, mask], bse[i, mask], aic[i] = fit.params, fit.bse, fit.aic
+    weights = softmax(-aic / 2)
+    mean = weights @ params
+    return mean, weights @ np.hypot(bse, params - mean)
+
+
+def refit(data, label, weights=None):
+    """One candidate on the rows where it is observed."""
+    rows = data[["y", *([] if label == "1" else label.split(" + "))]].dropna()
+    exog = rows.drop(columns="y").assign(Intercept=1.0)
+    return sm.WLS(rows["y"], exog, 1.0 if weights is None else weights[rows.index]).fit()
+
+
+def left_out_errors(fit):
+    """The weighted leave-one-out errors of a statsmodels fit."""
+    leverage = (np.linalg.qr(fit.model.wexog)[0] ** 2).sum(axis=1)
+    return fit.wresid / (1 - leverage)

@@ -1,0 +1,26 @@
+# Time one workload in MuMIn or MAMI: Rscript peers.R WORKLOAD DATA.csv
+# The last line of output holds the seconds, then the averaged coefficients.
+arguments <- commandArgs(trailingOnly = TRUE)
+data <- read.csv(arguments[2])
+names <- c("(Intercept)", names(data)[-1])
+model <- reformulate(names[-1], "y")
+options(na.action = "na.fail")
+set.seed(0)
+
+by_aic <- function(fit) {
+  table <- MuMIn::dredge(fit, rank = "AIC")
+  MuMIn::model.avg(table)$coefficients["full", names]
+}
+run <- switch(arguments[1],
+  "1" = function() by_aic(lm(model, data)),
+  "2" = function() by_aic(glm(model, binomial, data)),
+  "3" = function() MAMI::jma(data["y"], data[-1], "JMA", "all", pd = FALSE)$betahat,
+  "6" = function() {
+    completed <- Amelia::amelia(data, m = 20, p2s = 0)
+    fit <- MAMI::mami(completed, outcome = "y", criterion = "AIC", print.warnings = FALSE)
+    fit$coefficients.ma[names, 1]
+  }
+)
+suppressMessages(library(if (arguments[1] %in% 1:2) "MuMIn" else "MAMI", character.only = TRUE))
+seconds <- system.time(params <- run())[["elapsed"]]
+cat("\n", seconds, format(params, digits = 15), "\n")

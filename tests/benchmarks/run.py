@@ -1,0 +1,119 @@
+"""Time the workloads beside their baselines, and print a Markdown table.
+
+The exit status is 1 if a target is missed. A wrong answer stops the run.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from baselines import loop
+from workloads import WORKLOADS, simulate
+
+MOST_GROWTH = 12
+HEADER = (
+    "Workload", "Seconds", "Baseline, s", "Ratio", "Target", "Peak MB", "10 x rows: time",
+    "10 x rows: memory", "R, s", "Verdict",
+)  # fmt: skip
+
+
+def seconds(task):
+    """The median of five runs after a warm-up."""
+    task()
+    times = []
+    for _ in range(5):
+        start = time.perf_counter()
+        task()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def peak_bytes(task):
+    """The most that Python and NumPy hold at once, beyond the data."""
+    tracemalloc.start()
+    task()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+@cache
+def installed(package):
+    command = ["Rscript", "-e", f"library({package})"]
+    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+
+
+def peer_seconds(key, data, res):
+    """One run in R, without its start-up."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        data.to_csv(path, index=False)
+        command = ["Rscript", Path(__file__).with_name("peers.R"), key, path]
+        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    elapsed, *params = map(float, output.splitlines()[-1].split())
+    # Imputations are random, so those two sides agree only to within Monte Carlo error.
+    slack = 0.5 * res.bse if res.imputations else 1e-5
+    if not (abs(res.params - params) < slack).all():
+        raise AssertionError(f"R gives {params}, and mamiss {res.params.tolist()}")
+    return elapsed
+
+
+def ratio(value):
+    return f"1/{1 / value:.0f}" if value < 0.34 else f"{value:.2g}"
+
+
+def measure(key, workload, with_r):
+    data, other = workload.data(workload.rows), workload.data(workload.other_rows)
+    task, scaled = partial(workload.run, data), partial(workload.run, other)
+    workload.check(data, task())
+    baseline = workload.baseline() if workload.baseline else partial(loop, simulate(12, 1000))
+    unit, elapsed, peak = seconds(baseline), seconds(task), peak_bytes(task)
+    power = 1 if workload.other_rows > workload.rows else -1
+    growth = np.array([seconds(scaled) / elapsed, peak_bytes(scaled) / peak]) ** power
+    peer = ""
+    if with_r and workload.peer and installed(workload.peer):
+        peer = f"{workload.peer} {peer_seconds(key, data, task()):.1f}"
+    targets = {
+        "time": elapsed / unit <= workload.target,
+        "memory": peak <= workload.most_bytes,
+        "growth": growth.max() <= MOST_GROWTH,
+    }
+    missed = [name for name, met in targets.items() if not met]
+    return [
+        f"{key}. {workload.title}",
+        f"{elapsed:.3g}",
+        f"{unit:.3g}",
+        ratio(elapsed / unit),
+        ratio(workload.target),
+        f"{peak / 1e6:.0f}",
+        *(f"{factor:.1f}" for factor in growth),
+        peer,
+        f"missed {', '.join(missed)}" if missed else "met",
+    ]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("keys", nargs="*", metavar="WORKLOAD", help=f"of {', '.join(WORKLOADS)}")
+    parser.add_argument("--no-r", action="store_true", help="skip MuMIn and MAMI")
+    arguments = parser.parse_args()
+    if set(arguments.keys) - set(WORKLOADS):
+        parser.error(f"the workloads are {', '.join(WORKLOADS)}")
+    print(f"| {' | '.join(HEADER)} |\n|{' --- |' * len(HEADER)}")
+    verdicts = set()
+    for key in arguments.keys or WORKLOADS:
+        row = measure(key, WORKLOADS[key], not arguments.no_r)
+        print(f"| {' | '.join(row)} |", flush=True)
+        verdicts.add(row[-1])
+    return int(verdicts != {"met"})
+
+
+if __name__ == "__main__":
+    sys.exit(main())
