@@ -37,8 +37,11 @@ def unique_rows(mask: Mask) -> tuple[Mask, Ints]:
     else:
         packed = np.ascontiguousarray(np.packbits(mask, axis=1))
         keys = packed.view(f"V{packed.shape[1]}").ravel()
-    distinct, which = np.unique(keys, return_inverse=True)
-    example = np.empty(len(distinct), dtype=np.intp)
+    if 2**width <= max(count, 1024):  # counting is quicker than sorting
+        which = (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
+    else:
+        which = np.unique(keys, return_inverse=True)[1]
+    example = np.empty(which.max() + 1, dtype=np.intp)
     example[which] = np.arange(count)
     return mask[example], which
 
@@ -56,9 +59,9 @@ def members(which: Ints) -> list[Ints]:
     return np.split(order, np.cumsum(np.bincount(which))[:-1]) if len(which) else []
 
 
-def take_rows(matrix: Floats, rows: Ints) -> Floats:
-    """Gather rows, keeping each column contiguous."""
-    return np.take(matrix.T, rows, axis=1).T
+def take_rows(matrix: Floats, rows: Ints | slice) -> Floats:
+    """Gather rows, keeping each column contiguous. A slice gives a view."""
+    return matrix[rows] if isinstance(rows, slice) else np.take(matrix.T, rows, axis=1).T
 
 
 def standardize(matrix: Floats) -> tuple[Floats, Floats, Floats]:

@@ -278,3 +278,15 @@ def test_own_weights_are_rescaled_over_the_candidates_that_fit():
 def test_duplicated_candidates_change_nothing(method):
     data, formulas = simulate(), ["y ~ 1", "y ~ a", "y ~ a + b", MODEL]
     assert_same(fit(formulas * 3, data, method), fit(formulas, data, method), rtol=1e-7)
+
+
+def test_jackknife_on_long_data_equals_the_literal_criterion():
+    data = simulate(40_000, gaps=["b"]).assign(a=lambda d: d["a"] + 0.5 * d["v"])
+    res = fit(["y ~ a", "y ~ b", "y ~ c + t"], data, var_weights="v")
+    complete, errors = data["b"].notna(), []
+    for names in candidates(res):
+        rows = data.dropna(subset=names)
+        root = np.sqrt(rows["v"].to_numpy())
+        basis, y = np.linalg.qr(matrix(rows, names) * root[:, None])[0], rows["y"] * root
+        errors.append(((y - basis @ (y @ basis)) / (1 - (basis**2).sum(axis=1)))[complete])
+    assert_optimal(res, lambda w: np.sum((w @ np.array(errors)) ** 2))

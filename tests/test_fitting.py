@@ -99,8 +99,9 @@ def test_a_cubic_in_calendar_years_keeps_its_digits(family):
     assert_allclose(far.bse.iloc[[1, -1]], near.bse.iloc[[1, -1]], rtol=1e-7)
 
 
-def test_an_aliased_column_is_removed_and_named():
-    data = simulate(gaps=["c"]).assign(total=lambda d: d["a"] + d["b"], one=0.1)
+@pytest.mark.parametrize("n", [150, 6000])  # long data are probed on some rows first
+def test_an_aliased_column_is_removed_and_named(n):
+    data = simulate(n, gaps=["c"]).assign(total=lambda d: d["a"] + d["b"], one=0.1)
     with pytest.warns(MamissWarning, match="Removed 'total', 'one'"):
         res = fit(f"{MODEL} + total + one", data)
     clean = fit(MODEL, data)

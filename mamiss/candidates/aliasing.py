@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Ints, Mask
 from ..fitting.algebra import triangle
 from ..fitting.linear import fit_linear
+from ..fitting.problem import Problem
 from ..missing.sample import Sample, make_problem
 from .context import MAX_COLUMNS
 from .space import Space
+
+_PROBE_ROWS = 200  # for each column
 
 
 def aliased_columns(sample: Sample, space: Space) -> Ints:
@@ -18,7 +23,13 @@ def aliased_columns(sample: Sample, space: Space) -> Ints:
     p = len(columns)
     if p >= len(sample.rows) or p > MAX_COLUMNS:
         return _constant(sample, space, columns)
-    problem = make_problem(sample, columns, space.term_of == space.intercept)
+    centring = space.term_of == space.intercept
+    if len(sample.rows) > 4 * _PROBE_ROWS * p:
+        # Columns that are clearly independent on some rows are so on all of them.
+        few = sample.rows[:: len(sample.rows) // (_PROBE_ROWS * p)]
+        if _independent(make_problem(replace(sample, rows=few), columns, centring).complete):
+            return columns[:0]
+    problem = make_problem(sample, columns, centring)
     rows = problem.complete
     if len(rows.y) <= p:
         return _constant(sample, space, columns)
@@ -38,6 +49,11 @@ def aliased_columns(sample: Sample, space: Space) -> Ints:
         involved[:, problem.basis.constant] = True
     still = ~fit_linear(problem, involved).kept[np.arange(len(suspects)), suspects]
     return columns[suspects[still]]
+
+
+def _independent(rows: Problem) -> bool:
+    n, p = rows.Z.shape
+    return n > p and not fit_linear(rows, np.ones((1, p), dtype=bool)).delicate[0]
 
 
 def _constant(sample: Sample, space: Space, columns: Ints) -> Ints:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..arrays import Floats, Mask, chunks
+from ..arrays import Floats, Ints, Mask, chunks
 
 # The normal equations lose about log10(variance inflation) digits; QR takes over here.
 MAX_INFLATION = 1e6
@@ -103,6 +103,15 @@ def independent(matrix: Floats, noise: Floats) -> Mask:
     return keep
 
 
+@lru_cache(maxsize=8)
+def _upper(p: int) -> tuple[Ints, Ints, Ints]:
+    """The rows and columns of an upper triangle, and each cell's place among them."""
+    first, second = np.triu_indices(p)
+    place = np.zeros((p, p), dtype=np.intp)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return first, second, place
+
+
 class RowProducts:
     """Sums over the rows of Z (n, p) for many candidates at once.
 
@@ -113,12 +122,12 @@ class RowProducts:
         self.Z = Z
 
     @cached_property
-    def _upper(self) -> tuple[Floats, ...]:
-        return np.triu_indices(self.Z.shape[1])
-
-    @cached_property
     def _pairs(self) -> Floats:
-        return self.Z.T[self._upper[0]] * self.Z.T[self._upper[1]]
+        columns, p = self.Z.T, self.Z.shape[1]
+        pairs, place = np.empty((p * (p + 1) // 2, len(self.Z))), _upper(p)[2]
+        for j in range(p):
+            np.multiply(columns[j], columns[j:], out=pairs[place[j, j] : place[j, -1] + 1])
+        return pairs
 
     def _worth_pairing(self, count: int) -> bool:
         n, p = self.Z.shape
@@ -128,16 +137,18 @@ class RowProducts:
         """(m, p, p) matrices Z' diag(w) Z for weights of shape (m, n)."""
         if not self._worth_pairing(len(weights)):
             return np.array([(self.Z.T * w) @ self.Z for w in weights])
-        first, second = self._upper
-        place = np.zeros((self.Z.shape[1],) * 2, dtype=np.intp)
-        place[first, second] = place[second, first] = np.arange(len(first))
-        return (weights @ self._pairs.T)[:, place]
+        return (weights @ self._pairs.T)[:, _upper(self.Z.shape[1])[2]]
 
     def forms(self, matrices: Floats) -> Floats:
         """(m, n) quadratic forms z' A z for symmetric A of shape (m, p, p)."""
+        n, p = self.Z.shape
         if not self._worth_pairing(len(matrices)):
-            ZT = self.Z.T
-            return np.array([np.einsum("ji,ji->i", A @ ZT, ZT) for A in matrices])
-        first, second = self._upper
+            forms = np.empty((len(matrices), n))
+            for rows in chunks(n, p, max(2**15, p * p)):  # blocks that stay in cache
+                block = self.Z[rows].T
+                for form, matrix in zip(forms, matrices, strict=True):
+                    np.einsum("ji,ji->i", matrix @ block, block, out=form[rows])
+            return forms
+        first, second, _ = _upper(p)
         twice = np.where(first == second, 1.0, 2.0)
         return (matrices[:, first, second] * twice) @ self._pairs

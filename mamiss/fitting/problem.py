@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, take_rows, unique_rows
+from ..arrays import Floats, Ints, Mask, chunks, take_rows, unique_rows
 from .family import Family
 
 
@@ -84,13 +84,22 @@ class Problem:
 
     @cached_property
     def prior(self) -> Floats:
-        return self.var_weights * self.row_weights
+        plain = (self.row_weights == 1).all()
+        return self.var_weights if plain else self.var_weights * self.row_weights
 
     @cached_property
     def grams(self) -> Floats:
         """(patterns, p + 1, p + 1) weighted cross-products of [Z, y]."""
-        blocks = (self.weighted(slice(a, b)) for a, b in pairwise(self.bounds))
-        return np.array([block.T @ block for block in blocks])
+        width = self.Z.shape[1] + 1
+        grams = np.zeros((len(self.observed), width, width))
+        # One weighted block serves all the patterns that it overlaps.
+        for part in chunks(len(self.y), width, max(2**16, 8 * width**2)):
+            block = self.weighted(part)
+            cuts = np.clip(self.bounds, part.start, part.stop) - part.start
+            for k in np.flatnonzero(np.diff(cuts)).tolist():
+                own = block[cuts[k] : cuts[k + 1]]
+                grams[k] += own.T @ own
+        return grams
 
     @cached_property
     def totals(self) -> Floats:
@@ -104,7 +113,11 @@ class Problem:
     def complete(self) -> Problem:
         """The rows on which every column is observed."""
         full = self.observed.all(axis=1)
-        return self if full.all() else self.pooled(self.positions(full))
+        if full.all():
+            return self
+        # Patterns are distinct, so at most one is complete, and its rows are adjacent.
+        first = int(np.argmax(full))
+        return self.pooled(slice(self.bounds[first], self.bounds[first + int(full.any())]))
 
     def weighted(self, rows: slice | Ints = slice(None)) -> Floats:
         """[Z, y] on `rows`, times the square root of the weights."""
@@ -123,8 +136,9 @@ class Problem:
     def positions(self, patterns: Mask) -> Ints:
         return np.flatnonzero(np.repeat(patterns, np.diff(self.bounds)))
 
-    def pooled(self, positions: Ints) -> Problem:
+    def pooled(self, positions: Ints | slice) -> Problem:
         """These rows as one pattern, in which every column counts as observed."""
+        rows = self.rows[positions]
         return replace(
             self,
             Z=take_rows(self.Z, positions),
@@ -132,8 +146,8 @@ class Problem:
             offset=self.offset[positions],
             var_weights=self.var_weights[positions],
             row_weights=self.row_weights[positions],
-            rows=self.rows[positions],
-            bounds=np.array([0, len(positions)]),
+            rows=rows,
+            bounds=np.array([0, len(rows)]),
             observed=np.ones((1, self.Z.shape[1]), dtype=bool),
         )
 

@@ -9,9 +9,12 @@ import numpy as np
 from ..checks import check_choice, check_flag
 from ..exceptions import MamissError
 from ..fitting import fit
+from ..fitting.algebra import triangle
 from .contest import Contest, Weighting
 from .loo import LeaveOneOut
 from .solver import minimize
+
+_LONG = 1000
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,8 @@ def jackknife(options: Jackknife, contest: Contest) -> Weighting:
         anchor = base.params[0]
         base = fit(rows, base.mask) if options.refit else base
         anchor_errors = LeaveOneOut(base, rows)[np.array([0])][0] * ~errors.skipped
+    elif isinstance(vectors, np.ndarray) and len(rows.y) > _LONG * len(vectors):
+        vectors = triangle(vectors.T).T  # the same inner products, without the rows
     solution = minimize(vectors, squares, linear, anchor=anchor_errors)
     return Weighting(
         solution.weights,

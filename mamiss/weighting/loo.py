@@ -26,13 +26,14 @@ class LeaveOneOut:
     def __init__(self, fits: Fits, rows: Problem) -> None:
         self.fits, self.rows = fits, rows
         self._root = np.sqrt(rows.prior)
-        self._products = RowProducts(rows.Z * self._root[:, None])
+        plain = (rows.prior == 1).all()
+        self._products = RowProducts(rows.Z if plain else rows.Z * self._root[:, None])
         self.skipped = np.zeros(len(rows.y), dtype=bool)
 
     def _blocks(self, index: Ints) -> Iterator[tuple[slice, Floats]]:
         fits, (n, p) = self.fits, self.rows.Z.shape
         cells = n + p * p + len(fits.problem.observed)
-        for part in chunks(len(index), cells, max(2**17, min(16 * cells, 2**21))):
+        for part in chunks(len(index), cells, max(2**17, min(16 * cells, 2**20))):
             chosen = index[part]
             room = self._products.forms(gram_inverses(fits, chosen))
             np.subtract(1.0, room, out=room)

@@ -118,7 +118,8 @@ def _solve_small(hessian: Floats, gradient: Floats, weights: Floats, box: bool) 
     """Take one proximal step with quadprog, in variables of equal curvature."""
     count = len(weights)
     curvature = np.diag(hessian)
-    unit = 1 / np.sqrt(np.maximum(curvature, max(1e-6 * np.median(curvature), 1e-12)))
+    typical = np.sort(curvature)[count // 2]
+    unit = 1 / np.sqrt(np.maximum(curvature, max(1e-6 * typical, 1e-12)))
     identity = np.eye(count)
     if box:
         normals, bounds = np.hstack([identity, -identity]), np.r_[-weights, weights - 1]
