@@ -153,9 +153,13 @@ def test_under_the_box_shifting_y_shifts_only_the_intercept():
     assert shifted.conditional_params["a"] == shifted.params["a"]
 
 
-@pytest.mark.parametrize("stored_cells", [10**6, 0])
-def test_a_row_with_leverage_one_leaves_the_jackknife_sum(stored_cells, monkeypatch):
-    monkeypatch.setattr("mamiss.weighting.loo.STORED_CELLS", stored_cells)
+@pytest.mark.parametrize(
+    ("limit", "value"),
+    [("STORED_CELLS", 10**6), ("STORED_CELLS", 0), ("_LONG", 1)],
+    ids=["stored", "recomputed", "reduced"],
+)
+def test_a_row_with_leverage_one_leaves_the_jackknife_sum(limit, value, monkeypatch):
+    monkeypatch.setattr(f"mamiss.weighting.loo.{limit}", value)
     data = simulate(60).assign(once=lambda d: 1.0 * (d.index == 7))
     res = fit("y ~ a + b + once", data)
     y, keep = data["y"].to_numpy(), data.index != 7

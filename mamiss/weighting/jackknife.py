@@ -9,12 +9,9 @@ import numpy as np
 from ..checks import check_choice, check_flag
 from ..exceptions import MamissError
 from ..fitting import fit
-from ..fitting.algebra import triangle
 from .contest import Contest, Weighting
 from .loo import LeaveOneOut
 from .solver import minimize
-
-_LONG = 1000
 
 
 @dataclass(frozen=True)
@@ -55,8 +52,8 @@ class Jackknife:
 def jackknife(options: Jackknife, contest: Contest) -> Weighting:
     rows = contest.judged
     fits = fit(rows, contest.fits.mask) if options.refit else contest.fits
-    errors = LeaveOneOut(fits, rows)
-    vectors, squares = errors.vectors()
+    errors, box = LeaveOneOut(fits, rows), options.constraint == "box"
+    vectors, squares = errors.vectors(by_row=box)
     linear = contest.barred(np.where(fits.ok, 0.0, np.inf))
     if errors.skipped.all() or np.isinf(linear).all():
         raise MamissError(
@@ -64,13 +61,11 @@ def jackknife(options: Jackknife, contest: Contest) -> Weighting:
             "candidates fit each row exactly. Use fewer terms, or merge rare levels."
         )
     anchor = anchor_errors = None
-    if options.constraint == "box":
+    if box:
         base = fit(contest.fits.problem, contest.always[None])
         anchor = base.params[0]
         base = fit(rows, base.mask) if options.refit else base
         anchor_errors = LeaveOneOut(base, rows)[np.array([0])][0] * ~errors.skipped
-    elif isinstance(vectors, np.ndarray) and len(rows.y) > _LONG * len(vectors):
-        vectors = triangle(vectors.T).T  # the same inner products, without the rows
     solution = minimize(vectors, squares, linear, anchor=anchor_errors)
     return Weighting(
         solution.weights,

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints, chunks
+from ..arrays import CHUNK_CELLS, Floats, Ints, Mask, chunks
 from ..fitting.algebra import RowProducts
 from ..fitting.fits import Fits
 from ..fitting.linear import gram_inverses
@@ -15,6 +17,8 @@ from ..fitting.problem import Problem
 # Beyond this many errors (200 MB) they are recomputed in each round of the solver.
 STORED_CELLS = 25_000_000
 _LEVERAGE_ONE = 1e-8
+# Reducing pays for this many candidates at most, with this many rows for each.
+_FEW, _LONG = 256, 500
 
 
 class LeaveOneOut:
@@ -25,26 +29,37 @@ class LeaveOneOut:
 
     def __init__(self, fits: Fits, rows: Problem) -> None:
         self.fits, self.rows = fits, rows
-        self._root = np.sqrt(rows.prior)
-        plain = (rows.prior == 1).all()
-        self._products = RowProducts(rows.Z if plain else rows.Z * self._root[:, None])
         self.skipped = np.zeros(len(rows.y), dtype=bool)
 
+    def _weighted(self, part: slice) -> tuple[RowProducts, Floats]:
+        block = self.rows.weighted(part)
+        return RowProducts(block[:, :-1]), block[:, -1]
+
+    @cached_property
+    def _all_rows(self) -> tuple[RowProducts, Floats]:
+        return self._weighted(slice(None))
+
+    def _errors(
+        self, chosen: Ints, inverses: Floats, products: RowProducts, y: Floats, skipped: Mask
+    ) -> Floats:
+        """Some candidates' errors on some rows. It marks new rows in `skipped`."""
+        room = products.forms(inverses)
+        np.subtract(1.0, room, out=room)
+        room[~self.fits.ok[chosen]] = np.inf
+        if room.min() < _LEVERAGE_ONE:
+            skipped |= (room < _LEVERAGE_ONE).any(axis=0)
+        room[:, skipped] = np.inf
+        errors = self.fits.params[chosen] @ products.Z.T
+        np.subtract(y, errors, out=errors)
+        errors /= room
+        return errors
+
     def _blocks(self, index: Ints) -> Iterator[tuple[slice, Floats]]:
-        fits, (n, p) = self.fits, self.rows.Z.shape
-        cells = n + p * p + len(fits.problem.observed)
-        for part in chunks(len(index), cells, max(2**17, min(16 * cells, 2**20))):
-            chosen = index[part]
-            room = self._products.forms(gram_inverses(fits, chosen))
-            np.subtract(1.0, room, out=room)
-            room[~fits.ok[chosen]] = np.inf
-            if room.min() < _LEVERAGE_ONE:
-                self.skipped |= (room < _LEVERAGE_ONE).any(axis=0)
-            room[:, self.skipped] = np.inf
-            errors = fits.params[chosen] @ self._products.Z.T
-            np.subtract(self.rows.y * self._root, errors, out=errors)
-            errors /= room
-            yield part, errors
+        n, p = self.rows.Z.shape
+        cells = n + p * p + len(self.fits.problem.observed)
+        for part in chunks(len(index), cells, max(2**17, min(16 * cells, 2**21))):
+            inverses = gram_inverses(self.fits, index[part])
+            yield part, self._errors(index[part], inverses, *self._all_rows, self.skipped)
 
     def __getitem__(self, index: Ints) -> Floats:
         errors = np.empty((len(index), len(self.skipped)))
@@ -63,10 +78,28 @@ class LeaveOneOut:
         # A row found late must also leave the sums of the candidates before it.
         return np.concatenate(parts) if self.skipped.sum() == before else self._squares()
 
-    def vectors(self) -> tuple[Floats | LeaveOneOut, Floats]:
-        """The matrix for the solver, stored if it is small, and its squared lengths."""
-        count = len(self.fits.mask)
-        if count * len(self.skipped) > STORED_CELLS:
+    def _reduced(self) -> Floats:
+        """(M, M) vectors with the same inner products, from one pass over the rows."""
+        count, p = self.fits.mask.shape
+        everyone = np.arange(count)
+        factor: Any = np.zeros((0, count))
+        inverses = gram_inverses(self.fits, everyone)
+        for part in chunks(len(self.skipped), count + p, max(2**16, 8 * (count + p) ** 2)):
+            errors = self._errors(everyone, inverses, *self._weighted(part), self.skipped[part])
+            factor = np.linalg.qr(np.hstack([factor.T, errors]).T, mode="r")
+        return factor.T
+
+    def vectors(self, by_row: bool) -> tuple[Floats | LeaveOneOut, Floats]:
+        """The matrix for the solver, and its squared lengths.
+
+        Unless its columns must be the rows, a few candidates on long data are reduced.
+        """
+        count, p = self.fits.mask.shape
+        few = count <= _FEW and count * p * p <= CHUNK_CELLS
+        if not by_row and few and len(self.skipped) > _LONG * count:
+            stored = self._reduced()
+        elif count * len(self.skipped) <= STORED_CELLS:
+            stored = self[np.arange(count)]
+        else:
             return self, self._squares()
-        stored = self[np.arange(count)]
         return stored, np.einsum("mi,mi->m", stored, stored)

@@ -43,7 +43,7 @@ class Solution:
 
 def duality_gap(gradient: Floats, weights: Floats, box: bool = False) -> float:
     """The most that a convex function can fall from `weights`, given its gradient."""
-    active = np.flatnonzero(weights)
+    active = np.flatnonzero(weights > 0)
     lowest = np.minimum(gradient, 0.0).sum() if box else gradient.min()
     return max(float(gradient[active] @ weights[active] - lowest), 0.0)
 
@@ -75,14 +75,16 @@ def minimize(
         weights[np.argmin(squares + linear)] = 1.0
     best, smallest_gap, stalled = np.inf, np.inf, 0
     for round_ in range(_MAX_ROUNDS):
-        active = np.flatnonzero(weights)
+        active = np.flatnonzero(weights > 0)
         held = vectors[active]
         point = weights[active] @ held
         if anchor is not None:
             point = point + (1 - weights.sum()) * anchor
         pivot = point if anchor is None else anchor
         products = vectors @ point
-        gradient = 2 * (products - pivot @ point) + linear
+        gradient = products - pivot @ point
+        gradient *= 2
+        gradient += linear
         charge = linear[active] @ weights[active]
         value = float(point @ point + charge + constant)
         if not box:
@@ -93,8 +95,10 @@ def minimize(
         best, smallest_gap = min(best, value), min(smallest_gap, gap)
         if gap <= TOLERANCE * abs(value) or stalled > _PATIENCE or round_ + 1 == _MAX_ROUNDS:
             break
-        distances = squares - 2 * products + point @ point
-        entering = _entering(gradient, distances, weights, value)
+        entering = np.flatnonzero((gradient < -TOLERANCE * value / 4) & (weights == 0))
+        if len(entering) > _ENTERING:
+            distances = squares[entering] - 2 * products[entering] + point @ point
+            entering = entering[_most_promising(gradient[entering], distances)]
         working = np.concatenate([active, entering])
         edges = np.vstack([held, vectors[entering]])
         edges -= pivot
@@ -104,14 +108,10 @@ def minimize(
     return Solution(weights, value, gap)
 
 
-def _entering(gradient: Floats, distances: Floats, weights: Floats, value: float) -> Ints:
-    """The idle candidates towards which a line search would gain most."""
-    downhill = np.flatnonzero((gradient < -TOLERANCE * value / 4) & (weights == 0))
-    if len(downhill) <= _ENTERING:
-        return downhill
-    slope = gradient[downhill]
-    gain = slope**2 / np.maximum(distances[downhill], -slope / 2)
-    return downhill[np.argpartition(-gain, _ENTERING)[:_ENTERING]]
+def _most_promising(slopes: Floats, distances: Floats) -> Ints:
+    """The downhill directions in which a line search would gain most."""
+    gain = slopes**2 / np.maximum(distances, -slopes / 2)
+    return np.argpartition(-gain, _ENTERING)[:_ENTERING]
 
 
 def _solve_small(hessian: Floats, gradient: Floats, weights: Floats, box: bool) -> Floats:

@@ -4,7 +4,6 @@ arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[2])
 names <- c("(Intercept)", names(data)[-1])
 model <- reformulate(names[-1], "y")
-options(na.action = "na.fail")
 set.seed(0)
 
 by_aic <- function(fit) {
@@ -12,8 +11,8 @@ by_aic <- function(fit) {
   MuMIn::model.avg(table)$coefficients["full", names]
 }
 run <- switch(arguments[1],
-  "1" = function() by_aic(lm(model, data)),
-  "2" = function() by_aic(glm(model, binomial, data)),
+  "1" = function() by_aic(lm(model, data, na.action = na.fail)),
+  "2" = function() by_aic(glm(model, binomial, data, na.action = na.fail)),
   "3" = function() MAMI::jma(data["y"], data[-1], "JMA", "all", pd = FALSE)$betahat,
   "6" = function() {
     completed <- Amelia::amelia(data, m = 20, p2s = 0)

@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
+import timeit
 import tracemalloc
 from functools import cache, partial
 from pathlib import Path
@@ -24,15 +24,10 @@ HEADER = (
 )  # fmt: skip
 
 
-def seconds(task):
-    """The median of five runs after a warm-up."""
-    task()
-    times = []
-    for _ in range(5):
-        start = time.perf_counter()
-        task()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+def seconds(*tasks):
+    """Medians of five runs after a warm-up, taken in turn so that all share any drift."""
+    times = [[timeit.timeit(task, "gc.enable()", number=1) for task in tasks] for _ in range(6)]
+    return np.median(times[1:], axis=0)
 
 
 def peak_bytes(task):
@@ -70,13 +65,13 @@ def ratio(value):
 
 
 def measure(key, workload, with_r):
-    data, other = workload.data(workload.rows), workload.data(workload.other_rows)
-    task, scaled = partial(workload.run, data), partial(workload.run, other)
+    data = workload.data(workload.rows)
+    task = partial(workload.run, data)
+    scaled = partial(workload.run, workload.data(10 * workload.rows))
     workload.check(data, task())
     baseline = workload.baseline() if workload.baseline else partial(loop, simulate(12, 1000))
-    unit, elapsed, peak = seconds(baseline), seconds(task), peak_bytes(task)
-    power = 1 if workload.other_rows > workload.rows else -1
-    growth = np.array([seconds(scaled) / elapsed, peak_bytes(scaled) / peak]) ** power
+    (unit, elapsed, longer), peak = seconds(baseline, task, scaled), peak_bytes(task)
+    growth = np.array([longer / elapsed, peak_bytes(scaled) / peak])
     peer = ""
     if with_r and workload.peer and installed(workload.peer):
         peer = f"{workload.peer} {peer_seconds(key, data, task()):.1f}"

@@ -23,14 +23,12 @@ CARD = "y ~ educ + exper + expersq + black + south + smsa + IQ + KWW + fatheduc 
 class Workload:
     """`target` is the most time allowed, as a multiple of the baseline's.
 
-    Without a `baseline` of its own, a workload is measured against the loop. Growth
-    is measured between `rows` and `other_rows`, which differ tenfold.
+    Without a `baseline` of its own, a workload is measured against the loop.
     """
 
     title: str
     data: Callable[[int], pd.DataFrame]
     rows: int
-    other_rows: int
     run: Callable
     check: Callable
     target: float
@@ -133,7 +131,6 @@ def million(method):
         f"1,048,576 linear models, {method}",
         partial(simulate, 20),
         1000,
-        10_000,
         partial(average, method=method.lower(), candidates="all"),
         same_candidates,
         target=3,
@@ -151,7 +148,6 @@ WORKLOADS = {
         "4,096 linear models, AIC",
         partial(simulate, 12),
         1000,
-        10_000,
         partial(average, method="aic", candidates="all"),
         same_as_loop,
         target=1 / 40,
@@ -161,7 +157,6 @@ WORKLOADS = {
         "1,024 logits, AIC",
         partial(simulate, 10, logit=True),
         1000,
-        10_000,
         partial(average, method="aic", candidates="all", family="binomial"),
         partial(same_as_loop, family=sm.families.Binomial()),
         target=1 / 15,
@@ -172,7 +167,6 @@ WORKLOADS = {
         "1,024 linear models, jackknife",
         partial(simulate, 10),
         1000,
-        10_000,
         partial(average, method="jackknife", candidates="all"),
         optimal_jackknife,
         target=1 / 25,
@@ -184,7 +178,6 @@ WORKLOADS = {
         "1,000,000 rows, 16 patterns",
         partial(simulate, 12, gaps=4),
         1_000_000,
-        100_000,
         partial(average, method="jackknife", candidates="patterns"),
         optimal_jackknife,
         target=1.5,
@@ -195,7 +188,6 @@ WORKLOADS = {
         "20 EM imputations, 256 models",
         partial(simulate, 8, gaps=4),
         1000,
-        10_000,
         partial(average, method="aic", candidates="all", missing="impute"),
         same_pooled,
         target=1 / 3,
@@ -205,11 +197,10 @@ WORKLOADS = {
         "18,975 columns, SCAD, MI-SIS",
         wide,
         120,
-        1200,
         screened,
         optimal_jackknife,
         target=4,
         most_bytes=1e9,
     ),
-    "8": Workload("1,000 bootstrap fits", card, 3010, 30_100, bootstrap, same_spread, target=4),
+    "8": Workload("1,000 bootstrap fits", card, 3010, bootstrap, same_spread, target=4),
 }
