@@ -51,7 +51,9 @@ def test_c_says_that_the_user_means_it():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"g": with_cell("g", "P")}, "'g' has levels that differ only in case or spaces: 'P', 'p'"),
+        ({"g": with_cell("g", "P")}, "'g' has levels that differ only in case.*: 'P', 'p'"),
+        ({"g": with_cell("g", "p.")}, r"a final stop.*'p', 'p\.'"),
+        ({"g": with_cell("g", "\uff50")}, "their encoding: 'p', '\uff50'.*NFKC"),
         ({"g": with_cell("g", "q ")}, "'q', 'q '.*str.strip"),
         ({"g": lambda d: d["g"].where(d.index > 5, ".")}, r"look like missing values: '\.'"),
         ({"person_id": np.arange(150)}, r"'person_id' looks like an identifier \(0, 1, 2"),

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import MODEL, fit, simulate
 
-from mamiss import MamissError
+from mamiss import MamissError, datasets
 
 
 @pytest.fixture(autouse=True)
@@ -64,3 +64,12 @@ def test_plots_that_cannot_be_drawn_say_why(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         res.plot_weights()
+
+
+def test_candidates_with_long_names_can_be_told_apart():
+    data = datasets.xie2021(n=200, p=8, rng=0).complete
+    data.columns = ["y", *(f"household_income_before_taxes_{j}" for j in range(8))]
+    res = fit("y ~ .", data, "bic")
+    ax = res.plot_weights(top=8).axes[0]
+    assert len({label.get_text() for label in ax.get_yticklabels()}) == 8
+    assert f"{1 - res.weights.nlargest(8).sum():.3f} more on 248 others" in ax.get_xlabel()

@@ -153,3 +153,8 @@ def test_results_display_themselves():
     assert res._repr_html_() == res.summary().as_html()
     assert "8 candidates" in repr(res)
     assert "effective sample size" in repr(res.propensity)
+
+
+def test_latex_sets_minus_signs_and_hangs_stars():
+    res = fit(["I(-y) ~ a"], simulate())
+    assert rf"$-${-res.params['a']:.4f}\rlap{{$^{{***}}$}}" in compare([res], stars=True).as_latex()

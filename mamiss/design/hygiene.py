@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -75,17 +76,23 @@ def _is_float(text: str) -> bool:
         return False
 
 
+def _gist(text: str) -> str:
+    """A level without the differences that a reader would not take for a new level."""
+    plain = unicodedata.normalize("NFKC", text).casefold()
+    return "".join(c for c in plain if c.isprintable() and not c.isspace()).rstrip(".")
+
+
 def level_warnings(name: str, levels: Sequence[Any]) -> Iterator[str]:
     texts = [level for level in levels if isinstance(level, str)]
     spellings = defaultdict(list)
     for text in texts:
-        spellings[" ".join(text.split()).casefold()].append(text)
+        spellings[_gist(text)].append(text)
     twins = [text for group in spellings.values() if len(group) > 1 for text in group]
     if twins:
         yield (
-            f"Column {name!r} has levels that differ only in case or spaces: "
-            f"{listing(twins, 6)}. They are treated as different. To merge them, apply "
-            ".str.strip().str.lower() to the column."
+            f"Column {name!r} has levels that differ only in case, spaces, a final stop "
+            f"or their encoding: {listing(twins, 6)}. They are treated as different. To merge "
+            "them, apply .str.normalize('NFKC').str.strip(' .').str.lower() to the column."
         )
     blanks = [text for text in texts if _PLACEHOLDER.fullmatch(text)]
     if blanks:

@@ -12,7 +12,7 @@ from ..checks import check_count, counted
 from ..design.matrix import Design
 from .propensity import Propensity
 from .roster import Roster
-from .summary import brief_labels
+from .summary import abridge, brief_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,10 +34,8 @@ def _axes(ax: Axes | None, rows: int) -> tuple[Any, Axes]:
 
 
 def _tidy(names: Iterable[Any], width: int = 32) -> list[str]:
-    """Cut long names in the middle, where they differ least, and keep $ from math."""
-    half = width // 2 - 1
-    cut = (n if len(n) <= width else f"{n[:half]}\u2026{n[-half:]}" for n in map(str, names))
-    return [name.replace("$", r"\$") for name in cut]
+    """Abridge long names, and keep $ from starting mathematics."""
+    return [abridge(str(name), width).replace("$", r"\$") for name in names]
 
 
 def _label_rows(ax: Axes, labels: list[str]) -> None:
@@ -78,17 +76,17 @@ def plot_weights(roster: Roster, ax: Axes | None, top: int) -> Figure:
     check_count("top", top)
     chosen = roster.leading(top)
     labels = _tidy(brief_labels(roster, chosen.tolist(), 46), 46)
-    weights, colours = list(roster.weights[chosen]), [_BLUE] * len(chosen)
-    others = np.count_nonzero(roster.weights) - len(chosen)
-    if others:
-        labels.append(counted(others, "other"))
-        weights.append(roster.weights.sum() - sum(weights))
-        colours.append(_GREY)
+    weights, others = roster.weights[chosen], np.count_nonzero(roster.weights) - len(chosen)
+    # As a bar, the others together would often dwarf those shown.
+    rest = f" ({roster.weights.sum() - weights.sum():.3f} more on {counted(others, 'other')})"
     figure, ax = _axes(ax, len(labels))
-    ax.bar_label(ax.barh(range(len(labels)), weights, color=colours), fmt="%.3f", padding=3)
+    ax.bar_label(ax.barh(range(len(labels)), weights, color=_BLUE), fmt="%.3f", padding=3)
     _label_rows(ax, labels)
     ax.margins(x=0.15)
-    ax.set(xlabel="Weight", title=f"Leading candidates of {len(roster.weights):,}")
+    ax.set(
+        xlabel="Weight" + rest * bool(others),
+        title=f"Leading candidates of {len(roster.weights):,}",
+    )
     return figure
 
 

@@ -55,9 +55,10 @@ def fixed(value: float, decimals: int = 3) -> str:
 
 
 def _latex(text: str) -> str:
-    if text.startswith("-") and _NUMBER.fullmatch(text):
-        return "$-$" + text[1:].translate(_LATEX)
-    return text.translate(_LATEX)
+    if not _NUMBER.fullmatch(text):
+        return text.translate(_LATEX)
+    # Stars hang outside the column, so that the digits stay aligned.
+    return re.sub(r"(\*+)$", r"\\rlap{$^{\1}$}", re.sub("^-", "$-$", text))
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
@@ -157,7 +158,8 @@ class Block(SimpleTable):
         def line(row: Sequence[str]) -> str:
             return " & ".join(map(_latex, row)) + r" \\"
 
-        columns = self._align.replace("p", r"p{0.7\linewidth}")
+        rest = 0.95 - 0.12 * (len(self._align) - 1)
+        columns = self._align.replace("p", rf"p{{{rest:.2f}\linewidth}}")
         text = [rf"\begin{{tabular}}{{{columns}}}"]
         if self.title is not None:
             text.append(rf"\multicolumn{{{len(self._align)}}}{{c}}{{{_latex(self.title)}}} \\")
@@ -167,7 +169,9 @@ class Block(SimpleTable):
         for i, row in enumerate(self._body):
             text += [r"\midrule"] * (i == self._footer_at) + [line(row)]
         text += [r"\bottomrule", r"\end{tabular}"]
-        return "\n".join([r"\begin{center}", *text, r"\end{center}"] if center else text)
+        if center:  # small enough for eight columns to fit a standard page
+            text = [r"\begin{center}\small\setlength{\tabcolsep}{4pt}", *text, r"\end{center}"]
+        return "\n".join(text)
 
     def as_csv(self, **_: Any) -> str:
         title = [] if self.title is None else [[self.title]]

@@ -260,7 +260,7 @@ class ModelAverageResults(RegressionResults):
         ----------
         ax : matplotlib Axes, optional
         top : int
-            The most candidates to show; the rest share one bar.
+            The most candidates to show.
 
         Returns
         -------

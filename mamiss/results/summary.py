@@ -47,6 +47,12 @@ def shorten(text: str, width: int) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
+def abridge(name: str, width: int) -> str:
+    """Cut a long name in the middle, where names differ least."""
+    half = (width - 2) // 2
+    return name if len(name) <= width else f"{name[:half]}..{name[-half:]}"
+
+
 def pairs(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]], title: str) -> Block:
     rows = [
         [a and a + ":", shorten(b, 28), c and f" {c}:", d]
@@ -131,8 +137,11 @@ def brief_labels(roster: Roster, chosen: Sequence[int], width: int) -> list[str]
         if len(label) > width:
             lacking = [space.names[t] for t in np.flatnonzero(union & ~roster.terms[i])]
             other = "all but " + ", ".join(lacking) if lacking else "all terms"
-            size = f" ({counted(label.count(' + ') + 1, 'term')})"
-            label = other if len(other) <= width else shorten(label, width - len(size)) + size
+            names = label.split(" + ")
+            short = " + ".join(abridge(name, max(width // len(names) - 3, 8)) for name in names)
+            size = f" ({counted(len(names), 'term')})"
+            cut = shorten(label, width - len(size)) + size
+            label = next(text for text in (other, short, cut) if len(text) <= width)
         brief.append(label)
     return brief
 
