@@ -35,6 +35,10 @@ def fit(formula, data, method="auto", *, fit_options=None, **options):
     return ModelAverage.from_formula(formula, data, **options).fit(method, **(fit_options or {}))
 
 
+def imputed(formula, data, missing, method="auto", rng=0, **options):
+    return fit(formula, data, method, missing=missing, fit_options={"rng": rng}, **options)
+
+
 def subsets(names):
     return [list(s) for k in range(len(names) + 1) for s in combinations(names, k)]
 
