@@ -98,6 +98,8 @@ def schomaker2010(n: int = 500, *, experiment: int = 1, rng: Any = None) -> Simu
 
     The paper's N(10, 2) and N(0, 2) are read as giving a standard deviation. The
     linear predictor leaves out the noise that the paper adds inside the logit.
+    Experiment 3 has an intercept of 7. With the printed -7, only 5% of the responses
+    are one, and estimates are far worse than the paper reports.
 
     Parameters
     ----------
@@ -121,7 +123,7 @@ def schomaker2010(n: int = 500, *, experiment: int = 1, rng: Any = None) -> Simu
     u = (1 + rng.exponential(size=(5, n)) / rng.gamma(1 / 1.25, size=n)) ** (-1 / 1.25)
     x1, x2, x3 = -np.log1p(-u[0]) / 0.2, ndtri(u[1]), 10 * u[2]
     X = np.column_stack([x1, x2, x3, 10 + 2 * ndtri(u[3]), u[4] > 0.35])
-    truth = [-7, 0, -2, -2, 0, 0] if experiment == 3 else [18, 0.3, 10, 0, -2.5, 0.25]
+    truth = [7, 0, -2, -2, 0, 0] if experiment == 3 else [18, 0.3, 10, 0, -2.5, 0.25]
     params = dict(zip(["Intercept", "x1", "x2", "x3", "x4", "x5"], map(float, truth), strict=True))
     eta = truth[0] + X @ truth[1:]
     if experiment == 3:
