@@ -1,0 +1,52 @@
+"""Coverage of nominal 95% intervals, for a term in `always` and for optional ones."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from lab import Lab, average, means
+from scipy.special import expit
+
+from mamiss import Impute
+
+SLOPES = pd.Series({"x1": 0.5, "x2": 0.0, "x3": 0.2, "x4": 0.4})
+TERMS = ["always, 0.5", "optional, 0", "optional, 0.2", "optional, 0.4"]
+# For each setting: the method, the treatment of gaps, and the columns that have them.
+SETTINGS = {
+    "complete, AIC": ("aic", "raise", []),
+    "complete": ("jackknife", "raise", []),
+    "available": ("jackknife", "available", ["x3", "x4"]),
+    "IPW": ("jackknife", "ipw", ["y"]),
+    "impute": ("jackknife", Impute(m=5), ["x3", "x4"]),
+}
+
+
+def covered(rng: np.random.Generator, setting: str, resamples: int) -> dict[tuple[str, str], bool]:
+    method, missing, gaps = SETTINGS[setting]
+    X = np.sqrt(0.3) * rng.normal(size=(100, 4)) + np.sqrt(0.7) * rng.normal(size=(100, 1))
+    data = pd.DataFrame(X, columns=SLOPES.index).assign(y=X @ SLOPES + rng.normal(size=100))
+    for name in gaps:
+        data[name] = data[name].mask(rng.random(100) < expit(0.5 * data["x1"] - 1.2))
+
+    fit = partial(average, "y ~ .", data, method, always="x1", missing=missing, rng=1)
+    res = fit()
+    limits = {
+        "Buckland": res.conf_int(),
+        "revised": fit(se="revised").conf_int(),
+        "bootstrap": res.bootstrap(resamples, rng=rng, progress=False).conf_int(),
+    }
+    # An excluded coefficient has no interval, which counts as the single point zero.
+    return {
+        (kind, term): bounds.fillna(0).loc[name, 0] <= slope <= bounds.fillna(0).loc[name, 1]
+        for kind, bounds in limits.items()
+        for term, (name, slope) in zip(TERMS, SLOPES.items(), strict=True)
+    }
+
+
+def run(lab: Lab) -> None:
+    trial = partial(covered, resamples=5 if lab.quick else 199)
+    table = means(lab.simulate(trial, 400, setting=list(SETTINGS)), 2)
+    table = table.rename_axis(columns=["interval", None]).stack("interval", future_stack=True)
+    lab.tables["intervals"] = table
