@@ -10,6 +10,8 @@ from threadpoolctl import threadpool_limits
 matplotlib.use("Agg")
 # The suite runs in two processes, and its matrices are small.
 threadpool_limits(1, "blas")
+# The studies' quick mode spends far longer compiling skglm than running it.
+os.environ.setdefault("NUMBA_OPT", "0")
 
 PUBLISHED = {
     "dmd.csv": "Andrews and Herzberg (1985), Table 38",
