@@ -51,7 +51,11 @@ def test_c_says_that_the_user_means_it():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"g": with_cell("g", "P")}, "'g' has levels that differ only in case.*: 'P', 'p'"),
+        (
+            {"g": with_cell("g", "P")},
+            "'g' has levels that differ only in case, spaces, a final stop or their encoding: "
+            "'P', 'p'",
+        ),
         ({"g": with_cell("g", "p.")}, r"a final stop.*'p', 'p\.'"),
         ({"g": with_cell("g", "\uff50")}, "their encoding: 'p', '\uff50'.*NFKC"),
         ({"g": with_cell("g", "q ")}, "'q', 'q '.*str.strip"),

@@ -92,7 +92,7 @@ def level_warnings(name: str, levels: Sequence[Any]) -> Iterator[str]:
         yield (
             f"Column {name!r} has levels that differ only in case, spaces, a final stop "
             f"or their encoding: {listing(twins, 6)}. They are treated as different. To merge "
-            "them, apply .str.normalize('NFKC').str.strip(' .').str.lower() to the column."
+            "them, apply .str.normalize('NFKC').str.strip().str.rstrip('.').str.lower()."
         )
     blanks = [text for text in texts if _PLACEHOLDER.fullmatch(text)]
     if blanks:
