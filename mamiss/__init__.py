@@ -7,9 +7,9 @@ from .exceptions import MamissError, MamissWarning
 from .missing.imputation.options import Impute
 from .missing.ipw import IPW
 from .model import ModelAverage
+from .results.average import ModelAverageResults
 from .results.bootstrap import BootstrapResults
-from .results.compare import compare
-from .results.results import ModelAverageResults
+from .results.comparison import compare
 from .screening import screen
 from .weighting.arm import ARM
 from .weighting.jackknife import Jackknife

@@ -15,23 +15,23 @@ from .candidates.screened import Screened
 from .candidates.space import build_space
 from .candidates.subsets import AllSubsets
 from .checks import check_choice, check_flag, listing
-from .design.dataset import Dataset, RowOptions, build_dataset
-from .design.entry import from_arrays, propensity_design
-from .design.expression import caller_scope
-from .design.formula import Formula
-from .design.reader import parse
-from .design.source import Source
+from .design.model_data import Dataset, RowOptions, build_dataset
+from .design.new_rows import from_arrays, propensity_design
 from .exceptions import MamissError, warn
 from .fitting.family import Family
+from .formula.binding import parse
+from .formula.expression import caller_scope
+from .formula.terms import Formula
+from .inference.gaps import missing_patterns
+from .intake.rows import Source
 from .missing.imputation.options import Impute
 from .missing.ipw import IPW
 from .parallel import check_jobs, draw_seed, run_tasks
 from .pipeline import estimate
 from .planning.covariance import read_covariance
 from .planning.resolve import ROW_STRATEGIES, Choices, is_auto, make_setup
-from .results import plots
-from .results.patterns import missing_patterns
-from .results.results import ModelAverageResults
+from .report import plots
+from .results.average import ModelAverageResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,11 +9,11 @@ import pandas as pd
 
 from .candidates.marginal import SCORES, marginal_scores
 from .checks import check_choice
-from .design.dataset import RowOptions, build_dataset
-from .design.entry import from_arrays
-from .design.source import Source
+from .design.model_data import RowOptions, build_dataset
+from .design.new_rows import from_arrays
 from .exceptions import warn
 from .fitting.family import Family
+from .intake.rows import Source
 from .missing.ipw import IPW, bind_ipw
 
 

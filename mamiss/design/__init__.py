@@ -1,1 +1,1 @@
-"""From a formula and a frame to arrays. Only this package imports patsy."""
+"""A formula and its data as the arrays that the pipeline works on."""

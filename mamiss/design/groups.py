@@ -9,7 +9,7 @@ import pandas as pd
 from ..arrays import Ints, Mask
 from ..checks import counted, listing
 from ..exceptions import MamissError
-from .dataset import Dataset
+from .model_data import Dataset
 
 
 def group_codes(labels: Any, dataset: Dataset, needed: Mask, option: str) -> Ints:

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from ..checks import check_choice, check_flag, check_fraction, counted, listing
-from ..design.dataset import Dataset
 from ..design.matrix import Design
-from ..design.source import refuse_rows
+from ..design.model_data import Dataset
 from ..exceptions import MamissError
 from ..fitting.family import Family
 from ..fitting.penalized import PENALTIES
+from ..intake.rows import refuse_rows
 from .propensity import LINKS, PropensityFit, fit_propensity
 from .sample import Sample, Strategy, too_few_rows
 

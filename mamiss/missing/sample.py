@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask, unique_rows
 from ..design.matrix import Design
-from ..design.table import Table
 from ..exceptions import MamissError
 from ..fitting.family import Family
 from ..fitting.problem import Problem, working_columns
+from ..intake.variables import Table
 from .propensity import PropensityFit
 
 MAX_PATTERN_CELLS = 2**27

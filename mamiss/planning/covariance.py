@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_choice, check_count, listing
-from ..design.dataset import Dataset
 from ..design.groups import group_codes
+from ..design.model_data import Dataset
 from ..exceptions import MamissError
 from ..fitting.covariance import KINDS, Covariance
 from ..missing.sample import Strategy

@@ -13,10 +13,10 @@ from ..candidates import listed_rule, rule_of
 from ..candidates.aliasing import aliased_columns
 from ..candidates.space import Space, build_space, listed_terms
 from ..checks import listing
-from ..design.dataset import Dataset
 from ..design.matrix import Design
-from ..design.response import check_varies
+from ..design.model_data import Dataset
 from ..exceptions import MamissError
+from ..formula.response import check_varies
 from ..missing.imputation.options import Impute
 from ..missing.imputation.strategy import bind_imputation
 from ..missing.ipw import IPW, bind_ipw

@@ -1,1 +1,1 @@
-"""What a fit offers: inference, prediction, resampling, tables and plots."""
+"""The objects that users hold."""

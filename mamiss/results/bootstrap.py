@@ -10,12 +10,12 @@ import pandas as pd
 from ..arrays import Floats, Ints, Mask
 from ..checks import check_fraction, listing
 from ..exceptions import warn
+from ..inference.replications import Resamples
+from ..inference.roster import Roster, align, label_index, unpack
 from ..pipeline import Plan
-from . import summary
-from .coefficients import RegressionResults
-from .report import Block, Report, fixed, number
-from .resampling import Resamples
-from .roster import Roster, align, label_index, unpack
+from ..report import tables as summary
+from ..report.formats import Block, Report, fixed, number
+from .regression import RegressionResults
 
 
 class BootstrapResults:

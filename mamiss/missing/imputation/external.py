@@ -12,9 +12,9 @@ import pandas as pd
 
 from ...arrays import Floats
 from ...checks import listing
-from ...design.frames import as_frame
-from ...design.table import Table, read_like
 from ...exceptions import MamissError
+from ...intake.containers import as_frame
+from ...intake.variables import Table, read_like
 from .layout import Slot, class_shares, expand, owners
 
 

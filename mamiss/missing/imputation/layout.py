@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...design.table import Table
+from ...intake.variables import Table
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...checks import listing
-from ...design.coding import Coding
-from ...design.dataset import Dataset, build_design
 from ...design.matrix import Design
-from ...design.response import Response
-from ...design.table import Table
+from ...design.model_data import Dataset, build_design
 from ...exceptions import MamissError
 from ...fitting.family import Family
+from ...formula.coding import Coding
+from ...formula.response import Response
+from ...intake.variables import Table
 from ..sample import Sample, Strategy
 from .em import impute_em
 from .external import impute_with_estimator, impute_with_function

@@ -1,0 +1,1 @@
+"""Turning a formula into columns."""

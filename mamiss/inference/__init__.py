@@ -1,0 +1,1 @@
+"""Computing from fitted averages: pooling, variances, tests, predictions, resampling."""

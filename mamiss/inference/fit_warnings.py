@@ -1,0 +1,124 @@
+"""What the user is warned of as soon as the fit ends."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import Mask
+from ..checks import counted, listing
+from ..pipeline import Estimate
+from ..planning.resolve import Setup
+from .diagnostics import failures
+from .pooling import Inference
+from .roster import Roster
+
+# A mean this many standard deviations from zero makes the estimators below suffer.
+_FAR = 3.0
+
+
+def cautions(setup: Setup, inference: Inference, roster: Roster) -> list[str]:
+    found = [
+        *_degenerate_fits(setup, inference, roster),
+        *_depends_on_zero(setup),
+        *_imputation(setup, inference),
+    ]
+    stages = [note for estimate in inference.estimates for note in estimate.sample.notes]
+    return list(dict.fromkeys([*setup.notes, *stages, *found]))
+
+
+def _degenerate_fits(setup: Setup, inference: Inference, roster: Roster) -> Iterator[str]:
+    failed = failures(roster)
+    if failed:
+        where = " in at least one imputation" if inference.multiple else ""
+        rescaled = setup.plan.criterion.own_weights is not None
+        yield (
+            f"{sum(failed.values()):,} of {counted(len(roster.terms), 'candidate')} got "
+            f"weight zero{where} ({', '.join(f'{n:,} {why}' for why, n in failed.items())})"
+            f"{', and your weights were rescaled' if rescaled else ''}. See candidate_table."
+        )
+    names = np.array(setup.dataset.coding.names)
+    unbounded: Mask = np.zeros(len(names), dtype=bool)
+    aliased = unbounded.copy()
+    for estimate in inference.estimates:
+        fits = estimate.fits
+        unbounded |= estimate.padded(fits.unbounded.any(axis=0))
+        aliased |= estimate.aliased()
+    if unbounded.any():
+        slopes = unbounded & (setup.plan.space.term_of != setup.plan.space.intercept)
+        yield (
+            f"Partial separation in {listing(names[slopes if slopes.any() else unbounded])}: "
+            "some rows have only one outcome, so these coefficients have no finite "
+            "estimate, and their averages and standard errors mean nothing. Merge levels "
+            "or remove the term."
+        )
+    if aliased.any():
+        yield (
+            f"{listing(names[aliased])} cannot be estimated on the rows of some weighted "
+            "candidates, where a level is absent or columns are collinear, and counts as "
+            "zero there. Related coefficients absorb the effect; merge rare levels to "
+            "avoid this."
+        )
+    gaps = [e.weighting.gap for e in inference.estimates if _unsolved(e)]
+    if gaps:
+        yield (
+            f"The weights may not be optimal: the criterion could be up to {max(gaps):.3g} "
+            "lower. Try fewer or less collinear candidates."
+        )
+
+
+def _unsolved(estimate: Estimate) -> bool:
+    weighting, rows = estimate.weighting, estimate.fits.problem
+    if not weighting.gap > 1e-6 * abs(weighting.value):
+        return False
+    # After an exact fit, the criterion and its gap are both rounding error.
+    if rows.family.linear and np.nanmin(estimate.fits.deviance) < 1e-12 * rows.prior @ rows.y**2:
+        return False
+    return weighting.value > 1e-12 * weighting.scores[np.isfinite(weighting.scores)].max()
+
+
+def _depends_on_zero(setup: Setup) -> Iterator[str]:
+    design, name = setup.dataset.design, setup.plan.strategy.name
+    if name == "ipw-response" and not design.answered.all():
+        y = design.y[design.answered]
+        if abs(y.mean()) > _FAR * y.std():
+            yield (
+                "IPW on the response depends on where zero lies, and the mean of "
+                f"{setup.dataset.response.factor.label!r} is {abs(y.mean()) / y.std():.1f} "
+                "standard deviations from it. Centre the response, or use "
+                "IPW(apply_to='rows')."
+            )
+    if name == "zero":
+        columns = np.flatnonzero(design.term_gaps[design.term_of])
+        values = np.ma.masked_invalid(design.with_gaps(columns))
+        far = columns[np.ma.filled(abs(values.mean(axis=0)) > _FAR * values.std(axis=0), False)]
+        if len(far):
+            yield (
+                "missing='zero' depends on where zero lies, and the means of "
+                f"{listing(design.names[j] for j in far)} are more than {_FAR:g} standard "
+                "deviations from it. Wrap them in center(), or use missing='available'."
+            )
+
+
+def _imputation(setup: Setup, inference: Inference) -> Iterator[str]:
+    if setup.plan.strategy.prediction != "fill":
+        return
+    tables = [e.sample.completed for e in inference.estimates if e.sample.completed]
+    if inference.multiple and all(np.array_equal(t.values, tables[0].values) for t in tables[1:]):
+        yield (
+            "All imputations are the same, so the standard errors ignore the "
+            "gaps. An imputer must draw at random (for IterativeImputer, "
+            "sample_posterior=True)."
+        )
+    table = setup.dataset.table
+    gaps = np.flatnonzero(table.missing.any(axis=0))
+    seen = (~table.missing[:, gaps]).astype(np.float32)
+    apart = np.argwhere(np.triu(seen.T @ seen == 0, 1))
+    if len(apart):
+        pairs = [" and ".join(table.variables[j].name for j in gaps[pair]) for pair in apart]
+        yield (
+            f"Never observed together: {listing(pairs, 3)}. The data say nothing of how "
+            "they are related, so coefficients that hold one of them fixed rest on the "
+            "imputer's assumption."
+        )

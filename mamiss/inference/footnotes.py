@@ -1,0 +1,101 @@
+"""The notes under a summary: only those that apply."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..checks import counted, listing
+from ..planning.resolve import Setup
+from .pooling import Inference
+
+_OPTION_NAMES = {"missing": "Missing", "candidates": "Candidates", "method": "Weights"}
+
+
+def choices(setup: Setup, diagnostics: pd.Series) -> Iterator[str]:
+    """Each automatic choice, with its reason."""
+    for option, title in _OPTION_NAMES.items():
+        if option in setup.reasons:
+            yield f"{title}: {diagnostics[option]} ({setup.reasons[option]})."
+
+
+def remarks(setup: Setup, inference: Inference, diagnostics: pd.Series) -> Iterator[str]:
+    yield from _rows(diagnostics)
+    yield from _intervals(setup, inference, diagnostics)
+    if diagnostics["missingness_pvalue"] < 0.05:
+        yield (
+            "The response predicts which rows are complete (p = "
+            f"{diagnostics['missingness_pvalue']:.2g}), which can bias these coefficients. "
+            "Check them against missing='impute'."
+        )
+    if setup.plan.strategy.prediction == "fill":
+        yield from _imputation(setup, inference)
+
+
+def _rows(diagnostics: pd.Series) -> Iterator[str]:
+    left_out = diagnostics["rows_left_out"]
+    if left_out:
+        yield f"Rows left out: {', '.join(f'{n:,} {why}' for why, n in left_out.items())}."
+    skipped = diagnostics["rows_with_leverage_one"]
+    if skipped:
+        yield (
+            f"The jackknife skips {counted(skipped, 'row')} that some candidate fits "
+            "exactly, as it does a level seen once."
+        )
+
+
+def _intervals(setup: Setup, inference: Inference, diagnostics: pd.Series) -> Iterator[str]:
+    plan, kind = setup.plan, inference.covariance.kind
+    if inference.boxed:
+        yield "Box-constrained weights have no analytic standard errors; use bootstrap()."
+        return
+    unknown = np.isnan(inference.coefficients.se) & ~inference.excluded
+    if unknown.any():
+        yield (
+            f"{listing(np.array(setup.dataset.coding.names)[unknown])} has no standard error: "
+            f"its {kind} variance is not positive, as happens when it rests on one row or very "
+            "few clusters."
+        )
+    if diagnostics["n_candidates"] > 1:
+        if plan.select:
+            yield "Standard errors ignore that the model was selected; bootstrap() does not."
+        elif len(plan.space.optional):
+            yield (
+                "Intervals for optional terms are often too narrow: they ignore that the "
+                "weights are estimated. Report bootstrap() intervals, or put the term of "
+                "interest in always=."
+            )
+    if plan.rule.name == "screened":
+        yield "Standard errors after screening ignore the screening."
+    if plan.strategy.sandwich:
+        yield "Standard errors treat the probabilities of being complete as known."
+    if kind in ("cluster", "HAC"):
+        yield "The weights treat rows as independent; only the standard errors do not."
+    if kind in ("HC1", "HC2", "HC3") and not plan.family.linear:
+        yield f"As in statsmodels, {kind} equals HC0 outside linear models."
+
+
+def _imputation(setup: Setup, inference: Inference) -> Iterator[str]:
+    dataset = setup.dataset
+    gaps = dataset.design.term_gaps
+    if not inference.multiple and (dataset.completions or not dataset.design.complete.all()):
+        yield (
+            "Single imputation understates standard errors and, as the response helps to "
+            "predict the gaps, can overstate effects. Use Impute(m=20)."
+        )
+    curved = [
+        setup.plan.space.names[t]
+        for t in np.flatnonzero(gaps)
+        if len(term := dataset.coding.formula.terms[t]) > 1
+        or (
+            any(mark in term[0].text for mark in ("*", "bs(", "cr(", "square(", "power("))
+            and not term[0].is_column
+        )
+    ]
+    if curved and not dataset.completions:
+        yield (
+            f"Variables are imputed before {listing(curved, 3)} is formed from them, which "
+            "pulls the coefficients of interactions and powers towards zero."
+        )

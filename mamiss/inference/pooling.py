@@ -1,0 +1,126 @@
+"""Estimates and their variances, pooled over imputations by Rubin's rules."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats, Ints, Mask
+from ..checks import check_fraction
+from ..fitting.covariance import Covariance
+from ..pipeline import Estimate
+from .variances import Spread
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """Estimates of q quantities. Infinite `df` stands for the normal distribution."""
+
+    value: Floats
+    se: Floats
+    df: Floats
+    missing_information: Floats
+
+    @property
+    def statistic(self) -> Floats:
+        return self.value / self.se
+
+    @property
+    def pvalue(self) -> Floats:
+        return 2 * special.stdtr(self.df, -np.abs(self.statistic))
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        check_fraction("alpha", alpha)
+        finite = np.isfinite(self.df)
+        student = special.stdtrit(np.where(finite, self.df, 1.0), 1 - alpha / 2)
+        margin = self.se * np.where(finite, student, special.ndtri(1 - alpha / 2))
+        return self.value - margin, self.value + margin
+
+
+def rubin(values: Floats, variances: Floats, complete_df: float) -> Pooled:
+    """Pool (m, q) estimates, with the degrees of freedom of Barnard and Rubin (1999).
+
+    A quantity with no variance at all was not estimated, and gets NaN.
+    """
+    m = len(values)
+    between = (1 + 1 / m) * values.var(axis=0, ddof=1) if m > 1 else 0.0
+    total = variances.mean(axis=0) + between
+    total = np.where(total > 0, total, np.nan)
+    if m == 1:
+        return Pooled(values[0], np.sqrt(total), np.full(total.shape, np.inf), total * np.nan)
+    share = np.minimum(between / total, 1 - 1e-12)
+    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
+    df = 1 / (share**2 / (m - 1) + 1 / observed_df)
+    return Pooled(values.mean(axis=0), np.sqrt(total), df, share + (1 - share) * 2 / (df + 3))
+
+
+class Inference:
+    """One or more averages of the same model, as a single estimator."""
+
+    def __init__(self, estimates: Sequence[Estimate], covariance: Covariance, se: str) -> None:
+        self.estimates, self.covariance, self.se = estimates, covariance, se
+        self._spreads = [Spread(estimate, covariance, se) for estimate in estimates]
+
+    @property
+    def multiple(self) -> bool:
+        return len(self.estimates) > 1
+
+    @property
+    def boxed(self) -> bool:
+        return self.estimates[0].weighting.anchor is not None
+
+    @cached_property
+    def each_params(self) -> Floats:
+        return np.array([estimate.params for estimate in self.estimates])
+
+    @cached_property
+    def params(self) -> Floats:
+        return self.each_params.mean(axis=0)
+
+    @cached_property
+    def columns(self) -> Ints:
+        """The design's columns that some candidate has."""
+        return np.unique(np.concatenate([e.columns for e in self.estimates]))
+
+    @cached_property
+    def inclusion(self) -> Floats:
+        """(p,) the weight of the candidates that estimate each column."""
+        return np.mean([column_weights(e) for e in self.estimates], axis=0)
+
+    @property
+    def excluded(self) -> Mask:
+        return self.inclusion == 0
+
+    @cached_property
+    def _complete_df(self) -> float:
+        left = [e.weighting.weights @ (e.fits.nobs - e.fits.rank) for e in self.estimates]
+        return max(float(np.mean(left)), 1.0)
+
+    @cached_property
+    def coefficients(self) -> Pooled:
+        variances = np.array([spread.param_variances() for spread in self._spreads])
+        return rubin(self.each_params, variances, self._complete_df)
+
+    def contrasts(self, rows: Floats) -> Pooled:
+        variances = np.array([spread.variances(rows) for spread in self._spreads])
+        return rubin(self.each_params @ rows.T, variances, self._complete_df)
+
+    def matrix(self, rows: Floats) -> Floats:
+        """The revised covariance of ``rows @ params``, plus that between imputations."""
+        total = sum(spread.matrix(rows) for spread in self._spreads) / len(self._spreads)
+        if self.multiple:
+            between = np.cov(self.each_params @ rows.T, rowvar=False)
+            total = total + (1 + 1 / len(self.estimates)) * between
+        return np.asarray(total)
+
+
+def column_weights(estimate: Estimate) -> Floats:
+    weights, anchor = estimate.weighting.weights, estimate.weighting.anchor
+    shares = np.einsum("m,mj->j", weights, estimate.fits.kept)
+    if anchor is not None:  # the anchor's columns enter in full, whatever the weights
+        shares[estimate.always] = 1.0
+    return estimate.padded(shares)

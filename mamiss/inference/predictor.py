@@ -1,0 +1,138 @@
+"""Predictions, for rows with and without gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints, Mask, members, unique_rows
+from ..checks import check_choice, counted
+from ..design.matrix import Design
+from ..design.new_rows import new_design
+from ..exceptions import MamissError, warn
+from ..fitting.family import Family
+from ..missing.imputation.fill import Filler
+from ..pipeline import without_terms
+from ..planning.resolve import Setup
+from .pooling import Inference, Pooled
+
+
+class Prediction:
+    """Predictions with their standard errors; see ``get_prediction``.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : Series
+    """
+
+    def __init__(self, linear: Pooled, family: Family | None, index: pd.Index) -> None:
+        self._linear, self._family = linear, family
+        slope = 1.0 if family is None else np.abs(family.slope(linear.value))
+        self.predicted_mean = pd.Series(self._mean(linear.value), index)
+        self.se_mean = pd.Series(linear.se * slope, index)
+
+    def _mean(self, eta: Floats) -> Floats:
+        return eta if self._family is None else self._family.mean(eta)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Limits for the mean, formed on the linear scale and then transformed."""
+        limits = np.column_stack([self._mean(end) for end in self._linear.interval(alpha)])
+        return pd.DataFrame(np.sort(limits, axis=1), self.predicted_mean.index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
+        return pd.DataFrame(
+            np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)]),
+            self.predicted_mean.index,
+            ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"],
+        )
+
+
+class Predictor:
+    """Finds, for each row, the average that can predict it."""
+
+    def __init__(self, setup: Setup, inference: Inference) -> None:
+        self._setup, self._inference = setup, inference
+        self._params: dict[bytes, Floats | None] = {}
+
+    @cached_property
+    def _filler(self) -> Filler:
+        completed = [estimate.sample.design for estimate in self._inference.estimates]
+        return Filler.learn(completed, self._inference.columns)
+
+    def _groups(self, design: Design) -> Iterator[tuple[Ints, Floats, Mask | None]]:
+        """Rows, their columns and, if they lack a term of the fit, those they have."""
+        mode = self._setup.plan.strategy.prediction
+        needed = design.term_of[self._inference.columns]
+        whole: Mask = design.observed[:, needed].all(axis=1)
+        if mode in ("zero", "fill") or whole.all():
+            X = self._filler.fill(design) if mode == "fill" and not whole.all() else design.X
+            yield np.arange(len(X)), X, None
+            return
+        observed, which = unique_rows(design.observed | whole[:, None])
+        for terms, rows in zip(observed, members(which[design.pattern]), strict=False):
+            if len(rows) and (terms.all() or mode == "repeat"):
+                yield rows, design.X[rows], None if terms.all() else terms
+
+    def _repeated(self, observed: Mask | None) -> Inference | None:
+        main, setup = self._inference, self._setup
+        if observed is None:
+            return main
+        try:
+            estimate = without_terms(setup.plan, setup.dataset.design, main.estimates[0], observed)
+        except MamissError:  # no usable candidate; the rows are counted in a warning
+            return None
+        return Inference([estimate], main.covariance, main.se)
+
+    def _params_for(self, observed: Mask | None) -> Floats | None:
+        # Only coefficients are kept: whole fits would grow with rows times patterns.
+        key = b"" if observed is None else np.packbits(observed).tobytes()
+        if key not in self._params:
+            inference = self._repeated(observed)
+            self._params[key] = None if inference is None else inference.params
+        return self._params[key]
+
+    def predict(self, exog: Any, offset: Any, exposure: Any, which: str) -> pd.Series:
+        check_choice("which", which, ("mean", "linear"))
+        design, index = new_design(self._setup.dataset, exog, offset, exposure)
+        eta = np.full(len(index), np.nan)
+        for rows, X, observed in self._groups(design):
+            params = self._params_for(observed)
+            if params is not None:
+                eta[rows] = X @ params + design.offset[rows]
+        self._report_gaps(eta)
+        return pd.Series(eta if which == "linear" else self._setup.plan.family.mean(eta), index)
+
+    def with_errors(self, exog: Any, offset: Any, exposure: Any, which: str) -> Prediction:
+        check_choice("which", which, ("mean", "linear"))
+        design, index = new_design(self._setup.dataset, exog, offset, exposure)
+        eta, se, df = np.full((3, len(index)), np.nan)
+        for rows, X, observed in self._groups(design):
+            inference = self._repeated(observed)
+            if inference is not None:
+                pooled = inference.contrasts(X)
+                eta[rows], se[rows], df[rows] = (
+                    pooled.value + design.offset[rows],
+                    pooled.se,
+                    pooled.df,
+                )
+        self._report_gaps(eta)
+        family = self._setup.plan.family if which == "mean" else None
+        return Prediction(Pooled(eta, se, df, df * np.nan), family, index)
+
+    def _report_gaps(self, eta: Floats) -> None:
+        count = int(np.isnan(eta).sum())
+        if not count:
+            return
+        cause = "no candidate can do without what they lack"
+        if self._setup.plan.strategy.prediction == "none":
+            cause = (
+                "this fit predicts only complete rows; missing='available' or 'impute' can do more"
+            )
+        warn(
+            f"The prediction is NaN for {counted(count, 'row')} of {len(eta):,} with gaps: {cause}."
+        )

@@ -1,0 +1,117 @@
+"""Running the pipeline on resamples of the rows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask, members
+from ..candidates.context import MAX_CELLS
+from ..checks import check_count, listing
+from ..design.groups import group_codes
+from ..design.matrix import Design
+from ..exceptions import MamissError
+from ..parallel import check_jobs, draw_seed, run_tasks
+from ..pipeline import Plan, estimate
+from ..planning.resolve import Setup
+from .pooling import Inference
+from .roster import Roster
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """`params` (p,) is NaN where a column is absent from the resample.
+
+    `candidates` holds the bit-packed terms that `weights` belong to.
+    """
+
+    params: Floats
+    candidates: Mask
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class Resamples:
+    """The replications that succeeded, by number, and why the others failed."""
+
+    replicates: dict[int, Replicate]
+    failures: Counter[str]
+    groups: int | None
+
+
+def resample(
+    setup: Setup,
+    inference: Inference,
+    reps: int,
+    groups: Any,
+    rng: Any,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Resamples:
+    check_count("reps", reps, least=2)
+    check_jobs(n_jobs)
+    plan, design, first = setup.plan, setup.dataset.design, inference.estimates[0]
+    plan.strategy.take(np.arange(1))  # a strategy that cannot be repeated says so now
+    if reps * (len(first.terms) + len(design.names)) > 2 * MAX_CELLS:
+        raise MamissError(
+            f"The weights and coefficients of {reps:,} replications of {len(first.terms):,} "
+            "candidates would not fit in memory. Lower reps, or use candidates='stepwise'."
+        )
+    clusters = None
+    if groups is not None:
+        needed = plan.strategy.reached(design) | plan.strategy.sandwich
+        codes = group_codes(groups, setup.dataset, needed, "groups")
+        clusters = [rows for rows in members(codes + 1)[1:] if len(rows)]
+    plan = replace(plan, seed=(draw_seed(rng),))
+    task = partial(_replicate, plan, design, clusters, first.aliased())
+    outcome = Resamples({}, Counter(), None if clusters is None else len(clusters))
+    results = run_tasks(task, reps, n_jobs=n_jobs, progress=progress, label="Bootstrap")
+    for number, result in enumerate(results):
+        if isinstance(result, str):
+            outcome.failures[result] += 1
+        else:
+            outcome.replicates[number] = result
+    if len(outcome.replicates) < 2:
+        raise MamissError(
+            f"{outcome.failures.total():,} of {reps:,} replications failed. The commonest "
+            f"reason: {outcome.failures.most_common(1)[0][0]}"
+        )
+    return outcome
+
+
+def _replicate(
+    plan: Plan, design: Design, clusters: list[Ints] | None, known: Mask, number: int
+) -> Replicate | str:
+    """One replication, or the reason why it failed."""
+    seed = (*plan.seed, number, 3)
+    count = len(design.y if clusters is None else clusters)
+    rows = np.random.default_rng(seed).integers(count, size=count)
+    if clusters is not None:
+        rows = np.concatenate([clusters[i] for i in rows])
+    plan, design = replace(plan, strategy=plan.strategy.take(rows), seed=seed), design.take(rows)
+    try:
+        estimates = [estimate(plan, design, i) for i in range(plan.strategy.count)]
+    except (MamissError, np.linalg.LinAlgError) as error:
+        return str(error)
+
+    params = np.mean([e.params for e in estimates], axis=0)
+    for result in estimates:
+        fits = result.fits
+        if not fits.delicate.any():
+            continue
+        lost = result.padded(fits.mask[fits.ok].any(axis=0) & ~fits.kept[fits.ok].any(axis=0))
+        # A level that the resample lacks has no draw, and a zero would be a false one.
+        # If it is the reference level, the other coefficients change their meaning too.
+        absent = ~result.sample.design.X[fits.problem.rows].any(axis=0)
+        params[lost & absent & ~known] = np.nan
+        shifted = result.aliased() & lost & ~absent & ~known
+        if shifted.any():
+            names = listing(design.names[j] for j in np.flatnonzero(shifted))
+            return f"{names} is collinear in the resample, as when a reference level is absent."
+    roster = Roster(plan.space, estimates)
+    kept = roster.weights > 0 if plan.rule.adaptive else slice(None)
+    return Replicate(params, np.packbits(roster.terms[kept], axis=1), roster.weights[kept])

@@ -1,0 +1,149 @@
+"""The candidates of several averages, matched by their terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats, Ints, Mask
+from ..candidates.space import Space
+from ..checks import suggestion
+from ..exceptions import MamissError
+from ..fitting.fits import Status
+from ..formula.terms import INTERCEPT, parse_terms
+from ..pipeline import Estimate
+
+
+def align(packed: Sequence[Mask]) -> tuple[Mask, list[Ints]]:
+    """All distinct rows of these bit matrices, and where each matrix's rows are in it."""
+    first = packed[0]
+    if all(np.array_equal(rows, first) for rows in packed[1:]):
+        return first, [np.arange(len(first))] * len(packed)
+    stacked = np.ascontiguousarray(np.vstack(packed))
+    keys = stacked.view(f"V{stacked.shape[1]}").ravel()
+    _, earliest, which = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(earliest)
+    places = np.split(np.argsort(order)[which], np.cumsum([len(r) for r in packed])[:-1])
+    return stacked[earliest[order]], places
+
+
+def unpack(packed: Mask, space: Space) -> Mask:
+    return np.unpackbits(packed, axis=1, count=len(space.always)).view(bool)
+
+
+def label_index(space: Space, terms: Mask) -> pd.Index:
+    labels = space.formula.labels or list(space.labels(terms))
+    return pd.Index(labels, name="candidate", dtype=object)
+
+
+def statuses(estimate: Estimate) -> Ints:
+    unscored = estimate.fits.ok & np.isinf(estimate.weighting.scores)
+    return np.where(unscored, Status.NO_CRITERION, estimate.fits.status)
+
+
+def term_weights(estimate: Estimate, space: Space) -> Floats:
+    """(T,) the total weight of the candidates that have each term."""
+    shares = np.einsum("m,mt->t", estimate.weighting.weights, estimate.terms)
+    return np.where(space.always, 1.0, shares * (space.widths > 0))
+
+
+class Roster:
+    """Every candidate of any imputation, in order of first appearance."""
+
+    def __init__(self, space: Space, estimates: Sequence[Estimate]) -> None:
+        self.space, self.estimates = space, estimates
+        self.terms, self.places = estimates[0].terms, [np.arange(len(estimates[0].terms))]
+        if len(estimates) > 1:
+            packed, self.places = align([np.packbits(e.terms, axis=1) for e in estimates])
+            self.terms = unpack(packed, space)
+
+    def _spread(self, values: Sequence[Floats]) -> Floats:
+        """(m, M), with zero where an imputation lacks the candidate."""
+        table = np.zeros((len(values), len(self.terms)), dtype=values[0].dtype)
+        for row, places, own in zip(table, self.places, values, strict=True):
+            row[places] = own
+        return table
+
+    @cached_property
+    def each_weights(self) -> Floats:
+        return self._spread([e.weighting.weights for e in self.estimates])
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.each_weights.mean(axis=0)
+
+    @cached_property
+    def status(self) -> Ints:
+        """A failure in any imputation shows."""
+        return self._spread([statuses(e) for e in self.estimates]).max(axis=0)
+
+    @cached_property
+    def nobs(self) -> Ints:
+        return self._spread([e.fits.nobs for e in self.estimates]).max(axis=0)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return label_index(self.space, self.terms)
+
+    def labels(self, chosen: Ints) -> list[str]:
+        """A few labels, without making those of a million candidates."""
+        written = self.space.formula.labels
+        return (
+            [written[i] for i in chosen] if written else list(self.space.labels(self.terms[chosen]))
+        )
+
+    def leading(self, count: int) -> Ints:
+        weighted = np.flatnonzero(self.weights)
+        return weighted[np.argsort(-self.weights[weighted], kind="stable")[:count]]
+
+    def _mean_where_fitted(self, values: Sequence[Floats], chosen: Ints) -> Floats:
+        total = np.zeros((len(chosen), values[0].shape[1]))
+        count = np.zeros((len(chosen), 1))
+        for estimate, places, own in zip(self.estimates, self.places, values, strict=True):
+            row = np.full(len(self.terms), -1)
+            row[places[estimate.fits.ok]] = np.flatnonzero(estimate.fits.ok)
+            present = row[chosen] >= 0
+            total[present] += own[row[chosen][present]]
+            count[present] += 1
+        return total / np.where(count > 0, count, np.nan)
+
+    def params(self, chosen: Ints) -> Floats:
+        """(len(chosen), p), the mean over imputations; NaN if the fit failed."""
+        values = [e.padded(e.fits.problem.basis.params(e.fits.params)) for e in self.estimates]
+        return self._mean_where_fitted(values, chosen)
+
+    def table(self) -> pd.DataFrame:
+        scores = [e.weighting.scores[:, None] for e in self.estimates]
+        table = {
+            "nobs": self.nobs,
+            "columns": self._spread([e.fits.rank for e in self.estimates]).max(axis=0),
+            "criterion": self._mean_where_fitted(scores, np.arange(len(self.terms)))[:, 0],
+            "weight": self.weights,
+            "status": np.array([status.label for status in Status], dtype=object)[self.status],
+        }
+        if len(self.estimates) > 1:
+            table["weight_sd"] = self.each_weights.std(axis=0, ddof=1)
+        return pd.DataFrame(table, self.index)
+
+    def position(self, label: Any) -> int:
+        """Find a candidate by position, by label, or by its terms in any order."""
+        count = len(self.terms)
+        if isinstance(label, int | np.integer) and -count <= label < count:
+            return int(label % count)
+        if isinstance(label, str):
+            if label in self.index:
+                return int(np.argmax(self.index == label))
+            wanted = self.space.find(label, "The candidate")
+            if self.space.intercept is not None:
+                wanted[self.space.intercept] = INTERCEPT in parse_terms(label, (), ())
+            matches = np.flatnonzero((self.terms == wanted).all(axis=1))
+            if len(matches):
+                return int(matches[0])
+        raise MamissError(
+            f"No candidate is labelled {label!r}.{suggestion(label, self.index[:2000])} Use "
+            f"a label from weights.index, or a position from 0 to {count - 1:,}."
+        )

@@ -1,0 +1,1 @@
+"""Taking in the user's data, and checking them."""

@@ -1,0 +1,164 @@
+"""The five plots. Each shows only its leading items, so that it stays legible."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import check_count, counted
+from ..design.matrix import Design
+from ..inference.roster import Roster
+from ..results.propensity import Propensity
+from .tables import abridge, brief_labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BLUE, _ORANGE, _GREY, _PALE = "#1f5f99", "#d9772b", "#8c8c8c", "#e9eef3"
+_MOST_PATTERNS, _MOST_VARIABLES, _MOST_DOTS = 20, 25, 100
+
+
+def _axes(ax: Axes | None, rows: int) -> tuple[Any, Axes]:
+    if ax is None:
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError as error:
+            raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+        ax = plt.subplots(figsize=(7.5, max(3.0, 1.5 + 0.27 * rows)), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax.figure, ax
+
+
+def _tidy(names: Iterable[Any], width: int = 32) -> list[str]:
+    """Abridge long names, and keep $ from starting mathematics."""
+    return [abridge(str(name), width).replace("$", r"\$") for name in names]
+
+
+def _label_rows(ax: Axes, labels: list[str]) -> None:
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
+
+
+def _grid(ax: Axes, filled: Any, colour: str) -> None:
+    from matplotlib.colors import ListedColormap
+
+    edges = [np.arange(size + 1) - 0.5 for size in filled.shape[::-1]]
+    colours = ListedColormap([_PALE, colour])
+    ax.pcolormesh(*edges, filled, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=1)
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+
+
+def plot_missing(patterns: pd.DataFrame, ax: Axes | None) -> Figure:
+    counts, gaps = patterns["count"].to_numpy(), ~patterns.iloc[:, :-1].to_numpy(dtype=bool)
+    shares = counts @ gaps / counts.sum()
+    variables = np.argsort(-shares, kind="stable")[:_MOST_VARIABLES]
+    shown = min(len(counts), _MOST_PATTERNS)
+    figure, ax = _axes(ax, len(variables) + 1)
+    _grid(ax, gaps[:shown, variables].T, _ORANGE)
+    names = _tidy(patterns.columns[variables])
+    _label_rows(ax, [f"{name} ({shares[j]:.0%})" for name, j in zip(names, variables, strict=True)])
+    ax.set_xticks(
+        range(shown), [f"{count:,}" for count in counts[:shown]], rotation=90 * (shown > 8)
+    )
+    rest = f" ({counts[shown:].sum():,} more rows in other patterns)" * (shown < len(counts))
+    ax.set(xlabel="Rows with the pattern" + rest, ylabel="Variable (share missing)")
+    part = f", {len(variables)} of {len(shares):,} variables" * (len(variables) < len(shares))
+    ax.set_title(f"Missing values (orange){part}")
+    return figure
+
+
+def plot_weights(roster: Roster, ax: Axes | None, top: int) -> Figure:
+    check_count("top", top)
+    chosen = roster.leading(top)
+    labels = _tidy(brief_labels(roster, chosen.tolist(), 46), 46)
+    weights, others = roster.weights[chosen], np.count_nonzero(roster.weights) - len(chosen)
+    # As a bar, the others together would often dwarf those shown.
+    rest = f" ({roster.weights.sum() - weights.sum():.3f} more on {counted(others, 'other')})"
+    figure, ax = _axes(ax, len(labels))
+    ax.bar_label(ax.barh(range(len(labels)), weights, color=_BLUE), fmt="%.3f", padding=3)
+    _label_rows(ax, labels)
+    ax.margins(x=0.15)
+    ax.set(
+        xlabel="Weight" + rest * bool(others),
+        title=f"Leading candidates of {len(roster.weights):,}",
+    )
+    return figure
+
+
+def plot_coefficients(
+    frame: pd.DataFrame,
+    roster: Roster,
+    design: Design | None,
+    ax: Axes | None,
+    top: int,
+    alpha: float,
+) -> Figure:
+    """With `design`, effects are for one standard deviation of each column."""
+    check_count("top", top)
+    space, weight = roster.space, frame["weight"].to_numpy()
+    slopes = space.term_of != space.intercept
+    eligible = np.flatnonzero((weight > 0) & (slopes | ~slopes.any()))
+    columns = np.sort(eligible[np.argsort(-weight[eligible], kind="stable")[:top]])
+    unit = np.ones(len(columns)) if design is None else np.nanstd(design.with_gaps(columns), axis=0)
+    figure, ax = _axes(ax, len(columns) + 2)
+    chosen, place = roster.leading(_MOST_DOTS), np.arange(len(columns))
+    ax.axvline(0, color=_GREY, linewidth=0.8)
+    sizes = 6 + 120 * roster.weights[chosen] / roster.weights.max(initial=1e-300)
+    ax.scatter(
+        (roster.params(chosen)[:, columns] * unit).ravel(),
+        np.tile(place + 0.22, len(chosen)),
+        np.repeat(sizes, len(columns)),
+        color=_ORANGE,
+        alpha=0.4,
+        linewidths=0,
+        label="Candidates (area by weight)",
+    )
+    coef, lower, upper = frame[["coef", "ci_lower", "ci_upper"]].to_numpy()[columns].T * unit
+    ax.hlines(place - 0.1, lower, upper, color=_BLUE)
+    ax.plot(coef, place - 0.1, "o", color=_BLUE, label=f"Average, {100 * (1 - alpha):g}% interval")
+    _label_rows(ax, _tidy(frame.index[columns]))
+    part = f" ({len(columns)} of {len(eligible):,} with weight)" * (len(columns) < len(eligible))
+    ax.set_xlabel(("Coefficient" if design is None else "Effect of one standard deviation") + part)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small")
+    return figure
+
+
+def plot_inclusion(roster: Roster, importance: pd.Series, ax: Axes | None, top: int) -> Figure:
+    check_count("top", top)
+    chosen = roster.leading(top)
+    terms = np.flatnonzero(np.arange(roster.terms.shape[1]) != roster.space.intercept)
+    order = np.argsort(-importance.to_numpy(), kind="stable")[:top]
+    figure, ax = _axes(ax, len(order) + 1)
+    if len(order) and len(chosen):
+        _grid(ax, roster.terms[chosen][:, terms[order]].T, _BLUE)
+    shown = importance.iloc[order]
+    _label_rows(ax, [f"{n} ({v:.2f})" for n, v in zip(_tidy(shown.index), shown, strict=True)])
+    ax.set_xticks(
+        range(len(chosen)),
+        [f"{w:.3f}" for w in roster.weights[chosen]],
+        rotation=90 * (len(chosen) > 8),
+    )
+    ax.set(xlabel="Weight of the candidate", ylabel="Term (importance)")
+    ax.set_title(f"Terms (blue) in {len(chosen)} leading candidates of {len(roster.weights):,}")
+    return figure
+
+
+def plot_propensity(propensity: Propensity, ax: Axes | None) -> Figure:
+    figure, ax = _axes(ax, 9)
+    complete = propensity.complete.to_numpy()
+    for rows, colour, name in ((complete, _BLUE, "Complete"), (~complete, _ORANGE, "Incomplete")):
+        values = propensity.probabilities[rows].dropna()
+        label = f"{name} ({counted(rows.sum(), 'row')})"
+        ax.hist(values, bins=40, range=(0, 1), color=colour, alpha=0.6, label=label)
+    ax.set(xlim=(0, 1), xlabel="Probability of being complete", ylabel="Rows")
+    ax.set_title(
+        f"Effective sample size {propensity.effective_sample_size:,.0f}, "
+        f"largest weight {propensity.max_weight:,.1f}"
+    )
+    ax.legend(frameon=False)
+    return figure

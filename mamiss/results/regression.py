@@ -1,0 +1,263 @@
+"""The members that results share with those of statsmodels."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..candidates.context import MAX_CELLS
+from ..exceptions import MamissError
+from ..inference import hypotheses
+from ..inference.diagnostics import rows_used
+from ..inference.pooling import Inference
+from ..inference.predictor import Prediction, Predictor
+from ..planning.resolve import Setup
+from ..report import tables as summary
+
+
+class RegressionResults:
+    """The base of `ModelAverageResults`."""
+
+    def __init__(self, model: Any, setup: Setup, inference: Inference) -> None:
+        self.model = model
+        self._setup, self._inference = setup, inference
+        self._predictor = Predictor(setup, inference)
+        self._names = pd.Index(setup.dataset.coding.names, dtype=object)
+
+    def _series(self, values: Floats) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The averaged coefficients; one that no weighted candidate has is zero."""
+        return self._series(self._inference.params)
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for a coefficient that no weighted candidate has."""
+        return self._series(self._inference.coefficients.se)
+
+    @cached_property
+    def tvalues(self) -> pd.Series:
+        """``params / bse``."""
+        return self._series(self._inference.coefficients.statistic)
+
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, from the normal distribution or, over imputations, Rubin's t."""
+        return self._series(self._inference.coefficients.pvalue)
+
+    @cached_property
+    def nobs(self) -> int:
+        """The rows that entered a candidate's fit or the criterion."""
+        return int(rows_used(self._inference.estimates[0]).sum())
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """``predict()``: one mean for each row of the data, or of the subset."""
+        return self.predict()
+
+    @cached_property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`; NaN where either is missing."""
+        return self._setup.dataset.everything.y - self.fittedvalues
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence limits, in columns 0 and 1; often too narrow for optional terms.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> res.conf_int(0.1).shape
+        (4, 2)
+        """
+        limits = self._inference.coefficients.interval(alpha)
+        return pd.DataFrame(np.column_stack(limits), self._names)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The revised covariance matrix, whatever `se` was.
+
+        Buckland's formula has no matrix form, so the diagonal is ``bse ** 2`` only
+        under ``se="revised"``. Rows of excluded coefficients are zero.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> res.cov_params().shape
+        (4, 4)
+        """
+        p, columns = len(self._names), self._inference.columns
+        if p * p > MAX_CELLS:
+            raise MamissError(
+                f"A covariance matrix of {p:,} coefficients is too large. Use t_test or "
+                "wald_test for those that you need."
+            )
+        cov = np.zeros((p, p))
+        cov[np.ix_(columns, columns)] = self._inference.matrix(
+            1.0 * (columns[:, None] == np.arange(p))
+        )
+        return pd.DataFrame(cov, self._names, self._names)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test each linear constraint, with the `se` formula applied to it directly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+
+        Examples
+        --------
+        >>> res.t_test("x2 = x3").effect.shape
+        (1,)
+        """
+        return hypotheses.t_test(self._inference, r_matrix, self._names)
+
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
+        """Test linear constraints jointly, with the revised matrix of `cov_params`.
+
+        The test is chi-squared or, over imputations, F with the fewest degrees of
+        freedom that any one constraint has.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels.
+        scalar : bool
+            Accepted as in statsmodels. The statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+
+        Examples
+        --------
+        >>> bool(res.wald_test("x2 = 0, x3 = 0").pvalue < 0.01)
+        True
+        """
+        return hypotheses.wald_test(self._inference, r_matrix, self._names)
+
+    def predict(
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+    ) -> pd.Series:
+        """Predict rows that may have gaps.
+
+        After ``"available"``, or ``"auto"`` on complete covariates, the procedure
+        is repeated without the terms that a row lacks. After ``"zero"`` gaps count
+        as zero, and after imputation they are filled from the row's other
+        covariates. Otherwise such rows get NaN, and a warning counts them.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New rows; by default the model's own.
+        offset, exposure : array_like or str, optional
+            Needed for new rows if the fit had them, unless it named a column that
+            `exog` has too.
+        which : {"mean", "linear"}
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> res.predict({"x2": [0.0, 0.0], "x3": [1.0, None], "x4": [0.0, 0.0]}).shape
+        (2,)
+        """
+        return self._predictor.predict(exog, offset, exposure, which)
+
+    def get_prediction(
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+    ) -> Prediction:
+        """Predictions with standard errors and intervals for the mean.
+
+        Values that were filled in are treated as known.
+
+        Parameters
+        ----------
+        exog, offset, exposure, which
+            As in `predict`.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted_mean``, ``se_mean``, ``conf_int(alpha)`` and
+            ``summary_frame(alpha)``.
+
+        Examples
+        --------
+        >>> list(res.get_prediction().summary_frame())
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+        """
+        return self._predictor.with_errors(exog, offset, exposure, which)
+
+    def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
+        """The coefficients as a tidy table.
+
+        Parameters
+        ----------
+        alpha : float
+        eform : bool
+            Give odds ratios (logit link) or rate ratios (log link).
+
+        Returns
+        -------
+        DataFrame
+            ``weight`` is that of the candidates which estimate the coefficient.
+            Where it is zero, all other columns are NaN.
+
+        Examples
+        --------
+        >>> list(res.summary_frame())
+        ['coef', 'std_err', 'statistic', 'p_value', 'ci_lower', 'ci_upper', 'weight']
+        """
+        inference, pooled = self._inference, self._inference.coefficients
+        lower, upper = pooled.interval(alpha)
+        columns = {
+            "coef": np.where(inference.excluded, np.nan, pooled.value),
+            "std_err": pooled.se,
+            "statistic": pooled.statistic,
+            "p_value": pooled.pvalue,
+            "ci_lower": lower,
+            "ci_upper": upper,
+            "weight": inference.inclusion,
+        }
+        frame = pd.DataFrame(columns, self._names)
+        return summary.on_scale(frame, self._setup.plan.family.link_name, eform)
+
+    # maketables finds these by name, so neither package imports the other.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        frame = self.summary_frame().iloc[~self._inference.excluded, :-1]
+        return frame.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.model.endog_names
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str]:
+        return {"vcov_type": self._inference.covariance.kind}
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return {"N": self.nobs, "se_type": self._inference.covariance.kind}.get(key)

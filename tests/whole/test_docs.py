@@ -1,0 +1,73 @@
+"""Every example in the README and the manual runs, and so does every study."""
+
+import importlib
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in sorted(DOCS.glob("*.md")) if blocks(p, "python")], ids=lambda p: p.name
+)
+def test_the_code_of_a_page_runs_from_top_to_bottom(page):
+    names = {"__name__": "__main__"}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec"), names)
+    assert "ModelAverage" in names
+
+
+def test_the_readme_shows_the_real_output_of_its_example(capsys):
+    (code,), (shown,) = (blocks(ROOT / "README.md", kind) for kind in ("python", "text"))
+    exec(code, {})
+    rounding_error = re.compile(r"(?<=Optimality gap:).*")
+    assert rounding_error.sub("", capsys.readouterr().out) == rounding_error.sub("", shown)
+
+
+def test_the_quickstart_prints_the_average_beside_ols(capsys):
+    runpy.run_path(str(DOCS / "examples" / "quickstart.py"))
+    assert re.search(r"Rows used +3,010 +1,604", capsys.readouterr().out)
+
+
+def test_the_reporting_example_ends_in_a_table_and_a_figure():
+    runpy.run_path(str(DOCS / "examples" / "reporting.py"))
+    assert r"\toprule" in Path("returns.tex").read_text("utf-8")
+    assert Path("returns.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    # The last two share one compilation of skglm, which is most of their time.
+    "names",
+    ["defaults", "intervals", "imputation", "schomaker", "zhang", "wei", "xie yuan"],
+)
+def test_a_study_fills_its_places_on_the_evidence_page(names, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(DOCS / "studies")
+    run = importlib.import_module("run")
+    before = (DOCS / "evidence.md").read_text("utf-8")
+    (tmp_path / "evidence.md").write_text(before, "utf-8")
+    (tmp_path / "figures").mkdir()
+    lab = run.Lab(quick=True, n_jobs=1)
+    for name in names.split():
+        importlib.import_module(name).run(lab)
+        assert name in lab.tables
+    run.publish(lab, tmp_path)
+    after = (tmp_path / "evidence.md").read_text("utf-8")
+    assert all(run.markdown(table) in after for table in lab.tables.values())
+    assert re.findall("^#.*", after, re.M) == re.findall("^#.*", before, re.M)
+    assert all(f"(figures/{path.name})" in after for path in (tmp_path / "figures").iterdir())
