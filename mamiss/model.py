@@ -15,8 +15,9 @@ from .candidates.screened import Screened
 from .candidates.space import build_space
 from .candidates.subsets import AllSubsets
 from .checks import check_choice, check_flag, listing
+from .design.from_arrays import from_arrays
 from .design.model_data import Dataset, RowOptions, build_dataset
-from .design.new_rows import from_arrays, propensity_design
+from .design.propensity import propensity_design
 from .exceptions import MamissError, warn
 from .fitting.family import Family
 from .formula.binding import parse

@@ -18,7 +18,7 @@ from .roster import Roster
 _FAR = 3.0
 
 
-def cautions(setup: Setup, inference: Inference, roster: Roster) -> list[str]:
+def fit_warnings(setup: Setup, inference: Inference, roster: Roster) -> list[str]:
     found = [
         *_degenerate_fits(setup, inference, roster),
         *_depends_on_zero(setup),

@@ -1,4 +1,4 @@
-"""The notes under a summary: only those that apply."""
+"""The notes that a summary prints beside the warnings: only those that apply."""
 
 from __future__ import annotations
 

@@ -14,42 +14,10 @@ from ..checks import check_choice, counted
 from ..design.matrix import Design
 from ..design.new_rows import new_design
 from ..exceptions import MamissError, warn
-from ..fitting.family import Family
 from ..missing.imputation.fill import Filler
 from ..pipeline import without_terms
 from ..planning.resolve import Setup
 from .pooling import Inference, Pooled
-
-
-class Prediction:
-    """Predictions with their standard errors; see ``get_prediction``.
-
-    Attributes
-    ----------
-    predicted_mean, se_mean : Series
-    """
-
-    def __init__(self, linear: Pooled, family: Family | None, index: pd.Index) -> None:
-        self._linear, self._family = linear, family
-        slope = 1.0 if family is None else np.abs(family.slope(linear.value))
-        self.predicted_mean = pd.Series(self._mean(linear.value), index)
-        self.se_mean = pd.Series(linear.se * slope, index)
-
-    def _mean(self, eta: Floats) -> Floats:
-        return eta if self._family is None else self._family.mean(eta)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Limits for the mean, formed on the linear scale and then transformed."""
-        limits = np.column_stack([self._mean(end) for end in self._linear.interval(alpha)])
-        return pd.DataFrame(np.sort(limits, axis=1), self.predicted_mean.index)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
-        return pd.DataFrame(
-            np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)]),
-            self.predicted_mean.index,
-            ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"],
-        )
 
 
 class Predictor:
@@ -107,8 +75,8 @@ class Predictor:
         self._report_gaps(eta)
         return pd.Series(eta if which == "linear" else self._setup.plan.family.mean(eta), index)
 
-    def with_errors(self, exog: Any, offset: Any, exposure: Any, which: str) -> Prediction:
-        check_choice("which", which, ("mean", "linear"))
+    def with_errors(self, exog: Any, offset: Any, exposure: Any) -> tuple[Pooled, pd.Index]:
+        """The linear predictors."""
         design, index = new_design(self._setup.dataset, exog, offset, exposure)
         eta, se, df = np.full((3, len(index)), np.nan)
         for rows, X, observed in self._groups(design):
@@ -121,8 +89,7 @@ class Predictor:
                     pooled.df,
                 )
         self._report_gaps(eta)
-        family = self._setup.plan.family if which == "mean" else None
-        return Prediction(Pooled(eta, se, df, df * np.nan), family, index)
+        return Pooled(eta, se, df, df * np.nan), index
 
     def _report_gaps(self, eta: Floats) -> None:
         count = int(np.isnan(eta).sum())

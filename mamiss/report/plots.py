@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Floats, Ints, Mask
 from ..checks import check_count, counted
-from ..design.matrix import Design
-from ..inference.roster import Roster
-from ..results.propensity import Propensity
-from .tables import abridge, brief_labels
+from .labels import Leaders, abridge
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _BLUE, _ORANGE, _GREY, _PALE = "#1f5f99", "#d9772b", "#8c8c8c", "#e9eef3"
-_MOST_PATTERNS, _MOST_VARIABLES, _MOST_DOTS = 20, 25, 100
+_MOST_PATTERNS, _MOST_VARIABLES = 20, 25
+MOST_DOTS = 100
 
 
 def _axes(ax: Axes | None, rows: int) -> tuple[Any, Axes]:
@@ -72,46 +71,47 @@ def plot_missing(patterns: pd.DataFrame, ax: Axes | None) -> Figure:
     return figure
 
 
-def plot_weights(roster: Roster, ax: Axes | None, top: int) -> Figure:
-    check_count("top", top)
-    chosen = roster.leading(top)
-    labels = _tidy(brief_labels(roster, chosen.tolist(), 46), 46)
-    weights, others = roster.weights[chosen], np.count_nonzero(roster.weights) - len(chosen)
+def plot_weights(leaders: Leaders, ax: Axes | None) -> Figure:
+    labels, weights = _tidy(leaders.brief(46), 46), leaders.weights
+    others, more = leaders.others
     # As a bar, the others together would often dwarf those shown.
-    rest = f" ({roster.weights.sum() - weights.sum():.3f} more on {counted(others, 'other')})"
+    rest = f" ({more:.3f} more on {counted(others, 'other')})"
     figure, ax = _axes(ax, len(labels))
     ax.bar_label(ax.barh(range(len(labels)), weights, color=_BLUE), fmt="%.3f", padding=3)
     _label_rows(ax, labels)
     ax.margins(x=0.15)
     ax.set(
         xlabel="Weight" + rest * bool(others),
-        title=f"Leading candidates of {len(roster.weights):,}",
+        title=f"Leading candidates of {len(leaders.all_weights):,}",
     )
     return figure
 
 
 def plot_coefficients(
     frame: pd.DataFrame,
-    roster: Roster,
-    design: Design | None,
+    slopes: Mask,
+    dots: tuple[Floats, Floats],
+    spread: Callable[[Ints], Floats] | None,
     ax: Axes | None,
     top: int,
     alpha: float,
 ) -> Figure:
-    """With `design`, effects are for one standard deviation of each column."""
+    """`dots` are the leading candidates' weights (k,) and coefficients (k, p).
+
+    With `spread`, which gives columns' standard deviations, effects are for one of those.
+    """
     check_count("top", top)
-    space, weight = roster.space, frame["weight"].to_numpy()
-    slopes = space.term_of != space.intercept
+    weight = frame["weight"].to_numpy()
     eligible = np.flatnonzero((weight > 0) & (slopes | ~slopes.any()))
     columns = np.sort(eligible[np.argsort(-weight[eligible], kind="stable")[:top]])
-    unit = np.ones(len(columns)) if design is None else np.nanstd(design.with_gaps(columns), axis=0)
+    unit = np.ones(len(columns)) if spread is None else spread(columns)
     figure, ax = _axes(ax, len(columns) + 2)
-    chosen, place = roster.leading(_MOST_DOTS), np.arange(len(columns))
+    (weights, params), place = dots, np.arange(len(columns))
     ax.axvline(0, color=_GREY, linewidth=0.8)
-    sizes = 6 + 120 * roster.weights[chosen] / roster.weights.max(initial=1e-300)
+    sizes = 6 + 120 * weights / weights.max(initial=1e-300)
     ax.scatter(
-        (roster.params(chosen)[:, columns] * unit).ravel(),
-        np.tile(place + 0.22, len(chosen)),
+        (params[:, columns] * unit).ravel(),
+        np.tile(place + 0.22, len(weights)),
         np.repeat(sizes, len(columns)),
         color=_ORANGE,
         alpha=0.4,
@@ -123,42 +123,43 @@ def plot_coefficients(
     ax.plot(coef, place - 0.1, "o", color=_BLUE, label=f"Average, {100 * (1 - alpha):g}% interval")
     _label_rows(ax, _tidy(frame.index[columns]))
     part = f" ({len(columns)} of {len(eligible):,} with weight)" * (len(columns) < len(eligible))
-    ax.set_xlabel(("Coefficient" if design is None else "Effect of one standard deviation") + part)
+    ax.set_xlabel(("Coefficient" if spread is None else "Effect of one standard deviation") + part)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small")
     return figure
 
 
-def plot_inclusion(roster: Roster, importance: pd.Series, ax: Axes | None, top: int) -> Figure:
-    check_count("top", top)
-    chosen = roster.leading(top)
-    terms = np.flatnonzero(np.arange(roster.terms.shape[1]) != roster.space.intercept)
+def plot_inclusion(
+    leaders: Leaders, terms: Ints, importance: pd.Series, ax: Axes | None, top: int
+) -> Figure:
+    """`terms` are the places of `importance` among the leaders' terms."""
+    chosen = leaders.positions
     order = np.argsort(-importance.to_numpy(), kind="stable")[:top]
     figure, ax = _axes(ax, len(order) + 1)
     if len(order) and len(chosen):
-        _grid(ax, roster.terms[chosen][:, terms[order]].T, _BLUE)
+        _grid(ax, leaders.terms[:, terms[order]].T, _BLUE)
     shown = importance.iloc[order]
     _label_rows(ax, [f"{n} ({v:.2f})" for n, v in zip(_tidy(shown.index), shown, strict=True)])
     ax.set_xticks(
         range(len(chosen)),
-        [f"{w:.3f}" for w in roster.weights[chosen]],
+        [f"{w:.3f}" for w in leaders.weights],
         rotation=90 * (len(chosen) > 8),
     )
     ax.set(xlabel="Weight of the candidate", ylabel="Term (importance)")
-    ax.set_title(f"Terms (blue) in {len(chosen)} leading candidates of {len(roster.weights):,}")
+    ax.set_title(
+        f"Terms (blue) in {len(chosen)} leading candidates of {len(leaders.all_weights):,}"
+    )
     return figure
 
 
-def plot_propensity(propensity: Propensity, ax: Axes | None) -> Figure:
+def plot_propensity(
+    probabilities: pd.Series, complete: Mask, size: float, largest: float, ax: Axes | None
+) -> Figure:
     figure, ax = _axes(ax, 9)
-    complete = propensity.complete.to_numpy()
     for rows, colour, name in ((complete, _BLUE, "Complete"), (~complete, _ORANGE, "Incomplete")):
-        values = propensity.probabilities[rows].dropna()
+        values = probabilities[rows].dropna()
         label = f"{name} ({counted(rows.sum(), 'row')})"
         ax.hist(values, bins=40, range=(0, 1), color=colour, alpha=0.6, label=label)
     ax.set(xlim=(0, 1), xlabel="Probability of being complete", ylabel="Rows")
-    ax.set_title(
-        f"Effective sample size {propensity.effective_sample_size:,.0f}, "
-        f"largest weight {propensity.max_weight:,.1f}"
-    )
+    ax.set_title(f"Effective sample size {size:,.0f}, largest weight {largest:,.1f}")
     ax.legend(frameon=False)
     return figure

@@ -12,9 +12,9 @@ import pandas as pd
 from ..checks import check_count
 from ..exceptions import MamissError, warn
 from ..fitting.covariance import Covariance
-from ..inference import footnotes as notes
+from ..inference import footnotes
 from ..inference.diagnostics import diagnose
-from ..inference.fit_warnings import cautions
+from ..inference.fit_warnings import fit_warnings
 from ..inference.gaps import completed_frame, missing_patterns
 from ..inference.pooling import Inference
 from ..inference.refit import refit_candidate
@@ -23,9 +23,9 @@ from ..inference.roster import Roster, term_weights
 from ..missing.ipw import Weighted
 from ..pipeline import Estimate
 from ..planning.resolve import Setup
-from ..report import plots
-from ..report import tables as summary
+from ..report import plots, tables
 from ..report.formats import Report
+from . import summary
 from .bootstrap import BootstrapResults
 from .propensity import Propensity
 from .regression import RegressionResults
@@ -65,8 +65,8 @@ class ModelAverageResults(RegressionResults):
     ) -> None:
         super().__init__(model, setup, Inference(estimates, covariance, se))
         self._roster = Roster(setup.plan.space, estimates)
-        self._cautions = cautions(setup, self._inference, self._roster)
-        for text in self._cautions:
+        self._warnings = fit_warnings(setup, self._inference, self._roster)
+        for text in self._warnings:
             warn(text)
 
     @cached_property
@@ -123,8 +123,8 @@ class ModelAverageResults(RegressionResults):
     @cached_property
     def imputations(self) -> list[pd.DataFrame] | None:
         """The model's variables in each completed data set; None without imputation."""
-        tables = [estimate.sample.completed for estimate in self._inference.estimates]
-        return [completed_frame(table) for table in tables if table is not None] or None
+        found = [estimate.sample.completed for estimate in self._inference.estimates]
+        return [completed_frame(table) for table in found if table is not None] or None
 
     @cached_property
     def fraction_missing_info(self) -> pd.Series | None:
@@ -187,20 +187,20 @@ class ModelAverageResults(RegressionResults):
         True
         """
         setup, inference, diagnostics = self._setup, self._inference, self.diagnostics
-        frame, unlisted = summary.listed_rows(
+        frame, unlisted = tables.listed_rows(
             self.summary_frame(alpha, eform=eform), inference.excluded
         )
-        coef = summary.ratio_name(setup.plan.family.link_name) if eform else "coef"
-        tables = [
+        coef = tables.ratio_name(setup.plan.family.link_name) if eform else "coef"
+        blocks = [
             summary.header(setup, inference, diagnostics),
-            summary.coefficients(frame, alpha, coef, "t" if inference.multiple else "z"),
-            *summary.patterns(missing_patterns(setup.dataset)),
-            summary.leading(self._roster),
+            tables.coefficients(frame, alpha, coef, "t" if inference.multiple else "z"),
+            *tables.patterns(missing_patterns(setup.dataset)),
+            tables.leading(summary.leaders(self._roster, tables.LEADING)),
             summary.weight_diagnostics(diagnostics, self.propensity, self.fraction_missing_info),
         ]
-        remarks = [*notes.remarks(setup, inference, diagnostics), *unlisted]
-        remarks += [*setup.dataset.warnings, *self._cautions]
-        return Report(tables, summary.numbered(notes.choices(setup, diagnostics), remarks))
+        remarks = [*footnotes.remarks(setup, inference, diagnostics), *unlisted]
+        remarks += [*setup.dataset.warnings, *self._warnings]
+        return Report(blocks, tables.numbered(footnotes.choices(setup, diagnostics), remarks))
 
     def __repr__(self) -> str:
         plan = self._setup.plan
@@ -272,7 +272,7 @@ class ModelAverageResults(RegressionResults):
         --------
         >>> figure = res.plot_weights()
         """
-        return plots.plot_weights(self._roster, ax, top)
+        return plots.plot_weights(summary.leaders(self._roster, top), ax)
 
     def plot_coefficients(
         self,
@@ -301,9 +301,16 @@ class ModelAverageResults(RegressionResults):
         --------
         >>> figure = res.plot_coefficients(standardize=True)
         """
-        design = self._setup.dataset.design if standardize else None
+        design, roster = self._setup.dataset.design, self._roster
+        chosen = roster.leading(plots.MOST_DOTS)
         return plots.plot_coefficients(
-            self.summary_frame(alpha), self._roster, design, ax, top, alpha
+            self.summary_frame(alpha),
+            roster.space.term_of != roster.space.intercept,
+            (roster.weights[chosen], roster.params(chosen)),
+            (lambda own: np.nanstd(design.with_gaps(own), axis=0)) if standardize else None,
+            ax,
+            top,
+            alpha,
         )
 
     def plot_inclusion(self, ax: Axes | None = None, *, top: int = 25) -> Figure:
@@ -323,7 +330,10 @@ class ModelAverageResults(RegressionResults):
         --------
         >>> figure = res.plot_inclusion()
         """
-        return plots.plot_inclusion(self._roster, self.importance, ax, top)
+        space = self._roster.space
+        terms = np.flatnonzero(np.arange(len(space.names)) != space.intercept)
+        leaders = summary.leaders(self._roster, top)
+        return plots.plot_inclusion(leaders, terms, self.importance, ax, top)
 
     def plot_propensity(self, ax: Axes | None = None) -> Figure:
         """Draw how the probabilities of complete and incomplete rows overlap.
@@ -342,6 +352,13 @@ class ModelAverageResults(RegressionResults):
         >>> data = datasets.wei2021(rng=0).data
         >>> figure = ModelAverage.from_formula("y ~ .", data).fit().plot_propensity()
         """
-        if self.propensity is None:
+        fitted = self.propensity
+        if fitted is None:
             raise MamissError("This fit has no propensity model. Fit with missing='ipw'.")
-        return plots.plot_propensity(self.propensity, ax)
+        return plots.plot_propensity(
+            fitted.probabilities,
+            fitted.complete.to_numpy(),
+            fitted.effective_sample_size,
+            fitted.max_weight,
+            ax,
+        )

@@ -13,9 +13,10 @@ from ..exceptions import warn
 from ..inference.replications import Resamples
 from ..inference.roster import Roster, align, label_index, unpack
 from ..pipeline import Plan
-from ..report import tables as summary
-from ..report.formats import Block, Report, fixed, number
+from ..report import tables
+from ..report.formats import Report
 from .regression import RegressionResults
+from .summary import leaders
 
 
 class BootstrapResults:
@@ -55,11 +56,11 @@ class BootstrapResults:
             self.params.index,
         )
         self.failures = pd.Series(dict(outcome.failures.most_common()), dtype=int, name="count")
-        self._cautions = self._find_cautions()
-        for text in self._cautions:
+        self._warnings = self._find_warnings()
+        for text in self._warnings:
             warn(text)
 
-    def _find_cautions(self) -> list[str]:
+    def _find_warnings(self) -> list[str]:
         found, failed = [], self.failures.sum()
         if failed:
             found.append(
@@ -155,7 +156,7 @@ class BootstrapResults:
             "ci_upper": limits[1],
             "nonzero": (self.draws.abs() > 0).mean(),
         }
-        return summary.on_scale(pd.DataFrame(columns), self._plan.family.link_name, eform)
+        return tables.on_scale(pd.DataFrame(columns), self._plan.family.link_name, eform)
 
     def summary(self, alpha: float = 0.05, *, eform: bool = False) -> Report:
         """Percentile intervals, and how stable the leading weights are.
@@ -176,10 +177,10 @@ class BootstrapResults:
         True
         """
         plan, groups = self._plan, self._outcome.groups
-        frame, unlisted = summary.listed_rows(
+        frame, unlisted = tables.listed_rows(
             self.summary_frame(alpha, eform=eform), self.params == 0
         )
-        header = summary.pairs(
+        header = tables.pairs(
             [
                 ("Response", self.model.endog_names),
                 ("Missing", plan.strategy.label),
@@ -192,30 +193,14 @@ class BootstrapResults:
             ],
             "Bootstrap of the Model Average",
         )
-        rows = [
-            [name, number(coef) or "excluded", *map(number, others), fixed(share)]
-            for name, coef, *others, share in frame.itertuples()
-        ]
-        coef = summary.ratio_name(plan.family.link_name) if eform else "coef"
-        coefficients = Block(
-            rows, "lrrrrr", ["", coef, "std err", *summary.limit_names(alpha), "nonzero"]
+        coef = tables.ratio_name(plan.family.link_name) if eform else "coef"
+        leading = leaders(self._roster, tables.LEADING)
+        stability = tables.stability(leading, self._weights_of(leading.positions))
+        remarks = ["Intervals are percentiles of the draws.", *unlisted, *self._warnings]
+        return Report(
+            [header, tables.percentiles(frame, alpha, coef), stability],
+            tables.numbered((), remarks),
         )
-        remarks = ["Intervals are percentiles of the draws.", *unlisted, *self._cautions]
-        return Report([header, coefficients, self._stability()], summary.numbered((), remarks))
-
-    def _stability(self) -> Block:
-        chosen = self._roster.leading(5)
-        labels = summary.brief_labels(self._roster, chosen.tolist(), 48)
-        rows = [
-            [
-                fixed(self._roster.weights[i]),
-                *map(fixed, (own.mean(), *np.quantile(own, [0.05, 0.95]))),
-                label,
-            ]
-            for i, own, label in zip(chosen, self._weights_of(chosen).T, labels, strict=True)
-        ]
-        header = ["weight", "mean", "5%", "95%", "terms"]
-        return Block(rows or [[""] * 5], "rrrrp", header, "Stability of the weights")
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -10,13 +10,15 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..candidates.context import MAX_CELLS
+from ..checks import check_choice
 from ..exceptions import MamissError
 from ..inference import hypotheses
 from ..inference.diagnostics import rows_used
 from ..inference.pooling import Inference
-from ..inference.predictor import Prediction, Predictor
+from ..inference.predictor import Predictor
 from ..planning.resolve import Setup
-from ..report import tables as summary
+from ..report.tables import on_scale
+from .prediction import Prediction
 
 
 class RegressionResults:
@@ -208,7 +210,9 @@ class RegressionResults:
         >>> list(res.get_prediction().summary_frame())
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
         """
-        return self._predictor.with_errors(exog, offset, exposure, which)
+        check_choice("which", which, ("mean", "linear"))
+        linear, index = self._predictor.with_errors(exog, offset, exposure)
+        return Prediction(linear, self._setup.plan.family if which == "mean" else None, index)
 
     def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
         """The coefficients as a tidy table.
@@ -242,7 +246,7 @@ class RegressionResults:
             "weight": inference.inclusion,
         }
         frame = pd.DataFrame(columns, self._names)
-        return summary.on_scale(frame, self._setup.plan.family.link_name, eform)
+        return on_scale(frame, self._setup.plan.family.link_name, eform)
 
     # maketables finds these by name, so neither package imports the other.
 

@@ -103,20 +103,6 @@ def test_a_term_that_leans_on_another_for_a_level_never_appears_without_it():
     assert labels("y ~ 0 + g + h", data) == ["0 + g", "0 + g + h"]
 
 
-def test_the_array_constructor_adds_no_intercept_and_keeps_a_constant():
-    data = simulate(gaps=["b"])
-    X = data[["a", "b", "c"]].to_numpy()
-    res = ModelAverage(data["y"].to_numpy(), np.column_stack([X, np.full(len(X), 2.0)])).fit()
-    expected = fit(MODEL, data)
-    assert list(res.params.index) == ["x1", "x2", "x3", "const"]
-    assert_allclose(res.params.iloc[[3, 0, 1, 2]] * [2, 1, 1, 1], expected.params, atol=1e-10)
-    assert_allclose(res.bse.iloc[[3, 0, 1, 2]] * [2, 1, 1, 1], expected.bse)
-    assert_allclose(res.predict(np.column_stack([X, np.full(len(X), 2.0)])), expected.fittedvalues)
-    bare = ModelAverage(data["y"], data[["a", "c"]], always=["a"]).fit()
-    assert list(bare.weights.index) == ["a", "a + c"]
-    assert_allclose(bare.candidate_params.iloc[1], sm.OLS(data["y"], data[["a", "c"]]).fit().params)
-
-
 def noise(rows, columns, seed=0):
     values = np.random.default_rng(seed).normal(size=(rows, columns + 1))
     return pd.DataFrame(values, columns=["y", *(f"x{j}" for j in range(columns))])

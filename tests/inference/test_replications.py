@@ -137,7 +137,7 @@ except KeyboardInterrupt:
 def test_ctrl_c_stops_the_work_and_leaves_the_results_usable(n_jobs):
     with subprocess.Popen(
         [sys.executable, "-c", INTERRUPTED, n_jobs],
-        cwd=Path(__file__).parent,
+        cwd=Path(__file__).parents[1],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),

@@ -52,9 +52,12 @@ def test_the_reporting_example_ends_in_a_table_and_a_figure():
 
 
 @pytest.mark.parametrize(
-    # The last two share one compilation of skglm, which is most of their time.
     "names",
-    ["defaults", "intervals", "imputation", "schomaker", "zhang", "wei", "xie yuan"],
+    [
+        *("defaults", "intervals", "imputation", "schomaker", "zhang", "wei"),
+        # These two share one compilation of skglm, which is most of their time.
+        pytest.param("xie yuan", marks=pytest.mark.slow),
+    ],
 )
 def test_a_study_fills_its_places_on_the_evidence_page(names, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(DOCS / "studies")

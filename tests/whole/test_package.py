@@ -19,9 +19,16 @@ MODULES = {
 }
 # Each may import only those before it.
 LAYERS = [
-    "exceptions", "checks", "arrays", "parallel", "datasets", "fitting", "design", "weighting",
-    "missing", "candidates", "pipeline", "planning", "results", "screening", "model", "__init__",
+    "exceptions", "checks", "arrays", "parallel", "datasets", "report", "fitting", "intake",
+    "formula", "design", "weighting", "missing", "candidates", "pipeline", "planning", "inference",
+    "results", "screening", "model", "__init__",
 ]  # fmt: skip
+IMPORTED_ONLY_BY = {
+    "patsy": ["intake", "formula"],
+    "quadprog": ["weighting"],
+    "report": ["report", "results", "model"],
+    "matplotlib": ["report", "results", "model"],  # the last two, for annotations
+}
 
 
 def imports(module):
@@ -39,9 +46,8 @@ def test_imports_run_one_way():
         for name in imports(module):
             if name.startswith("mamiss."):
                 assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(layer), (module, name)
-            only = {"patsy": "design", "quadprog": "weighting", "matplotlib": "results"}
-            if layer != "model":  # it names matplotlib's types in annotations
-                assert only.get(name.split(".")[0], layer) == layer, (module, name)
+            key = name.split(".")[1 if name.startswith("mamiss.") else 0]
+            assert layer in IMPORTED_ONLY_BY.get(key, [layer]), (module, name)
 
 
 def test_importing_and_fitting_leave_out_the_slow_packages():

@@ -1,0 +1,41 @@
+"""Predictions with their standard errors, as the user sees them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..fitting.family import Family
+from ..inference.pooling import Pooled
+
+
+class Prediction:
+    """Predictions with their standard errors; see ``get_prediction``.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : Series
+    """
+
+    def __init__(self, linear: Pooled, family: Family | None, index: pd.Index) -> None:
+        self._linear, self._family = linear, family
+        slope = 1.0 if family is None else np.abs(family.slope(linear.value))
+        self.predicted_mean = pd.Series(self._mean(linear.value), index)
+        self.se_mean = pd.Series(linear.se * slope, index)
+
+    def _mean(self, eta: Floats) -> Floats:
+        return eta if self._family is None else self._family.mean(eta)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Limits for the mean, formed on the linear scale and then transformed."""
+        limits = np.column_stack([self._mean(end) for end in self._linear.interval(alpha)])
+        return pd.DataFrame(np.sort(limits, axis=1), self.predicted_mean.index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
+        return pd.DataFrame(
+            np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)]),
+            self.predicted_mean.index,
+            ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"],
+        )

@@ -1,0 +1,75 @@
+"""What the summary of a fit shows."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..checks import check_count
+from ..inference.pooling import Inference
+from ..inference.roster import Roster
+from ..planning.resolve import Setup
+from ..report.formats import Block, fixed, number
+from ..report.labels import Leaders
+from ..report.tables import pairs
+from .propensity import Propensity
+
+
+def leaders(roster: Roster, top: int) -> Leaders:
+    check_count("top", top)
+    chosen = roster.leading(top)
+    return Leaders(
+        chosen,
+        roster.labels(chosen),
+        roster.nobs[chosen],
+        roster.terms[chosen],
+        roster.weights,
+        roster.space.names,
+        roster.terms.any(axis=0),
+    )
+
+
+def header(setup: Setup, inference: Inference, diagnostics: pd.Series) -> Block:
+    plan, response = setup.plan, setup.dataset.response
+    name = response.factor.label
+    left = [
+        ("Response", name if response.level is None else f"{name} = {response.level}"),
+        ("Family", f"{plan.family.name} ({plan.family.link_name})"),
+        ("Missing", diagnostics["missing"]),
+        ("Candidates", f"{diagnostics['n_candidates']:,}, {diagnostics['candidates']}"),
+        ("Selected by" if plan.select else "Weights", diagnostics["method"]),
+    ]
+    errors = inference.se.title() + (", Rubin" if inference.multiple else "")
+    right = [
+        ("Rows used", f"{diagnostics['rows_used']:,}"),
+        ("Rows left out", f"{sum(diagnostics['rows_left_out'].values()):,}"),
+        ("Complete rows", f"{setup.dataset.design.complete.sum():,}"),
+        ("Covariance", inference.covariance.kind),
+        ("Std. errors", "none" if inference.boxed else errors),
+    ]
+    return pairs(left, right, f"Model {'Selection' if plan.select else 'Averaging'} Results")
+
+
+def weight_diagnostics(
+    diagnostics: pd.Series, propensity: Propensity | None, information: pd.Series | None
+) -> Block:
+    gap = diagnostics["optimality_gap"]
+    figures = {
+        "Effective models": fixed(diagnostics["effective_models"], 2),
+        "Entropy": fixed(diagnostics["entropy"]),
+        "Largest weight": fixed(diagnostics["max_weight"]),
+        "Rows in criterion": f"{diagnostics['rows_in_criterion']:,}",
+        "Criterion": number(diagnostics["criterion"]),
+        "Best single candidate": number(diagnostics["best_single_criterion"]),
+        "Optimality gap": "" if np.isnan(gap) else f"{gap:.1e}",
+        "Weight moved by imputing": fixed(diagnostics["weight_spread"]),
+    }
+    if information is not None:
+        figures["Most missing information"] = fixed(information.max())
+    if propensity is not None:
+        figures["Propensity"] = propensity.description
+        figures["Effective sample size"] = f"{propensity.effective_sample_size:,.1f}"
+        figures["Largest row weight"] = fixed(propensity.max_weight, 2)
+    shown = [pair for pair in figures.items() if pair[1]]
+    half = (len(shown) + 1) // 2
+    return pairs(shown[:half], shown[half:], "Diagnostics")
