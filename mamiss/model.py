@@ -21,7 +21,7 @@ from .design.propensity import propensity_design
 from .exceptions import MamissError, warn
 from .fitting.family import Family
 from .formula.binding import parse
-from .formula.expression import caller_scope
+from .formula.names import caller_scope
 from .formula.terms import Formula
 from .inference.gaps import missing_patterns
 from .intake.rows import Source
@@ -116,7 +116,8 @@ class ModelAverage:
             The largest model, or a list of the candidates themselves. A dot stands
             for every column but the response and those that other options name.
         data : DataFrame, Arrow table, dict of columns, or list of these
-            It is never changed. A list holds your own imputations of one data set.
+            It is never changed. A list holds your own imputations of one data set, and so
+            does a frame in which mice, Stata, SPSS or SAS has stacked them.
         family : str or statsmodels family
             ``"gaussian"``, ``"binomial"``, ``"poisson"`` or ``"gamma"`` (log link),
             or a statsmodels family with any of its links.
@@ -185,9 +186,12 @@ class ModelAverage:
             auxiliary=_auxiliary(missing),
             reads_other_columns=isinstance(missing, IPW)
             and (missing.formula is not None or missing.probabilities is not None),
+            imputes=isinstance(missing, Impute),
         )
         # A misspelt term is reported now, beside the line that has it.
-        build_space(formula, dataset.coding.term_of, dataset.coding.requires, choices.always)
+        build_space(
+            dataset.coding.formula, dataset.coding.term_of, dataset.coding.requires, choices.always
+        )
         if missing == "raise" and not source.completed:
             _refuse_gaps(dataset)
         predictors, warnings = None, dataset.warnings
@@ -198,7 +202,7 @@ class ModelAverage:
             warn(message)
         self.endog_names = dataset.response.factor.label
         self.exog_names = list(dataset.coding.names)
-        self.family = dataset.response.family.source
+        self.family = dataset.response.family.copy()
         self._dataset = dataset
         self._choices = Choices(choices.candidates, choices.always, missing, predictors)
 
@@ -323,8 +327,8 @@ def _check_choices(formula: Formula, source: Source, choices: Choices) -> None:
         )
     if source.completed and choices.missing not in ("auto", "raise", Impute()):
         raise MamissError(
-            "A list of completed frames has no gaps left to treat. Remove missing=, or "
-            "pass the one frame that has the gaps."
+            "The data are completed imputations, with no gaps left to treat. Remove missing=, "
+            "or pass the one frame that has the gaps."
         )
 
 

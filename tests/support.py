@@ -91,3 +91,11 @@ def assert_same(res, other, rtol=1e-8):
     np.testing.assert_allclose(res.params, other.params, rtol=rtol, atol=1e-12)
     np.testing.assert_allclose(res.bse, other.bse, rtol=rtol)
     assert res.nobs == other.nobs
+
+
+def design_of(right, data, scope=None, **options):
+    """The columns of a right-hand side, with NaN in their gaps."""
+    model = ModelAverage.from_formula(f"y ~ {right}", data, eval_env=scope or {}, **options)
+    design = model._dataset.everything
+    columns = design.with_gaps(np.arange(len(design.names)))
+    return pd.DataFrame(columns, model._dataset.index, model.exog_names)

@@ -64,7 +64,10 @@ class _Refitted:
         scores = np.full(len(options), np.inf)
         feasible = mask.sum(axis=1) < len(self.rows.y)
         fits = fit(self.rows, mask[feasible])
-        scores[feasible] = np.where(fits.ok, 2 * (fits.rank - fits.loglike), np.inf)
+        loss = -2 * fits.loglike
+        if not self.rows.family.has_likelihood and fits.ok.any():
+            loss = fits.deviance / fits.dispersion[fits.ok].min()
+        scores[feasible] = np.where(fits.ok, loss + 2 * fits.rank, np.inf)
         return scores
 
 

@@ -19,6 +19,8 @@ def from_arrays(endog: Any, exog: Any) -> tuple[Formula, pd.DataFrame]:
         endog = endog.iloc[:, 0]
     elif isinstance(endog, np.ndarray) and endog.shape[1:] == (1,):
         endog = endog[:, 0]
+    elif hasattr(endog, "get_columns") and endog.shape[1] == 1:
+        endog = endog.get_columns()[0]
     if isinstance(endog, str) or not frame.shape[1]:
         raise MamissError(
             "endog and exog must hold the response and the regressors. For a formula, "
@@ -28,6 +30,7 @@ def from_arrays(endog: Any, exog: Any) -> tuple[Formula, pd.DataFrame]:
     if isinstance(endog, pd.Series) and not labelled and len(endog) == len(frame):
         frame.index = endog.index
     name = getattr(endog, "name", None)
+    name = None if name == "" else name  # Polars has no None for a name
     if name is not None and str(name) in frame.columns:
         raise MamissError(f"exog contains the response {name!r}. Drop that column from it.")
     name = "y" if name is None else str(name)

@@ -20,7 +20,10 @@ class Design:
     X : (n, p) zero where a term is not observed.
     pattern : (n,) each row's row of `observed`.
     observed : (patterns, T) some patterns may have no rows.
-    offset, var_weights : (n,) the offset includes the log of the exposure.
+    offset, var_weights : (n,) the offset includes the log of the exposure and the
+        formula's offsets, and the weights any trials.
+    given_offset : (n,) the part of the offset that is not in the formula.
+    trials : (n,) if the response is successes and failures.
     names, term_of : (p,) each column's name and term.
     """
 
@@ -32,6 +35,8 @@ class Design:
     var_weights: Floats
     names: tuple[str, ...]
     term_of: Ints
+    given_offset: Floats
+    trials: Floats | None = None
 
     @cached_property
     def answered(self) -> Mask:
@@ -42,12 +47,16 @@ class Design:
     def complete(self) -> Mask:
         """(n,) the response and every term are observed."""
         whole: Mask = self.observed.all(axis=1)
-        return self.answered & whole[self.pattern]
+        return self.answered & whole[self.pattern] & ~np.isnan(self.offset)
 
     @cached_property
     def term_gaps(self) -> Mask:
         """(T,) the term is missing in some row."""
         return ~self.patterns_of(slice(None)).all(axis=0)
+
+    @property
+    def given_weights(self) -> Floats:
+        return self.var_weights if self.trials is None else self.var_weights / self.trials
 
     def patterns_of(self, rows: Ints | slice) -> Mask:
         """The rows of `observed` that occur among `rows`."""
@@ -60,11 +69,14 @@ class Design:
         return np.where(seen, self.X[:, columns], np.nan)
 
     def take(self, rows: Ints) -> Design:
+        offset = self.offset[rows]
         return replace(
             self,
             y=self.y[rows],
             X=take_rows(self.X, rows),
             pattern=self.pattern[rows],
-            offset=self.offset[rows],
+            offset=offset,
             var_weights=self.var_weights[rows],
+            given_offset=offset if self.given_offset is self.offset else self.given_offset[rows],
+            trials=None if self.trials is None else self.trials[rows],
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,9 +16,11 @@ from ..exceptions import MamissError
 from ..fitting.family import Family
 from ..formula.binding import read
 from ..formula.coding import Coding, learn_coding
+from ..formula.derived import Recipes
 from ..formula.response import Response, check_varies, learn_response
 from ..formula.terms import Formula
 from ..intake.rows import Source, refuse_rows, total_offset
+from ..intake.stacks import check_same_rows
 from ..intake.variables import Table
 from .matrix import Design
 
@@ -37,6 +39,7 @@ class Dataset:
     """Attributes
     ----------
     table : the source variables on the subset; the first `covariates` are regressors.
+    recipes : how the variables that formula code derives are computed for new rows.
     completions : the user's own imputations of `table`, if any.
     everything : the design on every row of the subset.
     used : the rows of it that the fit may use; `left_out` counts the others.
@@ -46,6 +49,7 @@ class Dataset:
     options: RowOptions
     table: Table
     covariates: int
+    recipes: Recipes
     completions: tuple[Table, ...]
     coding: Coding
     response: Response
@@ -74,20 +78,28 @@ class Dataset:
         if coding.levels == self.coding.levels:
             return self
         whole = self.everything
-        design = build_design(coding, self.table, whole.y, whole.offset, whole.var_weights)
+        response = whole.y, whole.trials
+        design = build_design(coding, self.table, response, whole.given_offset, whole.given_weights)
         return replace(self, coding=coding, everything=design)
 
 
 def build_design(
     coding: Coding,
     table: Table,
-    y: Floats,
+    response: tuple[Floats, Floats | None],
     offset: Floats,
     var_weights: Floats,
     strict: bool = False,
 ) -> Design:
+    """`response` is y with any trials; `offset` and `var_weights` are the options'."""
     X, pattern, observed = coding.build(table, strict)
-    return Design(y, X, pattern, observed, offset, var_weights, coding.names, coding.term_of)
+    y, trials = response
+    if trials is not None:
+        trials = np.where(trials > 0, trials, 1.0)  # such a row has no response
+        var_weights = var_weights * trials
+    total = offset + coding.offset(table) if coding.formula.offsets else offset
+    names, term_of = coding.names, coding.term_of
+    return Design(y, X, pattern, observed, total, var_weights, names, term_of, offset, trials)
 
 
 def build_dataset(
@@ -99,13 +111,18 @@ def build_dataset(
     *,
     auxiliary: Sequence[str] = (),
     reads_other_columns: bool = False,
+    imputes: bool = False,
 ) -> Dataset:
-    """`reads_other_columns`: a row counts as empty only if the whole frame's row is."""
+    """`reads_other_columns`: a row counts as empty only if the whole frame's row is.
+
+    `imputes`: a row stays although a variable of its ``offset(...)`` is missing.
+    """
     reading = read(formula, source, scope, "The model", auxiliary)
     assert reading.response is not None
+    formula = reading.formula
     table, index, copies = reading.table, source.index, len(source.frames)
     response = learn_response(reading.response, family, table)
-    completions = _split(table, copies) if source.completed else ()
+    completions = _split(table, copies, reading.recipes) if source.completed else ()
 
     var_weights = source.numbers(options.var_weights, "var_weights")
     var_weights = np.ones(len(index)) if var_weights is None else var_weights
@@ -122,11 +139,18 @@ def build_dataset(
     if reads_other_columns and empty.any():
         rows = source.restrict(source.whole).iloc[np.flatnonzero(empty)]
         empty[empty] = rows.isna().all(axis=1).to_numpy()
+    y, trials = response.build(table)
+    unset = np.isnan(offset)
+    for atom in () if imputes or completions else formula.offsets:
+        unset |= ~reading.factors[atom].observed(table)
     reasons = {
         "empty": empty,
+        # Only a lag or the like can leave a gap in completed frames.
+        "term undefined": _in_any(table.missing.any(axis=1), copies) & source.completed,
+        "no trials": np.zeros(len(index), bool) if trials is None else _in_any(trials == 0, copies),
         "var_weights missing": np.isnan(var_weights),
         "var_weights zero": var_weights == 0,
-        "offset or exposure missing": np.isnan(offset),
+        "offset or exposure missing": unset,
     }
     left_out = {"outside subset": len(source.whole) - len(index)}
     usable = np.ones(len(index), dtype=bool)
@@ -134,36 +158,55 @@ def build_dataset(
         left_out[reason] = int((rows & usable).sum())
         usable &= ~rows
 
-    y = response.build(table)
     check_varies(reading.response.label, y[np.tile(usable, copies)], "in the usable rows")
     if completions:
         y = _agreed(y.reshape(copies, -1))
+        trials = None if trials is None else trials[: len(index)]
     coding = learn_coding(formula, reading.factors, table, np.tile(usable, copies))
+    design = build_design(coding, shared, (y, trials), offset, var_weights)
     return Dataset(
         source,
         options,
         shared,
         reading.covariates,
+        reading.recipes,
         completions,
         coding,
         response,
-        build_design(coding, shared, y, offset, var_weights),
+        design,
         np.flatnonzero(usable),
         {reason: count for reason, count in left_out.items() if count},
-        reading.warnings,
+        (*source.warnings, *reading.warnings, *_twice_offset(design)),
     )
 
 
-def _split(table: Table, copies: int) -> tuple[Table, ...]:
+def _in_any(flags: Mask, copies: int) -> Mask:
+    return flags.reshape(copies, -1).any(axis=0)
+
+
+def _twice_offset(design: Design) -> Iterator[str]:
+    given = design.given_offset
+    if given is not design.offset and np.nan_to_num(given).any():
+        known = ~np.isnan(design.offset)
+        if np.allclose(design.offset[known], 2 * given[known]):
+            yield (
+                "The formula's offset(...) equals the one given by offset= or exposure=, so it "
+                "is applied twice. Remove one of them."
+            )
+
+
+def _split(table: Table, copies: int, derived: Recipes) -> tuple[Table, ...]:
     parts = tuple(map(table.take, np.split(np.arange(len(table.values)), copies)))
     for number, part in enumerate(parts, 1):
         gaps = [part.variables[j].name for j in np.flatnonzero(part.missing.any(axis=0))]
+        gaps = [name for name in gaps if name not in derived]
         if gaps:
             raise MamissError(
                 f"Completed frame {number} still has gaps in {listing(gaps)}. Impute "
                 "them too, leave the original data out of the list, or pass one frame "
                 "with missing='impute'."
             )
+    check_same_rows([part.values for part in parts], [v.name for v in table.variables])
     return parts
 
 

@@ -10,30 +10,31 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..checks import listing
-from ..exceptions import MamissError
-from ..intake.containers import as_frame, numbers, per_row, unmask
+from ..exceptions import MamissError, warn
+from ..formula.derived import with_derived
+from ..intake.containers import as_frame, as_matrix, as_series, is_column, numbers, per_row
 from ..intake.rows import total_offset
-from ..intake.variables import read_like
+from ..intake.variables import Table, read_like
 from .matrix import Design
 from .model_data import Dataset, build_design
 
 
-def new_design(dataset: Dataset, exog: Any, offset: Any, exposure: Any) -> tuple[Design, pd.Index]:
-    """The rows to predict, which are the model's own if `exog` is None."""
-    options, family = dataset.options, dataset.response.family
+def new_design(dataset: Dataset, exog: Any, offset: Any, exposure: Any) -> tuple[Design, Table]:
+    """The rows to predict and their covariates; the model's own if `exog` is None."""
+    options, family, coding = dataset.options, dataset.response.family, dataset.coding
+    _warn_of_second_offset(dataset, offset, exposure)
     if exog is None:
+        source, table, design = dataset.source, dataset.table, dataset.everything
         if offset is None and exposure is None:
-            return dataset.everything, dataset.index
-        source = dataset.source
-        total = total_offset(
+            return design, table
+        given = total_offset(
             source.numbers(options.offset if offset is None else offset, "offset"),
             source.numbers(options.exposure if exposure is None else exposure, "exposure"),
             family,
             dataset.index,
         )
-        return replace(dataset.everything, offset=total), dataset.index
+        return replace(design, offset=given + coding.offset(table), given_offset=given), table
 
-    coding, variables = dataset.coding, dataset.table.variables[: dataset.covariates]
     pooled = [factor.label for factor in coding.factors.values() if not factor.rowwise]
     if pooled:
         raise MamissError(
@@ -41,25 +42,42 @@ def new_design(dataset: Dataset, exog: Any, offset: Any, exposure: Any) -> tuple
             "would mean something else on new data. Use center() or standardize(), which "
             "remember the original data, or add the term to the data as a column."
         )
-    frame = _new_frame(exog, [v.name for v in variables], coding.formula.ordered)
+    variables = dataset.table.variables[: dataset.covariates]
+    names = [v.name for v in variables]
+    frame = with_derived(_new_frame(exog, names, coding.formula.ordered), names, dataset.recipes)
     table = read_like(frame, variables, "The model")
-    total = total_offset(
+    given = total_offset(
         _new_values(offset, options.offset, frame, "offset"),
         _new_values(exposure, options.exposure, frame, "exposure"),
         family,
         frame.index,
     )
     ones = np.ones(len(frame))
-    return build_design(coding, table, np.nan * ones, total, ones, strict=True), frame.index
+    return build_design(coding, table, (np.nan * ones, None), given, ones, strict=True), table
+
+
+def _warn_of_second_offset(dataset: Dataset, offset: Any, exposure: Any) -> None:
+    """An option that the fit lacked adds to the one that it had; it does not replace it."""
+    fitted = {"offset=": dataset.options.offset, "exposure=": dataset.options.exposure}
+    had = [name for name, value in fitted.items() if value is not None]
+    had += [atom.label for atom in dataset.coding.formula.offsets]
+    for name, value in (("offset=", offset), ("exposure=", exposure)):
+        if had and value is not None and name not in had:
+            warn(
+                f"The fit has {had[0]}, which applies to these rows too, so {name} is added on "
+                f"top of it. Leave {name} out, and give the new values as the fit had them."
+            )
 
 
 def _new_frame(exog: Any, names: list[str], positional: bool) -> pd.DataFrame:
+    if is_column(exog) and not isinstance(exog, pd.Series | np.ndarray | list | tuple):
+        exog = as_series(exog).rename(names[0] if len(names) == 1 else None)
     if isinstance(exog, pd.Series):
         if exog.name in names and not exog.index.isin(names).any():
             return as_frame(exog.to_frame())
         return as_frame(pd.DataFrame([exog.to_dict()], index=[exog.name or 0]))
     if positional and isinstance(exog, np.ndarray | list | tuple):
-        matrix = np.asarray(unmask(exog))
+        matrix = as_matrix(exog)
         if matrix.ndim == 1:
             matrix = matrix[:, None] if len(names) == 1 else matrix[None]
         if matrix.shape[1:] != (len(names),):

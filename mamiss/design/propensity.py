@@ -12,6 +12,7 @@ from ..checks import listing
 from ..exceptions import MamissError
 from ..formula.binding import read
 from ..formula.coding import learn_coding
+from ..formula.spellings import arithmetic_warnings, refuse_foreign
 from ..formula.terms import INTERCEPT, parse_formulas
 from .matrix import Design
 from .model_data import Dataset, build_design
@@ -28,7 +29,9 @@ def propensity_design(
     gaps = {
         table.variables[j].name for j in np.flatnonzero(table.missing[dataset.used].any(axis=0))
     }
-    formula = parse_formulas(text, None, columns, [c for c in columns if c not in gaps])
+    refuse_foreign(text, columns, scope)
+    formula = parse_formulas(text, None, columns, [c for c in columns if c not in gaps], False)
+    formula = replace(formula, warnings=tuple(arithmetic_warnings(text)))
     formula = replace(formula, terms=tuple(dict.fromkeys((INTERCEPT, *formula.terms))))
     reading = read(formula, source, scope, "The propensity formula")
     counts = reading.table.missing.sum(axis=0)
@@ -41,7 +44,7 @@ def propensity_design(
         )
     ones = np.ones(len(dataset.used))
     coding = learn_coding(formula, reading.factors, reading.table, ones > 0)
-    design = build_design(coding, reading.table, ones, 0 * ones, ones)
+    design = build_design(coding, reading.table, (ones, None), 0 * ones, ones)
     keep = design.term_of > 0
     names = [name for name, kept in zip(design.names, keep, strict=True) if kept]
     design = replace(design, X=design.X[:, keep], names=tuple(names), term_of=design.term_of[keep])

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import expit, gammaln, xlogy
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
@@ -34,9 +35,16 @@ class Family:
         if isinstance(family, type) and issubclass(family, families.Family):
             family = family()
         if isinstance(family, families.Family):
-            return cls(family)
+            own = copy.deepcopy(family)
+            if isinstance(own, families.Binomial):
+                own.n = 1  # a GLM of successes and failures leaves its trials here
+            return cls(own)
         check_choice("family", family, _NAMED, ", or a statsmodels family")
         return cls(_NAMED[family]())
+
+    def copy(self) -> Any:
+        """For statsmodels' models, which write into the family that they are given."""
+        return copy.deepcopy(self.source)
 
     @property
     def name(self) -> str:
@@ -44,7 +52,22 @@ class Family:
 
     @cached_property
     def link_name(self) -> str:
-        return type(self.source.link).__name__.lower()
+        """Told by what the link does, for the two that others rely on."""
+        name, eta = type(self.source.link).__name__.lower(), np.array([-1.3, 0.4, 2.1])
+        for known, mean in (("log", np.exp(eta)), ("logit", expit(eta))):
+            if np.allclose(self.mean(eta), mean, rtol=1e-12, atol=0):
+                return known
+        return f"custom {name}" if name in ("log", "logit") else name
+
+    @cached_property
+    def _tweedie_power(self) -> float:
+        return self.source.var_power if isinstance(self.source, families.Tweedie) else np.nan
+
+    @cached_property
+    def has_likelihood(self) -> bool:
+        """For most Tweedie powers, statsmodels gives a quasi-likelihood or nothing."""
+        power = self._tweedie_power
+        return bool(np.isnan(power) or power == 2 or (1 < power < 2 and not self.source.eql))
 
     @cached_property
     def linear(self) -> bool:
@@ -64,7 +87,8 @@ class Family:
     @cached_property
     def positive(self) -> bool:
         """The response must exceed zero."""
-        return isinstance(self.source, families.Gamma | families.InverseGaussian)
+        named = isinstance(self.source, families.Gamma | families.InverseGaussian)
+        return named or self._tweedie_power >= 2
 
     @cached_property
     def canonical(self) -> bool:
@@ -155,6 +179,11 @@ class Family:
                     for row, scale in zip(mean, dispersion, strict=True)
                 ]
             )
+
+
+def ways_to_succeed(share: Floats, trials: Floats | float) -> Floats:
+    """The logarithm of the binomial coefficient."""
+    return gammaln(trials + 1) - gammaln(trials * share + 1) - gammaln(trials * (1 - share) + 1)
 
 
 def _logit(eta: Floats, y: Floats, prior: Floats) -> tuple[Floats, Floats, Floats]:

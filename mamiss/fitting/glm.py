@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask, chunks, members
 from .algebra import RowProducts, inverse_root, invert
+from .family import ways_to_succeed
 from .fits import Fits, Status, pearson_dispersion
 from .linear import fit_linear
 from .newton import Likelihood, Optimum, maximize
@@ -86,6 +87,9 @@ def _record(fits: Fits, rows: Problem, index: Ints, optimum: Optimum, inverses: 
         # Log-likelihood and deviance differ by a constant, read off at any mean.
         eta = family.link(np.full(len(rows.y), rows.y.mean()))
         loglike = family.loglike(eta, rows.y, rows.var_weights) @ rows.row_weights
+        if rows.trials is not None:
+            loglike += ways_to_succeed(rows.y, rows.trials) @ (rows.prior / rows.trials)
+            loglike -= ways_to_succeed(rows.y, 1.0) @ rows.prior
         loglike += (family.evaluate(eta, rows.y, rows.prior)[0] - optimum.deviance) / 2
     else:
         eta = optimum.params @ rows.Z.T + rows.offset
@@ -93,8 +97,10 @@ def _record(fits: Fits, rows: Problem, index: Ints, optimum: Optimum, inverses: 
         fits.dispersion[index] = pearson_dispersion(
             pearson, fits.nobs[index], rows.row_weights.sum(), fits.rank[index]
         )
-        loglike = family.loglike(eta, rows.y, rows.var_weights, fits.dispersion[index])
-        loglike = loglike @ rows.row_weights
+        loglike = np.full(len(index), np.nan)
+        if family.has_likelihood:
+            loglike = family.loglike(eta, rows.y, rows.var_weights, fits.dispersion[index])
+            loglike = loglike @ rows.row_weights
     variances = basis.variances(
         np.einsum("mii->mi", inverses), inverses @ basis.origin @ basis.origin
     )

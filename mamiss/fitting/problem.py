@@ -69,6 +69,7 @@ class Problem:
     rows : (n,) each row's position in the design.
     bounds : (patterns + 1,) where each pattern's rows start.
     observed : (patterns, p)
+    trials : (n,) if the response is successes and failures.
     """
 
     family: Family
@@ -81,6 +82,7 @@ class Problem:
     rows: Ints
     bounds: Ints
     observed: Mask
+    trials: Floats | None = None
 
     @cached_property
     def prior(self) -> Floats:
@@ -149,6 +151,7 @@ class Problem:
             rows=rows,
             bounds=np.array([0, len(rows)]),
             observed=np.ones((1, self.Z.shape[1]), dtype=bool),
+            trials=None if self.trials is None else self.trials[positions],
         )
 
 

@@ -1,20 +1,34 @@
-"""Reading the variables of a formula, and learning its factors from them."""
+"""Binding a formula's names to the data, and learning its factors from them."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..checks import listing
 from ..exceptions import MamissError
+from ..intake.containers import is_column
 from ..intake.rows import Source
 from ..intake.variables import Table, read_table
-from .expression import Expression, is_vector
+from .derived import Deriver, Recipes
+from .expression import Expression, has_rows
 from .factors import Factor, learn_factor
-from .terms import Atom, Formula, formula_texts, parse_formulas, parse_response
+from .names import Names, is_vector
+from .spellings import arithmetic_warnings, refuse_foreign
+from .terms import (
+    Atom,
+    Formula,
+    bar_error,
+    formula_texts,
+    parse_formulas,
+    parse_response,
+    top_level,
+)
+from .twins import merge_twins
 
 
 @dataclass(frozen=True)
@@ -24,10 +38,12 @@ class Reading:
     With completed frames it holds all of them, one below the other.
     """
 
+    formula: Formula
     table: Table
     covariates: int
     factors: Mapping[Atom, Factor]
     response: Factor | None
+    recipes: Recipes
     warnings: tuple[str, ...]
 
 
@@ -35,11 +51,20 @@ def parse(
     formula: Any, source: Source, scope: Mapping[str, Any], reserved: Iterable[str]
 ) -> Formula:
     """Parse a model formula. A dot leaves out the response and `reserved` columns."""
-    columns = dict.fromkeys(source.whole.columns.tolist())
+    columns, texts = dict.fromkeys(source.whole.columns.tolist()), formula_texts(formula)
     _refuse_misread_file(list(columns))
-    response = parse_response(formula_texts(formula), columns)
-    taken = {*reserved, *_variables(response, _expression(response, source, scope))}
-    return parse_formulas(formula, response, columns, [c for c in columns if c not in taken])
+    for text in texts:
+        refuse_foreign(text, columns, scope)
+    response = parse_response(texts, columns)
+    taken = {*reserved, *source.reserved, response.text}
+    if not response.is_column:
+        taken.update(Names(response.text, columns, scope, len(source.whole)).variables)
+    rest = [c for c in columns if c not in taken]
+    # A formula may also remove a variable of the caller's.
+    words = set(re.findall(r"\w+", " ".join(texts))) - columns.keys()
+    columns |= {word: None for word in words if has_rows(scope.get(word), len(source.whole))}
+    parsed = parse_formulas(formula, response, columns, rest, not callable(scope.get("offset")))
+    return replace(parsed, warnings=tuple(w for t in texts for w in arithmetic_warnings(t)))
 
 
 def _refuse_misread_file(columns: Sequence[str]) -> None:
@@ -50,16 +75,6 @@ def _refuse_misread_file(columns: Sequence[str]) -> None:
         )
 
 
-def _expression(atom: Atom, source: Source, scope: Mapping[str, Any]) -> Expression | None:
-    if atom.is_column:
-        return None
-    return Expression(atom.text, source.whole.columns, scope, len(source.whole))
-
-
-def _variables(atom: Atom, expression: Expression | None) -> tuple[str, ...]:
-    return (atom.text,) if expression is None else expression.variables
-
-
 def read(
     formula: Formula,
     source: Source,
@@ -67,24 +82,20 @@ def read(
     role: str,
     auxiliary: Sequence[str] = (),
 ) -> Reading:
-    atoms = list(dict.fromkeys(atom for term in formula.terms for atom in term))
+    atoms = list(dict.fromkeys([*(a for term in formula.terms for a in term), *formula.offsets]))
     if formula.response in atoms:
         raise MamissError(
             f"{formula.response.label!r} is both the response and a regressor. "
             "Remove it from the right-hand side."
         )
     everything = atoms if formula.response is None else [*atoms, formula.response]
-    expressions = {atom: _expression(atom, source, scope) for atom in everything}
-    covariates = {name for atom in atoms for name in _variables(atom, expressions[atom])}
-    names = [name for atom in everything for name in _variables(atom, expressions[atom])]
-    names = list(dict.fromkeys([*names, *auxiliary]))
-    columns = set(source.whole.columns.tolist())
-    outside = {
-        name: scope[name]
-        for name in names
-        if name not in columns and is_vector(scope.get(name), len(source.whole))
-    }
-    table = read_table(source.stacked(outside), names, role)
+    for atom in everything:
+        _refuse_bar(atom, source, scope, role)
+    deriver = Deriver(source, scope, role)
+    code = {atom: _code(atom, deriver, scope) for atom in everything}
+    reads = {a: (a.text,) if own is None else own.variables for a, (own, _) in code.items()}
+    names = list(dict.fromkeys([*(name for a in everything for name in reads[a]), *auxiliary]))
+    table = read_table(deriver.source.stacked(names), names, role)
     empty = table.missing.all(axis=0)
     if empty.any():
         raise MamissError(
@@ -92,8 +103,51 @@ def read(
             "data were read and any subset, or remove the column from the model."
         )
     places = {name: j for j, name in enumerate(names)}
-    factors = {a: learn_factor(a, expressions[a], table, places) for a in everything}
-    helpers = [learn_factor(Atom.of_column(name), None, table, places) for name in auxiliary]
-    warnings = dict.fromkeys(w for f in (*factors.values(), *helpers) for w in f.warnings(table))
+    factors = {}
+    for atom, (expression, froze) in code.items():
+        sources = tuple(places[name] for name in reads[atom])
+        factor = Factor(atom.label, sources, expression, not froze, atom == formula.response)
+        factors[atom] = learn_factor(factor, table)
+    helpers = [learn_factor(Factor(name, (places[name],)), table) for name in auxiliary]
+    found = list(formula.warnings)
+    found += [w for f in factors.values() for w in f.warnings(table, not f.is_response)]
+    found += [w for f in helpers for w in f.warnings(table, regressor=False)]
     response = None if formula.response is None else factors.pop(formula.response)
-    return Reading(table, len(covariates), factors, response, tuple(warnings))
+    if formula.listed:
+        formula, more = merge_twins(formula, factors, table)
+        found += more
+    covariates = len({name for atom in atoms for name in reads[atom]})
+    warnings = tuple(dict.fromkeys(found))
+    return Reading(formula, table, covariates, factors, response, deriver.recipes, warnings)
+
+
+def _code(atom: Atom, deriver: Deriver, scope: Mapping[str, Any]) -> tuple[Expression | None, bool]:
+    """The atom's code, if it is not a plain column, and whether that holds a statistic."""
+    whole = deriver.source.whole
+    if not atom.is_column:
+        return deriver.expression(atom.text, atom.label)
+    if atom.text not in whole.columns and atom.text in scope:
+        value = scope[atom.text]
+        if is_vector(value, len(whole)):
+            deriver.add_outside(atom.text, value)
+        elif has_rows(value, len(whole)):
+            return deriver.expression(atom.text, atom.label)
+        elif is_column(value):
+            raise MamissError(
+                f"{atom.text!r} is not a column of the data, and the variable of that name has "
+                f"{len(value):,} values for {len(whole):,} rows. Add it to the data as a column."
+            )
+    return None, False
+
+
+def _refuse_bar(atom: Atom, source: Source, scope: Mapping[str, Any], role: str) -> None:
+    """Outside any brackets, ``|`` may only join booleans."""
+    operands = [] if atom.is_column else [piece for _, piece in top_level(atom.text, "|")]
+    for piece in operands if len(operands) > 1 else ():
+        if piece.isdigit() or "^" in piece:
+            raise bar_error(atom.label)
+        own = Atom(f"C({piece})", False, piece)
+        reading = read(Formula(None, ((own,),)), source, scope, role)
+        levels = reading.factors[own].evaluate(reading.table).levels or ()
+        if not all(isinstance(level, bool) for level in levels):
+            raise bar_error(atom.label)

@@ -10,13 +10,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import patsy
-from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
 from ..arrays import Floats, Ints, Mask, unique_rows
 from ..checks import listing, suggestion
 from ..exceptions import MamissError
 from ..intake.variables import Table
+from .contrasts import code_contrast
 from .factors import Factor, Values
 from .terms import INTERCEPT, Atom, Formula, Term, term_name
 
@@ -82,6 +82,25 @@ class Coding:
         observed[:, gaps] = ~distinct
         return X, pattern, observed
 
+    def offset(self, table: Table) -> Floats:
+        """(n,) the sum of the formula's offsets, with NaN in their gaps."""
+        total = np.zeros(len(table.values))
+        for atom in self.formula.offsets:
+            data, observed = self._evaluate(atom, table, strict=True)
+            total += np.where(observed, data[:, 0] if observed.any() else 0.0, np.nan)
+        return total
+
+    def rejects(self, atom: Atom, table: Table) -> Mask:
+        """(n,) the rows on which a factor is undefined, or has a level that the fit lacks."""
+        values, undefined = self.factors[atom].attempt(table)
+        if atom not in self.levels:
+            return undefined
+        known = set(self.levels[atom])
+        return (
+            undefined
+            | np.array([*(v not in known for v in values.levels or ()), False])[values.data]
+        )
+
     def _evaluate(self, atom: Atom, table: Table, strict: bool) -> tuple[Floats, Mask]:
         factor = self.factors[atom]
         observed = factor.observed(table)
@@ -123,6 +142,9 @@ def learn_coding(
         if factor.expression is None and table.variables[factor.sources[0]].levels is None
     }
     values = {a: f.evaluate(table) for a, f in factors.items() if a not in plain}
+    for atom in formula.offsets:
+        if values[atom].data.shape[1:] != (1,):
+            raise MamissError(f"{atom.label!r} must be one column of numbers. Convert it.")
     levels = {
         atom: tuple(v.levels[i] for i in np.unique(v.data[rows]) if i >= 0)
         for atom, v in values.items()
@@ -201,7 +223,7 @@ def _block(
             block.append((atom, None))
         elif atom in full:
             _check_size(max(n, len(levels[atom])), len(levels[atom]), repr(atom.label))
-            contrast = _contrast(atom, full[atom], levels[atom], values[atom].contrast)
+            contrast = code_contrast(atom.label, full[atom], levels[atom], values[atom])
             suffixes = contrast.column_suffixes
             block.append((atom, contrast.matrix))
         else:
@@ -210,20 +232,6 @@ def _block(
     _check_size(n, int(np.prod([len(p) for p in pieces])), repr(term_name(term)))
     names = [":".join(parts[::-1]) or "Intercept" for parts in product(*pieces[::-1])]
     return tuple(block), names
-
-
-def _contrast(atom: Atom, full: bool, levels: tuple[Any, ...], contrast: Any) -> Any:
-    problem = "its contrast matrix has another number of rows"
-    try:
-        coded = code_contrast_matrix(full, levels, contrast, default=patsy.Treatment)
-        if len(coded.matrix) == len(levels):
-            return coded
-    except (patsy.PatsyError, ValueError) as error:
-        problem = str(error)
-    raise MamissError(
-        f"Cannot code {atom.label!r}: {problem}. Its levels in the rows that can be used "
-        f"are [{listing(levels)}]; choose the reference or contrasts among those."
-    )
 
 
 def _requirements(

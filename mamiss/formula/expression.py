@@ -3,168 +3,140 @@
 from __future__ import annotations
 
 import ast
-import builtins
-import unicodedata
-from collections.abc import Collection, Mapping, Sequence
-from types import ModuleType
+from collections.abc import Sequence
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
 
-from ..checks import suggestion
-from ..exceptions import MamissError
-from .terms import quoted_name
+from ..arrays import Mask
+from ..intake.containers import as_series, has_labels, is_column
+from .names import PREFIX, Names, variables_in
 
 _LOGARITHMS = {"log", "log2", "log10"}
 
 
-def caller_scope(eval_env: Any, depth: int) -> Mapping[str, Any]:
-    """The names visible `depth` calls above the caller, as `eval_env` modifies that."""
-    if isinstance(eval_env, Mapping):
-        return eval_env
-    if isinstance(eval_env, int) and eval_env == -1:
-        return {}
-    try:
-        return patsy.EvalEnvironment.capture(eval_env, reference=depth + 1).namespace
-    except (TypeError, ValueError) as error:
-        raise MamissError(
-            "eval_env must be a number of stack frames, a dict of names or a "
-            f"patsy.EvalEnvironment, not {eval_env!r}."
-        ) from error
-
-
-def is_vector(value: Any, length: int) -> bool:
-    """Whether an object from the caller's scope holds one value for each row."""
-    if isinstance(value, np.ndarray | pd.Series | pd.Categorical):
-        return value.shape == (length,)
-    return isinstance(value, list) and len(value) == length
-
-
-class _Reader(ast.NodeTransformer):
-    """Renames the variables in a tree, so that no column shadows a function."""
-
-    def __init__(
-        self, tree: ast.AST, columns: Collection[str], scope: Mapping[str, Any], rows: int
-    ) -> None:
-        self.columns, self.scope, self.rows = columns, scope, rows
-        self.variables: list[str] = []
-        self.captured: dict[str, Any] = {}
-        self.local = {n.arg for n in ast.walk(tree) if isinstance(n, ast.arg)} | {
-            n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
-        }
-
-    def _variable(self, name: str) -> ast.Name:
-        if name not in self.variables:
-            self.variables.append(name)
-        return ast.Name(f"_variable{self.variables.index(name)}", ast.Load())
-
-    def _capture(self, node: ast.Name) -> ast.Name:
-        name = node.id
-        if name in self.scope:
-            self.captured[name] = self.scope[name]
-        elif name == "np":
-            self.captured[name] = np
-        elif not (name in self.local or name in patsy.builtins.__all__ or hasattr(builtins, name)):
-            hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
-            raise MamissError(
-                f"The formula names {name!r}, which is neither a column of the data nor "
-                f"defined where the model is built.{suggestion(name, self.columns) or hint}"
-            )
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        quoted = quoted_name(node)
-        if quoted is not None:
-            return self._variable(quoted)
-        function = node.func
-        node.func = (
-            self._capture(function) if isinstance(function, ast.Name) else self.visit(function)
-        )
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(word) for word in node.keywords]
-        return node
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        owner = node.value
-        if isinstance(owner, ast.Name) and isinstance(self.scope.get(owner.id), ModuleType):
-            self._capture(owner)
-            return node
-        return self.generic_visit(node)
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self.local:
-            return node
-        if node.id in self.columns or is_vector(self.scope.get(node.id), self.rows):
-            return self._variable(node.id)
-        if not node.id.isascii():  # Python normalises the names that it parses
-            for name in self.columns:
-                if unicodedata.normalize("NFKC", name) == node.id:
-                    return self._variable(name)
-        return self._capture(node)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        if isinstance(node.op, ast.BitXor) and not isinstance(node.right, ast.Compare):
-            raise MamissError(
-                f"In {ast.unparse(node)!r}, ^ is Python's exclusive or, not a power. "
-                f"Write I({ast.unparse(node.left)}**{ast.unparse(node.right)})."
-            )
-        return self.generic_visit(node)
-
-
 class Expression:
-    """A factor such as ``np.log(x)``, ``C(g)`` or ``bs(x, df=4)``.
+    """A piece of code such as ``np.log(x)``, ``C(g)`` or ``bs(x, df=4)``.
 
     Attributes
     ----------
     variables : the columns that it reads.
     logged : those that it takes the logarithm of.
     boxed : those that it declares categorical.
+    arrays : those that the user holds as arrays, and not as Series.
+    as_floats : integers are handed over as floats.
     """
 
-    def __init__(
-        self, code: str, columns: Collection[str], scope: Mapping[str, Any], rows: int
-    ) -> None:
-        tree = ast.parse(code, mode="eval")
-        reader = _Reader(tree, columns, scope, rows)
-        tree = reader.visit(tree)
-        if not reader.variables:
-            raise MamissError(
-                f"The term {code!r} reads no column of the data, so its rows cannot be "
-                "matched to the others. Add its values to the data as columns."
-            )
-        self.variables = tuple(reader.variables)
+    def __init__(self, tree: ast.expr, names: Names) -> None:
+        self.numbers = variables_in(tree)
+        self.variables = tuple(names.variables[number] for number in self.numbers)
         self.logged = self._arguments_of(tree, _LOGARITHMS)
         self.boxed = self._arguments_of(tree, {"C"})
-        self._bind(ast.unparse(tree), reader.captured)
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        self.arrays = {
+            name
+            for name, values in names.outside.items()
+            if isinstance(values, np.ndarray | pd.Categorical)
+            and all(hasattr(values, a) or not hasattr(pd.Series, a) for a in used)
+        }
+        self.as_floats = False
+        self._bind(ast.unparse(tree), dict(names.captured))
 
     def _arguments_of(self, tree: ast.AST, functions: set[str]) -> set[str]:
         found = set()
         for node in ast.walk(tree):
             match node:
-                case ast.Call(ast.Name(name) | ast.Attribute(_, name), [ast.Name(own), *_]):
-                    if name in functions and own.startswith("_variable"):
-                        found.add(self.variables[int(own.removeprefix("_variable"))])
+                case ast.Call(ast.Name(name) | ast.Attribute(_, name), [ast.Name() as own, *_]):
+                    if name in functions:
+                        found |= {self.variables[self.numbers.index(i)] for i in variables_in(own)}
         return found
 
     def _bind(self, code: str, captured: dict[str, Any]) -> None:
-        self._code, self._captured = code, captured
+        used = {n.id for n in ast.walk(ast.parse(code)) if isinstance(n, ast.Name)}
+        self._code, self._captured = code, {k: v for k, v in captured.items() if k in used}
         self._factor = patsy.EvalFactor(code)
         self._state: dict[str, Any] = {}
-        environment = patsy.EvalEnvironment([captured])
+        environment = patsy.EvalEnvironment([self._captured])
         self._passes = self._factor.memorize_passes_needed(self._state, environment)
 
     def learn(self, values: Sequence[pd.Series]) -> None:
-        """Fix the centres, knots and other state of patsy's stateful transforms."""
+        """Fix the state of stateful transforms, and the type in which integers serve."""
+        if not any(series.dtype.kind == "i" for series in values):
+            self._memorize(values)
+            return
+        whole = self._attempt(values, as_floats=False)
+        if is_boxed(whole):
+            return
+        wide = self._attempt(values, as_floats=True)
+        self.as_floats = wide is not None and (
+            whole is None or self._floats_serve(values, whole, wide)
+        )
+        if not self.as_floats or self._passes:
+            self._memorize(values)
+
+    def _floats_serve(self, values: Sequence[pd.Series], whole: Any, wide: Any) -> bool:
+        """They do if they change nothing, or if the integers have overflowed."""
+        if np.shape(whole) != np.shape(wide):
+            return False
+        if not differing(whole, wide, 1e-12).any():
+            return cells(whole).dtype.kind != "O"
+        unbounded = [s.astype(object) if s.dtype.kind == "i" else s for s in values]
+        exact = self._attempt(unbounded, as_floats=False)
+        return exact is None or bool(differing(exact, whole, 1e-12).any())
+
+    def _attempt(self, values: Sequence[pd.Series], as_floats: bool) -> Any:
+        self.as_floats = as_floats
+        try:
+            self._memorize(values)
+            return self(values)
+        except Exception:  # the user's own code may raise anything
+            return None
+
+    def _memorize(self, values: Sequence[pd.Series]) -> None:
+        if self._passes:
+            self._bind(self._code, self._captured)
         for number in range(self._passes):
-            self._factor.memorize_chunk(self._state, number, _named(values))
+            self._factor.memorize_chunk(self._state, number, self._named(values))
             self._factor.memorize_finish(self._state, number)
 
+    def _named(self, values: Sequence[pd.Series]) -> dict[str, Any]:
+        named = {}
+        for number, name, series in zip(self.numbers, self.variables, values, strict=True):
+            own = series.astype(float) if self.as_floats and series.dtype.kind == "i" else series
+            named[f"{PREFIX}{number}"] = own.values if name in self.arrays else own
+        return named
+
     def __call__(self, values: Sequence[pd.Series]) -> Any:
-        return self._factor.eval(self._state, _named(values))
+        """The value, with its rows in the order of those given."""
+        result, index = self._factor.eval(self._state, self._named(values)), values[0].index
+        data = result.data if is_boxed(result) else result
+        if not isinstance(data, pd.Series | pd.DataFrame) or len(data) != len(index):
+            return result
+        if data.index.equals(index) or self._ignores_labels(values, data):
+            return result
+        # A rolling or applied groupby sorts the rows, and puts its keys before their labels.
+        data = data.droplevel(list(range(data.index.nlevels - index.nlevels)))
+        if not (data.index.equals(index) or (index.is_unique and has_labels(data.index, index))):
+            raise ValueError("its rows cannot be matched to those of the data by their labels")
+        data = data.reindex(index)
+        return patsy.builtins.C(data, result.contrast, result.levels) if is_boxed(result) else data
+
+    def rearranges(self, values: Sequence[pd.Series]) -> bool:
+        """Whether the code gives an index, or rows under other labels than it was given."""
+        result = self._factor.eval(self._state, self._named(values))
+        labelled = isinstance(result, pd.Series | pd.DataFrame)
+        return isinstance(result, pd.Index) or (
+            labelled and not result.index.equals(values[0].index)
+        )
+
+    def _ignores_labels(self, values: Sequence[pd.Series], data: Any) -> bool:
+        """Code that builds a new Series from an array numbers its rows from zero."""
+        if not data.index.equals(pd.RangeIndex(len(data))):
+            return False
+        return not differing(data, self([s.reset_index(drop=True) for s in values]), 0.0).any()
 
     def __getstate__(self) -> bytes:
         # patsy's objects refuse to pickle, but what they have learnt is plain data.
@@ -180,5 +152,37 @@ class Expression:
             vars(self._state["transforms"][name]).update(attributes)
 
 
-def _named(values: Sequence[pd.Series]) -> dict[str, pd.Series]:
-    return {f"_variable{i}": series for i, series in enumerate(values)}
+def is_boxed(value: Any) -> bool:
+    """Whether this is what patsy's ``C`` returns."""
+    return type(value).__name__ == "_CategoricalBox"
+
+
+def has_rows(value: Any, rows: int) -> bool:
+    """Whether a value is a column or a matrix with this many rows."""
+    data = value.data if is_boxed(value) else value
+    matrix = (
+        isinstance(data, np.ndarray | pd.DataFrame | list)
+        and len(getattr(data, "shape", "..")) == 2
+    )
+    return (matrix or is_column(data)) and len(data) == rows
+
+
+def cells(value: Any) -> Any:
+    """(n, columns) floats if the value is numeric or boolean, and otherwise objects."""
+    data = value.data if is_boxed(value) else value
+    frame = (as_series(data).to_frame() if is_column(data) else pd.DataFrame(data)).infer_objects()
+    if all(dtype.kind in "biuf" for dtype in frame.dtypes):
+        return frame.to_numpy(float, na_value=np.nan)
+    return frame.astype(object).where(frame.notna(), None).to_numpy()
+
+
+def differing(first: Any, second: Any, tolerance: float) -> Mask:
+    """(n,) the rows where two values differ by more than this share of their range."""
+    a, b = cells(first), cells(second)
+    if a.shape != b.shape:
+        return np.ones(len(a), dtype=bool)
+    if a.dtype == object or b.dtype == object:
+        return ((a != b) & ~(pd.isna(a) & pd.isna(b))).any(axis=1)
+    finite = a[np.isfinite(a)]
+    slack = tolerance * np.ptp(finite) if finite.size else 0.0
+    return ~np.isclose(a, b, rtol=1e-12, atol=slack, equal_nan=True).all(axis=1)

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ..arrays import Floats, Mask
 from ..checks import counted, listing
 from ..exceptions import MamissError
 from ..intake import hygiene
+from ..intake.containers import as_series, is_column
 from ..intake.variables import Table, Variable, sorted_levels
-from .expression import Expression
-from .terms import Atom
+from .expression import Expression, cells, has_rows, is_boxed
 
-_PROBE_ROWS = 20
+_BY_ORDER = (patsy.Poly, patsy.Helmert, patsy.Diff)
 
 
 @dataclass(frozen=True)
@@ -37,37 +40,63 @@ class Values:
 class Factor:
     """`sources` are positions in the table.
 
-    `rowwise` is false for code such as ``x - x.mean()``, whose value on one row
-    depends on the others, and so would change its meaning on new data.
+    `rowwise` is false for code such as ``x - x.mean()``. It holds a statistic of the
+    fit's rows, where its author may expect that of any new rows.
     """
 
     label: str
     sources: tuple[int, ...]
     expression: Expression | None = None
     rowwise: bool = True
+    is_response: bool = False
 
     def observed(self, table: Table) -> Mask:
         return ~table.missing[:, self.sources].any(axis=1)
 
     def evaluate(self, table: Table) -> Values:
+        values, undefined = self.attempt(table)
+        self._refuse_invalid(undefined, table)
+        return values
+
+    def attempt(self, table: Table) -> tuple[Values, Mask]:
+        """The values, and (n,) the rows where the code makes none of observed variables."""
         rows = self.observed(table)
+        undefined = np.zeros(len(rows), dtype=bool)
         if self.expression is None:
             column = table.values[:, self.sources[0]]
             levels = table.variables[self.sources[0]].levels
             if levels is None:
-                return Values(np.where(rows, column, 0.0)[:, None])
-            return Values(np.where(rows, column, -1).astype(int), levels)
-        result = self._run(self.expression, table, rows)
-        values = self._interpret(result, table, rows)
+                return Values(np.where(rows, column, 0.0)[:, None]), undefined
+            return Values(np.where(rows, column, -1).astype(int), levels), undefined
+        with self.explaining(table):
+            result = self.expression(self.inputs(table))
+        values, undefined[rows] = self._interpret(result, table, int(rows.sum()))
         data = np.full((len(rows), *values.data.shape[1:]), 0.0 if values.levels is None else -1)
         data[rows] = values.data
-        return replace(values, data=data)
+        data[undefined] = 0.0 if values.levels is None else -1
+        return replace(values, data=data), undefined
 
-    def _run(self, step: Callable[..., Any], table: Table, rows: Mask) -> Any:
+    def refuse_undefined(self, table: Table) -> None:
+        """For a step inside a term, whose value need not be fit to be a regressor."""
+        assert self.expression is not None
+        with self.explaining(table):
+            found = cells(self.expression(self.inputs(table)))
+        undefined = np.zeros(len(table.values), dtype=bool)
+        wrong = pd.isna(found) if found.dtype == object else ~np.isfinite(found)
+        undefined[self.observed(table)] = wrong.any(axis=1)
+        self._refuse_invalid(undefined, table)
+
+    def inputs(self, table: Table) -> list[pd.Series]:
+        rows = self.observed(table)
+        return [table.series(j, rows) for j in self.sources]
+
+    @contextmanager
+    def explaining(self, table: Table) -> Iterator[None]:
+        """Turn whatever the user's own code raises into an error that names the term."""
         try:
             with np.errstate(all="ignore"):  # reported afterwards, with the rows
-                return step([table.series(j, rows) for j in self.sources])
-        except Exception as error:  # the user's own code may raise anything
+                yield
+        except Exception as error:
             self._refuse_text(table)
             cause = error.__cause__ or error
             advice = "Correct the term, or add it to the data as a column."
@@ -78,44 +107,58 @@ class Factor:
                 f"{str(cause).splitlines()[0] if str(cause) else ''}. {advice}"
             ) from error
 
-    def _interpret(self, result: Any, table: Table, rows: Mask) -> Values:
-        boxed = hasattr(result, "contrast") and hasattr(result, "levels")
+    def _interpret(self, result: Any, table: Table, count: int) -> tuple[Values, Mask]:
+        boxed = is_boxed(result)
         data = result.data if boxed else result
-        if np.ndim(data) not in (1, 2 - boxed) or len(data) != rows.sum():
+        if not has_rows(data, count) or (boxed and not is_column(data)):
             raise MamissError(
                 f"{self.label!r} has shape {np.shape(data)}, not one value for each of the "
-                f"{rows.sum():,} rows. Use only columns of the data inside it."
+                f"{count:,} rows. Use only columns of the data inside it."
             )
-        if np.ndim(data) == 1:
-            data = pd.Series(data).infer_objects()
-        if not boxed and (np.ndim(data) == 2 or data.dtype.kind in "iuf"):
-            matrix = np.asarray(data, dtype=float).reshape(len(data), -1)
-            self._refuse_invalid(~(np.abs(matrix) < 1e100).all(axis=1), table, rows)
-            return Values(matrix)
+        if is_column(data):
+            data = as_series(data).infer_objects()
+        if not boxed and (not is_column(data) or data.dtype.kind in "iuf"):
+            with self.explaining(table):
+                plain = data.to_numpy(float, na_value=np.nan) if is_column(data) else data
+                matrix = np.asarray(plain, dtype=float).reshape(count, -1)
+            return Values(matrix), ~(np.abs(matrix) < 1e100).all(axis=1)
         if not boxed and data.dtype.kind in "mM":
-            hygiene.refuse_dates(self.label, data.unique().tolist())
+            hygiene.refuse_dates(self.label, data.unique().tolist(), self.is_response)
         if not boxed and data.dtype.kind != "b":
             self._refuse_text(table)
-        if boxed and result.levels is not None:
-            levels = tuple(result.levels)
-            codes = pd.Index(levels, dtype=object).get_indexer(data.astype(object))
+        declared = self._declared_levels(result, table) if boxed else None
+        if declared is not None:
+            known = pd.Index(declared, dtype=object, tupleize_cols=False)
+            if data.dtype == np.float32 and known.inferred_type == "floating":
+                known = known.astype(np.float32).astype(object)
+            codes, levels = known.get_indexer(data.astype(object)), declared
         elif isinstance(data.dtype, pd.CategoricalDtype):
             codes, levels = data.cat.codes.to_numpy(), tuple(data.cat.categories)
+        elif data.dtype == bool:
+            codes, levels = data.to_numpy().astype(int), (False, True)
         else:
             codes, levels = sorted_levels(data)
-            integers = all(table.variables[j].kind == "integer" for j in self.sources)
-            if integers and all(isinstance(v, float) and v.is_integer() for v in levels):
-                levels = tuple(map(int, levels))
-        self._refuse_invalid(codes < 0, table, rows)
-        return Values(codes, levels, result.contrast if boxed else None)
+        return Values(codes, levels, result.contrast if boxed else None), codes < 0
 
-    def _refuse_invalid(self, wrong: Mask, table: Table, rows: Mask) -> None:
+    def _declared_levels(self, box: Any, table: Table) -> tuple[Any, ...] | None:
+        if box.levels is not None:
+            return tuple(box.levels)
+        by_order = (
+            box.contrast in _BY_ORDER
+            if isinstance(box.contrast, type)
+            else isinstance(box.contrast, _BY_ORDER)
+        )
+        variable = table.variables[self.sources[0]]
+        assert self.expression is not None
+        return variable.coded_order if by_order and variable.name in self.expression.boxed else None
+
+    def _refuse_invalid(self, wrong: Mask, table: Table) -> None:
         if not wrong.any():
             return
-        where = np.flatnonzero(rows)[wrong]
+        where = np.flatnonzero(wrong)
         inputs = "; ".join(
             f"{table.variables[j].name} = "
-            + listing(table.series(j, rows)[wrong].drop_duplicates().tolist(), 3)
+            + listing(table.series(j, wrong).drop_duplicates().tolist(), 3)
             for j in self.sources
         )
         raise MamissError(
@@ -129,19 +172,32 @@ class Factor:
         for j in self.sources:
             variable = table.variables[j]
             boxed = self.expression is not None and variable.name in self.expression.boxed
-            if variable.kind == "text" and variable.levels and not boxed:
-                counts = _level_counts(variable, table.values[:, j])
-                hygiene.refuse_text(variable.name, variable.levels, counts)
+            if boxed or not variable.levels:
+                continue
+            counts = _level_counts(variable, table.values[:, j])
+            if variable.kind == "text":
+                hygiene.refuse_text(variable.name, variable.levels, counts, self.is_response)
+            elif variable.kind == "category":
+                hygiene.refuse_value_labels(variable.name, list(compress(variable.levels, counts)))
 
-    def warnings(self, table: Table) -> Iterator[str]:
+    def warnings(self, table: Table, regressor: bool) -> Iterator[str]:
         for j in self.sources:
             variable, values = table.variables[j], table.values[:, j]
             if variable.levels is not None:
                 counts = _level_counts(variable, values)
                 seen = [v for v, n in zip(variable.levels, counts, strict=True) if n]
-                yield from hygiene.level_warnings(variable.name, seen)
+                misspelt = list(hygiene.level_warnings(variable.name, seen))
+                yield from misspelt
+                if regressor and not misspelt and self._takes_first_level(table, variable):
+                    yield from hygiene.reference_warnings(variable.name, variable.levels, counts)
             elif self.expression is None:
                 yield from hygiene.identifier_warnings(variable.name, values)
+
+    def _takes_first_level(self, table: Table, variable: Variable) -> bool:
+        if variable.ordered or variable.kind == "boolean":
+            return False
+        values = self.evaluate(table)
+        return values.contrast is None and values.levels == variable.levels
 
 
 def _level_counts(variable: Variable, values: Floats) -> Floats:
@@ -149,45 +205,18 @@ def _level_counts(variable: Variable, values: Floats) -> Floats:
     return np.bincount(codes, minlength=len(variable.levels or ()))
 
 
-def learn_factor(
-    atom: Atom, expression: Expression | None, table: Table, places: Mapping[str, int]
-) -> Factor:
+def learn_factor(factor: Factor, table: Table) -> Factor:
     """Check a factor against the data, and fix the state of its transforms."""
-    if expression is None:
-        factor = Factor(atom.label, (places[atom.text],))
-        variable = table.variables[places[atom.text]]
+    if factor.expression is None:
+        variable = table.variables[factor.sources[0]]
         if variable.kind == "date":
-            hygiene.refuse_dates(variable.name, variable.levels or ())
+            hygiene.refuse_dates(variable.name, variable.levels or (), factor.is_response)
         factor._refuse_text(table)
         return factor
-    factor = Factor(atom.label, tuple(places[v] for v in expression.variables), expression)
-    rows = factor.observed(table)
-    if not rows.any():
+    if not factor.observed(table).any():
         raise MamissError(
-            f"No row has all the variables that {atom.label!r} reads. Remove the term."
+            f"No row has all the variables that {factor.label!r} reads. Remove the term."
         )
-    factor._run(expression.learn, table, rows)
-    return replace(factor, rowwise=_is_rowwise(factor, table, rows))
-
-
-def _is_rowwise(factor: Factor, table: Table, rows: Mask) -> bool:
-    """Whether a few rows keep their values when evaluated without the others."""
-    whole = factor.evaluate(table)
-    few = np.flatnonzero(rows)[::-2][:_PROBE_ROWS]
-    for chosen in (few, few[:1], few[-1:]):
-        try:
-            part = factor.evaluate(table.take(chosen))
-        except MamissError:
-            return False
-        if whole.levels is None or part.levels is None:
-            expected = whole.data[chosen]
-            same = part.data.shape == expected.shape and np.allclose(
-                part.data, expected, rtol=1e-9, atol=1e-12 * np.abs(expected).max()
-            )
-        else:
-            same = [part.levels[i] for i in part.data] == [
-                whole.levels[i] for i in whole.data[chosen]
-            ]
-        if not same:
-            return False
-    return True
+    with factor.explaining(table):
+        factor.expression.learn(factor.inputs(table))
+    return factor

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..checks import counted, listing
 from ..exceptions import MamissError
 from ..fitting.family import Family
@@ -17,41 +17,71 @@ from .factors import Factor
 
 @dataclass(frozen=True)
 class Response:
-    """`level` is the one coded as 1, if the response has two levels."""
+    """`level` is the one coded as 1, if the response has two levels.
+
+    A `paired` response holds successes and failures.
+    """
 
     factor: Factor
     family: Family
     level: Any = None
+    paired: bool = False
 
-    def build(self, table: Table) -> Floats:
-        """(n,) with NaN in the gaps."""
-        values, name = self.factor.evaluate(table), self.factor.label
+    def attempt(self, table: Table) -> tuple[Floats, Floats | None, Mask]:
+        """(n,) the response with NaN in the gaps, any trials, and the impossible rows."""
+        observed, trials = self.factor.observed(table), None
+        if not observed.any():
+            return (
+                np.full(len(observed), np.nan),
+                np.ones(len(observed)) if self.paired else None,
+                observed,
+            )
+        values, wrong = self.factor.attempt(table)
         if values.levels is not None:
             y = np.array([level == self.level for level in values.levels])[values.data]
-        elif values.data.shape[1] == 1:
-            y = values.data[:, 0]
+        elif self.paired:
+            trials = np.where(observed, values.data.sum(axis=1), 1.0)
+            wrong |= (values.data < 0).any(axis=1)
+            y = values.data[:, 0] / np.where(trials > 0, trials, np.nan)
         else:
-            raise MamissError(f"The response {name!r} must be a single column.")
-        y = np.where(self.factor.observed(table), y, np.nan)
-        wrong, rule = self.family.outside_support(y)
-        if wrong.any():
-            advice = "Recode it, or choose another family."
-            if self.family.binomial:
-                advice = (
-                    f"Code it as 0 and 1, write C({name}) for two other values, or give "
-                    "shares with the number of trials as var_weights."
-                )
+            y = values.data[:, 0]
+        y = np.where(observed, y, np.nan)
+        return y, trials, wrong | self.family.outside_support(y)[0]
+
+    def build(self, table: Table) -> tuple[Floats, Floats | None]:
+        """(n,) the response with NaN in the gaps, and the trials of a paired one."""
+        y, trials, wrong = self.attempt(table)
+        if not wrong.any():
+            return y, trials
+        self.factor.evaluate(table)
+        name, rows = self.factor.label, counted(wrong.sum(), "row")
+        if self.paired:
             raise MamissError(
-                f"The response {name!r} must be {rule} for the {self.family.name} family, "
-                f"but {counted(wrong.sum(), 'row')} hold {listing(np.unique(y[wrong]))}. " + advice
+                f"The response {name!r} has a negative count in {rows} "
+                f"({listing(table.index[wrong], 3)}). It takes successes and then failures."
             )
-        return y
+        advice = "Recode it, or choose another family."
+        if self.family.binomial:
+            advice = (
+                f"Code it as 0 and 1, write C({name}) for two other values, or "
+                "cbind(successes, failures) for counts."
+            )
+        raise MamissError(
+            f"The response {name!r} must be {self.family.outside_support(y)[1]} for the "
+            f"{self.family.name} family, but {rows} hold {listing(np.unique(y[wrong]))}. {advice}"
+        )
 
 
 def learn_response(factor: Factor, family: Family, table: Table) -> Response:
     values = factor.evaluate(table)
     if values.levels is None:
-        return Response(factor, family)
+        width = values.data.shape[1]
+        if width > 1 + family.binomial:
+            raise MamissError(
+                f"The response {factor.label!r} has {width} columns. Only family='binomial' "
+                "takes two, as cbind(successes, failures); any other needs a single column."
+            )
+        return Response(factor, family, paired=width == 2)
     levels = [values.levels[i] for i in np.unique(values.data) if i >= 0]
     if all(isinstance(level, bool) for level in levels):
         return Response(factor, family, True)

@@ -6,6 +6,7 @@ import ast
 import keyword
 import re
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -15,8 +16,9 @@ from ..checks import listing, suggestion
 from ..exceptions import MamissError
 
 _NAME = re.compile(r"[^\W\d][\w.]*")
+_ZERO_OR_ONE = re.compile(r"(?<![\w.])[01](?![\w.])")
 _TOKEN = re.compile(
-    r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?P<dot>(?<![\w.)\]])\.(?![\w.]))|[-+~()\[\]{}]"""
+    r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?P<dot>(?<![\w.)\]])\.(?![\w.]))|[-+~|()\[\]{}]"""
 )
 
 
@@ -48,6 +50,7 @@ class Formula:
     `constant` is the term that acts as the intercept. `listed` holds the terms of
     each formula if the user gave several, and `labels` their right-hand sides.
     `ordered` keeps the columns in the order of the terms, instead of patsy's.
+    `offsets` are the contents of ``offset(...)``.
     """
 
     response: Atom | None
@@ -56,9 +59,11 @@ class Formula:
     listed: tuple[tuple[Term, ...], ...] = ()
     labels: tuple[str, ...] = ()
     ordered: bool = False
+    offsets: tuple[Atom, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
-def _top_level(text: str, signs: str) -> Iterator[tuple[str, str]]:
+def top_level(text: str, signs: str) -> Iterator[tuple[str, str]]:
     """Cut at the `signs` outside brackets; yield each piece with the sign before it."""
     depth, start, sign = 0, 0, ""
     for token in _TOKEN.finditer(text):
@@ -72,7 +77,7 @@ def _top_level(text: str, signs: str) -> Iterator[tuple[str, str]]:
 
 def sides(formula: str) -> tuple[str, str]:
     """The left and right of ``~``; without one, all is on the right."""
-    pieces = [piece for _, piece in _top_level(formula, "~")]
+    pieces = [piece for _, piece in top_level(formula, "~")]
     if len(pieces) > 2:
         raise MamissError(f"The formula {formula!r} has more than one '~'.")
     return pieces[0] if len(pieces) == 2 else "", pieces[-1]
@@ -84,6 +89,8 @@ def _atom(code: str, columns: Collection[str]) -> Atom:
     try:
         tree = ast.parse(code, mode="eval").body
     except SyntaxError:
+        if len(list(top_level(code, "|"))) > 1:
+            raise bar_error(code) from None
         raise MamissError(
             f"Cannot read {code!r} in the formula. Join terms with '+', and write a "
             "name with spaces or symbols, or a Python keyword, as Q('the name')."
@@ -100,15 +107,28 @@ def quoted_name(node: ast.AST) -> str | None:
     return None
 
 
-def _parse_piece(
-    piece: str, columns: Collection[str], rest: Sequence[str]
-) -> tuple[list[Term], bool]:
-    """The terms of one summand, and whether it leaves the intercept in place."""
+def _parse_piece(piece: str, columns: Collection[str], rest: Sequence[str]) -> list[Term]:
+    """The terms of one summand."""
     if piece == ".":
-        return [(Atom.of_column(name),) for name in rest], True
+        return [(Atom.of_column(name),) for name in rest]
     if piece.isidentifier():
-        return [(Atom.of_column(piece),)], True
+        return [(Atom.of_column(piece),)]
+    try:
+        parsed = ModelDesc.from_formula(_expand_dots(piece, rest)).rhs_termlist
+    except RecursionError:
+        raise MamissError(
+            "The formula has too many terms inside brackets. Write them as a plain "
+            "sum, or add the interactions to the data as columns."
+        ) from None
+    except (PatsyError, SyntaxError) as error:
+        if "|" in piece:
+            raise bar_error(piece) from None
+        hint = " Powers are written **, not ^." if "^" in piece else ""
+        raise MamissError(f"Cannot read {piece!r} in the formula: {error}{hint}") from None
+    return [tuple(_atom(f.code, columns) for f in term.factors) for term in parsed if term.factors]
 
+
+def _expand_dots(piece: str, rest: Sequence[str]) -> str:
     def expand(token: re.Match[str]) -> str:
         if not token.group("dot"):
             return token.group()
@@ -118,18 +138,20 @@ def _parse_piece(
         )
         return f"({' + '.join(safe)})"
 
-    try:
-        parsed = ModelDesc.from_formula(_TOKEN.sub(expand, piece)).rhs_termlist
-    except RecursionError:
-        raise MamissError(
-            "The formula has too many terms inside brackets. Write them as a plain "
-            "sum, or add the interactions to the data as columns."
-        ) from None
-    except (PatsyError, SyntaxError) as error:
-        hint = " Powers are written **, not ^." if "^" in piece else ""
-        raise MamissError(f"Cannot read {piece!r} in the formula: {error}{hint}") from None
-    terms = [tuple(_atom(f.code, columns) for f in term.factors) for term in parsed]
-    return [term for term in terms if term], INTERCEPT in terms
+    return _TOKEN.sub(expand, piece)
+
+
+def _intercept_after(before: bool | None, signs: str, piece: str) -> bool:
+    """Whether there is an intercept once `piece` is added to a sum; None starts one."""
+    if (signs, piece) == ("+-", "1"):  # as in R; patsy would keep the intercept
+        return False
+    if not _ZERO_OR_ONE.search(piece):
+        return before is not False
+    start = "" if before is None else str(int(before))
+    with suppress(PatsyError):
+        terms = ModelDesc.from_formula(f"{start} {signs} {_expand_dots(piece, ['x'])}").rhs_termlist
+        return any(not term.factors for term in terms)
+    return before is not False
 
 
 def parse_terms(text: str, columns: Collection[str], rest: Sequence[str]) -> list[Term]:
@@ -138,26 +160,21 @@ def parse_terms(text: str, columns: Collection[str], rest: Sequence[str]) -> lis
     Sums are cut here, because patsy's parser overflows the stack on long ones.
     """
     terms: dict[frozenset[Atom], Term] = {}
-    intercept, adding = True, True
-    pieces = list(_top_level(text, "+-"))
+    intercept, signs = None, ""
+    pieces = list(top_level(text, "+-"))
     if not pieces[-1][1]:
         raise MamissError(f"The formula {text!r} is unfinished: a term must follow.")
     for sign, piece in pieces:
-        adding ^= sign == "-"
+        signs += sign
         if not piece:  # a sign of its own, as in "x + -1"
             continue
-        if piece in ("0", "1"):
-            intercept = adding == (piece == "1")
-        else:
-            found, keeps_intercept = _parse_piece(piece, columns, rest)
-            intercept &= keeps_intercept or not adding
-            for term in found:
-                if adding:
-                    terms.setdefault(frozenset(term), term)
-                elif terms.pop(frozenset(term), None) is None:
-                    _check_removed(term, columns)
-        adding = True
-    return [INTERCEPT] * intercept + list(terms.values())
+        for term in _parse_piece(piece, columns, rest):
+            if signs.count("-") % 2 == 0:
+                terms.setdefault(frozenset(term), term)
+            elif terms.pop(frozenset(term), None) is None:
+                _check_removed(term, columns)
+        intercept, signs = _intercept_after(intercept, signs, piece), ""
+    return [INTERCEPT] * bool(intercept) + list(terms.values())
 
 
 def _check_removed(term: Term, columns: Collection[str]) -> None:
@@ -186,8 +203,7 @@ def parse_response(texts: Sequence[str], columns: Collection[str]) -> Atom:
         if len(terms) != 1 or len(terms[0]) != 1:
             raise MamissError(
                 f"The response {left!r} must be one variable or one expression. Put "
-                "arithmetic inside I(); for binomial counts, model the share of "
-                "successes with the number of trials as var_weights."
+                "arithmetic inside I(); for binomial counts, write cbind(successes, failures)."
             )
         responses.append(terms[0][0])
     if len(set(responses)) > 1:
@@ -200,16 +216,62 @@ def parse_response(texts: Sequence[str], columns: Collection[str]) -> Atom:
 
 
 def parse_formulas(
-    formula: Any, response: Atom | None, columns: Collection[str], rest: Sequence[str]
+    formula: Any,
+    response: Atom | None,
+    columns: Collection[str],
+    rest: Sequence[str],
+    reads_offsets: bool = True,
 ) -> Formula:
     labels = [" ".join(sides(text)[1].splitlines()) for text in formula_texts(formula)]
     listed = [parse_terms(label, columns, rest) for label in labels]
+    offsets = [_take_offsets(terms) if reads_offsets else () for terms in listed]
+    if len(set(map(frozenset, offsets))) > 1:
+        raise MamissError(
+            "The formulas have different offsets, and an average can have only one. Give "
+            "every formula the same offset(...)."
+        )
     if not all(listed):
         raise MamissError("A formula has no terms. Write 'y ~ 1' for the intercept alone.")
     if isinstance(formula, str):
-        return Formula(response, tuple(listed[0]))
+        return Formula(response, tuple(listed[0]), offsets=offsets[0])
+    return listed_formula(response, listed, labels, offsets[0])
+
+
+def listed_formula(
+    response: Atom | None,
+    listed: Sequence[Sequence[Term]],
+    labels: Sequence[str],
+    offsets: tuple[Atom, ...],
+) -> Formula:
     union: dict[frozenset[Atom], Term] = {}
     if any(INTERCEPT in terms for terms in listed):
         union[frozenset()] = INTERCEPT
     same = [tuple(union.setdefault(frozenset(t), t) for t in terms) for terms in listed]
-    return Formula(response, tuple(union.values()), INTERCEPT, tuple(same), tuple(labels))
+    return Formula(
+        response, tuple(union.values()), INTERCEPT, tuple(same), tuple(labels), offsets=offsets
+    )
+
+
+def _take_offsets(terms: list[Term]) -> tuple[Atom, ...]:
+    """Remove the ``offset(...)`` terms, and return what they hold."""
+    found = []
+    for term in list(terms):
+        for atom in (atom for atom in term if not atom.is_column):
+            match ast.parse(atom.text, mode="eval").body:
+                case ast.Call(ast.Name("offset"), [inner], []):
+                    if len(term) > 1:
+                        raise MamissError(
+                            f"{term_name(term)!r} puts an offset in an interaction. An offset "
+                            "has no coefficient; add it on its own, with '+'."
+                        )
+                    found.append(Atom(f"({ast.unparse(inner)})", False, atom.label))
+                    terms.remove(term)
+    return tuple(found)
+
+
+def bar_error(text: str) -> MamissError:
+    return MamissError(
+        f"In {text!r}, '|' asks for absorbed or random effects, which are not supported. For "
+        "a fixed effect of each level, add C(g) to the formula and to always=. For a logical "
+        "or, both sides must be boolean, as in (a > 0) | (b > 0)."
+    )

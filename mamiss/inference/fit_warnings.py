@@ -23,6 +23,7 @@ def fit_warnings(setup: Setup, inference: Inference, roster: Roster) -> list[str
         *_degenerate_fits(setup, inference, roster),
         *_depends_on_zero(setup),
         *_imputation(setup, inference),
+        *_shares_without_trials(setup, inference),
     ]
     stages = [note for estimate in inference.estimates for note in estimate.sample.notes]
     return list(dict.fromkeys([*setup.notes, *stages, *found]))
@@ -121,4 +122,17 @@ def _imputation(setup: Setup, inference: Inference) -> Iterator[str]:
             f"Never observed together: {listing(pairs, 3)}. The data say nothing of how "
             "they are related, so coefficients that hold one of them fixed rest on the "
             "imputer's assumption."
+        )
+
+
+def _shares_without_trials(setup: Setup, inference: Inference) -> Iterator[str]:
+    dataset = setup.dataset
+    y, unweighted = dataset.design.y, dataset.options.var_weights is None
+    single = setup.plan.family.binomial and unweighted and not dataset.response.paired
+    if single and inference.covariance.kind == "nonrobust" and ((y > 0) & (y < 1)).any():
+        yield (
+            f"The response {dataset.response.factor.label!r} holds shares, and each counts as "
+            "one trial, so the standard errors and the weights are wrong. Write "
+            "cbind(successes, failures), or give the trials as var_weights. For a fraction "
+            "that has no trials, use cov_type='HC0'."
         )

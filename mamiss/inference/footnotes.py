@@ -85,6 +85,16 @@ def _imputation(setup: Setup, inference: Inference) -> Iterator[str]:
             "Single imputation understates standard errors and, as the response helps to "
             "predict the gaps, can overstate effects. Use Impute(m=20)."
         )
+    own = [
+        variable.name
+        for variable, gap in zip(dataset.table.variables, dataset.table.missing.T, strict=True)
+        if variable.name in dataset.recipes and gap.any()
+    ]
+    if own and not dataset.completions:
+        yield (
+            f"{listing(own, 3)} is computed once from the observed data. Its gaps, such as the "
+            "first row of a lag, are imputed as those of a variable of its own."
+        )
     curved = [
         setup.plan.space.names[t]
         for t in np.flatnonzero(gaps)

@@ -30,7 +30,9 @@ def completed_frame(table: Table) -> pd.DataFrame:
     """The variables in the kinds of type that they came in."""
     frame = table.to_frame()
     for variable, values in zip(table.variables, table.values.T, strict=True):
-        if variable.kind == "integer" and (values == np.rint(values)).all():
+        if variable.dtype is np.float32:
+            frame[variable.name] = values.astype(np.float32)
+        elif variable.kind == "integer" and (values == np.rint(values)).all():
             frame[variable.name] = values.astype(np.int64)
         elif variable.kind in ("boolean", "text", "date"):
             frame[variable.name] = np.asarray(frame[variable.name])

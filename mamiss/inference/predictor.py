@@ -66,7 +66,8 @@ class Predictor:
 
     def predict(self, exog: Any, offset: Any, exposure: Any, which: str) -> pd.Series:
         check_choice("which", which, ("mean", "linear"))
-        design, index = new_design(self._setup.dataset, exog, offset, exposure)
+        design, table = new_design(self._setup.dataset, exog, offset, exposure)
+        index = table.index
         eta = np.full(len(index), np.nan)
         for rows, X, observed in self._groups(design):
             params = self._params_for(observed)
@@ -77,7 +78,8 @@ class Predictor:
 
     def with_errors(self, exog: Any, offset: Any, exposure: Any) -> tuple[Pooled, pd.Index]:
         """The linear predictors."""
-        design, index = new_design(self._setup.dataset, exog, offset, exposure)
+        design, table = new_design(self._setup.dataset, exog, offset, exposure)
+        index = table.index
         eta, se, df = np.full((3, len(index)), np.nan)
         for rows, X, observed in self._groups(design):
             inference = self._repeated(observed)

@@ -42,5 +42,9 @@ def refit_candidate(
         endog -= offset
         return (WLS(endog, exog, weights) if (weights != 1).any() else OLS(endog, exog)).fit(**how)
     start = estimate.padded(problem.basis.params(fits.params[position]))[columns]
-    model = GLM(endog, exog, sample.family.source, offset=offset, var_weights=weights)
+    if design.trials is not None:
+        trials = design.trials[rows]
+        endog = pd.DataFrame({"successes": endog * trials, "failures": (1 - endog) * trials})
+        weights = weights / trials
+    model = GLM(endog, exog, sample.family.copy(), offset=offset, var_weights=weights)
     return model.fit(start_params=start, **how)

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
+from pandas.io.stata import StataMissingValue
 
 from ..arrays import Floats, Ints
 from ..checks import listing, suggestion
@@ -17,37 +19,78 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A DataFrame with string column names. The user's object is left as it is."""
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)
-    elif hasattr(data, "get_columns"):  # Polars; its to_pandas would need pyarrow
+    elif _library(data) == "polars" and hasattr(data, "get_columns"):
         frame = pd.DataFrame({c.name: _from_polars(c) for c in data.get_columns()})
-    elif hasattr(data, "to_pandas"):
+    elif _library(data) == "pyarrow" and hasattr(data, "column_names"):
+        frame = data.to_pandas(date_as_object=False)
+    elif hasattr(data, "to_pandas") and not is_column(data):
         frame = data.to_pandas()
     elif isinstance(data, Mapping):
         frame = _from_columns(data, what)
     elif isinstance(data, np.ndarray) and data.dtype.names:
         frame = _from_columns({name: data[name] for name in data.dtype.names}, what)
     else:
+        lazy = " Call .collect() on it." * hasattr(type(data), "collect")
         raise MamissError(
             f"{what} must be a pandas or Polars DataFrame, an Arrow table or a dict of "
-            f"columns, not {type(data).__name__}."
+            f"columns, not {type(data).__name__}.{lazy}"
         )
     frame.columns = pd.Index([str(name) for name in frame.columns.tolist()], dtype=object)
     return frame
 
 
-def _from_polars(column: Any) -> Any:
-    if column.dtype.is_float():
-        return column.to_numpy()
-    if column.dtype.is_integer():
-        return pd.array(column.to_list(), dtype="Int64")
-    if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), list(column.dtype.categories), True)
-    if type(column.dtype).__name__ == "Categorical":
-        return pd.Categorical(column.to_list())
-    return pd.Series(column.to_list())
+def _library(value: Any) -> str:
+    names = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    return next((name for name in ("polars", "pyarrow") if name in names), "")
+
+
+def is_column(value: Any) -> bool:
+    """Whether this is a one-dimensional container."""
+    if isinstance(value, np.ndarray):
+        return value.ndim == 1
+    if isinstance(value, list | tuple):
+        return not (value and is_column(value[0]))
+    if _library(value):
+        return hasattr(value, "null_count") and not hasattr(value, "columns")
+    return isinstance(value, pd.Series | pd.Index | ExtensionArray | range)
+
+
+def as_series(values: Any) -> pd.Series:
+    """Any column as a Series, with its gaps, and with its categories in their order."""
+    if _library(values) == "polars":
+        return _from_polars(values).rename(values.name or None)
+    if _library(values) == "pyarrow":
+        return values.to_pandas(date_as_object=False)
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
+    series = values if isinstance(values, pd.Series) else pd.Series(unmask(values))
+    if isinstance(series.dtype, pd.ArrowDtype) and hasattr(series.dtype.pyarrow_dtype, "ordered"):
+        return as_series(series.array.__arrow_array__()).set_axis(series.index)
+    if series.dtype == object and "mixed" in pd.api.types.infer_dtype(series):
+        return series.mask(series.map(lambda cell: isinstance(cell, StataMissingValue)))
+    return series
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Polars' own conversion would need pyarrow."""
+    dtype, kind = column.dtype, type(column.dtype).__name__
+    if dtype.is_float() or (dtype.is_integer() and kind != "Int128" and not column.null_count()):
+        return pd.Series(column.to_numpy())
+    values = column.to_list()
+    if kind == "Enum":
+        return pd.Series(pd.Categorical(values, list(dtype.categories), ordered=True))
+    if kind == "Date":
+        return pd.Series(column.to_numpy().astype("datetime64[s]"))
+    return pd.Series(
+        values, dtype={"Categorical": "category"}.get(kind, object if dtype.is_integer() else None)
+    )
 
 
 def _from_columns(columns: Mapping[Any, Any], what: str) -> pd.DataFrame:
-    plain = {name: unmask(values) for name, values in columns.items()}
+    plain = {
+        name: as_series(own).array if is_column(own) and not isinstance(own, pd.Series) else own
+        for name, own in columns.items()
+    }
     scalars = all(np.ndim(values) == 0 for values in plain.values())
     try:
         return pd.DataFrame(plain, index=[0] if scalars and plain else None)
@@ -80,7 +123,7 @@ def column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
         raise MamissError(
             f"The data have {values.shape[1]} columns named {name!r}. Rename or drop all but one."
         )
-    return values
+    return as_series(values)
 
 
 def per_row(value: Any, frame: pd.DataFrame, option: str) -> pd.Series:
@@ -89,25 +132,32 @@ def per_row(value: Any, frame: pd.DataFrame, option: str) -> pd.Series:
     A Series is matched by its labels, and anything else by position.
     """
     if isinstance(value, str):
+        if value not in frame.columns and value in frame.index.names:
+            return per_row(frame.index.get_level_values(value), frame, option)
         return column(frame, value, option)
-    if isinstance(value, pd.Series) and not value.index.equals(frame.index):
-        if value.index.is_unique and frame.index.isin(value.index).all():
-            return value.reindex(frame.index)
+    if isinstance(value, pd.Series):
+        if value.index.equals(frame.index):
+            return as_series(value)
+        if value.index.is_unique and has_labels(value.index, frame.index):
+            return as_series(value).reindex(frame.index)
         raise MamissError(
             f"The index of {option} does not match that of the data. Give a column "
             "name, or an array (Series.to_numpy()) to match by position."
         )
-    if isinstance(value, pd.Series):
-        return value
-    values = unmask(value) if isinstance(value, np.ndarray | list) else np.asarray(value)
-    if np.ndim(values) == 0:
-        values = np.full(len(frame), values)
-    if np.shape(values) != (len(frame),):
+    if not is_column(value):
+        value = np.full(len(frame), value) if np.ndim(value) == 0 else np.asarray(value)
+    shape = (len(value),) if is_column(value) else value.shape
+    if shape != (len(frame),):
         raise MamissError(
-            f"{option} has shape {np.shape(values)}, but the data have {len(frame):,} "
+            f"{option} has shape {shape}, but the data have {len(frame):,} "
             "rows. Give one value for each row, or a column name."
         )
-    return pd.Series(values, index=frame.index)
+    return as_series(value).set_axis(frame.index)
+
+
+def has_labels(index: pd.Index, labels: pd.Index) -> bool:
+    """Whether all of `labels` are in `index`, whatever the depth of either."""
+    return bool(labels.to_flat_index().isin(index.to_flat_index()).all())
 
 
 def numbers(values: pd.Series, option: str) -> Floats:
@@ -130,32 +180,30 @@ def numbers(values: pd.Series, option: str) -> Floats:
 
 def subset_positions(subset: Any, frame: pd.DataFrame) -> Ints:
     """The rows picked by a boolean mask, a boolean column or a list of index labels."""
-    if isinstance(subset, str):
-        values = column(frame, subset, "subset")
-    else:
-        values = subset if isinstance(subset, pd.Series) else pd.Series(unmask(subset))
+    values = column(frame, subset, "subset") if isinstance(subset, str) else as_series(subset)
     if pd.api.types.infer_dtype(values, skipna=True) == "boolean":
         mask = per_row(subset, frame, "subset").astype("boolean")
         return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
-    labels = pd.Index(values)
-    if isinstance(subset, str) or not labels.is_unique or not labels.isin(frame.index).all():
+    labels = pd.Index(values, tupleize_cols=False)
+    if isinstance(subset, str) or not labels.is_unique or not has_labels(frame.index, labels):
         raise MamissError(
             "subset must be a boolean mask, the name of a boolean column, or distinct "
             f"labels of the data's index; it holds {listing(labels)}. "
             "For a column of zeros and ones, write subset=data[name] == 1."
         )
-    return np.flatnonzero(frame.index.isin(labels))
+    return np.flatnonzero(frame.index.to_flat_index().isin(labels))
 
 
 def exog_frame(exog: Any) -> pd.DataFrame:
     """The regressors of the array constructor, named as statsmodels names them."""
-    if isinstance(exog, pd.Series):
+    if is_column(exog) and not isinstance(exog, np.ndarray | list | tuple):
+        exog = as_series(exog)
         return as_frame(exog.to_frame("x1" if exog.name is None else exog.name))
     if not isinstance(exog, np.ndarray | list | tuple) or (
         isinstance(exog, np.ndarray) and exog.dtype.names
     ):
         return as_frame(exog, "exog")
-    matrix = np.asarray(unmask(exog))
+    matrix = as_matrix(exog)
     if matrix.ndim not in (1, 2):
         raise MamissError(f"exog must have one or two dimensions, not {matrix.ndim}.")
     frame = pd.DataFrame(matrix[:, None] if matrix.ndim == 1 else matrix)
@@ -174,3 +222,9 @@ def constant_column(frame: pd.DataFrame) -> Any:
         return None
     constant = (values == values[0]).all(axis=0) & (values[0] != 0)
     return numeric.columns[np.argmax(constant)] if constant.any() else None
+
+
+def as_matrix(values: Any) -> Any:
+    """An array, in which one cell of text does not turn the numbers into text."""
+    matrix = np.asarray(unmask(values))
+    return np.array(values, dtype=object) if matrix.dtype.kind == "U" else matrix

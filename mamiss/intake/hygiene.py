@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _NUMBER = re.compile(
     rf"\s*(%|{_CURRENCY})?[-)]?\s*",
     re.I,
 )
+_WITH_UNIT = re.compile(rf"\D{{0,4}}{_NUMBER.pattern}\D{{0,12}}\d?", re.I)
 _DATE = re.compile(
     r"\s*(\d{4}([-/.])\d{1,2}\2\d{1,2}|\d{1,2}([-/.])\d{1,2}\3(\d{4}|\d\d)"
     r"|\d{1,2}[- ]?[a-z]{3,9}[- ]?\d{2,4}|[a-z]{3,9}\.? \d{1,2},? \d{4})([ T].*)?\s*",
@@ -37,7 +39,12 @@ def as_written(name: str) -> str:
     return name if name.isidentifier() else f"Q({name!r})"
 
 
-def refuse_dates(name: str, examples: Sequence[Any]) -> None:
+def refuse_dates(name: str, examples: Sequence[Any], response: bool = False) -> None:
+    if response:
+        raise MamissError(
+            f"The response {name!r} holds dates or times ({listing(map(str, examples), 3)}). "
+            "Turn it into a number, such as a count of days."
+        )
     raise MamissError(
         f"Column {name!r} holds dates or times ({listing(map(str, examples), 3)}), which "
         "would become one dummy each. Turn it into a number, such as days since the "
@@ -45,27 +52,67 @@ def refuse_dates(name: str, examples: Sequence[Any]) -> None:
     )
 
 
-def refuse_text(name: str, levels: Sequence[Any], counts: Ints) -> None:
+def refuse_text(name: str, levels: Sequence[Any], counts: Ints, response: bool = False) -> None:
     """Raise if a text column looks like numbers, dates or an identifier."""
     seen = {str(level): int(n) for level, n in zip(levels, counts, strict=True) if n}
     real = {text: n for text, n in seen.items() if not _PLACEHOLDER.fullmatch(text)}
     total = sum(real.values())
     if 2 * sum(n for text, n in real.items() if _DATE.fullmatch(text)) > total:
-        refuse_dates(name, list(real))
-    escape = f"If the values really are categories, write C({as_written(name)})."
+        refuse_dates(name, list(real), response)
+    escape = (
+        "" if response else f" If the values really are categories, write C({as_written(name)})."
+    )
     if 2 * sum(n for text, n in real.items() if _NUMBER.fullmatch(text)) > total:
         odd = [text for text in seen if not _is_float(text)]
         culprits = f"values such as {listing(odd)}" if odd else f"quoting: {listing(seen)}"
         raise MamissError(
             f"Column {name!r} is mostly numbers, but is stored as text because of "
             f"{culprits}. Read the file with the na_values=, decimal= or thousands= "
-            f"that it needs, or clean the column and apply pd.to_numeric. {escape}"
+            f"that it needs, or clean the column and apply pd.to_numeric.{escape}"
         )
-    if len(real) >= 10 and len(real) > 0.5 * total:
+    if response and 2 * sum(n for text, n in real.items() if _WITH_UNIT.fullmatch(text)) > total:
+        if len(real) > 2:
+            raise MamissError(
+                f"The response {name!r} holds numbers with units ({listing(real, 3)}). Bring them "
+                "to one unit, and keep the number: "
+                f"data[{name!r}].str.extract(r'(-?[\\d.]+)')[0]"
+                ".astype(float)."
+            )
+    elif not response and len(real) >= 10 and len(real) > 0.5 * total:
         raise MamissError(
             f"Column {name!r} has {len(real):,} distinct values in {total:,} rows "
             f"({listing(real, 3)}), like an identifier or numbers with units. Leave it "
-            f"out of the formula (- {as_written(name)}) or convert it. {escape}"
+            f"out of the formula (- {as_written(name)}) or convert it.{escape}"
+        )
+
+
+def refuse_value_labels(name: str, levels: Sequence[Any]) -> None:
+    """Stata's and SPSS's readers make a number categorical if any value has a label."""
+    labels = [level for level in levels if isinstance(level, str)]
+    numbers = [level for level in levels if isinstance(level, Real)]
+    if labels and len(numbers) > 2 * len(labels):
+        raise MamissError(
+            f"Column {name!r} is categorical, but holds {len(numbers):,} numbers beside the "
+            f"value label {listing(labels)}, so it would get a dummy for every number. If the "
+            f"label marks a gap, use pd.to_numeric(data[{name!r}].astype(object), "
+            "errors='coerce'); otherwise read the file with convert_categoricals=False. For "
+            f"the dummies, write C({as_written(name)})."
+        )
+
+
+def reference_warnings(name: str, levels: Sequence[Any], counts: Ints) -> Iterator[str]:
+    """A stray cell that sorts first becomes what every other level is compared with."""
+    seen = np.flatnonzero(counts)
+    if len(seen) < 3 or not isinstance(levels[seen[0]], str):
+        return
+    first, usual = counts[seen[0]], np.median(counts[seen[1:]])
+    if first == 1 and usual >= 10:
+        commonest = levels[int(np.argmax(counts))]
+        yield (
+            f"The reference level of {name!r} is {levels[seen[0]]!r}, which only one row "
+            "holds, so all its coefficients rest on that row. Correct the value if it is a slip, "
+            "or choose the reference: "
+            f"C({as_written(name)}, Treatment({commonest!r}))."
         )
 
 

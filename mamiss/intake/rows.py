@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
+from warnings import catch_warnings, simplefilter
 
 import numpy as np
 import pandas as pd
@@ -13,19 +14,27 @@ from ..arrays import Floats, Ints
 from ..checks import listing
 from ..exceptions import MamissError
 from ..fitting.family import Family
-from .containers import as_frame, column, numbers, per_row, subset_positions
+from .containers import as_frame, column, has_labels, is_column, numbers, per_row, subset_positions
+from .stacks import bookkeeping, find_imputations, stack_warnings
 
 
 @dataclass(frozen=True)
 class Source:
     """`frames` holds the data, or several completed versions of them.
 
-    `positions` are the rows of the subset, and None for all rows.
+    Attributes
+    ----------
+    positions : the rows of the subset, and None for all rows.
+    stack : if the versions came in one frame, its index and each version's rows of it.
+    reserved : columns that a dot in the formula leaves out.
     """
 
     frames: tuple[pd.DataFrame, ...]
     positions: Ints | None
     completed: bool
+    stack: tuple[pd.DataFrame, list[Ints]] | None = None
+    reserved: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, data: Any, subset: Any) -> Source:
@@ -33,23 +42,23 @@ class Source:
         frames = tuple(map(as_frame, data if completed else [data]))
         if not frames or not len(frames[0]):
             raise MamissError("The data have no rows. Check how they were read or filtered.")
-        for number, frame in enumerate(frames[1:], 2):
-            if frame.shape != frames[0].shape or set(frame.columns) != set(frames[0].columns):
-                raise MamissError(
-                    f"The completed frames differ in shape or columns: frame 1 is "
-                    f"{frames[0].shape} and frame {number} is {frame.shape}. Give the same "
-                    "rows and columns, in the same order, in each."
-                )
-            index, first = frame.index, frames[0].index
-            if not index.equals(first) and index.isin(first).all():
-                raise MamissError(
-                    f"Completed frame {number} has its rows in another order than frame 1. "
-                    "Apply .sort_index() to each."
-                )
-        positions = None if subset is None else subset_positions(subset, frames[0])
-        if positions is not None and not len(positions):
-            raise MamissError("subset leaves no rows. Check its condition.")
-        return cls(frames, positions, completed)
+        _check_versions(frames)
+        whole, reserved = frames[0], tuple(bookkeeping(frames[0]))
+        if subset is None:
+            rows = np.arange(len(whole))
+        else:
+            own = frames if isinstance(subset, str) else frames[:1]
+            rows = _one_subset([subset_positions(subset, frame) for frame in own])
+        positions = None if subset is None else rows
+        found = None if completed else find_imputations(whole, rows)
+        if found is None:
+            warnings = tuple(stack_warnings(whole if subset is None else whole.take(rows)))
+            return cls(frames, positions, completed, None, reserved, warnings)
+        marker, parts = found
+        if subset is not None:
+            positions = _one_subset([np.flatnonzero(np.isin(part, rows)) for part in parts])
+        frames = tuple(whole.take(part) for part in parts)
+        return cls(frames, positions, True, (whole[[]], parts), (marker, *reserved))
 
     @property
     def whole(self) -> pd.DataFrame:
@@ -62,30 +71,79 @@ class Source:
     def restrict(self, rows: Any) -> Any:
         return rows if self.positions is None else rows.take(self.positions)
 
-    def stacked(self, extra: Mapping[str, Any]) -> pd.DataFrame:
-        """The subset of each frame, one below the other, with `extra` columns."""
-        added = {
-            name: per_row(values, self.whole, repr(name)).array for name, values in extra.items()
-        }
-        frames = [self.restrict(f.assign(**added) if added else f) for f in self.frames]
-        return frames[0] if len(frames) == 1 else pd.concat(frames)
+    def with_column(self, name: str, versions: Sequence[Any]) -> Source:
+        """The same data with one more column, given as an array for each frame."""
+        frames = tuple(frame.copy(deep=False) for frame in self.frames)
+        with catch_warnings():
+            simplefilter("ignore", pd.errors.PerformanceWarning)
+            for frame, values in zip(frames, versions, strict=True):
+                frame[name] = values
+        return replace(self, frames=frames)
+
+    def stacked(self, names: Sequence[str]) -> pd.DataFrame:
+        """The subset of each frame, one below the other; `names` keep their categories."""
+        frames = [self.restrict(frame) for frame in self.frames]
+        if len(frames) == 1:
+            return frames[0]
+        stack = pd.concat(frames)
+        stack.attrs = frames[0].attrs
+        for name in set(names) & set(stack.columns):
+            parts = [column(frame, name, "The model") for frame in frames]
+            declared = [p.cat for p in parts if isinstance(p.dtype, pd.CategoricalDtype)]
+            if declared:
+                values = pd.concat([part.astype(object) for part in parts])
+                widest = max(declared, key=lambda own: len(own.categories))
+                levels = list(dict.fromkeys([*widest.categories, *values.dropna().unique()]))
+                stack[name] = pd.Categorical(values, levels, widest.ordered)
+        return stack
 
     def values(self, value: Any, option: str) -> pd.Series:
         """A per-row option on the subset. Arrays may cover all rows or just those."""
+        size = len(value) if is_column(value) else None
         if isinstance(value, str):
-            first = column(self.whole, value, option)
-            if not all(first.array.equals(f[value].array) for f in self.frames[1:]):
-                raise MamissError(
-                    f"{option}={value!r} differs between the completed frames. It must be "
-                    "the same in all of them."
-                )
-        fits_subset = self.positions is not None and np.shape(value) == self.positions.shape
-        if fits_subset:
+            versions = [per_row(value, frame, option) for frame in self.frames]
+        elif self.stack is not None and size == len(self.stack[0]):
+            versions = [per_row(value, self.stack[0], option).take(p) for p in self.stack[1]]
+        elif self.positions is not None and size == len(self.positions):
             return per_row(value, self.restrict(self.whole), option)
-        return self.restrict(per_row(value, self.whole, option))
+        else:
+            versions = [per_row(value, self.whole, option)]
+        if not all(versions[0].array.equals(other.array) for other in versions[1:]):
+            shown = f"{option}={value!r}" if isinstance(value, str) else option
+            raise MamissError(
+                f"{shown} differs between the completed frames. It must be the same in all "
+                "of them; an imputed offset can go in the formula, as offset(...)."
+            )
+        return self.restrict(versions[0])
 
     def numbers(self, value: Any, option: str) -> Floats | None:
         return None if value is None else numbers(self.values(value, option), option)
+
+
+def _check_versions(frames: Sequence[pd.DataFrame]) -> None:
+    for number, frame in enumerate(frames[1:], 2):
+        if frame.shape != frames[0].shape or set(frame.columns) != set(frames[0].columns):
+            raise MamissError(
+                f"The completed frames differ in shape or columns: frame 1 is "
+                f"{frames[0].shape} and frame {number} is {frame.shape}. Give the same "
+                "rows and columns, in the same order, in each."
+            )
+        if not frame.index.equals(frames[0].index) and has_labels(frames[0].index, frame.index):
+            raise MamissError(
+                f"Completed frame {number} has its rows in another order than frame 1. "
+                "Apply .sort_index() to each."
+            )
+
+
+def _one_subset(versions: Sequence[Ints]) -> Ints:
+    if not all(np.array_equal(versions[0], other) for other in versions[1:]):
+        raise MamissError(
+            "subset picks different rows in different completed frames, so their fits "
+            "cannot be pooled. Base it on columns that were not imputed."
+        )
+    if not len(versions[0]):
+        raise MamissError("subset leaves no rows. Check its condition.")
+    return versions[0]
 
 
 def total_offset(

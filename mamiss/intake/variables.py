@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -30,12 +30,18 @@ _KINDS: dict[str, Kind] = {
 
 @dataclass(frozen=True)
 class Variable:
-    """A column of the data. One with `levels` is stored as positions among them."""
+    """A column of the data. One with `levels` is stored as positions among them.
+
+    `dtype` is that of the user's column where `kind` does not tell it. `coded_order`
+    is the order of the levels in an SPSS file, whose reader sorts them as text.
+    """
 
     name: str
     kind: Kind
     levels: tuple[Any, ...] | None = None
     ordered: bool = False
+    dtype: Any = None
+    coded_order: tuple[Any, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -54,19 +60,25 @@ class Table:
         return Table(self.variables, take_rows(self.values, rows), self.index[rows])
 
     def series(self, j: int, rows: Mask) -> pd.Series:
-        """The observed values of a variable, as formula code expects them.
+        """A variable on these rows, in the user's own type.
 
-        Integers come as floats, so that powers cannot overflow.
+        Integers come in 64 bits, so that small types cannot overflow, or as floats if
+        they have gaps or fractions.
         """
         variable, values = self.variables[j], self.values[rows, j]
         if variable.levels is None:
-            return pd.Series(values)
-        if variable.kind == "boolean":
-            return pd.Series(values == 1)
+            if variable.kind == "integer" and (values == np.rint(values)).all():
+                return pd.Series(values.astype(np.int64))
+            return pd.Series(values, dtype=variable.dtype)
         if variable.kind == "category":
             return pd.Series(_categorical(variable, values))
-        dtype = object if variable.kind == "text" else None
-        return pd.Series(pd.Index(variable.levels, dtype=dtype).take(values.astype(int)))
+        gaps = np.isnan(values)
+        if variable.kind == "boolean":
+            flags = pd.Series(values == 1)
+            return flags.astype(variable.dtype or "boolean").mask(gaps) if gaps.any() else flags
+        levels = pd.Index(variable.levels, dtype=variable.dtype, tupleize_cols=False)
+        found = levels.take(np.where(gaps, 0, values).astype(int))
+        return pd.Series(found, dtype=levels.dtype).mask(gaps)
 
     def to_frame(self) -> pd.DataFrame:
         """Numbers as floats and everything else as categoricals, gaps included."""
@@ -79,11 +91,11 @@ class Table:
 
 def _categorical(variable: Variable, values: Floats) -> pd.Categorical:
     codes = np.nan_to_num(values, nan=-1).astype(int)
-    levels = pd.Index(list(variable.levels or ()))
+    levels = pd.Index(list(variable.levels or ()), tupleize_cols=False)
     return pd.Categorical.from_codes(codes, levels, variable.ordered)
 
 
-def read_table(frame: pd.DataFrame, names: Sequence[str], role: str) -> Table:
+def read_table(frame: pd.DataFrame, names: Sequence[str], role: str, checked: bool = True) -> Table:
     """Read the named columns; `role` says, in an error, who asked for them."""
     places = {name: j for j, name in enumerate(frame.columns.tolist())}
     repeated = set(frame.columns[frame.columns.duplicated()])
@@ -103,9 +115,31 @@ def read_table(frame: pd.DataFrame, names: Sequence[str], role: str) -> Table:
     else:
         for j in plain:
             values[:, j] = frame[names[j]].to_numpy()
+    filed = frame.attrs.get("variable_value_labels") or {}
+    for j, variable in enumerate(variables):
+        if variable.kind == "number":
+            variables[j] = _with_precision(variable, dtypes[places[variable.name]], values[:, j])
+        elif variable.name in filed:
+            variables[j] = _with_coded_order(variable, filed[variable.name])
     table = Table(tuple(variables), values, frame.index)
-    _check_range(table)
+    if checked:
+        _check_range(table)
     return table
+
+
+def _with_precision(variable: Variable, dtype: Any, values: Floats) -> Variable:
+    """A float32 0.7 is below 0.7 once widened. Whole numbers are safe, and gain digits."""
+    narrow = getattr(dtype, "numpy_dtype", dtype) == np.float32
+    if narrow and (np.abs(values - np.rint(values)) > 0).any():
+        return replace(variable, dtype=np.float32)
+    return variable
+
+
+def _with_coded_order(variable: Variable, labels: Mapping[Any, str]) -> Variable:
+    levels, order = variable.levels or (), [labels[code] for code in sorted(labels)]
+    if variable.ordered or not set(levels) <= set(order) or list(levels) != sorted(levels):
+        return variable
+    return replace(variable, coded_order=tuple(dict.fromkeys(order)))
 
 
 def _check_range(table: Table) -> None:
@@ -147,9 +181,25 @@ def _read(name: str, series: pd.Series) -> tuple[Variable, Floats]:
     values = np.full(len(series), np.nan)
     if kind in ("number", "integer", "boolean"):
         values[present] = observed.to_numpy(dtype=float)
-        return Variable(name, kind, (False, True) if kind == "boolean" else None), values
-    values[present], levels = sorted_levels(observed if kind == "date" else observed.map(str))
-    return Variable(name, kind, levels), values
+        if kind != "boolean":
+            return Variable(name, kind), values
+        own = object if series.dtype == object else None
+        return Variable(name, kind, (False, True), dtype=own), values
+    if inferred == "date" and series.dtype != object:  # Arrow's, which have the .dt accessor
+        observed = pd.to_datetime(observed)
+    if kind == "text" and inferred != "string" and not _told_apart(observed):
+        observed = observed.map(str)
+    values[present], levels = sorted_levels(observed)
+    return Variable(name, kind, levels, dtype=object if kind == "text" else None), values
+
+
+def _told_apart(cells: pd.Series) -> bool:
+    """Whether the cells can be levels as they are, unlike lists, or 1 beside "1"."""
+    try:
+        distinct = cells.unique()
+    except TypeError:
+        return False
+    return len(set(map(str, distinct))) == len(distinct)
 
 
 def sorted_levels(values: Any) -> tuple[Ints, tuple[Any, ...]]:
@@ -167,7 +217,7 @@ def read_like(frame: pd.DataFrame, variables: Sequence[Variable], role: str) -> 
     for old, new, values in zip(variables, table.variables, table.values.T, strict=True):
         present = ~np.isnan(values)
         if old.levels is None and new.levels is None:
-            matched.append(old)
+            matched.append(replace(old, dtype=old.dtype or new.dtype))
             continue
         codes, found = values[present].astype(int), new.levels
         if found is None:

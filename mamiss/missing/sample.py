@@ -127,7 +127,8 @@ def make_problem(sample: Sample, columns: Ints, centring: Mask) -> Problem:
             basis = replace(basis, shift=float(y.mean()))
             y -= basis.shift
     weights = design.var_weights[rows], sample.row_weights[rows]
-    return Problem(sample.family, basis, Z, y, offset, *weights, rows, bounds, observed)
+    trials = None if design.trials is None else design.trials[rows]
+    return Problem(sample.family, basis, Z, y, offset, *weights, rows, bounds, observed, trials)
 
 
 def judged_rows(sample: Sample, problem: Problem) -> Problem:

@@ -9,6 +9,7 @@ from ..missing.sample import Strategy
 from ..weighting import Criterion
 
 LINEAR_ONLY = ("mallows", "jackknife", "hrcp")
+NEED_LIKELIHOOD = ("aic", "aicc", "bic", "arm")
 
 # The user's own weights are valid everywhere. "complete" stands for no gaps, "drop"
 # and "impute".
@@ -40,6 +41,13 @@ def check_combination(strategy: Strategy, criterion: Criterion, family: Family) 
             f"IPW(apply_to='response') needs a linear model, not {model}. Use IPW(apply_to='rows')."
         )
     valid = [m for m in VALID[strategy.name] if family.linear or m not in LINEAR_ONLY]
+    valid = [m for m in valid if family.has_likelihood or m not in NEED_LIKELIHOOD]
+    if criterion.name in NEED_LIKELIHOOD and not family.has_likelihood:
+        raise MamissError(
+            f"method={criterion.name!r} needs a likelihood, and statsmodels has one for the "
+            f"{family.name} family only with 1 < var_power <= 2 and eql=False. Use one of "
+            f"{listing(valid, 8)}."
+        )
     if criterion.name in LINEAR_ONLY and not family.linear:
         raise MamissError(
             f"method={criterion.name!r} needs the Gaussian family with the identity link, "

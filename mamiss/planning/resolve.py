@@ -115,7 +115,7 @@ def _space(
     # In a list of formulas, a column that repeats another candidate's is no fault.
     if not coding.formula.listed and reached.sum() > space.widths.sum() * (not screening):
         sample = replace(
-            Sample.plain(dataset.response.family, design),
+            Sample.plain(dataset.response.family, replace(design, offset=np.zeros(len(reached)))),
             rows=np.flatnonzero(reached),
             y=np.arange(len(reached), dtype=float),  # aliasing ignores the response
             own_rows=True,

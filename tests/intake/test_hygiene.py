@@ -31,11 +31,10 @@ def with_cell(column, value):
     ],
 )
 def test_text_that_is_mostly_numbers(spell, shown, formula):
-    with pytest.raises(
-        MamissError, match=r"Column 'x' is mostly numbers.*pd.to_numeric.*C\(x\)"
-    ) as caught:
+    with pytest.raises(MamissError, match=r"Column 'x' is mostly numbers.*pd.to_numeric") as caught:
         fit(formula, simulate().assign(x=spell))
     assert shown in str(caught.value)
+    assert ("C(x)" in str(caught.value)) == (formula != "x ~ a")
 
 
 def test_c_says_that_the_user_means_it():
@@ -105,7 +104,7 @@ DAYS = pd.date_range("2020", periods=150)
         ("y ~ np.log(Educ)", {"educ": 1.0}, {}, "Did you mean 'educ'"),
         ("y ~ . - edcu", {"educ": 1.0}, {}, "Did you mean 'educ'"),
         ("y ~ log(v)", {}, {}, "Did you mean np.log"),
-        ("y ~ I(np.arange(150))", {}, {}, "reads no column"),
+        ("y ~ I(np.arange(15))", {}, {}, "reads no column"),
         (MODEL, {}, {"family": "poisson"}, "'y' must be zero or more.*rows hold -"),
         (MODEL, {"y": [0, 1, 2] * 50}, {"family": "gamma"}, "'y' must be positive.*hold 0.0"),
         (MODEL, {"y": [1, 2] * 75}, {"family": "binomial"}, "between 0 and 1.*hold 2.0"),
@@ -205,3 +204,20 @@ def test_harmful_ways_to_save_a_file_never_pass_in_silence(form):
     ):
         warnings.simplefilter("error", MamissWarning)
         fit_file(REPORTED[form]())
+
+
+def test_units_in_the_response_get_advice_that_works():
+    data = simulate().round(2)
+    typed = data.assign(y=data["y"].map("{} kg".format))
+    with pytest.raises(MamissError, match="response 'y' holds numbers with units") as caught:
+        fit(MODEL, typed)
+    remedy = str(caught.value).split("number: ")[1].rstrip(".")
+    assert_same(fit(MODEL, typed.assign(y=eval(remedy, {"data": typed}))), fit(MODEL, data))
+
+
+def test_a_stray_cell_that_would_be_the_reference():
+    data = simulate().assign(g=with_cell("g", "12"))
+    for formula in ("y ~ g", "y ~ C(g)"):
+        with pytest.warns(MamissWarning, match=r"reference level of 'g' is '12'.*Treatment\("):
+            fit(formula, data)
+    assert "C(g, Treatment('p'))[T.12]" in fit("y ~ C(g, Treatment('p'))", data).params

@@ -30,3 +30,19 @@ def test_subsets_and_per_row_options_in_each_form():
             assert_same(fit(MODEL, data, subset=subset, var_weights=weights), expected)
     with pytest.raises(MamissError, match="index of var_weights does not match"):
         fit(MODEL, data, var_weights=data["v"].set_axis(range(1, 151)))
+
+
+def test_a_multi_level_index():
+    data = simulate().assign(firm=np.arange(150) % 10, year=np.arange(150) // 10)
+    indexed = data.set_index(["firm", "year"])
+    assert_same(fit(MODEL, indexed, subset=indexed.index[:100]), fit(MODEL, data[:100]))
+
+    def clustered(frame, groups):
+        return fit(
+            MODEL, frame, fit_options={"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+        )
+
+    assert_same(clustered(indexed, "firm"), clustered(data, "firm"))
+    for frame, groups in ((indexed, data["firm"]), (data, indexed["v"])):
+        with pytest.raises(MamissError, match="does not match that of the data"):
+            clustered(frame, groups)

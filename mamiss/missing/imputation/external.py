@@ -13,9 +13,9 @@ import pandas as pd
 from ...arrays import Floats
 from ...checks import listing
 from ...exceptions import MamissError
-from ...intake.containers import as_frame
+from ...intake.containers import as_frame, has_labels
 from ...intake.variables import Table, read_like
-from .layout import Slot, class_shares, expand, owners
+from .layout import Slot, class_shares, expand_one
 
 
 def impute_with_function(
@@ -33,38 +33,55 @@ def impute_with_function(
         result = pd.DataFrame(result, columns=frame.columns)
     result = as_frame(result, "What the imputer returns")
     _check_shape((len(result), frame.shape[1]), frame.shape)
-    if result.index.is_unique and result.index.isin(range(len(result))).all():
+    if result.index.is_unique and has_labels(frame.index, result.index):
         result = result.sort_index()
     completed = read_like(result, table.variables, "The model")
-    changed = [a.name for a, b in zip(table.variables, completed.variables, strict=True) if a != b]
+    pairs = zip(table.variables, completed.variables, strict=True)
+    changed = [a.name for a, b in pairs if a.levels != b.levels]
     if changed:
         raise MamissError(
             f"The imputer made up new levels for {listing(changed)}. "
             "It must choose among the existing ones."
         )
-    _check_filled(completed.values, [v.name for v in table.variables])
+    _check_cells(completed.values, table.values, [v.name for v in table.variables])
     return completed.values
 
 
 def impute_with_estimator(
     estimator: Any, values: Floats, slots: Sequence[Slot], rng: np.random.Generator
 ) -> Floats:
-    """Run a fresh copy on numeric columns, with dummies for the classes."""
-    estimator = copy.deepcopy(estimator)
+    """Run a fresh copy on the user's own numbers, with dummies for the classes."""
+    estimator = _unfitted(estimator)
     if hasattr(estimator, "get_params"):
         seeds = [key for key in estimator.get_params() if key.endswith("random_state")]
         estimator.set_params(**{key: int(rng.integers(2**31)) for key in seeds})
-    matrix, owner = expand(values, slots), owners(slots)
-    result = np.asarray(estimator.fit_transform(matrix), dtype=float)
+    # A number with two values is passed as it is, so that a bound on it keeps its meaning.
+    dummies = [slot.kind == "class" and (slot.width != 1 or not slot.numeric) for slot in slots]
+    blocks = [
+        expand_one(slot.encode(own), slot) if coded else own[:, None]
+        for slot, own, coded in zip(slots, values.T, dummies, strict=True)
+    ]
+    matrix, owner = np.hstack(blocks), np.repeat(range(len(slots)), [b.shape[1] for b in blocks])
+    result = np.asarray(estimator.fit_transform(matrix.copy()), dtype=float)
     _check_shape(result.shape, matrix.shape)
-    _check_filled(result, [slots[j].name for j in owner])
-    columns = (
-        class_shares(result[:, owner == j]).argmax(axis=1)
-        if slot.kind == "class"
-        else result[:, owner == j][:, 0]
-        for j, slot in enumerate(slots)
-    )
-    return np.column_stack(list(columns))
+    _check_cells(result, matrix, [slots[j].name for j in owner])
+    columns = []
+    for j, slot in enumerate(slots):
+        own = result[:, owner == j]
+        if dummies[j]:
+            columns.append(slot.decode(class_shares(own).argmax(axis=1)))
+        elif slot.values is not None:
+            columns.append(slot.decode(np.abs(own - slot.values).argmin(axis=1)))
+        else:
+            columns.append(np.maximum(np.rint(own[:, 0]), 0) if slot.whole else own[:, 0])
+    return np.column_stack(columns)
+
+
+def _unfitted(estimator: Any) -> Any:
+    """A fitted imputer would keep its random state, and repeat one imputation."""
+    if hasattr(estimator, "__sklearn_clone__"):
+        return estimator.__sklearn_clone__()
+    return copy.deepcopy(estimator)
 
 
 def _check_shape(found: tuple[int, ...], expected: tuple[int, ...]) -> None:
@@ -75,10 +92,21 @@ def _check_shape(found: tuple[int, ...], expected: tuple[int, ...]) -> None:
         )
 
 
-def _check_filled(values: Floats, names: Sequence[str]) -> None:
-    gaps = ~np.isfinite(values).all(axis=0)
+def _check_cells(found: Floats, given: Floats, names: Sequence[str]) -> None:
+    gaps = ~np.isfinite(found).all(axis=0)
     if gaps.any():
         raise MamissError(
             f"The imputer left gaps in {listing(dict.fromkeys(np.array(names)[gaps]))}. "
             "It must fill every cell."
+        )
+    # The slack lets through float32, and scaling that is undone.
+    slack = 1e-6 * np.abs(given) + 1e-6 * np.nanstd(given, axis=0)
+    changed = (np.abs(found - given) > slack).any(axis=0)
+    if changed.any():
+        raise MamissError(
+            f"The imputer changed observed values of "
+            f"{listing(dict.fromkeys(np.array(names)[changed]))}, so its imputations are on "
+            "another scale, or belong to other rows or columns. It must return the data as it "
+            "got them, with only the gaps filled: remove any step that scales or reorders, or "
+            "pass a function that undoes it."
         )

@@ -24,6 +24,7 @@ class Slot:
     kind: Literal["real", "log", "count", "class"]
     values: Floats | None = None
     whole: bool = False
+    numeric: bool = True
 
     @property
     def width(self) -> int:
@@ -51,7 +52,7 @@ def learn_slots(table: Table, logged: Collection[str], boxed: Collection[str]) -
         name, seen = variable.name, np.unique(column[~np.isnan(column)])
         whole = bool((seen >= 0).all() and (seen == np.rint(seen)).all())
         if variable.levels is not None or name in boxed or len(seen) <= 2:
-            slots.append(Slot(name, "class", seen))
+            slots.append(Slot(name, "class", seen, numeric=variable.levels is None))
         elif name in logged and seen[0] > 0:
             slots.append(Slot(name, "log", whole=whole))
         else:

@@ -24,6 +24,7 @@ from .layout import Slot, learn_slots
 from .neighbors import impute_neighbors
 from .options import Impute
 from .recursive import impute_recursive
+from .repair import repair
 
 _DEFAULT_COUNT = 20
 
@@ -37,8 +38,8 @@ class Completing(Strategy):
     response: Response
 
     def _sample(self, family: Family, design: Design, table: Table) -> Sample:
-        y = self.response.build(table)
-        design = build_design(self.coding, table, y, design.offset, design.var_weights, True)
+        given = design.given_offset, design.given_weights
+        design = build_design(self.coding, table, self.response.build(table), *given, strict=True)
         return replace(Sample.plain(family, design), completed=table)
 
 
@@ -72,55 +73,43 @@ class Imputing(Completing):
         if not table.missing.any():
             return self._sample(family, design, table)
         _refuse_empty(table)
-        filled, notes = self._impute(design.offset, np.random.default_rng(seed))
+        filled, notes = self._impute(design.given_offset, np.random.default_rng(seed))
         values = np.asfortranarray(np.where(table.missing, filled, table.values))
         try:
             sample = self._sample(family, design, replace(table, values=values))
         except MamissError:
-            sample = self._within_range(family, design, values)
+            terms = repair(table, values, self.coding, self.response)
+            sample = self._sample(family, design, replace(table, values=values))
+            if not isinstance(self.options.method, str):
+                notes += (
+                    f"Your imputer gave values that {listing(terms)} cannot take. They were moved "
+                    "to the nearest observed ones, which can bias the fit. Give the imputer "
+                    "bounds, or use the default, Impute().",
+                )
         return replace(sample, notes=notes)
 
     def _impute(self, offset: Floats, rng: np.random.Generator) -> tuple[Floats, tuple[str, ...]]:
         method, slots = self.options.method, list(self.slots)
         if callable(method) and not hasattr(method, "fit_transform"):
             return impute_with_function(method, self.table, rng), ()
-        columns = [s.encode(c) for s, c in zip(slots, self.table.values.T, strict=True)]
+        values, width = self.table.values, len(slots)
         if np.ptp(offset) > 0:  # it predicts the response, so it belongs in the model
-            columns.append(offset)
+            values = np.column_stack([values, offset])
             slots.append(Slot("offset", "real"))
-        values = np.column_stack(columns)
+        if not isinstance(method, str):
+            return impute_with_estimator(method, values, slots, rng)[:, :width], ()
+        values = np.column_stack([s.encode(c) for s, c in zip(slots, values.T, strict=True)])
         notes: tuple[str, ...] = ()
         if method == "em":
             values, notes = impute_em(values, slots, rng)
         elif method == "knn":
             values = impute_neighbors(values, slots, self.options.n_neighbors)
-        elif method in ("glm", "gam"):
+        else:
             values = impute_recursive(
                 values, slots, rng if self.count > 1 else None, method == "gam"
             )
-        else:
-            values = impute_with_estimator(method, values, slots, rng)
         decoded = [slot.decode(values[:, j]) for j, slot in enumerate(self.slots)]
         return np.column_stack(decoded), notes
-
-    def _within_range(self, family: Family, design: Design, values: Floats) -> Sample:
-        """Pull imputed values into the observed range, for the factors that refuse them."""
-        table = self.table
-        low, high = np.nanmin(table.values, axis=0), np.nanmax(table.values, axis=0)
-        steps = [(f.evaluate, f.sources) for f in self.coding.factors.values() if f.expression]
-        for step, sources in [*steps, (self.response.build, self.response.factor.sources)]:
-            try:
-                step(replace(table, values=values))
-            except MamissError:
-                own = list(sources)
-                values[:, own] = np.clip(values[:, own], low[own], high[own])
-        try:
-            return self._sample(family, design, replace(table, values=values))
-        except MamissError as error:
-            raise MamissError(
-                "A term rejects imputed values even within the observed range. Add the "
-                f"term to the data as a column, so that it is imputed itself. ({error})"
-            ) from error
 
 
 def _refuse_empty(table: Table) -> None:

@@ -1,5 +1,7 @@
 """Each imputer's values: their order, distribution and type."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 from support import MODEL, assert_same, fit, imputed, simulate
 
-from mamiss import Impute
+from mamiss import Impute, MamissWarning
 from mamiss.missing.imputation.draws import draw_counts
 from mamiss.missing.imputation.em import fit_normal
 from mamiss.missing.imputation.recursive import stages
@@ -113,7 +115,14 @@ def test_types_domains_and_observed_cells_are_kept(missing):
     data = mixed()
     before = data.copy()
     formula = "y ~ np.log(income) + kids + owner + C(grade) + g + bs(v, df=4) + np.sqrt(t - 0.5)"
-    for frame in imputed([formula], data, missing).imputations:
+    outside = not isinstance(missing.method, str)
+    with (
+        pytest.warns(MamissWarning, match=r"'np.log\(income\)'.*cannot take")
+        if outside
+        else nullcontext()
+    ):
+        res = imputed([formula], data, missing)
+    for frame in res.imputations:
         assert frame.notna().all().all()
         assert (frame["income"] > 0).all()
         assert frame["kids"].dtype == np.int64 and frame["kids"].min() >= 0

@@ -1,0 +1,61 @@
+"""The functions that formulas know from R, beside those of patsy."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import patsy
+import patsy.builtins
+
+from ..arrays import Floats
+
+
+class Polynomial:
+    """R's ``poly``: columns that are orthonormal on the data they were learnt from."""
+
+    centres: list[float]
+    norms: list[float]
+
+    def memorize_chunk(self, x: Any, degree: int = 1, *, raw: bool = False) -> None:
+        if not isinstance(degree, Integral) or degree < 1:
+            raise ValueError("poly takes one variable and a whole degree, as in poly(x, 2)")
+        x = np.asarray(x, dtype=float)
+        self.centres, self.norms = [], [np.sqrt(len(x))]
+        if raw:
+            return
+        if len(np.unique(x)) <= degree:
+            raise ValueError("the degree must be below the number of distinct values")
+        before, current = np.zeros(len(x)), np.full(len(x), 1 / self.norms[0])
+        for _ in range(degree):  # the three-term recurrence, which also serves new values
+            self.centres.append(x @ current**2)
+            column = (x - self.centres[-1]) * current - self.norms[-1] * before
+            self.norms.append(float(np.linalg.norm(column)))
+            before, current = current, column / self.norms[-1]
+
+    def memorize_finish(self) -> None:
+        pass
+
+    def transform(self, x: Any, degree: int = 1, *, raw: bool = False) -> Floats:
+        x = np.asarray(x, dtype=float)
+        if raw:
+            return x[:, None] ** np.arange(1, degree + 1)
+        columns = [np.zeros(len(x)), np.full(len(x), 1 / self.norms[0])]
+        for centre, last, norm in zip(self.centres, self.norms, self.norms[1:], strict=False):
+            columns.append(((x - centre) * columns[-1] - last * columns[-2]) / norm)
+        return np.column_stack(columns[2:])
+
+
+def cbind(*columns: Any) -> Floats:
+    return np.column_stack(columns).astype(float)
+
+
+BUILT_IN: dict[str, Any] = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    "np": np,
+    "poly": patsy.stateful_transform(Polynomial),
+    "cbind": cbind,
+    "TRUE": True,
+    "FALSE": False,
+}

@@ -1,0 +1,62 @@
+"""Factors that a list of formulas spells in two ways, which would split one effect."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import numpy as np
+
+from ..arrays import Floats
+from ..intake.variables import Table
+from .factors import Factor, Values
+from .terms import Atom, Formula, listed_formula
+
+_MOST_LEVELS = 200
+
+
+def merge_twins(
+    formula: Formula, factors: Mapping[Atom, Factor], table: Table
+) -> tuple[Formula, list[str]]:
+    """Use one spelling for factors with the same columns, and warn of other codings."""
+    by_source: dict[frozenset[int], list[Atom]] = {}
+    for atom in dict.fromkeys(atom for term in formula.terms for atom in term):
+        by_source.setdefault(frozenset(factors[atom].sources), []).append(atom)
+    first: dict[Atom, Atom] = {}
+    warnings = []
+    for a, b in (pair for atoms in by_source.values() for pair in combinations(atoms, 2)):
+        if a in first or b in first:
+            continue
+        one, other = factors[a].evaluate(table), factors[b].evaluate(table)
+        rows = factors[a].observed(table)
+        if _identical(one, other):
+            first[b] = a
+        elif _same_span(_columns(one, rows), _columns(other, rows)):
+            warnings.append(
+                f"{a.label!r} and {b.label!r} are two codings of one effect, which the average "
+                "splits between their coefficients. Spell it the same way in every formula."
+            )
+    listed = [
+        list(dict.fromkeys(tuple(dict.fromkeys(first.get(a, a) for a in term)) for term in terms))
+        for terms in formula.listed
+    ]
+    return listed_formula(formula.response, listed, formula.labels, formula.offsets), warnings
+
+
+def _identical(one: Values, other: Values) -> bool:
+    plain = one.contrast is None and other.contrast is None
+    same = one.levels == other.levels and one.data.shape == other.data.shape
+    return plain and same and np.allclose(one.data, other.data, rtol=1e-13, atol=0)
+
+
+def _columns(values: Values, rows: Floats) -> Floats:
+    data = values.data[rows]
+    if values.levels is not None:
+        data = 1.0 * (data[:, None] == np.unique(data)[:_MOST_LEVELS])
+    data = data - data.mean(axis=0)
+    return data / np.maximum(np.linalg.norm(data, axis=0), 1e-300)
+
+
+def _same_span(one: Floats, other: Floats) -> bool:
+    ranks = {np.linalg.matrix_rank(own, 1e-8) for own in (one, other, np.hstack([one, other]))}
+    return len(ranks) == 1

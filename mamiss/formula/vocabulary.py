@@ -1,0 +1,143 @@
+"""What the functions that a piece of code names tell of the rows that it reads."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterator
+from contextlib import suppress
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from .functions import BUILT_IN
+from .names import Names, variables_in
+
+# The nodes that can stand for a column.
+VALUES = (
+    *(ast.Call, ast.BinOp, ast.UnaryOp, ast.Compare),
+    *(ast.Attribute, ast.Subscript, ast.ListComp, ast.IfExp),
+)
+
+_FILLS = {"fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num"}
+_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+_CHOICES = {"where", "mask", "select"}
+_ORDER = {
+    *("shift", "diff", "pct_change", "rolling", "expanding", "ewm", "roll"),
+    *("cumsum", "cumprod", "cummax", "cummin", "cumcount", "ffill", "bfill", "interpolate"),
+}
+_ELEMENTWISE = [np.where, np.clip, abs, *(BUILT_IN[name] for name in ("I", "C", "cbind"))]
+_LIBRARIES = {"numpy", "pandas", "scipy", "patsy", "sklearn", "statsmodels", "mamiss"}
+
+
+def _called(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(ast.Name(name) | ast.Attribute(_, name)):
+            return name
+    return None
+
+
+def _calls(node: ast.AST) -> set[Any]:
+    found = {_called(own) for own in ast.walk(node)}
+    match node:
+        case ast.Call(ast.Attribute(_, "transform"), [ast.Constant(str(name))]):
+            found.add(name)
+    return found
+
+
+def _function(node: ast.AST, names: Names) -> Any:
+    if isinstance(node, ast.Call) and not variables_in(node.func):
+        with suppress(Exception):
+            return names.value(node.func)
+    return None
+
+
+def _words(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _words(inner)
+
+
+def _inside(node: ast.AST, names: Names) -> set[str]:
+    """The names in the body of a function of the user's own."""
+    function = _function(node, names)
+    library = str(getattr(function, "__module__", "")).partition(".")[0] in _LIBRARIES
+    return set() if library or not hasattr(function, "__code__") else set(_words(function.__code__))
+
+
+def operands(node: ast.AST) -> list[ast.AST]:
+    """The parts of a node that read variables."""
+    parts = (
+        own.value if isinstance(own, ast.keyword) else own for own in ast.iter_child_nodes(node)
+    )
+    return [own for own in parts if variables_in(own)]
+
+
+def is_elementwise(node: ast.AST, names: Names) -> bool:
+    if not isinstance(node, ast.Call):
+        operator = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
+        return operator and not isinstance(getattr(node, "op", None), ast.MatMult)
+    function = _function(node, names)
+    stateful = hasattr(function, "__patsy_stateful_transform__")
+    return stateful or isinstance(function, np.ufunc) or any(function is f for f in _ELEMENTWISE)
+
+
+def guards_gaps(node: ast.AST) -> bool:
+    """As in ``np.where(x.isna(), 0, x)`` and ``x.notna() & (x > 0)``."""
+    logical = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+    return (logical or _called(node) in _CHOICES) and bool(_calls(node) & _TESTS)
+
+
+def handles_gaps(node: ast.AST, names: Names) -> bool:
+    """Whether the code fills, tests or skips gaps on purpose."""
+    return any(_handles_gaps(own, names) for own in ast.walk(node) if isinstance(own, ast.Call))
+
+
+def _handles_gaps(node: ast.Call, names: Names) -> bool:
+    name, keywords = _called(node), {word.arg: word.value for word in node.keywords}
+    match node:
+        case ast.Call(ast.Attribute(_, "transform"), [ast.Constant(str(statistic))]):
+            return statistic in _FILLS or statistic not in _ORDER  # it summarises a group
+        case ast.Call(ast.Attribute(ast.Call(keywords=window))) if any(
+            word.arg == "min_periods" for word in window
+        ):
+            return True
+    return (
+        name in _FILLS | _TESTS
+        or ("fill_value" in keywords and name != "shift")
+        # With a second variable, there is no telling whose gaps the function fills.
+        or (len(variables_in(node)) == 1 and bool(_inside(node, names) & _FILLS))
+    )
+
+
+def makes_gaps(node: ast.AST) -> bool:
+    """As in ``x.where(x > 0)`` and ``x.replace(-99, np.nan)``."""
+    match node:
+        case ast.Call(ast.Attribute(_, "where" | "mask"), [_], []):
+            return True
+        case ast.Call(keywords=[ast.keyword("errors", ast.Constant("coerce"))]):
+            return True
+    blank = any(getattr(own, "attr", None) in ("nan", "NA") for own in ast.walk(node))
+    return blank and _called(node) in _CHOICES | {"replace", "map"}
+
+
+def names_order(node: ast.AST, names: Names) -> bool:
+    """Whether the code calls a lag, a window or a running total."""
+    filling = _called(node) == "fillna" and any(
+        w.arg == "method" for w in getattr(node, "keywords", ())
+    )
+    return filling or bool((_calls(node) | _inside(node, names)) & _ORDER)
+
+
+def moves_gaps(node: ast.AST) -> bool:
+    """Lags and differences keep gaps as gaps by themselves."""
+    return isinstance(getattr(node, "func", None), ast.Attribute) and _called(node) in (
+        "shift",
+        "diff",
+    )
+
+
+def ranks(node: ast.AST) -> bool:
+    """Ranks may break ties by the order of the rows, without being lags."""
+    return _called(node) == "rank"

@@ -1,0 +1,183 @@
+"""Lags, fills and other code that sees whole columns, on data with gaps."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from support import assert_same, design_of, fit, imputed
+
+from mamiss import Impute, MamissError
+
+
+def panel(n=400):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x", "z", "e"])
+    data["id"], data["t"] = np.arange(n) % 20, np.arange(n) // 20
+    data["y"] = 2 * data["x"].shift(1, fill_value=0) + 0.1 * data["e"]
+    data["w"] = np.exp(data["z"]).mask(rng.random(n) < 0.1)
+    data["g"] = pd.Series(rng.choice(["p", "q", None], n), dtype=object)
+    data["k"] = pd.Series(rng.integers(3, size=n), dtype="Int64").mask(rng.random(n) < 0.1)
+    return data.assign(x=data["x"].mask(rng.random(n) < 0.2)).set_axis(rng.permutation(n))
+
+
+def lag(values):
+    return np.r_[np.nan, np.asarray(values)[:-1]]
+
+
+def rose(values):
+    return 1 * (values.diff() > 0)
+
+
+def zeroed(values):
+    return values.fillna(0)
+
+
+def above(values):
+    return 1 * (values > np.median(values))
+
+
+def rebuilt(values):
+    return pd.Series(np.asarray(values) ** 2)
+
+
+def sign(values):
+    return (1.0 * (values > 0)).where(values.notna())
+
+
+SCOPE = {f.__name__: f for f in (lag, rose, zeroed, above, rebuilt)}
+EXPECTED = {
+    "x.shift(1)": lambda d: d.x.shift(1),
+    "x.shift(1, fill_value=0)": lambda d: d.x.shift(1, fill_value=0),
+    "x.shift(-2)": lambda d: d.x.shift(-2),
+    "lag(x)": lambda d: d.x.shift(1),
+    "np.r_[np.nan, x.values[:-1]]": lambda d: d.x.shift(1),
+    "I(x - x.shift(1))": lambda d: d.x.diff(),
+    "np.log(w).diff()": lambda d: np.log(d.w).diff(),
+    "w.pct_change(fill_method=None)": lambda d: d.w / d.w.shift() - 1,
+    "x.groupby(id).shift(1)": lambda d: d.groupby("id").x.shift(1),
+    "np.log(w).groupby(id).diff()": lambda d: np.log(d.w).groupby(d.id).diff(),
+    "x.groupby(id).transform('diff')": lambda d: d.groupby("id").x.diff(),
+    "x.groupby(id).rolling(2).mean()": lambda d: (d.x + d.groupby("id").x.shift()) / 2,
+    "x.groupby(id).rolling(2, min_periods=1).sum().droplevel(0)": lambda d: d.x.add(
+        d.groupby("id").x.shift(), fill_value=0
+    ),
+    "np.r_[np.nan, x.values[1:] - x.values[:-1]]": lambda d: d.x.diff(),
+    "np.abs(x.sort_index()).shift().diff()": lambda d: (
+        d.x.sort_index().abs().shift().diff()[d.index]
+    ),
+    "x.sort_index().shift(1)": lambda d: d.x.sort_index().shift(1).reindex(d.index),
+    "x.rolling(3, min_periods=1).mean()": lambda d: d.x.rolling(3, min_periods=1).mean(),
+    "center(x.shift(1))": lambda d: d.x.shift(1) - d.x.shift(1).mean(),
+    # A gap stays a gap, wherever the comparison stands.
+    "I(x.shift(1) > 0)": lambda d: sign(d.x.shift(1)),
+    "I((x > 0).shift(1))": lambda d: sign(d.x.shift(1)),
+    "np.where(x.diff() > 0, 1, 0)": lambda d: sign(d.x.diff()),
+    "rose(x.fillna(0))": lambda d: rose(d.x.fillna(0)),
+    "x.groupby(id).cumsum()": lambda d: d.groupby("id").x.cumsum(skipna=False),
+    "I(x.fillna(w) > 0)": lambda d: sign(d.x.fillna(d.w)),
+    "I(x.fillna(0) > w)": lambda d: sign(d.x.fillna(0) - d.w),
+    "above(x)": lambda d: sign(d.x - d.x.median()),
+    "I(d['x'] > 0)": lambda d: sign(d.x),
+    "I(x > w.median())": lambda d: sign(d.x - d.w.median()),
+    # These fill or make gaps on purpose.
+    "x.fillna(x.mean())": lambda d: d.x.fillna(d.x.mean()),
+    "x.fillna(x.groupby(id).transform('mean'))": lambda d: d.x.fillna(
+        d.groupby("id").x.transform("mean")
+    ),
+    "x.groupby(id).ffill()": lambda d: d.groupby("id").x.ffill(),
+    "np.where(x.isna(), 0, x)": lambda d: d.x.fillna(0),
+    "I(x.notna() & (x > 0))": lambda d: d.x > 0,
+    "np.nan_to_num(x)": lambda d: d.x.fillna(0),
+    "zeroed(x)": lambda d: d.x.fillna(0),
+    "x.isna()": lambda d: d.x.isna(),
+    "z.where(z > 0)": lambda d: d.z.where(d.z > 0),
+    "np.where(x > 1, np.nan, z)": lambda d: d.z.where(d.x <= 1),
+    "t.replace(3, np.nan)": lambda d: d.t.replace(3, np.nan),
+    "rebuilt(x)": lambda d: d.x**2,
+}
+
+
+@pytest.mark.parametrize("term", EXPECTED)
+def test_values_and_gaps(term):
+    data = panel()
+    found = design_of(term, data, {**SCOPE, "d": data}).iloc[:, -1]
+    assert_allclose(found, EXPECTED[term](data).astype(float), atol=1e-12)
+
+
+def test_a_function_cannot_hide_the_gaps_that_it_reads():
+    data = panel()
+    found = design_of("rose(x)", data, SCOPE).iloc[1:, -1]
+    known = data["x"].diff()[1:]
+    assert found[known.isna()].isna().mean() > 0.95  # beside an extreme, the answer is known
+    assert_allclose(found[known.notna()], known.dropna() > 0)
+
+
+def test_a_lag_over_gaps_has_its_true_slope():
+    res = fit(["y ~ x.shift(1, fill_value=0)"], panel())
+    assert res.params.iloc[1] == pytest.approx(2, abs=0.02)
+    assert res.diagnostics["rows_left_out"] == {"covariate missing": panel().x[:-1].isna().sum()}
+
+
+def test_a_lag_reaches_outside_the_subset_and_a_statistic_does_not():
+    data = panel()
+    kept = data["z"] > 0
+    found = design_of("x.shift(1) + I(x - x.mean())", data, subset=kept)
+    assert_allclose(found.iloc[:, 1], data["x"].shift(1)[kept])
+    assert_allclose(found.iloc[:, 2], data["x"][kept] - data["x"][kept].mean())
+
+
+def test_the_index_is_the_users():
+    data = panel().set_index(["id", "t"])
+    found = design_of("x.groupby(level='id').diff() + z.index.get_level_values('t')", data)
+    assert_allclose(found.iloc[:, 1], data.groupby("id")["x"].diff())
+    assert_allclose(found.iloc[:, 2], data.index.get_level_values("t"))
+
+
+def test_filled_categories_are_levels_and_serve_new_rows():
+    data = panel()
+    formula = "y ~ C(g.fillna('none')) + np.log(w).fillna(0) + w.isna() + C(k.fillna(9))"
+    res, expected = fit([formula], data), smf.ols(formula, data.astype({"k": float})).fit()
+    assert_same(res, expected)
+    assert_allclose(pickle.loads(pickle.dumps(res)).predict(data[:30]), expected.fittedvalues[:30])
+
+
+@pytest.mark.parametrize("missing", ["available", "drop", "ipw", Impute(m=2)])
+def test_a_lag_is_a_column_to_every_strategy_and_to_the_bootstrap(missing):
+    data = panel().assign(y=lambda d: d["y"] + d["e"])
+    data = data.assign(change=data["y"].diff(), before=data.groupby("id")["x"].shift())
+    res = imputed("y.diff() ~ x.groupby(id).shift() + z", data, missing)
+    expected = imputed("change ~ before + z", data, missing)
+    assert_same(res, expected)
+    assert_allclose(res.bootstrap(3, rng=0).draws, expected.bootstrap(3, rng=0).draws)
+    assert ("variable of its own" in res.summary().extra_txt) == isinstance(missing, Impute)
+
+
+def test_completed_frames_each_have_their_own_lags():
+    data = panel()[["y", "x", "z"]]
+    frames = [data.fillna(value) for value in (-0.3, 0.4)]
+    res = fit(["y ~ x.shift(1) + z"], frames)
+    each = [smf.ols("y ~ x.shift(1) + z", frame).fit().params for frame in frames]
+    assert_allclose(res.params, np.mean(each, axis=0))
+    assert res.diagnostics["rows_left_out"] == {"term undefined": 1}
+
+
+def test_new_rows_must_bring_their_lags():
+    data = panel()
+    res = fit("y ~ x.shift(1) + z", data)
+    with pytest.raises(MamissError, match=r"column named 'x.shift\(1\)'"):
+        res.predict(data)
+    assert_allclose(res.predict(data.assign(**{"x.shift(1)": data["x"].shift()})), res.fittedvalues)
+
+
+def test_an_undefined_step_is_not_taken_for_a_gap():
+    with pytest.raises(MamissError, match="infinite or undefined"):
+        fit("y ~ np.log(z).diff()", panel())
+
+
+@pytest.mark.parametrize("term", ["I(big**4)", "np.log(big**4)", "I(big**4 > 5e20)", "I(big**-1)"])
+def test_integers_do_not_overflow(term):
+    data = panel().assign(big=lambda d: 100_000 + 5000 * d["t"])
+    assert_allclose(design_of(term, data), design_of(term, data.astype({"big": float})))
