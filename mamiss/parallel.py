@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -51,6 +52,21 @@ def _run_batch(task: Callable[[int], Result], batch: Sequence[int]) -> list[Resu
         return [task(index) for index in batch]
 
 
+def _dispatch(
+    task: Callable[[int], Result], batches: Sequence[range], n_jobs: int | None
+) -> Generator[list[Result], None, None]:
+    if getattr(get_active_backend()[0], "supports_return_generator", False):
+        yield from Parallel(n_jobs=n_jobs, return_as="generator")(
+            delayed(_run_batch)(task, batch) for batch in batches
+        )
+        return
+    # The multiprocessing backend returns only lists, and cannot pickle a lambda.
+    task, step = wrap_non_picklable_objects(task), 4 * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs=n_jobs) as parallel:
+        for i in range(0, len(batches), step):
+            yield from parallel(delayed(_run_batch)(task, own) for own in batches[i : i + step])
+
+
 def run_tasks(
     task: Callable[[int], Result],
     count: int,
@@ -64,7 +80,7 @@ def run_tasks(
     With ``progress=None`` the bar appears only once the work proves long.
     """
     size = -(-count // _BATCHES)
-    batches = (range(i, min(i + size, count)) for i in range(0, count, size))
+    batches = [range(i, min(i + size, count)) for i in range(0, count, size)]
     bar = tqdm(
         total=count,
         desc=label,
@@ -74,9 +90,7 @@ def run_tasks(
     )
     # The outer limit stops threads of one process from undoing each other's.
     with closing(bar), _controller().limit(limits=1, user_api="blas"):
-        finished = Parallel(n_jobs=n_jobs, return_as="generator")(
-            delayed(_run_batch)(task, batch) for batch in batches
-        )
+        finished = _dispatch(task, batches, n_jobs)
         try:
             for results in finished:
                 bar.update(len(results))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import MamissError
+from ..fitting.family import Family
 from ..report.formats import Block, Report, number
 from ..report.tables import on_scale
 from .average import ModelAverageResults
@@ -19,6 +20,8 @@ _DISCRETE_LINKS = {
     "Logit": "logit",
     "Poisson": "log",
     "NegativeBinomial": "log",
+    "NegativeBinomialP": "log",
+    "GeneralizedPoisson": "log",
     "Probit": "probit",
 }
 
@@ -115,6 +118,8 @@ def _statsmodels_column(
             f"{name!r} is a {type(fit).__name__}, not the results of a fit. Call .fit() first."
         )
     model = fit.model
+    if np.ndim(fit.params) != 1:
+        raise MamissError(f"{name!r} has several equations, and a column can show only one.")
     columns = {
         "coef": np.asarray(fit.params),
         "std_err": np.asarray(fit.bse),
@@ -124,7 +129,7 @@ def _statsmodels_column(
     kind = type(model).__name__
     link = _DISCRETE_LINKS.get(kind, "identity")
     if hasattr(model, "family"):
-        link = type(model.family.link).__name__.lower()
+        link = Family(model.family).link_name
     dropped = len(getattr(model.data, "frame", ())) > len(model.endog)
     errors = getattr(fit, "cov_type", "")
     facts = [
@@ -134,4 +139,5 @@ def _statsmodels_column(
         "drop" if dropped else "",
         errors,
     ]
-    return on_scale(frame, link, eform), facts
+    slopes = np.shape(model.exog)[1] if eform else len(frame)  # a dispersion comes after them
+    return pd.concat([on_scale(frame[:slopes].copy(), link, eform), frame[slopes:]]), facts

@@ -18,6 +18,7 @@ from ..inference.pooling import Inference
 from ..inference.predictor import Predictor
 from ..planning.resolve import Setup
 from ..report.tables import on_scale
+from .maketables import prefer_plugin
 from .prediction import Prediction
 
 
@@ -48,9 +49,10 @@ class RegressionResults:
         """``params / bse``."""
         return self._series(self._inference.coefficients.statistic)
 
-    @cached_property
+    @property
     def pvalues(self) -> pd.Series:
         """Two-sided, from the normal distribution or, over imputations, Rubin's t."""
+        prefer_plugin()  # maketables looks here first, and may be imported after the fit
         return self._series(self._inference.coefficients.pvalue)
 
     @cached_property
@@ -252,8 +254,9 @@ class RegressionResults:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        frame = self.summary_frame().iloc[~self._inference.excluded, :-1]
-        return frame.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        frame = pd.concat([self.summary_frame().iloc[:, :-1], self.conf_int(0.1)], axis=1)
+        columns = ["b", "se", "t", "p", "ci95l", "ci95u", "ci90l", "ci90u"]
+        return frame.set_axis(columns, axis=1)[~self._inference.excluded]
 
     @property
     def __maketables_depvar__(self) -> str:

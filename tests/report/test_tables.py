@@ -3,6 +3,8 @@
 import csv
 import io
 import re
+import subprocess
+import sys
 from html.parser import HTMLParser
 
 import maketables
@@ -158,3 +160,25 @@ def test_results_display_themselves():
 def test_latex_sets_minus_signs_and_hangs_stars():
     res = fit(["I(-y) ~ a"], simulate())
     assert rf"$-${-res.params['a']:.4f}\rlap{{$^{{***}}$}}" in compare([res], stars=True).as_latex()
+
+
+def test_maketables_imported_after_the_fit_leaves_an_excluded_coefficient_blank():
+    code = (
+        "import mamiss\n"
+        "data = mamiss.datasets.zhang2013(rng=0).complete\n"
+        "model = mamiss.ModelAverage.from_formula(['y ~ x2', 'y ~ x2 + x3'], data)\n"
+        "fits = [model.fit(w, cov_type='HC1') for w in ([1, 0], [0, 1])]\n"
+        "from maketables import ETable\n"
+        "print(ETable(fits, model_stats=['N', 'se_type']).df.to_string())"
+    )
+    text = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert "(-)" not in text and "0.000" not in text
+    assert text.count("HC1") == 2
+
+
+def test_compare_leaves_a_dispersion_unexponentiated():
+    data = simulate(family="gamma").assign(y=lambda d: (5 * d["y"]).round())
+    counts = smf.negativebinomial("y ~ a", data).fit(disp=0)
+    rows = {row[0]: row[1] for row in compare([counts], eform=True).tables[0].data}
+    assert float(rows["alpha"]) == pytest.approx(counts.params["alpha"], abs=1e-4)
+    assert float(rows["a"]) == pytest.approx(np.exp(counts.params["a"]), abs=1e-4)
