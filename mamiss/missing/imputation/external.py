@@ -15,7 +15,7 @@ from ...checks import listing
 from ...exceptions import MamissError
 from ...intake.containers import as_frame, has_labels
 from ...intake.variables import Table, read_like
-from .layout import Slot, class_shares, expand_one
+from .classic.layout import Slot, class_shares, expand_one
 
 
 def impute_with_function(

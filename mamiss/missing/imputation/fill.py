@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints, chunks, standardize
 from ...design.matrix import Design
-from .em import Gaps, Normal
+from .classic.em import Gaps, Normal
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,12 @@ from ...formula.coding import Coding
 from ...formula.response import Response
 from ...intake.variables import Table
 from ..sample import Sample, Strategy
-from .em import impute_em
+from .classic.em import impute_em
+from .classic.layout import Slot, learn_slots
+from .classic.neighbors import impute_neighbors
+from .classic.recursive import impute_recursive
 from .external import impute_with_estimator, impute_with_function
-from .layout import Slot, learn_slots
-from .neighbors import impute_neighbors
 from .options import Impute
-from .recursive import impute_recursive
 from .repair import repair
 
 _DEFAULT_COUNT = 20

@@ -13,9 +13,9 @@ from sklearn.impute import IterativeImputer
 from support import MODEL, assert_same, fit, imputed, simulate
 
 from mamiss import Impute, MamissWarning
+from mamiss.missing.imputation.classic.em import fit_normal
+from mamiss.missing.imputation.classic.recursive import stages
 from mamiss.missing.imputation.draws import draw_counts
-from mamiss.missing.imputation.em import fit_normal
-from mamiss.missing.imputation.recursive import stages
 
 
 def test_the_recursive_imputer_visits_table_1_in_the_papers_order():

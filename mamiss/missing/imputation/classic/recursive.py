@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask, members, standardize, without_repeats
-from ...exceptions import MamissError
-from ...fitting.algebra import independent
-from ...fitting.family import Family
-from ...fitting.smooth import KNOTS, fit_additive
-from .draws import draw_classes, draw_counts
+from ....arrays import Floats, Ints, Mask, members, standardize, without_repeats
+from ....exceptions import MamissError
+from ....fitting.algebra import independent
+from ....fitting.family import Family
+from ....fitting.smooth import KNOTS, fit_additive
+from ..draws import draw_classes, draw_counts
 from .layout import Slot, expand, expand_one, owners
 
 _GAUSSIAN, _POISSON, _BINOMIAL = map(Family.of, ("gaussian", "poisson", "binomial"))

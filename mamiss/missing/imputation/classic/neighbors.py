@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...arrays import Floats, members, standardize, unique_rows
-from ...exceptions import MamissError
+from ....arrays import Floats, members, standardize, unique_rows
+from ....exceptions import MamissError
 from .layout import Slot, expand, owners
 
 

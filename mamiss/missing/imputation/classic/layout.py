@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from ...arrays import Floats, Ints
-from ...intake.variables import Table
+from ....arrays import Floats, Ints
+from ....intake.variables import Table
 
 
 @dataclass(frozen=True)

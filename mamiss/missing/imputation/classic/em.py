@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, Mask, chunks, standardize, unique_rows
-from ...exceptions import MamissError
-from ...fitting.algebra import invert
-from ..sample import MAX_PATTERN_CELLS
-from .draws import draw_classes, draw_counts
+from ....arrays import Floats, Mask, chunks, standardize, unique_rows
+from ....exceptions import MamissError
+from ....fitting.algebra import invert
+from ...sample import MAX_PATTERN_CELLS
+from ..draws import draw_classes, draw_counts
 from .layout import Slot, class_shares, expand, expand_one, owners
 
 _MAX_STEPS = 2000
