@@ -27,7 +27,7 @@ from .inference.gaps import missing_patterns
 from .intake.rows import Source
 from .missing.imputation.options import Impute
 from .missing.ipw import IPW
-from .parallel import check_jobs, draw_seed, run_tasks
+from .parallel import check_jobs, run_tasks
 from .pipeline import estimate
 from .planning.covariance import read_covariance
 from .planning.resolve import ROW_STRATEGIES, Choices, is_auto, make_setup
@@ -267,9 +267,10 @@ class ModelAverage:
         se : {"buckland", "revised"}
             How standard errors take in the spread between candidates.
         rng : int or numpy.random.Generator, optional
-            Fixes the imputations and ARM's splits, whatever `n_jobs` is.
+            Fixes the imputations and ARM's splits, whatever `n_jobs` is. Without it the
+            seed is new each time, but 0 if ``missing="auto"`` imputes. The summary shows it.
         n_jobs : int, optional
-            The joblib workers that share the imputations.
+            The joblib workers that share the fits of the completed data sets.
         progress : bool, optional
             Show a progress bar over imputations; by default only if they take long.
 
@@ -288,7 +289,7 @@ class ModelAverage:
         check_flag("select", select)
         check_choice("se", se, ("buckland", "revised"))
         check_jobs(n_jobs)
-        setup = make_setup(self._dataset, self._choices, method, select, draw_seed(rng))
+        setup = make_setup(self._dataset, self._choices, method, select, rng, progress)
         plan = setup.plan
         covariance = read_covariance(cov_type, cov_kwds, setup.dataset, plan.strategy)
         task = partial(estimate, plan, setup.dataset.design)
@@ -297,7 +298,7 @@ class ModelAverage:
         else:
             count = plan.strategy.count
             estimates = list(
-                run_tasks(task, count, n_jobs=n_jobs, progress=progress, label="Imputing")
+                run_tasks(task, count, n_jobs=n_jobs, progress=progress, label="Imputations")
             )
         model = self
         if setup.dataset is not self._dataset:  # levels that no usable row has are gone
@@ -325,7 +326,7 @@ def _check_choices(formula: Formula, source: Source, choices: Choices) -> None:
             "A list of formulas already says what the candidates are. Remove candidates= "
             "and always=, or give one formula for the largest model."
         )
-    if source.completed and choices.missing not in ("auto", "raise", Impute()):
+    if source.completed and choices.missing not in ("auto", "raise", Impute(), Impute("em")):
         raise MamissError(
             "The data are completed imputations, with no gaps left to treat. Remove missing=, "
             "or pass the one frame that has the gaps."

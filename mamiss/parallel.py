@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import secrets
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -21,16 +22,28 @@ Result = TypeVar("Result")
 
 _QUIET_SECONDS = 2.0
 _BATCHES = 100
+# Seeds from here on stand for an integer that was drawn from a generator.
+_DRAWN = 10**21
 
 
 def draw_seed(rng: Any) -> int:
     """One integer from the user's seed or generator, which fixes all later draws."""
+    if isinstance(rng, Integral) and 0 <= int(rng) - _DRAWN < 2**63:
+        return int(rng) - _DRAWN
     try:
         return int(np.random.default_rng(rng).integers(2**63))
     except (TypeError, ValueError):
         raise MamissError(
             f"rng must be a non-negative integer or a numpy.random.Generator, not {rng!r}."
         ) from None
+
+
+def repeatable(rng: Any, default: int | None) -> int:
+    """An integer that, passed as `rng`, gives the draws that this `rng` gives."""
+    if rng is None:
+        return secrets.randbits(32) if default is None else default
+    drawn = draw_seed(rng)
+    return int(rng) if isinstance(rng, Integral) else _DRAWN + drawn
 
 
 def check_jobs(n_jobs: Any) -> None:
@@ -67,6 +80,26 @@ def _dispatch(
             yield from parallel(delayed(_run_batch)(task, own) for own in batches[i : i + step])
 
 
+def _bar(label: str, total: int | None, progress: bool | None) -> tqdm:
+    delay = 0 if progress else _QUIET_SECONDS
+    return tqdm(total=total, desc=label, disable=progress is False, delay=delay, leave=False)
+
+
+@contextmanager
+def counting(label: str, progress: bool | None) -> Iterator[Callable[[int], None]]:
+    """For work in one process: a function to call after each step, with the steps planned."""
+
+    def advance(planned: int) -> None:
+        bar.total = planned
+        bar.update()
+
+    with (
+        closing(_bar(label, None, progress)) as bar,
+        _controller().limit(limits=1, user_api="blas"),
+    ):
+        yield advance
+
+
 def run_tasks(
     task: Callable[[int], Result],
     count: int,
@@ -81,13 +114,7 @@ def run_tasks(
     """
     size = -(-count // _BATCHES)
     batches = [range(i, min(i + size, count)) for i in range(0, count, size)]
-    bar = tqdm(
-        total=count,
-        desc=label,
-        disable=progress is False,
-        delay=0 if progress else _QUIET_SECONDS,
-        leave=False,
-    )
+    bar = _bar(label, count, progress)
     # The outer limit stops threads of one process from undoing each other's.
     with closing(bar), _controller().limit(limits=1, user_api="blas"):
         finished = _dispatch(task, batches, n_jobs)

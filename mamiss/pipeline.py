@@ -88,6 +88,11 @@ class Estimate:
         return result
 
 
+def prepare(plan: Plan, design: Design, progress: bool | None = False) -> Plan:
+    """Do the work that all the strategy's samples share."""
+    return replace(plan, strategy=plan.strategy.prepared(design, (*plan.seed, 4), progress))
+
+
 def estimate(plan: Plan, design: Design, number: int) -> Estimate:
     """Run all four steps for one of the strategy's samples."""
     return average(plan, design, draw_sample(plan, design, number), number)

@@ -19,7 +19,7 @@ SETTINGS = {
     "complete": ("jackknife", "raise", []),
     "available": ("jackknife", "available", ["x3", "x4"]),
     "IPW": ("jackknife", "ipw", ["y"]),
-    "impute": ("jackknife", Impute(m=5), ["x3", "x4"]),
+    "impute": ("jackknife", Impute("em", m=5), ["x3", "x4"]),
 }
 
 

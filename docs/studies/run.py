@@ -11,7 +11,17 @@ from pathlib import Path
 import pandas as pd
 from lab import Lab
 
-STUDIES = ("defaults", "intervals", "imputation", "schomaker", "zhang", "wei", "xie", "yuan")
+STUDIES = (
+    "defaults",
+    "intervals",
+    "imputation",
+    "compatible",
+    "schomaker",
+    "zhang",
+    "wei",
+    "xie",
+    "yuan",
+)
 DOCS = Path(__file__).resolve().parents[1]
 
 

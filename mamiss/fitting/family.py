@@ -80,6 +80,10 @@ class Family:
         return isinstance(self.source, families.Binomial)
 
     @cached_property
+    def poisson(self) -> bool:
+        return isinstance(self.source, families.Poisson)
+
+    @cached_property
     def known_dispersion(self) -> bool:
         discrete = families.Binomial | families.Poisson | families.NegativeBinomial
         return isinstance(self.source, discrete)
@@ -119,7 +123,7 @@ class Family:
         with np.errstate(all="ignore"):
             return self.source.link.inverse_deriv(eta)
 
-    def _valid_mean(self, eta: Floats) -> Floats:
+    def valid_mean(self, eta: Floats) -> Floats:
         """The mean, with NaN wherever the link leaves the family's range."""
         mean = self.mean(eta)
         if isinstance(self.source, families.Gaussian):
@@ -128,6 +132,19 @@ class Family:
             inside = (mean >= 0) & (mean <= 1)
             return np.where(inside, np.clip(mean, _TINY, 1 - _TINY), np.nan)
         return np.where(mean >= 0, np.maximum(mean, 1e-100), np.nan)
+
+    def variance(self, mean: Any) -> Floats:
+        return np.asarray(self.source.variance(np.asarray(mean)))
+
+    def unit_deviance(self, eta: Floats, y: Floats) -> Floats:
+        """Each cell's deviance, with NaN where the mean is impossible."""
+        if self.linear:
+            return (y - eta) ** 2
+        if self.binomial and self.link_name == "logit":
+            loss = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))) - y * eta
+            return 2 * (loss + (xlogy(y, y) + xlogy(1 - y, 1 - y)))
+        with np.errstate(all="ignore"):
+            return self.source.resid_dev(y, self.valid_mean(eta)) ** 2
 
     def evaluate(
         self, eta: Floats, y: Floats, prior: Floats, observed: bool = False
@@ -140,7 +157,7 @@ class Family:
             return _logit(eta, y, prior)
         source = self.source
         with np.errstate(all="ignore"):
-            mean, slope = self._valid_mean(eta), self.slope(eta)
+            mean, slope = self.valid_mean(eta), self.slope(eta)
             variance = source.variance(mean)
             deviance = source.resid_dev(y, mean) ** 2 @ prior
             ratio = slope / variance
@@ -164,13 +181,13 @@ class Family:
 
     def pearson(self, eta: Floats, y: Floats, prior: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            mean = self._valid_mean(eta)
+            mean = self.valid_mean(eta)
             return ((y - mean) ** 2 / self.source.variance(mean)) @ prior
 
     def loglike(self, eta: Floats, y: Floats, var_weights: Floats, dispersion: Any = 1.0) -> Floats:
         """Each row's log-likelihood, as statsmodels defines it."""
         with np.errstate(all="ignore"):
-            mean = self._valid_mean(eta)
+            mean = self.valid_mean(eta)
             if mean.ndim == 1:
                 return self.source.loglike_obs(y, mean, var_weights, dispersion)
             return np.array(

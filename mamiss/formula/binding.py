@@ -108,8 +108,10 @@ def read(
         sources = tuple(places[name] for name in reads[atom])
         factor = Factor(atom.label, sources, expression, not froze, atom == formula.response)
         factors[atom] = learn_factor(factor, table)
+        if expression is not None:
+            expression.as_one_of(len(source.frames))
     helpers = [learn_factor(Factor(name, (places[name],)), table) for name in auxiliary]
-    found = list(formula.warnings)
+    found = [*formula.warnings, *deriver.warnings]
     found += [w for f in factors.values() for w in f.warnings(table, not f.is_response)]
     found += [w for f in helpers for w in f.warnings(table, regressor=False)]
     response = None if formula.response is None else factors.pop(formula.response)

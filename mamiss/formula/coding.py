@@ -90,16 +90,17 @@ class Coding:
             total += np.where(observed, data[:, 0] if observed.any() else 0.0, np.nan)
         return total
 
+    def codes(self, atom: Atom, values: Values) -> Ints:
+        """(n,) places among the fit's levels, with -1 for a gap or for a level that it lacks."""
+        known = {level: i for i, level in enumerate(self.levels[atom])}
+        return np.array([known.get(level, -1) for level in values.levels or ()] + [-1])[values.data]
+
     def rejects(self, atom: Atom, table: Table) -> Mask:
         """(n,) the rows on which a factor is undefined, or has a level that the fit lacks."""
         values, undefined = self.factors[atom].attempt(table)
         if atom not in self.levels:
             return undefined
-        known = set(self.levels[atom])
-        return (
-            undefined
-            | np.array([*(v not in known for v in values.levels or ()), False])[values.data]
-        )
+        return self.factors[atom].observed(table) & (self.codes(atom, values) < 0)
 
     def _evaluate(self, atom: Atom, table: Table, strict: bool) -> tuple[Floats, Mask]:
         factor = self.factors[atom]
@@ -109,9 +110,7 @@ class Coding:
         values = factor.evaluate(table)
         if atom not in self.levels:
             return values.data, observed
-        known = {level: i for i, level in enumerate(self.levels[atom])}
-        found = values.levels or ()
-        codes = np.array([known.get(level, -1) for level in found] + [-1])[values.data]
+        known, found, codes = self.levels[atom], values.levels or (), self.codes(atom, values)
         unseen = [found[i] for i in np.unique(values.data[observed & (codes < 0)])]
         if unseen and strict:
             raise MamissError(

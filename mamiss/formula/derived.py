@@ -25,7 +25,7 @@ from ..intake.hygiene import as_written
 from ..intake.rows import Source
 from ..intake.variables import Table, Variable, read_like, read_table
 from . import probes, vocabulary
-from .expression import Expression, has_rows, is_boxed
+from .expression import Expression, cells, has_rows, is_boxed
 from .factors import Factor
 from .names import PREFIX, Names, variables_in
 
@@ -52,6 +52,7 @@ class Deriver:
         self.source, self._scope, self._role = source, scope, role
         self._columns = dict.fromkeys(source.whole.columns.tolist())
         self.recipes: dict[str, Recipe | None] = {}
+        self.warnings: list[str] = []
         self._added: dict[tuple[str, bool], str] = {}
 
     def add_outside(self, name: str, values: Any) -> None:
@@ -96,6 +97,7 @@ class Deriver:
             self._rowwise.add(node)
             return node
         text, guarded = self._text(node), vocabulary.guards_gaps(node)
+        self.warnings += vocabulary.logic_warnings(node, text, self._is_boolean)
         elementwise = vocabulary.is_elementwise(node, self._names)
         if not isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):
             self._replace_children(node, partial(self._visit, outermost=outermost and elementwise))
@@ -114,6 +116,12 @@ class Deriver:
             return self._derive(self._tried(node)[0], text, "row", gaps=False)
         return node
 
+    def _is_boolean(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.Name) and variables_in(node):
+            values = self.source.whole.get(self._names.variables[variables_in(node)[0]])
+            return values is not None and pd.api.types.infer_dtype(values) == "boolean"
+        return isinstance(node, ast.Compare)
+
     def _rearranges(self, node: ast.expr) -> bool:
         expression, values, result = self._tried(node)
         return not isinstance(result, Exception) and expression.rearranges(values)
@@ -125,7 +133,8 @@ class Deriver:
             return node if whole is None else self._with_gaps(node, text, trusted=False)
         if not has_rows(result, len(values[0])):
             return node
-        if probes.is_rowwise(expression, values, result):
+        grouped = vocabulary.names_groups(node, self._names)
+        if not grouped and probes.is_rowwise(expression, values, result):
             self._rowwise.add(node)
             return node
         if not vocabulary.ranks(node) and probes.reads_order(expression, values, result):
@@ -169,9 +178,21 @@ class Deriver:
             result = expression(values)
         if not has_rows(result, len(values[0])):
             return node  # a window or a slice, which the code around it completes
-        if not sequential and probes.is_rowwise(expression, values, result):
+        alone = self._rowwise.issuperset(vocabulary.operands(node))
+        alone &= not (sequential or vocabulary.names_groups(node, self._names))
+        if alone and probes.is_rowwise(expression, values, result):
             reach = "row"
         careful = not (trusted or vocabulary.moves_gaps(node))
+        if (
+            careful
+            and vocabulary.lags_out_of_sight(node, self._names)
+            and not pd.isna(cells(result)).any()
+        ):
+            self.warnings.append(
+                f"{text!r} has a lag inside it, and yet a value in the first rows, which have "
+                "nothing before them. If a comparison has made False of those gaps, return the "
+                "lag from the function, and compare in the formula."
+            )
         return self._derive(expression, text, reach, gaps=True, careful=careful)
 
     def _input(self, node: Any) -> Any:
@@ -204,6 +225,11 @@ class Deriver:
             parts = _split(text, result).items()
             versions.append(
                 {n: _spread(own, rows, known, len(self.source.whole)) for n, own in parts}
+            )
+        if reach == "subset" and self.source.positions is not None and "groupby" in text:
+            self.warnings.append(
+                f"{text!r} is computed on the rows of the subset alone. To use all rows, add it "
+                "to the data as a column; to confirm the subset, pass only those rows as data."
             )
         nodes = []
         for place, part in enumerate(versions[0]):

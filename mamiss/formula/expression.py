@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,10 +13,29 @@ import pandas as pd
 import patsy
 
 from ..arrays import Mask
+from ..exceptions import MamissError
 from ..intake.containers import as_series, has_labels, is_column
+from .functions import Polynomial
 from .names import PREFIX, Names, variables_in
 
 _LOGARITHMS = {"log", "log2", "log10"}
+
+
+class _WithoutLambdas(ast.NodeTransformer):
+    """patsy cannot run code that opens a scope, so a lambda becomes a named function."""
+
+    def __init__(self, names: Names) -> None:
+        self._names = names
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Lambda) and not variables_in(node):
+            return self._names.constant(self._names.value(node))
+        if isinstance(node, ast.Lambda | ast.comprehension):
+            raise MamissError(
+                "A formula cannot hold a comprehension, or a lambda that names a column. Define "
+                "a function that takes the columns as arguments, and call it in the formula."
+            )
+        return self.generic_visit(node)
 
 
 class Expression:
@@ -33,7 +53,7 @@ class Expression:
     def __init__(self, tree: ast.expr, names: Names) -> None:
         self.numbers = variables_in(tree)
         self.variables = tuple(names.variables[number] for number in self.numbers)
-        self.logged = self._arguments_of(tree, _LOGARITHMS)
+        self.logged = self._arguments_of(tree, _LOGARITHMS, products=True)
         self.boxed = self._arguments_of(tree, {"C"})
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         self.arrays = {
@@ -43,14 +63,17 @@ class Expression:
             and all(hasattr(values, a) or not hasattr(pd.Series, a) for a in used)
         }
         self.as_floats = False
-        self._bind(ast.unparse(tree), dict(names.captured))
+        code = ast.unparse(_WithoutLambdas(names).visit(copy.deepcopy(tree)))
+        self._bind(code, dict(names.captured))
 
-    def _arguments_of(self, tree: ast.AST, functions: set[str]) -> set[str]:
+    def _arguments_of(self, tree: ast.AST, functions: set[str], products: bool = False) -> set[str]:
         found = set()
         for node in ast.walk(tree):
             match node:
-                case ast.Call(ast.Name(name) | ast.Attribute(_, name), [ast.Name() as own, *_]):
-                    if name in functions:
+                case ast.Call(ast.Name(name) | ast.Attribute(_, name), [own, *_]):
+                    if name in functions and (
+                        isinstance(own, ast.Name) or (products and _is_product(own))
+                    ):
                         found |= {self.variables[self.numbers.index(i)] for i in variables_in(own)}
         return found
 
@@ -76,6 +99,12 @@ class Expression:
         )
         if not self.as_floats or self._passes:
             self._memorize(values)
+
+    def as_one_of(self, copies: int) -> None:
+        """Tell the transforms that count rows that they have learnt from a stack."""
+        for transform in self._state["transforms"].values():
+            if isinstance(transform, Polynomial):
+                transform.as_one_of(copies)
 
     def _floats_serve(self, values: Sequence[pd.Series], whole: Any, wide: Any) -> bool:
         """They do if they change nothing, or if the integers have overflowed."""
@@ -150,6 +179,12 @@ class Expression:
         self._bind(code, captured)
         for name, attributes in learnt.items():
             vars(self._state["transforms"][name]).update(attributes)
+
+
+def _is_product(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div | ast.Pow):
+        return _is_product(node.left) and _is_product(node.right)
+    return isinstance(node, ast.Name | ast.Constant)
 
 
 def is_boxed(value: Any) -> bool:

@@ -99,12 +99,15 @@ class Factor:
         except Exception as error:
             self._refuse_text(table)
             cause = error.__cause__ or error
-            advice = "Correct the term, or add it to the data as a column."
-            if "outermost knots" in str(cause):
-                advice = "Give bs() a lower_bound and upper_bound that cover all values."
+            if "new category" in str(cause):
+                raise MamissError(
+                    f"In {self.label!r}, a categorical cannot take a value that is not among its "
+                    "levels. Write g.astype(object).fillna(...), or add the level to the column."
+                ) from error
             raise MamissError(
                 f"Cannot evaluate {self.label!r}: {type(cause).__name__}: "
-                f"{str(cause).splitlines()[0] if str(cause) else ''}. {advice}"
+                f"{str(cause).splitlines()[0] if str(cause) else ''}. Correct the term, "
+                "or add it to the data as a column."
             ) from error
 
     def _interpret(self, result: Any, table: Table, count: int) -> tuple[Values, Mask]:
@@ -124,8 +127,6 @@ class Factor:
             return Values(matrix), ~(np.abs(matrix) < 1e100).all(axis=1)
         if not boxed and data.dtype.kind in "mM":
             hygiene.refuse_dates(self.label, data.unique().tolist(), self.is_response)
-        if not boxed and data.dtype.kind != "b":
-            self._refuse_text(table)
         declared = self._declared_levels(result, table) if boxed else None
         if declared is not None:
             known = pd.Index(declared, dtype=object, tupleize_cols=False)
@@ -166,6 +167,8 @@ class Factor:
             f"observed values (rows {listing(table.index[where], 3)}; {inputs}). These are "
             "not gaps. Change the transform, leave the rows out with subset=, or set the "
             "values to NaN if they stand for missing ones."
+            + " A spline ends at its lower_bound and upper_bound; widen those."
+            * ("bs(" in self.label)
         )
 
     def _refuse_text(self, table: Table) -> None:
@@ -219,4 +222,8 @@ def learn_factor(factor: Factor, table: Table) -> Factor:
         )
     with factor.explaining(table):
         factor.expression.learn(factor.inputs(table))
+        texts = any(table.variables[j].levels for j in factor.sources)
+        result = factor.expression(factor.inputs(table)) if texts else None
+    if is_column(result) and as_series(result).infer_objects().dtype.kind not in "biufmM":
+        factor._refuse_text(table)
     return factor

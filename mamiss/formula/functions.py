@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import patsy
 import patsy.builtins
+from patsy.splines import BS
 
 from ..arrays import Floats
 
@@ -37,6 +38,10 @@ class Polynomial:
     def memorize_finish(self) -> None:
         pass
 
+    def as_one_of(self, copies: int) -> None:
+        """The data were several imputations, and the columns are normal on one."""
+        self.norms[0] /= np.sqrt(copies)
+
     def transform(self, x: Any, degree: int = 1, *, raw: bool = False) -> Floats:
         x = np.asarray(x, dtype=float)
         if raw:
@@ -47,6 +52,16 @@ class Polynomial:
         return np.column_stack(columns[2:])
 
 
+class Spline(BS):
+    """patsy's ``bs``, undefined in the rows beyond its knots, where patsy refuses all rows."""
+
+    def transform(self, x: Any, *args: Any, **options: Any) -> Floats:
+        x = np.asarray(x, dtype=float).ravel()
+        inside = (x >= self._all_knots.min()) & (x <= self._all_knots.max())
+        basis = super().transform(np.where(inside, x, self._all_knots.min()), *args, **options)
+        return np.where(inside[:, None], basis, np.nan)
+
+
 def cbind(*columns: Any) -> Floats:
     return np.column_stack(columns).astype(float)
 
@@ -55,6 +70,7 @@ BUILT_IN: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "np": np,
     "poly": patsy.stateful_transform(Polynomial),
+    "bs": patsy.stateful_transform(Spline),
     "cbind": cbind,
     "TRUE": True,
     "FALSE": False,

@@ -90,7 +90,11 @@ class Names(ast.NodeTransformer):
         name = node.id
         own = name in self._scope and (callable(self._scope[name]) or not called)
         # "from numpy import *" brings in a poly that has nothing to do with regression.
-        if own and self._scope[name] is not np.poly:
+        if (
+            own
+            and self._scope[name] is not np.poly
+            and not (name == "bs" and self._scope[name] is patsy.bs)
+        ):
             self.captured[name] = self._scope[name]
         elif name in BUILT_IN:
             self.captured[name] = BUILT_IN[name]

@@ -179,6 +179,10 @@ def parse_terms(text: str, columns: Collection[str], rest: Sequence[str]) -> lis
 
 def _check_removed(term: Term, columns: Collection[str]) -> None:
     for atom in term:
+        if atom.text.startswith("offset("):
+            raise MamissError(
+                f"'-' would remove {atom.label}. To subtract it, write + offset(-...)."
+            )
         if atom.is_column and atom.text not in columns:
             raise MamissError(
                 f"The formula removes {atom.text!r}, which is not a column of the data."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from types import CodeType
 from typing import Any
@@ -19,12 +19,13 @@ VALUES = (
     *(ast.Attribute, ast.Subscript, ast.ListComp, ast.IfExp),
 )
 
-_FILLS = {"fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num"}
+_FILLS = {"fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num", "fmax", "fmin"}
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 _CHOICES = {"where", "mask", "select"}
 _ORDER = {
     *("shift", "diff", "pct_change", "rolling", "expanding", "ewm", "roll"),
     *("cumsum", "cumprod", "cummax", "cummin", "cumcount", "ffill", "bfill", "interpolate"),
+    *("first", "last"),
 }
 _ELEMENTWISE = [np.where, np.clip, abs, *(BUILT_IN[name] for name in ("I", "C", "cbind"))]
 _LIBRARIES = {"numpy", "pandas", "scipy", "patsy", "sklearn", "statsmodels", "mamiss"}
@@ -71,7 +72,12 @@ def operands(node: ast.AST) -> list[ast.AST]:
     parts = (
         own.value if isinstance(own, ast.keyword) else own for own in ast.iter_child_nodes(node)
     )
-    return [own for own in parts if variables_in(own)]
+    method = getattr(node, "func", None)
+    return [
+        own.value if own is method and isinstance(own, ast.Attribute) else own
+        for own in parts
+        if variables_in(own)
+    ]
 
 
 def is_elementwise(node: ast.AST, names: Names) -> bool:
@@ -104,7 +110,12 @@ def _handles_gaps(node: ast.Call, names: Names) -> bool:
         ):
             return True
     return (
-        name in _FILLS | _TESTS
+        name in _FILLS | _TESTS | {"ewm", "expanding"}
+        or (
+            name == "replace"
+            and getattr(next(iter(node.args), None), "attr", None) in ("nan", "NA")
+        )
+        or (str(name).startswith("nan") and "axis" in keywords)
         or ("fill_value" in keywords and name != "shift")
         # With a second variable, there is no telling whose gaps the function fills.
         or (len(variables_in(node)) == 1 and bool(_inside(node, names) & _FILLS))
@@ -136,6 +147,33 @@ def moves_gaps(node: ast.AST) -> bool:
         "shift",
         "diff",
     )
+
+
+def names_groups(node: ast.AST, names: Names) -> bool:
+    """Groups of one row would pass for code that reads a single row."""
+    return "groupby" in _calls(node) | _inside(node, names)
+
+
+def lags_out_of_sight(node: ast.AST, names: Names) -> bool:
+    """Whether a lag is inside a function, where what becomes of its first rows cannot be seen."""
+    inner = {name for own in ast.walk(node) if isinstance(own, ast.Lambda) for name in _calls(own)}
+    return bool((inner | _inside(node, names)) & {"shift", "diff", "pct_change"})
+
+
+def logic_warnings(
+    node: ast.AST, text: str, is_boolean: Callable[[ast.AST], bool]
+) -> Iterator[str]:
+    """Arithmetic on booleans, and logic on numbers, do not do what they do in R or Stata."""
+    match node:
+        case ast.BinOp(left, ast.Add(), right) if is_boolean(left) and is_boolean(right):
+            yield f"In {text!r}, '+' between booleans means 'or'. To count them, multiply one by 1."
+        case ast.Call(ast.Attribute(owner, "diff")) if is_boolean(owner):
+            yield f"In {text!r}, the difference of a boolean has no sign. Write (1 * x).diff()."
+        case ast.Compare(_, _, [ast.BinOp(ast.Constant(), ast.BitOr() | ast.BitAnd()), *_]):
+            yield (
+                f"In {text!r}, '|' and '&' are applied before the comparison. Put each "
+                "comparison in brackets, or write x.isin([...])."
+            )
 
 
 def ranks(node: ast.AST) -> bool:

@@ -16,6 +16,7 @@ from ..fitting.fits import Status
 from ..fitting.problem import plain_problem
 from ..pipeline import Estimate
 from ..planning.resolve import Setup
+from .imputation_notes import chain_of
 from .roster import Roster
 
 
@@ -62,7 +63,7 @@ def diagnose(setup: Setup, roster: Roster) -> pd.Series:
     plan, estimates, weights = setup.plan, roster.estimates, roster.weights
     weightings = [estimate.weighting for estimate in estimates]
     shares = weights[weights > 0] / weights.sum()
-    used = rows_used(estimates[0])
+    used, chain = rows_used(estimates[0]), chain_of(setup)
     figures: dict[str, Any] = {
         "missing": plan.strategy.label,
         "candidates": plan.rule.label,
@@ -82,6 +83,9 @@ def diagnose(setup: Setup, roster: Roster) -> pd.Series:
         "rows_with_leverage_one": max(w.skipped for w in weightings),
         "missingness_pvalue": np.nan,
         "weight_spread": np.nan,
+        "seed": np.nan if setup.rng is None else setup.rng,
+        "imputation_sweeps": np.nan if chain is None else chain.sweeps,
+        "imputation_autocorrelation": np.nan if chain is None else chain.autocorrelation,
     }
     if plan.strategy.reach == "answered":
         figures["missingness_pvalue"] = missingness_pvalue(setup.dataset.design)

@@ -11,6 +11,7 @@ from ..checks import counted, listing
 from ..pipeline import Estimate
 from ..planning.resolve import Setup
 from .diagnostics import failures
+from .imputation_notes import imputation_warnings
 from .pooling import Inference
 from .roster import Roster
 
@@ -22,7 +23,7 @@ def fit_warnings(setup: Setup, inference: Inference, roster: Roster) -> list[str
     found = [
         *_degenerate_fits(setup, inference, roster),
         *_depends_on_zero(setup),
-        *_imputation(setup, inference),
+        *imputation_warnings(setup, inference),
         *_shares_without_trials(setup, inference),
     ]
     stages = [note for estimate in inference.estimates for note in estimate.sample.notes]
@@ -100,29 +101,6 @@ def _depends_on_zero(setup: Setup) -> Iterator[str]:
                 f"{listing(design.names[j] for j in far)} are more than {_FAR:g} standard "
                 "deviations from it. Wrap them in center(), or use missing='available'."
             )
-
-
-def _imputation(setup: Setup, inference: Inference) -> Iterator[str]:
-    if setup.plan.strategy.prediction != "fill":
-        return
-    tables = [e.sample.completed for e in inference.estimates if e.sample.completed]
-    if inference.multiple and all(np.array_equal(t.values, tables[0].values) for t in tables[1:]):
-        yield (
-            "All imputations are the same, so the standard errors ignore the "
-            "gaps. An imputer must draw at random (for IterativeImputer, "
-            "sample_posterior=True)."
-        )
-    table = setup.dataset.table
-    gaps = np.flatnonzero(table.missing.any(axis=0))
-    seen = (~table.missing[:, gaps]).astype(np.float32)
-    apart = np.argwhere(np.triu(seen.T @ seen == 0, 1))
-    if len(apart):
-        pairs = [" and ".join(table.variables[j].name for j in gaps[pair]) for pair in apart]
-        yield (
-            f"Never observed together: {listing(pairs, 3)}. The data say nothing of how "
-            "they are related, so coefficients that hold one of them fixed rest on the "
-            "imputer's assumption."
-        )
 
 
 def _shares_without_trials(setup: Setup, inference: Inference) -> Iterator[str]:

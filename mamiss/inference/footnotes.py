@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..checks import counted, listing
 from ..planning.resolve import Setup
+from .imputation_notes import imputation_remarks
 from .pooling import Inference
 
 _OPTION_NAMES = {"missing": "Missing", "candidates": "Candidates", "method": "Weights"}
@@ -30,8 +31,9 @@ def remarks(setup: Setup, inference: Inference, diagnostics: pd.Series) -> Itera
             f"{diagnostics['missingness_pvalue']:.2g}), which can bias these coefficients. "
             "Check them against missing='impute'."
         )
-    if setup.plan.strategy.prediction == "fill":
-        yield from _imputation(setup, inference)
+    yield from imputation_remarks(setup, inference)
+    if setup.rng is not None:
+        yield f"The seed is {setup.rng}: fit(rng={setup.rng}) repeats this table."
 
 
 def _rows(diagnostics: pd.Series) -> Iterator[str]:
@@ -75,37 +77,3 @@ def _intervals(setup: Setup, inference: Inference, diagnostics: pd.Series) -> It
         yield "The weights treat rows as independent; only the standard errors do not."
     if kind in ("HC1", "HC2", "HC3") and not plan.family.linear:
         yield f"As in statsmodels, {kind} equals HC0 outside linear models."
-
-
-def _imputation(setup: Setup, inference: Inference) -> Iterator[str]:
-    dataset = setup.dataset
-    gaps = dataset.design.term_gaps
-    if not inference.multiple and (dataset.completions or not dataset.design.complete.all()):
-        yield (
-            "Single imputation understates standard errors and, as the response helps to "
-            "predict the gaps, can overstate effects. Use Impute(m=20)."
-        )
-    own = [
-        variable.name
-        for variable, gap in zip(dataset.table.variables, dataset.table.missing.T, strict=True)
-        if variable.name in dataset.recipes and gap.any()
-    ]
-    if own and not dataset.completions:
-        yield (
-            f"{listing(own, 3)} is computed once from the observed data. Its gaps, such as the "
-            "first row of a lag, are imputed as those of a variable of its own."
-        )
-    curved = [
-        setup.plan.space.names[t]
-        for t in np.flatnonzero(gaps)
-        if len(term := dataset.coding.formula.terms[t]) > 1
-        or (
-            any(mark in term[0].text for mark in ("*", "bs(", "cr(", "square(", "power("))
-            and not term[0].is_column
-        )
-    ]
-    if curved and not dataset.completions:
-        yield (
-            f"Variables are imputed before {listing(curved, 3)} is formed from them, which "
-            "pulls the coefficients of interactions and powers towards zero."
-        )

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from ..arrays import unique_rows
+from ..checks import check_choice
 from ..design.model_data import Dataset
+from ..exceptions import MamissError
 from ..intake.variables import Table
 
 
@@ -37,3 +41,22 @@ def completed_frame(table: Table) -> pd.DataFrame:
         elif variable.kind in ("boolean", "text", "date"):
             frame[variable.name] = np.asarray(frame[variable.name])
     return frame
+
+
+def observed_and_imputed(
+    table: Table, completed: Sequence[Table], names: Sequence[str] | str | None
+) -> dict[str, tuple[pd.Series, pd.Series, int]]:
+    """For these variables, or else all with gaps, the most incomplete first."""
+    counts = table.missing.sum(axis=0)
+    places = {table.variables[j].name: j for j in np.argsort(-counts, kind="stable") if counts[j]}
+    if not (places and completed):
+        raise MamissError("This fit has no imputed values. Fit with missing='impute'.")
+    names = [names] if isinstance(names, str) else list(names or places)
+    for name in names:
+        check_choice("imputed variable", name, places)
+    seen, frames = table.to_frame(), [own.to_frame() for own in completed]
+    return {
+        name: (seen[name][~gaps], pd.concat([f[name][gaps] for f in frames]), int(gaps.sum()))
+        for name in names
+        for gaps in [table.missing[:, places[name]]]
+    }

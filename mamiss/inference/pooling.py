@@ -12,6 +12,7 @@ from scipy import special
 from ..arrays import Floats, Ints, Mask
 from ..checks import check_fraction
 from ..fitting.covariance import Covariance
+from ..intake.variables import Table
 from ..pipeline import Estimate
 from .variances import Spread
 
@@ -72,6 +73,11 @@ class Inference:
     @property
     def boxed(self) -> bool:
         return self.estimates[0].weighting.anchor is not None
+
+    @property
+    def completed(self) -> list[Table]:
+        """The completed data sets, if there are any."""
+        return [e.sample.completed for e in self.estimates if e.sample.completed is not None]
 
     @cached_property
     def each_params(self) -> Floats:

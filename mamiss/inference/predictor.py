@@ -14,9 +14,10 @@ from ..checks import check_choice, counted
 from ..design.matrix import Design
 from ..design.new_rows import new_design
 from ..exceptions import MamissError, warn
-from ..missing.imputation.fill import Filler
+from ..missing.imputation.strategy import Completing
 from ..pipeline import without_terms
 from ..planning.resolve import Setup
+from .marginal import Marginal
 from .pooling import Inference, Pooled
 
 
@@ -28,9 +29,18 @@ class Predictor:
         self._params: dict[bytes, Floats | None] = {}
 
     @cached_property
-    def _filler(self) -> Filler:
-        completed = [estimate.sample.design for estimate in self._inference.estimates]
-        return Filler.learn(completed, self._inference.columns)
+    def _marginal(self) -> Marginal | None:
+        plan = self._setup.plan
+        if not isinstance(plan.strategy, Completing):
+            return None
+        return Marginal(plan.strategy.variables, self._inference, plan.family)
+
+    def _design(self, exog: Any, offset: Any, exposure: Any, which: str) -> tuple[Design, pd.Index]:
+        check_choice("which", which, ("mean", "linear"))
+        design, table = new_design(self._setup.dataset, exog, offset, exposure)
+        if self._marginal is not None:
+            design = self._marginal.equivalent(design, table, which)
+        return design, table.index
 
     def _groups(self, design: Design) -> Iterator[tuple[Ints, Floats, Mask | None]]:
         """Rows, their columns and, if they lack a term of the fit, those they have."""
@@ -38,8 +48,7 @@ class Predictor:
         needed = design.term_of[self._inference.columns]
         whole: Mask = design.observed[:, needed].all(axis=1)
         if mode in ("zero", "fill") or whole.all():
-            X = self._filler.fill(design) if mode == "fill" and not whole.all() else design.X
-            yield np.arange(len(X)), X, None
+            yield np.arange(len(design.X)), design.X, None
             return
         observed, which = unique_rows(design.observed | whole[:, None])
         for terms, rows in zip(observed, members(which[design.pattern]), strict=False):
@@ -65,9 +74,7 @@ class Predictor:
         return self._params[key]
 
     def predict(self, exog: Any, offset: Any, exposure: Any, which: str) -> pd.Series:
-        check_choice("which", which, ("mean", "linear"))
-        design, table = new_design(self._setup.dataset, exog, offset, exposure)
-        index = table.index
+        design, index = self._design(exog, offset, exposure, which)
         eta = np.full(len(index), np.nan)
         for rows, X, observed in self._groups(design):
             params = self._params_for(observed)
@@ -76,10 +83,11 @@ class Predictor:
         self._report_gaps(eta)
         return pd.Series(eta if which == "linear" else self._setup.plan.family.mean(eta), index)
 
-    def with_errors(self, exog: Any, offset: Any, exposure: Any) -> tuple[Pooled, pd.Index]:
+    def with_errors(
+        self, exog: Any, offset: Any, exposure: Any, which: str
+    ) -> tuple[Pooled, pd.Index]:
         """The linear predictors."""
-        design, table = new_design(self._setup.dataset, exog, offset, exposure)
-        index = table.index
+        design, index = self._design(exog, offset, exposure, which)
         eta, se, df = np.full((3, len(index)), np.nan)
         for rows, X, observed in self._groups(design):
             inference = self._repeated(observed)

@@ -16,7 +16,7 @@ from ..design.groups import group_codes
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..parallel import check_jobs, draw_seed, run_tasks
-from ..pipeline import Plan, estimate
+from ..pipeline import Plan, estimate, prepare
 from ..planning.resolve import Setup
 from .pooling import Inference
 from .roster import Roster
@@ -94,6 +94,7 @@ def _replicate(
         rows = np.concatenate([clusters[i] for i in rows])
     plan, design = replace(plan, strategy=plan.strategy.take(rows), seed=seed), design.take(rows)
     try:
+        plan = prepare(plan, design)
         estimates = [estimate(plan, design, i) for i in range(plan.strategy.count)]
     except (MamissError, np.linalg.LinAlgError) as error:
         return str(error)

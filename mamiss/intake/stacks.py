@@ -41,11 +41,16 @@ def find_imputations(frame: pd.DataFrame, rows: Ints) -> tuple[str, list[Ints]] 
         codes, numbers = pd.factorize(labels, sort=True)
         if len(np.unique(codes[rows])) < 2 or (not sure and (codes < 0).any()):
             continue
+        # A label for the original data sorts after the numbers.
+        order = np.argsort([not _is_original(number) for number in numbers], kind="stable")
+        codes, numbers = np.append(np.argsort(order), -1)[codes], numbers[order]
         blocks = members(codes + 1)[1:]
-        if not sure and not _alike([frame.iloc[block] for block in blocks]):
+        if not sure and not _alike([frame.iloc[block] for block in blocks], 0.5):
             continue
         original = _is_original(numbers[0]) and (
-            len({len(block) for block in blocks}) > 1 or _more_gaps(frame, *blocks[:2])
+            isinstance(numbers[0], str)
+            or len({len(block) for block in blocks}) > 1
+            or _more_gaps(frame, *blocks[:2])
         )
         chosen = [i for i in np.unique(codes[rows]).tolist() if i >= original]
         return name, _matched(frame, name, [blocks[i] for i in chosen], blocks[0])
@@ -82,15 +87,15 @@ def _matched(frame: pd.DataFrame, marker: str, blocks: list[Ints], base: Ints) -
     )
 
 
-def _alike(frames: Sequence[pd.DataFrame]) -> bool:
-    """Whether these look like versions of the same rows."""
+def _alike(frames: Sequence[pd.DataFrame], share: float) -> bool:
+    """Whether these look like versions of the same rows, with over this `share` of cells alike."""
     if len({len(frame) for frame in frames}) > 1:
         return False
     first, last = (f.select_dtypes("number").to_numpy(float, na_value=np.nan) for f in frames[-2:])
     same = ((first == last) | (np.isnan(first) & np.isnan(last))).mean(axis=0)
     varied = np.array([len(np.unique(own[~np.isnan(own)])) >= 10 for own in first.T], dtype=bool)
     # In a panel, something differs in nearly every row from one wave to the next.
-    return bool(varied.any() and same[varied].min() > 0.2 and 0.7 < same[varied].mean() < 1)
+    return bool(varied.any() and same[varied].min() > 0.2 and share < same[varied].mean() < 1)
 
 
 def stack_warnings(frame: pd.DataFrame) -> Iterator[str]:
@@ -106,7 +111,7 @@ def stack_warnings(frame: pd.DataFrame) -> Iterator[str]:
     size = labels.nunique(dropna=False)
     if size < 10 or len(labels) % size or not labels[size:].equals(labels[:-size]):
         return
-    if _alike([frame.iloc[-2 * size : -size], frame.iloc[-size:]]):
+    if _alike([frame.iloc[-2 * size : -size], frame.iloc[-size:]], 0.7):
         yield (
             f"The data look like {len(labels) // size} imputations of {size:,} rows, one below "
             "the other. As one sample they give standard errors that are far too small. Pass "

@@ -78,6 +78,10 @@ class Strategy:
     def sample(self, family: Family, design: Design, number: int, seed: tuple[int, ...]) -> Sample:
         raise NotImplementedError
 
+    def prepared(self, design: Design, seed: tuple[int, ...], progress: bool | None) -> Self:
+        """The strategy after any work that all its samples share."""
+        return self
+
     def take(self, rows: Ints) -> Self:
         """The same strategy for a resample of the rows."""
         return self

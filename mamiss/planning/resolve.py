@@ -18,11 +18,12 @@ from ..design.model_data import Dataset
 from ..exceptions import MamissError
 from ..formula.response import check_varies
 from ..missing.imputation.options import Impute
-from ..missing.imputation.strategy import bind_imputation
+from ..missing.imputation.strategy import Imputing, bind_imputation
 from ..missing.ipw import IPW, bind_ipw
 from ..missing.sample import Sample, Strategy
 from ..missing.unweighted import AVAILABLE, DROP, NO_GAPS, ZERO
-from ..pipeline import Plan, draw_sample, form_candidates
+from ..parallel import draw_seed, repeatable
+from ..pipeline import Plan, draw_sample, form_candidates, prepare
 from ..weighting import Criterion, criterion_of
 from . import auto
 from .combinations import check_combination
@@ -42,19 +43,25 @@ class Choices:
 
 @dataclass(frozen=True)
 class Setup:
-    """A plan, the data as coded for it, and the reason for each automatic choice."""
+    """A plan, the data as coded for it, and the reason for each automatic choice.
+
+    `rng` repeats the fit's random draws; it is None if there are none.
+    """
 
     plan: Plan
     dataset: Dataset
     reasons: Mapping[str, str]
     notes: tuple[str, ...]
+    rng: int | None
 
 
 def is_auto(option: Any) -> bool:
     return isinstance(option, str) and option == "auto"
 
 
-def make_setup(dataset: Dataset, choices: Choices, method: Any, select: bool, seed: int) -> Setup:
+def make_setup(
+    dataset: Dataset, choices: Choices, method: Any, select: bool, rng: Any, progress: bool | None
+) -> Setup:
     family, reasons = dataset.response.family, {}
     criterion = None if is_auto(method) else criterion_of(method)
     missing = choices.missing
@@ -80,10 +87,14 @@ def make_setup(dataset: Dataset, choices: Choices, method: Any, select: bool, se
         rule, reasons["candidates"] = auto.choose_candidates(
             dataset.design, space, strategy, family
         )
-    plan = Plan(family, space, strategy, rule, criterion, select, (seed,))
+    imputes = isinstance(strategy, Imputing) and strategy.table.missing.any()
+    # Nobody asked for random draws, so a script must print the same table twice.
+    rng = repeatable(rng, 0 if imputes and "missing" in reasons else None)
+    plan = Plan(family, space, strategy, rule, criterion, select, (draw_seed(rng),))
+    plan = prepare(plan, dataset.design, progress)
     if criterion.own_weights is not None:
         plan = _with_own_weights(plan, dataset, method)
-    return Setup(plan, dataset, reasons, notes)
+    return Setup(plan, dataset, reasons, notes, rng if imputes or criterion.name == "arm" else None)
 
 
 def _bind(missing: str | IPW | Impute, dataset: Dataset, predictors: Design | None) -> Strategy:

@@ -1,4 +1,4 @@
-"""The five plots. Each shows only its leading items, so that it stays legible."""
+"""Plots of a fit. Each shows only its leading items, so that it stays legible."""
 
 from __future__ import annotations
 
@@ -16,23 +16,26 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BLUE, _ORANGE, _GREY, _PALE = "#1f5f99", "#d9772b", "#8c8c8c", "#e9eef3"
+BLUE, ORANGE, _GREY, _PALE = "#1f5f99", "#d9772b", "#8c8c8c", "#e9eef3"
 _MOST_PATTERNS, _MOST_VARIABLES = 20, 25
 MOST_DOTS = 100
 
 
+def new_figure(width: float, height: float) -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
 def _axes(ax: Axes | None, rows: int) -> tuple[Any, Axes]:
-    if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-        ax = plt.subplots(figsize=(7.5, max(3.0, 1.5 + 0.27 * rows)), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax.figure, ax
+    own = new_figure(7.5, max(3.0, 1.5 + 0.27 * rows)).add_subplot() if ax is None else ax
+    own.spines[["top", "right"]].set_visible(False)
+    return own.figure, own
 
 
-def _tidy(names: Iterable[Any], width: int = 32) -> list[str]:
+def tidy_labels(names: Iterable[Any], width: int = 32) -> list[str]:
     """Abridge long names, and keep $ from starting mathematics."""
     return [abridge(str(name), width).replace("$", r"\$") for name in names]
 
@@ -58,8 +61,8 @@ def plot_missing(patterns: pd.DataFrame, ax: Axes | None) -> Figure:
     variables = np.argsort(-shares, kind="stable")[:_MOST_VARIABLES]
     shown = min(len(counts), _MOST_PATTERNS)
     figure, ax = _axes(ax, len(variables) + 1)
-    _grid(ax, gaps[:shown, variables].T, _ORANGE)
-    names = _tidy(patterns.columns[variables])
+    _grid(ax, gaps[:shown, variables].T, ORANGE)
+    names = tidy_labels(patterns.columns[variables])
     _label_rows(ax, [f"{name} ({shares[j]:.0%})" for name, j in zip(names, variables, strict=True)])
     ax.set_xticks(
         range(shown), [f"{count:,}" for count in counts[:shown]], rotation=90 * (shown > 8)
@@ -72,12 +75,12 @@ def plot_missing(patterns: pd.DataFrame, ax: Axes | None) -> Figure:
 
 
 def plot_weights(leaders: Leaders, ax: Axes | None) -> Figure:
-    labels, weights = _tidy(leaders.brief(46), 46), leaders.weights
+    labels, weights = tidy_labels(leaders.brief(46), 46), leaders.weights
     others, more = leaders.others
     # As a bar, the others together would often dwarf those shown.
     rest = f" ({more:.3f} more on {counted(others, 'other')})"
     figure, ax = _axes(ax, len(labels))
-    ax.bar_label(ax.barh(range(len(labels)), weights, color=_BLUE), fmt="%.3f", padding=3)
+    ax.bar_label(ax.barh(range(len(labels)), weights, color=BLUE), fmt="%.3f", padding=3)
     _label_rows(ax, labels)
     ax.margins(x=0.15)
     ax.set(
@@ -113,15 +116,15 @@ def plot_coefficients(
         (params[:, columns] * unit).ravel(),
         np.tile(place + 0.22, len(weights)),
         np.repeat(sizes, len(columns)),
-        color=_ORANGE,
+        color=ORANGE,
         alpha=0.4,
         linewidths=0,
         label="Candidates (area by weight)",
     )
     coef, lower, upper = frame[["coef", "ci_lower", "ci_upper"]].to_numpy()[columns].T * unit
-    ax.hlines(place - 0.1, lower, upper, color=_BLUE)
-    ax.plot(coef, place - 0.1, "o", color=_BLUE, label=f"Average, {100 * (1 - alpha):g}% interval")
-    _label_rows(ax, _tidy(frame.index[columns]))
+    ax.hlines(place - 0.1, lower, upper, color=BLUE)
+    ax.plot(coef, place - 0.1, "o", color=BLUE, label=f"Average, {100 * (1 - alpha):g}% interval")
+    _label_rows(ax, tidy_labels(frame.index[columns]))
     part = f" ({len(columns)} of {len(eligible):,} with weight)" * (len(columns) < len(eligible))
     ax.set_xlabel(("Coefficient" if spread is None else "Effect of one standard deviation") + part)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize="small")
@@ -136,9 +139,11 @@ def plot_inclusion(
     order = np.argsort(-importance.to_numpy(), kind="stable")[:top]
     figure, ax = _axes(ax, len(order) + 1)
     if len(order) and len(chosen):
-        _grid(ax, leaders.terms[:, terms[order]].T, _BLUE)
+        _grid(ax, leaders.terms[:, terms[order]].T, BLUE)
     shown = importance.iloc[order]
-    _label_rows(ax, [f"{n} ({v:.2f})" for n, v in zip(_tidy(shown.index), shown, strict=True)])
+    _label_rows(
+        ax, [f"{n} ({v:.2f})" for n, v in zip(tidy_labels(shown.index), shown, strict=True)]
+    )
     ax.set_xticks(
         range(len(chosen)),
         [f"{w:.3f}" for w in leaders.weights],
@@ -155,7 +160,7 @@ def plot_propensity(
     probabilities: pd.Series, complete: Mask, size: float, largest: float, ax: Axes | None
 ) -> Figure:
     figure, ax = _axes(ax, 9)
-    for rows, colour, name in ((complete, _BLUE, "Complete"), (~complete, _ORANGE, "Incomplete")):
+    for rows, colour, name in ((complete, BLUE, "Complete"), (~complete, ORANGE, "Incomplete")):
         values = probabilities[rows].dropna()
         label = f"{name} ({counted(rows.sum(), 'row')})"
         ax.hist(values, bins=40, range=(0, 1), color=colour, alpha=0.6, label=label)

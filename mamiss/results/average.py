@@ -15,7 +15,7 @@ from ..fitting.covariance import Covariance
 from ..inference import footnotes
 from ..inference.diagnostics import diagnose
 from ..inference.fit_warnings import fit_warnings
-from ..inference.gaps import completed_frame, missing_patterns
+from ..inference.gaps import completed_frame, missing_patterns, observed_and_imputed
 from ..inference.pooling import Inference
 from ..inference.refit import refit_candidate
 from ..inference.replications import resample
@@ -23,6 +23,7 @@ from ..inference.roster import Roster, term_weights
 from ..missing.ipw import Weighted
 from ..pipeline import Estimate
 from ..planning.resolve import Setup
+from ..report import imputations as imputation_plots
 from ..report import plots, tables
 from ..report.formats import Report
 from . import summary
@@ -123,8 +124,7 @@ class ModelAverageResults(RegressionResults):
     @cached_property
     def imputations(self) -> list[pd.DataFrame] | None:
         """The model's variables in each completed data set; None without imputation."""
-        found = [estimate.sample.completed for estimate in self._inference.estimates]
-        return [completed_frame(table) for table in found if table is not None] or None
+        return [completed_frame(table) for table in self._inference.completed] or None
 
     @cached_property
     def fraction_missing_info(self) -> pd.Series | None:
@@ -334,6 +334,43 @@ class ModelAverageResults(RegressionResults):
         terms = np.flatnonzero(np.arange(len(space.names)) != space.intercept)
         leaders = summary.leaders(self._roster, top)
         return plots.plot_inclusion(leaders, terms, self.importance, ax, top)
+
+    def plot_imputations(
+        self, ax: Axes | None = None, *, variables: str | Sequence[str] | None = None
+    ) -> Figure:
+        """Draw the observed values of each incomplete variable beside its imputed ones.
+
+        They may differ, if the gaps depend on other variables. Look for imputed values
+        that could not be true.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            For a single variable.
+        variables : str or list of str, optional
+            By default all that have gaps.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from mamiss import ModelAverage, datasets
+        >>> data = datasets.zhang2013(rng=0).data
+        >>> model = ModelAverage.from_formula("y ~ .", data, missing="impute")
+        >>> len(model.fit(rng=0).plot_imputations().axes)
+        2
+        """
+        dataset = self._setup.dataset
+        panels = observed_and_imputed(
+            dataset.table.take(dataset.used), self._inference.completed, variables
+        )
+        if ax is not None and len(panels) > 1:
+            raise MamissError(
+                "One ax can show one variable. Name it in variables=, or leave ax out."
+            )
+        return imputation_plots.plot_imputations(panels, ax)
 
     def plot_propensity(self, ax: Axes | None = None) -> Figure:
         """Draw how the probabilities of complete and incomplete rows overlap.

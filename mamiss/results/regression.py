@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..candidates.context import MAX_CELLS
-from ..checks import check_choice
 from ..exceptions import MamissError
 from ..inference import hypotheses
 from ..inference.diagnostics import rows_used
@@ -166,8 +165,9 @@ class RegressionResults:
 
         After ``"available"``, or ``"auto"`` on complete covariates, the procedure
         is repeated without the terms that a row lacks. After ``"zero"`` gaps count
-        as zero, and after imputation they are filled from the row's other
-        covariates. Otherwise such rows get NaN, and a warning counts them.
+        as zero, and after imputation the prediction is averaged over the gaps'
+        distribution, given the row's other covariates. Otherwise such rows get NaN, and
+        a warning counts them.
 
         Parameters
         ----------
@@ -194,7 +194,7 @@ class RegressionResults:
     ) -> Prediction:
         """Predictions with standard errors and intervals for the mean.
 
-        Values that were filled in are treated as known.
+        The distribution of a row's gaps is treated as known.
 
         Parameters
         ----------
@@ -212,8 +212,7 @@ class RegressionResults:
         >>> list(res.get_prediction().summary_frame())
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
         """
-        check_choice("which", which, ("mean", "linear"))
-        linear, index = self._predictor.with_errors(exog, offset, exposure)
+        linear, index = self._predictor.with_errors(exog, offset, exposure, which)
         return Prediction(linear, self._setup.plan.family if which == "mean" else None, index)
 
     def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:

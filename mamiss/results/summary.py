@@ -63,6 +63,7 @@ def weight_diagnostics(
         "Best single candidate": number(diagnostics["best_single_criterion"]),
         "Optimality gap": "" if np.isnan(gap) else f"{gap:.1e}",
         "Weight moved by imputing": fixed(diagnostics["weight_spread"]),
+        "Imputer autocorrelation": fixed(diagnostics["imputation_autocorrelation"], 2),
     }
     if information is not None:
         figures["Most missing information"] = fixed(information.max())

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-from mamiss import IPW, ModelAverage, Screened
+from mamiss import IPW, Impute, ModelAverage, Screened
 
 CARD = "y ~ educ + exper + expersq + black + south + smsa + IQ + KWW + fatheduc + motheduc"
 
@@ -188,7 +188,7 @@ WORKLOADS = {
         "20 EM imputations, 256 models",
         partial(simulate, 8, gaps=4),
         1000,
-        partial(average, method="aic", candidates="all", missing="impute"),
+        partial(average, method="aic", candidates="all", missing=Impute("em")),
         same_pooled,
         target=1 / 3,
         peer="MAMI",

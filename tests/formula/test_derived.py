@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from support import assert_same, design_of, fit, imputed
 
-from mamiss import Impute, MamissError
+from mamiss import Impute, MamissError, MamissWarning
 
 
 def panel(n=400):
@@ -75,7 +75,6 @@ EXPECTED = {
     "I(x.shift(1) > 0)": lambda d: sign(d.x.shift(1)),
     "I((x > 0).shift(1))": lambda d: sign(d.x.shift(1)),
     "np.where(x.diff() > 0, 1, 0)": lambda d: sign(d.x.diff()),
-    "rose(x.fillna(0))": lambda d: rose(d.x.fillna(0)),
     "x.groupby(id).cumsum()": lambda d: d.groupby("id").x.cumsum(skipna=False),
     "I(x.fillna(w) > 0)": lambda d: sign(d.x.fillna(d.w)),
     "I(x.fillna(0) > w)": lambda d: sign(d.x.fillna(0) - d.w),
@@ -91,6 +90,11 @@ EXPECTED = {
     "np.where(x.isna(), 0, x)": lambda d: d.x.fillna(0),
     "I(x.notna() & (x > 0))": lambda d: d.x > 0,
     "np.nan_to_num(x)": lambda d: d.x.fillna(0),
+    "x.replace(np.nan, 0)": lambda d: d.x.fillna(0),
+    "np.fmax(x, z)": lambda d: np.fmax(d.x, d.z),
+    "x.ewm(span=3).mean()": lambda d: d.x.ewm(span=3).mean(),
+    "x.groupby(id).transform(lambda s: s.shift(1))": lambda d: d.groupby("id").x.shift(1),
+    "I(x > np.nanmean(x))": lambda d: sign(d.x - d.x.mean()),
     "zeroed(x)": lambda d: d.x.fillna(0),
     "x.isna()": lambda d: d.x.isna(),
     "z.where(z > 0)": lambda d: d.z.where(d.z > 0),
@@ -109,7 +113,8 @@ def test_values_and_gaps(term):
 
 def test_a_function_cannot_hide_the_gaps_that_it_reads():
     data = panel()
-    found = design_of("rose(x)", data, SCOPE).iloc[1:, -1]
+    with pytest.warns(MamissWarning, match="first rows"):
+        found = design_of("rose(x)", data, SCOPE).iloc[1:, -1]
     known = data["x"].diff()[1:]
     assert found[known.isna()].isna().mean() > 0.95  # beside an extreme, the answer is known
     assert_allclose(found[known.notna()], known.dropna() > 0)
@@ -181,3 +186,37 @@ def test_an_undefined_step_is_not_taken_for_a_gap():
 def test_integers_do_not_overflow(term):
     data = panel().assign(big=lambda d: 100_000 + 5000 * d["t"])
     assert_allclose(design_of(term, data), design_of(term, data.astype({"big": float})))
+
+
+def test_a_lag_inside_a_function_that_hides_its_first_rows():
+    for term in ("rose(z)", "z.groupby(id).transform(lambda s: s.diff() > 0)"):
+        with pytest.warns(MamissWarning, match="a value in the first rows"):
+            design_of(term, panel(), SCOPE)
+
+
+@pytest.mark.parametrize("first", [10, 19])
+def test_a_group_statistic_is_that_of_the_subset_and_says_so(first):
+    data = panel()
+    kept = data[data["t"] >= first]
+    with pytest.warns(MamissWarning, match="rows of the subset alone"):
+        found = design_of("z.groupby(id).transform('mean')", data, subset=data["t"] >= first)
+    assert_allclose(found.iloc[:, 1], kept.groupby("id")["z"].transform("mean"))
+    baseline = design_of("z.groupby(id).transform('first')", data, subset=data["t"] >= first)
+    assert_allclose(baseline.iloc[:, 1], data.groupby("id")["z"].transform("first")[kept.index])
+
+
+def test_a_fill_by_a_statistic_is_not_redone_on_new_rows():
+    with pytest.raises(MamissError, match="depends on the other rows"):
+        fit("y ~ z.fillna(z.mean())", panel()).predict({"z": [np.nan, 9]})
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("x.apply(lambda v: v * z)", "Define a function"),
+        ("C(c.fillna('none'))", r"astype\(object\)"),
+    ],
+)
+def test_code_that_cannot_run_gets_a_remedy(term, message):
+    with pytest.raises(MamissError, match=message):
+        design_of(term, panel().assign(c=lambda d: d["g"].astype("category")))

@@ -159,6 +159,7 @@ def test_the_users_own_functions_win_but_not_other_objects():
         ("y ~ `a`", r"Q\("),
         ("y ~ d$a", "write x"),
         ("y ~ a:offset(b)", "offset in an interaction"),
+        ("y ~ a - offset(b)", r"offset\(-"),
         ("y ~ a + offset(g)", "one column of numbers"),
         ("y ~ poly(a, b, 2)", "Cannot evaluate"),
         (["y ~ a + offset(b)", "y ~ a"], "different offsets"),
@@ -185,9 +186,18 @@ def test_other_spellings_name_ours(formula, message):
         ("y ~ b + np.abs(a)**3", r"I\(np.abs\(a\)\*\*3\)"),
         ("y ~ a*a", r"I\(a\*\*2\)"),
         ("y**2 ~ a", r"I\(y\*\*2\)"),
+        ("y ~ I((a > 0) + (b > 0))", "multiply one by 1"),
+        ("y ~ I((a > 0).diff())", r"\(1 \* x\).diff"),
+        ("y ~ I(np.rint(a).astype(int) == 0 | 1)", "isin"),
         ("y - b ~ a", r"I\(y - b\)"),
     ],
 )
 def test_arithmetic_that_a_formula_ignores(formula, remedy):
     with pytest.warns(MamissWarning, match=remedy):
         fit(formula, simulate())
+
+
+def test_poly_on_completed_frames_has_the_scale_of_one():
+    data = simulate()
+    frames = [data.assign(y=data["y"] + (data.index < 5) * shift) for shift in (-1e-9, 0, 1e-9)]
+    assert_allclose(fit(["y ~ poly(a, 2)"], frames).params, fit(["y ~ poly(a, 2)"], data).params)

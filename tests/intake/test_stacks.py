@@ -34,6 +34,11 @@ EXPORTS = {
     "Stata flong": lambda: stack("_mi_m", "_mi_id", original=True),
     "Stata mlong": mlong,
     "SPSS": lambda: stack("Imputation_", original=True),
+    "SPSS with labels": lambda: stack("Imputation_", original=True).assign(
+        Imputation_=lambda d: (
+            d["Imputation_"].astype(object).replace(0, "Original data").astype("category")
+        )
+    ),
     "SAS": lambda: stack("_Imputation_"),
     "Amelia": lambda: stack("imp"),
     "numbered from zero": lambda: pd.concat(FRAMES, keys=range(5), names=["imputation", None]),

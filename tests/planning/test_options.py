@@ -40,11 +40,11 @@ def test_the_table_of_combinations(missing, gap, cells, family):
         ([], {"family": "poisson"}, "auto", ("none", "KL")),
         (["y"], {}, "auto", ("IPW on rows", "jackknife")),
         (["y"], {}, "hrcp", ("IPW on response", "HRCp")),
-        (["y"], {}, "mallows", ("impute (em, m=20)", "Mallows")),
+        (["y"], {}, "mallows", ("impute (smc, m=20)", "Mallows")),
         (["y"], {"missing": IPW(apply_to="response")}, "auto", ("IPW on response", "HRCp")),
         (["b"], {}, "auto", ("available", "jackknife")),
         (["b", "y"], {}, "auto", ("available", "jackknife")),
-        (["b"], {}, "aic", ("impute (em, m=20)", "AIC")),
+        (["b"], {}, "aic", ("impute (smc, m=20)", "AIC")),
         (["b"], {"missing": "zero"}, "auto", ("zero", "Mallows")),
     ],
 )
@@ -54,7 +54,7 @@ def test_auto(gaps, options, method, chosen):
 
 
 def test_auto_imputes_below_twice_as_many_complete_rows_as_columns():
-    for complete, chosen in ((8, "available"), (7, "impute (em, m=20)")):
+    for complete, chosen in ((8, "available"), (7, "impute (smc, m=20)")):
         data = simulate()
         data.loc[complete:80, "b"] = data.loc[81:, "c"] = np.nan
         assert fit(MODEL, data, fit_options={"rng": 0}).diagnostics["missing"] == chosen

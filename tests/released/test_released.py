@@ -14,7 +14,7 @@ RELEASES = {
     for path in sorted(Path(__file__).parent.glob("*.json"))
 }
 # Each is in the changelog, with the call that gives the old result.
-CHANGED_DEFAULTS = []
+CHANGED_DEFAULTS = [("exported", "mamiss.Impute", "method", [0, "'em'"], [0, "'smc'"])]
 
 
 def breaks(old, new, path=()):

@@ -73,3 +73,20 @@ def test_candidates_with_long_names_can_be_told_apart():
     ax = res.plot_weights(top=8).axes[0]
     assert len({label.get_text() for label in ax.get_yticklabels()}) == 8
     assert f"{1 - res.weights.nlargest(8).sum():.3f} more on 248 others" in ax.get_xlabel()
+
+
+def test_observed_beside_imputed_values():
+    data = simulate(gaps=["b", "g"])
+    res = fit("y ~ a + b + g", data, missing="impute", fit_options={"rng": 0})
+    titles = {ax.get_title() for ax in res.plot_imputations().axes}
+    assert titles == {f"{name}\n{data[name].isna().sum()} of 150 imputed" for name in "bg"}
+    ax = plt.subplots()[1]
+    res.plot_imputations(ax, variables="g")
+    filled = pd.concat([frame["g"][data["g"].isna()] for frame in res.imputations])
+    shares = [own.value_counts(normalize=True).sort_index() for own in (data["g"], filled)]
+    np.testing.assert_allclose([bar.get_height() for bar in ax.patches], np.concatenate(shares))
+    for options, message in (({"ax": ax}, "One ax"), ({"variables": "a"}, "imputed variable 'a'")):
+        with pytest.raises(MamissError, match=message):
+            res.plot_imputations(**options)
+    with pytest.raises(MamissError, match="no imputed values"):
+        fit("y ~ a + b", data).plot_imputations()

@@ -54,13 +54,12 @@ def test_the_reporting_example_ends_in_a_table_and_a_figure():
 @pytest.mark.parametrize(
     "names",
     [
-        *("defaults", "intervals", "imputation", "schomaker", "zhang", "wei"),
+        *("defaults", "intervals", "imputation", "compatible", "schomaker", "zhang", "wei"),
         # These two share one compilation of skglm, which is most of their time.
         pytest.param("xie yuan", marks=pytest.mark.slow),
     ],
 )
-def test_a_study_fills_its_places_on_the_evidence_page(names, tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(DOCS / "studies")
+def test_a_study_fills_its_places_on_the_evidence_page(names, tmp_path):
     run = importlib.import_module("run")
     before = (DOCS / "evidence.md").read_text("utf-8")
     (tmp_path / "evidence.md").write_text(before, "utf-8")

@@ -73,7 +73,8 @@ def impute_with_estimator(
         elif slot.values is not None:
             columns.append(slot.decode(np.abs(own - slot.values).argmin(axis=1)))
         else:
-            columns.append(np.maximum(np.rint(own[:, 0]), 0) if slot.whole else own[:, 0])
+            counts = slot.domain is not None and slot.domain.whole and slot.domain.low >= 0
+            columns.append(np.maximum(np.rint(own[:, 0]), 0) if counts else own[:, 0])
     return np.column_stack(columns)
 
 

@@ -16,8 +16,8 @@ from .classic.em import Gaps, Normal
 class Filler:
     """The regression of any design columns on the others, in the completed data.
 
-    Filling columns, not source variables, gives the expected linear predictor: a
-    missing level becomes its probabilities, and ``log(x)`` its mean logarithm.
+    Where a mean is linear in the gaps, their expectations are all that it needs: a
+    missing level becomes its probabilities. `Donors` serves the other cases.
     """
 
     columns: Ints

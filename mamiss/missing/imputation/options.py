@@ -2,34 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from math import isfinite, isnan
+from numbers import Real
 from typing import Any
 
 from ...checks import check_choice, check_count
 from ...exceptions import MamissError
 
-METHODS = ("em", "glm", "gam", "knn")
+METHODS = ("smc", "em", "glm", "gam", "knn")
 
 
 @dataclass(frozen=True)
 class Impute:
     """Fill the gaps, average within each completed data set, and pool.
 
-    The source variables are imputed, the response among them, each from all the
-    others. It assumes that values are missing at random given those variables.
+    The source variables are imputed, the response among them. It assumes that values
+    are missing at random given the model's variables and any auxiliary ones.
 
     Parameters
     ----------
-    method : {"em", "glm", "gam", "knn"}, callable or imputer
-        ``"em"`` draws from a multivariate normal model fitted to a bootstrap
-        sample, and needs no complete row. ``"glm"`` and ``"gam"`` fill the cells
-        one after another by regression on the complete rows. ``"knn"`` takes the
-        mean or mode of the nearest complete rows.
+    method : {"smc", "em", "glm", "gam", "knn"}, callable or imputer
+        ``"smc"`` draws values that are compatible with the model being fitted: its
+        family, weights, offset, transforms and interactions. The others do not use
+        the model, and can bias it. ``"em"`` draws from a multivariate normal fitted
+        to a bootstrap sample. ``"glm"`` and ``"gam"`` fill the cells one after
+        another by regression on the complete rows. ``"knn"`` takes the mean or mode
+        of the nearest complete rows.
 
         A callable receives a DataFrame of the model's variables and returns it
         completed; if it has a parameter named ``rng``, that receives a
-        `numpy.random.Generator`. An object with ``fit_transform`` is copied, given
+        `numpy.random.Generator`. An object with ``fit_transform`` is cloned, given
         a new ``random_state``, and run on numeric columns.
     m : int, optional
         The number of imputations: 20 by default, and 1 for ``"knn"``. With
@@ -38,25 +42,35 @@ class Impute:
         Other columns that help to predict the gaps.
     n_neighbors : int
         The number of donors for ``"knn"``.
+    bounds : dict, optional
+        The least and greatest value of some variables, such as ``{"x": (0, 100)}``.
+        They replace the limits that are guessed from the observed values; None keeps
+        the guess on that side. Not for your own imputer.
+    shift : dict, optional
+        A constant to add to each imputed value of some variables, such as
+        ``{"x": 0.5}``, to see how far a result rests on missingness at random.
+        Shifted values stay within `bounds`.
 
     References
     ----------
-    Schomaker, Wan and Heumann (2010).
+    Bartlett, Seaman, White and Carpenter (2015); Schomaker, Wan and Heumann (2010).
 
     Examples
     --------
     >>> from mamiss import Impute, ModelAverage, datasets
     >>> data = datasets.zhang2013(rng=0).data
-    >>> model = ModelAverage.from_formula("y ~ .", data, missing=Impute("glm", m=5))
+    >>> model = ModelAverage.from_formula("y ~ .", data, missing=Impute(m=5))
     >>> len(model.fit("aic", rng=1).imputations)
     5
     """
 
-    method: Any = "em"
+    method: Any = "smc"
     _: KW_ONLY
     m: int | None = None
     auxiliary: Sequence[str] | None = None
     n_neighbors: int = 5
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = field(default=None, hash=False)
+    shift: Mapping[str, float] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.method, type):
@@ -70,10 +84,41 @@ class Impute:
         if self.method == "knn" and self.m not in (None, 1):
             raise MamissError(
                 "Impute('knn') has no randomness, so m must be 1. For multiple "
-                "imputation use 'em', 'glm' or 'gam'."
+                "imputation use 'smc'."
             )
         if self.auxiliary is not None:
             names = [self.auxiliary] if isinstance(self.auxiliary, str) else self.auxiliary
             if not hasattr(names, "__iter__"):
                 raise MamissError("Impute(auxiliary=...) must be a list of column names.")
             object.__setattr__(self, "auxiliary", tuple(map(str, names)))
+        for option, read in (("bounds", _bounds), ("shift", _shift)):
+            given = getattr(self, option)
+            if given is None:
+                continue
+            if not isinstance(given, Mapping):
+                raise MamissError(
+                    f"Impute({option}=...) must be a dict by variable, not {given!r}."
+                )
+            object.__setattr__(self, option, {str(k): read(k, v) for k, v in given.items()})
+        if self.bounds and not isinstance(self.method, str):
+            raise MamissError(
+                "Impute(bounds=...) cannot reach inside your own imputer. Give the bounds to it, "
+                "as IterativeImputer's min_value and max_value, or use Impute('smc')."
+            )
+
+
+def _bounds(name: str, pair: Any) -> tuple[float | None, float | None]:
+    ends = list(pair) if isinstance(pair, list | tuple) else []
+    numbers = [float(end) for end in ends if isinstance(end, Real) and not isnan(end)]
+    complete = len(ends) == 2 == len(numbers) + sum(end is None for end in ends)
+    if not complete or (len(numbers) == 2 and numbers[0] >= numbers[1]):
+        raise MamissError(
+            f"The bounds of {name!r} must be a lower and a higher number, or None, not {pair!r}."
+        )
+    return ends[0], ends[1]
+
+
+def _shift(name: str, amount: Any) -> float:
+    if not isinstance(amount, Real) or not isfinite(amount):
+        raise MamissError(f"The shift of {name!r} must be a finite number, not {amount!r}.")
+    return float(amount)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,32 +13,33 @@ from ...design.matrix import Design
 from ...design.model_data import Dataset, build_design
 from ...exceptions import MamissError
 from ...fitting.family import Family
-from ...formula.coding import Coding
-from ...formula.response import Response
 from ...intake.variables import Table
+from ...parallel import counting
 from ..sample import Sample, Strategy
-from .classic.em import impute_em
 from .classic.layout import Slot, learn_slots
-from .classic.neighbors import impute_neighbors
-from .classic.recursive import impute_recursive
+from .classic.run import Classic
+from .compatible.chain import Chain, run_chain
+from .compatible.sampler import Sampler
 from .external import impute_with_estimator, impute_with_function
 from .options import Impute
+from .relations import Followers, deduce
 from .repair import repair
+from .variables import Variables
 
 _DEFAULT_COUNT = 20
 
 
 @dataclass(frozen=True, kw_only=True)
 class Completing(Strategy):
-    """`table` holds the source variables, with their gaps."""
+    """`table` holds the source variables with their gaps, on the rows of the sample."""
 
     table: Table
-    coding: Coding
-    response: Response
+    variables: Variables
 
     def _sample(self, family: Family, design: Design, table: Table) -> Sample:
         given = design.given_offset, design.given_weights
-        design = build_design(self.coding, table, self.response.build(table), *given, strict=True)
+        response = self.variables.response.build(table)
+        design = build_design(self.variables.coding, table, response, *given, strict=True)
         return replace(Sample.plain(family, design), completed=table)
 
 
@@ -62,54 +62,99 @@ class Supplied(Completing):
 
 @dataclass(frozen=True, kw_only=True)
 class Imputing(Completing):
-    options: Impute
-    slots: Sequence[Slot]
+    """Each data set is imputed on its own, unless the imputer is a chain."""
+
+    classic: Classic | None = None
+    chain: Chain | None = None
 
     def take(self, rows: Ints) -> Self:
         return replace(self, table=self.table.take(rows))
 
-    def sample(self, family: Family, design: Design, number: int, seed: tuple[int, ...]) -> Sample:
+    def prepared(self, design: Design, seed: tuple[int, ...], progress: bool | None) -> Self:
         table = self.table
+        if self.variables.options.method != "smc" or not table.missing.any():
+            return self
+        _refuse_empty(table)
+        # A resample is spaced as the original data proved to need.
+        spacing = None if self.chain is None else self.chain.spacing
+        given = design.given_offset, design.given_weights
+        with counting("Imputing", progress) as advance, np.errstate(all="ignore"):
+            sampler = Sampler(self.variables, table.values, *given, np.random.default_rng(seed))
+            return replace(
+                self, chain=run_chain(sampler, table.missing, self.count, spacing, advance)
+            )
+
+    def sample(self, family: Family, design: Design, number: int, seed: tuple[int, ...]) -> Sample:
+        table, variables = self.table, self.variables
         if not table.missing.any():
             return self._sample(family, design, table)
         _refuse_empty(table)
-        filled, notes = self._impute(design.given_offset, np.random.default_rng(seed))
+        filled, notes = self._impute(design, number, np.random.default_rng(seed))
         values = np.asfortranarray(np.where(table.missing, filled, table.values))
         try:
             sample = self._sample(family, design, replace(table, values=values))
         except MamissError:
-            terms = repair(table, values, self.coding, self.response)
+            terms = repair(table, values, variables.coding, variables.response)
             sample = self._sample(family, design, replace(table, values=values))
-            if not isinstance(self.options.method, str):
+            if not isinstance(variables.options.method, str):
                 notes += (
                     f"Your imputer gave values that {listing(terms)} cannot take. They were moved "
                     "to the nearest observed ones, which can bias the fit. Give the imputer "
                     "bounds, or use the default, Impute().",
                 )
+        if variables.options.shift:
+            sample = self._shifted(family, design, values)
         return replace(sample, notes=notes)
 
-    def _impute(self, offset: Floats, rng: np.random.Generator) -> tuple[Floats, tuple[str, ...]]:
-        method, slots = self.options.method, list(self.slots)
-        if callable(method) and not hasattr(method, "fit_transform"):
+    def _impute(
+        self, design: Design, number: int, rng: np.random.Generator
+    ) -> tuple[Floats, tuple[str, ...]]:
+        method, values, offset = (
+            self.variables.options.method,
+            self.table.values,
+            design.given_offset,
+        )
+        if self.chain is not None:
+            values = values.copy(order="F")
+            values[self.table.missing] = self.chain.draws[number]
+            return values, ()
+        if self.classic is not None:
+            weights = design.var_weights
+            return self.classic.impute(values, offset, weights, self.count > 1, rng)
+        if not hasattr(method, "fit_transform"):
             return impute_with_function(method, self.table, rng), ()
-        values, width = self.table.values, len(slots)
+        slots = learn_slots(self.variables)
         if np.ptp(offset) > 0:  # it predicts the response, so it belongs in the model
-            values = np.column_stack([values, offset])
-            slots.append(Slot("offset", "real"))
-        if not isinstance(method, str):
-            return impute_with_estimator(method, values, slots, rng)[:, :width], ()
-        values = np.column_stack([s.encode(c) for s, c in zip(slots, values.T, strict=True)])
-        notes: tuple[str, ...] = ()
-        if method == "em":
-            values, notes = impute_em(values, slots, rng)
-        elif method == "knn":
-            values = impute_neighbors(values, slots, self.options.n_neighbors)
-        else:
-            values = impute_recursive(
-                values, slots, rng if self.count > 1 else None, method == "gam"
+            values, slots = np.column_stack([values, offset]), [*slots, Slot("offset", "real")]
+        return impute_with_estimator(method, values, slots, rng)[:, : len(self.variables.names)], ()
+
+    def _shifted(self, family: Family, design: Design, values: Floats) -> Sample:
+        variables, missing = self.variables, self.table.missing
+        options, rows = variables.options, np.arange(len(values))
+        # A cell that others determine is known, so it has no error to shift.
+        with np.errstate(all="ignore"):
+            known = deduce(
+                self.table.values, variables.relations, variables.domains, np.random.default_rng(0)
             )
-        decoded = [slot.decode(values[:, j]) for j, slot in enumerate(self.slots)]
-        return np.column_stack(decoded), notes
+            followers = Followers(variables.relations, known, variables.domains)
+            changed = {}
+            for name, amount in (options.shift or {}).items():
+                j, (low, high) = (
+                    variables.names.index(name),
+                    (options.bounds or {}).get(name, (None, None)),
+                )
+                moved = np.clip(values[:, j] + amount, -np.inf if low is None else low, high)
+                changed[j] = np.where(followers.free[:, j], moved, values[:, j])[:, None]
+            followers.spread(changed, values, rows)
+        for j, own in changed.items():
+            values[:, j] = np.where(missing[:, j], own[:, 0], values[:, j])
+        try:
+            return self._sample(family, design, replace(self.table, values=values))
+        except MamissError as error:
+            raise MamissError(
+                f"After shift={options.shift}, the formula rejects some imputed values. Use a "
+                f"smaller shift, or keep them in range with bounds=. ({error})"
+            ) from error
 
 
 def _refuse_empty(table: Table) -> None:
@@ -129,41 +174,24 @@ def too_wide(columns: int, rows: int) -> MamissError:
 
 
 def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
-    table, coding, response = dataset.table.take(dataset.used), dataset.coding, dataset.response
-    if dataset.completions:
-        count = len(dataset.completions)
-        return Supplied(
-            name="complete",
-            label=f"impute (yours, m={count})",
-            reach="all",
-            prediction="fill",
-            count=count,
-            table=table,
-            coding=coding,
-            response=response,
-            completions=tuple(t.take(dataset.used) for t in dataset.completions),
-        )
+    table = dataset.table.take(dataset.used)
+    completions = tuple(own.take(dataset.used) for own in dataset.completions)
+    known = completions[0] if completions else table
+    variables = Variables(known, dataset.covariates, dataset.coding, dataset.response, options)
+    common: dict[str, Any] = {"name": "complete", "reach": "all", "prediction": "fill"}
+    common |= {"table": table, "variables": variables}
+    if completions:
+        count = len(completions)
+        label = f"impute (yours, m={count})"
+        return Supplied(**common, label=label, count=count, completions=completions)
     _refuse_empty(table)
-    factors = [*coding.factors.values(), response.factor]
-    expressions = [f.expression for f in factors if f.expression is not None]
-    logged = {name for e in expressions for name in e.logged}
-    if response.family.positive and response.factor.expression is None:
-        logged.add(table.variables[response.factor.sources[0]].name)
-    slots = learn_slots(table, logged, {name for e in expressions for name in e.boxed})
-    width, gaps = sum(slot.width for slot in slots), table.missing.any()
-    if gaps and options.method in ("em", "glm", "gam") and width >= len(table.values):
-        raise too_wide(width, len(table.values))
-    count = options.m or (1 if options.method == "knn" else _DEFAULT_COUNT)
+    variables.check_options()
+    if not table.missing.any():
+        return Imputing(**common, label="none")
     method = options.method if isinstance(options.method, str) else "yours"
-    return Imputing(
-        name="complete",
-        label=f"impute ({method}, m={count})" if gaps else "none",
-        reach="all",
-        prediction="fill",
-        count=count if gaps else 1,
-        table=table,
-        coding=coding,
-        response=response,
-        options=options,
-        slots=slots,
-    )
+    width = sum(slot.width for slot in learn_slots(variables))
+    if method not in ("knn", "yours") and width >= len(table.values):
+        raise too_wide(width, len(table.values))
+    count = options.m or (1 if method == "knn" else _DEFAULT_COUNT)
+    classic = None if method in ("smc", "yours") else Classic.learn(variables)
+    return Imputing(**common, label=f"impute ({method}, m={count})", count=count, classic=classic)

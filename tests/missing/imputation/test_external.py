@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from support import MODEL, assert_same, imputed, simulate
 
-from mamiss import Impute, MamissError
+from mamiss import Impute, MamissError, MamissWarning
 
 
 def drawing(**options):
@@ -45,3 +45,9 @@ def test_a_fitted_imputer_is_cloned():
     used = drawing(random_state=0).fit(data[["a", "b"]])
     assert_same(*(imputed(MODEL, data, Impute(own, m=3)) for own in (used, drawing())))
     assert used.n_features_in_ == 2
+
+
+def test_an_imputer_that_only_jitters_is_pointed_out():
+    missing = Impute(IterativeImputer(imputation_order="random", tol=0.1), m=3)
+    with pytest.warns(MamissWarning, match="sample_posterior=True"):
+        imputed(MODEL, simulate(gaps=["b", "c"]), missing)

@@ -15,7 +15,8 @@ from support import MODEL, assert_same, fit, imputed, simulate
 from mamiss import Impute, MamissWarning
 from mamiss.missing.imputation.classic.em import fit_normal
 from mamiss.missing.imputation.classic.recursive import stages
-from mamiss.missing.imputation.draws import draw_counts
+from mamiss.missing.imputation.domains import learn_domain
+from mamiss.missing.imputation.draws import draw_within
 
 
 def test_the_recursive_imputer_visits_table_1_in_the_papers_order():
@@ -105,6 +106,7 @@ def mixed():
     "missing",
     [
         Impute(m=5),
+        Impute("em", m=5),
         Impute("glm", m=2),
         Impute("glm", m=1),
         Impute("knn"),
@@ -156,12 +158,24 @@ def test_effects_of_imputed_discrete_variables_are_recovered(method):
     assert (abs(res.params - full.params) < 3 * full.bse).all()
 
 
-@pytest.mark.parametrize(("mean", "variance"), [(13, 6), (0.4, 0.4), (2, 9), (5e4, 4e8)])
-def test_count_draws_have_the_moments_asked_for(mean, variance):
-    draws = draw_counts(
-        np.full(40000, float(mean)), np.full(40000, variance), np.random.default_rng(0)
-    )
+@pytest.mark.parametrize(
+    ("seen", "mean", "variance"),
+    [
+        (np.arange(200.0), 13, 6),
+        (np.arange(200.0), 10.2, 0.3),
+        (np.arange(200.0), 0.4, 0.4),
+        (np.arange(200.0), 2, 9),
+        (1e3 * np.arange(200.0), 5e4, 4e8),
+        (np.linspace(1, 99, 50), 92, 40),
+        (np.repeat([1.0, 2, 3, 4, 5], 9), 4.2, 0.9),
+        (np.repeat([0.0, 1], 9), 0.1, 0.09),
+    ],
+)
+def test_limited_draws_have_the_moments_asked_for(seen, mean, variance):
+    domain, ones = learn_domain(seen), np.ones(40000)
+    draws = draw_within(mean * ones, variance * ones, domain, np.random.default_rng(0))
     assert_allclose([draws.mean(), draws.var()], [mean, variance], rtol=0.05)
+    assert (domain.nearest(draws) == draws).all()
 
 
 @pytest.mark.parametrize("method", ["em", "glm", "knn"])

@@ -11,7 +11,7 @@ from ....arrays import Floats, Mask, chunks, standardize, unique_rows
 from ....exceptions import MamissError
 from ....fitting.algebra import invert
 from ...sample import MAX_PATTERN_CELLS
-from ..draws import draw_classes, draw_counts
+from ..draws import draw_classes, draw_within
 from .layout import Slot, class_shares, expand, expand_one, owners
 
 _MAX_STEPS = 2000
@@ -96,12 +96,12 @@ def impute_em(
     # With few complete rows the likelihood is flat or unbounded, and needs a real prior.
     plentiful = (~np.isnan(Z).any(axis=1)).sum() >= 2 * d
     resample = np.bincount(rng.integers(n, size=n), minlength=n).astype(float)
-    normal = fit_normal(Z, resample, ridge=1e-3 if plentiful else 0.01 * n)
+    normal = fit_normal(Z, resample, ridge=1e-3 if plentiful else min(0.01 * n, 1.0))
 
-    # Discrete variables are drawn in their own type, and the rest given those draws.
+    # Variables with limits are drawn in their own type, and the rest given those draws.
     for j, slot in enumerate(slots):
         rows, own = np.flatnonzero(np.isnan(values[:, j])), owner == j
-        if slot.kind not in ("class", "count") or not len(rows):
+        if not ((slot.kind == "class" or slot.limited) and len(rows)):
             continue
         if not own.any():
             values[rows, j] = 0.0
@@ -114,9 +114,8 @@ def impute_em(
         else:
             variance = np.einsum("pii->pi", spread)[own[gaps.columns]][gaps.which]
             variance *= scale[own] ** 2
-            # Near zero, a constant variance could come only from rare, huge draws.
-            most = np.maximum(mean[:, 0], 0) * (1 + 3 * variance / centre[own])
-            values[rows, j] = draw_counts(mean[:, 0], np.minimum(variance, most), rng)
+            assert slot.domain is not None
+            values[rows, j] = draw_within(mean[:, 0], variance, slot.domain, rng)
         Z[np.ix_(rows, own)] = (expand_one(values[rows, j], slot) - centre[own]) / scale[own]
 
     gaps = Gaps(np.isnan(Z))
@@ -131,5 +130,5 @@ def impute_em(
 
 _UNFINISHED = (
     f"EM did not converge in {_MAX_STEPS:,} steps, so the imputations may be unreliable. "
-    "Leave out the variables with the most gaps, or try Impute('glm')."
+    "Leave out the variables with the most gaps, or use Impute('smc')."
 )

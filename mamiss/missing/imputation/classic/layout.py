@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from ....arrays import Floats, Ints
-from ....intake.variables import Table
+from ..domains import Domain
+from ..variables import Variables
 
 
 @dataclass(frozen=True)
@@ -17,14 +18,16 @@ class Slot:
     """One variable.
 
     A ``"class"`` is held as positions in `values`. A ``"log"`` is held as its
-    logarithm, because the model uses it so or needs it to be positive.
+    logarithm, because the model uses it so or needs it to be positive. A `straight`
+    one enters regressions, and is imputed by them, without a smooth or a link.
     """
 
     name: str
     kind: Literal["real", "log", "count", "class"]
     values: Floats | None = None
-    whole: bool = False
+    domain: Domain | None = None
     numeric: bool = True
+    straight: bool = False
 
     @property
     def width(self) -> int:
@@ -41,23 +44,39 @@ class Slot:
             return self.values[column.astype(int)]
         if self.kind == "log":
             column = np.exp(np.clip(column, -200, 200))
-        if self.whole:
-            column = np.maximum(np.rint(column), self.kind == "log")
-        return column
+            return (
+                column
+                if self.domain is None
+                else np.clip(self.domain.nearest(column), *self.domain.reach)
+            )
+        return column if self.domain is None else self.domain.nearest(column)
+
+    @property
+    def limited(self) -> bool:
+        """Whether a normal draw could be impossible."""
+        if self.domain is None or self.kind == "log":
+            return False
+        own = self.domain
+        return own.whole or own.support is not None or own.low > -np.inf or own.high < np.inf
 
 
-def learn_slots(table: Table, logged: Collection[str], boxed: Collection[str]) -> list[Slot]:
-    slots = []
-    for variable, column in zip(table.variables, table.values.T, strict=True):
-        name, seen = variable.name, np.unique(column[~np.isnan(column)])
-        whole = bool((seen >= 0).all() and (seen == np.rint(seen)).all())
-        if variable.levels is not None or name in boxed or len(seen) <= 2:
-            slots.append(Slot(name, "class", seen, numeric=variable.levels is None))
-        elif name in logged and seen[0] > 0:
-            slots.append(Slot(name, "log", whole=whole))
-        else:
-            slots.append(Slot(name, "count" if whole else "real", whole=whole))
-    return slots
+def slot_of(name: str, domain: Domain, logged: bool = False, numeric: bool = True) -> Slot:
+    if domain.unordered:
+        return Slot(name, "class", domain.support, numeric=numeric)
+    if logged and domain.reach[0] > 0:
+        return Slot(name, "log", domain=domain)
+    return Slot(name, "count" if domain.whole and domain.low >= 0 else "real", domain=domain)
+
+
+def learn_slots(variables: Variables) -> list[Slot]:
+    logged = {name for f in variables.factors if f.expression for name in f.expression.logged}
+    response = variables.response
+    if response.family.positive and response.factor.expression is None:
+        logged.add(variables.names[response.factor.sources[0]])
+    return [
+        slot_of(v.name, domain, v.name in logged, v.levels is None)
+        for v, domain in zip(variables.table.variables, variables.domains, strict=True)
+    ]
 
 
 def owners(slots: Sequence[Slot]) -> Ints:

@@ -20,7 +20,7 @@ def impute_neighbors(values: Floats, slots: Sequence[Slot], count: int) -> Float
     if len(donors) < count:
         raise MamissError(
             f"Too few donors: n_neighbors={count}, but only {len(donors):,} rows are "
-            "complete. Lower n_neighbors, or use Impute('em'), which needs no complete row."
+            "complete. Lower n_neighbors, or use Impute('smc'), which needs no complete row."
         )
     # Donors at the same distance are taken in order of value, not of row.
     donors = donors[np.lexsort(values[donors].T)]

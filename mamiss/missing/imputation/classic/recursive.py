@@ -12,7 +12,7 @@ from ....exceptions import MamissError
 from ....fitting.algebra import independent
 from ....fitting.family import Family
 from ....fitting.smooth import KNOTS, fit_additive
-from ..draws import draw_classes, draw_counts
+from ..draws import draw_classes, draw_within
 from .layout import Slot, expand, expand_one, owners
 
 _GAUSSIAN, _POISSON, _BINOMIAL = map(Family.of, ("gaussian", "poisson", "binomial"))
@@ -55,7 +55,8 @@ def impute_recursive(
     """Impute predictions or, given `rng`, draws of parameters and noise."""
     values, owner = values.copy(), owners(slots)
     matrix, missing = expand(values, slots), np.isnan(values)
-    smoothable = np.array([smooth and slots[j].kind != "class" for j in owner], dtype=bool)
+    curved = [smooth and slot.kind != "class" and not slot.straight for slot in slots]
+    smoothable = np.array(curved, dtype=bool)[owner]
     for rows, targets in stages(missing):
         # One fit serves all the cells that share a target and predictors.
         kinds = np.hstack([missing[rows], targets[:, None] == np.arange(len(slots))])
@@ -66,12 +67,14 @@ def impute_recursive(
             if donors.sum() < needed:
                 raise MamissError(
                     f"Too few donors to impute {slots[j].name!r}: {donors.sum():,} rows are "
-                    f"complete, and its model needs {needed:,}. Use Impute('em'), which "
+                    f"complete, and its model needs {needed:,}. Use Impute('smc'), which "
                     "needs no complete row, or fewer variables."
                 )
             X, new = matrix[donors][:, known], matrix[cells][:, known]
             keep = independent(standardize(X)[0], np.zeros(X.shape[1]))
-            model = _Regression(X[:, keep], new[:, keep], smoothable[known][keep], rng)
+            model = _Regression(
+                X[:, keep], new[:, keep], smoothable[known][keep] & (not slots[j].straight), rng
+            )
             values[cells, j] = model.impute(values[donors, j], slots[j])
             matrix[np.ix_(cells, owner == j)] = expand_one(values[cells, j], slots[j])
             missing[cells, j] = False
@@ -92,12 +95,12 @@ class _Regression:
             return np.full(len(self.new), y[0])
         if slot.kind == "class":
             return self._classes(y)
-        family = _POISSON if slot.kind == "count" else _GAUSSIAN
+        family = _POISSON if slot.kind == "count" and not slot.straight else _GAUSSIAN
         mean, dispersion = self._predict(family, np.ones(len(y), dtype=bool), y)
         if self.rng is None:
             return np.rint(mean) if slot.kind == "count" else mean
-        if slot.kind == "count":
-            return draw_counts(mean, dispersion * mean, self.rng)
+        if slot.limited and slot.domain is not None:
+            return draw_within(mean, dispersion * family.variance(mean), slot.domain, self.rng)
         return self.rng.normal(mean, np.sqrt(dispersion))
 
     def _classes(self, y: Floats) -> Floats:

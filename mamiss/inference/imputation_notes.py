@@ -1,0 +1,155 @@
+"""What a summary says, and a fit warns of, after imputation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import Floats, standardize
+from ..checks import listing
+from ..fitting.algebra import independent
+from ..formula.terms import Atom
+from ..missing.imputation.compatible.chain import Chain
+from ..missing.imputation.domains import heap, skewness
+from ..missing.imputation.features import is_bare
+from ..missing.imputation.strategy import Imputing
+from ..planning.resolve import Setup
+from .pooling import Inference
+
+
+def chain_of(setup: Setup) -> Chain | None:
+    strategy = setup.plan.strategy
+    return strategy.chain if isinstance(strategy, Imputing) else None
+
+
+def imputation_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
+    strategy, table = setup.plan.strategy, setup.dataset.table
+    if strategy.prediction != "fill":
+        return
+    tables = inference.completed
+    if inference.multiple and all(np.array_equal(t.values, tables[0].values) for t in tables[1:]):
+        if not (isinstance(strategy, Imputing) and strategy.chain):  # whose gaps were all deduced
+            yield f"All imputations are the same, so the standard errors ignore the gaps. {_DRAW}"
+    elif inference.multiple and isinstance(strategy, Imputing) and _predicts(strategy):
+        yield f"Your imputer fills in predictions, so the standard errors are too small. {_DRAW}"
+    gaps = np.flatnonzero(table.missing.any(axis=0))
+    seen = (~table.missing[:, gaps]).astype(np.float32)
+    apart = np.argwhere(np.triu(seen.T @ seen == 0, 1))
+    if len(apart):
+        pairs = [" and ".join(table.variables[j].name for j in gaps[pair]) for pair in apart]
+        yield (
+            f"Never observed together: {listing(pairs, 3)}. The data say nothing of how "
+            "they are related, so coefficients that hold one of them fixed rest on the "
+            "imputer's assumption."
+        )
+    chain = chain_of(setup)
+    if chain is not None and chain.slowest:
+        yield (
+            f"The imputer has not settled in {chain.sweeps:,} sweeps: successive imputations of "
+            f"{listing(table.variables[j].name for j in chain.slowest)} are correlated up to "
+            f"{chain.autocorrelation:.2f}, so the fit may be biased and its standard errors too "
+            "small. The data say very little about those gaps. Remove the variables with most "
+            "gaps, or one of any that nearly repeat each other."
+        )
+
+
+_DRAW = "An imputer must draw at random (for IterativeImputer, sample_posterior=True)."
+
+
+def _predicts(strategy: Imputing) -> bool:
+    options: dict[str, object] = getattr(strategy.variables.options.method, "get_params", dict)()
+    return any(key.endswith("sample_posterior") and not value for key, value in options.items())
+
+
+def imputation_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
+    dataset, strategy = setup.dataset, setup.plan.strategy
+    imputed = isinstance(strategy, Imputing) and strategy.table.missing.any()
+    if not inference.multiple and (imputed or dataset.completions):
+        yield (
+            "Single imputation understates standard errors and, as the response helps to "
+            "predict the gaps, can overstate effects. Use Impute('smc', m=20)."
+        )
+    if not (imputed and isinstance(strategy, Imputing)):
+        return
+    variables, options = strategy.variables, strategy.variables.options
+    incomplete = [
+        n for n, gaps in zip(variables.names, variables.table.missing.T, strict=True) if gaps.any()
+    ]
+    if own := [name for name in incomplete if name in dataset.recipes]:
+        yield (
+            f"{listing(own, 3)} is computed once from the observed data. Its gaps, such as the "
+            "first row of a lag, are imputed as those of a variable of its own."
+        )
+    if options.shift:
+        moves = ", ".join(f"{name} by {amount:g}" for name, amount in options.shift.items())
+        yield f"The imputed values are shifted, to depart from missing at random: {moves}."
+    if options.method == "smc":
+        kept = [
+            f"{variables.names[r.child]} of {', '.join(variables.names[j] for j in r.parents)}"
+            for r in variables.relations
+        ]
+        if kept:
+            yield f"Kept as exact functions of other columns: {listing(kept)}."
+    elif reasons := list(_known_biases(setup, strategy)):
+        name = f"Impute({options.method!r})" if isinstance(options.method, str) else "Your imputer"
+        yield (
+            f"{name} does not use the model being fitted, and is likely to be biased here: "
+            f"{'; '.join(reasons)}. Use Impute('smc')."
+        )
+
+
+def _known_biases(setup: Setup, strategy: Imputing) -> Iterator[str]:
+    variables, design = strategy.variables, setup.dataset.design
+    table, method, coding = variables.table, variables.options.method, variables.coding
+    incomplete = np.flatnonzero(table.missing[:, : variables.covariates].any(axis=0)).tolist()
+    curved = [
+        setup.plan.space.names[t]
+        for t in np.flatnonzero(design.term_gaps)
+        if len(term := coding.formula.terms[t]) > 1
+        or not (is_bare(variables, term[0]) or _imputed_as_written(strategy, term[0]))
+    ]
+    if curved:
+        yield f"it pulls the coefficients of {listing(curved, 3)} towards zero"
+    if variables.relations:
+        children = (variables.names[r.child] for r in variables.relations)
+        yield f"it does not keep {listing(children)} exact"
+    plain = {
+        coding.factors[t[0]].sources[0]
+        for t in coding.formula.terms
+        if len(t) == 1 and is_bare(variables, t[0])
+    }
+    odd = [
+        variables.names[j]
+        for j in incomplete
+        if (variables.domains[j].support is not None and method not in ("glm", "gam"))
+        or (j in plain and not variables.domains[j].unordered and _lopsided(table.values[:, j]))
+    ]
+    if odd:
+        yield f"the values of {listing(odd, 3)} are far from normal"
+    if incomplete and (np.ptp(design.var_weights) > 0 or np.nanstd(design.offset) > 0):
+        yield "it allows only roughly for weights, trials and offsets"
+    elif incomplete and not (setup.plan.family.linear or setup.plan.family.binomial):
+        yield "it takes the response to be linear in the covariates"
+
+
+def _lopsided(column: Floats) -> bool:
+    return abs(skewness(column)) > 1 or heap(column) is not None
+
+
+def _imputed_as_written(strategy: Imputing, atom: Atom) -> bool:
+    """Whether a term is linear in whatever the imputer draws."""
+    variables, classic = strategy.variables, strategy.classic
+    factor = variables.coding.factors[atom]
+    if classic is not None and any(factor is own for own, _ in classic.stand_ins):
+        return True
+    rows = np.flatnonzero(factor.observed(variables.table))[:200]
+    values, inputs = factor.evaluate(variables.table.take(rows)), variables.table.values[rows]
+    if values.levels is not None:
+        return False
+    drawn = [
+        inputs[:, j] if classic is None else classic.slots[j].encode(inputs[:, j])
+        for j in factor.sources
+    ]
+    known = standardize(np.column_stack([*drawn, values.data]))[0]
+    return not independent(known, np.zeros(known.shape[1]) + 1e-4)[len(drawn) :].any()

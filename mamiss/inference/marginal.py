@@ -1,0 +1,79 @@
+"""Predictions after imputation: the mean, averaged over the distribution of a row's gaps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats, Mask
+from ..design.matrix import Design
+from ..fitting.family import Family
+from ..intake.variables import Table
+from ..missing.imputation.donors import Donors
+from ..missing.imputation.features import is_bare
+from ..missing.imputation.fill import Filler
+from ..missing.imputation.variables import Variables
+from .pooling import Inference
+
+
+class Marginal:
+    def __init__(self, variables: Variables, inference: Inference, family: Family) -> None:
+        self._variables, self._inference, self._family = variables, inference, family
+
+    @cached_property
+    def _filler(self) -> Filler:
+        completed = [estimate.sample.design for estimate in self._inference.estimates]
+        return Filler.learn(completed, self._inference.columns)
+
+    @cached_property
+    def _donors(self) -> Donors:
+        return Donors(self._variables, self._inference.completed)
+
+    @cached_property
+    def _curved(self) -> list[int]:
+        """The covariates in which the linear predictor is not linear."""
+        variables, coding = self._variables, self._variables.coding
+        atoms = [
+            a for t in coding.formula.terms for a in t if len(t) > 1 or not is_bare(variables, a)
+        ]
+        found = {j for a in (*atoms, *coding.formula.offsets) for j in coding.factors[a].sources}
+        found |= {j for relation in variables.relations for j in relation.members}
+        return [j for j in found if j < variables.covariates]
+
+    def equivalent(self, design: Design, table: Table, which: str) -> Design:
+        """A design without gaps whose predictions, and their gradients, are the averages."""
+        gaps = table.missing[:, : self._variables.covariates]
+        straight = which == "linear" or self._family.linear
+        averaged: Mask = (gaps[:, self._curved] if straight else gaps).any(axis=1)
+        needed: Mask = design.observed[:, design.term_of[self._inference.columns]].all(axis=1)
+        X = (
+            design.X.copy()
+            if (needed[design.pattern] | averaged).all()
+            else self._filler.fill(design)
+        )
+        offset, rows = design.offset.copy(), np.flatnonzero(averaged)
+        for own, draws, offsets in self._donors.designs(table.values[rows]) if len(rows) else ():
+            own = rows[own]
+            X[own], offset[own] = self._average(
+                draws, offsets + design.given_offset[own, None], straight
+            )
+        return replace(design, X=X, offset=offset)
+
+    def _average(self, X: Floats, offsets: Floats, straight: bool) -> tuple[Floats, Floats]:
+        params, family = self._inference.params, self._family
+        eta = X @ params + offsets
+        possible = np.isfinite(eta)
+        with np.errstate(all="ignore"):
+            shares = possible / possible.sum(axis=1, keepdims=True)
+            mean = np.where(possible, eta if straight else family.mean(eta), 0)
+            mean = (shares * mean).sum(axis=1)
+            if not straight:
+                mean = family.link(mean)
+                steep = np.where(possible, family.slope(eta), 0) / family.slope(mean)[:, None]
+                shares = np.where(
+                    np.isfinite(steep).all(axis=1, keepdims=True), shares * steep, shares
+                )
+        row = np.einsum("gk,gkp->gp", np.nan_to_num(shares), np.nan_to_num(X))
+        return row, mean - row @ params

@@ -1,0 +1,1 @@
+"""Imputation compatible with the model being fitted (Bartlett et al. 2015)."""

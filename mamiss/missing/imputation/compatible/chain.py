@@ -1,0 +1,90 @@
+"""Running the sampler for as long as it needs, and taking data sets from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....arrays import Floats, Mask
+from .sampler import Sampler
+
+_BURN_IN = 10
+# The sweeps between data sets. A chain that has not settled goes on to the next.
+SPACINGS = (3, 9, 27)
+SETTLED = 0.6
+_LEAST_MONITORED = 20
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Attributes
+    ----------
+    draws : (m, gaps) the filled cells of each data set.
+    autocorrelation : the largest between one data set and the next; NaN if not measured.
+    slowest : the variables whose autocorrelation is too high.
+    """
+
+    draws: Floats
+    spacing: int
+    sweeps: int
+    autocorrelation: float = np.nan
+    slowest: tuple[int, ...] = ()
+
+
+def run_chain(
+    sampler: Sampler, missing: Mask, count: int, spacing: int | None, advance: Callable[[int], None]
+) -> Chain:
+    """With a `spacing` that has served before, nothing is monitored.
+
+    `advance` is told, after each sweep, how many are planned in all.
+    """
+    done = 0
+
+    def sweep(times: int, planned: int) -> None:
+        nonlocal done
+        for _ in range(times):
+            sampler.sweep()
+            done += 1
+            advance(planned)
+
+    if spacing is not None or not sampler.has_chain:
+        spacing = spacing if spacing and sampler.has_chain else 1
+        burn_in = _BURN_IN * spacing // SPACINGS[0]
+        planned, draws = burn_in + count * spacing, []
+        sweep(burn_in, planned)
+        for _ in range(count):
+            sweep(spacing, planned)
+            draws.append(sampler.completed()[missing])
+        return Chain(np.array(draws), spacing, done)
+
+    length = max(count, _LEAST_MONITORED)
+    kept = set(np.linspace(length - 1, 0, count).round().astype(int).tolist())
+    sweep(_BURN_IN, _BURN_IN + length * SPACINGS[0])
+    for step in SPACINGS:
+        planned, draws, trace = done + length * step, [], []
+        for place in range(length):
+            for _ in range(3):
+                sweep(step // 3, planned)
+                owners, figures = sampler.monitored()
+                trace.append(figures)
+            if place in kept:
+                draws.append(sampler.completed()[missing])
+        each = autocorrelations(np.array(trace))
+        if each.max() <= SETTLED:
+            break
+    slowest = dict.fromkeys(owners[i] for i in np.argsort(-each) if each[i] > SETTLED)
+    return Chain(np.array(draws), step, done, float(each.max()), tuple(slowest))
+
+
+def autocorrelations(trace: Floats) -> Floats:
+    """At lag three, for each column of (T, figures). A drift shows as a high one too.
+
+    The cube of that at lag one is the more precise, but misses a slow drift under noise.
+    """
+    centred = trace - trace.mean(axis=0)
+    total = (centred**2).sum(axis=0)
+    total[total <= 1e-20 * (trace**2).sum(axis=0)] = np.inf
+    lags = [(centred[lag:] * centred[:-lag]).sum(axis=0) / total for lag in (1, 2, 3, 4)]
+    return np.maximum(np.maximum(lags[0], 0) ** 3, np.mean(lags[1:], axis=0))

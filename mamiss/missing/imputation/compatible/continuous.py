@@ -1,0 +1,163 @@
+"""A covariate without ties, given the others: a regression after a power transform."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....arrays import Floats, Ints, Mask
+from ..domains import Domain
+from .posterior import noise, root_of, solved
+from .transforms import families_for
+
+# The tails matter: a row's response may call for a value that is rare beforehand.
+_REACH = 5.5
+_POINTS, _FINE_POINTS = 32, 8
+_NOT_NORMAL = 25.0  # for the Jarque-Bera statistic
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Normal components, each (c, 1), for standardised residuals."""
+
+    shares: Floats
+    means: Floats
+    sds: Floats
+
+    def parts(self, residuals: Floats) -> Floats:
+        """(c, n) each component's density, up to a constant."""
+        return self.shares / self.sds * np.exp(-0.5 * ((residuals - self.means) / self.sds) ** 2)
+
+    def refitted(self, residuals: Floats, weights: Floats, steps: int) -> Mixture:
+        """By EM. One made-up row in each component keeps it from collapsing."""
+        mixture = self
+        for _ in range(steps):
+            parts = mixture.parts(residuals) + 1e-100 * mixture.sds**8
+            parts *= weights / parts.sum(axis=0)
+            sizes = parts.sum(axis=1, keepdims=True) + 1
+            means = parts @ residuals[:, None] / sizes
+            squares = (parts * (residuals - means) ** 2).sum(axis=1, keepdims=True)
+            mixture = Mixture(sizes / sizes.sum(), means, np.sqrt((squares + 0.5) / sizes))
+        return mixture
+
+
+_START = Mixture(*np.array([[0.45, 0.1, 0.45], [-0.6, 0, 0.6], [0.6, 2, 0.6]])[:, :, None])
+
+
+class Continuous:
+    """`column` (n,) is observed in the rows `seen`; Z (n, q) has a constant first.
+
+    The residuals are normal until they clearly are not, and a mixture from then on.
+    """
+
+    def __init__(self, column: Floats, seen: Mask, Z: Floats, domain: Domain, ridge: float) -> None:
+        self._domain, self._seen, self._updates = domain, seen, 0
+        self._ridge = np.r_[0.0, np.full(Z.shape[1] - 1, ridge)]
+        self._mixture: Mixture | None = None
+        x, Z, best = column[seen], Z[seen], -np.inf
+        root = root_of(Z.T @ Z + np.diag(self._ridge))
+        for family in families_for(x, domain):
+            powers = np.arange(family.powers[0], family.powers[1], 0.25)
+            fits = self._profile(*family.forward(x, powers), powers, Z, root)
+            if fits.max() > best + 3 or best == -np.inf:
+                best, self._family, self._power = fits.max(), family, powers[np.argmax(fits)]
+
+    def _regress(self, values: Floats, Z: Floats, root: Floats) -> tuple[Floats, Floats]:
+        """For each row of `values` (L, n), coefficients (q, L) and a sum of squares (L,)."""
+        means = values.mean(axis=1, keepdims=True)
+        values = values - means
+        cross, total = Z.T @ values.T, np.einsum("ln,ln->l", values, values)
+        params = solved(root, cross)
+        squares = np.maximum(total - np.einsum("ql,ql->l", params, cross), 1e-12 * total)
+        params[0] += means[:, 0]
+        return params, squares + self._ridge[-1] * total / len(Z)
+
+    def _profile(
+        self, values: Floats, jacobians: Floats, powers: Floats, Z: Floats, root: Floats
+    ) -> Floats:
+        squares = self._regress(values, Z, root)[1]
+        fits = jacobians - len(Z) / 2 * np.log(squares) - (powers - 1) ** 2 / 2
+        return np.nan_to_num(fits, nan=-np.inf, neginf=-np.inf)
+
+    def update(self, column: Floats, Z: Floats, gram: Floats, rng: np.random.Generator) -> None:
+        n, q = Z.shape
+        root, powers = (
+            root_of(gram + np.diag(self._ridge)),
+            self._power + np.array([-0.05, 0, 0.05]),
+        )
+        below, here, above = self._profile(*self._family.forward(column, powers), powers, Z, root)
+        precision = max((2 * here - below - above) / 0.05**2, 1.0)
+        step = (above - below) / 0.1 / precision + rng.normal() / np.sqrt(precision)
+        if np.isfinite(step):
+            self._power = np.clip(self._power + np.clip(step, -0.5, 0.5), *self._family.powers)
+
+        values = self._forward(column)
+        params, squares = self._regress(values[None], Z, root)
+        self._sd = np.sqrt(squares[0] / rng.chisquare(max(n - q, 3)))
+        self._params = params[:, 0] + self._sd * noise(root, rng.standard_normal((q,)))
+        self._updates += 1
+        if self._updates > 2 and self._seen.sum() >= 100:
+            residuals = (values - Z @ params[:, 0]) / np.sqrt(squares[0] / n)
+            if self._mixture is not None:  # random weights stand in for a posterior draw
+                self._mixture = self._mixture.refitted(residuals, rng.exponential(size=(n,)), 2)
+            elif self._updates < 8 and _jarque_bera(residuals[self._seen]) > _NOT_NORMAL:
+                self._mixture = _START.refitted(residuals, np.ones(n), 30)
+
+    def _forward(self, x: Floats) -> Floats:
+        return self._family.forward(x, np.array([self._power]))[0][0]
+
+    def propose(
+        self, current: Floats, Z: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Trial values (g, K) on a grid, and their log densities.
+
+        The grid passes through the current value, which makes a draw from it exact however
+        narrow the target is. Its spacing is random, so that no value is out of reach.
+        """
+        low, high, count = -_REACH, _REACH, _POINTS
+        if self._mixture is not None:
+            means, sds = self._mixture.means, self._mixture.sds
+            low, high = min((means - 4 * sds).min(), low), max((means + 4 * sds).max(), high)
+            count = int(min(_POINTS * (high - low) / (2 * _REACH), 2 * _POINTS))
+        self._means = (Z @ self._params)[:, None]
+        if self._domain.whole:
+            current = np.clip(current + rng.uniform(-0.5, 0.5, len(current)), *self._domain.reach)
+        anchor = np.nan_to_num((self._forward(current)[:, None] - self._means) / self._sd)
+        self._spacing = (high - low) / count * rng.uniform(0.95, 1.15, (len(current), 1))
+        start = (low + high - count * self._spacing) / 2
+        self._grid = start + (anchor - start) % self._spacing + self._spacing * np.arange(count)
+        return self._at(self._grid)
+
+    def refine(
+        self, log_weights: Floats, chosen: Ints, rng: np.random.Generator
+    ) -> tuple[Floats, Floats] | None:
+        """A finer grid through each chosen value, if the last was too coarse for some rows.
+
+        A row's spacing comes from another row. If it followed from its own value, the draw
+        would not be exact, and slopes would be a few percent off.
+        """
+        near = np.clip(chosen, 2, log_weights.shape[1] - 3)[:, None] + np.arange(-2, 3)
+        # A jump bends the logarithm both ways, so the least of three bends ignores it.
+        bends = -np.diff(np.take_along_axis(log_weights, near, axis=1), 2, axis=1).max(axis=1)
+        bends, count = bends[np.isfinite(bends) & (bends > 2)], len(chosen)
+        if not len(bends):
+            return None
+        steps = np.arange(_FINE_POINTS) - rng.integers(_FINE_POINTS, size=(count, 1))
+        spacing = self._spacing / np.sqrt(rng.choice(bends, (count, 1)))
+        return self._at(self._grid[np.arange(count), chosen, None] + steps * spacing)
+
+    def _at(self, grid: Floats) -> tuple[Floats, Floats]:
+        trial = self._family.inverse(self._means + self._sd * grid, self._power)
+        trial = np.rint(trial) if self._domain.whole else trial
+        density = -0.5 * grid**2
+        if self._mixture is not None:
+            density = np.log(self._mixture.parts(grid.ravel()).sum(axis=0)).reshape(grid.shape)
+        impossible = ~self._domain.holds(trial)
+        density[impossible], trial[impossible] = -np.inf, np.nan
+        return trial, density
+
+
+def _jarque_bera(residuals: Floats) -> float:
+    z = (residuals - residuals.mean()) / residuals.std()
+    return float(len(z) / 6 * (np.mean(z**3) ** 2 + (np.mean(z**4) - 3) ** 2 / 4))

@@ -1,0 +1,111 @@
+"""The model being fitted, as the density of a row's response given its design."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from ....arrays import Floats
+from ....fitting.family import Family
+from .posterior import Posterior, noise, ridge_for, root_of, solved
+
+
+class Outcome:
+    """Attributes
+    ----------
+    params, mode : the last draw of the coefficients, and their last estimate.
+    dispersion, alpha : the variance is ``dispersion * (V(mean) / weight + alpha * mean**2)``.
+
+    Counts and shares get the spread that they show. Held to that of their family, the
+    draws would explain the excess by the gaps, and overstate the slopes.
+    """
+
+    def __init__(self, family: Family, y: Floats, offset: Floats, width: int, ridge: float) -> None:
+        self.family, self._ridge = family, ridge
+        self.binary = family.binomial and bool(np.isin(y, (0, 1)).all())
+        self.dispersion, self.alpha, self._updates = 1.0, 0.0, 0
+        self.mode = np.zeros(width)
+        level = np.clip(y.mean(), 1e-3, 1 - 1e-3) if family.binomial else y.mean()
+        eta = family.link((y + level) / 2) - offset
+        self.mode[0] = np.nan_to_num(family.link(np.array([level]))[0] - offset.mean(), neginf=-10)
+        unit = 1.0 if family.binomial or family.link_name == "log" else 2 * np.nanstd(eta) + 1e-100
+        self._scales = unit * np.r_[1e6, np.full(width - 1, 2.5)]
+        self._posterior = Posterior(self.mode, self._scales, period=1)
+        self.params = self.mode
+        if not family.known_dispersion:
+            self.dispersion = max(float(np.mean((y - level) ** 2) / family.variance(level)), 1e-100)
+
+    def update(
+        self, Z: Floats, y: Floats, weights: Floats, offset: Floats, rng: np.random.Generator
+    ) -> None:
+        """Draw the parameters, given Z (n, p) with a constant first."""
+        room = max(len(y) - Z.shape[1], 3)
+        if self.family.linear:
+            self._update_linear(Z, y - offset, weights, rng.chisquare(room), rng)
+        else:
+            self.params = self._posterior.draw(partial(self._terms, Z, y, weights, offset), rng)
+            self.mode = self._posterior.mode
+            if not self.binary:
+                mean = self.family.valid_mean(Z @ self.mode + offset)
+                self._update_spread(mean, y, weights, len(y) / rng.chisquare(room), len(y) / room)
+        self._updates += 1
+
+    def _update_linear(
+        self, Z: Floats, y: Floats, weights: Floats, room: float, rng: np.random.Generator
+    ) -> None:
+        weighted = Z.T * weights
+        # At first the ridge is slight, so that large coefficients of close columns can show.
+        ridge = (
+            ridge_for(self._scales, self.mode) * self.dispersion * (1 if self._updates else 1e-8)
+        )
+        ridge[1:] += self._ridge * weights.mean()
+        root = root_of(weighted @ Z + np.diag(ridge))
+        self.mode = solved(root, weighted @ y)
+        floor = (self._ridge + 1e-20) * weights.mean() * y.var() + 1e-200
+        self.dispersion = (weights @ (y - Z @ self.mode) ** 2 + floor) / room
+        self.params = self.mode + np.sqrt(self.dispersion) * noise(
+            root, rng.standard_normal(len(ridge))
+        )
+
+    def _update_spread(
+        self, mean: Floats, y: Floats, weights: Floats, drawn: float, fair: float
+    ) -> None:
+        squares, variance = (y - mean) ** 2, self.family.variance(mean) / weights
+        if not self.family.known_dispersion:
+            self.dispersion = max(drawn * float(np.mean(squares / variance)), 1e-100)
+            return
+        # A ratio of sums, because Pearson's terms are wild where the mean is tiny.
+        trust = weights / (1 + weights * self.family.variance(mean))
+        ratio = fair * (weights * trust @ squares) / (weights * trust @ variance)
+        self.dispersion = max(float(ratio), 1e-6)
+        if self.family.poisson:
+            for _ in range(3):
+                trust = (mean / (variance + self.alpha * mean**2)) ** 2
+                self.alpha = max(
+                    float(trust @ (fair * squares - variance) / (trust @ mean**2)), 0.0
+                )
+            self.dispersion = 1.0 if self.alpha else min(self.dispersion, 1.0)
+
+    def _terms(
+        self, Z: Floats, y: Floats, weights: Floats, offset: Floats, params: Floats, order: int
+    ) -> tuple[float, Any, Any]:
+        eta = Z @ params + offset
+        value = float(np.nan_to_num(self.log_density(eta, y, weights).sum(), nan=-np.inf))
+        if not order:
+            return value, None, None
+        _, score, information = self.family.evaluate(eta, y, weights)
+        weights = weights / self.dispersion
+        if self.alpha:
+            weights /= 1 + self.alpha * weights * self.family.mean(eta)
+        return value, (weights * score) @ Z, (Z.T * (weights * information)) @ Z
+
+    def log_density(self, eta: Floats, y: Floats, weights: Floats) -> Floats:
+        """Up to what does not depend on `eta`; NaN where the mean is impossible."""
+        if self.alpha < 1e-8:
+            return self.family.unit_deviance(eta, y) * (weights / (-2 * self.dispersion))
+        count, mean = weights * y, weights * self.family.valid_mean(eta)
+        ratio = np.log1p(self.alpha * count) - np.log1p(self.alpha * mean)
+        return (count + 1 / self.alpha) * ratio - xlogy(count, count / mean)

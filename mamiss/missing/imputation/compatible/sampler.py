@@ -1,0 +1,271 @@
+"""The Gibbs sampler: each gap is drawn from p(x | other covariates) f(y | the row's design)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import xlog1py, xlogy
+
+from ....arrays import Floats, Ints, Mask, chunks
+from ....checks import listing
+from ....exceptions import MamissError
+from ....fitting.family import ways_to_succeed
+from ..domains import heap
+from ..draws import choose
+from ..features import Features, columns_of, informative, scaling
+from ..relations import Followers, Getter, deduce
+from ..variables import Variables
+from .continuous import Continuous
+from .discrete import Discrete
+from .outcome import Outcome
+from .response import Responder
+
+_TRIAL_CELLS = 2**20
+
+
+class Sampler:
+    """The state of a chain on n rows.
+
+    Rows without a response take no part in f. It is drawn for them only when a
+    completed data set is wanted, which is the same and mixes faster.
+    """
+
+    def __init__(
+        self,
+        variables: Variables,
+        values: Floats,
+        offset: Floats,
+        weights: Floats,
+        rng: np.random.Generator,
+    ) -> None:
+        self._variables, self._rng = variables, rng
+        self._given_offset, self._given_weights = offset, weights
+        self.values = deduce(values, variables.relations, variables.domains, rng)
+        self._missing = np.isnan(self.values)
+        self._followers = Followers(variables.relations, self.values, variables.domains)
+        self._of_response = {j for k in variables.response_only for j in self._followers.touched(k)}
+        self._described = [j for j in range(values.shape[1]) if j not in self._of_response]
+        self._features = Features(variables, self._described)
+        self._gaps = {j: np.flatnonzero(self._followers.free[:, j]) for j in self._described}
+        self._gaps = {j: rows for j, rows in self._gaps.items() if len(rows)}
+        self._start()
+        self._set_up_matrix()
+        self._set_up_models()
+
+    @property
+    def has_chain(self) -> bool:
+        """With gaps in the response alone, every draw is independent."""
+        return bool(self._gaps)
+
+    def _getter(self, rows: Ints | slice, changed: dict[int, Floats]) -> Getter:
+        return lambda j: changed[j] if j in changed else self.values[rows, j, None]
+
+    def _start(self) -> None:
+        """Fill the covariates' gaps with observed values that the formula accepts."""
+        donors = {j: self.values[~self._missing[:, j], j] for j in self._gaps}
+        rows = np.flatnonzero(self._missing[:, self._described].any(axis=1))
+        undefined: Mask = np.zeros(0, dtype=bool)
+        for _ in range(200):
+            if not len(rows):
+                break
+            changed = {
+                j: np.where(
+                    self._followers.free[rows, j],
+                    self._rng.choice(own, len(rows)),
+                    self.values[rows, j],
+                )[:, None]
+                for j, own in donors.items()
+            }
+            possible = self._followers.spread(changed, self.values, rows)[:, 0]
+            for j, own in changed.items():
+                self.values[rows, j] = own[:, 0]
+            get = self._getter(rows, {})
+            undefined = np.isnan(self._features.matrix(self.values[rows])).any(axis=1)
+            undefined |= (
+                np.isnan(self._features.offset(get))[:, 0] | self._variables.responses(get)[2][:, 0]
+            )
+            undefined, rows = undefined[undefined | ~possible], rows[undefined | ~possible]
+        if undefined.any():
+            names = np.array(self._variables.names)[self._missing[rows[undefined]].any(axis=0)]
+            raise MamissError(
+                f"In {undefined.sum():,} rows, the formula rejects the observed values of "
+                f"{listing(names)} as imputations. Add the term to the data as a column, so that "
+                "it is imputed itself."
+            )
+
+    def _set_up_matrix(self) -> None:
+        get = self._getter(slice(None), {})
+        # An exposure or a weight may well say something of the covariates.
+        given = [v for v in (self._given_offset, np.log(self._given_weights)) if np.ptp(v) > 0]
+        matrix = np.asfortranarray(np.column_stack([self._features.matrix(self.values), *given]))
+        self._centre, self._scale = scaling(matrix)
+        self._Z = (matrix - self._centre) / self._scale
+        self._gram = self._Z.T @ self._Z
+        self._offset = self._given_offset + self._features.offset(get)[:, 0]
+        y, trials, _ = self._variables.responses(get)
+        self._y, self._trials = y[:, 0], None if trials is None else trials[:, 0]
+        self._answered = ~np.isnan(self._y)
+        self._responder = Responder(self._variables, self.values, self._y, self._trials)
+
+    def _set_up_models(self) -> None:
+        features, variables, n = self._features, self._variables, len(self._y)
+        answered, extra = self._answered, np.arange(features.width, len(self._gram))
+        if not answered.any():
+            raise MamissError("No row has a response to impute from. Check the response.")
+        self._complete = answered & ~self._missing[:, self._described].any(axis=1)
+        auxiliary = set(variables.auxiliary)
+        self._in_model = [
+            b for b in features.blocks if b.term is not None or b.sources <= auxiliary
+        ]
+        self._columns = informative(
+            self._Z[answered].T @ self._Z[answered], columns_of(self._in_model)
+        )
+        width = len(self._columns)
+        # With few complete rows the likelihood is flat or unbounded, and needs a real prior.
+        self._scarce = self._complete.sum() < 2 * width + 10
+        ridge = max(1.0, 0.02 * n * (3 * width > n)) if self._scarce else 0.0
+        self._outcome = Outcome(
+            variables.response.family, self._y[answered], self._offset[answered], width, ridge
+        )
+        self._models: dict[int, tuple[Ints, Continuous | Discrete]] = {}
+        for j in self._gaps:
+            seen, column, domain = ~self._missing[:, j], self.values[:, j], variables.domains[j]
+            columns = features.predictors(self._followers.touched(j), seen.sum() / 10)
+            columns = informative(self._gram, np.r_[columns, extra])
+            tied = domain.support is not None or len(np.unique(column[seen])) < 3
+            model: Continuous | Discrete
+            if tied or heap(column[seen]) is not None:
+                model = Discrete(column, seen, self._Z[:, columns], domain)
+            else:
+                own = 1.0 if seen.sum() < 2 * len(columns) + 10 else 1e-6
+                model = Continuous(column, seen, self._Z[:, columns], domain, max(ridge, own))
+            self._models[j] = columns, model
+        self._params, self._sweeps = np.zeros(len(self._gram)), 0
+
+    def _weights(self, rows: Ints | slice, trials: Floats | None) -> Floats:
+        """(g, K or 1). Those of a binary response cannot be numbers of trials."""
+        weights = self._given_weights[rows, None]
+        if trials is not None:
+            return weights * trials
+        return np.ones_like(weights) if self._outcome.binary else weights
+
+    def sweep(self) -> None:
+        # The complete rows give a better first guess than the starting values do.
+        rows = np.flatnonzero(self._answered if self._sweeps or self._scarce else self._complete)
+        weights = self._weights(rows, None if self._trials is None else self._trials[rows, None])[
+            :, 0
+        ]
+        Z = self._Z[:, self._columns]
+        Z = Z if len(rows) == len(Z) else Z[rows]
+        self._outcome.update(Z, self._y[rows], weights, self._offset[rows], self._rng)
+        self._params[self._columns] = self._outcome.params
+        self._sweeps += 1
+        for j, (columns, model) in self._models.items():
+            Z = self._Z[:, columns]
+            model.update(self.values[:, j], Z, self._gram[np.ix_(columns, columns)], self._rng)
+            widest = max(len(block.columns) for block in self._features.reading({j}))
+            for part in chunks(len(self._gaps[j]), 64 * widest, _TRIAL_CELLS):
+                self._draw(j, self._gaps[j][part], model, Z[self._gaps[j][part]])
+
+    def _draw(self, j: int, rows: Ints, model: Continuous | Discrete, Z: Floats) -> None:
+        current, rng = self.values[rows, j], self._rng
+        trial, log_weights = model.propose(current, Z, rng)
+        log_weights = self._weigh(j, rows, trial, log_weights)
+        chosen, possible = choose(log_weights, rng)
+        drawn = np.where(possible, _picked(trial, chosen), current)
+        finer = model.refine(log_weights, chosen, rng) if isinstance(model, Continuous) else None
+        if finer is not None:
+            chosen, possible = choose(self._weigh(j, rows, *finer), rng)
+            drawn = np.where(possible, _picked(finer[0], chosen), drawn)
+        self._accept(j, rows, drawn)
+
+    def _weigh(self, j: int, rows: Ints, trial: Floats, log_prior: Floats) -> Floats:
+        """(g, K) the log posterior of trial values; minus infinity if they are impossible."""
+        changed = {j: trial}
+        possible = self._followers.spread(changed, self.values, rows)
+        get, Z = self._getter(rows, changed), self._Z[rows]
+        eta = (Z @ self._params + self._given_offset[rows])[:, None] + self._features.offset(get)
+        for block in self._in_model:
+            if not block.sources.isdisjoint(changed):
+                own = block.columns
+                slopes = self._params[own] / self._scale[own]
+                before = Z[:, own] @ self._params[own] + self._centre[own] @ slopes
+                columns = block.build(get)
+                after = columns[..., 0] * slopes[0] if len(own) == 1 else columns @ slopes
+                eta = (eta - before[:, None]) + after
+        if changed.keys().isdisjoint(self._variables.response.factor.sources):
+            trials = None if self._trials is None else self._trials[rows, None]
+            fit = self._outcome.log_density(eta, self._y[rows, None], self._weights(rows, trials))
+        else:
+            fit = self._fit_of_moving_response(rows, eta, get)
+        total = log_prior + np.where(self._answered[rows, None], fit, 0 * eta)
+        total[np.isnan(total) | ~possible] = -np.inf
+        return total
+
+    def _fit_of_moving_response(self, rows: Ints, eta: Floats, get: Getter) -> Floats:
+        """As in ``I(after - before) ~ before``: the density of the response's own variable."""
+        variables = self._variables
+        y, trials, wrong = variables.responses(get)
+        fit = self._outcome.log_density(eta, y, self._weights(rows, trials))
+        if trials is not None:
+            fit = fit + ways_to_succeed(y, trials) + trials * (xlogy(y, y) + xlog1py(1 - y, -y))
+        elif variables.response_only and not variables.response.family.known_dispersion:
+            own = variables.response_only[0]
+            step = 1e-6 * (np.abs(get(own)) + np.nanstd(variables.table.values[:, own]))
+            nudged = variables.responses(lambda j: get(j) + step * (j == own))[0]
+            slope = np.abs(nudged - y) / np.sqrt(variables.response.family.variance(y))
+            fit = fit + np.log(np.where(slope > 0, slope, 1.0))
+        return np.where(wrong, np.nan, fit)
+
+    def _accept(self, j: int, rows: Ints, drawn: Floats) -> None:
+        changed = {j: drawn[:, None]}
+        self._followers.spread(changed, self.values, rows)
+        for k, own in changed.items():
+            self.values[rows, k] = own[:, 0]
+        get, blocks = self._getter(rows, {}), list(self._features.reading(changed))
+        columns = columns_of(blocks)[1:]
+        before = self._Z[rows]
+        after = before.copy()
+        for block in blocks:
+            own = block.columns
+            after[:, own] = (block.build(get)[:, 0] - self._centre[own]) / self._scale[own]
+        self._Z[rows[:, None], columns] = after[:, columns]
+        self._gram[columns] += after[:, columns].T @ after - before[:, columns].T @ before
+        self._gram[:, columns] = self._gram[columns].T
+        self._offset[rows] = self._given_offset[rows] + self._features.offset(get)[:, 0]
+        if not changed.keys().isdisjoint(self._variables.response.factor.sources):
+            y, trials, _ = self._variables.responses(get)
+            self._y[rows] = y[:, 0]
+            if self._trials is not None and trials is not None:
+                self._trials[rows] = trials[:, 0]
+
+    def monitored(self) -> tuple[list[int], Floats]:
+        """Figures that must settle, and the variable that each belongs to.
+
+        They are the mean of each variable's draws, and its coefficients in the model.
+        """
+        estimates = np.zeros(len(self._params))
+        estimates[self._columns] = self._outcome.mode
+        owners, figures = [], []
+        for j, rows in self._gaps.items():
+            own = columns_of(list(self._features.reading({j})))[1:][:5]
+            found = [self._Z[rows, own[0]].mean(), *estimates[own]]
+            owners += [j] * len(found)
+            figures += found
+        return owners, np.array(figures)
+
+    def completed(self) -> Floats:
+        values, rows = self.values.copy(order="F"), self._responder.rows
+        if len(rows):
+            eta = self._Z[rows] @ self._params + self._offset[rows]
+            self._responder.fill(
+                values, self._outcome, eta, self._weights(rows, None)[:, 0], self._rng
+            )
+            changed = {j: values[rows, j, None] for j in self._variables.response_only}
+            self._followers.spread(changed, values, rows)
+            for j, own in changed.items():
+                values[rows, j] = own[:, 0]
+        return values
+
+
+def _picked(trial: Floats, chosen: Ints) -> Floats:
+    return trial[np.arange(len(chosen)) % len(trial), chosen]

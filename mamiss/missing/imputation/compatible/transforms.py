@@ -1,0 +1,82 @@
+"""Families of power transforms that bring a continuous covariate close to normal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....arrays import Floats
+from ..domains import Domain
+
+
+def _power(logs: Floats, power: Floats | float) -> Floats:
+    power = np.where(np.abs(power) < 1e-8, 1e-8, power)
+    return np.expm1(power * logs) / power
+
+
+def _logs(values: Floats, power: Floats | float) -> Floats:
+    power = np.where(np.abs(power) < 1e-8, 1e-8, power)
+    return np.log1p(power * values) / power
+
+
+@dataclass(frozen=True)
+class BoxCox:
+    """Of the distance from `low` or, with a finite `high`, of the odds between the two."""
+
+    low: float
+    high: float
+    centre: float = 0.0
+    powers = (-1.0, 3.0)
+
+    def logs(self, x: Floats) -> Floats:
+        logs = np.log(x - self.low) - self.centre
+        return logs - np.log(self.high - x) if np.isfinite(self.high) else logs
+
+    def forward(self, x: Floats, powers: Floats) -> tuple[Floats, Floats]:
+        """(L, n) values under each power, and (L,) the logarithms of their Jacobians."""
+        logs = self.logs(x)
+        slope = np.log(1 / (x - self.low) + 1 / (self.high - x)).sum()
+        return _power(logs, powers[:, None]), powers * logs.sum() + slope
+
+    def inverse(self, values: Floats, power: float) -> Floats:
+        size = np.exp(_logs(values, power) + self.centre)
+        if np.isfinite(self.high):
+            return self.low + (self.high - self.low) * size / (1 + size)
+        return self.low + size
+
+
+@dataclass(frozen=True)
+class YeoJohnson:
+    centre: float
+    scale: float
+    powers = (-0.5, 2.5)
+
+    def forward(self, x: Floats, powers: Floats) -> tuple[Floats, Floats]:
+        sign, logs = np.sign(x - self.centre), np.log1p(np.abs(x - self.centre) / self.scale)
+        jacobians = (powers - 1) * (sign @ logs) - len(x) * np.log(self.scale)
+        return sign * _power(logs, 1 + sign * (powers[:, None] - 1)), jacobians
+
+    def inverse(self, values: Floats, power: float) -> Floats:
+        sign = np.sign(values)
+        return self.centre + self.scale * sign * np.expm1(
+            _logs(np.abs(values), 1 + sign * (power - 1))
+        )
+
+
+def families_for(seen: Floats, domain: Domain) -> list[BoxCox | YeoJohnson]:
+    """Those that suit the variable's limits, the most natural first."""
+    found: list[BoxCox | YeoJohnson] = []
+    if np.isfinite(domain.low):
+        # A value on a limit needs room beyond it.
+        room = max(
+            float(np.quantile(seen, 0.02) - seen.min()), 1e-6 * float(np.ptp(seen)), domain.whole
+        )
+        low = domain.low - room * (domain.reach[0] == domain.low)
+        for high in {np.inf: None, domain.high + room: None}:
+            found.append(BoxCox(low, high, float(np.median(BoxCox(low, high).logs(seen)))))
+    # A sample that was cut off, as by a least income, piles up against its own lowest value.
+    edge = float(2 * seen.min() - np.quantile(seen, 0.02)) - domain.whole
+    if len(seen) >= 100 and domain.low < edge < seen.min():
+        found.append(BoxCox(edge, np.inf, float(np.log(np.median(seen) - edge))))
+    return [*found, YeoJohnson(float(np.median(seen)), float(seen.std()))]

@@ -1,0 +1,123 @@
+"""What the imputers know of a model's variables. Learnt once, and kept for resamples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Floats, Mask
+from ...checks import listing, suggestion
+from ...exceptions import MamissError
+from ...formula.coding import Coding
+from ...formula.factors import Factor
+from ...formula.response import Response
+from ...intake.variables import Table
+from .detection import find_relations
+from .domains import Domain, learn_domain
+from .options import Impute
+from .relations import Getter, Relation
+
+
+@dataclass(frozen=True)
+class Variables:
+    """`table` holds the usable rows, with the `covariates` first."""
+
+    table: Table
+    covariates: int
+    coding: Coding
+    response: Response
+    options: Impute
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [variable.name for variable in self.table.variables]
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        return [*self.coding.factors.values(), self.response.factor]
+
+    @cached_property
+    def response_only(self) -> tuple[int, ...]:
+        return tuple(j for j in self.response.factor.sources if j >= self.covariates)
+
+    @cached_property
+    def auxiliary(self) -> tuple[int, ...]:
+        rest = range(self.covariates, len(self.names))
+        return tuple(j for j in rest if j not in self.response_only)
+
+    @cached_property
+    def labelled(self) -> list[bool]:
+        """Whether each variable is categorical, in the data or in the formula."""
+        boxed = {name for f in self.factors if f.expression for name in f.expression.boxed}
+        return [v.levels is not None or v.name in boxed for v in self.table.variables]
+
+    @cached_property
+    def domains(self) -> list[Domain]:
+        bounds = self.options.bounds or {}
+        return [
+            learn_domain(column, labels, bounds.get(name, (None, None)))
+            for name, labels, column in zip(
+                self.names, self.labelled, self.table.values.T, strict=True
+            )
+        ]
+
+    @cached_property
+    def relations(self) -> tuple[Relation, ...]:
+        return find_relations(self.table.values, self.domains, self.response_only, self.auxiliary)
+
+    def trial_table(self, factor: Factor, get: Getter) -> tuple[Factor, Table, tuple[int, ...]]:
+        """A table of the factor's variables alone, with a row for each trial value."""
+        arrays = np.broadcast_arrays(*map(get, factor.sources))
+        values = np.array([own.ravel() for own in arrays]).T
+        own = tuple(self.table.variables[j] for j in factor.sources)
+        table = Table(own, values, pd.RangeIndex(len(values)))
+        return replace(factor, sources=tuple(range(len(own)))), table, arrays[0].shape
+
+    def responses(self, get: Getter) -> tuple[Floats, Floats | None, Mask]:
+        """`Response.attempt` on trial values."""
+        factor, table, shape = self.trial_table(self.response.factor, get)
+        y, trials, wrong = replace(self.response, factor=factor).attempt(table)
+        return (
+            y.reshape(shape),
+            None if trials is None else trials.reshape(shape),
+            wrong.reshape(shape),
+        )
+
+    def check_options(self) -> None:
+        for name, (low, high) in self._places("bounds", self.options.bounds):
+            column = self.table.values[:, self.names.index(name)]
+            outside = (column < (-np.inf if low is None else low)) | (
+                column > (np.inf if high is None else high)
+            )
+            if outside.any():
+                raise MamissError(
+                    f"The bounds of {name!r} are {(low, high)}, but its observed values include "
+                    f"{listing(np.unique(column[outside]), 3)}. Widen the bounds, or correct them."
+                )
+        for name, _ in self._places("shift", self.options.shift):
+            j = self.names.index(name)
+            parents = [self.names[k] for r in self.relations if r.child == j for k in r.parents]
+            problem = (
+                "has no gaps" if not self.table.missing[:, j].any()
+                else "has only two values" if self.domains[j].unordered
+                else f"is an exact function of {listing(parents)}" if parents
+                else ""
+            )  # fmt: skip
+            if problem:
+                raise MamissError(f"shift names {name!r}, which {problem}. Shift another variable.")
+
+    def _places(self, option: str, given: Mapping[str, Any] | None) -> Iterator[tuple[str, Any]]:
+        for name, value in (given or {}).items():
+            if name not in self.names:
+                raise MamissError(
+                    f"{option} names {name!r}, which is not a variable of the model."
+                    f"{suggestion(name, self.names)} Choose among {listing(self.names, 10)}."
+                )
+            if self.labelled[self.names.index(name)]:
+                raise MamissError(f"{option} names {name!r}, which is categorical. Leave it out.")
+            yield name, value

@@ -1,0 +1,70 @@
+"""A column that is an exact function of others stays so."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import imputed, simulate
+
+from mamiss import Impute
+
+
+def people():
+    data, rng = simulate(600), np.random.default_rng(2)
+    return data.assign(
+        exper=np.rint(np.clip(10 + 4 * data["a"], 0, 30)),
+        educ=np.rint(13 + 2 * data["b"]),
+        wage=np.exp(2 + data["c"] / 2),
+        height=rng.normal(1.7, 0.1, 600),
+        mass=rng.normal(70, 8, 600),
+        urban=1.0 * (rng.random(600) < 0.5),
+        state=rng.integers(8, size=600).astype(str),
+    )
+
+
+RELATIONS = {
+    "square": ("exper + k", lambda d: d["exper"] ** 2),
+    "scaled square": ("a + k", lambda d: d["a"] ** 2 / 100),
+    "logarithm": ("wage + k", lambda d: np.log(d["wage"])),
+    "threshold": ("a + k", lambda d: 1.0 * (d["a"] > 0.5)),
+    "product": ("a + urban + k", lambda d: d["a"] * d["urban"]),
+    "sum": ("np.sqrt(exper) + educ + k", lambda d: d["exper"] + d["educ"] + 6),
+    "index": ("height + mass + k", lambda d: d["mass"] / d["height"] ** 2),
+    "nested levels": ("I(state == '1') + k", lambda d: 1.0 * (d["state"].astype(str) < "4")),
+}
+
+
+@pytest.mark.parametrize("together", [True, False])
+@pytest.mark.parametrize("name", RELATIONS)
+def test_it_holds_in_every_imputation(name, together):
+    right, function = RELATIONS[name]
+    data, rng = people(), np.random.default_rng(0)
+    data["k"] = function(data).astype(np.float32 if name == "logarithm" else float)
+    hidden = rng.random(600) < 0.2
+    for column in [c for c in data.columns.drop(["y", "t", "g", "b", "c"]) if c in right]:
+        data[column] = data[column].mask(hidden if together else rng.random(600) < 0.2)
+    res = imputed([f"y ~ {right}"], data, Impute(m=3))
+    for frame in res.imputations:
+        assert_allclose(frame["k"], function(frame), rtol=1e-5, atol=1e-6)
+    assert not res.imputations[0].equals(res.imputations[1])
+    assert "Kept as exact functions" in res.summary().extra_txt
+
+
+def test_it_holds_after_a_shift_and_in_predictions():
+    data = people().assign(k=lambda d: d["exper"] ** 2)
+    data.loc[:99, ["exper", "k"]] = np.nan
+    res = imputed(["y ~ exper + k"], data, Impute(m=2, shift={"exper": 2}))
+    assert_allclose(res.imputations[0]["k"], res.imputations[0]["exper"] ** 2)
+    assert_allclose(*res.predict(pd.DataFrame({"exper": [5, 5], "k": [25, np.nan]})))
+
+
+def test_an_auxiliary_copy_of_the_response():
+    data = people().assign(lwage=lambda d: np.log(d["wage"]))
+    data.loc[:50, ["lwage", "wage"]] = data.loc[40:90, "c"] = np.nan
+    frame = imputed(["lwage ~ a + c"], data, Impute(m=2, auxiliary=["wage"])).imputations[0]
+    assert_allclose(frame["lwage"], np.log(frame["wage"]), rtol=1e-6)
+
+
+def test_close_but_inexact_columns_are_left_alone(card):
+    formula = "lwage ~ educ + exper + expersq + black + south + IQ + KWW + fatheduc + motheduc"
+    assert "exact functions" not in imputed([formula], card, Impute(m=2)).summary().extra_txt
