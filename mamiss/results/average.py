@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from ..fitting.covariance import Covariance
 from ..inference import footnotes
 from ..inference.diagnostics import diagnose
 from ..inference.fit_warnings import fit_warnings
-from ..inference.gaps import completed_frame, missing_patterns, observed_and_imputed
+from ..inference.gaps import completed_frame, missing_patterns
 from ..inference.pooling import Inference
 from ..inference.refit import refit_candidate
 from ..inference.replications import resample
@@ -23,20 +23,15 @@ from ..inference.roster import Roster, term_weights
 from ..missing.ipw import Weighted
 from ..pipeline import Estimate
 from ..planning.resolve import Setup
-from ..report import imputations as imputation_plots
-from ..report import plots, tables
+from ..report import tables
 from ..report.formats import Report
 from . import summary
 from .bootstrap import BootstrapResults
+from .plotting import PlottedResults
 from .propensity import Propensity
-from .regression import RegressionResults
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
-class ModelAverageResults(RegressionResults):
+class ModelAverageResults(PlottedResults):
     """What `ModelAverage.fit` returns.
 
     Members are labelled with pandas, and the costly ones are computed on first use.
@@ -254,148 +249,3 @@ class ModelAverageResults(RegressionResults):
             )
         outcome = resample(self._setup, self._inference, reps, groups, rng, n_jobs, progress)
         return BootstrapResults(self, self._setup.plan, self._roster, outcome)
-
-    def plot_weights(self, ax: Axes | None = None, *, top: int = 15) -> Figure:
-        """Draw the weights of the leading candidates.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-        top : int
-            The most candidates to show.
-
-        Returns
-        -------
-        matplotlib Figure
-
-        Examples
-        --------
-        >>> figure = res.plot_weights()
-        """
-        return plots.plot_weights(summary.leaders(self._roster, top), ax)
-
-    def plot_coefficients(
-        self,
-        ax: Axes | None = None,
-        *,
-        top: int = 25,
-        alpha: float = 0.05,
-        standardize: bool = False,
-    ) -> Figure:
-        """Draw the slopes and their intervals over the leading candidates' estimates.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-        top : int
-            The most coefficients to show, by weight.
-        alpha : float
-        standardize : bool
-            Show the effect of one standard deviation, so that units do not matter.
-
-        Returns
-        -------
-        matplotlib Figure
-
-        Examples
-        --------
-        >>> figure = res.plot_coefficients(standardize=True)
-        """
-        design, roster = self._setup.dataset.design, self._roster
-        chosen = roster.leading(plots.MOST_DOTS)
-        return plots.plot_coefficients(
-            self.summary_frame(alpha),
-            roster.space.term_of != roster.space.intercept,
-            (roster.weights[chosen], roster.params(chosen)),
-            (lambda own: np.nanstd(design.with_gaps(own), axis=0)) if standardize else None,
-            ax,
-            top,
-            alpha,
-        )
-
-    def plot_inclusion(self, ax: Axes | None = None, *, top: int = 25) -> Figure:
-        """Draw a map of which terms the leading candidates have.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-        top : int
-            The most candidates, and the most terms, to show.
-
-        Returns
-        -------
-        matplotlib Figure
-
-        Examples
-        --------
-        >>> figure = res.plot_inclusion()
-        """
-        space = self._roster.space
-        terms = np.flatnonzero(np.arange(len(space.names)) != space.intercept)
-        leaders = summary.leaders(self._roster, top)
-        return plots.plot_inclusion(leaders, terms, self.importance, ax, top)
-
-    def plot_imputations(
-        self, ax: Axes | None = None, *, variables: str | Sequence[str] | None = None
-    ) -> Figure:
-        """Draw the observed values of each incomplete variable beside its imputed ones.
-
-        They may differ, if the gaps depend on other variables. Look for imputed values
-        that could not be true.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            For a single variable.
-        variables : str or list of str, optional
-            By default all that have gaps.
-
-        Returns
-        -------
-        matplotlib Figure
-
-        Examples
-        --------
-        >>> from mamiss import ModelAverage, datasets
-        >>> data = datasets.zhang2013(rng=0).data
-        >>> model = ModelAverage.from_formula("y ~ .", data, missing="impute")
-        >>> len(model.fit(rng=0).plot_imputations().axes)
-        2
-        """
-        dataset = self._setup.dataset
-        panels = observed_and_imputed(
-            dataset.table.take(dataset.used), self._inference.completed, variables
-        )
-        if ax is not None and len(panels) > 1:
-            raise MamissError(
-                "One ax can show one variable. Name it in variables=, or leave ax out."
-            )
-        return imputation_plots.plot_imputations(panels, ax)
-
-    def plot_propensity(self, ax: Axes | None = None) -> Figure:
-        """Draw how the probabilities of complete and incomplete rows overlap.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-
-        Returns
-        -------
-        matplotlib Figure
-
-        Examples
-        --------
-        >>> from mamiss import ModelAverage, datasets
-        >>> data = datasets.wei2021(rng=0).data
-        >>> figure = ModelAverage.from_formula("y ~ .", data).fit().plot_propensity()
-        """
-        fitted = self.propensity
-        if fitted is None:
-            raise MamissError("This fit has no propensity model. Fit with missing='ipw'.")
-        return plots.plot_propensity(
-            fitted.probabilities,
-            fitted.complete.to_numpy(),
-            fitted.effective_sample_size,
-            fitted.max_weight,
-            ax,
-        )
