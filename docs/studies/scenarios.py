@@ -102,6 +102,10 @@ def stored_square(x: Any, z: Any, e: Any, **_: Any) -> Columns:
     return {"x": years, "xsq": years**2, "y": z + e - 0.8 * years + 0.02 * years**2}
 
 
+def skewed_errors(x: Any, z: Any, e: Any, **_: Any) -> Columns:
+    return {"x": np.exp(0.7 * x), "y": 0.5 * np.exp(0.7 * x) + z + np.exp(0.8 * e)}
+
+
 def mixed(rng: np.random.Generator, x: Any, z: Any, e: Any, u: Any, v: Any) -> Columns:
     g = np.digitize(z + v, [-0.5, 1])
     b = 1.0 * (rng.random(len(x)) < expit(x - 1))
@@ -183,6 +187,7 @@ FURTHER = {
     "heavy tails": Scenario(
         PLAIN, SLOPE, linear(lambda rng, z, **_: z / 2 + rng.standard_t(4, len(z)), itself)
     ),
+    "skewed errors": Scenario(PLAIN, {"x": 0.5}, skewed_errors),
     "six at once": Scenario(
         "y ~ x * b + k + np.log(s) + g + z",
         {"x:b": 1.0, "k": 0.5, "np.log(s)": 1.0, "g[T.r]": 2.0},

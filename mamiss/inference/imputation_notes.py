@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..arrays import Floats, standardize
 from ..checks import listing
 from ..fitting.algebra import independent
 from ..formula.terms import Atom
+from ..intake.variables import Table
 from ..missing.imputation.compatible.chain import Chain
 from ..missing.imputation.domains import heap, skewness
 from ..missing.imputation.features import is_bare
@@ -44,6 +45,8 @@ def imputation_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
             "imputer's assumption."
         )
     chain = chain_of(setup)
+    if chain is not None and isinstance(strategy, Imputing):
+        yield from _extrapolated(strategy, tables)
     if chain is not None and chain.slowest:
         yield (
             f"The imputer has not settled in {chain.sweeps:,} sweeps: successive imputations of "
@@ -55,6 +58,29 @@ def imputation_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
 
 
 _DRAW = "An imputer must draw at random (for IterativeImputer, sample_posterior=True)."
+
+
+def _extrapolated(strategy: Imputing, tables: Sequence[Table]) -> Iterator[str]:
+    """One row far out in every data set can decide a slope."""
+    table, variables = strategy.table, strategy.variables
+    for j in np.flatnonzero(table.missing[:, : variables.covariates].any(axis=0)).tolist():
+        column, rows = table.values[:, j], np.flatnonzero(table.missing[:, j])
+        low, high = np.nanmin(column), np.nanmax(column)
+        usual = np.median([own.values[rows, j] for own in tables], axis=0)
+        beyond = np.maximum(low - usual, usual - high)
+        readers = (f for f in variables.coding.factors.values() if j in f.sources)
+        if (
+            len(tables) > 2
+            and beyond.max() > (high - low) / 2
+            and any(f.expression is None for f in readers)
+        ):
+            worst = int(np.argmax(beyond))
+            yield (
+                f"In row {listing(table.index[rows[[worst]]])}, {variables.names[j]!r} is "
+                f"imputed near {usual[worst]:.4g}, far outside its observed range of {low:.4g} to "
+                f"{high:.4g}. Such a row can decide a slope. If the value cannot be "
+                "true, give Impute(bounds=...), or transform the response or this variable."
+            )
 
 
 def _predicts(strategy: Imputing) -> bool:

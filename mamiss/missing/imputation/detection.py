@@ -194,3 +194,12 @@ def _products(values: Floats, columns: list[int]) -> Iterator[Relation]:
             relation = Relation(columns[c], (columns[a], columns[b]), np.multiply, slack[c])
             if _holds(relation, values):
                 yield relation
+
+
+def find_exclusions(values: Floats, columns: Sequence[int]) -> tuple[tuple[int, int], ...]:
+    """The pairs among these dummies, with a gap, that are never one together and not by chance."""
+    ones, seen = 1.0 * (values[:, columns] == 1), 1.0 * ~np.isnan(values[:, columns])
+    counts, gaps = ones.T @ seen, seen.sum(axis=0) < len(seen)
+    expected = counts * counts.T / np.maximum(seen.T @ seen, 1)
+    apart = (ones.T @ ones == 0) & (expected >= 8) & (gaps | gaps[:, None])
+    return tuple((columns[a], columns[b]) for a, b in np.argwhere(np.triu(apart)).tolist())

@@ -101,12 +101,19 @@ def _deduced(
 
 
 class Followers:
-    """For each row and relation, the gap that follows from the row's other values."""
+    """For each row and relation, the gap that follows from the row's other values.
+
+    `exclusions` are pairs of dummies that cannot both be one.
+    """
 
     def __init__(
-        self, relations: Sequence[Relation], values: Floats, domains: Sequence[Domain]
+        self,
+        relations: Sequence[Relation],
+        values: Floats,
+        domains: Sequence[Domain],
+        exclusions: Sequence[tuple[int, int]] = (),
     ) -> None:
-        self.relations, self._domains = relations, domains
+        self.relations, self._domains, self._exclusions = relations, domains, exclusions
         missing = np.isnan(values)
         self.free = missing.copy()
         self._follower = []
@@ -154,4 +161,7 @@ class Followers:
             if (own < 0).any():
                 error = np.abs(relation.solved(relation.child, get) - get(relation.child))
                 possible = possible & ((error <= relation.slack) | (own >= 0))
+        for a, b in self._exclusions:
+            if a in changed or b in changed:
+                possible = possible & (get(a) * get(b) == 0)
         return possible

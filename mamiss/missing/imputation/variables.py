@@ -17,7 +17,7 @@ from ...formula.coding import Coding
 from ...formula.factors import Factor
 from ...formula.response import Response
 from ...intake.variables import Table
-from .detection import find_relations
+from .detection import find_exclusions, find_relations
 from .domains import Domain, learn_domain
 from .options import Impute
 from .relations import Getter, Relation
@@ -69,6 +69,13 @@ class Variables:
     @cached_property
     def relations(self) -> tuple[Relation, ...]:
         return find_relations(self.table.values, self.domains, self.response_only, self.auxiliary)
+
+    @cached_property
+    def exclusions(self) -> tuple[tuple[int, int], ...]:
+        """Dummies of one categorical that the data hold as separate columns."""
+        own = (j for j in range(len(self.names)) if j not in self.response_only)
+        dummies = [j for j in own if np.array_equal(np.asarray(self.domains[j].support), [0, 1])]
+        return find_exclusions(self.table.values, dummies)
 
     def trial_table(self, factor: Factor, get: Getter) -> tuple[Factor, Table, tuple[int, ...]]:
         """A table of the factor's variables alone, with a row for each trial value."""

@@ -68,3 +68,11 @@ def test_an_auxiliary_copy_of_the_response():
 def test_close_but_inexact_columns_are_left_alone(card):
     formula = "lwage ~ educ + exper + expersq + black + south + IQ + KWW + fatheduc + motheduc"
     assert "exact functions" not in imputed([formula], card, Impute(m=2)).summary().extra_txt
+
+
+def test_dummies_of_one_categorical_stay_exclusive():
+    data = people().assign(q=lambda d: 1.0 * (d["g"] == "q"), r=lambda d: 1.0 * (d["g"] == "r"))
+    data.loc[:200, ["q", "r"]] = np.nan
+    filled = pd.concat(imputed(["y ~ a + q + r"], data, "impute").imputations).loc[range(201)]
+    assert (filled["q"] + filled["r"]).max() == 1
+    assert_allclose(filled[["q", "r"]].mean(), 1 / 3, atol=0.08)

@@ -2,47 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ....arrays import Floats, Ints, Mask
 from ..domains import Domain
+from .mixture import Mixture, departures
 from .posterior import noise, root_of, solved
 from .transforms import families_for
 
 # The tails matter: a row's response may call for a value that is rare beforehand.
 _REACH = 5.5
 _POINTS, _FINE_POINTS = 32, 8
-_NOT_NORMAL = 25.0  # for the Jarque-Bera statistic
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """Normal components, each (c, 1), for standardised residuals."""
-
-    shares: Floats
-    means: Floats
-    sds: Floats
-
-    def parts(self, residuals: Floats) -> Floats:
-        """(c, n) each component's density, up to a constant."""
-        return self.shares / self.sds * np.exp(-0.5 * ((residuals - self.means) / self.sds) ** 2)
-
-    def refitted(self, residuals: Floats, weights: Floats, steps: int) -> Mixture:
-        """By EM. One made-up row in each component keeps it from collapsing."""
-        mixture = self
-        for _ in range(steps):
-            parts = mixture.parts(residuals) + 1e-100 * mixture.sds**8
-            parts *= weights / parts.sum(axis=0)
-            sizes = parts.sum(axis=1, keepdims=True) + 1
-            means = parts @ residuals[:, None] / sizes
-            squares = (parts * (residuals - means) ** 2).sum(axis=1, keepdims=True)
-            mixture = Mixture(sizes / sizes.sum(), means, np.sqrt((squares + 0.5) / sizes))
-        return mixture
-
-
-_START = Mixture(*np.array([[0.45, 0.1, 0.45], [-0.6, 0, 0.6], [0.6, 2, 0.6]])[:, :, None])
+_NOT_NORMAL = 5.0  # the root of the Jarque-Bera statistic
 
 
 class Continuous:
@@ -101,8 +72,8 @@ class Continuous:
             residuals = (values - Z @ params[:, 0]) / np.sqrt(squares[0] / n)
             if self._mixture is not None:  # random weights stand in for a posterior draw
                 self._mixture = self._mixture.refitted(residuals, rng.exponential(size=(n,)), 2)
-            elif self._updates < 8 and _jarque_bera(residuals[self._seen]) > _NOT_NORMAL:
-                self._mixture = _START.refitted(residuals, np.ones(n), 30)
+            elif self._updates < 8 and np.hypot(*departures(residuals[self._seen])) > _NOT_NORMAL:
+                self._mixture = Mixture.fitted(residuals)
 
     def _forward(self, x: Floats) -> Floats:
         return self._family.forward(x, np.array([self._power]))[0][0]
@@ -152,12 +123,7 @@ class Continuous:
         trial = np.rint(trial) if self._domain.whole else trial
         density = -0.5 * grid**2
         if self._mixture is not None:
-            density = np.log(self._mixture.parts(grid.ravel()).sum(axis=0)).reshape(grid.shape)
+            density = self._mixture.log_density(grid)
         impossible = ~self._domain.holds(trial)
         density[impossible], trial[impossible] = -np.inf, np.nan
         return trial, density
-
-
-def _jarque_bera(residuals: Floats) -> float:
-    z = (residuals - residuals.mean()) / residuals.std()
-    return float(len(z) / 6 * (np.mean(z**3) ** 2 + (np.mean(z**4) - 3) ** 2 / 4))

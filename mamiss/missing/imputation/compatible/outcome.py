@@ -10,7 +10,12 @@ from scipy.special import xlogy
 
 from ....arrays import Floats
 from ....fitting.family import Family
+from ..domains import FEW_VALUES, heap
+from .mixture import Mixture, departures
 from .posterior import Posterior, noise, ridge_for, root_of, solved
+
+_HEAVY = 4.0  # standard errors of the kurtosis
+_TAIL_DF = 3.0
 
 
 class Outcome:
@@ -19,14 +24,17 @@ class Outcome:
     params, mode : the last draw of the coefficients, and their last estimate.
     dispersion, alpha : the variance is ``dispersion * (V(mean) / weight + alpha * mean**2)``.
 
-    Counts and shares get the spread that they show. Held to that of their family, the
-    draws would explain the excess by the gaps, and overstate the slopes.
+    Counts and shares get the spread that they show, and least squares its outliers. Held
+    to the family's own density, the draws would explain those by extreme values in the
+    gaps, and so invent slopes.
     """
 
     def __init__(self, family: Family, y: Floats, offset: Floats, width: int, ridge: float) -> None:
         self.family, self._ridge = family, ridge
         self.binary = family.binomial and bool(np.isin(y, (0, 1)).all())
         self.dispersion, self.alpha, self._updates = 1.0, 0.0, 0
+        self._errors: Mixture | None = None
+        self._tied = heap(y) is not None or len(np.unique(y)) <= FEW_VALUES
         self.mode = np.zeros(width)
         level = np.clip(y.mean(), 1e-3, 1 - 1e-3) if family.binomial else y.mean()
         eta = family.link((y + level) / 2) - offset
@@ -45,6 +53,7 @@ class Outcome:
         room = max(len(y) - Z.shape[1], 3)
         if self.family.linear:
             self._update_linear(Z, y - offset, weights, rng.chisquare(room), rng)
+            self._update_errors(Z @ self.params, y - offset, weights, rng)
         else:
             self.params = self._posterior.draw(partial(self._terms, Z, y, weights, offset), rng)
             self.mode = self._posterior.mode
@@ -69,6 +78,17 @@ class Outcome:
         self.params = self.mode + np.sqrt(self.dispersion) * noise(
             root, rng.standard_normal(len(ridge))
         )
+
+    def _update_errors(
+        self, fitted: Floats, y: Floats, weights: Floats, rng: np.random.Generator
+    ) -> None:
+        residuals = (y - fitted) * np.sqrt(weights / self.dispersion)
+        if self._errors is not None:  # random weights stand in for a posterior draw
+            self._errors = self._errors.refitted(residuals, rng.exponential(size=y.shape), 2)
+        # In the sweeps between, the starting values would pass for outliers.
+        elif self._updates in (0, 7, 8) and departures(residuals)[1] > _HEAVY:
+            # A component that sat on tied responses would claim a close fit that is not there.
+            self._errors = Mixture.fitted(residuals, _TAIL_DF, single=self._tied)
 
     def _update_spread(
         self, mean: Floats, y: Floats, weights: Floats, drawn: float, fair: float
@@ -104,6 +124,8 @@ class Outcome:
 
     def log_density(self, eta: Floats, y: Floats, weights: Floats) -> Floats:
         """Up to what does not depend on `eta`; NaN where the mean is impossible."""
+        if self._errors is not None:
+            return self._errors.log_density((y - eta) * np.sqrt(weights / self.dispersion))
         if self.alpha < 1e-8:
             return self.family.unit_deviance(eta, y) * (weights / (-2 * self.dispersion))
         count, mean = weights * y, weights * self.family.valid_mean(eta)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import xlog1py, xlogy
 
@@ -11,7 +13,7 @@ from ....exceptions import MamissError
 from ....fitting.family import ways_to_succeed
 from ..domains import heap
 from ..draws import choose
-from ..features import Features, columns_of, informative, scaling
+from ..features import Block, Features, columns_of, informative, scaling
 from ..relations import Followers, Getter, deduce
 from ..variables import Variables
 from .continuous import Continuous
@@ -41,7 +43,9 @@ class Sampler:
         self._given_offset, self._given_weights = offset, weights
         self.values = deduce(values, variables.relations, variables.domains, rng)
         self._missing = np.isnan(self.values)
-        self._followers = Followers(variables.relations, self.values, variables.domains)
+        self._followers = Followers(
+            variables.relations, self.values, variables.domains, variables.exclusions
+        )
         self._of_response = {j for k in variables.response_only for j in self._followers.touched(k)}
         self._described = [j for j in range(values.shape[1]) if j not in self._of_response]
         self._features = Features(variables, self._described)
@@ -99,7 +103,7 @@ class Sampler:
         matrix = np.asfortranarray(np.column_stack([self._features.matrix(self.values), *given]))
         self._centre, self._scale = scaling(matrix)
         self._Z = (matrix - self._centre) / self._scale
-        self._gram = self._Z.T @ self._Z
+        self._gram, self._range = self._Z.T @ self._Z, np.array([self._Z.min(0), self._Z.max(0)])
         self._offset = self._given_offset + self._features.offset(get)[:, 0]
         y, trials, _ = self._variables.responses(get)
         self._y, self._trials = y[:, 0], None if trials is None else trials[:, 0]
@@ -108,38 +112,47 @@ class Sampler:
 
     def _set_up_models(self) -> None:
         features, variables, n = self._features, self._variables, len(self._y)
-        answered, extra = self._answered, np.arange(features.width, len(self._gram))
+        answered, given = self._answered, np.arange(features.width, len(self._gram))
         if not answered.any():
             raise MamissError("No row has a response to impute from. Check the response.")
         self._complete = answered & ~self._missing[:, self._described].any(axis=1)
-        auxiliary = set(variables.auxiliary)
-        self._in_model = [
-            b for b in features.blocks if b.term is not None or b.sources <= auxiliary
-        ]
-        self._columns = informative(
-            self._Z[answered].T @ self._Z[answered], columns_of(self._in_model)
-        )
-        width = len(self._columns)
+        predictors = {
+            j: features.predictors(self._followers.touched(j), (~self._missing[:, j]).sum() / 10)
+            for j in self._gaps
+        }
+        self._in_model = list(self._outcome_blocks({c for own in predictors.values() for c in own}))
+        columns = np.r_[columns_of(self._in_model), given if predictors else given[:0]]
+        self._columns = informative(self._Z[answered].T @ self._Z[answered], columns)
+        width, family = len(self._columns), variables.response.family
         # With few complete rows the likelihood is flat or unbounded, and needs a real prior.
         self._scarce = self._complete.sum() < 2 * width + 10
         ridge = max(1.0, 0.02 * n * (3 * width > n)) if self._scarce else 0.0
-        self._outcome = Outcome(
-            variables.response.family, self._y[answered], self._offset[answered], width, ridge
-        )
+        self._outcome = Outcome(family, self._y[answered], self._offset[answered], width, ridge)
         self._models: dict[int, tuple[Ints, Continuous | Discrete]] = {}
-        for j in self._gaps:
-            seen, column, domain = ~self._missing[:, j], self.values[:, j], variables.domains[j]
-            columns = features.predictors(self._followers.touched(j), seen.sum() / 10)
-            columns = informative(self._gram, np.r_[columns, extra])
-            tied = domain.support is not None or len(np.unique(column[seen])) < 3
-            model: Continuous | Discrete
-            if tied or heap(column[seen]) is not None:
-                model = Discrete(column, seen, self._Z[:, columns], domain)
-            else:
-                own = 1.0 if seen.sum() < 2 * len(columns) + 10 else 1e-6
-                model = Continuous(column, seen, self._Z[:, columns], domain, max(ridge, own))
-            self._models[j] = columns, model
+        for j, own in predictors.items():
+            columns = informative(self._gram, np.r_[own, given])
+            self._models[j] = columns, self._covariate_model(j, self._Z[:, columns], ridge)
         self._params, self._sweeps = np.zeros(len(self._gram)), 0
+
+    def _outcome_blocks(self, predictors: set[int]) -> Iterator[Block]:
+        """The model's terms, the auxiliary columns, and what else predicts a gap.
+
+        If a bend in z predicted x but could not predict y, whatever y owes to that bend
+        would pass into the slope of x.
+        """
+        for block in self._features.blocks:
+            auxiliary = block.sources <= set(self._variables.auxiliary)
+            steady = not (block.basic and self._missing[:, list(block.sources)].any())
+            if block.term is not None or auxiliary or (steady and block.columns[0] in predictors):
+                yield block
+
+    def _covariate_model(self, j: int, Z: Floats, ridge: float) -> Continuous | Discrete:
+        seen, column, domain = ~self._missing[:, j], self.values[:, j], self._variables.domains[j]
+        tied = domain.support is not None or len(np.unique(column[seen])) < 3
+        if tied or heap(column[seen]) is not None:
+            return Discrete(column, seen, Z, domain)
+        least = 1.0 if seen.sum() < 2 * Z.shape[1] + 10 else 1e-6
+        return Continuous(column, seen, Z, domain, max(ridge, least))
 
     def _weights(self, rows: Ints | slice, trials: Floats | None) -> Floats:
         """(g, K or 1). Those of a binary response cannot be numbers of trials."""
@@ -164,7 +177,9 @@ class Sampler:
             model.update(self.values[:, j], Z, self._gram[np.ix_(columns, columns)], self._rng)
             widest = max(len(block.columns) for block in self._features.reading({j}))
             for part in chunks(len(self._gaps[j]), 64 * widest, _TRIAL_CELLS):
-                self._draw(j, self._gaps[j][part], model, Z[self._gaps[j][part]])
+                rows = self._gaps[j][part]
+                # Unchecked, two gaps in one row can push each other ever further out.
+                self._draw(j, rows, model, np.clip(Z[rows], *self._range[:, columns]))
 
     def _draw(self, j: int, rows: Ints, model: Continuous | Discrete, Z: Floats) -> None:
         current, rng = self.values[rows, j], self._rng
