@@ -264,8 +264,10 @@ class ModelAverage:
         cov_kwds : dict, optional
             ``groups`` (labels or a column name, or two of these) for clusters;
             ``maxlags`` and ``kernel`` for HAC; ``use_correction`` for both.
-        se : {"buckland", "revised"}
-            How standard errors take in the spread between candidates.
+        se : {"buckland", "revised", "calibrated"}
+            The first two add the spread between candidates to their variances, and can
+            cover far too rarely. ``"calibrated"`` adds the average's distance from the
+            model with every term to that model's covariance. Use it to report intervals.
         rng : int or numpy.random.Generator, optional
             Fixes the imputations and ARM's splits, whatever `n_jobs` is. Without it the
             seed is new each time, but 0 if ``missing="auto"`` imputes. The summary shows it.
@@ -287,9 +289,9 @@ class ModelAverage:
         8
         """
         check_flag("select", select)
-        check_choice("se", se, ("buckland", "revised"))
+        check_choice("se", se, ("buckland", "revised", "calibrated"))
         check_jobs(n_jobs)
-        setup = make_setup(self._dataset, self._choices, method, select, rng, progress)
+        setup = make_setup(self._dataset, self._choices, method, select, rng, progress, cov_type)
         plan = setup.plan
         covariance = read_covariance(cov_type, cov_kwds, setup.dataset, plan.strategy)
         task = partial(estimate, plan, setup.dataset.design)

@@ -17,9 +17,10 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Floats, Ints, Mask
-from .candidates import Rule
+from .candidates import Rule, listed_rule
 from .candidates.context import Context, check_limits
 from .candidates.space import Space
+from .checks import listing
 from .design.matrix import Design
 from .exceptions import MamissError
 from .fitting import fit
@@ -27,7 +28,7 @@ from .fitting.family import Family
 from .fitting.fits import Fits, Status
 from .fitting.problem import Problem
 from .missing.sample import Sample, Strategy, judged_rows, make_problem, too_few_rows
-from .weighting import Criterion
+from .weighting import Criterion, criterion_of
 from .weighting.contest import Contest, Weighting
 
 
@@ -130,7 +131,7 @@ def average(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate
     _check_complete_rows(len(judged.y), len(design.y), mask)
     fits = fit(problem, mask)
     if not fits.ok.any():
-        raise _nothing_fitted(fits)
+        raise _nothing_fitted(fits, separating_terms(space, fits, columns))
 
     contest = Contest(
         fits,
@@ -150,6 +151,30 @@ def without_terms(plan: Plan, design: Design, first: Estimate, observed: Mask) -
     return average(replace(plan, space=plan.space.within(observed)), design, first.sample, 0)
 
 
+def union_of(plan: Plan, sample: Sample) -> Estimate:
+    """The one model with every allowed term, on the sample's rows that are complete for it."""
+    rule, criterion = listed_rule(plan.space.allowed[None], "union"), criterion_of([1.0])
+    sample = replace(sample, own_rows=False, judge_all=False)
+    return average(
+        replace(plan, rule=rule, criterion=criterion, select=False), sample.design, sample, 0
+    )
+
+
+def separating_terms(space: Space, fits: Fits, columns: Ints) -> str:
+    """A sentence on the terms that predict the response perfectly; empty if none do."""
+    separated, owner = np.flatnonzero(fits.status == Status.SEPARATED), space.term_of[columns]
+    if not len(separated):
+        return ""
+    terms = np.unique(owner[fits.mask[separated].any(axis=0) & (owner != space.intercept)])
+    alone = fit(fits.problem, (owner == terms[:, None]) | (owner == space.intercept))
+    single = terms[alone.status == Status.SEPARATED]
+    if len(single):
+        return f" The response is predicted perfectly by {listing(space.names[t] for t in single)}."
+    smallest = fits.mask[separated[np.argmin(fits.rank[separated])]]
+    names = (space.names[t] for t in terms if t in owner[smallest])
+    return f" The response is predicted perfectly by {listing(names)} together."
+
+
 def _problem(space: Space, sample: Sample, columns: Ints) -> Problem:
     centring = (space.term_of == space.intercept) & space.always[space.term_of]
     return make_problem(sample, columns, centring)
@@ -162,10 +187,10 @@ def _check_complete_rows(complete: int, total: int, mask: Mask) -> None:
             raise too_few_rows(complete, total, largest)
 
 
-def _nothing_fitted(fits: Fits) -> MamissError:
+def _nothing_fitted(fits: Fits, cause: str) -> MamissError:
     counts = Counter(Status(status).label for status in fits.status.tolist())
     reasons = ", ".join(f"{count:,} {label}" for label, count in counts.items())
     return MamissError(
-        f"No candidate could be fitted ({reasons}). Use fewer terms, above all in always=; "
-        "for a fit that does not converge, try the family's default link."
+        f"No candidate could be fitted ({reasons}).{cause} Use fewer terms, above all in "
+        "always=; for a fit that does not converge, try the family's default link."
     )

@@ -23,12 +23,20 @@ SETTINGS = {
 }
 
 
+def regressors(rng: np.random.Generator, n: int) -> np.ndarray:
+    return np.sqrt(0.3) * rng.normal(size=(n, 4)) + np.sqrt(0.7) * rng.normal(size=(n, 1))
+
+
+def with_gaps(data: pd.DataFrame, names: list[str], rng: np.random.Generator) -> pd.DataFrame:
+    chance = expit(0.5 * data["x1"] - 1.2)
+    return data.assign(**{name: data[name].mask(rng.random(len(data)) < chance) for name in names})
+
+
 def covered(rng: np.random.Generator, setting: str, resamples: int) -> dict[tuple[str, str], bool]:
     method, missing, gaps = SETTINGS[setting]
-    X = np.sqrt(0.3) * rng.normal(size=(100, 4)) + np.sqrt(0.7) * rng.normal(size=(100, 1))
+    X = regressors(rng, 100)
     data = pd.DataFrame(X, columns=SLOPES.index).assign(y=X @ SLOPES + rng.normal(size=100))
-    for name in gaps:
-        data[name] = data[name].mask(rng.random(100) < expit(0.5 * data["x1"] - 1.2))
+    data = with_gaps(data, gaps, rng)
 
     fit = partial(average, "y ~ .", data, method, always="x1", missing=missing, rng=1)
     res = fit()

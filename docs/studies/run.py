@@ -13,6 +13,8 @@ from lab import Lab
 
 STUDIES = (
     "defaults",
+    "scarce",
+    "calibrated",
     "intervals",
     "imputation",
     "compatible",

@@ -45,7 +45,7 @@ def squared_error(rng: np.random.Generator, a: int, rho: float, r2: float) -> di
         "Pairwise": pairwise(data),
         "After imputation": average("y ~ .", data, "aic", missing=Impute("glm", m=1)).params,
         "Missing indicators": missing_indicators(data),
-        "Our default": average("y ~ .", data).params,
+        "Available cases": average("y ~ .", data, missing="available").params,
     }
     return {
         name: np.sum((own[truth.params.index] - truth.params) ** 2) for name, own in params.items()

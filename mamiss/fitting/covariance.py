@@ -71,8 +71,8 @@ def _covariance(fits: Fits, candidate: int, positions: Ints, how: Covariance) ->
         # statsmodels applies the corrections of HC1 to HC3 to linear models only.
         if family.linear and how.kind == "HC1":
             scores *= np.sqrt(n / (n - k))
-        elif family.linear and how.kind != "HC0":
-            room = 1 - prior * np.einsum("ij,ij->i", whitened, whitened)
+        elif (family.linear or how.keywords.get("every_family")) and how.kind != "HC0":
+            room = 1 - prior * expected * np.einsum("ij,ij->i", whitened, whitened)
             # A row with leverage one has no residual to inflate.
             room[room < 1e-10] = np.inf
             scores /= (np.sqrt(room) if how.kind == "HC2" else room)[:, None]

@@ -46,10 +46,14 @@ def failures(roster: Roster) -> dict[str, int]:
     return {s.label: int(counts[s]) for s in Status if s != Status.OK and counts[s]}
 
 
-def missingness_pvalue(design: Design) -> float:
+def missingness_pvalue(design: Design, family: Family) -> float:
     """Likelihood-ratio test that the response adds nothing to a logit of completeness."""
     design = design.take(np.flatnonzero(design.answered))
-    X = np.column_stack([design.X[:, ~design.term_gaps[design.term_of]], design.y])
+    given = [own for own in (design.offset, np.log(design.var_weights)) if np.ptp(own) > 0]
+    # As a rate, the response cannot stand in for an exposure, however gaps depend on that.
+    y = design.y / np.exp(design.offset) if family.link_name == "log" else design.y
+    y = y - design.offset if family.linear else y
+    X = np.column_stack([design.X[:, ~design.term_gaps[design.term_of]], *given, y])
     if design.complete.all() or not design.complete.any() or X.shape[1] + 1 >= len(X):
         return np.nan
     mask = np.ones((2, X.shape[1] + 1), dtype=bool)
@@ -87,8 +91,8 @@ def diagnose(setup: Setup, roster: Roster) -> pd.Series:
         "imputation_sweeps": np.nan if chain is None else chain.sweeps,
         "imputation_autocorrelation": np.nan if chain is None else chain.autocorrelation,
     }
-    if plan.strategy.reach == "answered":
-        figures["missingness_pvalue"] = missingness_pvalue(setup.dataset.design)
+    if plan.strategy.reach == "answered" or setup.scarce:
+        figures["missingness_pvalue"] = missingness_pvalue(setup.dataset.design, plan.family)
     if len(estimates) > 1:
         moved = np.abs(roster.each_weights - weights).sum(axis=1) / 2
         figures["weight_spread"] = float(moved.mean())

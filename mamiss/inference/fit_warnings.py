@@ -8,7 +8,8 @@ import numpy as np
 
 from ..arrays import Mask
 from ..checks import counted, listing
-from ..pipeline import Estimate
+from ..pipeline import Estimate, separating_terms
+from ..planning.auto import few_complete
 from ..planning.resolve import Setup
 from .diagnostics import failures
 from .imputation_notes import imputation_warnings
@@ -22,6 +23,7 @@ _FAR = 3.0
 def fit_warnings(setup: Setup, inference: Inference, roster: Roster) -> list[str]:
     found = [
         *_degenerate_fits(setup, inference, roster),
+        *_few_judged(setup, inference),
         *_depends_on_zero(setup),
         *imputation_warnings(setup, inference),
         *_shares_without_trials(setup, inference),
@@ -35,10 +37,12 @@ def _degenerate_fits(setup: Setup, inference: Inference, roster: Roster) -> Iter
     if failed:
         where = " in at least one imputation" if inference.multiple else ""
         rescaled = setup.plan.criterion.own_weights is not None
+        cause = (separating_terms(setup.plan.space, e.fits, e.columns) for e in inference.estimates)
         yield (
             f"{sum(failed.values()):,} of {counted(len(roster.terms), 'candidate')} got "
             f"weight zero{where} ({', '.join(f'{n:,} {why}' for why, n in failed.items())})"
-            f"{', and your weights were rescaled' if rescaled else ''}. See candidate_table."
+            f"{', and your weights were rescaled' if rescaled else ''}."
+            f"{next(filter(None, cause), '')} See candidate_table."
         )
     names = np.array(setup.dataset.coding.names)
     unbounded: Mask = np.zeros(len(names), dtype=bool)
@@ -78,6 +82,30 @@ def _unsolved(estimate: Estimate) -> bool:
     if rows.family.linear and np.nanmin(estimate.fits.deviance) < 1e-12 * rows.prior @ rows.y**2:
         return False
     return weighting.value > 1e-12 * weighting.scores[np.isfinite(weighting.scores)].max()
+
+
+def _few_judged(setup: Setup, inference: Inference) -> Iterator[str]:
+    plan, dataset, estimate = setup.plan, setup.dataset, inference.estimates[0]
+    design, judged = dataset.design, plan.criterion.own_weights is None and len(estimate.terms) > 1
+    if plan.strategy.name != "available" or not judged:
+        return
+    if not few_complete(estimate.judged, design):
+        return
+    terms = (dataset.coding.formula.terms[t] for t in np.flatnonzero(estimate.terms.any(axis=0)))
+    read = sorted(
+        {j for term in terms for atom in term for j in dataset.coding.factors[atom].sources}
+    )
+    missing = dataset.table.missing[dataset.used[design.answered]][:, read]
+    # A row that lacks several variables is charged to each in part.
+    cost = (1 / np.maximum(missing.sum(axis=1), 1)) @ missing
+    worst = [j for j in np.argsort(-cost, kind="stable")[:3].tolist() if cost[j] > 0.2 * cost.max()]
+    yield (
+        f"The weights are judged on only {estimate.judged:,} complete rows of "
+        f"{design.answered.sum():,}, so even clear effects can be shrunk or excluded. Without "
+        f"{listing(dataset.table.variables[read[j]].name for j in worst)}, "
+        f"{(~np.delete(missing, worst, axis=1).any(axis=1)).sum():,} rows would be complete. "
+        "Leave such columns out, or use missing='impute'."
+    )
 
 
 def _depends_on_zero(setup: Setup) -> Iterator[str]:

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..checks import counted, listing
+from ..exceptions import MamissError
 from ..planning.resolve import Setup
+from .calibrated import Calibrated
 from .imputation_notes import imputation_remarks
 from .pooling import Inference
 
@@ -22,14 +24,17 @@ def choices(setup: Setup, diagnostics: pd.Series) -> Iterator[str]:
             yield f"{title}: {diagnostics[option]} ({setup.reasons[option]})."
 
 
-def remarks(setup: Setup, inference: Inference, diagnostics: pd.Series) -> Iterator[str]:
+def remarks(
+    setup: Setup, inference: Inference, diagnostics: pd.Series, alpha: float
+) -> Iterator[str]:
     yield from _rows(diagnostics)
-    yield from _intervals(setup, inference, diagnostics)
+    yield from _intervals(setup, inference, diagnostics, alpha)
     if diagnostics["missingness_pvalue"] < 0.05:
         yield (
             "The response predicts which rows are complete (p = "
-            f"{diagnostics['missingness_pvalue']:.2g}), which can bias these coefficients. "
-            "Check them against missing='impute'."
+            f"{diagnostics['missingness_pvalue']:.2g}), and the data cannot tell why. If gaps "
+            "depend on the response, missing='impute' is right and 'available' is biased. If they "
+            "depend on the hidden values themselves, it is the reverse. Fit both."
         )
     yield from imputation_remarks(setup, inference)
     if setup.rng is not None:
@@ -48,10 +53,13 @@ def _rows(diagnostics: pd.Series) -> Iterator[str]:
         )
 
 
-def _intervals(setup: Setup, inference: Inference, diagnostics: pd.Series) -> Iterator[str]:
+def _intervals(
+    setup: Setup, inference: Inference, diagnostics: pd.Series, alpha: float
+) -> Iterator[str]:
     plan, kind = setup.plan, inference.covariance.kind
-    if inference.boxed:
-        yield "Box-constrained weights have no analytic standard errors; use bootstrap()."
+    if not inference.has_errors:
+        remedy = "" if plan.rule.name == "screened" else "fit(se='calibrated') or "
+        yield f"Box-constrained weights have no Buckland standard errors; use {remedy}bootstrap()."
         return
     unknown = np.isnan(inference.coefficients.se) & ~inference.excluded
     if unknown.any():
@@ -60,20 +68,38 @@ def _intervals(setup: Setup, inference: Inference, diagnostics: pd.Series) -> It
             f"its {kind} variance is not positive, as happens when it rests on one row or very "
             "few clusters."
         )
-    if diagnostics["n_candidates"] > 1:
-        if plan.select:
-            yield "Standard errors ignore that the model was selected; bootstrap() does not."
-        elif len(plan.space.optional):
-            yield (
-                "Intervals for optional terms are often too narrow: they ignore that the "
-                "weights are estimated. Report bootstrap() intervals, or put the term of "
-                "interest in always=."
-            )
+    if diagnostics["n_candidates"] > 1 and inference.se != "calibrated":
+        yield from _against_calibrated(setup, inference, alpha)
     if plan.rule.name == "screened":
-        yield "Standard errors after screening ignore the screening."
+        yield "Standard errors after screening ignore the screening; bootstrap() repeats it."
     if plan.strategy.sandwich:
         yield "Standard errors treat the probabilities of being complete as known."
     if kind in ("cluster", "HAC"):
         yield "The weights treat rows as independent; only the standard errors do not."
-    if kind in ("HC1", "HC2", "HC3") and not plan.family.linear:
+    if kind in ("HC1", "HC2", "HC3") and not (plan.family.linear or inference.covariance.keywords):
         yield f"As in statsmodels, {kind} equals HC0 outside linear models."
+
+
+def _against_calibrated(setup: Setup, inference: Inference, alpha: float) -> Iterator[str]:
+    try:
+        calibrated = Calibrated(setup.plan, inference.estimates, inference.covariance).coefficients
+    except MamissError:
+        yield (
+            "Intervals for optional terms can be far too narrow, and without a model that has "
+            "every term they cannot be calibrated. Report bootstrap() intervals."
+        )
+        return
+    if setup.plan.select:
+        yield "Standard errors ignore that the model was selected; fit(se='calibrated') does not."
+    names, here = np.array(setup.dataset.coding.names), inference.coefficients.pvalue < alpha
+    there, known = calibrated.pvalue < alpha, ~np.isnan(calibrated.se)
+    found = [
+        f"{verb} zero for {listing(names[differ], 8)}"
+        for verb, differ in (("exclude", there & ~here), ("include", here & ~there & known))
+        if differ.any()
+    ]
+    if found:
+        yield (
+            f"Unlike these intervals, calibrated ones {', and '.join(found)}. Those allow for "
+            "the shrinkage of averaging: report fit(se='calibrated')."
+        )

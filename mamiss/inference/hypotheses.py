@@ -15,10 +15,10 @@ from .pooling import Inference
 
 
 def _read(inference: Inference, hypothesis: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
-    if inference.boxed:
+    if not inference.has_errors:
         raise MamissError(
-            "Box-constrained weights have no analytic standard errors, and so no tests. "
-            "Use the draws of bootstrap()."
+            "Box-constrained weights have no Buckland standard errors, and so no tests. "
+            "Use fit(se='calibrated'), or the draws of bootstrap()."
         )
     return linear_constraint(hypothesis, names)
 
@@ -29,7 +29,7 @@ def t_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> Any:
     rows, null = _read(inference, hypothesis, names)
     pooled = inference.contrasts(rows)
     statistic = (pooled.value - null) / pooled.se
-    if inference.multiple:
+    if inference.student:
         return ContrastResults(effect=pooled.value, sd=pooled.se, t=statistic, df_denom=pooled.df)
     return ContrastResults(
         effect=pooled.value, sd=pooled.se, statistic=statistic, distribution="norm"
@@ -43,7 +43,7 @@ def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> An
     cov, q = inference.matrix(rows), len(rows)
     scale = np.sqrt(np.maximum(np.diag(cov), 0))
     if not (scale > 0).all() or np.linalg.eigvalsh(cov / np.outer(scale, scale))[0] < 1e-12:
-        idle = np.array(names)[rows.any(axis=0) & inference.excluded]
+        idle = np.array(names)[rows.any(axis=0) & inference.unestimated]
         cause = f"no weighted candidate has {listing(idle)}" if len(idle) else "some repeat others"
         raise MamissError(
             f"The constraints have a singular covariance: {cause}. Remove those "
@@ -51,7 +51,7 @@ def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> An
         )
     z = (rows @ inference.params - null) / scale
     statistic = float(z @ np.linalg.solve(cov / np.outer(scale, scale), z))
-    if inference.multiple:
+    if inference.student:
         df = float(inference.contrasts(rows).df.min())
         return ContrastResults(F=statistic / q, df_num=q, df_denom=df)
     return ContrastResults(statistic=statistic, distribution="chi2", df_denom=q, dist_args=(q,))

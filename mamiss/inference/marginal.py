@@ -25,7 +25,7 @@ class Marginal:
     @cached_property
     def _filler(self) -> Filler:
         completed = [estimate.sample.design for estimate in self._inference.estimates]
-        return Filler.learn(completed, self._inference.columns)
+        return Filler.learn(completed, self._inference.covered)
 
     @cached_property
     def _donors(self) -> Donors:
@@ -47,7 +47,7 @@ class Marginal:
         gaps = table.missing[:, : self._variables.covariates]
         straight = which == "linear" or self._family.linear
         averaged: Mask = (gaps[:, self._curved] if straight else gaps).any(axis=1)
-        needed: Mask = design.observed[:, design.term_of[self._inference.columns]].all(axis=1)
+        needed: Mask = design.observed[:, design.term_of[self._inference.covered]].all(axis=1)
         X = (
             design.X.copy()
             if (needed[design.pattern] | averaged).all()

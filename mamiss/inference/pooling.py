@@ -75,6 +75,25 @@ class Inference:
         return self.estimates[0].weighting.anchor is not None
 
     @property
+    def has_errors(self) -> bool:
+        return not self.boxed
+
+    @property
+    def student(self) -> bool:
+        """Whether tests use the t distribution."""
+        return self.multiple
+
+    @property
+    def covered(self) -> Ints:
+        """The columns that `matrix` has variances for."""
+        return self.columns
+
+    @property
+    def unestimated(self) -> Mask:
+        """(p,) the coefficients that are excluded, and have no interval either."""
+        return self.excluded & np.isnan(self.coefficients.se)
+
+    @property
     def completed(self) -> list[Table]:
         """The completed data sets, if there are any."""
         return [e.sample.completed for e in self.estimates if e.sample.completed is not None]

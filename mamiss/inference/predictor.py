@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..exceptions import MamissError, warn
 from ..missing.imputation.strategy import Completing
 from ..pipeline import without_terms
 from ..planning.resolve import Setup
+from .calibrated import inference_of
 from .marginal import Marginal
 from .pooling import Inference, Pooled
 
@@ -55,7 +57,7 @@ class Predictor:
             if len(rows) and (terms.all() or mode == "repeat"):
                 yield rows, design.X[rows], None if terms.all() else terms
 
-    def _repeated(self, observed: Mask | None) -> Inference | None:
+    def _repeated(self, observed: Mask | None, se: str) -> Inference | None:
         main, setup = self._inference, self._setup
         if observed is None:
             return main
@@ -63,13 +65,14 @@ class Predictor:
             estimate = without_terms(setup.plan, setup.dataset.design, main.estimates[0], observed)
         except MamissError:  # no usable candidate; the rows are counted in a warning
             return None
-        return Inference([estimate], main.covariance, main.se)
+        plan = replace(setup.plan, space=setup.plan.space.within(observed))
+        return inference_of(plan, [estimate], main.covariance, se)
 
     def _params_for(self, observed: Mask | None) -> Floats | None:
         # Only coefficients are kept: whole fits would grow with rows times patterns.
         key = b"" if observed is None else np.packbits(observed).tobytes()
         if key not in self._params:
-            inference = self._repeated(observed)
+            inference = self._repeated(observed, "revised")  # which costs nothing until used
             self._params[key] = None if inference is None else inference.params
         return self._params[key]
 
@@ -90,9 +93,9 @@ class Predictor:
         design, index = self._design(exog, offset, exposure, which)
         eta, se, df = np.full((3, len(index)), np.nan)
         for rows, X, observed in self._groups(design):
-            inference = self._repeated(observed)
+            inference = self._repeated(observed, self._inference.se)
             if inference is not None:
-                pooled = inference.contrasts(X)
+                pooled = self._contrasts(inference, design, rows, X)
                 eta[rows], se[rows], df[rows] = (
                     pooled.value + design.offset[rows],
                     pooled.se,
@@ -100,6 +103,24 @@ class Predictor:
                 )
         self._report_gaps(eta)
         return Pooled(eta, se, df, df * np.nan), index
+
+    def _contrasts(self, inference: Inference, design: Design, rows: Ints, X: Floats) -> Pooled:
+        """A row may have all that the candidates need, and still lack a term of the union."""
+        pooled, plan = inference.contrasts(X), self._setup.plan
+        if inference is not self._inference or inference.se != "calibrated":
+            return pooled
+        if plan.strategy.prediction in ("zero", "fill"):
+            return pooled
+        patterns, which = unique_rows((design.observed | ~plan.space.allowed)[design.pattern[rows]])
+        se, df = pooled.se.copy(), pooled.df.copy()
+        for observed, own in zip(patterns, members(which), strict=True):
+            if not observed.all():
+                smaller = replace(plan, space=plan.space.within(observed))
+                found = inference_of(
+                    smaller, inference.estimates, inference.covariance, "calibrated"
+                ).contrasts(X[own])
+                se[own], df[own] = found.se, found.df
+        return replace(pooled, se=se, df=df)
 
     def _report_gaps(self, eta: Floats) -> None:
         count = int(np.isnan(eta).sum())

@@ -20,6 +20,7 @@ from ..pipeline import Plan, estimate, prepare
 from ..planning.resolve import Setup
 from .pooling import Inference
 from .roster import Roster
+from .singletons import rests_on_one
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,15 @@ class Replicate:
 
 @dataclass(frozen=True)
 class Resamples:
-    """The replications that succeeded, by number, and why the others failed."""
+    """The replications that succeeded, by number, and why the others failed.
+
+    `unresampled` (p,) marks the coefficients that rest on one row or group.
+    """
 
     replicates: dict[int, Replicate]
     failures: Counter[str]
     groups: int | None
+    unresampled: Mask
 
 
 def resample(
@@ -68,7 +73,9 @@ def resample(
         clusters = [rows for rows in members(codes + 1)[1:] if len(rows)]
     plan = replace(plan, seed=(draw_seed(rng),))
     task = partial(_replicate, plan, design, clusters, first.aliased())
-    outcome = Resamples({}, Counter(), None if clusters is None else len(clusters))
+    outcome = Resamples(
+        {}, Counter(), None if clusters is None else len(clusters), rests_on_one(first, clusters)
+    )
     results = run_tasks(task, reps, n_jobs=n_jobs, progress=progress, label="Bootstrap")
     for number, result in enumerate(results):
         if isinstance(result, str):

@@ -20,6 +20,8 @@ from .propensity import LINKS, PropensityFit, fit_propensity
 from .sample import Sample, Strategy, too_few_rows
 
 _NEAR_ZERO = 0.01
+# Below this share of the complete rows, the weights widen the spread by over a fifth.
+_LEAST_EFFECTIVE = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -135,12 +137,13 @@ class Weighted(Strategy):
             screened_rows=everyone,
             sample_size=n,
             propensity=fitted,
-            notes=tuple(_positivity(fitted, complete)),
+            notes=tuple(_positivity(fitted, complete, options.clip is not None)),
         )
 
 
-def _positivity(fitted: PropensityFit, complete: Mask) -> Iterator[str]:
-    small = fitted.probabilities < _NEAR_ZERO
+def _positivity(fitted: PropensityFit, complete: Mask, clipped: bool) -> Iterator[str]:
+    small, weights = fitted.probabilities < _NEAR_ZERO, 1 / fitted.probabilities[complete]
+    effective = weights.sum() ** 2 / (weights @ weights)
     if fitted.separated:
         yield (
             "The propensity model separates: some kinds of row are never complete, so no "
@@ -151,9 +154,16 @@ def _positivity(fitted: PropensityFit, complete: Mask) -> Iterator[str]:
         yield (
             f"The probability of being complete is below {_NEAR_ZERO} for "
             f"{counted(small.sum(), 'row')} (the largest weight is "
-            f"{1 / fitted.probabilities[complete].min():,.1f}). Rows like these are either not "
+            f"{weights.max():,.1f}). Rows like these are either not "
             "represented or weigh enough to decide the result. Set a floor with "
             "IPW(clip=0.05), or use missing='impute'."
+        )
+    elif effective < _LEAST_EFFECTIVE * len(weights) and not clipped:
+        yield (
+            f"The weights are so uneven that {len(weights):,} complete rows have an effective "
+            f"sample size of {effective:,.0f}. The fit is noisy, and its intervals too narrow. "
+            "If you trust the largest model, missing='impute' is more precise; otherwise use "
+            "fit(se='calibrated'), or limit the weights with IPW(clip=...)."
         )
 
 

@@ -26,6 +26,7 @@ from .combinations import allows
 _MOST_SUBSETS = 4096
 _LINEAR_WORK, _GLM_WORK = 2e7, 2e6
 _WIDE = 0.75
+_SCARCE = 0.5
 _ROWS_PER_PROPENSITY_COLUMN = 5
 
 
@@ -55,6 +56,16 @@ def choose_missing(design: Design, criterion: Criterion | None) -> tuple[str | I
     return Impute(), reason
 
 
+def few_complete(complete: int, design: Design) -> bool:
+    """Whether a criterion on the complete rows would pass over most rows with a response."""
+    return bool(complete < _SCARCE * design.answered.sum())
+
+
+def scarcity(design: Design) -> str:
+    complete, answered = design.complete.sum(), design.answered.sum()
+    return f"only {complete:,} of {answered:,} rows with a response are complete"
+
+
 def choose_method(strategy: Strategy, family: Family) -> tuple[Criterion, str]:
     if not family.linear:
         return criterion_of("kl"), "the default outside linear models"
@@ -74,8 +85,9 @@ def is_wide(design: Design, strategy: Strategy) -> bool:
 
 
 def choose_candidates(
-    design: Design, space: Space, strategy: Strategy, family: Family
+    design: Design, space: Space, strategy: Strategy, family: Family, patterns: bool
 ) -> tuple[Rule, str]:
+    """With `patterns`, a search is joined by one candidate for each pattern of gaps."""
     rows, p = usable_rows(design, strategy), design.X.shape[1]
     if is_wide(design, strategy):
         gaps = design.term_gaps.any() and strategy.prediction != "fill"
@@ -90,7 +102,7 @@ def choose_candidates(
             return rule_of("all"), "there are few enough to fit them all"
         rule = replace(rule_of("stepwise"), generate=partial(_all_or_stepwise, limit))
         reason = f"all subsets would be more than {limit:,} candidates on {rows:,} rows"
-    if strategy.reach == "answered":
+    if patterns:
         rule = rule.with_patterns()
         reason += "; the pattern candidates are added" if design.term_gaps.any() else ""
     return rule, reason

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,7 +47,8 @@ class Choices:
 class Setup:
     """A plan, the data as coded for it, and the reason for each automatic choice.
 
-    `rng` repeats the fit's random draws; it is None if there are none.
+    `rng` repeats the fit's random draws; it is None if there are none. `scarce`
+    says that "auto" imputed in place of "available", as few rows are complete.
     """
 
     plan: Plan
@@ -53,6 +56,7 @@ class Setup:
     reasons: Mapping[str, str]
     notes: tuple[str, ...]
     rng: int | None
+    scarce: bool
 
 
 def is_auto(option: Any) -> bool:
@@ -60,13 +64,48 @@ def is_auto(option: Any) -> bool:
 
 
 def make_setup(
-    dataset: Dataset, choices: Choices, method: Any, select: bool, rng: Any, progress: bool | None
+    dataset: Dataset,
+    choices: Choices,
+    method: Any,
+    select: bool,
+    rng: Any,
+    progress: bool | None,
+    cov_type: Any,
 ) -> Setup:
-    family, reasons = dataset.response.family, {}
-    criterion = None if is_auto(method) else criterion_of(method)
-    missing = choices.missing
+    design, missing, reason = dataset.design, choices.missing, None
     if is_auto(missing) and not dataset.completions:
-        missing, reasons["missing"] = auto.choose_missing(dataset.design, criterion)
+        missing, reason = auto.choose_missing(
+            design, None if is_auto(method) else criterion_of(method)
+        )
+    attempt = partial(_resolve, dataset, choices, method, select, rng, progress)
+    free = is_auto(method) and is_auto(choices.candidates) and not dataset.coding.formula.listed
+    # The imputer takes rows to be independent, and the user has said that they are not.
+    free &= str(cov_type).lower() not in ("cluster", "hac")
+    if (
+        free
+        and reason
+        and missing == "available"
+        and auto.few_complete(design.complete.sum(), design)
+    ):
+        with suppress(MamissError):  # what cannot be imputed is still fitted, with a warning
+            if not auto.is_wide(design, AVAILABLE):
+                return attempt(Impute(), auto.scarcity(design), scarce=True)
+    return attempt(missing, reason, scarce=False)
+
+
+def _resolve(
+    dataset: Dataset,
+    choices: Choices,
+    method: Any,
+    select: bool,
+    rng: Any,
+    progress: bool | None,
+    missing: str | IPW | Impute,
+    reason: str | None,
+    scarce: bool,
+) -> Setup:
+    family, reasons = dataset.response.family, {"missing": reason} if reason else {}
+    criterion = None if is_auto(method) else criterion_of(method)
     strategy = _bind(missing, dataset, choices.predictors)
     if is_auto(choices.missing) and strategy.prediction == "none":
         strategy = replace(strategy, prediction="repeat")
@@ -85,7 +124,7 @@ def make_setup(
         rule = listed_rule(listed_terms(formula), "your formulas")
     elif rule is None:
         rule, reasons["candidates"] = auto.choose_candidates(
-            dataset.design, space, strategy, family
+            dataset.design, space, strategy, family, scarce or strategy.reach == "answered"
         )
     imputes = isinstance(strategy, Imputing) and strategy.table.missing.any()
     # Nobody asked for random draws, so a script must print the same table twice.
@@ -94,7 +133,8 @@ def make_setup(
     plan = prepare(plan, dataset.design, progress)
     if criterion.own_weights is not None:
         plan = _with_own_weights(plan, dataset, method)
-    return Setup(plan, dataset, reasons, notes, rng if imputes or criterion.name == "arm" else None)
+    random = imputes or criterion.name == "arm"
+    return Setup(plan, dataset, reasons, notes, rng if random else None, scarce)
 
 
 def _bind(missing: str | IPW | Impute, dataset: Dataset, predictors: Design | None) -> Strategy:
@@ -144,12 +184,16 @@ def _with_own_weights(plan: Plan, dataset: Dataset, weights: Any) -> Plan:
     """Own weights belong to particular candidates, so those are fixed once."""
     design = dataset.design
     terms = form_candidates(plan, design, draw_sample(plan, design, 0))
+    labelled = isinstance(weights, pd.Series) and not pd.api.types.is_integer_dtype(weights.index)
+    if labelled and plan.rule.adaptive:  # another fit's search may have found others
+        found = [plan.space.find(label, "A label of your weights") for label in weights.index]
+        terms = plan.space.with_margins(np.array(found))
     if len(weights) != len(terms):
         raise MamissError(
             f"You gave {len(weights):,} weights for {len(terms):,} candidates. Give one for "
             "each, in the order of model.fit().weights."
         )
-    if isinstance(weights, pd.Series) and not pd.api.types.is_integer_dtype(weights.index):
+    if labelled and not plan.rule.adaptive:
         labels = list(dataset.coding.formula.labels or plan.space.labels(terms))
         if list(weights.index) != labels:
             if not weights.index.is_unique or set(weights.index) != set(labels):

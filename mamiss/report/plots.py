@@ -105,7 +105,7 @@ def plot_coefficients(
     """
     check_count("top", top)
     weight = frame["weight"].to_numpy()
-    eligible = np.flatnonzero((weight > 0) & (slopes | ~slopes.any()))
+    eligible = np.flatnonzero(frame["coef"].notna().to_numpy() & (slopes | ~slopes.any()))
     columns = np.sort(eligible[np.argsort(-weight[eligible], kind="stable")[:top]])
     unit = np.ones(len(columns)) if spread is None else spread(columns)
     figure, ax = _axes(ax, len(columns) + 2)

@@ -72,7 +72,7 @@ def coefficients(frame: pd.DataFrame, alpha: float, coef: str, statistic: str) -
             number(row.ci_lower),
             number(row.ci_upper),
         ]
-        rows.append([name, *(cells if row.weight else ["excluded", *[""] * 5]), fixed(row.weight)])
+        rows.append([name, cells[0] if row.weight else "excluded", *cells[1:], fixed(row.weight)])
     limits = limit_names(alpha)
     return Block(
         rows, "lrrrrrrr", ["", coef, "std err", statistic, f"P>|{statistic}|", *limits, "weight"]

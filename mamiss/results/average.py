@@ -13,10 +13,10 @@ from ..checks import check_count
 from ..exceptions import MamissError, warn
 from ..fitting.covariance import Covariance
 from ..inference import footnotes
+from ..inference.calibrated import inference_of
 from ..inference.diagnostics import diagnose
 from ..inference.fit_warnings import fit_warnings
 from ..inference.gaps import completed_frame, missing_patterns
-from ..inference.pooling import Inference
 from ..inference.refit import refit_candidate
 from ..inference.replications import resample
 from ..inference.roster import Roster, term_weights
@@ -46,7 +46,8 @@ class ModelAverageResults(PlottedResults):
     The examples of the methods use this `res`.
 
     >>> from mamiss import ModelAverage, datasets
-    >>> res = ModelAverage.from_formula("y ~ .", datasets.zhang2013(rng=0).data).fit()
+    >>> data = datasets.zhang2013(a=-1, rng=0).data
+    >>> res = ModelAverage.from_formula("y ~ .", data).fit()
     >>> list(res.params.index)
     ['Intercept', 'x2', 'x3', 'x4']
     """
@@ -59,7 +60,8 @@ class ModelAverageResults(PlottedResults):
         covariance: Covariance,
         se: str,
     ) -> None:
-        super().__init__(model, setup, Inference(estimates, covariance, se))
+        super().__init__(model, setup, inference_of(setup.plan, estimates, covariance, se))
+        self._covariance = covariance
         self._roster = Roster(setup.plan.space, estimates)
         self._warnings = fit_warnings(setup, self._inference, self._roster)
         for text in self._warnings:
@@ -153,13 +155,15 @@ class ModelAverageResults(PlottedResults):
         check_count("imputation", imputation, least=0)
         position = roster.position(label)
         holders = [i for i, places in enumerate(roster.places) if position in places]
+        if imputation == 0 and self._setup.scarce:  # the caller may not know of the imputations
+            imputation = holders[0]
         if imputation not in holders:
             raise MamissError(
                 f"Imputation {imputation} does not have that candidate. Use one of {holders}."
             )
         own = int(np.argmax(roster.places[imputation] == position))
         estimate = roster.estimates[imputation]
-        return refit_candidate(self._setup.dataset, estimate, own, self._inference.covariance)
+        return refit_candidate(self._setup.dataset, estimate, own, self._covariance)
 
     def summary(self, alpha: float = 0.05, *, eform: bool = False) -> Report:
         """What was fitted and why, the coefficients, the weights and any caveats.
@@ -188,12 +192,12 @@ class ModelAverageResults(PlottedResults):
         coef = tables.ratio_name(setup.plan.family.link_name) if eform else "coef"
         blocks = [
             summary.header(setup, inference, diagnostics),
-            tables.coefficients(frame, alpha, coef, "t" if inference.multiple else "z"),
+            tables.coefficients(frame, alpha, coef, "t" if inference.student else "z"),
             *tables.patterns(missing_patterns(setup.dataset)),
             tables.leading(summary.leaders(self._roster, tables.LEADING)),
             summary.weight_diagnostics(diagnostics, self.propensity, self.fraction_missing_info),
         ]
-        remarks = [*footnotes.remarks(setup, inference, diagnostics), *unlisted]
+        remarks = [*footnotes.remarks(setup, inference, diagnostics, alpha), *unlisted]
         remarks += [*setup.dataset.warnings, *self._warnings]
         return Report(blocks, tables.numbered(footnotes.choices(setup, diagnostics), remarks))
 

@@ -39,7 +39,8 @@ class BootstrapResults:
     The examples of the methods use this `boot`.
 
     >>> from mamiss import ModelAverage, datasets
-    >>> res = ModelAverage.from_formula("y ~ .", datasets.zhang2013(rng=0).data).fit()
+    >>> data = datasets.zhang2013(a=-1, rng=0).data
+    >>> res = ModelAverage.from_formula("y ~ .", data).fit()
     >>> boot = res.bootstrap(50, rng=1)
     >>> boot.weights.shape
     (50, 8)
@@ -67,7 +68,15 @@ class BootstrapResults:
                 f"{failed:,} of {failed + len(self.draws):,} replications failed and are left "
                 f"out; see failures. The commonest reason: {self.failures.index[0]}"
             )
-        absent = self.draws.isna().sum()
+        lone = self._outcome.unresampled
+        if lone.any():
+            unit = "row" if self._outcome.groups is None else "group"
+            found.append(
+                f"{listing(self.params.index[lone])} has no standard error or interval: it rests "
+                f"on a single {unit}, as with a level seen once, and resampling cannot show that "
+                f"{unit}'s noise. Merge rare levels."
+            )
+        absent = self.draws.loc[:, ~lone].isna().sum()
         if absent.any():
             found.append(
                 f"Up to {absent.max():,} resamples had no row with "
@@ -79,11 +88,13 @@ class BootstrapResults:
     def _estimated(self) -> pd.DataFrame:
         """The draws of the coefficients that ever carried weight."""
         draws = self.draws
-        return draws.loc[:, (draws.abs().sum() > 0) & (draws.count() > 1)]
+        return draws.loc[
+            :, (draws.abs().sum() > 0) & (draws.count() > 1) & ~self._outcome.unresampled
+        ]
 
     @cached_property
     def bse(self) -> pd.Series:
-        """The standard deviations of the draws; NaN if a coefficient never had weight."""
+        """The standard deviations of the draws; NaN without weight, or for a level seen once."""
         return self._estimated.std().reindex(self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

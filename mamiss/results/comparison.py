@@ -50,7 +50,7 @@ def compare(
     Examples
     --------
     >>> from mamiss import ModelAverage, compare, datasets
-    >>> data = datasets.zhang2013(rng=0).data
+    >>> data = datasets.zhang2013(a=-1, rng=0).data
     >>> fits = {
     ...     how: ModelAverage.from_formula("y ~ .", data, missing=how).fit()
     ...     for how in ("drop", "available")
@@ -76,10 +76,14 @@ def compare(
     notes += ["Estimates are exponentiated: odds or rate ratios."] * eform
     notes += ["Stars mark p < 0.1 (*), p < 0.05 (**) and p < 0.01 (***)."] * stars
     if any(
-        isinstance(fit, ModelAverageResults) and len(fit._roster.terms) > 1
+        isinstance(fit, ModelAverageResults)
+        and len(fit._roster.terms) > 1
+        and fit._inference.se != "calibrated"
         for fit in results.values()
     ):
-        notes.append("Analytic standard errors of optional terms are often too small.")
+        notes.append(
+            "Errors of optional terms can be far off, unless they come from fit(se='calibrated')."
+        )
     if len(estimated) < len(names):
         notes.append(f"Not listed: {len(names) - len(estimated):,} excluded from every fit.")
     return Report([table], notes)
@@ -89,7 +93,8 @@ def _cells(frame: pd.DataFrame, name: Any, stars: bool) -> tuple[str, str]:
     if name not in frame.index:
         return "", ""
     coef, error, marks = frame.loc[name, ["coef", "std_err", "stars"]]
-    top = number(coef) + "*" * int(marks * stars) if not np.isnan(coef) else "excluded"
+    excluded = np.isnan(coef) or ("weight" in frame and frame.loc[name, "weight"] == 0)
+    top = "excluded" if excluded else number(coef) + "*" * int(marks * stars)
     return top, number(error) and f"({number(error)})"
 
 
@@ -102,7 +107,8 @@ def _column(name: str, fit: Any, eform: bool) -> tuple[pd.DataFrame, list[str]]:
         )
     elif isinstance(fit, ModelAverageResults):
         frame, plan, inference = fit.summary_frame(eform=eform), fit._setup.plan, fit._inference
-        errors = "none" if inference.boxed else inference.covariance.kind
+        errors = inference.covariance.kind + ", calibrated" * (inference.se == "calibrated")
+        errors = errors if inference.has_errors else "none"
         frame["stars"] = sum(frame["p_value"] < alpha for alpha in levels)
     else:
         return _statsmodels_column(name, fit, eform, levels)

@@ -40,7 +40,7 @@ class RegressionResults:
 
     @cached_property
     def bse(self) -> pd.Series:
-        """Standard errors; NaN for a coefficient that no weighted candidate has."""
+        """Standard errors; unless calibrated, NaN where no weighted candidate has the term."""
         return self._series(self._inference.coefficients.se)
 
     @cached_property
@@ -50,7 +50,7 @@ class RegressionResults:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution or, over imputations, Rubin's t."""
+        """Two-sided; from t over imputations or for calibrated least squares, else normal."""
         prefer_plugin()  # maketables looks here first, and may be imported after the fit
         return self._series(self._inference.coefficients.pvalue)
 
@@ -70,7 +70,7 @@ class RegressionResults:
         return self._setup.dataset.everything.y - self.fittedvalues
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence limits, in columns 0 and 1; often too narrow for optional terms.
+        """Confidence limits, in columns 0 and 1. To report them, fit with ``se="calibrated"``.
 
         Parameters
         ----------
@@ -89,10 +89,10 @@ class RegressionResults:
         return pd.DataFrame(np.column_stack(limits), self._names)
 
     def cov_params(self) -> pd.DataFrame:
-        """The revised covariance matrix, whatever `se` was.
+        """The covariance matrix: the calibrated one, or else the revised one.
 
-        Buckland's formula has no matrix form, so the diagonal is ``bse ** 2`` only
-        under ``se="revised"``. Rows of excluded coefficients are zero.
+        Buckland's formula has no matrix form, so under it the diagonal is not
+        ``bse ** 2``. Rows of coefficients without a standard error are zero.
 
         Returns
         -------
@@ -103,7 +103,7 @@ class RegressionResults:
         >>> res.cov_params().shape
         (4, 4)
         """
-        p, columns = len(self._names), self._inference.columns
+        p, columns = len(self._names), self._inference.covered
         if p * p > MAX_CELLS:
             raise MamissError(
                 f"A covariance matrix of {p:,} coefficients is too large. Use t_test or "
@@ -135,9 +135,9 @@ class RegressionResults:
         return hypotheses.t_test(self._inference, r_matrix, self._names)
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
-        """Test linear constraints jointly, with the revised matrix of `cov_params`.
+        """Test linear constraints jointly, with the matrix of `cov_params`.
 
-        The test is chi-squared or, over imputations, F with the fewest degrees of
+        The test is chi-squared or, where `pvalues` use t, F with the fewest degrees of
         freedom that any one constraint has.
 
         Parameters
@@ -228,7 +228,7 @@ class RegressionResults:
         -------
         DataFrame
             ``weight`` is that of the candidates which estimate the coefficient.
-            Where it is zero, all other columns are NaN.
+            Where it is zero, all other columns are NaN, unless ``se="calibrated"``.
 
         Examples
         --------
@@ -238,7 +238,7 @@ class RegressionResults:
         inference, pooled = self._inference, self._inference.coefficients
         lower, upper = pooled.interval(alpha)
         columns = {
-            "coef": np.where(inference.excluded, np.nan, pooled.value),
+            "coef": np.where(inference.unestimated, np.nan, pooled.value),
             "std_err": pooled.se,
             "statistic": pooled.statistic,
             "p_value": pooled.pvalue,
@@ -255,7 +255,7 @@ class RegressionResults:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         frame = pd.concat([self.summary_frame().iloc[:, :-1], self.conf_int(0.1)], axis=1)
         columns = ["b", "se", "t", "p", "ci95l", "ci95u", "ci90l", "ci90u"]
-        return frame.set_axis(columns, axis=1)[~self._inference.excluded]
+        return frame.set_axis(columns, axis=1)[~self._inference.unestimated]
 
     @property
     def __maketables_depvar__(self) -> str:

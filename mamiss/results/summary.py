@@ -45,7 +45,7 @@ def header(setup: Setup, inference: Inference, diagnostics: pd.Series) -> Block:
         ("Rows left out", f"{sum(diagnostics['rows_left_out'].values()):,}"),
         ("Complete rows", f"{setup.dataset.design.complete.sum():,}"),
         ("Covariance", inference.covariance.kind),
-        ("Std. errors", "none" if inference.boxed else errors),
+        ("Std. errors", errors if inference.has_errors else "none"),
     ]
     return pairs(left, right, f"Model {'Selection' if plan.select else 'Averaging'} Results")
 

@@ -1,10 +1,13 @@
 """The figures that say how far a fit can be trusted."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
 from support import MODEL, fit, simulate
+
+from mamiss import MamissError, MamissWarning
 
 
 def test_diagnostics():
@@ -39,3 +42,27 @@ def test_the_summary_says_when_the_response_predicts_completeness():
     )
     assert "missing='impute'" in res.summary().as_text()
     assert "missing='impute'" not in fit(MODEL, simulate()).summary().as_text()
+
+
+@pytest.mark.parametrize("chance", [np.log, lambda t: 2.0 * (t > 3)], ids=["smooth", "step"])
+def test_gaps_that_depend_on_the_exposure_do_not_implicate_the_response(chance):
+    rng, rejected = np.random.default_rng(0), 0
+    for _ in range(40):
+        data = pd.DataFrame(rng.normal(size=(400, 2)), columns=["a", "b"])
+        data["t"] = np.exp(1 + rng.normal(size=400))
+        data["y"] = rng.poisson(data["t"] * np.exp(0.3 * data["a"]))
+        data["b"] = data["b"].mask(rng.logistic(size=400) < chance(data["t"]) - 2)
+        res = fit(["y ~ a", "y ~ a + b"], data, family="poisson", exposure="t")
+        rejected += res.diagnostics["missingness_pvalue"] < 0.05
+    assert rejected <= 6  # the 99.7% point of a binomial with 40 trials and a chance of 5%
+
+
+def test_a_perfect_predictor_is_named():
+    data = simulate(family="binomial").assign(leak=lambda d: d["y"] + 0.1 * d["v"])
+    for candidates in ("all", "stepwise"):
+        with pytest.warns(MamissWarning, match="predicted perfectly by 'leak'\\."):
+            fit("y ~ a + b + leak", data, family="binomial", candidates=candidates)
+    with pytest.raises(MamissError, match="predicted perfectly by 'leak'"):
+        fit("y ~ a + leak", data, family="binomial", always="leak")
+    with pytest.warns(MamissWarning, match="predicted perfectly by 'a', 'b' together"):
+        fit("y ~ a + b + c", data.assign(y=data["a"] > data["b"]), family="binomial")

@@ -149,3 +149,14 @@ def test_ctrl_c_stops_the_work_and_leaves_the_results_usable(n_jobs):
         output, errors = process.communicate(timeout=120)
     assert output.strip() == b"stopped 3"
     assert b"Traceback" not in errors and b"Warning" not in errors
+
+
+@pytest.mark.parametrize("by_group", [False, True])
+def test_a_level_seen_once_gets_no_figure(by_group):
+    data = simulate().assign(firm=np.arange(150) // 5)
+    data.loc[: 4 * by_group, "g"] = "z"
+    res = fit(["y ~ a + g"], data)
+    with pytest.warns(MamissWarning, match=r"'g\[T.z\]' has no standard error.*single (row|group)"):
+        boot = res.bootstrap(30, rng=0, groups="firm" if by_group else None)
+    assert list(boot.bse.index[boot.bse.isna()]) == ["g[T.z]"]
+    assert boot.conf_int().loc["g[T.z]"].isna().all()

@@ -208,3 +208,15 @@ def test_the_default_beats_the_published_error_on_the_beijing_data(paper_data):
         errors = [np.sum((test["pm25"] - res.predict(test)) ** 2) for res in (ours, full)]
         ratios.append(errors[0] / errors[1])
     assert np.mean(ratios) < 1.14
+
+
+def test_uneven_weights_are_pointed_out():
+    rng, warned = np.random.default_rng(0), 0
+    for seed in range(20):
+        data = simulate(1000, seed)
+        data["y"] = data["y"].mask(rng.logistic(size=1000) < 2 * data["a"] / data["a"].std() - 0.5)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit(MODEL, data)
+        warned += any("IPW(clip=" in str(own.message) for own in caught)
+    assert warned >= 18

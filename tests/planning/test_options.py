@@ -53,11 +53,12 @@ def test_auto(gaps, options, method, chosen):
     assert (found["missing"], found["method"]) == chosen
 
 
+@pytest.mark.filterwarnings("ignore:The weights are judged on only")
 def test_auto_imputes_below_twice_as_many_complete_rows_as_columns():
     for complete, chosen in ((8, "available"), (7, "impute (smc, m=20)")):
         data = simulate()
         data.loc[complete:80, "b"] = data.loc[81:, "c"] = np.nan
-        assert fit(MODEL, data, fit_options={"rng": 0}).diagnostics["missing"] == chosen
+        assert fit(MODEL, data, "jackknife").diagnostics["missing"] == chosen
 
 
 @pytest.mark.parametrize("missing", ["drop", "available", "ipw"])

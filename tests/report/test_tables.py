@@ -37,7 +37,7 @@ def test_the_summary_of_cards_data(card):
         rf"educ +{res.params['educ']:.4f} .* {res.importance['educ']:.3f}\n",
         rf"{res.weights.max():.3f} +2,963 +{re.escape(res.weights.idxmax())}\n",
         r"Missing: available \(covariates have gaps",
-        "too narrow",
+        r"calibrated ones exclude zero for 'black', 'south'",
     ):
         assert re.search(expected, text), expected
     patterns = res.model.missing_patterns

@@ -174,6 +174,7 @@ def test_a_row_with_leverage_one_leaves_the_jackknife_sum(limit, value, monkeypa
     ("kind", "penalty"),
     [("gaussian", 2), ("binomial", "log"), ("probit", 2), ("poisson", 2), ("gamma", 3)],
 )
+@pytest.mark.filterwarnings("ignore:The weights are judged on only")
 def test_kl(kind, penalty, missing):
     probit = kind == "probit"
     data = simulate(200, family="binomial" if probit else kind, gaps=["b", "c"])

@@ -54,7 +54,17 @@ def test_the_reporting_example_ends_in_a_table_and_a_figure():
 @pytest.mark.parametrize(
     "names",
     [
-        *("defaults", "intervals", "imputation", "compatible", "schomaker", "zhang", "wei"),
+        *(
+            "defaults",
+            "scarce",
+            "calibrated",
+            "intervals",
+            "imputation",
+            "compatible",
+            "schomaker",
+            "zhang",
+            "wei",
+        ),
         # These two share one compilation of skglm, which is most of their time.
         pytest.param("xie yuan", marks=pytest.mark.slow),
     ],

@@ -53,7 +53,7 @@ def test_imports_run_one_way():
 def test_importing_and_fitting_leave_out_the_slow_packages():
     code = (
         "import sys, mamiss\n"
-        "data = mamiss.datasets.zhang2013(rng=0).data\n"
+        "data = mamiss.datasets.zhang2013(a=-1, rng=0).data\n"
         "mamiss.ModelAverage.from_formula('y ~ .', data).fit().summary()\n"
         "print([name for name in ('statsmodels.api', 'matplotlib') if name in sys.modules])"
     )
@@ -76,7 +76,9 @@ def test_public_names_and_methods_have_examples():
     "module", sorted(m for m in MODULES if ">>>" in MODULES[m].read_text("utf-8"))
 )
 def test_docstring_examples(module):
-    res = mamiss.ModelAverage.from_formula("y ~ .", mamiss.datasets.zhang2013(rng=0).data).fit()
+    res = mamiss.ModelAverage.from_formula(
+        "y ~ .", mamiss.datasets.zhang2013(a=-1, rng=0).data
+    ).fit()
     outcome = doctest.testmod(
         importlib.import_module(module),
         extraglobs={"res": res, "boot": res.bootstrap(10, rng=0)},

@@ -1,0 +1,100 @@
+"""Intervals that take the shrinkage of an average from the union model.
+
+With the union model's estimate u and covariance V, and d = u - b, the covariance is
+V + d d'. The weights do not enter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..checks import listing
+from ..exceptions import MamissError
+from ..fitting.covariance import Covariance
+from ..pipeline import Estimate, Plan, union_of
+from .pooling import Inference, Pooled
+
+
+class Calibrated(Inference):
+    """Raises `MamissError` if the union model cannot be estimated."""
+
+    def __init__(self, plan: Plan, estimates: Sequence[Estimate], covariance: Covariance) -> None:
+        super().__init__(estimates, covariance, "calibrated")
+        if plan.strategy.sandwich and covariance.kind not in ("cluster", "HAC"):
+            # A few rows carry large weights, and so have large leverages.
+            self.covariance = Covariance("HC3", {"every_family": True})
+        self.union = Inference([_union(plan, e) for e in estimates], self.covariance, "revised")
+
+    @property
+    def has_errors(self) -> bool:
+        return True
+
+    @property
+    def student(self) -> bool:
+        return self.multiple or np.isfinite(self._df)
+
+    @property
+    def covered(self) -> Ints:
+        return self.union.columns
+
+    @cached_property
+    def _df(self) -> float:
+        """The residual degrees of freedom of least squares, or one less than its clusters."""
+        fits, groups = self.union.estimates[0].fits, self.covariance.groups
+        if not fits.problem.family.linear:
+            return np.inf
+        if groups is None:
+            return float(fits.nobs[0] - fits.rank[0])
+        return float(min(len(np.unique(own)) for own in groups[fits.problem.rows].T) - 1)
+
+    def _widened(self, value: Floats, union: Pooled) -> Pooled:
+        df = (
+            np.minimum(union.df, self._df)
+            if self.covariance.groups is not None or not self.multiple
+            else union.df
+        )
+        return Pooled(value, np.hypot(union.se, union.value - value), df, union.missing_information)
+
+    @cached_property
+    def coefficients(self) -> Pooled:
+        return self._widened(self.params, self.union.coefficients)
+
+    def contrasts(self, rows: Floats) -> Pooled:
+        return self._widened(rows @ self.params, self.union.contrasts(rows))
+
+    def matrix(self, rows: Floats) -> Floats:
+        shrinkage = rows @ (self.union.params - self.params)
+        return self.union.matrix(rows) + np.outer(shrinkage, shrinkage)
+
+
+def _union(plan: Plan, estimate: Estimate) -> Estimate:
+    if plan.rule.name == "screened":
+        raise _refusal("screened candidates are drawn from more terms than one model can have")
+    try:
+        union = union_of(plan, estimate.sample)
+    except MamissError as error:
+        reason = str(error).split(". ")[0]
+        raise _refusal(f"it cannot be fitted ({reason[0].lower()}{reason[1:]})") from error
+    aliased = np.array(estimate.sample.design.names)[union.aliased()]
+    if len(aliased):
+        raise _refusal(f"on the rows where it is observed it cannot estimate {listing(aliased, 3)}")
+    return union
+
+
+def _refusal(reason: str) -> MamissError:
+    return MamissError(
+        f"se='calibrated' needs the model with every term of the formula, but {reason}. "
+        "Leave se out, and use bootstrap()."
+    )
+
+
+def inference_of(
+    plan: Plan, estimates: Sequence[Estimate], covariance: Covariance, se: str
+) -> Inference:
+    if se == "calibrated":
+        return Calibrated(plan, estimates, covariance)
+    return Inference(estimates, covariance, se)

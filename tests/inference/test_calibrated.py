@@ -1,0 +1,176 @@
+"""Calibrated intervals against the union model of statsmodels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import MODEL, fit, simulate
+
+from mamiss import IPW, AllSubsets, Impute, Jackknife, MamissError, compare
+
+CARD = "lwage ~ educ + exper + expersq + black + south + smsa + IQ + KWW + fatheduc + motheduc"
+
+
+def calibrated(formula, data, method="auto", fitting=None, **options):
+    return fit(
+        formula,
+        data,
+        method,
+        fit_options={"se": "calibrated", "rng": 0, **(fitting or {})},
+        **options,
+    )
+
+
+def assert_follows(res, u, V, df):
+    """Every member agrees with V + d d' and this reference distribution."""
+    b = res.params.to_numpy()
+    cov, quantile = np.asarray(V) + np.outer(u - b, u - b), stats.t.ppf(0.975, df)
+    se = np.sqrt(np.diag(cov))
+    assert_allclose(res.cov_params(), cov, rtol=1e-5, atol=1e-12)
+    assert_allclose(res.bse, se, rtol=1e-5)
+    assert_allclose(res.conf_int(), np.c_[b - quantile * se, b + quantile * se], rtol=1e-5)
+    assert_allclose(res.pvalues, 2 * stats.t.sf(abs(b) / se, df), rtol=1e-3)
+    assert_allclose(res.t_test(np.eye(4)).pvalue, res.pvalues)
+    assert_allclose(
+        res.t_test("a = c").sd, np.sqrt(cov[1, 1] + cov[3, 3] - 2 * cov[1, 3]), rtol=1e-5
+    )
+    assert_allclose(res.wald_test("b = 0").pvalue, res.pvalues["b"])
+    row, new = np.array([1, 0.5, -1, 2]), {"a": 0.5, "b": -1, "c": 2}
+    assert_allclose(
+        res.get_prediction(new, which="linear").se_mean, np.sqrt(row @ cov @ row), rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
+@pytest.mark.parametrize(
+    ("method", "fitting", "options"),
+    [
+        ("auto", {}, {"missing": "available"}),
+        ("auto", {}, {"missing": "zero"}),
+        ("aic", {}, {"missing": "drop"}),
+        ("arm", {}, {"missing": "drop", "candidates": "stepwise"}),
+        ("bic", {"select": True}, {"missing": "drop"}),
+        (Jackknife("box"), {}, {"missing": "available"}),
+        ("kl", {}, {"candidates": AllSubsets(max_terms=1)}),
+    ],
+)
+def test_least_squares(method, fitting, options, cov_type):
+    data = simulate(gaps=["b"])
+    res = calibrated(MODEL, data, method, {**fitting, "cov_type": cov_type}, **options)
+    union = smf.ols(MODEL, data).fit(cov_type=cov_type)
+    assert_follows(res, union.params.to_numpy(), union.cov_params(), union.df_resid)
+    assert res.params.equals(
+        fit(MODEL, data, method, fit_options={**fitting, "rng": 0}, **options).params
+    )
+
+
+def test_clusters_set_the_degrees_of_freedom():
+    data = simulate().assign(firm=np.arange(150) % 12)
+    res = calibrated(MODEL, data, fitting={"cov_type": "cluster", "cov_kwds": {"groups": "firm"}})
+    union = smf.ols(MODEL, data).fit(cov_type="cluster", cov_kwds={"groups": data["firm"]})
+    assert_follows(res, union.params.to_numpy(), union.cov_params(), 11)
+
+
+@pytest.mark.parametrize("family", [sm.families.Binomial(), sm.families.Poisson()])
+def test_other_families(family):
+    data = simulate(family=type(family).__name__.lower(), gaps=["c"])
+    union = smf.glm(MODEL, data, family=family).fit(tol=1e-12)
+    assert_follows(
+        calibrated(MODEL, data, family=family), union.params.to_numpy(), union.cov_params(), np.inf
+    )
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "binomial"])
+def test_ipw_has_the_sandwich_with_leverages(kind):
+    data = simulate(family=kind, gaps=["y"])
+    res, rows = calibrated(MODEL, data, family=kind), data.dropna()
+    r = 1 / res.propensity.probabilities[rows.index].to_numpy()
+    family = sm.families.Binomial() if kind == "binomial" else sm.families.Gaussian()
+    union = smf.glm(MODEL, rows, family=family, var_weights=r).fit(tol=1e-12)
+    X, w = union.model.exog, r * family.variance(union.mu)
+    bread = np.linalg.inv(X.T * w @ X)
+    scores = (
+        X * (r * (rows["y"].to_numpy() - union.mu) / (1 - w * np.diag(X @ bread @ X.T)))[:, None]
+    )
+    df = union.df_resid if kind == "gaussian" else np.inf
+    assert_follows(res, union.params.to_numpy(), bread @ scores.T @ scores @ bread, df)
+    assert res.candidate(-1).cov_type == "HC0"
+
+
+def test_the_weighted_response():
+    data = simulate(gaps=["y"])
+    res = calibrated(MODEL, data, missing=IPW(apply_to="response"))
+    weighted = data.assign(y=(data["y"] / res.propensity.probabilities).fillna(0))
+    union = smf.ols(MODEL, weighted).fit(cov_type="HC3")
+    assert_follows(res, union.params.to_numpy(), union.cov_params(), union.df_resid)
+
+
+def test_imputations_are_pooled_before_the_shrinkage_is_added():
+    res = calibrated(MODEL, simulate(gaps=["b"]), missing=Impute(m=5))
+    each = [smf.ols(MODEL, frame).fit() for frame in res.imputations]
+    u = np.array([own.params for own in each])
+    between = 1.2 * np.cov(u.T)
+    V = np.mean([own.cov_params() for own in each], axis=0) + between
+    share = np.diag(between) / np.diag(V)
+    df = 1 / (share**2 / 4 + 149 / (147 * 146 * (1 - share)))
+    assert_follows(res, u.mean(axis=0), V, df)
+
+
+def test_an_excluded_term_has_an_interval_in_every_table():
+    res = calibrated(["y ~ a + b", MODEL], simulate(), [1, 0])
+    assert res.summary_frame().loc["c"].notna().all()
+    text = res.summary().as_text()
+    assert f"{res.bse['c']:.4f}" in next(line for line in text.splitlines() if "excluded" in line)
+    assert "Calibrated" in text and "P>|t|" in text
+    cells = [row[1] for row in compare([res], stars=True).tables[0].data]
+    assert cells[cells.index("excluded") + 1] == f"({res.bse['c']:.4f})"
+    assert "c" in [label.get_text() for label in res.plot_coefficients().axes[0].get_yticklabels()]
+
+
+def test_a_row_with_gaps_is_calibrated_on_the_terms_that_it_has():
+    data, new = simulate(gaps=["b"]), pd.DataFrame({"a": [1.0], "b": np.nan, "c": [-1.0]})
+    found = calibrated(MODEL, data).get_prediction(new).summary_frame()
+    assert_allclose(found, calibrated("y ~ a + c", data).get_prediction(new).summary_frame())
+
+
+@pytest.mark.parametrize(
+    ("formula", "change", "options", "reason"),
+    [
+        (MODEL, lambda d: d, {"candidates": "screened"}, "screened"),
+        (MODEL + " + v + t", lambda d: d[:6], {"candidates": AllSubsets(1)}, "saturated"),
+        (["y ~ a", "y ~ I(2 * a + b)", "y ~ b"], lambda d: d, {}, "cannot estimate 'b'"),
+        (["y ~ g", "y ~ b"], lambda d: d.assign(b=d["b"].mask(d["g"] == "r")), {}, r"g\[T.r\]"),
+    ],
+)
+def test_without_a_union_model_it_is_refused(formula, change, options, reason):
+    with pytest.raises(MamissError, match=f"{reason}.*bootstrap"):
+        calibrated(formula, change(simulate()), **options)
+    assert "bootstrap()" in fit(formula, change(simulate()), **options).summary().extra_txt
+
+
+def test_the_default_summary_names_the_disagreements(card):
+    res, other = fit(CARD, card), calibrated(CARD, card)
+    assert other.bse["black"] == pytest.approx(0.035, abs=0.001)
+    for alpha in (0.05, 0.01):
+        differ = res.params.index[(res.pvalues < alpha) != (other.pvalues < alpha)]
+        (note,) = [
+            n for n in res.summary(alpha).extra_txt.splitlines() if "fit(se='calibrated')" in n
+        ]
+        assert [name for name in res.params.index if repr(name) in note] == list(differ)
+    assert "calibrated" not in other.summary().extra_txt
+    assert "calibrated" not in fit("y ~ a", simulate()).summary().extra_txt
+
+
+def test_coverage_after_selection():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(200):
+        X = np.sqrt(0.3) * rng.normal(size=(100, 3)) + np.sqrt(0.7) * rng.normal(size=(100, 1))
+        data = pd.DataFrame(X, columns=list("abc")).assign(
+            y=X @ [0.5, 0.2, 0] + rng.normal(size=100)
+        )
+        low, high = calibrated(MODEL, data, "bic", {"select": True}).conf_int().loc["b"]
+        covered.append(low < 0.2 < high)
+    assert np.mean(covered) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 200)
