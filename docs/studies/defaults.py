@@ -40,5 +40,5 @@ def held_out(rng: np.random.Generator, data: str) -> dict[str, float]:
 
 
 def run(lab: Lab) -> None:
-    draws = lab.simulate(held_out, 100, data=list(MODELS))
+    draws = lab.simulate(held_out, 30, data=list(MODELS))
     lab.tables["defaults"] = means(relative(draws, "IterativeImputer"), 3)

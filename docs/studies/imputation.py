@@ -12,7 +12,6 @@ from mamiss import Impute
 STRATEGIES = {
     "drop": "drop",
     "available": "available",
-    "smc, m = 20": Impute(),
     "em, m = 20": Impute("em"),
     "glm, m = 20": Impute("glm"),
     "glm, m = 1": Impute("glm", m=1),

@@ -75,7 +75,7 @@ def every_pattern(rng: np.random.Generator, data: str) -> dict[tuple[str, str], 
         "OPT2": fit(train, KL("log")).predict(test),
         "IMP1": fit(train, missing="zero").predict(test),
         "Complete cases": by_pattern(train.dropna(), test, LOGIT),
-        "Impute, m = 5": fit(train, missing=Impute(m=5), rng=rng).predict(test),
+        "Impute, m = 5": fit(train, missing=Impute("em", m=5), rng=rng).predict(test),
     }
     losses = pd.DataFrame({k: divergence(true[test.index], mean) for k, mean in predicted.items()})
     table = losses.groupby(pattern).mean().loc[list(ADNI)]

@@ -47,6 +47,7 @@ class Expression:
     logged : those that it takes the logarithm of.
     boxed : those that it declares categorical.
     arrays : those that the user holds as arrays, and not as Series.
+    bare : it is one variable and nothing else.
     as_floats : integers are handed over as floats.
     """
 
@@ -62,7 +63,7 @@ class Expression:
             if isinstance(values, np.ndarray | pd.Categorical)
             and all(hasattr(values, a) or not hasattr(pd.Series, a) for a in used)
         }
-        self.as_floats = False
+        self.as_floats, self.bare = False, isinstance(tree, ast.Name)
         code = ast.unparse(_WithoutLambdas(names).visit(copy.deepcopy(tree)))
         self._bind(code, dict(names.captured))
 

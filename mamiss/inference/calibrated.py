@@ -77,18 +77,20 @@ def _union(plan: Plan, estimate: Estimate) -> Estimate:
     try:
         union = union_of(plan, estimate.sample)
     except MamissError as error:
-        reason = str(error).split(". ")[0]
-        raise _refusal(f"it cannot be fitted ({reason[0].lower()}{reason[1:]})") from error
+        cause = ". ".join(part for part in str(error).split(". ") if not part.startswith("Use "))
+        raise _refusal(f"that cannot be fitted. {cause}") from error
     aliased = np.array(estimate.sample.design.names)[union.aliased()]
     if len(aliased):
-        raise _refusal(f"on the rows where it is observed it cannot estimate {listing(aliased, 3)}")
+        raise _refusal(
+            f"it cannot estimate {listing(aliased, 3)}, which is constant or collinear on its rows"
+        )
     return union
 
 
 def _refusal(reason: str) -> MamissError:
     return MamissError(
         f"se='calibrated' needs the model with every term of the formula, but {reason}. "
-        "Leave se out, and use bootstrap()."
+        "Remove the terms at fault, or leave se out and use bootstrap()."
     )
 
 

@@ -11,10 +11,12 @@ from ..checks import counted, listing
 from ..pipeline import Estimate, separating_terms
 from ..planning.auto import few_complete
 from ..planning.resolve import Setup
+from .calibrated import Calibrated
 from .diagnostics import failures
 from .imputation_notes import imputation_warnings
 from .pooling import Inference
 from .roster import Roster
+from .singletons import rests_on_one
 
 # A mean this many standard deviations from zero makes the estimators below suffer.
 _FAR = 3.0
@@ -24,6 +26,7 @@ def fit_warnings(setup: Setup, inference: Inference, roster: Roster) -> list[str
     found = [
         *_degenerate_fits(setup, inference, roster),
         *_few_judged(setup, inference),
+        *_without_residual(setup, inference),
         *_depends_on_zero(setup),
         *imputation_warnings(setup, inference),
         *_shares_without_trials(setup, inference),
@@ -51,6 +54,8 @@ def _degenerate_fits(setup: Setup, inference: Inference, roster: Roster) -> Iter
         fits = estimate.fits
         unbounded |= estimate.padded(fits.unbounded.any(axis=0))
         aliased |= estimate.aliased()
+    for estimate in inference.union.estimates if isinstance(inference, Calibrated) else ():
+        unbounded |= estimate.padded(estimate.fits.unbounded.any(axis=0))
     if unbounded.any():
         slopes = unbounded & (setup.plan.space.term_of != setup.plan.space.intercept)
         yield (
@@ -82,6 +87,20 @@ def _unsolved(estimate: Estimate) -> bool:
     if rows.family.linear and np.nanmin(estimate.fits.deviance) < 1e-12 * rows.prior @ rows.y**2:
         return False
     return weighting.value > 1e-12 * weighting.scores[np.isfinite(weighting.scores)].max()
+
+
+def _without_residual(setup: Setup, inference: Inference) -> Iterator[str]:
+    kind = inference.covariance.kind
+    if kind == "nonrobust" or not inference.has_errors:
+        return
+    source = inference.union if isinstance(inference, Calibrated) else inference
+    lone = rests_on_one(source.estimates[0], None) & ~source.excluded
+    if lone.any():
+        yield (
+            f"{listing(np.array(setup.dataset.coding.names)[lone])} rests on a single row, as with "
+            f"a level seen once. That row has no residual, so the {kind} standard error is far too "
+            "small; do not report it. Merge rare levels."
+        )
 
 
 def _few_judged(setup: Setup, inference: Inference) -> Iterator[str]:

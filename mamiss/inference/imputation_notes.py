@@ -13,8 +13,9 @@ from ..formula.terms import Atom
 from ..intake.variables import Table
 from ..missing.imputation.compatible.chain import Chain
 from ..missing.imputation.domains import heap, skewness
-from ..missing.imputation.features import is_bare
+from ..missing.imputation.features import informative, is_bare
 from ..missing.imputation.strategy import Imputing
+from ..pipeline import Estimate
 from ..planning.resolve import Setup
 from .pooling import Inference
 
@@ -44,6 +45,8 @@ def imputation_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
             "they are related, so coefficients that hold one of them fixed rest on the "
             "imputer's assumption."
         )
+    if isinstance(strategy, Imputing):
+        yield from _unidentified(strategy, inference.estimates[0])
     chain = chain_of(setup)
     if chain is not None and isinstance(strategy, Imputing):
         yield from _extrapolated(strategy, tables)
@@ -58,6 +61,32 @@ def imputation_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
 
 
 _DRAW = "An imputer must draw at random (for IterativeImputer, sample_posterior=True)."
+
+
+def _unidentified(strategy: Imputing, estimate: Estimate) -> Iterator[str]:
+    """Columns that do not vary where a variable is observed, as after a skip pattern."""
+    variables, problem, missing = strategy.variables, estimate.fits.problem, strategy.table.missing
+    design, coding, Z = estimate.sample.design, variables.coding, problem.Z
+    incomplete = np.flatnonzero(missing[:, : variables.covariates].any(axis=0)).tolist()
+    if not incomplete or problem.basis.constant != 0:
+        return
+    terms, gram = [coding.formula.terms[t] for t in design.term_of[estimate.columns]], Z.T @ Z
+    reads = [{j for atom in term for j in coding.factors[atom].sources} for term in terms]
+    for j in incomplete:
+        related = {j, *(k for r in variables.relations if j in r.members for k in r.members)}
+        others = np.array([c for c, own in enumerate(reads) if related.isdisjoint(own)])
+        seen = Z[~missing[problem.rows, j]]
+        if len(seen) <= 2 * len(others):
+            continue
+        lost = np.setdiff1d(informative(gram, others), informative(seen.T @ seen, others))
+        if len(lost):
+            yield (
+                f"{listing((design.names[c] for c in estimate.columns[lost]), 3)} is constant, "
+                f"or a combination of other columns, wherever {variables.names[j]!r} is observed. "
+                "The data cannot tell their effects apart, so its coefficient depends on the seed. If the "
+                "gaps mean 'does not apply', fill them, as with fillna(0); otherwise merge levels "
+                "or leave one of the two out."
+            )
 
 
 def _extrapolated(strategy: Imputing, tables: Sequence[Table]) -> Iterator[str]:

@@ -161,9 +161,9 @@ def _positivity(fitted: PropensityFit, complete: Mask, clipped: bool) -> Iterato
     elif effective < _LEAST_EFFECTIVE * len(weights) and not clipped:
         yield (
             f"The weights are so uneven that {len(weights):,} complete rows have an effective "
-            f"sample size of {effective:,.0f}. The fit is noisy, and its intervals too narrow. "
-            "If you trust the largest model, missing='impute' is more precise; otherwise use "
-            "fit(se='calibrated'), or limit the weights with IPW(clip=...)."
+            f"sample size of {effective:,.0f}. A few rows then decide the fit and its errors. "
+            "If you trust the largest model, missing='impute' is more precise; otherwise limit "
+            "the weights with IPW(clip=...)."
         )
 
 

@@ -38,7 +38,7 @@ def compare(
         columns.
     stars : bool
         Mark p-values below 0.1, 0.05 and 0.01. For a bootstrap, a star means that
-        the percentile interval at that level excludes zero.
+        the percentile interval at that level excludes zero; three need 199 draws.
     eform : bool
         Show odds ratios (logit link) or rate ratios (log link).
 
@@ -103,7 +103,9 @@ def _column(name: str, fit: Any, eform: bool) -> tuple[pd.DataFrame, list[str]]:
     if isinstance(fit, BootstrapResults):
         frame, plan, errors = fit.summary_frame(eform=eform), fit._plan, "bootstrap"
         frame["stars"] = sum(
-            np.sign(fit.conf_int(alpha)).prod(axis=1, skipna=False) > 0 for alpha in levels
+            np.sign(fit.conf_int(alpha)).prod(axis=1, skipna=False) > 0
+            for alpha in levels
+            if (len(fit.draws) + 1) * alpha >= 2
         )
     elif isinstance(fit, ModelAverageResults):
         frame, plan, inference = fit.summary_frame(eform=eform), fit._setup.plan, fit._inference

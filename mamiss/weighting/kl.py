@@ -39,7 +39,7 @@ class KL:
     >>> from mamiss import KL, ModelAverage, datasets
     >>> data = datasets.yuan2022(rng=0).data
     >>> model = ModelAverage.from_formula(
-    ...     "y ~ .", data, family="binomial", candidates="patterns"
+    ...     "y ~ .", data, family="binomial", candidates="patterns", missing="zero"
     ... )
     >>> len(model.fit(KL(penalty="log")).weights)
     8

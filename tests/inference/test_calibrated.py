@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from support import MODEL, fit, simulate
 
-from mamiss import IPW, AllSubsets, Impute, Jackknife, MamissError, compare
+from mamiss import IPW, AllSubsets, Impute, Jackknife, MamissError, MamissWarning, compare
 
 CARD = "lwage ~ educ + exper + expersq + black + south + smsa + IQ + KWW + fatheduc + motheduc"
 
@@ -174,3 +174,20 @@ def test_coverage_after_selection():
         low, high = calibrated(MODEL, data, "bic", {"select": True}).conf_int().loc["b"]
         covered.append(low < 0.2 < high)
     assert np.mean(covered) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 200)
+
+
+@pytest.mark.parametrize("se", ["buckland", "calibrated"])
+def test_what_a_sandwich_cannot_estimate(se):
+    data = simulate().assign(g=lambda d: d["g"].mask(d.index == 0, "z"), firm=np.arange(150) % 3)
+    with pytest.warns(MamissWarning, match=r"^'g\[T.z\]' rests on a single row.*HC3"):
+        fit("y ~ a + g", data, always="g", fit_options={"cov_type": "HC3", "se": se})
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}, "se": se}
+    with pytest.raises(MamissError, match="3 clusters can test at most 2"):
+        fit(MODEL, data, "aic", fit_options=clusters).wald_test("a = 0, b = 0, c = 0")
+
+
+def test_separation_in_the_union_model_alone_is_pointed_out():
+    data = simulate(300, family="binomial")
+    data["b"] = data["b"].mask((data["g"] == "r") & (data["y"] == 1))
+    with pytest.warns(MamissWarning, match=r"Partial separation in 'g\[T.r\]'"):
+        calibrated(["y ~ g", "y ~ b"], data, family="binomial")

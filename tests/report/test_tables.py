@@ -91,11 +91,12 @@ def test_ratios():
 def test_compare():
     data = simulate(gaps=["b"])
     res, ols = fit(["y ~ a + b", MODEL], data, [1, 0]), smf.ols("y ~ a + v", data).fit()
-    table = compare({"Ours": res, "Boot": res.bootstrap(20, rng=0), "OLS": ols}, stars=True)
+    table = compare({"Ours": res, "Boot": res.bootstrap(199, rng=0), "OLS": ols}, stars=True)
     rows = {row[0]: row[1:] for row in table.tables[0].data[1:]}
     assert rows["a"] == [f"{r.params['a']:.4f}***" for r in (res, res, ols)]
     assert rows["v"][:2] == ["", ""]
     assert "c" not in rows
+    assert compare([res.bootstrap(39, rng=0)], stars=True).tables[0].data[3][1].count("*") == 2
     assert rows["Rows used"] == [str(res.nobs), str(res.nobs), "150"]
     assert rows["Method"][2] == "OLS"
     assert f"({res.bse['a']:.4f})" in table.as_text()

@@ -137,7 +137,11 @@ def columns_of(blocks: Sequence[Block]) -> Ints:
 def is_bare(variables: Variables, atom: Atom) -> bool:
     factor = variables.coding.factors[atom]
     boxed = factor.expression is not None and bool(factor.expression.boxed)
-    return factor.expression is None or (boxed and atom in variables.coding.levels)
+    return (
+        factor.expression is None
+        or factor.expression.bare
+        or (boxed and atom in variables.coding.levels)
+    )
 
 
 def _plain(j: int, get: Getter) -> Floats:

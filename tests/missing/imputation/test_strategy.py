@@ -201,3 +201,15 @@ def test_errors():
             fit(formula, given, missing=missing)
     with pytest.raises(MamissError, match="must impute each resample"):
         fit(WAGE, frames).bootstrap(5)
+
+
+@pytest.mark.filterwarnings("ignore:The imputer has not settled")
+def test_a_skip_pattern_is_pointed_out():
+    data = simulate(300).assign(
+        smokes=lambda d: 1 * (d["a"] > 0.5), amount=lambda d: d["v"].where(d["a"] > 0.5)
+    )
+    with pytest.warns(
+        MamissWarning, match="'smokes' is constant.*wherever 'amount' is observed.*fillna"
+    ):
+        fit("y ~ smokes + amount + b", data)
+    assert fit("y ~ smokes + amount.fillna(0) + b", data).nobs == 300

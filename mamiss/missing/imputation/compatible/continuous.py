@@ -52,28 +52,50 @@ class Continuous:
         return np.nan_to_num(fits, nan=-np.inf, neginf=-np.inf)
 
     def update(self, column: Floats, Z: Floats, gram: Floats, rng: np.random.Generator) -> None:
-        n, q = Z.shape
-        root, powers = (
-            root_of(gram + np.diag(self._ridge)),
-            self._power + np.array([-0.05, 0, 0.05]),
-        )
+        (n, q), root = Z.shape, root_of(gram + np.diag(self._ridge))
+        self._updates += 1
+        if self._mixture is None and 2 < self._updates < 8 and self._seen.sum() >= 100:
+            self._try_mixture(column[self._seen], Z[self._seen])
+        if self._mixture is None:
+            self._draw_power(column, Z, root, rng)
+        values = self._forward(column)
+        params, squares = self._regress(values[None], Z, root)
+        self._sd = np.sqrt(squares[0] / rng.chisquare(max(n - q, 3)))
+        self._params = params[:, 0] + self._sd * noise(root, rng.standard_normal((q,)))
+        if self._mixture is not None:  # random weights stand in for a posterior draw
+            residuals = (values - Z @ params[:, 0]) / np.sqrt(squares[0] / n)
+            self._mixture = self._mixture.refitted(residuals, rng.exponential(size=(n,)), 2)
+
+    def _draw_power(
+        self, column: Floats, Z: Floats, root: Floats, rng: np.random.Generator
+    ) -> None:
+        powers = self._power + np.array([-0.05, 0, 0.05])
         below, here, above = self._profile(*self._family.forward(column, powers), powers, Z, root)
         precision = max((2 * here - below - above) / 0.05**2, 1.0)
         step = (above - below) / 0.1 / precision + rng.normal() / np.sqrt(precision)
         if np.isfinite(step):
             self._power = np.clip(self._power + np.clip(step, -0.5, 0.5), *self._family.powers)
 
-        values = self._forward(column)
-        params, squares = self._regress(values[None], Z, root)
-        self._sd = np.sqrt(squares[0] / rng.chisquare(max(n - q, 3)))
-        self._params = params[:, 0] + self._sd * noise(root, rng.standard_normal((q,)))
-        self._updates += 1
-        if self._updates > 2 and self._seen.sum() >= 100:
-            residuals = (values - Z @ params[:, 0]) / np.sqrt(squares[0] / n)
-            if self._mixture is not None:  # random weights stand in for a posterior draw
-                self._mixture = self._mixture.refitted(residuals, rng.exponential(size=(n,)), 2)
-            elif self._updates < 8 and np.hypot(*departures(residuals[self._seen])) > _NOT_NORMAL:
-                self._mixture = Mixture.fitted(residuals)
+    def _try_mixture(self, x: Floats, Z: Floats) -> None:
+        """Take up a mixture if it is needed, with the power that suits it best.
+
+        The power that comes closest to normal would bend two humps out of shape.
+        """
+        root, best = root_of(Z.T @ Z + np.diag(self._ridge)), -np.inf
+        for power in (self._power, *np.arange(self._family.powers[0], 2.1, 0.25)):
+            values, jacobians = self._family.forward(x, np.array([power]))
+            params, squares = self._regress(values, Z, root)
+            residuals = (values[0] - Z @ params[:, 0]) / np.sqrt(squares[0] / len(x))
+            if self._mixture is None and not np.hypot(*departures(residuals)) > _NOT_NORMAL:
+                return
+            mixture = Mixture.fitted(residuals)
+            fit = (
+                mixture.log_density(residuals).sum()
+                + jacobians[0]
+                - len(x) / 2 * np.log(squares[0])
+            )
+            if fit > best + 2 or self._mixture is None:
+                best, self._mixture, self._power = fit, mixture, power
 
     def _forward(self, x: Floats) -> Floats:
         return self._family.forward(x, np.array([self._power]))[0][0]

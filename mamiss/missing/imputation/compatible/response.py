@@ -34,7 +34,8 @@ class Responder:
         self._gaps, self._donors = self._gaps[self.rows], values[~np.isnan(y)][:, self._own]
         self._y, self._trials = y[~np.isnan(y)], None if trials is None else trials[~np.isnan(y)]
         factor = variables.response.factor
-        self._plain = factor.expression is None and variables.response.level is None
+        bare = factor.expression is None or factor.expression.bare
+        self._plain = bare and variables.response.level is None
         self._domain = variables.domains[factor.sources[0]] if self._plain else learn_domain(y)
 
     def fill(

@@ -76,7 +76,8 @@ def families_for(seen: Floats, domain: Domain) -> list[BoxCox | YeoJohnson]:
         for high in {np.inf: None, domain.high + room: None}:
             found.append(BoxCox(low, high, float(np.median(BoxCox(low, high).logs(seen)))))
     # A sample that was cut off, as by a least income, piles up against its own lowest value.
-    edge = float(2 * seen.min() - np.quantile(seen, 0.02)) - domain.whole
-    if len(seen) >= 100 and domain.low < edge < seen.min():
-        found.append(BoxCox(edge, np.inf, float(np.log(np.median(seen) - edge))))
+    least, near, middle = np.quantile(seen, [0, 0.02, 0.5])
+    edge, piled = float(2 * least - near) - domain.whole, near - least < 0.1 * (middle - near)
+    if len(seen) >= 100 and piled and domain.low < edge < least:
+        found.append(BoxCox(edge, np.inf, float(np.log(middle - edge))))
     return [*found, YeoJohnson(float(np.median(seen)), float(seen.std()))]
