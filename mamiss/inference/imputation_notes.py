@@ -83,9 +83,9 @@ def _unidentified(strategy: Imputing, estimate: Estimate) -> Iterator[str]:
             yield (
                 f"{listing((design.names[c] for c in estimate.columns[lost]), 3)} is constant, "
                 f"or a combination of other columns, wherever {variables.names[j]!r} is observed. "
-                "The data cannot tell their effects apart, so its coefficient depends on the seed. If the "
-                "gaps mean 'does not apply', fill them, as with fillna(0); otherwise merge levels "
-                "or leave one of the two out."
+                "The data cannot tell their effects apart, so its coefficient depends on the "
+                "seed. If the gaps mean 'does not apply', fill them, as with fillna(0); "
+                "otherwise merge levels or leave one of the two out."
             )
 
 

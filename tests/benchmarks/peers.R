@@ -1,4 +1,4 @@
-# Time one workload in MuMIn or MAMI: Rscript peers.R WORKLOAD DATA.csv
+# Time one workload in MuMIn, MAMI or mice: Rscript peers.R WORKLOAD DATA.csv
 # The last line of output holds the seconds, then the averaged coefficients.
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[2])
@@ -18,8 +18,14 @@ run <- switch(arguments[1],
     completed <- Amelia::amelia(data, m = 20, p2s = 0)
     fit <- MAMI::mami(completed, outcome = "y", criterion = "AIC", print.warnings = FALSE)
     fit$coefficients.ma[names, 1]
+  },
+  # mice only imputes, so it has no coefficients to compare.
+  "9" = function() {
+    mice::mice(data, m = 20, printFlag = FALSE)
+    NULL
   }
 )
-suppressMessages(library(if (arguments[1] %in% 1:2) "MuMIn" else "MAMI", character.only = TRUE))
+package <- switch(arguments[1], "1" = , "2" = "MuMIn", "9" = "mice", "MAMI")
+suppressMessages(library(package, character.only = TRUE))
 seconds <- system.time(params <- run())[["elapsed"]]
-cat("\n", seconds, format(params, digits = 15), "\n")
+cat("\n", seconds, if (length(params)) format(params, digits = 15), "\n")

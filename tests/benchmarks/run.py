@@ -55,7 +55,7 @@ def peer_seconds(key, data, res):
     elapsed, *params = map(float, output.splitlines()[-1].split())
     # Imputations are random, so those two sides agree only to within Monte Carlo error.
     slack = 0.5 * res.bse if res.imputations else 1e-5
-    if not (abs(res.params - params) < slack).all():
+    if params and not (abs(res.params - params) < slack).all():
         raise AssertionError(f"R gives {params}, and mamiss {res.params.tolist()}")
     return elapsed
 
@@ -97,7 +97,7 @@ def measure(key, workload, with_r):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("keys", nargs="*", metavar="WORKLOAD", help=f"of {', '.join(WORKLOADS)}")
-    parser.add_argument("--no-r", action="store_true", help="skip MuMIn and MAMI")
+    parser.add_argument("--no-r", action="store_true", help="skip MuMIn, MAMI and mice")
     arguments = parser.parse_args()
     if set(arguments.keys) - set(WORKLOADS):
         parser.error(f"the workloads are {', '.join(WORKLOADS)}")

@@ -1,4 +1,4 @@
-"""The eight workloads: their data, the call that is timed, and a check of its answer."""
+"""The workloads: their data, the call that is timed, and a check of its answer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -119,6 +119,11 @@ def same_pooled(data, res):
     assert_allclose(res.params, np.mean(each, axis=0), rtol=1e-8)
 
 
+def same_as_its_frames(data, res):
+    each = [average(frame[data.columns], "auto").params for frame in res.imputations]
+    assert_allclose(res.params, np.mean(each, axis=0), rtol=1e-6)
+
+
 def same_spread(data, boot):
     """Resampling by hand gives the same standard errors, within Monte Carlo error."""
     resamples = (data.sample(frac=1, replace=True, random_state=seed) for seed in range(500))
@@ -203,4 +208,13 @@ WORKLOADS = {
         most_bytes=1e9,
     ),
     "8": Workload("1,000 bootstrap fits", card, 3010, bootstrap, same_spread, target=4),
+    "9": Workload(
+        "20 compatible imputations, 1,024 models",
+        lambda rows: card(rows)[["y", *CARD[4:].split(" + ")]],
+        3010,
+        partial(average, method="auto", missing="impute"),
+        same_as_its_frames,
+        target=3,
+        peer="mice",
+    ),
 }

@@ -79,6 +79,7 @@ def cases(draw):
         "method": draw(st.sampled_from(METHODS)),
         "select": draw(st.booleans()),
         "cov_type": draw(st.sampled_from([None, "HC3"])),
+        "se": draw(st.sampled_from(["buckland", "buckland", "calibrated"])),
     }
     return formula, data.convert_dtypes() if draw(st.booleans()) else data, options, fitting
 
