@@ -185,7 +185,7 @@ def test_close_columns_keep_their_difference():
     for method in ("smc", "em"):
         res = imputed(["y ~ ."], gappy, Impute(method))
         assert (abs(res.params[["x0", "x1"]] - [3, -3]) < 3 * res.bse[["x0", "x1"]]).all()
-        assert res.bse["x0"] < 0.1
+        assert res.params["x0"] > 2.75  # a ridge that grows with the rows gives about 2.5
 
 
 def test_thirty_incomplete_variables_and_no_complete_row():

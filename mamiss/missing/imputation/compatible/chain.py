@@ -63,15 +63,17 @@ def run_chain(
     kept = set(np.linspace(length - 1, 0, count).round().astype(int).tolist())
     sweep(_BURN_IN, _BURN_IN + length * SPACINGS[0])
     for step in SPACINGS:
-        planned, draws, trace = done + length * step, [], []
+        planned, draws, trace, cells = done + length * step, [], [], []
         for place in range(length):
             for _ in range(3):
                 sweep(step // 3, planned)
                 owners, figures = sampler.monitored()
                 trace.append(figures)
+            cells.append(sampler.some_draws())
             if place in kept:
                 draws.append(sampler.completed()[missing])
-        each = autocorrelations(np.array(trace))
+        stuck = [stickiness(np.array([own[j] for own in cells])) for j in cells[0]]
+        each, owners = np.r_[autocorrelations(np.array(trace)), stuck], [*owners, *cells[0]]
         if each.max() <= SETTLED:
             break
     slowest = dict.fromkeys(owners[i] for i in np.argsort(-each) if each[i] > SETTLED)
@@ -88,3 +90,14 @@ def autocorrelations(trace: Floats) -> Floats:
     total[total <= 1e-20 * (trace**2).sum(axis=0)] = np.inf
     lags = [(centred[lag:] * centred[:-lag]).sum(axis=0) / total for lag in (1, 2, 3, 4)]
     return np.maximum(np.maximum(lags[0], 0) ** 3, np.mean(lags[1:], axis=0))
+
+
+def stickiness(cells: Floats) -> float:
+    """The typical cell's autocorrelation in (data sets, cells), from near and far differences.
+
+    Cells that barely move can hide behind a mean that a few others shake.
+    """
+    lag = len(cells) // 2
+    near, far = (((cells[k:] - cells[:-k]) ** 2).mean(axis=0) for k in (1, lag))
+    moving = far > 0
+    return float(1 - np.median(near[moving] / far[moving])) if moving.sum() >= 10 else 0.0

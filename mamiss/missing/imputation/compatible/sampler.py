@@ -268,6 +268,10 @@ class Sampler:
             figures += found
         return owners, np.array(figures)
 
+    def some_draws(self) -> dict[int, Floats]:
+        """For each variable, the current values of its first gaps."""
+        return {j: self.values[rows[:200], j] for j, rows in self._gaps.items()}
+
     def completed(self) -> Floats:
         values, rows = self.values.copy(order="F"), self._responder.rows
         if len(rows):
