@@ -39,6 +39,8 @@ def test_a_large_sample_of_each_scenario(name):
 
 
 @pytest.mark.slow
+# Some samples truly hide a skewed value far beyond the observed ones.
+@pytest.mark.filterwarnings("ignore:In row .* is imputed near")
 @pytest.mark.parametrize("name", ["three levels", "skewed", "square", "interaction", "exposure"])
 def test_bias_and_coverage(name):
     scenario, rng, found = SCENARIOS[name], np.random.default_rng(0), []
