@@ -12,6 +12,7 @@ from .results.bootstrap import BootstrapResults
 from .results.comparison import compare
 from .screening import screen
 from .weighting.arm import ARM
+from .weighting.cv import CV
 from .weighting.jackknife import Jackknife
 from .weighting.kl import KL
 
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ARM",
+    "CV",
     "IPW",
     "KL",
     "AllSubsets",

@@ -53,6 +53,12 @@ def without_repeats(mask: Mask) -> tuple[Mask, Ints]:
     return distinct[order], np.argsort(order)[which]
 
 
+def compact(labels: Ints) -> Ints:
+    """Small integer labels as 0, 1, ..., in the same order."""
+    least = labels.min(initial=0)
+    return (np.cumsum(np.bincount(labels - least) > 0) - 1)[labels - least]
+
+
 def members(which: Ints) -> list[Ints]:
     """For each label 0, 1, ..., the positions that carry it."""
     order = np.argsort(which, kind="stable")

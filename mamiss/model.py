@@ -53,7 +53,9 @@ class ModelAverage:
         The response.
     exog : array_like or DataFrame
         The regressors. Each column is one term.
-    family, candidates, always, missing, var_weights, offset, exposure, subset
+    family, candidates, always, missing
+        As in `from_formula`.
+    var_weights, offset, exposure, groups, sample_weights, subset
         As in `from_formula`.
 
     Attributes
@@ -83,11 +85,13 @@ class ModelAverage:
         var_weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        groups: Any = None,
+        sample_weights: Any = None,
         subset: Any = None,
     ) -> None:
         formula, frame = from_arrays(endog, exog)
         choices = Choices(candidates, always, _read_missing(missing), None)
-        options = RowOptions(var_weights, offset, exposure)
+        options = RowOptions(var_weights, offset, exposure, groups, sample_weights)
         self._build(formula, Source.of(frame, subset), {}, family, choices, options)
 
     @classmethod
@@ -103,6 +107,8 @@ class ModelAverage:
         var_weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        groups: Any = None,
+        sample_weights: Any = None,
         subset: Any = None,
         eval_env: Any = 0,
     ) -> Self:
@@ -115,6 +121,7 @@ class ModelAverage:
         formula : str or list of str
             The largest model, or a list of the candidates themselves. A dot stands
             for every column but the response and those that other options name.
+            ``y ~ x | firm + year`` absorbs fixed effects, in linear and Poisson models.
         data : DataFrame, Arrow table, dict of columns, or list of these
             It is never changed. A list holds your own imputations of one data set, and so
             does a frame in which mice, Stata, SPSS or SAS has stacked them.
@@ -133,6 +140,12 @@ class ModelAverage:
         var_weights, offset, exposure : array_like or str, optional
             As in statsmodels' GLM; a string names a column. Rows where one is
             missing, or the weight is zero, are left out and counted.
+        groups : array_like or str, optional
+            Labels of clusters, such as people in a panel. The group becomes the unit of the
+            covariance, the default criterion, the bootstrap and the imputer.
+        sample_weights : array_like or str, optional
+            A survey's weights, on any scale. Rows that lack a group or a weight, or whose
+            weight is zero, are left out and counted.
         subset : array_like or str, optional
             A boolean mask or column, or labels of the index.
         eval_env : int, dict or patsy.EvalEnvironment
@@ -153,7 +166,8 @@ class ModelAverage:
         """
         scope, source = caller_scope(eval_env, depth=1), Source.of(data, subset)
         missing = _read_missing(missing)
-        named = (var_weights, offset, exposure, subset, getattr(missing, "probabilities", None))
+        options = RowOptions(var_weights, offset, exposure, groups, sample_weights)
+        named = (*vars(options).values(), subset, getattr(missing, "probabilities", None))
         reserved = [*(v for v in named if isinstance(v, str)), *_auxiliary(missing)]
         model = cls.__new__(cls)
         model._build(
@@ -162,7 +176,7 @@ class ModelAverage:
             scope,
             family,
             Choices(candidates, always, missing, None),
-            RowOptions(var_weights, offset, exposure),
+            options,
         )
         return model
 
@@ -250,17 +264,17 @@ class ModelAverage:
 
         Parameters
         ----------
-        method : str, Jackknife, KL, ARM or array_like
+        method : str, Jackknife, KL, CV, ARM or array_like
             What sets the weights: ``"auto"``, ``"aic"``, ``"aicc"``, ``"bic"``,
-            ``"mallows"``, ``"jackknife"``, ``"hrcp"``, ``"kl"``, ``"arm"``, or your
-            own weights, one for each candidate, that sum to one.
+            ``"mallows"``, ``"jackknife"``, ``"hrcp"``, ``"kl"``, ``"cv"``, ``"arm"``,
+            or your own weights, one for each candidate, that sum to one.
         select : bool
             Put all weight on the best single candidate by the same criterion.
         cov_type : str, optional
             Each candidate's covariance: ``"nonrobust"``, ``"HC0"`` to ``"HC3"``,
-            ``"cluster"`` or ``"HAC"``. The default is ``"HC0"`` under IPW and
-            otherwise ``"nonrobust"``. It does not affect the weights: the criteria
-            treat rows as independent.
+            ``"cluster"`` or ``"HAC"``. The default is ``"cluster"`` with `groups`, a
+            survey's sandwich with `sample_weights`, ``"HC0"`` under IPW, and otherwise
+            ``"nonrobust"``. It does not affect the weights.
         cov_kwds : dict, optional
             ``groups`` (labels or a column name, or two of these) for clusters;
             ``maxlags`` and ``kernel`` for HAC; ``use_correction`` for both.

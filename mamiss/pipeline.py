@@ -121,7 +121,8 @@ def average(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate
     places = np.flatnonzero(~terms[:, barred].any(axis=1))
     terms = terms[places] if barred.any() else terms
     columns = space.columns(terms.any(axis=0))
-    if not len(columns):
+    structure = sample.design.structure
+    if not len(columns) and structure.effects is None:
         raise MamissError("No candidate has any column to fit. Add a term or an intercept.")
     check_limits(len(terms), len(columns))
 
@@ -133,13 +134,16 @@ def average(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate
     if not fits.ok.any():
         raise _nothing_fitted(fits, separating_terms(space, fits, columns))
 
+    weighted = structure.sample_weights is not None
     contest = Contest(
         fits,
         judged,
-        sample.sample_size or len(judged.y),
+        judged.row_weights.sum() if weighted else sample.sample_size or len(judged.y),
         space.always[space.term_of[columns]],
         places,
         (*plan.seed, number, 2),
+        structure.groups,
+        structure.folds,
     )
     weighting = plan.criterion.weigh(contest)
     weighting = weighting.selected() if plan.select else weighting

@@ -80,7 +80,9 @@ def average(
     formula: str | Sequence[str], data: pd.DataFrame, method: Any = "auto", **options: Any
 ) -> ModelAverageResults:
     fitting = {name: options.pop(name) for name in ("rng", "select", "se") if name in options}
-    return ModelAverage.from_formula(formula, data, **options).fit(method, **fitting)
+    return ModelAverage.from_formula(formula, data, **options).fit(
+        method, progress=False, **fitting
+    )
 
 
 def by_cell(draws: pd.DataFrame) -> Any:

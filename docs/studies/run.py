@@ -18,6 +18,7 @@ STUDIES = (
     "intervals",
     "imputation",
     "compatible",
+    "clustered",
     "schomaker",
     "zhang",
     "wei",

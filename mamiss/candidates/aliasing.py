@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Ints, Mask
+from ..fitting import fit
 from ..fitting.algebra import triangle
-from ..fitting.linear import fit_linear
 from ..fitting.problem import Problem
 from ..missing.sample import Sample, make_problem
 from .context import MAX_COLUMNS
@@ -18,42 +18,62 @@ _PROBE_ROWS = 200  # for each column
 
 
 def aliased_columns(sample: Sample, space: Space) -> Ints:
-    """The columns that are combinations of earlier ones on all available rows."""
+    """The columns that are combinations of earlier ones on all available rows.
+
+    The `sample` is linear, whatever the model is.
+    """
     columns = space.columns(space.allowed)
     p = len(columns)
+    if not p:
+        return columns
     if p >= len(sample.rows) or p > MAX_COLUMNS:
         return _constant(sample, space, columns)
     centring = space.term_of == space.intercept
     if len(sample.rows) > 4 * _PROBE_ROWS * p:
         # Columns that are clearly independent on some rows are so on all of them.
-        few = sample.rows[:: len(sample.rows) // (_PROBE_ROWS * p)]
-        if _independent(make_problem(replace(sample, rows=few), columns, centring).complete):
+        step, effects = len(sample.rows) // (_PROBE_ROWS * p), sample.design.structure.effects
+        few = sample.rows[::step]
+        if effects is not None:  # whole levels, since single rows would each be absorbed
+            largest = effects.own(int(np.argmax(np.diff(effects.bounds))))
+            few = sample.rows[largest[sample.rows] % step == 0]
+        if len(few) and _independent(
+            make_problem(replace(sample, rows=few), columns, centring).complete
+        ):
             return columns[:0]
     problem = make_problem(sample, columns, centring)
     rows = problem.complete
     if len(rows.y) <= p:
         return _constant(sample, space, columns)
-    kept = fit_linear(rows, np.ones((1, p), dtype=bool)).kept[0]
+    kept = fit(rows, np.ones((1, p), dtype=bool)).kept[0]
     suspects = np.flatnonzero(~kept)
     if rows is problem or not len(suspects):
         return columns[suspects]
 
     # A dependence found on the complete rows counts only if it also holds on every
     # other row that has the columns involved.
-    factor = triangle(rows.Z)
+    factor = triangle(rows.within().Z)
     loadings = np.linalg.lstsq(factor[:, kept], factor[:, suspects], rcond=None)[0]
     involved: Mask = np.zeros((len(suspects), p), dtype=bool)
     involved[:, kept] = np.abs(loadings.T) > 1e-6
     involved[np.arange(len(suspects)), suspects] = True
     if problem.basis.constant is not None:
         involved[:, problem.basis.constant] = True
-    still = ~fit_linear(problem, involved).kept[np.arange(len(suspects)), suspects]
+    still = ~fit(problem, involved).kept[np.arange(len(suspects)), suspects]
     return columns[suspects[still]]
+
+
+def absorbed_columns(sample: Sample, space: Space) -> Ints:
+    """The columns that the effects absorb one by one."""
+    columns = space.columns(space.allowed)
+    if not len(columns):
+        return columns
+    problem = make_problem(sample, columns, space.term_of == space.intercept)
+    return columns[~fit(problem, np.eye(len(columns), dtype=bool)).kept.diagonal()]
 
 
 def _independent(rows: Problem) -> bool:
     n, p = rows.Z.shape
-    return n > p and not fit_linear(rows, np.ones((1, p), dtype=bool)).delicate[0]
+    return n > p and not fit(rows, np.ones((1, p), dtype=bool)).delicate[0]
 
 
 def _constant(sample: Sample, space: Space, columns: Ints) -> Ints:

@@ -75,7 +75,7 @@ class _Swept:
     """For well-conditioned least squares, one swept matrix prices every move."""
 
     def __init__(self, rows: Problem, owner: Ints) -> None:
-        self.matrix = rows.grams.sum(axis=0)
+        self.matrix = rows.within().grams.sum(axis=0)
         self.owner, self.total = owner, rows.row_weights.sum()
         self.inside = np.zeros(len(owner), dtype=bool)
 

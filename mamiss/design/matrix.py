@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, take_rows
+from .structure import Structure
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Design:
     term_of: Ints
     given_offset: Floats
     trials: Floats | None = None
+    structure: Structure = field(default_factory=Structure)
 
     @cached_property
     def answered(self) -> Mask:
@@ -79,4 +81,11 @@ class Design:
             var_weights=self.var_weights[rows],
             given_offset=offset if self.given_offset is self.offset else self.given_offset[rows],
             trials=None if self.trials is None else self.trials[rows],
+            structure=self.structure.take(rows),
         )
+
+
+def varying(offset: Floats, *weights: Floats | None) -> list[Floats]:
+    """Those of the offset and the log weights that vary, and so may predict a gap."""
+    logs = (np.log(own) for own in weights if own is not None)
+    return [own for own in (offset, *logs) if np.ptp(own) > 0]

@@ -22,7 +22,9 @@ from ..formula.terms import Formula
 from ..intake.rows import Source, refuse_rows, total_offset
 from ..intake.stacks import check_same_rows
 from ..intake.variables import Table
+from .groups import Labels, as_levels, check_several, read_labels
 from .matrix import Design
+from .structure import Structure
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class RowOptions:
     var_weights: Any = None
     offset: Any = None
     exposure: Any = None
+    groups: Any = None
+    sample_weights: Any = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class Dataset:
     completions : the user's own imputations of `table`, if any.
     everything : the design on every row of the subset.
     used : the rows of it that the fit may use; `left_out` counts the others.
+    groups, effects : the labels behind the codes in the design's structure.
     """
 
     source: Source
@@ -57,6 +62,8 @@ class Dataset:
     used: Ints
     left_out: Mapping[str, int]
     warnings: tuple[str, ...]
+    groups: Labels | None
+    effects: tuple[Labels, ...]
 
     @cached_property
     def design(self) -> Design:
@@ -80,7 +87,15 @@ class Dataset:
         whole = self.everything
         response = whole.y, whole.trials
         design = build_design(coding, self.table, response, whole.given_offset, whole.given_weights)
-        return replace(self, coding=coding, everything=design)
+        return replace(self, coding=coding, everything=replace(design, structure=whole.structure))
+
+    def with_folds(self, folds: Ints) -> Dataset:
+        """`folds` label the rows of `design`."""
+        whole, labels = self.everything, np.zeros(len(self.index), dtype=np.intp)
+        labels[self.used] = folds
+        return replace(
+            self, everything=replace(whole, structure=replace(whole.structure, folds=labels))
+        )
 
 
 def build_design(
@@ -124,9 +139,9 @@ def build_dataset(
     response = learn_response(reading.response, family, table)
     completions = _split(table, copies, reading.recipes) if source.completed else ()
 
-    var_weights = source.numbers(options.var_weights, "var_weights")
+    var_weights, unweighted = _read_weights(source, options.var_weights, "var_weights")
     var_weights = np.ones(len(index)) if var_weights is None else var_weights
-    refuse_rows(var_weights < 0, var_weights, index, "var_weights cannot be negative")
+    structure, groups, effects, unlabelled = _read_structure(source, options, formula, family)
     offset = total_offset(
         source.numbers(options.offset, "offset"),
         source.numbers(options.exposure, "exposure"),
@@ -148,8 +163,8 @@ def build_dataset(
         # Only a lag or the like can leave a gap in completed frames.
         "term undefined": _in_any(table.missing.any(axis=1), copies) & source.completed,
         "no trials": np.zeros(len(index), bool) if trials is None else _in_any(trials == 0, copies),
-        "var_weights missing": np.isnan(var_weights),
-        "var_weights zero": var_weights == 0,
+        **unweighted,
+        **unlabelled,
         "offset or exposure missing": unset,
     }
     left_out = {"outside subset": len(source.whole) - len(index)}
@@ -159,11 +174,14 @@ def build_dataset(
         usable &= ~rows
 
     check_varies(reading.response.label, y[np.tile(usable, copies)], "in the usable rows")
+    if structure.groups is not None:
+        check_several(structure.groups[usable], "groups")
     if completions:
         y = _agreed(y.reshape(copies, -1))
         trials = None if trials is None else trials[: len(index)]
     coding = learn_coding(formula, reading.factors, table, np.tile(usable, copies))
     design = build_design(coding, shared, (y, trials), offset, var_weights)
+    doubts = [text for own in (groups, *effects) if own is not None for text in own.warnings()]
     return Dataset(
         source,
         options,
@@ -173,11 +191,45 @@ def build_dataset(
         completions,
         coding,
         response,
-        design,
+        replace(design, structure=structure),
         np.flatnonzero(usable),
         {reason: count for reason, count in left_out.items() if count},
-        (*source.warnings, *reading.warnings, *_twice_offset(design)),
+        (*source.warnings, *reading.warnings, *_twice_offset(design), *doubts),
+        groups,
+        effects,
     )
+
+
+def _read_weights(source: Source, given: Any, option: str) -> tuple[Floats | None, dict[str, Mask]]:
+    """The weights, and the rows to leave out, by reason."""
+    weights = source.numbers(given, option)
+    if weights is None:
+        return None, {}
+    refuse_rows(weights < 0, weights, source.index, f"{option} cannot be negative")
+    return weights, {f"{option} missing": np.isnan(weights), f"{option} zero": weights == 0}
+
+
+def _read_structure(
+    source: Source, options: RowOptions, formula: Formula, family: Family
+) -> tuple[Structure, Labels | None, tuple[Labels, ...], dict[str, Mask]]:
+    if formula.effects and not (family.linear or (family.poisson and family.canonical)):
+        raise MamissError(
+            "Effects can be absorbed only in linear and log-link Poisson models. In the "
+            f"{family.name} family with the {family.link_name} link, an effect for each small "
+            "level biases the slopes (the incidental parameters problem). For a few large "
+            "levels, put C(g) in the formula and in always=; for a binary response, "
+            "family='gaussian' also serves."
+        )
+    weights, reasons = _read_weights(source, options.sample_weights, "sample_weights")
+    codes = groups = None
+    if options.groups is not None:
+        codes, groups = read_labels(source, [options.groups], "groups")
+        reasons["group missing"] = codes < 0
+    effects = [read_labels(source, own, "An absorbed effect") for own in formula.effects]
+    reasons |= {f"level of {own.name} missing": found < 0 for found, own in effects}
+    labels = tuple(own for _, own in effects)
+    levels = as_levels([found for found, _ in effects], labels)
+    return Structure(codes, weights, levels), groups, labels, reasons
 
 
 def _in_any(flags: Mask, copies: int) -> Mask:

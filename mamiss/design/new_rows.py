@@ -15,8 +15,10 @@ from ..formula.derived import with_derived
 from ..intake.containers import as_frame, as_matrix, as_series, is_column, numbers, per_row
 from ..intake.rows import total_offset
 from ..intake.variables import Table, read_like
+from .groups import as_levels
 from .matrix import Design
 from .model_data import Dataset, build_design
+from .structure import Structure
 
 
 def new_design(dataset: Dataset, exog: Any, offset: Any, exposure: Any) -> tuple[Design, Table]:
@@ -53,7 +55,9 @@ def new_design(dataset: Dataset, exog: Any, offset: Any, exposure: Any) -> tuple
         frame.index,
     )
     ones = np.ones(len(frame))
-    return build_design(coding, table, (np.nan * ones, None), given, ones, strict=True), table
+    design = build_design(coding, table, (np.nan * ones, None), given, ones, strict=True)
+    effects = as_levels([own.find(frame) for own in dataset.effects], dataset.effects)
+    return replace(design, structure=Structure(effects=effects)), table
 
 
 def _warn_of_second_offset(dataset: Dataset, offset: Any, exposure: Any) -> None:

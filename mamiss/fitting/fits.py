@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import IntEnum
 
 import numpy as np
@@ -36,6 +36,7 @@ class Fits:
     nobs, rank, deviance, dispersion, loglike, status : (M,)
     delicate : (M,) too ill-conditioned for the normal equations.
     unbounded : (M, p) coefficients that partial separation drives to infinity.
+    effects : (M, L) absorbed effects, unless they follow from the coefficients.
     """
 
     problem: Problem
@@ -51,6 +52,7 @@ class Fits:
     status: Ints
     delicate: Mask
     unbounded: Mask
+    effects: Floats | None = None
 
     @classmethod
     def blank(cls, problem: Problem, mask: Mask) -> Fits:
@@ -75,6 +77,13 @@ class Fits:
     @property
     def ok(self) -> Mask:
         return self.status == Status.OK
+
+    def assign(self, index: Ints, other: Fits) -> None:
+        """Take these candidates' results from `other`, which has only them."""
+        for field in fields(self):
+            values = getattr(other, field.name)
+            if isinstance(values, np.ndarray) and field.name != "mask":
+                getattr(self, field.name)[index] = values
 
     def clear_failures(self) -> Fits:
         failed = ~self.ok

@@ -55,7 +55,7 @@ def _fit_on_rows(fits: Fits, rows: Problem, index: Ints) -> None:
     for part in chunks(len(sound), n + p * p, budget):
         kept = fits.kept[sound[part]]
         optimum = maximize(model, kept, model.start_near(eta, kept), safe)
-        _record(fits, rows, sound[part], optimum, _inverses(model, optimum, kept))
+        record(fits, rows, sound[part], optimum, _inverses(model, optimum, kept))
 
     for i in index[fits.delicate[index]]:
         # In an orthonormal basis of its own, the candidate is well conditioned.
@@ -68,7 +68,7 @@ def _fit_on_rows(fits: Fits, rows: Problem, index: Ints) -> None:
         optimum = maximize(own, kept, own.start_near(eta, kept), own_safe)
         inverses = root @ _inverses(own, optimum, kept) @ root.T
         optimum = replace(optimum, params=optimum.params @ root.T, drift=optimum.drift @ root.T)
-        _record(fits, rows, np.array([i]), optimum, inverses)
+        record(fits, rows, np.array([i]), optimum, inverses)
 
 
 def _inverses(model: Likelihood, optimum: Optimum, kept: Mask) -> Floats:
@@ -81,7 +81,7 @@ def _inverses(model: Likelihood, optimum: Optimum, kept: Mask) -> Floats:
     return invert(hessians, kept)
 
 
-def _record(fits: Fits, rows: Problem, index: Ints, optimum: Optimum, inverses: Floats) -> None:
+def record(fits: Fits, rows: Problem, index: Ints, optimum: Optimum, inverses: Floats) -> None:
     family, basis = rows.family, rows.basis
     if family.known_dispersion:
         # Log-likelihood and deviance differ by a constant, read off at any mean.

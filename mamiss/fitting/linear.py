@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, chunks
+from ..arrays import Floats, Ints, Mask, chunks, members
 from .algebra import MAX_INFLATION, independent, inverse_root, invert, triangle, well_conditioned
 from .fits import Fits, Status, pearson_dispersion
 from .problem import Problem
@@ -67,7 +70,7 @@ def _fit_chunk(fits: Fits, part: slice) -> None:
     rss = np.maximum(rss, np.maximum(1e-26 * lengths[:, -1], 1e-300))
 
     nobs, total, log_weights = (patterns @ problem.totals)[which].T
-    rank = kept.sum(axis=1)
+    rank = kept.sum(axis=1) + (0 if problem.absorbed is None else problem.absorbed.absorber.rank)
     dispersion = pearson_dispersion(rss, nobs, total, rank)
     fits.params[part], fits.deviance[part] = params, rss
     fits.variances[part] = problem.basis.variances(diagonal, at_origin)
@@ -104,8 +107,24 @@ class _Factors(dict[int, tuple[Floats, Floats]]):
         return self[key]
 
 
+def demeaned(fits: Fits, index: Ints) -> Iterator[tuple[Ints, Fits]]:
+    """Places in `index`, with linear fits on columns from which the effects are gone."""
+    problem = fits.problem
+    if problem.effects is None:
+        yield np.arange(len(index)), fits
+        return
+    patterns, which = problem.row_sets(fits.mask[index])
+    for used, places in zip(patterns, members(which), strict=False):
+        yield places, replace(fits, problem=problem.within(used))
+
+
 def gram_inverses(fits: Fits, index: Ints) -> Floats:
     """(m, p, p) inverses of Z'WZ for these linear candidates, padded with zeros."""
+    if fits.problem.effects is not None:
+        inverses = np.zeros((len(index), *fits.mask.shape[1:] * 2))
+        for places, own in demeaned(fits, index):
+            inverses[places] = gram_inverses(own, index[places])
+        return inverses
     grams, patterns, which = _grams(fits.problem, fits.mask[index])
     kept = fits.kept[index]
     delicate = fits.delicate[index]

@@ -9,7 +9,13 @@ from itertools import pairwise
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, chunks, take_rows, unique_rows
+from .effects.absorber import Absorber
+from .effects.levels import Levels
 from .family import Family
+
+# A column is absorbed when the effects explain all but this share of its length.
+_ABSORBED = 1e-7
+_REMEMBERED_CELLS = 2**23
 
 
 @dataclass(frozen=True)
@@ -17,7 +23,7 @@ class Basis:
     """The map between the user's columns and the working ones.
 
     Columns are centred only when `constant`, a constant column, is in every
-    candidate to absorb the centres. `shift` is what was taken off the response.
+    candidate to absorb the centres, or when effects do. `shift` is what was taken off the response.
     """
 
     centre: Floats
@@ -57,6 +63,20 @@ class Basis:
 
 
 @dataclass(frozen=True)
+class Absorbed:
+    """What was taken off [Z, y]: the effects `loadings` (p + 1, L) of each column."""
+
+    absorber: Absorber
+    loadings: Floats
+
+    def apply(self, rows: Problem) -> Problem:
+        """Any rows, less the same effects."""
+        assert rows.effects is not None
+        columns = np.vstack([rows.Z.T, rows.y]) - rows.effects.spread(self.loadings)
+        return replace(rows, Z=columns[:-1].T, y=columns[-1], effects=None)
+
+
+@dataclass(frozen=True)
 class Problem:
     """Rows sorted by missing-data pattern.
 
@@ -64,12 +84,14 @@ class Problem:
     ----------
     Z : (n, p) working columns; a gap holds the image of zero.
     y, offset, var_weights, row_weights : (n,)
-        `row_weights` are inverse probabilities. A linear model's offset is
-        already taken off `y`.
+        `row_weights` are inverse probabilities, times any sampling weights. A linear
+        model's offset is already taken off `y`.
     rows : (n,) each row's position in the design.
     bounds : (patterns + 1,) where each pattern's rows start.
     observed : (patterns, p)
     trials : (n,) if the response is successes and failures.
+    effects : the fixed effects that every candidate has.
+    absorbed : in their place, once they have been taken off Z and y.
     """
 
     family: Family
@@ -83,6 +105,8 @@ class Problem:
     bounds: Ints
     observed: Mask
     trials: Floats | None = None
+    effects: Levels | None = None
+    absorbed: Absorbed | None = None
 
     @cached_property
     def prior(self) -> Floats:
@@ -152,17 +176,57 @@ class Problem:
             bounds=np.array([0, len(rows)]),
             observed=np.ones((1, self.Z.shape[1]), dtype=bool),
             trials=None if self.trials is None else self.trials[positions],
+            effects=None if self.effects is None else self.effects.take(positions),
         )
 
+    def only(self, keep: Mask) -> Problem:
+        """These rows, in their patterns."""
+        sizes = np.add.reduceat(keep, self.bounds[:-1], dtype=int)
+        bounds, rows = np.append(0, np.cumsum(sizes[sizes > 0])), self.pooled(np.flatnonzero(keep))
+        return replace(rows, bounds=bounds, observed=self.observed[sizes > 0])
 
-def working_columns(Z: Floats, bounds: Ints, observed: Mask, constant: int | None) -> Basis:
-    """Centre and scale `Z` in place by its observed values, and return the map."""
+    @cached_property
+    def _demeaned(self) -> dict[bytes, Problem]:
+        return {}
+
+    def within(self, patterns: Mask | None = None) -> Problem:
+        """The rows of these patterns, or else all, with their effects absorbed."""
+        if self.effects is None:
+            return self
+        patterns = None if patterns is None or patterns.all() else patterns
+        key, known = b"" if patterns is None else patterns.tobytes(), self._demeaned
+        if key not in known:
+            if len(known) * self.Z.size > _REMEMBERED_CELLS:
+                known.popitem()
+            known[key] = _absorb(
+                self.pooled(slice(None) if patterns is None else self.positions(patterns))
+            )
+        return known[key]
+
+
+def _absorb(rows: Problem) -> Problem:
+    assert rows.effects is not None
+    absorber, columns = Absorber(rows.effects, rows.prior), np.vstack([rows.Z.T, rows.y])
+    before = np.einsum("ji,ji,i->j", columns, columns, rows.prior)
+    absorbed = Absorbed(absorber, absorber.remove(columns))
+    after = np.einsum("ji,ji,i->j", columns, columns, rows.prior)
+    columns[after <= _ABSORBED**2 * before] = 0.0
+    return replace(rows, Z=columns[:-1].T, y=columns[-1], effects=None, absorbed=absorbed)
+
+
+def working_columns(
+    Z: Floats, bounds: Ints, observed: Mask, constant: int | None, centred: bool = False
+) -> Basis:
+    """Centre and scale `Z` in place by its observed values, and return the map.
+
+    Without a `constant`, it is `centred` only if something else absorbs the centres.
+    """
     sizes = np.diff(bounds)
     counts = np.maximum(sizes @ observed, 1)
     centre = np.zeros(Z.shape[1])
-    if constant is not None:
+    if centred or constant is not None:
         centre = Z.sum(axis=0) / counts  # gaps hold zero
-        centre[constant] = 0.0
+        centre[np.arange(len(centre)) == constant] = 0.0
         Z -= centre
     squares = np.array([np.einsum("ij,ij->j", Z[a:b], Z[a:b]) for a, b in pairwise(bounds)])
     scale = np.sqrt((squares * observed).sum(axis=0) / counts)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,20 @@ from ..intake.containers import is_column
 from ..intake.rows import Source
 from ..intake.variables import Table, read_table
 from .derived import Deriver, Recipes
+from .effects import split_effects
 from .expression import Expression, has_rows
 from .factors import Factor, learn_factor
 from .names import Names, is_vector
 from .spellings import arithmetic_warnings, refuse_foreign
 from .terms import (
+    INTERCEPT,
     Atom,
     Formula,
     bar_error,
     formula_texts,
     parse_formulas,
     parse_response,
+    parse_terms,
     top_level,
 )
 from .twins import merge_twins
@@ -56,15 +60,39 @@ def parse(
     for text in texts:
         refuse_foreign(text, columns, scope)
     response = parse_response(texts, columns)
-    taken = {*reserved, *source.reserved, response.text}
+    texts, effects = split_effects(texts, columns, partial(_is_logical, source, scope))
+    if any(response.text in own for own in effects):
+        raise MamissError(
+            f"{response.label!r} is both the response and an effect. Remove it after '|'."
+        )
+    taken = {*reserved, *source.reserved, response.text, *(name for own in effects for name in own)}
     if not response.is_column:
         taken.update(Names(response.text, columns, scope, len(source.whole)).variables)
     rest = [c for c in columns if c not in taken]
     # A formula may also remove a variable of the caller's.
     words = set(re.findall(r"\w+", " ".join(texts))) - columns.keys()
     columns |= {word: None for word in words if has_rows(scope.get(word), len(source.whole))}
-    parsed = parse_formulas(formula, response, columns, rest, not callable(scope.get("offset")))
-    return replace(parsed, warnings=tuple(w for t in texts for w in arithmetic_warnings(t)))
+    written = texts[0] if isinstance(formula, str) else texts
+    parsed = parse_formulas(written, response, columns, rest, not callable(scope.get("offset")))
+    parsed = replace(parsed, warnings=tuple(w for t in texts for w in arithmetic_warnings(t)))
+    if not effects:
+        return parsed
+    # Effects hold a constant, so categoricals are coded as beside an intercept.
+    terms, *listed = (
+        tuple(dict.fromkeys((INTERCEPT, *own))) for own in (parsed.terms, *parsed.listed)
+    )
+    return replace(parsed, terms=terms, listed=tuple(listed), effects=effects)
+
+
+def _is_logical(source: Source, scope: Mapping[str, Any], text: str) -> bool:
+    """Whether the bar in this summand stands between booleans."""
+    try:
+        terms = parse_terms(text, source.whole.columns, ())
+        for atom in {atom for term in terms for atom in term}:
+            _refuse_bar(atom, source, scope, "The model")
+    except MamissError:
+        return False
+    return True
 
 
 def _refuse_misread_file(columns: Sequence[str]) -> None:
@@ -147,6 +175,8 @@ def _refuse_bar(atom: Atom, source: Source, scope: Mapping[str, Any], role: str)
     operands = [] if atom.is_column else [piece for _, piece in top_level(atom.text, "|")]
     for piece in operands if len(operands) > 1 else ():
         if piece.isdigit() or "^" in piece:
+            raise bar_error(atom.label)
+        if piece in source.whole.columns and source.whole[[piece]].dtypes.iloc[0].kind in "iuf":
             raise bar_error(atom.label)
         own = Atom(f"C({piece})", False, piece)
         reading = read(Formula(None, ((own,),)), source, scope, role)

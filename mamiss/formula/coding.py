@@ -156,10 +156,12 @@ def learn_coding(
     place = {term: t for t, term in enumerate(formula.terms)}
     names: list[str] = []
     term_of: list[int] = []
-    blocks = {}
+    blocks: dict[int, tuple[Block, ...]] = {}
     for term in order:
         if len(term) == 1 and term[0] in plain:
             own = [term[0].label]
+        elif formula.effects and term == INTERCEPT:
+            own, blocks[place[term]] = [], ()
         else:
             coded = [_block(term, s, values, levels, len(rows)) for s in schemes[term]]
             blocks[place[term]] = tuple(block for block, _ in coded)

@@ -38,7 +38,7 @@ _FUNCTIONS = {
     "pmin": "np.minimum(a, b)",
     "cut": "pd.cut(x, bins)",
     "c": "a list, such as [1, 2]",
-    "cluster": "fit(cov_type='cluster', cov_kwds={'groups': 'g'})",
+    "cluster": "groups='g' beside the formula",
     "offset": "offset(...) as a term of its own",
 }
 _CALL = re.compile(r"(?<![\w.])([A-Za-z_][\w.]*)\s*\(")

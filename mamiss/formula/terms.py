@@ -50,7 +50,8 @@ class Formula:
     `constant` is the term that acts as the intercept. `listed` holds the terms of
     each formula if the user gave several, and `labels` their right-hand sides.
     `ordered` keeps the columns in the order of the terms, instead of patsy's.
-    `offsets` are the contents of ``offset(...)``.
+    `offsets` are the contents of ``offset(...)``. Each of `effects` names the columns
+    whose combinations it absorbs; the intercept then has no column.
     """
 
     response: Atom | None
@@ -61,6 +62,7 @@ class Formula:
     ordered: bool = False
     offsets: tuple[Atom, ...] = ()
     warnings: tuple[str, ...] = ()
+    effects: tuple[tuple[str, ...], ...] = ()
 
 
 def top_level(text: str, signs: str) -> Iterator[tuple[str, str]]:
@@ -275,7 +277,7 @@ def _take_offsets(terms: list[Term]) -> tuple[Atom, ...]:
 
 def bar_error(text: str) -> MamissError:
     return MamissError(
-        f"In {text!r}, '|' asks for absorbed or random effects, which are not supported. For "
-        "a fixed effect of each level, add C(g) to the formula and to always=. For a logical "
+        f"In {text!r}, '|' asks for random effects, which are not supported. For fixed "
+        "effects, write y ~ x | g, without brackets. For a logical "
         "or, both sides must be boolean, as in (a > 0) | (b > 0)."
     )

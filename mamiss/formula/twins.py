@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -40,7 +41,8 @@ def merge_twins(
         list(dict.fromkeys(tuple(dict.fromkeys(first.get(a, a) for a in term)) for term in terms))
         for terms in formula.listed
     ]
-    return listed_formula(formula.response, listed, formula.labels, formula.offsets), warnings
+    merged = listed_formula(formula.response, listed, formula.labels, formula.offsets)
+    return replace(merged, effects=formula.effects), warnings
 
 
 def _identical(one: Values, other: Values) -> bool:

@@ -7,6 +7,7 @@ V + d d'. The weights do not enter.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -24,9 +25,15 @@ class Calibrated(Inference):
 
     def __init__(self, plan: Plan, estimates: Sequence[Estimate], covariance: Covariance) -> None:
         super().__init__(estimates, covariance, "calibrated")
-        if plan.strategy.sandwich and covariance.kind not in ("cluster", "HAC"):
-            # A few rows carry large weights, and so have large leverages.
-            self.covariance = Covariance("HC3", {"every_family": True})
+        weighted = (
+            plan.strategy.sandwich
+            or estimates[0].sample.design.structure.sample_weights is not None
+        )
+        # Groups, and rows with large weights, have leverages that a plain sandwich ignores.
+        if covariance.grouped:
+            self.covariance = replace(covariance, units=None, jackknife=True)
+        elif weighted and covariance.kind not in ("cluster", "HAC"):
+            self.covariance = Covariance("HC3", jackknife=True)
         self.union = Inference([_union(plan, e) for e in estimates], self.covariance, "revised")
 
     @property
@@ -43,13 +50,11 @@ class Calibrated(Inference):
 
     @cached_property
     def _df(self) -> float:
-        """The residual degrees of freedom of least squares, or one less than its clusters."""
+        """The residual degrees of freedom of least squares, or one less than the clusters."""
         fits, groups = self.union.estimates[0].fits, self.covariance.groups
-        if not fits.problem.family.linear:
+        if not (fits.problem.family.linear or self.covariance.grouped):
             return np.inf
-        if groups is None:
-            return float(fits.nobs[0] - fits.rank[0])
-        return float(min(len(np.unique(own)) for own in groups[fits.problem.rows].T) - 1)
+        return float(fits.nobs[0] - fits.rank[0] if groups is None else self.union.clusters - 1)
 
     def _widened(self, value: Floats, union: Pooled) -> Pooled:
         df = (

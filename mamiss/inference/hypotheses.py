@@ -40,15 +40,12 @@ def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> An
     from statsmodels.stats.contrast import ContrastResults
 
     rows, null = _read(inference, hypothesis, names)
-    cov, q, groups = inference.matrix(rows), len(rows), inference.covariance.groups
-    if groups is not None:
-        used = groups[inference.estimates[0].fits.problem.rows]
-        clusters = min(len(np.unique(own)) for own in used.T)
-        if q >= clusters:
-            raise MamissError(
-                f"{clusters} clusters can test at most {clusters - 1} constraints jointly, "
-                f"not {q}. Test fewer, or use finer clusters."
-            )
+    cov, q, clusters = inference.matrix(rows), len(rows), inference.clusters
+    if q >= clusters:
+        raise MamissError(
+            f"{clusters} clusters can test at most {clusters - 1} constraints jointly, "
+            f"not {q}. Test fewer, or use finer clusters."
+        )
     scale = np.sqrt(np.maximum(np.diag(cov), 0))
     if not (scale > 0).all() or np.linalg.eigvalsh(cov / np.outer(scale, scale))[0] < 1e-12:
         idle = np.array(names)[rows.any(axis=0) & inference.unestimated]

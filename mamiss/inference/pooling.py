@@ -121,7 +121,15 @@ class Inference:
         return self.inclusion == 0
 
     @cached_property
+    def clusters(self) -> float:
+        """How many the fitted rows have; infinity without clustering."""
+        groups, rows = self.covariance.groups, self.estimates[0].fits.problem.rows
+        return np.inf if groups is None else min(len(np.unique(own)) for own in groups[rows].T)
+
+    @cached_property
     def _complete_df(self) -> float:
+        if self.covariance.grouped:
+            return self.clusters - 1.0
         left = [e.weighting.weights @ (e.fits.nobs - e.fits.rank) for e in self.estimates]
         return max(float(np.mean(left)), 1.0)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..design.model_data import Dataset
 from ..exceptions import MamissError
-from ..fitting.covariance import Covariance
+from ..fitting.covariance import Covariance, covariances
 from ..fitting.fits import Status
 from ..pipeline import Estimate
 
@@ -27,6 +27,11 @@ def refit_candidate(
             "See candidate_table for those that do."
         )
     problem, design = fits.problem, sample.design
+    if problem.effects is not None:
+        raise MamissError(
+            "statsmodels cannot absorb effects, so it cannot hold this candidate. See "
+            "candidate_params, or fit its formula alone: from_formula(['y ~ x | g'], data)."
+        )
     rows = np.sort(problem.rows[problem.positions(problem.row_sets(fits.mask[[position]])[0][0])])
     columns = np.sort(estimate.columns[fits.kept[position]])
     index = dataset.index[dataset.used[rows]]
@@ -34,17 +39,33 @@ def refit_candidate(
     endog = pd.Series(sample.y[rows], index, name=dataset.response.factor.label)
     weights, offset = (design.var_weights * sample.row_weights)[rows], design.offset[rows]
 
+    if design.structure.sample_weights is not None:
+        weights = weights * design.structure.sample_weights[rows]
+        weights /= np.average(weights / design.var_weights[rows])
     keywords = dict(covariance.keywords)
     if covariance.groups is not None:
         keywords["groups"] = covariance.groups[rows].squeeze()
     how = {"cov_type": covariance.kind, "cov_kwds": keywords or None}
     if sample.family.linear:
         endog -= offset
-        return (WLS(endog, exog, weights) if (weights != 1).any() else OLS(endog, exog)).fit(**how)
+        model = WLS(endog, exog, weights) if (weights != 1).any() else OLS(endog, exog)
+        return _with_survey_errors(model.fit(**how), estimate, position, covariance)
     start = estimate.padded(problem.basis.params(fits.params[position]))[columns]
     if design.trials is not None:
         trials = design.trials[rows]
         endog = pd.DataFrame({"successes": endog * trials, "failures": (1 - endog) * trials})
         weights = weights / trials
     model = GLM(endog, exog, sample.family.copy(), offset=offset, var_weights=weights)
-    return model.fit(start_params=start, **how)
+    return _with_survey_errors(model.fit(start_params=start, **how), estimate, position, covariance)
+
+
+def _with_survey_errors(results: Any, estimate: Estimate, position: int, how: Covariance) -> Any:
+    """statsmodels has no such sandwich, so it is handed ours."""
+    if how.units is not None:
+        fits, kept = estimate.fits, np.flatnonzero(estimate.fits.kept[position])
+        rows = np.eye(len(estimate.columns))[kept[np.argsort(estimate.columns[kept])]]
+        rows = fits.problem.basis.contrasts(rows)[0]
+        results._results.cov_params_default = (
+            rows @ covariances(fits, np.array([position]), how)[0] @ rows.T
+        )
+    return results

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, members
+from ..arrays import Floats, Ints, Mask
 from ..candidates.context import MAX_CELLS
 from ..checks import check_count, listing
 from ..design.groups import group_codes
@@ -48,6 +48,27 @@ class Resamples:
     unresampled: Mask
 
 
+@dataclass(frozen=True)
+class Clusters:
+    """`order` lists the rows that have a label, cluster by cluster."""
+
+    codes: Ints
+    order: Ints
+    sizes: Ints
+
+    @classmethod
+    def of(cls, codes: Ints) -> Clusters:
+        sizes = np.bincount(codes[codes >= 0])
+        return cls(codes, np.argsort(codes, kind="stable")[(codes < 0).sum() :], sizes[sizes > 0])
+
+    def rows_of(self, drawn: Ints) -> tuple[Ints, Ints]:
+        """The rows of these clusters, and the number of the draw that brought each."""
+        sizes = self.sizes[drawn]
+        draws = np.repeat(np.arange(len(drawn)), sizes)
+        shifts = np.cumsum(self.sizes)[drawn] - np.cumsum(sizes)
+        return self.order[np.arange(len(draws)) + shifts[draws]], draws
+
+
 def resample(
     setup: Setup,
     inference: Inference,
@@ -66,15 +87,15 @@ def resample(
             f"The weights and coefficients of {reps:,} replications of {len(first.terms):,} "
             "candidates would not fit in memory. Lower reps, or use candidates='stepwise'."
         )
-    clusters = None
+    codes, dataset = design.structure.groups, setup.dataset
     if groups is not None:
         needed = plan.strategy.reached(design) | plan.strategy.sandwich
-        codes = group_codes(groups, setup.dataset, needed, "groups")
-        clusters = [rows for rows in members(codes + 1)[1:] if len(rows)]
+        codes = group_codes(groups, dataset.source, dataset.used, needed, "groups")
+    clusters = None if codes is None else Clusters.of(codes)
     plan = replace(plan, seed=(draw_seed(rng),))
     task = partial(_replicate, plan, design, clusters, first.aliased())
     outcome = Resamples(
-        {}, Counter(), None if clusters is None else len(clusters), rests_on_one(first, clusters)
+        {}, Counter(), None if clusters is None else len(clusters.sizes), rests_on_one(first, codes)
     )
     results = run_tasks(task, reps, n_jobs=n_jobs, progress=progress, label="Bootstrap")
     for number, result in enumerate(results):
@@ -91,15 +112,19 @@ def resample(
 
 
 def _replicate(
-    plan: Plan, design: Design, clusters: list[Ints] | None, known: Mask, number: int
+    plan: Plan, design: Design, clusters: Clusters | None, known: Mask, number: int
 ) -> Replicate | str:
     """One replication, or the reason why it failed."""
     seed = (*plan.seed, number, 3)
-    count = len(design.y if clusters is None else clusters)
+    count = len(design.y if clusters is None else clusters.sizes)
     rows = np.random.default_rng(seed).integers(count, size=count)
-    if clusters is not None:
-        rows = np.concatenate([clusters[i] for i in rows])
-    plan, design = replace(plan, strategy=plan.strategy.take(rows), seed=seed), design.take(rows)
+    if clusters is None:
+        design = design.take(rows)
+    else:
+        rows, draws = clusters.rows_of(rows)
+        structure = design.structure.resampled(rows, clusters.codes, draws)
+        design = replace(design.take(rows), structure=structure)
+    plan = replace(plan, strategy=plan.strategy.take(rows), seed=seed)
     try:
         plan = prepare(plan, design)
         estimates = [estimate(plan, design, i) for i in range(plan.strategy.count)]

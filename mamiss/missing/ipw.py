@@ -16,7 +16,7 @@ from ..exceptions import MamissError
 from ..fitting.family import Family
 from ..fitting.penalized import PENALTIES
 from ..intake.rows import refuse_rows
-from .propensity import LINKS, PropensityFit, fit_propensity
+from .propensity import LINKS, PropensityFit, fit_absorbed_propensity, fit_propensity
 from .sample import Sample, Strategy, too_few_rows
 
 _NEAR_ZERO = 0.01
@@ -36,7 +36,8 @@ class IPW:
     formula : str, optional
         The right-hand side of the propensity model, which may use any columns
         without gaps. By default it has the terms that are never missing, and the
-        response if that is never missing. It always has an intercept.
+        response if that is never missing. It always has an intercept. The default
+        also has any absorbed effects, unless it is `smooth` or has a `penalty`.
     link : {"logit", "probit"}
     smooth : bool
         Fit an additive spline in each numeric term with at least ten distinct
@@ -98,13 +99,17 @@ class IPW:
 
 @dataclass(frozen=True, kw_only=True)
 class Weighted(Strategy):
-    """Either `known` (n,), or the propensity model's columns `X` (n, q)."""
+    """Either `known` (n,), or the propensity model's columns `X` (n, q).
+
+    If it `absorbs`, that model has the design's effects too.
+    """
 
     options: IPW
     X: Floats
     names: tuple[str, ...]
     smoothable: Mask
     known: Floats | None
+    absorbs: bool
 
     def take(self, rows: Ints) -> Self:
         known = None if self.known is None else self.known[rows]
@@ -117,6 +122,10 @@ class Weighted(Strategy):
             raise too_few_rows(0, n, len(design.names))
         if self.known is not None:
             fitted = PropensityFit(self.known)
+        elif self.absorbs and design.structure.effects is not None:
+            fitted = fit_absorbed_propensity(
+                self.X, complete, options.link, design.structure.effects
+            )
         else:
             smooth = self.smoothable if options.smooth else None
             fitted = fit_propensity(self.X, complete, options.link, smooth, options.penalty)
@@ -196,6 +205,7 @@ def bind_ipw(options: IPW, dataset: Dataset, predictors: Design | None) -> Weigh
         rule = "Each of IPW's probabilities must lie in (0, 1]"
         refuse_rows(wrong, known, dataset.index[dataset.used], rule)
         predictors = replace(design, X=design.X[:, :0], names=(), term_of=design.term_of[:0])
+    plain = not (options.formula or options.smooth or options.penalty)
     predictors = predictors or default_predictors(dataset)
     return Weighted(
         name="ipw" if on_rows else "ipw-response",
@@ -207,4 +217,5 @@ def bind_ipw(options: IPW, dataset: Dataset, predictors: Design | None) -> Weigh
         names=predictors.names,
         smoothable=np.bincount(predictors.term_of)[predictors.term_of] == 1,
         known=known,
+        absorbs=bool(dataset.effects) and plain and known is None,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from statsmodels.genmod import families
@@ -10,6 +10,8 @@ from statsmodels.genmod import families
 from ..arrays import Floats, Mask
 from ..exceptions import MamissError
 from ..fitting import fit
+from ..fitting.effects.levels import Levels
+from ..fitting.effects.newton import maximize_afresh
 from ..fitting.family import Family
 from ..fitting.penalized import fit_penalized
 from ..fitting.problem import plain_problem
@@ -61,6 +63,28 @@ def fit_propensity(
     # Complete separation lands here too: a trace of ridge keeps its fit finite.
     model = fit_additive(family, X, y, np.zeros(q, bool) if smooth is None else smooth)
     return _finish(family.mean(model.matrix(X) @ model.params), complete, None, model.edf)
+
+
+def fit_absorbed_propensity(X: Floats, complete: Mask, link: str, levels: Levels) -> PropensityFit:
+    """The same with effects. A level whose rows are all of one kind is certain to be so."""
+    probabilities, rows = complete.astype(float), np.arange(len(X))
+    if complete.all():
+        return PropensityFit(probabilities)
+    while True:
+        own, seen = levels.take(rows), complete[rows]
+        mixed = own.with_outcome(seen) & own.with_outcome(~seen)
+        if mixed.all():
+            break
+        rows = rows[mixed]
+    df = 0
+    if len(rows):
+        within = replace(plain_problem(Family.of("gaussian"), X[rows], 1.0 * seen), effects=own)
+        fits = fit(within, np.ones((1, X.shape[1] + 1), dtype=bool))
+        arrays = within.Z[:, fits.kept[0]], within.y, within.prior, within.offset
+        with np.errstate(all="ignore"):
+            probabilities[rows] = LINKS[link].mean(maximize_afresh(LINKS[link], arrays, own).eta)
+        df = fits.rank[0]
+    return _finish(probabilities, complete, None, df)
 
 
 def _finish(

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask, unique_rows
 from ..design.matrix import Design
 from ..exceptions import MamissError
+from ..fitting.effects.fits import informative
 from ..fitting.family import Family
 from ..fitting.problem import Problem, working_columns
 from ..intake.variables import Table
@@ -102,6 +103,9 @@ def make_problem(sample: Sample, columns: Ints, centring: Mask) -> Problem:
     if not sample.own_rows:
         whole: Mask = seen.all(axis=1)
         rows = rows[whole[design.pattern[rows]]]
+    effects, sampled = design.structure.effects, design.structure.sample_weights
+    if effects is not None:
+        rows = rows[informative(sample.family, effects.take(rows), sample.y[rows])]
     if not len(rows):
         raise too_few_rows(0, len(design.y), len(columns))
     gaps = ~seen.all(axis=0)
@@ -123,16 +127,24 @@ def make_problem(sample: Sample, columns: Ints, centring: Mask) -> Problem:
         design.X[:, column].take(rows, out=Z[:, j], mode="clip")
     constants = np.flatnonzero(centring[columns])
     constant = int(constants[0]) if len(constants) else None
-    basis = working_columns(Z, bounds, observed, constant)
+    basis = working_columns(Z, bounds, observed, constant, effects is not None)
     y, offset = sample.y[rows], design.offset[rows]
     if sample.family.linear:
         y, offset = y - offset, np.zeros(len(rows))
-        if constant is not None:
+        if constant is not None or effects is not None:
             basis = replace(basis, shift=float(y.mean()))
             y -= basis.shift
-    weights = design.var_weights[rows], sample.row_weights[rows]
+    row_weights = sample.row_weights[rows]
+    if sampled is not None:
+        # Scaled so, they sum to the effective sample size, whatever they summed to.
+        row_weights = row_weights * (sampled[rows] / sampled[rows].max())
+        row_weights *= row_weights.sum() / (row_weights @ row_weights)
+    weights = design.var_weights[rows], row_weights
     trials = None if design.trials is None else design.trials[rows]
-    return Problem(sample.family, basis, Z, y, offset, *weights, rows, bounds, observed, trials)
+    effects = None if effects is None else effects.take(rows)
+    return Problem(
+        sample.family, basis, Z, y, offset, *weights, rows, bounds, observed, trials, effects
+    )
 
 
 def judged_rows(sample: Sample, problem: Problem) -> Problem:

@@ -15,6 +15,7 @@ from ..candidates.space import Space
 from ..candidates.stepwise import stepwise
 from ..candidates.subsets import AllSubsets, subsets_up_to
 from ..design.matrix import Design
+from ..design.structure import Structure
 from ..fitting.family import Family
 from ..missing.imputation.options import Impute
 from ..missing.imputation.strategy import too_wide
@@ -39,7 +40,9 @@ def choose_missing(design: Design, criterion: Criterion | None) -> tuple[str | I
     choice: str | IPW
     if not design.term_gaps.any():
         hrcp = criterion is not None and criterion.name == "hrcp"
-        scarce = min(complete, n - complete) < _ROWS_PER_PROPENSITY_COLUMN * p
+        effects = design.structure.effects
+        width = p + (0 if effects is None else np.count_nonzero(effects.sums()))
+        scarce = min(complete, n - complete) < _ROWS_PER_PROPENSITY_COLUMN * width
         choice = IPW(apply_to="response" if hrcp else "rows", penalty="scad" if scarce else None)
         name, reason = "ipw-response" if hrcp else "ipw", "only the response has gaps"
     else:
@@ -66,7 +69,13 @@ def scarcity(design: Design) -> str:
     return f"only {complete:,} of {answered:,} rows with a response are complete"
 
 
-def choose_method(strategy: Strategy, family: Family) -> tuple[Criterion, str]:
+def choose_method(
+    strategy: Strategy, family: Family, structure: Structure
+) -> tuple[Criterion, str]:
+    if structure.groups is not None:
+        return criterion_of("cv"), "the default with groups, which its folds keep whole"
+    if structure.effects is not None and strategy.name != "ipw-response":
+        return criterion_of("kl"), "the default with absorbed effects"
     if not family.linear:
         return criterion_of("kl"), "the default outside linear models"
     special = {"zero": "mallows", "ipw-response": "hrcp"}.get(strategy.name)

@@ -24,30 +24,41 @@ _KEYWORDS = {
 def read_covariance(
     cov_type: Any, cov_kwds: Any, dataset: Dataset, strategy: Strategy
 ) -> Covariance:
-    kind = cov_type
+    structure, kind = dataset.design.structure, cov_type
+    survey = structure.sample_weights is not None
     if kind is None:
-        kind = "HC0" if strategy.sandwich else "nonrobust"
+        kind = "HC0" if strategy.sandwich or survey else "nonrobust"
+        kind = kind if structure.groups is None else "cluster"
     kind = {k.lower(): k for k in KINDS}.get(str(kind).lower(), kind)
     check_choice("cov_type", kind, KINDS)
-    if kind == "nonrobust" and strategy.sandwich:
+    if kind == "nonrobust" and (strategy.sandwich or survey):
+        cause = "with sample_weights" if survey else "under inverse probability weighting"
         raise MamissError(
-            "cov_type='nonrobust' is invalid under inverse probability weighting. "
-            "Leave cov_type out for HC0, or choose another sandwich."
+            f"cov_type='nonrobust' is invalid {cause}. Leave cov_type out, or choose a sandwich."
         )
     if not isinstance(cov_kwds, Mapping | None):
         raise MamissError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
     keywords, valid = dict(cov_kwds or {}), _KEYWORDS.get(kind, ())
     unknown = [key for key in keywords if key not in valid]
-    if unknown or (valid and valid[0] not in keywords):
+    grouped = kind == "cluster" and structure.groups is not None and "groups" not in keywords
+    if unknown or (valid and valid[0] not in keywords and not grouped):
         takes = f"needs {valid[0]!r} and may have {listing(valid[1:])}" if valid else "takes none"
         raise MamissError(
             f"cov_kwds has [{listing(keywords)}], but cov_type={kind!r} {takes}. "
             "Correct cov_kwds or cov_type."
         )
+    if grouped:
+        assert dataset.groups is not None and structure.groups is not None
+        corrected = keywords.get("use_correction", True)
+        units = len(dataset.groups.levels) if survey and corrected else None
+        correction = {"use_correction": corrected and not survey}
+        return Covariance(kind, correction, structure.groups[:, None], True, units)
+    if survey and cov_type is None:  # as in svyglm, the rows left out were sampled too
+        return Covariance(kind, units=len(dataset.index))
     if kind == "cluster":
         reached = strategy.reached(dataset.design)
         groups = [
-            group_codes(labels, dataset, reached, "cov_kwds['groups']")
+            group_codes(labels, dataset.source, dataset.used, reached, "cov_kwds['groups']")
             for labels in _dimensions(keywords["groups"])
         ]
         correction = {"use_correction": keywords.get("use_correction", True)}

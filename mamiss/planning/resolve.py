@@ -11,13 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arrays import Mask
 from ..candidates import listed_rule, rule_of
-from ..candidates.aliasing import aliased_columns
+from ..candidates.aliasing import absorbed_columns, aliased_columns
 from ..candidates.space import Space, build_space, listed_terms
 from ..checks import listing
 from ..design.matrix import Design
 from ..design.model_data import Dataset
 from ..exceptions import MamissError
+from ..fitting.effects.fits import informative
+from ..fitting.effects.levels import nested
+from ..fitting.family import Family
 from ..formula.response import check_varies
 from ..missing.imputation.options import Impute
 from ..missing.imputation.strategy import Imputing, bind_imputation
@@ -29,6 +33,7 @@ from ..pipeline import Plan, draw_sample, form_candidates, prepare
 from ..weighting import Criterion, criterion_of
 from . import auto
 from .combinations import check_combination
+from .folds import fold_labels
 
 ROW_STRATEGIES = {"raise": NO_GAPS, "drop": DROP, "available": AVAILABLE, "zero": ZERO}
 
@@ -79,8 +84,8 @@ def make_setup(
         )
     attempt = partial(_resolve, dataset, choices, method, select, rng, progress)
     free = is_auto(method) and is_auto(choices.candidates) and not dataset.coding.formula.listed
-    # The imputer takes rows to be independent, and the user has said that they are not.
-    free &= str(cov_type).lower() not in ("cluster", "hac")
+    # Without groups the imputer takes rows to be independent, and the user says they are not.
+    free &= str(cov_type).lower() not in ("cluster", "hac") or dataset.groups is not None
     if (
         free
         and reason
@@ -110,7 +115,9 @@ def _resolve(
     if is_auto(choices.missing) and strategy.prediction == "none":
         strategy = replace(strategy, prediction="repeat")
     if criterion is None:
-        criterion, reasons["method"] = auto.choose_method(strategy, family)
+        criterion, reasons["method"] = auto.choose_method(
+            strategy, family, dataset.design.structure
+        )
     _check(strategy, criterion, dataset)
 
     formula = dataset.coding.formula
@@ -119,6 +126,10 @@ def _resolve(
     # Screening reads rows that the final fits may not use, so it keeps every level.
     if not screening:
         dataset = dataset.with_levels_of(strategy.reached(dataset.design))
+    if criterion.folds is not None:
+        dataset = dataset.with_folds(
+            fold_labels(criterion.folds, dataset, strategy.reached(dataset.design))
+        )
     space, notes = _space(dataset, choices.always, strategy, screening)
     if formula.listed:
         rule = listed_rule(listed_terms(formula), "your formulas")
@@ -149,10 +160,23 @@ def _check(strategy: Strategy, criterion: Criterion, dataset: Dataset) -> None:
     design = dataset.design
     if strategy.reach == "answered" and design.complete.all():
         strategy = NO_GAPS
-    check_combination(strategy, criterion, dataset.response.family)
+    check_combination(strategy, criterion, dataset.response.family, bool(dataset.effects))
+    _check_varies_within(dataset, strategy.reached(design) & design.answered)
     if strategy.reach == "complete" and design.complete.sum() > 1:
         label = dataset.response.factor.label
         check_varies(label, design.y[design.complete], "in the complete rows")
+
+
+def _check_varies_within(dataset: Dataset, rows: Mask) -> None:
+    design = dataset.design
+    if design.structure.effects is None or not rows.any() or np.ptp(design.offset[rows]) > 0:
+        return
+    for labels, codes in zip(dataset.effects, design.structure.effects.codes, strict=True):
+        if nested(codes[rows], design.y[rows]):
+            raise MamissError(
+                f"The response {dataset.response.factor.label!r} does not vary within any level of "
+                f"{labels.name!r}, so that effect leaves nothing to explain. Remove it after '|'."
+            )
 
 
 def _space(
@@ -160,21 +184,27 @@ def _space(
 ) -> tuple[Space, tuple[str, ...]]:
     coding, design = dataset.coding, dataset.design
     space = build_space(coding.formula, coding.term_of, coding.requires, always)
-    single = [space.names[t] for t in np.flatnonzero(space.widths == 0)]
+    single = [space.names[t] for t in np.flatnonzero(space.widths == 0) if t != space.intercept]
     aliased = np.zeros(0, dtype=int)
     reached = design.answered if screening else strategy.reached(design)
+    effects, family = design.structure.effects, dataset.response.family
+    if effects is not None and strategy.prediction != "fill":
+        reached = reached & informative(family, effects, np.where(reached, design.y, 0))
     # In a list of formulas, a column that repeats another candidate's is no fault.
-    if not coding.formula.listed and reached.sum() > space.widths.sum() * (not screening):
+    if reached.sum() > space.widths.sum() * (not screening) and (
+        effects or not coding.formula.listed
+    ):
         sample = replace(
-            Sample.plain(dataset.response.family, replace(design, offset=np.zeros(len(reached)))),
+            Sample.plain(Family.of("gaussian"), replace(design, offset=np.zeros(len(reached)))),
             rows=np.flatnonzero(reached),
             y=np.arange(len(reached), dtype=float),  # aliasing ignores the response
             own_rows=True,
         )
-        aliased = aliased_columns(sample, space)
+        aliased = (absorbed_columns if coding.formula.listed else aliased_columns)(sample, space)
     removed = [*single, *(design.names[j] for j in aliased)]
+    cause = "absorbed by the effects" if effects else "constant"
     note = (
-        f"Removed {listing(removed, 10)}: constant, or a combination of other columns, in "
+        f"Removed {listing(removed, 10)}: {cause}, or a combination of other columns, in "
         "all the rows available. Leave out of the formula whichever term is redundant."
     )
     return space.without_columns(aliased), (note,) if removed else ()

@@ -12,11 +12,11 @@ import pandas as pd
 from ..checks import check_count
 from ..exceptions import MamissError, warn
 from ..fitting.covariance import Covariance
-from ..inference import footnotes
 from ..inference.calibrated import inference_of
-from ..inference.diagnostics import diagnose
-from ..inference.fit_warnings import fit_warnings
 from ..inference.gaps import completed_frame, missing_patterns
+from ..inference.notes import footnotes
+from ..inference.notes.diagnostics import diagnose
+from ..inference.notes.fit_warnings import fit_warnings
 from ..inference.refit import refit_candidate
 from ..inference.replications import resample
 from ..inference.roster import Roster, term_weights
@@ -106,6 +106,10 @@ class ModelAverageResults(PlottedResults):
     def diagnostics(self) -> pd.Series:
         """What was chosen, how the weights are spread, and which rows were used."""
         return diagnose(self._setup, self._roster)
+
+    @property
+    def _sampling(self) -> dict[str, str]:
+        return summary.sampling_facts(self._setup, self.diagnostics)
 
     @cached_property
     def propensity(self) -> Propensity | None:
@@ -229,7 +233,7 @@ class ModelAverageResults(PlottedResults):
         ----------
         reps : int
         groups : array_like or str, optional
-            Resample whole groups instead of rows.
+            Resample whole groups instead of rows; by default, any ``groups`` of the model.
         rng : int or numpy.random.Generator, optional
             The same seed gives the same draws for every `n_jobs`.
         n_jobs : int, optional
@@ -246,10 +250,16 @@ class ModelAverageResults(PlottedResults):
         >>> res.bootstrap(20, rng=1).draws.shape
         (20, 4)
         """
-        if groups is None and self._inference.covariance.kind in ("cluster", "HAC"):
+        by_row = groups is None and self._setup.dataset.groups is None
+        if by_row and self._setup.dataset.effects:
+            warn(
+                "This bootstrap resamples single rows, which overstates the errors when absorbed "
+                "levels have few rows. Give the model groups=, to resample whole levels."
+            )
+        elif by_row and self._inference.covariance.kind in ("cluster", "HAC"):
             warn(
                 "The fit allows for dependence between rows, but this bootstrap resamples "
                 "single rows. Pass groups= to resample clusters or blocks of time."
             )
         outcome = resample(self._setup, self._inference, reps, groups, rng, n_jobs, progress)
-        return BootstrapResults(self, self._setup.plan, self._roster, outcome)
+        return BootstrapResults(self, self._setup.plan, self._roster, outcome, self._sampling)

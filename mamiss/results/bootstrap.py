@@ -47,9 +47,15 @@ class BootstrapResults:
     """
 
     def __init__(
-        self, fit: RegressionResults, plan: Plan, roster: Roster, outcome: Resamples
+        self,
+        fit: RegressionResults,
+        plan: Plan,
+        roster: Roster,
+        outcome: Resamples,
+        sampling: dict[str, str],
     ) -> None:
         self._plan, self._roster, self._outcome = plan, roster, outcome
+        self._sampling = sampling
         self.model, self.params, self.nobs = fit.model, fit.params.copy(), fit.nobs
         self.draws = pd.DataFrame(
             np.array([replicate.params for replicate in outcome.replicates.values()]),

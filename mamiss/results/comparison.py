@@ -70,8 +70,9 @@ def compare(
     for name in (name for name in names if name in estimated):
         cells = [_cells(frame, name, stars) for frame, _ in columns]
         rows += [[str(name), *(top for top, _ in cells)], ["", *(under for _, under in cells)]]
-    rows += [[fact, *(facts[i] for _, facts in columns)] for i, fact in enumerate(_FACTS)]
-    table = Block(rows, "l" + "r" * len(columns), ["", *map(str, results)], footer=len(_FACTS))
+    known = dict.fromkeys(fact for _, facts in columns for fact in facts)
+    rows += [[fact, *(facts.get(fact, "") for _, facts in columns)] for fact in known]
+    table = Block(rows, "l" + "r" * len(columns), ["", *map(str, results)], footer=len(known))
     notes = ["Standard errors in parentheses."]
     notes += ["Estimates are exponentiated: odds or rate ratios."] * eform
     notes += ["Stars mark p < 0.1 (*), p < 0.05 (**) and p < 0.01 (***)."] * stars
@@ -98,7 +99,7 @@ def _cells(frame: pd.DataFrame, name: Any, stars: bool) -> tuple[str, str]:
     return top, number(error) and f"({number(error)})"
 
 
-def _column(name: str, fit: Any, eform: bool) -> tuple[pd.DataFrame, list[str]]:
+def _column(name: str, fit: Any, eform: bool) -> tuple[pd.DataFrame, dict[str, str]]:
     levels = (0.1, 0.05, 0.01)
     if isinstance(fit, BootstrapResults):
         frame, plan, errors = fit.summary_frame(eform=eform), fit._plan, "bootstrap"
@@ -109,18 +110,19 @@ def _column(name: str, fit: Any, eform: bool) -> tuple[pd.DataFrame, list[str]]:
         )
     elif isinstance(fit, ModelAverageResults):
         frame, plan, inference = fit.summary_frame(eform=eform), fit._setup.plan, fit._inference
-        errors = inference.covariance.kind + ", calibrated" * (inference.se == "calibrated")
+        errors = inference.covariance.label + ", calibrated" * (inference.se == "calibrated")
         errors = errors if inference.has_errors else "none"
         frame["stars"] = sum(frame["p_value"] < alpha for alpha in levels)
     else:
         return _statsmodels_column(name, fit, eform, levels)
     method = f"{plan.criterion.label} {'selection' if plan.select else 'average'}"
-    return frame, [fit.model.endog_names, f"{fit.nobs:,}", method, plan.strategy.label, errors]
+    facts = [fit.model.endog_names, f"{fit.nobs:,}", method, plan.strategy.label, errors]
+    return frame, dict(zip(_FACTS, facts, strict=True)) | fit._sampling
 
 
 def _statsmodels_column(
     name: str, fit: Any, eform: bool, levels: Sequence[float]
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, dict[str, str]]:
     if not all(hasattr(fit, member) for member in ("params", "bse", "pvalues", "model")):
         raise MamissError(
             f"{name!r} is a {type(fit).__name__}, not the results of a fit. Call .fit() first."
@@ -148,4 +150,6 @@ def _statsmodels_column(
         errors,
     ]
     slopes = np.shape(model.exog)[1] if eform else len(frame)  # a dispersion comes after them
-    return pd.concat([on_scale(frame[:slopes].copy(), link, eform), frame[slopes:]]), facts
+    return pd.concat([on_scale(frame[:slopes].copy(), link, eform), frame[slopes:]]), dict(
+        zip(_FACTS, facts, strict=True)
+    )

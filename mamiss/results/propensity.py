@@ -20,7 +20,7 @@ class Propensity:
     ----------
     description : str
     params : Series or None
-        The coefficients of a linear or penalised model.
+        The coefficients of a linear or penalised model without absorbed effects.
     df : float
         The model's effective number of parameters.
     probabilities : Series
@@ -36,6 +36,7 @@ class Propensity:
         self._strategy = strategy
         kind = "additive" if options.smooth else options.penalty
         self.description = options.link if kind is None else f"{kind} {options.link}"
+        self.description += ", with effects" * strategy.absorbs
         if strategy.known is not None:
             self.description = "known"
         names = ["Intercept", *strategy.names]

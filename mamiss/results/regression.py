@@ -12,9 +12,9 @@ from ..arrays import Floats
 from ..candidates.context import MAX_CELLS
 from ..exceptions import MamissError
 from ..inference import hypotheses
-from ..inference.diagnostics import rows_used
+from ..inference.notes.diagnostics import rows_used
 from ..inference.pooling import Inference
-from ..inference.predictor import Predictor
+from ..inference.prediction.predictor import Predictor
 from ..planning.resolve import Setup
 from ..report.tables import on_scale
 from .maketables import prefer_plugin
@@ -167,7 +167,8 @@ class RegressionResults:
         is repeated without the terms that a row lacks. After ``"zero"`` gaps count
         as zero, and after imputation the prediction is averaged over the gaps'
         distribution, given the row's other covariates. Otherwise such rows get NaN, and
-        a warning counts them.
+        a warning counts them. So does a row with a level of an absorbed effect that the fit
+        has not estimated.
 
         Parameters
         ----------
@@ -260,6 +261,10 @@ class RegressionResults:
     @property
     def __maketables_depvar__(self) -> str:
         return self.model.endog_names
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(own.name for own in self._setup.dataset.effects) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..checks import check_count
+from ..checks import check_count, counted
 from ..inference.pooling import Inference
 from ..inference.roster import Roster
 from ..planning.resolve import Setup
 from ..report.formats import Block, fixed, number
-from ..report.labels import Leaders
+from ..report.labels import Leaders, shorten
 from ..report.tables import pairs
 from .propensity import Propensity
 
@@ -29,6 +29,20 @@ def leaders(roster: Roster, top: int) -> Leaders:
     )
 
 
+def sampling_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
+    """The effects, the groups and the sampling weights, for a summary or a comparison."""
+    facts = {
+        f"Absorbed {name}": counted(count, "level")
+        for name, count in diagnostics["effects"].items()
+    }
+    if (groups := setup.dataset.groups) is not None:
+        named = "" if groups.name == "groups" else f" ({shorten(groups.name, 14)})"
+        facts["Groups"] = f"{diagnostics['n_groups']:,}{named}"
+    if setup.dataset.options.sample_weights is not None:
+        facts["Survey's effective rows"] = f"{diagnostics['effective_sample_size']:,.0f}"
+    return facts
+
+
 def header(setup: Setup, inference: Inference, diagnostics: pd.Series) -> Block:
     plan, response = setup.plan, setup.dataset.response
     name = response.factor.label
@@ -44,9 +58,13 @@ def header(setup: Setup, inference: Inference, diagnostics: pd.Series) -> Block:
         ("Rows used", f"{diagnostics['rows_used']:,}"),
         ("Rows left out", f"{sum(diagnostics['rows_left_out'].values()):,}"),
         ("Complete rows", f"{setup.dataset.design.complete.sum():,}"),
-        ("Covariance", inference.covariance.kind),
+        ("Covariance", inference.covariance.label),
         ("Std. errors", errors if inference.has_errors else "none"),
     ]
+    extra = [
+        (shorten(name, 23), value) for name, value in sampling_facts(setup, diagnostics).items()
+    ]
+    left, right = [*left, *extra[::2]], [*right, *extra[1::2]]
     return pairs(left, right, f"Model {'Selection' if plan.select else 'Averaging'} Results")
 
 

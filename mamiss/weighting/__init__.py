@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Floats
 from ..checks import check_choice
 from .arm import ARM, arm
 from .contest import Contest, Weighting
+from .cv import CV, cv
 from .given import check_weights, given
 from .information import aic, aicc, bic
 from .jackknife import Jackknife, jackknife
@@ -26,6 +29,7 @@ class Criterion:
     label: str
     weigh: Callable[[Contest], Weighting]
     own_weights: Floats | None = None
+    folds: Any = None
 
 
 _PLAIN = {
@@ -38,6 +42,7 @@ _PLAIN = {
 _WITH_OPTIONS: dict[str, tuple[str, type, Callable[..., Weighting]]] = {
     "jackknife": ("jackknife", Jackknife, jackknife),
     "kl": ("KL", KL, kl),
+    "cv": ("CV", CV, cv),
     "arm": ("ARM", ARM, arm),
 }
 
@@ -53,8 +58,11 @@ def criterion_of(method: Any) -> Criterion:
     for name, (label, options, weigh) in _WITH_OPTIONS.items():
         if isinstance(method, options):
             defaults = vars(options())
-            changed = [f"{k}={v}" for k, v in vars(method).items() if v != defaults[k]]
+            shown = {k: v if np.isscalar(v) else "yours" for k, v in vars(method).items()}
+            changed = [f"{k}={v!s}" for k, v in shown.items() if v != defaults[k]]
             label += f" ({', '.join(changed)})" if changed else ""
-            return Criterion(name, label, partial(weigh, method))
+            return Criterion(
+                name, label, partial(weigh, method), folds=getattr(method, "folds", None)
+            )
     weights = check_weights(method)
     return Criterion("given", "your own", partial(given, weights), weights)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from ..arrays import Floats, chunks
+from ..arrays import Floats, chunks, compact
 from ..checks import check_count
 from ..exceptions import MamissError
 from ..fitting import fit
@@ -22,6 +22,7 @@ class ARM:
 
     Each split fits the candidates on a random half of the rows, and weights them
     by the likelihood of the other half. The weights are averaged over splits.
+    With ``groups``, the halves hold whole groups.
 
     Parameters
     ----------
@@ -50,11 +51,13 @@ class ARM:
 def arm(options: ARM, contest: Contest) -> Weighting:
     rows, rng = contest.judged, np.random.default_rng(contest.seed)
     n = len(rows.y)
+    units = np.arange(n) if contest.groups is None else compact(contest.groups[rows.rows])
     total = np.zeros(len(contest.fits.mask))
     for _ in range(options.splits):
-        order = rng.permutation(n)
-        half = fit(rows.pooled(order[: n // 2]), contest.fits.mask)
-        loglike = _held_out(half, rows.pooled(order[n // 2 :]))
+        order = rng.permutation(units.max() + 1)
+        first = np.isin(units, order[: len(order) // 2])
+        half = fit(rows.pooled(np.flatnonzero(first)), contest.fits.mask)
+        loglike = _held_out(half, rows.pooled(np.flatnonzero(~first)))
         usable = half.ok & contest.fits.ok & np.isfinite(loglike)
         if not usable.any():
             raise MamissError(
@@ -76,8 +79,8 @@ def _held_out(fits: Fits, rows: Problem) -> Floats:
         elif family.linear:
             with np.errstate(all="ignore"):  # a failed fit has no dispersion
                 squares = (rows.y - eta) ** 2 @ rows.prior / dispersion
-                loglike[part] = -(squares + len(rows.y) * np.log(dispersion)) / 2
+                loglike[part] = -(squares + rows.row_weights.sum() * np.log(dispersion)) / 2
         else:
             each = family.loglike(eta, rows.y, rows.var_weights, dispersion)
-            loglike[part] = each.sum(axis=1)
+            loglike[part] = each @ rows.row_weights
     return loglike

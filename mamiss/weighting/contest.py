@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..exceptions import MamissError
 from ..fitting import fit
 from ..fitting.algebra import triangle
 from ..fitting.fits import Fits, Status
+from ..fitting.predictors import residual_vectors
 from ..fitting.problem import Problem
 from .solver import Solution, minimize
 
@@ -26,14 +27,17 @@ class Contest:
     always : (p,) the columns of the terms that are not in doubt.
     places : (M,) each candidate's place in the list from which it came.
     seed : fixes any random splits.
+    groups, folds : labels for each row of the design, if there are any.
     """
 
     fits: Fits
     judged: Problem
-    sample_size: int
+    sample_size: float
     always: Mask
     places: Ints
     seed: tuple[int, ...]
+    groups: Ints | None
+    folds: Ints | None
 
     def barred(self, values: Floats) -> Floats:
         """`values`, with infinity for the candidates that failed."""
@@ -69,7 +73,8 @@ class Weighting:
     value : the criterion at the weights.
     gap : how far `value` can lie above its minimum.
     anchor : (p,) under the box, the coefficients that the candidates depart from.
-    skipped : rows left out of the criterion.
+    skipped : rows left out of the criterion for their leverage.
+    uninformative : those left out because their level has no positive count.
     """
 
     weights: Floats
@@ -78,6 +83,7 @@ class Weighting:
     gap: float = np.nan
     anchor: Floats | None = None
     skipped: int = 0
+    uninformative: int = 0
 
     @classmethod
     def unscored(cls, weights: Floats) -> Weighting:
@@ -89,7 +95,7 @@ class Weighting:
         best = np.nanargmin(self.scores) if scored else np.argmax(self.weights)
         weights = np.zeros(len(self.weights))
         weights[best] = 1.0
-        return Weighting(weights, self.scores, self.scores[best], skipped=self.skipped)
+        return replace(self, weights=weights, value=self.scores[best], gap=np.nan, anchor=None)
 
 
 def least_squares_weights(
@@ -109,8 +115,18 @@ def least_squares_weights(
     return solution, squares + penalty + constant
 
 
+def shortest_mix(vectors: Floats, penalty: Floats) -> Weighting:
+    """Minimise ``|w @ vectors|^2 + penalty'w``."""
+    squares = np.einsum("mi,mi->m", vectors, vectors)
+    solution = minimize(vectors, squares, penalty)
+    return Weighting(solution.weights, squares + penalty, solution.value, solution.gap)
+
+
 def penalized_squares(contest: Contest, penalty: Floats, scale: float = 1.0) -> Weighting:
     """Minimise ``scale * RSS(w) + penalty'w`` on the judged rows."""
+    if contest.judged.effects is not None:
+        vectors = residual_vectors(contest.fits, contest.judged) * np.sqrt(scale)
+        return shortest_mix(vectors, contest.barred(penalty))
     rows = contest.judged.weighted()
     rows *= np.sqrt(scale)
     solution, scores = least_squares_weights(rows, contest.fits.params, contest.barred(penalty))

@@ -20,7 +20,7 @@ def _smoothed(contest: Contest, penalty: Floats) -> Weighting:
     usable = np.isfinite(scores)
     if not usable.any():
         raise MamissError(
-            f"No candidate has a finite criterion on {contest.sample_size} rows. "
+            f"No candidate has a finite criterion on {contest.sample_size:,.0f} rows. "
             "Use smaller candidates, or another method."
         )
     weights = np.zeros(len(scores))
@@ -36,7 +36,7 @@ def aic(contest: Contest) -> Weighting:
 def aicc(contest: Contest) -> Weighting:
     k, n = _parameters(contest), contest.sample_size
     room = n - k - 1
-    return _smoothed(contest, np.where(room > 0, 2 * k * n / np.maximum(room, 1), np.inf))
+    return _smoothed(contest, np.where(room > 0, 2 * k * n / np.maximum(room, 1e-9), np.inf))
 
 
 def bic(contest: Contest) -> Weighting:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 
 from ..arrays import Floats, chunks
 from ..exceptions import MamissError
+from ..fitting.effects.fits import own_rows
+from ..fitting.predictors import predictors
 from .contest import Contest, Weighting, least_squares_weights, penalized_squares
+from .descent import Deviance, descend, room_for
 from .solver import duality_gap
 
 _TOLERANCE = 1e-12
@@ -64,7 +67,17 @@ def kl(options: KL, contest: Contest) -> Weighting:
         scale /= contest.union("kl").dispersion[0]
     if rows.family.linear:
         return penalized_squares(contest, charge * fits.rank, scale)
-    return _newton(contest, contest.barred(charge * fits.rank), scale)
+    solve = _newton if rows.effects is None else _with_effects
+    return solve(contest, contest.barred(charge * fits.rank), scale)
+
+
+def _with_effects(contest: Contest, penalty: Floats, scale: float) -> Weighting:
+    fits, rows = contest.fits, own_rows(contest.judged, np.ones(1, dtype=bool))
+    etas = room_for(len(penalty), len(rows.y))
+    for part in chunks(*etas.shape):
+        etas[part] = predictors(fits, np.arange(len(etas))[part], rows)
+    weighting = descend(etas, Deviance(rows.family, rows.y, scale * rows.prior), penalty)
+    return replace(weighting, uninformative=len(contest.judged.y) - len(rows.y))
 
 
 def _complete_rows(contest: Contest) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import CHUNK_CELLS, Floats, Ints, Mask, chunks
 from ..fitting.algebra import RowProducts
 from ..fitting.fits import Fits
-from ..fitting.linear import gram_inverses
+from ..fitting.linear import demeaned, gram_inverses
 from ..fitting.problem import Problem
 
 # Beyond this many errors (200 MB) they are recomputed in each round of the solver.
@@ -40,11 +40,20 @@ class LeaveOneOut:
         return self._weighted(slice(None))
 
     def _errors(
-        self, chosen: Ints, inverses: Floats, products: RowProducts, y: Floats, skipped: Mask
+        self,
+        chosen: Ints,
+        inverses: Floats,
+        products: RowProducts,
+        y: Floats,
+        skipped: Mask,
+        left: Floats | float = 1.0,
     ) -> Floats:
-        """Some candidates' errors on some rows. It marks new rows in `skipped`."""
+        """Some candidates' errors on some rows. It marks new rows in `skipped`.
+
+        `left` is one less the leverage of any absorbed effects.
+        """
         room = products.forms(inverses)
-        np.subtract(1.0, room, out=room)
+        np.subtract(left, room, out=room)
         room[~self.fits.ok[chosen]] = np.inf
         if room.min() < _LEVERAGE_ONE:
             skipped |= (room < _LEVERAGE_ONE).any(axis=0)
@@ -54,29 +63,47 @@ class LeaveOneOut:
         errors /= room
         return errors
 
-    def _blocks(self, index: Ints) -> Iterator[tuple[slice, Floats]]:
+    def _blocks(self, index: Ints) -> Iterator[tuple[Ints, Floats]]:
         n, p = self.rows.Z.shape
         cells = n + p * p + len(self.fits.problem.observed)
-        for part in chunks(len(index), cells, max(2**17, min(16 * cells, 2**21))):
-            inverses = gram_inverses(self.fits, index[part])
-            yield part, self._errors(index[part], inverses, *self._all_rows, self.skipped)
+        for places, fits in demeaned(self.fits, index):
+            if not fits.ok[index[places]].any():
+                continue
+            products, y, left = self._seen_by(fits.problem)
+            for part in chunks(len(places), cells, max(2**17, min(16 * cells, 2**21))):
+                chosen = index[places[part]]
+                inverses = gram_inverses(fits, chosen)
+                yield places[part], self._errors(chosen, inverses, products, y, self.skipped, left)
+
+    def _seen_by(self, problem: Problem) -> tuple[RowProducts, Floats, Floats | float]:
+        rows, absorbed = self.rows, problem.absorbed
+        if absorbed is None or rows.effects is None:
+            return *self._all_rows, 1.0
+        block = absorbed.apply(rows).weighted()
+        left = 1 - absorbed.absorber.leverages(rows.effects, rows.prior)
+        return RowProducts(block[:, :-1]), block[:, -1], left
+
+    def _each(self, reduce: Callable[[Floats], Floats]) -> Floats:
+        found = np.zeros(len(self.fits.mask))
+        for places, block in self._blocks(np.arange(len(found))):
+            found[places] = reduce(block)
+        return found
 
     def __getitem__(self, index: Ints) -> Floats:
-        errors = np.empty((len(index), len(self.skipped)))
+        errors = np.zeros((len(index), len(self.skipped)))
         for part, block in self._blocks(index):
             errors[part] = block
         errors[:, self.skipped] = 0.0
         return errors
 
     def __matmul__(self, other: Floats) -> Floats:
-        everyone = np.arange(len(self.fits.mask))
-        return np.concatenate([block @ other for _, block in self._blocks(everyone)])
+        return self._each(lambda block: block @ other)
 
     def _squares(self) -> Floats:
-        everyone, before = np.arange(len(self.fits.mask)), self.skipped.sum()
-        parts = [np.einsum("mi,mi->m", e, e) for _, e in self._blocks(everyone)]
+        before = self.skipped.sum()
+        squares = self._each(lambda block: np.einsum("mi,mi->m", block, block))
         # A row found late must also leave the sums of the candidates before it.
-        return np.concatenate(parts) if self.skipped.sum() == before else self._squares()
+        return squares if self.skipped.sum() == before else self._squares()
 
     def _reduced(self) -> Floats:
         """(M, M) vectors with the same inner products, from one pass over the rows."""
@@ -95,7 +122,7 @@ class LeaveOneOut:
         Unless its columns must be the rows, a few candidates on long data are reduced.
         """
         count, p = self.fits.mask.shape
-        few = count <= _FEW and count * p * p <= CHUNK_CELLS
+        few = count <= _FEW and count * p * p <= CHUNK_CELLS and self.rows.effects is None
         if not by_row and few and len(self.skipped) > _LONG * count:
             stored = self._reduced()
         elif count * len(self.skipped) <= STORED_CELLS:

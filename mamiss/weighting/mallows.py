@@ -15,7 +15,7 @@ def mallows(contest: Contest) -> Weighting:
 
 
 def hrcp(contest: Contest) -> Weighting:
-    fits, rows = contest.fits, contest.judged
+    fits, rows = contest.fits, contest.judged.within()
     union = contest.union("hrcp")
     n, p = rows.Z.shape
     errors = (rows.y - rows.Z @ union.params[0]) * np.sqrt(n / (n - union.rank[0]))
@@ -26,4 +26,7 @@ def hrcp(contest: Contest) -> Weighting:
     for part in chunks(len(usable), p * p):
         inverses = gram_inverses(fits, usable[part])
         penalty[usable[part]] = 2 * np.einsum("mij,ij->m", inverses, meat)
+    if rows.absorbed is not None:
+        effects = rows.absorbed.absorber
+        penalty += 2 * effects.leverages(effects.levels, rows.prior) @ (rows.prior * errors**2)
     return penalized_squares(contest, penalty)

@@ -16,7 +16,7 @@ import quadprog
 from ..arrays import Floats, Ints
 
 TOLERANCE = 1e-13
-_ENTERING = 16
+ENTERING = 16
 _MAX_ROUNDS = 1000
 _PATIENCE = 6
 # quadprog needs a positive definite form. A small pull towards the current point
@@ -96,13 +96,13 @@ def minimize(
         if gap <= TOLERANCE * abs(value) or stalled > _PATIENCE or round_ + 1 == _MAX_ROUNDS:
             break
         entering = np.flatnonzero((gradient < -TOLERANCE * value / 4) & (weights == 0))
-        if len(entering) > _ENTERING:
+        if len(entering) > ENTERING:
             distances = squares[entering] - 2 * products[entering] + point @ point
             entering = entering[_most_promising(gradient[entering], distances)]
         working = np.concatenate([active, entering])
         edges = np.vstack([held, vectors[entering]])
         edges -= pivot
-        weights[working] = _solve_small(
+        weights[working] = solve_small(
             2 * edges @ edges.T / value, gradient[working] / value, weights[working], box
         )
     return Solution(weights, value, gap)
@@ -111,10 +111,10 @@ def minimize(
 def _most_promising(slopes: Floats, distances: Floats) -> Ints:
     """The downhill directions in which a line search would gain most."""
     gain = slopes**2 / np.maximum(distances, -slopes / 2)
-    return np.argpartition(-gain, _ENTERING)[:_ENTERING]
+    return np.argpartition(-gain, ENTERING)[:ENTERING]
 
 
-def _solve_small(hessian: Floats, gradient: Floats, weights: Floats, box: bool) -> Floats:
+def solve_small(hessian: Floats, gradient: Floats, weights: Floats, box: bool) -> Floats:
     """Take one proximal step with quadprog, in variables of equal curvature."""
     count = len(weights)
     curvature = np.diag(hessian)

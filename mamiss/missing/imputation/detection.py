@@ -139,6 +139,8 @@ def _steps(x: Floats, y: Floats, domain: Domain) -> Callable[..., Floats] | None
             return None
     elif not len(x) or np.count_nonzero(np.diff(heights)) != len(counts) - 1 or counts.min() < 5:
         return None
+    elif len(levels) < max(2 * len(counts), len(counts) + 10):
+        return None  # two traits of a group pair off in its repeated rows, without being bands
     cuts = np.flatnonzero(np.diff(heights))
     edges = np.array([_roundest(levels[i], levels[i + 1]) for i in cuts])
     return partial(_step, edges, heights[np.r_[0, cuts + 1]])

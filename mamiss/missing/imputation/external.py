@@ -12,6 +12,7 @@ import pandas as pd
 
 from ...arrays import Floats
 from ...checks import listing
+from ...design.structure import Structure
 from ...exceptions import MamissError
 from ...intake.containers import as_frame, has_labels
 from ...intake.variables import Table, read_like
@@ -19,10 +20,15 @@ from .classic.layout import Slot, class_shares, expand_one
 
 
 def impute_with_function(
-    function: Callable[..., Any], table: Table, rng: np.random.Generator
+    function: Callable[..., Any], table: Table, structure: Structure, rng: np.random.Generator
 ) -> Floats:
     """The table's values as the function completes them."""
     frame = table.to_frame().reset_index(drop=True)
+    effects = () if structure.effects is None else structure.effects.codes
+    more = {"groups": structure.groups, "sample_weights": structure.sample_weights}
+    for name, values in (more | {f"effect{i}": own for i, own in enumerate(effects, 1)}).items():
+        if values is not None:
+            frame[f"_{name}"] = values
     try:
         wants_rng = "rng" in inspect.signature(function).parameters
     except (TypeError, ValueError):

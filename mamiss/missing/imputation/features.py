@@ -25,6 +25,7 @@ class Block:
     build : from values (g or 1, K or 1), the columns on a last axis; NaN where undefined.
     term : the term of the model, if it is one.
     basic : it is a variable as it stands, and not a curve or a product.
+    needed : the response's model has it, though it is no term.
     """
 
     sources: frozenset[int]
@@ -32,6 +33,7 @@ class Block:
     columns: Ints
     term: int | None
     basic: bool
+    needed: bool = False
 
 
 class Features:
@@ -67,11 +69,27 @@ class Features:
         width: int,
         term: int | None,
         basic: bool,
+        needed: bool = False,
     ) -> None:
         if width:
             columns = np.arange(self.width, self.width + width)
-            self.blocks.append(Block(frozenset(sources), build, columns, term, basic))
+            self.blocks.append(Block(frozenset(sources), build, columns, term, basic, needed))
             self.width += width
+
+    def add_moderator(self, j: int, column: Floats, incomplete: set[int]) -> None:
+        """A variable beyond the model's, with its bends, on which every slope may depend.
+
+        With few rows, only the slopes of `incomplete` variables may.
+        """
+        terms = [block for block in self.blocks if block.term is not None and block.sources]
+        if len(column) < 20 * self.width:
+            terms = [block for block in terms if block.sources & incomplete]
+        self._add({j}, partial(_plain, j), 1, None, True, True)
+        for build in _curves(j, column):
+            self._add({j}, build, 1, None, False, True)
+        for block in terms:
+            build = partial(_moderated, block.build, j)
+            self._add({j, *block.sources}, build, len(block.columns), None, False, True)
 
     def reading(self, changed: Collection[int]) -> Iterator[Block]:
         return (block for block in self.blocks if not block.sources.isdisjoint(changed))
@@ -146,6 +164,10 @@ def is_bare(variables: Variables, atom: Atom) -> bool:
 
 def _plain(j: int, get: Getter) -> Floats:
     return get(j)[..., None]
+
+
+def _moderated(build: Callable[[Getter], Floats], j: int, get: Getter) -> Floats:
+    return build(get) * get(j)[..., None]
 
 
 def _dummies(j: int, levels: Floats, get: Getter) -> Floats:

@@ -33,7 +33,10 @@ class Impute:
 
         A callable receives a DataFrame of the model's variables and returns it
         completed; if it has a parameter named ``rng``, that receives a
-        `numpy.random.Generator`. An object with ``fit_transform`` is cloned, given
+        `numpy.random.Generator`. Any groups, sampling weights and absorbed effects are in
+        the columns ``_groups``, ``_sample_weights``, ``_effect1`` and so on.
+
+        An object with ``fit_transform`` is cloned, given
         a new ``random_state``, and run on numeric columns.
     m : int, optional
         The number of imputations: 20 by default, and 1 for ``"knn"``. With

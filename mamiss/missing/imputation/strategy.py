@@ -9,16 +9,17 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...checks import listing
-from ...design.matrix import Design
+from ...design.matrix import Design, varying
 from ...design.model_data import Dataset, build_design
 from ...exceptions import MamissError
 from ...fitting.family import Family
 from ...intake.variables import Table
 from ...parallel import counting
 from ..sample import Sample, Strategy
-from .classic.layout import Slot, learn_slots
+from .classic.layout import learn_slots, with_given
 from .classic.run import Classic
 from .compatible.chain import Chain, run_chain
+from .compatible.multilevel import Multilevel
 from .compatible.sampler import Sampler
 from .external import impute_with_estimator, impute_with_function
 from .options import Impute
@@ -39,8 +40,10 @@ class Completing(Strategy):
     def _sample(self, family: Family, design: Design, table: Table) -> Sample:
         given = design.given_offset, design.given_weights
         response = self.variables.response.build(table)
-        design = build_design(self.variables.coding, table, response, *given, strict=True)
-        return replace(Sample.plain(family, design), completed=table)
+        built = build_design(self.variables.coding, table, response, *given, strict=True)
+        return replace(
+            Sample.plain(family, replace(built, structure=design.structure)), completed=table
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,9 +80,9 @@ class Imputing(Completing):
         _refuse_empty(table)
         # A resample is spaced as the original data proved to need.
         spacing = None if self.chain is None else self.chain.spacing
-        given = design.given_offset, design.given_weights
+        kind = Multilevel if design.structure.labels else Sampler
         with counting("Imputing", progress) as advance, np.errstate(all="ignore"):
-            sampler = Sampler(self.variables, table.values, *given, np.random.default_rng(seed))
+            sampler = kind(self.variables, table.values, design, np.random.default_rng(seed))
             return replace(
                 self, chain=run_chain(sampler, table.missing, self.count, spacing, advance)
             )
@@ -109,23 +112,18 @@ class Imputing(Completing):
     def _impute(
         self, design: Design, number: int, rng: np.random.Generator
     ) -> tuple[Floats, tuple[str, ...]]:
-        method, values, offset = (
-            self.variables.options.method,
-            self.table.values,
-            design.given_offset,
-        )
+        method, values = self.variables.options.method, self.table.values
         if self.chain is not None:
             values = values.copy(order="F")
             values[self.table.missing] = self.chain.draws[number]
             return values, ()
+        # They predict the response, so they belong in the imputer's model.
+        given = varying(design.given_offset, design.structure.sample_weights)
         if self.classic is not None:
-            weights = design.var_weights
-            return self.classic.impute(values, offset, weights, self.count > 1, rng)
-        if not hasattr(method, "fit_transform"):
-            return impute_with_function(method, self.table, rng), ()
-        slots = learn_slots(self.variables)
-        if np.ptp(offset) > 0:  # it predicts the response, so it belongs in the model
-            values, slots = np.column_stack([values, offset]), [*slots, Slot("offset", "real")]
+            return self.classic.impute(values, given, design.var_weights, self.count > 1, rng)
+        if _is_function(method):
+            return impute_with_function(method, self.table, design.structure, rng), ()
+        values, slots = with_given(values, learn_slots(self.variables), given)
         return impute_with_estimator(method, values, slots, rng)[:, : len(self.variables.names)], ()
 
     def _shifted(self, family: Family, design: Design, values: Floats) -> Sample:
@@ -155,6 +153,10 @@ class Imputing(Completing):
                 f"After shift={options.shift}, the formula rejects some imputed values. Use a "
                 f"smaller shift, or keep them in range with bounds=. ({error})"
             ) from error
+
+
+def _is_function(method: Any) -> bool:
+    return callable(method) and not hasattr(method, "fit_transform")
 
 
 def _refuse_empty(table: Table) -> None:
@@ -189,6 +191,12 @@ def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
     if not table.missing.any():
         return Imputing(**common, label="none")
     method = options.method if isinstance(options.method, str) else "yours"
+    if dataset.design.structure.labels and method != "smc" and not _is_function(options.method):
+        name = "Your imputer" if method == "yours" else f"Impute({method!r})"
+        raise MamissError(
+            f"{name} treats rows as independent, which biases a fit with groups or absorbed "
+            "effects. Use Impute('smc'), a function of your own, or completed frames."
+        )
     width = sum(slot.width for slot in learn_slots(variables))
     if method not in ("knn", "yours") and width >= len(table.values):
         raise too_wide(width, len(table.values))

@@ -100,3 +100,10 @@ def class_shares(dummies: Floats) -> Floats:
     """Probabilities of all classes, from predictions of their dummies."""
     shares = np.clip(np.column_stack([1 - dummies.sum(axis=1), dummies]), 0, None)
     return shares / shares.sum(axis=1, keepdims=True)
+
+
+def with_given(
+    values: Floats, slots: Sequence[Slot], given: Sequence[Floats]
+) -> tuple[Floats, list[Slot]]:
+    """With further predictors that have no gaps: an offset, or the log of sampling weights."""
+    return np.column_stack([values, *given]), [*slots, *[Slot("offset", "real")] * len(given)]

@@ -15,7 +15,7 @@ from ..domains import learn_domain
 from ..solving import solve
 from ..variables import Variables
 from .em import impute_em
-from .layout import Slot, learn_slots, slot_of
+from .layout import Slot, learn_slots, slot_of, with_given
 from .neighbors import impute_neighbors
 from .recursive import impute_recursive
 
@@ -42,7 +42,12 @@ class Classic:
         return cls(variables, slots, list(_stand_ins(variables, slots)))
 
     def impute(
-        self, values: Floats, offset: Floats, weights: Floats, draws: bool, rng: np.random.Generator
+        self,
+        values: Floats,
+        given: Sequence[Floats],
+        weights: Floats,
+        draws: bool,
+        rng: np.random.Generator,
     ) -> tuple[Floats, tuple[str, ...]]:
         slots, variables = list(self.slots), self.variables
         columns = [slot.encode(own) for slot, own in zip(slots, values.T, strict=True)]
@@ -52,10 +57,8 @@ class Classic:
             )[:, 0]
             slots[own[0]] = slot_of(factor.label, learn_domain(columns[own[0]]))
             columns[own[0]] = slots[own[0]].encode(columns[own[0]])
-        if np.ptp(offset) > 0:  # it predicts the response, so it belongs in the model
-            columns.append(offset)
-            slots.append(Slot("offset", "real"))
-        filled, notes = self._by_weight(np.column_stack(columns), slots, weights, draws, rng)
+        encoded, slots = with_given(np.column_stack(columns), slots, given)
+        filled, notes = self._by_weight(encoded, slots, weights, draws, rng)
         decoded = np.column_stack(
             [slot.decode(own) for slot, own in zip(slots, filled.T, strict=True)]
         )

@@ -10,7 +10,6 @@ import numpy as np
 from ....arrays import Floats, Mask
 from .sampler import Sampler
 
-_BURN_IN = 10
 # The sweeps between data sets. A chain that has not settled goes on to the next.
 SPACINGS = (3, 9, 27)
 SETTLED = 0.6
@@ -51,7 +50,7 @@ def run_chain(
 
     if spacing is not None or not sampler.has_chain:
         spacing = spacing if spacing and sampler.has_chain else 1
-        burn_in = _BURN_IN * spacing // SPACINGS[0]
+        burn_in = sampler.burn_in * spacing // SPACINGS[0]
         planned, draws = burn_in + count * spacing, []
         sweep(burn_in, planned)
         for _ in range(count):
@@ -61,7 +60,7 @@ def run_chain(
 
     length = max(count, _LEAST_MONITORED)
     kept = set(np.linspace(length - 1, 0, count).round().astype(int).tolist())
-    sweep(_BURN_IN, _BURN_IN + length * SPACINGS[0])
+    sweep(sampler.burn_in, sampler.burn_in + length * SPACINGS[0])
     for step in SPACINGS:
         planned, draws, trace, cells = done + length * step, [], [], []
         for place in range(length):
@@ -74,10 +73,10 @@ def run_chain(
                 draws.append(sampler.completed()[missing])
         stuck = [stickiness(np.array([own[j] for own in cells])) for j in cells[0]]
         each, owners = np.r_[autocorrelations(np.array(trace)), stuck], [*owners, *cells[0]]
-        if each.max() <= SETTLED:
+        if each.max(initial=0) <= SETTLED:
             break
     slowest = dict.fromkeys(owners[i] for i in np.argsort(-each) if each[i] > SETTLED)
-    return Chain(np.array(draws), step, done, float(each.max()), tuple(slowest))
+    return Chain(np.array(draws), step, done, float(each.max(initial=0)), tuple(slowest))
 
 
 def autocorrelations(trace: Floats) -> Floats:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ....arrays import Floats, Ints, Mask
@@ -99,6 +101,16 @@ class Continuous:
 
     def _forward(self, x: Floats) -> Floats:
         return self._family.forward(x, np.array([self._power]))[0][0]
+
+    def along(self, column: Floats, Z: Floats, j: int) -> Callable[[Floats], Floats]:
+        """Each row's log density, after column j of Z moves by so much (n,)."""
+        residuals, slope = (
+            (self._forward(column) - Z @ self._params) / self._sd,
+            self._params[j] / self._sd,
+        )
+        if (mixture := self._mixture) is None:
+            return lambda shift: -0.5 * (residuals - slope * shift) ** 2
+        return lambda shift: mixture.log_density(residuals - slope * shift)
 
     def propose(
         self, current: Floats, Z: Floats, rng: np.random.Generator

@@ -5,6 +5,7 @@ P(value k | z) is proportional to exp(a_k + s_k' B z), where s_k are the value's
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -78,6 +79,19 @@ class Discrete:
                 if information is not None:
                     information += _information(self._scores, shares, means, Z[part])
         return value, gradient, information
+
+    def along(self, column: Floats, Z: Floats, j: int) -> Callable[[Floats], Floats]:
+        """Each row's log probability, after column j of Z moves by so much (n,)."""
+        (K, d), own = self._scores.shape, (self._bin(column), np.arange(len(Z)))
+        logits = self._logits(self._params, Z[:, 1:])
+        slopes = self._scores @ self._params[K:].reshape(d, Z.shape[1] - 1)[:, j - 1, None]
+
+        def density(shift: Floats) -> Floats:
+            moved = logits + slopes * shift
+            moved -= moved.max(axis=0)
+            return moved[own] - np.log(np.exp(moved).sum(axis=0))
+
+        return density
 
     def propose(
         self, current: Floats, Z: Floats, rng: np.random.Generator

@@ -15,7 +15,7 @@ from .mixture import Mixture, departures
 from .posterior import Posterior, noise, ridge_for, root_of, solved
 
 _HEAVY = 4.0  # standard errors of the kurtosis
-_TAIL_DF = 3.0
+TAIL_DF = 3.0
 
 
 class Outcome:
@@ -88,7 +88,7 @@ class Outcome:
         # In the sweeps between, the starting values would pass for outliers.
         elif self._updates in (0, 7, 8) and departures(residuals)[1] > _HEAVY:
             # A component that sat on tied responses would claim a close fit that is not there.
-            self._errors = Mixture.fitted(residuals, _TAIL_DF, single=self._tied)
+            self._errors = Mixture.fitted(residuals, TAIL_DF, single=self._tied)
 
     def _update_spread(
         self, mean: Floats, y: Floats, weights: Floats, drawn: float, fair: float

@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy.special import xlog1py, xlogy
 
 from ....arrays import Floats, Ints, Mask, chunks
 from ....checks import listing
+from ....design.matrix import Design, varying
 from ....exceptions import MamissError
 from ....fitting.family import ways_to_succeed
 from ..domains import heap
 from ..draws import choose
 from ..features import Block, Features, columns_of, informative, scaling
 from ..relations import Followers, Getter, deduce
+from ..survey import design_variable
 from ..variables import Variables
 from .continuous import Continuous
 from .discrete import Discrete
 from .outcome import Outcome
 from .response import Responder
 
-_TRIAL_CELLS = 2**20
+TRIAL_CELLS = 2**20
 
 
 class Sampler:
@@ -31,16 +34,13 @@ class Sampler:
     completed data set is wanted, which is the same and mixes faster.
     """
 
+    burn_in = 10
+
     def __init__(
-        self,
-        variables: Variables,
-        values: Floats,
-        offset: Floats,
-        weights: Floats,
-        rng: np.random.Generator,
+        self, variables: Variables, values: Floats, design: Design, rng: np.random.Generator
     ) -> None:
         self._variables, self._rng = variables, rng
-        self._given_offset, self._given_weights = offset, weights
+        self._given_offset, self._given_weights = design.given_offset, design.given_weights
         self.values = deduce(values, variables.relations, variables.domains, rng)
         self._missing = np.isnan(self.values)
         self._followers = Followers(
@@ -49,6 +49,12 @@ class Sampler:
         self._of_response = {j for k in variables.response_only for j in self._followers.touched(k)}
         self._described = [j for j in range(values.shape[1]) if j not in self._of_response]
         self._features = Features(variables, self._described)
+        if (logs := design_variable(design)) is not None:
+            self.values = np.asfortranarray(np.column_stack([self.values, logs]))
+            self._missing = np.isnan(self.values)
+            self._features.add_moderator(
+                values.shape[1], logs, set(np.flatnonzero(self._missing.any(axis=0)))
+            )
         self._gaps = {j: np.flatnonzero(self._followers.free[:, j]) for j in self._described}
         self._gaps = {j: rows for j, rows in self._gaps.items() if len(rows)}
         self._start()
@@ -74,7 +80,7 @@ class Sampler:
             changed = {
                 j: np.where(
                     self._followers.free[rows, j],
-                    self._rng.choice(own, len(rows)),
+                    self._donated(j, own, rows),
                     self.values[rows, j],
                 )[:, None]
                 for j, own in donors.items()
@@ -89,39 +95,66 @@ class Sampler:
             )
             undefined, rows = undefined[undefined | ~possible], rows[undefined | ~possible]
         if undefined.any():
-            names = np.array(self._variables.names)[self._missing[rows[undefined]].any(axis=0)]
+            names = np.array(self._variables.names)[
+                np.flatnonzero(self._missing[rows[undefined]].any(axis=0))
+            ]
             raise MamissError(
                 f"In {undefined.sum():,} rows, the formula rejects the observed values of "
                 f"{listing(names)} as imputations. Add the term to the data as a column, so that "
                 "it is imputed itself."
             )
 
+    def _donated(self, j: int, donors: Floats, rows: Ints) -> Floats:
+        return self._rng.choice(donors, len(rows))
+
     def _set_up_matrix(self) -> None:
         get = self._getter(slice(None), {})
-        # An exposure or a weight may well say something of the covariates.
-        given = [v for v in (self._given_offset, np.log(self._given_weights)) if np.ptp(v) > 0]
+        given = varying(self._given_offset, self._given_weights)
         matrix = np.asfortranarray(np.column_stack([self._features.matrix(self.values), *given]))
         self._centre, self._scale = scaling(matrix)
         self._Z = (matrix - self._centre) / self._scale
-        self._gram, self._range = self._Z.T @ self._Z, np.array([self._Z.min(0), self._Z.max(0)])
+        self._given = np.arange(self._features.width, len(self._centre))
+        self._range = np.array([self._Z.min(0), self._Z.max(0)])
         self._offset = self._given_offset + self._features.offset(get)[:, 0]
         y, trials, _ = self._variables.responses(get)
         self._y, self._trials = y[:, 0], None if trials is None else trials[:, 0]
         self._answered = ~np.isnan(self._y)
         self._responder = Responder(self._variables, self.values, self._y, self._trials)
+        if more := self._further_columns(self._Z):
+            self._Z = np.asfortranarray(np.column_stack([self._Z, *more]))
+            self._range = np.hstack([self._range, np.outer([-np.inf, np.inf], np.ones(len(more)))])
+        self._gram = self._Z.T @ self._Z
+
+    def _further_columns(self, Z: Floats) -> list[Floats]:
+        """Columns that belong to groups of rows; independent rows have none."""
+        return []
+
+    def _group_columns(self, j: int | None, columns: Ints) -> Ints:
+        """With those further columns that a variable's model has; None is the response."""
+        return columns
+
+    def _predictors(self, j: int) -> Ints:
+        return self._features.predictors(
+            self._followers.touched(j), (~self._missing[:, j]).sum() / 10
+        )
+
+    def _model_columns(self, j: int, columns: Ints) -> Ints:
+        return informative(self._gram, self._group_columns(j, columns))
+
+    def _model_rows(self, j: int, columns: Ints) -> tuple[Ints | slice, Floats]:
+        """The rows that a variable's model reads, and their predictors."""
+        return slice(None), self._Z[:, columns]
 
     def _set_up_models(self) -> None:
-        features, variables, n = self._features, self._variables, len(self._y)
-        answered, given = self._answered, np.arange(features.width, len(self._gram))
+        variables, n, answered, given = self._variables, len(self._y), self._answered, self._given
         if not answered.any():
             raise MamissError("No row has a response to impute from. Check the response.")
         self._complete = answered & ~self._missing[:, self._described].any(axis=1)
-        predictors = {
-            j: features.predictors(self._followers.touched(j), (~self._missing[:, j]).sum() / 10)
-            for j in self._gaps
-        }
+        predictors = {j: self._predictors(j) for j in self._gaps}
         self._in_model = list(self._outcome_blocks({c for own in predictors.values() for c in own}))
-        columns = np.r_[columns_of(self._in_model), given if predictors else given[:0]]
+        columns = self._group_columns(
+            None, np.r_[columns_of(self._in_model), given if predictors else given[:0]]
+        )
         self._columns = informative(self._Z[answered].T @ self._Z[answered], columns)
         width, family = len(self._columns), variables.response.family
         # With few complete rows the likelihood is flat or unbounded, and needs a real prior.
@@ -130,8 +163,11 @@ class Sampler:
         self._outcome = Outcome(family, self._y[answered], self._offset[answered], width, ridge)
         self._models: dict[int, tuple[Ints, Continuous | Discrete]] = {}
         for j, own in predictors.items():
-            columns = informative(self._gram, np.r_[own, given])
-            self._models[j] = columns, self._covariate_model(j, self._Z[:, columns], ridge)
+            columns = self._model_columns(j, np.r_[own, given])
+            self._models[j] = (
+                columns,
+                self._covariate_model(j, *self._model_rows(j, columns), ridge),
+            )
         self._params, self._sweeps = np.zeros(len(self._gram)), 0
 
     def _outcome_blocks(self, predictors: set[int]) -> Iterator[Block]:
@@ -143,11 +179,22 @@ class Sampler:
         for block in self._features.blocks:
             auxiliary = block.sources <= set(self._variables.auxiliary)
             steady = not (block.basic and self._missing[:, list(block.sources)].any())
-            if block.term is not None or auxiliary or (steady and block.columns[0] in predictors):
+            if (
+                block.term is not None
+                or auxiliary
+                or block.needed
+                or (steady and block.columns[0] in predictors)
+            ):
                 yield block
 
-    def _covariate_model(self, j: int, Z: Floats, ridge: float) -> Continuous | Discrete:
-        seen, column, domain = ~self._missing[:, j], self.values[:, j], self._variables.domains[j]
+    def _covariate_model(
+        self, j: int, rows: Ints | slice, Z: Floats, ridge: float
+    ) -> Continuous | Discrete:
+        seen, column, domain = (
+            ~self._missing[rows, j],
+            self.values[rows, j],
+            self._variables.domains[j],
+        )
         tied = domain.support is not None or len(np.unique(column[seen])) < 3
         if tied or heap(column[seen]) is not None:
             return Discrete(column, seen, Z, domain)
@@ -173,28 +220,49 @@ class Sampler:
         self._params[self._columns] = self._outcome.params
         self._sweeps += 1
         for j, (columns, model) in self._models.items():
-            Z = self._Z[:, columns]
-            model.update(self.values[:, j], Z, self._gram[np.ix_(columns, columns)], self._rng)
-            widest = max(len(block.columns) for block in self._features.reading({j}))
-            for part in chunks(len(self._gaps[j]), 64 * widest, _TRIAL_CELLS):
-                rows = self._gaps[j][part]
-                # Unchecked, two gaps in one row can push each other ever further out.
-                self._draw(j, rows, model, np.clip(Z[rows], *self._range[:, columns]))
+            self._redraw(j, columns, model)
 
-    def _draw(self, j: int, rows: Ints, model: Continuous | Discrete, Z: Floats) -> None:
-        current, rng = self.values[rows, j], self._rng
+    def _redraw(self, j: int, columns: Ints, model: Continuous | Discrete) -> None:
+        """Draw a variable's model, and then its gaps."""
+        Z = self._Z[:, columns]
+        model.update(self.values[:, j], Z, self._gram[np.ix_(columns, columns)], self._rng)
+        widest = max(len(block.columns) for block in self._features.reading({j}))
+        for part in chunks(len(self._gaps[j]), 64 * widest, TRIAL_CELLS):
+            rows = self._gaps[j][part]
+            # Unchecked, two gaps in one row can push each other ever further out.
+            own = np.clip(Z[rows], *self._range[:, columns])
+            self._accept(
+                j,
+                rows,
+                self._drawn(self.values[rows, j], model, own, partial(self._weigh, j, rows)),
+            )
+
+    def _drawn(
+        self,
+        current: Floats,
+        model: Continuous | Discrete,
+        Z: Floats,
+        weigh: Callable[[Floats, Floats], Floats],
+    ) -> Floats:
+        rng = self._rng
         trial, log_weights = model.propose(current, Z, rng)
-        log_weights = self._weigh(j, rows, trial, log_weights)
+        log_weights = weigh(trial, log_weights)
         chosen, possible = choose(log_weights, rng)
         drawn = np.where(possible, _picked(trial, chosen), current)
         finer = model.refine(log_weights, chosen, rng) if isinstance(model, Continuous) else None
         if finer is not None:
-            chosen, possible = choose(self._weigh(j, rows, *finer), rng)
+            chosen, possible = choose(weigh(*finer), rng)
             drawn = np.where(possible, _picked(finer[0], chosen), drawn)
-        self._accept(j, rows, drawn)
+        return drawn
 
     def _weigh(self, j: int, rows: Ints, trial: Floats, log_prior: Floats) -> Floats:
         """(g, K) the log posterior of trial values; minus infinity if they are impossible."""
+        total = log_prior + self._fit(rows, *self._tried(j, rows, trial))
+        total[np.isnan(total)] = -np.inf
+        return total
+
+    def _tried(self, j: int, rows: Ints, trial: Floats) -> tuple[Floats, dict[int, Floats], Mask]:
+        """The linear predictors at trial values, all that those change, and which are possible."""
         changed = {j: trial}
         possible = self._followers.spread(changed, self.values, rows)
         get, Z = self._getter(rows, changed), self._Z[rows]
@@ -207,14 +275,16 @@ class Sampler:
                 columns = block.build(get)
                 after = columns[..., 0] * slopes[0] if len(own) == 1 else columns @ slopes
                 eta = (eta - before[:, None]) + after
+        return eta, changed, possible
+
+    def _fit(self, rows: Ints, eta: Floats, changed: dict[int, Floats], possible: Mask) -> Floats:
+        """The log density of each row's response; NaN where that is impossible."""
         if changed.keys().isdisjoint(self._variables.response.factor.sources):
             trials = None if self._trials is None else self._trials[rows, None]
             fit = self._outcome.log_density(eta, self._y[rows, None], self._weights(rows, trials))
         else:
-            fit = self._fit_of_moving_response(rows, eta, get)
-        total = log_prior + np.where(self._answered[rows, None], fit, 0 * eta)
-        total[np.isnan(total) | ~possible] = -np.inf
-        return total
+            fit = self._fit_of_moving_response(rows, eta, self._getter(rows, changed))
+        return np.where(possible, np.where(self._answered[rows, None], fit, 0 * eta), np.nan)
 
     def _fit_of_moving_response(self, rows: Ints, eta: Floats, get: Getter) -> Floats:
         """As in ``I(after - before) ~ before``: the density of the response's own variable."""
@@ -283,7 +353,7 @@ class Sampler:
             self._followers.spread(changed, values, rows)
             for j, own in changed.items():
                 values[rows, j] = own[:, 0]
-        return values
+        return values[:, : len(self._variables.names)]
 
 
 def _picked(trial: Floats, chosen: Ints) -> Floats:

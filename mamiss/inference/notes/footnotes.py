@@ -7,12 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..checks import counted, listing
-from ..exceptions import MamissError
-from ..planning.resolve import Setup
-from .calibrated import Calibrated
-from .imputation_notes import imputation_remarks
-from .pooling import Inference
+from ...checks import counted, listing
+from ...exceptions import MamissError
+from ...planning.resolve import Setup
+from ..calibrated import Calibrated
+from ..pooling import Inference
+from .imputation import imputation_remarks
+from .sampling import sampling_remarks
 
 _OPTION_NAMES = {"missing": "Missing", "candidates": "Candidates", "method": "Weights"}
 
@@ -29,6 +30,7 @@ def remarks(
 ) -> Iterator[str]:
     yield from _rows(diagnostics)
     yield from _intervals(setup, inference, diagnostics, alpha)
+    yield from sampling_remarks(setup, inference)
     if diagnostics["missingness_pvalue"] < 0.05:
         yield (
             "The response predicts which rows are complete (p = "
@@ -74,9 +76,7 @@ def _intervals(
         yield "Standard errors after screening ignore the screening; bootstrap() repeats it."
     if plan.strategy.sandwich:
         yield "Standard errors treat the probabilities of being complete as known."
-    if kind in ("cluster", "HAC"):
-        yield "The weights treat rows as independent; only the standard errors do not."
-    if kind in ("HC1", "HC2", "HC3") and not (plan.family.linear or inference.covariance.keywords):
+    if kind in ("HC1", "HC2", "HC3") and not (plan.family.linear or inference.covariance.jackknife):
         yield f"As in statsmodels, {kind} equals HC0 outside linear models."
 
 

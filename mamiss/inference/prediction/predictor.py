@@ -1,4 +1,4 @@
-"""Predictions, for rows with and without gaps."""
+"""Finding the average that predicts each row."""
 
 from __future__ import annotations
 
@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints, Mask, members, unique_rows
-from ..checks import check_choice, counted
-from ..design.matrix import Design
-from ..design.new_rows import new_design
-from ..exceptions import MamissError, warn
-from ..missing.imputation.strategy import Completing
-from ..pipeline import without_terms
-from ..planning.resolve import Setup
-from .calibrated import inference_of
+from ...arrays import Floats, Ints, Mask, members, unique_rows
+from ...checks import check_choice, counted
+from ...design.matrix import Design
+from ...design.new_rows import new_design
+from ...exceptions import MamissError, warn
+from ...missing.imputation.strategy import Completing
+from ...pipeline import without_terms
+from ...planning.resolve import Setup
+from ..calibrated import inference_of
+from ..pooling import Inference, Pooled
+from .effects import Effects
 from .marginal import Marginal
-from .pooling import Inference, Pooled
 
 
 class Predictor:
@@ -28,7 +29,7 @@ class Predictor:
 
     def __init__(self, setup: Setup, inference: Inference) -> None:
         self._setup, self._inference = setup, inference
-        self._params: dict[bytes, Floats | None] = {}
+        self._params: dict[bytes, tuple[Floats, Effects | None] | None] = {}
 
     @cached_property
     def _marginal(self) -> Marginal | None:
@@ -68,28 +69,44 @@ class Predictor:
         plan = replace(setup.plan, space=setup.plan.space.within(observed))
         return inference_of(plan, [estimate], main.covariance, se)
 
-    def _params_for(self, observed: Mask | None) -> Floats | None:
+    def _params_for(self, observed: Mask | None) -> tuple[Floats, Effects | None] | None:
         # Only coefficients are kept: whole fits would grow with rows times patterns.
         key = b"" if observed is None else np.packbits(observed).tobytes()
         if key not in self._params:
             inference = self._repeated(observed, "revised")  # which costs nothing until used
-            self._params[key] = None if inference is None else inference.params
+            self._params[key] = (
+                None if inference is None else (inference.params, Effects.of(inference.estimates))
+            )
         return self._params[key]
 
     def predict(self, exog: Any, offset: Any, exposure: Any, which: str) -> pd.Series:
         design, index = self._design(exog, offset, exposure, which)
-        eta = np.full(len(index), np.nan)
+        eta, shifts = np.full(len(index), np.nan), np.zeros(len(index))
         for rows, X, observed in self._groups(design):
-            params = self._params_for(observed)
-            if params is not None:
+            if (found := self._params_for(observed)) is not None:
+                params, effects = found
                 eta[rows] = X @ params + design.offset[rows]
+                if effects is not None and design.structure.effects is not None:
+                    shifts[rows] = effects.at(design.structure.effects, rows)
         self._report_gaps(eta)
+        if unknown := np.sum(np.isnan(shifts) & ~np.isnan(eta)):
+            warn(
+                f"The prediction is NaN for {counted(unknown, 'row')} of {len(eta):,} whose "
+                "effects the fit has not estimated: a level is new or missing, had no usable "
+                "row, or is not linked to the row's other levels by the fitted rows."
+            )
+        eta += shifts
         return pd.Series(eta if which == "linear" else self._setup.plan.family.mean(eta), index)
 
     def with_errors(
         self, exog: Any, offset: Any, exposure: Any, which: str
     ) -> tuple[Pooled, pd.Index]:
         """The linear predictors."""
+        if self._setup.dataset.effects:
+            raise MamissError(
+                "Absorbed effects have no standard errors, so predictions have none either. Use "
+                "predict(), or put C(g) in the formula and in always=."
+            )
         design, index = self._design(exog, offset, exposure, which)
         eta, se, df = np.full((3, len(index)), np.nan)
         for rows, X, observed in self._groups(design):

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Mask
-from ..design.matrix import Design
-from ..fitting import fit
-from ..fitting.family import Family
-from ..fitting.fits import Status
-from ..fitting.problem import plain_problem
-from ..pipeline import Estimate
-from ..planning.resolve import Setup
-from .imputation_notes import chain_of
-from .roster import Roster
+from ...arrays import Floats, Mask
+from ...design.matrix import Design, varying
+from ...fitting import fit
+from ...fitting.family import Family
+from ...fitting.fits import Status
+from ...fitting.problem import plain_problem
+from ...pipeline import Estimate
+from ...planning.resolve import Setup
+from ..roster import Roster
+from .imputation import chain_of
 
 
 def rows_used(estimate: Estimate) -> Mask:
@@ -32,9 +33,18 @@ def rows_used(estimate: Estimate) -> Mask:
 
 
 def rows_left_out(setup: Setup, used: Mask) -> dict[str, int]:
-    answered = setup.dataset.design.answered
+    design = setup.dataset.design
+    answered, effects = design.answered, design.structure.effects
+    # Nothing else keeps a complete row, or an imputed one, out of the fit.
+    zeros = ~used & (design.complete | (setup.plan.strategy.prediction == "fill"))
+    if effects is None or setup.plan.family.linear:
+        zeros[:] = False
+    else:
+        zeros |= ~used & answered & ~effects.with_outcome(design.y > 0)
+    used = used | zeros
     counts = {
         **setup.dataset.left_out,
+        "in a level with only zeros": int(zeros.sum()),
         "response missing": int((~used & ~answered).sum()),
         "covariate missing": int((~used & answered).sum()),
     }
@@ -49,18 +59,51 @@ def failures(roster: Roster) -> dict[str, int]:
 def missingness_pvalue(design: Design, family: Family) -> float:
     """Likelihood-ratio test that the response adds nothing to a logit of completeness."""
     design = design.take(np.flatnonzero(design.answered))
-    given = [own for own in (design.offset, np.log(design.var_weights)) if np.ptp(own) > 0]
+    given = varying(design.offset, design.var_weights, design.structure.sample_weights)
     # As a rate, the response cannot stand in for an exposure, however gaps depend on that.
     y = design.y / np.exp(design.offset) if family.link_name == "log" else design.y
     y = y - design.offset if family.linear else y
     X = np.column_stack([design.X[:, ~design.term_gaps[design.term_of]], *given, y])
     if design.complete.all() or not design.complete.any() or X.shape[1] + 1 >= len(X):
         return np.nan
+    if design.structure.labels:
+        return _clustered_pvalue(X, design)
     mask = np.ones((2, X.shape[1] + 1), dtype=bool)
     mask[0, -1] = False
     fits = fit(plain_problem(Family.of("binomial"), X, design.complete.astype(float)), mask)
     deviance = np.where(fits.status == Status.SEPARATED, 0.0, fits.deviance)
     return float(special.chdtrc(1, np.maximum(deviance[0] - deviance[1], 0.0)))
+
+
+def _clustered_pvalue(X: Floats, design: Design) -> float:
+    """The score test of the last column in a linear model, within any effects."""
+    structure = design.structure
+    problem = plain_problem(Family.of("gaussian"), X, design.complete.astype(float))
+    rows = replace(problem, effects=structure.effects).within()
+    both, others = np.column_stack([rows.Z[:, -1], rows.y]), rows.Z[:, :-1]
+    both -= others @ np.linalg.lstsq(others, both, rcond=1e-9)[0]
+    scores = np.bincount(
+        max(structure.labels, key=np.max) if structure.groups is None else structure.groups,
+        both.prod(axis=1),
+    )
+    if not both[:, 1] @ both[:, 1] > 1e-8:
+        return np.nan
+    return float(special.chdtrc(1, scores.sum() ** 2 / max(scores @ scores, 1e-300)))
+
+
+def _sampling(setup: Setup, used: Mask) -> dict[str, Any]:
+    dataset, structure = setup.dataset, setup.dataset.design.structure
+    groups, weights = structure.groups, structure.sample_weights
+    codes = () if structure.effects is None else structure.effects.codes
+    share = None if weights is None else weights[used] / weights[used].sum()
+    return {
+        "n_groups": np.nan if groups is None else len(np.unique(groups[used])),
+        "effects": {
+            own.name: len(np.unique(found[used]))
+            for own, found in zip(dataset.effects, codes, strict=True)
+        },
+        "effective_sample_size": np.nan if share is None else float(1 / (share @ share)),
+    }
 
 
 def diagnose(setup: Setup, roster: Roster) -> pd.Series:
@@ -83,13 +126,16 @@ def diagnose(setup: Setup, roster: Roster) -> pd.Series:
         "optimality_gap": float(np.max([w.gap for w in weightings])),
         "rows_used": int(used.sum()),
         "rows_left_out": rows_left_out(setup, used),
-        "rows_in_criterion": min(e.judged - e.weighting.skipped for e in estimates),
+        "rows_in_criterion": min(
+            e.judged - e.weighting.skipped - e.weighting.uninformative for e in estimates
+        ),
         "rows_with_leverage_one": max(w.skipped for w in weightings),
         "missingness_pvalue": np.nan,
         "weight_spread": np.nan,
         "seed": np.nan if setup.rng is None else setup.rng,
         "imputation_sweeps": np.nan if chain is None else chain.sweeps,
         "imputation_autocorrelation": np.nan if chain is None else chain.autocorrelation,
+        **_sampling(setup, used),
     }
     if plan.strategy.reach == "answered" or setup.scarce:
         figures["missingness_pvalue"] = missingness_pvalue(setup.dataset.design, plan.family)

@@ -6,17 +6,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Mask
-from ..checks import counted, listing
-from ..pipeline import Estimate, separating_terms
-from ..planning.auto import few_complete
-from ..planning.resolve import Setup
-from .calibrated import Calibrated
+from ...arrays import Mask
+from ...checks import counted, listing
+from ...pipeline import Estimate, separating_terms
+from ...planning.auto import few_complete
+from ...planning.resolve import Setup
+from ..calibrated import Calibrated
+from ..pooling import Inference
+from ..roster import Roster
+from ..singletons import rests_on_one
 from .diagnostics import failures
-from .imputation_notes import imputation_warnings
-from .pooling import Inference
-from .roster import Roster
-from .singletons import rests_on_one
+from .imputation import imputation_warnings
+from .sampling import sampling_warnings
 
 # A mean this many standard deviations from zero makes the estimators below suffer.
 _FAR = 3.0
@@ -30,6 +31,7 @@ def fit_warnings(setup: Setup, inference: Inference, roster: Roster) -> list[str
         *_depends_on_zero(setup),
         *imputation_warnings(setup, inference),
         *_shares_without_trials(setup, inference),
+        *sampling_warnings(setup, inference),
     ]
     stages = [note for estimate in inference.estimates for note in estimate.sample.notes]
     return list(dict.fromkeys([*setup.notes, *stages, *found]))
@@ -94,12 +96,17 @@ def _without_residual(setup: Setup, inference: Inference) -> Iterator[str]:
     if kind == "nonrobust" or not inference.has_errors:
         return
     source = inference.union if isinstance(inference, Calibrated) else inference
-    lone = rests_on_one(source.estimates[0], None) & ~source.excluded
+    groups = inference.covariance.groups if inference.covariance.grouped else None
+    lone = (
+        rests_on_one(source.estimates[0], None if groups is None else groups[:, 0])
+        & ~source.excluded
+    )
+    unit = "row" if groups is None else "group"
     if lone.any():
         yield (
-            f"{listing(np.array(setup.dataset.coding.names)[lone])} rests on a single row, as with "
-            f"a level seen once. That row has no residual, so the {kind} standard error is far too "
-            "small; do not report it. Merge rare levels."
+            f"{listing(np.array(setup.dataset.coding.names)[lone])} rests on a single {unit}, as "
+            f"with a level seen once. That {unit} has no residual, so the {kind} standard error "
+            "is far too small; do not report it. Merge rare levels."
         )
 
 

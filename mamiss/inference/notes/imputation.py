@@ -6,18 +6,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..arrays import Floats, standardize
-from ..checks import listing
-from ..fitting.algebra import independent
-from ..formula.terms import Atom
-from ..intake.variables import Table
-from ..missing.imputation.compatible.chain import Chain
-from ..missing.imputation.domains import heap, skewness
-from ..missing.imputation.features import informative, is_bare
-from ..missing.imputation.strategy import Imputing
-from ..pipeline import Estimate
-from ..planning.resolve import Setup
-from .pooling import Inference
+from ...arrays import Floats, standardize
+from ...checks import listing
+from ...design.matrix import varying
+from ...fitting.algebra import independent
+from ...formula.terms import Atom
+from ...intake.variables import Table
+from ...missing.imputation.compatible.chain import Chain
+from ...missing.imputation.domains import heap, skewness
+from ...missing.imputation.features import informative, is_bare
+from ...missing.imputation.strategy import Imputing
+from ...pipeline import Estimate
+from ...planning.resolve import Setup
+from ..pooling import Inference
 
 
 def chain_of(setup: Setup) -> Chain | None:
@@ -182,7 +183,9 @@ def _known_biases(setup: Setup, strategy: Imputing) -> Iterator[str]:
     ]
     if odd:
         yield f"the values of {listing(odd, 3)} are far from normal"
-    if incomplete and (np.ptp(design.var_weights) > 0 or np.nanstd(design.offset) > 0):
+    if incomplete and varying(
+        np.nan_to_num(design.offset), design.var_weights, design.structure.sample_weights
+    ):
         yield "it allows only roughly for weights, trials and offsets"
     elif incomplete and not (setup.plan.family.linear or setup.plan.family.binomial):
         yield "it takes the response to be linear in the covariates"

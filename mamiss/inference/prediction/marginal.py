@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Mask
-from ..design.matrix import Design
-from ..fitting.family import Family
-from ..intake.variables import Table
-from ..missing.imputation.donors import Donors
-from ..missing.imputation.features import is_bare
-from ..missing.imputation.fill import Filler
-from ..missing.imputation.variables import Variables
-from .pooling import Inference
+from ...arrays import Floats, Mask
+from ...design.matrix import Design
+from ...fitting.family import Family
+from ...intake.variables import Table
+from ...missing.imputation.donors import Donors
+from ...missing.imputation.features import is_bare
+from ...missing.imputation.fill import Filler
+from ...missing.imputation.variables import Variables
+from ..pooling import Inference
 
 
 class Marginal:
@@ -46,6 +46,8 @@ class Marginal:
         """A design without gaps whose predictions, and their gradients, are the averages."""
         gaps = table.missing[:, : self._variables.covariates]
         straight = which == "linear" or self._family.linear
+        if design.structure.effects is not None:
+            return self._within_levels(design, straight)
         averaged: Mask = (gaps[:, self._curved] if straight else gaps).any(axis=1)
         needed: Mask = design.observed[:, design.term_of[self._inference.covered]].all(axis=1)
         X = (
@@ -60,6 +62,15 @@ class Marginal:
                 draws, offsets + design.given_offset[own, None], straight
             )
         return replace(design, X=X, offset=offset)
+
+    def _within_levels(self, design: Design, straight: bool) -> Design:
+        """A level says much of its rows' gaps, and donors from other levels would not."""
+        X = self._filler.fill(design)
+        if straight:
+            return replace(design, X=X)
+        # The mean of a lognormal, for the one other link that absorbs effects.
+        spread = self._filler.variances(design, self._inference.params)
+        return replace(design, X=X, offset=design.offset + spread / 2)
 
     def _average(self, X: Floats, offsets: Floats, straight: bool) -> tuple[Floats, Floats]:
         params, family = self._inference.params, self._family

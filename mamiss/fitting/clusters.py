@@ -1,0 +1,65 @@
+"""The scores of clusters, corrected for their leverage.
+
+Each is what leaving the cluster out would change: exactly for least squares, and after one
+Newton step otherwise (CR3; Bell and McCaffrey 2002).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Floats, Ints, chunks, members
+from .effects.absorber import Absorber
+from .effects.levels import Levels, nested
+
+_MOST_WORK = 2e10
+
+
+def jackknife_scores(
+    Q: Floats, residuals: Floats, clusters: Ints, effects: Absorber | None
+) -> Floats:
+    """(G, k) for the orthonormal weighted columns Q (n, k) and weighted residuals."""
+    sizes, k = np.bincount(clusters), Q.shape[1]
+    others = _other_effects(effects, clusters)
+    width = k + (0 if others is None else others.basis(others.levels.take(slice(1))).shape[1])
+    if len(Q) * width * min(sizes.max(), width) > _MOST_WORK:
+        others, width = None, k
+    order, starts = np.argsort(clusters, kind="stable"), np.cumsum(sizes) - sizes
+    scores = np.zeros((len(sizes), k))
+    for alike in members(np.unique(sizes, return_inverse=True)[1]):
+        size = sizes[alike[0]]
+        for part in chunks(len(alike), size * width):
+            rows = order[starts[alike[part], None] + np.arange(size)]
+            block = Q[rows]
+            if others is not None:
+                flat = rows.ravel()
+                more = others.basis(others.levels.take(flat)) * np.sqrt(others.weights[flat, None])
+                block = np.concatenate([block, more.reshape(*rows.shape, -1)], axis=2)
+            scores[alike[part]] = _inflated(block, residuals[rows][..., None])[:, :k, 0]
+    return scores
+
+
+def _other_effects(effects: Absorber | None, clusters: Ints) -> Absorber | None:
+    """An absorber whose basis spans the effects, but for one that is nested and so harmless."""
+    if effects is None:
+        return None
+    levels, counts = effects.levels, np.diff(effects.levels.bounds)
+    inside = [e for e, codes in enumerate(levels.codes) if nested(codes, clusters)]
+    if inside:
+        found = Absorber(levels, effects.weights, first=max(inside, key=counts.__getitem__))
+    else:  # an effect without a column stands in for it
+        codes = [0 * clusters, *map(levels.own, range(len(counts)))]
+        levels = Levels.of(codes, [1, *counts])
+        found = Absorber(levels, effects.weights, np.arange(levels.size) > 0, first=0)
+    return found if found.factorised else None
+
+
+def _inflated(block: Floats, residuals: Floats) -> Floats:
+    """B'(I - B B')^+ e for a stack of clusters, through the smaller of B B' and B'B."""
+    turned = block.transpose(0, 2, 1)
+    wide = block.shape[1] < block.shape[2]
+    values, axes = np.linalg.eigh(block @ turned if wide else turned @ block)
+    # A direction that the cluster alone determines has no residual to inflate.
+    room = np.where(values < 1 - 1e-8, 1 - values, np.inf)[..., None]
+    solved = axes @ (axes.transpose(0, 2, 1) @ (residuals if wide else turned @ residuals) / room)
+    return turned @ solved if wide else solved

@@ -1,0 +1,105 @@
+"""Candidates with absorbed effects: each distinct set of rows is demeaned once."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Floats, Ints, Mask, members
+from ...exceptions import MamissError
+from ..family import Family
+from ..fits import Fits, Status
+from ..glm import record
+from ..linear import demeaned, fit_linear
+from ..newton import Optimum
+from ..problem import Problem
+from .levels import Levels
+from .newton import maximize_absorbed, maximize_afresh, start_near, start_of
+
+_MOST_EFFECTS = 2**28
+
+
+def informative(family: Family, levels: Levels | None, y: Floats) -> Mask:
+    """(n,) false in a level of counts that are all zero, whose effect is infinite."""
+    if levels is None or family.linear:
+        return np.ones(len(y), dtype=bool)
+    return levels.with_outcome(y > 0)
+
+
+def fit_absorbed(problem: Problem, mask: Mask) -> Fits:
+    assert problem.effects is not None
+    fits, linear = Fits.blank(problem, mask), problem.family.linear
+    if not linear:
+        if len(mask) * problem.effects.size > _MOST_EFFECTS:
+            raise MamissError(
+                f"The {problem.effects.size:,} effects of each of {len(mask):,} candidates would "
+                "not fit in memory. Use candidates='stepwise', or move terms into always=."
+            )
+        fits = replace(fits, effects=np.zeros((len(mask), problem.effects.size)))
+    patterns, which = problem.row_sets(mask)
+    for used, index in zip(patterns, members(which), strict=False):
+        rows = problem.within(used) if linear else own_rows(problem, used)
+        if not len(rows.y):
+            fits.status[index] = Status.SATURATED
+            continue
+        # Rank and conditioning belong to the columns, so least squares finds them.
+        fits.assign(index, fit_linear(rows if linear else rows.within(), mask[index]))
+        if not linear:
+            fits.dispersion[index] = 1.0
+            with np.errstate(all="ignore"):  # a step may overflow; it is then halved
+                _fit_counts(fits, rows, index[fits.ok[index]])
+    return fits.clear_failures()
+
+
+def own_rows(problem: Problem, patterns: Mask) -> Problem:
+    """The rows of these patterns that say anything of the slopes."""
+    rows = problem.pooled(slice(None) if patterns.all() else problem.positions(patterns))
+    useful = informative(rows.family, rows.effects, rows.y)
+    return rows if useful.all() else rows.pooled(np.flatnonzero(useful))
+
+
+def _fit_counts(fits: Fits, rows: Problem, index: Ints) -> None:
+    assert rows.effects is not None and fits.effects is not None
+    if not len(index):
+        return
+    family, levels, p = rows.family, rows.effects, fits.mask.shape[1]
+    rest = rows.y, rows.prior, rows.offset
+    largest = fits.kept[index[np.argmax(fits.rank[index])]]
+    best = maximize_afresh(family, (rows.Z[:, largest], *rest), levels)
+    sound = best.status == Status.OK and np.ptp(best.eta) < 20
+    eta = best.eta if sound else family.link((rows.y + rows.y.mean()) / 2)
+    gram, loadings = start_near(family, (rows.Z, *rest), levels, eta)
+
+    params, drift = np.zeros((2, len(index), p))
+    inverses, deviance = np.zeros((len(index), p, p)), np.zeros(len(index))
+    status = np.zeros(len(index), dtype=np.int8)
+    for i, candidate in enumerate(index.tolist()):
+        own = np.flatnonzero(fits.kept[candidate])
+        found = maximize_absorbed(
+            family, (rows.Z[:, own], *rest), levels, start_of(gram, loadings, own)
+        )
+        params[i, own], drift[i, own], inverses[i][np.ix_(own, own)] = (
+            found.params,
+            found.drift,
+            found.inverse,
+        )
+        fits.effects[candidate], deviance[i], status[i] = (
+            found.effects,
+            found.deviance,
+            found.status,
+        )
+    record(fits, rows, index, Optimum(params, deviance, inverses, status, drift), inverses)
+
+
+def effects_of(fits: Fits, index: Ints) -> Floats:
+    """(m, L) the effects of these candidates, beside their working coefficients."""
+    if fits.effects is not None:
+        return fits.effects[index]
+    assert fits.problem.effects is not None
+    effects = np.zeros((len(index), fits.problem.effects.size))
+    for places, own in demeaned(fits, index):
+        assert own.problem.absorbed is not None
+        loadings = own.problem.absorbed.loadings
+        effects[places] = loadings[-1] - fits.params[index[places]] @ loadings[:-1]
+    return effects

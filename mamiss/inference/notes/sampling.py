@@ -1,0 +1,110 @@
+"""What a fit says of its groups, its absorbed effects and its rows' weights."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...fitting.effects.levels import nested
+from ...fitting.predictors import predictors
+from ...pipeline import Estimate
+from ...planning.resolve import Setup
+from ..pooling import Inference
+
+_FEW_GROUPS = 30
+_SURVEY_NAME = re.compile(
+    r"svy|survey|sampl\w*w|^pw|pweight|(per|hh|fin|finl|final|asec)_?w[gh]?t|^wt(mec|int|ss|finl)",
+    re.I,
+)
+
+
+def sampling_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
+    if inference.covariance.grouped and inference.clusters < _FEW_GROUPS:
+        remedy = (
+            "Even calibrated intervals"
+            if inference.se == "calibrated"
+            else "Use fit(se='calibrated'), though even its intervals"
+        )
+        yield (
+            f"There are only {inference.clusters} groups. With fewer than {_FEW_GROUPS}, clustered "
+            f"standard errors and the bootstrap tend to be too small. {remedy} can fall short if "
+            "the groups differ much in size."
+        )
+    if _like_survey_weights(setup, inference):
+        yield (
+            "var_weights look like a survey's weights. As var_weights they say that a row is that "
+            "many times as precise, which can make the standard errors far too small. If they "
+            "are inverse probabilities of being sampled, pass them as sample_weights=."
+        )
+
+
+def _like_survey_weights(setup: Setup, inference: Inference) -> bool:
+    dataset, family = setup.dataset, setup.plan.family
+    given, design = dataset.options.var_weights, dataset.design
+    if given is None or dataset.options.sample_weights is not None:
+        return False
+    if _SURVEY_NAME.search(str(given if isinstance(given, str) else getattr(given, "name", ""))):
+        return True
+    weights, y = design.given_weights, design.y[design.answered]
+    if not family.known_dispersion:
+        unchecked = inference.covariance.kind == "nonrobust" and np.median(weights) >= 50
+        return bool(unchecked and _no_more_precise(inference.estimates[0]))
+    # A mean of many trials is seldom whole; frequencies are whole, and fill a short table.
+    if (y != np.rint(y)).any():
+        return False
+    whole = (weights == np.rint(weights)).all()
+    return bool(len(y) >= 100 and np.median(weights) >= 20 if whole else weights.mean() > 2)
+
+
+def _no_more_precise(estimate: Estimate) -> bool:
+    """Whether the residuals of heavy rows fail to shrink as their weights promise."""
+    rows, best = estimate.fits.problem.complete, np.argmax(estimate.weighting.weights)
+    mean = rows.family.valid_mean(predictors(estimate.fits, np.array([best]), rows)[0])
+    logs = (
+        np.log(rows.var_weights) - np.log(rows.var_weights).mean() if len(mean) > 20 else mean[:0]
+    )
+    if logs @ logs < 1e-8:
+        return False
+    squares = (rows.y - mean) ** 2 / rows.family.variance(mean) * rows.var_weights
+    slope = logs @ np.log(squares + 1e-6 * squares.mean() + 1e-300) / (logs @ logs)
+    # The logarithm of a chi-square has a variance of about five.
+    return bool(slope > max(0.5, 3 * np.sqrt(5 / (logs @ logs))))
+
+
+def sampling_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
+    covariance, estimate = inference.covariance, inference.estimates[0]
+    grouped, name = setup.dataset.groups is not None, setup.plan.criterion.name
+    whole = name == "given" or (grouped and name in ("cv", "arm"))
+    if (grouped or covariance.kind in ("cluster", "HAC")) and not whole and len(estimate.terms) > 1:
+        remedy = "method='cv' keeps" if grouped else "groups= would keep"
+        yield "The weights treat rows as independent" + (
+            "." if covariance.kind == "HAC" else f"; {remedy} the clusters whole."
+        )
+    if grouped and covariance.kind != "cluster":
+        yield f"cov_type={covariance.kind!r} ignores the groups. Leave it out for clustered errors."
+    problem = estimate.fits.problem
+    if problem.effects is None:
+        return
+    if covariance.groups is None and not grouped:
+        yield "Absorbing a level does not allow for errors that are correlated in it; groups= does."
+    elif (
+        covariance.keywords.get("use_correction")
+        and not covariance.jackknife
+        and covariance.groups is not None
+    ):
+        groups, n = covariance.groups[problem.rows].T, len(problem.y)
+        inside = [
+            len(np.unique(own))
+            for own in problem.effects.codes
+            if any(nested(own, g) for g in groups)
+        ]
+        left = n - estimate.fits.rank.max()
+        excess = np.sqrt(1 + max(inside, default=0) / max(left, 1)) - 1
+        if excess > 0.02:
+            yield (
+                "As with dummies, the clustered errors count the effects within groups as "
+                f"parameters, which makes them about {excess:.0%} larger than those of fixest or "
+                "xtreg. With groups=, se='calibrated' needs no such count."
+            )

@@ -1,0 +1,1 @@
+"""Predictions, for rows with and without gaps."""

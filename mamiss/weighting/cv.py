@@ -1,0 +1,97 @@
+"""Weights by K-fold cross-validation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Mask
+from ..checks import check_count
+from ..exceptions import MamissError
+from ..fitting import fit
+from ..fitting.fits import Fits
+from ..fitting.held_out import HeldOut, always_basis
+from ..fitting.linear import fit_linear
+from ..fitting.predictors import predictors, residual_vectors
+from .contest import Contest, Weighting, shortest_mix
+from .descent import Deviance, descend, room_for
+
+
+@dataclass(frozen=True)
+class CV:
+    """Weights that minimise the deviance of rows that the candidates were not fitted on.
+
+    It serves every family. With ``groups``, each fold holds whole groups. The folds do not
+    depend on `rng`: groups are dealt by their labels, and single rows by their index.
+
+    Parameters
+    ----------
+    folds : int, array_like or str
+        The number of folds, or each row's fold as an array or a column name. With fewer
+        groups than folds, each group is a fold.
+
+    Examples
+    --------
+    >>> from mamiss import CV, ModelAverage, datasets
+    >>> data = datasets.zhang2013(rng=0).complete
+    >>> ModelAverage.from_formula("y ~ .", data).fit(CV(folds=5)).diagnostics["method"]
+    'CV (folds=5)'
+    """
+
+    folds: Any = field(default=10, hash=False)
+
+    def __post_init__(self) -> None:
+        if self.folds is None or isinstance(self.folds, Number):
+            check_count("CV(folds=...)", self.folds, least=2)
+
+
+def cv(options: CV, contest: Contest) -> Weighting:
+    rows, count = contest.judged, len(contest.fits.mask)
+    barred = contest.barred(np.zeros(count))
+    if rows.family.linear:
+        parts = [
+            residual_vectors(own, held.rows, held.refit_columns)
+            for own, held in _refits(contest, barred)
+        ]
+        return shortest_mix(np.hstack(parts), barred)
+    etas, scored = room_for(count, len(rows.y)), np.zeros(len(rows.y), dtype=bool)
+    for own, held in _refits(contest, barred):
+        usable, scored[held.positions] = np.flatnonzero(own.ok), True
+        etas[np.ix_(usable, held.positions)] = held.refit_predictors(
+            predictors(own, usable, held.rows)
+        )
+    loss = Deviance(rows.family, rows.y[scored], rows.prior[scored])
+    weighting = descend(etas if scored.all() else etas[:, scored], loss, barred)
+    return replace(weighting, uninformative=int((~scored).sum()))
+
+
+def _refits(contest: Contest, barred: Floats) -> Iterator[tuple[Fits, HeldOut]]:
+    """For each fold, the fits without it. A candidate that fails gets infinity in `barred`."""
+    assert contest.folds is not None
+    problem, rows, mask = contest.fits.problem, contest.judged, contest.fits.mask
+    fitted, judged = contest.folds[problem.rows], contest.folds[rows.rows]
+    folds = np.unique(judged)
+    if len(folds) < 2:
+        raise MamissError(
+            "method='cv' needs complete rows in at least two folds, and they all lie in one. "
+            "Use finer groups or folds, or missing='impute'."
+        )
+    basis = always_basis(rows, contest.always)
+    for fold in folds.tolist():
+        training, held = problem.only(fitted != fold), HeldOut.of(rows, judged == fold, basis)
+        columns: Mask = np.ones(mask.shape[1], dtype=bool)
+        if held.directions.size:  # found once, and not again for each candidate
+            columns = fit_linear(training, contest.always[None]).kept[0] | ~contest.always
+        own = fit(training, mask & columns)
+        barred[~own.ok] = np.inf
+        if np.isinf(barred).all():
+            raise MamissError(
+                "method='cv' found no candidate that can be fitted without each of the "
+                f"{len(folds)} folds. Use more folds, as CV(folds=20), or fewer terms in always=."
+            )
+        if len(held.positions):
+            yield own, held
