@@ -99,3 +99,22 @@ def design_of(right, data, scope=None, **options):
     design = model._dataset.everything
     columns = design.with_gaps(np.arange(len(design.names)))
     return pd.DataFrame(columns, model._dataset.index, model.exog_names)
+
+
+def panel(seed=0, family="gaussian", gaps=(), firms=24, years=6):
+    """An unbalanced panel whose effects are correlated with a, and sampling weights w."""
+    data, rng = simulate(firms * years, seed), np.random.default_rng([seed, 1])
+    data["firm"], data["year"] = np.divmod(np.arange(len(data)), years)
+    effect = rng.normal(size=firms)[data["firm"]]
+    data["a"] += 0.5 * effect
+    eta = data[["a", "b", "c"]] @ [0.4, 0.2, 0.05] + 0.4 * effect + 0.1 * data["year"]
+    data["y"] = {
+        "gaussian": lambda: eta + rng.normal(size=len(eta)),
+        "binomial": lambda: 1.0 * (rng.random(len(eta)) < expit(eta)),
+        "poisson": lambda: 1.0 * rng.poisson(np.exp(eta + 1.5)),
+        "gamma": lambda: rng.gamma(4, np.exp(eta) / 4),
+    }[family]()
+    data["w"] = rng.uniform(100, 900, len(data))
+    for name in gaps:
+        data.loc[rng.random(len(data)) < 0.12, name] = np.nan
+    return data[rng.random(len(data)) < 0.92].reset_index(drop=True)

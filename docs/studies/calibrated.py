@@ -24,7 +24,7 @@ SETTINGS: dict[str, tuple[dict[str, Any], dict[str, Any], list[str]]] = {
     "impute": ({"missing": Impute(m=10)}, {}, ["x3", "x4"]),
     "skewed, available": ({"missing": "available"}, {}, ["x3", "x4"]),
     "heteroskedastic, HC3": ({}, {"cov_type": "HC3"}, []),
-    "30 clusters": ({}, {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}, []),
+    "30 clusters": ({"groups": "g"}, {}, []),
     "logit": ({"family": "binomial"}, {}, []),
     "logit, IPW": ({"family": "binomial", "missing": "ipw"}, {}, ["y"]),
     "Poisson, available": ({"family": "poisson", "missing": "available"}, {}, ["x3", "x4"]),

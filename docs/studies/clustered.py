@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from lab import Lab, average, by_cell, means, relative
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from mamiss import Impute
 
@@ -69,9 +69,7 @@ def sample(rng: np.random.Generator, setting: str) -> tuple[pd.DataFrame, pd.Dat
     if "case-control" in setting:
         y = 1.0 * (rng.random(n) < expit(eta - 2))
     elif options.get("family") == "binomial":  # a copula keeps the marginal slope exact
-        from scipy.stats import norm
-
-        y = 1.0 * (norm.cdf(clustered(0.4)) < expit(eta))
+        y = 1.0 * (ndtr(clustered(0.4)) < expit(eta))
     elif options.get("family") == "poisson":
         y = rng.poisson(np.exp(eta + 0.4 * effect - 0.3))
     data = pd.DataFrame({"y": y, "x": x, "z": z, "g": g, "t": t, "w": weights})

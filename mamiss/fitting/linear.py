@@ -44,9 +44,7 @@ def _fit_chunk(fits: Fits, part: slice) -> None:
     problem, mask = fits.problem, fits.mask[part]
     origin = problem.basis.origin
     grams, patterns, which = _grams(problem, mask)
-    many = len(mask) >= _TREE_CANDIDATES_PER_COLUMN * mask.shape[1]
-    solver = sweep_subsets if many else _invert_subsets
-    params, diagonal, at_origin, rss = solver(grams, which, mask, origin)
+    params, diagonal, at_origin, rss = solve_subsets(grams, which, mask, origin)
 
     lengths = np.einsum("kii->ki", grams)[which]
     sound = well_conditioned(lengths[:, :-1], diagonal, mask)
@@ -81,10 +79,12 @@ def _fit_chunk(fits: Fits, part: slice) -> None:
     fits.delicate[part] = ~sound
 
 
-def _invert_subsets(
+def solve_subsets(
     grams: Floats, which: Ints, mask: Mask, point: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """The same contract as `sweep_subsets`, with one inverse for each candidate."""
+    """`sweep_subsets` or, for few candidates, the same from one inverse for each."""
+    if len(mask) >= _TREE_CANDIDATES_PER_COLUMN * mask.shape[1]:
+        return sweep_subsets(grams, which, mask, point)
     inverses = invert(grams[which, :-1, :-1], mask)
     cross = np.where(mask, grams[which, :-1, -1], 0.0)
     params = (inverses @ cross[..., None])[..., 0]

@@ -135,12 +135,15 @@ class Problem:
         sums = [np.add.reduceat(values, starts) for values in (self.row_weights, logs)]
         return np.column_stack([np.diff(self.bounds), *sums])
 
-    @cached_property
+    @property
     def complete(self) -> Problem:
         """The rows on which every column is observed."""
+        # Cached, `self` would be a cycle, and its arrays would outlive their use.
+        return self if self.observed.all() else self._complete
+
+    @cached_property
+    def _complete(self) -> Problem:
         full = self.observed.all(axis=1)
-        if full.all():
-            return self
         # Patterns are distinct, so at most one is complete, and its rows are adjacent.
         first = int(np.argmax(full))
         return self.pooled(slice(self.bounds[first], self.bounds[first + int(full.any())]))

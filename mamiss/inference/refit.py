@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,11 @@ def refit_candidate(
         endog = pd.DataFrame({"successes": endog * trials, "failures": (1 - endog) * trials})
         weights = weights / trials
     model = GLM(endog, exog, sample.family.copy(), offset=offset, var_weights=weights)
-    return _with_survey_errors(model.fit(start_params=start, **how), estimate, position, covariance)
+    with warnings.catch_warnings():
+        if covariance.units is not None:  # of a sandwich that is then replaced
+            warnings.filterwarnings("ignore", "cov_type not fully supported")
+        results = model.fit(start_params=start, **how)
+    return _with_survey_errors(results, estimate, position, covariance)
 
 
 def _with_survey_errors(results: Any, estimate: Estimate, position: int, how: Covariance) -> Any:

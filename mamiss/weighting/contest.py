@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask, chunks
 from ..exceptions import MamissError
 from ..fitting import fit
 from ..fitting.algebra import triangle
@@ -124,10 +124,11 @@ def shortest_mix(vectors: Floats, penalty: Floats) -> Weighting:
 
 def penalized_squares(contest: Contest, penalty: Floats, scale: float = 1.0) -> Weighting:
     """Minimise ``scale * RSS(w) + penalty'w`` on the judged rows."""
-    if contest.judged.effects is not None:
+    if contest.judged.effects is not None and not contest.fits.problem.observed.all():
         vectors = residual_vectors(contest.fits, contest.judged) * np.sqrt(scale)
         return shortest_mix(vectors, contest.barred(penalty))
-    rows = contest.judged.weighted()
-    rows *= np.sqrt(scale)
+    judged = contest.judged.within()
+    parts = chunks(len(judged.y), judged.Z.shape[1] + 1, 2**21)
+    rows = np.vstack([triangle(judged.weighted(part)) for part in parts]) * np.sqrt(scale)
     solution, scores = least_squares_weights(rows, contest.fits.params, contest.barred(penalty))
     return Weighting(solution.weights, scores, solution.value, solution.gap)

@@ -13,6 +13,7 @@ from ..arrays import Floats, Mask
 from ..checks import check_count
 from ..exceptions import MamissError
 from ..fitting import fit
+from ..fitting.downdating import downdated_residuals
 from ..fitting.fits import Fits
 from ..fitting.held_out import HeldOut, always_basis
 from ..fitting.linear import fit_linear
@@ -51,15 +52,17 @@ class CV:
 
 def cv(options: CV, contest: Contest) -> Weighting:
     rows, count = contest.judged, len(contest.fits.mask)
-    barred = contest.barred(np.zeros(count))
+    barred, folds = contest.barred(np.zeros(count)), _folds(contest)
     if rows.family.linear:
-        parts = [
-            residual_vectors(own, held.rows, held.refit_columns)
-            for own, held in _refits(contest, barred)
-        ]
-        return shortest_mix(np.hstack(parts), barred)
+        vectors = downdated_residuals(contest.fits, list(folds.values()))
+        if vectors is None:
+            refits = _refits(contest, folds, barred)
+            vectors = np.hstack(
+                [residual_vectors(own, h.rows, h.refit_columns) for own, h in refits]
+            )
+        return shortest_mix(vectors, barred)
     etas, scored = room_for(count, len(rows.y)), np.zeros(len(rows.y), dtype=bool)
-    for own, held in _refits(contest, barred):
+    for own, held in _refits(contest, folds, barred):
         usable, scored[held.positions] = np.flatnonzero(own.ok), True
         etas[np.ix_(usable, held.positions)] = held.refit_predictors(
             predictors(own, usable, held.rows)
@@ -69,20 +72,27 @@ def cv(options: CV, contest: Contest) -> Weighting:
     return replace(weighting, uninformative=int((~scored).sum()))
 
 
-def _refits(contest: Contest, barred: Floats) -> Iterator[tuple[Fits, HeldOut]]:
-    """For each fold, the fits without it. A candidate that fails gets infinity in `barred`."""
+def _folds(contest: Contest) -> dict[int, HeldOut]:
     assert contest.folds is not None
-    problem, rows, mask = contest.fits.problem, contest.judged, contest.fits.mask
-    fitted, judged = contest.folds[problem.rows], contest.folds[rows.rows]
-    folds = np.unique(judged)
-    if len(folds) < 2:
+    rows = contest.judged
+    labels, basis = contest.folds[rows.rows], always_basis(rows, contest.always)
+    if labels.min() == labels.max():
         raise MamissError(
             "method='cv' needs complete rows in at least two folds, and they all lie in one. "
             "Use finer groups or folds, or missing='impute'."
         )
-    basis = always_basis(rows, contest.always)
-    for fold in folds.tolist():
-        training, held = problem.only(fitted != fold), HeldOut.of(rows, judged == fold, basis)
+    return {fold: HeldOut.of(rows, labels == fold, basis) for fold in np.unique(labels).tolist()}
+
+
+def _refits(
+    contest: Contest, folds: dict[int, HeldOut], barred: Floats
+) -> Iterator[tuple[Fits, HeldOut]]:
+    """For each fold, the fits without it. A candidate that fails gets infinity in `barred`."""
+    assert contest.folds is not None
+    problem, mask = contest.fits.problem, contest.fits.mask
+    labels = contest.folds[problem.rows]
+    for fold, held in folds.items():
+        training = problem.only(labels != fold)
         columns: Mask = np.ones(mask.shape[1], dtype=bool)
         if held.directions.size:  # found once, and not again for each candidate
             columns = fit_linear(training, contest.always[None]).kept[0] | ~contest.always

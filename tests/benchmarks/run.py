@@ -67,18 +67,18 @@ def ratio(value):
 def measure(key, workload, with_r):
     data = workload.data(workload.rows)
     task = partial(workload.run, data)
-    scaled = partial(workload.run, workload.data(10 * workload.rows))
+    larger = [partial(workload.run, workload.data(10 * workload.rows))] if workload.scaled else []
     workload.check(data, task())
     baseline = workload.baseline() if workload.baseline else partial(loop, simulate(12, 1000))
-    (unit, elapsed, longer), peak = seconds(baseline, task, scaled), peak_bytes(task)
-    growth = np.array([longer / elapsed, peak_bytes(scaled) / peak])
+    (unit, elapsed, *longer), peak = seconds(baseline, task, *larger), peak_bytes(task)
+    growth = [longer[0] / elapsed, peak_bytes(*larger) / peak] if larger else []
     peer = ""
     if with_r and workload.peer and installed(workload.peer):
         peer = f"{workload.peer} {peer_seconds(key, data, task()):.1f}"
     targets = {
         "time": elapsed / unit <= workload.target,
         "memory": peak <= workload.most_bytes,
-        "growth": growth.max() <= MOST_GROWTH,
+        "growth": max(growth, default=0) <= MOST_GROWTH,
     }
     missed = [name for name, met in targets.items() if not met]
     return [
@@ -88,7 +88,7 @@ def measure(key, workload, with_r):
         ratio(elapsed / unit),
         ratio(workload.target),
         f"{peak / 1e6:.0f}",
-        *(f"{factor:.1f}" for factor in growth),
+        *([f"{factor:.1f}" for factor in growth] or ["", ""]),
         peer,
         f"missed {', '.join(missed)}" if missed else "met",
     ]

@@ -165,11 +165,8 @@ def test_the_users_own_functions_win_but_not_other_objects():
         (["y ~ a + offset(b)", "y ~ a"], "different offsets"),
         ("Surv(t, k) ~ a", "survival models, which are not supported"),
         *(
-            (f"y ~ {right}", "'\\|' asks for absorbed or random effects, which are not supported")
-            for right in (
-                *("a | g", "k | j", "a + flag | k + j", "1 | k", "a + (1 | g)", "a + (1 + b | k)"),
-                *("(a + b) | k", "a + (b || k)", "a | k^j", "a > 0 | k", "C(g) | C(k)", ". | g"),
-            )
+            (f"y ~ {right}", "'\\|' asks for random effects, which are not supported")
+            for right in ("a + (1 | g)", "a + (1 + b | k)", "a + (b || k)")
         ),
     ],
 )

@@ -14,7 +14,7 @@ from ..domains import FEW_VALUES, heap
 from .mixture import Mixture, departures
 from .posterior import Posterior, noise, ridge_for, root_of, solved
 
-_HEAVY = 4.0  # standard errors of the kurtosis
+_HEAVY, _LOPSIDED = 4.0, 3.0  # standard errors of the kurtosis and the skewness
 TAIL_DF = 3.0
 
 
@@ -86,9 +86,11 @@ class Outcome:
         if self._errors is not None:  # random weights stand in for a posterior draw
             self._errors = self._errors.refitted(residuals, rng.exponential(size=y.shape), 2)
         # In the sweeps between, the starting values would pass for outliers.
-        elif self._updates in (0, 7, 8) and departures(residuals)[1] > _HEAVY:
-            # A component that sat on tied responses would claim a close fit that is not there.
-            self._errors = Mixture.fitted(residuals, TAIL_DF, single=self._tied)
+        elif self._updates in (0, 7, 8):
+            skewness, kurtosis = departures(residuals)
+            if kurtosis > _HEAVY or (abs(skewness) > _LOPSIDED and not self._tied):
+                # A component on tied responses would claim a close fit that is not there.
+                self._errors = Mixture.fitted(residuals, TAIL_DF, single=self._tied)
 
     def _update_spread(
         self, mean: Floats, y: Floats, weights: Floats, drawn: float, fair: float
