@@ -11,7 +11,7 @@ from .algebra import RowProducts, inverse_root, invert
 from .family import ways_to_succeed
 from .fits import Fits, Status, pearson_dispersion
 from .linear import fit_linear
-from .newton import Likelihood, Optimum, maximize
+from .newton import GLMRows, Optimum, maximize
 from .problem import Problem
 
 # Small enough for the (candidates, rows) work arrays to stay in cache.
@@ -37,7 +37,7 @@ def fit_glm(problem: Problem, mask: Mask) -> Fits:
 def _fit_on_rows(fits: Fits, rows: Problem, index: Ints) -> None:
     family = rows.family
     n, p = rows.Z.shape
-    model = Likelihood(family, RowProducts(rows.Z), rows.y, rows.prior, rows.offset)
+    model = GLMRows(family, RowProducts(rows.Z), rows.y, rows.prior, rows.offset)
     level = np.average(rows.y, weights=rows.prior)
     safe = np.zeros(p)
     if rows.basis.constant is not None:
@@ -71,7 +71,7 @@ def _fit_on_rows(fits: Fits, rows: Problem, index: Ints) -> None:
         record(fits, rows, np.array([i]), optimum, inverses)
 
 
-def _inverses(model: Likelihood, optimum: Optimum, kept: Mask) -> Floats:
+def _inverses(model: GLMRows, optimum: Optimum, kept: Mask) -> Floats:
     """Inverses of the expected information, which statsmodels reports."""
     hessians = optimum.hessians
     if not model.family.canonical:

@@ -18,7 +18,7 @@ _FLAT = 1e-10
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class GLMRows:
     """The rows of a GLM: Z (n, p) inside `products`, and y, prior, offset (n,)."""
 
     family: Family
@@ -74,7 +74,7 @@ class Optimum:
     drift: Floats
 
 
-def maximize(model: Likelihood, mask: Mask, start: Floats, safe: Floats) -> Optimum:
+def maximize(model: GLMRows, mask: Mask, start: Floats, safe: Floats) -> Optimum:
     """Iterate from `start` (m, p), retreating towards `safe` (p,) if that is better."""
     count, p = mask.shape
     family = model.family

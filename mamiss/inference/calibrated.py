@@ -15,7 +15,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..checks import listing
 from ..exceptions import MamissError
-from ..fitting.covariance import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate, Plan, union_of
 from .pooling import Inference, Pooled
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..design.model_data import Dataset
 from ..exceptions import MamissError
-from ..fitting.covariance import Covariance, covariances
+from ..fitting.errors.covariance import Covariance, covariances
 from ..fitting.fits import Status
 from ..pipeline import Estimate
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, chunks
 from ..fitting.algebra import RowProducts
-from ..fitting.covariance import Covariance, covariances
+from ..fitting.errors.covariance import Covariance, covariances
 from ..pipeline import Estimate
 
 _STORED_CELLS = 2**21

@@ -12,7 +12,7 @@ from ..checks import check_choice, check_count, listing
 from ..design.groups import group_codes
 from ..design.model_data import Dataset
 from ..exceptions import MamissError
-from ..fitting.covariance import KINDS, Covariance
+from ..fitting.errors.covariance import KINDS, Covariance
 from ..missing.sample import Strategy
 
 _KEYWORDS = {

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..checks import check_count
 from ..exceptions import MamissError, warn
-from ..fitting.covariance import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..inference.calibrated import inference_of
 from ..inference.gaps import completed_frame, missing_patterns
 from ..inference.notes import footnotes

@@ -13,11 +13,11 @@ from ..arrays import Floats, Mask
 from ..checks import check_count
 from ..exceptions import MamissError
 from ..fitting import fit
-from ..fitting.downdating import downdated_residuals
 from ..fitting.fits import Fits
-from ..fitting.held_out import HeldOut, always_basis
 from ..fitting.linear import fit_linear
 from ..fitting.predictors import predictors, residual_vectors
+from ..fitting.validation.downdating import downdated_residuals
+from ..fitting.validation.held_out import HeldOut, always_basis
 from .contest import Contest, Weighting, shortest_mix
 from .descent import Deviance, descend, room_for
 

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Floats, Ints, chunks, members
-from .effects.absorber import Absorber
-from .effects.levels import Levels, nested
+from ...arrays import Floats, Ints, chunks, members
+from ..effects.absorber import Absorber
+from ..effects.levels import Levels, nested
 
 _MOST_WORK = 2e10
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
-from .algebra import RowProducts, independent, inverse_root
-from .effects.absorber import Absorber
-from .effects.newton import maximize_absorbed
-from .linear import rounding_noise
-from .newton import Likelihood, maximize
-from .problem import Problem
+from ...arrays import Floats, Ints, Mask
+from ..algebra import RowProducts, independent, inverse_root
+from ..effects.absorber import Absorber
+from ..effects.newton import maximize_absorbed
+from ..linear import rounding_noise
+from ..newton import GLMRows, maximize
+from ..problem import Problem
 
 _LEVERAGE_ONE = 1 - 1e-8
 
@@ -79,7 +79,7 @@ class HeldOut:
 
     def _along_directions(self, eta: Floats) -> Floats:
         rows, Z = self.rows, self.directions * np.sqrt(len(eta))
-        model = Likelihood(rows.family, RowProducts(Z), rows.y, rows.prior, eta)
+        model = GLMRows(rows.family, RowProducts(Z), rows.y, rows.prior, eta)
         zero = np.zeros(Z.shape[1])
         return Z @ maximize(model, zero[None] == 0, zero[None], zero).params[0]
 

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints, compact, members
-from ..exceptions import MamissError
-from .algebra import inverse_root
+from ...arrays import Floats, Ints, compact, members
+from ...exceptions import MamissError
+from ..algebra import inverse_root
+from ..effects.absorber import Absorber
+from ..effects.fits import own_rows
+from ..fits import Fits
+from ..linear import gram_inverses
+from ..predictors import predictors
+from ..problem import Problem
 from .clusters import jackknife_scores
-from .effects.absorber import Absorber
-from .effects.fits import own_rows
-from .fits import Fits
-from .linear import gram_inverses
-from .predictors import predictors
-from .problem import Problem
 
 KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 

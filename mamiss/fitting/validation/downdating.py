@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from .algebra import MAX_INFLATION, triangle, well_conditioned
-from .effects.absorber import Absorber
-from .fits import Fits
+from ...arrays import Floats, Ints
+from ..algebra import MAX_INFLATION, triangle, well_conditioned
+from ..effects.absorber import Absorber
+from ..fits import Fits
+from ..linear import solve_subsets
 from .held_out import HeldOut
-from .linear import solve_subsets
 
 _MOST_CELLS = 2**23
 

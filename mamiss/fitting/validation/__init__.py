@@ -1,0 +1,1 @@
+"""Predicting rows that a fit has not seen."""
