@@ -19,16 +19,18 @@ from .design.from_arrays import from_arrays
 from .design.model_data import Dataset, RowOptions, build_dataset
 from .design.propensity import propensity_design
 from .exceptions import MamissError, warn
-from .fitting.family import Family
+from .fitting.likelihood import likelihood_of
 from .formula.binding import parse
 from .formula.names import caller_scope
 from .formula.terms import Formula
 from .inference.gaps import missing_patterns
 from .intake.rows import Source
+from .likelihoods import family_of
 from .missing.imputation.options import Impute
 from .missing.ipw import IPW
 from .parallel import check_jobs, run_tasks
 from .pipeline import estimate
+from .planning.combinations import check_model
 from .planning.covariance import read_covariance
 from .planning.resolve import ROW_STRATEGIES, Choices, is_auto, make_setup
 from .report import plots
@@ -63,6 +65,7 @@ class ModelAverage:
     endog_names : str
     exog_names : list of str
     family : statsmodels family
+        For the overdispersed families, the one that they extend; None for a Cox model.
 
     Examples
     --------
@@ -122,12 +125,15 @@ class ModelAverage:
             The largest model, or a list of the candidates themselves. A dot stands
             for every column but the response and those that other options name.
             ``y ~ x | firm + year`` absorbs fixed effects, in linear and Poisson models.
+            ``y ~ x + (1 | g)`` has a random intercept, and
+            ``Surv(time, event) ~ x + strata(g)`` is a Cox model.
         data : DataFrame, Arrow table, dict of columns, or list of these
             It is never changed. A list holds your own imputations of one data set, and so
             does a frame in which mice, Stata, SPSS or SAS has stacked them.
         family : str or statsmodels family
-            ``"gaussian"``, ``"binomial"``, ``"poisson"`` or ``"gamma"`` (log link),
-            or a statsmodels family with any of its links.
+            ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"`` (log link),
+            ``"negativebinomial"`` (alpha is estimated), ``"quasipoisson"``,
+            ``"quasibinomial"``, or a statsmodels family with any of its links.
         candidates : str, AllSubsets or Screened
             ``"auto"``, ``"all"``, ``"nested"`` (terms added in the order written),
             ``"patterns"`` (one for each pattern of gaps), ``"stepwise"`` or
@@ -191,11 +197,14 @@ class ModelAverage:
     ) -> None:
         missing = choices.missing
         _check_choices(formula, source, choices)
+        family = family_of(family, formula)
+        given = (name for name, value in vars(options).items() if value is not None)
+        check_model(family, bool(formula.effects), given)
         dataset = build_dataset(
             formula,
             source,
             scope,
-            Family.of(family),
+            family,
             options,
             auxiliary=_auxiliary(missing),
             reads_other_columns=isinstance(missing, IPW)
@@ -216,7 +225,7 @@ class ModelAverage:
             warn(message)
         self.endog_names = dataset.response.factor.label
         self.exog_names = list(dataset.coding.names)
-        self.family = dataset.response.family.copy()
+        self.family = family.copy() if likelihood_of(family).has_mean else None
         self._dataset = dataset
         self._choices = Choices(choices.candidates, choices.always, missing, predictors)
 

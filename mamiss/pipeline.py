@@ -26,6 +26,7 @@ from .exceptions import MamissError
 from .fitting import fit
 from .fitting.family import Family
 from .fitting.fits import Fits, Status
+from .fitting.likelihood import Likelihood, likelihood_of
 from .fitting.problem import Problem
 from .missing.sample import Sample, Strategy, judged_rows, make_problem, too_few_rows
 from .weighting import Criterion, criterion_of
@@ -43,6 +44,14 @@ class Plan:
     criterion: Criterion
     select: bool
     seed: tuple[int, ...]
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return likelihood_of(self.family)
+
+    @property
+    def scale(self) -> str:
+        return self.likelihood.scale(self.family)
 
 
 @dataclass(frozen=True)
@@ -74,6 +83,12 @@ class Estimate:
     @property
     def params(self) -> Floats:
         return self.padded(self.fits.problem.basis.params(self.working_params))
+
+    @property
+    def nuisance(self) -> Floats:
+        """The average of the likelihood's further parameters."""
+        own = self.fits.nuisance
+        return np.zeros(0) if own is None else self.weighting.weights @ np.nan_to_num(own)
 
     def aliased(self) -> Mask:
         """(p,) the design's columns that some weighted candidate could not estimate."""
@@ -122,7 +137,7 @@ def average(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate
     terms = terms[places] if barred.any() else terms
     columns = space.columns(terms.any(axis=0))
     structure = sample.design.structure
-    if not len(columns) and structure.effects is None:
+    if not len(columns) and not space.formula.absorbs:
         raise MamissError("No candidate has any column to fit. Add a term or an intercept.")
     check_limits(len(terms), len(columns))
 
@@ -135,10 +150,11 @@ def average(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate
         raise _nothing_fitted(fits, separating_terms(space, fits, columns))
 
     weighted = structure.sample_weights is not None
+    size = judged.row_weights.sum() if weighted else sample.sample_size or len(judged.y)
     contest = Contest(
         fits,
         judged,
-        judged.row_weights.sum() if weighted else sample.sample_size or len(judged.y),
+        plan.likelihood.sample_size(judged, size),
         space.always[space.term_of[columns]],
         places,
         (*plan.seed, number, 2),
@@ -181,7 +197,7 @@ def separating_terms(space: Space, fits: Fits, columns: Ints) -> str:
 
 def _problem(space: Space, sample: Sample, columns: Ints) -> Problem:
     centring = (space.term_of == space.intercept) & space.always[space.term_of]
-    return make_problem(sample, columns, centring)
+    return likelihood_of(sample.family).arranged(make_problem(sample, columns, centring))
 
 
 def _check_complete_rows(complete: int, total: int, mask: Mask) -> None:

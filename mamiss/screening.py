@@ -27,12 +27,14 @@ def screen(endog: Any, exog: Any, by: str = "mi-sis", *, probabilities: Any = No
     exog : array_like or DataFrame
         The regressors. A categorical one scores as its best dummy, and a constant
         one as zero.
-    by : {"mi-sis", "ipw-sis", "mi-i", "cc"}
+    by : {"mi-sis", "ipw-sis", "mi-i", "cc", "indicator"}
         ``"mi-sis"`` replaces each missing response by its kernel regression on the
         column in hand. ``"ipw-sis"`` weights the observed responses by inverse
         probabilities. ``"mi-i"`` sets missing responses to the mean. ``"cc"`` is
         the correlation on the rows where both are observed, and the only score
-        that accepts gaps in `exog`.
+        that accepts gaps in `exog`. ``"indicator"`` is the column's mean in the rows with a
+        response less that in the others, in standard deviations. It is our reading of the
+        MI-S of Xie et al., and finds what predicts the gaps, not the response.
     probabilities : array_like, optional
         For ``"ipw-sis"``, the probability that each response is observed. By
         default a SCAD-penalised logit on `exog` estimates it.
@@ -40,8 +42,8 @@ def screen(endog: Any, exog: Any, by: str = "mi-sis", *, probabilities: Any = No
     Returns
     -------
     Series
-        Signed scores on the scale of a correlation, by column name, in order of
-        falling magnitude.
+        Signed scores by column name, in order of falling magnitude. All but ``"indicator"``
+        are on the scale of a correlation.
 
     References
     ----------

@@ -33,7 +33,9 @@ def aliased_columns(sample: Sample, space: Space) -> Ints:
         # Columns that are clearly independent on some rows are so on all of them.
         step, effects = len(sample.rows) // (_PROBE_ROWS * p), sample.design.structure.effects
         few = sample.rows[::step]
-        if effects is not None:  # whole levels, since single rows would each be absorbed
+        if (
+            effects is not None and effects.size > 1
+        ):  # whole levels, since single rows would each be absorbed
             largest = effects.own(int(np.argmax(np.diff(effects.bounds))))
             few = sample.rows[largest[sample.rows] % step == 0]
         if len(few) and _independent(

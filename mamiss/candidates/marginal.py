@@ -1,7 +1,7 @@
 """Marginal scores for screening (Xie, Yan and Tang 2021).
 
 Each function takes X (n, q), y (n,) with NaN gaps, and the probabilities that y is
-observed, and returns (q,) scores on the scale of a correlation.
+observed, and returns (q,) scores on standardised columns.
 """
 
 from __future__ import annotations
@@ -104,11 +104,23 @@ def complete_cases(X: Floats, y: Floats, probabilities: Floats) -> Floats:
     return scores
 
 
+def indicator(X: Floats, y: Floats, probabilities: Floats) -> Floats:
+    """The mean with a response less that without one, in standard deviations."""
+    seen, Z = ~np.isnan(y), standardize(X)[0]
+    if seen.all():
+        raise MamissError(
+            "Screening by 'indicator' compares rows with and without a response, and every row "
+            "has one. Use by='cc'."
+        )
+    return Z[seen].mean(axis=0) - Z[~seen].mean(axis=0)
+
+
 SCORES: dict[str, Callable[[Floats, Floats, Floats], Floats]] = {
     "mi-sis": mi_sis,
     "ipw-sis": ipw_sis,
     "mi-i": mi_i,
     "cc": complete_cases,
+    "indicator": indicator,
 }
 
 

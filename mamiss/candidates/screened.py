@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Mask
 from ..checks import check_choice, check_count, check_flag
+from ..fitting.likelihood import likelihood_of
 from .context import Context, check_limits
 from .marginal import SCORES, marginal_scores
 from .sequences import prefixes
@@ -21,7 +22,7 @@ class Screened:
 
     Parameters
     ----------
-    by : {"mi-sis", "ipw-sis", "mi-i", "cc"}
+    by : {"mi-sis", "ipw-sis", "mi-i", "cc", "indicator"}
         The marginal score; see `screen`. A term scores as its best column.
     n_models : int
         The number of groups.
@@ -66,11 +67,12 @@ def screened(options: Screened, context: Context, trim: bool = False) -> Mask:
     space, sample = context.space, context.sample
     design, rows = sample.design, sample.screened_rows
     columns = space.columns(space.allowed & ~space.always)
+    y = likelihood_of(sample.family).marker(design.y, design.structure.strata)
     scores = marginal_scores(
         options.by,
         design.with_gaps(columns)[rows],
         [design.names[j] for j in columns],
-        (design.y - design.offset if sample.family.linear else design.y)[rows],
+        (y - design.offset if sample.family.plain.linear else y)[rows],
         None if sample.propensity is None else sample.propensity.probabilities[rows],
     )
     best = np.zeros(len(space.always))

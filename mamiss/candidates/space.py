@@ -89,7 +89,7 @@ class Space:
         live = self.live.copy()
         live[aliased] = False
         left = np.isin(np.arange(len(self.always)), self.term_of[live])
-        if self.formula.effects:  # the intercept stands for them
+        if self.formula.absorbs:  # the intercept stands for them
             left[self.intercept] = True
         return replace(self, live=live, allowed=self.allowed & left, always=self.always & left)
 

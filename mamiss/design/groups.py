@@ -31,7 +31,7 @@ class Labels:
 
     def find(self, frame: pd.DataFrame) -> Ints:
         """(n,) the levels of new rows, with -1 for a gap or a new one."""
-        own = [per_row(name, frame, "An absorbed effect").astype(object) for name in self.columns]
+        own = [per_row(name, frame, "The formula").astype(object) for name in self.columns]
         keys = (
             pd.MultiIndex.from_arrays(own).to_flat_index()
             if len(own) > 1

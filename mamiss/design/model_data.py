@@ -13,11 +13,12 @@ import pandas as pd
 from ..arrays import Floats, Ints, Mask
 from ..checks import listing
 from ..exceptions import MamissError
+from ..fitting.effects.levels import nested
 from ..fitting.family import Family
 from ..formula.binding import read
 from ..formula.coding import Coding, learn_coding
 from ..formula.derived import Recipes
-from ..formula.response import Response, check_varies, learn_response
+from ..formula.response import Response, learn_response
 from ..formula.terms import Formula
 from ..intake.rows import Source, refuse_rows, total_offset
 from ..intake.stacks import check_same_rows
@@ -47,7 +48,7 @@ class Dataset:
     completions : the user's own imputations of `table`, if any.
     everything : the design on every row of the subset.
     used : the rows of it that the fit may use; `left_out` counts the others.
-    groups, effects : the labels behind the codes in the design's structure.
+    groups, effects, blocks : the labels behind the codes in the design's structure.
     """
 
     source: Source
@@ -64,6 +65,7 @@ class Dataset:
     warnings: tuple[str, ...]
     groups: Labels | None
     effects: tuple[Labels, ...]
+    blocks: Labels | None
 
     @cached_property
     def design(self) -> Design:
@@ -136,12 +138,13 @@ def build_dataset(
     assert reading.response is not None
     formula = reading.formula
     table, index, copies = reading.table, source.index, len(source.frames)
-    response = learn_response(reading.response, family, table)
+    response = learn_response(reading.response, family, table, formula.survival)
     completions = _split(table, copies, reading.recipes) if source.completed else ()
 
     var_weights, unweighted = _read_weights(source, options.var_weights, "var_weights")
     var_weights = np.ones(len(index)) if var_weights is None else var_weights
-    structure, groups, effects, unlabelled = _read_structure(source, options, formula, family)
+    structure, groups, effects, unlabelled = _read_structure(source, options, formula)
+    structure, blocks, unblocked = _with_blocks(structure, source, formula)
     offset = total_offset(
         source.numbers(options.offset, "offset"),
         source.numbers(options.exposure, "exposure"),
@@ -165,6 +168,7 @@ def build_dataset(
         "no trials": np.zeros(len(index), bool) if trials is None else _in_any(trials == 0, copies),
         **unweighted,
         **unlabelled,
+        **unblocked,
         "offset or exposure missing": unset,
     }
     left_out = {"outside subset": len(source.whole) - len(index)}
@@ -173,15 +177,19 @@ def build_dataset(
         left_out[reason] = int((rows & usable).sum())
         usable &= ~rows
 
-    check_varies(reading.response.label, y[np.tile(usable, copies)], "in the usable rows")
-    if structure.groups is not None:
+    response.check(y[np.tile(usable, copies)], "in the usable rows")
+    if groups is not None and structure.groups is not None:
         check_several(structure.groups[usable], "groups")
+    if blocks is not None and structure.intercepts is not None:
+        _check_intercepts(structure.take(np.flatnonzero(usable)), blocks.name, response)
     if completions:
         y = _agreed(y.reshape(copies, -1))
         trials = None if trials is None else trials[: len(index)]
     coding = learn_coding(formula, reading.factors, table, np.tile(usable, copies))
     design = build_design(coding, shared, (y, trials), offset, var_weights)
-    doubts = [text for own in (groups, *effects) if own is not None for text in own.warnings()]
+    doubts = [
+        text for own in (groups, blocks, *effects) if own is not None for text in own.warnings()
+    ]
     return Dataset(
         source,
         options,
@@ -197,6 +205,7 @@ def build_dataset(
         (*source.warnings, *reading.warnings, *_twice_offset(design), *doubts),
         groups,
         effects,
+        blocks,
     )
 
 
@@ -210,16 +219,8 @@ def _read_weights(source: Source, given: Any, option: str) -> tuple[Floats | Non
 
 
 def _read_structure(
-    source: Source, options: RowOptions, formula: Formula, family: Family
+    source: Source, options: RowOptions, formula: Formula
 ) -> tuple[Structure, Labels | None, tuple[Labels, ...], dict[str, Mask]]:
-    if formula.effects and not (family.linear or (family.poisson and family.canonical)):
-        raise MamissError(
-            "Effects can be absorbed only in linear and log-link Poisson models. In the "
-            f"{family.name} family with the {family.link_name} link, an effect for each small "
-            "level biases the slopes (the incidental parameters problem). For a few large "
-            "levels, put C(g) in the formula and in always=; for a binary response, "
-            "family='gaussian' also serves."
-        )
     weights, reasons = _read_weights(source, options.sample_weights, "sample_weights")
     codes = groups = None
     if options.groups is not None:
@@ -230,6 +231,38 @@ def _read_structure(
     labels = tuple(own for _, own in effects)
     levels = as_levels([found for found, _ in effects], labels)
     return Structure(codes, weights, levels), groups, labels, reasons
+
+
+def _with_blocks(
+    structure: Structure, source: Source, formula: Formula
+) -> tuple[Structure, Labels | None, dict[str, Mask]]:
+    """With the strata of a survival model, or the groups of a random intercept."""
+    codes, labels, reasons = np.zeros(len(source.index), dtype=np.intp), None, {}
+    if formula.blocks:
+        codes, labels = read_labels(source, formula.blocks, "The formula")
+        reasons[f"level of {labels.name} missing"] = codes < 0
+    if formula.survival:
+        structure = replace(structure, strata=codes)
+    elif formula.blocks:
+        groups = codes if structure.groups is None else structure.groups
+        structure = replace(structure, groups=groups, intercepts=codes)
+    return structure, labels, reasons
+
+
+def _check_intercepts(structure: Structure, name: str, response: Response) -> None:
+    codes, groups = structure.intercepts, structure.groups
+    assert codes is not None and groups is not None
+    check_several(codes, f"(1 | {name})")
+    if not nested(codes, groups):
+        raise MamissError(
+            f"groups= splits some levels of {name!r}, whose rows share an intercept. Give groups "
+            "that hold whole levels, or leave groups out."
+        )
+    if np.bincount(codes).max() == 1 and not (response.family.poisson or response.paired):
+        raise MamissError(
+            f"Each level of {name!r} has one row, so its intercept cannot be told from that "
+            f"row's error. Remove (1 | {name}), or use coarser labels."
+        )
 
 
 def _in_any(flags: Mask, copies: int) -> Mask:

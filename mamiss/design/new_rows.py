@@ -21,7 +21,9 @@ from .model_data import Dataset, build_design
 from .structure import Structure
 
 
-def new_design(dataset: Dataset, exog: Any, offset: Any, exposure: Any) -> tuple[Design, Table]:
+def new_design(
+    dataset: Dataset, exog: Any, offset: Any, exposure: Any, with_strata: bool = False
+) -> tuple[Design, Table]:
     """The rows to predict and their covariates; the model's own if `exog` is None."""
     options, family, coding = dataset.options, dataset.response.family, dataset.coding
     _warn_of_second_offset(dataset, offset, exposure)
@@ -57,7 +59,12 @@ def new_design(dataset: Dataset, exog: Any, offset: Any, exposure: Any) -> tuple
     ones = np.ones(len(frame))
     design = build_design(coding, table, (np.nan * ones, None), given, ones, strict=True)
     effects = as_levels([own.find(frame) for own in dataset.effects], dataset.effects)
-    return replace(design, structure=Structure(effects=effects)), table
+    strata = np.zeros(len(frame), dtype=np.intp)
+    if with_strata and dataset.blocks is not None:
+        strata = dataset.blocks.find(frame)
+    return replace(
+        design, structure=Structure(effects=effects, strata=strata if with_strata else None)
+    ), table
 
 
 def _warn_of_second_offset(dataset: Dataset, offset: Any, exposure: Any) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 from ..arrays import Floats, Ints, compact
 from ..fitting.effects.levels import Levels, nested
 
+_MOST_DUMMIES, _LARGE_STRATUM = 50, 15
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -19,17 +21,40 @@ class Structure:
     groups : the independent units.
     effects : the levels of the absorbed effects.
     folds : those of cross-validation.
+    strata : those of a baseline hazard, all zero if it has only one.
+    intercepts : the groups of a random intercept. They lie within `groups`, or are those.
     """
 
     groups: Ints | None = None
     sample_weights: Floats | None = None
     effects: Levels | None = None
     folds: Ints | None = None
+    strata: Ints | None = None
+    intercepts: Ints | None = None
+
+    @property
+    def blocks(self) -> Ints | None:
+        return self.intercepts if self.strata is None else self.strata
+
+    @property
+    def absorbed(self) -> Levels | None:
+        """The levels within which a column must vary, to have a coefficient."""
+        if self.strata is None:
+            return self.effects
+        return Levels.of([self.strata], [self.strata.max() + 1])
+
+    def stratum_dummies(self) -> dict[int, Floats]:
+        """For the larger strata but the largest, as predictors of gaps."""
+        if self.strata is None:
+            return {}
+        sizes = np.bincount(self.strata)
+        large = np.argsort(-sizes, kind="stable")[1:_MOST_DUMMIES].tolist()
+        return {k: 1.0 * (self.strata == k) for k in large if sizes[k] >= _LARGE_STRATUM}
 
     @property
     def labels(self) -> list[Ints]:
         """The distinct ways in which the rows are grouped, each coded from zero."""
-        given = [] if self.groups is None else [self.groups]
+        given = [own for own in (self.groups, self.intercepts) if own is not None]
         found: list[Ints] = []
         for own in map(compact, [*given, *(() if self.effects is None else self.effects.codes)]):
             if not any(nested(own, other) and nested(other, own) for other in found):
@@ -42,6 +67,8 @@ class Structure:
             None if self.sample_weights is None else self.sample_weights[rows],
             None if self.effects is None else self.effects.take(rows),
             None if self.folds is None else self.folds[rows],
+            None if self.strata is None else self.strata[rows],
+            None if self.intercepts is None else self.intercepts[rows],
         )
 
     def resampled(self, rows: Ints, clusters: Ints, draws: Ints) -> Structure:
@@ -60,4 +87,8 @@ class Structure:
         if levels is not None:
             codes = [apart(levels.own(e)) for e in range(len(levels.codes))]
             taken = replace(taken, effects=Levels.of(codes, [own.max() + 1 for own in codes]))
-        return replace(taken, groups=None if self.groups is None else apart(self.groups))
+        groups, strata, intercepts = (
+            None if own is None else apart(own)
+            for own in (self.groups, self.strata, self.intercepts)
+        )
+        return replace(taken, groups=groups, strata=strata, intercepts=intercepts)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import expit, gammaln, xlogy
@@ -13,9 +13,11 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from ..arrays import Floats, Mask
-from ..checks import check_choice
 
-_NAMED = {
+if TYPE_CHECKING:
+    from .likelihood import Likelihood
+
+NAMED = {
     "gaussian": families.Gaussian,
     "binomial": families.Binomial,
     "poisson": families.Poisson,
@@ -26,9 +28,13 @@ _TINY = 1e-15
 
 @dataclass(frozen=True)
 class Family:
-    """Linear predictors have shape (candidates, rows) or (rows,)."""
+    """Linear predictors have shape (candidates, rows) or (rows,).
+
+    An `extension` is the likelihood that takes the place of the family's own.
+    """
 
     source: Any
+    extension: Likelihood | None = None
 
     @classmethod
     def of(cls, family: Any) -> Family:
@@ -39,8 +45,12 @@ class Family:
             if isinstance(own, families.Binomial):
                 own.n = 1  # a GLM of successes and failures leaves its trials here
             return cls(own)
-        check_choice("family", family, _NAMED, ", or a statsmodels family")
-        return cls(_NAMED[family]())
+        return cls(NAMED[family]())
+
+    @cached_property
+    def plain(self) -> Family:
+        """Without any extension. It is a copy, since `self` would be a cycle."""
+        return Family(self.source)
 
     def copy(self) -> Any:
         """For statsmodels' models, which write into the family that they are given."""
@@ -71,9 +81,9 @@ class Family:
 
     @cached_property
     def linear(self) -> bool:
-        """Gaussian with the identity link."""
+        """Least squares: Gaussian with the identity link, and no extension."""
         power = getattr(self.source.link, "power", None)
-        return isinstance(self.source, families.Gaussian) and power == 1
+        return isinstance(self.source, families.Gaussian) and power == 1 and not self.extension
 
     @cached_property
     def binomial(self) -> bool:

@@ -37,6 +37,7 @@ class Fits:
     delicate : (M,) too ill-conditioned for the normal equations.
     unbounded : (M, p) coefficients that partial separation drives to infinity.
     effects : (M, L) absorbed effects, unless they follow from the coefficients.
+    nuisance : (M, k) the likelihood's further parameters, if it names any.
     """
 
     problem: Problem
@@ -53,6 +54,7 @@ class Fits:
     delicate: Mask
     unbounded: Mask
     effects: Floats | None = None
+    nuisance: Floats | None = None
 
     @classmethod
     def blank(cls, problem: Problem, mask: Mask) -> Fits:

@@ -81,16 +81,26 @@ def _inverses(model: GLMRows, optimum: Optimum, kept: Mask) -> Floats:
     return invert(hessians, kept)
 
 
+def saturated_loglike(rows: Problem) -> float:
+    """With a known dispersion, the log-likelihood is this less half the deviance."""
+    family = rows.family
+    eta = family.link(np.full(len(rows.y), rows.y.mean()))  # any mean serves
+    loglike = family.loglike(eta, rows.y, rows.var_weights) @ rows.row_weights
+    if rows.trials is not None:
+        loglike += ways_to_succeed(rows.y, rows.trials) @ (rows.prior / rows.trials)
+        loglike -= ways_to_succeed(rows.y, 1.0) @ rows.prior
+    return float(loglike + family.evaluate(eta, rows.y, rows.prior)[0] / 2)
+
+
+def running_off(drift: Floats) -> Mask:
+    """(m, p) the coefficients that a direction of no return moves."""
+    return np.abs(drift) > 1e-3 * np.abs(drift).max(axis=1, keepdims=True, initial=0.0)
+
+
 def record(fits: Fits, rows: Problem, index: Ints, optimum: Optimum, inverses: Floats) -> None:
     family, basis = rows.family, rows.basis
     if family.known_dispersion:
-        # Log-likelihood and deviance differ by a constant, read off at any mean.
-        eta = family.link(np.full(len(rows.y), rows.y.mean()))
-        loglike = family.loglike(eta, rows.y, rows.var_weights) @ rows.row_weights
-        if rows.trials is not None:
-            loglike += ways_to_succeed(rows.y, rows.trials) @ (rows.prior / rows.trials)
-            loglike -= ways_to_succeed(rows.y, 1.0) @ rows.prior
-        loglike += (family.evaluate(eta, rows.y, rows.prior)[0] - optimum.deviance) / 2
+        loglike = saturated_loglike(rows) - optimum.deviance / 2
     else:
         eta = optimum.params @ rows.Z.T + rows.offset
         pearson = family.pearson(eta, rows.y, rows.prior)
@@ -109,5 +119,4 @@ def record(fits: Fits, rows: Problem, index: Ints, optimum: Optimum, inverses: F
     fits.loglike[index] = loglike
     broken = (optimum.status == Status.OK) & ~(variances >= 0).all(axis=1)
     fits.status[index] = np.where(broken, Status.NOT_CONVERGED, optimum.status)
-    drift = np.abs(optimum.drift)
-    fits.unbounded[index] = drift > 1e-3 * drift.max(axis=1, keepdims=True, initial=0.0)
+    fits.unbounded[index] = running_off(optimum.drift)

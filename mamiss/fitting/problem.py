@@ -92,6 +92,7 @@ class Problem:
     trials : (n,) if the response is successes and failures.
     effects : the fixed effects that every candidate has.
     absorbed : in their place, once they have been taken off Z and y.
+    blocks : (n,) the strata, or the groups of a random intercept.
     """
 
     family: Family
@@ -107,6 +108,7 @@ class Problem:
     trials: Floats | None = None
     effects: Levels | None = None
     absorbed: Absorbed | None = None
+    blocks: Ints | None = None
 
     @cached_property
     def prior(self) -> Floats:
@@ -180,6 +182,7 @@ class Problem:
             observed=np.ones((1, self.Z.shape[1]), dtype=bool),
             trials=None if self.trials is None else self.trials[positions],
             effects=None if self.effects is None else self.effects.take(positions),
+            blocks=None if self.blocks is None else self.blocks[positions],
         )
 
     def only(self, keep: Mask) -> Problem:

@@ -15,12 +15,14 @@ from ..exceptions import MamissError
 from ..intake.containers import is_column
 from ..intake.rows import Source
 from ..intake.variables import Table, read_table
+from .blocks import arguments_of, split_blocks
 from .derived import Deriver, Recipes
 from .effects import split_effects
 from .expression import Expression, has_rows
 from .factors import Factor, learn_factor
 from .names import Names, is_vector
 from .spellings import arithmetic_warnings, refuse_foreign
+from .survival import check_arguments
 from .terms import (
     INTERCEPT,
     Atom,
@@ -60,12 +62,18 @@ def parse(
     for text in texts:
         refuse_foreign(text, columns, scope)
     response = parse_response(texts, columns)
-    texts, effects = split_effects(texts, columns, partial(_is_logical, source, scope))
-    if any(response.text in own for own in effects):
+    survival, is_logical = (
+        _is_survival(response, texts, source, scope),
+        partial(_is_logical, source, scope),
+    )
+    texts, effects = split_effects(texts, columns, is_logical)
+    texts, blocks = split_blocks(texts, survival, columns, scope, is_logical)
+    labels = {*blocks, *(name for own in effects for name in own)}
+    if response.text in labels:
         raise MamissError(
             f"{response.label!r} is both the response and an effect. Remove it after '|'."
         )
-    taken = {*reserved, *source.reserved, response.text, *(name for own in effects for name in own)}
+    taken = {*reserved, *source.reserved, response.text, *labels}
     if not response.is_column:
         taken.update(Names(response.text, columns, scope, len(source.whole)).variables)
     rest = [c for c in columns if c not in taken]
@@ -75,13 +83,26 @@ def parse(
     written = texts[0] if isinstance(formula, str) else texts
     parsed = parse_formulas(written, response, columns, rest, not callable(scope.get("offset")))
     parsed = replace(parsed, warnings=tuple(w for t in texts for w in arithmetic_warnings(t)))
-    if not effects:
+    parsed = replace(parsed, effects=effects, survival=survival, blocks=blocks)
+    if not parsed.absorbs:
         return parsed
-    # Effects hold a constant, so categoricals are coded as beside an intercept.
+    # Effects and baselines hold a constant, so categoricals are coded as beside an intercept.
     terms, *listed = (
         tuple(dict.fromkeys((INTERCEPT, *own))) for own in (parsed.terms, *parsed.listed)
     )
-    return replace(parsed, terms=terms, listed=tuple(listed), effects=effects)
+    return replace(parsed, terms=terms, listed=tuple(listed))
+
+
+def _is_survival(
+    response: Atom, texts: Sequence[str], source: Source, scope: Mapping[str, Any]
+) -> bool:
+    arguments = None if response.is_column else arguments_of("Surv", response.text, scope)
+    calls = sum(len(re.findall(r"(?<![\w.])Surv\s*\(", text)) for text in texts)
+    if arguments is not None:
+        check_arguments(arguments, source.whole)
+    if calls > len(texts) * (arguments is not None) and not callable(scope.get("Surv")):
+        raise MamissError("Surv(time, event) must be the whole left-hand side. Move it there.")
+    return arguments is not None
 
 
 def _is_logical(source: Source, scope: Mapping[str, Any], text: str) -> bool:

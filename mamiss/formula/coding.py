@@ -160,7 +160,7 @@ def learn_coding(
     for term in order:
         if len(term) == 1 and term[0] in plain:
             own = [term[0].label]
-        elif formula.effects and term == INTERCEPT:
+        elif formula.absorbs and term == INTERCEPT:
             own, blocks[place[term]] = [], ()
         else:
             coded = [_block(term, s, values, levels, len(rows)) for s in schemes[term]]

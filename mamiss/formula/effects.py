@@ -41,7 +41,7 @@ def _split(text: str, is_logical: Callable[[str], bool]) -> tuple[str, str | Non
 def _parse(text: str, columns: Collection[str]) -> tuple[tuple[str, ...], ...]:
     effects: dict[frozenset[str], tuple[str, ...]] = {}
     for sign, piece in top_level(text, "+-") if text != "0" else ():
-        own = None if sign == "-" else _crossed(piece, columns)
+        own = None if sign == "-" else crossed(piece, columns)
         if not own:
             raise MamissError(
                 f"Cannot read {sign.strip('+')}{piece!r} as an effect. After '|', join columns "
@@ -52,7 +52,7 @@ def _parse(text: str, columns: Collection[str]) -> tuple[tuple[str, ...], ...]:
     return tuple(effects.values())
 
 
-def _crossed(piece: str, columns: Collection[str]) -> list[str] | None:
+def crossed(piece: str, columns: Collection[str]) -> list[str] | None:
     if piece in columns:
         return [piece]
     try:

@@ -97,8 +97,10 @@ class Factor:
             with np.errstate(all="ignore"):  # reported afterwards, with the rows
                 yield
         except Exception as error:
-            self._refuse_text(table)
             cause = error.__cause__ or error
+            if isinstance(cause, MamissError):
+                raise cause from None
+            self._refuse_text(table)
             if "new category" in str(cause):
                 raise MamissError(
                     f"In {self.label!r}, a categorical cannot take a value that is not among its "

@@ -11,6 +11,7 @@ import patsy.builtins
 from patsy.splines import BS
 
 from ..arrays import Floats
+from .survival import Surv
 
 
 class Polynomial:
@@ -72,6 +73,7 @@ BUILT_IN: dict[str, Any] = {
     "poly": patsy.stateful_transform(Polynomial),
     "bs": patsy.stateful_transform(Spline),
     "cbind": cbind,
+    "Surv": Surv,
     "TRUE": True,
     "FALSE": False,
 }

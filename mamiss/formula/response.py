@@ -12,6 +12,7 @@ from ..checks import counted, listing
 from ..exceptions import MamissError
 from ..fitting.family import Family
 from ..intake.variables import Table
+from . import survival
 from .factors import Factor
 
 
@@ -19,13 +20,14 @@ from .factors import Factor
 class Response:
     """`level` is the one coded as 1, if the response has two levels.
 
-    A `paired` response holds successes and failures.
+    A `paired` response holds successes and failures, and a `censored` one a time and an event.
     """
 
     factor: Factor
     family: Family
     level: Any = None
     paired: bool = False
+    censored: bool = False
 
     def attempt(self, table: Table) -> tuple[Floats, Floats | None, Mask]:
         """(n,) the response with NaN in the gaps, any trials, and the impossible rows."""
@@ -43,6 +45,9 @@ class Response:
             trials = np.where(observed, values.data.sum(axis=1), 1.0)
             wrong |= (values.data < 0).any(axis=1)
             y = values.data[:, 0] / np.where(trials > 0, trials, np.nan)
+        elif self.censored:
+            y, impossible = survival.signed_times(values.data)
+            wrong |= impossible
         else:
             y = values.data[:, 0]
         y = np.where(observed, y, np.nan)
@@ -53,7 +58,9 @@ class Response:
         y, trials, wrong = self.attempt(table)
         if not wrong.any():
             return y, trials
-        self.factor.evaluate(table)
+        values, seen = self.factor.evaluate(table), self.factor.observed(table)
+        if self.censored:
+            raise survival.impossible(self.factor.label, values.data[seen], table.index[seen])
         name, rows = self.factor.label, counted(wrong.sum(), "row")
         if self.paired:
             raise MamissError(
@@ -71,9 +78,27 @@ class Response:
             f"{self.family.name} family, but {rows} hold {listing(np.unique(y[wrong]))}. {advice}"
         )
 
+    def check(self, y: Floats, where: str) -> None:
+        """That it leaves something to explain."""
+        name, observed = self.factor.label, y[~np.isnan(y)]
+        if len(observed) == 0:
+            raise MamissError(f"The response {name!r} has no observed value {where}.")
+        if self.censored and observed.max() < 0:
+            raise MamissError(
+                f"The response {name!r} has no events {where}: every time is censored. Check "
+                "that 1 or True marks an event, and any subset."
+            )
+        if observed.min() == observed.max():
+            raise MamissError(
+                f"The response {name!r} is constant ({observed[0]:g}) {where}, so there is "
+                "nothing to explain. Check the column and any subset."
+            )
 
-def learn_response(factor: Factor, family: Family, table: Table) -> Response:
+
+def learn_response(factor: Factor, family: Family, table: Table, censored: bool) -> Response:
     values = factor.evaluate(table)
+    if censored:
+        return Response(factor, family, censored=True)
     if values.levels is None:
         width = values.data.shape[1]
         if width > 1 + family.binomial:
@@ -92,14 +117,3 @@ def learn_response(factor: Factor, family: Family, table: Table) -> Response:
             "two levels. Recode the column, or convert it to numbers."
         )
     return Response(factor, family, levels[-1])
-
-
-def check_varies(name: str, y: Floats, where: str) -> None:
-    observed = y[~np.isnan(y)]
-    if len(observed) == 0:
-        raise MamissError(f"The response {name!r} has no observed value {where}.")
-    if observed.min() == observed.max():
-        raise MamissError(
-            f"The response {name!r} is constant ({observed[0]:g}) {where}, so there is "
-            "nothing to explain. Check the column and any subset."
-        )

@@ -40,6 +40,8 @@ _FUNCTIONS = {
     "c": "a list, such as [1, 2]",
     "cluster": "groups='g' beside the formula",
     "offset": "offset(...) as a term of its own",
+    "strata": "strata(...) as a term of its own, and x:C(g) for slopes by stratum",
+    "frailty": "groups='g' beside the formula, or strata(g); frailties are not supported",
 }
 _CALL = re.compile(r"(?<![\w.])([A-Za-z_][\w.]*)\s*\(")
 _STATA = re.compile(r"(?<![\w.])(i|c|ibn?\d*|[LFDlfd]\d*)\.([^\W\d]\w*|\()")
@@ -47,8 +49,6 @@ _STATA = re.compile(r"(?<![\w.])(i|c|ibn?\d*|[LFDlfd]\d*)\.([^\W\d]\w*|\()")
 
 def function_advice(name: str) -> str:
     """What to write for a function of R or Stata; empty for any other name."""
-    if name in ("Surv", "strata"):
-        return f"{name}(...) belongs to survival models, which are not supported."
     if name in _FUNCTIONS:
         return f"For {name}(...), write {_FUNCTIONS[name]}."
     return {"T": "Write True.", "F": "Write False.", "NA": "Write np.nan."}.get(name, "")
@@ -62,8 +62,7 @@ def refuse_foreign(text: str, columns: Collection[str], scope: Mapping[str, Any]
         if not hasattr(scope.get(prefix), name) and (name in columns or name == "(") and not own:
             problems.insert(0, _stata_advice(prefix, "x" if name == "(" else name))
     for name in _CALL.findall(bare):
-        dotted = "." in name and name.partition(".")[0] in ("as", "is")
-        if dotted or (name == "Surv" and not callable(scope.get(name))):
+        if "." in name and name.partition(".")[0] in ("as", "is"):
             problems.append(function_advice(name) or f"{name}(...) is R; write it in Python.")
     if re.search(r"!(?!=)", bare):
         problems.append("For R's !x, write np.logical_not(x).")

@@ -51,7 +51,9 @@ class Formula:
     each formula if the user gave several, and `labels` their right-hand sides.
     `ordered` keeps the columns in the order of the terms, instead of patsy's.
     `offsets` are the contents of ``offset(...)``. Each of `effects` names the columns
-    whose combinations it absorbs; the intercept then has no column.
+    whose combinations it absorbs; the intercept then has no column. Nor has it in a
+    `survival` model, whose strata are the combinations of `blocks`. In any other model,
+    those have a random intercept.
     """
 
     response: Atom | None
@@ -63,6 +65,12 @@ class Formula:
     offsets: tuple[Atom, ...] = ()
     warnings: tuple[str, ...] = ()
     effects: tuple[tuple[str, ...], ...] = ()
+    survival: bool = False
+    blocks: tuple[str, ...] = ()
+
+    @property
+    def absorbs(self) -> bool:
+        return bool(self.effects) or self.survival
 
 
 def top_level(text: str, signs: str) -> Iterator[tuple[str, str]]:
@@ -277,7 +285,7 @@ def _take_offsets(terms: list[Term]) -> tuple[Atom, ...]:
 
 def bar_error(text: str) -> MamissError:
     return MamissError(
-        f"In {text!r}, '|' asks for random effects, which are not supported. For fixed "
-        "effects, write y ~ x | g, without brackets. For a logical "
+        f"In {text!r}, '|' asks for random effects that are not supported. One random intercept "
+        "is, as in y ~ x + (1 | g). For fixed effects, write y ~ x | g. For a logical "
         "or, both sides must be boolean, as in (a > 0) | (b > 0)."
     )

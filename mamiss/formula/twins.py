@@ -42,7 +42,9 @@ def merge_twins(
         for terms in formula.listed
     ]
     merged = listed_formula(formula.response, listed, formula.labels, formula.offsets)
-    return replace(merged, effects=formula.effects), warnings
+    return replace(
+        merged, effects=formula.effects, survival=formula.survival, blocks=formula.blocks
+    ), warnings
 
 
 def _identical(one: Values, other: Values) -> bool:

@@ -27,7 +27,7 @@ _ORDER = {
     *("cumsum", "cumprod", "cummax", "cummin", "cumcount", "ffill", "bfill", "interpolate"),
     *("first", "last"),
 }
-_ELEMENTWISE = [np.where, np.clip, abs, *(BUILT_IN[name] for name in ("I", "C", "cbind"))]
+_ELEMENTWISE = [np.where, np.clip, abs, *(BUILT_IN[name] for name in ("I", "C", "cbind", "Surv"))]
 _LIBRARIES = {"numpy", "pandas", "scipy", "patsy", "sklearn", "statsmodels", "mamiss"}
 
 

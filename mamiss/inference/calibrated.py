@@ -15,7 +15,8 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..checks import listing
 from ..exceptions import MamissError
-from ..fitting.errors.covariance import Covariance
+from ..fitting.errors.sandwich import Covariance
+from ..fitting.likelihood import likelihood_of
 from ..pipeline import Estimate, Plan, union_of
 from .pooling import Inference, Pooled
 
@@ -42,7 +43,7 @@ class Calibrated(Inference):
 
     @property
     def student(self) -> bool:
-        return self.multiple or np.isfinite(self._df)
+        return self.multiple or bool(np.isfinite(self.coefficients.df).any())
 
     @property
     def covered(self) -> Ints:
@@ -56,20 +57,25 @@ class Calibrated(Inference):
             return np.inf
         return float(fits.nobs[0] - fits.rank[0] if groups is None else self.union.clusters - 1)
 
-    def _widened(self, value: Floats, union: Pooled) -> Pooled:
+    def _widened(self, rows: Floats, union: Pooled) -> Pooled:
+        first, value = self.union.estimates[0], rows @ self.params
+        fits = first.fits
         df = (
             np.minimum(union.df, self._df)
             if self.covariance.groups is not None or not self.multiple
             else union.df
         )
+        contrasts = fits.problem.basis.contrasts(rows[:, first.columns])[0]
+        if (own := likelihood_of(fits.problem.family).freedom(fits, contrasts)) is not None:
+            df = np.minimum(df, own)
         return Pooled(value, np.hypot(union.se, union.value - value), df, union.missing_information)
 
     @cached_property
     def coefficients(self) -> Pooled:
-        return self._widened(self.params, self.union.coefficients)
+        return self._widened(np.eye(len(self.params)), self.union.coefficients)
 
     def contrasts(self, rows: Floats) -> Pooled:
-        return self._widened(rows @ self.params, self.union.contrasts(rows))
+        return self._widened(rows, self.union.contrasts(rows))
 
     def matrix(self, rows: Floats) -> Floats:
         shrinkage = rows @ (self.union.params - self.params)

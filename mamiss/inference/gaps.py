@@ -47,7 +47,7 @@ def observed_and_imputed(
     table: Table, completed: Sequence[Table], names: Sequence[str] | str | None
 ) -> dict[str, tuple[pd.Series, pd.Series, int]]:
     """For these variables, or else all with gaps, the most incomplete first."""
-    counts = table.missing.sum(axis=0)
+    counts = (table.missing & ~completed[0].missing if completed else table.missing).sum(axis=0)
     places = {table.variables[j].name: j for j in np.argsort(-counts, kind="stable") if counts[j]}
     if not (places and completed):
         raise MamissError("This fit has no imputed values. Fit with missing='impute'.")

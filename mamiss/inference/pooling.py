@@ -11,7 +11,7 @@ from scipy import special
 
 from ..arrays import Floats, Ints, Mask
 from ..checks import check_fraction
-from ..fitting.errors.covariance import Covariance
+from ..fitting.errors.sandwich import Covariance
 from ..intake.variables import Table
 from ..pipeline import Estimate
 from .variances import Spread

@@ -10,8 +10,10 @@ import pandas as pd
 
 from ..design.model_data import Dataset
 from ..exceptions import MamissError
-from ..fitting.errors.covariance import Covariance, covariances
+from ..fitting.errors.covariance import covariances
+from ..fitting.errors.sandwich import Covariance
 from ..fitting.fits import Status
+from ..fitting.likelihood import likelihood_of
 from ..pipeline import Estimate
 
 
@@ -33,6 +35,7 @@ def refit_candidate(
             "statsmodels cannot absorb effects, so it cannot hold this candidate. See "
             "candidate_params, or fit its formula alone: from_formula(['y ~ x | g'], data)."
         )
+    family = likelihood_of(sample.family).as_glm(fits, position)
     rows = np.sort(problem.rows[problem.positions(problem.row_sets(fits.mask[[position]])[0][0])])
     columns = np.sort(estimate.columns[fits.kept[position]])
     index = dataset.index[dataset.used[rows]]
@@ -56,11 +59,12 @@ def refit_candidate(
         trials = design.trials[rows]
         endog = pd.DataFrame({"successes": endog * trials, "failures": (1 - endog) * trials})
         weights = weights / trials
-    model = GLM(endog, exog, sample.family.copy(), offset=offset, var_weights=weights)
+    model = GLM(endog, exog, family.copy(), offset=offset, var_weights=weights)
     with warnings.catch_warnings():
         if covariance.units is not None:  # of a sandwich that is then replaced
             warnings.filterwarnings("ignore", "cov_type not fully supported")
-        results = model.fit(start_params=start, **how)
+        scale = float(fits.dispersion[position]) if sample.family.extension else None
+        results = model.fit(start_params=start, scale=scale, **how)
     return _with_survey_errors(results, estimate, position, covariance)
 
 

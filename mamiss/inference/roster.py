@@ -14,6 +14,7 @@ from ..candidates.space import Space
 from ..checks import suggestion
 from ..exceptions import MamissError
 from ..fitting.fits import Status
+from ..fitting.likelihood import likelihood_of
 from ..formula.terms import INTERCEPT, parse_terms
 from ..pipeline import Estimate
 
@@ -116,6 +117,13 @@ class Roster:
         values = [e.padded(e.fits.problem.basis.params(e.fits.params)) for e in self.estimates]
         return self._mean_where_fitted(values, chosen)
 
+    def nuisance(self) -> dict[str, Floats]:
+        """The likelihood's further parameters, each (M,)."""
+        family, everyone = self.estimates[0].sample.family, np.arange(len(self.terms))
+        values = [e.fits.nuisance for e in self.estimates if e.fits.nuisance is not None]
+        each = self._mean_where_fitted(values, everyone).T if values else ()
+        return dict(zip(likelihood_of(family).nuisances(family), each, strict=True))
+
     def table(self) -> pd.DataFrame:
         scores = [e.weighting.scores[:, None] for e in self.estimates]
         table = {
@@ -124,6 +132,7 @@ class Roster:
             "criterion": self._mean_where_fitted(scores, np.arange(len(self.terms)))[:, 0],
             "weight": self.weights,
             "status": np.array([status.label for status in Status], dtype=object)[self.status],
+            **self.nuisance(),
         }
         if len(self.estimates) > 1:
             table["weight_sd"] = self.each_weights.std(axis=0, ddof=1)

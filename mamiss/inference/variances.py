@@ -10,7 +10,8 @@ import numpy as np
 
 from ..arrays import Floats, Ints, chunks
 from ..fitting.algebra import RowProducts
-from ..fitting.errors.covariance import Covariance, covariances
+from ..fitting.errors.covariance import covariances
+from ..fitting.errors.sandwich import Covariance
 from ..pipeline import Estimate
 
 _STORED_CELLS = 2**21

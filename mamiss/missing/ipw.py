@@ -14,6 +14,7 @@ from ..design.matrix import Design
 from ..design.model_data import Dataset
 from ..exceptions import MamissError
 from ..fitting.family import Family
+from ..fitting.likelihood import likelihood_of
 from ..fitting.penalized import PENALTIES
 from ..intake.rows import refuse_rows
 from .propensity import LINKS, PropensityFit, fit_absorbed_propensity, fit_propensity
@@ -183,10 +184,18 @@ def default_predictors(dataset: Dataset) -> Design:
     keep = ~(design.term_gaps | constant)[design.term_of]
     X, term_of = design.X[:, keep], design.term_of[keep]
     names = tuple(name for name, kept in zip(design.names, keep, strict=True) if kept)
+    structure, response, strata = design.structure, dataset.response, dataset.blocks
+    more = {
+        f"strata({strata.name})[{strata.levels[k]}]": own
+        for k, own in structure.stratum_dummies().items()
+        if strata is not None
+    }
     if design.answered.all():
-        X, term_of = np.column_stack([X, design.y]), np.append(term_of, len(constant))
-        names += (dataset.response.factor.label,)
-    return replace(design, X=X, names=names, term_of=term_of)
+        found = likelihood_of(response.family).stand_ins(design.y, structure.strata)
+        more |= {response.factor.label + suffix: own for suffix, own in found.items()}
+    X = np.column_stack([X, *more.values()]) if more else X
+    term_of = np.append(term_of, len(constant) + np.arange(len(more)))
+    return replace(design, X=X, names=(*names, *more), term_of=term_of)
 
 
 def bind_ipw(options: IPW, dataset: Dataset, predictors: Design | None) -> Weighted:

@@ -104,6 +104,7 @@ def make_problem(sample: Sample, columns: Ints, centring: Mask) -> Problem:
         whole: Mask = seen.all(axis=1)
         rows = rows[whole[design.pattern[rows]]]
     effects, sampled = design.structure.effects, design.structure.sample_weights
+    strata, blocks = design.structure.strata, design.structure.blocks
     if effects is not None:
         rows = rows[informative(sample.family, effects.take(rows), sample.y[rows])]
     if not len(rows):
@@ -127,7 +128,9 @@ def make_problem(sample: Sample, columns: Ints, centring: Mask) -> Problem:
         design.X[:, column].take(rows, out=Z[:, j], mode="clip")
     constants = np.flatnonzero(centring[columns])
     constant = int(constants[0]) if len(constants) else None
-    basis = working_columns(Z, bounds, observed, constant, effects is not None)
+    basis = working_columns(
+        Z, bounds, observed, constant, effects is not None or strata is not None
+    )
     y, offset = sample.y[rows], design.offset[rows]
     if sample.family.linear:
         y, offset = y - offset, np.zeros(len(rows))
@@ -142,8 +145,21 @@ def make_problem(sample: Sample, columns: Ints, centring: Mask) -> Problem:
     weights = design.var_weights[rows], row_weights
     trials = None if design.trials is None else design.trials[rows]
     effects = None if effects is None else effects.take(rows)
+    blocks = None if blocks is None else blocks[rows]
     return Problem(
-        sample.family, basis, Z, y, offset, *weights, rows, bounds, observed, trials, effects
+        sample.family,
+        basis,
+        Z,
+        y,
+        offset,
+        *weights,
+        rows,
+        bounds,
+        observed,
+        trials,
+        effects,
+        None,
+        blocks,
     )
 
 

@@ -15,14 +15,14 @@ from ..candidates.space import Space
 from ..candidates.stepwise import stepwise
 from ..candidates.subsets import AllSubsets, subsets_up_to
 from ..design.matrix import Design
-from ..design.structure import Structure
+from ..design.model_data import Dataset
 from ..fitting.family import Family
 from ..missing.imputation.options import Impute
 from ..missing.imputation.strategy import too_wide
 from ..missing.ipw import IPW
 from ..missing.sample import Strategy
 from ..weighting import Criterion, criterion_of
-from .combinations import allows
+from .combinations import allows, refused
 
 _MOST_SUBSETS = 4096
 _LINEAR_WORK, _GLM_WORK = 2e7, 2e6
@@ -31,13 +31,17 @@ _SCARCE = 0.5
 _ROWS_PER_PROPENSITY_COLUMN = 5
 
 
-def choose_missing(design: Design, criterion: Criterion | None) -> tuple[str | IPW | Impute, str]:
+def choose_missing(
+    design: Design, family: Family, criterion: Criterion | None
+) -> tuple[str | IPW | Impute, str]:
     """`criterion` is the user's, or None if that too is left to choose."""
     n, p = design.X.shape
     complete = int(design.complete.sum())
     if complete == n:
         return "raise", "the data have no gaps"
     choice: str | IPW
+    if not design.term_gaps.any() and "ipw" in refused(family):
+        return "drop", "only the response has gaps, and such rows add nothing to this likelihood"
     if not design.term_gaps.any():
         hrcp = criterion is not None and criterion.name == "hrcp"
         effects = design.structure.effects
@@ -69,15 +73,19 @@ def scarcity(design: Design) -> str:
     return f"only {complete:,} of {answered:,} rows with a response are complete"
 
 
-def choose_method(
-    strategy: Strategy, family: Family, structure: Structure
-) -> tuple[Criterion, str]:
-    if structure.groups is not None:
+def choose_method(strategy: Strategy, dataset: Dataset) -> tuple[Criterion, str]:
+    family = dataset.response.family
+    if dataset.groups is not None:
         return criterion_of("cv"), "the default with groups, which its folds keep whole"
-    if structure.effects is not None and strategy.name != "ipw-response":
+    if dataset.effects and strategy.name != "ipw-response":
         return criterion_of("kl"), "the default with absorbed effects"
     if not family.linear:
-        return criterion_of("kl"), "the default outside linear models"
+        return (
+            criterion_of("kl"),
+            "the default outside least squares"
+            if family.plain.linear
+            else "the default outside linear models",
+        )
     special = {"zero": "mallows", "ipw-response": "hrcp"}.get(strategy.name)
     if special:
         return criterion_of(special), "the default for this treatment of gaps"

@@ -12,8 +12,10 @@ from ..checks import check_choice, check_count, listing
 from ..design.groups import group_codes
 from ..design.model_data import Dataset
 from ..exceptions import MamissError
-from ..fitting.errors.covariance import KINDS, Covariance
+from ..fitting.errors.sandwich import KINDS, Covariance
+from ..fitting.likelihood import likelihood_of
 from ..missing.sample import Strategy
+from .combinations import check_options
 
 _KEYWORDS = {
     "cluster": ("groups", "use_correction"),
@@ -28,9 +30,11 @@ def read_covariance(
     survey = structure.sample_weights is not None
     if kind is None:
         kind = "HC0" if strategy.sandwich or survey else "nonrobust"
-        kind = kind if structure.groups is None else "cluster"
+        kind = kind if dataset.groups is None else "cluster"
     kind = {k.lower(): k for k in KINDS}.get(str(kind).lower(), kind)
     check_choice("cov_type", kind, KINDS)
+    family = dataset.response.family
+    check_options(family, [kind])
     if kind == "nonrobust" and (strategy.sandwich or survey):
         cause = "with sample_weights" if survey else "under inverse probability weighting"
         raise MamissError(
@@ -47,10 +51,10 @@ def read_covariance(
             f"cov_kwds has [{listing(keywords)}], but cov_type={kind!r} {takes}. "
             "Correct cov_kwds or cov_type."
         )
+    corrected = keywords.get("use_correction", survey or likelihood_of(family).corrects_clusters)
     if grouped:
-        assert dataset.groups is not None and structure.groups is not None
-        corrected = keywords.get("use_correction", True)
-        units = len(dataset.groups.levels) if survey and corrected else None
+        assert structure.groups is not None
+        units = len(dataset.groups.levels) if survey and corrected and dataset.groups else None
         correction = {"use_correction": corrected and not survey}
         return Covariance(kind, correction, structure.groups[:, None], True, units)
     if survey and cov_type is None:  # as in svyglm, the rows left out were sampled too
@@ -61,7 +65,7 @@ def read_covariance(
             group_codes(labels, dataset.source, dataset.used, reached, "cov_kwds['groups']")
             for labels in _dimensions(keywords["groups"])
         ]
-        correction = {"use_correction": keywords.get("use_correction", True)}
+        correction = {"use_correction": corrected}
         return Covariance(kind, correction, np.column_stack(groups))
     return Covariance(kind, _hac_keywords(keywords) if kind == "HAC" else {})
 

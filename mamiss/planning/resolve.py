@@ -22,9 +22,9 @@ from ..exceptions import MamissError
 from ..fitting.effects.fits import informative
 from ..fitting.effects.levels import nested
 from ..fitting.family import Family
-from ..formula.response import check_varies
+from ..fitting.likelihood import likelihood_of
 from ..missing.imputation.options import Impute
-from ..missing.imputation.strategy import Imputing, bind_imputation
+from ..missing.imputation.strategy import Imputing, bind_imputation, sees_structure
 from ..missing.ipw import IPW, bind_ipw
 from ..missing.sample import Sample, Strategy
 from ..missing.unweighted import AVAILABLE, DROP, NO_GAPS, ZERO
@@ -32,7 +32,7 @@ from ..parallel import draw_seed, repeatable
 from ..pipeline import Plan, draw_sample, form_candidates, prepare
 from ..weighting import Criterion, criterion_of
 from . import auto
-from .combinations import check_combination
+from .combinations import check_combination, check_options
 from .folds import fold_labels
 
 ROW_STRATEGIES = {"raise": NO_GAPS, "drop": DROP, "available": AVAILABLE, "zero": ZERO}
@@ -80,12 +80,12 @@ def make_setup(
     design, missing, reason = dataset.design, choices.missing, None
     if is_auto(missing) and not dataset.completions:
         missing, reason = auto.choose_missing(
-            design, None if is_auto(method) else criterion_of(method)
+            design, dataset.response.family, None if is_auto(method) else criterion_of(method)
         )
     attempt = partial(_resolve, dataset, choices, method, select, rng, progress)
     free = is_auto(method) and is_auto(choices.candidates) and not dataset.coding.formula.listed
     # Without groups the imputer takes rows to be independent, and the user says they are not.
-    free &= str(cov_type).lower() not in ("cluster", "hac") or dataset.groups is not None
+    free &= str(cov_type).lower() not in ("cluster", "hac") or design.structure.groups is not None
     if (
         free
         and reason
@@ -115,10 +115,10 @@ def _resolve(
     if is_auto(choices.missing) and strategy.prediction == "none":
         strategy = replace(strategy, prediction="repeat")
     if criterion is None:
-        criterion, reasons["method"] = auto.choose_method(
-            strategy, family, dataset.design.structure
-        )
+        criterion, reasons["method"] = auto.choose_method(strategy, dataset)
     _check(strategy, criterion, dataset)
+    if criterion.name in ("aic", "aicc", "bic"):
+        criterion = replace(criterion, label=likelihood_of(family).prefix + criterion.label)
 
     formula = dataset.coding.formula
     rule = None if is_auto(choices.candidates) else rule_of(choices.candidates)
@@ -149,6 +149,8 @@ def _resolve(
 
 
 def _bind(missing: str | IPW | Impute, dataset: Dataset, predictors: Design | None) -> Strategy:
+    if isinstance(missing, Impute) and not (sees_structure(missing) or dataset.completions):
+        check_options(dataset.response.family, ["other imputers"])
     if dataset.completions or isinstance(missing, Impute):
         return bind_imputation(missing if isinstance(missing, Impute) else Impute(), dataset)
     if isinstance(missing, IPW):
@@ -163,8 +165,7 @@ def _check(strategy: Strategy, criterion: Criterion, dataset: Dataset) -> None:
     check_combination(strategy, criterion, dataset.response.family, bool(dataset.effects))
     _check_varies_within(dataset, strategy.reached(design) & design.answered)
     if strategy.reach == "complete" and design.complete.sum() > 1:
-        label = dataset.response.factor.label
-        check_varies(label, design.y[design.complete], "in the complete rows")
+        dataset.response.check(design.y[design.complete], "in the complete rows")
 
 
 def _check_varies_within(dataset: Dataset, rows: Mask) -> None:
@@ -192,10 +193,14 @@ def _space(
         reached = reached & informative(family, effects, np.where(reached, design.y, 0))
     # In a list of formulas, a column that repeats another candidate's is no fault.
     if reached.sum() > space.widths.sum() * (not screening) and (
-        effects or not coding.formula.listed
+        coding.formula.absorbs or not coding.formula.listed
     ):
+        structure = replace(design.structure, effects=design.structure.absorbed)
         sample = replace(
-            Sample.plain(Family.of("gaussian"), replace(design, offset=np.zeros(len(reached)))),
+            Sample.plain(
+                Family.of("gaussian"),
+                replace(design, offset=np.zeros(len(reached)), structure=structure),
+            ),
             rows=np.flatnonzero(reached),
             y=np.arange(len(reached), dtype=float),  # aliasing ignores the response
             own_rows=True,
@@ -203,6 +208,7 @@ def _space(
         aliased = (absorbed_columns if coding.formula.listed else aliased_columns)(sample, space)
     removed = [*single, *(design.names[j] for j in aliased)]
     cause = "absorbed by the effects" if effects else "constant"
+    cause += " within the strata" * bool(coding.formula.survival and coding.formula.blocks)
     note = (
         f"Removed {listing(removed, 10)}: {cause}, or a combination of other columns, in "
         "all the rows available. Leave out of the formula whichever term is redundant."

@@ -16,17 +16,18 @@ from .formats import Block, fixed, number
 from .labels import Leaders, shorten
 
 LEADING = 5
+_RATIOS = {"logit": "odds ratio", "log": "rate ratio", "hazard": "hazard ratio"}
 _LISTS_EXCLUDED_UP_TO = 40
 
 
 def ratio_name(link: str) -> str:
     """What an exponentiated coefficient is."""
-    if link not in ("logit", "log"):
+    if link not in _RATIOS:
         raise MamissError(
             f"eform=True gives odds or rate ratios, which need the logit or log link, not "
             f"the {link} link. Leave eform out."
         )
-    return "odds ratio" if link == "logit" else "rate ratio"
+    return _RATIOS[link]
 
 
 def on_scale(frame: pd.DataFrame, link: str, eform: bool) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..checks import check_count
 from ..exceptions import MamissError, warn
-from ..fitting.errors.covariance import Covariance
+from ..fitting.errors.sandwich import Covariance
 from ..inference.calibrated import inference_of
 from ..inference.gaps import completed_frame, missing_patterns
 from ..inference.notes import footnotes
@@ -76,7 +76,8 @@ class ModelAverageResults(PlottedResults):
     def candidate_table(self) -> pd.DataFrame:
         """Each candidate's ``nobs``, ``columns``, ``criterion``, ``weight`` and ``status``.
 
-        Over imputations there is also ``weight_sd``.
+        Over imputations there is also ``weight_sd``, and the likelihood may add its own
+        parameters: ``alpha``, ``dispersion``, ``group_variance`` or ``residual_variance``.
         """
         return self._roster.table()
 
@@ -176,7 +177,7 @@ class ModelAverageResults(PlottedResults):
         ----------
         alpha : float
         eform : bool
-            Show odds ratios (logit link) or rate ratios (log link).
+            Show odds ratios (logit link), rate ratios (log link) or hazard ratios.
 
         Returns
         -------
@@ -193,7 +194,7 @@ class ModelAverageResults(PlottedResults):
         frame, unlisted = tables.listed_rows(
             self.summary_frame(alpha, eform=eform), inference.excluded
         )
-        coef = tables.ratio_name(setup.plan.family.link_name) if eform else "coef"
+        coef = tables.ratio_name(setup.plan.scale) if eform else "coef"
         blocks = [
             summary.header(setup, inference, diagnostics),
             tables.coefficients(frame, alpha, coef, "t" if inference.student else "z"),
@@ -233,7 +234,8 @@ class ModelAverageResults(PlottedResults):
         ----------
         reps : int
         groups : array_like or str, optional
-            Resample whole groups instead of rows; by default, any ``groups`` of the model.
+            Resample whole groups instead of rows; by default, any ``groups`` of the model, or
+            those of its random intercept.
         rng : int or numpy.random.Generator, optional
             The same seed gives the same draws for every `n_jobs`.
         n_jobs : int, optional
@@ -250,11 +252,13 @@ class ModelAverageResults(PlottedResults):
         >>> res.bootstrap(20, rng=1).draws.shape
         (20, 4)
         """
-        by_row = groups is None and self._setup.dataset.groups is None
-        if by_row and self._setup.dataset.effects:
+        structure = self._setup.dataset.design.structure
+        by_row = groups is None and structure.groups is None
+        matched = structure.strata is not None and self.nobs < 10 * self.diagnostics["n_strata"]
+        if by_row and (structure.effects is not None or matched):
             warn(
                 "This bootstrap resamples single rows, which overstates the errors when absorbed "
-                "levels have few rows. Give the model groups=, to resample whole levels."
+                "levels or strata have few rows. Give the model groups=, to resample whole levels."
             )
         elif by_row and self._inference.covariance.kind in ("cluster", "HAC"):
             warn(

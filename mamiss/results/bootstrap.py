@@ -153,7 +153,7 @@ class BootstrapResults:
         ----------
         alpha : float
         eform : bool
-            Give odds ratios (logit link) or rate ratios (log link).
+            Give odds ratios (logit link), rate ratios (log link) or hazard ratios.
 
         Returns
         -------
@@ -173,7 +173,7 @@ class BootstrapResults:
             "ci_upper": limits[1],
             "nonzero": (self.draws.abs() > 0).mean(),
         }
-        return tables.on_scale(pd.DataFrame(columns), self._plan.family.link_name, eform)
+        return tables.on_scale(pd.DataFrame(columns), self._plan.scale, eform)
 
     def summary(self, alpha: float = 0.05, *, eform: bool = False) -> Report:
         """Percentile intervals, and how stable the leading weights are.
@@ -182,7 +182,7 @@ class BootstrapResults:
         ----------
         alpha : float
         eform : bool
-            Show odds ratios (logit link) or rate ratios (log link).
+            Show odds ratios (logit link), rate ratios (log link) or hazard ratios.
 
         Returns
         -------
@@ -210,7 +210,7 @@ class BootstrapResults:
             ],
             "Bootstrap of the Model Average",
         )
-        coef = tables.ratio_name(plan.family.link_name) if eform else "coef"
+        coef = tables.ratio_name(plan.scale) if eform else "coef"
         leading = leaders(self._roster, tables.LEADING)
         stability = tables.stability(leading, self._weights_of(leading.positions))
         remarks = ["Intervals are percentiles of the draws.", *unlisted, *self._warnings]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..exceptions import MamissError
 from ..fitting.family import Family
+from ..inference.notes.footnotes import overdispersion
 from ..report.formats import Block, Report, number
 from ..report.tables import on_scale
 from .average import ModelAverageResults
@@ -23,6 +24,7 @@ _DISCRETE_LINKS = {
     "NegativeBinomialP": "log",
     "GeneralizedPoisson": "log",
     "Probit": "probit",
+    "PHReg": "hazard",
 }
 
 
@@ -40,7 +42,7 @@ def compare(
         Mark p-values below 0.1, 0.05 and 0.01. For a bootstrap, a star means that
         the percentile interval at that level excludes zero; three need 199 draws.
     eform : bool
-        Show odds ratios (logit link) or rate ratios (log link).
+        Show odds ratios (logit link), rate ratios (log link) or hazard ratios.
 
     Returns
     -------
@@ -74,7 +76,7 @@ def compare(
     rows += [[fact, *(facts.get(fact, "") for _, facts in columns)] for fact in known]
     table = Block(rows, "l" + "r" * len(columns), ["", *map(str, results)], footer=len(known))
     notes = ["Standard errors in parentheses."]
-    notes += ["Estimates are exponentiated: odds or rate ratios."] * eform
+    notes += ["Estimates are exponentiated: odds, rate or hazard ratios."] * eform
     notes += ["Stars mark p < 0.1 (*), p < 0.05 (**) and p < 0.01 (***)."] * stars
     if any(
         isinstance(fit, ModelAverageResults)
@@ -85,6 +87,9 @@ def compare(
         notes.append(
             "Errors of optional terms can be far off, unless they come from fit(se='calibrated')."
         )
+    for name, fit in results.items():
+        if isinstance(fit, ModelAverageResults):
+            notes += [f"{name}: {note}" for note in overdispersion(fit._setup, fit._inference)]
     if len(estimated) < len(names):
         notes.append(f"Not listed: {len(names) - len(estimated):,} excluded from every fit.")
     return Report([table], notes)

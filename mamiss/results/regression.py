@@ -14,6 +14,7 @@ from ..exceptions import MamissError
 from ..inference import hypotheses
 from ..inference.notes.diagnostics import rows_used
 from ..inference.pooling import Inference
+from ..inference.prediction.own_rows import martingale_residuals, random_intercepts
 from ..inference.prediction.predictor import Predictor
 from ..planning.resolve import Setup
 from ..report.tables import on_scale
@@ -61,12 +62,40 @@ class RegressionResults:
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
-        """``predict()``: one mean for each row of the data, or of the subset."""
-        return self.predict()
+        """``predict()`` for each row of the data or subset, but with any random intercept."""
+        codes = self._setup.dataset.everything.structure.intercepts
+        if codes is None:
+            return self.predict()
+        eta = self._linear + self._intercepts[codes]
+        return pd.Series(self._setup.plan.family.mean(eta.to_numpy()), eta.index)
+
+    @cached_property
+    def _linear(self) -> pd.Series:
+        return self.predict(which="linear")
+
+    @cached_property
+    def _intercepts(self) -> Floats:
+        dataset, estimates = self._setup.dataset, self._inference.estimates
+        return random_intercepts(dataset, estimates, self._linear.to_numpy())
+
+    @cached_property
+    def random_effects(self) -> pd.Series | None:
+        """Each group's likeliest random intercept, given the average; None without one."""
+        dataset = self._setup.dataset
+        if dataset.blocks is None or dataset.design.structure.intercepts is None:
+            return None
+        levels = dataset.blocks.levels.set_names(list(dataset.blocks.columns))
+        return pd.Series(self._intercepts[:-1], levels, name="intercept", copy=True)
 
     @cached_property
     def resid(self) -> pd.Series:
-        """The response less `fittedvalues`; NaN where either is missing."""
+        """The response less `fittedvalues`; NaN where either is missing.
+
+        Those of a Cox model are martingale residuals, with Breslow's baseline.
+        """
+        if self._setup.dataset.response.censored:
+            eta = self._linear
+            return pd.Series(martingale_residuals(self._setup.dataset, eta.to_numpy()), eta.index)
         return self._setup.dataset.everything.y - self.fittedvalues
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -170,6 +199,9 @@ class RegressionResults:
         a warning counts them. So does a row with a level of an absorbed effect that the fit
         has not estimated.
 
+        A random intercept is set to zero, as in statsmodels. The "mean" of a Cox model is the
+        hazard ratio to a row whose columns are all zero.
+
         Parameters
         ----------
         exog : DataFrame, dict or array_like, optional
@@ -189,6 +221,34 @@ class RegressionResults:
         (2,)
         """
         return self._predictor.predict(exog, offset, exposure, which)
+
+    def predict_survival(self, exog: Any, times: Any, *, offset: Any = None) -> pd.DataFrame:
+        """A Cox model's chance of surviving beyond each time, by Breslow's baseline.
+
+        Rows with gaps are treated as in `predict`. Over imputations, the curves are averaged.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or None
+            New rows, with any strata; None stands for the model's own.
+        times : float or array_like
+        offset : array_like or str, optional
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of `exog`, and a column for each time.
+
+        Examples
+        --------
+        >>> from mamiss import ModelAverage
+        >>> data = {"t": [2, 3, 5, 7, 8, 9], "died": [1, 1, 0, 1, 1, 0], "x": [1, 0, 1, 1, 0, 0]}
+        >>> cox = ModelAverage.from_formula("Surv(t, died) ~ x", data).fit()
+        >>> cox.predict_survival({"x": [0, 1]}, [1, 4, 8]).shape
+        (2, 3)
+        """
+        return self._predictor.survival(exog, times, offset)
 
     def get_prediction(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
@@ -223,7 +283,7 @@ class RegressionResults:
         ----------
         alpha : float
         eform : bool
-            Give odds ratios (logit link) or rate ratios (log link).
+            Give odds ratios (logit link), rate ratios (log link) or hazard ratios.
 
         Returns
         -------
@@ -248,7 +308,7 @@ class RegressionResults:
             "weight": inference.inclusion,
         }
         frame = pd.DataFrame(columns, self._names)
-        return on_scale(frame, self._setup.plan.family.link_name, eform)
+        return on_scale(frame, self._setup.plan.scale, eform)
 
     # maketables finds these by name, so neither package imports the other.
 

@@ -30,7 +30,7 @@ def leaders(roster: Roster, top: int) -> Leaders:
 
 
 def sampling_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
-    """The effects, the groups and the sampling weights, for a summary or a comparison."""
+    """The rows' structure and the likelihood's own figures, for a summary or a comparison."""
     facts = {
         f"Absorbed {name}": counted(count, "level")
         for name, count in diagnostics["effects"].items()
@@ -40,6 +40,16 @@ def sampling_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
         facts["Groups"] = f"{diagnostics['n_groups']:,}{named}"
     if setup.dataset.options.sample_weights is not None:
         facts["Survey's effective rows"] = f"{diagnostics['effective_sample_size']:,.0f}"
+    blocks, plan = setup.dataset.blocks, setup.plan
+    for key, title in (("n_strata", "Strata"), ("n_intercepts", "Random intercepts")):
+        if blocks is not None and diagnostics[key] > 0:
+            facts[title] = f"{diagnostics[key]:,} ({shorten(blocks.name, 14)})"
+    if "events" in diagnostics:
+        facts["Events"] = f"{diagnostics['events']:,}"
+    for key in plan.likelihood.nuisances(plan.family):
+        facts[key.replace("_", " ").capitalize()] = (
+            number(diagnostics[key]) if diagnostics[key] else "0"
+        )
     return facts
 
 
@@ -48,7 +58,7 @@ def header(setup: Setup, inference: Inference, diagnostics: pd.Series) -> Block:
     name = response.factor.label
     left = [
         ("Response", name if response.level is None else f"{name} = {response.level}"),
-        ("Family", f"{plan.family.name} ({plan.family.link_name})"),
+        ("Family", plan.likelihood.title(plan.family)),
         ("Missing", diagnostics["missing"]),
         ("Candidates", f"{diagnostics['n_candidates']:,}, {diagnostics['candidates']}"),
         ("Selected by" if plan.select else "Weights", diagnostics["method"]),

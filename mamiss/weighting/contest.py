@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..exceptions import MamissError
 from ..fitting import fit
 from ..fitting.algebra import triangle
 from ..fitting.fits import Fits, Status
+from ..fitting.likelihood import Loss, likelihood_of
 from ..fitting.predictors import residual_vectors
 from ..fitting.problem import Problem
 from .solver import Solution, minimize
@@ -43,6 +45,9 @@ class Contest:
         """`values`, with infinity for the candidates that failed."""
         return np.where(self.fits.ok, values, np.inf)
 
+    def loss(self, rows: Problem, method: str) -> Loss:
+        return likelihood_of(rows.family).loss(rows, partial(self.union, method))
+
     def union(self, method: str) -> Fits:
         """The model with every column, on the complete rows."""
         complete = self.fits.problem.complete
@@ -58,7 +63,7 @@ class Contest:
         if not union.ok[0]:
             raise MamissError(
                 f"method={method!r} needs the dispersion of the model with all columns, "
-                "which did not converge. Try another link, or method='aic'."
+                "which could not be fitted. Try fewer terms, another link, or method='aic'."
             )
         return union
 

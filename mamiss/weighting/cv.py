@@ -19,7 +19,7 @@ from ..fitting.predictors import predictors, residual_vectors
 from ..fitting.validation.downdating import downdated_residuals
 from ..fitting.validation.held_out import HeldOut, always_basis
 from .contest import Contest, Weighting, shortest_mix
-from .descent import Deviance, descend, room_for
+from .descent import descend, room_for
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def cv(options: CV, contest: Contest) -> Weighting:
         etas[np.ix_(usable, held.positions)] = held.refit_predictors(
             predictors(own, usable, held.rows)
         )
-    loss = Deviance(rows.family, rows.y[scored], rows.prior[scored])
+    loss = contest.loss(rows.pooled(np.flatnonzero(scored)), "cv")
     weighting = descend(etas if scored.all() else etas[:, scored], loss, barred)
     return replace(weighting, uninformative=int((~scored).sum()))
 

@@ -7,38 +7,18 @@ candidate's own effects. The active set is that of `solver`, with Newton's steps
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Floats, chunks
 from ..exceptions import MamissError
-from ..fitting.family import Family
+from ..fitting.likelihood import Loss
 from .contest import Weighting
 from .solver import ENTERING, duality_gap, solve_small
 
 MOST_CELLS = 2**27
 _TOLERANCE, _ROUNDING = 1e-12, 1e-12
 _MAX_ROUNDS, _PATIENCE = 500, 4
-
-
-@dataclass(frozen=True)
-class Deviance:
-    """The loss of independent rows."""
-
-    family: Family
-    y: Floats
-    prior: Floats
-
-    def each(self, etas: Floats) -> Floats:
-        """(m,) for predictors (m, n)."""
-        return self.family.evaluate(etas, self.y, self.prior)[0]
-
-    def at(self, eta: Floats) -> tuple[float, Floats, Callable[[Floats], Floats]]:
-        """The value, the gradient (n,), and the Hessian along some directions (a, n)."""
-        value, score, information = self.family.newton_terms(eta, self.y, self.prior)
-        curvature = 2 * self.prior * information
-        return float(value), -2 * self.prior * score, lambda edges: (edges * curvature) @ edges.T
 
 
 def room_for(candidates: int, rows: int) -> Floats:
@@ -50,7 +30,7 @@ def room_for(candidates: int, rows: int) -> Floats:
     return np.zeros((candidates, rows))
 
 
-def descend(etas: Floats, loss: Deviance, penalty: Floats) -> Weighting:
+def descend(etas: Floats, loss: Loss, penalty: Floats) -> Weighting:
     """Minimise ``loss(w @ etas) + penalty'w``; an infinite penalty rules a candidate out."""
     scores = penalty + np.concatenate(
         [loss.each(etas[part]) for part in chunks(len(etas), etas.shape[1], 2**17)]

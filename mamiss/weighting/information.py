@@ -7,12 +7,13 @@ from scipy.special import softmax
 
 from ..arrays import Floats
 from ..exceptions import MamissError
+from ..fitting.likelihood import likelihood_of
 from .contest import Contest, Weighting
 
 
 def _parameters(contest: Contest) -> Floats:
-    """As in R, an estimated dispersion counts as a parameter."""
-    return contest.fits.rank + (not contest.fits.problem.family.known_dispersion)
+    family = contest.fits.problem.family
+    return contest.fits.rank + likelihood_of(family).extra(family)
 
 
 def _smoothed(contest: Contest, penalty: Floats) -> Weighting:
@@ -20,7 +21,7 @@ def _smoothed(contest: Contest, penalty: Floats) -> Weighting:
     usable = np.isfinite(scores)
     if not usable.any():
         raise MamissError(
-            f"No candidate has a finite criterion on {contest.sample_size:,.0f} rows. "
+            f"No candidate has a finite criterion with n = {contest.sample_size:,.0f}. "
             "Use smaller candidates, or another method."
         )
     weights = np.zeros(len(scores))

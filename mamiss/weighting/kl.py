@@ -12,7 +12,7 @@ from ..exceptions import MamissError
 from ..fitting.effects.fits import own_rows
 from ..fitting.predictors import predictors
 from .contest import Contest, Weighting, least_squares_weights, penalized_squares
-from .descent import Deviance, descend, room_for
+from .descent import descend, room_for
 from .solver import duality_gap
 
 _TOLERANCE = 1e-12
@@ -63,20 +63,22 @@ def kl(options: KL, contest: Contest) -> Weighting:
     charge = np.log(_complete_rows(contest)) if options.penalty == "log" else float(options.penalty)
     # Scaled so, inverse probabilities sum to the effective sample size.
     scale = rows.row_weights.sum() / (rows.row_weights @ rows.row_weights)
+    if rows.family.extension or not (rows.family.linear or rows.effects is None):
+        return _by_descent(contest, contest.barred(charge * fits.rank), scale)
     if not rows.family.known_dispersion:
         scale /= contest.union("kl").dispersion[0]
     if rows.family.linear:
         return penalized_squares(contest, charge * fits.rank, scale)
-    solve = _newton if rows.effects is None else _with_effects
-    return solve(contest, contest.barred(charge * fits.rank), scale)
+    return _newton(contest, contest.barred(charge * fits.rank), scale)
 
 
-def _with_effects(contest: Contest, penalty: Floats, scale: float) -> Weighting:
+def _by_descent(contest: Contest, penalty: Floats, scale: float) -> Weighting:
     fits, rows = contest.fits, own_rows(contest.judged, np.ones(1, dtype=bool))
     etas = room_for(len(penalty), len(rows.y))
     for part in chunks(*etas.shape):
         etas[part] = predictors(fits, np.arange(len(etas))[part], rows)
-    weighting = descend(etas, Deviance(rows.family, rows.y, scale * rows.prior), penalty)
+    loss = contest.loss(replace(rows, row_weights=scale * rows.row_weights), "kl")
+    weighting = descend(etas, loss, penalty)
     return replace(weighting, uninformative=len(contest.judged.y) - len(rows.y))
 
 

@@ -20,8 +20,8 @@ MODULES = {
 # Each may import only those before it.
 LAYERS = [
     "exceptions", "checks", "arrays", "parallel", "datasets", "report", "fitting", "intake",
-    "formula", "design", "weighting", "missing", "candidates", "pipeline", "planning", "inference",
-    "results", "screening", "model", "__init__",
+    "formula", "design", "weighting", "missing", "likelihoods", "candidates", "pipeline",
+    "planning", "inference", "results", "screening", "model", "__init__",
 ]  # fmt: skip
 IMPORTED_ONLY_BY = {
     "patsy": ["intake", "formula"],

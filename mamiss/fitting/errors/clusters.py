@@ -6,6 +6,8 @@ Newton step otherwise (CR3; Bell and McCaffrey 2002).
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...arrays import Floats, Ints, chunks, members
@@ -24,19 +26,36 @@ def jackknife_scores(
     width = k + (0 if others is None else others.basis(others.levels.take(slice(1))).shape[1])
     if len(Q) * width * min(sizes.max(), width) > _MOST_WORK:
         others, width = None, k
-    order, starts = np.argsort(clusters, kind="stable"), np.cumsum(sizes) - sizes
     scores = np.zeros((len(sizes), k))
+    for own, rows in _stacks(clusters, width):
+        block = Q[rows]
+        if others is not None:
+            flat = rows.ravel()
+            more = others.basis(others.levels.take(flat)) * np.sqrt(others.weights[flat, None])
+            block = np.concatenate([block, more.reshape(*rows.shape, -1)], axis=2)
+        scores[own] = _inflated(block, residuals[rows][..., None])[:, :k, 0]
+    return scores
+
+
+def inflated_sums(inverse: Floats, scores: Floats, design: Floats, clusters: Ints) -> Floats:
+    """(G, k) the same for `scores` (n, k) that are not `design` times a residual."""
+    root, k = np.linalg.cholesky(inverse), len(inverse)
+    found = np.zeros((clusters.max() + 1, k))
+    for own, rows in _stacks(clusters, k):
+        block, total = design[rows] @ root, scores[rows].sum(axis=1) @ root
+        # (I - B'B)^-1 is I + B'(I - B B')^-1 B.
+        found[own] = total + _inflated(block, block @ total[..., None])[..., 0]
+    return np.linalg.solve(root.T, found.T).T
+
+
+def _stacks(clusters: Ints, width: int) -> Iterator[tuple[Ints, Ints]]:
+    """Some clusters (g,) of one size, and their rows (g, size)."""
+    sizes = np.bincount(clusters)
+    order, starts = np.argsort(clusters, kind="stable"), np.cumsum(sizes) - sizes
     for alike in members(np.unique(sizes, return_inverse=True)[1]):
         size = sizes[alike[0]]
         for part in chunks(len(alike), size * width):
-            rows = order[starts[alike[part], None] + np.arange(size)]
-            block = Q[rows]
-            if others is not None:
-                flat = rows.ravel()
-                more = others.basis(others.levels.take(flat)) * np.sqrt(others.weights[flat, None])
-                block = np.concatenate([block, more.reshape(*rows.shape, -1)], axis=2)
-            scores[alike[part]] = _inflated(block, residuals[rows][..., None])[:, :k, 0]
-    return scores
+            yield alike[part], order[starts[alike[part], None] + np.arange(size)]
 
 
 def _other_effects(effects: Absorber | None, clusters: Ints) -> Absorber | None:

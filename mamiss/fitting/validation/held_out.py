@@ -23,7 +23,7 @@ _LEVERAGE_ONE = 1 - 1e-8
 
 def always_basis(rows: Problem, always: Mask) -> Floats:
     """(n, k) orthonormal columns for the terms in every candidate, if they may hold dummies."""
-    if always.sum() < 2 or rows.effects is not None:
+    if always.sum() < 2 or rows.effects is not None or rows.blocks is not None:
         return rows.Z[:, :0]
     Z = rows.Z[:, always]
     Z = Z[:, independent(Z, rounding_noise(rows, len(Z))[always])]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from ...design.matrix import Design, varying
 from ...fitting import fit
 from ...fitting.family import Family
 from ...fitting.fits import Status
+from ...fitting.likelihood import likelihood_of
 from ...fitting.problem import plain_problem
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
@@ -60,9 +62,11 @@ def missingness_pvalue(design: Design, family: Family) -> float:
     """Likelihood-ratio test that the response adds nothing to a logit of completeness."""
     design = design.take(np.flatnonzero(design.answered))
     given = varying(design.offset, design.var_weights, design.structure.sample_weights)
+    given += design.structure.stratum_dummies().values()
     # As a rate, the response cannot stand in for an exposure, however gaps depend on that.
-    y = design.y / np.exp(design.offset) if family.link_name == "log" else design.y
-    y = y - design.offset if family.linear else y
+    y = likelihood_of(family).marker(design.y, design.structure.strata)
+    y = y / np.exp(design.offset) if family.link_name == "log" else y
+    y = y - design.offset if family.plain.linear else y
     X = np.column_stack([design.X[:, ~design.term_gaps[design.term_of]], *given, y])
     if design.complete.all() or not design.complete.any() or X.shape[1] + 1 >= len(X):
         return np.nan
@@ -94,16 +98,29 @@ def _clustered_pvalue(X: Floats, design: Design) -> float:
 def _sampling(setup: Setup, used: Mask) -> dict[str, Any]:
     dataset, structure = setup.dataset, setup.dataset.design.structure
     groups, weights = structure.groups, structure.sample_weights
+    strata, intercepts = structure.strata, structure.intercepts
     codes = () if structure.effects is None else structure.effects.codes
     share = None if weights is None else weights[used] / weights[used].sum()
     return {
         "n_groups": np.nan if groups is None else len(np.unique(groups[used])),
+        "n_strata": np.nan if strata is None else len(np.unique(strata[used])),
+        "n_intercepts": np.nan if intercepts is None else len(np.unique(intercepts[used])),
         "effects": {
             own.name: len(np.unique(found[used]))
             for own, found in zip(dataset.effects, codes, strict=True)
         },
         "effective_sample_size": np.nan if share is None else float(1 / (share @ share)),
     }
+
+
+def likelihood_figures(setup: Setup, estimates: Sequence[Estimate], used: Mask) -> dict[str, Any]:
+    """What the likelihood counts, and the averages of its further parameters."""
+    plan, problem = setup.plan, estimates[0].fits.problem
+    figures: dict[str, Any] = plan.likelihood.counts(
+        problem.pooled(np.flatnonzero(used[problem.rows]))
+    )
+    averages = np.mean([estimate.nuisance for estimate in estimates], axis=0).tolist()
+    return figures | dict(zip(plan.likelihood.nuisances(plan.family), averages, strict=True))
 
 
 def diagnose(setup: Setup, roster: Roster) -> pd.Series:
@@ -136,6 +153,7 @@ def diagnose(setup: Setup, roster: Roster) -> pd.Series:
         "imputation_sweeps": np.nan if chain is None else chain.sweeps,
         "imputation_autocorrelation": np.nan if chain is None else chain.autocorrelation,
         **_sampling(setup, used),
+        **likelihood_figures(setup, estimates, used),
     }
     if plan.strategy.reach == "answered" or setup.scarce:
         figures["missingness_pvalue"] = missingness_pvalue(setup.dataset.design, plan.family)

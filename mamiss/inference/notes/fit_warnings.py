@@ -60,9 +60,14 @@ def _degenerate_fits(setup: Setup, inference: Inference, roster: Roster) -> Iter
         unbounded |= estimate.padded(estimate.fits.unbounded.any(axis=0))
     if unbounded.any():
         slopes = unbounded & (setup.plan.space.term_of != setup.plan.space.intercept)
+        kind = (
+            "have only one outcome"
+            if setup.plan.likelihood.has_mean
+            else "have no events, or all the first"
+        )
         yield (
             f"Partial separation in {listing(names[slopes if slopes.any() else unbounded])}: "
-            "some rows have only one outcome, so these coefficients have no finite "
+            f"some rows {kind}, so these coefficients have no finite "
             "estimate, and their averages and standard errors mean nothing. Merge levels "
             "or remove the term."
         )
@@ -161,6 +166,7 @@ def _shares_without_trials(setup: Setup, inference: Inference) -> Iterator[str]:
     dataset = setup.dataset
     y, unweighted = dataset.design.y, dataset.options.var_weights is None
     single = setup.plan.family.binomial and unweighted and not dataset.response.paired
+    single &= setup.plan.likelihood.overdispersion_advice(setup.plan.family) is not None
     if single and inference.covariance.kind == "nonrobust" and ((y > 0) & (y < 1)).any():
         yield (
             f"The response {dataset.response.factor.label!r} holds shares, and each counts as "

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ...checks import counted, listing
 from ...exceptions import MamissError
@@ -15,6 +16,7 @@ from ..pooling import Inference
 from .imputation import imputation_remarks
 from .sampling import sampling_remarks
 
+_OVERDISPERSED = 1.2
 _OPTION_NAMES = {"missing": "Missing", "candidates": "Candidates", "method": "Weights"}
 
 
@@ -30,6 +32,7 @@ def remarks(
 ) -> Iterator[str]:
     yield from _rows(diagnostics)
     yield from _intervals(setup, inference, diagnostics, alpha)
+    yield from overdispersion(setup, inference)
     yield from sampling_remarks(setup, inference)
     if diagnostics["missingness_pvalue"] < 0.05:
         yield (
@@ -41,6 +44,25 @@ def remarks(
     yield from imputation_remarks(setup, inference)
     if setup.rng is not None:
         yield f"The seed is {setup.rng}: fit(rng={setup.rng}) repeats this table."
+
+
+def overdispersion(setup: Setup, inference: Inference) -> Iterator[str]:
+    """Judged by the largest candidate, since a smaller one may only lack a term."""
+    plan, fits = setup.plan, inference.estimates[0].fits
+    advice, y = plan.likelihood.overdispersion_advice(plan.family), fits.problem.y
+    if advice is None or (plan.family.binomial and np.isin(y, (0, 1)).all()):
+        return
+    ratio, df = plan.likelihood.pearson(fits, int(np.argmax(np.where(fits.ok, fits.rank, -1))))
+    if ratio > _OVERDISPERSED and special.chdtrc(df, ratio * df) < 0.01:
+        errors = f"the standard errors are about {np.sqrt(ratio):.1f} times too small, and "
+        harm = errors * (inference.covariance.kind == "nonrobust")
+        if plan.criterion.name not in ("cv", "given") and len(fits.mask) > 1:
+            harm += "the weights favour large candidates"
+        effect = f"So {harm.removesuffix(', and ')}." if harm else "Robust errors allow for that."
+        yield (
+            f"The counts are overdispersed: Pearson's chi-square is {ratio:.1f} times its degrees "
+            f"of freedom. {effect} {advice}"
+        )
 
 
 def _rows(diagnostics: pd.Series) -> Iterator[str]:

@@ -77,6 +77,8 @@ def sampling_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
     covariance, estimate = inference.covariance, inference.estimates[0]
     grouped, name = setup.dataset.groups is not None, setup.plan.criterion.name
     whole = name == "given" or (grouped and name in ("cv", "arm"))
+    structure = estimate.sample.design.structure
+    whole |= structure.intercepts is not None and len(structure.labels) == 1
     if (grouped or covariance.kind in ("cluster", "HAC")) and not whole and len(estimate.terms) > 1:
         remedy = "method='cv' keeps" if grouped else "groups= would keep"
         yield "The weights treat rows as independent" + (

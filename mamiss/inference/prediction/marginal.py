@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Floats, Mask
+from ...arrays import Floats, Ints, Mask
 from ...design.matrix import Design
 from ...fitting.family import Family
 from ...intake.variables import Table
@@ -45,7 +46,7 @@ class Marginal:
     def equivalent(self, design: Design, table: Table, which: str) -> Design:
         """A design without gaps whose predictions, and their gradients, are the averages."""
         gaps = table.missing[:, : self._variables.covariates]
-        straight = which == "linear" or self._family.linear
+        straight = which == "linear" or self._family.plain.linear
         if design.structure.effects is not None:
             return self._within_levels(design, straight)
         averaged: Mask = (gaps[:, self._curved] if straight else gaps).any(axis=1)
@@ -62,6 +63,12 @@ class Marginal:
                 draws, offsets + design.given_offset[own, None], straight
             )
         return replace(design, X=X, offset=offset)
+
+    def draws(self, table: Table) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """For the rows with gaps: some of them, their designs (g, k, p) and offsets (g, k)."""
+        rows = np.flatnonzero(table.missing[:, : self._variables.covariates].any(axis=1))
+        for own, X, offsets in self._donors.designs(table.values[rows]) if len(rows) else ():
+            yield rows[own], X, offsets
 
     def _within_levels(self, design: Design, straight: bool) -> Design:
         """A level says much of its rows' gaps, and donors from other levels would not."""

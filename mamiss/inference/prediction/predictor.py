@@ -22,6 +22,7 @@ from ..calibrated import inference_of
 from ..pooling import Inference, Pooled
 from .effects import Effects
 from .marginal import Marginal
+from .survival import Curves, read_times
 
 
 class Predictor:
@@ -97,6 +98,35 @@ class Predictor:
             )
         eta += shifts
         return pd.Series(eta if which == "linear" else self._setup.plan.family.mean(eta), index)
+
+    def survival(self, exog: Any, times: Any, offset: Any) -> pd.DataFrame:
+        dataset, times = self._setup.dataset, read_times(times)
+        count = 1 if dataset.blocks is None else len(dataset.blocks.levels)
+        main = Curves(self._inference.estimates, count)
+        design, table = new_design(dataset, exog, offset, None, with_strata=True)
+        strata, offsets = design.structure.strata, design.offset[:, None]
+        assert strata is not None
+        found, longest = np.full((len(strata), len(times)), np.nan), main.longest[strata]
+        for rows, X, observed in self._groups(design):
+            if (inference := self._repeated(observed, "revised")) is not None:
+                curves = main if observed is None else Curves(inference.estimates, count)
+                found[rows] = curves.at(X[:, None], offsets[rows], strata[rows], times)
+                longest[rows] = curves.longest[strata[rows]]
+        for rows, X, own in () if self._marginal is None else self._marginal.draws(table):
+            found[rows] = main.at(X, own + design.given_offset[rows, None], strata[rows], times)
+        self._report_gaps(np.where(np.isnan(longest), 0.0, found[:, 0]))
+        if unknown := np.isnan(longest).sum():
+            warn(
+                f"The curve is NaN for {counted(unknown, 'row')} of {len(found):,} whose stratum "
+                "is missing, new, or had no complete row."
+            )
+        if late := (longest < times.max()).sum():
+            warn(
+                f"For {counted(late, 'row')}, some times lie beyond the longest follow-up, which "
+                f"is {np.nanmin(longest):g} in the shortest stratum. The curve is held at its "
+                "last value there, which overstates survival. Ask for earlier times."
+            )
+        return pd.DataFrame(found, table.index, pd.Index(times, name="time"))
 
     def with_errors(
         self, exog: Any, offset: Any, exposure: Any, which: str

@@ -13,6 +13,7 @@ from ...design.matrix import Design, varying
 from ...design.model_data import Dataset, build_design
 from ...exceptions import MamissError
 from ...fitting.family import Family
+from ...fitting.likelihood import likelihood_of
 from ...intake.variables import Table
 from ...parallel import counting
 from ..sample import Sample, Strategy
@@ -155,6 +156,11 @@ class Imputing(Completing):
             ) from error
 
 
+def sees_structure(options: Impute) -> bool:
+    """The default imputer does, and a function is left to."""
+    return options.method == "smc" or _is_function(options.method)
+
+
 def _is_function(method: Any) -> bool:
     return callable(method) and not hasattr(method, "fit_transform")
 
@@ -191,11 +197,20 @@ def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
     if not table.missing.any():
         return Imputing(**common, label="none")
     method = options.method if isinstance(options.method, str) else "yours"
-    if dataset.design.structure.labels and method != "smc" and not _is_function(options.method):
+    if dataset.design.structure.labels and not sees_structure(options):
         name = "Your imputer" if method == "yours" else f"Impute({method!r})"
         raise MamissError(
-            f"{name} treats rows as independent, which biases a fit with groups or absorbed "
+            f"{name} treats rows as independent, which biases a fit with groups or "
             "effects. Use Impute('smc'), a function of your own, or completed frames."
+        )
+    response = dataset.response
+    moving = [
+        j for j in response.factor.sources if j < dataset.covariates and table.missing[:, j].any()
+    ]
+    if moving and method == "smc" and not likelihood_of(response.family).has_mean:
+        raise MamissError(
+            f"{variables.names[moving[0]]!r} has gaps and is part of {response.factor.label}, "
+            "which cannot be imputed. Leave those rows out with subset=."
         )
     width = sum(slot.width for slot in learn_slots(variables))
     if method not in ("knn", "yours") and width >= len(table.values):

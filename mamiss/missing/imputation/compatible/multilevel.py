@@ -173,7 +173,7 @@ class Multilevel(Sampler):
         )[:, 0]
 
         def fit(rise: Floats) -> Floats:
-            each = self._outcome.log_density(eta + rise[grouping.codes], self._y, weights)
+            each = self._outcome.log_density(eta + rise[grouping.codes], self._working, weights)
             return grouping.sums(np.where(self._answered, each, 0.0))
 
         return fit

@@ -29,6 +29,8 @@ class Outcome:
     gaps, and so invent slopes.
     """
 
+    starts_complete = True
+
     def __init__(self, family: Family, y: Floats, offset: Floats, width: int, ridge: float) -> None:
         self.family, self._ridge = family, ridge
         self.binary = family.binomial and bool(np.isin(y, (0, 1)).all())
@@ -123,6 +125,10 @@ class Outcome:
         if self.alpha:
             weights /= 1 + self.alpha * weights * self.family.mean(eta)
         return value, (weights * score) @ Z, (Z.T * (weights * information)) @ Z
+
+    def working(self, y: Floats) -> Floats:
+        """The responses as `log_density` takes them."""
+        return y
 
     def log_density(self, eta: Floats, y: Floats, weights: Floats) -> Floats:
         """Up to what does not depend on `eta`; NaN where the mean is impossible."""

@@ -13,6 +13,7 @@ from ....checks import listing
 from ....design.matrix import Design, varying
 from ....exceptions import MamissError
 from ....fitting.family import ways_to_succeed
+from ....fitting.likelihood import likelihood_of
 from ..domains import heap
 from ..draws import choose
 from ..features import Block, Features, columns_of, informative, scaling
@@ -41,6 +42,10 @@ class Sampler:
     ) -> None:
         self._variables, self._rng = variables, rng
         self._given_offset, self._given_weights = design.given_offset, design.given_weights
+        self._structure, self._likelihood = (
+            design.structure,
+            likelihood_of(variables.response.family),
+        )
         self.values = deduce(values, variables.relations, variables.domains, rng)
         self._missing = np.isnan(self.values)
         self._followers = Followers(
@@ -110,6 +115,7 @@ class Sampler:
     def _set_up_matrix(self) -> None:
         get = self._getter(slice(None), {})
         given = varying(self._given_offset, self._given_weights)
+        given += self._structure.stratum_dummies().values()
         matrix = np.asfortranarray(np.column_stack([self._features.matrix(self.values), *given]))
         self._centre, self._scale = scaling(matrix)
         self._Z = (matrix - self._centre) / self._scale
@@ -156,11 +162,16 @@ class Sampler:
             None, np.r_[columns_of(self._in_model), given if predictors else given[:0]]
         )
         self._columns = informative(self._Z[answered].T @ self._Z[answered], columns)
-        width, family = len(self._columns), variables.response.family
+        width, family = len(self._columns), variables.response.family.plain
         # With few complete rows the likelihood is flat or unbounded, and needs a real prior.
         self._scarce = self._complete.sum() < 2 * width + 10
         ridge = max(1.0, 0.02 * n * (3 * width > n)) if self._scarce else 0.0
-        self._outcome = Outcome(family, self._y[answered], self._offset[answered], width, ridge)
+        y, strata = self._y[answered], self._structure.take(np.flatnonzero(answered)).strata
+        self._outcome: Outcome = (
+            Outcome(family, y, self._offset[answered], width, ridge)
+            if self._likelihood.outcome is None
+            else self._likelihood.outcome(y, strata, width)
+        )
         self._models: dict[int, tuple[Ints, Continuous | Discrete]] = {}
         for j, own in predictors.items():
             columns = self._model_columns(j, np.r_[own, given])
@@ -210,7 +221,8 @@ class Sampler:
 
     def sweep(self) -> None:
         # The complete rows give a better first guess than the starting values do.
-        rows = np.flatnonzero(self._answered if self._sweeps or self._scarce else self._complete)
+        first = self._outcome.starts_complete and not (self._sweeps or self._scarce)
+        rows = np.flatnonzero(self._complete if first else self._answered)
         weights = self._weights(rows, None if self._trials is None else self._trials[rows, None])[
             :, 0
         ]
@@ -218,6 +230,7 @@ class Sampler:
         Z = Z if len(rows) == len(Z) else Z[rows]
         self._outcome.update(Z, self._y[rows], weights, self._offset[rows], self._rng)
         self._params[self._columns] = self._outcome.params
+        self._working = self._outcome.working(self._y)
         self._sweeps += 1
         for j, (columns, model) in self._models.items():
             self._redraw(j, columns, model)
@@ -281,7 +294,9 @@ class Sampler:
         """The log density of each row's response; NaN where that is impossible."""
         if changed.keys().isdisjoint(self._variables.response.factor.sources):
             trials = None if self._trials is None else self._trials[rows, None]
-            fit = self._outcome.log_density(eta, self._y[rows, None], self._weights(rows, trials))
+            fit = self._outcome.log_density(
+                eta, self._working[rows, None], self._weights(rows, trials)
+            )
         else:
             fit = self._fit_of_moving_response(rows, eta, self._getter(rows, changed))
         return np.where(possible, np.where(self._answered[rows, None], fit, 0 * eta), np.nan)
@@ -344,7 +359,7 @@ class Sampler:
 
     def completed(self) -> Floats:
         values, rows = self.values.copy(order="F"), self._responder.rows
-        if len(rows):
+        if len(rows) and self._likelihood.has_mean:
             eta = self._Z[rows] @ self._params + self._offset[rows]
             self._responder.fill(
                 values, self._outcome, eta, self._weights(rows, None)[:, 0], self._rng

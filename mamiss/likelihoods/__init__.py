@@ -1,0 +1,38 @@
+"""The likelihoods beyond the GLM's. Each is a subclass of `fitting.likelihood.Likelihood`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from statsmodels.genmod import families
+
+from ..checks import check_choice
+from ..exceptions import MamissError
+from ..fitting.family import NAMED, Family
+from ..formula.terms import Formula
+from .cox import Cox
+from .mixed import RandomIntercept
+from .negative_binomial import NegativeBinomial
+from .quasi import Quasi
+
+# Those that `family=` names, each with the family that it extends.
+_EXTENDED = {
+    "negativebinomial": ("poisson", NegativeBinomial()),
+    "quasipoisson": ("poisson", Quasi()),
+    "quasibinomial": ("binomial", Quasi()),
+}
+
+
+def family_of(family: Any, formula: Formula) -> Family:
+    """The user's family, extended as its name or the formula asks."""
+    if formula.survival:
+        if not (isinstance(family, str) and family == "gaussian"):
+            raise MamissError("A Surv(...) response makes a Cox model. Leave family out.")
+        return Family(families.Gaussian(families.links.Log()), Cox())
+    extension = None
+    if not issubclass(family if isinstance(family, type) else type(family), families.Family):
+        check_choice("family", family, [*NAMED, *_EXTENDED], ", or a statsmodels family")
+        family, extension = _EXTENDED.get(family, (family, None))
+    found = replace(Family.of(family), extension=extension)
+    return RandomIntercept.extend(found) if formula.blocks else found

@@ -1,0 +1,164 @@
+"""Fitting many candidates by any kernel, and Newton's method for such kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask, chunks, members
+from ..fitting import fit
+from ..fitting.algebra import RowProducts, definite, inverse_root, solve
+from ..fitting.effects.levels import Levels
+from ..fitting.family import Family
+from ..fitting.fits import Fits, Status
+from ..fitting.glm import running_off
+from ..fitting.newton import GLMRows, Optimum, maximize
+from ..fitting.problem import Problem
+
+_LEAST_SQUARES = Family.of("gaussian")
+_MAX_STEPS, _CONVERGED = 200, 1e-10
+_BATCH_CELLS = 2**16
+
+
+@dataclass(frozen=True)
+class Solution:
+    """params, drift (m, p); loglike, status (m,); covariances (m, p, p); nuisance (m, k)."""
+
+    params: Floats
+    loglike: Floats
+    covariances: Floats
+    nuisance: Floats
+    status: Ints
+    drift: Floats
+
+
+# Given rows, it returns what fits the candidates (m, p) on them.
+Kernel = Callable[[Problem], Callable[[Mask], Solution]]
+# At parameters (m, q): the log-likelihoods, their gradients and the information.
+Objective = Callable[[Floats], tuple[Floats, Floats, Floats]]
+
+
+def fit_batches(
+    problem: Problem, mask: Mask, kernel: Kernel, nuisances: int, absorbed: Levels | None = None
+) -> Fits:
+    """Columns that are constant within the `absorbed` levels have no coefficient."""
+    # Rank and conditioning belong to the columns, so least squares finds them.
+    fits = fit(replace(problem, family=_LEAST_SQUARES, effects=absorbed), mask)
+    fits = replace(fits, problem=problem, nuisance=np.zeros((len(mask), nuisances)))
+    fits.rank[:], fits.dispersion[:] = fits.kept.sum(axis=1), 1.0
+    usable, p = np.flatnonzero(fits.ok), mask.shape[1]
+    patterns, which = problem.row_sets(mask[usable])
+    with np.errstate(all="ignore"):  # a step may overflow; it is then halved
+        for used, places in zip(patterns, members(which), strict=False):
+            rows = problem if used.all() else problem.pooled(problem.positions(used))
+            index, n = usable[places], len(rows.y)
+            sound, solver = index[~fits.delicate[index]], kernel(rows)
+            for part in chunks(len(sound), n + p * p, max(_BATCH_CELLS, min(8 * n, 2**19))):
+                _record(fits, sound[part], solver(fits.kept[sound[part]]))
+            for i in index[fits.delicate[index]]:
+                _record(fits, np.array([i]), _in_own_basis(rows, fits.kept[i], kernel))
+    return fits.clear_failures()
+
+
+def _in_own_basis(rows: Problem, kept: Mask, kernel: Kernel) -> Solution:
+    """With orthonormal columns, any candidate is well conditioned."""
+    root = np.zeros((len(kept), kept.sum()))
+    root[kept] = inverse_root(rows.Z[:, kept]) * np.sqrt(len(rows.y))
+    everything = np.ones((1, root.shape[1]), dtype=bool)
+    own = replace(rows.pooled(slice(None)), Z=rows.Z @ root, observed=everything)
+    found = kernel(own)(everything)
+    return replace(
+        found,
+        params=found.params @ root.T,
+        covariances=root @ found.covariances @ root.T,
+        drift=found.drift @ root.T,
+    )
+
+
+def _record(fits: Fits, index: Ints, found: Solution) -> None:
+    assert fits.nuisance is not None
+    basis, covariances = fits.problem.basis, found.covariances
+    variances = basis.variances(
+        np.einsum("mii->mi", covariances), covariances @ basis.origin @ basis.origin
+    )
+    broken = (found.status == Status.OK) & ~(variances >= 0).all(axis=1)
+    fits.status[index] = np.where(broken, Status.NOT_CONVERGED, found.status)
+    fits.params[index], fits.variances[index] = found.params, variances
+    fits.loglike[index], fits.deviance[index] = found.loglike, -2 * found.loglike
+    fits.nuisance[index], fits.unbounded[index] = found.nuisance, running_off(found.drift)
+
+
+def plain_optimum(rows: Problem, products: RowProducts, kept: Mask) -> Optimum:
+    """The family's own fits, from which others start."""
+    family, level = rows.family.plain, np.average(rows.y, weights=rows.prior)
+    model = GLMRows(family, products, rows.y, rows.prior, rows.offset)
+    start = model.start_near(family.link((rows.y + level) / 2), kept)
+    return maximize(model, kept, start, np.zeros(kept.shape[1]))
+
+
+@dataclass(frozen=True)
+class Summit:
+    """params (m, q); loglike, status (m,); information (m, q, q); drift (m, p)."""
+
+    params: Floats
+    loglike: Floats
+    information: Floats
+    status: Ints
+    drift: Floats
+
+
+def ascend(objective: Objective, mask: Mask, start: Floats, Z: Floats) -> Summit:
+    """The first p parameters multiply Z (n, p). With no others, the objective is concave."""
+    (count, q), p = mask.shape, Z.shape[1]
+    params, trial = start.copy(), start.copy()
+    best, information = np.full(count, -np.inf), np.tile(np.eye(q), (count, 1, 1))
+    status, drift = np.full(count, Status.NOT_CONVERGED, dtype=np.int8), np.zeros((count, p))
+    retreats, active = np.zeros(count, dtype=int), np.arange(count)
+    for _ in range(_MAX_STEPS):
+        if not len(active):
+            break
+        value, gradient, curvature = objective(trial[active])
+        step, concave = _steps(curvature, gradient, mask[active], check=q > p)
+        decrement, size = np.einsum("mi,mi->m", step, gradient), 1 + 1e-4 * np.abs(value)
+        # The slack keeps rounding in the likelihood from rejecting the last steps.
+        accepted = np.isfinite(value + decrement) & (value >= best[active] - 1e-7 * size)
+        back, moved = active[~accepted], active[accepted]
+        trial[back], retreats[back] = (trial[back] + params[back]) / 2, retreats[back] + 1
+        params[moved], best[moved], retreats[moved] = trial[moved], value[accepted], 0
+        information[moved] = curvature[accepted]
+        longest = np.maximum(
+            np.abs(step[:, p:]).max(1, initial=1), np.abs(step).max(1, initial=0) / 5
+        )
+        trial[moved] += (step / longest[:, None])[accepted]
+
+        done = accepted & concave & (np.abs(decrement) <= _CONVERGED * size)
+        # No gain, and yet the predictor still strides: its optimum is infinite.
+        strides = np.abs(step[done, :p] @ Z.T).max(axis=1) > 0.05
+        drift[active[done]] = step[done, :p] * strides[:, None]
+        params[active[done]], status[active[done]] = trial[active[done]], Status.OK
+        active = active[~done & (retreats[active] <= 30)]
+    return Summit(params, best, information, status, drift)
+
+
+def _steps(information: Floats, gradient: Floats, mask: Mask, check: bool) -> tuple[Floats, Mask]:
+    """Newton's steps, turned uphill along any direction in which the objective is convex."""
+    step = solve(information, gradient, mask)
+    concave = definite(information, mask) if check else np.ones(len(mask), dtype=bool)
+    for i in np.flatnonzero(~concave & np.isfinite(information).all(axis=(1, 2))):
+        own = mask[i]
+        values, axes = np.linalg.eigh(information[i][np.ix_(own, own)])
+        sizes = np.maximum(np.abs(values), 1e-12 * np.abs(values).max())
+        step[i, own] = axes @ (gradient[i, own] @ axes / sizes)
+    return step, concave
+
+
+def bordered(matrices: Floats, edge: Floats, corner: Floats) -> Floats:
+    """(m, p + 1, p + 1) from (m, p, p), a last column (m, p) and its end (m,)."""
+    last = np.column_stack([edge, corner])
+    return np.concatenate([np.concatenate([matrices, edge[:, None]], 1), last[..., None]], 2)
+
+
+def with_one_more(kept: Mask) -> Mask:
+    return np.column_stack([kept, np.ones(len(kept), dtype=bool)])

@@ -1,0 +1,110 @@
+"""The negative binomial whose variance is mean + alpha * mean**2, with alpha estimated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import digamma, gammaln, polygamma
+from statsmodels.genmod import families
+
+from ..arrays import Floats, Mask
+from ..fitting.algebra import RowProducts, invert
+from ..fitting.family import Family
+from ..fitting.fits import Fits, Status
+from ..fitting.glm import saturated_loglike
+from ..fitting.likelihood import Deviance, Likelihood, Loss
+from ..fitting.problem import Problem
+from .batches import Solution, ascend, bordered, fit_batches, plain_optimum, with_one_more
+
+_STIRLING = 300.0
+
+
+class NegativeBinomial(Likelihood):
+    """As in R's glm.nb, each candidate has its own alpha, which its errors take as known."""
+
+    name = "negative binomial"
+
+    def nuisances(self, family: Family) -> tuple[str, ...]:
+        return ("alpha",)
+
+    def fit(self, problem: Problem, mask: Mask) -> Fits:
+        return fit_batches(problem, mask, _Kernel, 1)
+
+    def as_glm(self, fits: Fits, candidate: int) -> Family:
+        assert fits.nuisance is not None
+        alpha = float(fits.nuisance[candidate, 0])
+        return Family(families.NegativeBinomial(alpha=alpha) if alpha else families.Poisson())
+
+    def loss(self, rows: Problem, union: Callable[[], Fits]) -> Loss:
+        return Deviance(self.as_glm(union(), 0), rows.y, rows.prior)
+
+    def title(self, family: Family) -> str:
+        return "Negative binomial (log)"
+
+    def overdispersion_advice(self, family: Family) -> None:
+        return None
+
+
+class _Kernel:
+    def __init__(self, rows: Problem) -> None:
+        self.rows, self.products = rows, RowProducts(rows.Z)
+        self.counts, which = np.unique(rows.y, return_inverse=True)
+        self.repeats = np.bincount(which, rows.prior)
+
+    def __call__(self, kept: Mask) -> Solution:
+        rows, poisson = self.rows, plain_optimum(self.rows, self.products, kept)
+        params, status, drift = poisson.params, poisson.status, poisson.drift
+        loglike, alpha = saturated_loglike(rows) - poisson.deviance / 2, np.zeros(len(kept))
+        # Where the score of alpha is not positive at zero, the Poisson fit is the optimum.
+        mean = self._mean(params)
+        excess, size = ((rows.y - mean) ** 2 - rows.y) @ rows.prior, mean**2 @ rows.prior
+        spread = (excess > 1e-3 * np.sqrt(size)) & (status == Status.OK)
+        # Back from infinity, so that such a coefficient runs off again and is seen to.
+        start = np.column_stack([params - 5 * drift, np.log(np.minimum(excess / size, 10))])
+        top = ascend(self._terms, with_one_more(kept[spread]), start[spread], rows.Z)
+        params[spread], alpha[spread] = top.params[:, :-1], np.exp(top.params[:, -1])
+        loglike[spread], status[spread], drift[spread] = top.loglike, top.status, top.drift
+        mean = self._mean(params)
+        expected = self.products.grams(rows.prior * mean / (1 + alpha[:, None] * mean))
+        return Solution(params, loglike, invert(expected, kept), alpha[:, None], status, drift)
+
+    def _mean(self, params: Floats) -> Floats:
+        return np.exp(params @ self.rows.Z.T + self.rows.offset)
+
+    def _terms(self, params: Floats) -> tuple[Floats, Floats, Floats]:
+        """The last parameter is the logarithm of alpha."""
+        Z, y, w = self.rows.Z, self.rows.y, self.rows.prior
+        eta, theta = params[:, :-1] @ Z.T + self.rows.offset, np.exp(-params[:, -1:])
+        mean = np.exp(eta)
+        ratio = mean / theta
+        logs, share = np.log1p(ratio), ratio / (1 + ratio)
+        score = (y - mean) * (1 - share)
+        rising, slope, bend = (own @ self.repeats for own in _rising(self.counts, theta))
+        loglike = (
+            rising - gammaln(self.counts + 1) @ self.repeats + (y * eta - (y + theta) * logs) @ w
+        )
+        first = slope + (theta * logs - (y + theta) * share) @ w
+        weights = (y + theta) * share * (1 - share)
+        second = bend + (theta * (2 * share - logs) - weights) @ w
+        information = bordered(self.products.grams(weights * w), (score * share * w) @ Z, -second)
+        return loglike, np.column_stack([(score * w) @ Z, first]), information
+
+
+def _rising(y: Floats, theta: Floats) -> Floats:
+    """log(Gamma(y + theta) / (Gamma(theta) theta^y)), and two derivatives in -log(theta)."""
+    both = y + theta
+    exact = (
+        gammaln(both) - gammaln(theta) - y * np.log(theta),
+        digamma(both) - digamma(theta) - y / theta,
+        polygamma(1, both) - polygamma(1, theta) + y / theta**2,
+    )
+    # Near the Poisson those differences cancel, and Stirling's series does not.
+    logs, gap = np.log1p(y / theta), y / (theta * both)
+    series = (
+        (both - 0.5) * logs - y - gap / 12,
+        logs - (both - 0.5) * gap + (theta**-2 - both**-2) / 12,
+        gap * y / theta - gap * (1 / theta + 1 / both) / 2 - (theta**-3 - both**-3) / 6,
+    )
+    value, slope, bend = np.where(theta > _STIRLING, series, exact)
+    return np.array([value, -theta * slope, theta * slope + theta**2 * bend])

@@ -1,0 +1,53 @@
+"""Quasi-Poisson and quasi-binomial: the family's likelihood over one dispersion (QAIC)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Mask
+from ..exceptions import MamissError
+from ..fitting.family import Family
+from ..fitting.fits import Fits, Status
+from ..fitting.likelihood import Deviance, Likelihood, Loss
+from ..fitting.problem import Problem
+
+
+class Quasi(Likelihood):
+    """The dispersion is Pearson's, from the model with every column on the complete rows."""
+
+    name, prefix = "quasi", "Q"
+
+    def nuisances(self, family: Family) -> tuple[str, ...]:
+        return ("dispersion",)
+
+    def fit(self, problem: Problem, mask: Mask) -> Fits:
+        rows, p = problem.complete, mask.shape[1]
+        union = super().fit(rows, np.ones((1, p), dtype=bool)) if len(rows.y) else None
+        if union is None or not union.ok[0]:
+            status = Status.SATURATED if union is None else Status(union.status[0])
+            raise MamissError(
+                f"A quasi family takes its dispersion from the model with all {p:,} columns, "
+                f"which is {status.label} on {len(rows.y):,} complete rows. Use fewer terms, or "
+                "missing='impute' if the data have gaps."
+            )
+        dispersion, fits = max(self.pearson(union, 0)[0], 1e-100), super().fit(problem, mask)
+        each = np.full(len(mask), dispersion)
+        return replace(
+            fits,
+            variances=fits.variances * dispersion,
+            loglike=fits.loglike / dispersion,
+            dispersion=each,
+            nuisance=each[:, None],
+        )
+
+    def loss(self, rows: Problem, union: Callable[[], Fits]) -> Loss:
+        return Deviance(rows.family, rows.y, rows.prior / union().dispersion[0])
+
+    def title(self, family: Family) -> str:
+        return f"Quasi-{super().title(family)}"
+
+    def overdispersion_advice(self, family: Family) -> None:
+        return None
