@@ -118,3 +118,17 @@ def panel(seed=0, family="gaussian", gaps=(), firms=24, years=6):
     for name in gaps:
         data.loc[rng.random(len(data)) < 0.12, name] = np.nan
     return data[rng.random(len(data)) < 0.92].reset_index(drop=True)
+
+
+def censored(seed=0, gaps=(), firms=40):
+    """A panel with a time in whole months, and an event in about two thirds of the rows."""
+    data, rng = panel(seed, gaps=gaps, firms=firms), np.random.default_rng([seed, 2])
+    risk = np.exp(0.5 * data["a"] + 0.2 * data["b"].fillna(0))
+    time, end = rng.exponential(10 / risk), rng.uniform(0, 35, len(data))
+    return data.assign(time=np.floor(np.minimum(time, end)), event=1 * (time < end))
+
+
+def overdispersed(seed=0, gaps=(), firms=40):
+    data, rng = panel(seed, "poisson", gaps, firms), np.random.default_rng([seed, 3])
+    counts = rng.poisson(data["y"].fillna(0) * rng.gamma(2, 0.5, len(data)))
+    return data.assign(y=counts + 0 * data["y"])

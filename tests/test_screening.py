@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import expit
 from support import fit, simulate, terms_of
 
-from mamiss import IPW, MamissError, MamissWarning, Screened, screen
+from mamiss import IPW, MamissError, MamissWarning, Screened, datasets, screen
 
 
 def wide(rows=120, columns=300, seed=0):
@@ -116,3 +116,16 @@ def test_wide_data_with_gaps_in_the_covariates_point_to_screen():
             fit("y ~ .", data, missing=missing)
     res = fit("y ~ .", data, missing="available", candidates=Screened("cc", 2, 5, nested=True))
     assert set(res.params[1:].abs().nlargest(2).index) == {"x5", "x9"}
+
+
+def test_the_indicator_score_is_the_difference_between_rows_with_and_without_a_response():
+    data = datasets.xie2021(n=80, p=12, rng=0).data
+    exog, seen = data.drop(columns="y"), data["y"].notna()
+    expected = (exog[seen].mean() - exog[~seen].mean()) / exog.std(ddof=0)
+    scores = screen(data["y"], exog, by="indicator")
+    np.testing.assert_allclose(scores, expected[expected.abs().sort_values().index[::-1]])
+    rule = Screened("indicator", n_models=2, size=1)
+    res = fit("y ~ .", data, candidates=rule, missing="drop")
+    assert list(res.weights.index) == list(scores.index[:2])
+    with pytest.raises(MamissError, match="every row has one"):
+        screen(data["y"].fillna(0), exog, by="indicator")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from lab import Lab, average, by_cell, means, relative
+from lab import Lab, average, bias_and_coverage, by_cell, means, relative
 from scipy.special import expit, ndtr
 
 from mamiss import Impute
@@ -122,8 +122,6 @@ def folds(rng: np.random.Generator, correlation: float, clusters: int) -> dict[s
 
 def run(lab: Lab) -> None:
     table = by_cell(lab.simulate(imputation, 300, setting=list(SETTINGS))).mean()
-    for column in table:
-        table[column] = table[column].map(("{:+.1%}" if column[1] == "bias" else "{:.3f}").format)
-    lab.tables["clustered"] = table
+    lab.tables["clustered"] = bias_and_coverage(table)
     draws = lab.simulate(folds, 500, correlation=[0.0, 0.3, 0.7], clusters=[20, 60])
     lab.tables["folds"] = means(relative(draws, "jackknife"), 2)

@@ -94,6 +94,12 @@ def means(draws: pd.DataFrame, decimals: int) -> pd.DataFrame:
     return _with_errors(by_cell(draws).mean(), by_cell(draws).sem(), decimals)
 
 
+def bias_and_coverage(table: pd.DataFrame) -> pd.DataFrame:
+    """Formats columns whose second level is one of those."""
+    styles = {"bias": "{:+.1%}", "coverage": "{:.3f}"}
+    return table.apply(lambda column: column.map(styles[column.name[1]].format))
+
+
 def medians(draws: pd.DataFrame, decimals: int) -> pd.DataFrame:
     """Medians. Their errors come from the order statistics one binomial error away."""
 

@@ -19,6 +19,7 @@ STUDIES = (
     "imputation",
     "compatible",
     "clustered",
+    "likelihoods",
     "schomaker",
     "zhang",
     "wei",

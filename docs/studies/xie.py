@@ -30,11 +30,14 @@ def predictions(
             f"Box, {by}": fit(BOX, candidates=Screened(by, groups))
             for by in ("ipw-sis", "mi-i", "cc")
         },
+        "Box, indicator (MI-S)": fit(BOX, candidates=Screened("indicator", groups)),
         "Simplex (WMCV2)": fit("jackknife"),
         "Box, true propensity": fit(BOX, missing=true),
         "Simplex, true propensity": fit("jackknife", missing=true),
-        "Box, unweighted (CC1)": fit(BOX, missing="drop"),
-        "Simplex, unweighted (CC2)": fit("jackknife", missing="drop"),
+        # Screened on every row, as the others are, and then not weighted.
+        "Box, no IPW (MCV)": fit(BOX, missing=IPW(probabilities=np.ones(len(train)))),
+        "Box, complete cases (CC1)": fit(BOX, missing="drop"),
+        "Simplex, complete cases (CC2)": fit("jackknife", missing="drop"),
         "AIC": fit("aic"),
         "BIC": fit("bic"),
         "Our default": average("y ~ .", train),

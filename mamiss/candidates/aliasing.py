@@ -73,6 +73,23 @@ def absorbed_columns(sample: Sample, space: Space) -> Ints:
     return columns[~fit(problem, np.eye(len(columns), dtype=bool)).kept.diagonal()]
 
 
+def rounded_columns(sample: Sample, space: Space) -> Ints:
+    """The float32 columns, as Stata stores them, of which effects leave only the rounding."""
+    X, found = sample.design.X, []
+    for j in space.columns(space.allowed).tolist():
+        head = X[:1000, j]
+        with np.errstate(over="ignore"):
+            if (head != head.astype(np.float32)).any() or (head == np.round(head, 3)).all():
+                continue
+        rows = make_problem(sample, np.array([j]), space.term_of < 0)
+        rows = rows.complete
+        if len(rows.y) and rows.within().Z.std() * rows.basis.scale[0] < np.finfo(
+            np.float32
+        ).eps * np.hypot(rows.basis.centre[0], rows.basis.scale[0]):
+            found.append(j)
+    return np.array(found, dtype=int)
+
+
 def _independent(rows: Problem) -> bool:
     n, p = rows.Z.shape
     return n > p and not fit(rows, np.ones((1, p), dtype=bool)).delicate[0]

@@ -66,6 +66,8 @@ def screened(options: Screened, context: Context, trim: bool = False) -> Mask:
     """
     space, sample = context.space, context.sample
     design, rows = sample.design, sample.screened_rows
+    if options.by == "indicator":  # which needs the rows without a response, whatever the strategy
+        rows = np.arange(len(design.y))
     columns = space.columns(space.allowed & ~space.always)
     y = likelihood_of(sample.family).marker(design.y, design.structure.strata)
     scores = marginal_scores(

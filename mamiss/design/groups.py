@@ -67,7 +67,10 @@ def sorted_codes(values: pd.Series) -> tuple[Ints, pd.Index]:
 
 def read_labels(source: Source, given: Sequence[Any], option: str) -> tuple[Ints, Labels]:
     """(n,) codes for the combinations of these columns or arrays, with -1 if one is missing."""
-    if any(np.ndim(own) > 1 for own in given):
+    names_of_two = (
+        isinstance(own, list | tuple) and len(own) == 2 != len(source.whole) for own in given
+    )
+    if any(names_of_two) or any(np.ndim(own) > 1 for own in given):
         raise MamissError(
             f"{option} takes one label for each row. For errors clustered in two ways, use "
             "fit(cov_type='cluster', cov_kwds={'groups': ['a', 'b']})."

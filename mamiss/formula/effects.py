@@ -44,7 +44,7 @@ def _parse(text: str, columns: Collection[str]) -> tuple[tuple[str, ...], ...]:
         own = None if sign == "-" else crossed(piece, columns)
         if not own:
             raise MamissError(
-                f"Cannot read {sign.strip('+')}{piece!r} as an effect. After '|', join columns "
+                f"Cannot read {sign.strip('+') + piece!r} as an effect. After '|', join columns "
                 "with '+', and write a^b for their combinations. Add anything else to the data "
                 "as a column; for slopes by level, put x:C(g) before the bar."
             )

@@ -89,7 +89,10 @@ def sides(formula: str) -> tuple[str, str]:
     """The left and right of ``~``; without one, all is on the right."""
     pieces = [piece for _, piece in top_level(formula, "~")]
     if len(pieces) > 2:
-        raise MamissError(f"The formula {formula!r} has more than one '~'.")
+        raise MamissError(
+            f"The formula {formula!r} has more than one '~'."
+            + " Instrumental variables are not supported." * ("|" in formula)
+        )
     return pieces[0] if len(pieces) == 2 else "", pieces[-1]
 
 

@@ -31,7 +31,8 @@ def missing_patterns(dataset: Dataset) -> pd.DataFrame:
 
 
 def completed_frame(table: Table) -> pd.DataFrame:
-    """The variables in the kinds of type that they came in."""
+    """The variables in the kinds of type that they came in, on the rows that were filled."""
+    table = table.take(np.flatnonzero(~table.missing.any(axis=1)))
     frame = table.to_frame()
     for variable, values in zip(table.variables, table.values.T, strict=True):
         if variable.dtype is np.float32:

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..arrays import Ints, Mask, compact
+from ..arrays import Floats, Ints, Mask, compact
 from ..fitting.algebra import independent, inverse_root
+from ..fitting.effects.absorber import Absorber
+from ..fitting.effects.levels import Levels
 from ..pipeline import Estimate
 
 _LEVERAGE_ONE = 1 - 1e-8
+_SUSPECT = 0.2
 
 
 def rests_on_one(estimate: Estimate, clusters: Ints | None) -> Mask:
@@ -16,7 +21,10 @@ def rests_on_one(estimate: Estimate, clusters: Ints | None) -> Mask:
 
     `clusters` label the rows of the design.
     """
-    problem = estimate.fits.problem.within()
+    problem = estimate.fits.problem
+    if problem.effects is not None:  # unweighted, since only the rank matters
+        ones = np.ones(len(problem.y))
+        problem = replace(problem, var_weights=ones, row_weights=ones).within()
     Z, found = problem.Z, np.zeros(len(estimate.columns), dtype=bool)
     if len(Z) <= 2 * Z.shape[1] or not Z.size:  # where most rows would count
         return estimate.padded(found)
@@ -25,7 +33,10 @@ def rests_on_one(estimate: Estimate, clusters: Ints | None) -> Mask:
     root[kept] = inverse_root(Z[:, kept])
     Q = Z @ root
     leverage = np.einsum("ij,ij->i", Q, Q)
-    if clusters is None:
+    if estimate.fits.problem.effects is not None:
+        labels = np.arange(len(Q)) if clusters is None else compact(clusters[problem.rows])
+        directions = _lost_with_effects(estimate.fits.problem.effects, Q, labels, leverage)
+    elif clusters is None:
         directions = Q[leverage > _LEVERAGE_ONE]
     else:
         labels = compact(clusters[problem.rows])
@@ -37,3 +48,19 @@ def rests_on_one(estimate: Estimate, clusters: Ints | None) -> Mask:
     return estimate.padded(
         ((contrasts @ directions.T) ** 2).sum(axis=1) > 0.25 * (contrasts**2).sum(axis=1)
     )
+
+
+def _lost_with_effects(levels: Levels, Q: Floats, labels: Ints, leverage: Floats) -> Floats:
+    """The directions of Q that the effects absorb once some unit is gone.
+
+    Demeaning spreads one unit's column over the others, so its leverage stays below one.
+    """
+    found = [Q[:0]]
+    for label in np.flatnonzero(np.bincount(labels, leverage) > _SUSPECT):
+        others = 1.0 * (labels != label)
+        if np.linalg.norm(Q[others == 0], 2) ** 2 > _SUSPECT:
+            columns = Q.T.copy()
+            Absorber(levels, others).remove(columns)
+            sizes, axes = np.linalg.eigh((columns * others) @ columns.T)
+            found.append(axes.T[sizes < 1 - _LEVERAGE_ONE])
+    return np.vstack(found)

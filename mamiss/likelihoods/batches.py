@@ -18,7 +18,7 @@ from ..fitting.newton import GLMRows, Optimum, maximize
 from ..fitting.problem import Problem
 
 _LEAST_SQUARES = Family.of("gaussian")
-_MAX_STEPS, _CONVERGED = 200, 1e-10
+_MAX_STEPS, _FLAT, _CONVERGED = 200, 1e-10, 1e-16
 _BATCH_CELLS = 2**16
 
 
@@ -55,7 +55,8 @@ def fit_batches(
             rows = problem if used.all() else problem.pooled(problem.positions(used))
             index, n = usable[places], len(rows.y)
             sound, solver = index[~fits.delicate[index]], kernel(rows)
-            for part in chunks(len(sound), n + p * p, max(_BATCH_CELLS, min(8 * n, 2**19))):
+            cells = n + p * p
+            for part in chunks(len(sound), cells, max(_BATCH_CELLS, min(8 * cells, 2**19))):
                 _record(fits, sound[part], solver(fits.kept[sound[part]]))
             for i in index[fits.delicate[index]]:
                 _record(fits, np.array([i]), _in_own_basis(rows, fits.kept[i], kernel))
@@ -116,6 +117,7 @@ def ascend(objective: Objective, mask: Mask, start: Floats, Z: Floats) -> Summit
     best, information = np.full(count, -np.inf), np.tile(np.eye(q), (count, 1, 1))
     status, drift = np.full(count, Status.NOT_CONVERGED, dtype=np.int8), np.zeros((count, p))
     retreats, active = np.zeros(count, dtype=int), np.arange(count)
+    was_flat = np.zeros(count, dtype=bool)
     for _ in range(_MAX_STEPS):
         if not len(active):
             break
@@ -133,7 +135,10 @@ def ascend(objective: Objective, mask: Mask, start: Floats, Z: Floats) -> Summit
         )
         trial[moved] += (step / longest[:, None])[accepted]
 
-        done = accepted & concave & (np.abs(decrement) <= _CONVERGED * size)
+        # One more step after a flat one, so that the information is that at the top.
+        flat = accepted & concave & (np.abs(decrement) <= _FLAT * size)
+        done = flat & (was_flat[active] | (np.abs(decrement) <= _CONVERGED * size))
+        was_flat[active] = flat
         # No gain, and yet the predictor still strides: its optimum is infinite.
         strides = np.abs(step[done, :p] @ Z.T).max(axis=1) > 0.05
         drift[active[done]] = step[done, :p] * strides[:, None]

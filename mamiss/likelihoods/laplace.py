@@ -89,6 +89,12 @@ class Integrated:
         k = s**2 / at.D
         return at.r - (k[:, self.codes] * at.t - (k**2 * self.sums(at.t))[:, self.codes] * at.v) / 2
 
+    def size_scores(self, at: Modes, s: Floats) -> Floats:
+        """(n,) at one predictor, each group's gradient in s, shared out among its rows."""
+        V, T = self.sums(at.v), self.sums(at.t)
+        total = at.u**2 / s - (s * V + s**2 * T * at.u / at.D) / at.D
+        return (total[0] / np.bincount(self.codes))[self.codes]
+
     def whitened(self, at: Modes, Z: Floats) -> Floats:
         """(n, p) at one predictor, columns whose cross-products are about the information."""
         v = at.v[0]

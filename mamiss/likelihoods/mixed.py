@@ -67,12 +67,13 @@ class RandomIntercept(Likelihood):
         kept, (model, at, size) = fits.kept[candidate], _fitted(fits, candidate, rows)
         Z = rows.Z[:, kept]
         design = model.whitened(at, Z)
-        information = design.T @ design
+        information, scores, k = design.T @ design, Z * model.gradient(at, size).T, Z.shape[1]
         if size.any() and not model.family.linear:  # as in glmer, the size is not taken as known
             params = np.append(fits.params[candidate, kept], size)[None]
             information = Derivatives(model, Z, rows.offset)(params)[2][0]
-        inverse = np.linalg.inv(information)[: Z.shape[1], : Z.shape[1]]
-        return score_covariance(inverse, Z * model.gradient(at, size).T, design, rows, how)
+            scores = np.column_stack([scores, model.size_scores(at, size)])
+            design = np.column_stack([design, np.zeros(len(Z))])
+        return score_covariance(np.linalg.inv(information), scores, design, rows, how)[:k, :k]
 
     def freedom(self, fits: Fits, contrasts: Floats) -> Floats:
         """Satterthwaite's, from the share of each variance that lies between the groups."""

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..arrays import Mask
 from ..candidates import listed_rule, rule_of
-from ..candidates.aliasing import absorbed_columns, aliased_columns
+from ..candidates.aliasing import absorbed_columns, aliased_columns, rounded_columns
 from ..candidates.space import Space, build_space, listed_terms
 from ..checks import listing
 from ..design.matrix import Design
@@ -206,6 +206,8 @@ def _space(
             own_rows=True,
         )
         aliased = (absorbed_columns if coding.formula.listed else aliased_columns)(sample, space)
+        if effects is not None:
+            aliased = np.union1d(aliased, rounded_columns(sample, space))
     removed = [*single, *(design.names[j] for j in aliased)]
     cause = "absorbed by the effects" if effects else "constant"
     cause += " within the strata" * bool(coding.formula.survival and coding.formula.blocks)

@@ -125,7 +125,10 @@ class ModelAverageResults(PlottedResults):
 
     @cached_property
     def imputations(self) -> list[pd.DataFrame] | None:
-        """The model's variables in each completed data set; None without imputation."""
+        """The model's variables in each completed data set; None without imputation.
+
+        Rows whose response is missing and is not imputed are left out.
+        """
         return [completed_frame(table) for table in self._inference.completed] or None
 
     @cached_property

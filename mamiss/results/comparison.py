@@ -130,7 +130,8 @@ def _statsmodels_column(
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     if not all(hasattr(fit, member) for member in ("params", "bse", "pvalues", "model")):
         raise MamissError(
-            f"{name!r} is a {type(fit).__name__}, not the results of a fit. Call .fit() first."
+            f"{name!r} is a {type(fit).__name__}, not the results of a mamiss or statsmodels fit. "
+            "If it is a model, call .fit() first."
         )
     model = fit.model
     if np.ndim(fit.params) != 1:

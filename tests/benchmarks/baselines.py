@@ -24,6 +24,31 @@ def loop(data, family=None):
     return mean, weights @ np.hypot(bse, params - mean)
 
 
+def sampled_loop(data, one, every=8):
+    """`one(data, names)` for every eighth subset of the x's, and so an eighth of their time."""
+    names = np.array([name for name in data if name.startswith("x")])
+    masks = np.random.default_rng(0).permutation(list(product([False, True], repeat=len(names))))
+    return {" + ".join(names[m]): one(data, list(names[m])) for m in masks[::every] if m.any()}
+
+
+def phreg(data, names):
+    fit = sm.PHReg(
+        data["y"].to_numpy(), data[names].to_numpy(), data["event"].to_numpy(), ties="efron"
+    ).fit()
+    return fit.params, fit.bse, fit.llf
+
+
+def mixedlm(data, names):
+    y, X = arrays(data[["y", *names]])
+    fit = sm.MixedLM(y, X, data["g"].to_numpy()).fit(reml=False)
+    return fit.fe_params[1:], fit.bse, fit.llf
+
+
+def negative_binomial(data, names):
+    fit = sm.NegativeBinomial(*arrays(data[["y", *names]])).fit(disp=0, maxiter=200)
+    return fit.params[1:-1], fit.bse, fit.llf
+
+
 def refit(data, label, weights=None):
     """One candidate on the rows where it is observed."""
     rows = data[["y", *([] if label == "1" else label.split(" + "))]].dropna()

@@ -71,6 +71,7 @@ def measure(key, workload, with_r):
     workload.check(data, task())
     baseline = workload.baseline() if workload.baseline else partial(loop, simulate(12, 1000))
     (unit, elapsed, *longer), peak = seconds(baseline, task, *larger), peak_bytes(task)
+    unit *= workload.repeats
     growth = [longer[0] / elapsed, peak_bytes(*larger) / peak] if larger else []
     peer = ""
     if with_r and workload.peer and installed(workload.peer):

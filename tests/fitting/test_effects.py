@@ -200,3 +200,21 @@ def test_a_bar_between_booleans_is_still_or():
     expected = fit(["y ~ c + either"], data.assign(either=data["p"] | data["q"]))
     assert_same(res, expected)
     assert isinstance(res.params, pd.Series) and not res.diagnostics["effects"]
+
+
+@pytest.mark.parametrize("effects", ["firm", "firm + year", "year"])
+def test_one_treated_group_gets_a_warning_and_no_bootstrap_error(effects):
+    data = panel(firms=30).assign(d=lambda d: 1.0 * ((d["firm"] == 5) & (d["year"] > 2)))
+    with pytest.warns(MamissWarning, match="'d' rests on a single group"):
+        res = fit([f"y ~ a + d | {effects}"], data, groups="firm", sample_weights="w")
+    with pytest.warns(MamissWarning, match="'d' has no standard error"):
+        assert res.bootstrap(10, rng=0).bse.isna().tolist() == [False, True]
+    data.loc[(data["firm"] == 6) & (data["year"] > 2), "d"] = 1.0
+    assert fit([f"y ~ a + d | {effects}"], data, groups="firm").bse.notna().all()
+
+
+def test_the_rounding_of_an_absorbed_float32_column_is_no_variation():
+    data = panel().astype({"a": "float32"})
+    data["z"] = (np.log(data["firm"] + 500) + np.log(data["year"] + 7)).astype("float32")
+    with pytest.warns(MamissWarning, match="Removed 'z': absorbed"):
+        assert fit("y ~ a + z | firm + year", data).params["z"] == 0

@@ -163,11 +163,7 @@ def test_the_users_own_functions_win_but_not_other_objects():
         ("y ~ a + offset(g)", "one column of numbers"),
         ("y ~ poly(a, b, 2)", "Cannot evaluate"),
         (["y ~ a + offset(b)", "y ~ a"], "different offsets"),
-        ("Surv(t, k) ~ a", "survival models, which are not supported"),
-        *(
-            (f"y ~ {right}", "'\\|' asks for random effects, which are not supported")
-            for right in ("a + (1 | g)", "a + (1 + b | k)", "a + (b || k)")
-        ),
+        ("y ~ a + b:(1 | g)", "random effects that are not supported"),
     ],
 )
 def test_other_spellings_name_ours(formula, message):

@@ -56,7 +56,7 @@ def test_the_reporting_example_ends_in_a_table_and_a_figure():
     [
         *("scarce", "calibrated", "intervals", "imputation", "compatible"),
         *("schomaker", "zhang", "wei"),
-        pytest.param("clustered", marks=pytest.mark.slow),
+        pytest.param("clustered likelihoods", marks=pytest.mark.slow),
         pytest.param("defaults", marks=pytest.mark.slow),
         # These two share one compilation of skglm, which is most of their time.
         pytest.param("xie yuan", marks=pytest.mark.slow),

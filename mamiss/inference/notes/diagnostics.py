@@ -38,7 +38,8 @@ def rows_left_out(setup: Setup, used: Mask) -> dict[str, int]:
     design = setup.dataset.design
     answered, effects = design.answered, design.structure.effects
     # Nothing else keeps a complete row, or an imputed one, out of the fit.
-    zeros = ~used & (design.complete | (setup.plan.strategy.prediction == "fill"))
+    strategy = setup.plan.strategy
+    zeros = ~used & (strategy.reached(design) if strategy.prediction == "fill" else design.complete)
     if effects is None or setup.plan.family.linear:
         zeros[:] = False
     else:

@@ -75,8 +75,8 @@ def _degenerate_fits(setup: Setup, inference: Inference, roster: Roster) -> Iter
         yield (
             f"{listing(names[aliased])} cannot be estimated on the rows of some weighted "
             "candidates, where a level is absent or columns are collinear, and counts as "
-            "zero there. Related coefficients absorb the effect; merge rare levels to "
-            "avoid this."
+            "zero there. Related coefficients absorb the effect; merge rare levels, or "
+            "leave a redundant column out, to avoid this."
         )
     gaps = [e.weighting.gap for e in inference.estimates if _unsolved(e)]
     if gaps:

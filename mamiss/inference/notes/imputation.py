@@ -31,7 +31,9 @@ def imputation_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
     if strategy.prediction != "fill":
         return
     tables = inference.completed
-    if inference.multiple and all(np.array_equal(t.values, tables[0].values) for t in tables[1:]):
+    if inference.multiple and all(
+        np.array_equal(t.values, tables[0].values, equal_nan=True) for t in tables[1:]
+    ):
         if not (isinstance(strategy, Imputing) and strategy.chain):  # whose gaps were all deduced
             yield f"All imputations are the same, so the standard errors ignore the gaps. {_DRAW}"
     elif inference.multiple and isinstance(strategy, Imputing) and _predicts(strategy):
@@ -136,6 +138,13 @@ def imputation_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
         yield (
             f"{listing(own, 3)} is computed once from the observed data. Its gaps, such as the "
             "first row of a lag, are imputed as those of a variable of its own."
+        )
+    design = dataset.design
+    if design.structure.labels and strategy.fills_response and not design.answered.all():
+        yield (
+            "Missing responses are imputed as if the rows of a group shared only its level. If "
+            "their errors or slopes are related too, as in a long panel, the standard errors are "
+            "too small; compare those of missing='drop'."
         )
     if options.shift:
         moves = ", ".join(f"{name} by {amount:g}" for name, amount in options.shift.items())

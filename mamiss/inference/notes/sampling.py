@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...fitting.effects.absorber import Absorber
 from ...fitting.effects.levels import nested
 from ...fitting.predictors import predictors
 from ...pipeline import Estimate
@@ -96,17 +97,16 @@ def sampling_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
         and not covariance.jackknife
         and covariance.groups is not None
     ):
-        groups, n = covariance.groups[problem.rows].T, len(problem.y)
-        inside = [
-            len(np.unique(own))
-            for own in problem.effects.codes
-            if any(nested(own, g) for g in groups)
-        ]
-        left = n - estimate.fits.rank.max()
-        excess = np.sqrt(1 + max(inside, default=0) / max(left, 1)) - 1
+        groups, n, levels = covariance.groups[problem.rows].T, len(problem.y), problem.effects
+        inside = [any(nested(own, g) for g in groups) for own in levels.codes]
+        live = np.repeat(inside, np.diff(levels.bounds))
+        count = Absorber(levels, np.ones(n), live).rank if any(inside) else 0
+        excess = np.sqrt(1 + count / max(n - estimate.fits.rank.max(), 1)) - 1
         if excess > 0.02:
+            size = f"about {excess:.0%} " * (len(groups) == 1)
             yield (
                 "As with dummies, the clustered errors count the effects within groups as "
-                f"parameters, which makes them about {excess:.0%} larger than those of fixest or "
-                "xtreg. With groups=, se='calibrated' needs no such count."
+                f"parameters, which makes them {size}larger than those of fixest or xtreg."
+                + " se='calibrated' needs no such count."
+                * covariance.grouped
             )

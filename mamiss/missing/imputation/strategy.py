@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Floats, Ints, Mask
 from ...checks import listing
 from ...design.matrix import Design, varying
 from ...design.model_data import Dataset, build_design
@@ -66,10 +66,17 @@ class Supplied(Completing):
 
 @dataclass(frozen=True, kw_only=True)
 class Imputing(Completing):
-    """Each data set is imputed on its own, unless the imputer is a chain."""
+    """Each data set is imputed on its own, unless the imputer is a chain.
 
+    Without `fills_response`, the rows that lack one only help to impute the others.
+    """
+
+    fills_response: bool = True
     classic: Classic | None = None
     chain: Chain | None = None
+
+    def reached(self, design: Design) -> Mask:
+        return super().reached(design) if self.fills_response else design.answered
 
     def take(self, rows: Ints) -> Self:
         return replace(self, table=self.table.take(rows))
@@ -95,6 +102,9 @@ class Imputing(Completing):
         _refuse_empty(table)
         filled, notes = self._impute(design, number, np.random.default_rng(seed))
         values = np.asfortranarray(np.where(table.missing, filled, table.values))
+        if not self.fills_response:
+            own = list(variables.response_only)
+            values[:, own] = table.values[:, own]
         try:
             sample = self._sample(family, design, replace(table, values=values))
         except MamissError:
@@ -217,4 +227,23 @@ def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
         raise too_wide(width, len(table.values))
     count = options.m or (1 if method == "knn" else _DEFAULT_COUNT)
     classic = None if method in ("smc", "yours") else Classic.learn(variables)
-    return Imputing(**common, label=f"impute ({method}, m={count})", count=count, classic=classic)
+    return Imputing(
+        **common,
+        label=f"impute ({method}, m={count})",
+        count=count,
+        classic=classic,
+        fills_response=_fills_response(variables, dataset),
+    )
+
+
+def _fills_response(variables: Variables, dataset: Dataset) -> bool:
+    """With effects in the fit, a drawn response adds only the imputer's own assumptions.
+
+    Its independent errors would make clustered standard errors too small.
+    """
+    structure = dataset.design.structure
+    if variables.options.method != "smc":
+        return True
+    levelled = structure.effects is not None or structure.intercepts is not None
+    told = bool(variables.auxiliary or variables.options.shift)
+    return likelihood_of(dataset.response.family).has_mean and (told or not levelled)

@@ -4,7 +4,7 @@ import clustered
 import numpy as np
 import pytest
 from lab import Lab, by_cell
-from support import MODEL, imputed, panel
+from support import MODEL, assert_same, imputed, panel
 
 from mamiss import Impute, MamissError
 
@@ -56,3 +56,14 @@ def test_imputation_removes_the_bias_of_dropping_rows():
     assert (excess.mean().abs() < 3 * excess.sem()).all()
     assert draws["impute", "coverage"].mean() > 0.87  # three errors below 0.95
     assert draws["drop", "bias"].mean() < -0.05
+
+
+def test_with_effects_a_missing_response_is_left_out_and_counted():
+    data, formula = panel(firms=30, gaps="y"), f"{MODEL} | firm + year"
+    res = imputed(formula, data, Impute(m=2), "aic", groups="firm")
+    assert res.diagnostics["rows_left_out"] == {"response missing": data["y"].isna().sum()}
+    assert_same(res, imputed(formula, data, "drop", "aic", groups="firm"))
+    assert res.imputations[0].index.equals(data.dropna().index)
+    helped = imputed(formula, data, Impute(m=2, auxiliary=["t"]), groups="firm")
+    assert helped.nobs == len(data)
+    assert "Missing responses are imputed as if" in helped.summary().as_text()

@@ -1,0 +1,73 @@
+"""Overdispersed counts."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import MODEL, assert_same, fit, matrix, overdispersed, panel, simulate
+
+from mamiss import MamissError, compare
+
+
+def test_without_overdispersion_alpha_is_zero_and_the_fit_is_poissons():
+    data = simulate()
+    data["y"] = np.random.default_rng(0).binomial(6, 0.4 + 0.1 * np.tanh(data["a"]))
+    res = fit(MODEL, data, "aic", family="negativebinomial")
+    assert res.diagnostics["alpha"] == 0
+    assert_same(res, fit(MODEL, data, "aic", family="poisson"), 1e-6)
+
+
+@pytest.mark.parametrize(("level", "alpha"), [(3e4, 1e-4), (50, 20.0), (0.2, 2.0)])
+def test_alpha_is_found_at_any_scale(level, alpha):
+    data, rng = simulate(4000), np.random.default_rng(0)
+    mean = level * np.exp(0.5 * data["a"]) * data["t"]
+    data["y"] = rng.poisson(rng.gamma(1 / alpha, alpha * mean))
+    res = fit(["y ~ a"], data, family="negativebinomial", exposure="t")
+    assert_allclose(res.diagnostics["alpha"], alpha, rtol=0.25)
+    sizes = np.array([[0.99], [1], [1.01]]) / res.diagnostics["alpha"]
+    chances = sizes / (sizes + res.fittedvalues.to_numpy())
+    assert np.argmax(stats.nbinom.logpmf(data["y"], sizes, chances).sum(axis=1)) == 1
+
+
+@pytest.mark.parametrize("family", ["negativebinomial", "quasipoisson"])
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+def test_a_candidate_is_refitted_with_its_spread(family, cov_type):
+    res = fit([MODEL], overdispersed(), family=family, fit_options={"cov_type": cov_type})
+    assert_allclose(res.candidate(0).params, res.params, rtol=1e-6)
+    assert_allclose(res.candidate(0).bse, res.bse, rtol=1e-5)
+
+
+def test_a_statsmodels_family_keeps_its_alpha():
+    data, family = overdispersed(), sm.families.NegativeBinomial(alpha=3.0)
+    res = fit([MODEL], data, family=family)
+    assert_allclose(res.bse, sm.GLM(data["y"], matrix(data, list("abc")), family).fit().bse, 1e-5)
+    assert "alpha" not in res.diagnostics
+
+
+def test_quasi_poisson_absorbs_effects_and_the_negative_binomial_does_not():
+    data = overdispersed()
+    res = fit(f"{MODEL} | firm", data, "aic", family="quasipoisson")
+    dense = fit(f"{MODEL} + C(firm)", data, "aic", family="quasipoisson", always="C(firm)")
+    assert_allclose(res.bse, dense.bse[list("abc")], rtol=1e-5)
+    assert res.diagnostics["method"] == "QAIC"
+    with pytest.raises(MamissError, match="quasipoisson"):
+        fit(f"{MODEL} | firm", data, family="negativebinomial")
+
+
+def test_overdispersion_gets_a_note_that_names_the_remedy():
+    def notes(formula, data, family):
+        res = fit(formula, data, family=family)
+        return " ".join((res.summary().as_text() + compare([res]).as_text()).split())
+
+    data = overdispersed().assign(failures=8)
+    ratio = (
+        sm.GLM(data["y"], matrix(data, list("abc")), sm.families.Poisson()).fit(scale="X2").scale
+    )
+    text = notes(MODEL, data, "poisson")
+    assert text.count(f"{ratio:.1f} times its degrees") == 2 and "'negativebinomial'" in text
+    assert "'quasibinomial'" in notes("cbind(y, failures) ~ a", data, "binomial")
+    assert "overdispersed" in notes(f"{MODEL} + (1 | firm)", data, "poisson")
+    assert "overdispersed" not in notes(MODEL, data, "quasipoisson")
+    assert "overdispersed" not in notes(f"{MODEL} + g", simulate(family="poisson"), "poisson")
+    assert "overdispersed" not in notes(MODEL, panel(family="binomial"), "binomial")

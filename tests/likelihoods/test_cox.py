@@ -1,0 +1,128 @@
+"""What is particular to survival."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from support import assert_same, censored, fit, imputed
+
+from mamiss import Impute, MamissError, MamissWarning, compare
+
+COX = "Surv(time, event) ~ a + b + c"
+
+
+def breslow(data, params, new, times):
+    risk = np.exp(data[params.index] @ params)
+    steps = {t: 1 / risk[data["time"] >= t].sum() for t in set(data["time"])}
+    died = data["time"][data["event"] == 1]
+    hazards = [died[died <= t].map(steps).sum() for t in times]
+    return np.exp(-np.outer(np.exp(new[params.index] @ params), hazards))
+
+
+def test_curves_are_breslows_at_the_averaged_coefficients():
+    data, times = censored(), [0, 2.5, 7, 15]
+    res = fit(f"{COX} + strata(g)", data, "aic")
+    curves = res.predict_survival(data, times)
+    for _, rows in data.groupby("g"):
+        assert_allclose(curves.loc[rows.index], breslow(rows, res.params, rows, times))
+    assert curves.equals(res.predict_survival(None, times))
+    assert_allclose(res.resid.groupby(data["g"]).sum(), 0, atol=1e-9)
+
+
+def test_a_row_with_a_gap_gets_the_curve_of_the_procedure_without_that_term():
+    data = censored(1, "b")
+    new = data[data["b"].isna()]
+    expected = fit("Surv(time, event) ~ a + c", data).predict_survival(new, [3, 9])
+    assert_allclose(fit(COX, data).predict_survival(new, [3, 9]), expected)
+    res = imputed(COX, data, Impute(m=5))
+    assert_allclose(res.predict_survival(new, [3, 9]), expected, atol=0.08)
+    each = [breslow(own, fit(COX, own).params, data.dropna(), [3]) for own in res.imputations]
+    assert_allclose(res.predict_survival(data.dropna(), 3), np.mean(each, axis=0), rtol=1e-6)
+
+
+def test_new_strata_and_late_times_are_warned_of():
+    data = censored()
+    res = fit(f"{COX} + strata(g)", data)
+    with pytest.warns(MamissWarning, match="NaN for 1 row of 2 whose stratum"):
+        assert res.predict_survival(data[:2].assign(g=["p", "z"]), 3).isna().sum().item() == 1
+    with pytest.warns(MamissWarning, match="beyond the longest follow-up"):
+        res.predict_survival(data, 99)
+    with pytest.raises(MamissError, match="times must be"):
+        res.predict_survival(data, [-1])
+    with pytest.raises(MamissError, match="Only a Cox model"):
+        fit("y ~ a", data).predict_survival(data, 1)
+
+
+def test_tables_count_events_and_give_hazard_ratios():
+    data = censored()
+    res = fit([COX], data)
+    text = res.summary(eform=True).as_text()
+    assert "hazard ratio" in text and "Intercept" not in text
+    assert res.diagnostics["events"] == data["event"].sum() and "Events:" in text
+    other = sm.PHReg.from_formula("time ~ a + b + c", data, status="event", ties="efron").fit()
+    assert compare([res, other], eform=True).as_text().count(f"{np.exp(res.params['a']):.4f}") == 2
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        "Surv(time, status == 2)",
+        "Surv(time, dead)",
+        "Surv(event=event, time=time)",
+        "Surv(time, fate == 'dead')",
+    ],
+)
+def test_events_may_be_written_in_many_ways(response):
+    data = censored().assign(status=lambda d: d["event"] + 1, dead=lambda d: d["event"] == 1)
+    data["fate"] = np.where(data["dead"], "dead", "alive")
+    assert_same(fit(f"{response} ~ a + b + c", data), fit(COX, data))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("Surv(time, status) ~ a", {}, "status == 2.*R's 1 and 2"),
+        ("Surv(time, status) ~ a", {"subset": "alive"}, "status == 2"),
+        ("Surv(time, event + 1) ~ a", {}, "has the codes 1, 2"),
+        ("Surv(time, year) ~ a", {}, "has the codes 0, 1, 2"),
+        ("Surv(event, time) ~ a", {}, "has the codes"),
+        ("Surv(time, g) ~ a", {}, "must be a number"),
+        ("Surv(time - 1, event) ~ a", {}, "is negative in"),
+        ("Surv(time, event) ~ a", {"subset": "alive"}, "no events"),
+        ("Surv(t, time, event) ~ a", {}, "Delayed entry"),
+        ("Surv(time, event) ~ a", {"family": "poisson"}, "Leave family out"),
+        ("Surv(time, event) ~ a + (1 | g)", {}, "frailty"),
+        ("Surv(time, event) ~ a | g", {}, r"strata\(g\)"),
+        ("Surv(time, event) ~ a * strata(g)", {}, "a term of its own"),
+        ("y ~ a + strata(g)", {}, "belongs to a Cox model"),
+        ("y ~ Surv(time, event)", {}, "whole left-hand side"),
+    ],
+)
+def test_bad_input_is_refused(formula, options, message):
+    data = censored().assign(status=lambda d: d["event"] + 1, alive=lambda d: d["event"] == 0)
+    with pytest.raises(MamissError, match=message):
+        fit(formula, data, **options)
+
+
+def test_a_categorical_has_a_reference_and_a_stratum_absorbs_its_own_traits():
+    data = censored().assign(trait=lambda d: 1.0 * (d["g"] == "p"))
+    assert list(fit("Surv(time, event) ~ 0 + g", data).params.index) == ["g[T.q]", "g[T.r]"]
+    with pytest.warns(MamissWarning, match="Removed 'trait': constant within the strata"):
+        fit(f"{COX} + trait + strata(g)", data)
+
+
+def test_rows_without_a_time_or_an_event_are_weighted_for_or_counted():
+    data = censored(gaps="b")
+    data.loc[:19, "time"], data.loc[20:39, "event"] = np.nan, np.nan
+    res = imputed(COX, data, Impute(m=2))
+    assert res.diagnostics["rows_left_out"] == {"response missing": 40}
+    assert len(res.plot_imputations().axes) == 1
+    assert fit("Surv(time, event) ~ a", data).diagnostics["missing"] == "IPW on rows"
+    assert_same(fit(COX, res.imputations), res)
+
+
+def test_a_function_of_your_own_named_surv_wins():
+    data = censored()
+    res = fit(["Surv(y) ~ a"], data, eval_env={"Surv": pd.Series.abs})
+    assert_same(res, fit(["abs(y) ~ a"], data))

@@ -1,0 +1,149 @@
+"""What must hold of every likelihood, with every strategy."""
+
+import pickle
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import MODEL, assert_same, censored, fit, imputed, overdispersed, panel
+
+from mamiss import IPW, Impute, MamissError, MamissWarning, Screened, compare
+
+MIXED = f"{MODEL} + (1 | firm)"
+
+
+def with_trials(seed=0, gaps=()):
+    data = overdispersed(seed, gaps)
+    return data.assign(failures=np.random.default_rng(seed).poisson(8, len(data)))
+
+
+def clustered(family):
+    return lambda seed=0, gaps=(): panel(seed, family, gaps, firms=40)
+
+
+MODELS = {
+    "cox": ("Surv(time, event) ~ a + b + c + strata(g)", "gaussian", censored),
+    "negative binomial": (MODEL, "negativebinomial", overdispersed),
+    "quasi-Poisson": (MODEL, "quasipoisson", overdispersed),
+    "quasi-binomial": ("cbind(y, failures) ~ a + b + c", "quasibinomial", with_trials),
+    **{own: (MIXED, own, clustered(own)) for own in ("gaussian", "binomial", "poisson")},
+}
+every = pytest.mark.parametrize(("formula", "family", "make"), MODELS.values(), ids=MODELS)
+
+
+@every
+@pytest.mark.parametrize("missing", ["auto", Impute(m=3)], ids=["default", "impute"])
+def test_gaps_cost_no_row_and_every_result_works(formula, family, make, missing):
+    data = make(gaps="bc")
+    options = {"family": family, "missing": missing, "fit_options": {"se": "calibrated", "rng": 0}}
+    res = fit(formula, data, **options)
+    assert res.nobs == len(data) and res.bse.notna().all()
+    assert res.fittedvalues.notna().all() and res.resid.notna().all()
+    assert_allclose(res.get_prediction(data).predicted_mean, res.predict())
+    assert_allclose(np.diag(res.cov_params()), res.bse**2)
+    assert res.wald_test("a = 0, b = 0").pvalue < 0.05
+    assert_same(pickle.loads(pickle.dumps(res)), res)
+    assert "Rows used" in compare([res, res.bootstrap(2, rng=0)]).as_text()
+    assert "Leading candidates" in res.summary().as_text()
+    for figure in (res.plot_weights(), res.plot_coefficients(), res.plot_inclusion()):
+        plt.close(figure)
+
+
+@every
+def test_row_order_and_units_do_not_matter(formula, family, make):
+    data = make(1, "c")
+    res = fit(formula, data, family=family)
+    other = data.sample(frac=1, random_state=0).assign(a=lambda d: 1e4 * d["a"] - 1e7)
+    other = other.assign(time=lambda d: d["time"] ** 2) if "time" in data else other
+    moved = fit(formula, other, family=family)
+    assert_allclose(moved.params[-3:] * [1e4, 1, 1], res.params[-3:], rtol=1e-5, atol=1e-7)
+    assert_allclose(moved.bse[-3:] * [1e4, 1, 1], res.bse[-3:], rtol=1e-5)
+
+
+@every
+def test_nearly_collinear_columns_keep_their_precision(formula, family, make):
+    data = make(2)
+    res = fit([formula], data, [1], family=family)
+    close = fit([formula], data.assign(b=data["a"] + 1e-5 * data["b"]), [1], family=family)
+    assert_allclose(close.params[-2:] * [1e-5, 1], res.params[-2:], rtol=1e-4)
+    assert_allclose(close.bse[-2:] * [1e-5, 1], res.bse[-2:], rtol=1e-4)
+
+
+@every
+@pytest.mark.parametrize(
+    "candidates", ["stepwise", "nested", Screened(size=1, nested=True)], ids=str
+)
+def test_every_rule_finds_the_strong_term(formula, family, make, candidates):
+    assert fit(formula, make(3), "aic", family=family, candidates=candidates).importance["a"] > 0.9
+
+
+@every
+def test_clustered_errors_are_near_those_of_leaving_out_each_group(formula, family, make):
+    data = make(4).assign(town=lambda d: d["firm"] // 2)
+    with pytest.warns(MamissWarning, match="only 20 groups"):
+        res = fit(
+            [formula], data, [1], family=family, groups="town", fit_options={"se": "calibrated"}
+        )
+    moves = [fit([formula], data[data["town"] != g], [1], family=family).params for g in range(20)]
+    assert_allclose(
+        res.bse, np.sqrt(0.95 * np.square(moves - res.params.to_numpy()).sum(0)), rtol=0.1
+    )
+
+
+@pytest.mark.parametrize("model", list(MODELS)[:4])
+def test_known_probabilities_act_as_sampling_weights(model):
+    formula, family, make = MODELS[model]
+    data = make(5, "b").assign(p=lambda d: 100 / d["w"])
+    res = fit(formula, data, "kl", family=family, missing=IPW(probabilities="p"))
+    assert_allclose(
+        res.params,
+        fit(formula, data.dropna(), "kl", family=family, sample_weights="w").params,
+        atol=1e-6,
+    )
+    assert (
+        fit(formula, data, family=family, missing="ipw", fit_options={"se": "calibrated"})
+        .bse.notna()
+        .all()
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        *(
+            (model, {"method": "arm", "missing": "drop"}, "method='arm' is not valid")
+            for model in MODELS
+        ),
+        ("cox", {"method": "jackknife"}, "least squares"),
+        ("cox", {"missing": Impute("em")}, "censored time"),
+        ("cox", {"missing": "zero"}, "only for GLMs"),
+        ("cox", {"var_weights": "v"}, "sample_weights="),
+        ("cox", {"exposure": "t"}, "the time is the exposure"),
+        ("gaussian", {"method": "mallows"}, "least squares"),
+        ("gaussian", {"missing": "ipw"}, "whole groups"),
+        ("gaussian", {"sample_weights": "w"}, "whole groups"),
+        ("gaussian", {"missing": Impute("em")}, "rows as independent"),
+        ("gaussian", {"groups": "year"}, "splits some levels"),
+        ("binomial", {"fit_options": {"cov_type": "HC1"}}, "cov_type='cluster'"),
+        (
+            "poisson",
+            {"fit_options": {"cov_type": "cluster", "cov_kwds": {"groups": "year"}}},
+            "splits",
+        ),
+    ],
+)
+def test_what_is_not_valid_is_refused_with_the_reason(model, options, message):
+    formula, family, make = MODELS[model]
+    with pytest.raises(MamissError, match=message):
+        _ = fit(formula, make(gaps="b"), family=family, **options).bse
+
+
+@pytest.mark.parametrize("model", ["cox", "negative binomial", "binomial", "poisson"])
+def test_a_level_without_events_is_warned_of(model):
+    formula, family, make = MODELS[model]
+    data = make(6)
+    data["none"] = data["year"] == 0
+    data.loc[data["none"], ["y", "event"]] = 0
+    with pytest.warns(MamissWarning, match=r"Partial separation in 'none\[T.True\]'"):
+        imputed([f"{formula} + none"], data, "raise", "aic", family=family)
