@@ -33,7 +33,9 @@ from .pipeline import estimate
 from .planning.combinations import check_model
 from .planning.covariance import read_covariance
 from .planning.resolve import ROW_STRATEGIES, Choices, is_auto, make_setup
-from .report import plots
+from .report.layout import Layout
+from .report.plots import grids
+from .report.plots.canvas import Canvas
 from .results.average import ModelAverageResults
 
 if TYPE_CHECKING:
@@ -238,12 +240,24 @@ class ModelAverage:
         """
         return missing_patterns(self._dataset)
 
-    def plot_missing(self, ax: Axes | None = None) -> Figure:
+    def plot_missing(
+        self,
+        ax: Axes | None = None,
+        *,
+        keep: Any = None,
+        drop: Any = None,
+        labels: Mapping[str, str] | None = None,
+        width: float | None = None,
+    ) -> Figure:
         """Draw the commonest patterns of gaps.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
+        keep, drop, labels
+            As in the results' `summary`.
+        width : float, optional
+            Of a new figure, in inches; a journal's column is about 3.5.
 
         Returns
         -------
@@ -255,7 +269,9 @@ class ModelAverage:
         >>> data = datasets.zhang2013(rng=0).data
         >>> figure = ModelAverage.from_formula("y ~ .", data).plot_missing()
         """
-        return plots.plot_missing(self.missing_patterns, ax)
+        return grids.plot_missing(
+            self.missing_patterns, Layout(keep, drop, labels), Canvas(ax, width)
+        )
 
     def fit(
         self,

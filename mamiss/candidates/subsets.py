@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from itertools import permutations
 from math import comb
 
 import numpy as np
@@ -31,6 +32,13 @@ class AllSubsets:
     blocks : list, optional
         Groups of terms that enter or leave together, each a right-hand side or a
         list of terms.
+    min_terms : int, optional
+        The fewest optional terms, counted in the same way.
+    exclude : list of tuples, optional
+        Terms that are never together: a candidate has at most one of each tuple.
+    requires : dict, optional
+        For a term, the term or list of terms that must be with it, as in
+        ``{"I(x**2)": "x"}``.
 
     Examples
     --------
@@ -43,8 +51,28 @@ class AllSubsets:
 
     max_terms: int | None = None
     blocks: Sequence[str | Sequence[str]] | None = None
+    _: KW_ONLY
+    min_terms: int | None = None
+    exclude: Sequence[Sequence[str]] | None = None
+    requires: Mapping[str, str | Sequence[str]] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
+        if self.min_terms is not None:
+            check_count("AllSubsets(min_terms=...)", self.min_terms, least=0)
+        if self.exclude is not None:
+            groups = self.exclude if isinstance(self.exclude, list | tuple) else [None]
+            if not all(isinstance(own, list | tuple | set) and len(own) > 1 for own in groups):
+                raise MamissError(
+                    "exclude must be a list of tuples of terms that are never together, such as "
+                    f"[('a', 'b')], not {self.exclude!r}."
+                )
+            object.__setattr__(self, "exclude", tuple(map(tuple, self.exclude)))
+        if self.requires is not None:
+            if not isinstance(self.requires, Mapping):
+                raise MamissError(
+                    f"requires must be a dict such as {{'I(x**2)': 'x'}}, not {self.requires!r}."
+                )
+            object.__setattr__(self, "requires", dict(self.requires))
         if self.max_terms is not None:
             check_count("AllSubsets(max_terms=...)", self.max_terms, least=0)
         if self.blocks is not None:
@@ -64,7 +92,34 @@ def all_subsets(options: AllSubsets, context: Context) -> Mask:
     found = subsets_up_to(options, space, most_candidates(columns))
     if isinstance(found, int):
         raise too_many(found, columns)
+    if not len(found):
+        raise MamissError(
+            f"No candidate obeys all of {options}, beside the terms in always= and the lower-order "
+            "terms that an interaction needs. Relax one of these rules."
+        )
     return found
+
+
+def _relations(
+    options: AllSubsets, space: Space
+) -> tuple[dict[int, set[int]], dict[int, set[int]]]:
+    """For a term, those that must be with it, and those that must not."""
+    needs: dict[int, set[int]] = defaultdict(set)
+    rivals: dict[int, set[int]] = defaultdict(set)
+
+    def find(terms: str | Sequence[str], option: str) -> list[int]:
+        return np.flatnonzero(space.find(terms, option)).tolist()
+
+    for term, needed in space.requires.items():
+        needs[term] = {u for u in needed if space.allowed[u]}
+    for written, others in (options.requires or {}).items():
+        for term in find(written, "requires"):
+            needs[term].update(find(others, "requires"))
+    for group in options.exclude or ():
+        for one, other in permutations([find(own, "exclude") for own in group], 2):
+            for term in one:
+                rivals[term].update(other)
+    return needs, rivals
 
 
 def _units(options: AllSubsets, space: Space) -> list[Ints]:
@@ -85,11 +140,12 @@ def subsets_up_to(options: AllSubsets, space: Space, limit: int) -> Mask | int:
     units = _units(options, space)
     free = space.allowed & ~space.always
     most = int(free.sum()) if options.max_terms is None else options.max_terms
+    least, (required, rivals) = options.min_terms or 0, _relations(options, space)
     needs = [
-        sorted({u for t in unit for u in space.requires.get(t, ()) if free[u]} - set(unit))
-        for unit in units
+        sorted({u for t in unit for u in required[t] if free[u]} - set(unit)) for unit in units
     ]
-    at_least = _lower_bound(units, needs, space, most)
+    ruled = bool(least or options.exclude or options.requires)
+    at_least = 0 if ruled else _lower_bound(units, needs, space, most)
     if at_least > limit:
         return at_least
 
@@ -102,14 +158,24 @@ def subsets_up_to(options: AllSubsets, space: Space, limit: int) -> Mask | int:
         unit, needed = waiting.pop(ready)
         fits = terms[:, [u for u in needed if decided[u]]].all(axis=1)
         fits &= sizes + len(unit) <= most
-        if len(terms) + fits.sum() > limit:
-            return len(terms) + int(fits.sum())
+        fits &= ~terms[:, [u for t in unit for u in rivals[t]]].any(axis=1)
+        decided[unit] = True
+        stays = sizes + np.count_nonzero(~decided) >= least
+        if stays.sum() + fits.sum() > limit:
+            return int(stays.sum() + fits.sum())
         grown = terms[fits]
-        grown[:, unit] = decided[unit] = True
-        terms, sizes = np.vstack([terms, grown]), np.r_[sizes, sizes[fits] + len(unit)]
-    if options.blocks:
-        terms = terms[(space.with_margins(terms) == terms).all(axis=1)]
-    return terms if terms[0].any() else terms[1:]
+        grown[:, unit] = True
+        terms = np.vstack([terms if stays.all() else terms[stays], grown])
+        sizes = np.r_[sizes[stays], sizes[fits] + len(unit)]
+    if options.blocks or ruled:
+        valid = sizes >= least
+        for term in range(len(free)):
+            wrong = ~terms[:, list(required[term])].all(axis=1) | terms[:, list(rivals[term])].any(
+                axis=1
+            )
+            valid &= ~(terms[:, term] & wrong)
+        terms = terms[valid]
+    return terms if terms[:1].any() else terms[1:]
 
 
 def _lower_bound(units: list[Ints], needs: list[list[int]], space: Space, most: int) -> int:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -86,6 +87,10 @@ class Fits:
             values = getattr(other, field.name)
             if isinstance(values, np.ndarray) and field.name != "mask":
                 getattr(self, field.name)[index] = values
+
+    def take(self, index: Ints) -> Fits:
+        found: dict[str, Any] = {k: v[index] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **found)
 
     def clear_failures(self) -> Fits:
         failed = ~self.ok

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -81,6 +81,33 @@ class Coding:
         observed = np.ones((len(distinct), len(terms)), dtype=bool)
         observed[:, gaps] = ~distinct
         return X, pattern, observed
+
+    def attempt(self, table: Table, terms: Iterable[int], held: Mapping[Atom, Ints]) -> Floats:
+        """(n, p) these terms' columns, with NaN where undefined and zero for the others.
+
+        The categorical factors in `held` have those codes, whatever the table says.
+        """
+        n, values = len(table.values), dict[Atom, tuple[Floats, Mask]]()
+        X = np.zeros((n, len(self.names)), order="F")
+        for t in terms:
+            term = self.formula.terms[t]
+            if t not in self.blocks:
+                X[:, self.term_of == t] = table.values[:, self.factors[term[0]].sources]
+                continue
+            for atom in set(term) - values.keys():
+                found, undefined = self.factors[atom].attempt(table)
+                if atom in self.levels:
+                    codes = held[atom] if atom in held else self.codes(atom, found)
+                    values[atom] = codes, codes >= 0
+                else:
+                    values[atom] = found.data, ~undefined
+            columns = np.hstack(
+                [X[:, :0], *(_product(block, values, n) for block in self.blocks[t])]
+            )
+            for atom in term:
+                columns[~values[atom][1]] = np.nan
+            X[:, self.term_of == t] = columns
+        return X
 
     def offset(self, table: Table) -> Floats:
         """(n,) the sum of the formula's offsets, with NaN in their gaps."""

@@ -57,8 +57,8 @@ class Calibrated(Inference):
             return np.inf
         return float(fits.nobs[0] - fits.rank[0] if groups is None else self.union.clusters - 1)
 
-    def _widened(self, rows: Floats, union: Pooled) -> Pooled:
-        first, value = self.union.estimates[0], rows @ self.params
+    def _widened(self, value: Floats, rows: Floats, union: Pooled) -> Pooled:
+        first = self.union.estimates[0]
         fits = first.fits
         df = (
             np.minimum(union.df, self._df)
@@ -72,10 +72,19 @@ class Calibrated(Inference):
 
     @cached_property
     def coefficients(self) -> Pooled:
-        return self._widened(np.eye(len(self.params)), self.union.coefficients)
+        return self._widened(self.params, np.eye(len(self.params)), self.union.coefficients)
 
     def contrasts(self, rows: Floats) -> Pooled:
-        return self._widened(rows, self.union.contrasts(rows))
+        return self._widened(rows @ self.params, rows, self.union.contrasts(rows))
+
+    def functions(self, values: Floats, gradients: Floats) -> Pooled:
+        moves = np.einsum("mqp,mp->mq", gradients, self.union.each_params - self.each_params)
+        union = self.union.functions(values + moves, gradients)
+        return self._widened(values.mean(axis=0), gradients.mean(axis=0), union)
+
+    @cached_property
+    def conditional_se(self) -> Floats:
+        return np.hypot(self.union.coefficients.se, self.union.params - self.conditional_params)
 
     def matrix(self, rows: Floats) -> Floats:
         shrinkage = rows @ (self.union.params - self.params)

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ..arrays import Floats, Ints, Mask
@@ -33,6 +35,20 @@ class Pooled:
     @property
     def pvalue(self) -> Floats:
         return 2 * special.stdtr(self.df, -np.abs(self.statistic))
+
+    def frame(self, alpha: float, names: Any, weights: Floats) -> pd.DataFrame:
+        """A tidy table. An estimate without weight or error is no estimate, and shows NaN."""
+        lower, upper = self.interval(alpha)
+        columns = {
+            "coef": np.where((weights == 0) & np.isnan(self.se), np.nan, self.value),
+            "std_err": self.se,
+            "statistic": self.statistic,
+            "p_value": self.pvalue,
+            "ci_lower": lower,
+            "ci_upper": upper,
+            "weight": weights,
+        }
+        return pd.DataFrame(columns, names)
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
         check_fraction("alpha", alpha)
@@ -141,6 +157,25 @@ class Inference:
     def contrasts(self, rows: Floats) -> Pooled:
         variances = np.array([spread.variances(rows) for spread in self._spreads])
         return rubin(self.each_params @ rows.T, variances, self._complete_df)
+
+    def functions(self, values: Floats, gradients: Floats) -> Pooled:
+        """By the delta method, from each data set's values (m, q) and gradients (m, q, p)."""
+        each = zip(self._spreads, gradients, strict=True)
+        return rubin(values, np.array([s.variances(rows) for s, rows in each]), self._complete_df)
+
+    @cached_property
+    def conditional_params(self) -> Floats:
+        return self.params / np.where(self.excluded, np.nan, self.inclusion)
+
+    @cached_property
+    def conditional_se(self) -> Floats:
+        """By Rubin's rules, in which a data set counts as much as it gives the column weight."""
+        m, each = len(self.estimates), np.array([column_weights(e) for e in self.estimates])
+        with np.errstate(all="ignore"):
+            within = np.array([spread.conditional_variances() for spread in self._spreads])
+            between = (self.each_params / each - self.conditional_params) ** 2
+            total = np.where(each > 0, within + between * (m + 1) / max(m - 1, 1), 0.0)
+            return np.sqrt((each * total).sum(axis=0) / each.sum(axis=0))
 
     def matrix(self, rows: Floats) -> Floats:
         """The revised covariance of ``rows @ params``, plus that between imputations."""

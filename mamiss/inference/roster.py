@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, Mask
-from ..candidates.space import Space
+from ..candidates.space import Space, listed_terms
 from ..checks import suggestion
 from ..exceptions import MamissError
 from ..fitting.fits import Status
@@ -37,8 +37,19 @@ def unpack(packed: Mask, space: Space) -> Mask:
 
 
 def label_index(space: Space, terms: Mask) -> pd.Index:
-    labels = space.formula.labels or list(space.labels(terms))
+    labels, listed = space.formula.labels or list(space.labels(terms)), space.formula.listed
+    if listed and not np.array_equal(written := listed_terms(space.formula), terms):
+        named = {
+            row.tobytes(): label for row, label in zip(written[::-1], labels[::-1], strict=True)
+        }
+        labels = [named[row.tobytes()] for row in terms]
     return pd.Index(labels, name="candidate", dtype=object)
+
+
+def cumulative(weights: Floats) -> Floats:
+    """For each candidate, its weight and that of all who come before it by weight."""
+    order = np.argsort(-weights, kind="stable")
+    return np.cumsum(weights[order])[np.argsort(order)]
 
 
 def statuses(estimate: Estimate) -> Ints:
@@ -93,9 +104,7 @@ class Roster:
     def labels(self, chosen: Ints) -> list[str]:
         """A few labels, without making those of a million candidates."""
         written = self.space.formula.labels
-        return (
-            [written[i] for i in chosen] if written else list(self.space.labels(self.terms[chosen]))
-        )
+        return list(self.index[chosen] if written else self.space.labels(self.terms[chosen]))
 
     def leading(self, count: int) -> Ints:
         weighted = np.flatnonzero(self.weights)
@@ -124,19 +133,28 @@ class Roster:
         each = self._mean_where_fitted(values, everyone).T if values else ()
         return dict(zip(likelihood_of(family).nuisances(family), each, strict=True))
 
+    def _mean(self, values: Sequence[Floats]) -> Floats:
+        everyone = np.arange(len(self.terms))
+        return self._mean_where_fitted([own[:, None] for own in values], everyone)[:, 0]
+
+    @cached_property
+    def criterion(self) -> Floats:
+        return self._mean([e.weighting.scores for e in self.estimates])
+
     def table(self) -> pd.DataFrame:
-        scores = [e.weighting.scores[:, None] for e in self.estimates]
         table = {
             "nobs": self.nobs,
             "columns": self._spread([e.fits.rank for e in self.estimates]).max(axis=0),
-            "criterion": self._mean_where_fitted(scores, np.arange(len(self.terms)))[:, 0],
+            "criterion": self.criterion,
             "weight": self.weights,
             "status": np.array([status.label for status in Status], dtype=object)[self.status],
-            **self.nuisance(),
         }
         if len(self.estimates) > 1:
             table["weight_sd"] = self.each_weights.std(axis=0, ddof=1)
-        return pd.DataFrame(table, self.index)
+        table["delta"] = self.criterion - np.fmin.reduce(self.criterion)
+        table["loglike"] = self._mean([e.fits.loglike for e in self.estimates])
+        table["cumulative_weight"] = cumulative(self.weights)
+        return pd.DataFrame(table | self.nuisance(), self.index)
 
     def position(self, label: Any) -> int:
         """Find a candidate by position, by label, or by its terms in any order."""

@@ -75,6 +75,24 @@ class Spread:
             total += self._combine(index, fits.variances[index], departures)
         return estimate.padded(self._finish(total))
 
+    def conditional_variances(self) -> Floats:
+        """(p,) the same formula over only the candidates that estimate each column."""
+        estimate, fits = self.estimate, self.estimate.fits
+        weights, basis, p = estimate.weighting.weights, fits.problem.basis, len(estimate.columns)
+        if self._boxed:
+            return estimate.padded(np.zeros(p)) * np.nan
+        shares = weights[self._active] @ fits.kept[self._active]
+        mean, total = basis.params(estimate.working_params) / shares, np.zeros(p)
+        if self.covariance.kind == "nonrobust":
+            parts = [(self._active, fits.variances[self._active])]
+        else:
+            columns = RowProducts(basis.contrasts(np.eye(p))[0])
+            parts = [(index, columns.forms(matrices)) for index, matrices in self._blocks()]
+        for index, within in parts:
+            departures = np.where(fits.kept[index], basis.params(fits.params[index]) - mean, 0.0)
+            total += self._combine(index, within * fits.kept[index], departures)
+        return estimate.padded(self._finish(total / shares))
+
     def variances(self, rows: Floats) -> Floats:
         """(q,) for ``rows @ params``, the formula applied to each row directly."""
         if self._boxed:

@@ -7,6 +7,7 @@ import html
 import io
 import re
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
@@ -18,8 +19,30 @@ from statsmodels.iolib.table import SimpleTable
 WIDTH = 78
 
 _NUMBER = re.compile(r"[-+]?[\d,]*\.?\d+(e[-+]\d+)?\**")
+_INTERVAL = re.compile(rf"\[({_NUMBER.pattern}), ({_NUMBER.pattern})\]")
+# pdflatex has no text glyphs for these.
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+_MATH = {
+    **{
+        unicodedata.lookup(
+            f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbda', 'mda')}"
+        ): "\\" + name
+        for name in _GREEK.split()
+    },
+    **{chr(0x2080 + digit): f"_{digit}" for digit in range(10)},
+    "\N{GREATER-THAN OR EQUAL TO}": r"\geq",
+    "\N{LESS-THAN OR EQUAL TO}": r"\leq",
+    "\N{NOT EQUAL TO}": r"\neq",
+    "\N{ALMOST EQUAL TO}": r"\approx",
+    "\N{MINUS SIGN}": "-",
+}
 _LATEX = str.maketrans(
     {
+        **{symbol: f"${code}$" for symbol, code in _MATH.items()},
+        "`": r"\textasciigrave{}",
         **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
@@ -55,8 +78,10 @@ def fixed(value: float, decimals: int = 3) -> str:
 
 
 def _latex(text: str) -> str:
+    if _INTERVAL.fullmatch(text):
+        return "{" + re.sub("(?<!e)-", "$-$", text) + "}"
     if not _NUMBER.fullmatch(text):
-        return text.translate(_LATEX)
+        return re.sub("-(?=-)", "-{}", text.translate(_LATEX))
     # Stars hang outside the column, so that the digits stay aligned.
     return re.sub(r"(\*+)$", r"\\rlap{$^{\1}$}", re.sub("^-", "$-$", text))
 
@@ -155,11 +180,20 @@ class Block(SimpleTable):
         return "\n".join([*text, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        ragged = ""
+
         def line(row: Sequence[str]) -> str:
-            return " & ".join(map(_latex, row)) + r" \\"
+            return ragged + " & ".join(map(_latex, row)) + r" \\"
 
         rest = 0.95 - 0.12 * (len(self._align) - 1)
         columns = self._align.replace("p", rf"p{{{rest:.2f}\linewidth}}")
+        widths = [
+            max(map(len, column)) + 2 for column in zip(*self._head, *self._body, strict=True)
+        ]
+        if "p" not in self._align and sum(widths) > WIDTH and widths[0] > 20:  # long names wrap
+            share = max(1 - sum(widths[1:]) / WIDTH, 0.2)
+            columns = rf"p{{{share:.2f}\linewidth}}{columns[1:]}"
+            ragged = r"\raggedright\hangindent=1em "
         text = [rf"\begin{{tabular}}{{{columns}}}"]
         if self.title is not None:
             text.append(rf"\multicolumn{{{len(self._align)}}}{{c}}{{{_latex(self.title)}}} \\")

@@ -12,12 +12,12 @@ import pandas as pd
 from ..arrays import Floats
 from ..checks import counted
 from ..exceptions import MamissError
-from .formats import Block, fixed, number
+from .formats import Block, fixed
 from .labels import Leaders, shorten
+from .layout import Layout
 
 LEADING = 5
 _RATIOS = {"logit": "odds ratio", "log": "rate ratio", "hazard": "hazard ratio"}
-_LISTS_EXCLUDED_UP_TO = 40
 
 
 def ratio_name(link: str) -> str:
@@ -50,20 +50,14 @@ def pairs(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]], tit
     return Block(rows, "lrlr", title=title)
 
 
-def listed_rows(frame: pd.DataFrame, excluded: Iterable[bool]) -> tuple[pd.DataFrame, list[str]]:
-    """A long table leaves out the coefficients that carry no weight, and says so."""
-    hidden = np.array(list(excluded))
-    if len(frame) <= _LISTS_EXCLUDED_UP_TO or not hidden.any():
-        return frame, []
-    return frame[~hidden], [f"Not listed: {counted(hidden.sum(), 'coefficient')} without weight."]
-
-
 def limit_names(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def coefficients(frame: pd.DataFrame, alpha: float, coef: str, statistic: str) -> Block:
-    rows = []
+def coefficients(
+    frame: pd.DataFrame, alpha: float, coef: str, statistic: str, layout: Layout
+) -> Block:
+    rows, number = [], layout.number
     for name, row in zip(frame.index, frame.itertuples(), strict=True):
         cells = [
             number(row.coef),
@@ -76,17 +70,24 @@ def coefficients(frame: pd.DataFrame, alpha: float, coef: str, statistic: str) -
         rows.append([name, cells[0] if row.weight else "excluded", *cells[1:], fixed(row.weight)])
     limits = limit_names(alpha)
     return Block(
-        rows, "lrrrrrrr", ["", coef, "std err", statistic, f"P>|{statistic}|", *limits, "weight"]
+        rows or [[""] * 8],
+        "lrrrrrrr",
+        ["", coef, "std err", statistic, f"P>|{statistic}|", *limits, "weight"],
     )
 
 
-def patterns(table: pd.DataFrame) -> list[Block]:
+def patterns(table: pd.DataFrame, layout: Layout) -> list[Block]:
     observed, counts = table.iloc[:, :-1].to_numpy(), table["count"].to_numpy()
     if observed.all():
         return []
     shown = len(table) if len(table) == LEADING + 1 else LEADING
     lines = [
-        (count, textwrap.shorten(", ".join(table.columns[:-1][~seen]) or "(none)", 120))
+        (
+            count,
+            textwrap.shorten(
+                ", ".join(map(layout.name, table.columns[:-1][~seen])) or "(none)", 120
+            ),
+        )
         for count, seen in zip(counts[:shown], observed, strict=False)
     ]
     if len(table) > shown:
@@ -110,12 +111,15 @@ def leading(leaders: Leaders) -> Block:
     return Block(rows, "rrp", ["weight", "rows", "terms"], "Leading candidates")
 
 
-def percentiles(frame: pd.DataFrame, alpha: float, coef: str) -> Block:
+def percentiles(frame: pd.DataFrame, alpha: float, coef: str, layout: Layout) -> Block:
+    number = layout.number
     rows = [
         [name, number(value) or "excluded", *map(number, others), fixed(share)]
         for name, value, *others, share in frame.itertuples()
     ]
-    return Block(rows, "lrrrrr", ["", coef, "std err", *limit_names(alpha), "nonzero"])
+    return Block(
+        rows or [[""] * 6], "lrrrrr", ["", coef, "std err", *limit_names(alpha), "nonzero"]
+    )
 
 
 def stability(leaders: Leaders, draws: Floats) -> Block:

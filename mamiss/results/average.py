@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,13 +20,16 @@ from ..inference.notes.fit_warnings import fit_warnings
 from ..inference.refit import refit_candidate
 from ..inference.replications import resample
 from ..inference.roster import Roster, term_weights
+from ..inference.top import top_set
 from ..missing.ipw import Weighted
 from ..pipeline import Estimate
 from ..planning.resolve import Setup
 from ..report import tables
 from ..report.formats import Report
+from ..report.layout import Layout
 from . import summary
 from .bootstrap import BootstrapResults
+from .margins import MarginalEffects
 from .plotting import PlottedResults
 from .propensity import Propensity
 
@@ -59,13 +62,15 @@ class ModelAverageResults(PlottedResults):
         estimates: Sequence[Estimate],
         covariance: Covariance,
         se: str,
+        known: Sequence[str] = (),
     ) -> None:
         super().__init__(model, setup, inference_of(setup.plan, estimates, covariance, se))
         self._covariance = covariance
         self._roster = Roster(setup.plan.space, estimates)
         self._warnings = fit_warnings(setup, self._inference, self._roster)
         for text in self._warnings:
-            warn(text)
+            if text not in known:
+                warn(text)
 
     @cached_property
     def weights(self) -> pd.Series:
@@ -75,6 +80,9 @@ class ModelAverageResults(PlottedResults):
     @cached_property
     def candidate_table(self) -> pd.DataFrame:
         """Each candidate's ``nobs``, ``columns``, ``criterion``, ``weight`` and ``status``.
+
+        ``delta`` is the criterion less the lowest, ``loglike`` the log-likelihood on the
+        candidate's own rows, and ``cumulative_weight`` the running sum in order of falling weight.
 
         Over imputations there is also ``weight_sd``, and the likelihood may add its own
         parameters: ``alpha``, ``dispersion``, ``group_variance`` or ``residual_variance``.
@@ -98,10 +106,12 @@ class ModelAverageResults(PlottedResults):
     @cached_property
     def conditional_params(self) -> pd.Series:
         """Each coefficient averaged over only the candidates that estimate it."""
-        inference = self._inference
-        return self._series(
-            inference.params / np.where(inference.excluded, np.nan, inference.inclusion)
-        )
+        return self._series(self._inference.conditional_params)
+
+    @cached_property
+    def conditional_bse(self) -> pd.Series:
+        """The standard errors of `conditional_params`, by the fit's `se` formula."""
+        return self._series(self._inference.conditional_se)
 
     @cached_property
     def diagnostics(self) -> pd.Series:
@@ -173,7 +183,17 @@ class ModelAverageResults(PlottedResults):
         estimate = roster.estimates[imputation]
         return refit_candidate(self._setup.dataset, estimate, own, self._covariance)
 
-    def summary(self, alpha: float = 0.05, *, eform: bool = False) -> Report:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        eform: bool = False,
+        keep: Any = None,
+        drop: Any = None,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        only_coefficients: bool = False,
+    ) -> Report:
         """What was fitted and why, the coefficients, the weights and any caveats.
 
         Parameters
@@ -181,12 +201,21 @@ class ModelAverageResults(PlottedResults):
         alpha : float
         eform : bool
             Show odds ratios (logit link), rate ratios (log link) or hazard ratios.
+        keep, drop : str, compiled pattern or list of these, optional
+            The rows to show, in this order, and those to hide. Name a coefficient, a term, or
+            a categorical's variable. A long table leaves out large categoricals unless kept.
+        labels : dict, optional
+            New names for coefficients, variables and the response, such as
+            ``{"educ": "Schooling"}``. With any dict, ``C(g)[T.b]`` reads "g: b".
+        digits : int, optional
+            The decimals of estimates, errors and limits.
+        only_coefficients : bool
+            Give that table alone.
 
         Returns
         -------
         statsmodels Summary
             Print it, or call ``as_latex()``, ``as_html()`` or ``as_csv()``.
-            ``tables[1]`` holds the coefficients alone.
 
         Examples
         --------
@@ -194,20 +223,81 @@ class ModelAverageResults(PlottedResults):
         True
         """
         setup, inference, diagnostics = self._setup, self._inference, self.diagnostics
-        frame, unlisted = tables.listed_rows(
-            self.summary_frame(alpha, eform=eform), inference.excluded
-        )
+        layout = Layout(keep, drop, labels, digits)
+        frame, unlisted = layout.rows(self.summary_frame(alpha, eform=eform), inference.excluded)
         coef = tables.ratio_name(setup.plan.scale) if eform else "coef"
+        table = tables.coefficients(frame, alpha, coef, "t" if inference.student else "z", layout)
+        if only_coefficients:
+            return Report([table], tables.numbered((), unlisted))
         blocks = [
-            summary.header(setup, inference, diagnostics),
-            tables.coefficients(frame, alpha, coef, "t" if inference.student else "z"),
-            *tables.patterns(missing_patterns(setup.dataset)),
-            tables.leading(summary.leaders(self._roster, tables.LEADING)),
+            summary.header(layout.name(self._response), setup, inference, diagnostics),
+            table,
+            *tables.patterns(missing_patterns(setup.dataset), layout),
+            tables.leading(layout.leaders(summary.leaders(self._roster, tables.LEADING))),
             summary.weight_diagnostics(diagnostics, self.propensity, self.fraction_missing_info),
         ]
         remarks = [*footnotes.remarks(setup, inference, diagnostics, alpha), *unlisted]
         remarks += [*setup.dataset.warnings, *self._warnings]
         return Report(blocks, tables.numbered(footnotes.choices(setup, diagnostics), remarks))
+
+    @property
+    def _response(self) -> str:
+        response = self._setup.dataset.response
+        return response.factor.label + ("" if response.level is None else f" = {response.level}")
+
+    def get_margeff(self, variables: Any = None, at: Any = None) -> MarginalEffects:
+        """Average marginal effects on the predicted mean, by source variable.
+
+        A number's effect is the derivative through every term that reads it, and a level's is
+        its difference from the reference. They are averaged over the complete rows, with any
+        inverse probabilities, sampling weights and trials, or over each completed data set.
+        Standard errors follow the fit's `se`, by the delta method.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            By default, all.
+        at : dict, "mean" or "median", optional
+            Values to give some variables in every row. Or one row, with each number at its
+            mean or median, and each categorical at its shares.
+
+        Returns
+        -------
+        MarginalEffects
+
+        Examples
+        --------
+        >>> res.get_margeff(["x2"], at={"x3": 1.0}).margeff_se.shape
+        (1,)
+        """
+        return MarginalEffects(self, variables, at)
+
+    def top(self, delta: float | None = None, weight: float | None = None) -> ModelAverageResults:
+        """The average of the leading candidates alone, with their weights rescaled.
+
+        The bootstrap of the result repeats the cut in each resample.
+
+        Parameters
+        ----------
+        delta : float, optional
+            Keep those whose AIC, AICc or BIC is within this of the best.
+        weight : float, optional
+            Keep the fewest whose weights add up to at least this.
+
+        Returns
+        -------
+        ModelAverageResults
+
+        Examples
+        --------
+        >>> bool(res.top(weight=0.5).weights.min() > 0)
+        True
+        """
+        setup, estimates = top_set(self._setup, self._roster, delta, weight)
+        se = self._inference.se
+        return ModelAverageResults(
+            self.model, setup, estimates, self._covariance, se, self._warnings
+        )
 
     def __repr__(self) -> str:
         plan = self._setup.plan

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from ..inference.roster import Roster, align, label_index, unpack
 from ..pipeline import Plan
 from ..report import tables
 from ..report.formats import Report
+from ..report.layout import Layout
 from .regression import RegressionResults
 from .summary import leaders
 
@@ -175,7 +178,17 @@ class BootstrapResults:
         }
         return tables.on_scale(pd.DataFrame(columns), self._plan.scale, eform)
 
-    def summary(self, alpha: float = 0.05, *, eform: bool = False) -> Report:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        eform: bool = False,
+        keep: Any = None,
+        drop: Any = None,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        only_coefficients: bool = False,
+    ) -> Report:
         """Percentile intervals, and how stable the leading weights are.
 
         Parameters
@@ -183,6 +196,8 @@ class BootstrapResults:
         alpha : float
         eform : bool
             Show odds ratios (logit link), rate ratios (log link) or hazard ratios.
+        keep, drop, labels, digits, only_coefficients
+            As in the fit's `summary`.
 
         Returns
         -------
@@ -194,12 +209,17 @@ class BootstrapResults:
         True
         """
         plan, groups = self._plan, self._outcome.groups
-        frame, unlisted = tables.listed_rows(
-            self.summary_frame(alpha, eform=eform), self.params == 0
+        layout, coef = (
+            Layout(keep, drop, labels, digits),
+            tables.ratio_name(plan.scale) if eform else "coef",
         )
+        frame, unlisted = layout.rows(self.summary_frame(alpha, eform=eform), self.params == 0)
+        table = tables.percentiles(frame, alpha, coef, layout)
+        if only_coefficients:
+            return Report([table], tables.numbered((), unlisted))
         header = tables.pairs(
             [
-                ("Response", self.model.endog_names),
+                ("Response", layout.name(self.model.endog_names)),
                 ("Missing", plan.strategy.label),
                 ("Weights", plan.criterion.label),
             ],
@@ -210,12 +230,11 @@ class BootstrapResults:
             ],
             "Bootstrap of the Model Average",
         )
-        coef = tables.ratio_name(plan.scale) if eform else "coef"
-        leading = leaders(self._roster, tables.LEADING)
+        leading = layout.leaders(leaders(self._roster, tables.LEADING))
         stability = tables.stability(leading, self._weights_of(leading.positions))
         remarks = ["Intervals are percentiles of the draws.", *unlisted, *self._warnings]
         return Report(
-            [header, tables.percentiles(frame, alpha, coef), stability],
+            [header, table, stability],
             tables.numbered((), remarks),
         )
 

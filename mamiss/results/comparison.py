@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..checks import check_fraction
 from ..exceptions import MamissError
 from ..fitting.family import Family
 from ..inference.notes.footnotes import overdispersion
-from ..report.formats import Block, Report, number
+from ..report.formats import Block, Report
+from ..report.layout import Layout
 from ..report.tables import on_scale
 from .average import ModelAverageResults
 from .bootstrap import BootstrapResults
+from .margins import MarginalEffects
 
 _FACTS = ("Response", "Rows used", "Method", "Missing", "Std. errors")
 _DISCRETE_LINKS = {
@@ -29,20 +32,35 @@ _DISCRETE_LINKS = {
 
 
 def compare(
-    results: Mapping[str, Any] | Sequence[Any], *, stars: bool = False, eform: bool = False
+    results: Mapping[str, Any] | Sequence[Any],
+    *,
+    stars: bool = False,
+    eform: bool = False,
+    ci: bool = False,
+    alpha: float = 0.05,
+    keep: Any = None,
+    drop: Any = None,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
 ) -> Report:
     """Put fits side by side: estimates, standard errors, rows used and method.
 
     Parameters
     ----------
     results : dict or list
-        Results of mamiss, of its bootstrap or of statsmodels. The keys head the
-        columns.
+        Results of mamiss, of its bootstrap or ``get_margeff``, or of statsmodels. The keys head
+        the columns.
     stars : bool
         Mark p-values below 0.1, 0.05 and 0.01. For a bootstrap, a star means that
         the percentile interval at that level excludes zero; three need 199 draws.
     eform : bool
-        Show odds ratios (logit link), rate ratios (log link) or hazard ratios.
+        Show odds ratios (logit link), rate ratios (log link) or hazard ratios. Marginal effects
+        stay as they are.
+    ci : bool
+        Show intervals, at the level ``1 - alpha``, in place of standard errors.
+    alpha : float
+    keep, drop, labels, digits
+        As in `ModelAverageResults.summary`.
 
     Returns
     -------
@@ -64,71 +82,109 @@ def compare(
         results = {f"({i})": fit for i, fit in enumerate(results, 1)}
     if not isinstance(results, Mapping) or not results:
         raise MamissError("compare needs a dict or list of results, such as {'OLS': fit}.")
-    columns = [_column(str(name), fit, eform) for name, fit in results.items()]
-    names = dict.fromkeys(name for frame, _ in columns for name in frame.index)
+    check_fraction("alpha", alpha)
+    layout = Layout(keep, drop, labels, digits)
+    columns = [_column(str(name), fit, eform, alpha) for name, fit in results.items()]
+    names = list(dict.fromkeys(name for frame, _ in columns for name in frame.index))
     # Wide fits exclude thousands of coefficients; those that no fit has say nothing.
     estimated = {name for frame, _ in columns for name in frame.index[frame["coef"].notna()]}
+    everything = pd.DataFrame({"name": names}, names)
+    shown, unlisted = layout.rows(everything, [name not in estimated for name in names])
+    idle = [name for name in shown["name"] if name not in estimated and keep is None]
     rows = []
-    for name in (name for name in names if name in estimated):
-        cells = [_cells(frame, name, stars) for frame, _ in columns]
-        rows += [[str(name), *(top for top, _ in cells)], ["", *(under for _, under in cells)]]
+    for label, name in shown["name"][~shown["name"].isin(idle)].items():
+        cells = [_cells(frame, name, stars, ci, layout) for frame, _ in columns]
+        rows += [[label, *(top for top, _ in cells)], ["", *(under for _, under in cells)]]
+    for _, facts in columns:
+        facts["Response"] = layout.name(facts["Response"])
     known = dict.fromkeys(fact for _, facts in columns for fact in facts)
     rows += [[fact, *(facts.get(fact, "") for _, facts in columns)] for fact in known]
     table = Block(rows, "l" + "r" * len(columns), ["", *map(str, results)], footer=len(known))
-    notes = ["Standard errors in parentheses."]
-    notes += ["Estimates are exponentiated: odds, rate or hazard ratios."] * eform
+    notes = [
+        f"{100 * (1 - alpha):g}% intervals in brackets."
+        if ci
+        else "Standard errors in parentheses."
+    ]
+    notes += ["Coefficients are exponentiated: odds, rate or hazard ratios."] * eform
     notes += ["Stars mark p < 0.1 (*), p < 0.05 (**) and p < 0.01 (***)."] * stars
-    if any(
-        isinstance(fit, ModelAverageResults)
-        and len(fit._roster.terms) > 1
-        and fit._inference.se != "calibrated"
-        for fit in results.values()
-    ):
-        notes.append(
-            "Errors of optional terms can be far off, unless they come from fit(se='calibrated')."
-        )
-    for name, fit in results.items():
-        if isinstance(fit, ModelAverageResults):
-            notes += [f"{name}: {note}" for note in overdispersion(fit._setup, fit._inference)]
-    if len(estimated) < len(names):
-        notes.append(f"Not listed: {len(names) - len(estimated):,} excluded from every fit.")
+    notes += [*_caveats(results), *unlisted]
+    if idle:
+        notes.append(f"Not listed: {len(idle):,} excluded from every fit.")
     return Report([table], notes)
 
 
-def _cells(frame: pd.DataFrame, name: Any, stars: bool) -> tuple[str, str]:
+def _caveats(results: Mapping[str, Any]) -> Iterator[str]:
+    fits = {
+        name: fit._fit if isinstance(fit, MarginalEffects) else fit for name, fit in results.items()
+    }
+    fits = {name: fit for name, fit in fits.items() if isinstance(fit, ModelAverageResults)}
+    if any(
+        fit._inference.se != "calibrated"
+        and not fit._setup.plan.space.always[fit._roster.terms.any(axis=0)].all()
+        for fit in fits.values()
+    ):
+        yield "Errors of optional terms can be far off, unless they come from fit(se='calibrated')."
+    for name, fit in fits.items():
+        notes = list(overdispersion(fit._setup, fit._inference))
+        if isinstance(results[name], MarginalEffects):
+            notes += results[name]._slopes.warnings
+        yield from (f"{name}: {note}" for note in notes)
+
+
+def _cells(
+    frame: pd.DataFrame, name: Any, stars: bool, ci: bool, layout: Layout
+) -> tuple[str, str]:
     if name not in frame.index:
         return "", ""
-    coef, error, marks = frame.loc[name, ["coef", "std_err", "stars"]]
-    excluded = np.isnan(coef) or ("weight" in frame and frame.loc[name, "weight"] == 0)
-    top = "excluded" if excluded else number(coef) + "*" * int(marks * stars)
-    return top, number(error) and f"({number(error)})"
+    row, number = frame.loc[name], layout.number
+    excluded = row["weight"] == 0 if "weight" in frame else np.isnan(row["coef"])
+    top = "excluded" if excluded else number(row["coef"]) + "*" * int(row["stars"] * stars)
+    if np.isnan(row["std_err"]):
+        return top, ""
+    return (
+        top,
+        f"[{number(row['ci_lower'])}, {number(row['ci_upper'])}]"
+        if ci
+        else f"({number(row['std_err'])})",
+    )
 
 
-def _column(name: str, fit: Any, eform: bool) -> tuple[pd.DataFrame, dict[str, str]]:
+def _column(name: str, fit: Any, eform: bool, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:
     levels = (0.1, 0.05, 0.01)
+    if isinstance(fit, MarginalEffects):
+        frame, facts = fit.summary_frame(alpha), _column(name, fit._fit, False, alpha)[1]
+        frame["stars"] = sum(frame["p_value"] < level for level in levels)
+        where = "" if fit._where == "as observed" else f", {fit._where}"
+        return frame, facts | {"Estimates": f"dy/dx{where}"}
     if isinstance(fit, BootstrapResults):
-        frame, plan, errors = fit.summary_frame(eform=eform), fit._plan, "bootstrap"
+        frame, plan, errors = fit.summary_frame(alpha, eform=eform), fit._plan, "bootstrap"
         frame["stars"] = sum(
-            np.sign(fit.conf_int(alpha)).prod(axis=1, skipna=False) > 0
-            for alpha in levels
-            if (len(fit.draws) + 1) * alpha >= 2
+            np.sign(fit.conf_int(level)).prod(axis=1, skipna=False) > 0
+            for level in levels
+            if (len(fit.draws) + 1) * level >= 2
         )
     elif isinstance(fit, ModelAverageResults):
-        frame, plan, inference = fit.summary_frame(eform=eform), fit._setup.plan, fit._inference
+        frame, plan, inference = (
+            fit.summary_frame(alpha, eform=eform),
+            fit._setup.plan,
+            fit._inference,
+        )
         errors = inference.covariance.label + ", calibrated" * (inference.se == "calibrated")
         errors = errors if inference.has_errors else "none"
-        frame["stars"] = sum(frame["p_value"] < alpha for alpha in levels)
+        frame["stars"] = sum(frame["p_value"] < level for level in levels)
     else:
-        return _statsmodels_column(name, fit, eform, levels)
+        return _statsmodels_column(name, fit, eform, alpha, levels)
     method = f"{plan.criterion.label} {'selection' if plan.select else 'average'}"
-    facts = [fit.model.endog_names, f"{fit.nobs:,}", method, plan.strategy.label, errors]
-    return frame, dict(zip(_FACTS, facts, strict=True)) | fit._sampling
+    values = [fit.model.endog_names, f"{fit.nobs:,}", method, plan.strategy.label, errors]
+    return frame, dict(zip(_FACTS, values, strict=True)) | fit._sampling
 
 
 def _statsmodels_column(
-    name: str, fit: Any, eform: bool, levels: Sequence[float]
+    name: str, fit: Any, eform: bool, alpha: float, levels: Sequence[float]
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    if not all(hasattr(fit, member) for member in ("params", "bse", "pvalues", "model")):
+    if not all(
+        hasattr(fit, member) for member in ("params", "bse", "pvalues", "conf_int", "model")
+    ):
         raise MamissError(
             f"{name!r} is a {type(fit).__name__}, not the results of a mamiss or statsmodels fit. "
             "If it is a model, call .fit() first."
@@ -139,7 +195,8 @@ def _statsmodels_column(
     columns = {
         "coef": np.asarray(fit.params),
         "std_err": np.asarray(fit.bse),
-        "stars": sum(np.asarray(fit.pvalues) < alpha for alpha in levels),
+        **dict(zip(("ci_lower", "ci_upper"), np.asarray(fit.conf_int(alpha)).T, strict=True)),
+        "stars": sum(np.asarray(fit.pvalues) < level for level in levels),
     }
     frame = pd.DataFrame(columns, getattr(fit.params, "index", model.exog_names))
     kind = type(model).__name__

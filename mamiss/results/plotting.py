@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..exceptions import MamissError
 from ..inference.gaps import observed_and_imputed
+from ..inference.margins.averages import Margins
+from ..inference.margins.curves import effect_curves
 from ..inference.roster import Roster
-from ..report import imputations as imputation_plots
-from ..report import plots
+from ..report.layout import Layout
+from ..report.plots import estimates, gaps, grids
+from ..report.plots.canvas import Canvas
+from ..report.tables import ratio_name
 from . import summary
 from .regression import RegressionResults
 
@@ -27,14 +31,27 @@ class PlottedResults(RegressionResults):
     importance: Any
     propensity: Any
 
-    def plot_weights(self, ax: Axes | None = None, *, top: int = 15) -> Figure:
-        """Draw the weights of the leading candidates.
+    def plot_weights(
+        self,
+        ax: Axes | None = None,
+        *,
+        top: int = 15,
+        keep: Any = None,
+        drop: Any = None,
+        labels: Mapping[str, str] | None = None,
+        width: float | None = None,
+    ) -> Figure:
+        """Draw the weights of the leading candidates, over a grid of their optional terms.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
         top : int
-            The most candidates to show.
+            The most candidates to show, as far as the width allows.
+        keep, drop, labels
+            As in `summary`.
+        width : float, optional
+            Of a new figure, in inches; a journal's column is about 3.5.
 
         Returns
         -------
@@ -44,7 +61,8 @@ class PlottedResults(RegressionResults):
         --------
         >>> figure = res.plot_weights()
         """
-        return plots.plot_weights(summary.leaders(self._roster, top), ax)
+        leaders, optional = summary.leaders(self._roster, top), ~self._roster.space.always
+        return grids.plot_weights(leaders, optional, Layout(keep, drop, labels), Canvas(ax, width))
 
     def plot_coefficients(
         self,
@@ -53,8 +71,15 @@ class PlottedResults(RegressionResults):
         top: int = 25,
         alpha: float = 0.05,
         standardize: bool = False,
+        eform: bool = False,
+        keep: Any = None,
+        drop: Any = None,
+        labels: Mapping[str, str] | None = None,
+        width: float | None = None,
     ) -> Figure:
         """Draw the slopes and their intervals over the leading candidates' estimates.
+
+        The axis suits most of them. One that is far larger or smaller is written out in figures.
 
         Parameters
         ----------
@@ -64,6 +89,12 @@ class PlottedResults(RegressionResults):
         alpha : float
         standardize : bool
             Show the effect of one standard deviation, so that units do not matter.
+        eform : bool
+            Show odds, rate or hazard ratios, on a log axis.
+        keep, drop, labels
+            As in `summary`.
+        width : float, optional
+            Of a new figure, in inches; a journal's column is about 3.5.
 
         Returns
         -------
@@ -74,18 +105,75 @@ class PlottedResults(RegressionResults):
         >>> figure = res.plot_coefficients(standardize=True)
         """
         design, roster = self._setup.dataset.design, self._roster
-        chosen = roster.leading(plots.MOST_DOTS)
-        return plots.plot_coefficients(
+        chosen = roster.leading(estimates.MOST_DOTS)
+        return estimates.plot_coefficients(
             self.summary_frame(alpha),
             roster.space.term_of != roster.space.intercept,
             (roster.weights[chosen], roster.params(chosen)),
             (lambda own: np.nanstd(design.with_gaps(own), axis=0)) if standardize else None,
-            ax,
+            ratio_name(self._setup.plan.scale) if eform else None,
             top,
             alpha,
+            Layout(keep, drop, labels),
+            Canvas(ax, width),
         )
 
-    def plot_inclusion(self, ax: Axes | None = None, *, top: int = 25) -> Figure:
+    def plot_effect(
+        self,
+        variable: str,
+        by: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        labels: Mapping[str, str] | None = None,
+        width: float | None = None,
+    ) -> Figure:
+        """Draw the predicted mean against a variable, with its confidence band.
+
+        Each point is the mean over the rows of `get_margeff`, with `variable` set to that value
+        and the others as observed. A Cox model shows hazard ratios instead, to the variable's
+        median or reference level.
+
+        Parameters
+        ----------
+        variable : str
+        by : str, optional
+            Draw a curve for each of its levels or, for a number, its three quartiles.
+        at : dict, optional
+            Values at which to hold other variables.
+        alpha : float
+        ax : matplotlib Axes, optional
+        labels : dict, optional
+            Names for the variables and the response.
+        width : float, optional
+            Of a new figure, in inches.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> figure = res.plot_effect("x2", by="x3")
+        """
+        margins, layout = Margins(self._setup, self._inference), Layout(labels=labels)
+        curves, discrete = effect_curves(margins, variable, by, at, alpha)
+        x, y, key = layout.readable([variable, self.model.endog_names, by])
+        ratio = not self._setup.plan.likelihood.has_mean
+        names = x, "Hazard ratio" if ratio else f"Predicted {y}", key
+        return estimates.plot_effect(curves, names, discrete, ratio, Canvas(ax, width))
+
+    def plot_inclusion(
+        self,
+        ax: Axes | None = None,
+        *,
+        top: int = 25,
+        keep: Any = None,
+        drop: Any = None,
+        labels: Mapping[str, str] | None = None,
+        width: float | None = None,
+    ) -> Figure:
         """Draw a map of which terms the leading candidates have.
 
         Parameters
@@ -93,6 +181,10 @@ class PlottedResults(RegressionResults):
         ax : matplotlib Axes, optional
         top : int
             The most candidates, and the most terms, to show.
+        keep, drop, labels
+            As in `summary`.
+        width : float, optional
+            Of a new figure, in inches; a journal's column is about 3.5.
 
         Returns
         -------
@@ -105,10 +197,17 @@ class PlottedResults(RegressionResults):
         space = self._roster.space
         terms = np.flatnonzero(np.arange(len(space.names)) != space.intercept)
         leaders = summary.leaders(self._roster, top)
-        return plots.plot_inclusion(leaders, terms, self.importance, ax, top)
+        return grids.plot_inclusion(
+            leaders, terms, self.importance, top, Layout(keep, drop, labels), Canvas(ax, width)
+        )
 
     def plot_imputations(
-        self, ax: Axes | None = None, *, variables: str | Sequence[str] | None = None
+        self,
+        ax: Axes | None = None,
+        *,
+        variables: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        width: float | None = None,
     ) -> Figure:
         """Draw the observed values of each incomplete variable beside its imputed ones.
 
@@ -121,6 +220,8 @@ class PlottedResults(RegressionResults):
             For a single variable.
         variables : str or list of str, optional
             By default all that have gaps.
+        labels, width
+            As in `plot_weights`.
 
         Returns
         -------
@@ -142,14 +243,17 @@ class PlottedResults(RegressionResults):
             raise MamissError(
                 "One ax can show one variable. Name it in variables=, or leave ax out."
             )
-        return imputation_plots.plot_imputations(panels, ax)
+        named = zip(Layout(labels=labels).readable(list(panels)), panels.values(), strict=True)
+        return gaps.plot_imputations(list(named), Canvas(ax, width))
 
-    def plot_propensity(self, ax: Axes | None = None) -> Figure:
+    def plot_propensity(self, ax: Axes | None = None, *, width: float | None = None) -> Figure:
         """Draw how the probabilities of complete and incomplete rows overlap.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
+        width : float, optional
+            Of a new figure, in inches.
 
         Returns
         -------
@@ -164,10 +268,10 @@ class PlottedResults(RegressionResults):
         fitted = self.propensity
         if fitted is None:
             raise MamissError("This fit has no propensity model. Fit with missing='ipw'.")
-        return plots.plot_propensity(
+        return gaps.plot_propensity(
             fitted.probabilities,
             fitted.complete.to_numpy(),
             fitted.effective_sample_size,
             fitted.max_weight,
-            ax,
+            Canvas(ax, width),
         )

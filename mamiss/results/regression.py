@@ -265,7 +265,7 @@ class RegressionResults:
         Returns
         -------
         Prediction
-            With ``predicted_mean``, ``se_mean``, ``conf_int(alpha)`` and
+            With ``predicted_mean``, ``se_mean``, ``conf_int(alpha, obs=False)`` and
             ``summary_frame(alpha)``.
 
         Examples
@@ -273,8 +273,10 @@ class RegressionResults:
         >>> list(res.get_prediction().summary_frame())
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
         """
-        linear, index = self._predictor.with_errors(exog, offset, exposure, which)
-        return Prediction(linear, self._setup.plan.family if which == "mean" else None, index)
+        linear, index, noise = self._predictor.with_errors(exog, offset, exposure, which)
+        return Prediction(
+            linear, self._setup.plan.family if which == "mean" else None, index, noise
+        )
 
     def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
         """The coefficients as a tidy table.
@@ -296,18 +298,7 @@ class RegressionResults:
         >>> list(res.summary_frame())
         ['coef', 'std_err', 'statistic', 'p_value', 'ci_lower', 'ci_upper', 'weight']
         """
-        inference, pooled = self._inference, self._inference.coefficients
-        lower, upper = pooled.interval(alpha)
-        columns = {
-            "coef": np.where(inference.unestimated, np.nan, pooled.value),
-            "std_err": pooled.se,
-            "statistic": pooled.statistic,
-            "p_value": pooled.pvalue,
-            "ci_lower": lower,
-            "ci_upper": upper,
-            "weight": inference.inclusion,
-        }
-        frame = pd.DataFrame(columns, self._names)
+        frame = self._inference.coefficients.frame(alpha, self._names, self._inference.inclusion)
         return on_scale(frame, self._setup.plan.scale, eform)
 
     # maketables finds these by name, so neither package imports the other.

@@ -53,11 +53,10 @@ def sampling_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
     return facts
 
 
-def header(setup: Setup, inference: Inference, diagnostics: pd.Series) -> Block:
-    plan, response = setup.plan, setup.dataset.response
-    name = response.factor.label
+def header(response: str, setup: Setup, inference: Inference, diagnostics: pd.Series) -> Block:
+    plan = setup.plan
     left = [
-        ("Response", name if response.level is None else f"{name} = {response.level}"),
+        ("Response", response),
         ("Family", plan.likelihood.title(plan.family)),
         ("Missing", diagnostics["missing"]),
         ("Candidates", f"{diagnostics['n_candidates']:,}, {diagnostics['candidates']}"),

@@ -100,7 +100,7 @@ def test_compare():
     assert rows["Rows used"] == [str(res.nobs), str(res.nobs), "150"]
     assert rows["Method"][2] == "OLS"
     assert f"({res.bse['a']:.4f})" in table.as_text()
-    with pytest.raises(MamissError, match=r"Call .fit\(\) first"):
+    with pytest.raises(MamissError, match=r"call .fit\(\) first"):
         compare({"model": res.model})
 
 

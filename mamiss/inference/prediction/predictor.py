@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ...checks import check_choice, counted
 from ...design.matrix import Design
 from ...design.new_rows import new_design
 from ...exceptions import MamissError, warn
+from ...intake.variables import Table
 from ...missing.imputation.strategy import Completing
 from ...pipeline import without_terms
 from ...planning.resolve import Setup
@@ -22,6 +23,7 @@ from ..calibrated import inference_of
 from ..pooling import Inference, Pooled
 from .effects import Effects
 from .marginal import Marginal
+from .noise import residual_variance
 from .survival import Curves, read_times
 
 
@@ -39,12 +41,12 @@ class Predictor:
             return None
         return Marginal(plan.strategy.variables, self._inference, plan.family)
 
-    def _design(self, exog: Any, offset: Any, exposure: Any, which: str) -> tuple[Design, pd.Index]:
+    def _design(self, exog: Any, offset: Any, exposure: Any, which: str) -> tuple[Design, Table]:
         check_choice("which", which, ("mean", "linear"))
         design, table = new_design(self._setup.dataset, exog, offset, exposure)
         if self._marginal is not None:
             design = self._marginal.equivalent(design, table, which)
-        return design, table.index
+        return design, table
 
     def _groups(self, design: Design) -> Iterator[tuple[Ints, Floats, Mask | None]]:
         """Rows, their columns and, if they lack a term of the fit, those they have."""
@@ -81,7 +83,8 @@ class Predictor:
         return self._params[key]
 
     def predict(self, exog: Any, offset: Any, exposure: Any, which: str) -> pd.Series:
-        design, index = self._design(exog, offset, exposure, which)
+        design, table = self._design(exog, offset, exposure, which)
+        index = table.index
         eta, shifts = np.full(len(index), np.nan), np.zeros(len(index))
         for rows, X, observed in self._groups(design):
             if (found := self._params_for(observed)) is not None:
@@ -130,14 +133,15 @@ class Predictor:
 
     def with_errors(
         self, exog: Any, offset: Any, exposure: Any, which: str
-    ) -> tuple[Pooled, pd.Index]:
-        """The linear predictors."""
+    ) -> tuple[Pooled, pd.Index, Callable[[], tuple[Floats, Floats]]]:
+        """The linear predictors, and what gives the `noise` of their rows."""
         if self._setup.dataset.effects:
             raise MamissError(
                 "Absorbed effects have no standard errors, so predictions have none either. Use "
                 "predict(), or put C(g) in the formula and in always=."
             )
-        design, index = self._design(exog, offset, exposure, which)
+        design, table = self._design(exog, offset, exposure, which)
+        index = table.index
         eta, se, df = np.full((3, len(index)), np.nan)
         for rows, X, observed in self._groups(design):
             inference = self._repeated(observed, self._inference.se)
@@ -149,7 +153,40 @@ class Predictor:
                     pooled.df,
                 )
         self._report_gaps(eta)
-        return Pooled(eta, se, df, df * np.nan), index
+        return (
+            Pooled(eta, se, df, df * np.nan),
+            index,
+            partial(self.noise, design, table, exog is None),
+        )
+
+    def noise(self, design: Design, table: Table, own: bool) -> tuple[Floats, Floats]:
+        """The variance of new observations about their predictions, and its degrees of freedom."""
+        plan, weighted = self._setup.plan, self._setup.dataset.options.var_weights is not None
+        if not plan.family.plain.linear:
+            raise MamissError(
+                "obs=True needs a linear model, whose errors add to the mean. Leave obs out, for "
+                "the interval of the mean."
+            )
+        if weighted and (plan.family.extension or not own):
+            raise MamissError(
+                "With var_weights, obs=True needs each row's own precision, so it serves only the "
+                "fit's own rows, and no random intercept. Leave exog or obs out."
+            )
+        variance, df = np.full((2, len(design.X)), np.nan)
+        for rows, _, observed in self._groups(design):
+            if (inference := self._repeated(observed, "revised")) is not None:
+                variance[rows], df[rows] = np.mean(
+                    list(map(residual_variance, inference.estimates)), 0
+                )
+        variance /= np.where(design.var_weights > 0, design.var_weights, np.nan)
+        if plan.strategy.prediction == "zero" and design.term_gaps.any():
+            raise MamissError(
+                "missing='zero' knows nothing of the spread of a gap, so obs=True serves only "
+                "complete rows. Use missing='available' or 'impute'."
+            )
+        for rows, X, offsets in () if self._marginal is None else self._marginal.draws(table):
+            variance[rows] += np.nanvar(X @ self._inference.params + offsets, axis=1)
+        return variance, df
 
     def _contrasts(self, inference: Inference, design: Design, rows: Ints, X: Floats) -> Pooled:
         """A row may have all that the candidates need, and still lack a term of the union."""

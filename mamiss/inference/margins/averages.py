@@ -1,0 +1,228 @@
+"""The rows that margins average over, and the variables that they can set."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Floats, Ints, Mask
+from ...checks import check_choice, listing
+from ...exceptions import MamissError
+from ...fitting.effects.absorber import Absorber
+from ...fitting.family import Family
+from ...formula.coding import Coding
+from ...formula.terms import Atom
+from ...intake.variables import Table
+from ...pipeline import Estimate
+from ...planning.resolve import Setup
+from ..pooling import Inference, Pooled
+from ..prediction.effects import Effects
+
+# A quantity, and its gradient (p,) in the coefficients.
+Margin = tuple[float, Floats]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One data set's rows, at any values that were set.
+
+    Attributes
+    ----------
+    terms : those that have a coefficient.
+    shares : (n,) the rows' weights, which sum to one.
+    offset : (n,) with any absorbed effects.
+    taken : (n, p) or 0, how far those effects would fall if a coefficient rose.
+    typical : the link is applied to the mean row, and not to each.
+    """
+
+    coding: Coding
+    family: Family
+    params: Floats
+    terms: Ints
+    table: Table
+    X: Floats
+    shares: Floats
+    offset: Floats
+    taken: Any
+    typical: bool = False
+
+    def at(self, values: Mapping[int, Any], held: Mapping[Atom, Ints] | None = None) -> Rows:
+        """With these variables changed, and these categorical factors at given codes."""
+        coding, held, changed = self.coding, held or {}, self.table.values.copy(order="F")
+        for j, own in values.items():
+            changed[:, j] = own
+        table, X, offset = replace(self.table, values=changed), self.X.copy(), self.offset
+        moved = {
+            a for a, f in coding.factors.items() if a in held or values.keys() & set(f.sources)
+        }
+        terms = [t for t in self.terms.tolist() if moved & set(coding.formula.terms[t])]
+        columns = np.isin(coding.term_of, terms)
+        X[:, columns] = coding.attempt(table, terms, held)[:, columns]
+        if moved & set(coding.formula.offsets):
+            offset = offset + coding.offset(table) - coding.offset(self.table)
+        return replace(self, table=table, X=X, offset=offset)
+
+    def _points(self, *arrays: Floats) -> tuple[Floats, ...]:
+        """The shares, the linear predictors, their gradients, and `arrays`, for each point."""
+        arrays = self.X @ self.params + self.offset, self.X - self.taken, *arrays
+        if self.typical:
+            return np.ones(1), *((self.shares @ own)[None] for own in arrays)
+        return self.shares, *arrays
+
+    def mean(self) -> Margin:
+        shares, eta, X = self._points()
+        return float(shares @ self.family.mean(eta)), (shares * self.family.slope(eta)) @ X
+
+    def slope(self, dX: Floats, doffset: Floats) -> Margin:
+        """The mean's derivative, given those of the columns and the offset."""
+        shares, eta, X, dX, rise = self._points(dX, dX @ self.params + doffset)
+        slope, step = self.family.slope(eta), 1e-5 * np.clip(np.abs(eta), 1e-3, 1)
+        bend = (self.family.slope(eta + step) - self.family.slope(eta - step)) / (2 * step)
+        return shares @ (slope * rise), (shares * slope) @ dX + (shares * bend * rise) @ X
+
+
+class Margins:
+    """Attributes
+    ----------
+    rows : for each data set, those on which every term with a coefficient is observed.
+    variables : the places, by name, of the variables that those terms read.
+    """
+
+    def __init__(self, setup: Setup, inference: Inference) -> None:
+        self.setup, self.inference, self.coding = setup, inference, setup.dataset.coding
+        self.terms = np.unique(self.coding.term_of[inference.covered])
+        self.rows = [self._rows(estimate) for estimate in inference.estimates]
+        self.atoms = list(
+            dict.fromkeys(a for t in self.terms for a in self.coding.formula.terms[t])
+        )
+        places = sorted({j for atom in self.atoms for j in self.coding.factors[atom].sources})
+        constant = [self.coding.factors[atom].sources[0] for atom in self.coding.formula.constant]
+        self.known = setup.dataset.table.variables
+        self.variables = {self.known[j].name: j for j in places if j not in constant}
+
+    def _rows(self, estimate: Estimate) -> Rows:
+        dataset, sample, family = self.setup.dataset, estimate.sample, self.setup.plan.family
+        design, rows = sample.design, np.sort(estimate.fits.problem.rows)
+        whole: Mask = design.observed[:, self.terms].all(axis=1)
+        rows = rows[whole[design.pattern[rows]]]
+        table = (
+            dataset.table.take(dataset.used[rows])
+            if sample.completed is None
+            else sample.completed.take(rows)
+        )
+        design, structure = design.take(rows), design.structure.take(rows)
+        # A binomial row stands for its trials; other var_weights only say how precise it is.
+        shares = sample.row_weights[rows] * (design.var_weights if family.binomial else 1.0)
+        shares = shares * (1.0 if structure.sample_weights is None else structure.sample_weights)
+        offset, taken = design.offset, np.zeros(())
+        if structure.effects is not None and (effects := Effects.of([estimate])) is not None:
+            offset = offset + structure.effects.spread(effects.values)
+            weights = (
+                shares * design.var_weights * family.slope(design.X @ estimate.params + offset)
+            )
+            taken = structure.effects.spread(
+                Absorber(structure.effects, weights).solve(design.X.T)
+            ).T
+        return Rows(
+            self.coding,
+            family,
+            estimate.params,
+            self.terms,
+            table,
+            design.X,
+            shares / shares.sum(),
+            offset,
+            taken,
+        )
+
+    def pooled(self, margins: Callable[[Rows], Iterable[Margin]], rows: Iterable[Rows]) -> Pooled:
+        values, gradients = zip(*(zip(*margins(own), strict=True) for own in rows), strict=True)
+        return self.inference.functions(np.array(values), np.array(gradients))
+
+    def place(self, name: Any, option: str) -> int:
+        check_choice(f"variable in {option},", name, self.variables)
+        return self.variables[name]
+
+    def readers(self, j: int) -> list[Atom]:
+        return [atom for atom in self.atoms if j in self.coding.factors[atom].sources]
+
+    def categorical(self, j: int) -> Atom | None:
+        """The factor that takes this variable's values as its levels, if there is one."""
+        for atom in self.readers(j):
+            code = self.coding.factors[atom].expression
+            plain = code is None or code.bare or self.known[j].name in code.boxed
+            if plain and atom in self.coding.levels:
+                return atom
+        return None
+
+    def levels(self, j: int) -> dict[str, float] | None:
+        """A categorical's values by label, the reference first; None for a number."""
+        atom, variable, table = self.categorical(j), self.known[j], self.rows[0].table
+        if atom is None and variable.levels is None:
+            return None
+        values, first = np.unique(table.values[:, j], return_index=True)
+        if atom is None:
+            assert variable.levels is not None
+            return {str(variable.levels[int(value)]): value for value in values}
+        codes = self.coding.codes(atom, self.coding.factors[atom].evaluate(table.take(first)))
+        order = np.lexsort((codes, codes != self.reference(atom)))
+        return {str(self.coding.levels[atom][codes[i]]): values[i] for i in order}
+
+    def reference(self, atom: Atom) -> int:
+        blocks = (block for own in self.coding.blocks.values() for block in own)
+        contrasts = (m for block in blocks for a, m in block if a == atom and m is not None)
+        return next((int(row) for m in contrasts for row in np.flatnonzero(~m.any(axis=1))), 0)
+
+    def set(self, at: Any) -> list[Rows]:
+        """Each data set at the values of the user's `at`."""
+        if at is None or (isinstance(at, str) and at == "overall"):
+            return self.rows
+        if isinstance(at, Mapping):
+            values = {self.place(name, "at"): value for name, value in at.items()}
+            values = {j: self._value(j, value) for j, value in values.items()}
+            return [defined(rows.at(values), "at") for rows in self.rows]
+        check_choice("at", at, ("overall", "mean", "median"), ", or a dict such as {'age': 40}")
+        numbers = [j for j in self.variables.values() if self.levels(j) is None]
+        return [
+            replace(defined(rows.at({j: centre(rows, j, at) for j in numbers}), "at"), typical=True)
+            for rows in self.rows
+        ]
+
+    def _value(self, j: int, value: Any) -> float:
+        name, levels = self.known[j].name, self.levels(j)
+        if levels is None:
+            if isinstance(value, Real) and np.isfinite(float(value)):
+                return float(value)
+            raise MamissError(f"at must give one number for {name!r}, not {value!r}.")
+        if str(value) in levels:
+            return levels[str(value)]
+        if self.known[j].levels is None and isinstance(value, Real) and value in levels.values():
+            return float(value)
+        raise MamissError(f"at must give one level of {name!r}, not {value!r}: {listing(levels)}.")
+
+
+def centre(rows: Rows, j: int, kind: str) -> float:
+    return (
+        float(rows.shares @ rows.table.values[:, j]) if kind == "mean" else quantile(rows, j, 0.5)
+    )
+
+
+def quantile(rows: Rows, j: int, share: float) -> float:
+    order = np.argsort(rows.table.values[:, j])
+    places = np.searchsorted(np.cumsum(rows.shares[order]), [share - 1e-10, share + 1e-10])
+    return float(rows.table.values[order[np.minimum(places, len(order) - 1)], j].mean())
+
+
+def defined(rows: Rows, option: str) -> Rows:
+    wrong = np.isnan(rows.X).any(axis=0)
+    if wrong.any():
+        names = listing(np.array(rows.coding.names)[wrong], 3)
+        raise MamissError(
+            f"At the values of {option}, {names} is undefined. Choose values within the data's "
+            "range."
+        )
+    return rows

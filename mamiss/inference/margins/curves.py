@@ -1,0 +1,78 @@
+"""The predicted mean along one variable."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Floats
+from ...exceptions import MamissError
+from ..pooling import Pooled
+from .averages import Margin, Margins, Rows, defined, quantile
+
+_POINTS, _MOST_CURVES, _MOST_LEVELS = 41, 8, 40
+
+
+def effect_curves(
+    margins: Margins, variable: Any, by: Any, at: Any, alpha: float
+) -> tuple[dict[str, pd.DataFrame], bool]:
+    """For each value of `by`, the mean and its limits; and whether the variable has levels."""
+    plan, j = margins.setup.plan, margins.place(variable, "plot_effect")
+    if margins.setup.dataset.effects:
+        raise MamissError(
+            "Absorbed effects have no standard errors, so a predicted mean has no band. Use "
+            "get_margeff(at=...), or put C(g) in the formula and in always=."
+        )
+    if by == variable:
+        raise MamissError("by must name another variable than the one that is drawn.")
+    levels, k = _few(margins, j, 2, _MOST_LEVELS), None if by is None else margins.place(by, "by")
+    x = margins.rows[0].table.values[:, j]
+    grid = (
+        np.linspace(x.min(), x.max(), _POINTS) if levels is None else np.array([*levels.values()])
+    )
+    splits = {"": {}} if k is None else {name: {k: v} for name, v in _splits(margins, k).items()}
+    base = {j: quantile(margins.rows[0], j, 0.5) if levels is None else grid[0]} | next(
+        iter(splits.values())
+    )
+
+    def points(rows: Rows) -> Iterator[Margin]:
+        origin = None if plan.likelihood.has_mean else rows.shares @ rows.at(base).X
+        for split in splits.values():
+            for value in grid:
+                own = defined(rows.at({j: value, **split}), "the plot")
+                if origin is None:
+                    yield own.mean()
+                else:
+                    yield (contrast := own.shares @ own.X - origin) @ own.params, contrast
+
+    pooled, family = margins.pooled(points, margins.set(at)), plan.family
+    if plan.likelihood.has_mean:  # on the link's scale, the band stays within the possible means
+        eta = family.link(pooled.value)
+        pooled = Pooled(
+            eta, pooled.se / np.abs(family.slope(eta)), pooled.df, pooled.missing_information
+        )
+    limits: Floats = np.sort(family.mean(np.column_stack(pooled.interval(alpha))), axis=1)
+    parts = np.split(np.column_stack([family.mean(pooled.value), limits]), len(splits))
+    index = grid if levels is None else list(levels)
+    return {
+        name: pd.DataFrame(part, index) for name, part in zip(splits, parts, strict=True)
+    }, levels is not None
+
+
+def _few(margins: Margins, j: int, numbers: int, most: int) -> dict[str, float] | None:
+    """The levels of a categorical, or the values of a number that has only so many."""
+    levels, values = margins.levels(j), np.unique(margins.rows[0].table.values[:, j])
+    if levels is not None and len(levels) > most:
+        raise MamissError(
+            f"{margins.known[j].name!r} has {len(levels):,} levels, and the plot can show {most}. "
+            "Merge levels, or draw one at a time with at=."
+        )
+    return {f"{v:g}": v for v in values} if levels is None and len(values) <= numbers else levels
+
+
+def _splits(margins: Margins, j: int) -> dict[str, float]:
+    quartiles = (quantile(margins.rows[0], j, share) for share in (0.25, 0.5, 0.75))
+    return _few(margins, j, 4, _MOST_CURVES) or {f"{v:.4g}": v for v in quartiles}

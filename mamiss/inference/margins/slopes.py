@@ -1,0 +1,153 @@
+"""Average marginal effects, by source variable."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...checks import listing
+from ...exceptions import MamissError
+from ...formula.terms import Atom
+from ...missing.imputation.options import Impute
+from ...missing.imputation.variables import Variables
+from ..pooling import Pooled
+from .averages import Margin, Margins, Rows, defined
+
+_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """`weights` are those of the candidates that have the variable; `levels` marks differences."""
+
+    names: list[str]
+    pooled: Pooled
+    weights: Floats
+    levels: bool
+    warnings: list[str]
+
+
+def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
+    if not margins.setup.plan.likelihood.has_mean:
+        raise MamissError(
+            "A Cox model has no mean to differentiate. Report summary(eform=True), plot_effect, or "
+            "differences of predict_survival."
+        )
+    names = margins.variables if variables is None else variables
+    places = [
+        margins.place(name, "variables") for name in ([names] if isinstance(names, str) else names)
+    ]
+    effects = {name: (j, own) for j in places for name, own in _effects(margins, j)}
+    if not effects:
+        raise MamissError("There is no variable that varies, so there are no marginal effects.")
+    pooled = margins.pooled(
+        lambda rows: [own(rows) for _, own in effects.values()], margins.set(at)
+    )
+    warnings = list(_held_apart(margins, places))
+    if rough := [
+        name for name, value in zip(effects, pooled.value, strict=True) if np.isnan(value)
+    ]:
+        warnings.append(
+            f"{listing(rough)} has no marginal effect: a term jumps with it, or is infinitely "
+            "steep, as a root is at zero. Write a step as a boolean or inside C(), or see "
+            "plot_effect."
+        )
+    weights = np.array([_weight(margins, j) for j, _ in effects.values()])
+    differences = any(getattr(own, "func", None) is not _derivative for _, own in effects.values())
+    return Slopes(list(effects), pooled, weights, differences, warnings)
+
+
+def _effects(margins: Margins, j: int) -> Iterator[tuple[str, Callable[[Rows], Margin]]]:
+    levels, name, coding = margins.levels(j), margins.known[j].name, margins.coding
+    if levels is not None:
+        atom, (first, *others) = margins.categorical(j), levels
+        for label in others:
+            pair = {j: levels[label]}, {j: levels[first]}
+            yield f"{name if atom is None else atom.label}[T.{label}]", partial(_of_values, *pair)
+        return
+    # A band or a comparison of a number is a categorical of its own.
+    steps = [atom for atom in margins.readers(j) if atom in coding.levels]
+    if len(steps) < len(margins.readers(j)):
+        yield name, partial(_derivative, j, steps)
+    for step in steps:
+        reference = margins.reference(step)
+        for code, level in enumerate(coding.levels[step]):
+            if code != reference:
+                yield f"{step.label}[T.{level}]", partial(_of_codes, step, code, reference)
+
+
+def _difference(one: Rows, other: Rows) -> Margin:
+    (value, gradient), (base, less) = (defined(own, "a level").mean() for own in (one, other))
+    return value - base, gradient - less
+
+
+def _of_values(one: dict[int, float], other: dict[int, float], rows: Rows) -> Margin:
+    return _difference(rows.at(one), rows.at(other))
+
+
+def _of_codes(atom: Atom, one: int, other: int, rows: Rows) -> Margin:
+    return _difference(*(rows.at({}, {atom: np.full(len(rows.X), own)}) for own in (one, other)))
+
+
+def _derivative(j: int, steps: Sequence[Atom], rows: Rows) -> Margin:
+    """By differences of the columns. Two sizes of step must agree, or there is no derivative."""
+    coding, x = rows.coding, rows.table.values[:, j]
+    held = {a: coding.codes(a, coding.factors[a].evaluate(rows.table)) for a in steps}
+    size = np.full(len(x), max(x.std(), 1e-3 * np.abs(x).max()) or 1.0)
+    if x.min() > 0 and any(f.expression and j in f.sources for f in coding.factors.values()):
+        size = np.minimum(size, x)  # a logarithm bends most near zero
+    (fine, offset), (coarse, _) = (_differences(rows, j, held, k * _STEP * size) for k in (1, 10))
+    total = np.abs(fine).sum(axis=0)
+    if (
+        not total.any()
+        or not (np.abs(fine - coarse).sum(axis=0) <= 1e-3 * total + 1e-6 * total.max()).all()
+    ):
+        return np.nan, np.zeros(len(total))
+    return rows.slope(fine, offset)
+
+
+def _differences(rows: Rows, j: int, held: dict[Atom, Ints], step: Floats) -> tuple[Floats, Floats]:
+    """Central, or one-sided at the end of a spline."""
+    x, ends = rows.table.values[:, j], []
+    for moved in (x + step, x - step):
+        end = rows.at({j: moved}, held)
+        outside = np.isnan(end.X).any(axis=1)
+        ends.append(rows.at({j: np.where(outside, x, moved)}, held) if outside.any() else end)
+    above, below = ends
+    with np.errstate(all="ignore"):
+        width = above.table.values[:, j] - below.table.values[:, j]
+        return (above.X - below.X) / width[:, None], (above.offset - below.offset) / width
+
+
+def _weight(margins: Margins, j: int) -> float:
+    readers = set(margins.readers(j))
+    terms = [t for t, term in enumerate(margins.coding.formula.terms) if readers & set(term)]
+    each = (
+        e.weighting.weights @ e.terms[:, terms].any(axis=1) for e in margins.inference.estimates
+    )
+    return min(float(np.mean(list(each))), 1.0)
+
+
+def _held_apart(margins: Margins, places: Sequence[int]) -> Iterator[str]:
+    """A stored square stays put while its root moves, which no real row can do."""
+    dataset, used = margins.setup.dataset, set(margins.variables.values())
+    if len(used) > 200:
+        return
+    table = dataset.table.take(dataset.used)
+    variables = Variables(table, dataset.covariates, dataset.coding, dataset.response, Impute())
+    for relation in variables.relations:
+        if used >= set(relation.members) and set(relation.members) & set(places):
+            child, parents = (
+                variables.names[relation.child],
+                [variables.names[k] for k in relation.parents],
+            )
+            yield (
+                f"{child!r} is an exact function of {listing(parents)}, but as a column of its own "
+                "it is held fixed while they change, so these effects mislead. Write it in the "
+                "formula, as in I(x**2) or a:b."
+            )

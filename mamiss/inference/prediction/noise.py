@@ -1,0 +1,27 @@
+"""How far a new observation of a linear model lies from its mean."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...pipeline import Estimate
+
+
+def residual_variance(estimate: Estimate) -> tuple[float, float]:
+    """That of a row with weight one, about the average itself, and its degrees of freedom."""
+    fits, sample = estimate.fits, estimate.sample
+    design, rows = sample.design, fits.problem.complete
+    rank = estimate.weighting.weights @ fits.rank
+    if fits.nuisance is not None:  # a random intercept's and the error's, for a new group
+        return float(estimate.nuisance.sum()), len(rows.y) - rank
+    # IPW of the response has fitted other numbers than the response.
+    seen = rows.rows[design.answered[rows.rows]]
+    weights = np.ones(len(seen))
+    if sample.propensity is not None:
+        weights /= sample.propensity.probabilities[seen]
+    if design.structure.sample_weights is not None:
+        weights *= design.structure.sample_weights[seen]
+    errors = (design.y - design.offset - design.X @ estimate.params)[seen]
+    room = max(len(errors) - rank, 1.0)
+    squares = np.average(design.var_weights[seen] * errors**2, weights=weights)
+    return float(squares * len(errors) / room), room

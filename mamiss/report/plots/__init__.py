@@ -1,0 +1,1 @@
+"""Plots of a fit. Each shows only its leading items, so that it stays legible."""

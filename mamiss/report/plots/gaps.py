@@ -1,0 +1,95 @@
+"""What was done about the gaps: imputed values, and the probabilities of being complete."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Mask
+from ...checks import counted
+from .canvas import BLUE, ORANGE, Canvas, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_BARS = 15
+
+
+def plot_propensity(
+    probabilities: pd.Series, complete: Mask, size: float, largest: float, canvas: Canvas
+) -> Figure:
+    ax = canvas.open(max(0.55 * canvas.width, 2.4))
+    for rows, colour, name in ((complete, BLUE, "Complete"), (~complete, ORANGE, "Incomplete")):
+        values = probabilities[rows].dropna()
+        label = f"{name} ({counted(rows.sum(), 'row')})"
+        ax.hist(values, bins=40, range=(0, 1), color=colour, alpha=0.6, label=label)
+    ax.set_xlim(0, 1)
+    ax.legend(frameon=False, fontsize=canvas.size)
+    title = f"Effective sample size {size:,.0f}, largest weight {largest:,.1f}"
+    return canvas.finish("Probability of being complete", "Rows", title)
+
+
+def plot_imputations(
+    panels: Sequence[tuple[str, tuple[pd.Series, pd.Series, int]]], canvas: Canvas
+) -> Figure:
+    """For each variable: its observed values, those of all imputations, and its gaps."""
+    ax, size = canvas.ax, canvas.size
+    columns = min(len(panels), 2 if len(panels) == 4 or canvas.width < 5 else 3)
+    if ax is None:
+        rows = -(-len(panels) // columns)
+        figure = new_figure(canvas.width, 0.4 + 0.26 * size * rows)
+        axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(panels))]
+    else:
+        figure, axes = ax.figure, [ax]
+    for own, (name, (observed, imputed, gaps)) in zip(axes, panels, strict=True):
+        if (
+            pd.api.types.is_float_dtype(observed)
+            and pd.concat([observed, imputed]).nunique() > _MOST_BARS
+        ):
+            _histograms(own, observed, imputed)
+        else:
+            _bars(own, observed, imputed, canvas)
+        title = canvas.wrap(name, 0.75 / columns)
+        own.set_title(f"{title}\n{gaps:,} of {gaps + len(observed):,} imputed", fontsize=size)
+        own.spines[["top", "right"]].set_visible(False)
+        own.tick_params(labelsize=size - 1)
+    if ax is None:
+        handles = axes[0].get_legend_handles_labels()
+        figure.legend(*handles, loc="outside upper center", ncols=2, frameon=False, fontsize=size)
+        figure.supylabel("Share of values", fontsize=size)
+    else:
+        ax.legend(frameon=False, fontsize=size)
+        ax.set_ylabel("Share of values", fontsize=size)
+    return figure
+
+
+def _histograms(ax: Axes, observed: pd.Series, imputed: pd.Series) -> None:
+    both = np.concatenate([observed, imputed])
+    edges = np.linspace(both.min(), both.max(), 26)
+    if (both == np.rint(both)).all():  # each bin must hold equally many integers
+        step = np.ceil((np.ptp(both) + 1) / 25)
+        edges = np.arange(both.min() - 0.5, both.max() + step, step)
+    shares = [np.histogram(own, edges)[0] / len(own) for own in (observed, imputed)]
+    ax.stairs(shares[0], edges, fill=True, color=BLUE, alpha=0.55, label="Observed")
+    ax.stairs(shares[1], edges, color=ORANGE, linewidth=1.8, label="Imputed")
+    ax.locator_params(axis="x", nbins=4)
+
+
+def _bars(ax: Axes, observed: pd.Series, imputed: pd.Series, canvas: Canvas) -> None:
+    shares = pd.concat([own.value_counts(normalize=True) for own in (observed, imputed)], axis=1)
+    shares = shares.fillna(0)
+    shown = shares.loc[shares.sum(axis=1).nlargest(_MOST_BARS).index].sort_index()
+    shown = shown[shown.sum(axis=1) > 0]
+    places = np.arange(len(shown))
+    ax.bar(places - 0.2, shown.iloc[:, 0], 0.4, color=BLUE, alpha=0.55, label="Observed")
+    ax.bar(places + 0.2, shown.iloc[:, 1], 0.4, color=ORANGE, label="Imputed")
+    labels = [canvas.wrap(f"{v:g}" if isinstance(v, float) else v, 0.3) for v in shown.index]
+    ax.set_xticks(places, labels, rotation=90 * (sum(map(len, labels)) > 18))
+    if len(shares) > _MOST_BARS:
+        ax.set_xlabel(
+            f"The {len(shown)} commonest of {len(shares):,} levels", fontsize=canvas.size - 1
+        )

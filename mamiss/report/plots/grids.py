@@ -1,0 +1,108 @@
+"""Grids: which terms the leading candidates have, and which values are missing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Ints, Mask
+from ...checks import counted
+from ..labels import Leaders
+from ..layout import Layout
+from .canvas import BLUE, ORANGE, PALE, Canvas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PATTERNS, _MOST_ROWS = 20, 30
+_BARS = 5.0  # lines of text
+
+
+def _grid(canvas: Canvas, names: Sequence[str], filled: Mask, colour: str, more: float) -> Any:
+    ax, _, edges = canvas.rows(names, more)
+    from matplotlib.colors import ListedColormap
+
+    if filled.size:
+        colours, columns = ListedColormap([PALE, colour]), np.arange(filled.shape[1] + 1) - 0.5
+        ax.pcolormesh(
+            columns, edges, filled, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=0.5
+        )
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+    return ax
+
+
+def _column_labels(canvas: Canvas, labels: Sequence[str]) -> None:
+    crowded = sum(len(label) + 1 for label in labels) > 0.9 * canvas.letters
+    canvas.ax.set_xticks(range(len(labels)), labels, rotation=90 * crowded)
+
+
+def _chosen(layout: Layout, names: Sequence[str], ranking: Ints, most: int) -> tuple[Ints, str]:
+    """The rows that the user keeps, or else the first of `ranking`; and a word on the rest."""
+    if layout.keep is not None:
+        return np.array(layout.places(names), dtype=int), ""
+    ranking = ranking[np.isin(ranking, layout.places(names))]
+    return ranking[:most], f", {most} of {len(ranking):,} shown" * (len(ranking) > most)
+
+
+def plot_missing(patterns: pd.DataFrame, layout: Layout, canvas: Canvas) -> Figure:
+    counts, gaps = patterns["count"].to_numpy(), ~patterns.iloc[:, :-1].to_numpy(dtype=bool)
+    shares, names = counts @ gaps / counts.sum(), patterns.columns[:-1]
+    rows, part = _chosen(layout, names, np.argsort(-shares, kind="stable"), _MOST_ROWS)
+    shown = min(len(counts), _MOST_PATTERNS, canvas.most_columns)
+    labels = [
+        f"{name} ({shares[j]:.0%})"
+        for name, j in zip(layout.readable(names[rows]), rows, strict=True)
+    ]
+    _grid(canvas, labels, gaps[:shown, rows].T, ORANGE, 9)
+    _column_labels(canvas, [f"{count:,}" for count in counts[:shown]])
+    rest = f" ({counts[shown:].sum():,} more rows in other patterns)" * (shown < len(counts))
+    return canvas.finish("Rows with the pattern" + rest, title=f"Missing values (orange){part}")
+
+
+def plot_weights(leaders: Leaders, optional: Mask, layout: Layout, canvas: Canvas) -> Figure:
+    """`optional` (T,) marks the terms that not every candidate has."""
+    weights = leaders.weights[: canvas.most_columns]
+    terms = leaders.terms[: len(weights)]
+    present = np.flatnonzero(optional & terms.any(axis=0))
+    ranking = present[np.argsort(-(weights @ terms)[present], kind="stable")]
+    rows, part = _chosen(layout, leaders.names, ranking, _MOST_ROWS)
+    labels = layout.readable([leaders.names[t] for t in rows])
+    ax, places = _grid(canvas, labels, terms[:, rows].T, BLUE, _BARS + 11), range(len(weights))
+    # The bars stand on the grid, in the same axes, so that one `ax` serves.
+    heights = _BARS * weights / weights.max(initial=1e-300)
+    ax.bar(places, -heights, bottom=-0.3, color=ORANGE)
+    for place, height, weight in zip(places, heights, weights, strict=True):
+        text = f"{weight:.3f}"
+        ax.text(place, -height - 0.6, text, rotation=90, ha="center", va="bottom", size=canvas.size)
+    ax.set(xlim=(-0.5, max(len(weights), 4) - 0.5), ylim=(ax.get_ylim()[0], -_BARS - 4))
+    _column_labels(canvas, [str(place + 1) for place in places])
+    others = int(np.count_nonzero(leaders.all_weights)) - len(weights)
+    more = leaders.all_weights.sum() - weights.sum()
+    rest = f" ({more:.3f} more on {counted(others, 'other')})" * bool(others)
+    return canvas.finish(
+        f"Leading candidates of {len(leaders.all_weights):,}{rest}",
+        title=f"Weights, and optional terms (blue){part}",
+    )
+
+
+def plot_inclusion(
+    leaders: Leaders, terms: Ints, importance: pd.Series, top: int, layout: Layout, canvas: Canvas
+) -> Figure:
+    """`terms` are the places of `importance` among the leaders' terms."""
+    weights, ranking = (
+        leaders.weights[: canvas.most_columns],
+        np.argsort(-importance.to_numpy(), kind="stable"),
+    )
+    rows, part = _chosen(layout, importance.index, ranking, top)
+    shown = importance.iloc[rows]
+    labels = [f"{n} ({v:.2f})" for n, v in zip(layout.readable(shown.index), shown, strict=True)]
+    _grid(canvas, labels, leaders.terms[: len(weights), terms[rows]].T, BLUE, 9)
+    _column_labels(canvas, [f"{w:.3f}" for w in weights])
+    return canvas.finish(
+        f"Weights of {len(weights)} leading candidates of {len(leaders.all_weights):,}",
+        title=f"Terms (blue), with their importance{part}",
+    )

@@ -1,0 +1,114 @@
+"""Average marginal effects, as the user sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import warn
+from ..inference.margins.averages import Margins
+from ..inference.margins.slopes import marginal_effects
+from ..report import tables
+from ..report.formats import Report
+from ..report.layout import Layout
+
+
+class MarginalEffects:
+    """What ``get_margeff`` returns. It can be a column of `compare`.
+
+    Attributes
+    ----------
+    margeff, margeff_se, pvalues : Series
+        By variable or, for a categorical, by level.
+
+    Examples
+    --------
+    >>> res.get_margeff().margeff.index.tolist()
+    ['x2', 'x3', 'x4']
+    """
+
+    def __init__(self, fit: Any, variables: Any, at: Any) -> None:
+        margins = Margins(fit._setup, fit._inference)
+        self._fit, self._rows = fit, len(margins.rows[0].X)
+        self._slopes = slopes = marginal_effects(margins, variables, at)
+        self._where = "as observed" if at is None or at == "overall" else f"at the {at}s"
+        if isinstance(at, Mapping):
+            self._where = ", ".join(f"{name} = {value}" for name, value in at.items())
+        self.margeff, self.margeff_se, self.pvalues = (
+            pd.Series(own, pd.Index(slopes.names, dtype=object), copy=True)
+            for own in (slopes.pooled.value, slopes.pooled.se, slopes.pooled.pvalue)
+        )
+        for text in slopes.warnings:
+            warn(text)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence limits, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> res.get_margeff("x2").conf_int(0.1).shape
+        (1, 2)
+        """
+        return pd.DataFrame(
+            np.column_stack(self._slopes.pooled.interval(alpha)), self.margeff.index
+        )
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A tidy table, with the columns of the fit's own `summary_frame`.
+
+        Examples
+        --------
+        >>> res.get_margeff().summary_frame().shape
+        (3, 7)
+        """
+        return self._slopes.pooled.frame(alpha, self.margeff.index, self._slopes.weights)
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        keep: Any = None,
+        drop: Any = None,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        only_coefficients: bool = False,
+    ) -> Report:
+        """The table to print or export; the options are those of the fit's `summary`.
+
+        Examples
+        --------
+        >>> "dy/dx" in res.get_margeff().summary(digits=2).as_text()
+        True
+        """
+        layout, inference = Layout(keep, drop, labels, digits), self._fit._inference
+        frame, unlisted = layout.rows(self.summary_frame(alpha), self._slopes.weights == 0)
+        table = tables.coefficients(
+            frame, alpha, "dy/dx", "t" if inference.student else "z", layout
+        )
+        if only_coefficients:
+            return Report([table], tables.numbered((), unlisted))
+        header = tables.pairs(
+            [("Response", layout.name(self._fit._response)), ("Variables", self._where)],
+            [("Rows averaged", f"{self._rows:,}"), ("Std. errors", inference.se.title())],
+            "Marginal Effects",
+        )
+        return Report([header, table], tables.numbered((), [*self._notes(), *unlisted]))
+
+    def _notes(self) -> list[str]:
+        fit = self._fit
+        notes = ["A level's effect is its difference from the reference."] * self._slopes.levels
+        if (
+            fit._setup.dataset.design.structure.intercepts is not None
+            and not fit._setup.plan.family.plain.linear
+        ):
+            notes.append("Effects are those in a typical group, whose random intercept is zero.")
+        return [*notes, *self._slopes.warnings, *fit._warnings]
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
