@@ -22,7 +22,7 @@ SETTINGS: dict[str, tuple[str, dict[str, Any], int, int, str]] = {
     "clusters that lack x wholly": ("y ~ x + z", GROUPED, 60, 10, "x"),
     "clusters, logit": ("y ~ x + z", GROUPED | {"family": "binomial"}, 100, 10, "x"),
     "panel": ("y ~ x + z | g + t", GROUPED, 150, 5, "x"),
-    "panel of two waves": ("y ~ x + z | g", GROUPED, 400, 2, "x"),
+    "panel of two waves": ("y ~ x + z | g + t", GROUPED, 400, 2, "x"),
     "panel, skewed": ("y ~ x + z | g + t", GROUPED, 150, 5, "x"),
     "panel, binary x": ("y ~ x + z | g + t", GROUPED, 150, 5, "x"),
     "panel, Poisson": ("y ~ x + z | g + t", GROUPED | {"family": "poisson"}, 150, 5, "x"),

@@ -16,6 +16,7 @@ COX, MIXED = "Surv(time, event) ~ x + z + w", "y ~ x + z + w + (1 | g)"
 SETTINGS: dict[str, tuple[str, dict[str, Any], int, int]] = {
     "Cox": (COX, {}, 500, 1),
     "Cox, skewed x, ties and strata": (f"{COX} + strata(g)", {}, 500, 3),
+    "Cox, 100 small strata": (f"{COX} + strata(g)", {}, 600, 100),
     "Cox, binary x": (COX, {}, 500, 1),
     "negative binomial": ("y ~ x + z + w", {"family": "negativebinomial"}, 500, 1),
     "quasi-Poisson, skewed x": ("y ~ x + z + w", {"family": "quasipoisson"}, 500, 1),
@@ -36,14 +37,19 @@ def sample(rng: np.random.Generator, setting: str) -> tuple[pd.DataFrame, np.nda
         + 0.8 * noise
         + 0.45 * (rng.normal(size=count)[g] if count > 1 else rng.normal(size=n))
     )
-    if "skewed" in setting:
+    if "small strata" in setting:
+        x += rng.normal(size=count)[g]
+    elif "skewed" in setting:
         x = 2 * np.exp(0.4 * x) - 2
     elif "binary" in setting:
         x = 2.0 * (x > 0.3) - 1
     eta = SLOPE * x + 0.4 * z + 0.7 * rng.normal(size=count)[g] * setting.startswith("mixed")
     data, mean = pd.DataFrame({"x": x, "z": z, "w": w, "g": g}), np.exp(eta + 0.5)
     if setting.startswith("Cox"):
-        time, end = rng.exponential(np.exp(-eta)) ** (1 / (1.5 - 0.3 * g)), rng.uniform(0, 3, n)
+        time, end = (
+            rng.exponential(np.exp(-eta)) ** (1 / (1.5 - 0.3 * (g % 3))),
+            rng.uniform(0, 3, n),
+        )
         if "ties" in setting:
             time, end = np.ceil(20 * time), np.ceil(20 * end)
         data = data.assign(time=np.minimum(time, end), event=time <= end)

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, Ints, compact
 from ..fitting.effects.levels import Levels, nested
 
-_MOST_DUMMIES, _LARGE_STRATUM = 50, 15
+_MOST_DUMMIES = 15
 
 
 @dataclass(frozen=True)
@@ -43,18 +43,21 @@ class Structure:
             return self.effects
         return Levels.of([self.strata], [self.strata.max() + 1])
 
+    @property
+    def many_strata(self) -> bool:
+        """Then a model of the gaps takes them as groups, and otherwise as dummies."""
+        return self.strata is not None and len(np.unique(self.strata)) > _MOST_DUMMIES
+
     def stratum_dummies(self) -> dict[int, Floats]:
-        """For the larger strata but the largest, as predictors of gaps."""
-        if self.strata is None:
+        if self.strata is None or self.many_strata:
             return {}
-        sizes = np.bincount(self.strata)
-        large = np.argsort(-sizes, kind="stable")[1:_MOST_DUMMIES].tolist()
-        return {k: 1.0 * (self.strata == k) for k in large if sizes[k] >= _LARGE_STRATUM}
+        return {k: 1.0 * (self.strata == k) for k in np.unique(self.strata)[1:].tolist()}
 
     @property
     def labels(self) -> list[Ints]:
         """The distinct ways in which the rows are grouped, each coded from zero."""
-        given = [own for own in (self.groups, self.intercepts) if own is not None]
+        strata = self.strata if self.many_strata else None
+        given = [own for own in (self.groups, self.intercepts, strata) if own is not None]
         found: list[Ints] = []
         for own in map(compact, [*given, *(() if self.effects is None else self.effects.codes)]):
             if not any(nested(own, other) and nested(other, own) for other in found):

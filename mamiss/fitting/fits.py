@@ -89,7 +89,9 @@ class Fits:
                 getattr(self, field.name)[index] = values
 
     def take(self, index: Ints) -> Fits:
-        found: dict[str, Any] = {k: v[index] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        found: dict[str, Any] = {
+            k: v[index] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
         return replace(self, **found)
 
     def clear_failures(self) -> Fits:

@@ -13,7 +13,7 @@ from ..exceptions import MamissError
 from .effects.fits import fit_absorbed, own_rows
 from .errors.sandwich import Covariance, glm_covariance
 from .family import Family
-from .fits import Fits, pearson_dispersion
+from .fits import Fits
 from .glm import fit_glm
 from .linear import fit_linear
 from .predictors import predictors
@@ -48,6 +48,27 @@ class Deviance:
         value, score, information = self.family.newton_terms(eta, self.y, self.prior)
         curvature = 2 * self.prior * information
         return float(value), -2 * self.prior * score, lambda edges: (edges * curvature) @ edges.T
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Rows' squared residuals beside the variances that the family expects, and the df."""
+
+    squares: Floats
+    variances: Floats
+    row_weights: Floats
+    room: float
+
+    @property
+    def pearson(self) -> float:
+        ratios = self.squares / np.maximum(self.variances, 1e-300)
+        return float(np.average(ratios, weights=self.row_weights) * len(ratios) / self.room)
+
+    @property
+    def pooled(self) -> float:
+        """A ratio of sums, which a few events with tiny means cannot inflate."""
+        ratio = self.row_weights @ self.squares / (self.row_weights @ self.variances)
+        return float(ratio * len(self.squares) / self.room)
 
 
 @dataclass(frozen=True)
@@ -120,12 +141,12 @@ class Likelihood:
         """(q,) the degrees of freedom of one model's contrasts, if they have their own."""
         return None
 
-    def pearson(self, fits: Fits, candidate: int) -> tuple[float, float]:
-        """Pearson's dispersion on a candidate's rows, and its degrees of freedom."""
+    def scatter(self, fits: Fits, candidate: int) -> Scatter:
         rows = candidate_rows(fits, candidate)
-        eta, n = predictors(fits, np.array([candidate]), rows)[0], np.array(len(rows.y))
-        total, rank = rows.family.pearson(eta, rows.y, rows.prior), fits.rank[candidate]
-        return float(pearson_dispersion(total, n, rows.row_weights.sum(), rank)), float(n - rank)
+        mean = rows.family.valid_mean(predictors(fits, np.array([candidate]), rows)[0])
+        squares, variances = (rows.var_weights * (rows.y - mean)) ** 2, rows.family.variance(mean)
+        room = max(len(mean) - fits.rank[candidate], 1)
+        return Scatter(squares, rows.var_weights * variances, rows.row_weights, room)
 
     # Results
 

@@ -16,7 +16,7 @@ from ..checks import counted, listing
 from ..exceptions import MamissError
 
 # It stands for a time of zero, which has no sign.
-INSTANT = 1e-300
+_INSTANT = 1e-300
 
 
 def Surv(time: Any, event: Any = None) -> Floats:
@@ -32,11 +32,17 @@ def Surv(time: Any, event: Any = None) -> Floats:
     return np.column_stack([time, np.ones(len(time)) if event is None else event]).astype(float)
 
 
+def snapped(times: Floats) -> Floats:
+    """Fractions to ten digits, so that times which differ only by rounding tie, as in R."""
+    unit = 10.0 ** (9 - np.floor(np.log10(np.clip(times, 1e-100, 1e9))))
+    return np.maximum(np.rint(times * unit) / unit, _INSTANT)
+
+
 def signed_times(pair: Floats) -> tuple[Floats, Mask]:
     """(n,) the response, and the rows that are impossible."""
     time, event = pair.T
     wrong = (time < 0) | ((event != 0) & (event != 1))
-    return np.maximum(time, INSTANT) * np.where(event == 1, 1, -1), wrong
+    return snapped(time) * np.where(event == 1, 1, -1), wrong
 
 
 def check_arguments(arguments: Sequence[str], frame: pd.DataFrame) -> None:

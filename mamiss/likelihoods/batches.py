@@ -96,7 +96,15 @@ def plain_optimum(rows: Problem, products: RowProducts, kept: Mask) -> Optimum:
     family, level = rows.family.plain, np.average(rows.y, weights=rows.prior)
     model = GLMRows(family, products, rows.y, rows.prior, rows.offset)
     start = model.start_near(family.link((rows.y + level) / 2), kept)
-    return maximize(model, kept, start, np.zeros(kept.shape[1]))
+    # The point to retreat to is a constant mean, which also sets the scale of the tolerances.
+    safe, shared = np.zeros(kept.shape[1]), kept.all(axis=0)
+    constant = family.link(np.full(len(rows.y), level)) - np.average(
+        rows.offset, weights=rows.prior
+    )
+    safe[shared] = np.linalg.lstsq(
+        rows.Z[:, shared], np.nan_to_num(constant).clip(-50, 50), rcond=None
+    )[0]
+    return maximize(model, kept, start, safe)
 
 
 @dataclass(frozen=True)

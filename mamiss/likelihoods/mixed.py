@@ -15,7 +15,7 @@ from ..fitting.errors.sandwich import Covariance, score_covariance
 from ..fitting.family import Family
 from ..fitting.fits import Fits, Status
 from ..fitting.glm import saturated_loglike
-from ..fitting.likelihood import Likelihood, Loss, candidate_rows
+from ..fitting.likelihood import Likelihood, Loss, Scatter, candidate_rows
 from ..fitting.problem import Problem
 from .batches import Solution, ascend, fit_batches, plain_optimum, with_one_more
 from .laplace import Derivatives, Integrated, Marginal, Modes
@@ -89,19 +89,19 @@ class RandomIntercept(Likelihood):
         within = max(len(Z) - count - Z.shape[1] + spent, 1) if model.family.linear else np.inf
         return 1 / (share**2 / max(count - spent, 1) + (1 - share) ** 2 / within + 1e-12)
 
-    def pearson(self, fits: Fits, candidate: int) -> tuple[float, float]:
+    def scatter(self, fits: Fits, candidate: int) -> Scatter:
         """Given the intercepts, each of which costs as much freedom as it is fitted closely."""
         rows = candidate_rows(fits, candidate)
         at = _fitted(fits, candidate, rows)[1]
         room = max(len(rows.y) - fits.rank[candidate] - (1 - 1 / at.D).sum(), 1.0)
-        return float((at.r**2 / np.maximum(at.v, 1e-300)).sum() / room), room
+        return Scatter(at.r[0] ** 2, at.v[0], rows.row_weights, room)
 
     def overdispersion_advice(self, family: Family) -> str | None:
         if family.plain.linear:
             return None
         return (
-            "The overdispersed families take no random intercept: use one of them with groups= "
-            "in its place, or keep it and fit with cov_type='cluster'."
+            "The overdispersed families take no random intercept. They can have groups= in its "
+            "place, and it can have the robust errors of cov_type='cluster'."
         )
 
     def title(self, family: Family) -> str:

@@ -33,7 +33,7 @@ class Quasi(Likelihood):
                 f"which is {status.label} on {len(rows.y):,} complete rows. Use fewer terms, or "
                 "missing='impute' if the data have gaps."
             )
-        dispersion, fits = max(self.pearson(union, 0)[0], 1e-100), super().fit(problem, mask)
+        dispersion, fits = max(self.scatter(union, 0).pearson, 1e-100), super().fit(problem, mask)
         each = np.full(len(mask), dispersion)
         return replace(
             fits,

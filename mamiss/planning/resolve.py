@@ -169,14 +169,22 @@ def _check(strategy: Strategy, criterion: Criterion, dataset: Dataset) -> None:
 
 
 def _check_varies_within(dataset: Dataset, rows: Mask) -> None:
-    design = dataset.design
-    if design.structure.effects is None or not rows.any() or np.ptp(design.offset[rows]) > 0:
-        return
-    for labels, codes in zip(dataset.effects, design.structure.effects.codes, strict=True):
+    design, structure = dataset.design, dataset.design.structure
+    effects = () if structure.effects is None else structure.effects.codes
+    found = [
+        (own.name, codes, "after '|'") for own, codes in zip(dataset.effects, effects, strict=True)
+    ]
+    if (
+        dataset.blocks is not None
+        and structure.intercepts is not None
+        and np.bincount(structure.intercepts).max() > 1
+    ):
+        found.append((dataset.blocks.name, structure.intercepts, "and fit one row for each level"))
+    for name, codes, remedy in found if rows.any() and np.ptp(design.offset[rows]) == 0 else ():
         if nested(codes[rows], design.y[rows]):
             raise MamissError(
                 f"The response {dataset.response.factor.label!r} does not vary within any level of "
-                f"{labels.name!r}, so that effect leaves nothing to explain. Remove it after '|'."
+                f"{name!r}, so that effect leaves nothing to explain. Remove it {remedy}."
             )
 
 

@@ -131,8 +131,18 @@ class Block(SimpleTable):
             widths[j] += spare // len(stretchy) + (k < spare % len(stretchy))
         return widths, gap
 
+    def _paired(self) -> Block:
+        """Names beside values that are too wide for four columns: each pair shares its half."""
+        halves = []
+        for pairs in ([row[:2] for row in self._body], [row[2:] for row in self._body]):
+            width = max(len(name) + len(value) + 1 for name, value in pairs)
+            halves.append([name + value.rjust(width - len(name)) for name, value in pairs])
+        return Block(list(zip(*halves, strict=True)), "lr", title=self.title)
+
     def as_text(self, **_: Any) -> str:
         widths, gap = self._widths()
+        if self._align == "lrlr" and widths[0] < max(len(row[0]) for row in self._body):
+            return self._paired().as_text()
         total = sum(widths) + gap * (len(widths) - 1)
 
         def lines(row: Sequence[str]) -> list[str]:
@@ -183,7 +193,10 @@ class Block(SimpleTable):
         ragged = ""
 
         def line(row: Sequence[str]) -> str:
-            return ragged + " & ".join(map(_latex, row)) + r" \\"
+            name, *cells = map(_latex, row)
+            if ragged:
+                name = ragged + name.replace(r"\_", r"\_\allowbreak{}")
+            return " & ".join([name, *cells]) + r" \\"
 
         rest = 0.95 - 0.12 * (len(self._align) - 1)
         columns = self._align.replace("p", rf"p{{{rest:.2f}\linewidth}}")
@@ -191,7 +204,7 @@ class Block(SimpleTable):
             max(map(len, column)) + 2 for column in zip(*self._head, *self._body, strict=True)
         ]
         if "p" not in self._align and sum(widths) > WIDTH and widths[0] > 20:  # long names wrap
-            share = max(1 - sum(widths[1:]) / WIDTH, 0.2)
+            share = max(1 - sum(widths[1:]) / WIDTH, 0.16)
             columns = rf"p{{{share:.2f}\linewidth}}{columns[1:]}"
             ragged = r"\raggedright\hangindent=1em "
         text = [rf"\begin{{tabular}}{{{columns}}}"]

@@ -62,7 +62,7 @@ def _worded(code: str, labels: Mapping[str, str]) -> str:
     bare = _bare(code)
     if code in labels or bare in labels:
         return labels[code if code in labels else bare]
-    return _WORD.sub(word, re.sub(r" ?\*\* ?([23])(?![\d.])", lambda m: _POWERS[m[1]], bare))
+    return re.sub(r" ?\*\* ?([23])(?![\d.])", lambda m: _POWERS[m[1]], _WORD.sub(word, bare))
 
 
 def readable(name: str, labels: Mapping[str, str]) -> str:

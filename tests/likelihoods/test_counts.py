@@ -71,3 +71,15 @@ def test_overdispersion_gets_a_note_that_names_the_remedy():
     assert "overdispersed" not in notes(MODEL, data, "quasipoisson")
     assert "overdispersed" not in notes(f"{MODEL} + g", simulate(family="poisson"), "poisson")
     assert "overdispersed" not in notes(MODEL, panel(family="binomial"), "binomial")
+
+
+@pytest.mark.parametrize("most", [1, 5])
+def test_rare_events_in_person_time_are_neither_overdispersed_nor_separated(most):
+    data, rng = simulate(3000), np.random.default_rng(0)
+    data["t"] = 1e5 * rng.uniform(size=3000) ** 4
+    data["y"] = rng.poisson(1e-5 * data["t"] * np.exp(0.3 * data["a"])).clip(0, most)
+    data.loc[data["t"].idxmin(), "y"] = 1
+    poisson = fit(["y ~ a"], data, "aic", family="poisson", exposure="t")
+    assert "overdispersed" not in poisson.summary().as_text()
+    res = fit(["y ~ a"], data, "aic", family="negativebinomial", exposure="t")
+    assert res.diagnostics["criterion"] < poisson.diagnostics["criterion"] + 2 + 1e-6

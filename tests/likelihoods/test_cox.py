@@ -126,3 +126,29 @@ def test_a_function_of_your_own_named_surv_wins():
     data = censored()
     res = fit(["Surv(y) ~ a"], data, eval_env={"Surv": pd.Series.abs})
     assert_same(res, fit(["abs(y) ~ a"], data))
+
+
+def test_the_risk_of_a_row_with_gaps_is_on_the_scale_of_the_others():
+    data = censored(2, "a")
+    gaps = data["a"].isna()
+    for shift in (0, 50):
+        res = fit(COX, data.assign(a=data["a"] + shift))
+        eta = res.predict(which="linear")
+        assert abs(eta[gaps].mean() - eta[~gaps].mean()) < 0.2
+        assert_allclose(res.get_prediction(which="linear").predicted_mean, eta)
+
+
+def test_times_that_differ_only_by_rounding_tie():
+    data = censored().assign(entry=lambda d: 1990 + 10 * d["v"])
+    data["exit"] = data["entry"] + (data["time"] + 1) / 12
+    assert_same(fit("Surv(exit - entry, event) ~ a + b + c", data), fit(COX, data))
+
+
+def test_small_strata_inform_the_imputer():
+    rng, g = np.random.default_rng(0), np.arange(900) // 6
+    level = rng.normal(size=150)[g]
+    x = 2 * level + rng.normal(size=900)
+    data = pd.DataFrame({"g": g, "x": x, "time": rng.exponential(np.exp(level - 0.7 * x))})
+    data.loc[rng.random(900) < 0.35, "x"] = np.nan
+    res = imputed(["Surv(time) ~ x + strata(g)"], data, Impute(m=5))
+    assert abs(res.params["x"] - 0.7) < 3 * res.bse["x"] < 0.3

@@ -83,3 +83,8 @@ def test_rows_without_a_response_are_counted_and_still_predicted():
 def test_other_random_effects_are_refused(right, family, message):
     with pytest.raises(MamissError, match=message):
         fit(f"y ~ {right}", panel(family="gamma"), family=family)
+
+
+def test_a_response_that_is_constant_in_groups_is_refused():
+    with pytest.raises(MamissError, match="does not vary within any level of 'firm'"):
+        fit(MIXED, panel().assign(y=lambda d: d["firm"] % 7))

@@ -1,6 +1,8 @@
 """The plots show the right numbers, and keep their labels on the page."""
 
 import sys
+from functools import partial
+from itertools import product
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -34,7 +36,8 @@ def test_each_plot_draws_on_the_axes_given():
     assert all(plot(ax=ax) is figure for plot, ax in zip(plots(res), axes, strict=True))
     missing, weights, coefficients, inclusion, propensity = axes
     assert missing.collections[0].get_array().sum() == 1
-    assert_allclose([bar.get_width() for bar in weights.patches], res.weights.sort_values()[::-1])
+    heights = np.array([bar.get_height() for bar in weights.patches])
+    assert_allclose(heights / heights.sum(), res.weights.sort_values()[::-1][: len(heights)])
     assert_allclose(coefficients.lines[-1].get_xdata(), res.params[1:])
     limits = [segment[:, 0] for segment in coefficients.collections[-1].get_segments()]
     assert_allclose(limits, res.conf_int()[1:])
@@ -49,8 +52,10 @@ def test_long_names_and_thousands_of_candidates_stay_legible():
         rng.random((300, 12)) < 0.03
     )
     res = fit("y ~ .", data.assign(y=rng.normal(size=300)), "aic", missing="ipw")
-    for plot in plots(res):
-        figure = plot()
+    for plot, width in product(
+        [*plots(res), partial(res.plot_effect, names[0], names[1])], (3.5, None)
+    ):
+        figure = plot(width=width)
         figure.canvas.draw()
         assert figure.axes[0].get_position().width > 0.4
         page, drawn = figure.bbox.padded(1), figure.axes[0].get_tightbbox()
@@ -71,8 +76,14 @@ def test_candidates_with_long_names_can_be_told_apart():
     data.columns = ["y", *(f"household_income_before_taxes_{j}" for j in range(8))]
     res = fit("y ~ .", data, "bic")
     ax = res.plot_weights(top=8).axes[0]
-    assert len({label.get_text() for label in ax.get_yticklabels()}) == 8
-    assert f"{1 - res.weights.nlargest(8).sum():.3f} more on 248 others" in ax.get_xlabel()
+    names = [label.get_text().replace("\n", "") for label in ax.get_yticklabels()]
+    expected = [
+        [name in own.split(" + ") for own in res.weights.nlargest(8).index] for name in names
+    ]
+    assert (ax.collections[0].get_array().reshape(-1, 8) == expected).all() and np.any(expected)
+    assert f"{1 - res.weights.nlargest(8).sum():.3f} more on 248 others" in " ".join(
+        ax.get_xlabel().split()
+    )
 
 
 def test_observed_beside_imputed_values():
@@ -90,3 +101,19 @@ def test_observed_beside_imputed_values():
             res.plot_imputations(**options)
     with pytest.raises(MamissError, match="no imputed values"):
         fit("y ~ a + b", data).plot_imputations()
+
+
+def test_ratios_on_a_log_axis_with_readable_labels():
+    res = fit(["y ~ a + C(g)"], simulate(family="binomial"), family="binomial")
+    ax = res.plot_coefficients(eform=True, keep=["g", "a"], labels={"g": "Region"}).axes[0]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["Region: q", "Region: r", "a"]
+    assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "Odds ratio")
+    assert_allclose(ax.lines[-1].get_xdata(), np.exp(res.params[1:]))
+
+
+def test_one_large_scale_does_not_flatten_the_others():
+    data = simulate().assign(b=lambda d: d["b"] / 1000, y=lambda d: d["y"] + 500)
+    res = fit([MODEL], data)
+    ax = res.plot_coefficients().axes[0]
+    assert np.ptp(ax.get_xlim()) < 1.5
+    assert [text.get_text().split()[0] for text in ax.texts] == [f"{res.params['b']:.3g}"]

@@ -46,9 +46,9 @@ def test_the_quickstart_prints_the_average_beside_ols(capsys):
 
 
 def test_the_reporting_example_ends_in_a_table_and_a_figure():
-    runpy.run_path(str(DOCS / "examples" / "reporting.py"))
-    assert r"\toprule" in Path("returns.tex").read_text("utf-8")
-    assert Path("returns.pdf").read_bytes().startswith(b"%PDF")
+    exec(blocks(DOCS / "reporting.md", "python")[0], {})
+    assert r"\toprule" in Path("south.tex").read_text("utf-8")
+    assert Path("effect.pdf").read_bytes().startswith(b"%PDF")
 
 
 @pytest.mark.parametrize(

@@ -13,12 +13,12 @@ from ...arrays import Floats, Ints
 from ...checks import listing
 from ...exceptions import MamissError
 from ...formula.terms import Atom
-from ...missing.imputation.options import Impute
-from ...missing.imputation.variables import Variables
+from ...missing.imputation.detection import find_relations
+from ...missing.imputation.domains import learn_domain
 from ..pooling import Pooled
 from .averages import Margin, Margins, Rows, defined
 
-_STEP = 1e-6
+_STEP, _MOST_SEARCHED = 1e-6, 200
 
 
 @dataclass(frozen=True)
@@ -135,17 +135,17 @@ def _weight(margins: Margins, j: int) -> float:
 
 def _held_apart(margins: Margins, places: Sequence[int]) -> Iterator[str]:
     """A stored square stays put while its root moves, which no real row can do."""
-    dataset, used = margins.setup.dataset, set(margins.variables.values())
-    if len(used) > 200:
+    dataset, used = margins.setup.dataset, list(margins.variables.values())
+    if not 1 < len(used) <= _MOST_SEARCHED:
         return
-    table = dataset.table.take(dataset.used)
-    variables = Variables(table, dataset.covariates, dataset.coding, dataset.response, Impute())
-    for relation in variables.relations:
-        if used >= set(relation.members) and set(relation.members) & set(places):
-            child, parents = (
-                variables.names[relation.child],
-                [variables.names[k] for k in relation.parents],
-            )
+    values, names = dataset.table.values[np.ix_(dataset.used, used)], list(margins.variables)
+    domains = [
+        learn_domain(own, margins.levels(j) is not None)
+        for j, own in zip(used, values.T, strict=True)
+    ]
+    for relation in find_relations(values, domains, (), (), everywhere=True):
+        if {used[k] for k in relation.members} & set(places):
+            child, parents = names[relation.child], [names[k] for k in relation.parents]
             yield (
                 f"{child!r} is an exact function of {listing(parents)}, but as a column of its own "
                 "it is held fixed while they change, so these effects mislead. Write it in the "

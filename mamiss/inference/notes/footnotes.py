@@ -50,11 +50,12 @@ def overdispersion(setup: Setup, inference: Inference) -> Iterator[str]:
     """Judged by the largest candidate, since a smaller one may only lack a term."""
     plan, fits = setup.plan, inference.estimates[0].fits
     advice, y = plan.likelihood.overdispersion_advice(plan.family), fits.problem.y
-    if advice is None or (plan.family.binomial and np.isin(y, (0, 1)).all()):
+    if advice is None or np.isin(y, (0, 1)).all():  # single events have no spread to judge
         return
-    ratio, df = plan.likelihood.pearson(fits, int(np.argmax(np.where(fits.ok, fits.rank, -1))))
-    if ratio > _OVERDISPERSED and special.chdtrc(df, ratio * df) < 0.01:
-        errors = f"the standard errors are about {np.sqrt(ratio):.1f} times too small, and "
+    found = plan.likelihood.scatter(fits, int(np.argmax(np.where(fits.ok, fits.rank, -1))))
+    ratio, df = found.pearson, found.room
+    if ratio > _OVERDISPERSED and found.pooled > 1.1 and special.chdtrc(df, ratio * df) < 0.01:
+        errors = f"standard errors can be about {np.sqrt(ratio):.1f} times too small, and "
         harm = errors * (inference.covariance.kind == "nonrobust")
         if plan.criterion.name not in ("cv", "given") and len(fits.mask) > 1:
             harm += "the weights favour large candidates"

@@ -82,6 +82,22 @@ class Predictor:
             )
         return self._params[key]
 
+    @cached_property
+    def _typical(self) -> Floats | None:
+        """The mean row of a model whose predictor has no level of its own."""
+        estimate = self._inference.estimates[0]
+        if self._setup.plan.likelihood.has_mean:
+            return None
+        return estimate.sample.design.X[estimate.fits.problem.complete.rows].mean(axis=0)
+
+    def _level(self, params: Floats) -> float:
+        """What puts a smaller average on the whole one's scale, where no intercept does."""
+        return (
+            0.0
+            if self._typical is None
+            else float(self._typical @ (self._inference.params - params))
+        )
+
     def predict(self, exog: Any, offset: Any, exposure: Any, which: str) -> pd.Series:
         design, table = self._design(exog, offset, exposure, which)
         index = table.index
@@ -89,7 +105,7 @@ class Predictor:
         for rows, X, observed in self._groups(design):
             if (found := self._params_for(observed)) is not None:
                 params, effects = found
-                eta[rows] = X @ params + design.offset[rows]
+                eta[rows] = X @ params + design.offset[rows] + self._level(params)
                 if effects is not None and design.structure.effects is not None:
                     shifts[rows] = effects.at(design.structure.effects, rows)
         self._report_gaps(eta)
@@ -123,7 +139,7 @@ class Predictor:
                 f"The curve is NaN for {counted(unknown, 'row')} of {len(found):,} whose stratum "
                 "is missing, new, or had no complete row."
             )
-        if late := (longest < times.max()).sum():
+        if late := (longest < times.max() * (1 - 1e-9)).sum():
             warn(
                 f"For {counted(late, 'row')}, some times lie beyond the longest follow-up, which "
                 f"is {np.nanmin(longest):g} in the shortest stratum. The curve is held at its "
@@ -147,6 +163,10 @@ class Predictor:
             inference = self._repeated(observed, self._inference.se)
             if inference is not None:
                 pooled = self._contrasts(inference, design, rows, X)
+                if observed is not None and self._typical is not None:
+                    filled = np.where(observed[design.term_of], X, self._typical)
+                    value = pooled.value + self._level(inference.params)
+                    pooled = replace(self._inference.contrasts(filled), value=value)
                 eta[rows], se[rows], df[rows] = (
                     pooled.value + design.offset[rows],
                     pooled.se,

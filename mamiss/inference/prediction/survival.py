@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Floats, Ints, chunks
 from ...exceptions import MamissError
 from ...fitting.likelihood import likelihood_of
-from ...formula.survival import INSTANT
+from ...formula.survival import snapped
 from ...pipeline import Estimate
 
 
@@ -47,7 +47,7 @@ class Curves:
         total = np.zeros((len(X), len(times)))
         for params, baseline in self._parts:
             for part in chunks(len(X), X.shape[1] * len(times)):
-                hazards = baseline.at(strata[part, None], np.maximum(times, INSTANT))
+                hazards = baseline.at(strata[part, None], snapped(times))
                 eta = X[part] @ params + offsets[part] - baseline.level
                 curves = np.exp(-np.exp(np.minimum(eta, 500))[..., None] * hazards[:, None])
                 possible = np.isfinite(eta).sum(axis=1, keepdims=True)

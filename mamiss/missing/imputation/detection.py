@@ -20,13 +20,17 @@ _EXACT = 1e-6
 
 
 def find_relations(
-    values: Floats, domains: Sequence[Domain], response: Collection[int], auxiliary: Collection[int]
+    values: Floats,
+    domains: Sequence[Domain],
+    response: Collection[int],
+    auxiliary: Collection[int],
+    everywhere: bool = False,
 ) -> tuple[Relation, ...]:
-    """The relations that involve a gap, in an order in which they can be applied.
+    """The relations that involve a gap, or those `everywhere`, in an order in which they apply.
 
     The response is in none, but as the parent of an auxiliary column.
     """
-    gaps = np.isnan(values).sum(axis=0)
+    gaps = np.isnan(values).sum(axis=0) + everywhere
     with np.errstate(all="ignore"):
         single: list[Relation] = []
         for relation in _of_one(values, domains, gaps):

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 MOST_DOTS = 100
 # An interval that reaches this many times as far as the typical one is not drawn to scale.
-_FAR, _UNSEEN = 6.0, 0.02
+_FAR, _UNSEEN = 10.0, 0.02
 _COLOURS = (BLUE, ORANGE, "#3b8b5a", "#8e4a9e", "#b03a3a", "#555555")
 _LINES, _MARKERS = ("-", "--", ":", "-."), "os^Dv"
 

@@ -74,10 +74,10 @@ def plot_weights(leaders: Leaders, optional: Mask, layout: Layout, canvas: Canva
     ax, places = _grid(canvas, labels, terms[:, rows].T, BLUE, _BARS + 11), range(len(weights))
     # The bars stand on the grid, in the same axes, so that one `ax` serves.
     heights = _BARS * weights / weights.max(initial=1e-300)
-    ax.bar(places, -heights, bottom=-0.3, color=ORANGE)
+    ax.bar(places, -heights, color=ORANGE)
     for place, height, weight in zip(places, heights, weights, strict=True):
         text = f"{weight:.3f}"
-        ax.text(place, -height - 0.6, text, rotation=90, ha="center", va="bottom", size=canvas.size)
+        ax.text(place, -height - 0.4, text, rotation=90, ha="center", va="bottom", size=canvas.size)
     ax.set(xlim=(-0.5, max(len(weights), 4) - 0.5), ylim=(ax.get_ylim()[0], -_BARS - 4))
     _column_labels(canvas, [str(place + 1) for place in places])
     others = int(np.count_nonzero(leaders.all_weights)) - len(weights)
