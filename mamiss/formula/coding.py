@@ -122,6 +122,12 @@ class Coding:
         known = {level: i for i, level in enumerate(self.levels[atom])}
         return np.array([known.get(level, -1) for level in values.levels or ()] + [-1])[values.data]
 
+    def reference(self, atom: Atom) -> int:
+        """The place of the level from which the others are measured, or else of the first."""
+        blocks = (block for own in self.blocks.values() for block in own)
+        contrasts = (m for block in blocks for a, m in block if a == atom and m is not None)
+        return next((int(row) for m in contrasts for row in np.flatnonzero(~m.any(axis=1))), 0)
+
     def rejects(self, atom: Atom, table: Table) -> Mask:
         """(n,) the rows on which a factor is undefined, or has a level that the fit lacks."""
         values, undefined = self.factors[atom].attempt(table)

@@ -32,16 +32,19 @@ from .names import PREFIX, Names, variables_in
 
 @dataclass(frozen=True)
 class Recipe:
-    """How a variable that reads only its own row is computed for new rows."""
+    """How a derived variable is computed for new rows.
 
-    expression: Expression
-    inputs: tuple[Variable, ...]
-    sees_gaps: bool
-    column: int | None
+    One that reads other rows, or the caller's objects, has no `expression`. Its `inputs` are
+    those that it reads in its own row, so a lag has none.
+    """
+
+    expression: Expression | None = None
+    inputs: tuple[Variable, ...] = ()
+    sees_gaps: bool = False
+    column: int | None = None
 
 
-# None stands for a variable that reads other rows, or the caller's objects.
-Recipes = Mapping[str, Recipe | None]
+Recipes = Mapping[str, Recipe]
 Reach = Literal["row", "subset", "all"]
 
 
@@ -51,7 +54,7 @@ class Deriver:
     def __init__(self, source: Source, scope: Mapping[str, Any], role: str) -> None:
         self.source, self._scope, self._role = source, scope, role
         self._columns = dict.fromkeys(source.whole.columns.tolist())
-        self.recipes: dict[str, Recipe | None] = {}
+        self.recipes: dict[str, Recipe] = {}
         self.warnings: list[str] = []
         self._added: dict[tuple[str, bool], str] = {}
 
@@ -60,7 +63,7 @@ class Deriver:
             own = per_row(values, self.source.whole, repr(name)).array
             self.source = self.source.with_column(name, [own] * len(self.source.frames))
             if not name.isidentifier():
-                self.recipes[name] = None
+                self.recipes[name] = Recipe()
 
     def expression(self, code: str, label: str) -> tuple[Expression, bool]:
         """The row-wise remainder of the code, and whether it holds a statistic of the data."""
@@ -240,8 +243,9 @@ class Deriver:
                 self._added[part, gaps] = name
                 self.source = self.source.with_column(name, [own[part] for own in versions])
                 column = place if len(versions[0]) > 1 else None
-                recipe = Recipe(expression, table.variables, gaps, column)
-                self.recipes[name] = recipe if reach == "row" else None
+                inputs = () if reach == "all" else table.variables
+                code = expression if reach == "row" else None
+                self.recipes[name] = Recipe(code, inputs, gaps, column)
             nodes.append(self._names.variable(name))
         return self._rebuilt(nodes, result)
 
@@ -327,7 +331,7 @@ def with_derived(frame: pd.DataFrame, names: Sequence[str], recipes: Recipes) ->
         if name in frame.columns or name not in recipes:
             continue
         recipe = recipes[name]
-        if recipe is None:
+        if recipe.expression is None:
             raise MamissError(
                 f"The value of {name!r} in one row depends on the other rows, or comes from "
                 "outside the data, so it would mean something else on new data. Give the new "

@@ -205,7 +205,7 @@ def has_rows(value: Any, rows: int) -> bool:
 
 def cells(value: Any) -> Any:
     """(n, columns) floats if the value is numeric or boolean, and otherwise objects."""
-    data = value.data if is_boxed(value) else value
+    data = value.data if is_boxed(value) else [value] if np.isscalar(value) else value
     frame = (as_series(data).to_frame() if is_column(data) else pd.DataFrame(data)).infer_objects()
     if all(dtype.kind in "biuf" for dtype in frame.dtypes):
         return frame.to_numpy(float, na_value=np.nan)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import UserDict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -54,6 +55,22 @@ def _bare(code: str) -> str:
     return code
 
 
+class _Labels(UserDict[str, str]):
+    """Finds ``I(x ** 2)``, as the table spells it, under ``I(x**2)``."""
+
+    def __contains__(self, name: object) -> bool:
+        return self._key(str(name)) in self.data
+
+    def __getitem__(self, name: str) -> str:
+        return self.data[self._key(name)]
+
+    def _key(self, name: str) -> str:
+        if name in self.data or "(" not in name:
+            return name
+        plain = name.replace(" ", "")
+        return next((key for key in self.data if key.replace(" ", "") == plain), name)
+
+
 def _worded(code: str, labels: Mapping[str, str]) -> str:
     def word(found: re.Match[str]) -> str:
         name = found[1][1:-1] if found[1] else found[2]
@@ -67,6 +84,7 @@ def _worded(code: str, labels: Mapping[str, str]) -> str:
 
 def readable(name: str, labels: Mapping[str, str]) -> str:
     """``C(region)[T.South]`` as "region: South". `labels` rename it, or any variable in it."""
+    labels = _Labels(labels)
     if name in labels:
         return labels[name]
     parts = []

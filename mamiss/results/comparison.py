@@ -124,11 +124,26 @@ def _caveats(results: Mapping[str, Any]) -> Iterator[str]:
         for fit in fits.values()
     ):
         yield "Errors of optional terms can be far off, unless they come from fit(se='calibrated')."
+    yield from _other_references(fits)
     for name, fit in fits.items():
         notes = list(overdispersion(fit._setup, fit._inference))
         if isinstance(results[name], MarginalEffects):
             notes += results[name]._slopes.warnings
         yield from (f"{name}: {note}" for note in notes)
+
+
+def _other_references(fits: Mapping[str, ModelAverageResults]) -> Iterator[str]:
+    """Levels that share a row are not comparable if each fit measures them from another."""
+    references: dict[str, dict[str, Any]] = {}
+    for name, fit in fits.items():
+        coding = fit._setup.dataset.coding
+        for atom, levels in coding.levels.items():
+            if levels and any(f"{atom.label}[T." in column for column in coding.names):
+                references.setdefault(atom.label, {})[name] = levels[coding.reference(atom)]
+    for label, own in references.items():
+        if len(set(map(str, own.values()))) > 1:
+            each = ", ".join(f"{level} in {name}" for name, level in own.items())
+            yield f"The reference level of {label} differs: {each}."
 
 
 def _cells(
@@ -155,7 +170,10 @@ def _column(name: str, fit: Any, eform: bool, alpha: float) -> tuple[pd.DataFram
         frame, facts = fit.summary_frame(alpha), _column(name, fit._fit, False, alpha)[1]
         frame["stars"] = sum(frame["p_value"] < level for level in levels)
         where = "" if fit._where == "as observed" else f", {fit._where}"
-        return frame, facts | {"Estimates": f"dy/dx{where}"}
+        facts["Estimates"] = f"dy/dx{where}"
+        if fit._rows != fit._fit.nobs:
+            facts["Rows averaged"] = f"{fit._rows:,}"
+        return frame, facts
     if isinstance(fit, BootstrapResults):
         frame, plan, errors = fit.summary_frame(alpha, eform=eform), fit._plan, "bootstrap"
         frame["stars"] = sum(
@@ -187,7 +205,8 @@ def _statsmodels_column(
     ):
         raise MamissError(
             f"{name!r} is a {type(fit).__name__}, not the results of a mamiss or statsmodels fit. "
-            "If it is a model, call .fit() first."
+            "If it is a model, call .fit() first. For statsmodels' marginal effects, fit that one "
+            "formula in mamiss, and use its get_margeff()."
         )
     model = fit.model
     if np.ndim(fit.params) != 1:
@@ -200,6 +219,8 @@ def _statsmodels_column(
     }
     frame = pd.DataFrame(columns, getattr(fit.params, "index", model.exog_names))
     kind = type(model).__name__
+    if kind == "MixedLM":  # its variances are held as ratios to the residual one
+        frame = frame[: model.k_fe]
     link = _DISCRETE_LINKS.get(kind, "identity")
     if hasattr(model, "family"):
         link = Family(model.family).link_name

@@ -161,6 +161,7 @@ class PlottedResults(RegressionResults):
         curves, discrete = effect_curves(margins, variable, by, at, alpha)
         x, y, key = layout.readable([variable, self.model.endog_names, by])
         ratio = not self._setup.plan.likelihood.has_mean
+        y = "share" if self._setup.dataset.response.paired else y
         names = x, "Hazard ratio" if ratio else f"Predicted {y}", key
         return estimates.plot_effect(curves, names, discrete, ratio, Canvas(ax, width))
 

@@ -49,10 +49,16 @@ class Prediction:
         limits = np.column_stack([self._mean(end) for end in linear.interval(alpha)])
         return pd.DataFrame(np.sort(limits, axis=1), self.predicted_mean.index)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
-        return pd.DataFrame(
+    def summary_frame(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
+        """Columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+
+        With `obs`, as in `conf_int`, also ``obs_ci_lower`` and ``obs_ci_upper``.
+        """
+        frame = pd.DataFrame(
             np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)]),
             self.predicted_mean.index,
             ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"],
         )
+        if obs:
+            frame[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(alpha, obs=True).to_numpy()
+        return frame

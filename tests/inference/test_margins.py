@@ -1,5 +1,7 @@
 """Marginal effects, their curves, and intervals for new observations."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -143,7 +145,7 @@ def test_steps_references_and_stored_squares():
     for term in ("np.floor(k)", "np.floor(v)", "np.sqrt(k - 2)"):
         with pytest.warns(MamissWarning, match="has no marginal effect"):
             assert fit([f"y ~ {term}"], data).get_margeff().margeff.isna().all()
-    with pytest.warns(MamissWarning, match="'square' is an exact function of 'a'"):
+    with pytest.warns(MamissWarning, match="'a', 'square' are tied"):
         fit(["y ~ a + square"], data).get_margeff()
 
 
@@ -216,3 +218,51 @@ def test_intervals_cover_new_observations_with_and_without_gaps(missing, more):
 def test_intervals_for_an_observation_need_a_linear_model():
     with pytest.raises(MamissError, match="needs a linear model"):
         fit(MODEL, simulate(family="poisson"), family="poisson").get_prediction().conf_int(obs=True)
+
+
+@pytest.mark.parametrize(
+    "terms", ["a + a:trait", "a * trait", "a + I(age**2)", "a + a:year", "a * np.exp(trait)"]
+)
+def test_a_variable_whose_main_effect_is_absorbed_has_no_marginal_effect(terms):
+    data = panel().assign(trait=lambda d: d["firm"] % 3, age=lambda d: d["firm"] % 7 + d["year"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MamissWarning)
+        res = fit([f"y ~ {terms} | firm + year"], data)
+    with pytest.warns(MamissWarning, match="absorbed effects take up"):
+        assert res.get_margeff().margeff.index.tolist() == ["a"]
+
+
+def test_a_statistic_of_integers_follows_its_variable():
+    data = simulate().assign(age=lambda d: (10 * d["a"]).round().astype(int))
+    ours, plain = (
+        fit([f"y ~ age + I({code}**2)"], data).get_margeff()
+        for code in ("(age - age.mean())", "age")
+    )
+    pd.testing.assert_frame_equal(ours.summary_frame(), plain.summary_frame(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["square", "pd.qcut(a, 3)", "a.rank()"])
+def test_effects_and_curves_warn_of_what_they_hold_fixed(term):
+    res = fit([f"y ~ a + {term}"], simulate().assign(square=lambda d: d["a"] ** 2))
+    for call in (res.get_margeff, res.plot_effect):
+        with pytest.warns(MamissWarning, match="held fixed"):
+            call("a")
+
+
+@pytest.mark.parametrize("at", ["overall", "mean", {"v": 2}])
+@pytest.mark.parametrize("terms", ["a", "a + np.log(v)"])
+def test_an_exposure_moves_like_an_offset_in_the_formula(terms, at):
+    data = simulate(family="poisson")
+    option = fit([f"y ~ {terms}"], data, family="poisson", exposure="v").get_margeff(at=at)
+    res = fit([f"y ~ {terms} + offset(np.log(v))"], data, family="poisson")
+    assert_allclose(option.summary_frame(), res.get_margeff(at=at).summary_frame(), atol=1e-7)
+    if at == "mean":
+        mean = res.predict(data[["a", "v"]].mean()).item()
+        assert_allclose(option.margeff["a"], res.params["a"] * mean, rtol=1e-6)
+
+
+def test_a_log_that_starts_near_zero_has_its_derivative():
+    data = simulate().assign(k=lambda d: (5 * d["a"]).round().clip(lower=0))
+    res = fit(["y ~ np.log(k + 0.001)"], data)
+    expected = res.params.iloc[1] * (1 / (data["k"] + 0.001)).mean()
+    assert_allclose(res.get_margeff().margeff, expected, rtol=1e-4)

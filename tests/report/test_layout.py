@@ -79,7 +79,7 @@ def test_labels_stay_text(res):
         res.get_margeff().summary(labels=labels),
     ):
         assert r"=R\&D \textless{}b\textgreater{}50\%" in report.as_latex()
-        assert r"$\beta$ -{}- \$x\_1\$" in report.as_latex()
+        assert r"$\beta$ -{}- \$x\_1\$" in report.as_latex().replace(r"\allowbreak{}", "")
         assert "<b>" not in report.as_html()
         assert "'=R&D" in report.as_csv() and "'@pay" in report.as_csv()
 
@@ -105,3 +105,16 @@ def test_hundreds_of_dummies_are_folded_unless_kept():
 def test_bad_options_are_refused(res, options, message):
     with pytest.raises(MamissError, match=message):
         res.summary(**options)
+
+
+def test_labels_ignore_spaces_in_code():
+    res = fit(["y ~ a + I(a**2)"], simulate())
+    assert "Curve" in res.summary(labels={"I(a**2)": "Curve"}).as_text()
+
+
+def test_compare_names_reference_levels_that_differ():
+    data = simulate()
+    first = sorted(data["g"].unique())[0]
+    whole, part = (fit(["y ~ a + g"], own) for own in (data, data[data["g"] != first]))
+    assert "reference level of g differs" in compare([whole, part]).as_text()
+    assert "reference level" not in compare([whole, whole]).as_text()

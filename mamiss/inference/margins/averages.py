@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -11,12 +11,13 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask
 from ...checks import check_choice, listing
+from ...design.model_data import Dataset
 from ...exceptions import MamissError
 from ...fitting.effects.absorber import Absorber
 from ...fitting.family import Family
 from ...formula.coding import Coding
 from ...formula.terms import Atom
-from ...intake.variables import Table
+from ...intake.variables import Table, Variable
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
 from ..pooling import Inference, Pooled
@@ -35,6 +36,7 @@ class Rows:
     terms : those that have a coefficient.
     shares : (n,) the rows' weights, which sum to one.
     offset : (n,) with any absorbed effects.
+    given : for the variables that `offset=` and `exposure=` name, what they add to the offset.
     taken : (n, p) or 0, how far those effects would fall if a coefficient rose.
     typical : the link is applied to the mean row, and not to each.
     """
@@ -47,6 +49,7 @@ class Rows:
     X: Floats
     shares: Floats
     offset: Floats
+    given: Sequence[tuple[int, Callable[[Floats], Floats]]]
     taken: Any
     typical: bool = False
 
@@ -64,6 +67,9 @@ class Rows:
         X[:, columns] = coding.attempt(table, terms, held)[:, columns]
         if moved & set(coding.formula.offsets):
             offset = offset + coding.offset(table) - coding.offset(self.table)
+        with np.errstate(all="ignore"):
+            for j, scale in self.given:
+                offset = offset + (scale(changed[:, j]) - scale(self.table.values[:, j]))
         return replace(self, table=table, X=X, offset=offset)
 
     def _points(self, *arrays: Floats) -> tuple[Floats, ...]:
@@ -90,19 +96,24 @@ class Margins:
     ----------
     rows : for each data set, those on which every term with a coefficient is observed.
     variables : the places, by name, of the variables that those terms read.
+    settable : those, and the variables of the offsets.
     """
 
     def __init__(self, setup: Setup, inference: Inference) -> None:
         self.setup, self.inference, self.coding = setup, inference, setup.dataset.coding
         self.terms = np.unique(self.coding.term_of[inference.covered])
+        self._extra, self._given = _option_variables(setup.dataset)
         self.rows = [self._rows(estimate) for estimate in inference.estimates]
         self.atoms = list(
             dict.fromkeys(a for t in self.terms for a in self.coding.formula.terms[t])
         )
         places = sorted({j for atom in self.atoms for j in self.coding.factors[atom].sources})
         constant = [self.coding.factors[atom].sources[0] for atom in self.coding.formula.constant]
-        self.known = setup.dataset.table.variables
+        self.known = self.rows[0].table.variables
         self.variables = {self.known[j].name: j for j in places if j not in constant}
+        offsets = [j for a in self.coding.formula.offsets for j in self.coding.factors[a].sources]
+        offsets += [j for j, _ in self._given]
+        self.settable = self.variables | {self.known[j].name: j for j in offsets}
 
     def _rows(self, estimate: Estimate) -> Rows:
         dataset, sample, family = self.setup.dataset, estimate.sample, self.setup.plan.family
@@ -114,6 +125,10 @@ class Margins:
             if sample.completed is None
             else sample.completed.take(rows)
         )
+        if self._extra:
+            more = [values[dataset.used[rows]] for values in self._extra.values()]
+            variables = (*table.variables, *(Variable(name, "number") for name in self._extra))
+            table = Table(variables, np.column_stack([table.values, *more]), table.index)
         design, structure = design.take(rows), design.structure.take(rows)
         # A binomial row stands for its trials; other var_weights only say how precise it is.
         shares = sample.row_weights[rows] * (design.var_weights if family.binomial else 1.0)
@@ -136,6 +151,7 @@ class Margins:
             design.X,
             shares / shares.sum(),
             offset,
+            self._given,
             taken,
         )
 
@@ -144,8 +160,9 @@ class Margins:
         return self.inference.functions(np.array(values), np.array(gradients))
 
     def place(self, name: Any, option: str) -> int:
-        check_choice(f"variable in {option},", name, self.variables)
-        return self.variables[name]
+        places = self.settable if option == "at" else self.variables
+        check_choice(f"variable in {option},", name, places)
+        return places[name]
 
     def readers(self, j: int) -> list[Atom]:
         return [atom for atom in self.atoms if j in self.coding.factors[atom].sources]
@@ -169,13 +186,8 @@ class Margins:
             assert variable.levels is not None
             return {str(variable.levels[int(value)]): value for value in values}
         codes = self.coding.codes(atom, self.coding.factors[atom].evaluate(table.take(first)))
-        order = np.lexsort((codes, codes != self.reference(atom)))
+        order = np.lexsort((codes, codes != self.coding.reference(atom)))
         return {str(self.coding.levels[atom][codes[i]]): values[i] for i in order}
-
-    def reference(self, atom: Atom) -> int:
-        blocks = (block for own in self.coding.blocks.values() for block in own)
-        contrasts = (m for block in blocks for a, m in block if a == atom and m is not None)
-        return next((int(row) for m in contrasts for row in np.flatnonzero(~m.any(axis=1))), 0)
 
     def set(self, at: Any) -> list[Rows]:
         """Each data set at the values of the user's `at`."""
@@ -186,7 +198,7 @@ class Margins:
             values = {j: self._value(j, value) for j, value in values.items()}
             return [defined(rows.at(values), "at") for rows in self.rows]
         check_choice("at", at, ("overall", "mean", "median"), ", or a dict such as {'age': 40}")
-        numbers = [j for j in self.variables.values() if self.levels(j) is None]
+        numbers = [j for j in self.settable.values() if self.levels(j) is None]
         return [
             replace(defined(rows.at({j: centre(rows, j, at) for j in numbers}), "at"), typical=True)
             for rows in self.rows
@@ -205,6 +217,25 @@ class Margins:
         raise MamissError(f"at must give one level of {name!r}, not {value!r}: {listing(levels)}.")
 
 
+def _option_variables(
+    dataset: Dataset,
+) -> tuple[dict[str, Floats], list[tuple[int, Callable[[Floats], Floats]]]]:
+    """Those of `offset=` and `exposure=` that the table lacks, and the places of all."""
+    names, extra, given = [v.name for v in dataset.table.variables], {}, list[Any]()
+    for option, scale in (("offset", np.asarray), ("exposure", np.log)):
+        value = getattr(dataset.options, option)
+        values = dataset.source.numbers(value, option)
+        if values is None:
+            continue
+        name = value if isinstance(value, str) else option
+        if not (isinstance(value, str) and name in names):
+            name += "=" * (name in names)
+            names.append(name)
+            extra[name] = values
+        given.append((names.index(name), scale))
+    return extra, given
+
+
 def centre(rows: Rows, j: int, kind: str) -> float:
     return (
         float(rows.shares @ rows.table.values[:, j]) if kind == "mean" else quantile(rows, j, 0.5)
@@ -219,8 +250,8 @@ def quantile(rows: Rows, j: int, share: float) -> float:
 
 def defined(rows: Rows, option: str) -> Rows:
     wrong = np.isnan(rows.X).any(axis=0)
-    if wrong.any():
-        names = listing(np.array(rows.coding.names)[wrong], 3)
+    if wrong.any() or not np.isfinite(rows.offset).all():
+        names = listing(np.array(rows.coding.names)[wrong], 3) if wrong.any() else "the offset"
         raise MamissError(
             f"At the values of {option}, {names} is undefined. Choose values within the data's "
             "range."

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Floats
-from ...exceptions import MamissError
+from ...exceptions import MamissError, warn
 from ..pooling import Pooled
 from .averages import Margin, Margins, Rows, defined, quantile
+from .caveats import held_fixed
 
 _POINTS, _MOST_CURVES, _MOST_LEVELS = 41, 8, 40
 
@@ -29,6 +30,8 @@ def effect_curves(
     if by == variable:
         raise MamissError("by must name another variable than the one that is drawn.")
     levels, k = _few(margins, j, 2, _MOST_LEVELS), None if by is None else margins.place(by, "by")
+    for text in held_fixed(margins, [j] if k is None else [j, k]):
+        warn(text)
     x = margins.rows[0].table.values[:, j]
     grid = (
         np.linspace(x.min(), x.max(), _POINTS) if levels is None else np.array([*levels.values()])

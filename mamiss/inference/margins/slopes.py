@@ -13,12 +13,11 @@ from ...arrays import Floats, Ints
 from ...checks import listing
 from ...exceptions import MamissError
 from ...formula.terms import Atom
-from ...missing.imputation.detection import find_relations
-from ...missing.imputation.domains import learn_domain
 from ..pooling import Pooled
 from .averages import Margin, Margins, Rows, defined
+from .caveats import absorbed, held_fixed
 
-_STEP, _MOST_SEARCHED = 1e-6, 200
+_STEP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -42,13 +41,23 @@ def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
     places = [
         margins.place(name, "variables") for name in ([names] if isinstance(names, str) else names)
     ]
+    lost = absorbed(margins, places)
+    places, warnings = [j for j in places if j not in lost], []
+    if lost:
+        warnings.append(
+            f"The absorbed effects take up part of the effect of "
+            f"{listing(margins.known[j].name for j in lost)}, so no marginal effect is given for "
+            "it. For its interactions, read the coefficients or set it in at=."
+        )
+        if not places:
+            raise MamissError(warnings[0])
     effects = {name: (j, own) for j in places for name, own in _effects(margins, j)}
     if not effects:
         raise MamissError("There is no variable that varies, so there are no marginal effects.")
     pooled = margins.pooled(
         lambda rows: [own(rows) for _, own in effects.values()], margins.set(at)
     )
-    warnings = list(_held_apart(margins, places))
+    warnings += held_fixed(margins, places)
     if rough := [
         name for name, value in zip(effects, pooled.value, strict=True) if np.isnan(value)
     ]:
@@ -75,7 +84,7 @@ def _effects(margins: Margins, j: int) -> Iterator[tuple[str, Callable[[Rows], M
     if len(steps) < len(margins.readers(j)):
         yield name, partial(_derivative, j, steps)
     for step in steps:
-        reference = margins.reference(step)
+        reference = coding.reference(step)
         for code, level in enumerate(coding.levels[step]):
             if code != reference:
                 yield f"{step.label}[T.{level}]", partial(_of_codes, step, code, reference)
@@ -99,16 +108,21 @@ def _derivative(j: int, steps: Sequence[Atom], rows: Rows) -> Margin:
     coding, x = rows.coding, rows.table.values[:, j]
     held = {a: coding.codes(a, coding.factors[a].evaluate(rows.table)) for a in steps}
     size = np.full(len(x), max(x.std(), 1e-3 * np.abs(x).max()) or 1.0)
-    if x.min() > 0 and any(f.expression and j in f.sources for f in coding.factors.values()):
-        size = np.minimum(size, x)  # a logarithm bends most near zero
-    (fine, offset), (coarse, _) = (_differences(rows, j, held, k * _STEP * size) for k in (1, 10))
-    total = np.abs(fine).sum(axis=0)
-    if (
-        not total.any()
-        or not (np.abs(fine - coarse).sum(axis=0) <= 1e-3 * total + 1e-6 * total.max()).all()
-    ):
-        return np.nan, np.zeros(len(total))
-    return rows.slope(fine, offset)
+    if x.min() > 0:
+        size = np.minimum(size, x) if _has_code(rows, j) else size  # a log bends most near zero
+    for shrunk in (size, np.where(x == 0, 1e-4 * size, size)):  # as for log(x + 0.001)
+        (fine, offset), (coarse, _) = (
+            _differences(rows, j, held, k * _STEP * shrunk) for k in (1, 10)
+        )
+        total, apart = np.abs(fine).sum(axis=0), np.abs(fine - coarse).sum(axis=0)
+        if total.any() and (apart <= 1e-3 * total + 1e-6 * total.max()).all():
+            return rows.slope(fine, offset)
+    return np.nan, np.zeros(len(total))
+
+
+def _has_code(rows: Rows, j: int) -> bool:
+    given = any(j == own for own, _ in rows.given)
+    return given or any(f.expression and j in f.sources for f in rows.coding.factors.values())
 
 
 def _differences(rows: Rows, j: int, held: dict[Atom, Ints], step: Floats) -> tuple[Floats, Floats]:
@@ -131,23 +145,3 @@ def _weight(margins: Margins, j: int) -> float:
         e.weighting.weights @ e.terms[:, terms].any(axis=1) for e in margins.inference.estimates
     )
     return min(float(np.mean(list(each))), 1.0)
-
-
-def _held_apart(margins: Margins, places: Sequence[int]) -> Iterator[str]:
-    """A stored square stays put while its root moves, which no real row can do."""
-    dataset, used = margins.setup.dataset, list(margins.variables.values())
-    if not 1 < len(used) <= _MOST_SEARCHED:
-        return
-    values, names = dataset.table.values[np.ix_(dataset.used, used)], list(margins.variables)
-    domains = [
-        learn_domain(own, margins.levels(j) is not None)
-        for j, own in zip(used, values.T, strict=True)
-    ]
-    for relation in find_relations(values, domains, (), (), everywhere=True):
-        if {used[k] for k in relation.members} & set(places):
-            child, parents = names[relation.child], [names[k] for k in relation.parents]
-            yield (
-                f"{child!r} is an exact function of {listing(parents)}, but as a column of its own "
-                "it is held fixed while they change, so these effects mislead. Write it in the "
-                "formula, as in I(x**2) or a:b."
-            )

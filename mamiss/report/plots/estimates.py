@@ -51,7 +51,7 @@ def plot_coefficients(
         )
     unit = np.ones(len(columns)) if spread is None else spread(columns)
     values = frame[["coef", "ci_lower", "ci_upper"]].to_numpy()[columns].T * unit
-    low, high, far, unseen = _range(values)
+    low, high, far, unseen = _range(values, _FAR if spread is None else np.inf)
     shown: Callable[[Any], Any] = (
         np.asarray if ratio is None else lambda v: np.exp(np.clip(v, -700, 700))
     )
@@ -92,12 +92,12 @@ def plot_coefficients(
     return canvas.finish(name + " for one standard deviation" * (spread is not None) + part)
 
 
-def _range(values: Floats) -> tuple[float, float, Mask, Mask]:
+def _range(values: Floats, times: float) -> tuple[float, float, Mask, Mask]:
     """The axis that suits most of (3, k) estimates and limits; those beyond it, or lost on it."""
     values = np.nan_to_num(values)
     reach = np.abs(values).max(axis=0, initial=0)
     typical = np.quantile(reach[reach > 0], 0.5, method="lower") if reach.any() else 1.0
-    far = reach > _FAR * typical
+    far = reach > times * typical
     low, high = values[:, ~far].min(initial=0), values[:, ~far].max(initial=0)
     span = high - low or 1.0
     return low - 0.06 * span, high + 0.06 * span, far, (reach > 0) & (reach < _UNSEEN * span)

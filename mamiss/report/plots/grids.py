@@ -54,7 +54,7 @@ def plot_missing(patterns: pd.DataFrame, layout: Layout, canvas: Canvas) -> Figu
     rows, part = _chosen(layout, names, np.argsort(-shares, kind="stable"), _MOST_ROWS)
     shown = min(len(counts), _MOST_PATTERNS, canvas.most_columns)
     labels = [
-        f"{name} ({shares[j]:.0%})"
+        f"{name} (<1%)" if 0 < shares[j] <= 0.005 else f"{name} ({shares[j]:.0%})"
         for name, j in zip(layout.readable(names[rows]), rows, strict=True)
     ]
     _grid(canvas, labels, gaps[:shown, rows].T, ORANGE, 9)
