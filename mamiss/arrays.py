@@ -70,6 +70,11 @@ def take_rows(matrix: Floats, rows: Ints | slice) -> Floats:
     return matrix[rows] if isinstance(rows, slice) else np.take(matrix.T, rows, axis=1).T
 
 
+def weighted_sums(values: Floats, weights: Floats) -> Floats:
+    """Sums over the last axis. The weights are (n,), or (m, n) if each row has its own."""
+    return values @ weights if weights.ndim == 1 else np.einsum("...i,...i->...", values, weights)
+
+
 def standardize(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     """Z-scores that skip NaN, with the means and scales. Constants become zero."""
     low, high = np.nanmin(matrix, axis=0), np.nanmax(matrix, axis=0)

@@ -58,7 +58,17 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@cache
+def keep_work_arrays() -> None:
+    """Once glibc has freed a block this large, it keeps smaller ones for reuse.
+
+    Until then it returns each work array to the system, and page faults take a third of the time.
+    """
+    np.empty(30 * 2**20, dtype=np.uint8)
+
+
 def _run_batch(task: Callable[[int], Result], batch: Sequence[int]) -> list[Result]:
+    keep_work_arrays()
     # BLAS rounds differently with each thread count; one thread everywhere keeps
     # results identical for every n_jobs.
     with _controller().limit(limits=1, user_api="blas"):

@@ -35,7 +35,10 @@ from .weighting.contest import Contest, Weighting
 
 @dataclass(frozen=True)
 class Plan:
-    """Everything that is decided before the fit. `seed` fixes all random draws."""
+    """Everything that is decided before the fit. `seed` fixes all random draws.
+
+    A `rough` plan yields only weights and coefficients, without variances or candidates' scores.
+    """
 
     family: Family
     space: Space
@@ -44,6 +47,7 @@ class Plan:
     criterion: Criterion
     select: bool
     seed: tuple[int, ...]
+    rough: bool = False
 
     @property
     def likelihood(self) -> Likelihood:
@@ -136,15 +140,28 @@ def average(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate
     places = np.flatnonzero(~terms[:, barred].any(axis=1))
     terms = terms[places] if barred.any() else terms
     columns = space.columns(terms.any(axis=0))
-    structure = sample.design.structure
     if not len(columns) and not space.formula.absorbs:
         raise MamissError("No candidate has any column to fit. Add a term or an intercept.")
     check_limits(len(terms), len(columns))
 
-    problem = _problem(space, sample, columns)
+    problem = replace(_problem(space, sample, columns), rough=plan.rough)
+    return weigh(plan, sample, problem, columns, terms, places, number)
+
+
+def weigh(
+    plan: Plan,
+    sample: Sample,
+    problem: Problem,
+    columns: Ints,
+    terms: Mask,
+    places: Ints,
+    number: int,
+) -> Estimate:
+    """Steps 3 and 4, on a `problem` that has these `columns` of the design."""
+    space, structure = plan.space, sample.design.structure
     mask = terms[:, space.term_of[columns]]
     judged = judged_rows(sample, problem)
-    _check_complete_rows(len(judged.y), len(design.y), mask)
+    _check_complete_rows(len(judged.y), len(sample.design.y), mask)
     fits = fit(problem, mask)
     if not fits.ok.any():
         raise _nothing_fitted(fits, separating_terms(space, fits, columns))
@@ -160,15 +177,11 @@ def average(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate
         (*plan.seed, number, 2),
         structure.groups,
         structure.folds,
+        plan.select or not plan.rough,
     )
     weighting = plan.criterion.weigh(contest)
     weighting = weighting.selected() if plan.select else weighting
     return Estimate(sample, terms, columns, fits, weighting, len(judged.y), contest.always)
-
-
-def without_terms(plan: Plan, design: Design, first: Estimate, observed: Mask) -> Estimate:
-    """The procedure repeated for rows on which only these terms are observed."""
-    return average(replace(plan, space=plan.space.within(observed)), design, first.sample, 0)
 
 
 def union_of(plan: Plan, sample: Sample) -> Estimate:

@@ -20,6 +20,7 @@ STUDIES = (
     "compatible",
     "clustered",
     "likelihoods",
+    "rare",
     "schomaker",
     "zhang",
     "wei",

@@ -20,12 +20,19 @@ from .subsets import AllSubsets, all_subsets
 
 @dataclass(frozen=True)
 class Rule:
-    """A way to form candidates. `adaptive` rules look at the response."""
+    """A way to form candidates. `adaptive` rules look at the response.
+
+    An `open` rule could give any model that respects marginality.
+    """
 
     name: str
     label: str
     generate: Callable[[Context], Mask]
     adaptive: bool = False
+    open: bool = False
+
+    def fixed(self, terms: Mask) -> Rule:
+        return replace(self, generate=partial(_listed, terms))
 
     def with_patterns(self) -> Rule:
         return replace(self, generate=partial(_with_patterns, self.generate))
@@ -49,8 +56,8 @@ def listed_rule(terms: Mask, label: str) -> Rule:
 
 _PLAIN = {
     "nested": Rule("nested", "nested", nested),
-    "patterns": Rule("patterns", "patterns", patterns),
-    "stepwise": Rule("stepwise", "stepwise", stepwise, adaptive=True),
+    "patterns": Rule("patterns", "patterns", patterns, open=True),
+    "stepwise": Rule("stepwise", "stepwise", stepwise, adaptive=True, open=True),
 }
 _WITH_OPTIONS: dict[str, tuple[str, type, Callable[..., Mask], bool]] = {
     "all": ("all subsets", AllSubsets, all_subsets, False),
@@ -64,7 +71,9 @@ def rule_of(candidates: Any) -> Rule:
         if isinstance(candidates, str) and candidates == name:
             candidates = options()
         if isinstance(candidates, options):
-            return Rule(name, label, partial(generate, candidates), adaptive)
+            return Rule(
+                name, label, partial(generate, candidates), adaptive, candidates == AllSubsets()
+            )
     check_choice(
         "candidates",
         candidates,

@@ -8,12 +8,15 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from ..fitting import fit
+from ..fitting.fits import Fits
+from ..fitting.newton import GLMRows, race
 from ..fitting.problem import Problem
 from ..fitting.sweep import sweep_in_place
 from .context import Context, check_limits
 from .space import Space
 
-# The AIC, up to a constant, after switching each of some terms in a given model.
+# The AIC, up to a constant, after switching each of some terms in a given model. Only
+# the lowest matters.
 Scorer = Callable[[Mask, Ints], Floats]
 
 
@@ -25,15 +28,27 @@ def stepwise(context: Context) -> Mask:
     if not len(rows.y):
         return space.allowed[None]
     full = fit(rows, np.ones((1, len(columns)), dtype=bool))
-    scorer = _Swept if rows.family.linear and not full.delicate[0] else _Refitted
+    scorer: Callable[[Problem, Ints], Scorer] = _Refitted
+    if not full.delicate[0] and rows.family.linear:
+        scorer = Swept.of
+    elif _is_smooth(rows, full):
+        scorer = _Raced
     path = [
-        *_walk(space, scorer(rows, owner), forward=True),
-        *_walk(space, scorer(rows, owner), forward=False),
+        *walk(space, scorer(rows, owner), forward=True),
+        *walk(space, scorer(rows, owner), forward=False),
     ]
     return space.tidy(np.array(path))
 
 
-def _walk(space: Space, score: Scorer, forward: bool) -> Iterator[Mask]:
+def _is_smooth(rows: Problem, full: Fits) -> bool:
+    """A concave GLM, all of whose submodels have a finite optimum since the largest has."""
+    family = rows.family
+    plain = family.canonical and family.known_dispersion and not family.extension
+    sound = full.ok[0] and not (full.delicate[0] or full.unbounded.any())
+    return bool(plain and sound and rows.effects is None)
+
+
+def walk(space: Space, score: Scorer, forward: bool) -> Iterator[Mask]:
     model = (space.always if forward else space.allowed).copy()
     while True:
         yield model.copy()
@@ -71,13 +86,36 @@ class _Refitted:
         return scores
 
 
-class _Swept:
-    """For well-conditioned least squares, one swept matrix prices every move."""
+class _Raced:
+    """Warm starts from the current model; a move is fitted only until it is sure to lose."""
 
     def __init__(self, rows: Problem, owner: Ints) -> None:
-        self.matrix = rows.within().grams.sum(axis=0)
-        self.owner, self.total = owner, rows.row_weights.sum()
+        self.model, self.owner = GLMRows.of(rows.merged), owner
+        self.refitted = _Refitted(rows, owner)
+        self.params: Floats | None = None
+
+    def __call__(self, model: Mask, options: Ints) -> Floats:
+        mask = model[self.owner] ^ (self.owner == options[:, None])
+        if self.params is None:
+            self.params = fit(self.refitted.rows, model[self.owner][None]).params[0]
+        found = race(self.model, mask, self.params, 2.0 * mask.sum(axis=1))
+        if found is None:
+            self.params = None
+            return self.refitted(model, options)
+        winner, self.params = found
+        return np.where(np.arange(len(options)) == winner, 0.0, np.inf)
+
+
+class Swept:
+    """For well-conditioned least squares, one swept matrix prices every move."""
+
+    def __init__(self, gram: Floats, owner: Ints, total: float) -> None:
+        self.matrix, self.owner, self.total = gram, owner, total
         self.inside = np.zeros(len(owner), dtype=bool)
+
+    @classmethod
+    def of(cls, rows: Problem, owner: Ints) -> Swept:
+        return cls(rows.within().grams.sum(axis=0), owner, rows.row_weights.sum())
 
     def __call__(self, model: Mask, options: Ints) -> Floats:
         matrix, wanted = self.matrix, model[self.owner]

@@ -104,7 +104,7 @@ def independent(matrix: Floats, noise: Floats) -> Mask:
 
 
 @lru_cache(maxsize=8)
-def _upper(p: int) -> tuple[Ints, Ints, Ints]:
+def upper(p: int) -> tuple[Ints, Ints, Ints]:
     """The rows and columns of an upper triangle, and each cell's place among them."""
     first, second = np.triu_indices(p)
     place = np.zeros((p, p), dtype=np.intp)
@@ -122,33 +122,34 @@ class RowProducts:
         self.Z = Z
 
     @cached_property
-    def _pairs(self) -> Floats:
+    def pairs(self) -> Floats:
+        """(p (p + 1) / 2, n) in the order of `upper`."""
         columns, p = self.Z.T, self.Z.shape[1]
-        pairs, place = np.empty((p * (p + 1) // 2, len(self.Z))), _upper(p)[2]
+        pairs, place = np.empty((p * (p + 1) // 2, len(self.Z))), upper(p)[2]
         for j in range(p):
             np.multiply(columns[j], columns[j:], out=pairs[place[j, j] : place[j, -1] + 1])
         return pairs
 
-    def _worth_pairing(self, count: int) -> bool:
+    def worth_pairing(self, count: int) -> bool:
         n, p = self.Z.shape
         return count >= 8 and n * p * p <= 2 * _PAIR_CELLS
 
     def grams(self, weights: Floats) -> Floats:
         """(m, p, p) matrices Z' diag(w) Z for weights of shape (m, n)."""
-        if not self._worth_pairing(len(weights)):
+        if not self.worth_pairing(len(weights)):
             return np.array([(self.Z.T * w) @ self.Z for w in weights])
-        return (weights @ self._pairs.T)[:, _upper(self.Z.shape[1])[2]]
+        return (weights @ self.pairs.T)[:, upper(self.Z.shape[1])[2]]
 
     def forms(self, matrices: Floats) -> Floats:
         """(m, n) quadratic forms z' A z for symmetric A of shape (m, p, p)."""
         n, p = self.Z.shape
-        if not self._worth_pairing(len(matrices)):
+        if not self.worth_pairing(len(matrices)):
             forms = np.empty((len(matrices), n))
             for rows in chunks(n, p, max(2**15, p * p)):  # blocks that stay in cache
                 block = self.Z[rows].T
                 for form, matrix in zip(forms, matrices, strict=True):
                     np.einsum("ji,ji->i", matrix @ block, block, out=form[rows])
             return forms
-        first, second, _ = _upper(p)
+        first, second, _ = upper(p)
         twice = np.where(first == second, 1.0, 2.0)
-        return (matrices[:, first, second] * twice) @ self._pairs
+        return (matrices[:, first, second] * twice) @ self.pairs

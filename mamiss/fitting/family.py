@@ -12,7 +12,7 @@ from scipy.special import expit, gammaln, xlogy
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from ..arrays import Floats, Mask
+from ..arrays import Floats, Mask, weighted_sums
 
 if TYPE_CHECKING:
     from .likelihood import Likelihood
@@ -161,7 +161,7 @@ class Family:
     ) -> tuple[Floats, Floats, Floats]:
         """The weighted deviance, and each row's unweighted score and information.
 
-        An impossible mean gives an infinite deviance.
+        An impossible mean gives an infinite deviance. Each candidate may have its own `prior`.
         """
         if self.binomial and self.link_name == "logit":
             return _logit(eta, y, prior)
@@ -169,7 +169,7 @@ class Family:
         with np.errstate(all="ignore"):
             mean, slope = self.valid_mean(eta), self.slope(eta)
             variance = source.variance(mean)
-            deviance = source.resid_dev(y, mean) ** 2 @ prior
+            deviance = weighted_sums(source.resid_dev(y, mean) ** 2, prior)
             ratio = slope / variance
             score, information = (y - mean) * ratio, slope * ratio
             if observed and not self.canonical:
@@ -192,7 +192,7 @@ class Family:
     def pearson(self, eta: Floats, y: Floats, prior: Floats) -> Floats:
         with np.errstate(all="ignore"):
             mean = self.valid_mean(eta)
-            return ((y - mean) ** 2 / self.source.variance(mean)) @ prior
+            return weighted_sums((y - mean) ** 2 / self.source.variance(mean), prior)
 
     def loglike(self, eta: Floats, y: Floats, var_weights: Floats, dispersion: Any = 1.0) -> Floats:
         """Each row's log-likelihood, as statsmodels defines it."""
@@ -216,15 +216,15 @@ def ways_to_succeed(share: Floats, trials: Floats | float) -> Floats:
 def _logit(eta: Floats, y: Floats, prior: Floats) -> tuple[Floats, Floats, Floats]:
     """The most common GLM, with one exponential and one logarithm a cell."""
     eta = np.clip(eta, -300.0, 300.0)
-    loss = eta @ (prior * (1 - y))
+    loss = eta @ (prior * (1 - y)) if prior.ndim == 1 else (eta * prior) @ (1 - y)
     odds_against = np.exp(np.negative(eta, out=eta), out=eta)
     total = odds_against + 1.0
     mean = 1.0 / total
-    loss += np.log(total, out=total) @ prior
+    loss += weighted_sums(np.log(total, out=total), prior)
     between = (y > 0) & (y < 1)
     if between.any():
         share = y[between]
-        loss += (xlogy(share, share) + xlogy(1 - share, 1 - share)) @ prior[between]
+        loss += prior[..., between] @ (xlogy(share, share) + xlogy(1 - share, 1 - share))
     odds_against *= mean
     odds_against *= mean
     return np.maximum(2 * loss, 0.0), np.subtract(y, mean, out=mean), odds_against

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, chunks, members
+from ..arrays import Floats, Ints, Mask, chunks, members, weighted_sums
 from .algebra import RowProducts, inverse_root, invert
-from .family import ways_to_succeed
 from .fits import Fits, Status, pearson_dispersion
 from .linear import fit_linear
 from .newton import GLMRows, Optimum, maximize
@@ -23,46 +22,76 @@ def fit_glm(problem: Problem, mask: Mask) -> Fits:
     # Rank and conditioning belong to the columns, so least squares finds them.
     fits = fit_linear(problem, mask)
     fits.dispersion[:] = 1.0
-    p = mask.shape[1]
+    rows = problem.merged
     with np.errstate(all="ignore"):  # a step may overflow; it is then halved
-        for part in chunks(len(mask), len(problem.observed) + p):
+        for part in chunks(len(mask), len(problem.observed) + mask.shape[1]):
             index = np.arange(len(mask))[part][fits.ok[part]]
-            patterns, which = problem.row_sets(mask[index])
+            patterns, which = rows.row_sets(mask[index])
+            sharing = _may_share(rows, patterns, which) & ~fits.delicate[index]
+            if sharing.any():
+                _fit_sound(fits, rows, index[sharing], patterns[which[sharing]])
             for used, group in zip(patterns, members(which), strict=False):
-                rows = problem if used.all() else problem.pooled(problem.positions(used))
-                _fit_on_rows(fits, rows, index[group])
+                if len(own := index[group[~sharing[group]]]):
+                    _fit_on_rows(fits, rows.pooled_from(used), own)
     return fits.clear_failures()
 
 
-def _fit_on_rows(fits: Fits, rows: Problem, index: Ints) -> None:
-    family = rows.family
-    n, p = rows.Z.shape
-    model = GLMRows(family, RowProducts(rows.Z), rows.y, rows.prior, rows.offset)
-    level = np.average(rows.y, weights=rows.prior)
-    safe = np.zeros(p)
+def _may_share(rows: Problem, patterns: Mask, which: Ints) -> Mask:
+    """Candidates that are few on their rows join one batch on all rows, with zero weights."""
+    (n, p), sizes = rows.Z.shape, patterns @ np.diff(rows.bounds)
+    counts = np.bincount(which, minlength=len(patterns))
+    few = (counts * (sizes + p * p) < _BATCH_CELLS) & (3 * sizes > n)
+    return few[which] & (few.sum() > 1 and RowProducts(rows.Z).worth_pairing(counts[few].sum()))
+
+
+def _neutral(rows: Problem) -> float:
+    """A predictor that is possible on every row."""
+    return float(rows.family.link(np.array([np.average(rows.y, weights=rows.prior)]))[0])
+
+
+def _constant_mean(rows: Problem) -> tuple[Floats, Floats]:
+    """Coefficients (p,) that are safe to retreat to, and a first predictor (n,)."""
+    family, level = rows.family, np.average(rows.y, weights=rows.prior)
+    safe = np.zeros(rows.Z.shape[1])
     if rows.basis.constant is not None:
-        safe[rows.basis.constant] = family.link(np.array([level]))[0]
-        safe[rows.basis.constant] -= np.average(rows.offset, weights=rows.prior)
-    eta = family.link((rows.y + level) / 2)
+        safe[rows.basis.constant] = _neutral(rows) - np.average(rows.offset, weights=rows.prior)
+    return safe, family.link((rows.y + level) / 2)
 
-    sound = index[~fits.delicate[index]]
-    if len(sound) > 8:
-        largest = fits.kept[sound[[np.argmax(fits.rank[sound])]]]
-        best = maximize(model, largest, model.start_near(eta, largest), safe)
+
+def _fit_sound(fits: Fits, rows: Problem, index: Ints, used: Mask | None = None) -> None:
+    """`used` (m, patterns) are each candidate's rows, if they differ."""
+    (n, p), (safe, eta), sizes = rows.Z.shape, _constant_mean(rows), np.diff(rows.bounds)
+    model = GLMRows.of(rows)
+    if (
+        len(index) > 8 and rows.guess is None
+    ):  # the largest candidate's predictor is a warm start for the rest
+        largest, filled = fits.kept[index[[np.argmax(fits.rank[index])]]], model
+        if used is not None:  # for a start, a gap may hold the column's mean
+            filled = replace(model, products=RowProducts(rows.Z * rows.observed.repeat(sizes, 0)))
+        best = maximize(filled, largest, filled.start_near(eta, largest), safe, rough=True)
         if best.status[0] == Status.OK and not best.drift.any():
-            eta = model.eta(best.params[0])
-    budget = max(_BATCH_CELLS, min(16 * (n + p * p), 2**21))
-    for part in chunks(len(sound), n + p * p, budget):
-        kept = fits.kept[sound[part]]
-        optimum = maximize(model, kept, model.start_near(eta, kept), safe)
-        record(fits, rows, sound[part], optimum, _inverses(model, optimum, kept))
+            eta = filled.eta(best.params[0])
+    # Each step of a batch reads the products of all pairs of columns, so wide batches are larger.
+    budget = max(_BATCH_CELLS, min(max(16, p * p // 12) * (n + p * p), 2**21))
+    for part in chunks(len(index), n + p * p, budget):
+        kept, own, inside = fits.kept[index[part]], model, None
+        if used is not None:
+            inside = used[part].repeat(sizes, axis=1)
+            own = replace(model, prior=rows.prior * inside, neutral=_neutral(rows))
+        start = own.start_near(eta, kept) if rows.guess is None else rows.guess * kept
+        optimum = maximize(own, kept, start, safe, rows.rough)
+        inverses = None if rows.rough else _inverses(own, optimum, kept)
+        record(fits, rows, index[part], optimum, inverses, inside)
 
+
+def _fit_on_rows(fits: Fits, rows: Problem, index: Ints) -> None:
+    _fit_sound(fits, rows, index[~fits.delicate[index]])
     for i in index[fits.delicate[index]]:
         # In an orthonormal basis of its own, the candidate is well conditioned.
-        columns = fits.kept[i]
+        (n, p), (safe, eta), columns = rows.Z.shape, _constant_mean(rows), fits.kept[i]
         root = np.zeros((p, columns.sum()))
         root[columns] = inverse_root(rows.Z[:, columns]) * np.sqrt(n)
-        own = replace(model, products=RowProducts(rows.Z @ root))
+        own = replace(GLMRows.of(rows), products=RowProducts(rows.Z @ root))
         kept = np.ones((1, root.shape[1]), dtype=bool)
         own_safe = (rows.Z @ safe) @ own.products.Z / n
         optimum = maximize(own, kept, own.start_near(eta, kept), own_safe)
@@ -73,23 +102,9 @@ def _fit_on_rows(fits: Fits, rows: Problem, index: Ints) -> None:
 
 def _inverses(model: GLMRows, optimum: Optimum, kept: Mask) -> Floats:
     """Inverses of the expected information, which statsmodels reports."""
-    hessians = optimum.hessians
-    if not model.family.canonical:
-        eta = model.eta(optimum.params)
-        information = model.family.evaluate(eta, model.y, model.prior)[2]
-        hessians = model.products.grams(information * model.prior)
-    return invert(hessians, kept)
-
-
-def saturated_loglike(rows: Problem) -> float:
-    """With a known dispersion, the log-likelihood is this less half the deviance."""
-    family = rows.family
-    eta = family.link(np.full(len(rows.y), rows.y.mean()))  # any mean serves
-    loglike = family.loglike(eta, rows.y, rows.var_weights) @ rows.row_weights
-    if rows.trials is not None:
-        loglike += ways_to_succeed(rows.y, rows.trials) @ (rows.prior / rows.trials)
-        loglike -= ways_to_succeed(rows.y, 1.0) @ rows.prior
-    return float(loglike + family.evaluate(eta, rows.y, rows.prior)[0] / 2)
+    if model.family.canonical:
+        return invert(optimum.hessians, kept)
+    return invert(model.expected(model.eta(optimum.params)), kept)
 
 
 def running_off(drift: Floats) -> Mask:
@@ -97,26 +112,44 @@ def running_off(drift: Floats) -> Mask:
     return np.abs(drift) > 1e-3 * np.abs(drift).max(axis=1, keepdims=True, initial=0.0)
 
 
-def record(fits: Fits, rows: Problem, index: Ints, optimum: Optimum, inverses: Floats) -> None:
-    family, basis = rows.family, rows.basis
+def record(
+    fits: Fits,
+    rows: Problem,
+    index: Ints,
+    optimum: Optimum,
+    inverses: Floats | None,
+    inside: Mask | None = None,
+) -> None:
+    """`inside` (m, n) marks each candidate's rows, if it lacks some."""
+    family = rows.family
     if family.known_dispersion:
-        loglike = saturated_loglike(rows) - optimum.deviance / 2
+        saturated = rows.saturated.sum() if inside is None else inside @ rows.saturated
+        loglike = saturated - optimum.deviance / 2
     else:
-        eta = optimum.params @ rows.Z.T + rows.offset
-        pearson = family.pearson(eta, rows.y, rows.prior)
+        eta, weights = optimum.params @ rows.Z.T + rows.offset, rows.row_weights
+        if inside is not None:
+            eta, weights = np.where(inside, eta, _neutral(rows)), weights * inside
+        pearson = family.pearson(eta, rows.y, rows.var_weights * weights)
         fits.dispersion[index] = pearson_dispersion(
-            pearson, fits.nobs[index], rows.row_weights.sum(), fits.rank[index]
+            pearson, fits.nobs[index], weights.sum(axis=-1), fits.rank[index]
         )
         loglike = np.full(len(index), np.nan)
         if family.has_likelihood:
             loglike = family.loglike(eta, rows.y, rows.var_weights, fits.dispersion[index])
-            loglike = loglike @ rows.row_weights
+            loglike = weighted_sums(loglike, weights)
+    fits.params[index], fits.deviance[index] = optimum.params, optimum.deviance
+    fits.loglike[index], fits.status[index] = loglike, optimum.status
+    fits.unbounded[index], fits.variances[index] = running_off(optimum.drift), np.nan
+    if inverses is not None:
+        record_variances(fits, index, inverses)
+
+
+def record_variances(fits: Fits, index: Ints, inverses: Floats) -> None:
+    """A fit whose information is not definite has not converged."""
+    basis = fits.problem.basis
     variances = basis.variances(
         np.einsum("mii->mi", inverses), inverses @ basis.origin @ basis.origin
     )
     fits.variances[index] = variances * fits.dispersion[index, None]
-    fits.params[index], fits.deviance[index] = optimum.params, optimum.deviance
-    fits.loglike[index] = loglike
-    broken = (optimum.status == Status.OK) & ~(variances >= 0).all(axis=1)
-    fits.status[index] = np.where(broken, Status.NOT_CONVERGED, optimum.status)
-    fits.unbounded[index] = running_off(optimum.drift)
+    broken = (fits.status[index] == Status.OK) & ~(variances >= 0).all(axis=1)
+    fits.status[index[broken]] = Status.NOT_CONVERGED

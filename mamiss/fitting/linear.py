@@ -8,10 +8,18 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, chunks, members
-from .algebra import MAX_INFLATION, independent, inverse_root, invert, triangle, well_conditioned
+from .algebra import (
+    MAX_INFLATION,
+    independent,
+    inverse_root,
+    invert,
+    triangle,
+    upper,
+    well_conditioned,
+)
 from .fits import Fits, Status, pearson_dispersion
 from .problem import Problem
-from .sweep import sweep_subsets
+from .sweep import sweep_inverses, sweep_subsets
 
 # The tree pays once there are several candidates for each column to share it.
 _TREE_CANDIDATES_PER_COLUMN = 8
@@ -36,8 +44,7 @@ def rounding_noise(problem: Problem, total_weight: float) -> Floats:
 
 def _grams(problem: Problem, mask: Mask) -> tuple[Floats, Mask, Ints]:
     patterns, which = problem.row_sets(mask)
-    flat = patterns.astype(float) @ problem.grams.reshape(patterns.shape[1], -1)
-    return flat.reshape(-1, *problem.grams.shape[1:]), patterns, which
+    return problem.summed_grams(patterns), patterns, which
 
 
 def _fit_chunk(fits: Fits, part: slice) -> None:
@@ -79,11 +86,15 @@ def _fit_chunk(fits: Fits, part: slice) -> None:
     fits.delicate[part] = ~sound
 
 
+def _on_tree(mask: Mask) -> bool:
+    return len(mask) >= _TREE_CANDIDATES_PER_COLUMN * mask.shape[1]
+
+
 def solve_subsets(
     grams: Floats, which: Ints, mask: Mask, point: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """`sweep_subsets` or, for few candidates, the same from one inverse for each."""
-    if len(mask) >= _TREE_CANDIDATES_PER_COLUMN * mask.shape[1]:
+    if _on_tree(mask):
         return sweep_subsets(grams, which, mask, point)
     inverses = invert(grams[which, :-1, :-1], mask)
     cross = np.where(mask, grams[which, :-1, -1], 0.0)
@@ -118,6 +129,12 @@ def demeaned(fits: Fits, index: Ints) -> Iterator[tuple[Ints, Fits]]:
         yield places, replace(fits, problem=problem.within(used))
 
 
+def packed_inverses(fits: Fits) -> Floats:
+    """The upper triangles of `gram_inverses`, if no candidate is delicate or has effects."""
+    grams, _, which = _grams(fits.problem, fits.mask)
+    return sweep_inverses(grams, which, fits.mask)
+
+
 def gram_inverses(fits: Fits, index: Ints) -> Floats:
     """(m, p, p) inverses of Z'WZ for these linear candidates, padded with zeros."""
     if fits.problem.effects is not None:
@@ -128,7 +145,11 @@ def gram_inverses(fits: Fits, index: Ints) -> Floats:
     grams, patterns, which = _grams(fits.problem, fits.mask[index])
     kept = fits.kept[index]
     delicate = fits.delicate[index]
-    inverses = invert(grams[which, :-1, :-1], kept & ~delicate[:, None])
+    sound = kept & ~delicate[:, None]
+    if _on_tree(sound):
+        inverses = sweep_inverses(grams, which, sound)[:, upper(kept.shape[1])[2]]
+    else:
+        inverses = invert(grams[which, :-1, :-1], sound)
     factors = _Factors(fits.problem, patterns)
     for i in np.flatnonzero(delicate):
         root = inverse_root(factors[which[i]][0][:, :-1][:, kept[i]])

@@ -1,8 +1,9 @@
-"""Newton's method for a batch of GLMs that share their rows."""
+"""Newton's method for a batch of GLMs."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,28 +11,50 @@ from ..arrays import Floats, Ints, Mask
 from .algebra import RowProducts, definite, solve
 from .family import Family
 from .fits import Status
+from .problem import Problem
 
-_MAX_STEPS = 200
+_MAX_STEPS, _RACE_STEPS = 200, 6
 # Tolerances on the Newton decrement, relative to the deviance.
 _CONVERGED = 1e-17
 _FLAT = 1e-10
+_SHORT = 3e-4
 
 
 @dataclass(frozen=True)
 class GLMRows:
-    """The rows of a GLM: Z (n, p) inside `products`, and y, prior, offset (n,)."""
+    """The rows of a GLM: Z (n, p) inside `products`, and y, prior, offset (n,).
+
+    Candidates with different rows have a `prior` (m, n), which is zero on the rows that one
+    lacks. Its predictor is held at `neutral` there, since zero times infinity is not zero.
+    """
 
     family: Family
     products: RowProducts
     y: Floats
     prior: Floats
     offset: Floats
+    neutral: float | None = None
+
+    @classmethod
+    def of(cls, rows: Problem) -> GLMRows:
+        return cls(rows.family, RowProducts(rows.Z), rows.y, rows.prior, rows.offset)
+
+    def take(self, index: Ints | Mask) -> GLMRows:
+        return self if self.prior.ndim == 1 else replace(self, prior=self.prior[index])
+
+    @cached_property
+    def _weighted(self) -> bool:
+        return self.prior.ndim == 2 or bool((self.prior != 1).any())
 
     def eta(self, params: Floats) -> Floats:
         eta = params @ self.products.Z.T
         if self.offset.any():
             eta += self.offset
-        return eta
+        return eta if self.neutral is None else np.where(self.prior > 0, eta, self.neutral)
+
+    def strides(self, steps: Floats) -> Floats:
+        """(m,) the most that these steps move the predictor of any row."""
+        return np.abs(steps @ self.products.Z.T).max(axis=1, where=self.prior > 0, initial=0.0)
 
     def derivatives(self, eta: Floats, mask: Mask) -> tuple[Floats, Floats, Floats]:
         """Deviances (m,), gradients (m, p) and Hessians (m, p, p) at `eta` (m, n).
@@ -39,7 +62,7 @@ class GLMRows:
         Where the observed Hessian is not definite, the expected one stands in.
         """
         deviance, score, information = self.family.evaluate(eta, self.y, self.prior, observed=True)
-        if (self.prior != 1).any():
+        if self._weighted:
             score *= self.prior
             information *= self.prior
         hessians = self.products.grams(information)
@@ -47,15 +70,18 @@ class GLMRows:
             bent = np.flatnonzero(~(information >= 0).all(axis=1))
             bent = bent[~definite(hessians[bent], mask[bent])]
             if len(bent):
-                expected = self.family.evaluate(eta[bent], self.y, self.prior)[2]
-                hessians[bent] = self.products.grams(expected * self.prior)
+                hessians[bent] = self.take(bent).expected(eta[bent])
         return deviance, score @ self.products.Z, hessians
+
+    def expected(self, eta: Floats) -> Floats:
+        """(m, p, p) the expected information at `eta` (m, n)."""
+        return self.products.grams(self.family.evaluate(eta, self.y, self.prior)[2] * self.prior)
 
     def start_near(self, eta: Floats, mask: Mask) -> Floats:
         """Each candidate's optimum in the quadratic approximation at one `eta` (n,)."""
-        _, score, information = self.family.evaluate(eta, self.y, self.prior)
+        _, score, information = self.family.evaluate(eta, self.y, np.ones(len(eta)))
         target = self.prior * (score + information * (eta - self.offset))
-        gram = self.products.grams((self.prior * information)[None])
+        gram = self.products.grams(np.atleast_2d(self.prior * information))
         return solve(gram, target @ self.products.Z, mask)
 
 
@@ -74,58 +100,89 @@ class Optimum:
     drift: Floats
 
 
-def maximize(model: GLMRows, mask: Mask, start: Floats, safe: Floats) -> Optimum:
-    """Iterate from `start` (m, p), retreating towards `safe` (p,) if that is better."""
+def maximize(
+    model: GLMRows, mask: Mask, start: Floats, safe: Floats, rough: bool = False
+) -> Optimum:
+    """Iterate from `start` (m, p), retreating towards `safe` (p,) if that is better.
+
+    A short step lands on the optimum. If `rough`, the Hessians are not taken again there.
+    """
     count, p = mask.shape
     family = model.family
-    null = float(family.evaluate(model.eta(safe), model.y, model.prior)[0])
+    null = np.broadcast_to(family.evaluate(model.eta(safe), model.y, model.prior)[0], count)
+    scale = np.where(np.isfinite(null), null, 0.0)
+    floor = 1e-6 * scale + 1e-12 * model.prior.sum(axis=-1) * family.known_dispersion
     params, trial = np.tile(safe, (count, 1)), np.nan_to_num(start)
-    deviance = np.full(count, null)
+    deviance = null.copy()
     hessians, drift = np.zeros((count, p, p)), np.zeros((count, p))
     status = np.full(count, Status.NOT_CONVERGED, dtype=np.int8)
     retreats = np.zeros(count, dtype=int)
-    active = np.arange(count)
+    active, own = np.arange(count), model
     for _ in range(_MAX_STEPS):
-        value, gradient, hessian = model.derivatives(model.eta(trial[active]), mask[active])
+        value, gradient, hessian = own.derivatives(own.eta(trial[active]), mask[active])
         step = solve(hessian, gradient, mask[active])
         decrement = np.einsum("mi,mi->m", step, gradient)
         # The slack keeps rounding in the deviance from rejecting the last steps.
         accepted = np.isfinite(value + decrement) & (
-            value <= deviance[active] * (1 + 1e-9) + 1e-9 * _finite(null)
+            value <= deviance[active] * (1 + 1e-9) + 1e-9 * scale[active]
         )
-        back = active[~accepted]
-        retreats[back] += 1
-        trial[back] = (trial[back] + params[back]) / 2
-        # A start that points uphill is abandoned for the safe point itself.
-        trial[back[retreats[back] == 10]] = params[back[retreats[back] == 10]]
+        moved = active
+        if not accepted.all():
+            back, moved = active[~accepted], active[accepted]
+            retreats[back] += 1
+            trial[back] = (trial[back] + params[back]) / 2
+            # A start that points uphill is abandoned for the safe point itself.
+            trial[back[retreats[back] == 10]] = params[back[retreats[back] == 10]]
+            value, hessian = value[accepted], hessian[accepted]
+            step, decrement = step[accepted], decrement[accepted]
 
-        moved, step, decrement = active[accepted], step[accepted], decrement[accepted]
-        params[moved], deviance[moved] = trial[moved], value[accepted]
-        hessians[moved], retreats[moved] = hessian[accepted], 0
+        params[moved], deviance[moved] = trial[moved], value
+        hessians[moved], retreats[moved] = hessian, 0
         trial[moved] += step
-        size = (
-            deviance[moved]
-            + 1e-6 * _finite(null)
-            + 1e-12 * model.prior.sum() * (family.known_dispersion)
-        )
+        size = value + floor[moved]
         done = np.abs(decrement) <= _CONVERGED * size
+        if rough:
+            done |= (np.abs(step).max(axis=1) < _SHORT) & (np.abs(decrement) <= 1e-7 * size)
+            deviance[moved[done]] -= decrement[done]
         if family.known_dispersion:
             # No gain, and yet the predictor still strides: its optimum is infinite.
-            flat = np.flatnonzero(np.abs(decrement) <= _FLAT * (size + _finite(null)))
+            flat = np.flatnonzero(np.abs(decrement) <= _FLAT * (size + scale[moved]))
             flat = flat[np.abs(step[flat]).sum(axis=1) > 1e-4]
-            strides = np.abs(step[flat] @ model.products.Z.T).max(axis=1) > 0.01
-            drift[moved[flat[strides]]] = step[flat[strides]]
-            done[flat[strides]] = True
+            if len(flat):
+                flat = flat[model.take(moved[flat]).strides(step[flat]) > 0.01]
+                drift[moved[flat]], done[flat] = step[flat], True
         params[moved[done]] = trial[moved[done]]
         status[moved[done]] = Status.OK
-        active = active[(status[active] != Status.OK) & (retreats[active] <= 10)]
-        if not len(active):
+        going = (status[active] != Status.OK) & (retreats[active] <= 10)
+        if not going.any():
             break
-    if family.known_dispersion and np.isin(model.y, (0, family.binomial)).all():
+        if not going.all():
+            active, own = active[going], own.take(going)
+    if family.known_dispersion and ((model.y == 0) | (model.y == family.binomial)).all():
         # Any finite fit misses some row by odds of at least two to one.
-        status[deviance < 0.1 * model.prior.min()] = Status.SEPARATED
+        lightest = model.prior.min(axis=-1, where=model.prior > 0, initial=np.inf)
+        status[deviance < 0.1 * lightest] = Status.SEPARATED
     return Optimum(params, deviance, hessians, status, drift)
 
 
-def _finite(value: float) -> float:
-    return value if np.isfinite(value) else 0.0
+def race(model: GLMRows, mask: Mask, near: Floats, penalty: Floats) -> tuple[int, Floats] | None:
+    """The candidate with the lowest deviance plus penalty, and roughly its coefficients.
+
+    It is None if that is not soon clear. All start `near` (p,) one model.
+    """
+    with np.errstate(all="ignore"):
+        params, active = model.start_near(model.eta(near), mask), np.arange(len(mask))
+        for _ in range(_RACE_STEPS):
+            value, gradient, hessian = model.derivatives(model.eta(params), mask[active])
+            step = solve(hessian, gradient, mask[active])
+            decrement = np.einsum("mi,mi->m", step, gradient)
+            if not np.isfinite(value + decrement).all():
+                return None
+            value, params = value + penalty[active], params + step
+            # The deviance has about one decrement left to fall, and two near separation.
+            close = value - 5 * np.abs(decrement) <= value.min() * (1 + _FLAT)
+            close |= model.strides(step) > 1  # too long a step for that to hold
+            active, params = active[close], params[close]
+            if len(active) == 1:
+                return int(active[0]), params[0]
+    return None

@@ -11,11 +11,12 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask, chunks, take_rows, unique_rows
 from .effects.absorber import Absorber
 from .effects.levels import Levels
-from .family import Family
+from .family import Family, ways_to_succeed
 
 # A column is absorbed when the effects explain all but this share of its length.
 _ABSORBED = 1e-7
 _REMEMBERED_CELLS = 2**23
+_FEW_COPIES = 0.15
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,8 @@ class Problem:
     effects : the fixed effects that every candidate has.
     absorbed : in their place, once they have been taken off Z and y.
     blocks : (n,) the strata, or the groups of a random intercept.
+    rough : nobody will read the fits' variances, so a kernel may skip the work that they need.
+    guess : (p,) coefficients near those of every candidate, from which a kernel may start.
     """
 
     family: Family
@@ -109,6 +112,8 @@ class Problem:
     effects: Levels | None = None
     absorbed: Absorbed | None = None
     blocks: Ints | None = None
+    rough: bool = False
+    guess: Floats | None = None
 
     @cached_property
     def prior(self) -> Floats:
@@ -129,6 +134,17 @@ class Problem:
                 grams[k] += own.T @ own
         return grams
 
+    def summed_grams(self, patterns: Mask) -> Floats:
+        """For each set of patterns. A few are remembered, as a criterion asks for them again."""
+        key, last = patterns.tobytes(), self.__dict__.get("_last_sums")
+        if last is not None and last[0] == key:
+            return last[1]
+        flat = patterns.astype(float) @ self.grams.reshape(patterns.shape[1], -1)
+        sums = flat.reshape(-1, *self.grams.shape[1:])
+        if sums.size <= 2**14:
+            self.__dict__["_last_sums"] = key, sums
+        return sums
+
     @cached_property
     def totals(self) -> Floats:
         """(patterns, 3) rows, sum of row weights, weighted sum of log var_weights."""
@@ -136,6 +152,44 @@ class Problem:
         logs = self.row_weights * np.log(self.var_weights)
         sums = [np.add.reduceat(values, starts) for values in (self.row_weights, logs)]
         return np.column_stack([np.diff(self.bounds), *sums])
+
+    @cached_property
+    def saturated(self) -> Floats:
+        """(n,) with a known dispersion, a row's log-likelihood is this less half its deviance."""
+        family, y = self.family, self.y
+        eta = family.link(np.full(len(y), y.mean()))  # any mean serves
+        loglike = family.loglike(eta, y, self.var_weights) * self.row_weights
+        if self.trials is not None:
+            ways = ways_to_succeed(y, self.trials) / self.trials - ways_to_succeed(y, 1.0)
+            loglike += ways * self.prior
+        return loglike + family.unit_deviance(eta, y) * self.prior / 2
+
+    @cached_property
+    def copies(self) -> Ints | None:
+        """The length of each run of equal rows, as in a resample; None if runs are rare."""
+        if self.effects is not None or self.blocks is not None:
+            return None
+        same = self.y[1:] == self.y[:-1]
+        same[self.bounds[1:-1] - 1] = False
+        others = (self.offset, self.var_weights, self.row_weights, self.trials)
+        for values in (*self.Z.T[::-1], *(own for own in others if own is not None)):
+            same &= values[1:] == values[:-1]
+            if np.count_nonzero(same) <= _FEW_COPIES * len(same):
+                return None
+        return np.diff(np.flatnonzero(np.r_[True, ~same, True]))
+
+    @property
+    def merged(self) -> Problem:
+        """One row for each run of copies, with their total row weight."""
+        return self if self.copies is None else self._merged
+
+    @cached_property
+    def _merged(self) -> Problem:
+        assert self.copies is not None
+        keep = np.zeros(len(self.y), dtype=bool)
+        keep[np.cumsum(self.copies) - 1] = True
+        rows = self.only(keep)
+        return replace(rows, row_weights=rows.row_weights * self.copies)
 
     @property
     def complete(self) -> Problem:
@@ -184,6 +238,9 @@ class Problem:
             effects=None if self.effects is None else self.effects.take(positions),
             blocks=None if self.blocks is None else self.blocks[positions],
         )
+
+    def pooled_from(self, patterns: Mask) -> Problem:
+        return self if patterns.all() else self.pooled(self.positions(patterns))
 
     def only(self, keep: Mask) -> Problem:
         """These rows, in their patterns."""

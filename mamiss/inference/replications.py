@@ -16,7 +16,7 @@ from ..design.groups import group_codes
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..parallel import check_jobs, draw_seed, run_tasks
-from ..pipeline import Plan, estimate, prepare
+from ..pipeline import Plan, estimate, form_candidates, prepare
 from ..planning.resolve import Setup
 from .pooling import Inference
 from .roster import Roster
@@ -92,8 +92,10 @@ def resample(
         needed = plan.strategy.reached(design) | plan.strategy.sandwich
         codes = group_codes(groups, dataset.source, dataset.used, needed, "groups")
     clusters = None if codes is None else Clusters.of(codes)
-    plan = replace(plan, seed=(draw_seed(rng),))
-    task = partial(_replicate, plan, design, clusters, first.aliased())
+    if plan.rule.name == "all":  # the same in every resample
+        plan = replace(plan, rule=plan.rule.fixed(form_candidates(plan, design, first.sample)))
+    plan = replace(plan, seed=(draw_seed(rng),), rough=True)
+    task = partial(_replicate, plan, design, clusters, first.aliased(), setup.rng is None)
     outcome = Resamples(
         {}, Counter(), None if clusters is None else len(clusters.sizes), rests_on_one(first, codes)
     )
@@ -112,13 +114,18 @@ def resample(
 
 
 def _replicate(
-    plan: Plan, design: Design, clusters: Clusters | None, known: Mask, number: int
+    plan: Plan, design: Design, clusters: Clusters | None, known: Mask, ordered: bool, number: int
 ) -> Replicate | str:
-    """One replication, or the reason why it failed."""
+    """One replication, or the reason why it failed.
+
+    Unless the plan draws at random by position, the rows are `ordered`: the copies of a row are
+    then adjacent, and are fitted as one row with their count for a weight.
+    """
     seed = (*plan.seed, number, 3)
     count = len(design.y if clusters is None else clusters.sizes)
     rows = np.random.default_rng(seed).integers(count, size=count)
     if clusters is None:
+        rows = np.repeat(np.arange(count), np.bincount(rows, minlength=count)) if ordered else rows
         design = design.take(rows)
     else:
         rows, draws = clusters.rows_of(rows)

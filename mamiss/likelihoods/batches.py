@@ -13,7 +13,7 @@ from ..fitting.algebra import RowProducts, definite, inverse_root, solve
 from ..fitting.effects.levels import Levels
 from ..fitting.family import Family
 from ..fitting.fits import Fits, Status
-from ..fitting.glm import running_off
+from ..fitting.glm import record_variances, running_off
 from ..fitting.newton import GLMRows, Optimum, maximize
 from ..fitting.problem import Problem
 
@@ -52,7 +52,7 @@ def fit_batches(
     patterns, which = problem.row_sets(mask[usable])
     with np.errstate(all="ignore"):  # a step may overflow; it is then halved
         for used, places in zip(patterns, members(which), strict=False):
-            rows = problem if used.all() else problem.pooled(problem.positions(used))
+            rows = problem.pooled_from(used)
             index, n = usable[places], len(rows.y)
             sound, solver = index[~fits.delicate[index]], kernel(rows)
             cells = n + p * p
@@ -80,15 +80,10 @@ def _in_own_basis(rows: Problem, kept: Mask, kernel: Kernel) -> Solution:
 
 def _record(fits: Fits, index: Ints, found: Solution) -> None:
     assert fits.nuisance is not None
-    basis, covariances = fits.problem.basis, found.covariances
-    variances = basis.variances(
-        np.einsum("mii->mi", covariances), covariances @ basis.origin @ basis.origin
-    )
-    broken = (found.status == Status.OK) & ~(variances >= 0).all(axis=1)
-    fits.status[index] = np.where(broken, Status.NOT_CONVERGED, found.status)
-    fits.params[index], fits.variances[index] = found.params, variances
+    fits.params[index], fits.status[index] = found.params, found.status
     fits.loglike[index], fits.deviance[index] = found.loglike, -2 * found.loglike
     fits.nuisance[index], fits.unbounded[index] = found.nuisance, running_off(found.drift)
+    record_variances(fits, index, found.covariances)
 
 
 def plain_optimum(rows: Problem, products: RowProducts, kept: Mask) -> Optimum:

@@ -14,7 +14,6 @@ from ..fitting.effects.levels import nested
 from ..fitting.errors.sandwich import Covariance, score_covariance
 from ..fitting.family import Family
 from ..fitting.fits import Fits, Status
-from ..fitting.glm import saturated_loglike
 from ..fitting.likelihood import Likelihood, Loss, Scatter, candidate_rows
 from ..fitting.problem import Problem
 from .batches import Solution, ascend, fit_batches, plain_optimum, with_one_more
@@ -137,7 +136,7 @@ class _Laplace:
         variance = top.params[:, -1:] ** 2
         return Solution(
             top.params[:, :-1],
-            top.loglike + saturated_loglike(self.rows),
+            top.loglike + self.rows.saturated.sum(),
             invert(top.information, mask)[:, :-1, :-1],
             np.where(variance > 1e-10, variance, 0.0),
             np.where(separated, Status.SEPARATED, top.status),

@@ -12,7 +12,6 @@ from ..arrays import Floats, Mask
 from ..fitting.algebra import RowProducts, invert
 from ..fitting.family import Family
 from ..fitting.fits import Fits, Status
-from ..fitting.glm import saturated_loglike
 from ..fitting.likelihood import Deviance, Likelihood, Loss
 from ..fitting.problem import Problem
 from .batches import Solution, ascend, bordered, fit_batches, plain_optimum, with_one_more
@@ -55,7 +54,7 @@ class _Kernel:
     def __call__(self, kept: Mask) -> Solution:
         rows, poisson = self.rows, plain_optimum(self.rows, self.products, kept)
         params, status, drift = poisson.params, poisson.status, poisson.drift
-        loglike, alpha = saturated_loglike(rows) - poisson.deviance / 2, np.zeros(len(kept))
+        loglike, alpha = rows.saturated.sum() - poisson.deviance / 2, np.zeros(len(kept))
         # Where the score of alpha is not positive at zero, the Poisson fit is the optimum.
         mean = self._mean(params)
         excess, size = ((rows.y - mean) ** 2 - rows.y) @ rows.prior, mean**2 @ rows.prior

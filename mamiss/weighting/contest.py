@@ -30,6 +30,7 @@ class Contest:
     places : (M,) each candidate's place in the list from which it came.
     seed : fixes any random splits.
     groups, folds : labels for each row of the design, if there are any.
+    scored : each candidate's own criterion is wanted, and not only the weights.
     """
 
     fits: Fits
@@ -40,6 +41,7 @@ class Contest:
     seed: tuple[int, ...]
     groups: Ints | None
     folds: Ints | None
+    scored: bool = True
 
     def barred(self, values: Floats) -> Floats:
         """`values`, with infinity for the candidates that failed."""

@@ -92,7 +92,7 @@ def _refits(
     problem, mask = contest.fits.problem, contest.fits.mask
     labels = contest.folds[problem.rows]
     for fold, held in folds.items():
-        training = problem.only(labels != fold)
+        training = replace(problem.only(labels != fold), rough=True)
         columns: Mask = np.ones(mask.shape[1], dtype=bool)
         if held.directions.size:  # found once, and not again for each candidate
             columns = fit_linear(training, contest.always[None]).kept[0] | ~contest.always

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..checks import check_choice, check_flag
 from ..exceptions import MamissError
 from ..fitting import fit
+from .bounded import bounded_jackknife
 from .contest import Contest, Weighting
 from .loo import LeaveOneOut
 from .solver import minimize
@@ -53,6 +54,8 @@ def jackknife(options: Jackknife, contest: Contest) -> Weighting:
     rows = contest.judged
     fits = fit(rows, contest.fits.mask) if options.refit else contest.fits
     errors, box = LeaveOneOut(fits, rows), options.constraint == "box"
+    if not (contest.scored or box or options.refit) and (quick := bounded_jackknife(fits, rows)):
+        return replace(Weighting.unscored(quick.weights), value=quick.value, gap=quick.gap)
     vectors, squares = errors.vectors(by_row=box)
     linear = contest.barred(np.where(fits.ok, 0.0, np.inf))
     if errors.skipped.all() or np.isinf(linear).all():

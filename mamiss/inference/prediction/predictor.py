@@ -17,13 +17,13 @@ from ...design.new_rows import new_design
 from ...exceptions import MamissError, warn
 from ...intake.variables import Table
 from ...missing.imputation.strategy import Completing
-from ...pipeline import without_terms
 from ...planning.resolve import Setup
 from ..calibrated import inference_of
 from ..pooling import Inference, Pooled
 from .effects import Effects
 from .marginal import Marginal
 from .noise import residual_variance
+from .reduced import Reduced
 from .survival import Curves, read_times
 
 
@@ -32,6 +32,7 @@ class Predictor:
 
     def __init__(self, setup: Setup, inference: Inference) -> None:
         self._setup, self._inference = setup, inference
+        self._reduced = Reduced(setup.plan, setup.dataset.design, inference.estimates[0])
         self._params: dict[bytes, tuple[Floats, Effects | None] | None] = {}
 
     @cached_property
@@ -61,12 +62,12 @@ class Predictor:
             if len(rows) and (terms.all() or mode == "repeat"):
                 yield rows, design.X[rows], None if terms.all() else terms
 
-    def _repeated(self, observed: Mask | None, se: str) -> Inference | None:
+    def _repeated(self, observed: Mask | None, se: str, rough: bool = False) -> Inference | None:
         main, setup = self._inference, self._setup
         if observed is None:
             return main
         try:
-            estimate = without_terms(setup.plan, setup.dataset.design, main.estimates[0], observed)
+            estimate = self._reduced.estimate(observed, rough)
         except MamissError:  # no usable candidate; the rows are counted in a warning
             return None
         plan = replace(setup.plan, space=setup.plan.space.within(observed))
@@ -76,7 +77,7 @@ class Predictor:
         # Only coefficients are kept: whole fits would grow with rows times patterns.
         key = b"" if observed is None else np.packbits(observed).tobytes()
         if key not in self._params:
-            inference = self._repeated(observed, "revised")  # which costs nothing until used
+            inference = self._repeated(observed, "revised", rough=True)
             self._params[key] = (
                 None if inference is None else (inference.params, Effects.of(inference.estimates))
             )

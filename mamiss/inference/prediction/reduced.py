@@ -1,0 +1,92 @@
+"""The average that predicts a row which lacks some terms.
+
+Yuan, Wu and Fang (2022) repeat the whole procedure without those terms. Where a large fit has
+many patterns, that would take minutes, so its rare patterns are spared the search for candidates.
+The choice depends on the fit and the pattern alone, never on which rows are being predicted.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from ...arrays import Floats, Mask, unique_rows
+from ...candidates.space import Space
+from ...candidates.stepwise import Swept, walk
+from ...design.matrix import Design
+from ...exceptions import MamissError
+from ...fitting.problem import Problem
+from ...pipeline import Estimate, Plan, average, weigh
+
+_FEW_PATTERNS, _COMMON = 64, 0.02
+# Patterns times candidates times rows.
+_LINEAR_WORK, _OTHER_WORK = 2e8, 2e7
+_LEADERS = 3
+
+
+class Reduced:
+    """`first` is the fit with all terms."""
+
+    def __init__(self, plan: Plan, design: Design, first: Estimate) -> None:
+        self.plan, self.design, self.first = plan, design, first
+
+    def estimate(self, observed: Mask, rough: bool) -> Estimate:
+        """For rows on which only these terms are observed. If `rough`, it may lack variances."""
+        plan = replace(self.plan, space=self.plan.space.within(observed))
+        first, common = self.first, self._common
+        if common is None or (common == plan.space.allowed).all(axis=1).any():
+            return average(plan, self.design, first.sample, 0)
+        terms = self._shortlist(plan.space)
+        if not len(terms):
+            raise MamissError("No candidate can do without these terms.")
+        problem = self._rough if rough else first.fits.problem
+        return weigh(plan, first.sample, problem, first.columns, terms, np.arange(len(terms)), 0)
+
+    @cached_property
+    def _rough(self) -> Problem:
+        return replace(self.first.fits.problem, rough=True, guess=self.first.working_params)
+
+    @cached_property
+    def _common(self) -> Mask | None:
+        """The terms left to each pattern that repeats the search; None if all patterns do."""
+        plan, design, fits = self.plan, self.design, self.first.fits
+        count, rows = len(fits.problem.observed), fits.problem.rows
+        most = _LINEAR_WORK if plan.family.linear else _OTHER_WORK
+        if (
+            not plan.rule.open
+            or count <= _FEW_PATTERNS
+            or count * len(fits.mask) * len(rows) <= most
+        ):
+            return None
+        patterns, which = unique_rows(design.observed)
+        sizes = np.bincount(which[design.pattern[rows]], minlength=len(patterns))
+        left = [plan.space.within(own).allowed for own in patterns[sizes >= _COMMON * len(rows)]]
+        return np.array(left, dtype=bool).reshape(-1, patterns.shape[1])
+
+    @cached_property
+    def _gram(self) -> Floats:
+        """Cross-products of the columns and the average's own predictor, on the complete rows."""
+        rows = self.first.fits.problem.complete
+        gram = rows.within().grams.sum(axis=0)[:-1, :-1]
+        mix = np.column_stack([np.eye(len(gram)), self.first.working_params])
+        gram = mix.T @ gram @ mix
+        # The ridge leaves something to explain, and makes collinear columns harmless.
+        return gram + 1e-8 * np.diag(np.diag(gram) + 1e-8)
+
+    def _shortlist(self, space: Space) -> Mask:
+        """The leaders less the missing terms, the first with stand-ins, and the largest model."""
+        first, weights = self.first, self.first.weighting.weights
+        usable = space.allowed & first.terms.any(axis=0)
+        space = replace(space, allowed=usable)
+        leaders = first.terms[
+            np.argsort(-weights, kind="stable")[: min(_LEADERS, (weights > 0).sum())]
+        ]
+        lost = max(int((leaders[0] & ~usable).sum()), 1)
+        # A forward search adds the terms that best restore the average's predictor.
+        start = replace(space, always=space.with_margins(leaders[0]))
+        scorer = Swept(self._gram.copy(), space.term_of[first.columns], 1e6)
+        path = list(islice(walk(start, scorer, forward=True), 4 * lost + 1))
+        return space.tidy(np.vstack([leaders, path[min(lost, len(path) - 1)], path[-1], usable]))
