@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .progress import beat
+
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 # The stubs of NumPy cannot tell that `any(axis=...)` gives an array.
@@ -20,6 +22,7 @@ def chunks(total: int, cells_each: int, budget: int = CHUNK_CELLS) -> Iterator[s
     """Cut ``range(total)`` into slices whose items hold about `budget` numbers."""
     size = max(1, budget // max(1, cells_each))
     for start in range(0, total, size):
+        beat()
         yield slice(start, min(start + size, total))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -28,11 +29,12 @@ from .intake.rows import Source
 from .likelihoods import family_of
 from .missing.imputation.options import Impute
 from .missing.ipw import IPW
-from .parallel import check_jobs, run_tasks
+from .parallel import check_jobs, one_thread, run_tasks
 from .pipeline import estimate
 from .planning.combinations import check_model
 from .planning.covariance import read_covariance
 from .planning.resolve import ROW_STRATEGIES, Choices, is_auto, make_setup
+from .progress import stage
 from .report.layout import Layout
 from .report.plots import grids
 from .report.plots.canvas import Canvas
@@ -42,6 +44,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# Rows times columns squared, from which a second thread pays.
+_THREADED_WORK = 4e6
 _SHORTHAND: dict[str, IPW | Impute] = {"ipw": IPW(), "impute": Impute()}
 
 
@@ -313,7 +317,8 @@ class ModelAverage:
         n_jobs : int, optional
             The joblib workers that share the fits of the completed data sets.
         progress : bool, optional
-            Show a progress bar over imputations; by default only if they take long.
+            Show a progress bar; by default only after two seconds. False also keeps the results'
+            own long calls quiet.
 
         Returns
         -------
@@ -330,22 +335,21 @@ class ModelAverage:
         check_flag("select", select)
         check_choice("se", se, ("buckland", "revised", "calibrated"))
         check_jobs(n_jobs)
-        setup = make_setup(self._dataset, self._choices, method, select, rng, progress, cov_type)
-        plan = setup.plan
-        covariance = read_covariance(cov_type, cov_kwds, setup.dataset, plan.strategy)
-        task = partial(estimate, plan, setup.dataset.design)
-        if plan.strategy.count == 1:
-            estimates = [task(0)]
-        else:
-            count = plan.strategy.count
-            estimates = list(
-                run_tasks(task, count, n_jobs=n_jobs, progress=progress, label="Imputations")
-            )
-        model = self
-        if setup.dataset is not self._dataset:  # levels that no usable row has are gone
-            model = copy.copy(self)
-            model.exog_names = list(setup.dataset.coding.names)
-        return ModelAverageResults(model, setup, estimates, covariance, se)
+        rows, columns = self._dataset.design.X.shape
+        with stage("Fitting", progress=progress), one_thread(rows * columns**2 < _THREADED_WORK):
+            setup = make_setup(self._dataset, self._choices, method, select, rng, cov_type)
+            plan, setup = setup.plan, replace(setup, progress=progress)
+            covariance = read_covariance(cov_type, cov_kwds, setup.dataset, plan.strategy)
+            task, count = partial(estimate, plan, setup.dataset.design), plan.strategy.count
+            if count == 1:
+                estimates = [task(0)]
+            else:
+                estimates = run_tasks(task, count, n_jobs=n_jobs, label="Imputations")
+            model = self
+            if setup.dataset is not self._dataset:  # levels that no usable row has are gone
+                model = copy.copy(self)
+                model.exog_names = list(setup.dataset.coding.names)
+            return ModelAverageResults(model, setup, estimates, covariance, se)
 
 
 def _read_missing(missing: Any) -> str | IPW | Impute:

@@ -1,11 +1,11 @@
-"""Seeded work through joblib, with a progress bar."""
+"""Seeded work through joblib."""
 
 from __future__ import annotations
 
 import secrets
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -14,14 +14,13 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
 
 from .exceptions import MamissError
+from .progress import stage
 
 Result = TypeVar("Result")
 
-_QUIET_SECONDS = 2.0
-_BATCHES = 100
+_BATCHES = 200
 # Seeds from here on stand for an integer that was drawn from a generator.
 _DRAWN = 10**21
 
@@ -59,7 +58,7 @@ def _controller() -> ThreadpoolController:
 
 
 @cache
-def keep_work_arrays() -> None:
+def _keep_work_arrays() -> None:
     """Once glibc has freed a block this large, it keeps smaller ones for reuse.
 
     Until then it returns each work array to the system, and page faults take a third of the time.
@@ -67,11 +66,16 @@ def keep_work_arrays() -> None:
     np.empty(30 * 2**20, dtype=np.uint8)
 
 
+def one_thread(wanted: bool = True) -> AbstractContextManager[Any]:
+    """For work on small matrices, where BLAS threads mostly wait for each other."""
+    _keep_work_arrays()
+    return _controller().limit(limits=1, user_api="blas") if wanted else nullcontext()
+
+
 def _run_batch(task: Callable[[int], Result], batch: Sequence[int]) -> list[Result]:
-    keep_work_arrays()
     # BLAS rounds differently with each thread count; one thread everywhere keeps
-    # results identical for every n_jobs.
-    with _controller().limit(limits=1, user_api="blas"):
+    # results identical for every n_jobs. A worker draws no bar of its own.
+    with one_thread(), stage("", progress=False):
         return [task(index) for index in batch]
 
 
@@ -90,50 +94,22 @@ def _dispatch(
             yield from parallel(delayed(_run_batch)(task, own) for own in batches[i : i + step])
 
 
-def _bar(label: str, total: int | None, progress: bool | None) -> tqdm:
-    delay = 0 if progress else _QUIET_SECONDS
-    return tqdm(total=total, desc=label, disable=progress is False, delay=delay, leave=False)
-
-
-@contextmanager
-def counting(label: str, progress: bool | None) -> Iterator[Callable[[int], None]]:
-    """For work in one process: a function to call after each step, with the steps planned."""
-
-    def advance(planned: int) -> None:
-        bar.total = planned
-        bar.update()
-
-    with (
-        closing(_bar(label, None, progress)) as bar,
-        _controller().limit(limits=1, user_api="blas"),
-    ):
-        yield advance
-
-
 def run_tasks(
-    task: Callable[[int], Result],
-    count: int,
-    *,
-    n_jobs: int | None,
-    progress: bool | None,
-    label: str,
-) -> Iterator[Result]:
-    """Yield ``task(0), ..., task(count - 1)`` in order.
-
-    With ``progress=None`` the bar appears only once the work proves long.
-    """
-    size = -(-count // _BATCHES)
+    task: Callable[[int], Result], count: int, *, n_jobs: int | None, label: str
+) -> list[Result]:
+    """``task(0), ..., task(count - 1)``."""
+    size, found = -(-count // _BATCHES), list[Result]()
     batches = [range(i, min(i + size, count)) for i in range(0, count, size)]
-    bar = _bar(label, count, progress)
     # The outer limit stops threads of one process from undoing each other's.
-    with closing(bar), _controller().limit(limits=1, user_api="blas"):
+    with stage(label, count) as work, one_thread():
         finished = _dispatch(task, batches, n_jobs)
         try:
             for results in finished:
-                bar.update(len(results))
-                yield from results
+                found += results
+                work.advance(len(results))
         finally:
             # Closing cancels what is queued, which is the point after Ctrl-C.
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="joblib")
                 finished.close()
+    return found

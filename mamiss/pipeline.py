@@ -108,9 +108,9 @@ class Estimate:
         return result
 
 
-def prepare(plan: Plan, design: Design, progress: bool | None = False) -> Plan:
+def prepare(plan: Plan, design: Design) -> Plan:
     """Do the work that all the strategy's samples share."""
-    return replace(plan, strategy=plan.strategy.prepared(design, (*plan.seed, 4), progress))
+    return replace(plan, strategy=plan.strategy.prepared(design, (*plan.seed, 4)))
 
 
 def estimate(plan: Plan, design: Design, number: int) -> Estimate:

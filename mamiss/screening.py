@@ -15,6 +15,7 @@ from .exceptions import warn
 from .fitting.family import Family
 from .intake.rows import Source
 from .missing.ipw import IPW, bind_ipw
+from .progress import stage
 
 
 def screen(endog: Any, exog: Any, by: str = "mi-sis", *, probabilities: Any = None) -> pd.Series:
@@ -64,14 +65,15 @@ def screen(endog: Any, exog: Any, by: str = "mi-sis", *, probabilities: Any = No
     for message in dataset.warnings:
         warn(message)
     design, chances = dataset.design, None
-    if by == "ipw-sis" and not design.term_gaps.any():
-        known = probabilities is not None
-        options = IPW(probabilities=probabilities) if known else IPW(penalty="scad")
-        sample = bind_ipw(options, dataset, None).sample(dataset.response.family, design, 0, ())
-        assert sample.propensity is not None
-        chances = sample.propensity.probabilities
-    X = design.with_gaps(np.arange(len(design.names)))
-    scores = marginal_scores(by, X, list(design.names), design.y, chances)
+    with stage("Screening"):
+        if by == "ipw-sis" and not design.term_gaps.any():
+            known = probabilities is not None
+            options = IPW(probabilities=probabilities) if known else IPW(penalty="scad")
+            sample = bind_ipw(options, dataset, None).sample(dataset.response.family, design, 0, ())
+            assert sample.propensity is not None
+            chances = sample.propensity.probabilities
+        X = design.with_gaps(np.arange(len(design.names)))
+        scores = marginal_scores(by, X, list(design.names), design.y, chances)
     best = np.zeros(len(formula.terms))
     rising = np.argsort(np.abs(scores))
     best[design.term_of[rising]] = scores[rising]

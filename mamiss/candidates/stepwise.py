@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..fitting.fits import Fits
 from ..fitting.newton import GLMRows, race
 from ..fitting.problem import Problem
 from ..fitting.sweep import sweep_in_place
+from ..progress import stage
 from .context import Context, check_limits
 from .space import Space
 
@@ -33,10 +35,9 @@ def stepwise(context: Context) -> Mask:
         scorer = Swept.of
     elif _is_smooth(rows, full):
         scorer = _Raced
-    path = [
-        *walk(space, scorer(rows, owner), forward=True),
-        *walk(space, scorer(rows, owner), forward=False),
-    ]
+    walks = (walk(space, scorer(rows, owner), forward) for forward in (True, False))
+    with stage("Stepwise search", 2 * len(space.optional) + 2) as work:
+        path = list(work.each(chain.from_iterable(walks)))
     return space.tidy(np.array(path))
 
 

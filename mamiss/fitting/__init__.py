@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..arrays import Mask
+from ..progress import stage
 from .fits import Fits
 from .likelihood import likelihood_of
 from .problem import Problem
@@ -10,4 +11,5 @@ from .problem import Problem
 
 def fit(problem: Problem, mask: Mask) -> Fits:
     """Fit one candidate for each row of `mask`, shape (candidates, columns)."""
-    return likelihood_of(problem.family).fit(problem, mask)
+    with stage("Candidates", len(mask)):
+        return likelihood_of(problem.family).fit(problem, mask)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, chunks, members, weighted_sums
+from ..progress import advance
 from .algebra import RowProducts, inverse_root, invert
 from .fits import Fits, Status, pearson_dispersion
 from .linear import fit_linear
@@ -142,6 +143,7 @@ def record(
     fits.unbounded[index], fits.variances[index] = running_off(optimum.drift), np.nan
     if inverses is not None:
         record_variances(fits, index, inverses)
+    advance(len(index))
 
 
 def record_variances(fits: Fits, index: Ints, inverses: Floats) -> None:

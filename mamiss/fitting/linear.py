@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, chunks, members
+from ..progress import advance, beat
 from .algebra import (
     MAX_INFLATION,
     independent,
@@ -33,6 +34,7 @@ def fit_linear(problem: Problem, mask: Mask) -> Fits:
     with np.errstate(all="ignore"):  # singular candidates are caught and redone by QR
         for part in chunks(len(mask), cells, 2**22):
             _fit_chunk(fits, part)
+            advance((part.stop - part.start) * problem.family.linear)  # a GLM has only begun
     return fits.clear_failures()
 
 
@@ -61,6 +63,7 @@ def _fit_chunk(fits: Fits, part: slice) -> None:
     kept = fits.kept[part]
     factors = _Factors(problem, patterns)
     for i in np.flatnonzero(~sound):
+        beat()
         factor, noise = factors[which[i]]
         kept[i, mask[i]] = independent(factor[:, :-1][:, mask[i]], noise[mask[i]])
         columns = factor[:, :-1][:, kept[i]]

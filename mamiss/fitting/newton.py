@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
+from ..progress import beat
 from .algebra import RowProducts, definite, solve
 from .family import Family
 from .fits import Status
@@ -119,6 +120,7 @@ def maximize(
     retreats = np.zeros(count, dtype=int)
     active, own = np.arange(count), model
     for _ in range(_MAX_STEPS):
+        beat()
         value, gradient, hessian = own.derivatives(own.eta(trial[active]), mask[active])
         step = solve(hessian, gradient, mask[active])
         decrement = np.einsum("mi,mi->m", step, gradient)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Floats
+from ..progress import beat
 from .family import Family
 
 # A penalty's derivative at |coefficient|, for a given strength.
@@ -85,6 +86,7 @@ def solve_penalized(
     params = start.copy()
     deviance, score, information = family.newton_terms(Z @ params, y, ones)
     for _ in range(500):
+        beat()
         charge = slope(np.abs(params), strength)
         charge[0] = 0.0
         gradient = score @ Z / n

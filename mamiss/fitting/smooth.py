@@ -10,6 +10,7 @@ from scipy.linalg import eigh, null_space
 from scipy.optimize import minimize
 
 from ..arrays import Floats, Ints, Mask, standardize
+from ..progress import beat
 from .family import Family
 
 KNOTS = 10
@@ -133,6 +134,7 @@ class _Ridge:
         """Update `params`, and return the linear predictor."""
         best, step = np.inf, np.zeros(len(penalty))
         for _ in range(200):
+            beat()
             trial = self.params + step
             deviance, score, information = self.family.newton_terms(
                 self.B @ trial, self.y, self.ones

@@ -76,7 +76,6 @@ def resample(
     groups: Any,
     rng: Any,
     n_jobs: int | None,
-    progress: bool | None,
 ) -> Resamples:
     check_count("reps", reps, least=2)
     check_jobs(n_jobs)
@@ -99,7 +98,7 @@ def resample(
     outcome = Resamples(
         {}, Counter(), None if clusters is None else len(clusters.sizes), rests_on_one(first, codes)
     )
-    results = run_tasks(task, reps, n_jobs=n_jobs, progress=progress, label="Bootstrap")
+    results = run_tasks(task, reps, n_jobs=n_jobs, label="Bootstrap")
     for number, result in enumerate(results):
         if isinstance(result, str):
             outcome.failures[result] += 1

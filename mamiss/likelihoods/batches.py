@@ -16,6 +16,7 @@ from ..fitting.fits import Fits, Status
 from ..fitting.glm import record_variances, running_off
 from ..fitting.newton import GLMRows, Optimum, maximize
 from ..fitting.problem import Problem
+from ..progress import advance, beat
 
 _LEAST_SQUARES = Family.of("gaussian")
 _MAX_STEPS, _FLAT, _CONVERGED = 200, 1e-10, 1e-16
@@ -84,6 +85,7 @@ def _record(fits: Fits, index: Ints, found: Solution) -> None:
     fits.loglike[index], fits.deviance[index] = found.loglike, -2 * found.loglike
     fits.nuisance[index], fits.unbounded[index] = found.nuisance, running_off(found.drift)
     record_variances(fits, index, found.covariances)
+    advance(len(index))
 
 
 def plain_optimum(rows: Problem, products: RowProducts, kept: Mask) -> Optimum:
@@ -122,6 +124,7 @@ def ascend(objective: Objective, mask: Mask, start: Floats, Z: Floats) -> Summit
     retreats, active = np.zeros(count, dtype=int), np.arange(count)
     was_flat = np.zeros(count, dtype=bool)
     for _ in range(_MAX_STEPS):
+        beat()
         if not len(active):
             break
         value, gradient, curvature = objective(trial[active])

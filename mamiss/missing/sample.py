@@ -79,7 +79,7 @@ class Strategy:
     def sample(self, family: Family, design: Design, number: int, seed: tuple[int, ...]) -> Sample:
         raise NotImplementedError
 
-    def prepared(self, design: Design, seed: tuple[int, ...], progress: bool | None) -> Self:
+    def prepared(self, design: Design, seed: tuple[int, ...]) -> Self:
         """The strategy after any work that all its samples share."""
         return self
 

@@ -62,6 +62,7 @@ class Setup:
     notes: tuple[str, ...]
     rng: int | None
     scarce: bool
+    progress: bool | None = None
 
 
 def is_auto(option: Any) -> bool:
@@ -74,16 +75,14 @@ def make_setup(
     method: Any,
     select: bool,
     rng: Any,
-    progress: bool | None,
     cov_type: Any,
 ) -> Setup:
     design, missing, reason = dataset.design, choices.missing, None
+    criterion = None if is_auto(method) else criterion_of(method)
     if is_auto(missing) and not dataset.completions:
-        missing, reason = auto.choose_missing(
-            design, dataset.response.family, None if is_auto(method) else criterion_of(method)
-        )
-    attempt = partial(_resolve, dataset, choices, method, select, rng, progress)
-    free = is_auto(method) and is_auto(choices.candidates) and not dataset.coding.formula.listed
+        missing, reason = auto.choose_missing(design, dataset.response.family, criterion)
+    attempt = partial(_resolve, dataset, choices, method, criterion, select, rng)
+    free = criterion is None and is_auto(choices.candidates) and not dataset.coding.formula.listed
     # Without groups the imputer takes rows to be independent, and the user says they are not.
     free &= str(cov_type).lower() not in ("cluster", "hac") or design.structure.groups is not None
     if (
@@ -102,15 +101,14 @@ def _resolve(
     dataset: Dataset,
     choices: Choices,
     method: Any,
+    criterion: Criterion | None,
     select: bool,
     rng: Any,
-    progress: bool | None,
     missing: str | IPW | Impute,
     reason: str | None,
     scarce: bool,
 ) -> Setup:
     family, reasons = dataset.response.family, {"missing": reason} if reason else {}
-    criterion = None if is_auto(method) else criterion_of(method)
     strategy = _bind(missing, dataset, choices.predictors)
     if is_auto(choices.missing) and strategy.prediction == "none":
         strategy = replace(strategy, prediction="repeat")
@@ -141,7 +139,7 @@ def _resolve(
     # Nobody asked for random draws, so a script must print the same table twice.
     rng = repeatable(rng, 0 if imputes and "missing" in reasons else None)
     plan = Plan(family, space, strategy, rule, criterion, select, (draw_seed(rng),))
-    plan = prepare(plan, dataset.design, progress)
+    plan = prepare(plan, dataset.design)
     if criterion.own_weights is not None:
         plan = _with_own_weights(plan, dataset, method)
     random = imputes or criterion.name == "arm"

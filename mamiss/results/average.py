@@ -24,6 +24,7 @@ from ..inference.top import top_set
 from ..missing.ipw import Weighted
 from ..pipeline import Estimate
 from ..planning.resolve import Setup
+from ..progress import stage, watched
 from ..report import tables
 from ..report.formats import Report
 from ..report.layout import Layout
@@ -109,11 +110,13 @@ class ModelAverageResults(PlottedResults):
         return self._series(self._inference.conditional_params)
 
     @cached_property
+    @watched("Standard errors")
     def conditional_bse(self) -> pd.Series:
         """The standard errors of `conditional_params`, by the fit's `se` formula."""
         return self._series(self._inference.conditional_se)
 
     @cached_property
+    @watched("Summarising")
     def diagnostics(self) -> pd.Series:
         """What was chosen, how the weights are spread, and which rows were used."""
         return diagnose(self._setup, self._roster)
@@ -183,6 +186,7 @@ class ModelAverageResults(PlottedResults):
         estimate = roster.estimates[imputation]
         return refit_candidate(self._setup.dataset, estimate, own, self._covariance)
 
+    @watched("Summarising")
     def summary(
         self,
         alpha: float = 0.05,
@@ -245,6 +249,7 @@ class ModelAverageResults(PlottedResults):
         response = self._setup.dataset.response
         return response.factor.label + ("" if response.level is None else f" = {response.level}")
 
+    @watched("Marginal effects")
     def get_margeff(self, variables: Any = None, at: Any = None) -> MarginalEffects:
         """Average marginal effects on the predicted mean, by source variable.
 
@@ -272,6 +277,7 @@ class ModelAverageResults(PlottedResults):
         """
         return MarginalEffects(self, variables, at)
 
+    @watched("Fitting")
     def top(self, delta: float | None = None, weight: float | None = None) -> ModelAverageResults:
         """The average of the leading candidates alone, with their weights rescaled.
 
@@ -358,5 +364,6 @@ class ModelAverageResults(PlottedResults):
                 "The fit allows for dependence between rows, but this bootstrap resamples "
                 "single rows. Pass groups= to resample clusters or blocks of time."
             )
-        outcome = resample(self._setup, self._inference, reps, groups, rng, n_jobs, progress)
+        with stage("Bootstrap", progress=progress):
+            outcome = resample(self._setup, self._inference, reps, groups, rng, n_jobs)
         return BootstrapResults(self, self._setup.plan, self._roster, outcome, self._sampling)

@@ -12,6 +12,7 @@ from ..inference.gaps import observed_and_imputed
 from ..inference.margins.averages import Margins
 from ..inference.margins.curves import effect_curves
 from ..inference.roster import Roster
+from ..progress import watched
 from ..report.layout import Layout
 from ..report.plots import estimates, gaps, grids
 from ..report.plots.canvas import Canvas
@@ -118,6 +119,7 @@ class PlottedResults(RegressionResults):
             Canvas(ax, width),
         )
 
+    @watched("Marginal effects")
     def plot_effect(
         self,
         variable: str,

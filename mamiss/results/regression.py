@@ -17,6 +17,7 @@ from ..inference.pooling import Inference
 from ..inference.prediction.own_rows import martingale_residuals, random_intercepts
 from ..inference.prediction.predictor import Predictor
 from ..planning.resolve import Setup
+from ..progress import watched
 from ..report.tables import on_scale
 from .maketables import prefer_plugin
 from .prediction import Prediction
@@ -27,7 +28,7 @@ class RegressionResults:
 
     def __init__(self, model: Any, setup: Setup, inference: Inference) -> None:
         self.model = model
-        self._setup, self._inference = setup, inference
+        self._setup, self._inference, self._progress = setup, inference, setup.progress
         self._predictor = Predictor(setup, inference)
         self._names = pd.Index(setup.dataset.coding.names, dtype=object)
 
@@ -40,16 +41,19 @@ class RegressionResults:
         return self._series(self._inference.params)
 
     @cached_property
+    @watched("Standard errors")
     def bse(self) -> pd.Series:
         """Standard errors; unless calibrated, NaN where no weighted candidate has the term."""
         return self._series(self._inference.coefficients.se)
 
     @cached_property
+    @watched("Standard errors")
     def tvalues(self) -> pd.Series:
         """``params / bse``."""
         return self._series(self._inference.coefficients.statistic)
 
     @property
+    @watched("Standard errors")
     def pvalues(self) -> pd.Series:
         """Two-sided; from t over imputations or for calibrated least squares, else normal."""
         prefer_plugin()  # maketables looks here first, and may be imported after the fit
@@ -98,6 +102,7 @@ class RegressionResults:
             return pd.Series(martingale_residuals(self._setup.dataset, eta.to_numpy()), eta.index)
         return self._setup.dataset.everything.y - self.fittedvalues
 
+    @watched("Standard errors")
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence limits, in columns 0 and 1. To report them, fit with ``se="calibrated"``.
 
@@ -117,6 +122,7 @@ class RegressionResults:
         limits = self._inference.coefficients.interval(alpha)
         return pd.DataFrame(np.column_stack(limits), self._names)
 
+    @watched("Standard errors")
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix: the calibrated one, or else the revised one.
 
@@ -144,6 +150,7 @@ class RegressionResults:
         )
         return pd.DataFrame(cov, self._names, self._names)
 
+    @watched("Standard errors")
     def t_test(self, r_matrix: Any) -> Any:
         """Test each linear constraint, with the `se` formula applied to it directly.
 
@@ -163,6 +170,7 @@ class RegressionResults:
         """
         return hypotheses.t_test(self._inference, r_matrix, self._names)
 
+    @watched("Standard errors")
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
         """Test linear constraints jointly, with the matrix of `cov_params`.
 
@@ -278,6 +286,7 @@ class RegressionResults:
             linear, self._setup.plan.family if which == "mean" else None, index, noise
         )
 
+    @watched("Standard errors")
     def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
         """The coefficients as a tidy table.
 

@@ -13,6 +13,7 @@ from ..exceptions import MamissError
 from ..fitting import fit
 from ..fitting.fits import Fits
 from ..fitting.problem import Problem
+from ..progress import stage
 from .contest import Contest, Weighting
 
 
@@ -53,18 +54,19 @@ def arm(options: ARM, contest: Contest) -> Weighting:
     n = len(rows.y)
     units = np.arange(n) if contest.groups is None else compact(contest.groups[rows.rows])
     total = np.zeros(len(contest.fits.mask))
-    for _ in range(options.splits):
-        order = rng.permutation(units.max() + 1)
-        first = np.isin(units, order[: len(order) // 2])
-        half = fit(rows.pooled(np.flatnonzero(first)), contest.fits.mask)
-        loglike = _held_out(half, rows.pooled(np.flatnonzero(~first)))
-        usable = half.ok & contest.fits.ok & np.isfinite(loglike)
-        if not usable.any():
-            raise MamissError(
-                f"method='arm' could fit no candidate on a half of the {n} rows. "
-                "Use smaller candidates, or a method that does not split the data."
-            )
-        total[usable] += softmax(loglike[usable])
+    with stage("Splits", options.splits) as work:
+        for _ in work.each(range(options.splits)):
+            order = rng.permutation(units.max() + 1)
+            first = np.isin(units, order[: len(order) // 2])
+            half = fit(rows.pooled(np.flatnonzero(first)), contest.fits.mask)
+            loglike = _held_out(half, rows.pooled(np.flatnonzero(~first)))
+            usable = half.ok & contest.fits.ok & np.isfinite(loglike)
+            if not usable.any():
+                raise MamissError(
+                    f"method='arm' could fit no candidate on a half of the {n} rows. "
+                    "Use smaller candidates, or a method that does not split the data."
+                )
+            total[usable] += softmax(loglike[usable])
     return Weighting.unscored(total / options.splits)
 
 

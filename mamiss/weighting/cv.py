@@ -18,6 +18,7 @@ from ..fitting.linear import fit_linear
 from ..fitting.predictors import predictors, residual_vectors
 from ..fitting.validation.downdating import downdated_residuals
 from ..fitting.validation.held_out import HeldOut, always_basis
+from ..progress import Stage, stage
 from .contest import Contest, Weighting, shortest_mix
 from .descent import descend, room_for
 
@@ -51,18 +52,24 @@ class CV:
 
 
 def cv(options: CV, contest: Contest) -> Weighting:
+    folds = _folds(contest)
+    with stage("Folds", len(folds)) as work:
+        return _cross_validated(contest, folds, work)
+
+
+def _cross_validated(contest: Contest, folds: dict[int, HeldOut], work: Stage) -> Weighting:
     rows, count = contest.judged, len(contest.fits.mask)
-    barred, folds = contest.barred(np.zeros(count)), _folds(contest)
+    barred = contest.barred(np.zeros(count))
+    refits = work.each(_refits(contest, folds, barred))
     if rows.family.linear:
         vectors = downdated_residuals(contest.fits, list(folds.values()))
         if vectors is None:
-            refits = _refits(contest, folds, barred)
             vectors = np.hstack(
                 [residual_vectors(own, h.rows, h.refit_columns) for own, h in refits]
             )
         return shortest_mix(vectors, barred)
     etas, scored = room_for(count, len(rows.y)), np.zeros(len(rows.y), dtype=bool)
-    for own, held in _refits(contest, folds, barred):
+    for own, held in refits:
         usable, scored[held.positions] = np.flatnonzero(own.ok), True
         etas[np.ix_(usable, held.positions)] = held.refit_predictors(
             predictors(own, usable, held.rows)
@@ -92,7 +99,7 @@ def _refits(
     problem, mask = contest.fits.problem, contest.fits.mask
     labels = contest.folds[problem.rows]
     for fold, held in folds.items():
-        training = replace(problem.only(labels != fold), rough=True)
+        training = problem.only(labels != fold)
         columns: Mask = np.ones(mask.shape[1], dtype=bool)
         if held.directions.size:  # found once, and not again for each candidate
             columns = fit_linear(training, contest.always[None]).kept[0] | ~contest.always

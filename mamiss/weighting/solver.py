@@ -14,6 +14,7 @@ import numpy as np
 import quadprog
 
 from ..arrays import Floats, Ints
+from ..progress import beat
 
 TOLERANCE = 1e-13
 ENTERING = 16
@@ -75,6 +76,7 @@ def minimize(
         weights[np.argmin(squares + linear)] = 1.0
     best, smallest_gap, stalled = np.inf, np.inf, 0
     for round_ in range(_MAX_ROUNDS):
+        beat()
         active = np.flatnonzero(weights > 0)
         held = vectors[active]
         point = weights[active] @ held

@@ -19,9 +19,9 @@ MODULES = {
 }
 # Each may import only those before it.
 LAYERS = [
-    "exceptions", "checks", "arrays", "parallel", "datasets", "report", "fitting", "intake",
-    "formula", "design", "weighting", "missing", "likelihoods", "candidates", "pipeline",
-    "planning", "inference", "results", "screening", "model", "__init__",
+    "exceptions", "checks", "progress", "arrays", "parallel", "datasets", "report", "fitting",
+    "intake", "formula", "design", "weighting", "missing", "likelihoods", "candidates",
+    "pipeline", "planning", "inference", "results", "screening", "model", "__init__",
 ]  # fmt: skip
 IMPORTED_ONLY_BY = {
     "patsy": ["intake", "formula"],

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...arrays import Floats, Ints, Mask, chunks
 from ...exceptions import MamissError
+from ...progress import beat
 from .levels import Levels
 
 MOST_FACTORISED = 2000
@@ -124,6 +125,7 @@ class Absorber:
         """Replace each of `columns` (k, n) by its residuals; return its coefficients."""
         effects = self.solve(columns)
         for column, own in zip(columns, effects, strict=True):
+            beat()
             column -= self.levels.spread(own)
         return effects
 
@@ -136,6 +138,7 @@ class Absorber:
         size = np.einsum("kr,kr->k", residual, direction)
         enough = _TOLERANCE**2 * size
         for _ in range(_MAX_STEPS):
+            beat()
             on = np.flatnonzero(size > enough)
             if not len(on):
                 return solution

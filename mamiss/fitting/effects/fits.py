@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask, members
 from ...exceptions import MamissError
+from ...progress import beat
 from ..family import Family
 from ..fits import Fits, Status
 from ..glm import record
@@ -75,6 +76,7 @@ def _fit_counts(fits: Fits, rows: Problem, index: Ints) -> None:
     inverses, deviance = np.zeros((len(index), p, p)), np.zeros(len(index))
     status = np.zeros(len(index), dtype=np.int8)
     for i, candidate in enumerate(index.tolist()):
+        beat()
         own = np.flatnonzero(fits.kept[candidate])
         found = maximize_absorbed(
             family, (rows.Z[:, own], *rest), levels, start_of(gram, loadings, own)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Floats, Ints, members
+from ...progress import beat
 from ..effects.fits import own_rows
 from ..fits import Fits
 from ..likelihood import likelihood_of
@@ -26,6 +27,7 @@ def covariances(fits: Fits, index: Ints, how: Covariance) -> Floats:
         elif problem.effects is not None and problem.family.linear:
             rows = problem.within(used)
         for i in places.tolist():
+            beat()
             kept = fits.kept[index[i]]
             if kept.any():
                 result[i][np.ix_(kept, kept)] = likelihood.covariance(fits, index[i], rows, how)

@@ -20,6 +20,7 @@ from ...formula.terms import Atom
 from ...intake.variables import Table, Variable
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
+from ...progress import beat
 from ..pooling import Inference, Pooled
 from ..prediction.effects import Effects
 
@@ -56,6 +57,7 @@ class Rows:
     def at(self, values: Mapping[int, Any], held: Mapping[Atom, Ints] | None = None) -> Rows:
         """With these variables changed, and these categorical factors at given codes."""
         coding, held, changed = self.coding, held or {}, self.table.values.copy(order="F")
+        beat()
         for j, own in values.items():
             changed[:, j] = own
         table, X, offset = replace(self.table, values=changed), self.X.copy(), self.offset

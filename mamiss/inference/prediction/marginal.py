@@ -16,6 +16,7 @@ from ...missing.imputation.donors import Donors
 from ...missing.imputation.features import is_bare
 from ...missing.imputation.fill import Filler
 from ...missing.imputation.variables import Variables
+from ...progress import beat
 from ..pooling import Inference
 
 
@@ -58,6 +59,7 @@ class Marginal:
         )
         offset, rows = design.offset.copy(), np.flatnonzero(averaged)
         for own, draws, offsets in self._donors.designs(table.values[rows]) if len(rows) else ():
+            beat()
             own = rows[own]
             X[own], offset[own] = self._average(
                 draws, offsets + design.given_offset[own, None], straight
@@ -68,6 +70,7 @@ class Marginal:
         """For the rows with gaps: some of them, their designs (g, k, p) and offsets (g, k)."""
         rows = np.flatnonzero(table.missing[:, : self._variables.covariates].any(axis=1))
         for own, X, offsets in self._donors.designs(table.values[rows]) if len(rows) else ():
+            beat()
             yield rows[own], X, offsets
 
     def _within_levels(self, design: Design, straight: bool) -> Design:

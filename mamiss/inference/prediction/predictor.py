@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,7 +18,9 @@ from ...design.new_rows import new_design
 from ...exceptions import MamissError, warn
 from ...intake.variables import Table
 from ...missing.imputation.strategy import Completing
+from ...parallel import one_thread
 from ...planning.resolve import Setup
+from ...progress import stage, watched
 from ..calibrated import inference_of
 from ..pooling import Inference, Pooled
 from .effects import Effects
@@ -31,7 +34,7 @@ class Predictor:
     """Finds, for each row, the average that can predict it."""
 
     def __init__(self, setup: Setup, inference: Inference) -> None:
-        self._setup, self._inference = setup, inference
+        self._setup, self._inference, self._progress = setup, inference, setup.progress
         self._reduced = Reduced(setup.plan, setup.dataset.design, inference.estimates[0])
         self._params: dict[bytes, tuple[Floats, Effects | None] | None] = {}
 
@@ -49,18 +52,23 @@ class Predictor:
             design = self._marginal.equivalent(design, table, which)
         return design, table
 
-    def _groups(self, design: Design) -> Iterator[tuple[Ints, Floats, Mask | None]]:
+    @contextmanager
+    def _groups(self, design: Design) -> Iterator[Iterator[tuple[Ints, Floats, Mask | None]]]:
         """Rows, their columns and, if they lack a term of the fit, those they have."""
         mode = self._setup.plan.strategy.prediction
         needed = design.term_of[self._inference.columns]
         whole: Mask = design.observed[:, needed].all(axis=1)
         if mode in ("zero", "fill") or whole.all():
-            yield np.arange(len(design.X)), design.X, None
+            yield iter([(np.arange(len(design.X)), design.X, None)])
             return
         observed, which = unique_rows(design.observed | whole[:, None])
-        for terms, rows in zip(observed, members(which[design.pattern]), strict=False):
-            if len(rows) and (terms.all() or mode == "repeat"):
-                yield rows, design.X[rows], None if terms.all() else terms
+        groups = (
+            (rows, design.X[rows], None if terms.all() else terms)
+            for terms, rows in zip(observed, members(which[design.pattern]), strict=False)
+            if len(rows) and (terms.all() or mode == "repeat")
+        )
+        with stage("Predicting patterns", len(observed)) as work, one_thread():
+            yield work.each(groups)
 
     def _repeated(self, observed: Mask | None, se: str, rough: bool = False) -> Inference | None:
         main, setup = self._inference, self._setup
@@ -99,16 +107,18 @@ class Predictor:
             else float(self._typical @ (self._inference.params - params))
         )
 
+    @watched("Predicting")
     def predict(self, exog: Any, offset: Any, exposure: Any, which: str) -> pd.Series:
         design, table = self._design(exog, offset, exposure, which)
         index = table.index
         eta, shifts = np.full(len(index), np.nan), np.zeros(len(index))
-        for rows, X, observed in self._groups(design):
-            if (found := self._params_for(observed)) is not None:
-                params, effects = found
-                eta[rows] = X @ params + design.offset[rows] + self._level(params)
-                if effects is not None and design.structure.effects is not None:
-                    shifts[rows] = effects.at(design.structure.effects, rows)
+        with self._groups(design) as groups:
+            for rows, X, observed in groups:
+                if (found := self._params_for(observed)) is not None:
+                    params, effects = found
+                    eta[rows] = X @ params + design.offset[rows] + self._level(params)
+                    if effects is not None and design.structure.effects is not None:
+                        shifts[rows] = effects.at(design.structure.effects, rows)
         self._report_gaps(eta)
         if unknown := np.sum(np.isnan(shifts) & ~np.isnan(eta)):
             warn(
@@ -119,6 +129,7 @@ class Predictor:
         eta += shifts
         return pd.Series(eta if which == "linear" else self._setup.plan.family.mean(eta), index)
 
+    @watched("Predicting")
     def survival(self, exog: Any, times: Any, offset: Any) -> pd.DataFrame:
         dataset, times = self._setup.dataset, read_times(times)
         count = 1 if dataset.blocks is None else len(dataset.blocks.levels)
@@ -127,11 +138,12 @@ class Predictor:
         strata, offsets = design.structure.strata, design.offset[:, None]
         assert strata is not None
         found, longest = np.full((len(strata), len(times)), np.nan), main.longest[strata]
-        for rows, X, observed in self._groups(design):
-            if (inference := self._repeated(observed, "revised")) is not None:
-                curves = main if observed is None else Curves(inference.estimates, count)
-                found[rows] = curves.at(X[:, None], offsets[rows], strata[rows], times)
-                longest[rows] = curves.longest[strata[rows]]
+        with self._groups(design) as groups:
+            for rows, X, observed in groups:
+                if (inference := self._repeated(observed, "revised")) is not None:
+                    curves = main if observed is None else Curves(inference.estimates, count)
+                    found[rows] = curves.at(X[:, None], offsets[rows], strata[rows], times)
+                    longest[rows] = curves.longest[strata[rows]]
         for rows, X, own in () if self._marginal is None else self._marginal.draws(table):
             found[rows] = main.at(X, own + design.given_offset[rows, None], strata[rows], times)
         self._report_gaps(np.where(np.isnan(longest), 0.0, found[:, 0]))
@@ -148,6 +160,7 @@ class Predictor:
             )
         return pd.DataFrame(found, table.index, pd.Index(times, name="time"))
 
+    @watched("Predicting")
     def with_errors(
         self, exog: Any, offset: Any, exposure: Any, which: str
     ) -> tuple[Pooled, pd.Index, Callable[[], tuple[Floats, Floats]]]:
@@ -160,19 +173,20 @@ class Predictor:
         design, table = self._design(exog, offset, exposure, which)
         index = table.index
         eta, se, df = np.full((3, len(index)), np.nan)
-        for rows, X, observed in self._groups(design):
-            inference = self._repeated(observed, self._inference.se)
-            if inference is not None:
-                pooled = self._contrasts(inference, design, rows, X)
-                if observed is not None and self._typical is not None:
-                    filled = np.where(observed[design.term_of], X, self._typical)
-                    value = pooled.value + self._level(inference.params)
-                    pooled = replace(self._inference.contrasts(filled), value=value)
-                eta[rows], se[rows], df[rows] = (
-                    pooled.value + design.offset[rows],
-                    pooled.se,
-                    pooled.df,
-                )
+        with self._groups(design) as groups:
+            for rows, X, observed in groups:
+                inference = self._repeated(observed, self._inference.se)
+                if inference is not None:
+                    pooled = self._contrasts(inference, design, rows, X)
+                    if observed is not None and self._typical is not None:
+                        filled = np.where(observed[design.term_of], X, self._typical)
+                        value = pooled.value + self._level(inference.params)
+                        pooled = replace(self._inference.contrasts(filled), value=value)
+                    eta[rows], se[rows], df[rows] = (
+                        pooled.value + design.offset[rows],
+                        pooled.se,
+                        pooled.df,
+                    )
         self._report_gaps(eta)
         return (
             Pooled(eta, se, df, df * np.nan),
@@ -180,6 +194,7 @@ class Predictor:
             partial(self.noise, design, table, exog is None),
         )
 
+    @watched("Predicting")
     def noise(self, design: Design, table: Table, own: bool) -> tuple[Floats, Floats]:
         """The variance of new observations about their predictions, and its degrees of freedom."""
         plan, weighted = self._setup.plan, self._setup.dataset.options.var_weights is not None
@@ -194,11 +209,12 @@ class Predictor:
                 "fit's own rows, and no random intercept. Leave exog or obs out."
             )
         variance, df = np.full((2, len(design.X)), np.nan)
-        for rows, _, observed in self._groups(design):
-            if (inference := self._repeated(observed, "revised")) is not None:
-                variance[rows], df[rows] = np.mean(
-                    list(map(residual_variance, inference.estimates)), 0
-                )
+        with self._groups(design) as groups:
+            for rows, _, observed in groups:
+                if (inference := self._repeated(observed, "revised")) is not None:
+                    variance[rows], df[rows] = np.mean(
+                        list(map(residual_variance, inference.estimates)), 0
+                    )
         variance /= np.where(design.var_weights > 0, design.var_weights, np.nan)
         if plan.strategy.prediction == "zero" and design.term_gaps.any():
             raise MamissError(

@@ -15,7 +15,8 @@ from ...exceptions import MamissError
 from ...fitting.family import Family
 from ...fitting.likelihood import likelihood_of
 from ...intake.variables import Table
-from ...parallel import counting
+from ...parallel import one_thread
+from ...progress import stage
 from ..sample import Sample, Strategy
 from .classic.layout import learn_slots, with_given
 from .classic.run import Classic
@@ -81,7 +82,7 @@ class Imputing(Completing):
     def take(self, rows: Ints) -> Self:
         return replace(self, table=self.table.take(rows))
 
-    def prepared(self, design: Design, seed: tuple[int, ...], progress: bool | None) -> Self:
+    def prepared(self, design: Design, seed: tuple[int, ...]) -> Self:
         table = self.table
         if self.variables.options.method != "smc" or not table.missing.any():
             return self
@@ -89,11 +90,9 @@ class Imputing(Completing):
         # A resample is spaced as the original data proved to need.
         spacing = None if self.chain is None else self.chain.spacing
         kind = Multilevel if design.structure.labels else Sampler
-        with counting("Imputing", progress) as advance, np.errstate(all="ignore"):
+        with stage("Imputing") as work, one_thread(), np.errstate(all="ignore"):
             sampler = kind(self.variables, table.values, design, np.random.default_rng(seed))
-            return replace(
-                self, chain=run_chain(sampler, table.missing, self.count, spacing, advance)
-            )
+            return replace(self, chain=run_chain(sampler, table.missing, self.count, spacing, work))
 
     def sample(self, family: Family, design: Design, number: int, seed: tuple[int, ...]) -> Sample:
         table, variables = self.table, self.variables

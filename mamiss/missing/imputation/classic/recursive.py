@@ -12,6 +12,7 @@ from ....exceptions import MamissError
 from ....fitting.algebra import independent
 from ....fitting.family import Family
 from ....fitting.smooth import KNOTS, fit_additive
+from ....progress import beat
 from ..draws import draw_classes, draw_within
 from .layout import Slot, expand, expand_one, owners
 
@@ -61,6 +62,7 @@ def impute_recursive(
         # One fit serves all the cells that share a target and predictors.
         kinds = np.hstack([missing[rows], targets[:, None] == np.arange(len(slots))])
         for group in members(without_repeats(kinds)[1]):
+            beat()
             cells, j = rows[group], targets[group[0]]
             known, donors = ~missing[cells[0]][owner], ~missing.any(axis=1)
             needed = known.sum() + (KNOTS - 2) * smoothable[known].sum() + 2

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ....arrays import Floats, Mask
+from ....progress import Stage
 from .sampler import Sampler
 
 # The sweeps between data sets. A chain that has not settled goes on to the next.
@@ -33,11 +33,11 @@ class Chain:
 
 
 def run_chain(
-    sampler: Sampler, missing: Mask, count: int, spacing: int | None, advance: Callable[[int], None]
+    sampler: Sampler, missing: Mask, count: int, spacing: int | None, work: Stage
 ) -> Chain:
     """With a `spacing` that has served before, nothing is monitored.
 
-    `advance` is told, after each sweep, how many are planned in all.
+    `work` is told, after each sweep, how many are planned in all.
     """
     done = 0
 
@@ -46,7 +46,8 @@ def run_chain(
         for _ in range(times):
             sampler.sweep()
             done += 1
-            advance(planned)
+            work.total = planned
+            work.advance()
 
     if spacing is not None or not sampler.has_chain:
         spacing = spacing if spacing and sampler.has_chain else 1

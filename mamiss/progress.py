@@ -1,0 +1,116 @@
+"""One progress bar for each long call, however deep the work is.
+
+A loop declares itself with `stage`. The bar shows the outermost stage that counts its steps, and
+every step inside that keeps the clock running.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import wraps
+from time import monotonic
+from typing import Any, TypeVar, cast
+
+from tqdm import tqdm
+
+Item = TypeVar("Item")
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+QUIET_SECONDS = 2.0
+_REFRESH_SECONDS = 0.2
+
+
+@dataclass(eq=False)
+class Stage:
+    label: str
+    total: int | None
+    done: int = 0
+
+    def advance(self, steps: int = 1) -> None:
+        self.done += steps
+        beat()
+
+    def each(self, items: Iterable[Item]) -> Iterator[Item]:
+        for item in items:
+            yield item
+            self.advance()
+
+
+@dataclass
+class _Call:
+    """`due` is when the bar is next drawn."""
+
+    due: float
+    stages: list[Stage] = field(default_factory=list)
+    bar: tqdm | None = None
+    shown: Stage | None = None
+
+    def draw(self) -> None:
+        own = next((s for s in self.stages if (s.total or 0) > 1), self.stages[0])
+        if own is not self.shown or self.bar is None:
+            self.close()
+            layout = None if own.total else "{desc}: {elapsed}"
+            self.shown = own
+            self.bar = tqdm(
+                total=own.total, initial=own.done, desc=own.label, leave=False, bar_format=layout
+            )
+        self.bar.total, self.bar.n = own.total, own.done
+        self.bar.refresh()
+        self.due = monotonic() + _REFRESH_SECONDS
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+
+_CALL: ContextVar[_Call | None] = ContextVar("call", default=None)
+
+
+def beat() -> None:
+    """A sign of life, for a loop that cannot count its steps."""
+    call = _CALL.get()
+    if call is not None and monotonic() >= call.due:
+        call.draw()
+
+
+def advance(steps: int) -> None:
+    """Count steps of the innermost stage, from code that is far inside it."""
+    call = _CALL.get()
+    if call is not None:
+        call.stages[-1].advance(steps)
+
+
+@contextmanager
+def stage(label: str, total: int | None = None, progress: bool | None = None) -> Iterator[Stage]:
+    """Only the outermost stage's `progress` counts. None waits until the work proves long."""
+    call, token = _CALL.get(), None
+    if call is None:
+        wait = QUIET_SECONDS if progress is None else 0.0 if progress else float("inf")
+        call = _Call(monotonic() + wait)
+        token = _CALL.set(call)
+    call.stages.append(Stage(label, total))
+    try:
+        beat()
+        yield call.stages[-1]
+    finally:
+        call.stages.pop()
+        if token is not None:
+            _CALL.reset(token)
+            call.close()
+
+
+def watched(label: str) -> Callable[[Method], Method]:
+    """For a method that may take long, of an object that has the fit's `_progress`."""
+
+    def decorate(method: Method) -> Method:
+        @wraps(method)
+        def run(self: Any, *args: Any, **options: Any) -> Any:
+            with stage(label, progress=False if self._progress is False else None):
+                return method(self, *args, **options)
+
+        return cast(Method, run)
+
+    return decorate

@@ -1,0 +1,71 @@
+"""Long calls show one bar, quiet ones none, and Ctrl-C leaves nothing behind."""
+
+import pytest
+from support import fit, simulate
+
+from mamiss import ModelAverage, progress
+
+FORMULA = "y ~ a + b + c"
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(progress, "_REFRESH_SECONDS", 0.0)
+
+
+def model(**options):
+    data = simulate(n=150)
+    data.loc[:20, "b"] = None
+    return ModelAverage.from_formula(FORMULA, data, **options)
+
+
+CALLS = {
+    "Candidates": lambda **how: model().fit(**how),
+    "Stepwise search": lambda **how: model(candidates="stepwise").fit(**how),
+    "Folds": lambda **how: model().fit("cv", **how),
+    "Splits": lambda **how: model(missing="drop").fit("arm", **how),
+    "Imputing": lambda **how: model(missing="impute").fit(**how),
+    "Predicting patterns": lambda **how: model().fit(**how).fittedvalues,
+    "Standard errors": lambda **how: model().fit(cov_type="HC3", **how).bse,
+    "Marginal effects": lambda **how: model().fit(**how).get_margeff(),
+    "Bootstrap": lambda **how: model().fit(progress=False).bootstrap(4, **how),
+}
+
+
+@pytest.mark.parametrize("label", CALLS)
+def test_a_long_call_shows_its_stage_unless_told_not_to(label, impatient, capsys):
+    CALLS[label]()
+    assert label in capsys.readouterr().err
+    CALLS[label](progress=False)
+    assert capsys.readouterr().err == ""
+
+
+def test_a_short_call_is_quiet(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "monotonic", lambda: 0.0)
+    assert len(fit(simulate(), FORMULA).fittedvalues)
+    assert capsys.readouterr().err == ""
+
+
+def test_inner_stages_do_not_replace_the_outer_count(impatient, capsys):
+    res = model().fit(progress=False)
+    res.bootstrap(4)
+    assert "Candidates" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("after", [2, 5, 9])
+def test_results_are_whole_after_an_interrupt(after, impatient, monkeypatch):
+    expected, res, draws = model().fit().fittedvalues, model().fit(), []
+    original = progress._Call.draw
+
+    def draw(call):
+        original(call)
+        draws.append(call)
+        if len(draws) == after:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(progress._Call, "draw", draw)
+    with pytest.raises(KeyboardInterrupt):
+        _ = res.fittedvalues
+    assert progress._CALL.get() is None and draws[-1].bar.disable  # closed
+    assert res.fittedvalues.equals(expected)
