@@ -16,7 +16,7 @@ from .weighting.cv import CV
 from .weighting.jackknife import Jackknife
 from .weighting.kl import KL
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ARM",

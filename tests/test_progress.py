@@ -43,7 +43,7 @@ def test_a_long_call_shows_its_stage_unless_told_not_to(label, impatient, capsys
 
 def test_a_short_call_is_quiet(monkeypatch, capsys):
     monkeypatch.setattr(progress, "monotonic", lambda: 0.0)
-    assert len(fit(simulate(), FORMULA).fittedvalues)
+    assert len(fit(FORMULA, simulate()).fittedvalues)
     assert capsys.readouterr().err == ""
 
 

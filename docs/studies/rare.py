@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from lab import Lab, average, means, relative
 from scipy.special import expit
-
-from mamiss.fitting.family import Family
+from statsmodels.genmod import families
 
 COLUMNS, NEW_ROWS, PATTERNS = 30, 20_000, 4
 # The family, the rows and each covariate's share of gaps.
@@ -48,15 +47,15 @@ def held_out(rng: np.random.Generator, setting: str) -> dict[str, float]:
     data, new = sample(rng, setting, rows), sample(rng, setting, NEW_ROWS)
     data = data.mask((rng.random(data.shape) < share) & (data.columns != "y"))
     options: dict[str, Any] = {"family": name, "missing": "available"}
-    res, family = average("y ~ .", data, **options), Family.of(name)
+    res, family = average("y ~ .", data, **options), getattr(families, name.title())()
     total = {"shortlist": 0.0, "search": 0.0}
     for k in range(PATTERNS):
         lost = {f"x{rng.integers(3 if k % 2 else COLUMNS)}"}
         lost |= {f"x{rng.integers(COLUMNS)}"} if k > 1 else set()
         exact = average("y ~ .", data.drop(columns=list(lost)), **options)
         for label, fit in (("shortlist", res), ("search", exact)):
-            eta = fit.predict(new.assign(**dict.fromkeys(lost, np.nan)), which="linear")
-            total[label] += family.unit_deviance(eta.to_numpy(), new["y"].to_numpy()).mean()
+            mean = fit.predict(new.assign(**dict.fromkeys(lost, np.nan)))
+            total[label] += family.deviance(new["y"].to_numpy(), mean.to_numpy())
     return total
 
 

@@ -1,4 +1,4 @@
-"""Run the studies, and write their tables and figures into the evidence page."""
+"""Run the studies, and write their tables and figures into the manual."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ STUDIES = (
     "xie",
     "yuan",
 )
+PAGES = ("evidence.md", "replications.md")
 DOCS = Path(__file__).resolve().parents[1]
 
 
@@ -39,14 +40,18 @@ def markdown(table: pd.DataFrame) -> str:
 
 def publish(lab: Lab, docs: Path) -> None:
     """Replace what stands between ``<!-- name -->`` and ``<!-- end -->``."""
-    page = docs / "evidence.md"
-    text = page.read_text(encoding="utf-8")
+    pages = {docs / name: (docs / name).read_text(encoding="utf-8") for name in PAGES}
     for name, table in lab.tables.items():
-        slot = re.search(rf"<!-- {name} -->(.*?)<!-- end -->", text, re.S)
-        if slot is None:
-            raise SystemExit(f"{page} has no place for the table {name}.")
-        text = f"{text[: slot.start(1)]}\n\n{markdown(table)}\n\n{text[slot.end(1) :]}"
-    page.write_text(text, encoding="utf-8")
+        for page, text in pages.items():
+            if slot := re.search(rf"<!-- {name} -->(.*?)<!-- end -->", text, re.S):
+                pages[page] = (
+                    f"{text[: slot.start(1)]}\n\n{markdown(table)}\n\n{text[slot.end(1) :]}"
+                )
+                break
+        else:
+            raise SystemExit(f"No page has a place for the table {name}.")
+    for page, text in pages.items():
+        page.write_text(text, encoding="utf-8")
     for name, figure in lab.figures.items():
         figure.savefig(docs / "figures" / f"{name}.png", dpi=90)
 

@@ -3,6 +3,7 @@
 import importlib
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -56,23 +57,22 @@ def test_the_reporting_example_ends_in_a_table_and_a_figure():
     [
         *("scarce", "calibrated", "intervals", "imputation", "compatible"),
         *("schomaker", "zhang", "wei"),
-        pytest.param("clustered likelihoods", marks=pytest.mark.slow),
+        pytest.param("clustered likelihoods rare", marks=pytest.mark.slow),
         pytest.param("defaults", marks=pytest.mark.slow),
         # These two share one compilation of skglm, which is most of their time.
         pytest.param("xie yuan", marks=pytest.mark.slow),
     ],
 )
-def test_a_study_fills_its_places_on_the_evidence_page(names, tmp_path):
+def test_a_study_fills_its_places_in_the_manual(names, tmp_path):
     run = importlib.import_module("run")
-    before = (DOCS / "evidence.md").read_text("utf-8")
-    (tmp_path / "evidence.md").write_text(before, "utf-8")
+    before = "".join(Path(shutil.copy(DOCS / p, tmp_path)).read_text("utf-8") for p in run.PAGES)
     (tmp_path / "figures").mkdir()
     lab = run.Lab(quick=True, n_jobs=1)
     for name in names.split():
         importlib.import_module(name).run(lab)
         assert name in lab.tables
     run.publish(lab, tmp_path)
-    after = (tmp_path / "evidence.md").read_text("utf-8")
+    after = "".join((tmp_path / page).read_text("utf-8") for page in run.PAGES)
     assert all(run.markdown(table) in after for table in lab.tables.values())
     assert re.findall("^#.*", after, re.M) == re.findall("^#.*", before, re.M)
     assert all(f"(figures/{path.name})" in after for path in (tmp_path / "figures").iterdir())
