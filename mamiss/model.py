@@ -22,8 +22,8 @@ from .design.propensity import propensity_design
 from .exceptions import MamissError, warn
 from .fitting.likelihood import likelihood_of
 from .formula.binding import parse
-from .formula.names import caller_scope
-from .formula.terms import Formula
+from .formula.code.names import caller_scope
+from .formula.grammar.terms import Formula
 from .inference.gaps import missing_patterns
 from .intake.rows import Source
 from .likelihoods import family_of

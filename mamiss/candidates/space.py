@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Ints, Mask, without_repeats
 from ..checks import listing, suggestion
 from ..exceptions import MamissError
-from ..formula.terms import INTERCEPT, Atom, Formula, parse_terms, sides, term_name
+from ..formula.grammar.terms import INTERCEPT, Atom, Formula, parse_terms, sides, term_name
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import MamissError
-from ..formula.terms import INTERCEPT, Atom, Formula
+from ..formula.grammar.terms import INTERCEPT, Atom, Formula
 from ..intake.containers import constant_column, exog_frame, per_row
 
 

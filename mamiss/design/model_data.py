@@ -16,10 +16,10 @@ from ..exceptions import MamissError
 from ..fitting.effects.levels import nested
 from ..fitting.family import Family
 from ..formula.binding import read
+from ..formula.code.derived import Recipes
 from ..formula.coding import Coding, learn_coding
-from ..formula.derived import Recipes
+from ..formula.grammar.terms import Formula
 from ..formula.response import Response, learn_response
-from ..formula.terms import Formula
 from ..intake.rows import Source, refuse_rows, total_offset
 from ..intake.stacks import check_same_rows
 from ..intake.variables import Table

@@ -11,7 +11,7 @@ import pandas as pd
 from ..arrays import Floats
 from ..checks import listing
 from ..exceptions import MamissError, warn
-from ..formula.derived import with_derived
+from ..formula.code.derived import with_derived
 from ..intake.containers import as_frame, as_matrix, as_series, is_column, numbers, per_row
 from ..intake.rows import total_offset
 from ..intake.variables import Table, read_like

@@ -12,8 +12,8 @@ from ..checks import listing
 from ..exceptions import MamissError
 from ..formula.binding import read
 from ..formula.coding import learn_coding
-from ..formula.spellings import arithmetic_warnings, refuse_foreign
-from ..formula.terms import INTERCEPT, parse_formulas
+from ..formula.grammar.spellings import arithmetic_warnings, refuse_foreign
+from ..formula.grammar.terms import INTERCEPT, parse_formulas
 from .matrix import Design
 from .model_data import Dataset, build_design
 

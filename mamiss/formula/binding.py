@@ -15,15 +15,15 @@ from ..exceptions import MamissError
 from ..intake.containers import is_column
 from ..intake.rows import Source
 from ..intake.variables import Table, read_table
-from .blocks import arguments_of, split_blocks
-from .derived import Deriver, Recipes
-from .effects import split_effects
-from .expression import Expression, has_rows
-from .factors import Factor, learn_factor
-from .names import Names, is_vector
-from .spellings import arithmetic_warnings, refuse_foreign
-from .survival import check_arguments
-from .terms import (
+from .code.derived import Deriver, Recipes
+from .code.expression import Expression, has_rows
+from .code.factors import Factor, learn_factor
+from .code.names import Names, is_vector
+from .grammar.blocks import arguments_of, split_blocks
+from .grammar.effects import split_effects
+from .grammar.spellings import arithmetic_warnings, refuse_foreign
+from .grammar.survival import check_arguments
+from .grammar.terms import (
     INTERCEPT,
     Atom,
     Formula,

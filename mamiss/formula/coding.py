@@ -16,9 +16,9 @@ from ..arrays import Floats, Ints, Mask, unique_rows
 from ..checks import listing, suggestion
 from ..exceptions import MamissError
 from ..intake.variables import Table
+from .code.factors import Factor, Values
 from .contrasts import code_contrast
-from .factors import Factor, Values
-from .terms import INTERCEPT, Atom, Formula, Term, term_name
+from .grammar.terms import INTERCEPT, Atom, Formula, Term, term_name
 
 # For each block of a term, its categorical factors and whether each keeps all levels.
 Scheme: TypeAlias = list[dict[Atom, bool]]

@@ -10,7 +10,7 @@ from patsy.contrasts import code_contrast_matrix
 
 from ..checks import listing
 from ..exceptions import MamissError
-from .factors import Values
+from .code.factors import Values
 
 
 def code_contrast(label: str, full: bool, levels: tuple[Any, ...], values: Values) -> Any:

@@ -12,8 +12,8 @@ from ..checks import counted, listing
 from ..exceptions import MamissError
 from ..fitting.family import Family
 from ..intake.variables import Table
-from . import survival
-from .factors import Factor
+from .code.factors import Factor
+from .grammar import survival
 
 
 @dataclass(frozen=True)

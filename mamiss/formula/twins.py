@@ -10,8 +10,8 @@ import numpy as np
 
 from ..arrays import Floats
 from ..intake.variables import Table
-from .factors import Factor, Values
-from .terms import Atom, Formula, listed_formula
+from .code.factors import Factor, Values
+from .grammar.terms import Atom, Formula, listed_formula
 
 _MOST_LEVELS = 200
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..checks import listing
 from ..exceptions import MamissError
-from ..formula.constraints import linear_constraint
+from ..formula.grammar.constraints import linear_constraint
 from .pooling import Inference
 
 

@@ -15,7 +15,7 @@ from ..checks import suggestion
 from ..exceptions import MamissError
 from ..fitting.fits import Status
 from ..fitting.likelihood import likelihood_of
-from ..formula.terms import INTERCEPT, parse_terms
+from ..formula.grammar.terms import INTERCEPT, parse_terms
 from ..pipeline import Estimate
 
 

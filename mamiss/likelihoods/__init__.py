@@ -10,7 +10,7 @@ from statsmodels.genmod import families
 from ..checks import check_choice
 from ..exceptions import MamissError
 from ..fitting.family import NAMED, Family
-from ..formula.terms import Formula
+from ..formula.grammar.terms import Formula
 from .cox import Cox
 from .mixed import RandomIntercept
 from .negative_binomial import NegativeBinomial

@@ -15,7 +15,8 @@ from pathlib import Path
 
 import numpy as np
 from baselines import loop
-from workloads import WORKLOADS, simulate
+from frames import simulate
+from workloads import WORKLOADS
 
 MOST_GROWTH = 12
 HEADER = (

@@ -16,7 +16,7 @@ from ...exceptions import MamissError
 from ...fitting.effects.absorber import Absorber
 from ...fitting.family import Family
 from ...formula.coding import Coding
-from ...formula.terms import Atom
+from ...formula.grammar.terms import Atom
 from ...intake.variables import Table, Variable
 from ...pipeline import Estimate
 from ...planning.resolve import Setup

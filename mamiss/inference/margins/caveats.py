@@ -8,8 +8,8 @@ import numpy as np
 
 from ...checks import listing
 from ...fitting.effects.absorber import Absorber
-from ...missing.imputation.detection import find_relations
 from ...missing.imputation.domains import learn_domain
+from ...missing.imputation.exact.detection import find_relations
 from .averages import Margins
 
 _MOST_SEARCHED, _ABSORBED = 200, 1e-6

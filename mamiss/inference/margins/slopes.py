@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...checks import listing
 from ...exceptions import MamissError
-from ...formula.terms import Atom
+from ...formula.grammar.terms import Atom
 from ..pooling import Pooled
 from .averages import Margin, Margins, Rows, defined
 from .caveats import absorbed, held_fixed

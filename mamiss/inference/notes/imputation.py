@@ -10,7 +10,7 @@ from ...arrays import Floats, standardize
 from ...checks import listing
 from ...design.matrix import varying
 from ...fitting.algebra import independent
-from ...formula.terms import Atom
+from ...formula.grammar.terms import Atom
 from ...intake.variables import Table
 from ...missing.imputation.compatible.chain import Chain
 from ...missing.imputation.domains import heap, skewness

@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Floats, Ints, chunks
 from ...exceptions import MamissError
 from ...fitting.likelihood import likelihood_of
-from ...formula.survival import snapped
+from ...formula.grammar.survival import snapped
 from ...pipeline import Estimate
 
 

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from ...arrays import Floats, Ints, Mask, chunks, members, unique_rows
 from ...intake.variables import Table
 from .domains import skewness
+from .exact.relations import Followers, deduce
 from .features import Features, informative, scaling
-from .relations import Followers, deduce
 from .variables import Variables
 
 _MOST_ROWS, _MOST_DONORS = 5000, 900

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Floats, Ints, Mask
-from ...formula.terms import Atom
+from ...formula.grammar.terms import Atom
 from .domains import skewness, special_value
-from .relations import Getter
+from .exact.relations import Getter
 from .variables import Variables
 
 

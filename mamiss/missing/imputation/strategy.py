@@ -23,9 +23,9 @@ from .classic.run import Classic
 from .compatible.chain import Chain, run_chain
 from .compatible.multilevel import Multilevel
 from .compatible.sampler import Sampler
+from .exact.relations import Followers, deduce
 from .external import impute_with_estimator, impute_with_function
 from .options import Impute
-from .relations import Followers, deduce
 from .repair import repair
 from .variables import Variables
 

@@ -13,14 +13,14 @@ import pandas as pd
 from ...arrays import Floats, Mask
 from ...checks import listing, suggestion
 from ...exceptions import MamissError
+from ...formula.code.factors import Factor
 from ...formula.coding import Coding
-from ...formula.factors import Factor
 from ...formula.response import Response
 from ...intake.variables import Table
-from .detection import find_exclusions, find_relations
 from .domains import Domain, learn_domain
+from .exact.detection import find_exclusions, find_relations
+from .exact.relations import Getter, Relation
 from .options import Impute
-from .relations import Getter, Relation
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import numpy as np
 
 from ....arrays import Floats, Ints, Mask
 from ....exceptions import MamissError
-from ....formula.factors import Factor
+from ....formula.code.factors import Factor
 from ..domains import learn_domain
-from ..solving import solve
+from ..exact.solving import solve
 from ..variables import Variables
 from .em import impute_em
 from .layout import Slot, learn_slots, slot_of, with_given

@@ -11,8 +11,8 @@ from ....arrays import Floats, Ints, chunks
 from ....fitting.family import ways_to_succeed
 from ..domains import learn_domain
 from ..draws import choose, draw_within
-from ..relations import Getter
-from ..solving import solve
+from ..exact.relations import Getter
+from ..exact.solving import solve
 from ..variables import Variables
 from .outcome import Outcome
 

@@ -16,8 +16,8 @@ from ....fitting.family import ways_to_succeed
 from ....fitting.likelihood import likelihood_of
 from ..domains import heap
 from ..draws import choose
+from ..exact.relations import Followers, Getter, deduce
 from ..features import Block, Features, columns_of, informative, scaling
-from ..relations import Followers, Getter, deduce
 from ..survey import design_variable
 from ..variables import Variables
 from .continuous import Continuous

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Mask
-from ..checks import counted, listing
-from ..exceptions import MamissError
+from ...arrays import Floats, Mask
+from ...checks import counted, listing
+from ...exceptions import MamissError
 
 # It stands for a time of zero, which has no sign.
 _INSTANT = 1e-300

@@ -19,11 +19,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..exceptions import MamissError
-from ..intake.containers import as_series, is_column, per_row
-from ..intake.hygiene import as_written
-from ..intake.rows import Source
-from ..intake.variables import Table, Variable, read_like, read_table
+from ...exceptions import MamissError
+from ...intake.containers import as_series, is_column, per_row
+from ...intake.hygiene import as_written
+from ...intake.rows import Source
+from ...intake.variables import Table, Variable, read_like, read_table
 from . import probes, vocabulary
 from .expression import Expression, cells, has_rows, is_boxed
 from .factors import Factor

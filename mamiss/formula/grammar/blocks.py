@@ -6,7 +6,7 @@ import ast
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
-from ..exceptions import MamissError
+from ...exceptions import MamissError
 from .effects import crossed
 from .terms import sides, top_level
 

@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 
 from patsy import ModelDesc, PatsyError
 
-from ..checks import listing, suggestion
-from ..exceptions import MamissError
+from ...checks import listing, suggestion
+from ...exceptions import MamissError
 
 _NAME = re.compile(r"[^\W\d][\w.]*")
 _ZERO_OR_ONE = re.compile(r"(?<![\w.])[01](?![\w.])")

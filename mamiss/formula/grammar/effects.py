@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Collection, Sequence
 
-from ..exceptions import MamissError
+from ...exceptions import MamissError
 from .terms import quoted_name, sides, top_level
 
 

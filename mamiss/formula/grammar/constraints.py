@@ -7,9 +7,9 @@ from typing import Any
 
 import patsy
 
-from ..arrays import Floats
-from ..checks import listing
-from ..exceptions import MamissError
+from ...arrays import Floats
+from ...checks import listing
+from ...exceptions import MamissError
 
 
 def linear_constraint(hypothesis: Any, names: Sequence[str]) -> tuple[Floats, Floats]:

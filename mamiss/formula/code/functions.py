@@ -10,8 +10,8 @@ import patsy
 import patsy.builtins
 from patsy.splines import BS
 
-from ..arrays import Floats
-from .survival import Surv
+from ...arrays import Floats
+from ..grammar.survival import Surv
 
 
 class Polynomial:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...arrays import Floats, Ints, chunks
-from .domains import Domain
+from ....arrays import Floats, Ints, chunks
+from ..domains import Domain
 
 _POINTS, _ROUNDS = 17, 10
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats, standardize
-from ...fitting.algebra import triangle
-from .domains import Domain
+from ....arrays import Floats, standardize
+from ....fitting.algebra import triangle
+from ..domains import Domain
 from .relations import Relation
 
 _PROBE_ROWS, _MOST_FOR_PRODUCTS = 2000, 60

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import patsy
 
-from ..checks import suggestion
-from ..exceptions import MamissError
-from ..intake.containers import is_column
+from ...checks import suggestion
+from ...exceptions import MamissError
+from ...intake.containers import is_column
+from ..grammar.spellings import function_advice
+from ..grammar.terms import quoted_name
 from .functions import BUILT_IN
-from .spellings import function_advice
-from .terms import quoted_name
 
 PREFIX = "_variable"
 

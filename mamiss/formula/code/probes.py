@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Ints, Mask
+from ...arrays import Ints, Mask
 from .expression import Expression, cells, differing, has_rows
 
 # Sums of float32 values change this much with their order.

@@ -9,7 +9,7 @@ from typing import Any
 from patsy import PatsyError
 from patsy.parse_formula import parse_formula
 
-from ..exceptions import MamissError
+from ...exceptions import MamissError
 from .terms import sides, top_level
 
 _STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..arrays import Floats, Mask
-from ..checks import counted, listing
-from ..exceptions import MamissError
-from ..intake import hygiene
-from ..intake.containers import as_series, is_column
-from ..intake.variables import Table, Variable, sorted_levels
+from ...arrays import Floats, Mask
+from ...checks import counted, listing
+from ...exceptions import MamissError
+from ...intake import hygiene
+from ...intake.containers import as_series, is_column
+from ...intake.variables import Table, Variable, sorted_levels
 from .expression import Expression, cells, has_rows, is_boxed
 
 _BY_ORDER = (patsy.Poly, patsy.Helmert, patsy.Diff)

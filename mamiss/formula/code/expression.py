@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..arrays import Mask
-from ..exceptions import MamissError
-from ..intake.containers import as_series, has_labels, is_column
+from ...arrays import Mask
+from ...exceptions import MamissError
+from ...intake.containers import as_series, has_labels, is_column
 from .functions import Polynomial
 from .names import PREFIX, Names, variables_in
 

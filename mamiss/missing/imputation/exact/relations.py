@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask
-from .domains import Domain
+from ....arrays import Floats, Ints, Mask
+from ..domains import Domain
 from .solving import solve
 
 # A variable's values, in any shape that broadcasts with the others'.

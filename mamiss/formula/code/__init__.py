@@ -1,0 +1,1 @@
+"""The Python code inside a formula: what it sees, and what it reads."""

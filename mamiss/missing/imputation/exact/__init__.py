@@ -1,0 +1,1 @@
+"""Columns that are exact functions of others."""

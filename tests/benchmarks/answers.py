@@ -1,0 +1,114 @@
+"""Checks of what the timed calls return."""
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from baselines import left_out_errors, loop, mixedlm, negative_binomial, phreg, refit, sampled_loop
+from calls import CARD, PANEL, average, feols
+from numpy.testing import assert_allclose
+
+
+def same_logits(data, res):
+    fits = []
+    for label in res.weights[res.weights > 0].index:
+        rows = data[["y", *label.split(" + ")]].dropna()
+        fits.append(sm.Logit(rows["y"], rows.drop(columns="y").assign(Intercept=1.0)).fit(disp=0))
+    params = pd.DataFrame([fit.params for fit in fits]).reindex(columns=res.params.index).fillna(0)
+    assert_allclose(res.params, res.weights[res.weights > 0].to_numpy() @ params, rtol=1e-7)
+
+
+def near_the_search(data, values, **options):
+    """Rows that lack the strongest covariate, beside the whole procedure without it."""
+    rows = data[data["x1"].isna() & (data.isna().sum(axis=1) == 1)]
+    exact = average(data.drop(columns="x1"), "auto", **options).predict(rows)
+    assert values.notna().all() and (values[rows.index] - exact).std() < 0.1 * exact.std()
+
+
+def same_draws(data, boot, **options):
+    """The first replications, from copied rows in the order drawn."""
+    seed = np.random.default_rng(0).integers(2**63)
+    for number in range(10):
+        rows = np.random.default_rng((seed, number, 3)).integers(len(data), size=len(data))
+        again = average(
+            data.iloc[rows].reset_index(drop=True), "auto", missing="available", **options
+        )
+        assert_allclose((boot.draws.iloc[number] - again.params) / boot.bse, 0, atol=1e-5)
+
+
+def same_as_feols(data, res, effects):
+    weights = res.weights[res.weights > 0]
+    fits = [
+        feols(f"y ~ {label} | {effects}", data, fixef_rm="none").coef() if label != "1" else {}
+        for label in weights.index
+    ]
+    params = pd.DataFrame(map(dict, fits)).reindex(columns=res.params.index).fillna(0)
+    assert_allclose(res.params, weights.to_numpy() @ params, rtol=1e-5, atol=1e-9)
+
+
+def same_as_clustered(data, boot):
+    """A coefficient that is never shrunk spreads as its clustered standard error says."""
+    errors = feols(PANEL, data, vcov={"CRV1": "nr"}).se()
+    assert_allclose(boot.bse["hours"], errors["hours"], rtol=0.15)
+
+
+def same_as_sample(data, res, one):
+    for label, (slopes, _, loglike) in sampled_loop(data, one).items():
+        assert_allclose(res.candidate_params.loc[label, label.split(" + ")], slopes, atol=1e-4)
+        row = res.candidate_table.loc[label]
+        extra = {phreg: 0, negative_binomial: 1, mixedlm: 2}[one]
+        assert_allclose(row["criterion"], 2 * (row["columns"] + extra - loglike), rtol=1e-6)
+
+
+def recovers_the_truth(data, res):
+    assert (abs(res.params[1:] - 0.5 / np.arange(1, 9)) < 0.3).all()
+    assert 0.2 < res.diagnostics["group_variance"] < 0.9
+
+
+def same_as_loop(data, res, family=None):
+    params, bse = loop(data, family)
+    assert_allclose(res.params, params, rtol=1e-6)
+    assert_allclose(res.bse, bse, rtol=1e-4 if family else 1e-8)  # the GLM loop stops early
+
+
+def same_average(res, fits):
+    params = pd.DataFrame([fit.params for fit in fits]).reindex(columns=res.params.index).fillna(0)
+    assert_allclose(res.params, res.weights.to_numpy() @ params, rtol=1e-7, atol=1e-12)
+
+
+def optimal_jackknife(data, res):
+    """Statsmodels' fits give the same average, and no candidate can lower the criterion."""
+    weights = None if res.propensity is None else 1 / res.propensity.probabilities
+    fits = [refit(data, label, weights) for label in res.weights.index]
+    same_average(res, fits)
+    errors = pd.concat([left_out_errors(fit) for fit in fits], axis=1, join="inner").to_numpy()
+    error = errors @ res.weights.to_numpy()
+    assert (error @ errors).min() > (1 - 1e-9) * error @ error
+
+
+def same_candidates(data, res):
+    """A million refits would take minutes, so the leading and some random ones stand in."""
+    table, aic = res.candidate_table, res.diagnostics["method"] == "AIC"
+    variance = refit(data, table.index[-1]).scale
+    for label in [*table["weight"].nlargest(100).index, *table.sample(100, random_state=0).index]:
+        fit = refit(data, label)
+        value = fit.aic + 2 if aic else fit.ssr + 2 * variance * len(fit.params)
+        assert_allclose(table.loc[label, "criterion"], value, rtol=1e-9)
+        assert_allclose(res.candidate_params.loc[label, fit.params.index], fit.params, atol=1e-9)
+    assert_allclose(res.params, res.weights @ res.candidate_params, rtol=1e-9)
+
+
+def same_pooled(data, res):
+    each = [loop(frame[data.columns])[0] for frame in res.imputations]
+    assert_allclose(res.params, np.mean(each, axis=0), rtol=1e-8)
+
+
+def same_as_its_frames(data, res):
+    each = [average(frame[data.columns], "auto").params for frame in res.imputations]
+    assert_allclose(res.params, np.mean(each, axis=0), rtol=1e-6)
+
+
+def same_spread(data, boot):
+    """Resampling by hand gives the same standard errors, within Monte Carlo error."""
+    resamples = (data.sample(frac=1, replace=True, random_state=seed) for seed in range(500))
+    draws = [average(rows, "jackknife", CARD, candidates="patterns").params for rows in resamples]
+    assert_allclose(boot.bse, np.std(draws, axis=0), rtol=0.2)

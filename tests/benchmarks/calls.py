@@ -1,0 +1,69 @@
+"""The calls that are timed."""
+
+import statsmodels.formula.api as smf
+from frames import simulate
+from threadpoolctl import threadpool_limits
+
+from mamiss import IPW, ModelAverage, Screened
+
+CARD = "y ~ educ + exper + expersq + black + south + smsa + IQ + KWW + fatheduc + motheduc"
+PANEL = "y ~ union + married + expersq + hours + poorhlth + rur | nr + year"
+FIRMS = "y ~ x1 + x2 + x3 + x4 + x5 + x6 | firm + year"
+
+
+def formula(data):
+    return "y ~ " + " + ".join(data.columns[1:])
+
+
+def average(data, method, text=None, **options):
+    res = ModelAverage.from_formula(text or formula(data), data, **options).fit(method, rng=0)
+    _ = res.params, res.bse
+    return res
+
+
+def screened(data):
+    missing = IPW(" + ".join(data.columns[1:1001]), penalty="scad")
+    return average(data, "jackknife", "y ~ .", candidates=Screened(n_models=20), missing=missing)
+
+
+def bootstrap(data):
+    with threadpool_limits(1):
+        boot = average(data, "jackknife", CARD, candidates="patterns").bootstrap(
+            1000, rng=0, progress=False
+        )
+    _ = boot.bse
+    return boot
+
+
+def default_bootstrap(data, **options):
+    with threadpool_limits(1):
+        boot = average(data, "auto", **options).bootstrap(1000, rng=0, progress=False)
+    _ = boot.bse
+    return boot
+
+
+def fitted(data, **options):
+    """A new fit each time, since results remember their predictions."""
+    return (
+        ModelAverage.from_formula(formula(data), data, **options).fit(progress=False).fittedvalues
+    )
+
+
+def panel(data):
+    return average(data, "auto", PANEL, groups="nr")
+
+
+def panel_bootstrap(data):
+    with threadpool_limits(1):
+        return panel(data).bootstrap(1000, rng=0, progress=False)
+
+
+def feols(text, data, **options):
+    import pyfixest
+
+    return pyfixest.feols(text, data, **options)
+
+
+def one_ols():
+    data = simulate(12, 1_000_000)
+    return lambda: smf.ols(formula(data), data).fit().bse
