@@ -16,7 +16,7 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from .exceptions import MamissError
-from .progress import stage
+from .progress import stage, ticking
 
 Result = TypeVar("Result")
 
@@ -101,7 +101,8 @@ def run_tasks(
     size, found = -(-count // _BATCHES), list[Result]()
     batches = [range(i, min(i + size, count)) for i in range(0, count, size)]
     # The outer limit stops threads of one process from undoing each other's.
-    with stage(label, count) as work, one_thread():
+    waiting = ticking() if effective_n_jobs(n_jobs) > 1 else nullcontext()
+    with stage(label, count) as work, one_thread(), waiting:
         finished = _dispatch(task, batches, n_jobs)
         try:
             for results in finished:

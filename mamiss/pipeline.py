@@ -145,13 +145,16 @@ def average(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate
     check_limits(len(terms), len(columns))
 
     problem = replace(_problem(space, sample, columns), rough=plan.rough)
-    return weigh(plan, sample, problem, columns, terms, places, number)
+    return weigh(
+        plan, sample, problem, judged_rows(sample, problem), columns, terms, places, number
+    )
 
 
 def weigh(
     plan: Plan,
     sample: Sample,
     problem: Problem,
+    judged: Problem,
     columns: Ints,
     terms: Mask,
     places: Ints,
@@ -160,7 +163,6 @@ def weigh(
     """Steps 3 and 4, on a `problem` that has these `columns` of the design."""
     space, structure = plan.space, sample.design.structure
     mask = terms[:, space.term_of[columns]]
-    judged = judged_rows(sample, problem)
     _check_complete_rows(len(judged.y), len(sample.design.y), mask)
     fits = fit(problem, mask)
     if not fits.ok.any():

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from functools import wraps
-from time import monotonic
+from threading import Event, Lock, Thread
+from time import monotonic, time
 from typing import Any, TypeVar, cast
 
 from tqdm import tqdm
@@ -28,6 +29,7 @@ class Stage:
     label: str
     total: int | None
     done: int = 0
+    began: float = field(default_factory=time)
 
     def advance(self, steps: int = 1) -> None:
         self.done += steps
@@ -47,6 +49,7 @@ class _Call:
     stages: list[Stage] = field(default_factory=list)
     bar: tqdm | None = None
     shown: Stage | None = None
+    lock: Lock = field(default_factory=Lock)
 
     def draw(self) -> None:
         own = next((s for s in self.stages if (s.total or 0) > 1), self.stages[0])
@@ -54,9 +57,8 @@ class _Call:
             self.close()
             layout = None if own.total else "{desc}: {elapsed}"
             self.shown = own
-            self.bar = tqdm(
-                total=own.total, initial=own.done, desc=own.label, leave=False, bar_format=layout
-            )
+            self.bar = tqdm(total=own.total, desc=own.label, leave=False, bar_format=layout)
+            self.bar.start_t = own.began  # so that its clock and rate count the quiet wait
         self.bar.total, self.bar.n = own.total, own.done
         self.bar.refresh()
         self.due = monotonic() + _REFRESH_SECONDS
@@ -73,7 +75,26 @@ def beat() -> None:
     """A sign of life, for a loop that cannot count its steps."""
     call = _CALL.get()
     if call is not None and monotonic() >= call.due:
-        call.draw()
+        with call.lock:
+            call.draw()
+
+
+@contextmanager
+def ticking() -> Iterator[None]:
+    """Keep the bar alive while this thread waits for workers."""
+    over = Event()
+
+    def tick() -> None:
+        while not over.wait(_REFRESH_SECONDS + 0.1):
+            beat()
+
+    thread = Thread(target=copy_context().run, args=(tick,), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
 
 
 def advance(steps: int) -> None:

@@ -1,5 +1,7 @@
 """Long calls show one bar, quiet ones none, and Ctrl-C leaves nothing behind."""
 
+import threading
+
 import pytest
 from support import fit, simulate
 
@@ -69,3 +71,10 @@ def test_results_are_whole_after_an_interrupt(after, impatient, monkeypatch):
         _ = res.fittedvalues
     assert progress._CALL.get() is None and draws[-1].bar.disable  # closed
     assert res.fittedvalues.equals(expected)
+
+
+def test_the_bar_lives_while_workers_are_awaited(impatient, monkeypatch):
+    drawn = threading.Event()
+    with progress.stage("Waiting", 5), progress.ticking():
+        monkeypatch.setattr(progress._Call, "draw", lambda call: drawn.set())
+        assert drawn.wait(60)

@@ -201,8 +201,9 @@ class RegressionResults:
         """Predict rows that may have gaps.
 
         After ``"available"``, or ``"auto"`` on complete covariates, the procedure
-        is repeated without the terms that a row lacks. After ``"zero"`` gaps count
-        as zero, and after imputation the prediction is averaged over the gaps'
+        is repeated without the terms that a row lacks; a large fit tries only a shortlist of
+        candidates for a rare pattern. After ``"zero"`` gaps count as zero,
+        and after imputation the prediction is averaged over the gaps'
         distribution, given the row's other covariates. Otherwise such rows get NaN, and
         a warning counts them. So does a row with a level of an absorbed effect that the fit
         has not estimated.

@@ -140,6 +140,16 @@ def test_only_rare_patterns_are_spared_the_search(family, large):
     assert_allclose(found, searched(data, rare, family, **ruled), rtol=1e-9)
 
 
+@pytest.mark.parametrize("method", ["auto", "cv"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_kind_of_row_that_is_never_complete_keeps_its_effect(method, seed, large):
+    data = frame(seed, n=1500, p=6, share=0.01).assign(group=1.0 * (np.arange(1500) < 90))
+    data = data.assign(y=data["y"] + 3 * data["group"], x0=data["x0"].mask(data["group"] == 1))
+    rows = data[:90].drop(columns="x0").dropna().assign(x0=np.nan, x5=np.nan)
+    exact = searched(data, rows, "gaussian", method=method)
+    assert abs((average(data, method=method).predict(rows) - exact).mean()) < 0.15
+
+
 def test_a_small_fit_searches_for_every_pattern():
     data = frame(5)
     row = data.dropna().iloc[[0]].assign(x1=np.nan, x3=np.nan, x5=np.nan)

@@ -43,7 +43,12 @@ class Reduced:
         if not len(terms):
             raise MamissError("No candidate can do without these terms.")
         problem = self._rough if rough else first.fits.problem
-        return weigh(plan, first.sample, problem, first.columns, terms, np.arange(len(terms)), 0)
+        # As in the search, all rows with these terms are judged. The fit's complete rows would
+        # not do: they may leave out a whole kind of row, such as those never asked a question.
+        needed = terms[:, plan.space.term_of[first.columns]].any(axis=0)
+        judged = problem.pooled(problem.positions(problem.observed[:, needed].all(axis=1)))
+        places = np.arange(len(terms))
+        return weigh(plan, first.sample, problem, judged, first.columns, terms, places, 0)
 
     @cached_property
     def _rough(self) -> Problem:
