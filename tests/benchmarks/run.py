@@ -25,9 +25,9 @@ HEADER = (
 )  # fmt: skip
 
 
-def seconds(*tasks):
-    """Medians of five runs after a warm-up, taken in turn so that all share any drift."""
-    times = [[timeit.timeit(task, "gc.enable()", number=1) for task in tasks] for _ in range(6)]
+def seconds(runs, *tasks):
+    """Medians after a warm-up, taken in turn so that all share any drift."""
+    times = [[timeit.timeit(t, "gc.enable()", number=1) for t in tasks] for _ in range(runs + 1)]
     return np.median(times[1:], axis=0)
 
 
@@ -71,7 +71,10 @@ def measure(key, workload, with_r):
     larger = [partial(workload.run, workload.data(10 * workload.rows))] if workload.scaled else []
     workload.check(data, task())
     baseline = workload.baseline() if workload.baseline else partial(loop, simulate(12, 1000))
-    (unit, elapsed, *longer), peak = seconds(baseline, task, *larger), peak_bytes(task)
+    (unit, elapsed, *longer), peak = (
+        seconds(workload.runs, baseline, task, *larger),
+        peak_bytes(task),
+    )
     unit *= workload.repeats
     growth = [longer[0] / elapsed, peak_bytes(*larger) / peak] if larger else []
     peer = ""

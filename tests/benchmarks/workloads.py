@@ -61,11 +61,12 @@ class Workload:
     peer: str | None = None
     scaled: bool = True
     repeats: int = 1
+    runs: int = 5
 
 
-def everyday(title, data, rows, run, check, target, **options):
+def everyday(title, data, rows, run, check, target, runs=5, **options):
     run, check = partial(run, **options), partial(check, **options)
-    return Workload(title, data, rows, run, check, target, scaled=False)
+    return Workload(title, data, rows, run, check, target, scaled=False, runs=runs)
 
 
 def new_model(title, kind, text, target, one=None, **options):
@@ -236,6 +237,7 @@ WORKLOADS = {
         default_bootstrap,
         same_draws,
         100,
+        runs=1,
         family="binomial",
     ),
 }
