@@ -44,8 +44,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Rows times columns squared, from which a second thread pays.
-_THREADED_WORK = 4e6
+# With fewer columns or rows, BLAS threads gain nothing, and on a busy machine lose much.
+_THREADED_ROWS, _THREADED_COLUMNS = 2000, 25
 _SHORTHAND: dict[str, IPW | Impute] = {"ipw": IPW(), "impute": Impute()}
 
 
@@ -336,7 +336,8 @@ class ModelAverage:
         check_choice("se", se, ("buckland", "revised", "calibrated"))
         check_jobs(n_jobs)
         rows, columns = self._dataset.design.X.shape
-        with stage("Fitting", progress=progress), one_thread(rows * columns**2 < _THREADED_WORK):
+        small = rows < _THREADED_ROWS or columns < _THREADED_COLUMNS
+        with stage("Fitting", progress=progress), one_thread(small):
             setup = make_setup(self._dataset, self._choices, method, select, rng, cov_type)
             plan, setup = setup.plan, replace(setup, progress=progress)
             covariance = read_covariance(cov_type, cov_kwds, setup.dataset, plan.strategy)

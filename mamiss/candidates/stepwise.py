@@ -118,11 +118,15 @@ class Swept:
     def of(cls, rows: Problem, owner: Ints) -> Swept:
         return cls(rows.within().grams.sum(axis=0), owner, rows.row_weights.sum())
 
-    def __call__(self, model: Mask, options: Ints) -> Floats:
-        matrix, wanted = self.matrix, model[self.owner]
+    def move_to(self, model: Mask) -> None:
+        wanted = model[self.owner]
         for j in np.flatnonzero(wanted != self.inside).tolist():
-            sweep_in_place(matrix, j, wanted[j])
+            sweep_in_place(self.matrix, j, wanted[j])
         self.inside = wanted
+
+    def __call__(self, model: Mask, options: Ints) -> Floats:
+        self.move_to(model)
+        matrix = self.matrix
         widths = np.bincount(self.owner)[options]
         single = matrix[:-1, -1] ** 2 / np.diag(matrix)[:-1]
         fall = np.bincount(self.owner, single)[options]

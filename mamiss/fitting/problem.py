@@ -139,7 +139,9 @@ class Problem:
         key, last = patterns.tobytes(), self.__dict__.get("_last_sums")
         if last is not None and last[0] == key:
             return last[1]
-        flat = patterns.astype(float) @ self.grams.reshape(patterns.shape[1], -1)
+        used: Mask = patterns.any(axis=0)
+        used = used if 3 * used.sum() < len(used) else slice(None)  # large models use few
+        flat = patterns[:, used].astype(float) @ self.grams.reshape(len(self.grams), -1)[used]
         sums = flat.reshape(-1, *self.grams.shape[1:])
         if sums.size <= 2**14:
             self.__dict__["_last_sums"] = key, sums

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Mask
+from ...arrays import Mask, unique_rows
 from ...checks import counted, listing
 from ...pipeline import Estimate, separating_terms
 from ...planning.auto import few_complete
@@ -126,15 +126,16 @@ def _few_judged(setup: Setup, inference: Inference) -> Iterator[str]:
     read = sorted(
         {j for term in terms for atom in term for j in dataset.coding.factors[atom].sources}
     )
-    missing = dataset.table.missing[dataset.used[design.answered]][:, read]
+    missing, which = unique_rows(dataset.table.missing[:, read])
+    counts = np.bincount(which[dataset.used[design.answered]], minlength=len(missing))
     # A row that lacks several variables is charged to each in part.
-    cost = (1 / np.maximum(missing.sum(axis=1), 1)) @ missing
+    cost = (counts / np.maximum(missing.sum(axis=1), 1)) @ missing
     worst = [j for j in np.argsort(-cost, kind="stable")[:3].tolist() if cost[j] > 0.2 * cost.max()]
     yield (
         f"The weights are judged on only {estimate.judged:,} complete rows of "
         f"{design.answered.sum():,}, so even clear effects can be shrunk or excluded. Without "
         f"{listing(dataset.table.variables[read[j]].name for j in worst)}, "
-        f"{(~np.delete(missing, worst, axis=1).any(axis=1)).sum():,} rows would be complete. "
+        f"{counts[~np.delete(missing, worst, axis=1).any(axis=1)].sum():,} rows would be complete. "
         "Leave such columns out, or use missing='impute'."
     )
 

@@ -7,13 +7,14 @@ The choice depends on the fit and the pattern alone, never on which rows are bei
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
-from ...arrays import Floats, Mask, unique_rows
+from ...arrays import Mask, unique_rows
 from ...candidates.space import Space
 from ...candidates.stepwise import Swept, walk
 from ...design.matrix import Design
@@ -24,7 +25,9 @@ from ...pipeline import Estimate, Plan, average, weigh
 _FEW_PATTERNS, _COMMON = 64, 0.02
 # Patterns times candidates times rows.
 _LINEAR_WORK, _OTHER_WORK = 2e8, 2e7
-_LEADERS = 3
+_LEADERS = 2
+# So many rows that AIC ranks the steps by their fit alone.
+_ANY_SIZE = 1e6
 
 
 class Reduced:
@@ -72,26 +75,28 @@ class Reduced:
         return np.array(left, dtype=bool).reshape(-1, patterns.shape[1])
 
     @cached_property
-    def _gram(self) -> Floats:
-        """Cross-products of the columns and the average's own predictor, on the complete rows."""
-        rows = self.first.fits.problem.complete
-        gram = rows.within().grams.sum(axis=0)[:-1, :-1]
+    def _leaders(self) -> Mask:
+        weights = self.first.weighting.weights
+        return self.first.terms[np.argsort(-weights, kind="stable")[:_LEADERS]]
+
+    @cached_property
+    def _scorer(self) -> Swept:
+        """For regressions of the average's own predictor on the columns, set at the leader."""
+        gram = self.first.fits.problem.complete.within().grams.sum(axis=0)[:-1, :-1]
         mix = np.column_stack([np.eye(len(gram)), self.first.working_params])
         gram = mix.T @ gram @ mix
         # The ridge leaves something to explain, and makes collinear columns harmless.
-        return gram + 1e-8 * np.diag(np.diag(gram) + 1e-8)
+        gram += 1e-8 * np.diag(np.diag(gram) + 1e-8)
+        scorer = Swept(gram, self.plan.space.term_of[self.first.columns], _ANY_SIZE)
+        scorer.move_to(self._leaders[0])
+        return scorer
 
     def _shortlist(self, space: Space) -> Mask:
         """The leaders less the missing terms, the first with stand-ins, and the largest model."""
-        first, weights = self.first, self.first.weighting.weights
-        usable = space.allowed & first.terms.any(axis=0)
+        leaders, usable = self._leaders, space.allowed & self.first.terms.any(axis=0)
         space = replace(space, allowed=usable)
-        leaders = first.terms[
-            np.argsort(-weights, kind="stable")[: min(_LEADERS, (weights > 0).sum())]
-        ]
         lost = max(int((leaders[0] & ~usable).sum()), 1)
         # A forward search adds the terms that best restore the average's predictor.
         start = replace(space, always=space.with_margins(leaders[0]))
-        scorer = Swept(self._gram.copy(), space.term_of[first.columns], 1e6)
-        path = list(islice(walk(start, scorer, forward=True), 4 * lost + 1))
+        path = list(islice(walk(start, deepcopy(self._scorer), forward=True), 4 * lost + 1))
         return space.tidy(np.vstack([leaders, path[min(lost, len(path) - 1)], path[-1], usable]))
