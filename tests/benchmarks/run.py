@@ -62,7 +62,7 @@ def peer_seconds(key, data, res):
 
 
 def ratio(value):
-    return f"1/{1 / value:.0f}" if value < 0.34 else f"{value:.2g}"
+    return f"1/{1 / value:.0f}" if value < 0.34 else f"{float(f'{value:.2g}'):g}"
 
 
 def measure(key, workload, with_r):

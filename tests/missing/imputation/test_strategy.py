@@ -133,7 +133,7 @@ def test_a_seed_fixes_the_result_for_every_n_jobs(capsys):
     )
     assert one.params.equals(two.params)
     assert not one.params.equals(other.params)
-    assert "Imputing" in capsys.readouterr().err
+    assert "Fitting" in capsys.readouterr().err
 
 
 def hot_deck(frame, rng):
