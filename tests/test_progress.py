@@ -10,12 +10,6 @@ from mamiss import ModelAverage, progress
 FORMULA = "y ~ a + b + c"
 
 
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.0)
-    monkeypatch.setattr(progress, "_REFRESH_SECONDS", 0.0)
-
-
 def model(**options):
     data = simulate(n=150)
     data.loc[:20, "b"] = None

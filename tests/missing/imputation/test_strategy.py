@@ -120,7 +120,7 @@ def test_no_complete_row_fits_under_the_defaults():
         imputed(MODEL, data, "auto")
 
 
-def test_a_seed_fixes_the_result_for_every_n_jobs(capsys):
+def test_a_seed_fixes_the_result_for_every_n_jobs(impatient, capsys):
     data = simulate(gaps=["b", "g"])
     one, two, other = (
         fit(
@@ -133,7 +133,7 @@ def test_a_seed_fixes_the_result_for_every_n_jobs(capsys):
     )
     assert one.params.equals(two.params)
     assert not one.params.equals(other.params)
-    assert "Fitting" in capsys.readouterr().err
+    assert "Imputing" in capsys.readouterr().err
 
 
 def hot_deck(frame, rng):
