@@ -62,7 +62,9 @@ def peer_seconds(key, data, res):
 
 
 def ratio(value):
-    return f"1/{1 / value:.0f}" if value < 0.34 else f"{float(f'{value:.2g}'):g}"
+    if value < 0.34:
+        return f"1/{1 / value:.0f}"
+    return np.format_float_positional(value, 2, fractional=False, trim="-")
 
 
 def measure(key, workload, with_r):
