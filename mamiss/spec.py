@@ -354,6 +354,10 @@ class ModelSpec(ABC):
         """Of averaged further parameters that lie on a boundary."""
         return ()
 
+    def rows_of_units(self, outcome: Outcome) -> str:
+        """Any sign in the response that a person has several rows, as the start of a sentence."""
+        return ""
+
     def remarks(self, name: str) -> Iterable[str]:
         """What a summary must say of how the response was taken."""
         return ()

@@ -18,6 +18,7 @@ from .link import Link
 NAMED = {
     "gaussian": families.Gaussian,
     "binomial": families.Binomial,
+    "probit": lambda: families.Binomial(links.Probit()),
     "poisson": families.Poisson,
     "gamma": lambda: families.Gamma(links.Log()),
 }

@@ -69,18 +69,25 @@ def cbind(*columns: Any) -> Floats:
     return np.column_stack(columns).astype(float)
 
 
-def Surv(time: Any, event: Any = None, *, type: str = "right") -> Floats:
-    """The two columns of a survival response."""
-    for given, what in ((time, "time"), (event, "event")):
-        if given is not None and np.asarray(given).dtype.kind not in "biuf":
+def Surv(time: Any, time2: Any = None, event: Any = None, *, type: str = "right") -> Floats:
+    """The columns of a survival response: any start, the time and the event.
+
+    As in R, the second of two arguments is the event.
+    """
+    if event is None:
+        time2, event = None, np.ones(len(time)) if time2 is None else time2
+    times = [time] if time2 is None else [time, time2]
+    for given, what in (*((column, "time") for column in times), (event, "event")):
+        if np.asarray(given).dtype.kind not in "biuf":
             found = pd.Series(np.asarray(given)).infer_objects()
             if found.dtype.kind not in "biuf":
                 remedy = "status == 'dead'" if what == "event" else "(end - start).dt.days"
+                form = "time" if time2 is None else "start, stop"
                 raise MamissError(
-                    f"The {what} in Surv(time, event) must be a number, but holds "
+                    f"The {what} in Surv({form}, event) must be a number, but holds "
                     f"{listing(found.unique(), 3)}. Write it as in {remedy}."
                 )
-    return np.column_stack([time, np.ones(len(time)) if event is None else event]).astype(float)
+    return np.column_stack(np.broadcast_arrays(*times, event)).astype(float)
 
 
 BUILT_IN: dict[str, Any] = {

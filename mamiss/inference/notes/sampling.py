@@ -35,12 +35,22 @@ def sampling_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
             f"There are only {inference.clusters} groups. With fewer than {_FEW_GROUPS}, clustered "
             "standard errors and the bootstrap tend to be too small."
         ) + f" {remedy} can fall short if the groups differ much in size." * (rows > columns)
+    if setup.plan.strategy.is_random and (sign := _ungrouped(setup)):
+        yield (
+            f"{sign}. The imputer then gives one person's rows different values of a trait, which "
+            "shrinks its slope. Name the person's column in groups=."
+        )
     if _like_survey_weights(setup, inference):
         yield (
             "var_weights look like a survey's weights. As var_weights they say that a row is that "
             "many times as precise, which can make the standard errors far too small. If they "
             "are inverse probabilities of being sampled, pass them as sample_weights=."
         )
+
+
+def _ungrouped(setup: Setup) -> str:
+    design = setup.dataset.design
+    return "" if design.structure.labels else setup.plan.model.rows_of_units(design.outcome)
 
 
 def _like_survey_weights(setup: Setup, inference: Inference) -> bool:
@@ -96,6 +106,11 @@ def sampling_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
         remedy = "method='cv' keeps" if grouped else "groups= would keep"
         yield "The weights treat rows as independent" + (
             "." if covariance.kind == "HAC" or setup.unseen else f"; {remedy} the clusters whole."
+        )
+    if not setup.plan.strategy.is_random and (sign := _ungrouped(setup)):
+        yield (
+            f"{sign}. Name the person's column in groups=, so that folds and resamples keep them "
+            "together, and the errors allow for repeated events."
         )
     if grouped and covariance.kind != "cluster":
         yield f"cov_type={covariance.kind!r} ignores the groups. Leave it out for clustered errors."

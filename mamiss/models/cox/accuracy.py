@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...fitting.accuracy import Predicted, Score, concordant, lower_ranks, ranks_of
 from ...fitting.fits import Fits
-from .response import as_survival, strata_of
+from .response import as_survival, starts_of, strata_of
 from .risk_sets import RiskSets
 
 
@@ -26,14 +26,23 @@ def partial_deviance(rows: Predicted) -> Score:
 def concordance(rows: Predicted) -> Score:
     """Harrell's, within strata. A row censored at the time of an event has outlived it."""
     outcome, strata = as_survival(rows.outcome), strata_of(rows.model_rows)
-    order = 2 * np.unique(outcome.values, return_inverse=True)[1] + ~outcome.died
-    ranks, events = ranks_of(rows.eta), rows.weights * outcome.died
+    times, died, weights, owner = outcome.values, outcome.died, rows.weights, np.arange(len(strata))
+    if (start := starts_of(outcome)) is not None:
+        # A copy that is censored at the start, with the opposite weight, takes off earlier events.
+        times, died, weights = (
+            np.r_[times, start],
+            np.r_[died, died & False],
+            np.r_[weights, -weights],
+        )
+        owner = np.tile(owner, 2)
+    order = 2 * np.unique(times, return_inverse=True)[1] + ~died
+    ranks, events = ranks_of(rows.eta)[owner], weights * died
 
     def pairs(cells: Ints) -> tuple[Floats, Floats]:
-        lower, later = _among_later(order, cells, ranks, rows.weights)
-        beneath, earlier = _among_later(order.max() - order, cells, ranks, events)
-        won = events * lower + rows.weights * (earlier - beneath)
-        return won, events * later + rows.weights * earlier
+        lower, later = _among_later(order, cells[owner], ranks, weights)
+        beneath, earlier = _among_later(order.max() - order, cells[owner], ranks, events)
+        won = events * lower + weights * (earlier - beneath)
+        return np.bincount(owner, won), np.bincount(owner, events * later + weights * earlier)
 
     return concordant(pairs, strata, rows.kinds)
 

@@ -29,7 +29,7 @@ from .accuracy import concordance, partial_deviance, slope_of
 from .imputation import CoxDensity
 from .kernel import CoxKernel
 from .prediction import Curves, expected_events
-from .response import Strata, SurvivalResponse, as_survival, check_arguments, strata_of
+from .response import Strata, SurvivalResponse, as_survival, check_arguments, starts_of, strata_of
 from .risk_sets import RiskSets
 
 _REFUSED = {
@@ -46,7 +46,7 @@ _REFUSED = {
 
 
 class Cox(ModelSpec):
-    """Proportional hazards for right-censored times.
+    """Proportional hazards for right-censored times, which may start late.
 
     As in R's coxph, ties are Efron's, and clustered errors have no small-sample factor.
     """
@@ -159,6 +159,17 @@ class Cox(ModelSpec):
 
     def counts(self, outcome: Outcome) -> dict[str, int]:
         return {"events": int(as_survival(outcome).died.sum())}
+
+    def rows_of_units(self, outcome: Outcome) -> str:
+        """Rows that go on where a censored one stopped look like one person's."""
+        start, survival = starts_of(outcome), as_survival(outcome)
+        if start is None:
+            return ""
+        later = start[outcome.observed]
+        later = later[later > later.min()]
+        if not len(later) or np.isin(later, survival.values[~survival.died]).mean() < 0.9:
+            return ""
+        return "Some rows start where others stop, as when a person has several"
 
     def curves(self, fits: Sequence[tuple[Floats, Floats, Problem]], strata: int) -> Curves:
         return Curves(fits, strata)

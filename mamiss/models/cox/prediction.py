@@ -14,9 +14,9 @@ from .risk_sets import Baseline, RiskSets
 
 
 def expected_events(outcome: Survival, strata: Ints, eta: Floats, weights: Floats) -> Floats:
-    """(n,) each row's cumulative hazard at its own time."""
+    """(n,) each row's cumulative hazard while it is at risk."""
     baseline = Baseline.of(RiskSets(outcome, strata, weights), eta)
-    return baseline.at(strata, outcome.values) * np.exp(eta - baseline.level)
+    return baseline.while_at_risk() * np.exp(eta - baseline.level)
 
 
 class Curves:
@@ -51,19 +51,19 @@ class Curves:
 
         def summed(values: Floats) -> Floats:
             """Over the bins so far, each by its step of the hazard over its total risk."""
-            found = sets.running(values * sets.deaths[:, None] / totals**2, backward=True)
+            found = sets.so_far(values * sets.deaths[:, None] / totals**2)
             return np.vstack([found, np.zeros(found.shape[1])])
 
         places = baseline.places(strata[:, None], times + self._tolerance)
         hazards = np.append(baseline.cumulative, np.nan)[places]
-        spread = summed(np.ones(totals.shape))[:, 0]
-        variances = spread[places]
+        variances = summed(np.ones(totals.shape))[:, 0][places]
         if units is not None:  # from each row's influence, which is its martingale's integral
             own = strata_of(rows.model_rows)
             cells, which = np.unique([own, units], axis=1, return_inverse=True)
             jumps = sets.died / np.append(totals, np.inf)[baseline.places(own, rows.y)]
+            steps = sets.deaths[:, None] / totals**2
             for k, time in enumerate(times + self._tolerance):
-                exposed = spread[baseline.places(own, np.minimum(rows.y, time))]
+                exposed = sets.follow_up.by_row(steps * (sets.times <= time)[:, None])[:, 0]
                 influence = sets.weights * (jumps * (rows.y <= time) - ratios * exposed)
                 squares = np.bincount(which.ravel(), influence) ** 2
                 variances[:, k] = np.bincount(cells[0], squares, len(self.longest))[strata]

@@ -1,4 +1,4 @@
-"""The response ``Surv(time, event)``, and the strata of the baseline hazard."""
+"""The response ``Surv(time, event)`` or ``Surv(start, stop, event)``, and the strata."""
 
 from __future__ import annotations
 
@@ -34,6 +34,21 @@ class Survival(Outcome):
         return [self.values, self.event]
 
 
+@dataclass(frozen=True)
+class CountingProcess(Survival):
+    """A row is at risk only after its `start`, and up to its time."""
+
+    start: Floats
+
+    @property
+    def sort_keys(self) -> list[Floats]:
+        return [self.values, self.event, self.start]
+
+
+def starts_of(outcome: Outcome) -> Floats | None:
+    return outcome.start if isinstance(outcome, CountingProcess) else None
+
+
 class Strata(ModelRows):
     """The groups that each have a baseline hazard."""
 
@@ -56,14 +71,28 @@ class SurvivalResponse(Response):
         if not observed.any():
             return Survival(np.full(len(observed), np.nan), 1.0 * observed), observed
         values, wrong = self.factor.attempt(table)
-        time, event = values.data.T
-        wrong |= (time < 0) | ((event != 0) & (event != 1))
-        return Survival(np.where(observed, _joined(time), np.nan), event), wrong
+        *times, event = values.data.T
+        wrong |= (event != 0) & (event != 1)
+        if len(times) == 1:
+            time = np.where(observed, _joined(np.maximum(times[0], 0)), np.nan)
+            return Survival(time, event), wrong | (times[0] < 0)
+        start, stop = np.split(_joined(np.concatenate(times)), 2)
+        outcome = CountingProcess(np.where(observed, stop, np.nan), event, start)
+        return outcome, wrong | (outcome.values <= start)
 
     def _impossible(self, table: Table, outcome: Outcome, wrong: Mask) -> MamissError:
-        (time, event), label = self.factor.evaluate(table).data.T, self.factor.label
-        if not (time < 0).any():
-            return _ambiguous("status", np.unique(event[outcome.observed]).tolist(), label)
+        (*_, time, event), label = self.factor.evaluate(table).data.T, self.factor.label
+        start = starts_of(outcome)
+        if start is not None and (empty := outcome.values <= start).any():
+            return MamissError(
+                f"The stop in {label} is at or before its start in {counted(empty.sum(), 'row')} "
+                f"({self.factor.where(empty, table)}). A row is at risk only after its start. "
+                "Correct them, add a small time to an event on the day of entry, or leave them "
+                "out with subset=."
+            )
+        if start is not None or not (time < 0).any():
+            codes = np.unique(event[outcome.observed]).tolist()
+            return _ambiguous("status", codes, start is not None, label)
         return MamissError(
             f"The time in {label} is negative in {counted((time < 0).sum(), 'row')} (rows "
             f"{listing(table.index[time < 0], 3)}). Correct them, or set them to NaN if they "
@@ -102,38 +131,46 @@ def tie_tolerance(times: Floats) -> float:
 
     It is R's, absolute or relative, but never so wide that small units or whole numbers tie.
     """
-    positive = np.unique(times[times > 0])
+    positive = np.unique(np.abs(times[times != 0]))
     typical = float(np.median(positive)) if len(positive) else 0.0
     return min(max(_TIED * typical, min(_TIED, 1e-6 * typical)), 0.5)
 
 
 def _joined(times: Floats) -> Floats:
     """Each run of times that tie with their neighbours becomes the first of them."""
-    distinct, which = np.unique(np.maximum(times, 0), return_inverse=True)
+    distinct, which = np.unique(times, return_inverse=True)
     starts = np.r_[True, np.diff(distinct) > tie_tolerance(distinct)]
     return distinct[starts][np.cumsum(starts) - 1][which]
 
 
 def check_arguments(arguments: Sequence[str], frame: pd.DataFrame) -> None:
     """Refuse what is not right censoring. `frame` is whole, since a subset could hide a code."""
-    arguments = [a for a in arguments if a not in ("type='right'", 'type="right"')]
-    if len(arguments) not in (1, 2) or any(a.startswith(("type=", "time2=")) for a in arguments):
+    kinds = [a.removeprefix("type=").strip("'") for a in arguments if a.startswith("type=")]
+    arguments = [a for a in arguments if not a.startswith("type=")]
+    kind = {1: "right", 2: "right", 3: "counting"}.get(len(arguments))
+    stop_alone = kind == "right" and any(a.startswith("time2=") for a in arguments)
+    if kind is None or stop_alone or kinds not in ([], [kind]):
         raise MamissError(
-            "Surv takes a time and an event, for right-censored data. Delayed entry, (start, "
-            "stop] rows and interval censoring are not supported."
+            "Write Surv(time, event) for right-censored times, or Surv(start, stop, event) for "
+            "delayed entry and covariates that change. Left and interval censoring are not "
+            "supported."
         )
-    name = arguments[-1].removeprefix("event=")
-    if len(arguments) == 2 and list(frame.columns).count(name) == 1:
+    name = next((a for a in arguments if a.startswith("event=")), arguments[-1])
+    name = name.removeprefix("event=")
+    if len(arguments) > 1 and list(frame.columns).count(name) == 1:
         codes = set(frame[name].dropna().unique().tolist())
         if codes == {1, 2}:
-            raise _ambiguous(name, [1, 2])
+            raise _ambiguous(name, [1, 2], kind == "counting")
 
 
-def _ambiguous(name: str, codes: Sequence[float], label: str | None = None) -> MamissError:
+def _ambiguous(
+    name: str, codes: Sequence[float], counting: bool, label: str | None = None
+) -> MamissError:
+    times = "start, stop" if counting else "time"
     shown = listing(int(code) if code == int(code) else code for code in codes)
     hint = ", which is what R's 1 and 2 mean" * (list(codes) == [1, 2])
     return MamissError(
         f"The event {f'in {label}' if label else repr(name)} has the codes {shown}, where 1 or "
         "True must be an event and 0 or False censoring. Say which code is the event, as in "
-        f"Surv(time, {name} == {codes[-1]:g}){hint}."
+        f"Surv({times}, {name} == {codes[-1]:g}){hint}."
     )

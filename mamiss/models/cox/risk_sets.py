@@ -11,7 +11,8 @@ from scipy import sparse
 from ...arrays import Floats, Ints
 from ...fitting.losses import Curvature
 from ...fitting.problem import Problem
-from .response import Survival, as_survival, strata_of
+from .follow_up import FollowUp, FromOrigin, Intervals, running
+from .response import Survival, as_survival, starts_of, strata_of
 
 
 @dataclass(frozen=True)
@@ -35,18 +36,24 @@ class RiskSets:
     """Who is at risk at each event.
 
     Each stratum's distinct times of events are K bins, the latest first. A row lies in
-    the last bin that it lives to see, and is at risk in that and all earlier ones.
+    the last bin that it lives to see, and is at risk in that and the earlier ones after its start.
     """
 
     def __init__(self, outcome: Survival, strata: Ints, weights: Floats) -> None:
         self.weights, self.died = weights, outcome.died
-        times, rank = np.unique(-outcome.values, return_inverse=True)
-        keys = strata.astype(np.int64) * len(times) + rank
-        bins, self._bin_of_event = np.unique(keys[self.died], return_inverse=True)
+        start, n = starts_of(outcome), len(strata)
+        ends = outcome.values if start is None else np.r_[outcome.values, start]
+        times, rank = np.unique(-ends, return_inverse=True)
+        keys = strata.astype(np.int64) * len(times) + rank.reshape(len(ends) // max(n, 1) or 1, n)
+        bins, self._bin_of_event = np.unique(keys[0, self.died], return_inverse=True)
         self.strata, self.times = bins // len(times), -times[bins % len(times)]
-        self._bin = np.searchsorted(bins, keys)
-        # A row censored before any event of its stratum is never at risk.
-        self._bin[np.append(self.strata, -1)[self._bin] != strata] = len(bins)
+        last, *before = np.searchsorted(bins, keys)
+        self.follow_up: FollowUp
+        if before:
+            self.follow_up = Intervals(last, before[0], len(bins))
+        else:  # a row censored before any event of its stratum is never at risk
+            last[np.append(self.strata, -1)[last] != strata] = len(bins)
+            self.follow_up = FromOrigin(last, self.strata)
         self._ties = ties = np.bincount(self._bin_of_event)
         self._starts, self._owner = np.cumsum(ties) - ties, np.repeat(np.arange(len(ties)), ties)
         self.deaths = np.bincount(self._bin_of_event, weights[self.died])
@@ -62,38 +69,29 @@ class RiskSets:
         return cls(as_survival(rows.outcome), strata_of(rows.model_rows), rows.prior)
 
     def sums_of(self, Z: Floats) -> tuple[Any, Any]:
-        """Matrices (K p, n) that sum weighted columns over each bin's rows, and its events."""
-        (n, p), count = Z.shape, len(self.times)
+        """Matrices that sum weighted columns over each slot's rows, and over each bin's events."""
+        (n, p), follow_up = Z.shape, self.follow_up
 
-        def matrix(rows: Ints) -> Any:
-            places = (self._bin[rows, None] * p + np.arange(p)).ravel()
+        def matrix(rows: Ints, slots: Ints, count: int) -> Any:
+            places = (slots[:, None] * p + np.arange(p)).ravel()
             return sparse.csr_array((Z[rows].ravel(), (places, np.repeat(rows, p))), (count * p, n))
 
-        return matrix(np.flatnonzero(self._bin < count)), matrix(np.flatnonzero(self.died))
+        events = matrix(np.flatnonzero(self.died), self._bin_of_event, len(self.times))
+        return matrix(follow_up.rows, follow_up.slots, follow_up.size), events
 
-    def running(self, values: Floats, backward: bool = False) -> Floats:
-        """Cumulative sums over each stratum's bins, on the first axis."""
-        order = slice(None, None, -1 if backward else 1)
-        strata, values = self.strata[order], values[order]
-        if not len(strata) or strata[0] == strata[-1]:
-            return np.cumsum(values, axis=0)[order]
-        # By doubling: differences of one long sum would cancel.
-        values, reach = values.copy(), 1
-        while len(rows := np.flatnonzero(strata[reach:] == strata[:-reach])):
-            values[rows + reach] += values[rows]
-            reach *= 2
-        return values[order]
+    def so_far(self, values: Floats) -> Floats:
+        """Sums over each stratum's bins up to and at each time, on the first axis."""
+        return running(values, self.strata, backward=True)
 
     def at_risk(self, risk: Floats) -> Floats:
-        return self.running(self._ones[0] @ risk)
+        return self.follow_up.by_bin(self._ones[0] @ risk)
 
     def _by_bin(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self._starts) if len(values) else values
 
     def _exposure(self, increments: Floats) -> Floats:
         """(n, m) for each row, the sum of `increments` (events, m) while it is at risk."""
-        total = self.running(self._by_bin(increments), backward=True)
-        total = np.vstack([total, np.zeros(total.shape[1])])[self._bin]
+        total = self.follow_up.by_row(self._by_bin(increments))
         total[self.died] -= self._by_bin(increments * self._gone)[self._bin_of_event]
         return total
 
@@ -118,10 +116,10 @@ class RiskSets:
     def _totals(self, state: Risks, sums: tuple[Any, Any], p: int) -> tuple[Floats, Floats]:
         """(K, p, m) sums of the columns over each risk set, and over its events."""
         rows, events = (
-            (matrix @ state.risk).reshape(len(self.times), p, state.risk.shape[1])
-            for matrix in sums
+            (matrix @ state.risk).reshape(count, p, state.risk.shape[1])
+            for matrix, count in zip(sums, (self.follow_up.size, len(self.times)), strict=True)
         )
-        return self.running(rows), events
+        return self.follow_up.by_bin(rows), events
 
     def centring(self, state: Risks, sums: tuple[Any, Any], p: int) -> Floats:
         """(m, p, p) what the risk sets' means take off the columns' expected cross-products."""
@@ -175,9 +173,10 @@ class RiskSets:
 
 @dataclass(frozen=True)
 class Baseline:
-    """Breslow's cumulative hazard (K,), of a row whose predictor is `level`."""
+    """Breslow's hazard (K,) in each bin and up to it, of a row whose predictor is `level`."""
 
     sets: RiskSets
+    steps: Floats
     cumulative: Floats
     level: float
 
@@ -185,7 +184,11 @@ class Baseline:
     def of(cls, sets: RiskSets, eta: Floats, deaths: Floats | None = None) -> Baseline:
         totals = sets.at_risk((sets.weights * np.exp(eta - eta.max()))[:, None])[:, 0]
         steps = (sets.deaths if deaths is None else deaths) / totals
-        return cls(sets, sets.running(steps, backward=True), float(eta.max()))
+        return cls(sets, steps, sets.so_far(steps), float(eta.max()))
+
+    def while_at_risk(self) -> Floats:
+        """(n,) the hazard that each of the fit's own rows went through."""
+        return self.sets.follow_up.by_row(self.steps[:, None])[:, 0]
 
     def places(self, strata: Ints, times: Floats) -> Ints:
         """The last bin by each time, or K if there is none. The arrays broadcast."""
