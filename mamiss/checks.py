@@ -52,3 +52,8 @@ def check_fraction(option: str, value: Any) -> None:
 def check_flag(option: str, value: Any) -> None:
     if not isinstance(value, bool | np.bool_):
         raise MamissError(f"{option} must be True or False, not {value!r}.")
+
+
+def in_equation(level: Any, name: str) -> str:
+    """A name that belongs to one level of the response, much as Stata writes it."""
+    return f"[{level}] {name}"

@@ -75,7 +75,8 @@ class ModelAverage:
     endog_names : str
     exog_names : list of str
     family : statsmodels family
-        For the overdispersed families, the one that they extend; None for a Cox model.
+        For the overdispersed families, the one that they extend; None for a Cox, ordinal or
+        multinomial model.
 
     Examples
     --------
@@ -138,14 +139,17 @@ class ModelAverage:
             for every column but the response and those that other options name.
             ``y ~ x | firm + year`` absorbs fixed effects, in linear and Poisson models.
             ``y ~ x + (1 + x | g)`` has random effects as in lme4, and
-            ``Surv(time, event) ~ x + strata(g)`` is a Cox model.
+            ``Surv(time, event) ~ x + strata(g)`` is a Cox model, as is one of
+            ``Surv(start, stop, event)``.
         data : DataFrame, Arrow table, dict of columns, or list of these
             It is never changed. A list holds your own imputations of one data set, and so
             does a frame in which mice, Stata, SPSS or SAS has stacked them.
         family : str or statsmodels family
-            ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"`` (log link),
+            ``"gaussian"``, ``"binomial"``, ``"probit"``, ``"poisson"``, ``"gamma"`` (log link),
             ``"negativebinomial"`` (alpha is estimated), ``"quasipoisson"``,
-            ``"quasibinomial"``, or a statsmodels family with any of its links.
+            ``"quasibinomial"``, or a statsmodels family with any of its links. For a response
+            with levels, ``"ordinal"`` (cumulative logits), ``"ordinalprobit"`` or
+            ``"multinomial"``.
         candidates : str, AllSubsets, Sampled, Screened or Flexible
             ``"auto"``, ``"all"``, ``"nested"`` (terms added in the order written),
             ``"patterns"`` (one for each pattern of gaps), ``"stepwise"``, ``"screened"``,
@@ -216,7 +220,7 @@ class ModelAverage:
         missing = choices.missing
         _check_choices(formula, source, choices)
         spec = model_for(formula, family, source.whole)
-        formula = formula.coded_for(spec.capabilities.relative)
+        formula = formula.coded_for(spec.capabilities.relative, spec.capabilities.thresholds)
         given = (name for name, value in vars(options).items() if value is not None)
         check_model(spec, bool(formula.effects), given)
         dataset = build_dataset(
@@ -246,7 +250,7 @@ class ModelAverage:
         for message in dict.fromkeys(warnings):
             warn(message)
         self.endog_names = dataset.response.factor.label
-        self.exog_names = list(dataset.coding.names)
+        self.exog_names = _exog_names(dataset)
         self.family = None if spec.family is None else spec.family.copy()
         self._dataset = dataset
         self._choices = Choices(choices.candidates, choices.always, missing, predictors)
@@ -371,8 +375,13 @@ class ModelAverage:
             model = self
             if setup.dataset is not self._dataset:  # levels that no usable row has are gone
                 model = copy.copy(self)
-                model.exog_names = list(setup.dataset.coding.names)
+                model.exog_names = _exog_names(setup.dataset)
             return ModelAverageResults(model, setup, estimates, se)
+
+
+def _exog_names(dataset: Dataset) -> list[str]:
+    """As in statsmodels, thresholds stand in place of the intercept."""
+    return list(dict.fromkeys(dataset.layout.labels))
 
 
 def _read_missing(missing: Any) -> str | IPW | Impute:

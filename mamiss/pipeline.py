@@ -29,7 +29,7 @@ from .fitting.problem import Problem
 from .flexible.average import FlexibleEstimate, flexible_average
 from .formula.coding import Coding
 from .missing.sample import Sample, Strategy, judged_rows, make_problem, too_few_rows
-from .spec import ModelSpec
+from .spec.model import ModelSpec
 from .weighting import Criterion, criterion_of
 from .weighting.interface import CandidateSet, Weighting
 
@@ -59,7 +59,8 @@ class Estimate:
     Attributes
     ----------
     terms : (M, T) the candidates.
-    columns : the design's columns, in the order in which `fits` has them.
+    columns : the parameters of the sample's layout, in the order in which `fits` has them. In most
+        models they are the design's columns.
     judged : the number of rows that the criterion summed over.
     always : which of `columns` are not in doubt.
     """
@@ -96,7 +97,7 @@ class Estimate:
 
     def padded(self, values: Floats | Mask) -> Floats:
         """Spread the last axis over all the design's columns, with zero elsewhere."""
-        width = len(self.sample.design.names)
+        width = len(self.sample.layout.columns)
         result = np.zeros((*values.shape[:-1], width), dtype=values.dtype)
         result[..., self.columns] = values
         return result
@@ -167,7 +168,8 @@ def weigh(
     mask, model = terms[:, plan.space.term_of[columns]], plan.model
     can = model.capabilities
     _check_complete_rows(len(judged.y), len(sample.design.y), mask)
-    plan.criterion.check_size(len(mask), len(judged.y), can, judged.effects is not None)
+    cells = len(judged.y) * judged.basis.equations
+    plan.criterion.check_size(len(mask), cells, can, judged.effects is not None)
     fits = model.fit(problem, mask, plan.hints)
     candidates = replace(_judge(plan, sample, judged, columns, number, terms, fits), places=places)
     found = Found(terms, fits, plan.criterion.weigh(candidates))
@@ -223,7 +225,7 @@ def _judge(
         plan.select or not plan.hints.estimates_only,
         number,
         plan.strategy.count,
-        tuple(sample.design.names[j] for j in columns.tolist()),
+        tuple(map(sample.layout.names.__getitem__, columns.tolist())),
         odds and odds * terms[:, space.optional].sum(axis=1),
     )
 

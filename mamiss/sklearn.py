@@ -208,7 +208,7 @@ class ModelAverageRegressor(RegressorMixin, _Estimator):
 
 
 class ModelAverageClassifier(ClassifierMixin, _Estimator):
-    """A model average of logits, for two classes, from columns with gaps and categories.
+    """A model average of logits, for two or more classes, from columns with gaps and categories.
 
     Parameters
     ----------
@@ -219,7 +219,7 @@ class ModelAverageClassifier(ClassifierMixin, _Estimator):
     ----------
     classes_ : array
     results_ : FlexibleResults or ModelAverageResults
-        The whole fit, whose response is one for the second class.
+        The whole fit, whose response is each row's place in `classes_`.
     n_features_in_ : int
     feature_names_in_ : array of str
         If `X` had names.
@@ -234,12 +234,10 @@ class ModelAverageClassifier(ClassifierMixin, _Estimator):
     (100, 2)
     """
 
-    family = "binomial"
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+    @property
+    def family(self) -> str:
+        """That of the fit, which depends on the number of classes."""
+        return "multinomial" if len(getattr(self, "classes_", ())) > 2 else "binomial"
 
     def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weights: Any = None) -> Self:
         """Fit the average. The arguments are those of `ModelAverageRegressor.fit`."""
@@ -248,11 +246,6 @@ class ModelAverageClassifier(ClassifierMixin, _Estimator):
             raise MamissError("Input y contains NaN or infinity. Leave those rows out.")
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        if len(self.classes_) > 2:
-            raise MamissError(
-                f"Only binary classification is supported. y has {len(self.classes_):,} classes; "
-                "wrap this in sklearn.multiclass.OneVsRestClassifier."
-            )
         if len(self.classes_) == 1:
             raise MamissError("y has only one class, so there is nothing to predict. Add rows.")
         return self._fit(frame, codes, {"groups": groups, "sample_weights": sample_weights})
@@ -260,14 +253,14 @@ class ModelAverageClassifier(ClassifierMixin, _Estimator):
     def predict_proba(self, X: Any) -> Floats:
         """The chance of each class, in the order of `classes_`."""
         chances = self._means(X)
-        return np.column_stack([1 - chances, chances])
+        return chances if chances.ndim > 1 else np.column_stack([1 - chances, chances])
 
     def predict(self, X: Any) -> Any:
-        """The likelier class of each row."""
-        chances = self._means(X)
+        """The likeliest class of each row."""
+        chances = self.predict_proba(X)
         if np.isnan(chances).any():
             raise MamissError(
                 "Some rows have no prediction, for the reason that the warning gives, and a class "
                 "cannot be NaN. Use predict_proba, or leave missing at 'auto'."
             )
-        return self.classes_[(chances > 0.5).astype(int)]
+        return self.classes_[chances.argmax(axis=1)]

@@ -11,7 +11,7 @@ from ..exceptions import MamissError
 from ..fitting.fits import Fits, Hints
 from ..fitting.problem import Problem
 from ..missing.sample import Sample
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 from ..weighting import Criterion
 from ..weighting.interface import CandidateSet, Weighting
 from .space import Space

@@ -67,17 +67,14 @@ def screened(options: Screened, context: Context, trim: bool = False) -> Mask:
     design, rows = sample.design, sample.screened_rows
     if options.by == "indicator":  # which needs the rows without a response, whatever the strategy
         rows = np.arange(len(design.y))
-    columns = space.columns(space.allowed & ~space.always)
-    y = sample.model.response_score(design.outcome, design.structure.model_rows)
-    scores = marginal_scores(
-        options.by,
-        design.with_gaps(columns)[rows],
-        [design.names[j] for j in columns],
-        (y - design.offset if sample.model.capabilities.additive_errors else y)[rows],
-        None if sample.propensity is None else sample.propensity.probabilities[rows],
-    )
+    columns = np.unique(sample.layout.columns[space.columns(space.allowed & ~space.always)])
+    X, names = design.with_gaps(columns)[rows], [design.names[j] for j in columns]
+    chances = None if sample.propensity is None else sample.propensity.probabilities[rows]
     best = np.zeros(len(space.always))
-    np.maximum.at(best, space.term_of[columns], np.abs(scores))
+    for y in sample.model.response_scores(design.outcome, design.structure.model_rows).T:
+        y = y - design.offset if sample.model.capabilities.additive_errors else y
+        scores = marginal_scores(options.by, X, names, y[rows], chances)
+        np.maximum.at(best, design.term_of[columns], np.abs(scores))
     ranking = space.optional[np.argsort(-best[space.optional], kind="stable")]
     groups = options.n_models
     if trim:

@@ -19,6 +19,8 @@ from ..formula.grammar.terms import INTERCEPT, Atom, Formula, parse_terms, sides
 class Space:
     """T terms and p columns. A set of candidates is a boolean matrix (M, T).
 
+    In a plan, a column counts once for each parameter that it has in the model's layout.
+
     Attributes
     ----------
     term_of : (p,)
@@ -92,6 +94,10 @@ class Space:
         if self.formula.absorbs:  # the intercept stands for them
             left[self.intercept] = True
         return replace(self, live=live, allowed=self.allowed & left, always=self.always & left)
+
+    def of_parameters(self, columns: Ints) -> Space:
+        """The space whose columns are a model's parameters, each of which has one of these."""
+        return replace(self, term_of=self.term_of[columns], live=self.live[columns])
 
     def labels(self, terms: Mask) -> Iterator[str]:
         """Each candidate as a right-hand side."""

@@ -15,7 +15,7 @@ from ..fitting.newton import GLMRows, race
 from ..fitting.problem import Problem
 from ..fitting.sweep import sweep_in_place
 from ..progress import stage
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 from .context import Context, check_limits
 from .space import Space
 

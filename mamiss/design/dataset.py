@@ -13,6 +13,7 @@ import pandas as pd
 from ..arrays import Floats, Ints, Mask
 from ..checks import listing
 from ..exceptions import MamissError
+from ..fitting.parameters import ParameterLayout
 from ..fitting.rows import Outcome, Successes, trials_of
 from ..formula.binding import read
 from ..formula.code.recipes import Recipes
@@ -21,7 +22,8 @@ from ..formula.grammar.terms import Formula
 from ..intake.rows import Source, refuse_rows, total_offset
 from ..intake.stacks import check_same_rows
 from ..intake.variables import Table
-from ..spec import ModelSpec, Response
+from ..spec.model import ModelSpec
+from ..spec.response import Response
 from .groups import Labels, as_levels, check_several, read_labels
 from .matrix import Design
 from .model_rows import check_model_rows, with_model_rows
@@ -78,6 +80,10 @@ class Dataset:
     def design(self) -> Design:
         whole = self.everything
         return whole if len(self.used) == len(whole.y) else whole.take(self.used)
+
+    @cached_property
+    def layout(self) -> ParameterLayout:
+        return self.model.layout(self.coding.names)
 
     @property
     def index(self) -> pd.Index:
@@ -161,6 +167,7 @@ def build_dataset(
     formula = reading.formula
     table, index, copies = reading.table, source.index, len(source.frames)
     response = model.read_response(reading.response, table)
+    model = model.for_response(response)
     completions = _split(table, copies, reading.recipes) if source.completed else ()
 
     var_weights, unweighted = _read_weights(source, options.var_weights, "var_weights")

@@ -12,7 +12,7 @@ from ..exceptions import MamissError
 from ..fitting.effects.levels import nested
 from ..formula.grammar.terms import Formula
 from ..intake.rows import Source
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 from .groups import Labels, check_several, read_labels
 from .matrix import Design
 from .structure import Structure

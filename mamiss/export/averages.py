@@ -16,8 +16,11 @@ from .moments import Moments
 from .survival import Baseline
 from .terms import StoredTerms
 
-# A linear predictor (g,), and its standard deviation over the rows' gaps.
+# A linear predictor (g,), and its standard deviation over the rows' gaps. For several predictors,
+# they are (g, J), and their covariances (g, J, J).
 Spread = tuple[Floats, Floats]
+# That of one row's predictors.
+Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -38,10 +41,12 @@ class Average:
     longest: Floats | None
 
     @classmethod
-    def of(cls, entry: Mapping[str, Any], width: int, levels: int, strata: int) -> Average:
+    def of(
+        cls, entry: Mapping[str, Any], width: int, levels: int, strata: int, shape: Shape = ()
+    ) -> Average:
         curves = entry["baselines"] if strata else ()
         return cls(
-            numbers(entry["coefficients"], width),
+            numbers(entry["coefficients"], width, *shape),
             float(numbers(entry["constant"])),
             numbers(entry["effects"], 2, levels, gaps=True) if levels else None,
             [(numbers(own["coefficients"], width), Baseline.of(own, strata)) for own in curves],
@@ -68,8 +73,11 @@ class StoredAverages:
 
     lenient = False
 
-    def __init__(self, content: Any, terms: StoredTerms, levels: int, strata: int) -> None:
-        read = partial(Average.of, width=int(terms.bounds[-1]), levels=levels, strata=strata)
+    def __init__(
+        self, content: Any, terms: StoredTerms, levels: int, strata: int, shape: Shape
+    ) -> None:
+        width = int(terms.bounds[-1])
+        read = partial(Average.of, width=width, levels=levels, strata=strata, shape=shape)
         self._terms, self._main, self._gaps = terms, read(content["complete"]), content["gaps"]
         check_choice("rule for gaps", self._gaps, ("none", "zero", "fill", "patterns"))
         self._needed = places(content["needs"], len(terms.terms))
@@ -102,7 +110,7 @@ class StoredAverages:
 
     def _plain(self, blocks: Sequence[Floats], count: int, coefficients: Floats) -> Spread:
         eta = np.nan_to_num(self._terms.matrix(blocks, count)) @ coefficients
-        return eta + sum(blocks[f][:, 0] for f in self._terms.offsets), np.zeros(count)
+        return (eta.T + sum(blocks[f][:, 0] for f in self._terms.offsets)).T, np.zeros(count)
 
     def _filled(self, blocks: Sequence[Floats], missing: Mask, coefficients: Floats) -> Spread:
         """A step each way along every axis of the gaps gives the exact mean of a product of two."""
@@ -113,8 +121,9 @@ class StoredAverages:
             moved = self._moments.blocks(blocks, expected + step)  # type: ignore[union-attr]
             return self._plain(moved, len(expected), coefficients)[0]
 
-        mean, bend, variance = at(0.0), 0.0, np.zeros(len(expected))
-        for axis in axes:
-            above, below = at(axis), at(-axis)
-            bend, variance = bend + (above + below) / 2 - mean, variance + (above - below) ** 2 / 4
-        return mean + bend, np.sqrt(variance)
+        mean = at(0.0)
+        above, below = (np.reshape([*map(at, side)], (-1, *mean.shape)) for side in (axes, -axes))
+        mean, steps = mean + ((above + below) / 2 - mean).sum(axis=0), (above - below) / 2
+        if mean.ndim > 1:
+            return mean, np.einsum("agi,agj->gij", steps, steps)
+        return mean, np.sqrt((steps**2).sum(axis=0))

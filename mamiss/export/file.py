@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..exceptions import MamissError
 
-FORMAT, VERSION = "mamiss predictor", 1
+FORMAT, VERSION = "mamiss predictor", 2
 MOST_BYTES = 128 * 2**20
 _AGAIN = "Copy the file again, or export the model anew."
 
@@ -62,7 +62,9 @@ def _as_path(path: Any) -> Path:
 def write(path: Any, content: dict[str, Any]) -> None:
     """A reader sees the old file or the new one, and never a part."""
     target = _as_path(path).resolve()
-    head = {"format": FORMAT, "version": VERSION, "checksum": checksum(content)}
+    # A file has the lowest version that can hold it, so that older releases read what they can.
+    version = 2 if "levels" in content else 1
+    head = {"format": FORMAT, "version": version, "checksum": checksum(content)}
     text = json.dumps(head | {"predictor": content}, separators=(",", ":")) + "\n"
     if len(text) > MOST_BYTES:
         raise MamissError(

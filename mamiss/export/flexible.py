@@ -14,7 +14,7 @@ from ..flexible.average import FlexibleEstimate
 from ..flexible.basis import BUMP_WIDTH, BUMPS
 from ..flexible.inputs import Filling, Versions
 from ..missing.imputation.classic.em import Normal
-from .averages import Average, Part, Spread
+from .averages import Average, Part, Shape, Spread
 from .describing import DescribedTerms
 from .file import numbers, places, stored
 from .terms import StoredTerms
@@ -24,9 +24,8 @@ def describe_flexible(fit: FlexibleEstimate, terms: DescribedTerms) -> dict[str,
     basis, inputs = fit.basis, fit.basis.inputs
     params = {name: fit.params[group] for name, group in basis.groups.items()}
     pairs = np.zeros((2, 0), dtype=int) if basis.pairs is None else basis.pairs
-    products = params["products"] * (
-        1 if basis.strengths is None else basis.strengths[pairs].prod(0)
-    )
+    strengths = 1 if basis.strengths is None else basis.strengths[pairs].prod(0)
+    products, shape = (params["products"].T * strengths).T, fit.params.shape[1:]
     kernels = [
         {
             "ranked": kernel.ranked,
@@ -51,13 +50,13 @@ def describe_flexible(fit: FlexibleEstimate, terms: DescribedTerms) -> dict[str,
         "shares": stored(inputs.shares),
         "values": _describe_filling(inputs.raw),
         "ranks": _describe_filling(inputs.ranked),
-        "constant": float(params["constant"][0] - fit.origin @ fit.params),
+        "constant": stored(params["constant"][0] - fit.origin @ fit.params),
         "lines": stored(np.r_[params["lines"], params["gaps"]]),
         "curves": {
             "inputs": basis.curved.tolist(),
             "centres": stored(BUMPS),
             "width": BUMP_WIDTH,
-            "coefficients": stored(params["curves"].reshape(-1, 1 + len(BUMPS))),
+            "coefficients": stored(params["curves"].reshape(-1, 1 + len(BUMPS), *shape)),
         },
         "products": {"pairs": pairs.tolist(), "coefficients": stored(products)},
         "kernels": kernels,
@@ -87,7 +86,7 @@ class StoredFlexible:
 
     lenient = True
 
-    def __init__(self, content: Any, terms: StoredTerms, strata: int) -> None:
+    def __init__(self, content: Any, terms: StoredTerms, strata: int, shape: Shape) -> None:
         self._terms, widths = terms, np.diff(terms.bounds).tolist()
         self._contrasts = [
             None if own is None else numbers(own, width, None)
@@ -106,16 +105,19 @@ class StoredFlexible:
         }
         if not all(points.size for points in self._knots.values()):
             raise ValueError("a number has no quantiles")
-        self._shares, self._lines = numbers(content["shares"], g), numbers(content["lines"], k + g)
+        self._shares = numbers(content["shares"], g)
+        self._lines = numbers(content["lines"], k + g, *shape)
         self._values, self._ranks = (_read_filling(content[n], k) for n in ("values", "ranks"))
-        self._constant = float(numbers(content["constant"]))
+        self._constant = numbers(content["constant"], *shape)
         curves, products = content["curves"], content["products"]
         self._curved, self._bumps = places(curves["inputs"], k), numbers(curves["centres"], None)
-        self._curves = numbers(curves["coefficients"], len(self._curved), 1 + len(self._bumps))
+        self._curves = numbers(
+            curves["coefficients"], len(self._curved), 1 + len(self._bumps), *shape
+        )
         self._bump_width = float(numbers(curves["width"]))
         self._pairs = np.array([places(side, k + g) for side in products["pairs"]]).reshape(2, -1)
-        self._products = numbers(products["coefficients"], self._pairs.shape[1])
-        self._kernels = [_Kernel(own, k + g) for own in content["kernels"]]
+        self._products = numbers(products["coefficients"], self._pairs.shape[1], *shape)
+        self._kernels = [_Kernel(own, k + g, shape) for own in content["kernels"]]
         # To a baseline, the whole function is one column with a coefficient of one.
         self._average = Average.of({**content, "coefficients": [1], "constant": 0}, 1, 0, strata)
 
@@ -129,7 +131,7 @@ class StoredFlexible:
         X = np.hstack([own if contrast is None else own @ contrast for own, contrast in each])
         X = np.clip(X[:, self._kept], *self._limits)
         for part in chunks(count, 1000 + X.shape[1] ** 2, 2**24):
-            eta = self._function(X[part]) + offset[part]
+            eta = (self._function(X[part]).T + offset[part]).T
             yield Part(np.arange(count)[part], self._average, partial(_known, eta))
 
     def _function(self, X: Floats) -> Floats:
@@ -143,7 +145,7 @@ class StoredFlexible:
         return (
             self._constant
             + versions.coordinates(False) @ self._lines
-            + np.einsum("nkb,kb->n", np.concatenate([along, bumps], axis=2), self._curves)
+            + np.einsum("nkb,kb...->n...", np.concatenate([along, bumps], axis=2), self._curves)
             + (ranked[:, self._pairs[0]] * ranked[:, self._pairs[1]]) @ self._products
             + sum(kernel(versions) for kernel in self._kernels)
         )
@@ -154,11 +156,11 @@ def _known(eta: Floats, coefficients: Floats) -> Spread:
 
 
 class _Kernel:
-    def __init__(self, entry: Mapping[str, Any], inputs: int) -> None:
+    def __init__(self, entry: Mapping[str, Any], inputs: int, shape: Shape) -> None:
         self._ranked, self._rough = bool(entry["ranked"]), bool(entry["rough"])
         self._scales, self._width = numbers(entry["scales"], inputs), numbers(entry["width"])
         self._centres = numbers(entry["centres"], None, int(np.sum(self._scales > 0)))
-        self._coefficients = numbers(entry["coefficients"], len(self._centres))
+        self._coefficients = numbers(entry["coefficients"], len(self._centres), *shape)
 
     def __call__(self, versions: Versions) -> Floats:
         points = (versions.coordinates(self._ranked) * self._scales)[:, self._scales > 0]

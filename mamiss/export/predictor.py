@@ -13,14 +13,17 @@ from ..checks import check_choice, check_flag, counted, listing
 from ..design.groups import Labels, as_levels
 from ..design.new_rows import new_frame, new_offset, warn_of_second_offset
 from ..exceptions import MamissError, warn
+from ..fitting.categories.links import Cumulative, LevelLink
 from ..formula.portable.vocabulary import constant
 from ..inference.prediction.effects import Effects, warn_of_unknown_effects
+from ..inference.prediction.levels import LevelTarget
 from ..inference.prediction.overflow import checked_means
 from ..inference.prediction.survival import NO_CURVES, curves_frame
 from ..intake.columns import read_times
 from .averages import Part, StoredAverages
 from .file import damaged, numbers, read
 from .flexible import StoredFlexible
+from .levels import level_values, read_levels
 from .links import UNBOUNDED, read_link
 from .moments import POINTS, SHARES
 from .random_effects import stored_effects
@@ -93,6 +96,8 @@ class ExportedPredictor:
     def __init__(self, content: Mapping[str, Any]) -> None:
         self.response, self.model = str(content["response"]), str(content["model"])
         self._link, self._terms = read_link(content["link"]), StoredTerms(content)
+        if "levels" in content:
+            self._link = read_levels(content["levels"], self._link)
         self._curved, self._positional = content["link"]["name"] in UNBOUNDED, content["positional"]
         self._options = content["options"].get("offset"), content["options"].get("exposure")
         self._effects = [_labels(own) for own in content["effects"] if "levels" in own]
@@ -108,9 +113,9 @@ class ExportedPredictor:
         strata = 0 if self._strata is None else len(self._strata.levels)
         levels = sum(len(effect.levels) + 1 for effect in self._effects)
         self._averages = (
-            StoredFlexible(content["flexible"], self._terms, strata)
+            StoredFlexible(content["flexible"], self._terms, strata, self._link.shape)
             if "flexible" in content
-            else StoredAverages(content["averages"], self._terms, levels, strata)
+            else StoredAverages(content["averages"], self._terms, levels, strata, self._link.shape)
         )
         # A Cox model without some terms has no intercept that would take up their spread.
         self._curved &= self._reference is None or content.get("averages", {}).get("gaps") == "fill"
@@ -141,7 +146,7 @@ class ExportedPredictor:
         which: str = "mean",
         reference: str | None = None,
         random_effects: bool = False,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict rows that may have gaps.
 
         Parameters
@@ -154,7 +159,8 @@ class ExportedPredictor:
 
         Returns
         -------
-        Series
+        Series or DataFrame
+            An ordinal or multinomial model gives the chance of each level.
 
         Examples
         --------
@@ -164,6 +170,14 @@ class ExportedPredictor:
         check_choice("which", which, ("mean", "linear"))
         level = self._level(reference)
         frame, offsets, parts, blocks = self._rows(exog, offset, exposure)
+        if isinstance(link := self._link, LevelLink):
+            self._random_part(frame, blocks, random_effects)  # which it cannot have
+            if offset is not None and not isinstance(link, Cumulative):
+                raise MamissError("An offset would belong to no one level. Leave it out.")
+            target = LevelTarget(link, which == "linear", isinstance(link, Cumulative))
+            found = level_values(target, self._terms, parts, offsets)
+            _warn_of_gaps(np.isnan(found[:, 0]) & ~np.isnan(offsets))
+            return target.labelled(found, frame.index)
         eta, spread, effects = np.full(len(frame), np.nan), *np.zeros((2, len(frame)))
         levels = as_levels([effect.find(frame) for effect in self._effects], self._effects)
         for part in parts:

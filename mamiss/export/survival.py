@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..spec import SurvivalCurves
+from ..spec.protocols import SurvivalCurves
 from .file import numbers, stored
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from ..arrays import Floats, Mask
 from ..design.dataset import Dataset
 from ..design.groups import Labels
+from ..fitting.categories.links import Cumulative, LevelLink
+from ..fitting.link import Link
 from ..flexible.average import FlexibleEstimate
 from ..inference.pooling import Inference
 from ..inference.prediction.in_sample import slope_mean
@@ -17,7 +19,7 @@ from ..inference.prediction.predictor import Predictor
 from ..inference.prediction.survival import flexible_curves
 from ..planning.resolve import Setup
 from ..progress import stage
-from ..spec import HasSurvivalCurves
+from ..spec.protocols import HasSurvivalCurves
 from .describing import DescribedTerms, stored_levels
 from .file import stored
 from .flexible import describe_flexible
@@ -37,7 +39,7 @@ def _common(dataset: Dataset, terms: DescribedTerms, identifiers: bool) -> dict[
     content = {
         "response": dataset.response.label,
         "model": model.title,
-        "link": describe_link(model.link),
+        "link": describe_link(Link(model.link.source)),
         "positional": dataset.coding.formula.ordered,
         "options": {
             k: v if isinstance(v, str) else True for k, v in given.items() if v is not None
@@ -45,6 +47,9 @@ def _common(dataset: Dataset, terms: DescribedTerms, identifiers: bool) -> dict[
         "effects": [_labels(effect, identifiers) for effect in dataset.effects],
         **terms.content,
     }
+    if isinstance(model.link, LevelLink):
+        levels = stored_levels(dataset.response.label, model.link.levels)
+        content["levels"] = {"values": levels, "ordered": isinstance(model.link, Cumulative)}
     # Many strata may be matched sets or patients, and only the curves need them.
     if isinstance(model, HasSurvivalCurves) and (
         identifiers or not dataset.design.structure.many_strata
@@ -73,8 +78,8 @@ class AverageContent:
     ) -> None:
         self._dataset, self._inference, self._predictor = setup.dataset, inference, predictor
         self._strategy, self._identifiers = setup.plan.strategy, identifiers
-        design = setup.dataset.everything
-        self._needed = np.unique(design.term_of[inference.columns])
+        design, term_of = setup.dataset.everything, setup.plan.space.term_of
+        self._needed = np.unique(term_of[inference.columns])
         kept = np.isin(np.arange(design.observed.shape[1]), self._needed)
         self._patterns = {}
         if self._strategy.prediction == "repeat":
@@ -86,7 +91,7 @@ class AverageContent:
                 }
             kept |= ~seen.all(axis=0)
             for found in filter(None, self._patterns.values()):
-                kept[design.term_of[found[0] != 0]] = True
+                kept[term_of[found[0] != 0]] = True
         self._terms = DescribedTerms(setup.dataset, np.flatnonzero(kept).tolist())
 
     def __call__(self, random_effects: list[Floats] | None) -> dict[str, Any]:
@@ -140,7 +145,9 @@ class AverageContent:
         return [(self._terms.contrasts(t), term_of == t) for t in self._terms.terms]
 
     def _coefficients(self, params: Floats) -> Floats:
-        return np.concatenate([[], *(own @ params[columns] for own, columns in self._contrasts)])
+        matrix = self._dataset.layout.matrix(params)
+        parts = (own @ matrix[columns] for own, columns in self._contrasts)
+        return np.concatenate([matrix[:0], *parts])
 
     def _average(self, observed: Mask | None, curves: bool) -> dict[str, Any] | None:
         predictor, levels = self._predictor, self._dataset.design.structure.effects

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
-from .problem import Basis, Problem
+from .basis import Basis
+from .problem import Problem
 from .rows import ModelRows, Outcome
 
 
@@ -22,7 +23,7 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True)
 class Predicted:
-    """Rows with a response, and their linear predictors `eta`, which include the `offset`.
+    """Rows with a response, and their linear predictors `eta` (n,) or (n, J), with the `offset`.
 
     Rows of one `kind` have the same covariates. Any one fit predicts them alike, so they tie, and
     are not ranked by the luck of their folds, which goes against their own responses.
@@ -78,6 +79,16 @@ def concordant(pairs: Callable[[Ints], tuple[Floats, Floats]], cells: Ints, kind
         won = won - lucky + tied / 2
     value, influence = ratio(won, met)
     return Score(value, 2 * influence)
+
+
+def case_pairs(
+    ranks: Ints, successes: Floats, failures: Floats, cells: Ints
+) -> tuple[Floats, Floats]:
+    """What `concordant` asks for, where a success should outrank a failure."""
+    below, negatives = lower_ranks(cells, ranks, failures)
+    beneath, positives = lower_ranks(cells, ranks, successes)
+    won = successes * below + failures * (positives - beneath)
+    return won, successes * negatives + failures * positives
 
 
 def lower_ranks(cells: Ints, ranks: Ints, weights: Floats) -> tuple[Floats, Floats]:

@@ -166,10 +166,7 @@ def record(
 
 def record_variances(fits: Fits, index: Ints, inverses: Floats) -> None:
     """A fit whose information is not definite has not converged."""
-    basis = fits.problem.basis
-    variances = basis.variances(
-        np.einsum("mii->mi", inverses), inverses @ basis.origin @ basis.origin
-    )
+    variances = fits.problem.basis.variances_of(inverses)
     fits.variances[index] = variances * fits.dispersion[index, None]
     broken = (fits.status[index] == Status.OK) & ~(variances >= 0).all(axis=1)
     fits.status[index[broken]] = Status.NOT_CONVERGED

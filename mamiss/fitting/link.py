@@ -28,6 +28,16 @@ class Link:
                 return known
         return f"custom {name}" if name in ("log", "logit") else name
 
+    @property
+    def equations(self) -> int:
+        """The number of linear predictors that each row has."""
+        return 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one row's predictors."""
+        return ()
+
     def __call__(self, mean: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return self.source(mean)
@@ -35,6 +45,9 @@ class Link:
     def mean(self, eta: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return self.source.inverse(eta)
+
+    def residuals(self, eta: Floats, y: Floats) -> Floats:
+        return y - self.mean(eta)
 
     def slope(self, eta: Floats) -> Floats:
         """The derivative of the mean in the linear predictor."""

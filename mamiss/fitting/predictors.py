@@ -15,8 +15,8 @@ from .problem import Problem
 
 
 def predictors(fits: Fits, index: Ints, rows: Problem) -> Floats:
-    """(m, n) linear predictors, with the offset and any effects."""
-    eta = fits.params[index] @ rows.Z.T + rows.offset
+    """(m, n * equations) linear predictors, with the offset and any effects."""
+    eta = rows.predictors(fits.params[index])
     if rows.effects is not None:
         eta += rows.effects.spread(effects_of(fits, index))
     return eta

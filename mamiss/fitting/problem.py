@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, chunks, take_rows, unique_rows
+from .basis import Basis, Equations
 from .effects.absorber import Absorber
 from .effects.levels import Levels
 from .rows import ModelRows, Outcome
@@ -17,50 +18,6 @@ from .rows import ModelRows, Outcome
 _ABSORBED = 1e-7
 _REMEMBERED_CELLS = 2**23
 _FEW_COPIES = 0.15
-
-
-@dataclass(frozen=True)
-class Basis:
-    """The map between the user's columns and the working ones.
-
-    Columns are centred only when `constant`, a constant column, is in every
-    candidate to absorb the centres, or when effects do. `shift` is what was taken off the response.
-    """
-
-    centre: Floats
-    scale: Floats
-    constant: int | None
-    shift: float = 0.0
-
-    @cached_property
-    def origin(self) -> Floats:
-        """The contrast of working coefficients that gives the user's intercept."""
-        unit = np.zeros((1, len(self.scale)))
-        if self.constant is not None:
-            unit[0, self.constant] = 1.0
-        return self.contrasts(unit)[0][0]
-
-    def contrasts(self, rows: Floats) -> tuple[Floats, Floats]:
-        """Restate ``rows @ params`` as ``working_rows @ working_params + base``."""
-        if self.constant is None:
-            return rows / self.scale, np.zeros(len(rows))
-        level = rows[:, self.constant] / self.scale[self.constant]
-        return (rows - np.outer(level, self.centre)) / self.scale, level * self.shift
-
-    def params(self, working: Floats) -> Floats:
-        """Coefficients in the user's units; the last axis runs over columns."""
-        params = working / self.scale
-        if self.constant is not None:
-            base = self.shift / self.scale[self.constant]
-            params[..., self.constant] = working @ self.origin + base
-        return params
-
-    def variances(self, diagonal: Floats, at_origin: Floats) -> Floats:
-        """Variances in the user's units, from the working ones."""
-        variances = diagonal / self.scale**2
-        if self.constant is not None:
-            variances[..., self.constant] = at_origin
-        return variances
 
 
 @dataclass(frozen=True)
@@ -232,6 +189,25 @@ class Problem:
         constant = 0 if old.constant in columns[:1] else None
         basis = Basis(old.centre[columns], old.scale[columns], constant, old.shift)
         return replace(self, basis=basis, Z=self.Z[:, columns], observed=self.observed[:, columns])
+
+    def with_equations(self, places: Ints, loadings: Floats) -> Problem:
+        """With a column for each parameter; see `Equations`."""
+        basis, Z = Equations.of(self.basis, places, loadings), np.asfortranarray(self.Z[:, places])
+        return replace(self, basis=basis, Z=Z, observed=self.observed[:, places])
+
+    def distinct(self) -> tuple[Problem, Ints]:
+        """With each column once, and (p,) each parameter's place among those."""
+        basis = self.basis
+        if not isinstance(basis, Equations):
+            return self, np.arange(self.Z.shape[1])
+        Z, observed = np.asfortranarray(self.Z[:, basis.firsts]), self.observed[:, basis.firsts]
+        return replace(self, basis=basis.distinct, Z=Z, observed=observed), basis.places
+
+    def predictors(self, params: Floats) -> Floats:
+        """(m, n * equations) for working parameters (m, p), with the offset."""
+        eta, count = self.basis.predictors(params, self.Z), self.basis.equations
+        eta += self.offset if count == 1 else np.repeat(self.offset, count)
+        return eta
 
     def pooled_from(self, patterns: Mask) -> Problem:
         return self if patterns.all() else self.pooled(self.positions(patterns))

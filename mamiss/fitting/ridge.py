@@ -32,6 +32,23 @@ def penalties_of(free: Mask, strength: float, trace: float = _TRACE) -> Floats:
     return np.r_[1e-12, np.where(free[1:], trace, strength)]
 
 
+class Hessian:
+    """Of a penalised fit on Z. It remembers its cross-products while the weights stay the same."""
+
+    def __init__(self, Z: Floats) -> None:
+        self.Z, self._weights, self._gram = Z, np.zeros(0), np.zeros(0)
+
+    def factor(self, weights: Floats, penalty: Floats) -> Floats:
+        """The lower Cholesky factor of the Hessian."""
+        if not (len(self._weights) and np.allclose(weights, self._weights, 1e-12, 0)):
+            self._weights, self._gram = weights, np.zeros((len(penalty),) * 2)
+            for part in chunks(len(self.Z), len(penalty), 2**21):
+                rows = self.Z[part] * np.sqrt(weights[part, None])
+                self._gram += rows.T @ rows
+        slack = 1e-13 * np.diag(self._gram)  # against rounding in collinear features
+        return cholesky(self._gram + np.diag(penalty + slack), lower=True, check_finite=False)
+
+
 class Ridge:
     """Minimises ``loss(Z b + offset) + strength * unit * |b|^2 / 2``, but for `free` features.
 
@@ -52,17 +69,7 @@ class Ridge:
         self.params = np.r_[level, np.zeros(Z.shape[1] - 1)]
         self.size, _, curvature = loss.by_row(offset + level)
         self.unit = float(curvature.mean())
-        self._weights, self._gram = np.zeros(0), np.zeros(0)
-
-    def factor(self, weights: Floats, penalty: Floats) -> Floats:
-        """The lower Cholesky factor of the Hessian."""
-        if not (len(self._weights) and np.allclose(weights, self._weights, 1e-12, 0)):
-            self._weights, self._gram = weights, np.zeros((len(penalty),) * 2)
-            for part in chunks(len(self.Z), len(penalty), 2**21):
-                rows = self.Z[part] * np.sqrt(weights[part, None])
-                self._gram += rows.T @ rows
-        slack = 1e-13 * np.diag(self._gram)  # against rounding in collinear features
-        return cholesky(self._gram + np.diag(penalty + slack), lower=True, check_finite=False)
+        self.factor = Hessian(Z).factor
 
     def fit(self, strength: float, groups: Sequence[Ints] | None) -> RidgeFit:
         """Start from the last fit. `groups` are stacks (g, size) of rows held out together."""
@@ -70,21 +77,10 @@ class Ridge:
         converged = self.minimise(strength)
         eta = self.Z @ self.params + self.offset
         _, gradient, weights = self.loss.by_row(eta)
-        root, df = self.factor(weights, penalty), 0.0
-        # One Newton step from the optimum, which is exact for least squares.
-        for rows in _batches(groups, *self.Z.shape):
-            U = solve_triangular(root, self.Z[rows.ravel()].T, lower=True, check_finite=False).T
-            leverages = np.einsum("ij,ij->i", U, U).reshape(rows.shape)
-            df += float((leverages * weights[rows]).sum())
-            if rows.shape[1] == 1:
-                eta[rows] += (
-                    leverages * gradient[rows] / np.maximum(1 - leverages * weights[rows], 1e-12)
-                )
-            else:
-                eta[rows] += _without_groups(
-                    U.reshape(*rows.shape, -1), weights[rows], gradient[rows]
-                )
-        return RidgeFit(self.params, eta, df, converged)
+        shifts, df = held_out_shifts(
+            self.Z, self.factor(weights, penalty), weights, gradient, groups
+        )
+        return RidgeFit(self.params, eta + shifts, df, converged)
 
     def minimise(self, strength: float) -> bool:
         """Conjugate gradients, preconditioned by a Hessian that is renewed only now and then."""
@@ -118,6 +114,28 @@ class Ridge:
             params, eta = trial, eta + length * change
         self.params = params
         return False
+
+
+def held_out_shifts(
+    Z: Floats, root: Floats, weights: Floats, gradient: Floats, groups: Sequence[Ints] | None
+) -> tuple[Floats, float]:
+    """How far each row's predictor moves when it is held out, and the degrees of freedom.
+
+    That is one Newton step from the optimum, which is exact for least squares.
+    """
+    shifts, df = np.zeros(len(Z)), 0.0
+    for rows in _batches(groups, *Z.shape):
+        U = solve_triangular(root, Z[rows.ravel()].T, lower=True, check_finite=False).T
+        leverages = np.einsum("ij,ij->i", U, U).reshape(rows.shape)
+        df += float((leverages * weights[rows]).sum())
+        if rows.shape[1] == 1:
+            room = np.maximum(1 - leverages * weights[rows], 1e-12)
+            shifts[rows] = leverages * gradient[rows] / room
+        else:
+            shifts[rows] = _without_groups(
+                U.reshape(*rows.shape, -1), weights[rows], gradient[rows]
+            )
+    return shifts, df
 
 
 def stacks_of(groups: Ints | None) -> list[Ints] | None:

@@ -12,14 +12,17 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask, chunks
 from ..design.matrix import Design
 from ..exceptions import MamissError
+from ..fitting.basis import Basis
+from ..fitting.categories.loss import SoftmaxDeviance
+from ..fitting.categories.ridge import SoftmaxRidge
 from ..fitting.fits import Fits
 from ..fitting.losses import Deviance, RowLoss
-from ..fitting.problem import Basis, Problem
+from ..fitting.problem import Problem
 from ..fitting.ridge import Ridge, stacks_of
 from ..formula.coding import Coding
 from ..missing.sample import Sample, make_problem
 from ..progress import stage
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 from ..weighting.interface import Weighting
 from ..weighting.tempered import tempered
 from .basis import FeatureBasis, first_basis, strengths_of, with_interactions
@@ -51,6 +54,8 @@ class Candidate:
 class FlexibleEstimate:
     """The flexible average on one sample, whose M candidates share the features of `basis`.
 
+    Where a row has several predictors, they and the coefficients have one more axis for them.
+
     Attributes
     ----------
     rows : the fitted rows, without columns.
@@ -78,7 +83,7 @@ class FlexibleEstimate:
 
     @cached_property
     def params(self) -> Floats:
-        return self.weighting.weights @ self.candidates
+        return np.tensordot(self.weighting.weights, self.candidates, 1)
 
     def versions(self, design: Design) -> Versions:
         inputs = self.basis.inputs
@@ -90,7 +95,8 @@ class FlexibleEstimate:
             yield part, self.basis(versions.take(part)) - self.origin
 
     def predictors(self, versions: Versions) -> Floats:
-        return np.concatenate([[], *(found @ self.params for _, found in self.features(versions))])
+        parts = (found @ self.params for _, found in self.features(versions))
+        return np.concatenate([self.params[:0], *parts])
 
 
 def flexible_average(
@@ -148,8 +154,8 @@ class _Paths:
         self.model, self.rows, self.stacks, self.free = model, rows, stacks, free
         self.found: list[Candidate] = []
         self.last: list[Candidate] = []
-        relative = model.capabilities.relative
-        self.level = 0.0 if relative else float(self._constant(rows.offset).params[0, 0])
+        levelled = model.capabilities.relative or model.link.shape
+        self.level = 0.0 if levelled else float(self._constant(rows.offset).params[0, 0])
 
     def _constant(self, offset: Floats) -> Fits:
         basis, column = Basis(np.zeros(1), np.ones(1), 0), np.ones((len(offset), 1))
@@ -183,13 +189,19 @@ class _Paths:
         kept, path = np.flatnonzero(scales), list[Candidate]()
         Z = self.features[:, kept]
         Z *= scales[kept]
-        ridge = Ridge(self.loss, Z, self.rows.offset, np.isin(kept, self.free), self.level)
+        free, loss = np.isin(kept, self.free), self.loss
+        ridge = (
+            SoftmaxRidge(loss, Z, free)
+            if isinstance(loss, SoftmaxDeviance)
+            else Ridge(loss, Z, self.rows.offset, free, self.level)
+        )
         self.unit = ridge.unit
         for penalty in (*penalties, *(penalties[-1] / 10.0 ** np.arange(1, _FURTHER + 1))):
             if len(path) >= len(penalties) and not self._gained(*path[-2:]):
                 break
-            fit, params = ridge.fit(penalty, self.stacks), np.zeros(len(scales))
-            params[kept] = fit.params * scales[kept]
+            fit = ridge.fit(penalty, self.stacks)
+            params = np.zeros((len(scales), *self.model.link.shape))
+            params[kept] = (fit.params.T * scales[kept]).T
             deviance = self.loss.by_row(fit.held_out)[0] if fit.converged else np.inf
             deviance = deviance if np.isfinite(deviance) else np.inf
             path.append(Candidate(kind, float(penalty), params, fit.held_out, deviance, fit.df))
@@ -200,7 +212,7 @@ class _Paths:
         if not after.deviance < (1 - _GAIN) * before.deviance:
             return False
         old, new = (np.abs(self.loss.by_row(fit.held_out)[1]) for fit in (before, after))
-        return bool(np.mean(new < old) > _MOST)
+        return bool(np.mean((new - old).reshape(len(new), -1).sum(axis=1) < 0) > _MOST)
 
     def add(self, kind: str, penalties: Sequence[float], scales: Floats) -> None:
         self.last = self._path(kind, penalties, scales)
@@ -217,8 +229,10 @@ class _Paths:
         etas = np.array([fit.held_out for fit in found])
         etas[np.isinf(scores)] = 0.0
         heat = _HEAT * dispersion(loss, etas[np.argmin(scores)])
-        weighting = tempered(etas, loss, scores, _OWN_SHARE, heat)
-        params = np.array([np.pad(fit.params, (0, basis.width - len(fit.params))) for fit in found])
+        weighting = tempered(etas.reshape(len(etas), -1), loss, scores, _OWN_SHARE, heat)
+        params = np.zeros((len(found), basis.width, *self.model.link.shape))
+        for padded, fit in zip(params, found, strict=True):
+            padded[: len(fit.params)] = fit.params
         table = {
             name: np.array([getattr(fit, name) for fit in found])
             for name in ("kind", "penalty", "df", "deviance")
@@ -234,7 +248,7 @@ class _Paths:
             params,
             table,
             weighting,
-            weighting.weights @ etas,
+            np.tensordot(weighting.weights, etas, 1),
             self._path("constant", (1.0, 1.0), 1.0 * (np.arange(basis.width) == 0))[0].deviance,
             self.origin,
         )
@@ -243,4 +257,4 @@ class _Paths:
 def dispersion(loss: RowLoss, eta: Floats) -> float:
     """How much more the rows' scores vary than their information says."""
     _, gradient, weights = loss.by_row(eta)
-    return float(gradient @ gradient / (2 * weights.sum()))
+    return float(np.vdot(gradient, gradient) / (2 * weights.sum()))

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, chunks
+from ..fitting.categories.links import centred
 from .inputs import Inputs, Versions
 from .kernels import Kernel
 
@@ -98,9 +99,11 @@ def first_basis(inputs: Inputs, ranks: Floats, score: Floats) -> FeatureBasis:
 def strengths_of(basis: FeatureBasis, features: Floats, params: Floats) -> Floats:
     """The root of the spread of each source's part of a fit, as a share of the largest."""
     owners = basis.sources[basis.additive]
-    mix = np.zeros((len(owners), owners.max() + 1))
-    mix[np.arange(len(owners)), owners] = params[1 : len(owners) + 1]
-    sizes = (features[:, 1 : len(owners) + 1] @ mix).std(axis=0)
+    mix, variances = np.zeros((len(owners), owners.max() + 1)), 0.0
+    for own in centred(params).T:
+        mix[np.arange(len(owners)), owners] = own[1 : len(owners) + 1]
+        variances += (features[:, 1 : len(owners) + 1] @ mix).var(axis=0)
+    sizes = np.sqrt(variances)
     return np.sqrt((sizes + 1e-300) / (sizes.max() + 1e-300))[basis.sources]
 
 

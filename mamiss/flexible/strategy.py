@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Ints
 from ..design.matrix import Design
 from ..missing.sample import Sample, Strategy
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 
 
 @dataclass(frozen=True, kw_only=True)

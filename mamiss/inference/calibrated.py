@@ -133,7 +133,7 @@ def _union(plan: Plan, estimate: Estimate) -> Estimate:
     except MamissError as error:
         cause = ". ".join(part for part in str(error).split(". ") if not part.startswith("Use "))
         raise NoUnion(f"that cannot be fitted. {cause.rstrip('.')}.") from error
-    aliased = np.array(design.names)[union.aliased()]
+    aliased = np.array(estimate.sample.layout.names)[union.aliased()]
     if len(aliased):
         raise NoUnion(
             f"it cannot estimate {listing(aliased, 3)}, which is constant or collinear on its rows."

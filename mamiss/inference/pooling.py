@@ -114,9 +114,9 @@ class Inference:
     def fitted(self, dataset: Dataset) -> Fitted:
         """What the strategy may look at."""
         first, samples = self.estimates[0], [estimate.sample for estimate in self.estimates]
-        return Fitted(
-            dataset, samples, first.fits.problem, first.columns, self.params, self.covered
-        )
+        columns, problem = dataset.layout.columns, first.fits.problem.distinct()[0]
+        own, covered = pd.unique(columns[first.columns]), np.unique(columns[self.covered])
+        return Fitted(dataset, samples, problem, own, self.params, covered)
 
     @property
     def label(self) -> str:

@@ -15,7 +15,7 @@ from ..fitting.fits import Status
 from ..fitting.rows import trials_of
 from ..pipeline import Estimate
 from ..planning.combinations import check_options
-from ..spec import HasStatsmodelsForm
+from ..spec.protocols import HasStatsmodelsForm
 
 
 def refit_candidate(

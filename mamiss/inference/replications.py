@@ -88,7 +88,7 @@ def resample(
     check_jobs(n_jobs)
     plan, design, first = setup.plan, setup.dataset.design, inference.estimates[0]
     plan.strategy.take(np.arange(1))  # a strategy that cannot be repeated says so now
-    if reps * (len(first.terms) + len(design.names)) > 2 * MAX_CELLS:
+    if reps * (len(first.terms) + len(plan.space.term_of)) > 2 * MAX_CELLS:
         raise MamissError(
             f"The weights and coefficients of {reps:,} replications of {len(first.terms):,} "
             "candidates would not fit in memory. Lower reps, or use candidates='stepwise'."
@@ -189,11 +189,12 @@ def _replicate(
         lost = result.padded(fits.mask[fits.ok].any(axis=0) & ~fits.kept[fits.ok].any(axis=0))
         # A level that the resample lacks has no draw, and a zero would be a false one.
         # If it is the reference level, the other coefficients change their meaning too.
-        absent = ~result.sample.design.X[fits.problem.rows].any(axis=0)
+        X = result.sample.design.X[np.ix_(fits.problem.rows, result.sample.layout.columns)]
+        absent = ~X.any(axis=0)
         params[lost & absent & ~known] = np.nan
         shifted = result.aliased() & lost & ~absent & ~known
         if shifted.any():
-            names = listing(design.names[j] for j in np.flatnonzero(shifted))
+            names = listing(np.array(result.sample.layout.names)[shifted])
             return f"{names} is collinear in the resample, as when a reference level is absent."
     pool = CandidatePool(plan.space, estimates)
     kept = pool.weights > 0 if plan.rule.adaptive else slice(None)

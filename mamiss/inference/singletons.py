@@ -32,13 +32,13 @@ def rests_on_one(estimate: Estimate, clusters: Ints | None) -> Mask:
 
     `clusters` label the rows of the design.
     """
-    problem = estimate.fits.problem
+    problem, places = estimate.fits.problem.distinct()
     if problem.effects is not None:  # unweighted, since only the rank matters
         ones = np.ones(len(problem.y))
         problem = replace(problem, var_weights=ones, row_weights=ones).within()
-    Z, found = problem.Z, np.zeros(len(estimate.columns), dtype=bool)
+    Z, found = problem.Z, np.zeros(problem.Z.shape[1], dtype=bool)
     if len(Z) <= 2 * Z.shape[1] or not Z.size:  # where most rows would count
-        return estimate.padded(found)
+        return estimate.padded(found[places])
     if estimate.sample.model.capabilities.relative:  # a baseline acts as a constant
         Z = np.column_stack([Z, np.ones(len(Z))])
     kept = independent(Z, np.zeros(Z.shape[1]))
@@ -58,9 +58,8 @@ def rests_on_one(estimate: Estimate, clusters: Ints | None) -> Mask:
         directions = np.vstack([Q[:0], *(axes[sizes > _LEVERAGE_ONE] for _, sizes, axes in parts)])
     # The share of each coefficient's variance that comes from those directions.
     contrasts = problem.basis.contrasts(np.eye(len(found)))[0] @ root[: len(found)]
-    return estimate.padded(
-        ((contrasts @ directions.T) ** 2).sum(axis=1) > 0.25 * (contrasts**2).sum(axis=1)
-    )
+    found = ((contrasts @ directions.T) ** 2).sum(axis=1) > 0.25 * (contrasts**2).sum(axis=1)
+    return estimate.padded(found[places])
 
 
 def _lost_with_effects(levels: Levels, Q: Floats, labels: Ints, leverage: Floats) -> Floats:

@@ -16,7 +16,7 @@ from ..exceptions import MamissError
 from ..fitting.penalized import PENALTIES
 from ..fitting.rows import Outcome
 from ..intake.rows import refuse_rows
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 from .propensity import LINKS, PropensityFit, fit_absorbed_propensity, fit_propensity
 from .sample import FAR_FROM_ZERO, Fitted, Sample, Strategy, too_few_rows
 

@@ -5,18 +5,21 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, Protocol, Self
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Floats, Ints, Mask, unique_rows
 from ..design.dataset import Dataset
 from ..design.matrix import Design
 from ..exceptions import MamissError
+from ..fitting.parameters import ParameterLayout
 from ..fitting.problem import Problem, working_columns
 from ..fitting.rows import Outcome
 from ..intake.variables import Table
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 from .propensity import PropensityFit
 
 MAX_PATTERN_CELLS = 2**27
@@ -55,6 +58,10 @@ class Sample:
     completed: Table | None = None
     notes: tuple[str, ...] = ()
 
+    @cached_property
+    def layout(self) -> ParameterLayout:
+        return self.model.layout(self.design.names)
+
     @classmethod
     def plain(cls, model: ModelSpec, design: Design) -> Sample:
         """The rows that have a response, unweighted."""
@@ -68,8 +75,9 @@ class Fitted:
 
     Attributes
     ----------
-    problem, columns : the first sample's working arrays, and which columns of the design they are.
-    params, covered : the average's coefficients, and the columns that its errors cover.
+    problem, columns : the first sample's working arrays, with each column once, and which
+        columns of the design they are.
+    params, covered : the average's parameters, and the columns that its errors cover.
     """
 
     dataset: Dataset
@@ -166,10 +174,19 @@ class Strategy(ABC):
 
 
 def make_problem(sample: Sample, columns: Ints, centring: Mask) -> Problem:
-    """The working arrays for these columns of the design.
+    """The working arrays for these parameters of the sample's layout.
 
-    `centring` marks the design's constant column if every candidate has it.
+    `centring` marks those of the design's constant column if every candidate has it.
     """
+    layout = sample.layout
+    if layout.loadings is None or not len(columns):
+        return _of_columns(sample, columns, centring[columns])
+    places, distinct = pd.factorize(layout.columns[columns])
+    constant = np.isin(distinct, layout.columns[centring])
+    return _of_columns(sample, distinct, constant).with_equations(places, layout.loadings[columns])
+
+
+def _of_columns(sample: Sample, columns: Ints, centring: Mask) -> Problem:
     design, rows = sample.design, sample.rows
     seen = design.observed[:, design.term_of[columns]]
     if not sample.available_cases:
@@ -198,7 +215,7 @@ def make_problem(sample: Sample, columns: Ints, centring: Mask) -> Problem:
     Z = np.empty((len(rows), len(columns)), order="F")
     for j, column in enumerate(columns.tolist()):
         design.X[:, column].take(rows, out=Z[:, j], mode="clip")
-    constants = np.flatnonzero(centring[columns])
+    constants = np.flatnonzero(centring)
     constant = int(constants[0]) if len(constants) else None
     basis = working_columns(
         Z, bounds, observed, constant, effects is not None or model.capabilities.relative

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..checks import listing
 from ..design.matrix import Design
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 from .sample import FAR_FROM_ZERO, Fitted, Sample, Strategy
 
 

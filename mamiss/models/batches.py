@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask, chunks, members
 from ..fitting.algebra import RowProducts, definite, inverse_root, solve
+from ..fitting.basis import Equations
 from ..fitting.dispatch import fit_family
 from ..fitting.effects.levels import Levels
 from ..fitting.family import GAUSSIAN, Family
@@ -47,8 +48,7 @@ def fit_batches(
     problem: Problem, mask: Mask, kernel: Kernel, nuisances: int, absorbed: Levels | None = None
 ) -> Fits:
     """Columns that are constant within the `absorbed` levels have no coefficient."""
-    # Rank and conditioning belong to the columns, so least squares finds them.
-    fits = fit_family(GAUSSIAN, replace(problem, effects=absorbed), mask)
+    fits = _with_ranks(replace(problem, effects=absorbed), mask)
     fits = replace(fits, problem=problem, nuisance=np.zeros((len(mask), nuisances)))
     fits.rank[:], fits.dispersion[:] = fits.kept.sum(axis=1), 1.0
     usable, p = np.flatnonzero(fits.ok), mask.shape[1]
@@ -67,13 +67,31 @@ def fit_batches(
     return fits.clear_failures()
 
 
+def _with_ranks(problem: Problem, mask: Mask) -> Fits:
+    """Rank and conditioning belong to the columns, so least squares finds them."""
+    if not isinstance(problem.basis, Equations):
+        return fit_family(GAUSSIAN, problem, mask)
+    distinct, places = problem.distinct()
+    fits = fit_family(GAUSSIAN, distinct, mask[:, problem.basis.firsts])
+    by_column = ("mask", "kept", "params", "variances", "unbounded")
+    return replace(fits, **{name: getattr(fits, name)[:, places] for name in by_column})
+
+
 def _orthonormalised(rows: Problem, kept: Mask, kernel: Kernel) -> Solution:
     """With orthonormal columns, any candidate is well conditioned."""
-    root = np.zeros((len(kept), kept.sum()))
-    root[kept] = inverse_root(rows.Z[:, kept]) * np.sqrt(len(rows.y))
-    everything = np.ones((1, root.shape[1]), dtype=bool)
-    rotated = replace(rows.pooled(slice(None)), Z=rows.Z @ root, observed=everything)
-    found = kernel(rotated)(everything)
+    basis, (distinct, places) = rows.basis, rows.pooled(slice(None)).distinct()
+    columns = np.unique(places[kept])
+    change = inverse_root(distinct.Z[:, columns]) * np.sqrt(len(rows.y))
+    change *= np.sign(np.diag(change))  # a constant first column then stays as it is
+    everything = np.ones((1, len(columns)), dtype=bool)
+    rotated = replace(distinct, Z=distinct.Z[:, columns] @ change, observed=everything)
+    if isinstance(basis, Equations):
+        own = np.searchsorted(columns, places[kept])
+        rotated = rotated.with_equations(own, basis.loadings[kept])
+        change = Equations.of(basis.distinct, own, basis.loadings[kept]).lifted(change)
+    root = np.zeros((len(kept), len(change)))
+    root[kept] = change
+    found = kernel(rotated)(rotated.observed)
     return replace(
         found,
         params=found.params @ root.T,

@@ -24,7 +24,7 @@ from ..missing.imputation.options import Impute
 from ..missing.imputation.strategy import too_wide
 from ..missing.ipw import IPW
 from ..missing.sample import Strategy
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 from ..weighting import Criterion, criterion_of
 from ..weighting.kl import KL, kl
 from .combinations import allows, refused
@@ -207,7 +207,7 @@ def choose_candidates(
         reason = crowding
     else:
         work = _LINEAR_WORK if model.capabilities.least_squares else _GLM_WORK
-        limit = min(_MOST_SUBSETS, int(work / rows))
+        limit = min(_MOST_SUBSETS, int(work / rows / model.link.equations))
         if not isinstance(subsets_up_to(AllSubsets(), space, limit), int):
             return rule_of("all"), "there are few enough to fit them all"
         rule = replace(rule_of("stepwise"), generate=partial(_all_or_stepwise, limit))

@@ -8,7 +8,7 @@ from ..checks import listing
 from ..exceptions import MamissError
 from ..fitting.errors.sandwich import KINDS
 from ..missing.sample import Strategy
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 from ..weighting import Criterion
 
 LINEAR_ONLY = ("mallows", "jackknife", "hrcp")
@@ -45,6 +45,7 @@ _SPELLED = {
     **{name: f"cov_type={name!r}" for name in KINDS},
     "ipw-response": "IPW(apply_to='response')",
     "effects": "absorbing effects",
+    "flexible": "candidates='flexible'",
     "other imputers": "that imputer",
     **{name: f"{name}()" for name in ("candidate", "get_margeff")},
 }
@@ -56,9 +57,13 @@ def allows(strategy: str, criterion: Criterion) -> bool:
     return not criterion.judges or criterion.name in VALID[strategy]
 
 
+def a_model(model: ModelSpec) -> str:
+    return f"{'an' if model.name[0] in 'aeiou' else 'a'} {model.name} model"
+
+
 def refused(model: ModelSpec, absorbs: bool = False) -> dict[str, str]:
     """The options that this model rules out, each with its message."""
-    reasons = [(f"In a {model.name} model", model.capabilities.refuses)]
+    reasons = [(f"In {a_model(model)}", model.capabilities.refuses)]
     reasons += [("With absorbed effects", _WITH_EFFECTS)] * absorbs
     return {
         option: f"{where}, {_SPELLED.get(option, option + '=')} is not valid: {why}."

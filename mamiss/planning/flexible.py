@@ -29,6 +29,7 @@ def _refuse(what: str, why: str) -> MamissError:
 
 def check_flexible(dataset: Dataset, missing: str | IPW | Impute) -> None:
     """Refuse what is known as soon as the data are read."""
+    check_options(dataset.model, ["flexible"])
     if dataset.completions:
         raise _refuse(
             "a set of completed frames",

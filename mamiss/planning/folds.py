@@ -78,6 +78,7 @@ def unseen_terms(design: Design, space: Space) -> list[str]:
     groups, found = design.structure.groups, []
     if groups is None:
         return []
+    widths = np.minimum(space.widths, np.bincount(design.term_of, minlength=len(space.widths)))
     for term in space.optional.tolist():
         rows = np.flatnonzero(design.observed[design.pattern, term])
         margins = np.isin(design.term_of, space.requires.get(term, ()))
@@ -90,7 +91,7 @@ def unseen_terms(design: Design, space: Space) -> list[str]:
             _lone_directions(design.X[np.ix_(rows, columns)], compact(groups[rows]))
             for columns in (of_term | margins, margins)
         ]
-        if 2 * (lone[0] - lone[1]) >= max(space.widths[term], 1):
+        if 2 * (lone[0] - lone[1]) >= max(widths[term], 1):
             found.append(space.names[term])
     return found
 

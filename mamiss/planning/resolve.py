@@ -219,7 +219,7 @@ def _candidates_and_weights(
     )
     if criterion is not None and criterion.name == "focus":
         rows = int(strategy.reached(design).sum())
-        space, criterion = searches.with_focus(criterion.options, space, design, rows)
+        space, criterion = searches.with_focus(criterion.options, space, dataset.layout.names, rows)
     by_folds = not screening and (criterion is None or criterion.name == "cv")
     unseen = unseen_terms(design, space) if by_folds else []
     if request.listed is not None:
@@ -341,4 +341,5 @@ def _space(
         f"Removed {listing(removed, 10)}: {cause}, or a combination of other columns, in "
         "all the rows available. Leave out of the formula whichever term is redundant."
     )
-    return space.without_columns(aliased), (note,) if removed else ()
+    space = space.without_columns(aliased).of_parameters(dataset.layout.columns)
+    return space, (note,) if removed else ()

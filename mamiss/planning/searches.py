@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +14,11 @@ from ..checks import listing, suggestion
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..missing.sample import Strategy
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 from ..weighting import Criterion, criterion_of
 from ..weighting.focus import Focus
 from ..weighting.information import CRITERIA
+from .combinations import a_model
 
 
 def implied_criterion(rule: Rule | None) -> tuple[Criterion, str] | None:
@@ -32,7 +34,7 @@ def against_sampling(design: Design, model: ModelSpec, criterion: Criterion | No
         return "it draws subsets by an information criterion. Use fit('aic'), 'aicc' or 'bic'"
     if design.structure.effects is not None and not model.capabilities.least_squares:
         return "only linear models can absorb effects in it. Put C(g) in the formula and in always="
-    if len(design.names) > MOST_COLUMNS:
+    if len(model.layout(design.names).columns) > MOST_COLUMNS:
         return f"it takes at most {MOST_COLUMNS} columns. Use candidates='regularized'"
     return ""
 
@@ -43,7 +45,7 @@ def against_regularizing(
     """Why there can be no regularized candidates, with a remedy; empty if there can."""
     if not model.capabilities.row_deviance:
         return (
-            f"it serves linear models and plain GLMs, and this is a {model.name} model. Use "
+            f"it serves linear models and plain GLMs, and this is {a_model(model)}. Use "
             "candidates='sampled' or 'stepwise', or 'flexible' to predict"
         )
     if design.structure.effects is not None:
@@ -88,9 +90,11 @@ def with_prior(rule: Rule, space: Space, criterion: Criterion) -> Rule:
     return replace(rule, label=label, log_odds=float(np.log(expected / (count - expected))))
 
 
-def with_focus(focus: Focus, space: Space, design: Design, rows: int) -> tuple[Space, Criterion]:
+def with_focus(
+    focus: Focus, space: Space, parameters: Sequence[str], rows: int
+) -> tuple[Space, Criterion]:
     """The space with the coefficient's term in every candidate, and its criterion."""
-    names, name = list(design.names), focus.name
+    names, name = list(parameters), focus.name
     readers = [t for t, term in enumerate(space.formula.terms) if _is_called(name, space, t)]
     columns = (
         [names.index(name)] if name in names else np.flatnonzero(np.isin(space.term_of, readers))

@@ -15,7 +15,7 @@ from ..checks import check_count, counted, listing
 from ..exceptions import MamissError
 from .formats import number
 from .labels import Leaders
-from .names import matching, read_labels, readable, term_of
+from .names import flat, matching, read_labels, readable, term_of
 
 _LONG, _MANY_LEVELS, _MOST_ROWS = 40, 12, 80
 
@@ -39,7 +39,7 @@ class Layout:
         return name if self.labels is None else readable(name, self.labels)
 
     def readable(self, names: Sequence[Any]) -> list[str]:
-        return [readable(str(name), self.labels or {}) for name in names]
+        return [readable(flat(name), self.labels or {}) for name in names]
 
     def number(self, value: float) -> str:
         return (
@@ -47,7 +47,7 @@ class Layout:
         )
 
     def places(self, names: Sequence[Any]) -> list[int]:
-        names = list(map(str, names))
+        names = list(map(flat, names))
         kept = range(len(names)) if self.keep is None else matching(names, self.keep, "keep")
         dropped = set() if self.drop is None else set(matching(names, self.drop, "drop"))
         places = [i for i in kept if i not in dropped]
@@ -66,7 +66,7 @@ class Layout:
                 )
             frame, more = _folded(frame[~excluded])
             notes += more
-        return frame.set_axis([self.name(str(name)) for name in frame.index]), notes
+        return frame.set_axis([self.name(flat(name)) for name in frame.index]), notes
 
     def leaders(self, leaders: Leaders) -> Leaders:
         if self.labels is None:
@@ -78,7 +78,7 @@ class Layout:
 
 
 def _folded(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    terms, notes = [term_of(str(name)) for name in frame.index], []
+    terms, notes = [term_of(flat(name)) for name in frame.index], []
     large = [term for term, count in Counter(terms).items() if count > _MANY_LEVELS]
     hidden = np.isin(terms, large)
     if len(frame) > _LONG and hidden.any() and not hidden.all():

@@ -7,13 +7,14 @@ from collections import UserDict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ..checks import listing, suggestion
+from ..checks import in_equation, listing, suggestion
 from ..exceptions import MamissError
 
 _STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _TOKEN = re.compile(rf"{_STRING}|[()\[:]")
 _LEVEL_END = re.compile(r"\](?=:|$)")
 _WORD = re.compile(rf"Q\(({_STRING})\)|{_STRING}|(?<![\w.])(?:np\.)?([^\W\d][\w.]*)")
+_EQUATION = re.compile(r"\[(.*?)\] (.+)", re.S)
 _POWERS = {"2": "\N{SUPERSCRIPT TWO}", "3": "\N{SUPERSCRIPT THREE}"}
 _TIMES = " \N{MULTIPLICATION SIGN} "
 
@@ -38,8 +39,19 @@ def _factors(name: str) -> Iterator[tuple[str, str | None]]:
         yield name[start:], None
 
 
+def flat(name: Any) -> str:
+    """A label of an index, which may be a pair of a level of the response and a name."""
+    return in_equation(*name) if isinstance(name, tuple) else str(name)
+
+
+def _split(name: str) -> tuple[str | None, str]:
+    """Any level of the response, and the name within its equation."""
+    found = _EQUATION.fullmatch(name)
+    return (None, name) if found is None else (found[1], found[2])
+
+
 def term_of(name: str) -> str:
-    return ":".join(code for code, _ in _factors(name))
+    return ":".join(code for code, _ in _factors(_split(name)[1]))
 
 
 def _bare(code: str) -> str:
@@ -87,6 +99,9 @@ def readable(name: str, labels: Mapping[str, str]) -> str:
     labels = _Labels(labels)
     if name in labels:
         return labels[name]
+    equation, within = _split(name)
+    if equation is not None:
+        return in_equation(labels.get(equation, equation), readable(within, labels))
     parts = []
     for code, level in _factors(name):
         text, whole = _worded(code, labels), f"{code}[{level}]"
@@ -102,7 +117,9 @@ def readable(name: str, labels: Mapping[str, str]) -> str:
 
 def _spellings(name: str) -> list[str]:
     """From the most exact to the least."""
-    return [spelling.replace(" ", "") for spelling in (name, term_of(name), _variables(name))]
+    equation, within = _split(name)
+    found = name, within, term_of(name), _variables(within), f"[{equation}]", equation or name
+    return [spelling.replace(" ", "") for spelling in found]
 
 
 def _variables(name: str) -> str:
@@ -114,7 +131,7 @@ def _variables(name: str) -> str:
 
 
 def matching(names: Sequence[str], wanted: Any, option: str) -> list[int]:
-    """The places of the coefficients, terms or categoricals named, in the order asked for."""
+    """The places of the coefficients, terms, categoricals or equations, in the order named."""
     items = [wanted] if isinstance(wanted, str | re.Pattern) else wanted
     if not hasattr(items, "__iter__") or not all(isinstance(w, str | re.Pattern) for w in items):
         raise MamissError(f"{option} must be a name or a list of names, not {wanted!r}.")
@@ -126,7 +143,7 @@ def matching(names: Sequence[str], wanted: Any, option: str) -> list[int]:
             plain = item.replace(" ", "")
             ways = (
                 [i for i, spelling in enumerate(spellings) if spelling[k] == plain]
-                for k in range(3)
+                for k in range(len(_spellings("")))
             )
             found = next(filter(None, ways), [])
         if not found:

@@ -18,10 +18,15 @@ from ..pipeline import Plan
 from ..report import tables
 from ..report.formats import Report, TextTable
 from ..report.layout import Layout
-from .column import STAR_LEVELS, Column, method_of, usual_facts
+from ..report.names import flat
+from .column import STAR_LEVELS, Column, flattened, method_of, usual_facts
 from .summary import leaders
 
 _FEW_DRAWS = 20
+
+
+def _named(index: pd.Index) -> str:
+    return listing(map(flat, index))
 
 
 class BootstrapResults:
@@ -90,7 +95,7 @@ class BootstrapResults:
             return []
         return [
             f"In up to {counts.max():,} of {len(self.draws):,} resamples, partial separation "
-            f"leaves {listing(self.params.index[counts > 0])} without a finite estimate. Those "
+            f"leaves {_named(self.params.index[counts > 0])} without a finite estimate. Those "
             "draws are arbitrarily large, so the standard error means nothing, and neither does a "
             "limit of the interval that falls among them. Merge rare levels."
         ]
@@ -103,7 +108,9 @@ class BootstrapResults:
             order = np.argsort(np.abs(draws - draws.median()).to_numpy())
             usual = draws.iloc[order[: -max(int(np.count_nonzero(draws)) // 40, 1)]]
             if np.count_nonzero(draws) >= _FEW_DRAWS and draws.std() > 2 * usual.std():
-                wild.append((draws.std() / (usual.std() or 1e-300), name, draws.iloc[order[-1]]))
+                wild.append(
+                    (draws.std() / (usual.std() or 1e-300), flat(name), draws.iloc[order[-1]])
+                )
         if not wild:
             return []
         wild.sort(reverse=True)
@@ -125,7 +132,7 @@ class BootstrapResults:
         if lone.any():
             unit = "row" if self._outcome.groups is None else "group"
             found.append(
-                f"{listing(self.params.index[lone])} has no standard error or interval: it rests "
+                f"{_named(self.params.index[lone])} has no standard error or interval: it rests "
                 f"on a single {unit}, as with a level seen once, and resampling cannot show that "
                 f"{unit}'s noise. Merge rare levels."
             )
@@ -133,7 +140,7 @@ class BootstrapResults:
         if absent.any():
             found.append(
                 f"Up to {absent.max():,} resamples had no row with "
-                f"{listing(absent.index[absent > 0])}; those intervals use the other draws."
+                f"{_named(absent.index[absent > 0])}; those intervals use the other draws."
             )
         return found
 
@@ -289,7 +296,7 @@ class BootstrapResults:
         )
         response, missing = self.model.endog_names, plan.strategy.label
         facts = usual_facts(response, self.nobs, method_of(plan), missing, "bootstrap")
-        return Column(frame, facts | self._sampling, self._outliers)
+        return Column(flattened(frame), facts | self._sampling, self._outliers)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ..pipeline import Plan
+from ..report.names import flat
 
 STAR_LEVELS = (0.1, 0.05, 0.01)
 
@@ -44,4 +45,10 @@ def method_of(plan: Plan) -> str:
 
 
 def starred(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.assign(stars=sum(frame["p_value"] < level for level in STAR_LEVELS))
+    stars = sum(frame["p_value"] < level for level in STAR_LEVELS)
+    return flattened(frame.assign(stars=stars))
+
+
+def flattened(frame: pd.DataFrame) -> pd.DataFrame:
+    """With one name for each row, where its index has a level of the response too."""
+    return frame.set_axis(pd.Index([*map(flat, frame.index)], dtype=object))

@@ -40,7 +40,8 @@ class EffectResults(ABC):
         A number's effect is the derivative through every term that reads it, and a level's is
         its difference from the reference. They are averaged over the complete rows, with any
         inverse probabilities, sampling weights and trials, or over each completed data set.
-        Standard errors follow the fit's `se`, by the delta method.
+        Standard errors follow the fit's `se`, by the delta method. An ordinal or multinomial model
+        gives the effects on the chance of each level.
 
         A flexible fit averages over the incomplete rows too, with their other gaps held as filled.
 
@@ -73,6 +74,7 @@ class EffectResults(ABC):
         by: str | None = None,
         *,
         at: Mapping[str, Any] | None = None,
+        level: Any = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
         labels: Mapping[str, str] | None = None,
@@ -91,6 +93,8 @@ class EffectResults(ABC):
             Draw a curve for each of its levels or, for a number, its three quartiles.
         at : dict, optional
             Values at which to hold other variables.
+        level : level or list of levels, optional
+            An ordinal or multinomial model draws the chance of each level, or of only these.
         alpha : float
         ax : matplotlib Axes, optional
         labels : dict, optional
@@ -107,9 +111,16 @@ class EffectResults(ABC):
         >>> figure = res.plot_effect("x2", by="x3")
         """
         margins, layout = self._margins(), Layout(labels=labels)
-        curves, discrete = effect_curves(margins, variable, by, at, alpha)
+        curves, discrete = effect_curves(margins, variable, by, at, level, alpha)
         x, y, key = layout.readable([variable, self.model.endog_names, by])
         ratio = self._setup.plan.model.capabilities.relative
         y = "share" if isinstance(self._setup.dataset.design.outcome, Successes) else y
         names = x, "Hazard ratio" if ratio else f"Predicted {y}", key
+        if margins.responses:
+            alone = f"Probability of {y} = {next(iter(curves))}"
+            names = (
+                x,
+                "Probability" if len(curves) > 1 else alone,
+                y + f"; {key}" * (by is not None),
+            )
         return estimates.plot_effect(curves, names, discrete, ratio, Canvas(ax, width))

@@ -23,7 +23,8 @@ class MarginalEffects:
     Attributes
     ----------
     margeff, margeff_se, pvalues : Series
-        By variable or, for a categorical, by level.
+        By variable or, for a categorical, by level. If the response has levels, they are effects on
+        the chance of each, and that level comes first in the index.
 
     Examples
     --------
@@ -40,7 +41,7 @@ class MarginalEffects:
         if isinstance(at, Mapping):
             self._where = ", ".join(f"{name} = {value}" for name, value in at.items())
         self.margeff, self.margeff_se, self.pvalues = (
-            pd.Series(values, pd.Index(slopes.names, dtype=object), copy=True)
+            pd.Series(values, slopes.index, copy=True)
             for values in (slopes.pooled.value, slopes.pooled.se, slopes.pooled.pvalue)
         )
         for text in slopes.warnings:
@@ -107,6 +108,8 @@ class MarginalEffects:
         notes = ["A level's effect is its difference from the reference."] * self._slopes.levels
         notes += ["The effects are averaged over a subset of the rows."] * self._subset
         model = fit._setup.plan.model
+        if model.link.shape:
+            notes.append("Each is an effect on the chance of the level in brackets.")
         if model.random_terms and not model.capabilities.additive_errors:
             zero = "intercept is" if model.one_intercept else "effects are"
             notes.append(f"Effects are those in a typical group, whose random {zero} zero.")

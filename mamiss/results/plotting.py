@@ -104,12 +104,14 @@ class PlottedResults(RegressionResults, EffectResults):
         >>> figure = res.plot_coefficients(standardize=True)
         """
         design, pool = self._setup.dataset.design, self._pool
-        chosen = pool.leading(estimates.MOST_DOTS)
+        chosen, of = pool.leading(estimates.MOST_DOTS), self._setup.dataset.layout.columns
         return estimates.plot_coefficients(
             self.summary_frame(alpha),
             pool.space.term_of != pool.space.intercept,
             (pool.weights[chosen], pool.params(chosen)),
-            (lambda columns: np.nanstd(design.with_gaps(columns), axis=0)) if standardize else None,
+            (lambda columns: np.nanstd(design.with_gaps(of[columns]), axis=0))
+            if standardize
+            else None,
             ratio_name(self._setup.plan.model.scale) if eform else None,
             top,
             alpha,

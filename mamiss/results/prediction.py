@@ -7,11 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from ..arrays import Floats
 from ..checks import counted
-from ..exceptions import warn
+from ..exceptions import MamissError, warn
 from ..inference.pooling import Pooled
+from ..inference.prediction.levels import LevelTarget
 
 
 class Prediction:
@@ -20,6 +22,8 @@ class Prediction:
     Attributes
     ----------
     predicted_mean, se_mean : Series
+        For a response with levels, they are frames with a column for each. The tables then have
+        a row for each row and level.
     """
 
     def __init__(
@@ -30,7 +34,7 @@ class Prediction:
         noise: Callable[[], tuple[Floats, Floats]],
     ) -> None:
         """Hold linear predictors, whose means and their derivatives `link` gives."""
-        self._linear, self._link, self._noise = linear, link, noise
+        self._linear, self._link, self._index, self._noise = linear, link, index, noise
         slope = 1.0 if link is None else np.abs(link[1](linear.value))
         self.predicted_mean = pd.Series(self._mean(linear.value, "The prediction"), index)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -58,7 +62,7 @@ class Prediction:
             variance, df = self._noise()
             linear = replace(linear, se=np.sqrt(linear.se**2 + variance), df=df)
         limits = self._mean(np.column_stack(linear.interval(alpha)), "A limit of the interval")
-        return pd.DataFrame(np.sort(limits, axis=1), self.predicted_mean.index)
+        return pd.DataFrame(np.sort(limits, axis=1), self._index)
 
     def summary_frame(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """Columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
@@ -66,10 +70,41 @@ class Prediction:
         With `obs`, as in `conf_int`, also ``obs_ci_lower`` and ``obs_ci_upper``.
         """
         frame = pd.DataFrame(
-            np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)]),
-            self.predicted_mean.index,
+            np.column_stack(
+                [*map(np.ravel, (self.predicted_mean, self.se_mean)), self.conf_int(alpha)]
+            ),
+            self._index,
             ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"],
         )
         if obs:
             frame[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(alpha, obs=True).to_numpy()
         return frame
+
+
+class LevelPrediction(Prediction):
+    """The chances of a response's levels, whose limits are formed on the logit scale."""
+
+    def __init__(self, found: Pooled, index: pd.Index, target: LevelTarget) -> None:
+        """Hold values (n, count), for rows with this `index`."""
+        value, se, df, unused = (np.ravel(part) for part in vars(found).values())
+        shown = target.labelled(found.value, index)
+        if shown.ndim == 2:
+            rows, levels = index.repeat(shown.shape[1]), np.tile(shown.columns, len(index))
+            arrays = [*map(rows.get_level_values, range(rows.nlevels)), levels]
+            long = pd.MultiIndex.from_arrays(arrays, names=[*index.names, "level"])
+        link = None
+        if not target.linear:
+            value = np.clip(value, 1e-300, 1 - 1e-16)
+            value, se = logit(value), se / (value * (1 - value))
+            link = (lambda eta, _: expit(eta), lambda eta: expit(eta) * expit(-eta))
+        super().__init__(
+            Pooled(value, se, df, unused), link, long if shown.ndim == 2 else index, _no_noise
+        )
+        self.predicted_mean, self.se_mean = shown, target.labelled(found.se, index)
+
+
+def _no_noise() -> tuple[Floats, Floats]:
+    raise MamissError(
+        "obs=True needs a linear model, whose errors add to the mean. Leave obs out, for the "
+        "interval of each level's chance."
+    )

@@ -10,7 +10,8 @@ import pandas as pd
 from ..arrays import Floats
 from ..design.dataset import Dataset
 from ..pipeline import Estimate
-from ..spec import HasRandomEffects, ModelSpec
+from ..spec.model import ModelSpec
+from ..spec.protocols import HasRandomEffects
 
 
 def effects_by_level(

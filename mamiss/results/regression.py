@@ -14,14 +14,20 @@ from ..exceptions import MamissError
 from ..inference import hypotheses
 from ..inference.notes.diagnostics import rows_used
 from ..inference.pooling import Inference
-from ..inference.prediction.in_sample import random_effects, random_part, survival_residuals
-from ..inference.prediction.predictor import Predictor
+from ..inference.prediction.in_sample import (
+    observed_values,
+    random_effects,
+    random_part,
+    survival_residuals,
+)
+from ..inference.prediction.levels import LevelPredictor, predictor_of, target_of
 from ..planning.resolve import Setup
 from ..progress import watched
 from ..report.tables import on_scale
-from ..spec import HasSurvivalCurves
+from ..spec.protocols import HasSurvivalCurves
+from .column import flattened
 from .maketables import hide_from_maketables
-from .prediction import Prediction
+from .prediction import LevelPrediction, Prediction
 from .random_effects import effects_by_level, variance_table
 
 
@@ -31,15 +37,19 @@ class RegressionResults:
     def __init__(self, model: Any, setup: Setup, inference: Inference) -> None:
         self.model = model
         self._setup, self._inference, self._progress = setup, inference, setup.progress
-        self._predictor = Predictor(setup, inference)
-        self._names = pd.Index(setup.dataset.coding.names, dtype=object)
+        self._predictor = predictor_of(setup, inference)
+        self._names = setup.dataset.layout.index
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._names, copy=True)
 
     @cached_property
     def params(self) -> pd.Series:
-        """The averaged coefficients; one that no weighted candidate has is zero."""
+        """The averaged coefficients; one that no weighted candidate has is zero.
+
+        An ordinal model's thresholds follow its slopes. A multinomial model's are indexed by the
+        level and the column.
+        """
         return self._series(self._inference.params)
 
     @cached_property
@@ -70,7 +80,7 @@ class RegressionResults:
         return int(rows_used(self._inference.estimates[0]).sum())
 
     @cached_property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The predictions for each row of the data or subset, with any random effects."""
         if self._random_effects is None:
             return self.predict()
@@ -108,16 +118,17 @@ class RegressionResults:
         return variance_table(self._setup.plan.model, self._inference.estimates)
 
     @cached_property
-    def resid(self) -> pd.Series:
+    def resid(self) -> pd.Series | pd.DataFrame:
         """The response less `fittedvalues`; NaN where either is missing.
 
-        Those of a Cox model are martingale residuals, with Breslow's baseline.
+        Those of a Cox model are martingale residuals, with Breslow's baseline. A response with
+        levels has a column for each.
         """
         dataset = self._setup.dataset
         if isinstance(dataset.model, HasSurvivalCurves):
             found = survival_residuals(dataset.model, dataset, self._linear.to_numpy())
             return pd.Series(found, self._linear.index)
-        return dataset.everything.y - self.fittedvalues
+        return observed_values(dataset) - self.fittedvalues
 
     @watched("Standard errors")
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -185,7 +196,7 @@ class RegressionResults:
         >>> res.t_test("x2 = x3").effect.shape
         (1,)
         """
-        return hypotheses.t_test(self._inference, r_matrix, self._names)
+        return hypotheses.t_test(self._inference, r_matrix, self._setup.dataset.layout.names)
 
     @watched("Standard errors")
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
@@ -210,7 +221,7 @@ class RegressionResults:
         >>> bool(res.wald_test("x2 = 0, x3 = 0").pvalue < 0.01)
         True
         """
-        return hypotheses.wald_test(self._inference, r_matrix, self._names)
+        return hypotheses.wald_test(self._inference, r_matrix, self._setup.dataset.layout.names)
 
     def predict(
         self,
@@ -220,7 +231,7 @@ class RegressionResults:
         exposure: Any = None,
         which: str = "mean",
         reference: str = "zero",
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict rows that may have gaps.
 
         After ``"available"``, or ``"auto"`` on complete covariates, the procedure
@@ -232,7 +243,7 @@ class RegressionResults:
         has not estimated, and one in which a term is undefined, as beyond the end of a spline.
 
         Random effects are set to zero, as in statsmodels. The "mean" of a Cox model is a
-        hazard ratio.
+        hazard ratio. That of an ordinal or multinomial model is the chance of each level.
 
         Parameters
         ----------
@@ -248,7 +259,8 @@ class RegressionResults:
 
         Returns
         -------
-        Series
+        Series or DataFrame
+            Chances have a column for each level, as do a multinomial model's linear predictors.
 
         Examples
         --------
@@ -319,9 +331,11 @@ class RegressionResults:
         >>> list(res.get_prediction().summary_frame())
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
         """
-        linear, index, noise = self._predictor.with_errors(
-            (exog, offset, exposure), which, reference
-        )
+        rows = exog, offset, exposure
+        if isinstance(self._predictor, LevelPredictor):
+            found = self._predictor.by_level(rows, which, reference)
+            return LevelPrediction(*found, target_of(self._setup, which))
+        linear, index, noise = self._predictor.with_errors(rows, which, reference)
         if which == "linear":
             return Prediction(linear, None, index, noise)
         means = partial(self._predictor.means, reference=reference)
@@ -357,7 +371,7 @@ class RegressionResults:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         frame = pd.concat([self.summary_frame().iloc[:, :-1], self.conf_int(0.1)], axis=1)
         columns = ["b", "se", "t", "p", "ci95l", "ci95u", "ci90l", "ci90u"]
-        return frame.set_axis(columns, axis=1)[~self._inference.unestimated]
+        return flattened(frame).set_axis(columns, axis=1)[~self._inference.unestimated]
 
     @property
     def __maketables_depvar__(self) -> str:

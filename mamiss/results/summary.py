@@ -80,7 +80,7 @@ def union_table(
     layout: Layout,
 ) -> TextTable:
     """The average beside the model with every term, and any calibrated interval not yet shown."""
-    names, union = list(setup.dataset.coding.names), calibrated.union
+    names, union = list(setup.dataset.layout.names), calibrated.union
     ours, theirs = (
         on_scale(pooled.frame(alpha, names, weights), setup.plan.model.scale, eform)
         for pooled, weights in (

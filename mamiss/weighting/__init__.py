@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Floats
 from ..checks import check_choice
 from ..exceptions import MamissError
-from ..spec import Capabilities
+from ..spec.capabilities import Capabilities
 from .arm import ARM, arm
 from .cv import CV, cv
 from .descent import check_room

@@ -111,26 +111,26 @@ def _by_squares(candidates: CandidateSet, dealt: list[Ints], work: Stage) -> Wei
 def _by_deviance(candidates: CandidateSet, dealt: list[Ints], work: Stage) -> Weighting:
     rows, count = candidates.judged, len(candidates.fits.mask)
     barred, scored = candidates.barred(np.zeros(count)), np.zeros(len(rows.y), dtype=bool)
-    etas = room_for(count, len(dealt) * len(rows.y))
-    for labels, part in zip(dealt, np.hsplit(etas, len(dealt)), strict=True):
+    shape = len(dealt), len(rows.y), rows.basis.equations
+    etas = room_for(count, int(np.prod(shape))).reshape(count, *shape)
+    for deal, labels in enumerate(dealt):
         for refits, held in work.each(
             _refits(candidates, labels, _folds(candidates, labels), barred)
         ):
             usable, scored[held.positions] = np.flatnonzero(refits.ok), True
-            part[np.ix_(usable, held.positions)] = held.refit_predictors(
-                predictors(refits, usable, held.rows)
-            )
+            found = held.refit_predictors(predictors(refits, usable, held.rows))
+            etas[usable[:, None], deal, held.positions] = found.reshape(len(usable), -1, shape[2])
     loss = _MeanLoss(candidates.loss(rows.pooled(np.flatnonzero(scored)), "cv"), len(dealt))
-    etas = etas if scored.all() else etas[:, np.tile(scored, len(dealt))]
-    return replace(descend(etas, loss, barred), uninformative=int((~scored).sum()))
+    flat = (etas if scored.all() else etas[:, :, scored]).reshape(count, -1)
+    return replace(descend(flat, loss, barred), uninformative=int((~scored).sum()))
 
 
 def _folds(candidates: CandidateSet, labels: Ints) -> dict[int, HeldOut]:
     rows = candidates.judged
-    labels, basis = labels[rows.rows], always_basis(rows, candidates.always)
+    family = candidates.model.family  # by which a level that the other rows lack is fitted
+    labels, basis = labels[rows.rows], always_basis(rows, candidates.always & (family is not None))
     return {
-        fold: HeldOut.of(rows, labels == fold, basis, candidates.model.family)
-        for fold in np.unique(labels).tolist()
+        fold: HeldOut.of(rows, labels == fold, basis, family) for fold in np.unique(labels).tolist()
     }
 
 

@@ -14,7 +14,7 @@ from ..fitting.fits import Fits, Hints, Status
 from ..fitting.losses import Loss
 from ..fitting.predictors import residual_vectors
 from ..fitting.problem import Problem
-from ..spec import ModelSpec
+from ..spec.model import ModelSpec
 from .solver import Solution, minimize
 
 

@@ -11,7 +11,7 @@ from ..arrays import Floats, chunks
 from ..exceptions import MamissError
 from ..fitting.family import Family
 from ..fitting.predictors import predictors
-from ..spec import Capabilities
+from ..spec.capabilities import Capabilities
 from .descent import descend, room_for
 from .interface import CandidateSet, Weighting, least_squares_weights, penalized_squares
 from .solver import duality_gap
@@ -95,7 +95,7 @@ def _by_descent(candidates: CandidateSet, penalty: Floats, scale: float) -> Weig
         candidates.fits,
         candidates.model.rows_in(candidates.judged, np.ones(1, dtype=bool)),
     )
-    etas = room_for(len(penalty), len(rows.y))
+    etas = room_for(len(penalty), len(rows.y) * rows.basis.equations)
     for part in chunks(*etas.shape):
         etas[part] = predictors(fits, np.arange(len(etas))[part], rows)
     loss = candidates.loss(replace(rows, row_weights=scale * rows.row_weights), "kl")

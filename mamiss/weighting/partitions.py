@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Ints
 from ..fitting.fits import Fits
-from ..spec import Capabilities
+from ..spec.capabilities import Capabilities
 from .interface import CandidateSet
 
 USUAL_FOLDS, FEW_UNITS, _MOST_REPEATS = 10, 40, 10
@@ -61,4 +61,5 @@ def _work(can: Capabilities, fits: Fits) -> float:
     problem, (count, p) = fits.problem, fits.mask.shape
     apart = problem.effects is not None or not can.row_deviance
     sets, n = len(problem.row_sets(fits.mask)[0]) if apart else 1, len(problem.y)
-    return sets * (1.5e6 + 20 * n * p) + count * (5 * p * p if can.least_squares else 100 * n)
+    cells = n * problem.basis.equations
+    return sets * (1.5e6 + 20 * n * p) + count * (5 * p * p if can.least_squares else 100 * cells)

@@ -80,8 +80,8 @@ class _Sampler:
         if can.least_squares:
             gram = rows.within().grams.sum(axis=0)
         else:
-            edges = np.vstack([rows.Z.T, rows.Z @ params])
-            value, slope, curvature = self._loss.at(edges[-1] + rows.offset)
+            edges = np.vstack([edges := rows.basis.edges(rows.Z), params @ edges])
+            value, slope, curvature = self._loss.at(rows.predictors(params[None])[0])
             gram, pull = curvature(edges) / 2, edges @ slope / 2
             gram[-1] -= pull
             gram[:, -1] -= pull

@@ -38,11 +38,15 @@ def jackknife_scores(
 
 
 def inflated_sums(inverse: Floats, scores: Floats, design: Floats, clusters: Ints) -> Floats:
-    """(G, k) the same for `scores` (n, k) that are not `design` times a residual."""
+    """(G, k) the same for `scores` (n, k) that are not `design` (n, k) times a residual.
+
+    A `design` (n, r, k) has several rows for each score.
+    """
     root, k = np.linalg.cholesky(inverse), len(inverse)
     found = np.zeros((clusters.max() + 1, k))
-    for clustered, rows in _stacks(clusters, k):
-        block, total = design[rows] @ root, scores[rows].sum(axis=1) @ root
+    for clustered, rows in _stacks(clusters, design[0].size):
+        block = design[rows].reshape(len(rows), -1, k) @ root
+        total = scores[rows].sum(axis=1) @ root
         # (I - B'B)^-1 is I + B'(I - B B')^-1 B.
         found[clustered] = total + _inflated(block, block @ total[..., None])[..., 0]
     return np.linalg.solve(root.T, found.T).T

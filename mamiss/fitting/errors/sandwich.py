@@ -106,8 +106,8 @@ def score_covariance(
 ) -> Floats:
     """The sandwich of any likelihood, from the `inverse` (k, k) of its information.
 
-    `scores` (n, k) sum to each unit's own, and the cross-products of `design` (n, k) to about
-    its share of the information.
+    `scores` (n, k) sum to each unit's own, and the cross-products of `design`, which is
+    (n, k) or (n, r, k), to about its share of the information.
     """
     if how.kind == "nonrobust":
         return inverse

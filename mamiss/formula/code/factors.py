@@ -28,12 +28,13 @@ class Values:
     """A factor on every row of a table.
 
     `data` is (n, columns) with zero in the gaps or, if there are `levels`, (n,)
-    positions among them with -1 in the gaps.
+    positions among them with -1 in the gaps. They are `ordered` if the user declared an order.
     """
 
     data: Floats
     levels: tuple[Any, ...] | None = None
     contrast: Any = None
+    ordered: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,10 +67,11 @@ class Factor:
         undefined = np.zeros(len(rows), dtype=bool)
         if self.expression is None:
             column = table.values[:, self.sources[0]]
-            levels = table.variables[self.sources[0]].levels
-            if levels is None:
+            variable = table.variables[self.sources[0]]
+            if variable.levels is None:
                 return Values(np.where(rows, column, 0.0)[:, None]), undefined
-            return Values(np.where(rows, column, -1).astype(int), levels), undefined
+            codes = np.where(rows, column, -1).astype(int)
+            return Values(codes, variable.levels, None, variable.ordered), undefined
         with self.explaining(table):
             result = self.expression(self.inputs(table))
         values, undefined[rows] = self._interpret(result, table, int(rows.sum()))
@@ -143,7 +145,8 @@ class Factor:
             codes, levels = data.to_numpy().astype(int), (False, True)
         else:
             codes, levels = sorted_levels(data)
-        return Values(codes, levels, result.contrast if boxed else None), codes < 0
+        ordered = declared is not None or bool(getattr(data.dtype, "ordered", False))
+        return Values(codes, levels, result.contrast if boxed else None, ordered), codes < 0
 
     def _declared_levels(self, box: Any, table: Table) -> tuple[Any, ...] | None:
         if box.levels is not None:

@@ -93,14 +93,16 @@ class Formula:
     def special_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for term in self.specials for name in term.columns))
 
-    def coded_for(self, baseline: bool) -> Formula:
-        """Effects and baselines hold a constant, so categoricals are coded as beside one."""
-        if not (self.effects or baseline):
+    def coded_for(self, baseline: bool, thresholds: bool = False) -> Formula:
+        """Those and effects hold a constant, so categoricals are coded as beside one."""
+        if not (self.effects or baseline or thresholds):
             return self
         terms, *listed = (
             tuple(dict.fromkeys((INTERCEPT, *terms))) for terms in (self.terms, *self.listed)
         )
-        return replace(self, terms=terms, listed=tuple(listed), baseline=baseline)
+        return replace(
+            self, terms=terms, listed=tuple(listed), baseline=baseline, constant=INTERCEPT
+        )
 
 
 def top_level(text: str, signs: str) -> Iterator[tuple[str, str]]:

@@ -9,6 +9,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from ...arrays import Floats
 from ...design.matrix import Design
+from ...exceptions import MamissError
 from ...fitting.ridge import penalties_of
 from ...flexible.average import FlexibleEstimate, arranged, dispersion, units_of
 from ...flexible.kinds import KINDS
@@ -16,6 +17,7 @@ from ..pooling import Pooled
 
 # A kind of gap needs about ten rows before it changes the spread of new observations.
 _VARIANCE_RIDGE = 40.0
+_MOST_PARAMETERS = 3000
 
 
 class FlexibleInference:
@@ -36,25 +38,45 @@ class FlexibleInference:
         fit = self.estimate
         design = fit.sample.design.take(fit.rows.rows)
         Z = arranged(fit.sample.model, fit.rows, fit.basis(fit.versions(design)))
-        weights = fit.loss.by_row(Z @ fit.params + fit.rows.offset)[2]
-        gram, units = Z.T @ (Z * weights[:, None]), units_of(design)
-        Z *= fit.loss.by_row(fit.held_out)[1][:, None]
+        link, units = fit.sample.model.link, units_of(design)
+        count, slopes = link.equations, fit.loss.by_row(fit.held_out)[1].reshape(len(Z), -1)
+        if Z.shape[1] * count > _MOST_PARAMETERS and count > 1:
+            raise MamissError(
+                f"Standard errors of {Z.shape[1]:,} features for each of {count + 1} levels would "
+                "take too long. Use predict(), merge levels, or fit without candidates='flexible'."
+            )
+        gram = self._gram(Z)
+        scores = (Z[..., None] * slopes[:, None, -count:]).reshape(len(Z), -1)
         if units is not None:
-            Z = np.column_stack([np.bincount(units, column) for column in Z.T])
-        meat, total = Z.T @ Z, np.zeros(gram.shape)
+            scores = np.column_stack([np.bincount(units, column) for column in scores.T])
+        meat, total = scores.T @ scores, np.zeros(gram.shape)
         prior = 2 * dispersion(fit.loss, fit.held_out)
+        # The penalty is on every level's coefficients about their mean.
+        coupling = np.eye(count) - bool(link.shape) / (count + 1)
         for m in np.flatnonzero(fit.weighting.weights).tolist():
             scales = KINDS[fit.table["kind"][m]].scales(fit.basis, fit.free)
+            free = np.isin(np.flatnonzero(scales), fit.free)
+            ridge = fit.unit * penalties_of(free, fit.table["penalty"][m])
+            penalty, scales = np.kron(np.diag(ridge), coupling), np.repeat(scales, count)
             kept = np.flatnonzero(scales)
             block, both = np.ix_(kept, kept), np.outer(scales[kept], scales[kept])
-            penalty = fit.unit * penalties_of(np.isin(kept, fit.free), fit.table["penalty"][m])
-            hessian = gram[block] * both + np.diag(penalty + 1e-13 * np.diag(gram[block] * both))
+            hessian = gram[block] * both + penalty + 1e-13 * np.diag(np.diag(gram[block] * both))
             root = cho_factor(hessian)
-            half = cho_solve(root, meat[block] * both + prior * np.diag(penalty))
+            half = cho_solve(root, meat[block] * both + prior * penalty)
             apart, weight = fit.candidates[m] - fit.params, fit.weighting.weights[m]
             total[block] += weight * both * cho_solve(root, half.T)
             total += weight * np.outer(apart, apart)
         return total
+
+    def _gram(self, Z: Floats) -> Floats:
+        """The Hessian of the loss. A feature's coefficients for several levels are adjacent."""
+        fit = self.estimate
+        link = fit.sample.model.link
+        if not link.shape:
+            return Z.T @ (Z * fit.loss.by_row(Z @ fit.params + fit.rows.offset)[2][:, None])
+        weights = 2 * fit.rows.prior[:, None, None] * link.slope(Z @ fit.params)[:, 1:]
+        blocks = np.array([[(Z.T * own) @ Z for own in row] for row in weights.T])
+        return blocks.transpose(2, 0, 3, 1).reshape(fit.params.size, -1)
 
     def errors(self, gradients: Floats) -> Floats:
         return np.sqrt(np.maximum(np.einsum("ij,ij->i", gradients @ self.covariance, gradients), 0))

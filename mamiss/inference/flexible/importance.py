@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Floats
+from ...fitting.categories.links import centred
 from ...flexible.average import FlexibleEstimate
 from ...flexible.inputs import Versions
 from ...progress import beat
@@ -28,7 +29,8 @@ class Importance:
         self._weights = estimate.rows.row_weights[np.searchsorted(estimate.rows.rows, rows)]
 
     def _spread(self, values: Floats) -> float:
-        return float(np.sqrt(np.cov(values, aweights=self._weights, bias=True)))
+        variances = (np.cov(own, aweights=self._weights, bias=True) for own in centred(values).T)
+        return float(np.sqrt(sum(variances)))
 
     def _share(self, versions: Versions) -> float:
         beat()
@@ -49,7 +51,9 @@ class Importance:
                 versions._replace(indicators=np.where(this, value, versions.indicators))
                 for value in (0.0, -2 * share)
             )
-            shift = (self._eta - fit.predictors(without)) @ (self._weights * lacking)
+            shift = (self._weights * lacking) @ (self._eta - fit.predictors(without))
+            if np.ndim(shift):  # between the level that it favours most, and the one least
+                shift = np.ptp(np.r_[0.0, shift])
             name = ", ".join(self._names[t] for t in inputs.terms[inputs.mixing[:, g] > 0])
             found[name] = (
                 round(share * len(fit.rows.y)),

@@ -11,11 +11,13 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask
 from ...exceptions import MamissError
+from ...fitting.categories.links import centred
 from ...flexible.average import FlexibleEstimate
 from ...flexible.basis import FeatureBasis
 from ...flexible.inputs import Versions
 from ...formula.grammar.terms import Atom
-from ..margins.averages import Margin, MarginRows, Margins
+from ..margins.averages import Margins
+from ..margins.rows import Margin, MarginRows
 
 MOST_ROWS = 5000
 # A slope is taken across at most this share of the rows on each side.
@@ -122,6 +124,15 @@ class FlexibleMargins(Margins):
             )
         return found
 
+    def _coefficients(self, estimate: Any) -> Floats:
+        return estimate.params
+
+    def _in_parameters(self, gradients: Floats) -> Floats:
+        return gradients.reshape(*gradients.shape[:-2], -1)
+
+    def _terms(self) -> Ints:
+        return np.unique(self.coding.term_of)
+
     def weight(self, j: int) -> float:
         return 1.0
 
@@ -131,7 +142,9 @@ def thinned(estimate: FlexibleEstimate, most: int, chosen: Mask | None = None) -
     rows = estimate.rows.rows
     if len(rows) <= most:
         return rows
-    ordered, kept = rows[np.argsort(estimate.held_out, kind="stable")], []
+    eta = estimate.held_out
+    eta = eta if eta.ndim == 1 else centred(eta).max(axis=1)
+    ordered, kept = rows[np.argsort(eta, kind="stable")], []
     for part in [ordered] if chosen is None else [ordered[c[ordered]] for c in (chosen, ~chosen)]:
         count = min(most, len(part))
         kept.append(part[((np.arange(count) + 0.5) * len(part) / max(count, 1)).astype(int)])

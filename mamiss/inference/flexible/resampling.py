@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
+from ...arrays import Floats
 from ...checks import check_count
 from ...design.matrix import Design
 from ...exceptions import MamissError
@@ -19,7 +20,7 @@ from ...flexible.average import units_of
 from ...flexible.kinds import KINDS
 from ...parallel import check_jobs, draw_seed
 from ...pipeline import Plan, estimate_flexible
-from ..margins.averages import Margin, MarginRows
+from ..margins.rows import Margin, MarginRows
 from ..margins.slopes import effects_of
 from ..replications import Clusters, Replicate, Resamples, clusters_of, gather, resampled
 from .margins import FlexibleMargins, FlexibleRows
@@ -43,8 +44,13 @@ def resample_effects(
     design = replace(design, structure=replace(design.structure, folds=folds))
     plan = replace(setup.plan, seed=(draw_seed(rng),))
     task = partial(_replicate, plan, design, clusters, rows, list(effects.values()))
-    found = pd.Series({name: effect(rows)[0] for name, effect in effects.items()})
-    return found, gather(task, reps, n_jobs, clusters, np.zeros(len(effects), dtype=bool))
+    found = pd.Series(_values(effects.values(), rows), margins.index(list(effects)))
+    return found, gather(task, reps, n_jobs, clusters, np.zeros(len(found), dtype=bool))
+
+
+def _values(effects: Iterable[Callable[[MarginRows], Margin]], rows: MarginRows) -> Floats:
+    """Level by level, if the response has levels."""
+    return np.array([effect(rows)[0] for effect in effects]).T.ravel()
 
 
 def _replicate(
@@ -58,7 +64,7 @@ def _replicate(
     try:
         estimate = estimate_flexible(*resampled(plan, design, clusters, True, number), rows.coding)
         rows = rows.of(estimate)
-        found = np.array([effect(rows)[0] for effect in effects])
+        found = _values(effects, rows)
     except (MamissError, np.linalg.LinAlgError) as error:
         return str(error)
     kinds = np.array(list(KINDS))[:, None] == estimate.table["kind"]

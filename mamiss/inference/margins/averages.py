@@ -1,112 +1,29 @@
-"""The rows that margins average over, and the variables that they can set."""
+"""The variables that margins can set, and the pooling of margins over data sets."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...arrays import Floats, Ints, Mask
 from ...checks import check_choice, listing
 from ...design.dataset import Dataset
 from ...exceptions import MamissError
+from ...fitting.categories.links import LevelLink
 from ...fitting.effects.absorber import Absorber
-from ...fitting.link import Link
-from ...formula.coding import Coding
+from ...fitting.parameters import labelled
 from ...formula.grammar.terms import Atom
 from ...intake.variables import Table, Variable
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
-from ...progress import beat
 from ..pooling import Estimator, Pooled
 from ..prediction.effects import Effects
-
-# A quantity, and its gradient (p,) in the coefficients.
-Margin = tuple[float, Floats]
-
-
-@dataclass(frozen=True)
-class MarginRows:
-    """One data set's rows, at any values that were set.
-
-    Attributes
-    ----------
-    terms : those that have a coefficient.
-    shares : (n,) the rows' weights, which sum to one.
-    offset : (n,) with any absorbed effects.
-    given : for the variables that `offset=` and `exposure=` name, what they add to the offset.
-    taken : (n, p) or 0, how far those effects would fall if a coefficient rose.
-    typical : the link is applied to the mean row, and not to each.
-    """
-
-    coding: Coding
-    link: Link
-    params: Floats
-    terms: Ints
-    table: Table
-    X: Floats
-    shares: Floats
-    offset: Floats
-    given: Sequence[tuple[int, Callable[[Floats], Floats]]]
-    taken: Any
-    typical: bool = False
-
-    def at(self, values: Mapping[int, Any], held: Mapping[Atom, Ints] | None = None) -> Self:
-        """With these variables changed, and these categorical factors at given codes."""
-        coding, held, changed = self.coding, held or {}, self.table.values.copy(order="F")
-        beat()
-        for j, value in values.items():
-            changed[:, j] = value
-        table, X, offset = replace(self.table, values=changed), self.X.copy(), self.offset
-        moved = {
-            a for a, f in coding.factors.items() if a in held or values.keys() & set(f.sources)
-        }
-        terms = [t for t in self.terms.tolist() if moved & set(coding.formula.terms[t])]
-        columns = np.isin(coding.term_of, terms)
-        X[:, columns] = coding.attempt(table, terms, held)[:, columns]
-        if moved & set(coding.formula.offsets):
-            offset = offset + coding.offset(table) - coding.offset(self.table)
-        with np.errstate(all="ignore"):
-            for j, scale in self.given:
-                offset = offset + (scale(changed[:, j]) - scale(self.table.values[:, j]))
-        return replace(self, table=table, X=X, offset=offset)
-
-    @property
-    def features(self) -> Floats:
-        """What `params` multiply."""
-        return self.X
-
-    @property
-    def undefined(self) -> Mask:
-        """(p,) the columns that have no value in some row."""
-        return np.isnan(self.X).any(axis=0)
-
-    def observed(self, j: int) -> tuple[Floats, Floats]:
-        """A variable's values in the rows that have it, and the shares of those rows."""
-        seen = ~np.isnan(values := self.table.values[:, j])
-        shares = self.shares[seen]
-        return values[seen], shares if seen.all() else shares / shares.sum()
-
-    def _points(self, *arrays: Floats) -> tuple[Floats, ...]:
-        """The shares, the linear predictors, their gradients, and `arrays`, for each point."""
-        arrays = self.features @ self.params + self.offset, self.features - self.taken, *arrays
-        if self.typical:
-            return np.ones(1), *((self.shares @ array)[None] for array in arrays)
-        return self.shares, *arrays
-
-    def mean(self) -> Margin:
-        shares, eta, X = self._points()
-        return float(shares @ self.link.mean(eta)), (shares * self.link.slope(eta)) @ X
-
-    def slope(self, dX: Floats, doffset: Floats) -> Margin:
-        """The mean's derivative, given those of the columns and the offset."""
-        shares, eta, X, dX, rise = self._points(dX, dX @ self.params + doffset)
-        slope, step = self.link.slope(eta), 1e-5 * np.clip(np.abs(eta), 1e-3, 1)
-        bend = (self.link.slope(eta + step) - self.link.slope(eta - step)) / (2 * step)
-        return shares @ (slope * rise), (shares * slope) @ dX + (shares * bend * rise) @ X
+from .rows import Margin, MarginRows, centre, defined
 
 
 class Margins:
@@ -127,7 +44,7 @@ class Margins:
     def __init__(self, setup: Setup, inference: Estimator, subset: Any = None) -> None:
         self.setup, self.inference, self.coding = setup, inference, setup.dataset.coding
         self.chosen = _chosen(setup.dataset, subset)
-        self.terms = np.unique(self.coding.term_of[inference.covered])
+        self.terms = self._terms()
         self._extra, self._given = _option_variables(setup.dataset)
         self.rows = [self._rows(estimate) for estimate in inference.estimates]
         self.atoms = list(
@@ -140,6 +57,27 @@ class Margins:
         offsets = [j for a in self.coding.formula.offsets for j in self.coding.factors[a].sources]
         offsets += [j for j, _ in self._given]
         self.settable = self.variables | {self.known[j].name: j for j in offsets}
+
+    def _terms(self) -> Ints:
+        return np.unique(self.setup.plan.space.term_of[self.inference.covered])
+
+    def _coefficients(self, estimate: Any) -> Floats:
+        return self.setup.dataset.layout.matrix(estimate.params)
+
+    def _in_parameters(self, gradients: Floats) -> Floats:
+        """From those in the columns' coefficients for several predictors."""
+        return self.setup.dataset.layout.gradients(gradients)
+
+    @property
+    def responses(self) -> tuple[Any, ...]:
+        """The levels of the response, if each has its own margins."""
+        link = self.setup.plan.model.link
+        return link.levels if isinstance(link, LevelLink) else ()
+
+    def index(self, names: Sequence[str]) -> pd.Index:
+        """Of pooled margins that have these names."""
+        levels = [level for level in self.responses for _ in names]
+        return labelled([*names] * max(len(self.responses), 1), levels or None)
 
     def _rows(self, estimate: Estimate) -> MarginRows:
         design, rows = estimate.sample.design, np.sort(estimate.fits.problem.rows)
@@ -181,7 +119,7 @@ class Margins:
         return MarginRows(
             self.coding,
             model.link,
-            estimate.params,
+            self._coefficients(estimate),
             self.terms,
             table,
             design.X,
@@ -194,10 +132,13 @@ class Margins:
     def pooled(
         self, margins: Callable[[MarginRows], Iterable[Margin]], rows: Iterable[MarginRows]
     ) -> Pooled:
-        values, gradients = zip(
-            *(zip(*margins(sample), strict=True) for sample in rows), strict=True
-        )
-        return self.inference.functions(np.array(values), np.array(gradients))
+        """If the response has levels, all the margins of the first come first."""
+        each = (zip(*margins(sample), strict=True) for sample in rows)
+        values, gradients = map(np.array, zip(*each, strict=True))
+        if self.responses:
+            values = values.swapaxes(1, 2).reshape(len(values), -1)
+            gradients = self._in_parameters(gradients).swapaxes(1, 2).reshape(*values.shape, -1)
+        return self.inference.functions(values, gradients)
 
     def place(self, name: Any, option: str) -> int:
         places = self.settable if option == "at" else self.variables
@@ -298,25 +239,3 @@ def _option_variables(
             extra[name] = values
         given.append((names.index(name), scale))
     return extra, given
-
-
-def centre(rows: MarginRows, j: int, kind: str) -> float:
-    return float(np.dot(*rows.observed(j))) if kind == "mean" else quantile(rows, j, 0.5)
-
-
-def quantile(rows: MarginRows, j: int, share: float) -> float:
-    values, shares = rows.observed(j)
-    order = np.argsort(values)
-    places = np.searchsorted(np.cumsum(shares[order]), [share - 1e-10, share + 1e-10])
-    return float(values[order[np.minimum(places, len(order) - 1)]].mean())
-
-
-def defined(rows: MarginRows, option: str) -> MarginRows:
-    wrong = rows.undefined
-    if wrong.any() or not np.isfinite(rows.offset).all():
-        names = listing(np.array(rows.coding.names)[wrong], 3) if wrong.any() else "the offset"
-        raise MamissError(
-            f"At the values of {option}, {names} is undefined. Choose values within the data's "
-            "range."
-        )
-    return rows

@@ -8,19 +8,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import links
 
 from ...arrays import Floats
+from ...checks import check_choice
 from ...exceptions import MamissError, warn
-from .averages import Margin, MarginRows, Margins, defined, quantile
+from ...fitting.link import Link
+from .averages import Margins
 from .caveats import held_fixed
+from .rows import Margin, MarginRows, defined, quantile
 
 _POINTS, _MOST_CURVES, _MOST_LEVELS = 41, 8, 40
 
 
 def effect_curves(
-    margins: Margins, variable: Any, by: Any, at: Any, alpha: float
+    margins: Margins, variable: Any, by: Any, at: Any, level: Any, alpha: float
 ) -> tuple[dict[str, pd.DataFrame], bool]:
-    """For each value of `by`, the mean and its limits; and whether the variable has levels."""
+    """For each value of `by`, the mean and its limits; and whether the variable has levels.
+
+    A response with levels has curves for each of them, or for those in `level`.
+    """
+    shown = _responses(margins, level)
     plan, j = margins.setup.plan, margins.place(variable, "plot_effect")
     if margins.setup.dataset.effects:
         raise MamissError(
@@ -41,7 +49,8 @@ def effect_curves(
         iter(splits.values())
     )
 
-    link, relative = plan.model.link, plan.model.capabilities.relative
+    link = Link(links.Logit()) if shown else plan.model.link
+    relative = plan.model.capabilities.relative
 
     def points(rows: MarginRows) -> Iterator[Margin]:
         origin = rows.shares @ rows.at(base).features if relative else None
@@ -68,11 +77,26 @@ def effect_curves(
             "Part of the curve or its band cannot be drawn: it is beyond the range of a float, or "
             f"the {link.name} link gives no mean there. Check for extreme values, also in at=."
         )
-    parts = np.split(curves, len(splits))
-    index = grid if levels is None else list(levels)
+    parts, index = curves.reshape(-1, len(splits), len(grid), 3), [*(levels or ())] or grid
     return {
-        name: pd.DataFrame(part, index) for name, part in zip(splits, parts, strict=True)
+        "; ".join(filter(None, (response, name))): pd.DataFrame(part, index)
+        for response, k in (shown or {"": 0}).items()
+        for name, part in zip(splits, parts[k], strict=True)
     }, levels is not None
+
+
+def _responses(margins: Margins, level: Any) -> dict[str, int]:
+    """The places of the response's levels that are asked for, by name."""
+    places = {str(own): k for k, own in enumerate(margins.responses)}
+    if level is None:
+        return places
+    if not places:
+        raise MamissError("level serves an ordinal or multinomial response. Leave it out.")
+    named = {own: name for own, name in zip(margins.responses, places, strict=True)}
+    names = [named.get(own, str(own)) for own in (level if isinstance(level, list) else [level])]
+    for name in names or [""]:
+        check_choice("level", name, places)
+    return {name: places[name] for name in names}
 
 
 def _few(margins: Margins, j: int, numbers: int, most: int) -> dict[str, float] | None:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...arrays import Floats, Ints, Mask
 from ...checks import listing
@@ -15,8 +16,9 @@ from ...exceptions import MamissError
 from ...formula.grammar.terms import Atom
 from ...planning.combinations import check_options
 from ..pooling import Pooled
-from .averages import Margin, MarginRows, Margins, defined
+from .averages import Margins
 from .caveats import absorbed, held_fixed
+from .rows import Margin, MarginRows, defined
 
 _STEP = 1e-6
 
@@ -28,7 +30,7 @@ class Slopes:
     `weights` are those of the candidates that have the variable; `levels` marks differences.
     """
 
-    names: list[str]
+    index: pd.Index
     pooled: Pooled
     weights: Floats
     levels: bool
@@ -57,12 +59,13 @@ def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
     sets = margins.set(at)
     with np.errstate(all="ignore"):  # what is not finite is explained below
         pooled = margins.pooled(lambda rows: [margin(rows) for _, margin in effects.values()], sets)
-    weights = np.array([margins.weight(j) for j, _ in effects.values()])
+    index = margins.index(list(effects))
+    weights = np.resize([margins.weight(j) for j, _ in effects.values()], len(index))
     has_error = (weights > 0) & margins.inference.has_errors
     warnings += held_fixed(margins, places)
-    warnings += _not_finite(np.array(list(effects)), pooled, has_error, sets)
+    warnings += _not_finite(np.resize(list(effects), len(index)), pooled, has_error, sets)
     differences = any(margin.func in (_of_values, _of_codes) for _, margin in effects.values())
-    return Slopes(list(effects), pooled, weights, differences, warnings)
+    return Slopes(index, pooled, weights, differences, warnings)
 
 
 def _not_finite(
@@ -73,9 +76,9 @@ def _not_finite(
         return
     link, eta = (
         sets[0].link,
-        np.hstack([rows.features @ rows.params + rows.offset for rows in sets]),
+        np.concatenate([rows.predictors for rows in sets]),
     )
-    far = f"The linear predictor reaches {eta[np.argmax(np.abs(eta))]:.4g}, where"
+    far = f"The linear predictor reaches {eta.flat[np.argmax(np.abs(eta))]:.4g}, where"
     remedy = "Check for extreme values, also in at=."
     if not (np.abs(link.mean(eta)) < 1e150).all():
         cause = "the mean or its variance is beyond the range of a float"
@@ -144,7 +147,7 @@ def _derivative(spread: float, j: int, steps: Sequence[Atom], rows: MarginRows) 
         total, apart = np.abs(fine).sum(axis=0), np.abs(fine - coarse).sum(axis=0)
         if total.any() and (apart <= 1e-3 * total + 1e-6 * total.max()).all():
             return rows.slope(fine, offset)
-    return np.nan, np.zeros(len(total))
+    return np.nan * rows.mean()[0], np.zeros(rows.mean()[1].shape)
 
 
 def _has_code(rows: MarginRows, j: int) -> bool:

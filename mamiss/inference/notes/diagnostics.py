@@ -18,7 +18,7 @@ from ...fitting.fits import Status
 from ...fitting.problem import plain_problem
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
-from ...spec import ModelSpec
+from ...spec.model import ModelSpec
 from ..candidates import CandidatePool
 from .searches import importance_errors
 
@@ -65,35 +65,35 @@ def missingness_pvalue(design: Design, model: ModelSpec) -> float:
     given = varying(design.offset, design.var_weights, design.structure.sample_weights)
     given += design.structure.stratum_dummies().values()
     # As a rate, the response cannot stand in for an exposure, however gaps depend on that.
-    y = model.response_score(design.outcome, design.structure.model_rows)
+    y = model.response_scores(design.outcome, design.structure.model_rows).T
     y = y / np.exp(design.offset) if model.link.name == "log" else y
     y = y - design.offset if model.capabilities.additive_errors else y
-    X = np.column_stack([design.X[:, ~design.term_gaps[design.term_of]], *given, y])
+    X = np.column_stack([design.X[:, ~design.term_gaps[design.term_of]], *given, *y])
     if design.complete.all() or not design.complete.any() or X.shape[1] + 1 >= len(X):
         return np.nan
     if design.structure.labels:
-        return _clustered_pvalue(X, design)
+        return _clustered_pvalue(X, len(y), design)
     mask = np.ones((2, X.shape[1] + 1), dtype=bool)
-    mask[0, -1] = False
+    mask[0, -len(y) :] = False
     fits = fit_family(Family.of("binomial"), plain_problem(X, design.complete.astype(float)), mask)
     deviance = np.where(fits.status == Status.SEPARATED, 0.0, fits.deviance)
-    return float(special.chdtrc(1, np.maximum(deviance[0] - deviance[1], 0.0)))
+    df = max(fits.rank[1] - fits.rank[0], 1)
+    return float(special.chdtrc(df, np.maximum(deviance[0] - deviance[1], 0.0)))
 
 
-def _clustered_pvalue(X: Floats, design: Design) -> float:
-    """The score test of the last column in a linear model, within any effects."""
+def _clustered_pvalue(X: Floats, count: int, design: Design) -> float:
+    """The score test of the last `count` columns in a linear model, within any effects."""
     structure = design.structure
     problem = plain_problem(X, design.complete.astype(float))
     rows = replace(problem, effects=structure.effects).within()
-    both, others = np.column_stack([rows.Z[:, -1], rows.y]), rows.Z[:, :-1]
+    both, others = np.column_stack([rows.Z[:, -count:], rows.y]), rows.Z[:, :-count]
     both -= others @ np.linalg.lstsq(others, both, rcond=1e-9)[0]
-    scores = np.bincount(
-        max(structure.labels, key=np.max) if structure.groups is None else structure.groups,
-        both.prod(axis=1),
-    )
-    if not both[:, 1] @ both[:, 1] > 1e-8:
+    units = max(structure.labels, key=np.max) if structure.groups is None else structure.groups
+    scores = np.column_stack([np.bincount(units, own * both[:, -1]) for own in both.T[:-1]])
+    if not both[:, -1] @ both[:, -1] > 1e-8:
         return np.nan
-    return float(special.chdtrc(1, scores.sum() ** 2 / max(scores @ scores, 1e-300)))
+    slopes, _, df, _ = np.linalg.lstsq(scores, np.ones(len(scores)), rcond=1e-9)
+    return float(special.chdtrc(max(df, 1), max(scores.sum(axis=0) @ slopes, 0.0)))
 
 
 def sampling_figures(setup: Setup, used: Mask) -> dict[str, Any]:

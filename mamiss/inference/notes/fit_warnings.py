@@ -31,6 +31,7 @@ def fit_warnings(setup: Setup, inference: Inference, pool: CandidatePool) -> lis
         *plan.strategy.warnings(inference.fitted(dataset)),
         *gap_warnings(setup, inference),
         *plan.model.warnings(name, design.outcome, design.var_weights, robust),
+        *plan.model.fit_warnings(name, inference.estimates[0].fits),
         *plan.model.nuisance_warnings(np.mean([e.nuisance for e in inference.estimates], axis=0)),
         *sampling_warnings(setup, inference),
         *search_warnings(setup, inference.estimates),
@@ -51,7 +52,7 @@ def _degenerate_fits(setup: Setup, inference: Inference, pool: CandidatePool) ->
             f"{', and your weights were rescaled' if rescaled else ''}."
             f"{next(filter(None, cause), '')} See candidate_table."
         )
-    names = np.array(setup.dataset.coding.names)
+    names = np.array(setup.dataset.layout.names)
     unbounded: Mask = np.zeros(len(names), dtype=bool)
     aliased = unbounded.copy()
     for estimate in inference.estimates:
@@ -108,7 +109,7 @@ def _without_residual(setup: Setup, inference: Inference) -> Iterator[str]:
     lone, unit = without_residual(source), "group" if inference.covariance.grouped else "row"
     if lone.any():
         yield (
-            f"{listing(np.array(setup.dataset.coding.names)[lone])} rests on a single {unit}, as "
+            f"{listing(np.array(setup.dataset.layout.names)[lone])} rests on a single {unit}, as "
             f"with a level seen once. That {unit} has no residual, so the {kind} standard error "
             "is far too small; do not report it. Merge rare levels."
         )

@@ -36,7 +36,7 @@ def remarks(
     if inference.se != "calibrated":
         yield from _which_to_report(setup, inference, calibrated, diagnostics, alpha)
     if isinstance(calibrated, Calibrated) and calibrated.unsupported.any():
-        names = np.array(setup.dataset.coding.names)[calibrated.unsupported]
+        names = np.array(setup.dataset.layout.names)[calibrated.unsupported]
         yield (
             f"In the model with all terms, {listing(names)} rests on a single "
             f"{'group' if inference.covariance.grouped else 'row'}, so it has no valid p-value or "
@@ -98,7 +98,7 @@ def _intervals(setup: Setup, inference: Inference) -> Iterator[str]:
     unknown = np.isnan(inference.coefficients.se) & ~inference.excluded
     if unknown.any():
         yield (
-            f"{listing(np.array(setup.dataset.coding.names)[unknown])} has no standard error: "
+            f"{listing(np.array(setup.dataset.layout.names)[unknown])} has no standard error: "
             f"its {kind} variance is not positive, as happens when it rests on one row or very "
             "few clusters."
         )
@@ -135,7 +135,7 @@ def _which_to_report(
     calibrated = calibration.coefficients
     if setup.plan.select:
         yield "Standard errors ignore that the model was selected; fit(se='calibrated') does not."
-    names, here = np.array(setup.dataset.coding.names), inference.coefficients.pvalue < alpha
+    names, here = np.array(setup.dataset.layout.names), inference.coefficients.pvalue < alpha
     known = ~np.isnan(calibrated.se) & ~calibration.unsupported
     there = known & (calibrated.pvalue < alpha)
     found = [

@@ -127,12 +127,15 @@ def _dropout(setup: Setup, inference: Inference) -> Iterator[str]:
     if groups is None or partly_answered(design) <= np.sqrt(design.answered.sum()) / 4:
         return
     rows = inference.estimates[0].fits.problem.complete.rows
-    eta = design.X[rows] @ inference.params + design.offset[rows]
+    eta = (
+        (design.X[rows] @ setup.dataset.layout.matrix(inference.params)).T + design.offset[rows]
+    ).T
     link, size = setup.plan.model.link, groups.max() + 1
     seen = np.bincount(groups[rows], minlength=size)
-    level = np.bincount(groups[rows], design.y[rows] - link.mean(eta), size)[seen > 0]
+    residuals = link.residuals(eta, design.y[rows]).reshape(len(rows), -1).T
+    levels = [np.bincount(groups[rows], own, size)[seen > 0] / seen[seen > 0] for own in residuals]
     lacking = (np.bincount(groups, ~design.answered) > 0)[seen > 0]
-    if rank_pvalue(level / seen[seen > 0], lacking) < 0.01:
+    if min(rank_pvalue(level, lacking) for level in levels) < 0.01 / len(levels):
         assert setup.dataset.groups is not None
         name = as_written(setup.dataset.groups.name)
         remedy = (

@@ -74,7 +74,7 @@ def search_remarks(setup: Setup, estimates: Sequence[Estimate]) -> Iterator[str]
 
 
 def focus_remarks(setup: Setup, calibrated: Calibrated | str) -> Iterator[str]:
-    plan, names = setup.plan, np.array(setup.dataset.coding.names)
+    plan, names = setup.plan, np.array(setup.dataset.layout.names)
     if plan.criterion.name == "focus":
         yield (
             f"The weights serve {plan.criterion.options.name!r} alone, and other coefficients may "

@@ -9,9 +9,10 @@ import numpy as np
 
 from ...arrays import Floats
 from ...design.dataset import Dataset
+from ...fitting.categories.links import LevelLink
 from ...fitting.problem import plain_problem
 from ...pipeline import Estimate
-from ...spec import HasRandomEffects, HasSurvivalCurves
+from ...spec.protocols import HasRandomEffects, HasSurvivalCurves
 
 
 def random_effects(dataset: Dataset, estimates: Sequence[Estimate], eta: Floats) -> list[Floats]:
@@ -53,6 +54,12 @@ def random_part(dataset: Dataset, effects: Sequence[Floats]) -> Floats:
             own = own * np.nan_to_num(column, nan=slope_mean(dataset, term.column))
         total += own
     return total
+
+
+def observed_values(dataset: Dataset) -> Floats:
+    """The response of every row; if it has levels, an indicator for each."""
+    link, y = dataset.model.link, dataset.everything.y
+    return link.indicators(y) if isinstance(link, LevelLink) else y
 
 
 def survival_residuals(model: HasSurvivalCurves, dataset: Dataset, eta: Floats) -> Floats:

@@ -9,7 +9,7 @@ from ...design.dataset import Dataset
 from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...pipeline import Estimate
-from ...spec import HasRandomEffects
+from ...spec.protocols import HasRandomEffects
 
 
 def residual_variance(estimate: Estimate) -> tuple[float, float]:

@@ -24,7 +24,7 @@ from ...parallel import one_thread
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
 from ...progress import stage, watched
-from ...spec import SurvivalCurves
+from ...spec.protocols import SurvivalCurves
 from ..calibrated import inference_of
 from ..pooling import Inference, Pooled
 from .effects import Effects, warn_of_unknown_effects
@@ -64,14 +64,17 @@ class Predictor:
     def _design(self, rows: NewRows, which: str, reference: str) -> tuple[Design, Table]:
         """With `reference="mean"`, the offset takes off the average row's linear predictor."""
         check_choice("which", which, ("mean", "linear"))
+        self._check_reference(reference)
+        design, table = new_design(self._setup.dataset, *rows)
+        return self._without_gaps(design, table, which, reference), table
+
+    def _check_reference(self, reference: str) -> None:
         check_choice("reference", reference, ("zero", "mean"))
         if reference == "mean" and self.typical is None:
             raise MamissError(
                 "reference='mean' serves Cox models, whose predictions are ratios. This model "
                 "predicts a mean of its own, so leave reference out."
             )
-        design, table = new_design(self._setup.dataset, *rows)
-        return self._without_gaps(design, table, which, reference), table
 
     def _without_gaps(self, design: Design, table: Table, which: str, reference: str) -> Design:
         level = 0.0 if self.typical is None else self.typical @ self._inference.params
@@ -93,7 +96,7 @@ class Predictor:
     def _groups(self, design: Design) -> Iterator[Iterator[tuple[Ints, Floats, Mask | None]]]:
         """Rows, their columns and, if they lack a term of the fit, those they have."""
         strategy = self._setup.plan.strategy
-        needed = design.term_of[self._inference.columns]
+        needed = self._setup.plan.space.term_of[self._inference.columns]
         whole: Mask = design.observed[:, needed].all(axis=1)
         if strategy.fills_gaps or whole.all():
             yield iter([(np.arange(len(design.X)), design.X, None)])
@@ -162,7 +165,7 @@ class Predictor:
         return self._predictors(self._without_gaps(design, table, "mean", reference))
 
     @watched("Predicting")
-    def predict(self, given: NewRows, which: str, reference: str) -> pd.Series:
+    def predict(self, given: NewRows, which: str, reference: str) -> Any:
         design, table = self._design(given, which, reference)
         index, (eta, shifts) = table.index, self._predictors(design)
         self._report_gaps(eta, design)

@@ -19,6 +19,7 @@ from ...candidates.space import Space
 from ...candidates.stepwise import Swept, walk
 from ...design.matrix import Design
 from ...exceptions import MamissError
+from ...fitting.basis import Equations
 from ...fitting.fits import Hints
 from ...pipeline import Estimate, Plan, average, weigh
 
@@ -82,7 +83,11 @@ class Reduced:
     @cached_property
     def _scorer(self) -> Swept:
         """For regressions of the average's own predictor on the columns, set at the leader."""
-        gram = self.first.fits.problem.complete.within().grams.sum(axis=0)[:-1, :-1]
+        rows = self.first.fits.problem.complete
+        gram = rows.within().grams.sum(axis=0)[:-1, :-1]
+        if isinstance(rows.basis, Equations):  # centred over the levels, so that none is special
+            loadings = np.pad(rows.basis.loadings, ((0, 0), (1, 0)))
+            gram = gram * (loadings @ (loadings.T - loadings.mean(axis=1)))
         mix = np.column_stack([np.eye(len(gram)), self.first.working_params])
         gram = mix.T @ gram @ mix
         # The ridge leaves something to explain, and makes collinear columns harmless.

@@ -13,7 +13,7 @@ from ...design.dataset import Dataset
 from ...exceptions import MamissError, warn
 from ...fitting.problem import Problem
 from ...flexible.average import FlexibleEstimate
-from ...spec import HasSurvivalCurves, SurvivalCurves
+from ...spec.protocols import HasSurvivalCurves, SurvivalCurves
 from ..pooling import Estimator, Pooled
 
 NO_CURVES = "Only a Cox model has survival curves. Write the response as Surv(time, event)."

@@ -2,23 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...arrays import members
+from ...arrays import Floats, Ints, members
 from ...checks import check_fraction
 from ...fitting.accuracy import ratio
+from ...fitting.categories.links import LevelLink
 from .held_out import HeldOut
 
 
-def calibration_points(held: HeldOut, bins: int, alpha: float) -> pd.DataFrame:
-    """Columns ``predicted``, ``observed``, ``lower`` and ``upper``. Repeats are laid end to end."""
+def calibration_points(held: HeldOut, bins: int, alpha: float) -> dict[str, pd.DataFrame]:
+    """Those of each level of the response, or of the one mean. Repeats are laid end to end."""
     check_fraction("alpha", alpha)
     model, rows = held.dataset.model, np.flatnonzero(held.scored)
     each = held.predicted(rows)
-    observed, base = np.hstack([model.observed_means(own) for own in each])
-    means, rows = np.hstack([model.link.mean(own.eta) for own in each]), np.tile(rows, len(each))
+    observed, base = map(np.concatenate, zip(*map(model.observed_means, each), strict=True))
+    means = np.concatenate([model.link.mean(own.eta) for own in each])
+    names = map(str, model.link.levels) if isinstance(model.link, LevelLink) else [""]
+    columns = (values.reshape(len(base), -1).T for values in (means, observed))
+    return {
+        name: _points(held, np.tile(rows, len(each)), (*pair, base), bins, alpha)
+        for name, *pair in zip(names, *columns, strict=True)
+    }
+
+
+def _points(
+    held: HeldOut, rows: Ints, values: Sequence[Floats], bins: int, alpha: float
+) -> pd.DataFrame:
+    """Columns ``predicted``, ``observed``, ``lower`` and ``upper``."""
+    model, (means, observed, base) = held.dataset.model, values
     cuts = np.quantile(means, np.arange(1, bins) / bins, method="lower")
     low, high = model.mean_range
     points = []

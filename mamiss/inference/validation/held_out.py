@@ -41,16 +41,22 @@ class HeldOut:
 
     @cached_property
     def etas(self) -> Floats:
-        """(2, repeats, n) the linear predictors of the average and of the union model."""
-        found = np.full((2, *self.folds.labels.shape), np.nan)
+        """(2, repeats, n, ...) the linear predictors of the average and of the union model."""
+        link, shape = self.dataset.model.link, (2, *self.folds.labels.shape)
+        found = np.full((*shape, link.equations), np.nan)
         for number, run in enumerate(self.runs):
             found[:, number // self.folds.count, self.folds.rows(number)[1]] = run.etas
-        return found
+        return found.reshape(*shape, *link.shape)
+
+    @cached_property
+    def _lacking(self) -> Mask:
+        """(2, n) the rows without a prediction in some repeat."""
+        return np.isnan(self.etas).reshape(*self.etas.shape[:3], -1).any(axis=(1, 3))
 
     @cached_property
     def scored(self) -> Mask:
         """(n,) the rows that have a response, and a prediction in every repeat."""
-        return self.answered & ~np.isnan(self.etas[0]).any(axis=0)
+        return self.answered & ~self._lacking[0]
 
     @cached_property
     def complete(self) -> Mask:
@@ -60,7 +66,7 @@ class HeldOut:
     @property
     def has_union(self) -> bool:
         """On fewer rows than the average's, its scores would not be comparable."""
-        return not np.isnan(self.etas[1][:, self.scored]).any()
+        return not self._lacking[1, self.scored].any()
 
     @property
     def new_levels(self) -> float:

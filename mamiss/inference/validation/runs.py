@@ -19,7 +19,7 @@ from ...planning.resolve import Call, Setup, make_setup
 from ...weighting import criterion_of
 from ..candidates import CandidatePool
 from ..pooling import Inference
-from ..prediction.predictor import Predictor
+from ..prediction.levels import predictor_of
 from ..top import top_set
 from .folds import Folds
 
@@ -30,7 +30,8 @@ class Run:
 
     Attributes
     ----------
-    etas : (2, h) the linear predictors of the average and of the union model; NaN for none.
+    etas : (2, h, equations) the linear predictors of the average and of the union model; NaN for
+        none.
     reasons : (h,) why the average has none, and empty where it has one.
     novel : how many have a level that the fit has not seen, and how many such a pattern.
     choices : its strategy, candidates and method.
@@ -58,7 +59,7 @@ def run_fold(call: Call, folds: Folds, number: int) -> Run:
     except (MamissError, np.linalg.LinAlgError) as error:
         count = int(held.sum())
         reasons = np.full(count, "their fit failed", dtype=object)
-        return Run(np.full((2, count), np.nan), reasons, failure=str(error))
+        return Run(np.full((2, count, 1), np.nan), reasons, failure=str(error))
 
 
 def _without(call: Call, rows: Mask) -> Call:
@@ -79,11 +80,12 @@ def _plain(call: Call, rows: Ints) -> Run:
     for cut in call.cuts:
         setup, estimates = top_set(setup, CandidatePool(plan.space, estimates), *cut)
     design, table, new = held_out_design(dataset, rows, fills=plan.strategy.imputes)
-    etas, union_failure = np.full((2, len(rows)), np.nan), ""
+    etas, union_failure = np.full((2, len(rows), plan.model.link.equations), np.nan), ""
 
     def predicted(setup: Setup, estimates: list[Estimate]) -> tuple[Floats, Floats]:
         inference = Inference(estimates, setup.covariance, "revised")
-        return Predictor(setup, inference).held_out(design, table)
+        eta, effects = predictor_of(setup, inference).held_out(design, table)
+        return eta.reshape(etas.shape[1:]), effects.reshape(etas.shape[1:])
 
     eta, effects = predicted(setup, estimates)
     etas[0] = eta + effects
@@ -94,7 +96,7 @@ def _plain(call: Call, rows: Ints) -> Run:
     except MamissError as error:
         union_failure = str(error)
     reasons = np.select(
-        [~np.isnan(etas[0]), ~np.isnan(eta), new],
+        [~np.isnan(etas[0, :, 0]), ~np.isnan(eta[:, 0]), new],
         ["", "their fit had no effect for their level", "their fit lacked their level"],
         "their fit cannot predict with their gaps",
     )
@@ -109,10 +111,11 @@ def _flexible(call: Call, rows: Ints) -> Run:
     design, _, new = held_out_design(dataset, rows, clips=True)
     plain = (fit.table["kind"] == PLAIN) & (fit.table["penalty"] == PLAIN_PENALTY)
     params = np.array([fit.params, fit.candidates[np.argmax(plain)]])
-    etas = np.hstack([params @ found.T for _, found in fit.features(fit.versions(design))])
-    etas += design.offset
-    reasons = np.where(np.isnan(etas[0]), "they lack a variable of the offset", "").astype(object)
-    return Run(etas, reasons, _novel(dataset, rows, new), choices_of(setup))
+    params = params.reshape(2, fit.basis.width, -1)
+    etas = np.hstack([found @ params for _, found in fit.features(fit.versions(design))])
+    etas += design.offset[:, None]
+    reasons = np.where(np.isnan(design.offset), "they lack a variable of the offset", "")
+    return Run(etas, reasons.astype(object), _novel(dataset, rows, new), choices_of(setup))
 
 
 def _novel(dataset: Dataset, rows: Ints, new_level: Mask) -> tuple[int, int]:

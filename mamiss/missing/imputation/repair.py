@@ -12,7 +12,7 @@ from ...arrays import Floats, Mask
 from ...exceptions import MamissError
 from ...formula.coding import Coding
 from ...intake.variables import Table
-from ...spec import Response
+from ...spec.response import Response
 
 _DONORS = 64
 

@@ -16,7 +16,7 @@ from ...exceptions import MamissError
 from ...intake.variables import Table
 from ...parallel import one_thread
 from ...progress import stage
-from ...spec import ModelSpec
+from ...spec.model import ModelSpec
 from ..sample import Fitted, Sample, Strategy
 from . import notes
 from .classic.layout import learn_slots, with_given

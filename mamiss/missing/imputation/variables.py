@@ -19,7 +19,8 @@ from ...fitting.rows import Outcome
 from ...formula.code.factors import Factor
 from ...formula.coding import Coding
 from ...intake.variables import Table
-from ...spec import ModelSpec, Response
+from ...spec.model import ModelSpec
+from ...spec.response import Response
 from .domains import Domain, learn_domain
 from .exact.detection import find_exclusions, find_relations
 from .exact.relations import Getter, Relation
@@ -60,6 +61,9 @@ class Variables:
     def labelled(self) -> list[bool]:
         """Whether each variable is categorical, in the data or in the formula."""
         boxed = {name for f in self.factors if f.expression for name in f.expression.boxed}
+        factor = self.response.factor
+        if self.response.categorical and (factor.expression is None or factor.expression.bare):
+            boxed.add(self.names[factor.sources[0]])
         return [v.levels is not None or v.name in boxed for v in self.table.variables]
 
     @cached_property

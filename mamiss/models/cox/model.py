@@ -22,7 +22,8 @@ from ...fitting.rows import ModelRows, Outcome
 from ...formula.code.factors import Factor
 from ...formula.grammar.terms import Formula
 from ...intake.variables import Table
-from ...spec import Capabilities, ModelSpec
+from ...spec.capabilities import Capabilities
+from ...spec.model import ModelSpec
 from ..batches import fit_batches, likelihood_bias
 from ..refusals import NOT_BY_ROW
 from .accuracy import concordance, partial_deviance, slope_of

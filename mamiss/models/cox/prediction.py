@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints, chunks
 from ...fitting.problem import Problem
-from ...spec import BaselineErrors
+from ...spec.protocols import BaselineErrors
 from .response import Survival, strata_of, tie_tolerance
 from .risk_sets import Baseline, RiskSets
 

@@ -14,7 +14,7 @@ from ...checks import counted, listing
 from ...exceptions import MamissError
 from ...fitting.rows import ModelRows, Outcome
 from ...intake.variables import Table
-from ...spec import Response
+from ...spec.response import Response
 
 _TIED = np.sqrt(np.finfo(float).eps)
 

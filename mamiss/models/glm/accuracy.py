@@ -7,8 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Floats, Ints
-from ...fitting.accuracy import Predicted, Score, concordant, lower_ranks, ranks_of, ratio
+from ...fitting.accuracy import Predicted, Score, case_pairs, concordant, ranks_of, ratio
 from ...fitting.dispatch import fit_family
 from ...fitting.family import Family
 from ...fitting.fits import NO_HINTS
@@ -22,7 +21,9 @@ def family_scores(family: Family, rows: Predicted, cases: bool) -> dict[str, Sco
     scores = {"deviance": ratio(prior * family.unit_deviance(rows.eta, y), rows.weights)}
     if cases:
         scores["auc"] = concordant(
-            partial(_pairs, ranks_of(mean), prior * y, prior * (1 - y)), 0 * rows.kinds, rows.kinds
+            partial(case_pairs, ranks_of(mean), prior * y, prior * (1 - y)),
+            0 * rows.kinds,
+            rows.kinds,
         )
         scores["brier"] = ratio(prior * (y * (1 - mean) ** 2 + (1 - y) * mean**2), prior)
     else:
@@ -32,13 +33,6 @@ def family_scores(family: Family, rows: Predicted, cases: bool) -> dict[str, Sco
         scores["rmse"] = Score(float(root), square.influence / (2 * root or 1.0))
         scores["r2"] = Score(1 - left.value, -left.influence)
     return scores | {"calibration_slope": _slope(family, rows)}
-
-
-def _pairs(ranks: Ints, successes: Floats, failures: Floats, cells: Ints) -> tuple[Floats, Floats]:
-    below, negatives = lower_ranks(cells, ranks, failures)
-    beneath, positives = lower_ranks(cells, ranks, successes)
-    won = successes * below + failures * (positives - beneath)
-    return won, successes * negatives + failures * positives
 
 
 def _slope(family: Family, rows: Predicted) -> Score:

@@ -20,7 +20,8 @@ from ...fitting.predictors import predictors
 from ...fitting.rows import ModelRows, Outcome
 from ...formula.code.factors import Factor
 from ...intake.variables import Table
-from ...spec import Capabilities, ModelSpec, candidate_rows
+from ...spec.capabilities import Capabilities
+from ...spec.model import ModelSpec, candidate_rows
 from .accuracy import family_scores
 from .imputation import FamilyDensity
 from .response import FamilyResponse, learn_response
@@ -30,9 +31,10 @@ _OVERDISPERSED = 1.2
 VARIANTS = {"negativebinomial": "poisson", "quasipoisson": "poisson", "quasibinomial": "binomial"}
 
 
-def read_family(family: Any) -> Family:
+def read_family(family: Any, others: Iterable[str] = ()) -> Family:
+    """An error also lists the `others`, which are the names that further models take."""
     if not issubclass(family if isinstance(family, type) else type(family), families.Family):
-        check_choice("family", family, [*NAMED, *VARIANTS], ", or a statsmodels family")
+        check_choice("family", family, [*NAMED, *VARIANTS, *others], ", or a statsmodels family")
         family = VARIANTS.get(family, family)
     return Family.of(family)
 

@@ -166,6 +166,9 @@ class FamilyDensity:
         ratio = np.log1p(self.alpha * count) - np.log1p(self.alpha * mean)
         return (count + 1 / self.alpha) * ratio - xlogy(count, count / mean)
 
+    def mean(self, eta: Floats) -> Floats:
+        return self.family.link.mean(eta)
+
     def draw(
         self, mean: Floats, weights: Floats, domain: Domain, rng: np.random.Generator
     ) -> Floats:

@@ -17,7 +17,7 @@ from ...fitting.losses import Deviance, Loss
 from ...fitting.problem import Problem
 from ...fitting.rows import Outcome
 from ...formula.grammar.terms import Formula
-from ...spec import ModelSpec
+from ...spec.model import ModelSpec
 from .base import FamilyModel, lacks_counts, read_family
 from .quasi import Quasi
 

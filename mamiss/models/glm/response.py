@@ -14,7 +14,7 @@ from ...fitting.family import Family
 from ...fitting.rows import Outcome, Successes
 from ...formula.code.factors import Factor
 from ...intake.variables import Table
-from ...spec import Response
+from ...spec.response import Response
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,8 @@ def learn_response(factor: Factor, family: Family, table: Table) -> FamilyRespon
     if not family.binomial or len(levels) > 2:
         raise MamissError(
             f"The response {factor.label!r} is categorical, with levels {listing(levels)}. "
-            "Only family='binomial' takes a categorical response, and it needs exactly "
-            "two levels. Recode the column, or convert it to numbers."
+            "Of the GLMs only family='binomial' takes a categorical response, and it needs exactly "
+            "two levels. For more, use family='ordinal' or 'multinomial'; or convert the column "
+            "to numbers."
         )
     return FamilyResponse(factor, family, levels[-1])

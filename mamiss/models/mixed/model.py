@@ -16,7 +16,7 @@ from ...fitting.fits import NO_HINTS, Fits, Hints
 from ...fitting.losses import Loss
 from ...fitting.problem import Problem
 from ...formula.grammar.terms import INTERCEPT, Formula
-from ...spec import RandomTerm, candidate_rows
+from ...spec.model import RandomTerm, candidate_rows
 from ..batches import fit_batches
 from ..glm.base import Pearson
 from .base import MixedModel, bars_of, mixed_family

@@ -184,12 +184,21 @@ def plot_effect(
     return canvas.finish(*names[:2])
 
 
-def plot_calibration(points: pd.DataFrame, name: str, canvas: Canvas) -> Figure:
-    """`points` has the predicted and observed means of some groups of rows, and two limits."""
+def plot_calibration(sets: dict[str, pd.DataFrame], name: str, canvas: Canvas) -> Figure:
+    """Each set has the predicted and observed means of some groups of rows, and two limits.
+
+    There are several for a response with levels.
+    """
     ax = canvas.open(min(0.9 * canvas.width, 5.0))
-    x, y, lower, upper = points.to_numpy().T
-    ax.vlines(x, lower, upper, color=BLUE, linewidth=1.2)
-    ax.plot(x, y, "o", color=BLUE, markersize=canvas.size / 2)
-    ends = [min(x.min(), y.min()), max(x.max(), y.max())]
+    for i, (label, points) in enumerate(sets.items()):
+        (x, y, lower, upper), colour = points.to_numpy().T, _COLOURS[i % len(_COLOURS)]
+        ax.vlines(x, lower, upper, color=colour, linewidth=1.2)
+        marker, label = _MARKERS[i % len(_MARKERS)], canvas.wrap(label, 0.4)
+        ax.plot(x, y, marker, color=colour, markersize=canvas.size / 2, label=label)
+    if len(sets) > 1:
+        title, name = canvas.wrap(name, 0.4), "probability"
+        ax.legend(title=title, frameon=False, fontsize=canvas.size, title_fontsize=canvas.size)
+    values = pd.concat(sets.values()).to_numpy()[:, :2]
+    ends = [values.min(), values.max()]
     ax.plot(ends, ends, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
     return canvas.finish(f"Predicted {name}", f"Observed {name}")

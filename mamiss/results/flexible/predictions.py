@@ -16,7 +16,8 @@ from ...exceptions import warn
 from ...flexible.average import FlexibleEstimate
 from ...inference.flexible.errors import FlexibleInference, observation_variances
 from ...inference.pooling import Pooled
-from ...inference.prediction.in_sample import survival_residuals
+from ...inference.prediction.in_sample import observed_values, survival_residuals
+from ...inference.prediction.levels import target_of
 from ...inference.prediction.noise import check_observations
 from ...inference.prediction.overflow import checked_means
 from ...inference.prediction.survival import (
@@ -26,10 +27,11 @@ from ...inference.prediction.survival import (
     with_limits,
 )
 from ...intake.columns import read_times
+from ...planning.combinations import check_options
 from ...planning.resolve import Setup
 from ...progress import watched
-from ...spec import HasSurvivalCurves
-from ..prediction import Prediction
+from ...spec.protocols import HasSurvivalCurves
+from ..prediction import LevelPrediction, Prediction
 
 
 class FlexiblePredictions:
@@ -43,6 +45,7 @@ class FlexiblePredictions:
     def _design(
         self, exog: Any, offset: Any, exposure: Any, labelled: bool = False
     ) -> tuple[Design, pd.Index]:
+        check_options(self._setup.plan.model, ["offset"] * (offset is not None))
         design, table = new_design(self._setup.dataset, exog, offset, exposure, labelled, True)
         if count := (np.isnan(design.offset) & ~np.isnan(design.given_offset)).sum():
             warn(
@@ -75,7 +78,7 @@ class FlexiblePredictions:
         if isinstance(dataset.model, HasSurvivalCurves):
             eta = self.predict(which="linear")
             return pd.Series(survival_residuals(dataset.model, dataset, eta.to_numpy()), eta.index)
-        return dataset.everything.y - self.fittedvalues
+        return observed_values(dataset) - self.fittedvalues
 
     @watched("Predicting")
     def predict(
@@ -86,7 +89,7 @@ class FlexiblePredictions:
         exposure: Any = None,
         which: str = "mean",
         reference: str = "mean",
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict rows with any gaps.
 
         A number beyond its fitted range counts as the nearest end of that range. A level that the
@@ -104,7 +107,8 @@ class FlexiblePredictions:
 
         Returns
         -------
-        Series
+        Series or DataFrame
+            A multinomial model has a column for each level.
 
         Examples
         --------
@@ -114,7 +118,10 @@ class FlexiblePredictions:
         check_choice("which", which, ("mean", "linear"))
         check_choice("reference", reference, ("mean",))
         (design, index), fit = self._design(exog, offset, exposure), self._estimate
-        eta = fit.predictors(fit.versions(design)) + design.offset
+        eta = ((fit.predictors(fit.versions(design))).T + design.offset).T
+        if eta.ndim > 1:
+            target = target_of(self._setup, which)
+            return target.labelled(target.values(eta), index)
         return pd.Series(eta if which == "linear" else self._means(eta), index)
 
     @watched("Predicting")
@@ -189,6 +196,8 @@ class FlexiblePredictions:
         """
         check_choice("which", which, ("mean", "linear"))
         (design, index), fit = self._design(exog, offset, exposure), self._estimate
+        if fit.params.ndim > 1:
+            return self._by_level(design, index, which)
         eta, se, versions = design.offset.copy(), 0 * design.offset, fit.versions(design)
         for part, features in fit.features(versions):
             eta[part] += features @ fit.params
@@ -196,6 +205,18 @@ class FlexiblePredictions:
         linear = Pooled(eta, se, np.full(len(eta), np.inf), eta * np.nan)
         link = None if which == "linear" else (self._means, self._setup.plan.model.link.slope)
         return Prediction(linear, link, index, partial(self._noise, design, exog is None))
+
+    def _by_level(self, design: Design, index: pd.Index, which: str) -> LevelPrediction:
+        fit, target = self._estimate, target_of(self._setup, which)
+        values, se = np.zeros((2, len(index), target.count))
+        for part, features in fit.features(fit.versions(design)):
+            eta = features @ fit.params + design.offset[part, None]
+            values[part] = target.values(eta)
+            for k, slopes in enumerate(target.slopes(eta).swapaxes(0, 1)):
+                gradients = (features[..., None] * slopes[:, None]).reshape(len(eta), -1)
+                se[part, k] = self._inference.errors(gradients)
+        found = Pooled(values, se + 0 * values, np.full(se.shape, np.inf), se * np.nan)
+        return LevelPrediction(found, index, target)
 
     def _noise(self, design: Design, fitted_rows: bool) -> tuple[Floats, Floats]:
         check_observations(self._setup.dataset, fitted_rows)

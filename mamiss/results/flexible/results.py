@@ -152,6 +152,7 @@ class FlexibleResults(FlexiblePredictions, EffectResults, Handover):
         """For each set of terms that go missing together: ``rows``, ``shift`` and ``importance``.
 
         The shift is what the gap itself adds to the linear predictor of those rows, on average.
+        In a multinomial model it is the most that it adds to the log odds of any two levels.
         """
         return self._importance.of_gaps()
 

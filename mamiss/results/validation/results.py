@@ -13,6 +13,8 @@ import pandas as pd
 from ...arrays import Floats
 from ...checks import check_count
 from ...exceptions import warn
+from ...fitting.categories.links import LevelLink
+from ...fitting.parameters import level_index
 from ...inference.validation.calibration import calibration_points
 from ...inference.validation.held_out import HeldOut
 from ...inference.validation.notes import validation_remarks, validation_warnings
@@ -40,7 +42,8 @@ class Validation:
     ----------
     scores, scores_se : Series
         Over all the scored rows: ``deviance`` and ``calibration_slope``; and ``auc`` and ``brier``
-        for a binomial response, ``concordance`` for survival, or else ``rmse`` and ``r2``.
+        for a binomial or multinomial response, ``concordance`` and ``brier`` for an ordinal one,
+        ``concordance`` for survival, or else ``rmse`` and ``r2``.
     nobs : int
         The rows that were scored.
 
@@ -103,15 +106,18 @@ class Validation:
         return found
 
     @cached_property
-    def predictions(self) -> pd.Series:
+    def predictions(self) -> pd.Series | pd.DataFrame:
         """Each row's prediction by the fit without its fold, averaged over any repeats.
 
         It is NaN for a row that was not held out, or could not be predicted. A Cox model gives
-        hazard ratios to the average row.
+        hazard ratios to the average row, and a response with levels the chance of each.
         """
         dataset = self._held_out.dataset
         means = dataset.model.link.mean(self._held_out.etas[0]).mean(axis=0)
-        return pd.Series(self._spread(means, np.nan), dataset.index, name="prediction")
+        means, link = self._spread(means.T, np.nan).T, dataset.model.link
+        if isinstance(link, LevelLink):
+            return pd.DataFrame(means, dataset.index, level_index(link.levels))
+        return pd.Series(means, dataset.index, name="prediction")
 
     @cached_property
     def folds(self) -> pd.DataFrame:

@@ -75,7 +75,8 @@ class Multilevel(Sampler):
             return Z.shape[1] + len(found) - 1
 
         parts = self._features.parts
-        y = self._model.response_score(self._outcome, self._structure.model_rows)
+        scores = self._model.response_scores(self._outcome, self._structure.model_rows).T
+        scores = scores[: np.clip(len(scores) - 1, 1, _MOST_INTERCEPTS)]
         self._sources = {c: feature.sources for feature in parts for c in feature.columns.tolist()}
         modelled = [c for b in parts if b.basic or b.term is not None for c in b.columns.tolist()]
         modelled += range(self._features.width, Z.shape[1])
@@ -99,11 +100,14 @@ class Multilevel(Sampler):
                 home = self._home.get(-1 if j is None else j)
                 if home is not None and (home is grouping or not nested(home.codes, codes)):
                     continue
-                start = self._first_intercepts(
-                    grouping,
-                    y if j is None else np.where(self._missing[:, j], np.nan, self.values[:, j]),
-                    j,
+                known = (
+                    [] if j is None else [np.where(self._missing[:, j], np.nan, self.values[:, j])]
                 )
+                start = [
+                    intercepts
+                    for column in (scores if j is None else known)
+                    for intercepts in self._first_intercepts(grouping, column, j)
+                ]
                 grouping.intercept_columns[j] = [add(intercepts[codes]) for intercepts in start]
         return found
 
@@ -189,7 +193,7 @@ class Multilevel(Sampler):
 
     def _fit_by_row(self, grouping: Grouping) -> Callable[[Floats], Floats]:
         """The same for each group, after each row's predictor rises by so much."""
-        eta = self._Z @ self._params + self._offset
+        eta = self._predictors(slice(None))
         weights = self._weights(
             slice(None), None if self._trials is None else self._trials[:, None]
         )[:, 0]
@@ -201,12 +205,14 @@ class Multilevel(Sampler):
         return fit
 
     def _move(self, grouping: Grouping, j: int | None, column: int) -> None:
-        Z, first, (outcome,) = self._Z, grouping.first, grouping.intercept_columns[None]
+        Z, first, outcome = self._Z, grouping.first, grouping.intercept_columns[None][0]
         fit, slope, size = self._fit_by_group(grouping), self._params[column], self._params[outcome]
         now, before = Z[first, column], Z[first, outcome]
         if j is None:
             shift, precision = metropolis(
-                lambda step: fit(size * step) + grouping.log_prior(now + step), len(now), self._rng
+                lambda step: fit(np.multiply.outer(step, slope)) + grouping.log_prior(now + step),
+                len(now),
+                self._rng,
             )
             grouping.firmness = np.median((precision - 1) / grouping.sizes) * grouping.sizes
             Z[:, column] += shift[grouping.codes]
@@ -216,14 +222,15 @@ class Multilevel(Sampler):
             return
         rows, X = self._model_rows(j, columns)
         density = model.along(self.values[rows, j], X, int(np.argmax(columns == column)))
-        codes, follows = grouping.codes[rows], slope * grouping.offsetting(size)
+        codes, follows = grouping.codes[rows], np.zeros(len(now))
+        if not self._several:  # no one intercept could offset a rise in several predictors
+            follows = slope * grouping.offsetting(size)
 
         def profile(shift: Floats) -> Floats:
             total = np.bincount(codes, density(shift[codes]), len(shift)) + standard(now + shift)
-            if slope:
-                total += fit((slope + size * follows) * shift) + grouping.log_prior(
-                    before + follows * shift
-                )
+            if slope.any():
+                rise = (slope + size * self._for_each(follows)) * self._for_each(shift)
+                total += fit(rise) + grouping.log_prior(before + follows * shift)
             return total
 
         shift = metropolis(profile, len(now), self._rng)[0]
@@ -244,7 +251,7 @@ class Multilevel(Sampler):
             for column in intercepts:
                 W = Z[np.ix_(grouping.first, [c for c in columns if c in level and c != column])]
                 Z[:, column] = restandardized(Z[grouping.first, column], W, self._rng)[codes]
-                if j is None:
+                if j is None and not self._several:
                     grouping.reshape(Z[grouping.first, column], self._rng)
 
     def _redraw(self, j: int, columns: Ints, model: Continuous | Discrete) -> None:
@@ -274,9 +281,9 @@ class Multilevel(Sampler):
     def _following(self, grouping: Grouping, rows: Ints, place: Ints, eta: Floats) -> Floats:
         """(g, K) the move of the response's intercept that goes with these predictors."""
         starts = np.flatnonzero(np.diff(place, prepend=-1))
-        if None not in grouping.intercept_columns:
+        if None not in grouping.intercept_columns or self._several:
             return np.zeros((len(starts), 1))
-        rise = eta - (self._Z[rows] @ self._params + self._offset[rows])[:, None]
+        rise = eta - self._predictors(rows)[:, None]
         groups, size = (
             grouping.codes[rows[starts]],
             self._params[grouping.intercept_columns[None][0]],
@@ -291,7 +298,7 @@ class Multilevel(Sampler):
     ) -> Floats:
         grouping, starts = self._home[j], np.flatnonzero(np.diff(place, prepend=-1))
         eta, changed, possible = self._tried(j, rows, trial if len(trial) == 1 else trial[place])
-        if None in grouping.intercept_columns:
+        if None in grouping.intercept_columns and not self._several:
             (outcome,), shift = (
                 grouping.intercept_columns[None],
                 self._following(grouping, rows, place, eta),

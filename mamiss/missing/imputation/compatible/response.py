@@ -25,6 +25,8 @@ _TRIAL_DONORS = 200
 class Drawing(Protocol):
     """A model of the response from which one can be drawn."""
 
+    def mean(self, eta: Floats) -> Floats: ...
+
     def draw(
         self, mean: Floats, weights: Floats, domain: Domain, rng: np.random.Generator
     ) -> Floats: ...
@@ -42,6 +44,7 @@ class Responder:
         self._y, self._trials = y[~np.isnan(y)], None if trials is None else trials[~np.isnan(y)]
         factor = variables.response.factor
         bare = factor.expression is None or factor.expression.bare
+        bare &= not variables.response.categorical
         self._plain = bare and variables.table.variables[factor.sources[0]].levels is None
         self._domain = variables.domains[factor.sources[0]] if self._plain else learn_domain(y)
 

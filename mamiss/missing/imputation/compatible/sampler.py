@@ -203,7 +203,19 @@ class Sampler:
             columns, seen = self._model_columns(j, np.r_[candidates, given]), ~self._missing[:, j]
             self._held[j] = HeldBends.of(self._features, known, seen, self._Z, columns)
             self._models[j] = columns, self._covariate_model(j, columns, ridge)
-        self._params, self._sweeps = np.zeros(len(self._gram)), 0
+        self._params = np.zeros((len(self._gram), *self._density.params.shape[1:]))
+        self._sweeps = 0
+
+    @property
+    def _several(self) -> bool:
+        """A row has several predictors, along one more axis."""
+        return self._params.ndim > 1
+
+    def _for_each(self, values: Floats) -> Floats:
+        return values[..., None] if self._several else values
+
+    def _predictors(self, rows: Ints | slice) -> Floats:
+        return self._Z[rows] @ self._params + self._for_each(self._offset[rows])
 
     def _outcome_features(self, predictors: set[int]) -> Iterator[Feature]:
         """The model's terms, the auxiliary columns, and what else predicts a gap.
@@ -302,14 +314,15 @@ class Sampler:
         changed = {j: trial}
         possible = self._passive.spread(changed, self.values, rows)
         get, Z = self._getter(rows, changed), self._Z[rows]
-        eta = (Z @ self._params + self._given_offset[rows])[:, None] + self._features.offset(get)
+        eta = (Z @ self._params + self._for_each(self._given_offset[rows]))[:, None]
+        eta = eta + self._for_each(self._features.offset(get))
         for feature in self._in_model:
             if not feature.sources.isdisjoint(changed):
                 places = feature.columns
-                slopes = self._params[places] / self._scale[places]
+                slopes = self._params[places] / self._for_each(self._scale[places])
                 before = Z[:, places] @ self._params[places] + self._centre[places] @ slopes
                 columns = feature.build(get)
-                after = columns[..., 0] * slopes[0] if len(places) == 1 else columns @ slopes
+                after = columns[..., 0] * slopes[0] if slopes.shape == (1,) else columns @ slopes
                 eta = (eta - before[:, None]) + after
         return eta, changed, possible
 
@@ -322,7 +335,8 @@ class Sampler:
             )
         else:
             fit = self._fit_of_moving_response(rows, eta, self._getter(rows, changed))
-        return np.where(possible, np.where(self._answered[rows, None], fit, 0 * eta), np.nan)
+        flat = 0 * (eta[..., 0] if self._several else eta)
+        return np.where(possible, np.where(self._answered[rows, None], fit, flat), np.nan)
 
     def _fit_of_moving_response(self, rows: Ints, eta: Floats, get: Getter) -> Floats:
         """As in ``I(after - before) ~ before``: the density of the response's own variable."""
@@ -366,12 +380,12 @@ class Sampler:
 
         They are the mean of each variable's draws, and its coefficients in the model.
         """
-        estimates = np.zeros(len(self._params))
+        estimates = np.zeros(self._params.shape)
         estimates[self._columns] = self._density.mode
         owners, figures = [], []
         for j, rows in self._gaps.items():
             columns = columns_of(list(self._features.reading({j})))[1:][:5]
-            found = [self._Z[rows, columns[0]].mean(), *estimates[columns]]
+            found = [self._Z[rows, columns[0]].mean(), *estimates[columns].ravel()]
             owners += [j] * len(found)
             figures += found
         return owners, np.array(figures)
@@ -395,7 +409,7 @@ class Sampler:
     def completed(self) -> Floats:
         values, rows = self.values.copy(order="F"), self._responder.rows
         if len(rows) and isinstance(self._density, Drawing):
-            mean = self._model.link.mean(self._Z[rows] @ self._params + self._offset[rows])
+            mean = self._density.mean(self._predictors(rows))
             self._responder.fill(
                 values, self._density, mean, self._weights(rows, None)[:, 0], self._rng
             )

@@ -22,7 +22,7 @@ from ....fitting.problem import Problem
 from ....fitting.rows import ModelRows, Outcome
 from ....formula.coding import Coding
 from ....formula.grammar.terms import Formula, SpecialTerm
-from ....spec import candidate_rows
+from ....spec.model import candidate_rows
 from ...batches import Kernel, fit_batches
 from ...glm.base import Pearson
 from ..base import MixedModel, bars_of, mixed_family

@@ -12,7 +12,7 @@ from ....arrays import Floats, Ints, Mask
 from ....exceptions import MamissError
 from ....formula.coding import Coding
 from ....formula.grammar.terms import INTERCEPT, SpecialTerm, Term, term_name
-from ....spec import RandomTerm
+from ....spec.model import RandomTerm
 
 
 @dataclass(frozen=True)

@@ -1,139 +1,34 @@
-"""What the pipeline asks of a kind of model. The kinds themselves are in `models`."""
+"""The base of every kind of model."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from .arrays import Floats, Ints, Mask, members
-from .exceptions import MamissError
-from .fitting.accuracy import Predicted, Score
-from .fitting.effects.levels import Levels
-from .fitting.errors.sandwich import Covariance
-from .fitting.errors.shrunk import shrunk_covariance
-from .fitting.family import Family
-from .fitting.fits import NO_HINTS, Fits, Hints
-from .fitting.linear import gram_inverses
-from .fitting.link import Link
-from .fitting.losses import Loss
-from .fitting.problem import Problem
-from .fitting.rows import ModelRows, Outcome
-from .formula.code.factors import Factor
-from .formula.coding import Coding
-from .formula.grammar.terms import Formula
-from .intake.variables import Table
-from .progress import beat
-
-
-@dataclass(frozen=True, kw_only=True)
-class Capabilities:
-    """What a model can do. Code outside its folder asks this, and never which model it is.
-
-    Attributes
-    ----------
-    least_squares : fits, leave-one-out errors and criteria have closed forms.
-    row_deviance : the loss is the family's own deviance, with no further parameter.
-    additive_errors : the response is the linear predictor plus an error.
-    likelihood : there is one, for information criteria.
-    relative : a baseline takes the intercept's place, and predictions are ratios.
-    group_likelihood : the criteria keep the model's own groups whole.
-    imputes_response : a missing response can be drawn from the model.
-    weights_are_trials : a row stands for as many cases as its `var_weights` say.
-    rescales_deviance : the default weights allow for counts that vary too much.
-    t_tests : errors rest on a spread that the residuals give.
-    corrects_clusters : clustered errors have statsmodels' small-sample factor by default.
-    refuses : the options and methods that it rules out, each with the reason and a remedy.
-    """
-
-    least_squares: bool = False
-    row_deviance: bool = False
-    additive_errors: bool = False
-    likelihood: bool = True
-    relative: bool = False
-    group_likelihood: bool = False
-    imputes_response: bool = True
-    weights_are_trials: bool = False
-    rescales_deviance: bool = False
-    t_tests: bool = False
-    corrects_clusters: bool = True
-    refuses: Mapping[str, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Response(ABC):
-    """The left-hand side of a formula, which turns source variables into an outcome."""
-
-    factor: Factor
-
-    @property
-    def label(self) -> str:
-        """What a summary calls it."""
-        return self.factor.label
-
-    @abstractmethod
-    def attempt(self, table: Table) -> tuple[Outcome, Mask]:
-        """The outcome, and (n,) the rows whose values are impossible."""
-
-    @abstractmethod
-    def _impossible(self, table: Table, outcome: Outcome, wrong: Mask) -> MamissError:
-        """The error that explains those rows."""
-
-    def build(self, table: Table) -> Outcome:
-        outcome, wrong = self.attempt(table)
-        if wrong.any():
-            raise self._impossible(table, outcome, wrong)
-        return outcome
-
-    def check(self, outcome: Outcome, where: str) -> None:
-        """Refuse an outcome that leaves nothing to explain."""
-        name, seen = self.factor.label, outcome.take(outcome.observed)
-        if not len(seen.values):
-            raise MamissError(f"The response {name!r} has no observed value {where}.")
-        if not any(np.ptp(key) for key in seen.sort_keys):
-            raise MamissError(
-                f"The response {name!r} is constant ({seen.values[0]:g}) {where}, so there is "
-                "nothing to explain. Check the column and any subset."
-            )
-
-    def gap_warnings(self, table: Table, covariates: int) -> Iterable[str]:
-        """Gaps in its own variables that no strategy can mend."""
-        return ()
-
-
-class ResponseModel(Protocol):
-    """The imputer's density of a row's response, given its linear predictor.
-
-    Attributes
-    ----------
-    params, mode : (p,) the last draw of the coefficients, and their last estimate.
-    binary : the response is zero or one.
-    starts_complete : its first update may use the complete rows alone.
-    """
-
-    params: Floats
-    mode: Floats
-    binary: bool
-    starts_complete: bool
-
-    @property
-    def description(self) -> str:
-        """How it departs from the model, if it does so by a test."""
-
-    def update(
-        self, Z: Floats, y: Floats, weights: Floats, offset: Floats, rng: np.random.Generator
-    ) -> None:
-        """Draw the parameters, given Z (n, p) with a constant first."""
-
-    def working(self, y: Floats) -> Floats:
-        """The responses as `log_density` takes them, with the rows on the first axis."""
-
-    def log_density(self, eta: Floats, y: Floats, weights: Floats) -> Floats:
-        """Up to what does not depend on `eta`; NaN where the mean is impossible."""
+from ..arrays import Floats, Ints, Mask, members
+from ..fitting.accuracy import Predicted, Score
+from ..fitting.effects.levels import Levels
+from ..fitting.errors.sandwich import Covariance
+from ..fitting.errors.shrunk import shrunk_covariance
+from ..fitting.family import Family
+from ..fitting.fits import NO_HINTS, Fits, Hints
+from ..fitting.linear import gram_inverses
+from ..fitting.link import Link
+from ..fitting.losses import Loss
+from ..fitting.parameters import ParameterLayout
+from ..fitting.problem import Problem
+from ..fitting.rows import ModelRows, Outcome
+from ..formula.code.factors import Factor
+from ..formula.coding import Coding
+from ..formula.grammar.terms import Formula
+from ..intake.variables import Table
+from ..progress import beat
+from .capabilities import Capabilities
+from .response import Response, ResponseModel
 
 
 class RandomTerm(NamedTuple):
@@ -155,7 +50,8 @@ class ModelSpec(ABC):
     ----------
     name : what a refusal calls it.
     title : what a summary calls it.
-    link : turns a linear predictor into a prediction.
+    families : the names of ``family=`` that are its own, beyond those of the GLM.
+    link : turns a linear predictor into a prediction; a `LevelLink` turns several into chances.
     family : gives the response's mean and variance, if it has them.
     nuisances : the names of the columns of `Fits.nuisance`.
     random_terms : its random effects. Their groupings are numbered as in `label_columns`.
@@ -168,6 +64,7 @@ class ModelSpec(ABC):
 
     name: ClassVar[str]
     title: str
+    families: ClassVar[tuple[str, ...]] = ()
     link: Link
     capabilities: Capabilities
     family: Family | None = None
@@ -201,9 +98,17 @@ class ModelSpec(ABC):
         """Refuse labels that the model cannot use. Most accept any."""
         return
 
+    def for_response(self, response: Response) -> ModelSpec:
+        """The variant that knows this response's levels."""
+        return self
+
     def for_coding(self, coding: Coding) -> ModelSpec:
         """The variant that knows these columns."""
         return self
+
+    def layout(self, names: tuple[str, ...]) -> ParameterLayout:
+        """Its parameters, for a design whose columns have these names."""
+        return ParameterLayout.plain(names)
 
     @property
     def one_intercept(self) -> bool:
@@ -271,8 +176,12 @@ class ModelSpec(ABC):
         return {"": outcome.values}
 
     def response_score(self, outcome: Outcome, rows: ModelRows | None) -> Floats:
-        """One column that rises with the linear predictor, for screening and ranking."""
+        """One column that ranks the rows, and rises with the linear predictor if there is one."""
         return outcome.values
+
+    def response_scores(self, outcome: Outcome, rows: ModelRows | None) -> Floats:
+        """(n, k) the columns in which a covariate's effect would show, as for screening."""
+        return self.response_score(outcome, rows)[:, None]
 
     # Inference
 
@@ -346,6 +255,10 @@ class ModelSpec(ABC):
         """Of a response, called `name`, that does not suit the model or its errors."""
         return ()
 
+    def fit_warnings(self, name: str, fits: Fits) -> Iterable[str]:
+        """Of what the rows of these fits cannot tell about that response."""
+        return ()
+
     def nuisance_warnings(self, nuisance: Floats) -> Iterable[str]:
         """Of averaged further parameters that no data could support."""
         return ()
@@ -361,70 +274,6 @@ class ModelSpec(ABC):
     def remarks(self, name: str) -> Iterable[str]:
         """What a summary must say of how the response was taken."""
         return ()
-
-
-class BaselineErrors(NamedTuple):
-    """Of the logarithm of a baseline's cumulative hazard, in S strata at T times.
-
-    All are NaN before a stratum's first event. `variances` (S, T) take the coefficients as known,
-    and `centres` (S, T, p) are minus its gradient in them.
-    """
-
-    logs: Floats
-    variances: Floats
-    centres: Floats
-
-
-class SurvivalCurves(Protocol):
-    """Curves of one average. `longest` is each stratum's follow-up, and NaN for a new one."""
-
-    longest: Floats
-
-    def at(self, X: Floats, offsets: Floats, strata: Ints, times: Floats) -> Floats:
-        """(g, T) the mean over the designs (g, k, p) that each row may have."""
-
-    def errors(
-        self, sample: int, X: Floats, units: Ints | None, strata: Ints, times: Floats
-    ) -> BaselineErrors:
-        """Given that sample's columns X (n, p). With `units` (n,), they are robust to clusters."""
-
-    def steps(self) -> list[tuple[Floats, float, list[tuple[Floats, Floats]]]]:
-        """For each sample: its coefficients, a linear predictor, and that one's baseline.
-
-        A baseline has, for each stratum, rising times and the cumulative hazard from each on.
-        """
-
-
-@runtime_checkable
-class HasSurvivalCurves(Protocol):
-    """A model of the time to an event."""
-
-    def curves(self, fits: Sequence[tuple[Floats, Floats, Problem]], strata: int) -> SurvivalCurves:
-        """From each sample's coefficients, and the linear predictors of its complete rows."""
-
-    def residuals(self, outcome: Outcome, rows: ModelRows, eta: Floats, weights: Floats) -> Floats:
-        """In place of the response less its fitted value."""
-
-
-@runtime_checkable
-class HasRandomEffects(Protocol):
-    """A model whose groups have effects that can be predicted."""
-
-    def random_effects(
-        self, rows: Problem, eta: Floats, nuisance: Floats
-    ) -> list[tuple[Ints, Floats]]:
-        """For each of its `random_terms`, the levels' labels and their likeliest effects."""
-
-    def random_covariance(self, nuisance: Floats) -> tuple[Floats, Mask]:
-        """(K, K) that of those terms, and which of its entries are estimated."""
-
-
-@runtime_checkable
-class HasStatsmodelsForm(Protocol):
-    """A model whose candidates statsmodels can refit."""
-
-    def as_glm(self, fits: Fits, candidate: int) -> tuple[Family, float | None]:
-        """The family that gives this candidate's coefficients, and any scale to hold fixed."""
 
 
 def candidate_rows(model: ModelSpec, fits: Fits, candidate: int) -> Problem:

@@ -1,0 +1,1 @@
+"""Links, losses and ridge fits for a response that has levels."""

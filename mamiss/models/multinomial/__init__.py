@@ -1,0 +1,1 @@
+"""Multinomial logits, for a response whose levels have no order."""

@@ -1,0 +1,1 @@
+"""Cumulative logits and probits, for a response whose levels have an order."""

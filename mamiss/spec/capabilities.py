@@ -1,0 +1,42 @@
+"""What a kind of model declares that it can do."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Capabilities:
+    """What a model can do. Code outside its folder asks this, and never which model it is.
+
+    Attributes
+    ----------
+    least_squares : fits, leave-one-out errors and criteria have closed forms.
+    row_deviance : the loss is the family's own deviance, with no further parameter.
+    additive_errors : the response is the linear predictor plus an error.
+    likelihood : there is one, for information criteria.
+    relative : a baseline takes the intercept's place, and predictions are ratios.
+    thresholds : they take the intercept's place, whether or not the formula has one.
+    group_likelihood : the criteria keep the model's own groups whole.
+    imputes_response : a missing response can be drawn from the model.
+    weights_are_trials : a row stands for as many cases as its `var_weights` say.
+    rescales_deviance : the default weights allow for counts that vary too much.
+    t_tests : errors rest on a spread that the residuals give.
+    corrects_clusters : clustered errors have statsmodels' small-sample factor by default.
+    refuses : the options and methods that it rules out, each with the reason and a remedy.
+    """
+
+    least_squares: bool = False
+    row_deviance: bool = False
+    additive_errors: bool = False
+    likelihood: bool = True
+    relative: bool = False
+    thresholds: bool = False
+    group_likelihood: bool = False
+    imputes_response: bool = True
+    weights_are_trials: bool = False
+    rescales_deviance: bool = False
+    t_tests: bool = False
+    corrects_clusters: bool = True
+    refuses: Mapping[str, str] = field(default_factory=dict)
