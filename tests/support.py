@@ -137,3 +137,17 @@ def overdispersed(seed=0, gaps=(), firms=40):
     data, rng = panel(seed, "poisson", gaps, firms), np.random.default_rng([seed, 3])
     counts = rng.poisson(data["y"].fillna(0) * rng.gamma(2, 0.5, len(data)))
     return data.assign(y=counts + 0 * data["y"])
+
+
+def graded(seed=0, gaps=(), firms=40):
+    """A panel whose response has three ordered levels, the names of which sort otherwise."""
+    data, rng = panel(seed, firms=firms), np.random.default_rng([seed, 4])
+    latent = data["a"] + 0.4 * data["b"] + rng.logistic(size=len(data))
+    data["y"] = pd.cut(latent, [-np.inf, -0.7, 0.9, np.inf], labels=["low", "medium", "high"])
+    return data.assign(**{name: data[name].mask(rng.random(len(data)) < 0.12) for name in gaps})
+
+
+def entering_late(seed=0, gaps=(), firms=40):
+    data = censored(seed, gaps, firms)
+    start = np.floor(np.random.default_rng([seed, 5]).uniform(-4, 3, len(data)))
+    return data.assign(start=start)[start < data["time"]].reset_index(drop=True)

@@ -10,9 +10,9 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cros
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
-from support import fit, simulate
+from support import fit, graded, simulate
 
-from mamiss import MamissError, MamissWarning
+from mamiss import MamissWarning
 from mamiss.sklearn import ModelAverageClassifier, ModelAverageRegressor
 
 COLUMNS, FORMULA = ["a", "b", "g"], "y ~ a + b + g"
@@ -57,8 +57,16 @@ def test_the_classifier_keeps_its_labels_and_exposes_the_results():
     assert_allclose(model.predict_proba(data[COLUMNS])[:, 0], expected.predict(), rtol=1e-6)
     assert_allclose(model.results_.params, -expected.params, atol=1e-6)
     assert (model.predict(data[COLUMNS]) == np.where(expected.predict() > 0.5, "ill", "well")).all()
-    with pytest.raises(MamissError, match="Only binary"):
-        model.fit(data[["a"]], data["g"])
+
+
+@pytest.mark.parametrize("candidates", ["auto", "flexible"])
+def test_several_classes_make_a_multinomial_model(candidates):
+    data = graded(gaps="b").astype({"y": str})
+    model = ModelAverageClassifier(candidates=candidates).fit(data[COLUMNS], data["y"])
+    expected = fit(FORMULA, data, family="multinomial", candidates=candidates).predict()
+    assert model.classes_.tolist() == expected.columns.tolist() == ["high", "low", "medium"]
+    assert_allclose(model.predict_proba(data[COLUMNS]), expected)
+    assert (model.predict(data[COLUMNS]) == expected.idxmax(axis=1)).all()
 
 
 def test_pipelines_and_searches():

@@ -25,6 +25,7 @@ STUDIES = (
     "compatible",
     "clustered",
     "likelihoods",
+    "categories",
     "mixed",
     "random_mixed",
     "rare",

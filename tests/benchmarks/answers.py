@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from baselines import left_out_errors, loop, mixedlm, negative_binomial, phreg, refit, sampled_loop
+from baselines import left_out_errors, loop, mixedlm, negative_binomial, refit, sampled_loop
 from calls import CARD, PANEL, average, feols
 from frames import simulate
 from numpy.testing import assert_allclose
@@ -54,9 +54,11 @@ def same_as_clustered(data, boot):
 
 def same_as_sample(data, res, one):
     for label, (slopes, _, loglike) in sampled_loop(data, one).items():
-        assert_allclose(res.candidate_params.loc[label, label.split(" + ")], slopes, atol=1e-4)
+        params = res.candidate_params.loc[label]
+        params = params[2] if params.index.nlevels > 1 else params  # the last equation
+        assert_allclose(params[label.split(" + ")], slopes, atol=1e-4)
         row = res.candidate_table.loc[label]
-        extra = {phreg: 0, negative_binomial: 1, mixedlm: 2}[one]
+        extra = {negative_binomial: 1, mixedlm: 2}.get(one, 0)
         assert_allclose(row["criterion"], 2 * (row["columns"] + extra - loglike), rtol=1e-6)
 
 

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import statsmodels.api as sm
 from scipy.special import softmax
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 
 def arrays(data):
@@ -47,6 +48,17 @@ def mixedlm(data, names):
 def negative_binomial(data, names):
     fit = sm.NegativeBinomial(*arrays(data[["y", *names]])).fit(disp=0, maxiter=200)
     return fit.params[1:-1], fit.bse, fit.llf
+
+
+def ordered_logit(data, names):
+    model = OrderedModel(data["y"].to_numpy(), data[names].to_numpy(), distr="logit")
+    fit = model.fit(method="bfgs", disp=0, gtol=1e-6)
+    return fit.params[: len(names)], fit.bse, fit.llf
+
+
+def mnlogit(data, names):
+    fit = sm.MNLogit(*arrays(data[["y", *names]])).fit(disp=0)
+    return fit.params[1:, -1], fit.bse, fit.llf
 
 
 def refit(data, label, weights=None):

@@ -66,6 +66,8 @@ def model_data(kind, rows):
         "gaussian": shared + rng.normal(size=rows),
         "binomial": 1.0 * (rng.random(rows) < expit(shared)),
         "negativebinomial": rng.poisson(rng.gamma(2, np.exp(1 + eta) / 2)),
+        "ordinal": np.digitize(eta + rng.logistic(size=rows), [-1.5, -0.5, 0.5, 1.5]),
+        "multinomial": np.argmax(np.outer(eta, [0, -0.5, 1]) + rng.gumbel(size=(rows, 3)), axis=1),
     }[kind]
     return data.assign(y=y, g=g, event=1 * (time < end))
 

@@ -27,7 +27,7 @@ from answers import (
     same_pooled,
     same_spread,
 )
-from baselines import loop, mixedlm, negative_binomial, phreg, sampled_loop
+from baselines import loop, mixedlm, mnlogit, negative_binomial, ordered_logit, phreg, sampled_loop
 from calls import (
     CARD,
     FIRMS,
@@ -320,4 +320,8 @@ WORKLOADS = {
     "27": mixed("64 linear models with crossed intercepts", False, False),
     "28": mixed("64 logits with a random slope", True, True),
     "29": mixed("64 logits with crossed intercepts", False, True),
+    "30": new_model("ordinal logits", "ordinal", "y ~ {}", 1 / 30, ordered_logit, family="ordinal"),
+    "31": new_model(
+        "multinomial logits", "multinomial", "y ~ {}", 1 / 10, mnlogit, family="multinomial"
+    ),
 }

@@ -25,7 +25,10 @@ def test_a_stored_sample_predicts_what_it_did(path):
     predictor = load_predictor(path)
     rows = pd.read_csv(path.parent / "rows.csv", parse_dates=["day", "end"])
     expected = pd.read_csv(path.with_suffix(".csv"))
-    found = {which: predictor.predict(rows, which=which) for which in ("mean", "linear")}
+    found = {}
+    for which in ("mean", "linear"):
+        values = predictor.predict(rows, which=which)
+        found |= {which: values} if values.ndim == 1 else dict(values.add_prefix(f"{which} "))
     if "with_intercepts" in expected:
         found["with_intercepts"] = predictor.predict(rows, random_effects=True)
     if "at_3" in expected:
@@ -86,7 +89,7 @@ def test_every_cut_and_every_changed_byte_is_caught(path):
         (b"[" * 100_000, "not a predictor"),
         (b'{"format": "mamiss predictor"}', "no version"),
         (b'{"format": "mamiss predictor", "version": 1}', "damaged"),
-        (b'{"format": "mamiss predictor", "version": 2, "other": 1}', "newer.*Upgrade mamiss"),
+        (b'{"format": "mamiss predictor", "version": 3, "other": 1}', "newer.*Upgrade mamiss"),
     ],
     ids=range(7),
 )

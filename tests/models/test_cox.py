@@ -91,7 +91,7 @@ def test_events_may_be_written_in_many_ways(response):
         ("Surv(time, g) ~ a", {}, "must be a number"),
         ("Surv(time - 1, event) ~ a", {}, "is negative in"),
         ("Surv(time, event) ~ a", {"subset": "alive"}, "no events"),
-        ("Surv(t, time, event) ~ a", {}, "Delayed entry"),
+        ("Surv(time, event, type='left') ~ a", {}, "Left and interval"),
         ("Surv(time, event) ~ a", {"family": "poisson"}, "Leave family out"),
         ("Surv(time, event) ~ a + (1 | g)", {}, "frailty"),
         ("Surv(time, event) ~ a | g", {}, r"strata\(g\)"),

@@ -9,7 +9,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import MODEL, assert_same, censored, exported, fit, imputed, overdispersed, panel
+from support import (
+    MODEL,
+    assert_same,
+    censored,
+    entering_late,
+    exported,
+    fit,
+    graded,
+    imputed,
+    overdispersed,
+    panel,
+)
 
 from mamiss import ARM, CV, IPW, Impute, MamissError, MamissWarning, ModelAverage, Screened, compare
 from mamiss.models import registry
@@ -31,10 +42,12 @@ MODELS = {
     "negative binomial": (MODEL, "negativebinomial", overdispersed),
     "quasi-Poisson": (MODEL, "quasipoisson", overdispersed),
     "quasi-binomial": ("cbind(y, failures) ~ a + b + c", "quasibinomial", with_trials),
+    **{own: (MODEL, own, graded) for own in ("ordinal", "multinomial")},
     **{own: (MIXED, own, clustered(own)) for own in ("gaussian", "binomial", "poisson")},
 }
 PLAIN = {f"plain {own}": (MODEL, own, clustered(own)) for own in ("gaussian", "poisson", "gamma")}
 SEVERAL = {
+    "late entry": ("Surv(start, time, event) ~ a + b + c", "gaussian", entering_late),
     "slopes": ("y ~ year + a + b + c + (year | firm)", "gaussian", clustered("gaussian")),
     "nested": (f"{MODEL} + (1 | firm/g)", "poisson", clustered("poisson")),
 }
@@ -59,6 +72,12 @@ def test_every_registered_model_has_an_example():
         for formula, family, make in EXAMPLES.values()
     )
     assert {type(model) for model in models} == set(registry.MODELS)
+
+
+def slopes(res):
+    """The places of a, b and c among the parameters of the last equation."""
+    names = res.params.index.get_level_values(-1)
+    return [np.flatnonzero(names == name)[-1] for name in "abc"]
 
 
 def finite_or_refused(compute):
@@ -108,10 +127,10 @@ def test_gaps_cost_no_row_and_every_result_works(formula, family, make, missing)
     options = {"family": family, "missing": missing, "fit_options": {"se": "calibrated", "rng": 0}}
     res = fit(formula, data, **options)
     assert res.nobs == len(data) and res.bse.notna().all()
-    assert res.fittedvalues.notna().all() and res.resid.notna().all()
+    assert res.fittedvalues.notna().all(axis=None) and res.resid.notna().all(axis=None)
     assert_allclose(res.get_prediction(data).predicted_mean, res.predict())
     assert_allclose(np.diag(res.cov_params()), res.bse**2)
-    assert res.wald_test("a = 0, b = 0").pvalue < 0.05
+    assert res.wald_test(np.eye(len(res.params))[slopes(res)[:2]]).pvalue < 0.05
     assert_same(pickle.loads(pickle.dumps(res)), res)
     assert "Rows used" in compare([res, res.bootstrap(2, rng=0)]).as_text()
     assert "Leading candidates" in res.summary().as_text()
@@ -135,14 +154,15 @@ def test_validation_and_export_work(formula, family, make, tmp_path):
 def test_flexible_candidates_predict_or_are_refused(formula, family, make):
     data, options = make(9, "b"), {"family": family, "candidates": "flexible"}
     if finite_or_refused(lambda: fit(formula, data, **options).predict()) is None:
-        assert "|" in formula
+        assert "|" in formula or family == "ordinal"
         return
     res = fit(formula, data, **options)
-    assert res.importance.idxmax() == "a" and res.resid.notna().all()
+    assert res.importance.idxmax() == "a" and res.resid.notna().all(axis=None)
     found = [finite_or_refused(lambda own=own: own(res, data[:9])) for own in RESULTS.values()]
     plt.close("all")
     assert sum(own is not None for own in found) >= 2
-    assert res.bootstrap(2, rng=0).params["a"] > 0 and "Rows used" in res.summary().as_text()
+    effects = res.bootstrap(2, rng=0).params
+    assert effects.get("high", effects)["a"] > 0 and "Rows used" in res.summary().as_text()
 
 
 @every
@@ -150,10 +170,11 @@ def test_row_order_and_units_do_not_matter(formula, family, make):
     data = make(1, "c")
     res = fit(formula, data, family=family)
     other = data.sample(frac=1, random_state=0).assign(a=lambda d: 1e4 * d["a"] - 1e7)
-    other = other.assign(time=lambda d: d["time"] ** 2) if "time" in data else other
+    other = other.assign(**{t: other[t] ** 3 for t in ("time", "start") if t in data})
     moved = fit(formula, other, family=family)
-    assert_allclose(moved.params[-3:] * [1e4, 1, 1], res.params[-3:], rtol=1e-5, atol=1e-7)
-    assert_allclose(moved.bse[-3:] * [1e4, 1, 1], res.bse[-3:], rtol=1e-5)
+    own = slopes(res)
+    assert_allclose(moved.params.iloc[own] * [1e4, 1, 1], res.params.iloc[own], 1e-5, 1e-7)
+    assert_allclose(moved.bse.iloc[own] * [1e4, 1, 1], res.bse.iloc[own], rtol=1e-5)
 
 
 @every
@@ -161,8 +182,9 @@ def test_nearly_collinear_columns_keep_their_precision(formula, family, make):
     data = make(2)
     res = fit([formula], data, [1], family=family)
     close = fit([formula], data.assign(b=data["a"] + 1e-5 * data["b"]), [1], family=family)
-    assert_allclose(close.params[-2:] * [1e-5, 1], res.params[-2:], rtol=1e-4)
-    assert_allclose(close.bse[-2:] * [1e-5, 1], res.bse[-2:], rtol=1e-4)
+    own = slopes(res)[1:]
+    assert_allclose(close.params.iloc[own] * [1e-5, 1], res.params.iloc[own], rtol=1e-4)
+    assert_allclose(close.bse.iloc[own] * [1e-5, 1], res.bse.iloc[own], rtol=1e-4)
 
 
 @every
@@ -186,7 +208,7 @@ def test_clustered_errors_are_near_those_of_leaving_out_each_group(formula, fami
     )
 
 
-@pytest.mark.parametrize("model", list(MODELS)[:4])
+@pytest.mark.parametrize("model", list(MODELS)[:6])
 def test_known_probabilities_act_as_sampling_weights(model):
     formula, family, make = MODELS[model]
     data = make(5, "b").assign(p=lambda d: 100 / d["w"])
@@ -215,6 +237,11 @@ def test_known_probabilities_act_as_sampling_weights(model):
         ("cox", {"missing": "zero"}, "only for GLMs"),
         ("cox", {"var_weights": "v"}, "sample_weights="),
         ("cox", {"exposure": "t"}, "the time is the exposure"),
+        ("ordinal", {"var_weights": "v"}, "repeat it"),
+        ("ordinal", {"candidates": "flexible"}, "In an ordinal model"),
+        ("ordinal", {"candidates": "regularized"}, "this is an ordinal model"),
+        ("multinomial", {"offset": "t"}, "no one level"),
+        ("multinomial", {"exposure": "t"}, "its logarithm"),
         ("gaussian", {"method": "mallows"}, "least squares"),
         ("gaussian", {"missing": "ipw"}, "whole groups"),
         ("gaussian", {"sample_weights": "w"}, "whole groups"),

@@ -65,10 +65,13 @@ def test_no_files_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
+KINDS = ("cox", "mixed", "ordinal", "multinomial")
+
+
 def test_only_the_registry_and_a_model_s_own_folder_know_its_kind():
     for module in MODULES:
         for name in imports(module):
-            if name.startswith(("mamiss.models.cox", "mamiss.models.mixed")):
+            if name.startswith(tuple(f"mamiss.models.{kind}" for kind in KINDS)):
                 assert module.startswith((name.rpartition(".")[0], "mamiss.models.registry")), (
                     module
                 )

@@ -17,6 +17,7 @@ from ...design.matrix import Design
 from ...design.new_rows import new_design
 from ...exceptions import MamissError, warn
 from ...fitting.errors.sandwich import Covariance
+from ...fitting.problem import Problem
 from ...intake.columns import read_times
 from ...intake.variables import Table
 from ...missing.sample import GapFiller
@@ -47,6 +48,11 @@ def _baseline_rows(estimate: Estimate, how: Covariance) -> tuple[Floats, Floats,
     rows = estimate.fits.problem.complete.rows
     units = None if how.kind == "nonrobust" else rows if how.groups is None else how.groups[rows, 0]
     return estimate.params, estimate.sample.design.X[rows], units
+
+
+def _on_complete_rows(estimate: Estimate) -> tuple[Floats, Floats, Problem]:
+    rows, params = estimate.fits.problem.complete, estimate.params
+    return params, estimate.sample.design.X[rows.rows] @ params + rows.offset, rows
 
 
 class Predictor:
@@ -174,11 +180,7 @@ class Predictor:
         return pd.Series(eta if which == "linear" else self.means(eta, reference=reference), index)
 
     def curves(self, inference: Inference) -> SurvivalCurves:
-        fits = []
-        for estimate in inference.estimates:
-            rows, params = estimate.fits.problem.complete, estimate.params
-            fits.append((params, estimate.sample.design.X[rows.rows] @ params + rows.offset, rows))
-        return survival_curves(self._setup.dataset, fits)
+        return survival_curves(self._setup.dataset, map(_on_complete_rows, inference.estimates))
 
     @watched("Predicting")
     def survival(self, exog: Any, times: Any, offset: Any, alpha: float | None) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,18 +20,19 @@ NO_CURVES = "Only a Cox model has survival curves. Write the response as Surv(ti
 
 
 def survival_curves(
-    dataset: Dataset, fits: Sequence[tuple[Floats, Floats, Problem]]
+    dataset: Dataset, fits: Iterable[tuple[Floats, Floats, Problem]]
 ) -> SurvivalCurves:
+    """The `fits` are only formed if the model has curves."""
     model, labels = dataset.model, dataset.model_labels
     if not isinstance(model, HasSurvivalCurves):
         raise MamissError(NO_CURVES)
-    return model.curves(fits, 1 if labels is None else len(labels.levels))
+    return model.curves(list(fits), 1 if labels is None else len(labels.levels))
 
 
 def flexible_curves(dataset: Dataset, fit: FlexibleEstimate) -> SurvivalCurves:
     """The linear predictor serves as the one column, with a coefficient of one."""
     fitted = fit.predictors(fit.versions(fit.sample.design.take(fit.rows.rows)))
-    return survival_curves(dataset, [(np.ones(1), fitted + fit.rows.offset, fit.rows)])
+    return survival_curves(dataset, ((np.ones(1), fitted + r.offset, r) for r in [fit.rows]))
 
 
 def hazard_errors(
