@@ -67,7 +67,7 @@ class ModelAverage:
         The regressors. Each column is one term.
     family, candidates, always, missing
         As in `from_formula`.
-    var_weights, offset, exposure, groups, sample_weights, subset
+    var_weights, offset, exposure, groups, sample_weights, strata, fpc, subset
         As in `from_formula`.
 
     Attributes
@@ -101,11 +101,13 @@ class ModelAverage:
         exposure: Any = None,
         groups: Any = None,
         sample_weights: Any = None,
+        strata: Any = None,
+        fpc: Any = None,
         subset: Any = None,
     ) -> None:
         formula, frame = from_arrays(endog, exog)
         choices = Choices(candidates, always, _read_missing(missing), None)
-        options = RowOptions(var_weights, offset, exposure, groups, sample_weights)
+        options = RowOptions(var_weights, offset, exposure, groups, sample_weights, strata, fpc)
         self._build(
             formula, Source.of(frame, subset, groups is not None), {}, family, choices, options
         )
@@ -125,6 +127,8 @@ class ModelAverage:
         exposure: Any = None,
         groups: Any = None,
         sample_weights: Any = None,
+        strata: Any = None,
+        fpc: Any = None,
         subset: Any = None,
         eval_env: Any = 0,
     ) -> Self:
@@ -140,7 +144,8 @@ class ModelAverage:
             ``y ~ x | firm + year`` absorbs fixed effects, in linear and Poisson models.
             ``y ~ x + (1 + x | g)`` has random effects as in lme4, and
             ``Surv(time, event) ~ x + strata(g)`` is a Cox model, as is one of
-            ``Surv(start, stop, event)``.
+            ``Surv(start, stop, event)``. ``y ~ x + [d ~ z]`` and ``y ~ x | firm | d ~ z`` are
+            two-stage least squares, in which z is an instrument for d.
         data : DataFrame, Arrow table, dict of columns, or list of these
             It is never changed. A list holds your own imputations of one data set, and so
             does a frame in which mice, Stata, SPSS or SAS has stacked them.
@@ -169,8 +174,15 @@ class ModelAverage:
         sample_weights : array_like or str, optional
             A survey's weights, on any scale. Rows that lack a group or a weight, or whose
             weight is zero, are left out and counted.
+        strata : array_like or str, optional
+            The strata in which a survey drew its units: the `groups`, or else the rows. Groups
+            may be numbered afresh in each stratum.
+        fpc : array_like or str, optional
+            The number of units in the population of each row's stratum, or the share of them that
+            was sampled. Without `sample_weights`, it gives the weights too.
         subset : array_like or str, optional
-            A boolean mask or column, or labels of the index.
+            A boolean mask or column, or labels of the index. With `strata` or `fpc` it is a
+            domain, and the other rows still count as sampled.
         eval_env : int, dict or patsy.EvalEnvironment
             Where the formula finds functions and variables: that many calls above
             yours, or in the names given.
@@ -189,10 +201,11 @@ class ModelAverage:
         """
         scope, source = caller_scope(eval_env, depth=1), Source.of(data, subset, groups is not None)
         missing = _read_missing(missing)
-        options = RowOptions(var_weights, offset, exposure, groups, sample_weights)
+        options = RowOptions(var_weights, offset, exposure, groups, sample_weights, strata, fpc)
         named = (
             *vars(options).values(),
             *columns_of(groups, source),
+            *columns_of(strata, source),
             subset,
             getattr(missing, "probabilities", None),
         )
@@ -324,7 +337,8 @@ class ModelAverage:
             Each candidate's covariance: ``"nonrobust"``, ``"HC0"`` to ``"HC3"``,
             ``"cluster"`` or ``"HAC"``. The default is ``"cluster"`` with `groups`, a
             survey's sandwich with `sample_weights`, ``"HC0"`` under IPW, and otherwise
-            ``"nonrobust"``. It does not affect the weights.
+            ``"nonrobust"``. With `strata` or `fpc` the design sets it. It does not affect the
+            weights.
         cov_kwds : dict, optional
             ``groups`` (labels or a column name, or two of these) for clusters;
             ``maxlags`` and ``kernel`` for HAC; ``use_correction`` for both.

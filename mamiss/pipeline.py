@@ -227,6 +227,7 @@ def _judge(
         plan.strategy.count,
         tuple(map(sample.layout.names.__getitem__, columns.tolist())),
         odds and odds * terms[:, space.optional].sum(axis=1),
+        structure.sampling_strata,
     )
 
 

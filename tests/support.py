@@ -151,3 +151,12 @@ def entering_late(seed=0, gaps=(), firms=40):
     data = censored(seed, gaps, firms)
     start = np.floor(np.random.default_rng([seed, 5]).uniform(-4, 3, len(data)))
     return data.assign(start=start)[start < data["time"]].reset_index(drop=True)
+
+
+def endogenous(seed=0, gaps=(), firms=40):
+    """A panel in which a shares the response's error, and z and u are instruments for it."""
+    data, rng = panel(seed, firms=firms), np.random.default_rng([seed, 6])
+    z, u, error = rng.normal(size=(3, len(data)))
+    data = data.assign(z=z + 0.3 * data["b"], u=u, a=0.5 * data["a"] + z + 0.6 * u + error)
+    data["y"] = data[["a", "b", "c"]] @ [0.5, 0.3, 0.05] + error + rng.normal(size=len(data))
+    return data.assign(**{name: data[name].mask(rng.random(len(data)) < 0.12) for name in gaps})

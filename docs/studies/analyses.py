@@ -39,7 +39,24 @@ MIXED: dict[str, tuple[str, str, dict[str, str]]] = {
     }.items()
     for model, (kind, _, options) in list(MODELS.items())[:3]
 }
+# So are these. A stratum h holds two or three groups, or else many rows.
+_DESIGN = {"strata": "h", "sample_weights": "w"}
+FURTHER: dict[str, tuple[str, str, dict[str, str]]] = {
+    "ordinal": ("ordinal", "", {"family": "ordinal"}),
+    "ordinal probit": ("ordinal probit", "", {"family": "ordinalprobit"}),
+    "multinomial": ("multinomial", "", {"family": "multinomial"}),
+    "Cox, delayed entry": ("entry", "", {}),
+    "two-stage": ("normal", " + [d ~ z1 + z2]", {}),
+    "two-stage, absorbed": ("normal", " | g | d ~ z1 + z2", {"groups": "g"}),
+    "stratified rows": ("normal", "", _DESIGN),
+    "stratified linear": ("normal", "", _DESIGN | {"groups": "g"}),
+    "stratified logit": ("binary", "", _DESIGN | {"groups": "g", "family": "binomial"}),
+}
 LEFT = {"survival": "Surv(y, event)", "beta-binomial": "cbind(y, 10 - y)"}
+LEFT |= {"entry": "Surv(start, y, event)"}
+# The fewest rows for each column, where a row says less than a number does.
+LEAST = dict.fromkeys(("binary", "survival", "entry", "ordinal", "ordinal probit"), 6)
+LEAST |= {"multinomial": 12}
 # The standard deviation of the logarithm of a positive covariate.
 SPREADS = {"narrow": 0.2, "tenfold": 1.0, "many orders": 3.0}
 KINDS = {"plain": 0.3, "log": 0.25, "root": 0.05, "skewed": 0.1, "binary": 0.12}
@@ -56,7 +73,7 @@ class Analysis:
     full: pd.DataFrame
     options: dict[str, Any]
     slopes: pd.Series
-    incomplete: list[str]
+    incomplete: list[Any]
     factors: dict[str, str]
 
 
@@ -124,11 +141,19 @@ def draw_response(
     rng: np.random.Generator, model: str, eta: np.ndarray, effect: np.ndarray
 ) -> dict[str, np.ndarray]:
     """`effect` is the group's standard normal, or zero."""
-    kind, n = (MODELS | MIXED)[model][0], len(eta)
-    if model == "clustered logit":  # a copula keeps the marginal slopes exact
+    kind, n = (MODELS | MIXED | FURTHER)[model][0], len(eta)
+    if model in ("clustered logit", "stratified logit"):  # a copula keeps the marginal slopes exact
         return {"y": 1.0 * (ndtr(0.6 * effect + 0.8 * rng.normal(size=n)) < expit(eta))}
     eta = eta + 0.7 * effect
     mean = np.exp(eta + 0.7)
+    if kind == "entry":  # hazards are constant, so the time after entry starts afresh
+        start, time, end = rng.uniform(0, 1, n), rng.exponential(np.exp(-eta)), rng.uniform(0, 4, n)
+        return {"start": start, "y": start + np.minimum(time, end), "event": 1.0 * (time <= end)}
+    if kind.startswith("ordinal"):
+        latent = eta + (rng.normal if "probit" in kind else rng.logistic)(size=n)
+        return {"y": 1.0 * np.digitize(latent, np.linspace(-1.2, 1.2, rng.integers(2, 7)))}
+    if kind == "multinomial":
+        return {"y": 1.0 * np.argmax(np.outer(eta, [0, -0.5, 1]) + rng.gumbel(size=(n, 3)), axis=1)}
     if kind == "survival":
         time, end = rng.exponential(np.exp(-eta)) ** rng.uniform(0.6, 1.4), rng.uniform(0, 4, n)
         return {"y": np.minimum(time, end), "event": 1.0 * (time <= end)}
@@ -182,8 +207,7 @@ def draw_analysis(rng: np.random.Generator, models: dict[str, Any] = MODELS) -> 
     grouped = "g" in ending or "groups" in options
     visits = int(rng.integers(3, 9)) if grouped else 1
     n = visits * int(np.ceil(np.exp(rng.uniform(np.log(50), np.log(2000 - visits))) / visits))
-    # At least three rows a column, or six where a row says as little as a zero or a one.
-    least = 6 if kind in ("binary", "survival") else 3
+    least = LEAST.get(kind, 3)
     width = int(rng.integers(3, min(25, n // least) + 1))
     g = np.arange(n) // visits
 
@@ -207,17 +231,27 @@ def draw_analysis(rng: np.random.Generator, models: dict[str, Any] = MODELS) -> 
     more, labels = further_effects(rng, model, g, X.iloc[:, 0]) if model in MIXED else (0, {})
     eta, effect = (X @ slopes).to_numpy(), effect + more
     ending = ending.format(first=X.columns[0])
+    if "strata" in options:
+        labels = {"h": np.minimum(g // 2, g.max() // 2 - 1) if grouped else g % 5}
     data = pd.DataFrame(covariates.data | draw_response(rng, model, eta - eta.mean(), effect))
     data = data.assign(g=g, w=np.exp(0.4 * latent[:, -1] + 0.5 * rng.normal(size=n)), **labels)
 
+    if model.startswith("two-stage"):
+        z1, z2, shared_error = rng.normal(size=(3, n)) + np.outer([0.4, 0, 0], latent[:, 0])
+        d = z1 + 0.7 * z2 + 0.3 * latent[:, 1] + shared_error
+        data = data.assign(d=d, z1=z1, z2=z2, y=data["y"] + 0.5 * d + shared_error)
+        names, slopes = [*names, "d", "z1"], pd.concat([slopes, pd.Series({"d": 0.5})])
+
     # Absorbed effects cannot correct for dropout, and the manual says so.
     causes = ["covariate", "response", "dropout" if grouped else "no response"]
-    cause = str(rng.choice(causes[: 2 if model.startswith("absorbed") else 3]))
+    cause = str(rng.choice(causes[: 2 if "absorbed" in model else 3]))
     extent = str(rng.choice(["one", "two or three", "most"]))
     count = {"one": 1, "two or three": rng.integers(2, 4), "most": round(0.7 * len(names))}[extent]
     driver, *others = rng.permutation(len(names))
+    if names[driver] == "d":  # gaps that it drives need imputation, like those by the response
+        driver, others[0] = others[0], driver
     gappy = [names[j] for j in others[:count]]
-    outcome = data["y"].to_numpy() if kind != "survival" else data["event"] - data["y"].rank() / n
+    outcome = data["event"] - data["y"].rank() / n if "event" in data else data["y"].to_numpy()
     score = outcome if cause == "response" else data[names[driver]].rank()
     full = data.copy()
     for name in gappy:
@@ -250,8 +284,11 @@ def draw_analysis(rng: np.random.Generator, models: dict[str, Any] = MODELS) -> 
         }.get(cause, cause),
         "incomplete variables": extent,
     }
-    incomplete = [
+    incomplete: list[Any] = [
         column for reads, own in covariates.terms.values() if {*reads} & {*gappy} for column in own
     ]
+    if kind == "multinomial":
+        slopes = pd.concat({1: -0.5 * slopes, 2: slopes})
+        incomplete = [(level, column) for level in (1, 2) for column in incomplete]
     formula = f"{LEFT.get(kind, 'y')} ~ {' + '.join(terms)}{ending}"
     return Analysis(formula, data, full, options, slopes, incomplete, factors)

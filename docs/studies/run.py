@@ -26,6 +26,8 @@ STUDIES = (
     "clustered",
     "likelihoods",
     "categories",
+    "designs",
+    "random_further",
     "mixed",
     "random_mixed",
     "rare",

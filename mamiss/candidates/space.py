@@ -51,6 +51,13 @@ class Space:
         return np.bincount(self.term_of[self.live], minlength=len(self.always))
 
     @property
+    def shown(self) -> Mask:
+        """(T,) the terms that have an importance: all but the intercept and any instruments."""
+        return (np.arange(len(self.always)) != self.intercept) & ~np.array(
+            self.formula.is_instrument
+        )
+
+    @property
     def optional(self) -> Ints:
         return np.flatnonzero(self.allowed & ~self.always)
 
@@ -145,16 +152,18 @@ def build_space(
 ) -> Space:
     everything = np.ones(len(formula.terms), dtype=bool)
     space = Space(formula, term_of, requires, ~everything, everything, term_of >= 0)
+    instruments = np.array(formula.is_instrument)
     if formula.listed:
-        return replace(space, always=listed_terms(formula).all(axis=0))
+        return replace(space, always=listed_terms(formula).all(axis=0), allowed=~instruments)
     fixed = ~everything if always is None else space.find(always, "always")
     if space.intercept is not None:
         fixed[space.intercept] = True
-    return replace(space, always=space.with_margins(fixed))
+    # An instrument is in no candidate's equation, but its lower-order terms are in all.
+    fixed |= instruments | [term in formula.instrumented for term in formula.terms]
+    return replace(space, always=space.with_margins(fixed) & ~instruments, allowed=~instruments)
 
 
 def listed_terms(formula: Formula) -> Mask:
     """(M, T) the candidates of a list of formulas."""
-    return np.array(
-        [[term in listed for term in formula.terms] for listed in map(set, formula.listed)]
-    )
+    each = (set(listed) - set(formula.instruments) for listed in formula.listed)
+    return np.array([[term in listed for term in formula.terms] for listed in each])

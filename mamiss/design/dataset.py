@@ -28,6 +28,7 @@ from .groups import Labels, as_levels, check_several, read_labels
 from .matrix import Design
 from .model_rows import check_model_rows, with_model_rows
 from .structure import Structure
+from .survey import SurveyRows, check_strata, read_survey
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class RowOptions:
     exposure: Any = None
     groups: Any = None
     sample_weights: Any = None
+    strata: Any = None
+    fpc: Any = None
 
 
 @dataclass(frozen=True)
@@ -172,7 +175,7 @@ def build_dataset(
 
     var_weights, unweighted = _read_weights(source, options.var_weights, "var_weights")
     var_weights = np.ones(len(index)) if var_weights is None else var_weights
-    structure, groups, effects, unlabelled = _read_structure(source, options, formula)
+    structure, groups, effects, unlabelled, sampled = _read_structure(source, options, formula)
     structure, groupings, outer, unassigned = with_model_rows(structure, source, formula, model)
     offset = total_offset(
         source.numbers(options.offset, "offset"),
@@ -208,6 +211,8 @@ def build_dataset(
         usable &= ~rows
 
     response.check(outcome.take(np.tile(usable, copies)), "in the usable rows")
+    if sampled is not None:
+        check_strata(sampled, usable)
     if groups is not None and structure.groups is not None:
         check_several(structure.groups[usable], "groups")
     if completions:
@@ -223,7 +228,7 @@ def build_dataset(
         check_model_rows(design, np.flatnonzero(usable), groupings, model)
     doubts = [
         text
-        for labels in (groups, *groupings, *effects)
+        for labels in (groups, sampled and sampled.strata, *groupings, *effects)
         if labels is not None
         for text in labels.warnings
     ]
@@ -260,17 +265,23 @@ def _read_weights(source: Source, given: Any, option: str) -> tuple[Floats | Non
 
 def _read_structure(
     source: Source, options: RowOptions, formula: Formula
-) -> tuple[Structure, Labels | None, tuple[Labels, ...], dict[str, Mask]]:
+) -> tuple[Structure, Labels | None, tuple[Labels, ...], dict[str, Mask], SurveyRows | None]:
     weights, reasons = _read_weights(source, options.sample_weights, "sample_weights")
-    codes = groups = None
-    if options.groups is not None:
+    codes = groups = sampled = survey = None
+    if options.strata is not None or options.fpc is not None:
+        given = options.strata, options.fpc, options.groups, options.sample_weights
+        survey, _, groups, lacking = sampled = read_survey(source, *given)
+        codes, reasons = None if groups is None else survey.units, reasons | lacking
+        if weights is None:  # as in R, they follow from the populations, or else are equal
+            weights = 1 / np.where(survey.fractions > 0, survey.fractions, 1.0)[survey.strata]
+    elif options.groups is not None:
         codes, groups = read_labels(source, [options.groups], "groups")
         reasons["group missing"] = codes < 0
     effects = [read_labels(source, columns, "An absorbed effect") for columns in formula.effects]
     reasons |= {f"level of {labels.name} missing": found < 0 for found, labels in effects}
     labels = tuple(labels for _, labels in effects)
     levels = as_levels([found for found, _ in effects], labels)
-    return Structure(codes, weights, levels), groups, labels, reasons
+    return Structure(codes, weights, levels, survey=survey), groups, labels, reasons, sampled
 
 
 def _in_any(flags: Mask, copies: int) -> Mask:

@@ -14,6 +14,7 @@ from ..exceptions import MamissError, warn
 from ..fitting.link import Link
 from ..fitting.rows import Outcome
 from ..formula.code.recipes import with_derived
+from ..formula.coding import Coding
 from ..intake.columns import read_numbers
 from ..intake.containers import as_frame, as_matrix, as_series, is_column, per_row
 from ..intake.rows import total_offset
@@ -25,6 +26,13 @@ from .structure import Structure
 
 # The options offset= and exposure=.
 Offsets = tuple[Any, Any]
+
+
+def _only_instruments(coding: Coding, names: list[str]) -> list[str]:
+    formula = coding.formula
+    others = [atom for term in formula.terms if term not in formula.instruments for atom in term]
+    read = {j for atom in (*others, *formula.offsets) for j in coding.factors[atom].sources}
+    return [name for j, name in enumerate(names) if formula.instruments and j not in read]
 
 
 def new_design(
@@ -68,7 +76,12 @@ def new_design(
     variables = dataset.table.variables[: dataset.covariates]
     names = [v.name for v in variables]
     frame = new_frame(exog, names, coding.formula.ordered)
-    frame = with_derived(frame, names, dataset.recipes, dataset.frame)
+    # A prediction does not need the instruments.
+    spare = [name for name in _only_instruments(coding, names) if name not in frame.columns]
+    frame = with_derived(
+        frame, [n for n in names if n not in spare], dataset.recipes, dataset.frame
+    )
+    frame = frame.assign(**dict.fromkeys(spare, np.nan)) if spare else frame
     table = read_like(frame, variables, "The model")
     for j in sorted(coding.compared):
         warn_of_new_values(variables[j], table.variables[j])

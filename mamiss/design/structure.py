@@ -8,9 +8,15 @@ import numpy as np
 
 from ..arrays import Floats, Ints, compact
 from ..fitting.effects.levels import Levels, nested
+from ..fitting.errors.survey import Survey
 from ..fitting.rows import ModelRows
 
 _MOST_DUMMIES = 15
+
+
+def _dummies(strata: Ints | None) -> dict[int, Floats]:
+    levels = [] if strata is None else np.unique(strata).tolist()
+    return {k: 1.0 * (strata == k) for k in levels[1:] if len(levels) <= _MOST_DUMMIES}
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,8 @@ class Structure:
     effects : the levels of the absorbed effects.
     folds : those of cross-validation.
     model_rows : the labels that only this kind of model reads.
+    survey : any strata in which the units were sampled.
+    replicate : what a survey's bootstrap multiplies the weights by.
     """
 
     groups: Ints | None = None
@@ -30,6 +38,8 @@ class Structure:
     effects: Levels | None = None
     folds: Ints | None = None
     model_rows: ModelRows | None = None
+    survey: Survey | None = None
+    replicate: Floats | None = None
 
     @property
     def strata(self) -> Ints | None:
@@ -72,9 +82,23 @@ class Structure:
         return self.strata is not None and len(np.unique(self.strata)) > _MOST_DUMMIES
 
     def stratum_dummies(self) -> dict[int, Floats]:
-        if self.strata is None or self.many_strata:
-            return {}
-        return {k: 1.0 * (self.strata == k) for k in np.unique(self.strata)[1:].tolist()}
+        return _dummies(self.strata)
+
+    @property
+    def sampling_strata(self) -> Ints | None:
+        """Those of a survey, if these rows lie in several."""
+        survey = self.survey
+        return survey.strata if survey is not None and np.ptp(survey.strata) else None
+
+    def dummies(self) -> list[Floats]:
+        """Those of the model's strata and of a survey's, where they are few."""
+        return [*self.stratum_dummies().values(), *_dummies(self.sampling_strata).values()]
+
+    @property
+    def imputed_levels(self) -> list[Ints]:
+        """The groupings that have intercepts in the imputer, with a survey's strata if many."""
+        strata = self.sampling_strata
+        return [*self.labels, *([] if strata is None or _dummies(strata) else [compact(strata)])]
 
     @property
     def labels(self) -> list[Ints]:
@@ -94,6 +118,8 @@ class Structure:
             None if self.effects is None else self.effects.take(rows),
             None if self.folds is None else self.folds[rows],
             None if self.model_rows is None else self.model_rows.take(rows),
+            None if self.survey is None else self.survey.take(rows),
+            None if self.replicate is None else self.replicate[rows],
         )
 
     def resampled(self, rows: Ints, clusters: Ints, draws: Ints) -> Structure:

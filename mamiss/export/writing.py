@@ -83,7 +83,7 @@ class AverageContent:
         kept = np.isin(np.arange(design.observed.shape[1]), self._needed)
         self._patterns = {}
         if self._strategy.prediction == "repeat":
-            seen = design.patterns_of(slice(None))
+            seen = design.patterns_of(slice(None)) | setup.dataset.coding.formula.is_instrument
             seen = seen[~seen[:, self._needed].all(axis=1)]
             with stage("Predicting patterns", len(seen)) as work:
                 self._patterns = {

@@ -18,6 +18,7 @@ class Status(IntEnum):
     SEPARATED = 2
     NOT_CONVERGED = 3
     NO_CRITERION = 4
+    NOT_IDENTIFIED = 5
 
     @property
     def label(self) -> str:

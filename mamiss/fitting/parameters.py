@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from ..checks import in_equation
 
 
@@ -22,12 +22,15 @@ class ParameterLayout:
     columns : (q,) the column that it multiplies; for a threshold, the constant.
     loadings : (q, equations) how it enters each linear predictor, if there are several.
     levels : (q,) the level whose equation it belongs to, if each has its own.
+    instruments, instrumented : the columns that have no parameter, and (q,) what they serve.
     """
 
     labels: tuple[str, ...]
     columns: Ints
     loadings: Floats | None = None
     levels: tuple[Any, ...] | None = None
+    instruments: Ints | None = None
+    instrumented: Mask | None = None
 
     @classmethod
     def plain(cls, names: tuple[str, ...]) -> ParameterLayout:
@@ -46,6 +49,10 @@ class ParameterLayout:
 
     def matrix(self, params: Floats) -> Floats:
         """What the columns multiply: (p,), or (p, equations) if there are `loadings`."""
+        if self.instruments is not None:
+            found = np.zeros(len(self.columns) + len(self.instruments))
+            found[self.columns] = params
+            return found
         if self.loadings is None:
             return params
         found = np.zeros((self.columns.max() + 1, self.loadings.shape[1]))
@@ -53,8 +60,9 @@ class ParameterLayout:
         return found
 
     def gradients(self, of_matrix: Floats) -> Floats:
-        """(..., q) from the derivatives (..., p, equations) of something in that matrix."""
-        assert self.loadings is not None
+        """(..., q) from the derivatives of something in that matrix, on the last axes."""
+        if self.loadings is None:
+            return of_matrix if self.instruments is None else of_matrix[..., self.columns]
         return np.einsum("...qj,qj->...q", of_matrix[..., self.columns, :], self.loadings)
 
 

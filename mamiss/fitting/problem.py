@@ -12,7 +12,7 @@ from ..arrays import Floats, Ints, Mask, chunks, take_rows, unique_rows
 from .basis import Basis, Equations
 from .effects.absorber import Absorber
 from .effects.levels import Levels
-from .rows import ModelRows, Outcome
+from .rows import Instruments, ModelRows, Outcome
 
 # A column is absorbed when the effects explain all but this share of its length.
 _ABSORBED = 1e-7
@@ -50,6 +50,7 @@ class Problem:
     effects : the fixed effects that every candidate has.
     model_rows : the labels that only this kind of model reads.
     absorbed : in place of the effects, once they have been taken off Z and y.
+    instruments : every row has them all.
     """
 
     basis: Basis
@@ -64,6 +65,7 @@ class Problem:
     effects: Levels | None = None
     model_rows: ModelRows | None = None
     absorbed: Absorbed | None = None
+    instruments: Instruments | None = None
 
     @property
     def y(self) -> Floats:
@@ -181,6 +183,7 @@ class Problem:
             observed=np.ones((1, self.Z.shape[1]), dtype=bool),
             effects=None if self.effects is None else self.effects.take(positions),
             model_rows=None if self.model_rows is None else self.model_rows.take(positions),
+            instruments=None if self.instruments is None else self.instruments.take(positions),
         )
 
     def narrowed(self, columns: Ints) -> Problem:
@@ -202,6 +205,21 @@ class Problem:
             return self, np.arange(self.Z.shape[1])
         Z, observed = np.asfortranarray(self.Z[:, basis.firsts]), self.observed[:, basis.firsts]
         return replace(self, basis=basis.distinct, Z=Z, observed=observed), basis.places
+
+    @cached_property
+    def beside_instruments(self) -> Problem:
+        """With the instruments as further columns."""
+        assert self.instruments is not None
+        values, basis = self.instruments.values, self.basis
+        more = (0, values.shape[1])
+        centre, scale = np.pad(basis.centre, more), np.pad(basis.scale, more, constant_values=1)
+        return replace(
+            self,
+            basis=replace(basis, centre=centre, scale=scale),
+            Z=np.asfortranarray(np.column_stack([self.Z, values])),
+            observed=np.pad(self.observed, ((0, 0), more), constant_values=True),
+            instruments=None,
+        )
 
     def predictors(self, params: Floats) -> Floats:
         """(m, n * equations) for working parameters (m, p), with the offset."""

@@ -49,6 +49,17 @@ def trials_of(outcome: Outcome) -> Floats | None:
 
 
 @dataclass(frozen=True)
+class Instruments:
+    """The excluded instruments (n, L), and (p,) the columns of a problem that they stand in for."""
+
+    values: Floats
+    instrumented: Mask
+
+    def take(self, rows: Any) -> Instruments:
+        return replace(self, values=self.values[rows])
+
+
+@dataclass(frozen=True)
 class ModelRows:
     """Labels of the rows that only one kind of model reads, such as a Cox model's strata.
 

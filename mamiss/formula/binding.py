@@ -22,6 +22,7 @@ from .code.factors import Factor, learn_factor
 from .code.names import Names, is_vector
 from .code.recipes import Recipes
 from .grammar.effects import split_effects
+from .grammar.instruments import split_instruments, with_instruments
 from .grammar.specials import response_call, split_specials
 from .grammar.spellings import arithmetic_warnings, refuse_foreign
 from .grammar.terms import (
@@ -63,6 +64,7 @@ def parse(
     _refuse_misread_file(list(columns))
     for text in texts:
         refuse_foreign(text, columns, scope)
+    texts, instrumented, instruments = split_instruments(texts, columns)
     response = parse_response(texts, columns)
     call, is_logical = response_call(response, texts, scope), partial(_is_logical, source, scope)
     texts, effects = split_effects(texts, columns, is_logical)
@@ -75,6 +77,11 @@ def parse(
     taken = {*reserved, *source.reserved, response.text, *labels}
     if not response.is_column:
         taken.update(Names(response.text, columns, scope, len(source.whole)).variables)
+    for atom in {atom for term in (*instrumented, *instruments) for atom in term}:
+        reads = (
+            () if atom.is_column else Names(atom.text, columns, scope, len(source.whole)).variables
+        )
+        taken.update(reads or [atom.text])
     rest = [c for c in columns if c not in taken]
     # A formula may also remove a variable of the caller's.
     words = set(re.findall(r"\w+", " ".join(texts))) - columns.keys()
@@ -82,6 +89,7 @@ def parse(
     written = texts[0] if isinstance(formula, str) else texts
     parsed = parse_formulas(written, response, columns, rest, not callable(scope.get("offset")))
     parsed = replace(parsed, warnings=tuple(w for t in texts for w in arithmetic_warnings(t)))
+    parsed = with_instruments(parsed, instrumented, instruments)
     return replace(parsed, effects=effects, response_call=call, specials=specials)
 
 

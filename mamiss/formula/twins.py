@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Floats
 from ..intake.variables import Table
 from .code.factors import Factor, Values
-from .grammar.terms import Atom, Formula, listed_formula
+from .grammar.terms import Atom, Formula, Term, listed_formula
 
 _MOST_LEVELS = 200
 
@@ -37,13 +37,15 @@ def merge_twins(
                 f"{a.label!r} and {b.label!r} are two codings of one effect, which the average "
                 "splits between their coefficients. Spell it the same way in every formula."
             )
-    listed = [
-        list(dict.fromkeys(tuple(dict.fromkeys(first.get(a, a) for a in term)) for term in terms))
-        for terms in formula.listed
-    ]
+
+    def respelt(terms: Sequence[Term]) -> tuple[Term, ...]:
+        return tuple(dict.fromkeys(tuple(dict.fromkeys(first.get(a, a) for a in t)) for t in terms))
+
+    listed = list(map(respelt, formula.listed))
     merged = listed_formula(formula.response, listed, formula.labels, formula.offsets)
-    shared = ("effects", "response_call", "specials", "baseline")
-    return replace(merged, **{name: getattr(formula, name) for name in shared}), warnings
+    instrumented, instruments = respelt(formula.instrumented), respelt(formula.instruments)
+    formula = replace(formula, instrumented=instrumented, instruments=instruments)
+    return replace(formula, terms=merged.terms, listed=merged.listed), warnings
 
 
 def _identical(one: Values, other: Values) -> bool:

@@ -32,7 +32,7 @@ class Calibrated(Inference):
             or estimates[0].sample.design.structure.sample_weights is not None
         )
         # Groups, and rows with large weights, have leverages that a plain sandwich ignores.
-        if covariance.grouped:
+        if covariance.grouped or covariance.survey is not None:
             self.covariance = replace(covariance, units=None, jackknife=True)
         elif weighted and covariance.kind not in ("cluster", "HAC"):
             self.covariance = Covariance("HC3", jackknife=True)
@@ -58,6 +58,8 @@ class Calibrated(Inference):
     def _df(self) -> float:
         """The residual degrees of freedom of an estimated spread, or one less than the clusters."""
         fits, groups = self.union.estimates[0].fits, self.covariance.groups
+        if self.covariance.survey is not None:
+            return self.union.design_df
         if not (self._model.capabilities.t_tests or self.covariance.grouped):
             return np.inf
         return float(fits.nobs[0] - fits.rank[0] if groups is None else self.union.clusters - 1)

@@ -41,6 +41,11 @@ def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> An
 
     rows, null = _read(inference, hypothesis, names)
     cov, q, clusters = inference.matrix(rows), len(rows), inference.clusters
+    if q > inference.design_df:
+        raise MamissError(
+            f"The survey has {inference.design_df:.0f} degrees of freedom, and cannot test {q} "
+            "constraints jointly. Test fewer."
+        )
     if q >= clusters:
         raise MamissError(
             f"{clusters} clusters can test at most {clusters - 1} constraints jointly, "
@@ -58,5 +63,8 @@ def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> An
     statistic = float(z @ np.linalg.solve(cov / np.outer(scale, scale), z))
     if inference.student:
         df = float(inference.contrasts(rows).df.min())
+        if inference.covariance.survey is not None:  # Korn and Graubard's (1990) adjustment
+            left = inference.design_df - q + 1
+            statistic, df = statistic * left / inference.design_df, min(df, left)
         return ContrastResults(F=statistic / q, df_num=q, df_denom=df)
     return ContrastResults(statistic=statistic, distribution="chi2", df_denom=q, dist_args=(q,))

@@ -75,17 +75,20 @@ class Estimator(Protocol):
     def functions(self, values: Floats, gradients: Floats) -> Pooled: ...
 
 
-def rubin(values: Floats, variances: Floats, complete_df: float) -> Pooled:
+def rubin(
+    values: Floats, variances: Floats, complete_df: float, single_df: float = np.inf
+) -> Pooled:
     """Pool (m, q) estimates, with the degrees of freedom of Barnard and Rubin (1999).
 
-    A quantity with no variance at all was not estimated, and gets NaN.
+    A quantity with no variance at all was not estimated, and gets NaN. A single data set
+    has `single_df`.
     """
     m = len(values)
     between = (1 + 1 / m) * values.var(axis=0, ddof=1) if m > 1 else 0.0
     total = variances.mean(axis=0) + between
     total = np.where(total > 0, total, np.nan)
     if m == 1:
-        return Pooled(values[0], np.sqrt(total), np.full(total.shape, np.inf), total * np.nan)
+        return Pooled(values[0], np.sqrt(total), np.full(total.shape, single_df), total * np.nan)
     share = np.minimum(between / total, 1 - 1e-12)
     observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
     df = 1 / (share**2 / (m - 1) + 1 / observed_df)
@@ -116,7 +119,7 @@ class Inference:
         first, samples = self.estimates[0], [estimate.sample for estimate in self.estimates]
         columns, problem = dataset.layout.columns, first.fits.problem.distinct()[0]
         own, covered = pd.unique(columns[first.columns]), np.unique(columns[self.covered])
-        return Fitted(dataset, samples, problem, own, self.params, covered)
+        return Fitted(dataset, samples, problem, own, dataset.layout.matrix(self.params), covered)
 
     @property
     def label(self) -> str:
@@ -132,7 +135,7 @@ class Inference:
     @property
     def student(self) -> bool:
         """Whether tests use the t distribution."""
-        return self.multiple
+        return self.multiple or self.covariance.survey is not None
 
     @property
     def covered(self) -> Ints:
@@ -180,7 +183,18 @@ class Inference:
         )
 
     @cached_property
+    def design_df(self) -> float:
+        """A survey's units less its strata, among the fitted rows; infinity without one."""
+        survey, rows = self.covariance.survey, self.estimates[0].fits.problem.rows
+        return np.inf if survey is None else float(survey.take(rows).df)
+
+    def _pooled(self, values: Floats, variances: Floats) -> Pooled:
+        return rubin(values, variances, self._complete_df, self.design_df)
+
+    @cached_property
     def _complete_df(self) -> float:
+        if self.covariance.survey is not None:
+            return self.design_df
         if self.covariance.grouped:
             return self.clusters - 1.0
         left = [e.weighting.weights @ (e.fits.nobs - e.fits.rank) for e in self.estimates]
@@ -189,16 +203,16 @@ class Inference:
     @cached_property
     def coefficients(self) -> Pooled:
         variances = np.array([spread.param_variances() for spread in self._spreads])
-        return rubin(self.each_params, variances, self._complete_df)
+        return self._pooled(self.each_params, variances)
 
     def contrasts(self, rows: Floats) -> Pooled:
         variances = np.array([spread.variances(rows) for spread in self._spreads])
-        return rubin(self.each_params @ rows.T, variances, self._complete_df)
+        return self._pooled(self.each_params @ rows.T, variances)
 
     def functions(self, values: Floats, gradients: Floats) -> Pooled:
         """By the delta method, from each data set's values (m, q) and gradients (m, q, p)."""
         each = zip(self._spreads, gradients, strict=True)
-        return rubin(values, np.array([s.variances(rows) for s, rows in each]), self._complete_df)
+        return self._pooled(values, np.array([s.variances(rows) for s, rows in each]))
 
     @cached_property
     def conditional_params(self) -> Floats:

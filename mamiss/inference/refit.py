@@ -76,7 +76,7 @@ def refit_candidate(
 
 def _with_survey_errors(results: Any, estimate: Estimate, position: int, how: Covariance) -> Any:
     """statsmodels has no such sandwich, so it is handed ours."""
-    if how.units is not None:
+    if how.units is not None or how.survey is not None:
         fits, kept = estimate.fits, np.flatnonzero(estimate.fits.kept[position])
         rows = np.eye(len(estimate.columns))[kept[np.argsort(estimate.columns[kept])]]
         rows = fits.problem.basis.contrasts(rows)[0]

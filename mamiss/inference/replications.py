@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Mask
 from ..candidates.context import MAX_CELLS
 from ..checks import check_count, listing
-from ..design.groups import group_codes
 from ..design.matrix import Design
-from ..exceptions import MamissError, warn
+from ..exceptions import MamissError
 from ..fitting.fits import Hints
 from ..parallel import check_jobs, draw_seed, run_tasks
 from ..pipeline import Plan, estimate, form_candidates, prepare
 from ..planning.resolve import Setup
 from .candidates import CandidatePool
 from .pooling import Inference
+from .resamples import Clusters, clusters_of, resampled
 from .singletons import rests_on_one
 
 
@@ -52,30 +52,6 @@ class Resamples:
     unresampled: Mask
 
 
-@dataclass(frozen=True)
-class Clusters:
-    """The groups that the bootstrap resamples.
-
-    `order` lists the rows that have a label, cluster by cluster.
-    """
-
-    codes: Ints
-    order: Ints
-    sizes: Ints
-
-    @classmethod
-    def of(cls, codes: Ints) -> Clusters:
-        sizes = np.bincount(codes[codes >= 0])
-        return cls(codes, np.argsort(codes, kind="stable")[(codes < 0).sum() :], sizes[sizes > 0])
-
-    def rows_of(self, drawn: Ints) -> tuple[Ints, Ints]:
-        """The rows of these clusters, and the number of the draw that brought each."""
-        sizes = self.sizes[drawn]
-        draws = np.repeat(np.arange(len(drawn)), sizes)
-        shifts = np.cumsum(self.sizes)[drawn] - np.cumsum(sizes)
-        return self.order[np.arange(len(draws)) + shifts[draws]], draws
-
-
 def resample(
     setup: Setup,
     inference: Inference,
@@ -102,29 +78,6 @@ def resample(
     return gather(task, reps, n_jobs, clusters, lone)
 
 
-def clusters_of(setup: Setup, groups: Any) -> Clusters | None:
-    """The user's `groups`, or else the model's."""
-    dataset, strategy = setup.dataset, setup.plan.strategy
-    codes = dataset.design.structure.groups
-    if groups is not None:
-        needed = strategy.reached(dataset.design) | strategy.sandwich
-        codes = group_codes(groups, dataset.source, dataset.used, needed, "groups")
-    if dataset.design.structure.crossed:
-        names = [labels.name for labels in dataset.groupings]
-        if groups is None:
-            raise MamissError(
-                f"With crossed random effects ({listing(names)}), no set of rows is independent "
-                "of the others, so none can be resampled. Use se='calibrated'; or pass "
-                f"groups={names[0]!r} to resample those levels and keep the others as they are."
-            )
-        warn(
-            "This bootstrap resamples only the groups given. It leaves out the chance in the "
-            "levels that cross them, so the errors of the intercept, and of terms that vary "
-            "between those levels or have a slope for them, are too small."
-        )
-    return None if codes is None else Clusters.of(codes)
-
-
 def gather(
     task: Callable[[int], Replicate | str],
     reps: int,
@@ -147,27 +100,6 @@ def gather(
             f"reason: {outcome.failures.most_common(1)[0][0]}"
         )
     return outcome
-
-
-def resampled(
-    plan: Plan, design: Design, clusters: Clusters | None, ordered: bool, number: int
-) -> tuple[Plan, Design]:
-    """One resample, and the plan for it.
-
-    Unless the plan draws at random by position, the rows are `ordered`: the copies of a row are
-    then adjacent, and are fitted as one row with their count for a weight.
-    """
-    seed = (*plan.seed, number, 3)
-    count = len(design.y if clusters is None else clusters.sizes)
-    rows = np.random.default_rng(seed).integers(count, size=count)
-    if clusters is None:
-        rows = np.repeat(np.arange(count), np.bincount(rows, minlength=count)) if ordered else rows
-        design = design.take(rows)
-    else:
-        rows, draws = clusters.rows_of(rows)
-        structure = design.structure.resampled(rows, clusters.codes, draws)
-        design = replace(design.take(rows), structure=structure)
-    return replace(plan, strategy=plan.strategy.take(rows), seed=seed), design
 
 
 def _replicate(

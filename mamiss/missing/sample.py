@@ -15,9 +15,10 @@ from ..arrays import Floats, Ints, Mask, unique_rows
 from ..design.dataset import Dataset
 from ..design.matrix import Design
 from ..exceptions import MamissError
+from ..fitting.linear import rounding_noise
 from ..fitting.parameters import ParameterLayout
 from ..fitting.problem import Problem, working_columns
-from ..fitting.rows import Outcome
+from ..fitting.rows import Instruments, Outcome
 from ..intake.variables import Table
 from ..spec.model import ModelSpec
 from .propensity import PropensityFit
@@ -77,7 +78,7 @@ class Fitted:
     ----------
     problem, columns : the first sample's working arrays, with each column once, and which
         columns of the design they are.
-    params, covered : the average's parameters, and the columns that its errors cover.
+    params, covered : the columns' averaged coefficients, and those that the errors cover.
     """
 
     dataset: Dataset
@@ -179,11 +180,27 @@ def make_problem(sample: Sample, columns: Ints, centring: Mask) -> Problem:
     `centring` marks those of the design's constant column if every candidate has it.
     """
     layout = sample.layout
+    if layout.instruments is not None:
+        return _instrumented(sample, columns, centring[columns])
     if layout.loadings is None or not len(columns):
         return _of_columns(sample, columns, centring[columns])
     places, distinct = pd.factorize(layout.columns[columns])
     constant = np.isin(distinct, layout.columns[centring])
     return _of_columns(sample, distinct, constant).with_equations(places, layout.loadings[columns])
+
+
+def _instrumented(sample: Sample, columns: Ints, centring: Mask) -> Problem:
+    """On the rows that have every instrument."""
+    design, layout, p = sample.design, sample.layout, len(columns)
+    assert layout.instruments is not None and layout.instrumented is not None
+    whole: Mask = design.observed[:, design.term_of[layout.instruments]].all(axis=1)
+    sample = replace(sample, rows=sample.rows[whole[design.pattern[sample.rows]]])
+    both = np.r_[layout.columns[columns], layout.instruments]
+    problem = _of_columns(sample, both, np.pad(centring, (0, len(layout.instruments))))
+    # One that varies only in its last digits would look like any other, now that it is scaled.
+    values = problem.Z[:, p:] * (rounding_noise(problem, 1.0)[p:] < 1)
+    instruments = Instruments(values, layout.instrumented[columns])
+    return replace(problem.narrowed(np.arange(p)), instruments=instruments)
 
 
 def _of_columns(sample: Sample, columns: Ints, centring: Mask) -> Problem:
@@ -221,17 +238,18 @@ def _of_columns(sample: Sample, columns: Ints, centring: Mask) -> Problem:
         Z, bounds, observed, constant, effects is not None or model.capabilities.relative
     )
     outcome, offset = sample.outcome.take(rows), design.offset[rows]
-    if model.capabilities.least_squares:
+    if model.capabilities.by_moments:
         y, offset = outcome.values - offset, np.zeros(len(rows))
         if constant is not None or effects is not None:
             basis = replace(basis, shift=float(y.mean()))
             y -= basis.shift
         outcome = Outcome(y)
-    row_weights = sample.row_weights[rows]
+    row_weights, replicate = sample.row_weights[rows], design.structure.replicate
     if sampled is not None:
         # Scaled so, they sum to the effective sample size, whatever they summed to.
         row_weights = row_weights * (sampled[rows] / sampled[rows].max())
-        row_weights *= row_weights.sum() / (row_weights @ row_weights)
+        drawn = row_weights * (1.0 if replicate is None else replicate[rows])
+        row_weights = drawn * (drawn.sum() / (drawn @ row_weights))
     weights = design.var_weights[rows], row_weights
     effects = None if effects is None else effects.take(rows)
     model_rows = None if model_rows is None else model_rows.take(rows)

@@ -17,9 +17,11 @@ from .mixed.general.model import RandomEffects
 from .mixed.model import RandomIntercept
 from .multinomial.model import Multinomial
 from .ordinal.model import Ordinal
+from .two_stage.model import TwoStage
 
 # The first that claims a formula has it. The tests run their common checks on each.
 MODELS: tuple[type[ModelSpec], ...] = (
+    TwoStage,
     Cox,
     Ordinal,
     Multinomial,

@@ -75,7 +75,7 @@ def choose_missing(
     wide = penalised and p > WIDE * n and not few_complete(complete, design)
     if name == "available" and complete < 2 * p and not wide:
         reason = f"only {complete:,} complete rows for {p:,} columns"
-    elif criterion is not None and not allows(name, criterion):
+    elif criterion is not None and not allows(name, criterion, model):
         reason = f"{criterion.label} weights need the same unweighted rows in every candidate"
     else:
         return choice, reason
@@ -206,7 +206,7 @@ def choose_candidates(
         rule = replace(rule_of(options), generate=partial(screened, options, trim=True))
         reason = crowding
     else:
-        work = _LINEAR_WORK if model.capabilities.least_squares else _GLM_WORK
+        work = _LINEAR_WORK if model.capabilities.by_moments else _GLM_WORK
         limit = min(_MOST_SUBSETS, int(work / rows / model.link.equations))
         if not isinstance(subsets_up_to(AllSubsets(), space, limit), int):
             return rule_of("all"), "there are few enough to fit them all"

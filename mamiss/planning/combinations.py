@@ -9,6 +9,7 @@ from ..exceptions import MamissError
 from ..fitting.errors.sandwich import KINDS
 from ..missing.sample import Strategy
 from ..spec.model import ModelSpec
+from ..spec.protocols import HasInstruments
 from ..weighting import Criterion
 
 LINEAR_ONLY = ("mallows", "jackknife", "hrcp")
@@ -45,15 +46,16 @@ _SPELLED = {
     **{name: f"cov_type={name!r}" for name in KINDS},
     "ipw-response": "IPW(apply_to='response')",
     "effects": "absorbing effects",
-    "flexible": "candidates='flexible'",
+    **{name: f"candidates={name!r}" for name in ("flexible", "sampled", "regularized", "screened")},
+    "obs": "obs=True",
     "other imputers": "that imputer",
-    **{name: f"{name}()" for name in ("candidate", "get_margeff")},
+    **{name: f"{name}()" for name in ("candidate", "get_margeff", "validate")},
 }
 
 
-def allows(strategy: str, criterion: Criterion) -> bool:
-    if criterion.name == "focus":  # it needs the same rows in every candidate, and no likelihood
-        return strategy not in ("available", "zero")
+def allows(strategy: str, criterion: Criterion, model: ModelSpec) -> bool:
+    if criterion.name == "focus":  # without each row's influence, all candidates need the same rows
+        return strategy != "zero" and (strategy != "available" or isinstance(model, HasInstruments))
     return not criterion.judges or criterion.name in VALID[strategy]
 
 
@@ -118,7 +120,7 @@ def check_combination(
             f"method={criterion.name!r} needs the Gaussian family with the identity link, "
             f"not {described}. Use one of {listing(valid, 9)}."
         )
-    if not allows(strategy.name, criterion):
+    if not allows(strategy.name, criterion, model):
         raise MamissError(
             f"method={criterion.name!r} is not valid with missing={strategy.label!r}: "
             f"{_WHY_NOT[strategy.name]}. Use one of {listing(valid, 9)}, or "

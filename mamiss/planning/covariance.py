@@ -11,6 +11,7 @@ import pandas as pd
 from ..checks import check_choice, check_count, listing
 from ..design.dataset import Dataset
 from ..design.groups import group_codes
+from ..design.structure import Structure
 from ..exceptions import MamissError
 from ..fitting.errors.sandwich import KINDS, Covariance
 from ..missing.sample import Strategy
@@ -27,6 +28,8 @@ def read_covariance(
 ) -> Covariance:
     structure, kind = dataset.design.structure, cov_type
     survey = structure.sample_weights is not None
+    if structure.survey is not None:
+        return _of_design(cov_type, cov_kwds, structure)
     if kind is None:
         kind = "HC0" if strategy.sandwich or survey else "nonrobust"
         kind = kind if dataset.groups is None else "cluster"
@@ -68,6 +71,17 @@ def read_covariance(
         correction = {"use_correction": corrected}
         return Covariance(kind, correction, np.column_stack(groups))
     return Covariance(kind, _hac_keywords(keywords) if kind == "HAC" else {})
+
+
+def _of_design(cov_type: Any, cov_kwds: Any, structure: Structure) -> Covariance:
+    groups = None if structure.groups is None else structure.groups[:, None]
+    kind = "HC0" if groups is None else "cluster"
+    if cov_type not in (None, kind) or cov_kwds:
+        raise MamissError(
+            "With strata= or fpc=, the survey's design sets the covariance. Leave cov_type and "
+            "cov_kwds out, and name any sampling units in groups=."
+        )
+    return Covariance(kind, {}, groups, groups is not None, survey=structure.survey)
 
 
 def _dimensions(groups: Any) -> list[Any]:

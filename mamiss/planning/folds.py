@@ -34,7 +34,10 @@ def fold_labels(folds: Any, dataset: Dataset, reached: Mask, option: str = "CV(f
 
 
 def ranked_units(units: Ints, dataset: Dataset) -> Ints:
-    """Units in order of their mean response, which no label, index or order of rows changes."""
+    """Units in order of their mean response, which no label, index or order of rows changes.
+
+    A survey's strata are put in that order first.
+    """
     design, model = dataset.design, dataset.model
     seen, y = design.answered, model.response_score(design.outcome, design.structure.model_rows)
 
@@ -44,6 +47,12 @@ def ranked_units(units: Ints, dataset: Dataset) -> Ints:
     keys = [means(np.where(seen, y - y[seen].mean(), 0) / (y[seen].std() or 1.0))]
     if len(np.unique(keys[0])) < len(keys[0]):
         keys += [np.bincount(units), means(_distances(design, y))]
+    if (strata := design.structure.sampling_strata) is not None:
+        own = compact(np.rint(means(1.0 * strata)).astype(int))
+        if len(keys) == 1:
+            keys += [np.bincount(units), means(_distances(design, y))]
+        firsts = [np.round(np.bincount(own, key) / np.bincount(own), 9)[own] for key in keys]
+        keys = [*firsts, own, *keys]
     return np.argsort(np.lexsort(keys[::-1]))[units]
 
 

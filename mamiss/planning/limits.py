@@ -53,7 +53,7 @@ def check_plan(plan: Plan, design: Design, covariance: Covariance, calibrated: b
     weighted = plan.strategy.sandwich or design.structure.sample_weights is not None
     leverages = (
         plan.criterion.name in ("jackknife", "hrcp")
-        or (can.least_squares and covariance.kind in ("HC2", "HC3"))
+        or (can.by_moments and covariance.kind in ("HC2", "HC3"))
         or (calibrated and weighted and by_row)
     )
     if effects is not None and leverages:

@@ -106,8 +106,10 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
     missing, reason, model = choices.missing, None, dataset.model
     call, rule = Call(dataset, choices, request), _given_rule(choices)
     criterion = None if is_auto(request.method) else criterion_of(request.method)
-    if criterion is None and (implied := searches.implied_criterion(rule)):
+    if criterion is None and (implied := searches.implied_criterion(rule, dataset)):
         criterion = implied[0]
+    elif criterion is not None:
+        check_options(model, [criterion.name])
     if request.select and criterion is not None and criterion.name == "equal":
         raise MamissError("Under method='equal' no candidate is the best. Leave select out.")
     penalised = rule is not None and rule.name == "regularized"
@@ -120,7 +122,8 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
             reason = "the rows that remain have no gaps"
     attempt = partial(_resolve, call, dataset, criterion)
     design = dataset.design
-    free = criterion is None and (rule is None or penalised) and not dataset.coding.formula.listed
+    free = criterion is None or (model.capabilities.two_stage and is_auto(request.method))
+    free &= (rule is None or penalised) and not dataset.coding.formula.listed
     # Without groups the imputer takes rows to be independent, and the user says they are not.
     clustered = str(request.cov_type).lower() in ("cluster", "hac")
     free &= not clustered or design.structure.groups is not None
@@ -234,7 +237,7 @@ def _candidates_and_weights(
         )
     if criterion is None and rule.name == "regularized":
         criterion, reasons["method"] = criterion_of("cv"), "its folds repeat the search"
-    elif is_auto(request.method) and (implied := searches.implied_criterion(rule)):
+    elif is_auto(request.method) and (implied := searches.implied_criterion(rule, dataset)):
         reasons["method"] = implied[1]
     if criterion is None:
         criterion, reasons["method"] = auto.choose_method(strategy, dataset, unseen)
@@ -311,7 +314,7 @@ def _space(
     if len(sloped := coding.term_of[dataset.model.sloped]):
         needed = np.isin(np.arange(len(space.always)), sloped)
         space = replace(space, always=space.always | space.with_margins(needed))
-    single = [space.names[t] for t in np.flatnonzero(space.widths == 0) if t != space.intercept]
+    single = [space.names[t] for t in np.flatnonzero(space.widths == 0) if space.shown[t]]
     aliased = np.zeros(0, dtype=int)
     reached = design.answered if screening else strategy.reached(design)
     effects = design.structure.effects

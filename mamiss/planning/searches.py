@@ -11,18 +11,25 @@ from ..candidates import Rule
 from ..candidates.sampled.search import MOST_COLUMNS
 from ..candidates.space import Space
 from ..checks import listing, suggestion
+from ..design.dataset import Dataset
 from ..design.matrix import Design
 from ..exceptions import MamissError
+from ..formula.grammar.terms import term_name
 from ..missing.sample import Strategy
 from ..spec.model import ModelSpec
 from ..weighting import Criterion, criterion_of
 from ..weighting.focus import Focus
 from ..weighting.information import CRITERIA
-from .combinations import a_model
+from .combinations import a_model, check_options
 
 
-def implied_criterion(rule: Rule | None) -> tuple[Criterion, str] | None:
-    """What ``method="auto"`` means under this rule, if the rule settles it; with the reason."""
+def implied_criterion(rule: Rule | None, dataset: Dataset) -> tuple[Criterion, str] | None:
+    """What ``method="auto"`` means, if the rule or the model settles it; with the reason."""
+    coding = dataset.coding
+    for term in coding.formula.instrumented[:1]:
+        names = np.array(coding.names)[coding.term_of == coding.formula.terms.index(term)]
+        name = str(names[0]) if len(names) > 1 else term_name(term)
+        return criterion_of(Focus(name)), "with instruments, fit is no guide to the effect"
     if rule is not None and (rule.name == "sampled" or rule.expected_terms is not None):
         return criterion_of("bic"), "these candidates need an information criterion"
     return None
@@ -62,6 +69,7 @@ def check_rule(
 ) -> None:
     """Refuse the user's own choice of rule where it is not valid."""
     why = ""
+    check_options(model, [rule.name])
     if rule.name == "sampled":
         why = against_sampling(design, model, criterion)
     elif rule.name == "regularized":

@@ -39,7 +39,7 @@ def on_scale(frame: pd.DataFrame, link: str, eform: bool) -> pd.DataFrame:
     with np.errstate(over="ignore", invalid="ignore"):
         for column in frame.columns.intersection(["coef", "ci_lower", "ci_upper"]):
             frame[column] = np.exp(frame[column])
-        frame["std_err"] *= frame["coef"]
+        frame["std_err"] *= frame["coef"].fillna(1.0)  # one that is excluded counts as zero
     after = frame[before.columns]
     lost = np.isfinite(before) & (~np.isfinite(after) | ((after == 0) & (before != 0)))
     if lost.to_numpy().any():

@@ -15,6 +15,7 @@ from ..export.writing import AverageContent
 from ..inference.calibrated import Calibrated, calibration_of, inference_of
 from ..inference.candidates import CandidatePool, term_weights
 from ..inference.gaps import completed_frame, missing_patterns
+from ..inference.instruments import first_stage, weak_instruments
 from ..inference.margins.averages import Margins
 from ..inference.notes import footnotes
 from ..inference.notes.diagnostics import diagnose
@@ -69,6 +70,8 @@ class ModelAverageResults(PlottedResults, Handover):
         super().__init__(model, setup, inference_of(setup.plan, estimates, setup.covariance, se))
         self._pool = CandidatePool(setup.plan.space, estimates)
         self._warnings = fit_warnings(setup, self._inference, self._pool)
+        self._first_stage = first_stage(setup, estimates)
+        self._warnings += weak_instruments(self._first_stage)
         for text in self._warnings:
             if text not in known:
                 warn(text)
@@ -102,8 +105,7 @@ class ModelAverageResults(PlottedResults, Handover):
         """For each term but the intercept, the weight of the candidates that have it."""
         space = self._setup.plan.space
         shares = np.mean([term_weights(e, space) for e in self._inference.estimates], axis=0)
-        shown = np.arange(len(shares)) != space.intercept
-        return pd.Series(shares, space.names, name="importance")[shown]
+        return pd.Series(shares, space.names, name="importance")[space.shown]
 
     @cached_property
     def conditional_params(self) -> pd.Series:
@@ -120,7 +122,7 @@ class ModelAverageResults(PlottedResults, Handover):
     @watched("Summarising")
     def diagnostics(self) -> pd.Series:
         """What was chosen, how the weights are spread, and which rows were used."""
-        return diagnose(self._setup, self._pool)
+        return diagnose(self._setup, self._pool, self._first_stage)
 
     @property
     def _sampling(self) -> dict[str, str]:

@@ -69,6 +69,7 @@ class BootstrapResults:
     ) -> None:
         self._plan, self._pool, self._outcome = plan, pool, outcome
         self._sampling = sampling
+        self._units = "units (Rao-Wu)" if "Design df" in sampling else "groups"
         self.model, self.params, self.nobs = fit.model, self._original(fit).copy(), fit.nobs
         self.draws = pd.DataFrame(
             np.array([replicate.params for replicate in outcome.replicates.values()]),
@@ -277,7 +278,7 @@ class BootstrapResults:
             [
                 ("Replications", f"{len(self.draws):,}"),
                 ("Failed", f"{self.failures.sum():,}"),
-                ("Resampled", "rows" if groups is None else f"{groups:,} groups"),
+                ("Resampled", "rows" if groups is None else f"{groups:,} {self._units}"),
             ],
             "Bootstrap of the Model Average",
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..exceptions import MamissError
 from ..inference.candidates import CandidatePool
+from ..inference.events import event_study
 from ..inference.gaps import observed_and_imputed
 from ..report.layout import Layout
 from ..report.plots import estimates, gaps, grids
@@ -119,6 +120,58 @@ class PlottedResults(RegressionResults, EffectResults):
             Canvas(ax, width),
         )
 
+    def plot_event_study(
+        self,
+        term: str | Mapping[str, float] | None = None,
+        *,
+        reference: Any = None,
+        window: tuple[Any, Any] | None = None,
+        alpha: float = 0.05,
+        eform: bool = False,
+        ax: Axes | None = None,
+        labels: Mapping[str, str] | None = None,
+        width: float | None = None,
+    ) -> Figure:
+        """Draw a coefficient for each period, with time along the horizontal axis.
+
+        The reference period is a hollow point at zero. The intervals follow the fit's `se`.
+
+        Parameters
+        ----------
+        term : str or dict, optional
+            A term with a categorical of the periods, such as ``C(event_time, Treatment(-1))``, or
+            that categorical's variable. It may be left out if the formula has only one such term.
+            For dummies of your own, give a dict from their names to their periods.
+        reference : period, optional
+            The one that the others are measured from. By default it is the one without a
+            coefficient.
+        window : pair of periods, optional
+            The first and the last to draw.
+        alpha : float
+        eform : bool
+            Draw odds, rate or hazard ratios.
+        ax : matplotlib Axes, optional
+        labels : dict, optional
+            A new name for the time.
+        width : float, optional
+            Of a new figure, in inches.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from mamiss import ModelAverage
+        >>> data = {"t": [-1, 0, 1] * 4, "y": [1, 2, 4, 0, 3, 3, 2, 2, 5, 1, 4, 4]}
+        >>> events = ModelAverage.from_formula("y ~ C(t)", data, always="C(t)").fit()
+        >>> figure = events.plot_event_study()
+        """
+        frame, time = event_study(self._setup, self._inference, term, reference, window, alpha)
+        ratio = ratio_name(self._setup.plan.model.scale) if eform else None
+        (name,) = Layout(labels=labels).readable([time])
+        return estimates.plot_event_study(frame, name, ratio, alpha, Canvas(ax, width))
+
     def plot_inclusion(
         self,
         ax: Axes | None = None,
@@ -157,9 +210,7 @@ class PlottedResults(RegressionResults, EffectResults):
             space.live & (space.widths == 1)[space.term_of],
         )
         signs[:, space.term_of[single]] = np.sign(self._pool.params(leaders.positions)[:, single])
-        signs = np.where(leaders.terms, signs, np.nan).T[
-            np.arange(len(space.names)) != space.intercept
-        ]
+        signs = np.where(leaders.terms, signs, np.nan).T[space.shown]
         return grids.plot_inclusion(
             leaders, signs, self.importance, top, Layout(keep, drop, labels), Canvas(ax, width)
         )

@@ -40,8 +40,19 @@ def sampling_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
     if (groups := setup.dataset.groups) is not None:
         named = "" if groups.name == "groups" else f" ({shorten(groups.name, 14)})"
         facts["Groups"] = f"{diagnostics['n_groups']:,}{named}"
-    if setup.dataset.options.sample_weights is not None:
+    if "design_df" in diagnostics:
+        finite = ", with fpc" * (setup.dataset.options.fpc is not None)
+        facts["Survey's strata"] = f"{diagnostics['n_survey_strata']:,}{finite}"
+        facts["Design df"] = f"{diagnostics['design_df']:,}"
+    if setup.dataset.design.structure.sample_weights is not None:
         facts["Survey's effective rows"] = f"{diagnostics['effective_sample_size']:,.0f}"
+    if "first_stage_f" in diagnostics:
+        facts["First-stage F"] = fixed(diagnostics["first_stage_f"], 1)
+        facts["Weakest weighted F"] = fixed(diagnostics["weakest_first_stage_f"], 1)
+        if diagnostics["overid_df"] > 0:
+            test = f"{diagnostics['overid_statistic']:.2f} ({diagnostics['overid_df']} df)"
+            facts["Over-identification"] = test
+            facts["Over-identification p"] = fixed(diagnostics["overid_pvalue"])
     labels, rows = setup.dataset.model_labels, setup.dataset.design.structure.model_rows
     model = setup.plan.model
     several = model.random_terms and not model.one_intercept

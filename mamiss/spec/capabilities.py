@@ -13,6 +13,7 @@ class Capabilities:
     Attributes
     ----------
     least_squares : fits, leave-one-out errors and criteria have closed forms.
+    two_stage : fits are least squares on what instruments predict, so no criterion of fit serves.
     row_deviance : the loss is the family's own deviance, with no further parameter.
     additive_errors : the response is the linear predictor plus an error.
     likelihood : there is one, for information criteria.
@@ -28,6 +29,7 @@ class Capabilities:
     """
 
     least_squares: bool = False
+    two_stage: bool = False
     row_deviance: bool = False
     additive_errors: bool = False
     likelihood: bool = True
@@ -40,3 +42,8 @@ class Capabilities:
     t_tests: bool = False
     corrects_clusters: bool = True
     refuses: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def by_moments(self) -> bool:
+        """Its fits need only the cross-products of the columns and the response."""
+        return self.least_squares or self.two_stage

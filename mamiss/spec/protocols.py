@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from ..arrays import Floats, Ints, Mask
+from ..fitting.errors.sandwich import Covariance
 from ..fitting.family import Family
 from ..fitting.fits import Fits
 from ..fitting.problem import Problem
@@ -66,6 +67,20 @@ class HasRandomEffects(Protocol):
 
     def random_covariance(self, nuisance: Floats) -> tuple[Floats, Mask]:
         """(K, K) that of those terms, and which of its entries are estimated."""
+
+
+@runtime_checkable
+class HasInstruments(Protocol):
+    """A model that is fitted in two stages."""
+
+    def influences(self, fits: Fits, contrast: Floats, groups: Ints | None) -> Floats:
+        """(M, d) vectors with the inner products of the candidates' influences on a contrast."""
+
+    def first_stage(self, fits: Fits, candidate: int, how: Covariance) -> tuple[Floats, int]:
+        """For each instrumented column, a Wald test of the instruments, and their shared df."""
+
+    def overidentification(self, fits: Fits, candidate: int, how: Covariance) -> tuple[float, int]:
+        """The test that the instruments agree, and its degrees of freedom, which may be zero."""
 
 
 @runtime_checkable

@@ -10,6 +10,8 @@ from ..arrays import Floats, chunks
 from ..exceptions import MamissError
 from ..fitting.algebra import solve
 from ..fitting.errors.sandwich import Covariance
+from ..fitting.fits import Fits
+from ..spec.protocols import HasInstruments
 from .interface import CandidateSet, Weighting, shortest_mix
 
 
@@ -52,7 +54,7 @@ class Focus:
 def focused(name: str, candidates: CandidateSet) -> Weighting:
     """The variance of the average, plus its squared distance from the union model's estimate."""
     fits, model = candidates.fits, candidates.model
-    union, (count, p) = candidates.union("Focus"), fits.mask.shape
+    union, count = candidates.union("Focus"), len(fits.mask)
     if name not in candidates.names:  # as when a row to predict lacks it
         return Weighting.unscored(1.0 * (np.arange(count) == fits.largest))
     if not union.mask[0].all():
@@ -61,6 +63,19 @@ def focused(name: str, candidates: CandidateSet) -> Weighting:
             "separated, or does not converge. Use fewer controls."
         )
     contrast = fits.problem.basis.contrasts(1.0 * (np.array(candidates.names) == name)[None])[0][0]
+    if isinstance(model, HasInstruments):
+        influences = model.influences(fits, contrast, candidates.groups)
+    else:
+        influences = _influences(candidates, union, contrast)
+    vectors = np.column_stack([influences, (fits.params - union.params[0]) @ contrast])
+    usable = np.isfinite(vectors).all(axis=1) & ~(fits.unbounded & (contrast != 0)).any(axis=1)
+    usable |= np.arange(count) == fits.largest
+    return shortest_mix(np.nan_to_num(vectors), candidates.barred(np.where(usable, 0.0, np.inf)))
+
+
+def _influences(candidates: CandidateSet, union: Fits, contrast: Floats) -> Floats:
+    """(M, d) vectors with the inner products of the candidates' influences on a contrast."""
+    fits, model, (count, p) = candidates.fits, candidates.model, candidates.fits.mask.shape
     robust = Covariance("HC0")
     if candidates.groups is not None:
         robust = Covariance("cluster", {"use_correction": False}, candidates.groups[:, None])
@@ -72,15 +87,12 @@ def focused(name: str, candidates: CandidateSet) -> Weighting:
     # Near the union's estimate, each candidate's is a linear function of it.
     information = np.linalg.pinv(plain, hermitian=True)
     root = information @ _root(sandwich)
-    vectors = np.zeros((count, kept.sum() + 1))
+    vectors = np.zeros((count, kept.sum()))
     for part in chunks(count, p * p):
         mask = fits.kept[part][:, kept]
         grams = np.broadcast_to(information, (len(mask), *information.shape))
-        vectors[part, :-1] = solve(grams, contrast[kept] + 0 * mask, mask) @ root
-    vectors[:, -1] = (fits.params - union.params[0]) @ contrast
-    usable = np.isfinite(vectors).all(axis=1) & ~(fits.unbounded & (contrast != 0)).any(axis=1)
-    usable |= np.arange(count) == fits.largest
-    return shortest_mix(np.nan_to_num(vectors), candidates.barred(np.where(usable, 0.0, np.inf)))
+        vectors[part] = solve(grams, contrast[kept] + 0 * mask, mask) @ root
+    return vectors
 
 
 def _root(covariance: Floats) -> Floats:

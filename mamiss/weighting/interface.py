@@ -36,6 +36,7 @@ class CandidateSet:
     number, samples : which of the strategy's samples this is, and of how many.
     names : those of the columns.
     log_prior : (M,) what an information criterion's weights are multiplied by, as logarithms.
+    strata : those of a survey, which every fold has its share of.
     """
 
     model: ModelSpec
@@ -53,6 +54,7 @@ class CandidateSet:
     samples: int = 1
     names: tuple[str, ...] = ()
     log_prior: Floats | float = 0.0
+    strata: Ints | None = None
 
     def barred(self, values: Floats) -> Floats:
         """The same `values`, with infinity for the candidates that failed."""

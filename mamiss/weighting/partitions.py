@@ -35,25 +35,44 @@ def partitions(folds: Any, repeats: int | None, candidates: CandidateSet) -> lis
     if singly and folds == USUAL_FOLDS and repeats is None:
         folds = units
     count = repeats or int(np.clip(affordable // int(folds), 1, _MOST_REPEATS))
-    return dealt_partitions(ranks, rows, int(folds), count, candidates.number)
+    return dealt_partitions(ranks, rows, int(folds), count, candidates.number, candidates.strata)
 
 
-def dealt_partitions(ranks: Ints, rows: Ints, folds: int, repeats: int, number: int) -> list[Ints]:
+def dealt_partitions(
+    ranks: Ints, rows: Ints, folds: int, repeats: int, number: int, strata: Ints | None
+) -> list[Ints]:
     """Of the units that have one of these `rows`. Each sample's `number` gets other deals."""
     present = np.flatnonzero(np.bincount(ranks[rows]))
     dealt = [np.arange(len(present))]
     if len(present) > folds:
-        dealt = [dealt_folds(len(present), folds, number * repeats + k) for k in range(repeats)]
+        own = None if strata is None else by_rank(strata, ranks)[present]
+        dealt = [
+            dealt_folds(len(present), folds, number * repeats + k, own) for k in range(repeats)
+        ]
     labels = np.full((len(dealt), ranks.max() + 1), -1)
     labels[:, present] = dealt
     return list(labels[:, ranks])
 
 
-def dealt_folds(units: int, folds: int, turn: int) -> Ints:
-    """Units come in order of their response, and each run of them is spread over all the folds."""
+def by_rank(strata: Ints, ranks: Ints) -> Ints:
+    """The stratum of each unit, from those of the rows."""
+    found = np.zeros(ranks.max() + 1, dtype=np.intp)
+    found[ranks] = strata
+    return found
+
+
+def dealt_folds(units: int, folds: int, turn: int, strata: Ints | None = None) -> Ints:
+    """Units come in order of their response, and each run of them is spread over all the folds.
+
+    With `strata` they come stratum by stratum, and the folds share each one as evenly as they can.
+    """
     # NumPy promises that this generator's stream never changes.
     tickets = np.random.RandomState(turn).random_sample((-(-units // folds), folds))
-    return np.argsort(tickets, axis=1).ravel()[:units]
+    if strata is None:
+        return np.argsort(tickets, axis=1).ravel()[:units]
+    places, starts = np.arange(units), np.r_[True, strata[1:] != strata[:-1]]
+    runs = np.cumsum((places - np.maximum.accumulate(places * starts)) % folds == 0)
+    return np.lexsort((tickets.ravel()[:units], runs)) % folds
 
 
 def _work(can: Capabilities, fits: Fits) -> float:

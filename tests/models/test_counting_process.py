@@ -63,6 +63,7 @@ def test_with_groups_a_trait_is_imputed_once():
     with pytest.warns(MamissWarning, match="Name the person's column in groups="):
         fit(SPLIT, pieces, **options)
     assert "start where others stop" in fit(SPLIT, pieces).summary().as_text()
+    assert "start where others stop" in fit(SPLIT, pieces.assign(event=1)).summary().as_text()
     assert "start where others stop" not in fit(SPLIT, entering_late()).summary().as_text()
 
 

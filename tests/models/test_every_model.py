@@ -24,6 +24,7 @@ from support import (
 
 from mamiss import ARM, CV, IPW, Impute, MamissError, MamissWarning, ModelAverage, Screened, compare
 from mamiss.models import registry
+from mamiss.models.two_stage.model import TwoStage
 
 MIXED = f"{MODEL} + (1 | firm)"
 
@@ -71,7 +72,8 @@ def test_every_registered_model_has_an_example():
         ModelAverage.from_formula(formula, make(), family=family)._dataset.model
         for formula, family, make in EXAMPLES.values()
     )
-    assert {type(model) for model in models} == set(registry.MODELS)
+    # It refuses every criterion that these checks use, and has the like in a file of its own.
+    assert {type(model) for model in models} == set(registry.MODELS) - {TwoStage}
 
 
 def slopes(res):

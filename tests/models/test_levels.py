@@ -326,6 +326,34 @@ def test_held_out_scores_are_those_of_scikit_learn(family):
     assert_allclose(found.scores["calibration_slope"], minimize(loss, [1, 0, 0]).x[0], atol=1e-3)
 
 
+def test_validations_are_compared_by_the_names_of_their_levels():
+    data = graded(12)
+    ordered = fit([MODEL], data, family="ordinal").validate(2)
+    other = fit([MODEL], data.astype({"y": str}), family="multinomial").validate(2)
+    assert "Deviance, less the best" in compare([ordered, other]).as_text()
+
+
+def test_counts_given_as_sampling_weights_are_warned_of():
+    with pytest.warns(MamissWarning, match="look like counts"):
+        fit([MODEL], graded().assign(Freq=3), family="ordinal", sample_weights="Freq")
+
+
+@pytest.mark.parametrize("family", ["ordinal", "binomial", "gaussian"])
+def test_responses_beyond_the_answered_rows_follow_the_model_s_own_lines(family):
+    """The imputer's bends are not carried there. They would triple the error."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(0, 20, 500), "z": rng.normal(size=500)})
+    latent = data["x"] + data["z"] + rng.logistic(size=500)
+    y = {"ordinal": np.digitize(latent, [11, 14, 17]), "binomial": latent > 14}.get(family, latent)
+    data = data.assign(y=(y + 0 * latent).mask(data["x"] < 9), z=data["z"].mask(data.index < 9))
+    dropped, res = (
+        fit(["y ~ x + z"], data, family=family, missing=missing, fit_options={"rng": 0})
+        for missing in ("drop", Impute(m=10))
+    )
+    assert abs(res.params["x"] - dropped.params["x"]) < dropped.bse["x"]
+    assert res.bse["x"] < 1.5 * dropped.bse["x"]
+
+
 @every
 def test_a_file_averages_the_chances_over_a_gap(family, tmp_path):
     data = graded(13, "a")

@@ -60,7 +60,7 @@ def test_the_reporting_example_ends_in_a_table_and_a_figure():
         *("scarce", "calibrated", "intervals", "imputation", "compatible"),
         *("schomaker", "zhang", "wei", "clustered likelihoods rare"),
         *("defaults random_analyses many", "prediction flexible handover"),
-        "mixed random_mixed",
+        *("mixed random_mixed", "categories designs random_further"),
         "xie yuan",  # these share one compilation of skglm, which is most of their time
     ],
 )

@@ -65,7 +65,7 @@ def test_no_files_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
-KINDS = ("cox", "mixed", "ordinal", "multinomial")
+KINDS = ("cox", "mixed", "ordinal", "multinomial", "two_stage")
 
 
 def test_only_the_registry_and_a_model_s_own_folder_know_its_kind():

@@ -42,7 +42,14 @@ def regularize(search: Search) -> Found:
     dealt = [search.sample.design.structure.folds]
     if isinstance(options.folds, Integral):
         repeats = options.repeats or (_REPEATS if search.in_full and search.samples == 1 else 1)
-        dealt = dealt_partitions(dealt[0], rows.rows, int(options.folds), repeats, search.number)
+        dealt = dealt_partitions(
+            dealt[0],
+            rows.rows,
+            int(options.folds),
+            repeats,
+            search.number,
+            search.sample.design.structure.sampling_strata,
+        )
     folds = _Folds(search, dealt)
     with stage("Regularized search"):
         terms, etas = folds.steps()

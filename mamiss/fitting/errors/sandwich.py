@@ -17,6 +17,7 @@ from ..fits import Fits
 from ..predictors import predictors
 from ..problem import Problem
 from .clusters import inflated_sums, jackknife_scores
+from .survey import Survey
 
 KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 
@@ -32,6 +33,7 @@ class Covariance:
     units : for a survey's sandwich, the number of rows or groups that were sampled.
     jackknife : scores are corrected for leverage, in every family.
     factor : multiplies a classical covariance.
+    survey : the design of a stratified or finite sample, which then sets the whole sandwich.
     """
 
     kind: str = "nonrobust"
@@ -41,9 +43,12 @@ class Covariance:
     units: int | None = None
     jackknife: bool = False
     factor: float = 1.0
+    survey: Survey | None = None
 
     @property
     def label(self) -> str:
+        if self.survey is not None:
+            return "survey, " + ("jackknife" if self.jackknife else "design")
         if self.jackknife and self.groups is not None:
             return "cluster (CR3)"
         return self.kind if self.units is None else "survey" + ", cluster" * self.grouped
@@ -68,6 +73,9 @@ def glm_covariance(
 
     whitened = Z @ root
     scores = whitened * (prior * score)[:, None]
+    if how.survey is not None:
+        design = (whitened * np.sqrt(weights)[:, None])[:, None] if how.jackknife else None
+        return root @ how.survey.take(rows.rows).meat(scores, design) @ root.T
     if not family.canonical and how.units is None:
         # The sandwiches of statsmodels use the observed information, and svyglm's the expected.
         observed = family.evaluate(eta, y, prior, observed=True)[2]
@@ -111,6 +119,10 @@ def score_covariance(
     """
     if how.kind == "nonrobust":
         return inverse
+    if how.survey is not None:
+        root = np.linalg.cholesky(inverse)
+        whitened = design.reshape(len(scores), -1, len(root)) @ root if how.jackknife else None
+        return root @ how.survey.take(rows.rows).meat(scores @ root, whitened) @ root.T
     groups = None if how.groups is None else _clusters(how.groups[rows.rows])
     if how.jackknife:
         units = np.arange(len(scores)) if groups is None else groups[:, 0]

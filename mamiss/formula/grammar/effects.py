@@ -31,8 +31,8 @@ def _split(text: str, is_logical: Callable[[str], bool]) -> tuple[str, str | Non
         if not is_logical(f"{before[-1][1]} | {after[1]}"):
             if i + 1 < len(pieces):
                 raise MamissError(
-                    f"The formula {text!r} has a second '|'. Join the effects with '+'; "
-                    "instrumental variables are not supported."
+                    f"The formula {text!r} has a second '|'. Join the effects with '+'; for "
+                    "instrumental variables, write y ~ x | firm | d ~ z."
                 )
             return f"{left} ~ {' | '.join(pieces[:i])}", pieces[i]
     return text, None

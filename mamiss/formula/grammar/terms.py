@@ -68,7 +68,8 @@ class Formula:
     `offsets` are the contents of ``offset(...)``. Each of `effects` names the columns
     whose combinations it absorbs; the intercept then has no column. Nor has it where
     the model has a `baseline` in its place. With `any_contrast`, one that does not suit the
-    levels at hand gives way to plain dummies.
+    levels at hand gives way to plain dummies. The `instruments` are among the terms, though they
+    have no coefficient.
     """
 
     response: Atom | None
@@ -84,10 +85,17 @@ class Formula:
     specials: tuple[SpecialTerm, ...] = ()
     baseline: bool = False
     any_contrast: bool = False
+    instrumented: tuple[Term, ...] = ()
+    instruments: tuple[Term, ...] = ()
 
     @property
     def absorbs(self) -> bool:
         return bool(self.effects) or self.baseline
+
+    @property
+    def is_instrument(self) -> list[bool]:
+        """For each term."""
+        return [term in self.instruments for term in self.terms]
 
     @property
     def special_columns(self) -> tuple[str, ...]:
@@ -123,7 +131,7 @@ def sides(formula: str) -> tuple[str, str]:
     if len(pieces) > 2:
         raise MamissError(
             f"The formula {formula!r} has more than one '~'."
-            + " Instrumental variables are not supported." * ("|" in formula)
+            " For instruments, write y ~ x + [d ~ z] or y ~ x | firm | d ~ z."
         )
     return pieces[0] if len(pieces) == 2 else "", pieces[-1]
 

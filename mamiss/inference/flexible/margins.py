@@ -128,7 +128,7 @@ class FlexibleMargins(Margins):
         return estimate.params
 
     def _in_parameters(self, gradients: Floats) -> Floats:
-        return gradients.reshape(*gradients.shape[:-2], -1)
+        return gradients.reshape(*gradients.shape[:-2], -1) if self.responses else gradients
 
     def _terms(self) -> Ints:
         return np.unique(self.coding.term_of)

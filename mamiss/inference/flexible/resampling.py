@@ -22,7 +22,8 @@ from ...parallel import check_jobs, draw_seed
 from ...pipeline import Plan, estimate_flexible
 from ..margins.rows import Margin, MarginRows
 from ..margins.slopes import effects_of
-from ..replications import Clusters, Replicate, Resamples, clusters_of, gather, resampled
+from ..replications import Replicate, Resamples, gather
+from ..resamples import Clusters, clusters_of, resampled
 from .margins import FlexibleMargins, FlexibleRows
 
 

@@ -65,7 +65,7 @@ class Margins:
         return self.setup.dataset.layout.matrix(estimate.params)
 
     def _in_parameters(self, gradients: Floats) -> Floats:
-        """From those in the columns' coefficients for several predictors."""
+        """From those in the columns' coefficients."""
         return self.setup.dataset.layout.gradients(gradients)
 
     @property
@@ -105,7 +105,9 @@ class Margins:
         if structure.effects is not None and (effects := Effects.of([estimate])) is not None:
             offset = offset + structure.effects.spread(effects.values)
             weights = (
-                shares * design.var_weights * model.link.slope(design.X @ estimate.params + offset)
+                shares
+                * design.var_weights
+                * model.link.slope(design.X @ self._coefficients(estimate) + offset)
             )
             taken = structure.effects.spread(
                 Absorber(structure.effects, weights).solve(design.X.T)
@@ -138,6 +140,8 @@ class Margins:
         if self.responses:
             values = values.swapaxes(1, 2).reshape(len(values), -1)
             gradients = self._in_parameters(gradients).swapaxes(1, 2).reshape(*values.shape, -1)
+        else:
+            gradients = self._in_parameters(gradients)
         return self.inference.functions(values, gradients)
 
     def place(self, name: Any, option: str) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy import special
 from ...arrays import Floats, Mask
 from ...design.matrix import Design, varying
 from ...fitting.dispatch import fit_family
+from ...fitting.errors.survey import Survey
 from ...fitting.family import Family
 from ...fitting.fits import Status
 from ...fitting.problem import plain_problem
@@ -40,7 +41,7 @@ def rows_left_out(setup: Setup, used: Mask) -> dict[str, int]:
     # Nothing else keeps a complete row, or an imputed one, out of the fit.
     strategy = setup.plan.strategy
     zeros = ~used & (strategy.reached(design) if strategy.imputes else design.complete)
-    if effects is None or setup.plan.model.capabilities.least_squares:
+    if effects is None or setup.plan.model.capabilities.by_moments:
         zeros[:] = False
     else:
         zeros |= ~used & answered & ~setup.plan.model.informative(effects, design.y)
@@ -63,12 +64,16 @@ def missingness_pvalue(design: Design, model: ModelSpec) -> float:
     """Likelihood-ratio test that the response adds nothing to a logit of completeness."""
     design = design.take(np.flatnonzero(design.answered))
     given = varying(design.offset, design.var_weights, design.structure.sample_weights)
-    given += design.structure.stratum_dummies().values()
+    given += design.structure.dummies()
     # As a rate, the response cannot stand in for an exposure, however gaps depend on that.
     y = model.response_scores(design.outcome, design.structure.model_rows).T
     y = y / np.exp(design.offset) if model.link.name == "log" else y
     y = y - design.offset if model.capabilities.additive_errors else y
-    X = np.column_stack([design.X[:, ~design.term_gaps[design.term_of]], *given, *y])
+    known, layout = ~design.term_gaps[design.term_of], model.layout(design.names)
+    if layout.instrumented is not None:  # gaps that depend on those bias the fit just as much
+        moved = np.isin(np.arange(len(known)), layout.columns[layout.instrumented])
+        y, known = np.vstack([design.X.T[known & moved], y]), known & ~moved
+    X = np.column_stack([design.X[:, known], *given, *y])
     if design.complete.all() or not design.complete.any() or X.shape[1] + 1 >= len(X):
         return np.nan
     if design.structure.labels:
@@ -99,12 +104,13 @@ def _clustered_pvalue(X: Floats, count: int, design: Design) -> float:
 def sampling_figures(setup: Setup, used: Mask) -> dict[str, Any]:
     dataset, structure = setup.dataset, setup.dataset.design.structure
     groups, weights = structure.groups, structure.sample_weights
-    labels = structure.model_rows
+    labels, survey = structure.model_rows, structure.survey
     codes = () if structure.effects is None else structure.effects.codes
     share = None if weights is None else weights[used] / weights[used].sum()
     counts = [len(np.unique(found[used])) for found in structure.latents]
     levels = {term.group: counts[term.grouping] for term in dataset.model.random_terms}
     return {
+        **({} if survey is None else _survey_figures(survey.take(used))),
         **({"random_levels": levels} if levels and not dataset.model.one_intercept else {}),
         "n_groups": np.nan if groups is None else len(np.unique(groups[used])),
         "n_strata": np.nan,
@@ -118,6 +124,10 @@ def sampling_figures(setup: Setup, used: Mask) -> dict[str, Any]:
     }
 
 
+def _survey_figures(survey: Survey) -> dict[str, int]:
+    return {"n_survey_strata": len(np.unique(survey.strata)), "design_df": survey.df}
+
+
 def likelihood_figures(setup: Setup, estimates: Sequence[Estimate], used: Mask) -> dict[str, Any]:
     """What the likelihood counts, and the averages of its further parameters."""
     plan, problem = setup.plan, estimates[0].fits.problem
@@ -126,7 +136,7 @@ def likelihood_figures(setup: Setup, estimates: Sequence[Estimate], used: Mask) 
     return figures | dict(zip(plan.model.nuisances, averages, strict=True))
 
 
-def diagnose(setup: Setup, pool: CandidatePool) -> pd.Series:
+def diagnose(setup: Setup, pool: CandidatePool, more: Mapping[str, Any]) -> pd.Series:
     plan, estimates, weights = setup.plan, pool.estimates, pool.weights
     weightings = [estimate.weighting for estimate in estimates]
     shares = weights[weights > 0] / weights.sum()
@@ -162,6 +172,7 @@ def diagnose(setup: Setup, pool: CandidatePool) -> pd.Series:
         **plan.strategy.diagnostics(),
         **sampling_figures(setup, used),
         **likelihood_figures(setup, estimates, used),
+        **more,
     }
     if plan.strategy.reach == "answered" or setup.auto_imputed:
         figures["missingness_pvalue"] = missingness_pvalue(setup.dataset.design, plan.model)

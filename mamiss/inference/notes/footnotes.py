@@ -10,6 +10,7 @@ import pandas as pd
 from ...checks import counted, listing
 from ...planning.resolve import Setup
 from ..calibrated import Calibrated
+from ..instruments import instrument_remarks
 from ..pooling import Inference
 from .sampling import sampling_remarks
 from .searches import focus_remarks, search_remarks
@@ -43,17 +44,20 @@ def remarks(
             "interval, and none is shown there."
         )
     yield from focus_remarks(setup, calibrated)
+    yield from instrument_remarks(diagnostics)
     yield from search_remarks(setup, inference.estimates)
     yield from _intervals(setup, inference)
     yield from overdispersion(setup, inference)
     yield from sampling_remarks(setup, inference)
     if diagnostics["missingness_pvalue"] < 0.05:
+        also = ", with the instrumented terms," * bool(setup.dataset.coding.formula.instruments)
         yield (
-            "The response predicts which rows are complete (p = "
+            f"The response{also} predicts which rows are complete (p = "
             f"{diagnostics['missingness_pvalue']:.2g}), and the data cannot tell why. If gaps "
             "depend on the response, missing='impute' is right and 'available' is biased. If they "
-            "depend on the hidden values themselves, it is the reverse. Fit both. To predict, "
-            "use candidates='flexible', which learns from the gaps."
+            "depend on the hidden values themselves, it is the reverse. Fit both."
+        ) + " To predict, use candidates='flexible', which learns from the gaps." * (
+            "flexible" not in setup.plan.model.capabilities.refuses
         )
     yield from setup.plan.strategy.remarks(inference.fitted(setup.dataset))
     if setup.rng is not None:
@@ -108,7 +112,7 @@ def _intervals(setup: Setup, inference: Inference) -> Iterator[str]:
         yield "Standard errors ignore the search for each step's terms; bootstrap() repeats it."
     if plan.strategy.sandwich:
         yield "Standard errors treat the probabilities of being complete as known."
-    corrected = plan.model.capabilities.least_squares or inference.covariance.jackknife
+    corrected = plan.model.capabilities.by_moments or inference.covariance.jackknife
     if kind in ("HC1", "HC2", "HC3") and not corrected:
         yield f"As in statsmodels, {kind} equals HC0 outside linear models."
 

@@ -16,7 +16,8 @@ from ...pipeline import Estimate
 from ...planning.resolve import Setup
 from ..pooling import Inference
 
-_FEW_GROUPS = 30
+_FEW_GROUPS, _FEW_DF = 30, 8
+_COUNT_NAME = re.compile(r"n|freq(uency)?|counts?|cases", re.I)
 _SURVEY_NAME = re.compile(
     r"svy|survey|sampl\w*w|^pw|pweight|(per|hh|fin|finl|final|asec)_?w[gh]?t|^wt(mec|int|ss|finl)",
     re.I,
@@ -24,7 +25,14 @@ _SURVEY_NAME = re.compile(
 
 
 def sampling_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
-    if inference.covariance.grouped and inference.clusters < _FEW_GROUPS:
+    if inference.covariance.survey is not None:
+        if inference.design_df < _FEW_DF:
+            yield (
+                f"The fitted rows leave the survey only {inference.design_df:.0f} degrees of "
+                f"freedom, its units less its strata. With fewer than {_FEW_DF}, standard errors "
+                "are too noisy to rely on. Use a wider domain."
+            )
+    elif inference.covariance.grouped and inference.clusters < _FEW_GROUPS:
         remedy = (
             "Even calibrated intervals"
             if inference.se == "calibrated"
@@ -40,12 +48,24 @@ def sampling_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
             f"{sign}. The imputer then gives one person's rows different values of a trait, which "
             "shrinks its slope. Name the person's column in groups=."
         )
+    if _like_counts(setup.dataset):
+        yield (
+            "sample_weights look like counts of cases. As a survey's weights they say that each "
+            "row is one case, which makes the standard errors too large. If they are counts, "
+            "repeat the rows instead, as in data.loc[data.index.repeat(data['n'])]."
+        )
     if _like_survey_weights(setup, inference):
         yield (
             "var_weights look like a survey's weights. As var_weights they say that a row is that "
             "many times as precise, which can make the standard errors far too small. If they "
             "are inverse probabilities of being sampled, pass them as sample_weights=."
         )
+
+
+def _like_counts(dataset: Dataset) -> bool:
+    given, weights = dataset.options.sample_weights, dataset.design.structure.sample_weights
+    name = str(given if isinstance(given, str) else getattr(given, "name", ""))
+    return weights is not None and bool(_COUNT_NAME.fullmatch(name)) and not (weights % 1).any()
 
 
 def _ungrouped(setup: Setup) -> str:

@@ -101,15 +101,17 @@ class Predictor:
     @contextmanager
     def _groups(self, design: Design) -> Iterator[Iterator[tuple[Ints, Floats, Mask | None]]]:
         """Rows, their columns and, if they lack a term of the fit, those they have."""
-        strategy = self._setup.plan.strategy
+        strategy, layout = self._setup.plan.strategy, self._setup.dataset.layout
         needed = self._setup.plan.space.term_of[self._inference.columns]
         whole: Mask = design.observed[:, needed].all(axis=1)
+        X = design.X if layout.loadings is not None else layout.gradients(design.X)
         if strategy.fills_gaps or whole.all():
-            yield iter([(np.arange(len(design.X)), design.X, None)])
+            yield iter([(np.arange(len(X)), X, None)])
             return
-        observed, which = unique_rows(design.observed | whole[:, None])
+        unneeded = self._setup.plan.space.formula.is_instrument
+        observed, which = unique_rows(design.observed | whole[:, None] | unneeded)
         groups = (
-            (rows, design.X[rows], None if terms.all() else terms)
+            (rows, X[rows], None if terms.all() else terms)
             for terms, rows in zip(observed, members(which[design.pattern]), strict=False)
             if len(rows) and (terms.all() or strategy.prediction == "repeat")
         )

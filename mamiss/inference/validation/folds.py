@@ -15,7 +15,7 @@ from ...exceptions import MamissError
 from ...intake.columns import read_levels
 from ...parallel import draw_seed
 from ...planning.folds import fold_labels, ranked_units
-from ...weighting.partitions import dealt_folds
+from ...weighting.partitions import by_rank, dealt_folds
 
 _ROLLING_FOLDS = 10
 
@@ -78,8 +78,10 @@ def _dealt(
         return Folds(ranks[None], units, f"{count:,}, one {'group' if grouped else 'row'} each")
     # Without a seed, two calls deal alike, so that their scores can be compared.
     first = 0 if rng is None else draw_seed(rng) % 2**31
-    labels = np.array([dealt_folds(count, folds, first + k)[ranks] for k in range(repeats)])
-    return Folds(labels, units, f"{folds:,}, of {'whole groups' if grouped else 'rows'}")
+    strata = dataset.design.structure.sampling_strata
+    own, within = (None, "") if strata is None else (by_rank(strata, ranks), " in strata")
+    labels = np.array([dealt_folds(count, folds, first + k, own)[ranks] for k in range(repeats)])
+    return Folds(labels, units, f"{folds:,}, of {'whole groups' if grouped else 'rows'}{within}")
 
 
 def _rolling(dataset: Dataset, time: Any, groups: Ints | None) -> Folds:

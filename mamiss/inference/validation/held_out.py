@@ -18,6 +18,7 @@ from ...exceptions import MamissError
 from ...fitting.accuracy import Predicted, Score
 from ...fitting.effects.levels import nested
 from ...parallel import check_jobs, run_tasks
+from ...planning.combinations import check_options
 from ...planning.resolve import Setup
 from .folds import Folds, make_folds
 from .runs import Run, run_fold
@@ -131,6 +132,9 @@ class HeldOut:
         sums: Floats = np.bincount(compact(self.folds.units[rows]), influence)
         if len(sums) < 2 or not np.abs(sums).max() < 1e150:
             return np.nan
+        survey = self.dataset.design.structure.survey
+        if survey is not None and not self.folds.rolling:
+            return float(np.sqrt(survey.take(rows).meat(influence[:, None])[0, 0]))
         # Newey and West's rule for the lags.
         lags = min(int(4 * (len(sums) / 100) ** (2 / 9)), len(sums) - 2) if self.folds.serial else 0
         total = sums @ sums + sum(
@@ -142,6 +146,7 @@ class HeldOut:
 def hold_out(setup: Setup, folds: Any, repeats: int, rng: Any, n_jobs: Any, time: Any) -> HeldOut:
     call = setup.call
     check_jobs(n_jobs)
+    check_options(setup.plan.model, ["validate"])
     _check_repeatable(call.dataset)
     dealt = make_folds(call.dataset, folds, repeats, rng, time)
     _check_effects(call.dataset, dealt)

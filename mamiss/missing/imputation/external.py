@@ -26,6 +26,7 @@ def impute_with_function(
     frame = table.to_frame().reset_index(drop=True)
     effects = () if structure.effects is None else structure.effects.codes
     more = {"groups": structure.groups, "sample_weights": structure.sample_weights}
+    more["strata"] = structure.sampling_strata
     for name, values in (
         more | {f"effect{i}": codes for i, codes in enumerate(effects, 1)}
     ).items():

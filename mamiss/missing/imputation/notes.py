@@ -126,7 +126,8 @@ def imputer_remarks(
             "first row of a lag, are imputed as those of a variable of its own."
         )
     design = dataset.design
-    if design.structure.labels and fills_response and not design.answered.all():
+    panel = design.structure.labels and design.structure.survey is None
+    if panel and fills_response and not design.answered.all():
         yield (
             "Missing responses are imputed as if the rows of a group shared only its level. If "
             "groups also differ in their trends, or errors are serially correlated, dropout is "
@@ -194,7 +195,7 @@ def _known_biases(variables: Variables, design: Design, classic: Classic | None)
         np.nan_to_num(design.offset), design.var_weights, design.structure.sample_weights
     ):
         yield "it allows only roughly for weights, trials and offsets"
-    elif incomplete and not (can.least_squares or can.weights_are_trials):
+    elif incomplete and not (can.by_moments or can.weights_are_trials):
         yield "it takes the response to be linear in the covariates"
 
 

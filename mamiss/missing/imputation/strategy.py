@@ -136,7 +136,7 @@ class Imputing(Completing):
         _refuse_empty(table)
         # A resample is spaced as the original data proved to need.
         spacing = None if self.chain is None else self.chain.spacing
-        kind = Multilevel if design.structure.labels else Sampler
+        kind = Multilevel if design.structure.imputed_levels else Sampler
         kind = Sloped if len(self.variables.model.sloped) else kind
         with stage("Imputing") as work, one_thread(), np.errstate(all="ignore"):
             sampler = kind(self.variables, table.values, design, np.random.default_rng(seed))
@@ -251,7 +251,7 @@ def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
         dataset.model,
         dataset.response,
         options,
-        dataset.design.structure.labels,
+        dataset.design.structure.imputed_levels,
     )
     common: dict[str, Any] = {"name": "complete", "reach": "all", "prediction": "fill"}
     common |= {"table": table, "variables": variables}
@@ -264,10 +264,11 @@ def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
     if not table.missing.any():
         return Imputing(**common, label="none")
     method = options.method if isinstance(options.method, str) else "yours"
-    if dataset.design.structure.labels and not sees_structure(options):
+    structure = dataset.design.structure
+    if (structure.labels or structure.sampling_strata is not None) and not sees_structure(options):
         name = "Your imputer" if method == "yours" else f"Impute({method!r})"
         raise MamissError(
-            f"{name} treats rows as independent, which biases a fit with groups or "
+            f"{name} treats rows as independent, which biases a fit with groups, strata or "
             "effects. Use Impute('smc'), a function of your own, or completed frames."
         )
     response = dataset.response

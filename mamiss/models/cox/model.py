@@ -162,13 +162,13 @@ class Cox(ModelSpec):
         return {"events": int(as_survival(outcome).died.sum())}
 
     def rows_of_units(self, outcome: Outcome) -> str:
-        """Rows that go on where a censored one stopped look like one person's."""
-        start, survival = starts_of(outcome), as_survival(outcome)
-        if start is None:
+        """Rows that each go on where another one stopped look like one person's."""
+        if (start := starts_of(outcome)) is None:
             return ""
-        later = start[outcome.observed]
-        later = later[later > later.min()]
-        if not len(later) or np.isin(later, survival.values[~survival.died]).mean() < 0.9:
+        start = pd.Series(start[outcome.observed])
+        later, stops = start[start > start.min()].value_counts(), pd.Series(outcome.values)
+        matched = np.minimum(later, stops.value_counts().reindex(later.index, fill_value=0)).sum()
+        if matched <= 0.95 * later.sum():
             return ""
         return "Some rows start where others stop, as when a person has several"
 

@@ -83,8 +83,7 @@ def learn_response(factor: Factor, family: Family, table: Table) -> FamilyRespon
     if not family.binomial or len(levels) > 2:
         raise MamissError(
             f"The response {factor.label!r} is categorical, with levels {listing(levels)}. "
-            "Of the GLMs only family='binomial' takes a categorical response, and it needs exactly "
-            "two levels. For more, use family='ordinal' or 'multinomial'; or convert the column "
-            "to numbers."
+            "With exactly two levels, use family='binomial' or 'probit'. With more, use "
+            "family='ordinal' or 'multinomial', or convert the column to numbers."
         )
     return FamilyResponse(factor, family, levels[-1])

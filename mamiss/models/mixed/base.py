@@ -28,7 +28,9 @@ _NO_IPW = "weights on single rows do not correct a likelihood of whole groups. U
 _REFUSED = {
     **NOT_BY_ROW,
     **dict.fromkeys(("ipw", "ipw-response"), _NO_IPW + "missing='impute'"),
-    "sample_weights": _NO_IPW + "groups= in place of the intercept",
+    **dict.fromkeys(
+        ("sample_weights", "strata", "fpc"), _NO_IPW + "groups= in place of the intercept"
+    ),
     "effects": "it cannot be fitted beside them. Put C(h) in the formula and in always=",
     **dict.fromkeys(
         ("HC0", "HC1", "HC2", "HC3"), "a group's rows are dependent. Use cov_type='cluster'"

@@ -63,7 +63,8 @@ class Ordinal(CategoricalModel):
 
     def read_response(self, factor: Factor, table: Table) -> LevelResponse:
         levels, values = observed_levels(factor, table, _MOST_LEVELS)
-        coded = table.variables[factor.sources[0]].coded_order
+        variable = table.variables[factor.sources[0]]
+        coded = variable.coded_order
         if values.ordered:
             return LevelResponse(factor, levels)
         if all(isinstance(level, Real | np.bool_) for level in levels):
@@ -74,7 +75,7 @@ class Ordinal(CategoricalModel):
             f"The response {factor.label!r} has the levels {listing(levels)}, but no order is "
             "declared, and the alphabet is no guide to one. List them from lowest to highest in "
             "pd.Categorical(values, categories=[...], ordered=True), or in the formula as "
-            f"C({factor.label}, levels=[...]). If they have no order, use family='multinomial'."
+            f"C({variable.name}, levels=[...]). If they have no order, use family='multinomial'."
         )
 
     def for_coding(self, coding: Coding) -> Self:

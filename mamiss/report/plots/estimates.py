@@ -184,6 +184,42 @@ def plot_effect(
     return canvas.finish(*names[:2])
 
 
+def plot_event_study(
+    frame: pd.DataFrame, time: str, ratio: str | None, alpha: float, canvas: Canvas
+) -> Figure:
+    """`frame` has, by period, an estimate, its limits, and whether it is a reference."""
+    ax, numeric = canvas.open(max(0.62 * canvas.width, 2.6)), frame.index.dtype.kind in "iuf"
+    numeric = numeric and bool(np.isfinite(frame.index).all())
+    x, base = (
+        frame.index.to_numpy() if numeric else np.arange(len(frame)),
+        frame["reference"].to_numpy(),
+    )
+    values = frame[["coef", "lower", "upper"]].to_numpy(float).T
+    if ratio is not None:
+        _log_axis(ax, "y", np.nanmax(values) - np.nanmin(values), canvas)
+    coef, lower, upper = values if ratio is None else np.exp(np.clip(values, -700, 700))
+    style = {"color": BLUE, "markersize": canvas.size / 2}
+    ax.plot(x[~base], coef[~base], "o", label=f"Estimate, {100 * (1 - alpha):g}% interval", **style)
+    ax.vlines(x[~base], lower[~base], upper[~base], color=BLUE, linewidth=1.2)
+    if base.any():
+        ax.plot(
+            x[base], coef[base], "o", markerfacecolor="white", label="Reference period", **style
+        )
+    for period in x[base]:
+        ax.axvline(period, color=GREY, linewidth=0.8, linestyle=":", zorder=0)
+    ax.axhline(float(ratio is not None), color=GREY, linewidth=0.8, zorder=0)
+    if not numeric:
+        labels = [str(period).removesuffix(" 00:00:00") for period in frame.index]
+        step = 1 + len(x) // canvas.most_columns
+        ax.set_xticks(x[::step], [canvas.wrap(label, 0.4) for label in labels[::step]], rotation=90)
+    else:
+        ax.locator_params(
+            axis="x", integer=bool((x == np.rint(x)).all()), nbins=int(canvas.letters / 6)
+        )
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=canvas.size)
+    return canvas.finish(time, "Coefficient" if ratio is None else ratio.capitalize())
+
+
 def plot_calibration(sets: dict[str, pd.DataFrame], name: str, canvas: Canvas) -> Figure:
     """Each set has the predicted and observed means of some groups of rows, and two limits.
 

@@ -10,8 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...arrays import Ints
+from ...arrays import Floats, Ints
 from ...exceptions import MamissError
+from ...fitting.accuracy import Predicted
+from ...fitting.categories.links import LevelLink
+from ...fitting.link import Link
 from ...inference.validation.held_out import HeldOut
 from ...report.formats import Report, TextTable
 from ...report.layout import Layout
@@ -90,8 +93,20 @@ def _shared_rows(held: Mapping[str, HeldOut]) -> list[Ints]:
         raise MamissError("The validations share no scored rows. Fit every model to one frame.")
     rows = [own.get_indexer(common) for own in labels]
     first, *others = (each.predicted(own)[0] for each, own in zip(held.values(), rows, strict=True))
-    for name, other in zip(list(held)[1:], others, strict=True):
-        mine, theirs = ([*o.outcome.sort_keys, o.weights, o.var_weights] for o in (first, other))
+    links = [dataset.model.link for dataset in datasets]
+    known = pd.unique(
+        np.array([str(v) for own in links for v in getattr(own, "levels", ())], object)
+    )
+
+    def keys(own: Predicted, link: Link) -> list[Floats]:
+        """Levels are matched by name, since their order may differ."""
+        found = own.outcome.sort_keys
+        if isinstance(link, LevelLink):
+            found = [pd.Index(known).get_indexer([*map(str, link.levels)])[found[0].astype(int)]]
+        return [*found, own.weights, own.var_weights]
+
+    for name, other, link in zip(list(held)[1:], others, links[1:], strict=True):
+        mine, theirs = keys(first, links[0]), keys(other, link)
         if len(mine) != len(theirs) or not np.allclose(mine, theirs, rtol=1e-6, atol=0):
             raise MamissError(
                 f"{name!r} has another response or other weights than {next(iter(held))!r} in the "

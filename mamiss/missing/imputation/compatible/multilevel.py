@@ -33,7 +33,7 @@ class Multilevel(Sampler):
     def __init__(
         self, variables: Variables, values: Floats, design: Design, rng: np.random.Generator
     ) -> None:
-        self._groupings = [Grouping(codes) for codes in design.structure.labels]
+        self._groupings = [Grouping(codes) for codes in design.structure.imputed_levels]
         self._home = _homes(variables, values, self._groupings)
         values = values.copy(order="F")
         for j, grouping in self._home.items():

@@ -25,6 +25,7 @@ from .continuous import Continuous
 from .discrete import Discrete
 from .response import Drawing, Responder
 from .shapes import HeldBends, lack_of_fit
+from .support import within_support
 
 TRIAL_CELLS = 2**20
 
@@ -113,7 +114,7 @@ class Sampler:
     def _set_up_matrix(self) -> None:
         get = self._getter(slice(None), {})
         given = varying(self._given_offset, self._given_weights)
-        given += self._structure.stratum_dummies().values()
+        given += self._structure.dummies()
         matrix = np.asfortranarray(np.column_stack([self._features.matrix(self.values), *given]))
         self._centre, self._scale = scaling(matrix)
         self._Z = (matrix - self._centre) / self._scale
@@ -400,6 +401,7 @@ class Sampler:
         """What the models have, where a rule on the data decides that."""
         weighted = self.values.shape[1] > len(self._variables.names)
         found = [self._density.description, "the sampling weights" * weighted]
+        found += ["the survey's strata"] * (self._structure.sampling_strata is not None)
         return [*filter(None, found), *["the strata as groups"] * self._structure.many_strata]
 
     def some_draws(self) -> dict[int, Floats]:
@@ -409,7 +411,9 @@ class Sampler:
     def completed(self) -> Floats:
         values, rows = self.values.copy(order="F"), self._responder.rows
         if len(rows) and isinstance(self._density, Drawing):
-            mean = self._density.mean(self._predictors(rows))
+            Z, params = self._Z[:, self._columns], self._params[self._columns]
+            Z = within_support(Z[rows], Z[self._answered], self._soft(self._columns))
+            mean = self._density.mean(Z @ params + self._for_each(self._offset[rows]))
             self._responder.fill(
                 values, self._density, mean, self._weights(rows, None)[:, 0], self._rng
             )
