@@ -14,11 +14,6 @@ from ..fitting.rows import ModelRows
 _MOST_DUMMIES = 15
 
 
-def _dummies(strata: Ints | None) -> dict[int, Floats]:
-    levels = [] if strata is None else np.unique(strata).tolist()
-    return {k: 1.0 * (strata == k) for k in levels[1:] if len(levels) <= _MOST_DUMMIES}
-
-
 @dataclass(frozen=True)
 class Structure:
     """The rows' groups, weights and labels. Each member has a value for every row, or is None.
@@ -82,7 +77,9 @@ class Structure:
         return self.strata is not None and len(np.unique(self.strata)) > _MOST_DUMMIES
 
     def stratum_dummies(self) -> dict[int, Floats]:
-        return _dummies(self.strata)
+        if self.strata is None or self.many_strata:
+            return {}
+        return {k: 1.0 * (self.strata == k) for k in np.unique(self.strata)[1:].tolist()}
 
     @property
     def sampling_strata(self) -> Ints | None:
@@ -90,15 +87,14 @@ class Structure:
         survey = self.survey
         return survey.strata if survey is not None and np.ptp(survey.strata) else None
 
-    def dummies(self) -> list[Floats]:
-        """Those of the model's strata and of a survey's, where they are few."""
-        return [*self.stratum_dummies().values(), *_dummies(self.sampling_strata).values()]
-
     @property
     def imputed_levels(self) -> list[Ints]:
-        """The groupings that have intercepts in the imputer, with a survey's strata if many."""
+        """The groupings that have intercepts in the imputer.
+
+        A survey's strata are one. As dummies, their noise would shrink the slopes.
+        """
         strata = self.sampling_strata
-        return [*self.labels, *([] if strata is None or _dummies(strata) else [compact(strata)])]
+        return [*self.labels, *([] if strata is None else [compact(strata)])]
 
     @property
     def labels(self) -> list[Ints]:

@@ -170,7 +170,7 @@ def test_every_fold_has_its_share_of_each_stratum():
     assert "Rao-Wu" in res.bootstrap(2, rng=0).summary().as_text()
 
 
-@pytest.mark.parametrize("count", [15, 16])
+@pytest.mark.parametrize("count", [3, 16])
 def test_the_imputer_knows_the_strata(count):
     data, rng = panel(7, firms=60), np.random.default_rng(0)
     data["s"] = np.arange(len(data)) % count

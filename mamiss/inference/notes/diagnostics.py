@@ -64,7 +64,7 @@ def missingness_pvalue(design: Design, model: ModelSpec) -> float:
     """Likelihood-ratio test that the response adds nothing to a logit of completeness."""
     design = design.take(np.flatnonzero(design.answered))
     given = varying(design.offset, design.var_weights, design.structure.sample_weights)
-    given += design.structure.dummies()
+    given += design.structure.stratum_dummies().values()
     # As a rate, the response cannot stand in for an exposure, however gaps depend on that.
     y = model.response_scores(design.outcome, design.structure.model_rows).T
     y = y / np.exp(design.offset) if model.link.name == "log" else y

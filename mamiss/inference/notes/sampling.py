@@ -132,6 +132,12 @@ def sampling_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
             f"{sign}. Name the person's column in groups=, so that folds and resamples keep them "
             "together, and the errors allow for repeated events."
         )
+    lost = len(estimate.fits.problem.complete.y) < len(setup.dataset.used)
+    if setup.dataset.options.fpc is not None and lost:
+        yield (
+            "fpc also shrinks the part of the errors that is due to the gaps, so they are somewhat "
+            "too small. missing='impute' does not have that fault."
+        )
     if grouped and covariance.kind != "cluster":
         yield f"cov_type={covariance.kind!r} ignores the groups. Leave it out for clustered errors."
     if name in ("cv", "arm") and len(estimate.terms) > 1:

@@ -114,7 +114,7 @@ class Sampler:
     def _set_up_matrix(self) -> None:
         get = self._getter(slice(None), {})
         given = varying(self._given_offset, self._given_weights)
-        given += self._structure.dummies()
+        given += self._structure.stratum_dummies().values()
         matrix = np.asfortranarray(np.column_stack([self._features.matrix(self.values), *given]))
         self._centre, self._scale = scaling(matrix)
         self._Z = (matrix - self._centre) / self._scale
