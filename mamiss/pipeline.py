@@ -89,6 +89,17 @@ class Estimate:
         values = self.fits.nuisance
         return np.zeros(0) if values is None else self.weighting.weights @ np.nan_to_num(values)
 
+    @cached_property
+    def rows_used(self) -> Mask:
+        """(n,) the rows of the design that entered a fit or the criterion."""
+        fits, problem = self.fits, self.fits.problem
+        patterns: Mask = np.ones(len(problem.observed), dtype=bool)
+        if not (self.sample.judge_all or problem.observed.all()):
+            patterns = problem.row_sets(fits.mask[fits.ok])[0].any(axis=0)
+        used = np.zeros(len(self.sample.design.y), dtype=bool)
+        used[problem.rows[problem.positions(patterns)]] = True
+        return used
+
     def aliased(self) -> Mask:
         """(p,) the design's columns that some weighted candidate could not estimate."""
         fits = self.fits

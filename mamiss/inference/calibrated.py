@@ -55,11 +55,15 @@ class Calibrated(Inference):
         return self.union.columns
 
     @cached_property
+    def design_df(self) -> float:
+        return self.union.design_df
+
+    @cached_property
     def _df(self) -> float:
         """The residual degrees of freedom of an estimated spread, or one less than the clusters."""
         fits, groups = self.union.estimates[0].fits, self.covariance.groups
         if self.covariance.survey is not None:
-            return self.union.design_df
+            return self.design_df
         if not (self._model.capabilities.t_tests or self.covariance.grouped):
             return np.inf
         return float(fits.nobs[0] - fits.rank[0] if groups is None else self.union.clusters - 1)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
-from ..checks import check_choice, listing
+from ..checks import check_choice, counted, listing
 from ..exceptions import MamissError, warn
 from ..formula.grammar.terms import Atom
 from ..planning.resolve import Setup
@@ -25,14 +25,19 @@ def event_study(
         raise MamissError(
             "A multinomial model has an event study for each level. Use plot_coefficients(keep=)."
         )
-    name = "Period"
+    name, declared = "Period", None
     if isinstance(term, Mapping):
         rows = _of_names(setup, term, reference)
     else:
-        rows, name = _of_term(setup, term)
+        rows, time = _of_term(setup, term)
+        rows, name = _in_time(rows, setup, time), time.label
+        declared = _declared_reference(setup, time)
+        _warn_of_gaps(setup, time)
     # A column that repeats the others has no estimate, and so acts as a reference.
     aliased = inference.estimates[0].aliased() & inference.excluded
     rows = rows * (setup.plan.space.live & ~aliased)
+    if reference is None and not rows.to_numpy().any(axis=1).all():
+        reference = declared
     if reference is not None:
         rows = _rebased(rows, reference)
     if window is not None:
@@ -61,7 +66,7 @@ def _of_names(setup: Setup, periods: Mapping[str, Any], reference: Any) -> pd.Da
     return rows.sort_index()
 
 
-def _of_term(setup: Setup, term: Any) -> tuple[pd.DataFrame, str]:
+def _of_term(setup: Setup, term: Any) -> tuple[pd.DataFrame, Atom]:
     """For each level of the term's categorical, the contrast that gives its effect."""
     coding, space, layout = setup.dataset.coding, setup.plan.space, setup.dataset.layout
     timed = [
@@ -96,7 +101,24 @@ def _of_term(setup: Setup, term: Any) -> tuple[pd.DataFrame, str]:
         )
     rows = np.zeros((len(contrast), len(layout.columns)))
     rows[:, columns[-contrast.shape[1] :]] = contrast
-    return _in_time(pd.DataFrame(rows, pd.Index(coding.levels[time])), setup, time), time.label
+    return pd.DataFrame(rows, pd.Index(coding.levels[time])), time
+
+
+def _declared_reference(setup: Setup, time: Atom) -> Any:
+    """In ``treated:C(t, Treatment(3))`` patsy ignores it, and gives every level a column."""
+    coding = setup.dataset.coding
+    level = getattr(coding.factors[time].evaluate(setup.dataset.table).contrast, "reference", None)
+    return level if level in coding.levels[time] else None
+
+
+def _warn_of_gaps(setup: Setup, time: Atom) -> None:
+    dataset = setup.dataset
+    gaps = dataset.table.missing[dataset.used][:, dataset.coding.factors[time].sources]
+    if count := int(gaps.any(axis=1).sum()):
+        warn(
+            f"The period is missing in {counted(count, 'row')}, which the fit imputed or left out. "
+            "If those units had no event, give them the reference period, as with fillna(-1)."
+        )
 
 
 def _is_called(setup: Setup, t: int, name: Any) -> bool:

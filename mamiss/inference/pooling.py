@@ -177,7 +177,7 @@ class Inference:
     @cached_property
     def clusters(self) -> float:
         """How many the fitted rows have; infinity without clustering."""
-        groups, rows = self.covariance.groups, self.estimates[0].fits.problem.rows
+        groups, rows = self.covariance.groups, self.estimates[0].rows_used
         return (
             np.inf if groups is None else min(len(np.unique(column)) for column in groups[rows].T)
         )
@@ -185,7 +185,7 @@ class Inference:
     @cached_property
     def design_df(self) -> float:
         """A survey's units less its strata, among the fitted rows; infinity without one."""
-        survey, rows = self.covariance.survey, self.estimates[0].fits.problem.rows
+        survey, rows = self.covariance.survey, self.estimates[0].rows_used
         return np.inf if survey is None else float(survey.take(rows).df)
 
     def _pooled(self, values: Floats, variances: Floats) -> Pooled:

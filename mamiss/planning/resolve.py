@@ -287,7 +287,7 @@ def _check_varies_within(dataset: Dataset, rows: Mask) -> None:
     design, structure = dataset.design, dataset.design.structure
     effects = () if structure.effects is None else structure.effects.codes
     found = [
-        (effect.name, codes, "after '|'")
+        (effect.name, codes, "after '|'; for instruments, write y ~ x + [d ~ z]")
         for effect, codes in zip(dataset.effects, effects, strict=True)
     ]
     found += [
@@ -344,5 +344,7 @@ def _space(
         f"Removed {listing(removed, 10)}: {cause}, or a combination of other columns, in "
         "all the rows available. Leave out of the formula whichever term is redundant."
     )
+    if set(removed) & {effect.name for effect in dataset.effects}:
+        note += " What follows '|' is absorbed. For instruments, write y ~ x + [d ~ z]."
     space = space.without_columns(aliased).of_parameters(dataset.layout.columns)
     return space, (note,) if removed else ()

@@ -12,7 +12,6 @@ from ..arrays import Floats
 from ..candidates.context import MAX_CELLS
 from ..exceptions import MamissError
 from ..inference import hypotheses
-from ..inference.notes.diagnostics import rows_used
 from ..inference.pooling import Inference
 from ..inference.prediction.in_sample import (
     observed_values,
@@ -77,7 +76,7 @@ class RegressionResults:
     @cached_property
     def nobs(self) -> int:
         """The rows that entered a candidate's fit or the criterion."""
-        return int(rows_used(self._inference.estimates[0]).sum())
+        return int(self._inference.estimates[0].rows_used.sum())
 
     @cached_property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:

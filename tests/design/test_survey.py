@@ -174,7 +174,8 @@ def test_every_fold_has_its_share_of_each_stratum():
 def test_the_imputer_knows_the_strata(count):
     data, rng = panel(7, firms=60), np.random.default_rng(0)
     data["s"] = np.arange(len(data)) % count
-    data["c"] += 3 * rng.normal(size=count)[data["s"]]
+    # The strata then explain nine tenths of c, which is how well a proper draw correlates with it.
+    data["c"] += 3 * stats.zscore(data["s"])
     hidden = rng.random(len(data)) < 0.3
     res = fit(
         MODEL,
@@ -226,3 +227,13 @@ def test_what_cannot_follow_the_design_is_refused():
         fit(f"{MODEL} + (1 | firm)", data, strata="s")
     with pytest.raises(MamissError, match="survey's own units"):
         fit([MODEL], data, **DESIGN).bootstrap(2, groups="year")
+
+
+@pytest.mark.filterwarnings("ignore::mamiss.MamissWarning")
+@pytest.mark.parametrize("se", ["buckland", "calibrated"])
+def test_units_that_no_candidate_uses_give_no_degrees_of_freedom(se):
+    data = panel().assign(s=lambda d: d["firm"] % 2, a=lambda d: d["a"].where(d["firm"] < 6))
+    options = {"strata": "s", "groups": "firm", "always": "a", "missing": "available"}
+    res = fit("y ~ a + b", data, fit_options={"se": se}, **options)
+    assert res.diagnostics["design_df"] == 4
+    assert_allclose(res.conf_int().iloc[:, 1], res.params + stats.t.ppf(0.975, 4) * res.bse)

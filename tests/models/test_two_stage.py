@@ -245,3 +245,22 @@ def test_results_that_judge_fit_are_refused():
     ):
         with pytest.raises(MamissError, match="In a two-stage model"):
             result()
+
+
+def test_a_split_sample_has_the_first_stage_of_its_weaker_half():
+    data = endogenous(firms=120).assign(half=lambda d: d["firm"] % 2)
+    robust = {"fit_options": {"cov_type": "HC0"}}
+    both = fit(["y ~ half + [a + a:half ~ z + z:half]"], data, **robust)
+    halves = [half for _, half in data.groupby("half")]
+    each = [sm.OLS(d["a"], sm.add_constant(d["z"])).fit(cov_type="HC0") for d in halves]
+    assert both.diagnostics["first_stage_f"] >= min(own.fvalue for own in each) * (1 - 1e-8)
+    # With a column for each half, each conditional statistic is that half's own.
+    data = data.assign(rest=1 - data["half"])
+    apart = fit(["y ~ half + [a:rest + a:half ~ z:rest + z:half]"], data, **robust)
+    assert_allclose(apart.diagnostics["first_stage_f"], min(own.fvalue for own in each))
+
+
+def test_the_spelling_of_ivreg_is_pointed_out():
+    data = endogenous().assign(z=lambda d: d["z"] > 0)
+    with pytest.warns(MamissWarning, match=r"For instruments, write y ~ x \+ \[d ~ z\]"):
+        fit("y ~ a + year | z + year", data)

@@ -52,6 +52,7 @@ def test_every_way_to_write_it_gives_one_picture(data):
         ("treated * C(t, Treatment(-1))", {}),
         ("flag * C(t, Treatment(-1))", {}),
         ("treated:C(t)", {"reference": -1}),
+        ("treated:C(t, Treatment(-1))", {}),
         ("C(event, Sum)", {"reference": -1}),
         (" + ".join(dummies), {"term": dummies, "reference": -1}),
     ):
@@ -73,3 +74,13 @@ def test_periods_need_an_order_and_a_term_that_is_not_shrunk(data):
         fit(["y ~ phase"], data).plot_event_study(reference="now")
     with pytest.warns(MamissWarning, match="Put the term in always="):
         fit("y ~ phase + a", data, "equal").plot_event_study()
+
+
+@pytest.mark.parametrize("missing", ["drop", "impute"])
+def test_units_without_an_event_are_no_gap(data, missing):
+    data = data.assign(event=data["event"].where(data["treated"] == 1))
+    with pytest.warns(MamissWarning) as caught:
+        res = fit([f"y ~ {TERM} | firm"], data, missing=missing)
+    assert any("30 levels of 'firm' lack it in every row" in str(w.message) for w in caught)
+    with pytest.warns(MamissWarning, match="The period is missing in"):
+        res.plot_event_study()

@@ -32,7 +32,7 @@ def _split(text: str, is_logical: Callable[[str], bool]) -> tuple[str, str | Non
             if i + 1 < len(pieces):
                 raise MamissError(
                     f"The formula {text!r} has a second '|'. Join the effects with '+'; for "
-                    "instrumental variables, write y ~ x | firm | d ~ z."
+                    "instrumental variables, write y ~ x | firm | d ~ z, with the effects first."
                 )
             return f"{left} ~ {' | '.join(pieces[:i])}", pieces[i]
     return text, None

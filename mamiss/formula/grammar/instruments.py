@@ -9,7 +9,10 @@ from ...checks import listing
 from ...exceptions import MamissError
 from .terms import Formula, Term, parse_terms, term_name, top_level
 
-SPELLING = "Write y ~ x + [d ~ z], or y ~ x | firm | d ~ z, with all the instruments joined by '+'."
+SPELLING = (
+    "Write y ~ x + [d ~ z], or y ~ x | firm | d ~ z with the first stage last, and join all the "
+    "instruments by '+'."
+)
 
 
 def split_instruments(

@@ -151,7 +151,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "strip": lambda x: x.str.strip(),
     "startswith": lambda x, text: x.str.startswith(text),
     "endswith": lambda x, text: x.str.endswith(text),
-    **{name: operator.attrgetter(f"dt.{name}") for name in DATE_PARTS},
+    **{name: operator.attrgetter(f"dt.{name.replace('of', '_of_')}") for name in DATE_PARTS},
     "total_seconds": lambda x: x.dt.total_seconds(),
     "stack": lambda *columns: np.column_stack([_operand(column) for column in columns]),
     "polynomial": _polynomial,

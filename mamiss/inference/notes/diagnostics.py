@@ -24,17 +24,6 @@ from ..candidates import CandidatePool
 from .searches import importance_errors
 
 
-def rows_used(estimate: Estimate) -> Mask:
-    """(n,) the rows of the design that entered a fit or the criterion."""
-    fits, problem = estimate.fits, estimate.fits.problem
-    patterns: Mask = np.ones(len(problem.observed), dtype=bool)
-    if not (estimate.sample.judge_all or problem.observed.all()):
-        patterns = problem.row_sets(fits.mask[fits.ok])[0].any(axis=0)
-    used = np.zeros(len(estimate.sample.design.y), dtype=bool)
-    used[problem.rows[problem.positions(patterns)]] = True
-    return used
-
-
 def rows_left_out(setup: Setup, used: Mask) -> dict[str, int]:
     design = setup.dataset.design
     answered, effects = design.answered, design.structure.effects
@@ -140,7 +129,7 @@ def diagnose(setup: Setup, pool: CandidatePool, more: Mapping[str, Any]) -> pd.S
     plan, estimates, weights = setup.plan, pool.estimates, pool.weights
     weightings = [estimate.weighting for estimate in estimates]
     shares = weights[weights > 0] / weights.sum()
-    used, errors = rows_used(estimates[0]), importance_errors(estimates)
+    used, errors = estimates[0].rows_used, importance_errors(estimates)
     figures: dict[str, Any] = {
         "missing": plan.strategy.label,
         "candidates": plan.rule.label,

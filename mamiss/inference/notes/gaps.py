@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...arrays import Ints, Mask, compact, rank_pvalue
+from ...checks import counted
 from ...design.dataset import Dataset
 from ...intake.hygiene import as_written
 from ...planning.auto import partly_answered
@@ -23,6 +24,7 @@ def gap_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
     yield from dataset.response.gap_warnings(dataset.table, dataset.covariates)
     if not dataset.completions:
         yield from _recorded_once(dataset)
+        yield from _never_treated(dataset)
     if setup.plan.strategy.imputes:
         yield from _never_observed(dataset)
         yield from _blank_visits(dataset)
@@ -64,6 +66,27 @@ def _recorded_once(dataset: Dataset) -> Iterator[str]:
                     "other rows count as gaps, in which it may differ. If it is a trait that stays "
                     f"the same, that shrinks its slope. Fill it down first: data[{name!r}] = "
                     f"data.groupby({by if by[1:] else by[0]!r})[{name!r}].transform('first')."
+                )
+                break
+
+
+def _never_treated(dataset: Dataset) -> Iterator[str]:
+    """Whole numbers that pass through zero within some groups, and that the other groups lack."""
+    for j, gaps in _incomplete(dataset):
+        values, variable = dataset.table.values[dataset.used, j], dataset.table.variables[j]
+        if variable.levels is not None or np.any(values[~gaps] % 1):
+            continue
+        for columns, codes in _groupings(dataset):
+            sizes, lacking = np.bincount(codes), np.bincount(codes, gaps)
+            passing = (np.bincount(codes, values < 0) > 0) & (np.bincount(codes, values == 0) > 0)
+            whole = lacking == sizes
+            if not lacking[~whole].any() and passing[~whole].mean() > 0.5:
+                yield (
+                    f"{variable.name!r} looks like the time since an event, and "
+                    f"{counted(whole.sum(), 'level')} of {'^'.join(columns)!r} lack it in every "
+                    "row. If those had no event, that is no gap, and the fit loses or distorts "
+                    f"its comparison group. Give them the reference period: data[{variable.name!r}]"
+                    ".fillna(-1)."
                 )
                 break
 

@@ -30,7 +30,8 @@ def sampling_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
             yield (
                 f"The fitted rows leave the survey only {inference.design_df:.0f} degrees of "
                 f"freedom, its units less its strata. With fewer than {_FEW_DF}, standard errors "
-                "are too noisy to rely on. Use a wider domain."
+                "are too noisy to rely on. Use more of the units: widen any subset, and impute or "
+                "leave out a variable that whole units lack."
             )
     elif inference.covariance.grouped and inference.clusters < _FEW_GROUPS:
         remedy = (

@@ -69,7 +69,8 @@ def first_stage(fits: Fits, candidate: int, how: Covariance) -> tuple[Floats, in
     )
     X = rows.Z[:, : len(kept)][:, kept]
     reached, found = (Q.T * rows.prior) @ X, []
-    for j in np.flatnonzero(instrumented_in(fits.problem)[kept]):
+    instrumented = instrumented_in(fits.problem)[kept]
+    for j in np.flatnonzero(instrumented):
         others = np.arange(X.shape[1]) != j
         rest = X[:, j] - X[:, others] @ np.linalg.lstsq(reached[:, others], reached[:, j], None)[0]
         slopes = (rows.prior * rest) @ Q
@@ -77,8 +78,11 @@ def first_stage(fits: Fits, candidate: int, how: Covariance) -> tuple[Floats, in
         if rows.prior @ residuals**2 <= 1e-20 * (slopes @ slopes):  # the instruments determine it
             found.append(np.inf)
             continue
-        matrix = _sandwich(rows, Q, residuals, Q.shape[1], how)
-        found.append(_wald(slopes[-count:], matrix[-count:, -count:]))
+        # The other instrumented columns have used up some directions, which hold no slope.
+        used = reached[-count:, others & instrumented]
+        free = np.linalg.qr(used, mode="complete")[0][:, used.shape[1] :]
+        matrix = _sandwich(rows, Q, residuals, Q.shape[1], how)[-count:, -count:]
+        found.append(_wald(slopes[-count:] @ free, free.T @ matrix @ free))
     return np.array(found), int(count - len(found) + 1)
 
 
