@@ -129,7 +129,7 @@ class RowProducts:
     def pairs(self) -> Floats:
         """(p (p + 1) / 2, n) in the order of `upper`."""
         columns, p = self.Z.T, self.Z.shape[1]
-        pairs, place = np.empty((p * (p + 1) // 2, len(self.Z))), upper(p)[2]
+        pairs, place = np.empty((p * (p + 1) // 2, len(self.Z)), self.Z.dtype), upper(p)[2]
         for j in range(p):
             np.multiply(columns[j], columns[j:], out=pairs[place[j, j] : place[j, -1] + 1])
         return pairs
@@ -142,7 +142,7 @@ class RowProducts:
         """(m, p, p) matrices Z' diag(w) Z for weights of shape (m, n)."""
         if not self.worth_pairing(len(weights)):
             return np.array([(self.Z.T * w) @ self.Z for w in weights])
-        return (weights @ self.pairs.T)[:, upper(self.Z.shape[1])[2]]
+        return (weights @ self.pairs.T).take(upper(self.Z.shape[1])[2], axis=1)
 
     def forms(self, matrices: Floats) -> Floats:
         """(m, n) quadratic forms z' A z for symmetric A of shape (m, p, p)."""

@@ -9,9 +9,10 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask, chunks, members, weighted_sums
 from ..progress import advance
 from .algebra import RowProducts, inverse_root, invert
+from .approach import Approach
 from .family import Family, ways_to_succeed
 from .fits import Fits, Hints, Status, pearson_dispersion
-from .linear import fit_linear
+from .linear import fit_linear, solve_subsets
 from .newton import GLMRows, Optimum, maximize
 from .problem import Problem
 from .rows import trials_of
@@ -78,15 +79,32 @@ def _fit_sound(
             eta = filled.eta(best.params[0])
     # Each step of a batch reads the products of all pairs of columns, so wide batches are larger.
     budget = max(_BATCH_CELLS, min(max(16, p * p // 12) * (n + p * p), 2**21))
+    approach, starts = Approach.of(model, len(index)), None
+    if used is None and len(index):
+        starts = _starts(model, approach, eta, fits.kept[index], hints)
     for part in chunks(len(index), n + p * p, budget):
         kept, batch, inside = fits.kept[index[part]], model, None
         if used is not None:
             inside = used[part].repeat(sizes, axis=1)
             batch = replace(model, prior=rows.prior * inside, neutral=_neutral(family, rows))
-        start = batch.start_near(eta, kept) if hints.start is None else hints.start * kept
+        start = _starts(batch, approach, eta, kept, hints) if starts is None else starts[part]
         optimum = maximize(batch, kept, start, safe, hints.estimates_only)
         inverses = None if hints.estimates_only else _inverses(batch, optimum, kept)
         record(family, fits, rows, index[part], optimum, inverses, saturated, inside)
+
+
+def _starts(
+    model: GLMRows, approach: Approach | None, eta: Floats, mask: Mask, hints: Hints
+) -> Floats:
+    if hints.start is not None:
+        starts = hints.start * mask
+    elif model.prior.ndim == 2 or len(mask) <= 8:
+        starts = model.start_near(eta, mask)
+    else:  # the same, for candidates on the same rows, which can share their sweeps
+        gram, cross = model.quadratic(eta)
+        bordered = np.block([[gram[0], cross[:, None]], [cross, 0.0]])
+        starts = solve_subsets(bordered[None], np.zeros(len(mask), dtype=int), mask, 0 * cross)[0]
+    return starts if approach is None else approach.nearer(model, mask, starts)
 
 
 def _fit_on_rows(family: Family, fits: Fits, rows: Problem, index: Ints, hints: Hints) -> None:

@@ -40,11 +40,11 @@ class GLMRows:
     def of(cls, family: Family, rows: Problem) -> GLMRows:
         return cls(family, RowProducts(rows.Z), rows.y, rows.prior, rows.offset)
 
-    def take(self, index: Ints | Mask) -> GLMRows:
+    def take(self, index: Ints | Mask | slice) -> GLMRows:
         return self if self.prior.ndim == 1 else replace(self, prior=self.prior[index])
 
     @cached_property
-    def _weighted(self) -> bool:
+    def weighted(self) -> bool:
         return self.prior.ndim == 2 or bool((self.prior != 1).any())
 
     def eta(self, params: Floats) -> Floats:
@@ -63,7 +63,7 @@ class GLMRows:
         Where the observed Hessian is not definite, the expected one stands in.
         """
         deviance, score, information = self.family.evaluate(eta, self.y, self.prior, observed=True)
-        if self._weighted:
+        if self.weighted:
             score *= self.prior
             information *= self.prior
         hessians = self.products.grams(information)
@@ -80,10 +80,14 @@ class GLMRows:
 
     def start_near(self, eta: Floats, mask: Mask) -> Floats:
         """Each candidate's optimum in the quadratic approximation at one `eta` (n,)."""
+        return solve(*self.quadratic(eta), mask)
+
+    def quadratic(self, eta: Floats) -> tuple[Floats, Floats]:
+        """The normal equations of that approximation: (m or 1, p, p), and their right sides."""
         _, score, information = self.family.evaluate(eta, self.y, np.ones(len(eta)))
         target = self.prior * (score + information * (eta - self.offset))
         gram = self.products.grams(np.atleast_2d(self.prior * information))
-        return solve(gram, target @ self.products.Z, mask)
+        return gram, target @ self.products.Z
 
 
 @dataclass(frozen=True)
