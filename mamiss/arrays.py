@@ -94,3 +94,10 @@ def rank_pvalue(values: Floats, flags: Mask) -> float:
         return 1.0
     ranks = (np.cumsum(counts) - counts / 2)[which]
     return float(special.chdtrc(1, (len(flags) - 1) * np.corrcoef(ranks, flags)[0, 1] ** 2))
+
+
+def commonest(sizes: Ints, costs: Floats, budget: float) -> Mask:
+    """The largest items whose costs fit the budget. Equals go together, so order never matters."""
+    order = np.argsort(-sizes, kind="stable")
+    too_dear = sizes[order][np.cumsum(costs[order]) > budget]
+    return sizes > too_dear.max(initial=-1)

@@ -374,7 +374,7 @@ class ModelAverage:
         rows, columns = self._dataset.design.X.shape
         small = rows < _THREADED_ROWS or columns < _THREADED_COLUMNS
         with stage("Fitting", progress=progress), one_thread(small):
-            request = FitOptions(method, select, cov_type, cov_kwds, se, rng, progress)
+            request = FitOptions(method, select, cov_type, cov_kwds, se, rng, progress, n_jobs)
             if flexible_options(self._choices.candidates):
                 setup = flexible_setup(self._dataset, self._choices, request)
                 design, coding = setup.dataset.design, setup.dataset.coding

@@ -114,9 +114,9 @@ class Estimate:
         return result
 
 
-def prepare(plan: Plan, design: Design) -> Plan:
+def prepare(plan: Plan, design: Design, n_jobs: int | None = 1) -> Plan:
     """Do the work that all the strategy's samples share."""
-    return replace(plan, strategy=plan.strategy.prepared(design, (*plan.seed, 4)))
+    return replace(plan, strategy=plan.strategy.prepared(design, (*plan.seed, 4), n_jobs))
 
 
 def estimate(plan: Plan, design: Design, number: int) -> Estimate:
@@ -141,8 +141,9 @@ def form_candidates(plan: Plan, design: Design, sample: Sample) -> Mask:
     def judged(columns: Ints) -> Problem:
         return judged_rows(sample, _problem(plan.space, sample, columns))
 
-    answered = np.flatnonzero(sample.outcome.observed)
-    return plan.rule.generate(Context(plan.space, sample, design.patterns_of(answered), judged))
+    sizes = np.bincount(design.pattern[sample.outcome.observed], minlength=len(design.observed))
+    patterns, sizes = design.observed[sizes > 0], sizes[sizes > 0]
+    return plan.rule.generate(Context(plan.space, sample, patterns, sizes, judged))
 
 
 def average(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Mask
+from ..arrays import Mask, commonest, unique_rows
 from ..checks import check_choice
 from ..flexible.options import Flexible, flexible_options
 from .context import Context, Found, Search
@@ -29,7 +29,7 @@ class Rule:
     An `open` rule could give any model that respects marginality. Under `flexible` options every
     candidate has all the terms, and they differ in their features and penalties. A `search`
     also fits and weights its candidates. `expected_terms` is a prior on their size, and `log_odds`
-    what that gives each optional term of the whole formula.
+    what that gives each optional term of the whole formula. A `budgeted` rule was chosen by "auto".
     """
 
     name: str
@@ -41,18 +41,23 @@ class Rule:
     search: Callable[[Search], Found] | None = None
     expected_terms: float | None = None
     log_odds: float = 0.0
+    budgeted: bool = False
 
     def fixed(self, terms: Mask) -> Rule:
         return replace(self, generate=partial(_listed, terms))
 
-    def with_patterns(self) -> Rule:
-        return replace(self, generate=partial(_with_patterns, self.generate))
+    def with_patterns(self, most: int) -> Rule:
+        """The commonest patterns join the candidates, until those number `most`."""
+        return replace(self, generate=partial(_with_patterns, self.generate, most))
 
 
-def _with_patterns(generate: Callable[[Context], Mask], context: Context) -> Mask:
+def _with_patterns(generate: Callable[[Context], Mask], most: int, context: Context) -> Mask:
     terms = generate(context)
     # After screening, the patterns are those of the terms that survived.
-    seen = replace(context, patterns=context.patterns & terms.any(axis=0))
+    distinct, which = unique_rows(context.patterns & terms.any(axis=0))
+    sizes = np.bincount(which, context.sizes).astype(int)
+    kept = commonest(sizes, np.ones(len(sizes)), most - len(terms))
+    seen = replace(context, patterns=distinct[kept], sizes=sizes[kept])
     return context.space.tidy(np.vstack([terms, patterns(seen)]))
 
 

@@ -27,13 +27,14 @@ class Context:
 
     Attributes
     ----------
-    patterns : (P, T) the patterns of observed terms in the user's data.
+    patterns, sizes : (P, T) the patterns of observed terms in the user's data, and (P,) their rows.
     judged : builds the rows that the criterion uses, for given columns.
     """
 
     space: Space
     sample: Sample
     patterns: Mask
+    sizes: Ints
     judged: Callable[[Ints], Problem]
 
 

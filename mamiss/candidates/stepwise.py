@@ -9,6 +9,7 @@ from itertools import chain
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
+from ..fitting.errors.sandwich import Covariance
 from ..fitting.family import Family
 from ..fitting.fits import Fits
 from ..fitting.newton import GLMRows, race
@@ -22,9 +23,11 @@ from .space import Space
 # The AIC, up to a constant, after switching each of some terms in a given model. Only
 # the lowest matters.
 Scorer = Callable[[Mask, Ints], Floats]
+_VAGUE = 1e6
 
 
-def stepwise(context: Context) -> Mask:
+def stepwise(context: Context, rough: bool = False) -> Mask:
+    """If `rough`, the moves are priced by the largest model's curvature, and are not fitted."""
     space = context.space
     columns = space.columns(space.allowed)
     check_limits(2 * len(space.optional), len(columns))
@@ -36,12 +39,26 @@ def stepwise(context: Context) -> Mask:
     scorer: Callable[[Problem, Ints], Scorer] = partial(_Refitted, spec)
     if not full.ill_conditioned[0] and spec.capabilities.least_squares:
         scorer = Swept.of
+    elif rough and (curved := _curvature(spec, full)) is not None:
+        scorer = partial(Swept.around, curved, full.params[0])
     elif (family := _smooth_family(spec, rows, full)) is not None:
         scorer = partial(_Raced, spec, family)
     walks = (walk(space, scorer(rows, owner), forward) for forward in (True, False))
     with stage("Stepwise search", 2 * len(space.optional) + 2) as work:
         path = list(work.each(chain.from_iterable(walks)))
     return space.tidy(np.array(path))
+
+
+def _curvature(spec: ModelSpec, full: Fits) -> Floats | None:
+    """The inverse of the largest model's covariance, if that model has a clear optimum."""
+    if not full.ok[0] or full.ill_conditioned[0] or full.unbounded.any() or not full.kept.all():
+        return None
+    covariance = spec.covariances(full, np.array([0]), Covariance("nonrobust"))[0]
+    if not np.isfinite(covariance).all():
+        return None
+    sizes, axes = np.linalg.eigh(covariance)
+    # Near separation a coefficient is vague although its term matters, and would be passed over.
+    return (axes / sizes) @ axes.T if 0 < sizes[-1] < _VAGUE * sizes[0] else None
 
 
 def _smooth_family(spec: ModelSpec, rows: Problem, full: Fits) -> Family | None:
@@ -123,6 +140,16 @@ class Swept:
     @classmethod
     def of(cls, rows: Problem, owner: Ints) -> Swept:
         return cls(rows.within().grams.sum(axis=0), owner, rows.row_weights.sum())
+
+    @classmethod
+    def around(cls, information: Floats, params: Floats, rows: Problem, owner: Ints) -> Swept:
+        """For any likelihood, taken as quadratic about its optimum `params`."""
+        mix = np.column_stack([np.eye(len(params)), params])
+        gram = mix.T @ information @ mix
+        # So large a residual makes the logarithm in the score linear.
+        total = 1e4 * (gram[-1, -1] + 1)
+        gram[-1, -1] += total
+        return cls(gram, owner, total)
 
     def move_to(self, model: Mask) -> None:
         wanted = model[self.owner]

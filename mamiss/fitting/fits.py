@@ -34,11 +34,13 @@ class Hints:
     estimates_only : nobody will read the variances.
     start : (p,) coefficients near those of every candidate.
     secondary : it is one of many repeats of a fit, so a search may be less thorough.
+    brief : it is one of hundreds, so folds are dealt only once.
     """
 
     estimates_only: bool = False
     start: Floats | None = None
     secondary: bool = False
+    brief: bool = False
 
 
 NO_HINTS = Hints()
@@ -109,6 +111,11 @@ class Fits:
             ill_conditioned=np.zeros(count, dtype=bool),
             unbounded=np.zeros(mask.shape, dtype=bool),
         )
+
+    @property
+    def row_set_count(self) -> int:
+        """How many different sets of rows the candidates use."""
+        return len(self.problem.row_sets(self.mask)[0])
 
     @property
     def ok(self) -> Mask:

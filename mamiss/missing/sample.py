@@ -147,7 +147,7 @@ class Strategy(ABC):
     ) -> Sample:
         """One of its `count` samples."""
 
-    def prepared(self, design: Design, seed: tuple[int, ...]) -> Self:
+    def prepared(self, design: Design, seed: tuple[int, ...], n_jobs: int | None) -> Self:
         """The strategy after any work that all its samples share."""
         return self
 

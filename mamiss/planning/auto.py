@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Mask
+from ..arrays import unique_rows
 from ..candidates import Rule, rule_of
-from ..candidates.context import Context
 from ..candidates.regularized.search import blended
 from ..candidates.screened import Screened, screened
 from ..candidates.space import Space
@@ -24,13 +23,15 @@ from ..missing.imputation.options import Impute
 from ..missing.imputation.strategy import too_wide
 from ..missing.ipw import IPW
 from ..missing.sample import Strategy
+from ..spec.cost import BUDGET, BY_ROW, Cost
 from ..spec.model import ModelSpec
 from ..weighting import Criterion, criterion_of
 from ..weighting.kl import KL, kl
+from ..weighting.partitions import FEW_UNITS, USUAL_FOLDS
 from .combinations import allows, refused
 from .searches import against_regularizing, against_sampling
 
-_MOST_SUBSETS = 4096
+_FEW_SUBSETS, _MOST_SUBSETS = 32, 4096
 _LINEAR_WORK, _GLM_WORK = 2e7, 2e6
 WIDE = 0.75
 # Between these rows for each column, the weight passes from regularized to stepwise candidates.
@@ -189,12 +190,13 @@ def choose_candidates(
     design: Design,
     space: Space,
     strategy: Strategy,
-    model: ModelSpec,
+    cost: Cost,
     patterns: bool,
     search: str | None,
 ) -> tuple[Rule, str]:
-    """With `patterns`, a search is joined by one candidate for each pattern of gaps."""
-    rows, p = usable_rows(design, strategy), design.X.shape[1]
+    """With `patterns`, a search is joined by a candidate for each common pattern of gaps."""
+    model, rows, p = cost.model, cost.rows, design.X.shape[1]
+    apart = strategy.reach == "answered" and bool(design.term_gaps.any())
     wide, crowding = is_wide(design, strategy, model), f"{p:,} columns for {rows:,} usable rows"
     if wide and search == "regularized" and len(space.optional):
         return rule_of(search), crowding
@@ -208,10 +210,17 @@ def choose_candidates(
     else:
         work = _LINEAR_WORK if model.capabilities.by_moments else _GLM_WORK
         limit = min(_MOST_SUBSETS, int(work / rows / model.link.equations))
-        if not isinstance(subsets_up_to(AllSubsets(), space, limit), int):
-            return rule_of("all"), "there are few enough to fit them all"
-        rule = replace(rule_of("stepwise"), generate=partial(_all_or_stepwise, limit))
+        subsets = subsets_up_to(AllSubsets(), space, limit)
         reason = f"all subsets would be more than {limit:,} candidates on {rows:,} rows"
+        if not isinstance(subsets, int):
+            sets = len(unique_rows(subsets & design.term_gaps)[0]) if apart else 1
+            # The other searches cost more than a stepwise one, and would save nothing.
+            if search or len(subsets) <= _FEW_SUBSETS or cost.average(len(subsets), sets) <= BUDGET:
+                return rule_of("all"), "there are few enough to fit them all"
+            reason = _too_dear(len(subsets), sets, cost)
+        rough = not model.capabilities.by_moments and cost.search(len(space.optional)) > BUDGET / 2
+        rule = replace(rule_of("stepwise"), generate=partial(stepwise, rough=rough))
+        reason += "; its moves are judged by Wald tests" * (rough and not search)
         share = (BLENDED[1] - rows / p) / (BLENDED[1] - BLENDED[0])
         if search == "sampled":
             return rule_of(search), reason
@@ -223,12 +232,32 @@ def choose_candidates(
             rule = replace(rule, open=False)
             reason = f"{crowding}, so the first have {share:.0%} of the weight"
     if patterns:
-        rule = rule.with_patterns()
-        reason += "; the pattern candidates are added" if design.term_gaps.any() else ""
+        most = cost.affordable(BUDGET / (1 if apart else 4), apart)
+        rule = rule.with_patterns(most)
+        which = "the" if len(design.observed) + 2 * len(space.optional) <= most else "any common"
+        reason += f"; {which} pattern candidates are added" if design.term_gaps.any() else ""
     return rule, reason
 
 
-def _all_or_stepwise(limit: int, context: Context) -> Mask:
-    """A row with gaps is predicted from fewer terms, whose subsets may all fit."""
-    found = subsets_up_to(AllSubsets(), context.space, limit)
-    return stepwise(context) if isinstance(found, int) else found
+def _too_dear(count: int, row_sets: int, cost: Cost) -> str:
+    times = [f"{cost.folds} folds"] * bool(cost.folds)
+    times += [f"{cost.samples} data sets"] * (cost.samples > 1)
+    where = f"{row_sets:,} sets of rows" if row_sets > 1 else f"{cost.rows:,} rows"
+    each = f", in each of {' and '.join(times)}" if times else ""
+    return f"all {count:,} subsets would be slow to fit on {where}{each}"
+
+
+def expected_cost(
+    dataset: Dataset, space: Space, strategy: Strategy, criterion: Criterion | None, unseen: bool
+) -> Cost:
+    """Under the user's criterion, or else the one that will be chosen."""
+    design, groups = dataset.design, dataset.design.structure.groups
+    criterion = criterion or choose_method(strategy, dataset, ["term"] * unseen)[0]
+    folds = 0
+    if criterion.folds is not None:
+        units = len(design.y) if groups is None else len(np.unique(groups))
+        folds = criterion.folds if isinstance(criterion.folds, int) else USUAL_FOLDS
+        folds = units if units <= FEW_UNITS / strategy.count else folds
+    rows, columns = usable_rows(design, strategy), len(space.columns(space.allowed))
+    absorbs, by_row = bool(dataset.effects), criterion.name in BY_ROW
+    return Cost(dataset.model, rows, columns, absorbs, folds, by_row, strategy.count)

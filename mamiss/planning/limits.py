@@ -46,7 +46,8 @@ def check_plan(plan: Plan, design: Design, covariance: Covariance, calibrated: b
     if imputes and plan.rule.name != "screened":
         check_limits(1, len(space.columns(space.allowed)))
     if imputes and plan.rule.name == "all":
-        context = Context(space, Sample.plain(plan.model, design), space.allowed[None], _no_rows)
+        sample, sizes = Sample.plain(plan.model, design), np.array([len(design.y)])
+        context = Context(space, sample, space.allowed[None], sizes, _no_rows)
         count, rows = len(plan.rule.generate(context)), int(design.answered.sum())
         plan.criterion.check_size(count, rows, can, effects is not None)
     by_row = covariance.groups is None and covariance.kind != "HAC"

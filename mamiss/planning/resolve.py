@@ -68,6 +68,7 @@ class FitOptions:
     se: str
     rng: Any
     progress: bool | None
+    n_jobs: int | None
     listed: Rule | None = None
 
 
@@ -165,14 +166,14 @@ def _resolve(
     plan = Plan(model, space, strategy, rule, criterion, request.select, (draw_seed(rng),))
     covariance = read_covariance(request.cov_type, request.cov_kwds, dataset, strategy)
     check_plan(plan, dataset.design, covariance, request.se == "calibrated")
-    plan = prepare(plan, dataset.design)
+    plan = prepare(plan, dataset.design, request.n_jobs)
     if criterion.user_weights is not None and request.listed is None:
         plan = with_user_weights(plan, dataset, request.method)
         request = replace(request, method=plan.criterion.user_weights, listed=plan.rule)
     random = strategy.is_random or criterion.name == "arm" or sampled
     seed = rng if random else None
-    # Predictions need no errors, and a repeat must not draw another seed.
-    request = replace(request, se="buckland", rng=seed or 0)
+    # Predictions need no errors, and a repeat must not draw another seed, or start workers.
+    request = replace(request, se="buckland", rng=seed or 0, n_jobs=1)
     return Setup(
         replace(call, request=request),
         plan,
@@ -232,9 +233,11 @@ def _candidates_and_weights(
     elif rule is None:
         patterns = auto_imputed or strategy.reach == "answered"
         search = None if unseen and not wide else search
+        cost = auto.expected_cost(dataset, space, strategy, criterion, bool(unseen))
         rule, reasons["candidates"] = auto.choose_candidates(
-            design, space, strategy, model, patterns, search
+            design, space, strategy, cost, patterns, search
         )
+        rule = replace(rule, budgeted=True)
     if criterion is None and rule.name == "regularized":
         criterion, reasons["method"] = criterion_of("cv"), "its folds repeat the search"
     elif is_auto(request.method) and (implied := searches.implied_criterion(rule, dataset)):

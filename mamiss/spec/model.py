@@ -60,6 +60,7 @@ class ModelSpec(ABC):
     deviance_name : held-out deviances can be compared if this is the same.
     score_remarks : what a validation must say of its scores.
     mean_range : the limits of a prediction.
+    row_cost : about how many nanoseconds a row adds to the fit of a narrow candidate.
     """
 
     name: ClassVar[str]
@@ -75,6 +76,7 @@ class ModelSpec(ABC):
     deviance_name: str
     score_remarks: tuple[str, ...] = ()
     mean_range: tuple[float, float] = (0.0, np.inf)
+    row_cost: float = 250
 
     # Reading the formula and the data
 

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Ints
-from ..fitting.fits import Fits
-from ..spec.capabilities import Capabilities
+from ..spec.cost import Cost
 from .interface import CandidateSet
 
 USUAL_FOLDS, FEW_UNITS, _MOST_REPEATS = 10, 40, 10
-# In steps of about a nanosecond. It is a count, and no clock, so every machine agrees.
-_BUDGET = 1.5e8
+# What further folds may cost.
+_SPARE = 1.5e8
 
 
 def partitions(folds: Any, repeats: int | None, candidates: CandidateSet) -> list[Ints]:
@@ -24,12 +23,9 @@ def partitions(folds: Any, repeats: int | None, candidates: CandidateSet) -> lis
         return [candidates.folds]
     ranks, rows = candidates.folds, candidates.judged.rows
     # Imputations and resamples are many, and each has other folds, so their noise averages out.
-    affordable = (
-        candidates.scored
-        * _BUDGET
-        / _work(candidates.model.capabilities, candidates.fits)
-        / candidates.samples
-    )
+    fits, wanted = candidates.fits, candidates.scored and not candidates.hints.brief
+    once = Cost.of(candidates.model, fits).fit(len(fits.mask), fits.row_set_count)
+    affordable = wanted * _SPARE / once / candidates.samples
     units = np.count_nonzero(np.bincount(ranks[rows]))
     singly = units <= max(FEW_UNITS / candidates.samples, affordable)
     if singly and folds == USUAL_FOLDS and repeats is None:
@@ -73,12 +69,3 @@ def dealt_folds(units: int, folds: int, turn: int, strata: Ints | None = None) -
     places, starts = np.arange(units), np.r_[True, strata[1:] != strata[:-1]]
     runs = np.cumsum((places - np.maximum.accumulate(places * starts)) % folds == 0)
     return np.lexsort((tickets.ravel()[:units], runs)) % folds
-
-
-def _work(can: Capabilities, fits: Fits) -> float:
-    """The cost of fitting every candidate once more."""
-    problem, (count, p) = fits.problem, fits.mask.shape
-    apart = problem.effects is not None or not can.row_deviance
-    sets, n = len(problem.row_sets(fits.mask)[0]) if apart else 1, len(problem.y)
-    cells = n * problem.basis.equations
-    return sets * (1.5e6 + 20 * n * p) + count * (5 * p * p if can.least_squares else 100 * cells)

@@ -171,10 +171,14 @@ def test_survival_curves_and_hazard_ratios(options, tmp_path):
     assert_allclose(predictor.predict_survival(rows, times), res.predict_survival(rows, times))
     assert_allclose(predictor.predict(rows), res.predict(rows))
     assert_allclose(predictor.predict(rows, reference="mean"), res.predict(rows, reference="mean"))
-    # Gaps of imputed fits are filled from moments, and not from donors.
-    assert_allclose(
-        predictor.predict_survival(data, times), res.predict_survival(data, times), atol=0.04
-    )
+    stored, own = (source.predict_survival(data, times) for source in (predictor, res))
+    if "missing" in options:
+        # Its gaps are filled from moments, and not from donors. That must beat the columns' means.
+        naive = res.predict_survival(data.fillna(data[["b", "c"]].mean()), times)
+        far, farther = (abs(other - own).to_numpy() for other in (stored, naive))
+        assert far.max() < farther.max() and far.mean() < farther.mean() / 1.5
+    else:
+        assert_allclose(stored, own)
     with pytest.warns(MamissWarning, match="stratum is missing, new"):
         assert predictor.predict_survival(data[:2].assign(g="z"), times).isna().all(axis=None)
 

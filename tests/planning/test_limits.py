@@ -21,7 +21,7 @@ def no_work(monkeypatch):
 
     for kind in MODELS:
         monkeypatch.setattr(kind, "fit", fail)
-    monkeypatch.setattr(strategy, "run_chain", fail)
+    monkeypatch.setattr(strategy, "run_chains", fail)
 
 
 def test_a_huge_factor_is_refused_before_its_columns_are_built():

@@ -14,7 +14,7 @@ from itertools import islice
 
 import numpy as np
 
-from ...arrays import Mask, unique_rows
+from ...arrays import Floats, Mask, commonest, unique_rows
 from ...candidates.space import Space
 from ...candidates.stepwise import Swept, walk
 from ...design.matrix import Design
@@ -22,11 +22,14 @@ from ...exceptions import MamissError
 from ...fitting.basis import Equations
 from ...fitting.fits import Hints
 from ...pipeline import Estimate, Plan, average, weigh
+from ...spec.cost import BUDGET, BY_ROW, Cost
+from ...weighting import criterion_of
+from ...weighting.partitions import USUAL_FOLDS
 
 _FEW_PATTERNS, _COMMON = 64, 0.02
 # Patterns times candidates times rows.
 _LINEAR_WORK, _OTHER_WORK = 2e8, 2e7
-_LEADERS = 2
+_LEADERS, _LISTED = 2, 5
 # So many rows that AIC ranks the steps by their fit alone.
 _ANY_SIZE = 1e6
 
@@ -44,11 +47,13 @@ class Reduced:
         if common is None or (common == plan.space.allowed).all(axis=1).any():
             return average(replace(plan, hints=Hints(secondary=True)), self.design, first.sample, 0)
         terms = self._shortlist(plan.space)
+        if self._hurried:
+            plan = replace(plan, criterion=criterion_of("equal"))
         if not len(terms):
             raise MamissError("No candidate can do without these terms.")
         problem = first.fits.problem
-        if estimates_only:
-            plan = replace(plan, hints=Hints(estimates_only=True, start=first.working_params))
+        start = first.working_params if estimates_only else None
+        plan = replace(plan, hints=Hints(estimates_only, start, brief=True))
         # As in the search, all rows with these terms are judged. The fit's complete rows would
         # not do: they may leave out a whole kind of row, such as those never asked a question.
         needed = terms[:, plan.space.term_of[first.columns]].any(axis=0)
@@ -61,19 +66,48 @@ class Reduced:
         """The terms left to each pattern that repeats the search; None if all patterns do."""
         plan, design, fits = self.plan, self.design, self.first.fits
         count, rows = len(fits.problem.observed), fits.problem.rows
-        most = _LINEAR_WORK if plan.model.capabilities.least_squares else _OTHER_WORK
-        if (
-            not (plan.rule.open and plan.criterion.judges)
-            or count <= _FEW_PATTERNS
-            or count * len(fits.mask) * len(rows) <= most
-        ):
+        if not (plan.rule.open and plan.criterion.judges):
             return None
         patterns, which = unique_rows(design.observed)
         sizes = np.bincount(which[design.pattern[rows]], minlength=len(patterns))
-        left = [
-            plan.space.within(pattern).allowed for pattern in patterns[sizes >= _COMMON * len(rows)]
-        ]
+        lacking = (sizes > 0) & ~patterns[:, plan.space.allowed].all(axis=1)
+        patterns, sizes = patterns[lacking], sizes[lacking]
+        chosen = sizes >= _COMMON * len(rows)
+        most = _LINEAR_WORK if plan.model.capabilities.least_squares else _OTHER_WORK
+        small = count <= _FEW_PATTERNS or count * len(fits.mask) * len(rows) <= most
+        if plan.rule.budgeted:
+            costs = self._costs(patterns)
+            small &= bool(costs.sum() <= 2 * BUDGET)
+            chosen &= commonest(sizes, costs, BUDGET)
+        if small:
+            return None
+        left = [plan.space.within(pattern).allowed for pattern in patterns[chosen]]
         return np.array(left, dtype=bool).reshape(-1, patterns.shape[1])
+
+    def _costs(self, patterns: Mask) -> Floats:
+        """Of repeating the search for each of these."""
+        plan, first, fits = self.plan, self.first, self.first.fits
+        folds = int(np.nan_to_num(first.weighting.folds * first.weighting.repeats))
+        cost = Cost.of(plan.model, fits, folds, plan.criterion.name in BY_ROW)
+        count, sets = len(fits.mask), fits.row_set_count
+        if plan.rule.adaptive:
+            fitted = not plan.model.capabilities.least_squares
+            search = min(cost.search(len(plan.space.optional)), BUDGET / 2) * fitted
+            return np.full(len(patterns), cost.average(count, sets) + search)
+        # Each lost term halves the subsets, and the sets of rows among them.
+        shares = 0.5 ** (~patterns[:, plan.space.optional]).sum(axis=1)
+        return np.array([cost.average(count * share, max(sets * share, 1)) for share in shares])
+
+    @cached_property
+    def _hurried(self) -> bool:
+        """Whether even shortlists would be slow, so that a rare pattern gets one candidate."""
+        plan, fits = self.plan, self.first.fits
+        folds = USUAL_FOLDS * (plan.criterion.folds is not None)
+        cost = Cost.of(plan.model, fits, folds, plan.criterion.name in BY_ROW)
+        each = cost.average(_LISTED, _LISTED)
+        # Focused weights are dear, and do not serve a prediction anyway.
+        slow = plan.criterion.name == "focus" or each * len(fits.problem.observed) > 3 * BUDGET
+        return plan.rule.budgeted and slow
 
     @cached_property
     def _leaders(self) -> Mask:
@@ -104,4 +138,6 @@ class Reduced:
         # A forward search adds the terms that best restore the average's predictor.
         start = replace(space, always=space.with_margins(leaders[0]))
         path = list(islice(walk(start, deepcopy(self._scorer), forward=True), 4 * lost + 1))
+        if self._hurried:
+            return space.tidy(path[-1][None])
         return space.tidy(np.vstack([leaders, path[min(lost, len(path) - 1)], path[-1], usable]))

@@ -21,7 +21,7 @@ from ..sample import Fitted, Sample, Strategy
 from . import notes
 from .classic.layout import learn_slots, with_given
 from .classic.run import Classic
-from .compatible.chain import Chain, run_chain
+from .compatible.chain import Chain, run_chain, run_chains
 from .compatible.multilevel import Multilevel
 from .compatible.sampler import Sampler
 from .compatible.slopes import Sloped
@@ -129,18 +129,21 @@ class Imputing(Completing):
             "imputation_autocorrelation": self.chain.autocorrelation,
         }
 
-    def prepared(self, design: Design, seed: tuple[int, ...]) -> Self:
+    def prepared(self, design: Design, seed: tuple[int, ...], n_jobs: int | None) -> Self:
         table = self.table
         if self.variables.options.method != "smc" or not table.missing.any():
             return self
         _refuse_empty(table)
-        # A resample is spaced as the original data proved to need.
-        spacing = None if self.chain is None else self.chain.spacing
         kind = Multilevel if design.structure.imputed_levels else Sampler
         kind = Sloped if len(self.variables.model.sloped) else kind
         with stage("Imputing") as work, one_thread(), np.errstate(all="ignore"):
             sampler = kind(self.variables, table.values, design, np.random.default_rng(seed))
-            return replace(self, chain=run_chain(sampler, table.missing, self.count, spacing, work))
+            if sampler.has_chain and self.chain is None:
+                chain = run_chains(sampler, table.missing, self.count, n_jobs, work)
+            else:  # a resample is spaced as the original data proved to need
+                spacing = self.chain.spacing if self.chain and sampler.has_chain else 1
+                chain = run_chain(sampler, table.missing, self.count, spacing, work)
+        return replace(self, chain=chain)
 
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]

@@ -13,6 +13,8 @@ from scipy import sparse
 
 from ...arrays import Floats, Ints
 
+_CELLS_PER_STRATUM = 200
+
 
 class FollowUp(Protocol):
     """Row `rows[i]` is entered in slot `slots[i]`, of which there are `size`."""
@@ -34,7 +36,13 @@ def running(values: Floats, strata: Ints, backward: bool = False) -> Floats:
     strata, values = strata[order], values[order]
     if not len(strata) or strata[0] == strata[-1]:
         return np.cumsum(values, axis=0)[order]
-    # By doubling: differences of one long sum would cancel.
+    ends = np.flatnonzero(strata[1:] != strata[:-1]) + 1
+    if len(ends) * _CELLS_PER_STRATUM < values.size:
+        found = np.empty(values.shape)
+        for own, part in zip(np.split(found, ends), np.split(values, ends), strict=True):
+            np.cumsum(part, axis=0, out=own)
+        return found[order]
+    # Many small strata go by doubling: differences of one long sum would cancel.
     values, reach = values.copy(), 1
     while len(rows := np.flatnonzero(strata[reach:] == strata[:-reach])):
         values[rows + reach] += values[rows]

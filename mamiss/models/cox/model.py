@@ -54,7 +54,7 @@ class Cox(ModelSpec):
 
     name, title, link = "Cox", "Cox (Efron's ties)", Link(links.Log())
     separation = "have no events, or all the first"
-    deviance_name = "partial"
+    deviance_name, row_cost = "partial", 300
     score_remarks = (
         "The deviance is from the partial likelihood, and grows with the number at risk. Compare "
         "it only on the same rows.",

@@ -85,6 +85,7 @@ class FamilyModel(ModelSpec):
     def __init__(self, family: Family, **capabilities: Any) -> None:
         self.family, self.link = family, family.link
         self.title = f"{family.name} ({family.link.name})"
+        self.row_cost = 60 if family.canonical else 250
         options = [getattr(family.source, name, "") for name in ("alpha", "var_power")]
         self.deviance_name = f"{family.name} {options}"
         real = not family.outside_support(np.array([-1.0]))[0][0]

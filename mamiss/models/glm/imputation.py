@@ -89,15 +89,15 @@ class FamilyDensity:
         room: float,
         rng: np.random.Generator,
     ) -> None:
-        weighted = Z.T * weights
+        gram = (Z.T * weights) @ Z if np.ptp(weights) else weights[0] * (Z.T @ Z)
         # At first the ridge is slight, so that large coefficients of close columns can show.
         ridge = (
             ridge_for(self._scales, self.mode) * self.dispersion * (1 if self._updates else 1e-8)
         )
         rows = np.r_[0.0, np.full(len(ridge) - 1, self._ridge * weights.mean())]
         ridge += faded(rows, self.mode / np.sqrt(self.dispersion)) + bends * weights.mean()
-        root = root_of(weighted @ Z + np.diag(ridge))
-        self.mode = solved(root, weighted @ y)
+        root = root_of(gram + np.diag(ridge))
+        self.mode = solved(root, (weights * y) @ Z)
         floor = (self._ridge + 1e-20) * weights.mean() * y.var() + 1e-200
         self.dispersion = (weights @ (y - Z @ self.mode) ** 2 + floor) / room
         self.params = self.mode + np.sqrt(self.dispersion) * noise(

@@ -50,6 +50,7 @@ class NegativeBinomial(FamilyModel):
 
     def __init__(self) -> None:
         super().__init__(Family.of("poisson"), t_tests=True, refuses=_REFUSED)
+        self.row_cost = 300
         self.title = "Negative binomial (log)"
 
     @classmethod

@@ -36,6 +36,7 @@ class RandomIntercept(MixedModel):
     def __init__(self, family: Family, group: str) -> None:
         super().__init__(family)
         self.nuisances = ("group_variance", "residual_variance")[: 1 + family.linear]
+        self.row_cost = 120 if family.linear else 900
         self.random_terms = (RandomTerm(0, group, None, "Intercept"),)
 
     @classmethod

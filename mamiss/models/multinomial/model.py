@@ -42,6 +42,7 @@ class Multinomial(CategoricalModel):
     link: Softmax = Softmax(links.Logit(), ())
     separation = "never have one of the levels"
     capabilities = Capabilities(refuses=REFUSED | {"offset": _NO_OFFSET})
+    row_cost = 120
 
     @classmethod
     def claim(cls, formula: Formula, family: Any, frame: pd.DataFrame) -> Self | None:

@@ -49,6 +49,7 @@ class Ordinal(CategoricalModel):
     link: Cumulative
     separation = "have only the lowest or the highest levels"
     capabilities = Capabilities(thresholds=True, refuses=_REFUSED)
+    row_cost = 300
 
     def __init__(self, family: str) -> None:
         self.link = Cumulative(_LINKS[family](), ())

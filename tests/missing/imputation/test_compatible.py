@@ -232,7 +232,7 @@ def test_a_chain_that_does_not_settle_says_so():
     assert res.diagnostics["imputation_autocorrelation"] > 0.6
     easy = imputed(MODEL, simulate(gaps=["b"]), Impute(m=2)).diagnostics
     assert easy["imputation_autocorrelation"] < 0.6
-    assert easy["imputation_sweeps"] == 70 < res.diagnostics["imputation_sweeps"]
+    assert easy["imputation_sweeps"] <= 70 < res.diagnostics["imputation_sweeps"]
 
 
 def test_units_do_not_matter():

@@ -59,7 +59,7 @@ def test_it_holds_after_a_shift_and_in_predictions():
 
 
 def test_an_auxiliary_copy_of_the_response():
-    data = people().assign(lwage=lambda d: np.log(d["wage"]))
+    data = people().assign(lwage=lambda d: 2 + d["y"] / 4, wage=lambda d: np.exp(d["lwage"]))
     data.loc[:50, ["lwage", "wage"]] = data.loc[40:90, "c"] = np.nan
     frame = imputed(["lwage ~ a + c"], data, Impute(m=2, auxiliary=["wage"])).imputations[0]
     assert_allclose(frame["lwage"], np.log(frame["wage"]), rtol=1e-6)

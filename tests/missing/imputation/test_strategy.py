@@ -117,8 +117,11 @@ def test_no_complete_row_fits_under_the_defaults():
     res, full = imputed(MODEL, data, "auto"), fit(MODEL, simulate(600))
     assert (abs(res.params - full.params) < 3 * res.bse).all()
     data.loc[::2, "a"] = data.loc[1::2, "b"] = np.nan
-    with pytest.warns(MamissWarning, match="Never observed together: 'a and b'"):
+    # Nothing then fixes their correlation, so the chains drift apart.
+    with pytest.warns(MamissWarning) as caught:
         imputed(MODEL, data, "auto")
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "Never observed together: 'a and b'" in said and "has not settled" in said
 
 
 def test_a_seed_fixes_the_result_for_every_n_jobs(impatient, capsys):

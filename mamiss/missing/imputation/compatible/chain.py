@@ -1,19 +1,26 @@
-"""Running the sampler for as long as it needs, and taking data sets from it."""
+"""Running the sampler's chains for as long as they need, and taking data sets from them."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
+from joblib import effective_n_jobs
 
 from ....arrays import Floats, Mask
+from ....parallel import run_tasks
 from ....progress import Stage
 from .sampler import Sampler
+from .settling import autocorrelations, missing_information, stickiness
 
-# The sweeps between data sets. A chain that has not settled goes on to the next.
-SPACINGS = (3, 9, 27)
+CHAINS = 4
+# The sweeps between data sets. Chains that have not settled go on to the next.
+SPACINGS = (1, 3, 9, 27)
 SETTLED = 0.6
+# One sweep is tried only if no variable lacks more than this share, and must pass a stricter test.
+_FEW_GAPS, _NEARLY_INDEPENDENT = 0.15, 0.5
 _LEAST_MONITORED = 20
 
 
@@ -24,6 +31,7 @@ class Chain:
     Attributes
     ----------
     draws : (m, gaps) the filled cells of each data set.
+    sweeps : those of all chains together.
     autocorrelation : the largest between one data set and the next; NaN if not measured.
     slowest : the variables whose autocorrelation is too high.
     how, extras : the kind of model of each variable, and what else the models have.
@@ -38,74 +46,97 @@ class Chain:
     extras: tuple[str, ...] = ()
 
 
-def run_chain(
-    sampler: Sampler, missing: Mask, count: int, spacing: int | None, work: Stage
+@dataclass(frozen=True)
+class _Stretch:
+    """One chain after some more sweeps, with what it showed on the way."""
+
+    sampler: Sampler
+    draws: list[Floats]
+    trace: Floats
+    noise: Floats
+    cells: dict[int, Floats]
+
+
+def run_chains(
+    sampler: Sampler, missing: Mask, count: int, n_jobs: int | None, work: Stage
 ) -> Chain:
-    """With a `spacing` that has served before, nothing is monitored.
+    """The chains share their warm-up, which settles the form of each model, and then part.
 
-    `work` is told, after each sweep, how many are planned in all.
+    Each has its own generator, so no draw depends on the workers.
     """
-    done = 0
+    length = -(-max(count, _LEAST_MONITORED) // CHAINS)
+    few = sampler.quick and missing.mean(axis=0).max() <= _FEW_GAPS
+    spacings, done = SPACINGS[not few :], sampler.burn_in
+    work.total = done + CHAINS * length * spacings[0]
+    _sweep(sampler, done, work)
+    chains = sampler.forks(CHAINS)
+    for spacing in spacings:
+        done = work.total = done + CHAINS * length * spacing
+        extend = partial(_extend, chains, missing, count, length, spacing)
+        if effective_n_jobs(n_jobs) > 1:
+            stretches = run_tasks(extend, CHAINS, n_jobs=n_jobs, label="Chains")
+            work.advance(CHAINS * length * spacing)
+        else:
+            stretches = [extend(number, work) for number in range(CHAINS)]
+        chains, each = [stretch.sampler for stretch in stretches], _likeness(stretches, spacing)
+        if each.max(initial=0) <= (SETTLED if spacing > 1 else _NEARLY_INDEPENDENT):
+            break
+    variables = list(stretches[0].cells)
+    owners = [*sampler.monitored()[0], *variables]
+    slowest = dict.fromkeys(owners[i] for i in np.argsort(-each) if each[i] > SETTLED)
+    draws = np.array([stretches[k % CHAINS].draws[k // CHAINS] for k in range(count)])
+    how, extras = {j: sampler.how_drawn(j) for j in variables}, tuple(sampler.extras())
+    return Chain(draws, spacing, done, float(each.max(initial=0)), tuple(slowest), how, extras)
 
-    def sweep(times: int, planned: int) -> None:
-        nonlocal done
-        for _ in range(times):
-            sampler.sweep()
-            done += 1
-            work.total = planned
+
+def run_chain(sampler: Sampler, missing: Mask, count: int, spacing: int, work: Stage) -> Chain:
+    """One chain that is not monitored, where a `spacing` has served before or none is needed."""
+    burn_in = sampler.burn_in * max(spacing // 3, 1) if sampler.has_chain else 3
+    work.total, draws = burn_in + count * spacing, []
+    _sweep(sampler, burn_in, work)
+    for _ in range(count):
+        _sweep(sampler, spacing, work)
+        draws.append(sampler.completed()[missing])
+    return Chain(np.array(draws), spacing, burn_in + count * spacing)
+
+
+def _sweep(sampler: Sampler, times: int, work: Stage | None) -> None:
+    for _ in range(times):
+        sampler.sweep()
+        if work is not None:
             work.advance()
 
-    if spacing is not None or not sampler.has_chain:
-        spacing = spacing if spacing and sampler.has_chain else 1
-        burn_in = sampler.burn_in * spacing // SPACINGS[0]
-        planned, draws = burn_in + count * spacing, []
-        sweep(burn_in, planned)
-        for _ in range(count):
-            sweep(spacing, planned)
-            draws.append(sampler.completed()[missing])
-        return Chain(np.array(draws), spacing, done)
 
-    length = max(count, _LEAST_MONITORED)
-    kept = set(np.linspace(length - 1, 0, count).round().astype(int).tolist())
-    sweep(sampler.burn_in, sampler.burn_in + length * SPACINGS[0])
-    for step in SPACINGS:
-        planned, draws, trace, cells = done + length * step, [], [], []
+def _extend(
+    chains: Sequence[Sampler],
+    missing: Mask,
+    count: int,
+    length: int,
+    spacing: int,
+    number: int,
+    work: Stage | None = None,
+) -> _Stretch:
+    # A worker may be given arrays that it cannot write, or be asked to repeat its task.
+    sampler, looks = chains[number].copy(), min(spacing, 3)
+    kept = np.linspace(length - 1, 0, len(range(number, count, CHAINS))).round()
+    draws, seen, cells = [], [], []
+    with np.errstate(all="ignore"):
         for place in range(length):
-            for _ in range(3):
-                sweep(step // 3, planned)
-                owners, figures = sampler.monitored()
-                trace.append(figures)
+            for _ in range(looks):
+                _sweep(sampler, spacing // looks, work)
+                seen.append(sampler.monitored()[1])
             cells.append(sampler.some_draws())
             if place in kept:
                 draws.append(sampler.completed()[missing])
-        stuck = [stickiness(np.array([cell[j] for cell in cells])) for j in cells[0]]
-        each, owners = np.r_[autocorrelations(np.array(trace)), stuck], [*owners, *cells[0]]
-        if each.max(initial=0) <= SETTLED:
-            break
-    slowest = dict.fromkeys(owners[i] for i in np.argsort(-each) if each[i] > SETTLED)
-    how, extras = {j: sampler.how_drawn(j) for j in cells[0]}, tuple(sampler.extras())
-    highest = float(each.max(initial=0))
-    return Chain(np.array(draws), step, done, highest, tuple(slowest), how, extras)
+    trace, noise = np.swapaxes(seen, 0, 1)
+    by_variable = {j: np.array([own[j] for own in cells]) for j in cells[0]}
+    return _Stretch(sampler, draws, trace, noise, by_variable)
 
 
-def autocorrelations(trace: Floats) -> Floats:
-    """At lag three, for each column of (T, figures). A drift shows as a high one too.
-
-    The cube of that at lag one is the more precise, but misses a slow drift under noise.
-    """
-    centred = trace - trace.mean(axis=0)
-    total = (centred**2).sum(axis=0)
-    total[total <= 1e-20 * (trace**2).sum(axis=0)] = np.inf
-    lags = [(centred[lag:] * centred[:-lag]).sum(axis=0) / total for lag in (1, 2, 3, 4)]
-    return np.maximum(np.maximum(lags[0], 0) ** 3, np.mean(lags[1:], axis=0))
-
-
-def stickiness(cells: Floats) -> float:
-    """The typical cell's autocorrelation in (data sets, cells), from near and far differences.
-
-    Cells that barely move can hide behind a mean that a few others shake.
-    """
-    lag = len(cells) // 2
-    near, far = (((cells[k:] - cells[:-k]) ** 2).mean(axis=0) for k in (1, lag))
-    moving = far > 0
-    return float(1 - np.median(near[moving] / far[moving])) if moving.sum() >= 10 else 0.0
+def _likeness(stretches: Sequence[_Stretch], spacing: int) -> Floats:
+    """The autocorrelation between data sets of each figure, and then of each variable's cells."""
+    trace = np.array([stretch.trace for stretch in stretches])
+    noise = np.array([stretch.noise for stretch in stretches])
+    figures = autocorrelations(trace) if spacing > 1 else missing_information(trace, noise)
+    cells = (np.array([stretch.cells[j] for stretch in stretches]) for j in stretches[0].cells)
+    return np.r_[figures, list(map(stickiness, cells))]

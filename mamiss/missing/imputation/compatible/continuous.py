@@ -20,6 +20,10 @@ _POINTS, _FINE_POINTS = 32, 8
 _NOT_NORMAL = 5.0  # the root of the Jarque-Bera statistic
 
 
+def _period(rows: int) -> int:
+    return min(1 + rows // 10_000, 5)
+
+
 class Continuous:
     """The model of a numeric covariate, given the others.
 
@@ -77,7 +81,8 @@ class Continuous:
         self._updates += 1
         if self._mixture is None and 2 < self._updates < 8 and self._seen.sum() >= 100:
             self._try_mixture(column[self._seen], Z[self._seen])
-        if self._mixture is None:
+        # Many rows leave the power little doubt, and make it dear, so it is drawn less often.
+        if self._mixture is None and (self._updates < 4 or not self._updates % _period(n)):
             self._draw_power(column, Z, root, rng)
         values = self._forward(column)
         params, squares = self._regress(values[None], Z, root)

@@ -58,4 +58,5 @@ class Mixture:
 def departures(residuals: Floats) -> tuple[float, float]:
     """The skewness and the excess kurtosis, each in standard errors under normality."""
     z, n = (residuals - residuals.mean()) / residuals.std(), len(residuals)
-    return float(np.mean(z**3) * np.sqrt(n / 6)), float((np.mean(z**4) - 3) * np.sqrt(n / 24))
+    third, fourth = (z * z) @ z / n, (z * z) @ (z * z) / n
+    return float(third * np.sqrt(n / 6)), float((fourth - 3) * np.sqrt(n / 24))

@@ -59,10 +59,15 @@ class YeoJohnson:
         return sign * _power(logs, 1 + sign * (powers[:, None] - 1)), jacobians
 
     def inverse(self, values: Floats, power: float) -> Floats:
-        sign = np.sign(values)
-        return self.centre + self.scale * sign * np.expm1(
-            _logs(np.abs(values), 1 + sign * (power - 1))
-        )
+        # This is the sampler's innermost step, so it works in place.
+        above, below = (own if abs(own) > 1e-8 else 1e-8 for own in (power, 2 - power))
+        powers, found = np.where(values < 0, below, above), np.abs(values)
+        found *= powers
+        np.log1p(found, out=found)
+        found /= powers
+        np.copysign(np.expm1(found, out=found), values, out=found)
+        found *= self.scale
+        return found + self.centre
 
 
 @dataclass(frozen=True)

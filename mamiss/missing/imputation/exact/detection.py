@@ -116,9 +116,14 @@ def _alone(function: Callable[[Floats], Floats], x: Floats) -> list[Floats]:
     return [function(x)]
 
 
+def _exp(x: Floats) -> Floats:
+    """For a stored level whose logarithm is the response, and so cannot be the child."""
+    return np.exp(np.where(np.abs(x) < 100, x, np.nan))
+
+
 _FORMS: tuple[Callable[..., object], ...] = (
     *(partial(_powers, degree) for degree in (1, 2, 3, 4)),
-    *(partial(_alone, f) for f in (np.log, np.log1p, np.sqrt, np.reciprocal, np.abs)),
+    *(partial(_alone, f) for f in (np.log, np.log1p, np.sqrt, np.reciprocal, np.abs, _exp)),
 )
 
 

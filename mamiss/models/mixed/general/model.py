@@ -43,7 +43,7 @@ class RandomEffects(MixedModel):
         self, family: Family, bars: Sequence[SpecialTerm], part: RandomPart | None = None
     ) -> None:
         super().__init__(family)
-        self._bars = bars
+        self._bars, self.row_cost = bars, 900 if family.linear else 6000
         if part is not None:
             self.part, self.random_terms = part, part.terms
             self.nuisances = (*part.names, *["residual_variance"] * family.linear)

@@ -1,0 +1,71 @@
+"""The imputer's several chains, and what shows that they have settled."""
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+from support import MODEL, fit, panel, simulate
+
+from mamiss import Impute
+from mamiss.missing.imputation.compatible.settling import (
+    autocorrelations,
+    missing_information,
+    stickiness,
+)
+
+
+def autoregressions(rho, shape, seed=0):
+    """Stationary along the second axis, with a variance of one."""
+    shocks = np.random.default_rng(seed).normal(size=(shape[0], shape[1] + 200, *shape[2:]))
+    return lfilter([np.sqrt(1 - rho**2)], [1, -rho], shocks, axis=1)[:, 200:]
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.5, 0.9])
+def test_the_measures_find_a_known_autocorrelation(rho):
+    trace = autoregressions(rho, (4, 3000, 3))
+    expected = max(rho**3, np.mean([rho**2, rho**3, rho**4]))
+    assert_allclose(autocorrelations(trace), expected, atol=0.05)
+    assert_allclose(stickiness(autoregressions(rho, (4, 200, 40))), rho, atol=0.03)
+    noise = np.sqrt(1 / 0.95 - 1) * autoregressions(0, trace.shape, 1)
+    assert_allclose(missing_information(trace, noise), 0.95, atol=0.01)
+
+
+def test_chains_that_each_look_settled_but_disagree_are_not():
+    trace = autoregressions(0, (4, 15, 20))
+    apart = trace + 3 * np.arange(4)[:, None, None]
+    assert autocorrelations(trace).max() < 0.6 < autocorrelations(apart).min()
+    assert stickiness(trace) < 0.2 and stickiness(apart) > 0.8
+    # Each chain's own autocorrelation, which is all that one chain has, does not see it.
+    assert np.median([autocorrelations(chain[None]) for chain in apart]) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [(MODEL, {}), (MODEL + " | year", {"groups": "firm"}), (MODEL + " + (a | firm)", {})],
+)
+def test_no_draw_depends_on_the_workers(formula, options):
+    data = panel(gaps=["a", "c", "y"], firms=30)
+
+    def frames(**how):
+        own = {"missing": Impute(m=5), "fit_options": {"rng": 1, **how}}
+        return np.array([f[["a", "c"]] for f in fit([formula], data, **own, **options).imputations])
+
+    alone = frames()
+    # Threads would also show any state that the chains share by mistake.
+    with joblib.parallel_config(backend="threading"):
+        assert np.array_equal(frames(n_jobs=4), alone)
+    assert len(np.unique(alone.sum(axis=(1, 2)))) == 5
+
+
+def test_few_gaps_take_one_sweep_between_data_sets_unless_they_hide_much():
+    data = simulate(1000)
+    data["b"] = data["b"].mask(data.index < 100)
+
+    def sweeps(formula, frame):
+        res = fit([formula], frame, missing="impute", fit_options={"rng": 0})
+        return res.diagnostics["imputation_sweeps"]
+
+    assert sweeps(MODEL, data) == 30
+    # The same gaps, now in most of the rows that tell of a slope.
+    assert sweeps("y ~ a + b * h", data.assign(h=1.0 * (data.index < 130))) > 30
