@@ -21,7 +21,7 @@ from .weighting.focus import Focus
 from .weighting.jackknife import Jackknife
 from .weighting.kl import KL
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ARM",

@@ -350,7 +350,7 @@ class ModelAverage:
             Fixes the imputations, sampled subsets and ARM's splits, whatever `n_jobs` is. Without
             it the seed is new each time, but 0 if ``"auto"`` chose the draws. The summary shows it.
         n_jobs : int, optional
-            The joblib workers that share the fits of the completed data sets.
+            The joblib workers that share the imputer's chains, and the fits of its data sets.
         progress : bool, optional
             Show a progress bar; by default only after two seconds. False also keeps the results'
             own long calls quiet.

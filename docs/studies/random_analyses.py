@@ -30,7 +30,8 @@ def judged(analysis: Analysis, **changes: Any) -> dict[str, float]:
     truth = analysis.slopes[analysis.slopes.index.isin(res.params.index)]
     low, high = res.conf_int().loc[truth.index].to_numpy().T
     covered = (low <= truth) & (truth <= high)
-    gross = ((res.params - truth) / res.bse)[truth.index].abs().gt(GROSS).mean()
+    estimates, errors = (own.loc[truth.index].to_numpy() for own in (res.params, res.bse))
+    gross = ((estimates - truth) / errors).abs().gt(GROSS).mean()
     warned = any(issubclass(own.category, MamissWarning) for own in caught)
     return {
         "refused": 0.0,

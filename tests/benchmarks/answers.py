@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from baselines import left_out_errors, loop, mixedlm, negative_binomial, refit, sampled_loop
-from calls import CARD, PANEL, average, feols
-from frames import simulate
+from calls import CARD, PANEL, average, feols, with_covariates
+from frames import scattered, simulate
 from numpy.testing import assert_allclose
 
 
@@ -142,3 +142,13 @@ def beats_screening(data, res):
 
 def same_for_another_seed(data, res):
     assert_allclose(res.model.fit("bic", rng=1).importance, res.importance, atol=0.02)
+
+
+def near_the_full_data(data, res, text, shape, **options):
+    """The calibrated intervals hold the slopes of the model with all terms, before the gaps."""
+    full = scattered(shape[0], 0.0, *shape[2:])
+    slopes = average(full, [1.0], [with_covariates(text, full)], **options).params.filter(
+        regex="^x"
+    )
+    calibrated = res.model.fit(se="calibrated", progress=False)
+    assert ((calibrated.params - slopes) / calibrated.bse).abs().max() < 2

@@ -79,3 +79,15 @@ def validated(data):
 
 def fit_and_predict(data):
     return average(data, "auto", CARD).predict(data)
+
+
+def with_covariates(text, data):
+    return text.format(" + ".join(data.filter(regex="^x")))
+
+
+def by_default(data, text, predicts, **options):
+    res = ModelAverage.from_formula(with_covariates(text, data), data, **options).fit(
+        progress=False
+    )
+    _ = res.bse, predicts and res.fittedvalues
+    return res

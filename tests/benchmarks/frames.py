@@ -80,3 +80,23 @@ def mixed_data(sloped, logit, rows):
     eta += 0.3 * rng.normal(size=100)[g] * data["x1"] if sloped else 0.5 * rng.normal(size=30)[h]
     y = 1.0 * (rng.random(rows) < expit(eta)) if logit else rng.normal(eta)
     return data.assign(y=y, g=g, h=h)
+
+
+def scattered(rows, share, columns=10, kind="gaussian"):
+    """Every covariate is missing independently. Groups g have five rows, one in each period s."""
+    data, rng = simulate(columns, rows), np.random.default_rng(2)
+    X, (g, s) = data.drop(columns="y"), np.divmod(np.arange(rows), 5)
+    eta = X @ (0.7 / np.arange(1, columns + 1))
+    time, end = rng.exponential(np.exp(-eta)), rng.exponential(2.3, rows)
+    shared = eta + 0.7 * rng.normal(size=rows)[g]
+    y = {
+        "gaussian": shared + rng.normal(size=rows),
+        "binomial": 1.0 * (rng.random(rows) < expit(shared)),
+        "poisson": rng.poisson(np.exp(0.5 + shared / 2)),
+        "counts": rng.poisson(rng.gamma(2, np.exp(0.5 + shared / 2) / 2)),
+        "levels": np.digitize(shared + rng.logistic(size=rows), [-1, 1]),
+        "times": np.minimum(time, end),
+    }[kind]
+    labels = {"g": g, "s": s, "three": g % 3, "sixty": rng.integers(60, size=rows)}
+    X = X.mask(rng.random(X.shape) < share)
+    return X.assign(y=y, event=1 * (time < end), z=data["x1"] + rng.normal(size=rows), **labels)

@@ -9,6 +9,7 @@ import pandas as pd
 import statsmodels.api as sm
 from answers import (
     beats_screening,
+    near_the_full_data,
     near_the_search,
     optimal_jackknife,
     predicts_new_rows,
@@ -33,6 +34,7 @@ from calls import (
     FIRMS,
     average,
     bootstrap,
+    by_default,
     default_bootstrap,
     feols,
     fit_and_predict,
@@ -50,6 +52,7 @@ from frames import (
     firms,
     mixed_data,
     model_data,
+    scattered,
     simulate,
     sparse_gaps,
     wagepan,
@@ -120,6 +123,52 @@ def mixed(title, sloped, logit):
     )
 
 
+PANEL, LOGIT = ("y ~ {} | g + s", {"groups": "g"}), {"family": "binomial"}
+# The title, the target, the arguments of `scattered`, the call, and whether it predicts its rows.
+DEFAULT_CALLS = (
+    ("A panel with gaps, 500 rows", 1, (500, 0.05), PANEL, False),
+    ("The same, with fitted values", 5, (500, 0.05), PANEL, True),
+    ("A panel with gaps, 5,000 rows", 4, (5000, 0.05), PANEL, False),
+    (
+        "A logit with 60 levels, with fitted values",
+        5,
+        (2000, 0.05, 10, "binomial"),
+        ("y ~ {} + C(sixty)", LOGIT),
+        True,
+    ),
+    (
+        "Cox with three strata, imputed",
+        3,
+        (1000, 0.1, 10, "times"),
+        ("Surv(y, event) ~ {} + strata(three)", {}),
+        False,
+    ),
+    ("A mixed logit, imputed", 6, (1000, 0.1, 10, "binomial"), ("y ~ {} + (1 | g)", LOGIT), False),
+    (
+        "A logit with 30 covariates, imputed",
+        3,
+        (2000, 0.05, 30, "binomial"),
+        ("y ~ {}", LOGIT),
+        False,
+    ),
+    ("200,000 rows, imputed", 30, (200_000, 0.1), ("y ~ {}", {}), False),
+)
+
+
+def default_call(title, target, shape, call, predicts):
+    (rows, *rest), (text, options) = shape, call
+    return Workload(
+        title,
+        lambda rows: scattered(rows, *rest),
+        rows,
+        partial(by_default, text=text, predicts=predicts, **options),
+        partial(near_the_full_data, text=text, shape=shape, **options),
+        target,
+        scaled=False,
+        runs=1 if target > 10 else 3,
+    )
+
+
 def million(method):
     return Workload(
         f"1,048,576 linear models, {method}",
@@ -148,7 +197,7 @@ WORKLOADS = {
         1000,
         partial(average, method="aic", candidates="all", family="binomial"),
         partial(same_as_loop, family=sm.families.Binomial()),
-        target=1 / 15,
+        target=1 / 35,
         baseline=lambda: partial(loop, simulate(10, 1000, logit=True), sm.families.Binomial()),
         peer="MuMIn",
     ),
@@ -324,4 +373,5 @@ WORKLOADS = {
     "31": new_model(
         "multinomial logits", "multinomial", "y ~ {}", 1 / 10, mnlogit, family="multinomial"
     ),
+    **{str(key): default_call(*given) for key, given in enumerate(DEFAULT_CALLS, 32)},
 }

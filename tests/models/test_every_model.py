@@ -93,6 +93,7 @@ def finite_or_refused(compute):
     return found
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("missing", STRATEGIES, ids=str)
 @pytest.mark.filterwarnings("ignore::mamiss.MamissWarning")
@@ -152,6 +153,7 @@ def test_validation_and_export_work(formula, family, make, tmp_path):
     assert_allclose(exported(res, tmp_path).predict(data), res.predict())
 
 
+@pytest.mark.slow
 @every
 def test_flexible_candidates_predict_or_are_refused(formula, family, make):
     data, options = make(9, "b"), {"family": family, "candidates": "flexible"}

@@ -106,6 +106,7 @@ def test_a_prediction_never_searches_more_widely_than_its_fit():
     assert_allclose(res.predict(data[:50].assign(x0=np.nan)), same, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [4e8, 1e7])
 def test_shortlists_and_single_candidates_predict_nearly_as_well(budget, monkeypatch):
     data, new = scattered(1000, 0.06), scattered(4000, 0.06, seed=1)

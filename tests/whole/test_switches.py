@@ -254,3 +254,13 @@ def test_one_more_row_moves_the_imputer_little(complete):
     data = lacking(data.assign(x1=data["x1"] + data["x0"] ** 2), "x1", 30)
     more = pd.concat([data, data.dropna().mean().to_frame().T], ignore_index=True)
     assert_close(formula, data, *(imputed([formula], own, Impute(m=100)) for own in (data, more)))
+
+
+def test_a_data_set_after_every_sweep_changes_little():
+    data, found = simulate(1000), []
+    for gaps in (150, 151):
+        frame = data.assign(b=data["b"].mask(data.index < gaps))
+        found.append(fit([MODEL], frame, missing="impute", fit_options={"rng": 0}))
+    assert [res.diagnostics["imputation_sweeps"] for res in found] == [30, 70]
+    assert (abs(found[0].params - found[1].params) < found[0].bse / 3).all()
+    assert (abs(found[0].bse / found[1].bse - 1) < 0.1).all()
