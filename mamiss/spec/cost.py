@@ -17,8 +17,8 @@ BY_ROW = ("jackknife", "hrcp")
 _CALL, _ROW_SET, _LEFT_OUT = 1e6, 5e5, 20
 # An iterated fit has overheads worth so many rows: for each candidate, and for each set of rows.
 _IDLE_ROWS, _STARTING_ROWS = 300, 6000
-# With absorbed effects a row costs so many times as much, and each candidate is fitted alone.
-_ABSORBING, _ALONE = 8, 1.2e6
+# With absorbed effects a row costs so many times as much, and some candidates are fitted alone.
+_ABSORBING, _ALONE = 6, 3e5
 # Beyond this many columns, the products of their pairs take most of a row's time.
 _NARROW = 13
 

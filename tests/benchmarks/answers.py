@@ -147,8 +147,7 @@ def same_for_another_seed(data, res):
 def near_the_full_data(data, res, text, shape, **options):
     """The calibrated intervals hold the slopes of the model with all terms, before the gaps."""
     full = scattered(shape[0], 0.0, *shape[2:])
-    slopes = average(full, [1.0], [with_covariates(text, full)], **options).params.filter(
-        regex="^x"
-    )
+    union = average(full, [1.0], [with_covariates(text, full)], **options)
+    slopes = union.params.filter(regex="^x")
     calibrated = res.model.fit(se="calibrated", progress=False)
     assert ((calibrated.params - slopes) / calibrated.bse).abs().max() < 2

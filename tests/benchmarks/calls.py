@@ -86,8 +86,7 @@ def with_covariates(text, data):
 
 
 def by_default(data, text, predicts, **options):
-    res = ModelAverage.from_formula(with_covariates(text, data), data, **options).fit(
-        progress=False
-    )
+    model = ModelAverage.from_formula(with_covariates(text, data), data, **options)
+    res = model.fit(progress=False)
     _ = res.bse, predicts and res.fittedvalues
     return res

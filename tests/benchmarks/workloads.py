@@ -145,7 +145,7 @@ DEFAULT_CALLS = (
     ),
     ("A mixed logit, imputed", 6, (1000, 0.1, 10, "binomial"), ("y ~ {} + (1 | g)", LOGIT), False),
     (
-        "A logit with 30 covariates, imputed",
+        "A logit of 30 columns, imputed",
         3,
         (2000, 0.05, 30, "binomial"),
         ("y ~ {}", LOGIT),

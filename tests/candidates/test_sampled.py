@@ -53,6 +53,7 @@ def test_glms_follow_their_exact_likelihood(family):
     assert_near("y ~ .", regressors(60, 8, family), "aic", family=family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rules",
     [
@@ -120,6 +121,7 @@ def test_auto_samples_for_a_criterion_and_repeats_itself():
     assert "not an inclusion probability" not in res.summary().extra_txt.replace("\n", " ")
 
 
+@pytest.mark.slow
 def test_size_is_limited_where_saturation_would_take_over():
     data = regressors(30, 40)
     with pytest.warns(MamissWarning, match="limited to 14 optional columns.*expected_terms"):

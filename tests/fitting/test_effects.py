@@ -218,3 +218,19 @@ def test_the_rounding_of_an_absorbed_float32_column_is_no_variation():
     data["z"] = (np.log(data["firm"] + 500) + np.log(data["year"] + 7)).astype("float32")
     with pytest.warns(MamissWarning, match="Removed 'z': absorbed"):
         assert fit("y ~ a + z | firm + year", data).params["z"] == 0
+
+
+@pytest.mark.parametrize("effects", ["firm", "firm + year", "year + firm + g", "firm + half"])
+@pytest.mark.filterwarnings("ignore:The prediction is NaN for 5 rows")
+def test_poisson_fits_made_together_are_those_made_one_at_a_time(effects, monkeypatch):
+    data = panel(family="poisson").assign(half=lambda d: d["firm"] % 2)
+    data.loc[data["firm"] == 3, "y"] = 0
+    options = {"family": "poisson", "var_weights": data["w"] // 100, "exposure": 1 + data["year"]}
+    with monkeypatch.context() as patch:
+        patch.setattr("mamiss.fitting.effects.fits.maximize_afresh", None)
+        together = fit(f"y ~ a + b + c | {effects}", data, "aic", **options)
+    monkeypatch.setattr("mamiss.fitting.effects.conditional._FEWEST", np.inf)
+    alone = fit(f"y ~ a + b + c | {effects}", data, "aic", **options)
+    assert_allclose(together.candidate_table["criterion"], alone.candidate_table["criterion"])
+    assert_allclose(together.summary_frame(), alone.summary_frame(), rtol=1e-6, atol=1e-12)
+    assert_allclose(together.fittedvalues, alone.fittedvalues)

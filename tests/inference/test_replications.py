@@ -135,6 +135,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 @pytest.mark.parametrize("n_jobs", ["1", "2"])
 def test_ctrl_c_stops_the_work_and_leaves_the_results_usable(n_jobs):

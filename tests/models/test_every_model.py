@@ -123,6 +123,7 @@ def test_every_further_result_is_finite_or_refused(formula, family, make, missin
     assert sum(own is not None for own in found) >= 4
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("missing", ["auto", Impute(m=3)], ids=["default", "impute"])
 def test_gaps_cost_no_row_and_every_result_works(formula, family, make, missing):
@@ -199,6 +200,7 @@ def test_every_rule_finds_the_strong_term(formula, family, make, candidates):
     assert fit(formula, make(3), "aic", family=family, candidates=candidates).importance["a"] > 0.9
 
 
+@pytest.mark.slow
 @every
 def test_clustered_errors_are_near_those_of_leaving_out_each_group(formula, family, make):
     data = make(4).assign(town=lambda d: d["firm"] // 2)

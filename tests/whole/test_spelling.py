@@ -41,6 +41,7 @@ def assert_alike(res, other, yardstick):
     assert_allclose(res.bse, other.bse, rtol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:In row .* is imputed near")
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize(("seed", "term"), list(enumerate(TRANSFORMS)))

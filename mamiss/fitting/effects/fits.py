@@ -15,6 +15,7 @@ from ..glm import record, saturated_loglike
 from ..linear import demeaned, fit_linear
 from ..newton import Optimum
 from ..problem import Problem
+from .conditional import fit_together
 from .newton import maximize_absorbed, maximize_afresh, start_near, start_of
 
 _MOST_EFFECTS = 2**28
@@ -54,6 +55,13 @@ def _with_counts(rows: Problem) -> Problem:
 
 def _fit_counts(family: Family, fits: Fits, rows: Problem, index: Ints) -> None:
     assert rows.effects is not None and fits.effects is not None
+    if family.canonical and (batch := fit_together(rows, fits.kept[index])).settled.any():
+        done, ok = index[batch.settled], batch.settled
+        params, inverses = batch.params[ok], batch.inverses[ok]
+        status, fits.effects[done] = np.full(len(done), Status.OK), batch.effects[ok]
+        optimum = Optimum(params, batch.deviance[ok], inverses, status, 0 * params)
+        record(family, fits, rows, done, optimum, inverses, saturated_loglike(family, rows))
+        index = index[~ok]
     if not len(index):
         return
     levels, p = rows.effects, fits.mask.shape[1]

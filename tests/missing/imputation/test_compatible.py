@@ -46,6 +46,7 @@ def hide(data, names, share=0.3, seed=0):
     return data.assign(**{name: data[name].mask(rng.random(len(data)) < share) for name in names})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_a_large_sample_of_each_scenario(name):
     scenario, rng = SCENARIOS[name], np.random.default_rng(0)
@@ -123,6 +124,7 @@ def counts():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "gaps", "options"),
     [
