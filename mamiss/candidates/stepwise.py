@@ -12,7 +12,7 @@ from ..arrays import Floats, Ints, Mask
 from ..fitting.errors.sandwich import Covariance
 from ..fitting.family import Family
 from ..fitting.fits import Fits
-from ..fitting.newton import GLMRows, race
+from ..fitting.glm.newton import GLMRows, race
 from ..fitting.problem import Problem
 from ..fitting.sweep import sweep_in_place
 from ..progress import stage

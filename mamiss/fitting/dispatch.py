@@ -7,7 +7,7 @@ from ..progress import stage
 from .effects.fits import fit_absorbed
 from .family import Family
 from .fits import NO_HINTS, Fits, Hints
-from .glm import fit_glm
+from .glm.fits import fit_glm
 from .linear import fit_linear
 from .problem import Problem
 

@@ -14,8 +14,8 @@ from ..fitting.dispatch import fit_family
 from ..fitting.effects.levels import Levels
 from ..fitting.family import GAUSSIAN, Family
 from ..fitting.fits import Fits, Status
-from ..fitting.glm import record_variances, running_off
-from ..fitting.newton import GLMRows, Optimum, maximize
+from ..fitting.glm.fits import record_variances, running_off
+from ..fitting.glm.newton import GLMRows, Optimum, maximize
 from ..fitting.problem import Problem
 from ..progress import advance, beat, stage
 

@@ -211,7 +211,7 @@ def choose_candidates(
         work = _LINEAR_WORK if model.capabilities.by_moments else _GLM_WORK
         limit = min(_MOST_SUBSETS, int(work / rows / model.link.equations))
         subsets = subsets_up_to(AllSubsets(), space, limit)
-        reason = f"all subsets would be more than {limit:,} candidates on {rows:,} rows"
+        reason = f"the subsets outnumber the limit, which is {limit:,} on {rows:,} rows"
         if not isinstance(subsets, int):
             sets = len(unique_rows(subsets & design.term_gaps)[0]) if apart else 1
             # The other searches cost more than a stepwise one, and would save nothing.

@@ -34,7 +34,7 @@ MODELS = {
     "survey logit": ("binomial", "y ~ {}", {"family": "binomial", **SURVEY}),
     "two-stage": ("gaussian", "y ~ {} + [x1 ~ z]", {}),
 }
-SIZES = ((200, 10), (200, 25), (2000, 10), (2000, 25), (20_000, 10))
+SIZES = ((200, 10), (200, 25), (2000, 25), (20_000, 10))
 # The share of rows that stay complete when each covariate is missing independently.
 GAPS = {"none": 1.0, "response": 1.0, "scattered": 0.65, "mostly incomplete": 0.3}
 STEPS = ("fit", "summary", "fittedvalues", "predict")

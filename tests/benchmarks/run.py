@@ -1,6 +1,7 @@
 """Time the workloads beside their baselines, and print a Markdown table.
 
-The exit status is 1 if a target is missed. A wrong answer stops the run.
+Any target that is missed is named below it, and the exit status is then 1.
+A wrong answer stops the run.
 """
 
 import argparse
@@ -20,8 +21,8 @@ from workloads import WORKLOADS
 
 MOST_GROWTH = 12
 HEADER = (
-    "Workload", "Seconds", "Baseline, s", "Ratio", "Target", "Peak MB", "10 x rows: time",
-    "10 x rows: memory", "R, s", "Verdict",
+    "Workload", "Seconds", "Baseline, s", "Ratio", "Peak MB", "10 x rows: time",
+    "10 x rows: memory", "R, s",
 )  # fmt: skip
 
 
@@ -85,22 +86,20 @@ def measure(key, workload, with_r):
         theirs = peer_seconds(key, data, task())
         peer = f"{workload.peer} {theirs:.1f}"
     targets = {
-        "time": elapsed / unit <= workload.target,
+        f"time of {ratio(workload.target)}": elapsed / unit <= workload.target,
         "time beside R": elapsed / theirs <= workload.peer_target,
         "memory": peak <= workload.most_bytes,
         "growth": max(growth, default=0) <= MOST_GROWTH,
     }
-    missed = [name for name, met in targets.items() if not met]
-    return [
+    missed = [f"Workload {key} misses its {name}." for name, met in targets.items() if not met]
+    return missed, [
         f"{key}. {workload.title}",
         f"{elapsed:.3g}",
         f"{unit:.3g}",
         ratio(elapsed / unit),
-        ratio(workload.target),
         f"{peak / 1e6:.0f}",
         *([f"{factor:.1f}" for factor in growth] or ["", ""]),
         peer,
-        f"missed {', '.join(missed)}" if missed else "met",
     ]
 
 
@@ -112,12 +111,13 @@ def main():
     if set(arguments.keys) - set(WORKLOADS):
         parser.error(f"the workloads are {', '.join(WORKLOADS)}")
     print(f"| {' | '.join(HEADER)} |\n|{' --- |' * len(HEADER)}")
-    verdicts = set()
+    misses = []
     for key in arguments.keys or WORKLOADS:
-        row = measure(key, WORKLOADS[key], not arguments.no_r)
+        missed, row = measure(key, WORKLOADS[key], not arguments.no_r)
         print(f"| {' | '.join(row)} |", flush=True)
-        verdicts.add(row[-1])
-    return int(verdicts != {"met"})
+        misses += missed
+    print("", *misses, sep="\n")
+    return int(bool(misses))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from support import fit
 
 from mamiss import Impute
 from mamiss.arrays import commonest
-from mamiss.fitting import glm
+from mamiss.fitting.glm.approach import Approach
 from mamiss.inference.prediction import reduced
 from mamiss.planning import auto
 
@@ -132,7 +132,7 @@ def test_starts_in_single_precision_leave_no_trace(formula, family, share, monke
     data = scattered(300, share).assign(w=lambda d: 1 + d["s"], x1=lambda d: np.exp(2 * d["x1"]))
     options = {"family": family, "var_weights": "w", "offset": data["s"] / 9, "candidates": "all"}
     quick = fit(f"{formula} ~ {RIGHT}", data, **options)
-    monkeypatch.setattr(glm.Approach, "of", lambda *given: None)
+    monkeypatch.setattr(Approach, "of", lambda *given: None)
     plain = fit(f"{formula} ~ {RIGHT}", data, **options)
     assert_allclose(quick.candidate_params, plain.candidate_params, rtol=1e-9, atol=1e-11)
     assert_allclose(quick.bse, plain.bse, rtol=1e-6)

@@ -11,8 +11,8 @@ from ...arrays import Floats, Ints, Mask, members
 from ...fitting.algebra import RowProducts
 from ...fitting.family import Family
 from ...fitting.fits import Status
-from ...fitting.glm import constant_mean
-from ...fitting.newton import GLMRows, maximize
+from ...fitting.glm.fits import constant_mean
+from ...fitting.glm.newton import GLMRows, maximize
 from ...fitting.problem import Problem
 from ..space import Space
 

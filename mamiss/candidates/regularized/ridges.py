@@ -10,7 +10,7 @@ from ...arrays import Floats, Ints, Mask, members
 from ...fitting.errors.shrunk import shrunk_inverse
 from ...fitting.family import Family
 from ...fitting.fits import Fits, Penalty, Status, pearson_dispersion
-from ...fitting.glm import constant_mean, record_variances
+from ...fitting.glm.fits import constant_mean, record_variances
 from ...fitting.losses import Deviance
 from ...fitting.problem import Problem
 from ...fitting.ridge import Ridge

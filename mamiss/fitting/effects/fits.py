@@ -11,9 +11,9 @@ from ...exceptions import MamissError
 from ...progress import beat
 from ..family import Family
 from ..fits import Fits, Status
-from ..glm import record, saturated_loglike
+from ..glm.fits import record, saturated_loglike
+from ..glm.newton import Optimum
 from ..linear import demeaned, fit_linear
-from ..newton import Optimum
 from ..problem import Problem
 from .conditional import fit_together
 from .newton import maximize_absorbed, maximize_afresh, start_near, start_of

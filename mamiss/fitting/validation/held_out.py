@@ -15,8 +15,8 @@ from ..algebra import RowProducts, independent, inverse_root
 from ..effects.absorber import Absorber
 from ..effects.newton import maximize_absorbed
 from ..family import Family
+from ..glm.newton import GLMRows, maximize
 from ..linear import rounding_noise
-from ..newton import GLMRows, maximize
 from ..problem import Problem
 
 _LEVERAGE_ONE = 1 - 1e-8

@@ -56,7 +56,8 @@ def unsettled(chain: Chain, table: Table) -> Iterator[str]:
             f"{listing(table.variables[j].name for j in chain.slowest)} are correlated up to "
             f"{chain.autocorrelation:.2f}, so the fit may be biased and its standard errors too "
             "small. The data say very little about those gaps. Remove the variables with most "
-            "gaps, or one of any that nearly repeat each other."
+            "gaps, or one of any that nearly repeat each other. If whole groups lack one, leave "
+            "those groups out with subset=."
         )
 
 

@@ -16,7 +16,7 @@ from ...fitting.algebra import RowProducts, invert
 from ...fitting.errors.sandwich import Covariance, glm_covariance
 from ...fitting.family import Family
 from ...fitting.fits import NO_HINTS, Fits, Hints, Status
-from ...fitting.glm import saturated_loglike
+from ...fitting.glm.fits import saturated_loglike
 from ...fitting.losses import Deviance, Loss
 from ...fitting.problem import Problem
 from ...formula.grammar.terms import Formula

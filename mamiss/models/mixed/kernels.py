@@ -8,7 +8,7 @@ from ...arrays import Floats, Mask
 from ...fitting.algebra import RowProducts, invert, solve
 from ...fitting.family import Family
 from ...fitting.fits import Status
-from ...fitting.glm import saturated_loglike
+from ...fitting.glm.fits import saturated_loglike
 from ...fitting.problem import Problem
 from ..batches import Solution, ascend, plain_optimum, with_one_more
 from .laplace import Derivatives, Integrated

@@ -14,7 +14,7 @@ from ....arrays import Floats, Ints, Mask
 from ....fitting.algebra import RowProducts, invert, solve
 from ....fitting.family import Family
 from ....fitting.fits import Status
-from ....fitting.glm import saturated_loglike
+from ....fitting.glm.fits import saturated_loglike
 from ....fitting.problem import Problem
 from ...batches import Solution, plain_optimum
 from ..kernels import level_of

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
-from ..progress import beat
-from .algebra import RowProducts, definite, solve
-from .family import Family
-from .fits import Status
-from .problem import Problem
+from ...arrays import Floats, Ints, Mask
+from ...progress import beat
+from ..algebra import RowProducts, definite, solve
+from ..family import Family
+from ..fits import Status
+from ..problem import Problem
 
 _MAX_STEPS, _RACE_STEPS = 200, 6
 # Tolerances on the Newton decrement, relative to the deviance.

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Mask, chunks
-from .algebra import RowProducts, solve, upper
+from ...arrays import Floats, Mask, chunks
+from ..algebra import RowProducts, solve, upper
 from .newton import GLMRows
 
 _MOST_STEPS, _CELLS, _BLOCK_CELLS = 6, 2**17, 2**16

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, chunks, members, weighted_sums
-from ..progress import advance
-from .algebra import RowProducts, inverse_root, invert
+from ...arrays import Floats, Ints, Mask, chunks, members, weighted_sums
+from ...progress import advance
+from ..algebra import RowProducts, inverse_root, invert
+from ..family import Family, ways_to_succeed
+from ..fits import Fits, Hints, Status, pearson_dispersion
+from ..linear import fit_linear, solve_subsets
+from ..problem import Problem
+from ..rows import trials_of
 from .approach import Approach
-from .family import Family, ways_to_succeed
-from .fits import Fits, Hints, Status, pearson_dispersion
-from .linear import fit_linear, solve_subsets
 from .newton import GLMRows, Optimum, maximize
-from .problem import Problem
-from .rows import trials_of
 
 # Small enough for the (candidates, rows) work arrays to stay in cache.
 _BATCH_CELLS = 2**16
