@@ -19,17 +19,18 @@ from baselines import loop
 from frames import simulate
 from workloads import WORKLOADS
 
-MOST_GROWTH = 12
+MOST_GROWTH, LONG = 12, 5
 HEADER = (
     "Workload", "Seconds", "Baseline, s", "Ratio", "Peak MB", "10 x rows: time",
     "10 x rows: memory", "R, s",
 )  # fmt: skip
 
 
-def seconds(runs, *tasks):
-    """Medians after a warm-up, taken in turn so that all share any drift."""
-    times = [[timeit.timeit(t, "gc.enable()", number=1) for t in tasks] for _ in range(runs + 1)]
-    return np.median(times[1:], axis=0)
+def seconds(runs, *tasks, warm_ups=1):
+    """Medians, taken in turn so that all share any drift."""
+    turns = range(runs + warm_ups)
+    times = [[timeit.timeit(t, "gc.enable()", number=1) for t in tasks] for _ in turns]
+    return np.median(times[warm_ups:], axis=0)
 
 
 def peak_bytes(task):
@@ -103,17 +104,35 @@ def measure(key, workload, with_r):
     ]
 
 
+def briefly(key, workload):
+    """The checked call is the warm-up. Memory, growth and R are left out."""
+    data = workload.data(workload.rows)
+    task = partial(workload.run, data)
+    start = timeit.default_timer()
+    found = task()
+    runs = 1 if timeit.default_timer() - start > LONG else 3
+    workload.check(data, found)
+    baseline = workload.baseline() if workload.baseline else partial(loop, simulate(12, 1000))
+    unit, elapsed = seconds(runs, baseline, task, warm_ups=0) * [workload.repeats, 1]
+    missed = [f"Workload {key} misses its time of {ratio(workload.target)}."]
+    row = [f"{key}. {workload.title}", f"{elapsed:.3g}", f"{unit:.3g}", ratio(elapsed / unit)]
+    return missed * bool(elapsed / unit > workload.target), row
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("keys", nargs="*", metavar="WORKLOAD", help=f"of {', '.join(WORKLOADS)}")
     parser.add_argument("--no-r", action="store_true", help="skip MuMIn, MAMI and mice")
+    parser.add_argument("--brief", action="store_true", help="measure only the time")
     arguments = parser.parse_args()
     if set(arguments.keys) - set(WORKLOADS):
         parser.error(f"the workloads are {', '.join(WORKLOADS)}")
-    print(f"| {' | '.join(HEADER)} |\n|{' --- |' * len(HEADER)}")
+    header = HEADER[:4] if arguments.brief else HEADER
+    run = briefly if arguments.brief else partial(measure, with_r=not arguments.no_r)
+    print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
     misses = []
     for key in arguments.keys or WORKLOADS:
-        missed, row = measure(key, WORKLOADS[key], not arguments.no_r)
+        missed, row = run(key, WORKLOADS[key])
         print(f"| {' | '.join(row)} |", flush=True)
         misses += missed
     print("", *misses, sep="\n")

@@ -4,10 +4,13 @@ import importlib
 import re
 import runpy
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
+from mamiss import MamissWarning
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
@@ -30,8 +33,11 @@ def scratch_folder(tmp_path, monkeypatch):
 )
 def test_the_code_of_a_page_runs_from_top_to_bottom(page):
     names = {"__name__": "__main__"}
-    for code in blocks(page, "python"):
-        exec(compile(code, page.name, "exec"), names)
+    # That page says that its example warns.
+    weak = page.name == "instruments.md"
+    with pytest.warns(MamissWarning, match="instruments are weak") if weak else nullcontext():
+        for code in blocks(page, "python"):
+            exec(compile(code, page.name, "exec"), names)
     assert "ModelAverage" in names
 
 
