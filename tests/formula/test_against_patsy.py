@@ -95,6 +95,7 @@ def test_each_factor(factor):
     assert all(compare(factor, np.random.default_rng(seed)) for seed in range(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_generated_formulas(seed):
     rng = np.random.default_rng(seed)

@@ -57,6 +57,7 @@ def literal(mean, data, weights=None):
     return pd.Series({name: np.average(own, weights=weights) for name, own in found.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("se", ["buckland", "revised", "calibrated"])
 def test_effects_pass_through_every_term_and_follow_the_fits_se(se):
     data = simulate(400, family="binomial")

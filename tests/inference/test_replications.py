@@ -90,6 +90,7 @@ def test_a_level_that_a_resample_lacks_gives_no_draw():
         fit(["y ~ g"], data, "aic").bootstrap(60, rng=0)
 
 
+@pytest.mark.slow
 def test_the_draws_are_the_same_for_every_n_jobs(capsys):
     res = fit(MODEL, simulate(gaps=["b"]), missing=Impute(m=2), fit_options={"rng": 0})
     serial = res.bootstrap(8, rng=3, progress=False)

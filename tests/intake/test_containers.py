@@ -71,6 +71,7 @@ def expected():
     return fit(FORMULA, clean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holder", HOLDERS)
 def test_containers_types_and_indexes(holder, expected):
     data = HOLDERS[holder](clean())

@@ -111,6 +111,7 @@ def test_every_strategy_and_method_finds_the_effect_or_is_refused(formula, famil
     assert len(valid) >= 2 or missing in ("zero", "ipw", Impute("em", m=2))
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("missing", ["auto", Impute(m=2)], ids=["default", "impute"])
 def test_every_further_result_is_finite_or_refused(formula, family, make, missing):

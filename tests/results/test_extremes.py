@@ -113,6 +113,7 @@ def test_every_method_of_the_results_is_tried():
     assert public - OTHERS <= set(METHODS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extreme", EXTREMES)
 @pytest.mark.parametrize("model", DATA)
 def test_no_result_is_silently_infinite_or_nan(model, extreme):

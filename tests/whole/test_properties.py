@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
@@ -84,6 +85,7 @@ def cases(draw):
     return formula, data.convert_dtypes() if draw(st.booleans()) else data, options, fitting
 
 
+@pytest.mark.slow
 @settings(
     max_examples=int(os.environ.get("MAMISS_EXAMPLES", "200")),
     derandomize=True,

@@ -169,6 +169,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_rare_patterns_in_every_kind_of_model(name, request):
     family, formula, options = MODELS[name]

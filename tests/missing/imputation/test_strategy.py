@@ -124,6 +124,7 @@ def test_no_complete_row_fits_under_the_defaults():
     assert "Never observed together: 'a and b'" in said and "has not settled" in said
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_result_for_every_n_jobs(impatient, capsys):
     data = simulate(gaps=["b", "g"])
     one, two, other = (
