@@ -70,12 +70,20 @@ def ratio(value):
     return np.format_float_positional(value, 2, fractional=False, trim="-")
 
 
+def baseline_of(workload):
+    return workload.baseline() if workload.baseline else partial(loop, simulate(12, 1000))
+
+
+def time_cells(key, workload, elapsed, unit):
+    return [f"{key}. {workload.title}", f"{elapsed:.3g}", f"{unit:.3g}", ratio(elapsed / unit)]
+
+
 def measure(key, workload, with_r):
     data = workload.data(workload.rows)
     task = partial(workload.run, data)
     larger = [partial(workload.run, workload.data(10 * workload.rows))] if workload.scaled else []
     workload.check(data, task())
-    baseline = workload.baseline() if workload.baseline else partial(loop, simulate(12, 1000))
+    baseline = baseline_of(workload)
     (unit, elapsed, *longer), peak = (
         seconds(workload.runs, baseline, task, *larger),
         peak_bytes(task),
@@ -94,10 +102,7 @@ def measure(key, workload, with_r):
     }
     missed = [f"Workload {key} misses its {name}." for name, met in targets.items() if not met]
     return missed, [
-        f"{key}. {workload.title}",
-        f"{elapsed:.3g}",
-        f"{unit:.3g}",
-        ratio(elapsed / unit),
+        *time_cells(key, workload, elapsed, unit),
         f"{peak / 1e6:.0f}",
         *([f"{factor:.1f}" for factor in growth] or ["", ""]),
         peer,
@@ -112,11 +117,11 @@ def briefly(key, workload):
     found = task()
     runs = 1 if timeit.default_timer() - start > LONG else 3
     workload.check(data, found)
-    baseline = workload.baseline() if workload.baseline else partial(loop, simulate(12, 1000))
+    baseline = baseline_of(workload)
     unit, elapsed = seconds(runs, baseline, task, warm_ups=0) * [workload.repeats, 1]
     missed = [f"Workload {key} misses its time of {ratio(workload.target)}."]
-    row = [f"{key}. {workload.title}", f"{elapsed:.3g}", f"{unit:.3g}", ratio(elapsed / unit)]
-    return missed * bool(elapsed / unit > workload.target), row
+    slow = elapsed / unit > workload.target
+    return missed if slow else [], time_cells(key, workload, elapsed, unit)
 
 
 def main():
