@@ -44,13 +44,20 @@ class Stage:
             self.advance()
 
 
+class _Bar(tqdm):
+    def refresh(self, nolock: bool = True, lock_args: Any = None) -> Any:
+        # Ctrl-C in the middle of tqdm's own refresh leaves its lock held, and the next thread
+        # to draw then waits for ever. `_Call.lock` keeps our threads apart instead.
+        return super().refresh(nolock=True)
+
+
 @dataclass
 class _Call:
     """The progress of one long call. `due` is when the bar is next drawn."""
 
     due: float
     stages: list[Stage] = field(default_factory=list)
-    bar: tqdm | None = None
+    bar: _Bar | None = None
     shown: Stage | None = None
     lock: Lock = field(default_factory=Lock)
 
@@ -73,7 +80,7 @@ class _Call:
             self.close()
             layout = None if current.total else "{desc}: {elapsed}"
             self.shown = current
-            self.bar = tqdm(total=current.total, desc=current.label, leave=False, bar_format=layout)
+            self.bar = _Bar(total=current.total, desc=current.label, leave=False, bar_format=layout)
             self.bar.start_t = current.began  # so that its clock and rate count the quiet wait
         self.bar.total, self.bar.n = current.total, current.done
         self.bar.refresh()

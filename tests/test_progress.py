@@ -70,6 +70,32 @@ def test_results_are_whole_after_an_interrupt(after, impatient, monkeypatch):
     assert res.fittedvalues.equals(expected)
 
 
+@pytest.mark.parametrize("write", [1, 2, 3, 4])
+def test_an_interrupt_inside_the_bar_blocks_no_other_thread(write, impatient, monkeypatch):
+    """The thread that keeps the bar alive would wait for the lock, and the fit for that thread."""
+    writes, free = itertools.count(1), []
+
+    class Interrupted(io.StringIO):
+        def write(self, text):
+            if "Waiting" in text and next(writes) == write:
+                raise KeyboardInterrupt
+            return super().write(text)
+
+    def try_the_locks():
+        for lock in progress.tqdm.get_lock().locks:
+            free.append(lock.acquire(timeout=5))
+            if free[-1]:
+                lock.release()
+
+    monkeypatch.setattr(sys, "stderr", Interrupted())
+    with pytest.raises(KeyboardInterrupt), progress.stage("Waiting", 5) as work:
+        list(work.each(range(5)))
+    other = threading.Thread(target=try_the_locks)
+    other.start()
+    other.join()
+    assert free and all(free)
+
+
 def test_the_bar_lives_while_workers_are_awaited(impatient, monkeypatch):
     drawn = threading.Event()
     with progress.stage("Waiting", 5), progress.ticking():

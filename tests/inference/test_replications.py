@@ -151,7 +151,10 @@ def test_ctrl_c_stops_the_work_and_leaves_the_results_usable(n_jobs):
         while b"00/20000" not in shown:  # the first batch is done
             shown += process.stderr.read(1) or pytest.fail(shown.decode())
         process.send_signal(signal.SIGINT)
-        output, errors = process.communicate(timeout=120)
+        try:
+            output, errors = process.communicate(timeout=120)
+        finally:
+            process.kill()  # or leaving the block would wait for ever on one that hangs
     assert output.strip() == b"stopped 3"
     assert b"Traceback" not in errors and b"Warning" not in errors
 
