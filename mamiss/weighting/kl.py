@@ -133,14 +133,17 @@ def _newton(family: Family, candidates: CandidateSet, penalty: Floats, scale: fl
     value, fitted, score, information = evaluate(weights)
     smallest_gap, lowest, stalled = np.inf, np.inf, 0
     for step in range(_MAX_STEPS + 1):
-        gap = duality_gap(penalty - 2 * params @ ((prior * score) @ rows.Z), weights)
+        gradient = penalty - 2 * params @ ((prior * score) @ rows.Z)
+        gap = duality_gap(gradient, weights)
         stalled = 0 if gap < smallest_gap / 2 or value < lowest * (1 - _ROUNDING) else stalled + 1
         smallest_gap, lowest = min(smallest_gap, gap), min(lowest, value)
         if gap <= _TOLERANCE * value or stalled > _PATIENCE or step == _MAX_STEPS:
             break
         # Any positive curvature gives a descent direction; the floor keeps the
-        # working response finite on rows that are fitted very badly.
-        floor = 1e-3 * np.abs(score) / np.abs(fitted).max(initial=1e-100) + 1e-200
+        # working response finite on rows that are fitted very badly. Its unit comes from
+        # the steepest candidate too, since a balanced logit can start at a predictor of zero.
+        reach = np.abs([fitted, rows.Z @ params[np.argmin(gradient)]]).max(initial=1e-100)
+        floor = 1e-3 * np.abs(score) / reach + 1e-200
         curvature = np.maximum(information, floor)
         working = np.column_stack([rows.Z, fitted + score / curvature])
         working *= np.sqrt(prior * curvature)[:, None]

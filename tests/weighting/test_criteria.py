@@ -210,6 +210,27 @@ def test_kl(kind, penalty, missing):
     assert res.diagnostics["optimality_gap"] < 1e-6
 
 
+@pytest.mark.parametrize("kind", ["binomial", "poisson"])
+def test_kl_leaves_a_best_candidate_that_predicts_zero(kind):
+    """With half ones, or counts that average one, the intercept alone is exactly zero."""
+    y = np.arange(100) % 2 * (1 if kind == "binomial" else 2)
+    family = sm.families.Binomial() if kind == "binomial" else sm.families.Poisson()
+    left = 0
+    for seed in range(20):
+        data = pd.DataFrame(np.random.default_rng(seed).normal(size=(100, 3)), columns=ALL)
+        res = fit(MODEL, data.assign(y=y), "kl", family=kind)
+        fits = [sm.GLM(y, matrix(data, n), family).fit(tol=1e-12) for n in candidates(res)]
+        etas = np.array([f.model.exog @ f.params for f in fits])
+        k = np.array([len(f.params) for f in fits])
+
+        def criterion(w, etas=etas, k=k):
+            return family.deviance(y, family.link.inverse(w @ etas)) + 2 * w @ k
+
+        assert_optimal(res, criterion)
+        left += k[res.candidate_table["criterion"].argmin()] == 1 and res.weights.max() < 1
+    assert left
+
+
 @pytest.mark.parametrize("method", ["aic", "aicc", "bic"])
 @pytest.mark.parametrize("kind", ["gaussian", "binomial"])
 def test_weighted_information_criteria_are_equation_4_of_schomaker_et_al(kind, method):
