@@ -218,3 +218,16 @@ def test_a_skip_pattern_is_pointed_out():
     ):
         fit("y ~ smokes + amount + b", data)
     assert fit("y ~ smokes + amount.fillna(0) + b", data).nobs == 300
+
+
+@pytest.mark.parametrize("missing", ["impute", Impute(m=2), Impute("glm", m=2), Impute("knn")])
+@pytest.mark.parametrize("term", ["h", "h + a:h"])
+@pytest.mark.filterwarnings("ignore:All imputations are the same")  # as one level makes them
+def test_a_factor_with_one_observed_level_is_removed(term, missing):
+    data = simulate().assign(h=lambda d: pd.Series("yes", d.index).mask(d.index % 3 == 0))
+    with pytest.warns(MamissWarning, match="Removed 'h'"):
+        res = imputed(f"y ~ a + b + {term}", data, missing, "aic")
+    assert_same(res, fit("y ~ a + b", data, "aic"))
+    data.loc[::4, "b"] = np.nan
+    with pytest.warns(MamissWarning, match="Removed 'h'"):
+        assert imputed(f"y ~ a + b + {term}", data, missing, "aic").nobs == len(data)

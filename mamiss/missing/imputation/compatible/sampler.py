@@ -66,7 +66,8 @@ class Sampler(State):
         gram = self._gram[np.ix_(columns, columns)] + self._held[j].apply(Z)
         model.update(self.values[:, j], Z, gram, self._rng)
         limits = self._held[j].widened(self._range[:, columns])
-        widest = max(len(feature.columns) for feature in self._features.reading({j}))
+        # A factor with one observed level has no columns.
+        widest = max((len(feature.columns) for feature in self._features.reading({j})), default=1)
         for part in chunks(len(self._gaps[j]), 64 * widest, TRIAL_CELLS):
             rows = self._gaps[j][part]
             # Unchecked, two gaps in one row can push each other ever further out.
@@ -185,6 +186,8 @@ class Sampler(State):
         owners, figures, noise = [], [], []
         for j, rows in self._gaps.items():
             columns = columns_of(list(self._features.reading({j})))[1:][:5]
+            if not len(columns):  # a single level has nothing to settle
+                continue
             found = [self._Z[rows, columns[0]].mean(), *estimates[columns].ravel()]
             owners += [j] * len(found)
             figures += found
