@@ -7,6 +7,7 @@ from .candidates.subsets import AllSubsets
 from .exceptions import MamissError, MamissWarning
 from .export.predictor import load_predictor
 from .flexible.options import Flexible
+from .missing.balancing.options import Balance
 from .missing.imputation.options import Impute
 from .missing.ipw import IPW
 from .model import ModelAverage
@@ -21,7 +22,7 @@ from .weighting.focus import Focus
 from .weighting.jackknife import Jackknife
 from .weighting.kl import KL
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ARM",
@@ -29,6 +30,7 @@ __all__ = [
     "IPW",
     "KL",
     "AllSubsets",
+    "Balance",
     "BootstrapResults",
     "Flexible",
     "FlexibleResults",

@@ -57,3 +57,11 @@ def check_flag(option: str, value: Any) -> None:
 def in_equation(level: Any, name: str) -> str:
     """A name that belongs to one level of the response, much as Stata writes it."""
     return f"[{level}] {name}"
+
+
+def column_names(option: str, value: Any) -> tuple[str, ...]:
+    """Return an option that is one column's name, or a list of names, as a tuple."""
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, Iterable):
+        raise MamissError(f"{option} must be a list of column names.")
+    return tuple(map(str, names))

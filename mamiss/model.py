@@ -27,6 +27,7 @@ from .formula.code.names import caller_scope
 from .formula.grammar.terms import Formula
 from .inference.gaps import missing_patterns
 from .intake.rows import Source
+from .missing.balancing.options import Balance
 from .missing.imputation.options import Impute
 from .missing.ipw import IPW
 from .models.registry import model_for
@@ -36,7 +37,7 @@ from .planning.auto import is_auto
 from .planning.combinations import check_model
 from .planning.flexible import check_flexible, flexible_setup
 from .planning.limits import check_width
-from .planning.resolve import ROW_STRATEGIES, Choices, FitOptions, make_setup
+from .planning.resolve import ROW_STRATEGIES, Choices, FitOptions, Missing, make_setup
 from .progress import stage
 from .report.layout import Layout
 from .report.plots import grids
@@ -50,7 +51,7 @@ if TYPE_CHECKING:
 
 # With fewer columns or rows, BLAS threads gain nothing, and on a busy machine lose much.
 _THREADED_ROWS, _THREADED_COLUMNS = 2000, 25
-_SHORTHAND: dict[str, IPW | Impute] = {"ipw": IPW(), "impute": Impute()}
+_SHORTHAND: dict[str, Missing] = {"balance": Balance(), "ipw": IPW(), "impute": Impute()}
 
 
 class ModelAverage:
@@ -95,7 +96,7 @@ class ModelAverage:
         family: Any = "gaussian",
         candidates: str | AllSubsets | Sampled | Screened | Flexible = "auto",
         always: str | Sequence[str] | None = None,
-        missing: str | IPW | Impute = "auto",
+        missing: Missing = "auto",
         var_weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
@@ -121,7 +122,7 @@ class ModelAverage:
         family: Any = "gaussian",
         candidates: str | AllSubsets | Sampled | Screened | Flexible = "auto",
         always: str | Sequence[str] | None = None,
-        missing: str | IPW | Impute = "auto",
+        missing: Missing = "auto",
         var_weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
@@ -161,10 +162,13 @@ class ModelAverage:
             ``"sampled"`` (all subsets, however many), ``"regularized"`` (forward steps and
             ridge fits) or ``"flexible"`` (for prediction).
         always : str or list of str, optional
-            Terms that are in every candidate. The intercept always is.
-        missing : str, IPW or Impute
-            ``"auto"``, ``"raise"``, ``"drop"``, ``"available"`` (each candidate uses
-            every row that it can), ``"zero"``, ``"ipw"`` or ``"impute"``.
+            Terms that are in every candidate. The intercept always is. Unless you choose the
+            method, their slopes stay within half a standard error of the model with every term.
+        missing : str, Balance, IPW or Impute
+            ``"auto"``, ``"balance"`` (the complete rows are weighted to stand in for the others),
+            ``"impute"``, ``"available"`` (each candidate uses every row that it can), ``"ipw"``,
+            ``"zero"``, ``"drop"`` or ``"raise"``. ``"auto"`` balances where that serves, and
+            otherwise imputes.
         var_weights, offset, exposure : array_like or str, optional
             As in statsmodels' GLM; a string names a column. Rows where one is
             missing, or the weight is zero, are left out and counted.
@@ -317,7 +321,7 @@ class ModelAverage:
         select: bool = False,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
-        se: str = "buckland",
+        se: str = "auto",
         rng: Any = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -334,18 +338,18 @@ class ModelAverage:
         select : bool
             Put all weight on the best single candidate by the same criterion.
         cov_type : str, optional
-            Each candidate's covariance: ``"nonrobust"``, ``"HC0"`` to ``"HC3"``,
-            ``"cluster"`` or ``"HAC"``. The default is ``"cluster"`` with `groups`, a
-            survey's sandwich with `sample_weights`, ``"HC0"`` under IPW, and otherwise
-            ``"nonrobust"``. With `strata` or `fpc` the design sets it. It does not affect the
-            weights.
+            ``"nonrobust"``, ``"HC0"`` to ``"HC3"``, ``"cluster"`` or ``"HAC"``. By default,
+            calibrated errors are robust: HC3, or clustered by any `groups`, or those of a survey's
+            design. Buckland's errors are by default ``"nonrobust"``, unless the rows have groups
+            or weights. It does not affect the candidates' weights.
         cov_kwds : dict, optional
             ``groups`` (labels or a column name, or two of these) for clusters;
             ``maxlags`` and ``kernel`` for HAC; ``use_correction`` for both.
-        se : {"buckland", "revised", "calibrated"}
-            The first two add the spread between candidates to their variances, and can
-            cover far too rarely. ``"calibrated"`` adds the average's distance from the
-            model with every term to that model's covariance. Use it to report intervals.
+        se : {"auto", "calibrated", "buckland", "revised"}
+            Calibrated intervals and tests are corrected for the shrinkage of averaging, so they are
+            those of the model with every term. ``"auto"`` gives them, and gives none if that model
+            cannot be fitted; ``"calibrated"`` then raises an error. The last two add the spread
+            between candidates to their variances, and their intervals can cover far too rarely.
         rng : int or numpy.random.Generator, optional
             Fixes the imputations, sampled subsets and ARM's splits, whatever `n_jobs` is. Without
             it the seed is new each time, but 0 if ``"auto"`` chose the draws. The summary shows it.
@@ -369,7 +373,7 @@ class ModelAverage:
         8
         """
         check_flag("select", select)
-        check_choice("se", se, ("buckland", "revised", "calibrated"))
+        check_choice("se", se, ("auto", "calibrated", "buckland", "revised"))
         check_jobs(n_jobs)
         rows, columns = self._dataset.design.X.shape
         small = rows < _THREADED_ROWS or columns < _THREADED_COLUMNS
@@ -398,14 +402,15 @@ def _exog_names(dataset: Dataset) -> list[str]:
     return list(dict.fromkeys(dataset.layout.labels))
 
 
-def _read_missing(missing: Any) -> str | IPW | Impute:
-    if isinstance(missing, IPW | Impute):
+def _read_missing(missing: Any) -> Missing:
+    if isinstance(missing, Balance | IPW | Impute):
         return missing
-    check_choice("missing", missing, ["auto", *ROW_STRATEGIES, *_SHORTHAND], ", IPW() or Impute()")
+    names = ["auto", *ROW_STRATEGIES, *_SHORTHAND]
+    check_choice("missing", missing, names, ", Balance(), IPW() or Impute()")
     return _SHORTHAND.get(missing, missing)
 
 
-def _auxiliary(missing: str | IPW | Impute) -> Sequence[str]:
+def _auxiliary(missing: Missing) -> Sequence[str]:
     return getattr(missing, "auxiliary", None) or ()
 
 

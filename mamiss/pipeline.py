@@ -3,7 +3,7 @@
 1. The strategy for missing values yields a sample: rows, row weights, a response.
 2. The rule forms candidates from the terms.
 3. Every candidate is fitted.
-4. The criterion sets the weights.
+4. The criterion sets the weights, and any `always` effects are protected from them.
 
 A search does the last three together. Multiple imputation, the bootstrap, validation and
 prediction for rows with gaps all repeat the whole.
@@ -32,6 +32,7 @@ from .missing.sample import Sample, Strategy, judged_rows, make_problem, too_few
 from .spec.model import ModelSpec
 from .weighting import Criterion, criterion_of
 from .weighting.interface import CandidateSet, Weighting
+from .weighting.protection import departures, protected_average, protected_selection
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Plan:
     """Everything that is decided before the fit. `seed` fixes all random draws.
 
     With `hints.estimates_only` it yields only weights and coefficients, without variances or
-    candidates' scores.
+    candidates' scores. The slopes of the `protected` (T,) terms are kept near the union model's.
     """
 
     model: ModelSpec
@@ -50,6 +51,7 @@ class Plan:
     select: bool
     seed: tuple[int, ...]
     hints: Hints = NO_HINTS
+    protected: Mask | None = None
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,13 @@ class Estimate:
 
     @cached_property
     def rows_used(self) -> Mask:
+        """(n,) the rows of the design that entered a fit, the criterion or the balancing."""
+        if self.sample.balancing is None:
+            return self.rows_fitted
+        return self.rows_fitted | ~self.sample.design.complete
+
+    @cached_property
+    def rows_fitted(self) -> Mask:
         """(n,) the rows of the design that entered a fit or the criterion."""
         fits, problem = self.fits, self.fits.problem
         patterns: Mask = np.ones(len(problem.observed), dtype=bool)
@@ -199,7 +208,8 @@ def _searched(plan: Plan, design: Design, sample: Sample, number: int) -> Estima
 
     def usual() -> Found:
         rule, criterion = replace(plan.rule, search=None), replace(plan.criterion, cuts=())
-        found = average(replace(plan, rule=rule, criterion=criterion), design, sample, number)
+        unprotected = replace(plan, rule=rule, criterion=criterion, protected=None)
+        found = average(unprotected, design, sample, number)
         return Found(found.terms, found.fits, found.weighting)
 
     search = Search(
@@ -244,11 +254,44 @@ def _judge(
 
 
 def _finished(plan: Plan, sample: Sample, judged: Problem, columns: Ints, found: Found) -> Estimate:
+    if plan.protected is not None and len(found.terms) > 1:
+        found = _protected(plan, sample, columns, found)
     weighting, always = found.weighting, plan.space.always[plan.space.term_of[columns]]
     for cut in plan.criterion.cuts:
         weighting = cut(weighting)
-    weighting = weighting.selected() if plan.select else weighting
+    if plan.select and not weighting.moved_to_union:
+        weighting = weighting.selected()
     return Estimate(sample, found.terms, columns, found.fits, weighting, len(judged.y), always)
+
+
+def _protected(plan: Plan, sample: Sample, columns: Ints, found: Found) -> Found:
+    """Return the candidates under weights that keep the protected slopes near the union's.
+
+    A search that has not come upon the union model gains it as a candidate, if it can be fitted.
+    A set that was listed without it stays as it is.
+    """
+    assert plan.protected is not None
+    terms, fits, weighting = found
+    rows = fits.problem.complete
+    is_union = fits.mask.all(axis=1) & ~fits.shrunk
+    has_every_term = len(columns) == len(plan.space.columns(plan.space.allowed))
+    if len(rows.y) <= len(columns) or not (has_every_term and (is_union.any() or plan.rule.search)):
+        return found
+    every_column = np.ones((1, len(columns)), dtype=bool)
+    union = plan.model.fit(rows, every_column, plan.hints)
+    if not union.ok[0]:
+        return found
+    if not is_union.any():
+        terms = np.vstack([plan.space.allowed, terms])
+        fits = replace(union, problem=fits.problem).joined(fits)
+        weights, scores = np.r_[0.0, weighting.weights], np.r_[np.nan, weighting.scores]
+        weighting = replace(weighting, weights=weights, scores=scores)
+
+    protected = plan.protected[plan.space.term_of[columns]]
+    moves = departures(plan.model, fits, union, protected, sample.design.structure.groups)
+    protect = protected_selection if plan.select else protected_average
+    weighting = protect(weighting, moves, int(np.argmax(is_union)))
+    return Found(terms, fits, weighting) if weighting.moved_to_union else found
 
 
 def union_of(plan: Plan, sample: Sample) -> Estimate:

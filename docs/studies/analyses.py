@@ -62,11 +62,34 @@ SPREADS = {"narrow": 0.2, "tenfold": 1.0, "many orders": 3.0}
 KINDS = {"plain": 0.3, "log": 0.25, "root": 0.05, "skewed": 0.1, "binary": 0.12}
 KINDS |= {"count": 0.1, "levels": 0.08}
 MOST_OPTIONAL, MOST_WITH_FOLDS = 6, 4
+# How steeply the log odds of a gap rise from the lowest value of its cause to the highest.
+USUAL_SLOPE, STEEP_SLOPE = 2.5, 7.0
+
+
+@dataclass(frozen=True)
+class Condition:
+    """What is fixed in a draw. Under a `wrong` model, the formula lacks a product of two terms."""
+
+    rows: int | None = None
+    wrong: bool = False
+    steep: bool = False
+
+
+CONDITIONS = {
+    "usual": Condition(),
+    "80 rows": Condition(rows=80),
+    "gaps steep in the response": Condition(steep=True),
+    "20,000 rows, model wrong": Condition(rows=20_000, wrong=True),
+}
 
 
 @dataclass
 class Analysis:
-    """`slopes` are the true ones; `incomplete` names those whose term has gaps."""
+    """`slopes` are the true ones; `incomplete` names those whose term has gaps.
+
+    If the model is wrong, the rows are drawn from a `population`, and the slopes that a fit aims
+    at are those of the same formula there.
+    """
 
     formula: str
     data: pd.DataFrame
@@ -75,6 +98,7 @@ class Analysis:
     slopes: pd.Series
     incomplete: list[Any]
     factors: dict[str, str]
+    population: pd.DataFrame | None = None
 
 
 @dataclass
@@ -170,10 +194,12 @@ def draw_response(
     return {"y": 1.0 * y}
 
 
-def hidden(rng: np.random.Generator, score: Any, share: float) -> np.ndarray:
+def hidden(
+    rng: np.random.Generator, score: Any, share: float, slope: float = USUAL_SLOPE
+) -> np.ndarray:
     """About this share of the rows, more often where the score is high."""
     ranks = stats.rankdata(score) / (len(score) + 1)
-    return rng.random(len(score)) < expit(2.5 * (ranks - 0.5) + np.log(share / (1 - share)))
+    return rng.random(len(score)) < expit(slope * (ranks - 0.5) + np.log(share / (1 - share)))
 
 
 def dropped_out(rng: np.random.Generator, y: np.ndarray, visits: int) -> np.ndarray:
@@ -201,14 +227,37 @@ def further_effects(
     return 0.7 * effects[raters], {"r": raters}
 
 
-def draw_analysis(rng: np.random.Generator, models: dict[str, Any] = MODELS) -> Analysis:
+def omitted_product(X: pd.DataFrame) -> np.ndarray:
+    """A bounded product of the first and the last column, which no formula has."""
+    first, last = (
+        np.tanh((X[name] - X[name].mean()) / X[name].std()) for name in X.columns[[0, -1]]
+    )
+    return 0.5 * (first * last).to_numpy()
+
+
+def resampled(rng: np.random.Generator, population: pd.DataFrame, visits: int) -> pd.DataFrame:
+    """As many groups, drawn with replacement. Labels stay in place, so each copy is a new group."""
+    groups = rng.integers(len(population) // visits, size=len(population) // visits)
+    rows = (groups[:, None] * visits + np.arange(visits)).ravel()
+    labels = {name: population[name] for name in ("g", "h") if name in population}
+    return population.iloc[rows].reset_index(drop=True).assign(**labels)
+
+
+def draw_analysis(
+    rng: np.random.Generator,
+    models: dict[str, Any] = MODELS,
+    condition: Condition = CONDITIONS["usual"],
+) -> Analysis:
     model = str(rng.choice(list(models)))
     kind, ending, options = models[model]
     grouped = "g" in ending or "groups" in options
     visits = int(rng.integers(3, 9)) if grouped else 1
     n = visits * int(np.ceil(np.exp(rng.uniform(np.log(50), np.log(2000 - visits))) / visits))
+    if condition.rows is not None:
+        n = visits * (condition.rows // visits)
     least = LEAST.get(kind, 3)
-    width = int(rng.integers(3, min(25, n // least) + 1))
+    widest = 8 if condition.wrong else 25
+    width = int(rng.integers(3, min(widest, n // least) + 1))
     g = np.arange(n) // visits
 
     correlation = str(rng.choice(["weak", "all 0.8", "neighbours 0.9"]))
@@ -230,6 +279,8 @@ def draw_analysis(rng: np.random.Generator, models: dict[str, Any] = MODELS) -> 
         effect = 0.7 * (effect + pd.Series(latent[:, 0]).groupby(g).transform("mean").to_numpy())
     more, labels = further_effects(rng, model, g, X.iloc[:, 0]) if model in MIXED else (0, {})
     eta, effect = (X @ slopes).to_numpy(), effect + more
+    if condition.wrong:
+        eta = eta + omitted_product(X)
     ending = ending.format(first=X.columns[0])
     if "strata" in options:
         labels = {"h": np.minimum(g // 2, g.max() // 2 - 1) if grouped else g % 5}
@@ -242,13 +293,19 @@ def draw_analysis(rng: np.random.Generator, models: dict[str, Any] = MODELS) -> 
         data = data.assign(d=d, z1=z1, z2=z2, y=data["y"] + 0.5 * d + shared_error)
         names, slopes = [*names, "d", "z1"], pd.concat([slopes, pd.Series({"d": 0.5})])
 
+    population = None
+    if condition.wrong:
+        population, data = data, resampled(rng, data, visits)
+
     # Absorbed effects cannot correct for dropout, and the manual says so.
     causes = ["covariate", "response", "dropout" if grouped else "no response"]
     cause = str(rng.choice(causes[: 2 if "absorbed" in model else 3]))
+    if condition.steep:
+        cause = "response"
     extent = str(rng.choice(["one", "two or three", "most"]))
     count = {"one": 1, "two or three": rng.integers(2, 4), "most": round(0.7 * len(names))}[extent]
     driver, *others = rng.permutation(len(names))
-    if names[driver] == "d":  # gaps that it drives need imputation, like those by the response
+    if names[driver] == "d":  # gaps that it drives would be like those by the response
         driver, others[0] = others[0], driver
     gappy = [names[j] for j in others[:count]]
     outcome = data["event"] - data["y"].rank() / n if "event" in data else data["y"].to_numpy()
@@ -256,14 +313,15 @@ def draw_analysis(rng: np.random.Generator, models: dict[str, Any] = MODELS) -> 
     full = data.copy()
     for name in gappy:
         share = rng.uniform(0.1, 0.4) / np.sqrt(max(len(gappy) / 2, 1))
-        data[name] = data[name].mask(hidden(rng, score, share))
+        slope = STEEP_SLOPE if condition.steep else USUAL_SLOPE
+        data[name] = data[name].mask(hidden(rng, score, share, slope))
     if cause == "dropout":
         data["y"] = data["y"].mask(dropped_out(rng, outcome, visits))
     elif cause == "no response":
         data["y"] = data["y"].mask(hidden(rng, score, rng.uniform(0.1, 0.3)))
 
     terms = list(covariates.terms)
-    options = dict(options, missing="impute" if cause == "response" else "auto")
+    options = dict(options)
     if model != "linear":  # elsewhere, thousands of candidates in 20 data sets would take minutes
         singles = [term for term in terms if len(covariates.terms[term][0]) == 1]
         optional = MOST_WITH_FOLDS if "groups" in options or model in MIXED else MOST_OPTIONAL
@@ -291,4 +349,4 @@ def draw_analysis(rng: np.random.Generator, models: dict[str, Any] = MODELS) -> 
         slopes = pd.concat({1: -0.5 * slopes, 2: slopes})
         incomplete = [(level, column) for level in (1, 2) for column in incomplete]
     formula = f"{LEFT.get(kind, 'y')} ~ {' + '.join(terms)}{ending}"
-    return Analysis(formula, data, full, options, slopes, incomplete, factors)
+    return Analysis(formula, data, full, options, slopes, incomplete, factors, population)

@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from ..fitting.errors.sandwich import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..fitting.family import Family
 from ..fitting.fits import Fits
 from ..fitting.glm.newton import GLMRows, race

@@ -12,7 +12,7 @@ from ..arrays import Floats, Ints, Mask, chunks, take_rows, unique_rows
 from .basis import Basis, Equations
 from .effects.absorber import Absorber
 from .effects.levels import Levels
-from .rows import Instruments, ModelRows, Outcome
+from .rows import EstimatedWeights, Instruments, ModelRows, Outcome
 
 # A column is absorbed when the effects explain all but this share of its length.
 _ABSORBED = 1e-7
@@ -51,6 +51,7 @@ class Problem:
     model_rows : the labels that only this kind of model reads.
     absorbed : in place of the effects, once they have been taken off Z and y.
     instruments : every row has them all.
+    balancing : where the `row_weights` come from, if these rows stand in for incomplete ones.
     """
 
     basis: Basis
@@ -66,6 +67,7 @@ class Problem:
     model_rows: ModelRows | None = None
     absorbed: Absorbed | None = None
     instruments: Instruments | None = None
+    balancing: EstimatedWeights | None = None
 
     @property
     def y(self) -> Floats:

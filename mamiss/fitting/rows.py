@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
@@ -57,6 +57,13 @@ class Instruments:
 
     def take(self, rows: Any) -> Instruments:
         return replace(self, values=self.values[rows])
+
+
+class EstimatedWeights(Protocol):
+    """Row weights that were estimated from other rows, which so have an influence on the fit."""
+
+    def influences(self, rows: Ints, scores: Floats) -> Floats:
+        """Return the influence of every row of the design on the sum of these rows' scores."""
 
 
 @dataclass(frozen=True)

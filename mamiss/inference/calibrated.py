@@ -1,7 +1,9 @@
-"""Intervals that take the shrinkage of an average from the union model.
+"""Intervals and tests that are corrected for the shrinkage of an average.
 
-With the union model's estimate u and covariance V, and d = u - b, the covariance is
-V + d d'. The weights do not enter.
+Let the average be b, and let the union model have the estimate u and the covariance V. The
+interval is ``u +- q sqrt(V)`` and the test is that of u (after Hjort and Claeskens 2003). The
+covariance of b is ``V + d d'``, with ``d = u - b``, so that b plus or minus two of its standard
+errors is safe too. The weights enter neither.
 """
 
 from __future__ import annotations
@@ -15,31 +17,24 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from ..checks import counted, listing
 from ..exceptions import MamissError
-from ..fitting.errors.sandwich import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate, Plan, union_of
 from .pooling import Inference, Pooled
-from .singletons import without_residual
+from .reliance import Reliance
+
+# Where a coefficient runs off to infinity, its classical variance does too, but not its sandwich.
+_DIVERGING = 1e4
 
 
 class Calibrated(Inference):
-    """Inference with calibrated errors. Raises `NoUnion` if the union model has no estimate."""
+    """Inference with calibrated errors. Raises `MamissError` if the union model has no estimate."""
 
     def __init__(self, plan: Plan, estimates: Sequence[Estimate], covariance: Covariance) -> None:
-        super().__init__(estimates, covariance, "calibrated")
-        self._model = plan.model
-        weighted = (
-            plan.strategy.sandwich
-            or estimates[0].sample.design.structure.sample_weights is not None
-        )
-        # Groups, and rows with large weights, have leverages that a plain sandwich ignores.
-        if covariance.grouped or covariance.survey is not None:
-            self.covariance = replace(covariance, units=None, jackknife=True)
-        elif weighted and covariance.kind not in ("cluster", "HAC"):
-            self.covariance = Covariance("HC3", jackknife=True)
         unions = [_union(plan, estimate) for estimate in estimates]
-        if self.covariance.kind == "nonrobust":
-            factor = plan.model.small_sample_factor(unions[0].fits)
-            self.covariance = replace(self.covariance, factor=factor)
+        super().__init__(
+            estimates, _calibrated_covariance(plan, unions[0], covariance), "calibrated"
+        )
+        self._model = plan.model
         self.union = Inference(unions, self.covariance, "revised")
 
     @property
@@ -68,64 +63,146 @@ class Calibrated(Inference):
             return np.inf
         return float(fits.nobs[0] - fits.rank[0] if groups is None else self.union.clusters - 1)
 
-    def _widened(self, value: Floats, rows: Floats, union: Pooled) -> Pooled:
-        first = self.union.estimates[0]
-        fits = first.fits
-        df = (
-            np.minimum(union.df, self._df)
-            if self.covariance.groups is not None or not self.multiple
-            else union.df
-        )
-        contrasts = fits.problem.basis.contrasts(rows[:, first.columns])[0]
-        df = np.minimum(df, self._model.contrast_df(fits, contrasts))
-        return Pooled(value, np.hypot(union.se, union.value - value), df, union.missing_information)
+    @cached_property
+    def _reliances(self) -> list[Reliance]:
+        """One for each way in which a sandwich divides the rows into units."""
+        first, groups = self.union.estimates[0], self.covariance.groups
+        if self.covariance.kind == "nonrobust":
+            return []
+        if groups is None:
+            return [Reliance(first, None)]
+        return [Reliance(first, clusters) for clusters in groups.T]
+
+    def rests_on_one(self, rows: Floats) -> Mask:
+        """Return (q,) which contrasts rest on one row or group, and so have no valid sandwich."""
+        lone = np.zeros(len(rows), dtype=bool)
+        for reliance in self._reliances:
+            lone |= reliance.rests_on_one(rows)
+        return lone
+
+    def diverges(self, rows: Floats) -> Mask:
+        """Return (q,) which contrasts have no finite estimate, although a sandwich is finite."""
+        diverging = np.zeros(len(rows), dtype=bool)
+        if self.covariance.kind == "nonrobust":
+            return diverging
+        for estimate in self.union.estimates:
+            if estimate.fits.unbounded.any():
+                classical, robust = (
+                    Inference([estimate], covariance, "revised").contrasts(rows).se
+                    for covariance in (Covariance(), self.covariance)
+                )
+                diverging |= classical**2 > _DIVERGING * np.nan_to_num(robust) ** 2
+        return diverging
+
+    def unsupported(self, rows: Floats) -> Mask:
+        """Return (q,) which contrasts have no valid interval."""
+        return self.rests_on_one(rows) | self.diverges(rows)
+
+    def _degrees_of_freedom(self, rows: Floats, union: Pooled) -> Floats:
+        first, df = self.union.estimates[0], union.df
+        by_row = self.covariance.groups is None
+        if not (by_row and self.multiple):  # Rubin's rules have counted the rows already
+            df = np.minimum(df, self._df)
+        if by_row and self.covariance.jackknife:
+            df = np.minimum(df, self._reliances[0].degrees_of_freedom(rows))
+        contrasts = first.fits.problem.basis.contrasts(rows[:, first.columns])[0]
+        return np.minimum(df, self._model.contrast_df(first.fits, contrasts))
+
+    def corrected(self, value: Floats, union: Pooled, rows: Floats) -> Pooled:
+        """Return the average's `value` (q,) with the interval and test of the `union` model's.
+
+        `rows` (q, p) are the gradients of these quantities in the coefficients.
+        """
+        se = np.where(self.unsupported(rows), np.nan, union.se)
+        union = replace(union, se=se, df=self._degrees_of_freedom(rows, union))
+        return replace(union, value=value, se=np.hypot(se, union.value - value), union=union)
 
     @cached_property
     def coefficients(self) -> Pooled:
-        return self._widened(self.params, np.eye(len(self.params)), self.union.coefficients)
-
-    @cached_property
-    def unsupported(self) -> Mask:
-        """(p,) the coefficients whose errors rest on one row or group."""
-        return without_residual(self.union)
-
-    @property
-    def union_coefficients(self) -> Pooled:
-        """The union model's own, with the degrees of freedom of these intervals."""
-        return replace(self.union.coefficients, df=self.coefficients.df)
+        return self.corrected(self.params, self.union.coefficients, np.eye(len(self.params)))
 
     def contrasts(self, rows: Floats) -> Pooled:
-        return self._widened(rows @ self.params, rows, self.union.contrasts(rows))
+        return self.corrected(rows @ self.params, self.union.contrasts(rows), rows)
 
     def functions(self, values: Floats, gradients: Floats) -> Pooled:
         moves = np.einsum("mqp,mp->mq", gradients, self.union.each_params - self.each_params)
         union = self.union.functions(values + moves, gradients)
-        return self._widened(values.mean(axis=0), gradients.mean(axis=0), union)
+        return self.corrected(values.mean(axis=0), union, gradients.mean(axis=0))
 
     @cached_property
     def conditional_se(self) -> Floats:
-        return np.hypot(self.union.coefficients.se, self.union.params - self.conditional_params)
+        union = self.coefficients.tested
+        return np.hypot(union.se, union.value - self.conditional_params)
 
     def matrix(self, rows: Floats) -> Floats:
         shrinkage = rows @ (self.union.params - self.params)
-        return self.union.matrix(rows) + np.outer(shrinkage, shrinkage)
+        matrix = self.union.matrix(rows) + np.outer(shrinkage, shrinkage)
+        unsupported = self.unsupported(rows)
+        return np.where(unsupported | unsupported[:, None], np.nan, matrix)
 
 
-class NoUnion(MamissError):
-    """The model with every term cannot be estimated, for this `cause`."""
+class Withheld(Inference):
+    """An average without errors, because its union model has no estimate for this `cause`."""
 
-    def __init__(self, cause: str) -> None:
-        super().__init__(cause)
+    def __init__(self, estimates: Sequence[Estimate], covariance: Covariance, cause: str) -> None:
+        super().__init__(estimates, covariance, "calibrated")
         self.cause = cause
 
-    def __str__(self) -> str:
+    @property
+    def has_errors(self) -> bool:
+        return False
+
+    @property
+    def why_no_errors(self) -> str:
         return (
-            f"se='calibrated' needs the model with every term of the formula, but {self.cause} "
-            "Remove the terms at fault, or leave se out and use bootstrap()."
+            f"Valid intervals need the model with every term, but {self.cause} So there are no "
+            "standard errors, p-values or intervals. For them, use fewer terms, chosen without "
+            "looking at these estimates. bootstrap() shows how stable the estimates are, and "
+            "fit(se='buckland') gives errors that ignore their bias."
         )
+
+    def _without_errors(self, values: Floats) -> Pooled:
+        return self._pooled(values, np.full(values.shape, np.nan))
+
+    @cached_property
+    def coefficients(self) -> Pooled:
+        return self._without_errors(self.each_params)
+
+    def contrasts(self, rows: Floats) -> Pooled:
+        return self._without_errors(self.each_params @ rows.T)
+
+    def functions(self, values: Floats, gradients: Floats) -> Pooled:
+        return self._without_errors(values)
+
+    @cached_property
+    def conditional_se(self) -> Floats:
+        return np.full(len(self.params), np.nan)
+
+    def matrix(self, rows: Floats) -> Floats:
+        return np.full((len(rows), len(rows)), np.nan)
+
+
+def _calibrated_covariance(plan: Plan, union: Estimate, asked: Covariance) -> Covariance:
+    """Return the covariance of calibrated errors: robust, unless the user chose otherwise."""
+    structure = union.sample.design.structure
+    weighted = plan.strategy.sandwich or structure.sample_weights is not None
+    # Groups, and rows with large weights, have leverages that a plain sandwich ignores.
+    if asked.grouped or asked.survey is not None:
+        return replace(asked, units=None, jackknife=True)
+    if asked.kind in ("cluster", "HAC"):
+        return asked
+    covariance = asked
+    if asked.default:
+        covariance = plan.model.robust_covariance(union.fits, structure.groups)
+    elif weighted:
+        covariance = plan.model.robust_covariance(union.fits, None)
+    if covariance.kind == "nonrobust":
+        return replace(covariance, factor=plan.model.small_sample_factor(union.fits))
+    return covariance
 
 
 def _union(plan: Plan, estimate: Estimate) -> Estimate:
+    """Return the model with every term. An error's text continues "needs that model, but"."""
     design, space = estimate.sample.design, plan.space
     columns = len(space.columns(space.allowed))
     whole: Mask = design.observed[:, space.allowed].all(axis=1)
@@ -133,37 +210,40 @@ def _union(plan: Plan, estimate: Estimate) -> Estimate:
     cells = plan.model.counts_cells(estimate.fits.problem.y, estimate.fits.problem.var_weights)
     if columns > rows or (columns == rows and not cells):
         kind = "complete row" if rows < len(design.y) else "row"
-        raise NoUnion(f"that is saturated, with {columns:,} columns for {counted(rows, kind)}.")
+        raise MamissError(f"that is saturated, with {columns:,} columns for {counted(rows, kind)}.")
     try:
         union = union_of(plan, estimate.sample)
     except MamissError as error:
         cause = ". ".join(part for part in str(error).split(". ") if not part.startswith("Use "))
-        raise NoUnion(f"that cannot be fitted. {cause.rstrip('.')}.") from error
+        raise MamissError(f"that cannot be fitted. {cause.rstrip('.')}.") from error
     aliased = np.array(estimate.sample.layout.names)[union.aliased()]
     if len(aliased):
-        raise NoUnion(
+        raise MamissError(
             f"it cannot estimate {listing(aliased, 3)}, which is constant or collinear on its rows."
         )
     return union
 
 
-def calibration_of(plan: Plan, inference: Inference) -> Calibrated | str:
-    """The calibrated form of any inference, or the reason why it has none."""
-    if isinstance(inference, Calibrated):
-        return inference
-    try:
-        calibrated = Calibrated(plan, inference.estimates, inference.covariance)
-        calibrated.coefficients  # noqa: B018, since a covariance may be refused too
-    except NoUnion as error:
-        return error.cause
-    except MamissError as error:
-        return f"its errors cannot be found. {error}"
-    return calibrated
+def calibration_of(plan: Plan, inference: Inference) -> Calibrated | Withheld:
+    """Return the calibrated form of any inference, or else one that says why there is none."""
+    if not isinstance(inference, Calibrated | Withheld):
+        inference = inference_of(plan, inference.estimates, inference.covariance, "calibrated")
+        try:
+            inference.coefficients  # noqa: B018, since a covariance may be refused too
+        except MamissError as error:
+            cause = f"its errors cannot be found. {error}"
+            return Withheld(inference.estimates, inference.covariance, cause)
+    assert isinstance(inference, Calibrated | Withheld)
+    return inference
 
 
 def inference_of(
     plan: Plan, estimates: Sequence[Estimate], covariance: Covariance, se: str
 ) -> Inference:
-    if se == "calibrated":
+    """Return the inference that `se` names. Calibrated errors may have to be withheld."""
+    if se not in ("auto", "calibrated"):
+        return Inference(estimates, covariance, se)
+    try:
         return Calibrated(plan, estimates, covariance)
-    return Inference(estimates, covariance, se)
+    except MamissError as error:
+        return Withheld(estimates, covariance, str(error))

@@ -6,65 +6,94 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import Floats
 from ..checks import listing
 from ..exceptions import MamissError
 from ..formula.grammar.constraints import linear_constraint
-from .pooling import Inference
+from .calibrated import Calibrated
+from .pooling import Inference, Pooled
+
+
+class ContrastTests(ContrastResults):
+    """Tests of single contrasts, whose intervals need not be centred on their estimates."""
+
+    def __init__(self, pooled: Pooled, null: Floats, student: bool) -> None:
+        statistic = (pooled.tested.value - null) / pooled.tested.se
+        if student:
+            super().__init__(effect=pooled.value, sd=pooled.se, t=statistic, df_denom=pooled.df)
+        else:
+            super().__init__(
+                effect=pooled.value, sd=pooled.se, statistic=statistic, distribution="norm"
+            )
+        self._pooled = pooled
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Return the lower and the upper limit of each contrast, as two columns."""
+        return np.column_stack(self._pooled.interval(alpha))
 
 
 def _read(inference: Inference, hypothesis: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
     if not inference.has_errors:
-        raise MamissError(
-            "Box-constrained weights have no Buckland standard errors, and so no tests. "
-            "Use fit(se='calibrated'), or the draws of bootstrap()."
-        )
+        raise MamissError(f"This fit has no tests. {inference.why_no_errors}")
     return linear_constraint(hypothesis, names)
 
 
-def t_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> Any:
-    from statsmodels.stats.contrast import ContrastResults
-
+def t_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> ContrastTests:
+    """Test each constraint on its own."""
     rows, null = _read(inference, hypothesis, names)
     pooled = inference.contrasts(rows)
-    statistic = (pooled.value - null) / pooled.se
-    if inference.student:
-        return ContrastResults(effect=pooled.value, sd=pooled.se, t=statistic, df_denom=pooled.df)
-    return ContrastResults(
-        effect=pooled.value, sd=pooled.se, statistic=statistic, distribution="norm"
-    )
+    return ContrastTests(pooled, null, student=bool(np.isfinite(pooled.df).any()))
 
 
-def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> Any:
-    from statsmodels.stats.contrast import ContrastResults
-
+def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> ContrastResults:
+    """Test the constraints jointly. A calibrated test is that of the union model."""
     rows, null = _read(inference, hypothesis, names)
-    cov, q, clusters = inference.matrix(rows), len(rows), inference.clusters
-    if q > inference.design_df:
-        raise MamissError(
-            f"The survey has {inference.design_df:.0f} degrees of freedom, and cannot test {q} "
-            "constraints jointly. Test fewer."
-        )
-    if q >= clusters:
-        raise MamissError(
-            f"{clusters} clusters can test at most {clusters - 1} constraints jointly, "
-            f"not {q}. Test fewer, or use finer clusters."
-        )
-    scale = np.sqrt(np.maximum(np.diag(cov), 0))
-    if not (scale > 0).all() or np.linalg.eigvalsh(cov / np.outer(scale, scale))[0] < 1e-12:
+    count = len(rows)
+    _check_degrees_of_freedom(inference, count)
+    tested = inference
+    if isinstance(inference, Calibrated):
+        tested = inference.union
+        if (unsupported := inference.unsupported(rows)).any():
+            raise MamissError(
+                f"A constraint on {listing(np.array(names)[rows[unsupported].any(axis=0)])} has no "
+                "valid standard error, because it rests on one row or group, or has no finite "
+                "estimate. Leave it out of the test, or merge rare levels."
+            )
+
+    covariance = tested.matrix(rows)
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if not (scale > 0).all() or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-12:
         idle = np.array(names)[rows.any(axis=0) & inference.unestimated]
         cause = f"no weighted candidate has {listing(idle)}" if len(idle) else "some repeat others"
         raise MamissError(
             f"The constraints have a singular covariance: {cause}. Remove those "
             "constraints, or put the terms that you want to test in always=."
         )
-    z = (rows @ inference.params - null) / scale
-    statistic = float(z @ np.linalg.solve(cov / np.outer(scale, scale), z))
-    if inference.student:
-        df = float(inference.contrasts(rows).df.min())
-        if inference.covariance.survey is not None:  # Korn and Graubard's (1990) adjustment
-            left = inference.design_df - q + 1
-            statistic, df = statistic * left / inference.design_df, min(df, left)
-        return ContrastResults(F=statistic / q, df_num=q, df_denom=df)
-    return ContrastResults(statistic=statistic, distribution="chi2", df_denom=q, dist_args=(q,))
+    z = (rows @ tested.params - null) / scale
+    statistic = float(z @ np.linalg.solve(covariance / np.outer(scale, scale), z))
+
+    df = float(inference.contrasts(rows).df.min())
+    if np.isinf(df):
+        return ContrastResults(
+            statistic=statistic, distribution="chi2", df_denom=count, dist_args=(count,)
+        )
+    if inference.covariance.survey is not None:  # Korn and Graubard's (1990) adjustment
+        left = inference.design_df - count + 1
+        statistic *= left / inference.design_df
+        df = min(df, left)
+    return ContrastResults(F=statistic / count, df_num=count, df_denom=df)
+
+
+def _check_degrees_of_freedom(inference: Inference, constraints: int) -> None:
+    if constraints > inference.design_df:
+        raise MamissError(
+            f"The survey has {inference.design_df:.0f} degrees of freedom, and cannot test "
+            f"{constraints} constraints jointly. Test fewer."
+        )
+    if constraints >= inference.clusters:
+        raise MamissError(
+            f"{inference.clusters} clusters can test at most {inference.clusters - 1} constraints "
+            f"jointly, not {constraints}. Test fewer, or use finer clusters."
+        )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -14,7 +14,7 @@ from scipy import special
 from ..arrays import Floats, Ints, Mask
 from ..checks import check_fraction
 from ..design.dataset import Dataset
-from ..fitting.errors.sandwich import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..intake.variables import Table
 from ..missing.sample import Fitted
 from ..pipeline import Estimate
@@ -23,16 +23,52 @@ from .variances import Variances
 
 @dataclass(frozen=True)
 class Pooled:
-    """Estimates of q quantities. Infinite `df` stands for the normal distribution."""
+    """Estimates of q quantities. Infinite `df` stands for the normal distribution.
+
+    If `union` holds the same quantities in the model with every term, the tests and intervals are
+    that model's, which corrects them for the shrinkage of the average.
+    """
 
     value: Floats
     se: Floats
     df: Floats
     missing_information: Floats
+    union: Pooled | None = None
+
+    @classmethod
+    def blank(cls, *shape: int) -> Pooled:
+        """Return arrays of NaN for `assign` to fill."""
+        value, se, df, information, union_value, union_se = np.full((6, *shape), np.nan)
+        return cls(value, se, df, information, cls(union_value, union_se, df, information))
+
+    def assign(self, index: Any, other: Pooled) -> None:
+        """Take some of the quantities from `other`, which has only them."""
+        shape = self.value[index].shape
+        for ours, theirs in ((self, other), (self.tested, other.tested)):
+            ours.value[index] = theirs.value.reshape(shape)
+            ours.se[index] = theirs.se.reshape(shape)
+            ours.df[index] = theirs.df.reshape(shape)
+
+    @property
+    def tested(self) -> Pooled:
+        """The estimates on which the tests and intervals are centred."""
+        return self.union or self
+
+    def changed(self, change: Callable[[Pooled], Pooled]) -> Pooled:
+        """Apply the same change to these estimates and to any of the union model."""
+        return replace(change(self), union=self.union and change(self.union))
+
+    def moved_to(self, value: Floats, slope: Any = 1.0) -> Pooled:
+        """Return the estimates on a linear scale that has this value and slope here."""
+        return self.changed(
+            lambda own: replace(
+                own, value=value + slope * (own.value - self.value), se=np.abs(slope) * own.se
+            )
+        )
 
     @property
     def statistic(self) -> Floats:
-        return self.value / self.se
+        return self.tested.value / self.tested.se
 
     @property
     def pvalue(self) -> Floats:
@@ -56,8 +92,8 @@ class Pooled:
         check_fraction("alpha", alpha)
         finite = np.isfinite(self.df)
         student = special.stdtrit(np.where(finite, self.df, 1.0), 1 - alpha / 2)
-        margin = self.se * np.where(finite, student, special.ndtri(1 - alpha / 2))
-        return self.value - margin, self.value + margin
+        margin = self.tested.se * np.where(finite, student, special.ndtri(1 - alpha / 2))
+        return self.tested.value - margin, self.tested.value + margin
 
 
 class Estimator(Protocol):
@@ -114,6 +150,14 @@ class Inference:
     def has_errors(self) -> bool:
         return not self.boxed
 
+    @property
+    def why_no_errors(self) -> str:
+        """Sentences that give the cause and a remedy, if it has no errors."""
+        return (
+            "Box-constrained weights have no Buckland standard errors. Leave se out, or use "
+            "bootstrap()."
+        )
+
     def fitted(self, dataset: Dataset) -> Fitted:
         """What the strategy may look at."""
         first, samples = self.estimates[0], [estimate.sample for estimate in self.estimates]
@@ -122,9 +166,17 @@ class Inference:
         return Fitted(dataset, samples, problem, own, dataset.layout.matrix(self.params), covered)
 
     @property
+    def covariance_label(self) -> str:
+        """What a summary calls the covariance."""
+        covariance = self.covariance
+        if self.estimates[0].sample.balancing is None or covariance.survey is not None:
+            return covariance.label
+        return "balanced" if covariance.kind.startswith("HC") else f"balanced, {covariance.kind}"
+
+    @property
     def label(self) -> str:
         """What a table of several fits calls these errors. Buckland's go by their covariance."""
-        covariance = self.covariance.label
+        covariance = self.covariance_label
         weighted = self.estimates[0].sample.design.structure.sample_weights is not None
         if weighted and not covariance.startswith("survey"):
             covariance = f"survey, {covariance}"
@@ -177,7 +229,7 @@ class Inference:
     @cached_property
     def clusters(self) -> float:
         """How many the fitted rows have; infinity without clustering."""
-        groups, rows = self.covariance.groups, self.estimates[0].rows_used
+        groups, rows = self.covariance.groups, self.estimates[0].rows_fitted
         return (
             np.inf if groups is None else min(len(np.unique(column)) for column in groups[rows].T)
         )
@@ -185,7 +237,7 @@ class Inference:
     @cached_property
     def design_df(self) -> float:
         """A survey's units less its strata, among the fitted rows; infinity without one."""
-        survey, rows = self.covariance.survey, self.estimates[0].rows_used
+        survey, rows = self.covariance.survey, self.estimates[0].rows_fitted
         return np.inf if survey is None else float(survey.take(rows).df)
 
     def _pooled(self, values: Floats, variances: Floats) -> Pooled:

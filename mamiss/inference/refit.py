@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..design.dataset import Dataset
 from ..exceptions import MamissError
-from ..fitting.errors.sandwich import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..fitting.fits import Status
 from ..fitting.rows import trials_of
 from ..pipeline import Estimate

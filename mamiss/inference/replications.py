@@ -21,8 +21,8 @@ from ..pipeline import Plan, estimate, form_candidates, prepare
 from ..planning.resolve import Setup
 from .candidates import CandidatePool
 from .pooling import Inference
+from .reliance import lone_coefficients
 from .resamples import Clusters, clusters_of, resampled
-from .singletons import rests_on_one
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def resample(
         plan = replace(plan, rule=plan.rule.fixed(form_candidates(plan, design, first.sample)))
     plan = replace(plan, seed=(draw_seed(rng),), hints=Hints(estimates_only=True, secondary=True))
     task = partial(_replicate, plan, design, clusters, first.aliased(), setup.rng is None)
-    lone = rests_on_one(first, None if clusters is None else clusters.codes)
+    lone = lone_coefficients(first, None if clusters is None else clusters.codes)
     return gather(task, reps, n_jobs, clusters, lone)
 
 

@@ -60,7 +60,7 @@ def clusters_of(setup: Setup, groups: Any) -> Clusters | None:
         if groups is None:
             raise MamissError(
                 f"With crossed random effects ({listing(names)}), no set of rows is independent "
-                "of the others, so none can be resampled. Use se='calibrated'; or pass "
+                "of the others, so none can be resampled. Use the fit's own intervals; or pass "
                 f"groups={names[0]!r} to resample those levels and keep the others as they are."
             )
         warn(

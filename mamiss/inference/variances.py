@@ -10,8 +10,9 @@ import numpy as np
 
 from ..arrays import Floats, Ints, chunks
 from ..fitting.algebra import RowProducts
-from ..fitting.errors.sandwich import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate
+from ..weighting.union import UnionSandwich
 
 _STORED_CELLS = 2**21
 
@@ -39,7 +40,22 @@ class Variances:
         fits, model = self.estimate.fits, self.estimate.sample.model
         cells = fits.mask.shape[1] ** 2 + len(fits.problem.observed)
         for part in chunks(len(self._active), cells):
-            yield self._active[part], model.covariances(fits, self._active[part], self.covariance)
+            index = self._active[part]
+            if self._union_sandwich is None:
+                yield index, model.covariances(fits, index, self.covariance)
+            else:
+                yield index, self._union_sandwich.covariances(fits.kept[index])
+
+    @cached_property
+    def _union_sandwich(self) -> UnionSandwich | None:
+        """On balanced rows, where each candidate's own would need a pass over every pattern."""
+        fits, model = self.estimate.fits, self.estimate.sample.model
+        if fits.problem.balancing is None or len(fits.mask) == 1:
+            return None
+        union = model.fit(fits.problem, np.ones((1, fits.mask.shape[1]), dtype=bool))
+        if not union.ok[0]:
+            union = fits.take(np.array([fits.largest]))
+        return UnionSandwich.of(model, union, self.covariance)
 
     @cached_property
     def _stored_blocks(self) -> list[tuple[Ints, Floats]]:

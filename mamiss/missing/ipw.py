@@ -240,6 +240,10 @@ def bind_ipw(options: IPW, dataset: Dataset, predictors: Design | None) -> Inver
         name="ipw" if on_rows else "ipw-response",
         label="IPW on rows" if on_rows else "IPW on response",
         reach="complete" if on_rows else "all",
+        assumption=(
+            "Weighting assumes that whether a row is complete depends only on the variables of the "
+            "propensity model."
+        ),
         sandwich=True,
         default_method=None if on_rows else "hrcp",
         rescales_response=not on_rows,

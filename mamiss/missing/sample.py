@@ -21,6 +21,7 @@ from ..fitting.problem import Problem, working_columns
 from ..fitting.rows import Instruments, Outcome
 from ..intake.variables import Table
 from ..spec.model import ModelSpec
+from .balancing.weights import Balancing
 from .propensity import PropensityFit
 
 MAX_PATTERN_CELLS = 2**27
@@ -42,6 +43,7 @@ class Sample:
     judge_all : the criterion sums over all rows, with zero in the gaps, and not
         only over the complete ones.
     sample_size : the n of an information criterion, if it is not the rows fitted.
+    balancing : how the `rows` were weighted, if they stand in for the incomplete ones.
     completed : the source variables after imputation.
     notes : warnings, returned instead of issued so that resampling stays quiet.
     """
@@ -56,6 +58,7 @@ class Sample:
     judge_all: bool = False
     sample_size: int | None = None
     propensity: PropensityFit | None = None
+    balancing: Balancing | None = None
     completed: Table | None = None
     notes: tuple[str, ...] = ()
 
@@ -111,6 +114,7 @@ class Strategy(ABC):
     ----------
     name : its row in the table of valid combinations.
     label : its name in a summary.
+    assumption : what it takes the gaps to be like, as a sentence for the summary.
     reach : the rows that can inform the coefficients.
     prediction : what becomes of a new row with gaps.
     sandwich : the classical covariance is invalid.
@@ -122,6 +126,7 @@ class Strategy(ABC):
     name: str
     label: str
     reach: Literal["complete", "answered", "all"]
+    assumption: str = ""
     prediction: Literal["none", "repeat", "zero", "fill"] = "none"
     sandwich: bool = False
     count: int = 1
@@ -131,6 +136,11 @@ class Strategy(ABC):
     @property
     def imputes(self) -> bool:
         return self.prediction == "fill"
+
+    @property
+    def balances(self) -> bool:
+        """The complete rows alone are fitted, and are weighted to stand in for the others."""
+        return False
 
     @property
     def fills_gaps(self) -> bool:
@@ -257,7 +267,8 @@ def _of_columns(sample: Sample, columns: Ints, centring: Mask) -> Problem:
         # A fit for rows that lack such a column goes without its random slope too.
         slopes = design.X[np.ix_(rows, model.sloped)] * np.isin(model.sloped, columns)
         model_rows = replace(model_rows, slopes=slopes)
-    return Problem(basis, Z, outcome, offset, *weights, rows, bounds, observed, effects, model_rows)
+    problem = Problem(basis, Z, outcome, offset, *weights, rows, bounds, observed)
+    return replace(problem, effects=effects, model_rows=model_rows, balancing=sample.balancing)
 
 
 def judged_rows(sample: Sample, problem: Problem) -> Problem:

@@ -25,11 +25,19 @@ class RowSelection(Strategy):
         return replace(plain, available_cases=self.available_cases, judge_all=self.judge_all)
 
 
+_NOT_BY_RESPONSE = "assumes that, given the covariates, gaps do not depend on the response."
 NO_GAPS = RowSelection(name="complete", label="none", reach="complete")
-DROP = RowSelection(name="complete", label="drop", reach="complete")
+DROP = RowSelection(
+    name="complete", label="drop", reach="complete", assumption=f"Dropping rows {_NOT_BY_RESPONSE}"
+)
 # Yuan, Wu and Fang (2022)
 AVAILABLE = RowSelection(
-    name="available", label="available", reach="answered", prediction="repeat", available_cases=True
+    name="available",
+    label="available",
+    reach="answered",
+    assumption=f"Fitting each candidate on its available rows {_NOT_BY_RESPONSE}",
+    prediction="repeat",
+    available_cases=True,
 )
 
 
@@ -55,6 +63,7 @@ ZERO = ZeroFilling(
     name="zero",
     label="zero",
     reach="answered",
+    assumption=f"Zero filling {_NOT_BY_RESPONSE}",
     prediction="zero",
     default_method="mallows",
     available_cases=True,

@@ -1,4 +1,4 @@
-"""What ``"auto"`` chooses. Each rule returns its choice and a one-line reason."""
+"""Which candidates and which method ``"auto"`` chooses. Each rule also gives its reason."""
 
 from __future__ import annotations
 
@@ -19,16 +19,12 @@ from ..candidates.subsets import AllSubsets, subsets_up_to
 from ..checks import listing
 from ..design.dataset import Dataset
 from ..design.matrix import Design
-from ..missing.imputation.options import Impute
-from ..missing.imputation.strategy import too_wide
-from ..missing.ipw import IPW
 from ..missing.sample import Strategy
 from ..spec.cost import BUDGET, BY_ROW, Cost
 from ..spec.model import ModelSpec
 from ..weighting import Criterion, criterion_of
 from ..weighting.kl import KL, kl
 from ..weighting.partitions import FEW_UNITS, USUAL_FOLDS
-from .combinations import allows, refused
 from .searches import against_regularizing, against_sampling
 
 _FEW_SUBSETS, _MOST_SUBSETS = 32, 4096
@@ -39,83 +35,15 @@ BLENDED = (8, 12)
 _SAMPLED_COLUMNS, _SAMPLED_CELLS, _REGULARIZED_COLUMNS, _FEWEST_ROWS = 200, 300_000, 1000, 4
 _LEAST_COMPLETE = 0.5
 _MOST_TABLE_TERMS = 16
-_ROWS_PER_PROPENSITY_COLUMN = _FEW_CELLS = 5
 
 
 def is_auto(option: Any) -> bool:
     return isinstance(option, str) and option == "auto"
 
 
-def choose_missing(
-    design: Design, model: ModelSpec, criterion: Criterion | None, penalised: bool = False
-) -> tuple[str | IPW | Impute, str]:
-    """Choose the strategy for the gaps.
-
-    `criterion` is the user's, or None if that too is left to choose. `penalised` candidates need
-    no more rows than columns.
-    """
-    n, p = design.X.shape
-    complete = int(design.complete.sum())
-    if complete == n:
-        return "raise", "the data have no gaps"
-    choice: str | IPW
-    if not design.term_gaps.any() and "ipw" in refused(model):
-        return "drop", "only the response has gaps, and such rows add nothing to this likelihood"
-    if not design.term_gaps.any() and is_table(design, model) and complete < _FEW_CELLS * p:
-        return "drop", "only the response has gaps, in too few cells of counts for a sandwich"
-    if not design.term_gaps.any():
-        hrcp = criterion is not None and criterion.name == "hrcp"
-        effects = design.structure.effects
-        width = p + (0 if effects is None else np.count_nonzero(effects.sums()))
-        few = min(complete, n - complete) < _ROWS_PER_PROPENSITY_COLUMN * width
-        choice = IPW(apply_to="response" if hrcp else "rows", penalty="scad" if few else None)
-        name, reason = "ipw-response" if hrcp else "ipw", "only the response has gaps"
-    else:
-        choice = name = "available"
-        reason = f"covariates have gaps; {complete:,} complete rows for {p:,} columns"
-    wide = penalised and p > WIDE * n and not few_complete(complete, design)
-    if name == "available" and complete < 2 * p and not wide:
-        reason = f"only {complete:,} complete rows for {p:,} columns"
-    elif criterion is not None and not allows(name, criterion, model):
-        reason = f"{criterion.label} weights need the same unweighted rows in every candidate"
-    else:
-        return choice, reason
-    if p > WIDE * n:
-        raise too_wide(p, n)
-    return Impute(), reason
-
-
-def dropout(design: Design, model: ModelSpec) -> str | None:
-    """The reason to impute responses that others of the same group can tell about, if any.
-
-    Weights on covariates, and leaving the rows out, both miss that people leave after a bad
-    result. Fewer gaps than a quarter of the root of the rows move little either way.
-    """
-    structure, answered = design.structure, design.answered
-    if structure.groups is None or structure.fits_levels or not model.capabilities.imputes_response:
-        return None
-    count = partly_answered(design)
-    if count <= np.sqrt(answered.sum()) / 4:
-        return None
-    return f"{count:,} responses are missing in groups that have others, which may predict the gaps"
-
-
-def partly_answered(design: Design) -> int:
-    """The rows that lack a response, in groups that have one."""
-    groups, answered = design.structure.groups, design.answered
-    return (
-        0 if groups is None else int((np.bincount(groups, answered) > 0)[groups[~answered]].sum())
-    )
-
-
 def few_complete(complete: int, design: Design) -> bool:
     """Whether a criterion on the complete rows would pass over most rows with a response."""
     return bool(complete < _LEAST_COMPLETE * design.answered.sum())
-
-
-def few_complete_reason(design: Design) -> str:
-    complete, answered = design.complete.sum(), design.answered.sum()
-    return f"only {complete:,} of {answered:,} rows with a response are complete"
 
 
 def choose_method(
@@ -125,6 +53,8 @@ def choose_method(
 
     `unseen` are the terms that a fit without a group knows nothing of.
     """
+    if strategy.balances:
+        return criterion_of("kl"), "the default for balanced rows, with Takeuchi's count"
     if dataset.groups is not None and not unseen:
         return criterion_of("cv"), "the default with groups, which its folds keep whole"
     criterion, reason = _by_rows(strategy, dataset)
@@ -148,6 +78,8 @@ def _by_rows(strategy: Strategy, dataset: Dataset) -> tuple[Criterion, str]:
 
 
 def usable_rows(design: Design, strategy: Strategy) -> int:
+    if strategy.balances:
+        return int(design.complete.sum())
     return len(design.y) if strategy.imputes else int(design.answered.sum())
 
 
@@ -191,10 +123,9 @@ def choose_candidates(
     space: Space,
     strategy: Strategy,
     cost: Cost,
-    patterns: bool,
     search: str | None,
 ) -> tuple[Rule, str]:
-    """With `patterns`, a search is joined by a candidate for each common pattern of gaps."""
+    """Where each candidate has its own rows, a search is joined by the common patterns of gaps."""
     model, rows, p = cost.model, cost.rows, design.X.shape[1]
     apart = strategy.reach == "answered" and bool(design.term_gaps.any())
     wide, crowding = is_wide(design, strategy, model), f"{p:,} columns for {rows:,} usable rows"
@@ -231,11 +162,11 @@ def choose_candidates(
             rule = replace(rule, name="blended", label="regularized and stepwise", search=both)
             rule = replace(rule, open=False)
             reason = f"{crowding}, so the first have {share:.0%} of the weight"
-    if patterns:
-        most = cost.affordable(BUDGET / (1 if apart else 4), apart)
+    if apart:
+        most = cost.affordable(BUDGET)
         rule = rule.with_patterns(most)
         which = "the" if len(design.observed) + 2 * len(space.optional) <= most else "any common"
-        reason += f"; {which} pattern candidates are added" if design.term_gaps.any() else ""
+        reason += f"; {which} pattern candidates are added"
     return rule, reason
 
 

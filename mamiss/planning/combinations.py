@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from ..checks import listing
 from ..exceptions import MamissError
-from ..fitting.errors.sandwich import KINDS
+from ..fitting.errors.covariance import KINDS
 from ..missing.sample import Strategy
 from ..spec.model import ModelSpec
 from ..spec.protocols import HasInstruments
@@ -19,12 +19,14 @@ NEED_LIKELIHOOD = ("aic", "aicc", "bic", "arm")
 # and "impute".
 VALID = {
     "complete": ("aic", "aicc", "bic", "mallows", "jackknife", "hrcp", "kl", "cv", "arm"),
+    "balance": ("aic", "aicc", "bic", "mallows", "jackknife", "hrcp", "kl", "cv"),
     "available": ("jackknife", "kl", "cv"),
     "zero": ("mallows", "kl", "cv"),
     "ipw": ("aic", "aicc", "bic", "jackknife", "kl", "cv"),
     "ipw-response": ("jackknife", "hrcp", "cv"),
 }
 _WHY_NOT = {
+    "balance": "it has no form for weighted rows",
     "available": "the candidates are fitted on different rows, so their likelihoods and "
     "residual sums cannot be compared",
     "zero": "the candidates are fitted on different rows, and judged on rows that they "
@@ -42,7 +44,7 @@ _WITH_EFFECTS = {
 }
 _SPELLED = {
     **{name: f"method={name!r}" for name in VALID["complete"]},
-    **{name: f"missing={name!r}" for name in ("zero", "ipw")},
+    **{name: f"missing={name!r}" for name in ("zero", "ipw", "balance")},
     **{name: f"cov_type={name!r}" for name in KINDS},
     "ipw-response": "IPW(apply_to='response')",
     "effects": "absorbing effects",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..design.dataset import Dataset
 from ..design.groups import group_codes
 from ..design.structure import Structure
 from ..exceptions import MamissError
-from ..fitting.errors.sandwich import KINDS, Covariance
+from ..fitting.errors.covariance import KINDS, Covariance
 from ..missing.sample import Strategy
 from .combinations import check_options
 
@@ -26,6 +27,11 @@ _KEYWORDS = {
 def read_covariance(
     cov_type: Any, cov_kwds: Any, dataset: Dataset, strategy: Strategy
 ) -> Covariance:
+    """Return the candidates' covariance, from the options of `fit` and of the model."""
+    return replace(_read(cov_type, cov_kwds, dataset, strategy), default=cov_type is None)
+
+
+def _read(cov_type: Any, cov_kwds: Any, dataset: Dataset, strategy: Strategy) -> Covariance:
     structure, kind = dataset.design.structure, cov_type
     survey = structure.sample_weights is not None
     if structure.survey is not None:
@@ -37,9 +43,10 @@ def read_covariance(
     check_choice("cov_type", kind, KINDS)
     check_options(dataset.model, [kind])
     if kind == "nonrobust" and (strategy.sandwich or survey):
-        cause = "with sample_weights" if survey else "under inverse probability weighting"
+        cause = "with sample_weights" if survey else f"under missing={strategy.label!r}"
         raise MamissError(
-            f"cov_type='nonrobust' is invalid {cause}. Leave cov_type out, or choose a sandwich."
+            f"cov_type='nonrobust' is invalid {cause}, which weights the rows. Leave cov_type out"
+            + ("." if survey else ", or use missing='impute' or 'available'.")
         )
     if not isinstance(cov_kwds, Mapping | None):
         raise MamissError("cov_kwds must be a dict, such as {'groups': 'firm'}.")

@@ -9,6 +9,7 @@ from ..candidates.space import build_space
 from ..design.dataset import Dataset
 from ..exceptions import MamissError
 from ..flexible.strategy import Filled, as_filled
+from ..missing.balancing.options import Balance
 from ..missing.imputation.options import Impute
 from ..missing.ipw import IPW, bind_ipw
 from ..missing.sample import Strategy
@@ -18,7 +19,8 @@ from ..weighting import criterion_of
 from . import auto
 from .combinations import check_options
 from .covariance import read_covariance
-from .resolve import Call, Choices, FitOptions, Setup
+from .gaps import is_small_table, response_weighting
+from .resolve import Call, Choices, FitOptions, Missing, Setup
 
 _MOST_COLUMNS = 1000
 
@@ -27,7 +29,7 @@ def _refuse(what: str, why: str) -> MamissError:
     return MamissError(f"With candidates='flexible', {what} is not valid: {why}.")
 
 
-def check_flexible(dataset: Dataset, missing: str | IPW | Impute) -> None:
+def check_flexible(dataset: Dataset, missing: Missing) -> None:
     """Refuse what is known as soon as the data are read."""
     check_options(dataset.model, ["flexible"])
     if dataset.completions:
@@ -35,9 +37,10 @@ def check_flexible(dataset: Dataset, missing: str | IPW | Impute) -> None:
             "a set of completed frames",
             "the candidates must see the gaps, as new rows will have them. Pass the one frame",
         )
-    if isinstance(missing, Impute) or missing == "zero":
+    if isinstance(missing, Impute | Balance) or missing == "zero":
+        name = missing if isinstance(missing, str) else type(missing).__name__.lower()
         raise _refuse(
-            f"missing={'zero' if missing == 'zero' else 'impute'!r}",
+            f"missing={name!r}",
             "the candidates fill gaps themselves, in the way that new rows are filled. Leave "
             "missing= out",
         )
@@ -78,10 +81,9 @@ def flexible_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> S
     call = Call(dataset, choices, replace(request, rng=None))
     missing, model, reasons = choices.missing, dataset.model, {}
     filled = as_filled(dataset.design)
-    if auto.is_auto(missing):
-        missing = auto.choose_missing(filled, model, None)[0]
-        if isinstance(missing, IPW):
-            reasons["missing"] = "some responses are missing"
+    if auto.is_auto(missing) and not (filled.complete.all() or is_small_table(filled, model)):
+        missing = response_weighting(filled, apply_to="rows")
+        reasons["missing"] = "some responses are missing"
     responses: Strategy = NO_GAPS
     if isinstance(missing, IPW) and not filled.complete.all():
         check_options(model, ["ipw"])
@@ -107,6 +109,4 @@ def flexible_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> S
     rule = rule_of(choices.candidates)
     plan = Plan(model, space, strategy, rule, criterion, request.select, (0,))
     covariance = read_covariance(None, None, dataset, strategy)
-    return Setup(
-        call, plan, dataset, covariance, reasons, (), None, False, progress=request.progress
-    )
+    return Setup(call, plan, dataset, covariance, reasons, (), None, progress=request.progress)

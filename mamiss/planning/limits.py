@@ -11,7 +11,7 @@ from ..candidates.context import MAX_COLUMNS, Context, check_limits
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..fitting.effects.absorber import check_leverages
-from ..fitting.errors.sandwich import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..formula.coding import Coding, learn_coding
 from ..formula.grammar.terms import term_name
 from ..intake.variables import Table
@@ -39,7 +39,7 @@ def check_width(candidates: Any, coding: Coding, table: Table) -> None:
         )
 
 
-def check_plan(plan: Plan, design: Design, covariance: Covariance, calibrated: bool) -> None:
+def check_plan(plan: Plan, design: Design, covariance: Covariance) -> None:
     """What the fits or their errors would refuse only after the imputer, or after the fits."""
     space, can, effects = plan.space, plan.model.capabilities, design.structure.effects
     imputes = plan.strategy.imputes
@@ -50,12 +50,8 @@ def check_plan(plan: Plan, design: Design, covariance: Covariance, calibrated: b
         context = Context(space, sample, space.allowed[None], sizes, _no_rows)
         count, rows = len(plan.rule.generate(context)), int(design.answered.sum())
         plan.criterion.check_size(count, rows, can, effects is not None)
-    by_row = covariance.groups is None and covariance.kind != "HAC"
-    weighted = plan.strategy.sandwich or design.structure.sample_weights is not None
-    leverages = (
-        plan.criterion.name in ("jackknife", "hrcp")
-        or (can.by_moments and covariance.kind in ("HC2", "HC3"))
-        or (calibrated and weighted and by_row)
+    leverages = plan.criterion.name in ("jackknife", "hrcp") or (
+        can.by_moments and covariance.kind in ("HC2", "HC3")
     )
     if effects is not None and leverages:
         rows_fitted = design.answered if imputes else design.complete

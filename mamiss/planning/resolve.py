@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,8 +18,11 @@ from ..design.edges import edge_rows
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..fitting.effects.levels import nested
-from ..fitting.errors.sandwich import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..fitting.rows import Outcome
+from ..missing.balancing.options import Balance
+from ..missing.balancing.overlap import unmatched_rows
+from ..missing.balancing.strategy import bind_balance, check_complete_rows
 from ..missing.imputation.options import Impute
 from ..missing.imputation.strategy import bind_imputation, sees_structure
 from ..missing.ipw import IPW, bind_ipw
@@ -38,9 +39,12 @@ from .auto import is_auto
 from .combinations import check_combination, check_options
 from .covariance import read_covariance
 from .folds import fold_labels, unseen_terms
+from .gaps import GapRequest, choose_strategy
 from .given import has_ridges, with_user_weights
 from .limits import check_plan
 
+# What a user may give as ``missing=``.
+Missing = str | IPW | Impute | Balance
 ROW_STRATEGIES = {"raise": NO_GAPS, "drop": DROP, "available": AVAILABLE, "zero": ZERO}
 
 
@@ -50,7 +54,7 @@ class Choices:
 
     candidates: Any
     always: Any
-    missing: str | IPW | Impute
+    missing: Missing
     predictors: Design | None
 
 
@@ -86,9 +90,8 @@ class Call:
 class Setup:
     """A plan, the data as coded for it, and the reason for each automatic choice.
 
-    `rng` repeats the fit's random draws; it is None if there are none. `auto_imputed`
-    says that "auto" imputed in place of "available". `unseen` are the terms that kept it from
-    cross-validating by group.
+    `rng` repeats the fit's random draws; it is None if there are none. `unseen` are the terms
+    that kept "auto" from cross-validating by group.
     """
 
     call: Call
@@ -98,44 +101,60 @@ class Setup:
     reasons: Mapping[str, str]
     notes: tuple[str, ...]
     rng: int | None
-    auto_imputed: bool
     unseen: tuple[str, ...] = ()
     progress: bool | None = None
 
+    @property
+    def auto_imputed(self) -> bool:
+        """The gaps were imputed although the user did not ask for that."""
+        return self.plan.strategy.imputes and "missing" in self.reasons
+
 
 def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup:
-    missing, reason, model = choices.missing, None, dataset.model
-    call, rule = Call(dataset, choices, request), _given_rule(choices)
-    criterion = None if is_auto(request.method) else criterion_of(request.method)
-    if criterion is None and (implied := searches.implied_criterion(rule, dataset)):
-        criterion = implied[0]
-    elif criterion is not None:
-        check_options(model, [criterion.name])
-    if request.select and criterion is not None and criterion.name == "equal":
+    """Resolve the three choices against the data."""
+    call = Call(dataset, choices, request)
+    criterion = _given_criterion(call)
+    if not is_auto(choices.missing) or dataset.completions:
+        return _resolve(call, dataset, criterion, choices.missing, None)
+
+    dataset = dataset.without(edge_rows(dataset), "at the end of a series")
+    choice = choose_strategy(dataset, _gap_request(call, dataset, criterion))
+    try:
+        return _resolve(call, dataset, criterion, choice.missing, choice.reason)
+    except MamissError:
+        if choice.fallback is None:
+            raise
+    reason = f"{choice.reason}; and the data cannot be imputed"
+    return _resolve(call, dataset, criterion, choice.fallback, reason)
+
+
+def _given_criterion(call: Call) -> Criterion | None:
+    """Return the user's method, or the one that the model or the candidates imply, if any."""
+    request, dataset = call.request, call.dataset
+    if is_auto(request.method):
+        implied = searches.implied_criterion(_given_rule(call.choices), dataset)
+        return implied[0] if implied else None
+    criterion = criterion_of(request.method)
+    check_options(dataset.model, [criterion.name])
+    if request.select and criterion.name == "equal":
         raise MamissError("Under method='equal' no candidate is the best. Leave select out.")
-    penalised = rule is not None and rule.name == "regularized"
-    if is_auto(missing) and not dataset.completions:
-        dataset = dataset.without(edge_rows(dataset), "at the end of a series")
-        may = rule is None and not (request.select or dataset.coding.formula.listed)
-        may = may and auto.may_regularize(dataset.design, model, None, criterion)
-        missing, reason = auto.choose_missing(dataset.design, model, criterion, penalised or may)
-        if missing == "raise" and dataset.left_out.keys() - {"outside subset"}:
-            reason = "the rows that remain have no gaps"
-    attempt = partial(_resolve, call, dataset, criterion)
-    design = dataset.design
-    free = criterion is None or (model.capabilities.two_stage and is_auto(request.method))
-    free &= (rule is None or penalised) and not dataset.coding.formula.listed
-    # Without groups the imputer takes rows to be independent, and the user says they are not.
-    clustered = str(request.cov_type).lower() in ("cluster", "hac")
-    free &= not clustered or design.structure.groups is not None
-    if reason and not isinstance(missing, Impute) and not auto.is_wide(design, AVAILABLE, model):
-        auto_imputed = free and missing == "available"
-        auto_imputed = auto_imputed and auto.few_complete(design.complete.sum(), design)
-        instead = auto.few_complete_reason(design) if auto_imputed else auto.dropout(design, model)
-        with suppress(MamissError):  # what cannot be imputed is still fitted, with a warning
-            if instead:
-                return attempt(Impute(), instead, auto_imputed=missing == "available")
-    return attempt(missing, reason, auto_imputed=False)
+    return criterion
+
+
+def _gap_request(call: Call, dataset: Dataset, criterion: Criterion | None) -> GapRequest:
+    rule = _given_rule(call.choices)
+    if rule is not None:
+        penalised = rule.name == "regularized"
+    elif call.request.select or dataset.coding.formula.listed:
+        penalised = False
+    else:
+        penalised = auto.may_regularize(dataset.design, dataset.model, None, criterion)
+    return GapRequest(
+        criterion,
+        by_pattern=rule is not None and rule.name == "patterns",
+        penalised=penalised,
+        clusters_errors=str(call.request.cov_type).lower() in ("cluster", "hac"),
+    )
 
 
 def _given_rule(choices: Choices) -> Rule | None:
@@ -146,26 +165,32 @@ def _resolve(
     call: Call,
     dataset: Dataset,
     criterion: Criterion | None,
-    missing: str | IPW | Impute,
+    missing: Missing | Strategy,
     reason: str | None,
-    auto_imputed: bool,
 ) -> Setup:
     choices, request = call.choices, call.request
     model, reasons = dataset.model, {"missing": reason} if reason else {}
+    if isinstance(missing, Balance) and not dataset.design.complete.all():
+        check_options(model, ["balance"])
+        check_complete_rows(dataset.design)
+        unmatched = unmatched_rows(model, dataset.design)
+        dataset = dataset.without(unmatched, "unlike any complete row")
     strategy = _bind(missing, dataset, choices.predictors)
     if is_auto(choices.missing) and strategy.prediction == "none":
         strategy = replace(strategy, prediction="repeat")
     _check_rows(strategy, dataset)
     dataset, space, rule, criterion, notes, unseen = _candidates_and_weights(
-        call, dataset, strategy, criterion, auto_imputed, reasons
+        call, dataset, strategy, criterion, reasons
     )
     # Nobody asked for random draws, so a script must print the same table twice.
     sampled = rule.name == "sampled"
     unasked = (strategy.is_random and "missing" in reasons) or (sampled and "candidates" in reasons)
     rng = repeatable(request.rng, 0 if unasked else None)
     plan = Plan(model, space, strategy, rule, criterion, request.select, (draw_seed(rng),))
+    if is_auto(request.method) and choices.always is not None:
+        plan = replace(plan, protected=_effects_of_interest(space, choices.always))
     covariance = read_covariance(request.cov_type, request.cov_kwds, dataset, strategy)
-    check_plan(plan, dataset.design, covariance, request.se == "calibrated")
+    check_plan(plan, dataset.design, covariance)
     plan = prepare(plan, dataset.design, request.n_jobs)
     if criterion.user_weights is not None and request.listed is None:
         plan = with_user_weights(plan, dataset, request.method)
@@ -182,10 +207,15 @@ def _resolve(
         reasons,
         notes,
         seed,
-        auto_imputed,
         tuple(unseen),
         request.progress,
     )
+
+
+def _effects_of_interest(space: Space, always: Any) -> Mask | None:
+    """Return the terms that the user put in `always`, or None if no other term is in doubt."""
+    named = space.find(always, "always") & space.always & space.shown
+    return named if named.any() and len(space.optional) else None
 
 
 def _candidates_and_weights(
@@ -193,7 +223,6 @@ def _candidates_and_weights(
     dataset: Dataset,
     strategy: Strategy,
     criterion: Criterion | None,
-    auto_imputed: bool,
     reasons: dict[str, str],
 ) -> tuple[Dataset, Space, Rule, Criterion, tuple[str, ...], list[str]]:
     """With the data as coded for them, warnings, and unseen terms. It adds to the `reasons`."""
@@ -225,18 +254,17 @@ def _candidates_and_weights(
         rows = int(strategy.reached(design).sum())
         space, criterion = searches.with_focus(criterion.options, space, dataset.layout.names, rows)
     by_folds = not screening and (criterion is None or criterion.name == "cv")
+    if criterion is None and strategy.balances:
+        by_folds = False
     unseen = unseen_terms(design, space) if by_folds else []
     if request.listed is not None:
         rule = request.listed
     elif formula.listed:
         rule = listed_rule(listed_terms(formula), "your formulas")
     elif rule is None:
-        patterns = auto_imputed or strategy.reach == "answered"
         search = None if unseen and not wide else search
         cost = auto.expected_cost(dataset, space, strategy, criterion, bool(unseen))
-        rule, reasons["candidates"] = auto.choose_candidates(
-            design, space, strategy, cost, patterns, search
-        )
+        rule, reasons["candidates"] = auto.choose_candidates(design, space, strategy, cost, search)
         rule = replace(rule, budgeted=True)
     if criterion is None and rule.name == "regularized":
         criterion, reasons["method"] = criterion_of("cv"), "its folds repeat the search"
@@ -263,7 +291,13 @@ def _candidates_and_weights(
     return dataset, space, searches.with_prior(rule, space, criterion), criterion, notes, unseen
 
 
-def _bind(missing: str | IPW | Impute, dataset: Dataset, predictors: Design | None) -> Strategy:
+def _bind(missing: Missing | Strategy, dataset: Dataset, predictors: Design | None) -> Strategy:
+    if isinstance(missing, Strategy):
+        return missing
+    if isinstance(missing, Balance):
+        if dataset.design.complete.all():
+            return replace(NO_GAPS, prediction="repeat")
+        return bind_balance(missing, dataset)
     if isinstance(missing, Impute) and not (sees_structure(missing) or dataset.completions):
         check_options(dataset.model, ["other imputers"])
     if dataset.completions or isinstance(missing, Impute):
@@ -282,7 +316,8 @@ def _check_criterion(strategy: Strategy, criterion: Criterion, dataset: Dataset)
 def _check_rows(strategy: Strategy, dataset: Dataset) -> None:
     design = dataset.design
     _check_varies_within(dataset, strategy.reached(design) & design.answered)
-    if strategy.reach == "complete" and design.complete.sum() > 1:
+    fits_complete_rows = strategy.reach == "complete" or strategy.balances
+    if fits_complete_rows and design.complete.sum() > 1:
         dataset.response.check(design.outcome.take(design.complete), "in the complete rows")
 
 

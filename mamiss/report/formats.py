@@ -19,6 +19,7 @@ from statsmodels.iolib.table import SimpleTable
 WIDTH = 78
 
 _NUMBER = re.compile(r"[-+]?[\d,]*\.?\d+(e[-+]\d+)?\**")
+_PERCENTAGE = re.compile(r"[-+]?\d+%")
 _INTERVAL = re.compile(rf"\[({_NUMBER.pattern}), ({_NUMBER.pattern})\]")
 # pdflatex has no text glyphs for these.
 _GREEK = (
@@ -88,7 +89,8 @@ def _latex(text: str) -> str:
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
     def inert(cell: str) -> str:  # a spreadsheet would run these as formulas
-        risky = cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)
+        numeric = _NUMBER.fullmatch(cell) or _PERCENTAGE.fullmatch(cell)
+        risky = cell.lstrip()[:1] in tuple("=+-@") and not numeric
         return "'" + cell if risky else cell
 
     buffer = io.StringIO()

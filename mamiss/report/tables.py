@@ -87,21 +87,26 @@ def coefficients(
     )
 
 
-def beside_union(frame: pd.DataFrame, alpha: float, title: str, layout: Layout) -> TextTable:
-    """The table that sets the average beside the union model.
+def beside_union(frame: pd.DataFrame, title: str, layout: Layout) -> TextTable:
+    """Return the table that sets the average and its Buckland errors beside the union model.
 
-    `frame` has the average, the union model's estimate and p-value, and perhaps an interval.
+    `frame` has the columns ``average`` and ``buckland``. It may have the ``union`` model's estimate
+    and ``union_se``, and the ``gain`` in precision that the incomplete rows brought.
     """
-    number = layout.number
-    rows = [
-        [name, number(average) or "excluded", number(union), fixed(p), *map(number, limits)]
-        for name, average, union, p, *limits in frame.itertuples()
-    ]
-    header = ["", "average", "all terms", "its p"]
-    if frame.shape[1] > 3:
-        low, high = limit_names(alpha)
-        header += [f"report {low}", high]
-    return TextTable(rows or [[""] * len(header)], "l" + "r" * (len(header) - 1), header, title)
+    headings = {
+        "average": "average",
+        "buckland": "Buckland err",
+        "union": "all terms",
+        "union_se": "its std err",
+        "gain": "precision gained",
+    }
+    cells = frame.map(layout.number).astype(object)
+    cells["average"] = cells["average"].replace("", "excluded")
+    if "gain" in frame:
+        cells["gain"] = [f"{gain:+z.0%}" if np.isfinite(gain) else "" for gain in frame["gain"]]
+    header = ["", *(headings[column] for column in frame)]
+    rows = [list(row) for row in cells.itertuples()]
+    return TextTable(rows or [[""] * len(header)], "l" + "r" * len(frame.columns), header, title)
 
 
 def variances(frame: pd.DataFrame, layout: Layout) -> TextTable:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arrays import Floats
 from ..checks import check_count
 from ..exceptions import MamissError, warn
 from ..export.writing import AverageContent
-from ..inference.calibrated import Calibrated, calibration_of, inference_of
+from ..inference.calibrated import Calibrated, Withheld, calibration_of, inference_of
 from ..inference.candidates import CandidatePool, term_weights
 from ..inference.gaps import completed_frame, missing_patterns
 from ..inference.instruments import first_stage, weak_instruments
@@ -20,9 +21,11 @@ from ..inference.margins.averages import Margins
 from ..inference.notes import footnotes
 from ..inference.notes.diagnostics import diagnose
 from ..inference.notes.fit_warnings import fit_warnings
+from ..inference.precision import median_gain, precision_gains
 from ..inference.refit import refit_candidate
 from ..inference.replications import resample
 from ..inference.top import top_set
+from ..missing.balancing.overlap import balance_table
 from ..missing.ipw import InverseProbability
 from ..pipeline import Estimate
 from ..planning.resolve import Setup
@@ -68,6 +71,13 @@ class ModelAverageResults(PlottedResults, Handover):
         known: Sequence[str] = (),
     ) -> None:
         super().__init__(model, setup, inference_of(setup.plan, estimates, setup.covariance, se))
+        if se == "calibrated" and isinstance(self._inference, Withheld):
+            raise MamissError(
+                f"se='calibrated' needs the model with every term of the formula, but "
+                f"{self._inference.cause} Remove the terms at fault, or leave se out to get the "
+                "estimates alone."
+            )
+        self._se = se
         self._pool = CandidatePool(setup.plan.space, estimates)
         self._warnings = fit_warnings(setup, self._inference, self._pool)
         self._first_stage = first_stage(setup, estimates)
@@ -122,15 +132,45 @@ class ModelAverageResults(PlottedResults, Handover):
     @watched("Summarising")
     def diagnostics(self) -> pd.Series:
         """What was chosen, how the weights are spread, and which rows were used."""
-        return diagnose(self._setup, self._pool, self._first_stage)
+        gain = {"precision_gain": median_gain(self._setup, self._precision_gains)}
+        return diagnose(self._setup, self._pool, self._first_stage | gain)
 
     @property
     def _sampling(self) -> dict[str, str]:
         return summary.sampling_facts(self._setup, self.diagnostics)
 
     @cached_property
-    def _calibration(self) -> Calibrated | str:
+    def _calibration(self) -> Calibrated | Withheld:
         return calibration_of(self._setup.plan, self._inference)
+
+    @cached_property
+    def _precision_gains(self) -> Floats | None:
+        strategy = self._setup.plan.strategy
+        if not (strategy.balances or strategy.imputes):
+            return None
+        return precision_gains(self._setup, self._calibration)
+
+    @cached_property
+    def balance(self) -> pd.DataFrame | None:
+        """How far the complete rows lie from all the rows, by column; None without balancing.
+
+        ``before`` and ``after`` are differences of means without and with the weights, in standard
+        deviations. A column with gaps is compared with all the rows that have it.
+        """
+        balancing = self._inference.estimates[0].sample.balancing
+        return None if balancing is None else balance_table(self._setup.dataset, balancing)
+
+    @cached_property
+    def row_weights(self) -> pd.Series | None:
+        """For each complete row, how many rows it counts for; None without balancing.
+
+        They multiply any `sample_weights` and `var_weights`.
+        """
+        dataset, balancing = self._setup.dataset, self._inference.estimates[0].sample.balancing
+        if balancing is None:
+            return None
+        weights = pd.Series(balancing.weights, dataset.index[dataset.used], name="row_weight")
+        return weights[balancing.complete]
 
     @cached_property
     def propensity(self) -> Propensity | None:
@@ -210,8 +250,7 @@ class ModelAverageResults(PlottedResults, Handover):
         """What was fitted and why, the coefficients, the weights and any caveats.
 
         Below the coefficients stand those of the model with every term, if it can be fitted,
-        and the calibrated intervals, which are the ones to report. That table is the last of
-        ``tables``.
+        beside Buckland's standard errors of the average. That table is the last of ``tables``.
 
         Parameters
         ----------
@@ -241,11 +280,15 @@ class ModelAverageResults(PlottedResults, Handover):
         """
         setup, inference, diagnostics = self._setup, self._inference, self.diagnostics
         layout = Layout(keep, drop, labels, digits)
-        frame, unlisted = layout.rows(self.summary_frame(alpha, eform=eform), inference.excluded)
+        frame = self._frame(inference.coefficients, alpha, eform)
+        # A long table leaves out what has no weight, unless its test finds an effect.
+        idle = inference.excluded & ~(frame["p_value"] < alpha)
+        frame, unlisted = layout.rows(frame, idle)
         coef = tables.ratio_name(setup.plan.model.scale) if eform else "coef"
         table = tables.coefficients(frame, alpha, coef, "t" if inference.student else "z", layout)
         if only_coefficients:
-            return Report([table], tables.numbered((), unlisted))
+            withheld = [inference.why_no_errors] if isinstance(inference, Withheld) else []
+            return Report([table], tables.numbered((), [*withheld, *unlisted]))
         parts = [
             summary.header(
                 layout.name(setup.dataset.response.label), setup, inference, diagnostics
@@ -258,9 +301,10 @@ class ModelAverageResults(PlottedResults, Handover):
             ),
         ]
         order, calibration = list(range(len(parts))), self._calibration
-        if isinstance(calibration, Calibrated):  # listed last, but printed below the coefficients
-            order.insert(2, len(parts))
-            parts.append(summary.union_table(setup, inference, calibration, alpha, eform, layout))
+        order.insert(2, len(parts))  # listed last, but printed below the coefficients
+        parts.append(
+            summary.union_table(setup, calibration, self._precision_gains, alpha, eform, layout)
+        )
         if (
             variances := self.variance_components
         ) is not None and not setup.plan.model.one_intercept:
@@ -301,8 +345,7 @@ class ModelAverageResults(PlottedResults, Handover):
         True
         """
         setup, estimates = top_set(self._setup, self._pool, delta, weight)
-        se = self._inference.se
-        return ModelAverageResults(self.model, setup, estimates, se, self._warnings)
+        return ModelAverageResults(self.model, setup, estimates, self._se, self._warnings)
 
     def __mamiss_column__(self, alpha: float, eform: bool) -> Column:
         return self._column(alpha, eform)
@@ -312,12 +355,14 @@ class ModelAverageResults(PlottedResults, Handover):
         response, missing = self.model.endog_names, plan.strategy.label
         facts = usual_facts(response, self.nobs, method_of(plan), missing, inference.label)
         optional = not plan.space.always[self._pool.terms.any(axis=0)].all()
+        withheld = [inference.why_no_errors] if isinstance(inference, Withheld) else []
         return Column(
-            starred(self.summary_frame(alpha, eform=eform)),
+            starred(self._frame(inference.coefficients, alpha, eform)),
             facts | self._sampling | summary.interval_facts(setup, inference, self.diagnostics),
-            list(footnotes.overdispersion(setup, inference)),
+            [*withheld, *footnotes.overdispersion(setup, inference)],
             optional and inference.se != "calibrated",
             setup.dataset.coding.references(),
+            corrected=optional and isinstance(inference, Calibrated),
         )
 
     def __repr__(self) -> str:
@@ -339,7 +384,7 @@ class ModelAverageResults(PlottedResults, Handover):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> BootstrapResults:
-        """Resample, and repeat propensities, imputation, screening, fits and weights.
+        """Resample, and repeat any balancing or imputation, screening, fits and weights.
 
         The coding of the terms and the automatic choices stay as they are. Ctrl-C
         cancels the remaining work and raises `KeyboardInterrupt`.

@@ -24,6 +24,7 @@ class Column:
     facts : the lines below the estimates.
     uncalibrated : some optional term has errors that take the weights as fixed.
     references : each categorical's reference level.
+    corrected : its tests and intervals are corrected for the shrinkage of some optional term.
     """
 
     frame: pd.DataFrame
@@ -31,6 +32,7 @@ class Column:
     notes: Sequence[str] = ()
     uncalibrated: bool = False
     references: Mapping[str, Any] = field(default_factory=dict)
+    corrected: bool = False
 
 
 def usual_facts(response: str, rows: int, method: str, missing: str, errors: str) -> dict[str, str]:

@@ -115,7 +115,9 @@ def compare(
 
 def _caveats(columns: Mapping[str, Column]) -> Iterator[str]:
     if any(column.uncalibrated for column in columns.values()):
-        yield "Errors of optional terms can be far off, unless they come from fit(se='calibrated')."
+        yield "Errors of optional terms can be far off, unless they are calibrated."
+    if any(column.corrected for column in columns.values()):
+        yield "Calibrated stars and intervals are corrected for the shrinkage of averaging."
     # Levels that share a row are not comparable if each fit measures them from another.
     references: dict[str, dict[str, Any]] = {}
     for name, column in columns.items():

@@ -93,12 +93,13 @@ class MarginalEffects:
         )
         if only_coefficients:
             return Report([table], tables.numbered((), unlisted))
+        errors = inference.se.title() if inference.has_errors else "none"
         header = tables.pairs(
             [
                 ("Response", layout.name(self._fit._setup.dataset.response.label)),
                 ("Variables", self._where),
             ],
-            [("Rows averaged", f"{self._rows:,}"), ("Std. errors", inference.se.title())],
+            [("Rows averaged", f"{self._rows:,}"), ("Std. errors", errors)],
             "Marginal Effects",
         )
         return Report([header, table], tables.numbered((), [*self._notes(), *unlisted]))
@@ -107,6 +108,8 @@ class MarginalEffects:
         fit = self._fit
         notes = ["A level's effect is its difference from the reference."] * self._slopes.levels
         notes += ["The effects are averaged over a subset of the rows."] * self._subset
+        if not fit._inference.has_errors:
+            notes.append(fit._inference.why_no_errors)
         model = fit._setup.plan.model
         if model.link.shape:
             notes.append("Each is an effect on the chance of the level in brackets.")

@@ -30,6 +30,7 @@ class PlottedResults(RegressionResults, EffectResults):
     _pool: CandidatePool
     importance: Any
     propensity: Any
+    balance: Any
 
     def plot_weights(
         self,
@@ -260,6 +261,49 @@ class PlottedResults(RegressionResults, EffectResults):
         named = zip(Layout(labels=labels).readable(list(panels)), panels.values(), strict=True)
         return gaps.plot_imputations(list(named), Canvas(ax, width))
 
+    def plot_balance(
+        self,
+        ax: Axes | None = None,
+        *,
+        top: int = 25,
+        keep: Any = None,
+        drop: Any = None,
+        labels: Mapping[str, str] | None = None,
+        width: float | None = None,
+    ) -> Figure:
+        """Draw how far the complete rows lie from all the rows, before and after weighting.
+
+        Each row of the plot is a difference of means in standard deviations, as in `balance`.
+        After weighting, all should be near zero.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        top : int
+            The most columns to show; those that differ most are kept.
+        keep, drop, labels
+            As in `summary`.
+        width : float, optional
+            Of a new figure, in inches; a journal's column is about 3.5.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from mamiss import ModelAverage, datasets
+        >>> data = datasets.zhang2013(rng=0).data
+        >>> model = ModelAverage.from_formula("y ~ .", data, missing="balance")
+        >>> figure = model.fit().plot_balance()
+        """
+        if self.balance is None:
+            raise MamissError(
+                f"This fit balanced no rows: its strategy for gaps is "
+                f"{self._setup.plan.strategy.label!r}. Fit data with gaps under missing='balance'."
+            )
+        return gaps.plot_balance(self.balance, top, Layout(keep, drop, labels), Canvas(ax, width))
+
     def plot_propensity(self, ax: Axes | None = None, *, width: float | None = None) -> Figure:
         """Draw how the probabilities of complete and incomplete rows overlap.
 
@@ -277,7 +321,7 @@ class PlottedResults(RegressionResults, EffectResults):
         --------
         >>> from mamiss import ModelAverage, datasets
         >>> data = datasets.wei2021(rng=0).data
-        >>> figure = ModelAverage.from_formula("y ~ .", data).fit().plot_propensity()
+        >>> figure = ModelAverage.from_formula("y ~ .", data, missing="ipw").fit().plot_propensity()
         """
         fitted = self.propensity
         if fitted is None:

@@ -43,8 +43,7 @@ class Prediction:
             cause = (
                 "it is beyond the range of a float. Use which='linear'"
                 if np.isinf(self.se_mean).any()
-                else "the weights are box-constrained, or no weighted candidate has a column in "
-                "which the row is not zero. Use fit(se='calibrated')"
+                else "the fit has none for a coefficient that these rows need. The summary says why"
             )
             warn(f"The prediction has no standard error for {counted(lost, 'row')}: {cause}.")
 
@@ -54,13 +53,15 @@ class Prediction:
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """Limits for the mean, formed on the linear scale and then transformed.
 
+        Calibrated limits are corrected for shrinkage, and so need not be centred on the prediction.
+
         With `obs`, in a linear model, they are for a new observation with normal errors of one
         variance. They allow for a row's gaps, and for the random effects of a new group.
         """
         linear = self._linear
         if obs:
             variance, df = self._noise()
-            linear = replace(linear, se=np.sqrt(linear.se**2 + variance), df=df)
+            linear = replace(linear, se=np.sqrt(linear.se**2 + variance), df=df, union=None)
         limits = self._mean(np.column_stack(linear.interval(alpha)), "A limit of the interval")
         return pd.DataFrame(np.sort(limits, axis=1), self._index)
 
@@ -86,7 +87,7 @@ class LevelPrediction(Prediction):
 
     def __init__(self, found: Pooled, index: pd.Index, target: LevelTarget) -> None:
         """Hold values (n, count), for rows with this `index`."""
-        value, se, df, unused = (np.ravel(part) for part in vars(found).values())
+        flat = found.changed(_flattened)
         shown = target.labelled(found.value, index)
         if shown.ndim == 2:
             rows, levels = index.repeat(shown.shape[1]), np.tile(shown.columns, len(index))
@@ -94,13 +95,16 @@ class LevelPrediction(Prediction):
             long = pd.MultiIndex.from_arrays(arrays, names=[*index.names, "level"])
         link = None
         if not target.linear:
-            value = np.clip(value, 1e-300, 1 - 1e-16)
-            value, se = logit(value), se / (value * (1 - value))
+            chances = np.clip(flat.value, 1e-300, 1 - 1e-16)
+            flat = flat.moved_to(logit(chances), slope=1 / (chances * (1 - chances)))
             link = (lambda eta, _: expit(eta), lambda eta: expit(eta) * expit(-eta))
-        super().__init__(
-            Pooled(value, se, df, unused), link, long if shown.ndim == 2 else index, _no_noise
-        )
+        super().__init__(flat, link, long if shown.ndim == 2 else index, _no_noise)
         self.predicted_mean, self.se_mean = shown, target.labelled(found.se, index)
+
+
+def _flattened(pooled: Pooled) -> Pooled:
+    information = pooled.missing_information
+    return Pooled(pooled.value.ravel(), pooled.se.ravel(), pooled.df.ravel(), information.ravel())
 
 
 def _no_noise() -> tuple[Floats, Floats]:

@@ -10,9 +10,10 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..candidates.context import MAX_CELLS
-from ..exceptions import MamissError
+from ..exceptions import MamissError, warn
 from ..inference import hypotheses
-from ..inference.pooling import Inference
+from ..inference.calibrated import Withheld
+from ..inference.pooling import Inference, Pooled
 from ..inference.prediction.in_sample import (
     observed_values,
     random_effects,
@@ -43,6 +44,13 @@ class RegressionResults:
         return pd.Series(values, self._names, copy=True)
 
     @cached_property
+    def _coefficients(self) -> Pooled:
+        """The coefficients with their errors. The first use says why, if those are withheld."""
+        if isinstance(self._inference, Withheld):
+            warn(self._inference.why_no_errors)
+        return self._inference.coefficients
+
+    @cached_property
     def params(self) -> pd.Series:
         """The averaged coefficients; one that no weighted candidate has is zero.
 
@@ -54,28 +62,28 @@ class RegressionResults:
     @cached_property
     @watched("Standard errors")
     def bse(self) -> pd.Series:
-        """Standard errors; unless calibrated, NaN where no weighted candidate has the term."""
-        return self._series(self._inference.coefficients.se)
+        """The standard errors; calibrated ones include the distance from the union model."""
+        return self._series(self._coefficients.se)
 
     @cached_property
     @watched("Standard errors")
     def tvalues(self) -> pd.Series:
-        """The test statistics, ``params / bse``."""
-        return self._series(self._inference.coefficients.statistic)
+        """The test statistics: those of the union model if calibrated, else ``params / bse``."""
+        return self._series(self._coefficients.statistic)
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided; from t over imputations or for calibrated least squares, else normal."""
+        """The two-sided p-values of `tvalues`, which agree with `conf_int`."""
         hide_from_maketables("pvalues")
         return self._pvalues()
 
     @watched("Standard errors")
     def _pvalues(self) -> pd.Series:
-        return self._series(self._inference.coefficients.pvalue)
+        return self._series(self._coefficients.pvalue)
 
     @cached_property
     def nobs(self) -> int:
-        """The rows that entered a candidate's fit or the criterion."""
+        """The rows that entered a candidate's fit, the criterion or the balancing."""
         return int(self._inference.estimates[0].rows_used.sum())
 
     @cached_property
@@ -131,7 +139,10 @@ class RegressionResults:
 
     @watched("Standard errors")
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence limits, in columns 0 and 1. To report them, fit with ``se="calibrated"``.
+        """Confidence limits, in columns 0 and 1.
+
+        Calibrated limits are corrected for shrinkage, so they are centred on the estimates of the
+        model with every term, and not on `params`.
 
         Parameters
         ----------
@@ -146,7 +157,7 @@ class RegressionResults:
         >>> res.conf_int(0.1).shape
         (4, 2)
         """
-        limits = self._inference.coefficients.interval(alpha)
+        limits = self._coefficients.interval(alpha)
         return pd.DataFrame(np.column_stack(limits), self._names)
 
     @watched("Standard errors")
@@ -154,7 +165,7 @@ class RegressionResults:
         """The covariance matrix: the calibrated one, or else the revised one.
 
         Buckland's formula has no matrix form, so under it the diagonal is not
-        ``bse ** 2``. Rows of coefficients without a standard error are zero.
+        ``bse ** 2``. Rows of coefficients that no weighted candidate has are then zero.
 
         Returns
         -------
@@ -179,7 +190,7 @@ class RegressionResults:
 
     @watched("Standard errors")
     def t_test(self, r_matrix: Any) -> Any:
-        """Test each linear constraint, with the `se` formula applied to it directly.
+        """Test each linear constraint, in the same way as a coefficient.
 
         Parameters
         ----------
@@ -199,10 +210,11 @@ class RegressionResults:
 
     @watched("Standard errors")
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
-        """Test linear constraints jointly, with the matrix of `cov_params`.
+        """Test linear constraints jointly.
 
-        The test is chi-squared or, where `pvalues` use t, F with the fewest degrees of
-        freedom that any one constraint has.
+        A calibrated test is that of the model with every term; others use `cov_params`. It is
+        chi-squared or, where `pvalues` use t, F with the fewest degrees of freedom that any one
+        constraint has.
 
         Parameters
         ----------
@@ -233,7 +245,7 @@ class RegressionResults:
     ) -> pd.Series | pd.DataFrame:
         """Predict rows that may have gaps.
 
-        After ``"available"``, or ``"auto"`` on complete covariates, the procedure
+        After ``"balance"`` or ``"available"``, or ``"auto"`` on complete covariates, the procedure
         is repeated without the terms that a row lacks; a large fit tries only a shortlist of
         candidates for a rare pattern. After ``"zero"`` gaps count as zero,
         and after imputation the prediction is averaged over the gaps'
@@ -354,14 +366,17 @@ class RegressionResults:
         -------
         DataFrame
             ``weight`` is that of the candidates which estimate the coefficient.
-            Where it is zero, all other columns are NaN, unless ``se="calibrated"``.
+            Where it is zero, only calibrated errors give the other columns a value.
 
         Examples
         --------
         >>> list(res.summary_frame())
         ['coef', 'std_err', 'statistic', 'p_value', 'ci_lower', 'ci_upper', 'weight']
         """
-        frame = self._inference.coefficients.frame(alpha, self._names, self._inference.inclusion)
+        return self._frame(self._coefficients, alpha, eform)
+
+    def _frame(self, coefficients: Pooled, alpha: float, eform: bool) -> pd.DataFrame:
+        frame = coefficients.frame(alpha, self._names, self._inference.inclusion)
         return on_scale(frame, self._setup.plan.model.scale, eform)
 
     # maketables finds these by name, so neither package imports the other.

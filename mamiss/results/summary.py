@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from ..arrays import Floats
 from ..checks import check_count, counted
-from ..inference.calibrated import Calibrated
+from ..exceptions import MamissError
+from ..inference.calibrated import Calibrated, Withheld
 from ..inference.candidates import CandidatePool
 from ..inference.pooling import Inference
 from ..planning.resolve import Setup
@@ -73,7 +77,7 @@ def sampling_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
 
 def interval_facts(setup: Setup, inference: Inference, diagnostics: pd.Series) -> dict[str, str]:
     """What calibrated errors rest on, where that is less than the average used."""
-    if not isinstance(inference, Calibrated):
+    if not isinstance(inference, Calibrated) or setup.plan.strategy.balances:
         return {}
     rows = inference.union.estimates[0].fits.problem
     counts = {"rows": len(rows.y), **setup.plan.model.counts(rows.outcome)}
@@ -84,31 +88,33 @@ def interval_facts(setup: Setup, inference: Inference, diagnostics: pd.Series) -
 
 def union_table(
     setup: Setup,
-    inference: Inference,
-    calibrated: Calibrated,
+    calibration: Calibrated | Withheld,
+    gains: Floats | None,
     alpha: float,
     eform: bool,
     layout: Layout,
 ) -> TextTable:
-    """The average beside the model with every term, and any calibrated interval not yet shown."""
-    names, union = list(setup.dataset.layout.names), calibrated.union
-    ours, theirs = (
-        on_scale(pooled.frame(alpha, names, weights), setup.plan.model.scale, eform)
-        for pooled, weights in (
-            (calibrated.coefficients, inference.inclusion),
-            (calibrated.union_coefficients, union.inclusion),
-        )
-    )
-    columns = [ours["coef"].mask(inference.excluded), theirs["coef"], theirs["p_value"]]
-    rows = union.estimates[0].fits.nobs[0]
-    title = f"The model with all terms ({counted(rows, 'row')})"
-    if inference is not calibrated:
-        columns += [ours["ci_lower"], ours["ci_upper"]]
-        title += ", and calibrated intervals to report"
-    columns[2:] = [column.mask(calibrated.unsupported) for column in columns[2:]]
-    # A long table leaves out what has no weight, unless this model finds it.
-    idle = inference.excluded & ~(theirs["p_value"] < alpha)
-    return beside_union(layout.rows(pd.concat(columns, axis=1), idle)[0], alpha, title, layout)
+    """Return the average and its Buckland errors, beside any model with every term."""
+    names, scale = list(setup.dataset.layout.names), setup.plan.model.scale
+    buckland = Inference(calibration.estimates, setup.covariance, "buckland")
+    try:
+        pooled = buckland.coefficients
+    except MamissError:  # the covariance is refused, as when some rows all lie in one cluster
+        pooled = replace(calibration.coefficients, se=np.full(len(names), np.nan), union=None)
+    average = on_scale(pooled.frame(alpha, names, buckland.inclusion), scale, eform)
+    columns = {"average": average["coef"], "buckland": average["std_err"]}
+    idle = buckland.excluded
+    title = "Buckland's standard errors"
+    if isinstance(calibration, Calibrated):
+        tested = calibration.coefficients.tested
+        union = on_scale(tested.frame(alpha, names, calibration.union.inclusion), scale, eform)
+        columns |= {"union": union["coef"], "union_se": union["std_err"]}
+        idle = idle & ~(tested.pvalue < alpha)
+        rows = calibration.union.estimates[0].rows_used.sum()
+        title = f"The average beside the model with all terms ({counted(rows, 'row')})"
+    if gains is not None:
+        columns["gain"] = pd.Series(gains, names)
+    return beside_union(layout.rows(pd.DataFrame(columns), idle)[0], title, layout)
 
 
 def header(response: str, setup: Setup, inference: Inference, diagnostics: pd.Series) -> TextTable:
@@ -125,7 +131,7 @@ def header(response: str, setup: Setup, inference: Inference, diagnostics: pd.Se
         ("Rows used", f"{diagnostics['rows_used']:,}"),
         ("Rows left out", f"{sum(diagnostics['rows_left_out'].values()):,}"),
         ("Complete rows", f"{setup.dataset.design.complete.sum():,}"),
-        ("Covariance", inference.covariance.label),
+        ("Covariance", inference.covariance_label),
         ("Std. errors", errors if inference.has_errors else "none"),
     ]
     facts = sampling_facts(setup, diagnostics) | interval_facts(setup, inference, diagnostics)
@@ -158,6 +164,12 @@ def weight_diagnostics(
     if diagnostics["draws"] > 0:
         figures["Subsets drawn"] = f"{diagnostics['draws']:,}"
         figures["Monte Carlo error"] = fixed(diagnostics["importance_error"], 4)
+    if diagnostics["balanced_patterns"] > 0:
+        figures["Patterns balanced"] = f"{diagnostics['balanced_patterns']:,}"
+        figures["Effective complete rows"] = f"{diagnostics['effective_complete_rows']:,.0f}"
+        figures["Largest row weight"] = fixed(diagnostics["largest_row_weight"], 2)
+    if not np.isnan(diagnostics["precision_gain"]):
+        figures["Median precision gained"] = f"{diagnostics['precision_gain']:+z.0%}"
     if information is not None:
         figures["Most missing information"] = fixed(information.max())
     if propensity is not None:

@@ -75,7 +75,7 @@ class Cost:
         """Of the forward and the backward path, if every move is fitted."""
         return self.samples * 2 * terms * self.fit(terms / 2)
 
-    def affordable(self, budget: float, apart: bool) -> int:
-        """How many candidates the budget pays for. If they are `apart`, each has its own rows."""
-        fixed, one = self.average(0), self.average(1, 1 + apart)
+    def affordable(self, budget: float) -> int:
+        """How many candidates the budget pays for, if each has its own rows."""
+        fixed, one = self.average(0), self.average(1, 2)
         return int(max(budget - fixed, 0) / (one - fixed))

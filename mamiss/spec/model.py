@@ -11,10 +11,11 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, Mask, members
 from ..fitting.accuracy import Predicted, Score
+from ..fitting.effects.absorber import has_leverages
 from ..fitting.effects.levels import Levels
-from ..fitting.errors.sandwich import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..fitting.errors.shrunk import shrunk_covariance
-from ..fitting.family import Family
+from ..fitting.family import GAUSSIAN, Family
 from ..fitting.fits import NO_HINTS, Fits, Hints
 from ..fitting.linear import gram_inverses
 from ..fitting.link import Link
@@ -28,7 +29,7 @@ from ..formula.grammar.terms import Formula
 from ..intake.variables import Table
 from ..progress import beat
 from .capabilities import Capabilities
-from .response import Response, ResponseModel
+from .response import Response, ResponseModel, WorkingResponse
 
 
 class RandomTerm(NamedTuple):
@@ -185,7 +186,32 @@ class ModelSpec(ABC):
         """(n, k) the columns in which a covariate's effect would show, as for screening."""
         return self.response_score(outcome, rows)[:, None]
 
+    def working_response(
+        self, outcome: Outcome, rows: ModelRows | None, offset: Floats
+    ) -> WorkingResponse:
+        """Return the GLM that balancing fits to each pattern; by default, a linear model."""
+        values = np.column_stack(list(self.gap_predictors(outcome, rows).values()))
+        return WorkingResponse(GAUSSIAN, values, np.zeros(len(values)))
+
+    def cases(self, outcome: Outcome, var_weights: Floats) -> float:
+        """Return how many rows of a linear model would tell about as much as these do."""
+        return len(outcome.values)
+
     # Inference
+
+    def robust_covariance(self, union: Fits, groups: Ints | None) -> Covariance:
+        """Return the kind of covariance that calibrated errors have by default, for one fit.
+
+        `groups` label the independent units among the rows of the design, if there are any.
+        """
+        if groups is not None:
+            keywords = {"use_correction": False}
+            return Covariance("cluster", keywords, groups[:, None], grouped=True, jackknife=True)
+        effects = union.problem.effects
+        if effects is None:
+            return Covariance("HC3", jackknife=True)
+        # With two rows to a level, HC3 would double the variances.
+        return Covariance("HC2", jackknife=True) if has_leverages(effects) else Covariance("HC1")
 
     @abstractmethod
     def covariance(self, fits: Fits, candidate: int, rows: Problem, how: Covariance) -> Floats:

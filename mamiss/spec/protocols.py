@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from ..arrays import Floats, Ints, Mask
-from ..fitting.errors.sandwich import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..fitting.family import Family
 from ..fitting.fits import Fits
 from ..fitting.problem import Problem

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Floats, Mask
 from ..exceptions import MamissError
+from ..fitting.family import Family
 from ..fitting.rows import Outcome
 from ..formula.code.factors import Factor
 from ..intake.variables import Table
@@ -58,6 +59,25 @@ class Response(ABC):
     def gap_warnings(self, table: Table, covariates: int) -> Iterable[str]:
         """Gaps in its own variables that no strategy can mend."""
         return ()
+
+
+@dataclass(frozen=True)
+class WorkingResponse:
+    """A plain GLM that resembles a model, which balancing fits to each pattern of gaps.
+
+    Its residuals need only be close to the model's own scores. The closer they are, the more
+    precision the incomplete rows add; the estimates do not otherwise depend on it.
+
+    Attributes
+    ----------
+    values : (n, k)
+        Only a linear `family` may have several columns.
+    offset : (n,)
+    """
+
+    family: Family
+    values: Floats
+    offset: Floats
 
 
 class ResponseModel(Protocol):

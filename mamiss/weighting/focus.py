@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, chunks
 from ..exceptions import MamissError
 from ..fitting.algebra import solve
-from ..fitting.errors.sandwich import Covariance
+from ..fitting.errors.covariance import Covariance
 from ..fitting.fits import Fits
 from ..spec.protocols import HasInstruments
 from .interface import CandidateSet, Weighting, shortest_mix

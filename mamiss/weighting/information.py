@@ -21,7 +21,8 @@ def charge(name: str, k: Floats, n: float) -> Floats:
 
 def smoothed(name: str, candidates: CandidateSet) -> Weighting:
     fits, extra = candidates.fits, candidates.model.extra_parameters
-    penalty = charge(name, fits.df + extra, candidates.sample_size) - 2 * candidates.log_prior
+    counts = candidates.parameter_counts + extra
+    penalty = charge(name, counts, candidates.sample_size) - 2 * candidates.log_prior
     scores = candidates.barred(penalty - 2 * fits.loglike)
     usable = np.isfinite(scores)
     if not usable.any():

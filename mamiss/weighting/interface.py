@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..fitting.predictors import residual_vectors
 from ..fitting.problem import Problem
 from ..spec.model import ModelSpec
 from .solver import Solution, minimize
+from .union import UnionSandwich
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,31 @@ class CandidateSet:
     def barred(self, values: Floats) -> Floats:
         """The same `values`, with infinity for the candidates that failed."""
         return np.where(self.fits.ok, values, np.inf)
+
+    @property
+    def balanced(self) -> bool:
+        """The judged rows are weighted to stand in for incomplete ones."""
+        return self.judged.balancing is not None
+
+    @cached_property
+    def union_sandwich(self) -> UnionSandwich:
+        """The robust covariance of the model with every column, in its two parts."""
+        union = self.union("auto")
+        return UnionSandwich.of(self.model, union, self.model.robust_covariance(union, self.groups))
+
+    @cached_property
+    def parameter_counts(self) -> Floats:
+        """(M,) What a criterion charges each candidate for.
+
+        On balanced rows that is Takeuchi's count. It measures each coefficient's real noise, which
+        lies between that of all the rows and that of the complete ones.
+        """
+        fits = self.fits
+        if not self.balanced or len(fits.mask) == 1:
+            return fits.df
+        absorbed = fits.df - fits.kept.sum(axis=1)
+        counts = self.union_sandwich.parameter_counts(fits.kept) + absorbed
+        return np.where(np.isfinite(counts), counts, fits.df)
 
     def refit(self, rows: Problem, mask: Mask) -> Fits:
         return self.model.fit(rows, mask, self.hints)
@@ -114,6 +140,7 @@ class Weighting:
     folds, repeats : those of cross-validation.
     dispersion : what the criterion divided the deviance of counts by, if they vary too much.
     smoothed : the weights are proportional to exp(-scores / 2), before any selection.
+    moved_to_union : the share of the weight that went to the union model, to protect some slopes.
     """
 
     weights: Floats
@@ -128,6 +155,7 @@ class Weighting:
     dispersion: float = np.nan
     smoothed: bool = False
     sampling: Sampling | None = None
+    moved_to_union: float = 0.0
 
     @classmethod
     def unscored(cls, weights: Floats) -> Weighting:

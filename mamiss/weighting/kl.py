@@ -27,7 +27,8 @@ class KL:
     """Weights that minimise the deviance plus a charge for each column.
 
     The criterion is ``deviance(b(w)) / dispersion + penalty * sum(w * k)``, where
-    k counts each candidate's columns. It serves every family.
+    k counts each candidate's columns. It serves every family. Under ``missing="balance"``, k is
+    Takeuchi's count, which allows for the weights.
 
     Parameters
     ----------
@@ -62,6 +63,8 @@ class KL:
 def kl(options: KL, candidates: CandidateSet, dispersed: bool = False) -> Weighting:
     """If `dispersed`, counts that clearly vary too much are judged by the spread that they show."""
     fits, dispersion = candidates.fits, 1.0
+    # Takeuchi's count on balanced rows allows for the dispersion itself.
+    dispersed = dispersed and not candidates.balanced
     if dispersed and len(fits.mask) > 1 and (found := candidates.model.overdispersion(fits)):
         dispersion = found[0]
     weighting = _minimised(options, candidates, dispersion)
@@ -74,20 +77,23 @@ def needs_predictions(can: Capabilities, absorbs: bool) -> bool:
 
 
 def _minimised(options: KL, candidates: CandidateSet, dispersion: float) -> Weighting:
-    fits, rows = candidates.fits, candidates.judged
+    rows = candidates.judged
     charge = (
         np.log(_complete_rows(candidates)) if options.penalty == "log" else float(options.penalty)
     )
-    # Scaled so, inverse probabilities sum to the effective sample size.
-    scale = rows.row_weights.sum() / (rows.row_weights @ rows.row_weights) / dispersion
+    penalty = charge * candidates.parameter_counts
+    scale = 1 / dispersion
+    if not candidates.balanced:
+        # Scaled so, inverse probabilities sum to the effective sample size.
+        scale *= rows.row_weights.sum() / (rows.row_weights @ rows.row_weights)
     family = candidates.model.family
     if family is None or needs_predictions(candidates.model.capabilities, rows.effects is not None):
-        return _by_descent(candidates, candidates.barred(charge * fits.df), scale)
+        return _by_descent(candidates, candidates.barred(penalty), scale)
     if not family.known_dispersion:
         scale /= candidates.union("kl").dispersion[0]
     if family.linear:
-        return penalized_squares(candidates, charge * fits.df, scale)
-    return _newton(family, candidates, candidates.barred(charge * fits.df), scale)
+        return penalized_squares(candidates, penalty, scale)
+    return _newton(family, candidates, candidates.barred(penalty), scale)
 
 
 def _by_descent(candidates: CandidateSet, penalty: Floats, scale: float) -> Weighting:

@@ -11,10 +11,12 @@ from .interface import CandidateSet, Weighting, penalized_squares
 
 def mallows(candidates: CandidateSet) -> Weighting:
     variance = candidates.union("mallows").dispersion[0]
-    return penalized_squares(candidates, 2 * variance * candidates.fits.df)
+    return penalized_squares(candidates, 2 * variance * candidates.parameter_counts)
 
 
 def hrcp(candidates: CandidateSet) -> Weighting:
+    if candidates.balanced:  # Takeuchi's count is then the same charge, with the weights' part
+        return mallows(candidates)
     fits, rows = candidates.fits, candidates.judged.within()
     union = candidates.union("hrcp")
     n, p = rows.Z.shape

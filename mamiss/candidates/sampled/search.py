@@ -70,6 +70,9 @@ class _Sampler:
             else width
         )
         sizes = fixed + search.model.extra_parameters + np.arange(self._limit + 1)
+        if self._base.balanced:  # the chains charge every column the mean of Takeuchi's count
+            everything = np.ones((1, len(owner)), dtype=bool)
+            sizes = sizes * self._base.union_sandwich.parameter_counts(everything)[0] / len(owner)
         penalty = charge(search.criterion.name, sizes, self._base.sample_size)
         self._penalty = penalty[: max(np.isfinite(penalty).sum(), 1)]
         self._prior = -2 * search.log_odds * self._moves.free

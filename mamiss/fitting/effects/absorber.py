@@ -24,11 +24,16 @@ _ALIASED = 1e-10
 _TOLERANCE, _MAX_STEPS = 1e-12, 20_000
 
 
-def check_leverages(levels: Levels) -> None:
-    """Refuse now what `Absorber.basis` would refuse after the fits."""
+def has_leverages(levels: Levels) -> bool:
+    """Return whether the effects after the largest are few enough for leverages to be found."""
     live = levels.sums() > 0
     counts = [np.count_nonzero(live[span]) for span in levels.ranges]
-    if sum(counts) - max(counts) > MOST_FACTORISED:
+    return bool(sum(counts) - max(counts) <= MOST_FACTORISED)
+
+
+def check_leverages(levels: Levels) -> None:
+    """Refuse now what `Absorber.basis` would refuse after the fits."""
+    if not has_leverages(levels):
         raise _no_leverages()
 
 

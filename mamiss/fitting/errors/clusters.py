@@ -1,7 +1,7 @@
-"""The scores of clusters, corrected for their leverage.
+"""The scores of clusters, as they stand or corrected for their leverage.
 
-Each is what leaving the cluster out would change: exactly for least squares, and after one
-Newton step otherwise (CR3; Bell and McCaffrey 2002).
+A corrected score is what leaving the cluster out would change: exactly for least squares, and after
+one Newton step otherwise (CR3; Bell and McCaffrey 2002).
 """
 
 from __future__ import annotations
@@ -10,9 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Floats, Ints, chunks, members
+from ...arrays import Floats, Ints, chunks, compact, members
+from ...exceptions import MamissError
 from ..effects.absorber import Absorber
 from ..effects.levels import Levels, nested
+from .covariance import Covariance
 
 _MOST_WORK = 2e10
 
@@ -86,3 +88,27 @@ def _inflated(block: Floats, residuals: Floats) -> Floats:
     room = np.where(values < 1 - 1e-8, 1 - values, np.inf)[..., None]
     solved = axes @ (axes.transpose(0, 2, 1) @ (residuals if wide else turned @ residuals) / room)
     return turned @ solved if wide else solved
+
+
+def cluster_codes(labels: Ints) -> Ints:
+    """Return the labels (n, 1 or 2) of a fit's rows, numbered from zero."""
+    groups = np.column_stack([compact(column) for column in labels.T])
+    if groups.max(axis=0).min() < 1:
+        raise MamissError(
+            "A candidate's rows all lie in one cluster, so it has no cluster-robust "
+            "covariance. Use finer groups, or cov_type='HC1'."
+        )
+    return groups
+
+
+def correlated_meat(scores: Floats, groups: Ints | None, how: Covariance) -> Floats:
+    """Return the middle of statsmodels' clustered sandwich or, without groups, of its HAC."""
+    from statsmodels.stats import sandwich_covariance as sandwich
+
+    arrays, correction = (scores, np.eye(scores.shape[1])), how.keywords["use_correction"]
+    if groups is None:
+        lags, kernel = how.keywords["maxlags"], how.keywords["weights_func"]
+        return sandwich.cov_hac_simple(arrays, lags, kernel, correction)
+    if groups.shape[1] == 1:
+        return sandwich.cov_cluster(arrays, groups[:, 0], use_correction=correction)
+    return sandwich.cov_cluster_2groups(arrays, groups, use_correction=correction)[0]

@@ -10,7 +10,8 @@ from ...arrays import Floats
 from ..family import Family
 from ..fits import Fits
 from ..problem import Problem
-from .sandwich import Covariance, score_covariance
+from .covariance import Covariance
+from .sandwich import score_covariance
 
 
 def shrunk_inverse(

@@ -21,6 +21,7 @@ from ...formula.grammar.terms import Atom
 from ...intake.variables import Table, Variable
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
+from ..calibrated import Calibrated
 from ..pooling import Estimator, Pooled
 from ..prediction.effects import Effects
 from .rows import Margin, MarginRows, centre, defined
@@ -134,15 +135,34 @@ class Margins:
     def pooled(
         self, margins: Callable[[MarginRows], Iterable[Margin]], rows: Iterable[MarginRows]
     ) -> Pooled:
-        """If the response has levels, all the margins of the first come first."""
+        """Pool some margins over the data sets, whose `rows` these are.
+
+        If the response has levels, all the margins of the first come first.
+        """
+        inference, rows = self.inference, list(rows)
+        values, gradients = self._evaluated(margins, rows)
+        # Absorbed effects would change with the coefficients, so the gradients serve there.
+        if not isinstance(inference, Calibrated) or self.setup.dataset.effects:
+            return inference.functions(values, gradients)
+        at_union = [
+            replace(own, params=self._coefficients(union))
+            for own, union in zip(rows, inference.union.estimates, strict=True)
+        ]
+        union_values, gradients = self._evaluated(margins, at_union)
+        union = inference.union.functions(union_values, gradients)
+        return inference.corrected(values.mean(axis=0), union, gradients.mean(axis=0))
+
+    def _evaluated(
+        self, margins: Callable[[MarginRows], Iterable[Margin]], rows: Iterable[MarginRows]
+    ) -> tuple[Floats, Floats]:
+        """Return the margins (m, q) of m data sets, and their gradients (m, q, p)."""
         each = (zip(*margins(sample), strict=True) for sample in rows)
         values, gradients = map(np.array, zip(*each, strict=True))
+        gradients = self._in_parameters(gradients)
         if self.responses:
             values = values.swapaxes(1, 2).reshape(len(values), -1)
-            gradients = self._in_parameters(gradients).swapaxes(1, 2).reshape(*values.shape, -1)
-        else:
-            gradients = self._in_parameters(gradients)
-        return self.inference.functions(values, gradients)
+            gradients = gradients.swapaxes(1, 2).reshape(*values.shape, -1)
+        return values, gradients
 
     def place(self, name: Any, option: str) -> int:
         places = self.settable if option == "at" else self.variables

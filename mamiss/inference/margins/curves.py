@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ...arrays import Floats
 from ...checks import check_choice
 from ...exceptions import MamissError, warn
 from ...fitting.link import Link
+from ..pooling import Pooled
 from .averages import Margins
 from .caveats import held_fixed
 from .rows import Margin, MarginRows, defined, quantile
@@ -68,8 +70,7 @@ def effect_curves(
     with np.errstate(all="ignore"):  # what is not finite is explained below
         pooled = margins.pooled(points, margins.set(at))
         if not relative:  # on the link's scale, the band stays within the possible means
-            eta = link(pooled.value)
-            pooled = replace(pooled, value=eta, se=pooled.se / np.abs(link.slope(eta)))
+            pooled = pooled.changed(partial(_on_link_scale, link))
         limits: Floats = np.sort(link.mean(np.column_stack(pooled.interval(alpha))), axis=1)
     curves = np.column_stack([link.mean(pooled.value), limits])
     if np.isinf(curves).any() or np.isnan(curves[:, 0]).any():
@@ -83,6 +84,11 @@ def effect_curves(
         for response, k in (shown or {"": 0}).items()
         for name, part in zip(splits, parts[k], strict=True)
     }, levels is not None
+
+
+def _on_link_scale(link: Link, means: Pooled) -> Pooled:
+    eta = link(means.value)
+    return replace(means, value=eta, se=means.se / np.abs(link.slope(eta)))
 
 
 def _responses(margins: Margins, level: Any) -> dict[str, int]:

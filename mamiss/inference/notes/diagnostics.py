@@ -120,7 +120,11 @@ def _survey_figures(survey: Survey) -> dict[str, int]:
 def likelihood_figures(setup: Setup, estimates: Sequence[Estimate], used: Mask) -> dict[str, Any]:
     """What the likelihood counts, and the averages of its further parameters."""
     plan, problem = setup.plan, estimates[0].fits.problem
-    figures: dict[str, Any] = plan.model.counts(problem.outcome.take(used[problem.rows]))
+    outcome = problem.outcome.take(used[problem.rows])
+    if plan.strategy.balances:
+        design = setup.dataset.design
+        outcome = design.outcome.take(used & design.answered)
+    figures: dict[str, Any] = plan.model.counts(outcome)
     averages = np.mean([estimate.nuisance for estimate in estimates], axis=0).tolist()
     return figures | dict(zip(plan.model.nuisances, averages, strict=True))
 
@@ -158,12 +162,16 @@ def diagnose(setup: Setup, pool: CandidatePool, more: Mapping[str, Any]) -> pd.S
         "seed": np.nan if setup.rng is None else setup.rng,
         "imputation_sweeps": np.nan,
         "imputation_autocorrelation": np.nan,
+        "balanced_patterns": np.nan,
+        "effective_complete_rows": np.nan,
+        "largest_row_weight": np.nan,
+        "weight_moved_to_union": float(np.mean([w.moved_to_union for w in weightings])),
         **plan.strategy.diagnostics(),
         **sampling_figures(setup, used),
         **likelihood_figures(setup, estimates, used),
         **more,
     }
-    if plan.strategy.reach == "answered" or setup.auto_imputed:
+    if plan.strategy.reach == "answered" or plan.strategy.balances or setup.auto_imputed:
         figures["missingness_pvalue"] = missingness_pvalue(setup.dataset.design, plan.model)
     if len(estimates) > 1:
         moved = np.abs(pool.each_weights - weights).sum(axis=1) / 2

@@ -14,7 +14,7 @@ from ...planning.resolve import Setup
 from ..calibrated import Calibrated
 from ..candidates import CandidatePool
 from ..pooling import Inference
-from ..singletons import without_residual
+from ..reliance import lone_coefficients
 from .diagnostics import failures
 from .gaps import gap_warnings
 from .sampling import sampling_warnings
@@ -106,13 +106,29 @@ def _without_residual(setup: Setup, inference: Inference) -> Iterator[str]:
             f"A candidate with a column for every cell has no residuals, so its {kind} standard "
             "errors are zero. Use cov_type='nonrobust', or give a row for each case."
         )
-    lone, unit = without_residual(source), "group" if inference.covariance.grouped else "row"
+    names = np.array(setup.dataset.layout.names)
+    groups = inference.covariance.groups
+    unit = "row" if groups is None else "group"
+    if isinstance(inference, Calibrated):
+        lone = inference.rests_on_one(np.eye(len(names)))
+        consequence = "there is no robust standard error, p-value or interval"
+    else:
+        clusters = groups[:, 0] if groups is not None and inference.covariance.grouped else None
+        lone = lone_coefficients(inference.estimates[0], clusters) & ~inference.excluded
+        unit = "row" if clusters is None else "group"
+        consequence = f"the {kind} standard error is far too small; do not report it"
     if lone.any():
+        remedy = "Merge rare levels"
+        if unit == "row" and not (setup.plan.strategy.sandwich or _is_survey(setup)):
+            remedy += ", or use cov_type='nonrobust' if all the errors have one variance"
         yield (
-            f"{listing(np.array(setup.dataset.layout.names)[lone])} rests on a single {unit}, as "
-            f"with a level seen once. That {unit} has no residual, so the {kind} standard error "
-            "is far too small; do not report it. Merge rare levels."
+            f"{listing(names[lone])} rests on a single {unit}, as with a level seen once. That "
+            f"{unit} has no residual, so {consequence}. {remedy}."
         )
+
+
+def _is_survey(setup: Setup) -> bool:
+    return setup.dataset.design.structure.sample_weights is not None
 
 
 def _few_judged(setup: Setup, inference: Inference) -> Iterator[str]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...checks import counted, listing
 from ...planning.resolve import Setup
-from ..calibrated import Calibrated
+from ..calibrated import Calibrated, Withheld
 from ..instruments import instrument_remarks
 from ..pooling import Inference
 from .sampling import sampling_remarks
@@ -28,40 +28,74 @@ def choices(setup: Setup, diagnostics: pd.Series) -> Iterator[str]:
 def remarks(
     setup: Setup,
     inference: Inference,
-    calibrated: Calibrated | str,
+    calibrated: Calibrated | Withheld,
     diagnostics: pd.Series,
     alpha: float,
 ) -> Iterator[str]:
-    """The notes of a summary. `calibrated` is the reason, where there can be no such intervals."""
+    """Yield the notes of a summary. `calibrated` is the calibrated form of the `inference`."""
     yield from _rows(diagnostics)
-    if inference.se != "calibrated":
+    yield from _gaps(setup, diagnostics)
+    if not inference.has_errors:
+        yield inference.why_no_errors
+    elif isinstance(inference, Calibrated):
+        yield from _shrinkage(inference)
+    else:
         yield from _which_to_report(setup, inference, calibrated, diagnostics, alpha)
-    if isinstance(calibrated, Calibrated) and calibrated.unsupported.any():
-        names = np.array(setup.dataset.layout.names)[calibrated.unsupported]
-        yield (
-            f"In the model with all terms, {listing(names)} rests on a single "
-            f"{'group' if inference.covariance.grouped else 'row'}, so it has no valid p-value or "
-            "interval, and none is shown there."
-        )
-    yield from focus_remarks(setup, calibrated)
+    yield from focus_remarks(setup, inference, calibrated)
     yield from instrument_remarks(diagnostics)
     yield from search_remarks(setup, inference.estimates)
     yield from _intervals(setup, inference)
     yield from overdispersion(setup, inference)
     yield from sampling_remarks(setup, inference)
-    if diagnostics["missingness_pvalue"] < 0.05:
-        also = ", with the instrumented terms," * bool(setup.dataset.coding.formula.instruments)
-        yield (
-            f"The response{also} predicts which rows are complete (p = "
-            f"{diagnostics['missingness_pvalue']:.2g}), and the data cannot tell why. If gaps "
-            "depend on the response, missing='impute' is right and 'available' is biased. If they "
-            "depend on the hidden values themselves, it is the reverse. Fit both."
-        ) + " To predict, use candidates='flexible', which learns from the gaps." * (
-            "flexible" not in setup.plan.model.capabilities.refuses
-        )
     yield from setup.plan.strategy.remarks(inference.fitted(setup.dataset))
     if setup.rng is not None:
         yield f"The seed is {setup.rng}: fit(rng={setup.rng}) repeats this table."
+
+
+def _gaps(setup: Setup, diagnostics: pd.Series) -> Iterator[str]:
+    """Yield what the strategy assumes, what it gained, and whether the assumption matters."""
+    strategy = setup.plan.strategy
+    if setup.dataset.design.complete.all():
+        return
+    if strategy.assumption:
+        yield strategy.assumption
+    gain = diagnostics["precision_gain"]
+    if gain > 0:
+        yield (
+            f"The incomplete rows raise the precision of the median slope by {gain:.0%}, over the "
+            "complete rows alone."
+        )
+    elif gain <= 0:
+        yield (
+            "The incomplete rows add no precision to the median slope. They serve to correct for "
+            "how the complete rows differ from them."
+        )
+    if diagnostics["missingness_pvalue"] < 0.05:
+        also = ", with the instrumented terms," if setup.dataset.coding.formula.instruments else ""
+        if strategy.balances or strategy.imputes:
+            advice = (
+                "This fit corrects for gaps that depend on the response. If they depend on the "
+                "hidden values instead, missing='drop' is right, so compare that fit."
+            )
+        else:
+            advice = (
+                "If gaps depend on the response, this fit is biased, and missing='balance' or "
+                "'impute' is right. If they depend on the hidden values, it is the reverse."
+            )
+        if "flexible" not in setup.plan.model.capabilities.refuses:
+            advice += " To predict, use candidates='flexible', which learns from the gaps."
+        yield (
+            f"The response{also} predicts which rows are complete (p = "
+            f"{diagnostics['missingness_pvalue']:.2g}), and the data cannot tell why. {advice}"
+        )
+
+
+def _shrinkage(inference: Calibrated) -> Iterator[str]:
+    if not np.allclose(inference.params, inference.union.params, rtol=1e-9, atol=0):
+        yield (
+            "Intervals and tests are corrected for the shrinkage of averaging, so they are centred "
+            "on the model with all terms. A standard error includes the distance from that model."
+        )
 
 
 def overdispersion(setup: Setup, inference: Inference) -> Iterator[str]:
@@ -74,6 +108,7 @@ def overdispersion(setup: Setup, inference: Inference) -> Iterator[str]:
             harms.append(f"standard errors can be about {np.sqrt(ratio):.1f} times too small")
         allowed = estimate.weighting.dispersion > 1
         by_likelihood = plan.criterion.judges and plan.criterion.name not in ("cv", "focus")
+        by_likelihood &= not plan.strategy.balances  # Takeuchi's count allows for the spread
         if by_likelihood and len(fits.mask) > 1 and not allowed:
             harms.append("the weights favour large candidates")
         effect = f"So {', and '.join(harms)}." if harms else "Robust errors allow for that."
@@ -100,6 +135,8 @@ def _intervals(setup: Setup, inference: Inference) -> Iterator[str]:
     if not inference.has_errors:
         return
     unknown = np.isnan(inference.coefficients.se) & ~inference.excluded
+    if isinstance(inference, Calibrated):  # a warning has given the reason for these
+        unknown &= ~inference.unsupported(np.eye(len(unknown)))
     if unknown.any():
         yield (
             f"{listing(np.array(setup.dataset.layout.names)[unknown])} has no standard error: "
@@ -110,9 +147,10 @@ def _intervals(setup: Setup, inference: Inference) -> Iterator[str]:
         yield "Standard errors after screening ignore the screening; bootstrap() repeats it."
     if plan.rule.label.startswith("regularized") and inference.se != "calibrated":
         yield "Standard errors ignore the search for each step's terms; bootstrap() repeats it."
-    if plan.strategy.sandwich:
+    if plan.strategy.sandwich and not plan.strategy.balances:
         yield "Standard errors treat the probabilities of being complete as known."
     corrected = plan.model.capabilities.by_moments or inference.covariance.jackknife
+    corrected |= plan.strategy.balances
     if kind in ("HC1", "HC2", "HC3") and not corrected:
         yield f"As in statsmodels, {kind} equals HC0 outside linear models."
 
@@ -120,27 +158,23 @@ def _intervals(setup: Setup, inference: Inference) -> Iterator[str]:
 def _which_to_report(
     setup: Setup,
     inference: Inference,
-    calibration: Calibrated | str,
+    calibration: Calibrated | Withheld,
     diagnostics: pd.Series,
     alpha: float,
 ) -> Iterator[str]:
-    if not inference.has_errors:
-        remedy = "" if isinstance(calibration, str) else "fit(se='calibrated') or "
-        yield f"Box-constrained weights have no Buckland standard errors; use {remedy}bootstrap()."
-        return
     if diagnostics["n_candidates"] == 1:
         return
-    if isinstance(calibration, str):
+    if isinstance(calibration, Withheld):
         yield (
             "Intervals for optional terms can be far too narrow. Calibrated ones need the model "
-            f"with every term, but {calibration} Report bootstrap() intervals."
+            f"with every term, but {calibration.cause}"
         )
         return
     calibrated = calibration.coefficients
     if setup.plan.select:
-        yield "Standard errors ignore that the model was selected; fit(se='calibrated') does not."
+        yield "Standard errors ignore that the model was selected; calibrated ones do not."
     names, here = np.array(setup.dataset.layout.names), inference.coefficients.pvalue < alpha
-    known = ~np.isnan(calibrated.se) & ~calibration.unsupported
+    known = ~np.isnan(calibrated.se)
     there = known & (calibrated.pvalue < alpha)
     found = [
         f"{verb} zero for {listing(names[differ], 8)}"
@@ -150,5 +184,5 @@ def _which_to_report(
     if found:
         yield (
             f"Unlike these intervals, calibrated ones {', and '.join(found)}. Those allow for "
-            "the shrinkage of averaging: report fit(se='calibrated')."
+            "the shrinkage of averaging: leave se out to get them."
         )

@@ -10,7 +10,7 @@ from ...arrays import Ints, Mask, compact, rank_pvalue
 from ...checks import counted
 from ...design.dataset import Dataset
 from ...intake.hygiene import as_written
-from ...planning.auto import partly_answered
+from ...planning.gaps import partly_answered
 from ...planning.resolve import Setup
 from ..pooling import Inference
 

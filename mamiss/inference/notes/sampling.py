@@ -37,7 +37,7 @@ def sampling_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
         remedy = (
             "Even calibrated intervals"
             if inference.se == "calibrated"
-            else "Use fit(se='calibrated'), though even its intervals"
+            else "Leave se out for calibrated intervals, though even those"
         )
         rows, columns = setup.dataset.design.X.shape
         yield (
@@ -119,6 +119,8 @@ def sampling_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
     covariance, estimate = inference.covariance, inference.estimates[0]
     grouped, name = setup.dataset.groups is not None, setup.plan.criterion.name
     whole = not setup.plan.criterion.judges or (grouped and name in ("cv", "arm", "focus"))
+    # On balanced rows, the count of parameters is clustered.
+    whole |= grouped and setup.plan.strategy.balances and name != "jackknife"
     structure = estimate.sample.design.structure
     whole |= setup.plan.model.capabilities.group_likelihood and len(structure.labels) == len(
         structure.latents
@@ -134,7 +136,7 @@ def sampling_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
             "together, and the errors allow for repeated events."
         )
     lost = len(estimate.fits.problem.complete.y) < len(setup.dataset.used)
-    if setup.dataset.options.fpc is not None and lost:
+    if setup.dataset.options.fpc is not None and lost and not setup.plan.strategy.balances:
         yield (
             "fpc also shrinks the part of the errors that is due to the gaps, so they are somewhat "
             "too small. missing='impute' does not have that fault."
@@ -165,6 +167,6 @@ def sampling_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
             yield (
                 "As with dummies, the clustered errors count the effects within groups as "
                 f"parameters, which makes them {size}larger than those of fixest or xtreg."
-                + " se='calibrated' needs no such count."
+                + " Calibrated errors need no such count."
                 * covariance.grouped
             )

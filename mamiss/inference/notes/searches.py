@@ -10,10 +10,10 @@ from ...arrays import Floats
 from ...checks import listing
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
+from ...weighting.protection import MOST_DEPARTURE
 from ..calibrated import Calibrated
+from ..pooling import Inference
 
-# In standard errors of the union model.
-_FAR = 0.5
 _MUCH_AT_LIMIT = 0.05
 
 
@@ -73,23 +73,32 @@ def search_remarks(setup: Setup, estimates: Sequence[Estimate]) -> Iterator[str]
         )
 
 
-def focus_remarks(setup: Setup, calibrated: Calibrated | str) -> Iterator[str]:
+def focus_remarks(setup: Setup, inference: Inference, calibrated: Inference) -> Iterator[str]:
+    """Yield what the weights did to the effects that are in every candidate."""
     plan, names = setup.plan, np.array(setup.dataset.layout.names)
+    moved = np.mean([estimate.weighting.moved_to_union for estimate in inference.estimates])
+    if moved and plan.protected is not None:
+        terms = listing(np.array(plan.space.names)[plan.protected])
+        if plan.select:
+            action = "A better fitting candidate was passed over"
+        else:
+            action = f"{moved:.0%} of the weight was moved to the model with all terms"
+        yield f"{action}, to keep {terms} within half a standard error of its estimate there."
     if plan.criterion.name == "focus":
         yield (
             f"The weights serve {plan.criterion.options.name!r} alone, and other coefficients may "
-            "be far off. Report its calibrated interval."
+            "be far off. Their calibrated intervals hold all the same."
         )
         return
-    if isinstance(calibrated, str) or not plan.criterion.judges:
+    if not isinstance(calibrated, Calibrated) or not plan.criterion.judges or moved:
         return
-    space, union = plan.space, calibrated.union.coefficients
+    space, union = plan.space, calibrated.coefficients.tested
     fixed = space.always[space.term_of] & (space.term_of != space.intercept)
-    moved = np.where(fixed, np.nan_to_num(np.abs(calibrated.params - union.value) / union.se), 0.0)
-    if moved.max(initial=0) > _FAR and not calibrated.unsupported[np.argmax(moved)]:
-        name = str(names[np.argmax(moved)])
+    departures = np.nan_to_num(np.abs(calibrated.params - union.value) / union.se) * fixed
+    if departures.max(initial=0) > MOST_DEPARTURE:
+        name = str(names[np.argmax(departures)])
         yield (
-            f"Averaging has moved {name!r} by {moved.max():.1f} standard errors from the model "
-            "with all terms. These weights serve prediction, and may drop a confounder. To "
+            f"Averaging has moved {name!r} by {departures.max():.1f} standard errors from the "
+            "model with all terms. These weights serve prediction, and may drop a confounder. To "
             f"estimate that effect, use fit(Focus({name!r}))."
         )

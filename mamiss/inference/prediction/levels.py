@@ -135,19 +135,20 @@ class LevelPredictor(Predictor):
     def by_level(self, given: NewRows, which: str, reference: str) -> tuple[Pooled, pd.Index]:
         """The values (n, count) with their errors, by the delta method."""
         design, table, target = self._rows(given, which, reference)
-        values, se, df = np.full((3, len(design.X), target.count), np.nan)
+        predicted = Pooled.blank(len(design.X), target.count)
         for rows, X, offsets, observed in self._blocks(design, table, target):
             if (inference := self.repeated(observed, self._inference.se)) is None:
                 continue
-            values[rows], eta, shares = self._averaged(target, inference.params, X, offsets)
+            values, eta, shares = self._averaged(target, inference.params, X, offsets)
             slopes = target.slopes(eta) * np.nan_to_num(shares)[..., None, None]
             of_matrix = np.einsum("gkcj,gkp->gcpj", slopes, np.nan_to_num(X), optimize=True)
             gradients = self._setup.dataset.layout.gradients(of_matrix) * self._counted(target)
             each = np.repeat(rows, target.count)
             pooled = self._contrasts(inference, design, each, gradients.reshape(len(each), -1))
-            se[rows], df[rows] = pooled.se.reshape(len(rows), -1), pooled.df.reshape(len(rows), -1)
-        self._report_gaps(values[:, 0], design)
-        return Pooled(values, se + 0 * values, df, df * np.nan), table.index
+            predicted.assign(rows, pooled.moved_to(values.ravel()))
+        self._report_gaps(predicted.value[:, 0], design)
+        predicted.se[np.isnan(predicted.value)] = np.nan
+        return predicted, table.index
 
 
 def predictor_of(setup: Setup, inference: Inference) -> Predictor:

@@ -22,9 +22,9 @@ def residual_variance(estimate: Estimate) -> tuple[float, float]:
         return float(estimate.nuisance[-1]), len(rows.y) - rank
     # IPW of the response has fitted other numbers than the response.
     seen = rows.rows[design.answered[rows.rows]]
-    weights = np.ones(len(seen))
+    weights = sample.row_weights[seen]
     if sample.propensity is not None:
-        weights /= sample.propensity.probabilities[seen]
+        weights = 1 / sample.propensity.probabilities[seen]
     if design.structure.sample_weights is not None:
         weights *= design.structure.sample_weights[seen]
     errors = (design.y - design.offset - design.X @ estimate.params)[seen]

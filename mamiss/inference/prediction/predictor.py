@@ -16,7 +16,7 @@ from ...checks import check_choice, counted
 from ...design.matrix import Design
 from ...design.new_rows import new_design
 from ...exceptions import MamissError, warn
-from ...fitting.errors.sandwich import Covariance
+from ...fitting.errors.covariance import Covariance
 from ...fitting.problem import Problem
 from ...intake.columns import read_times
 from ...intake.variables import Table
@@ -26,7 +26,7 @@ from ...pipeline import Estimate
 from ...planning.resolve import Setup
 from ...progress import stage, watched
 from ...spec.protocols import SurvivalCurves
-from ..calibrated import inference_of
+from ..calibrated import Calibrated, inference_of
 from ..pooling import Inference, Pooled
 from .effects import Effects, warn_of_unknown_effects
 from .noise import check_observations, group_variances, residual_variance
@@ -194,7 +194,7 @@ class Predictor:
         found, longest = np.full((len(strata), len(times)), np.nan), main.longest[strata]
         columns, errors = (
             design.with_gaps(np.arange(len(design.names))),
-            np.zeros((2, *found.shape)),
+            np.zeros((3, *found.shape)),
         )
         drawn = np.zeros(len(strata), dtype=bool)
         for rows, X, more in () if self._marginal is None else self._marginal.draws(table):
@@ -227,33 +227,24 @@ class Predictor:
                 "predict(), or put C(g) in the formula and in always=."
             )
         design, table = self._design(given, which, reference)
-        index = table.index
-        eta, se, df = np.full((3, len(index)), np.nan)
+        linear = Pooled.blank(len(table.index))
         with self._groups(design) as groups:
             for rows, X, observed in groups:
                 inference = self.repeated(observed, self._inference.se)
-                if inference is not None:
-                    pooled = self._contrasts(inference, design, rows, X)
-                    if observed is not None and self.typical is not None:
-                        X = np.where(observed[design.term_of], X, self.typical)
-                        value = pooled.value + self.level(inference.params)
-                        pooled = replace(self._inference.contrasts(X), value=value)
-                    if reference == "mean":  # the average row's own error is not part of a ratio
-                        pooled = replace(
-                            self._inference.contrasts(X - self.typical), value=pooled.value
-                        )
-                    eta[rows], se[rows], df[rows] = (
-                        pooled.value + design.offset[rows],
-                        pooled.se,
-                        pooled.df,
-                    )
-        self._report_gaps(eta, design)
-        se[np.isnan(eta)] = np.nan
-        return (
-            Pooled(eta, se, df, df * np.nan),
-            index,
-            partial(self.noise, design, table, given[0] is None),
-        )
+                if inference is None:
+                    continue
+                pooled = self._contrasts(inference, design, rows, X)
+                eta = pooled.value + design.offset[rows]
+                if observed is not None and self.typical is not None:
+                    X = np.where(observed[design.term_of], X, self.typical)
+                    eta += self.level(inference.params)
+                    pooled = self._inference.contrasts(X)
+                if reference == "mean":  # the average row's own error is not part of a ratio
+                    pooled = self._inference.contrasts(X - self.typical)
+                linear.assign(rows, pooled.moved_to(eta))
+        self._report_gaps(linear.value, design)
+        linear.se[np.isnan(linear.value)] = np.nan
+        return linear, table.index, partial(self.noise, design, table, given[0] is None)
 
     @watched("Predicting")
     def noise(self, design: Design, table: Table, fitted_rows: bool) -> tuple[Floats, Floats]:
@@ -282,20 +273,19 @@ class Predictor:
     def _contrasts(self, inference: Inference, design: Design, rows: Ints, X: Floats) -> Pooled:
         """A row may have all that the candidates need, and still lack a term of the union."""
         pooled, plan = inference.contrasts(X), self._setup.plan
-        if inference is not self._inference or inference.se != "calibrated":
+        if inference is not self._inference or not isinstance(inference, Calibrated):
             return pooled
         if plan.strategy.fills_gaps:
             return pooled
         patterns, which = unique_rows((design.observed | ~plan.space.allowed)[design.pattern[rows]])
-        se, df = pooled.se.copy(), pooled.df.copy()
+        contrasts = Pooled.blank(len(X))
+        contrasts.assign(slice(None), pooled)
         for observed, sharing in zip(patterns, members(which), strict=True):
             if not observed.all():
                 smaller = replace(plan, space=plan.space.within(observed))
-                found = inference_of(
-                    smaller, inference.estimates, inference.covariance, "calibrated"
-                ).contrasts(X[sharing])
-                se[sharing], df[sharing] = found.se, found.df
-        return replace(pooled, se=se, df=df)
+                own = inference_of(smaller, inference.estimates, inference.covariance, "calibrated")
+                contrasts.assign(sharing, own.contrasts(X[sharing]))
+        return contrasts
 
     def _report_gaps(self, eta: Floats, design: Design) -> None:
         count = int((np.isnan(eta) & ~np.isnan(design.given_offset)).sum())

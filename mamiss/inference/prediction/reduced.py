@@ -38,7 +38,19 @@ class Reduced:
     """Averages without some terms, beside the `first` fit, which has them all."""
 
     def __init__(self, plan: Plan, design: Design, first: Estimate) -> None:
-        self.plan, self.design, self.first = plan, design, first
+        # These averages only predict, so no effect needs protecting. They take balancing weights
+        # as known, since each would otherwise need a pass over every pattern.
+        self.plan = replace(plan, protected=None)
+        self.design = design
+        fits = first.fits
+        if first.sample.balancing is not None:
+            fits = replace(fits, problem=replace(fits.problem, balancing=None))
+        self.first = replace(first, sample=replace(first.sample, balancing=None), fits=fits)
+        self._rows = fits.problem.rows
+        self._pattern_count = len(fits.problem.observed)
+        if first.sample.balancing is not None:
+            self._rows = np.flatnonzero(design.answered)
+            self._pattern_count = len(design.patterns_of(self._rows))
 
     def estimate(self, observed: Mask, estimates_only: bool) -> Estimate:
         """The average for rows on which only these terms are observed."""
@@ -65,7 +77,7 @@ class Reduced:
     def _common(self) -> Mask | None:
         """The terms left to each pattern that repeats the search; None if all patterns do."""
         plan, design, fits = self.plan, self.design, self.first.fits
-        count, rows = len(fits.problem.observed), fits.problem.rows
+        count, rows = self._pattern_count, self._rows
         if not (plan.rule.open and plan.criterion.judges):
             return None
         patterns, which = unique_rows(design.observed)
@@ -106,7 +118,7 @@ class Reduced:
         cost = Cost.of(plan.model, fits, folds, plan.criterion.name in BY_ROW)
         each = cost.average(_LISTED, _LISTED)
         # Focused weights are dear, and do not serve a prediction anyway.
-        slow = plan.criterion.name == "focus" or each * len(fits.problem.observed) > 3 * BUDGET
+        slow = plan.criterion.name == "focus" or each * self._pattern_count > 3 * BUDGET
         return plan.rule.budgeted and slow
 
     @cached_property

@@ -42,12 +42,12 @@ def hazard_errors(
     new: tuple[Floats, Ints],
     times: Floats,
 ) -> Floats:
-    """(2, g, T) standard errors of log cumulative hazards, and their degrees of freedom.
+    """(3, g, T) for log cumulative hazards: standard errors, their df, and any shrinkage.
 
     Each sample has its coefficients, its baseline's columns and any clusters. The `new` rows have
     columns, with NaN in those that they lack, and strata.
     """
-    (X, strata), found = new, np.zeros((2, len(new[0]), len(times)))
+    (X, strata), found = new, np.zeros((3, len(new[0]), len(times)))
     strata, which = np.unique(strata, return_inverse=True)
     each = [curves.errors(m, *sample[1:], strata, times) for m, sample in enumerate(samples)]
     logs, variances, centres = (np.array(parts) for parts in zip(*each, strict=True))
@@ -60,7 +60,13 @@ def hazard_errors(
             np.nan_to_num(gradients).reshape(len(etas), values[0].size, -1),
         )
         baseline = np.nan_to_num(variances[:, which[part]]).mean(axis=0)
-        found[0, part] = np.sqrt(np.nan_to_num(pooled.se).reshape(shape) ** 2 + baseline)
+        # A contrast of zeros has no standard error either, but needs none.
+        moves = np.nan_to_num(gradients).any(axis=(0, 3))
+        se = np.where(moves, pooled.tested.se.reshape(shape), 0.0)
+        if inference.has_errors and pooled.union is None:  # a term without weight adds nothing
+            se = np.nan_to_num(se)
+        found[0, part] = np.sqrt(se**2 + baseline)
+        found[2, part] = (pooled.tested.value - pooled.value).reshape(shape)
         found[1, part] = np.where(np.isnan(pooled.df), np.inf, pooled.df).reshape(shape)
     return found
 
@@ -69,8 +75,9 @@ def with_limits(curves: pd.DataFrame, errors: Floats, alpha: float) -> pd.DataFr
     """Limits on the scale of the log cumulative hazard, which keeps them between 0 and 1."""
     values = curves.to_numpy()
     with np.errstate(over="ignore"):
-        margin = Pooled(0 * values, errors[0], errors[1], values * np.nan).interval(alpha)[1]
-        limits = {"ci_lower": values ** np.exp(margin), "ci_upper": values ** np.exp(-margin)}
+        se, df, shrinkage = errors
+        lowest, highest = Pooled(shrinkage, se, df, values * np.nan).interval(alpha)
+        limits = {"ci_lower": values ** np.exp(highest), "ci_upper": values ** np.exp(lowest)}
     frames = {k: pd.DataFrame(v, curves.index, curves.columns) for k, v in limits.items()}
     return pd.concat({"survival": curves, **frames}, axis=1)
 

@@ -8,7 +8,7 @@ from math import isfinite, isnan
 from numbers import Real
 from typing import Any
 
-from ...checks import check_choice, check_count
+from ...checks import check_choice, check_count, column_names
 from ...exceptions import MamissError
 
 METHODS = ("smc", "em", "glm", "gam", "knn")
@@ -90,10 +90,8 @@ class Impute:
                 "imputation use 'smc'."
             )
         if self.auxiliary is not None:
-            names = [self.auxiliary] if isinstance(self.auxiliary, str) else self.auxiliary
-            if not hasattr(names, "__iter__"):
-                raise MamissError("Impute(auxiliary=...) must be a list of column names.")
-            object.__setattr__(self, "auxiliary", tuple(map(str, names)))
+            names = column_names("Impute(auxiliary=...)", self.auxiliary)
+            object.__setattr__(self, "auxiliary", names)
         for option, read in (("bounds", _bounds), ("shift", _shift)):
             given = getattr(self, option)
             if given is None:

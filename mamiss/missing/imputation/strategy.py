@@ -33,6 +33,9 @@ from .repair import repair
 from .variables import Variables
 
 _DEFAULT_COUNT = 20
+_ASSUMPTION = (
+    "Imputing assumes that gaps depend only on what is observed, and that the imputer's models fit."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -257,7 +260,7 @@ def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
         dataset.design.structure.imputed_levels,
     )
     common: dict[str, Any] = {"name": "complete", "reach": "all", "prediction": "fill"}
-    common |= {"table": table, "variables": variables}
+    common |= {"table": table, "variables": variables, "assumption": _ASSUMPTION}
     if completions:
         count = len(completions)
         label = f"impute (yours, m={count})"

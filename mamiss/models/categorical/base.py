@@ -17,7 +17,8 @@ from ...fitting.algebra import inverse_root
 from ...fitting.basis import Equations
 from ...fitting.categories.links import LevelLink
 from ...fitting.categories.loss import LevelDeviance
-from ...fitting.errors.sandwich import Covariance, score_covariance
+from ...fitting.errors.covariance import Covariance
+from ...fitting.errors.sandwich import score_covariance
 from ...fitting.fits import Fits
 from ...fitting.problem import Problem
 from ...formula.grammar.terms import Formula

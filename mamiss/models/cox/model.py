@@ -13,7 +13,9 @@ from ...arrays import Floats, Ints, Mask
 from ...exceptions import MamissError
 from ...fitting.accuracy import Predicted, Score
 from ...fitting.effects.levels import Levels
-from ...fitting.errors.sandwich import Covariance, score_covariance
+from ...fitting.errors.covariance import Covariance
+from ...fitting.errors.sandwich import score_covariance
+from ...fitting.family import Family
 from ...fitting.fits import NO_HINTS, Fits, Hints
 from ...fitting.link import Link
 from ...fitting.losses import Loss
@@ -24,6 +26,7 @@ from ...formula.grammar.terms import Formula
 from ...intake.variables import Table
 from ...spec.capabilities import Capabilities
 from ...spec.model import ModelSpec
+from ...spec.response import WorkingResponse
 from ..batches import fit_batches, likelihood_bias
 from ..refusals import NOT_BY_ROW
 from .accuracy import concordance, partial_deviance, slope_of
@@ -129,6 +132,19 @@ class Cox(ModelSpec):
 
     def response_score(self, outcome: Outcome, rows: ModelRows | None) -> Floats:
         return np.subtract(*self.gap_predictors(outcome, rows).values())
+
+    def working_response(
+        self, outcome: Outcome, rows: ModelRows | None, offset: Floats
+    ) -> WorkingResponse:
+        """Return a Poisson model of the events, whose residuals are martingale residuals."""
+        event, hazard = self.gap_predictors(outcome, rows).values()
+        # A row that is never at risk of an event has no hazard.
+        log_hazard = np.log(np.maximum(hazard, 1e-3 / len(hazard)))
+        offset = log_hazard + offset - offset.mean()
+        return WorkingResponse(Family.of("poisson"), event[:, None], offset)
+
+    def cases(self, outcome: Outcome, var_weights: Floats) -> float:
+        return min(len(outcome.values), 2 * self.counts(outcome)["events"])
 
     def covariance(self, fits: Fits, candidate: int, rows: Problem, how: Covariance) -> Floats:
         sets, Z = RiskSets.of(rows), rows.Z[:, fits.kept[candidate]]

@@ -14,7 +14,7 @@ from ...arrays import Floats, Mask
 from ...checks import check_choice
 from ...fitting.accuracy import Predicted, Score
 from ...fitting.effects.levels import Levels
-from ...fitting.family import NAMED, Family
+from ...fitting.family import GAUSSIAN, NAMED, Family
 from ...fitting.fits import Fits
 from ...fitting.predictors import predictors
 from ...fitting.rows import ModelRows, Outcome
@@ -22,6 +22,7 @@ from ...formula.code.factors import Factor
 from ...intake.variables import Table
 from ...spec.capabilities import Capabilities
 from ...spec.model import ModelSpec, candidate_rows
+from ...spec.response import WorkingResponse
 from .accuracy import family_scores
 from .imputation import FamilyDensity
 from .response import FamilyResponse, learn_response
@@ -109,6 +110,26 @@ class FamilyModel(ModelSpec):
         self, outcome: Outcome, rows: ModelRows | None, offset: Floats, ridge: float, bends: Floats
     ) -> FamilyDensity:
         return FamilyDensity(self.family, outcome.values, offset, ridge, bends)
+
+    def working_response(
+        self, outcome: Outcome, rows: ModelRows | None, offset: Floats
+    ) -> WorkingResponse:
+        """Return the family itself, unless its link could give a pattern an impossible mean."""
+        values, family = outcome.values[:, None], self.family
+        if family.binomial:
+            return WorkingResponse(Family.of("binomial"), values, offset)
+        if family.linear or (family.link.name == "log" and self.mean_range[0] == 0):
+            return WorkingResponse(family, values, offset)
+        return WorkingResponse(GAUSSIAN, values, np.zeros(len(values)))
+
+    def cases(self, outcome: Outcome, var_weights: Floats) -> float:
+        """Return the rows, or twice the events if those are fewer."""
+        rows, events = len(outcome.values), var_weights @ outcome.values
+        if self.family.binomial:
+            return min(rows, 2 * events, 2 * (var_weights.sum() - events))
+        if self.family.poisson:
+            return min(rows, 2 * int(np.count_nonzero(outcome.values)))
+        return rows
 
     def accuracy(self, rows: Predicted) -> dict[str, Score]:
         return family_scores(self.family, rows, self.family.binomial)

@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats, Mask
+from ...arrays import Floats, Ints, Mask
 from ...fitting.dispatch import fit_family
-from ...fitting.errors.sandwich import Covariance, glm_covariance
+from ...fitting.errors.covariance import Covariance
+from ...fitting.errors.sandwich import glm_covariance
 from ...fitting.family import GAUSSIAN, Family
 from ...fitting.fits import NO_HINTS, Fits, Hints
 from ...fitting.losses import Deviance, Loss
@@ -20,6 +21,9 @@ from ...formula.grammar.terms import Formula
 from ...spec.model import ModelSpec
 from .base import FamilyModel, lacks_counts, read_family
 from .quasi import Quasi
+
+# A sandwich of fewer residuals than this is too noisy to improve on a known dispersion.
+_FEW_RESIDUALS = 15
 
 
 class GLM(FamilyModel):
@@ -63,6 +67,16 @@ class GLM(FamilyModel):
 
     def covariance(self, fits: Fits, candidate: int, rows: Problem, how: Covariance) -> Floats:
         return glm_covariance(self.family, fits, candidate, rows, how)
+
+    def robust_covariance(self, union: Fits, groups: Ints | None) -> Covariance:
+        """Return the model's own covariance for a small table of counts that it fits well."""
+        rows = union.problem
+        few = union.nobs[0] - union.rank[0] < _FEW_RESIDUALS
+        plain = groups is None and (rows.row_weights == 1).all()
+        is_table = few and plain and self.counts_cells(rows.y, rows.var_weights)
+        if is_table and self.overdispersion(union) is None:
+            return Covariance()
+        return super().robust_covariance(union, groups)
 
     def as_glm(self, fits: Fits, candidate: int) -> tuple[Family, None]:
         return self.family, None

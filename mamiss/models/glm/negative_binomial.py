@@ -13,7 +13,8 @@ from statsmodels.genmod import families
 
 from ...arrays import Floats, Mask
 from ...fitting.algebra import RowProducts, invert
-from ...fitting.errors.sandwich import Covariance, glm_covariance
+from ...fitting.errors.covariance import Covariance
+from ...fitting.errors.sandwich import glm_covariance
 from ...fitting.family import Family
 from ...fitting.fits import NO_HINTS, Fits, Hints, Status
 from ...fitting.glm.fits import saturated_loglike

@@ -15,7 +15,8 @@ from ...arrays import Floats, Mask
 from ...exceptions import MamissError
 from ...fitting.accuracy import Predicted, Score
 from ...fitting.dispatch import fit_family
-from ...fitting.errors.sandwich import Covariance, glm_covariance
+from ...fitting.errors.covariance import Covariance
+from ...fitting.errors.sandwich import glm_covariance
 from ...fitting.family import Family
 from ...fitting.fits import NO_HINTS, Fits, Hints, Status
 from ...fitting.losses import Deviance, Loss

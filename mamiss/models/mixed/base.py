@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays import Floats, Ints, Mask
 from ...exceptions import MamissError
 from ...fitting.effects.levels import nested
-from ...fitting.errors.sandwich import Covariance
+from ...fitting.errors.covariance import Covariance
 from ...fitting.family import Family
 from ...fitting.fits import Fits
 from ...fitting.problem import Problem
@@ -24,10 +24,12 @@ from ..refusals import NOT_BY_ROW
 
 # Of logits; nine tenths of the latent variance then lie between the groups.
 _HUGE_VARIANCE = 30.0
+# With fewer groups, a sandwich is too noisy to improve on the model's own covariance.
+_ENOUGH_GROUPS = 30
 _NO_IPW = "weights on single rows do not correct a likelihood of whole groups. Use "
 _REFUSED = {
     **NOT_BY_ROW,
-    **dict.fromkeys(("ipw", "ipw-response"), _NO_IPW + "missing='impute'"),
+    **dict.fromkeys(("ipw", "ipw-response", "balance"), _NO_IPW + "missing='impute'"),
     **dict.fromkeys(
         ("sample_weights", "strata", "fpc"), _NO_IPW + "groups= in place of the intercept"
     ),
@@ -94,6 +96,16 @@ class MixedModel(FamilyModel):
                 else "cov_kwds['groups'] splits some levels of the random intercept. Give groups "
                 "that hold whole levels."
             )
+
+    def robust_covariance(self, union: Fits, groups: Ints | None) -> Covariance:
+        """Return clustered errors if the groups are many and independent, and else the model's."""
+        rows = union.problem
+        assert groups is not None and rows.model_rows is not None
+        clusters = groups[rows.rows]
+        independent = all(nested(codes, clusters) for codes in rows.model_rows.groupings)
+        if independent and len(np.unique(clusters)) >= _ENOUGH_GROUPS:
+            return super().robust_covariance(union, groups)
+        return Covariance()
 
     def small_sample_factor(self, fits: Fits) -> float:
         return likelihood_bias(fits.nobs[0], fits.rank[0])

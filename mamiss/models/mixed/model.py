@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Floats, Ints, Mask
-from ...fitting.errors.sandwich import Covariance, score_covariance
+from ...fitting.errors.covariance import Covariance
+from ...fitting.errors.sandwich import score_covariance
 from ...fitting.family import Family
 from ...fitting.fits import NO_HINTS, Fits, Hints
 from ...fitting.losses import Loss

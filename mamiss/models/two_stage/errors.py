@@ -12,7 +12,8 @@ from scipy import sparse
 
 from ...arrays import Floats, Ints, chunks, compact
 from ...fitting.algebra import inverse_root, triangle
-from ...fitting.errors.sandwich import Covariance, glm_covariance
+from ...fitting.errors.covariance import Covariance
+from ...fitting.errors.sandwich import glm_covariance
 from ...fitting.family import GAUSSIAN
 from ...fitting.fits import Fits, pearson_dispersion
 from ...fitting.predictors import predictors
@@ -115,6 +116,12 @@ def influences(fits: Fits, contrast: Floats, groups: Ints | None) -> Floats:
             stages = two_stages(problem, patterns, fits.kept[index])
             mixes[index] = (stages.first @ (stages.inverses @ contrast)[..., None])[..., 0]
     scores = problem.prior * _largest_residuals(problem)
+    if problem.balancing is not None:
+        rows = rows_of(problem, np.ones(1, dtype=bool))
+        of_rows = problem.balancing.influences(rows.rows, rows.Z * scores[:, None])
+        if groups is not None:
+            of_rows = np.column_stack([np.bincount(groups, column) for column in of_rows.T])
+        return mixes @ triangle(of_rows).T
     units = np.arange(len(scores)) if groups is None else compact(groups[problem.rows])
     sets = list(by_rows(problem, fits.mask))
     vectors = np.zeros((count, units.max() + 1)) if len(sets) > 1 else None

@@ -13,7 +13,7 @@ import pandas as pd
 from ...arrays import Floats, Ints, Mask
 from ...checks import counted, listing
 from ...exceptions import MamissError
-from ...fitting.errors.sandwich import Covariance
+from ...fitting.errors.covariance import Covariance
 from ...fitting.family import GAUSSIAN
 from ...fitting.fits import NO_HINTS, Fits, Hints, Status
 from ...fitting.losses import Loss

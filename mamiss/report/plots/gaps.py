@@ -1,4 +1,4 @@
-"""What was done about the gaps: imputed values, and the probabilities of being complete."""
+"""What was done about the gaps: the balance, imputed values and chances of being complete."""
 
 from __future__ import annotations
 
@@ -9,14 +9,48 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Mask
-from ...checks import counted
-from .canvas import BLUE, ORANGE, Canvas, new_figure
+from ...checks import check_count, counted
+from ..layout import Layout
+from .canvas import BLUE, GREY, ORANGE, PALE, Canvas, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_BARS = 15
+# In standard deviations: by a common convention, a smaller difference of means is negligible.
+_NEGLIGIBLE = 0.1
+
+
+def plot_balance(table: pd.DataFrame, top: int, layout: Layout, canvas: Canvas) -> Figure:
+    """Draw each column's difference of means ``before`` and ``after`` weighting."""
+    check_count("top", top)
+    table = table.iloc[layout.places(table.index)]
+    title = ""
+    if len(table) > top:
+        title = f" ({top} of {len(table):,} columns)"
+        largest = np.argsort(-table.abs().max(axis=1).to_numpy(), kind="stable")[:top]
+        table = table.iloc[np.sort(largest)]
+
+    ax, places, _ = canvas.rows(layout.readable(table.index), 9)
+    ax.axvspan(-_NEGLIGIBLE, _NEGLIGIBLE, color=PALE, linewidth=0, zorder=0)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(places, table["before"], table["after"], color=GREY, linewidth=0.8)
+    size = canvas.size / 1.8
+    ax.plot(table["before"], places, "o", color=ORANGE, mfc="white", ms=size, label="Unweighted")
+    ax.plot(table["after"], places, "o", color=BLUE, ms=size, label="Weighted")
+    reach = 1.15 * np.abs(table.to_numpy()).max(initial=_NEGLIGIBLE)
+    ax.set_xlim(-reach, reach)
+    ax.locator_params(axis="x", nbins=max(int(canvas.letters / 8), 3))
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=2,
+        frameon=False,
+        fontsize=canvas.size,
+        borderaxespad=0,
+    )
+    return canvas.finish(f"Complete rows less all rows, in standard deviations{title}")
 
 
 def plot_propensity(

@@ -14,7 +14,8 @@ from ....arrays import Floats, Ints, Mask
 from ....checks import listing
 from ....exceptions import MamissError
 from ....fitting.effects.levels import nested
-from ....fitting.errors.sandwich import Covariance, score_covariance
+from ....fitting.errors.covariance import Covariance
+from ....fitting.errors.sandwich import score_covariance
 from ....fitting.family import Family
 from ....fitting.fits import NO_HINTS, Fits, Hints
 from ....fitting.losses import Loss

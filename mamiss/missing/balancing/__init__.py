@@ -1,0 +1,1 @@
+"""Balancing: the complete rows are weighted so that they stand in for the incomplete ones."""
