@@ -55,10 +55,12 @@ class Lab:
             raise RuntimeError("A trial gave a figure that is not finite.")
         return frame.astype(float)
 
-    def repeat(self, trial: Callable[[np.random.Generator], Any], reps: int) -> list[Any]:
-        """What a trial that draws its own design returns, in each replication."""
-        count = 2 if self.quick else reps
-        return Parallel(self.n_jobs)(delayed(_run)(trial, {}, rep) for rep in range(count))
+    def each(self, trial: Callable[..., Any], cells: Sequence[Mapping[str, Any]]) -> list[Any]:
+        """What a trial returns in each of these cells, every one with a seed of its own."""
+        cells = cells[:2] if self.quick else cells
+        return Parallel(self.n_jobs)(
+            delayed(_run)(trial, cell, number) for number, cell in enumerate(cells)
+        )
 
 
 def _run(trial: Trial, cell: Mapping[str, Any], rep: int) -> Mapping[Any, float]:

@@ -1,85 +1,115 @@
-"""Coverage and gross misses of the default call, over analyses that are drawn at random."""
+"""Coverage and error of the default call, over analyses that are drawn at random."""
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from analyses import MODELS, Analysis, draw_analysis
+from analyses import CONDITIONS, FURTHER, MIXED, MODELS, Analysis, draw_analysis
 from lab import Lab
 
-from mamiss import MamissError, MamissWarning, ModelAverage
+from mamiss import MamissError, ModelAverage, ModelAverageResults
 
-ANALYSES, GROSS = 1000, 3.5
-UNADVISED = "by the response, not imputed"
+# Each kind, and the models that are drawn for it.
+KINDS = {name: {name: model} for name, model in (MODELS | FURTHER).items()} | {
+    f"mixed, {part}": {name: model for name, model in MIXED.items() if name.startswith(part)}
+    for part in ("slope", "nested", "crossed")
+}
+# How many analyses each kind has under each condition.
+ANALYSES = {
+    "usual": 14,
+    "80 rows": 5,
+    "gaps steep in the response": 5,
+    "20,000 rows, model wrong": 3,
+}
+# One wild estimate would otherwise decide a mean.
+MOST_SQUARED_ERROR = 25
 
 
-def judged(analysis: Analysis, **changes: Any) -> dict[str, float]:
-    """Shares of the analysis's slopes; none if the fit or its calibrated errors are refused."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MamissWarning)
-        try:
-            model = ModelAverage.from_formula(
-                analysis.formula, analysis.data, **(analysis.options | changes)
-            )
-            res = model.fit(se="calibrated", rng=0, progress=False)
-        except MamissError:
-            return {"refused": 1.0}
-    truth = analysis.slopes[analysis.slopes.index.isin(res.params.index)]
-    low, high = res.conf_int().loc[truth.index].to_numpy().T
-    covered = (low <= truth) & (truth <= high)
-    estimates, errors = (own.loc[truth.index].to_numpy() for own in (res.params, res.bse))
-    gross = ((estimates - truth) / errors).abs().gt(GROSS).mean()
-    warned = any(issubclass(own.category, MamissWarning) for own in caught)
+def all_terms(analysis: Analysis, data: pd.DataFrame) -> ModelAverageResults | None:
+    """Return the model with every term on the complete rows, or None if it cannot be fitted."""
+    options = {name: value for name, value in analysis.options.items() if name != "always"}
+    try:
+        model = ModelAverage.from_formula([analysis.formula], data, missing="drop", **options)
+        return model.fit([1.0], progress=False)
+    except MamissError:
+        return None
+
+
+def judged(res: ModelAverageResults, truth: pd.Series, unit: pd.Series) -> tuple[float, float]:
+    """Return the coverage of the slopes, and their mean squared error in units of `unit`.
+
+    A slope without an interval is not covered, and one without an estimate counts as zero.
+    """
+    frame = res.summary_frame().reindex(truth.index)
+    covered = (frame["ci_lower"] <= truth) & (truth <= frame["ci_upper"])
+    errors = ((frame["coef"].fillna(0.0) - truth) / unit) ** 2
+    return covered.mean(), errors.clip(upper=MOST_SQUARED_ERROR).mean()
+
+
+def random_analysis(rng: np.random.Generator, kind: str, condition: str) -> dict[str, Any]:
+    """Return the figures of one analysis, for the default call and for dropping rows."""
+    analysis = draw_analysis(rng, KINDS[kind], CONDITIONS[condition])
+    figures: dict[str, Any] = {**analysis.factors, "model": kind, "condition": condition}
+    before_gaps = all_terms(analysis, analysis.full)
+    if before_gaps is None:  # these data could not be analysed even without gaps
+        return figures | {"impossible": 1.0}
+    truth = analysis.slopes[analysis.slopes.index.isin(before_gaps.bse.dropna().index)]
+    if analysis.population is not None:
+        truth = all_terms(analysis, analysis.population).params.loc[truth.index]
+    unit = before_gaps.bse.loc[truth.index]
+
+    model = ModelAverage.from_formula(analysis.formula, analysis.data, **analysis.options)
+    try:
+        res = model.fit(progress=False)
+    except MamissError:
+        return figures | {"withheld": 1.0}
+    figures["strategy"] = res.diagnostics["missing"].split(" ")[0]
+    figures["withheld"] = float(res.bse.isna().all())
+    if not figures["withheld"]:
+        figures["coverage"], figures["error"] = judged(res, truth, unit)
+        if (dropped := all_terms(analysis, analysis.data)) is not None:
+            figures["drop coverage"], figures["drop error"] = judged(dropped, truth, unit)
+    return figures
+
+
+def outcomes(lab: Lab, counts: dict[str, int]) -> pd.DataFrame:
+    """Return a row for each analysis."""
+    cells = [
+        {"kind": kind, "condition": condition}
+        for condition, count in counts.items()
+        for _ in range(count)
+        for kind in KINDS
+        # Rows cannot be drawn from a population whose groupings cross or nest.
+        if not (CONDITIONS[condition].wrong and kind.startswith("mixed, "))
+    ]
+    figures = ["impossible", "withheld", "coverage", "error", "drop coverage", "drop error"]
+    draws = pd.DataFrame(lab.each(random_analysis, cells))
+    return draws.reindex(columns=draws.columns.union(figures))
+
+
+def summarised(draws: pd.DataFrame) -> dict[str, Any]:
+    """Return one line of the table. Errors are compared where both methods have an estimate."""
+    both = draws.dropna(subset=["error", "drop error"])
+    ratio = both["error"].mean() / both["drop error"].mean()
+    ratio_error = (both["error"] - ratio * both["drop error"]).sem() / both["drop error"].mean()
     return {
-        "refused": 0.0,
-        "warned": float(warned),
-        "coverage": covered.mean(),
-        "of incomplete terms": covered[covered.index.isin(analysis.incomplete)].mean(),
-        "gross": gross,
-        "gross, no warning": gross * (not warned),
+        "analyses": len(draws),
+        "no intervals": int(draws[["impossible", "withheld"]].sum().sum()),
+        "balanced": f"{(draws['strategy'] == 'balance').mean():.0%}",
+        "coverage": f"{draws['coverage'].mean():.3f} ({draws['coverage'].sem():.3f})",
+        "coverage, dropping": f"{draws['drop coverage'].mean():.3f}",
+        "error over dropping's": f"{ratio:.2f} ({ratio_error:.2f})",
     }
 
 
-def random_analysis(
-    rng: np.random.Generator, models: dict[str, Any] = MODELS
-) -> list[dict[str, Any]]:
-    analysis = draw_analysis(rng, models)
-    found = judged(analysis)
-    strata = {"all": "", **analysis.factors}
-    rows = [{"factor": factor, "level": level, **found} for factor, level in strata.items()]
-    if analysis.options["missing"] == "impute":
-        unadvised = judged(analysis, missing="auto")
-        rows.append({"factor": "gaps", "level": UNADVISED, **unadvised})
-    return rows
-
-
-def outcomes(lab: Lab, count: int) -> pd.DataFrame:
-    """One row for each analysis and factor."""
-    return pd.DataFrame([row for rows in lab.repeat(random_analysis, count) for row in rows])
-
-
-def _place(level: str) -> tuple[float, str]:
-    first = level.split(" ")[0].replace(",", "")
-    return float(first) if first.isdigit() else np.inf, level.lower()
-
-
 def tabulated(draws: pd.DataFrame) -> pd.DataFrame:
-    strata = draws.groupby(["factor", "level"], sort=False)
-    means, text = strata.mean(), "{:.3f}".format
-    table = pd.DataFrame({"analyses": strata.size(), "refused": strata["refused"].sum().map(int)})
-    table["warned"] = means["warned"].map("{:.0%}".format)
-    table["coverage"] = means["coverage"].map(text) + strata["coverage"].sem().map(
-        " ({:.3f})".format
-    )
-    table["of incomplete terms"] = means["of incomplete terms"].map(text)
-    for name in ("gross", "gross, no warning"):
-        table[name] = means[name].map("{:.2%}".format)
-    factors = list(draws["factor"].unique())
-    order = sorted(table.index, key=lambda own: (factors.index(own[0]), _place(own[1])))
-    return table.loc[order]
+    lines = {("all", ""): summarised(draws)}
+    for factor in ("condition", "strategy", "gaps", "model"):
+        for level, alike in draws.groupby(factor, sort=False):
+            lines[factor, level] = summarised(alike)
+    return pd.DataFrame.from_dict(lines, orient="index").rename_axis(["factor", "level"])
 
 
 def run(lab: Lab) -> None:

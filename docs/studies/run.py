@@ -12,13 +12,13 @@ import pandas as pd
 from lab import Lab
 
 STUDIES = (
+    "populations",
     "prediction",
     "flexible",
     "handover",
     "many",
     "defaults",
     "random_analyses",
-    "scarce",
     "calibrated",
     "intervals",
     "imputation",
@@ -27,9 +27,7 @@ STUDIES = (
     "likelihoods",
     "categories",
     "designs",
-    "random_further",
     "mixed",
-    "random_mixed",
     "rare",
     "schomaker",
     "zhang",

@@ -24,7 +24,9 @@ from .combinations import allows, refused
 # The fewest complete rows for each column, with which candidates can be fitted on them alone.
 _FEWEST_ROWS_A_COLUMN = 2
 # Balancing needs this many complete cases a column, times the incomplete rows that each stands for.
-CASES_A_COLUMN = 20
+CASES_A_COLUMN = 15
+# With so small a share of incomplete rows, imputing within levels is not worth its time.
+FEW_INCOMPLETE = 0.05
 _ROWS_A_PROPENSITY_COLUMN = 5
 _FEW_CELLS_A_COLUMN = 5
 
@@ -41,14 +43,14 @@ class GapRequest:
         The candidates are the patterns of gaps.
     penalised : bool
         The candidates may be regularized, and so need no more rows than columns.
-    clusters_errors : bool
-        The user asked for clustered or HAC errors.
+    cov_type : str
+        The covariance that the user asked for, in lower case.
     """
 
     criterion: Criterion | None
     by_pattern: bool
     penalised: bool
-    clusters_errors: bool
+    cov_type: str
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class GapChoice:
 
 def choose_strategy(dataset: Dataset, request: GapRequest) -> GapChoice:
     """Balance where that serves, and otherwise impute; but keep the papers' methods as they are."""
-    design, model, criterion = dataset.design, dataset.model, request.criterion
+    design, model = dataset.design, dataset.model
     if design.complete.all():
         some_left_out = dataset.left_out.keys() - {"outside subset"}
         subject = "the rows that remain" if some_left_out else "the data"
@@ -70,7 +72,7 @@ def choose_strategy(dataset: Dataset, request: GapRequest) -> GapChoice:
     if published := _published_strategy(design, model, request):
         return published
 
-    obstacle = _against_balancing(design, model, criterion)
+    obstacle = _against_balancing(design, model, request)
     if obstacle is None:
         balanced = _balanced_if_it_serves(dataset)
         if isinstance(balanced, Balanced):
@@ -113,16 +115,23 @@ def is_small_table(design: Design, model: ModelSpec) -> bool:
     return bool(few and is_table(design, model))
 
 
-def _against_balancing(design: Design, model: ModelSpec, criterion: Criterion | None) -> str | None:
+def _against_balancing(design: Design, model: ModelSpec, request: GapRequest) -> str | None:
     """Return why the kind of analysis rules out balancing, or None if it does not."""
-    structure = design.structure
+    structure, criterion = design.structure, request.criterion
     if "balance" in refused(model):
         return f"a {model.name} model takes no row weights"
-    if structure.effects is not None or structure.many_strata:
+    absorbs = structure.effects is not None or structure.many_strata
+    if absorbs and not _few_incomplete(design):
         return "weights within small levels would bias the slopes"
     if criterion is not None and not allows("balance", criterion, model):
         return f"{criterion.label} weights need unweighted rows"
+    if request.cov_type == "nonrobust":
+        return "cov_type='nonrobust' needs unweighted rows"
     return dropout(design, model)
+
+
+def _few_incomplete(design: Design) -> bool:
+    return bool((~design.complete).sum() <= FEW_INCOMPLETE * len(design.y))
 
 
 def _balanced_if_it_serves(dataset: Dataset) -> Balanced | str:
@@ -186,7 +195,9 @@ def _without_balancing(
         return GapChoice("available", f"{columns:,} columns are too many to balance or impute")
     if not _may_use_available(design, model, criterion):
         return GapChoice(Impute(), obstacle)
-    if request.clusters_errors and design.structure.groups is None:
+    if "balance" in refused(model) and _few_incomplete(design):
+        return GapChoice("available", f"{obstacle}, and few rows have gaps")
+    if request.cov_type in ("cluster", "hac") and design.structure.groups is None:
         reason = f"{obstacle}; and without groups=, imputing would take the rows as independent"
         return GapChoice("available", reason)
     return GapChoice(Impute(), obstacle, fallback="available")

@@ -153,7 +153,7 @@ def _gap_request(call: Call, dataset: Dataset, criterion: Criterion | None) -> G
         criterion,
         by_pattern=rule is not None and rule.name == "patterns",
         penalised=penalised,
-        clusters_errors=str(call.request.cov_type).lower() in ("cluster", "hac"),
+        cov_type=str(call.request.cov_type).lower(),
     )
 
 

@@ -36,7 +36,7 @@ class DonorPool:
         """Return the complete rows that stand in for a pattern."""
         known = self._known
         # The features are about twice the columns: each column, and its product with a residual.
-        features = 2 * known.has_columns.shape[1]
+        features = 2 * np.count_nonzero(known.roles != Role.RANK)
         wanted = max(_DONORS_EACH * max(self._sizes[pattern], features), _FEWEST_DONORS)
         eligible = self._with_auxiliaries(self._complete, pattern)
         if len(eligible) <= wanted:
@@ -58,7 +58,7 @@ class DonorPool:
     def _from_typical_to_extreme(self) -> Ints:
         """Return the complete rows in order of their Mahalanobis distance from the centre."""
         known, rows = self._known, self._complete
-        in_model = known.roles != Role.AUXILIARY
+        in_model = known.in_model
         values = np.hstack([known.columns[rows][:, in_model], known.response_columns[rows]])
         distances = np.round(np.square(whitened(values)).sum(axis=1), 8)
         tie_breakers = [*known.columns[rows][:, ~in_model].T, *values.T]

@@ -137,7 +137,7 @@ def _proxies(known: KnownValues, pattern: int, donors: Ints, predictors: Predict
 
     However many auxiliary columns there are, only these combinations need products.
     """
-    lacking = ~known.has_columns[pattern] & (known.roles != Role.AUXILIARY)
+    lacking = ~known.has_columns[pattern] & known.in_model
     hidden = known.columns[donors][:, lacking]
     if not known.has_response[pattern]:
         hidden = np.hstack([hidden, known.working.values[donors]])

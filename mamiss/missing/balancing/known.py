@@ -15,14 +15,16 @@ from ...fitting.effects.levels import Levels
 from ...fitting.family import GAUSSIAN
 from ...spec.model import ModelSpec
 from ...spec.response import WorkingResponse
+from .side import SideColumns
 
 
 class Role(IntEnum):
-    """The part that a column plays in a pattern's own fit."""
+    """The part that a column plays for a pattern. A `RANK` serves only the odds of the gaps."""
 
     REGRESSOR = 0
     INSTRUMENTED = 1
     AUXILIARY = 2
+    RANK = 3
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,8 @@ class KnownValues:
     Attributes
     ----------
     columns : (n, c)
-        The model's columns, then what else describes the rows, such as an offset, and then the
-        auxiliary columns. A gap holds zero.
+        The model's columns, then what else describes the rows, such as an offset, and then those
+        of `SideColumns`. A gap holds zero.
     roles : (c,)
         The `Role` of each column.
     pattern : (n,)
@@ -61,22 +63,28 @@ class KnownValues:
     var_weights: Floats
     survey_weights: Floats
 
+    @property
+    def in_model(self) -> Mask:
+        """(c,) Which columns a pattern's own fit reads."""
+        return np.isin(self.roles, (Role.REGRESSOR, Role.INSTRUMENTED))
+
     def of_role(self, role: Role, pattern: int, rows: Ints) -> Floats:
         """Return the columns of this role that a pattern has, on some rows."""
         chosen = self.has_columns[pattern] & (self.roles == role)
         return self.columns[rows][:, chosen]
 
 
-def known_values(model: ModelSpec, design: Design, auxiliary: Floats) -> KnownValues:
-    """Collect what is known of the design's rows. `auxiliary` (n, a) has NaN in its gaps."""
+def known_values(model: ModelSpec, design: Design, side: SideColumns) -> KnownValues:
+    """Collect what is known of the design's rows."""
     structure = design.structure
-    model_columns = _model_columns(design)
     descriptors = varying(design.offset, design.given_weights, structure.sample_weights)
     descriptors += structure.stratum_dummies().values()
-    columns = np.column_stack([model_columns, *descriptors, np.nan_to_num(auxiliary)])
+    ranks = [_ranks(column) for column in side.numbers.T]
+    side_columns = np.column_stack([side.auxiliary, *ranks])
+    columns = np.column_stack([_model_columns(design), *descriptors, np.nan_to_num(side_columns)])
 
-    roles = np.full(columns.shape[1], Role.REGRESSOR)
-    roles[columns.shape[1] - auxiliary.shape[1] :] = Role.AUXILIARY
+    counts = design.X.shape[1] + len(descriptors), side.auxiliary.shape[1], len(ranks)
+    roles = np.repeat([Role.REGRESSOR, Role.AUXILIARY, Role.RANK], counts)
     layout = model.layout(design.names)
     if layout.instrumented is not None:
         roles[layout.columns[layout.instrumented]] = Role.INSTRUMENTED
@@ -85,12 +93,13 @@ def known_values(model: ModelSpec, design: Design, auxiliary: Floats) -> KnownVa
         [
             design.observed[:, design.term_of][design.pattern],
             np.ones((len(columns), len(descriptors)), dtype=bool),
-            ~np.isnan(auxiliary),
+            ~np.isnan(side_columns),
             design.answered,
         ]
     )
     patterns, pattern = unique_rows(observed)
     response_columns, working = _response(model, design)
+    score = model.response_score(design.outcome, structure.model_rows)
     return KnownValues(
         columns=np.ascontiguousarray(columns),
         roles=roles,
@@ -98,7 +107,7 @@ def known_values(model: ModelSpec, design: Design, auxiliary: Floats) -> KnownVa
         has_columns=patterns[:, :-1],
         has_response=patterns[:, -1],
         response_columns=response_columns,
-        response_rank=_response_rank(model, design),
+        response_rank=_ranks(np.where(design.answered, score, np.nan)),
         working=working,
         var_weights=design.var_weights,
         survey_weights=survey_weights(design),
@@ -162,9 +171,13 @@ def _response(model: ModelSpec, design: Design) -> tuple[Floats, WorkingResponse
     return np.column_stack([columns, within]), working
 
 
-def _response_rank(model: ModelSpec, design: Design) -> Floats:
-    score = model.response_score(design.outcome, design.structure.model_rows)[design.answered]
-    ranks = np.zeros(len(design.y))
-    # Rounding keeps values that are equal but for their last digits tied.
-    ranks[design.answered] = rankdata(np.round((score - score.min()) / (np.ptp(score) or 1.0), 10))
+def _ranks(values: Floats) -> Floats:
+    """Return the standardised ranks of the observed values, with NaN in the gaps."""
+    observed = ~np.isnan(values)
+    seen = values[observed]
+    ranks = np.where(observed, 0.0, np.nan)
+    if len(seen) and np.ptp(seen):
+        # Rounding keeps values that are equal but for their last digits tied.
+        own = rankdata(np.round((seen - seen.min()) / np.ptp(seen), 12))
+        ranks[observed] = (own - own.mean()) / own.std()
     return ranks

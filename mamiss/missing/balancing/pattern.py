@@ -12,13 +12,13 @@ from ...fitting.family import Family
 from ...fitting.losses import Deviance
 from ...fitting.ridge import Ridge
 from .features import Predictors, balanced_features, pattern_residuals
-from .known import KnownValues
+from .known import KnownValues, Role
 
 _LOGIT = Family.of("binomial")
 # Ridges from 1 to 20 gave errors within 2% of each other on samples of real populations.
 _ODDS_RIDGE = 5.0
 _BALANCE_RIDGE = 5.0
-# A donor's residual is inflated by at most ten, however alone that donor is.
+# A donor's squared residual is inflated by at most ten, however alone that donor is.
 _MOST_LEVERAGE = 0.9
 
 
@@ -60,7 +60,7 @@ class StandIns:
         projection = of_donors @ np.linalg.inv(_ridged_gram(of_donors, self.odds))
         slopes = projection.T @ (scores * self.odds[:, None])
         leverages = self.odds * np.einsum("ij,ij->i", projection, of_donors)
-        inflation = 1 / (1 - np.minimum(leverages, _MOST_LEVERAGE))
+        inflation = 1 / np.sqrt(1 - np.minimum(leverages, _MOST_LEVERAGE))
 
         row_parts = of_rows @ slopes * known.survey_weights[self.rows, None]
         donor_parts = (scores - of_donors @ slopes) * (self.stands_for * inflation)[:, None]
@@ -75,7 +75,9 @@ def find_stand_ins(known: KnownValues, pattern: int, rows: Ints, donors: Ints) -
     """
     both = np.r_[donors, rows]
     predictors = Predictors.of(known, pattern, both)
-    odds = _odds(predictors.with_constant(), len(donors), known.survey_weights[both])
+    # Gaps seldom follow a skewed variable in a straight line, so its rank may predict them too.
+    causes = np.hstack([predictors.with_constant(), known.of_role(Role.RANK, pattern, both)])
+    odds = _odds(causes, len(donors), known.survey_weights[both])
     residuals = pattern_residuals(known, pattern, both, len(donors), predictors)
 
     of_donors, of_rows = np.split(balanced_features(predictors, residuals), [len(donors)])

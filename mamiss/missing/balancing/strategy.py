@@ -8,20 +8,19 @@ from typing import Self
 
 import numpy as np
 
-from ...arrays import Floats, Ints
-from ...checks import listing
+from ...arrays import Ints
 from ...design.dataset import Dataset
 from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...spec.model import ModelSpec
 from ..sample import Fitted, Sample, Strategy, too_few_rows
 from .options import Balance
+from .side import SideColumns
 from .weights import Balancing, balance_rows
 
 # Below this share of the complete rows, the weights' effective size says that few of those rows
 # resemble the others. Simulated intervals then begin to cover too rarely.
 LEAST_EFFECTIVE_SHARE = 0.5
-_MOST_AUXILIARY_LEVELS = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,13 +29,13 @@ class Balanced(Strategy):
 
     Attributes
     ----------
-    auxiliary : (n, a)
-        The auxiliary columns, with NaN in their gaps.
+    side : SideColumns
+        What it reads beside the design.
     balancing : Balancing or None
         The weights, once they have been found for these rows.
     """
 
-    auxiliary: Floats
+    side: SideColumns
     balancing: Balancing | None = None
 
     @property
@@ -44,14 +43,14 @@ class Balanced(Strategy):
         return True
 
     def take(self, rows: Ints) -> Self:
-        return replace(self, auxiliary=self.auxiliary[rows], balancing=None)
+        return replace(self, side=self.side.take(rows), balancing=None)
 
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]
     ) -> Sample:
         if design.complete.all():  # as a resample may be
             return Sample.plain(model, design)
-        balancing = self.balancing or _balancing(model, design, self.auxiliary)
+        balancing = self.balancing or _balancing(model, design, self.side)
         complete = np.flatnonzero(design.complete)
         return Sample(
             model,
@@ -86,7 +85,7 @@ class Balanced(Strategy):
 
 def bind_balance(options: Balance, dataset: Dataset) -> Balanced:
     """Return the strategy, with its weights, for data that have gaps."""
-    auxiliary = _auxiliary_columns(options, dataset)
+    side = SideColumns.of(options, dataset)
     return Balanced(
         name="balance",
         label="balance",
@@ -97,8 +96,8 @@ def bind_balance(options: Balance, dataset: Dataset) -> Balanced:
         ),
         prediction="repeat",
         sandwich=True,
-        auxiliary=auxiliary,
-        balancing=_balancing(dataset.model, dataset.design, auxiliary),
+        side=side,
+        balancing=_balancing(dataset.model, dataset.design, side),
     )
 
 
@@ -109,41 +108,8 @@ def check_complete_rows(design: Design) -> None:
         raise too_few_rows(complete, len(design.y), len(design.names))
 
 
-def _balancing(model: ModelSpec, design: Design, auxiliary: Floats) -> Balancing:
+def _balancing(model: ModelSpec, design: Design, side: SideColumns) -> Balancing:
     check_complete_rows(design)
-    if np.isnan(auxiliary[design.complete]).any(axis=1).all():
+    if np.isnan(side.auxiliary[design.complete]).any(axis=1).all():
         raise MamissError("No complete row has all the auxiliary columns. Use fewer of them.")
-    return balance_rows(model, design, auxiliary)
-
-
-def _auxiliary_columns(options: Balance, dataset: Dataset) -> Floats:
-    """Return the auxiliary columns (n, a), with a dummy for each level and NaN in the gaps."""
-    table = dataset.table.take(dataset.used)
-    # The model's own variables are balanced already.
-    in_model = {*range(dataset.covariates), *dataset.response.factor.sources}
-    places = [
-        j
-        for j, variable in enumerate(table.variables)
-        if variable.name in (options.auxiliary or ()) and j not in in_model
-    ]
-    gaps = table.missing[dataset.design.complete][:, places]
-    if gaps.any(axis=1).mean() > 0.5:
-        names = [table.variables[j].name for j in np.array(places)[gaps.any(axis=0)]]
-        raise MamissError(
-            f"Most complete rows lack the auxiliary column {listing(names)}, so they cannot stand "
-            "in for rows that have it. Leave it out, or use Impute(auxiliary=...)."
-        )
-
-    blocks = [np.zeros((len(table.values), 0))]
-    for j in places:
-        values = table.values[:, [j]]
-        if table.variables[j].levels is not None:
-            levels = np.unique(values[~np.isnan(values)])
-            if len(levels) > _MOST_AUXILIARY_LEVELS:
-                raise MamissError(
-                    f"The auxiliary column {table.variables[j].name!r} has {len(levels):,} levels, "
-                    f"and the limit is {_MOST_AUXILIARY_LEVELS}. Merge levels, or leave it out."
-                )
-            values = np.where(np.isnan(values), np.nan, values == levels)
-        blocks.append(values)
-    return np.hstack(blocks)
+    return balance_rows(model, design, side)

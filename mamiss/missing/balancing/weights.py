@@ -15,6 +15,7 @@ from ...spec.model import ModelSpec
 from .donors import DonorPool
 from .known import KnownValues, known_values
 from .pattern import StandIns, find_stand_ins
+from .side import SideColumns
 
 MOST_PATTERNS = 10_000
 # The fits need positive weights, and the corrections can take a few below zero.
@@ -73,9 +74,9 @@ class Balancing:
         return influences
 
 
-def balance_rows(model: ModelSpec, design: Design, auxiliary: Floats) -> Balancing:
-    """Find stand-ins for every pattern of gaps. `auxiliary` (n, a) has NaN in its gaps."""
-    known = known_values(model, design, auxiliary)
+def balance_rows(model: ModelSpec, design: Design, side: SideColumns) -> Balancing:
+    """Find stand-ins for every pattern of gaps."""
+    known = known_values(model, design, side)
     incomplete = [rows for rows in members(known.pattern) if not design.complete[rows[0]]]
     if len(incomplete) > MOST_PATTERNS:
         raise MamissError(
