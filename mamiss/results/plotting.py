@@ -11,6 +11,8 @@ from ..exceptions import MamissError
 from ..inference.candidates import CandidatePool
 from ..inference.events import event_study
 from ..inference.gaps import observed_and_imputed
+from ..missing.ipw import default_predictors
+from ..missing.propensity import fit_propensity
 from ..report.layout import Layout
 from ..report.plots import estimates, gaps, grids
 from ..report.plots.canvas import Canvas
@@ -307,6 +309,9 @@ class PlottedResults(RegressionResults, EffectResults):
     def plot_propensity(self, ax: Axes | None = None, *, width: float | None = None) -> Figure:
         """Draw how the probabilities of complete and incomplete rows overlap.
 
+        Balancing has odds for each pattern, and no one probability. So after it the plot shows the
+        logit that ``missing="ipw"`` would fit, under the title of the balancing weights.
+
         Parameters
         ----------
         ax : matplotlib Axes, optional
@@ -321,15 +326,17 @@ class PlottedResults(RegressionResults, EffectResults):
         --------
         >>> from mamiss import ModelAverage, datasets
         >>> data = datasets.wei2021(rng=0).data
-        >>> figure = ModelAverage.from_formula("y ~ .", data, missing="ipw").fit().plot_propensity()
+        >>> figure = ModelAverage.from_formula("y ~ .", data).fit().plot_propensity()
         """
-        fitted = self.propensity
-        if fitted is None:
+        dataset, balancing = self._setup.dataset, self._inference.estimates[0].sample.balancing
+        complete = dataset.design.complete
+        if balancing is not None:
+            predictors = default_predictors(dataset).X
+            chances = fit_propensity(predictors, complete, "logit", None, None).probabilities
+            size, largest = balancing.effective_rows, balancing.weights.max()
+        elif self.propensity is not None:
+            chances = self.propensity.probabilities.to_numpy()
+            size, largest = self.propensity.effective_sample_size, self.propensity.max_weight
+        else:
             raise MamissError("This fit has no propensity model. Fit with missing='ipw'.")
-        return gaps.plot_propensity(
-            fitted.probabilities,
-            fitted.complete.to_numpy(),
-            fitted.effective_sample_size,
-            fitted.max_weight,
-            Canvas(ax, width),
-        )
+        return gaps.plot_propensity(chances, complete, size, largest, Canvas(ax, width))

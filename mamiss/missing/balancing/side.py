@@ -45,9 +45,8 @@ def _numbers(dataset: Dataset) -> Floats:
     coding, table = dataset.coding, dataset.table
     atoms = {atom for term in coding.formula.terms for atom in term} - coding.levels.keys()
     sources = sorted({j for atom in atoms for j in coding.factors[atom].sources})
-    values = table.values[dataset.used][
-        :, [j for j in sources if table.variables[j].levels is None]
-    ]
+    numeric = [j for j in sources if table.variables[j].levels is None]
+    values = table.values[dataset.used][:, numeric]
     lowest = np.fmin.reduce(values, axis=0)
     highest = np.fmax.reduce(values, axis=0)
     return values[:, ((values > lowest) & (values < highest)).any(axis=0)]

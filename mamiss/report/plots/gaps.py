@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ...arrays import Mask
+from ...arrays import Floats, Mask
 from ...checks import check_count, counted
 from ..layout import Layout
 from .canvas import BLUE, GREY, ORANGE, PALE, Canvas, new_figure
@@ -54,11 +54,11 @@ def plot_balance(table: pd.DataFrame, top: int, layout: Layout, canvas: Canvas) 
 
 
 def plot_propensity(
-    probabilities: pd.Series, complete: Mask, size: float, largest: float, canvas: Canvas
+    probabilities: Floats, complete: Mask, size: float, largest: float, canvas: Canvas
 ) -> Figure:
     ax = canvas.open(max(0.55 * canvas.width, 2.4))
     for rows, colour, name in ((complete, BLUE, "Complete"), (~complete, ORANGE, "Incomplete")):
-        values = probabilities[rows].dropna()
+        values = probabilities[rows & ~np.isnan(probabilities)]
         label = f"{name} ({counted(rows.sum(), 'row')})"
         ax.hist(values, bins=40, range=(0, 1), color=colour, alpha=0.6, label=label)
     ax.set_xlim(0, 1)
