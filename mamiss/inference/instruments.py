@@ -10,6 +10,7 @@ from scipy import special
 
 from ..arrays import Floats
 from ..exceptions import MamissError
+from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate, union_of
 from ..planning.resolve import Setup
 from ..spec.protocols import HasInstruments
@@ -19,9 +20,9 @@ WEAK = 10.0
 _MOST_TESTED = 30
 
 
-def first_stage(setup: Setup, estimates: Sequence[Estimate]) -> dict[str, Any]:
+def first_stage(setup: Setup, estimates: Sequence[Estimate], how: Covariance) -> dict[str, Any]:
     """The figures for `diagnostics`; none without instruments, and NaN if a fit or test fails."""
-    model, how = setup.plan.model, setup.covariance
+    model = setup.plan.model
     if not isinstance(model, HasInstruments):
         return {}
 

@@ -80,7 +80,7 @@ class ModelAverageResults(PlottedResults, Handover):
         self._se = se
         self._pool = CandidatePool(setup.plan.space, estimates)
         self._warnings = fit_warnings(setup, self._inference, self._pool)
-        self._first_stage = first_stage(setup, estimates)
+        self._first_stage = first_stage(setup, estimates, self._inference.covariance)
         self._warnings += weak_instruments(self._first_stage)
         for text in self._warnings:
             if text not in known:

@@ -21,7 +21,7 @@ class Focus:
 
     Use it when you will report one effect, and are in doubt about the controls. Other methods
     serve prediction, and may drop a confounder that predicts little. The coefficient's term is in
-    every candidate. Report its calibrated interval.
+    every candidate.
 
     Parameters
     ----------
@@ -36,7 +36,7 @@ class Focus:
     --------
     >>> from mamiss import Focus, ModelAverage, datasets
     >>> data = datasets.zhang2013(rng=0).complete
-    >>> res = ModelAverage.from_formula("y ~ .", data).fit(Focus("x2"), se="calibrated")
+    >>> res = ModelAverage.from_formula("y ~ .", data).fit(Focus("x2"))
     >>> float(res.importance["x2"])
     1.0
     """

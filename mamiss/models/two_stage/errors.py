@@ -100,6 +100,7 @@ def overidentification(fits: Fits, candidate: int, how: Covariance) -> tuple[flo
         how,
         kind="HC0" if how.kind.startswith("HC") else how.kind,
         keywords={**how.keywords, "use_correction": False},
+        jackknife=False,
     )
     return _wald((rows.prior * residuals) @ spare, _sandwich(rows, spare, residuals, 0, plain)), df
 
