@@ -18,12 +18,13 @@ SETTINGS: dict[str, tuple[dict[str, Any], dict[str, Any], list[str]]] = {
     "complete, AIC": ({}, {"method": "aic"}, []),
     "selection by BIC": ({}, {"method": "bic", "select": True}, []),
     "box": ({}, {"method": Jackknife("box")}, []),
+    "balance": ({"missing": "balance"}, {}, ["x3", "x4"]),
     "available": ({"missing": "available"}, {}, ["x3", "x4"]),
     "zero": ({"missing": "zero"}, {}, ["x3", "x4"]),
     "IPW": ({"missing": "ipw"}, {}, ["y"]),
     "impute": ({"missing": Impute(m=10)}, {}, ["x3", "x4"]),
     "skewed, available": ({"missing": "available"}, {}, ["x3", "x4"]),
-    "heteroskedastic, HC3": ({}, {"cov_type": "HC3"}, []),
+    "heteroskedastic": ({}, {}, []),
     "30 clusters": ({"groups": "g"}, {}, []),
     "logit": ({"family": "binomial"}, {}, []),
     "logit, IPW": ({"family": "binomial", "missing": "ipw"}, {}, ["y"]),
@@ -55,33 +56,20 @@ def sample(rng: np.random.Generator, setting: str) -> pd.DataFrame:
 def calibrated(rng: np.random.Generator, setting: str) -> dict[tuple[str, str], float]:
     (options, fitting, _), data = SETTINGS[setting], sample(rng, setting)
     model = ModelAverage.from_formula(FORMULA, data, always="x1", **options)
-    res = model.fit(**fitting, se="calibrated", rng=rng, progress=False)
-    if res.imputations:  # the other fits use the same ones
-        data, options = res.imputations, {}
-        model = ModelAverage.from_formula(FORMULA, data, always="x1")
-    covariance = {key: value for key, value in fitting.items() if key.startswith("cov")}
-    union = ModelAverage.from_formula([FORMULA], data, **options).fit(
-        [1], **covariance, se="calibrated"
-    )
-    # An excluded coefficient has no Buckland interval, which counts as the single point zero.
-    fits = {"calibrated": res, "Buckland": model.fit(**fitting), "union": union}
-    limits = {kind: fit.conf_int().fillna(0).loc[SLOPES.index] for kind, fit in fits.items()}
+    seed = int(rng.integers(2**31))
     found = {}
-    for kind, own in limits.items():
-        covers = (own[0] <= SLOPES) & (own[1] >= SLOPES)
-        found |= {(kind, term): value for term, value in zip(TERMS, covers, strict=True)}
-        found |= {
-            (f"{kind} length", term): v for term, v in zip(TERMS, own[1] - own[0], strict=True)
-        }
+    for se in ("calibrated", "buckland"):
+        res = model.fit(**fitting, se=se, rng=seed, progress=False)
+        # An excluded coefficient has no Buckland interval, which counts as the single point zero.
+        limits = res.conf_int().fillna(0).loc[SLOPES.index]
+        covers = (limits[0] <= SLOPES) & (limits[1] >= SLOPES)
+        found |= {(se, term): value for term, value in zip(TERMS, covers, strict=True)}
     return found
 
 
 def run(lab: Lab) -> None:
-    mean = by_cell(lab.simulate(calibrated, 1000, setting=list(SETTINGS))).mean()
-    ratio = mean["calibrated length"] / mean["union length"]
+    mean = by_cell(lab.simulate(calibrated, 400, setting=list(SETTINGS))).mean()
     table = mean["calibrated"].map("{:.3f}".format)
-    table["union, worst"] = mean["union"].min(axis=1).map("{:.3f}".format)
-    buckland = mean["Buckland"].min(axis=1).map("{:.2f}".format)
+    buckland = mean["buckland"].min(axis=1).map("{:.2f}".format)
     table["Buckland, worst"] = buckland.mask(table.index == "box", "")
-    table["length"] = ratio.apply(lambda own: f"{own.min():.2f} to {own.max():.2f}", axis=1)
     lab.tables["calibrated"] = table

@@ -96,8 +96,8 @@ def level_gaps(rng: np.random.Generator, setting: str) -> dict[tuple[str, str], 
     by_y = full.assign(x=full["x"].mask(chance < expit(score + 0.3 * z - 0.9)))
     found, slope = {}, (2, "x") if "multinomial" in setting else "x"
     for name, data, missing, method, always in (
-        ("z: x optional", by_z, "auto", "auto", "z"),
-        ("z: default", by_z, "auto", "auto", "x + z"),
+        ("z: x optional", by_z, "available", "auto", "z"),
+        ("z: available", by_z, "available", "auto", "x + z"),
         ("y: drop", by_y, "drop", "aic", "x + z"),
         ("y: impute", by_y, Impute(m=10), "aic", "x + z"),
     ):

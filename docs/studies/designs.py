@@ -99,7 +99,7 @@ def surveyed(rng: np.random.Generator, setting: str) -> dict[tuple[str, str], fl
     by_z, by_y = (full.assign(x=full["x"].mask(_hidden(rng, full[k]))) for k in ("z", "y"))
     found = {}
     for label, data, missing in (
-        ("z: default", by_z, "auto"),
+        ("z: available", by_z, "available"),
         ("y: drop", by_y, "drop"),
         ("y: impute", by_y, Impute(m=10)),
     ):

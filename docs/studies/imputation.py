@@ -12,6 +12,7 @@ from mamiss import Impute
 STRATEGIES = {
     "drop": "drop",
     "available": "available",
+    "balance": "balance",
     "em, m = 20": Impute("em"),
     "glm, m = 20": Impute("glm"),
     "glm, m = 1": Impute("glm", m=1),

@@ -39,7 +39,7 @@ def covered(rng: np.random.Generator, setting: str, resamples: int) -> dict[tupl
     data = with_gaps(data, gaps, rng)
 
     fit = partial(average, "y ~ .", data, method, always="x1", missing=missing, rng=1)
-    res = fit()
+    res = fit(se="buckland")
     limits = {
         "Buckland": res.conf_int(),
         "revised": fit(se="revised").conf_int(),

@@ -74,7 +74,7 @@ def gaps(rng: np.random.Generator, setting: str) -> dict[tuple[str, str], float]
     by_y = full.assign(x=full["x"].mask(chance < expit(score + 0.3 * full["z"] - 0.9)))
     found = {}
     for name, data, missing, method in (
-        ("z: default", by_z, "auto", "auto"),
+        ("z: available", by_z, "available", "auto"),
         ("y: drop", by_y, "drop", "aic"),
         ("y: impute", by_y, Impute(m=10), "aic"),
     ):

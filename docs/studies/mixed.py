@@ -60,7 +60,7 @@ def gaps(rng: np.random.Generator, setting: str) -> dict[tuple[str, str], float]
     found = {}
     for name, data, missing, method in (
         ("no gaps", full, "auto", "auto"),
-        ("z: default", by_z, "auto", "auto"),
+        ("z: available", by_z, "available", "auto"),
         ("y: impute", by_y, Impute(m=10), "aic"),
     ):
         options = {"family": family, "missing": missing, "se": "calibrated", "rng": rng}

@@ -17,6 +17,7 @@ STUDIES = (
     "flexible",
     "handover",
     "many",
+    "focus",
     "defaults",
     "random_analyses",
     "calibrated",

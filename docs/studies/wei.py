@@ -42,7 +42,7 @@ def fits(
     yield "CC-MMA", fit(data, "mallows", missing="drop")
     yield "CC-ARM", fit(data, "arm", missing="drop")
     yield "IM-MMA", fit(data, "mallows", missing=Impute("glm", m=1))
-    yield "Our default", fit(data)
+    yield "IPW on rows", fit(data, missing="ipw")
 
 
 def risk(rng: np.random.Generator, design: int, case: int, r2: float) -> dict[str, float]:

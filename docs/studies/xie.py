@@ -40,7 +40,7 @@ def predictions(
         "Simplex, complete cases (CC2)": fit("jackknife", missing="drop"),
         "AIC": fit("aic"),
         "BIC": fit("bic"),
-        "Our default": average("y ~ .", train),
+        "IPW, automatic candidates": average("y ~ .", train, missing=IPW(penalty="scad")),
     }
     ranking = screen(train["y"], train.drop(columns="y")).index
     sizes = [size for size in [10] * groups + [len(ranking) - 10 * groups] if size]

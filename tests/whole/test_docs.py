@@ -63,10 +63,10 @@ def test_the_reporting_example_ends_in_a_table_and_a_figure():
 @pytest.mark.parametrize(
     "names",
     [
-        *("scarce", "calibrated", "intervals", "imputation", "compatible"),
+        *("populations", "calibrated", "intervals", "imputation", "compatible"),
         *("schomaker", "zhang", "wei", "clustered likelihoods rare"),
-        *("defaults random_analyses many", "prediction flexible handover"),
-        *("mixed random_mixed", "categories designs random_further"),
+        *("defaults random_analyses many focus", "prediction flexible handover"),
+        *("mixed", "categories designs"),
         "xie yuan",  # these share one compilation of skglm, which is most of their time
     ],
 )
@@ -87,8 +87,21 @@ def test_a_study_fills_its_places_in_the_manual(names, tmp_path):
 
 @pytest.mark.slow
 def test_a_slice_of_the_random_analyses_meets_the_targets():
-    """The limits are the targets, which 40 analyses of about 14 slopes can resolve."""
+    """The limits are the targets, which 56 analyses of about 14 slopes can resolve."""
     study, lab = importlib.import_module("random_analyses"), importlib.import_module("lab")
-    found = study.outcomes(lab.Lab(quick=False, n_jobs=1), 40).query("factor == 'all'")
-    assert found["refused"].sum() <= 2
-    assert found["coverage"].mean() >= 0.92 and found["gross, no warning"].mean() < 0.005
+    draws = study.outcomes(lab.Lab(quick=False, n_jobs=1), {"usual": 2})
+    assert draws["withheld"].sum() <= 2
+    assert draws["coverage"].mean() >= 0.93
+    assert draws["error"].mean() < draws["drop error"].mean()
+
+
+@pytest.mark.slow
+def test_the_default_beats_dropping_rows_on_real_populations():
+    study, lab = importlib.import_module("populations"), importlib.import_module("lab")
+    draws = lab.Lab(quick=False, n_jobs=1).simulate(
+        study.estimation, 3, name=list(study.DEVELOPED), mechanism=study.MECHANISMS, mice=[False]
+    )
+    default, dropping = draws[study.DEFAULT].mean(), draws[study.DROPPING].mean()
+    assert default["Error"] < 0.7 * dropping["Error"]
+    assert default["Coverage"] > 0.93 and default["Length"] < 0.9
+    assert default["Power"] > dropping["Power"]
