@@ -96,7 +96,7 @@ def test_20000_columns():
     y, X, _ = wide(columns=20000)
     X["x7"] = 1.0
     with pytest.warns(MamissWarning, match="Removed 'x7'"):
-        res = fit("y ~ . - x0", X.assign(y=y))
+        res = fit("y ~ . - x0", X.assign(y=y), fit_options={"se": "buckland"})
     text = res.summary().as_text()
     assert len(res.params) == 20000
     assert "ignore the screening" in text

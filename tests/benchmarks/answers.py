@@ -10,10 +10,12 @@ from numpy.testing import assert_allclose
 
 
 def same_logits(data, res):
-    fits = []
+    """Each candidate is a logit on the complete rows, under their weights."""
+    fits, rows = [], data.dropna().assign(Intercept=1.0)
     for label in res.weights[res.weights > 0].index:
-        rows = data[["y", *label.split(" + ")]].dropna()
-        fits.append(sm.Logit(rows["y"], rows.drop(columns="y").assign(Intercept=1.0)).fit(disp=0))
+        exog = rows[["Intercept", *([] if label == "1" else label.split(" + "))]]
+        model = sm.GLM(rows["y"], exog, sm.families.Binomial(), var_weights=res.row_weights)
+        fits.append(model.fit(tol=1e-12))
     params = pd.DataFrame([fit.params for fit in fits]).reindex(columns=res.params.index).fillna(0)
     assert_allclose(res.params, res.weights[res.weights > 0].to_numpy() @ params, rtol=1e-7)
 
@@ -31,7 +33,7 @@ def same_draws(data, boot, **options):
     for number in range(10):
         rows = np.random.default_rng((seed, number, 3)).integers(len(data), size=len(data))
         again = average(
-            data.iloc[rows].reset_index(drop=True), "auto", missing="available", **options
+            data.iloc[rows].reset_index(drop=True), "auto", missing="balance", **options
         )
         assert_allclose((boot.draws.iloc[number] - again.params) / boot.bse, 0, atol=1e-5)
 
@@ -135,7 +137,7 @@ def same_in_a_fold(data, validation):
 
 def beats_screening(data, res):
     new = simulate(data.shape[1] - 1, 5000)[len(data) :]
-    fits = res, average(data, "jackknife")
+    fits = res, average(data, "jackknife", se="buckland")
     ours, screened = (np.mean((new["y"] - own.predict(new)) ** 2) for own in fits)
     assert ours < screened
 
@@ -145,9 +147,8 @@ def same_for_another_seed(data, res):
 
 
 def near_the_full_data(data, res, text, shape, **options):
-    """The calibrated intervals hold the slopes of the model with all terms, before the gaps."""
+    """The slopes are within two errors of the model with all terms, before the gaps."""
     full = scattered(shape[0], 0.0, *shape[2:])
     union = average(full, [1.0], [with_covariates(text, full)], **options)
     slopes = union.params.filter(regex="^x")
-    calibrated = res.model.fit(se="calibrated", progress=False)
-    assert ((calibrated.params - slopes) / calibrated.bse).abs().max() < 2
+    assert ((res.params - slopes) / res.bse).abs().max() < 2

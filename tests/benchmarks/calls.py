@@ -15,8 +15,9 @@ def formula(data):
     return "y ~ " + " + ".join(data.columns[1:])
 
 
-def average(data, method, text=None, **options):
-    res = ModelAverage.from_formula(text or formula(data), data, **options).fit(method, rng=0)
+def average(data, method, text=None, se="auto", **options):
+    model = ModelAverage.from_formula(text or formula(data), data, **options)
+    res = model.fit(method, se=se, rng=0)
     _ = res.params, res.bse
     return res
 
@@ -27,7 +28,8 @@ def flexible(data):
 
 def screened(data):
     missing = IPW(" + ".join(data.columns[1:1001]), penalty="scad")
-    return average(data, "jackknife", "y ~ .", candidates=Screened(n_models=20), missing=missing)
+    options = {"candidates": Screened(n_models=20), "missing": missing}
+    return average(data, "jackknife", "y ~ .", se="buckland", **options)
 
 
 def bootstrap(data):

@@ -137,7 +137,7 @@ DEFAULT_CALLS = (
         True,
     ),
     (
-        "Cox with three strata, imputed",
+        "Cox with three strata, balanced",
         3,
         (1000, 0.1, 10, "times"),
         ("Surv(y, event) ~ {} + strata(three)", {}),
@@ -151,7 +151,7 @@ DEFAULT_CALLS = (
         ("y ~ {}", LOGIT),
         False,
     ),
-    ("200,000 rows, imputed", 30, (200_000, 0.1), ("y ~ {}", {}), False),
+    ("200,000 rows, balanced", 30, (200_000, 0.1), ("y ~ {}", {}), False),
 )
 
 
@@ -174,7 +174,7 @@ def million(method):
         f"1,048,576 linear models, {method}",
         partial(simulate, 20),
         1000,
-        partial(average, method=method.lower(), candidates="all"),
+        partial(average, method=method.lower(), se="buckland", candidates="all"),
         same_candidates,
         target=3,
         most_bytes=1.5e9,
@@ -186,7 +186,7 @@ WORKLOADS = {
         "4,096 linear models, AIC",
         partial(simulate, 12),
         1000,
-        partial(average, method="aic", candidates="all"),
+        partial(average, method="aic", se="buckland", candidates="all"),
         same_as_loop,
         target=1 / 40,
         peer="MuMIn",
@@ -195,7 +195,7 @@ WORKLOADS = {
         "1,024 logits, AIC",
         partial(simulate, 10, logit=True),
         1000,
-        partial(average, method="aic", candidates="all", family="binomial"),
+        partial(average, method="aic", se="buckland", candidates="all", family="binomial"),
         partial(same_as_loop, family=sm.families.Binomial()),
         target=1 / 35,
         baseline=lambda: partial(loop, simulate(10, 1000, logit=True), sm.families.Binomial()),
@@ -351,7 +351,7 @@ WORKLOADS = {
         "Regularized, 100 rows and 300 columns",
         partial(simulate, 300),
         100,
-        partial(average, method="auto", candidates="regularized"),
+        partial(average, method="auto", se="buckland", candidates="regularized"),
         beats_screening,
         target=1,
         scaled=False,

@@ -12,6 +12,8 @@ from support import MODEL, fit, simulate
 from mamiss import IPW, AllSubsets, Impute, Jackknife, MamissError, MamissWarning, Screened, compare
 
 CARD = "lwage ~ educ + exper + expersq + black + south + smsa + IQ + KWW + fatheduc + motheduc"
+CLASSICAL = {"cov_type": "nonrobust"}
+BUCKLAND = {"se": "buckland"}
 
 
 def calibrated(formula, data, method="auto", fitting=None, **options):
@@ -25,23 +27,42 @@ def calibrated(formula, data, method="auto", fitting=None, **options):
 
 
 def assert_follows(res, u, V, df):
-    """Every member agrees with V + d d' and this reference distribution."""
-    b = res.params.to_numpy()
-    cov, quantile = np.asarray(V) + np.outer(u - b, u - b), stats.t.ppf(0.975, df)
-    se = np.sqrt(np.diag(cov))
+    """Errors agree with V + d d', and intervals and tests with u, V and this distribution."""
+    b, V = res.params.to_numpy(), np.asarray(V)
+    cov, se = V + np.outer(u - b, u - b), np.sqrt(np.diag(V))
+    margin = stats.t.ppf(0.975, df) * se
     assert_allclose(res.cov_params(), cov, rtol=1e-5, atol=1e-12)
-    assert_allclose(res.bse, se, rtol=1e-5)
-    assert_allclose(res.conf_int(), np.c_[b - quantile * se, b + quantile * se], rtol=1e-5)
-    assert_allclose(res.pvalues, 2 * stats.t.sf(abs(b) / se, df), rtol=1e-3)
+    assert_allclose(res.bse, np.sqrt(np.diag(cov)), rtol=1e-5)
+    assert_allclose(res.conf_int(), np.c_[u - margin, u + margin], rtol=1e-5)
+    assert_allclose(res.tvalues, u / se, rtol=1e-5)
+    assert_allclose(res.pvalues, 2 * stats.t.sf(abs(u) / se, df), rtol=1e-3)
     assert_allclose(res.t_test(np.eye(4)).pvalue, res.pvalues)
+    assert_allclose(res.t_test(np.eye(4)).conf_int(), res.conf_int())
     assert_allclose(
         res.t_test("a = c").sd, np.sqrt(cov[1, 1] + cov[3, 3] - 2 * cov[1, 3]), rtol=1e-5
     )
     assert_allclose(res.wald_test("b = 0").pvalue, res.pvalues["b"])
     row, new = np.array([1, 0.5, -1, 2]), {"a": 0.5, "b": -1, "c": 2}
-    assert_allclose(
-        res.get_prediction(new, which="linear").se_mean, np.sqrt(row @ cov @ row), rtol=1e-5
-    )
+    predicted = res.get_prediction(new, which="linear")
+    assert_allclose(predicted.se_mean, np.sqrt(row @ cov @ row), rtol=1e-5)
+    assert_allclose(np.mean(predicted.conf_int()), row @ u, rtol=1e-5)
+
+
+def sandwich_df(X, most, weights=1.0):
+    """Satterthwaite's, from what each row holds of a coefficient's variance beyond a twentieth."""
+    parts = (np.linalg.inv(X.T * weights @ X) @ X.T * weights) ** 2
+    shares = parts / parts.sum(axis=1, keepdims=True)
+    concentration = (shares * np.maximum(shares - 0.05, 0)).sum(axis=1)
+    with np.errstate(divide="ignore"):
+        return np.minimum(1 / concentration - 1, most)
+
+
+def hc3(union, weights=1.0):
+    """The sandwich of a canonical GLM, with each score divided by one less its leverage."""
+    X, w = union.model.exog, weights * union.family.variance(union.mu)
+    bread = np.linalg.inv(X.T * w @ X)
+    residuals = weights * (union.model.endog - union.mu) / (1 - w * np.diag(X @ bread @ X.T))
+    return bread @ (X.T * residuals**2 @ X) @ bread
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
@@ -54,7 +75,7 @@ def assert_follows(res, u, V, df):
         ("arm", {}, {"missing": "drop", "candidates": "stepwise"}),
         ("bic", {"select": True}, {"missing": "drop"}),
         (Jackknife("box"), {}, {"missing": "available"}),
-        ("kl", {}, {"candidates": AllSubsets(max_terms=1)}),
+        ("kl", {}, {"missing": "available", "candidates": AllSubsets(max_terms=1)}),
     ],
 )
 def test_least_squares(method, fitting, options, cov_type):
@@ -78,25 +99,22 @@ def test_clusters_set_the_degrees_of_freedom():
 def test_other_families(family):
     data = simulate(family=type(family).__name__.lower(), gaps=["c"])
     union = smf.glm(MODEL, data, family=family).fit(tol=1e-12)
-    assert_follows(
-        calibrated(MODEL, data, family=family), union.params.to_numpy(), union.cov_params(), np.inf
-    )
+    u, options = union.params.to_numpy(), {"family": family, "missing": "available"}
+    res = calibrated(MODEL, data, fitting=CLASSICAL, **options)
+    assert_follows(res, u, union.cov_params(), np.inf)
+    res = calibrated(MODEL, data, **options)
+    assert_follows(res, u, hc3(union), sandwich_df(union.model.exog, np.inf))
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "binomial"])
 def test_ipw_has_the_sandwich_with_leverages(kind):
     data = simulate(family=kind, gaps=["y"])
-    res, rows = calibrated(MODEL, data, family=kind), data.dropna()
+    res, rows = calibrated(MODEL, data, family=kind, missing="ipw"), data.dropna()
     r = 1 / res.propensity.probabilities[rows.index].to_numpy()
     family = sm.families.Binomial() if kind == "binomial" else sm.families.Gaussian()
     union = smf.glm(MODEL, rows, family=family, var_weights=r).fit(tol=1e-12)
-    X, w = union.model.exog, r * family.variance(union.mu)
-    bread = np.linalg.inv(X.T * w @ X)
-    scores = (
-        X * (r * (rows["y"].to_numpy() - union.mu) / (1 - w * np.diag(X @ bread @ X.T)))[:, None]
-    )
-    df = union.df_resid if kind == "gaussian" else np.inf
-    assert_follows(res, union.params.to_numpy(), bread @ scores.T @ scores @ bread, df)
+    df = sandwich_df(union.model.exog, union.df_resid if kind == "gaussian" else np.inf, r)
+    assert_follows(res, union.params.to_numpy(), hc3(union, r), df)
     assert res.candidate(-1).cov_type == "HC0"
 
 
@@ -105,11 +123,12 @@ def test_the_weighted_response():
     res = calibrated(MODEL, data, missing=IPW(apply_to="response"))
     weighted = data.assign(y=(data["y"] / res.propensity.probabilities).fillna(0))
     union = smf.ols(MODEL, weighted).fit(cov_type="HC3")
-    assert_follows(res, union.params.to_numpy(), union.cov_params(), union.df_resid)
+    df = sandwich_df(union.model.exog, union.df_resid)
+    assert_follows(res, union.params.to_numpy(), union.cov_params(), df)
 
 
 def test_imputations_are_pooled_before_the_shrinkage_is_added():
-    res = calibrated(MODEL, simulate(gaps=["b"]), missing=Impute(m=5))
+    res = calibrated(MODEL, simulate(gaps=["b"]), fitting=CLASSICAL, missing=Impute(m=5))
     each = [smf.ols(MODEL, frame).fit() for frame in res.imputations]
     u = np.array([own.params for own in each])
     between = 1.2 * np.cov(u.T)
@@ -132,8 +151,11 @@ def test_an_excluded_term_has_an_interval_in_every_table():
 
 def test_a_row_with_gaps_is_calibrated_on_the_terms_that_it_has():
     data, new = simulate(gaps=["b"]), pd.DataFrame({"a": [1.0], "b": np.nan, "c": [-1.0]})
-    found = calibrated(MODEL, data).get_prediction(new).summary_frame()
-    assert_allclose(found, calibrated("y ~ a + c", data).get_prediction(new).summary_frame())
+    found, expected = (
+        calibrated(formula, data, missing="available").get_prediction(new).summary_frame()
+        for formula in (MODEL, "y ~ a + c")
+    )
+    assert_allclose(found, expected)
 
 
 @pytest.mark.parametrize(
@@ -147,26 +169,33 @@ def test_a_row_with_gaps_is_calibrated_on_the_terms_that_it_has():
         ),
         (MODEL + " + v + t", lambda d: d[:6], {"candidates": AllSubsets(1)}, "saturated"),
         (["y ~ a", "y ~ I(2 * a + b)", "y ~ b"], lambda d: d, {}, "cannot estimate 'b'"),
-        (["y ~ g", "y ~ b"], lambda d: d.assign(b=d["b"].mask(d["g"] == "r")), {}, r"g\[T.r\]"),
+        (
+            ["y ~ g", "y ~ b"],
+            lambda d: d.assign(b=d["b"].mask(d["g"] == "r")),
+            {"missing": "available"},
+            r"g\[T.r\]",
+        ),
     ],
 )
 def test_without_a_union_model_it_is_refused(formula, change, options, reason):
-    with pytest.raises(MamissError, match=f"{reason}.*bootstrap"):
+    with pytest.raises(MamissError, match=f"{reason}.*leave se out"):
         calibrated(formula, change(simulate()), **options)
-    assert "bootstrap()" in fit(formula, change(simulate()), **options).summary().extra_txt
+    res = fit(formula, change(simulate()), **options)
+    with pytest.warns(MamissWarning, match=f"{reason}.*bootstrap"):
+        assert res.bse.isna().all()
+    assert "bootstrap()" in res.summary().extra_txt
 
 
-def test_the_default_summary_names_the_disagreements(card):
-    res, other = fit(CARD, card), calibrated(CARD, card)
+def test_the_summary_of_bucklands_errors_names_the_disagreements(card):
+    res = fit(CARD, card, missing="available", fit_options=BUCKLAND)
+    other = calibrated(CARD, card, fitting=CLASSICAL, missing="available")
     assert other.bse["black"] == pytest.approx(0.035, abs=0.001)
     for alpha in (0.05, 0.01):
         differ = res.params.index[(res.pvalues < alpha) != (other.pvalues < alpha)]
-        (note,) = [
-            n for n in res.summary(alpha).extra_txt.splitlines() if "fit(se='calibrated')" in n
-        ]
+        (note,) = [n for n in res.summary(alpha).extra_txt.splitlines() if "leave se out" in n]
         assert [name for name in res.params.index if repr(name) in note] == list(differ)
     assert "calibrated" not in other.summary().extra_txt
-    assert "calibrated" not in fit("y ~ a", simulate()).summary().extra_txt
+    assert "calibrated" not in fit("y ~ a", simulate(), fit_options=BUCKLAND).summary().extra_txt
 
 
 def test_coverage_after_selection():
@@ -181,11 +210,18 @@ def test_coverage_after_selection():
     assert np.mean(covered) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 200)
 
 
-@pytest.mark.parametrize("se", ["buckland", "calibrated"])
-def test_what_a_sandwich_cannot_estimate(se):
+@pytest.mark.parametrize(
+    ("se", "harm"),
+    [
+        ("buckland", "HC3 standard error is far too small"),
+        ("calibrated", "no robust standard error"),
+    ],
+)
+def test_what_a_sandwich_cannot_estimate(se, harm):
     data = simulate().assign(g=lambda d: d["g"].mask(d.index == 0, "z"), firm=np.arange(150) % 3)
-    with pytest.warns(MamissWarning, match=r"^'g\[T.z\]' rests on a single row.*HC3"):
-        fit("y ~ a + g", data, always="g", fit_options={"cov_type": "HC3", "se": se})
+    with pytest.warns(MamissWarning, match=rf"^'g\[T.z\]' rests on a single row.*{harm}"):
+        res = fit("y ~ a + g", data, always="g", fit_options={"cov_type": "HC3", "se": se})
+    assert list(res.bse.index[res.bse.isna()]) == (["g[T.z]"] if se == "calibrated" else [])
     clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}, "se": se}
     with pytest.raises(MamissError, match="3 clusters can test at most 2"):
         fit(MODEL, data, "aic", fit_options=clusters).wald_test("a = 0, b = 0, c = 0")
@@ -195,4 +231,4 @@ def test_separation_in_the_union_model_alone_is_pointed_out():
     data = simulate(300, family="binomial")
     data["b"] = data["b"].mask((data["g"] == "r") & (data["y"] == 1))
     with pytest.warns(MamissWarning, match=r"Partial separation in 'g\[T.r\]'"):
-        calibrated(["y ~ g", "y ~ b"], data, family="binomial")
+        calibrated(["y ~ g", "y ~ b"], data, family="binomial", missing="available")

@@ -13,7 +13,7 @@ from mamiss import MamissError, MamissWarning
 def test_diagnostics():
     data = simulate(gaps=["y", "b"])
     data.loc[:2, "v"] = [np.nan, 0, 0]
-    res = fit(MODEL, data, var_weights="v", subset=data.index < 140)
+    res = fit(MODEL, data, missing="available", var_weights="v", subset=data.index < 140)
     w, found = res.weights[res.weights > 0], res.diagnostics
     assert found.effective_models == pytest.approx(1 / (w**2).sum())
     assert found.entropy == pytest.approx(stats.entropy(w))
@@ -28,11 +28,15 @@ def test_diagnostics():
     assert found.rows_used == res.nobs == len(data) - sum(found.rows_left_out.values())
 
 
-def test_the_summary_says_when_the_response_predicts_completeness():
+@pytest.mark.parametrize(
+    ("missing", "advice"),
+    [("auto", "missing='drop' is right"), ("available", "missing='balance' or 'impute' is right")],
+)
+def test_the_summary_says_when_the_response_predicts_completeness(missing, advice):
     data = simulate(400)
     data.loc[data["y"] + data["v"] > 2, "b"] = np.nan
     data.loc[::3, "b"] = 0.5
-    res, complete = fit(MODEL, data), 1.0 * data["b"].notna()
+    res, complete = fit(MODEL, data, missing=missing), 1.0 * data["b"].notna()
     loglike = [
         sm.Logit(complete, sm.add_constant(data[x])).fit(disp=0).llf
         for x in (["a", "c"], ["a", "c", "y"])
@@ -40,8 +44,8 @@ def test_the_summary_says_when_the_response_predicts_completeness():
     assert res.diagnostics["missingness_pvalue"] == pytest.approx(
         stats.chi2.sf(2 * np.diff(loglike)[0], 1), rel=1e-6, abs=0
     )
-    assert "missing='impute'" in res.summary().as_text()
-    assert "missing='impute'" not in fit(MODEL, simulate()).summary().as_text()
+    assert advice in res.summary().extra_txt
+    assert advice not in fit(MODEL, simulate(), missing=missing).summary().extra_txt
 
 
 @pytest.mark.parametrize("chance", [np.log, lambda t: 2.0 * (t > 3)], ids=["smooth", "step"])

@@ -15,6 +15,7 @@ from support import MODEL, censored, fit, imputed, overdispersed, panel, simulat
 from mamiss import IPW, Impute, Jackknife, MamissError, MamissWarning, compare
 
 CURVED = "y ~ a * g + I(a**2) + np.log(v) + bs(b, df=4)"
+BUCKLAND = {"se": "buckland"}
 CALIBRATED = {"se": "calibrated"}
 
 
@@ -24,11 +25,16 @@ def close_figures():
     plt.close("all")
 
 
+def classical(formula, data, method="auto", **options):
+    """Buckland's errors, which for one candidate are the model's own, with normal quantiles."""
+    return fit(formula, data, method, fit_options=BUCKLAND, **options)
+
+
 @pytest.mark.parametrize(("family", "peer"), [("binomial", smf.logit), ("poisson", smf.poisson)])
 @pytest.mark.parametrize("at", ["overall", "mean", "median"])
 def test_one_plain_candidate_matches_statsmodels(family, peer, at):
     data = simulate(family=family)
-    ours = fit([MODEL], data, family=family).get_margeff(at=at)
+    ours = classical([MODEL], data, family=family).get_margeff(at=at)
     theirs = peer(MODEL, data).fit(disp=0).get_margeff(at)
     assert_allclose(ours.margeff, theirs.margeff, rtol=1e-6)
     assert_allclose(ours.margeff_se, theirs.margeff_se, rtol=1e-6)
@@ -37,7 +43,7 @@ def test_one_plain_candidate_matches_statsmodels(family, peer, at):
 
 def test_a_boolean_matches_statsmodels_dummy():
     data = simulate(family="binomial").assign(d=lambda d: d["c"] > 0)
-    ours = fit(["y ~ d + a"], data, family="binomial").get_margeff()
+    ours = classical(["y ~ d + a"], data, family="binomial").get_margeff()
     theirs = smf.logit("y ~ d + a", data).fit(disp=0).get_margeff(dummy=True)
     assert_allclose(ours.margeff[["d[T.True]", "a"]], theirs.margeff, rtol=1e-6)
     assert_allclose(ours.margeff_se[["d[T.True]", "a"]], theirs.margeff_se, rtol=1e-6)
@@ -61,19 +67,27 @@ def literal(mean, data, weights=None):
 @pytest.mark.parametrize("se", ["buckland", "revised", "calibrated"])
 def test_effects_pass_through_every_term_and_follow_the_fits_se(se):
     data = simulate(400, family="binomial")
-    res = fit(CURVED, data, "aic", family="binomial", fit_options={"se": se})
+    res = fit(
+        CURVED, data, "aic", family="binomial", fit_options={"se": se, "cov_type": "nonrobust"}
+    )
     found, expected = res.get_margeff(), literal(res.predict, data)
     assert_allclose(found.margeff[expected.index], expected, rtol=1e-4)
     info = patsy.dmatrix(CURVED[3:], data).design_info
 
     def effects(params):
-        return literal(lambda rows: expit(patsy.dmatrix(info, rows) @ params.to_numpy()), data)
+        return literal(lambda rows: expit(np.asarray(patsy.dmatrix(info, rows)) @ params), data)
 
-    steps = 1e-3 * np.eye(len(res.params))
-    gradients = np.array(
-        [(effects(res.params + h) - effects(res.params - h)) / 2e-3 for h in steps]
-    )
-    assert_allclose(found.margeff_se[expected.index], res.t_test(gradients.T).sd, rtol=1e-3)
+    def gradients(params):
+        steps = 1e-3 * np.eye(len(params))
+        return np.array([(effects(params + h) - effects(params - h)) / 2e-3 for h in steps]).T
+
+    if se == "calibrated":  # the union model's effects and errors, and the distance from them
+        union = smf.logit(CURVED, data).fit(disp=0)
+        rows, distance = gradients(union.params), effects(union.params) - expected
+        errors = np.sqrt(np.diag(rows @ union.cov_params().to_numpy() @ rows.T) + distance**2)
+    else:
+        errors = res.t_test(gradients(res.params)).sd
+    assert_allclose(found.margeff_se[expected.index], errors, rtol=1e-3)
 
 
 def test_rows_are_weighted_by_their_probabilities_and_at_sets_every_row():
@@ -88,17 +102,20 @@ def test_rows_are_weighted_by_their_probabilities_and_at_sets_every_row():
 
 
 def test_effects_are_pooled_by_rubins_rules():
-    res = imputed(
-        MODEL, simulate(family="binomial", gaps="b"), Impute(m=4), "aic", family="binomial"
-    )
-    each = [fit(MODEL, frame, "aic", family="binomial").get_margeff() for frame in res.imputations]
+    data, how = simulate(family="binomial", gaps="b"), BUCKLAND | {"rng": 0}
+    res = fit(MODEL, data, "aic", missing=Impute(m=4), family="binomial", fit_options=how)
+    each = [
+        classical(MODEL, frame, "aic", family="binomial").get_margeff() for frame in res.imputations
+    ]
     values, errors = np.array([[own.margeff, own.margeff_se] for own in each]).transpose(1, 0, 2)
     assert_allclose(res.get_margeff().margeff, values.mean(axis=0))
     total = (errors**2).mean(axis=0) + 1.25 * values.var(axis=0, ddof=1)
     assert_allclose(res.get_margeff().margeff_se, np.sqrt(total))
 
 
-@pytest.mark.parametrize("missing", ["available", "zero", "drop", "ipw", Impute(m=3)], ids=str)
+@pytest.mark.parametrize(
+    "missing", ["balance", "available", "zero", "drop", "ipw", Impute(m=3)], ids=str
+)
 @pytest.mark.parametrize("se", ["buckland", "calibrated"])
 def test_in_a_plain_linear_model_they_are_the_coefficients(missing, se):
     res = fit(f"{MODEL} + g", simulate(gaps="b"), missing=missing, fit_options={"se": se, "rng": 0})
@@ -110,8 +127,8 @@ def test_in_a_plain_linear_model_they_are_the_coefficients(missing, se):
 def test_absorbed_effects_give_what_dummies_give(family):
     data, right = panel(0, family), "a * b + g"
     options = {"family": family, "var_weights": "v"}
-    res = fit([f"y ~ {right} | firm + year"], data, **options).get_margeff(at={"b": 1})
-    dense = fit([f"y ~ {right} + C(firm) + C(year)"], data, **options).get_margeff(
+    res = classical([f"y ~ {right} | firm + year"], data, **options).get_margeff(at={"b": 1})
+    dense = classical([f"y ~ {right} + C(firm) + C(year)"], data, **options).get_margeff(
         list("abg"), {"b": 1}
     )
     assert_allclose(res.margeff, dense.margeff, rtol=1e-6)
@@ -126,14 +143,14 @@ def test_other_likelihoods_differentiate_their_predictions():
         assert_allclose(res.get_margeff().margeff, res.params[1:] * res.predict().mean(), atol=1e-7)
     with pytest.raises(MamissError, match="no mean to differentiate"):
         fit("Surv(time, event) ~ a", censored()).get_margeff()
-    assert fit(MODEL, data, Jackknife("box")).get_margeff().margeff_se.isna().all()
+    assert classical(MODEL, data, Jackknife("box")).get_margeff().margeff_se.isna().all()
 
 
 def test_trials_count_as_their_single_rows():
     data = simulate(family="binomial").assign(a=lambda d: d["a"].round())
     table = data.groupby(["a", "g"])["y"].agg(["sum", "count"]).reset_index()
-    grouped = fit(["cbind(sum, count - sum) ~ a + g"], table, family="binomial").get_margeff()
-    single = fit(["y ~ a + g"], data, family="binomial").get_margeff()
+    grouped = classical(["cbind(sum, count - sum) ~ a + g"], table, family="binomial").get_margeff()
+    single = classical(["y ~ a + g"], data, family="binomial").get_margeff()
     assert_allclose(grouped.summary_frame(), single.summary_frame(), rtol=1e-5)
 
 
@@ -200,7 +217,8 @@ def test_a_cox_curve_is_the_hazard_ratio_to_the_median():
 @pytest.mark.parametrize("weights", [None, "v"])
 def test_intervals_for_an_observation_match_statsmodels(weights):
     data = simulate()
-    ours = fit([MODEL], data, var_weights=weights).get_prediction().conf_int(0.1, obs=True)
+    res = fit([MODEL], data, var_weights=weights, fit_options={"cov_type": "nonrobust"})
+    ours = res.get_prediction().conf_int(0.1, obs=True)
     theirs = smf.wls(MODEL, data, weights=data[weights] if weights else 1.0).fit().get_prediction()
     assert_allclose(ours, theirs.conf_int(obs=True, alpha=0.1))
 
@@ -285,7 +303,7 @@ def test_effects_on_the_treated_are_differences_of_their_predictions(candidates)
 
 def test_a_subset_of_effects_matches_statsmodels_on_those_rows():
     data = simulate(family="binomial")
-    ours = fit([MODEL], data, family="binomial", subset=data["v"] > 0.7)
+    ours = classical([MODEL], data, family="binomial", subset=data["v"] > 0.7)
     theirs, chosen = smf.logit(MODEL, data[data["v"] > 0.7]).fit(disp=0), data["g"] == "q"
     theirs.model.exog = theirs.model.exog[chosen[data["v"] > 0.7]]
     for at in ("overall", "mean"):

@@ -19,7 +19,7 @@ NEW = pd.DataFrame(
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_available_repeats_the_procedure_without_the_missing_terms(family, candidates):
     data = simulate(family=family, gaps=["b", "c"])
-    options = {"family": family, "candidates": candidates}
+    options = {"family": family, "candidates": candidates, "missing": "available"}
     res = fit(MODEL, data, always="a", **options)
     found = res.get_prediction(NEW).summary_frame()
     assert_allclose(res.predict(NEW), found["mean"])
@@ -38,7 +38,7 @@ def test_auto_on_complete_data_can_still_predict_rows_with_gaps():
 
 def test_a_list_keeps_its_usable_formulas_and_own_weights_are_rescaled():
     data = simulate(gaps=["b"])
-    res = fit(["y ~ a", "y ~ a + c", "y ~ a + b"], data, [0.1, 0.3, 0.6])
+    res = fit(["y ~ a", "y ~ a + c", "y ~ a + b"], data, [0.1, 0.3, 0.6], missing="available")
     with pytest.warns(MamissWarning, match="NaN for 1 row of 4") as caught:
         found = res.predict(NEW)
     assert len(caught) == 1

@@ -21,7 +21,8 @@ from mamiss.parallel import draw_seed
     ("gaps", "options"),
     [
         ([], {"family": "poisson", "exposure": "t"}),
-        (["b", "c"], {"var_weights": "v"}),
+        (["b", "c"], {"missing": "available", "var_weights": "v"}),
+        (["b", "c"], {"missing": "balance", "var_weights": "v"}),
         (["b"], {"missing": "zero", "candidates": "patterns"}),
         (["y"], {"missing": IPW("a + v")}),
         (["y"], {"missing": IPW(probabilities="p"), "candidates": Screened(size=1, nested=True)}),
@@ -163,7 +164,7 @@ def test_ctrl_c_stops_the_work_and_leaves_the_results_usable(n_jobs):
 def test_a_level_seen_once_gets_no_figure(by_group):
     data = simulate().assign(firm=np.arange(150) // 5)
     data.loc[: 4 * by_group, "g"] = "z"
-    res = fit(["y ~ a + g"], data)
+    res = fit(["y ~ a + g"], data, fit_options={"cov_type": "nonrobust"})
     with pytest.warns(MamissWarning, match=r"'g\[T.z\]' has no standard error.*single (row|group)"):
         boot = res.bootstrap(30, rng=0, groups="firm" if by_group else None)
     assert list(boot.bse.index[boot.bse.isna()]) == ["g[T.z]"]

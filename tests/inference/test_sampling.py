@@ -11,6 +11,7 @@ from support import MODEL, assert_same, fit, imputed, matrix, panel, wls
 from mamiss import IPW, Impute, MamissError, MamissWarning, ModelAverage
 from mamiss.parallel import draw_seed
 
+BUCKLAND = {"se": "buckland"}
 # From svyglm in R's survey 4.1.1: coefficients, then errors with ids=~1 and with ids=~nr.
 SVYGLM = [
     (
@@ -60,7 +61,7 @@ def test_one_candidate_matches_svyglm(response, family, params, rows, people):
     )
     for groups, errors in ((None, rows), ("nr", people)):
         options = {"family": family, "sample_weights": "w", "groups": groups, "missing": "drop"}
-        res = fit([f"{response} ~ educ + exper + married"], data, **options)
+        res = fit([f"{response} ~ educ + exper + married"], data, fit_options=BUCKLAND, **options)
         assert_allclose(res.params, params, rtol=1e-5, atol=1e-7)
         assert_allclose(res.bse, errors, rtol=1e-5)
         assert_allclose(res.candidate(0).bse, errors, rtol=1e-5)
@@ -71,7 +72,13 @@ def test_one_candidate_matches_svyglm(response, family, params, rows, people):
     ("missing", "method"),
     [
         *(("drop", method) for method in ("aicc", "bic", "arm", "kl")),
-        *(("available", "cv"), ("zero", "kl"), (IPW("a"), "bic"), (Impute(m=2), "auto")),
+        *(
+            ("available", "cv"),
+            ("balance", "kl"),
+            ("zero", "kl"),
+            (IPW("a"), "bic"),
+            (Impute(m=2), "auto"),
+        ),
     ],
     ids=str,
 )
@@ -93,7 +100,7 @@ def test_equal_sampling_weights_leave_the_average_alone(method):
 
 def test_sampling_weights_multiply_inverse_probabilities():
     data = panel(gaps="y")
-    res = fit([MODEL], data, sample_weights="w")
+    res = fit([MODEL], data, missing="ipw", sample_weights="w")
     rows, weights = data.dropna(), data["w"] / res.propensity.probabilities
     expected = wls(matrix(rows, ["a", "b", "c"]), rows["y"], weights[rows.index].to_numpy())
     assert_allclose(res.params, expected)
@@ -115,21 +122,21 @@ def test_var_weights_that_look_like_a_surveys_get_a_warning(family):
     data = panel(0, family, firms=200)
     data["w"] = 300 * np.random.default_rng(0).lognormal(size=len(data))
     with pytest.warns(MamissWarning, match="pass them as sample_weights"):
-        fit(MODEL, data, family=family, var_weights="w")
+        fit(MODEL, data, family=family, var_weights="w", fit_options=BUCKLAND)
     if family == "gaussian":  # true precisions pass
         data["y"] = data["a"] + np.random.default_rng(1).normal(size=len(data)) / data["w"] ** 0.5
-        assert fit(MODEL, data, var_weights="w").nobs == len(data)
+        assert fit(MODEL, data, var_weights="w", fit_options=BUCKLAND).nobs == len(data)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_groups_cluster_the_errors_and_choose_cv(family):
     data = panel(0, family, firms=40)
-    res = fit(MODEL, data, family=family, groups="firm")
-    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    res = fit(MODEL, data, family=family, groups="firm", fit_options=BUCKLAND)
+    clustered = BUCKLAND | {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
     assert_same(res, fit(MODEL, data, res.weights, family=family, fit_options=clustered))
     assert (res.diagnostics["method"], res.diagnostics["n_groups"]) == ("CV", 40)
     exog = data[["a", "b", "c"]].assign(const=1.0)
-    arrays = ModelAverage(data["y"], exog, family=family, groups=data["firm"]).fit()
+    arrays = ModelAverage(data["y"], exog, family=family, groups=data["firm"]).fit(**BUCKLAND)
     assert_allclose(arrays.bse[:3], res.bse[1:])
 
 

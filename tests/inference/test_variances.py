@@ -12,6 +12,12 @@ from support import MODEL, assert_same, fit, simulate
 from mamiss import MamissError
 
 
+def buckland(formula, data, method="auto", fit_options=None, **options):
+    """Buckland's errors unless told otherwise, with each candidate on its own rows."""
+    how = {"se": "buckland", **(fit_options or {})}
+    return fit(formula, data, method, missing="available", fit_options=how, **options)
+
+
 def parts(res, data, **how):
     """Each candidate's coefficients and covariance from statsmodels, padded with zeros."""
     names = res.params.index
@@ -25,7 +31,7 @@ def parts(res, data, **how):
 @pytest.mark.parametrize("se", ["buckland", "revised"])
 def test_the_formula_is_applied_to_each_contrast_and_prediction(se, cov_type):
     data = simulate(gaps=["b", "c"])
-    res = fit(MODEL, data, np.arange(1, 9) / 36, fit_options={"se": se, "cov_type": cov_type})
+    res = buckland(MODEL, data, np.arange(1, 9) / 36, fit_options={"se": se, "cov_type": cov_type})
     w, D, V = parts(res, data, cov_type=cov_type)
 
     def error(c):
@@ -50,7 +56,7 @@ def test_the_formula_is_applied_to_each_contrast_and_prediction(se, cov_type):
 
 
 def test_an_excluded_coefficient_is_never_a_precise_zero():
-    res = fit(["y ~ a", "y ~ a + b"], simulate(), [1, 0])
+    res = buckland(["y ~ a", "y ~ a + b"], simulate(), [1, 0])
     assert res.params["b"] == 0
     for member in (res.bse, res.tvalues, res.pvalues, res.conditional_params, res.conf_int()[0]):
         assert np.isnan(member["b"])
@@ -65,7 +71,7 @@ def test_prediction_intervals_of_a_glm_equal_statsmodels():
     expected = (
         smf.glm(MODEL, data, family=sm.families.Binomial()).fit(tol=1e-13).get_prediction(data)
     )
-    ours = fit([MODEL], data, family="binomial").get_prediction(data).summary_frame(0.1)
+    ours = buckland([MODEL], data, family="binomial").get_prediction(data).summary_frame(0.1)
     pd.testing.assert_frame_equal(ours, expected.summary_frame(0.1), rtol=1e-7)
 
 
@@ -102,7 +108,7 @@ def test_cluster_labels_follow_each_candidates_rows(given_as):
     data = simulate(gaps=["y", "b", "c"]).assign(firm=[f"f{i}" for i in GROUPS])
     groups = {"name": "firm", "array": data["firm"].to_numpy(), "series": data["firm"][::-1]}
     how = {"cov_type": "cluster", "cov_kwds": {"groups": groups[given_as]}}
-    res = fit(["y ~ a + b", MODEL], data, [1, 0], subset=data["v"] > 0.7, fit_options=how)
+    res = buckland(["y ~ a + b", MODEL], data, [1, 0], subset=data["v"] > 0.7, fit_options=how)
     own = data[data["v"] > 0.7].dropna(subset=["y", "b"])
     expected = smf.ols("y ~ a + b", own).fit(
         "pinv", "cluster", {"groups": pd.factorize(own["firm"])[0]}
@@ -112,5 +118,5 @@ def test_cluster_labels_follow_each_candidates_rows(given_as):
 
 def test_hac_keeps_the_rows_in_their_order_across_patterns():
     data, how = simulate(gaps=["c"]), {"cov_type": "HAC", "cov_kwds": {"maxlags": 4}}
-    res = fit(["y ~ a", "y ~ a + c"], data, [1, 0], fit_options=how)
+    res = buckland(["y ~ a", "y ~ a + c"], data, [1, 0], fit_options=how)
     assert_allclose(res.bse[:2], smf.ols("y ~ a", data).fit(**how).bse)

@@ -82,7 +82,7 @@ def test_each_series_of_a_panel_has_its_own_edge_and_real_gaps_stay(term):
     data.loc[[20, 50], "a"] = np.nan
     data["lag"] = data.groupby("firm")["a"].shift()
     res = fit(f"y ~ {term} + b + C(year)", data)
-    assert res.diagnostics["missing"] == "available"
+    assert res.diagnostics["missing"] == "balance"
     assert res.diagnostics["rows_left_out"] == {EDGE: 40}
     assert len(res.params) == 7  # the first year is gone, so the second is the reference
     assert fit(f"y ~ {term} + b", data, missing="available").nobs == len(data)

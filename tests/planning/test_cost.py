@@ -45,7 +45,7 @@ def changes_little(one, other):
 
 
 def test_sets_of_rows_and_folds_count_towards_the_cost():
-    panel, options = f"y ~ {RIGHT} | g + s", {"groups": "g", "fit_options": {"se": "calibrated"}}
+    panel, options = f"y ~ {RIGHT} | g + s", {"groups": "g", "missing": "available"}
     assert fit(panel, scattered(share=0), **options).diagnostics["candidates"] == "all subsets"
     res = fit(panel, scattered(), **options)
     assert res.diagnostics["candidates"] == "stepwise"

@@ -54,7 +54,7 @@ def test_too_many_predictions(method, family, missing, no_work, monkeypatch):
     ("how", "options"),
     [
         ({"cov_type": "HC3"}, {}),
-        ({"se": "calibrated"}, {"sample_weights": "w"}),
+        ({"cov_type": "HC2"}, {"sample_weights": "w"}),
         ({}, {"method": "jackknife"}),
     ],
     ids=str,
@@ -63,6 +63,18 @@ def test_leverages_past_their_limit(how, options, no_work, monkeypatch):
     monkeypatch.setattr(absorber, "MOST_FACTORISED", 3)
     with pytest.raises(MamissError, match="Leverages cannot be found"):
         fit("y ~ a + b | firm + year", panel(), fit_options=how, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"sample_weights": "w"}], ids=str)
+def test_default_errors_do_without_leverages_past_their_limit(options, monkeypatch):
+    def errors():
+        res = fit("y ~ a + b | firm + year", panel(), "kl", **options)
+        assert (res.bse > 0).all()
+        return res.__maketables_stat__("se_type")
+
+    assert errors().endswith("HC2")
+    monkeypatch.setattr(absorber, "MOST_FACTORISED", 3)
+    assert errors().endswith("HC1")
 
 
 def test_a_wrong_covariance_is_refused_before_imputing(no_work):

@@ -11,6 +11,7 @@ METHODS = ["aic", "aicc", "bic", "mallows", "jackknife", "hrcp", "kl", "arm"]
 TABLE = [
     ("drop", "b", "yyyGGGyy"),
     (Impute(m=2), "b", "yyyGGGyy"),
+    ("balance", "b", "yyyGGGy-"),
     ("available", "b", "----G-y-"),
     ("zero", "b", "---G--y-"),
     ("ipw", "b", "yyy-G-y-"),
@@ -38,13 +39,19 @@ def test_the_table_of_combinations(missing, gap, cells, family):
     [
         ([], {}, "auto", ("none", "jackknife")),
         ([], {"family": "poisson"}, "auto", ("none", "KL")),
-        (["y"], {}, "auto", ("IPW on rows", "jackknife")),
+        (["y"], {}, "auto", ("balance", "KL")),
+        (["y"], {"missing": "ipw"}, "auto", ("IPW on rows", "jackknife")),
+        (["y"], {}, Jackknife("box"), ("IPW on rows", "jackknife (constraint=box)")),
         (["y"], {}, "hrcp", ("IPW on response", "HRCp")),
-        (["y"], {}, "mallows", ("impute (smc, m=20)", "Mallows")),
+        (["y"], {}, "mallows", ("balance", "Mallows")),
+        (["y"], {}, ARM(3), ("drop", "ARM (splits=3)")),
         (["y"], {"missing": IPW(apply_to="response")}, "auto", ("IPW on response", "HRCp")),
-        (["b"], {}, "auto", ("available", "jackknife")),
-        (["b", "y"], {}, "auto", ("available", "jackknife")),
-        (["b"], {}, "aic", ("impute (smc, m=20)", "AIC")),
+        (["b"], {}, "auto", ("balance", "KL")),
+        (["b"], {"missing": "available"}, "auto", ("available", "jackknife")),
+        (["b"], {"candidates": "patterns"}, "auto", ("available", "jackknife")),
+        (["b", "y"], {}, "auto", ("balance", "KL")),
+        (["b"], {}, "aic", ("balance", "AIC")),
+        (["b"], {}, ARM(3), ("impute (smc, m=20)", "ARM (splits=3)")),
         (["b"], {"missing": "zero"}, "auto", ("zero", "Mallows")),
     ],
 )
@@ -54,14 +61,15 @@ def test_auto(gaps, options, method, chosen):
 
 
 @pytest.mark.filterwarnings("ignore:The weights are judged on only")
-def test_auto_imputes_below_twice_as_many_complete_rows_as_columns():
+def test_patterns_are_imputed_below_twice_as_many_complete_rows_as_columns():
     for complete, chosen in ((8, "available"), (7, "impute (smc, m=20)")):
         data = simulate()
         data.loc[complete:80, "b"] = data.loc[81:, "c"] = np.nan
-        assert fit(MODEL, data, "jackknife").diagnostics["missing"] == chosen
+        res = fit(MODEL, data, "jackknife", candidates="patterns")
+        assert res.diagnostics["missing"] == chosen
 
 
-@pytest.mark.parametrize("missing", ["drop", "available", "ipw"])
+@pytest.mark.parametrize("missing", ["drop", "available", "ipw", "balance"])
 @pytest.mark.parametrize("complete", [0, 3])
 def test_too_few_complete_rows(missing, complete):
     data = simulate()

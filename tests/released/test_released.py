@@ -14,7 +14,12 @@ RELEASES = {
     for path in sorted(Path(__file__).parent.glob("*.json"))
 }
 # Each is in the changelog, with the call that gives the old result.
-CHANGED_DEFAULTS = [("exported", "mamiss.Impute", "method", [0, "'em'"], [0, "'smc'"])]
+CHANGED_DEFAULTS = [
+    ("exported", "mamiss.Impute", "method", [0, "'em'"], [0, "'smc'"]),
+    ("members", "ModelAverage", "fit", "se", [None, "'buckland'"], [None, "'auto'"]),
+]
+# Their numbers need the defaults of their day named.
+UPGRADED = ("0.1.0", "0.2.0", "0.3.0")
 
 
 def breaks(old, new, path=()):
@@ -45,7 +50,7 @@ def test_the_released_interface_stands(version, today):
     ("version", "name"), [(v, name) for v, record in RELEASES.items() for name in record["numbers"]]
 )
 def test_the_released_numbers_stand(version, name):
-    found = numbers(name)
+    found = numbers(name, upgrade=version in UPGRADED)
     for key, expected in RELEASES[version]["numbers"][name].items():
         assert list(found[key]) == list(expected)
         both = pd.DataFrame({"found": found[key], "expected": expected}, dtype=float)

@@ -22,12 +22,36 @@ from mamiss import Impute, Jackknife, MamissError, compare
 CARD = "lwage ~ educ + exper + expersq + black + south + smsa + IQ + KWW + fatheduc + motheduc"
 
 
-def test_the_summary_of_cards_data(card):
-    res = fit(CARD, card)
+@pytest.mark.parametrize("missing", ["auto", "available"])
+def test_the_summary_of_cards_data_is_short(card, missing):
+    summary = fit(CARD, card, missing=missing).summary()
+    assert len(summary.as_text().splitlines()) < 70 + len(summary.tables[-1].as_text().splitlines())
+
+
+@pytest.mark.parametrize(
+    ("options", "rows", "notes"),
+    [
+        (
+            {},
+            "1,604",
+            [
+                r"Missing: balance \(the 1,604 complete rows can stand for all 3,010",
+                "corrected for the shrinkage",
+            ],
+        ),
+        (
+            {"missing": "available", "fit_options": {"se": "buckland", "cov_type": "nonrobust"}},
+            "2,963",
+            ["Missing: +available", "calibrated ones exclude zero for 'black', 'south'"],
+        ),
+    ],
+    ids=["default", "available"],
+)
+def test_the_summary_of_cards_data(card, options, rows, notes):
+    res = fit(CARD, card, **options)
     summary = res.summary()
     text = summary.as_text()
     assert isinstance(summary, Summary)
-    assert len(text.splitlines()) < 70 + len(summary.tables[-1].as_text().splitlines())
     for expected in (
         r"Gaussian \(identity\)",
         r"Rows used: +3,010",
@@ -35,9 +59,8 @@ def test_the_summary_of_cards_data(card):
         r"Missing-data patterns \(16\)",
         r"587 +19.5% +IQ\n",
         rf"educ +{res.params['educ']:.4f} .* {res.importance['educ']:.3f}\n",
-        rf"{res.weights.max():.3f} +2,963 +{re.escape(res.weights.idxmax())}\n",
-        r"Missing: available \(covariates have gaps",
-        r"calibrated ones exclude zero for 'black', 'south'",
+        rf"{res.weights.max():.3f} +{rows} +{re.escape(res.weights.idxmax())}\n",
+        *notes,
     ):
         assert re.search(expected, text), expected
     patterns = res.model.missing_patterns
@@ -90,7 +113,10 @@ def test_ratios():
 
 def test_compare():
     data = simulate(gaps=["b"])
-    res, ols = fit(["y ~ a + b", MODEL], data, [1, 0]), smf.ols("y ~ a + v", data).fit()
+    res, ols = (
+        fit(["y ~ a + b", MODEL], data, [1, 0], fit_options={"se": "buckland"}),
+        smf.ols("y ~ a + v", data).fit(),
+    )
     table = compare({"Ours": res, "Boot": res.bootstrap(199, rng=0), "OLS": ols}, stars=True)
     rows = {row[0]: row[1:] for row in table.tables[0].data[1:]}
     assert rows["a"] == [f"{r.params['a']:.4f}***" for r in (res, res, ols)]
@@ -154,11 +180,11 @@ def test_csv_is_quoted_and_inert(report):
     cells = [cell for row in csv.reader(io.StringIO(report.as_csv())) for cell in row]
     assert "one, two" in cells and "'=1+1" in cells
     for cell in cells:
-        assert cell[:1] not in tuple("=+@-") or float(cell) < 0
+        assert cell[:1] not in tuple("=+@-") or re.fullmatch(r"[-+]\d+%", cell) or float(cell) < 0
 
 
 def test_results_display_themselves():
-    res = fit(MODEL, simulate(gaps=["y"]))
+    res = fit(MODEL, simulate(gaps=["y"]), missing="ipw")
     assert res._repr_html_() == res.summary().as_html()
     assert "8 candidates" in repr(res)
     assert "effective sample size" in repr(res.propensity)
@@ -174,7 +200,7 @@ def test_maketables_imported_after_the_fit_leaves_an_excluded_coefficient_blank(
         "import mamiss\n"
         "data = mamiss.datasets.zhang2013(rng=0).complete\n"
         "model = mamiss.ModelAverage.from_formula(['y ~ x2', 'y ~ x2 + x3'], data)\n"
-        "fits = [model.fit(w, cov_type='HC1') for w in ([1, 0], [0, 1])]\n"
+        "fits = [model.fit(w, cov_type='HC1', se='buckland') for w in ([1, 0], [0, 1])]\n"
         "from maketables import ETable\n"
         "print(ETable(fits, model_stats=['N', 'se_type']).df.to_string())"
     )

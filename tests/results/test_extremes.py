@@ -76,6 +76,7 @@ METHODS = {
             *("params", "bse", "tvalues", "pvalues", "fittedvalues", "resid", "nobs", "weights"),
             *("importance", "candidate_params", "conditional_params", "conditional_bse"),
             *("random_effects", "variance_components", "fraction_missing_info"),
+            *("balance", "row_weights"),
         )
     },
     "candidate_table": lambda res, new: res.candidate_table.select_dtypes("number"),
@@ -134,6 +135,16 @@ def test_no_result_is_silently_infinite_or_nan(model, extreme):
             said = pd.Series([str(own.message) for own in caught], dtype=object)
             silent += [name] * (not said.str.contains(CAUSES).any())
     assert not silent
+
+
+@pytest.mark.parametrize("extreme", EXTREMES)
+def test_balancing_is_the_same_at_every_extreme(extreme):
+    data = simulate(gaps="b")
+    moved = data.assign(a=EXTREMES[extreme][0](data["a"]))
+    res, other = (fit([MODEL], own, missing="balance") for own in (data, moved))
+    for name in ("row_weights", "balance"):
+        found, expected = (getattr(own, name) for own in (other, res))
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9, equal_nan=False)
 
 
 def test_a_row_far_out_in_a_logit_has_no_slope():
@@ -244,10 +255,20 @@ def test_a_bar_between_coded_booleans_gets_a_remedy_that_works():
     assert found == pytest.approx(smf.ols("y ~ a + p + q", data).fit().params["a"])
 
 
-@pytest.mark.parametrize("options", [{}, {"var_weights": "v"}, {"missing": "ipw"}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"missing": "available"},
+        {"missing": "available", "var_weights": "v"},
+        {"missing": "ipw"},
+    ],
+    ids=str,
+)
 def test_a_candidate_has_our_sandwich_and_no_foreign_warning(options):
     data = simulate(400, family="poisson", gaps="b")
-    res = fit([MODEL], data, family="poisson", fit_options={"cov_type": "HC0"}, **options)
+    how = {"cov_type": "HC0", "se": "buckland"}
+    res = fit([MODEL], data, family="poisson", fit_options=how, **options)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         np.testing.assert_allclose(res.candidate(0).bse, res.bse, rtol=1e-6)

@@ -12,7 +12,9 @@ from support import MODEL, censored, fit, imputed, overdispersed, panel, simulat
 
 from mamiss import Impute, MamissError, MamissWarning, Screened, compare
 
+BUCKLAND = {"se": "buckland"}
 CALIBRATED = {"se": "calibrated"}
+CLASSICAL = {"cov_type": "nonrobust"}
 
 
 def last_table(res, **options):
@@ -22,20 +24,23 @@ def last_table(res, **options):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
-def test_the_union_model_and_the_calibrated_interval_stand_beside_the_average(family):
-    data = simulate(family=family, gaps="b")
-    res, calibrated = (fit(MODEL, data, family=family, fit_options=o) for o in ({}, CALIBRATED))
+def test_the_union_model_and_bucklands_errors_stand_beside_the_average(family):
+    data, options = simulate(family=family, gaps="b"), {"family": family, "missing": "available"}
+    res, buckland = (fit(MODEL, data, fit_options=CLASSICAL | o, **options) for o in ({}, BUCKLAND))
     union = smf.glm(MODEL, data, family=res.model.family).fit(use_t=family == "gaussian")
     table = last_table(res)
+    assert list(table) == ["average", "Buckland err", "all terms", "its std err"]
     assert_allclose(table["average"].fillna(0), res.params, atol=1e-7)
+    assert_allclose(table["Buckland err"], buckland.bse, atol=1e-7)
     assert_allclose(table["all terms"], union.params, atol=1e-6)
-    assert_allclose(table["its p"], union.pvalues, atol=5e-4)
-    assert_allclose(table.iloc[:, 3:], calibrated.conf_int(), atol=1e-7)
-    assert last_table(calibrated).equals(table.iloc[:, :3])
+    assert_allclose(table["its std err"], union.bse, atol=1e-6)
+    assert_allclose(res.pvalues, union.pvalues, atol=5e-4)
+    assert last_table(buckland).equals(table)
     assert f"({len(data.dropna())} rows)" in res.summary().tables[-1].title
     if family == "binomial":
-        ratios = last_table(res, eform=True, keep="a")
-        assert_allclose(ratios.drop(columns="its p"), np.exp(table.drop(columns="its p")[1:2]))
+        ratios, row = last_table(res, eform=True, keep="a").to_numpy()[0], table.to_numpy()[1]
+        assert_allclose(ratios[::2], np.exp(row[::2]))
+        assert_allclose(ratios[1::2], np.exp(row[::2]) * row[1::2])
 
 
 def test_it_is_printed_below_the_coefficients_and_the_others_keep_their_places():
@@ -57,7 +62,7 @@ def test_a_survey_shows_an_effect_that_the_average_has_shrunk_away():
 
 def test_a_survey_has_one_effective_size_and_ipw_says_what_it_leaves():
     data = panel(gaps="y")
-    res = fit(MODEL, data, sample_weights="w")
+    res = fit(MODEL, data, missing="ipw", sample_weights="w")
     text, size = res.summary().as_text(), res.diagnostics["effective_sample_size"]
     both = (data["w"] / res.propensity.probabilities)[data["y"].notna()]
     assert re.search(rf"Survey's effective rows: +{size:.0f}\b", text)
@@ -67,7 +72,7 @@ def test_a_survey_has_one_effective_size_and_ipw_says_what_it_leaves():
 
 def test_calibrated_errors_say_which_rows_and_events_they_rest_on():
     data = censored(gaps="b")
-    res = fit("Surv(time, event) ~ a + b", data, fit_options=CALIBRATED)
+    res = fit("Surv(time, event) ~ a + b", data, missing="available")
     for text in (res.summary().as_text(), compare([res]).as_text()):
         assert re.search(rf"Rows behind errors:? +{len(data.dropna())}\b", text)
         assert re.search(rf"Events behind errors:? +{data.dropna()['event'].sum()}\b", text)
@@ -76,10 +81,11 @@ def test_calibrated_errors_say_which_rows_and_events_they_rest_on():
 @pytest.mark.parametrize(
     ("options", "fitting", "label"),
     [
-        ({}, {}, "nonrobust"),
-        ({}, CALIBRATED, "calibrated"),
+        ({}, {}, "calibrated, HC3"),
+        ({}, BUCKLAND, "nonrobust"),
+        ({}, CLASSICAL, "calibrated"),
         ({}, {"se": "revised", "cov_type": "HC1"}, "revised, HC1"),
-        ({"sample_weights": "w"}, {}, "survey"),
+        ({"sample_weights": "w"}, BUCKLAND, "survey"),
         ({"sample_weights": "w"}, CALIBRATED, "calibrated, survey, HC3"),
         ({"groups": "firm"}, CALIBRATED, "calibrated, cluster (CR3)"),
     ],
@@ -95,7 +101,7 @@ def test_screened_candidates_are_calibrated_where_the_union_can_be_fitted():
     data = pd.DataFrame(rng.normal(size=(88, 67))).add_prefix("x")
     data["y"] = data["x0"] + rng.normal(size=88)
     res, union = (
-        fit("y ~ .", data, "jackknife", fit_options=CALIBRATED),
+        fit("y ~ .", data, "jackknife", fit_options=CLASSICAL),
         sm.OLS(data["y"], sm.add_constant(data.iloc[:, :-1])).fit(),
     )
     assert res.diagnostics["candidates"].startswith("screened")
@@ -175,11 +181,11 @@ def test_calibrated_errors_count_the_columns_of_a_likelihood():
     data = overdispersed()
     for formula, family in ((MODEL, "negativebinomial"), (f"{MODEL} + (1 | firm)", "gaussian")):
         plain, res = (
-            fit([formula], data, [1], family=family, fit_options=o) for o in ({}, CALIBRATED)
+            fit([formula], data, [1], family=family, fit_options=o) for o in (BUCKLAND, CLASSICAL)
         )
         assert_allclose(res.bse, plain.bse * np.sqrt(len(data) / (len(data) - 4)))
         assert_allclose(np.diag(res.cov_params()), res.bse**2)
-    res = fit([MODEL], data, [1], family="quasipoisson", fit_options=CALIBRATED)
+    res = fit([MODEL], data, [1], family="quasipoisson", fit_options=CLASSICAL)
     expected = smf.glm(MODEL, data, family=sm.families.Poisson()).fit(scale="X2", use_t=True)
     assert_allclose(res.conf_int(), expected.conf_int(), rtol=1e-6)
 
@@ -189,6 +195,9 @@ def test_a_term_of_one_group_gets_no_p_value_from_the_union(left):
     data = censored().assign(one=lambda d: 1 * (d["firm"] == 3))
     with pytest.warns(MamissWarning, match="'one' rests on a single group"):
         fit(f"{left} ~ a + one", data, groups="firm", always="one")
-    summary = fit([f"{left} ~ a", f"{left} ~ a + one"], data, [1, 0], groups="firm").summary()
+    with pytest.warns(MamissWarning, match="'one' rests on a single group"):
+        res = fit([f"{left} ~ a", f"{left} ~ a + one"], data, [1, 0], groups="firm")
+    summary = res.summary()
     assert "'one' rests on a single group" in " ".join(summary.as_text().split())
-    assert [cell.strip() for cell in summary.tables[-1].data[-1][3:]] == ["", "", ""]
+    assert np.isnan(res.pvalues["one"]) and res.conf_int().loc["one"].isna().all()
+    assert np.isnan(last_table(res).loc["one", "its std err"])

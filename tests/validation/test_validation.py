@@ -49,7 +49,7 @@ def test_predictions_are_those_of_fitting_again_by_hand(name):
 
 def test_the_union_is_the_model_with_all_the_terms_that_a_row_has():
     data = simulate(gaps="b")
-    found = fit(MODEL, data).validate(3)
+    found = fit(MODEL, data, missing="available").validate(3)
     whole, short = (
         by_hand(lambda d, f=f: sm.formula.ols(f, d).fit(), data, found.folds[0])
         for f in (MODEL, "y ~ a + c")
@@ -137,7 +137,8 @@ def test_errors_are_those_of_leaving_out_each_group(family):
     # The slope is a regression's, whose clustered error is known exactly.
     link = held.dataset.model.link
     formula = (COX if family == "cox" else MODEL).replace("a + b + c", "eta")
-    slope = fit([formula], data.dropna().assign(eta=link(found.predictions)), **options)
+    rows = data.dropna().assign(eta=link(found.predictions))
+    slope = fit([formula], rows, fit_options={"se": "buckland"}, **options)
     assert_allclose(found.scores["calibration_slope"], slope.params["eta"])
     if family != "gamma":  # whose survey errors take the expected information
         assert_allclose(found.scores_se["calibration_slope"], slope.bse["eta"])

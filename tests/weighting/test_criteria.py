@@ -23,6 +23,7 @@ from support import (
 from mamiss import ARM, IPW, KL, Jackknife, MamissError, MamissWarning
 
 ALL = ["a", "b", "c"]
+BUCKLAND = {"se": "buckland"}
 
 
 def candidates(res):
@@ -126,7 +127,7 @@ def test_jackknife_on_the_weighted_response_equals_actual_refits():
 def test_box_is_the_formula_of_xie_et_al(intercept):
     data = simulate(80, gaps=["y"])
     formulas = [f"y ~ {int(intercept)} + {name}" for name in ALL]
-    res = fit(formulas, data, Jackknife(constraint="box"), missing="ipw")
+    res = fit(formulas, data, Jackknife(constraint="box"), missing="ipw", fit_options=BUCKLAND)
     complete, p = propensity(data)
     own, r = data[complete], 1 / p[complete]
     y = own["y"].to_numpy()
@@ -161,7 +162,7 @@ def test_under_the_box_shifting_y_shifts_only_the_intercept():
 def test_a_row_with_leverage_one_leaves_the_jackknife_sum(limit, value, monkeypatch):
     monkeypatch.setattr(f"mamiss.weighting.loo.{limit}", value)
     data = simulate(60).assign(once=lambda d: 1.0 * (d.index == 7))
-    res = fit("y ~ a + b + once", data)
+    res = fit("y ~ a + b + once", data, fit_options=BUCKLAND)
     y, keep = data["y"].to_numpy(), data.index != 7
     predictions = [refitted_predictions(matrix(data, n), y, np.ones(60)) for n in candidates(res)]
     assert_optimal(res, lambda w: np.sum((y - w @ predictions)[keep] ** 2))
@@ -275,7 +276,7 @@ def test_arm_equals_a_literal_loop_within_monte_carlo_error(kind):
 def test_select_is_the_best_single_candidate(method):
     data = simulate()
     averaged = fit(MODEL, data, method, fit_options={"rng": 0})
-    res = fit(MODEL, data, method, fit_options={"select": True, "rng": 0})
+    res = fit(MODEL, data, method, fit_options=BUCKLAND | {"select": True, "rng": 0})
     best = (
         -averaged.weights if method == "arm" else averaged.candidate_table["criterion"]
     ).idxmin()
@@ -308,7 +309,7 @@ def test_duplicated_candidates_change_nothing(method):
 
 def test_jackknife_on_long_data_equals_the_literal_criterion():
     data = simulate(40_000, gaps=["b"]).assign(a=lambda d: d["a"] + 0.5 * d["v"])
-    res = fit(["y ~ a", "y ~ b", "y ~ c + t"], data, var_weights="v")
+    res = fit(["y ~ a", "y ~ b", "y ~ c + t"], data, missing="available", var_weights="v")
     complete, errors = data["b"].notna(), []
     for names in candidates(res):
         rows = data.dropna(subset=names)

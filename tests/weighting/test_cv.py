@@ -77,7 +77,7 @@ def test_repeats_minimise_the_mean_of_the_literal_criteria(family, monkeypatch):
         return dealt
 
     monkeypatch.setattr(cv, "partitions", recorded)
-    res = fit(MODEL, data, CV(3, repeats=2), family=family)
+    res = fit(MODEL, data, CV(3, repeats=2), family=family, missing="available")
     assert len(dealt) == 2 and (dealt[0] != dealt[1]).any()
     assert all(np.ptp(np.bincount(own[own >= 0])) <= 1 for own in dealt)
     each = [literal(res, data.assign(fold=own), data["v"] ** 0) for own in dealt]

@@ -59,7 +59,7 @@ def test_it_gains_from_useless_controls_and_is_safe_from_confounders():
     def ratios(strength):
         errors = []
         for data in (confounded(seed, strength) for seed in range(300)):
-            fits = [fit("y ~ .", data, own, always="x") for own in (Focus("x"), "auto")]
+            fits = [fit("y ~ .", data, own, always="x") for own in (Focus("x"), "jackknife")]
             errors.append([own.params["x"] - 1 for own in (*fits, fit(["y ~ ."], data))])
         squares = np.mean(np.square(errors), axis=0)
         return squares[:2] / squares[2]
@@ -69,15 +69,15 @@ def test_it_gains_from_useless_controls_and_is_safe_from_confounders():
     assert worst[0] < 1.15 < worst[1]
 
 
-def test_the_default_s_summary_points_here_when_it_has_moved_a_fixed_term():
+def test_the_summary_points_here_when_the_jackknife_has_moved_a_fixed_term():
     def pointed(res):
         return "fit(Focus('x'))" in res.summary().extra_txt
 
     found = []
     for data in (confounded(seed, 0.1) for seed in range(8)):
         res, union = (
-            fit("y ~ .", data, always="x"),
-            sm.formula.ols("y ~ x + z0 + z1 + z2 + z3", data).fit(),
+            fit("y ~ .", data, "jackknife", always="x"),
+            sm.formula.ols("y ~ x + z0 + z1 + z2 + z3", data).fit(cov_type="HC3"),
         )
         found.append(pointed(res))
         assert found[-1] == (abs(res.params["x"] - union.params["x"]) > 0.5 * union.bse["x"])
@@ -97,6 +97,7 @@ def test_units_and_names_do_not_matter():
     ("formula", "make", "missing"),
     [
         (MODEL, simulate, "auto"),
+        (MODEL, simulate, "impute"),
         (MODEL, simulate, "ipw"),
         (f"{MODEL} + (1 | firm)", panel, Impute(m=2)),
         ("Surv(time, event) ~ a + b + c", censored, Impute(m=2)),
@@ -104,9 +105,9 @@ def test_units_and_names_do_not_matter():
 )
 def test_gaps_and_other_models(formula, make, missing):
     res = imputed(formula, make(gaps="b"), missing, Focus("a"))
-    union = imputed([formula], make(gaps="b"), "impute" if missing == "auto" else missing)
+    union = imputed([formula], make(gaps="b"), missing)
     assert abs(res.params["a"] - union.params["a"]) < 0.5 * union.bse["a"]
-    assert "Report its calibrated interval" in " ".join(res.summary().extra_txt.split())
+    assert "Their calibrated intervals hold" in " ".join(res.summary().extra_txt.split())
 
 
 def test_a_row_without_the_focus_is_still_predicted():

@@ -6,19 +6,25 @@ from numpy.testing import assert_allclose
 from support import fit, simulate
 
 FORMULA = "y ~ a + b + c + g + a:b"
-GAPS = [[], ["y"], ["b", "c"], ["y", "b", "g"]]
+# Imputation is left out: its random draws follow the order of the rows.
+GAPS = [
+    ([], "auto"),
+    *((["y"], missing) for missing in ("auto", "ipw")),
+    *((["b", "c"], missing) for missing in ("balance", "available")),
+    *((["y", "b", "g"], missing) for missing in ("balance", "available")),
+]
 
 
-def predictions(data, family):
-    res = fit(FORMULA, data, family=family)
+def predictions(data, family, missing):
+    res = fit(FORMULA, data, family=family, missing=missing)
     return res.get_prediction().summary_frame()[["mean", "mean_se"]].sort_index()
 
 
-@pytest.mark.parametrize("gaps", GAPS, ids=str)
+@pytest.mark.parametrize(("gaps", "missing"), GAPS, ids=str)
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
-def test_default_predictions_and_their_errors(family, gaps):
+def test_predictions_and_their_errors(family, gaps, missing):
     data = simulate(250, seed=3, family=family, gaps=gaps)
-    expected = predictions(data, family)
+    expected = predictions(data, family, missing)
     assert expected.notna().all().all()
     changes = [
         data.sample(frac=1, random_state=0),
@@ -26,15 +32,17 @@ def test_default_predictions_and_their_errors(family, gaps):
         data.assign(b=data["b"] + 100, c=data["c"] - 1e6),
     ]
     for changed in changes:
-        assert_allclose(predictions(changed, family), expected, rtol=1e-6, atol=1e-8)
+        assert_allclose(predictions(changed, family, missing), expected, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("gaps", GAPS, ids=str)
+@pytest.mark.parametrize(("gaps", "missing"), GAPS, ids=str)
 @pytest.mark.parametrize(("unit", "origin"), [(1e-9, 0), (1e9, 0), (1, 1e6)])
-def test_units_and_origin_of_the_response(gaps, unit, origin):
+def test_units_and_origin_of_the_response(gaps, missing, unit, origin):
     data = simulate(250, gaps=gaps)
-    changed = predictions(data.assign(y=data["y"] * unit + origin), "gaussian")
-    assert_allclose((changed - [origin, 0]) / unit, predictions(data, "gaussian"), atol=1e-7)
+    changed = predictions(data.assign(y=data["y"] * unit + origin), "gaussian", missing)
+    assert_allclose(
+        (changed - [origin, 0]) / unit, predictions(data, "gaussian", missing), atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("method", ["aic", "mallows", "hrcp", "kl"])

@@ -34,7 +34,7 @@ FORMULAS = [
     ["y ~ a", "y ~ b + g", "y ~ 0 + k"],
 ]
 MISSING = [
-    *("auto", "auto", "drop", "available", "zero", "ipw", "raise"),
+    *("auto", "auto", "balance", "drop", "available", "zero", "ipw", "raise"),
     *(IPW(smooth=True), IPW(penalty="mcp", link="probit"), IPW(apply_to="response", clip=0.1)),
     *(Impute(m=2), Impute("glm", m=2), Impute("gam", m=1), Impute("knn")),
 ]
@@ -46,6 +46,13 @@ METHODS = [
     *("auto", "auto", "auto", "aic", "aicc", "bic", "mallows", "hrcp", "kl"),
     *(KL("log"), Jackknife("box"), Jackknife(refit=True), ARM(2)),
 ]
+# What a summary says where a coefficient has no standard error.
+NO_ERROR = (
+    "HC3 variance is not positive",
+    "there is no robust standard error",
+    "these coefficients have no finite estimate",
+    "Valid intervals need the model with every term",
+)
 
 
 @st.composite
@@ -80,7 +87,7 @@ def cases(draw):
         "method": draw(st.sampled_from(METHODS)),
         "select": draw(st.booleans()),
         "cov_type": draw(st.sampled_from([None, "HC3"])),
-        "se": draw(st.sampled_from(["buckland", "buckland", "calibrated"])),
+        "se": draw(st.sampled_from(["auto", "auto", "buckland", "calibrated"])),
     }
     return formula, data.convert_dtypes() if draw(st.booleans()) else data, options, fitting
 
@@ -117,7 +124,7 @@ def check(res, rows, boxed):
     if not boxed:
         assert abs(res.weights.sum() - 1) < 1e-9
         finite = np.isfinite(res.bse[res.summary_frame()["weight"] > 0]).all()
-        assert finite or "HC3 variance is not positive" in res.summary().extra_txt
+        assert finite or any(cause in res.summary().extra_txt for cause in NO_ERROR)
     assert res.nobs + sum(res.diagnostics["rows_left_out"].values()) == rows
     assert len(res.get_prediction().summary_frame()) == len(res.resid) == rows
     assert "Leading candidates" in res.summary().as_text()

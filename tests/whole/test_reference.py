@@ -20,7 +20,7 @@ def test_reference_case(case):
     model = ModelAverage.from_formula(case["formula"], data, **case["options"])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*where zero lies", MamissWarning)
-        res = model.fit(case["method"])
+        res = model.fit(case["method"], se="buckland")
     if "count" not in case:
         expected = pd.Series(case["table"])
         error = (res.params - expected).abs()
@@ -43,7 +43,7 @@ def test_dmd_gives_table_5_of_schomaker_et_al(paper_data):
         family="binomial",
         missing="drop",
     )
-    averaged, selected = model.fit("aic"), model.fit("aic", select=True)
+    averaged, selected = (model.fit("aic", select=s, se="buckland") for s in (False, True))
     assert averaged.nobs == 194
     # The paper prints -9.097 and -0.061; our copy of the data is rounded to one decimal.
     assert averaged.params[:6].round(3).tolist() == [-9.099, 0.162, -0.243, -0.060, 0.227, 0.020]
@@ -62,10 +62,10 @@ def test_longley_gives_the_certified_values_of_nist(all_subsets):
         890420.383607373, 84.9149257747669, 0.334910077722432e-01, 0.488399681651699,
         0.214274163161675, 0.226073200069370, 455.478499142212,
     ]  # fmt: skip
-    data = longley.load_pandas().data
+    data, how = longley.load_pandas().data, {"cov_type": "nonrobust"}
     if all_subsets:
-        res = fit("TOTEMP ~ .", data, np.eye(64)[-1], candidates="all")
+        res = fit("TOTEMP ~ .", data, np.eye(64)[-1], candidates="all", fit_options=how)
     else:
-        res = fit(["TOTEMP ~ ."], data)
+        res = fit(["TOTEMP ~ ."], data, fit_options=how)
     assert_allclose(res.params, params, rtol=1e-9)
     assert_allclose(res.bse, errors, rtol=1e-9)

@@ -60,9 +60,14 @@ def test_candidates_in_one_batch_keep_to_their_own_rows(family):
         assert_allclose(row["loglike"], peer.llf, rtol=1e-7)
         alone = 1.0 * (res.weights.index == label)
         model = ModelAverage.from_formula(
-            "y ~ .", data, family=FAMILIES[family], var_weights=weights, offset=weights / 5
+            "y ~ .",
+            data,
+            family=FAMILIES[family],
+            missing="available",
+            var_weights=weights,
+            offset=weights / 5,
         )
-        assert_allclose(model.fit(alone).bse[exog.columns], peer.bse, rtol=1e-5)
+        assert_allclose(model.fit(alone, se="buckland").bse[exog.columns], peer.bse, rtol=1e-5)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])

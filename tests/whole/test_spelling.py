@@ -1,5 +1,7 @@
 """The same analysis, however it is written down."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from support import MODEL, assert_same, fit, imputed, panel
 
 from mamiss import CV, Impute, MamissWarning
 
+BUCKLAND_HC0 = {"se": "buckland", "cov_type": "HC0"}
 # A term, and the variable that gives a standard normal z as that term's value.
 TRANSFORMS = {
     "np.log({})": lambda z: np.exp(3 * z),
@@ -59,6 +62,22 @@ def test_a_transform_in_the_formula_or_stored_as_a_column(seed, term, family):
     assert_alike(res, other, dropped.bse)
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize(("seed", "term"), list(enumerate(TRANSFORMS)))
+def test_a_transform_is_balanced_as_its_stored_column_is(seed, term, family):
+    data, z, x = drawn(seed, family)
+    data = data.assign(z=TRANSFORMS[term](z), x=TRANSFORMS[term](x))
+    terms = {name: term.format(name) for name in "zx"}
+    stored = data.assign(
+        **{k: eval(own, {"np": np, "I": np.asarray}, data) for k, own in terms.items()}
+    )
+    options = {"family": family, "missing": "balance"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Few complete rows resemble")
+        res = fit(f"y ~ n0 + {terms['z']} + {terms['x']}", data, **options)
+        assert_same(res, fit("y ~ n0 + z + x", stored, **options), 1e-6)
+
+
 @pytest.mark.filterwarnings("ignore:In row .* is imputed near")
 @pytest.mark.parametrize("largest", [0.7, 0.95, 45, 60, 95, 1e4])
 @pytest.mark.parametrize("shape", ["normal", "skewed"])
@@ -74,30 +93,51 @@ def test_units_in_which_a_variable_looks_like_a_share(shape, largest):
 
 @pytest.mark.parametrize("firms", [31, 150])
 @pytest.mark.parametrize(
-    ("family", "formula", "gaps"),
+    ("family", "formula", "gaps", "method", "missing"),
     [
-        ("gaussian", MODEL, ""),
-        ("binomial", f"{MODEL} + g", "b"),
-        ("poisson", f"{MODEL} | firm", ""),
+        ("gaussian", MODEL, "", "auto", "auto"),
+        ("binomial", f"{MODEL} + g", "b", "auto", "available"),
+        ("binomial", f"{MODEL} + g", "b", "cv", "balance"),
+        ("poisson", f"{MODEL} | firm", "", "auto", "auto"),
     ],
 )
-def test_other_labels_for_groups(family, formula, gaps, firms):
+def test_other_labels_for_groups(family, formula, gaps, method, missing, firms):
     data, rng = panel(0, family, gaps, firms), np.random.default_rng(0)
     names = np.array([f"firm {k}" for k in rng.permutation(firms)])
     other = data.assign(firm=names[data["firm"]], c=1000 * data["c"] + 5)
     other = other.sample(frac=1, random_state=0).reset_index(drop=True)
-    res, again = (fit(formula, own, family=family, groups="firm") for own in (data, other))
+    res, again = (
+        fit(formula, own, method, family=family, groups="firm", missing=missing)
+        for own in (data, other)
+    )
     assert_allclose(again.weights, res.weights, atol=1e-6)
     assert res.diagnostics["folds"] == (31 if firms == 31 else 10)
 
 
+@pytest.mark.parametrize("missing", ["available", "balance"])
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
-def test_another_index_for_single_rows(family):
+def test_another_index_for_single_rows(family, missing):
     data = panel(1, family, "b", firms=40)
     other = data.sample(frac=1, random_state=0).reset_index(drop=True)
     other["g"] = other["g"].map({"p": "z", "q": "y", "r": "x"})
-    res, again = (fit(f"{MODEL} + g", own, CV(5), family=family) for own in (data, other))
+    res, again = (
+        fit(f"{MODEL} + g", own, CV(5), family=family, missing=missing) for own in (data, other)
+    )
     assert_allclose(again.weights, res.weights, atol=1e-6)
+
+
+def test_other_labels_for_groups_and_levels_under_balancing():
+    data = panel(2, gaps="bg", firms=40)
+    other = data.assign(
+        firm=np.random.default_rng(0).permutation(40)[data["firm"]],
+        g=data["g"].map({"p": "z", "q": "y", "r": "x"}),
+    )
+    res, again = (
+        fit(f"{MODEL} + g", own, missing="balance", groups="firm") for own in (data, other)
+    )
+    assert_allclose(again.row_weights, res.row_weights, rtol=1e-6)
+    ours, theirs = (own.summary_frame().loc[["a", "b", "c"]] for own in (res, again))
+    assert_allclose(theirs, ours, rtol=1e-5, atol=1e-8)
 
 
 def test_other_labels_for_groups_under_imputation():
@@ -116,7 +156,10 @@ def test_counted_cells_and_single_rows(seed, method):
     rows["y"] = 1 * (rng.random(600) < expit(0.4 * rows["arm"] + 0.3 * rows["dose"] - 1))
     used = [name for name in rows.columns[:3] if name in right]
     cells = rows.groupby(used)["y"].agg(s="sum", n="size").reset_index()
-    res = fit(f"y ~ {right}", rows, method, family="binomial")
+    # Single rows get a sandwich by default, and a small table the model's own covariance.
+    res = fit(
+        f"y ~ {right}", rows, method, family="binomial", fit_options={"cov_type": "nonrobust"}
+    )
     for formula, weights in ((f"cbind(s, n - s) ~ {right}", None), (f"I(s / n) ~ {right}", "n")):
         counted = fit(formula, cells, method, family="binomial", var_weights=weights)
         assert_allclose(counted.weights, res.weights, atol=1e-6)
@@ -136,7 +179,7 @@ def test_a_two_by_two_table():
     assert res.params["arm"] == pytest.approx(np.log(200 / 800 * 900 / 100))
     assert res.bse["arm"] == pytest.approx(np.sqrt(1 / 100 + 1 / 200 + 1 / 900 + 1 / 800))
     with pytest.warns(MamissWarning, match="a column for every cell has no residuals"):
-        fit("cbind(s, f) ~ arm", cells, family="binomial", fit_options={"cov_type": "HC0"})
+        fit("cbind(s, f) ~ arm", cells, family="binomial", fit_options=BUCKLAND_HC0)
 
 
 @pytest.mark.parametrize("method", ["auto", "aic"])
@@ -146,7 +189,7 @@ def test_a_rate_in_any_units(method):
 
     def rate(unit, family="poisson"):
         data = guns.assign(rate=guns["violent"] * unit)
-        return fit(formula, data, method, family=family, fit_options={"cov_type": "HC0"})
+        return fit(formula, data, method, family=family, fit_options=BUCKLAND_HC0)
 
     res = rate(1)
     assert_same(res, rate(1, "quasipoisson"))

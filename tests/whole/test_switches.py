@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy.optimize import brentq
+from scipy.special import expit
 from scipy.stats import skew
 from support import MODEL, censored, fit, imputed, simulate
 
@@ -34,6 +35,27 @@ def columns(rows, count):
 def blocks(groups, size):
     data = simulate(groups * size)
     return data.assign(firm=data.index // size)
+
+
+def twins(rows):
+    """Each complete row stands for one other."""
+    return pd.concat([simulate(rows), simulate(rows).assign(b=np.nan)], ignore_index=True)
+
+
+def steep(slope):
+    data = simulate(2000)
+    lost = np.random.default_rng(1).random(2000) < expit(slope * data["a"] - 2)
+    return data.assign(y=data["y"].mask(lost))
+
+
+def rare_kind(complete):
+    data = simulate(300)
+    return data.assign(rare=1 * (data.index < 6), b=data["b"].mask(data.index < 6 - complete))
+
+
+def cells(count):
+    a = np.linspace(-1, 1, count)
+    return {"a": a, "y": np.rint(np.exp(3 + a) + 4 * (-1) ** np.arange(count))}
 
 
 def values(count):
@@ -78,13 +100,39 @@ def counts(times):
 
 # What the summary says on one side alone, and a fit from each side, that one first.
 STATED = {
-    "half complete": (
+    "complete cases a column": (
         "Missing: impute",
-        lambda side: fit(MODEL, lacking(simulate(100), "b", [51, 50][side])),
+        lambda side: fit(MODEL, twins([59, 61][side])),
+    ),
+    "effective complete rows": (
+        "are unlike the others",
+        lambda side: fit(MODEL, steep([2.5, 1.5][side])),
+    ),
+    "never complete": (
+        "some kind of row is never complete",
+        lambda side: fit(f"{MODEL} + rare", rare_kind(complete=2 * side)),
+    ),
+    "few gaps beside effects": (
+        "Missing: balance",
+        lambda side: fit(f"{MODEL} | firm", lacking(blocks(50, 4), "b", [10, 11][side])),
+    ),
+    "few gaps in a mixed model": (
+        "Missing: available",
+        lambda side: fit(f"{MODEL} + (1 | firm)", lacking(blocks(50, 4), "b", [10, 11][side])),
     ),
     "two complete rows a column": (
         "Missing: impute",
-        lambda side: fit("y ~ .", lacking(columns(20, 5), "x1", [9, 8][side])),
+        lambda side: fit(
+            "y ~ .", lacking(columns(20, 5), "x1", [9, 8][side]), candidates="patterns"
+        ),
+    ),
+    "sandwich of a table": (
+        "Covariance: HC3",
+        lambda side: fit("y ~ a", cells([17, 16][side]), family="poisson"),
+    ),
+    "sandwich of a mixed model": (
+        "Covariance: cluster",
+        lambda side: fit(f"{MODEL} + (1 | firm)", blocks([30, 29][side], 4)),
     ),
     "dropout": (
         "Missing: impute",
@@ -92,7 +140,7 @@ STATED = {
     ),
     "penalised propensity": (
         "scad logit",
-        lambda side: fit(MODEL, lacking(simulate(), "y", [19, 20][side])),
+        lambda side: fit(MODEL, lacking(simulate(), "y", [19, 20][side]), "hrcp"),
     ),
     "edge": (
         "at the end of a series",
