@@ -19,6 +19,7 @@ from ..checks import counted, listing
 from ..exceptions import MamissError
 from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate, Plan, union_of
+from .estimable import not_estimable
 from .pooling import Inference, Pooled
 from .reliance import Reliance
 
@@ -94,9 +95,18 @@ class Calibrated(Inference):
                 diverging |= classical**2 > _DIVERGING * np.nan_to_num(robust) ** 2
         return diverging
 
+    def confounded(self, rows: Floats) -> Mask:
+        """Return (q,) which contrasts the union model cannot tell from others, on its rows."""
+        confounded = np.zeros(len(rows), dtype=bool)
+        for estimate, union in zip(self.estimates, self.union.estimates, strict=True):
+            # A column that the average leaves out for the same reason is a reference for both.
+            shared = estimate.aliased() & self.excluded
+            confounded |= not_estimable(union, union.aliased() & ~shared, rows)
+        return confounded
+
     def unsupported(self, rows: Floats) -> Mask:
         """Return (q,) which contrasts have no valid interval."""
-        return self.rests_on_one(rows) | self.diverges(rows)
+        return self.rests_on_one(rows) | self.diverges(rows) | self.confounded(rows)
 
     def _degrees_of_freedom(self, rows: Floats, union: Pooled) -> Floats:
         first, df = self.union.estimates[0], union.df
@@ -216,12 +226,26 @@ def _union(plan: Plan, estimate: Estimate) -> Estimate:
     except MamissError as error:
         cause = ". ".join(part for part in str(error).split(". ") if not part.startswith("Use "))
         raise MamissError(f"that cannot be fitted. {cause.rstrip('.')}.") from error
-    aliased = np.array(estimate.sample.layout.names)[union.aliased()]
-    if len(aliased):
-        raise MamissError(
-            f"it cannot estimate {listing(aliased, 3)}, which is constant or collinear on its rows."
-        )
     return union
+
+
+def require_union(inference: Inference) -> None:
+    """Refuse calibrated inference whose union model cannot estimate every coefficient."""
+    if isinstance(inference, Calibrated):
+        names = np.array(inference.estimates[0].sample.layout.names)
+        confounded = names[inference.confounded(np.eye(len(names)))]
+        if not len(confounded):
+            return
+        cause = (
+            f"it cannot estimate {listing(confounded)}, which is constant or collinear on its rows."
+        )
+    else:
+        assert isinstance(inference, Withheld)
+        cause = inference.cause
+    raise MamissError(
+        f"se='calibrated' needs the model with every term of the formula, but {cause} Remove the "
+        "terms at fault, or leave se out to get the estimates and whatever intervals are valid."
+    )
 
 
 def calibration_of(plan: Plan, inference: Inference) -> Calibrated | Withheld:

@@ -58,8 +58,8 @@ def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> Co
         if (unsupported := inference.unsupported(rows)).any():
             raise MamissError(
                 f"A constraint on {listing(np.array(names)[rows[unsupported].any(axis=0)])} has no "
-                "valid standard error, because it rests on one row or group, or has no finite "
-                "estimate. Leave it out of the test, or merge rare levels."
+                "valid standard error, because it rests on one row or group, or has no "
+                "estimate in the model with all terms. Leave it out of the test."
             )
 
     covariance = tested.matrix(rows)

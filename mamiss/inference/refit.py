@@ -61,7 +61,7 @@ def refit_candidate(
     if family.linear:
         endog -= offset
         model = WLS(endog, exog, weights) if (weights != 1).any() else OLS(endog, exog)
-        return _with_survey_errors(model.fit(**how), estimate, position, covariance)
+        return _with_own_errors(model.fit(**how), estimate, position, covariance)
     start = estimate.padded(problem.basis.params(fits.params[position]))[columns]
     if (trials := trials_of(design.outcome.take(rows))) is not None:
         endog = pd.DataFrame({"successes": endog * trials, "failures": (1 - endog) * trials})
@@ -71,12 +71,12 @@ def refit_candidate(
         # It says so of any var_weights, even ones. The tests compare its sandwich with ours.
         warnings.filterwarnings("ignore", "cov_type not fully supported")
         results = model.fit(start_params=start, scale=scale, **how)
-    return _with_survey_errors(results, estimate, position, covariance)
+    return _with_own_errors(results, estimate, position, covariance)
 
 
-def _with_survey_errors(results: Any, estimate: Estimate, position: int, how: Covariance) -> Any:
-    """statsmodels has no such sandwich, so it is handed ours."""
-    if how.units is not None or how.survey is not None:
+def _with_own_errors(results: Any, estimate: Estimate, position: int, how: Covariance) -> Any:
+    """statsmodels has no sandwich for a survey or for balanced rows, so it is handed ours."""
+    if how.units is not None or how.survey is not None or estimate.sample.balancing is not None:
         fits, kept = estimate.fits, np.flatnonzero(estimate.fits.kept[position])
         rows = np.eye(len(estimate.columns))[kept[np.argsort(estimate.columns[kept])]]
         rows = fits.problem.basis.contrasts(rows)[0]

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask, chunks, compact
 from ..fitting.algebra import independent, inverse_root
-from ..fitting.basis import Equations
 from ..fitting.effects.absorber import Absorber
 from ..fitting.effects.levels import Levels
 from ..pipeline import Estimate
+from .estimable import by_equation
 
 _LEVERAGE_ONE = 1 - 1e-8
 # With effects, a unit with more leverage than this may be all that identifies some direction.
@@ -62,14 +62,7 @@ class Reliance:
 
     def _whitened(self, contrasts: Floats) -> Floats:
         """Return (q, equations, k) contrasts of the model's parameters, on the axes of Q."""
-        basis = self._estimate.fits.problem.basis
-        working = basis.contrasts(contrasts[:, self._estimate.columns])[0]
-        root = self._whitening[1]
-        if not isinstance(basis, Equations):
-            return (working @ root)[:, None]
-        return np.einsum(
-            "qp,pe,pk->qek", working, basis.loadings, root[basis.places], optimize=True
-        )
+        return by_equation(self._estimate, contrasts) @ self._whitening[1]
 
     @cached_property
     def _lone_directions(self) -> Floats:

@@ -13,7 +13,7 @@ from ..arrays import Floats
 from ..checks import check_count
 from ..exceptions import MamissError, warn
 from ..export.writing import AverageContent
-from ..inference.calibrated import Calibrated, Withheld, calibration_of, inference_of
+from ..inference.calibrated import Calibrated, Withheld, calibration_of, inference_of, require_union
 from ..inference.candidates import CandidatePool, term_weights
 from ..inference.gaps import completed_frame, missing_patterns
 from ..inference.instruments import first_stage, weak_instruments
@@ -71,12 +71,8 @@ class ModelAverageResults(PlottedResults, Handover):
         known: Sequence[str] = (),
     ) -> None:
         super().__init__(model, setup, inference_of(setup.plan, estimates, setup.covariance, se))
-        if se == "calibrated" and isinstance(self._inference, Withheld):
-            raise MamissError(
-                f"se='calibrated' needs the model with every term of the formula, but "
-                f"{self._inference.cause} Remove the terms at fault, or leave se out to get the "
-                "estimates alone."
-            )
+        if se == "calibrated":
+            require_union(self._inference)
         self._se = se
         self._pool = CandidatePool(setup.plan.space, estimates)
         self._warnings = fit_warnings(setup, self._inference, self._pool)
@@ -216,8 +212,8 @@ class ModelAverageResults(PlottedResults, Handover):
 
         Examples
         --------
-        >>> int(res.candidate("x2").nobs)
-        100
+        >>> res.candidate("x2").params.index.tolist()
+        ['Intercept', 'x2']
         """
         pool = self._pool
         check_count("imputation", imputation, least=0)

@@ -1,5 +1,7 @@
 """Calibrated intervals against the union model of statsmodels."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -168,13 +170,6 @@ def test_a_row_with_gaps_is_calibrated_on_the_terms_that_it_has():
             "6 columns for 5 rows",
         ),
         (MODEL + " + v + t", lambda d: d[:6], {"candidates": AllSubsets(1)}, "saturated"),
-        (["y ~ a", "y ~ I(2 * a + b)", "y ~ b"], lambda d: d, {}, "cannot estimate 'b'"),
-        (
-            ["y ~ g", "y ~ b"],
-            lambda d: d.assign(b=d["b"].mask(d["g"] == "r")),
-            {"missing": "available"},
-            r"g\[T.r\]",
-        ),
     ],
 )
 def test_without_a_union_model_it_is_refused(formula, change, options, reason):
@@ -184,6 +179,24 @@ def test_without_a_union_model_it_is_refused(formula, change, options, reason):
     with pytest.warns(MamissWarning, match=f"{reason}.*bootstrap"):
         assert res.bse.isna().all()
     assert "bootstrap()" in res.summary().extra_txt
+
+
+@pytest.mark.parametrize(
+    ("formulas", "lost"),
+    [
+        (["y ~ a", "y ~ I(2 * a + c)", "y ~ c"], ["a", "I(2 * a + c)", "c"]),
+        (["y ~ g", "y ~ b"], ["g[T.r]"]),
+    ],
+)
+def test_what_the_union_model_cannot_estimate_has_no_interval(formulas, lost):
+    data = simulate()
+    data["b"] = data["b"].mask(data["g"] == "r")
+    reason = re.escape("cannot estimate " + ", ".join(map(repr, lost)))
+    with pytest.raises(MamissError, match=f"{reason}.*leave se out"):
+        calibrated(formulas, data, missing="available")
+    with pytest.warns(MamissWarning, match=reason):
+        res = fit(formulas, data, missing="available")
+    assert list(res.bse.index[res.bse.isna()]) == lost
 
 
 def test_the_summary_of_bucklands_errors_names_the_disagreements(card):

@@ -163,3 +163,17 @@ def test_without_a_union_model_there_are_estimates_and_a_reason_but_no_intervals
     assert res.get_margeff("x0").margeff_se.isna().all()
     with pytest.raises(MamissError, match=why):
         res.t_test("x0 = 0")
+
+
+@pytest.mark.parametrize(("left", "family"), [("y", "gaussian"), ("grade", "multinomial")])
+def test_collinear_formulas_keep_the_intervals_of_what_can_be_estimated(left, family):
+    data = simulated().assign(total=lambda d: d["b"] + d["c"])
+    formulas = [f"{left} ~ a + b + c", f"{left} ~ a + total"]
+    with pytest.warns(MamissWarning, match="cannot estimate .*b', .*c', .*total'"):
+        res = ModelAverage.from_formula(formulas, data, family=family).fit([0.5, 0.5])
+    largest = ModelAverage.from_formula(formulas[:1], data, family=family).fit()
+    known = res.conf_int().dropna()
+    assert {name[-1] if left == "grade" else name for name in known.index} == {"Intercept", "a"}
+    assert_allclose(known, largest.conf_int().loc[known.index], rtol=1e-5)
+    if left == "y":
+        assert_allclose(res.t_test("b + total = 0").pvalue, largest.pvalues["b"])

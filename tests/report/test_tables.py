@@ -36,7 +36,7 @@ def test_the_summary_of_cards_data_is_short(card, missing):
             "1,604",
             [
                 r"Missing: balance \(the 1,604 complete rows can stand for all 3,010",
-                "corrected for the shrinkage",
+                "corrected for shrinkage",
             ],
         ),
         (

@@ -28,6 +28,7 @@ def fit_warnings(setup: Setup, inference: Inference, pool: CandidatePool) -> lis
         *_degenerate_fits(setup, inference, pool),
         *_few_judged(setup, inference),
         *_without_residual(setup, inference),
+        *_confounded(setup, inference),
         *plan.strategy.warnings(inference.fitted(dataset)),
         *gap_warnings(setup, inference),
         *plan.model.warnings(name, design.outcome, design.var_weights, robust),
@@ -124,6 +125,18 @@ def _without_residual(setup: Setup, inference: Inference) -> Iterator[str]:
         yield (
             f"{listing(names[lone])} rests on a single {unit}, as with a level seen once. That "
             f"{unit} has no residual, so {consequence}. {remedy}."
+        )
+
+
+def _confounded(setup: Setup, inference: Inference) -> Iterator[str]:
+    names = np.array(setup.dataset.layout.names)
+    if not isinstance(inference, Calibrated):
+        return
+    if (confounded := inference.confounded(np.eye(len(names)))).any():
+        yield (
+            f"The model with all terms cannot estimate {listing(names[confounded])}, which is "
+            "constant or collinear on its rows, so there is no standard error, p-value or interval "
+            "for it. Leave out a redundant term, or merge rare levels."
         )
 
 

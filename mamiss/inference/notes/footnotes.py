@@ -61,10 +61,7 @@ def _gaps(setup: Setup, diagnostics: pd.Series) -> Iterator[str]:
         yield strategy.assumption
     gain = diagnostics["precision_gain"]
     if gain > 0:
-        yield (
-            f"The incomplete rows raise the precision of the median slope by {gain:.0%}, over the "
-            "complete rows alone."
-        )
+        yield f"The incomplete rows raise the median slope's precision by {gain:.0%}."
     elif gain <= 0:
         yield (
             "The incomplete rows add no precision to the median slope. They serve to correct for "
@@ -93,8 +90,8 @@ def _gaps(setup: Setup, diagnostics: pd.Series) -> Iterator[str]:
 def _shrinkage(inference: Calibrated) -> Iterator[str]:
     if not np.allclose(inference.params, inference.union.params, rtol=1e-9, atol=0):
         yield (
-            "Intervals and tests are corrected for the shrinkage of averaging, so they are centred "
-            "on the model with all terms. A standard error includes the distance from that model."
+            "Intervals and tests are corrected for shrinkage, so they are those of the model with "
+            "all terms. A std err includes the distance from it."
         )
 
 

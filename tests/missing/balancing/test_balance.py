@@ -207,7 +207,7 @@ def test_the_summary_says_what_happened(model):
     text, w = " ".join(res.summary().as_text().split()), res.row_weights
     assert f"Effective complete rows: {w.sum() ** 2 / (w @ w):,.0f}" in text
     assert "Balancing assumes that a row's missing values" in text
-    assert f"median slope by {res.diagnostics['precision_gain']:.0%}" in text
+    assert f"median slope's precision by {res.diagnostics['precision_gain']:.0%}" in text
     assert "Missing-data patterns (4)" in text
     assert "Rows behind errors" not in compare([res]).as_text()
 
