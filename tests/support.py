@@ -35,6 +35,12 @@ def fit(formula, data, method="auto", *, fit_options=None, **options):
     return ModelAverage.from_formula(formula, data, **options).fit(method, **(fit_options or {}))
 
 
+def buckland(formula, data, method="auto", *, fit_options=None, **options):
+    """A fit with Buckland's errors, which for one candidate are those of statsmodels or R."""
+    fit_options = {"se": "buckland", **(fit_options or {})}
+    return fit(formula, data, method, fit_options=fit_options, **options)
+
+
 def imputed(formula, data, missing, method="auto", rng=0, **options):
     return fit(formula, data, method, missing=missing, fit_options={"rng": rng}, **options)
 

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression, Ridge
-from support import assert_optimal, exported, fit, panel
+from support import assert_optimal, buckland, exported, fit, panel
 
 from mamiss import CV, Impute, MamissError, MamissWarning, ModelAverage
 
@@ -48,7 +48,7 @@ def procedures(train, scales, steps):
 def test_weights_minimise_a_cross_validation_that_repeats_the_search(gaps):
     data, folds = regressors(), np.arange(40) % 4
     data.loc[: 5 * gaps - 1, "x1"] = np.nan
-    res, complete = fit("y ~ .", data, CV(folds), **OURS), data.dropna()
+    res, complete = fit("y ~ .", data, CV(folds), missing="available", **OURS), data.dropna()
     scales, steps = complete.drop(columns="y").std(ddof=0), len(res.weights) - 9
     assert_allclose(res.candidate_params, procedures(data, scales, steps), atol=1e-6)
     held = pd.concat(
@@ -74,7 +74,7 @@ def test_a_logit_s_candidates_match_statsmodels_and_scikit_learn():
 
 def test_a_ridge_s_errors_are_those_of_its_posterior():
     data = regressors()
-    res = fit("y ~ .", data, pd.Series({"ridge, penalty 1": 1.0}), always="x0", **OURS)
+    res = buckland("y ~ .", data, pd.Series({"ridge, penalty 1": 1.0}), always="x0", **OURS)
     X = sm.add_constant(data.drop(columns="y"))
     inverse = np.linalg.inv(X.T @ X + 40 * np.diag(np.r_[0, 0, X.var(ddof=0)[2:]]))
     hat, params = X.to_numpy() @ inverse @ X.T.to_numpy(), inverse @ (X.T @ data["y"])
@@ -82,7 +82,7 @@ def test_a_ridge_s_errors_are_those_of_its_posterior():
     assert_allclose(res.params, params, atol=1e-7)
     assert_allclose(res.cov_params(), inverse * (residuals**2).sum() / room, atol=1e-8)
     assert_allclose(res.bse**2, np.diag(res.cov_params()))
-    robust = res.model.fit(res.weights, cov_type="HC0")
+    robust = res.model.fit(res.weights, se="buckland", cov_type="HC0")
     extra = residuals**2 * 40 / room - (residuals**2).sum() / room
     assert_allclose(
         robust.cov_params() - res.cov_params(), inverse @ (X.T * extra @ X) @ inverse, atol=1e-8
@@ -134,9 +134,9 @@ def test_the_default_has_no_cliff_at_ten_rows_a_column():
 def test_every_result_works(family, options, tmp_path):
     data = panel(0, family, "b", firms=35)
     res = fit("y ~ a + b + c + g", data, family=family, fit_options={"rng": 0}, **OURS, **options)
-    assert res.params["a"] > 0 and (res.bse.notna() == (res.params != 0)).all()
+    assert res.params["a"] > 0 and res.bse.notna().all()
     text = " ".join(res.summary().as_text().split())
-    assert "not an inclusion probability" in text and "calibrated intervals to report" in text
+    assert "not an inclusion probability" in text and "corrected for the shrinkage" in text
     rows = data.dropna()
     assert_allclose(exported(res, tmp_path).predict(rows), res.get_prediction(rows).predicted_mean)
     assert_allclose(
@@ -161,9 +161,9 @@ def test_more_columns_than_rows_with_gaps(family):
         res = fit("y ~ .", data, family=family)
     assert res.diagnostics[["candidates", "missing"]].tolist() == ["regularized", "available"]
     assert res.params[1:].abs().idxmax() == "x0" and res.params["x9"] == 0
-    assert res.fittedvalues.notna().all() and "Report bootstrap" in " ".join(
-        res.summary().as_text().split()
-    )
+    assert res.fittedvalues.notna().all()
+    text = " ".join(res.summary().as_text().split())
+    assert "no standard errors" in text and "bootstrap() shows how stable" in text
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,8 @@ def test_stepwise_equals_a_literal_search(family):
         up = min((up | {t} for t in terms - up), key=aic)
         down = min((down - {t} for t in down), key=aic)
         expected |= {up, down}
-    found = labels("y ~ a + b + c + g + v + t + a:g", data, candidates="stepwise", family=family)
+    options = {"candidates": "stepwise", "family": family, "missing": "available"}
+    found = labels("y ~ a + b + c + g + v + t + a:g", data, **options)
     assert as_sets(found) == expected
 
 
@@ -130,7 +131,8 @@ def test_auto_candidates(rows, columns, family, chosen):
 def test_auto_keeps_the_pattern_candidates_beside_the_stepwise_ones():
     data = noise(200, 14)
     data.loc[:30, "x3"] = data.loc[20:50, "x9"] = np.nan
-    assert as_sets(labels("y ~ .", data)) > as_sets(labels("y ~ .", data, candidates="patterns"))
+    found = as_sets(labels("y ~ .", data, missing="available"))
+    assert found > as_sets(labels("y ~ .", data, candidates="patterns"))
 
 
 @pytest.mark.parametrize(

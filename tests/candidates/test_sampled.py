@@ -164,7 +164,8 @@ def test_what_is_not_valid_is_refused(options, message):
         fit("y ~ .", data, **{"candidates": "sampled", "missing": "drop"} | options)
 
 
-def test_auto_imputes_for_sampled_candidates():
-    data = regressors(count=5).assign(x4=lambda d: d["x4"].where(d.index > 9))
+@pytest.mark.parametrize(("gaps", "strategy"), [(10, "balance"), (40, "impute")])
+def test_auto_balances_or_imputes_for_sampled_candidates(gaps, strategy):
+    data = regressors(count=5).assign(x4=lambda d: d["x4"].where(d.index >= gaps))
     res = imputed("y ~ .", data, "auto", candidates=Sampled(500))
-    assert res.diagnostics["missing"].startswith("impute") and res.nobs == 80
+    assert res.diagnostics["missing"].startswith(strategy) and res.nobs == 80

@@ -103,7 +103,7 @@ def test_what_the_vocabulary_lacks_is_refused_with_the_remedy(term, cause, tmp_p
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("missing", ["auto", "available", "zero", "drop", "ipw"])
+@pytest.mark.parametrize("missing", ["auto", "balance", "available", "zero", "drop", "ipw"])
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_the_patterns_that_the_fit_saw_are_exact(missing, family, tmp_path):
     data = simulate(300, family=family, gaps="bc")
@@ -205,6 +205,16 @@ def test_other_gaps_get_the_true_mean_given_the_rest(family, tmp_path):
         assert not np.allclose(res.predict({"a": grid, "b": 0.8 * grid}), truth, rtol=0.05)
 
 
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_a_balanced_fit_s_file_predicts_new_rows_as_the_results_do(family, tmp_path):
+    data, new = (simulate(400, seed, family, gaps="bc") for seed in (0, 1))
+    res = fit(f"{MODEL} + g", data, family=family, missing="balance")
+    assert res.diagnostics["missing"] == "balance" and new[["b", "c"]].isna().all(axis=1).any()
+    predictor = exported(res, tmp_path)
+    for which in ("mean", "linear"):
+        assert_allclose(predictor.predict(new, which=which), res.predict(new, which=which))
+
+
 def test_an_imputed_linear_fit_is_nearly_exact(tmp_path):
     data = simulate(300, gaps="bc")
     res = imputed(f"{MODEL} + g", data, Impute(m=3))
@@ -218,7 +228,7 @@ def named(family="gaussian", gaps="b"):
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_absorbed_levels_are_left_out_unless_asked_for(family, tmp_path):
     data = named(family)
-    res = fit(f"{MODEL} | firm + year", data, family=family)
+    res = fit(f"{MODEL} | firm + year", data, family=family, missing="available")
     predictor = exported(res, tmp_path)
     assert "Firm" not in (tmp_path / "model.json").read_text()
     with pytest.warns(MamissWarning, match="mean of the absorbed effects"):
@@ -234,7 +244,7 @@ def test_absorbed_levels_are_left_out_unless_asked_for(family, tmp_path):
 
 def test_random_intercepts_are_left_out_unless_asked_for(tmp_path):
     data = named()
-    res = fit(f"{MODEL} + (1 | firm)", data)
+    res = fit(f"{MODEL} + (1 | firm)", data, missing="available")
     predictor = exported(res, tmp_path)
     assert "Firm" not in (tmp_path / "model.json").read_text()
     assert_allclose(predictor.predict(data.drop(columns="firm")), res.predict())

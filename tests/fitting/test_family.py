@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import MODEL, assert_same, fit, simulate
+from support import MODEL, assert_same, buckland, fit, simulate
 
 from mamiss import MamissError
 
@@ -16,7 +16,7 @@ families, links = sm.families, sm.families.links
 def test_a_tweedie_without_a_likelihood(options):
     data, family = simulate(family="gamma"), families.Tweedie(**options)
     expected = smf.glm(MODEL, data, family=family).fit(tol=1e-13)
-    assert_same(fit([MODEL], data, family=family), expected, rtol=1e-5)
+    assert_same(buckland([MODEL], data, family=family), expected, rtol=1e-5)
     stepwise = fit(MODEL, data, family=family, candidates="stepwise")
     assert stepwise.params["a"] == pytest.approx(0.5, abs=0.1)
     for method in ("aic", "aicc", "bic", "arm"):

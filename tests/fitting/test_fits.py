@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import MODEL, assert_same, fit, simulate
+from support import MODEL, assert_same, buckland, fit, simulate
 
 from mamiss import MamissError, MamissWarning
 
@@ -45,7 +45,7 @@ def test_single_candidate_equals_statsmodels(kind, family, link, weighted):
         data["y"] += 3
     extra = {"var_weights": data["v"], "offset": data["t"] / 100} if weighted else {}
     formula = "y ~ a * g + b"
-    res = fit([formula], data, "aic", family=family, **extra)
+    res = buckland([formula], data, "aic", family=family, **extra)
     expected = converged(smf.glm(formula, data, family=family, **extra))
     assert list(res.params.index) == list(expected.params.index)
     for member in ("params", "bse", "tvalues", "fittedvalues"):
@@ -59,14 +59,14 @@ def test_single_candidate_equals_statsmodels(kind, family, link, weighted):
 
 def test_exposure_and_binomial_shares_equal_statsmodels():
     data = simulate(family="poisson")
-    res = fit([MODEL], data, family="poisson", exposure="t")
+    res = buckland([MODEL], data, family="poisson", exposure="t")
     expected = converged(smf.glm(MODEL, data, family=families.Poisson(), exposure=data["t"]))
     assert_same(res, expected)
     assert_allclose(res.predict(data), expected.fittedvalues, rtol=1e-8)
 
     data["v"] = data["y"] + 3
     data["y"] /= data["v"]
-    res = fit([MODEL], data, "aic", family="binomial", var_weights="v")
+    res = buckland([MODEL], data, "aic", family="binomial", var_weights="v")
     expected = converged(smf.glm(MODEL, data, family=families.Binomial(), var_weights=data["v"]))
     assert_same(res, expected)
     assert_allclose(res.diagnostics["criterion"], expected.aic, rtol=1e-8)
@@ -123,7 +123,7 @@ def test_a_level_absent_from_one_candidates_rows_gets_zero_there():
     data = simulate()
     data.loc[data["g"] == "r", "b"] = np.nan
     with pytest.warns(MamissWarning, match=r"'g\[T.r\]' cannot be estimated"):
-        res = fit(["y ~ g", "y ~ g + b"], data, [0.5, 0.5])
+        res = buckland(["y ~ g", "y ~ g + b"], data, [0.5, 0.5], missing="available")
     assert res.candidate_table["columns"].tolist() == [3, 3]
     expected = smf.ols("y ~ g + b", data.dropna()).fit().params
     assert_allclose(res.candidate_params.iloc[1][expected.index], expected)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import assert_same, design_of, fit, imputed
+from support import assert_same, buckland, design_of, fit, imputed
 
 from mamiss import Impute, MamissError, MamissWarning
 
@@ -121,8 +121,9 @@ def test_a_function_cannot_hide_the_gaps_that_it_reads():
 
 
 def test_a_lag_over_gaps_has_its_true_slope():
-    res = fit(["y ~ x.shift(1, fill_value=0)"], panel())
-    assert res.params.iloc[1] == pytest.approx(2, abs=0.02)
+    for missing in ("auto", "available"):
+        res = fit(["y ~ x.shift(1, fill_value=0)"], panel(), missing=missing)
+        assert res.params.iloc[1] == pytest.approx(2, abs=0.02)
     assert res.diagnostics["rows_left_out"] == {"covariate missing": panel().x[:-1].isna().sum()}
 
 
@@ -144,7 +145,7 @@ def test_the_index_is_the_users():
 def test_filled_categories_are_levels_and_serve_new_rows():
     data = panel()
     formula = "y ~ C(g.fillna('none')) + np.log(w).fillna(0) + w.isna() + C(k.fillna(9))"
-    res, expected = fit([formula], data), smf.ols(formula, data.astype({"k": float})).fit()
+    res, expected = buckland([formula], data), smf.ols(formula, data.astype({"k": float})).fit()
     assert_same(res, expected)
     assert_allclose(pickle.loads(pickle.dumps(res)).predict(data[:30]), expected.fittedvalues[:30])
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import assert_same, fit, simulate
+from support import assert_same, buckland, fit, simulate
 
 from mamiss import ModelAverage
 
@@ -13,7 +13,8 @@ from mamiss import ModelAverage
 def test_gaps_come_from_the_source_variable_and_transforms_learn_from_the_rest(term):
     data = simulate()
     data.loc[3, "b"] = np.nan
-    assert_same(fit([f"y ~ {term}"], data), smf.ols(f"y ~ {term}", data.dropna()).fit())
+    res = buckland([f"y ~ {term}"], data, missing="available")
+    assert_same(res, smf.ols(f"y ~ {term}", data.dropna()).fit())
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from support import assert_same, design_of, fit, imputed, simulate
+from support import assert_same, buckland, design_of, fit, imputed, simulate
 
 from mamiss import Impute, MamissError, MamissWarning, ModelAverage
 
@@ -26,7 +26,7 @@ def trials(gaps=()):
 def test_cbind_equals_statsmodels(left, weighted):
     data = trials()
     weights = {"var_weights": data["v"]} if weighted else {}
-    res = fit([f"{left} ~ a + b"], data, "aic", family="binomial", **weights)
+    res = buckland([f"{left} ~ a + b"], data, "aic", family="binomial", **weights)
     expected = smf.glm("s + f ~ a + b", data, family=sm.families.Binomial(), **weights).fit(
         tol=1e-12
     )
@@ -66,8 +66,9 @@ def test_rows_without_trials_are_counted_and_bad_counts_refused():
 
 def test_shares_without_trials_warn_unless_the_errors_are_robust():
     with pytest.warns(MamissWarning, match=r"holds shares.*cbind\(successes"):
-        fit("I(s / n) ~ a", trials(), family="binomial")
-    fit("I(s / n) ~ a", trials(), family="binomial", fit_options={"cov_type": "HC0"})
+        buckland("I(s / n) ~ a", trials(), family="binomial")
+    buckland("I(s / n) ~ a", trials(), family="binomial", fit_options={"cov_type": "HC0"})
+    fit("I(s / n) ~ a", trials(), family="binomial")
 
 
 @pytest.mark.parametrize("missing", ["auto", "drop", "ipw"])

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import MODEL, assert_same, fit, simulate
+from support import MODEL, assert_same, buckland, fit, simulate
 
 from mamiss import ModelAverage
 
@@ -85,7 +85,7 @@ def test_containers_types_and_indexes(holder, expected):
 
 def test_the_clean_result_is_that_of_statsmodels():
     data = clean()
-    res = fit([FORMULA], data)
+    res = buckland([FORMULA], data, missing="available")
     expected = smf.ols(FORMULA, data.dropna().astype({"flag": bool})).fit()
     assert_same(res, expected)
     assert list(res.params.index) == list(expected.params.index)

@@ -223,9 +223,13 @@ def test_units_in_the_response_get_advice_that_works():
 def test_a_stray_cell_that_would_be_the_reference():
     data = simulate().assign(g=with_cell("g", "12"))
     for formula in ("y ~ g", "y ~ C(g)"):
-        with pytest.warns(MamissWarning, match=r"reference level of 'g' is '12'.*Treatment\("):
+        with (
+            pytest.warns(MamissWarning, match="on a single row"),
+            pytest.warns(MamissWarning, match=r"reference level of 'g' is '12'.*Treatment\("),
+        ):
             fit(formula, data)
-    assert "C(g, Treatment('p'))[T.12]" in fit("y ~ C(g, Treatment('p'))", data).params
+    with pytest.warns(MamissWarning, match=r"\[T.12\]. rests on a single row"):
+        assert "C(g, Treatment('p'))[T.12]" in fit("y ~ C(g, Treatment('p'))", data).params
 
 
 def test_bands_are_categories_whichever_is_commonest():

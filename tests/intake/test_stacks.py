@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import MODEL, assert_same, fit, simulate
+from support import MODEL, assert_same, buckland, fit, simulate
 
 from mamiss import MamissError, MamissWarning
 
@@ -144,7 +144,7 @@ def test_what_mice_exports_is_pooled_as_mice_pools_it():
         fit(formula, from_mice("stacked"))
     remedy = str(caught[0].message).split("list: ")[1].rstrip(".")
     for data in (from_mice("long"), eval(remedy, {"data": from_mice("stacked")})):
-        res = fit(formula, data)
+        res = buckland(formula, data)
         np.testing.assert_allclose(res.params, expected["estimate"], rtol=1e-10)
         np.testing.assert_allclose(res.bse, expected["std.error"], rtol=1e-10)
 

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit, ndtr
-from support import MODEL, assert_same, fit, simulate
+from support import MODEL, assert_same, buckland, fit, simulate
 
 from mamiss import IPW, MamissError, MamissWarning
 from mamiss.fitting.family import Family
@@ -22,7 +22,7 @@ LOGIT = Family.of("binomial")
 @pytest.mark.parametrize("link", ["logit", "probit"])
 def test_a_formula_with_outside_columns_equals_statsmodels(link, mroz):
     right = "nwifeinc + age + np.log(huswage) + C(kidslt6 > 0)"
-    res = fit(["lwage ~ educ + exper"], mroz, missing=IPW(right, link=link))
+    res = buckland(["lwage ~ educ + exper"], mroz, missing=IPW(right, link=link))
     expected = getattr(smf, link)(f"inlf ~ {right}", mroz).fit(disp=0, tol=1e-12)
     assert_allclose(res.propensity.params, expected.params, rtol=1e-8)
     assert_allclose(res.propensity.probabilities, expected.predict(), rtol=1e-8)
@@ -44,7 +44,7 @@ def test_the_default_model_has_what_is_never_missing():
 
 def test_known_probabilities_clipping_and_the_weighted_response():
     data = simulate(gaps=["y"]).assign(p=lambda d: d["v"] / 2)
-    res = fit([MODEL], data, missing=IPW(probabilities="p", clip=0.4, apply_to="response"))
+    res = buckland([MODEL], data, missing=IPW(probabilities="p", clip=0.4, apply_to="response"))
     z = data.assign(y=data["y"].fillna(0) / data["p"].clip(0.4))
     assert_same(res, smf.ols(MODEL, z).fit(cov_type="HC0"))
     dotted = fit("y ~ .", data[["y", "a", "p"]], missing=IPW(probabilities="p"))
@@ -144,9 +144,14 @@ def test_one_missing_response_simply_works():
     data = simulate(400)
     for row in (0, data["a"].idxmax()):
         gappy = data.assign(y=data["y"].mask(data.index == row))
-        res = fit(MODEL, gappy)
+        res = fit(MODEL, gappy, missing=IPW(penalty="scad"))
         assert res.propensity.description == "scad logit"
         assert_allclose(res.params, fit(MODEL, gappy, missing="drop").params, atol=1e-3)
+        assert fit(MODEL, gappy, "hrcp").propensity.description == "scad logit"
+        res = fit(MODEL, gappy)
+        assert res.diagnostics["missing"] == "balance"
+        dropped = fit(MODEL, gappy, "kl", missing="drop")
+        assert (abs(res.params - dropped.params) < 0.1 * dropped.bse).all()
 
 
 def test_near_zero_probabilities_and_separation_name_clip():
@@ -157,7 +162,7 @@ def test_near_zero_probabilities_and_separation_name_clip():
     with pytest.warns(MamissWarning, match="separates.*clip"):
         fit(MODEL, data.assign(y=data["y"].mask(data["g"] == "r")), missing=IPW("a + g"))
     with pytest.warns(MamissWarning, match="separates.*clip"):
-        res = fit(MODEL, simulate().assign(y=lambda d: d["y"].mask(d["a"] > 0.5)))
+        res = fit(MODEL, simulate().assign(y=lambda d: d["y"].mask(d["a"] > 0.5)), missing="ipw")
     assert res.propensity.max_weight == pytest.approx(1, abs=1e-3)
 
 
@@ -187,8 +192,8 @@ def test_errors(missing, message):
 
 
 def test_classical_errors_are_refused():
-    with pytest.raises(MamissError, match="invalid under inverse probability"):
-        fit(MODEL, simulate(gaps=["y"]), fit_options={"cov_type": "nonrobust"})
+    with pytest.raises(MamissError, match="invalid under missing='IPW on rows'"):
+        fit(MODEL, simulate(gaps=["y"]), missing="ipw", fit_options={"cov_type": "nonrobust"})
 
 
 def test_the_default_beats_the_published_error_on_the_beijing_data(paper_data):
@@ -217,6 +222,6 @@ def test_uneven_weights_are_pointed_out():
         data["y"] = data["y"].mask(rng.logistic(size=1000) < 2 * data["a"] / data["a"].std() - 0.5)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            fit(MODEL, data)
+            fit(MODEL, data, missing="ipw")
         warned += any("IPW(clip=" in str(own.message) for own in caught)
     assert warned >= 18

@@ -10,6 +10,7 @@ from statsmodels.tools.numdiff import approx_hess3
 from support import (
     MODEL,
     assert_optimal,
+    buckland,
     censored,
     fit,
     matrix,
@@ -125,7 +126,7 @@ def test_information_criteria_match_a_loop(formula, data, family, one, extra):
         "aicc": 2 * k * n / (n - k - 1),
         "bic": k * np.log(n),
     }.items():
-        res = fit(formula, data, method, family=family)
+        res = buckland(formula, data, method, family=family)
         weights = softmax([own[2] for own in loop] - penalty / 2)
         params, errors = np.zeros((2, len(labels), len(res.params)))
         for i, label in enumerate(labels):

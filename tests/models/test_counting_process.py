@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import assert_same, censored, entering_late, fit
+from support import assert_same, buckland, censored, entering_late, fit
 
 from mamiss import Impute, MamissError, MamissWarning
 
@@ -24,8 +24,8 @@ def in_pieces(data, cut=4):
 def test_cutting_the_times_changes_nothing(method, strata):
     data = censored(1)
     pieces = in_pieces(data)
-    res = fit(WHOLE + strata, data, method, fit_options={"cov_type": "HC0"})
-    cut = fit(SPLIT + strata, pieces, method, groups="id")
+    res = buckland(WHOLE + strata, data, method, fit_options={"cov_type": "HC0"})
+    cut = buckland(SPLIT + strata, pieces, method, groups="id")
     assert_allclose([cut.params, cut.bse], [res.params, res.bse], rtol=1e-6)
     assert_allclose(cut.resid.groupby(pieces["id"]).sum(), res.resid, atol=1e-7)
     curves = (own.predict_survival(data[:3], [2, 9], alpha=0.05) for own in (cut, res))

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import MODEL, assert_same, fit, matrix, overdispersed, panel, simulate
+from support import MODEL, assert_same, buckland, fit, matrix, overdispersed, panel, simulate
 
 from mamiss import MamissError, compare
 
@@ -33,22 +33,22 @@ def test_alpha_is_found_at_any_scale(level, alpha):
 @pytest.mark.parametrize("family", ["negativebinomial", "quasipoisson"])
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
 def test_a_candidate_is_refitted_with_its_spread(family, cov_type):
-    res = fit([MODEL], overdispersed(), family=family, fit_options={"cov_type": cov_type})
+    res = buckland([MODEL], overdispersed(), family=family, fit_options={"cov_type": cov_type})
     assert_allclose(res.candidate(0).params, res.params, rtol=1e-6)
     assert_allclose(res.candidate(0).bse, res.bse, rtol=1e-5)
 
 
 def test_a_statsmodels_family_keeps_its_alpha():
     data, family = overdispersed(), sm.families.NegativeBinomial(alpha=3.0)
-    res = fit([MODEL], data, family=family)
+    res = buckland([MODEL], data, family=family)
     assert_allclose(res.bse, sm.GLM(data["y"], matrix(data, list("abc")), family).fit().bse, 1e-5)
     assert "alpha" not in res.diagnostics
 
 
 def test_quasi_poisson_absorbs_effects_and_the_negative_binomial_does_not():
     data = overdispersed()
-    res = fit(f"{MODEL} | firm", data, "aic", family="quasipoisson")
-    dense = fit(f"{MODEL} + C(firm)", data, "aic", family="quasipoisson", always="C(firm)")
+    res = buckland(f"{MODEL} | firm", data, "aic", family="quasipoisson")
+    dense = buckland(f"{MODEL} + C(firm)", data, "aic", family="quasipoisson", always="C(firm)")
     assert_allclose(res.bse, dense.bse[list("abc")], rtol=1e-5)
     assert res.diagnostics["method"] == "QAIC"
     with pytest.raises(MamissError, match="quasipoisson"):

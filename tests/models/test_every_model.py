@@ -55,7 +55,7 @@ SEVERAL = {
 EXAMPLES = MODELS | PLAIN | SEVERAL
 every = pytest.mark.parametrize(("formula", "family", "make"), EXAMPLES.values(), ids=EXAMPLES)
 METHODS = ["aic", "aicc", "bic", "mallows", "jackknife", "hrcp", "kl", CV(3, repeats=1), ARM(2)]
-STRATEGIES = ["drop", "available", "zero", "ipw", Impute(m=2), Impute("em", m=2)]
+STRATEGIES = ["drop", "available", "balance", "zero", "ipw", Impute(m=2), Impute("em", m=2)]
 RESULTS = {
     "margins": lambda res, data: res.get_margeff().summary_frame().iloc[:, :2],
     "candidate": lambda res, data: res.candidate(1).bse,
@@ -108,7 +108,10 @@ def test_every_strategy_and_method_finds_the_effect_or_is_refused(formula, famil
         if (found := finite_or_refused(importance)) is not None:
             valid.append(found)
     assert min(valid, default=1) > 0.5
-    assert len(valid) >= 2 or missing in ("zero", "ipw", Impute("em", m=2))
+    if missing == "balance" and "|" in formula:
+        assert not valid
+    else:
+        assert len(valid) >= 2 or missing in ("zero", "ipw", Impute("em", m=2))
 
 
 @pytest.mark.slow
@@ -152,6 +155,9 @@ def test_validation_and_export_work(formula, family, make, tmp_path):
     assert abs(found.scores["calibration_slope"] - 1) < 4 * found.scores_se["calibration_slope"]
     assert "Rank" in compare([found, found]).as_text() and "Incomplete" in str(found)
     plt.close(found.plot_calibration())
+    if "|" in formula:  # it has imputed, and a file fills gaps in its own way
+        assert_allclose(exported(res, tmp_path).predict(data.dropna()), res.predict(data.dropna()))
+        res = fit(formula, data, family=family, missing="available")
     assert_allclose(exported(res, tmp_path).predict(data), res.predict())
 
 
@@ -174,10 +180,12 @@ def test_flexible_candidates_predict_or_are_refused(formula, family, make):
 @every
 def test_row_order_and_units_do_not_matter(formula, family, make):
     data = make(1, "c")
-    res = fit(formula, data, family=family)
+    # A mixed model would impute, and random draws follow the order of the rows.
+    options = {"family": family, "missing": "available" if "|" in formula else "auto"}
+    res = fit(formula, data, **options)
     other = data.sample(frac=1, random_state=0).assign(a=lambda d: 1e4 * d["a"] - 1e7)
     other = other.assign(**{t: other[t] ** 3 for t in ("time", "start") if t in data})
-    moved = fit(formula, other, family=family)
+    moved = fit(formula, other, **options)
     own = slopes(res)
     assert_allclose(moved.params.iloc[own] * [1e4, 1, 1], res.params.iloc[own], 1e-5, 1e-7)
     assert_allclose(moved.bse.iloc[own] * [1e4, 1, 1], res.bse.iloc[own], rtol=1e-5)
@@ -251,6 +259,10 @@ def test_known_probabilities_act_as_sampling_weights(model):
         ("multinomial", {"exposure": "t"}, "its logarithm"),
         ("gaussian", {"method": "mallows"}, "least squares"),
         ("gaussian", {"missing": "ipw"}, "whole groups"),
+        *(
+            (model, {"missing": "balance"}, "missing='balance' is not valid")
+            for model in ("gaussian", "binomial", "poisson")
+        ),
         ("gaussian", {"sample_weights": "w"}, "whole groups"),
         ("gaussian", {"missing": Impute("em")}, "rows as independent"),
         ("gaussian", {"groups": "year"}, "splits some levels"),

@@ -14,7 +14,17 @@ from scipy.special import expit, ndtr, softmax
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import brier_score_loss, log_loss, roc_auc_score
 from statsmodels.genmod.families import links
-from support import MODEL, assert_optimal, assert_same, exported, fit, graded, simulate, terms_of
+from support import (
+    MODEL,
+    assert_optimal,
+    assert_same,
+    buckland,
+    exported,
+    fit,
+    graded,
+    simulate,
+    terms_of,
+)
 
 from mamiss import CV, Focus, Impute, MamissError, MamissWarning, ModelAverage, compare
 from mamiss.fitting.categories.links import Softmax
@@ -71,7 +81,7 @@ CANDIDATES = ["y ~ 1", "y ~ a", "y ~ a + b"]
 @every
 def test_an_aic_average_is_that_of_a_loop(family):
     data = graded()
-    res = fit([*CANDIDATES[1:], MODEL], data, "aic", family=family)
+    res = buckland([*CANDIDATES[1:], MODEL], data, "aic", family=family)
     params, errors, counts = map(
         np.array, zip(*(literal(family, data, label) for label in res.weights.index), strict=True)
     )
@@ -85,7 +95,7 @@ def test_an_aic_average_is_that_of_a_loop(family):
 @both
 def test_kl_weights_minimise_the_deviance_of_the_averaged_parameters(family):
     data = graded(1, "b")
-    res = fit([*CANDIDATES, "y ~ b + c"], data, "kl", family=family)
+    res = fit([*CANDIDATES, "y ~ b + c"], data, "kl", family=family, missing="available")
     params, _, counts = map(
         np.array, zip(*(literal(family, data, label) for label in res.weights.index), strict=True)
     )
@@ -114,7 +124,7 @@ def test_cv_weights_minimise_the_deviance_of_refits(family):
 )
 def test_two_levels_give_the_binary_model(family, binary):
     data = simulate(family="binomial", gaps="b")
-    res, plain = (fit(MODEL, data, family=own) for own in (family, binary))
+    res, plain = (fit(MODEL, data, family=own, missing="available") for own in (family, binary))
     assert_allclose(res.weights, plain.weights, atol=1e-6)
     assert_allclose(res.predict()[1], plain.predict(), atol=1e-6)
 
@@ -130,7 +140,7 @@ def test_a_multinomial_fit_matches_statsmodels():
     theirs = sm.MNLogit(data["y"].cat.codes, sm.add_constant(data[NAMES]))
     options = {"cov_type": "cluster", "cov_kwds": {"groups": data["firm"]}}
     theirs = theirs.fit(disp=0, **options)
-    res = fit([MODEL], data, family="multinomial", groups="firm")
+    res = buckland([MODEL], data, family="multinomial", groups="firm")
     assert res.params.index.tolist()[:2] == [("medium", "Intercept"), ("medium", "a")]
     assert_allclose(res.params["high"], theirs.params[1], rtol=1e-7)
     # statsmodels counts the columns, and not all the parameters, in its small correction.
@@ -144,6 +154,7 @@ def test_a_multinomial_fit_matches_statsmodels():
 def test_margins_and_predictions_have_the_errors_of_the_delta_method(family):
     data = graded(4)
     res = fit(MODEL, data, family=family, fit_options={"se": "calibrated"})
+    union = fit([MODEL], data, family=family)
 
     def slopes(params):
         ends = (chances(family, params, data.assign(a=data["a"] + h)) for h in (1e-4, -1e-4))
@@ -157,9 +168,11 @@ def test_margins_and_predictions_have_the_errors_of_the_delta_method(family):
             *(predicted.predicted_mean.iloc[0], predicted.se_mean.iloc[0]),
         ),
     ):
-        gradient = approx_fprime(res.params.to_numpy(), function, 1e-6)
+        gradient = approx_fprime(union.params.to_numpy(), function, 1e-6)
+        variance = np.diag(gradient @ union.cov_params() @ gradient.T)
+        shrinkage = function(union.params) - function(res.params)
         assert_allclose(value, function(res.params), rtol=1e-6)
-        assert_allclose(error**2, np.diag(gradient @ res.cov_params() @ gradient.T), rtol=1e-3)
+        assert_allclose(error**2, variance + shrinkage**2, rtol=1e-3)
     assert effects.margeff.index.tolist() == [(level, "a") for level in LEVELS]
     assert predicted.summary_frame().index.tolist() == [(0, level) for level in LEVELS]
 
@@ -259,11 +272,12 @@ def test_a_separated_level_is_named_even_if_it_is_the_reference():
 def test_a_level_that_the_complete_rows_lack_has_no_chance_there(family, level):
     data = graded(9)
     data["b"] = data["b"].mask(data["y"] == level)
-    res, text = said([MODEL], data, family=family, fit_options={"cov_type": "HC0"})
+    options = {"family": family, "fit_options": {"se": "buckland", "cov_type": "HC0"}}
+    res, text = said([MODEL], data, missing="available", **options)
     assert f"No complete row has the level {level!r}" in text
     found, other = (
         res.get_prediction(data.dropna()),
-        fit([MODEL], data.dropna(), family=family, fit_options={"cov_type": "HC0"}),
+        fit([MODEL], data.dropna(), **options),
     )
     assert found.predicted_mean[level].max() < 1e-6
     assert_allclose(found.predicted_mean.drop(columns=level), other.predict(), atol=1e-6)

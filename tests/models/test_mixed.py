@@ -33,7 +33,7 @@ def test_predictions_and_fitted_values_are_those_of_statsmodels():
 
 
 def test_the_variances_are_averaged_and_shown():
-    res = fit(MIXED, panel(2, gaps="b"))
+    res = fit(MIXED, panel(2, gaps="b"), missing="available")
     for key in ("group_variance", "residual_variance"):
         assert_allclose(res.diagnostics[key], res.weights @ res.candidate_table[key])
         assert f"{res.diagnostics[key]:.4f}" in res.summary().as_text()

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from support import (
     assert_optimal,
     assert_same,
+    buckland,
     endogenous,
     exported,
     fit,
@@ -62,7 +63,7 @@ def card():
 @pytest.mark.parametrize(("formula", "options", "expected"), PEERS)
 @pytest.mark.filterwarnings("ignore:The instruments are weak")
 def test_one_candidate_matches_the_peers(formula, options, expected, card):
-    res = fit([formula], card, **options)
+    res = buckland([formula], card, **options)
     tests = res.diagnostics[["first_stage_f", "overid_statistic"]]
     found = [res.params["educ"], res.bse["educ"], *tests]
     assert_allclose(found[: len(expected)], expected, rtol=1e-6)
@@ -81,7 +82,7 @@ def literal(data, controls, instruments=("z", "u")):
 @pytest.mark.parametrize("groups", [None, "firm"])
 def test_the_weights_minimise_the_literal_error_of_the_effect(gaps, groups):
     data = endogenous(1, gaps)
-    res = fit(IV, data, groups=groups)
+    res = fit(IV, data, groups=groups, missing="available")
     each = [literal(data, terms_of(label)[:-1]) for label in res.weights.index]
     # A row has its residual in the largest model that it can enter.
     errors = pd.Series(np.nan, data.index)
@@ -107,25 +108,29 @@ def test_the_spellings_agree_and_instruments_have_no_coefficient():
     assert_same(fit(IV, data, Focus("a")), res)
     absorbed = fit("y ~ b + c | year | a ~ z + u", data)
     assert_same(fit(f"{IV} | year", data), absorbed)
-    dummies = fit(f"{IV} + C(year)", data, always="C(year)")
+    absorbed = buckland(f"{IV} | year", data, Focus("a"), missing="available")
+    dummies = buckland(f"{IV} + C(year)", data, Focus("a"), always="C(year)", missing="available")
     assert_allclose(dummies.weights, absorbed.weights, atol=1e-7)
     assert_allclose([dummies.params[-3:], dummies.bse[-3:]], [absorbed.params, absorbed.bse], 1e-6)
     assert_allclose(dummies.predict(), absorbed.predict(), atol=1e-6)
     assert_allclose(*(own.diagnostics["first_stage_f"] for own in (dummies, absorbed)))
 
 
-def test_order_units_and_repeated_instruments_change_nothing():
+@pytest.mark.parametrize("missing", ["available", "balance"])
+def test_order_units_and_repeated_instruments_change_nothing(missing):
     data = endogenous(3, "c")
-    res = fit(IV, data)
+    res = fit(IV, data, missing=missing)
+    # To balancing, an offset is one more variable that may predict the gaps.
+    data["t"] *= missing != "balance"
     other = data.sample(frac=1, random_state=0).assign(
         z=lambda d: 1e6 * d["z"] + 1e9, y=data["y"] + data["t"]
     )
-    moved = fit("y ~ b + c + [a ~ z + u + I(2 * u)]", other, offset="t")
+    moved = fit("y ~ b + c + [a ~ z + u + I(2 * u)]", other, offset="t", missing=missing)
     assert_same(moved, res, rtol=1e-6)
     figures = ["first_stage_f", "overid_statistic", "overid_df"]
     assert_allclose(*(own.diagnostics[figures].astype(float) for own in (moved, res)), rtol=1e-6)
-    close = fit([IV], data.assign(c=data["b"] + 1e-5 * data["c"]))
-    assert_allclose(close.bse["a"], fit([IV], data).bse["a"], rtol=1e-6)
+    close = fit([IV], data.assign(c=data["b"] + 1e-5 * data["c"]), missing=missing)
+    assert_allclose(close.bse["a"], fit([IV], data, missing=missing).bse["a"], rtol=1e-6)
 
 
 def test_one_strong_instrument_does_not_vouch_for_two_terms():
@@ -138,7 +143,7 @@ def test_one_strong_instrument_does_not_vouch_for_two_terms():
 
 def test_the_weakest_weighted_candidate_is_found():
     data = endogenous(5)
-    res = fit(IV, data, "equal")
+    res = buckland(IV, data, "equal")
     each = [
         sm.OLS(data["a"], matrix(data, ["z", "u", *own])).fit().f_test(np.eye(3 + len(own))[1:3])
         for own in ([], ["b"], ["c"], ["b", "c"])

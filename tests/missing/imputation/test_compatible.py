@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scenarios import SCENARIOS
 from scipy import stats
 from scipy.special import expit
-from support import MODEL, assert_same, fit, imputed, simulate
+from support import MODEL, assert_same, buckland, fit, imputed, simulate
 
 from mamiss import Impute, MamissError, MamissWarning
 from mamiss.missing.imputation.compatible.discrete import Discrete
@@ -22,7 +22,8 @@ def near_the_full_data(formula, full, gappy, missing="impute", **options):
 
     The yardstick is what dropping the incomplete rows would lose, by the full data's errors alone.
     """
-    res, expected = imputed([formula], gappy, missing, **options), fit([formula], full, **options)
+    res = buckland([formula], gappy, missing=missing, fit_options={"rng": 0}, **options)
+    expected = buckland([formula], full, **options)
     lost = max(gappy.isna().any(axis=1).mean(), 0.1)
     cov, moved = expected.cov_params() * lost / max(1 - lost, 0.2), res.params - expected.params
     assert (abs(moved) < 3.5 * np.sqrt(np.diag(cov))).all(), moved / np.sqrt(np.diag(cov))
@@ -248,8 +249,9 @@ def test_units_do_not_matter():
 
 def test_the_seed_is_shown_and_repeats_the_fit():
     data = simulate(gaps=["b"])
-    assert_same(*(fit(MODEL, data, "aicc") for _ in range(2)))
-    assert "The seed is 0" in fit(MODEL, data, "aicc").summary().extra_txt
+    scarce = simulate(60, gaps=["b", "c"])  # too few complete rows to balance
+    assert_same(*(fit(MODEL, scarce) for _ in range(2)))
+    assert "The seed is 0" in fit(MODEL, scarce).summary().extra_txt
     first, second = (imputed(MODEL, data, Impute(m=2), rng=None) for _ in range(2))
     assert not first.params.equals(second.params)
     for res in (first, imputed(MODEL, data, Impute(m=2), rng=np.random.default_rng(5))):
