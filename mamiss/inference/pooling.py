@@ -58,13 +58,9 @@ class Pooled:
         """Apply the same change to these estimates and to any of the union model."""
         return replace(change(self), union=self.union and change(self.union))
 
-    def moved_to(self, value: Floats, slope: Any = 1.0) -> Pooled:
-        """Return the estimates on a linear scale that has this value and slope here."""
-        return self.changed(
-            lambda own: replace(
-                own, value=value + slope * (own.value - self.value), se=np.abs(slope) * own.se
-            )
-        )
+    def moved_to(self, value: Floats) -> Pooled:
+        """Return the estimates, and any of the union model, shifted to this value."""
+        return self.changed(lambda own: replace(own, value=value + (own.value - self.value)))
 
     @property
     def statistic(self) -> Floats:

@@ -10,7 +10,7 @@ from ..design.dataset import Dataset
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..missing.balancing.options import Balance
-from ..missing.balancing.overlap import unmatched_rows
+from ..missing.balancing.overlap import Unmatched, find_unmatched
 from ..missing.balancing.strategy import LEAST_EFFECTIVE_SHARE, Balanced, bind_balance
 from ..missing.imputation.options import Impute
 from ..missing.imputation.strategy import too_wide
@@ -27,6 +27,8 @@ _FEWEST_ROWS_A_COLUMN = 2
 CASES_A_COLUMN = 15
 # With so small a share of incomplete rows, imputing within levels is not worth its time.
 FEW_INCOMPLETE = 0.05
+# Below this chance, a kind of row is taken never to be complete by design, as after a skip.
+_UNLIKELY = 1e-3
 _ROWS_A_PROPENSITY_COLUMN = 5
 _FEW_CELLS_A_COLUMN = 5
 
@@ -57,7 +59,7 @@ class GapRequest:
 class GapChoice:
     """A strategy, the reason for it, and what serves if the data cannot be imputed."""
 
-    missing: str | IPW | Impute | Balanced
+    missing: str | IPW | Impute | Balance | Balanced
     reason: str
     fallback: str | None = None
 
@@ -73,13 +75,39 @@ def choose_strategy(dataset: Dataset, request: GapRequest) -> GapChoice:
         return published
 
     obstacle = _against_balancing(design, model, request)
-    if obstacle is None:
-        balanced = _balanced_if_it_serves(dataset)
-        if isinstance(balanced, Balanced):
-            complete, rows = design.complete.sum(), len(design.y)
-            return GapChoice(balanced, f"the {complete:,} complete rows can stand for all {rows:,}")
-        obstacle = balanced
-    return _without_balancing(design, model, request, obstacle)
+    complete, rows = design.complete.sum(), len(design.y)
+    if not _has_enough_rows(dataset):
+        return _without_balancing(design, model, request, obstacle or _too_few(design))
+    if not design.term_gaps.any():
+        # An imputer could add nothing here, so balancing need only be possible.
+        if obstacle is None and is_small_table(design, model):
+            obstacle = "its cells of counts are too few to weight"
+        if obstacle is None:
+            return GapChoice(Balance(), "only the response has gaps")
+        return _without_balancing(design, model, request, obstacle)
+
+    unmatched = find_unmatched(model, design)
+    if unmatched.rows.any():
+        never_complete = f"{unmatched.rows.sum():,} rows are of a kind that is never complete"
+        if _by_design(unmatched, design) and _may_use_available(design, model, request.criterion):
+            return GapChoice("available", f"{never_complete}, so nothing can tell their values")
+        obstacle = obstacle or never_complete
+    balanced = obstacle or _balanced_if_it_serves(dataset)
+    if isinstance(balanced, Balanced):
+        return GapChoice(balanced, f"the {complete:,} complete rows can stand for all {rows:,}")
+    return _without_balancing(design, model, request, balanced)
+
+
+def _by_design(unmatched: Unmatched, design: Design) -> bool:
+    """Return whether the unmatched rows of a kind are too many to be all incomplete by chance."""
+    others = design.complete[~unmatched.rows]
+    chance_of_a_gap = (np.count_nonzero(~others) + 1) / (len(others) + 1)
+    return bool(chance_of_a_gap ** (unmatched.rows.sum() / unmatched.kinds) < _UNLIKELY)
+
+
+def _too_few(design: Design) -> str:
+    rows, columns = design.X.shape
+    return f"only {design.complete.sum():,} of {rows:,} rows are complete, for {columns:,} columns"
 
 
 def _published_strategy(design: Design, model: ModelSpec, request: GapRequest) -> GapChoice | None:
@@ -136,13 +164,9 @@ def _few_incomplete(design: Design) -> bool:
 
 def _balanced_if_it_serves(dataset: Dataset) -> Balanced | str:
     """Return the balanced rows, or else why the complete rows cannot stand in for the others."""
-    design, model = dataset.design, dataset.model
-    complete, columns = int(design.complete.sum()), design.X.shape[1]
-    too_few = f"only {complete:,} of {len(design.y):,} rows are complete, for {columns:,} columns"
+    complete = int(dataset.design.complete.sum())
     if not _enough_cases(dataset, complete):
-        return too_few
-    if unmatched_rows(model, design).any():
-        return "some kind of row is never complete"
+        return _too_few(dataset.design)
     try:
         strategy = bind_balance(Balance(), dataset)
     except MamissError:
@@ -157,6 +181,12 @@ def _balanced_if_it_serves(dataset: Dataset) -> Balanced | str:
     return strategy
 
 
+def _has_enough_rows(dataset: Dataset) -> bool:
+    """Return whether the complete rows alone can carry the model with every term."""
+    fewest = _FEWEST_ROWS_A_COLUMN * len(dataset.layout.columns) + 2
+    return bool(dataset.design.complete.sum() >= fewest)
+
+
 def _enough_cases(dataset: Dataset, effective_rows: float) -> bool:
     """Return whether complete rows that are worth so many can stand in for the others.
 
@@ -166,8 +196,6 @@ def _enough_cases(dataset: Dataset, effective_rows: float) -> bool:
     design = dataset.design
     parameters = len(dataset.layout.columns)
     complete = np.flatnonzero(design.complete)
-    if len(complete) < _FEWEST_ROWS_A_COLUMN * parameters + 2:
-        return False
     cases = dataset.model.cases(design.outcome.take(complete), design.var_weights[complete])
     if design.structure.groups is not None:
         cases = min(cases, len(np.unique(design.structure.groups[complete])))

@@ -21,7 +21,7 @@ from ..fitting.effects.levels import nested
 from ..fitting.errors.covariance import Covariance
 from ..fitting.rows import Outcome
 from ..missing.balancing.options import Balance
-from ..missing.balancing.overlap import unmatched_rows
+from ..missing.balancing.overlap import find_unmatched
 from ..missing.balancing.strategy import bind_balance, check_complete_rows
 from ..missing.imputation.options import Impute
 from ..missing.imputation.strategy import bind_imputation, sees_structure
@@ -173,7 +173,7 @@ def _resolve(
     if isinstance(missing, Balance) and not dataset.design.complete.all():
         check_options(model, ["balance"])
         check_complete_rows(dataset.design)
-        unmatched = unmatched_rows(model, dataset.design)
+        unmatched = find_unmatched(model, dataset.design).rows
         dataset = dataset.without(unmatched, "unlike any complete row")
     strategy = _bind(missing, dataset, choices.predictors)
     if is_auto(choices.missing) and strategy.prediction == "none":

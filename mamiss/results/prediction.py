@@ -95,8 +95,7 @@ class LevelPrediction(Prediction):
             long = pd.MultiIndex.from_arrays(arrays, names=[*index.names, "level"])
         link = None
         if not target.linear:
-            chances = np.clip(flat.value, 1e-300, 1 - 1e-16)
-            flat = flat.moved_to(logit(chances), slope=1 / (chances * (1 - chances)))
+            flat = flat.changed(_on_logit_scale)
             link = (lambda eta, _: expit(eta), lambda eta: expit(eta) * expit(-eta))
         super().__init__(flat, link, long if shown.ndim == 2 else index, _no_noise)
         self.predicted_mean, self.se_mean = shown, target.labelled(found.se, index)
@@ -105,6 +104,11 @@ class LevelPrediction(Prediction):
 def _flattened(pooled: Pooled) -> Pooled:
     information = pooled.missing_information
     return Pooled(pooled.value.ravel(), pooled.se.ravel(), pooled.df.ravel(), information.ravel())
+
+
+def _on_logit_scale(pooled: Pooled) -> Pooled:
+    chances = np.clip(pooled.value, 1e-300, 1 - 1e-16)
+    return replace(pooled, value=logit(chances), se=pooled.se / (chances * (1 - chances)))
 
 
 def _no_noise() -> tuple[Floats, Floats]:

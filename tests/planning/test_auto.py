@@ -54,14 +54,14 @@ def in_firms(rows, name, gaps):
     return data.assign(**{name: data[name].mask(lost)})
 
 
-@pytest.mark.parametrize(("name", "otherwise"), [("b", "impute"), ("y", "drop")])
 @pytest.mark.parametrize("times", [1, 2])
-def test_fifteen_complete_rows_a_column_for_each_row_that_one_stands_for(name, otherwise, times):
+def test_fifteen_complete_rows_a_column_for_each_row_that_one_stands_for(times):
     needed = 15 * 4 * times
-    enough, few = (twins(simulate(needed + more), name, times) for more in (1, -1))
+    enough, few = (twins(simulate(needed + more), "b", times) for more in (1, -1))
     assert_chosen("balance", f"the {needed + 1} complete rows can stand for all", MODEL, enough)
     reason = f"only {needed - 1} of {len(few)} rows are complete, for 4 columns"
-    assert_chosen(otherwise, reason, MODEL, few)
+    assert_chosen("impute", reason, MODEL, few)
+    assert_chosen("balance", "only the response", MODEL, twins(simulate(needed - 1), "y", times))
 
 
 @pytest.mark.parametrize(("events", "strategy"), [(31, "balance"), (29, "impute")])
@@ -80,15 +80,18 @@ def test_a_group_counts_as_one_case(firms, strategy):
 def test_even_one_gap_needs_two_complete_rows_a_column_and_two_more(complete, strategy):
     data = simulate(complete)[["y", "a", "b", "c"]]
     data.loc[complete] = data.mean().drop("y")
-    assert_chosen(strategy, f"{complete} ", MODEL, data)
+    assert_chosen(strategy, "only the response has gaps", MODEL, data)
 
 
 @pytest.mark.filterwarnings("ignore:Few complete rows resemble")
-@pytest.mark.parametrize(("steepness", "strategy"), [(1.5, "balance"), (2.5, "drop")])
+@pytest.mark.parametrize(("steepness", "strategy"), [(1.5, "balance"), (2.5, "impute")])
 def test_the_weights_must_leave_half_of_the_complete_rows(steepness, strategy):
     data = simulate(2000)
     lost = np.random.default_rng(1).random(2000) < expit(steepness * data["a"] - 2)
-    data["y"] = data["y"].mask(lost)
+    unanswered = fit([MODEL], data.assign(y=data["y"].mask(lost)))
+    assert unanswered.diagnostics["missing"] == "balance"
+    assert ("'drop' is more precise" in unanswered.summary().extra_txt) == (strategy == "impute")
+    data["b"] = data["b"].mask(lost)
     own = fit([MODEL], data, missing="balance").row_weights
     effective = own.sum() ** 2 / (own @ own)
     assert (effective >= len(own) / 2) == (strategy == "balance")
@@ -100,12 +103,36 @@ def test_the_weights_must_leave_half_of_the_complete_rows(steepness, strategy):
 @pytest.mark.filterwarnings(
     "ignore:In row .* is imputed near", "ignore:The imputer has not settled"
 )
-def test_a_kind_of_row_that_is_never_complete_is_imputed():
-    data = simulate(300).assign(rare=lambda d: 1 * (d.index < 6))
-    never, seldom = (data.assign(b=data["b"].mask(data.index < gaps)) for gaps in (6, 4))
+def test_a_kind_of_row_that_is_never_complete_is_imputed_only_if_chance_explains_that():
+    def rare(rows, gaps):
+        data = simulate(300).assign(rare=lambda d: 1 * (d.index < rows))
+        return data.assign(b=data["b"].mask((data.index < gaps) | (data.index >= 240)))
+
+    formula = f"{MODEL} + rare"
+    assert_chosen("balance", "can stand for all 300", formula, rare(5, 3))
+    # A fifth of the other rows have gaps, so four in a row are likelier than 0.001 and five not.
     with pytest.warns(MamissWarning, match="'rare' is constant.*wherever 'b' is observed"):
-        assert_chosen("impute", "some kind of row is never complete", f"{MODEL} + rare", never)
-    assert_chosen("balance", "can stand for all 300", f"{MODEL} + rare", seldom)
+        assert_chosen("impute", "4 rows are of a kind that is never complete", formula, rare(4, 4))
+    with pytest.warns(MamissWarning, match="cannot .*estimate"):
+        assert_chosen("available", "5 rows are of a kind that is never", formula, rare(5, 5))
+
+
+@pytest.mark.filterwarnings("ignore::mamiss.MamissWarning")
+def test_a_control_that_ends_with_the_treatment_gives_its_effect_no_interval():
+    data = simulate(600).assign(firm=lambda d: d.index // 10, year=lambda d: d.index % 10)
+    data["treated"] = 1 * ((data["firm"] < 30) & (data["year"] >= 4))
+    data = data.assign(y=data["y"] + data["treated"], b=data["b"].mask(data["year"] >= 4))
+    res = fit("y ~ treated + a + b | firm + year", data, always="treated", groups="firm")
+    assert res.imputations is None
+    assert res.conf_int().loc["treated"].isna().all() and res.bse[["a", "b"]].notna().all()
+
+
+def test_a_level_of_the_response_that_is_never_complete_is_not_imputed():
+    data = simulate(400).assign(y=lambda d: np.digitize(d["y"], d["y"].quantile([0.3, 0.7])))
+    data["b"] = data["b"].mask(data["y"] == 0)
+    with pytest.warns(MamissWarning) as caught:
+        assert fit([MODEL], data, family="ordinal").diagnostics["missing"] == "available"
+    assert any("No complete row has the level 0" in str(own.message) for own in caught)
 
 
 def test_too_many_patterns_are_imputed(monkeypatch):
@@ -131,7 +158,7 @@ def test_levels_are_imputed_beyond_a_twentieth_of_the_rows(more, gaps, strategy,
 
 @pytest.mark.parametrize(
     ("gaps", "strategy", "reason"),
-    [(3, "balance", "can stand for all 148"), (4, "impute", "4 responses are missing in groups")],
+    [(3, "balance", "only the response"), (4, "impute", "4 responses are missing in groups")],
 )
 def test_dropout_is_imputed_beyond_a_quarter_of_the_root_of_the_rows(gaps, strategy, reason):
     assert_chosen(strategy, reason, MODEL, in_firms(148, "y", gaps), groups="firm")
@@ -139,14 +166,14 @@ def test_dropout_is_imputed_beyond_a_quarter_of_the_root_of_the_rows(gaps, strat
 
 def test_groups_without_any_response_are_no_dropout():
     data = in_firms(200, "y", 0).assign(y=lambda d: d["y"].mask(d["firm"] % 20 == 7))
-    assert_chosen("balance", "can stand for all 200", MODEL, data, groups="firm")
+    assert_chosen("balance", "only the response", MODEL, data, groups="firm")
 
 
 @pytest.mark.parametrize(("name", "strategy"), [("b", "impute"), ("y", "drop")])
 def test_classical_errors_rule_out_balancing(name, strategy):
     data, how = twins(simulate(100), name), {"cov_type": "nonrobust"}
     assert_chosen(strategy, "needs unweighted rows", MODEL, data, fit_options=how)
-    assert_chosen("balance", "can stand for", MODEL, data, fit_options={"cov_type": "HC1"})
+    assert_chosen("balance", "Missing: balance", MODEL, data, fit_options={"cov_type": "HC1"})
 
 
 @pytest.mark.parametrize(

@@ -123,8 +123,8 @@ def _without_residual(setup: Setup, inference: Inference) -> Iterator[str]:
         if unit == "row" and not (setup.plan.strategy.sandwich or _is_survey(setup)):
             remedy += ", or use cov_type='nonrobust' if all the errors have one variance"
         yield (
-            f"{listing(names[lone])} rests on a single {unit}, as with a level seen once. That "
-            f"{unit} has no residual, so {consequence}. {remedy}."
+            f"The estimate of {listing(names[lone])} rests on a single {unit}, as with a level "
+            f"seen once. That {unit} has no residual, so {consequence}. {remedy}."
         )
 
 

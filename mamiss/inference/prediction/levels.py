@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ...intake.variables import Table
 from ...planning.combinations import check_options
 from ...planning.resolve import Setup
 from ...progress import watched
+from ..calibrated import Calibrated
 from ..pooling import Inference, Pooled
 from .predictor import NewRows, Predictor
 
@@ -105,6 +106,16 @@ class LevelPredictor(Predictor):
         eta[~possible] = 0.0
         return np.einsum("gk,gkc->gc", shares, target.values(eta)), eta, shares
 
+    def _linearised(
+        self, target: LevelTarget, params: Floats, X: Floats, offsets: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the values (g * count,) of g rows, and their gradients in the parameters."""
+        values, eta, shares = self._averaged(target, params, X, offsets)
+        slopes = target.slopes(eta) * np.nan_to_num(shares)[..., None, None]
+        of_matrix = np.einsum("gkcj,gkp->gcpj", slopes, np.nan_to_num(X), optimize=True)
+        gradients = self._setup.dataset.layout.gradients(of_matrix) * self._counted(target)
+        return values.ravel(), gradients.reshape(values.size, -1)
+
     def _values(self, design: Design, table: Table, target: LevelTarget) -> Floats:
         found = np.full((len(design.X), target.count), np.nan)
         for rows, X, offsets, observed in self._blocks(design, table, target):
@@ -139,13 +150,18 @@ class LevelPredictor(Predictor):
         for rows, X, offsets, observed in self._blocks(design, table, target):
             if (inference := self.repeated(observed, self._inference.se)) is None:
                 continue
-            values, eta, shares = self._averaged(target, inference.params, X, offsets)
-            slopes = target.slopes(eta) * np.nan_to_num(shares)[..., None, None]
-            of_matrix = np.einsum("gkcj,gkp->gcpj", slopes, np.nan_to_num(X), optimize=True)
-            gradients = self._setup.dataset.layout.gradients(of_matrix) * self._counted(target)
-            each = np.repeat(rows, target.count)
-            pooled = self._contrasts(inference, design, each, gradients.reshape(len(each), -1))
-            predicted.assign(rows, pooled.moved_to(values.ravel()))
+            values, gradients = self._linearised(target, inference.params, X, offsets)
+            # The union model can predict these rows, unless it has terms that no candidate has.
+            if isinstance(inference, Calibrated) and len(inference.covered) == len(
+                inference.columns
+            ):
+                at_union, gradients = self._linearised(target, inference.union.params, X, offsets)
+                union = replace(inference.union.contrasts(gradients), value=at_union)
+                pooled = inference.corrected(values, union, gradients)
+            else:
+                each = np.repeat(rows, target.count)
+                pooled = self._contrasts(inference, design, each, gradients).moved_to(values)
+            predicted.assign(rows, pooled)
         self._report_gaps(predicted.value[:, 0], design)
         predicted.se[np.isnan(predicted.value)] = np.nan
         return predicted, table.index

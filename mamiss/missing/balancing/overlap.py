@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from ...arrays import Floats, Mask, members, standardize, unique_rows
 from ...design.dataset import Dataset
 from ...design.matrix import Design
 from ...fitting.algebra import triangle
+from ...fitting.categories.links import LevelLink
 from ...spec.model import ModelSpec
 from .weights import Balancing
 
@@ -25,25 +28,37 @@ def _compared_values(model: ModelSpec, design: Design) -> tuple[Floats, list[str
     return np.column_stack([columns, *response.values()]), list(response)
 
 
-def unmatched_rows(model: ModelSpec, design: Design) -> Mask:
-    """Return (n,) which rows are of a kind that is never complete, such as those of some level.
+@dataclass(frozen=True)
+class Unmatched:
+    """The `rows` (n,) of the `kinds` that are never complete, such as those of some levels."""
+
+    rows: Mask
+    kinds: int
+
+
+def find_unmatched(model: ModelSpec, design: Design) -> Unmatched:
+    """Find the rows for which no weights can make the complete rows stand in.
 
     Some combination of what such a row has is constant among the complete rows, and has another
-    value in this row. No weights can make the complete rows stand in for it.
+    value in this row.
     """
     values = _compared_values(model, design)[0]
+    if isinstance(model.link, LevelLink):
+        levels = model.link.indicators(design.y)
+        values = np.hstack([design.with_gaps(np.arange(len(design.names))), levels[:, 1:]])
     values = standardize(values[:, ~np.isnan(values).all(axis=0)])[0]
     values = values - values[design.complete].mean(axis=0)
     factor = triangle(values[design.complete]) / np.sqrt(design.complete.sum())
     varies: Mask = np.nanmax(np.abs(values), axis=0) > _CONSTANT
+    kinds = _constant_combinations(factor[:, varies]).shape[1]
     unmatched = np.zeros(len(values), dtype=bool)
-    if not _constant_combinations(factor[:, varies]).size:
-        return unmatched
+    if not kinds:
+        return Unmatched(unmatched, 0)
     patterns, which = unique_rows(~np.isnan(values) & varies)
     for observed, rows in zip(patterns, members(which), strict=True):
         departures = values[rows][:, observed] @ _constant_combinations(factor[:, observed])
         unmatched[rows] = (np.abs(departures) > _DEPARTS).any(axis=1)
-    return unmatched & ~design.complete
+    return Unmatched(unmatched & ~design.complete, kinds)
 
 
 def _constant_combinations(factor: Floats) -> Floats:

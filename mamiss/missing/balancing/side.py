@@ -10,6 +10,7 @@ from ...arrays import Floats, Ints
 from ...checks import listing
 from ...design.dataset import Dataset
 from ...exceptions import MamissError
+from ...fitting.algebra import independent
 from .options import Balance
 
 _MOST_AUXILIARY_LEVELS = 50
@@ -49,7 +50,12 @@ def _numbers(dataset: Dataset) -> Floats:
     values = table.values[dataset.used][:, numeric]
     lowest = np.fmin.reduce(values, axis=0)
     highest = np.fmax.reduce(values, axis=0)
-    return values[:, ((values > lowest) & (values < highest)).any(axis=0)]
+    values = values[:, ((values > lowest) & (values < highest)).any(axis=0)]
+    if not values.shape[1]:
+        return values
+    # A variable that is a sum of others is removed from the model, and so must change nothing.
+    complete = values[dataset.design.complete]
+    return values[:, independent(complete - complete.mean(axis=0), np.zeros(values.shape[1]))]
 
 
 def _auxiliary_columns(options: Balance, dataset: Dataset) -> Floats:

@@ -64,15 +64,28 @@ class Balanced(Strategy):
         )
 
     def warnings(self, fitted: Fitted) -> Iterator[str]:
+        if (uneven := self._uneven_weights()) and fitted.dataset.design.term_gaps.any():
+            yield (
+                f"{uneven} The estimates may be biased, and their intervals too short. Use "
+                "missing='impute'."
+            )
+
+    def remarks(self, fitted: Fitted) -> Iterator[str]:
+        # Weights on the covariates alone cost precision, but cannot bias a model that is right.
+        if (uneven := self._uneven_weights()) and not fitted.dataset.design.term_gaps.any():
+            yield f"{uneven} If you trust the model with all terms, missing='drop' is more precise."
+
+    def _uneven_weights(self) -> str | None:
+        """Return a sentence that says so, if the weights rest on few of the complete rows."""
         assert self.balancing is not None
         complete = self.balancing.complete.sum()
         effective = self.balancing.effective_rows
-        if effective < LEAST_EFFECTIVE_SHARE * complete:
-            yield (
-                f"Few complete rows resemble the incomplete ones: under their weights, "
-                f"{complete:,} rows have an effective size of {effective:,.0f}. The estimates may "
-                "be biased, and their intervals too short. Use missing='impute'."
-            )
+        if effective >= LEAST_EFFECTIVE_SHARE * complete:
+            return None
+        return (
+            f"Few complete rows resemble the incomplete ones: under their weights, {complete:,} "
+            f"rows have an effective size of {effective:,.0f}."
+        )
 
     def diagnostics(self) -> dict[str, float]:
         assert self.balancing is not None
