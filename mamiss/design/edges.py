@@ -16,7 +16,7 @@ from ..arrays import Floats, Ints, Mask
 from .dataset import Dataset
 
 _PROBE_ROWS, _MOST_STEPS, _MOST_LABELS = 40, 24, 200
-_SHORT, _PERSISTENT = 0.1, 0.5
+_SHORT = 0.1
 
 
 def edge_rows(dataset: Dataset) -> Mask:
@@ -59,7 +59,7 @@ def _of_stored(name: str, frame: pd.DataFrame) -> Mask:
         return lost
     # A window, or any other function of neighbouring rows, leaves just such short runs.
     short = gaps.sum() == first + last <= _SHORT * len(gaps)
-    return gaps & (short and _is_series(column, frame.index))
+    return gaps & (short and _is_dated(frame.index))
 
 
 def _sources(
@@ -109,11 +109,6 @@ def _follows(column: Floats, before: Floats, after: Floats, lags: bool) -> Mask:
     return found
 
 
-def _is_series(column: Floats, index: pd.Index) -> bool:
-    """Rows that were only sorted by this column have its gaps at one end too."""
-    steps = np.diff(column)
-    if (steps >= 0).all() or (steps <= 0).all():
-        return False
-    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_monotonic_increasing
-    persistence = 1 - np.mean(steps**2) / (2 * column.var())
-    return bool(dated or persistence > max(_PERSISTENT, 4 / np.sqrt(len(column))))
+def _is_dated(index: pd.Index) -> bool:
+    """Return whether the rows are in order of time."""
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.is_monotonic_increasing

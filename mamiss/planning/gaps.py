@@ -12,6 +12,7 @@ from ..exceptions import MamissError
 from ..missing.balancing.options import Balance
 from ..missing.balancing.overlap import Unmatched, find_unmatched
 from ..missing.balancing.strategy import LEAST_EFFECTIVE_SHARE, Balanced, bind_balance
+from ..missing.imputation.notes import mostly_missing
 from ..missing.imputation.options import Impute
 from ..missing.imputation.strategy import too_wide
 from ..missing.ipw import IPW
@@ -25,6 +26,8 @@ from .combinations import allows, refused
 _FEWEST_ROWS_A_COLUMN = 2
 # Balancing needs this many complete cases a column, times the incomplete rows that each stands for.
 CASES_A_COLUMN = 15
+# Where a term is mostly missing the imputer can invent its slope, so this many cases will do.
+_CASES_BESIDE_A_DOUBTFUL_IMPUTER = 7
 # With so small a share of incomplete rows, imputing within levels is not worth its time.
 FEW_INCOMPLETE = 0.05
 # Below this chance, a kind of row is taken never to be complete by design, as after a skip.
@@ -165,20 +168,20 @@ def _few_incomplete(design: Design) -> bool:
 def _balanced_if_it_serves(dataset: Dataset) -> Balanced | str:
     """Return the balanced rows, or else why the complete rows cannot stand in for the others."""
     complete = int(dataset.design.complete.sum())
-    if not _enough_cases(dataset, complete):
-        return _too_few(dataset.design)
+    if shortage := _shortage(dataset, complete):
+        return shortage
     try:
         strategy = bind_balance(Balance(), dataset)
     except MamissError:
         return "the patterns of gaps are too many to fit each"
     assert strategy.balancing is not None
     effective = strategy.balancing.effective_rows
-    if effective < LEAST_EFFECTIVE_SHARE * complete or not _enough_cases(dataset, effective):
+    if effective < LEAST_EFFECTIVE_SHARE * complete:
         return (
             f"the {complete:,} complete rows are unlike the others, and weights would leave them "
             f"worth {effective:,.0f}"
         )
-    return strategy
+    return _shortage(dataset, effective) or strategy
 
 
 def _has_enough_rows(dataset: Dataset) -> bool:
@@ -187,21 +190,27 @@ def _has_enough_rows(dataset: Dataset) -> bool:
     return bool(dataset.design.complete.sum() >= fewest)
 
 
-def _enough_cases(dataset: Dataset, effective_rows: float) -> bool:
-    """Return whether complete rows that are worth so many can stand in for the others.
+def _shortage(dataset: Dataset, effective_rows: float) -> str | None:
+    """Return why complete rows that are worth so many are too few, or None if they are enough.
 
     The noise that balancing adds grows with the columns for each complete case, and with the rows
     that each must stand for. So a few gaps can be balanced even in small data.
     """
-    design = dataset.design
-    parameters = len(dataset.layout.columns)
+    design, groups = dataset.design, dataset.design.structure.groups
     complete = np.flatnonzero(design.complete)
     cases = dataset.model.cases(design.outcome.take(complete), design.var_weights[complete])
-    if design.structure.groups is not None:
-        cases = min(cases, len(np.unique(design.structure.groups[complete])))
-    cases *= effective_rows / len(complete)
-    stands_for = len(design.y) / effective_rows - 1
-    return bool(cases >= CASES_A_COLUMN * parameters * stands_for)
+    reason = _too_few(design)
+    if cases < len(complete):
+        reason += f", and they have only {cases / 2:,.0f} events"
+    if groups is not None and (complete_groups := len(np.unique(groups[complete]))) < cases:
+        cases = complete_groups
+        reason = f"the complete rows lie in {cases:,} groups, for {design.X.shape[1]:,} columns"
+
+    needed = CASES_A_COLUMN * (len(design.y) / effective_rows - 1)
+    if len(mostly_missing(design)):
+        needed = min(needed, _CASES_BESIDE_A_DOUBTFUL_IMPUTER)
+    enough = cases * effective_rows / len(complete) >= needed * len(dataset.layout.columns)
+    return None if enough else reason
 
 
 def _without_balancing(

@@ -69,6 +69,8 @@ def series(rows=160, seed=0):
 def test_rows_lost_at_an_edge_are_left_out_and_counted(response, term, lost, stored):
     data = series()
     made = data.assign(y=eval(response, {"np": np}, data), w=eval(term, {}, data))
+    if "rolling" in term:  # a stored window is recognised only in dated rows
+        made = made.set_axis(pd.date_range("2020", periods=len(made)))
     res = fit("y ~ w + z", made) if stored else fit(f"{response} ~ {term} + z", data)
     assert res.diagnostics["rows_left_out"] == {EDGE: lost}
     assert_allclose(res.params, fit("y ~ w + z", made.dropna()).params)
@@ -173,6 +175,14 @@ def edges(formula, data):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MamissWarning)
         return fit([formula], data).diagnostics["rows_left_out"].get("at the end of a series", 0)
+
+
+def test_the_last_rows_of_a_sorted_file_are_no_edge():
+    data = simulate(300).sort_values("g", ignore_index=True)
+    data["b"] = (data["b"] + 3 * pd.factorize(data["g"])[0]).mask(data.index >= 280)
+    ordered, shuffled = (fit(MODEL, own) for own in (data, data.sample(frac=1, random_state=0)))
+    assert ordered.nobs == 300
+    assert_allclose(ordered.params, shuffled.params)
 
 
 def test_a_copy_of_the_visit_is_no_lag():

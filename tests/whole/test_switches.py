@@ -145,7 +145,10 @@ STATED = {
     "edge": (
         "at the end of a series",
         lambda side: fit(
-            MODEL, simulate(100).assign(b=lambda d: d["v"].rolling([11, 12][side]).mean())
+            MODEL,
+            simulate(100)
+            .assign(b=lambda d: d["v"].rolling([11, 12][side]).mean())
+            .set_axis(pd.date_range("2020", periods=100)),
         ),
     ),
     "wide": (

@@ -136,7 +136,8 @@ def _confounded(setup: Setup, inference: Inference) -> Iterator[str]:
         yield (
             f"The model with all terms cannot estimate {listing(names[confounded])}, which is "
             "constant or collinear on its rows, so there is no standard error, p-value or interval "
-            "for it. Leave out a redundant term, or merge rare levels."
+            "for it. If gaps there mean 'does not apply', fill them in; otherwise leave out a "
+            "term that is redundant, or that those rows lack."
         )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...arrays import Floats, standardize
+from ...arrays import Floats, Ints, standardize
 from ...checks import listing
 from ...design.dataset import Dataset
 from ...design.matrix import Design, varying
@@ -25,6 +25,27 @@ SINGLE = (
     "gaps, can overstate effects. Use Impute('smc', m=20)."
 )
 _DRAW = "An imputer must draw at random (for IterativeImputer, sample_posterior=True)."
+
+
+def mostly_missing(design: Design) -> Ints:
+    """Return the terms that over two thirds of the rows with a response lack.
+
+    With so many gaps, the imputer can use a term to explain the shape of the errors. On real wages,
+    a fifth of such terms came out significant although they were pure noise.
+    """
+    sizes = np.bincount(design.pattern[design.answered], minlength=len(design.observed))
+    return np.flatnonzero(3 * (sizes @ design.observed) < sizes.sum())
+
+
+def doubtful_slopes(dataset: Dataset) -> Iterator[str]:
+    """Yield a remark on the terms whose slopes the imputer may have invented."""
+    terms = [term_name(dataset.coding.formula.terms[t]) for t in mostly_missing(dataset.design)]
+    if terms:
+        yield (
+            f"Over two thirds of the rows lack {listing(terms)}. If the errors are skewed or "
+            "uneven, imputing so much can invent a slope for it. Trust that slope only if "
+            "missing='balance' or 'drop' agrees."
+        )
 
 
 def without_draws(variables: Variables, tables: Sequence[Table]) -> Iterator[str]:

@@ -120,6 +120,8 @@ class Imputing(Completing):
     def remarks(self, fitted: Fitted) -> Iterable[str]:
         if self.is_random:
             yield from [notes.SINGLE] * (self.count == 1)
+            if self.chain is not None:
+                yield from notes.doubtful_slopes(fitted.dataset)
             yield from notes.imputer_remarks(
                 self.variables, fitted.dataset, self.fills_response, self.chain, self.classic
             )
