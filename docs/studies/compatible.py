@@ -24,7 +24,7 @@ def figures(name: str, data: Any, **options: Any) -> dict[tuple[str, str], float
     scenario, rng = SCENARIOS[name], options.pop("rng", None)
     model = ModelAverage.from_formula([scenario.formula], data, **scenario.options, **options)
     robust = "HC0" if name == "overdispersed counts" else None
-    res, found = model.fit("aic", cov_type=robust, rng=rng, progress=False), {}
+    res, found = model.fit("aic", cov_type=robust, se="buckland", rng=rng, progress=False), {}
     for term, truth in scenario.truth.items():
         lower, upper = res.conf_int().loc[term]
         found[term, "bias, %"] = 100 * (res.params[term] / truth - 1)

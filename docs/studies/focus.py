@@ -60,7 +60,7 @@ def focused(rng: np.random.Generator, design: str, confounding: int) -> dict[str
 
 def run(lab: Lab) -> None:
     means = by_cell(
-        lab.simulate(focused, 200, design=FOCUS_DESIGNS, confounding=CONFOUNDING)
+        lab.simulate(focused, 120, design=FOCUS_DESIGNS, confounding=CONFOUNDING)
     ).mean()
     focus, default = (means[name] / means["union"] for name in ("focus", "default"))
     columns = {

@@ -12,7 +12,6 @@ from mamiss import Impute
 STRATEGIES = {
     "drop": "drop",
     "available": "available",
-    "balance": "balance",
     "em, m = 20": Impute("em"),
     "glm, m = 20": Impute("glm"),
     "glm, m = 1": Impute("glm", m=1),
@@ -24,7 +23,8 @@ def slope_of_one(rng: np.random.Generator, missing: str) -> dict[str, float]:
     y = X @ [1, 0.5, 0] + rng.normal(size=300)
     data = pd.DataFrame(X, columns=["x1", "x2", "x3"]).assign(y=y)
     data["x1"] = data["x1"].mask(rng.random(300) < expit(y - 0.7))
-    res = average("y ~ .", data, always="x1", missing=STRATEGIES[missing], rng=rng)
+    options = {"always": "x1", "missing": STRATEGIES[missing], "se": "buckland", "rng": rng}
+    res = average("y ~ .", data, "jackknife", **options)
     lower, upper = res.conf_int().loc["x1"]
     return {"Bias, %": 100 * (res.params["x1"] - 1), "Coverage, %": 100 * (lower <= 1 <= upper)}
 

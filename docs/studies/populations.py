@@ -231,8 +231,6 @@ def estimation(
 ) -> dict[tuple[str, str], float]:
     """Return each method's figures on one sample."""
     frame, slopes = population(name)
-    # The cells of the study share their seeds, and should not share their sizes.
-    rng = np.random.default_rng([rng.integers(2**32), *f"{name} {mechanism}".encode()])
     sample = draw_sample(rng, frame)
     data = with_gaps(rng, sample, mechanism)
     truth = slopes.reindex(sample.columns.drop("y"), fill_value=0.0)
@@ -272,9 +270,20 @@ def summarised(draws: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def outcomes(lab: Lab, names: list[str], samples: int, mice: bool) -> pd.DataFrame:
+    """Return the figures of so many samples of each population, under each mechanism."""
+    cells = [
+        {"name": name, "mechanism": mechanism, "mice": mice}
+        for _ in range(samples)
+        for name in names
+        for mechanism in MECHANISMS
+    ]
+    draws = pd.DataFrame(lab.each(estimation, cells))
+    mechanisms = pd.Index([cell["mechanism"] for cell in cells[: len(draws)]], name="mechanism")
+    return draws.set_axis(mechanisms).set_axis(pd.MultiIndex.from_tuples(draws.columns), axis=1)
+
+
 def run(lab: Lab) -> None:
+    lab.tables["populations"] = summarised(outcomes(lab, list(DEVELOPED), SAMPLES, mice=False))
     mice = not lab.quick and has_mice()
-    for title, populations in (("populations", DEVELOPED), ("populations-unseen", UNSEEN)):
-        names = list(populations)[:1] if lab.quick else list(populations)
-        draws = lab.simulate(estimation, SAMPLES, name=names, mechanism=MECHANISMS, mice=[mice])
-        lab.tables[title] = summarised(draws)
+    lab.tables["populations-unseen"] = summarised(outcomes(lab, list(UNSEEN), SAMPLES, mice))

@@ -102,10 +102,16 @@ def choose_strategy(dataset: Dataset, request: GapRequest) -> GapChoice:
 
 
 def _by_design(unmatched: Unmatched, design: Design) -> bool:
-    """Return whether the unmatched rows of a kind are too many to be all incomplete by chance."""
-    others = design.complete[~unmatched.rows]
-    chance_of_a_gap = (np.count_nonzero(~others) + 1) / (len(others) + 1)
-    return bool(chance_of_a_gap ** (unmatched.rows.sum() / unmatched.kinds) < _UNLIKELY)
+    """Return whether all the unmatched rows lack one term, and are too many for chance to do that.
+
+    Rows that each lack something else still show every variable, from which an imputer can learn.
+    """
+    has_terms = design.observed[design.pattern]
+    lacked_by_all = ~has_terms[unmatched.rows].any(axis=0)
+    of_others = has_terms[~unmatched.rows][:, lacked_by_all]
+    chances_of_a_gap = ((~of_others).sum(axis=0) + 1) / (len(of_others) + 1)
+    rows_of_a_kind = unmatched.rows.sum() / unmatched.kinds
+    return bool((chances_of_a_gap**rows_of_a_kind < _UNLIKELY).any())
 
 
 def _too_few(design: Design) -> str:

@@ -131,6 +131,14 @@ def test_a_control_that_ends_with_the_treatment_gives_its_effect_no_interval():
     assert res.conf_int().loc["treated"].isna().all() and res.bse[["a", "b"]].notna().all()
 
 
+def test_a_kind_of_row_whose_gaps_are_in_different_terms_is_imputed():
+    data = simulate(400)
+    of_kind = data["g"] == data["g"][0]
+    data["b"] = data["b"].mask(of_kind & (data.index % 2 == 0))
+    data["c"] = data["c"].mask(of_kind & (data.index % 2 == 1))
+    assert_chosen("impute", "of a kind that is never complete", f"{MODEL} + g", data)
+
+
 def test_a_level_of_the_response_that_is_never_complete_is_not_imputed():
     data = simulate(400).assign(y=lambda d: np.digitize(d["y"], d["y"].quantile([0.3, 0.7])))
     data["b"] = data["b"].mask(data["y"] == 0)

@@ -98,9 +98,7 @@ def test_a_slice_of_the_random_analyses_meets_the_targets():
 @pytest.mark.slow
 def test_the_default_beats_dropping_rows_on_real_populations():
     study, lab = importlib.import_module("populations"), importlib.import_module("lab")
-    draws = lab.Lab(quick=False, n_jobs=1).simulate(
-        study.estimation, 3, name=list(study.DEVELOPED), mechanism=study.MECHANISMS, mice=[False]
-    )
+    draws = study.outcomes(lab.Lab(quick=False, n_jobs=1), list(study.DEVELOPED), 3, mice=False)
     default, dropping = draws[study.DEFAULT].mean(), draws[study.DROPPING].mean()
     assert default["Error"] < 0.7 * dropping["Error"]
     assert default["Coverage"] > 0.93 and default["Length"] < 0.9
