@@ -136,7 +136,7 @@ def test_every_result_works(family, options, tmp_path):
     res = fit("y ~ a + b + c + g", data, family=family, fit_options={"rng": 0}, **OURS, **options)
     assert res.params["a"] > 0 and res.bse.notna().all()
     text = " ".join(res.summary().as_text().split())
-    assert "not an inclusion probability" in text and "corrected for the shrinkage" in text
+    assert "not an inclusion probability" in text and "corrected for shrinkage" in text
     rows = data.dropna()
     assert_allclose(exported(res, tmp_path).predict(rows), res.get_prediction(rows).predicted_mean)
     assert_allclose(

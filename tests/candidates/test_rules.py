@@ -94,7 +94,9 @@ def test_a_list_keeps_its_order_and_spelling():
 def test_a_list_predicts_as_its_formulas_do_or_is_refused():
     data, formulas = simulate(), ["y ~ a:g", "y ~ a", "y ~ 0 + b"]
     expected = np.mean([smf.ols(f, data).fit().fittedvalues for f in formulas], axis=0)
-    assert_allclose(fit(formulas, data, np.ones(3) / 3).fittedvalues, expected)
+    with pytest.warns(MamissWarning, match="cannot estimate 'a', 'a:g"):
+        res = fit(formulas, data, np.ones(3) / 3)
+    assert_allclose(res.fittedvalues, expected)
     with pytest.raises(MamissError, match="'a:g' has different columns"):
         fit(["y ~ a:g", "y ~ a + a:g"], data)
 

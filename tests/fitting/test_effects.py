@@ -63,7 +63,7 @@ def test_every_strategy_matches_dummies(family, missing, method, groups):
     ],
     ids=lambda own: own["cov_type"],
 )
-@pytest.mark.filterwarnings("ignore:'Intercept', 'C.firm.*rests? on a single group")
+@pytest.mark.filterwarnings("ignore:The estimate of 'Intercept', 'C.firm.*rests on a single group")
 def test_every_covariance_matches_dummies(family, se, covariance):
     options = {"family": family, "fit_options": {"se": se, **covariance}}
     assert_like_dummies(*both(panel(2, family), "aic", **options))

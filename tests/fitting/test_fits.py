@@ -114,7 +114,8 @@ def test_an_aliased_column_is_removed_and_named(n):
 
 def test_formulas_that_repeat_each_others_columns_are_left_alone():
     data = simulate().assign(twice=lambda d: 2 * d["a"])
-    res = fit(["y ~ a", "y ~ twice"], data, "aic")
+    with pytest.warns(MamissWarning, match="cannot estimate 'a', 'twice'"):
+        res = fit(["y ~ a", "y ~ twice"], data, "aic")
     assert_allclose(res.weights, 0.5)
     assert_allclose(res.fittedvalues, smf.ols("y ~ a", data).fit().fittedvalues)
 

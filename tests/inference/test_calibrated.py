@@ -232,7 +232,7 @@ def test_coverage_after_selection():
 )
 def test_what_a_sandwich_cannot_estimate(se, harm):
     data = simulate().assign(g=lambda d: d["g"].mask(d.index == 0, "z"), firm=np.arange(150) % 3)
-    with pytest.warns(MamissWarning, match=rf"^'g\[T.z\]' rests on a single row.*{harm}"):
+    with pytest.warns(MamissWarning, match=rf"of 'g\[T.z\]' rests on a single row.*{harm}"):
         res = fit("y ~ a + g", data, always="g", fit_options={"cov_type": "HC3", "se": se})
     assert list(res.bse.index[res.bse.isna()]) == (["g[T.z]"] if se == "calibrated" else [])
     clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}, "se": se}

@@ -121,7 +121,10 @@ def test_two_spellings_of_a_term_in_a_list():
     assert_same(res, expected)
     assert list(res.params.index) == list(expected.params.index)
     for formulas in (["y ~ a", "y ~ center(a) + b"], ["y ~ g", "y ~ C(g, Sum) + b"]):
-        with pytest.warns(MamissWarning, match="two codings of one effect"):
+        with (
+            pytest.warns(MamissWarning, match="The model with all terms cannot estimate"),
+            pytest.warns(MamissWarning, match="two codings of one effect"),
+        ):
             fit(formulas, data)
 
 
@@ -131,7 +134,8 @@ def test_a_number_with_a_value_label():
     with pytest.raises(MamissError, match="'w' is categorical.*'Not measured'.*to_numeric"):
         fit("y ~ w", labelled)
     mended = labelled.assign(w=pd.to_numeric(labelled["w"].astype(object), errors="coerce"))
-    assert_same(fit(["y ~ w"], mended), fit(["y ~ w"], data[1:]))
+    with_a_gap = data.assign(w=data["w"].mask(data["w"] == 999))
+    assert_same(fit(["y ~ w"], mended), fit(["y ~ w"], with_a_gap))
 
 
 def test_the_missing_values_of_stata_are_gaps():

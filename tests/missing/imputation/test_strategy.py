@@ -217,7 +217,7 @@ def test_a_skip_pattern_is_pointed_out():
     with pytest.warns(
         MamissWarning, match="'smokes' is constant.*wherever 'amount' is observed.*fillna"
     ):
-        fit("y ~ smokes + amount + b", data)
+        fit("y ~ smokes + amount + b", data, missing="impute")
     assert fit("y ~ smokes + amount.fillna(0) + b", data).nobs == 300
 
 
