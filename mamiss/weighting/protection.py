@@ -25,8 +25,8 @@ def departures(
 ) -> Floats:
     """Return (M, k) how far each candidate's protected slopes lie from the union's.
 
-    The unit is the union's robust standard error. A slope that has none does not count, and
-    neither does one that is infinite.
+    The unit is the union's robust standard error, less the margin that it has on few rows. A slope
+    that has none does not count, and neither does one that is infinite.
     """
     counted = protected & union.kept[0] & ~union.unbounded[0]
     contrasts = fits.problem.basis.contrasts(np.eye(len(protected))[counted])[0]
@@ -35,6 +35,8 @@ def departures(
     except MamissError:  # as when the complete rows all lie in one group
         return np.zeros((len(fits.mask), 0))
     variances = np.einsum("ki,ij,kj->k", contrasts, covariance[0], contrasts)
+    # A jackknifed variance is too large by about this factor, which would loosen the bound.
+    variances *= 1 - union.kept[0].sum() / max(union.nobs[0], 1)
     known = variances > 0
     differences = (fits.params - union.params[0]) @ contrasts[known].T
     return differences / np.sqrt(variances[known])

@@ -29,7 +29,7 @@ def test_just_enough_weight_moves_to_the_union_model():
     model = ModelAverage.from_formula("y ~ .", confounded(0)[0], always="d")
     protected, plain = model.fit(), model.fit("jackknife")
     assert departure(plain) > 0.8
-    moved = 1 - 0.5 / departure(plain)
+    moved = 1 - 0.5 * np.sqrt(1 - 8 / 200) / departure(plain)  # 8 columns and 200 rows
     expected = (1 - moved) * plain.weights
     expected[plain.candidate_table["columns"].idxmax()] += moved
     assert_allclose(protected.weights, expected, atol=1e-9)
