@@ -45,7 +45,7 @@ def twins(rows):
 def steep(slope):
     data = simulate(2000)
     lost = np.random.default_rng(1).random(2000) < expit(slope * data["a"] - 2)
-    return data.assign(y=data["y"].mask(lost))
+    return data.assign(b=data["b"].mask(lost))
 
 
 def rare_kind(complete):
@@ -109,7 +109,7 @@ STATED = {
         lambda side: fit(MODEL, steep([2.5, 1.5][side])),
     ),
     "never complete": (
-        "some kind of row is never complete",
+        "of a kind that is never complete",
         lambda side: fit(f"{MODEL} + rare", rare_kind(complete=2 * side)),
     ),
     "few gaps beside effects": (
