@@ -209,7 +209,7 @@ def test_errors():
         fit(WAGE, frames).bootstrap(5)
 
 
-@pytest.mark.filterwarnings("ignore:The imputer has not settled")
+@pytest.mark.filterwarnings("ignore:The imputer has not settled", "ignore:.*is imputed near")
 def test_a_skip_pattern_is_pointed_out():
     data = simulate(300).assign(
         smokes=lambda d: 1 * (d["a"] > 0.5), amount=lambda d: d["v"].where(d["a"] > 0.5)
@@ -217,7 +217,7 @@ def test_a_skip_pattern_is_pointed_out():
     with pytest.warns(
         MamissWarning, match="'smokes' is constant.*wherever 'amount' is observed.*fillna"
     ):
-        fit("y ~ smokes + amount + b", data, missing="impute")
+        fit("y ~ smokes + amount + b", data, missing="impute", fit_options={"rng": 0})
     assert fit("y ~ smokes + amount.fillna(0) + b", data).nobs == 300
 
 
