@@ -44,17 +44,23 @@ def assert_alike(res, other, yardstick):
     assert_allclose(res.bse, other.bse, rtol=0.3)
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:In row .* is imputed near")
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
-@pytest.mark.parametrize(("seed", "term"), list(enumerate(TRANSFORMS)))
-def test_a_transform_in_the_formula_or_stored_as_a_column(seed, term, family):
+def transformed(seed, term, family):
+    """Return raw data, the terms that transform z and x, and data with those terms stored."""
     data, z, x = drawn(seed, family)
     data = data.assign(z=TRANSFORMS[term](z), x=TRANSFORMS[term](x))
     terms = {name: term.format(name) for name in "zx"}
     stored = data.assign(
         **{k: eval(own, {"np": np, "I": np.asarray}, data) for k, own in terms.items()}
     )
+    return data, terms, stored
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:In row .* is imputed near")
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize(("seed", "term"), list(enumerate(TRANSFORMS)))
+def test_a_transform_in_the_formula_or_stored_as_a_column(seed, term, family):
+    data, terms, stored = transformed(seed, term, family)
     right = " + ".join(data.columns[:6])
     res = imputed([f"y ~ {right} + {terms['z']} + {terms['x']}"], data, "impute", family=family)
     other = imputed([f"y ~ {right} + z + x"], stored, "impute", family=family)
@@ -65,12 +71,7 @@ def test_a_transform_in_the_formula_or_stored_as_a_column(seed, term, family):
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize(("seed", "term"), list(enumerate(TRANSFORMS)))
 def test_a_transform_is_balanced_as_its_stored_column_is(seed, term, family):
-    data, z, x = drawn(seed, family)
-    data = data.assign(z=TRANSFORMS[term](z), x=TRANSFORMS[term](x))
-    terms = {name: term.format(name) for name in "zx"}
-    stored = data.assign(
-        **{k: eval(own, {"np": np, "I": np.asarray}, data) for k, own in terms.items()}
-    )
+    data, terms, stored = transformed(seed, term, family)
     options = {"family": family, "missing": "balance"}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Few complete rows resemble")
