@@ -58,6 +58,7 @@ class Dataset:
     used : the rows of it that the fit may use; `left_out` counts the others.
     groups, effects, groupings : the labels behind the codes in the design's structure.
     model_labels : the outermost of those groupings, which only this kind of model reads.
+    survey_strata : the labels behind the codes of a survey's strata.
     """
 
     source: Source
@@ -78,6 +79,7 @@ class Dataset:
     effects: tuple[Labels, ...]
     groupings: tuple[Labels, ...]
     model_labels: Labels | None
+    survey_strata: Labels | None
 
     @cached_property
     def design(self) -> Design:
@@ -251,6 +253,7 @@ def build_dataset(
         effects,
         groupings,
         outer,
+        None if sampled is None else sampled.strata,
     )
 
 

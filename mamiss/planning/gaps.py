@@ -10,7 +10,7 @@ from ..design.dataset import Dataset
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..missing.balancing.options import Balance
-from ..missing.balancing.overlap import Unmatched, find_unmatched
+from ..missing.balancing.overlap import find_unmatched
 from ..missing.balancing.strategy import LEAST_EFFECTIVE_SHARE, Balanced, bind_balance
 from ..missing.imputation.notes import mostly_missing
 from ..missing.imputation.options import Impute
@@ -30,8 +30,6 @@ CASES_A_COLUMN = 15
 _CASES_BESIDE_A_DOUBTFUL_IMPUTER = 7
 # With so small a share of incomplete rows, imputing within levels is not worth its time.
 FEW_INCOMPLETE = 0.05
-# Below this chance, a kind of row is taken never to be complete by design, as after a skip.
-_UNLIKELY = 1e-3
 _ROWS_A_PROPENSITY_COLUMN = 5
 _FEW_CELLS_A_COLUMN = 5
 
@@ -89,29 +87,12 @@ def choose_strategy(dataset: Dataset, request: GapRequest) -> GapChoice:
             return GapChoice(Balance(), "only the response has gaps")
         return _without_balancing(design, model, request, obstacle)
 
-    unmatched = find_unmatched(model, design)
-    if unmatched.rows.any():
-        never_complete = f"{unmatched.rows.sum():,} rows are of a kind that is never complete"
-        if _by_design(unmatched, design) and _may_use_available(design, model, request.criterion):
-            return GapChoice("available", f"{never_complete}, so nothing can tell their values")
-        obstacle = obstacle or never_complete
+    if unmatched := find_unmatched(model, design).sum():
+        obstacle = obstacle or f"{unmatched:,} rows are of a kind that is never complete"
     balanced = obstacle or _balanced_if_it_serves(dataset)
     if isinstance(balanced, Balanced):
         return GapChoice(balanced, f"the {complete:,} complete rows can stand for all {rows:,}")
     return _without_balancing(design, model, request, balanced)
-
-
-def _by_design(unmatched: Unmatched, design: Design) -> bool:
-    """Return whether all the unmatched rows lack one term, and are too many for chance to do that.
-
-    Rows that each lack something else still show every variable, from which an imputer can learn.
-    """
-    has_terms = design.observed[design.pattern]
-    lacked_by_all = ~has_terms[unmatched.rows].any(axis=0)
-    of_others = has_terms[~unmatched.rows][:, lacked_by_all]
-    chances_of_a_gap = ((~of_others).sum(axis=0) + 1) / (len(of_others) + 1)
-    rows_of_a_kind = unmatched.rows.sum() / unmatched.kinds
-    return bool((chances_of_a_gap**rows_of_a_kind < _UNLIKELY).any())
 
 
 def _too_few(design: Design) -> str:

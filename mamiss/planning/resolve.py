@@ -42,6 +42,7 @@ from .folds import fold_labels, unseen_terms
 from .gaps import GapRequest, choose_strategy
 from .given import has_ridges, with_user_weights
 from .limits import check_plan
+from .scope import Scope, decide_scope
 
 # What a user may give as ``missing=``.
 Missing = str | IPW | Impute | Balance
@@ -91,7 +92,8 @@ class Setup:
     """A plan, the data as coded for it, and the reason for each automatic choice.
 
     `rng` repeats the fit's random draws; it is None if there are none. `unseen` are the terms
-    that kept "auto" from cross-validating by group.
+    that kept "auto" from cross-validating by group. The `terms_left_out` are no longer in the
+    data's formula, since whole kinds of row lack them.
     """
 
     call: Call
@@ -103,6 +105,7 @@ class Setup:
     rng: int | None
     unseen: tuple[str, ...] = ()
     progress: bool | None = None
+    terms_left_out: tuple[str, ...] = ()
 
     @property
     def auto_imputed(self) -> bool:
@@ -114,10 +117,42 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
     """Resolve the three choices against the data."""
     call = Call(dataset, choices, request)
     criterion = _given_criterion(call)
-    if not is_auto(choices.missing) or dataset.completions:
-        return _resolve(call, dataset, criterion, choices.missing, None)
+    if is_auto(choices.missing) and not dataset.completions:
+        dataset = dataset.without(edge_rows(dataset), "at the end of a series")
+    scope = _scope(call, dataset, criterion)
+    setup = _with_strategy(call, scope.dataset, criterion)
+    notes = (*scope.warnings, *setup.notes)
+    return replace(setup, notes=notes, terms_left_out=scope.terms_left_out)
 
-    dataset = dataset.without(edge_rows(dataset), "at the end of a series")
+
+def _scope(call: Call, dataset: Dataset, criterion: Criterion | None) -> Scope:
+    """Return what can be estimated from which rows, for the strategies that use incomplete rows.
+
+    Dropping and weighting fit complete rows alone, and zero filling says what a gap means.
+    """
+    missing, rule = call.choices.missing, _given_rule(call.choices)
+    if dataset.completions or isinstance(missing, IPW) or missing in ("raise", "drop", "zero"):
+        return Scope(dataset)
+
+    def space_of(data: Dataset) -> Space:
+        space = _space(data, call.choices.always, AVAILABLE, screening=False, wide=True)[0]
+        if criterion is not None and criterion.name == "focus":
+            space = searches.with_focused_term(criterion.options, space, data.layout.names)
+        return space
+
+    own_weights = criterion is not None and criterion.user_weights is not None
+    by_pattern = is_auto(missing) and rule is not None and rule.name == "patterns"
+    return decide_scope(
+        dataset,
+        space_of,
+        fixed_terms=bool(dataset.coding.formula.listed) or own_weights,
+        by_available_rows=missing == "available" or by_pattern,
+    )
+
+
+def _with_strategy(call: Call, dataset: Dataset, criterion: Criterion | None) -> Setup:
+    if not is_auto(call.choices.missing) or dataset.completions:
+        return _resolve(call, dataset, criterion, call.choices.missing, None)
     choice = choose_strategy(dataset, _gap_request(call, dataset, criterion))
     try:
         return _resolve(call, dataset, criterion, choice.missing, choice.reason)
@@ -173,7 +208,7 @@ def _resolve(
     if isinstance(missing, Balance) and not dataset.design.complete.all():
         check_options(model, ["balance"])
         check_complete_rows(dataset.design)
-        unmatched = find_unmatched(model, dataset.design).rows
+        unmatched = find_unmatched(model, dataset.design)
         dataset = dataset.without(unmatched, "unlike any complete row")
     strategy = _bind(missing, dataset, choices.predictors)
     if is_auto(choices.missing) and strategy.prediction == "none":

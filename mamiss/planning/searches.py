@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import Ints
 from ..candidates import Rule
 from ..candidates.sampled.search import MOST_COLUMNS
 from ..candidates.space import Space
@@ -103,10 +104,7 @@ def with_focus(
 ) -> tuple[Space, Criterion]:
     """The space with the coefficient's term in every candidate, and its criterion."""
     names, name = list(parameters), focus.name
-    readers = [t for t, term in enumerate(space.formula.terms) if _is_called(name, space, t)]
-    columns = (
-        [names.index(name)] if name in names else np.flatnonzero(np.isin(space.term_of, readers))
-    )
+    columns = _focused_columns(focus, space, names)
     if not len(columns):
         raise MamissError(
             f"Focus names {name!r}, which is not a coefficient of the model."
@@ -127,10 +125,22 @@ def with_focus(
             f"Focus measures bias from the model with all {space.live.sum():,} columns, which "
             f"{rows:,} rows cannot fit. Use fewer controls."
         )
-    if not space.formula.listed:
-        term = np.arange(len(space.always)) == space.term_of[columns[0]]
-        space = replace(space, always=space.with_margins(term))
-    return space, criterion_of(Focus(names[columns[0]]))
+    return with_focused_term(focus, space, names), criterion_of(Focus(names[columns[0]]))
+
+
+def with_focused_term(focus: Focus, space: Space, parameters: Sequence[str]) -> Space:
+    """Return the space with the focus in every candidate, unless the user has listed those."""
+    if space.formula.listed:
+        return space
+    owners = space.term_of[_focused_columns(focus, space, parameters)]
+    return replace(space, always=space.with_margins(np.isin(np.arange(len(space.always)), owners)))
+
+
+def _focused_columns(focus: Focus, space: Space, parameters: Sequence[str]) -> Ints:
+    if focus.name in parameters:
+        return np.array([parameters.index(focus.name)])
+    readers = [t for t in range(len(space.always)) if _is_called(focus.name, space, t)]
+    return np.flatnonzero(np.isin(space.term_of, readers))
 
 
 def _is_called(name: str, space: Space, term: int) -> bool:

@@ -149,6 +149,7 @@ def diagnose(setup: Setup, pool: CandidatePool, more: Mapping[str, Any]) -> pd.S
         "optimality_gap": float(np.max([w.gap for w in weightings])),
         "rows_used": int(used.sum()),
         "rows_left_out": rows_left_out(setup, used),
+        "terms_left_out": list(setup.terms_left_out),
         "rows_in_criterion": min(
             e.judged - e.weighting.skipped - e.weighting.uninformative for e in estimates
         ),

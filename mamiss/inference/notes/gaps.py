@@ -16,7 +16,6 @@ from ..pooling import Inference
 
 # A pattern is pointed out only if chance would give it less often than this.
 _UNLIKELY = 1e-3
-_LARGE_SHARE = 0.1
 
 
 def gap_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
@@ -26,7 +25,6 @@ def gap_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
         yield from _recorded_once(dataset)
         yield from _never_treated(dataset)
     if setup.plan.strategy.imputes:
-        yield from _never_observed(dataset)
         yield from _blank_visits(dataset)
     elif dataset.model.capabilities.imputes_response and dataset.design.structure.latent is None:
         yield from _dropout(setup, inference)
@@ -110,38 +108,6 @@ def _blank_visits(dataset: Dataset) -> Iterator[str]:
                     "its slope. Fill in the planned values."
                 )
                 break
-
-
-def _never_observed(dataset: Dataset) -> Iterator[str]:
-    """A stretch of one covariate in which another is always missing."""
-    table = dataset.table
-    values = table.values[dataset.used, : dataset.covariates]
-    # Where a level or a dummy is never seen beside a variable, another warning says so.
-    numbers = [
-        k
-        for k, column in enumerate(values.T)
-        if table.variables[k].levels is None and len(np.unique(column[~np.isnan(column)])) > 2
-    ]
-    for j, gaps in _incomplete(dataset):
-        others = [k for k in numbers if k != j]
-        signed = np.hstack([values[:, others], -values[:, others]])
-        ends = np.fmax.reduce(signed[~gaps], axis=0, initial=-np.inf)
-        counts = (signed[gaps] > ends).sum(axis=0) * np.isfinite(ends)
-        # Variables that go missing together leave fewer gaps to fall beyond by chance.
-        known = ~np.isnan(signed)
-        shares = known[gaps].sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-        counts = counts * (shares**counts < _UNLIKELY / max(len(counts), 1))
-        if counts.max(initial=0) >= _LARGE_SHARE * len(gaps):
-            worst = int(np.argmax(counts))
-            side, end = ("above", ends[worst]) if worst < len(others) else ("below", -ends[worst])
-            name, other = table.variables[j].name, table.variables[others[worst % len(others)]].name
-            yield (
-                f"{name!r} is never observed where {other!r} is {side} {end:.4g}, so in those "
-                f"{counts[worst]:,} rows it is imputed by extrapolation, which the data cannot "
-                "check. If it does not apply there, fill in the value that it must have; "
-                f"otherwise compare a fit on the other rows, with subset=data[{other!r}] "
-                f"{'<=' if side == 'above' else '>='} {end:.4g}."
-            )
 
 
 def _dropout(setup: Setup, inference: Inference) -> Iterator[str]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -28,16 +26,8 @@ def _compared_values(model: ModelSpec, design: Design) -> tuple[Floats, list[str
     return np.column_stack([columns, *response.values()]), list(response)
 
 
-@dataclass(frozen=True)
-class Unmatched:
-    """The `rows` (n,) of the `kinds` that are never complete, such as those of some levels."""
-
-    rows: Mask
-    kinds: int
-
-
-def find_unmatched(model: ModelSpec, design: Design) -> Unmatched:
-    """Find the rows for which no weights can make the complete rows stand in.
+def find_unmatched(model: ModelSpec, design: Design) -> Mask:
+    """Return (n,) the rows for which no weights can make the complete rows stand in.
 
     Some combination of what such a row has is constant among the complete rows, and has another
     value in this row.
@@ -50,15 +40,14 @@ def find_unmatched(model: ModelSpec, design: Design) -> Unmatched:
     values = values - values[design.complete].mean(axis=0)
     factor = triangle(values[design.complete]) / np.sqrt(design.complete.sum())
     varies: Mask = np.nanmax(np.abs(values), axis=0) > _CONSTANT
-    kinds = _constant_combinations(factor[:, varies]).shape[1]
     unmatched = np.zeros(len(values), dtype=bool)
-    if not kinds:
-        return Unmatched(unmatched, 0)
+    if not _constant_combinations(factor[:, varies]).size:
+        return unmatched
     patterns, which = unique_rows(~np.isnan(values) & varies)
     for observed, rows in zip(patterns, members(which), strict=True):
         departures = values[rows][:, observed] @ _constant_combinations(factor[:, observed])
         unmatched[rows] = (np.abs(departures) > _DEPARTS).any(axis=1)
-    return Unmatched(unmatched & ~design.complete, kinds)
+    return unmatched & ~design.complete
 
 
 def _constant_combinations(factor: Floats) -> Floats:

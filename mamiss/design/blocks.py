@@ -1,0 +1,168 @@
+"""Blocks: kinds of row that never have some variable, and too many for chance to explain.
+
+No observed row is like those of a block, so whatever filled their gaps would be made up.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from statsmodels.stats.multitest import fdrcorrection
+
+from ..arrays import Floats, Ints, Mask
+from ..fitting.effects.levels import nested
+from ..intake.variables import Table
+from .dataset import Dataset
+from .labellings import Labelling, labellings_of
+
+# Fewer rows than these show no pattern.
+FEWEST_ROWS = 5
+# The share of the levels in blocks that may lack their variable by mere chance.
+_FALSE_DISCOVERIES = 0.01
+# A covariate has two ends, and a model many covariates, so an end must be less likely than that.
+_UNLIKELY_END = 1e-5
+# With so many units that have a variable, an imputer learns how it varies between units.
+ENOUGH_UNITS = 30
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows that all lack one variable.
+
+    Attributes
+    ----------
+    variable : int
+        Its place in the table.
+    rows : (n,)
+        Among the rows of the design.
+    where : str
+        A clause that describes them, such as "'site' is 'C'".
+    causes : frozenset of int
+        The variables of the table that the clause reads.
+    """
+
+    variable: int
+    rows: Mask
+    where: str
+    causes: frozenset[int]
+
+
+def find_blocks(dataset: Dataset) -> list[Block]:
+    """Return the blocks of the covariates and of the response, the largest first."""
+    if dataset.design.complete.all() or dataset.covariates >= len(dataset.used):
+        return []
+    table = dataset.table.take(dataset.used)
+    read = np.union1d(np.arange(dataset.covariates), dataset.response.factor.sources)
+    incomplete = read[table.missing[:, read].sum(axis=0) >= FEWEST_ROWS]
+    if not len(incomplete):
+        return []
+    blocks = [
+        block
+        for labelling in [*labellings_of(dataset, table), *_of_outcomes(dataset)]
+        for block in _in_levels(labelling, table, incomplete)
+    ]
+    for covariate in range(dataset.covariates):
+        blocks += _at_ends(covariate, table, incomplete)
+    blocks += _never_together(table, incomplete, dataset)
+    return sorted(blocks, key=lambda block: -block.rows.sum())
+
+
+def _of_outcomes(dataset: Dataset) -> Iterator[Labelling]:
+    """Yield the outcomes of a binary response. A slope needs its variable under both."""
+    design, response = dataset.design, dataset.response.factor
+    outcomes = np.unique(design.y[design.answered])
+    if len(outcomes) == 2 and not dataset.model.capabilities.relative:
+        codes = np.where(design.answered, design.y == outcomes[1], -1)
+        clause = f"{response.label!r} has one of its two outcomes"
+        yield Labelling(codes, lambda _: clause, frozenset(response.sources))
+
+
+def _in_levels(labelling: Labelling, table: Table, incomplete: Ints) -> Iterator[Block]:
+    known = np.flatnonzero(labelling.codes >= 0)
+    if not len(known):
+        return
+    codes = labelling.codes[known]
+    sizes = np.bincount(codes)
+    # One row of each level rules out most variables at little cost.
+    example = np.zeros(len(sizes), dtype=np.intp)
+    example[codes] = known
+    suspects = incomplete[table.missing[np.ix_(example[sizes > 0], incomplete)].any(axis=0)]
+
+    for variable in suspects.tolist():
+        values = table.values[known, variable]
+        observed = ~np.isnan(values)
+        have = np.bincount(codes, observed, len(sizes))
+        if sizes[have == 0].sum() < FEWEST_ROWS or not have.any():
+            continue
+        # A trait of units goes missing by unit, as other variables do by row.
+        by_unit = labelling.sampled or nested(codes[observed], values[observed])
+        if by_unit and np.count_nonzero(have) >= ENOUGH_UNITS:
+            continue
+        lacking = _beyond_chance(sizes, have)
+        if sizes[lacking].sum() >= FEWEST_ROWS:
+            rows = np.isin(labelling.codes, lacking)
+            yield Block(variable, rows, labelling.describe(lacking), labelling.variables)
+
+
+def _beyond_chance(sizes: Ints, have: Floats) -> Ints:
+    """Return the levels that lack a variable in more rows than the other levels make likely.
+
+    Those others differ in their shares of gaps. A level of m rows lacks it by chance with the mean
+    of their shares to the power m. Benjamini and Hochberg's rule allows for the number of levels.
+    """
+    others = have > 0
+    gaps = sizes[others] - have[others]
+    overall = (gaps.sum() + 1) / (sizes[others].sum() + 2)
+    shares = (gaps + overall) / (sizes[others] + 1)
+    chances = np.ones(len(sizes))
+    for size in np.unique(sizes[~others]):
+        chances[~others & (sizes == size)] = np.average(shares**size, weights=sizes[others])
+    present = np.flatnonzero(sizes)
+    return present[fdrcorrection(chances[present], _FALSE_DISCOVERIES)[0]]
+
+
+def _at_ends(covariate: int, table: Table, incomplete: Ints) -> Iterator[Block]:
+    """Yield the rows beyond the last value of a covariate, such as a year, that has a variable."""
+    values = table.values[:, covariate]
+    known = np.flatnonzero(~np.isnan(values))
+    if table.variables[covariate].levels is not None or len(known) <= FEWEST_ROWS:
+        return
+    for sign, side in ((1, "above"), (-1, "below")):
+        heights = sign * values[known]
+        highest = known[np.argpartition(heights, -FEWEST_ROWS)[-FEWEST_ROWS:]]
+        for variable in incomplete[table.missing[np.ix_(highest, incomplete)].all(axis=0)].tolist():
+            gaps = table.missing[known, variable]
+            if gaps.all():
+                continue
+            end = heights[~gaps].max()
+            if _stops_abruptly(heights, gaps, end):
+                where = f"{table.variables[covariate].name!r} is {side} {sign * end:.8g}"
+                yield Block(variable, sign * values > end, where, frozenset([covariate]))
+
+
+def _stops_abruptly(heights: Floats, gaps: Mask, end: float) -> bool:
+    """Return whether the rows beyond the end are too many, given the gaps of as many before it.
+
+    Gaps that merely grow likelier towards an end are left to the strategies.
+    """
+    beyond = np.count_nonzero(heights > end)
+    if beyond < FEWEST_ROWS:
+        return False
+    before = np.sort(heights[heights <= end])[-beyond:]
+    neighbours = (heights >= before[0]) & (heights <= end)
+    share = (gaps[neighbours].sum() + 1) / (neighbours.sum() + 2)
+    return bool(share**beyond < _UNLIKELY_END)
+
+
+def _never_together(table: Table, incomplete: Ints, dataset: Dataset) -> Iterator[Block]:
+    """Yield, for two variables that no row has both of, the rows that have the other one."""
+    if dataset.design.complete.any():
+        return
+    observed = (~table.missing[:, incomplete]).astype(np.float32)
+    for variable, other in incomplete[np.argwhere(observed.T @ observed == 0)].tolist():
+        rows = ~table.missing[:, other]
+        if rows.any():
+            where = f"{table.variables[other].name!r} is observed"
+            yield Block(variable, rows, where, frozenset([other]))

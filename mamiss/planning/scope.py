@@ -1,0 +1,223 @@
+"""Which rows and terms can be analysed together, where whole kinds of row lack a variable.
+
+The rows of a block are left out. If that would cost the estimate of another term, the variable is
+left out in their place; and if the user needs both, the analysis is refused.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Mask
+from ..candidates.space import Space
+from ..checks import counted, listing
+from ..design.blocks import Block, find_blocks
+from ..design.dataset import Dataset
+from ..design.labellings import dummy_sets
+from ..design.narrowing import variables_of, without_variables
+from ..exceptions import MamissError
+from ..formula.grammar.terms import term_name
+
+# An optional term that varies only in a smaller share of the rows than this gives way to a
+# variable that all the others have.
+SMALL_BLOCK = 0.05
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The data that remain, the names of the terms that were left out, and the reasons for that."""
+
+    dataset: Dataset
+    terms_left_out: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def decide_scope(
+    dataset: Dataset,
+    space_of: Callable[[Dataset], Space],
+    fixed_terms: bool,
+    by_available_rows: bool,
+) -> Scope:
+    """Leave out the rows of all blocks, after any variables whose blocks the other terms need.
+
+    Parameters
+    ----------
+    space_of : callable
+        Gives the terms that some data can estimate, and which of them are in every candidate.
+    fixed_terms : bool
+        The user has listed the candidates, so no term may be left out.
+    by_available_rows : bool
+        Each candidate will be fitted on the rows that it can use, and nothing is made up. The rows
+        then stay, unless the candidates would differ in what they can estimate.
+    """
+    written, warnings = dataset.coding.formula.terms, []
+    while blocks := find_blocks(dataset):
+        costs = _Costs(dataset, space_of, fixed_terms)
+        needed = [block for block in blocks if block.variable in costs.needed]
+        optional = [block for block in blocks if block.variable not in costs.needed]
+        costs.refuse_if_too_dear(needed)
+        if not (optional and costs.added_by(optional, needed)):
+            if not by_available_rows or costs.changes_columns(blocks):
+                dataset = _without_rows(dataset, blocks)
+            break
+        variables, lost = costs.dearest(optional, needed)
+        warnings.append(_left_out_warning(dataset, variables, optional, lost))
+        dataset = without_variables(dataset, variables)
+    kept = dataset.coding.formula.terms
+    left_out = [term_name(term) for term in written if term not in kept]
+    return Scope(dataset, tuple(left_out), tuple(warnings))
+
+
+class _Costs:
+    """What leaving out the rows of some blocks would do to the terms."""
+
+    def __init__(
+        self, dataset: Dataset, space_of: Callable[[Dataset], Space], fixed_terms: bool
+    ) -> None:
+        self._dataset = dataset
+        self._space_of = space_of
+        self._space = space_of(dataset)
+        coding, formula = dataset.coding, dataset.coding.formula
+        self._reads = [variables_of(coding, term) for term in formula.terms]
+        self._kin = _kin_of_terms(dataset, self._reads)
+        required = self._space.always | np.array(formula.is_instrument) | fixed_terms
+        self.needed = {*dataset.response.factor.sources, *variables_of(coding, formula.offsets)}
+        self.needed.update(*(self._reads[t] for t in np.flatnonzero(required)))
+
+    def _columns_by_kin(self, space: Space) -> Counter[frozenset[int]]:
+        columns = Counter[frozenset[int]]()
+        for kin, width in zip(self._kin, space.widths.tolist(), strict=True):
+            columns[kin] += width
+        return columns
+
+    def _columns_left(self, blocks: Sequence[Block]) -> Counter[frozenset[int]] | None:
+        """Return the columns that the other rows can estimate, or None if their response is flat."""
+        design, rows = self._dataset.design, _rows_of(blocks)
+        responses = design.outcome.take(design.answered & ~rows)
+        if not len(responses.values) or not any(np.ptp(key) for key in responses.sort_keys):
+            return None
+        return self._columns_by_kin(self._space_of(self._dataset.without(rows, "in a block")))
+
+    def changes_columns(self, blocks: Sequence[Block]) -> bool:
+        """Return whether the other rows can estimate fewer columns than all the rows can."""
+        return self._columns_left(blocks) != self._columns_by_kin(self._space)
+
+    def _lost_terms(self, blocks: Sequence[Block]) -> list[str]:
+        """Return the names of the terms that cannot do without the rows of these blocks.
+
+        An optional term needs one column. One in `always` needs them all or, if its own levels
+        are what lack the variable, most of them.
+        """
+        space, after = self._space, self._columns_left(blocks)
+        if after is None:
+            return [space.names[t] for t in np.flatnonzero(space.shown)]
+        before = self._columns_by_kin(space)
+        causes = frozenset().union(*(block.causes for block in _largest(blocks)))
+        lacking = {block.variable for block in blocks}
+        small = _rows_of(blocks).mean() < SMALL_BLOCK
+        lost = []
+        for t in np.flatnonzero(space.shown):
+            had, has = before[self._kin[t]], after[self._kin[t]]
+            if space.always[t]:
+                is_lost = has < had and (2 * has <= had or not causes & self._reads[t])
+            elif self._reads[t] <= lacking - self.needed:  # the rows would go for nothing
+                is_lost = not has
+            else:
+                is_lost = had > 0 and not has and not small
+            if is_lost:
+                lost.append(space.names[t])
+        return lost
+
+    def added_by(self, optional: Sequence[Block], needed: Sequence[Block]) -> list[str]:
+        """Return the terms that the `optional` blocks cost, beyond those that must go anyway."""
+        lost_anyway = self._lost_terms(needed) if needed else []
+        return [term for term in self._lost_terms([*needed, *optional]) if term not in lost_anyway]
+
+    def refuse_if_too_dear(self, needed: Sequence[Block]) -> None:
+        """Refuse blocks that must go, if no fit is left, or no column of an `always` term."""
+        if not needed:
+            return
+        space, after = self._space, self._columns_left(needed)
+        wanted = np.flatnonzero(space.shown & space.always & (space.widths > 0))
+        lost = [space.names[t] for t in wanted if after is None or not after[self._kin[t]]]
+        if after is not None and not lost:
+            return
+        block = needed[0]
+        name = self._dataset.table.variables[block.variable].name
+        remedy = (
+            f"Leave {name!r} out of the model. If its gaps mean 'does not apply', fill them in."
+        )
+        if block.variable in self._dataset.response.factor.sources:
+            remedy = "Check how the response was read, or leave that term out."
+        raise MamissError(
+            f"{name!r} is never observed where {block.where}, and the other rows cannot estimate "
+            f"{listing(lost) if lost else 'anything'}. So no model can have both. {remedy}"
+        )
+
+    def dearest(
+        self, optional: Sequence[Block], needed: Sequence[Block]
+    ) -> tuple[set[int], list[str]]:
+        """Return the optional variables to leave out first, and the terms that they would cost.
+
+        They are those with most gaps, among any that cost a term by themselves. Equals go
+        together, so that the order of the terms does not matter.
+        """
+        costs = {}
+        for variable in {block.variable for block in optional}:
+            blocks = [block for block in optional if block.variable == variable]
+            costs[variable] = self.added_by(blocks, needed)
+        suspects = [variable for variable, lost in costs.items() if lost] or list(costs)
+        gaps = self._dataset.table.missing[self._dataset.used].sum(axis=0)
+        worst = {variable for variable in suspects if gaps[variable] == gaps[suspects].max()}
+        return worst, costs[min(worst)] or self.added_by(optional, needed)
+
+
+def _kin_of_terms(dataset: Dataset, reads: Sequence[set[int]]) -> list[frozenset[int]]:
+    """Return a key for each term, shared by those that differ only in a factor's stored dummies."""
+    first_of_set = np.arange(len(dataset.table.variables))
+    for dummies in dummy_sets(dataset.table.take(dataset.used), dataset.covariates):
+        first_of_set[dummies] = dummies[0]
+    return [frozenset(first_of_set[list(variables)].tolist()) for variables in reads]
+
+
+def _rows_of(blocks: Sequence[Block]) -> Mask:
+    return np.any([block.rows for block in blocks], axis=0)
+
+
+def _largest(blocks: Sequence[Block]) -> list[Block]:
+    """Return each variable's largest blocks, which are the best account of its gaps."""
+    most = Counter[int]()
+    for block in blocks:
+        most[block.variable] = max(most[block.variable], block.rows.sum())
+    return [block for block in blocks if block.rows.sum() == most[block.variable]]
+
+
+def _without_rows(dataset: Dataset, blocks: Sequence[Block]) -> Dataset:
+    """Leave out the blocks' rows, and count each under the largest block that has it."""
+    remaining = np.ones(len(dataset.used), dtype=bool)
+    for block in blocks:
+        alike = {other.variable: None for other in blocks if np.array_equal(other.rows, block.rows)}
+        names = listing((dataset.table.variables[j].name for j in alike), 4)
+        reason = f"where {block.where} (which never have {names})"
+        dataset = dataset.without(block.rows[remaining], reason)
+        remaining &= ~block.rows
+    return dataset
+
+
+def _left_out_warning(
+    dataset: Dataset, variables: set[int], blocks: Sequence[Block], lost: Sequence[str]
+) -> str:
+    names = [dataset.table.variables[j].name for j in sorted(variables)]
+    block = next(block for block in blocks if block.variable == min(variables))
+    others = [term for term in lost if term not in names]
+    return (
+        f"{listing(names)} is left out of every candidate. It is never observed where "
+        f"{block.where} ({counted(block.rows.sum(), 'row')}), and the other rows cannot estimate "
+        f"{listing(others) if others else 'its effect'}. So the estimates are not adjusted for it. "
+        "If its gaps mean 'does not apply', fill them in. To fit only the rows that have it, use "
+        "subset=."
+    )
