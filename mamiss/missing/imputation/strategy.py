@@ -12,6 +12,7 @@ from ...arrays import Floats, Ints, Mask
 from ...checks import listing
 from ...design.dataset import Dataset, build_design
 from ...design.matrix import Design, varying
+from ...design.structure import Structure
 from ...exceptions import MamissError
 from ...intake.variables import Table
 from ...parallel import one_thread
@@ -139,8 +140,7 @@ class Imputing(Completing):
         if self.variables.options.method != "smc" or not table.missing.any():
             return self
         _refuse_empty(table)
-        kind = Multilevel if design.structure.imputed_levels else Sampler
-        kind = Sloped if len(self.variables.model.sloped) else kind
+        kind = _kind_of_sampler(self.variables.model, design.structure)
         with stage("Imputing") as work, one_thread(), np.errstate(all="ignore"):
             sampler = kind(self.variables, table.values, design, np.random.default_rng(seed))
             if sampler.has_chain and self.chain is None:
@@ -221,6 +221,17 @@ class Imputing(Completing):
                 f"After shift={options.shift}, the formula rejects some imputed values. Use a "
                 f"smaller shift, or keep them in range with bounds=. ({error})"
             ) from error
+
+
+def _kind_of_sampler(model: ModelSpec, structure: Structure) -> type[Sampler]:
+    """Return the simplest sampler that has all that the rows of a group may share.
+
+    A mixed model says which slopes differ between groups. Any other leaves that open.
+    """
+    has_slopes = len(model.sloped) if model.random_terms else structure.groups is not None
+    if has_slopes:
+        return Sloped
+    return Multilevel if structure.imputed_levels else Sampler
 
 
 def sees_structure(options: Impute) -> bool:

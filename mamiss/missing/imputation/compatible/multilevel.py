@@ -61,6 +61,16 @@ class Multilevel(Sampler):
         )
         return found + ["correlated group effects"] * any(columns.intersection(c) for c in shared)
 
+    def monitored(self) -> tuple[list[int], Floats]:
+        """Add the mean prediction of the missing responses, which their groups' effects move."""
+        owners, figures = super().monitored()
+        rows = self._responder.rows
+        if not len(rows):
+            return owners, figures
+        means = np.atleast_1d(self._predictors(rows).mean(axis=0))
+        owners += [self._variables.response_only[0]] * len(means)
+        return owners, np.hstack([figures, [means, np.zeros(len(means))]])
+
     def _donated(self, j: int, donors: Floats, rows: Ints) -> Floats:
         if j not in self._home:
             return super()._donated(j, donors, rows)

@@ -1,71 +1,134 @@
-"""The sampler for a model with random slopes.
+"""The sampler for groups that differ in their slopes.
 
-Each slope is a number for every group, times its column. That product is one more column of the
-response's model, whose own update so draws the slopes' size. Without them, the gaps of a variable
-would be filled as if its slope were the same in every group, which shrinks the slopes' variance
-and the standard error of their mean.
+Each slope is a number for every group, times a combination of columns. That product is one more
+column of the response's model, whose own update so draws the slopes' size. Without them, gaps would
+be filled as if an effect or a trend were the same in every group. That shrinks standard errors, and
+corrects for only part of any dropout.
+
+A mixed model names its random slopes. With plain groups, the sampler finds those that vary most.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ....arrays import Floats, Ints, Mask
 from ....fitting.effects.levels import nested
-from ..features import Feature
+from ..features import Feature, columns_of
+from .heterogeneity import varying_directions
 from .intercepts import Grouping, metropolis, restandardized, standard
 from .multilevel import Multilevel
 from .posterior import noise, root_of, solved
 
+# Under this share of its length, what a regression leaves of a column is rounding error.
+_SPANNED = 1e-7
+
 
 @dataclass
 class Slope:
-    """The `values` (G,) times the column `source` of a `feature` give the column `column`."""
+    """A slope for each group, on some combination of the sampler's columns.
+
+    Attributes
+    ----------
+    loadings : (columns of the features,)
+        They give the combination.
+    column : int
+        The column that holds the combination times the slopes.
+    values : (G,)
+    moderators : the columns that are constant within groups, and whose products with the
+        combination the model has too. The constant is one, if the slope has a mean.
+    """
 
     grouping: Grouping
-    feature: Feature
-    source: int
+    loadings: Floats
     column: int
     values: Floats
+    moderators: Ints
+
+    def combination(self, Z: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """Return the variable that the slope multiplies, on these rows."""
+        used = np.flatnonzero(self.loadings)
+        return Z[:, used][rows] @ self.loadings[used]
 
 
 class Sloped(Multilevel):
     """Around their regression on the group's other effects, the slopes are standard normal."""
 
     def extras(self) -> list[str]:
-        return [*super().extras(), *["random slopes"] * bool(self._slopes)]
+        slopes = ["slopes that differ between groups"] if self._slopes else []
+        return [*super().extras(), *slopes]
 
     def _further_columns(self, Z: Floats) -> list[Floats]:
-        found, term_of = super()._further_columns(Z), self._variables.coding.term_of
-        y = self._model.response_score(self._outcome, self._structure.model_rows)
-        features = {feature.term: feature for feature in self._features.parts}
+        further = super()._further_columns(Z)
+        scores = self._model.response_scores(self._outcome, self._structure.model_rows)
+        terms = [feature for feature in self._features.parts if feature.term is not None]
+        fixed = columns_of(terms)
+        residuals = _residuals(Z[self._answered][:, fixed], scores[self._answered])
         self._slopes: list[Slope] = []
-        for term in self._model.random_terms:
-            codes = self._structure.latents[term.grouping]
-            grouping = next(
-                g for g in self._groupings if nested(g.codes, codes) and nested(codes, g.codes)
-            )
-            if term.column is None or None not in grouping.intercept_columns:
-                continue
-            feature = features[int(term_of[term.column])]
-            source = feature.columns[term.column - np.argmax(term_of == feature.term)]
-            seen = self._answered & ~self._missing[:, list(feature.sources)].any(axis=1)
-            slopes = _own_slopes(grouping, Z[:, source], y, seen, 2.0)
-            values = (slopes - slopes.mean()) / (slopes.std() or 1.0)
+        named = self._model.random_terms
+        for grouping, loadings in self._named(terms) if named else self._found(Z, residuals):
+            x = Z[:, : len(loadings)] @ loadings
+            values = _first_slopes(grouping, x, residuals[:, 0], self._answered)
             values += self._rng.standard_normal(len(values)) / 3
-            self._slopes.append(Slope(grouping, feature, source, Z.shape[1] + len(found), values))
-            found.append(values[grouping.codes] * Z[:, source])
-        return found
+            traits = np.intersect1d(fixed, list(grouping.shared))
+            moderators = traits[_spanned(Z[:, fixed], Z[:, traits] * x[:, None])]
+            column = Z.shape[1] + len(further)
+            self._slopes.append(Slope(grouping, loadings, column, values, moderators))
+            further.append(values[grouping.codes] * x)
+        return further
+
+    def _grouping_of(self, codes: Ints) -> Grouping | None:
+        """Return the grouping with these codes, if it has an intercept for the response."""
+        for grouping in self._groupings:
+            if nested(grouping.codes, codes) and nested(codes, grouping.codes):
+                return grouping if None in grouping.intercept_columns else None
+        return None
+
+    def _named(self, terms: list[Feature]) -> Iterator[tuple[Grouping, Floats]]:
+        """Yield the groupings and loadings of the model's own random slopes."""
+        term_of = self._variables.coding.term_of
+        features = {feature.term: feature for feature in terms}
+        for term in self._model.random_terms:
+            grouping = self._grouping_of(self._structure.latents[term.grouping])
+            if term.column is not None and grouping is not None:
+                feature = features[int(term_of[term.column])]
+                source = feature.columns[term.column - np.argmax(term_of == feature.term)]
+                yield grouping, 1.0 * (np.arange(self._features.width) == source)
+
+    def _found(self, Z: Floats, residuals: Floats) -> Iterator[tuple[Grouping, Floats]]:
+        """Yield those of the slopes that vary most between the user's groups."""
+        assert self._structure.groups is not None
+        if (grouping := self._grouping_of(self._structure.groups)) is None:
+            return
+        traits = {j for j, column in enumerate(self.values.T) if nested(grouping.codes, column)}
+        incomplete = set(np.flatnonzero(self._missing.any(axis=0)))
+        # A product with a trait varies just as its other factor does. A bend lets a trend curve.
+        features = [
+            feature
+            for feature in self._features.parts
+            if feature.sources.isdisjoint(traits)
+            and (feature.term is not None or (feature.soft and not feature.sources & incomplete))
+        ]
+        columns = columns_of(features)[1:]
+        if len(columns):
+            rows = self._answered
+            for direction in varying_directions(
+                Z[rows][:, columns], residuals, grouping.codes[rows]
+            ).T:
+                loadings = np.zeros(self._features.width)
+                loadings[columns] = direction
+                yield grouping, loadings
 
     def _group_columns(self, j: int | None, columns: Ints) -> Ints:
         more = [slope.column for slope in self._slopes if j is None]
         return np.r_[super()._group_columns(j, columns), more].astype(int)
 
     def _write(self, slope: Slope, rows: Ints | slice = slice(None)) -> None:
-        own = slope.values[slope.grouping.codes[rows]]
-        self._Z[rows, slope.column] = own * self._Z[rows, slope.source]
+        of_rows = slope.values[slope.grouping.codes[rows]]
+        self._Z[rows, slope.column] = of_rows * slope.combination(self._Z, rows)
 
     def _earlier(self, slope: Slope) -> Floats:
         """(G, q) the group's intercept, and those of its slopes that come before this one."""
@@ -89,15 +152,20 @@ class Sloped(Multilevel):
         expected = W @ (
             solved(root, slope.values @ W) + noise(root, self._rng.standard_normal(W.shape[1:]))
         )
-        (outcome,), codes = grouping.intercept_columns[None], grouping.codes
+        outcome, codes = grouping.intercept_columns[None][0], grouping.codes
         size, scale = self._params[slope.column], self._params[outcome]
-        follows = size * grouping.averages(Z[:, slope.source]) * grouping.offsetting(scale)
+        x = slope.combination(Z)
+        follows = np.zeros(len(W))
+        if not self._several:  # no one intercept could offset a rise in several predictors
+            means = grouping.sums(x * self._answered) / grouping.sums(1.0 * self._answered).clip(1)
+            follows = size * means * grouping.offsetting(scale)
         fit, before = self._fit_by_row(grouping), Z[grouping.first, outcome]
-        rise = size * Z[:, slope.source] + scale * follows[codes]
+        rise = size * self._for_each(x) + scale * self._for_each(follows[codes])
 
         def profile(step: Floats) -> Floats:
             prior = standard(slope.values + step - expected)
-            return fit(rise * step[codes]) + prior + grouping.log_prior(before + follows * step)
+            prior += grouping.log_prior(before + follows * step)
+            return fit(rise * self._for_each(step[codes])) + prior
 
         shift = metropolis(profile, len(before), self._rng)[0]
         slope.values += shift
@@ -107,44 +175,37 @@ class Sloped(Multilevel):
     def _renew(self, grouping: Grouping) -> None:
         super()._renew(grouping)
         for slope in (slope for slope in self._slopes if slope.grouping is grouping):
-            earlier, levels = self._earlier(slope), self._moderators(slope)
+            earlier = self._earlier(slope)
+            levels = self._Z[np.ix_(grouping.first, slope.moderators)]
             W = np.column_stack([earlier, levels])
-            if len(W) - W.shape[1] >= 4:
+            if len(slope.moderators) and len(W) - W.shape[1] >= 4:
                 # What the slopes owe to the earlier effects stays, in the new units.
                 owed = earlier @ np.linalg.lstsq(W, slope.values, rcond=None)[0][: earlier.shape[1]]
                 rest = slope.values - owed
                 moved = restandardized(rest, levels, self._rng)
-                left = [
-                    v - levels @ np.linalg.lstsq(levels, v, rcond=None)[0] for v in (moved, rest)
-                ]
-                slope.values = moved + owed * left[0].std() / max(left[1].std(), 1e-12)
+                ratio = _residuals(levels, moved).std() / max(_residuals(levels, rest).std(), 1e-12)
+                slope.values = moved + owed * ratio
                 self._write(slope)
-
-    def _moderators(self, slope: Slope) -> Floats:
-        """(G, q) a constant, and each trait of the groups that interacts with the column."""
-        grouping, x = slope.grouping, self._Z[:, slope.source]
-        found, every = [np.ones(len(grouping.sizes))], np.ones(len(x), dtype=bool)
-        for feature in self._in_model:
-            if feature.term is None or not feature.sources > slope.feature.sources:
-                continue
-            for column in self._Z[:, feature.columns].T:
-                trait = _own_slopes(grouping, x, column, every, 1e-12)
-                left = column - trait[grouping.codes] * x
-                left -= grouping.averages(left)[grouping.codes]
-                if np.abs(left).max() < 1e-6 and np.abs(trait).min() > 0:
-                    found.append(trait)
-        return np.column_stack(found)
 
     def _tried(self, j: int, rows: Ints, trial: Floats) -> tuple[Floats, dict[int, Floats], Mask]:
         eta, changed, possible = super()._tried(j, rows, trial)
-        for slope in self._slopes:
-            if not slope.feature.sources.isdisjoint(changed):
-                c, built = slope.source, slope.feature.build(self._getter(rows, changed))
-                after = (built[..., c - slope.feature.columns[0]] - self._centre[c]) / self._scale[
-                    c
-                ]
-                own = self._params[slope.column] * slope.values[slope.grouping.codes[rows]]
-                eta = eta + own[:, None] * (after - self._Z[rows, c, None])
+        for feature in self._features.reading(changed):
+            places = feature.columns
+            slopes = [slope for slope in self._slopes if slope.loadings[places].any()]
+            if not slopes:
+                continue
+            built = feature.build(self._getter(rows, changed))
+            after = (built - self._centre[places]) / self._scale[places]
+            change = after - self._columns_of(rows)[:, None, places]
+            # (g, columns), and for several predictors one more axis: each row's own slopes.
+            of_rows = sum(
+                np.multiply.outer(
+                    np.outer(slope.values[slope.grouping.codes[rows]], slope.loadings[places]),
+                    self._params[slope.column],
+                )
+                for slope in slopes
+            )
+            eta = eta + np.einsum("gkc,gc...->gk...", change, of_rows)
         return eta, changed, possible
 
     def _accept(self, j: int, rows: Ints, drawn: Floats) -> None:
@@ -153,8 +214,21 @@ class Sloped(Multilevel):
             self._write(slope, rows)
 
 
-def _own_slopes(grouping: Grouping, x: Floats, y: Floats, seen: Mask, ridge: float) -> Floats:
-    """(G,) each group's regression of `y` on `x`, in the rows that are `seen`."""
-    means = grouping.sums(x * seen) / np.maximum(grouping.sums(1.0 * seen), 1)
-    centred = (x - means[grouping.codes]) * seen
-    return grouping.sums(centred * np.where(seen, y, 0)) / (grouping.sums(centred**2) + ridge)
+def _residuals(X: Floats, values: Floats) -> Floats:
+    return values - X @ np.linalg.lstsq(X, values, rcond=None)[0]
+
+
+def _spanned(X: Floats, columns: Floats) -> Mask:
+    """Return which of the columns are combinations of those of X."""
+    left = np.linalg.norm(_residuals(X, columns), axis=0)
+    return left < _SPANNED * np.linalg.norm(columns, axis=0)
+
+
+def _first_slopes(grouping: Grouping, x: Floats, residuals: Floats, answered: Mask) -> Floats:
+    """Return (G,) each group's slope of the answered rows' residuals on x, standardised."""
+    means = grouping.sums(x * answered) / grouping.sums(1.0 * answered).clip(1)
+    centred = (x - means[grouping.codes]) * answered
+    products = np.zeros(len(x))
+    products[answered] = centred[answered] * residuals
+    slopes = grouping.sums(products) / (grouping.sums(centred**2) + 2)
+    return (slopes - slopes.mean()) / (slopes.std() or 1.0)
