@@ -228,6 +228,8 @@ def _judge(
     plan: Plan, sample: Sample, judged: Problem, columns: Ints, number: int, terms: Mask, fits: Fits
 ) -> CandidateSet:
     space, structure = plan.space, sample.design.structure
+    if sample.available_cases:
+        _fail_without_always_terms(space, columns, fits)
     if not fits.ok.any():
         raise _nothing_fitted(fits, separating_terms(plan, fits, columns))
     weighted = structure.sample_weights is not None
@@ -251,6 +253,20 @@ def _judge(
         odds and odds * terms[:, space.optional].sum(axis=1),
         structure.sampling_strata,
     )
+
+
+def _fail_without_always_terms(space: Space, columns: Ints, fits: Fits) -> None:
+    """Fail the candidates on whose own rows an `always` term is constant or collinear.
+
+    They would count its effect as zero. If no candidate can estimate the term, none fails.
+    """
+    term_of = space.term_of[columns]
+    suspects = np.flatnonzero(fits.ok & fits.ill_conditioned)
+    for term in np.flatnonzero(space.always & space.shown) if len(suspects) else ():
+        lacking = suspects[~fits.kept[np.ix_(suspects, term_of == term)].any(axis=1)]
+        if fits.ok[lacking].sum() < fits.ok.sum():
+            fits.status[lacking] = Status.NOT_IDENTIFIED
+            fits.clear_failures()
 
 
 def _finished(plan: Plan, sample: Sample, judged: Problem, columns: Ints, found: Found) -> Estimate:

@@ -65,6 +65,15 @@ class Structure:
         return self.effects is not None or self.latent is not None
 
     @property
+    def periods(self) -> list[Ints]:
+        """The absorbed effects that cross the `groups`, as the periods of a panel do."""
+        if self.effects is None or self.groups is None:
+            return []
+        effects = map(self.effects.codes_of, range(len(self.effects.codes)))
+        groups = self.groups
+        return [codes for codes in effects if not (nested(codes, groups) or nested(groups, codes))]
+
+    @property
     def absorbed(self) -> Levels | None:
         """The levels within which a column must vary, to have a coefficient."""
         if self.strata is None:

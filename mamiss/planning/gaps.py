@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..design.dataset import Dataset
+from ..design.dropout import has_unusual_leavers, possible_dropouts
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..missing.balancing.options import Balance
@@ -138,6 +139,8 @@ def _against_balancing(design: Design, model: ModelSpec, request: GapRequest) ->
     structure, criterion = design.structure, request.criterion
     if "balance" in refused(model):
         return f"a {model.name} model takes no row weights"
+    if reason := dropout(design, model):
+        return reason
     absorbs = structure.effects is not None or structure.many_strata
     if absorbs and not _few_incomplete(design):
         return "weights within small levels would bias the slopes"
@@ -145,7 +148,7 @@ def _against_balancing(design: Design, model: ModelSpec, request: GapRequest) ->
         return f"{criterion.label} weights need unweighted rows"
     if request.cov_type == "nonrobust":
         return "cov_type='nonrobust' needs unweighted rows"
-    return dropout(design, model)
+    return None
 
 
 def _few_incomplete(design: Design) -> bool:
@@ -235,22 +238,12 @@ def _may_use_available(design: Design, model: ModelSpec, criterion: Criterion | 
 def dropout(design: Design, model: ModelSpec) -> str | None:
     """Return the reason to impute responses that others of the same group can tell about, if any.
 
-    Weights on covariates, and leaving the rows out, both miss that people leave after a bad
-    result. Fewer gaps than a quarter of the root of the rows move little either way.
+    Weights on covariates, and leaving the rows out, both miss that people leave after a bad result.
+    Absorbed effects already allow for much, so with them the data must show a sign of it.
     """
-    structure, answered = design.structure, design.answered
-    if structure.groups is None or structure.fits_levels or not model.capabilities.imputes_response:
-        return None
-    count = partly_answered(design)
-    if count <= np.sqrt(answered.sum()) / 4:
+    count = possible_dropouts(design, model)
+    if not count or (
+        design.structure.effects is not None and not has_unusual_leavers(design, model)
+    ):
         return None
     return f"{count:,} responses are missing in groups that have others, which may predict the gaps"
-
-
-def partly_answered(design: Design) -> int:
-    """Return the number of rows that lack a response, in groups that have one."""
-    groups, answered = design.structure.groups, design.answered
-    if groups is None:
-        return 0
-    has_response = np.bincount(groups, answered) > 0
-    return int(has_response[groups[~answered]].sum())

@@ -121,8 +121,11 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
         dataset = dataset.without(edge_rows(dataset), "at the end of a series")
     scope = _scope(call, dataset, criterion)
     setup = _with_strategy(call, scope.dataset, criterion)
+    reasons = dict(setup.reasons)
+    if scope.terms_left_out and "missing" in reasons and scope.dataset.design.complete.all():
+        reasons["missing"] = "the terms that remain have no gaps"
     notes = (*scope.warnings, *setup.notes)
-    return replace(setup, notes=notes, terms_left_out=scope.terms_left_out)
+    return replace(setup, reasons=reasons, notes=notes, terms_left_out=scope.terms_left_out)
 
 
 def _scope(call: Call, dataset: Dataset, criterion: Criterion | None) -> Scope:

@@ -51,8 +51,8 @@ def decide_scope(
     fixed_terms : bool
         The user has listed the candidates, so no term may be left out.
     by_available_rows : bool
-        Each candidate will be fitted on the rows that it can use, and nothing is made up. The rows
-        then stay, unless the candidates would differ in what they can estimate.
+        Each candidate will be fitted on the rows that it can use, and nothing is made up. Rows that
+        some candidate can use then stay, unless the candidates would differ in what they estimate.
     """
     written, warnings = dataset.coding.formula.terms, []
     while blocks := find_blocks(dataset):
@@ -63,6 +63,8 @@ def decide_scope(
         if not (optional and costs.added_by(optional, needed)):
             if not by_available_rows or costs.changes_columns(blocks):
                 dataset = _without_rows(dataset, blocks)
+            elif not fixed_terms:
+                dataset = _without_rows(dataset, needed)
             break
         variables, lost = costs.dearest(optional, needed)
         warnings.append(_left_out_warning(dataset, variables, optional, lost))
@@ -95,7 +97,7 @@ class _Costs:
         return columns
 
     def _columns_left(self, blocks: Sequence[Block]) -> Counter[frozenset[int]] | None:
-        """Return the columns that the other rows can estimate, or None if their response is flat."""
+        """Return the columns that the other rows can estimate; None if their response is flat."""
         design, rows = self._dataset.design, _rows_of(blocks)
         responses = design.outcome.take(design.answered & ~rows)
         if not len(responses.values) or not any(np.ptp(key) for key in responses.sort_keys):

@@ -111,7 +111,8 @@ class ModelAverageResults(PlottedResults, Handover):
         """For each term but the intercept, the weight of the candidates that have it."""
         space = self._setup.plan.space
         shares = np.mean([term_weights(e, space) for e in self._inference.estimates], axis=0)
-        return pd.Series(shares, space.names, name="importance")[space.shown]
+        importance = pd.Series(shares, space.names, name="importance")[space.shown]
+        return importance.reindex([*importance.index, *self._setup.terms_left_out], fill_value=0.0)
 
     @cached_property
     def conditional_params(self) -> pd.Series:

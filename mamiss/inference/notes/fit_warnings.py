@@ -30,7 +30,7 @@ def fit_warnings(setup: Setup, inference: Inference, pool: CandidatePool) -> lis
         *_without_residual(setup, inference),
         *_confounded(setup, inference),
         *plan.strategy.warnings(inference.fitted(dataset)),
-        *gap_warnings(setup, inference),
+        *gap_warnings(setup),
         *plan.model.warnings(name, design.outcome, design.var_weights, robust),
         *plan.model.fit_warnings(name, inference.estimates[0].fits),
         *plan.model.nuisance_warnings(np.mean([e.nuisance for e in inference.estimates], axis=0)),

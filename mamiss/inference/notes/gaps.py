@@ -6,19 +6,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Ints, Mask, compact, rank_pvalue
+from ...arrays import Ints, Mask, compact
 from ...checks import counted
 from ...design.dataset import Dataset
-from ...intake.hygiene import as_written
-from ...planning.gaps import partly_answered
+from ...design.dropout import has_unusual_leavers
 from ...planning.resolve import Setup
-from ..pooling import Inference
 
 # A pattern is pointed out only if chance would give it less often than this.
 _UNLIKELY = 1e-3
 
 
-def gap_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
+def gap_warnings(setup: Setup) -> Iterator[str]:
     dataset = setup.dataset
     yield from dataset.response.gap_warnings(dataset.table, dataset.covariates)
     if not dataset.completions:
@@ -26,8 +24,8 @@ def gap_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
         yield from _never_treated(dataset)
     if setup.plan.strategy.imputes:
         yield from _blank_visits(dataset)
-    elif dataset.model.capabilities.imputes_response and dataset.design.structure.latent is None:
-        yield from _dropout(setup, inference)
+    else:
+        yield from _dropout(dataset)
 
 
 def _incomplete(dataset: Dataset) -> Iterator[tuple[int, Mask]]:
@@ -110,28 +108,10 @@ def _blank_visits(dataset: Dataset) -> Iterator[str]:
                 break
 
 
-def _dropout(setup: Setup, inference: Inference) -> Iterator[str]:
-    """Whether the groups that lack more responses are unusual in those that they have."""
-    design, groups = setup.dataset.design, setup.dataset.design.structure.groups
-    if groups is None or partly_answered(design) <= np.sqrt(design.answered.sum()) / 4:
-        return
-    rows = inference.estimates[0].fits.problem.complete.rows
-    eta = (
-        (design.X[rows] @ setup.dataset.layout.matrix(inference.params)).T + design.offset[rows]
-    ).T
-    link, size = setup.plan.model.link, groups.max() + 1
-    seen = np.bincount(groups[rows], minlength=size)
-    residuals = link.residuals(eta, design.y[rows]).reshape(len(rows), -1).T
-    levels = [np.bincount(groups[rows], own, size)[seen > 0] / seen[seen > 0] for own in residuals]
-    lacking = (np.bincount(groups, ~design.answered) > 0)[seen > 0]
-    if min(rank_pvalue(level, lacking) for level in levels) < 0.01 / len(levels):
-        assert setup.dataset.groups is not None
-        name = as_written(setup.dataset.groups.name)
-        remedy = (
-            f"(1 | {name}) in place of the effects" if setup.dataset.effects else "missing='impute'"
-        )
+def _dropout(dataset: Dataset) -> Iterator[str]:
+    if has_unusual_leavers(dataset.design, dataset.model):
         yield (
             "The groups that lack some responses are unusual in those that they have, as when "
             "people drop out after a bad result. This fit does not correct for that, and can be "
-            f"far off. Compare one with {remedy}."
+            "far off. Compare one with missing='impute'."
         )

@@ -134,7 +134,6 @@ def extrapolated(variables: Variables, tables: Sequence[Table]) -> Iterator[str]
 def imputer_remarks(
     variables: Variables,
     dataset: Dataset,
-    fills_response: bool,
     chain: Chain | None,
     classic: Classic | None,
 ) -> Iterator[str]:
@@ -147,19 +146,11 @@ def imputer_remarks(
             f"{listing(derived, 3)} is computed once from the observed data. Its gaps, such as the "
             "first row of a lag, are imputed as those of a variable of its own."
         )
-    design = dataset.design
-    panel = design.structure.labels and design.structure.survey is None
-    if panel and fills_response and not design.answered.all():
-        yield (
-            "Missing responses are imputed as if the rows of a group shared only its level. If "
-            "groups also differ in their trends, or errors are serially correlated, dropout is "
-            "corrected only in part: slopes over time can be biased, and standard errors too small."
-        )
     if options.shift:
         moves = ", ".join(f"{name} by {amount:g}" for name, amount in options.shift.items())
         yield f"The imputed values are shifted, to depart from missing at random: {moves}."
-    if chain is not None and chain.how:
-        yield _models(chain, variables.names)
+    if chain is not None:
+        yield from _models(chain, variables.names)
     if options.method == "smc":
         kept = [
             f"{variables.names[r.child]} of {', '.join(variables.names[j] for j in r.parents)}"
@@ -175,14 +166,16 @@ def imputer_remarks(
         )
 
 
-def _models(chain: Chain, names: Sequence[str]) -> str:
-    """Which way each of the imputer's own tests went."""
+def _models(chain: Chain, names: Sequence[str]) -> Iterator[str]:
+    """Yield remarks on the form that the imputer's models took."""
     kinds: dict[str, list[str]] = {}
     for j, how in chain.how.items():
         kinds.setdefault(how, []).append(names[j])
-    drawn = "; ".join(f"{listing(variables, 8)} {how}" for how, variables in kinds.items())
-    extras = f" It allows for {', and '.join(chain.extras)}." if chain.extras else ""
-    return f"The imputer draws {drawn}.{extras}"
+    if kinds:
+        drawn = "; ".join(f"{listing(variables, 8)} {how}" for how, variables in kinds.items())
+        yield f"The imputer draws {drawn}."
+    if chain.extras:
+        yield f"The imputer's models allow for {'; '.join(chain.extras)}."
 
 
 def _known_biases(variables: Variables, design: Design, classic: Classic | None) -> Iterator[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from ...arrays import Floats, Ints, Mask
 from ...checks import listing
 from ...design.dataset import Dataset, build_design
+from ...design.dropout import has_unusual_leavers
 from ...design.matrix import Design, varying
 from ...design.structure import Structure
 from ...exceptions import MamissError
@@ -124,7 +125,7 @@ class Imputing(Completing):
             if self.chain is not None:
                 yield from notes.doubtful_slopes(fitted.dataset)
             yield from notes.imputer_remarks(
-                self.variables, fitted.dataset, self.fills_response, self.chain, self.classic
+                self.variables, fitted.dataset, self.chain, self.classic
             )
 
     def diagnostics(self) -> dict[str, float]:
@@ -314,13 +315,15 @@ def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
 
 
 def _fills_response(variables: Variables, dataset: Dataset) -> bool:
-    """With effects in the fit, a drawn response adds only the imputer's own assumptions.
+    """Return whether missing responses are drawn, and their rows fitted.
 
-    Its independent errors would make clustered standard errors too small.
+    A fit with effects needs no help from the imputer's assumptions, unless people drop out.
     """
     if variables.options.method != "smc":
         return True
-    told = bool(variables.auxiliary or variables.options.shift)
-    return dataset.model.capabilities.imputes_response and (
-        told or not dataset.design.structure.fits_levels
-    )
+    design, model = dataset.design, dataset.model
+    if not model.capabilities.imputes_response:
+        return False
+    if variables.auxiliary or variables.options.shift or not design.structure.fits_levels:
+        return True
+    return has_unusual_leavers(design, model)

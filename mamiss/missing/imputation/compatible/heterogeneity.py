@@ -21,6 +21,8 @@ def varying_directions(columns: Floats, residuals: Floats, groups: Ints) -> Floa
     combinations are the principal components of those scores, once the columns have been made
     orthonormal. So they do not depend on units, on the order of terms or on a reference level.
     """
+    if not columns.shape[1]:
+        return np.zeros((0, 0))
     groups = compact(groups)
     sizes = np.bincount(groups)
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....arrays import Floats, Ints, Mask
+from ....arrays import Floats, Ints, Mask, compact
 from ....fitting.effects.levels import nested
 from ..features import Feature, columns_of
 from .heterogeneity import varying_directions
@@ -25,6 +25,11 @@ from .posterior import noise, root_of, solved
 
 # Under this share of its length, what a regression leaves of a column is rounding error.
 _SPANNED = 1e-7
+# An absorbed effect with more levels is unlikely to be time, and its dummies would fill memory.
+_MOST_PERIODS = 200
+
+# A grouping, and the `loadings` and `trend` of one of its slopes.
+Combination = tuple[Grouping, Floats, Floats]
 
 
 @dataclass
@@ -35,15 +40,19 @@ class Slope:
     ----------
     loadings : (columns of the features,)
         They give the combination.
+    trend : (n,)
+        What the combination adds in each absorbed period.
     column : int
         The column that holds the combination times the slopes.
     values : (G,)
-    moderators : the columns that are constant within groups, and whose products with the
-        combination the model has too. The constant is one, if the slope has a mean.
+    moderators : (q,)
+        The columns that are constant within groups, and whose products with the combination the
+        model has too. The constant is one, if the slope has a mean.
     """
 
     grouping: Grouping
     loadings: Floats
+    trend: Floats
     column: int
     values: Floats
     moderators: Ints
@@ -51,7 +60,7 @@ class Slope:
     def combination(self, Z: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """Return the variable that the slope multiplies, on these rows."""
         used = np.flatnonzero(self.loadings)
-        return Z[:, used][rows] @ self.loadings[used]
+        return Z[:, used][rows] @ self.loadings[used] + self.trend[rows]
 
 
 class Sloped(Multilevel):
@@ -68,15 +77,18 @@ class Sloped(Multilevel):
         fixed = columns_of(terms)
         residuals = _residuals(Z[self._answered][:, fixed], scores[self._answered])
         self._slopes: list[Slope] = []
-        named = self._model.random_terms
-        for grouping, loadings in self._named(terms) if named else self._found(Z, residuals):
-            x = Z[:, : len(loadings)] @ loadings
+        if self._model.random_terms:
+            combinations = self._named(terms)
+        else:
+            combinations = self._most_varying(Z, residuals)
+        for grouping, loadings, trend in combinations:
+            x = Z[:, : len(loadings)] @ loadings + trend
             values = _first_slopes(grouping, x, residuals[:, 0], self._answered)
             values += self._rng.standard_normal(len(values)) / 3
             traits = np.intersect1d(fixed, list(grouping.shared))
             moderators = traits[_spanned(Z[:, fixed], Z[:, traits] * x[:, None])]
             column = Z.shape[1] + len(further)
-            self._slopes.append(Slope(grouping, loadings, column, values, moderators))
+            self._slopes.append(Slope(grouping, loadings, trend, column, values, moderators))
             further.append(values[grouping.codes] * x)
         return further
 
@@ -87,8 +99,8 @@ class Sloped(Multilevel):
                 return grouping if None in grouping.intercept_columns else None
         return None
 
-    def _named(self, terms: list[Feature]) -> Iterator[tuple[Grouping, Floats]]:
-        """Yield the groupings and loadings of the model's own random slopes."""
+    def _named(self, terms: list[Feature]) -> Iterator[Combination]:
+        """Yield the combinations that have the model's own random slopes."""
         term_of = self._variables.coding.term_of
         features = {feature.term: feature for feature in terms}
         for term in self._model.random_terms:
@@ -96,10 +108,11 @@ class Sloped(Multilevel):
             if term.column is not None and grouping is not None:
                 feature = features[int(term_of[term.column])]
                 source = feature.columns[term.column - np.argmax(term_of == feature.term)]
-                yield grouping, 1.0 * (np.arange(self._features.width) == source)
+                loadings = 1.0 * (np.arange(self._features.width) == source)
+                yield grouping, loadings, np.zeros(len(self._y))
 
-    def _found(self, Z: Floats, residuals: Floats) -> Iterator[tuple[Grouping, Floats]]:
-        """Yield those of the slopes that vary most between the user's groups."""
+    def _most_varying(self, Z: Floats, residuals: Floats) -> Iterator[Combination]:
+        """Yield the combinations whose slopes vary most between the user's groups."""
         assert self._structure.groups is not None
         if (grouping := self._grouping_of(self._structure.groups)) is None:
             return
@@ -113,14 +126,22 @@ class Sloped(Multilevel):
             and (feature.term is not None or (feature.soft and not feature.sources & incomplete))
         ]
         columns = columns_of(features)[1:]
-        if len(columns):
-            rows = self._answered
-            for direction in varying_directions(
-                Z[rows][:, columns], residuals, grouping.codes[rows]
-            ).T:
-                loadings = np.zeros(self._features.width)
-                loadings[columns] = direction
-                yield grouping, loadings
+        periods, rows = self._period_dummies(), self._answered
+        candidates = np.hstack([Z[:, columns], periods])[rows]
+        for direction in varying_directions(candidates, residuals, grouping.codes[rows]).T:
+            loadings = np.zeros(self._features.width)
+            loadings[columns] = direction[: len(columns)]
+            yield grouping, loadings, periods @ direction[len(columns) :]
+
+    def _period_dummies(self) -> Floats:
+        """Return (n, L) the centred dummies of absorbed periods, if any response is missing."""
+        rows = len(self._y)
+        dummies = [np.zeros((rows, 0))]
+        for codes in map(compact, self._structure.periods if not self._answered.all() else ()):
+            if codes.max() < _MOST_PERIODS:
+                levels = codes[:, None] == np.arange(codes.max() + 1)
+                dummies.append(levels - levels.mean(axis=0))
+        return np.hstack(dummies)
 
     def _group_columns(self, j: int | None, columns: Ints) -> Ints:
         more = [slope.column for slope in self._slopes if j is None]
