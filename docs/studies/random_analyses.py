@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from analyses import CONDITIONS, FURTHER, MIXED, MODELS, Analysis, draw_analysis
+from hazards import HAZARDS
 from lab import Lab
 
 from mamiss import MamissError, ModelAverage, ModelAverageResults
@@ -23,6 +24,9 @@ ANALYSES = {
     "gaps steep in the response": 5,
     "20,000 rows, model wrong": 3,
 }
+ANALYSES_OF_A_HAZARD = 200
+# The share of the imputed analyses that are fitted again with another seed.
+RESEEDED = 0.3
 # One wild estimate would otherwise decide a mean.
 MOST_SQUARED_ERROR = 25
 
@@ -48,6 +52,20 @@ def judged(res: ModelAverageResults, truth: pd.Series, unit: pd.Series) -> tuple
     return covered.mean(), errors.clip(upper=MOST_SQUARED_ERROR).mean()
 
 
+def seed_distance(model: ModelAverage, res: ModelAverageResults) -> float:
+    """Return how far another seed moves the estimates, over what the number of data sets explains.
+
+    That is the mean of ``(b1 - b2)**2 / (B1 / m + B2 / m)``, where B is the variance between a
+    fit's m data sets. For independent data sets its expectation is 1.06, that of F(1, 38).
+    """
+    draws = np.array(
+        [fit._inference.each_params for fit in (res, model.fit(rng=1, progress=False))]
+    )
+    explained = draws.var(axis=1, ddof=1).sum(axis=0) / draws.shape[1]
+    moves = np.subtract(*draws.mean(axis=1))
+    return float(np.mean(moves[explained > 0] ** 2 / explained[explained > 0]))
+
+
 def random_analysis(rng: np.random.Generator, kind: str, condition: str) -> dict[str, Any]:
     """Return the figures of one analysis, for the default call and for dropping rows."""
     analysis = draw_analysis(rng, KINDS[kind], CONDITIONS[condition])
@@ -67,6 +85,8 @@ def random_analysis(rng: np.random.Generator, kind: str, condition: str) -> dict
         return figures | {"withheld": 1.0}
     figures["strategy"] = res.diagnostics["missing"].split(" ")[0]
     figures["withheld"] = float(res.bse.isna().all())
+    if figures["strategy"] == "impute" and rng.random() < RESEEDED:
+        figures["seeds"] = seed_distance(model, res)
     if not figures["withheld"]:
         figures["coverage"], figures["error"] = judged(res, truth, unit)
         if (dropped := all_terms(analysis, analysis.data)) is not None:
@@ -84,7 +104,15 @@ def outcomes(lab: Lab, counts: dict[str, int]) -> pd.DataFrame:
         # Rows cannot be drawn from a population whose groupings cross or nest.
         if not (CONDITIONS[condition].wrong and kind.startswith("mixed, "))
     ]
-    figures = ["impossible", "withheld", "coverage", "error", "drop coverage", "drop error"]
+    figures = [
+        "impossible",
+        "withheld",
+        "coverage",
+        "error",
+        "drop coverage",
+        "drop error",
+        "seeds",
+    ]
     draws = pd.DataFrame(lab.each(random_analysis, cells))
     return draws.reindex(columns=draws.columns.union(figures))
 
@@ -98,7 +126,7 @@ def summarised(draws: pd.DataFrame) -> dict[str, Any]:
         "analyses": len(draws),
         "no intervals": int(draws[["impossible", "withheld"]].sum().sum()),
         "balanced": f"{(draws['strategy'] == 'balance').mean():.0%}",
-        "coverage": f"{draws['coverage'].mean():.3f} ({draws['coverage'].sem():.3f})",
+        "coverage": with_error(draws["coverage"], 3),
         "coverage, dropping": f"{draws['drop coverage'].mean():.3f}",
         "error over dropping's": f"{ratio:.2f} ({ratio_error:.2f})",
     }
@@ -112,5 +140,70 @@ def tabulated(draws: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame.from_dict(lines, orient="index").rename_axis(["factor", "level"])
 
 
+def hazardous_analysis(rng: np.random.Generator, hazard: str) -> dict[str, Any]:
+    """Return whether the default call, and dropping rows, cover one analysis' effect."""
+    analysis = HAZARDS[hazard](rng)
+    ((name, truth),) = analysis.slopes.items()
+    figures: dict[str, Any] = {"hazard": hazard, "withheld": 1.0}
+    dropped = all_terms(analysis, analysis.data)
+    if dropped is not None and not np.isnan(dropped.pvalues.get(name, np.nan)):
+        lower, upper = dropped.conf_int().loc[name]
+        figures["drop coverage"] = float(lower <= truth <= upper)
+
+    model = ModelAverage.from_formula(analysis.formula, analysis.data, **analysis.options)
+    try:
+        res = model.fit(progress=False)
+    except MamissError:
+        return figures
+    lower, upper = res.conf_int().loc[name]
+    if not np.isnan(lower):
+        figures |= {"withheld": 0.0, "coverage": float(lower <= truth <= upper)}
+    if res.fraction_missing_info is not None and rng.random() < RESEEDED:
+        figures["seeds"] = seed_distance(model, res)
+    return figures
+
+
+def hazards(lab: Lab, count: int) -> pd.DataFrame:
+    """Return a row for each of `count` analyses of each hazard."""
+    cells = [{"hazard": hazard} for _ in range(count) for hazard in HAZARDS]
+    columns = ["hazard", "withheld", "coverage", "drop coverage", "seeds"]
+    return pd.DataFrame(lab.each(hazardous_analysis, cells)).reindex(columns=columns)
+
+
+def by_hazard(draws: pd.DataFrame) -> pd.DataFrame:
+    lines = {
+        hazard: {
+            "analyses": len(alike),
+            "withheld": int(alike["withheld"].sum()),
+            "coverage": with_error(alike["coverage"], 3),
+            "coverage, dropping": with_error(alike["drop coverage"], 3),
+        }
+        for hazard, alike in draws.groupby("hazard", sort=False)
+    }
+    return pd.DataFrame.from_dict(lines, orient="index").rename_axis("hazard")
+
+
+def between_seeds(usual: pd.DataFrame, hazardous: pd.DataFrame) -> pd.DataFrame:
+    kinds = {"the analyses above": usual["seeds"]}
+    kinds |= {
+        str(hazard): alike["seeds"] for hazard, alike in hazardous.groupby("hazard", sort=False)
+    }
+    lines = {
+        kind: {"pairs of fits": distances.count(), "ratio": with_error(distances, 2)}
+        for kind, distances in kinds.items()
+        if distances.count() > 1
+    }
+    return pd.DataFrame.from_dict(lines, orient="index").rename_axis("analyses")
+
+
+def with_error(values: pd.Series, decimals: int) -> str:
+    if not values.count():
+        return "none"
+    return f"{values.mean():.{decimals}f} ({values.sem():.{decimals}f})"
+
+
 def run(lab: Lab) -> None:
-    lab.tables["random_analyses"] = tabulated(outcomes(lab, ANALYSES))
+    usual, hazardous = outcomes(lab, ANALYSES), hazards(lab, ANALYSES_OF_A_HAZARD)
+    lab.tables["random_analyses"] = tabulated(usual)
+    lab.tables["hazards"] = by_hazard(hazardous)
+    lab.tables["seeds"] = between_seeds(usual, hazardous)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from statsmodels.stats.multitest import fdrcorrection
 
 from ..arrays import Floats, Ints, Mask
@@ -25,6 +26,8 @@ _FALSE_DISCOVERIES = 0.01
 _UNLIKELY_END = 1e-5
 # With so many units that have a variable, an imputer learns how it varies between units.
 ENOUGH_UNITS = 30
+# A variable that is constant within units has only its level to learn.
+ENOUGH_UNITS_OF_A_TRAIT = 15
 
 
 @dataclass(frozen=True)
@@ -41,12 +44,15 @@ class Block:
         A clause that describes them, such as "'site' is 'C'".
     causes : frozenset of int
         The variables of the table that the clause reads.
+    by_response : bool
+        The rows are those with some outcome, so no fit can do without them.
     """
 
     variable: int
     rows: Mask
     where: str
     causes: frozenset[int]
+    by_response: bool = False
 
 
 def find_blocks(dataset: Dataset) -> list[Block]:
@@ -70,13 +76,17 @@ def find_blocks(dataset: Dataset) -> list[Block]:
 
 
 def _of_outcomes(dataset: Dataset) -> Iterator[Labelling]:
-    """Yield the outcomes of a binary response. A slope needs its variable under both."""
-    design, response = dataset.design, dataset.response.factor
-    outcomes = np.unique(design.y[design.answered])
-    if len(outcomes) == 2 and not dataset.model.capabilities.relative:
-        codes = np.where(design.answered, design.y == outcomes[1], -1)
-        clause = f"{response.label!r} has one of its two outcomes"
-        yield Labelling(codes, lambda _: clause, frozenset(response.sources))
+    """Yield the levels of the response, or its events. A slope needs its variable under each."""
+    design, response = dataset.design, dataset.response
+    columns = [design.y]
+    if not response.categorical:
+        parts = dataset.model.gap_predictors(design.outcome, design.structure.model_rows)
+        columns = list(parts.values())
+    clause = f"{response.factor.label!r} has one of its outcomes"
+    for column in columns:
+        codes, outcomes = pd.factorize(column)
+        if response.categorical or len(outcomes) == 2:
+            yield Labelling(codes, lambda _: clause, of_response=True)
 
 
 def _in_levels(labelling: Labelling, table: Table, incomplete: Ints) -> Iterator[Block]:
@@ -97,13 +107,15 @@ def _in_levels(labelling: Labelling, table: Table, incomplete: Ints) -> Iterator
         if sizes[have == 0].sum() < FEWEST_ROWS or not have.any():
             continue
         # A trait of units goes missing by unit, as other variables do by row.
-        by_unit = labelling.sampled or nested(codes[observed], values[observed])
-        if by_unit and np.count_nonzero(have) >= ENOUGH_UNITS:
+        is_trait = nested(codes[observed], values[observed])
+        enough = ENOUGH_UNITS_OF_A_TRAIT if is_trait else ENOUGH_UNITS
+        if (labelling.sampled or is_trait) and np.count_nonzero(have) >= enough:
             continue
         lacking = _beyond_chance(sizes, have)
         if sizes[lacking].sum() >= FEWEST_ROWS:
             rows = np.isin(labelling.codes, lacking)
-            yield Block(variable, rows, labelling.describe(lacking), labelling.variables)
+            where = labelling.describe(lacking)
+            yield Block(variable, rows, where, labelling.variables, labelling.of_response)
 
 
 def _beyond_chance(sizes: Ints, have: Floats) -> Ints:

@@ -37,12 +37,15 @@ class Labelling:
         The variables of the table that it reads.
     sampled : bool
         The levels are a sample of units, such as people, and have no parameters of their own.
+    of_response : bool
+        The levels are outcomes of the response.
     """
 
     codes: Ints
     describe: Callable[[Ints], str]
     variables: frozenset[int] = frozenset()
     sampled: bool = False
+    of_response: bool = False
 
 
 def labellings_of(dataset: Dataset, table: Table) -> Iterator[Labelling]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from ..candidates.space import Space, build_space, listed_terms
 from ..checks import listing
 from ..design.dataset import Dataset
 from ..design.edges import edge_rows
+from ..design.false_gaps import blank_visits, false_gaps, times_of_events_only
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..fitting.effects.levels import nested
@@ -119,6 +120,7 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
     criterion = _given_criterion(call)
     if is_auto(choices.missing) and not dataset.completions:
         dataset = dataset.without(edge_rows(dataset), "at the end of a series")
+        _refuse_false_gaps([*false_gaps(dataset), *times_of_events_only(dataset)])
     scope = _scope(call, dataset, criterion)
     setup = _with_strategy(call, scope.dataset, criterion)
     reasons = dict(setup.reasons)
@@ -126,6 +128,15 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
         reasons["missing"] = "the terms that remain have no gaps"
     notes = (*scope.warnings, *setup.notes)
     return replace(setup, reasons=reasons, notes=notes, terms_left_out=scope.terms_left_out)
+
+
+def _refuse_false_gaps(messages: Iterable[str]) -> None:
+    """Refuse to choose a strategy for blank cells that may not be missing values at all."""
+    for message in messages:
+        raise MamissError(
+            f"{message} If the values are truly missing, name a strategy, such as missing='drop' "
+            "or 'impute'."
+        )
 
 
 def _scope(call: Call, dataset: Dataset, criterion: Criterion | None) -> Scope:
@@ -157,6 +168,8 @@ def _with_strategy(call: Call, dataset: Dataset, criterion: Criterion | None) ->
     if not is_auto(call.choices.missing) or dataset.completions:
         return _resolve(call, dataset, criterion, call.choices.missing, None)
     choice = choose_strategy(dataset, _gap_request(call, dataset, criterion))
+    if isinstance(choice.missing, Impute):
+        _refuse_false_gaps(blank_visits(dataset))
     try:
         return _resolve(call, dataset, criterion, choice.missing, choice.reason)
     except MamissError:

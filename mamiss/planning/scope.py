@@ -7,7 +7,7 @@ left out in their place; and if the user needs both, the analysis is refused.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,9 +66,9 @@ def decide_scope(
             elif not fixed_terms:
                 dataset = _without_rows(dataset, needed)
             break
-        variables, lost = costs.dearest(optional, needed)
-        warnings.append(_left_out_warning(dataset, variables, optional, lost))
-        dataset = without_variables(dataset, variables)
+        dearest = costs.dearest(optional, needed)
+        warnings += _left_out_warnings(dataset, dearest, optional)
+        dataset = without_variables(dataset, set(dearest))
     kept = dataset.coding.formula.terms
     left_out = [term_name(term) for term in written if term not in kept]
     return Scope(dataset, tuple(left_out), tuple(warnings))
@@ -97,10 +97,15 @@ class _Costs:
         return columns
 
     def _columns_left(self, blocks: Sequence[Block]) -> Counter[frozenset[int]] | None:
-        """Return the columns that the other rows can estimate; None if their response is flat."""
+        """Return the columns that the other rows can estimate; None if they lack an outcome."""
         design, rows = self._dataset.design, _rows_of(blocks)
         responses = design.outcome.take(design.answered & ~rows)
-        if not len(responses.values) or not any(np.ptp(key) for key in responses.sort_keys):
+        if any(block.by_response for block in blocks) or not len(responses.values):
+            return None
+        if not any(np.ptp(key) for key in responses.sort_keys):
+            return None
+        has_levels = self._dataset.response.categorical
+        if has_levels and not np.isin(design.y[design.answered], responses.values).all():
             return None
         return self._columns_by_kin(self._space_of(self._dataset.without(rows, "in a block")))
 
@@ -160,10 +165,8 @@ class _Costs:
             f"{listing(lost) if lost else 'anything'}. So no model can have both. {remedy}"
         )
 
-    def dearest(
-        self, optional: Sequence[Block], needed: Sequence[Block]
-    ) -> tuple[set[int], list[str]]:
-        """Return the optional variables to leave out first, and the terms that they would cost.
+    def dearest(self, optional: Sequence[Block], needed: Sequence[Block]) -> dict[int, list[str]]:
+        """Return the optional variables to leave out first, each with the terms that it would cost.
 
         They are those with most gaps, among any that cost a term by themselves. Equals go
         together, so that the order of the terms does not matter.
@@ -174,8 +177,8 @@ class _Costs:
             costs[variable] = self.added_by(blocks, needed)
         suspects = [variable for variable, lost in costs.items() if lost] or list(costs)
         gaps = self._dataset.table.missing[self._dataset.used].sum(axis=0)
-        worst = {variable for variable in suspects if gaps[variable] == gaps[suspects].max()}
-        return worst, costs[min(worst)] or self.added_by(optional, needed)
+        worst = sorted(variable for variable in suspects if gaps[variable] == gaps[suspects].max())
+        return {variable: costs[variable] or self.added_by(optional, needed) for variable in worst}
 
 
 def _kin_of_terms(dataset: Dataset, reads: Sequence[set[int]]) -> list[frozenset[int]]:
@@ -210,16 +213,21 @@ def _without_rows(dataset: Dataset, blocks: Sequence[Block]) -> Dataset:
     return dataset
 
 
-def _left_out_warning(
-    dataset: Dataset, variables: set[int], blocks: Sequence[Block], lost: Sequence[str]
-) -> str:
-    names = [dataset.table.variables[j].name for j in sorted(variables)]
-    block = next(block for block in blocks if block.variable == min(variables))
-    others = [term for term in lost if term not in names]
-    return (
-        f"{listing(names)} is left out of every candidate. It is never observed where "
-        f"{block.where} ({counted(block.rows.sum(), 'row')}), and the other rows cannot estimate "
-        f"{listing(others) if others else 'its effect'}. So the estimates are not adjusted for it. "
-        "If its gaps mean 'does not apply', fill them in. To fit only the rows that have it, use "
-        "subset=."
-    )
+def _left_out_warnings(
+    dataset: Dataset, costs: Mapping[int, Sequence[str]], blocks: Sequence[Block]
+) -> Iterator[str]:
+    """Yield a warning for each of the variables in `costs`, or one for those that share a block."""
+    variables_of_block: dict[tuple[str, int], list[int]] = {}
+    for variable in costs:
+        largest = next(block for block in blocks if block.variable == variable)
+        variables_of_block.setdefault((largest.where, largest.rows.sum()), []).append(variable)
+    for (where, rows), variables in variables_of_block.items():
+        names = [dataset.table.variables[j].name for j in variables]
+        others = [term for term in costs[variables[0]] if term not in names]
+        verb, it = ("is", "it") if len(names) == 1 else ("are", "them")
+        yield (
+            f"{listing(names)} {verb} left out of every candidate, so no estimate is adjusted for "
+            f"{it}. None of the {counted(rows, 'row')} where {where} has {it}, and the other rows "
+            f"cannot estimate {listing(others or names)}. If those gaps mean 'does not apply', "
+            "fill them in, as with fillna(0). To fit only the other rows, use subset=."
+        )

@@ -214,6 +214,8 @@ class PlottedResults(RegressionResults, EffectResults):
         )
         signs[:, space.term_of[single]] = np.sign(self._pool.params(leaders.positions)[:, single])
         signs = np.where(leaders.terms, signs, np.nan).T[space.shown]
+        left_out = np.full((len(self.importance) - len(signs), signs.shape[1]), np.nan)
+        signs = np.vstack([signs, left_out])
         return grids.plot_inclusion(
             leaders, signs, self.importance, top, Layout(keep, drop, labels), Canvas(ax, width)
         )

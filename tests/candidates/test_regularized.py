@@ -182,7 +182,7 @@ def test_what_is_not_valid_is_refused(formula, options, message):
 
 
 def test_a_level_that_the_complete_rows_lack_is_zero_and_reported():
-    data = regressors(60, 12).assign(kind=np.tile(list("abcabcabcd"), 6))
+    data = regressors(60, 12).assign(kind=np.tile(list("abcabcabcabcabd"), 4))
     data = data.assign(
         y=data["y"] + 5 * (data["kind"] == "d"), x0=data["x0"].mask(data["kind"] == "d")
     )

@@ -122,6 +122,7 @@ def test_formulas_that_repeat_each_others_columns_are_left_alone():
 
 def test_a_level_absent_from_one_candidates_rows_gets_zero_there():
     data = simulate()
+    data.loc[data.index[data["g"] == "r"][4:], "g"] = "q"  # so few rows are no block
     data.loc[data["g"] == "r", "b"] = np.nan
     with pytest.warns(MamissWarning, match=r"'g\[T.r\]' cannot be estimated"):
         res = buckland(["y ~ g", "y ~ g + b"], data, [0.5, 0.5], missing="available")

@@ -190,6 +190,7 @@ def test_without_a_union_model_it_is_refused(formula, change, options, reason):
 )
 def test_what_the_union_model_cannot_estimate_has_no_interval(formulas, lost):
     data = simulate()
+    data.loc[data.index[data["g"] == "r"][4:], "g"] = "q"  # so few rows are no block
     data["b"] = data["b"].mask(data["g"] == "r")
     reason = re.escape("cannot estimate " + ", ".join(map(repr, lost)))
     with pytest.raises(MamissError, match=f"{reason}.*leave se out"):

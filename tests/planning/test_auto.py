@@ -107,28 +107,15 @@ def test_the_weights_must_leave_half_of_the_complete_rows(steepness, strategy):
 @pytest.mark.filterwarnings(
     "ignore:In row .* is imputed near", "ignore:The imputer has not settled"
 )
-def test_a_kind_of_row_that_is_never_complete_is_imputed_only_if_chance_explains_that():
+def test_a_kind_of_row_that_is_never_complete_by_chance_is_imputed():
     def rare(rows, gaps):
         data = simulate(300).assign(rare=lambda d: 1 * (d.index < rows))
         return data.assign(b=data["b"].mask((data.index < gaps) | (data.index >= 240)))
 
     formula = f"{MODEL} + rare"
     assert_chosen("balance", "can stand for all 300", formula, rare(5, 3))
-    # A fifth of the other rows have gaps, so four in a row are likelier than 0.001 and five not.
     with pytest.warns(MamissWarning, match="'rare' is constant.*wherever 'b' is observed"):
         assert_chosen("impute", "4 rows are of a kind that is never complete", formula, rare(4, 4))
-    with pytest.warns(MamissWarning, match="cannot .*estimate"):
-        assert_chosen("available", "5 rows are of a kind that is never", formula, rare(5, 5))
-
-
-@pytest.mark.filterwarnings("ignore::mamiss.MamissWarning")
-def test_a_control_that_ends_with_the_treatment_gives_its_effect_no_interval():
-    data = simulate(600).assign(firm=lambda d: d.index // 10, year=lambda d: d.index % 10)
-    data["treated"] = 1 * ((data["firm"] < 30) & (data["year"] >= 4))
-    data = data.assign(y=data["y"] + data["treated"], b=data["b"].mask(data["year"] >= 4))
-    res = fit("y ~ treated + a + b | firm + year", data, always="treated", groups="firm")
-    assert res.imputations is None
-    assert res.conf_int().loc["treated"].isna().all() and res.bse[["a", "b"]].notna().all()
 
 
 def test_a_kind_of_row_whose_gaps_are_in_different_terms_is_imputed():
@@ -137,14 +124,6 @@ def test_a_kind_of_row_whose_gaps_are_in_different_terms_is_imputed():
     data["b"] = data["b"].mask(of_kind & (data.index % 2 == 0))
     data["c"] = data["c"].mask(of_kind & (data.index % 2 == 1))
     assert_chosen("impute", "of a kind that is never complete", f"{MODEL} + g", data)
-
-
-def test_a_level_of_the_response_that_is_never_complete_is_not_imputed():
-    data = simulate(400).assign(y=lambda d: np.digitize(d["y"], d["y"].quantile([0.3, 0.7])))
-    data["b"] = data["b"].mask(data["y"] == 0)
-    with pytest.warns(MamissWarning) as caught:
-        assert fit([MODEL], data, family="ordinal").diagnostics["missing"] == "available"
-    assert any("No complete row has the level 0" in str(own.message) for own in caught)
 
 
 @pytest.mark.parametrize(
@@ -233,7 +212,7 @@ def test_what_works_after_available_cases_works_by_default(others, strategy):
     assert res.diagnostics["missing"].startswith(strategy)
     with pytest.warns(MamissWarning, match="judged on only"):
         old = fit("y ~ .", data, missing="available")
-    for key, value in old.diagnostics.items():
+    for key, value in old.diagnostics.drop("terms_left_out").items():
         assert pd.isna(value) is True or pd.isna(res.diagnostics[key]) is False, key
     assert res.diagnostics["missingness_pvalue"] == old.diagnostics["missingness_pvalue"]
     for label in (*res.weights.index[-5:], " + ".join(data.columns[:-2])):

@@ -9,9 +9,9 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from support import MODEL, assert_same, censored, fit, panel, simulate
+from support import MODEL, assert_same, censored, fit, imputed, panel, simulate
 
-from mamiss import CV, MamissWarning
+from mamiss import CV, Impute, MamissError, MamissWarning
 
 EDGE = "at the end of a series"
 
@@ -40,13 +40,6 @@ def test_dropout_is_imputed():
     # A gap in a covariate does not hide it.
     data = data.assign(z=pd.Series(np.sin(data.index)).mask(data.index % 50 == 0))
     assert fit(f"{formula} + z", data, **options).diagnostics["missing"].startswith("impute")
-
-
-def test_dropout_beside_absorbed_effects_is_warned_of():
-    with warnings.catch_warnings(record=True) as found:
-        warnings.simplefilter("always")
-        fit("y ~ effect | id + visit", trial(), groups="id")
-    assert any("(1 | id) in place of the effects" in str(own.message) for own in found)
 
 
 def series(rows=160, seed=0):
@@ -97,9 +90,11 @@ def test_gaps_that_only_happen_to_be_at_an_edge_are_kept():
     assert fit(MODEL, data).nobs == len(data)
 
 
-@pytest.mark.parametrize("missing", ["auto", "drop", "available", "impute"])
+@pytest.mark.parametrize("missing", ["drop", "available", "impute"])
 def test_censored_rows_without_a_time(missing):
     data = censored().assign(time=lambda d: d["time"].where(d["event"] == 1))
+    with pytest.raises(MamissError, match="lack 'time' all have the same value of 'event'"):
+        fit("Surv(time, event) ~ a + b", data)
     with pytest.warns(MamissWarning, match="'event' predicts which rows lack 'time'.*last seen"):
         fit("Surv(time, event) ~ a + b", data, missing=missing)
     fit(
@@ -113,6 +108,8 @@ def test_a_trait_recorded_once(formula, groups):
     data = panel(firms=40)
     data["trait"] = data["c"].mask(data.duplicated("firm"))
     advice = r"data\['trait'\] = data.groupby\('firm'\)\['trait'\].transform\('first'\)"
+    with pytest.raises(MamissError, match=f"{advice}.*name a strategy"):
+        fit(f"y ~ a + trait{formula}", data, groups=groups)
     with pytest.warns(MamissWarning, match=f"'trait' is recorded in at most one row.*{advice}"):
         fit(
             [f"y ~ a + trait{formula}"],
@@ -206,8 +203,10 @@ def test_other_lags_in_the_frame_change_nothing():
 def test_a_visit_that_is_blank_after_dropout_is_pointed_out():
     data = visits()
     data.loc[(data["id"] % 3 == 0) & (data["wave"] > 2), ["y", "wave"]] = np.nan
-    with pytest.warns(MamissWarning, match="'wave' never repeats within 'id'"):
+    with pytest.raises(MamissError, match="'wave' never repeats within 'id'.*planned values"):
         fit(["y ~ a + wave"], data, groups="id")
+    with pytest.warns(MamissWarning, match="'wave' never repeats within 'id'"):
+        imputed(["y ~ a + wave"], data, Impute(m=2), groups="id")
 
 
 def test_empty_cells_of_a_small_table_get_no_sandwich():

@@ -64,7 +64,7 @@ def test_auto(gaps, options, method, chosen):
 def test_patterns_are_imputed_below_twice_as_many_complete_rows_as_columns():
     for complete, chosen in ((8, "available"), (7, "impute (smc, m=20)")):
         data = simulate()
-        data.loc[complete:80, "b"] = data.loc[81:, "c"] = np.nan
+        data.loc[complete:50, "a"] = data.loc[51:100, "b"] = data.loc[101:, "c"] = np.nan
         res = fit(MODEL, data, "jackknife", candidates="patterns")
         assert res.diagnostics["missing"] == chosen
 
@@ -73,7 +73,7 @@ def test_patterns_are_imputed_below_twice_as_many_complete_rows_as_columns():
 @pytest.mark.parametrize("complete", [0, 3])
 def test_too_few_complete_rows(missing, complete):
     data = simulate()
-    data.loc[complete:80, "b"] = data.loc[81:, "c"] = np.nan
+    data.loc[complete:50, "a"] = data.loc[51:100, "b"] = data.loc[101:, "c"] = np.nan
     with pytest.raises(
         MamissError, match=f"Only {complete} of 150 rows are complete.*missing='impute'"
     ):

@@ -76,11 +76,12 @@ def test_periods_need_an_order_and_a_term_that_is_not_shrunk(data):
         fit("y ~ phase + a", data, "equal").plot_event_study()
 
 
-@pytest.mark.parametrize("missing", ["drop", "impute"])
-def test_units_without_an_event_are_no_gap(data, missing):
+def test_units_without_an_event_are_no_gap(data):
     data = data.assign(event=data["event"].where(data["treated"] == 1))
+    with pytest.raises(MamissError, match=r"comparison group.*fillna\(-1\).*name a strategy"):
+        fit([f"y ~ {TERM} | firm"], data)
     with pytest.warns(MamissWarning) as caught:
-        res = fit([f"y ~ {TERM} | firm"], data, missing=missing)
+        res = fit([f"y ~ {TERM} | firm"], data, missing="drop")
     assert any("30 levels of 'firm' lack it in every row" in str(w.message) for w in caught)
     with pytest.warns(MamissWarning, match="The period is missing in"):
         res.plot_event_study()

@@ -241,7 +241,7 @@ STATED = {
         ),
     ),
     "sampling weights": (
-        "allows for the sampling weights",
+        "allow for the sampling weights",
         lambda side: fit(MODEL, sampled(1 - side), family="binomial", sample_weights="w", **QUICK),
     ),
 }

@@ -113,7 +113,6 @@ class Imputing(Completing):
         variables, chain = self.variables, self.chain
         if self.count > 1 and chain is None:  # a chain's are the same only if all gaps are deduced
             yield from notes.without_draws(variables, fitted.completed)
-        yield from notes.never_together(fitted.dataset.table)
         yield from notes.unidentified(variables, fitted)
         if chain is not None:
             yield from notes.extrapolated(variables, fitted.completed)

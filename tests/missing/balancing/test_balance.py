@@ -243,7 +243,9 @@ def test_a_row_with_gaps_is_predicted_as_by_a_fit_without_those_terms():
 
 def test_a_level_that_is_never_complete_is_left_out_and_counted():
     data = simulated(900, 15)
-    data["b"] = data["b"].mask((data["level"] == "r") | (np.arange(900) % 5 == 0))
+    data["b"] = data["b"].mask((data["level"] == "r") & (data.index % 2 == 0))
+    data["a"] = data["a"].mask((data["level"] == "r") & (data.index % 2 == 1))
+    data["b"] = data["b"].mask(data.index % 5 == 0)
     fits = [
         ModelAverage.from_formula("y ~ a + b + level", frame, missing="balance").fit()
         for frame in (data, data[data["level"] != "r"])
@@ -276,7 +278,7 @@ def test_weights_that_rest_on_few_rows_are_warned_of():
 )
 def test_refusals_give_the_reason(formula, options, fitting, message):
     data = simulated(300, 17).assign(name=[f"n{i % 60}" for i in range(300)])
-    data["b"] = data["b"].mask(data.index >= 200)
+    data["b"] = data["b"].mask((data.index % 3 == 2) & (data.index > 2))
     data["scarce"] = data["c"].mask(data.index >= 3)
     with pytest.raises(MamissError, match=message):
         ModelAverage.from_formula(formula, data, **({"missing": "balance"} | options)).fit(

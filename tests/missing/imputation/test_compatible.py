@@ -326,8 +326,9 @@ def test_two_gaps_in_a_row_do_not_push_each_other_outward():
     full = pd.DataFrame({"age": age, "height": height, "mass": 18 * (height / 100) ** 2.2})
     full["mass"] *= rng.lognormal(0, 0.12, 700)
     full["y"] = 35 + 8 * np.log(height / 50) + rng.normal(size=700)
-    with pytest.warns(MamissWarning, match="'height' is never observed where 'age' is below"):
-        res = imputed(["y ~ age + height + mass"], hide(full, ["height", "mass"]), "impute")
+    data = hide(full, ["height", "mass"])  # by the ages' own draws, so the young lack height
+    data.loc[age.argmin()] = full.loc[age.argmin()]
+    res = imputed(["y ~ age + height + mass"], data, "impute")
     assert pd.concat(res.imputations)["height"].max() < 1.2 * height.max()
 
 

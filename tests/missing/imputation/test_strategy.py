@@ -117,12 +117,6 @@ def test_no_complete_row_fits_under_the_defaults():
         data.loc[i::3, name] = np.nan
     res, full = imputed(MODEL, data, "auto"), fit(MODEL, simulate(600))
     assert (abs(res.params - full.params) < 3 * res.bse).all()
-    data.loc[::2, "a"] = data.loc[1::2, "b"] = np.nan
-    # Nothing then fixes their correlation, so the chains drift apart.
-    with pytest.warns(MamissWarning) as caught:
-        imputed(MODEL, data, "auto")
-    said = " ".join(str(warning.message) for warning in caught)
-    assert "Never observed together: 'a and b'" in said and "has not settled" in said
 
 
 @pytest.mark.slow
@@ -207,18 +201,6 @@ def test_errors():
             fit(formula, given, missing=missing)
     with pytest.raises(MamissError, match="must impute each resample"):
         fit(WAGE, frames).bootstrap(5)
-
-
-@pytest.mark.filterwarnings("ignore:The imputer has not settled", "ignore:.*is imputed near")
-def test_a_skip_pattern_is_pointed_out():
-    data = simulate(300).assign(
-        smokes=lambda d: 1 * (d["a"] > 0.5), amount=lambda d: d["v"].where(d["a"] > 0.5)
-    )
-    with pytest.warns(
-        MamissWarning, match="'smokes' is constant.*wherever 'amount' is observed.*fillna"
-    ):
-        fit("y ~ smokes + amount + b", data, missing="impute", fit_options={"rng": 0})
-    assert fit("y ~ smokes + amount.fillna(0) + b", data).nobs == 300
 
 
 @pytest.mark.parametrize("missing", ["impute", Impute(m=2), Impute("glm", m=2), Impute("knn")])

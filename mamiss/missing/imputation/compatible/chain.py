@@ -22,6 +22,8 @@ SETTLED = 0.6
 # One sweep is tried only if no variable lacks more than this share, and must pass a stricter test.
 _FEW_GAPS, _NEARLY_INDEPENDENT = 0.15, 0.5
 _LEAST_MONITORED = 20
+# A missing response has one figure, so chance raises it less, and a drift in it is all bias.
+_SETTLED_RESPONSE = 0.35
 
 
 @dataclass(frozen=True)
@@ -79,10 +81,11 @@ def run_chains(
         else:
             stretches = [extend(number, work) for number in range(CHAINS)]
         chains, each = [stretch.sampler for stretch in stretches], _likeness(stretches, spacing)
-        if each.max(initial=0) <= (SETTLED if spacing > 1 else _NEARLY_INDEPENDENT):
+        variables = list(stretches[0].cells)
+        owners = [*sampler.monitored()[0], *variables]
+        limit = SETTLED if spacing > 1 else _NEARLY_INDEPENDENT
+        if (each <= np.where(np.isin(owners, variables), limit, _SETTLED_RESPONSE)).all():
             break
-    variables = list(stretches[0].cells)
-    owners = [*sampler.monitored()[0], *variables]
     slowest = dict.fromkeys(owners[i] for i in np.argsort(-each) if each[i] > SETTLED)
     draws = np.array([stretches[k % CHAINS].draws[k // CHAINS] for k in range(count)])
     how, extras = {j: sampler.how_drawn(j) for j in variables}, tuple(sampler.extras())

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ....arrays import Floats, Ints
 from .mixture import TAIL_DF, Mixture
@@ -33,6 +35,8 @@ class Grouping:
     firmness : (G,) how much better the responses know their intercept than its prior does.
     shape : the distribution of the response's intercepts. Held to a normal one, a group far
         out would be explained by extreme values in its gaps.
+    tie : the precision, and each group's mean (G,), that the slopes add to the prior of the
+        response's first intercept, with which they are correlated.
     """
 
     codes: Ints
@@ -45,6 +49,13 @@ class Grouping:
         self.first = np.unique(self.codes, return_index=True)[1]
         self.firmness = np.zeros(len(self.sizes))
         self.shape: Mixture | None = None
+        self.tie = 0.0, np.zeros(len(self.sizes))
+
+    @cached_property
+    def indicators(self) -> sparse.csr_array:
+        """(G, n) one where a row is in a group."""
+        rows = len(self.codes)
+        return sparse.csr_array((np.ones(rows), (self.codes, np.arange(rows))))
 
     def sums(self, values: Floats) -> Floats:
         return np.bincount(self.codes, values, len(self.sizes))
@@ -54,6 +65,11 @@ class Grouping:
 
     def log_prior(self, intercepts: Floats) -> Floats:
         return standard(intercepts) if self.shape is None else self.shape.log_density(intercepts)
+
+    def tied_log_prior(self, intercepts: Floats, groups: Ints | slice = slice(None)) -> Floats:
+        """Return the log prior of these groups' first intercepts, given their slopes."""
+        precision, means = self.tie
+        return self.log_prior(intercepts) + precision * standard(intercepts - means[groups])
 
     def reshape(self, intercepts: Floats, rng: np.random.Generator) -> None:
         if self.shape is not None:  # random weights stand in for a posterior draw

@@ -65,7 +65,7 @@ class Multilevel(Sampler):
         """Add the mean prediction of the missing responses, which their groups' effects move."""
         owners, figures = super().monitored()
         rows = self._responder.rows
-        if not len(rows):
+        if not len(rows) or not self._model.capabilities.imputes_response:
             return owners, figures
         means = np.atleast_1d(self._predictors(rows).mean(axis=0))
         owners += [self._variables.response_only[0]] * len(means)
@@ -197,20 +197,19 @@ class Multilevel(Sampler):
         super().sweep()
 
     def _fit_by_group(self, grouping: Grouping) -> Callable[[Floats], Floats]:
-        """The responses' log-likelihood, after each group's predictor rises by so much."""
-        fit = self._fit_by_row(grouping)
-        return lambda rise: fit(rise[grouping.codes])
+        """Return each group's log-likelihood, as a function of a rise in its predictor."""
+        fit = self._fit_by_row()
+        return lambda rise: grouping.sums(fit(rise[grouping.codes]))
 
-    def _fit_by_row(self, grouping: Grouping) -> Callable[[Floats], Floats]:
-        """The same for each group, after each row's predictor rises by so much."""
+    def _fit_by_row(self) -> Callable[[Floats], Floats]:
+        """Return each row's log-likelihood, as a function of a rise in its predictor."""
         eta = self._predictors(slice(None))
-        weights = self._weights(
-            slice(None), None if self._trials is None else self._trials[:, None]
-        )[:, 0]
+        trials = None if self._trials is None else self._trials[:, None]
+        weights = self._weights(slice(None), trials)[:, 0]
 
         def fit(rise: Floats) -> Floats:
             each = self._density.log_density(eta + rise, self._working, weights)
-            return grouping.sums(np.where(self._answered, each, 0.0))
+            return np.where(self._answered, each, 0.0)
 
         return fit
 
@@ -219,12 +218,15 @@ class Multilevel(Sampler):
         fit, slope, size = self._fit_by_group(grouping), self._params[column], self._params[outcome]
         now, before = Z[first, column], Z[first, outcome]
         if j is None:
+            log_prior = grouping.tied_log_prior if column == outcome else grouping.log_prior
             shift, precision = metropolis(
-                lambda step: fit(np.multiply.outer(step, slope)) + grouping.log_prior(now + step),
+                lambda step: fit(np.multiply.outer(step, slope)) + log_prior(now + step),
                 len(now),
                 self._rng,
             )
-            grouping.firmness = np.median((precision - 1) / grouping.sizes) * grouping.sizes
+            prior_precision = 1 + (grouping.tie[0] if column == outcome else 0.0)
+            firmness = np.maximum(precision / prior_precision - 1, 0)
+            grouping.firmness = np.median(firmness / grouping.sizes) * grouping.sizes
             Z[:, column] += shift[grouping.codes]
             return
         columns, model = self._models[j]
@@ -240,7 +242,7 @@ class Multilevel(Sampler):
             total = np.bincount(codes, density(shift[codes]), len(shift)) + standard(now + shift)
             if slope.any():
                 rise = (slope + size * self._for_each(follows)) * self._for_each(shift)
-                total += fit(rise) + grouping.log_prior(before + follows * shift)
+                total += fit(rise) + grouping.tied_log_prior(before + follows * shift)
             return total
 
         shift = metropolis(profile, len(now), self._rng)[0]
@@ -313,7 +315,9 @@ class Multilevel(Sampler):
                 grouping.intercept_columns[None],
                 self._following(grouping, rows, place, eta),
             )
-            log_prior = log_prior + grouping.log_prior(self._Z[rows[starts], outcome, None] + shift)
+            intercepts = self._Z[rows[starts], outcome, None] + shift
+            groups = grouping.codes[rows[starts], None]
+            log_prior = log_prior + grouping.tied_log_prior(intercepts, groups)
             eta = eta + self._params[outcome] * shift[place]
         total = log_prior + np.add.reduceat(self._fit(rows, eta, changed, possible), starts)
         return np.where(np.isnan(total), -np.inf, total)

@@ -19,7 +19,8 @@ from ....arrays import Floats, Ints, Mask, compact
 from ....fitting.effects.levels import nested
 from ..features import Feature, columns_of
 from .heterogeneity import varying_directions
-from .intercepts import Grouping, metropolis, restandardized, standard
+from .intercepts import Grouping, restandardized
+from .joint import GroupPosterior
 from .multilevel import Multilevel
 from .posterior import noise, root_of, solved
 
@@ -27,6 +28,8 @@ from .posterior import noise, root_of, solved
 _SPANNED = 1e-7
 # An absorbed effect with more levels is unlikely to be time, and its dummies would fill memory.
 _MOST_PERIODS = 200
+# In its first sweeps a chain may be so far off that an exact move would always be rejected.
+_CLIMBING_SWEEPS = 10
 
 # A grouping, and the `loadings` and `trend` of one of its slopes.
 Combination = tuple[Grouping, Floats, Floats]
@@ -65,6 +68,11 @@ class Slope:
 
 class Sloped(Multilevel):
     """Around their regression on the group's other effects, the slopes are standard normal."""
+
+    @property
+    def burn_in(self) -> int:  # type: ignore[override]
+        """The trends of those who drop out are learnt more slowly than anything else."""
+        return Multilevel.burn_in if self._answered.all() else 50
 
     def extras(self) -> list[str]:
         slopes = ["slopes that differ between groups"] if self._slopes else []
@@ -162,36 +170,34 @@ class Sloped(Multilevel):
         )
 
     def sweep(self) -> None:
-        for slope in self._slopes if self._sweeps else ():
-            self._move_slope(slope)
+        for grouping in self._groupings if self._sweeps else ():
+            if slopes := [slope for slope in self._slopes if slope.grouping is grouping]:
+                self._move_slopes(grouping, slopes)
         super().sweep()
 
-    def _move_slope(self, slope: Slope) -> None:
-        """It turns about the group's mean, or else the group's intercept would hold it in place."""
-        grouping, W, Z = slope.grouping, self._earlier(slope), self._Z
-        root = root_of(W.T @ W + np.eye(W.shape[1]))
-        expected = W @ (
-            solved(root, slope.values @ W) + noise(root, self._rng.standard_normal(W.shape[1:]))
+    def _move_slopes(self, grouping: Grouping, slopes: list[Slope]) -> None:
+        """Draw how a group's effects are correlated, and then its intercept and slopes together."""
+        intercept, Z = grouping.intercept_columns[None][0], self._Z
+        effects = np.column_stack([Z[grouping.first, intercept], *(s.values for s in slopes)])
+        variables = np.column_stack([np.ones(len(Z)), *(s.combination(Z) for s in slopes)])
+        sizes = self._params[[intercept, *(slope.column for slope in slopes)]]
+        errors, fit = _error_combinations(effects, self._rng), self._fit_by_row()
+        posterior = GroupPosterior(
+            grouping,
+            effects,
+            rises=variables[:, None, :] * np.atleast_2d(sizes.T),
+            row_fits=lambda rise: fit(rise if self._several else rise[:, 0]),
+            errors=errors,
         )
-        outcome, codes = grouping.intercept_columns[None][0], grouping.codes
-        size, scale = self._params[slope.column], self._params[outcome]
-        x = slope.combination(Z)
-        follows = np.zeros(len(W))
-        if not self._several:  # no one intercept could offset a rise in several predictors
-            means = grouping.sums(x * self._answered) / grouping.sums(1.0 * self._answered).clip(1)
-            follows = size * means * grouping.offsetting(scale)
-        fit, before = self._fit_by_row(grouping), Z[grouping.first, outcome]
-        rise = size * self._for_each(x) + scale * self._for_each(follows[codes])
+        effects = posterior.moved(self._rng, warming_up=self._sweeps < _CLIMBING_SWEEPS)
 
-        def profile(step: Floats) -> Floats:
-            prior = standard(slope.values + step - expected)
-            prior += grouping.log_prior(before + follows * step)
-            return fit(rise * self._for_each(step[codes])) + prior
-
-        shift = metropolis(profile, len(before), self._rng)[0]
-        slope.values += shift
-        Z[:, outcome] += (follows * shift)[codes]
-        self._write(slope)
+        Z[:, intercept] = effects[grouping.codes, 0]
+        for k, slope in enumerate(slopes, 1):
+            slope.values = effects[:, k]
+            Z[:, slope.column] = slope.values[grouping.codes] * variables[:, k]
+        # The intercept's own moves must know what the slopes say about it.
+        precision = errors[:, 0] @ errors[:, 0]
+        grouping.tie = precision, effects[:, 0] - effects @ errors.T @ errors[:, 0] / precision
 
     def _renew(self, grouping: Grouping) -> None:
         super()._renew(grouping)
@@ -233,6 +239,18 @@ class Sloped(Multilevel):
         super()._accept(j, rows, drawn)
         for slope in self._slopes:  # no covariate's model reads these columns' cross-products
             self._write(slope, rows)
+
+
+def _error_combinations(effects: Floats, rng: np.random.Generator) -> Floats:
+    """Draw each slope's regression on the earlier effects (G, q), and return its error's row.
+
+    The errors have unit variance, and the coefficients a standard normal prior.
+    """
+    gram, errors = effects.T @ effects, np.eye(effects.shape[1])
+    for k in range(1, len(errors)):
+        root = root_of(gram[:k, :k] + np.eye(k))
+        errors[k, :k] = -solved(root, gram[:k, k]) + noise(root, rng.standard_normal(k))
+    return errors[1:]
 
 
 def _residuals(X: Floats, values: Floats) -> Floats:
