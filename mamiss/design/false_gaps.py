@@ -73,7 +73,7 @@ def _recorded_once(dataset: Dataset) -> Iterator[str]:
     """Find variables with one value a group. They cannot be seen to be constant within it."""
     for j, gaps in _incomplete(dataset):
         for columns, codes in _groupings(dataset):
-            if np.bincount(codes, ~gaps).max() > 1:
+            if np.bincount(codes, ~gaps).max() > 1 or not dataset.design.answered[gaps].any():
                 continue
             sizes, share = np.bincount(codes), 1 - gaps.mean()
             chance = (1 - share) ** (sizes - 1) * (1 + (sizes - 1) * share)

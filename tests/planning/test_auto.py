@@ -88,10 +88,10 @@ def test_even_one_gap_needs_two_complete_rows_a_column_and_two_more(complete, st
 
 
 @pytest.mark.filterwarnings("ignore:Few complete rows resemble")
-@pytest.mark.parametrize(("steepness", "strategy"), [(1.5, "balance"), (2.5, "impute")])
+@pytest.mark.parametrize(("steepness", "strategy"), [(1.5, "balance"), (3.0, "impute")])
 def test_the_weights_must_leave_half_of_the_complete_rows(steepness, strategy):
     data = simulate(2000)
-    lost = np.random.default_rng(1).random(2000) < expit(steepness * data["a"] - 2)
+    lost = np.random.default_rng(1).random(2000) < expit(steepness * data["a"] - 2).clip(0, 0.95)
     unanswered = fit([MODEL], data.assign(y=data["y"].mask(lost)))
     assert unanswered.diagnostics["missing"] == "balance"
     assert ("'drop' is more precise" in unanswered.summary().extra_txt) == (strategy == "impute")

@@ -44,13 +44,44 @@ def twins(rows):
 
 def steep(slope):
     data = simulate(2000)
-    lost = np.random.default_rng(1).random(2000) < expit(slope * data["a"] - 2)
+    lost = np.random.default_rng(1).random(2000) < expit(slope * data["a"] - 2).clip(0, 0.95)
     return data.assign(b=data["b"].mask(lost))
 
 
 def rare_kind(complete):
     data = simulate(300)
-    return data.assign(rare=1 * (data.index < 6), b=data["b"].mask(data.index < 6 - complete))
+    return data.assign(rare=1 * (data.index < 4), b=data["b"].mask(data.index < 4 - complete))
+
+
+def first_rows_lack(rows, elsewhere=0):
+    """The first rows are a level that never has b, and so many of the others lack it too."""
+    data = simulate(300).assign(kind=lambda d: np.where(d.index < rows, "first", d["g"]))
+    return data.assign(b=data["b"].mask((data.index < rows) | (data.index >= 300 - elsewhere)))
+
+
+def firms_lack(firms, trait):
+    """Five firms never have b, and so many others have it."""
+    data = blocks(firms + 5, 6)
+    b = data.groupby("firm")["b"].transform("first") if trait else data["b"]
+    return data.assign(b=b.mask(data["firm"] < 5))
+
+
+def dummy_lacks(rows):
+    data = simulate(400).assign(dummy=lambda d: 1 * (d.index < rows))
+    return data.assign(b=data["b"].mask(data["dummy"] == 1))
+
+
+def highest_lack(rows):
+    data = simulate(300)
+    rank = data["a"].rank(ascending=False)
+    return data.assign(b=data["b"].mask((rank <= rows) | (rank % 2 == 1)))
+
+
+def leavers(shift):
+    """Every other firm lacks its last response, and lies so much higher."""
+    data = blocks(60, 4)
+    y = data["y"] + shift * (data["firm"] % 2)
+    return data.assign(y=y.mask(data.index % 8 == 7))
 
 
 def cells(count):
@@ -106,11 +137,39 @@ STATED = {
     ),
     "effective complete rows": (
         "are unlike the others",
-        lambda side: fit(MODEL, steep([2.5, 1.5][side])),
+        lambda side: fit(MODEL, steep([3.0, 1.5][side])),
     ),
     "never complete": (
         "of a kind that is never complete",
         lambda side: fit(f"{MODEL} + rare", rare_kind(complete=2 * side)),
+    ),
+    "rows of a block": (
+        "which never have 'b'",
+        lambda side: fit(f"{MODEL} + kind", first_rows_lack([5, 4][side])),
+    ),
+    "a block beyond chance": (
+        "which never have 'b'",
+        lambda side: fit(f"{MODEL} + kind", first_rows_lack(6, [60, 150][side])),
+    ),
+    "an abrupt end": (
+        "where 'a' is above",
+        lambda side: fit(MODEL, highest_lack([21, 13][side])),
+    ),
+    "groups that have a variable": (
+        "which never have 'b'",
+        lambda side: fit(MODEL, firms_lack([29, 30][side], False), groups="firm", **QUICK),
+    ),
+    "groups that have a trait": (
+        "which never have 'b'",
+        lambda side: fit(MODEL, firms_lack([14, 15][side], True), groups="firm", **QUICK),
+    ),
+    "a small block": (
+        "'b' is left out of every candidate",
+        lambda side: fit(f"{MODEL} + dummy", dummy_lacks([20, 19][side])),
+    ),
+    "dropout beside effects": (
+        "Missing: impute",
+        lambda side: fit(f"{MODEL} | firm", leavers([1.0, 0.0][side]), groups="firm"),
     ),
     "few gaps beside effects": (
         "Missing: balance",
