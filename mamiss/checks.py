@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -10,6 +11,13 @@ from typing import Any
 import numpy as np
 
 from .exceptions import MamissError
+
+_NUMERAL = re.compile(r"-?\d+(?:\.\d+)?")
+
+# The limits of the options that say how often some work is repeated.
+MOST_REPEATS = 1_000
+MOST_IMPUTATIONS = 1_000
+MOST_REFITS = 100_000
 
 
 def listing(values: Iterable[Any], most: int = 5) -> str:
@@ -24,10 +32,22 @@ def counted(number: int | np.integer, noun: str) -> str:
 
 
 def suggestion(name: object, known: Iterable[Any]) -> str:
-    """A sentence that proposes the nearest known name, if one is near."""
-    folded = {str(k).strip().casefold(): k for k in known}
-    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+    """Return a sentence that proposes the nearest known name, if one is near.
+
+    Another number is another value and no misspelling, so "grade 1" is never taken for "grade 3".
+    """
+    if not isinstance(name, str):
+        return ""
+    numbers = _NUMERAL.findall(name)
+    spellings = {}
+    for candidate in known:
+        if not isinstance(candidate, str):
+            continue
+        other_numbers = _NUMERAL.findall(candidate)
+        if not numbers or not other_numbers or numbers == other_numbers:
+            spellings[candidate.strip().casefold()] = candidate
+    near = difflib.get_close_matches(name.casefold(), spellings, n=1)
+    return f" Did you mean {spellings[near[0]]!r}?" if near else ""
 
 
 def check_choice(option: str, value: Any, valid: Iterable[Any], also: str = "") -> None:
@@ -39,9 +59,12 @@ def check_choice(option: str, value: Any, valid: Iterable[Any], also: str = "") 
         )
 
 
-def check_count(option: str, value: Any, least: int = 1) -> None:
+def check_count(option: str, value: Any, least: int = 1, most: int | None = None) -> None:
+    """Refuse anything but an integer from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise MamissError(f"{option} must be an integer of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise MamissError(f"{option} is {int(value):,}, beyond the limit of {most:,}. Lower it.")
 
 
 def check_fraction(option: str, value: Any) -> None:

@@ -19,12 +19,12 @@ from .checks import check_choice, check_flag, listing
 from .design.dataset import Dataset, RowOptions, build_dataset
 from .design.from_arrays import from_arrays
 from .design.groups import columns_of
-from .design.propensity import propensity_design
+from .design.propensity import propensity_design, rows_with_propensity
 from .exceptions import MamissError, warn
 from .flexible.options import Flexible, flexible_options
 from .formula.binding import parse
 from .formula.code.names import caller_scope
-from .formula.grammar.terms import Formula
+from .formula.grammar.terms import Formula, formula_texts
 from .inference.gaps import missing_patterns
 from .intake.rows import Source
 from .missing.balancing.options import Balance
@@ -35,7 +35,7 @@ from .parallel import check_jobs, one_thread, run_tasks
 from .pipeline import estimate, estimate_flexible
 from .planning.auto import is_auto
 from .planning.combinations import check_model
-from .planning.flexible import check_flexible, flexible_setup
+from .planning.flexible import check_flexible, check_levels, flexible_setup
 from .planning.limits import check_width
 from .planning.resolve import ROW_STRATEGIES, Choices, FitOptions, Missing, make_setup
 from .progress import stage
@@ -186,7 +186,8 @@ class ModelAverage:
             was sampled. Without `sample_weights`, it gives the weights too.
         subset : array_like or str, optional
             A boolean mask or column, or labels of the index. With `strata` or `fpc` it is a
-            domain, and the other rows still count as sampled.
+            domain, and the other rows still count as sampled. A mask with gaps is refused, unless
+            `missing` is ``"drop"``, ``"available"`` or ``"zero"``, which count those rows.
         eval_env : int, dict or patsy.EvalEnvironment
             Where the formula finds functions and variables: that many calls above
             yours, or in the names given.
@@ -203,17 +204,14 @@ class ModelAverage:
         >>> model.exog_names
         ['Intercept', 'x2', 'x3', 'x4', 'x3:x4']
         """
-        scope, source = caller_scope(eval_env, depth=1), Source.of(data, subset, groups is not None)
+        scope = caller_scope(eval_env, depth=1)
         missing = _read_missing(missing)
         options = RowOptions(var_weights, offset, exposure, groups, sample_weights, strata, fpc)
-        named = (
-            *vars(options).values(),
-            *columns_of(groups, source),
-            *columns_of(strata, source),
-            subset,
-            getattr(missing, "probabilities", None),
-        )
-        reserved = [*(v for v in named if isinstance(v, str)), *_auxiliary(missing)]
+        given = (*vars(options).values(), subset, getattr(missing, "probabilities", None))
+        reserved = [*(value for value in given if isinstance(value, str)), *_auxiliary(missing)]
+        source = Source.of(data, subset, groups is not None, [*formula_texts(formula), *reserved])
+        crossed = (*columns_of(groups, source), *columns_of(strata, source))
+        reserved += [name for name in crossed if isinstance(name, str)]
         model = cls.__new__(cls)
         model._build(
             parse(formula, source, scope, reserved),
@@ -247,9 +245,14 @@ class ModelAverage:
             spec,
             options,
             auxiliary=_auxiliary(missing),
-            reads_other_columns=isinstance(missing, IPW)
-            and (missing.formula is not None or missing.probabilities is not None),
+            has_propensity=(
+                rows_with_propensity(missing.formula, missing.probabilities, source)
+                if isinstance(missing, IPW)
+                else None
+            ),
             imputes=isinstance(missing, Impute),
+            loses_undecided=missing in ("drop", "available", "zero"),
+            check_levels=check_levels if flexible_options(choices.candidates) else None,
             check=partial(check_width, choices.candidates),
         )
         # A misspelt term is reported now, beside the line that has it.

@@ -15,12 +15,14 @@ from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objec
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
+from .checks import check_count
 from .exceptions import MamissError
 from .progress import stage, ticking
 
 Result = TypeVar("Result")
 
 _BATCHES = 200
+_MOST_WORKERS = 1024
 # Seeds from here on stand for an integer that was drawn from a generator.
 _DRAWN = 10**21
 
@@ -50,6 +52,8 @@ def check_jobs(n_jobs: Any) -> None:
         raise MamissError(
             f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
         )
+    if n_jobs is not None and n_jobs > 0:
+        check_count("n_jobs", n_jobs, most=_MOST_WORKERS)
 
 
 @cache

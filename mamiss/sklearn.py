@@ -17,6 +17,7 @@ from .model import ModelAverage
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import check_random_state
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import (
         check_array,
@@ -93,10 +94,14 @@ class _Estimator(BaseEstimator):
             eval_env={"pd": pd},
             **options,
         )
-        seed = self.random_state
-        seed = seed.randint(2**31 - 1) if isinstance(seed, np.random.RandomState) else seed
-        self.results_ = model.fit(self.method, rng=seed, progress=False)
+        self.results_ = model.fit(self.method, rng=self._seed(), progress=False)
         return self
+
+    def _seed(self) -> Any:
+        """Return the seed of one fit. As in scikit-learn, None stands for NumPy's global state."""
+        if self.random_state is None or isinstance(self.random_state, np.random.RandomState):
+            return int(check_random_state(self.random_state).randint(2**31 - 1))
+        return self.random_state
 
     def _means(self, X: Any) -> Floats:
         check_is_fitted(self)
@@ -143,7 +148,8 @@ class ModelAverageRegressor(RegressorMixin, _Estimator):
     terms : str
         The right-hand side of the formula. The columns of an array are ``x0``, ``x1`` and so on.
     random_state : int or RandomState, optional
-        The seed of any imputation. Flexible candidates need none.
+        The seed of any imputation or sampled subsets. Flexible candidates need none. By default it
+        is drawn from NumPy's global state, which ``np.random.seed`` sets.
 
     Attributes
     ----------

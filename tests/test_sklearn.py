@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 from support import fit, graded, simulate
 
-from mamiss import MamissWarning
+from mamiss import Impute, MamissWarning
 from mamiss.sklearn import ModelAverageClassifier, ModelAverageRegressor
 
 COLUMNS, FORMULA = ["a", "b", "g"], "y ~ a + b + g"
@@ -93,3 +93,18 @@ def test_what_a_fold_lacks_does_not_stop_it(candidates):
         model = ModelAverageRegressor(candidates=candidates).fit(X[:100], data["y"][:100])
     with pytest.warns(MamissWarning, match="has not seen: 'new'"):
         assert_allclose(model.predict(X[149:]), model.predict(X[149:].assign(g=None)))
+
+
+def test_no_random_state_means_numpy_s_global_one(monkeypatch):
+    data = simulate(60, gaps="b")
+
+    def slope(global_seed, random_state=None):
+        monkeypatch.setattr(np.random.mtrand, "_rand", np.random.RandomState(global_seed))
+        model = ModelAverageRegressor(
+            candidates="all", missing=Impute("em", m=2), random_state=random_state
+        )
+        return model.fit(data[["a", "b"]], data["y"]).results_.params["a"]
+
+    assert slope(1) == slope(1) != slope(2)
+    assert slope(1) == slope(2, np.random.RandomState(1))
+    assert slope(1, 7) == slope(2, 7)

@@ -16,10 +16,11 @@ from ..exceptions import MamissError
 from ..fitting.parameters import ParameterLayout
 from ..fitting.rows import Outcome, Successes, trials_of
 from ..formula.binding import read
+from ..formula.code.factors import Factor
 from ..formula.code.recipes import Recipes
 from ..formula.coding import Coding, learn_coding
-from ..formula.grammar.terms import Formula
-from ..intake.rows import Source, refuse_rows, total_offset
+from ..formula.grammar.terms import Atom, Formula
+from ..intake.rows import Source, refuse_rows, total_offset, undecided_subset
 from ..intake.stacks import check_same_rows
 from ..intake.variables import Table
 from ..spec.model import ModelSpec
@@ -153,17 +154,23 @@ def build_dataset(
     options: RowOptions,
     *,
     auxiliary: Sequence[str] = (),
-    reads_other_columns: bool = False,
+    has_propensity: Mask | None = None,
     imputes: bool = False,
+    loses_undecided: bool = False,
+    check_levels: Callable[[Mapping[Atom, Factor], Table], None] | None = None,
     check: Callable[[Coding, Table], None] | None = None,
 ) -> Dataset:
     """Read the data that a formula and the options name.
 
-    `reads_other_columns`: a row counts as empty only if the whole frame's row is.
+    `has_propensity` marks the rows of the subset that weighting can use although the model's own
+    variables are all missing. They do not count as empty.
 
     `imputes`: a row stays although a variable of its ``offset(...)`` is missing.
 
-    `check` may refuse the columns before they are built.
+    `loses_undecided`: rows in which the subset is unknown are left out, and not refused.
+
+    `check_levels` may refuse the factors before they are coded, and `check` the columns before they
+    are built.
     """
     reading = read(formula, source, scope, "The model", auxiliary)
     assert reading.response is not None
@@ -186,9 +193,8 @@ def build_dataset(
     shared = _shared_cells(completions) if completions else table
     constants = [reading.factors[atom].sources[0] for atom in formula.constant]
     empty: Mask = np.delete(table.missing[: len(index)], constants, axis=1).all(axis=1)
-    if reads_other_columns and empty.any():
-        rows = source.restrict(source.whole).iloc[np.flatnonzero(empty)]
-        empty[empty] = rows.isna().all(axis=1).to_numpy()
+    if has_propensity is not None:
+        empty &= ~has_propensity
     outcome = response.build(table)
     trials = trials_of(outcome)
     unset = np.isnan(offset)
@@ -204,7 +210,15 @@ def build_dataset(
         **unassigned,
         "offset or exposure missing": unset,
     }
-    left_out = {"outside subset": len(source.whole) - len(index)}
+    measured = [v.name for j, v in enumerate(table.variables) if j not in constants]
+    undecided = _undecided_rows(source, reading.frame, measured)
+    if len(undecided) and not loses_undecided:
+        alternative = " To leave them out and count them as unknown, pass missing='drop'."
+        raise undecided_subset(undecided, "" if source.completed else alternative)
+    left_out = {
+        "outside subset": len(source.whole) - len(index) - len(undecided),
+        "subset unknown": len(undecided),
+    }
     usable = np.ones(len(index), dtype=bool)
     for reason, rows in reasons.items():
         left_out[reason] = int((rows & usable).sum())
@@ -219,6 +233,8 @@ def build_dataset(
         agreed = [~np.isnan(_agreed(key.reshape(copies, -1))) for key in outcome.sort_keys]
         outcome = outcome.take(slice(len(index)))
         outcome = replace(outcome, values=np.where(np.all(agreed, axis=0), outcome.values, np.nan))
+    if check_levels is not None:
+        check_levels(reading.factors, table)
     coding = learn_coding(formula, reading.factors, table, np.tile(usable, copies))
     if check is not None:
         check(coding, table)
@@ -252,6 +268,17 @@ def build_dataset(
         groupings,
         outer,
     )
+
+
+def _undecided_rows(source: Source, frame: pd.DataFrame, variables: list[str]) -> pd.Index:
+    """Return the labels of the rows that may belong to the subset, and hold some of the variables.
+
+    A blank row at the end of a file has a gap in the subset too, but nothing is lost with it.
+    """
+    if not len(source.undecided):
+        return frame.index[:0]
+    rows = frame.take(source.undecided)[variables]
+    return rows.index[rows.notna().any(axis=1).to_numpy()]
 
 
 def _read_weights(source: Source, given: Any, option: str) -> tuple[Floats | None, dict[str, Mask]]:

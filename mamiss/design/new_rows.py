@@ -35,6 +35,18 @@ def _only_instruments(coding: Coding, names: list[str]) -> list[str]:
     return [name for j, name in enumerate(names) if formula.instruments and j not in read]
 
 
+def _columns_read(dataset: Dataset) -> pd.DataFrame:
+    """Return the fit's frame with only the columns that its formula reads or derives."""
+    if not dataset.recipes:
+        return dataset.frame  # nothing will be looked up in it
+    names = {variable.name for variable in dataset.table.variables} | dataset.recipes.keys()
+    for recipe in dataset.recipes.values():
+        names.update(recipe.sources)
+        if recipe.window is not None:
+            names.update(recipe.window.expression.variables)
+    return dataset.frame.loc[:, dataset.frame.columns.isin(names)]
+
+
 def new_design(
     dataset: Dataset,
     exog: Any,
@@ -78,9 +90,8 @@ def new_design(
     frame = new_frame(exog, names, coding.formula.ordered)
     # A prediction does not need the instruments.
     spare = [name for name in _only_instruments(coding, names) if name not in frame.columns]
-    frame = with_derived(
-        frame, [n for n in names if n not in spare], dataset.recipes, dataset.frame
-    )
+    needed = [name for name in names if name not in spare]
+    frame = with_derived(frame, needed, dataset.recipes, _columns_read(dataset))
     frame = frame.assign(**dict.fromkeys(spare, np.nan)) if spare else frame
     table = read_like(frame, variables, "The model")
     for j in sorted(coding.compared):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Mask
 from ..checks import listing
 from ..exceptions import MamissError
 from ..fitting.rows import Outcome
@@ -15,8 +16,23 @@ from ..formula.binding import read
 from ..formula.coding import learn_coding
 from ..formula.grammar.spellings import arithmetic_warnings, refuse_foreign
 from ..formula.grammar.terms import INTERCEPT, parse_formulas
+from ..intake.containers import columns_named
+from ..intake.rows import Source
 from .dataset import Dataset, build_design
 from .matrix import Design
+
+
+def rows_with_propensity(text: str | None, probabilities: Any, source: Source) -> Mask:
+    """Return the rows of the subset that have a known probability, or a value that predicts one."""
+    known = source.numbers(probabilities, "probabilities")
+    if known is not None:
+        return ~np.isnan(known)
+    if text is None:
+        return np.zeros(len(source.index), dtype=bool)
+    names = columns_named(source.whole, [text])
+    if not names:  # the formula reads only the caller's own vectors, or nothing
+        return np.ones(len(source.index), dtype=bool)
+    return source.restrict(source.whole[names]).notna().any(axis=1).to_numpy()
 
 
 def propensity_design(

@@ -28,7 +28,10 @@ class SurveyRows(NamedTuple):
 
 
 def read_survey(source: Source, strata: Any, fpc: Any, groups: Any, weights: Any) -> SurveyRows:
-    """The units are counted in the whole frame, so that a subset is a domain."""
+    """Read the design. The units are counted in the whole frame, so that a subset is a domain.
+
+    A unit was sampled whether its weights are positive, zero or blank.
+    """
     whole, size = replace(source, positions=None), len(source.whole)
     for option, given in zip(_OPTIONS, (strata, fpc, groups, weights), strict=True):
         if is_column(given) and len(given) == len(source.index) != size:
@@ -46,13 +49,20 @@ def read_survey(source: Source, strata: Any, fpc: Any, groups: Any, weights: Any
     populations = whole.numbers(fpc, "fpc")
     lacking = {"stratum missing": codes < 0, "group missing": units < 0}
     sampled = (codes >= 0) & (units >= 0)
-    if weights is not None:
-        sampled &= ~np.isnan(np.asarray(whole.numbers(weights, "sample_weights")))
+    row_weights = whole.numbers(weights, "sample_weights")
+    if populations is not None and strata is None and groups is None:
+        # Without labels, only a population or a weight tells a sampled row from a blank line.
+        sampled &= ~np.isnan(
+            populations if row_weights is None else np.fmax(populations, row_weights)
+        )
     first = np.flatnonzero(sampled)[np.unique(units[sampled], return_index=True)[1]]
     counts = np.bincount(codes[first], minlength=max(codes.max() + 1, 1))
     fractions = np.zeros(len(counts))
     if populations is not None:
-        fractions = _fractions(populations[sampled], codes[sampled], counts, named)
+        # A row without a weight adds nothing to its stratum, so it needs no population.
+        needed = np.ones(size, dtype=bool) if row_weights is None else row_weights > 0
+        read = sampled & (needed | ~np.isnan(populations))
+        fractions = _fractions(populations[read], codes[read], counts, named)
     survey = Survey(codes, units, counts, fractions).take(source.restrict(np.arange(size)))
     return SurveyRows(survey, named, clusters, {k: source.restrict(v) for k, v in lacking.items()})
 
@@ -70,10 +80,12 @@ def _fractions(given: Floats, codes: Ints, counts: Ints, strata: Labels | None) 
     np.fmin.at(low, codes, np.nan_to_num(given, nan=-1.0))
     np.fmax.at(high, codes, given)
     sizes = high.max() > 1
+    is_given = np.isfinite(low)
+    too_few = high < counts * (1 - 1e-6)
     for wrong, fault in (
         (low <= 0, "is missing, zero or negative"),
         (high > low * (1 + 1e-6), "varies"),
-        (sizes & (high < counts * (1 - 1e-6)), "is less than the number of sampled units"),
+        (sizes & is_given & too_few, "is less than the number of sampled units"),
     ):
         if wrong.any():
             raise MamissError(
@@ -81,7 +93,8 @@ def _fractions(given: Floats, codes: Ints, counts: Ints, strata: Labels | None) 
                 "in the population of the row's stratum, or else the share of them that was "
                 "sampled. The units are the groups if there are any, and otherwise the rows."
             )
-    return np.minimum(counts / np.maximum(high, 1) if sizes else high, 1.0)
+    fractions = counts / np.maximum(high, 1) if sizes else high
+    return np.where(is_given, np.minimum(fractions, 1.0), 0.0)
 
 
 def check_strata(found: SurveyRows, usable: Mask) -> None:

@@ -178,9 +178,11 @@ class Inputs:
 def _knots(column: Floats) -> tuple[Floats, Floats]:
     values = np.sort(column[~np.isnan(column)])
     points = np.unique(np.quantile(values, np.linspace(0, 1, _QUANTILES)))
-    # The slack keeps the rounding of other units from splitting ties.
-    slack = 1e-10 * (values[-1] - values[0])
-    below, through = np.searchsorted(values, [points - slack, points + slack])
+    # The slack keeps the rounding of other units from splitting ties. Far from zero it would itself
+    # be lost to rounding, so everything is measured from the lowest value.
+    heights, point_heights = values - values[0], points - values[0]
+    slack = 1e-10 * heights[-1]
+    below, through = np.searchsorted(heights, [point_heights - slack, point_heights + slack])
     return points, (below + through) / 2 / len(values)
 
 

@@ -75,8 +75,7 @@ def cluster_means(points: Floats) -> Floats:
     waiting, final = [(0.0, next(numbers), points)], list[Floats]()
     while waiting and len(waiting) + len(final) < most:
         rows = heapq.heappop(waiting)[2]
-        centred = rows - rows.mean(axis=0)
-        along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
+        along = _along_main_axis(rows)
         # The axis has no sign of its own, and rounding must not decide a row that lies on the cut.
         upper = along * (np.sign((along**3).sum()) or 1.0) > 1e-9
         if min(upper.sum(), (~upper).sum()) < _SMALLEST_CLUSTER:
@@ -86,3 +85,13 @@ def cluster_means(points: Floats) -> Floats:
             spread = ((half - half.mean(axis=0)) ** 2).sum()
             heapq.heappush(waiting, (-spread, next(numbers), half))
     return np.array([rows.mean(axis=0) for rows in (*final, *(entry[2] for entry in waiting))])
+
+
+def _along_main_axis(rows: Floats) -> Floats:
+    """Return each row's score on the first principal component."""
+    # Of a factor's many dummies, few vary within a cluster, and the others would only cost time.
+    varying = rows[:, np.ptp(rows, axis=0) > 0]
+    if not varying.size:
+        return np.zeros(len(rows))
+    centred = varying - varying.mean(axis=0)
+    return centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Floats, Mask
 from ..candidates.context import MAX_CELLS
-from ..checks import check_count, listing
+from ..checks import MOST_REFITS, check_count, listing
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..fitting.fits import Hints
@@ -60,7 +60,7 @@ def resample(
     rng: Any,
     n_jobs: int | None,
 ) -> Resamples:
-    check_count("reps", reps, least=2)
+    check_count("reps", reps, least=2, most=MOST_REFITS)
     check_jobs(n_jobs)
     plan, design, first = setup.plan, setup.dataset.design, inference.estimates[0]
     plan.strategy.take(np.arange(1))  # a strategy that cannot be repeated says so now

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from pandas.io.stata import StataMissingValue
 from ..arrays import Ints
 from ..checks import listing, suggestion
 from ..exceptions import MamissError
+
+_LONE_DOT = re.compile(r"""(?<![\w)\]'"])\.(?![\w'"])""")
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
@@ -179,12 +182,16 @@ def has_labels(index: pd.Index, labels: pd.Index) -> bool:
     return bool(labels.to_flat_index().isin(index.to_flat_index()).all())
 
 
-def subset_positions(subset: Any, frame: pd.DataFrame) -> Ints:
-    """The rows picked by a boolean mask, a boolean column or a list of index labels."""
+def read_subset(subset: Any, frame: pd.DataFrame) -> tuple[Ints, Ints]:
+    """Return the rows that a subset picks, and the rows in which it has a gap.
+
+    The subset is a boolean mask, the name of a boolean column, or a list of index labels.
+    """
     values = column(frame, subset, "subset") if isinstance(subset, str) else as_series(subset)
     if pd.api.types.infer_dtype(values, skipna=True) == "boolean":
         mask = per_row(subset, frame, "subset").astype("boolean")
-        return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
+        picked = mask.to_numpy(dtype=bool, na_value=False)
+        return np.flatnonzero(picked), np.flatnonzero(mask.isna())
     labels = pd.Index(values, tupleize_cols=False)
     if isinstance(subset, str) or not labels.is_unique or not has_labels(frame.index, labels):
         raise MamissError(
@@ -192,7 +199,18 @@ def subset_positions(subset: Any, frame: pd.DataFrame) -> Ints:
             f"labels of the data's index; it holds {listing(labels)}. "
             "For a column of zeros and ones, write subset=data[name] == 1."
         )
-    return np.flatnonzero(frame.index.to_flat_index().isin(labels))
+    picked = frame.index.to_flat_index().isin(labels)
+    return np.flatnonzero(picked), np.zeros(0, dtype=np.intp)
+
+
+def columns_named(frame: pd.DataFrame, texts: Sequence[str]) -> list[str]:
+    """Return the columns that some formulas or options mention. A lone dot mentions them all."""
+    text = "\n".join(texts)
+    columns = list(dict.fromkeys(frame.columns))
+    if _LONE_DOT.search(text):
+        return columns
+    words = set(re.findall(r"\w+", text))
+    return [name for name in columns if name in (words if name.isidentifier() else text)]
 
 
 def exog_frame(exog: Any) -> pd.DataFrame:

@@ -35,6 +35,7 @@ _DATE = re.compile(
     r"|\d{1,2}[- ]?[a-z]{3,9}[- ]?\d{2,4}|[a-z]{3,9}\.? \d{1,2},? \d{4})([ T].*)?\s*",
     re.I,
 )
+_NUMERAL = re.compile(r"(?:(?<![\w.])-)?(?:\d{1,3}(?:,\d{3})+(?!\d)|\d+)(?:\.\d+)?")
 _IDENTIFIER = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^unnamed: \d+$|^index$)|[a-z]I[dD]$")
 
 
@@ -122,6 +123,29 @@ def refuse_value_labels(name: str, levels: Sequence[Any]) -> None:
             "errors='coerce'); otherwise read the file with convert_categoricals=False. For "
             f"the dummies, write C({as_written(name)})."
         )
+
+
+def refuse_alphabetical_order(name: str, levels: Sequence[Any]) -> None:
+    """Raise if levels whose order matters hold numbers, but were sorted as text.
+
+    Only labels that are alike but for their numbers are compared. So "10 years" may not precede
+    "2 years", while "12 hours" may precede "2 days".
+    """
+    if not all(isinstance(level, str) for level in levels) or list(levels) != sorted(levels):
+        return
+    latest: dict[str, tuple[list[float], str]] = {}
+    for level in levels:
+        wording = _NUMERAL.sub("#", level).strip()
+        numbers = [float(numeral.replace(",", "")) for numeral in _NUMERAL.findall(level)]
+        earlier_numbers, earlier = latest.get(wording, (numbers, level))
+        if numbers < earlier_numbers:
+            raise MamissError(
+                f"The levels of {name!r} are numbers held as text, and are in alphabetical order, "
+                f"so that {earlier!r} comes before {level!r}. Convert the column with "
+                "pd.to_numeric, or list the levels from lowest to highest in "
+                f".cat.reorder_categories([...]) or in C({as_written(name)}, levels=[...])."
+            )
+        latest[wording] = numbers, level
 
 
 def _strays(levels: Sequence[Any]) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 from warnings import catch_warnings, simplefilter
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, Mask
-from ..checks import listing
+from ..checks import counted, listing
 from ..exceptions import MamissError
 from ..fitting.link import Link
 from .columns import read_numbers
@@ -19,10 +19,11 @@ from .containers import (
     as_frame,
     as_series,
     column,
+    columns_named,
     has_labels,
     is_column,
     per_row,
-    subset_positions,
+    read_subset,
 )
 from .stacks import bookkeeping, find_imputations, lost_rows_warnings, stack_warnings
 
@@ -38,6 +39,7 @@ class Source:
     positions : the rows of the subset, and None for all rows.
     stack : if the versions came in one frame, its index and each version's rows of it.
     reserved : columns that a dot in the formula leaves out.
+    undecided : the rows in which the subset has a gap. They are not among the `positions`.
     """
 
     frames: tuple[pd.DataFrame, ...]
@@ -46,32 +48,59 @@ class Source:
     stack: tuple[pd.DataFrame, list[Ints]] | None = None
     reserved: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    undecided: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
     @classmethod
-    def of(cls, data: Any, subset: Any, grouped: bool = False) -> Source:
+    def of(
+        cls, data: Any, subset: Any, grouped: bool = False, mentions: Sequence[str] = (".",)
+    ) -> Source:
+        """Read the data and the subset, and split any stack of imputations.
+
+        `mentions` are the formulas and options of the call. Only the columns that they name decide
+        how a stack is split.
+        """
         completed = isinstance(data, list | tuple)
         frames = tuple(map(as_frame, data if completed else [data]))
         if not frames or not len(frames[0]):
             raise MamissError("The data have no rows. Check how they were read or filtered.")
         _check_versions(frames)
-        whole, reserved = frames[0], tuple(bookkeeping(frames[0]))
-        if subset is None:
-            rows = np.arange(len(whole))
-        else:
-            versions = frames if isinstance(subset, str) else frames[:1]
-            rows = _one_subset([subset_positions(subset, frame) for frame in versions])
-        positions = None if subset is None else rows
-        found = None if completed else find_imputations(whole, rows)
-        if found is None:
-            chosen = whole if subset is None else whole.take(rows)
-            warnings = (*stack_warnings(chosen, grouped), *lost_rows_warnings(frames))
-            return cls(frames, positions, completed, None, reserved, warnings)
-        marker, parts = found
+        whole = frames[0]
+        source = cls(frames, None, completed, reserved=tuple(bookkeeping(whole)))
         if subset is not None:
-            positions = _one_subset([np.flatnonzero(np.isin(part, rows)) for part in parts])
-        frames = tuple(whole.take(part) for part in parts)
-        warnings = tuple(lost_rows_warnings(frames))
-        return cls(frames, positions, True, (whole[[]], parts), (marker, *reserved), warnings)
+            versions = frames if isinstance(subset, str) else frames[:1]
+            source = source._with_subset([read_subset(subset, frame) for frame in versions])
+
+        if not completed:
+            rows = source.restrict(np.arange(len(whole)))
+            imputations = find_imputations(whole, rows, columns_named(whole, mentions))
+            if imputations is not None:
+                return source._unstacked(*imputations)
+        warnings = (*stack_warnings(source.restrict(whole), grouped), *lost_rows_warnings(frames))
+        return replace(source, warnings=warnings)
+
+    def _with_subset(self, versions: Sequence[tuple[Ints, Ints]]) -> Source:
+        """Apply a subset, given the picked and the undecided rows of each frame."""
+        picked, undecided = zip(*versions, strict=True)
+        return replace(
+            self, positions=_one_subset(picked), undecided=np.unique(np.concatenate(undecided))
+        )
+
+    def _unstacked(self, marker: str, parts: list[Ints]) -> Source:
+        """Split the one frame into the imputations whose rows are the `parts`."""
+        frames = tuple(self.whole.take(part) for part in parts)
+        source = Source(
+            frames,
+            positions=None,
+            completed=True,
+            stack=(self.whole[[]], parts),
+            reserved=(marker, *self.reserved),
+            warnings=tuple(lost_rows_warnings(frames)),
+        )
+        if self.positions is None:
+            return source
+        picked = [np.flatnonzero(np.isin(part, self.positions)) for part in parts]
+        undecided = [np.flatnonzero(np.isin(part, self.undecided)) for part in parts]
+        return source._with_subset(list(zip(picked, undecided, strict=True)))
 
     @property
     def whole(self) -> pd.DataFrame:
@@ -133,13 +162,24 @@ class Source:
         """(n,) the rows that a further subset picks, given as for the model."""
         if isinstance(subset, str) or pd.api.types.infer_dtype(as_series(subset)) == "boolean":
             frame = pd.DataFrame({"subset": self.values(subset, "subset").array})
-            return np.isin(np.arange(len(frame)), subset_positions("subset", frame))
-        return self.restrict(
-            np.isin(np.arange(len(self.whole)), subset_positions(subset, self.whole))
-        )
+            picked, undecided = read_subset("subset", frame)
+            if len(undecided):
+                raise undecided_subset(self.index[undecided])
+            return np.isin(np.arange(len(frame)), picked)
+        picked, _ = read_subset(subset, self.whole)
+        return self.restrict(np.isin(np.arange(len(self.whole)), picked))
 
     def numbers(self, value: Any, option: str) -> Floats | None:
         return None if value is None else read_numbers(self.values(value, option), option, value)
+
+
+def undecided_subset(labels: pd.Index, alternative: str = "") -> MamissError:
+    """Return the error for a subset that has a gap in the rows with these labels."""
+    return MamissError(
+        f"subset is unknown in {counted(len(labels), 'row')} ({listing(labels, 3)}). Some of them "
+        "may belong to it, and no weights or imputations here make up for their loss. If they lie "
+        f"outside it, say so with .fillna(False), or .fill_null(False) in Polars.{alternative}"
+    )
 
 
 def _check_versions(frames: Sequence[pd.DataFrame]) -> None:

@@ -43,11 +43,14 @@ def bookkeeping(frame: pd.DataFrame) -> list[str]:
     return _named(frame, _MARKER, _ROW_LABEL, _INCOMPLETE)
 
 
-def find_imputations(frame: pd.DataFrame, rows: Ints) -> tuple[str, list[Ints]] | None:
+def find_imputations(
+    frame: pd.DataFrame, rows: Ints, named: Sequence[str]
+) -> tuple[str, list[Ints]] | None:
     """If `rows` span several imputations: their marker, and each one's rows of the frame.
 
     Imputation 0 is the original data. It is left out, but for the complete rows that
-    Stata's mlong style does not repeat.
+    Stata's mlong style does not repeat. Beside the export's own columns, only those that are
+    `named` in the call are read.
     """
     levels = [name for name in frame.index.names if isinstance(name, str)]
     for name in [*_named(frame, _MARKER, _LIKELY), *levels]:
@@ -63,8 +66,9 @@ def find_imputations(frame: pd.DataFrame, rows: Ints) -> tuple[str, list[Ints]] 
             _refuse_partial(name, blocks)
         if len(chosen) < 2 or (not sure and (codes < 0).any()):
             continue
-        data = frame.drop(columns=[name, *bookkeeping(frame)], errors="ignore")
-        if not sure and not _alike([data.iloc[block] for block in blocks], 0.5):
+        variables = set(named) - {name, *bookkeeping(frame)}
+        data = frame.loc[:, frame.columns.isin(variables)]
+        if not sure and not _repeats_cases(name, data, blocks):
             continue
         # Stata and SPSS always keep the original data as 0. People also count from 0 themselves.
         original = present[0] == 0 and (
@@ -72,6 +76,7 @@ def find_imputations(frame: pd.DataFrame, rows: Ints) -> tuple[str, list[Ints]] 
             or isinstance(labels[order[0]], str)
             or len({len(block) for block in blocks}) > 1
             or _more_gaps(data, *blocks[:2])
+            or _all_identical(data, blocks)
         )
         kept = [blocks[i] for i in chosen if i >= original]
         if original and not _completes(frame, data, blocks[0], kept[0]):
@@ -80,6 +85,35 @@ def find_imputations(frame: pd.DataFrame, rows: Ints) -> tuple[str, list[Ints]] 
         short = _is_stata(name) and len(kept[0]) < len(blocks[0])
         return name, _matched(frame, name, kept, blocks[0] if short else kept[0], blocks)
     return None
+
+
+def _all_identical(data: pd.DataFrame, blocks: Sequence[Ints]) -> bool:
+    """Return whether blocks of one size hold the same values, as if none had been imputed."""
+    first, *others = blocks
+    return all(_agreement(data.iloc[first], data.iloc[block]).all() for block in others)
+
+
+def _repeats_cases(marker: str, data: pd.DataFrame, blocks: Sequence[Ints]) -> bool:
+    """Return whether the blocks of a doubtful marker are versions of the same cases."""
+    if len({len(block) for block in blocks}) > 1 or len(blocks[0]) < 10 or data.empty:
+        return False
+    versions = [data.iloc[block] for block in blocks[-2:]]
+    if _alike(versions, 0.5):
+        return True
+    if (_reals(versions[0]).nunique() >= 10).any():
+        return _all_identical(data, blocks[-2:])
+
+    # Variables with few values agree also in a sorted file, so they cannot bear the marker out.
+    first, last = (_hashed(version.iloc[:_PROBE_ROWS, :_PROBE_COLUMNS]) for version in versions)
+    agreement = (first == last).mean(axis=0)
+    by_chance = (first[:, None] == last[None]).mean(axis=(0, 1))
+    if (agreement >= (1 + by_chance) / 2).all():
+        raise MamissError(
+            f"Column {marker!r} may number imputations, since the rows repeat from one of its "
+            "values to the next, but the model's variables have too few values to be sure. If it "
+            "does, rename it to '.imp'. If it is an ordinary variable, give it any other name."
+        )
+    return False
 
 
 def _numbers(labels: Sequence[Any], sure: bool) -> Floats:
@@ -111,6 +145,8 @@ def _completes(frame: pd.DataFrame, data: pd.DataFrame, original: Ints, imputed:
         return one <= other or other <= one
     if len(original) != len(imputed):
         return False
+    if data.empty:
+        return True
     before, after = (data.iloc[rows[:_PROBE_ROWS], :_PROBE_COLUMNS] for rows in (original, imputed))
     return bool((_agreement(before, after) | before.isna().to_numpy()).mean() > 0.6)
 
@@ -154,7 +190,8 @@ def _hashed(frame: pd.DataFrame) -> Any:
         plain = values if values.dtype.kind in "biufmM" else values.astype(str)
         return pd.util.hash_pandas_object(plain, index=False).to_numpy()
 
-    return np.column_stack([column(values) for _, values in frame.items()])
+    columns = [column(values) for _, values in frame.items()]
+    return np.column_stack(columns) if columns else np.zeros((len(frame), 0))
 
 
 def _alike(frames: Sequence[pd.DataFrame], share: float) -> bool:

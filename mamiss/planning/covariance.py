@@ -108,7 +108,7 @@ def _hac_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     from statsmodels.stats.sandwich_covariance import kernel_dict
 
     if keywords["maxlags"] is not None:
-        check_count("cov_kwds['maxlags']", keywords["maxlags"], least=0)
+        check_count("cov_kwds['maxlags']", keywords["maxlags"], least=0, most=100_000)
     kernel = keywords.get("kernel", keywords.get("weights_func", "bartlett"))
     if not callable(kernel):
         check_choice("HAC kernel", kernel, kernel_dict, ", or a function of the lags")

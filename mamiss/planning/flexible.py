@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+
+import numpy as np
 
 from ..candidates import rule_of
 from ..candidates.space import build_space
 from ..design.dataset import Dataset
 from ..exceptions import MamissError
 from ..flexible.strategy import Filled, as_filled
+from ..formula.code.factors import Factor
+from ..formula.grammar.terms import Atom
+from ..intake.variables import Table
 from ..missing.balancing.options import Balance
 from ..missing.imputation.options import Impute
 from ..missing.ipw import IPW, bind_ipw
@@ -23,10 +29,38 @@ from .gaps import is_small_table, response_weighting
 from .resolve import Call, Choices, FitOptions, Missing, Setup
 
 _MOST_COLUMNS = 1000
+# A level with a single row cannot help to predict that row when it is held out, yet costs a column.
+_MOST_LONE_LEVELS = 200
 
 
 def _refuse(what: str, why: str) -> MamissError:
     return MamissError(f"With candidates='flexible', {what} is not valid: {why}.")
+
+
+def check_levels(factors: Mapping[Atom, Factor], table: Table) -> None:
+    """Refuse a categorical with too many levels, before a matrix of its contrasts is built."""
+    for factor in factors.values():
+        is_plain = factor.expression is None
+        if is_plain and table.variables[factor.sources[0]].levels is None:
+            continue
+        values = factor.attempt(table)[0]
+        if values.levels is None:
+            continue
+        rows_by_level = np.bincount(values.data[values.data >= 0])
+        levels = np.count_nonzero(rows_by_level)
+        lone_levels = np.count_nonzero(rows_by_level == 1)
+        if lone_levels > max(_MOST_LONE_LEVELS, rows_by_level.sum() / 2):
+            raise _refuse(
+                f"{factor.label!r}, in which {lone_levels:,} levels have one row each,",
+                f"such a level predicts no other row, and the limit is {_MOST_LONE_LEVELS} or half "
+                "of the rows. Leave an identifier out of the formula, or merge the rare levels",
+            )
+        if levels > _MOST_COLUMNS:
+            raise _refuse(
+                f"{factor.label!r}, with {levels:,} levels,",
+                f"the limit is {_MOST_COLUMNS:,} columns. Merge levels; or, to predict for new "
+                "groups, pass it as groups=",
+            )
 
 
 def check_flexible(dataset: Dataset, missing: Missing) -> None:

@@ -57,12 +57,21 @@ def ranked_units(units: Ints, dataset: Dataset) -> Ints:
 
 
 def _distances(design: Design, y: Floats) -> Floats:
-    """Each row's distance from the centre, in which no unit or reference level matters."""
+    """Each row's distance from the centre, in which no unit, origin or reference level matters."""
     gaps = ~design.observed[:, design.term_gaps][design.pattern]
-    columns = np.column_stack([design.X, gaps, np.nan_to_num(y), design.answered])
+    values = np.column_stack([design.with_gaps(np.arange(len(design.names))), y])
+    columns = np.column_stack([_filled_with_means(values), gaps, design.answered])
     if 2 * columns.shape[1] > len(columns):  # every row would be about as far as any other
         return (_standardized(columns) ** 2).mean(axis=1)
     return (_orthonormal(columns) ** 2).sum(axis=1) * len(columns) / columns.shape[1]
+
+
+def _filled_with_means(columns: Floats) -> Floats:
+    """Centre each column, with its gaps at the centre. A zero there would depend on the origin."""
+    known = ~np.isnan(columns)
+    heights = np.where(known, columns - np.fmin.reduce(columns, axis=0), 0.0)
+    means = heights.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    return np.where(known, heights - means, 0.0)
 
 
 def _standardized(columns: Floats) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..candidates import rule_of
 from ..candidates.context import MAX_COLUMNS, Context, check_limits
+from ..checks import MOST_IMPUTATIONS, check_count
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..fitting.effects.absorber import check_leverages
@@ -43,6 +44,8 @@ def check_plan(plan: Plan, design: Design, covariance: Covariance) -> None:
     """What the fits or their errors would refuse only after the imputer, or after the fits."""
     space, can, effects = plan.space, plan.model.capabilities, design.structure.effects
     imputes = plan.strategy.imputes
+    if imputes and plan.strategy.is_random:
+        check_count("Impute(m=...)", plan.strategy.count, most=MOST_IMPUTATIONS)
     if imputes and plan.rule.name != "screened":
         check_limits(1, len(space.columns(space.allowed)))
     if imputes and plan.rule.name == "all":

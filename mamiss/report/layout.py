@@ -33,7 +33,7 @@ class Layout:
         if self.labels is not None:
             object.__setattr__(self, "labels", read_labels(self.labels))
         if self.digits is not None:
-            check_count("digits", self.digits, least=0)
+            check_count("digits", self.digits, least=0, most=100)
 
     def name(self, name: str) -> str:
         return name if self.labels is None else readable(name, self.labels)

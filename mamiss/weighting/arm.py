@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..arrays import Floats, chunks, compact
-from ..checks import check_count
+from ..checks import MOST_REFITS, check_count
 from ..exceptions import MamissError
 from ..fitting.family import Family
 from ..fitting.fits import Fits
@@ -46,7 +46,7 @@ class ARM:
     splits: int = 100
 
     def __post_init__(self) -> None:
-        check_count("ARM(splits=...)", self.splits)
+        check_count("ARM(splits=...)", self.splits, most=MOST_REFITS)
 
 
 def arm(options: ARM, candidates: CandidateSet) -> Weighting:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from ..checks import check_count
+from ..checks import MOST_REPEATS, check_count
 from ..exceptions import MamissError
 from ..fitting.fits import Fits
 from ..fitting.linear import fit_linear
@@ -59,7 +59,7 @@ class CV:
         elif self.repeats is not None:
             raise MamissError("Your own folds cannot be dealt again. Leave repeats out of CV.")
         if self.repeats is not None:
-            check_count("CV(repeats=...)", self.repeats)
+            check_count("CV(repeats=...)", self.repeats, most=MOST_REPEATS)
 
 
 @dataclass(frozen=True)

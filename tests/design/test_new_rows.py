@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import simulate
+from support import fit, simulate
 
 from mamiss import MamissError, ModelAverage
 
@@ -30,3 +30,11 @@ def test_new_rows(formula, new, message):
     res = ModelAverage.from_formula(formula, simulate(), eval_env={"pd": pd}).fit()
     with pytest.raises(MamissError, match=message):
         res.predict(new)
+
+
+@pytest.mark.parametrize("wording", [float, int, str, "grade {}".format])
+def test_no_number_is_proposed_for_another(wording):
+    data = simulate().assign(grade=[wording(21 + 10 * (row % 2)) for row in range(150)])
+    with pytest.raises(MamissError, match="has not seen") as caught:
+        fit("y ~ C(grade)", data).predict({"grade": [wording(1)]})
+    assert "Did you mean" not in str(caught.value)

@@ -80,6 +80,23 @@ def test_one_candidate_matches_r(case, prison):
     assert_allclose(res.t_test("alcohol = 0").pvalue, res.pvalues["alcohol"])
 
 
+@pytest.mark.parametrize("subset", ["many", None])
+@pytest.mark.parametrize("case", ["a domain that some units miss", "calibrated, as JKn"])
+def test_units_with_blank_weights_stay_in_the_design(case, subset, prison):
+    formula, options, df, estimate, errors = CASES[case]
+    outside = ~prison["many"]
+    data = prison.assign(w=prison["w"].mask(outside), N=prison["N"].mask(outside))
+    res = buckland([formula], data, **options | {"subset": subset})
+    assert_allclose([res.params.iloc[-1], *res.bse], [estimate, *errors], rtol=1e-6)
+    assert res.diagnostics["design_df"] == df
+
+
+def test_blank_weights_are_zero_weights_and_a_blank_line_is_no_unit(prison):
+    data = prison.assign(w=prison["w"].where(prison["own"]), rows=5000)
+    expected = fit(LINEAR, data.fillna({"w": 0}), fpc="rows", sample_weights="w")
+    assert_same(fit(LINEAR, data.reindex(range(1500)), fpc="rows", sample_weights="w"), expected)
+
+
 def sampled(data, size=4):
     return data.assign(s=data["firm"] // size, psu=data["firm"] % size)
 

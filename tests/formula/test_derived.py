@@ -1,5 +1,6 @@
 """Lags, fills and other code that sees whole columns, on data with gaps."""
 
+import math
 import pickle
 
 import numpy as np
@@ -33,6 +34,28 @@ def rose(values):
 
 def zeroed(values):
     return values.fillna(0)
+
+
+def assigned(values):
+    values = values.copy()
+    values[values.isna()] = 0
+    return values
+
+
+def logged_or_zero(values):
+    return np.where(np.isnan(values), 0, np.log(values))
+
+
+def doubled_or_zero(value):
+    return 0 if math.isnan(value) else 2 * value
+
+
+def at_mean(values):
+    return values.fillna(values.mean())
+
+
+def named(labels):
+    return labels.replace({np.nan: "none"})
 
 
 def above(values):
@@ -109,6 +132,72 @@ def test_values_and_gaps(term):
     data = panel()
     found = design_of(term, data, {**SCOPE, "d": data}).iloc[:, -1]
     assert_allclose(found, EXPECTED[term](data).astype(float), atol=1e-12)
+
+
+FILLING = {
+    "np": np,
+    "pd": pd,
+    "codes": {np.nan: 0, -99: 0},
+    **{f.__name__: f for f in (zeroed, assigned, logged_or_zero, doubled_or_zero, at_mean, named)},
+}
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "x.replace({np.nan: 0})",
+        "x.replace([np.nan, -99], 0)",
+        "x.replace(to_replace=float('nan'), value=0)",
+        "x.replace(codes)",
+        "np.log(w).replace({np.nan: 0})",
+        "k.replace({pd.NA: 0}).astype(float)",
+        "k.replace(pd.NA, 0).astype(float)",
+        "g.map({'p': 1, 'q': 2, None: 0})",
+        "np.where(x != x, 0, x**2)",
+        "x.mask(np.isnan, z)",
+        "x.to_numpy(na_value=0)",
+        "np.ma.masked_invalid(x).filled(0)",
+        "x.map(lambda v: v if v == v else 0)",
+        "x.map(doubled_or_zero)",
+        "x.pipe(zeroed)",
+        "assigned(x)",
+        "logged_or_zero(w)",
+        "named(g)",
+        "g.where(g == g, 'none')",
+    ],
+)
+def test_every_spelling_of_a_fill_keeps_its_rows_as_statsmodels_does(term):
+    data, formula = panel(), f"y ~ {term}"
+    res = buckland([formula], data, eval_env=FILLING)
+    if "lambda" in term:  # which patsy cannot run
+        formula = "y ~ x.fillna(0)"
+    expected = smf.ols(formula, data, eval_env=FILLING).fit()
+    assert res.nobs == len(data)
+    assert_same(res, expected)
+    assert_allclose(res.predict(data[:30]), expected.fittedvalues[:30])
+
+
+def test_a_function_that_fills_within_groups():
+    data = panel()
+    found = design_of("x.groupby(id).transform(at_mean)", data, FILLING).iloc[:, -1]
+    assert_allclose(found, data["x"].fillna(data.groupby("id")["x"].transform("mean")))
+
+
+def test_a_fill_serves_new_rows_although_the_fit_had_no_gaps():
+    res = buckland(["y ~ assigned(z)"], panel(), eval_env=FILLING)
+    assert_allclose(res.predict({"z": [np.nan]}), res.params["Intercept"])
+
+
+@pytest.mark.parametrize("term", ["np.where(w > 0, w, 0)", "w.map(lambda v: max(0, v))"])
+def test_a_bound_that_no_value_reaches_is_no_fill(term):
+    data = panel()
+    assert_allclose(design_of(term, data).iloc[:, -1], data["w"])
+
+
+def test_an_unused_column_does_not_hide_a_row_of_the_fit():
+    data = panel().assign(note=1.0)
+    res = fit("y ~ z.shift(1) + e", data)
+    assert_allclose(res.predict(data[50:60].assign(note=2.0)), res.predict()[50:60])
 
 
 def test_a_function_cannot_hide_the_gaps_that_it_reads():

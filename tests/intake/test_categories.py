@@ -150,3 +150,47 @@ def test_completed_frames_keep_the_order_when_one_lacks_a_level():
         o=first["o"].cat.add_categories("top"), a=first["a"].mask(first.index < 9, 0)
     )
     assert list(fit("y ~ o + a", [first, other]).params.index[1:3]) == ["o[T.mid]", "o[T.high]"]
+
+
+def with_grades(wording="{}"):
+    """Grades from 1 to 12, as an ordered categorical of text in alphabetical order."""
+    data = simulate()
+    data["number"] = pd.qcut(data["y"], 12, labels=False) + 1
+    data["text"] = data["number"].map(wording.format)
+    return data.assign(grade=pd.Categorical(data["text"], ordered=True))
+
+
+@pytest.mark.parametrize("wording", ["{}", "{} years", "wave{}", "{0}-{0}.9"])
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("grade ~ a", "ordinal"),
+        ("C(grade) ~ a", "ordinal"),
+        ("a ~ C(grade, Poly)", "gaussian"),
+        ("a ~ C(text, Helmert)", "gaussian"),
+        ("a ~ grade.cat.codes", "gaussian"),
+        ("a ~ I(grade > '2')", "gaussian"),
+    ],
+)
+def test_numerals_in_alphabetical_order_are_refused_where_order_matters(formula, family, wording):
+    with pytest.raises(MamissError, match="alphabetical order, so that '.*12.*' comes before"):
+        fit(formula, with_grades(wording), family=family)
+
+
+def test_numerals_in_their_own_order_are_accepted():
+    data = with_grades()
+    levels = [str(number) for number in range(1, 13)]
+    expected = fit("number ~ a", data, family="ordinal")
+    listed = fit("C(grade, levels=levels) ~ a", data, family="ordinal", eval_env={"levels": levels})
+    assert_same(listed, expected)
+    for order, sign in ((levels, 1), (levels[::-1], -1)):
+        declared = data.assign(grade=data["grade"].cat.reorder_categories(order))
+        slope = fit("grade ~ a", declared, family="ordinal").params["a"]
+        assert slope == pytest.approx(sign * expected.params["a"], rel=1e-5)
+    # Dummies do not depend on the order.
+    assert_allclose(fit("a ~ grade", data).predict(), fit("a ~ C(number)", data).predict())
+
+
+def test_periods_in_alphabetical_order_cannot_be_rolled_through():
+    with pytest.raises(MamissError, match="'grade'.*alphabetical order"):
+        fit("a ~ b", with_grades()).validate("rolling", time="grade")

@@ -1,10 +1,12 @@
 """Subsets, and options with one value a row."""
 
 import numpy as np
+import polars as pl
 import pytest
-from support import MODEL, assert_same, fit, simulate
+import statsmodels.formula.api as smf
+from support import MODEL, assert_same, buckland, fit, simulate
 
-from mamiss import MamissError
+from mamiss import IPW, MamissError
 
 
 @pytest.mark.parametrize("gaps", [[], ["y"], ["b"]])
@@ -46,3 +48,60 @@ def test_a_multi_level_index():
     for frame, groups in ((indexed, data["firm"]), (data, indexed["v"])):
         with pytest.raises(MamissError, match="does not match that of the data"):
             clustered(frame, groups)
+
+
+def with_unknown_subset():
+    """The first 100 rows are in the subset, the next 30 are not, and of 20 it is unknown."""
+    return simulate().assign(keep=[True] * 100 + [False] * 30 + [None] * 20)
+
+
+@pytest.mark.parametrize("missing", ["drop", "available", "zero"])
+def test_rows_whose_subset_is_unknown_are_counted_apart(missing):
+    data = with_unknown_subset()
+    expected = smf.ols(MODEL, data[:100]).fit()
+    nullable = data["keep"].astype("boolean")
+    for subset in ("keep", nullable, nullable[::-1], pl.Series(data["keep"].tolist())):
+        res = buckland([MODEL], data, subset=subset, missing=missing)
+        assert_same(res, expected)
+        assert res.diagnostics["rows_left_out"] == {"outside subset": 30, "subset unknown": 20}
+    assert "20 subset unknown" in res.summary().extra_txt
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"missing": missing} for missing in ("auto", "balance", "impute", "ipw", "raise")),
+        {"candidates": "flexible"},
+    ],
+    ids=str,
+)
+def test_an_unknown_subset_is_refused_where_gaps_are_made_up_for(options):
+    data = with_unknown_subset()
+    with pytest.raises(MamissError, match=r"subset is unknown in 20 rows \(130, .*fillna\(False\)"):
+        fit(MODEL, data, subset="keep", **options)
+    decided = data["keep"].astype("boolean").fillna(False)
+    assert fit("y ~ a", data, subset=decided, **options).nobs == 100
+
+
+def test_an_unknown_subset_of_completed_frames_or_of_margins_is_refused():
+    data = with_unknown_subset()
+    with pytest.raises(MamissError, match="subset is unknown in 20 rows"):
+        fit(MODEL, [data, data.assign(a=data["a"].mask(data.index < 9, 0))], subset="keep")
+    with pytest.raises(MamissError, match="subset is unknown in 20 rows"):
+        fit(MODEL, data).get_margeff(subset="keep")
+
+
+def test_a_blank_line_does_not_make_the_subset_unknown():
+    data = simulate().assign(keep=lambda d: d["t"] > 1)
+    assert_same(
+        fit(MODEL, data.reindex(range(153)), subset="keep"), fit(MODEL, data, subset="keep")
+    )
+
+
+@pytest.mark.parametrize("missing", [IPW("t"), IPW(probabilities="p")], ids=str)
+def test_an_unused_column_does_not_keep_an_empty_row(missing):
+    data = simulate(gaps="y").assign(p=0.7).reindex(range(155))
+    data.loc[150, ["t", "p"]] = 1.0, 0.7  # this row did not answer at all, but was asked
+    res = fit(MODEL, data.assign(line=range(155)), missing=missing)
+    assert_same(res, fit(MODEL, data[:151], missing=missing))
+    assert res.diagnostics["rows_left_out"]["empty"] == 4

@@ -88,6 +88,23 @@ def test_an_ordinary_variable_named_like_a_marker():
     assert fit("y ~ a + imp", data).nobs == 150
 
 
+def test_unused_columns_do_not_decide_how_a_stack_is_split():
+    expected = fit(MODEL, FRAMES)
+    residuals = np.random.default_rng(0).normal(size=750)
+    assert_same(fit(MODEL, stack("imp").assign(residual=residuals)), expected)
+    from_zero = pd.concat(FRAMES, keys=range(5), names=[".imp", None]).reset_index(level=0)
+    assert_same(fit(MODEL, from_zero.assign(note=np.r_[np.nan, residuals[1:]])), expected)
+
+
+def test_a_doubtful_marker_beside_variables_with_few_values_is_refused():
+    data = stack("imp").assign(y=lambda d: 1 * (d["y"] > 0), b=lambda d: 1 * (d["b"] > 0))
+    with pytest.raises(MamissError, match="'imp' may number imputations.*rename it to '.imp'"):
+        fit("y ~ b", data)
+    assert fit("y ~ b", data.rename(columns={"imp": ".imp"})).nobs == 150
+    unrelated = data.sample(frac=1, random_state=0).assign(imp=np.arange(750) % 2)
+    assert fit("y ~ b", unrelated).nobs == 750
+
+
 def test_an_unmarked_stack_is_pointed_out_and_a_panel_is_not():
     data = pd.concat(FRAMES)
     with pytest.warns(MamissWarning, match="5 imputations of 150 rows") as caught:

@@ -146,6 +146,19 @@ def test_times_that_differ_only_by_rounding_tie():
     assert_same(fit("Surv(exit - entry, event) ~ a + b + c", data), fit(COX, data))
 
 
+def test_jitter_is_judged_against_the_mean_of_the_distinct_times():
+    """coxph(Surv(time, event) ~ a), from survival 3.5. With timefix=FALSE it is 0.25."""
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=300)
+    time = np.ceil(np.exp(2.5 * rng.normal(size=300) - 0.5 * a))
+    data = pd.DataFrame({"a": a, "time": time, "event": 1 * (rng.random(300) < 0.8)})
+    data["time"] += 4e-7 * rng.integers(5, size=300)
+    assert np.median(data["time"].unique()) * 1.5e-8 < 4e-7
+    for formula in ("Surv(time, event) ~ a", "Surv(0 * time, time, event) ~ a"):
+        res = buckland([formula], data)
+        assert_allclose(res.params["a"], 0.2393715734, rtol=1e-7)
+
+
 def test_small_strata_inform_the_imputer():
     rng, g = np.random.default_rng(0), np.arange(900) // 6
     level = rng.normal(size=150)[g]

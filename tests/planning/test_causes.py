@@ -1,5 +1,6 @@
 """The defaults where gaps or groups have a known cause: dropout, lags, censoring, own trends."""
 
+import re
 import warnings
 
 import numpy as np
@@ -55,7 +56,6 @@ def series(rows=160, seed=0):
     return pd.DataFrame({"x": x, "z": np.cumsum(noise) / 4, "level": 50 + np.cumsum(x + 0.5)})
 
 
-@pytest.mark.parametrize("stored", [False, True])
 @pytest.mark.parametrize(
     ("response", "term", "lost"),
     [
@@ -66,23 +66,19 @@ def series(rows=160, seed=0):
         ("level.shift(-2)", "x.rolling(6).mean()", 7),
     ],
 )
-def test_rows_lost_at_an_edge_are_left_out_and_counted(response, term, lost, stored):
+def test_rows_lost_at_an_edge_are_left_out_and_counted(response, term, lost):
     data = series()
     made = data.assign(y=eval(response, {"np": np}, data), w=eval(term, {}, data))
-    if "rolling" in term:  # a stored window is recognised only in dated rows
-        made = made.set_axis(pd.date_range("2020", periods=len(made)))
-    res = fit("y ~ w + z", made) if stored else fit(f"{response} ~ {term} + z", data)
+    res = fit(f"{response} ~ {term} + z", data)
     assert res.diagnostics["rows_left_out"] == {EDGE: lost}
     assert_allclose(res.params, fit("y ~ w + z", made.dropna()).params)
     assert res.propensity is None and "predicts which" not in res.summary().as_text()
     assert res.fittedvalues.notna().all()  # the last rows are the forecast
 
 
-@pytest.mark.parametrize("term", ["a.groupby(firm).shift()", "lag"])
-def test_each_series_of_a_panel_has_its_own_edge_and_real_gaps_stay(term):
-    data = panel(firms=40)
+def test_each_series_of_a_panel_has_its_own_edge_and_real_gaps_stay():
+    data, term = panel(firms=40), "a.groupby(firm).shift()"
     data.loc[[20, 50], "a"] = np.nan
-    data["lag"] = data.groupby("firm")["a"].shift()
     res = fit(f"y ~ {term} + b + C(year)", data)
     assert res.diagnostics["missing"] == "balance"
     assert res.diagnostics["rows_left_out"] == {EDGE: 40}
@@ -171,12 +167,6 @@ def visits(people=40, waves=6):
     return data.assign(id=data.index // waves, wave=data.index % waves)
 
 
-def edges(formula, data):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MamissWarning)
-        return fit([formula], data).diagnostics["rows_left_out"].get("at the end of a series", 0)
-
-
 def test_the_last_rows_of_a_sorted_file_are_no_edge():
     data = simulate(300).sort_values("g", ignore_index=True)
     data["b"] = (data["b"] + 3 * pd.factorize(data["g"])[0]).mask(data.index >= 280)
@@ -185,22 +175,13 @@ def test_the_last_rows_of_a_sorted_file_are_no_edge():
     assert_allclose(ordered.params, shuffled.params)
 
 
-def test_a_copy_of_the_visit_is_no_lag():
-    data = visits()
-    gone = (data["id"] % 3 == 0) & (data["wave"] > 2)
-    assert edges("y ~ a + seen", data.assign(seen=data["wave"].mask(gone))) == 0
-
-
-def test_a_stored_lag_loses_every_first_row_beside_real_gaps():
-    data = visits()
-    data["b"] = data["b"].mask((data["wave"] == 5) & (data["id"] % 2 == 0))
-    assert edges("y ~ a + lag", data.assign(lag=data.groupby("id")["b"].shift())) == 40
-
-
-def test_other_lags_in_the_frame_change_nothing():
-    data = visits()
-    lags = {f"lag{k}": data.groupby("id")["b"].shift(k) for k in (1, 2, 3)}
-    assert edges("y ~ a + lag3", data.assign(**lags)) == 120
+@pytest.mark.filterwarnings("ignore::mamiss.MamissWarning")
+@pytest.mark.parametrize("formula", ["lead ~ x + z", "z ~ lag + level"])
+def test_the_source_of_a_stored_shift_is_not_read(formula):
+    data = series().assign(lead=lambda d: d["level"].shift(-4), lag=lambda d: d["x"].shift(2))
+    res = fit(formula, data)
+    assert_same(res, fit(formula, data[re.findall(r"\w+", formula)]))
+    assert EDGE not in res.diagnostics["rows_left_out"]
 
 
 def test_a_visit_that_is_blank_after_dropout_is_pointed_out():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import fit, simulate
+from support import MODEL, fit, simulate
 
 FORMULA = "y ~ a + b + c + g + a:b"
 # Imputation is left out: its random draws follow the order of the rows.
@@ -60,3 +60,30 @@ def test_a_column_far_from_zero_keeps_its_slope():
     near, far = fit("y ~ a + b", data), fit("y ~ a + b", data.assign(a=data["a"] + 1e9))
     assert_allclose(far.params[1:], near.params[1:], rtol=1e-8)
     assert_allclose(far.bse[1:], near.bse[1:], rtol=1e-8)
+
+
+def with_days(gaps):
+    """A binary response, whose ties leave the folds to the covariates, and days from 1 to 7."""
+    data = simulate(120, family="binomial", gaps=gaps)
+    return data.assign(b=(np.round(2 * data["b"]) % 7) + 1)
+
+
+@pytest.mark.parametrize("gaps", ["", "b"])
+def test_days_written_as_dates_change_no_flexible_prediction(gaps):
+    data = with_days(gaps)
+    near, far = (
+        fit("y ~ a + b", frame, family="binomial", candidates="flexible")
+        for frame in (data, data.assign(b=data["b"] + 20240100))
+    )
+    assert_allclose(far.predict(), near.predict(), atol=1e-7)
+
+
+@pytest.mark.parametrize("origin", [20240100, 1.7e9])
+def test_days_written_as_dates_change_no_fold(origin):
+    data = with_days("bc")
+    near, far = (
+        fit(MODEL, frame, "cv", family="binomial", missing="available")
+        for frame in (data, data.assign(b=data["b"] + origin))
+    )
+    assert_allclose(far.weights, near.weights, atol=1e-6)
+    assert far.validate(3).folds.equals(near.validate(3).folds)

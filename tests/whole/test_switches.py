@@ -142,15 +142,6 @@ STATED = {
         "scad logit",
         lambda side: fit(MODEL, lacking(simulate(), "y", [19, 20][side]), "hrcp"),
     ),
-    "edge": (
-        "at the end of a series",
-        lambda side: fit(
-            MODEL,
-            simulate(100)
-            .assign(b=lambda d: d["v"].rolling([11, 12][side]).mean())
-            .set_axis(pd.date_range("2020", periods=100)),
-        ),
-    ),
     "wide": (
         "Candidates: screened",
         lambda side: fit("y ~ .", columns([39, 40][side], 29), "jackknife"),

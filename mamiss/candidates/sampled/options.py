@@ -46,7 +46,7 @@ class Sampled:
     requires: Mapping[str, str | Sequence[str]] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
-        check_count("Sampled(draws=...)", self.draws, least=100)
+        check_count("Sampled(draws=...)", self.draws, least=100, most=2_000_000)
         for name, value in vars(self.subsets).items():  # checked, and safe from later changes
             object.__setattr__(self, name, value)
 

@@ -20,11 +20,11 @@ import patsy
 
 from ...exceptions import MamissError
 from ...intake.containers import is_column, per_row
-from ...intake.hygiene import as_written
+from ...intake.hygiene import as_written, refuse_alphabetical_order
 from ...intake.rows import Source
 from ...intake.variables import Table, read_table
 from . import probes, vocabulary
-from .expression import Expression, cells, has_rows, is_boxed
+from .expression import Expression, cells, differing, has_rows, is_boxed
 from .factors import Factor
 from .names import PREFIX, Names, variables_in
 from .recipes import Recipe, Window, labelled, split, spread
@@ -89,6 +89,10 @@ class Deriver:
             return node
         text, guarded = self._text(node), vocabulary.guards_gaps(node)
         self.warnings += vocabulary.logic_warnings(node, text, self._is_boolean)
+        self._check_order(node)
+        vocabulary.respell_gaps(node, self._names)
+        if vocabulary.may_fill_unnamed(node, self._names) and (fill := self._as_fill(node, text)):
+            return fill
         elementwise = vocabulary.is_elementwise(node, self._names)
         if not isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):
             self._replace_children(node, partial(self._visit, outermost=outermost and elementwise))
@@ -106,6 +110,26 @@ class Deriver:
         if node in self._rowwise and vocabulary.makes_gaps(node):
             return self._derive(self._tried(node)[0], text, "row", gaps=False)
         return node
+
+    def _check_order(self, node: ast.AST) -> None:
+        """Refuse code such as ``grade > "2"`` on ordered numerals that were sorted as text."""
+        for operand in vocabulary.read_by_order(node):
+            if isinstance(operand, ast.Name) and variables_in(operand):
+                name = self._names.variables[variables_in(operand)[0]]
+                values = self.source.whole.get(name)
+                if isinstance(values, pd.Series) and getattr(values.dtype, "ordered", False):
+                    refuse_alphabetical_order(name, values.cat.categories.tolist())
+
+    def _as_fill(self, node: ast.expr, text: str) -> ast.expr | None:
+        """Derive a variable from code that only fills one column's gaps, or else return None."""
+        expression, (observed,), result = self._tried(node)
+        if not has_rows(result, len(observed)) or differing(observed, result, 0.0).any():
+            return None
+        trial = probes.odd_values(observed)
+        if trial is None or not probes.only_fills(expression, trial):
+            return None
+        reach: Reach = "row" if probes.fills_with_constant(expression, trial) else "subset"
+        return self._derive(expression, text, reach, gaps=True)
 
     def _measured(self, node: Any) -> Any:
         """A number made from dates, as in ``span.dt.days``, becomes the variable.

@@ -151,11 +151,7 @@ class Factor:
     def _declared_levels(self, box: Any, table: Table) -> tuple[Any, ...] | None:
         if box.levels is not None:
             return tuple(box.levels)
-        by_order = (
-            box.contrast in _BY_ORDER
-            if isinstance(box.contrast, type)
-            else isinstance(box.contrast, _BY_ORDER)
-        )
+        by_order = _follows_order(box.contrast)
         variable = table.variables[self.sources[0]]
         assert self.expression is not None
         return variable.coded_order if by_order and variable.name in self.expression.boxed else None
@@ -215,6 +211,11 @@ class Factor:
         return values.contrast is None and values.levels == variable.levels
 
 
+def _follows_order(contrast: Any) -> bool:
+    """Return whether a contrast, or a class of them, depends on the order of the levels."""
+    return contrast in _BY_ORDER if isinstance(contrast, type) else isinstance(contrast, _BY_ORDER)
+
+
 def _level_counts(variable: Variable, values: Floats) -> Floats:
     codes = values[~np.isnan(values)].astype(int)
     return np.bincount(codes, minlength=len(variable.levels or ()))
@@ -227,6 +228,8 @@ def learn_factor(factor: Factor, table: Table) -> Factor:
         if variable.kind == "date":
             hygiene.refuse_dates(variable.name, variable.levels or (), factor.is_response)
         factor._refuse_text(table)
+        if factor.is_response and variable.ordered:
+            hygiene.refuse_alphabetical_order(variable.name, variable.levels or ())
         return factor
     if not factor.observed(table).any():
         raise MamissError(
@@ -238,4 +241,17 @@ def learn_factor(factor: Factor, table: Table) -> Factor:
         result = factor.expression(factor.inputs(table)) if texts else None
     if is_column(result) and as_series(result).infer_objects().dtype.kind not in "biufmM":
         factor._refuse_text(table)
+    if is_boxed(result) or is_column(result):
+        _check_order(factor, table, result)
     return factor
+
+
+def _check_order(factor: Factor, table: Table, result: Any) -> None:
+    """Refuse numerals in alphabetical order, if a contrast or a response relies on that order."""
+    if is_boxed(result) and result.levels is not None:
+        return  # the formula itself lists them
+    if not (factor.is_response or (is_boxed(result) and _follows_order(result.contrast))):
+        return
+    values = factor.attempt(table)[0]
+    if values.levels is not None and (values.ordered or not factor.is_response):
+        hygiene.refuse_alphabetical_order(table.variables[factor.sources[0]].name, values.levels)

@@ -12,8 +12,11 @@ import patsy.builtins
 from patsy.splines import BS
 
 from ...arrays import Floats
-from ...checks import listing
+from ...checks import check_count, listing
 from ...exceptions import MamissError
+
+# No set of candidates may use more columns than these.
+_MOST_COLUMNS = 2000
 
 
 class Polynomial:
@@ -25,6 +28,7 @@ class Polynomial:
     def memorize_chunk(self, x: Any, degree: int = 1, *, raw: bool = False) -> None:
         if not isinstance(degree, Integral) or degree < 1:
             raise ValueError("poly takes one variable and a whole degree, as in poly(x, 2)")
+        check_count("poly's degree", degree, most=_MOST_COLUMNS)
         x = np.asarray(x, dtype=float)
         self.centres, self.norms = [], [np.sqrt(len(x))]
         if raw:
@@ -57,6 +61,11 @@ class Polynomial:
 
 class Spline(BS):
     """A B-spline that is undefined in the rows beyond its knots, where patsy's refuses all rows."""
+
+    def memorize_chunk(self, x: Any, df: Any = None, *args: Any, **options: Any) -> None:
+        if isinstance(df, Integral):
+            check_count("A spline's df", df, least=0, most=_MOST_COLUMNS)
+        super().memorize_chunk(x, df, *args, **options)
 
     def transform(self, x: Any, *args: Any, **options: Any) -> Floats:
         x = np.asarray(x, dtype=float).ravel()

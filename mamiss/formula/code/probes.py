@@ -14,6 +14,9 @@ from .expression import Expression, cells, differing, has_rows
 # Sums of float32 values change this much with their order.
 _SAME = 1e-6
 _FILLINGS = 12
+# Values of every sign, size and spelling, which no comparison or bound can leave as they are.
+_NUMBERS = (0.0, np.nan, 1.0, -0.37, 2.5e-9, 7.0, np.nan, -3e12, 5e12, -2.0, np.nan, 41.0)
+_LABELS = ("0", np.nan, "Some label", " other ", np.nan, "~", "!", np.nan, "zzz")
 
 
 def attempt(expression: Expression, values: Sequence[pd.Series]) -> Any:
@@ -59,6 +62,41 @@ def is_local(expression: Expression, values: Sequence[pd.Series], result: Any) -
         if (differing(whole[rows], found, _SAME) & ~pd.isna(cells(found)).all(axis=1)).any():
             return False
     return True
+
+
+def odd_values(like: pd.Series) -> pd.Series | None:
+    """Return varied values with gaps, for a trial of code that reads numbers or text."""
+    if like.dtype.kind in "iuf":
+        return pd.Series(_NUMBERS)
+    if pd.api.types.infer_dtype(like) == "string":
+        return pd.Series(_LABELS, dtype=object)
+    return None
+
+
+def only_fills(expression: Expression, values: pd.Series) -> bool:
+    """Return whether code of one variable fills the gaps of these values, and changes no others.
+
+    ``np.where(x > 0, x, 0)`` also gives a gap a value, but only because it takes it for a negative
+    number. It changes those too, and so is no fill.
+    """
+    result = attempt(expression, [values.copy()])
+    if result is None:
+        return False
+    gaps = values.isna().to_numpy()
+    changed = differing(values, result, 0.0)
+    return bool(changed[gaps].any() and not changed[~gaps].any())
+
+
+def fills_with_constant(expression: Expression, values: pd.Series) -> bool:
+    """Return whether a fill ignores the other rows, as their mean would not."""
+    gaps = values.isna().to_numpy()
+    # A sum changes numbers and text alike, and keeps the gaps.
+    others = values + values.dropna().iloc[-1]
+    results = [attempt(expression, [version]) for version in (values.copy(), others)]
+    if any(result is None for result in results):
+        return False
+    fillings = np.concatenate([cells(result)[gaps] for result in results])
+    return bool((fillings == fillings[0]).all())
 
 
 def rests_on_gaps(expression: Expression, values: Sequence[pd.Series], result: Any) -> Mask:

@@ -9,6 +9,7 @@ from types import CodeType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .functions import BUILT_IN
 from .names import Names, variables_in
@@ -20,8 +21,10 @@ VALUES = (
 )
 
 _FILLS = {"fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num", "fmax", "fmin"}
+# The methods that look values up, each with the keyword of its keys.
+_LOOKUPS = {"replace": ("to_replace",), "map": ("arg", "func"), "isin": ("values",)}
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
-_CHOICES = {"where", "mask", "select"}
+_CHOICES = {"where", "mask", "select", "case_when"}
 _ORDER = {
     *("shift", "diff", "pct_change", "rolling", "expanding", "ewm", "roll"),
     *("cumsum", "cumprod", "cummax", "cummin", "cumcount", "ffill", "bfill", "interpolate"),
@@ -39,8 +42,16 @@ def _called(node: ast.AST) -> str | None:
     return None
 
 
+def _compares_with_itself(node: ast.AST) -> bool:
+    """Return whether this is ``x != x`` or ``x == x``, which test for a gap."""
+    match node:
+        case ast.Compare(ast.Name(left), [ast.Eq() | ast.NotEq()], [ast.Name(right)]):
+            return left == right
+    return False
+
+
 def _calls(node: ast.AST) -> set[Any]:
-    found = {_called(inner) for inner in ast.walk(node)}
+    found = {"isna" if _compares_with_itself(inner) else _called(inner) for inner in ast.walk(node)}
     match node:
         case ast.Call(ast.Attribute(_, "transform"), [ast.Constant(str(name))]):
             found.add(name)
@@ -63,7 +74,10 @@ def _words(code: CodeType) -> Iterator[str]:
 
 def _inside(node: ast.AST, names: Names) -> set[str]:
     """The names in the body of a function of the user's own."""
-    function = _function(node, names)
+    return _body(_function(node, names))
+
+
+def _body(function: Any) -> set[str]:
     library = str(getattr(function, "__module__", "")).partition(".")[0] in _LIBRARIES
     return set() if library or not hasattr(function, "__code__") else set(_words(function.__code__))
 
@@ -99,7 +113,7 @@ def guards_gaps(node: ast.AST) -> bool:
 
 def handles_gaps(node: ast.AST, names: Names) -> bool:
     """Whether the code fills, tests or skips gaps on purpose."""
-    return any(
+    return _compares_with_itself(node) or any(
         _handles_gaps(inner, names) for inner in ast.walk(node) if isinstance(inner, ast.Call)
     )
 
@@ -115,15 +129,111 @@ def _handles_gaps(node: ast.Call, names: Names) -> bool:
             return True
     return (
         name in _FILLS | _TESTS | {"ewm", "expanding"}
-        or (
-            name == "replace"
-            and getattr(next(iter(node.args), None), "attr", None) in ("nan", "NA")
-        )
+        or _looks_up_gaps(node, names)
         or (str(name).startswith("nan") and "axis" in keywords)
         or ("fill_value" in keywords and name != "shift")
+        or "na_value" in keywords
+        or _passes_a_fill(node, names)
         # With a second variable, there is no telling whose gaps the function fills.
-        or (len(variables_in(node)) == 1 and bool(_inside(node, names) & _FILLS))
+        or (len(variables_in(node)) == 1 and _deals_with_gaps(_inside(node, names)))
     )
+
+
+def _constant(node: ast.expr, names: Names) -> Any:
+    """Return the value of code that reads no variable, and otherwise the node itself."""
+    if not variables_in(node):
+        with suppress(Exception):  # whatever fails here fails again, with a message
+            return names.value(node)
+    return node
+
+
+def _keys(node: ast.AST) -> ast.expr | None:
+    """Return the argument of a lookup that holds its keys."""
+    keywords = _LOOKUPS.get(str(_called(node)))
+    if keywords is None or not isinstance(node, ast.Call):
+        return None
+    given = [*node.args[:1], *(word.value for word in node.keywords if word.arg in keywords)]
+    return given[0] if given else None
+
+
+def _looks_up_gaps(node: ast.Call, names: Names) -> bool:
+    """Return whether a gap is among the keys, as in ``x.replace({np.nan: 0})``."""
+    argument = _keys(node)
+    if argument is None:
+        return False
+    keys = _constant(argument, names)
+    if isinstance(keys, pd.Series) and _called(node) != "isin":
+        keys = keys.index
+    if isinstance(keys, str) or not np.iterable(keys):
+        keys = [keys]
+    return any(pd.isna(key) is True for key in keys)
+
+
+def respell_gaps(node: ast.AST, names: Names) -> None:
+    """Turn ``pd.NA`` among a lookup's keys into NaN, which is how the code is given its gaps."""
+    argument = _keys(node)
+    if argument is None or not isinstance(node, ast.Call):
+        return
+    keys = _constant(argument, names)
+    if keys is pd.NA:
+        keys = np.nan
+    elif isinstance(keys, list | tuple) and any(key is pd.NA for key in keys):
+        keys = [np.nan if key is pd.NA else key for key in keys]
+    elif isinstance(keys, dict) and any(key is pd.NA for key in keys):
+        keys = {np.nan if key is pd.NA else key: value for key, value in keys.items()}
+    else:
+        return
+    respelt = names.constant(keys)
+    node.args = [respelt if given is argument else given for given in node.args]
+    for word in node.keywords:
+        word.value = respelt if word.value is argument else word.value
+
+
+def _deals_with_gaps(words: set[str]) -> bool:
+    """Return whether a function with these names in its body fills gaps, or chooses by them."""
+    return bool(words & _FILLS or (words & _TESTS and words & _CHOICES))
+
+
+def _passes_a_fill(node: ast.Call, names: Names) -> bool:
+    """Return whether a method is handed a function for gaps, as in ``x.pipe(fill)``."""
+    method = _called(node)
+    if method not in {"map", "apply", "pipe", "transform", "combine", "where", "mask"}:
+        return False
+    for argument in node.args:
+        function = _constant(argument, names)
+        if not callable(function):
+            continue
+        if getattr(function, "__name__", None) in _FILLS | _TESTS:
+            return True
+        words = _body(function) if len(node.args) == 1 else set()
+        # A function of a single value can test for nothing but that value's gap.
+        by_value = method in ("map", "apply") and not names_groups(node, names)
+        if _deals_with_gaps(words) or (by_value and words & _TESTS):
+            return True
+    return False
+
+
+def may_fill_unnamed(node: ast.AST, names: Names) -> bool:
+    """Return whether this is a call on one variable that only a trial could show to be a fill."""
+    if not isinstance(node, ast.Call) or len(variables_in(node)) != 1:
+        return False
+    if is_elementwise(node, names) and _called(node) not in _CHOICES:
+        return False
+    calls = (inner for inner in ast.walk(node) if isinstance(inner, ast.Call))
+    named = any(_handles_gaps(call, names) for call in calls if _called(call) not in _TESTS)
+    return not (named or guards_gaps(node) or names_order(node, names))
+
+
+def read_by_order(node: ast.AST) -> list[ast.expr]:
+    """Return the operands of which the code would read the order, if they were categorical."""
+    match node:
+        case ast.Compare(left, [ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE()], [right]):
+            return [left, right]
+        case ast.Attribute(ast.Attribute(owner, "cat"), "codes"):
+            return [owner]
+        case ast.Call(ast.Attribute(owner, "lt" | "le" | "gt" | "ge" | "between" | "rank")):
+            return [owner]
+    return []
 
 
 def makes_gaps(node: ast.AST) -> bool:

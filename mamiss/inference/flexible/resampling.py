@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from ...arrays import Floats
-from ...checks import check_count
+from ...checks import MOST_REFITS, check_count
 from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...fitting.link import Link
@@ -31,7 +31,7 @@ def resample_effects(
     margins: FlexibleMargins, reps: int, groups: Any, rng: Any, n_jobs: int | None
 ) -> tuple[pd.Series, Resamples]:
     """The effects and their replications. A model of ratios gives effects on their logarithm."""
-    check_count("reps", reps, least=2)
+    check_count("reps", reps, least=2, most=MOST_REFITS)
     check_jobs(n_jobs)
     setup, (rows,) = margins.setup, margins.rows
     assert isinstance(rows, FlexibleRows)

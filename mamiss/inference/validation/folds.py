@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Ints, Mask, compact
-from ...checks import check_count, counted
+from ...checks import MOST_REFITS, MOST_REPEATS, check_count, counted
 from ...design.dataset import Dataset
 from ...exceptions import MamissError
 from ...intake.columns import read_levels
+from ...intake.hygiene import refuse_alphabetical_order
 from ...parallel import draw_seed
 from ...planning.folds import fold_labels, ranked_units
 from ...weighting.partitions import by_rank, dealt_folds
 
 _ROLLING_FOLDS = 10
+_MOST_PREDICTIONS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,8 @@ class Folds:
 
 
 def make_folds(dataset: Dataset, folds: Any, repeats: int, rng: Any, time: Any) -> Folds:
-    check_count("repeats", repeats)
+    """Return the folds that the arguments of `validate` describe."""
+    check_count("repeats", repeats, most=MOST_REPEATS)
     structure, n = dataset.design.structure, len(dataset.used)
     whole = structure.groups
     if whole is None and structure.many_strata:
@@ -61,13 +64,29 @@ def make_folds(dataset: Dataset, folds: Any, repeats: int, rng: Any, time: Any) 
         raise MamissError("time orders the rows for folds='rolling'. Give that too, or neither.")
     if not isinstance(folds, str) and not np.iterable(folds):
         check_count("folds", folds, least=2)
+        _check_size(min(int(folds), int(units.max()) + 1), repeats, n)
         return _dealt(dataset, units, int(folds), repeats, rng, whole is not None)
     if repeats > 1:
         raise MamissError("Only a number of folds can be dealt again. Leave repeats out.")
     if rolling:
         return _rolling(dataset, time, None if whole is None else units)
     labels = fold_labels(folds, dataset, np.ones(n, dtype=bool), "validate(folds=...)")
+    _check_size(int(labels.max()) + 1, repeats, n)
     return Folds(labels[None], units, f"{labels.max() + 1:,}, yours")
+
+
+def _check_size(folds: int, repeats: int, rows: int) -> None:
+    """Refuse more fits than would finish, and more repeated predictions than memory holds."""
+    if folds * repeats > MOST_REFITS:
+        raise MamissError(
+            f"{counted(repeats, 'repeat')} of {folds:,} folds would take {folds * repeats:,} fits, "
+            f"beyond the limit of {MOST_REFITS:,}. Use fewer folds or repeats."
+        )
+    if repeats > 1 and repeats * rows > _MOST_PREDICTIONS:
+        raise MamissError(
+            f"{repeats:,} repeats of {rows:,} rows would hold {repeats * rows:,} predictions, "
+            f"beyond the limit of {_MOST_PREDICTIONS:,}. Use fewer repeats."
+        )
 
 
 def _dealt(
@@ -131,4 +150,7 @@ def _periods(dataset: Dataset, time: Any, groups: Ints | None) -> Ints:
             "time holds text, whose alphabetical order may not be that of time. Convert it with "
             "pd.to_datetime, or to an ordered categorical."
         )
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        name = time if isinstance(time, str) else "time"
+        refuse_alphabetical_order(name, values.cat.categories.tolist())
     return codes

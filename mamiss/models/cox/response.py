@@ -74,9 +74,9 @@ class SurvivalResponse(Response):
         *times, event = values.data.T
         wrong |= (event != 0) & (event != 1)
         if len(times) == 1:
-            time = np.where(observed, _joined(np.maximum(times[0], 0)), np.nan)
+            time = np.where(observed, _joined(np.maximum(times[0], 0), observed), np.nan)
             return Survival(time, event), wrong | (times[0] < 0)
-        start, stop = np.split(_joined(np.concatenate(times)), 2)
+        start, stop = np.split(_joined(np.concatenate(times), np.tile(observed, 2)), 2)
         outcome = CountingProcess(np.where(observed, stop, np.nan), event, start)
         return outcome, wrong | (outcome.values <= start)
 
@@ -127,20 +127,24 @@ class SurvivalResponse(Response):
 
 
 def tie_tolerance(times: Floats) -> float:
-    """How near two times must be to differ only by rounding, as differences of dates do.
+    """Return how near two times must be to differ only by rounding, as differences of dates do.
 
-    It is R's, absolute or relative, but never so wide that small units or whole numbers tie.
+    As in R's coxph, that is 1.5e-8, absolutely or relative to the mean of the distinct times. But
+    it is never so wide that small units or whole numbers tie.
     """
-    positive = np.unique(np.abs(times[times != 0]))
-    typical = float(np.median(positive)) if len(positive) else 0.0
-    return min(max(_TIED * typical, min(_TIED, 1e-6 * typical)), 0.5)
+    typical = float(np.abs(np.unique(times)).mean())
+    relative = _TIED * typical
+    absolute = min(_TIED, 1e-6 * typical)
+    return min(max(relative, absolute), 0.5)
 
 
-def _joined(times: Floats) -> Floats:
-    """Each run of times that tie with their neighbours becomes the first of them."""
-    distinct, which = np.unique(times, return_inverse=True)
+def _joined(times: Floats, observed: Mask) -> Floats:
+    """Replace each run of observed times that tie with their neighbours by the first of them."""
+    distinct, which = np.unique(times[observed], return_inverse=True)
     starts = np.r_[True, np.diff(distinct) > tie_tolerance(distinct)]
-    return distinct[starts][np.cumsum(starts) - 1][which]
+    joined = times.copy()
+    joined[observed] = distinct[starts][np.cumsum(starts) - 1][which]
+    return joined
 
 
 def check_arguments(arguments: Sequence[str], frame: pd.DataFrame) -> None:

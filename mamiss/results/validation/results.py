@@ -238,7 +238,7 @@ class Validation:
         --------
         >>> figure = validation.plot_calibration(5)
         """
-        check_count("bins", bins)
+        check_count("bins", bins, most=1_000)
         points = calibration_points(self._held_out, bins, alpha)
         ratio = self._held_out.dataset.model.capabilities.relative
         (name,) = Layout(labels=labels).readable([self._facts["Response"]])
