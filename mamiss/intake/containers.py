@@ -197,7 +197,7 @@ def read_subset(subset: Any, frame: pd.DataFrame) -> tuple[Ints, Ints]:
         raise MamissError(
             "subset must be a boolean mask, the name of a boolean column, or distinct "
             f"labels of the data's index; it holds {listing(labels)}. "
-            "For a column of zeros and ones, write subset=data[name] == 1."
+            "For a column of zeros and ones, write subset=data[name].astype('boolean')."
         )
     picked = frame.index.to_flat_index().isin(labels)
     return np.flatnonzero(picked), np.zeros(0, dtype=np.intp)

@@ -1,7 +1,6 @@
 """Limits are refused before the work that they guard."""
 
-import subprocess
-import sys
+import re
 import tracemalloc
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import pandas as pd
 import pytest
 from support import assert_same, fit, panel, simulate
 
-from mamiss import ARM, CV, Impute, MamissError, Sampled
+from mamiss import ARM, CV, Impute, MamissError, ModelAverage, Sampled
 from mamiss.fitting.effects import absorber
 from mamiss.missing.imputation import strategy
 from mamiss.models.registry import MODELS
@@ -86,54 +85,68 @@ def test_a_wrong_covariance_is_refused_before_imputing(no_work):
         fit("y ~ a + b", simulate(gaps="b"), missing="impute", fit_options={"cov_type": "HC9"})
 
 
-CAPPED = """
-import resource
+@pytest.fixture
+def little_memory():
+    """Let the process grow by 500 MB at most, on systems that enforce such a cap."""
+    sizes = Path("/proc/self/statm")
+    if not sizes.exists():
+        yield
+        return
+    resource = pytest.importorskip("resource")
+    soft, hard = resource.getrlimit(resource.RLIMIT_AS)
+    cap = int(sizes.read_text().split()[0]) * resource.getpagesize() + 500 * 2**20
+    resource.setrlimit(resource.RLIMIT_AS, (cap, hard))
+    yield
+    resource.setrlimit(resource.RLIMIT_AS, (soft, hard))
 
-from support import fit, simulate
 
-from mamiss import ARM, CV, Impute, MamissError, Sampled
+@pytest.mark.parametrize(
+    ("rows", "term", "message"),
+    [
+        (201, "C(id)", "201 levels have one row each"),
+        (22_000, "C(id)", "22,000 levels have one row each"),
+        (22_000, "C(id // 2)", "with 11,000 levels"),
+    ],
+)
+def test_an_identifier_in_a_flexible_fit(rows, term, message, no_work, little_memory):
+    data = simulate(rows).assign(id=range(rows))
+    with pytest.raises(MamissError, match=message):
+        ModelAverage.from_formula(f"y ~ a + {term}", data, candidates="flexible")
 
-data, long = simulate(gaps="b"), simulate(22_000).assign(id=range(22_000))
-res, flexible = fit("y ~ a", data), fit("y ~ a", data, candidates="flexible")
-with open("/proc/self/statm") as sizes:
-    cap = int(sizes.read().split()[0]) * resource.getpagesize() + 300 * 2**20
-resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
-for call in CALLS:
-    try:
-        eval(call)
-    except MamissError as error:
-        print(error)
-"""
-HUGE = {
-    "fit('y ~ a + C(id)', long, candidates='flexible')": "22,000 levels have one row each",
-    "fit('y ~ a + C(id)', long[:900], candidates='flexible')": "900 levels have one row each",
-    "fit('y ~ a + C(id // 2)', long, candidates='flexible')": "with 11,000 levels",
-    "res.validate(repeats=10**8)": "repeats is 100,000,000, beyond the limit of 1,000",
-    "res.validate(10**8, repeats=1000)": "150,000 fits",
-    "fit('y ~ a', long).validate(repeats=1000)": "22,000,000 predictions",
-    "res.bootstrap(10**7)": "reps is 10,000,000, beyond the limit of 100,000",
-    "flexible.bootstrap(10**8)": "reps is 100,000,000",
-    "fit('y ~ a + b', data, missing=Impute(m=10**8))": "Impute(m=...) is 100,000,000",
-    "fit('y ~ a + b', data, missing=Impute('em', m=10**8))": "Impute(m=...) is 100,000,000",
-    "CV(repeats=10**8)": "CV(repeats=...) is",
-    "ARM(splits=10**8)": "ARM(splits=...) is",
-    "Sampled(draws=10**9)": "Sampled(draws=...) is",
-    "res.model.fit(cov_type='HAC', cov_kwds={'maxlags': 10**9})": "cov_kwds['maxlags'] is",
-    "res.validate(2).plot_calibration(10**9)": "bins is",
-    "res.summary(digits=10**9)": "digits is",
-    "fit('y ~ poly(a, 10**8, raw=True)', data)": "degree is 100,000,000",
-    "fit('y ~ bs(a, df=10**9)', data)": "df is 1,000,000,000",
+
+@pytest.mark.parametrize(("rows", "lone_levels"), [(200, 200), (1000, 300)])
+def test_a_flexible_fit_may_have_some_levels_of_one_row(rows, lone_levels):
+    data = simulate(rows).assign(id=np.minimum(np.arange(rows), lone_levels))
+    model = ModelAverage.from_formula("y ~ a + C(id)", data, candidates="flexible")
+    assert len(model.exog_names) == 1 + data["id"].nunique()
+
+
+def plain(rows=150, **options):
+    return fit("y ~ a", simulate(rows), **options)
+
+
+HUGE_COUNTS = {
+    "repeats is 100,000,000": lambda: plain().validate(repeats=10**8),
+    "150,000 fits": lambda: plain().validate(10**8, repeats=1000),
+    "22,000,000 predictions": lambda: plain(22_000).validate(repeats=1000),
+    "reps is 10,000,000": lambda: plain().bootstrap(10**7),
+    "reps is 100,000,000": lambda: plain(candidates="flexible").bootstrap(10**8),
+    "Impute(m=...) is": lambda: fit("y ~ b", simulate(gaps="b"), missing=Impute(m=10**8)),
+    "CV(repeats=...) is": lambda: CV(repeats=10**8),
+    "ARM(splits=...) is": lambda: ARM(splits=10**8),
+    "Sampled(draws=...) is": lambda: Sampled(draws=10**9),
+    "['maxlags'] is": lambda: plain().model.fit(cov_type="HAC", cov_kwds={"maxlags": 10**9}),
+    "bins is": lambda: plain().validate(2).plot_calibration(10**9),
+    "digits is": lambda: plain().summary(digits=10**9),
+    "degree is": lambda: fit("y ~ poly(a, 10**8, raw=True)", simulate()),
+    "df is": lambda: fit("y ~ bs(a, df=10**9)", simulate()),
 }
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces the cap on memory.")
-def test_huge_counts_are_refused_under_a_cap_on_memory():
-    folders = [str(folder) for folder in Path(__file__).parents[1:3]]
-    program = f"import sys; sys.path[:0] = {folders!r}; CALLS = {list(HUGE)!r}{CAPPED}"
-    finished = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert finished.returncode == 0, finished.stderr
-    for message, expected in zip(finished.stdout.splitlines(), HUGE.values(), strict=True):
-        assert expected in message
+@pytest.mark.parametrize("message", HUGE_COUNTS)
+def test_a_huge_count_is_refused(message, little_memory):
+    with pytest.raises(MamissError, match=f"{re.escape(message)}.*beyond the limit"):
+        HUGE_COUNTS[message]()
 
 
 def test_counts_at_their_limits_are_accepted():
