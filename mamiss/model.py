@@ -185,9 +185,10 @@ class ModelAverage:
             The number of units in the population of each row's stratum, or the share of them that
             was sampled. Without `sample_weights`, it gives the weights too.
         subset : array_like or str, optional
-            A boolean mask or column, or labels of the index. With `strata` or `fpc` it is a
-            domain, and the other rows still count as sampled. A mask with gaps is refused, unless
-            `missing` is ``"drop"``, ``"available"`` or ``"zero"``, which count those rows.
+            A boolean mask or column, a condition such as ``"age >= 18"``, or labels of the index.
+            With `strata` or `fpc` it is a domain, and the other rows still count as sampled. Rows
+            in which it is unknown are refused, unless `missing` is ``"drop"``, ``"available"`` or
+            ``"zero"``, which leave them out and count them.
         eval_env : int, dict or patsy.EvalEnvironment
             Where the formula finds functions and variables: that many calls above
             yours, or in the names given.

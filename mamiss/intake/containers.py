@@ -14,6 +14,7 @@ from pandas.io.stata import StataMissingValue
 from ..arrays import Ints
 from ..checks import listing, suggestion
 from ..exceptions import MamissError
+from .conditions import evaluate_condition
 
 _LONE_DOT = re.compile(r"""(?<![\w)\]'"])\.(?![\w'"])""")
 
@@ -185,8 +186,11 @@ def has_labels(index: pd.Index, labels: pd.Index) -> bool:
 def read_subset(subset: Any, frame: pd.DataFrame) -> tuple[Ints, Ints]:
     """Return the rows that a subset picks, and the rows in which it has a gap.
 
-    The subset is a boolean mask, the name of a boolean column, or a list of index labels.
+    The subset is a boolean mask, the name of a boolean column, a condition, or a list of index
+    labels.
     """
+    if isinstance(subset, str) and not (subset in frame.columns or subset.isidentifier()):
+        subset = evaluate_condition(subset, frame)
     values = column(frame, subset, "subset") if isinstance(subset, str) else as_series(subset)
     if pd.api.types.infer_dtype(values, skipna=True) == "boolean":
         mask = per_row(subset, frame, "subset").astype("boolean")
@@ -195,9 +199,9 @@ def read_subset(subset: Any, frame: pd.DataFrame) -> tuple[Ints, Ints]:
     labels = pd.Index(values, tupleize_cols=False)
     if isinstance(subset, str) or not labels.is_unique or not has_labels(frame.index, labels):
         raise MamissError(
-            "subset must be a boolean mask, the name of a boolean column, or distinct "
+            "subset must be a boolean mask, the name of a boolean column, a condition, or distinct "
             f"labels of the data's index; it holds {listing(labels)}. "
-            "For a column of zeros and ones, write subset=data[name].astype('boolean')."
+            "For a column of zeros and ones, write subset='name == 1'."
         )
     picked = frame.index.to_flat_index().isin(labels)
     return np.flatnonzero(picked), np.zeros(0, dtype=np.intp)

@@ -178,7 +178,8 @@ def undecided_subset(labels: pd.Index, alternative: str = "") -> MamissError:
     return MamissError(
         f"subset is unknown in {counted(len(labels), 'row')} ({listing(labels, 3)}). Some of them "
         "may belong to it, and no weights or imputations here make up for their loss. If they lie "
-        f"outside it, say so with .fillna(False), or .fill_null(False) in Polars.{alternative}"
+        "outside it, apply .fillna(False) to the mask, or add 'and x.notna()' to a condition on x."
+        + alternative
     )
 
 

@@ -319,3 +319,19 @@ def test_many_strata_are_identifiers(tmp_path):
         predictor.predict_survival(data, 0)
     found = exported(res, tmp_path, identifiers=True).predict_survival(data, 0)
     assert_allclose(found, res.predict_survival(data, 0))
+
+
+@pytest.mark.parametrize("gaps", ["", "bg"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "b.replace(np.nan, 5)",
+        "b.replace({-99: 1, np.nan: 5})",
+        "g.replace({np.nan: 'p'})",
+        "g.map({'p': 1, 'q': 2, 'r': 4, np.nan: 0})",
+        "g.isin(['p', np.nan])",
+    ],
+)
+def test_a_gap_among_the_keys_of_a_lookup(term, gaps, tmp_path):
+    res, new = fit([f"y ~ a + {term}"], simulate(gaps=gaps)), simulate(40, seed=3, gaps="bg")
+    assert_allclose(exported(res, tmp_path).predict(new), res.predict(new))

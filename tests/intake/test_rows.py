@@ -88,7 +88,44 @@ def test_an_unknown_subset_of_completed_frames_or_of_margins_is_refused():
     with pytest.raises(MamissError, match="subset is unknown in 20 rows"):
         fit(MODEL, [data, data.assign(a=data["a"].mask(data.index < 9, 0))], subset="keep")
     with pytest.raises(MamissError, match="subset is unknown in 20 rows"):
-        fit(MODEL, data).get_margeff(subset="keep")
+        fit(MODEL, data).get_margeff(subset=data["keep"])
+
+
+@pytest.mark.parametrize(
+    ("condition", "inside", "unknown"),
+    [
+        ("age >= 18", 100, 20),
+        ("not age < 18", 100, 20),
+        ("age >= 18 and age.notna()", 100, 0),
+        ("age >= 18 & `the sex` == 'f&m'", 50, 10),
+        ("(age >= 18) | (`the sex` == 'f&m')", 125, 10),
+        ("keep and 0 < t < 9", 100, 20),
+        ("side != 'out'", 100, 20),
+    ],
+)
+def test_a_condition_is_unknown_where_a_gap_could_decide_it(condition, inside, unknown):
+    data = with_unknown_subset().assign(**{"the sex": ["f&m", "other"] * 75})
+    data["age"] = data["keep"].map({True: 30, False: 10})
+    data["side"] = data["keep"].map({True: "in", False: "out"})
+    res = fit(MODEL, data.set_axis([0] * 150), subset=condition, missing="drop")
+    assert res.nobs == inside
+    assert res.diagnostics["rows_left_out"].get("subset unknown", 0) == unknown
+    if inside == 100:
+        assert_same(res, fit(MODEL, data[:100], missing="drop"))
+
+
+@pytest.mark.parametrize(
+    ("condition", "message"),
+    [
+        ("b > 0", "subset is unknown in"),
+        ("aeg > 0", "name 'aeg' is not defined"),
+        ("a + 1", "not true or false"),
+        ("a = 1", "neither a column of the data nor a condition"),
+    ],
+)
+def test_conditions_that_are_refused(condition, message):
+    with pytest.raises(MamissError, match=message):
+        fit("y ~ a", simulate(gaps="b"), subset=condition)
 
 
 def test_a_blank_line_does_not_make_the_subset_unknown():

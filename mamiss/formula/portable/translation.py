@@ -75,6 +75,19 @@ def _pairs(table: Any, value: Any = None) -> list[Any]:
     ]
 
 
+def _look_up(x: Any, keys: Any, values: Any, other: Any) -> Any:
+    """The file's map matches no gap, so a gap among the keys is tested apart."""
+    mapped = ["map", x, keys, values, other]
+    if _NAN not in keys:
+        return mapped
+    return ["where", ["is_missing", x], values[keys.index(_NAN)], mapped]
+
+
+def _is_in(x: Any, values: Any) -> Any:
+    among = ["isin", x, values]
+    return ["or", ["is_missing", x], among] if _NAN in values else among
+
+
 def _astype(x: Any, kind: Any) -> Any:
     name = pd.api.types.pandas_dtype(kind).kind
     number = ["number", x]
@@ -116,7 +129,8 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
 _METHODS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("isna", "isnull"), _FUNCTIONS[pd.isna]),
     **dict.fromkeys(("notna", "notnull"), _FUNCTIONS[pd.notna]),
-    **{name: partial(_named, name) for name in ("abs", "isin")},
+    "abs": partial(_named, "abs"),
+    "isin": _is_in,
     **{f"str.{name}": partial(_named, name) for name in ("startswith", "endswith")},
     **{f"str.{name}": partial(_named, name) for name in ("lower", "upper", "strip")},
     "dt.total_seconds": partial(_named, "total_seconds"),
@@ -130,8 +144,8 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "where": lambda x, cond, other=_NAN: ["where", cond, x, other],
     "mask": lambda x, cond, other=_NAN: ["where", cond, other, x],
     "between": lambda x, left, right: ["and", ["less_equal", left, x], ["less_equal", x, right]],
-    "map": lambda x, arg: ["map", x, *_pairs(arg), _NAN],
-    "replace": lambda x, to_replace, value=None: ["map", x, *_pairs(to_replace, value), x],
+    "map": lambda x, arg: _look_up(x, *_pairs(arg), _NAN),
+    "replace": lambda x, to_replace, value=None: _look_up(x, *_pairs(to_replace, value), x),
 }
 # These take the labels of any groupby first.
 _LAGS: dict[str, Callable[..., Any]] = {
