@@ -52,7 +52,7 @@ def check_jobs(n_jobs: Any) -> None:
         raise MamissError(
             f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
         )
-    if n_jobs is not None and n_jobs > 0:
+    if n_jobs is not None and int(n_jobs) > 0:
         check_count("n_jobs", n_jobs, most=_MOST_WORKERS)
 
 

@@ -75,8 +75,9 @@ def _pairs(table: Any, value: Any = None) -> list[Any]:
     ]
 
 
-def _look_up(x: Any, keys: Any, values: Any, other: Any) -> Any:
+def _look_up(x: Any, pairs: list[Any], other: Any) -> Any:
     """The file's map matches no gap, so a gap among the keys is tested apart."""
+    keys, values = pairs
     mapped = ["map", x, keys, values, other]
     if _NAN not in keys:
         return mapped
@@ -144,8 +145,8 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "where": lambda x, cond, other=_NAN: ["where", cond, x, other],
     "mask": lambda x, cond, other=_NAN: ["where", cond, other, x],
     "between": lambda x, left, right: ["and", ["less_equal", left, x], ["less_equal", x, right]],
-    "map": lambda x, arg: _look_up(x, *_pairs(arg), _NAN),
-    "replace": lambda x, to_replace, value=None: _look_up(x, *_pairs(to_replace, value), x),
+    "map": lambda x, arg: _look_up(x, _pairs(arg), _NAN),
+    "replace": lambda x, to_replace, value=None: _look_up(x, _pairs(to_replace, value), x),
 }
 # These take the labels of any groupby first.
 _LAGS: dict[str, Callable[..., Any]] = {
