@@ -220,6 +220,7 @@ def build_dataset(
         outcome = outcome.take(slice(len(index)))
         outcome = replace(outcome, values=np.where(np.all(agreed, axis=0), outcome.values, np.nan))
     coding = learn_coding(formula, reading.factors, table, np.tile(usable, copies))
+    model.check_columns(coding, table, np.tile(usable, copies))
     if check is not None:
         check(coding, table)
     design = build_design(coding, shared, outcome, offset, var_weights)

@@ -4,6 +4,9 @@ Let the average be b, and let the union model have the estimate u and the covari
 interval is ``u +- q sqrt(V)`` and the test is that of u (after Hjort and Claeskens 2003). The
 covariance of b is ``V + d d'``, with ``d = u - b``, so that b plus or minus two of its standard
 errors is safe too. The weights enter neither.
+
+With instruments, u is far from normal unless they are strong. The tests and intervals then come
+from the union model's reduced form; see `weak`.
 """
 
 from __future__ import annotations
@@ -19,9 +22,12 @@ from ..checks import counted, listing
 from ..exceptions import MamissError
 from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate, Plan, union_of
+from ..spec.protocols import HasInstruments
 from .estimable import not_estimable
-from .pooling import Inference, Pooled
+from .pooling import ConfidenceSets, Inference, Pooled
 from .reliance import Reliance
+from .weak.moments import PooledReducedForm, UntestableInstrumentsError
+from .weak.sets import InvertedTests
 
 # Where a coefficient runs off to infinity, its classical variance does too, but not its sandwich.
 _DIVERGING = 1e4
@@ -37,6 +43,9 @@ class Calibrated(Inference):
         )
         self._model = plan.model
         self.union = Inference(unions, self.covariance, "revised")
+        self.reduced_form: PooledReducedForm | None = None
+        if isinstance(plan.model, HasInstruments):
+            self.reduced_form = PooledReducedForm(plan.model, unions, self.covariance)
 
     @property
     def has_errors(self) -> bool:
@@ -70,6 +79,9 @@ class Calibrated(Inference):
         first, groups = self.union.estimates[0], self.covariance.groups
         if self.covariance.kind == "nonrobust":
             return []
+        if isinstance(self._model, HasInstruments):  # an estimate rests on the second stage's rows
+            second_stage = replace(first.fits.problem, Z=self._model.fitted_columns(first.fits))
+            first = replace(first, fits=replace(first.fits, problem=second_stage))
         if groups is None:
             return [Reliance(first, None)]
         return [Reliance(first, clusters) for clusters in groups.T]
@@ -124,8 +136,31 @@ class Calibrated(Inference):
         `rows` (q, p) are the gradients of these quantities in the coefficients.
         """
         se = np.where(self.unsupported(rows), np.nan, union.se)
-        union = replace(union, se=se, df=self._degrees_of_freedom(rows, union))
+        sets = [] if self.reduced_form is None else [self._inverted(rows, union)]
+        union = replace(union, se=se, df=self._degrees_of_freedom(rows, union), sets=sets)
         return replace(union, value=value, se=np.hypot(se, union.value - value), union=union)
+
+    def _inverted(self, rows: Floats, union: Pooled) -> tuple[Ints, ConfidenceSets]:
+        """Return the tests of these quantities that hold at any strength of the instruments."""
+        assert self.reduced_form is not None
+        rows = np.nan_to_num(rows)
+        added = np.zeros(len(rows))
+        if self.multiple:  # a margin also varies with the imputed rows that it is averaged over
+            added = np.fmax(union.se**2 - self.union.contrasts(rows).se ** 2, 0.0)
+        tests = InvertedTests(
+            form=self.reduced_form,
+            contrasts=rows,
+            estimates=rows @ self.union.params,
+            scales=union.se,
+            added=added,
+            complete_df=self.union.complete_df,
+            df=self.most_df(rows, union),
+        )
+        return np.arange(len(rows)), tests
+
+    def most_df(self, rows: Floats, union: Pooled) -> Floats:
+        """Return (q,) the degrees of freedom of these contrasts, were no information missing."""
+        return self._degrees_of_freedom(rows, replace(union, df=np.full(len(rows), np.inf)))
 
     @cached_property
     def coefficients(self) -> Pooled:
@@ -192,6 +227,18 @@ class Withheld(Inference):
         return np.full((len(rows), len(rows)), np.nan)
 
 
+class UntestableInstruments(Withheld):
+    """An average without errors, because its reduced form has none for this `cause`."""
+
+    @property
+    def why_no_errors(self) -> str:
+        return (
+            "There are no standard errors, p-values or intervals, since the strength of the "
+            f"instruments cannot be judged: {self.cause} fit(se='buckland') gives errors that "
+            "take them to be strong."
+        )
+
+
 def _calibrated_covariance(plan: Plan, union: Estimate, asked: Covariance) -> Covariance:
     """Return the covariance of calibrated errors: robust, unless the user chose otherwise."""
     structure = union.sample.design.structure
@@ -231,6 +278,8 @@ def _union(plan: Plan, estimate: Estimate) -> Estimate:
 
 def require_union(inference: Inference) -> None:
     """Refuse calibrated inference whose union model cannot estimate every coefficient."""
+    if isinstance(inference, UntestableInstruments):
+        raise MamissError(inference.why_no_errors)
     if isinstance(inference, Calibrated):
         names = np.array(inference.estimates[0].sample.layout.names)
         confounded = names[inference.confounded(np.eye(len(names)))]
@@ -269,5 +318,7 @@ def inference_of(
         return Inference(estimates, covariance, se)
     try:
         return Calibrated(plan, estimates, covariance)
+    except UntestableInstrumentsError as error:
+        return UntestableInstruments(estimates, covariance, str(error))
     except MamissError as error:
         return Withheld(estimates, covariance, str(error))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import Floats
@@ -14,13 +15,14 @@ from ..exceptions import MamissError
 from ..formula.grammar.constraints import linear_constraint
 from .calibrated import Calibrated
 from .pooling import Inference, Pooled
+from .weak import likelihood_ratio
 
 
 class ContrastTests(ContrastResults):
     """Tests of single contrasts, whose intervals need not be centred on their estimates."""
 
     def __init__(self, pooled: Pooled, null: Floats, student: bool) -> None:
-        statistic = (pooled.tested.value - null) / pooled.tested.se
+        statistic = pooled.test(null)[0]
         if student:
             super().__init__(effect=pooled.value, sd=pooled.se, t=statistic, df_denom=pooled.df)
         else:
@@ -79,11 +81,27 @@ def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> Co
         return ContrastResults(
             statistic=statistic, distribution="chi2", df_denom=count, dist_args=(count,)
         )
+    if isinstance(inference, Calibrated) and inference.reduced_form is not None:
+        statistic = _with_instruments(inference, rows, null, df)
     if inference.covariance.survey is not None:  # Korn and Graubard's (1990) adjustment
         left = inference.design_df - count + 1
         statistic *= left / inference.design_df
         df = min(df, left)
     return ContrastResults(F=statistic / count, df_num=count, df_denom=df)
+
+
+def _with_instruments(inference: Calibrated, rows: Floats, null: Floats, df: float) -> float:
+    """Return the Wald statistic that has the p-value of the test for weak instruments."""
+    form, pooled, count = inference.reduced_form, inference.contrasts(rows), len(rows)
+    assert form is not None
+    if count == 1:
+        return float(pooled.test(null)[0][0] ** 2)
+    moments = form.moments(rows[None], null[None], np.zeros((1, count)))
+    most_df = inference.most_df(rows, pooled).min(keepdims=True)
+    pvalue = likelihood_ratio.pvalues(form, moments, inference.union.complete_df, most_df)[0]
+    # The upper tail of F is the lower tail of a beta, whose inverse keeps small p-values.
+    unexplained = special.betaincinv(df / 2, count / 2, max(pvalue, 1e-300))
+    return float(df * (1 / unexplained - 1))
 
 
 def _check_degrees_of_freedom(inference: Inference, constraints: int) -> None:

@@ -9,11 +9,14 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
+from ..checks import listing
 from ..exceptions import MamissError
 from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate, union_of
 from ..planning.resolve import Setup
 from ..spec.protocols import HasInstruments
+from .calibrated import Calibrated
+from .pooling import Inference
 
 # Staiger and Stock's (1997) rule of thumb.
 WEAK = 10.0
@@ -75,21 +78,46 @@ def _pooled(tests: Sequence[tuple[float, int]]) -> tuple[float, int, float]:
     return float(ratio), df, float(special.fdtrc(df, below, ratio))
 
 
-def weak_instruments(figures: Mapping[str, Any]) -> Iterator[str]:
-    if not figures:
+def weak_instruments(figures: Mapping[str, Any], inference: Inference) -> Iterator[str]:
+    """Yield a warning if the instruments are weak. No interval depends on whether it is given."""
+    if not figures or not inference.has_errors:
         return
+    if isinstance(inference, Calibrated):
+        advice = "The intervals and p-values allow for that, but the standard errors do not."
+    else:
+        advice = (
+            "These intervals and p-values do not allow for that; leave se out for some that do."
+        )
     union, weakest = figures["first_stage_f"], figures["weakest_first_stage_f"]
     if np.isnan(weakest):
         yield (
             "The first-stage F cannot be computed, as when there are fewer clusters than "
-            "instruments, so weak instruments would go unnoticed. Use fewer instruments."
+            f"instruments, so they may be weak, and the estimate far off. {advice}"
         )
     elif union < WEAK or weakest < WEAK:
         where = "the model with all terms" if union < WEAK else "a weighted candidate"
         yield (
             f"The instruments are weak: the first-stage F of {where} is "
             f"{union if union < WEAK else weakest:.1f}, under {WEAK:g}. The estimate may be far "
-            "off, and no interval is reliable. Use stronger instruments, or more of the rows."
+            f"off. {advice}"
+        )
+
+
+def interval_remarks(inference: Inference, names: Sequence[str], alpha: float) -> Iterator[str]:
+    """Yield what the intervals of a fit with instruments are, and which are unbounded."""
+    if not isinstance(inference, Calibrated) or (form := inference.reduced_form) is None:
+        return
+    has_spare = form.n_instruments > form.n_instrumented
+    test = "conditional likelihood-ratio" if has_spare else "Anderson-Rubin"
+    yield (
+        f"Intervals and p-values come from the {test} test, which holds however weak the "
+        "instruments are. Standard errors take them to be strong."
+    )
+    unbounded = np.isinf(inference.coefficients.interval(alpha)).any(axis=0)
+    if unbounded.any():
+        yield (
+            f"The instruments are too weak to bound {listing(np.array(names)[unbounded])} at the "
+            f"{100 * (1 - alpha):g}% level, so those estimates and standard errors tell little."
         )
 
 

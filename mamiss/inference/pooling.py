@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -21,12 +21,23 @@ from ..pipeline import Estimate
 from .variances import Variances
 
 
+class ConfidenceSets(Protocol):
+    """Tests and intervals of q quantities that do not follow from their standard errors."""
+
+    def pvalues(self, departures: Floats) -> Floats:
+        """Return (q,) the p-values of the hypotheses that lie so far from the estimates."""
+
+    def limits(self, alpha: float) -> tuple[Floats, Floats]:
+        """Return (q,) the lower and the upper limits, less the estimates."""
+
+
 @dataclass(frozen=True)
 class Pooled:
     """Estimates of q quantities. Infinite `df` stands for the normal distribution.
 
     If `union` holds the same quantities in the model with every term, the tests and intervals are
-    that model's, which corrects them for the shrinkage of the average.
+    that model's, which corrects them for the shrinkage of the average. Each of its `sets` has the
+    positions of some quantities, and gives their tests and intervals in place of the errors.
     """
 
     value: Floats
@@ -34,6 +45,7 @@ class Pooled:
     df: Floats
     missing_information: Floats
     union: Pooled | None = None
+    sets: list[tuple[Ints, ConfidenceSets]] = field(default_factory=list)
 
     @classmethod
     def blank(cls, *shape: int) -> Pooled:
@@ -48,6 +60,8 @@ class Pooled:
             ours.value[index] = theirs.value.reshape(shape)
             ours.se[index] = theirs.se.reshape(shape)
             ours.df[index] = theirs.df.reshape(shape)
+        for positions, sets in other.tested.sets:
+            self.tested.sets.append((np.arange(len(self.value))[index][positions], sets))
 
     @property
     def tested(self) -> Pooled:
@@ -64,20 +78,37 @@ class Pooled:
 
     @property
     def statistic(self) -> Floats:
-        return self.tested.value / self.tested.se
+        return self.test(0.0)[0]
 
     @property
     def pvalue(self) -> Floats:
-        return 2 * special.stdtr(self.df, -np.abs(self.statistic))
+        return self.test(0.0)[1]
+
+    def test(self, null: Floats | float) -> tuple[Floats, Floats]:
+        """Return the t statistics and p-values of the hypotheses that the quantities are `null`.
+
+        Where `sets` give the p-value, the statistic is the t that has that p-value.
+        """
+        distances = self.tested.value - null
+        statistics = distances / self.tested.se
+        pvalues = 2 * special.stdtr(self.df, -np.abs(statistics))
+        for positions, sets in self.tested.sets:
+            known = ~np.isnan(statistics[positions])
+            of_sets = sets.pvalues(-np.nan_to_num(distances[positions]))
+            pvalues[positions] = np.where(known, of_sets, np.nan)
+            sizes = special.stdtrit(self.df[positions], np.maximum(pvalues[positions], 1e-300) / 2)
+            statistics[positions] = np.copysign(sizes, distances[positions])
+        return statistics, pvalues
 
     def frame(self, alpha: float, names: Any, weights: Floats) -> pd.DataFrame:
         """A tidy table. An estimate without weight or error is no estimate, and shows NaN."""
         lower, upper = self.interval(alpha)
+        statistics, pvalues = self.test(0.0)
         columns = {
             "coef": np.where((weights == 0) & np.isnan(self.se), np.nan, self.value),
             "std_err": self.se,
-            "statistic": self.statistic,
-            "p_value": self.pvalue,
+            "statistic": statistics,
+            "p_value": pvalues,
             "ci_lower": lower,
             "ci_upper": upper,
             "weight": weights,
@@ -89,7 +120,11 @@ class Pooled:
         finite = np.isfinite(self.df)
         student = special.stdtrit(np.where(finite, self.df, 1.0), 1 - alpha / 2)
         margin = self.tested.se * np.where(finite, student, special.ndtri(1 - alpha / 2))
-        return self.tested.value - margin, self.tested.value + margin
+        below, above = -margin, margin.copy()
+        for positions, sets in self.tested.sets:
+            known = ~np.isnan(margin[positions])
+            below[positions], above[positions] = np.where(known, sets.limits(alpha), np.nan)
+        return self.tested.value + below, self.tested.value + above
 
 
 class Estimator(Protocol):
@@ -122,9 +157,15 @@ def rubin(
     if m == 1:
         return Pooled(values[0], np.sqrt(total), np.full(total.shape, single_df), total * np.nan)
     share = np.minimum(between / total, 1 - 1e-12)
-    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
-    df = 1 / (share**2 / (m - 1) + 1 / observed_df)
+    df = barnard_rubin(share, m, complete_df)
     return Pooled(values.mean(axis=0), np.sqrt(total), df, share + (1 - share) * 2 / (df + 3))
+
+
+def barnard_rubin(share: Floats, m: int, complete_df: float) -> Floats:
+    """Return the degrees of freedom, if this `share` of a variance is between m imputations."""
+    share = np.minimum(share, 1 - 1e-12)
+    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
+    return 1 / (share**2 / (m - 1) + 1 / observed_df)
 
 
 class Inference:
@@ -237,10 +278,11 @@ class Inference:
         return np.inf if survey is None else float(survey.take(rows).df)
 
     def _pooled(self, values: Floats, variances: Floats) -> Pooled:
-        return rubin(values, variances, self._complete_df, self.design_df)
+        return rubin(values, variances, self.complete_df, self.design_df)
 
     @cached_property
-    def _complete_df(self) -> float:
+    def complete_df(self) -> float:
+        """The degrees of freedom that one data set would have, if none of it were imputed."""
         if self.covariance.survey is not None:
             return self.design_df
         if self.covariance.grouped:

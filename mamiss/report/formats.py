@@ -18,7 +18,7 @@ from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
 
-_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d+(e[-+]\d+)?\**")
+_NUMBER = re.compile(r"[-+]?([\d,]*\.?\d+(e[-+]\d+)?|inf)\**")
 _PERCENTAGE = re.compile(r"[-+]?\d+%")
 _INTERVAL = re.compile(rf"\[({_NUMBER.pattern}), ({_NUMBER.pattern})\]")
 # pdflatex has no text glyphs for these.

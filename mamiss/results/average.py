@@ -16,7 +16,7 @@ from ..export.writing import AverageContent
 from ..inference.calibrated import Calibrated, Withheld, calibration_of, inference_of, require_union
 from ..inference.candidates import CandidatePool, term_weights
 from ..inference.gaps import completed_frame, missing_patterns
-from ..inference.instruments import first_stage, weak_instruments
+from ..inference.instruments import first_stage, interval_remarks, weak_instruments
 from ..inference.margins.averages import Margins
 from ..inference.notes import footnotes
 from ..inference.notes.diagnostics import diagnose
@@ -34,7 +34,7 @@ from ..report import tables
 from ..report.formats import Report
 from ..report.layout import Layout
 from . import summary
-from .bootstrap import BootstrapResults
+from .bootstrap import BootstrapResults, InstrumentedBootstrap
 from .column import Column, method_of, starred, usual_facts
 from .handover import Handover
 from .plotting import PlottedResults
@@ -77,7 +77,7 @@ class ModelAverageResults(PlottedResults, Handover):
         self._pool = CandidatePool(setup.plan.space, estimates)
         self._warnings = fit_warnings(setup, self._inference, self._pool)
         self._first_stage = first_stage(setup, estimates, self._inference.covariance)
-        self._warnings += weak_instruments(self._first_stage)
+        self._warnings += weak_instruments(self._first_stage, self._inference)
         for text in self._warnings:
             if text not in known:
                 warn(text)
@@ -352,10 +352,11 @@ class ModelAverageResults(PlottedResults, Handover):
         facts = usual_facts(response, self.nobs, method_of(plan), missing, inference.label)
         optional = not plan.space.always[self._pool.terms.any(axis=0)].all()
         withheld = [inference.why_no_errors] if isinstance(inference, Withheld) else []
+        of_instruments = interval_remarks(inference, setup.dataset.layout.names, alpha)
         return Column(
             starred(self._frame(inference.coefficients, alpha, eform)),
             facts | self._sampling | summary.interval_facts(setup, inference, self.diagnostics),
-            [*withheld, *footnotes.overdispersion(setup, inference)],
+            [*withheld, *of_instruments, *footnotes.overdispersion(setup, inference)],
             optional and inference.se != "calibrated",
             setup.dataset.coding.references(),
             corrected=optional and isinstance(inference, Calibrated),
@@ -422,4 +423,5 @@ class ModelAverageResults(PlottedResults, Handover):
             )
         with stage("Bootstrap", progress=progress):
             outcome = resample(self._setup, self._inference, reps, groups, rng, n_jobs)
-        return BootstrapResults(self, self._setup.plan, self._pool, outcome, self._sampling)
+        kind = InstrumentedBootstrap if self._first_stage else BootstrapResults
+        return kind(self, self._setup.plan, self._pool, outcome, self._sampling)

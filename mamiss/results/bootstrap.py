@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ import pandas as pd
 from ..arrays import Floats, Ints, Mask
 from ..checks import check_fraction, listing
 from ..exceptions import warn
+from ..inference.calibrated import Withheld
 from ..inference.candidates import align, label_index, unpack
 from ..inference.replications import Resamples
 from ..pipeline import Plan
@@ -304,3 +306,41 @@ class BootstrapResults:
 
     def __repr__(self) -> str:
         return f"<BootstrapResults for {self.model.endog_names}: {len(self.draws):,} draws>"
+
+
+class InstrumentedBootstrap(BootstrapResults):
+    """The bootstrap of a fit with instruments, whose percentiles fail if those are weak.
+
+    Each interval is widened to hold the fit's calibrated one, which is valid at any strength.
+    """
+
+    _remarks = (
+        "Intervals are percentiles of the draws, widened to hold the fit's calibrated intervals, "
+        "which allow for weak instruments. Standard errors take the instruments to be strong.",
+    )
+
+    def __init__(
+        self, fit: Any, plan: Plan, pool: Any, outcome: Resamples, sampling: dict[str, str]
+    ) -> None:
+        self._calibration = fit._calibration
+        super().__init__(fit, plan, pool, outcome, sampling)
+
+    def _find_warnings(self) -> list[str]:
+        warnings = super()._find_warnings()
+        if isinstance(self._calibration, Withheld):
+            warnings.append(
+                "The bootstrap gives no intervals, since percentiles fail with weak instruments, "
+                f"and the fit has no intervals that allow for those: {self._calibration.cause}"
+            )
+        return warnings
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals that also hold the calibrated ones, in columns 0 and 1."""
+        percentiles = super().conf_int(alpha)
+        lower, upper = self._calibration.coefficients.interval(alpha)
+        limits = {0: np.minimum(percentiles[0], lower), 1: np.maximum(percentiles[1], upper)}
+        return pd.DataFrame(limits)
+
+    def __mamiss_column__(self, alpha: float, eform: bool) -> Column:
+        column = super().__mamiss_column__(alpha, eform)
+        return replace(column, notes=[*self._remarks, *column.notes])

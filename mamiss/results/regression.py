@@ -68,7 +68,10 @@ class RegressionResults:
     @cached_property
     @watched("Standard errors")
     def tvalues(self) -> pd.Series:
-        """The test statistics: those of the union model if calibrated, else ``params / bse``."""
+        """The test statistics: those of the union model if calibrated, else ``params / bse``.
+
+        With instruments, a calibrated statistic is the t that has the same p-value as the test.
+        """
         return self._series(self._coefficients.statistic)
 
     @property
@@ -142,7 +145,8 @@ class RegressionResults:
         """Confidence limits, in columns 0 and 1.
 
         Calibrated limits are corrected for shrinkage, so they are centred on the estimates of the
-        model with every term, and not on `params`.
+        model with every term, and not on `params`. With instruments they hold however weak those
+        are, and may be lopsided or infinite.
 
         Parameters
         ----------
@@ -214,7 +218,8 @@ class RegressionResults:
 
         A calibrated test is that of the model with every term; others use `cov_params`. It is
         chi-squared or, where `pvalues` use t, F with the fewest degrees of freedom that any one
-        constraint has.
+        constraint has. With instruments, a calibrated test holds however weak those are, and its
+        statistic is the F that has its p-value.
 
         Parameters
         ----------

@@ -105,6 +105,10 @@ class ModelSpec(ABC):
         """The variant that knows this response's levels."""
         return self
 
+    def check_columns(self, coding: Coding, table: Table, rows: Mask) -> None:
+        """Refuse columns that the model cannot use on these `rows`, before they are built."""
+        return
+
     def for_coding(self, coding: Coding) -> ModelSpec:
         """The variant that knows these columns."""
         return self

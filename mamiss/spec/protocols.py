@@ -69,6 +69,26 @@ class HasRandomEffects(Protocol):
         """(K, K) that of those terms, and which of its entries are estimated."""
 
 
+class ReducedForm(NamedTuple):
+    """The least squares of a response, less the effects beta of its e instrumented columns.
+
+    Attributes
+    ----------
+    values : (p + L, e + 1) times the vector (1, beta), they give the p coefficients in the user's
+        units, and then the slopes on L orthonormal instruments.
+    covariances : (e + 1, e + 1, p + L, p + L) for each pair of their columns.
+    leverage : the most that any row or cluster has on the instruments, up to one.
+    unseen : the share of the instruments whose noise a sandwich cannot see.
+    """
+
+    values: Floats
+    covariances: Floats
+    n_instruments: int
+    residual_df: float
+    leverage: float
+    unseen: float
+
+
 @runtime_checkable
 class HasInstruments(Protocol):
     """A model that is fitted in two stages."""
@@ -81,6 +101,12 @@ class HasInstruments(Protocol):
 
     def overidentification(self, fits: Fits, candidate: int, how: Covariance) -> tuple[float, int]:
         """The test that the instruments agree, and its degrees of freedom, which may be zero."""
+
+    def reduced_form(self, fits: Fits, how: Covariance) -> ReducedForm:
+        """That of the one candidate in `fits`."""
+
+    def fitted_columns(self, fits: Fits) -> Floats:
+        """(n, p) the columns of the second stage of the one candidate in `fits`."""
 
 
 @runtime_checkable

@@ -73,7 +73,9 @@ def effect_curves(
             pooled = pooled.changed(partial(_on_link_scale, link))
         limits: Floats = np.sort(link.mean(np.column_stack(pooled.interval(alpha))), axis=1)
     curves = np.column_stack([link.mean(pooled.value), limits])
-    if np.isinf(curves).any() or np.isnan(curves[:, 0]).any():
+    # Weak instruments give an unbounded band, which is no overflow.
+    drawn = curves[:, :1] if pooled.tested.sets else curves
+    if np.isinf(drawn).any() or np.isnan(curves[:, 0]).any():
         warn(
             "Part of the curve or its band cannot be drawn: it is beyond the range of a float, or "
             f"the {link.name} link gives no mean there. Check for extreme values, also in at=."

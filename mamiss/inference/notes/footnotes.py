@@ -10,7 +10,7 @@ import pandas as pd
 from ...checks import counted, listing
 from ...planning.resolve import Setup
 from ..calibrated import Calibrated, Withheld
-from ..instruments import instrument_remarks
+from ..instruments import instrument_remarks, interval_remarks
 from ..pooling import Inference
 from .sampling import sampling_remarks
 from .searches import focus_remarks, search_remarks
@@ -42,6 +42,7 @@ def remarks(
     else:
         yield from _which_to_report(setup, inference, calibrated, diagnostics, alpha)
     yield from focus_remarks(setup, inference, calibrated)
+    yield from interval_remarks(inference, setup.dataset.layout.names, alpha)
     yield from instrument_remarks(diagnostics)
     yield from search_remarks(setup, inference.estimates)
     yield from _intervals(setup, inference)

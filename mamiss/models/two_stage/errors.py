@@ -22,7 +22,7 @@ from ...fitting.rows import Outcome
 from .kernel import Stages, by_rows, fit_two_stage, instrumented_in, rows_of, two_stages
 
 
-def _own(fits: Fits, candidate: int, how: Covariance) -> tuple[Problem, Stages, Floats]:
+def rows_and_stages(fits: Fits, candidate: int, how: Covariance) -> tuple[Problem, Stages, Floats]:
     """A candidate's rows, its stages, and its residuals."""
     problem, kept = fits.problem, fits.kept[[candidate]]
     patterns = problem.row_sets(fits.mask[[candidate]])[0][0]
@@ -32,7 +32,7 @@ def _own(fits: Fits, candidate: int, how: Covariance) -> tuple[Problem, Stages, 
     return rows, stages, rows.y - rows.Z[:, : kept.shape[1]] @ stages.params[0]
 
 
-def _sandwich(rows: Problem, Z: Floats, residuals: Floats, spent: int, how: Covariance) -> Floats:
+def sandwich(rows: Problem, Z: Floats, residuals: Floats, spent: int, how: Covariance) -> Floats:
     """Of the coefficients of Z, where `spent` columns went into the `residuals`."""
     rows = replace(rows, Z=Z, outcome=Outcome(residuals))
     fits = Fits.blank(rows, np.ones((1, Z.shape[1]), dtype=bool))
@@ -43,8 +43,8 @@ def _sandwich(rows: Problem, Z: Floats, residuals: Floats, spent: int, how: Cova
 
 
 def covariance(fits: Fits, candidate: int, how: Covariance) -> Floats:
-    (rows, stages, residuals), kept = _own(fits, candidate, how), fits.kept[candidate]
-    return _sandwich(rows, rows.Z @ stages.first[0][:, kept], residuals, int(kept.sum()), how)
+    (rows, stages, residuals), kept = rows_and_stages(fits, candidate, how), fits.kept[candidate]
+    return sandwich(rows, rows.Z @ stages.first[0][:, kept], residuals, int(kept.sum()), how)
 
 
 def _orthonormal(rows: Problem, Z: Floats) -> Floats:
@@ -63,7 +63,7 @@ def first_stage(fits: Fits, candidate: int, how: Covariance) -> tuple[Floats, in
 
     Otherwise one strong instrument would vouch for them all (Sanderson and Windmeijer 2016).
     """
-    (rows, stages, _), kept = _own(fits, candidate, how), fits.kept[candidate]
+    (rows, stages, _), kept = rows_and_stages(fits, candidate, how), fits.kept[candidate]
     Q, count = (
         _orthonormal(rows, rows.Z[:, stages.exogenous[0]]),
         stages.exogenous[0, len(kept) :].sum(),
@@ -82,14 +82,14 @@ def first_stage(fits: Fits, candidate: int, how: Covariance) -> tuple[Floats, in
         # The other instrumented columns have used up some directions, which hold no slope.
         used = reached[-count:, others & instrumented]
         free = np.linalg.qr(used, mode="complete")[0][:, used.shape[1] :]
-        matrix = _sandwich(rows, Q, residuals, Q.shape[1], how)[-count:, -count:]
+        matrix = sandwich(rows, Q, residuals, Q.shape[1], how)[-count:, -count:]
         found.append(_wald(slopes[-count:] @ free, free.T @ matrix @ free))
     return np.array(found), int(count - len(found) + 1)
 
 
 def overidentification(fits: Fits, candidate: int, how: Covariance) -> tuple[float, int]:
     """Sargan's test or, under a sandwich, its robust form, which is Hansen's J."""
-    (rows, stages, residuals), kept = _own(fits, candidate, how), fits.kept[candidate]
+    (rows, stages, residuals), kept = rows_and_stages(fits, candidate, how), fits.kept[candidate]
     if (df := int(stages.exogenous.sum() - kept.sum())) < 1:
         return np.nan, 0
     Q = _orthonormal(rows, rows.Z[:, stages.exogenous[0]])
@@ -102,7 +102,7 @@ def overidentification(fits: Fits, candidate: int, how: Covariance) -> tuple[flo
         keywords={**how.keywords, "use_correction": False},
         jackknife=False,
     )
-    return _wald((rows.prior * residuals) @ spare, _sandwich(rows, spare, residuals, 0, plain)), df
+    return _wald((rows.prior * residuals) @ spare, sandwich(rows, spare, residuals, 0, plain)), df
 
 
 def influences(fits: Fits, contrast: Floats, groups: Ints | None) -> Floats:

@@ -20,10 +20,13 @@ from ...fitting.losses import Loss
 from ...fitting.parameters import ParameterLayout
 from ...fitting.problem import Problem
 from ...formula.coding import Coding
-from ...formula.grammar.terms import Formula, Term, term_name
+from ...formula.grammar.terms import Formula, term_name
+from ...intake.variables import Table
+from ...spec.protocols import ReducedForm
 from ..glm.base import FamilyModel, read_family
-from . import errors
+from . import checks, errors
 from .kernel import fit_two_stage
+from .reduced_form import fitted_columns, reduced_form
 
 _NO_FIT = "least squares always fits better than the instruments do, so fit favours a biased effect"
 _BY_FOCUS = f"{_NO_FIT}. Leave method out, for weights that are focused on the instrumented term"
@@ -77,8 +80,12 @@ class TwoStage(FamilyModel):
             )
         return cls()
 
+    def check_columns(self, coding: Coding, table: Table, rows: Mask) -> None:
+        checks.check_number_of_instruments(coding)
+        checks.check_exogenous_terms(coding)
+        checks.check_exogenous_variables(coding, table, rows)
+
     def for_coding(self, coding: Coding) -> Self:
-        _check_exogenous(coding)
         model, formula = copy.copy(self), coding.formula
         model._instruments = np.array(formula.is_instrument)[coding.term_of]
         model._instrumented = np.array([t in formula.instrumented for t in formula.terms])[
@@ -130,21 +137,11 @@ class TwoStage(FamilyModel):
     def overidentification(self, fits: Fits, candidate: int, how: Covariance) -> tuple[float, int]:
         return errors.overidentification(fits, candidate, how)
 
+    def reduced_form(self, fits: Fits, how: Covariance) -> ReducedForm:
+        return reduced_form(fits, how)
+
+    def fitted_columns(self, fits: Fits) -> Floats:
+        return fitted_columns(fits)
+
     def remarks(self, name: str) -> Iterator[str]:
         yield f"Instrumented: {self._names[0]}. Instruments: {self._names[1]}, and the controls."
-
-
-def _check_exogenous(coding: Coding) -> None:
-    """A square or a product of an instrumented variable is no more exogenous than it is."""
-
-    def reads(term: Term) -> set[int]:
-        return {j for atom in term for j in coding.factors[atom].sources}
-
-    formula = coding.formula
-    for term in (term for term in formula.terms if term not in formula.instrumented):
-        for source in (own for own in formula.instrumented if reads(own) <= reads(term)):
-            raise MamissError(
-                f"{term_name(term)!r} is a function of what the instrumented term "
-                f"{term_name(source)!r} reads, so it cannot be a control or an instrument. "
-                "Instrument it too, as in [d + d:x ~ z + z:x], or leave it out."
-            )

@@ -76,6 +76,7 @@ def plot_coefficients(
         label="Candidates, by weight",
     )
     coef, lower, upper = shown(np.where(far, np.nan, values))
+    lower, upper = _to_edges(ax, "x", place - 0.15, lower, upper, BLUE)
     ax.hlines(place - 0.15, lower, upper, color=BLUE, linewidth=1.2)
     label = f"Average, {100 * (1 - alpha):g}% interval"
     ax.plot(coef, place - 0.15, "o", color=BLUE, markersize=canvas.size / 2, label=label)
@@ -96,13 +97,37 @@ def plot_coefficients(
 
 def _range(values: Floats, times: float) -> tuple[float, float, Mask, Mask]:
     """The axis that suits most of (3, k) estimates and limits; those beyond it, or lost on it."""
-    values = np.nan_to_num(values)
+    values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
     reach = np.abs(values).max(axis=0, initial=0)
     typical = np.quantile(reach[reach > 0], 0.5, method="lower") if reach.any() else 1.0
     far = reach > times * typical
     low, high = values[:, ~far].min(initial=0), values[:, ~far].max(initial=0)
     span = high - low or 1.0
     return low - 0.06 * span, high + 0.06 * span, far, (reach > 0) & (reach < _UNSEEN * span)
+
+
+def _fit_finite(ax: Any, values: Floats) -> None:
+    """If some values are infinite, fix the vertical axis well beyond the others."""
+    finite = values[np.isfinite(values)]
+    if np.isinf(values).any() and len(finite):
+        margin = 0.25 * (np.ptp(finite) or 1.0)
+        ax.set_ylim(finite.min() - margin, finite.max() + margin)
+
+
+def _to_edges(
+    ax: Any, axis: str, places: Any, lower: Floats, upper: Floats, colour: str
+) -> tuple[Floats, Floats]:
+    """Return the limits with infinite ones at the edges of the axis, where arrowheads mark them."""
+    if not np.isinf([lower, upper]).any():
+        return lower, upper
+    edges = getattr(ax, f"get_{axis}lim")()
+    markers = "<>" if axis == "x" else "v^"
+    for limits, edge, marker in zip((lower, upper), edges, markers, strict=True):
+        unbounded = np.asarray(places)[np.isinf(limits)]
+        along = np.full(len(unbounded), edge)
+        points = (along, unbounded) if axis == "x" else (unbounded, along)
+        ax.scatter(*points, s=12, marker=marker, color=colour, clip_on=False)
+    return np.where(np.isinf(lower), edges[0], lower), np.where(np.isinf(upper), edges[1], upper)
 
 
 def _write(
@@ -151,14 +176,18 @@ def plot_effect(
     """Each curve has a mean and two limits. `names` are those of x, y and the curves."""
     first = next(iter(curves.values()))
     ax = canvas.open(max(0.62 * canvas.width, 2.6) + 0.14 * len(curves) * (len(curves) > 1))
+    if not ratio:
+        _fit_finite(ax, pd.concat(curves.values()).to_numpy())
     for i, (label, curve) in enumerate(curves.items()):
         style = {"color": _COLOURS[i % len(_COLOURS)], "label": canvas.wrap(label, 0.7)}
         mean, lower, upper = curve.to_numpy().T
         if discrete:
             x = np.arange(len(curve)) + 0.6 * (i - (len(curves) - 1) / 2) / len(curves)
+            lower, upper = _to_edges(ax, "y", x, lower, upper, style["color"])
             ax.vlines(x, lower, upper, color=style["color"], linewidth=1.2)
             ax.plot(x, mean, _MARKERS[i % len(_MARKERS)], markersize=canvas.size / 2, **style)
         else:
+            lower, upper = _to_edges(ax, "y", curve.index, lower, upper, style["color"])
             ax.fill_between(
                 curve.index, lower, upper, color=style["color"], alpha=0.18, linewidth=0
             )
@@ -200,6 +229,8 @@ def plot_event_study(
     coef, lower, upper = values if ratio is None else np.exp(np.clip(values, -700, 700))
     style = {"color": BLUE, "markersize": canvas.size / 2}
     ax.plot(x[~base], coef[~base], "o", label=f"Estimate, {100 * (1 - alpha):g}% interval", **style)
+    _fit_finite(ax, np.r_[coef, lower, upper, 0.0])
+    lower, upper = _to_edges(ax, "y", x, lower, upper, BLUE)
     ax.vlines(x[~base], lower[~base], upper[~base], color=BLUE, linewidth=1.2)
     if base.any():
         ax.plot(

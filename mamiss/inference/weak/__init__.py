@@ -1,0 +1,1 @@
+"""Tests and intervals that hold however weak the instruments are."""
