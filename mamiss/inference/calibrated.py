@@ -26,11 +26,14 @@ from ..spec.protocols import HasInstruments
 from .estimable import not_estimable
 from .pooling import ConfidenceSets, Inference, Pooled
 from .reliance import Reliance
+from .weak import likelihood_ratio
 from .weak.moments import PooledReducedForm, UntestableInstrumentsError
 from .weak.sets import InvertedTests
 
 # Where a coefficient runs off to infinity, its classical variance does too, but not its sandwich.
 _DIVERGING = 1e4
+# Below this p-value, the disagreement of the instruments begins to widen the intervals.
+_DISAGREEING = 0.1
 
 
 class Calibrated(Inference):
@@ -153,10 +156,28 @@ class Calibrated(Inference):
             estimates=rows @ self.union.params,
             scales=union.se,
             added=added,
+            wald_share=self.wald_share,
             complete_df=self.union.complete_df,
             df=self.most_df(rows, union),
         )
         return np.arange(len(rows)), tests
+
+    @cached_property
+    def overidentification(self) -> tuple[float, int, float]:
+        """The test that the instruments agree: its statistic, degrees of freedom and p-value."""
+        assert self.reduced_form is not None
+        return likelihood_ratio.overidentification(
+            self.reduced_form, self.union.complete_df, self._df
+        )
+
+    @property
+    def wald_share(self) -> float:
+        """The share of its Wald interval that an interval must hold, as the instruments disagree.
+
+        The likelihood ratio takes the effect to be the same for all. If it differs between those
+        whom the instruments move, only the Wald interval is aimed at the two-stage mean of it.
+        """
+        return float(np.fmax(1 - self.overidentification[2] / _DISAGREEING, 0.0))
 
     def most_df(self, rows: Floats, union: Pooled) -> Floats:
         """Return (q,) the degrees of freedom of these contrasts, were no information missing."""

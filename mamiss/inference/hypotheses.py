@@ -82,7 +82,7 @@ def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> Co
             statistic=statistic, distribution="chi2", df_denom=count, dist_args=(count,)
         )
     if isinstance(inference, Calibrated) and inference.reduced_form is not None:
-        statistic = _with_instruments(inference, rows, null, df)
+        statistic = _with_instruments(inference, rows, null, statistic, df)
     if inference.covariance.survey is not None:  # Korn and Graubard's (1990) adjustment
         left = inference.design_df - count + 1
         statistic *= left / inference.design_df
@@ -90,8 +90,10 @@ def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> Co
     return ContrastResults(F=statistic / count, df_num=count, df_denom=df)
 
 
-def _with_instruments(inference: Calibrated, rows: Floats, null: Floats, df: float) -> float:
-    """Return the Wald statistic that has the p-value of the test for weak instruments."""
+def _with_instruments(
+    inference: Calibrated, rows: Floats, null: Floats, wald: float, df: float
+) -> float:
+    """Return, in place of the `wald` statistic, one with the p-value of the test for weak instruments."""
     form, pooled, count = inference.reduced_form, inference.contrasts(rows), len(rows)
     assert form is not None
     if count == 1:
@@ -101,7 +103,8 @@ def _with_instruments(inference: Calibrated, rows: Floats, null: Floats, df: flo
     pvalue = likelihood_ratio.pvalues(form, moments, inference.union.complete_df, most_df)[0]
     # The upper tail of F is the lower tail of a beta, whose inverse keeps small p-values.
     unexplained = special.betaincinv(df / 2, count / 2, max(pvalue, 1e-300))
-    return float(df * (1 / unexplained - 1))
+    statistic = float(df * (1 / unexplained - 1))
+    return min(statistic, wald / inference.wald_share**2) if inference.wald_share else statistic
 
 
 def _check_degrees_of_freedom(inference: Inference, constraints: int) -> None:

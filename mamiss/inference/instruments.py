@@ -11,11 +11,10 @@ from scipy import special
 from ..arrays import Floats
 from ..checks import listing
 from ..exceptions import MamissError
-from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate, union_of
 from ..planning.resolve import Setup
 from ..spec.protocols import HasInstruments
-from .calibrated import Calibrated
+from .calibrated import Calibrated, Withheld
 from .pooling import Inference
 
 # Staiger and Stock's (1997) rule of thumb.
@@ -23,11 +22,12 @@ WEAK = 10.0
 _MOST_TESTED = 30
 
 
-def first_stage(setup: Setup, estimates: Sequence[Estimate], how: Covariance) -> dict[str, Any]:
+def first_stage(setup: Setup, inference: Inference) -> dict[str, Any]:
     """The figures for `diagnostics`; none without instruments, and NaN if a fit or test fails."""
     model = setup.plan.model
     if not isinstance(model, HasInstruments):
         return {}
+    estimates, how = inference.estimates, inference.covariance
 
     def strength(estimate: Estimate, candidate: int) -> tuple[float, int]:
         statistics, df = model.first_stage(estimate.fits, candidate, how)
@@ -38,11 +38,17 @@ def first_stage(setup: Setup, estimates: Sequence[Estimate], how: Covariance) ->
     except MamissError:
         unions = []
     weakest = [min((strength(e, m) for m in _suspects(e)), key=_ratio) for e in estimates]
-    ratio, df, pvalue = _pooled([model.overidentification(u.fits, 0, how) for u in unions])
+    if isinstance(inference, Calibrated):
+        statistic, df, pvalue = inference.overidentification
+    elif isinstance(inference, Withheld):
+        statistic, df, pvalue = np.nan, 0, np.nan
+    else:
+        ratio, df, pvalue = _pooled([model.overidentification(u.fits, 0, how) for u in unions])
+        statistic = ratio * df
     return {
         "first_stage_f": _pooled([strength(union, 0) for union in unions])[0],
         "weakest_first_stage_f": _pooled(weakest)[0],
-        "overid_statistic": ratio * df,
+        "overid_statistic": statistic,
         "overid_df": df,
         "overid_pvalue": pvalue,
     }

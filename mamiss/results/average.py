@@ -76,7 +76,7 @@ class ModelAverageResults(PlottedResults, Handover):
         self._se = se
         self._pool = CandidatePool(setup.plan.space, estimates)
         self._warnings = fit_warnings(setup, self._inference, self._pool)
-        self._first_stage = first_stage(setup, estimates, self._inference.covariance)
+        self._first_stage = first_stage(setup, self._inference)
         self._warnings += weak_instruments(self._first_stage, self._inference)
         for text in self._warnings:
             if text not in known:

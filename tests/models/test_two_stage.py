@@ -1,6 +1,7 @@
 """Two-stage least squares, against linearmodels, pyfixest and literal formulas."""
 
 import pickle
+import tracemalloc
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -269,3 +270,73 @@ def test_the_spelling_of_ivreg_is_pointed_out():
     data = endogenous().assign(z=lambda d: d["z"] > 0)
     with pytest.warns(MamissWarning, match=r"For instruments, write y ~ x \+ \[d ~ z\]"):
         fit("y ~ a + year | z + year", data)
+
+
+@pytest.fixture(scope="module")
+def stored():
+    data = endogenous(9).assign(positive=lambda d: np.exp(d["b"]), flag=lambda d: d["c"] > 0)
+    return data.assign(treated=1.0 * (data["a"] > 0), years=np.rint(2 * data["a"]))
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize(
+    ("formula", "function"),
+    [
+        ("y ~ b + w + [a ~ z]", lambda d: d["a"] * d["b"]),
+        ("y ~ b + w + [a ~ z]", lambda d: (d["a"] * d["b"]).astype("float32")),
+        ("y ~ b + w + [a ~ z]", lambda d: (d["a"] - 1) * (d["b"] - 2)),
+        ("y ~ w + [a ~ z]", lambda d: d["a"] ** 2 / 100),
+        ("y ~ [a ~ z + w]", lambda d: d["a"] ** 2),
+        ("y ~ b + [a ~ z + w]", lambda d: d["a"] * d["b"]),
+        ("y ~ w + [positive ~ z]", lambda d: np.log(d["positive"])),
+        ("y ~ positive + w + [a ~ z]", lambda d: d["a"] / d["positive"]),
+        ("y ~ positive + w + [treated ~ z]", lambda d: d["treated"] * d["positive"]),
+        ("y ~ flag + w + [treated ~ z]", lambda d: d["treated"] * d["flag"]),
+        ("y ~ g + w + [a ~ z]", lambda d: d["a"] * (d["g"] == "q")),
+        ("y ~ w + [a + c ~ z + u]", lambda d: d["a"] * d["c"]),
+        ("y ~ w + [years ~ z]", lambda d: d["years"] >= 2),
+        ("y ~ w + [years ~ z]", lambda d: d["z"] - d["years"] - 6),
+    ],
+)
+def test_a_stored_function_of_an_instrumented_variable_is_refused(formula, function, gaps, stored):
+    data = stored.assign(w=1.0 * function(stored))
+    data["w"] = data["w"].mask(gaps & (data.index % 7 == 0))
+    with pytest.raises(MamissError, match="is a function of .* in these data"):
+        fit(formula, data)
+
+
+def test_a_stored_product_can_be_instrumented(stored):
+    data = stored.assign(ab=stored["a"] * stored["b"], zb=stored["z"] * stored["b"])
+    res, written = (
+        fit("y ~ b + [a + ab ~ z + zb]", data),
+        fit(["y ~ b + [a + a:b ~ z + z:b]"], data),
+    )
+    assert_allclose(res.conf_int(), written.conf_int(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["everyone", "never-takers", "always-takers", "doses"])
+def test_the_patterns_of_compliance_are_not_taken_for_stored_functions(kind, stored):
+    z, willing = 1.0 * (stored["z"] > 0), 1.0 * (stored["u"] > -0.5)
+    d = {
+        "everyone": z,
+        "never-takers": z * willing,
+        "always-takers": 1 - (1 - z) * willing,
+        "doses": z * stored["v"],
+    }[kind]
+    data = stored.assign(z=z, d=d, db=d * stored["b"], zb=z * stored["b"])
+    res = fit(["y ~ b + [d + db ~ z + zb]"], data)
+    X, W = matrix(data, ["b", "d", "db"]), matrix(data, ["b", "z", "zb"])
+    assert_allclose(res.params, np.linalg.solve(W.T @ X, W.T @ data["y"]))
+    assert_allclose(np.ptp(res.conf_int().to_numpy(), axis=1), 4 * res.bse, rtol=0.15)
+
+
+def test_too_many_instruments_are_refused_in_little_memory():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(8000, 2)), columns=["y", "d"]).assign(id=np.arange(8000))
+    tracemalloc.start()
+    try:
+        with pytest.raises(MamissError, match=r"7,999 of them from 'C\(id\)'; the limit is 500"):
+            fit("y ~ [d ~ C(id)]", data)
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()

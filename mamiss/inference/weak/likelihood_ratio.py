@@ -75,9 +75,7 @@ def pvalues(form: PooledReducedForm, moments: Moments, complete_df: float, df: F
     n_instruments, n_constraints = form.n_instruments, moments.values.shape[1] - form.n_instruments
     n_spare = n_instruments - form.n_instrumented
     relative = _relative_variances(form, moments)
-    # Many instruments have a noisy sandwich, whose inverse would overstate what they tell.
-    separable = np.einsum("ij,nkl->nijkl", form.spread, relative)
-    steadied = moments.covariances + form.shrinkage * (separable - moments.covariances)
+    steadied = _steadied(form, moments, relative)
     point = _minimum(_restricted_liml(form, moments, relative), moments.values, steadied)
 
     weights = _score_weights(point.jacobians, n_instruments)
@@ -104,6 +102,29 @@ def pvalues(form: PooledReducedForm, moments: Moments, complete_df: float, df: F
         result = special.fdtrc(n_constraints, df, score_statistic / n_constraints)
     # Two-way clustering can give a negative variance, which rejects nothing.
     return np.where(score_statistic >= 0, result, 1.0)
+
+
+def overidentification(
+    form: PooledReducedForm, complete_df: float, df: float
+) -> tuple[float, int, float]:
+    """Return the test that the instruments agree: its statistic, degrees of freedom and p-value.
+
+    The statistic is the least that Anderson and Rubin's can be. Unlike Sargan's, it does not
+    reject too often when the instruments are weak or many.
+    """
+    n_spare = form.n_instruments - form.n_instrumented
+    if not n_spare:
+        return np.nan, 0, np.nan
+    moments = form.of_instruments()
+    steadied = _steadied(form, moments, np.eye(form.n_instruments)[None])
+    point = _minimum(form.liml[None], moments.values, steadied)
+    statistic = max(float(point.statistic(point.residuals)[0]), 0.0)
+    df = min(df, form.residual_df)
+    if moments.between is not None:
+        between = point.inverses @ _variances_at(point.b, moments.between)
+        share = np.einsum("nkk->n", between) / form.n_instruments
+        df = min(df, barnard_rubin(share, form.n_imputations, complete_df)[0])
+    return statistic, n_spare, float(special.fdtrc(n_spare, df, statistic / n_spare))
 
 
 def conditional_pvalues(
@@ -135,6 +156,15 @@ def _relative_variances(form: PooledReducedForm, moments: Moments) -> Floats:
     relative[:, :count] = relative[:, :, :count] = 0.0
     relative[:, :count, :count] = np.eye(count)
     return relative
+
+
+def _steadied(form: PooledReducedForm, moments: Moments, relative: Floats) -> Floats:
+    """Return the moments' covariances, moved towards that multiple as far as they are noisy.
+
+    The inverse of a sandwich of many instruments would otherwise overstate what they tell.
+    """
+    separable = np.einsum("ij,nkl->nijkl", form.spread, relative)
+    return moments.covariances + form.shrinkage * (separable - moments.covariances)
 
 
 def _restricted_liml(form: PooledReducedForm, moments: Moments, relative: Floats) -> Floats:

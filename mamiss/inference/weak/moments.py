@@ -54,6 +54,7 @@ class PooledReducedForm:
     ----------
     n_instruments, n_instrumented, n_imputations : int
     first : (e + 1,) its product with b is the coordinate that was 1.
+    liml : (e + 1,) the b of limited-information maximum likelihood.
     spread : (e + 1, e + 1) the mean covariance of an instrument's slopes.
     shrinkage : how far to move a covariance that is to be inverted towards that mean.
     residual_df : the rows less the columns of the reduced form.
@@ -88,13 +89,13 @@ class PooledReducedForm:
 
         effects = np.linalg.lstsq(slopes[:, 1:], -slopes[:, 0], rcond=None)[0]
         self._two_stage = np.linalg.solve(change, np.r_[1.0, effects])
-        self._liml = np.linalg.eigh(self.spread)[1][:, -1]
+        self.liml = np.linalg.eigh(self.spread)[1][:, -1]
 
     def estimates(self, contrasts: Floats) -> tuple[Floats, Floats]:
         """Return (q,) the contrasts by two-stage least squares, and by LIML."""
         linear = contrasts[:, self._columns] @ self._values[: -self.n_instruments]
         with np.errstate(all="ignore"):
-            return linear @ self._two_stage, linear @ self._liml / (self.first @ self._liml)
+            return linear @ self._two_stage, linear @ self.liml / (self.first @ self.liml)
 
     def moments(self, contrasts: Floats, nulls: Floats, added: Floats) -> Moments:
         """Return those of the n hypotheses that `contrasts` (n, r, p) equal `nulls` (n, r).
@@ -120,6 +121,12 @@ class PooledReducedForm:
         covariances[..., places, places] += more
         between[..., places, places] += more
         return Moments(values, covariances, between)
+
+    def of_instruments(self) -> Moments:
+        """Return the moments of the one hypothesis that has no constraints."""
+        last = slice(-self.n_instruments, None)
+        between = None if self.n_imputations == 1 else self._between[None, ..., last, last]
+        return Moments(self._values[None, last], self._total[None, ..., last, last], between)
 
     def _covariances(self, blocks: Floats, contrasts: Floats) -> Floats:
         count = self.n_instruments

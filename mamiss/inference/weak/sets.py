@@ -31,6 +31,7 @@ class InvertedTests:
     contrasts : (q, p)
     estimates, scales : (q,) their estimates, from which values are measured, and standard errors.
     added : (q,) any variance that they have beside that of the coefficients.
+    wald_share : how much of the two-stage estimate's Wald interval is accepted too.
     complete_df, df : the degrees of freedom of one data set, and (q,) the most that each can have.
     """
 
@@ -39,6 +40,7 @@ class InvertedTests:
     estimates: Floats
     scales: Floats
     added: Floats
+    wald_share: float
     complete_df: float
     df: Floats
 
@@ -104,6 +106,9 @@ class InvertedTests:
                 self.contrasts[chosen, None], nulls[part, None], self.added[chosen, None]
             )
             result[part] = pvalues(form, moments, self.complete_df, self.df[chosen])
+        if self.wald_share > 0:
+            statistics = np.abs(np.tan(angles)) / self.wald_share
+            result = np.maximum(result, 2 * special.stdtr(self.df[index], -statistics))
         return result
 
     def _crossings(self, index: Ints, inside: Floats, outside: Floats, alpha: float) -> Floats:

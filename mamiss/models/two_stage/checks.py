@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import product
+from dataclasses import dataclass
+from itertools import chain, product
 
 import numpy as np
 
@@ -15,15 +16,27 @@ from ...formula.grammar.terms import Term, term_name
 from ...intake.variables import Table
 from ...missing.imputation.domains import learn_domain
 from ...missing.imputation.exact.detection import find_relations
-from ...missing.imputation.exact.relations import Relation
 
 MAX_INSTRUMENTS = 500
 _PROBE_ROWS = 300
+_FEWEST_ROWS = 20
+_SEARCHED_AT_ONCE = 50
+_NARROWEST_BAND = 3
 # A categorical with more levels than this is not searched for stored products with its dummies.
 _MOST_LEVELS = 50
 # Stata and SAS store derived columns with about seven digits.
 _EXACT = 1e-6
 _REMEDY = "Instrument it too, as in [d + d:x ~ z + z:x], or leave it out."
+
+
+@dataclass(frozen=True)
+class _Variables:
+    """The formula's variables (n, v), and (v,) which are categorical, instrumented or controls."""
+
+    values: Floats
+    labelled: Mask
+    endogenous: Mask
+    control: Mask
 
 
 def check_number_of_instruments(coding: Coding) -> None:
@@ -59,22 +72,26 @@ def check_exogenous_variables(coding: Coding, table: Table, rows: Mask) -> None:
     controls = _sources(coding, [term for term in formula.terms if term not in in_first_stage])
     instruments = _sources(coding, formula.instruments) - controls
     endogenous = _sources(coding, formula.instrumented) - controls - instruments
-    # The search prefers earlier columns as parents, so the instrumented ones come first.
-    places = [*sorted(endogenous), *sorted(instruments), *sorted(controls)]
-    places = [j for j in places if not table.missing[rows, j].all()]
-    values = table.values[:, places][rows]
-    labelled = [table.variables[j].levels is not None for j in places]
-    is_endogenous, is_control = np.isin(places, [*endogenous]), np.isin(places, [*controls])
-    if not is_endogenous.any():
-        return
-
-    for stored, *parents in _stored_functions(values, labelled, is_endogenous, is_control):
-        name, *names = (table.variables[places[k]].name for k in (stored, *parents))
-        instrumented = [n for n, k in zip(names, parents, strict=True) if is_endogenous[k]]
-        raise MamissError(
-            f"{name!r} is a function of {listing(names)} in these data, and {instrumented[0]!r} is "
-            f"instrumented, so {name!r} cannot be a control or an instrument. {_REMEDY}"
-        )
+    places = sorted(
+        j for j in endogenous | instruments | controls if not table.missing[rows, j].all()
+    )
+    variables = _Variables(
+        values=table.values[:, places][rows],
+        labelled=np.array([table.variables[j].levels is not None for j in places]),
+        endogenous=np.isin(places, [*endogenous]),
+        control=np.isin(places, [*controls]),
+    )
+    names = [table.variables[j].name for j in places]
+    for d in np.flatnonzero(variables.endogenous).tolist():
+        if _is_assigned(variables, d):
+            continue
+        searches = _exact_functions(variables, d), _bands(variables, d), _products(variables, d)
+        for stored, *parents in chain(*searches):
+            raise MamissError(
+                f"{names[stored]!r} is a function of {listing(names[j] for j in parents)} in these "
+                f"data, and {names[d]!r} is instrumented, so {names[stored]!r} cannot be a control "
+                f"or an instrument. {_REMEDY}"
+            )
 
 
 def _sources(coding: Coding, terms: Sequence[Term]) -> set[int]:
@@ -82,70 +99,102 @@ def _sources(coding: Coding, terms: Sequence[Term]) -> set[int]:
     return {j for term in terms for atom in term for j in coding.factors[atom].sources}
 
 
-def _stored_functions(
-    values: Floats, labelled: Sequence[bool], endogenous: Mask, control: Mask
-) -> Iterator[tuple[int, ...]]:
-    """Yield a column that is taken as exogenous, followed by those that determine it."""
-    domains = [learn_domain(*pair) for pair in zip(values.T, labelled, strict=True)]
-    for relation in find_relations(values, domains, (), (), everywhere=True):
-        if (stored := _wrongly_exogenous(relation, values, endogenous, control)) is not None:
-            yield stored, *(j for j in relation.members if j != stored)
-    yield from _interactions(values, labelled, endogenous, control)
+def _complete(values: Floats) -> Floats:
+    return values[~np.isnan(values).any(axis=1)]
 
 
-def _wrongly_exogenous(
-    relation: Relation, values: Floats, endogenous: Mask, control: Mask
-) -> int | None:
-    """Return the member of an exact relation that cannot be exogenous, if there is one."""
-    child, parents = relation.child, list(relation.parents)
-    if endogenous[child]:
-        # The instruments may determine a term. But d = x * w is how a stored ratio d / x looks.
-        return parents[-1] if control[parents].all() and not relation.steps else None
-    if not endogenous[parents].any():
+def _is_assigned(variables: _Variables, d: int) -> bool:
+    """Return whether `d` merely repeats an instrument, as when everyone complies."""
+    for z in np.flatnonzero(~variables.endogenous & ~variables.control):
+        pairs = _complete(variables.values[:, [z, d]])
+        if len(pairs) and _explained(pairs[:, :1], pairs[:, 1:])[0]:
+            return True
+    return False
+
+
+def _exact_functions(variables: _Variables, d: int) -> Iterator[tuple[int, ...]]:
+    """Yield each exogenous number that the imputer's search ties to `d`, and then its parents."""
+    domains = [
+        learn_domain(*pair) for pair in zip(variables.values.T, variables.labelled, strict=True)
+    ]
+    numbers = ~np.array([domain.unordered for domain in domains])
+    if not numbers[d]:
+        return
+    # The search prefers earlier columns as parents, so the instrumented ones come first.
+    endogenous = np.flatnonzero(numbers & variables.endogenous).tolist()
+    exogenous = np.flatnonzero(numbers & ~variables.endogenous).tolist()
+    for start in range(0, len(exogenous), _SEARCHED_AT_ONCE):
+        places = endogenous + exogenous[start : start + _SEARCHED_AT_ONCE]
+        values, their_domains = variables.values[:, places], [domains[j] for j in places]
+        for relation in find_relations(values, their_domains, (), (), everywhere=True):
+            members = [places[k] for k in relation.members]
+            if d in members and not relation.steps:
+                stored = _wrongly_exogenous(variables, members, relation.coefficients is not None)
+                if stored is not None:
+                    yield stored, *(j for j in members if j != stored)
+
+
+def _wrongly_exogenous(variables: _Variables, members: list[int], is_sum: bool) -> int | None:
+    """Return any of a relation's `members`, with its child last, that cannot be exogenous.
+
+    A sum, also one of logarithms, could be solved for any of its members.
+    """
+    endogenous, child = variables.endogenous, members[-1]
+    controls = [j for j in members if variables.control[j]]
+    if not is_sum and not endogenous[child]:
+        return child if controls or len(members) == 2 else None
+    # In x = dx / d, a control is tied to two instrumented variables without being derived.
+    if endogenous[members].sum() > 1 or not controls:
         return None
-    if len(parents) > 1:
-        # In x = dx / d, a control is tied to two instrumented variables without being a function.
-        is_product = relation.coefficients is None
-        has_control = control[list(relation.members)].any()
-        if endogenous[parents].sum() == 1:
-            return child if has_control else None
-        return child if is_product else None
-    pairs = values[:, relation.members]
-    pairs = np.unique(pairs[~np.isnan(pairs).any(axis=1)], axis=0)
-    if relation.steps:
-        # An instrument may decide who gets a dose, and two traits of a few groups pair off by
-        # chance. Only a control that cuts the variable into wide bands is derived from it.
-        counts = np.unique(pairs[:, 1], return_counts=True)[1]
-        in_bands = np.count_nonzero(np.diff(pairs[:, 1])) == len(counts) - 1
-        return child if control[child] and in_bands and counts.min() >= 3 else None
-    complied_with = _explained(pairs[:, :1], pairs[:, 1:])[0]
-    return child if control[child] or not complied_with else None
+    # The instruments may determine a term. But d = x * w is how a stored ratio d / x looks.
+    return controls[-1] if is_sum or len(controls) == len(members) - 1 else None
 
 
-def _interactions(
-    values: Floats, labelled: Sequence[bool], endogenous: Mask, control: Mask
-) -> Iterator[tuple[int, int, int]]:
-    """Yield each control that an instrumented column, another column and their product explain.
+def _bands(variables: _Variables, d: int) -> Iterator[tuple[int, int]]:
+    """Yield each control that cuts `d` into bands, as a degree does the years of schooling.
+
+    Two traits of a few groups can pair off by chance, so each band must hold several values.
+    """
+    if variables.labelled[d]:
+        return
+    order = np.argsort(variables.values[:, d])
+    ordered = variables.values[order, d]
+    for control in np.flatnonzero(variables.control).tolist():
+        pairs = _complete(np.column_stack([ordered, variables.values[order, control]]))
+        new_value, new_band = (np.diff(pairs, axis=0) != 0).T
+        if not new_band.any() or (new_band & ~new_value).any():
+            continue
+        bands = np.cumsum(np.r_[False, new_band])
+        widths = np.bincount(bands, np.r_[True, new_value])
+        if widths.min() >= _NARROWEST_BAND and len(widths) == len(np.unique(pairs[:, 1])):
+            yield control, d
+
+
+def _products(variables: _Variables, d: int) -> Iterator[tuple[int, int, int]]:
+    """Yield each exogenous variable that `d`, another variable and their product explain.
 
     The imputer's search misses a product with a dummy, and one of centred factors.
     """
-    values = values[~np.isnan(values).any(axis=1)]
-    probe = values[:: len(values) // _PROBE_ROWS + 1]
-    controls = np.flatnonzero(control)
-    if len(probe) < 20:
+    values = _complete(variables.values)
+    if len(values) < _FEWEST_ROWS:
         return
-    for d, x in product(np.flatnonzero(endogenous), np.flatnonzero(~endogenous)):
+    probe = values[:: len(values) // _PROBE_ROWS + 1]
+    levels_of_d = _levels(values[:, d], variables.labelled[d])
+    for x in np.flatnonzero(~variables.endogenous).tolist():
+        # If everyone who is assigned complies, one instrument is d times another.
+        targets = np.flatnonzero(
+            ~variables.endogenous if variables.control[x] else variables.control
+        )
         for level_of_d, level_of_x in product(
-            *(_levels(values[:, j], labelled[j]) for j in (d, x))
+            levels_of_d, _levels(values[:, x], variables.labelled[x])
         ):
-            suspects = controls[controls != x]
+            suspects = targets[targets != x]
             for rows in (probe, values):
-                if not len(suspects):
-                    break
-                first, second = _factor(rows[:, d], level_of_d), _factor(rows[:, x], level_of_x)
-                bilinear = np.column_stack([first, second, first * second])
-                suspects = suspects[_explained(bilinear, rows[:, suspects])]
-            for stored in suspects:
+                if len(suspects):
+                    first, second = _factor(rows[:, d], level_of_d), _factor(rows[:, x], level_of_x)
+                    bilinear = np.column_stack([first, second, first * second])
+                    suspects = suspects[_explained(bilinear, rows[:, suspects])]
+            for stored in suspects.tolist():
                 alone = _factor(values[:, x], level_of_x)[:, None]
                 if not _explained(alone, values[:, [stored]])[0]:
                     yield stored, d, x

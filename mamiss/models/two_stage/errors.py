@@ -23,7 +23,7 @@ from .kernel import Stages, by_rows, fit_two_stage, instrumented_in, rows_of, tw
 
 
 def rows_and_stages(fits: Fits, candidate: int, how: Covariance) -> tuple[Problem, Stages, Floats]:
-    """A candidate's rows, its stages, and its residuals."""
+    """Return a candidate's rows, its stages, and its residuals."""
     problem, kept = fits.problem, fits.kept[[candidate]]
     patterns = problem.row_sets(fits.mask[[candidate]])[0][0]
     rows, stages = rows_of(problem, patterns), two_stages(problem, patterns, kept)
@@ -33,7 +33,7 @@ def rows_and_stages(fits: Fits, candidate: int, how: Covariance) -> tuple[Proble
 
 
 def sandwich(rows: Problem, Z: Floats, residuals: Floats, spent: int, how: Covariance) -> Floats:
-    """Of the coefficients of Z, where `spent` columns went into the `residuals`."""
+    """Return the covariance of the slopes on Z, where `spent` columns went into the `residuals`."""
     rows = replace(rows, Z=Z, outcome=Outcome(residuals))
     fits = Fits.blank(rows, np.ones((1, Z.shape[1]), dtype=bool))
     fits.rank[0] = spent + (0 if rows.absorbed is None else rows.absorbed.absorber.rank)
