@@ -219,8 +219,8 @@ def build_dataset(
         agreed = [~np.isnan(_agreed(key.reshape(copies, -1))) for key in outcome.sort_keys]
         outcome = outcome.take(slice(len(index)))
         outcome = replace(outcome, values=np.where(np.all(agreed, axis=0), outcome.values, np.nan))
+    model.check_columns(formula, reading.factors, table, np.tile(usable, copies))
     coding = learn_coding(formula, reading.factors, table, np.tile(usable, copies))
-    model.check_columns(coding, table, np.tile(usable, copies))
     if check is not None:
         check(coding, table)
     design = build_design(coding, shared, outcome, offset, var_weights)

@@ -93,7 +93,7 @@ def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> Co
 def _with_instruments(
     inference: Calibrated, rows: Floats, null: Floats, wald: float, df: float
 ) -> float:
-    """Return, in place of the `wald` statistic, one with the p-value of the test for weak instruments."""
+    """Return, in place of the `wald` statistic, one that allows for weak instruments."""
     form, pooled, count = inference.reduced_form, inference.contrasts(rows), len(rows)
     assert form is not None
     if count == 1:

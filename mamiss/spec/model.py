@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -25,7 +25,7 @@ from ..fitting.problem import Problem
 from ..fitting.rows import ModelRows, Outcome
 from ..formula.code.factors import Factor
 from ..formula.coding import Coding
-from ..formula.grammar.terms import Formula
+from ..formula.grammar.terms import Atom, Formula
 from ..intake.variables import Table
 from ..progress import beat
 from .capabilities import Capabilities
@@ -105,8 +105,10 @@ class ModelSpec(ABC):
         """The variant that knows this response's levels."""
         return self
 
-    def check_columns(self, coding: Coding, table: Table, rows: Mask) -> None:
-        """Refuse columns that the model cannot use on these `rows`, before they are built."""
+    def check_columns(
+        self, formula: Formula, factors: Mapping[Atom, Factor], table: Table, rows: Mask
+    ) -> None:
+        """Refuse columns that the model cannot use on these `rows`, before they are coded."""
         return
 
     def for_coding(self, coding: Coding) -> ModelSpec:

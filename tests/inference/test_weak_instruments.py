@@ -67,11 +67,11 @@ def test_several_instruments_or_terms_and_a_control_match_ivmodels(right, name, 
 
 @pytest.mark.parametrize("options", [{}, {"cov_type": "HC1"}, {"cov_type": "HAC"}])
 def test_each_limit_is_where_the_reduced_form_s_own_test_rejects(options):
-    data = simulated(0, 12)
+    data = simulated(0, 25)
     options = options | ({"cov_kwds": {"maxlags": 2}} if "HAC" in options.values() else {})
     res = fit(formula_with(1), data, fit_options=options)
     for limit in res.conf_int(0.1).loc["d"]:
-        reduced = smf.ols("I(y - limit * d) ~ x + z0", data)
+        reduced = smf.ols("y ~ x + z0", data.assign(y=data["y"] - limit * data["d"]))
         reduced = reduced.fit(**(options or {"cov_type": "HC3"}), use_t=True)
         assert_allclose(reduced.pvalues["z0"], 0.1, rtol=1e-5)
 

@@ -11,6 +11,7 @@ instruments the test is that estimator's Wald test.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -20,7 +21,7 @@ from ..pooling import barnard_rubin
 from .moments import RIDGE, Moments, PooledReducedForm
 
 _NEWTON_STEPS = 3
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(48)
+_legendre = cache(special.roots_legendre)
 
 
 @dataclass(frozen=True)
@@ -141,9 +142,10 @@ def conditional_pvalues(
         ratio = np.where(excess > 0, (excess + root) / 2, 2 * score * strength / (root - excess))
     ratio = np.maximum(np.nan_to_num(ratio), 1e-300)[:, None]
 
-    angles = (_NODES + 1) * np.pi / 4
+    nodes, node_weights = _legendre(48 + n_spare)  # many instruments make the beta narrow
+    angles = (nodes + 1) * np.pi / 4
     density = np.sin(angles) ** (n_constraints - 1) * np.cos(angles) ** (n_spare - 1)
-    density *= _NODE_WEIGHTS
+    density *= node_weights
     limits = 1 / (np.sin(angles) ** 2 / ratio + np.cos(angles) ** 2 / (ratio + strength[:, None]))
     total = n_constraints + n_spare
     return special.fdtrc(total, df[:, None], limits / total) @ density / density.sum()

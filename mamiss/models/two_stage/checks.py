@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, product
+from math import prod
 
 import numpy as np
 
 from ...arrays import Floats, Mask
 from ...checks import listing
 from ...exceptions import MamissError
-from ...formula.coding import Coding
-from ...formula.grammar.terms import Term, term_name
+from ...formula.code.factors import Factor
+from ...formula.grammar.terms import Atom, Formula, Term, term_name
 from ...intake.variables import Table
 from ...missing.imputation.domains import learn_domain
 from ...missing.imputation.exact.detection import find_relations
+
+Factors = Mapping[Atom, Factor]
 
 MAX_INSTRUMENTS = 500
 _PROBE_ROWS = 300
@@ -39,24 +42,38 @@ class _Variables:
     control: Mask
 
 
-def check_number_of_instruments(coding: Coding) -> None:
-    """Refuse more instruments than their covariance can be held and inverted for."""
-    formula = coding.formula
-    widths = np.bincount(coding.term_of, minlength=len(formula.terms)) * formula.is_instrument
-    if widths.sum() > MAX_INSTRUMENTS:
-        widest = term_name(formula.terms[int(np.argmax(widths))])
+def check_number_of_instruments(
+    formula: Formula, factors: Factors, table: Table, rows: Mask
+) -> None:
+    """Refuse more instruments than their covariance can be held and inverted for.
+
+    They are counted from the levels, since even the contrasts of a large categorical fill memory.
+    """
+
+    def width(atom: Atom, alone: bool) -> int:
+        values = factors[atom].evaluate(table)
+        if values.levels is None:
+            return int(values.data.shape[1])
+        n_levels = int(np.count_nonzero(np.unique(values.data[rows]) >= 0))
+        return n_levels - 1 if alone else n_levels
+
+    widths = {
+        term_name(term): prod(width(atom, len(term) == 1) for atom in term)
+        for term in formula.instruments
+    }
+    if sum(widths.values()) > MAX_INSTRUMENTS:
+        widest = max(widths, key=widths.__getitem__)
         raise MamissError(
-            f"The instruments have {widths.sum():,} columns, {widths.max():,} of them from "
-            f"{widest!r}; the limit is {MAX_INSTRUMENTS}. Merge levels, or replace them by one "
+            f"The instruments need {sum(widths.values()):,} columns, {widths[widest]:,} of them "
+            f"from {widest!r}; the limit is {MAX_INSTRUMENTS}. Merge levels, or replace them by one "
             "score, such as the mean of the instrumented term in the level's other rows."
         )
 
 
-def check_exogenous_terms(coding: Coding) -> None:
+def check_exogenous_terms(formula: Formula, factors: Factors) -> None:
     """Refuse a square or a product of an instrumented variable, which is no more exogenous."""
-    formula = coding.formula
     for term, instrumented in product(formula.terms, formula.instrumented):
-        is_function = _sources(coding, [instrumented]) <= _sources(coding, [term])
+        is_function = _sources(factors, [instrumented]) <= _sources(factors, [term])
         if is_function and term not in formula.instrumented:
             raise MamissError(
                 f"{term_name(term)!r} is a function of what the instrumented term "
@@ -65,13 +82,12 @@ def check_exogenous_terms(coding: Coding) -> None:
             )
 
 
-def check_exogenous_variables(coding: Coding, table: Table, rows: Mask) -> None:
+def check_exogenous_variables(formula: Formula, factors: Factors, table: Table, rows: Mask) -> None:
     """Refuse the same functions where the data store them as columns of their own."""
-    formula = coding.formula
     in_first_stage = (*formula.instrumented, *formula.instruments)
-    controls = _sources(coding, [term for term in formula.terms if term not in in_first_stage])
-    instruments = _sources(coding, formula.instruments) - controls
-    endogenous = _sources(coding, formula.instrumented) - controls - instruments
+    controls = _sources(factors, [term for term in formula.terms if term not in in_first_stage])
+    instruments = _sources(factors, formula.instruments) - controls
+    endogenous = _sources(factors, formula.instrumented) - controls - instruments
     places = sorted(
         j for j in endogenous | instruments | controls if not table.missing[rows, j].all()
     )
@@ -94,9 +110,9 @@ def check_exogenous_variables(coding: Coding, table: Table, rows: Mask) -> None:
             )
 
 
-def _sources(coding: Coding, terms: Sequence[Term]) -> set[int]:
+def _sources(factors: Factors, terms: Sequence[Term]) -> set[int]:
     """Return the places of the variables that these terms read."""
-    return {j for term in terms for atom in term for j in coding.factors[atom].sources}
+    return {j for term in terms for atom in term for j in factors[atom].sources}
 
 
 def _complete(values: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -19,8 +19,9 @@ from ...fitting.fits import NO_HINTS, Fits, Hints, Status
 from ...fitting.losses import Loss
 from ...fitting.parameters import ParameterLayout
 from ...fitting.problem import Problem
+from ...formula.code.factors import Factor
 from ...formula.coding import Coding
-from ...formula.grammar.terms import Formula, term_name
+from ...formula.grammar.terms import Atom, Formula, term_name
 from ...intake.variables import Table
 from ...spec.protocols import ReducedForm
 from ..glm.base import FamilyModel, read_family
@@ -80,10 +81,12 @@ class TwoStage(FamilyModel):
             )
         return cls()
 
-    def check_columns(self, coding: Coding, table: Table, rows: Mask) -> None:
-        checks.check_number_of_instruments(coding)
-        checks.check_exogenous_terms(coding)
-        checks.check_exogenous_variables(coding, table, rows)
+    def check_columns(
+        self, formula: Formula, factors: Mapping[Atom, Factor], table: Table, rows: Mask
+    ) -> None:
+        checks.check_number_of_instruments(formula, factors, table, rows)
+        checks.check_exogenous_terms(formula, factors)
+        checks.check_exogenous_variables(formula, factors, table, rows)
 
     def for_coding(self, coding: Coding) -> Self:
         model, formula = copy.copy(self), coding.formula
