@@ -47,7 +47,7 @@ class Calibrated(Inference):
         self._model = plan.model
         self.union = Inference(unions, self.covariance, "revised")
         self.reduced_form: PooledReducedForm | None = None
-        if isinstance(plan.model, HasInstruments):
+        if isinstance(plan.model, HasInstruments) and _has_instrumented_column(unions[0]):
             self.reduced_form = PooledReducedForm(plan.model, unions, self.covariance)
 
     @property
@@ -258,6 +258,12 @@ class UntestableInstruments(Withheld):
             f"instruments cannot be judged: {self.cause} fit(se='buckland') gives errors that "
             "take them to be strong."
         )
+
+
+def _has_instrumented_column(union: Estimate) -> bool:
+    """Return False if they were all removed, as when absorbed, which leaves least squares."""
+    instruments = union.fits.problem.instruments
+    return instruments is not None and bool(instruments.instrumented[union.fits.kept[0]].any())
 
 
 def _calibrated_covariance(plan: Plan, union: Estimate, asked: Covariance) -> Covariance:

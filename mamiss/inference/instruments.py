@@ -38,7 +38,7 @@ def first_stage(setup: Setup, inference: Inference) -> dict[str, Any]:
     except MamissError:
         unions = []
     weakest = [min((strength(e, m) for m in _suspects(e)), key=_ratio) for e in estimates]
-    if isinstance(inference, Calibrated):
+    if isinstance(inference, Calibrated) and inference.reduced_form is not None:
         statistic, df, pvalue = inference.overidentification
     elif isinstance(inference, Withheld):
         statistic, df, pvalue = np.nan, 0, np.nan

@@ -200,6 +200,13 @@ def test_an_unbounded_interval_is_shown_as_one():
         assert np.isfinite(buckland(formula_with(1), data).conf_int()).all(axis=None)
 
 
+def test_an_absorbed_instrumented_term_leaves_least_squares():
+    data = simulated(0, 5).assign(d=lambda data: 1.0 * data["g"])
+    with pytest.warns(MamissWarning, match="Removed 'd'"):
+        res = fit(["y ~ x + [d ~ z0] | g"], data)
+    assert_allclose(res.conf_int().loc["x"], fit(["y ~ x | g"], data).conf_int().loc["x"])
+
+
 def test_units_and_origins_change_no_test():
     data = simulated(7, 8, 3)
     res = fit([formula_with(3)], data)

@@ -111,7 +111,7 @@ def overidentification(
     """Return the test that the instruments agree: its statistic, degrees of freedom and p-value.
 
     The statistic is the least that Anderson and Rubin's can be. Unlike Sargan's, it does not
-    reject too often when the instruments are weak or many.
+    reject too often when the instruments are weak.
     """
     n_spare = form.n_instruments - form.n_instrumented
     if not n_spare:

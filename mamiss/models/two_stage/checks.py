@@ -65,8 +65,8 @@ def check_number_of_instruments(
         widest = max(widths, key=widths.__getitem__)
         raise MamissError(
             f"The instruments need {sum(widths.values()):,} columns, {widths[widest]:,} of them "
-            f"from {widest!r}; the limit is {MAX_INSTRUMENTS}. Merge levels, or replace them by one "
-            "score, such as the mean of the instrumented term in the level's other rows."
+            f"from {widest!r}; the limit is {MAX_INSTRUMENTS}. Merge levels, or replace them by "
+            "one score, such as the mean of the instrumented term in the level's other rows."
         )
 
 
@@ -121,7 +121,7 @@ def _complete(values: Floats) -> Floats:
 
 def _is_assigned(variables: _Variables, d: int) -> bool:
     """Return whether `d` merely repeats an instrument, as when everyone complies."""
-    for z in np.flatnonzero(~variables.endogenous & ~variables.control):
+    for z in np.flatnonzero(~variables.endogenous & ~variables.control).tolist():
         pairs = _complete(variables.values[:, [z, d]])
         if len(pairs) and _explained(pairs[:, :1], pairs[:, 1:])[0]:
             return True
