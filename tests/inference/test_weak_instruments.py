@@ -203,7 +203,7 @@ def test_an_unbounded_interval_is_shown_as_one():
 def test_an_absorbed_instrumented_term_leaves_least_squares():
     data = simulated(0, 5).assign(d=lambda data: 1.0 * data["g"])
     with pytest.warns(MamissWarning, match="Removed 'd'"):
-        res = fit(["y ~ x + [d ~ z0] | g"], data)
+        res = fit("y ~ x + [d ~ z0] | g", data, "equal")
     assert_allclose(res.conf_int().loc["x"], fit(["y ~ x | g"], data).conf_int().loc["x"])
 
 
