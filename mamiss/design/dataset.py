@@ -237,6 +237,7 @@ def build_dataset(
         outcome = replace(outcome, values=np.where(np.all(agreed, axis=0), outcome.values, np.nan))
     if check_levels is not None:
         check_levels(reading.factors, table)
+    model.check_columns(formula, reading.factors, table, np.tile(usable, copies))
     coding = learn_coding(formula, reading.factors, table, np.tile(usable, copies))
     if check is not None:
         check(coding, table)
