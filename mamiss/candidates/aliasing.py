@@ -65,6 +65,16 @@ def aliased_columns(sample: Sample, space: Space) -> Ints:
     return columns[suspects[still]]
 
 
+def without_imputable(aliased: Ints, space: Space, term_gaps: Mask) -> Ints:
+    """Return the aliased columns but those of interactions that have gaps to be imputed.
+
+    An imputed row may land in a cell that no observed row is in. Without a column for that cell,
+    the row would bend the other cells' estimates, in a way that the order of the levels decides.
+    """
+    is_interaction = np.array([len(term) > 1 for term in space.formula.terms])
+    return aliased[~(is_interaction & term_gaps)[space.term_of[aliased]]]
+
+
 def absorbed_columns(sample: Sample, space: Space) -> Ints:
     """The columns that the effects absorb one by one."""
     columns = space.columns(space.allowed)

@@ -11,8 +11,10 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask, members, unique_rows
 from ..checks import check_choice
+from ..inference.relations import Relation
 from .file import numbers, places
 from .moments import Moments
+from .relations import read_relation
 from .survival import Baseline
 from .terms import StoredTerms
 
@@ -32,6 +34,7 @@ class Average:
     effects : (2, L) the absorbed effects, and a direction that the fit cannot see.
     baselines : for survival curves, each with its own coefficients.
     longest : the follow-up of each stratum.
+    relations : the equations that a row must obey, to have an estimate.
     """
 
     coefficients: Floats
@@ -39,10 +42,17 @@ class Average:
     effects: Floats | None
     baselines: Sequence[tuple[Floats, Baseline]]
     longest: Floats | None
+    relations: Sequence[Relation] = ()
 
     @classmethod
     def of(
-        cls, entry: Mapping[str, Any], width: int, levels: int, strata: int, shape: Shape = ()
+        cls,
+        entry: Mapping[str, Any],
+        width: int,
+        levels: int,
+        strata: int,
+        shape: Shape = (),
+        relations: Sequence[Relation] = (),
     ) -> Average:
         curves = entry["baselines"] if strata else ()
         return cls(
@@ -51,6 +61,7 @@ class Average:
             numbers(entry["effects"], 2, levels, gaps=True) if levels else None,
             [(numbers(own["coefficients"], width), Baseline.of(own, strata)) for own in curves],
             numbers(entry["longest"], strata, gaps=True) if strata else None,
+            [relations[r] for r in places(entry.get("obeys", []), len(relations))],
         )
 
 
@@ -77,7 +88,10 @@ class StoredAverages:
         self, content: Any, terms: StoredTerms, levels: int, strata: int, shape: Shape
     ) -> None:
         width = int(terms.bounds[-1])
-        read = partial(Average.of, width=width, levels=levels, strata=strata, shape=shape)
+        relations = [read_relation(entry, width, levels) for entry in content.get("relations", ())]
+        read = partial(
+            Average.of, width=width, levels=levels, strata=strata, shape=shape, relations=relations
+        )
         self._terms, self._main, self._gaps = terms, read(content["complete"]), content["gaps"]
         check_choice("rule for gaps", self._gaps, ("none", "zero", "fill", "patterns"))
         self._needed = places(content["needs"], len(terms.terms))

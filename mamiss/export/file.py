@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..exceptions import MamissError
 
-FORMAT, VERSION = "mamiss predictor", 2
+FORMAT, VERSION = "mamiss predictor", 3
 MOST_BYTES = 128 * 2**20
 _AGAIN = "Copy the file again, or export the model anew."
 
@@ -59,12 +59,17 @@ def _as_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
+def _lowest_version(content: dict[str, Any]) -> int:
+    """Return the lowest version that can hold it, so that older releases read what they can."""
+    if "relations" in content.get("averages", {}):
+        return 3
+    return 2 if "levels" in content else 1
+
+
 def write(path: Any, content: dict[str, Any]) -> None:
     """A reader sees the old file or the new one, and never a part."""
     target = _as_path(path).resolve()
-    # A file has the lowest version that can hold it, so that older releases read what they can.
-    version = 2 if "levels" in content else 1
-    head = {"format": FORMAT, "version": version, "checksum": checksum(content)}
+    head = {"format": FORMAT, "version": _lowest_version(content), "checksum": checksum(content)}
     text = json.dumps(head | {"predictor": content}, separators=(",", ":")) + "\n"
     if len(text) > MOST_BYTES:
         raise MamissError(

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from ..checks import check_choice, check_flag, counted, listing
 from ..design.groups import Labels, as_levels
 from ..design.new_rows import new_frame, new_offset, warn_of_second_offset
 from ..exceptions import MamissError, warn
 from ..fitting.categories.links import Cumulative, LevelLink
 from ..formula.portable.vocabulary import constant
+from ..inference.null_space import unestimable_rows
 from ..inference.prediction.effects import Effects, warn_of_unknown_effects
 from ..inference.prediction.levels import LevelTarget
 from ..inference.prediction.overflow import checked_means
@@ -27,6 +28,7 @@ from .levels import level_values, read_levels
 from .links import UNBOUNDED, read_link
 from .moments import POINTS, SHARES
 from .random_effects import stored_effects
+from .relations import broken_relations
 from .terms import StoredTerms
 
 
@@ -135,7 +137,36 @@ class ExportedPredictor:
         warn_of_second_offset(given, self._options, [terms.factors[f].label for f in terms.offsets])
         blocks, undefined = terms.read(frame, self._averages.lenient)
         offsets = np.where(undefined, np.nan, new_offset(frame, self._link, given, self._options))
-        return frame, offsets, list(self._averages.parts(blocks, len(frame))), blocks
+        parts = list(self._averages.parts(blocks, len(frame)))
+        offsets[self._unestimable(frame, parts, blocks, ~np.isnan(offsets))] = np.nan
+        return frame, offsets, parts, blocks
+
+    def _unestimable(
+        self, frame: pd.DataFrame, parts: list[Part], blocks: list[Floats], predicted: Mask
+    ) -> Mask:
+        """Return (n,) which of the `predicted` rows the fit could not estimate, with a warning."""
+        lost, causes = np.zeros(len(frame), dtype=bool), []
+        parts = [part for part in parts if part.average.relations]
+        if not parts:
+            return lost
+        levels = as_levels([effect.find(frame) for effect in self._effects], self._effects)
+        for part in parts:
+            rows, average = part.rows[predicted[part.rows]], part.average
+            if levels is not None and average.effects is not None:  # a new level has its own cause
+                rows = rows[~np.isnan(Effects(*average.effects).at(levels, rows))]
+            broken = broken_relations(
+                average.relations,
+                self._terms,
+                [block[rows] for block in blocks],
+                len(rows),
+                None if levels is None else levels.take(rows),
+                part.filled,
+            )
+            lost[rows] = broken.any(axis=1)
+            causes += [average.relations[r].cause for r in np.flatnonzero(broken.any(axis=0))]
+        if lost.any():
+            warn(unestimable_rows(lost, causes))
+        return lost
 
     def predict(
         self,

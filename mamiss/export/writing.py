@@ -17,6 +17,7 @@ from ..inference.pooling import Inference
 from ..inference.prediction.in_sample import slope_mean
 from ..inference.prediction.predictor import Predictor
 from ..inference.prediction.survival import flexible_curves
+from ..inference.relations import Relation
 from ..planning.resolve import Setup
 from ..progress import stage
 from ..spec.protocols import HasSurvivalCurves
@@ -25,6 +26,7 @@ from .file import stored
 from .flexible import describe_flexible
 from .links import describe_link
 from .moments import describe_moments
+from .relations import describe_relation
 from .survival import describe_curves
 
 
@@ -92,6 +94,15 @@ class AverageContent:
             kept |= ~seen.all(axis=0)
             for found in filter(None, self._patterns.values()):
                 kept[term_of[found[0] != 0]] = True
+        self._relations = list(
+            dict.fromkeys(
+                relation
+                for observed in (None, *map(np.array, self._patterns))
+                for relation in self._relations_for(observed)
+            )
+        )
+        for relation in self._relations:
+            kept[setup.dataset.coding.term_of[relation.columns]] = True
         self._terms = DescribedTerms(setup.dataset, np.flatnonzero(kept).tolist())
 
     def __call__(self, random_effects: list[Floats] | None) -> dict[str, Any]:
@@ -110,6 +121,8 @@ class AverageContent:
                 for observed in self._patterns
             ],
         }
+        if self._relations:
+            averages["relations"] = [*map(self._described, self._relations)]
         if prediction in ("repeat", "fill"):
             averages["moments"] = self._moments()
         if (typical := self._predictor.typical) is not None:
@@ -120,6 +133,17 @@ class AverageContent:
         if self._identifiers and random_effects is not None:
             content |= self._random(random_effects)
         return content | {"averages": averages}
+
+    def _relations_for(self, observed: Mask | None) -> list[Relation]:
+        """Return those that the file can check. One that differs by level needs the levels."""
+        has_levels = self._identifiers and bool(self._dataset.effects)
+        relations = self._predictor.null_space_for(observed).relations
+        return [relation for relation in relations if relation.effects is None or has_levels]
+
+    def _described(self, relation: Relation) -> dict[str, Any]:
+        loadings = np.zeros(len(self._dataset.coding.names))
+        loadings[relation.columns] = relation.loadings
+        return describe_relation(relation, self._on_file_columns(loadings))
 
     def _random(self, effects: list[Floats]) -> dict[str, Any]:
         dataset, found = self._dataset, []
@@ -145,7 +169,9 @@ class AverageContent:
         return [(self._terms.contrasts(t), term_of == t) for t in self._terms.terms]
 
     def _coefficients(self, params: Floats) -> Floats:
-        matrix = self._dataset.layout.matrix(params)
+        return self._on_file_columns(self._dataset.layout.matrix(params))
+
+    def _on_file_columns(self, matrix: Floats) -> Floats:
         parts = (own @ matrix[columns] for own, columns in self._contrasts)
         return np.concatenate([matrix[:0], *parts])
 
@@ -156,6 +182,8 @@ class AverageContent:
         params, effects = found
         entry = {"coefficients": stored(self._coefficients(params))}
         entry["constant"] = predictor.level(params)
+        if relations := self._relations_for(observed):
+            entry["obeys"] = [self._relations.index(relation) for relation in relations]
         if effects is not None and self._identifiers:
             entry["effects"] = stored([effects.values, effects.blind])
         elif effects is not None and levels is not None:

@@ -20,8 +20,8 @@ from ..exceptions import MamissError
 from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate, Plan, union_of
 from .estimable import not_estimable
-from .pooling import Inference, Pooled
-from .reliance import Reliance
+from .pooling import Inference, Pooled, Unchecked
+from .reliance import Reliance, reliances_of
 
 # Where a coefficient runs off to infinity, its classical variance does too, but not its sandwich.
 _DIVERGING = 1e4
@@ -36,7 +36,7 @@ class Calibrated(Inference):
             estimates, _calibrated_covariance(plan, unions[0], covariance), "calibrated"
         )
         self._model = plan.model
-        self.union = Inference(unions, self.covariance, "revised")
+        self.union = Unchecked(unions, self.covariance, "revised")
 
     @property
     def has_errors(self) -> bool:
@@ -64,22 +64,14 @@ class Calibrated(Inference):
             return np.inf
         return float(fits.nobs[0] - fits.rank[0] if groups is None else self.union.clusters - 1)
 
+    @property
+    def unit_df(self) -> float:
+        has_units = self.covariance.survey is not None or self.covariance.groups is not None
+        return self._df if has_units else np.inf
+
     @cached_property
     def _reliances(self) -> list[Reliance]:
-        """One for each way in which a sandwich divides the rows into units."""
-        first, groups = self.union.estimates[0], self.covariance.groups
-        if self.covariance.kind == "nonrobust":
-            return []
-        if groups is None:
-            return [Reliance(first, None)]
-        return [Reliance(first, clusters) for clusters in groups.T]
-
-    def rests_on_one(self, rows: Floats) -> Mask:
-        """Return (q,) which contrasts rest on one row or group, and so have no valid sandwich."""
-        lone = np.zeros(len(rows), dtype=bool)
-        for reliance in self._reliances:
-            lone |= reliance.rests_on_one(rows)
-        return lone
+        return reliances_of(self.union.estimates[0], self.covariance)
 
     def diverges(self, rows: Floats) -> Mask:
         """Return (q,) which contrasts have no finite estimate, although a sandwich is finite."""
@@ -89,7 +81,7 @@ class Calibrated(Inference):
         for estimate in self.union.estimates:
             if estimate.fits.unbounded.any():
                 classical, robust = (
-                    Inference([estimate], covariance, "revised").contrasts(rows).se
+                    Unchecked([estimate], covariance, "revised").contrasts(rows).se
                     for covariance in (Covariance(), self.covariance)
                 )
                 diverging |= classical**2 > _DIVERGING * np.nan_to_num(robust) ** 2

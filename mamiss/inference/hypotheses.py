@@ -13,6 +13,7 @@ from ..checks import listing
 from ..exceptions import MamissError
 from ..formula.grammar.constraints import linear_constraint
 from .calibrated import Calibrated
+from .identified import Identification
 from .pooling import Inference, Pooled
 
 
@@ -40,27 +41,30 @@ def _read(inference: Inference, hypothesis: Any, names: Sequence[str]) -> tuple[
     return linear_constraint(hypothesis, names)
 
 
-def t_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> ContrastTests:
+def t_test(
+    inference: Inference, hypothesis: Any, names: Sequence[str], known: Identification
+) -> ContrastTests:
     """Test each constraint on its own."""
     rows, null = _read(inference, hypothesis, names)
-    pooled = inference.contrasts(rows)
+    pooled = inference.contrasts(rows).without(known.warn_of_hypotheses(rows))
     return ContrastTests(pooled, null, student=bool(np.isfinite(pooled.df).any()))
 
 
-def wald_test(inference: Inference, hypothesis: Any, names: Sequence[str]) -> ContrastResults:
+def wald_test(
+    inference: Inference, hypothesis: Any, names: Sequence[str], known: Identification
+) -> ContrastResults:
     """Test the constraints jointly. A calibrated test is that of the union model."""
     rows, null = _read(inference, hypothesis, names)
     count = len(rows)
     _check_degrees_of_freedom(inference, count)
-    tested = inference
-    if isinstance(inference, Calibrated):
-        tested = inference.union
-        if (unsupported := inference.unsupported(rows)).any():
-            raise MamissError(
-                f"A constraint on {listing(np.array(names)[rows[unsupported].any(axis=0)])} has no "
-                "valid standard error, because it rests on one row or group, or has no "
-                "estimate in the model with all terms. Leave it out of the test."
-            )
+    known.require_hypotheses(rows)
+    tested = inference.union if isinstance(inference, Calibrated) else inference
+    if (unsupported := inference.unsupported(rows)).any():
+        raise MamissError(
+            f"A constraint on {listing(np.array(names)[rows[unsupported].any(axis=0)])} has no "
+            "valid standard error, because it rests on one row or group, or has no "
+            "estimate in the model with all terms. Leave it out of the test."
+        )
 
     covariance = tested.matrix(rows)
     scale = np.sqrt(np.maximum(np.diag(covariance), 0))

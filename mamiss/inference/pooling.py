@@ -18,6 +18,7 @@ from ..fitting.errors.covariance import Covariance
 from ..intake.variables import Table
 from ..missing.sample import Fitted
 from ..pipeline import Estimate
+from .reliance import Reliance, reliances_of_average
 from .variances import Variances
 
 
@@ -57,6 +58,13 @@ class Pooled:
     def changed(self, change: Callable[[Pooled], Pooled]) -> Pooled:
         """Apply the same change to these estimates and to any of the union model."""
         return replace(change(self), union=self.union and change(self.union))
+
+    def without(self, lacking: Mask) -> Pooled:
+        """Return the estimates, and any of the union model, with NaN for those `lacking`."""
+        if not lacking.any():
+            return self
+        gaps = np.where(lacking, np.nan, 0.0)
+        return self.changed(lambda own: replace(own, value=own.value + gaps, se=own.se + gaps))
 
     def moved_to(self, value: Floats) -> Pooled:
         """Return the estimates, and any of the union model, shifted to this value."""
@@ -248,19 +256,55 @@ class Inference:
         left = [e.weighting.weights @ (e.fits.nobs - e.fits.rank) for e in self.estimates]
         return max(float(np.mean(left)), 1.0)
 
+    @property
+    def unit_df(self) -> float:
+        """The degrees of freedom that a survey or the clusters leave its tests, or infinity."""
+        is_limited = self.covariance.survey is not None or (
+            self.multiple and self.covariance.grouped
+        )
+        return self._complete_df if is_limited else np.inf
+
+    @cached_property
+    def _reliances(self) -> list[Reliance]:
+        return reliances_of_average(self.estimates[0], self.covariance)
+
+    def rests_on_one(self, rows: Floats) -> Mask:
+        """Return (q,) which contrasts rest on one row or group, and so have no valid sandwich."""
+        lone = np.zeros(len(rows), dtype=bool)
+        for reliance in self._reliances:
+            lone |= reliance.rests_on_one(rows)
+        return lone
+
+    def unsupported(self, rows: Floats) -> Mask:
+        """Return (q,) which contrasts have no valid interval."""
+        return self.rests_on_one(rows)
+
+    @cached_property
+    def lone_coefficients(self) -> Mask:
+        """(p,) the coefficients that rest on one row or group."""
+        lone = np.zeros(len(self.params), dtype=bool)
+        if self._reliances:
+            columns = self.covered
+            lone[columns] = self.rests_on_one(1.0 * (columns[:, None] == np.arange(len(lone))))
+        return lone
+
     @cached_property
     def coefficients(self) -> Pooled:
         variances = np.array([spread.param_variances() for spread in self._spreads])
+        variances[:, self.lone_coefficients] = np.nan
         return self._pooled(self.each_params, variances)
 
     def contrasts(self, rows: Floats) -> Pooled:
         variances = np.array([spread.variances(rows) for spread in self._spreads])
+        variances[:, self.rests_on_one(rows)] = np.nan
         return self._pooled(self.each_params @ rows.T, variances)
 
     def functions(self, values: Floats, gradients: Floats) -> Pooled:
         """By the delta method, from each data set's values (m, q) and gradients (m, q, p)."""
         each = zip(self._spreads, gradients, strict=True)
-        return self._pooled(values, np.array([s.variances(rows) for s, rows in each]))
+        variances = np.array([spread.variances(rows) for spread, rows in each])
+        variances[:, self.rests_on_one(gradients.mean(axis=0))] = np.nan
+        return self._pooled(values, variances)
 
     @cached_property
     def conditional_params(self) -> Floats:
@@ -274,6 +318,7 @@ class Inference:
             within = np.array([spread.conditional_variances() for spread in self._spreads])
             between = (self.each_params / each - self.conditional_params) ** 2
             total = np.where(each > 0, within + between * (m + 1) / max(m - 1, 1), 0.0)
+            total[:, self.lone_coefficients] = np.nan
             return np.sqrt((each * total).sum(axis=0) / each.sum(axis=0))
 
     def matrix(self, rows: Floats) -> Floats:
@@ -282,7 +327,16 @@ class Inference:
         if self.multiple:
             between = np.cov(self.each_params @ rows.T, rowvar=False)
             total = total + (1 + 1 / len(self.estimates)) * between
-        return np.asarray(total)
+        lone = self.rests_on_one(rows)
+        return np.where(lone | lone[:, None], np.nan, total)
+
+
+class Unchecked(Inference):
+    """Errors as their formula gives them, for a caller that withholds the invalid ones itself."""
+
+    @cached_property
+    def _reliances(self) -> list[Reliance]:
+        return []
 
 
 def column_weights(estimate: Estimate) -> Floats:

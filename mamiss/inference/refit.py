@@ -3,24 +3,39 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..checks import listing
 from ..design.dataset import Dataset
-from ..exceptions import MamissError
+from ..exceptions import MamissError, warn
 from ..fitting.errors.covariance import Covariance
 from ..fitting.fits import Status
 from ..fitting.rows import trials_of
 from ..pipeline import Estimate
 from ..planning.combinations import check_options
 from ..spec.protocols import HasStatsmodelsForm
+from .reliance import reliances_of
 
 
 def refit_candidate(
-    dataset: Dataset, estimate: Estimate, position: int, covariance: Covariance
+    dataset: Dataset, estimate: Estimate, position: int, covariance: Covariance, df: float
 ) -> Any:
+    """Return one candidate as statsmodels results, whose tests have any finite `df`."""
+    results, linear = _fitted(dataset, estimate, position, covariance)
+    if np.isfinite(df):
+        results._results.use_t = True
+        results._results.df_resid_inference = df
+    return _with_own_errors(results, estimate, position, covariance, linear)
+
+
+def _fitted(
+    dataset: Dataset, estimate: Estimate, position: int, covariance: Covariance
+) -> tuple[Any, bool]:
+    """Return the results of statsmodels, and whether they are those of least squares."""
     from statsmodels.genmod.generalized_linear_model import GLM
     from statsmodels.regression.linear_model import OLS, WLS
 
@@ -61,7 +76,8 @@ def refit_candidate(
     if family.linear:
         endog -= offset
         model = WLS(endog, exog, weights) if (weights != 1).any() else OLS(endog, exog)
-        return _with_own_errors(model.fit(**how), estimate, position, covariance)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a leverage may be one
+            return model.fit(**how), True
     start = estimate.padded(problem.basis.params(fits.params[position]))[columns]
     if (trials := trials_of(design.outcome.take(rows))) is not None:
         endog = pd.DataFrame({"successes": endog * trials, "failures": (1 - endog) * trials})
@@ -70,17 +86,41 @@ def refit_candidate(
     with warnings.catch_warnings():
         # It says so of any var_weights, even ones. The tests compare its sandwich with ours.
         warnings.filterwarnings("ignore", "cov_type not fully supported")
-        results = model.fit(start_params=start, scale=scale, **how)
-    return _with_own_errors(results, estimate, position, covariance)
+        return model.fit(start_params=start, scale=scale, **how), False
 
 
-def _with_own_errors(results: Any, estimate: Estimate, position: int, how: Covariance) -> Any:
-    """statsmodels has no sandwich for a survey or for balanced rows, so it is handed ours."""
+def _has_statsmodels_errors(estimate: Estimate, how: Covariance, linear: bool) -> bool:
+    """Return whether statsmodels computes this covariance as we do."""
     if how.units is not None or how.survey is not None or estimate.sample.balancing is not None:
-        fits, kept = estimate.fits, np.flatnonzero(estimate.fits.kept[position])
-        rows = np.eye(len(estimate.columns))[kept[np.argsort(estimate.columns[kept])]]
-        rows = fits.problem.basis.contrasts(rows)[0]
-        results._results.cov_params_default = (
-            rows @ estimate.sample.model.covariances(fits, np.array([position]), how)[0] @ rows.T
+        return False
+    return linear or how.kind not in ("HC1", "HC2", "HC3")  # it takes those for HC0 in a GLM
+
+
+def _with_own_errors(
+    results: Any, estimate: Estimate, position: int, how: Covariance, linear: bool
+) -> Any:
+    """Hand statsmodels our covariance where it lacks one, or would report an invalid one."""
+    fits, model = estimate.fits, estimate.sample.model
+    kept = np.flatnonzero(fits.kept[position])
+    kept = kept[np.argsort(estimate.columns[kept])]
+    contrasts = np.eye(len(estimate.columns))[kept]
+    own_rows = fits.problem.pooled_from(fits.problem.row_sets(fits.mask[[position]])[0][0])
+    alone = replace(estimate, fits=replace(fits, problem=own_rows))
+    lone = np.zeros(len(kept), dtype=bool)
+    for reliance in reliances_of(alone, how, fits.kept[position]):
+        lone |= reliance.rests_on_one(estimate.padded(contrasts))
+
+    # A row with leverage one makes statsmodels divide by zero, which spoils every entry.
+    if lone.any() or not _has_statsmodels_errors(estimate, how, linear):
+        working = fits.problem.basis.contrasts(contrasts)[0]
+        covariance = working @ model.covariances(fits, np.array([position]), how)[0] @ working.T
+        results._results.cov_params_default = covariance
+    if lone.any():
+        covariance[lone] = covariance[:, lone] = np.nan
+        results._results._cache.update(fvalue=np.nan, f_pvalue=np.nan)  # which its summary needs
+        warn(
+            f"The estimate of {listing(results.params.index[lone])} rests on a single "
+            f"{'row' if how.groups is None else 'group'}, which has no residual, so it has no "
+            "robust standard error. statsmodels then gives NaN for any t_test too; use the fit's."
         )
     return results

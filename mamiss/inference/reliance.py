@@ -11,6 +11,7 @@ from ..arrays import Floats, Ints, Mask, chunks, compact
 from ..fitting.algebra import independent, inverse_root
 from ..fitting.effects.absorber import Absorber
 from ..fitting.effects.levels import Levels
+from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate
 from .estimable import by_equation
 
@@ -27,13 +28,15 @@ class Reliance:
     """The leverage of one fit's rows on contrasts of its coefficients.
 
     It is that of least squares on the fit's columns, whatever the model. `clusters` label the
-    independent units among the rows of the design; without them, each row is one.
+    independent units among the rows of the design; without them, each row is one. Only the
+    fit's parameters marked in `counted` are looked at, if it is given.
     """
 
-    def __init__(self, estimate: Estimate, clusters: Ints | None) -> None:
+    def __init__(self, estimate: Estimate, clusters: Ints | None, counted: Mask = None) -> None:
         self._estimate = estimate
         self._clusters = clusters
-        problem = estimate.fits.problem.distinct()[0]
+        problem, places = estimate.fits.problem.distinct()
+        self._counted = np.unique(places if counted is None else places[counted])
         if (balancing := estimate.sample.balancing) is not None:
             # A row with a large weight shares its influence with the rows that it stands for.
             own_weights = problem.row_weights / balancing.weights[problem.rows]
@@ -45,6 +48,8 @@ class Reliance:
         """Return the orthonormal weighted columns Q (n, k), and the map (p, k) that gives them."""
         columns = self._problem.within().weighted()[:, :-1]
         width = columns.shape[1]
+        if len(self._counted) < width:
+            columns = columns[:, self._counted]
         if self._estimate.sample.model.capabilities.relative:  # a baseline acts as a constant
             columns = np.column_stack([columns, np.sqrt(self._problem.prior)])
         kept = np.ones(columns.shape[1], dtype=bool)
@@ -53,7 +58,9 @@ class Reliance:
             kept = independent(columns, np.zeros(len(kept)))
         root = np.zeros((len(kept), kept.sum()))
         root[kept] = inverse_root(columns[:, kept])
-        return columns @ root, root[:width]
+        to_axes = np.zeros((width, root.shape[1]))
+        to_axes[self._counted] = root[: len(self._counted)]
+        return columns @ root, to_axes
 
     @cached_property
     def _leverages(self) -> Floats:
@@ -115,6 +122,29 @@ class Reliance:
                 concentration[part] = (shares * np.maximum(shares - _ORDINARY_SHARE, 0)).sum(axis=1)
         with np.errstate(divide="ignore", over="ignore"):
             return np.maximum(1 / concentration - 1, 1.0)
+
+
+def reliances_of(estimate: Estimate, how: Covariance, counted: Mask = None) -> list[Reliance]:
+    """Return one for each way in which a sandwich divides the rows into units."""
+    if how.kind == "nonrobust":
+        return []
+    if how.groups is None:
+        return [Reliance(estimate, None, counted)]
+    return [Reliance(estimate, clusters, counted) for clusters in how.groups.T]
+
+
+def reliances_of_average(estimate: Estimate, how: Covariance) -> list[Reliance]:
+    """Return those of the columns that some weighted candidate has."""
+    if how.kind == "nonrobust":
+        return []
+    fits = estimate.fits
+    weighted = estimate.weighting.weights > 0
+    counted = fits.kept[weighted].any(axis=0)
+    if counted.sum() >= len(fits.problem.y) * fits.problem.basis.equations:
+        # Together they would fit every row, which no one candidate need do.
+        counted = fits.kept[weighted & ~fits.shrunk]
+        counted = counted[np.argsort(-counted.sum(axis=1))[:1]].any(axis=0)
+    return reliances_of(estimate, how, counted) if counted.any() else []
 
 
 def lone_coefficients(estimate: Estimate, clusters: Ints | None) -> Mask:

@@ -50,9 +50,7 @@ def check_plan(plan: Plan, design: Design, covariance: Covariance) -> None:
         context = Context(space, sample, space.allowed[None], sizes, _no_rows)
         count, rows = len(plan.rule.generate(context)), int(design.answered.sum())
         plan.criterion.check_size(count, rows, can, effects is not None)
-    leverages = plan.criterion.name in ("jackknife", "hrcp") or (
-        can.by_moments and covariance.kind in ("HC2", "HC3")
-    )
+    leverages = plan.criterion.name in ("jackknife", "hrcp") or covariance.kind in ("HC2", "HC3")
     if effects is not None and leverages:
         rows_fitted = design.answered if imputes else design.complete
         check_leverages(effects.take(np.flatnonzero(rows_fitted)))

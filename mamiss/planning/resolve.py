@@ -10,7 +10,12 @@ import numpy as np
 
 from ..arrays import Mask
 from ..candidates import Rule, listed_rule, rule_of
-from ..candidates.aliasing import absorbed_columns, aliased_columns, rounded_columns
+from ..candidates.aliasing import (
+    absorbed_columns,
+    aliased_columns,
+    rounded_columns,
+    without_imputable,
+)
 from ..candidates.space import Space, build_space, listed_terms
 from ..checks import listing
 from ..design.dataset import Dataset
@@ -375,6 +380,8 @@ def _space(
         aliased = (absorbed_columns if coding.formula.listed else aliased_columns)(sample, space)
         if effects is not None:
             aliased = np.union1d(aliased, rounded_columns(sample, space))
+        if strategy.imputes:
+            aliased = without_imputable(aliased, space, dataset.design.term_gaps)
     removed = [*single, *(design.names[j] for j in aliased)]
     cause = "absorbed by the effects" if effects else "constant"
     cause += " within the strata" * bool(coding.formula.baseline and coding.formula.specials)

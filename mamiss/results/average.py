@@ -75,7 +75,7 @@ class ModelAverageResults(PlottedResults, Handover):
             require_union(self._inference)
         self._se = se
         self._pool = CandidatePool(setup.plan.space, estimates)
-        self._warnings = fit_warnings(setup, self._inference, self._pool)
+        self._warnings = fit_warnings(setup, self._inference, self._pool, self._identification)
         self._first_stage = first_stage(setup, estimates, self._inference.covariance)
         self._warnings += weak_instruments(self._first_stage)
         for text in self._warnings:
@@ -116,13 +116,13 @@ class ModelAverageResults(PlottedResults, Handover):
     @cached_property
     def conditional_params(self) -> pd.Series:
         """Each coefficient averaged over only the candidates that estimate it."""
-        return self._series(self._inference.conditional_params)
+        return self._series(self._inference.conditional_params).mask(self._identification.lacking)
 
     @cached_property
     @watched("Standard errors")
     def conditional_bse(self) -> pd.Series:
         """The standard errors of `conditional_params`, by the fit's `se` formula."""
-        return self._series(self._inference.conditional_se)
+        return self._series(self._inference.conditional_se).mask(self._identification.lacking)
 
     @cached_property
     @watched("Summarising")
@@ -208,7 +208,8 @@ class ModelAverageResults(PlottedResults, Handover):
         Returns
         -------
         statsmodels OLS, WLS or GLM results
-            Fitted on design columns; a linear model's offset is taken off the response.
+            Fitted on design columns; a linear model's offset is taken off the response. Its tests
+            have the degrees of freedom that a survey or the clusters leave the fit's own.
 
         Examples
         --------
@@ -229,7 +230,8 @@ class ModelAverageResults(PlottedResults, Handover):
             )
         place = int(np.argmax(pool.places[imputation] == position))
         estimate = pool.estimates[imputation]
-        return refit_candidate(self._setup.dataset, estimate, place, self._setup.covariance)
+        setup, df = self._setup, self._inference.unit_df
+        return refit_candidate(setup.dataset, estimate, place, setup.covariance, df)
 
     @watched("Summarising")
     def summary(
@@ -299,7 +301,15 @@ class ModelAverageResults(PlottedResults, Handover):
         order, calibration = list(range(len(parts))), self._calibration
         order.insert(2, len(parts))  # listed last, but printed below the coefficients
         parts.append(
-            summary.union_table(setup, calibration, self._precision_gains, alpha, eform, layout)
+            summary.union_table(
+                setup,
+                calibration,
+                self._precision_gains,
+                alpha,
+                eform,
+                layout,
+                self._identification.lacking,
+            )
         )
         if (
             variances := self.variance_components
@@ -316,7 +326,7 @@ class ModelAverageResults(PlottedResults, Handover):
         return content(self._random_effects if identifiers else None)
 
     def _margins(self, subset: Any = None) -> Margins:
-        return Margins(self._setup, self._inference, subset)
+        return Margins(self._setup, self._inference, subset, self._identification)
 
     @watched("Fitting")
     def top(self, delta: float | None = None, weight: float | None = None) -> ModelAverageResults:

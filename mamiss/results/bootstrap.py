@@ -76,6 +76,7 @@ class BootstrapResults:
             pd.Index(list(outcome.replicates), name="replication"),
             self.params.index,
         )
+        self.draws.loc[:, self.params.isna().to_numpy()] = np.nan
         self.failures = pd.Series(dict(outcome.failures.most_common()), dtype=int, name="count")
         self._outliers = self._find_separation() or self._find_outliers()
         self._warnings = self._find_warnings() + self._outliers
@@ -137,7 +138,7 @@ class BootstrapResults:
                 f"on a single {unit}, as with a level seen once, and resampling cannot show that "
                 f"{unit}'s noise. Merge rare levels."
             )
-        absent = self.draws.loc[:, ~lone].isna().sum()
+        absent = self.draws.loc[:, ~lone & self.params.notna().to_numpy()].isna().sum()
         if absent.any():
             found.append(
                 f"Up to {absent.max():,} resamples had no row with "

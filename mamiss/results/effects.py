@@ -41,7 +41,8 @@ class EffectResults(ABC):
         its difference from the reference. They are averaged over the complete rows, with any
         inverse probabilities, sampling weights and trials, or over each completed data set.
         Standard errors follow the fit's `se`, by the delta method. An ordinal or multinomial model
-        gives the effects on the chance of each level.
+        gives the effects on the chance of each level. An effect that needs an empty cell of an
+        interaction, or that moves one of several collinear columns, is NaN.
 
         A flexible fit averages over the incomplete rows too, with their other gaps held as filled.
 
@@ -53,8 +54,10 @@ class EffectResults(ABC):
             Values to give some variables in every row. Or one row, with each number at its
             mean or median, and each categorical at its shares.
         subset : array_like or str, optional
-            Average over these rows alone, such as the treated: a boolean mask or column, or
-            labels of the index. The fit stays as it is.
+            Average over these rows alone, such as the treated: a condition like
+            ``"treated == 1"``, a boolean mask or column, or labels of the index. Each completed
+            data set evaluates a condition on its own values. A mask that was built from an
+            imputed variable is refused. The fit stays as it is.
 
         Returns
         -------

@@ -13,6 +13,7 @@ from ..candidates.context import MAX_CELLS
 from ..exceptions import MamissError, warn
 from ..inference import hypotheses
 from ..inference.calibrated import Withheld
+from ..inference.identified import Identification
 from ..inference.pooling import Inference, Pooled
 from ..inference.prediction.in_sample import (
     observed_values,
@@ -37,7 +38,8 @@ class RegressionResults:
     def __init__(self, model: Any, setup: Setup, inference: Inference) -> None:
         self.model = model
         self._setup, self._inference, self._progress = setup, inference, setup.progress
-        self._predictor = predictor_of(setup, inference)
+        self._identification = Identification(setup, inference)
+        self._predictor = predictor_of(setup, inference, self._identification.aliasing)
         self._names = setup.dataset.layout.index
 
     def _series(self, values: Floats) -> pd.Series:
@@ -48,16 +50,17 @@ class RegressionResults:
         """The coefficients with their errors. The first use says why, if those are withheld."""
         if isinstance(self._inference, Withheld):
             warn(self._inference.why_no_errors)
-        return self._inference.coefficients
+        return self._identification.reported(self._inference.coefficients)
 
     @cached_property
     def params(self) -> pd.Series:
         """The averaged coefficients; one that no weighted candidate has is zero.
 
+        One that an empty cell, collinearity or separation leaves without an estimate is NaN.
         An ordinal model's thresholds follow its slopes. A multinomial model's are indexed by the
         level and the column.
         """
-        return self._series(self._inference.params)
+        return self._series(self._inference.params).mask(self._identification.lacking)
 
     @cached_property
     @watched("Standard errors")
@@ -186,6 +189,8 @@ class RegressionResults:
         cov[np.ix_(columns, columns)] = self._inference.matrix(
             1.0 * (columns[:, None] == np.arange(p))
         )
+        lacking = self._identification.lacking
+        cov[lacking] = cov[:, lacking] = np.nan
         return pd.DataFrame(cov, self._names, self._names)
 
     @watched("Standard errors")
@@ -206,7 +211,8 @@ class RegressionResults:
         >>> res.t_test("x2 = x3").effect.shape
         (1,)
         """
-        return hypotheses.t_test(self._inference, r_matrix, self._setup.dataset.layout.names)
+        names = self._setup.dataset.layout.names
+        return hypotheses.t_test(self._inference, r_matrix, names, self._identification)
 
     @watched("Standard errors")
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
@@ -232,7 +238,8 @@ class RegressionResults:
         >>> bool(res.wald_test("x2 = 0, x3 = 0").pvalue < 0.01)
         True
         """
-        return hypotheses.wald_test(self._inference, r_matrix, self._setup.dataset.layout.names)
+        names = self._setup.dataset.layout.names
+        return hypotheses.wald_test(self._inference, r_matrix, names, self._identification)
 
     def predict(
         self,
@@ -252,6 +259,8 @@ class RegressionResults:
         distribution, given the row's other covariates. Otherwise such rows get NaN, and
         a warning counts them. So does a row with a level of an absorbed effect that the fit
         has not estimated, and one in which a term is undefined, as beyond the end of a spline.
+        A row in an empty cell of an interaction, or one that breaks an exact relation among the
+        fit's columns, has no estimate and gets NaN too.
 
         Random effects are set to zero, as in statsmodels. The "mean" of a Cox model is a
         hazard ratio. That of an ordinal or multinomial model is the chance of each level.
@@ -376,6 +385,7 @@ class RegressionResults:
         return self._frame(self._coefficients, alpha, eform)
 
     def _frame(self, coefficients: Pooled, alpha: float, eform: bool) -> pd.DataFrame:
+        coefficients = self._identification.reported(coefficients)
         frame = coefficients.frame(alpha, self._names, self._inference.inclusion)
         return on_scale(frame, self._setup.plan.model.scale, eform)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..checks import check_count, counted
 from ..exceptions import MamissError
 from ..inference.calibrated import Calibrated, Withheld
@@ -93,6 +93,7 @@ def union_table(
     alpha: float,
     eform: bool,
     layout: Layout,
+    lacking: Mask,
 ) -> TextTable:
     """Return the average and its Buckland errors, beside any model with every term."""
     names, scale = list(setup.dataset.layout.names), setup.plan.model.scale
@@ -101,12 +102,14 @@ def union_table(
         pooled = buckland.coefficients
     except MamissError:  # the covariance is refused, as when some rows all lie in one cluster
         pooled = replace(calibration.coefficients, se=np.full(len(names), np.nan), union=None)
-    average = on_scale(pooled.frame(alpha, names, buckland.inclusion), scale, eform)
+    average = on_scale(
+        pooled.without(lacking).frame(alpha, names, buckland.inclusion), scale, eform
+    )
     columns = {"average": average["coef"], "buckland": average["std_err"]}
     idle = buckland.excluded
     title = "Buckland's standard errors"
     if isinstance(calibration, Calibrated):
-        tested = calibration.coefficients.tested
+        tested = calibration.coefficients.tested.without(lacking)
         union = on_scale(tested.frame(alpha, names, calibration.union.inclusion), scale, eform)
         columns |= {"union": union["coef"], "union_se": union["std_err"]}
         idle = idle & ~(tested.pvalue < alpha)

@@ -39,10 +39,13 @@ def jackknife_scores(
     return scores
 
 
-def inflated_sums(inverse: Floats, scores: Floats, design: Floats, clusters: Ints) -> Floats:
+def inflated_sums(
+    inverse: Floats, scores: Floats, design: Floats, clusters: Ints, halved: bool = False
+) -> Floats:
     """(G, k) the same for `scores` (n, k) that are not `design` (n, k) times a residual.
 
-    A `design` (n, r, k) has several rows for each score.
+    A `design` (n, r, k) has several rows for each score. If `halved`, the correction is the square
+    root of the usual one, as that of HC2 is of HC3's.
     """
     root, k = np.linalg.cholesky(inverse), len(inverse)
     found = np.zeros((clusters.max() + 1, k))
@@ -50,7 +53,7 @@ def inflated_sums(inverse: Floats, scores: Floats, design: Floats, clusters: Int
         block = design[rows].reshape(len(rows), -1, k) @ root
         total = scores[rows].sum(axis=1) @ root
         # (I - B'B)^-1 is I + B'(I - B B')^-1 B.
-        found[clustered] = total + _inflated(block, block @ total[..., None])[..., 0]
+        found[clustered] = total + _inflated(block, block @ total[..., None], halved)[..., 0]
     return np.linalg.solve(root.T, found.T).T
 
 
@@ -79,13 +82,15 @@ def _other_effects(effects: Absorber | None, clusters: Ints) -> Absorber | None:
     return found if found.factorised else None
 
 
-def _inflated(block: Floats, residuals: Floats) -> Floats:
+def _inflated(block: Floats, residuals: Floats, halved: bool = False) -> Floats:
     """B'(I - B B')^+ e for a stack of clusters, through the smaller of B B' and B'B."""
     turned = block.transpose(0, 2, 1)
     wide = block.shape[1] < block.shape[2]
     values, axes = np.linalg.eigh(block @ turned if wide else turned @ block)
     # A direction that the cluster alone determines has no residual to inflate.
     room = np.where(values < 1 - 1e-8, 1 - values, np.inf)[..., None]
+    if halved:  # since (1 - v) ** -0.5 is 1 + v / (1 - v + sqrt(1 - v))
+        room = room + np.sqrt(room)
     solved = axes @ (axes.transpose(0, 2, 1) @ (residuals if wide else turned @ residuals) / room)
     return turned @ solved if wide else solved
 

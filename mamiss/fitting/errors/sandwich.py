@@ -60,10 +60,10 @@ def glm_covariance(
         if how.keywords["use_correction"]:  # statsmodels has not counted the absorbed effects
             meat *= (n - Z.shape[1]) / (n - k)
     else:
-        # statsmodels applies the corrections of HC1 to HC3 to linear models only.
-        if family.linear and how.kind == "HC1":
+        # As in R's vcovHC, the corrections hold in every family. statsmodels omits them in a GLM.
+        if how.kind == "HC1":
             scores *= np.sqrt(n / (n - k))
-        elif (family.linear or how.jackknife) and how.kind != "HC0":
+        elif how.kind != "HC0":
             leverages = weights * np.einsum("ij,ij->i", whitened, whitened)
             if effects is not None:
                 leverages += effects.leverages(effects.levels, weights)
@@ -99,10 +99,17 @@ def score_covariance(
         whitened = design.reshape(len(scores), -1, len(root)) @ root if how.jackknife else None
         return root @ how.survey.take(rows.rows).meat(scores @ root, whitened) @ root.T
     groups = None if how.groups is None else cluster_codes(how.groups[rows.rows])
-    if how.jackknife:
+    if how.jackknife or how.kind == "HC3":
         units = np.arange(len(scores)) if groups is None else groups[:, 0]
         scores = inflated_sums(inverse, scores, design, units)
         meat = scores.T @ scores * (1 - 1 / len(scores))
+    elif groups is not None:
+        meat = correlated_meat(scores, groups, how)
     else:
-        meat = scores.T @ scores if groups is None else correlated_meat(scores, groups, how)
+        n, k = scores.shape
+        if how.kind == "HC1":
+            scores = scores * np.sqrt(n / max(n - k, 1))
+        elif how.kind == "HC2":
+            scores = inflated_sums(inverse, scores, design, np.arange(n), halved=True)
+        meat = scores.T @ scores
     return inverse @ meat @ inverse * (1 if how.units is None else how.units / (how.units - 1))

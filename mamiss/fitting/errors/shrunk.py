@@ -43,4 +43,6 @@ def shrunk_covariance(
     bias = (inverse - spread.T @ spread) * fits.dispersion[candidate]
     scores = rows.Z * (rows.prior * score)[:, None] * np.sqrt(n / max(n - df, 1.0))
     plain = replace(how, jackknife=False, keywords={**how.keywords, "use_correction": False})
+    if how.kind.startswith("HC"):  # the scores are corrected already
+        plain = replace(plain, kind="HC0")
     return score_covariance(inverse, scores, scores, rows, plain) + bias

@@ -102,9 +102,9 @@ class FlexibleMargins(Margins):
 
     derivative = staticmethod(_windowed)
 
-    def _rows(self, estimate: Any) -> FlexibleRows:
-        rows = thinned(estimate, MOST_ROWS, self.chosen)
-        plain, design = self._of(estimate, rows), estimate.sample.design.take(rows)
+    def _rows(self, estimate: Any, chosen: Mask) -> FlexibleRows:
+        rows = thinned(estimate, MOST_ROWS, chosen)
+        plain, design = self._of(estimate, rows, chosen), estimate.sample.design.take(rows)
         found = vars(plain) | {"X": design.with_gaps(np.arange(len(design.names)))}
         return FlexibleRows(
             **found,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 from ...arrays import Floats, Ints, Mask
 from ...checks import check_choice, listing
 from ...design.dataset import Dataset
+from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...fitting.categories.links import LevelLink
 from ...fitting.effects.absorber import Absorber
@@ -22,9 +23,22 @@ from ...intake.variables import Table, Variable
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
 from ..calibrated import Calibrated
+from ..identified import Identification
 from ..pooling import Estimator, Pooled
 from ..prediction.effects import Effects
 from .rows import Margin, MarginRows, centre, defined
+from .subsets import read_subset
+
+# Differences and absorbed effects leave this share of a gradient's largest part in the others.
+_ROUNDING = 1e-8
+
+
+@dataclass(frozen=True)
+class Unestimable:
+    """The `margins` (q,) that the data cannot estimate, and the `causes`."""
+
+    margins: Mask
+    causes: list[str]
 
 
 class Margins:
@@ -36,18 +50,31 @@ class Margins:
     variables : the places, by name, of the variables that those terms read.
     settable : those, and the variables of the offsets.
     derivative : what takes the place of the exact derivative, if that is too rough to use.
-    chosen : the rows of the design that the user's `subset` picks. The others stay, with a share
-        of zero, since they may hold a level to compare with.
+    subset : the rows that the user picks. The others stay, with a share of zero, since they may
+        hold a level to compare with.
+    identification : what the fit cannot estimate; None if it is penalised, and so lacks nothing.
+    warnings : of rows that were left out of the average.
     """
 
     derivative: Callable[[int, Sequence[Atom], Any], Margin] | None = None
 
-    def __init__(self, setup: Setup, inference: Estimator, subset: Any = None) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        inference: Estimator,
+        subset: Any = None,
+        identification: Identification | None = None,
+    ) -> None:
         self.setup, self.inference, self.coding = setup, inference, setup.dataset.coding
-        self.chosen = _chosen(setup.dataset, subset)
-        self.terms = self._terms()
+        self.identification = identification
+        completed = [estimate.sample.completed for estimate in inference.estimates]
+        self.subset = read_subset(setup.dataset, subset, completed)
+        self.warnings = list(self.subset.warnings)
+        self.terms = self._moved_terms = self._terms()
+        if identification is not None:  # a term that was removed must move too, to be checked
+            self._moved_terms = np.union1d(self.terms, identification.null_space.terms)
         self._extra, self._given = _option_variables(setup.dataset)
-        self.rows = [self._rows(estimate) for estimate in inference.estimates]
+        self.rows = list(map(self._rows, inference.estimates, self.subset.chosen))
         self.atoms = list(
             dict.fromkeys(a for t in self.terms for a in self.coding.formula.terms[t])
         )
@@ -80,12 +107,25 @@ class Margins:
         levels = [level for level in self.responses for _ in names]
         return labelled([*names] * max(len(self.responses), 1), levels or None)
 
-    def _rows(self, estimate: Estimate) -> MarginRows:
+    def _rows(self, estimate: Estimate, chosen: Mask) -> MarginRows:
         design, rows = estimate.sample.design, np.sort(estimate.fits.problem.rows)
-        whole: Mask = design.observed[:, self.terms].all(axis=1)
-        return self._of(estimate, rows[whole[design.pattern[rows]]])
+        whole: Mask = design.observed[:, self._moved_terms].all(axis=1)
+        chosen = chosen & ~self._in_unseen_cells(design, chosen)
+        return self._of(estimate, rows[whole[design.pattern[rows]]], chosen)
 
-    def _of(self, estimate: Any, rows: Ints) -> MarginRows:
+    def _in_unseen_cells(self, design: Design, chosen: Mask) -> Mask:
+        """Return (n,) the rows that were imputed into a cell of which the data say nothing."""
+        assert self.identification is not None
+        unseen = np.zeros(len(design.X), dtype=bool)
+        for relation in self.identification.aliasing.of_imputed_cells:
+            broken = relation.broken_by(design.X, design.structure.effects) & chosen
+            unseen |= broken
+            warning = f"The effects leave out some imputed rows, since {relation.cause}."
+            if broken.any() and warning not in self.warnings:
+                self.warnings.append(warning)
+        return unseen
+
+    def _of(self, estimate: Any, rows: Ints, chosen: Mask) -> MarginRows:
         dataset, sample, model = self.setup.dataset, estimate.sample, self.setup.plan.model
         design = sample.design
         table = (
@@ -113,7 +153,7 @@ class Margins:
             taken = structure.effects.spread(
                 Absorber(structure.effects, weights).solve(design.X.T)
             ).T
-        shares = shares * self.chosen[rows]
+        shares = shares * chosen[rows]
         if not shares.any():
             raise MamissError(
                 "subset has no row that the effects are averaged over: one that was fitted, and "
@@ -123,7 +163,7 @@ class Margins:
             self.coding,
             model.link,
             self._coefficients(estimate),
-            self.terms,
+            self._moved_terms,
             table,
             design.X,
             shares / shares.sum(),
@@ -133,14 +173,36 @@ class Margins:
         )
 
     def pooled(
-        self, margins: Callable[[MarginRows], Iterable[Margin]], rows: Iterable[MarginRows]
-    ) -> Pooled:
+        self, margins: Callable[[MarginRows], Iterable[Margin]], rows: Sequence[MarginRows]
+    ) -> tuple[Pooled, Unestimable]:
         """Pool some margins over the data sets, whose `rows` these are.
 
-        If the response has levels, all the margins of the first come first.
+        If the response has levels, all the margins of the first come first. Those that the data
+        cannot estimate are NaN.
         """
-        inference, rows = self.inference, list(rows)
         values, gradients = self._evaluated(margins, rows)
+        unestimable = self._unestimable(gradients, rows[0])
+        pooled = self._with_errors(margins, rows, values, gradients)
+        return pooled.without(unestimable.margins), unestimable
+
+    def _unestimable(self, gradients: Floats, rows: MarginRows) -> Unestimable:
+        if self.identification is None or not self.identification.null_space.relations:
+            return Unestimable(np.zeros(gradients.shape[1], dtype=bool), [])
+        null_space = self.identification.null_space
+        sizes = np.abs(rows.X).max(axis=0)[self.setup.dataset.layout.columns]
+        relative = np.abs(gradients) / np.where(sizes > 0, sizes, 1.0)
+        is_rounding = relative < _ROUNDING * relative.max(axis=2, keepdims=True)
+        changed = np.any([null_space.changes(each) for each in gradients * ~is_rounding], axis=0)
+        return Unestimable(changed.any(axis=1), null_space.causes(changed))
+
+    def _with_errors(
+        self,
+        margins: Callable[[MarginRows], Iterable[Margin]],
+        rows: Sequence[MarginRows],
+        values: Floats,
+        gradients: Floats,
+    ) -> Pooled:
+        inference = self.inference
         # Absorbed effects would change with the coefficients, so the gradients serve there.
         if not isinstance(inference, Calibrated) or self.setup.dataset.effects:
             return inference.functions(values, gradients)
@@ -238,12 +300,6 @@ class Margins:
         if self.known[j].levels is None and isinstance(value, Real) and value in levels.values():
             return float(value)
         raise MamissError(f"at must give one level of {name!r}, not {value!r}: {listing(levels)}.")
-
-
-def _chosen(dataset: Dataset, subset: Any) -> Mask:
-    if subset is None:
-        return np.ones(len(dataset.used), dtype=bool)
-    return dataset.source.picks(subset)[dataset.used]
 
 
 def _option_variables(

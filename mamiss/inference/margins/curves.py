@@ -15,6 +15,7 @@ from ...arrays import Floats
 from ...checks import check_choice
 from ...exceptions import MamissError, warn
 from ...fitting.link import Link
+from ..null_space import explanation
 from ..pooling import Pooled
 from .averages import Margins
 from .caveats import held_fixed
@@ -40,7 +41,7 @@ def effect_curves(
     if by == variable:
         raise MamissError("by must name another variable than the one that is drawn.")
     levels, k = _few(margins, j, 2, _MOST_LEVELS), None if by is None else margins.place(by, "by")
-    for text in held_fixed(margins, [j] if k is None else [j, k]):
+    for text in (*margins.warnings, *held_fixed(margins, [j] if k is None else [j, k])):
         warn(text)
     x = margins.rows[0].observed(j)[0]
     grid = (
@@ -68,12 +69,17 @@ def effect_curves(
                     )
 
     with np.errstate(all="ignore"):  # what is not finite is explained below
-        pooled = margins.pooled(points, margins.set(at))
+        pooled, unestimable = margins.pooled(points, margins.set(at))
         if not relative:  # on the link's scale, the band stays within the possible means
             pooled = pooled.changed(partial(_on_link_scale, link))
         limits: Floats = np.sort(link.mean(np.column_stack(pooled.interval(alpha))), axis=1)
     curves = np.column_stack([link.mean(pooled.value), limits])
-    if np.isinf(curves).any() or np.isnan(curves[:, 0]).any():
+    if unestimable.margins.any():
+        warn(
+            "Part of the curve is not drawn, because the data cannot estimate it: "
+            f"{explanation(unestimable.causes)}"
+        )
+    if np.isinf(curves).any() or np.isnan(curves[~unestimable.margins, 0]).any():
         warn(
             "Part of the curve or its band cannot be drawn: it is beyond the range of a float, or "
             f"the {link.name} link gives no mean there. Check for extreme values, also in at=."

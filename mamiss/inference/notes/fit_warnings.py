@@ -13,22 +13,27 @@ from ...planning.auto import few_complete
 from ...planning.resolve import Setup
 from ..calibrated import Calibrated
 from ..candidates import CandidatePool
+from ..identified import Identification
 from ..pooling import Inference
-from ..reliance import lone_coefficients
 from .diagnostics import failures
 from .gaps import gap_warnings
 from .sampling import sampling_warnings
 from .searches import search_warnings
 
 
-def fit_warnings(setup: Setup, inference: Inference, pool: CandidatePool) -> list[str]:
+def fit_warnings(
+    setup: Setup, inference: Inference, pool: CandidatePool, identification: Identification
+) -> list[str]:
     plan, dataset, robust = setup.plan, setup.dataset, inference.covariance.kind != "nonrobust"
     name, design = dataset.response.factor.label, dataset.design
     found = [
         *_degenerate_fits(setup, inference, pool),
+        *_partial_separation(setup, inference, identification),
+        *identification.warnings(),
+        *_left_out_columns(setup, inference, identification),
         *_few_judged(setup, inference),
-        *_without_residual(setup, inference),
-        *_confounded(setup, inference),
+        *_without_residual(setup, inference, identification.lacking),
+        *_confounded(setup, inference, identification.lacking),
         *plan.strategy.warnings(inference.fitted(dataset)),
         *gap_warnings(setup, inference),
         *plan.model.warnings(name, design.outcome, design.var_weights, robust),
@@ -53,35 +58,43 @@ def _degenerate_fits(setup: Setup, inference: Inference, pool: CandidatePool) ->
             f"{', and your weights were rescaled' if rescaled else ''}."
             f"{next(filter(None, cause), '')} See candidate_table."
         )
-    names = np.array(setup.dataset.layout.names)
-    unbounded: Mask = np.zeros(len(names), dtype=bool)
-    aliased = unbounded.copy()
-    for estimate in inference.estimates:
-        fits = estimate.fits
-        unbounded |= estimate.padded(fits.unbounded.any(axis=0))
-        aliased |= estimate.aliased()
-    for estimate in inference.union.estimates if isinstance(inference, Calibrated) else ():
-        unbounded |= estimate.padded(estimate.fits.unbounded.any(axis=0))
-    if unbounded.any():
-        slopes = unbounded & (setup.plan.space.term_of != setup.plan.space.intercept)
-        yield (
-            f"Partial separation in {listing(names[slopes if slopes.any() else unbounded])}: "
-            f"some rows {setup.plan.model.separation}, so these coefficients have no finite "
-            "estimate, and their averages and standard errors mean nothing. Merge levels "
-            "or remove the term."
-        )
-    if aliased.any():
-        yield (
-            f"{listing(names[aliased])} cannot be estimated on the rows of some weighted "
-            "candidates, where a level is absent or columns are collinear, and counts as "
-            "zero there. Related coefficients absorb the effect; merge rare levels, or "
-            "leave a redundant column out, to avoid this."
-        )
     gaps = [e.weighting.gap for e in inference.estimates if _unsolved(e)]
     if gaps:
         yield (
             f"The weights may not be optimal: the criterion could be up to {max(gaps):.3g} "
             "lower. Try fewer or less collinear candidates."
+        )
+
+
+def _partial_separation(
+    setup: Setup, inference: Inference, identification: Identification
+) -> Iterator[str]:
+    names, space = np.array(setup.dataset.layout.names), setup.plan.space
+    in_union = np.zeros(len(names), dtype=bool)
+    if isinstance(inference, Calibrated):
+        in_union = identification.infinite_in(inference.union.estimates) & ~identification.infinite
+    for infinite, consequence in (
+        (identification.infinite, "have no finite estimate, and are NaN"),
+        (in_union, "are infinite in the model with all terms, and have no useful interval"),
+    ):
+        slopes = infinite & (space.term_of != space.intercept)
+        if infinite.any():
+            yield (
+                f"Partial separation in {listing(names[slopes if slopes.any() else infinite])}: "
+                f"some rows {setup.plan.model.separation}, so these coefficients {consequence}. "
+                "Merge levels or remove the term."
+            )
+
+
+def _left_out_columns(
+    setup: Setup, inference: Inference, identification: Identification
+) -> Iterator[str]:
+    aliased = np.any([estimate.aliased() for estimate in inference.estimates], axis=0)
+    if (left_out := aliased & ~identification.ambiguous).any():
+        yield (
+            f"{listing(np.array(setup.dataset.layout.names)[left_out])} cannot be estimated on the "
+            "fitted rows, where it is constant or collinear. The other coefficients are those of "
+            "the model without it. Leave out of the formula whichever term is redundant."
         )
 
 
@@ -96,7 +109,7 @@ def _unsolved(estimate: Estimate) -> bool:
     return weighting.value > 1e-12 * weighting.scores[np.isfinite(weighting.scores)].max()
 
 
-def _without_residual(setup: Setup, inference: Inference) -> Iterator[str]:
+def _without_residual(setup: Setup, inference: Inference, lacking: Mask) -> Iterator[str]:
     kind = inference.covariance.kind
     if kind == "nonrobust" or not inference.has_errors:
         return
@@ -104,35 +117,29 @@ def _without_residual(setup: Setup, inference: Inference) -> Iterator[str]:
     fits, weights = source.estimates[0].fits, source.estimates[0].weighting.weights
     if weights[fits.ok & (fits.rank >= fits.nobs)].any():
         yield (
-            f"A candidate with a column for every cell has no residuals, so its {kind} standard "
-            "errors are zero. Use cov_type='nonrobust', or give a row for each case."
+            f"A candidate with a column for every cell has no residuals, so it has no {kind} "
+            "standard errors. Use cov_type='nonrobust', or give a row for each case."
         )
+        return
     names = np.array(setup.dataset.layout.names)
-    groups = inference.covariance.groups
-    unit = "row" if groups is None else "group"
-    if isinstance(inference, Calibrated):
-        lone = inference.rests_on_one(np.eye(len(names)))
-        consequence = "there is no robust standard error, p-value or interval"
-    else:
-        clusters = groups[:, 0] if groups is not None and inference.covariance.grouped else None
-        lone = lone_coefficients(inference.estimates[0], clusters) & ~inference.excluded
-        unit = "row" if clusters is None else "group"
-        consequence = f"the {kind} standard error is far too small; do not report it"
+    unit = "row" if inference.covariance.groups is None else "group"
+    lone = inference.lone_coefficients & ~lacking
     if lone.any():
         remedy = "Merge rare levels"
         if unit == "row" and not (setup.plan.strategy.sandwich or _is_survey(setup)):
             remedy += ", or use cov_type='nonrobust' if all the errors have one variance"
         yield (
             f"The estimate of {listing(names[lone])} rests on a single {unit}, as with a level "
-            f"seen once. That {unit} has no residual, so {consequence}. {remedy}."
+            f"seen once. That {unit} has no residual, so there is no robust standard error, "
+            f"p-value or interval. {remedy}."
         )
 
 
-def _confounded(setup: Setup, inference: Inference) -> Iterator[str]:
+def _confounded(setup: Setup, inference: Inference, lacking: Mask) -> Iterator[str]:
     names = np.array(setup.dataset.layout.names)
     if not isinstance(inference, Calibrated):
         return
-    if (confounded := inference.confounded(np.eye(len(names)))).any():
+    if (confounded := inference.confounded(np.eye(len(names))) & ~lacking).any():
         yield (
             f"The model with all terms cannot estimate {listing(names[confounded])}, which is "
             "constant or collinear on its rows, so there is no standard error, p-value or interval "

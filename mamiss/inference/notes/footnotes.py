@@ -132,7 +132,7 @@ def _intervals(setup: Setup, inference: Inference) -> Iterator[str]:
     if not inference.has_errors:
         return
     unknown = np.isnan(inference.coefficients.se) & ~inference.excluded
-    if isinstance(inference, Calibrated):  # a warning has given the reason for these
+    if unknown.any():  # a warning has given the reason for these
         unknown &= ~inference.unsupported(np.eye(len(unknown)))
     if unknown.any():
         yield (
@@ -146,10 +146,6 @@ def _intervals(setup: Setup, inference: Inference) -> Iterator[str]:
         yield "Standard errors ignore the search for each step's terms; bootstrap() repeats it."
     if plan.strategy.sandwich and not plan.strategy.balances:
         yield "Standard errors treat the probabilities of being complete as known."
-    corrected = plan.model.capabilities.by_moments or inference.covariance.jackknife
-    corrected |= plan.strategy.balances
-    if kind in ("HC1", "HC2", "HC3") and not corrected:
-        yield f"As in statsmodels, {kind} equals HC0 outside linear models."
 
 
 def _which_to_report(

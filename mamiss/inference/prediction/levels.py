@@ -20,6 +20,7 @@ from ...planning.combinations import check_options
 from ...planning.resolve import Setup
 from ...progress import watched
 from ..calibrated import Calibrated
+from ..null_space import Aliasing
 from ..pooling import Inference, Pooled
 from .predictor import NewRows, Predictor
 
@@ -123,6 +124,21 @@ class LevelPredictor(Predictor):
                 found[rows] = self._averaged(target, known[0], X, offsets)[0]
         return found
 
+    def _with_mean_columns(self, design: Design, table: Table) -> Design:
+        """Return the design in which a row with gaps has the mean of the columns it may have."""
+        if self._marginal is None or not self.null_space_for(None).relations:
+            return design
+        columns = design.X.copy()
+        for rows, X, _ in self._marginal.draws(table):
+            columns[rows] = np.ma.masked_invalid(X).mean(axis=1).filled(0.0)
+        return replace(design, X=columns)
+
+    def _unestimable_levels(
+        self, design: Design, table: Table, values: Floats, quiet: bool = False
+    ) -> Mask:
+        filled = self._with_mean_columns(design, table)
+        return self._unestimable(filled, ~np.isnan(values[:, 0]), quiet)
+
     def _rows(
         self, given: NewRows, which: str, reference: str
     ) -> tuple[Design, Table, LevelTarget]:
@@ -133,6 +149,7 @@ class LevelPredictor(Predictor):
     def held_out(self, design: Design, table: Table) -> tuple[Floats, Floats]:
         target = target_of(self._setup, "mean")
         eta = target.link(self._values(design, table, target))
+        eta[self._unestimable_levels(design, table, eta, quiet=True)] = np.nan
         return eta, np.zeros(eta.shape)
 
     @watched("Predicting")
@@ -140,6 +157,7 @@ class LevelPredictor(Predictor):
         design, table, target = self._rows(given, which, reference)
         found = self._values(design, table, target)
         self._report_gaps(found[:, 0], design)
+        found[self._unestimable_levels(design, table, found)] = np.nan
         return target.labelled(found, table.index)
 
     @watched("Predicting")
@@ -164,8 +182,10 @@ class LevelPredictor(Predictor):
             predicted.assign(rows, pooled)
         self._report_gaps(predicted.value[:, 0], design)
         predicted.se[np.isnan(predicted.value)] = np.nan
-        return predicted, table.index
+        lost = self._unestimable_levels(design, table, predicted.value)
+        return predicted.without(lost[:, None]), table.index
 
 
-def predictor_of(setup: Setup, inference: Inference) -> Predictor:
-    return (LevelPredictor if setup.plan.model.link.shape else Predictor)(setup, inference)
+def predictor_of(setup: Setup, inference: Inference, aliasing: Aliasing | None = None) -> Predictor:
+    kind = LevelPredictor if setup.plan.model.link.shape else Predictor
+    return kind(setup, inference, aliasing or Aliasing(setup, inference.estimates[0]))

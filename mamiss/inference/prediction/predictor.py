@@ -27,6 +27,7 @@ from ...planning.resolve import Setup
 from ...progress import stage, watched
 from ...spec.protocols import SurvivalCurves
 from ..calibrated import Calibrated, inference_of
+from ..null_space import Aliasing, NullSpace, unestimable_rows
 from ..pooling import Inference, Pooled
 from .effects import Effects, warn_of_unknown_effects
 from .noise import check_observations, group_variances, residual_variance
@@ -36,6 +37,10 @@ from .survival import curves_frame, hazard_errors, survival_curves, with_limits
 
 # The user's exog, offset and exposure.
 NewRows = tuple[Any, Any, Any]
+
+
+def _key(observed: Mask | None) -> bytes:
+    return b"" if observed is None else np.packbits(observed).tobytes()
 
 
 def _shifted(design: Design, level: Any) -> Design:
@@ -58,10 +63,12 @@ def _on_complete_rows(estimate: Estimate) -> tuple[Floats, Floats, Problem]:
 class Predictor:
     """Finds, for each row, the average that can predict it."""
 
-    def __init__(self, setup: Setup, inference: Inference) -> None:
+    def __init__(self, setup: Setup, inference: Inference, aliasing: Aliasing) -> None:
         self._setup, self._inference, self._progress = setup, inference, setup.progress
         self._reduced = Reduced(setup.plan, setup.dataset.design, inference.estimates[0])
         self._params: dict[bytes, tuple[Floats, Effects | None] | None] = {}
+        self._aliasing = aliasing
+        self._null_spaces: dict[bytes, NullSpace] = {}
 
     @cached_property
     def _marginal(self) -> GapFiller | None:
@@ -129,17 +136,47 @@ class Predictor:
         except MamissError:  # no usable candidate; the rows are counted in a warning
             return None
         plan = replace(setup.plan, space=setup.plan.space.within(observed))
+        if _key(observed) not in self._null_spaces:
+            self._null_spaces[_key(observed)] = self._aliasing.of([estimate])
         return inference_of(plan, [estimate], main.covariance, se)
 
     def params_for(self, observed: Mask | None) -> tuple[Floats, Effects | None] | None:
         # Only coefficients are kept: whole fits would grow with rows times patterns.
-        key = b"" if observed is None else np.packbits(observed).tobytes()
+        key = _key(observed)
         if key not in self._params:
             inference = self.repeated(observed, "revised", estimates_only=True)
             self._params[key] = (
                 None if inference is None else (inference.params, Effects.of(inference.estimates))
             )
         return self._params[key]
+
+    def null_space_for(self, observed: Mask | None) -> NullSpace:
+        """Return what the average cannot estimate that predicts rows with these terms."""
+        key = _key(observed)
+        if observed is None and key not in self._null_spaces:
+            self._null_spaces[key] = self._aliasing.of(self._inference.estimates)
+        elif key not in self._null_spaces and self.params_for(observed) is None:
+            self._null_spaces[key] = self._aliasing.of([])
+        return self._null_spaces[key]
+
+    def _unestimable(self, design: Design, predicted: Mask, quiet: bool = False) -> Mask:
+        """Return (n,) which of the `predicted` rows the data cannot estimate, with a warning."""
+        lost, causes = np.zeros(len(design.X), dtype=bool), []
+        filled, effects = self._marginal is not None, design.structure.effects
+        with self._groups(design) as groups:
+            for rows, _, observed in groups:
+                null_space = self.null_space_for(observed)
+                if not null_space.relations:
+                    continue
+                rows = rows[predicted[rows]]
+                terms = design.observed[design.pattern[rows]]
+                levels = None if effects is None else effects.take(rows)
+                broken = null_space.broken_by(design.X[rows], terms, levels, filled)
+                lost[rows] = broken.any(axis=1)
+                causes += null_space.causes(broken)
+        if lost.any() and not quiet:
+            warn(unestimable_rows(lost, causes))
+        return lost
 
     @cached_property
     def typical(self) -> Floats | None:
@@ -170,7 +207,10 @@ class Predictor:
     def held_out(self, design: Design, table: Table) -> tuple[Floats, Floats]:
         """As `_predictors`, for the means, and without a warning. Ratios are to the mean row."""
         reference = "zero" if self.typical is None else "mean"
-        return self._predictors(self._without_gaps(design, table, "mean", reference))
+        design = self._without_gaps(design, table, "mean", reference)
+        eta, shifts = self._predictors(design)
+        eta[self._unestimable(design, ~np.isnan(eta + shifts), quiet=True)] = np.nan
+        return eta, shifts
 
     @watched("Predicting")
     def predict(self, given: NewRows, which: str, reference: str) -> Any:
@@ -179,6 +219,7 @@ class Predictor:
         self._report_gaps(eta, design)
         warn_of_unknown_effects(shifts, eta)
         eta += shifts
+        eta[self._unestimable(design, ~np.isnan(eta))] = np.nan
         return pd.Series(eta if which == "linear" else self.means(eta, reference=reference), index)
 
     def curves(self, inference: Inference) -> SurvivalCurves:
@@ -213,6 +254,8 @@ class Predictor:
                     new = columns[rows], strata[rows]
                     errors[:, rows] = hazard_errors(curves, inference, samples, new, times)
         self._report_gaps(np.where(np.isnan(longest), 0.0, found[:, 0]), design)
+        filled = replace(design, X=np.nan_to_num(columns))
+        found[self._unestimable(filled, ~np.isnan(found[:, 0]))] = np.nan
         frame = curves_frame(found, longest, table.index, times)
         return frame if alpha is None else with_limits(frame, errors, alpha)
 
@@ -244,6 +287,7 @@ class Predictor:
                 linear.assign(rows, pooled.moved_to(eta))
         self._report_gaps(linear.value, design)
         linear.se[np.isnan(linear.value)] = np.nan
+        linear = linear.without(self._unestimable(design, ~np.isnan(linear.value)))
         return linear, table.index, partial(self.noise, design, table, given[0] is None)
 
     @watched("Predicting")

@@ -14,7 +14,7 @@ from ...exceptions import MamissError, warn
 from ...fitting.problem import Problem
 from ...flexible.average import FlexibleEstimate
 from ...spec.protocols import HasSurvivalCurves, SurvivalCurves
-from ..pooling import Estimator, Pooled
+from ..pooling import Estimator, Inference, Pooled
 
 NO_CURVES = "Only a Cox model has survival curves. Write the response as Surv(time, event)."
 
@@ -59,12 +59,15 @@ def hazard_errors(
             np.nan_to_num(values).reshape(len(etas), -1),
             np.nan_to_num(gradients).reshape(len(etas), values[0].size, -1),
         )
+        mean_gradients = np.nan_to_num(gradients).mean(axis=0).reshape(values[0].size, -1)
         baseline = np.nan_to_num(variances[:, which[part]]).mean(axis=0)
         # A contrast of zeros has no standard error either, but needs none.
         moves = np.nan_to_num(gradients).any(axis=(0, 3))
         se = np.where(moves, pooled.tested.se.reshape(shape), 0.0)
-        if inference.has_errors and pooled.union is None:  # a term without weight adds nothing
-            se = np.nan_to_num(se)
+        # A term without weight adds nothing.
+        if isinstance(inference, Inference) and inference.has_errors and pooled.union is None:
+            lone = inference.rests_on_one(mean_gradients).reshape(shape)
+            se = np.where(lone, np.nan, np.nan_to_num(se))
         found[0, part] = np.sqrt(se**2 + baseline)
         found[2, part] = (pooled.tested.value - pooled.value).reshape(shape)
         found[1, part] = np.where(np.isnan(pooled.df), np.inf, pooled.df).reshape(shape)

@@ -95,9 +95,15 @@ def _plain(call: Call, rows: Ints) -> Run:
         etas[1] = np.add(*predicted(replace(setup, plan=union), fits))
     except MamissError as error:
         union_failure = str(error)
+    complete = design.observed[design.pattern].all(axis=1) & ~np.isnan(design.offset)
     reasons = np.select(
-        [~np.isnan(etas[0, :, 0]), ~np.isnan(eta[:, 0]), new],
-        ["", "their fit had no effect for their level", "their fit lacked their level"],
+        [~np.isnan(etas[0, :, 0]), ~np.isnan(eta[:, 0]), new, complete],
+        [
+            "",
+            "their fit had no effect for their level",
+            "their fit lacked their level",
+            "their fit lacked their combination of values",
+        ],
         "their fit cannot predict with their gaps",
     )
     novel = _novel(dataset, rows, new)

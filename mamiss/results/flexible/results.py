@@ -158,7 +158,10 @@ class FlexibleResults(FlexiblePredictions, EffectResults, Handover):
 
     @cached_property
     def diagnostics(self) -> pd.Series:
-        """Which rows were used, and the held-out deviances for each row."""
+        """Which rows were used, and the held-out deviances for each row.
+
+        The average's own is what its weights were tuned on, so it understates that of new rows.
+        """
         setup, fit, table = self._setup, self._estimate, self.candidate_table
         used, total = np.zeros(len(setup.dataset.used), dtype=bool), fit.rows.row_weights.sum()
         used[fit.rows.rows] = True
@@ -208,7 +211,9 @@ class FlexibleResults(FlexiblePredictions, EffectResults, Handover):
         labels: Mapping[str, str] | None = None,
         digits: int | None = None,
     ) -> Report:
-        """The held-out deviance, the weight of each kind of candidate, and what matters.
+        """The weight of each kind of candidate, and what matters.
+
+        It does not say how well the average predicts; `validate` does.
 
         Parameters
         ----------
@@ -217,7 +222,7 @@ class FlexibleResults(FlexiblePredictions, EffectResults, Handover):
         labels : dict, optional
             New names for variables and the response.
         digits : int, optional
-            The decimals of deviances and shifts.
+            The decimals of the shifts.
 
         Returns
         -------

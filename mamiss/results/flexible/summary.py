@@ -5,9 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from ...flexible.average import units_of
 from ...report import tables
 from ...report.formats import Report, TextTable, fixed
@@ -33,7 +30,7 @@ def summarise(fit: Any, layout: Layout) -> Report:
     ]
     extra = [(shorten(name, 23), value) for name, value in fit._sampling.items()]
     parts = [tables.pairs(left + extra[::2], right + extra[1::2], "Flexible Averaging Results")]
-    parts += [_deviances(facts, layout), _kinds(fit, layout)]
+    parts.append(_kinds(fit))
     terms = fit.importance.sort_values(ascending=False, kind="stable")
     gaps = fit.gap_effects.sort_values("importance", ascending=False, kind="stable")
     terms = terms.iloc[layout.places(terms.index)]
@@ -59,29 +56,13 @@ def _names(terms: str, layout: Layout) -> str:
     return shorten(", ".join(map(layout.name, terms.split(", "))), 120)
 
 
-def _deviances(facts: pd.Series, layout: Layout) -> TextTable:
-    models = {
-        "This average": facts["held_out_deviance"],
-        "Plain linear model, gaps filled": facts["linear_deviance"],
-        "No terms": facts["null_deviance"],
-    }
-    rows = [
-        [name, layout.number(value), f"{1 - value / facts['null_deviance']:z.1%}"]
-        if np.isfinite(value)
-        else [name, "failed", ""]
-        for name, value in models.items()
-    ]
-    return TextTable(rows, "lrr", ["", "deviance", "explained"], "Held-out deviance for each row")
-
-
-def _kinds(fit: Any, layout: Layout) -> TextTable:
+def _kinds(fit: Any) -> TextTable:
     table = fit.candidate_table
-    best = table.sort_values("deviance", kind="stable").groupby("kind")[["df", "deviance"]].first()
+    best = table.sort_values("deviance", kind="stable").groupby("kind")["df"].first()
     rows = [
-        [kind, fixed(weight), layout.number(best["deviance"][kind]), fixed(best["df"][kind], 1)]
-        for kind, weight in fit.kind_weights.items()
+        [kind, fixed(weight), fixed(best[kind], 1)] for kind, weight in fit.kind_weights.items()
     ]
-    return TextTable(rows, "lrrr", ["", "weight", "best deviance", "its df"], "Kinds of candidate")
+    return TextTable(rows, "lrr", ["", "weight", "df of its best"], "Kinds of candidate")
 
 
 def _notes(fit: Any) -> Iterator[str]:
@@ -89,8 +70,9 @@ def _notes(fit: Any) -> Iterator[str]:
         yield f"Rows left out: {', '.join(f'{n:,} {why}' for why, n in left_out.items())}."
     unit = "row" if units_of(fit._setup.dataset.design) is None else "group"
     yield (
-        f"Each {unit} is held out in turn. The average's deviance is optimistic, above all "
-        "with few rows, since its weights and the terms' strengths were learnt from them all."
+        f"The weights come from holding out each {unit} in turn. Since they were tuned on those "
+        f"{unit}s, only validate() can tell how well the average predicts, and whether it beats "
+        "the plain linear model."
     )
     yield (
         "Importance is the spread of an input's part of the linear predictor, as a share of the "
