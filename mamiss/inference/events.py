@@ -14,11 +14,18 @@ from ..checks import check_choice, counted, listing
 from ..exceptions import MamissError, warn
 from ..formula.grammar.terms import Atom
 from ..planning.resolve import Setup
+from .identified import Identification
 from .pooling import Inference
 
 
 def event_study(
-    setup: Setup, inference: Inference, term: Any, reference: Any, window: Any, alpha: float
+    setup: Setup,
+    inference: Inference,
+    identification: Identification,
+    term: Any,
+    reference: Any,
+    window: Any,
+    alpha: float,
 ) -> tuple[pd.DataFrame, str]:
     """By period, ``coef``, two limits and whether it is a ``reference``; and the time's name."""
     if setup.dataset.layout.levels is not None:
@@ -33,9 +40,9 @@ def event_study(
         rows, name = _in_time(rows, setup, time), time.label
         declared = _declared_reference(setup, time)
         _warn_of_gaps(setup, time)
-    # A column that repeats the others has no estimate, and so acts as a reference.
+    # A column that repeats the others acts as a reference, unless its cell is empty.
     aliased = inference.estimates[0].aliased() & inference.excluded
-    rows = rows * (setup.plan.space.live & ~aliased)
+    rows = rows * ((setup.plan.space.live & ~aliased) | identification.ambiguous)
     if reference is None and not rows.to_numpy().any(axis=1).all():
         reference = declared
     if reference is not None:
@@ -43,7 +50,9 @@ def event_study(
     if window is not None:
         rows = _within(rows, window)
     base, pooled = ~rows.to_numpy().any(axis=1), inference.contrasts(rows.to_numpy())
-    if (inference.inclusion[rows.to_numpy().any(axis=0)] < 1 - 1e-6).any():
+    pooled = pooled.without(identification.ambiguous_contrasts(rows.to_numpy()))
+    drawn = rows.to_numpy().any(axis=0) & ~(identification.ambiguous & inference.excluded)
+    if (inference.inclusion[drawn] < 1 - 1e-6).any():
         warn(
             "Some candidates lack the event study's coefficients, so those are shrunk towards "
             "zero, which hides a trend before the event. Put the term in always=."

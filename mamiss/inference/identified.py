@@ -15,7 +15,7 @@ from ..planning.resolve import Setup
 from .null_space import Aliasing, NullSpace, explanation
 from .pooling import Inference, Pooled
 from .relations import Relation
-from .separation import infinite_coefficients, infinite_contrasts
+from .separation import infinite_coefficients, infinite_contrasts, separating_coefficients
 
 
 class Identification:
@@ -53,6 +53,12 @@ class Identification:
     @cached_property
     def _ambiguities(self) -> list[Relation]:
         """The relations that leave some coefficients without a meaning."""
+        space, terms = self._setup.plan.space, self._setup.dataset.coding.formula.terms
+        removed = np.unique(space.term_of[~space.live])
+        only_main_effects = all(len(terms[t]) == 1 and not space.widths[t] for t in removed)
+        in_fits = any(estimate.aliased().any() for estimate in self._inference.estimates)
+        if only_main_effects and not (in_fits or self.aliasing.of_imputed_cells):
+            return []  # which spares a large panel the search
         return [self.null_space.relations[r] for r in np.flatnonzero(~self._conventions)]
 
     @cached_property
@@ -73,13 +79,22 @@ class Identification:
         return np.any([infinite_coefficients(e, intercepts) for e in estimates], axis=0)
 
     @cached_property
+    def separating(self) -> Mask:
+        """(p,) the coefficients of terms that predict the response perfectly."""
+        return np.any([*map(separating_coefficients, self._inference.estimates)], axis=0)
+
+    @cached_property
     def lacking(self) -> Mask:
         """(p,) the coefficients that have no estimate."""
-        return self.ambiguous | self.infinite
+        return self.ambiguous | self.infinite | self.separating
 
     def reported(self, coefficients: Pooled) -> Pooled:
         """Return the fit's coefficients, with NaN for those that have no estimate."""
         return coefficients.without(self.lacking)
+
+    def ambiguous_contrasts(self, contrasts: Floats) -> Mask:
+        """Return (q,) which contrasts would change if another aliased column were left out."""
+        return NullSpace(self._setup.dataset, self._ambiguities).changes(contrasts).any(axis=1)
 
     def warn_of_hypotheses(self, contrasts: Floats) -> Mask:
         """Return (q,) which contrasts have no estimate, and warn of any with their cause."""
@@ -103,9 +118,9 @@ class Identification:
         changed &= ~self._conventions | names_omitted[:, None]
         causes = null_space.causes(changed)
         each = [infinite_contrasts(e, self.infinite, contrasts) for e in self._inference.estimates]
-        diverging = np.any(each, axis=0)
+        diverging = np.any(each, axis=0) | contrasts[:, self.separating].any(axis=1)
         if diverging.any():
-            causes.append("partial separation leaves it no finite estimate")
+            causes.append("separation leaves it no finite estimate")
         lacking = changed.any(axis=1) | diverging
         names = listing(np.array(layout.names)[contrasts[lacking].any(axis=0)])
         return lacking, f"A constraint on {names} cannot be estimated: {explanation(causes)}"

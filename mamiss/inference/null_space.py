@@ -143,14 +143,14 @@ class Aliasing:
         design = self._first.sample.design if dataset.completions else dataset.design
         constant = columns[self._term_of[columns] == self._plan.space.intercept]
         relations, combinations = [], []
-        search, searched = None, None
+        searches: dict[bytes, RelationSearch] = {}
         for column in self._removed:
             rows = self._rows_with(design, np.array([column]))
             if not len(rows):
                 continue
-            if search is None or not np.array_equal(rows, searched):  # type: ignore[arg-type]
-                search, searched = self._search(design, rows, constant), rows
-            if (relation := search.of_constant(column)) is None:
+            if (key := rows.tobytes()) not in searches:  # neighbouring columns share their rows
+                searches = {key: self._search(design, rows, constant)}
+            if (relation := searches[key].of_constant(column)) is None:
                 combinations.append(column)
             else:
                 relations.append(self._explained(relation, rows))

@@ -1,4 +1,4 @@
-"""The coefficients and contrasts that partial separation drives to infinity.
+"""The coefficients and contrasts that separation drives to infinity.
 
 A fit stops where the likelihood no longer gains, so it leaves them large and arbitrary.
 """
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from ..fitting.errors.covariance import Covariance
+from ..fitting.fits import Status
 from ..pipeline import Estimate
 
 # A contrast of infinite coefficients is finite if they cancel but for this share of the variance.
@@ -47,6 +48,19 @@ def infinite_coefficients(estimate: Estimate, intercepts: Mask) -> Mask:
         loadings = np.linalg.lstsq(correlations[np.ix_(slopes, slopes)], shared, rcond=1e-3)[0]
         infinite[intercepts] = (shared * loadings).sum(axis=0) > 0.5
     return estimate.padded(infinite)
+
+
+def separating_coefficients(estimate: Estimate) -> Mask:
+    """Return (p,) the coefficients that only completely separated candidates have.
+
+    Those get no weight, so the average would give zero to a perfect predictor.
+    """
+    fits = estimate.fits
+    separated = fits.status == Status.SEPARATED
+    if not separated.any():
+        return estimate.padded(np.zeros(len(estimate.columns), dtype=bool))
+    lost = fits.mask[separated].any(axis=0) & ~fits.mask[fits.ok].any(axis=0)
+    return estimate.padded(lost)
 
 
 def infinite_contrasts(estimate: Estimate, infinite: Mask, contrasts: Floats) -> Mask:

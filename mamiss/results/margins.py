@@ -34,10 +34,8 @@ class MarginalEffects:
 
     def __init__(self, fit: Any, variables: Any, at: Any, subset: Any = None) -> None:
         margins = fit._margins(subset)
-        self._fit, self._rows = (
-            fit,
-            round(np.mean([np.count_nonzero(r.shares) for r in margins.rows])),
-        )
+        self._fit = fit
+        self._rows = round(np.mean([np.count_nonzero(rows.shares) for rows in margins.rows]))
         self._subset = subset is not None
         self._slopes = slopes = marginal_effects(margins, variables, at)
         self._where = "as observed" if at is None or at == "overall" else f"at the {at}s"

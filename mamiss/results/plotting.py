@@ -170,7 +170,9 @@ class PlottedResults(RegressionResults, EffectResults):
         >>> events = ModelAverage.from_formula("y ~ C(t)", data, always="C(t)").fit()
         >>> figure = events.plot_event_study()
         """
-        frame, time = event_study(self._setup, self._inference, term, reference, window, alpha)
+        frame, time = event_study(
+            self._setup, self._inference, self._identification, term, reference, window, alpha
+        )
         ratio = ratio_name(self._setup.plan.model.scale) if eform else None
         (name,) = Layout(labels=labels).readable([time])
         return estimates.plot_event_study(frame, name, ratio, alpha, Canvas(ax, width))

@@ -89,7 +89,7 @@ def test_every_cut_and_every_changed_byte_is_caught(path):
         (b"[" * 100_000, "not a predictor"),
         (b'{"format": "mamiss predictor"}', "no version"),
         (b'{"format": "mamiss predictor", "version": 1}', "damaged"),
-        (b'{"format": "mamiss predictor", "version": 3, "other": 1}', "newer.*Upgrade mamiss"),
+        (b'{"format": "mamiss predictor", "version": 4, "other": 1}', "newer.*Upgrade mamiss"),
     ],
     ids=range(7),
 )

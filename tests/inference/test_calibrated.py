@@ -223,18 +223,12 @@ def test_coverage_after_selection():
     assert np.mean(covered) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 200)
 
 
-@pytest.mark.parametrize(
-    ("se", "harm"),
-    [
-        ("buckland", "HC3 standard error is far too small"),
-        ("calibrated", "no robust standard error"),
-    ],
-)
-def test_what_a_sandwich_cannot_estimate(se, harm):
+@pytest.mark.parametrize("se", ["buckland", "calibrated"])
+def test_what_a_sandwich_cannot_estimate(se):
     data = simulate().assign(g=lambda d: d["g"].mask(d.index == 0, "z"), firm=np.arange(150) % 3)
-    with pytest.warns(MamissWarning, match=rf"of 'g\[T.z\]' rests on a single row.*{harm}"):
+    with pytest.warns(MamissWarning, match=r"of 'g\[T.z\]' rests on a single row.*no robust"):
         res = fit("y ~ a + g", data, always="g", fit_options={"cov_type": "HC3", "se": se})
-    assert list(res.bse.index[res.bse.isna()]) == (["g[T.z]"] if se == "calibrated" else [])
+    assert list(res.bse.index[res.bse.isna()]) == ["g[T.z]"]
     clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}, "se": se}
     with pytest.raises(MamissError, match="3 clusters can test at most 2"):
         fit(MODEL, data, "aic", fit_options=clusters).wald_test("a = 0, b = 0, c = 0")

@@ -179,8 +179,8 @@ def test_the_imputer_cannot_supply_a_cell(lost, tmp_path):
 def test_collinear_columns_predict_only_rows_that_keep_their_relation(tmp_path):
     data = factorial().assign(z=lambda d: 1e6 + d["site"], total=lambda d: d["x"] + d["z"])
     res = ModelAverage.from_formula("y ~ x + z + total", data, always="x + z + total").fit()
-    plain = smf.ols("y ~ x + z", data).fit(cov_type="HC3")
-    rows = data[:3].assign(total=data["total"][:3] + [0, 0, 0.01])
+    plain = smf.ols("y ~ x + I(z - 1e6)", data).fit(cov_type="HC3")
+    rows = data[:3].assign(total=data["total"][:3] + np.array([0, 0, 0.01]))
     for predictor in (res, exported(res, tmp_path)):
         values = predicted(predictor.predict, rows, "'x', 'z', 'total' are collinear")
         assert_allclose(values, [*plain.predict(rows[:2]), np.nan])
@@ -188,24 +188,23 @@ def test_collinear_columns_predict_only_rows_that_keep_their_relation(tmp_path):
     with pytest.warns(MamissWarning, match="collinear"):
         assert res.get_margeff("x").margeff.isna().all()
     # The table is that of the formula without the redundant term.
-    assert_allclose(res.params[:3], plain.params, rtol=1e-6)
+    assert_allclose(res.params[["x", "z"]], plain.params[1:])
     assert_allclose(res.t_test("x + total = 0").tvalue, plain.tvalues["x"])
     with pytest.warns(MamissWarning, match="collinear"):
         assert np.isnan(res.t_test("total = 0").effect)
 
 
-def test_a_variable_that_only_some_dummies_repeat_has_no_coefficient():
-    data = factorial().assign(size=lambda d: d["site"] ** 2)
-    formula = "y ~ size + C(site) + x"
-    res = ModelAverage.from_formula(formula, data, always="size + C(site) + x").fit()
-    assert np.isnan(res.params["size"])
+def test_a_categorical_that_another_is_nested_in_has_no_coefficient():
+    data, right = factorial().assign(east=lambda d: d["site"] > 5), "east + C(site) + x"
+    res = ModelAverage.from_formula(f"y ~ {right}", data, always=right).fit()
+    assert np.isnan(res.params["east[T.True]"])
     assert_allclose(res.params["x"], smf.ols("y ~ C(site) + x", data).fit().params["x"])
 
 
 def test_a_change_in_an_absorbed_variable_has_no_prediction(tmp_path):
     data = factorial().assign(size=lambda d: d["site"] ** 2)
     res = ModelAverage.from_formula("y ~ size + x | site", data, always="x").fit()
-    rows = data[:3].assign(size=data["size"][:3] + [0, 0, 1])
+    rows = data[:3].assign(size=data["size"][:3] + np.array([0, 0, 1]))
     expected = smf.ols("y ~ C(site) + x", data).fit().predict(rows[:2])
     for predictor in (res, exported(res, tmp_path, identifiers=True)):
         values = predicted(predictor.predict, rows, "'size' is absorbed")
@@ -237,3 +236,33 @@ def test_partial_separation_leaves_only_the_finite_coefficients(se, level, finit
         assert np.isnan(res.t_test("a[T.r] = 0").effect)
     if level == "p":  # both run off, and their difference does not
         assert_allclose(res.t_test("a[T.r] - a[T.q] = 0").effect, rest.params["a[T.r]"], rtol=1e-5)
+
+
+def test_a_perfect_predictor_is_not_given_the_effect_zero():
+    data = factorial().assign(sign=lambda d: d["won"] + 0.1 * np.sin(d["site"]))
+    with pytest.warns(MamissWarning, match="predicted perfectly by 'sign'"):
+        res = ModelAverage.from_formula("won ~ sign + x", data, family="binomial").fit()
+    assert res.params.isna().tolist() == [False, True, False]
+    with pytest.warns(MamissWarning, match="'sign' is NaN: every candidate"):
+        assert res.get_margeff().margeff.isna().tolist() == [True, False]
+
+
+def test_a_stored_square_and_its_root_have_no_effects_of_their_own():
+    data = factorial().assign(square=lambda d: d["x"] ** 2, above=lambda d: 1.0 * (d["site"] > 5))
+    res = ModelAverage.from_formula(["y ~ x + square + site + above"], data).fit()
+    with pytest.warns(MamissWarning, match="tied by an exact relation"):
+        effects = res.get_margeff().margeff
+    # The jump at a cutoff is an effect, and so is the slope on either side.
+    assert_allclose(effects, [np.nan, np.nan, *res.params[["site", "above"]]], rtol=1e-6)
+    with pytest.raises(MamissError, match=r"'x', 'square' are tied.*I\(x\*\*2\)"):
+        res.plot_effect("x")
+
+
+def test_a_period_without_treated_rows_is_not_drawn_as_a_reference():
+    data = factorial().assign(t=lambda d: d["site"] % 4, treated=lambda d: 1 * (d["b"] == "v"))
+    data = data.query("not (treated == 1 and t == 2)")
+    res = ModelAverage.from_formula(["y ~ treated * C(t)"], data).fit()
+    points, references = res.plot_event_study("treated:C(t)").axes[0].lines[:2]
+    expected = smf.ols("y ~ treated * C(t)", data.query("t != 2")).fit().params[-2:]
+    assert_allclose(points.get_ydata(), np.insert(expected.to_numpy(), 1, np.nan))
+    assert references.get_xdata().tolist() == [0]

@@ -260,9 +260,9 @@ def test_a_statistic_of_integers_follows_its_variable():
     pd.testing.assert_frame_equal(ours.summary_frame(), plain.summary_frame(), rtol=1e-6)
 
 
-@pytest.mark.parametrize("term", ["square", "pd.qcut(a, 3)", "a.rank()"])
+@pytest.mark.parametrize("term", ["pd.qcut(a, 3)", "a.rank()"])
 def test_effects_and_curves_warn_of_what_they_hold_fixed(term):
-    res = fit([f"y ~ a + {term}"], simulate().assign(square=lambda d: d["a"] ** 2))
+    res = fit([f"y ~ a + {term}"], simulate())
     for call in (res.get_margeff, res.plot_effect):
         with pytest.warns(MamissWarning, match="held fixed"):
             call("a")

@@ -19,7 +19,7 @@ def data():
     t = 1.0 * (x + rng.normal(size=400) > 0)
     frame = pd.DataFrame({"x": x, "t": t, "y": t * (0.5 + x) + rng.normal(size=400)})
     frame["site"] = np.arange(400) % 4
-    return frame.assign(t=frame["t"].mask(x + 0.5 * rng.normal(size=400) > 0.6))
+    return frame.assign(t=frame["t"].mask(x + 2 * rng.normal(size=400) > 1))
 
 
 @pytest.fixture(scope="module")

@@ -98,6 +98,12 @@ def test_a_single_candidates_covariance_equals_statsmodels(kind, cov_type, cov_k
     else:
         model = smf.glm(MODEL, data, family=res.model.family, var_weights=data["v"])
         expected = model.fit(tol=1e-13, tol_criterion="params", **how)
+        if cov_type in ("HC1", "HC2", "HC3"):  # statsmodels takes these for HC0 in a GLM
+            room = 1 - expected.get_hat_matrix_diag(observed=False)
+            room = {"HC1": np.full(150, 146 / 150), "HC2": room, "HC3": room**2}[cov_type]
+            bread = np.linalg.inv(model.hessian(expected.params))
+            moves = model.score_obs(expected.params) @ bread
+            expected._results.cov_params_default = (moves.T / room) @ moves
     assert_same(res, expected)
     assert_allclose(res.cov_params(), expected.cov_params(), rtol=1e-7)
     assert_allclose(res.candidate(0).bse, expected.bse, rtol=1e-7)

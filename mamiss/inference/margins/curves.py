@@ -41,7 +41,10 @@ def effect_curves(
     if by == variable:
         raise MamissError("by must name another variable than the one that is drawn.")
     levels, k = _few(margins, j, 2, _MOST_LEVELS), None if by is None else margins.place(by, "by")
-    for text in (*margins.warnings, *held_fixed(margins, [j] if k is None else [j, k])):
+    fixed = held_fixed(margins, [j] if k is None else [j, k])
+    if fixed.tied:
+        raise MamissError(next(iter(fixed.tied.values())))
+    for text in (*margins.warnings, *fixed.warnings):
         warn(text)
     x = margins.rows[0].observed(j)[0]
     grid = (

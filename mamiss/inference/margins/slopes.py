@@ -9,19 +9,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families import links
 
 from ...arrays import Floats, Ints, Mask
 from ...checks import listing
 from ...exceptions import MamissError
-from ...fitting.link import Link
 from ...formula.grammar.terms import Atom
 from ...planning.combinations import check_options
-from ..calibrated import Calibrated
 from ..null_space import explanation
 from ..pooling import Pooled
 from .averages import Margins
-from .caveats import absorbed, held_fixed
+from .caveats import absorbed, held_fixed, separated
 from .rows import Margin, MarginRows, defined
 
 _STEP = 1e-6
@@ -60,16 +57,17 @@ def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
     effects = {name: (j, margin) for j in places for name, margin in effects_of(margins, j)}
     if not effects:
         raise MamissError("There is no variable that varies, so there are no marginal effects.")
-    sets = margins.set(at)
+    sets, functions = margins.set(at), [margin for _, margin in effects.values()]
     with np.errstate(all="ignore"):  # what is not finite is explained below
-        pooled, unestimable = margins.pooled(
-            lambda rows: [margin(rows) for _, margin in effects.values()], sets
-        )
+        pooled, unestimable = margins.pooled(lambda rows: [f(rows) for f in functions], sets)
+    # With a response of levels, the effects are repeated for each.
     index = margins.index(list(effects))
-    weights = np.resize([margins.weight(j) for j, _ in effects.values()], len(index))
-    has_error = (weights > 0) & margins.inference.has_errors
     labels = np.resize(list(effects), len(index))
-    warnings += [*margins.warnings, *held_fixed(margins, places)]
+    sources = np.resize([j for j, _ in effects.values()], len(index))
+    weights = np.resize([margins.weight(j) for j, _ in effects.values()], len(index))
+
+    fixed = held_fixed(margins, places)
+    warnings += [*margins.warnings, *fixed.warnings]
     if unestimable.margins.any():
         warnings.append(
             f"The effect of {listing(pd.unique(labels[unestimable.margins]))} is NaN, because the "
@@ -77,43 +75,26 @@ def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
             "what is lacking, subset= or at= can avoid them."
         )
     estimable = ~unestimable.margins
-    warnings += _not_finite(
-        labels[estimable],
-        pooled.value[estimable],
-        (has_error & ~np.isfinite(pooled.se))[estimable],
-        sets,
-    )
-    separated = _moves_separated_rows(margins, [margin for _, margin in effects.values()], sets[0])
-    if separated.any():
-        gaps = np.resize(np.where(separated, np.nan, 0.0), len(index))
-        pooled = pooled.changed(lambda each: replace(each, se=each.se + gaps))
+    unsure = (weights > 0) & margins.inference.has_errors & ~np.isfinite(pooled.se)
+    warnings += _not_finite(labels[estimable], pooled.value[estimable], unsure[estimable], sets)
+    pooled = pooled.without(np.isin(sources, list(fixed.tied)))
+
+    perfect, partly = (np.resize(m, len(index)) for m in separated(margins, functions, sets[0]))
+    if (perfect := perfect & estimable).any():
+        pooled = pooled.without(perfect)
         warnings.append(
-            f"The effect of {listing(np.array(list(effects))[separated])} has no standard error. "
-            "Partial separation fits some rows perfectly, and the delta method would take their "
-            "means as known. Merge levels or remove the term."
+            f"The effect of {listing(pd.unique(labels[perfect]))} is NaN: every candidate that has "
+            "it predicts the response perfectly, and so has no estimate. Remove the term."
         )
-    differences = any(margin.func in (_of_values, _of_codes) for _, margin in effects.values())
+    if (partly := partly & estimable & ~perfect).any():
+        pooled = pooled.changed(lambda each: replace(each, se=np.where(partly, np.nan, each.se)))
+        warnings.append(
+            f"The effect of {listing(pd.unique(labels[partly]))} has no standard error. Partial "
+            "separation fits some rows perfectly, and the delta method would take their means as "
+            "known. Merge levels or remove the term."
+        )
+    differences = any(function.func in (_of_values, _of_codes) for function in functions)
     return Slopes(index, pooled, weights, differences, warnings)
-
-
-def _moves_separated_rows(
-    margins: Margins, effects: Sequence[partial[Margin]], rows: MarginRows
-) -> Mask:
-    """Return which effects change a column whose coefficient is infinite."""
-    identification, inference = margins.identification, margins.inference
-    if identification is None:
-        return np.zeros(len(effects), dtype=bool)
-    infinite = identification.infinite
-    if isinstance(inference, Calibrated):
-        infinite = infinite | identification.infinite_in(inference.union.estimates)
-    if not infinite.any():
-        return np.zeros(len(effects), dtype=bool)
-    # Under the identity link, an effect's gradient is the mean change in each column.
-    linear = replace(rows, link=Link(links.Identity()), params=np.zeros(rows.X.shape[1]))
-    columns = margins.setup.dataset.layout.columns[infinite]
-    with np.errstate(all="ignore"):
-        changes = np.abs([effect(linear)[1] for effect in effects])
-    return (changes[:, columns] > 1e-8 * changes.max(axis=1, keepdims=True)).any(axis=1)
 
 
 def _not_finite(

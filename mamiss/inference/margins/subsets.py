@@ -119,7 +119,7 @@ def _check_fixed_mask(chosen: Mask, given: Table, completed: Table) -> None:
 
 def _follows(side: Mask, values: Floats, gaps: int) -> bool:
     """Return whether the rows on one `side` of a mask, which has no gap, were picked by value."""
-    if side.all() or not side.any():
+    if side.all() or side.sum() < 3:  # so few rows span a range of values by chance
         return False
     picked = values[side]
     if len(np.unique(values)) <= len(values) / 5:

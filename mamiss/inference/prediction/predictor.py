@@ -162,6 +162,11 @@ class Predictor:
     def _unestimable(self, design: Design, predicted: Mask, quiet: bool = False) -> Mask:
         """Return (n,) which of the `predicted` rows the data cannot estimate, with a warning."""
         lost, causes = np.zeros(len(design.X), dtype=bool), []
+        # The averages that predicted these rows have left their null spaces here.
+        if not any(
+            each.relations for each in (self.null_space_for(None), *self._null_spaces.values())
+        ):
+            return lost
         filled, effects = self._marginal is not None, design.structure.effects
         with self._groups(design) as groups:
             for rows, _, observed in groups:
