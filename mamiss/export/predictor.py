@@ -15,7 +15,7 @@ from ..design.new_rows import new_frame, new_offset, warn_of_second_offset
 from ..exceptions import MamissError, warn
 from ..fitting.categories.links import Cumulative, LevelLink
 from ..formula.portable.vocabulary import constant
-from ..inference.null_space import unestimable_rows
+from ..inference.null_space import causes_of, unestimable_rows
 from ..inference.prediction.effects import Effects, warn_of_unknown_effects
 from ..inference.prediction.levels import LevelTarget
 from ..inference.prediction.overflow import checked_means
@@ -163,7 +163,7 @@ class ExportedPredictor:
                 part.filled,
             )
             lost[rows] = broken.any(axis=1)
-            causes += [average.relations[r].cause for r in np.flatnonzero(broken.any(axis=0))]
+            causes += causes_of(average.relations, broken)
         if lost.any():
             warn(unestimable_rows(lost, causes))
         return lost

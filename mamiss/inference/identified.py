@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..checks import listing
 from ..exceptions import MamissError, warn
 from ..pipeline import Estimate
 from ..planning.resolve import Setup
-from .null_space import Aliasing, NullSpace, explanation
+from .null_space import Aliasing, NullSpace, causes_of, explanation
 from .pooling import Inference, Pooled
 from .relations import Relation
 from .separation import infinite_coefficients, infinite_contrasts, separating_coefficients
@@ -59,7 +60,7 @@ class Identification:
         in_fits = any(estimate.aliased().any() for estimate in self._inference.estimates)
         if only_main_effects and not (in_fits or self.aliasing.of_imputed_cells):
             return []  # which spares a large panel the search
-        return [self.null_space.relations[r] for r in np.flatnonzero(~self._conventions)]
+        return list(compress(self.null_space.relations, ~self._conventions))
 
     @cached_property
     def ambiguous(self) -> Mask:
@@ -113,10 +114,10 @@ class Identification:
         null_space, layout = self.null_space, self._setup.dataset.layout
         changed = null_space.changes(contrasts)
         # A hypothesis that names a column left out by convention is about the whole formula.
-        omitted = [null_space.relations[r].aliased for r in np.flatnonzero(self._conventions)]
-        names_omitted = contrasts[:, np.isin(layout.columns, omitted)].any(axis=1)
+        omitted = [each.aliased for each in compress(null_space.relations, self._conventions)]
+        names_omitted: Mask = contrasts[:, np.isin(layout.columns, omitted)].any(axis=1)
         changed &= ~self._conventions | names_omitted[:, None]
-        causes = null_space.causes(changed)
+        causes = causes_of(null_space.relations, changed)
         each = [infinite_contrasts(e, self.infinite, contrasts) for e in self._inference.estimates]
         diverging = np.any(each, axis=0) | contrasts[:, self.separating].any(axis=1)
         if diverging.any():

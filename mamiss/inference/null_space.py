@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -82,9 +83,11 @@ class NullSpace:
                 broken[:, r] &= observed[:, terms].all(axis=1)
         return broken
 
-    def causes(self, broken: Mask) -> list[str]:
-        """Return those of the relations that are marked in any row of `broken`."""
-        return [self.relations[r].cause for r in np.flatnonzero(broken.any(axis=0))]
+
+def causes_of(relations: Sequence[Relation], broken: Mask) -> list[str]:
+    """Return the causes of the relations that are marked in any row of `broken`."""
+    marked: Mask = broken.any(axis=0)
+    return [relation.cause for relation in compress(relations, marked)]
 
 
 def explanation(causes: Iterable[str]) -> str:

@@ -36,7 +36,7 @@ def infinite_coefficients(estimate: Estimate, intercepts: Mask) -> Mask:
     The fits mark them for centred columns, whose intercept runs off with any slope. One of the
     user's `intercepts` (p,) does so only if those slopes explain most of its variance.
     """
-    infinite = estimate.fits.unbounded[_separated(estimate)].any(axis=0)
+    infinite: Mask = estimate.fits.unbounded[_separated(estimate)].any(axis=0)
     intercepts = intercepts[estimate.columns]
     slopes = infinite & ~intercepts
     if slopes.any() and intercepts.any():

@@ -181,15 +181,16 @@ def test_what_is_not_valid_is_refused(formula, options, message):
         fit(formula, panel(gaps="b"), **OURS, **options)
 
 
-def test_a_level_that_the_complete_rows_lack_is_zero_and_reported():
+def test_a_level_that_the_complete_rows_lack_has_no_average():
     data = regressors(60, 12).assign(kind=np.tile(list("abcabcabcd"), 6))
     data = data.assign(
         y=data["y"] + 5 * (data["kind"] == "d"), x0=data["x0"].mask(data["kind"] == "d")
     )
-    with pytest.warns(MamissWarning, match=r"kind\[T.d\].* counts as zero there"):
+    with pytest.warns(MamissWarning, match=r"kind\[T.d\].* cannot be estimated.*kind = 'd'"):
         res = ModelAverage.from_formula("y ~ .", data, missing="available", **OURS).fit()
     ridges = res.candidate_params[res.candidate_params.index.str.startswith("ridge")]
     assert len(ridges) == 9 and not ridges["kind[T.d]"].fillna(0).any()
+    assert np.isnan(res.params["kind[T.d]"])
 
 
 def test_the_default_on_nine_rows_predicts_about_as_well_as_their_mean():

@@ -49,7 +49,9 @@ def test_the_summary_says_what_matters(res):
     assert res.importance["c"] < 0.1 < 0.3 < res.importance[["a", "b", "g"]].min()
     assert res.weights.sum() == pytest.approx(1) and res.kind_weights["lines"] < 1e-6
     text = res.summary(labels={"a": "Age"}).as_text()
-    assert all(part in text for part in ("Plain linear model", "Age", "the same reasons"))
+    assert all(part in text for part in ("validate()", "Age", "the same reasons"))
+    # The deviances that the weights were tuned on are too low, so none is shown.
+    assert "deviance" not in text
     assert "toprule" in res.summary().as_latex()
 
 

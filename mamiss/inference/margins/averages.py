@@ -24,6 +24,7 @@ from ...pipeline import Estimate
 from ...planning.resolve import Setup
 from ..calibrated import Calibrated
 from ..identified import Identification
+from ..null_space import causes_of
 from ..pooling import Estimator, Pooled
 from ..prediction.effects import Effects
 from .rows import Margin, MarginRows, centre, defined
@@ -193,7 +194,7 @@ class Margins:
         relative = np.abs(gradients) / np.where(sizes > 0, sizes, 1.0)
         is_rounding = relative < _ROUNDING * relative.max(axis=2, keepdims=True)
         changed = np.any([null_space.changes(each) for each in gradients * ~is_rounding], axis=0)
-        return Unestimable(changed.any(axis=1), null_space.causes(changed))
+        return Unestimable(changed.any(axis=1), causes_of(null_space.relations, changed))
 
     def _with_errors(
         self,

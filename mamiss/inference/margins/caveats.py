@@ -96,7 +96,7 @@ def held_fixed(margins: Margins, places: Sequence[int]) -> HeldFixed:
         for name, inputs in derived.items()
     ]
     stored = [j for name, j in margins.variables.items() if name not in derived]
-    tied = {}
+    tied: dict[int, str] = {}
     for members, immovable in _stored_relations(margins, stored):
         if not set(members) & set(places):
             continue

@@ -27,7 +27,7 @@ from ...planning.resolve import Setup
 from ...progress import stage, watched
 from ...spec.protocols import SurvivalCurves
 from ..calibrated import Calibrated, inference_of
-from ..null_space import Aliasing, NullSpace, unestimable_rows
+from ..null_space import Aliasing, NullSpace, causes_of, unestimable_rows
 from ..pooling import Inference, Pooled
 from .effects import Effects, warn_of_unknown_effects
 from .noise import check_observations, group_variances, residual_variance
@@ -178,7 +178,7 @@ class Predictor:
                 levels = None if effects is None else effects.take(rows)
                 broken = null_space.broken_by(design.X[rows], terms, levels, filled)
                 lost[rows] = broken.any(axis=1)
-                causes += null_space.causes(broken)
+                causes += causes_of(null_space.relations, broken)
         if lost.any() and not quiet:
             warn(unestimable_rows(lost, causes))
         return lost
