@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from typing import Any, Self
+from warnings import catch_warnings, simplefilter
 
 import numpy as np
 import pandas as pd
 
 from .arrays import Floats
-from .checks import listing
+from .checks import counted, listing
+from .design.new_rows import new_design
 from .exceptions import MamissError, warn
 from .flexible.options import flexible_options
 from .intake.containers import as_frame, as_matrix
@@ -102,8 +104,28 @@ class _Estimator(BaseEstimator):
         check_is_fitted(self)
         frame = self._frame(X, reset=False)
         if not flexible_options(self.candidates):
-            frame = self._known_levels(frame)
+            frame = self._estimable(self._known_levels(frame))
         return self.results_.predict(frame).to_numpy(copy=True)
+
+    def _estimable(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Make gaps of values that the fit cannot estimate, so that a search gets its scores."""
+        null_space = self.results_._identification.null_space
+        if not null_space.relations:
+            return frame
+        with catch_warnings():
+            simplefilter("ignore")  # the prediction gives the same ones
+            design = new_design(null_space.dataset, frame, None, None)[0]
+        observed = design.observed[design.pattern]
+        broken = null_space.broken_by(design.X, observed, design.structure.effects, filled=False)
+        for relation, rows in zip(null_space.relations, broken.T, strict=True):
+            names = [name for name in null_space.variables_of(relation) if name in frame.columns]
+            if rows.any() and names:
+                warn(
+                    f"The fit cannot estimate {counted(rows.sum(), 'row')}: {relation.cause}. "
+                    f"Their values of {listing(names)} count as gaps."
+                )
+                frame = frame.assign(**{n: frame[n].astype(object).mask(rows) for n in names})
+        return frame
 
     def _known_levels(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A level that only the test rows have is a gap, as it is in a flexible fit."""

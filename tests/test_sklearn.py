@@ -93,3 +93,12 @@ def test_what_a_fold_lacks_does_not_stop_it(candidates):
         model = ModelAverageRegressor(candidates=candidates).fit(X[:100], data["y"][:100])
     with pytest.warns(MamissWarning, match="has not seen: 'new'"):
         assert_allclose(model.predict(X[149:]), model.predict(X[149:].assign(g=None)))
+
+
+def test_a_dummy_that_only_the_test_rows_switch_on_is_a_gap():
+    data = simulate()
+    X = data[["a", "b"]].assign(rare=1.0 * (data.index == 149))
+    with pytest.warns(MamissWarning, match="Removed 'rare'"):
+        model = ModelAverageRegressor(candidates="auto").fit(X[:100], data["y"][:100])
+    with pytest.warns(MamissWarning, match="'rare' count as gaps"):
+        assert_allclose(model.predict(X[148:]), fit("y ~ a + b", data[:100]).predict(X[148:]))

@@ -41,6 +41,13 @@ class NullSpace:
         columns = [column for relation in self.relations for column in relation.columns]
         return np.unique(self.dataset.coding.term_of[columns])
 
+    def variables_of(self, relation: Relation) -> list[str]:
+        """Return the names of the variables that a relation's columns read."""
+        coding = self.dataset.coding
+        terms = [coding.formula.terms[t] for t in np.unique(coding.term_of[relation.columns])]
+        places = {j for term in terms for atom in term for j in coding.factors[atom].sources}
+        return [self.dataset.table.variables[j].name for j in sorted(places)]
+
     def is_of_interaction(self, relation: Relation) -> bool:
         coding = self.dataset.coding
         return any(len(coding.formula.terms[t]) > 1 for t in coding.term_of[relation.columns])

@@ -110,11 +110,15 @@ def test_an_interaction_that_loses_its_only_column_still_has_its_cell_withheld()
         ("y ~ a * b + x", {"missing": "drop"}),
         ("y ~ a * b + x", {"missing": "balance"}),
         ("y ~ a * b + x", {"missing": "available"}),
-        ("y ~ a * b + x", {"missing": IPW("y")}),
+        pytest.param("y ~ a * b + x", {"missing": IPW("y")}, marks=pytest.mark.slow),
         ("y ~ a * b + x | site", {"missing": "drop"}),
         ("won ~ a * b + x", {"missing": "drop", "family": "binomial"}),
         ("grade ~ a * b + x", {"missing": "drop", "family": "ordinal"}),
-        ("grade ~ a * b + x", {"missing": "drop", "family": "multinomial"}),
+        pytest.param(
+            "grade ~ a * b + x",
+            {"missing": "drop", "family": "multinomial"},
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=str,
 )

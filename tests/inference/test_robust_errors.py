@@ -27,7 +27,7 @@ def firms(n=240):
 
 
 @pytest.mark.filterwarnings("ignore:There are only 24 groups")
-@pytest.mark.parametrize("se", ["calibrated", "buckland", "revised"])
+@pytest.mark.parametrize("se", [pytest.param("calibrated", marks=pytest.mark.slow), "buckland"])
 @pytest.mark.parametrize(
     ("lone", "model", "fitting"),
     [

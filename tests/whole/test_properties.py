@@ -118,12 +118,15 @@ def test_finite_results_or_a_clear_error(case):
 
 
 def check(res, rows, boxed):
-    assert np.isfinite(res.params).all()
+    estimated = res.params.notna()
+    assert np.isfinite(res.params[estimated]).all()
+    causes = ("cannot be estimated", "Partial separation", "separated")
+    assert estimated.all() or any(cause in res.summary().extra_txt for cause in causes)
     assert res.weights.between(0, 1).all()
     assert (res.weights[res.candidate_table["status"] != "ok"] == 0).all() or res.imputations
     if not boxed:
         assert abs(res.weights.sum() - 1) < 1e-9
-        finite = np.isfinite(res.bse[res.summary_frame()["weight"] > 0]).all()
+        finite = np.isfinite(res.bse[estimated & (res.summary_frame()["weight"] > 0)]).all()
         assert finite or any(cause in res.summary().extra_txt for cause in NO_ERROR)
     assert res.nobs + sum(res.diagnostics["rows_left_out"].values()) == rows
     assert len(res.get_prediction().summary_frame()) == len(res.resid) == rows
