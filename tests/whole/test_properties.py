@@ -51,6 +51,7 @@ NO_ERROR = (
     "HC3 variance is not positive",
     "there is no robust standard error",
     "these coefficients have no finite estimate",
+    "are infinite in the model with all terms",
     "Valid intervals need the model with every term",
 )
 
