@@ -108,3 +108,12 @@ def test_no_random_state_means_numpy_s_global_one(monkeypatch):
     assert slope(1) == slope(1) != slope(2)
     assert slope(1) == slope(2, np.random.RandomState(1))
     assert slope(1, 7) == slope(2, 7)
+
+
+def test_a_dummy_that_only_the_test_rows_switch_on_is_a_gap():
+    data = simulate()
+    X = data[["a", "b"]].assign(rare=1.0 * (data.index == 149))
+    with pytest.warns(MamissWarning, match="Removed 'rare'"):
+        model = ModelAverageRegressor(candidates="auto").fit(X[:100], data["y"][:100])
+    with pytest.warns(MamissWarning, match="'rare' count as gaps"):
+        assert_allclose(model.predict(X[148:]), fit("y ~ a + b", data[:100]).predict(X[148:]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,9 +15,10 @@ from ...checks import listing
 from ...exceptions import MamissError
 from ...formula.grammar.terms import Atom
 from ...planning.combinations import check_options
+from ..null_space import explanation
 from ..pooling import Pooled
 from .averages import Margins
-from .caveats import absorbed, held_fixed
+from .caveats import absorbed, held_fixed, separated
 from .rows import Margin, MarginRows, defined
 
 _STEP = 1e-6
@@ -56,22 +57,51 @@ def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
     effects = {name: (j, margin) for j in places for name, margin in effects_of(margins, j)}
     if not effects:
         raise MamissError("There is no variable that varies, so there are no marginal effects.")
-    sets = margins.set(at)
+    sets, functions = margins.set(at), [margin for _, margin in effects.values()]
     with np.errstate(all="ignore"):  # what is not finite is explained below
-        pooled = margins.pooled(lambda rows: [margin(rows) for _, margin in effects.values()], sets)
+        pooled, unestimable = margins.pooled(lambda rows: [f(rows) for f in functions], sets)
+    # With a response of levels, the effects are repeated for each.
     index = margins.index(list(effects))
+    labels = np.resize(list(effects), len(index))
+    sources = np.resize([j for j, _ in effects.values()], len(index))
     weights = np.resize([margins.weight(j) for j, _ in effects.values()], len(index))
-    has_error = (weights > 0) & margins.inference.has_errors
-    warnings += held_fixed(margins, places)
-    warnings += _not_finite(np.resize(list(effects), len(index)), pooled, has_error, sets)
-    differences = any(margin.func in (_of_values, _of_codes) for _, margin in effects.values())
+
+    fixed = held_fixed(margins, places)
+    warnings += [*margins.warnings, *fixed.warnings]
+    if unestimable.margins.any():
+        warnings.append(
+            f"The effect of {listing(pd.unique(labels[unestimable.margins]))} is NaN, because the "
+            f"data cannot estimate it: {explanation(unestimable.causes)} If only some rows need "
+            "what is lacking, subset= or at= can avoid them."
+        )
+    estimable = ~unestimable.margins
+    unsure = (weights > 0) & margins.inference.has_errors & ~np.isfinite(pooled.se)
+    warnings += _not_finite(labels[estimable], pooled.value[estimable], unsure[estimable], sets)
+    pooled = pooled.without(np.isin(sources, list(fixed.tied)))
+
+    perfect, partly = (np.resize(m, len(index)) for m in separated(margins, functions, sets[0]))
+    if (perfect := perfect & estimable).any():
+        pooled = pooled.without(perfect)
+        warnings.append(
+            f"The effect of {listing(pd.unique(labels[perfect]))} is NaN: every candidate that has "
+            "it predicts the response perfectly, and so has no estimate. Remove the term."
+        )
+    if (partly := partly & estimable & ~perfect).any():
+        pooled = pooled.changed(lambda each: replace(each, se=np.where(partly, np.nan, each.se)))
+        warnings.append(
+            f"The effect of {listing(pd.unique(labels[partly]))} has no standard error. Partial "
+            "separation fits some rows perfectly, and the delta method would take their means as "
+            "known. Merge levels or remove the term."
+        )
+    differences = any(function.func in (_of_values, _of_codes) for function in functions)
     return Slopes(index, pooled, weights, differences, warnings)
 
 
 def _not_finite(
-    names: Any, pooled: Pooled, has_error: Mask, sets: Sequence[MarginRows]
+    names: Any, values: Floats, unsure: Mask, sets: Sequence[MarginRows]
 ) -> Iterator[str]:
-    lacking, unsure = ~np.isfinite(pooled.value), has_error & ~np.isfinite(pooled.se)
+    """Yield why effects are not finite, or are `unsure`, which is to lack an expected error."""
+    lacking = ~np.isfinite(values)
     if not (lacking | unsure).any():
         return
     link, eta = (
