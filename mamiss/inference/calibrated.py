@@ -23,6 +23,7 @@ from ..exceptions import MamissError
 from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate, Plan, union_of
 from ..spec.protocols import HasInstruments
+from .doubts import Union
 from .estimable import not_estimable
 from .pooling import ConfidenceSets, Inference, Pooled, Unchecked
 from .reliance import Reliance, reliances_of
@@ -34,6 +35,8 @@ from .weak.sets import InvertedTests
 _DIVERGING = 1e4
 # Below this p-value, the disagreement of the instruments begins to widen the intervals.
 _DISAGREEING = 0.1
+# With less of its information missing, an estimate forgets a chain's state in a sweep or two.
+_MOSTLY_IMPUTED = 0.5
 
 
 class Calibrated(Inference):
@@ -45,7 +48,8 @@ class Calibrated(Inference):
             estimates, _calibrated_covariance(plan, unions[0], covariance), "calibrated"
         )
         self._model = plan.model
-        self.union = Unchecked(unions, self.covariance, "revised")
+        self._settled = plan.strategy.settled
+        self.union = Union(plan, unions, self.covariance)
         self.reduced_form: PooledReducedForm | None = None
         if isinstance(plan.model, HasInstruments) and _has_instrumented_column(unions[0]):
             self.reduced_form = PooledReducedForm(plan.model, unions, self.covariance)
@@ -108,9 +112,16 @@ class Calibrated(Inference):
             confounded |= not_estimable(union, union.aliased() & ~shared, rows)
         return confounded
 
+    def unsettled(self, rows: Floats) -> Mask:
+        """Return (q,) which contrasts owe most of their variance to chains that still drift."""
+        if self._settled:
+            return np.zeros(len(rows), dtype=bool)
+        return self.union.contrasts(rows).missing_information > _MOSTLY_IMPUTED
+
     def unsupported(self, rows: Floats) -> Mask:
         """Return (q,) which contrasts have no valid interval."""
-        return self.rests_on_one(rows) | self.diverges(rows) | self.confounded(rows)
+        undetermined = self.diverges(rows) | self.confounded(rows)
+        return undetermined | self.rests_on_one(rows) | self.unsettled(rows)
 
     def _degrees_of_freedom(self, rows: Floats, union: Pooled) -> Floats:
         first, df = self.union.estimates[0], union.df

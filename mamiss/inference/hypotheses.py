@@ -64,8 +64,8 @@ def wald_test(
     if (unsupported := inference.unsupported(rows)).any():
         raise MamissError(
             f"A constraint on {listing(np.array(names)[rows[unsupported].any(axis=0)])} has no "
-            "valid standard error, because it rests on one row or group, or has no "
-            "estimate in the model with all terms. Leave it out of the test."
+            "valid standard error, because it rests on one row or group or on unsettled "
+            "imputations, or has no estimate in the model with all terms. Leave it out of the test."
         )
 
     covariance = tested.matrix(rows)

@@ -174,16 +174,39 @@ class Aliasing:
 
     @cached_property
     def of_imputed_cells(self) -> list[Relation]:
-        """The relations that only imputed values break, as in a cell that no observed row is in."""
+        """The relations that only imputed values break."""
         if not self._plan.strategy.imputes:
             return []
+        return [*self._of_empty_cells(), *self._of_unobserved_levels()]
+
+    def _of_unobserved_levels(self) -> Iterator[Relation]:
+        """Yield the relations of the other columns that hold wherever some variable is observed.
+
+        If a rare level happens never to have x, its effect cannot be told from its mean of x.
+        """
+        dataset, design = self._dataset, self._dataset.design
+        live = np.setdiff1d(self._columns, self._removed)
+        complete = live[~design.term_gaps[self._term_of[live]]]
+        fitted = self._first.sample.rows
+        if dataset.completions or len(fitted) <= len(complete):
+            return
+        missing = dataset.table.missing[dataset.used]
+        for j in {*range(dataset.covariates), *dataset.response.factor.sources}:
+            rows = fitted[~missing[fitted, j] & design.answered[fitted]]
+            if missing[fitted, j].any() and len(rows) > 2 * len(complete):
+                search = self._search(design, rows, complete)
+                for relation in search.among(complete, np.ones(len(complete), dtype=bool)):
+                    where = f"wherever {dataset.table.variables[j].name!r} is observed"
+                    yield replace(relation, cause=f"{self._stated(relation)} {where}")
+
+    def _of_empty_cells(self) -> list[Relation]:
+        """Return the relations of the cells of an interaction that no observed row is in."""
         design, coding = self._dataset.design, self._dataset.coding
         live = np.setdiff1d(self._columns, self._removed)
-        imputes_response = not design.answered[self._first.sample.rows].all()
         relations = []
         for t, term in enumerate(coding.formula.terms):
             has_levels = any(atom in coding.levels for atom in term)
-            if not (len(term) > 1 or (has_levels and imputes_response)):
+            if not (design.term_gaps[t] and (len(term) > 1 or has_levels)):
                 continue
             margins = [s for s, other in enumerate(coding.formula.terms) if set(other) < set(term)]
             own = live[self._term_of[live] == t]
@@ -229,13 +252,17 @@ class Aliasing:
             self._cells = {key: self._empty_cells(key[0], rows)}
         if cells := self._cells[key]:
             return replace(relation, cause=f"no fitted row is known to have {cells}")
+        return replace(relation, cause=f"{self._stated(relation)} on the fitted rows")
+
+    def _stated(self, relation: Relation) -> str:
+        """Return a clause that says what a relation makes of its columns."""
         slopes = relation.columns[self._term_of[relation.columns] != self._plan.space.intercept]
         names = listing(self._dataset.coding.names[j] for j in np.sort(slopes))
         if len(slopes) > 1:
             state = "are collinear"
         else:
             state = "is constant" if relation.effects is None else "is absorbed"
-        return replace(relation, cause=f"{names} {state} on the fitted rows")
+        return f"{names} {state}"
 
     def _empty_cells(self, t: int, rows: Ints) -> str:
         """Return the combinations of a term's levels that these rows lack, as text."""

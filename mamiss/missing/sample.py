@@ -96,6 +96,18 @@ class Fitted:
         return [sample.completed for sample in self.samples if sample.completed is not None]
 
 
+@dataclass(frozen=True)
+class DoubtfulTerm:
+    """A term whose slopes a strategy may have invented, and the `rows` (n,) that have it.
+
+    This `share` of the distance from the slopes of those rows joins the standard errors.
+    """
+
+    term: int
+    rows: Mask
+    share: float
+
+
 class GapFiller(Protocol):
     """Averages the predictions of new rows over the distribution of their gaps."""
 
@@ -132,6 +144,7 @@ class Strategy(ABC):
     count: int = 1
     default_method: str | None = None
     rescales_response: bool = False
+    doubtful_terms: tuple[DoubtfulTerm, ...] = ()
 
     @property
     def imputes(self) -> bool:
@@ -150,6 +163,11 @@ class Strategy(ABC):
     @property
     def is_random(self) -> bool:
         return False
+
+    @property
+    def settled(self) -> bool:
+        """Its samples are as good as independent draws, if they are random at all."""
+        return True
 
     @abstractmethod
     def sample(

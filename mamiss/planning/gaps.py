@@ -13,7 +13,7 @@ from ..exceptions import MamissError
 from ..missing.balancing.options import Balance
 from ..missing.balancing.overlap import find_unmatched
 from ..missing.balancing.strategy import LEAST_EFFECTIVE_SHARE, Balanced, bind_balance
-from ..missing.imputation.notes import mostly_missing
+from ..missing.imputation.doubts import mostly_missing
 from ..missing.imputation.options import Impute
 from ..missing.imputation.strategy import too_wide
 from ..missing.ipw import IPW

@@ -54,7 +54,8 @@ def decide_scope(
         Each candidate will be fitted on the rows that it can use, and nothing is made up. Rows that
         some candidate can use then stay, unless the candidates would differ in what they estimate.
     """
-    written, warnings = dataset.coding.formula.terms, []
+    written = dataset.coding.formula.terms
+    warnings: list[str] = []
     while blocks := find_blocks(dataset):
         costs = _Costs(dataset, space_of, fixed_terms)
         needed = [block for block in blocks if block.variable in costs.needed]

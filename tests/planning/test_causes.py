@@ -1,7 +1,6 @@
 """The defaults where gaps or groups have a known cause: dropout, lags, censoring, own trends."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd

@@ -14,6 +14,7 @@ from ...arrays import Floats, Mask
 from ...checks import counted, listing
 from ...design.dataset import Dataset
 from ...exceptions import MamissError
+from ...intake.conditions import evaluate_condition
 from ...intake.variables import Table
 
 # A name in backticks, text in quotes, or a plain name that is no attribute.
@@ -49,11 +50,9 @@ def _by_condition(dataset: Dataset, condition: str, completed: Sequence[Table | 
     chosen, unknown = [], 0
     for number, table in enumerate(completed):
         frame = _columns_in(dataset, names, number, table)
-        known = frame.notna().all(axis=1).to_numpy()
-        rows = np.zeros(len(frame), dtype=bool)
-        rows[known] = _evaluated(condition, frame[known].infer_objects())
-        chosen.append(rows)
-        unknown = max(unknown, int((~known).sum()))
+        truth = evaluate_condition(f"`{condition}`" if condition in columns else condition, frame)
+        chosen.append(truth.fillna(False).to_numpy(dtype=bool))
+        unknown = max(unknown, int(truth.isna().sum()))
     # The other strategies average over rows that have the model's variables anyway.
     outside = [name for name in names if name not in (v.name for v in dataset.table.variables)]
     if not (unknown and outside and frame[outside].isna().any(axis=None)):
@@ -79,23 +78,6 @@ def _columns_in(
         if variable.name in names and frame[variable.name].isna().any():
             frame[variable.name] = completed.series(j, everyone).array
     return frame
-
-
-def _evaluated(condition: str, frame: pd.DataFrame) -> Mask:
-    """Return where a boolean column, or a condition in the syntax of pandas' query, is true."""
-    remedy = "Give a boolean mask or column, or a condition on columns such as 'treated == 1'."
-    try:
-        values = frame[condition] if condition in frame else _query(condition, frame)
-    except Exception as error:  # pandas raises many kinds
-        raise MamissError(f"subset={condition!r} cannot be evaluated: {error}. {remedy}") from error
-    is_column = isinstance(values, pd.Series) and len(values) == len(frame)
-    if not is_column or (len(frame) and pd.api.types.infer_dtype(values.tolist()) != "boolean"):
-        raise MamissError(f"subset={condition!r} is not true or false for each row. {remedy}")
-    return values.to_numpy(dtype=bool)
-
-
-def _query(condition: str, frame: pd.DataFrame) -> Any:
-    return frame.eval(condition, engine="python", local_dict={}, global_dict={})
 
 
 def _check_fixed_mask(chosen: Mask, given: Table, completed: Table) -> None:

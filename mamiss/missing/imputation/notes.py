@@ -6,18 +6,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...arrays import Floats, Ints, standardize
+from ...arrays import Floats, standardize
 from ...checks import listing
 from ...design.dataset import Dataset
 from ...design.matrix import Design, varying
 from ...fitting.algebra import independent
 from ...formula.grammar.terms import Atom, term_name
 from ...intake.variables import Table
-from ..sample import Fitted
+from ..sample import DoubtfulTerm
 from .classic.run import Classic
 from .compatible.chain import Chain
 from .domains import heap, skewness
-from .features import informative, is_bare
+from .features import is_bare
 from .variables import Variables
 
 SINGLE = (
@@ -27,24 +27,13 @@ SINGLE = (
 _DRAW = "An imputer must draw at random (for IterativeImputer, sample_posterior=True)."
 
 
-def mostly_missing(design: Design) -> Ints:
-    """Return the terms that over two thirds of the rows with a response lack.
-
-    With so many gaps, the imputer can use a term to explain the shape of the errors. On real wages,
-    a fifth of such terms came out significant although they were pure noise.
-    """
-    sizes = np.bincount(design.pattern[design.answered], minlength=len(design.observed))
-    return np.flatnonzero(3 * (sizes @ design.observed) < sizes.sum())
-
-
-def doubtful_slopes(dataset: Dataset) -> Iterator[str]:
+def doubtful_slopes(doubts: Sequence[DoubtfulTerm], dataset: Dataset) -> Iterator[str]:
     """Yield a remark on the terms whose slopes the imputer may have invented."""
-    terms = [term_name(dataset.coding.formula.terms[t]) for t in mostly_missing(dataset.design)]
+    terms = [term_name(dataset.coding.formula.terms[doubt.term]) for doubt in doubts]
     if terms:
         yield (
-            f"Over two thirds of the rows lack {listing(terms)}. If the errors are skewed or "
-            "uneven, imputing so much can invent a slope for it. Trust that slope only if "
-            "missing='balance' or 'drop' agrees."
+            f"Most rows lack {listing(terms)}, and imputing so much can invent a slope. So "
+            "calibrated errors include the distance from the slope in the rows that have it."
         )
 
 
@@ -75,37 +64,10 @@ def unsettled(chain: Chain, table: Table) -> Iterator[str]:
         yield (
             f"The imputer has not settled in {chain.sweeps:,} sweeps: successive imputations of "
             f"{listing(table.variables[j].name for j in chain.slowest)} are correlated up to "
-            f"{chain.autocorrelation:.2f}, so the fit may be biased and its standard errors too "
-            "small. The data say very little about those gaps. Remove the variables with most "
-            "gaps, or one of any that nearly repeat each other. If whole groups lack one, leave "
-            "those groups out with subset=."
+            f"{chain.autocorrelation:.2f}. So an estimate that rests mostly on them has no "
+            "calibrated error or interval. The data say very little about those gaps. Remove the "
+            "variables with most gaps, or one of any that nearly repeat each other."
         )
-
-
-def unidentified(variables: Variables, fitted: Fitted) -> Iterator[str]:
-    """Columns that do not vary where a variable is observed, as after a skip pattern."""
-    problem, missing = fitted.problem, variables.table.missing
-    design, coding, Z = fitted.samples[0].design, variables.coding, problem.Z
-    incomplete = np.flatnonzero(missing[:, : variables.covariates].any(axis=0)).tolist()
-    if not incomplete or problem.basis.constant != 0:
-        return
-    terms, gram = [coding.formula.terms[t] for t in design.term_of[fitted.columns]], Z.T @ Z
-    reads = [{j for atom in term for j in coding.factors[atom].sources} for term in terms]
-    for j in incomplete:
-        related = {j, *(k for r in variables.relations if j in r.members for k in r.members)}
-        others = np.array([c for c, sources in enumerate(reads) if related.isdisjoint(sources)])
-        seen = Z[~missing[problem.rows, j]]
-        if len(seen) <= 2 * len(others):
-            continue
-        lost = np.setdiff1d(informative(gram, others), informative(seen.T @ seen, others))
-        if len(lost):
-            yield (
-                f"{listing((design.names[c] for c in fitted.columns[lost]), 3)} is constant, "
-                f"or a combination of other columns, wherever {variables.names[j]!r} is observed. "
-                "The data cannot tell their effects apart, so its coefficient depends on the "
-                "seed. If the gaps mean 'does not apply', fill them, as with fillna(0); "
-                "otherwise merge levels or leave one of the two out."
-            )
 
 
 def extrapolated(variables: Variables, tables: Sequence[Table]) -> Iterator[str]:

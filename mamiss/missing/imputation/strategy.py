@@ -27,6 +27,7 @@ from .compatible.chain import Chain, run_chain, run_chains
 from .compatible.multilevel import Multilevel
 from .compatible.sampler import Sampler
 from .compatible.slopes import Sloped
+from .doubts import doubtful_terms
 from .exact.relations import PassiveCells, deduce
 from .external import impute_with_estimator, impute_with_function
 from .options import Impute
@@ -106,14 +107,17 @@ class Imputing(Completing):
     def is_random(self) -> bool:
         return bool(self.table.missing.any())
 
+    @property
+    def settled(self) -> bool:
+        return self.chain is None or not self.chain.slowest
+
     def take(self, rows: Ints) -> Self:
-        return replace(self, table=self.table.take(rows))
+        return replace(self, table=self.table.take(rows), doubtful_terms=())
 
     def warnings(self, fitted: Fitted) -> Iterable[str]:
         variables, chain = self.variables, self.chain
         if self.count > 1 and chain is None:  # a chain's are the same only if all gaps are deduced
             yield from notes.without_draws(variables, fitted.completed)
-        yield from notes.unidentified(variables, fitted)
         if chain is not None:
             yield from notes.extrapolated(variables, fitted.completed)
             yield from notes.unsettled(chain, self.table)
@@ -121,8 +125,7 @@ class Imputing(Completing):
     def remarks(self, fitted: Fitted) -> Iterable[str]:
         if self.is_random:
             yield from [notes.SINGLE] * (self.count == 1)
-            if self.chain is not None:
-                yield from notes.doubtful_slopes(fitted.dataset)
+            yield from notes.doubtful_slopes(self.doubtful_terms, fitted.dataset)
             yield from notes.imputer_remarks(
                 self.variables, fitted.dataset, self.chain, self.classic
             )
@@ -310,6 +313,7 @@ def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
         count=count,
         classic=classic,
         fills_response=_fills_response(variables, dataset),
+        doubtful_terms=doubtful_terms(dataset.design) if method == "smc" else (),
     )
 
 
