@@ -67,8 +67,8 @@ def run_chains(
     Each has its own generator, so no draw depends on the workers.
     """
     length = -(-max(count, _LEAST_MONITORED) // CHAINS)
-    few = sampler.quick and missing.mean(axis=0).max() <= _FEW_GAPS
-    spacings, done = SPACINGS[not few :], sampler.burn_in
+    least = max(sampler.least_spacing, 1 if missing.mean(axis=0).max() <= _FEW_GAPS else 3)
+    spacings, done = SPACINGS[SPACINGS.index(least) :], sampler.burn_in
     work.total = done + CHAINS * length * spacings[0]
     _sweep(sampler, done, work)
     chains = sampler.forks(CHAINS)
@@ -94,7 +94,11 @@ def run_chains(
 
 def run_chain(sampler: Sampler, missing: Mask, count: int, spacing: int, work: Stage) -> Chain:
     """One chain that is not monitored, where a `spacing` has served before or none is needed."""
-    burn_in = sampler.burn_in * max(spacing // 3, 1) if sampler.has_chain else 3
+    burn_in = (
+        sampler.burn_in * max(spacing // max(sampler.least_spacing, 3), 1)
+        if sampler.has_chain
+        else 3
+    )
     work.total, draws = burn_in + count * spacing, []
     _sweep(sampler, burn_in, work)
     for _ in range(count):

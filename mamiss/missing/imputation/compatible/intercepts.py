@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -50,7 +49,7 @@ class Grouping:
         self.first = np.unique(self.codes, return_index=True)[1]
         self.firmness = np.zeros(len(self.sizes))
         self.shape: Mixture | None = None
-        self.tie: tuple[Any, Floats] = 0.0, np.zeros(len(self.sizes))
+        self.tie: tuple[float, Floats] = 0.0, np.zeros(len(self.sizes))
 
     @cached_property
     def indicators(self) -> sparse.csr_array:

@@ -14,11 +14,50 @@ import numpy as np
 
 from ....arrays import Floats
 from .intercepts import Grouping
+from .posterior import noise, root_of, solved
 
 # The finite differences move the predictors by this share of what a unit of an effect does.
 _STEP = 0.05
 # An outlier's curvature can be negative, so a row counts for at least this share of the median.
 _LEAST_CURVATURE = 0.1
+
+
+@dataclass(frozen=True)
+class EffectsPrior:
+    """The prior of a group's intercept and its slopes, q effects in all.
+
+    The intercept has its grouping's distribution. The combinations `errors` (q - 1, q) of the
+    effects are standard normal, whatever the intercept is.
+    """
+
+    grouping: Grouping
+    errors: Floats
+
+    @classmethod
+    def drawn(cls, grouping: Grouping, effects: Floats, rng: np.random.Generator) -> EffectsPrior:
+        """Draw each slope's regression on the earlier effects (G, q), under a unit normal prior."""
+        gram, errors = effects.T @ effects, np.eye(effects.shape[1])
+        for k in range(1, len(errors)):
+            root = root_of(gram[:k, :k] + np.eye(k))
+            errors[k, :k] = -solved(root, gram[:k, k]) + noise(root, rng.standard_normal(k))
+        return cls(grouping, errors[1:])
+
+    @property
+    def precision(self) -> Floats:
+        """(q, q) the precision, if the intercepts are taken to be normal."""
+        precision = self.errors.T @ self.errors
+        precision[0, 0] += 1
+        return precision
+
+    def log_density(self, effects: Floats) -> Floats:
+        squares = np.square(effects @ self.errors.T).sum(axis=1)
+        return self.grouping.log_prior(effects[:, 0]) - squares / 2
+
+    def tie(self, effects: Floats) -> tuple[float, Floats]:
+        """Return the precision and the means (G,) that the slopes add to the intercepts' prior."""
+        loadings = self.errors[:, 0]
+        precision = float(loadings @ loadings)
+        return precision, effects[:, 0] - effects @ self.errors.T @ loadings / precision
 
 
 @dataclass(frozen=True)
@@ -42,20 +81,23 @@ class GroupPosterior:
     Attributes
     ----------
     effects : (G, q)
-        Their present values. The first is the intercept.
+        Their present values.
     rises : (n, J, q)
         What a unit of each effect adds to each predictor.
     row_fits : callable
         Gives the rows' log-likelihoods (n,), after their predictors rise by so much (n, J).
-    errors : (q - 1, q)
-        The combinations of the effects that are standard normal, whatever the intercept is.
+    log_prior : callable
+        Gives the groups' log priors (G,) at some effects.
+    prior_precision : (q, q)
+        That of a normal distribution around zero which is close to the prior.
     """
 
     grouping: Grouping
     effects: Floats
     rises: Floats
     row_fits: Callable[[Floats], Floats]
-    errors: Floats
+    log_prior: Callable[[Floats], Floats]
+    prior_precision: Floats
 
     def moved(self, rng: np.random.Generator, warming_up: bool) -> Floats:
         """Return the effects after one move. While `warming_up`, any better value is taken."""
@@ -74,25 +116,19 @@ class GroupPosterior:
         grouping, rises = self.grouping, self.rises
         rise = np.einsum("njq,nq->nj", rises, (effects - self.effects)[grouping.codes])
         fits, scores, curvatures = self._derivatives(rise)
-        log_prior = grouping.log_prior(effects[:, 0])
-        log_prior = log_prior - np.square(effects @ self.errors.T).sum(axis=1) / 2
-
-        prior_precision = self.errors.T @ self.errors
-        prior_precision[0, 0] += 1
         gradient = grouping.indicators @ np.einsum("njq,nj->nq", rises, scores)
-        gradient -= effects @ prior_precision
+        gradient -= effects @ self.prior_precision
         weighted = rises * curvatures[..., None]
         information = [
             grouping.indicators @ np.einsum("njq,nj->nq", rises, weighted[..., k])
             for k in range(effects.shape[1])
         ]
-        precision = np.stack(information, axis=1) + prior_precision
+        precision = np.stack(information, axis=1) + self.prior_precision
         # A ridge at the level of rounding keeps a group with huge counts positive definite.
         precision += 1e-10 * precision * np.eye(effects.shape[1])
         step = np.linalg.solve(precision, gradient[..., None])[..., 0]
-        return Proposal(
-            grouping.sums(fits) + log_prior, effects + step, np.linalg.cholesky(precision)
-        )
+        log_posterior = grouping.sums(fits) + self.log_prior(effects)
+        return Proposal(log_posterior, effects + step, np.linalg.cholesky(precision))
 
     def _derivatives(self, rise: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the rows' log-likelihoods, and their slopes and curvatures in each predictor."""

@@ -28,7 +28,7 @@ _MOST_INTERCEPTS = 3
 class Multilevel(Sampler):
     """A variable that is constant within groups has a model with one row for each."""
 
-    burn_in, quick = 30, False
+    burn_in, least_spacing = 30, 3
 
     def __init__(
         self, variables: Variables, values: Floats, design: Design, rng: np.random.Generator

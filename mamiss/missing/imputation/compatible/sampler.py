@@ -26,9 +26,12 @@ TRIAL_CELLS = 2**20
 
 
 class Sampler(State):
-    """The sweeps of a chain. One that is `quick` may forget its state in a single sweep."""
+    """The sweeps of a chain.
 
-    burn_in, quick = 10, True
+    It discards the first `burn_in`, and needs at least `least_spacing` to forget its state.
+    """
+
+    burn_in, least_spacing = 10, 1
     _gathered: tuple[Ints, Floats] | None = None
 
     def copy(self) -> Self:

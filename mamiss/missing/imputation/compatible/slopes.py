@@ -10,22 +10,25 @@ A mixed model names its random slopes. With plain groups, the sampler finds thos
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ....arrays import Floats, Ints, Mask, compact
+from ....design.dropout import has_unusual_leavers
+from ....design.matrix import Design
 from ....fitting.effects.levels import nested
-from ..features import Feature, columns_of
+from ..features import Feature, columns_of, informative
+from ..variables import Variables
 from .heterogeneity import varying_directions
-from .intercepts import Grouping, restandardized
-from .joint import GroupPosterior
+from .intercepts import Grouping
+from .joint import EffectsPrior, GroupPosterior
 from .multilevel import Multilevel
-from .posterior import noise, root_of, solved
+from .posterior import root_of, solved
 
-# Under this share of its length, what a regression leaves of a column is rounding error.
-_SPANNED = 1e-7
+# The most traits, the constant among them, on which the groups' effects are centred.
+_MOST_TRAITS = 4
 # An absorbed effect with more levels is unlikely to be time, and its dummies would fill memory.
 _MOST_PERIODS = 200
 # In its first sweeps a chain may be so far off that an exact move would always be rejected.
@@ -48,9 +51,6 @@ class Slope:
     column : int
         The column that holds the combination times the slopes.
     values : (G,)
-    moderators : (q,)
-        The columns that are constant within groups, and whose products with the combination the
-        model has too. The constant is one, if the slope has a mean.
     """
 
     grouping: Grouping
@@ -58,7 +58,6 @@ class Slope:
     trend: Floats
     column: int
     values: Floats
-    moderators: Ints
 
     def combination(self, Z: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """Return the variable that the slope multiplies, on these rows."""
@@ -69,10 +68,13 @@ class Slope:
 class Sloped(Multilevel):
     """Around their regression on the group's other effects, the slopes are standard normal."""
 
-    @property
-    def burn_in(self) -> int:  # type: ignore[override]
-        """The trends of those who drop out are learnt more slowly than anything else."""
-        return Multilevel.burn_in if self._answered.all() else 50
+    def __init__(
+        self, variables: Variables, values: Floats, design: Design, rng: np.random.Generator
+    ) -> None:
+        super().__init__(variables, values, design, rng)
+        # The trends of people who left for a reason are learnt more slowly than anything else.
+        if has_unusual_leavers(design, variables.model):
+            self.burn_in, self.least_spacing = 50, 9
 
     def extras(self) -> list[str]:
         slopes = ["slopes that differ between groups"] if self._slopes else []
@@ -85,18 +87,21 @@ class Sloped(Multilevel):
         fixed = columns_of(terms)
         residuals = _residuals(Z[self._answered][:, fixed], scores[self._answered])
         self._slopes: list[Slope] = []
+        self._everyone = Grouping(np.zeros(len(Z), dtype=np.intp))
+        self._trait_columns = _moderating_columns(self._features.parts)
+        periods = self._period_dummies()
+        self._period_columns = Z.shape[1] + len(further) + np.arange(periods.shape[1])
+        further += list(periods.T)
         if self._model.random_terms:
             combinations = self._named(terms)
         else:
-            combinations = self._most_varying(Z, residuals)
+            combinations = self._most_varying(Z, periods, residuals)
         for grouping, loadings, trend in combinations:
             x = Z[:, : len(loadings)] @ loadings + trend
             values = _first_slopes(grouping, x, residuals[:, 0], self._answered)
             values += self._rng.standard_normal(len(values)) / 3
-            traits = np.intersect1d(fixed, list(grouping.shared))
-            moderators = traits[_spanned(Z[:, fixed], Z[:, traits] * x[:, None])]
             column = Z.shape[1] + len(further)
-            self._slopes.append(Slope(grouping, loadings, trend, column, values, moderators))
+            self._slopes.append(Slope(grouping, loadings, trend, column, values))
             further.append(values[grouping.codes] * x)
         return further
 
@@ -119,7 +124,7 @@ class Sloped(Multilevel):
                 loadings = 1.0 * (np.arange(self._features.width) == source)
                 yield grouping, loadings, np.zeros(len(self._y))
 
-    def _most_varying(self, Z: Floats, residuals: Floats) -> Iterator[Combination]:
+    def _most_varying(self, Z: Floats, periods: Floats, residuals: Floats) -> Iterator[Combination]:
         """Yield the combinations whose slopes vary most between the user's groups."""
         assert self._structure.groups is not None
         if (grouping := self._grouping_of(self._structure.groups)) is None:
@@ -134,7 +139,7 @@ class Sloped(Multilevel):
             and (feature.term is not None or (feature.soft and not feature.sources & incomplete))
         ]
         columns = columns_of(features)[1:]
-        periods, rows = self._period_dummies(), self._answered
+        rows = self._answered
         candidates = np.hstack([Z[:, columns], periods])[rows]
         for direction in varying_directions(candidates, residuals, grouping.codes[rows]).T:
             loadings = np.zeros(self._features.width)
@@ -152,22 +157,14 @@ class Sloped(Multilevel):
         return np.hstack(dummies)
 
     def _group_columns(self, j: int | None, columns: Ints) -> Ints:
-        more = [slope.column for slope in self._slopes if j is None]
-        return np.r_[super()._group_columns(j, columns), more].astype(int)
+        if j is not None:
+            return super()._group_columns(j, columns)
+        columns = super()._group_columns(j, np.r_[columns, self._period_columns])
+        return np.r_[columns, [slope.column for slope in self._slopes]].astype(int)
 
     def _write(self, slope: Slope, rows: Ints | slice = slice(None)) -> None:
         of_rows = slope.values[slope.grouping.codes[rows]]
         self._Z[rows, slope.column] = of_rows * slope.combination(self._Z, rows)
-
-    def _earlier(self, slope: Slope) -> Floats:
-        """(G, q) the group's intercept, and those of its slopes that come before this one."""
-        grouping = slope.grouping
-        others = [
-            s.values for s in self._slopes if s.grouping is grouping and s.column < slope.column
-        ]
-        return np.column_stack(
-            [self._Z[grouping.first, grouping.intercept_columns[None][0]], *others]
-        )
 
     def sweep(self) -> None:
         for grouping in self._groupings if self._sweeps else ():
@@ -175,43 +172,90 @@ class Sloped(Multilevel):
                 self._move_slopes(grouping, slopes)
         super().sweep()
 
+    def _effects(self, grouping: Grouping, slopes: list[Slope]) -> Floats:
+        """Return (G, q) each group's intercept and slopes."""
+        intercepts = self._Z[grouping.first, grouping.intercept_columns[None][0]]
+        return np.column_stack([intercepts, *(slope.values for slope in slopes)])
+
+    def _set_effects(self, grouping: Grouping, slopes: list[Slope], effects: Floats) -> None:
+        self._Z[:, grouping.intercept_columns[None][0]] = effects[grouping.codes, 0]
+        for slope, values in zip(slopes, effects.T[1:], strict=True):
+            slope.values = values
+            self._write(slope)
+
     def _move_slopes(self, grouping: Grouping, slopes: list[Slope]) -> None:
         """Draw how a group's effects are correlated, and then its intercept and slopes together."""
-        intercept, Z = grouping.intercept_columns[None][0], self._Z
-        effects = np.column_stack([Z[grouping.first, intercept], *(s.values for s in slopes)])
-        variables = np.column_stack([np.ones(len(Z)), *(s.combination(Z) for s in slopes)])
-        sizes = self._params[[intercept, *(slope.column for slope in slopes)]]
-        errors, fit = _error_combinations(effects, self._rng), self._fit_by_row()
+        effects = self._effects(grouping, slopes)
+        prior = EffectsPrior.drawn(grouping, effects, self._rng)
+        sizes = self._params[[grouping.intercept_columns[None][0], *(s.column for s in slopes)]]
+        variables = [np.ones(len(self._Z)), *(slope.combination(self._Z) for slope in slopes)]
+        rises = np.column_stack(variables)[:, None, :] * np.atleast_2d(sizes.T)
+
         posterior = GroupPosterior(
-            grouping,
-            effects,
-            rises=variables[:, None, :] * np.atleast_2d(sizes.T),
-            row_fits=lambda rise: fit(rise if self._several else rise[:, 0]),
-            errors=errors,
+            grouping, effects, rises, self._row_fits(), prior.log_density, prior.precision
         )
         effects = posterior.moved(self._rng, warming_up=self._sweeps < _CLIMBING_SWEEPS)
+        self._set_effects(grouping, slopes, effects)
+        effects = self._recentred(prior, effects, rises)
+        self._set_effects(grouping, slopes, effects)
+        grouping.tie = prior.tie(effects)
 
-        Z[:, intercept] = effects[grouping.codes, 0]
-        for k, slope in enumerate(slopes, 1):
-            slope.values = effects[:, k]
-            Z[:, slope.column] = slope.values[grouping.codes] * variables[:, k]
-        # The intercept's own moves must know what the slopes say about it.
-        precision = errors[:, 0] @ errors[:, 0]
-        grouping.tie = precision, effects[:, 0] - effects @ errors.T @ errors[:, 0] / precision
+    def _row_fits(self) -> Callable[[Floats], Floats]:
+        """Return the rows' log-likelihoods, as a function of a rise (n, J) in their predictors."""
+        fit = self._fit_by_row()
+        return fit if self._several else lambda rise: fit(rise[:, 0])
+
+    def _recentred(self, prior: EffectsPrior, effects: Floats, rises: Floats) -> Floats:
+        """Return the effects after a move of their mean, which the coefficients offset.
+
+        Each group's effects hold the coefficients in place, and the coefficients hold them, so that
+        neither would move far alone. If a trait such as a trial's arm moderates a slope, the
+        effects' regression on that trait moves too.
+        """
+        grouping, Z = prior.grouping, self._Z
+        shared = np.intersect1d(self._trait_columns, list(grouping.shared))
+        traits = Z[np.ix_(grouping.first, shared)]
+        traits = traits[:, informative(traits.T @ traits, np.arange(len(shared)))[:_MOST_TRAITS]]
+        moves = np.einsum("nr,njq->njrq", traits[grouping.codes], rises)
+        moves = moves.reshape(len(Z), rises.shape[1], -1)
+
+        latent = self._columns >= self._features.width
+        latent &= ~np.isin(self._columns, self._period_columns)
+        fixed = self._columns[~latent & ~self._soft(self._columns)]
+        X = Z[:, fixed]
+        answered = X * self._answered[:, None]
+        offsets = solved(root_of(answered.T @ X), answered.T @ moves.reshape(len(Z), -1))
+        moves = moves - (X @ offsets).reshape(moves.shape)
+
+        means = np.linalg.lstsq(traits, effects, rcond=None)[0]
+
+        def with_means(flat: Floats) -> Floats:
+            return effects + traits @ (flat.reshape(means.shape) - means)
+
+        posterior = GroupPosterior(
+            self._everyone,
+            means.reshape(1, -1),
+            moves,
+            self._row_fits(),
+            lambda flat: prior.log_density(with_means(flat)).sum(keepdims=True),
+            np.kron(traits.T @ traits, prior.precision),
+        )
+        moved = posterior.moved(self._rng, warming_up=self._sweeps < _CLIMBING_SWEEPS)[0]
+        change = offsets.reshape(len(fixed), *moves.shape[1:]) @ (moved - means.ravel())
+        self._params[fixed] -= change if self._several else change[:, 0]
+        return with_means(moved)
 
     def _renew(self, grouping: Grouping) -> None:
+        """Also draw the unit of each slope, which its size in the model then makes up for."""
         super()._renew(grouping)
-        for slope in (slope for slope in self._slopes if slope.grouping is grouping):
-            earlier = self._earlier(slope)
-            levels = self._Z[np.ix_(grouping.first, slope.moderators)]
-            W = np.column_stack([earlier, levels])
-            if len(slope.moderators) and len(W) - W.shape[1] >= 4:
-                # What the slopes owe to the earlier effects stays, in the new units.
-                owed = earlier @ np.linalg.lstsq(W, slope.values, rcond=None)[0][: earlier.shape[1]]
-                rest = slope.values - owed
-                moved = restandardized(rest, levels, self._rng)
-                ratio = _residuals(levels, moved).std() / max(_residuals(levels, rest).std(), 1e-12)
-                slope.values = moved + owed * ratio
+        slopes = [slope for slope in self._slopes if slope.grouping is grouping]
+        effects = self._effects(grouping, slopes) if slopes else np.zeros((0, 0))
+        for k, slope in enumerate(slopes, 1):
+            if (freedom := len(effects) - k - 1) >= 3:
+                errors = _residuals(effects[:, :k], slope.values)
+                slope.values = slope.values / np.sqrt(
+                    errors @ errors / self._rng.chisquare(freedom)
+                )
                 self._write(slope)
 
     def _tried(self, j: int, rows: Ints, trial: Floats) -> tuple[Floats, dict[int, Floats], Mask]:
@@ -241,26 +285,15 @@ class Sloped(Multilevel):
             self._write(slope, rows)
 
 
-def _error_combinations(effects: Floats, rng: np.random.Generator) -> Floats:
-    """Draw each slope's regression on the earlier effects (G, q), and return its error's row.
-
-    The errors have unit variance, and the coefficients a standard normal prior.
-    """
-    gram, errors = effects.T @ effects, np.eye(effects.shape[1])
-    for k in range(1, len(errors)):
-        root = root_of(gram[:k, :k] + np.eye(k))
-        errors[k, :k] = -solved(root, gram[:k, k]) + noise(root, rng.standard_normal(k))
-    return errors[1:]
+def _moderating_columns(features: list[Feature]) -> Ints:
+    """Return the constant, and the columns of the variables that are in a product of the model."""
+    products = [f.sources for f in features if f.term is not None and len(f.sources) > 1]
+    in_products = frozenset().union(*products)
+    return columns_of([f for f in features if f.basic and f.sources <= in_products])
 
 
 def _residuals(X: Floats, values: Floats) -> Floats:
     return values - X @ np.linalg.lstsq(X, values, rcond=None)[0]
-
-
-def _spanned(X: Floats, columns: Floats) -> Mask:
-    """Return which of the columns are combinations of those of X."""
-    left = np.linalg.norm(_residuals(X, columns), axis=0)
-    return left < _SPANNED * np.linalg.norm(columns, axis=0)
 
 
 def _first_slopes(grouping: Grouping, x: Floats, residuals: Floats, answered: Mask) -> Floats:
