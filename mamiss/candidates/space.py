@@ -27,6 +27,7 @@ class Space:
     requires : the terms that must accompany a term.
     always, allowed : (T,)
     live : (p,) false for a column that is aliased on all available rows.
+    slope_means : for each random slope, the terms that span its mean.
     """
 
     formula: Formula
@@ -35,6 +36,7 @@ class Space:
     always: Mask
     allowed: Mask
     live: Mask
+    slope_means: tuple[tuple[int, ...], ...] = ()
 
     @cached_property
     def names(self) -> list[str]:
@@ -52,10 +54,15 @@ class Space:
 
     @property
     def shown(self) -> Mask:
-        """(T,) the terms that have an importance: all but the intercept and any instruments."""
-        return (np.arange(len(self.always)) != self.intercept) & ~np.array(
-            self.formula.is_instrument
-        )
+        """(T,) the terms that have an importance: those with coefficients, but the intercept."""
+        others: Mask = np.arange(len(self.always)) != self.intercept
+        return others & np.array(self.formula.has_coefficients)
+
+    @property
+    def meanless_slopes(self) -> tuple[int, ...]:
+        """The places of the random slopes whose mean needs a term that is not allowed."""
+        means = enumerate(self.slope_means)
+        return tuple(place for place, terms in means if not self.allowed[list(terms)].all())
 
     @property
     def optional(self) -> Ints:
@@ -123,9 +130,10 @@ class Space:
                 f"{option} must be a right-hand side such as 'x1 + x2' or a list of "
                 f"terms, not {terms!r}."
             )
-        by_name = {name: t for t, name in enumerate(self.names)}
+        names = self.names[: len(self.formula.fixed_terms)]
+        by_name = {name: t for t, name in enumerate(names)}
         by_atoms: dict[frozenset[Atom], int] = {
-            frozenset(term): t for t, term in enumerate(self.formula.terms)
+            frozenset(term): t for t, term in enumerate(self.formula.fixed_terms)
         }
         columns = {a.text: None for term in self.formula.terms for a in term if a.is_column}
         found = np.zeros(len(self.names), dtype=bool)
@@ -140,8 +148,8 @@ class Space:
                     name = term_name(term)
                     raise MamissError(
                         f"{option} names {name!r}, which is not a term of the model."
-                        f"{suggestion(name, self.names)} Add it to the formula, or choose "
-                        f"among {listing(self.names)}."
+                        f"{suggestion(name, names)} Add it to the formula, or choose "
+                        f"among {listing(names)}."
                     )
                 found[by_atoms[frozenset(term)]] = True
         return found
@@ -152,15 +160,15 @@ def build_space(
 ) -> Space:
     everything = np.ones(len(formula.terms), dtype=bool)
     space = Space(formula, term_of, requires, ~everything, everything, term_of >= 0)
-    instruments = np.array(formula.is_instrument)
+    allowed = np.array(formula.has_coefficients)
     if formula.listed:
-        return replace(space, always=listed_terms(formula).all(axis=0), allowed=~instruments)
+        return replace(space, always=listed_terms(formula).all(axis=0), allowed=allowed)
     fixed = ~everything if always is None else space.find(always, "always")
     if space.intercept is not None:
         fixed[space.intercept] = True
     # An instrument is in no candidate's equation, but its lower-order terms are in all.
-    fixed |= instruments | [term in formula.instrumented for term in formula.terms]
-    return replace(space, always=space.with_margins(fixed) & ~instruments, allowed=~instruments)
+    fixed |= [term in (*formula.instruments, *formula.instrumented) for term in formula.terms]
+    return replace(space, always=space.with_margins(fixed) & allowed, allowed=allowed)
 
 
 def listed_terms(formula: Formula) -> Mask:

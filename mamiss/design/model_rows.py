@@ -53,6 +53,23 @@ def check_model_rows(
                 f"groups= splits some levels of {labels.name!r}, whose rows share an intercept. "
                 "Give groups that hold whole levels, or leave groups out."
             )
-    if structure.model_rows is not None:
-        rows = replace(structure.model_rows, slopes=design.with_gaps(model.sloped)[used])
-        model.check_rows(rows, design.outcome.take(used))
+    _check_rows(design, used, model)
+
+
+def check_fitted_slopes(design: Design, fitted: Mask, model: ModelSpec) -> None:
+    """Refuse random slopes that all the rows could estimate, but not the `fitted` ones."""
+    if fitted.all() or fitted.sum() <= len(design.names):  # too few rows are refused as such
+        return
+    try:
+        _check_rows(design, np.flatnonzero(fitted), model)
+    except MamissError as error:
+        message = f"Gaps leave {fitted.sum():,} of {len(fitted):,} rows to fit. In those: {error}"
+        if (design.answered & ~fitted).any():
+            message += " Or leave out the terms with the most gaps (see model.missing_patterns)."
+        raise MamissError(message) from None
+
+
+def _check_rows(design: Design, rows: Ints, model: ModelSpec) -> None:
+    if design.structure.model_rows is not None:
+        model_rows = replace(design.structure.model_rows, slopes=design.with_gaps(model.sloped))
+        model.check_rows(model_rows.take(rows), design.outcome.take(rows))

@@ -83,6 +83,8 @@ class AverageContent:
         design, term_of = setup.dataset.everything, setup.plan.space.term_of
         self._needed = np.unique(term_of[inference.columns])
         kept = np.isin(np.arange(design.observed.shape[1]), self._needed)
+        if identifiers:
+            kept[design.term_of[setup.dataset.model.sloped]] = True
         self._patterns = {}
         if self._strategy.prediction == "repeat":
             seen = design.patterns_of(slice(None)) | setup.dataset.coding.formula.is_instrument

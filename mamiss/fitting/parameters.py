@@ -23,6 +23,7 @@ class ParameterLayout:
     loadings : (q, equations) how it enters each linear predictor, if there are several.
     levels : (q,) the level whose equation it belongs to, if each has its own.
     instruments, instrumented : the columns that have no parameter, and (q,) what they serve.
+    spare : how many further columns, the design's last, have no parameter.
     """
 
     labels: tuple[str, ...]
@@ -31,6 +32,7 @@ class ParameterLayout:
     levels: tuple[Any, ...] | None = None
     instruments: Ints | None = None
     instrumented: Mask | None = None
+    spare: int = 0
 
     @classmethod
     def plain(cls, names: tuple[str, ...]) -> ParameterLayout:
@@ -54,7 +56,7 @@ class ParameterLayout:
             found[self.columns] = params
             return found
         if self.loadings is None:
-            return params
+            return np.pad(params, (0, self.spare)) if self.spare else params
         found = np.zeros((self.columns.max() + 1, self.loadings.shape[1]))
         np.add.at(found, self.columns, params[:, None] * self.loadings)
         return found
@@ -62,7 +64,8 @@ class ParameterLayout:
     def gradients(self, of_matrix: Floats) -> Floats:
         """(..., q) from the derivatives of something in that matrix, on the last axes."""
         if self.loadings is None:
-            return of_matrix if self.instruments is None else of_matrix[..., self.columns]
+            every_column = self.instruments is None and not self.spare
+            return of_matrix if every_column else of_matrix[..., self.columns]
         return np.einsum("...qj,qj->...q", of_matrix[..., self.columns, :], self.loadings)
 
 

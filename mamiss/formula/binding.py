@@ -23,7 +23,7 @@ from .code.names import Names, is_vector
 from .code.recipes import Recipes
 from .grammar.effects import split_effects
 from .grammar.instruments import split_instruments, with_instruments
-from .grammar.specials import response_call, split_specials
+from .grammar.specials import response_call, split_specials, with_specials
 from .grammar.spellings import arithmetic_warnings, refuse_foreign
 from .grammar.terms import (
     Atom,
@@ -90,7 +90,7 @@ def parse(
     parsed = parse_formulas(written, response, columns, rest, not callable(scope.get("offset")))
     parsed = replace(parsed, warnings=tuple(w for t in texts for w in arithmetic_warnings(t)))
     parsed = with_instruments(parsed, instrumented, instruments)
-    return replace(parsed, effects=effects, response_call=call, specials=specials)
+    return with_specials(replace(parsed, effects=effects, response_call=call), specials)
 
 
 def _is_logical(source: Source, scope: Mapping[str, Any], text: str) -> bool:

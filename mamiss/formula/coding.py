@@ -207,15 +207,16 @@ def learn_coding(
             code_contrast(atom.label, False, levels[atom], values[atom])
         except MamissError:
             values[atom] = replace(values[atom], contrast=None)
-    schemes = _schemes(formula.terms, formula, levels)
-    order = formula.terms if formula.ordered else tuple(schemes)
+    schemes = _schemes(formula.fixed_terms, formula, levels)
+    order = formula.fixed_terms if formula.ordered else tuple(schemes)
     if formula.listed:
         schemes = _agreed_schemes(formula, levels)
+    schemes |= _slope_schemes(formula, levels)
     place = {term: t for t, term in enumerate(formula.terms)}
     names: list[str] = []
     term_of: list[int] = []
     subterms: dict[int, tuple[Subterm, ...]] = {}
-    for term in order:
+    for term in (*order, *formula.slopes_only):
         if len(term) == 1 and term[0] in plain:
             term_names = [term[0].label]
         elif formula.absorbs and term == INTERCEPT:
@@ -227,7 +228,8 @@ def learn_coding(
         names += term_names
         term_of += [place[term]] * len(term_names)
     _check_size(len(rows), len(names), "The formula")
-    _check_distinct(names)
+    n_fixed = len(formula.fixed_terms)
+    _check_distinct([name for name, t in zip(names, term_of, strict=True) if t < n_fixed])
     requires = dict(_requirements(formula, schemes, levels))
     return Coding(
         formula, factors, levels, subterms, tuple(names), np.array(term_of, int), requires
@@ -251,6 +253,16 @@ def _schemes(
         for term in sorted(bucket, key=lambda t: (t != formula.constant, len(t))):
             factors = INTERCEPT if term == formula.constant else term
             schemes[term] = pick_contrasts_for_term(patsy.Term(factors), key, used)
+    return schemes
+
+
+def _slope_schemes(formula: Formula, levels: Mapping[Atom, Any]) -> dict[Term, Scheme]:
+    """Return the codings of the terms that have only a random slope, as their own bar has them."""
+    schemes: dict[Term, Scheme] = {}
+    for bar in formula.bars:
+        for term, scheme in _schemes(bar.terms, formula, levels).items():
+            if term in formula.slopes_only:
+                schemes.setdefault(term, scheme)
     return schemes
 
 
@@ -298,7 +310,7 @@ def _subterm(
 def _requirements(
     formula: Formula, schemes: Mapping[Term, Scheme], levels: Mapping[Atom, Any]
 ) -> Iterator[tuple[int, tuple[int, ...]]]:
-    terms = formula.terms
+    terms = formula.fixed_terms
     if formula.listed:
         return
     for t, term in enumerate(terms):

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Floats
 from ..intake.variables import Table
 from .code.factors import Factor, Values
+from .grammar.specials import with_specials
 from .grammar.terms import Atom, Formula, Term, listed_formula
 
 _MOST_LEVELS = 200
@@ -24,6 +25,7 @@ def merge_twins(
     for atom in dict.fromkeys(atom for term in formula.terms for atom in term):
         by_source.setdefault(frozenset(factors[atom].sources), []).append(atom)
     first: dict[Atom, Atom] = {}
+    fixed = {atom for term in formula.fixed_terms for atom in term}
     warnings = []
     for a, b in (pair for atoms in by_source.values() for pair in combinations(atoms, 2)):
         if a in first or b in first:
@@ -32,7 +34,7 @@ def merge_twins(
         rows = factors[a].observed(table)
         if _identical(one, other):
             first[b] = a
-        elif _same_span(_columns(one, rows), _columns(other, rows)):
+        elif b in fixed and _same_span(_columns(one, rows), _columns(other, rows)):
             warnings.append(
                 f"{a.label!r} and {b.label!r} are two codings of one effect, which the average "
                 "splits between their coefficients. Spell it the same way in every formula."
@@ -45,7 +47,9 @@ def merge_twins(
     merged = listed_formula(formula.response, listed, formula.labels, formula.offsets)
     instrumented, instruments = respelt(formula.instrumented), respelt(formula.instruments)
     formula = replace(formula, instrumented=instrumented, instruments=instruments)
-    return replace(formula, terms=merged.terms, listed=merged.listed), warnings
+    formula = replace(formula, terms=merged.terms, listed=merged.listed, slopes_only=())
+    specials = [replace(special, terms=respelt(special.terms)) for special in formula.specials]
+    return with_specials(formula, specials), warnings
 
 
 def _identical(one: Values, other: Values) -> bool:

@@ -44,6 +44,8 @@ class Sample:
         only over the complete ones.
     sample_size : the n of an information criterion, if it is not the rows fitted.
     balancing : how the `rows` were weighted, if they stand in for the incomplete ones.
+    dropped_slopes : the places of the random slopes that the fits go without. Only a fit for
+        predicting rows that lack a slope's variable has any.
     completed : the source variables after imputation.
     notes : warnings, returned instead of issued so that resampling stays quiet.
     """
@@ -61,6 +63,7 @@ class Sample:
     balancing: Balancing | None = None
     completed: Table | None = None
     notes: tuple[str, ...] = ()
+    dropped_slopes: tuple[int, ...] = ()
 
     @cached_property
     def layout(self) -> ParameterLayout:
@@ -237,6 +240,10 @@ def _of_columns(sample: Sample, columns: Ints, centring: Mask) -> Problem:
     if not sample.available_cases:
         whole: Mask = seen.all(axis=1)
         rows = rows[whole[design.pattern[rows]]]
+    if len(sloped := np.delete(sample.model.sloped, list(sample.dropped_slopes))):
+        # Every candidate has the random slopes, whether or not it has their columns.
+        has_slopes: Mask = design.observed[:, design.term_of[sloped]].all(axis=1)
+        rows = rows[has_slopes[design.pattern[rows]]]
     effects, sampled = design.structure.effects, design.structure.sample_weights
     model, model_rows = sample.model, design.structure.model_rows
     if effects is not None:
@@ -282,8 +289,8 @@ def _of_columns(sample: Sample, columns: Ints, centring: Mask) -> Problem:
     effects = None if effects is None else effects.take(rows)
     model_rows = None if model_rows is None else model_rows.take(rows)
     if model_rows is not None and len(model.sloped):
-        # A fit for rows that lack such a column goes without its random slope too.
-        slopes = design.X[np.ix_(rows, model.sloped)] * np.isin(model.sloped, columns)
+        slopes = design.X[np.ix_(rows, model.sloped)]
+        slopes[:, list(sample.dropped_slopes)] = 0.0
         model_rows = replace(model_rows, slopes=slopes)
     problem = Problem(basis, Z, outcome, offset, *weights, rows, bounds, observed)
     return replace(problem, effects=effects, model_rows=model_rows, balancing=sample.balancing)

@@ -16,12 +16,14 @@ from ..candidates.aliasing import (
     rounded_columns,
     without_imputable,
 )
+from ..candidates.slope_means import with_slope_means
 from ..candidates.space import Space, build_space, listed_terms
 from ..checks import listing
 from ..design.dataset import Dataset
 from ..design.edges import edge_rows
 from ..design.false_gaps import blank_visits, false_gaps, times_of_events_only
 from ..design.matrix import Design
+from ..design.model_rows import check_fitted_slopes
 from ..exceptions import MamissError
 from ..fitting.effects.levels import nested
 from ..fitting.errors.covariance import Covariance
@@ -405,9 +407,6 @@ def _space(
     if dataset.completions:  # a variable may differ in every row, as plausible values do
         design = strategy.sample(dataset.model, design, 0, ()).design
     space = build_space(coding.formula, coding.term_of, coding.requires, always)
-    if len(sloped := coding.term_of[dataset.model.sloped]):
-        needed = np.isin(np.arange(len(space.always)), sloped)
-        space = replace(space, always=space.always | space.with_margins(needed))
     single = [space.names[t] for t in np.flatnonzero(space.widths == 0) if space.shown[t]]
     aliased = np.zeros(0, dtype=int)
     reached = design.answered if screening else strategy.reached(design)
@@ -442,5 +441,11 @@ def _space(
     )
     if set(removed) & {effect.name for effect in dataset.effects}:
         note += " What follows '|' is absorbed. For instruments, write y ~ x + [d ~ z]."
-    space = space.without_columns(aliased).of_parameters(dataset.layout.columns)
-    return space, (note,) if removed else ()
+    space = space.without_columns(aliased)
+    if len(dataset.model.sloped):
+        fitted = design.answered if screening or strategy.imputes else design.complete
+        check_fitted_slopes(design, fitted, dataset.model)
+        space = with_slope_means(space, design.take(np.flatnonzero(reached)), dataset.model)
+        if np.isin(dataset.model.sloped, aliased).any():
+            note += " The random slopes stay, and the terms that span their means are always in."
+    return space.of_parameters(dataset.layout.columns), (note,) if removed else ()

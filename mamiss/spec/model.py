@@ -126,7 +126,7 @@ class ModelSpec(ABC):
 
     @property
     def sloped(self) -> Ints:
-        """The columns of the design that have a random slope, which every candidate needs."""
+        """The columns of the design that have a random slope, whose mean every candidate spans."""
         return np.array([t.column for t in self.random_terms if t.column is not None], dtype=int)
 
     def for_outcome(self, outcome: Outcome, var_weights: Floats) -> ModelSpec:

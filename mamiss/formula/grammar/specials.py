@@ -5,12 +5,13 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
 from ...exceptions import MamissError
 from .effects import crossed
-from .terms import Atom, SpecialTerm, parse_terms, sides, top_level
+from .terms import INTERCEPT, Atom, Formula, SpecialTerm, Term, parse_terms, sides, top_level
 
 
 def arguments_of(name: str, text: str, scope: Mapping[str, Any]) -> list[str] | None:
@@ -64,6 +65,26 @@ def split_specials(
     return kept, tuple(dict.fromkeys(term for terms in found for term in terms))
 
 
+def with_specials(formula: Formula, specials: Sequence[SpecialTerm]) -> Formula:
+    """Return the formula with these special terms.
+
+    A random slope's term that is not a fixed one joins the terms, so that it is read, coded and
+    imputed like any other.
+    """
+    known = {frozenset(term) for term in (INTERCEPT, *formula.fixed_terms)}
+    slopes: dict[frozenset[Atom], Term] = {}
+    for special in specials:
+        for term in special.terms:
+            if frozenset(term) not in known:
+                slopes.setdefault(frozenset(term), term)
+    return replace(
+        formula,
+        terms=(*formula.fixed_terms, *slopes.values()),
+        specials=tuple(specials),
+        slopes_only=tuple(slopes.values()),
+    )
+
+
 def _meaning(specials: Sequence[SpecialTerm]) -> frozenset[Any]:
     """What does not depend on the order in which they were written."""
     strata = frozenset(name for own in specials if not own.terms for name in own.columns)
@@ -84,9 +105,27 @@ def _special(
             f"Cannot read {piece}. Write one bar and one grouping in each pair of brackets, as in "
             "(1 + x | a) + (1 | b), or (1 | a/b) if b lies within a."
         )
-    terms, function = tuple(parse_terms(slopes, columns, ())), "|" * (1 + len(between))
+    terms = _slope_terms(slopes, piece, columns)
+    function = "||" if between else "|"
     levels = accumulate(_columns(part, piece, columns) for _, part in top_level(group, "/"))
     return [SpecialTerm(function, piece, (slopes, group), tuple(own), terms) for own in levels]
+
+
+def _slope_terms(text: str, piece: str, columns: Collection[str]) -> tuple[Term, ...]:
+    """Return the terms in the `text` before the bar of `piece`."""
+    # No column has an empty name, so that name shows where a dot stood.
+    terms = tuple(parse_terms(text, columns, [""]))
+    for atom in (atom for term in terms for atom in term):
+        if not atom.text:
+            raise MamissError(
+                f"In {piece}, '.' cannot stand before the bar. Name each term that has a slope."
+            )
+        if not atom.is_column and arguments_of("offset", atom.text, {}) is not None:
+            raise MamissError(
+                f"In {piece}, {atom.label} has no coefficient that could vary. Move it out of the "
+                "brackets."
+            )
+    return terms
 
 
 def _has_bar(piece: str) -> bool:

@@ -57,6 +57,11 @@ class SpecialTerm:
     columns: tuple[str, ...] = ()
     terms: tuple[Term, ...] = ()
 
+    @property
+    def is_random(self) -> bool:
+        """Whether it asks for random effects."""
+        return self.function in ("|", "||")
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -69,7 +74,8 @@ class Formula:
     whose combinations it absorbs; the intercept then has no column. Nor has it where
     the model has a `baseline` in its place. With `any_contrast`, one that does not suit the
     levels at hand gives way to plain dummies. The `instruments` are among the terms, though they
-    have no coefficient.
+    have no coefficient. So are the `slopes_only`, which come last: they have a random slope, and
+    were not written as fixed terms.
     """
 
     response: Atom | None
@@ -87,6 +93,7 @@ class Formula:
     any_contrast: bool = False
     instrumented: tuple[Term, ...] = ()
     instruments: tuple[Term, ...] = ()
+    slopes_only: tuple[Term, ...] = ()
 
     @property
     def absorbs(self) -> bool:
@@ -96,6 +103,21 @@ class Formula:
     def is_instrument(self) -> list[bool]:
         """For each term."""
         return [term in self.instruments for term in self.terms]
+
+    @property
+    def has_coefficients(self) -> list[bool]:
+        """For each term, whether it may be in a candidate."""
+        return [term not in (*self.instruments, *self.slopes_only) for term in self.terms]
+
+    @property
+    def fixed_terms(self) -> tuple[Term, ...]:
+        """The terms without the `slopes_only`."""
+        return self.terms[: len(self.terms) - len(self.slopes_only)]
+
+    @property
+    def bars(self) -> list[SpecialTerm]:
+        """The special terms that ask for random effects."""
+        return [term for term in self.specials if term.is_random]
 
     @property
     def special_columns(self) -> tuple[str, ...]:

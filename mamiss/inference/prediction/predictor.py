@@ -316,7 +316,8 @@ class Predictor:
                 "complete rows. Use missing='available' or 'impute'."
             )
         for rows, X, offsets in () if self._marginal is None else self._marginal.draws(table):
-            variance[rows] += np.nanvar(X @ self._inference.params + offsets, axis=1)
+            params = self._setup.dataset.layout.matrix(self._inference.params)
+            variance[rows] += np.nanvar(X @ params + offsets, axis=1)
         return variance, df
 
     def _contrasts(self, inference: Inference, design: Design, rows: Ints, X: Floats) -> Pooled:

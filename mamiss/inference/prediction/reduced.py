@@ -21,6 +21,7 @@ from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...fitting.basis import Equations
 from ...fitting.fits import Hints
+from ...missing.sample import make_problem
 from ...pipeline import Estimate, Plan, average, weigh
 from ...spec.cost import BUDGET, BY_ROW, Cost
 from ...weighting import criterion_of
@@ -56,14 +57,21 @@ class Reduced:
         """The average for rows on which only these terms are observed."""
         plan = replace(self.plan, space=self.plan.space.within(observed))
         first, common = self.first, self._common
+        # A random slope without its mean would take up that mean, and predict for a value of zero.
+        sample = first.sample
+        if dropped := plan.space.meanless_slopes:
+            sample = replace(sample, dropped_slopes=dropped)
         if common is None or (common == plan.space.allowed).all(axis=1).any():
-            return average(replace(plan, hints=Hints(secondary=True)), self.design, first.sample, 0)
+            return average(replace(plan, hints=Hints(secondary=True)), self.design, sample, 0)
         terms = self._shortlist(plan.space)
         if self._hurried:
             plan = replace(plan, criterion=criterion_of("equal"))
         if not len(terms):
             raise MamissError("No candidate can do without these terms.")
         problem = first.fits.problem
+        if dropped:
+            centring = plan.space.term_of == plan.space.intercept
+            problem = make_problem(sample, first.columns, centring)
         start = first.working_params if estimates_only else None
         plan = replace(plan, hints=Hints(estimates_only, start, brief=True))
         # As in the search, all rows with these terms are judged. The fit's complete rows would
@@ -71,7 +79,7 @@ class Reduced:
         needed = terms[:, plan.space.term_of[first.columns]].any(axis=0)
         judged = problem.pooled(problem.positions(problem.observed[:, needed].all(axis=1)))
         places = np.arange(len(terms))
-        return weigh(plan, first.sample, problem, judged, first.columns, terms, places, 0)
+        return weigh(plan, sample, problem, judged, first.columns, terms, places, 0)
 
     @cached_property
     def _common(self) -> Mask | None:

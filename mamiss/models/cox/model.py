@@ -71,7 +71,7 @@ class Cox(ModelSpec):
         call = formula.response_call
         survival = call is not None and call.function == "Surv"
         for term in formula.specials:
-            if survival and term.function == "|":
+            if survival and term.is_random:
                 raise MamissError(
                     f"{term.text} asks for a frailty, which Cox models do not support. Use groups= "
                     "for clustered errors, or strata(...) for a baseline hazard in each group."

@@ -17,7 +17,6 @@ from ...fitting.family import Family
 from ...fitting.fits import Fits
 from ...fitting.problem import Problem
 from ...fitting.rows import ModelRows, Outcome, Successes
-from ...formula.grammar.terms import Formula, SpecialTerm
 from ..batches import likelihood_bias
 from ..glm.base import VARIANTS, FamilyModel, read_family
 from ..refusals import NOT_BY_ROW
@@ -46,10 +45,6 @@ class Groups(ModelRows):
     latent, counted_as = True, ("n_intercepts", "Random intercepts")
 
 
-def bars_of(formula: Formula) -> list[SpecialTerm]:
-    return [term for term in formula.specials if term.function in ("|", "||")]
-
-
 def mixed_family(family: Any) -> Family:
     found = read_family(family)
     if family in tuple(VARIANTS) or not found.canonical:
@@ -74,15 +69,18 @@ class MixedModel(FamilyModel):
         if self.family.poisson or isinstance(outcome, Successes):
             return
         for (place, name), k in Counter(term[:2] for term in self.random_terms).items():
-            if np.bincount(rows.groupings[place]).max() > k:
-                continue
-            raise MamissError(
-                f"Each level of {name!r} has one row, so its intercept cannot be told from that "
-                f"row's error. Remove (1 | {name}), or use coarser labels."
-                if k == 1
-                else f"No level of {name!r} has more rows than its {k} random effects, so they "
-                "cannot be told from the rows' errors. Remove a random slope."
-            )
+            most_rows = np.bincount(rows.groupings[place]).max()
+            if most_rows == 1:
+                raise MamissError(
+                    f"Each level of {name!r} has one row, so its effect cannot be told from that "
+                    f"row's error. Remove the random effects of {name}, or use coarser labels."
+                )
+            if most_rows <= k:
+                raise MamissError(
+                    f"No level of {name!r} has more rows than its {k} random effects, so they "
+                    f"cannot be told from the rows' errors. Keep at most {most_rows - 1}, as in "
+                    f"(1 | {name}). A categorical has one for each level, and a number only one."
+                )
 
     def check_clusters(self, rows: Problem, how: Covariance) -> None:
         assert rows.model_rows is not None

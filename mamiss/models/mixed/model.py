@@ -20,7 +20,7 @@ from ...formula.grammar.terms import INTERCEPT, Formula
 from ...spec.model import RandomTerm, candidate_rows
 from ..batches import fit_batches
 from ..glm.base import Pearson
-from .base import MixedModel, bars_of, mixed_family
+from .base import MixedModel, mixed_family
 from .kernels import LaplaceKernel, LinearKernel
 from .laplace import Derivatives, Integrated, MarginalLoss, Modes
 
@@ -42,7 +42,7 @@ class RandomIntercept(MixedModel):
 
     @classmethod
     def claim(cls, formula: Formula, family: Any, frame: pd.DataFrame) -> Self | None:
-        bars = bars_of(formula)
+        bars = formula.bars
         if {bar.terms for bar in bars} != {(INTERCEPT,)} or any(
             set(bar.columns) != set(bars[0].columns) for bar in bars
         ):

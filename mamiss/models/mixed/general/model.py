@@ -26,7 +26,7 @@ from ....formula.grammar.terms import Formula, SpecialTerm
 from ....spec.model import candidate_rows
 from ...batches import Kernel, fit_batches
 from ...glm.base import Pearson
-from ..base import MixedModel, bars_of, mixed_family
+from ..base import MixedModel, mixed_family
 from .kernels import LaplaceKernel, LinearKernel
 from .marginal import LinearLoss, Marginal, MarginalLoss, Modes
 from .terms import RandomPart, groupings_of, read_part
@@ -51,7 +51,7 @@ class RandomEffects(MixedModel):
 
     @classmethod
     def claim(cls, formula: Formula, family: Any, frame: pd.DataFrame) -> Self | None:
-        bars = bars_of(formula)
+        bars = formula.bars
         return cls(mixed_family(family), bars) if bars else None
 
     def label_columns(self, formula: Formula) -> list[tuple[str, ...]]:
