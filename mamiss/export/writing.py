@@ -160,7 +160,7 @@ class AverageContent:
                 unit = 1.0 * (np.arange(len(dataset.coding.names)) == term.column)
                 found[-1]["slope"] = {
                     "term": self._terms.terms.index(dataset.coding.term_of[term.column]),
-                    "coefficients": stored(self._coefficients(unit)),
+                    "coefficients": stored(self._on_file_columns(unit)),
                     "mean": slope_mean(dataset, term.column),
                 }
         return {"random_terms": found}

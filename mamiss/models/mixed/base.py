@@ -76,11 +76,17 @@ class MixedModel(FamilyModel):
                     f"row's error. Remove the random effects of {name}, or use coarser labels."
                 )
             if most_rows <= k:
-                raise MamissError(
+                message = (
                     f"No level of {name!r} has more rows than its {k} random effects, so they "
                     f"cannot be told from the rows' errors. Keep at most {most_rows - 1}, as in "
-                    f"(1 | {name}). A categorical has one for each level, and a number only one."
+                    f"(1 | {name})."
                 )
+                if most_rows > 2:
+                    message += (
+                        " A categorical has an effect for each level, and a number only one: a "
+                        f"fixed C(t) can go with (1 + t | {name})."
+                    )
+                raise MamissError(message)
 
     def check_clusters(self, rows: Problem, how: Covariance) -> None:
         assert rows.model_rows is not None

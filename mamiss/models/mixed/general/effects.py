@@ -50,7 +50,8 @@ class Effects:
 
     def batches(self, count: int, cells: int = 0) -> list[slice]:
         at = self.sparsity
-        return list(chunks(count, at.stored + at.entries.size + cells, _BATCH_CELLS))
+        per_fit = at.stored + at.entries.size + len(self.part.terms) ** 4 + cells
+        return list(chunks(count, per_fit, _BATCH_CELLS))
 
     def sums(self, values: Floats) -> Floats:
         """Z'v: (m, q) from (m, n)."""

@@ -19,6 +19,7 @@ from ....fitting.errors.sandwich import score_covariance
 from ....fitting.family import Family
 from ....fitting.fits import NO_HINTS, Fits, Hints
 from ....fitting.losses import Loss
+from ....fitting.parameters import ParameterLayout
 from ....fitting.problem import Problem
 from ....fitting.rows import ModelRows, Outcome
 from ....formula.coding import Coding
@@ -28,6 +29,7 @@ from ...batches import Kernel, fit_batches
 from ...glm.base import Pearson
 from ..base import MixedModel, mixed_family
 from .kernels import LaplaceKernel, LinearKernel
+from .limits import check_size
 from .marginal import LinearLoss, Marginal, MarginalLoss, Modes
 from .terms import RandomPart, groupings_of, read_part
 
@@ -44,7 +46,9 @@ class RandomEffects(MixedModel):
         self, family: Family, bars: Sequence[SpecialTerm], part: RandomPart | None = None
     ) -> None:
         super().__init__(family)
-        self._bars, self.row_cost = bars, 900 if family.linear else 6000
+        self._bars = bars
+        self._spare = 0
+        self.row_cost = 900 if family.linear else 6000
         if part is not None:
             self.part, self.random_terms = part, part.terms
             self.nuisances = (*part.names, *["residual_variance"] * family.linear)
@@ -58,9 +62,18 @@ class RandomEffects(MixedModel):
         return groupings_of(self._bars)
 
     def for_coding(self, coding: Coding) -> RandomEffects:
-        return RandomEffects(self.family, self._bars, read_part(self._bars, coding))
+        formula = coding.formula
+        model = RandomEffects(self.family, formula.bars, read_part(formula.bars, coding))
+        model._spare = int(np.count_nonzero(coding.term_of >= len(formula.fixed_terms)))
+        return model
+
+    def layout(self, names: tuple[str, ...]) -> ParameterLayout:
+        """Give no parameter to the last columns, which serve a random slope alone."""
+        n_fixed = len(names) - self._spare
+        return ParameterLayout(names[:n_fixed], np.arange(n_fixed), spare=self._spare)
 
     def check_rows(self, rows: ModelRows, outcome: Outcome) -> None:
+        check_size(self.part, rows.groupings)
         super().check_rows(rows, outcome)
         codes, terms = rows.groupings, self.random_terms
         for one, other in combinations(terms, 2):
@@ -77,8 +90,10 @@ class RandomEffects(MixedModel):
             if nested(codes[term.grouping][seen], values[seen]):
                 raise MamissError(
                     f"{term.name!r} does not vary within any level of {term.group!r}, so it can "
-                    "have no slope there. Remove it from before that bar."
+                    f"have no slope there. Write that bar without it, as in (1 | {term.group})."
                 )
+        if self.part.refusal is not None:
+            raise MamissError(self.part.refusal)
 
     def fit(self, problem: Problem, mask: Mask, hints: Hints = NO_HINTS) -> Fits:
         kernel: Kernel = partial(LinearKernel, self.family, self.part)
