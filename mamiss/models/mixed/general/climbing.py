@@ -26,6 +26,11 @@ class Top:
     information: Floats
     converged: Mask
 
+    def take(self, which: Ints) -> Top:
+        return Top(
+            self.params[which], self.loglike[which], self.information[which], self.converged[which]
+        )
+
 
 def climb(objective: Objective, start: Floats, free: Mask, guess: Floats | None = None) -> Top:
     """By BFGS from a `guess` of the information, which differences renew when it grows stale."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -48,10 +50,25 @@ class Effects:
             (products, places, K * K * np.arange(n + 1)), (n, at.entries.size)
         )
 
-    def batches(self, count: int, cells: int = 0) -> list[slice]:
+    def cells_per_fit(self, further: int) -> int:
+        """Return about how many numbers one evaluation of the likelihood holds."""
         at = self.sparsity
-        per_fit = at.stored + at.entries.size + len(self.part.terms) ** 4 + cells
-        return list(chunks(count, per_fit, _BATCH_CELLS))
+        return at.stored + at.entries.size + len(self.part.terms) ** 4 + further
+
+    def batches(self, count: int, cells: int = 0) -> list[slice]:
+        return list(chunks(count, self.cells_per_fit(cells), _BATCH_CELLS))
+
+    @cached_property
+    def imbalance(self) -> float:
+        """The most by which one level's leverage on its grouping's columns exceeds the mean."""
+        excesses = []
+        for span, columns in self.sparsity.spans:
+            z = self.z[:, columns]
+            by_row = np.einsum("ij,ij->i", z @ np.linalg.pinv(z.T @ z), z)
+            levels = (self.sparsity.places[:, columns.start] - span.start) // z.shape[1]
+            leverages = np.bincount(levels, by_row)
+            excesses.append(leverages.max() - leverages.mean())
+        return float(max(excesses))
 
     def sums(self, values: Floats) -> Floats:
         """Z'v: (m, q) from (m, n)."""
@@ -108,6 +125,15 @@ class Effects:
     def params_of(self, covariances: Floats, least: float = 1e-14) -> Floats:
         """The reverse, for one fit, with each variance raised by `least` of a level's noise."""
         matrix = self._from_user @ self.part.matrix(covariances) @ self._from_user.T
+        return self._params_at(matrix, least)
+
+    def params_like(self, effects: Floats) -> Floats:
+        """Return the parameters at which the levels' `effects` (q,) have their own covariance."""
+        counts = self.sparsity.counts[self.part.owners]
+        moments = self.outer(effects[None], effects[None])[0] / counts
+        return self._params_at(self.part.matrix(moments[self.part.lower]), 0.1) * self.free
+
+    def _params_at(self, matrix: Floats, least: float) -> Floats:
         sizes, axes = np.linalg.eigh(matrix)
         half = np.vstack([(axes * np.sqrt(sizes.clip(0))).T, np.sqrt(least) * np.eye(len(sizes))])
         return np.arcsinh(np.linalg.qr(half)[1].T[self.part.lower])

@@ -1,6 +1,7 @@
 """Fitting many candidates with any random effects.
 
-The largest of the first batch is fitted alone, and the others start from its covariance.
+The largest of the first batch is fitted alone, from all the starts that its design calls for. The
+others start from the maxima that it has.
 """
 
 from __future__ import annotations
@@ -21,17 +22,19 @@ from ..kernels import level_of
 from .climbing import Objective, Top, climb, differences, positive
 from .effects import Effects
 from .marginal import Marginal, sandwiched
+from .starts import SIZES, distinct_maxima, highest, off_zero, peaks, scattered
 from .system import System
 from .terms import RandomPart
 
 # With no error left within the groups, a parameter rises beyond this and never stops.
 _ENDLESS = 15.0
-
-
-def _off_zero(params: Floats, effects: Effects) -> Floats:
-    """A variance of zero has no gradient, so no candidate could leave it."""
-    low = (effects.start != 0) & (np.abs(params) < 0.3)
-    return np.where(low, np.copysign(0.3, params), params)
+# The largest of the scattered starts, for a linear model and for one with a link.
+_LINEAR_REACH = 6.0
+_LINK_REACH = 4.0
+# A smaller candidate may have a maximum that the largest lacks. Only a very unbalanced design has
+# more scattered starts than this, and every candidate then tries the rest.
+_PILOT_ONLY = 16
+_CELLS_PER_ROW = 8
 
 
 class LinearKernel:
@@ -45,10 +48,11 @@ class LinearKernel:
         self.gram, self.sums = (columns * prior) @ columns.T, effects.sums(columns * prior).T[None]
         self.grams = effects.grams(prior[None])
         self.constant = (np.log(prior).sum() - self.n * (np.log(2 * np.pi / self.n) + 1)) / 2
-        self.pilot: Top | None = None
+        self.scattered = scattered(effects, _LINEAR_REACH, self.sums.size)
+        self.maxima: Top | None = None
 
     def _profile(self, params: Floats, kept: Mask) -> tuple[Floats, ...]:
-        """The log-likelihood, its gradient, and the coefficients, RSS and Gram matrices."""
+        """The log-likelihood, its gradient, the coefficients, RSS, Gram matrices and modes."""
         effects, roots = self.effects, self.effects.roots(params)
         system = System(effects.sparsity, self.grams, roots)
         right = effects.times(roots.swapaxes(1, 2), self.sums)
@@ -67,30 +71,55 @@ class LinearKernel:
         )
         gradient = effects.outer(mix @ self.sums[0].T, u) - sandwiched(self.grams, roots, seconds)
         loglike = self.constant - (self.n * np.log(rss) + system.logdet) / 2
-        return loglike, effects.chained(gradient, params), slopes + self.shift, rss, grams
+        return loglike, effects.chained(gradient, params), slopes + self.shift, rss, grams, u
 
     def _batched(self, params: Floats, kept: Mask) -> list[Floats]:
         parts = self.effects.batches(len(params), self.sums.size)
         found = [self._profile(params[part], kept[part]) for part in parts]
         return [np.concatenate(arrays) for arrays in zip(*found, strict=True)]
 
-    def _climb(self, kept: Mask, start: Floats, guess: Floats | None = None) -> Top:
+    def _climb(self, kept: Mask, starts: Floats, guesses: Floats | None = None) -> Top:
+        """Climb from each of the `starts` (s, d), for each candidate in turn."""
+        repeated = np.repeat(kept, len(starts), axis=0)
+
         def objective(params: Floats, numbers: Ints) -> tuple[Floats, Floats]:
-            loglike, gradient, *_ = self._batched(params, kept[numbers])
+            loglike, gradient, *_ = self._batched(params, repeated[numbers])
             return np.where(np.abs(params).max(axis=1) > _ENDLESS, np.nan, loglike), gradient
 
-        each = len(kept), 1
-        return climb(objective, np.tile(start, each), np.tile(self.effects.free, each), guess)
+        free = np.tile(self.effects.free, (len(repeated), 1))
+        if guesses is not None:
+            guesses = np.tile(guesses, (len(kept), 1, 1))
+        return climb(objective, np.tile(starts, (len(kept), 1)), free, guesses)
+
+    def _explore(self, kept: Mask) -> Top:
+        """Return the climbs of one candidate (p,) from every start that its design calls for."""
+        diagonal = 1.0 * (self.effects.start != 0)
+        repeated = np.tile(kept, (len(SIZES), 1))
+        loglike, gradient, *_, modes = self._batched(SIZES[:, None] * diagonal, repeated)
+        starts = [peaks(loglike, gradient @ diagonal)[:, None] * diagonal, self.scattered]
+        # At the largest size the effects are hardly shrunk, as if each level were fitted alone.
+        unshrunk = modes[-1] * np.sinh(SIZES[-1])
+        if len(self.scattered) and np.isfinite(unshrunk).all():
+            starts.append(self.effects.params_like(unshrunk)[None])
+        return self._climb(kept[None], np.vstack(starts))
+
+    def _maximise(self, kept: Mask) -> Top:
+        if self.maxima is None or not len(self.maxima.params):
+            pilot = self._explore(kept[kept.sum(axis=1).argmax()])
+            self.maxima = distinct_maxima(pilot)
+            if len(kept) == 1:
+                return highest(pilot, 1)
+        starts = off_zero(self.maxima.params, self.effects)
+        guesses: Floats | None = self.maxima.information
+        if not len(starts):
+            starts, guesses = self.effects.start[None], None
+        if len(further := self.scattered[_PILOT_ONLY:]):
+            starts, guesses = np.vstack([starts, further]), None
+        return highest(self._climb(kept, starts, guesses), len(kept))
 
     def __call__(self, kept: Mask) -> Solution:
-        top = None
-        if self.pilot is None or not self.pilot.converged[0]:
-            self.pilot = top = self._climb(kept[[kept.sum(axis=1).argmax()]], self.effects.start)
-        if top is None or len(kept) > 1:
-            start, guess = _off_zero(self.pilot.params[0], self.effects), self.pilot.information
-            known = self.pilot.converged[0]
-            top = self._climb(kept, *((start, guess) if known else (self.effects.start, None)))
-        loglike, _, params, rss, grams = self._batched(top.params, kept)
+        top = self._maximise(kept)
+        loglike, _, params, rss, grams, _ = self._batched(top.params, kept)
         variance = rss[:, None] / self.n
         return Solution(
             params,
@@ -114,13 +143,13 @@ class LaplaceKernel:
         self.family, self.rows, self.variances = family, rows, variances
         self.model, self.products = Marginal(family, part, rows), RowProducts(rows.Z)
         self.saturated = saturated_loglike(family, rows).sum()
-        self.pilot: tuple[Floats, Floats] | None = None
+        self.pilot: tuple[Floats, Floats | None] | None = None
 
     def _evaluate(self, modes: Floats, params: Floats, numbers: Ints) -> tuple[Floats, Floats]:
         """`modes` holds each candidate's last effects, from which the next are sought."""
         effects, Z, p = self.model.effects, self.rows.Z, self.rows.Z.shape[1]
         loglike, gradient = np.empty(len(params)), np.empty(params.shape)
-        for part in effects.batches(len(params), 8 * len(Z)):
+        for part in effects.batches(len(params), _CELLS_PER_ROW * len(Z)):
             slopes, own, who = params[part, :p], params[part, p:], numbers[part]
             at = self.model.modes(slopes @ Z.T + self.rows.offset, effects.roots(own), modes[who])
             by_row, in_roots = self.model.gradients(at)
@@ -128,20 +157,54 @@ class LaplaceKernel:
             gradient[part] = np.hstack([by_row @ Z, effects.chained(in_roots, own)])
         return loglike, gradient
 
-    def _objective(self, kept: Mask) -> tuple[Objective, Mask]:
-        effects = self.model.effects
-        free = np.hstack([kept, np.tile(effects.free, (len(kept), 1))])
-        return partial(self._evaluate, np.zeros((len(kept), effects.sparsity.q))), free
+    def _free(self, kept: Mask) -> Mask:
+        return np.hstack([kept, np.tile(self.model.effects.free, (len(kept), 1))])
 
-    def _start(self, slopes: Floats, kept: Mask) -> tuple[Floats, Floats]:
-        """From one candidate's optimum: the covariance's parameters, and about the information."""
-        effects, p, (objective, free) = self.model.effects, len(slopes), self._objective(kept[None])
-        top = climb(objective, np.r_[slopes, effects.start][None], free)
-        own = _off_zero(top.params[0, p:], effects) if top.converged[0] else effects.start
-        eta = self.rows.Z @ top.params[0, :p] + self.rows.offset
-        at = self.model.modes(eta[None], effects.roots(own[None]))
-        design = self.model.whitened(at, self.rows.Z)
-        return own, block_diag(design.T @ design, top.information[0, p:, p:])
+    def _objective(self, kept: Mask) -> tuple[Objective, Mask]:
+        modes = np.zeros((len(kept), self.model.effects.sparsity.q))
+        return partial(self._evaluate, modes), self._free(kept)
+
+    def _climb(
+        self, slopes: Floats, kept: Mask, starts: Floats, guesses: Floats | None = None
+    ) -> Top:
+        """Climb from each of the covariance's `starts` (s, d), for each candidate in turn."""
+        objective, free = self._objective(np.repeat(kept, len(starts), axis=0))
+        params = np.hstack([np.repeat(slopes, len(starts), 0), np.tile(starts, (len(kept), 1))])
+        if guesses is not None:
+            guesses = np.tile(guesses, (len(kept), 1, 1))
+        return climb(objective, params, free, guesses)
+
+    def _explore(self, slopes: Floats, kept: Mask) -> Top:
+        """Return the climbs of one candidate (p,) from every start that its design calls for."""
+        effects = self.model.effects
+        starts = scattered(effects, _LINK_REACH, _CELLS_PER_ROW * len(self.rows.y))
+        return self._climb(slopes[None], kept[None], np.vstack([effects.start, starts]))
+
+    def _starts(self, pilot: Top) -> tuple[Floats, Floats | None]:
+        """Return the covariance's parameters at the pilot's maxima, and about the information."""
+        effects, p = self.model.effects, self.rows.Z.shape[1]
+        maxima = distinct_maxima(pilot)
+        if not len(maxima.params):
+            return effects.start[None], None
+        starts = off_zero(maxima.params[:, p:], effects)
+        guesses = []
+        for start, params, information in zip(
+            starts, maxima.params, maxima.information, strict=True
+        ):
+            eta = self.rows.Z @ params[:p] + self.rows.offset
+            at = self.model.modes(eta[None], effects.roots(start[None]))
+            design = self.model.whitened(at, self.rows.Z)
+            guesses.append(block_diag(design.T @ design, information[p:, p:]))
+        return starts, np.array(guesses)
+
+    def _maximise(self, slopes: Floats, kept: Mask) -> Top:
+        if self.pilot is None:
+            largest = kept.sum(axis=1).argmax()
+            pilot = self._explore(slopes[largest], kept[largest])
+            if len(kept) == 1:
+                return highest(pilot, 1)
+            self.pilot = self._starts(pilot)
+        return highest(self._climb(slopes, kept, *self.pilot), len(kept))
 
     def covariances(self, slopes: Floats, nuisance: Floats, kept: Mask) -> Floats:
         """(m, p, p) at the optima. As in glmer, the effects' covariance is not taken as known."""
@@ -154,23 +217,23 @@ class LaplaceKernel:
 
     def __call__(self, kept: Mask) -> Solution:
         plain, p = plain_optimum(self.family, self.rows, self.products, kept), kept.shape[1]
-        separated = plain.status == Status.SEPARATED
-        slopes, (objective, free) = plain.params * ~separated[:, None], self._objective(kept)
-        if self.pilot is None and len(kept) > 1:
-            largest = (kept.sum(axis=1) * ~separated).argmax()
-            self.pilot = self._start(slopes[largest], kept[largest])
-        own, guess = self.pilot or (self.model.effects.start, None)
-        start = np.hstack([slopes, np.tile(own, (len(kept), 1))])
-        top = climb(objective, start, free & ~separated[:, None], guess)
-        status = np.where(top.converged, Status.OK, Status.NOT_CONVERGED)
-        nuisance = self.model.effects.covariances(top.params[:, p:])
-        return Solution(
-            top.params[:, :p],
-            top.loglike + self.saturated,
-            self.covariances(top.params[:, :p], nuisance, kept)
-            if self.variances
-            else invert(top.information, free)[:, :p, :p],
-            nuisance,
-            np.where(separated, Status.SEPARATED, status),
-            plain.drift,
-        )
+        finite = plain.status != Status.SEPARATED
+        count, n_covariances = len(kept), len(self.model.effects.free)
+        # A separated candidate is not climbed, and keeps these blanks.
+        params = np.zeros((count, p))
+        loglike = np.full(count, np.nan)
+        covariances = np.zeros((count, p, p))
+        nuisance = np.zeros((count, n_covariances))
+        status = np.full(count, Status.SEPARATED)
+        if finite.any():
+            kept = kept[finite]
+            top = self._maximise(plain.params[finite], kept)
+            params[finite] = top.params[:, :p]
+            loglike[finite] = top.loglike + self.saturated
+            nuisance[finite] = self.model.effects.covariances(top.params[:, p:])
+            status[finite] = np.where(top.converged, Status.OK, Status.NOT_CONVERGED)
+            if self.variances:
+                covariances[finite] = self.covariances(params[finite], nuisance[finite], kept)
+            else:
+                covariances[finite] = invert(top.information, self._free(kept))[:, :p, :p]
+        return Solution(params, loglike, covariances, nuisance, status, plain.drift)
