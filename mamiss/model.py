@@ -394,6 +394,8 @@ class ModelAverage:
                 estimates = [task(0)]
             else:
                 estimates = run_tasks(task, count, n_jobs=n_jobs, label="Imputations")
+            nuisance = np.mean([each.nuisance for each in estimates], axis=0)
+            plan.model.check_nuisance(nuisance, estimates[0].fits.problem)
             model = self
             if setup.dataset is not self._dataset:  # levels that no usable row has are gone
                 model = copy.copy(self)

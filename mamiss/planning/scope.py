@@ -87,7 +87,8 @@ class _Costs:
         coding, formula = dataset.coding, dataset.coding.formula
         self._reads = [variables_of(coding, term) for term in formula.terms]
         self._kin = _kin_of_terms(dataset, self._reads)
-        required = self._space.always | np.array(formula.is_instrument) | fixed_terms
+        # Instruments and random slopes have no coefficient, and yet every candidate reads them.
+        required = self._space.always | ~np.array(formula.has_coefficients) | fixed_terms
         self.needed = {*dataset.response.factor.sources, *variables_of(coding, formula.offsets)}
         self.needed.update(*(self._reads[t] for t in np.flatnonzero(required)))
 

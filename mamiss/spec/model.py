@@ -293,9 +293,9 @@ class ModelSpec(ABC):
         """Of what the rows of these fits cannot tell about that response."""
         return ()
 
-    def nuisance_warnings(self, nuisance: Floats) -> Iterable[str]:
-        """Of averaged further parameters that no data could support."""
-        return ()
+    def check_nuisance(self, nuisance: Floats, rows: Problem) -> None:
+        """Refuse an average whose further parameters show that its coefficients are wrong."""
+        return
 
     def nuisance_remarks(self, nuisance: Floats) -> Iterable[str]:
         """Of averaged further parameters that lie on a boundary."""

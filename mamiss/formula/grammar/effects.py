@@ -29,6 +29,11 @@ def _split(text: str, is_logical: Callable[[str], bool]) -> tuple[str, str | Non
     for i in range(1, len(pieces)):
         before, after = list(top_level(pieces[i - 1], "+-")), next(top_level(pieces[i], "+-"))
         if not is_logical(f"{before[-1][1]} | {after[1]}"):
+            if not pieces[i] and i + 1 < len(pieces):
+                raise MamissError(
+                    f"The formula {text!r} has '||' outside brackets. For uncorrelated random "
+                    "effects, write y ~ x + (x || g). To absorb effects, write y ~ x | g."
+                )
             if i + 1 < len(pieces):
                 raise MamissError(
                     f"The formula {text!r} has a second '|'. Join the effects with '+'; for "

@@ -49,7 +49,7 @@ def split_specials(
         (left, right), rest, terms = sides(text), "", []
         for sign, piece in top_level(right, "+-"):
             strata = arguments_of("strata", piece, scope)
-            if strata is None and (not _has_bar(piece) or is_logical(piece)):
+            if strata is None and not _is_random_term(piece, is_logical):
                 rest += f" {sign} {piece}" if rest or sign == "-" else piece
             elif sign == "-":
                 raise MamissError(f"'-' cannot remove {piece}. Add it with '+', or leave it out.")
@@ -128,9 +128,15 @@ def _slope_terms(text: str, piece: str, columns: Collection[str]) -> tuple[Term,
     return terms
 
 
-def _has_bar(piece: str) -> bool:
-    inner = list(top_level(piece[1:-1], "|"))
-    return piece.startswith("(") and piece.endswith(")") and len(inner) > 1
+def _is_random_term(piece: str, is_logical: Callable[[str], bool]) -> bool:
+    """Return whether a summand is a bracket with a bar, which is no "or" between two booleans."""
+    operands = [operand for _, operand in top_level(piece[1:-1], "|")]
+    if not (piece.startswith("(") and piece.endswith(")") and len(operands) > 1):
+        return False
+    # In (1 + treated | urban) the bar follows a whole formula, though its neighbours are booleans.
+    several_terms = len(list(top_level(operands[0], "+-*:/"))) > 1
+    grouped_by_name = all(operand.isidentifier() for operand in operands[1:])
+    return (several_terms and grouped_by_name) or not is_logical(piece)
 
 
 def _columns(text: str, piece: str, columns: Collection[str]) -> list[str]:

@@ -38,7 +38,6 @@ def fit_warnings(
         *gap_warnings(setup),
         *plan.model.warnings(name, design.outcome, design.var_weights, robust),
         *plan.model.fit_warnings(name, inference.estimates[0].fits),
-        *plan.model.nuisance_warnings(np.mean([e.nuisance for e in inference.estimates], axis=0)),
         *sampling_warnings(setup, inference),
         *search_warnings(setup, inference.estimates),
     ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ _REFUSED = {
     **NOT_BY_ROW,
     **dict.fromkeys(("ipw", "ipw-response", "balance"), _NO_IPW + "missing='impute'"),
     **dict.fromkeys(
-        ("sample_weights", "strata", "fpc"), _NO_IPW + "groups= in place of the intercept"
+        ("sample_weights", "strata", "fpc"), _NO_IPW + "groups= in place of the random effects"
     ),
     "effects": "it cannot be fitted beside them. Put C(h) in the formula and in always=",
     **dict.fromkeys(
@@ -49,8 +49,8 @@ def mixed_family(family: Any) -> Family:
     found = read_family(family)
     if family in tuple(VARIANTS) or not found.canonical:
         raise MamissError(
-            "A random intercept is supported with family='gaussian', 'binomial' or 'poisson' "
-            "and their default links. For another family, remove (1 | g) and give groups=."
+            "Random effects are supported with family='gaussian', 'binomial' or 'poisson' and "
+            "their default links. For another family, remove them and give groups=."
         )
     return found
 
@@ -124,15 +124,21 @@ class MixedModel(FamilyModel):
     @abstractmethod
     def random_covariance(self, nuisance: Floats) -> tuple[Floats, Mask]: ...
 
-    def nuisance_warnings(self, nuisance: Floats) -> Iterable[str]:
-        # Beside a slope, an intercept's variance depends on where that variable has its zero.
-        sloped = {term.grouping for term in self.random_terms if term.column is not None}
-        alone = [term.grouping not in sloped for term in self.random_terms]
-        variance = self.random_covariance(nuisance)[0].diagonal()[alone].sum()
-        if self.family.binomial and variance > _HUGE_VARIANCE:
-            yield (
-                f"The variance of the intercepts is {variance:,.0f}, so the outcome is nearly "
-                "certain within each group: groups have only one outcome, or the terms separate "
-                "it within them. Laplace's approximation then fails, and inflates the "
-                "coefficients. Use fewer terms, or groups= in place of the intercept."
+    def check_nuisance(self, nuisance: Floats, rows: Problem) -> None:
+        if not self.family.binomial:
+            return
+        assert rows.model_rows is not None
+        # The variance at a typical row does not depend on where a slope's variable has its zero.
+        z = np.ones((len(rows.y), len(self.random_terms)))
+        if rows.model_rows.slopes is not None:
+            z[:, [term.column is not None for term in self.random_terms]] = rows.model_rows.slopes
+        matrix = self.random_covariance(nuisance)[0]
+        variance = np.median(np.einsum("ia,ia->i", z @ matrix, z))
+        if variance > _HUGE_VARIANCE:
+            raise MamissError(
+                f"The random effects have a variance of {variance:,.0f} on the logit scale, so the "
+                "outcome is nearly certain within each group: groups have only one outcome, or the "
+                f"terms separate it within them. Beyond {_HUGE_VARIANCE:g}, Laplace's approximation "
+                "can double or treble the coefficients. Remove the random effects and give "
+                "groups=, for the effects on the whole population."
             )
