@@ -281,7 +281,8 @@ def _calibrated_covariance(plan: Plan, union: Estimate, asked: Covariance) -> Co
     elif weighted:
         covariance = plan.model.robust_covariance(union.fits, None)
     if covariance.kind == "nonrobust":
-        return replace(covariance, factor=plan.model.small_sample_factor(union.fits))
+        factor = plan.model.small_sample_factor(union.fits)
+        return replace(covariance, factor=factor, restricted=bool(plan.model.random_terms))
     return covariance
 
 

@@ -84,7 +84,7 @@ class Variances:
         p, basis = len(estimate.columns), fits.problem.basis
         if self._boxed:
             return estimate.padded(np.zeros(p)) * np.nan
-        if self.covariance.kind != "nonrobust":
+        if not self.covariance.is_stored:
             return estimate.padded(self._variances(basis.contrasts(np.eye(p))[0]))
         mean, total = basis.params(estimate.working_params), np.zeros(p)
         for part in chunks(len(self._active), p, 2**17):
@@ -103,7 +103,7 @@ class Variances:
             return estimate.padded(np.zeros(p)) * np.nan
         shares = weights[self._active] @ fits.kept[self._active]
         mean, total = basis.params(estimate.working_params) / shares, np.zeros(p)
-        if self.covariance.kind == "nonrobust":
+        if self.covariance.is_stored:
             parts = [(self._active, self.covariance.factor * fits.variances[self._active])]
         else:
             columns = RowProducts(basis.contrasts(np.eye(p))[0])

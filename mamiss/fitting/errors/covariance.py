@@ -23,6 +23,7 @@ class Covariance:
     units : for a survey's sandwich, the number of rows or groups that were sampled.
     jackknife : scores are corrected for leverage, in every family.
     factor : multiplies a classical covariance.
+    restricted : the classical covariance of a mixed model is corrected for having few groups.
     survey : the design of a stratified or finite sample, which then sets the whole sandwich.
     default : the user left `cov_type` out, so calibrated errors may use a more robust one.
     """
@@ -36,6 +37,12 @@ class Covariance:
     factor: float = 1.0
     survey: Survey | None = None
     default: bool = False
+    restricted: bool = False
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether its variances are those that the fits hold, but for the `factor`."""
+        return self.kind == "nonrobust" and not self.restricted
 
     @property
     def label(self) -> str:

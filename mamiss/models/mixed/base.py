@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask
+from ...arrays import Floats, Ints, Mask, compact
 from ...exceptions import MamissError
 from ...fitting.effects.levels import nested
 from ...fitting.errors.covariance import Covariance
@@ -17,9 +16,13 @@ from ...fitting.family import Family
 from ...fitting.fits import Fits
 from ...fitting.problem import Problem
 from ...fitting.rows import ModelRows, Outcome, Successes
+from ...spec.model import candidate_rows
 from ..batches import likelihood_bias
 from ..glm.base import VARIANTS, FamilyModel, read_family
 from ..refusals import NOT_BY_ROW
+from .general.marginal import Marginal
+from .general.restricted import few_group_covariance
+from .general.terms import RandomPart
 
 # Of logits; nine tenths of the latent variance then lie between the groups.
 _HUGE_VARIANCE = 30.0
@@ -57,6 +60,8 @@ def mixed_family(family: Any) -> Family:
 
 class MixedModel(FamilyModel):
     """A linear, binomial or Poisson model with normal effects, by maximum likelihood."""
+
+    part: RandomPart
 
     def __init__(self, family: Family) -> None:
         super().__init__(family, group_likelihood=True, refuses=_REFUSED)
@@ -112,7 +117,50 @@ class MixedModel(FamilyModel):
         return Covariance()
 
     def small_sample_factor(self, fits: Fits) -> float:
+        self._check_freedom(fits)
         return likelihood_bias(fits.nobs[0], fits.rank[0])
+
+    def _check_freedom(self, union: Fits) -> None:
+        """Refuse errors if the columns fit every level's effect, whose variance is then unknown.
+
+        The text continues "needs the model with every term, but".
+        """
+        rows = candidate_rows(self, union, 0)
+        assert rows.model_rows is not None
+        Z = rows.Z[:, union.kept[0]]
+        for term, values in zip(self.random_terms, self.part.columns(rows).T, strict=True):
+            codes = compact(rows.model_rows.groupings[term.grouping])
+            if codes.max() >= Z.shape[1] or not values.any():
+                continue
+            by_level = np.eye(codes.max() + 1)[codes] * values[:, None]
+            left = by_level - Z @ np.linalg.lstsq(Z, by_level, rcond=None)[0]
+            if np.linalg.norm(left) <= 1e-8 * np.linalg.norm(by_level):
+                raise MamissError(
+                    f"its fixed terms fit the {term.name!r} of each of the {by_level.shape[1]} "
+                    f"levels of {term.group!r} exactly, which leaves nothing to estimate their "
+                    "variance from. Remove either that random effect or those terms."
+                )
+
+    def covariances(self, fits: Fits, index: Ints, how: Covariance) -> Floats:
+        matrices = super().covariances(fits, index, how)
+        if not how.restricted:
+            return matrices
+        assert fits.nuisance is not None
+        for matrix, candidate in zip(matrices, index.tolist(), strict=True):
+            kept = fits.kept[candidate]
+            if not kept.any():
+                continue
+            rows = candidate_rows(self, fits, candidate)
+            nuisance = fits.nuisance[candidate]
+            dispersion = nuisance[-1] if self.family.linear else 1.0
+            model = Marginal(self.family, self.part, rows, dispersion)
+            eta = rows.Z @ fits.params[candidate] + rows.offset
+            block = np.ix_(kept, kept)
+            with np.errstate(all="ignore"):
+                matrix[block] = few_group_covariance(
+                    model, model.effects.params_of(nuisance), rows.Z[:, kept], eta, matrix[block]
+                )
+        return matrices
 
     def overdispersion(self, fits: Fits) -> tuple[float, str] | None:
         return self._excess(
@@ -121,24 +169,21 @@ class MixedModel(FamilyModel):
             "place, and it can have the robust errors of cov_type='cluster'.",
         )
 
-    @abstractmethod
-    def random_covariance(self, nuisance: Floats) -> tuple[Floats, Mask]: ...
+    def random_covariance(self, nuisance: Floats) -> tuple[Floats, Mask]:
+        return self.part.matrix(nuisance), self.part.matrix(np.ones(len(nuisance))) > 0
 
     def check_nuisance(self, nuisance: Floats, rows: Problem) -> None:
         if not self.family.binomial:
             return
-        assert rows.model_rows is not None
         # The variance at a typical row does not depend on where a slope's variable has its zero.
-        z = np.ones((len(rows.y), len(self.random_terms)))
-        if rows.model_rows.slopes is not None:
-            z[:, [term.column is not None for term in self.random_terms]] = rows.model_rows.slopes
+        z = self.part.columns(rows)
         matrix = self.random_covariance(nuisance)[0]
         variance = np.median(np.einsum("ia,ia->i", z @ matrix, z))
         if variance > _HUGE_VARIANCE:
             raise MamissError(
                 f"The random effects have a variance of {variance:,.0f} on the logit scale, so the "
                 "outcome is nearly certain within each group: groups have only one outcome, or the "
-                f"terms separate it within them. Beyond {_HUGE_VARIANCE:g}, Laplace's approximation "
-                "can double or treble the coefficients. Remove the random effects and give "
-                "groups=, for the effects on the whole population."
+                f"terms separate it within them. Beyond {_HUGE_VARIANCE:g}, the coefficients of "
+                "Laplace's approximation can be three times too large. Remove the random effects "
+                "and give groups=, for the effects on the whole population."
             )

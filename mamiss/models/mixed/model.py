@@ -21,6 +21,7 @@ from ...spec.model import RandomTerm, candidate_rows
 from ..batches import fit_batches
 from ..glm.base import Pearson
 from .base import MixedModel, mixed_family
+from .general.terms import RandomPart
 from .kernels import LaplaceKernel, LinearKernel
 from .laplace import Derivatives, Integrated, MarginalLoss, Modes
 
@@ -39,6 +40,7 @@ class RandomIntercept(MixedModel):
         self.nuisances = ("group_variance", "residual_variance")[: 1 + family.linear]
         self.row_cost = 120 if family.linear else 900
         self.random_terms = (RandomTerm(0, group, None, "Intercept"),)
+        self.part = RandomPart(self.random_terms, ((0,),))
 
     @classmethod
     def claim(cls, formula: Formula, family: Any, frame: pd.DataFrame) -> Self | None:
@@ -93,9 +95,6 @@ class RandomIntercept(MixedModel):
         at = self._fitted(fits, candidate, rows)[1]
         room = max(len(rows.y) - fits.rank[candidate] - (1 - 1 / at.D).sum(), 1.0)
         return Pearson(at.r[0] ** 2, at.v[0], rows.row_weights, room)
-
-    def random_covariance(self, nuisance: Floats) -> tuple[Floats, Mask]:
-        return nuisance[None, :1], np.ones((1, 1), dtype=bool)
 
     def random_effects(
         self, rows: Problem, eta: Floats, nuisance: Floats

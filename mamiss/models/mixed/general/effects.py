@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ....arrays import Floats, chunks
+from ....arrays import Floats, Ints, chunks
 from ....fitting.problem import Problem
 from .system import Sparsity
 from .terms import RandomPart
@@ -29,9 +29,7 @@ class Effects:
         assert rows.model_rows is not None
         self.part, n, K = part, len(rows.y), len(part.terms)
         self.sparsity = at = Sparsity(rows.model_rows.groupings, part.owners)
-        given = np.ones((n, K))
-        if not part.intercepts.all():
-            given[:, ~part.intercepts] = rows.model_rows.slopes
+        given = part.columns(rows)
         self._to_user, self._from_user = np.zeros((2, K, K))
         for block in part.blocks:
             unit = np.sqrt(information * n / at.counts[part.owners[block[0]]])
@@ -81,6 +79,16 @@ class Effects:
     def grams(self, weights: Floats) -> Floats:
         """Each cell's Z'WZ: (m, cells, K * K) from (m, n)."""
         return (self._products.T @ weights.T).T.reshape(len(weights), *self.sparsity.entries.shape)
+
+    def cross_products(self, weights: Floats) -> Floats:
+        """Return Z'WZ as a dense matrix (q, q), from the rows' weights (n,)."""
+        return (self._design.T @ self._design.multiply(weights[:, None])).toarray()
+
+    def pairs_of_places(self) -> list[tuple[Ints, Ints]]:
+        """Return, for each free variance and covariance, where its two effects lie among the q."""
+        places = [np.unique(column) for column in self.sparsity.places.T]
+        rows, columns = (side[self.free] for side in self.part.lower)
+        return [(places[i], places[j]) for i, j in zip(rows, columns, strict=True)]
 
     def quadratic(self, matrices: Floats) -> Floats:
         """Each row's z'Mz: (m, n) from its cell's M in (m, cells, K * K)."""

@@ -20,7 +20,6 @@ from ....fitting.problem import Problem
 from ...batches import Solution, plain_optimum
 from ..kernels import level_of
 from .climbing import Objective, Top, climb, differences, positive
-from .effects import Effects
 from .marginal import Marginal, sandwiched
 from .starts import SIZES, distinct_maxima, highest, off_zero, peaks, scattered
 from .system import System

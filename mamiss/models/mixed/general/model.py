@@ -177,9 +177,6 @@ class RandomEffects(MixedModel):
         room = max(len(rows.y) - fits.rank[candidate] - spent, 1.0)
         return Pearson(at.r[0] ** 2, at.v[0], rows.row_weights, room)
 
-    def random_covariance(self, nuisance: Floats) -> tuple[Floats, Mask]:
-        return self.part.matrix(nuisance), self.part.matrix(np.ones(len(nuisance))) > 0
-
     def nuisance_remarks(self, nuisance: Floats) -> Iterable[str]:
         matrix, terms = self.part.matrix(nuisance), self.random_terms
         sizes = np.sqrt(matrix.diagonal())

@@ -10,6 +10,7 @@ import numpy as np
 
 from ....arrays import Floats, Ints, Mask
 from ....exceptions import MamissError
+from ....fitting.problem import Problem
 from ....formula.coding import Coding
 from ....formula.grammar.terms import INTERCEPT, SpecialTerm, Term
 from ....spec.model import RandomTerm
@@ -40,6 +41,14 @@ class RandomPart:
         """The rows and columns of the d variances and covariances."""
         cells = np.array([(i, j) for block in self.blocks for i in block for j in block if j <= i])
         return cells[:, 0], cells[:, 1]
+
+    def columns(self, rows: Problem) -> Floats:
+        """Return (n, K) what each effect multiplies on these rows."""
+        assert rows.model_rows is not None
+        values = np.ones((len(rows.y), len(self.terms)))
+        if not self.intercepts.all():
+            values[:, ~self.intercepts] = rows.model_rows.slopes
+        return values
 
     def matrix(self, covariances: Floats) -> Floats:
         found, (rows, columns) = np.zeros((len(self.terms),) * 2), self.lower
