@@ -52,9 +52,10 @@ def against_regularizing(
 ) -> str:
     """Why there can be no regularized candidates, with a remedy; empty if there can."""
     if not model.capabilities.row_deviance:
+        flexible = "" if model.random_terms else ", or 'flexible' to predict"
         return (
             f"it serves linear models and plain GLMs, and this is {a_model(model)}. Use "
-            "candidates='sampled' or 'stepwise', or 'flexible' to predict"
+            f"candidates='sampled' or 'stepwise'{flexible}"
         )
     if design.structure.effects is not None:
         return "it cannot absorb effects. Put C(g) in the formula and in always=, or use 'sampled'"

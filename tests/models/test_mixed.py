@@ -1,7 +1,5 @@
 """What is particular to random intercepts."""
 
-import warnings
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -89,10 +87,8 @@ def test_a_response_that_is_constant_in_groups_is_refused():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_separation_within_the_groups_is_named(seed):
+def test_separation_within_the_groups_is_refused(seed):
     rng, data = np.random.default_rng(seed), simulate(90, seed).assign(firm=np.arange(90) // 3)
     data["y"] = 1 * (data["b"] + rng.normal(size=30)[data["firm"]] > 0)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with pytest.raises(MamissError, match="separate it within them"):
         fit("y ~ a + b + (1 | firm)", data, family="binomial")
-    assert any("separate it within them" in str(warning.message) for warning in caught)

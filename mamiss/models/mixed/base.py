@@ -37,7 +37,8 @@ _REFUSED = {
     ),
     "effects": "it cannot be fitted beside them. Put C(h) in the formula and in always=",
     **dict.fromkeys(
-        ("HC0", "HC1", "HC2", "HC3"), "a group's rows are dependent. Use cov_type='cluster'"
+        ("HC0", "HC1", "HC2", "HC3", "HAC"),
+        "a group's rows are dependent. Leave cov_type out, for errors that allow for that",
     ),
 }
 
@@ -103,7 +104,7 @@ class MixedModel(FamilyModel):
                 "clustered. Leave cov_type out: the model's own errors allow for every grouping."
                 if how.grouped
                 else "cov_kwds['groups'] splits some levels of the random intercept. Give groups "
-                "that hold whole levels."
+                "that hold whole levels, or leave cov_type and cov_kwds out."
             )
 
     def robust_covariance(self, union: Fits, groups: Ints | None) -> Covariance:
@@ -165,8 +166,8 @@ class MixedModel(FamilyModel):
     def overdispersion(self, fits: Fits) -> tuple[float, str] | None:
         return self._excess(
             fits,
-            "The overdispersed families take no random intercept. They can have groups= in its "
-            "place, and it can have the robust errors of cov_type='cluster'.",
+            "Give each row an intercept of its own, as in (1 | g) + (1 | row). Or use an "
+            "overdispersed family, with groups= in place of the random effects.",
         )
 
     def random_covariance(self, nuisance: Floats) -> tuple[Floats, Mask]:

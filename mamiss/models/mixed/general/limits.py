@@ -48,12 +48,13 @@ def _check_crossing(part: RandomPart, groupings: Sequence[Ints]) -> None:
     if sizes.sum() - sizes.max() <= MAX_CROSSED:
         return
     sparsity = Sparsity(groupings, part.owners)
-    if sparsity.slots * sparsity.size <= MAX_CROSSED**2:
+    # Sets of levels that no row connects are stored apart, in blocks of the largest one's size.
+    if sparsity.size <= MAX_CROSSED and sparsity.slots * sparsity.size <= 2 * MAX_CROSSED**2:
         return
     names = {term.grouping: term.group for term in part.terms}
     largest, second = (names[place] for place in np.argsort(-sizes, kind="stable")[:2].tolist())
     raise MamissError(
-        f"{largest!r} is crossed with {sparsity.slots:,} effects of other groupings; the limit is "
-        f"{MAX_CROSSED:,}. Remove the random effects of {second!r}, or merge its levels. A linear "
-        f"or Poisson model can instead absorb both, as in y ~ x | {largest} + {second}."
+        f"{largest!r} is crossed with {len(sparsity.tail):,} effects of other groupings; the limit "
+        f"is {MAX_CROSSED:,}. Remove the random effects of {second!r}, or merge its levels. A "
+        f"linear or Poisson model can instead absorb both, as in y ~ x | {largest} + {second}."
     )

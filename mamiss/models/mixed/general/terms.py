@@ -93,8 +93,8 @@ def read_part(bars: Sequence[SpecialTerm], coding: Coding) -> RandomPart:
                 if term in terms:
                     raise MamissError(
                         f"{name!r} has two random effects for {group!r}, which cannot be told "
-                        f"apart. Keep one. A slope brings an intercept with it unless you "
-                        f"write (0 + x | {group})."
+                        "apart. A slope brings an intercept with it. Write them in one bar, as in "
+                        f"(1 + x | {group}), or give a number's slope as (0 + x | {group})."
                     )
                 terms.append(term)
     return RandomPart(tuple(terms), tuple(blocks), refusal)
