@@ -268,7 +268,7 @@ def test_a_row_without_a_level_is_counted():
         ("a + (1 | firm) + (a | firm)", "two random effects"),
         ("g + (g || firm)", "correlated contrasts"),
         ("g + (0 + g | firm)", "correlated contrasts"),
-        ("a * g + (a:g | firm)", "correlated contrasts"),
+        ("a * g + (a:g | firm)", "Keep at most 5"),
         ("a + (0 | firm)", "nothing before the bar"),
         ("a + (1 | firm + year)", "one grouping in each pair"),
         ("a + (1 | firm) + (1 | twin)", "group the rows alike"),

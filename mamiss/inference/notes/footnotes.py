@@ -102,7 +102,7 @@ def overdispersion(setup: Setup, inference: Inference) -> Iterator[str]:
     yield from plan.model.remarks(setup.dataset.response.factor.label)
     if found := plan.model.overdispersion(fits := estimate.fits):
         (ratio, advice), harms = found, []
-        if inference.covariance.kind == "nonrobust":
+        if inference.covariance.is_stored:
             harms.append(f"standard errors can be about {np.sqrt(ratio):.1f} times too small")
         allowed = estimate.weighting.dispersion > 1
         by_likelihood = plan.criterion.judges and plan.criterion.name not in ("cv", "focus")
@@ -110,6 +110,8 @@ def overdispersion(setup: Setup, inference: Inference) -> Iterator[str]:
         if by_likelihood and len(fits.mask) > 1 and not allowed:
             harms.append("the weights favour large candidates")
         effect = f"So {', and '.join(harms)}." if harms else "Robust errors allow for that."
+        if inference.covariance.restricted and not harms:
+            effect = "The standard errors allow for that."
         yield (
             f"The counts are overdispersed: Pearson's chi-square is {ratio:.1f} times its degrees "
             f"of freedom. {'The weights are scaled by it. ' * allowed}{effect} {advice}"

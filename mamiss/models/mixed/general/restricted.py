@@ -30,14 +30,22 @@ def few_group_covariance(
     `params` are the fitted parameters of the effects' covariance, and `eta` is the fixed part.
     """
     working = _WorkingModel(model, params, Z, eta)
-    restricted = working.maximum(params, restricted=True)
-    covariance = working.covariance(restricted)
+    # Counts may vary more than their family allows, but are never taken to vary less.
+    free_dispersion = model.family.linear or not np.isin(model.y, (0, 1)).all()
+    variances = working.maximum(params, restricted=True, free_dispersion=free_dispersion)
+    dispersion = working.dispersion(variances) if free_dispersion else 1.0
+    if dispersion < 1 and not model.family.linear:
+        dispersion = 1.0
+        variances = working.maximum(params, restricted=True, free_dispersion=False)
+    covariance = dispersion * working.covariance(variances)
     if model.effects.sparsity.q <= MAX_ADJUSTED:
-        covariance = covariance + 2 * working.adjustment(restricted)
+        covariance += 2 * dispersion * working.adjustment(variances, model.family.linear)
     if model.family.linear:
-        return covariance * working.dispersion(restricted)
+        return covariance
     # The working model only approximates a logit or a count, so it gives just what is added.
-    unadjusted = working.covariance(working.maximum(params, restricted=False))
+    unadjusted = working.covariance(
+        working.maximum(params, restricted=False, free_dispersion=False)
+    )
     # Only additions count. They are taken relative to that covariance, so no coding changes them.
     sizes, axes = np.linalg.eigh(unadjusted)
     root = axes * np.sqrt(np.abs(sizes))
@@ -49,12 +57,11 @@ def few_group_covariance(
 class _WorkingModel:
     """The weighted linear model that has the fit's scores and information; exact if it is linear.
 
-    Its errors have a variance of one over their weight, times a dispersion if the family has one.
+    Its errors have a variance of one over their weight, times a dispersion: one, unless it is free.
     """
 
     def __init__(self, model: Marginal, params: Floats, Z: Floats, eta: Floats) -> None:
         self.effects = effects = model.effects
-        self.has_dispersion = model.family.linear
         at = model.modes(eta[None], effects.roots(params[None]))
         weights = np.maximum(at.v[0], 1e-12 * at.v.max())
         residuals = effects.spread(effects.times(at.roots, at.u))[0] + at.r[0] / weights
@@ -82,16 +89,19 @@ class _WorkingModel:
         explained = gram[-1, :-1] @ np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
         return float(gram[-1, -1] - explained) / self.df_resid
 
-    def maximum(self, start: Floats, restricted: bool) -> Floats:
-        objective = partial(self._objective, restricted)
+    def maximum(self, start: Floats, restricted: bool, free_dispersion: bool) -> Floats:
+        loglike = partial(self._loglike, restricted=restricted, free_dispersion=free_dispersion)
+
+        def objective(params: Floats, _: Ints) -> tuple[Floats, Floats]:
+            values, gradients = zip(*map(loglike, params), strict=True)
+            return np.array(values), np.array(gradients)
+
         top = climb(objective, off_zero(start, self.effects)[None], self.effects.free[None])
         return top.params[0]
 
-    def _objective(self, restricted: bool, params: Floats, _: Ints) -> tuple[Floats, Floats]:
-        values, gradients = zip(*(self._loglike(each, restricted) for each in params), strict=True)
-        return np.array(values), np.array(gradients)
-
-    def _loglike(self, params: Floats, restricted: bool) -> tuple[float, Floats]:
+    def _loglike(
+        self, params: Floats, restricted: bool, free_dispersion: bool
+    ) -> tuple[float, Floats]:
         """Return the log-likelihood, up to a constant, and its gradient."""
         effects, at = self.effects, self.effects.sparsity
         system, solved, gram = self._eliminate(params)
@@ -102,7 +112,7 @@ class _WorkingModel:
         # The last of these combinations of [Z, y] is the residual, and the others are orthonormal.
         mixes = np.linalg.inv(root)
         residual_size = root[-1, -1]
-        if self.has_dispersion:
+        if free_dispersion:
             loglike = -self.df_resid * np.log(residual_size)
             mixes[-1] *= np.sqrt(self.df_resid)
         else:
@@ -121,7 +131,7 @@ class _WorkingModel:
         )
         return loglike - system.logdet[0] / 2, effects.chained(in_roots, params[None])[0]
 
-    def adjustment(self, params: Floats) -> Floats:
+    def adjustment(self, params: Floats, free_dispersion: bool) -> Floats:
         """Return what estimating the variances adds to the covariance, at a dispersion of one.
 
         This is the Λ of Kenward and Roger, for a V that is linear in the variances and covariances.
@@ -129,7 +139,7 @@ class _WorkingModel:
         projected, loadings = self._projections(params)
         pairs = self.effects.pairs_of_places()
         information = _restricted_information(projected, pairs)
-        if self.has_dispersion:
+        if free_dispersion:
             traces = np.array([2 * projected[one, other].sum() for one, other in pairs])
             information -= np.outer(traces, traces) / (2 * self.df_resid)
         sizes = np.sqrt(np.maximum(information.diagonal(), 1e-300))

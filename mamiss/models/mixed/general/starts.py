@@ -28,9 +28,11 @@ def peaks(loglike: Floats, slopes: Floats) -> Floats:
     heights = np.where(np.isfinite(loglike), loglike, -np.inf)
     rising = np.r_[True, slopes > 0, False]
     turns = np.flatnonzero(rising[:-1] & ~rising[1:])
-    around = np.clip(turns[:, None] - [1, 0], 0, len(SIZES) - 1)
-    higher = around[np.arange(len(turns)), heights[around].argmax(axis=1)]
-    return SIZES[np.union1d(higher[np.isfinite(heights[higher])], heights.argmax())]
+    below = np.maximum(turns - 1, 0)
+    above = np.minimum(turns, len(SIZES) - 1)
+    higher = np.where(heights[below] >= heights[above], below, above)
+    chosen = np.append(higher[np.isfinite(heights[higher])], heights.argmax())
+    return SIZES[np.unique(chosen)]
 
 
 def scattered(effects: Effects, largest: float, cells: int) -> Floats:
