@@ -13,6 +13,7 @@ from scipy import optimize
 from support import buckland, censored, exported, fit, imputed, panel
 
 from mamiss import Impute, MamissError, ModelAverage
+from mamiss.models.mixed.general import restricted
 
 TRIAL = "y ~ trt * C(t) + x + (1 + t | id)"
 # The same model, with the slope's mean as a term of its own.
@@ -127,15 +128,6 @@ def test_the_highest_maximum_is_reached(seed, loglike, slope):
         assert_allclose(res.candidate_table.loc["c", "loglike"], loglike, atol=1e-4)
 
 
-def dense_loglike(X, y, V, restricted=False):
-    """The profiled log-likelihood up to a constant, and the errors' variance."""
-    root = np.linalg.cholesky(V)
-    sizes = np.abs(np.linalg.qr(np.linalg.solve(root, np.c_[X, y]), mode="r").diagonal())
-    df = len(y) - X.shape[1] * restricted
-    logdet = np.log(root.diagonal()).sum() + restricted * np.log(sizes[:-1]).sum()
-    return -df * np.log(sizes[-1]) - logdet, sizes[-1] ** 2 / df
-
-
 @pytest.mark.parametrize("spread", [0.05, 0.3])
 def test_conflicting_slopes_between_and_within_end_on_the_higher_maximum(spread):
     """A single intercept has a search of its own, and the second grouping has no variance."""
@@ -147,6 +139,15 @@ def test_conflicting_slopes_between_and_within_end_on_the_higher_maximum(spread)
     assert_allclose(two.params, one.params, rtol=1e-4)
 
 
+def restricted_loglike(X, y, V):
+    """The profiled log-likelihood of REML up to a constant, and the errors' variance."""
+    root = np.linalg.cholesky(V)
+    sizes = np.abs(np.linalg.qr(np.linalg.solve(root, np.c_[X, y]), mode="r").diagonal())
+    df = len(y) - X.shape[1]
+    logdet = np.log(root.diagonal()).sum() + np.log(sizes[:-1]).sum()
+    return -df * np.log(sizes[-1]) - logdet, sizes[-1] ** 2 / df
+
+
 def few_groups(seed, groups=6, slopes=True):
     rng, g = np.random.default_rng(seed), np.arange(10 * groups) // 10
     data = pd.DataFrame({"g": g, "x": rng.normal(size=len(g)), "w": rng.normal(size=groups)[g]})
@@ -155,7 +156,7 @@ def few_groups(seed, groups=6, slopes=True):
 
 
 @pytest.mark.parametrize("bar", ["(1 | g)", "(x || g)", "(x | g)"])
-def test_few_groups_have_the_errors_of_kenward_and_roger(bar):
+def test_few_groups_have_the_errors_of_kenward_and_roger(bar, monkeypatch):
     data = few_groups(0).iloc[3:]
     X, x = np.c_[np.ones(len(data)), data[["x", "w"]]], data["x"].to_numpy()
     same = 1.0 * np.equal.outer(*[data["g"].to_numpy()] * 2)
@@ -167,7 +168,7 @@ def test_few_groups_have_the_errors_of_kenward_and_roger(bar):
         return np.eye(len(x)) + np.tensordot([a * a, b * b + c * c, a * c][:count], parts, 1)
 
     def reml(root):
-        return dense_loglike(X, data["y"], relative(root), restricted=True)
+        return restricted_loglike(X, data["y"], relative(root))
 
     root = optimize.minimize(lambda root: -reml(root)[0], np.ones(count)).x
     inverse = np.linalg.inv(relative(root) * reml(root)[1])
@@ -180,6 +181,8 @@ def test_few_groups_have_the_errors_of_kenward_and_roger(bar):
     res = fit([f"y ~ x + w + {bar}"], data)
     assert_allclose(res.cov_params(), plain + 2 * estimator @ middle @ estimator.T, atol=1e-5)
     assert_allclose(res.bse**2, np.diag(res.cov_params()))
+    monkeypatch.setattr(restricted, "MAX_ADJUSTED", 5)
+    assert_allclose(fit([f"y ~ x + w + {bar}"], data).cov_params(), plain, atol=1e-5)
 
 
 @pytest.mark.slow

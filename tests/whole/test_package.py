@@ -72,9 +72,8 @@ def test_only_the_registry_and_a_model_s_own_folder_know_its_kind():
     for module in MODULES:
         for name in imports(module):
             if name.startswith(tuple(f"mamiss.models.{kind}" for kind in KINDS)):
-                assert module.startswith((name.rpartition(".")[0], "mamiss.models.registry")), (
-                    module
-                )
+                folder = ".".join(name.split(".")[:3])
+                assert module.startswith((folder, "mamiss.models.registry")), module
             if name.startswith("mamiss.models.glm") and not module.startswith("mamiss.models"):
                 assert name == "mamiss.models.glm.model", module  # for least squares alone
 

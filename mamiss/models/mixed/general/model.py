@@ -162,7 +162,7 @@ class RandomEffects(MixedModel):
             effects = design[n:][span].reshape(count, k, -1)
             weighted = np.linalg.solve(fitted + 1e-12 * np.eye(k), effects)
             between = np.einsum("gki,gkj->ij", effects, weighted)
-            share = (np.einsum("kq,kq->q", solved, between @ solved) / total).clip(0, 1)
+            share = np.einsum("kq,kq->q", solved, between @ solved).clip(0, total) / total
             spent = np.trace(inverse @ between)
             spread += share**2 / max(count - max(spent - k + 1, 1), 1)
             most, left = np.maximum(most, share), left - count * k + spent

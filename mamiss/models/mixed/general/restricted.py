@@ -43,9 +43,8 @@ def few_group_covariance(
     if model.family.linear:
         return covariance
     # The working model only approximates a logit or a count, so it gives just what is added.
-    unadjusted = working.covariance(
-        working.maximum(params, restricted=False, free_dispersion=False)
-    )
+    unrestricted = working.maximum(params, restricted=False, free_dispersion=False)
+    unadjusted = working.covariance(unrestricted)
     # Only additions count. They are taken relative to that covariance, so no coding changes them.
     sizes, axes = np.linalg.eigh(unadjusted)
     root = axes * np.sqrt(np.abs(sizes))
