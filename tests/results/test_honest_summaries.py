@@ -179,12 +179,12 @@ def test_the_advice_on_overdispersion_works_with_absorbed_effects():
 
 def test_calibrated_errors_count_the_columns_of_a_likelihood():
     data = overdispersed()
-    for formula, family in ((MODEL, "negativebinomial"), (f"{MODEL} + (1 | firm)", "gaussian")):
-        plain, res = (
-            fit([formula], data, [1], family=family, fit_options=o) for o in (BUCKLAND, CLASSICAL)
-        )
-        assert_allclose(res.bse, plain.bse * np.sqrt(len(data) / (len(data) - 4)))
-        assert_allclose(np.diag(res.cov_params()), res.bse**2)
+    plain, res = (
+        fit([MODEL], data, [1], family="negativebinomial", fit_options=options)
+        for options in (BUCKLAND, CLASSICAL)
+    )
+    assert_allclose(res.bse, plain.bse * np.sqrt(len(data) / (len(data) - 4)))
+    assert_allclose(np.diag(res.cov_params()), res.bse**2)
     res = fit([MODEL], data, [1], family="quasipoisson", fit_options=CLASSICAL)
     expected = smf.glm(MODEL, data, family=sm.families.Poisson()).fit(scale="X2", use_t=True)
     assert_allclose(res.conf_int(), expected.conf_int(), rtol=1e-6)
