@@ -83,6 +83,8 @@ class AverageContent:
         design, term_of = setup.dataset.everything, setup.plan.space.term_of
         self._needed = np.unique(term_of[inference.columns])
         kept = np.isin(np.arange(design.observed.shape[1]), self._needed)
+        if identifiers:
+            kept[design.term_of[setup.dataset.model.sloped]] = True
         self._patterns = {}
         if self._strategy.prediction == "repeat":
             seen = design.patterns_of(slice(None)) | setup.dataset.coding.formula.is_instrument
@@ -158,7 +160,7 @@ class AverageContent:
                 unit = 1.0 * (np.arange(len(dataset.coding.names)) == term.column)
                 found[-1]["slope"] = {
                     "term": self._terms.terms.index(dataset.coding.term_of[term.column]),
-                    "coefficients": stored(self._coefficients(unit)),
+                    "coefficients": stored(self._on_file_columns(unit)),
                     "mean": slope_mean(dataset, term.column),
                 }
         return {"random_terms": found}

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
-from ....arrays import Floats, chunks
+from ....arrays import Floats, Ints, chunks
 from ....fitting.problem import Problem
 from .system import Sparsity
 from .terms import RandomPart
@@ -27,9 +29,7 @@ class Effects:
         assert rows.model_rows is not None
         self.part, n, K = part, len(rows.y), len(part.terms)
         self.sparsity = at = Sparsity(rows.model_rows.groupings, part.owners)
-        given = np.ones((n, K))
-        if not part.intercepts.all():
-            given[:, ~part.intercepts] = rows.model_rows.slopes
+        given = part.columns(rows)
         self._to_user, self._from_user = np.zeros((2, K, K))
         for block in part.blocks:
             unit = np.sqrt(information * n / at.counts[part.owners[block[0]]])
@@ -48,9 +48,25 @@ class Effects:
             (products, places, K * K * np.arange(n + 1)), (n, at.entries.size)
         )
 
-    def batches(self, count: int, cells: int = 0) -> list[slice]:
+    def cells_per_fit(self, further: int) -> int:
+        """Return about how many numbers one evaluation of the likelihood holds."""
         at = self.sparsity
-        return list(chunks(count, at.stored + at.entries.size + cells, _BATCH_CELLS))
+        return at.stored + at.entries.size + len(self.part.terms) ** 4 + further
+
+    def batches(self, count: int, cells: int = 0) -> list[slice]:
+        return list(chunks(count, self.cells_per_fit(cells), _BATCH_CELLS))
+
+    @cached_property
+    def imbalance(self) -> float:
+        """The most by which one level's leverage on its grouping's columns exceeds the mean."""
+        excesses = []
+        for span, columns in self.sparsity.spans:
+            z = self.z[:, columns]
+            by_row = np.einsum("ij,ij->i", z @ np.linalg.pinv(z.T @ z), z)
+            levels = (self.sparsity.places[:, columns.start] - span.start) // z.shape[1]
+            leverages = np.bincount(levels, by_row)
+            excesses.append(leverages.max() - leverages.mean())
+        return float(max(excesses))
 
     def sums(self, values: Floats) -> Floats:
         """Z'v: (m, q) from (m, n)."""
@@ -63,6 +79,16 @@ class Effects:
     def grams(self, weights: Floats) -> Floats:
         """Each cell's Z'WZ: (m, cells, K * K) from (m, n)."""
         return (self._products.T @ weights.T).T.reshape(len(weights), *self.sparsity.entries.shape)
+
+    def cross_products(self, weights: Floats) -> Floats:
+        """Return Z'WZ as a dense matrix (q, q), from the rows' weights (n,)."""
+        return (self._design.T @ self._design.multiply(weights[:, None])).toarray()
+
+    def pairs_of_places(self) -> list[tuple[Ints, Ints]]:
+        """Return, for each free variance and covariance, where its two effects lie among the q."""
+        places = [np.unique(column) for column in self.sparsity.places.T]
+        rows, columns = (side[self.free] for side in self.part.lower)
+        return [(places[i], places[j]) for i, j in zip(rows, columns, strict=True)]
 
     def quadratic(self, matrices: Floats) -> Floats:
         """Each row's z'Mz: (m, n) from its cell's M in (m, cells, K * K)."""
@@ -107,6 +133,15 @@ class Effects:
     def params_of(self, covariances: Floats, least: float = 1e-14) -> Floats:
         """The reverse, for one fit, with each variance raised by `least` of a level's noise."""
         matrix = self._from_user @ self.part.matrix(covariances) @ self._from_user.T
+        return self._params_at(matrix, least)
+
+    def params_like(self, effects: Floats) -> Floats:
+        """Return the parameters at which the levels' `effects` (q,) have their own covariance."""
+        counts = self.sparsity.counts[self.part.owners]
+        moments = self.outer(effects[None], effects[None])[0] / counts
+        return self._params_at(self.part.matrix(moments[self.part.lower]), 0.1) * self.free
+
+    def _params_at(self, matrix: Floats, least: float) -> Floats:
         sizes, axes = np.linalg.eigh(matrix)
         half = np.vstack([(axes * np.sqrt(sizes.clip(0))).T, np.sqrt(least) * np.eye(len(sizes))])
         return np.arcsinh(np.linalg.qr(half)[1].T[self.part.lower])

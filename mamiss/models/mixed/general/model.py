@@ -19,6 +19,7 @@ from ....fitting.errors.sandwich import score_covariance
 from ....fitting.family import Family
 from ....fitting.fits import NO_HINTS, Fits, Hints
 from ....fitting.losses import Loss
+from ....fitting.parameters import ParameterLayout
 from ....fitting.problem import Problem
 from ....fitting.rows import ModelRows, Outcome
 from ....formula.coding import Coding
@@ -26,8 +27,9 @@ from ....formula.grammar.terms import Formula, SpecialTerm
 from ....spec.model import candidate_rows
 from ...batches import Kernel, fit_batches
 from ...glm.base import Pearson
-from ..base import MixedModel, bars_of, mixed_family
+from ..base import MixedModel, mixed_family
 from .kernels import LaplaceKernel, LinearKernel
+from .limits import check_size
 from .marginal import LinearLoss, Marginal, MarginalLoss, Modes
 from .terms import RandomPart, groupings_of, read_part
 
@@ -44,23 +46,34 @@ class RandomEffects(MixedModel):
         self, family: Family, bars: Sequence[SpecialTerm], part: RandomPart | None = None
     ) -> None:
         super().__init__(family)
-        self._bars, self.row_cost = bars, 900 if family.linear else 6000
+        self._bars = bars
+        self._spare = 0
+        self.row_cost = 900 if family.linear else 6000
         if part is not None:
             self.part, self.random_terms = part, part.terms
             self.nuisances = (*part.names, *["residual_variance"] * family.linear)
 
     @classmethod
     def claim(cls, formula: Formula, family: Any, frame: pd.DataFrame) -> Self | None:
-        bars = bars_of(formula)
+        bars = formula.bars
         return cls(mixed_family(family), bars) if bars else None
 
     def label_columns(self, formula: Formula) -> list[tuple[str, ...]]:
         return groupings_of(self._bars)
 
     def for_coding(self, coding: Coding) -> RandomEffects:
-        return RandomEffects(self.family, self._bars, read_part(self._bars, coding))
+        formula = coding.formula
+        model = RandomEffects(self.family, formula.bars, read_part(formula.bars, coding))
+        model._spare = int(np.count_nonzero(coding.term_of >= len(formula.fixed_terms)))
+        return model
+
+    def layout(self, names: tuple[str, ...]) -> ParameterLayout:
+        """Give no parameter to the last columns, which serve a random slope alone."""
+        n_fixed = len(names) - self._spare
+        return ParameterLayout(names[:n_fixed], np.arange(n_fixed), spare=self._spare)
 
     def check_rows(self, rows: ModelRows, outcome: Outcome) -> None:
+        check_size(self.part, rows.groupings)
         super().check_rows(rows, outcome)
         codes, terms = rows.groupings, self.random_terms
         for one, other in combinations(terms, 2):
@@ -77,8 +90,10 @@ class RandomEffects(MixedModel):
             if nested(codes[term.grouping][seen], values[seen]):
                 raise MamissError(
                     f"{term.name!r} does not vary within any level of {term.group!r}, so it can "
-                    "have no slope there. Remove it from before that bar."
+                    f"have no slope there. Write that bar without it, as in (1 | {term.group})."
                 )
+        if self.part.refusal is not None:
+            raise MamissError(self.part.refusal)
 
     def fit(self, problem: Problem, mask: Mask, hints: Hints = NO_HINTS) -> Fits:
         kernel: Kernel = partial(LinearKernel, self.family, self.part)
@@ -147,7 +162,7 @@ class RandomEffects(MixedModel):
             effects = design[n:][span].reshape(count, k, -1)
             weighted = np.linalg.solve(fitted + 1e-12 * np.eye(k), effects)
             between = np.einsum("gki,gkj->ij", effects, weighted)
-            share = (np.einsum("kq,kq->q", solved, between @ solved) / total).clip(0, 1)
+            share = np.einsum("kq,kq->q", solved, between @ solved).clip(0, total) / total
             spent = np.trace(inverse @ between)
             spread += share**2 / max(count - max(spent - k + 1, 1), 1)
             most, left = np.maximum(most, share), left - count * k + spent
@@ -161,9 +176,6 @@ class RandomEffects(MixedModel):
         spent = sum(np.einsum("gkk->", fitted) for _, fitted in _closeness(model, at))
         room = max(len(rows.y) - fits.rank[candidate] - spent, 1.0)
         return Pearson(at.r[0] ** 2, at.v[0], rows.row_weights, room)
-
-    def random_covariance(self, nuisance: Floats) -> tuple[Floats, Mask]:
-        return self.part.matrix(nuisance), self.part.matrix(np.ones(len(nuisance))) > 0
 
     def nuisance_remarks(self, nuisance: Floats) -> Iterable[str]:
         matrix, terms = self.part.matrix(nuisance), self.random_terms
