@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -243,6 +243,7 @@ def build_dataset(
         check(coding, table)
     design = build_design(coding, shared, outcome, offset, var_weights)
     model, design = model.for_coding(coding), replace(design, structure=structure)
+    _refuse_twice_offset(design)
     if groupings:
         check_model_rows(design, np.flatnonzero(usable), groupings, model)
     doubts = [
@@ -265,7 +266,7 @@ def build_dataset(
         design,
         np.flatnonzero(usable),
         {reason: count for reason, count in left_out.items() if count},
-        (*source.warnings, *reading.warnings, *_twice_offset(design), *dict.fromkeys(doubts)),
+        (*source.warnings, *reading.warnings, *dict.fromkeys(doubts)),
         groups,
         effects,
         groupings,
@@ -319,14 +320,14 @@ def _in_any(flags: Mask, copies: int) -> Mask:
     return flags.reshape(copies, -1).any(axis=0)
 
 
-def _twice_offset(design: Design) -> Iterator[str]:
+def _refuse_twice_offset(design: Design) -> None:
     given = design.given_offset
     if given is not design.offset and np.nan_to_num(given).any():
         known = ~np.isnan(design.offset)
         if np.allclose(design.offset[known], 2 * given[known]):
-            yield (
+            raise MamissError(
                 "The formula's offset(...) equals the one given by offset= or exposure=, so it "
-                "is applied twice. Remove one of them."
+                "would be applied twice. Remove one of them."
             )
 
 

@@ -66,17 +66,20 @@ def new_design(
     warn_of_second_offset((offset, exposure), fitted, [atom.label for atom in written])
     if exog is None:
         source, table, design = dataset.source, dataset.table, dataset.everything
-        if offset is None and exposure is None:
-            _warn_of_unset(design.given_offset)
-            return design, table
-        given = total_offset(
-            source.numbers(options.offset if offset is None else offset, "offset"),
-            source.numbers(options.exposure if exposure is None else exposure, "exposure"),
-            link,
-            dataset.index,
-        )
-        _warn_of_unset(given)
-        return replace(design, offset=given + coding.offset(table), given_offset=given), table
+        if offset is not None or exposure is not None:
+            given = total_offset(
+                source.numbers(options.offset if offset is None else offset, "offset"),
+                source.numbers(options.exposure if exposure is None else exposure, "exposure"),
+                link,
+                dataset.index,
+            )
+            design = replace(design, offset=given + coding.offset(table), given_offset=given)
+        _warn_of_unset(design.given_offset)
+        if not lenient and (left_out := _in_levels_left_out(dataset, table)).any():
+            unset = np.where(left_out, np.nan, 0.0)
+            given = design.given_offset + unset
+            design = replace(design, offset=design.offset + unset, given_offset=given)
+        return design, table
 
     pooled = [factor.label for factor in coding.factors.values() if not factor.rowwise]
     if pooled:
@@ -98,7 +101,11 @@ def new_design(
         warn_of_new_values(variables[j], table.variables[j])
     given = new_offset(frame, link, (offset, exposure), fitted)
     whole = table
-    table, undefined = _without_undefined(dataset, _clipped(dataset, table) if lenient else table)
+    table = _clipped(dataset, table) if lenient else table
+    undefined = _undefined_rows(dataset, table)
+    if not lenient:
+        undefined |= _in_levels_left_out(dataset, table)
+    table = _with_fitted_values(dataset, table, undefined)
     given, ones = np.where(undefined, np.nan, given), np.ones(len(frame))
     design = build_design(coding, table, Outcome(np.nan * ones), given, ones, strict=not lenient)
     if lenient:
@@ -185,8 +192,31 @@ def _warn_of_unset(offset: Floats) -> None:
         )
 
 
-def _without_undefined(dataset: Dataset, table: Table) -> tuple[Table, Mask]:
-    """Rows in which a term has no value, as beyond a spline, borrow those of a fitted row."""
+def _in_levels_left_out(dataset: Dataset, table: Table) -> Mask:
+    """Return the rows with a level that the data had, but only in rows that were left out."""
+    coding, rows = dataset.coding, np.zeros(len(table.values), dtype=bool)
+    if len(dataset.used) == len(dataset.index):
+        return rows
+    for atom in coding.levels:
+        factor = coding.factors[atom]
+        if not (factor.observed(table).any() and coding.rejects(atom, table).any()):
+            continue
+        values, given = factor.evaluate(table), factor.evaluate(dataset.table)
+        codes = np.setdiff1d(given.data, given.data[dataset.used])
+        left_out = [(given.levels or ())[code] for code in codes[codes >= 0]]
+        places = [k for k, level in enumerate(values.levels or ()) if level in left_out]
+        if (lost := np.isin(values.data, places)).any():
+            rows |= lost
+            warn(
+                f"The prediction is NaN for {counted(lost.sum(), 'row')} of {len(lost):,} in which "
+                f"{factor.label!r} is {listing(left_out)}, since the fit left out all such rows. "
+                "diagnostics['rows_left_out'] says why."
+            )
+    return rows
+
+
+def _undefined_rows(dataset: Dataset, table: Table) -> Mask:
+    """Return the rows in which a term has no value, as beyond a spline."""
     found = np.zeros(len(table.values), dtype=bool)
     for atom, factor in dataset.coding.factors.items():
         if factor.expression is None or atom in dataset.coding.levels:
@@ -200,12 +230,17 @@ def _without_undefined(dataset: Dataset, table: Table) -> tuple[Table, Mask]:
                 + " A spline ends at its lower_bound and upper_bound; widen those in the fit."
                 * ("bs(" in factor.label)
             )
-    if not found.any():
-        return table, found
+    return found
+
+
+def _with_fitted_values(dataset: Dataset, table: Table, rows: Mask) -> Table:
+    """Return the table after these rows have borrowed the values of a fitted row."""
+    if not rows.any():
+        return table
     fitted = dataset.table.take(dataset.used)
     values = table.values.copy(order="F")
-    values[found] = fitted.values[np.argmin(fitted.missing.sum(axis=1)), : values.shape[1]]
-    return replace(table, values=values), found
+    values[rows] = fitted.values[np.argmin(fitted.missing.sum(axis=1)), : values.shape[1]]
+    return replace(table, values=values)
 
 
 def new_offset(frame: pd.DataFrame, link: Link, given: Offsets, fitted: Offsets) -> Floats:

@@ -128,7 +128,7 @@ class Calibrated(Inference):
         by_row = self.covariance.groups is None
         if not (by_row and self.multiple):  # Rubin's rules have counted the rows already
             df = np.minimum(df, self._df)
-        if by_row and self.covariance.jackknife:
+        if self.covariance.jackknife and self.covariance.survey is None:
             df = np.minimum(df, self._reliances[0].degrees_of_freedom(rows))
         contrasts = first.fits.problem.basis.contrasts(rows[:, first.columns])[0]
         return np.minimum(df, self._model.contrast_df(first.fits, contrasts))

@@ -23,6 +23,8 @@ _SUSPECT = 0.2
 _MOST_UNSEEN = 0.25
 # HC3 intervals cover about 94% if no row holds more of an estimate's variance than this.
 _ORDINARY_SHARE = 0.05
+# Among few clusters, t allows already for one that holds this many times an equal share.
+_ORDINARY_CLUSTER = 2.0
 
 
 class Reliance:
@@ -101,28 +103,52 @@ class Reliance:
         return unseen > _MOST_UNSEEN * np.square(whitened).sum(axis=(1, 2))
 
     def degrees_of_freedom(self, contrasts: Floats) -> Floats:
-        """Return (q,) the degrees of freedom of sandwiches that rest on a few rows.
+        """Return (q,) the degrees of freedom of sandwiches that rest on a few rows or clusters.
 
-        If row i holds the share s_i of a contrast's variance, they are Satterthwaite's
+        If unit i holds the share s_i of a contrast's variance, they are Satterthwaite's
         ``1 / sum(s_i ** 2) - 1``, except that only the part of a share beyond an ordinary one
-        counts. So they are infinite for most contrasts, and about one for a level with two rows.
+        counts. So they are infinite for most contrasts, and about one for a level with two units.
         """
-        orthonormal = self._whitening[0]
-        # An inverse probability makes a row weigh more without making it more precise.
-        noise = self._problem.row_weights / self._problem.row_weights.min()
-        heavy = np.flatnonzero(self._leverages * noise > _ORDINARY_SHARE)
+        roots, starts, ordinary = self._heavy_units
         concentration = np.zeros(len(contrasts))
-        if len(heavy):
-            meat = (orthonormal.T * noise) @ orthonormal
-            heavy_rows = orthonormal[heavy] * np.sqrt(noise[heavy, None])
-            for part in chunks(len(contrasts), len(heavy) + len(meat)):
+        if len(roots):
+            orthonormal = self._whitening[0]
+            meat = (orthonormal.T * self._noise) @ orthonormal
+            for part in chunks(len(contrasts), len(roots) + len(meat)):
                 whitened = self._whitened(contrasts[part])
                 variances = np.einsum("qek,qek->q", whitened @ meat, whitened)
-                shares = np.square(whitened @ heavy_rows.T).sum(axis=1)
+                shares = np.add.reduceat(np.square(whitened @ roots.T).sum(axis=1), starts, axis=1)
                 shares /= np.maximum(variances, 1e-300)[:, None]
-                concentration[part] = (shares * np.maximum(shares - _ORDINARY_SHARE, 0)).sum(axis=1)
+                concentration[part] = (shares * np.maximum(shares - ordinary, 0)).sum(axis=1)
         with np.errstate(divide="ignore", over="ignore"):
             return np.maximum(1 / concentration - 1, 1.0)
+
+    @cached_property
+    def _noise(self) -> Floats:
+        """(n,) an inverse probability makes a row weigh more without making it more precise."""
+        return self._problem.row_weights / self._problem.row_weights.min()
+
+    @cached_property
+    def _heavy_units(self) -> tuple[Floats, Ints, float]:
+        """The units that could hold more than an ordinary share of some contrast's variance.
+
+        They are given as the stacked roots of their parts of the meat, the row at which each root
+        starts, and that share.
+        """
+        orthonormal, leverages = self._whitening[0], self._leverages * self._noise
+
+        def scores(rows: Mask) -> Floats:
+            return orthonormal[rows] * np.sqrt(self._noise[rows, None])
+
+        if self._clusters is None:
+            heavy_rows = scores(leverages > _ORDINARY_SHARE)
+            return heavy_rows, np.arange(len(heavy_rows)), _ORDINARY_SHARE
+        clusters = compact(self._clusters[self._problem.rows])
+        ordinary = max(_ORDINARY_SHARE, _ORDINARY_CLUSTER / (clusters.max() + 1))
+        heavy = np.flatnonzero(np.bincount(clusters, leverages) > ordinary)
+        roots = [np.linalg.qr(scores(clusters == cluster), mode="r") for cluster in heavy]
+        starts = np.cumsum([0, *map(len, roots)])[:-1]
+        return np.vstack([orthonormal[:0], *roots]), starts, ordinary
 
 
 def reliances_of(estimate: Estimate, how: Covariance, counted: Mask = None) -> list[Reliance]:

@@ -224,7 +224,8 @@ def _without_balancing(
         return GapChoice(Impute(), obstacle)
     if "balance" in refused(model) and _few_incomplete(design):
         return GapChoice("available", f"{obstacle}, and few rows have gaps")
-    if request.cov_type in ("cluster", "hac") and design.structure.groups is None:
+    has_units = request.cov_type in ("cluster", "hac") or model.rows_of_units(design.outcome)
+    if has_units and design.structure.groups is None:
         reason = f"{obstacle}; and without groups=, imputing would take the rows as independent"
         return GapChoice("available", reason)
     return GapChoice(Impute(), obstacle, fallback="available")

@@ -103,7 +103,7 @@ def test_an_offset_given_twice_is_pointed_out():
         fit("y ~ a", data, family="poisson", exposure="t").predict(data, offset=np.log(data["t"]))
     with pytest.warns(MamissWarning, match="exposure= is added on top"):
         fit("y ~ a + offset(np.log(t))", data, family="poisson").predict(data, exposure="t")
-    with pytest.warns(MamissWarning, match="applied twice"):
+    with pytest.raises(MamissError, match="applied twice"):
         fit("y ~ a + offset(np.log(t))", data, family="poisson", exposure="t")
 
 

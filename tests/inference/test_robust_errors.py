@@ -105,3 +105,12 @@ def test_a_candidate_has_the_degrees_of_freedom_of_the_fit(response, family, des
     assert_allclose(candidate.t_test("z = 0").pvalue, candidate.pvalues["z"])
     margin = stats.t.ppf(0.975, df) * candidate.bse
     assert_allclose(candidate.conf_int()[1], candidate.params + margin)
+
+
+def test_an_effect_of_two_treated_groups_has_few_degrees_of_freedom():
+    """The group means are a sample of two beside one of 38, for which Welch's t has about one."""
+    rng, g = np.random.default_rng(0), np.arange(240) // 6
+    data = {"g": g, "y": rng.normal(size=40)[g] + rng.normal(size=240)}
+    few, half = (fit(["y ~ D"], data | {"D": 1.0 * (g < k)}, groups="g") for k in (2, 20))
+    assert 1 < few.t_test("D = 0").df_denom.item() < 2
+    assert half.t_test("D = 0").df_denom.item() == 39

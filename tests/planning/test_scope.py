@@ -159,3 +159,23 @@ def test_no_candidate_has_weight_that_cannot_estimate_an_always_term():
     assert any("1 not identified" in str(warning.message) for warning in caught)
     assert res.weights.to_dict() == {"D": 1.0, "D + b": 0.0}
     assert_allclose(res.params["D"], smf.ols("y ~ D", data).fit().params["D"])
+
+
+@pytest.mark.parametrize("missing", ["auto", Impute(m=2)])
+def test_a_level_that_was_left_out_has_no_prediction(missing):
+    data = schools().assign(c=lambda d: d["c"].mask(d.index % 9 == 0))
+    data.loc[:49, "kind"] = "K"
+    res = fit(f"{MODEL} + kind", data, always="b", missing=missing)
+    for rows in (None, data):
+        with pytest.warns(MamissWarning, match="100 rows of 200 in which 'kind' is 'H', 'M'"):
+            assert res.predict(rows).isna().equals(data["b"].isna())
+    with pytest.raises(MamissError, match="'Z'"):
+        res.predict(data.head().assign(kind="Z"))
+
+
+def test_a_rare_level_that_never_has_a_variable_has_no_imputed_coefficient():
+    data = simulate(300).assign(rare=lambda d: 1 * (d.index < 3))
+    data["b"] = data["b"].mask((data["rare"] == 1) | (data.index % 4 == 0))
+    with pytest.warns(MamissWarning, match="'rare' is constant wherever 'b' is observed"):
+        res = fit([f"{MODEL} + rare"], data)
+    assert res.nobs == 300 and list(res.params.index[res.params.isna()]) == ["rare"]
