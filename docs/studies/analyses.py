@@ -297,9 +297,8 @@ def draw_analysis(
     if condition.wrong:
         population, data = data, resampled(rng, data, visits)
 
-    # Absorbed effects cannot correct for dropout, and the manual says so.
     causes = ["covariate", "response", "dropout" if grouped else "no response"]
-    cause = str(rng.choice(causes[: 2 if "absorbed" in model else 3]))
+    cause = str(rng.choice(causes))
     if condition.steep:
         cause = "response"
     extent = str(rng.choice(["one", "two or three", "most"]))

@@ -193,7 +193,8 @@ def between_seeds(usual: pd.DataFrame, hazardous: pd.DataFrame) -> pd.DataFrame:
         for kind, distances in kinds.items()
         if distances.count() > 1
     }
-    return pd.DataFrame.from_dict(lines, orient="index").rename_axis("analyses")
+    table = pd.DataFrame.from_dict(lines, orient="index", columns=["pairs of fits", "ratio"])
+    return table.rename_axis("analyses")
 
 
 def with_error(values: pd.Series, decimals: int) -> str:

@@ -170,8 +170,8 @@ def test_rows_that_are_imputed_into_the_empty_cell_estimate_nothing_and_bend_not
 @pytest.mark.parametrize("lost", ["a", "y"])
 def test_the_imputer_cannot_supply_a_cell(lost, tmp_path):
     data = with_gaps(factorial(), lost)
-    if lost == "y":  # the cell has rows, but none has a response
-        data.loc[data["y"].isna(), ["a", "b"]] = "r", "v"
+    if lost == "y":  # the cell has too few rows to be a block, and none has a response
+        data.loc[data.index[data["y"].isna()][:4], ["a", "b"]] = "r", "v"
     model = ModelAverage.from_formula("y ~ a * b + x", data, missing=Impute("em", m=2))
     res = model.fit(rng=0)
     assert any(((frame["a"] == "r") & (frame["b"] == "v")).any() for frame in res.imputations)

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
+from support import fit
 
 from mamiss import MamissError, MamissWarning, ModelAverage
 

@@ -83,5 +83,5 @@ def test_rows_for_which_a_condition_is_unknown_are_counted(data):
 
 @pytest.mark.parametrize("condition", ["treated == 1", "t = 1", "t ==", "x", "1 == 1", ""])
 def test_a_condition_that_picks_no_rows_of_its_own_is_refused(res, condition):
-    with pytest.raises(MamissError, match="a condition on columns such as"):
+    with pytest.raises(MamissError, match="Write a condition as in|must be boolean"):
         res.get_margeff("t", subset=condition)

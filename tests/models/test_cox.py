@@ -131,7 +131,7 @@ def test_a_function_of_your_own_named_surv_wins():
 
 
 def test_the_risk_of_a_row_with_gaps_is_on_the_scale_of_the_others():
-    data = censored(2, "a")
+    data = censored(2).assign(a=lambda d: d["a"].mask(d.index % 5 == 0))
     gaps = data["a"].isna()
     for shift in (0, 50):
         res = fit(COX, data.assign(a=data["a"] + shift))

@@ -266,7 +266,7 @@ def test_known_probabilities_act_as_sampling_weights(model):
         ("gaussian", {"sample_weights": "w"}, "whole groups"),
         ("gaussian", {"missing": Impute("em")}, "rows as independent"),
         ("gaussian", {"groups": "year"}, "splits some levels"),
-        ("binomial", {"fit_options": {"cov_type": "HC1"}}, "cov_type='cluster'"),
+        ("binomial", {"fit_options": {"cov_type": "HC1"}}, "Leave cov_type out"),
         (
             "poisson",
             {"fit_options": {"cov_type": "cluster", "cov_kwds": {"groups": "year"}}},

@@ -273,7 +273,7 @@ def test_a_level_that_the_complete_rows_lack_has_no_chance_there(family, level):
     data = graded(9)
     data["b"] = data["b"].mask(data["y"] == level)
     options = {"family": family, "fit_options": {"se": "buckland", "cov_type": "HC0"}}
-    res, text = said([MODEL], data, missing="available", **options)
+    res, text = said([MODEL], data, missing="drop", **options)
     assert f"No complete row has the level {level!r}" in text
     found, other = (
         res.get_prediction(data.dropna()),

@@ -134,7 +134,7 @@ def test_a_term_that_is_mostly_missing_is_balanced_with_fewer_cases(rows, comple
     data = simulate(rows).assign(b=lambda d: d["b"].where(d.index < complete))
     res = fit([MODEL], data)
     assert res.diagnostics["missing"].startswith(strategy)
-    assert ("can invent a slope" in res.summary().extra_txt) == (complete == 27)
+    assert ("can invent a slope" in res.summary().extra_txt) == (strategy == "impute")
 
 
 @pytest.mark.slow

@@ -27,6 +27,7 @@ def trial(people=400, seed=0):
     return data.assign(y=y.mask(leaves.groupby(person).cumsum() - leaves > 0))
 
 
+@pytest.mark.slow
 def test_dropout_is_imputed():
     data, formula = trial(), "y ~ C(visit) + treated + effect"
     options = {"groups": "id", "always": "C(visit) + treated + effect"}

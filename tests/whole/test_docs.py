@@ -103,3 +103,11 @@ def test_the_default_beats_dropping_rows_on_real_populations():
     assert default["Error"] < 0.7 * dropping["Error"]
     assert default["Coverage"] > 0.93 and default["Length"] < 0.9
     assert default["Power"] > dropping["Power"]
+
+
+@pytest.mark.slow
+def test_a_slice_of_the_hazards_is_covered_or_withheld():
+    """With true coverage of 0.95, more than six misses in 48 have a chance of one in a hundred."""
+    study, lab = importlib.import_module("random_analyses"), importlib.import_module("lab")
+    draws = study.hazards(lab.Lab(quick=False, n_jobs=1), 8)
+    assert (draws["coverage"] == 0).sum() <= 6 and draws["withheld"].sum() <= 4

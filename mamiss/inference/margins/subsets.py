@@ -50,7 +50,7 @@ def _by_condition(dataset: Dataset, condition: str, completed: Sequence[Table | 
     chosen, unknown = [], 0
     for number, table in enumerate(completed):
         frame = _columns_in(dataset, names, number, table)
-        truth = evaluate_condition(f"`{condition}`" if condition in columns else condition, frame)
+        truth = _truth(condition, frame)
         chosen.append(truth.fillna(False).to_numpy(dtype=bool))
         unknown = max(unknown, int(truth.isna().sum()))
     # The other strategies average over rows that have the model's variables anyway.
@@ -62,6 +62,17 @@ def _by_condition(dataset: Dataset, condition: str, completed: Sequence[Table | 
         "the effects leave out. To count them, fill the gaps or add the variable to the model."
     )
     return Subset(chosen, (warning,))
+
+
+def _truth(condition: str, frame: pd.DataFrame) -> pd.Series:
+    """Return a boolean column or a condition as true, false or unknown."""
+    if condition not in frame:
+        return evaluate_condition(condition, frame)
+    if pd.api.types.infer_dtype(frame[condition]) != "boolean":
+        raise MamissError(
+            f"subset={condition!r} must be boolean, or else a condition such as '{condition} == 1'."
+        )
+    return frame[condition].astype("boolean")
 
 
 def _columns_in(

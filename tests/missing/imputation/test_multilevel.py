@@ -66,4 +66,4 @@ def test_with_effects_a_missing_response_is_left_out_and_counted():
     assert res.imputations[0].index.equals(data.dropna().index)
     helped = imputed(formula, data, Impute(m=2, auxiliary=["t"]), groups="firm")
     assert helped.nobs == len(data)
-    assert "Missing responses are imputed as if" in helped.summary().as_text()
+    assert "slopes that differ between groups" in " ".join(helped.summary().as_text().split())
