@@ -197,7 +197,9 @@ class Aliasing:
                 search = self._search(design, rows, complete)
                 for relation in search.among(complete, np.ones(len(complete), dtype=bool)):
                     where = f"wherever {dataset.table.variables[j].name!r} is observed"
-                    yield replace(relation, cause=f"{self._stated(relation)} {where}")
+                    cells = self._empty_cells(int(self._term_of[relation.aliased]), rows)
+                    state = f"no row has {cells}" if cells else self._stated(relation)
+                    yield replace(relation, cause=f"{state} {where}")
 
     def _of_empty_cells(self) -> list[Relation]:
         """Return the relations of the cells of an interaction that no observed row is in."""
