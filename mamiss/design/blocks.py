@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -76,17 +77,24 @@ def find_blocks(dataset: Dataset) -> list[Block]:
 
 
 def _of_outcomes(dataset: Dataset) -> Iterator[Labelling]:
-    """Yield the levels of the response, or its events. A slope needs its variable under each."""
+    """Yield the response's levels, events or zeros. A slope needs its variable under each."""
     design, response = dataset.design, dataset.response
     columns = [design.y]
     if not response.categorical:
         parts = dataset.model.gap_predictors(design.outcome, design.structure.model_rows)
         columns = list(parts.values())
-    clause = f"{response.factor.label!r} has one of its outcomes"
+    name = response.factor.label
     for column in columns:
         codes, outcomes = pd.factorize(column)
         if response.categorical or len(outcomes) == 2:
-            yield Labelling(codes, lambda _: clause, of_response=True)
+            yield Labelling(codes, lambda _: f"{name!r} has one of its outcomes", of_response=True)
+        elif len(columns) == 1 and np.nanmin(column) == 0:  # as for those who work no hours
+            codes = np.where(np.isnan(column), -1, column > 0)
+            yield Labelling(codes, partial(_zero_or_more, name), of_response=True)
+
+
+def _zero_or_more(name: str, chosen: Ints) -> str:
+    return f"{name!r} is above 0" if chosen[0] else f"{name!r} is 0"
 
 
 def _in_levels(labelling: Labelling, table: Table, incomplete: Ints) -> Iterator[Block]:

@@ -28,6 +28,7 @@ from ..spec.response import Response
 from .groups import Labels, as_levels, check_several, read_labels
 from .matrix import Design
 from .model_rows import check_model_rows, with_model_rows
+from .regions import Region
 from .structure import Structure
 from .survey import SurveyRows, check_strata, read_survey
 
@@ -60,6 +61,7 @@ class Dataset:
     groups, effects, groupings : the labels behind the codes in the design's structure.
     model_labels : the outermost of those groupings, which only this kind of model reads.
     survey_strata : the labels behind the codes of a survey's strata.
+    unfitted : the kinds of row that were left out as blocks, and have no prediction.
     """
 
     source: Source
@@ -81,6 +83,7 @@ class Dataset:
     groupings: tuple[Labels, ...]
     model_labels: Labels | None
     survey_strata: Labels | None
+    unfitted: tuple[Region, ...] = ()
 
     @cached_property
     def design(self) -> Design:

@@ -22,6 +22,7 @@ from ..intake.variables import Table, read_like, warn_of_new_values
 from .dataset import Dataset, build_design
 from .groups import as_levels
 from .matrix import Design
+from .regions import rows_in
 from .structure import Structure
 
 # The options offset= and exposure=.
@@ -75,7 +76,7 @@ def new_design(
             )
             design = replace(design, offset=given + coding.offset(table), given_offset=given)
         _warn_of_unset(design.given_offset)
-        if not lenient and (left_out := _in_levels_left_out(dataset, table)).any():
+        if (left_out := _unfitted_rows(dataset, table)).any():
             unset = np.where(left_out, np.nan, 0.0)
             given = design.given_offset + unset
             design = replace(design, offset=design.offset + unset, given_offset=given)
@@ -102,9 +103,7 @@ def new_design(
     given = new_offset(frame, link, (offset, exposure), fitted)
     whole = table
     table = _clipped(dataset, table) if lenient else table
-    undefined = _undefined_rows(dataset, table)
-    if not lenient:
-        undefined |= _in_levels_left_out(dataset, table)
+    undefined = _undefined_rows(dataset, table) | _unfitted_rows(dataset, table)
     table = _with_fitted_values(dataset, table, undefined)
     given, ones = np.where(undefined, np.nan, given), np.ones(len(frame))
     design = build_design(coding, table, Outcome(np.nan * ones), given, ones, strict=not lenient)
@@ -192,27 +191,12 @@ def _warn_of_unset(offset: Floats) -> None:
         )
 
 
-def _in_levels_left_out(dataset: Dataset, table: Table) -> Mask:
-    """Return the rows with a level that the data had, but only in rows that were left out."""
-    coding, rows = dataset.coding, np.zeros(len(table.values), dtype=bool)
-    if len(dataset.used) == len(dataset.index):
-        return rows
-    for atom in coding.levels:
-        factor = coding.factors[atom]
-        if not (factor.observed(table).any() and coding.rejects(atom, table).any()):
-            continue
-        values, given = factor.evaluate(table), factor.evaluate(dataset.table)
-        codes = np.setdiff1d(given.data, given.data[dataset.used])
-        left_out = [(given.levels or ())[code] for code in codes[codes >= 0]]
-        places = [k for k, level in enumerate(values.levels or ()) if level in left_out]
-        if (lost := np.isin(values.data, places)).any():
-            rows |= lost
-            warn(
-                f"The prediction is NaN for {counted(lost.sum(), 'row')} of {len(lost):,} in which "
-                f"{factor.label!r} is {listing(left_out)}, since the fit left out all such rows. "
-                "diagnostics['rows_left_out'] says why."
-            )
-    return rows
+def _unfitted_rows(dataset: Dataset, table: Table) -> Mask:
+    """Return the rows of a kind that the fit left out, with a warning."""
+    names, everyone = [v.name for v in table.variables], np.ones(len(table.values), dtype=bool)
+    return rows_in(
+        dataset.unfitted, lambda name: table.series(names.index(name), everyone), len(everyone)
+    )
 
 
 def _undefined_rows(dataset: Dataset, table: Table) -> Mask:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..design.dataset import Dataset
+from ..design.regions import Region
 from ..exceptions import MamissError
 from ..formula.code.expression import Expression, differing
 from ..formula.grammar.terms import Atom, term_name
@@ -49,6 +50,15 @@ def stored_levels(label: str, levels: Any) -> Any:
         ) from None
 
 
+def _described_region(region: Region) -> dict[str, Any]:
+    if region.fitted_range is None:
+        return {
+            "variable": region.variable,
+            "levels": stored_levels(region.variable, region.levels),
+        }
+    return {"variable": region.variable, "range": list(region.fitted_range), "lacks": region.lacks}
+
+
 class DescribedTerms:
     """Some `terms` of a fit, and the offsets. With `ranges`, numbers have their fitted ranges."""
 
@@ -60,6 +70,8 @@ class DescribedTerms:
         self._variables: dict[str, dict[str, Any]] = {}
         inputs = dataset.table.variables[: dataset.covariates]
         read = {j for atom in self.atoms for j in coding.factors[atom].sources}
+        named = {name for region in dataset.unfitted for name in (region.variable, region.lacks)}
+        read |= {j for j, variable in enumerate(inputs) if variable.name in named}
         levelled = {j for atom in coding.levels for j in coding.factors[atom].sources}
         for j, variable in enumerate(inputs):
             if j in read or formula.ordered:
@@ -85,6 +97,8 @@ class DescribedTerms:
             ],
             "offsets": self.factors_of(formula.offsets),
         }
+        if dataset.unfitted:
+            self.content["unfitted"] = [*map(_described_region, dataset.unfitted)]
 
     def factors_of(self, atoms: Sequence[Atom]) -> list[int]:
         return [self._place[atom] for atom in atoms]

@@ -61,7 +61,7 @@ def _as_path(path: Any) -> Path:
 
 def _lowest_version(content: dict[str, Any]) -> int:
     """Return the lowest version that can hold it, so that older releases read what they can."""
-    if "relations" in content.get("averages", {}):
+    if "relations" in content.get("averages", {}) or "unfitted" in content:
         return 3
     return 2 if "levels" in content else 1
 

@@ -18,6 +18,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, Mask
 from ..checks import counted, listing, suggestion
+from ..design.regions import Region, rows_in
 from ..exceptions import MamissError, warn
 from ..formula.code.recipes import not_a_column, report_edges, without_gaps
 from ..formula.portable.vocabulary import columns_in, constant, evaluate, nodes
@@ -143,6 +144,10 @@ class StoredTerms:
             self._check(factor.code)
         self.terms = [places(term["factors"], len(self.factors)) for term in content["terms"]]
         self.offsets = places(content["offsets"], len(self.factors))
+        self._unfitted = [*map(_read_region, content.get("unfitted", []))]
+        for region in self._unfitted:
+            self._check(["column", region.variable])
+            self._check(["column", region.lacks or region.variable])
         widths = [prod(self.factors[f].width for f in term) for term in self.terms]
         if sum(widths) + sum(factor.width for factor in self.factors) > _MOST_COLUMNS:
             raise ValueError("its terms have too many columns")
@@ -163,14 +168,19 @@ class StoredTerms:
         If `lenient`, terms see numbers within their ranges, and a new level is a gap.
         """
         rows = _Rows(self._entries, self._variables, frame)
+        unfitted = rows_in(self._unfitted, rows.column, len(frame))
+
+        def column(name: str) -> pd.Series:
+            # A level that was left out would otherwise be refused as unknown.
+            return rows.column(name).mask(unfitted) if unfitted.any() else rows.column(name)
 
         def clipped(name: str) -> pd.Series:
             series = rows.column(name)
             return series.clip(*self._ranges[name]) if name in self._ranges else series
 
-        blocks, lost = [], np.zeros(len(frame), dtype=bool)
+        blocks, lost = [], unfitted.copy()
         for f, factor in enumerate(self.factors):
-            block, undefined, unseen = factor.columns(rows.column)
+            block, undefined, unseen = factor.columns(column)
             if lenient and f not in self.offsets and factor.values is None:
                 beyond, (block, undefined, _) = undefined, factor.columns(clipped)
                 if all(node[0] != "bspline" for node in nodes(factor.code)):
@@ -198,6 +208,13 @@ class StoredTerms:
                 product = (blocks[f][:, :, None] * product[:, None, :]).reshape(count, width)
             found.append(product)
         return np.hstack(found)
+
+
+def _read_region(entry: Mapping[str, Any]) -> Region:
+    if "levels" in entry:
+        return Region(str(entry["variable"]), tuple(constant(entry["levels"])))
+    low, high = numbers(entry["range"], 2)
+    return Region(str(entry["variable"]), fitted_range=(low, high), lacks=str(entry["lacks"]))
 
 
 class _Rows:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ..design.blocks import Block, find_blocks
 from ..design.dataset import Dataset
 from ..design.labellings import dummy_sets
 from ..design.narrowing import variables_of, without_variables
+from ..design.regions import Region
 from ..exceptions import MamissError
 from ..formula.grammar.terms import term_name
 
@@ -62,10 +63,11 @@ def decide_scope(
         optional = [block for block in blocks if block.variable not in costs.needed]
         costs.refuse_if_too_dear(needed)
         if not (optional and costs.added_by(optional, needed)):
-            if not by_available_rows or costs.changes_columns(blocks):
+            if by_available_rows and not costs.changes_columns(blocks):
+                blocks = [] if fixed_terms else needed
+            if blocks:
+                warnings += _moved_references(dataset, _rows_of(blocks)).values()
                 dataset = _without_rows(dataset, blocks)
-            elif not fixed_terms:
-                dataset = _without_rows(dataset, needed)
             break
         dearest = costs.dearest(optional, needed)
         warnings += _left_out_warnings(dataset, dearest, optional)
@@ -93,13 +95,14 @@ class _Costs:
         self.needed.update(*(self._reads[t] for t in np.flatnonzero(required)))
 
     def _columns_by_kin(self, space: Space) -> Counter[frozenset[int]]:
+        widths = dict(zip(space.formula.terms, space.widths.tolist(), strict=True))
         columns = Counter[frozenset[int]]()
-        for kin, width in zip(self._kin, space.widths.tolist(), strict=True):
-            columns[kin] += width
+        for kin, term in zip(self._kin, self._space.formula.terms, strict=True):
+            columns[kin] += widths.get(term, 0)
         return columns
 
     def _columns_left(self, blocks: Sequence[Block]) -> Counter[frozenset[int]] | None:
-        """Return the columns that the other rows can estimate; None if they lack an outcome."""
+        """Return the columns that the other rows can estimate; None if they allow no fit."""
         design, rows = self._dataset.design, _rows_of(blocks)
         responses = design.outcome.take(design.answered & ~rows)
         if any(block.by_response for block in blocks) or not len(responses.values):
@@ -109,7 +112,14 @@ class _Costs:
         has_levels = self._dataset.response.categorical
         if has_levels and not np.isin(design.y[design.answered], responses.values).all():
             return None
-        return self._columns_by_kin(self._space_of(self._dataset.without(rows, "in a block")))
+        dataset = self._dataset
+        unobserved = dataset.table.missing[dataset.used[~rows], : dataset.covariates].all(axis=0)
+        try:
+            if unobserved.any():
+                dataset = without_variables(dataset, set(np.flatnonzero(unobserved).tolist()))
+            return self._columns_by_kin(self._space_of(dataset.without(rows, "in a block")))
+        except MamissError:  # they lack a term in `always`, or a reference that the formula names
+            return None
 
     def changes_columns(self, blocks: Sequence[Block]) -> bool:
         """Return whether the other rows can estimate fewer columns than all the rows can."""
@@ -119,7 +129,8 @@ class _Costs:
         """Return the names of the terms that cannot do without the rows of these blocks.
 
         An optional term needs one column. One in `always` needs them all or, if its own levels
-        are what lack the variable, most of them.
+        are what lack the variable, most of them. If it is the only effect in `always`, it needs
+        its reference level too.
         """
         space, after = self._space, self._columns_left(blocks)
         if after is None:
@@ -128,11 +139,14 @@ class _Costs:
         causes = frozenset().union(*(block.causes for block in _largest(blocks)))
         lacking = {block.variable for block in blocks}
         small = _rows_of(blocks).mean() < SMALL_BLOCK
+        rebased = frozenset().union(*_moved_references(self._dataset, _rows_of(blocks)))
+        beside = [self._reads[t] - rebased for t in np.flatnonzero(space.shown & space.always)]
         lost = []
         for t in np.flatnonzero(space.shown):
             had, has = before[self._kin[t]], after[self._kin[t]]
             if space.always[t]:
                 is_lost = has < had and (2 * has <= had or not causes & self._reads[t])
+                is_lost |= not any(beside)
             elif self._reads[t] <= lacking - self.needed:  # the rows would go for nothing
                 is_lost = not has
             else:
@@ -158,7 +172,8 @@ class _Costs:
         block = needed[0]
         name = self._dataset.table.variables[block.variable].name
         remedy = (
-            f"Leave {name!r} out of the model. If its gaps mean 'does not apply', fill them in."
+            f"Leave {name!r} out of the model. If its gaps mean 'does not apply', fill them in, or "
+            "fit only the other rows with subset=."
         )
         if block.variable in self._dataset.response.factor.sources:
             remedy = "Check how the response was read, or leave that term out."
@@ -203,9 +218,60 @@ def _largest(blocks: Sequence[Block]) -> list[Block]:
     return [block for block in blocks if block.rows.sum() == most[block.variable]]
 
 
+def _moved_references(dataset: Dataset, rows: Mask) -> dict[frozenset[int], str]:
+    """Return a warning for each factor whose reference level has only these rows.
+
+    The key holds the factor's variables, which are several if it is stored as dummies.
+    """
+    coding, table = dataset.coding, dataset.table.take(dataset.used)
+    moved = {}
+    remedy = "To keep that reference, leave out the variable that its rows never have."
+    references = coding.references()
+    for atom in (atom for atom in coding.levels if atom.label in references):
+        codes = coding.codes(atom, coding.factors[atom].evaluate(table))
+        remaining = np.unique(codes[~rows & (codes >= 0)])
+        if len(remaining) > 1 and coding.reference(atom) not in remaining:
+            moved[frozenset(coding.factors[atom].sources)] = (
+                f"The reference level of {atom.label!r}, {listing([references[atom.label]])}, is "
+                "left out with its rows, so the coefficients are now differences from "
+                f"{listing([coding.levels[atom][remaining[0]]])}. {remedy}"
+            )
+    for dummies in dummy_sets(table, dataset.covariates):
+        is_reference = ~table.values[:, dummies].any(axis=1)
+        if is_reference.any() and not is_reference[~rows].any():
+            moved[frozenset(dummies.tolist())] = (
+                f"The rows in which {listing(table.variables[j].name for j in dummies)} are all 0 "
+                "are left out, so those coefficients are now differences from the dummy that is "
+                f"removed. {remedy}"
+            )
+    return moved
+
+
+def _regions(dataset: Dataset, blocks: Sequence[Block]) -> Iterator[Region]:
+    """Yield what marks a new row as one of a block, as far as the covariates tell."""
+    coding, table, left_out = dataset.coding, dataset.table.take(dataset.used), _rows_of(blocks)
+    levelled = {j for atom in coding.levels for j in coding.factors[atom].sources}
+    for block in blocks:
+        for j in sorted(block.causes.intersection(range(dataset.covariates))):
+            name, values = table.variables[j].name, table.values[:, j]
+            remaining = values[~left_out & ~np.isnan(values)]
+            gone = block.rows & ~np.isnan(values) & ~np.isin(values, remaining)
+            levels = tuple(table.series(j, gone).unique().tolist())
+            if not levels or not len(remaining):
+                continue
+            is_banded = len(levels) > gone.sum() / 2
+            if table.variables[j].levels is not None or (j in levelled and not is_banded):
+                yield Region(name, levels)
+            elif block.variable < dataset.covariates:  # rows without a response are forecasts
+                fitted_range = float(remaining.min()), float(remaining.max())
+                lacks = table.variables[block.variable].name
+                yield Region(name, fitted_range=fitted_range, lacks=lacks)
+
+
 def _without_rows(dataset: Dataset, blocks: Sequence[Block]) -> Dataset:
     """Leave out the blocks' rows, and count each under the largest block that has it."""
     remaining = np.ones(len(dataset.used), dtype=bool)
+    dataset = replace(dataset, unfitted=tuple(dict.fromkeys(_regions(dataset, blocks))))
     for block in blocks:
         alike = {other.variable: None for other in blocks if np.array_equal(other.rows, block.rows)}
         names = listing((dataset.table.variables[j].name for j in alike), 4)
