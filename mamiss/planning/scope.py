@@ -129,8 +129,7 @@ class _Costs:
         """Return the names of the terms that cannot do without the rows of these blocks.
 
         An optional term needs one column. One in `always` needs them all or, if its own levels
-        are what lack the variable, most of them. If it is the only effect in `always`, it needs
-        its reference level too.
+        are what lack the variable, most of them.
         """
         space, after = self._space, self._columns_left(blocks)
         if after is None:
@@ -139,14 +138,13 @@ class _Costs:
         causes = frozenset().union(*(block.causes for block in _largest(blocks)))
         lacking = {block.variable for block in blocks}
         small = _rows_of(blocks).mean() < SMALL_BLOCK
-        rebased = frozenset().union(*_moved_references(self._dataset, _rows_of(blocks)))
-        beside = [self._reads[t] - rebased for t in np.flatnonzero(space.shown & space.always)]
+        needs_reference = self._needs_reference(blocks)
         lost = []
         for t in np.flatnonzero(space.shown):
             had, has = before[self._kin[t]], after[self._kin[t]]
             if space.always[t]:
                 is_lost = has < had and (2 * has <= had or not causes & self._reads[t])
-                is_lost |= not any(beside)
+                is_lost |= needs_reference
             elif self._reads[t] <= lacking - self.needed:  # the rows would go for nothing
                 is_lost = not has
             else:
@@ -154,6 +152,17 @@ class _Costs:
             if is_lost:
                 lost.append(space.names[t])
         return lost
+
+    def _needs_reference(self, blocks: Sequence[Block]) -> bool:
+        """Return whether the blocks hold the reference level of an effect of interest.
+
+        A factor in `always` is taken for one if nothing else is there, or if it is in an
+        interaction there. Otherwise it is likely to be a control, as the year is.
+        """
+        rebased = frozenset().union(*_moved_references(self._dataset, _rows_of(blocks)))
+        always = [self._reads[t] for t in np.flatnonzero(self._space.shown & self._space.always)]
+        is_alone = all(variables <= rebased for variables in always)
+        return is_alone or any(variables & rebased and variables - rebased for variables in always)
 
     def added_by(self, optional: Sequence[Block], needed: Sequence[Block]) -> list[str]:
         """Return the terms that the `optional` blocks cost, beyond those that must go anyway."""
@@ -237,7 +246,7 @@ def _moved_references(dataset: Dataset, rows: Mask) -> dict[frozenset[int], str]
                 f"{listing([coding.levels[atom][remaining[0]]])}. {remedy}"
             )
     for dummies in dummy_sets(table, dataset.covariates):
-        is_reference = ~table.values[:, dummies].any(axis=1)
+        is_reference: Mask = ~table.values[:, dummies].any(axis=1)
         if is_reference.any() and not is_reference[~rows].any():
             moved[frozenset(dummies.tolist())] = (
                 f"The rows in which {listing(table.variables[j].name for j in dummies)} are all 0 "

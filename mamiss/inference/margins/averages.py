@@ -158,7 +158,8 @@ class Margins:
         if not shares.any():
             raise MamissError(
                 "subset has no row that the effects are averaged over: one that was fitted, and "
-                "has every term. Check its condition, or use missing='impute'."
+                "has every term. Check its condition, and diagnostics['rows_left_out']. If its "
+                "rows have gaps, use missing='impute'."
             )
         return MarginRows(
             self.coding,
