@@ -16,11 +16,11 @@ from .results.bootstrap import BootstrapResults
 from .results.comparison import compare
 from .results.flexible.results import FlexibleResults
 from .screening import screen
-from .weighting.arm import ARM
-from .weighting.cv import CV
-from .weighting.focus import Focus
-from .weighting.jackknife import Jackknife
-from .weighting.kl import KL
+from .weighting.criteria.arm import ARM
+from .weighting.criteria.cv import CV
+from .weighting.criteria.focus import Focus
+from .weighting.criteria.jackknife import Jackknife
+from .weighting.criteria.kl import KL
 
 __version__ = "0.4.0"
 

@@ -13,8 +13,8 @@ from ..fitting.errors.covariance import Covariance
 from ..fitting.family import Family
 from ..fitting.fits import Fits
 from ..fitting.glm.newton import GLMRows, race
+from ..fitting.least_squares.sweep import sweep_in_place
 from ..fitting.problem import Problem
-from ..fitting.sweep import sweep_in_place
 from ..progress import stage
 from ..spec.model import ModelSpec
 from .context import Context, check_limits

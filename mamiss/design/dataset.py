@@ -25,10 +25,10 @@ from ..intake.stacks import check_same_rows
 from ..intake.variables import Table
 from ..spec.model import ModelSpec
 from ..spec.response import Response
+from .gaps.regions import Region
 from .groups import Labels, as_levels, check_several, read_labels
 from .matrix import Design
 from .model_rows import check_model_rows, with_model_rows
-from .regions import Region
 from .structure import Structure
 from .survey import SurveyRows, check_strata, read_survey
 

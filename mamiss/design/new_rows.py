@@ -20,9 +20,9 @@ from ..intake.containers import as_frame, as_matrix, as_series, is_column, per_r
 from ..intake.rows import total_offset
 from ..intake.variables import Table, read_like, warn_of_new_values
 from .dataset import Dataset, build_design
+from .gaps.regions import rows_in
 from .groups import as_levels
 from .matrix import Design
-from .regions import rows_in
 from .structure import Structure
 
 # The options offset= and exposure=.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask, members, unique_rows
 from ..checks import check_choice
-from ..inference.relations import Relation
+from ..inference.identification.relations import Relation
 from .file import numbers, places
 from .moments import Moments
 from .relations import read_relation

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..arrays import Floats
 from ..design.dataset import Dataset
-from ..design.regions import Region
+from ..design.gaps.regions import Region
 from ..exceptions import MamissError
 from ..formula.code.expression import Expression, differing
 from ..formula.grammar.terms import Atom, term_name

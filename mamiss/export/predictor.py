@@ -15,7 +15,7 @@ from ..design.new_rows import new_frame, new_offset, warn_of_second_offset
 from ..exceptions import MamissError, warn
 from ..fitting.categories.links import Cumulative, LevelLink
 from ..formula.portable.vocabulary import constant
-from ..inference.null_space import causes_of, unestimable_rows
+from ..inference.identification.null_space import causes_of, unestimable_rows
 from ..inference.prediction.effects import Effects, warn_of_unknown_effects
 from ..inference.prediction.levels import LevelTarget
 from ..inference.prediction.overflow import checked_means

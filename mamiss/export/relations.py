@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Mask
 from ..fitting.effects.levels import Levels
-from ..inference.relations import Relation
+from ..inference.identification.relations import Relation
 from .file import numbers, places, stored
 from .terms import StoredTerms
 

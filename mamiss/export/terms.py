@@ -18,7 +18,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, Mask
 from ..checks import counted, listing, suggestion
-from ..design.regions import Region, rows_in
+from ..design.gaps.regions import Region, rows_in
 from ..exceptions import MamissError, warn
 from ..formula.code.recipes import not_a_column, report_edges, without_gaps
 from ..formula.portable.vocabulary import columns_in, constant, evaluate, nodes

@@ -13,11 +13,11 @@ from ..design.groups import Labels
 from ..fitting.categories.links import Cumulative, LevelLink
 from ..fitting.link import Link
 from ..flexible.average import FlexibleEstimate
-from ..inference.pooling import Inference
+from ..inference.errors.pooling import Inference
+from ..inference.identification.relations import Relation
 from ..inference.prediction.in_sample import slope_mean
 from ..inference.prediction.predictor import Predictor
 from ..inference.prediction.survival import flexible_curves
-from ..inference.relations import Relation
 from ..planning.resolve import Setup
 from ..progress import stage
 from ..spec.protocols import HasSurvivalCurves

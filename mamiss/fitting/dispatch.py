@@ -8,7 +8,7 @@ from .effects.fits import fit_absorbed
 from .family import Family
 from .fits import NO_HINTS, Fits, Hints
 from .glm.fits import fit_glm
-from .linear import fit_linear
+from .least_squares.fits import fit_linear
 from .problem import Problem
 
 

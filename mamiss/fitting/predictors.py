@@ -10,7 +10,7 @@ from ..arrays import Floats, Ints
 from .algebra import triangle
 from .effects.fits import effects_of
 from .fits import Fits
-from .linear import demeaned
+from .least_squares.fits import demeaned
 from .problem import Problem
 
 

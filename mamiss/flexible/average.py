@@ -18,13 +18,13 @@ from ..fitting.categories.ridge import SoftmaxRidge
 from ..fitting.fits import Fits
 from ..fitting.losses import Deviance, RowLoss
 from ..fitting.problem import Problem
-from ..fitting.ridge import Ridge, stacks_of
+from ..fitting.shrinkage.ridge import Ridge, stacks_of
 from ..formula.coding import Coding
 from ..missing.sample import Sample, make_problem
 from ..progress import stage
 from ..spec.model import ModelSpec
 from ..weighting.interface import Weighting
-from ..weighting.tempered import tempered
+from ..weighting.solvers.tempered import tempered
 from .basis import FeatureBasis, first_basis, strengths_of, with_interactions
 from .inputs import Inputs, Versions
 from .kinds import KINDS

@@ -14,8 +14,8 @@ from ..checks import check_choice, counted, listing
 from ..exceptions import MamissError, warn
 from ..formula.grammar.terms import Atom
 from ..planning.resolve import Setup
-from .identified import Identification
-from .pooling import Inference
+from .errors.pooling import Inference
+from .identification.identified import Identification
 
 
 def event_study(

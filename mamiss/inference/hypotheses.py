@@ -13,9 +13,9 @@ from ..arrays import Floats
 from ..checks import listing
 from ..exceptions import MamissError
 from ..formula.grammar.constraints import linear_constraint
-from .calibrated import Calibrated
-from .identified import Identification
-from .pooling import Inference, Pooled
+from .errors.calibrated import Calibrated
+from .errors.pooling import Inference, Pooled
+from .identification.identified import Identification
 from .weak import likelihood_ratio
 
 

@@ -14,8 +14,8 @@ from ..exceptions import MamissError
 from ..pipeline import Estimate, union_of
 from ..planning.resolve import Setup
 from ..spec.protocols import HasInstruments
-from .calibrated import Calibrated, Withheld
-from .pooling import Inference
+from .errors.calibrated import Calibrated, Withheld
+from .errors.pooling import Inference
 
 # Staiger and Stock's (1997) rule of thumb.
 WEAK = 10.0

@@ -18,7 +18,7 @@ from ..fitting.rows import trials_of
 from ..pipeline import Estimate
 from ..planning.combinations import check_options
 from ..spec.protocols import HasStatsmodelsForm
-from .reliance import reliances_of
+from .errors.reliance import reliances_of
 
 
 def refit_candidate(

@@ -13,8 +13,8 @@ from ..checks import check_choice, check_flag, check_fraction, counted, listing
 from ..design.dataset import Dataset
 from ..design.matrix import Design
 from ..exceptions import MamissError
-from ..fitting.penalized import PENALTIES
 from ..fitting.rows import Outcome
+from ..fitting.shrinkage.sparse import PENALTIES
 from ..intake.rows import refuse_rows
 from ..spec.model import ModelSpec
 from .propensity import LINKS, PropensityFit, fit_absorbed_propensity, fit_propensity

@@ -13,9 +13,9 @@ from ..fitting.dispatch import fit_family
 from ..fitting.effects.levels import Levels
 from ..fitting.effects.newton import maximize_afresh
 from ..fitting.family import GAUSSIAN, Family
-from ..fitting.penalized import fit_penalized
 from ..fitting.problem import plain_problem
-from ..fitting.smooth import fit_additive
+from ..fitting.shrinkage.smooth import fit_additive
+from ..fitting.shrinkage.sparse import fit_penalized
 
 LINKS = {
     "logit": Family(families.Binomial(families.links.Logit())),

@@ -15,7 +15,7 @@ from ..arrays import Floats, Ints, Mask, unique_rows
 from ..design.dataset import Dataset
 from ..design.matrix import Design
 from ..exceptions import MamissError
-from ..fitting.linear import rounding_noise
+from ..fitting.least_squares.fits import rounding_noise
 from ..fitting.parameters import ParameterLayout
 from ..fitting.problem import Problem, working_columns
 from ..fitting.rows import Instruments, Outcome

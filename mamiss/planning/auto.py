@@ -23,7 +23,7 @@ from ..missing.sample import Strategy
 from ..spec.cost import BUDGET, BY_ROW, Cost
 from ..spec.model import ModelSpec
 from ..weighting import Criterion, criterion_of
-from ..weighting.kl import KL, kl
+from ..weighting.criteria.kl import KL, kl
 from ..weighting.partitions import FEW_UNITS, USUAL_FOLDS
 from .searches import against_regularizing, against_sampling
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..design.dataset import Dataset
-from ..design.dropout import has_unusual_leavers, possible_dropouts
+from ..design.gaps.dropout import has_unusual_leavers, possible_dropouts
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..missing.balancing.options import Balance
@@ -19,7 +19,7 @@ from ..missing.imputation.strategy import too_wide
 from ..missing.ipw import IPW
 from ..spec.model import ModelSpec
 from ..weighting import Criterion
-from ..weighting.jackknife import Jackknife
+from ..weighting.criteria.jackknife import Jackknife
 from .auto import WIDE, few_complete, is_table
 from .combinations import allows, refused
 

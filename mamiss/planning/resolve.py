@@ -20,8 +20,8 @@ from ..candidates.slope_means import with_slope_means
 from ..candidates.space import Space, build_space, listed_terms
 from ..checks import listing
 from ..design.dataset import Dataset
-from ..design.edges import edge_rows
-from ..design.false_gaps import blank_visits, false_gaps, times_of_events_only
+from ..design.gaps.edges import edge_rows
+from ..design.gaps.false_gaps import blank_visits, false_gaps, times_of_events_only
 from ..design.matrix import Design
 from ..design.model_rows import check_fitted_slopes
 from ..exceptions import MamissError
@@ -40,8 +40,8 @@ from ..models.glm.model import LEAST_SQUARES
 from ..parallel import draw_seed, repeatable
 from ..pipeline import Plan, prepare
 from ..weighting import Criterion, criterion_of
-from ..weighting.cv import CV
-from ..weighting.information import CRITERIA
+from ..weighting.criteria.cv import CV
+from ..weighting.criteria.information import CRITERIA
 from . import auto, searches
 from .auto import is_auto
 from .combinations import check_combination, check_options

@@ -15,11 +15,11 @@ import numpy as np
 from ..arrays import Mask
 from ..candidates.space import Space
 from ..checks import counted, listing
-from ..design.blocks import Block, find_blocks
 from ..design.dataset import Dataset
-from ..design.labellings import dummy_sets
-from ..design.narrowing import variables_of, without_variables
-from ..design.regions import Region
+from ..design.gaps.blocks import Block, find_blocks
+from ..design.gaps.labellings import dummy_sets
+from ..design.gaps.narrowing import variables_of, without_variables
+from ..design.gaps.regions import Region
 from ..exceptions import MamissError
 from ..formula.grammar.terms import term_name
 

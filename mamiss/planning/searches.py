@@ -19,8 +19,8 @@ from ..formula.grammar.terms import term_name
 from ..missing.sample import Strategy
 from ..spec.model import ModelSpec
 from ..weighting import Criterion, criterion_of
-from ..weighting.focus import Focus
-from ..weighting.information import CRITERIA
+from ..weighting.criteria.focus import Focus
+from ..weighting.criteria.information import CRITERIA
 from .combinations import a_model, check_options
 
 

@@ -13,17 +13,23 @@ from ..arrays import Floats
 from ..checks import check_count
 from ..exceptions import MamissError, warn
 from ..export.writing import AverageContent
-from ..inference.calibrated import Calibrated, Withheld, calibration_of, inference_of, require_union
+from ..inference.bootstrap.replications import resample
 from ..inference.candidates import CandidatePool, term_weights
+from ..inference.errors.calibrated import (
+    Calibrated,
+    Withheld,
+    calibration_of,
+    inference_of,
+    require_union,
+)
+from ..inference.errors.precision import median_gain, precision_gains
 from ..inference.gaps import completed_frame, missing_patterns
 from ..inference.instruments import first_stage, interval_remarks, weak_instruments
 from ..inference.margins.averages import Margins
 from ..inference.notes import footnotes
 from ..inference.notes.diagnostics import diagnose
 from ..inference.notes.fit_warnings import fit_warnings
-from ..inference.precision import median_gain, precision_gains
 from ..inference.refit import refit_candidate
-from ..inference.replications import resample
 from ..inference.top import top_set
 from ..missing.balancing.overlap import balance_table
 from ..missing.ipw import InverseProbability

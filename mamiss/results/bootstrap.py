@@ -13,9 +13,9 @@ import pandas as pd
 from ..arrays import Floats, Ints, Mask
 from ..checks import check_fraction, listing
 from ..exceptions import warn
-from ..inference.calibrated import Withheld
+from ..inference.bootstrap.replications import Resamples
 from ..inference.candidates import align, label_index, unpack
-from ..inference.replications import Resamples
+from ..inference.errors.calibrated import Withheld
 from ..pipeline import Plan
 from ..report import tables
 from ..report.formats import Report, TextTable

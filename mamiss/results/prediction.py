@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 from ..arrays import Floats
 from ..checks import counted
 from ..exceptions import MamissError, warn
-from ..inference.pooling import Pooled
+from ..inference.errors.pooling import Pooled
 from ..inference.prediction.levels import LevelTarget
 
 

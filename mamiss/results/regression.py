@@ -12,9 +12,9 @@ from ..arrays import Floats
 from ..candidates.context import MAX_CELLS
 from ..exceptions import MamissError, warn
 from ..inference import hypotheses
-from ..inference.calibrated import Withheld
-from ..inference.identified import Identification
-from ..inference.pooling import Inference, Pooled
+from ..inference.errors.calibrated import Withheld
+from ..inference.errors.pooling import Inference, Pooled
+from ..inference.identification.identified import Identification
 from ..inference.prediction.in_sample import (
     observed_values,
     random_effects,

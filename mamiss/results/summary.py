@@ -10,9 +10,9 @@ import pandas as pd
 from ..arrays import Floats, Mask
 from ..checks import check_count, counted
 from ..exceptions import MamissError
-from ..inference.calibrated import Calibrated, Withheld
 from ..inference.candidates import CandidatePool
-from ..inference.pooling import Inference
+from ..inference.errors.calibrated import Calibrated, Withheld
+from ..inference.errors.pooling import Inference
 from ..planning.resolve import Setup
 from ..report.formats import TextTable, fixed, number
 from ..report.labels import Leaders, shorten

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, Mask, members
-from ..fitting.accuracy import Predicted, Score
 from ..fitting.effects.absorber import has_leverages
 from ..fitting.effects.levels import Levels
 from ..fitting.errors.covariance import Covariance
 from ..fitting.errors.shrunk import shrunk_covariance
 from ..fitting.family import GAUSSIAN, Family
 from ..fitting.fits import NO_HINTS, Fits, Hints
-from ..fitting.linear import gram_inverses
+from ..fitting.least_squares.fits import gram_inverses
 from ..fitting.link import Link
 from ..fitting.losses import Loss
 from ..fitting.parameters import ParameterLayout
 from ..fitting.problem import Problem
 from ..fitting.rows import ModelRows, Outcome
+from ..fitting.validation.accuracy import Predicted, Score
 from ..formula.code.factors import Factor
 from ..formula.coding import Coding
 from ..formula.grammar.terms import Atom, Formula

@@ -13,16 +13,16 @@ from ..arrays import Floats
 from ..checks import check_choice
 from ..exceptions import MamissError
 from ..spec.capabilities import Capabilities
-from .arm import ARM, arm
-from .cv import CV, cv
-from .descent import check_room
-from .focus import Focus, focused
-from .given import check_weights, equal, given
-from .information import smoothed
+from .criteria.arm import ARM, arm
+from .criteria.cv import CV, cv
+from .criteria.focus import Focus, focused
+from .criteria.given import check_weights, equal, given
+from .criteria.information import smoothed
+from .criteria.jackknife import Jackknife, jackknife
+from .criteria.kl import KL, kl, needs_predictions
+from .criteria.mallows import hrcp, mallows
 from .interface import CandidateSet, Weighting
-from .jackknife import Jackknife, jackknife
-from .kl import KL, kl, needs_predictions
-from .mallows import hrcp, mallows
+from .solvers.descent import check_room
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from scipy.optimize import nnls
 from ..arrays import CHUNK_CELLS, Floats, Ints
 from ..fitting.algebra import RowProducts, invert, upper
 from ..fitting.fits import Fits
-from ..fitting.linear import packed_inverses
+from ..fitting.least_squares.fits import packed_inverses
 from ..fitting.problem import Problem
-from .solver import Solution, minimize
+from .solvers.active_set import Solution, minimize
 
 _LEAST_CANDIDATES, _ENTERING, _MAX_ROUNDS = 200, 24, 25
 _MOST_LEVERAGE, _RIDGE, _DOWNHILL = 0.5, 1e-14, 1e-11

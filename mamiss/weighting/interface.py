@@ -15,7 +15,7 @@ from ..fitting.losses import Loss
 from ..fitting.predictors import residual_vectors
 from ..fitting.problem import Problem
 from ..spec.model import ModelSpec
-from .solver import Solution, minimize
+from .solvers.active_set import Solution, minimize
 from .union import UnionSandwich
 
 

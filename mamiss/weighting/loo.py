@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import CHUNK_CELLS, Floats, Ints, Mask, chunks
 from ..fitting.algebra import RowProducts
 from ..fitting.fits import Fits
-from ..fitting.linear import demeaned, gram_inverses
+from ..fitting.least_squares.fits import demeaned, gram_inverses
 from ..fitting.problem import Problem
 
 # Beyond this many errors (200 MB) they are recomputed in each round of the solver.

@@ -9,7 +9,7 @@ from scipy import stats
 from support import MODEL, assert_same, buckland, endogenous, fit, graded, panel
 
 from mamiss import CV, Impute, MamissError, MamissWarning
-from mamiss.inference.resamples import clusters_of, resampled
+from mamiss.inference.bootstrap.resamples import clusters_of, resampled
 from mamiss.weighting.partitions import dealt_folds
 
 DESIGN = {"strata": "s", "groups": "psu", "sample_weights": "w"}

@@ -9,7 +9,7 @@ from support import censored, fit, simulate
 
 from mamiss.fitting.family import Family
 from mamiss.fitting.losses import Deviance
-from mamiss.fitting.ridge import Ridge, stacks_of
+from mamiss.fitting.shrinkage.ridge import Ridge, stacks_of
 
 FREE = np.array([True, True, False, False, False])
 

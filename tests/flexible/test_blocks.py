@@ -10,7 +10,7 @@ from support import fit, simulate
 
 from mamiss.fitting.family import Family
 from mamiss.fitting.losses import Deviance
-from mamiss.weighting.tempered import tempered
+from mamiss.weighting.solvers.tempered import tempered
 
 
 def features_of(formula, data, **options):

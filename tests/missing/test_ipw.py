@@ -12,9 +12,9 @@ from support import MODEL, assert_same, buckland, fit, simulate
 
 from mamiss import IPW, MamissError, MamissWarning
 from mamiss.fitting.family import Family
-from mamiss.fitting.penalized import PENALTIES, solve_penalized
 from mamiss.fitting.problem import plain_problem
-from mamiss.fitting.smooth import fit_additive
+from mamiss.fitting.shrinkage.smooth import fit_additive
+from mamiss.fitting.shrinkage.sparse import PENALTIES, solve_penalized
 
 LOGIT = Family.of("binomial")
 

@@ -14,7 +14,7 @@ from mamiss.fitting.effects import absorber
 from mamiss.missing.imputation import strategy
 from mamiss.models.registry import MODELS
 from mamiss.parallel import check_jobs
-from mamiss.weighting import descent
+from mamiss.weighting.solvers import descent
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from sklearn import metrics
 from support import MODEL, censored, fit, imputed, panel, simulate
 
 from mamiss import IPW, Impute, MamissError, MamissWarning, compare
-from mamiss.fitting.accuracy import Predicted
+from mamiss.fitting.validation.accuracy import Predicted
 
 COX = "Surv(time, event) ~ a + b + c + strata(g)"
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mamiss.weighting.solver import minimize
+from mamiss.weighting.solvers.active_set import minimize
 
 
 def problem(seed):

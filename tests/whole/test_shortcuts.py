@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from mamiss import AllSubsets, ModelAverage
 from mamiss.fitting.algebra import invert, upper
-from mamiss.fitting.sweep import sweep_inverses
+from mamiss.fitting.least_squares.sweep import sweep_inverses
 from mamiss.inference.prediction import reduced
 from mamiss.weighting.bounded import bounded_jackknife
 

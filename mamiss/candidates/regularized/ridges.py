@@ -13,7 +13,7 @@ from ...fitting.fits import Fits, Penalty, Status, pearson_dispersion
 from ...fitting.glm.fits import constant_mean, record_variances
 from ...fitting.losses import Deviance
 from ...fitting.problem import Problem
-from ...fitting.ridge import Ridge
+from ...fitting.shrinkage.ridge import Ridge
 from ..space import Space
 
 # In rows' worth of information, as a share of all the rows. Each is a candidate.

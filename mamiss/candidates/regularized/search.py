@@ -15,10 +15,10 @@ from ...fitting.fits import Fits
 from ...fitting.losses import Deviance
 from ...missing.sample import too_few_rows
 from ...progress import beat, stage
-from ...weighting.cv import CV
-from ...weighting.descent import check_room, descend
+from ...weighting.criteria.cv import CV
 from ...weighting.interface import Weighting
 from ...weighting.partitions import dealt_partitions
+from ...weighting.solvers.descent import check_room, descend
 from ..context import Found, Search
 from .paths import forward_path
 from .ridges import PENALTIES, Ridges

@@ -12,9 +12,9 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask, unique_rows
 from ...fitting.fits import Fits
-from ...fitting.sweep import sweep_in_place
+from ...fitting.least_squares.sweep import sweep_in_place
 from ...progress import stage
-from ...weighting.information import charge
+from ...weighting.criteria.information import charge
 from ...weighting.interface import Sampling, Weighting
 from ..context import Found, Search
 from ..subsets import no_subset

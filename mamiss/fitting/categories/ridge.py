@@ -9,7 +9,7 @@ from scipy.linalg import cho_solve
 
 from ...arrays import Floats, Ints, Mask
 from ...progress import beat
-from ..ridge import Hessian, RidgeFit, held_out_shifts, penalties_of
+from ..shrinkage.ridge import Hessian, RidgeFit, held_out_shifts, penalties_of
 from .loss import SoftmaxDeviance
 
 _MAX_STEPS, _MAX_INNER, _TOLERANCE = 100, 40, 1e-15

@@ -13,7 +13,7 @@ from ..family import Family
 from ..fits import Fits, Status
 from ..glm.fits import record, saturated_loglike
 from ..glm.newton import Optimum
-from ..linear import demeaned, fit_linear
+from ..least_squares.fits import demeaned, fit_linear
 from ..problem import Problem
 from .conditional import fit_together
 from .newton import maximize_absorbed, maximize_afresh, start_near, start_of

@@ -11,7 +11,7 @@ from ...progress import advance
 from ..algebra import RowProducts, inverse_root, invert
 from ..family import Family, ways_to_succeed
 from ..fits import Fits, Hints, Status, pearson_dispersion
-from ..linear import fit_linear, solve_subsets
+from ..least_squares.fits import fit_linear, solve_subsets
 from ..problem import Problem
 from ..rows import trials_of
 from .approach import Approach

@@ -10,7 +10,7 @@ from ...arrays import Floats, Ints
 from ..algebra import MAX_INFLATION, triangle, well_conditioned
 from ..effects.absorber import Absorber
 from ..fits import Fits
-from ..linear import solve_subsets
+from ..least_squares.fits import solve_subsets
 from .held_out import HeldOut
 
 _MOST_CELLS = 2**23

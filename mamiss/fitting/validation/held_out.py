@@ -16,7 +16,7 @@ from ..effects.absorber import Absorber
 from ..effects.newton import maximize_absorbed
 from ..family import Family
 from ..glm.newton import GLMRows, maximize
-from ..linear import rounding_noise
+from ..least_squares.fits import rounding_noise
 from ..problem import Problem
 
 _LEVERAGE_ONE = 1 - 1e-8

@@ -10,10 +10,10 @@ from scipy.linalg import cho_factor, cho_solve
 from ...arrays import Floats
 from ...design.matrix import Design
 from ...exceptions import MamissError
-from ...fitting.ridge import penalties_of
+from ...fitting.shrinkage.ridge import penalties_of
 from ...flexible.average import FlexibleEstimate, arranged, dispersion, units_of
 from ...flexible.kinds import KINDS
-from ..pooling import Pooled
+from ..errors.pooling import Pooled
 
 # A kind of gap needs about ten rows before it changes the spread of new observations.
 _VARIANCE_RIDGE = 40.0

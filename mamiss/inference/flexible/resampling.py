@@ -20,10 +20,10 @@ from ...flexible.average import units_of
 from ...flexible.kinds import KINDS
 from ...parallel import check_jobs, draw_seed
 from ...pipeline import Plan, estimate_flexible
+from ..bootstrap.replications import Replicate, Resamples, gather
+from ..bootstrap.resamples import Clusters, clusters_of, resampled
 from ..margins.rows import Margin, MarginRows
 from ..margins.slopes import effects_of
-from ..replications import Replicate, Resamples, gather
-from ..resamples import Clusters, clusters_of, resampled
 from .margins import FlexibleMargins, FlexibleRows
 
 

@@ -22,10 +22,10 @@ from ...formula.grammar.terms import Atom
 from ...intake.variables import Table, Variable
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
-from ..calibrated import Calibrated
-from ..identified import Identification
-from ..null_space import causes_of
-from ..pooling import Estimator, Pooled
+from ..errors.calibrated import Calibrated
+from ..errors.pooling import Estimator, Pooled
+from ..identification.identified import Identification
+from ..identification.null_space import causes_of
 from ..prediction.effects import Effects
 from .rows import Margin, MarginRows, centre, defined
 from .subsets import read_subset

@@ -14,7 +14,7 @@ from ...fitting.effects.absorber import Absorber
 from ...fitting.link import Link
 from ...missing.imputation.domains import learn_domain
 from ...missing.imputation.exact.detection import find_relations
-from ..calibrated import Calibrated
+from ..errors.calibrated import Calibrated
 from .averages import Margins
 from .rows import Margin, MarginRows
 

@@ -15,8 +15,8 @@ from ...arrays import Floats
 from ...checks import check_choice
 from ...exceptions import MamissError, warn
 from ...fitting.link import Link
-from ..null_space import explanation
-from ..pooling import Pooled
+from ..errors.pooling import Pooled
+from ..identification.null_space import explanation
 from .averages import Margins
 from .caveats import held_fixed
 from .rows import Margin, MarginRows, defined, quantile

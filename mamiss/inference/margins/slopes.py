@@ -15,8 +15,8 @@ from ...checks import listing
 from ...exceptions import MamissError
 from ...formula.grammar.terms import Atom
 from ...planning.combinations import check_options
-from ..null_space import explanation
-from ..pooling import Pooled
+from ..errors.pooling import Pooled
+from ..identification.null_space import explanation
 from .averages import Margins
 from .caveats import absorbed, held_fixed, separated
 from .rows import Margin, MarginRows, defined

@@ -11,10 +11,10 @@ from ...checks import counted, listing
 from ...pipeline import Estimate, separating_terms
 from ...planning.auto import few_complete
 from ...planning.resolve import Setup
-from ..calibrated import Calibrated
 from ..candidates import CandidatePool
-from ..identified import Identification
-from ..pooling import Inference
+from ..errors.calibrated import Calibrated
+from ..errors.pooling import Inference
+from ..identification.identified import Identification
 from .diagnostics import failures
 from .gaps import gap_warnings
 from .sampling import sampling_warnings

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ...checks import counted, listing
 from ...planning.resolve import Setup
-from ..calibrated import Calibrated, Withheld
+from ..errors.calibrated import Calibrated, Withheld
+from ..errors.pooling import Inference
 from ..instruments import instrument_remarks, interval_remarks
-from ..pooling import Inference
 from .sampling import sampling_remarks
 from .searches import focus_remarks, search_remarks
 

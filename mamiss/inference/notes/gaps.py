@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ...design.dropout import has_unusual_leavers
-from ...design.false_gaps import blank_visits, false_gaps
+from ...design.gaps.dropout import has_unusual_leavers
+from ...design.gaps.false_gaps import blank_visits, false_gaps
 from ...planning.resolve import Setup
 
 

@@ -14,7 +14,7 @@ from ...fitting.family import Family
 from ...fitting.predictors import predictors
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
-from ..pooling import Inference
+from ..errors.pooling import Inference
 
 _FEW_GROUPS, _FEW_DF = 30, 8
 _COUNT_NAME = re.compile(r"n|freq(uency)?|counts?|cases", re.I)

@@ -11,8 +11,8 @@ from ...checks import listing
 from ...pipeline import Estimate
 from ...planning.resolve import Setup
 from ...weighting.protection import MOST_DEPARTURE
-from ..calibrated import Calibrated
-from ..pooling import Inference
+from ..errors.calibrated import Calibrated
+from ..errors.pooling import Inference
 
 _MUCH_AT_LIMIT = 0.05
 

@@ -19,9 +19,9 @@ from ...intake.variables import Table
 from ...planning.combinations import check_options
 from ...planning.resolve import Setup
 from ...progress import watched
-from ..calibrated import Calibrated
-from ..null_space import Aliasing
-from ..pooling import Inference, Pooled
+from ..errors.calibrated import Calibrated
+from ..errors.pooling import Inference, Pooled
+from ..identification.null_space import Aliasing
 from .predictor import NewRows, Predictor
 
 

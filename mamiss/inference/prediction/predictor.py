@@ -26,9 +26,9 @@ from ...pipeline import Estimate
 from ...planning.resolve import Setup
 from ...progress import stage, watched
 from ...spec.protocols import SurvivalCurves
-from ..calibrated import Calibrated, inference_of
-from ..null_space import Aliasing, NullSpace, causes_of, unestimable_rows
-from ..pooling import Inference, Pooled
+from ..errors.calibrated import Calibrated, inference_of
+from ..errors.pooling import Inference, Pooled
+from ..identification.null_space import Aliasing, NullSpace, causes_of, unestimable_rows
 from .effects import Effects, warn_of_unknown_effects
 from .noise import check_observations, group_variances, residual_variance
 from .overflow import checked_means

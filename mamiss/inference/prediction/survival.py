@@ -14,7 +14,7 @@ from ...exceptions import MamissError, warn
 from ...fitting.problem import Problem
 from ...flexible.average import FlexibleEstimate
 from ...spec.protocols import HasSurvivalCurves, SurvivalCurves
-from ..pooling import Estimator, Inference, Pooled
+from ..errors.pooling import Estimator, Inference, Pooled
 
 NO_CURVES = "Only a Cox model has survival curves. Write the response as Surv(time, event)."
 

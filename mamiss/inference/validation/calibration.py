@@ -10,8 +10,8 @@ from scipy import special
 
 from ...arrays import Floats, Ints, members
 from ...checks import check_fraction
-from ...fitting.accuracy import ratio
 from ...fitting.categories.links import LevelLink
+from ...fitting.validation.accuracy import ratio
 from .held_out import HeldOut
 
 

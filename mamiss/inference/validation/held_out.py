@@ -15,8 +15,8 @@ from ...arrays import Floats, Ints, Mask, compact
 from ...checks import listing
 from ...design.dataset import Dataset
 from ...exceptions import MamissError
-from ...fitting.accuracy import Predicted, Score
 from ...fitting.effects.levels import nested
+from ...fitting.validation.accuracy import Predicted, Score
 from ...parallel import check_jobs, run_tasks
 from ...planning.combinations import check_options
 from ...planning.resolve import Setup

@@ -18,7 +18,7 @@ from ...planning.flexible import flexible_setup
 from ...planning.resolve import Call, Setup, make_setup
 from ...weighting import criterion_of
 from ..candidates import CandidatePool
-from ..pooling import Inference
+from ..errors.pooling import Inference
 from ..prediction.levels import predictor_of
 from ..top import top_set
 from .folds import Folds

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Floats
-from ..pooling import barnard_rubin
+from ..errors.pooling import barnard_rubin
 from .moments import RIDGE, Moments, PooledReducedForm
 
 _NEWTON_STEPS = 3

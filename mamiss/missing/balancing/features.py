@@ -13,7 +13,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...fitting.algebra import upper
 from ...fitting.losses import Deviance
-from ...fitting.ridge import Ridge
+from ...fitting.shrinkage.ridge import Ridge
 from .known import KnownValues, Role
 
 # A direction with less than this share of a column's variance is rounding error.

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from ...arrays import Floats, Ints
 from ...fitting.family import Family
 from ...fitting.losses import Deviance
-from ...fitting.ridge import Ridge
+from ...fitting.shrinkage.ridge import Ridge
 from .features import Predictors, balanced_features, pattern_residuals
 from .known import KnownValues, Role
 

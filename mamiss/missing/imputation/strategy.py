@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Floats, Ints, Mask
 from ...checks import listing
 from ...design.dataset import Dataset, build_design
-from ...design.dropout import has_unusual_leavers
+from ...design.gaps.dropout import has_unusual_leavers
 from ...design.matrix import Design, varying
 from ...design.structure import Structure
 from ...exceptions import MamissError
@@ -24,9 +24,9 @@ from . import notes
 from .classic.layout import learn_slots, with_given
 from .classic.run import Classic
 from .compatible.chain import Chain, run_chain, run_chains
-from .compatible.multilevel import Multilevel
+from .compatible.groups.multilevel import Multilevel
+from .compatible.groups.slopes import Sloped
 from .compatible.sampler import Sampler
-from .compatible.slopes import Sloped
 from .doubts import doubtful_terms
 from .exact.relations import PassiveCells, deduce
 from .external import impute_with_estimator, impute_with_function

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...fitting.accuracy import Predicted, Score, case_pairs, concordant, ranks_of, ratio
 from ...fitting.categories.links import LevelLink
 from ...fitting.fits import Status
+from ...fitting.validation.accuracy import Predicted, Score, case_pairs, concordant, ranks_of, ratio
 from ..batches import ascend
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from ...arrays import Floats, Mask
 from ...checks import listing
 from ...exceptions import MamissError
-from ...fitting.accuracy import Predicted
 from ...fitting.algebra import inverse_root
 from ...fitting.basis import Equations
 from ...fitting.categories.links import LevelLink
@@ -21,6 +20,7 @@ from ...fitting.errors.covariance import Covariance
 from ...fitting.errors.sandwich import score_covariance
 from ...fitting.fits import Fits
 from ...fitting.problem import Problem
+from ...fitting.validation.accuracy import Predicted
 from ...formula.grammar.terms import Formula
 from ...spec.model import ModelSpec, candidate_rows
 from ...spec.response import Response

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...fitting.accuracy import Predicted, Score, concordant, lower_ranks, ranks_of
 from ...fitting.fits import Fits
+from ...fitting.validation.accuracy import Predicted, Score, concordant, lower_ranks, ranks_of
 from .response import as_survival, starts_of, strata_of
 from .risk_sets import RiskSets
 

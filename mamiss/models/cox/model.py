@@ -11,7 +11,6 @@ from statsmodels.genmod.families import links
 
 from ...arrays import Floats, Ints, Mask
 from ...exceptions import MamissError
-from ...fitting.accuracy import Predicted, Score
 from ...fitting.effects.levels import Levels
 from ...fitting.errors.covariance import Covariance
 from ...fitting.errors.sandwich import score_covariance
@@ -21,6 +20,7 @@ from ...fitting.link import Link
 from ...fitting.losses import Loss
 from ...fitting.problem import Problem
 from ...fitting.rows import ModelRows, Outcome
+from ...fitting.validation.accuracy import Predicted, Score
 from ...formula.code.factors import Factor
 from ...formula.grammar.terms import Formula
 from ...intake.variables import Table

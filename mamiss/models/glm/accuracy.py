@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from ...fitting.accuracy import Predicted, Score, case_pairs, concordant, ranks_of, ratio
 from ...fitting.dispatch import fit_family
 from ...fitting.family import Family
 from ...fitting.fits import NO_HINTS
 from ...fitting.rows import Outcome
+from ...fitting.validation.accuracy import Predicted, Score, case_pairs, concordant, ranks_of, ratio
 
 
 def family_scores(family: Family, rows: Predicted, cases: bool) -> dict[str, Score]:

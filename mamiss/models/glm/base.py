@@ -12,12 +12,12 @@ from statsmodels.genmod import families
 
 from ...arrays import Floats, Mask
 from ...checks import check_choice
-from ...fitting.accuracy import Predicted, Score
 from ...fitting.effects.levels import Levels
 from ...fitting.family import GAUSSIAN, NAMED, Family
 from ...fitting.fits import Fits
 from ...fitting.predictors import predictors
 from ...fitting.rows import ModelRows, Outcome
+from ...fitting.validation.accuracy import Predicted, Score
 from ...formula.code.factors import Factor
 from ...intake.variables import Table
 from ...spec.capabilities import Capabilities

@@ -13,7 +13,6 @@ import pandas as pd
 
 from ...arrays import Floats, Mask
 from ...exceptions import MamissError
-from ...fitting.accuracy import Predicted, Score
 from ...fitting.dispatch import fit_family
 from ...fitting.errors.covariance import Covariance
 from ...fitting.errors.sandwich import glm_covariance
@@ -22,6 +21,7 @@ from ...fitting.fits import NO_HINTS, Fits, Hints, Status
 from ...fitting.losses import Deviance, Loss
 from ...fitting.problem import Problem
 from ...fitting.rows import Outcome
+from ...fitting.validation.accuracy import Predicted, Score
 from ...formula.grammar.terms import Formula
 from ..refusals import NO_ARM
 from .accuracy import family_scores

@@ -12,13 +12,13 @@ from statsmodels.genmod.families import links
 from ...arrays import Floats, Mask
 from ...checks import counted
 from ...exceptions import MamissError
-from ...fitting.accuracy import Predicted, Score
 from ...fitting.categories.links import Softmax
 from ...fitting.categories.loss import SoftmaxDeviance
 from ...fitting.fits import NO_HINTS, Fits, Hints
 from ...fitting.parameters import ParameterLayout
 from ...fitting.problem import Problem
 from ...fitting.rows import ModelRows, Outcome
+from ...fitting.validation.accuracy import Predicted, Score
 from ...formula.code.factors import Factor
 from ...formula.contrasts import code_contrast
 from ...formula.grammar.terms import Formula

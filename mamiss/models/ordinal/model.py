@@ -16,12 +16,12 @@ from statsmodels.genmod.families import links
 from ...arrays import Floats, Mask
 from ...checks import listing
 from ...exceptions import MamissError
-from ...fitting.accuracy import Predicted, Score
 from ...fitting.categories.links import Cumulative
 from ...fitting.fits import NO_HINTS, Fits, Hints
 from ...fitting.parameters import ParameterLayout
 from ...fitting.problem import Problem
 from ...fitting.rows import ModelRows, Outcome
+from ...fitting.validation.accuracy import Predicted, Score
 from ...formula.code.factors import Factor
 from ...formula.coding import Coding
 from ...formula.grammar.terms import INTERCEPT, Formula

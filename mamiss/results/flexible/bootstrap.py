@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...exceptions import MamissError
 from ...flexible.kinds import KINDS
-from ...inference.replications import Resamples
+from ...inference.bootstrap.replications import Resamples
 from ...report import tables
 from ...report.formats import TextTable
 from ...report.layout import Layout

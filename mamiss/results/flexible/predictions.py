@@ -14,8 +14,8 @@ from ...design.matrix import Design
 from ...design.new_rows import new_design
 from ...exceptions import warn
 from ...flexible.average import FlexibleEstimate
+from ...inference.errors.pooling import Pooled
 from ...inference.flexible.errors import FlexibleInference, observation_variances
-from ...inference.pooling import Pooled
 from ...inference.prediction.in_sample import observed_values, survival_residuals
 from ...inference.prediction.levels import target_of
 from ...inference.prediction.noise import check_observations

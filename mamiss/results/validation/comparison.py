@@ -12,9 +12,9 @@ from scipy import special
 
 from ...arrays import Floats, Ints
 from ...exceptions import MamissError
-from ...fitting.accuracy import Predicted
 from ...fitting.categories.links import LevelLink
 from ...fitting.link import Link
+from ...fitting.validation.accuracy import Predicted
 from ...inference.validation.held_out import HeldOut
 from ...report.formats import Report, TextTable
 from ...report.layout import Layout

@@ -9,7 +9,7 @@ from support import assert_same, fit, imputed
 
 from mamiss import Impute
 from mamiss.missing.imputation import strategy
-from mamiss.missing.imputation.compatible.heterogeneity import varying_directions
+from mamiss.missing.imputation.compatible.groups.heterogeneity import varying_directions
 
 LAST = "trt:C(t)[T.3]"
 

@@ -11,7 +11,7 @@ from ....arrays import Floats, Ints, Mask, members, standardize, without_repeats
 from ....exceptions import MamissError
 from ....fitting.algebra import independent
 from ....fitting.family import Family
-from ....fitting.smooth import KNOTS, fit_additive
+from ....fitting.shrinkage.smooth import KNOTS, fit_additive
 from ....progress import beat
 from ..draws import draw_classes, draw_within
 from .layout import Slot, expand, expand_one, owners

@@ -1,0 +1,1 @@
+"""What the shape of the gaps says, before any strategy treats them."""

@@ -1,0 +1,1 @@
+"""Fits with a penalty: ridge, sparse and smooth."""

@@ -1,0 +1,1 @@
+"""Drawing resamples, and repeating a fit on each."""

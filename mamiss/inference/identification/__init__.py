@@ -1,0 +1,1 @@
+"""Which coefficients, contrasts and rows the data can estimate."""

@@ -1,0 +1,1 @@
+"""The samplers for rows that come in groups."""

@@ -1,0 +1,1 @@
+"""The methods that set the weights, one to a module."""

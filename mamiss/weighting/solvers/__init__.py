@@ -1,0 +1,1 @@
+"""Minimising a criterion over the weights."""
