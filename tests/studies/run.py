@@ -37,7 +37,7 @@ STUDIES = (
     "yuan",
 )
 PAGES = ("evidence.md", "replications.md")
-DOCS = Path(__file__).resolve().parents[1]
+DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
 def markdown(table: pd.DataFrame) -> str:
