@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, Mask
-from ..checks import check_choice, check_flag, counted, listing
+from ..checks import check_flag, counted, listing
 from ..design.groups import Labels, as_levels
 from ..design.new_rows import new_frame, new_offset, warn_of_second_offset
 from ..exceptions import MamissError, warn
-from ..fitting.categories.links import Cumulative, LevelLink
 from ..formula.portable.vocabulary import constant
 from ..inference.identification.null_space import causes_of, unestimable_rows
+from ..inference.prediction.base import Mixture, NewRows, Predictor
 from ..inference.prediction.effects import Effects, warn_of_unknown_effects
-from ..inference.prediction.levels import LevelTarget
-from ..inference.prediction.overflow import checked_means
 from ..inference.prediction.survival import NO_CURVES, curves_frame
 from ..intake.columns import read_times
+from ..spec.scale import ResponseScale
 from .averages import Part, StoredAverages
 from .file import damaged, numbers, read
 from .flexible import StoredFlexible
-from .levels import level_values, read_levels
-from .links import UNBOUNDED, read_link
+from .mixtures import multivariate_mixtures, normal_mixture
 from .moments import POINTS, SHARES
 from .random_effects import stored_effects
 from .relations import broken_relations
+from .scales import UNBOUNDED, read_scale
 from .terms import StoredTerms
 
 
@@ -77,7 +76,7 @@ def _labels(entry: Mapping[str, Any]) -> Labels:
     return Labels(tuple(map(str, entry["columns"])), levels)
 
 
-class ExportedPredictor:
+class ExportedPredictor(Predictor):
     """What `load_predictor` returns.
 
     Attributes
@@ -97,9 +96,8 @@ class ExportedPredictor:
 
     def __init__(self, content: Mapping[str, Any]) -> None:
         self.response, self.model = str(content["response"]), str(content["model"])
-        self._link, self._terms = read_link(content["link"]), StoredTerms(content)
-        if "levels" in content:
-            self._link = read_levels(content["levels"], self._link)
+        scale, self._terms = read_scale(content), StoredTerms(content)
+        self._link = scale.link
         self._curved, self._positional = content["link"]["name"] in UNBOUNDED, content["positional"]
         self._options = content["options"].get("offset"), content["options"].get("exposure")
         self._effects = [_labels(own) for own in content["effects"] if "levels" in own]
@@ -107,10 +105,13 @@ class ExportedPredictor:
             "^".join(own["columns"]) for own in content["effects"] if "levels" not in own
         ]
         self._strata = _labels(content["strata"]) if "strata" in content else None
-        self._reference = None
+        # The linear predictor of each row that a ratio can compare with, the default first.
+        self._origins = {"zero": 0.0}
         if "reference" in content:
-            entry = content["reference"]
-            self._reference = str(entry["default"]), float(numbers(entry["mean"]))
+            mean = {"mean": float(numbers(content["reference"]["mean"]))}
+            is_zero = content["reference"]["default"] == "zero"
+            self._origins = self._origins | mean if is_zero else mean
+        super().__init__(scale, tuple(self._origins))
         self._random = stored_effects(content, self._terms, _labels)
         strata = 0 if self._strata is None else len(self._strata.levels)
         levels = sum(len(effect.levels) + 1 for effect in self._effects)
@@ -120,7 +121,7 @@ class ExportedPredictor:
             else StoredAverages(content["averages"], self._terms, levels, strata, self._link.shape)
         )
         # A Cox model without some terms has no intercept that would take up their spread.
-        self._curved &= self._reference is None or content.get("averages", {}).get("gaps") == "fill"
+        self._curved &= not scale.is_ratio or content.get("averages", {}).get("gaps") == "fill"
         named = [*self._options, *(name for effect in self._effects for name in effect.columns)]
         self.columns = list(
             dict.fromkeys([*self._terms.columns, *(n for n in named if isinstance(n, str))])
@@ -198,44 +199,58 @@ class ExportedPredictor:
         >>> predictor.predict({"x2": [0.0, 1.0], "x3": [1.0, None], "x4": [0.0, 0.0]}).shape
         (2,)
         """
-        check_choice("which", which, ("mean", "linear"))
-        level = self._level(reference)
-        frame, offsets, parts, blocks = self._rows(exog, offset, exposure)
-        if isinstance(link := self._link, LevelLink):
-            self._random_part(frame, blocks, random_effects)  # which it cannot have
-            if offset is not None and not isinstance(link, Cumulative):
-                raise MamissError("An offset would belong to no one level. Leave it out.")
-            target = LevelTarget(link, which == "linear", isinstance(link, Cumulative))
-            found = level_values(target, self._terms, parts, offsets)
-            _warn_of_gaps(np.isnan(found[:, 0]) & ~np.isnan(offsets))
-            return target.labelled(found, frame.index)
-        eta, spread, effects = np.full(len(frame), np.nan), *np.zeros((2, len(frame)))
+        return self.predicted(NewRows(exog, offset, exposure, random_effects), which, reference)
+
+    def _mixtures(
+        self, rows: NewRows, scale: ResponseScale, reference: str
+    ) -> tuple[pd.Index, Iterable[Mixture]]:
+        frame, offsets, parts, blocks = self._rows(rows.exog, rows.offset, rows.exposure)
+        offsets = offsets + self._random_part(frame, blocks, rows.random_effects)
+        offsets = offsets - self._origins[reference]
+        if scale.link.shape:
+            return frame.index, self._of_several(parts, offsets, scale)
+        return frame.index, self._of_single(frame, parts, offsets, scale)
+
+    def _of_single(
+        self, frame: pd.DataFrame, parts: list[Part], offsets: Floats, scale: ResponseScale
+    ) -> Iterator[Mixture]:
+        """Yield the mixtures of rows that have one linear predictor each."""
+        eta = np.full(len(frame), np.nan)
+        spreads, effects = np.zeros((2, len(frame)))
         levels = as_levels([effect.find(frame) for effect in self._effects], self._effects)
         for part in parts:
-            eta[part.rows], spread[part.rows] = part.predictor(part.average.coefficients)
+            eta[part.rows], spreads[part.rows] = part.predictor(part.average.coefficients)
             eta[part.rows] += part.average.constant
             if levels is not None and part.average.effects is not None:
                 effects[part.rows] = Effects(*part.average.effects).at(levels, part.rows)
         _warn_of_gaps(np.isnan(eta) & ~np.isnan(offsets))
-        eta += offsets + self._random_part(frame, blocks, random_effects) - level
+        eta += offsets
         warn_of_unknown_effects(effects, eta)
         self._warn_of_levels(sum(len(part.rows) for part in parts if part.filled))
         eta += effects
-        if which == "linear":
-            return pd.Series(eta, frame.index)
-        remedy = "Check those rows for extreme values or other units"
-        remedy += ", or use reference='mean'." if self._reference and not level else "."
-        means = np.array(checked_means(self._link, eta, "The prediction", remedy))
-        if self._curved and (rows := spread > 0).any():
-            means[rows] = self._link.mean(eta[rows, None] + spread[rows, None] * POINTS) @ SHARES
-        return pd.Series(means, frame.index)
+        yield Mixture.certain(eta)
+        if self._curved and not scale.is_linear:
+            rows = np.flatnonzero(spreads > 0)
+            yield normal_mixture(rows, eta[rows], spreads[rows])
 
-    def _level(self, reference: str | None) -> float:
-        """The linear predictor of the row that a hazard ratio compares with."""
-        default, mean = self._reference or ("zero", None)
-        valid = ["zero"] * (default == "zero") + ["mean"] * (mean is not None)
-        check_choice("reference", reference or default, valid)
-        return (mean or 0.0) if (reference or default) == "mean" else 0.0
+    def _of_several(
+        self, parts: list[Part], offsets: Floats, scale: ResponseScale
+    ) -> Iterator[Mixture]:
+        """Yield the mixtures of rows that have several linear predictors each."""
+        terms = self._terms
+        # The term without factors holds any thresholds.
+        is_slope = np.repeat([len(term) > 0 for term in terms.terms], np.diff(terms.bounds))
+        counted_columns = is_slope | scale.counts_constant
+        lacking = ~np.isnan(offsets)
+        for part in parts:
+            eta, covariances = part.predictor(part.average.coefficients * counted_columns[:, None])
+            eta = eta + offsets[part.rows, None]
+            lacking[part.rows] &= np.isnan(eta[:, 0])
+            if part.filled and not scale.is_linear:
+                yield from multivariate_mixtures(part.rows, eta, covariances)
+            else:
+                yield Mixture.certain(eta, part.rows)
+        _warn_of_gaps(lacking)
 
     def _random_part(self, frame: pd.DataFrame, blocks: list[Floats], wanted: bool) -> Any:
         check_flag("random_effects", wanted)
@@ -281,7 +296,7 @@ class ExportedPredictor:
         Traceback (most recent call last):
         mamiss.exceptions.MamissError: Only a Cox model has survival curves. ...
         """
-        if self._strata is None and self._reference is not None:
+        if self._strata is None and self._scale.is_ratio:
             raise MamissError(
                 "This file holds no baseline hazards, because its many strata may identify people. "
                 "For curves, export with identifiers=True."

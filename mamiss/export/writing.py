@@ -10,23 +10,21 @@ import numpy as np
 from ..arrays import Floats, Mask
 from ..design.dataset import Dataset
 from ..design.groups import Labels
-from ..fitting.categories.links import Cumulative, LevelLink
-from ..fitting.link import Link
 from ..flexible.average import FlexibleEstimate
-from ..inference.errors.pooling import Inference
 from ..inference.identification.relations import Relation
+from ..inference.prediction.averages import AveragePredictor
+from ..inference.prediction.base import FittedPredictor
+from ..inference.prediction.flexible import FlexiblePredictor
 from ..inference.prediction.in_sample import slope_mean
-from ..inference.prediction.predictor import Predictor
 from ..inference.prediction.survival import flexible_curves
-from ..planning.resolve import Setup
 from ..progress import stage
 from ..spec.protocols import HasSurvivalCurves
 from .describing import DescribedTerms, stored_levels
 from .file import stored
 from .flexible import describe_flexible
-from .links import describe_link
 from .moments import describe_moments
 from .relations import describe_relation
+from .scales import describe_scale
 from .survival import describe_curves
 
 
@@ -41,7 +39,7 @@ def _common(dataset: Dataset, terms: DescribedTerms, identifiers: bool) -> dict[
     content = {
         "response": dataset.response.label,
         "model": model.title,
-        "link": describe_link(Link(model.link.source)),
+        **describe_scale(model.response_scale, dataset.response.label),
         "positional": dataset.coding.formula.ordered,
         "options": {
             k: v if isinstance(v, str) else True for k, v in given.items() if v is not None
@@ -49,9 +47,6 @@ def _common(dataset: Dataset, terms: DescribedTerms, identifiers: bool) -> dict[
         "effects": [_labels(effect, identifiers) for effect in dataset.effects],
         **terms.content,
     }
-    if isinstance(model.link, LevelLink):
-        levels = stored_levels(dataset.response.label, model.link.levels)
-        content["levels"] = {"values": levels, "ordered": isinstance(model.link, Cumulative)}
     # Many strata may be matched sets or patients, and only the curves need them.
     if isinstance(model, HasSurvivalCurves) and (
         identifiers or not dataset.design.structure.many_strata
@@ -62,12 +57,21 @@ def _common(dataset: Dataset, terms: DescribedTerms, identifiers: bool) -> dict[
     return content
 
 
-def flexible_content(dataset: Dataset, fit: FlexibleEstimate, identifiers: bool) -> dict[str, Any]:
+def content_of(predictor: FittedPredictor, identifiers: bool) -> dict[str, Any]:
+    """Return what a file holds of a predictor. `identifiers` keeps the levels of its effects."""
+    if isinstance(predictor, FlexiblePredictor):
+        return _flexible_content(predictor.setup.dataset, predictor.estimate, identifiers)
+    assert isinstance(predictor, AveragePredictor)
+    content = AverageContent(predictor, identifiers)
+    return content(predictor.random_effects if identifiers else None)
+
+
+def _flexible_content(dataset: Dataset, fit: FlexibleEstimate, identifiers: bool) -> dict[str, Any]:
     terms = DescribedTerms(dataset, [t for t, _, _ in fit.basis.inputs.columns.parts], ranges=True)
     content, flexible = _common(dataset, terms, identifiers), describe_flexible(fit, terms)
     if "strata" in content:
         flexible |= describe_curves(flexible_curves(dataset, fit), np.asarray)
-    if dataset.model.capabilities.relative:
+    if dataset.model.response_scale.is_ratio:
         content["reference"] = {"default": "mean", "mean": 0.0}
     return content | {"flexible": flexible}
 
@@ -75,9 +79,8 @@ def flexible_content(dataset: Dataset, fit: FlexibleEstimate, identifiers: bool)
 class AverageContent:
     """Of a fit that has coefficients. `identifiers` keeps the levels of its effects."""
 
-    def __init__(
-        self, setup: Setup, inference: Inference, predictor: Predictor, identifiers: bool
-    ) -> None:
+    def __init__(self, predictor: AveragePredictor, identifiers: bool) -> None:
+        setup, inference = predictor.setup, predictor.inference
         self._dataset, self._inference, self._predictor = setup.dataset, inference, predictor
         self._strategy, self._identifiers = setup.plan.strategy, identifiers
         design, term_of = setup.dataset.everything, setup.plan.space.term_of

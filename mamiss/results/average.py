@@ -12,7 +12,6 @@ import pandas as pd
 from ..arrays import Floats
 from ..checks import check_count
 from ..exceptions import MamissError, warn
-from ..export.writing import AverageContent
 from ..inference.bootstrap.replications import resample
 from ..inference.candidates import CandidatePool, term_weights
 from ..inference.errors.calibrated import (
@@ -42,12 +41,11 @@ from ..report.layout import Layout
 from . import summary
 from .bootstrap import BootstrapResults, InstrumentedBootstrap
 from .column import Column, method_of, starred, usual_facts
-from .handover import Handover
 from .plotting import PlottedResults
 from .propensity import Propensity
 
 
-class ModelAverageResults(PlottedResults, Handover):
+class ModelAverageResults(PlottedResults):
     """What `ModelAverage.fit` returns.
 
     Members are labelled with pandas, and the costly ones are computed on first use.
@@ -328,10 +326,6 @@ class ModelAverageResults(PlottedResults, Handover):
         notes = tables.numbered(footnotes.choices(setup, diagnostics), remarks)
         return Report(parts, notes, order)
 
-    def _exported(self, identifiers: bool) -> dict[str, Any]:
-        content = AverageContent(self._setup, self._inference, self._predictor, identifiers)
-        return content(self._random_effects if identifiers else None)
-
     def _margins(self, subset: Any = None) -> Margins:
         return Margins(self._setup, self._inference, subset, self._identification)
 
@@ -385,9 +379,6 @@ class ModelAverageResults(PlottedResults, Handover):
             f"<ModelAverageResults for {self.model.endog_names}: {len(self._pool.terms):,} "
             f"candidates, {plan.criterion.label} weights, missing={plan.strategy.label!r}>"
         )
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     def bootstrap(
         self,

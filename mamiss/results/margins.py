@@ -112,8 +112,7 @@ class MarginalEffects:
         if not fit._inference.has_errors:
             notes.append(fit._inference.why_no_errors)
         model = fit._setup.plan.model
-        if model.link.shape:
-            notes.append("Each is an effect on the chance of the level in brackets.")
+        notes += model.response_scale.effect_notes
         if model.random_terms and not model.capabilities.additive_errors:
             zero = "intercept is" if model.one_intercept else "effects are"
             notes.append(f"Effects are those in a typical group, whose random {zero} zero.")

@@ -18,7 +18,6 @@ from ..report.plots import estimates, gaps, grids
 from ..report.plots.canvas import Canvas
 from ..report.tables import ratio_name
 from . import summary
-from .effects import EffectResults
 from .regression import RegressionResults
 
 if TYPE_CHECKING:
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class PlottedResults(RegressionResults, EffectResults):
+class PlottedResults(RegressionResults):
     """A base of `ModelAverageResults`, which supplies these attributes."""
 
     _pool: CandidatePool

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,31 +15,26 @@ from ..inference import hypotheses
 from ..inference.errors.calibrated import Withheld
 from ..inference.errors.pooling import Inference, Pooled
 from ..inference.identification.identified import Identification
-from ..inference.prediction.in_sample import (
-    observed_values,
-    random_effects,
-    random_part,
-    survival_residuals,
-)
-from ..inference.prediction.levels import LevelPredictor, predictor_of, target_of
+from ..inference.prediction.averages import AveragePredictor
+from ..inference.prediction.several import predictor_of
 from ..planning.resolve import Setup
 from ..progress import watched
 from ..report.tables import on_scale
-from ..spec.protocols import HasSurvivalCurves
+from .base import Results
 from .column import flattened
 from .maketables import hide_from_maketables
-from .prediction import LevelPrediction, Prediction
 from .random_effects import effects_by_level, variance_table
 
 
-class RegressionResults:
-    """The base of `ModelAverageResults`."""
+class RegressionResults(Results):
+    """The coefficients of `ModelAverageResults`, with their errors and tests."""
+
+    _predictor: AveragePredictor
 
     def __init__(self, model: Any, setup: Setup, inference: Inference) -> None:
-        self.model = model
-        self._setup, self._inference, self._progress = setup, inference, setup.progress
+        self._inference = inference
         self._identification = Identification(setup, inference)
-        self._predictor = predictor_of(setup, inference, self._identification.aliasing)
+        super().__init__(model, predictor_of(setup, inference, self._identification.aliasing))
         self._names = setup.dataset.layout.index
 
     def _series(self, values: Floats) -> pd.Series:
@@ -93,32 +88,13 @@ class RegressionResults:
         return int(self._inference.estimates[0].rows_used.sum())
 
     @cached_property
-    def fittedvalues(self) -> pd.Series | pd.DataFrame:
-        """The predictions for each row of the data or subset, with any random effects."""
-        if self._random_effects is None:
-            return self.predict()
-        eta = self._linear + random_part(self._setup.dataset, self._random_effects)
-        return pd.Series(self._predictor.means(eta.to_numpy()), eta.index)
-
-    @cached_property
-    def _linear(self) -> pd.Series:
-        return self.predict(which="linear")
-
-    @cached_property
-    def _random_effects(self) -> list[Floats] | None:
-        dataset, estimates = self._setup.dataset, self._inference.estimates
-        if not dataset.model.random_terms:
-            return None
-        return random_effects(dataset, estimates, self._linear.to_numpy())
-
-    @cached_property
     def random_effects(self) -> pd.Series | dict[str, pd.DataFrame] | None:
         """Each level's likeliest random effects, given the average; None without any.
 
         One ``(1 | g)`` gives a Series. Anything more gives a frame for each grouping, by its
         name, with a row for each level and a column for each effect.
         """
-        found = self._random_effects
+        found = self._predictor.random_effects
         return None if found is None else effects_by_level(self._setup.dataset, found)
 
     @cached_property
@@ -129,19 +105,6 @@ class RegressionResults:
         columns are ``variance``, ``std``, and ``corr`` with each earlier effect of the grouping.
         """
         return variance_table(self._setup.plan.model, self._inference.estimates)
-
-    @cached_property
-    def resid(self) -> pd.Series | pd.DataFrame:
-        """The response less `fittedvalues`; NaN where either is missing.
-
-        Those of a Cox model are martingale residuals, with Breslow's baseline. A response with
-        levels has a column for each.
-        """
-        dataset = self._setup.dataset
-        if isinstance(dataset.model, HasSurvivalCurves):
-            found = survival_residuals(dataset.model, dataset, self._linear.to_numpy())
-            return pd.Series(found, self._linear.index)
-        return observed_values(dataset) - self.fittedvalues
 
     @watched("Standard errors")
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -245,126 +208,6 @@ class RegressionResults:
         """
         names = self._setup.dataset.layout.names
         return hypotheses.wald_test(self._inference, r_matrix, names, self._identification)
-
-    def predict(
-        self,
-        exog: Any = None,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        which: str = "mean",
-        reference: str = "zero",
-    ) -> pd.Series | pd.DataFrame:
-        """Predict rows that may have gaps.
-
-        After ``"balance"`` or ``"available"``, or ``"auto"`` on complete covariates, the procedure
-        is repeated without the terms that a row lacks; a large fit tries only a shortlist of
-        candidates for a rare pattern. After ``"zero"`` gaps count as zero,
-        and after imputation the prediction is averaged over the gaps'
-        distribution, given the row's other covariates. Otherwise such rows get NaN, and
-        a warning counts them. So does a row with a level of an absorbed effect that the fit
-        has not estimated, and one in which a term is undefined, as beyond the end of a spline.
-        A row in an empty cell of an interaction, or one that breaks an exact relation among the
-        fit's columns, has no estimate and gets NaN too.
-
-        Random effects are set to zero, as in statsmodels. The "mean" of a Cox model is a
-        hazard ratio. That of an ordinal or multinomial model is the chance of each level.
-
-        Parameters
-        ----------
-        exog : DataFrame, dict or array_like, optional
-            New rows; by default the model's own.
-        offset, exposure : array_like or str, optional
-            Needed for new rows if the fit had them, unless it named a column that
-            `exog` has too.
-        which : {"mean", "linear"}
-        reference : {"zero", "mean"}
-            What a Cox model's hazard ratios compare with: a row whose columns are all zero, or
-            the mean of the fit's complete rows.
-
-        Returns
-        -------
-        Series or DataFrame
-            Chances have a column for each level, as do a multinomial model's linear predictors.
-
-        Examples
-        --------
-        >>> res.predict({"x2": [0.0, 0.0], "x3": [1.0, None], "x4": [0.0, 0.0]}).shape
-        (2,)
-        """
-        return self._predictor.predict((exog, offset, exposure), which, reference)
-
-    def predict_survival(
-        self, exog: Any, times: Any, *, offset: Any = None, alpha: float | None = None
-    ) -> pd.DataFrame:
-        """A Cox model's chance of surviving beyond each time, by Breslow's baseline.
-
-        Rows with gaps are treated as in `predict`. Over imputations, the curves are averaged.
-
-        Parameters
-        ----------
-        exog : DataFrame, dict or None
-            New rows, with any strata; None stands for the model's own.
-        times : float or array_like
-        offset : array_like or str, optional
-            As in `predict`.
-        alpha : float, optional
-            Add pointwise confidence limits, at the level ``1 - alpha``. They follow the fit's `se`.
-
-        Returns
-        -------
-        DataFrame
-            A row for each of `exog`, and a column for each time. With `alpha` there are three such
-            blocks, under ``"survival"``, ``"ci_lower"`` and ``"ci_upper"``.
-
-        Examples
-        --------
-        >>> from mamiss import ModelAverage
-        >>> data = {"t": [2, 3, 5, 7, 8, 9], "died": [1, 1, 0, 1, 1, 0], "x": [1, 0, 1, 1, 0, 0]}
-        >>> cox = ModelAverage.from_formula("Surv(t, died) ~ x", data).fit()
-        >>> cox.predict_survival({"x": [0, 1]}, [1, 4, 8]).shape
-        (2, 3)
-        """
-        return self._predictor.survival(exog, times, offset, alpha)
-
-    def get_prediction(
-        self,
-        exog: Any = None,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        which: str = "mean",
-        reference: str = "zero",
-    ) -> Prediction:
-        """Predictions with standard errors and intervals for the mean.
-
-        The distribution of a row's gaps is treated as known.
-
-        Parameters
-        ----------
-        exog, offset, exposure, which, reference
-            As in `predict`.
-
-        Returns
-        -------
-        Prediction
-            With ``predicted_mean``, ``se_mean``, ``conf_int(alpha, obs=False)`` and
-            ``summary_frame(alpha)``.
-
-        Examples
-        --------
-        >>> list(res.get_prediction().summary_frame())
-        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
-        """
-        rows = exog, offset, exposure
-        if isinstance(self._predictor, LevelPredictor):
-            found = self._predictor.by_level(rows, which, reference)
-            return LevelPrediction(*found, target_of(self._setup, which))
-        linear, index, noise = self._predictor.with_errors(rows, which, reference)
-        if which == "linear":
-            return Prediction(linear, None, index, noise)
-        means = partial(self._predictor.means, reference=reference)
-        return Prediction(linear, (means, self._setup.plan.model.link.slope), index, noise)
 
     @watched("Standard errors")
     def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:

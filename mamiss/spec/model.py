@@ -30,6 +30,7 @@ from ..intake.variables import Table
 from ..progress import beat
 from .capabilities import Capabilities
 from .response import Response, ResponseModel, WorkingResponse
+from .scale import ResponseScale
 
 
 class RandomTerm(NamedTuple):
@@ -52,7 +53,7 @@ class ModelSpec(ABC):
     name : what a refusal calls it.
     title : what a summary calls it.
     families : the names of ``family=`` that are its own, beyond those of the GLM.
-    link : turns a linear predictor into a prediction; a `LevelLink` turns several into chances.
+    link : gives the mean from a row's linear predictors, of which it says how many there are.
     family : gives the response's mean and variance, if it has them.
     nuisances : the names of the columns of `Fits.nuisance`.
     random_terms : its random effects. Their groupings are numbered as in `label_columns`.
@@ -271,6 +272,11 @@ class ModelSpec(ABC):
         """Two arrays (n,) whose sums over some rows have the ratio that the link predicts."""
 
     # Reporting
+
+    @property
+    def response_scale(self) -> ResponseScale:
+        """How its linear predictors become what the user gets."""
+        return ResponseScale(self.link)
 
     @property
     def scale(self) -> str:

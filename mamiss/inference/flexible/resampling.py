@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families import links
 
 from ...arrays import Floats
 from ...checks import MOST_REFITS, check_count
 from ...design.matrix import Design
 from ...exceptions import MamissError
-from ...fitting.link import Link
 from ...flexible.average import units_of
 from ...flexible.kinds import KINDS
 from ...parallel import check_jobs, draw_seed
@@ -35,8 +33,7 @@ def resample_effects(
     check_jobs(n_jobs)
     setup, (rows,) = margins.setup, margins.rows
     assert isinstance(rows, FlexibleRows)
-    if setup.plan.model.capabilities.relative:
-        rows = replace(rows, link=Link(links.Identity()))
+    rows = replace(rows, link=setup.plan.model.response_scale.of_effects.link)
     effects = dict(pair for j in margins.variables.values() for pair in effects_of(margins, j))
     # The copies of a row or group are held out together, or each would predict the others.
     design, clusters = setup.dataset.design, clusters_of(setup, groups)

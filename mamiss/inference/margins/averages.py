@@ -15,7 +15,6 @@ from ...checks import check_choice, listing
 from ...design.dataset import Dataset
 from ...design.matrix import Design
 from ...exceptions import MamissError
-from ...fitting.categories.links import LevelLink
 from ...fitting.effects.absorber import Absorber
 from ...fitting.parameters import labelled
 from ...formula.grammar.terms import Atom
@@ -100,8 +99,7 @@ class Margins:
     @property
     def responses(self) -> tuple[Any, ...]:
         """The levels of the response, if each has its own margins."""
-        link = self.setup.plan.model.link
-        return link.levels if isinstance(link, LevelLink) else ()
+        return self.setup.plan.model.response_scale.columns
 
     def index(self, names: Sequence[str]) -> pd.Index:
         """Of pooled margins that have these names."""
@@ -223,7 +221,7 @@ class Margins:
         each = (zip(*margins(sample), strict=True) for sample in rows)
         values, gradients = map(np.array, zip(*each, strict=True))
         gradients = self._in_parameters(gradients)
-        if self.responses:
+        if values.ndim > 2:  # with several predictors, a margin has an axis for the values
             values = values.swapaxes(1, 2).reshape(len(values), -1)
             gradients = gradients.swapaxes(1, 2).reshape(*values.shape, -1)
         return values, gradients

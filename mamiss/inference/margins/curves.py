@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families import links
 
 from ...arrays import Floats
 from ...checks import check_choice
@@ -55,8 +54,8 @@ def effect_curves(
         iter(splits.values())
     )
 
-    link = Link(links.Logit()) if shown else plan.model.link
-    relative = plan.model.capabilities.relative
+    link = plan.model.response_scale.interval_link
+    relative = plan.model.response_scale.is_ratio
 
     def points(rows: MarginRows) -> Iterator[Margin]:
         origin = rows.shares @ rows.at(base).features if relative else None

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...arrays import Floats
 from ...design.dataset import Dataset
-from ...fitting.categories.links import LevelLink
 from ...fitting.problem import plain_problem
 from ...pipeline import Estimate
 from ...spec.protocols import HasRandomEffects, HasSurvivalCurves
@@ -56,13 +57,15 @@ def random_part(dataset: Dataset, effects: Sequence[Floats]) -> Floats:
     return total
 
 
-def observed_values(dataset: Dataset) -> Floats:
-    """The response of every row; if it has levels, an indicator for each."""
-    link, y = dataset.model.link, dataset.everything.y
-    return link.indicators(y) if isinstance(link, LevelLink) else y
+def residuals(dataset: Dataset, fitted: Callable[[], Any], linear: Callable[[], pd.Series]) -> Any:
+    """Return the response less its `fitted` values, or a survival model's martingale residuals."""
+    model = dataset.model
+    if isinstance(model, HasSurvivalCurves):
+        return pd.Series(_martingale_residuals(model, dataset, linear().to_numpy()), dataset.index)
+    return model.response_scale.observed(dataset.everything.y) - fitted()
 
 
-def survival_residuals(model: HasSurvivalCurves, dataset: Dataset, eta: Floats) -> Floats:
+def _martingale_residuals(model: HasSurvivalCurves, dataset: Dataset, eta: Floats) -> Floats:
     design, found = dataset.design, np.full(len(eta), np.nan)
     rows = np.flatnonzero(design.answered & ~np.isnan(eta[dataset.used]))
     structure, places = design.structure.take(rows), dataset.used[rows]

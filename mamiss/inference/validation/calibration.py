@@ -10,7 +10,6 @@ from scipy import special
 
 from ...arrays import Floats, Ints, members
 from ...checks import check_fraction
-from ...fitting.categories.links import LevelLink
 from ...fitting.validation.accuracy import ratio
 from .held_out import HeldOut
 
@@ -21,8 +20,9 @@ def calibration_points(held: HeldOut, bins: int, alpha: float) -> dict[str, pd.D
     model, rows = held.dataset.model, np.flatnonzero(held.scored)
     each = held.predicted(rows)
     observed, base = map(np.concatenate, zip(*map(model.observed_means, each), strict=True))
-    means = np.concatenate([model.link.mean(own.eta) for own in each])
-    names = map(str, model.link.levels) if isinstance(model.link, LevelLink) else [""]
+    scale = model.response_scale
+    means = np.concatenate([scale.values(eta[rows]) for eta in held.etas[0]])
+    names = [str(level) for level in scale.columns] or [""]
     columns = (values.reshape(len(base), -1).T for values in (means, observed))
     return {
         name: _points(held, np.tile(rows, len(each)), (*pair, base), bins, alpha)

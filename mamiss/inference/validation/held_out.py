@@ -42,17 +42,17 @@ class HeldOut:
 
     @cached_property
     def etas(self) -> Floats:
-        """(2, repeats, n, ...) the linear predictors of the average and of the union model."""
+        """(2, repeats, n, J) the linear predictors of the average and of the union model."""
         link, shape = self.dataset.model.link, (2, *self.folds.labels.shape)
         found = np.full((*shape, link.equations), np.nan)
         for number, run in enumerate(self.runs):
             found[:, number // self.folds.count, self.folds.rows(number)[1]] = run.etas
-        return found.reshape(*shape, *link.shape)
+        return found
 
     @cached_property
     def _lacking(self) -> Mask:
         """(2, n) the rows without a prediction in some repeat."""
-        return np.isnan(self.etas).reshape(*self.etas.shape[:3], -1).any(axis=(1, 3))
+        return np.isnan(self.etas).any(axis=(1, 3))
 
     @cached_property
     def scored(self) -> Mask:
@@ -106,7 +106,7 @@ class HeldOut:
             Predicted(
                 design.outcome,
                 labels,
-                eta[rows],
+                eta[rows].reshape(len(rows), *self.dataset.model.link.shape),
                 offset,
                 design.var_weights,
                 weights,

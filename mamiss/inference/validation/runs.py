@@ -19,7 +19,7 @@ from ...planning.resolve import Call, Setup, make_setup
 from ...weighting import criterion_of
 from ..candidates import CandidatePool
 from ..errors.pooling import Inference
-from ..prediction.levels import predictor_of
+from ..prediction.several import predictor_of
 from ..top import top_set
 from .folds import Folds
 

@@ -24,6 +24,7 @@ from ...fitting.validation.accuracy import Predicted
 from ...formula.grammar.terms import Formula
 from ...spec.model import ModelSpec, candidate_rows
 from ...spec.response import Response
+from ...spec.scale import LevelScale
 from ..refusals import NOT_BY_ROW
 from .response import LevelResponse
 
@@ -64,6 +65,10 @@ class CategoricalModel(ModelSpec):
         model = copy.copy(self)
         model.link = replace(self.link, levels=response.levels)
         return model
+
+    @property
+    def response_scale(self) -> LevelScale:
+        return LevelScale(self.link, ordered=self.capabilities.thresholds)
 
     def loss(self, rows: Problem, union: Callable[[], Fits]) -> LevelDeviance:
         return LevelDeviance(self.link, rows.y, rows.prior)

@@ -27,6 +27,7 @@ from ...intake.variables import Table
 from ...spec.capabilities import Capabilities
 from ...spec.model import ModelSpec
 from ...spec.response import WorkingResponse
+from ...spec.scale import HazardRatioScale
 from ..batches import fit_batches, likelihood_bias
 from ..refusals import NOT_BY_ROW
 from .accuracy import concordance, partial_deviance, slope_of
@@ -169,6 +170,10 @@ class Cox(ModelSpec):
         outcome, weights = as_survival(rows.outcome), rows.weights
         expected = expected_events(outcome, strata_of(rows.model_rows), rows.eta, weights)
         return weights * outcome.event, weights * expected / np.exp(rows.eta)
+
+    @property
+    def response_scale(self) -> HazardRatioScale:
+        return HazardRatioScale(self.link)
 
     @property
     def scale(self) -> str:

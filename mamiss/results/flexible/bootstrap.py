@@ -21,10 +21,10 @@ class FlexibleBootstrap(BootstrapResults):
 
     def __init__(self, fit: Any, effects: pd.Series, outcome: Resamples) -> None:
         self._effects, self._kinds = effects, fit.kind_weights
-        relative = fit._setup.plan.model.capabilities.relative
-        self._title = "log HR" if relative else "dy/dx"
+        self._scale = fit._setup.plan.model.response_scale.of_effects
+        self._title = self._scale.title
         self._remarks = (
-            f"These are average effects on the {'log hazard' if relative else 'predicted mean'}.",
+            f"These are average effects on the {self._scale.subject}.",
             "Intervals are percentiles of the draws. They show how stable an effect is, but not "
             "how far the penalties shrink it.",
         )
@@ -44,7 +44,7 @@ class FlexibleBootstrap(BootstrapResults):
         return pd.DataFrame(found, self.draws.index, list(KINDS))[self._kinds.index]
 
     def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
-        if eform and not self._plan.model.capabilities.relative:
+        if eform and not self._scale.logarithms:
             raise MamissError(
                 "These are effects on the mean, which are no ratios. Leave eform out."
             )

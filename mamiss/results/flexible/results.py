@@ -12,7 +12,6 @@ import pandas as pd
 
 from ...checks import counted, listing
 from ...exceptions import MamissError, warn
-from ...export.writing import flexible_content
 from ...flexible.average import FlexibleEstimate
 from ...flexible.kinds import PLAIN, PLAIN_PENALTY
 from ...flexible.strategy import Filled, as_filled
@@ -20,19 +19,18 @@ from ...inference.flexible.importance import Importance
 from ...inference.flexible.margins import FlexibleMargins
 from ...inference.flexible.resampling import resample_effects
 from ...inference.notes.diagnostics import rows_left_out, sampling_figures
+from ...inference.prediction.flexible import FlexiblePredictor
 from ...missing.ipw import InverseProbability
 from ...planning.resolve import Setup
 from ...progress import stage, watched
 from ...report.formats import Report
 from ...report.layout import Layout
+from ..base import Results
 from ..bootstrap import BootstrapResults
 from ..column import Column, usual_facts
-from ..effects import EffectResults
-from ..handover import Handover
 from ..propensity import Propensity
 from ..summary import sampling_facts
 from .bootstrap import FlexibleBootstrap
-from .predictions import FlexiblePredictions
 from .summary import summarise
 
 _OF_COEFFICIENTS = (
@@ -50,7 +48,7 @@ class NoCoefficientsError(MamissError, AttributeError):
     """It is an AttributeError too, so that ``hasattr`` gives false."""
 
 
-class FlexibleResults(FlexiblePredictions, EffectResults, Handover):
+class FlexibleResults(Results):
     """What `ModelAverage.fit` returns with ``candidates="flexible"``.
 
     It predicts and describes, but has no table of coefficients, so no `params`.
@@ -79,7 +77,9 @@ class FlexibleResults(FlexiblePredictions, EffectResults, Handover):
     )
 
     def __init__(self, model: Any, setup: Setup, estimate: FlexibleEstimate) -> None:
-        super().__init__(model, setup, estimate)
+        predictor = FlexiblePredictor(setup, estimate)
+        super().__init__(model, predictor)
+        self._estimate, self._inference = estimate, predictor.inference
         self.nobs, dataset = len(estimate.rows.y), setup.dataset
         name, design = dataset.response.factor.label, dataset.design
         self._warnings = [
@@ -196,9 +196,6 @@ class FlexibleResults(FlexiblePredictions, EffectResults, Handover):
     def _sampling(self) -> dict[str, str]:
         return sampling_facts(self._setup, self.diagnostics)
 
-    def _exported(self, identifiers: bool) -> dict[str, Any]:
-        return flexible_content(self._setup.dataset, self._estimate, identifiers)
-
     def _margins(self, subset: Any = None) -> FlexibleMargins:
         return FlexibleMargins(self._setup, self._inference, subset)
 
@@ -280,6 +277,3 @@ class FlexibleResults(FlexiblePredictions, EffectResults, Handover):
     def __repr__(self) -> str:
         count = len(self._estimate.candidates)
         return f"<FlexibleResults for {self.model.endog_names}: {count} candidates>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

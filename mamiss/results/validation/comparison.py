@@ -10,11 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...arrays import Floats, Ints
+from ...arrays import Ints
 from ...exceptions import MamissError
-from ...fitting.categories.links import LevelLink
-from ...fitting.link import Link
-from ...fitting.validation.accuracy import Predicted
 from ...inference.validation.held_out import HeldOut
 from ...report.formats import Report, TextTable
 from ...report.layout import Layout
@@ -92,22 +89,9 @@ def _shared_rows(held: Mapping[str, HeldOut]) -> list[Ints]:
     if len(common) < 2:
         raise MamissError("The validations share no scored rows. Fit every model to one frame.")
     rows = [own.get_indexer(common) for own in labels]
-    first, *others = (each.predicted(own)[0] for each, own in zip(held.values(), rows, strict=True))
-    links = [dataset.model.link for dataset in datasets]
-    known = pd.unique(
-        np.array([str(v) for own in links for v in getattr(own, "levels", ())], object)
-    )
-
-    def keys(own: Predicted, link: Link) -> list[Floats]:
-        """Levels are matched by name, since their order may differ."""
-        found = own.outcome.sort_keys
-        if isinstance(link, LevelLink):
-            found = [pd.Index(known).get_indexer([*map(str, link.levels)])[found[0].astype(int)]]
-        return [*found, own.weights, own.var_weights]
-
-    for name, other, link in zip(list(held)[1:], others, links[1:], strict=True):
-        mine, theirs = keys(first, links[0]), keys(other, link)
-        if len(mine) != len(theirs) or not np.allclose(mine, theirs, rtol=1e-6, atol=0):
+    first, *others = (_responses(*pair) for pair in zip(held.values(), rows, strict=True))
+    for name, other in zip(list(held)[1:], others, strict=True):
+        if len(first) != len(other) or not all(map(_agree, first, other)):
             raise MamissError(
                 f"{name!r} has another response or other weights than {next(iter(held))!r} in the "
                 "same rows, so their scores cannot be compared. Give every model the same ones."
@@ -120,3 +104,16 @@ def _shared_rows(held: Mapping[str, HeldOut]) -> list[Ints]:
             "cannot be compared. Give every model the same strata(...)."
         )
     return rows
+
+
+def _responses(held_out: HeldOut, rows: Ints) -> list[np.ndarray]:
+    """Return the responses and the weights of these rows, as arrays that can be compared."""
+    predicted = held_out.predicted(rows)[0]
+    responses = held_out.dataset.model.response_scale.comparable(predicted.outcome)
+    return [*responses, predicted.weights, predicted.var_weights]
+
+
+def _agree(one: np.ndarray, other: np.ndarray) -> bool:
+    if object in (one.dtype, other.dtype):
+        return bool(np.array_equal(one, other))
+    return bool(np.allclose(one, other, rtol=1e-6, atol=0))

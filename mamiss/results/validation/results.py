@@ -13,8 +13,6 @@ import pandas as pd
 from ...arrays import Floats
 from ...checks import check_count
 from ...exceptions import warn
-from ...fitting.categories.links import LevelLink
-from ...fitting.parameters import level_index
 from ...inference.validation.calibration import calibration_points
 from ...inference.validation.held_out import HeldOut
 from ...inference.validation.notes import validation_remarks, validation_warnings
@@ -113,11 +111,9 @@ class Validation:
         hazard ratios to the average row, and a response with levels the chance of each.
         """
         dataset = self._held_out.dataset
-        means = dataset.model.link.mean(self._held_out.etas[0]).mean(axis=0)
-        means, link = self._spread(means.T, np.nan).T, dataset.model.link
-        if isinstance(link, LevelLink):
-            return pd.DataFrame(means, dataset.index, level_index(link.levels))
-        return pd.Series(means, dataset.index, name="prediction")
+        scale = dataset.model.response_scale
+        means = scale.values(self._held_out.etas[0]).mean(axis=0)
+        return scale.labelled(self._spread(means.T, np.nan).T, dataset.index, "prediction")
 
     @cached_property
     def folds(self) -> pd.DataFrame:
@@ -240,9 +236,8 @@ class Validation:
         """
         check_count("bins", bins, most=1_000)
         points = calibration_points(self._held_out, bins, alpha)
-        ratio = self._held_out.dataset.model.capabilities.relative
-        (name,) = Layout(labels=labels).readable([self._facts["Response"]])
-        name = "hazard ratio" if ratio else name
+        (response,) = Layout(labels=labels).readable([self._facts["Response"]])
+        name = self._held_out.dataset.model.response_scale.noun(response)
         return estimates.plot_calibration(points, name, Canvas(ax, width))
 
     def __mamiss_validation__(self) -> tuple[HeldOut, Mapping[str, str]]:

@@ -1,8 +1,8 @@
-"""Finding the average that predicts each row."""
+"""The predictor of an average of coefficients, which finds the average that serves each row."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Floats, Ints, Mask, members, unique_rows
-from ...checks import check_choice, counted
+from ...checks import counted
 from ...design.matrix import Design
 from ...design.new_rows import new_design
 from ...exceptions import MamissError, warn
@@ -26,17 +26,16 @@ from ...pipeline import Estimate
 from ...planning.resolve import Setup
 from ...progress import stage, watched
 from ...spec.protocols import SurvivalCurves
+from ...spec.scale import ResponseScale
 from ..errors.calibrated import Calibrated, inference_of
 from ..errors.pooling import Inference, Pooled
 from ..identification.null_space import Aliasing, NullSpace, causes_of, unestimable_rows
+from .base import FittedPredictor, Mixture, NewRows, Noise
 from .effects import Effects, warn_of_unknown_effects
+from .in_sample import random_effects, random_part
 from .noise import check_observations, group_variances, residual_variance
-from .overflow import checked_means
 from .reduced import Reduced
 from .survival import curves_frame, hazard_errors, survival_curves, with_limits
-
-# The user's exog, offset and exposure.
-NewRows = tuple[Any, Any, Any]
 
 
 def _key(observed: Mask | None) -> bytes:
@@ -60,11 +59,17 @@ def _on_complete_rows(estimate: Estimate) -> tuple[Floats, Floats, Problem]:
     return params, estimate.sample.design.X[rows.rows] @ params + rows.offset, rows
 
 
-class Predictor:
-    """Finds, for each row, the average that can predict it."""
+class AveragePredictor(FittedPredictor):
+    """The predictor of a model in which each row has one linear predictor.
+
+    A row with gaps is predicted by an average without the terms that it lacks. After imputation
+    it gets instead the one design whose prediction is the mean over its gaps.
+    """
 
     def __init__(self, setup: Setup, inference: Inference, aliasing: Aliasing) -> None:
-        self._setup, self._inference, self._progress = setup, inference, setup.progress
+        is_ratio = setup.plan.model.response_scale.is_ratio
+        super().__init__(setup, ("zero", "mean") if is_ratio else ("zero",))
+        self.inference = inference
         self._reduced = Reduced(setup.plan, setup.dataset.design, inference.estimates[0])
         self._params: dict[bytes, tuple[Floats, Effects | None] | None] = {}
         self._aliasing = aliasing
@@ -72,50 +77,33 @@ class Predictor:
 
     @cached_property
     def _marginal(self) -> GapFiller | None:
-        return self._setup.plan.strategy.gap_filler(self._inference.fitted(self._setup.dataset))
+        return self.setup.plan.strategy.gap_filler(self.inference.fitted(self.setup.dataset))
 
-    def _design(self, rows: NewRows, which: str, reference: str) -> tuple[Design, Table]:
+    def _without_gaps(
+        self, design: Design, table: Table, scale: ResponseScale, reference: str
+    ) -> Design:
         """With `reference="mean"`, the offset takes off the average row's linear predictor."""
-        check_choice("which", which, ("mean", "linear"))
-        self._check_reference(reference)
-        design, table = new_design(self._setup.dataset, *rows)
-        return self._without_gaps(design, table, which, reference), table
-
-    def _check_reference(self, reference: str) -> None:
-        check_choice("reference", reference, ("zero", "mean"))
-        if reference == "mean" and self.typical is None:
-            raise MamissError(
-                "reference='mean' serves Cox models, whose predictions are ratios. This model "
-                "predicts a mean of its own, so leave reference out."
-            )
-
-    def _without_gaps(self, design: Design, table: Table, which: str, reference: str) -> Design:
-        level = 0.0 if self.typical is None else self.typical @ self._inference.params
+        level = 0.0 if self.typical is None else self.typical @ self.inference.params
         if self._marginal is not None:  # which averages ratios, and those to zero may overflow
+            which = "linear" if scale.is_linear else "mean"
             design = self._marginal.equivalent(_shifted(design, -level), table, which)
             design = _shifted(design, level)
         return _shifted(design, -level) if reference == "mean" else design
 
-    def means(self, eta: Floats, what: str = "The prediction", reference: str = "zero") -> Floats:
-        remedy = "Check those rows for extreme values or other units, or use which='linear'."
-        if self.typical is not None and reference == "zero":
-            remedy = (
-                "These are hazard ratios to a row whose columns are all zero, such as the year 0. "
-                "For ratios to the average row, use predict(reference='mean')."
-            )
-        return checked_means(self._setup.plan.model.link, eta, what, remedy)
+    def _new_design(self, rows: NewRows) -> tuple[Design, Table]:
+        return new_design(self.setup.dataset, rows.exog, rows.offset, rows.exposure)
 
     @contextmanager
     def _groups(self, design: Design) -> Iterator[Iterator[tuple[Ints, Floats, Mask | None]]]:
         """Rows, their columns and, if they lack a term of the fit, those they have."""
-        strategy, layout = self._setup.plan.strategy, self._setup.dataset.layout
-        needed = self._setup.plan.space.term_of[self._inference.columns]
+        strategy, layout = self.setup.plan.strategy, self.setup.dataset.layout
+        needed = self.setup.plan.space.term_of[self.inference.columns]
         whole: Mask = design.observed[:, needed].all(axis=1)
         X = design.X if layout.loadings is not None else layout.gradients(design.X)
         if strategy.fills_gaps or whole.all():
             yield iter([(np.arange(len(X)), X, None)])
             return
-        unneeded = self._setup.plan.space.formula.is_instrument
+        unneeded = self.setup.plan.space.formula.is_instrument
         observed, which = unique_rows(design.observed | whole[:, None] | unneeded)
         groups = (
             (rows, X[rows], None if terms.all() else terms)
@@ -128,7 +116,7 @@ class Predictor:
     def repeated(
         self, observed: Mask | None, se: str, estimates_only: bool = False
     ) -> Inference | None:
-        main, setup = self._inference, self._setup
+        main, setup = self.inference, self.setup
         if observed is None:
             return main
         try:
@@ -154,7 +142,7 @@ class Predictor:
         """Return what the average cannot estimate that predicts rows with these terms."""
         key = _key(observed)
         if observed is None and key not in self._null_spaces:
-            self._null_spaces[key] = self._aliasing.of(self._inference.estimates)
+            self._null_spaces[key] = self._aliasing.of(self.inference.estimates)
         elif key not in self._null_spaces and self.params_for(observed) is None:
             self._null_spaces[key] = self._aliasing.of([])
         return self._null_spaces[key]
@@ -186,15 +174,15 @@ class Predictor:
     @cached_property
     def typical(self) -> Floats | None:
         """The mean row of a model whose predictor has no level of its own."""
-        estimate = self._inference.estimates[0]
-        if not self._setup.plan.model.capabilities.relative:
+        estimate = self.inference.estimates[0]
+        if not self._scale.is_ratio:
             return None
         return estimate.sample.design.X[estimate.fits.problem.complete.rows].mean(axis=0)
 
     def level(self, params: Floats) -> float:
         """What puts a smaller average on the whole one's scale, where no intercept does."""
         return (
-            0.0 if self.typical is None else float(self.typical @ (self._inference.params - params))
+            0.0 if self.typical is None else float(self.typical @ (self.inference.params - params))
         )
 
     def _predictors(self, design: Design) -> tuple[Floats, Floats]:
@@ -210,31 +198,55 @@ class Predictor:
         return eta, shifts
 
     def held_out(self, design: Design, table: Table) -> tuple[Floats, Floats]:
-        """As `_predictors`, for the means, and without a warning. Ratios are to the mean row."""
-        reference = "zero" if self.typical is None else "mean"
-        design = self._without_gaps(design, table, "mean", reference)
+        """Return the predictors of the means, and any absorbed effects, without a warning.
+
+        Ratios are to the mean row.
+        """
+        design = self._without_gaps(design, table, self._scale, self._references[-1])
         eta, shifts = self._predictors(design)
         eta[self._unestimable(design, ~np.isnan(eta + shifts), quiet=True)] = np.nan
         return eta, shifts
 
-    @watched("Predicting")
-    def predict(self, given: NewRows, which: str, reference: str) -> Any:
-        design, table = self._design(given, which, reference)
-        index, (eta, shifts) = table.index, self._predictors(design)
+    def _mixtures(
+        self, rows: NewRows, scale: ResponseScale, reference: str
+    ) -> tuple[pd.Index, Iterable[Mixture]]:
+        design, table = self._new_design(rows)
+        design = self._without_gaps(design, table, scale, reference)
+        eta, shifts = self._predictors(design)
         self._report_gaps(eta, design)
         warn_of_unknown_effects(shifts, eta)
         eta += shifts
         eta[self._unestimable(design, ~np.isnan(eta))] = np.nan
-        return pd.Series(eta if which == "linear" else self.means(eta, reference=reference), index)
+        return table.index, [Mixture.certain(eta)]
+
+    @cached_property
+    def _fixed_part(self) -> Floats:
+        return self.predicted(NewRows(), "linear", None).to_numpy()
+
+    @cached_property
+    def random_effects(self) -> list[Floats] | None:
+        """For each random term, its levels' likeliest effects; None without any."""
+        dataset = self.setup.dataset
+        if not dataset.model.random_terms:
+            return None
+        return random_effects(dataset, self.inference.estimates, self._fixed_part)
+
+    def fitted_values(self) -> Any:
+        """Return the predictions of the fit's own rows, with their groups' random effects."""
+        if self.random_effects is None:
+            return super().fitted_values()
+        dataset = self.setup.dataset
+        eta = self._fixed_part + random_part(dataset, self.random_effects)
+        return pd.Series(self._checked(self._scale, "zero", eta, "The prediction"), dataset.index)
 
     def curves(self, inference: Inference) -> SurvivalCurves:
-        return survival_curves(self._setup.dataset, map(_on_complete_rows, inference.estimates))
+        return survival_curves(self.setup.dataset, map(_on_complete_rows, inference.estimates))
 
     @watched("Predicting")
-    def survival(self, exog: Any, times: Any, offset: Any, alpha: float | None) -> pd.DataFrame:
-        dataset, times = self._setup.dataset, read_times(times)
-        main, se = self.curves(self._inference), "revised" if alpha is None else self._inference.se
-        design, table = new_design(dataset, exog, offset, None, labelled=True)
+    def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:
+        dataset, times = self.setup.dataset, read_times(times)
+        main, se = self.curves(self.inference), "revised" if alpha is None else self.inference.se
+        design, table = new_design(dataset, rows.exog, rows.offset, None, labelled=True)
         strata, offsets = design.structure.strata, design.offset[:, None]
         assert strata is not None
         found, longest = np.full((len(strata), len(times)), np.nan), main.longest[strata]
@@ -243,63 +255,62 @@ class Predictor:
             np.zeros((3, *found.shape)),
         )
         drawn = np.zeros(len(strata), dtype=bool)
-        for rows, X, more in () if self._marginal is None else self._marginal.draws(table):
-            found[rows] = main.at(X, more + design.given_offset[rows, None], strata[rows], times)
-            columns[rows], drawn[rows] = np.ma.masked_invalid(X).mean(axis=1).filled(np.nan), True
+        for part, X, more in () if self._marginal is None else self._marginal.draws(table):
+            found[part] = main.at(X, more + design.given_offset[part, None], strata[part], times)
+            columns[part], drawn[part] = np.ma.masked_invalid(X).mean(axis=1).filled(np.nan), True
         with self._groups(design) as groups:
-            for rows, X, observed in groups:
+            for part, X, observed in groups:
                 if (inference := self.repeated(observed, se)) is None:
                     continue
                 curves = main if observed is None else self.curves(inference)
-                own = curves.at(X[:, None], offsets[rows], strata[rows], times)
-                found[rows] = np.where(drawn[rows, None], found[rows], own)
-                longest[rows] = curves.longest[strata[rows]]
+                own = curves.at(X[:, None], offsets[part], strata[part], times)
+                found[part] = np.where(drawn[part, None], found[part], own)
+                longest[part] = curves.longest[strata[part]]
                 if alpha is not None:
                     samples = [_baseline_rows(e, inference.covariance) for e in inference.estimates]
-                    new = columns[rows], strata[rows]
-                    errors[:, rows] = hazard_errors(curves, inference, samples, new, times)
+                    new = columns[part], strata[part]
+                    errors[:, part] = hazard_errors(curves, inference, samples, new, times)
         self._report_gaps(np.where(np.isnan(longest), 0.0, found[:, 0]), design)
         filled = replace(design, X=np.nan_to_num(columns))
         found[self._unestimable(filled, ~np.isnan(found[:, 0]))] = np.nan
         frame = curves_frame(found, longest, table.index, times)
         return frame if alpha is None else with_limits(frame, errors, alpha)
 
-    @watched("Predicting")
-    def with_errors(
-        self, given: NewRows, which: str, reference: str
-    ) -> tuple[Pooled, pd.Index, Callable[[], tuple[Floats, Floats]]]:
-        """The linear predictors, and what gives the `noise` of their rows."""
-        if self._setup.dataset.effects:
+    def _estimates(
+        self, rows: NewRows, scale: ResponseScale, reference: str
+    ) -> tuple[Pooled, pd.Index, Noise]:
+        if self.setup.dataset.effects:
             raise MamissError(
                 "Absorbed effects have no standard errors, so predictions have none either. Use "
                 "predict(), or put C(g) in the formula and in always=."
             )
-        design, table = self._design(given, which, reference)
+        design, table = self._new_design(rows)
+        design = self._without_gaps(design, table, scale, reference)
         linear = Pooled.blank(len(table.index))
         with self._groups(design) as groups:
-            for rows, X, observed in groups:
-                inference = self.repeated(observed, self._inference.se)
+            for part, X, observed in groups:
+                inference = self.repeated(observed, self.inference.se)
                 if inference is None:
                     continue
-                pooled = self._contrasts(inference, design, rows, X)
-                eta = pooled.value + design.offset[rows]
+                pooled = self._contrasts(inference, design, part, X)
+                eta = pooled.value + design.offset[part]
                 if observed is not None and self.typical is not None:
                     X = np.where(observed[design.term_of], X, self.typical)
                     eta += self.level(inference.params)
-                    pooled = self._inference.contrasts(X)
+                    pooled = self.inference.contrasts(X)
                 if reference == "mean":  # the average row's own error is not part of a ratio
-                    pooled = self._inference.contrasts(X - self.typical)
-                linear.assign(rows, pooled.moved_to(eta))
+                    pooled = self.inference.contrasts(X - self.typical)
+                linear.assign(part, pooled.moved_to(eta))
         self._report_gaps(linear.value, design)
         linear.se[np.isnan(linear.value)] = np.nan
         linear = linear.without(self._unestimable(design, ~np.isnan(linear.value)))
-        return linear, table.index, partial(self.noise, design, table, given[0] is None)
+        return linear, table.index, partial(self.noise, design, table, rows.exog is None)
 
     @watched("Predicting")
     def noise(self, design: Design, table: Table, fitted_rows: bool) -> tuple[Floats, Floats]:
         """The variance of new observations about their predictions, and its degrees of freedom."""
-        plan = self._setup.plan
-        check_observations(self._setup.dataset, fitted_rows)
+        plan = self.setup.plan
+        check_observations(self.setup.dataset, fitted_rows)
         variance, df = np.full((2, len(design.X)), np.nan)
         with self._groups(design) as groups:
             for rows, _, observed in groups:
@@ -316,14 +327,14 @@ class Predictor:
                 "complete rows. Use missing='available' or 'impute'."
             )
         for rows, X, offsets in () if self._marginal is None else self._marginal.draws(table):
-            params = self._setup.dataset.layout.matrix(self._inference.params)
+            params = self.setup.dataset.layout.matrix(self.inference.params)
             variance[rows] += np.nanvar(X @ params + offsets, axis=1)
         return variance, df
 
     def _contrasts(self, inference: Inference, design: Design, rows: Ints, X: Floats) -> Pooled:
         """A row may have all that the candidates need, and still lack a term of the union."""
-        pooled, plan = inference.contrasts(X), self._setup.plan
-        if inference is not self._inference or not isinstance(inference, Calibrated):
+        pooled, plan = inference.contrasts(X), self.setup.plan
+        if inference is not self.inference or not isinstance(inference, Calibrated):
             return pooled
         if plan.strategy.fills_gaps:
             return pooled
@@ -344,7 +355,7 @@ class Predictor:
         cause = "no candidate can do without what they lack"
         if np.isnan(design.offset[np.isnan(eta) & ~np.isnan(design.given_offset)]).all():
             cause = "they lack a variable of the offset"
-        elif self._setup.plan.strategy.prediction == "none":
+        elif self.setup.plan.strategy.prediction == "none":
             cause = (
                 "this fit predicts only complete rows; missing='available' or 'impute' can do more"
             )
