@@ -31,19 +31,21 @@ from .missing.balancing.options import Balance
 from .missing.imputation.options import Impute
 from .missing.ipw import IPW
 from .models.registry import model_for
-from .parallel import check_jobs, one_thread, run_tasks
-from .pipeline import estimate, estimate_flexible
-from .planning.auto import is_auto
+from .parallel import check_jobs, one_thread
+from .pipeline import estimate_flexible
 from .planning.combinations import check_model
 from .planning.flexible import check_flexible, check_levels, flexible_setup
 from .planning.limits import check_width
-from .planning.resolve import ROW_STRATEGIES, Choices, FitOptions, Missing, make_setup
+from .planning.request import Choices, FitOptions, Missing, is_auto
+from .planning.resolve import make_setup
+from .planning.strategies import ROW_STRATEGIES
 from .progress import stage
 from .report.layout import Layout
 from .report.plots import grids
 from .report.plots.canvas import Canvas
 from .results.average import ModelAverageResults
 from .results.flexible.results import FlexibleResults
+from .running import run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -387,15 +389,9 @@ class ModelAverage:
                 setup = flexible_setup(self._dataset, self._choices, request)
                 design, coding = setup.dataset.design, setup.dataset.coding
                 return FlexibleResults(self, setup, estimate_flexible(setup.plan, design, coding))
-            setup = make_setup(self._dataset, self._choices, request)
-            plan = setup.plan
-            task, count = partial(estimate, plan, setup.dataset.design), plan.strategy.count
-            if count == 1:
-                estimates = [task(0)]
-            else:
-                estimates = run_tasks(task, count, n_jobs=n_jobs, label="Imputations")
+            setup, estimates = run(make_setup(self._dataset, self._choices, request), n_jobs)
             nuisance = np.mean([each.nuisance for each in estimates], axis=0)
-            plan.model.check_nuisance(nuisance, estimates[0].fits.problem)
+            setup.plan.model.check_nuisance(nuisance, estimates[0].fits.problem)
             model = self
             if setup.dataset is not self._dataset:  # levels that no usable row has are gone
                 model = copy.copy(self)

@@ -124,8 +124,9 @@ class Estimate:
 
 
 def prepare(plan: Plan, design: Design, n_jobs: int | None = 1) -> Plan:
-    """Do the work that all the strategy's samples share."""
-    return replace(plan, strategy=plan.strategy.prepared(design, (*plan.seed, 4), n_jobs))
+    """Do the work that all the strategy's samples share: run the imputer's chains, or balance."""
+    strategy = plan.strategy.prepared(plan.model, design, (*plan.seed, 4), n_jobs)
+    return replace(plan, strategy=strategy)
 
 
 def estimate(plan: Plan, design: Design, number: int) -> Estimate:

@@ -17,6 +17,7 @@ from ..fitting.fits import Status
 from ..fitting.rows import trials_of
 from ..pipeline import Estimate
 from ..planning.combinations import check_options
+from ..spec.capabilities import Option
 from ..spec.protocols import HasStatsmodelsForm
 from .errors.reliance import reliances_of
 
@@ -56,7 +57,7 @@ def _fitted(
             "statsmodels cannot absorb effects, so it cannot hold this candidate. See "
             "candidate_params, or fit its formula alone: from_formula(['y ~ x | g'], data)."
         )
-    check_options(sample.model, ["candidate"])
+    check_options(sample.model, [Option.CANDIDATE])
     assert isinstance(sample.model, HasStatsmodelsForm)
     family, scale = sample.model.as_glm(fits, position)
     rows = np.sort(problem.rows[problem.positions(problem.row_sets(fits.mask[[position]])[0][0])])

@@ -245,7 +245,6 @@ def bind_ipw(options: IPW, dataset: Dataset, predictors: Design | None) -> Inver
             "propensity model."
         ),
         sandwich=True,
-        default_method=None if on_rows else "hrcp",
         rescales_response=not on_rows,
         options=options,
         X=predictors.X,

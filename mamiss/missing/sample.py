@@ -134,7 +134,6 @@ class Strategy(ABC):
     prediction : what becomes of a new row with gaps.
     sandwich : the classical covariance is invalid.
     count : how many samples it yields.
-    default_method : what sets the weights of linear models, if the jackknife does not.
     rescales_response : the fits see other numbers than the response, as least squares alone can.
     """
 
@@ -145,7 +144,6 @@ class Strategy(ABC):
     prediction: Literal["none", "repeat", "zero", "fill"] = "none"
     sandwich: bool = False
     count: int = 1
-    default_method: str | None = None
     rescales_response: bool = False
     doubtful_terms: tuple[DoubtfulTerm, ...] = ()
 
@@ -178,7 +176,9 @@ class Strategy(ABC):
     ) -> Sample:
         """One of its `count` samples."""
 
-    def prepared(self, design: Design, seed: tuple[int, ...], n_jobs: int | None) -> Self:
+    def prepared(
+        self, model: ModelSpec, design: Design, seed: tuple[int, ...], n_jobs: int | None
+    ) -> Self:
         """The strategy after any work that all its samples share."""
         return self
 

@@ -65,7 +65,6 @@ ZERO = ZeroFilling(
     reach="answered",
     assumption=f"Zero filling {_NOT_BY_RESPONSE}",
     prediction="zero",
-    default_method="mallows",
     available_cases=True,
     judge_all=True,
 )

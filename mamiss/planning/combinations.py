@@ -8,6 +8,9 @@ from ..checks import listing
 from ..exceptions import MamissError
 from ..fitting.errors.covariance import KINDS
 from ..missing.sample import Strategy
+from ..missing.summary import DataSummary
+from ..missing.unweighted import NO_GAPS
+from ..spec.capabilities import Option
 from ..spec.model import ModelSpec
 from ..spec.protocols import HasInstruments
 from ..weighting import Criterion
@@ -38,54 +41,65 @@ _WHY_NOT = {
 
 # Each kind of model declares what it rules out beyond that; these go for absorbed effects.
 _WITH_EFFECTS = {
-    "zero": "it judges each candidate on rows whose levels it may never have seen. Use "
+    Option.ZERO: "it judges each candidate on rows whose levels it may never have seen. Use "
     "missing='available' or 'impute'",
-    "arm": "it needs the likelihood of rows whose levels the other half may lack. Use method='cv'",
+    Option.ARM: "it needs the likelihood of rows whose levels the other half may lack. Use "
+    "method='cv'",
 }
+# How a message names each option. Any other is an argument of the model, such as ``offset=``.
 _SPELLED = {
-    **{name: f"method={name!r}" for name in VALID["complete"]},
-    **{name: f"missing={name!r}" for name in ("zero", "ipw", "balance")},
-    **{name: f"cov_type={name!r}" for name in KINDS},
-    "ipw-response": "IPW(apply_to='response')",
-    "effects": "absorbing effects",
-    **{name: f"candidates={name!r}" for name in ("flexible", "sampled", "regularized", "screened")},
-    "obs": "obs=True",
-    "other imputers": "that imputer",
-    **{name: f"{name}()" for name in ("candidate", "get_margeff", "validate")},
+    **{option: f"method='{option}'" for option in Option.among(*VALID["complete"])},
+    **{option: f"missing='{option}'" for option in (Option.ZERO, Option.IPW, Option.BALANCE)},
+    **{option: f"cov_type='{option}'" for option in Option.among(*KINDS)},
+    **{
+        option: f"candidates='{option}'"
+        for option in (Option.FLEXIBLE, Option.SAMPLED, Option.REGULARIZED, Option.SCREENED)
+    },
+    **{option: f"{option}()" for option in (Option.CANDIDATE, Option.GET_MARGEFF, Option.VALIDATE)},
+    Option.IPW_RESPONSE: "IPW(apply_to='response')",
+    Option.EFFECTS: "absorbing effects",
+    Option.OBS: "obs=True",
+    Option.OTHER_IMPUTERS: "that imputer",
 }
 
 
 def allows(strategy: str, criterion: Criterion, model: ModelSpec) -> bool:
+    """Return whether a criterion is valid with the strategy of this name."""
     if criterion.name == "focus":  # without each row's influence, all candidates need the same rows
         return strategy != "zero" and (strategy != "available" or isinstance(model, HasInstruments))
     return not criterion.judges or criterion.name in VALID[strategy]
 
 
 def a_model(model: ModelSpec) -> str:
-    return f"{'an' if model.name[0] in 'aeiou' else 'a'} {model.name} model"
+    """Return the kind of model with its article, for a message."""
+    article = "an" if model.name[0] in "aeiou" else "a"
+    return f"{article} {model.name} model"
 
 
-def refused(model: ModelSpec, absorbs: bool = False) -> dict[str, str]:
-    """The options that this model rules out, each with its message."""
-    reasons = [(f"In {a_model(model)}", model.capabilities.refuses)]
-    reasons += [("With absorbed effects", _WITH_EFFECTS)] * absorbs
-    return {
-        option: f"{where}, {_SPELLED.get(option, option + '=')} is not valid: {why}."
-        for where, table in reasons
-        for option, why in table.items()
-    }
+def _refusal(model: ModelSpec, option: Option, absorbs: bool) -> str | None:
+    """Return the message that refuses an option, or None if the model can take it."""
+    if absorbs and option in _WITH_EFFECTS:
+        where, why = "With absorbed effects", _WITH_EFFECTS[option]
+    elif option in model.capabilities.refuses:
+        where, why = f"In {a_model(model)}", model.capabilities.refuses[option]
+    else:
+        return None
+    spelled = _SPELLED.get(option, f"{option}=")
+    return f"{where}, {spelled} is not valid: {why}."
 
 
-def check_options(model: ModelSpec, options: Iterable[str], absorbs: bool = False) -> None:
-    messages = refused(model, absorbs)
+def check_options(model: ModelSpec, options: Iterable[Option | str], absorbs: bool = False) -> None:
+    """Refuse the first of these options that the model, or its absorbed effects, rule out."""
     for option in options:
-        if option in messages:
-            raise MamissError(messages[option])
+        if message := _refusal(model, Option(option), absorbs):
+            raise MamissError(message)
 
 
 def check_model(model: ModelSpec, absorbs: bool, given: Iterable[str]) -> None:
     """Refuse effects, or `given` options of the rows, that the model cannot take."""
-    check_options(model, [*["effects"] * absorbs, *given])
+    if absorbs:
+        check_options(model, [Option.EFFECTS])
+    check_options(model, Option.among(*given))
     family = model.family
     if absorbs and family and not (family.linear or (family.poisson and family.canonical)):
         raise MamissError(
@@ -97,11 +111,14 @@ def check_model(model: ModelSpec, absorbs: bool, given: Iterable[str]) -> None:
         )
 
 
-def check_combination(
-    strategy: Strategy, criterion: Criterion, model: ModelSpec, absorbs: bool
-) -> None:
-    check_options(model, (strategy.name, criterion.name), absorbs)
-    can, name = model.capabilities, model.name if model.family is None else model.family.name
+def check_combination(strategy: Strategy, criterion: Criterion, data: DataSummary) -> None:
+    """Refuse a method that is not valid with this strategy for gaps, or in this kind of model."""
+    if strategy.reach == "answered" and not data.has_gaps:
+        strategy = NO_GAPS
+    model = data.model
+    check_options(model, Option.among(strategy.name, criterion.name), data.absorbs)
+    can = model.capabilities
+    name = model.name if model.family is None else model.family.name
     described = f"the {name} family with the {model.link.name} link"
     if strategy.rescales_response and not can.least_squares:
         raise MamissError(
@@ -110,7 +127,7 @@ def check_combination(
         )
     valid = [m for m in VALID[strategy.name] if can.least_squares or m not in LINEAR_ONLY]
     valid = [m for m in valid if can.likelihood or m not in NEED_LIKELIHOOD]
-    valid = [m for m in valid if m not in refused(model, absorbs)]
+    valid = [m for m in valid if not _refusal(model, Option(m), data.absorbs)]
     if criterion.name in NEED_LIKELIHOOD and not can.likelihood:
         raise MamissError(
             f"method={criterion.name!r} needs a likelihood, and statsmodels has one for the "

@@ -16,6 +16,7 @@ from ..design.structure import Structure
 from ..exceptions import MamissError
 from ..fitting.errors.covariance import KINDS, Covariance
 from ..missing.sample import Strategy
+from ..spec.capabilities import Option
 from .combinations import check_options
 
 _KEYWORDS = {
@@ -41,7 +42,7 @@ def _read(cov_type: Any, cov_kwds: Any, dataset: Dataset, strategy: Strategy) ->
         kind = kind if dataset.groups is None else "cluster"
     kind = {k.lower(): k for k in KINDS}.get(str(kind).lower(), kind)
     check_choice("cov_type", kind, KINDS)
-    check_options(dataset.model, [kind])
+    check_options(dataset.model, Option.among(kind))
     if kind == "nonrobust" and (strategy.sandwich or survey):
         cause = "with sample_weights" if survey else f"under missing={strategy.label!r}"
         raise MamissError(

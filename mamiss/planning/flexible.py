@@ -19,14 +19,17 @@ from ..missing.balancing.options import Balance
 from ..missing.imputation.options import Impute
 from ..missing.ipw import IPW, bind_ipw
 from ..missing.sample import Strategy
+from ..missing.summary import DataSummary
 from ..missing.unweighted import NO_GAPS
 from ..pipeline import Plan
+from ..spec.capabilities import Option
 from ..weighting import criterion_of
-from . import auto
+from .auto.gaps import is_small_table, response_weighting
+from .auto.table import Decision
 from .combinations import check_options
 from .covariance import read_covariance
-from .gaps import is_small_table, response_weighting
-from .resolve import Call, Choices, FitOptions, Missing, Setup
+from .request import Call, Choices, FitOptions, Missing, is_auto
+from .resolve import Setup
 
 _MOST_COLUMNS = 1000
 # A level with a single row cannot help to predict that row when it is held out, yet costs a column.
@@ -65,7 +68,7 @@ def check_levels(factors: Mapping[Atom, Factor], table: Table) -> None:
 
 def check_flexible(dataset: Dataset, missing: Missing) -> None:
     """Refuse what is known as soon as the data are read."""
-    check_options(dataset.model, ["flexible"])
+    check_options(dataset.model, [Option.FLEXIBLE])
     if dataset.completions:
         raise _refuse(
             "a set of completed frames",
@@ -110,32 +113,45 @@ def _check_request(request: FitOptions) -> None:
         )
 
 
-def flexible_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup:
-    _check_request(request)
-    call = Call(dataset, choices, replace(request, rng=None))
-    missing, model, reasons = choices.missing, dataset.model, {}
-    filled = as_filled(dataset.design)
-    if auto.is_auto(missing) and not (filled.complete.all() or is_small_table(filled, model)):
-        missing = response_weighting(filled, apply_to="rows")
-        reasons["missing"] = "some responses are missing"
+def _strategy(dataset: Dataset, choices: Choices) -> Decision[Strategy]:
+    """Return the filling of gaps, with weights for the rows if some responses are missing."""
+    missing = choices.missing
+    reason = ""
+    # The candidates fill the covariates, so only the responses count as gaps here.
+    data = DataSummary(dataset, as_filled(dataset.design))
+    if is_auto(missing) and data.has_gaps and not is_small_table(data):
+        missing = response_weighting(data, apply_to="rows")
+        reason = "some responses are missing"
+
+    drops = missing == "drop"
+    label = "filled" if dataset.design.term_gaps.any() else "none"
     responses: Strategy = NO_GAPS
-    if isinstance(missing, IPW) and not filled.complete.all():
-        check_options(model, ["ipw"])
+    if drops:
+        label = "drop"
+    elif isinstance(missing, IPW) and data.has_gaps:
+        check_options(dataset.model, [Option.IPW])
         responses = bind_ipw(missing, dataset, choices.predictors)
-    drops = choices.missing == "drop"
-    label = "drop" if drops else "filled" if dataset.design.term_gaps.any() else "none"
+        label = "IPW on rows" if label == "none" else "filled, IPW"
     strategy = Filled(
         name="filled",
-        label=label
-        if responses is NO_GAPS
-        else "IPW on rows"
-        if label == "none"
-        else "filled, IPW",
+        label=label,
         reach="complete" if drops else "answered",
         sandwich=responses.sandwich,
         responses=responses,
     )
-    dataset = dataset.with_levels_of(reached := strategy.reached(dataset.design))
+    return Decision(strategy, reason)
+
+
+def flexible_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup:
+    """Plan a fit of flexible candidates, or refuse it."""
+    _check_request(request)
+    call = Call(dataset, choices, replace(request, rng=None))
+    model = dataset.model
+    gaps = _strategy(dataset, choices)
+    strategy = gaps.choice
+    reasons = {"missing": gaps.reason} if gaps.reason else {}
+    reached = strategy.reached(dataset.design)
+    dataset = dataset.with_levels_of(reached)
     dataset.response.check(dataset.design.outcome.take(reached), "in the fitted rows")
     coding = dataset.coding
     space = build_space(coding.formula, coding.term_of, coding.requires, choices.always)

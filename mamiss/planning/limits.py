@@ -18,7 +18,8 @@ from ..formula.grammar.terms import term_name
 from ..intake.variables import Table
 from ..missing.sample import Sample
 from ..pipeline import Plan
-from . import auto
+from .auto.shape import WIDE
+from .request import is_auto
 
 
 def check_width(candidates: Any, coding: Coding, table: Table) -> None:
@@ -26,8 +27,8 @@ def check_width(candidates: Any, coding: Coding, table: Table) -> None:
     if np.bincount(coding.term_of).max(initial=0) <= MAX_COLUMNS:
         return
     complete = ~table.missing.any(axis=1)
-    if auto.is_auto(candidates):
-        screens = len(coding.names) > auto.WIDE * complete.sum()
+    if is_auto(candidates):
+        screens = len(coding.names) > WIDE * complete.sum()
     else:
         screens = rule_of(candidates).name == "screened"
     # A strategy may use only the complete rows, and so only their levels.
@@ -41,7 +42,7 @@ def check_width(candidates: Any, coding: Coding, table: Table) -> None:
 
 
 def check_plan(plan: Plan, design: Design, covariance: Covariance) -> None:
-    """What the fits or their errors would refuse only after the imputer, or after the fits."""
+    """Refuse now what the fits or their errors would refuse only after the imputer has run."""
     space, can, effects = plan.space, plan.model.capabilities, design.structure.effects
     imputes = plan.strategy.imputes
     if imputes and plan.strategy.is_random:

@@ -12,52 +12,39 @@ from ..candidates import Rule
 from ..candidates.sampled.search import MOST_COLUMNS
 from ..candidates.space import Space
 from ..checks import listing, suggestion
-from ..design.dataset import Dataset
-from ..design.matrix import Design
 from ..exceptions import MamissError
-from ..formula.grammar.terms import term_name
 from ..missing.sample import Strategy
-from ..spec.model import ModelSpec
+from ..missing.summary import DataSummary
+from ..spec.capabilities import Option
 from ..weighting import Criterion, criterion_of
 from ..weighting.criteria.focus import Focus
 from ..weighting.criteria.information import CRITERIA
 from .combinations import a_model, check_options
 
 
-def implied_criterion(rule: Rule | None, dataset: Dataset) -> tuple[Criterion, str] | None:
-    """What ``method="auto"`` means, if the rule or the model settles it; with the reason."""
-    coding = dataset.coding
-    for term in coding.formula.instrumented[:1]:
-        names = np.array(coding.names)[coding.term_of == coding.formula.terms.index(term)]
-        name = str(names[0]) if len(names) > 1 else term_name(term)
-        return criterion_of(Focus(name)), "with instruments, fit is no guide to the effect"
-    if rule is not None and (rule.name == "sampled" or rule.expected_terms is not None):
-        return criterion_of("bic"), "these candidates need an information criterion"
-    return None
-
-
-def against_sampling(design: Design, model: ModelSpec, criterion: Criterion | None) -> str:
-    """Why the subsets cannot be sampled, with a remedy; empty if they can."""
+def against_sampling(data: DataSummary, criterion: Criterion | None) -> str:
+    """Return why the subsets cannot be sampled, with a remedy; empty if they can."""
     if criterion is None or criterion.name not in CRITERIA:
         return "it draws subsets by an information criterion. Use fit('aic'), 'aicc' or 'bic'"
-    if design.structure.effects is not None and not model.capabilities.least_squares:
+    if data.absorbs and not data.model.capabilities.least_squares:
         return "only linear models can absorb effects in it. Put C(g) in the formula and in always="
-    if len(model.layout(design.names).columns) > MOST_COLUMNS:
+    if data.parameters > MOST_COLUMNS:
         return f"it takes at most {MOST_COLUMNS} columns. Use candidates='regularized'"
     return ""
 
 
 def against_regularizing(
-    design: Design, model: ModelSpec, strategy: Strategy | None, criterion: Criterion | None
+    data: DataSummary, strategy: Strategy | None, criterion: Criterion | None
 ) -> str:
-    """Why there can be no regularized candidates, with a remedy; empty if there can."""
+    """Return why there can be no regularized candidates, with a remedy; empty if there can."""
+    model = data.model
     if not model.capabilities.row_deviance:
         flexible = "" if model.random_terms else ", or 'flexible' to predict"
         return (
             f"it serves linear models and plain GLMs, and this is {a_model(model)}. Use "
             f"candidates='sampled' or 'stepwise'{flexible}"
         )
-    if design.structure.effects is not None:
+    if data.absorbs:
         return "it cannot absorb effects. Put C(g) in the formula and in always=, or use 'sampled'"
     if criterion is not None and criterion.name not in ("cv", "given"):
         return "only a cross-validation can repeat its search. Leave method out, or give CV(...)"
@@ -67,15 +54,15 @@ def against_regularizing(
 
 
 def check_rule(
-    rule: Rule, design: Design, model: ModelSpec, strategy: Strategy, criterion: Criterion | None
+    rule: Rule, data: DataSummary, strategy: Strategy, criterion: Criterion | None
 ) -> None:
     """Refuse the user's own choice of rule where it is not valid."""
     why = ""
-    check_options(model, [rule.name])
+    check_options(data.model, Option.among(rule.name))
     if rule.name == "sampled":
-        why = against_sampling(design, model, criterion)
+        why = against_sampling(data, criterion)
     elif rule.name == "regularized":
-        why = against_regularizing(design, model, strategy, criterion)
+        why = against_regularizing(data, strategy, criterion)
     elif rule.name == "screened" and criterion is not None and criterion.name == "focus":
         why = "it drops confounders that predict little, which Focus must see. Leave candidates out"
     if why:
@@ -83,6 +70,7 @@ def check_rule(
 
 
 def with_prior(rule: Rule, space: Space, criterion: Criterion) -> Rule:
+    """Return the rule with the prior odds that its `expected_terms` give each optional term."""
     expected, count = rule.expected_terms, len(space.optional)
     if expected is None:
         return rule
@@ -100,10 +88,8 @@ def with_prior(rule: Rule, space: Space, criterion: Criterion) -> Rule:
     return replace(rule, label=label, log_odds=float(np.log(expected / (count - expected))))
 
 
-def with_focus(
-    focus: Focus, space: Space, parameters: Sequence[str], rows: int
-) -> tuple[Space, Criterion]:
-    """The space with the coefficient's term in every candidate, and its criterion."""
+def with_focus(focus: Focus, space: Space, parameters: Sequence[str], rows: int) -> Space:
+    """Return the space with the focus in every candidate, or refuse a focus with no estimate."""
     names, name = list(parameters), focus.name
     columns = _focused_columns(focus, space, names)
     if not len(columns):
@@ -126,7 +112,12 @@ def with_focus(
             f"Focus measures bias from the model with all {space.live.sum():,} columns, which "
             f"{rows:,} rows cannot fit. Use fewer controls."
         )
-    return with_focused_term(focus, space, names), criterion_of(Focus(names[columns[0]]))
+    return with_focused_term(focus, space, names)
+
+
+def focus_on_parameter(focus: Focus, space: Space, parameters: Sequence[str]) -> Criterion:
+    """Return the criterion of a focus, which may name a term, by the name of its coefficient."""
+    return criterion_of(Focus(parameters[_focused_columns(focus, space, parameters)[0]]))
 
 
 def with_focused_term(focus: Focus, space: Space, parameters: Sequence[str]) -> Space:

@@ -4,6 +4,66 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
+
+
+class Option(StrEnum):
+    """What a user can ask for, and some kind of model rules out.
+
+    The value is the name that the criterion, strategy, rule, covariance or argument has elsewhere.
+    """
+
+    # Methods
+    AIC = "aic"
+    AICC = "aicc"
+    BIC = "bic"
+    MALLOWS = "mallows"
+    JACKKNIFE = "jackknife"
+    HRCP = "hrcp"
+    KL = "kl"
+    CV = "cv"
+    ARM = "arm"
+
+    # Strategies for gaps
+    ZERO = "zero"
+    IPW = "ipw"
+    IPW_RESPONSE = "ipw-response"
+    BALANCE = "balance"
+    OTHER_IMPUTERS = "other imputers"
+
+    # Candidates
+    FLEXIBLE = "flexible"
+    SAMPLED = "sampled"
+    REGULARIZED = "regularized"
+    SCREENED = "screened"
+
+    # Covariances
+    HC0 = "HC0"
+    HC1 = "HC1"
+    HC2 = "HC2"
+    HC3 = "HC3"
+    HAC = "HAC"
+
+    # Properties of the rows
+    EFFECTS = "effects"
+    VAR_WEIGHTS = "var_weights"
+    OFFSET = "offset"
+    EXPOSURE = "exposure"
+    SAMPLE_WEIGHTS = "sample_weights"
+    STRATA = "strata"
+    FPC = "fpc"
+
+    # What is asked of the results
+    OBS = "obs"
+    CANDIDATE = "candidate"
+    GET_MARGEFF = "get_margeff"
+    VALIDATE = "validate"
+
+    @classmethod
+    def among(cls, *names: str) -> list[Option]:
+        """Return the options that have these names. No model rules out any other name."""
+        options = set(cls)
+        return [cls(name) for name in names if name in options]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +101,7 @@ class Capabilities:
     rescales_deviance: bool = False
     t_tests: bool = False
     corrects_clusters: bool = True
-    refuses: Mapping[str, str] = field(default_factory=dict)
+    refuses: Mapping[Option, str] = field(default_factory=dict)
 
     @property
     def by_moments(self) -> bool:

@@ -13,7 +13,7 @@ from mamiss import Impute
 from mamiss.arrays import commonest
 from mamiss.fitting.glm.approach import Approach
 from mamiss.inference.prediction import reduced
-from mamiss.planning import auto
+from mamiss.planning.auto import candidates
 
 NAMES = [f"x{j}" for j in range(8)]
 RIGHT = " + ".join(NAMES)
@@ -77,7 +77,7 @@ def test_imputations_and_the_kind_of_model_count_too():
 def test_a_search_by_wald_tests_is_close_to_one_by_refits(formula, family, monkeypatch):
     data, options = scattered(800, 0), {"family": family, "fit_options": {"se": "calibrated"}}
     exact = fit(formula.format(RIGHT), data, candidates="stepwise", **options)
-    monkeypatch.setattr(auto, "BUDGET", 0)
+    monkeypatch.setattr(candidates, "BUDGET", 0)
     monkeypatch.setattr(import_module("mamiss.candidates.stepwise"), "_Refitted", _unwanted)
     rough = fit(formula.format(RIGHT), data, **options)
     assert "Wald tests" in " ".join(str(rough.summary()).split())
@@ -88,7 +88,7 @@ def test_a_search_by_wald_tests_is_close_to_one_by_refits(formula, family, monke
 def test_wald_tests_do_not_judge_a_term_that_separates(monkeypatch):
     data = scattered(400, 0).assign(x7=lambda d: d["hit"] * (d["s"] < 2))
     exact = fit(f"hit ~ {RIGHT}", data, family="binomial", candidates="stepwise")
-    monkeypatch.setattr(auto, "BUDGET", 0)
+    monkeypatch.setattr(candidates, "BUDGET", 0)
     rough = fit(f"hit ~ {RIGHT}", data, family="binomial")
     assert list(rough.weights.index) == list(exact.weights.index)
 

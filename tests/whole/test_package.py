@@ -22,8 +22,8 @@ MODULES = {
 LAYERS = [
     "exceptions", "checks", "progress", "arrays", "parallel", "datasets", "report", "fitting",
     "intake", "formula", "spec", "design", "weighting", "missing", "flexible", "models",
-    "candidates", "pipeline", "planning", "inference", "export", "results", "screening", "model",
-    "sklearn", "__init__",
+    "candidates", "pipeline", "planning", "running", "inference", "export", "results", "screening",
+    "model", "sklearn", "__init__",
 ]  # fmt: skip
 IMPORTED_ONLY_BY = {
     "patsy": ["intake", "formula"],

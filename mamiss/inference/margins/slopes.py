@@ -15,6 +15,7 @@ from ...checks import listing
 from ...exceptions import MamissError
 from ...formula.grammar.terms import Atom
 from ...planning.combinations import check_options
+from ...spec.capabilities import Option
 from ..errors.pooling import Pooled
 from ..identification.null_space import explanation
 from .averages import Margins
@@ -39,7 +40,7 @@ class Slopes:
 
 
 def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
-    check_options(margins.setup.plan.model, ["get_margeff"])
+    check_options(margins.setup.plan.model, [Option.GET_MARGEFF])
     names = margins.variables if variables is None else variables
     places = [
         margins.place(name, "variables") for name in ([names] if isinstance(names, str) else names)

@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Mask, unique_rows
 from ...checks import counted, listing
 from ...pipeline import Estimate, separating_terms
-from ...planning.auto import few_complete
+from ...planning.auto.shape import few_complete
 from ...planning.resolve import Setup
 from ..candidates import CandidatePool
 from ..errors.calibrated import Calibrated
@@ -156,7 +156,7 @@ def _few_judged(setup: Setup, inference: Inference) -> Iterator[str]:
     design, judged = dataset.design, plan.criterion.judges and len(estimate.terms) > 1
     if not (judged and estimate.sample.available_cases) or estimate.sample.judge_all:
         return
-    if not few_complete(estimate.judged, design):
+    if not few_complete(estimate.judged, int(design.answered.sum())):
         return
     terms = (dataset.coding.formula.terms[t] for t in np.flatnonzero(estimate.terms.any(axis=0)))
     read = sorted(

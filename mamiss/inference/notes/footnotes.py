@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...checks import counted, listing
 from ...planning.resolve import Setup
+from ...spec.capabilities import Option
 from ..errors.calibrated import Calibrated, Withheld
 from ..errors.pooling import Inference
 from ..instruments import instrument_remarks, interval_remarks
@@ -80,7 +81,7 @@ def _gaps(setup: Setup, diagnostics: pd.Series) -> Iterator[str]:
                 "If gaps depend on the response, this fit is biased, and missing='balance' or "
                 "'impute' is right. If they depend on the hidden values, it is the reverse."
             )
-        if "flexible" not in setup.plan.model.capabilities.refuses:
+        if Option.FLEXIBLE not in setup.plan.model.capabilities.refuses:
             advice += " To predict, use candidates='flexible', which learns from the gaps."
         yield (
             f"The response{also} predicts which rows are complete (p = "

@@ -11,11 +11,11 @@ import pandas as pd
 from ...arrays import Ints, Mask, compact
 from ...checks import MOST_REFITS, MOST_REPEATS, check_count, counted
 from ...design.dataset import Dataset
+from ...design.folds import fold_labels, ranked_units
 from ...exceptions import MamissError
 from ...intake.columns import read_levels
 from ...intake.hygiene import refuse_alphabetical_order
 from ...parallel import draw_seed
-from ...planning.folds import fold_labels, ranked_units
 from ...weighting.partitions import by_rank, dealt_folds
 
 _ROLLING_FOLDS = 10

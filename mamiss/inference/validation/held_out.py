@@ -20,6 +20,7 @@ from ...fitting.validation.accuracy import Predicted, Score
 from ...parallel import check_jobs, run_tasks
 from ...planning.combinations import check_options
 from ...planning.resolve import Setup
+from ...spec.capabilities import Option
 from .folds import Folds, make_folds
 from .runs import Run, run_fold
 
@@ -146,7 +147,7 @@ class HeldOut:
 def hold_out(setup: Setup, folds: Any, repeats: int, rng: Any, n_jobs: Any, time: Any) -> HeldOut:
     call = setup.call
     check_jobs(n_jobs)
-    check_options(setup.plan.model, ["validate"])
+    check_options(setup.plan.model, [Option.VALIDATE])
     _check_repeatable(call.dataset)
     dealt = make_folds(call.dataset, folds, repeats, rng, time)
     _check_effects(call.dataset, dealt)

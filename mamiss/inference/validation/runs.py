@@ -13,9 +13,10 @@ from ...design.new_rows import held_out_design
 from ...exceptions import MamissError
 from ...flexible.kinds import PLAIN, PLAIN_PENALTY
 from ...flexible.options import flexible_options
-from ...pipeline import Estimate, average, estimate, estimate_flexible
+from ...pipeline import Estimate, average, estimate_flexible
 from ...planning.flexible import flexible_setup
 from ...planning.resolve import Call, Setup, make_setup
+from ...running import run
 from ...weighting import criterion_of
 from ..candidates import CandidatePool
 from ..errors.pooling import Inference
@@ -54,8 +55,8 @@ def choices_of(setup: Setup) -> tuple[str, ...]:
 def run_fold(call: Call, folds: Folds, number: int) -> Run:
     seen, held = folds.rows(number)
     try:
-        run = _flexible if flexible_options(call.choices.candidates) else _plain
-        return run(_without(call, ~seen), call.dataset.used[held])
+        fit = _flexible if flexible_options(call.choices.candidates) else _plain
+        return fit(_without(call, ~seen), call.dataset.used[held])
     except (MamissError, np.linalg.LinAlgError) as error:
         count = int(held.sum())
         reasons = np.full(count, "their fit failed", dtype=object)
@@ -74,9 +75,8 @@ def _without(call: Call, rows: Mask) -> Call:
 
 
 def _plain(call: Call, rows: Ints) -> Run:
-    setup = make_setup(call.dataset, call.choices, call.request)
+    setup, estimates = run(make_setup(call.dataset, call.choices, call.request))
     plan, dataset = setup.plan, setup.dataset
-    estimates = [estimate(plan, dataset.design, i) for i in range(plan.strategy.count)]
     for cut in call.cuts:
         setup, estimates = top_set(setup, CandidatePool(plan.space, estimates), *cut)
     design, table, new = held_out_design(dataset, rows, fills=plan.strategy.imputes)

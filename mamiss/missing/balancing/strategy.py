@@ -14,6 +14,7 @@ from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...spec.model import ModelSpec
 from ..sample import Fitted, Sample, Strategy, too_few_rows
+from .known import known_values
 from .options import Balance
 from .side import SideColumns
 from .weights import Balancing, balance_rows
@@ -44,6 +45,13 @@ class Balanced(Strategy):
 
     def take(self, rows: Ints) -> Self:
         return replace(self, side=self.side.take(rows), balancing=None)
+
+    def prepared(
+        self, model: ModelSpec, design: Design, seed: tuple[int, ...], n_jobs: int | None
+    ) -> Self:
+        if self.balancing is not None or design.complete.all():
+            return self
+        return replace(self, balancing=_balancing(model, design, self.side))
 
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]
@@ -97,8 +105,7 @@ class Balanced(Strategy):
 
 
 def bind_balance(options: Balance, dataset: Dataset) -> Balanced:
-    """Return the strategy, with its weights, for data that have gaps."""
-    side = SideColumns.of(options, dataset)
+    """Return the strategy for data that have gaps. Its weights are found when it is prepared."""
     return Balanced(
         name="balance",
         label="balance",
@@ -109,8 +116,7 @@ def bind_balance(options: Balance, dataset: Dataset) -> Balanced:
         ),
         prediction="repeat",
         sandwich=True,
-        side=side,
-        balancing=_balancing(dataset.model, dataset.design, side),
+        side=SideColumns.of(options, dataset),
     )
 
 
@@ -125,4 +131,4 @@ def _balancing(model: ModelSpec, design: Design, side: SideColumns) -> Balancing
     check_complete_rows(design)
     if np.isnan(side.auxiliary[design.complete]).any(axis=1).all():
         raise MamissError("No complete row has all the auxiliary columns. Use fewer of them.")
-    return balance_rows(model, design, side)
+    return balance_rows(known_values(model, design, side), design)

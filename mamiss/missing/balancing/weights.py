@@ -11,11 +11,9 @@ from ...arrays import Floats, Ints, Mask, members
 from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...progress import stage
-from ...spec.model import ModelSpec
 from .donors import DonorPool
-from .known import KnownValues, known_values
+from .known import KnownValues
 from .pattern import StandIns, find_stand_ins
-from .side import SideColumns
 
 MOST_PATTERNS = 10_000
 # The fits need positive weights, and the corrections can take a few below zero.
@@ -74,11 +72,15 @@ class Balancing:
         return influences
 
 
-def balance_rows(model: ModelSpec, design: Design, side: SideColumns) -> Balancing:
+def has_too_many_patterns(known: KnownValues, design: Design) -> bool:
+    """Return whether the patterns of gaps are past the limit."""
+    return len(np.unique(known.pattern[~design.complete])) > MOST_PATTERNS
+
+
+def balance_rows(known: KnownValues, design: Design) -> Balancing:
     """Find stand-ins for every pattern of gaps."""
-    known = known_values(model, design, side)
     incomplete = [rows for rows in members(known.pattern) if not design.complete[rows[0]]]
-    if len(incomplete) > MOST_PATTERNS:
+    if has_too_many_patterns(known, design):
         raise MamissError(
             f"The data have {len(incomplete):,} patterns of gaps, and balancing fits at most "
             f"{MOST_PATTERNS:,}. Use missing='impute', or fewer terms with gaps."

@@ -30,6 +30,7 @@ from .compatible.sampler import Sampler
 from .doubts import doubtful_terms
 from .exact.relations import PassiveCells, deduce
 from .external import impute_with_estimator, impute_with_function
+from .obstacles import against_imputing, is_function, never_observed
 from .options import Impute
 from .prediction.marginal import Marginal
 from .repair import repair
@@ -138,7 +139,9 @@ class Imputing(Completing):
             "imputation_autocorrelation": self.chain.autocorrelation,
         }
 
-    def prepared(self, design: Design, seed: tuple[int, ...], n_jobs: int | None) -> Self:
+    def prepared(
+        self, model: ModelSpec, design: Design, seed: tuple[int, ...], n_jobs: int | None
+    ) -> Self:
         table = self.table
         if self.variables.options.method != "smc" or not table.missing.any():
             return self
@@ -192,7 +195,7 @@ class Imputing(Completing):
         given = varying(design.given_offset, design.structure.sample_weights)
         if self.classic is not None:
             return self.classic.impute(values, given, design.var_weights, self.count > 1, rng)
-        if _is_function(method):
+        if is_function(method):
             return impute_with_function(method, self.table, design.structure, rng), ()
         values, slots = with_given(values, learn_slots(self.variables), given)
         return impute_with_estimator(method, values, slots, rng)[:, : len(self.variables.names)], ()
@@ -237,37 +240,19 @@ def _kind_of_sampler(model: ModelSpec, structure: Structure) -> type[Sampler]:
     return Multilevel if structure.imputed_levels else Sampler
 
 
-def sees_structure(options: Impute) -> bool:
-    """The default imputer does, and a function is left to."""
-    return options.method == "smc" or _is_function(options.method)
-
-
-def _is_function(method: Any) -> bool:
-    return callable(method) and not hasattr(method, "fit_transform")
-
-
-def _refuse_empty(table: Table) -> None:
-    empty = [table.variables[j].name for j in np.flatnonzero(table.missing.all(axis=0))]
-    if empty:
-        raise MamissError(
-            f"No value of {listing(empty)} is observed in the usable rows, so it cannot be "
-            "imputed. Remove it from the model."
-        )
-
-
-def too_wide(columns: int, rows: int) -> MamissError:
-    return MamissError(
-        f"The data are too wide to impute: {columns:,} columns for {rows:,} rows. Rank the "
-        "columns with mamiss.screen(endog, exog, by='cc'), and fit on the leading ones."
-    )
-
-
 def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
-    table = dataset.table.take(dataset.used)
-    completions = tuple(completion.take(dataset.used) for completion in dataset.completions)
-    known = completions[0] if completions else table
-    variables = Variables(
-        known,
+    """Return the strategy, or refuse data that it cannot impute. Nothing is drawn yet."""
+    variables = variables_of(options, dataset)
+    if refusal := against_imputing(variables, dataset):
+        raise MamissError(refusal)
+    return imputation_of(variables, dataset)
+
+
+def variables_of(options: Impute, dataset: Dataset) -> Variables:
+    """Return the variables that the imputer works on, in the rows that the fit may use."""
+    table = dataset.completions[0] if dataset.completions else dataset.table
+    return Variables(
+        table.take(dataset.used),
         dataset.covariates,
         dataset.coding,
         dataset.model,
@@ -275,46 +260,47 @@ def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
         options,
         dataset.design.structure.imputed_levels,
     )
-    common: dict[str, Any] = {"name": "complete", "reach": "all", "prediction": "fill"}
-    common |= {"table": table, "variables": variables, "assumption": _ASSUMPTION}
-    if completions:
-        count = len(completions)
-        label = f"impute (yours, m={count})"
-        return Supplied(**common, label=label, count=count, completions=completions)
-    _refuse_empty(table)
+
+
+def imputation_of(variables: Variables, dataset: Dataset) -> Completing:
+    """Return the strategy for variables that nothing keeps from being imputed."""
+    common: dict[str, Any] = {
+        "name": "complete",
+        "reach": "all",
+        "prediction": "fill",
+        "assumption": _ASSUMPTION,
+        "variables": variables,
+    }
+    if dataset.completions:
+        count = len(dataset.completions)
+        return Supplied(
+            **common,
+            table=dataset.table.take(dataset.used),
+            label=f"impute (yours, m={count})",
+            count=count,
+            completions=tuple(table.take(dataset.used) for table in dataset.completions),
+        )
     variables.check_options()
+    table, options = variables.table, variables.options
     if not table.missing.any():
-        return Imputing(**common, label="none")
+        return Imputing(**common, table=table, label="none")
     method = options.method if isinstance(options.method, str) else "yours"
-    structure = dataset.design.structure
-    if (structure.labels or structure.sampling_strata is not None) and not sees_structure(options):
-        name = "Your imputer" if method == "yours" else f"Impute({method!r})"
-        raise MamissError(
-            f"{name} treats rows as independent, which biases a fit with groups, strata or "
-            "effects. Use Impute('smc'), a function of your own, or completed frames."
-        )
-    response = dataset.response
-    moving = [
-        j for j in response.factor.sources if j < dataset.covariates and table.missing[:, j].any()
-    ]
-    if moving and method == "smc" and not dataset.model.capabilities.imputes_response:
-        raise MamissError(
-            f"{variables.names[moving[0]]!r} has gaps and is part of {response.factor.label}, "
-            "which cannot be imputed. Leave those rows out with subset=."
-        )
-    width = sum(slot.width for slot in learn_slots(variables))
-    if method not in ("knn", "yours") and width >= len(table.values):
-        raise too_wide(width, len(table.values))
     count = options.m or (1 if method == "knn" else _DEFAULT_COUNT)
-    classic = None if method in ("smc", "yours") else Classic.learn(variables)
     return Imputing(
         **common,
+        table=table,
         label=f"impute ({method}, m={count})",
         count=count,
-        classic=classic,
+        classic=None if method in ("smc", "yours") else Classic.learn(variables),
         fills_response=_fills_response(variables, dataset),
         doubtful_terms=doubtful_terms(dataset.design) if method == "smc" else (),
     )
+
+
+def _refuse_empty(table: Table) -> None:
+    """Refuse a resample that has lost every value of a variable."""
+    if refusal := never_observed(table):
+        raise MamissError(refusal)
 
 
 def _fills_response(variables: Variables, dataset: Dataset) -> bool:

@@ -22,6 +22,7 @@ from ...fitting.fits import Fits
 from ...fitting.problem import Problem
 from ...fitting.validation.accuracy import Predicted
 from ...formula.grammar.terms import Formula
+from ...spec.capabilities import Option
 from ...spec.model import ModelSpec, candidate_rows
 from ...spec.response import Response
 from ..refusals import NOT_BY_ROW
@@ -29,13 +30,13 @@ from .response import LevelResponse
 
 REFUSED = {
     **NOT_BY_ROW,
-    "HAC": "it has no such errors. Use groups= with blocks of time",
-    "ipw-response": "a level cannot be rescaled. Use IPW(apply_to='rows')",
-    "effects": "an effect for each small level biases the slopes. For a few large levels, put "
+    Option.HAC: "it has no such errors. Use groups= with blocks of time",
+    Option.IPW_RESPONSE: "a level cannot be rescaled. Use IPW(apply_to='rows')",
+    Option.EFFECTS: "an effect for each small level biases the slopes. For a few large levels, put "
     "C(g) in the formula and in always=; for clustered errors, use groups=",
-    "var_weights": "a level has no variance to scale. If a row counts several cases, repeat it, as "
-    "in data.loc[data.index.repeat(data['n'])]; for a survey, use sample_weights=",
-    "exposure": "a chance does not grow in step with one. Put its logarithm in the formula",
+    Option.VAR_WEIGHTS: "a level has no variance to scale. If a row counts several cases, repeat "
+    "it, as in data.loc[data.index.repeat(data['n'])]; for a survey, use sample_weights=",
+    Option.EXPOSURE: "a chance does not grow in step with one. Put its logarithm in the formula",
 }
 _CERTAIN, _IMPOSSIBLE = 1e-4, 1e-8
 

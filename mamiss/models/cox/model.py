@@ -24,7 +24,7 @@ from ...fitting.validation.accuracy import Predicted, Score
 from ...formula.code.factors import Factor
 from ...formula.grammar.terms import Formula
 from ...intake.variables import Table
-from ...spec.capabilities import Capabilities
+from ...spec.capabilities import Capabilities, Option
 from ...spec.model import ModelSpec
 from ...spec.response import WorkingResponse
 from ..batches import fit_batches, likelihood_bias
@@ -38,13 +38,13 @@ from .risk_sets import RiskSets
 
 _REFUSED = {
     **NOT_BY_ROW,
-    "ipw-response": "a censored time cannot be rescaled. Use IPW(apply_to='rows')",
-    "effects": "the baseline hazard takes their place. Write + strata(g)",
-    "var_weights": "a time has no variance to scale. Use sample_weights=",
-    "exposure": "the time is the exposure. Leave it out",
-    "other imputers": "it takes a censored time for an ordinary number, which biases the "
+    Option.IPW_RESPONSE: "a censored time cannot be rescaled. Use IPW(apply_to='rows')",
+    Option.EFFECTS: "the baseline hazard takes their place. Write + strata(g)",
+    Option.VAR_WEIGHTS: "a time has no variance to scale. Use sample_weights=",
+    Option.EXPOSURE: "the time is the exposure. Leave it out",
+    Option.OTHER_IMPUTERS: "it takes a censored time for an ordinary number, which biases the "
     "hazard ratios. Use Impute('smc'), a function of your own, or completed frames",
-    "get_margeff": "it has no mean to differentiate. Report plot_effect, differences of "
+    Option.GET_MARGEFF: "it has no mean to differentiate. Report plot_effect, differences of "
     "predict_survival, or any coefficients with eform=True",
 }
 

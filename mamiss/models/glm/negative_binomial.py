@@ -21,6 +21,7 @@ from ...fitting.glm.fits import saturated_loglike
 from ...fitting.losses import Deviance, Loss
 from ...fitting.problem import Problem
 from ...formula.grammar.terms import Formula
+from ...spec.capabilities import Option
 from ..batches import (
     Solution,
     ascend,
@@ -36,7 +37,8 @@ from .base import FamilyModel
 _STIRLING = 300.0
 _REFUSED = {
     **NO_ARM,
-    "effects": "many small levels bias alpha. Use family='quasipoisson', or 'poisson' with groups=",
+    Option.EFFECTS: "many small levels bias alpha. Use family='quasipoisson', or 'poisson' with "
+    "groups=",
 }
 
 

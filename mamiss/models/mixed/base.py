@@ -16,6 +16,7 @@ from ...fitting.family import Family
 from ...fitting.fits import Fits
 from ...fitting.problem import Problem
 from ...fitting.rows import ModelRows, Outcome, Successes
+from ...spec.capabilities import Option
 from ...spec.model import candidate_rows
 from ..batches import likelihood_bias
 from ..glm.base import VARIANTS, FamilyModel, read_family
@@ -31,13 +32,16 @@ _ENOUGH_GROUPS = 30
 _NO_IPW = "weights on single rows do not correct a likelihood of whole groups. Use "
 _REFUSED = {
     **NOT_BY_ROW,
-    **dict.fromkeys(("ipw", "ipw-response", "balance"), _NO_IPW + "missing='impute'"),
     **dict.fromkeys(
-        ("sample_weights", "strata", "fpc"), _NO_IPW + "groups= in place of the random effects"
+        (Option.IPW, Option.IPW_RESPONSE, Option.BALANCE), _NO_IPW + "missing='impute'"
     ),
-    "effects": "it cannot be fitted beside them. Put C(h) in the formula and in always=",
     **dict.fromkeys(
-        ("HC0", "HC1", "HC2", "HC3", "HAC"),
+        (Option.SAMPLE_WEIGHTS, Option.STRATA, Option.FPC),
+        _NO_IPW + "groups= in place of the random effects",
+    ),
+    Option.EFFECTS: "it cannot be fitted beside them. Put C(h) in the formula and in always=",
+    **dict.fromkeys(
+        (Option.HC0, Option.HC1, Option.HC2, Option.HC3, Option.HAC),
         "a group's rows are dependent. Leave cov_type out, for errors that allow for that",
     ),
 }

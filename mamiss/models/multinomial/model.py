@@ -23,7 +23,7 @@ from ...formula.code.factors import Factor
 from ...formula.contrasts import code_contrast
 from ...formula.grammar.terms import Formula
 from ...intake.variables import Table
-from ...spec.capabilities import Capabilities
+from ...spec.capabilities import Capabilities, Option
 from ..batches import fit_batches
 from ..categorical.accuracy import level_scores, mean_auc
 from ..categorical.base import REFUSED, CategoricalModel, check_formula
@@ -41,7 +41,7 @@ class Multinomial(CategoricalModel):
     name, title, families = "multinomial", "Multinomial (logit)", ("multinomial",)
     link: Softmax = Softmax(links.Logit(), ())
     separation = "never have one of the levels"
-    capabilities = Capabilities(refuses=REFUSED | {"offset": _NO_OFFSET})
+    capabilities = Capabilities(refuses=REFUSED | {Option.OFFSET: _NO_OFFSET})
     row_cost = 120
 
     @classmethod

@@ -26,7 +26,7 @@ from ...formula.code.factors import Factor
 from ...formula.coding import Coding
 from ...formula.grammar.terms import INTERCEPT, Formula
 from ...intake.variables import Table
-from ...spec.capabilities import Capabilities
+from ...spec.capabilities import Capabilities, Option
 from ..batches import fit_batches
 from ..categorical.accuracy import level_scores, ordered_concordance
 from ..categorical.base import REFUSED, CategoricalModel, check_formula
@@ -37,7 +37,7 @@ from .kernel import OrdinalKernel, from_present
 _LINKS = {"ordinal": links.Logit, "ordinalprobit": links.Probit}
 _MOST_LEVELS = 101  # a scale from 0 to 100
 _REFUSED = REFUSED | {
-    "flexible": "its thresholds have no place among the penalised features. Use "
+    Option.FLEXIBLE: "its thresholds have no place among the penalised features. Use "
     "family='multinomial', which predicts ordered levels too"
 }
 

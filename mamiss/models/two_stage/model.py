@@ -23,6 +23,7 @@ from ...formula.code.factors import Factor
 from ...formula.coding import Coding
 from ...formula.grammar.terms import Atom, Formula, term_name
 from ...intake.variables import Table
+from ...spec.capabilities import Option
 from ...spec.protocols import ReducedForm
 from ..glm.base import FamilyModel, read_family
 from . import checks, errors
@@ -33,18 +34,31 @@ _NO_FIT = "least squares always fits better than the instruments do, so fit favo
 _BY_FOCUS = f"{_NO_FIT}. Leave method out, for weights that are focused on the instrumented term"
 _REFUSED = {
     **dict.fromkeys(
-        ("aic", "aicc", "bic", "mallows", "jackknife", "hrcp", "kl", "cv", "arm"), _BY_FOCUS
+        (
+            Option.AIC,
+            Option.AICC,
+            Option.BIC,
+            Option.MALLOWS,
+            Option.JACKKNIFE,
+            Option.HRCP,
+            Option.KL,
+            Option.CV,
+            Option.ARM,
+        ),
+        _BY_FOCUS,
     ),
     **dict.fromkeys(
-        ("flexible", "sampled", "regularized", "screened"),
+        (Option.FLEXIBLE, Option.SAMPLED, Option.REGULARIZED, Option.SCREENED),
         f"it judges by fit, and {_NO_FIT}. Leave candidates out, or use 'stepwise'",
     ),
-    "validate": f"it scores predictions, and {_NO_FIT}. To predict, fit without the instruments",
-    "zero": "a zero in a gap makes the instruments invalid. Use missing='available' or 'impute'",
-    "ipw-response": "it serves least squares alone. Use IPW(apply_to='rows')",
-    "obs": "a new row's error is related to its instrumented terms. Leave obs out",
-    "candidate": "statsmodels cannot refit it. See candidate_params, or fit its formula alone, as "
-    "the only one in a list",
+    Option.VALIDATE: f"it scores predictions, and {_NO_FIT}. To predict, fit without "
+    "the instruments",
+    Option.ZERO: "a zero in a gap makes the instruments invalid. Use "
+    "missing='available' or 'impute'",
+    Option.IPW_RESPONSE: "it serves least squares alone. Use IPW(apply_to='rows')",
+    Option.OBS: "a new row's error is related to its instrumented terms. Leave obs out",
+    Option.CANDIDATE: "statsmodels cannot refit it. See candidate_params, or fit its formula "
+    "alone, as the only one in a list",
 }
 
 

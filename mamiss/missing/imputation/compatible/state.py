@@ -22,6 +22,9 @@ from .discrete import Discrete
 from .response import Responder
 from .shapes import HeldBends, lack_of_fit
 
+# How often a row's gaps are filled anew, in search of a start that the formula accepts.
+STARTING_TRIES = 200
+
 
 class State:
     """The values, columns and models of a chain on n rows.
@@ -69,7 +72,7 @@ class State:
         donors = {j: self.values[~self._missing[:, j], j] for j in self._gaps}
         rows = np.flatnonzero(self._missing[:, self._described].any(axis=1))
         undefined: Mask = np.zeros(0, dtype=bool)
-        for _ in range(200):
+        for _ in range(STARTING_TRIES):
             if not len(rows):
                 break
             changed = {

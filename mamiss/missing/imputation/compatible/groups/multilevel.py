@@ -323,6 +323,14 @@ class Multilevel(Sampler):
         return np.where(np.isnan(total), -np.inf, total)
 
 
+def is_constant_within(groups: Ints, column: Floats) -> bool:
+    """Return whether the observed values agree within every group, beyond what chance explains."""
+    seen = ~np.isnan(column)
+    repeats = seen.sum() - np.count_nonzero(np.bincount(groups[seen]))
+    shares = np.unique(column[seen], return_counts=True)[1] / seen.sum()
+    return (shares @ shares) ** repeats <= 1e-3 and nested(groups[seen], column[seen])
+
+
 def _homes(
     variables: Variables, values: Floats, groupings: Collection[Grouping]
 ) -> dict[int, Grouping]:
@@ -330,13 +338,7 @@ def _homes(
     homes: dict[int, Grouping] = {}
     for grouping in sorted(groupings, key=lambda other: -len(other.sizes)):
         for j, column in enumerate(values.T):
-            seen = ~np.isnan(column)
-            repeats = seen.sum() - np.count_nonzero(grouping.sums(1.0 * seen))
-            shares = np.unique(column[seen], return_counts=True)[1] / seen.sum()
-            # Rows that agree by chance show nothing.
-            if (shares @ shares) ** repeats > 1e-3 or not nested(
-                grouping.codes[seen], column[seen]
-            ):
+            if not is_constant_within(grouping.codes, column):
                 continue
             if (j,) == variables.response_only:
                 raise MamissError(
@@ -344,6 +346,6 @@ def _homes(
                     "imputer cannot model its rows. Reduce the data to one row for each group, "
                     "or use missing='available'."
                 )
-            if not seen.all() and j not in variables.response_only:
+            if np.isnan(column).any() and j not in variables.response_only:
                 homes[j] = grouping
     return homes

@@ -1,4 +1,4 @@
-"""What cross-validation holds out, and what it cannot judge that way."""
+"""The folds that cross-validation holds out."""
 
 from __future__ import annotations
 
@@ -8,14 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, compact
-from ..candidates.space import Space
-from ..design.dataset import Dataset
-from ..design.groups import group_codes
-from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..fitting.effects.levels import nested
-
-_LEVERAGE_ONE = 1 - 1e-8
+from .dataset import Dataset
+from .groups import group_codes
+from .matrix import Design
 
 
 def fold_labels(folds: Any, dataset: Dataset, reached: Mask, option: str = "CV(folds=...)") -> Ints:
@@ -63,7 +60,7 @@ def _distances(design: Design, y: Floats) -> Floats:
     columns = np.column_stack([_filled_with_means(values), gaps, design.answered])
     if 2 * columns.shape[1] > len(columns):  # every row would be about as far as any other
         return (_standardized(columns) ** 2).mean(axis=1)
-    return (_orthonormal(columns) ** 2).sum(axis=1) * len(columns) / columns.shape[1]
+    return (orthonormal(columns) ** 2).sum(axis=1) * len(columns) / columns.shape[1]
 
 
 def _filled_with_means(columns: Floats) -> Floats:
@@ -79,49 +76,9 @@ def _standardized(columns: Floats) -> Floats:
     return (columns - columns.mean(axis=0)) / columns.std(axis=0)
 
 
-def _orthonormal(columns: Floats) -> Floats:
+def orthonormal(columns: Floats) -> Floats:
     """A basis for the centred columns."""
     Z = _standardized(columns)
     sizes, axes = np.linalg.eigh(Z.T @ Z)
     kept = sizes > 1e-11 * sizes.max(initial=0)
     return Z @ (axes[:, kept] / np.sqrt(sizes[kept]))
-
-
-def unseen_terms(design: Design, space: Space) -> list[str]:
-    """The optional terms, such as each state's trend, that mostly belong to single groups.
-
-    A fit without a group knows nothing of that group's part, so holding it out cannot show
-    what the term is worth.
-    """
-    groups, found = design.structure.groups, []
-    if groups is None:
-        return []
-    widths = np.minimum(space.widths, np.bincount(design.term_of, minlength=len(space.widths)))
-    for term in space.optional.tolist():
-        rows = np.flatnonzero(design.observed[design.pattern, term])
-        margins = np.isin(design.term_of, space.requires.get(term, ()))
-        of_term = design.term_of == term
-        if not len(rows) or (
-            of_term.sum() == 1 and _varies_in_many(design.X[rows, of_term], groups[rows])
-        ):
-            continue
-        lone = [
-            _lone_directions(design.X[np.ix_(rows, columns)], compact(groups[rows]))
-            for columns in (of_term | margins, margins)
-        ]
-        if 2 * (lone[0] - lone[1]) >= max(widths[term], 1):
-            found.append(space.names[term])
-    return found
-
-
-def _varies_in_many(column: Floats, groups: Ints) -> bool:
-    moves = (column[1:] != column[:-1]) & (groups[1:] == groups[:-1])
-    return bool(moves.any() and np.ptp(groups[1:][moves]))
-
-
-def _lone_directions(columns: Floats, groups: Ints) -> int:
-    """How many combinations of these columns and a constant are zero outside one group."""
-    Q = np.column_stack([_orthonormal(columns), np.full(len(groups), len(groups) ** -0.5)])
-    heavy = np.flatnonzero(np.bincount(groups, (Q**2).sum(axis=1)) > _LEVERAGE_ONE)
-    sizes = (np.linalg.svd(Q[groups == group], compute_uv=False) for group in heavy)
-    return sum(int((singular > _LEVERAGE_ONE).sum()) for singular in sizes)

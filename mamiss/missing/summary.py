@@ -1,0 +1,236 @@
+"""The counts and flags from which planning decides."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..design.dataset import Dataset
+from ..design.gaps.dropout import has_unusual_leavers, possible_dropouts
+from ..design.matrix import Design
+from ..exceptions import MamissError
+from ..spec.model import ModelSpec
+from .balancing.known import KnownValues, known_values
+from .balancing.options import Balance
+from .balancing.overlap import find_unmatched
+from .balancing.strategy import Balanced, bind_balance
+from .balancing.weights import Balancing, balance_rows, has_too_many_patterns
+from .imputation.doubts import mostly_missing
+from .imputation.obstacles import against_imputing, chain_can_start
+from .imputation.options import Impute
+from .imputation.strategy import Completing, imputation_of, variables_of
+from .imputation.variables import Variables
+
+
+@dataclass(frozen=True)
+class DataSummary:
+    """A summary of the rows that a fit may use.
+
+    Each figure is measured when it is first asked for, and only once. So a rule that is never
+    reached costs nothing, and weights that were measured to judge balancing also serve the fit.
+    """
+
+    _dataset: Dataset
+    _design: Design
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> DataSummary:
+        """Return the summary of a data set's own design."""
+        return cls(dataset, dataset.design)
+
+    # The model and its size
+
+    @property
+    def model(self) -> ModelSpec:
+        """The kind of model, as it is coded for these data."""
+        return self._dataset.model
+
+    @property
+    def rows(self) -> int:
+        """The number of rows, complete or not."""
+        return len(self._design.y)
+
+    @property
+    def terms(self) -> int:
+        """The number of terms in the formula."""
+        return self._design.observed.shape[1]
+
+    @property
+    def columns(self) -> int:
+        """The number of columns of those terms."""
+        return self._design.X.shape[1]
+
+    @property
+    def parameters(self) -> int:
+        """The number of coefficients. A column has several if the response has levels."""
+        return len(self._dataset.layout.columns)
+
+    @cached_property
+    def counts_cells(self) -> bool:
+        """Whether each row is a cell that counts several cases."""
+        design = self._design
+        answered = design.answered
+        return self.model.counts_cells(design.y[answered], design.var_weights[answered])
+
+    # The structure of the rows
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether the model absorbs effects."""
+        return self._design.structure.effects is not None
+
+    @cached_property
+    def absorbed_levels(self) -> int:
+        """The number of levels of all the absorbed effects."""
+        effects = self._design.structure.effects
+        return 0 if effects is None else int(np.count_nonzero(effects.sums()))
+
+    @cached_property
+    def many_strata(self) -> bool:
+        """Whether the model conditions on too many strata to give each a dummy."""
+        return self._design.structure.many_strata
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether the rows lie in groups, which are the user's or those of random effects."""
+        return self._design.structure.groups is not None
+
+    @property
+    def has_named_groups(self) -> bool:
+        """Whether the user gave ``groups=``."""
+        return self._dataset.groups is not None
+
+    @cached_property
+    def units(self) -> int:
+        """The number of independent units, which are the groups or else the rows."""
+        groups = self._design.structure.groups
+        return self.rows if groups is None else len(np.unique(groups))
+
+    @cached_property
+    def repeats_people(self) -> bool:
+        """Whether the response shows that a person has several rows."""
+        return bool(self.model.rows_of_units(self._design.outcome))
+
+    # The gaps
+
+    @cached_property
+    def complete(self) -> int:
+        """The number of rows that have the response and every term."""
+        return int(self._design.complete.sum())
+
+    @property
+    def incomplete(self) -> int:
+        """The number of rows with a gap."""
+        return self.rows - self.complete
+
+    @cached_property
+    def answered(self) -> int:
+        """The number of rows that have the response."""
+        return int(self._design.answered.sum())
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any row is incomplete."""
+        return self.incomplete > 0
+
+    @property
+    def has_term_gaps(self) -> bool:
+        """Whether any term is missing in some row."""
+        return bool(self._design.term_gaps.any())
+
+    @property
+    def patterns(self) -> int:
+        """The number of patterns of observed terms."""
+        return len(self._design.observed)
+
+    @property
+    def lost_rows(self) -> bool:
+        """Whether any rows of the subset have been left out already."""
+        return bool(self._dataset.left_out.keys() - {"outside subset"})
+
+    @cached_property
+    def has_mostly_missing_term(self) -> bool:
+        """Whether so many rows lack some term that the imputer could invent its slope."""
+        return len(mostly_missing(self._design)) > 0
+
+    @cached_property
+    def dropouts(self) -> int:
+        """The number of missing responses that others of the same group can tell about.
+
+        Weights on covariates, and leaving the rows out, both miss that people leave after a bad
+        result. Absorbed effects already allow for much, so with them the data must show a sign.
+        """
+        count = possible_dropouts(self._design, self.model)
+        if count and self.absorbs and not has_unusual_leavers(self._design, self.model):
+            return 0
+        return count
+
+    # What the complete rows can stand for
+
+    @cached_property
+    def complete_cases(self) -> float:
+        """The rows of a linear model that tell as much as the complete rows: two for an event."""
+        design = self._design
+        complete = np.flatnonzero(design.complete)
+        return self.model.cases(design.outcome.take(complete), design.var_weights[complete])
+
+    @cached_property
+    def complete_units(self) -> int:
+        """The number of independent units that have a complete row."""
+        groups = self._design.structure.groups
+        return self.complete if groups is None else len(np.unique(groups[self._design.complete]))
+
+    @cached_property
+    def unmatched(self) -> int:
+        """The number of rows for which no weights can make the complete rows stand in."""
+        return int(find_unmatched(self.model, self._design).sum())
+
+    @cached_property
+    def too_many_patterns(self) -> bool:
+        """Whether the patterns of gaps are past the limit of balancing."""
+        return has_too_many_patterns(self._known_values, self._design)
+
+    @cached_property
+    def effective_rows(self) -> float:
+        """Kish's effective size of the complete rows, under their balancing weights."""
+        return self._balancing.effective_rows
+
+    def balanced(self) -> Balanced:
+        """Return the default balancing, with the weights that were measured."""
+        return replace(self._unweighted, balancing=self._balancing)
+
+    @cached_property
+    def _unweighted(self) -> Balanced:
+        return bind_balance(Balance(), self._dataset)
+
+    @cached_property
+    def _known_values(self) -> KnownValues:
+        return known_values(self.model, self._design, self._unweighted.side)
+
+    @cached_property
+    def _balancing(self) -> Balancing:
+        return balance_rows(self._known_values, self._design)
+
+    # Whether the default imputer can take the data
+
+    @cached_property
+    def against_imputing(self) -> str | None:
+        """The refusal of the default imputer, or None if it takes these data."""
+        return against_imputing(self._variables, self._dataset)
+
+    @cached_property
+    def can_impute(self) -> bool:
+        """Whether the default imputer takes these data, and its chains can start on them."""
+        return self.against_imputing is None and chain_can_start(self._variables)
+
+    def imputation(self) -> Completing:
+        """Return the default imputation, which has drawn nothing yet, or refuse the data."""
+        if self.against_imputing:
+            raise MamissError(self.against_imputing)
+        return imputation_of(self._variables, self._dataset)
+
+    @cached_property
+    def _variables(self) -> Variables:
+        return variables_of(Impute(), self._dataset)

@@ -1,0 +1,1 @@
+"""What ``"auto"`` chooses, as tables that docs/automatic.md repeats row for row."""
