@@ -146,7 +146,6 @@ def flexible_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> S
     """Plan a fit of flexible candidates, or refuse it."""
     _check_request(request)
     call = Call(dataset, choices, replace(request, rng=None))
-    model = dataset.model
     gaps = _strategy(dataset, choices)
     strategy = gaps.choice
     reasons = {"missing": gaps.reason} if gaps.reason else {}
@@ -157,6 +156,6 @@ def flexible_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> S
     space = build_space(coding.formula, coding.term_of, coding.requires, choices.always)
     criterion = replace(criterion_of("cv"), label="leave-one-out")
     rule = rule_of(choices.candidates)
-    plan = Plan(model, space, strategy, rule, criterion, request.select, (0,))
+    plan = Plan(dataset.model, space, strategy, rule, criterion, request.select, (0,))
     covariance = read_covariance(None, None, dataset, strategy)
     return Setup(call, plan, dataset, covariance, reasons, (), None, progress=request.progress)

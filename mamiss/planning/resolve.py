@@ -96,7 +96,7 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
     is_random = strategy.is_random or samples or criterion.name == "arm"
 
     plan = Plan(
-        model=gaps.dataset.model,
+        model=dataset.model,
         space=terms.space,
         strategy=strategy,
         rule=rule,

@@ -61,9 +61,9 @@ def plan_terms(
     screens = (wide and standby is None) if rule is None else rule.name == "screened"
     screens = screens and not _names_ridges(call)
 
-    # Screening reads rows that the final fits may not use, so it keeps every level.
+    # Screening and the imputer read rows that the final fits may not use, so they keep every level.
     reached = strategy.reached(dataset.design)
-    if not screens:
+    if not (screens or strategy.imputes):
         dataset = dataset.with_levels_of(reached)
     may_be_wide = rule is None or rule.search is not None
     space, warnings = usable_space(

@@ -36,10 +36,10 @@ MOST_ITERATED_WORK = 2e6
 MOST_SAMPLED_COLUMNS = 200
 MOST_SAMPLED_CELLS = 300_000
 # Between these rows for each column, the weight passes from regularized to stepwise candidates.
-# They lie on either side of the customary ten, so that no one row switches the estimator.
+# The range is a judgement. It is a range so that no one row switches the estimator.
 ALL_REGULARIZED_ROWS = 8
 ALL_STEPWISE_ROWS = 12
-# With fewer rows, a fold leaves nothing to search on.
+# Cross-validation needs some rows to search on and some to hold out.
 FEWEST_REGULARIZED_ROWS = 4
 # Screening forms nested candidates from groups of at most this many terms.
 MOST_TERMS_A_GROUP = 10

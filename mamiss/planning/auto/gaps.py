@@ -22,14 +22,15 @@ from .table import Row, decide, otherwise
 FEWEST_ROWS_A_COLUMN = 2
 # Balancing needs this many complete cases a parameter, times the incomplete rows that each stands
 # for. The noise that it adds grows with both, so a few gaps can be balanced even in small data.
+# The three values here are judgements, and tests/planning/test_auto.py checks both sides of each.
 CASES_A_PARAMETER = 15
 # Where a term is mostly missing the imputer can invent its slope, so this many cases will do.
 CASES_BESIDE_A_DOUBTFUL_IMPUTER = 7
 # With so small a share of incomplete rows, imputing within levels is not worth its time.
 FEW_INCOMPLETE = 0.05
-# A logit with under five events a column is unstable, by the usual rule of thumb.
+# A logit of completeness is unstable with few events a column. Five is a rule of thumb.
 ROWS_A_PROPENSITY_COLUMN = 5
-# Weights need a sandwich, which has too few residuals in a table with fewer cells a column.
+# Weights need a sandwich, for which a small table has too few residuals. Five is a convention.
 FEW_CELLS_A_COLUMN = 5
 
 

@@ -10,9 +10,9 @@ from ...missing.summary import DataSummary
 WIDE = 0.75
 # Below half, a criterion on the complete rows passes over most of the rows with a response.
 LEAST_COMPLETE_SHARE = 0.5
-# A table of four factors has 16 terms with all its interactions.
+# This admits a table of four factors, which has 16 terms with all its interactions.
 MOST_TABLE_TERMS = 16
-# A table may lack cells. With half of them, its saturated model has two columns a row.
+# This admits a table that lacks half of its cells, whose saturated model has two columns a row.
 MOST_COLUMNS_A_CELL = 2
 # So many columns are the limit of a regularized search that nobody asked for, to bound its time.
 MOST_REGULARIZED_COLUMNS = 1000
