@@ -114,4 +114,5 @@ def test_the_imputer_keeps_a_level_that_only_rows_without_a_response_have():
     with pytest.warns(MamissWarning, match=r"'kind\[T.q\]'"):
         res = fit(formula, data, fit_options={"rng": 0}, **options)
     without = fit(formula, data[2:], fit_options={"rng": 0}, **options)
-    assert (abs(res.params - without.params) < without.bse / 3)[without.params.index].all()
+    assert np.isnan(res.params["kind[T.q]"])
+    assert (abs(res.params.drop("kind[T.q]") - without.params) < without.bse / 3).all()
