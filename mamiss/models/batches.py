@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from ..fitting.effects.levels import Levels
 from ..fitting.family import GAUSSIAN, Family
 from ..fitting.fits import Fits, Status
 from ..fitting.glm.fits import record_variances, running_off
-from ..fitting.glm.newton import GLMRows, Optimum, maximize
+from ..fitting.glm.newton import GLMRows, Optimum, maximize_glm
+from ..fitting.line_search import line_search_batch
 from ..fitting.problem import Problem
 from ..progress import advance, beat, stage
 
@@ -122,7 +124,7 @@ def plain_optimum(family: Family, rows: Problem, products: RowProducts, kept: Ma
     safe[shared] = np.linalg.lstsq(
         rows.Z[:, shared], np.nan_to_num(constant).clip(-50, 50), rcond=None
     )[0]
-    return maximize(model, kept, start, safe)
+    return maximize_glm(model, kept, start, safe)
 
 
 @dataclass(frozen=True)
@@ -139,42 +141,61 @@ class Maximum:
     drift: Floats
 
 
-def ascend(objective: Objective, mask: Mask, start: Floats, Z: Floats) -> Maximum:
-    """The first p parameters multiply Z (n, p). With no others, the objective is concave."""
-    (count, q), p = mask.shape, Z.shape[1]
+def maximize_likelihood(objective: Objective, mask: Mask, start: Floats, Z: Floats) -> Maximum:
+    """Maximise a batch of likelihoods by Newton's method, from `start` (m, q).
+
+    The first p parameters multiply Z (n, p). With no others, the objective is concave.
+    """
+    count, q = mask.shape
+    p = Z.shape[1]
+
+    def newton_step(mask: Mask, params: Floats, which: Ints | slice) -> tuple[Floats, ...]:
+        loglike, gradient, information = objective(params)
+        step, concave = _steps(information, gradient, mask[which], check=q > p)
+        decrement = np.einsum("mi,mi->m", step, gradient)
+        loss = np.where(np.isfinite(loglike + decrement), -loglike, np.nan)
+        return loss, information, step, decrement, concave
+
     params, trial = start.copy(), start.copy()
     best, information = np.full(count, -np.inf), np.tile(np.eye(q), (count, 1, 1))
     status, drift = np.full(count, Status.NOT_CONVERGED, dtype=np.int8), np.zeros((count, p))
-    retreats, active = np.zeros(count, dtype=int), np.arange(count)
+    active = np.arange(count)
     was_flat = np.zeros(count, dtype=bool)
     for _ in range(_MAX_STEPS):
         beat()
         if not len(active):
             break
-        value, gradient, curvature = objective(trial[active])
-        step, concave = _steps(curvature, gradient, mask[active], check=q > p)
-        decrement, size = np.einsum("mi,mi->m", step, gradient), 1 + 1e-4 * np.abs(value)
         # The slack keeps rounding in the likelihood from rejecting the last steps.
-        accepted = np.isfinite(value + decrement) & (value >= best[active] - 1e-7 * size)
-        back, moved = active[~accepted], active[accepted]
-        trial[back], retreats[back] = (trial[back] + params[back]) / 2, retreats[back] + 1
-        params[moved], best[moved], retreats[moved] = trial[moved], value[accepted], 0
-        information[moved] = curvature[accepted]
+        ceilings = 1e-7 * _size(best[active]) - best[active]
+        points, evaluation, accepted = line_search_batch(
+            partial(newton_step, mask[active]), params[active], trial[active], ceilings, tries=31
+        )
+        active = active[accepted]
+        loss, curvature, step, decrement, concave = (values[accepted] for values in evaluation)
+        params[active] = points[accepted]
+        best[active] = -loss
+        information[active] = curvature
         longest = np.maximum(
             np.abs(step[:, p:]).max(1, initial=1), np.abs(step).max(1, initial=0) / 5
         )
-        trial[moved] += (step / longest[:, None])[accepted]
+        trial[active] = params[active] + step / longest[:, None]
 
-        # One more step after a flat one, so that the information is that at the top.
-        flat = accepted & concave & (np.abs(decrement) <= _FLAT * size)
+        # One more step after a flat one, so that the information is that at the maximum.
+        size = _size(loss)
+        flat = concave & (np.abs(decrement) <= _FLAT * size)
         done = flat & (was_flat[active] | (np.abs(decrement) <= _CONVERGED * size))
         was_flat[active] = flat
         # No gain, and yet the predictor still strides: its optimum is infinite.
         strides = np.abs(step[done, :p] @ Z.T).max(axis=1) > 0.05
         drift[active[done]] = step[done, :p] * strides[:, None]
         params[active[done]], status[active[done]] = trial[active[done]], Status.OK
-        active = active[~done & (retreats[active] <= 30)]
+        active = active[~done]
     return Maximum(params, best, information, status, drift)
+
+
+def _size(loglike: Floats) -> Floats:
+    """Return the unit of the tolerances, which grows with the rounding in a log-likelihood."""
+    return 1 + 1e-4 * np.abs(loglike)
 
 
 def _steps(information: Floats, gradient: Floats, mask: Mask, check: bool) -> tuple[Floats, Mask]:

@@ -12,7 +12,7 @@ from ...fitting.algebra import RowProducts
 from ...fitting.family import Family
 from ...fitting.fits import Status
 from ...fitting.glm.fits import constant_mean
-from ...fitting.glm.newton import GLMRows, maximize
+from ...fitting.glm.newton import GLMRows, maximize_glm
 from ...fitting.problem import Problem
 from ..space import Space
 
@@ -118,7 +118,9 @@ class _Fitter:
             )
             start = self.params[inside]
             with np.errstate(all="ignore"):  # a step may overflow; it is then halved
-                found = maximize(model, np.ones((1, len(inside)), bool), start[None], start, True)
+                found = maximize_glm(
+                    model, np.ones((1, len(inside)), bool), start[None], start, True
+                )
             self._unbounded |= any_fit and bool(found.drift.any())
             if found.status[0] != Status.OK or (found.drift.any() and not self._unbounded):
                 left.inside, left.lengths = inside[:count], lengths

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_solve
 
 from ...arrays import Floats, Ints, Mask
 from ...progress import beat
+from ..line_search import line_search
 from ..shrinkage.ridge import Hessian, RidgeFit, held_out_shifts, penalties_of
 from .loss import SoftmaxDeviance
 
@@ -66,21 +68,19 @@ class SoftmaxRidge:
 
     def _minimise(self, penalty: Floats) -> bool:
         """Newton's method, from the last fit."""
-        value, slope, eta = self._objective(self._params, penalty)
+        objective = partial(self._objective, penalty=penalty)
+        value, slope, eta = objective(self._params)
         roots = self._roots(penalty)
         for _ in range(_MAX_STEPS):
             beat()
             step, solved = self._newton_step(slope, self.loss.link.mean(eta), penalty, roots)
             if np.vdot(step, -slope) <= _TOLERANCE * self.size:
                 return True
-            for _ in range(60):
-                found = self._objective(self._params + step, penalty)
-                if found[0] <= value + 1e-13 * self.size:
-                    break
-                step /= 2
-            else:
+            ceiling = value + 1e-13 * self.size
+            accepted = line_search(objective, self._params, self._params + step, ceiling, tries=60)
+            if accepted is None:
                 break
-            self._params, (value, slope, eta) = self._params + step, found
+            self._params, (value, slope, eta) = accepted
             if not solved:
                 self._weights = _uncoupled(self.loss.by_row(eta)[2])
                 roots = self._roots(penalty)

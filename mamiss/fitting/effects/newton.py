@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...arrays import Floats, Mask
 from ..algebra import inverse_root
 from ..family import Family
 from ..fits import Status
+from ..line_search import line_search
 from .absorber import Absorber
 from .levels import Levels
 
@@ -46,6 +48,10 @@ def maximize_absorbed(
     """
     Z, y, prior, offset = rows
     (params, effects), p = start, Z.shape[1]
+
+    def along(eta: Floats, change: Floats, length: float) -> tuple[Floats, Floats, Floats]:
+        return family.evaluate(eta + length * change, y, prior)
+
     eta = Z @ params + levels.spread(effects) + offset
     deviance, score, information = family.evaluate(eta, y, prior)
     status, drift, root = Status.NOT_CONVERGED, np.zeros(p), np.zeros((p, p))
@@ -63,20 +69,15 @@ def maximize_absorbed(
         stride, floor = np.abs(change).max(), deviance + 1e-6 * prior.sum()
         # No gain, and yet the predictor still strides: its optimum is infinite.
         endless = stride > 0.01 and weights @ change**2 <= _FLAT * floor
-        length = min(1.0, 10 / max(stride, 1e-300))
-        for _ in range(30):
-            outcome = family.evaluate(eta + length * change, y, prior)
-            if outcome[0] <= deviance + 1e-9 * floor:
-                break
-            length /= 2
-        else:
+        longest = min(1.0, 10 / max(stride, 1e-300))
+        ceiling = deviance + 1e-9 * floor
+        accepted = line_search(partial(along, eta, change), 0.0, longest, ceiling, tries=30)
+        if accepted is None:
             break
-        params, effects, eta = (
-            params + length * step,
-            effects + length * shift,
-            eta + length * change,
-        )
-        deviance, score, information = outcome
+        length, (deviance, score, information) = accepted
+        params = params + length * step
+        effects = effects + length * shift
+        eta = eta + length * change
         if stride < _SETTLED or endless:
             status, drift = Status.OK, step * (np.abs(step) > 1e-3) * endless
             break

@@ -15,7 +15,7 @@ from ..least_squares.fits import fit_linear, solve_subsets
 from ..problem import Problem
 from ..rows import trials_of
 from .approach import Approach
-from .newton import GLMRows, Optimum, maximize
+from .newton import GLMRows, Optimum, maximize_glm
 
 # Small enough for the (candidates, rows) work arrays to stay in cache.
 _BATCH_CELLS = 2**16
@@ -74,7 +74,9 @@ def _fit_sound(
         largest, filled = fits.kept[index[[np.argmax(fits.rank[index])]]], model
         if used is not None:  # for a start, a gap may hold the column's mean
             filled = replace(model, products=RowProducts(rows.Z * rows.observed.repeat(sizes, 0)))
-        best = maximize(filled, largest, filled.start_near(eta, largest), safe, estimates_only=True)
+        best = maximize_glm(
+            filled, largest, filled.start_near(eta, largest), safe, estimates_only=True
+        )
         if best.status[0] == Status.OK and not best.drift.any():
             eta = filled.eta(best.params[0])
     # Each step of a batch reads the products of all pairs of columns, so wide batches are larger.
@@ -88,7 +90,7 @@ def _fit_sound(
             inside = used[part].repeat(sizes, axis=1)
             batch = replace(model, prior=rows.prior * inside, neutral=_neutral(family, rows))
         start = _starts(batch, approach, eta, kept, hints) if starts is None else starts[part]
-        optimum = maximize(batch, kept, start, safe, hints.estimates_only)
+        optimum = maximize_glm(batch, kept, start, safe, hints.estimates_only)
         inverses = None if hints.estimates_only else _inverses(batch, optimum, kept)
         record(family, fits, rows, index[part], optimum, inverses, saturated, inside)
 
@@ -117,7 +119,7 @@ def _fit_on_rows(family: Family, fits: Fits, rows: Problem, index: Ints, hints: 
         rotated = replace(GLMRows.of(family, rows), products=RowProducts(rows.Z @ root))
         kept = np.ones((1, root.shape[1]), dtype=bool)
         rotated_safe = (rows.Z @ safe) @ rotated.products.Z / n
-        optimum = maximize(rotated, kept, rotated.start_near(eta, kept), rotated_safe)
+        optimum = maximize_glm(rotated, kept, rotated.start_near(eta, kept), rotated_safe)
         inverses = root @ _inverses(rotated, optimum, kept) @ root.T
         optimum = replace(optimum, params=optimum.params @ root.T, drift=optimum.drift @ root.T)
         record(

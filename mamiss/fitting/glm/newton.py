@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ...progress import beat
 from ..algebra import RowProducts, definite, solve
 from ..family import Family
 from ..fits import Status
+from ..line_search import line_search_batch
 from ..problem import Problem
 
 _MAX_STEPS, _RACE_STEPS = 200, 6
@@ -107,7 +108,7 @@ class Optimum:
     drift: Floats
 
 
-def maximize(
+def maximize_glm(
     model: GLMRows, mask: Mask, start: Floats, safe: Floats, estimates_only: bool = False
 ) -> Optimum:
     """Iterate from `start` (m, p), retreating towards `safe` (p,) if that is better.
@@ -123,30 +124,27 @@ def maximize(
     deviance = null.copy()
     hessians, drift = np.zeros((count, p, p)), np.zeros((count, p))
     status = np.full(count, Status.NOT_CONVERGED, dtype=np.int8)
-    retreats = np.zeros(count, dtype=int)
     active, running = np.arange(count), model
-    for _ in range(_MAX_STEPS):
+    for iteration in range(_MAX_STEPS):
         beat()
-        value, gradient, hessian = running.derivatives(running.eta(trial[active]), mask[active])
-        step = solve(hessian, gradient, mask[active])
-        decrement = np.einsum("mi,mi->m", step, gradient)
+        objective = partial(_newton_step, running, mask[active])
         # The slack keeps rounding in the deviance from rejecting the last steps.
-        accepted = np.isfinite(value + decrement) & (
-            value <= deviance[active] * (1 + 1e-9) + 1e-9 * scale[active]
+        ceilings = deviance[active] * (1 + 1e-9) + 1e-9 * scale[active]
+        points, evaluation, accepted = line_search_batch(
+            objective, params[active], trial[active], ceilings, tries=10
         )
         moved = active
         if not accepted.all():
-            back, moved = active[~accepted], active[accepted]
-            retreats[back] += 1
-            trial[back] = (trial[back] + params[back]) / 2
-            # A start that points uphill is abandoned for the safe point itself.
-            trial[back[retreats[back] == 10]] = params[back[retreats[back] == 10]]
-            value, hessian = value[accepted], hessian[accepted]
-            step, decrement = step[accepted], decrement[accepted]
+            moved = active[accepted]
+            points = points[accepted]
+            evaluation = tuple(values[accepted] for values in evaluation)
+            trial[active[~accepted]] = safe
+        value, hessian, step, decrement = evaluation
 
-        params[moved], deviance[moved] = trial[moved], value
-        hessians[moved], retreats[moved] = hessian, 0
-        trial[moved] += step
+        params[moved] = points
+        deviance[moved] = value
+        hessians[moved] = hessian
+        trial[moved] = points + step
         size = value + floor[moved]
         done = np.abs(decrement) <= _CONVERGED * size
         if estimates_only:
@@ -161,7 +159,8 @@ def maximize(
                 drift[moved[flat]], done[flat] = step[flat], True
         params[moved[done]] = trial[moved[done]]
         status[moved[done]] = Status.OK
-        going = (status[active] != Status.OK) & (retreats[active] <= 10)
+        # A start that points uphill is abandoned for the safe point. A later failure is final.
+        going = (status[active] != Status.OK) & (accepted | (iteration == 0))
         if not going.any():
             break
         if not going.all():
@@ -171,6 +170,20 @@ def maximize(
         lightest = model.prior.min(axis=-1, where=model.prior > 0, initial=np.inf)
         status[deviance < 0.1 * lightest] = Status.SEPARATED
     return Optimum(params, deviance, hessians, status, drift)
+
+
+def _newton_step(
+    model: GLMRows, mask: Mask, params: Floats, which: Ints | slice
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return the deviances of some candidates, with their Hessians, steps and decrements.
+
+    The deviance is NaN at a point from which no finite step leads on.
+    """
+    model = model.take(which)
+    deviance, gradient, hessian = model.derivatives(model.eta(params), mask[which])
+    step = solve(hessian, gradient, mask[which])
+    decrement = np.einsum("mi,mi->m", step, gradient)
+    return np.where(np.isfinite(deviance + decrement), deviance, np.nan), hessian, step, decrement
 
 
 def race(model: GLMRows, mask: Mask, near: Floats, penalty: Floats) -> tuple[int, Floats] | None:

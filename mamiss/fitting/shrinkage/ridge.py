@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from ...arrays import Floats, Ints, Mask, chunks, compact
 from ...progress import beat
+from ..line_search import line_search
 from ..losses import RowLoss
 
 _MAX_STEPS, _RENEW, _TOLERANCE = 200, 6, 1e-15
@@ -86,8 +88,17 @@ class Ridge:
         """Conjugate gradients, preconditioned by a Hessian that is renewed only now and then."""
         Z, params = self.Z, self.params
         penalty = self.unit * penalties_of(self.free, strength, self._trace)
+
+        def along(
+            params: Floats, direction: Floats, eta: Floats, change: Floats, length: float
+        ) -> tuple[float, Floats, Floats]:
+            loss, gradient, weights = self.loss.by_row(eta + length * change)
+            trial = params + length * direction
+            return loss + float(penalty @ trial**2) / 2, gradient, weights
+
         eta = Z @ params + self.offset
-        value, gradient, weights = self.loss.by_row(eta)
+        loss, gradient, weights = self.loss.by_row(eta)
+        value = loss + float(penalty @ params**2) / 2
         direction, last, before = 0 * params, 0 * params, np.inf
         for step in range(_MAX_STEPS):
             beat()
@@ -102,16 +113,13 @@ class Ridge:
             direction = direction if direction @ slope < 0 else -newton
             last, before, change = slope, decrement, Z @ direction
             length = -(direction @ slope) / (weights @ change**2 + penalty @ direction**2)
-            current = value + penalty @ params**2 / 2
-            for _ in range(60):
-                trial = params + length * direction
-                value, gradient, weights = self.loss.by_row(eta + length * change)
-                if value + penalty @ trial**2 / 2 <= current + 1e-13 * self.size:
-                    break
-                length /= 2
-            else:
+            objective = partial(along, params, direction, eta, change)
+            accepted = line_search(objective, 0.0, length, value + 1e-13 * self.size, tries=60)
+            if accepted is None:
                 break
-            params, eta = trial, eta + length * change
+            length, (value, gradient, weights) = accepted
+            params = params + length * direction
+            eta = eta + length * change
         self.params = params
         return False
 

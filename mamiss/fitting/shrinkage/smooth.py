@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from ...arrays import Floats, Ints, Mask, standardize
 from ...progress import beat
 from ..family import Family
+from ..line_search import line_search
 
 KNOTS = 10
 _LOG_STRENGTH = (-18.0, 10.0)
@@ -132,19 +133,22 @@ class _Ridge:
 
     def solve(self, penalty: Floats) -> Floats:
         """Update `params`, and return the linear predictor."""
-        best, step = np.inf, np.zeros(len(penalty))
+
+        def objective(params: Floats) -> tuple[float, Floats, Floats]:
+            eta = self.B @ params
+            deviance, score, information = self.family.newton_terms(eta, self.y, self.ones)
+            return float(deviance + penalty @ params**2), score, information
+
+        value = np.inf
+        step = np.zeros(len(penalty))
         for _ in range(200):
             beat()
-            trial = self.params + step
-            deviance, score, information = self.family.newton_terms(
-                self.B @ trial, self.y, self.ones
-            )
-            value = float(deviance + penalty @ trial**2)
-            if not value <= best * (1 + 1e-10):
-                step /= 2
-                continue
-            self.params, best = trial, value
-            gradient = score @ self.B - penalty * trial
+            ceiling = value * (1 + 1e-10)
+            accepted = line_search(objective, self.params, self.params + step, ceiling, tries=60)
+            if accepted is None:
+                break
+            self.params, (value, score, information) = accepted
+            gradient = score @ self.B - penalty * self.params
             step = self.inverse(information, penalty) @ gradient
             if step @ gradient <= 1e-14 * value + 1e-20:
                 break

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ...arrays import Floats
 from ...progress import beat
 from ..family import Family
+from ..line_search import line_search
 
 # A penalty's derivative at |coefficient|, for a given strength.
 Slope = Callable[[Floats, float], Floats]
@@ -83,6 +85,13 @@ def solve_penalized(
     """
     n = len(y)
     ones = np.ones(n)
+
+    def objective(
+        columns: Floats, charge: Floats, params: Floats
+    ) -> tuple[float, Floats, Floats, Floats]:
+        deviance, score, information = family.newton_terms(columns @ params, y, ones)
+        return deviance / (2 * n) + charge @ np.abs(params), deviance, score, information
+
     params = start.copy()
     deviance, score, information = family.newton_terms(Z @ params, y, ones)
     for _ in range(500):
@@ -101,14 +110,13 @@ def solve_penalized(
         hessian = (columns.T * information) @ columns / n
         hessian += 1e-10 * np.eye(len(working))
         linear = gradient[working] + hessian @ current
-        trial = _lasso(hessian, linear, charge, current)
-        before = deviance / (2 * n) + charge @ np.abs(current)
-        for _ in range(30):
-            deviance, score, information = family.newton_terms(columns @ trial, y, ones)
-            if deviance / (2 * n) + charge @ np.abs(trial) <= before + 1e-13:
-                break
-            trial = (trial + current) / 2
-        params[working] = trial
+        proposal = _lasso(hessian, linear, charge, current)
+        ceiling = deviance / (2 * n) + charge @ np.abs(current) + 1e-13
+        tangent = partial(objective, columns, charge)
+        accepted = line_search(tangent, current, proposal, ceiling, tries=30)
+        if accepted is None:
+            break
+        params[working], (_, deviance, score, information) = accepted
     return params, float(deviance)
 
 

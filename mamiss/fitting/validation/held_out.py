@@ -15,7 +15,7 @@ from ..algebra import RowProducts, independent, inverse_root
 from ..effects.absorber import Absorber
 from ..effects.newton import maximize_absorbed
 from ..family import Family
-from ..glm.newton import GLMRows, maximize
+from ..glm.newton import GLMRows, maximize_glm
 from ..least_squares.fits import rounding_noise
 from ..problem import Problem
 
@@ -88,7 +88,7 @@ class HeldOut:
         assert self.family is not None
         model = GLMRows(self.family, RowProducts(Z), rows.y, rows.prior, eta)
         zero = np.zeros(Z.shape[1])
-        return Z @ maximize(model, zero[None] == 0, zero[None], zero).params[0]
+        return Z @ maximize_glm(model, zero[None] == 0, zero[None], zero).params[0]
 
     def _by_level(self, eta: Floats) -> Floats:
         rows, levels = self.rows, self.rows.effects

@@ -10,7 +10,7 @@ from ...arrays import Floats, Ints
 from ...fitting.categories.links import LevelLink
 from ...fitting.fits import Status
 from ...fitting.validation.accuracy import Predicted, Score, case_pairs, concordant, ranks_of, ratio
-from ..batches import ascend
+from ..batches import maximize_likelihood
 
 
 def level_scores(link: LevelLink, rows: Predicted, ranking: dict[str, Score]) -> dict[str, Score]:
@@ -74,7 +74,7 @@ def _slope(link: LevelLink, rows: Predicted) -> Score:
         return value[None], scores.sum(axis=0)[None], information[None]
 
     start = np.r_[link(np.bincount(y, weights) / n) - rows.offset.mean(), 0.0][None]
-    top = ascend(objective, np.isfinite(start), start, edges.reshape(-1, count + 1))
+    top = maximize_likelihood(objective, np.isfinite(start), start, edges.reshape(-1, count + 1))
     if top.status[0] != Status.OK or top.drift.any():
         return rows.undefined()
     _, scores, information = terms(top.params[0])

@@ -23,10 +23,10 @@ from ...fitting.problem import Problem
 from ...formula.grammar.terms import Formula
 from ..batches import (
     Solution,
-    ascend,
     bordered,
     fit_batches,
     likelihood_bias,
+    maximize_likelihood,
     plain_optimum,
     with_one_more,
 )
@@ -93,9 +93,13 @@ class _Kernel:
         spread = (excess > 1e-3 * np.sqrt(size)) & (status == Status.OK)
         # Back from infinity, so that such a coefficient runs off again and is seen to.
         start = np.column_stack([params - 5 * drift, np.log(np.minimum(excess / size, 10))])
-        top = ascend(self._terms, with_one_more(kept[spread]), start[spread], rows.Z)
-        params[spread], alpha[spread] = top.params[:, :-1], np.exp(top.params[:, -1])
-        loglike[spread], status[spread], drift[spread] = top.loglike, top.status, top.drift
+        maximum = maximize_likelihood(
+            self._terms, with_one_more(kept[spread]), start[spread], rows.Z
+        )
+        params[spread], alpha[spread] = maximum.params[:, :-1], np.exp(maximum.params[:, -1])
+        loglike[spread] = maximum.loglike
+        status[spread] = maximum.status
+        drift[spread] = maximum.drift
         mean = self._mean(params)
         expected = self.products.grams(rows.prior * mean / (1 + alpha[:, None] * mean))
         return Solution(params, loglike, invert(expected, kept), alpha[:, None], status, drift)

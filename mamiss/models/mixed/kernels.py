@@ -10,7 +10,7 @@ from ...fitting.family import Family
 from ...fitting.fits import Status
 from ...fitting.glm.fits import saturated_loglike
 from ...fitting.problem import Problem
-from ..batches import Solution, ascend, plain_optimum, with_one_more
+from ..batches import Solution, maximize_likelihood, plain_optimum, with_one_more
 from .laplace import Derivatives, Integrated
 
 # Ratios of the variances, times a typical group's weight. The optimum is sought between two.
@@ -42,17 +42,17 @@ class LaplaceKernel:
         separated = plain.status == Status.SEPARATED
         # Back from infinity, so that such a coefficient runs off again and is seen to.
         slopes = (plain.params - 5 * plain.drift) * ~separated[:, None]
-        top = ascend(
+        maximum = maximize_likelihood(
             self.terms, mask, np.column_stack([slopes, np.full(len(kept), 0.7)]), self.rows.Z
         )
-        variance = top.params[:, -1:] ** 2
+        variance = maximum.params[:, -1:] ** 2
         return Solution(
-            top.params[:, :-1],
-            top.loglike + self.saturated,
-            invert(top.information, mask)[:, :-1, :-1],
+            maximum.params[:, :-1],
+            maximum.loglike + self.saturated,
+            invert(maximum.information, mask)[:, :-1, :-1],
             np.where(variance > 1e-10, variance, 0.0),
-            np.where(separated, Status.SEPARATED, top.status),
-            top.drift,
+            np.where(separated, Status.SEPARATED, maximum.status),
+            maximum.drift,
         )
 
 

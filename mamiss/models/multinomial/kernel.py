@@ -11,7 +11,7 @@ from ...fitting.algebra import RowProducts
 from ...fitting.problem import Problem
 from ..batches import Solution
 from ..categorical.base import equations_of
-from ..categorical.climbing import Climber
+from ..categorical.maximizer import Maximizer
 
 # The share that a level starts with if the rows lack it. Its likeliest share is zero.
 _ABSENT = 1e-12
@@ -56,11 +56,11 @@ class MultinomialKernel:
             null[:, basis.distinct.constant] = logs[1:] - logs[0]
         likelihood = MultinomialLikelihood(X, y, rows.prior, count + 1)
         edges = np.kron(np.eye(count), X)
-        self._climb = Climber(likelihood, null.ravel(), edges, rows.prior.min())
+        self._maximize = Maximizer(likelihood, null.ravel(), edges, rows.prior.min())
 
     def __call__(self, kept: Mask) -> Solution:
         places = self._places
-        found = self._climb(kept[:, np.argsort(places)])
+        found = self._maximize(kept[:, np.argsort(places)])
         return replace(
             found,
             params=found.params[:, places],

@@ -15,7 +15,7 @@ from ...fitting.fits import Status
 from ...fitting.problem import Problem
 from ..batches import Solution
 from ..categorical.base import equations_of
-from ..categorical.climbing import Climber
+from ..categorical.maximizer import Maximizer
 
 # How far a threshold is set from its neighbour, for a level that the rows lack: in the middle, and
 # at an end. The level's chance is then next to nothing, and its logarithm still finite.
@@ -86,7 +86,7 @@ class OrdinalKernel:
         self._mapping, self._shift = from_present(rows)
         X = rows.Z[:, (equations_of(rows).loadings > 0).all(axis=1)]
         likelihood, p = OrderedLikelihood(link, X, y, rows.prior, rows.offset), X.shape[1]
-        self._climb = Climber(
+        self._maximize = Maximizer(
             likelihood,
             likelihood.null,
             block_diag(X, np.eye(len(present) - 1)),
@@ -99,7 +99,7 @@ class OrdinalKernel:
             blank, status = np.zeros(kept.shape), np.full(len(kept), Status.SEPARATED)
             covariances = np.zeros((*kept.shape, kept.shape[1]))
             return Solution(blank, blank[:, 0], covariances, blank[:, :0], status, blank)
-        mapping, found = self._mapping, self._climb(kept @ self._mapping > 0)
+        mapping, found = self._mapping, self._maximize(kept @ self._mapping > 0)
         return replace(
             found,
             params=found.params @ mapping.T + self._shift,

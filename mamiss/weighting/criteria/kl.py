@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import Floats, chunks
 from ...exceptions import MamissError
 from ...fitting.family import Family
+from ...fitting.line_search import line_search
 from ...fitting.predictors import predictors
 from ...spec.capabilities import Capabilities
 from ..interface import CandidateSet, Weighting, least_squares_weights, penalized_squares
@@ -156,14 +157,10 @@ def _newton(family: Family, candidates: CandidateSet, penalty: Floats, scale: fl
         trial = least_squares_weights(working, params, penalty, weights)[0].weights
         if np.array_equal(trial, weights):
             break
-        for _ in range(40):
-            outcome = evaluate(trial)
-            if outcome[0] <= value * (1 + _ROUNDING):
-                break
-            trial = (trial + weights) / 2
-        else:
+        accepted = line_search(evaluate, weights, trial, value * (1 + _ROUNDING), tries=40)
+        if accepted is None:
             break
-        weights, (value, fitted, score, information) = trial, outcome
+        weights, (value, fitted, score, information) = accepted
     return Weighting(weights, scores, value, gap)
 
 

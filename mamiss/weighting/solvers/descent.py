@@ -12,6 +12,7 @@ import numpy as np
 
 from ...arrays import Floats, chunks
 from ...exceptions import MamissError
+from ...fitting.line_search import line_search
 from ...fitting.losses import Loss
 from ..interface import Weighting
 from .active_set import ENTERING, duality_gap, solve_small
@@ -69,12 +70,8 @@ def descend(etas: Floats, loss: Loss, penalty: Floats) -> Weighting:
         trial[working] = solve_small(
             hessian(etas[working] - eta) / size, gradient[working] / size, weights[working], False
         )
-        for _ in range(40):
-            outcome = evaluate(trial)
-            if outcome[0] <= value + _ROUNDING * size:
-                break
-            trial = (trial + weights) / 2
-        else:
+        accepted = line_search(evaluate, weights, trial, value + _ROUNDING * size, tries=40)
+        if accepted is None:
             break
-        weights, (value, eta, slope, hessian) = trial, outcome
+        weights, (value, eta, slope, hessian) = accepted
     return Weighting(weights, scores, value, gap)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 from ...arrays import Floats
+from ...fitting.line_search import line_search
 from ...fitting.losses import Loss
 from ..interface import Weighting
 
@@ -45,6 +46,10 @@ def _newton(
         mixed = loss.each((weights @ etas)[None])[0]
         return float((1 - share) * mixed + weights @ (share * own + heat * logs))
 
+    def normalised(logs: Floats) -> tuple[float, Floats]:
+        logs = log_softmax(logs)
+        return criterion(logs), logs
+
     value, size = criterion(logs), len(own)
     for _ in range(_MAX_STEPS):
         weights = np.exp(logs)
@@ -55,14 +60,11 @@ def _newton(
         gradient -= weights @ gradient
         system = (1 - share) * hessian(edges) * weights + heat * np.eye(size)
         step = -np.linalg.solve(system, gradient)
-        for _ in range(50):
-            trial = log_softmax(logs + step)
-            if (lower := criterion(trial)) <= value + _TOLERANCE * abs(value):
-                break
-            step /= 2
-        else:
+        ceiling = value + _TOLERANCE * abs(value)
+        accepted = line_search(normalised, logs, logs + step, ceiling, tries=50)
+        if accepted is None:
             break
-        moved, logs, value = np.abs(np.exp(trial) - weights).max(), trial, lower
-        if moved < 1e-10:
+        _, (value, logs) = accepted
+        if np.abs(np.exp(logs) - weights).max() < 1e-10:
             break
     return logs, value

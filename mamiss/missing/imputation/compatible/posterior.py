@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from ....arrays import Floats
+from ....fitting.line_search import line_search
 
 # At some parameters: the log-likelihood and, up to the order asked for, its gradient and
 # its information.
@@ -55,22 +57,28 @@ class Posterior:
 
     def draw(self, terms: Terms, rng: np.random.Generator) -> Floats:
         ridge = ridge_for(self.scales, self.mode)
-        top, root = self._climb(terms, ridge)
+        maximum, root = self._maximize(terms, ridge)
         self._draws += 1
         normals = rng.standard_normal(len(ridge))
         step = noise(root, normals)
         # Near separation the posterior is lopsided, and its normal form reaches too far.
         for _ in range(30):
             params = self.mode + step
-            if top - terms(params, 0)[0] + ridge @ params**2 / 2 <= 0.55 * normals @ normals + 3:
+            fall = maximum - terms(params, 0)[0] + ridge @ params**2 / 2
+            if fall <= 0.55 * normals @ normals + 3:
                 return params
             step *= 0.75
         return self.mode
 
-    def _climb(self, terms: Terms, ridge: Floats) -> tuple[float, Floats]:
+    def _maximize(self, terms: Terms, ridge: Floats) -> tuple[float, Floats]:
+        """Move to the mode. Return the log posterior there, and a root of its information."""
+
+        def objective(params: Floats, order: int) -> tuple[float, Any, Any]:
+            loglike, gradient, information = terms(params, order)
+            return ridge @ params**2 / 2 - loglike, gradient, information
+
         renew = self._draws % self._period == 0 or self._draws < 3
-        value, gradient, information = terms(self.mode, 1 + renew)
-        value -= ridge @ self.mode**2 / 2
+        loss, gradient, information = objective(self.mode, order=2 if renew else 1)
         for count in range(100):
             self._information = self._information if information is None else information
             root = root_of(self._information + np.diag(ridge))
@@ -79,16 +87,12 @@ class Posterior:
             gain = step @ slope / 2
             if not gain > 0.1 + 0.01 * len(ridge):  # far less than a draw will lose
                 if np.isfinite(gain):
-                    self.mode, value = self.mode + step, value + gain
+                    self.mode = self.mode + step
+                    loss -= gain
                 break
-            for _ in range(40):
-                trial = self.mode + step
-                found, *derivatives = terms(trial, 2 if count else 1)
-                found -= ridge @ trial**2 / 2
-                if found >= value:
-                    break
-                step /= 2
-            else:
+            evaluate = partial(objective, order=2 if count else 1)
+            accepted = line_search(evaluate, self.mode, self.mode + step, loss, tries=40)
+            if accepted is None:
                 break
-            self.mode, value, (gradient, information) = trial, found, derivatives
-        return value, root
+            self.mode, (loss, gradient, information) = accepted
+        return -loss, root

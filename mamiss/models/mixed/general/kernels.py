@@ -19,7 +19,7 @@ from ....fitting.glm.fits import saturated_loglike
 from ....fitting.problem import Problem
 from ...batches import Solution, plain_optimum
 from ..kernels import level_of
-from .climbing import Objective, Top, climb, differences, positive
+from .bfgs import Objective, Runs, differences, maximize_by_bfgs, positive
 from .marginal import Marginal, sandwiched
 from .starts import SIZES, distinct_maxima, highest, off_zero, peaks, scattered
 from .system import System
@@ -48,7 +48,7 @@ class LinearKernel:
         self.grams = effects.grams(prior[None])
         self.constant = (np.log(prior).sum() - self.n * (np.log(2 * np.pi / self.n) + 1)) / 2
         self.scattered = scattered(effects, _LINEAR_REACH, self.sums.size)
-        self.maxima: Top | None = None
+        self.maxima: Runs | None = None
 
     def _profile(self, params: Floats, kept: Mask) -> tuple[Floats, ...]:
         """The log-likelihood, its gradient, the coefficients, RSS, Gram matrices and modes."""
@@ -77,8 +77,8 @@ class LinearKernel:
         found = [self._profile(params[part], kept[part]) for part in parts]
         return [np.concatenate(arrays) for arrays in zip(*found, strict=True)]
 
-    def _climb(self, kept: Mask, starts: Floats, guesses: Floats | None = None) -> Top:
-        """Climb from each of the `starts` (s, d), for each candidate in turn."""
+    def _run_from(self, kept: Mask, starts: Floats, guesses: Floats | None = None) -> Runs:
+        """Run BFGS from each of the `starts` (s, d), for each candidate in turn."""
         repeated = np.repeat(kept, len(starts), axis=0)
 
         def objective(params: Floats, numbers: Ints) -> tuple[Floats, Floats]:
@@ -88,10 +88,10 @@ class LinearKernel:
         free = np.tile(self.effects.free, (len(repeated), 1))
         if guesses is not None:
             guesses = np.tile(guesses, (len(kept), 1, 1))
-        return climb(objective, np.tile(starts, (len(kept), 1)), free, guesses)
+        return maximize_by_bfgs(objective, np.tile(starts, (len(kept), 1)), free, guesses)
 
-    def _explore(self, kept: Mask) -> Top:
-        """Return the climbs of one candidate (p,) from every start that its design calls for."""
+    def _explore(self, kept: Mask) -> Runs:
+        """Return the runs of one candidate (p,) from every start that its design calls for."""
         diagonal = 1.0 * (self.effects.start != 0)
         repeated = np.tile(kept, (len(SIZES), 1))
         loglike, gradient, *_, modes = self._batched(SIZES[:, None] * diagonal, repeated)
@@ -100,9 +100,9 @@ class LinearKernel:
         unshrunk = modes[-1] * np.sinh(SIZES[-1])
         if len(self.scattered) and np.isfinite(unshrunk).all():
             starts.append(self.effects.params_like(unshrunk)[None])
-        return self._climb(kept[None], np.vstack(starts))
+        return self._run_from(kept[None], np.vstack(starts))
 
-    def _maximise(self, kept: Mask) -> Top:
+    def _maximize(self, kept: Mask) -> Runs:
         if self.maxima is None or not len(self.maxima.params):
             pilot = self._explore(kept[kept.sum(axis=1).argmax()])
             self.maxima = distinct_maxima(pilot)
@@ -114,18 +114,18 @@ class LinearKernel:
             starts, guesses = self.effects.start[None], None
         if len(further := self.scattered[_PILOT_ONLY:]):
             starts, guesses = np.vstack([starts, further]), None
-        return highest(self._climb(kept, starts, guesses), len(kept))
+        return highest(self._run_from(kept, starts, guesses), len(kept))
 
     def __call__(self, kept: Mask) -> Solution:
-        top = self._maximise(kept)
-        loglike, _, params, rss, grams, _ = self._batched(top.params, kept)
+        runs = self._maximize(kept)
+        loglike, _, params, rss, grams, _ = self._batched(runs.params, kept)
         variance = rss[:, None] / self.n
         return Solution(
             params,
             loglike,
             invert(grams[:, :-1, :-1], kept) * variance[..., None],
-            np.column_stack([self.effects.covariances(top.params) * variance, variance]),
-            np.where(top.converged, Status.OK, Status.NOT_CONVERGED),
+            np.column_stack([self.effects.covariances(runs.params) * variance, variance]),
+            np.where(runs.converged, Status.OK, Status.NOT_CONVERGED),
             0 * params,
         )
 
@@ -163,23 +163,23 @@ class LaplaceKernel:
         modes = np.zeros((len(kept), self.model.effects.sparsity.q))
         return partial(self._evaluate, modes), self._free(kept)
 
-    def _climb(
+    def _run_from(
         self, slopes: Floats, kept: Mask, starts: Floats, guesses: Floats | None = None
-    ) -> Top:
-        """Climb from each of the covariance's `starts` (s, d), for each candidate in turn."""
+    ) -> Runs:
+        """Run BFGS from each of the covariance's `starts` (s, d), for each candidate in turn."""
         objective, free = self._objective(np.repeat(kept, len(starts), axis=0))
         params = np.hstack([np.repeat(slopes, len(starts), 0), np.tile(starts, (len(kept), 1))])
         if guesses is not None:
             guesses = np.tile(guesses, (len(kept), 1, 1))
-        return climb(objective, params, free, guesses)
+        return maximize_by_bfgs(objective, params, free, guesses)
 
-    def _explore(self, slopes: Floats, kept: Mask) -> Top:
-        """Return the climbs of one candidate (p,) from every start that its design calls for."""
+    def _explore(self, slopes: Floats, kept: Mask) -> Runs:
+        """Return the runs of one candidate (p,) from every start that its design calls for."""
         effects = self.model.effects
         starts = scattered(effects, _LINK_REACH, _CELLS_PER_ROW * len(self.rows.y))
-        return self._climb(slopes[None], kept[None], np.vstack([effects.start, starts]))
+        return self._run_from(slopes[None], kept[None], np.vstack([effects.start, starts]))
 
-    def _starts(self, pilot: Top) -> tuple[Floats, Floats | None]:
+    def _starts(self, pilot: Runs) -> tuple[Floats, Floats | None]:
         """Return the covariance's parameters at the pilot's maxima, and about the information."""
         effects, p = self.model.effects, self.rows.Z.shape[1]
         maxima = distinct_maxima(pilot)
@@ -196,14 +196,14 @@ class LaplaceKernel:
             guesses.append(block_diag(design.T @ design, information[p:, p:]))
         return starts, np.array(guesses)
 
-    def _maximise(self, slopes: Floats, kept: Mask) -> Top:
+    def _maximize(self, slopes: Floats, kept: Mask) -> Runs:
         if self.pilot is None:
             largest = kept.sum(axis=1).argmax()
             pilot = self._explore(slopes[largest], kept[largest])
             if len(kept) == 1:
                 return highest(pilot, 1)
             self.pilot = self._starts(pilot)
-        return highest(self._climb(slopes, kept, *self.pilot), len(kept))
+        return highest(self._run_from(slopes, kept, *self.pilot), len(kept))
 
     def covariances(self, slopes: Floats, nuisance: Floats, kept: Mask) -> Floats:
         """(m, p, p) at the optima. As in glmer, the effects' covariance is not taken as known."""
@@ -218,7 +218,7 @@ class LaplaceKernel:
         plain, p = plain_optimum(self.family, self.rows, self.products, kept), kept.shape[1]
         finite = plain.status != Status.SEPARATED
         count, n_covariances = len(kept), len(self.model.effects.free)
-        # A separated candidate is not climbed, and keeps these blanks.
+        # A separated candidate is not fitted, and keeps these blanks.
         params = np.zeros((count, p))
         loglike = np.full(count, np.nan)
         covariances = np.zeros((count, p, p))
@@ -226,13 +226,13 @@ class LaplaceKernel:
         status = np.full(count, Status.SEPARATED)
         if finite.any():
             kept = kept[finite]
-            top = self._maximise(plain.params[finite], kept)
-            params[finite] = top.params[:, :p]
-            loglike[finite] = top.loglike + self.saturated
-            nuisance[finite] = self.model.effects.covariances(top.params[:, p:])
-            status[finite] = np.where(top.converged, Status.OK, Status.NOT_CONVERGED)
+            runs = self._maximize(plain.params[finite], kept)
+            params[finite] = runs.params[:, :p]
+            loglike[finite] = runs.loglike + self.saturated
+            nuisance[finite] = self.model.effects.covariances(runs.params[:, p:])
+            status[finite] = np.where(runs.converged, Status.OK, Status.NOT_CONVERGED)
             if self.variances:
                 covariances[finite] = self.covariances(params[finite], nuisance[finite], kept)
             else:
-                covariances[finite] = invert(top.information, self._free(kept))[:, :p, :p]
+                covariances[finite] = invert(runs.information, self._free(kept))[:, :p, :p]
         return Solution(params, loglike, covariances, nuisance, status, plain.drift)

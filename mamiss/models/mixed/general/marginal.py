@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ....arrays import Floats
+from ....arrays import Floats, Ints
 from ....fitting.family import Family
+from ....fitting.line_search import line_search_batch
 from ....fitting.losses import Curvature
 from ....fitting.problem import Problem
 from ..laplace import moments
@@ -70,13 +71,13 @@ class Marginal:
             last, size = size, np.maximum(np.abs(rise).max(axis=1), np.abs(step).max(axis=1))
             if family.linear or not ((size > 1e-10) & (last > 1e-6)).any():
                 break
-            length = np.minimum(_LONGEST / np.abs(rise).max(axis=1, keepdims=True), 1)
-            for _ in range(20):
-                there = self._loss(eta + length * rise, u + length * step)
-                if not (worse := there > loss * (1 + 1e-12)).any():
-                    break
-                length[worse] /= 2
-            eta, u, loss = eta + length * rise, u + length * step, there
+            longest = np.minimum(_LONGEST / np.abs(rise).max(axis=1, keepdims=True), 1)
+            objective = partial(self._loss_along, eta, rise, u, step)
+            lengths, (loss,), _ = line_search_batch(
+                objective, np.zeros_like(longest), longest, loss * (1 + 1e-12), tries=20
+            )
+            eta = eta + lengths * rise
+            u = u + lengths * step
         t = 0 * v if family.linear else v * (1 - 2 * mean) if family.binomial else v
         u, r = u + step, r - v * rise  # the last step is exact, or too short to change A
         loglike = -(self._loss(eta + rise, u) + system.logdet) / 2
@@ -84,6 +85,18 @@ class Marginal:
 
     def _loss(self, eta: Floats, u: Floats) -> Floats:
         return self.family.evaluate(eta, self.y, self.prior)[0] + (u**2).sum(axis=1)
+
+    def _loss_along(
+        self,
+        eta: Floats,
+        rise: Floats,
+        u: Floats,
+        step: Floats,
+        lengths: Floats,
+        which: Ints | slice,
+    ) -> tuple[Floats]:
+        """Return the loss of some predictors after these `lengths` (m, 1) of their steps."""
+        return (self._loss(eta[which] + lengths * rise[which], u[which] + lengths * step[which]),)
 
     def _spreads(self, at: Modes) -> Floats:
         """(m, n) the variance of each row's random part, given the data."""

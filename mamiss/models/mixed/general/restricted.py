@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ....arrays import Floats, Ints
-from .climbing import climb
+from .bfgs import maximize_by_bfgs
 from .marginal import Marginal, sandwiched
 from .starts import off_zero
 from .system import System
@@ -95,8 +95,10 @@ class _WorkingModel:
             values, gradients = zip(*map(loglike, params), strict=True)
             return np.array(values), np.array(gradients)
 
-        top = climb(objective, off_zero(start, self.effects)[None], self.effects.free[None])
-        return top.params[0]
+        runs = maximize_by_bfgs(
+            objective, off_zero(start, self.effects)[None], self.effects.free[None]
+        )
+        return runs.params[0]
 
     def _loglike(
         self, params: Floats, restricted: bool, free_dispersion: bool

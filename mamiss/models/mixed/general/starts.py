@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ....arrays import Floats
-from .climbing import Top
+from .bfgs import Runs
 from .effects import Effects
 
 # Sizes for all the effects at once, as parameters: from a third of a level's noise to 80,000 times.
@@ -19,7 +19,7 @@ _MOST_STARTS = 24
 # The scattered starts of one search may have this many numbers between them.
 _AFFORDABLE = 2**18
 _MOST_MAXIMA = 4
-# Climbs whose log-likelihoods are closer than this have reached the same maximum.
+# Runs whose log-likelihoods are closer than this have reached the same maximum.
 _SAME_HEIGHT = 1e-3
 
 
@@ -57,21 +57,21 @@ def off_zero(params: Floats, effects: Effects) -> Floats:
     return np.where(low, np.copysign(0.3, params), params)
 
 
-def highest(top: Top, count: int) -> Top:
-    """Return the best climb of each of `count` candidates, whose climbs are adjacent in `top`."""
-    merits = _merits(top).reshape(count, -1)
-    return top.take(merits.shape[1] * np.arange(count) + merits.argmax(axis=1))
+def highest(runs: Runs, count: int) -> Runs:
+    """Return the best run of each of `count` candidates, whose runs are adjacent in `runs`."""
+    merits = _merits(runs).reshape(count, -1)
+    return runs.take(merits.shape[1] * np.arange(count) + merits.argmax(axis=1))
 
 
-def distinct_maxima(top: Top) -> Top:
-    """Return one of a candidate's climbs for each maximum that they reached, the highest first."""
-    order = np.argsort(-top.loglike, kind="stable")
-    order = order[top.converged[order]]
-    is_new = np.diff(top.loglike[order], prepend=np.inf) < -_SAME_HEIGHT
-    return top.take(order[is_new][:_MOST_MAXIMA])
+def distinct_maxima(runs: Runs) -> Runs:
+    """Return one of a candidate's runs for each maximum that they reached, the highest first."""
+    order = np.argsort(-runs.loglike, kind="stable")
+    order = order[runs.converged[order]]
+    is_new = np.diff(runs.loglike[order], prepend=np.inf) < -_SAME_HEIGHT
+    return runs.take(order[is_new][:_MOST_MAXIMA])
 
 
-def _merits(top: Top) -> Floats:
-    """A climb that has not converged wins only if it is clearly higher; the fit then fails."""
-    heights = np.where(np.isfinite(top.loglike), top.loglike, -np.inf)
-    return heights + _SAME_HEIGHT * top.converged
+def _merits(runs: Runs) -> Floats:
+    """A run that has not converged wins only if it is clearly higher; the fit then fails."""
+    heights = np.where(np.isfinite(runs.loglike), runs.loglike, -np.inf)
+    return heights + _SAME_HEIGHT * runs.converged

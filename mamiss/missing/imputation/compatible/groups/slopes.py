@@ -32,7 +32,7 @@ _MOST_TRAITS = 4
 # An absorbed effect with more levels is unlikely to be time, and its dummies would fill memory.
 _MOST_PERIODS = 200
 # In its first sweeps a chain may be so far off that an exact move would always be rejected.
-_CLIMBING_SWEEPS = 10
+_WARMING_SWEEPS = 10
 
 # A grouping, and the `loadings` and `trend` of one of its slopes.
 Combination = tuple[Grouping, Floats, Floats]
@@ -194,7 +194,7 @@ class Sloped(Multilevel):
         posterior = GroupPosterior(
             grouping, effects, rises, self._row_fits(), prior.log_density, prior.precision
         )
-        effects = posterior.moved(self._rng, warming_up=self._sweeps < _CLIMBING_SWEEPS)
+        effects = posterior.moved(self._rng, warming_up=self._sweeps < _WARMING_SWEEPS)
         self._set_effects(grouping, slopes, effects)
         effects = self._recentred(prior, effects, rises)
         self._set_effects(grouping, slopes, effects)
@@ -240,7 +240,7 @@ class Sloped(Multilevel):
             lambda flat: prior.log_density(with_means(flat)).sum(keepdims=True),
             np.kron(traits.T @ traits, prior.precision),
         )
-        moved = posterior.moved(self._rng, warming_up=self._sweeps < _CLIMBING_SWEEPS)[0]
+        moved = posterior.moved(self._rng, warming_up=self._sweeps < _WARMING_SWEEPS)[0]
         change = offsets.reshape(len(fixed), *moves.shape[1:]) @ (moved - means.ravel())
         self._params[fixed] -= change if self._several else change[:, 0]
         return with_means(moved)

@@ -9,13 +9,13 @@ import numpy as np
 from ...arrays import Floats, Mask
 from ...fitting.algebra import invert, solve
 from ...fitting.fits import Status
-from ..batches import Objective, Solution, ascend
+from ..batches import Objective, Solution, maximize_likelihood
 
 # A start whose predictors spread further than this is no better than none.
 _WIDEST = 15.0
 
 
-class Climber:
+class Maximizer:
     """Fits the candidates of one likelihood.
 
     `null` are the parameters without any slope, and `edges` (..., q) turn parameters into the
@@ -36,11 +36,18 @@ class Climber:
         self._near: tuple[Floats, Floats] | None = None
 
     def __call__(self, kept: Mask) -> Solution:
-        top = ascend(self._objective, kept, self._start(kept), self._edges)
-        exact = (top.loglike > -1e-3 * self._least) & top.drift.any(axis=1)
-        status = np.where(exact, Status.SEPARATED, top.status)
-        covariances = invert(top.information, kept)
-        return Solution(top.params, top.loglike, covariances, top.params[:, :0], status, top.drift)
+        maximum = maximize_likelihood(self._objective, kept, self._start(kept), self._edges)
+        exact = (maximum.loglike > -1e-3 * self._least) & maximum.drift.any(axis=1)
+        status = np.where(exact, Status.SEPARATED, maximum.status)
+        covariances = invert(maximum.information, kept)
+        return Solution(
+            maximum.params,
+            maximum.loglike,
+            covariances,
+            maximum.params[:, :0],
+            status,
+            maximum.drift,
+        )
 
     def _tame(self, params: Floats) -> Mask:
         return np.abs((params - self._null) @ self._edges.T).max(axis=1, initial=0) < _WIDEST
@@ -49,9 +56,9 @@ class Climber:
         """With many candidates, their optima in the quadratic form at the largest one's."""
         if self._near is None and len(kept) > 8:
             whole: Mask = kept.any(axis=0, keepdims=True)
-            top = ascend(self._objective, whole, self._null * whole, self._edges)
-            sound = top.status[0] == Status.OK and self._tame(top.params)[0]
-            params = top.params if sound else self._null * whole
+            maximum = maximize_likelihood(self._objective, whole, self._null * whole, self._edges)
+            sound = maximum.status[0] == Status.OK and self._tame(maximum.params)[0]
+            params = maximum.params if sound else self._null * whole
             _, gradient, information = self._objective(params)
             self._near = information, gradient + params @ information[0]
         if self._near is None:

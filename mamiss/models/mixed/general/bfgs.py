@@ -18,22 +18,31 @@ _CONVERGED, _NEARLY = 1e-11, 1e-4
 
 
 @dataclass(frozen=True)
-class Top:
-    """params (m, d); loglike, converged (m,); information (m, d, d), which is approximate."""
+class Runs:
+    """Where a batch of runs of BFGS ended.
+
+    params (m, d); loglike, converged (m,); information (m, d, d), which is approximate.
+    """
 
     params: Floats
     loglike: Floats
     information: Floats
     converged: Mask
 
-    def take(self, which: Ints) -> Top:
-        return Top(
+    def take(self, which: Ints) -> Runs:
+        return Runs(
             self.params[which], self.loglike[which], self.information[which], self.converged[which]
         )
 
 
-def climb(objective: Objective, start: Floats, free: Mask, guess: Floats | None = None) -> Top:
-    """By BFGS from a `guess` of the information, which differences renew when it grows stale."""
+def maximize_by_bfgs(
+    objective: Objective, start: Floats, free: Mask, guess: Floats | None = None
+) -> Runs:
+    """Maximise from a `guess` of the information, which differences renew when it grows stale.
+
+    There is no line search: a rejected step still updates the information, so the next one is
+    shorter and also takes a new direction.
+    """
     count, every = len(start), np.arange(len(start))
     params, (value, gradient) = start.copy(), objective(start, every)
     gradient = gradient * free
@@ -65,7 +74,7 @@ def climb(objective: Objective, start: Floats, free: Mask, guess: Floats | None 
         if len(stale := moved[age[moved] >= _STALE + free[moved].sum(axis=1) / 2]):
             found = differences(objective, params[stale], gradient[stale], free[stale], stale)
             information[stale], age[stale] = found, 0
-    return Top(params, value, positive(information, free), left < _NEARLY)
+    return Runs(params, value, positive(information, free), left < _NEARLY)
 
 
 def _update(information: Floats, active: Ints, step: Floats, change: Floats) -> Mask:

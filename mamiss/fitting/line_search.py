@@ -1,0 +1,66 @@
+"""Shortening a step that overshoots, for one problem or for a batch of them.
+
+An objective returns a tuple. Its first entry is the value to be lowered, and the others are
+whatever its caller needs at the new point, such as derivatives, so that nothing is computed twice.
+A point is accepted if its value is at most a ceiling, which is the current value plus the caller's
+allowance for rounding. A value of NaN is never accepted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask
+
+Point = TypeVar("Point", float, Floats)
+Evaluation = TypeVar("Evaluation", bound=tuple[Any, ...])
+
+
+def line_search(
+    objective: Callable[[Point], Evaluation],
+    current: Point,
+    proposal: Point,
+    ceiling: float,
+    tries: int,
+) -> tuple[Point, Evaluation] | None:
+    """Halve the step from `current` to `proposal` until the objective is at most `ceiling`.
+
+    Return that point with the objective's tuple there, or None if all the `tries` fail.
+    """
+    for _ in range(tries):
+        evaluation = objective(proposal)
+        if evaluation[0] <= ceiling:
+            return proposal, evaluation
+        proposal = (proposal + current) / 2
+    return None
+
+
+def line_search_batch(
+    objective: Callable[[Floats, Ints | slice], tuple[Floats, ...]],
+    current: Floats,
+    proposals: Floats,
+    ceilings: Floats,
+    tries: int,
+) -> tuple[Floats, tuple[Floats, ...], Mask]:
+    """Do the same for m problems at once, with points (m, p) and `ceilings` (m,).
+
+    The objective is given some points and their positions in the batch, and returns new arrays
+    with a row for each. Only the problems that were rejected are evaluated again.
+
+    Return the last points tried, the objective's arrays there, and which points were accepted.
+    """
+    points = proposals.copy()
+    evaluation = objective(points, slice(None))
+    accepted = evaluation[0] <= ceilings
+    for _ in range(tries - 1):
+        if accepted.all():
+            break
+        rejected = np.flatnonzero(~accepted)
+        points[rejected] = (points[rejected] + current[rejected]) / 2
+        for whole, part in zip(evaluation, objective(points[rejected], rejected), strict=True):
+            whole[rejected] = part
+        accepted = evaluation[0] <= ceilings
+    return points, evaluation, accepted
