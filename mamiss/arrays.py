@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from .progress import beat
 
@@ -85,15 +84,6 @@ def standardize(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     mean = np.where(high > low, np.nanmean(matrix, axis=0), low)
     scale = np.where(high > low, np.nanstd(matrix, axis=0), 1.0)
     return (matrix - mean) / scale, mean, scale
-
-
-def rank_pvalue(values: Floats, flags: Mask) -> float:
-    """Wilcoxon's test that the flagged rows have other values."""
-    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    if flags.all() or not flags.any() or len(counts) < 2:
-        return 1.0
-    ranks = (np.cumsum(counts) - counts / 2)[which]
-    return float(special.chdtrc(1, (len(flags) - 1) * np.corrcoef(ranks, flags)[0, 1] ** 2))
 
 
 def commonest(sizes: Ints, costs: Floats, budget: float) -> Mask:

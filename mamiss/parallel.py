@@ -11,8 +11,7 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
-from joblib.parallel import get_active_backend
+from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
 from .checks import check_count
@@ -61,18 +60,8 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@cache
-def _keep_work_arrays() -> None:
-    """Once glibc has freed a block this large, it keeps smaller ones for reuse.
-
-    Until then it returns each work array to the system, and page faults take a third of the time.
-    """
-    np.empty(30 * 2**20, dtype=np.uint8)
-
-
 def one_thread(wanted: bool = True) -> AbstractContextManager[Any]:
     """For work on small matrices, where BLAS threads mostly wait for each other."""
-    _keep_work_arrays()
     return _controller().limit(limits=1, user_api="blas") if wanted else nullcontext()
 
 
@@ -86,16 +75,8 @@ def _run_batch(task: Callable[[int], Result], batch: Sequence[int]) -> list[Resu
 def _dispatch(
     task: Callable[[int], Result], batches: Sequence[range], n_jobs: int | None
 ) -> Generator[list[Result], None, None]:
-    if getattr(get_active_backend()[0], "supports_return_generator", False):
-        yield from Parallel(n_jobs=n_jobs, return_as="generator")(
-            delayed(_run_batch)(task, batch) for batch in batches
-        )
-        return
-    # The multiprocessing backend returns only lists, and cannot pickle a lambda.
-    task, step = wrap_non_picklable_objects(task), 4 * effective_n_jobs(n_jobs)
-    with Parallel(n_jobs=n_jobs) as parallel:
-        for i in range(0, len(batches), step):
-            yield from parallel(delayed(_run_batch)(task, batch) for batch in batches[i : i + step])
+    parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    return parallel(delayed(_run_batch)(task, batch) for batch in batches)
 
 
 def run_tasks(

@@ -24,6 +24,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 QUIET_SECONDS = 2.0
 _REFRESH_SECONDS, _LOG_SECONDS = 0.2, 30.0
+# A notebook can redraw a bar, but its stream denies being a terminal, just as that of a log does.
 _NOTEBOOKS = ("ipykernel", "marimo")
 
 

@@ -1,4 +1,4 @@
-"""Every joblib backend gives the same draws."""
+"""The draws do not depend on the backend of joblib."""
 
 import cloudpickle
 import joblib
@@ -9,7 +9,7 @@ from support import MODEL, fit, imputed, simulate
 from mamiss import Impute, parallel
 
 
-@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+@pytest.mark.parametrize("backend", ["loky", "threading", "sequential"])
 def test_backends(backend):
     missing = Impute(lambda frame, rng: frame.fillna(rng.normal()), m=2)
     res = imputed(MODEL, simulate(gaps=["b"]), missing)

@@ -125,11 +125,17 @@ def test_a_fit_needs_no_stream(stream, monkeypatch):
     assert model().fit(progress=True).bootstrap(3, progress=True).draws.shape == (3, 4)
 
 
-def test_a_terminal_gets_a_bar(monkeypatch):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
 
-    monkeypatch.setattr(sys, "stderr", Terminal())
+
+class Notebook(io.StringIO):
+    __module__ = "ipykernel.iostream"
+
+
+@pytest.mark.parametrize("stream", [Terminal, Notebook])
+def test_a_terminal_or_a_notebook_gets_a_bar(stream, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream())
     model().fit(progress=True)
     assert "\r" in sys.stderr.getvalue()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arrays import Floats, Ints
 from ..checks import listing
 from ..design.dataset import Dataset
 from ..exceptions import MamissError, warn
@@ -25,17 +26,22 @@ def refit_candidate(
     dataset: Dataset, estimate: Estimate, position: int, covariance: Covariance, df: float
 ) -> Any:
     """Return one candidate as statsmodels results, whose tests have any finite `df`."""
-    results, linear = _fitted(dataset, estimate, position, covariance)
-    if np.isfinite(df):
-        results._results.use_t = True
-        results._results.df_resid_inference = df
-    return _with_own_errors(results, estimate, position, covariance, linear)
+    from .statsmodels_results import with_errors
+
+    fitted, rows = _fitted(dataset, estimate, position)
+    keywords = dict(covariance.keywords)
+    if covariance.groups is not None:
+        keywords["groups"] = covariance.groups[rows].squeeze()
+    matrix = _own_covariance(estimate, position, covariance, fitted.params.index)
+    # A leverage may be one, and statsmodels then divides by zero.
+    with np.errstate(divide="ignore", invalid="ignore"), warnings.catch_warnings():
+        # It says so of any var_weights, even ones. The tests compare its sandwich with ours.
+        warnings.filterwarnings("ignore", "cov_type not fully supported")
+        return with_errors(fitted, covariance.kind, keywords, matrix, df)
 
 
-def _fitted(
-    dataset: Dataset, estimate: Estimate, position: int, covariance: Covariance
-) -> tuple[Any, bool]:
-    """Return the results of statsmodels, and whether they are those of least squares."""
+def _fitted(dataset: Dataset, estimate: Estimate, position: int) -> tuple[Any, Ints]:
+    """Return the fit of statsmodels, with its classical errors, and the rows that it has."""
     from statsmodels.genmod.generalized_linear_model import GLM
     from statsmodels.regression.linear_model import OLS, WLS
 
@@ -69,37 +75,32 @@ def _fitted(
     if design.structure.sample_weights is not None:
         weights = weights * design.structure.sample_weights[rows]
         weights /= np.average(weights / design.var_weights[rows])
-    keywords = dict(covariance.keywords)
-    if covariance.groups is not None:
-        keywords["groups"] = covariance.groups[rows].squeeze()
-    how = {"cov_type": covariance.kind, "cov_kwds": keywords or None}
     if family.linear:
         endog -= offset
         model = WLS(endog, exog, weights) if (weights != 1).any() else OLS(endog, exog)
-        with np.errstate(divide="ignore", invalid="ignore"):  # a leverage may be one
-            return model.fit(**how), True
+        return model.fit(), rows
     start = estimate.padded(problem.basis.params(fits.params[position]))[columns]
     if (trials := trials_of(design.outcome.take(rows))) is not None:
         endog = pd.DataFrame({"successes": endog * trials, "failures": (1 - endog) * trials})
         weights = weights / trials
     model = GLM(endog, exog, family.copy(), offset=offset, var_weights=weights)
-    with warnings.catch_warnings():
-        # It says so of any var_weights, even ones. The tests compare its sandwich with ours.
-        warnings.filterwarnings("ignore", "cov_type not fully supported")
-        return model.fit(start_params=start, scale=scale, **how), False
+    return model.fit(start_params=start, scale=scale), rows
 
 
-def _has_statsmodels_errors(estimate: Estimate, how: Covariance, linear: bool) -> bool:
+def _has_statsmodels_errors(estimate: Estimate, position: int, how: Covariance) -> bool:
     """Return whether statsmodels computes this covariance as we do."""
     if how.units is not None or how.survey is not None or estimate.sample.balancing is not None:
         return False
-    return linear or how.kind not in ("HC1", "HC2", "HC3")  # it takes those for HC0 in a GLM
+    model = estimate.sample.model
+    assert isinstance(model, HasStatsmodelsForm)
+    family, _ = model.as_glm(estimate.fits, position)
+    return family.linear or how.kind not in ("HC1", "HC2", "HC3")  # it takes those for HC0 in a GLM
 
 
-def _with_own_errors(
-    results: Any, estimate: Estimate, position: int, how: Covariance, linear: bool
-) -> Any:
-    """Hand statsmodels our covariance where it lacks one, or would report an invalid one."""
+def _own_covariance(
+    estimate: Estimate, position: int, how: Covariance, names: pd.Index
+) -> Floats | None:
+    """Return our covariance where statsmodels lacks one, or would report an invalid one."""
     fits, model = estimate.fits, estimate.sample.model
     kept = np.flatnonzero(fits.kept[position])
     kept = kept[np.argsort(estimate.columns[kept])]
@@ -111,16 +112,15 @@ def _with_own_errors(
         lone |= reliance.rests_on_one(estimate.padded(contrasts))
 
     # A row with leverage one makes statsmodels divide by zero, which spoils every entry.
-    if lone.any() or not _has_statsmodels_errors(estimate, how, linear):
-        working = fits.problem.basis.contrasts(contrasts)[0]
-        covariance = working @ model.covariances(fits, np.array([position]), how)[0] @ working.T
-        results._results.cov_params_default = covariance
+    if not lone.any() and _has_statsmodels_errors(estimate, position, how):
+        return None
+    working = fits.problem.basis.contrasts(contrasts)[0]
+    covariance = working @ model.covariances(fits, np.array([position]), how)[0] @ working.T
     if lone.any():
         covariance[lone] = covariance[:, lone] = np.nan
-        results._results._cache.update(fvalue=np.nan, f_pvalue=np.nan)  # which its summary needs
         warn(
-            f"The estimate of {listing(results.params.index[lone])} rests on a single "
+            f"The estimate of {listing(names[lone])} rests on a single "
             f"{'row' if how.groups is None else 'group'}, which has no residual, so it has no "
             "robust standard error. statsmodels then gives NaN for any t_test too; use the fit's."
         )
-    return results
+    return covariance

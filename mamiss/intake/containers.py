@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -23,9 +24,9 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A DataFrame with string column names. The user's object is left as it is."""
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)
-    elif _library(data) == "polars" and hasattr(data, "get_columns"):
+    elif _is_instance(data, "polars", "DataFrame"):
         frame = pd.DataFrame({c.name: _from_polars(c) for c in data.get_columns()})
-    elif _library(data) == "pyarrow" and hasattr(data, "column_names"):
+    elif _is_instance(data, "pyarrow", "Table", "RecordBatch"):
         frame = data.to_pandas(date_as_object=False)
         for j in np.flatnonzero([dtype == np.float64 for dtype in frame.dtypes]):
             name = frame.columns[j]
@@ -47,9 +48,18 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     return frame
 
 
-def _library(value: Any) -> str:
-    names = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
-    return next((name for name in ("polars", "pyarrow") if name in names), "")
+def _is_instance(value: Any, library: str, *classes: str) -> bool:
+    """Test for the classes of an optional library, which whoever holds one has imported."""
+    module = sys.modules.get(library)
+    return module is not None and any(isinstance(value, getattr(module, name)) for name in classes)
+
+
+def _is_polars_column(value: Any) -> bool:
+    return _is_instance(value, "polars", "Series")
+
+
+def _is_arrow_column(value: Any) -> bool:
+    return _is_instance(value, "pyarrow", "Array", "ChunkedArray")
 
 
 def is_column(value: Any) -> bool:
@@ -58,16 +68,16 @@ def is_column(value: Any) -> bool:
         return value.ndim == 1
     if isinstance(value, list | tuple):
         return not (value and is_column(value[0]))
-    if _library(value):
-        return hasattr(value, "null_count") and not hasattr(value, "columns")
+    if _is_polars_column(value) or _is_arrow_column(value):
+        return True
     return isinstance(value, pd.Series | pd.Index | ExtensionArray | range)
 
 
 def as_series(values: Any) -> pd.Series:
     """Any column as a Series, with its gaps, and with its categories in their order."""
-    if _library(values) == "polars":
+    if _is_polars_column(values):
         return _from_polars(values).rename(values.name or None)
-    if _library(values) == "pyarrow":
+    if _is_arrow_column(values):
         series = values.to_pandas(date_as_object=False)
         return values.to_pandas(integer_object_nulls=True) if _may_be_rounded(series) else series
     if isinstance(values, pd.MultiIndex):

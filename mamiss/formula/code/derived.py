@@ -24,9 +24,10 @@ from ...intake.hygiene import as_written, refuse_alphabetical_order
 from ...intake.rows import Source
 from ...intake.variables import Table, read_table
 from . import probes, vocabulary
-from .expression import Expression, cells, differing, has_rows, is_boxed
+from .expression import Expression, cells, differing, has_rows
 from .factors import Factor
 from .names import PREFIX, Names, variables_in
+from .patsy_state import is_boxed
 from .recipes import Recipe, Window, labelled, split, spread
 
 Reach = Literal["row", "subset", "all"]

@@ -17,6 +17,7 @@ from ...exceptions import MamissError
 from ...intake.containers import as_series, has_labels, is_column
 from .functions import Polynomial
 from .names import PREFIX, Names, variables_in
+from .patsy_state import code_of, is_boxed, transforms_of
 
 _LOGARITHMS = {"log", "log2", "log10"}
 
@@ -105,7 +106,7 @@ class Expression:
 
     def as_one_of(self, copies: int) -> None:
         """Tell the transforms that count rows that they have learnt from a stack."""
-        for transform in self._state["transforms"].values():
+        for transform in transforms_of(self._state).values():
             if isinstance(transform, Polynomial):
                 transform.as_one_of(copies)
 
@@ -172,11 +173,11 @@ class Expression:
 
     def learnt(self) -> tuple[str, dict[str, Any]]:
         """The code as it is run, and the objects that it names, with its transforms' states."""
-        return self._state["eval_code"], {**self._captured, **self._state["transforms"]}
+        return code_of(self._state), {**self._captured, **transforms_of(self._state)}
 
     def __getstate__(self) -> bytes:
         # patsy's objects refuse to pickle, but what they have learnt is plain data.
-        learnt = {name: vars(t) for name, t in self._state["transforms"].items()}
+        learnt = {name: vars(t) for name, t in transforms_of(self._state).items()}
         public = {k: v for k, v in vars(self).items() if not k.startswith("_")}
         return cloudpickle.dumps((self._code, self._captured, learnt, public))
 
@@ -185,18 +186,13 @@ class Expression:
         vars(self).update(public)
         self._bind(code, captured)
         for name, attributes in learnt.items():
-            vars(self._state["transforms"][name]).update(attributes)
+            vars(transforms_of(self._state)[name]).update(attributes)
 
 
 def _is_product(node: ast.AST) -> bool:
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div | ast.Pow):
         return _is_product(node.left) and _is_product(node.right)
     return isinstance(node, ast.Name | ast.Constant)
-
-
-def is_boxed(value: Any) -> bool:
-    """Whether this is what patsy's ``C`` returns."""
-    return type(value).__name__ == "_CategoricalBox"
 
 
 def has_rows(value: Any, rows: int) -> bool:

@@ -18,7 +18,8 @@ from ...exceptions import MamissError
 from ...intake import hygiene
 from ...intake.containers import as_series, is_column
 from ...intake.variables import Table, Variable, sorted_levels
-from .expression import Expression, cells, has_rows, is_boxed
+from .expression import Expression, cells, has_rows
+from .patsy_state import is_boxed
 
 _BY_ORDER = (patsy.Poly, patsy.Helmert, patsy.Diff)
 

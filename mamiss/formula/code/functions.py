@@ -14,6 +14,7 @@ from patsy.splines import BS
 from ...arrays import Floats
 from ...checks import check_count, listing
 from ...exceptions import MamissError
+from .patsy_state import knots_of
 
 # No set of candidates may use more columns than these.
 _MOST_COLUMNS = 2000
@@ -69,8 +70,9 @@ class Spline(BS):
 
     def transform(self, x: Any, *args: Any, **options: Any) -> Floats:
         x = np.asarray(x, dtype=float).ravel()
-        inside = (x >= self._all_knots.min()) & (x <= self._all_knots.max())
-        basis = super().transform(np.where(inside, x, self._all_knots.min()), *args, **options)
+        knots = knots_of(self)
+        inside = (x >= knots.min()) & (x <= knots.max())
+        basis = super().transform(np.where(inside, x, knots.min()), *args, **options)
         return np.where(inside[:, None], basis, np.nan)
 
 

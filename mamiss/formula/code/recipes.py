@@ -15,8 +15,9 @@ from ...exceptions import MamissError, warn
 from ...intake.containers import as_series, is_column
 from ...intake.variables import Table, Variable, read_like, read_table
 from . import probes
-from .expression import Expression, differing, is_boxed
+from .expression import Expression, differing
 from .factors import Factor
+from .patsy_state import is_boxed
 
 
 @dataclass(frozen=True)

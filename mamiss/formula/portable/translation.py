@@ -20,6 +20,7 @@ from patsy.state import Center, Standardize
 from ..code.expression import Expression
 from ..code.functions import Polynomial, cbind
 from ..code.names import PREFIX, variables_in
+from ..code.patsy_state import degree_of, knots_of, mean_of
 from .vocabulary import DATE_PARTS, FUNCTIONS, STATISTICS, constant, literal
 
 _OPERATORS: dict[type, str] = {
@@ -254,7 +255,7 @@ class _Translator:
 def _stateful(transform: Any, x: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
     """With what it learnt from the data as constants."""
     if isinstance(transform, Center):
-        return ["subtract", x, literal(transform._sum[0] / transform._count)]
+        return ["subtract", x, literal(mean_of(transform))]
     if isinstance(transform, Standardize):
         options |= dict(zip(("center", "rescale", "ddof"), arguments, strict=False))
         count = transform.current_n - options.get("ddof", 0)
@@ -267,11 +268,12 @@ def _stateful(transform: Any, x: Any, arguments: list[Any], options: dict[str, A
         return ["stack", *(["power", x, k + 1] for k in range(degree))]
     if isinstance(transform, Polynomial):
         return ["polynomial", x, literal(transform.centres), literal(transform.norms)]
-    knots = transform._all_knots
+    knots = knots_of(transform)
     values = np.array(transform.transform(knots, *arguments, **options))
     if isinstance(transform, BS):
-        first = len(knots) - transform._degree - 1 - values.shape[1]
-        return ["bspline", x, literal(knots), transform._degree, first]
+        degree = degree_of(transform)
+        first = len(knots) - degree - 1 - values.shape[1]
+        return ["bspline", x, literal(knots), degree, first]
     cyclic = isinstance(transform, CC)
     values[-1] = values[0 if cyclic else -1]
     return ["cubic_spline", x, literal(knots), literal(values), cyclic]

@@ -129,6 +129,8 @@ class HeldOut:
 
     def error(self, influence: Floats, rows: Ints) -> float:
         """The standard error of a score on these rows, with their predictions taken as fixed."""
+        from statsmodels.stats.sandwich_covariance import S_hac_simple
+
         sums: Floats = np.bincount(compact(self.folds.units[rows]), influence)
         if len(sums) < 2 or not np.abs(sums).max() < 1e150:
             return np.nan
@@ -137,9 +139,7 @@ class HeldOut:
             return float(np.sqrt(survey.take(rows).meat(influence[:, None])[0, 0]))
         # Newey and West's rule for the lags.
         lags = min(int(4 * (len(sums) / 100) ** (2 / 9)), len(sums) - 2) if self.folds.serial else 0
-        total = sums @ sums + sum(
-            2 * (1 - k / (lags + 1)) * sums[k:] @ sums[:-k] for k in range(1, lags + 1)
-        )
+        total = S_hac_simple(sums, nlags=lags).item()
         return float(np.sqrt(max(total, 0) * len(sums) / (len(sums) - 1)))
 
 

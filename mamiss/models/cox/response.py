@@ -8,8 +8,9 @@ from itertools import permutations
 
 import numpy as np
 import pandas as pd
+from scipy.stats import mannwhitneyu
 
-from ...arrays import Floats, Ints, Mask, rank_pvalue
+from ...arrays import Floats, Ints, Mask
 from ...checks import counted, listing
 from ...exceptions import MamissError
 from ...fitting.rows import ModelRows, Outcome
@@ -115,7 +116,13 @@ class SurvivalResponse(Response):
         for part, other in permutations(self.factor.sources, 2):
             known = rows & ~table.missing[:, other]
             gaps = table.missing[known, part]
-            if rank_pvalue(table.values[known, other], gaps) < 0.01:
+            values = table.values[known, other]
+            if gaps.all() or not gaps.any() or values.min() == values.max():
+                continue
+            test = mannwhitneyu(
+                values[gaps], values[~gaps], use_continuity=False, method="asymptotic"
+            )
+            if test.pvalue < 0.01:
                 lacking, telling = (table.variables[j].name for j in (part, other))
                 count = table.missing[:, part].sum()
                 yield (

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 
 import numpy as np
+from scipy.stats import rankdata
 
 from .....arrays import Floats, Ints, chunks
 from .....design.matrix import Design
@@ -130,11 +131,7 @@ class Multilevel(Sampler):
                 for v in values[np.argsort(-counts)][: min(len(values) - 1, _MOST_INTERCEPTS)]
             ]
         else:
-            scores = [
-                (np.cumsum(counts) - counts / 2)[
-                    np.searchsorted(values, np.where(seen, column, values[0]))
-                ]
-            ]
+            scores = [rankdata(column, nan_policy="omit")]
         found, known = [], grouping.sums(1.0 * seen)
         for score in scores:
             means = grouping.sums(np.where(seen, score - score[seen].mean(), 0)) / np.maximum(
