@@ -98,7 +98,7 @@ def damaged(path: Any, cause: str) -> MamissError:
 
 
 def read(path: Any) -> dict[str, Any]:
-    """The content of a whole file, in a version that this release knows."""
+    """Return the content of a file of this or an earlier version, after checking it."""
     source, name = _as_path(path), repr(str(path))
     foreign = MamissError(
         f"{name} is not a predictor of mamiss. Give a file that a fit's export() wrote."
@@ -133,4 +133,18 @@ def read(path: Any) -> dict[str, Any]:
         intact = False
     if not intact:
         raise damaged(path, "its contents have changed since it was written")
-    return found["predictor"]
+    try:
+        return _migrated(found["predictor"])
+    except (KeyError, TypeError, ValueError):
+        raise damaged(path, "its predictor is not laid out as the format requires") from None
+
+
+def _migrated(content: Any) -> dict[str, Any]:
+    """Return the content as this release would write it, so that other code knows one form."""
+    content = dict(content)
+    # Release 0.3.0 wrote a single random intercept under a key of its own.
+    if "random_effects" in content:
+        entry = dict(content.pop("random_effects"))
+        entry["values"] = entry.pop("intercepts")
+        content["random_terms"] = [entry]
+    return content

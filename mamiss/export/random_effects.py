@@ -17,11 +17,11 @@ from .terms import StoredTerms
 class StoredEffect:
     """One effect of one grouping. A level that the fit did not see has none."""
 
-    def __init__(
-        self, entry: Mapping[str, Any], labels: Labels, values: Any, terms: StoredTerms
-    ) -> None:
-        self._labels, self._terms = labels, terms
-        self._values, self._slope = np.r_[numbers(values, len(labels.levels)), 0.0], None
+    def __init__(self, entry: Mapping[str, Any], labels: Labels, terms: StoredTerms) -> None:
+        self._labels = labels
+        self._terms = terms
+        self._values = np.append(numbers(entry["values"], len(labels.levels)), 0.0)
+        self._slope = None
         if slope := entry.get("slope"):
             self._slope = (
                 terms.terms[places([slope["term"]], len(terms.terms))[0]],
@@ -43,9 +43,5 @@ class StoredEffect:
 def stored_effects(
     content: Mapping[str, Any], terms: StoredTerms, labels: Callable[[Any], Labels]
 ) -> list[StoredEffect]:
-    if entry := content.get("random_effects"):
-        return [StoredEffect(entry, labels(entry), entry["intercepts"], terms)]
-    return [
-        StoredEffect(entry, labels(entry), entry["values"], terms)
-        for entry in content.get("random_terms", ())
-    ]
+    """Return the file's random effects, of which there may be none."""
+    return [StoredEffect(entry, labels(entry), terms) for entry in content.get("random_terms", ())]

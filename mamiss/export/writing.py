@@ -148,22 +148,22 @@ class AverageContent:
         return describe_relation(relation, self._on_file_columns(loadings))
 
     def _random(self, effects: list[Floats]) -> dict[str, Any]:
-        dataset, found = self._dataset, []
-        if dataset.model.one_intercept:
-            intercepts = {"intercepts": stored(effects[0][:-1])}
-            return {"random_effects": _labels(dataset.groupings[0]) | intercepts}
+        """Return an entry for each random term, with its value at each level of its grouping."""
+        dataset = self._dataset
+        entries = []
         for term, values in zip(dataset.model.random_terms, effects, strict=True):
-            found.append(
-                _labels(dataset.groupings[term.grouping]) | {"values": stored(values[:-1])}
-            )
+            entry = _labels(dataset.groupings[term.grouping])
+            entry["values"] = stored(values[:-1])  # the last is the zero of an unknown level
             if term.column is not None:
-                unit = 1.0 * (np.arange(len(dataset.coding.names)) == term.column)
-                found[-1]["slope"] = {
+                unit = np.zeros(len(dataset.coding.names))
+                unit[term.column] = 1.0
+                entry["slope"] = {
                     "term": self._terms.terms.index(dataset.coding.term_of[term.column]),
                     "coefficients": stored(self._on_file_columns(unit)),
                     "mean": slope_mean(dataset, term.column),
                 }
-        return {"random_terms": found}
+            entries.append(entry)
+        return {"random_terms": entries}
 
     @cached_property
     def _contrasts(self) -> list[tuple[Floats, Mask]]:

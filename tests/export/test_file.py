@@ -61,6 +61,20 @@ def rewrite(path, change):
     path.write_text(json.dumps(found | {"checksum": file.checksum(found["predictor"])}))
 
 
+def test_a_single_intercept_of_an_old_file_is_read_as_a_random_term(tmp_path):
+    sample = Path(__file__).parent / "samples" / "1" / "mixed.json"
+    old = json.loads(sample.read_text())["predictor"]
+    entry = old.pop("random_effects")
+    term = {"columns": entry["columns"], "levels": entry["levels"], "values": entry["intercepts"]}
+    assert file.read(sample) == old | {"random_terms": [term]}
+
+    path = tmp_path / "model.json"
+    path.write_text(sample.read_text())
+    rewrite(path, lambda content: content["random_effects"].pop("intercepts"))
+    with pytest.raises(MamissError, match="damaged"):
+        load_predictor(path)
+
+
 def test_a_file_may_be_laid_out_anew(path, res):
     text = json.dumps(json.loads(path.read_text()), indent=2, sort_keys=True)
     path.write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
