@@ -27,7 +27,6 @@ from ..progress import watched
 from ..report.tables import on_scale
 from ..spec.protocols import HasSurvivalCurves
 from .column import flattened
-from .maketables import hide_from_maketables
 from .prediction import LevelPrediction, Prediction
 from .random_effects import effects_by_level, variance_table
 
@@ -77,14 +76,10 @@ class RegressionResults:
         """
         return self._series(self._coefficients.statistic)
 
-    @property
+    @cached_property
+    @watched("Standard errors")
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`, which agree with `conf_int`."""
-        hide_from_maketables("pvalues")
-        return self._pvalues()
-
-    @watched("Standard errors")
-    def _pvalues(self) -> pd.Series:
         return self._series(self._coefficients.pvalue)
 
     @cached_property

@@ -3,8 +3,6 @@
 import csv
 import io
 import re
-import subprocess
-import sys
 from html.parser import HTMLParser
 
 import maketables
@@ -15,7 +13,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
-from support import MODEL, fit, simulate
+from support import MODEL, fit, graded, panel, simulate
 
 from mamiss import Impute, Jackknife, MamissError, compare
 
@@ -195,18 +193,15 @@ def test_latex_sets_minus_signs_and_hangs_stars():
     assert rf"$-${-res.params['a']:.4f}\rlap{{$^{{***}}$}}" in compare([res], stars=True).as_latex()
 
 
-def test_maketables_imported_after_the_fit_leaves_an_excluded_coefficient_blank():
-    code = (
-        "import mamiss\n"
-        "data = mamiss.datasets.zhang2013(rng=0).complete\n"
-        "model = mamiss.ModelAverage.from_formula(['y ~ x2', 'y ~ x2 + x3'], data)\n"
-        "fits = [model.fit(w, cov_type='HC1', se='buckland') for w in ([1, 0], [0, 1])]\n"
-        "from maketables import ETable\n"
-        "print(ETable(fits, model_stats=['N', 'se_type']).df.to_string())"
-    )
-    text = subprocess.check_output([sys.executable, "-c", code], text=True)
+def test_maketables_reads_the_plug_in_attributes_once_its_extractors_are_cleared(monkeypatch):
+    monkeypatch.setattr(maketables.extractors, "_EXTRACTOR_REGISTRY", [])
+    formulas, how = ["y ~ a | firm", "y ~ a + b | firm"], {"cov_type": "HC1", "se": "buckland"}
+    fits = [fit(formulas, panel(), weights, fit_options=how) for weights in ([1, 0], [0, 1])]
+    text = maketables.ETable(fits, model_stats=["N", "se_type"]).df.to_string()
     assert "(-)" not in text and "0.000" not in text
-    assert text.count("HC1") == 2
+    assert text.count("HC1") == 2 and "firm" in text
+    multinomial = fit(["y ~ a"], graded(), family="multinomial")
+    assert "[high] a" in maketables.ETable([multinomial]).df.to_string()
 
 
 def test_compare_leaves_a_dispersion_unexponentiated():
