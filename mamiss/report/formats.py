@@ -231,32 +231,19 @@ class TextTable(SimpleTable):
 
 
 class Report(Summary):
-    """A statsmodels `Summary` whose exports escape names and levels.
+    """A statsmodels `Summary` whose exports escape names and levels."""
 
-    The tables are printed in `order`, so a new one can stand anywhere and leave the others'
-    places in `tables` as they were.
-    """
-
-    def __init__(
-        self, tables: Sequence[TextTable], notes: Sequence[str], order: Sequence[int] = ()
-    ) -> None:
+    def __init__(self, tables: Sequence[TextTable], notes: Sequence[str]) -> None:
         super().__init__()
         self.tables = list(tables)
-        self._printed = [self.tables[i] for i in order]
         self.extra_txt = "\n".join(notes) or None
-
-    @property
-    def _shown(self) -> list[TextTable]:
-        """A user may have changed `tables`, and then they stand as they are."""
-        untouched = sorted(map(id, self._printed)) == sorted(map(id, self.tables))
-        return self._printed if untouched else self.tables
 
     def _notes(self) -> list[str]:
         return self.extra_txt.splitlines() if self.extra_txt else []
 
     def as_text(self) -> str:
-        text = self._shown[0].as_text()
-        for table in self._shown[1:]:
+        text = self.tables[0].as_text()
+        for table in self.tables[1:]:
             drawn = table.as_text()
             # A table without a title shares the rule above it.
             text += "\n\n" + drawn if table.title else drawn[drawn.index("\n") :]
@@ -268,13 +255,13 @@ class Report(Summary):
 
     def as_html(self) -> str:
         notes = "<br/>\n".join(map(html.escape, self._notes()))
-        return "\n".join([*(table.as_html() for table in self._shown), f"<p>{notes}</p>"])
+        return "\n".join([*(table.as_html() for table in self.tables), f"<p>{notes}</p>"])
 
     def as_latex(self) -> str:
         """The tables need ``\\usepackage{booktabs}``."""
         notes = [rf"\noindent{{\footnotesize {_latex(note)}\par}}" for note in self._notes()]
-        return "\n".join([*(table.as_latex_tabular() for table in self._shown), *notes])
+        return "\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
     def as_csv(self) -> str:
         notes = _csv([[note] for note in self._notes()])
-        return "\n".join([*(table.as_csv() for table in self._shown), notes])
+        return "\n".join([*(table.as_csv() for table in self.tables), notes])

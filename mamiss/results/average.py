@@ -294,39 +294,28 @@ class ModelAverageResults(PlottedResults, Handover):
         if only_coefficients:
             withheld = [inference.why_no_errors] if isinstance(inference, Withheld) else []
             return Report([table], tables.numbered((), [*withheld, *unlisted]))
+        calibration, lacking = self._calibration, self._identification.lacking
+        response = layout.name(setup.dataset.response.label)
         parts = [
-            summary.header(
-                layout.name(setup.dataset.response.label), setup, inference, diagnostics
-            ),
+            summary.header(response, setup, inference, diagnostics),
             table,
+            summary.union_table(
+                setup, calibration, self._precision_gains, alpha, eform, layout, lacking
+            ),
+        ]
+        if self.variance_components is not None:
+            parts.append(tables.variances(self.variance_components, layout))
+        parts += [
             *tables.patterns(missing_patterns(setup.dataset), layout),
             tables.leading(layout.leaders(summary.leaders(self._pool, tables.LEADING))),
             summary.weight_diagnostics(
                 diagnostics, self.propensity, self.fraction_missing_info, inference
             ),
         ]
-        order, calibration = list(range(len(parts))), self._calibration
-        order.insert(2, len(parts))  # listed last, but printed below the coefficients
-        parts.append(
-            summary.union_table(
-                setup,
-                calibration,
-                self._precision_gains,
-                alpha,
-                eform,
-                layout,
-                self._identification.lacking,
-            )
-        )
-        if (
-            variances := self.variance_components
-        ) is not None and not setup.plan.model.one_intercept:
-            order.insert(order.index(2), len(parts))
-            parts.append(tables.variances(variances, layout))
         remarks = [*footnotes.remarks(setup, inference, calibration, diagnostics, alpha), *unlisted]
         remarks += [*setup.dataset.warnings, *self._warnings]
         notes = tables.numbered(footnotes.choices(setup, diagnostics), remarks)
-        return Report(parts, notes, order)
+        return Report(parts, notes)
 
     def _exported(self, identifiers: bool) -> dict[str, Any]:
         content = AverageContent(self._setup, self._inference, self._predictor, identifiers)

@@ -115,8 +115,7 @@ class MarginalEffects:
         if model.link.shape:
             notes.append("Each is an effect on the chance of the level in brackets.")
         if model.random_terms and not model.capabilities.additive_errors:
-            zero = "intercept is" if model.one_intercept else "effects are"
-            notes.append(f"Effects are those in a typical group, whose random {zero} zero.")
+            notes.append("Effects are those in a typical group, whose random effects are zero.")
         return [*notes, *fit._margin_notes, *self._slopes.warnings, *fit._warnings]
 
     def __mamiss_column__(self, alpha: float, eform: bool) -> Column:

@@ -17,11 +17,14 @@ from ..spec.protocols import HasRandomEffects
 def effects_by_level(
     dataset: Dataset, effects: Sequence[Floats]
 ) -> pd.Series | dict[str, pd.DataFrame]:
-    levels = [own.levels.set_names(list(own.columns)) for own in dataset.groupings]
-    if dataset.model.one_intercept:
+    """Return a frame for each grouping, or a Series if there is only one random intercept."""
+    terms = dataset.model.random_terms
+    levels = [grouping.levels.set_names(list(grouping.columns)) for grouping in dataset.groupings]
+    # Each effect ends in the zero of an unknown level, which is not shown.
+    if len(terms) == 1 and terms[0].column is None:
         return pd.Series(effects[0][:-1], levels[0], name="intercept", copy=True)
     frames: dict[str, pd.DataFrame] = {}
-    for term, values in zip(dataset.model.random_terms, effects, strict=True):
+    for term, values in zip(terms, effects, strict=True):
         frame = frames.setdefault(term.group, pd.DataFrame(index=levels[term.grouping]))
         frame[term.name] = values[:-1]
     return frames

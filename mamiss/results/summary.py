@@ -36,7 +36,23 @@ def leaders(pool: CandidatePool, top: int) -> Leaders:
 
 
 def sampling_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
-    """The rows' structure and the likelihood's own figures, for a summary or a comparison."""
+    """Return the rows' structure and the likelihood's own figures, for a comparison."""
+    return _structure_facts(setup, diagnostics) | _nuisance_facts(setup, diagnostics)
+
+
+def _nuisance_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
+    """Return the averages of the likelihood's further parameters, such as a dispersion."""
+    facts = {}
+    for key in setup.plan.model.nuisances:
+        if key in diagnostics:
+            # A key such as "var(x | firm)" holds the user's names, which keep their spelling.
+            title = key.replace("_", " ").capitalize() if key.isidentifier() else key
+            facts[title] = number(diagnostics[key]) if diagnostics[key] else "0"
+    return facts
+
+
+def _structure_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
+    """Return the counts of groups, levels, strata and events, and the tests of instruments."""
     facts = {
         f"Absorbed {name}": counted(count, "level")
         for name, count in diagnostics["effects"].items()
@@ -58,20 +74,14 @@ def sampling_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
             facts["Over-identification"] = test
             facts["Over-identification p"] = fixed(diagnostics["overid_pvalue"])
     labels, rows = setup.dataset.model_labels, setup.dataset.design.structure.model_rows
-    model = setup.plan.model
-    several = model.random_terms and not model.one_intercept
-    if several:
-        for own, count in diagnostics["random_levels"].items():
-            facts[f"Random {shorten(own, 16)}"] = counted(count, "level")
+    if "random_levels" in diagnostics:
+        for grouping, count in diagnostics["random_levels"].items():
+            facts[f"Random {shorten(grouping, 16)}"] = counted(count, "level")
     elif labels is not None and rows is not None:
         key, title = rows.counted_as
         facts[title] = f"{diagnostics[key]:,} ({shorten(labels.name, 14)})"
     for key in setup.plan.model.counts(setup.dataset.design.outcome):
         facts[key.capitalize()] = f"{diagnostics[key]:,}"
-    for key in (key for key in model.nuisances if key in diagnostics and not several):
-        facts[key.replace("_", " ").capitalize()] = (
-            number(diagnostics[key]) if diagnostics[key] else "0"
-        )
     return facts
 
 
@@ -137,7 +147,10 @@ def header(response: str, setup: Setup, inference: Inference, diagnostics: pd.Se
         ("Covariance", inference.covariance_label),
         ("Std. errors", errors if inference.has_errors else "none"),
     ]
-    facts = sampling_facts(setup, diagnostics) | interval_facts(setup, inference, diagnostics)
+    facts = _structure_facts(setup, diagnostics)
+    if not plan.model.random_terms:  # their variances have a table of their own
+        facts |= _nuisance_facts(setup, diagnostics)
+    facts |= interval_facts(setup, inference, diagnostics)
     extra = [(shorten(name, 23), value) for name, value in facts.items()]
     left, right = [*left, *extra[::2]], [*right, *extra[1::2]]
     return pairs(left, right, f"Model {'Selection' if plan.select else 'Averaging'} Results")

@@ -120,11 +120,6 @@ class ModelSpec(ABC):
         return ParameterLayout.plain(names)
 
     @property
-    def one_intercept(self) -> bool:
-        """Its random part is a single intercept, which results show in a simpler form."""
-        return [term.column for term in self.random_terms] == [None]
-
-    @property
     def sloped(self) -> Ints:
         """The columns of the design that have a random slope, whose mean every candidate spans."""
         return np.array([t.column for t in self.random_terms if t.column is not None], dtype=int)

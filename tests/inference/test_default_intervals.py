@@ -99,7 +99,7 @@ def test_a_summary_has_one_test_for_each_coefficient_and_buckland_s_error(fits):
     for fit in (res, buckland):
         summary = fit.summary(digits=6)
         assert summary.as_text().count("P>|") == summary.as_text().count("[0.025") == 1
-        header, _, of_a, *_ = summary.tables[-1].data
+        header, _, of_a, *_ = summary.tables[2].data
         assert header[1:4] == ["average", "Buckland err", "all terms"]
         expected = res.params["a"], buckland.bse["a"], ols.params["a"], ols.bse["a"]
         assert_allclose(np.array(of_a[1:], dtype=float), expected, atol=1e-6)

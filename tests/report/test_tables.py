@@ -23,7 +23,7 @@ CARD = "lwage ~ educ + exper + expersq + black + south + smsa + IQ + KWW + fathe
 @pytest.mark.parametrize("missing", ["auto", "available"])
 def test_the_summary_of_cards_data_is_short(card, missing):
     summary = fit(CARD, card, missing=missing).summary()
-    assert len(summary.as_text().splitlines()) < 70 + len(summary.tables[-1].as_text().splitlines())
+    assert len(summary.as_text().splitlines()) < 70 + len(summary.tables[2].as_text().splitlines())
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,8 @@ CALIBRATED = {"se": "calibrated"}
 CLASSICAL = {"cov_type": "nonrobust"}
 
 
-def last_table(res, **options):
-    header, *rows = res.summary(digits=8, **options).tables[-1].data
+def union_table(res, **options):
+    header, *rows = res.summary(digits=8, **options).tables[2].data
     table = pd.DataFrame(rows, columns=header).set_index("")
     return table.apply(pd.to_numeric, errors="coerce")
 
@@ -28,28 +28,28 @@ def test_the_union_model_and_bucklands_errors_stand_beside_the_average(family):
     data, options = simulate(family=family, gaps="b"), {"family": family, "missing": "available"}
     res, buckland = (fit(MODEL, data, fit_options=CLASSICAL | o, **options) for o in ({}, BUCKLAND))
     union = smf.glm(MODEL, data, family=res.model.family).fit(use_t=family == "gaussian")
-    table = last_table(res)
+    table = union_table(res)
     assert list(table) == ["average", "Buckland err", "all terms", "its std err"]
     assert_allclose(table["average"].fillna(0), res.params, atol=1e-7)
     assert_allclose(table["Buckland err"], buckland.bse, atol=1e-7)
     assert_allclose(table["all terms"], union.params, atol=1e-6)
     assert_allclose(table["its std err"], union.bse, atol=1e-6)
     assert_allclose(res.pvalues, union.pvalues, atol=5e-4)
-    assert last_table(buckland).equals(table)
-    assert f"({len(data.dropna())} rows)" in res.summary().tables[-1].title
+    assert union_table(buckland).equals(table)
+    assert f"({len(data.dropna())} rows)" in res.summary().tables[2].title
     if family == "binomial":
-        ratios, row = last_table(res, eform=True, keep="a").to_numpy()[0], table.to_numpy()[1]
+        ratios, row = union_table(res, eform=True, keep="a").to_numpy()[0], table.to_numpy()[1]
         assert_allclose(ratios[::2], np.exp(row[::2]))
         assert_allclose(ratios[1::2], np.exp(row[::2]) * row[1::2])
 
 
-def test_it_is_printed_below_the_coefficients_and_the_others_keep_their_places():
+def test_the_union_model_is_printed_below_the_coefficients():
     summary = fit(MODEL, simulate(gaps="b")).summary()
     titles = [str(table.title).split(" (")[0] for table in summary.tables]
-    assert titles[2:5] == ["Missing-data patterns", "Leading candidates", "Diagnostics"]
+    assert titles[3:] == ["Missing-data patterns", "Leading candidates", "Diagnostics"]
     for text in (summary.as_text(), summary.as_latex(), summary.as_html(), summary.as_csv()):
         assert text.index("std err") < text.index("all terms") < text.index("Missing-data")
-    del summary.tables[-1]
+    del summary.tables[2]
     assert "all terms (" not in summary.as_text()
 
 
@@ -57,7 +57,7 @@ def test_a_survey_shows_an_effect_that_the_average_has_shrunk_away():
     data = panel(3, "binomial", firms=100).assign(w=lambda d: np.exp(2 * d["v"] ** 2))
     res = fit(MODEL, data, family="binomial", sample_weights="w")
     union = smf.glm(MODEL, data, family=sm.families.Binomial(), var_weights=data["w"]).fit()
-    assert_allclose(last_table(res)["all terms"], union.params, atol=1e-6)
+    assert_allclose(union_table(res)["all terms"], union.params, atol=1e-6)
 
 
 def test_a_survey_has_one_effective_size_and_ipw_says_what_it_leaves():
@@ -138,7 +138,7 @@ def test_leading_candidates_read_differently():
     data = pd.DataFrame(rng.normal(size=(300, 12))).add_prefix("a_rather_long_name_number_")
     data = data.add_suffix("_of_the_survey")
     data["y"] = data.iloc[:, :5].sum(axis=1) + rng.normal(size=300)
-    shown = [row[-1] for row in fit("y ~ .", data, "aic").summary().tables[2].data[1:]]
+    shown = [row[-1] for row in fit("y ~ .", data, "aic").summary().tables[3].data[1:]]
     assert len(set(shown)) == len(shown) == 6
 
 
@@ -200,4 +200,4 @@ def test_a_term_of_one_group_gets_no_p_value_from_the_union(left):
     summary = res.summary()
     assert "'one' rests on a single group" in " ".join(summary.as_text().split())
     assert np.isnan(res.pvalues["one"]) and res.conf_int().loc["one"].isna().all()
-    assert np.isnan(last_table(res).loc["one", "its std err"])
+    assert np.isnan(union_table(res).loc["one", "its std err"])

@@ -100,7 +100,7 @@ def sampling_figures(setup: Setup, used: Mask) -> dict[str, Any]:
     levels = {term.group: counts[term.grouping] for term in dataset.model.random_terms}
     return {
         **({} if survey is None else _survey_figures(survey.take(used))),
-        **({"random_levels": levels} if levels and not dataset.model.one_intercept else {}),
+        **({"random_levels": levels} if levels else {}),
         "n_groups": np.nan if groups is None else len(np.unique(groups[used])),
         "n_strata": np.nan,
         "n_intercepts": np.nan,
