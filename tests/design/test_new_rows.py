@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import fit, simulate
+from support import MODEL, fit, simulate
 
-from mamiss import MamissError, ModelAverage
+from mamiss import Impute, MamissError, MamissWarning, ModelAverage
 
 
 @pytest.mark.parametrize(
@@ -38,3 +38,30 @@ def test_no_number_is_proposed_for_another(wording):
     with pytest.raises(MamissError, match="has not seen") as caught:
         fit("y ~ C(grade)", data).predict({"grade": [wording(1)]})
     assert "Did you mean" not in str(caught.value)
+
+
+@pytest.mark.parametrize("missing", ["available", Impute(m=2)], ids=str)
+@pytest.mark.parametrize("term", ["bs(v, df=4)", "np.log(3 - v)"])
+def test_one_row_beyond_a_term_costs_only_its_own_prediction(term, missing):
+    data = simulate(gaps="b")
+    res = fit([f"y ~ a + {term}", f"y ~ a + b + {term}"], data, missing=missing)
+    new = data.assign(v=data["v"].mask(data.index == 4, 9.0))
+    with pytest.warns(MamissWarning, match=r"NaN for 1 row of 150 in which .*rows 4; v = 9.0"):
+        found = res.get_prediction(new).summary_frame()
+    assert found.loc[4].isna().all()
+    np.testing.assert_allclose(found["mean"].drop(4), res.predict(data).drop(4))
+
+
+def test_a_missing_exposure_is_named_as_the_cause():
+    data = simulate(family="poisson")
+    res = fit(MODEL, data, family="poisson", exposure="t")
+    with pytest.warns(MamissWarning, match="1 row of 2 whose offset or exposure is missing"):
+        res.predict(data[:2].assign(t=[1, np.nan]))
+
+
+def test_an_absent_column_says_how_to_mark_it_as_missing():
+    res, new = fit(MODEL, simulate()), simulate().drop(columns="b")
+    with pytest.raises(MamissError, match="'b', which is not a column") as caught:
+        res.predict(new)
+    exec(str(caught.value).split("missing: ")[1].rstrip("."), {"new": new, "np": np})
+    assert res.predict(new).notna().all()

@@ -55,3 +55,9 @@ def test_links_are_known_by_what_they_do():
         fit(MODEL, data, family=families.Binomial(own)) for own in (Logit(), links.CLogLog())
     )
     assert_allclose(odd.params, named.params)
+
+
+def test_probit_is_short_for_the_binomial_family_with_that_link():
+    data = simulate(family="binomial", gaps="b")
+    family = sm.families.Binomial(links.Probit())
+    assert_same(fit(MODEL, data, family="probit"), fit(MODEL, data, family=family))

@@ -5,8 +5,14 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+from statsmodels.genmod.families import links
 from support import censored, fit, simulate
 
+from mamiss.fitting.categories.links import Softmax
+from mamiss.fitting.categories.loss import SoftmaxDeviance
+from mamiss.fitting.categories.ridge import SoftmaxRidge
 from mamiss.fitting.family import Family
 from mamiss.fitting.losses import Deviance
 from mamiss.fitting.shrinkage.ridge import Ridge, stacks_of
@@ -74,3 +80,26 @@ def test_a_cox_fit_is_the_penalised_partial_likelihood_and_its_held_out_rows_are
     refits = np.array([Z[i] @ refit(np.arange(len(data)) != i) for i in range(25)])
     naive = np.linalg.norm(Z[:25] @ whole - refits)
     assert np.linalg.norm(found.held_out[:25] - refits) < naive / 3
+
+
+@pytest.mark.parametrize("levels", [2, 3, 6])
+def test_a_softmax_ridge_is_scikit_learn_s_and_nearly_leaves_each_row_out(levels):
+    rng = np.random.default_rng(levels)
+    Z = np.column_stack([np.ones(90), rng.normal(size=(90, 6))])
+    y = np.argmax(Z[:, 1:3] @ rng.normal(size=(2, levels)) + rng.gumbel(size=(90, levels)), axis=1)
+    link, free = Softmax(links.Logit(), tuple(range(levels))), np.arange(7) == 0
+    ridge = SoftmaxRidge(SoftmaxDeviance(link, 1.0 * y, np.ones(90)), Z, free)
+    found = ridge.fit(5.0, None)
+    # With two levels, scikit-learn penalises their difference.
+    peer = LogisticRegression(
+        C=(2 + 2 * (levels == 2)) / (5.0 * ridge.unit), tol=1e-10, solver="newton-cg"
+    )
+    fitted = peer.fit(Z[:, 1:], y).predict_proba(Z[:, 1:])
+    assert_allclose(link.mean(Z @ found.params), fitted, atol=1e-6)
+    peer.set_params(tol=1e-5, warm_start=True)
+    held = [
+        peer.fit(np.delete(Z[:, 1:], i, 0), np.delete(y, i)).predict_proba(Z[[i], 1:])[0]
+        for i in range(90)
+    ]
+    optimism = log_loss(y, held) - log_loss(y, fitted)
+    assert abs(log_loss(y, link.mean(found.held_out)) - log_loss(y, held)) < 0.15 * optimism

@@ -195,3 +195,11 @@ def test_poly_on_completed_frames_has_the_scale_of_one():
     data = simulate()
     frames = [data.assign(y=data["y"] + (data.index < 5) * shift) for shift in (-1e-9, 0, 1e-9)]
     assert_allclose(fit(["y ~ poly(a, 2)"], frames).params, fit(["y ~ poly(a, 2)"], data).params)
+
+
+def test_a_bar_between_coded_booleans_gets_a_remedy_that_works():
+    data = simulate().assign(p=lambda d: d["b"] > 0, q=lambda d: d["c"] > 0)
+    with pytest.raises(MamissError, match=r"means 'or'.*astype\(int\)"):
+        fit("y ~ a + C(p) | q", data)
+    found = fit(["y ~ a + C(p) | q"], data.astype({"q": int})).params["a"]
+    assert found == pytest.approx(smf.ols("y ~ a + p + q", data).fit().params["a"])

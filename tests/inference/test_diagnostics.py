@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
-from support import MODEL, fit, simulate
+from support import MODEL, censored, fit, simulate
 
 from mamiss import MamissError, MamissWarning
 
@@ -70,3 +70,19 @@ def test_a_perfect_predictor_is_named():
         fit("y ~ a + leak", data, family="binomial", always="leak")
     with pytest.warns(MamissWarning, match="predicted perfectly by 'a', 'b' together"):
         fit("y ~ a + b + c", data.assign(y=data["a"] > data["b"]), family="binomial")
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("flag ~ a + b + (1 | firm)", "binomial"),
+        ("flag ~ a + b", "quasibinomial"),
+        ("Surv(np.exp(-a), event) ~ a + b", "gaussian"),
+    ],
+)
+def test_separation_is_named_in_every_model(formula, family):
+    data = censored().assign(flag=lambda d: 1 * (d["a"] > 0))
+    with pytest.warns(MamissWarning, match=r"\(2 separated\).*predicted perfectly by 'a'"):
+        fit(formula, data, family=family)
+    with pytest.raises(MamissError, match="separated.*predicted perfectly by 'a'"):
+        fit(formula, data, family=family, always="a")

@@ -1,6 +1,7 @@
 """Resampling: what is repeated, what is counted, and where it runs."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from support import MODEL, fit, simulate
 
-from mamiss import IPW, Impute, Jackknife, MamissError, MamissWarning, Screened
+from mamiss import IPW, Impute, Jackknife, MamissError, MamissWarning, Screened, compare
 from mamiss.parallel import draw_seed
 
 
@@ -169,3 +170,24 @@ def test_a_level_seen_once_gets_no_figure(by_group):
         boot = res.bootstrap(30, rng=0, groups="firm" if by_group else None)
     assert list(boot.bse.index[boot.bse.isna()]) == ["g[T.z]"]
     assert boot.conf_int().loc["g[T.z]"].isna().all()
+
+
+def test_resamples_that_separate_are_counted():
+    data = simulate(family="binomial").assign(rare=lambda d: 1 * (d.index < 8))
+    data.loc[:7, "y"] = [1, 0, 0, 0, 0, 0, 0, 0]
+    with pytest.warns(MamissWarning, match=r"of 40 resamples, partial separation leaves .*'rare'"):
+        boot = fit(["y ~ a + rare"], data, family="binomial").bootstrap(40, rng=0)
+    assert (boot.draws["rare"] < -10).any()
+
+
+def test_a_few_wild_draws_are_pointed_out():
+    # Only five rows tell a from b, and one resample in 150 has none of them.
+    data = simulate().assign(b=lambda d: d["a"] + d["b"] * np.where(d.index < 5, 1, 1e-3))
+    res = fit(["y ~ a + b"], data, [1])
+    with pytest.warns(MamissWarning) as found:
+        boot = res.bootstrap(999, rng=0)
+    width = boot.conf_int().diff(axis=1)[1]
+    assert boot.bse["a"] > width["a"]
+    assert any(re.search("extreme draws.*'a'", str(own.message)) for own in found)
+    assert "extreme draws" in compare([boot]).extra_txt
+    assert "extreme draws" not in fit(MODEL, simulate()).bootstrap(300, rng=0).summary().extra_txt

@@ -89,3 +89,12 @@ def test_over_imputations_a_term_in_every_candidate_keeps_its_error():
     res = imputed(MODEL, simulate(gaps="b"), Impute(m=4), "aic", always="b")
     assert_allclose(res.conditional_bse["b"], res.bse["b"])
     assert fit([MODEL, "y ~ a"], simulate(), [0, 1]).conditional_bse[["b", "c"]].isna().all()
+
+
+@pytest.mark.parametrize("method", ["aicc", "bic"])
+def test_delta_and_weight_agree_after_imputation(method):
+    res = imputed(f"{MODEL} + g + v", simulate(60, gaps="bcg"), Impute(m=8), method)
+    table = res.candidate_table.sort_values("weight", ascending=False)
+    assert_allclose(np.exp(-table["delta"] / 2), table["weight"] / table["weight"].max())
+    assert table["cumulative_weight"].is_monotonic_increasing
+    assert set(res.top(delta=2).weights.index) == set(table.index[table["delta"] <= 2])

@@ -210,3 +210,9 @@ def test_compare_leaves_a_dispersion_unexponentiated():
     rows = {row[0]: row[1] for row in compare([counts], eform=True).tables[0].data}
     assert float(rows["alpha"]) == pytest.approx(counts.params["alpha"], abs=1e-4)
     assert float(rows["a"]) == pytest.approx(np.exp(counts.params["a"]), abs=1e-4)
+
+
+def test_a_quoted_name_and_its_marginal_effect_share_a_row():
+    res = fit("y ~ Q('a b') + c", simulate().rename(columns={"a": "a b"}))
+    rows = [row for row in compare([res, res.get_margeff()]).tables[0].data if "a b" in row[0]]
+    assert len(rows) == 1 and rows[0][1] == rows[0][2]

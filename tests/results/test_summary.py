@@ -8,9 +8,9 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import MODEL, censored, fit, imputed, overdispersed, panel, simulate
+from support import MODEL, censored, fit, panel, simulate
 
-from mamiss import Impute, MamissError, MamissWarning, Screened, compare
+from mamiss import MamissWarning, compare
 
 BUCKLAND = {"se": "buckland"}
 CALIBRATED = {"se": "calibrated"}
@@ -96,41 +96,11 @@ def test_tables_name_the_errors(options, fitting, label):
     assert res.__maketables_stat__("se_type") == res.__maketables_vcov_info__["vcov_type"] == label
 
 
-def test_screened_candidates_are_calibrated_where_the_union_can_be_fitted():
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.normal(size=(88, 67))).add_prefix("x")
-    data["y"] = data["x0"] + rng.normal(size=88)
-    res, union = (
-        fit("y ~ .", data, "jackknife", fit_options=CLASSICAL),
-        sm.OLS(data["y"], sm.add_constant(data.iloc[:, :-1])).fit(),
-    )
-    assert res.diagnostics["candidates"].startswith("screened")
-    assert_allclose(res.bse, np.hypot(union.bse, union.params - res.params.to_numpy()))
-    with pytest.raises(MamissError, match="saturated, with 68 columns for 60 rows"):
-        fit("y ~ .", data[:60], candidates=Screened(n_models=2, size=5), fit_options=CALIBRATED)
-
-
 def test_the_summary_gives_the_true_cause_where_nothing_is_calibrated():
     data = simulate(family="binomial").assign(c=lambda d: d["y"] + d["v"] / 9)
     with pytest.warns(MamissWarning, match="separated"):
         res = fit(MODEL, data, family="binomial")
     assert re.search("every term, but.*predicted perfectly by 'c'", res.summary().extra_txt)
-
-
-@pytest.mark.parametrize(
-    ("formula", "family"),
-    [
-        ("flag ~ a + b + (1 | firm)", "binomial"),
-        ("flag ~ a + b", "quasibinomial"),
-        ("Surv(np.exp(-a), event) ~ a + b", "gaussian"),
-    ],
-)
-def test_separation_is_named_in_every_model(formula, family):
-    data = censored().assign(flag=lambda d: 1 * (d["a"] > 0))
-    with pytest.warns(MamissWarning, match=r"\(2 separated\).*predicted perfectly by 'a'"):
-        fit(formula, data, family=family)
-    with pytest.raises(MamissError, match="separated.*predicted perfectly by 'a'"):
-        fit(formula, data, family=family, always="a")
 
 
 def test_leading_candidates_read_differently():
@@ -140,54 +110,6 @@ def test_leading_candidates_read_differently():
     data["y"] = data.iloc[:, :5].sum(axis=1) + rng.normal(size=300)
     shown = [row[-1] for row in fit("y ~ .", data, "aic").summary().tables[3].data[1:]]
     assert len(set(shown)) == len(shown) == 6
-
-
-def test_a_quoted_name_and_its_marginal_effect_share_a_row():
-    res = fit("y ~ Q('a b') + c", simulate().rename(columns={"a": "a b"}))
-    rows = [row for row in compare([res, res.get_margeff()]).tables[0].data if "a b" in row[0]]
-    assert len(rows) == 1 and rows[0][1] == rows[0][2]
-
-
-@pytest.mark.parametrize("method", ["aicc", "bic"])
-def test_delta_and_weight_agree_after_imputation(method):
-    res = imputed(f"{MODEL} + g + v", simulate(60, gaps="bcg"), Impute(m=8), method)
-    table = res.candidate_table.sort_values("weight", ascending=False)
-    assert_allclose(np.exp(-table["delta"] / 2), table["weight"] / table["weight"].max())
-    assert table["cumulative_weight"].is_monotonic_increasing
-    assert set(res.top(delta=2).weights.index) == set(table.index[table["delta"] <= 2])
-
-
-def test_a_few_wild_draws_are_pointed_out():
-    # Only five rows tell a from b, and one resample in 150 has none of them.
-    data = simulate().assign(b=lambda d: d["a"] + d["b"] * np.where(d.index < 5, 1, 1e-3))
-    res = fit(["y ~ a + b"], data, [1])
-    with pytest.warns(MamissWarning) as found:
-        boot = res.bootstrap(999, rng=0)
-    width = boot.conf_int().diff(axis=1)[1]
-    assert boot.bse["a"] > width["a"]
-    assert any(re.search("extreme draws.*'a'", str(own.message)) for own in found)
-    assert "extreme draws" in compare([boot]).extra_txt
-    assert "extreme draws" not in fit(MODEL, simulate()).bootstrap(300, rng=0).summary().extra_txt
-
-
-def test_the_advice_on_overdispersion_works_with_absorbed_effects():
-    formula, data = f"{MODEL} | firm", overdispersed()
-    advice = re.search(r"Use family=(.*)", fit(formula, data, family="poisson").summary().extra_txt)
-    for family in re.findall(r"'(\w+)'", advice[1]):
-        assert fit(formula, data, family=family).diagnostics["dispersion"] > 1
-
-
-def test_calibrated_errors_count_the_columns_of_a_likelihood():
-    data = overdispersed()
-    plain, res = (
-        fit([MODEL], data, [1], family="negativebinomial", fit_options=options)
-        for options in (BUCKLAND, CLASSICAL)
-    )
-    assert_allclose(res.bse, plain.bse * np.sqrt(len(data) / (len(data) - 4)))
-    assert_allclose(np.diag(res.cov_params()), res.bse**2)
-    res = fit([MODEL], data, [1], family="quasipoisson", fit_options=CLASSICAL)
-    expected = smf.glm(MODEL, data, family=sm.families.Poisson()).fit(scale="X2", use_t=True)
-    assert_allclose(res.conf_int(), expected.conf_int(), rtol=1e-6)
 
 
 @pytest.mark.parametrize("left", ["y", "Surv(time, event)"])

@@ -78,7 +78,7 @@ def test_days_written_as_dates_change_no_flexible_prediction(gaps):
     assert_allclose(far.predict(), near.predict(), atol=1e-7)
 
 
-@pytest.mark.parametrize("origin", [20240100, 1.7e9])
+@pytest.mark.parametrize("origin", [20240100, pytest.param(1.7e9, marks=pytest.mark.slow)])
 def test_days_written_as_dates_change_no_fold(origin):
     data = with_days("bc")
     near, far = (

@@ -9,13 +9,14 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import MODEL, fit, simulate
+from support import MODEL, fit, overdispersed, simulate
 
 from mamiss import IPW, AllSubsets, Impute, Jackknife, MamissError, MamissWarning, Screened, compare
 
 CARD = "lwage ~ educ + exper + expersq + black + south + smsa + IQ + KWW + fatheduc + motheduc"
 CLASSICAL = {"cov_type": "nonrobust"}
 BUCKLAND = {"se": "buckland"}
+CALIBRATED = {"se": "calibrated"}
 
 
 def calibrated(formula, data, method="auto", fitting=None, **options):
@@ -240,3 +241,30 @@ def test_separation_in_the_union_model_alone_is_pointed_out():
     data["b"] = data["b"].mask((data["g"] == "r") & (data["y"] == 1))
     with pytest.warns(MamissWarning, match=r"Partial separation in 'g\[T.r\]'"):
         calibrated(["y ~ g", "y ~ b"], data, family="binomial", missing="available")
+
+
+def test_screened_candidates_are_calibrated_where_the_union_can_be_fitted():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(88, 67))).add_prefix("x")
+    data["y"] = data["x0"] + rng.normal(size=88)
+    res, union = (
+        fit("y ~ .", data, "jackknife", fit_options=CLASSICAL),
+        sm.OLS(data["y"], sm.add_constant(data.iloc[:, :-1])).fit(),
+    )
+    assert res.diagnostics["candidates"].startswith("screened")
+    assert_allclose(res.bse, np.hypot(union.bse, union.params - res.params.to_numpy()))
+    with pytest.raises(MamissError, match="saturated, with 68 columns for 60 rows"):
+        fit("y ~ .", data[:60], candidates=Screened(n_models=2, size=5), fit_options=CALIBRATED)
+
+
+def test_calibrated_errors_count_the_columns_of_a_likelihood():
+    data = overdispersed()
+    plain, res = (
+        fit([MODEL], data, [1], family="negativebinomial", fit_options=options)
+        for options in (BUCKLAND, CLASSICAL)
+    )
+    assert_allclose(res.bse, plain.bse * np.sqrt(len(data) / (len(data) - 4)))
+    assert_allclose(np.diag(res.cov_params()), res.bse**2)
+    res = fit([MODEL], data, [1], family="quasipoisson", fit_options=CLASSICAL)
+    expected = smf.glm(MODEL, data, family=sm.families.Poisson()).fit(scale="X2", use_t=True)
+    assert_allclose(res.conf_int(), expected.conf_int(), rtol=1e-6)

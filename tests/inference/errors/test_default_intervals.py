@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from support import fit
 
 from mamiss import MamissError, MamissWarning, ModelAverage, compare
 
@@ -96,8 +98,8 @@ def test_so_do_the_bands_of_curves_and_survival_and_chances():
 def test_a_summary_has_one_test_for_each_coefficient_and_buckland_s_error(fits):
     res, ols = fits
     buckland = res.model.fit(se="buckland")
-    for fit in (res, buckland):
-        summary = fit.summary(digits=6)
+    for each in (res, buckland):
+        summary = each.summary(digits=6)
         assert summary.as_text().count("P>|") == summary.as_text().count("[0.025") == 1
         header, _, of_a, *_ = summary.tables[2].data
         assert header[1:4] == ["average", "Buckland err", "all terms"]
@@ -177,3 +179,11 @@ def test_collinear_formulas_keep_the_intervals_of_what_can_be_estimated(left, fa
     assert_allclose(known, largest.conf_int().loc[known.index], rtol=1e-5)
     if left == "y":
         assert_allclose(res.t_test("b + total = 0").pvalue, largest.pvalues["b"])
+
+
+def test_empty_cells_of_a_small_table_get_no_sandwich():
+    data = pd.DataFrame({"r": np.repeat(list("pqrs"), 4), "c": np.tile(list("tuvw"), 4)})
+    data["n"] = np.r_[np.nan, np.random.default_rng(0).poisson(20, 15)]
+    res = fit(["n ~ r + c"], data, family="poisson")
+    expected = smf.glm("n ~ r + c", data, family=sm.families.Poisson()).fit()
+    np.testing.assert_allclose(res.bse, expected.bse, rtol=1e-5)

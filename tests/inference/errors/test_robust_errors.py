@@ -1,5 +1,7 @@
 """Robust errors are valid or absent, in the fit and in its candidates."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import fit
+from support import MODEL, fit, simulate
 
 from mamiss import MamissError, MamissWarning, ModelAverage
 
@@ -115,3 +117,22 @@ def test_an_effect_of_two_treated_groups_has_few_degrees_of_freedom():
     few, half = (fit(["y ~ D"], data | {"D": 1.0 * (g < k)}, groups="g") for k in (2, 20))
     assert 1 < few.t_test("D = 0").df_denom.item() < 2
     assert half.t_test("D = 0").df_denom.item() == 39
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"missing": "available"},
+        {"missing": "available", "var_weights": "v"},
+        {"missing": "ipw"},
+    ],
+    ids=str,
+)
+def test_a_candidate_has_our_sandwich_and_no_foreign_warning(options):
+    data = simulate(400, family="poisson", gaps="b")
+    how = {"cov_type": "HC0", "se": "buckland"}
+    res = fit([MODEL], data, family="poisson", fit_options=how, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        np.testing.assert_allclose(res.candidate(0).bse, res.bse, rtol=1e-6)

@@ -314,3 +314,18 @@ def test_a_subset_of_effects_matches_statsmodels_on_those_rows():
         ours.get_margeff(subset=data["v"] < 0.7)
     with pytest.raises(MamissError, match="boolean"):
         ours.get_margeff(subset="v")
+
+
+@pytest.mark.parametrize("missing", ["available", Impute(m=2)], ids=str)
+@pytest.mark.parametrize("code", ["span.dt.days", "(end - start).dt.days"])
+def test_a_duration_has_one_slope(code, missing):
+    data = simulate(family="binomial", gaps="b")
+    data["days"] = np.rint(100 + 20 * data["b"])
+    data["span"], data["start"] = pd.to_timedelta(data["days"], "D"), pd.Timestamp("2020-01-01")
+    data["end"] = data["start"] + data["span"]
+    how = {"family": "binomial", "missing": missing, "fit_options": {"rng": 0}}
+    dated, stored = (fit(f"y ~ a + np.log({own})", data, **how) for own in (code, "days"))
+    found, expected = (own.get_margeff().margeff for own in (dated, stored))
+    assert list(found.index) == ["a", code]
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    np.testing.assert_allclose(dated.predict(data), stored.predict(data), rtol=1e-6)

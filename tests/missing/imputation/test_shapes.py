@@ -75,3 +75,19 @@ def test_a_tabulated_scale_is_its_function(function):
 
 def test_a_function_that_turns_is_no_scale():
     assert tabulate(np.square, np.linspace(-1, 2, 50), (-5, 5)) is None
+
+
+@pytest.mark.parametrize("family", ["ordinal", "binomial", "gaussian"])
+def test_responses_beyond_the_answered_rows_follow_the_model_s_own_lines(family):
+    """The imputer's bends are not carried there. They would triple the error."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(0, 20, 500), "z": rng.normal(size=500)})
+    latent = data["x"] + data["z"] + rng.logistic(size=500)
+    y = {"ordinal": np.digitize(latent, [11, 14, 17]), "binomial": latent > 14}.get(family, latent)
+    data = data.assign(y=(y + 0 * latent).mask(data["x"] < 9), z=data["z"].mask(data.index < 9))
+    dropped, res = (
+        fit(["y ~ x + z"], data, family=family, missing=missing, fit_options={"rng": 0})
+        for missing in ("drop", Impute(m=10))
+    )
+    assert abs(res.params["x"] - dropped.params["x"]) < dropped.bse["x"]
+    assert res.bse["x"] < 1.5 * dropped.bse["x"]

@@ -1,5 +1,7 @@
 """Overdispersed counts."""
 
+import re
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -83,3 +85,10 @@ def test_rare_events_in_person_time_are_neither_overdispersed_nor_separated(most
     assert "overdispersed" not in poisson.summary().as_text()
     res = fit(["y ~ a"], data, "aic", family="negativebinomial", exposure="t")
     assert res.diagnostics["criterion"] < poisson.diagnostics["criterion"] + 2 + 1e-6
+
+
+def test_the_advice_on_overdispersion_works_with_absorbed_effects():
+    formula, data = f"{MODEL} | firm", overdispersed()
+    advice = re.search(r"Use family=(.*)", fit(formula, data, family="poisson").summary().extra_txt)
+    for family in re.findall(r"'(\w+)'", advice[1]):
+        assert fit(formula, data, family=family).diagnostics["dispersion"] > 1
