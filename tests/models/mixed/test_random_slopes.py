@@ -1,8 +1,5 @@
 """Random slopes whose mean other terms span, and how they may be written."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,19 +91,6 @@ def test_a_slope_that_one_level_never_has_costs_those_rows_and_not_the_slope():
     formula = "y ~ visit + (t | id)"
     res = fit(formula, data.assign(t=data["t"].mask(data["t"] == 3)))
     assert_allclose(variances(res), variances(fit(formula, data[data["t"] < 3])), rtol=1e-4)
-
-
-@pytest.fixture
-def capped_memory():
-    """Allow 500 MB beyond what the process has now."""
-    resource, statm = pytest.importorskip("resource"), Path("/proc/self/statm")
-    if not statm.exists():
-        pytest.skip("The size of the process is not known here.")
-    size = int(statm.read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
-    before = resource.getrlimit(resource.RLIMIT_AS)
-    resource.setrlimit(resource.RLIMIT_AS, (size + 500 * 2**20, before[1]))
-    yield
-    resource.setrlimit(resource.RLIMIT_AS, before)
 
 
 @pytest.mark.parametrize(

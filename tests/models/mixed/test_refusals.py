@@ -1,5 +1,8 @@
 """Random parts that are refused."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,6 +31,19 @@ def test_crossed_effects_are_not_advised_to_cluster(cov_type):
 def test_a_cox_model_takes_no_bar_for_strata(bar):
     with pytest.raises(MamissError, match="asks for a frailty"):
         fit(f"Surv(time, event) ~ a + {bar}", censored())
+
+
+@pytest.fixture
+def capped_memory():
+    """Allow 500 MB beyond what the process has now."""
+    resource, statm = pytest.importorskip("resource"), Path("/proc/self/statm")
+    if not statm.exists():
+        pytest.skip("The size of the process is not known here.")
+    size = int(statm.read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (size + 500 * 2**20, before[1]))
+    yield
+    resource.setrlimit(resource.RLIMIT_AS, before)
 
 
 @pytest.mark.usefixtures("capped_memory")
