@@ -114,8 +114,7 @@ class MarginalEffects:
         model = fit._setup.plan.model
         notes += model.response_scale.effect_notes
         if model.random_terms and not model.capabilities.additive_errors:
-            zero = "intercept is" if model.one_intercept else "effects are"
-            notes.append(f"Effects are those in a typical group, whose random {zero} zero.")
+            notes.append("Effects are those in a typical group, whose random effects are zero.")
         return [*notes, *fit._margin_notes, *self._slopes.warnings, *fit._warnings]
 
     def __mamiss_column__(self, alpha: float, eform: bool) -> Column:

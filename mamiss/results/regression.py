@@ -22,7 +22,6 @@ from ..progress import watched
 from ..report.tables import on_scale
 from .base import Results
 from .column import flattened
-from .maketables import hide_from_maketables
 from .random_effects import effects_by_level, variance_table
 
 
@@ -72,14 +71,10 @@ class RegressionResults(Results):
         """
         return self._series(self._coefficients.statistic)
 
-    @property
+    @cached_property
+    @watched("Standard errors")
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`, which agree with `conf_int`."""
-        hide_from_maketables("pvalues")
-        return self._pvalues()
-
-    @watched("Standard errors")
-    def _pvalues(self) -> pd.Series:
         return self._series(self._coefficients.pvalue)
 
     @cached_property
