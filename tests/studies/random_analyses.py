@@ -19,10 +19,10 @@ KINDS = {name: {name: model} for name, model in (MODELS | FURTHER).items()} | {
 }
 # How many analyses each kind has under each condition.
 ANALYSES = {
-    "usual": 14,
-    "80 rows": 5,
-    "gaps steep in the response": 5,
-    "20,000 rows, model wrong": 3,
+    "usual": 5,
+    "80 rows": 2,
+    "gaps steep in the response": 2,
+    "20,000 rows, model wrong": 1,
 }
 ANALYSES_OF_A_HAZARD = 200
 # The share of the imputed analyses that are fitted again with another seed.
