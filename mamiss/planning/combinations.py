@@ -88,10 +88,10 @@ def _refusal(model: ModelSpec, option: Option, absorbs: bool) -> str | None:
     return f"{where}, {spelled} is not valid: {why}."
 
 
-def check_options(model: ModelSpec, options: Iterable[Option | str], absorbs: bool = False) -> None:
+def check_options(model: ModelSpec, options: Iterable[Option], absorbs: bool = False) -> None:
     """Refuse the first of these options that the model, or its absorbed effects, rule out."""
     for option in options:
-        if message := _refusal(model, Option(option), absorbs):
+        if message := _refusal(model, option, absorbs):
             raise MamissError(message)
 
 

@@ -287,7 +287,9 @@ class ModelAverageResults(PlottedResults):
         # A long table leaves out what has no weight, unless its test finds an effect.
         idle = inference.excluded & ~(frame["p_value"] < alpha)
         frame, unlisted = layout.rows(frame, idle)
-        coef = tables.ratio_name(setup.plan.model.scale) if eform else "coef"
+        coef = (
+            tables.ratio_name(setup.plan.model.response_scale.of_coefficients) if eform else "coef"
+        )
         table = tables.coefficients(frame, alpha, coef, "t" if inference.student else "z", layout)
         if only_coefficients:
             withheld = [inference.why_no_errors] if isinstance(inference, Withheld) else []

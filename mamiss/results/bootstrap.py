@@ -231,7 +231,9 @@ class BootstrapResults:
             "ci_upper": limits[1],
             "nonzero": (self.draws.abs() > 0).mean(),
         }
-        return tables.on_scale(pd.DataFrame(columns), self._plan.model.scale, eform)
+        return tables.on_scale(
+            pd.DataFrame(columns), self._plan.model.response_scale.of_coefficients, eform
+        )
 
     def summary(
         self,
@@ -266,7 +268,7 @@ class BootstrapResults:
         plan, groups = self._plan, self._outcome.groups
         layout, coef = (
             Layout(keep, drop, labels, digits),
-            tables.ratio_name(plan.model.scale) if eform else self._title,
+            tables.ratio_name(plan.model.response_scale.of_coefficients) if eform else self._title,
         )
         frame, unlisted = layout.rows(self.summary_frame(alpha, eform=eform), self.params == 0)
         table = tables.percentiles(frame, alpha, coef, layout)

@@ -115,7 +115,7 @@ class PlottedResults(RegressionResults):
             (lambda columns: np.nanstd(design.with_gaps(of[columns]), axis=0))
             if standardize
             else None,
-            ratio_name(self._setup.plan.model.scale) if eform else None,
+            ratio_name(self._setup.plan.model.response_scale.of_coefficients) if eform else None,
             top,
             alpha,
             Layout(keep, drop, labels),
@@ -172,7 +172,7 @@ class PlottedResults(RegressionResults):
         frame, time = event_study(
             self._setup, self._inference, self._identification, term, reference, window, alpha
         )
-        ratio = ratio_name(self._setup.plan.model.scale) if eform else None
+        ratio = ratio_name(self._setup.plan.model.response_scale.of_coefficients) if eform else None
         (name,) = Layout(labels=labels).readable([time])
         return estimates.plot_event_study(frame, name, ratio, alpha, Canvas(ax, width))
 

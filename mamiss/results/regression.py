@@ -230,7 +230,7 @@ class RegressionResults(Results):
     def _frame(self, coefficients: Pooled, alpha: float, eform: bool) -> pd.DataFrame:
         coefficients = self._identification.reported(coefficients)
         frame = coefficients.frame(alpha, self._names, self._inference.inclusion)
-        return on_scale(frame, self._setup.plan.model.scale, eform)
+        return on_scale(frame, self._setup.plan.model.response_scale.of_coefficients, eform)
 
     # maketables finds these by name, so neither package imports the other.
 

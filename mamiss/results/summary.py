@@ -106,7 +106,7 @@ def union_table(
     lacking: Mask,
 ) -> TextTable:
     """Return the average and its Buckland errors, beside any model with every term."""
-    names, scale = list(setup.dataset.layout.names), setup.plan.model.scale
+    names, scale = list(setup.dataset.layout.names), setup.plan.model.response_scale.of_coefficients
     buckland = Inference(calibration.estimates, setup.covariance, "buckland")
     try:
         pooled = buckland.coefficients

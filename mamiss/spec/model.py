@@ -273,11 +273,6 @@ class ModelSpec(ABC):
         """How its linear predictors become what the user gets."""
         return ResponseScale(self.link)
 
-    @property
-    def scale(self) -> str:
-        """What exponentiated coefficients are ratios of: a link's name, or "hazard"."""
-        return self.link.name
-
     def counts(self, outcome: Outcome) -> dict[str, int]:
         """What a summary counts beside the rows."""
         return {}

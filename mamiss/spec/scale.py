@@ -111,6 +111,11 @@ class ResponseScale:
         return IDENTITY if self.link.shape else self.link
 
     @property
+    def of_coefficients(self) -> str:
+        """What exponentiated coefficients are ratios on: the name of a link, or "hazard"."""
+        return self.link.name
+
+    @property
     def of_effects(self) -> EffectScale:
         return EffectScale(self.link, "predicted mean", "dy/dx", logarithms=False)
 
@@ -188,6 +193,10 @@ class HazardRatioScale(ResponseScale):
     """A row's hazard, as a ratio to that of a reference row."""
 
     is_ratio: ClassVar[bool] = True
+
+    @property
+    def of_coefficients(self) -> str:
+        return "hazard"
 
     @property
     def of_effects(self) -> EffectScale:

@@ -146,7 +146,14 @@ def test_gaps_cost_no_row_and_every_result_works(formula, family, make, missing)
         plt.close(figure)
 
 
-@every
+# A mixed model imputes in each fold, which takes seconds.
+@pytest.mark.parametrize(
+    ("formula", "family", "make"),
+    [
+        pytest.param(*example, id=name, marks=[pytest.mark.slow] if "|" in example[0] else [])
+        for name, example in EXAMPLES.items()
+    ],
+)
 def test_validation_and_export_work(formula, family, make, tmp_path):
     data = make(10, "b")
     res = fit(formula, data, family=family)

@@ -26,6 +26,16 @@ FOLDERS = {p.parent.name: p.parent for p in sorted(Path(__file__).parent.glob("*
 CHANGED_DEFAULTS = [
     ("exported", "mamiss.Impute", "method", [0, "'em'"], [0, "'smc'"]),
     ("members", "ModelAverage", "fit", "se", [None, "'buckland'"], [None, "'auto'"]),
+    ("members", "ModelAverageResults", "predict", "reference", [None, "'zero'"], [None, "None"]),
+    (
+        "members",
+        "ModelAverageResults",
+        "get_prediction",
+        "reference",
+        [None, "'zero'"],
+        [None, "None"],
+    ),
+    ("members", "FlexibleResults", "predict", "reference", [None, "'mean'"], [None, "None"]),
 ]
 
 

@@ -10,6 +10,7 @@ from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...pipeline import Estimate
 from ...planning.combinations import check_options
+from ...spec.capabilities import Option
 from ...spec.protocols import HasRandomEffects
 
 
@@ -50,7 +51,7 @@ def group_variances(estimate: Estimate, design: Design, rows: Ints) -> Floats:
 def check_observations(dataset: Dataset, fitted_rows: bool) -> None:
     """Refuse intervals for new observations where their spread is not known."""
     can, weighted = dataset.model.capabilities, dataset.options.var_weights is not None
-    check_options(dataset.model, ["obs"])
+    check_options(dataset.model, [Option.OBS])
     if not can.additive_errors:
         raise MamissError(
             "obs=True needs a linear model, whose errors add to the mean. Leave obs out, for "

@@ -175,10 +175,6 @@ class Cox(ModelSpec):
     def response_scale(self) -> HazardRatioScale:
         return HazardRatioScale(self.link)
 
-    @property
-    def scale(self) -> str:
-        return "hazard"
-
     def counts(self, outcome: Outcome) -> dict[str, int]:
         return {"events": int(as_survival(outcome).died.sum())}
 

@@ -154,6 +154,7 @@ def test_a_search_among_noise_does_not_flatter_itself():
     assert "all terms has no scores" in found.summary().as_text()
 
 
+@pytest.mark.slow
 def test_order_units_labels_and_workers_do_not_matter():
     data = panel(0, "binomial", "b", firms=40)
     other = data.sample(frac=1, random_state=0).assign(
