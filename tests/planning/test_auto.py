@@ -33,6 +33,8 @@ def test_a_sparse_useless_column_does_not_hide_a_clear_effect(complete, strategy
             res = fit("y ~ .", sparse(complete, seed=seed))
         assert res.diagnostics["missing"].startswith(strategy)
         assert (res.pvalues[["a", "b", "c"]] < 0.01).all()
+        is_unsettled = res.diagnostics["imputation_autocorrelation"] > 0.6
+        assert np.isnan(res.bse["noise"]) == is_unsettled
 
 
 def assert_chosen(strategy, reason, formula, data, **options):

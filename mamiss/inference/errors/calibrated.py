@@ -35,8 +35,9 @@ from .reliance import Reliance, reliances_of
 _DIVERGING = 1e4
 # Below this p-value, the disagreement of the instruments begins to widen the intervals.
 _DISAGREEING = 0.1
-# With less of its information missing, an estimate forgets a chain's state in a sweep or two.
-_MOSTLY_IMPUTED = 0.5
+# With less of its information missing, an estimate forgets a chain's state between two data sets,
+# which are then 27 sweeps apart.
+_MOSTLY_IMPUTED = 0.9
 
 
 class Calibrated(Inference):
@@ -113,7 +114,7 @@ class Calibrated(Inference):
         return confounded
 
     def unsettled(self, rows: Floats) -> Mask:
-        """Return (q,) which contrasts owe most of their variance to chains that still drift."""
+        """Return (q,) which contrasts owe nearly all their variance to chains that still drift."""
         if self._settled:
             return np.zeros(len(rows), dtype=bool)
         return self.union.contrasts(rows).missing_information > _MOSTLY_IMPUTED

@@ -64,7 +64,7 @@ def unsettled(chain: Chain, table: Table) -> Iterator[str]:
         yield (
             f"The imputer has not settled in {chain.sweeps:,} sweeps: successive imputations of "
             f"{listing(table.variables[j].name for j in chain.slowest)} are correlated up to "
-            f"{chain.autocorrelation:.2f}. So an estimate that rests mostly on them has no "
+            f"{chain.autocorrelation:.2f}. So an estimate that rests almost wholly on them has no "
             "calibrated error or interval. The data say very little about those gaps. Remove the "
             "variables with most gaps, or one of any that nearly repeat each other."
         )
