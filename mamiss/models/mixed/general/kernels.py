@@ -31,7 +31,7 @@ _ENDLESS = 15.0
 _LINEAR_REACH = 6.0
 _LINK_REACH = 4.0
 # A smaller candidate may have a maximum that the largest lacks. Only a very unbalanced design has
-# more scattered starts than this, and every candidate then tries the rest.
+# more scattered starts than this, and every candidate then tries them all.
 _PILOT_ONLY = 16
 _CELLS_PER_ROW = 8
 
@@ -112,8 +112,8 @@ class LinearKernel:
         guesses: Floats | None = self.maxima.information
         if not len(starts):
             starts, guesses = self.effects.start[None], None
-        if len(further := self.scattered[_PILOT_ONLY:]):
-            starts, guesses = np.vstack([starts, further]), None
+        if len(self.scattered) > _PILOT_ONLY:
+            starts, guesses = np.vstack([starts, self.scattered]), None
         return highest(self._run_from(kept, starts, guesses), len(kept))
 
     def __call__(self, kept: Mask) -> Solution:
