@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from patsy import EvalEnvironment
 from support import assert_same, buckland, design_of, fit, imputed
 
 from mamiss import Impute, MamissError, MamissWarning
@@ -171,7 +172,7 @@ def test_every_spelling_of_a_fill_keeps_its_rows_as_statsmodels_does(term):
     res = buckland([formula], data, eval_env=FILLING)
     if "lambda" in term:  # which patsy cannot run
         formula = "y ~ x.fillna(0)"
-    expected = smf.ols(formula, data, eval_env=FILLING).fit()
+    expected = smf.ols(formula, data, eval_env=EvalEnvironment([FILLING])).fit()
     assert res.nobs == len(data)
     assert_same(res, expected)
     assert_allclose(res.predict(data[:30]), expected.fittedvalues[:30])

@@ -169,18 +169,22 @@ def _looks_up_gaps(node: ast.Call, names: Names) -> bool:
     return any(pd.isna(key) is True for key in keys)
 
 
+def _misspells_gap(key: Any) -> bool:
+    return key is None or key is pd.NA
+
+
 def respell_gaps(node: ast.AST, names: Names) -> None:
-    """Turn ``pd.NA`` among a lookup's keys into NaN, which is how the code is given its gaps."""
+    """Turn ``None`` and ``pd.NA`` among a lookup's keys into NaN, as the code is given its gaps."""
     argument = _keys(node)
     if argument is None or not isinstance(node, ast.Call):
         return
     keys = _constant(argument, names)
     if keys is pd.NA:
         keys = np.nan
-    elif isinstance(keys, list | tuple) and any(key is pd.NA for key in keys):
-        keys = [np.nan if key is pd.NA else key for key in keys]
-    elif isinstance(keys, dict) and any(key is pd.NA for key in keys):
-        keys = {np.nan if key is pd.NA else key: value for key, value in keys.items()}
+    elif isinstance(keys, list | tuple) and any(map(_misspells_gap, keys)):
+        keys = [np.nan if _misspells_gap(key) else key for key in keys]
+    elif isinstance(keys, dict) and any(map(_misspells_gap, keys)):
+        keys = {np.nan if _misspells_gap(key) else key: value for key, value in keys.items()}
     else:
         return
     respelt = names.constant(keys)
