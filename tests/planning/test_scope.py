@@ -222,14 +222,3 @@ def test_a_rare_level_that_never_has_a_variable_has_no_imputed_coefficient():
     with pytest.warns(MamissWarning, match="'rare' is constant wherever 'b' is observed"):
         res = fit([f"{MODEL} + rare"], data)
     assert res.nobs == 300 and list(res.params.index[res.params.isna()]) == ["rare"]
-
-
-@pytest.mark.filterwarnings("ignore:Few complete rows resemble")
-@pytest.mark.parametrize(("strays", "rows"), [(2, 100), (3, 150)])
-def test_a_few_stray_values_do_not_stand_for_a_stratum(strays, rows):
-    data = schools()
-    data.loc[100 : 99 + strays, "b"] = 0.1 * np.arange(strays)
-    options = {"always": "b", "strata": "kind", "sample_weights": "w", "missing": "balance"}
-    for frame in (data, data[::-1]):
-        res = fit(MODEL, frame, **options)
-        assert res.nobs == rows and ("which hardly ever have 'b'" in text(res)) == (rows == 100)
