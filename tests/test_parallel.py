@@ -10,6 +10,7 @@ from mamiss import Impute, parallel
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading", "sequential"])
+@pytest.mark.slow
 def test_backends(backend):
     missing = Impute(lambda frame, rng: frame.fillna(rng.normal()), m=2)
     res = imputed(MODEL, simulate(gaps=["b"]), missing)

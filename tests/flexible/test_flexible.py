@@ -190,6 +190,7 @@ def test_a_term_that_does_not_vary_is_named():
         flexible(MODEL, simulate().assign(c=[1.0] + [np.nan] * 149))
 
 
+@pytest.mark.slow
 def test_the_bootstrap_does_not_let_a_row_predict_its_copy():
     data = simulate(200, 6)
     res = flexible(MODEL, data)

@@ -36,6 +36,7 @@ def test_round_trip(missing):
     assert pickle.loads(pickle.dumps(boot)).bse.equals(boot.bse)
 
 
+@pytest.mark.slow
 def test_another_process_predicts_rows_with_gaps():
     res, new = model_of("auto").fit(), simulate(gaps=["a", "g"])[:6]
     code = "import pickle, sys; r, new = pickle.load(sys.stdin.buffer); print(*r.predict(new))"

@@ -37,6 +37,7 @@ def test_just_enough_weight_moves_to_the_union_model():
     assert f"{moved:.0%} of the weight was moved" in protected.summary().as_text()
 
 
+@pytest.mark.slow
 def test_its_error_stays_near_that_of_the_union_model():
     errors = []
     for seed in range(150):

@@ -79,6 +79,7 @@ def test_days_written_as_dates_change_no_flexible_prediction(gaps):
 
 
 @pytest.mark.parametrize("origin", [20240100, pytest.param(1.7e9, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_days_written_as_dates_change_no_fold(origin):
     data = with_days("bc")
     near, far = (

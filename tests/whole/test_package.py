@@ -78,6 +78,7 @@ def test_only_the_registry_and_a_model_s_own_folder_know_its_kind():
                 assert name == "mamiss.models.glm.model", module  # for least squares alone
 
 
+@pytest.mark.slow
 def test_importing_and_fitting_leave_out_the_slow_packages():
     code = (
         "import sys, mamiss\n"

@@ -108,6 +108,7 @@ def test_a_summary_has_one_test_for_each_coefficient_and_buckland_s_error(fits):
     assert_allclose(buckland.conf_int().mean(axis=1)[:2], buckland.params[:2])
 
 
+@pytest.mark.slow
 def test_a_true_zero_is_rejected_as_often_as_claimed_and_buckland_s_intervals_fail():
     rejected, covered = [], {"auto": [], "buckland": []}
     for seed in range(200):

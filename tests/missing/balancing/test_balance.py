@@ -84,6 +84,7 @@ def test_it_removes_the_bias_of_dropping_rows(kind):
 
 
 @pytest.mark.parametrize("kind", ["linear", "logit", "ordinal", "Cox", "two-stage", "survey"])
+@pytest.mark.slow
 def test_its_errors_are_those_of_the_bootstrap(kind):
     res = union(kind, with_gaps(simulated(1200, 2), cause_of(kind), 3), missing="balance")
     # With 150 replications, a standard error is known to about 6%.

@@ -138,6 +138,7 @@ def test_types_domains_and_observed_cells_are_kept(missing):
 
 
 @pytest.mark.parametrize("method", ["em", "glm", "gam"])
+@pytest.mark.slow
 def test_effects_of_imputed_discrete_variables_are_recovered(method):
     rng, n = np.random.default_rng(0), 6000
     z = rng.normal(size=n)
