@@ -187,8 +187,9 @@ class _Costs:
         if block.variable in self._dataset.response.factor.sources:
             remedy = "Check how the response was read, or leave that term out."
         raise MamissError(
-            f"{name!r} is never observed where {block.where}, and the other rows cannot estimate "
-            f"{listing(lost) if lost else 'anything'}. So no model can have both. {remedy}"
+            f"{name!r} is {block.how_often} observed where {block.where}, and the other rows "
+            f"cannot estimate {listing(lost) if lost else 'anything'}. So no model can have both. "
+            f"{remedy}"
         )
 
     def dearest(self, optional: Sequence[Block], needed: Sequence[Block]) -> dict[int, list[str]]:
@@ -284,7 +285,7 @@ def _without_rows(dataset: Dataset, blocks: Sequence[Block]) -> Dataset:
     for block in blocks:
         alike = {other.variable: None for other in blocks if np.array_equal(other.rows, block.rows)}
         names = listing((dataset.table.variables[j].name for j in alike), 4)
-        reason = f"where {block.where} (which never have {names})"
+        reason = f"where {block.where} (which {block.how_often} have {names})"
         dataset = dataset.without(block.rows[remaining], reason)
         remaining &= ~block.rows
     return dataset
@@ -294,17 +295,18 @@ def _left_out_warnings(
     dataset: Dataset, costs: Mapping[int, Sequence[str]], blocks: Sequence[Block]
 ) -> Iterator[str]:
     """Yield a warning for each of the variables in `costs`, or one for those that share a block."""
-    variables_of_block: dict[tuple[str, int], list[int]] = {}
+    variables_of_block: dict[tuple[str, int, str], list[int]] = {}
     for variable in costs:
         largest = next(block for block in blocks if block.variable == variable)
-        variables_of_block.setdefault((largest.where, largest.rows.sum()), []).append(variable)
-    for (where, rows), variables in variables_of_block.items():
+        key = largest.where, largest.rows.sum(), largest.how_often
+        variables_of_block.setdefault(key, []).append(variable)
+    for (where, rows, how_often), variables in variables_of_block.items():
         names = [dataset.table.variables[j].name for j in variables]
         others = [term for term in costs[variables[0]] if term not in names]
         verb, it = ("is", "it") if len(names) == 1 else ("are", "them")
         yield (
             f"{listing(names)} {verb} left out of every candidate, so no estimate is adjusted for "
-            f"{it}. None of the {counted(rows, 'row')} where {where} has {it}, and the other rows "
+            f"{it}. The {counted(rows, 'row')} where {where} {how_often} have {it}, and the others "
             f"cannot estimate {listing(others or names)}. If those gaps mean 'does not apply', "
             "fill them in, as with fillna(0). To fit only the other rows, use subset=."
         )

@@ -222,3 +222,31 @@ def test_a_rare_level_that_never_has_a_variable_has_no_imputed_coefficient():
     with pytest.warns(MamissWarning, match="'rare' is constant wherever 'b' is observed"):
         res = fit([f"{MODEL} + rare"], data)
     assert res.nobs == 300 and list(res.params.index[res.params.isna()]) == ["rare"]
+
+
+@pytest.mark.filterwarnings("ignore:Few complete rows resemble")
+@pytest.mark.parametrize(("strays", "rows"), [(1, 100), (5, 100), (6, 150)])
+def test_a_few_stray_values_do_not_stand_for_a_stratum(strays, rows):
+    data = schools()
+    data.loc[100 : 99 + strays, "b"] = 0.1 * np.arange(strays)
+    options = {"always": "b", "strata": "kind", "sample_weights": "w", "missing": "balance"}
+    for frame in (data, data[::-1]):
+        res = fit(MODEL, frame, **options)
+        assert res.nobs == rows and ("which hardly ever have 'b'" in text(res)) == (rows == 100)
+
+
+@pytest.mark.parametrize("kind", ["kind", "older"])
+def test_a_stray_value_does_not_stand_for_a_level_however_that_is_coded(kind):
+    data = schools().assign(older=lambda frame: 1 * (frame["kind"] != "E"))
+    data.loc[[100, 150], "b"] = 2.0
+    with pytest.warns(MamissWarning, match="'b' is left out of every.*hardly ever have it"):
+        res = fit(f"y ~ a + b + {kind}", data, always=kind)
+    assert_same(res, fit(f"y ~ a + {kind}", data, always=kind))
+
+
+@pytest.mark.filterwarnings("ignore:Few complete rows resemble")
+def test_values_of_a_number_that_seldom_have_a_variable_stay():
+    data = simulate(600).assign(years=np.arange(600) // 100)
+    share_of_gaps = np.array([0.98, 0.8, 0.5, 0.2, 0.1, 0.1])[data["years"]]
+    data["b"] = data["b"].mask(np.arange(600) % 100 < 100 * share_of_gaps)
+    assert fit("y ~ a + b + years", data, missing="balance").nobs == 600

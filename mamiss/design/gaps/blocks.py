@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.stats.multitest import fdrcorrection
 
 from ...arrays import Floats, Ints, Mask
@@ -21,6 +22,12 @@ from .labellings import Labelling, labellings_of
 
 # Fewer rows than these show no pattern.
 FEWEST_ROWS = 5
+# Fewer values than these, in at most this share of a level's rows, are strays. They measure the
+# level's mean so roughly that imputing around it biases the slopes.
+_FEWEST_VALUES = 10
+_STRAY_SHARE = 0.1
+# A level with so many rows is not excused by another that nearly lacks the variable too.
+_LARGE_LEVEL = 20
 # The share of the levels in blocks that may lack their variable by mere chance.
 _FALSE_DISCOVERIES = 0.01
 # A covariate has two ends, and a model many covariates, so an end must be less likely than that.
@@ -47,6 +54,8 @@ class Block:
         The variables of the table that the clause reads.
     by_response : bool
         The rows are those with some outcome, so no fit can do without them.
+    has_strays : bool
+        A few of the rows do have the variable, but too few to tell what the others are like.
     """
 
     variable: int
@@ -54,6 +63,12 @@ class Block:
     where: str
     causes: frozenset[int]
     by_response: bool = False
+    has_strays: bool = False
+
+    @property
+    def how_often(self) -> str:
+        """How often its rows have the variable."""
+        return "hardly ever" if self.has_strays else "never"
 
 
 def find_blocks(dataset: Dataset) -> list[Block]:
@@ -103,42 +118,60 @@ def _in_levels(labelling: Labelling, table: Table, incomplete: Ints) -> Iterator
         return
     codes = labelling.codes[known]
     sizes = np.bincount(codes)
-    # One row of each level rules out most variables at little cost.
-    example = np.zeros(len(sizes), dtype=np.intp)
-    example[codes] = known
-    suspects = incomplete[table.missing[np.ix_(example[sizes > 0], incomplete)].any(axis=0)]
-
-    for variable in suspects.tolist():
+    # A level with a mean of its own would take that mean from its strays. Levels on a line do not.
+    has_own_means = not (labelling.of_response or labelling.on_a_line)
+    stray_share = _STRAY_SHARE if has_own_means else 0.0
+    for variable in _suspects(codes, known, table, incomplete).tolist():
         values = table.values[known, variable]
         observed = ~np.isnan(values)
         have = np.bincount(codes, observed, len(sizes))
-        if sizes[have == 0].sum() < FEWEST_ROWS or not have.any():
+        is_scarce = (have < _FEWEST_VALUES) & (have <= stray_share * sizes)
+        if sizes[is_scarce].sum() < FEWEST_ROWS or is_scarce.all():
             continue
         # A trait of units goes missing by unit, as other variables do by row.
         is_trait = nested(codes[observed], values[observed])
         enough = ENOUGH_UNITS_OF_A_TRAIT if is_trait else ENOUGH_UNITS
-        if (labelling.sampled or is_trait) and np.count_nonzero(have) >= enough:
+        if (labelling.sampled or is_trait) and np.count_nonzero(~is_scarce) >= enough:
             continue
-        lacking = _beyond_chance(sizes, have)
+        lacking = _beyond_chance(sizes, have, is_scarce, has_own_means)
         if sizes[lacking].sum() >= FEWEST_ROWS:
             rows = np.isin(labelling.codes, lacking)
             where = labelling.describe(lacking)
-            yield Block(variable, rows, where, labelling.variables, labelling.of_response)
+            has_strays = bool(have[lacking].any())
+            yield Block(
+                variable, rows, where, labelling.variables, labelling.of_response, has_strays
+            )
 
 
-def _beyond_chance(sizes: Ints, have: Floats) -> Ints:
-    """Return the levels that lack a variable in more rows than the other levels make likely.
+def _suspects(codes: Ints, rows: Ints, table: Table, incomplete: Ints) -> Ints:
+    """Return the variables that some level may lack, judged at little cost by its first rows."""
+    is_early = pd.Series(codes).groupby(codes).cumcount().to_numpy() < 2 * _FEWEST_VALUES
+    early = pd.DataFrame(~table.missing[np.ix_(rows[is_early], incomplete)]).groupby(
+        codes[is_early]
+    )
+    have, sizes = early.sum().to_numpy(), early.size().to_numpy()[:, None]
+    may_lack = (have <= _STRAY_SHARE * sizes) | (
+        (have < _FEWEST_VALUES) & (sizes == 2 * _FEWEST_VALUES)
+    )
+    return incomplete[may_lack.any(axis=0)]
 
-    Those others differ in their shares of gaps. A level of m rows lacks it by chance with the mean
-    of their shares to the power m. Benjamini and Hochberg's rule allows for the number of levels.
+
+def _beyond_chance(sizes: Ints, have: Floats, is_scarce: Mask, has_own_means: bool) -> Ints:
+    """Return the scarce levels that lack a variable more often than the other levels make likely.
+
+    Those others differ in their shares of gaps, so the chance of so few values is a mean of
+    binomial ones. Benjamini and Hochberg's rule allows for the number of levels.
     """
-    others = have > 0
+    others = ~is_scarce
     gaps = sizes[others] - have[others]
     overall = (gaps.sum() + 1) / (sizes[others].sum() + 2)
     shares = (gaps + overall) / (sizes[others] + 1)
     chances = np.ones(len(sizes))
-    for size in np.unique(sizes[~others]):
-        chances[~others & (sizes == size)] = np.average(shares**size, weights=sizes[others])
+    for size, count in np.unique(np.column_stack([sizes, have])[is_scarce], axis=0).astype(int):
+        alike = is_scarce & (sizes == size) & (have == count)
+        chances[alike] = np.average(special.bdtr(count, size, 1 - shares), weights=sizes[others])
+        if has_own_means and size >= _LARGE_LEVEL:
+            chances[alike] = np.minimum(chances[alike], special.bdtr(count, size, 1 - overall))
     present = np.flatnonzero(sizes)
     return present[fdrcorrection(chances[present], _FALSE_DISCOVERIES)[0]]
 

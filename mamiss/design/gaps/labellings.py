@@ -39,6 +39,9 @@ class Labelling:
         The levels are a sample of units, such as people, and have no parameters of their own.
     of_response : bool
         The levels are outcomes of the response.
+    on_a_line : bool
+        The levels are three or more values of a number, such as years of schooling. They share one
+        slope, so that each level borrows from the others.
     """
 
     codes: Ints
@@ -46,6 +49,7 @@ class Labelling:
     variables: frozenset[int] = frozenset()
     sampled: bool = False
     of_response: bool = False
+    on_a_line: bool = False
 
 
 def labellings_of(dataset: Dataset, table: Table) -> Iterator[Labelling]:
@@ -115,7 +119,12 @@ def _of_factor(factor: Factor, table: Table) -> Labelling | None:
             return None
     else:
         return None
-    return Labelling(codes, partial(_name_levels, factor.label, levels), frozenset(factor.sources))
+    return Labelling(
+        codes,
+        describe=partial(_name_levels, factor.label, levels),
+        variables=frozenset(factor.sources),
+        on_a_line=values.levels is None and len(levels) > 2,
+    )
 
 
 def _crossed(parts: Sequence[Labelling]) -> Labelling:
@@ -128,7 +137,12 @@ def _crossed(parts: Sequence[Labelling]) -> Labelling:
         clause = " and ".join(part.describe(first[[k]]) for k, part in enumerate(parts))
         return clause if len(chosen) == 1 else f"{clause}, or in {len(chosen) - 1:,} more cells"
 
-    return Labelling(codes, describe, frozenset().union(*(part.variables for part in parts)))
+    return Labelling(
+        codes,
+        describe=describe,
+        variables=frozenset().union(*(part.variables for part in parts)),
+        on_a_line=any(part.on_a_line for part in parts),
+    )
 
 
 def dummy_sets(table: Table, covariates: int) -> list[Ints]:
