@@ -37,7 +37,8 @@ def draw_within(mean: Floats, variance: Floats, domain: Domain, rng: np.random.G
         low, high, step = support[0], support[-1], float(np.median(np.diff(support)))
     mean, variance = np.broadcast_arrays(np.clip(mean, low, high), variance)
     sd = np.sqrt(np.maximum(variance - step**2 / 6, 1e-12 * variance + 1e-300))
-    draws = mean + sd * rng.standard_normal(len(mean))
+    # Paired chains mirror `standard_normal`, and their data sets should not be mirror images.
+    draws = rng.normal(mean, sd)
     room = np.minimum(mean - low, high - mean)
     near = np.flatnonzero(room < 3 * sd)
     if len(near):

@@ -16,6 +16,7 @@ from ....fitting.rows import trials_of
 from ..draws import choose
 from ..exact.relations import Getter
 from ..features import columns_of
+from .antithetic import antithetic_generators
 from .continuous import Continuous
 from .discrete import Discrete
 from .response import Drawing
@@ -43,7 +44,7 @@ class Sampler(State):
     def forks(self, count: int) -> list[Self]:
         """Views of this state with generators of their own. Each must be copied before it runs."""
         forks = [copy.copy(self) for _ in range(count)]
-        for fork, rng in zip(forks, self._rng.spawn(count), strict=True):
+        for fork, rng in zip(forks, antithetic_generators(self._rng, count), strict=True):
             fork._rng = rng
         return forks
 
