@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
+from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 from mamiss import MamissError, MamissWarning, ModelAverage, ModelAverageResults
@@ -92,6 +93,16 @@ def average(
     return ModelAverage.from_formula(formula, data, **options).fit(
         method, progress=False, **fitting
     )
+
+
+def with_gaps_in_x(
+    full: pd.DataFrame, uniforms: np.ndarray, score: np.ndarray | pd.Series
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the data with a third of x missing: by z, and by a `score` of the response too."""
+    score = (score - score.mean()) / score.std()
+    by_z = uniforms < expit(full["z"] - 0.85)
+    by_response = uniforms < expit(score + 0.3 * full["z"] - 0.9)
+    return full.assign(x=full["x"].mask(by_z)), full.assign(x=full["x"].mask(by_response))
 
 
 def by_cell(draws: pd.DataFrame) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from lab import Lab, average, bias_and_coverage, by_cell
+from lab import Lab, average, bias_and_coverage, by_cell, with_gaps_in_x
 from scipy.special import expit
 
 from mamiss import Impute
@@ -53,10 +53,9 @@ def sample(rng: np.random.Generator, setting: str) -> tuple[pd.DataFrame, Any]:
 
 def gaps(rng: np.random.Generator, setting: str) -> dict[tuple[str, str], float]:
     (part, family, *_), (full, unit) = SETTINGS[setting], sample(rng, setting)
-    chance, score = rng.random(len(full))[unit], full["y"].rank().groupby(unit).transform("mean")
-    score = (score - score.mean()) / score.std()
-    by_z = full.assign(x=full["x"].mask(chance < expit(full["z"] - 0.85)))
-    by_y = full.assign(x=full["x"].mask(chance < expit(score + 0.3 * full["z"] - 0.9)))
+    uniforms = rng.random(len(full))[unit]
+    score = full["y"].rank().groupby(unit).transform("mean")
+    by_z, by_y = with_gaps_in_x(full, uniforms, score)
     found = {}
     for name, data, missing, method in (
         ("no gaps", full, "auto", "auto"),
