@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from .progress import beat
 
-Floats: TypeAlias = NDArray[Any]
-Ints: TypeAlias = NDArray[Any]
+Floats: TypeAlias = NDArray[np.floating]
+Ints: TypeAlias = NDArray[np.integer]
 # The stubs of NumPy cannot tell that `any(axis=...)` gives an array.
-Mask: TypeAlias = NDArray[Any] | Any
+Mask: TypeAlias = NDArray[np.bool_]
 
 CHUNK_CELLS = 2**20
 
