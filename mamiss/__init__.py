@@ -1,4 +1,14 @@
-"""Frequentist model averaging with missing data."""
+"""Frequentist model averaging with missing data.
+
+Build a model with `ModelAverage.from_formula`, and call its `fit`. Three choices are independent,
+and each is automatic by default. Each takes a name, or one of these classes for further options:
+
+- which models are averaged (``candidates=``): `AllSubsets`, `Sampled`, `Screened`, `Flexible`;
+- what is done about missing values (``missing=``): `Balance`, `Impute`, `IPW`;
+- what sets the weights (``method=`` of `fit`): `Jackknife`, `KL`, `CV`, `ARM`, `Focus`.
+
+To read the code, start with `model.py` and then `pipeline.py`.
+"""
 
 from . import datasets
 from .candidates.sampled.options import Sampled

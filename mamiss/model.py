@@ -1,9 +1,24 @@
-"""The model: the user's data and options, ready to be fitted."""
+"""`ModelAverage`, the class from which every analysis starts.
+
+A model is used in two steps:
+
+1. Building it reads the formula and the data, checks them, and codes them as a `Dataset`, which
+   holds the design matrix and its gaps (missing values). Nothing is fitted yet.
+2. `ModelAverage.fit` has `planning` settle every option that was left to "auto", has `running`
+   carry out that plan, and wraps the estimates in a results object.
+
+The statistical procedure itself is in `pipeline.py`.
+
+A *term* is one summand of the formula, such as ``x`` or ``C(g)``, and may have several columns. A
+*candidate* is one of the models that are averaged, and is a set of terms. A *pattern* is the set of
+variables that a row has, so rows with the same gaps share a pattern.
+"""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -46,14 +61,19 @@ from .report.plots.canvas import Canvas
 from .results.average import ModelAverageResults
 from .results.flexible.results import FlexibleResults
 from .running import run
+from .spec.model import ModelSpec
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# With fewer columns or rows, BLAS threads gain nothing, and on a busy machine lose much.
-_THREADED_ROWS, _THREADED_COLUMNS = 2000, 25
-_SHORTHAND: dict[str, Missing] = {"balance": Balance(), "ipw": IPW(), "impute": Impute()}
+# A design with fewer rows or fewer columns is fitted on one BLAS thread, because more threads gain
+# nothing there, and on a busy machine lose much. Both are round figures.
+_MIN_ROWS_FOR_THREADS = 2000
+_MIN_COLUMNS_FOR_THREADS = 25
+
+# The values of ``missing=`` that are shorthand for an options object with its defaults.
+_MISSING_SHORTHANDS: dict[str, Missing] = {"balance": Balance(), "ipw": IPW(), "impute": Impute()}
 
 
 class ModelAverage:
@@ -76,10 +96,12 @@ class ModelAverage:
     Attributes
     ----------
     endog_names : str
+        The name of the response.
     exog_names : list of str
-    family : statsmodels family
-        For the overdispersed families, the one that they extend; None for a Cox, ordinal or
-        multinomial model.
+        The names of the coefficients.
+    family : statsmodels family or None
+        The family of the response. For an overdispersed family, this is the one that it extends.
+        It is None for a Cox, ordinal or multinomial model.
 
     Examples
     --------
@@ -109,10 +131,22 @@ class ModelAverage:
         subset: Any = None,
     ) -> None:
         formula, frame = from_arrays(endog, exog)
-        choices = Choices(candidates, always, _read_missing(missing), None)
-        options = RowOptions(var_weights, offset, exposure, groups, sample_weights, strata, fpc)
+        choices = Choices(
+            candidates=candidates, always=always, missing=_read_missing(missing), predictors=None
+        )
+        row_options = RowOptions(
+            var_weights=var_weights,
+            offset=offset,
+            exposure=exposure,
+            groups=groups,
+            sample_weights=sample_weights,
+            strata=strata,
+            fpc=fpc,
+        )
+        has_groups = groups is not None
+        source = Source.of(frame, subset, has_groups)
         self._build(
-            formula, Source.of(frame, subset, groups is not None), {}, family, choices, options
+            formula, source, scope={}, family=family, choices=choices, row_options=row_options
         )
 
     @classmethod
@@ -150,8 +184,8 @@ class ModelAverage:
             ``Surv(start, stop, event)``. ``y ~ x + [d ~ z]`` and ``y ~ x | firm | d ~ z`` are
             two-stage least squares, in which z is an instrument for d.
         data : DataFrame, Arrow table, dict of columns, or list of these
-            It is never changed. A list holds your own imputations of one data set, and so
-            does a frame in which mice, Stata, SPSS or SAS has stacked them.
+            The data, which are never changed. A list holds your own imputations of one data set,
+            and so does a frame in which mice, Stata, SPSS or SAS has stacked them.
         family : str or statsmodels family
             ``"gaussian"``, ``"binomial"``, ``"probit"``, ``"poisson"``, ``"gamma"`` (log link),
             ``"negativebinomial"`` (alpha is estimated), ``"quasipoisson"``,
@@ -159,6 +193,7 @@ class ModelAverage:
             with levels, ``"ordinal"`` (cumulative logits), ``"ordinalprobit"`` or
             ``"multinomial"``.
         candidates : str, AllSubsets, Sampled, Screened or Flexible
+            Which models are averaged:
             ``"auto"``, ``"all"``, ``"nested"`` (terms added in the order written),
             ``"patterns"`` (one for each pattern of gaps), ``"stepwise"``, ``"screened"``,
             ``"sampled"`` (all subsets, however many), ``"regularized"`` (forward steps and
@@ -167,10 +202,11 @@ class ModelAverage:
             Terms that are in every candidate. The intercept always is. Unless you choose the
             method, their slopes stay within half a standard error of the model with every term.
         missing : str, Balance, IPW or Impute
+            What is done about the gaps:
             ``"auto"``, ``"balance"`` (the complete rows are weighted to stand in for the others),
             ``"impute"``, ``"available"`` (each candidate uses every row that it can), ``"ipw"``,
-            ``"zero"``, ``"drop"`` or ``"raise"``. ``"auto"`` balances where that serves, and
-            otherwise imputes.
+            ``"zero"``, ``"drop"`` or ``"raise"``. ``"auto"`` balances where the data allow it,
+            and otherwise imputes.
         var_weights, offset, exposure : array_like or str, optional
             As in statsmodels' GLM; a string names a column. Rows where one is
             missing, or the weight is zero, are left out and counted.
@@ -198,6 +234,7 @@ class ModelAverage:
         Returns
         -------
         ModelAverage
+            The model, ready for `fit`.
 
         Examples
         --------
@@ -209,21 +246,29 @@ class ModelAverage:
         """
         scope = caller_scope(eval_env, depth=1)
         missing = _read_missing(missing)
-        options = RowOptions(var_weights, offset, exposure, groups, sample_weights, strata, fpc)
-        given = (*vars(options).values(), subset, getattr(missing, "probabilities", None))
-        reserved = [*(value for value in given if isinstance(value, str)), *_auxiliary(missing)]
-        source = Source.of(data, subset, groups is not None, [*formula_texts(formula), *reserved])
-        crossed = (*columns_of(groups, source), *columns_of(strata, source))
-        reserved += [name for name in crossed if isinstance(name, str)]
-        model = cls.__new__(cls)
-        model._build(
-            parse(formula, source, scope, reserved),
-            source,
-            scope,
-            family,
-            Choices(candidates, always, missing, None),
-            options,
+        choices = Choices(candidates=candidates, always=always, missing=missing, predictors=None)
+        row_options = RowOptions(
+            var_weights=var_weights,
+            offset=offset,
+            exposure=exposure,
+            groups=groups,
+            sample_weights=sample_weights,
+            strata=strata,
+            fpc=fpc,
         )
+
+        # Only the columns that the call mentions decide how stacked imputations are split.
+        option_texts = _texts_of_options(row_options, subset, missing)
+        mentions = [*formula_texts(formula), *option_texts]
+        has_groups = groups is not None
+        source = Source.of(data, subset, has_groups, mentions)
+
+        # A dot in the formula does not stand for the columns that other options use.
+        reserved_columns = [*option_texts, *_grouping_columns(row_options, source)]
+        parsed_formula = parse(formula, source, scope, reserved_columns)
+
+        model = cls.__new__(cls)  # __init__ takes arrays, so it is skipped.
+        model._build(parsed_formula, source, scope, family, choices, row_options)
         return model
 
     def _build(
@@ -233,54 +278,43 @@ class ModelAverage:
         scope: Mapping[str, Any],
         family: Any,
         choices: Choices,
-        options: RowOptions,
+        row_options: RowOptions,
     ) -> None:
-        missing = choices.missing
+        """Read and check the data, and set the attributes. Both constructors end here.
+
+        `source` holds the user's frame and subset, and `scope` the functions and variables that
+        code in the formula may use.
+        """
         _check_choices(formula, source, choices)
+
+        # The formula and the family together decide the kind of model, such as a GLM or Cox's.
         spec = model_for(formula, family, source.whole)
         formula = formula.coded_for(spec.capabilities.relative, spec.capabilities.thresholds)
-        given = (name for name, value in vars(options).items() if value is not None)
-        check_model(spec, bool(formula.effects), given)
-        dataset = build_dataset(
-            formula,
-            source,
-            scope,
-            spec,
-            options,
-            auxiliary=_auxiliary(missing),
-            has_propensity=(
-                rows_with_propensity(missing.formula, missing.probabilities, source)
-                if isinstance(missing, IPW)
-                else None
-            ),
-            imputes=isinstance(missing, Impute),
-            loses_undecided=missing in ("drop", "available", "zero"),
-            check_levels=check_levels if flexible_options(choices.candidates) else None,
-            check=partial(check_width, choices.candidates),
-        )
-        # A misspelt term is reported now, beside the line that has it.
-        build_space(
-            dataset.coding.formula, dataset.coding.term_of, dataset.coding.requires, choices.always
-        )
-        if flexible_options(choices.candidates):
-            check_flexible(dataset, missing)
-        if missing == "raise" and not source.completed:
-            _refuse_gaps(dataset)
-        predictors, warnings = None, dataset.warnings
+        has_absorbed_effects = bool(formula.effects)
+        given_options = [name for name, value in vars(row_options).items() if value is not None]
+        check_model(spec, has_absorbed_effects, given_options)
+
+        dataset = _read_dataset(formula, source, scope, spec, choices, row_options)
+        _check_dataset(dataset, choices)
+
+        messages = dataset.warnings
+        missing = choices.missing
         if isinstance(missing, IPW) and missing.formula is not None:
-            predictors, more = propensity_design(missing.formula, dataset, scope)
-            warnings += more
-        for message in dict.fromkeys(warnings):
+            predictors, propensity_messages = propensity_design(missing.formula, dataset, scope)
+            choices = replace(choices, predictors=predictors)
+            messages += propensity_messages
+        for message in dict.fromkeys(messages):  # each once, in order
             warn(message)
+
         self.endog_names = dataset.response.factor.label
         self.exog_names = _exog_names(dataset)
         self.family = None if spec.family is None else spec.family.copy()
         self._dataset = dataset
-        self._choices = Choices(choices.candidates, choices.always, missing, predictors)
+        self._choices = choices
 
     @property
     def missing_patterns(self) -> pd.DataFrame:
-        """One row for each pattern of gaps, the commonest first.
+        """A table with one row for each pattern of gaps, the commonest first.
 
         There is a column for each variable of the model, true where it is
         observed, and a last column ``count``.
@@ -301,10 +335,11 @@ class ModelAverage:
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            The axes to draw on. By default a new figure is made.
         keep, drop, labels
             As in the results' `summary`.
         width : float, optional
-            Of a new figure, in inches; a journal's column is about 3.5.
+            The width of a new figure, in inches. A journal's column is about 3.5.
 
         Returns
         -------
@@ -349,6 +384,7 @@ class ModelAverage:
             design. Buckland's errors are by default ``"nonrobust"``, unless the rows have groups
             or weights. It does not affect the candidates' weights.
         cov_kwds : dict, optional
+            The options of the covariance:
             ``groups`` (labels or a column name, or two of these) for clusters;
             ``maxlags`` and ``kernel`` for HAC; ``use_correction`` for both.
         se : {"auto", "calibrated", "buckland", "revised"}
@@ -368,7 +404,7 @@ class ModelAverage:
         Returns
         -------
         ModelAverageResults
-            Or `FlexibleResults`, with ``candidates="flexible"``.
+            The fitted average. With ``candidates="flexible"`` it is a `FlexibleResults`.
 
         Examples
         --------
@@ -381,45 +417,87 @@ class ModelAverage:
         check_flag("select", select)
         check_choice("se", se, ("auto", "calibrated", "buckland", "revised"))
         check_jobs(n_jobs)
-        rows, columns = self._dataset.design.X.shape
-        small = rows < _THREADED_ROWS or columns < _THREADED_COLUMNS
-        with stage("Fitting", progress=progress), one_thread(small):
-            request = FitOptions(method, select, cov_type, cov_kwds, se, rng, progress, n_jobs)
+        fit_options = FitOptions(
+            method=method,
+            select=select,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            se=se,
+            rng=rng,
+            progress=progress,
+            n_jobs=n_jobs,
+        )
+
+        n_rows, n_columns = self._dataset.design.X.shape
+        is_small = n_rows < _MIN_ROWS_FOR_THREADS or n_columns < _MIN_COLUMNS_FOR_THREADS
+        with stage("Fitting", progress=progress), one_thread(is_small):
             if flexible_options(self._choices.candidates):
-                setup = flexible_setup(self._dataset, self._choices, request)
-                design, coding = setup.dataset.design, setup.dataset.coding
-                return FlexibleResults(self, setup, estimate_flexible(setup.plan, design, coding))
-            setup, estimates = run(make_setup(self._dataset, self._choices, request), n_jobs)
-            nuisance = np.mean([each.nuisance for each in estimates], axis=0)
-            setup.plan.model.check_nuisance(nuisance, estimates[0].fits.problem)
-            model = self
-            if setup.dataset is not self._dataset:  # levels that no usable row has are gone
-                model = copy.copy(self)
-                model.exog_names = _exog_names(setup.dataset)
-            return ModelAverageResults(model, setup, estimates, se)
+                return self._fit_flexible(fit_options)
+            return self._fit_average(fit_options)
+
+    def _fit_average(self, fit_options: FitOptions) -> ModelAverageResults:
+        """Plan and compute an average of the candidates' coefficients."""
+        setup = make_setup(self._dataset, self._choices, fit_options)
+        # There is one estimate for each imputed data set, or a single one without imputation.
+        setup, estimates = run(setup, fit_options.n_jobs)
+
+        # A nuisance parameter, such as a huge random-effect variance, can show that a fit failed.
+        nuisance = np.mean([estimate.nuisance for estimate in estimates], axis=0)
+        setup.plan.model.check_nuisance(nuisance, estimates[0].fits.problem)
+
+        fitted_model = self
+        if setup.dataset is not self._dataset:
+            # Planning drops the levels that no usable row has, and their coefficients with them.
+            fitted_model = copy.copy(self)
+            fitted_model.exog_names = _exog_names(setup.dataset)
+        return ModelAverageResults(fitted_model, setup, estimates, fit_options.se)
+
+    def _fit_flexible(self, fit_options: FitOptions) -> FlexibleResults:
+        """Plan and compute an average of penalised candidates, which serves for prediction."""
+        setup = flexible_setup(self._dataset, self._choices, fit_options)
+        estimate = estimate_flexible(setup.plan, setup.dataset.design, setup.dataset.coding)
+        return FlexibleResults(self, setup, estimate)
 
 
-def _exog_names(dataset: Dataset) -> list[str]:
-    """As in statsmodels, thresholds stand in place of the intercept."""
-    return list(dict.fromkeys(dataset.layout.labels))
+# Reading the options
 
 
 def _read_missing(missing: Any) -> Missing:
+    """Check the user's ``missing=``, and expand a shorthand such as "impute" to `Impute()`."""
     if isinstance(missing, Balance | IPW | Impute):
         return missing
-    names = ["auto", *ROW_STRATEGIES, *_SHORTHAND]
-    check_choice("missing", missing, names, ", Balance(), IPW() or Impute()")
-    return _SHORTHAND.get(missing, missing)
+    valid_names = ["auto", *ROW_STRATEGIES, *_MISSING_SHORTHANDS]
+    check_choice("missing", missing, valid_names, also=", Balance(), IPW() or Impute()")
+    return _MISSING_SHORTHANDS.get(missing, missing)
 
 
-def _auxiliary(missing: Missing) -> Sequence[str]:
-    return getattr(missing, "auxiliary", None) or ()
+def _auxiliary_columns(missing: Missing) -> Sequence[str]:
+    """Return the columns outside the model that the strategy uses to predict the gaps."""
+    auxiliary = getattr(missing, "auxiliary", None)
+    return () if auxiliary is None else auxiliary
+
+
+def _texts_of_options(row_options: RowOptions, subset: Any, missing: Missing) -> list[str]:
+    """Return the options that were given as text, such as a column's name, and not as arrays."""
+    probabilities = getattr(missing, "probabilities", None)
+    values = [*vars(row_options).values(), subset, probabilities]
+    texts = [value for value in values if isinstance(value, str)]
+    return [*texts, *_auxiliary_columns(missing)]
+
+
+def _grouping_columns(row_options: RowOptions, source: Source) -> list[str]:
+    """Return the columns behind the groups and strata, such as both of ``"stratum^psu"``."""
+    columns = [*columns_of(row_options.groups, source), *columns_of(row_options.strata, source)]
+    return [column for column in columns if isinstance(column, str)]
 
 
 def _check_choices(formula: Formula, source: Source, choices: Choices) -> None:
-    if not is_auto(choices.candidates):
-        rule_of(choices.candidates)
-    if formula.listed and not (is_auto(choices.candidates) and choices.always is None):
+    """Refuse options that are unknown, or that contradict the formula or the data."""
+    chose_candidates = not is_auto(choices.candidates)
+    if chose_candidates:
+        rule_of(choices.candidates)  # This raises an error for an unknown rule.
+
+    if formula.listed and (chose_candidates or choices.always is not None):
         raise MamissError(
             "A list of formulas already says what the candidates are. Remove candidates= "
             "and always=, or give one formula for the largest model."
@@ -431,12 +509,79 @@ def _check_choices(formula: Formula, source: Source, choices: Choices) -> None:
         )
 
 
+# Reading the data
+
+
+def _read_dataset(
+    formula: Formula,
+    source: Source,
+    scope: Mapping[str, Any],
+    spec: ModelSpec,
+    choices: Choices,
+    row_options: RowOptions,
+) -> Dataset:
+    """Read and code the data, keeping the rows that the strategy for gaps can use."""
+    missing = choices.missing
+
+    # Inverse probability weighting can use a row that lacks all of the model's own variables.
+    has_propensity = None
+    if isinstance(missing, IPW):
+        has_propensity = rows_with_propensity(missing.formula, missing.probabilities, source)
+
+    # These strategies leave out a row whose place in the subset is unknown. The others refuse it.
+    drops_unknown_subset = missing in ("drop", "available", "zero")
+
+    return build_dataset(
+        formula,
+        source,
+        scope,
+        spec,
+        row_options,
+        auxiliary=_auxiliary_columns(missing),
+        has_propensity=has_propensity,
+        imputes=isinstance(missing, Impute),
+        loses_undecided=drops_unknown_subset,
+        check_levels=check_levels if flexible_options(choices.candidates) else None,
+        check=partial(check_width, choices.candidates),
+    )
+
+
+def _check_dataset(dataset: Dataset, choices: Choices) -> None:
+    """Refuse the options that do not suit the data, now that those have been read."""
+    # The result is not needed yet. Building it reports a misspelt term in `always` at the line
+    # that has the mistake, and not later at `fit`.
+    coding = dataset.coding
+    build_space(coding.formula, coding.term_of, coding.requires, choices.always)
+
+    if flexible_options(choices.candidates):
+        check_flexible(dataset, choices.missing)
+    if choices.missing == "raise" and not dataset.source.completed:
+        _refuse_gaps(dataset)
+
+
 def _refuse_gaps(dataset: Dataset) -> None:
-    counts = dataset.table.missing.sum(axis=0)
-    gaps = [f"{dataset.table.variables[j].name} ({counts[j]:,})" for j in np.flatnonzero(counts)]
-    gaps += [f"{why} ({n:,})" for why, n in dataset.left_out.items() if why.endswith("missing")]
-    if gaps:
+    """Raise an error that counts the gaps of each variable and option, if there are any."""
+    descriptions = []
+    gap_counts = dataset.table.missing.sum(axis=0)
+    for j in np.flatnonzero(gap_counts):
+        descriptions.append(f"{dataset.table.variables[j].name} ({gap_counts[j]:,})")
+
+    # A row with a gap in an option, such as its weight or its group, is already left out.
+    for reason, n_rows in dataset.left_out.items():
+        if reason.endswith("missing"):
+            descriptions.append(f"{reason} ({n_rows:,})")
+
+    if descriptions:
         raise MamissError(
-            f"missing='raise', and there are gaps: {listing(gaps, 10)}. Use missing='auto' "
-            "to keep those rows in the analysis, or missing='drop' to leave them out."
+            f"missing='raise', and there are gaps: {listing(descriptions, most=10)}. Use "
+            "missing='auto' to keep those rows in the analysis, or missing='drop' to leave them "
+            "out."
         )
+
+
+def _exog_names(dataset: Dataset) -> list[str]:
+    """Return the names of the coefficients, each once even if it is in several equations.
+
+    As in statsmodels, the thresholds of an ordinal model stand in place of the intercept.
+    """
+    return list(dict.fromkeys(dataset.layout.labels))

@@ -1,12 +1,26 @@
-"""The one procedure behind every method, on arrays.
+"""The one procedure behind every method of model averaging, on arrays.
 
-1. The strategy for missing values yields a sample: rows, row weights, a response.
-2. The rule forms candidates from the terms.
+1. The *strategy* for missing values yields a sample: rows, row weights and a response.
+2. The *rule* forms candidates from the formula's terms.
 3. Every candidate is fitted.
-4. The criterion sets the weights, and any `always` effects are protected from them.
+4. The *criterion* sets the candidates' weights, which are then adjusted to protect the slopes of
+   the `always` terms.
 
-A search does the last three together. Multiple imputation, the bootstrap, validation and
-prediction for rows with gaps all repeat the whole.
+`estimate` runs all four steps, and is the place to start reading. Some rules are *searches*, which
+do the last three steps together. Multiple imputation, the bootstrap, validation and prediction for
+rows with gaps all repeat the whole procedure. Every choice has been made before, in `planning`, and
+arrives here as a `Plan`.
+
+These words are used throughout:
+
+- A *term* is one summand of the formula, and may have several *columns*. A *candidate* is a set of
+  terms, so the candidates are a boolean matrix of shape (n_candidates, n_terms).
+- An `always` term is in every candidate. The *union model* has every term of any candidate.
+- A *pattern* is the set of terms that a row has. A row is *complete* if it has them all.
+- A `Problem` holds the *working columns*, which are the columns in use, centred and scaled.
+- The *judged rows* are those over which the criterion sums. Usually they are the complete rows,
+  even if each candidate is fitted on all the rows that have its own terms.
+- A strategy yields one sample, or one for each imputation. `sample_number` counts them from zero.
 """
 
 from __future__ import annotations
@@ -14,8 +28,10 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .arrays import Floats, Ints, Mask
 from .candidates import UNION, Rule
@@ -34,13 +50,39 @@ from .weighting import Criterion, criterion_of
 from .weighting.interface import CandidateSet, Weighting
 from .weighting.protection import departures, protected_average, protected_selection
 
+Scalar = TypeVar("Scalar", bound=np.generic)
+
+# Each random step ends its seed with its own number, so that the steps draw independently. The
+# numbers are arbitrary, but changing one changes seeded results. The bootstrap's resamples use 3.
+_SAMPLE_STREAM = 1
+_CRITERION_STREAM = 2
+_PREPARATION_STREAM = 4
+_SEARCH_STREAM = 5
+
+_NO_COLUMNS_MESSAGE = "No candidate has any column to fit. Add a term or an intercept."
+
 
 @dataclass(frozen=True)
 class Plan:
-    """Everything that is decided before the fit. `seed` fixes all random draws.
+    """Everything that is decided before the fit.
 
-    With `hints.estimates_only` it yields only weights and coefficients, without variances or
-    candidates' scores. The slopes of the `protected` (T,) terms are kept near the union model's.
+    Attributes
+    ----------
+    model : ModelSpec
+        The kind of model, such as a GLM or a Cox model.
+    space : Space
+        The terms that candidates may have, those that they must have, and their columns.
+    strategy, rule, criterion
+        The choices for steps 1, 2 and 4.
+    select : bool
+        Whether all weight goes to the best candidate.
+    seed : tuple of int
+        The seed that fixes all random draws.
+    hints : Hints
+        What work may be saved. With ``hints.estimates_only`` the plan yields only weights and
+        coefficients, without variances or the candidates' own scores.
+    protected : ndarray of bool of shape (n_terms,), or None
+        The terms whose slopes are kept near the union model's.
     """
 
     model: ModelSpec
@@ -56,15 +98,25 @@ class Plan:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The average on one sample.
+    """The model average on one sample.
 
     Attributes
     ----------
-    terms : (M, T) the candidates.
-    columns : the parameters of the sample's layout, in the order in which `fits` has them. In most
-        models they are the design's columns.
-    judged : the number of rows that the criterion summed over.
-    always : which of `columns` are not in doubt.
+    sample : Sample
+        The rows, row weights and response that were used.
+    terms : ndarray of bool of shape (n_candidates, n_terms)
+        The candidates.
+    columns : ndarray of int of shape (n_columns,)
+        The position of each column of `fits` among all the model's parameters. In most models the
+        parameters are the columns of the design.
+    fits : Fits
+        The fitted candidates.
+    weighting : Weighting
+        Their weights.
+    judged : int
+        The number of rows over which the criterion summed.
+    always : ndarray of bool of shape (n_columns,)
+        Which of `columns` belong to `always` terms.
     """
 
     sample: Sample
@@ -77,103 +129,160 @@ class Estimate:
 
     @cached_property
     def working_params(self) -> Floats:
-        weights, anchor = self.weighting.weights, self.weighting.anchor
+        """The averaged coefficients of the working columns, of shape (n_columns,)."""
+        weights = self.weighting.weights
         params = weights @ self.fits.params
-        return params if anchor is None else params + (1 - weights.sum()) * anchor
+        if self.weighting.anchor is None:
+            return params
+        # These weights need not sum to one. The remainder goes to the anchor, which holds the
+        # coefficients that the candidates depart from.
+        return params + (1 - weights.sum()) * self.weighting.anchor
 
     @property
     def params(self) -> Floats:
+        """The averaged coefficients in the user's units, for all the model's parameters."""
         return self.padded(self.fits.problem.basis.params(self.working_params))
 
     @property
     def nuisance(self) -> Floats:
-        """The average of the likelihood's further parameters."""
-        values = self.fits.nuisance
-        return np.zeros(0) if values is None else self.weighting.weights @ np.nan_to_num(values)
+        """The average of the likelihood's further parameters, such as a variance."""
+        if self.fits.nuisance is None:
+            return np.zeros(0)
+        return self.weighting.weights @ np.nan_to_num(self.fits.nuisance)
 
     @cached_property
     def rows_used(self) -> Mask:
-        """(n,) the rows of the design that entered a fit, the criterion or the balancing."""
+        """The mask of the design's rows that entered a fit, the criterion or the balancing."""
         if self.sample.balancing is None:
             return self.rows_fitted
         return self.rows_fitted | ~self.sample.design.complete
 
     @cached_property
     def rows_fitted(self) -> Mask:
-        """(n,) the rows of the design that entered a fit or the criterion."""
-        fits, problem = self.fits, self.fits.problem
-        patterns: Mask = np.ones(len(problem.observed), dtype=bool)
-        if not (self.sample.judge_all or problem.observed.all()):
-            patterns = problem.row_sets(fits.mask[fits.ok])[0].any(axis=0)
-        used = np.zeros(len(self.sample.design.y), dtype=bool)
-        used[problem.rows[problem.positions(patterns)]] = True
-        return used
+        """The mask of the design's rows that entered a fit or the criterion."""
+        problem = self.fits.problem
+        if self.sample.judge_all or problem.observed.all():
+            used_patterns = np.ones(len(problem.observed), dtype=bool)
+        else:
+            pattern_sets, _ = problem.row_sets(self.fits.mask[self.fits.ok])
+            used_patterns = np.any(pattern_sets, axis=0)
+
+        is_fitted = np.zeros(len(self.sample.design.y), dtype=bool)
+        is_fitted[problem.rows[problem.positions(used_patterns)]] = True
+        return is_fitted
 
     def aliased(self) -> Mask:
-        """(p,) the design's columns that some weighted candidate could not estimate."""
-        fits = self.fits
-        suspect = fits.ill_conditioned & (self.weighting.weights > 0)
-        return self.padded((fits.mask[suspect] & ~fits.kept[suspect]).any(axis=0))
+        """Return the mask of the parameters that some candidate with weight could not estimate."""
+        is_suspect = self.fits.ill_conditioned & (self.weighting.weights > 0)
+        is_dropped = self.fits.mask[is_suspect] & ~self.fits.kept[is_suspect]
+        return self.padded(np.any(is_dropped, axis=0))
 
-    def padded(self, values: Floats | Mask) -> Floats:
-        """Spread the last axis over all the design's columns, with zero elsewhere."""
-        width = len(self.sample.layout.columns)
-        result = np.zeros((*values.shape[:-1], width), dtype=values.dtype)
-        result[..., self.columns] = values
-        return result
-
-
-def prepare(plan: Plan, design: Design, n_jobs: int | None = 1) -> Plan:
-    """Do the work that all the strategy's samples share: run the imputer's chains, or balance."""
-    strategy = plan.strategy.prepared(plan.model, design, (*plan.seed, 4), n_jobs)
-    return replace(plan, strategy=strategy)
+    def padded(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
+        """Expand the last axis from `columns` to all the model's parameters, filling with zero."""
+        n_params = len(self.sample.layout.columns)
+        padded_values = np.zeros((*values.shape[:-1], n_params), dtype=values.dtype)
+        padded_values[..., self.columns] = values
+        return padded_values
 
 
-def estimate(plan: Plan, design: Design, number: int) -> Estimate:
+# The whole procedure
+
+
+def estimate(plan: Plan, design: Design, sample_number: int) -> Estimate:
     """Run all four steps for one of the strategy's samples."""
-    return average(plan, design, draw_sample(plan, design, number), number)
+    sample = draw_sample(plan, design, sample_number)
+    return average(plan, design, sample, sample_number)
 
 
 def estimate_flexible(plan: Plan, design: Design, coding: Coding) -> FlexibleEstimate:
-    """The same four steps, where the candidates are penalised and need the terms' `coding`."""
+    """Run all four steps for penalised candidates, whose features need the terms' `coding`."""
     assert plan.rule.flexible is not None
-    sample = draw_sample(plan, design, 0)
+    sample = draw_sample(plan, design, sample_number=0)
     return flexible_average(plan.rule.flexible, coding, plan.space.always, sample, plan.select)
 
 
-def draw_sample(plan: Plan, design: Design, number: int) -> Sample:
-    return plan.strategy.sample(plan.model, design, number, (*plan.seed, number, 1))
+def average(plan: Plan, design: Design, sample: Sample, sample_number: int) -> Estimate:
+    """Form, fit and weight the candidates on a sample (steps 2 to 4)."""
+    if plan.rule.search is not None:
+        return _average_by_search(plan, design, sample, sample_number)
+
+    space = plan.space
+    terms = form_candidates(plan, design, sample)
+
+    # A fixed list of candidates may use terms that are not allowed, as when the rows to be
+    # predicted lack them. Those candidates are dropped.
+    is_barred_term = ~space.allowed & (space.widths > 0)
+    positions = np.flatnonzero(~np.any(terms[:, is_barred_term], axis=1))
+    if is_barred_term.any():
+        terms = terms[positions]
+
+    columns = space.columns(np.any(terms, axis=0))
+    if len(columns) == 0 and not space.formula.absorbs:
+        raise MamissError(_NO_COLUMNS_MESSAGE)
+    check_limits(len(terms), len(columns))
+
+    problem = _working_problem(space, sample, columns)
+    judged = judged_rows(sample, problem)
+    return weigh(plan, sample, problem, judged, columns, terms, positions, sample_number)
+
+
+def union_of(plan: Plan, sample: Sample) -> Estimate:
+    """Fit the one model with every allowed term, on the sample's rows that are complete for it."""
+    union_plan = replace(plan, rule=UNION, criterion=criterion_of([1.0]), select=False)
+    complete_cases = replace(sample, available_cases=False, judge_all=False)
+    return average(union_plan, sample.design, complete_cases, sample_number=0)
+
+
+# Step 1: the sample
+
+
+def prepare(plan: Plan, design: Design, n_jobs: int | None = 1) -> Plan:
+    """Return the plan after the work that all its samples share: imputing, or balancing."""
+    seed = (*plan.seed, _PREPARATION_STREAM)
+    strategy = plan.strategy.prepared(plan.model, design, seed, n_jobs)
+    return replace(plan, strategy=strategy)
+
+
+def draw_sample(plan: Plan, design: Design, sample_number: int) -> Sample:
+    """Return one of the strategy's samples, such as one imputed data set."""
+    seed = (*plan.seed, sample_number, _SAMPLE_STREAM)
+    return plan.strategy.sample(plan.model, design, sample_number, seed)
+
+
+def _working_problem(space: Space, sample: Sample, columns: Ints) -> Problem:
+    """Return the sample's rows with these columns, centred and scaled for fitting."""
+    # Centring leaves a candidate's fit unchanged only if that candidate has the intercept.
+    is_shared_intercept = (space.term_of == space.intercept) & space.always[space.term_of]
+    problem = make_problem(sample, columns, is_shared_intercept)
+    return sample.model.arranged(problem)
+
+
+# Step 2: the candidates
 
 
 def form_candidates(plan: Plan, design: Design, sample: Sample) -> Mask:
-    """(M, T). Patterns are those of `design`, before any imputation."""
+    """Return the rule's candidates, as a boolean matrix of shape (n_candidates, n_terms).
 
-    def judged(columns: Ints) -> Problem:
-        return judged_rows(sample, _problem(plan.space, sample, columns))
+    The rule sees the patterns of gaps in `design`, as they were before any imputation.
+    """
 
-    sizes = np.bincount(design.pattern[sample.outcome.observed], minlength=len(design.observed))
-    patterns, sizes = design.observed[sizes > 0], sizes[sizes > 0]
-    return plan.rule.generate(Context(plan.space, sample, patterns, sizes, judged))
+    def judged_rows_for(columns: Ints) -> Problem:
+        return judged_rows(sample, _working_problem(plan.space, sample, columns))
 
-
-def average(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate:
-    """Steps 2 to 4, with the terms that the plan's space allows."""
-    space = plan.space
-    if plan.rule.search is not None:
-        return _searched(plan, design, sample, number)
-    terms = form_candidates(plan, design, sample)
-    barred = ~space.allowed & (space.widths > 0)
-    places = np.flatnonzero(~terms[:, barred].any(axis=1))
-    terms = terms[places] if barred.any() else terms
-    columns = space.columns(terms.any(axis=0))
-    if not len(columns) and not space.formula.absorbs:
-        raise MamissError("No candidate has any column to fit. Add a term or an intercept.")
-    check_limits(len(terms), len(columns))
-
-    problem = _problem(space, sample, columns)
-    return weigh(
-        plan, sample, problem, judged_rows(sample, problem), columns, terms, places, number
+    pattern_codes = design.pattern[sample.outcome.observed]
+    pattern_sizes = np.bincount(pattern_codes, minlength=len(design.observed))
+    has_rows = pattern_sizes > 0
+    context = Context(
+        space=plan.space,
+        sample=sample,
+        patterns=design.observed[has_rows],
+        sizes=pattern_sizes[has_rows],
+        judged=judged_rows_for,
     )
+    return plan.rule.generate(context)
+
+
+# Steps 3 and 4: the fits and the weights
 
 
 def weigh(
@@ -183,175 +292,278 @@ def weigh(
     judged: Problem,
     columns: Ints,
     terms: Mask,
-    places: Ints,
-    number: int,
+    positions: Ints,
+    sample_number: int,
 ) -> Estimate:
-    """Steps 3 and 4, on a `problem` that has these `columns` of the design."""
-    mask, model = terms[:, plan.space.term_of[columns]], plan.model
-    can = model.capabilities
-    _check_complete_rows(len(judged.y), len(sample.design.y), mask)
-    cells = len(judged.y) * judged.basis.equations
-    plan.criterion.check_size(len(mask), cells, can, judged.effects is not None)
-    fits = model.fit(problem, mask, plan.hints)
-    candidates = replace(_judge(plan, sample, judged, columns, number, terms, fits), places=places)
-    found = Found(terms, fits, plan.criterion.weigh(candidates))
-    return _finished(plan, sample, judged, columns, found)
+    """Fit the candidates `terms` on `problem`, and weight them on the `judged` rows.
+
+    `columns` are the model's parameters that both problems hold. `positions` gives each
+    candidate's position in the rule's list, by which a user's own weights are looked up.
+    """
+    column_mask = terms[:, plan.space.term_of[columns]]  # (n_candidates, n_columns)
+    _check_complete_rows(len(judged.y), len(sample.design.y), column_mask)
+
+    # Some criteria store every candidate's predictions, which must fit in memory.
+    n_predictions = len(judged.y) * judged.basis.equations
+    has_absorbed_effects = judged.effects is not None
+    plan.criterion.check_size(
+        len(terms), n_predictions, plan.model.capabilities, has_absorbed_effects
+    )
+
+    fits = plan.model.fit(problem, column_mask, plan.hints)
+
+    candidates = _candidate_set(plan, sample, judged, columns, sample_number, terms, fits)
+    weighting = plan.criterion.weigh(replace(candidates, places=positions))
+    return _final_estimate(plan, sample, judged, columns, Found(terms, fits, weighting))
 
 
-def _searched(plan: Plan, design: Design, sample: Sample, number: int) -> Estimate:
-    """Steps 2 to 4 for a rule that does them together."""
-    space, columns = plan.space, plan.space.columns(plan.space.allowed)
-    if not len(columns):
-        raise MamissError("No candidate has any column to fit. Add a term or an intercept.")
-    check_limits(1, len(columns))
-    problem = _problem(space, sample, columns)
+def _average_by_search(plan: Plan, design: Design, sample: Sample, sample_number: int) -> Estimate:
+    """Run steps 2 to 4 for a rule that forms, fits and weights its candidates together."""
+    assert plan.rule.search is not None
+    columns = plan.space.columns(plan.space.allowed)
+    if len(columns) == 0:
+        raise MamissError(_NO_COLUMNS_MESSAGE)
+    n_candidates = 1  # The search has found none yet, so only the columns can be too many.
+    check_limits(n_candidates, len(columns))
+
+    problem = _working_problem(plan.space, sample, columns)
     judged = judged_rows(sample, problem)
 
-    def usual() -> Found:
-        rule, criterion = replace(plan.rule, search=None), replace(plan.criterion, cuts=())
-        unprotected = replace(plan, rule=rule, criterion=criterion, protected=None)
-        found = average(unprotected, design, sample, number)
-        return Found(found.terms, found.fits, found.weighting)
+    def average_without_search() -> Found:
+        # Protection and cuts are left out, because they apply once, to what the search returns.
+        ordinary_plan = replace(
+            plan,
+            rule=replace(plan.rule, search=None),
+            criterion=replace(plan.criterion, cuts=()),
+            protected=None,
+        )
+        ordinary = average(ordinary_plan, design, sample, sample_number)
+        return Found(ordinary.terms, ordinary.fits, ordinary.weighting)
 
     search = Search(
-        *(space, sample, problem, judged, columns, plan.criterion, plan.hints, plan.rule.log_odds),
-        seed=(*plan.seed, number, 5),
-        number=number,
+        space=plan.space,
+        sample=sample,
+        problem=problem,
+        judged=judged,
+        columns=columns,
+        criterion=plan.criterion,
+        hints=plan.hints,
+        log_odds=plan.rule.log_odds,
+        seed=(*plan.seed, sample_number, _SEARCH_STREAM),
+        number=sample_number,
         samples=plan.strategy.count,
-        judge=partial(_judge, plan, sample, judged, columns, number),
-        usual=usual,
+        judge=partial(_candidate_set, plan, sample, judged, columns, sample_number),
+        usual=average_without_search,
     )
-    assert plan.rule.search is not None
-    return _finished(plan, sample, judged, columns, plan.rule.search(search))
+    return _final_estimate(plan, sample, judged, columns, plan.rule.search(search))
 
 
-def _judge(
-    plan: Plan, sample: Sample, judged: Problem, columns: Ints, number: int, terms: Mask, fits: Fits
+def _candidate_set(
+    plan: Plan,
+    sample: Sample,
+    judged: Problem,
+    columns: Ints,
+    sample_number: int,
+    terms: Mask,
+    fits: Fits,
 ) -> CandidateSet:
-    space, structure = plan.space, sample.design.structure
+    """Check the fitted candidates, and collect all that a criterion needs to weight them."""
+    space = plan.space
     if sample.available_cases:
         _fail_without_always_terms(space, columns, fits)
     if not fits.ok.any():
-        raise _nothing_fitted(fits, separating_terms(plan, fits, columns))
-    weighted = structure.sample_weights is not None
-    size = judged.row_weights.sum() if weighted else sample.sample_size or len(judged.y)
-    odds = plan.rule.log_odds
+        raise _nothing_fitted_error(plan, fits, columns)
+
+    # Under a prior on the candidates' size, each optional term adds the same log odds.
+    log_prior: Floats | float = 0.0
+    if plan.rule.log_odds != 0:
+        n_optional_terms = terms[:, space.optional].sum(axis=1)
+        log_prior = plan.rule.log_odds * n_optional_terms
+
+    parameter_names = sample.layout.names
+    structure = sample.design.structure
     return CandidateSet(
-        plan.model,
-        plan.hints,
-        fits,
-        judged,
-        plan.model.sample_size(judged, size),
-        space.always[space.term_of[columns]],
-        np.arange(len(terms)),
-        (*plan.seed, number, 2),
-        structure.groups,
-        structure.folds,
-        plan.select or not plan.hints.estimates_only,
-        number,
-        plan.strategy.count,
-        tuple(map(sample.layout.names.__getitem__, columns.tolist())),
-        odds and odds * terms[:, space.optional].sum(axis=1),
-        structure.sampling_strata,
+        model=plan.model,
+        hints=plan.hints,
+        fits=fits,
+        judged=judged,
+        sample_size=plan.model.sample_size(judged, _effective_rows(sample, judged)),
+        always=space.always[space.term_of[columns]],
+        places=np.arange(len(terms)),
+        seed=(*plan.seed, sample_number, _CRITERION_STREAM),
+        groups=structure.groups,
+        folds=structure.folds,
+        scored=plan.select or not plan.hints.estimates_only,
+        number=sample_number,
+        samples=plan.strategy.count,
+        names=tuple(parameter_names[column] for column in columns.tolist()),
+        log_prior=log_prior,
+        strata=structure.sampling_strata,
     )
 
 
-def _fail_without_always_terms(space: Space, columns: Ints, fits: Fits) -> None:
-    """Fail the candidates on whose own rows an `always` term is constant or collinear.
+def _effective_rows(sample: Sample, judged: Problem) -> float:
+    """Return the number of rows that the judged ones count as in an information criterion."""
+    if sample.design.structure.sample_weights is not None:
+        # A survey's weights have been scaled to sum to the effective sample size.
+        return judged.row_weights.sum()
+    if sample.sample_size:
+        return sample.sample_size
+    return len(judged.y)
 
-    They would count its effect as zero. If no candidate can estimate the term, none fails.
+
+def _final_estimate(
+    plan: Plan, sample: Sample, judged: Problem, columns: Ints, candidates: Found
+) -> Estimate:
+    """Return the estimate, after the adjustments that follow the criterion.
+
+    In order, they protect the `always` slopes, keep only the leading candidates if the user asked
+    for those, and select the best candidate if the user asked for that.
     """
-    term_of = space.term_of[columns]
-    suspects = np.flatnonzero(fits.ok & fits.ill_conditioned)
-    for term in np.flatnonzero(space.always & space.shown) if len(suspects) else ():
-        lacking = suspects[~fits.kept[np.ix_(suspects, term_of == term)].any(axis=1)]
-        if fits.ok[lacking].sum() < fits.ok.sum():
-            fits.status[lacking] = Status.NOT_IDENTIFIED
-            fits.clear_failures()
+    if plan.protected is not None and len(candidates.terms) > 1:
+        candidates = _protect_slopes(plan, sample, columns, candidates)
 
-
-def _finished(plan: Plan, sample: Sample, judged: Problem, columns: Ints, found: Found) -> Estimate:
-    if plan.protected is not None and len(found.terms) > 1:
-        found = _protected(plan, sample, columns, found)
-    weighting, always = found.weighting, plan.space.always[plan.space.term_of[columns]]
-    for cut in plan.criterion.cuts:
-        weighting = cut(weighting)
+    weighting = candidates.weighting
+    for keep_leading in plan.criterion.cuts:
+        weighting = keep_leading(weighting)
+    # If protection changed the choice, it has already selected a candidate.
     if plan.select and not weighting.moved_to_union:
         weighting = weighting.selected()
-    return Estimate(sample, found.terms, columns, found.fits, weighting, len(judged.y), always)
+
+    return Estimate(
+        sample=sample,
+        terms=candidates.terms,
+        columns=columns,
+        fits=candidates.fits,
+        weighting=weighting,
+        judged=len(judged.y),
+        always=plan.space.always[plan.space.term_of[columns]],
+    )
 
 
-def _protected(plan: Plan, sample: Sample, columns: Ints, found: Found) -> Found:
-    """Return the candidates under weights that keep the protected slopes near the union's.
+def _protect_slopes(plan: Plan, sample: Sample, columns: Ints, candidates: Found) -> Found:
+    """Return the candidates under weights that keep the protected slopes near the union model's.
+
+    Weights that serve prediction shrink the optional terms, which biases the slopes of the others.
+    Moving some weight to the union model bounds that bias.
 
     A search that has not come upon the union model gains it as a candidate, if it can be fitted.
     A set that was listed without it stays as it is.
     """
     assert plan.protected is not None
-    terms, fits, weighting = found
-    rows = fits.problem.complete
-    is_union = fits.mask.all(axis=1) & ~fits.shrunk
+    terms, fits, weighting = candidates
+    complete_rows = fits.problem.complete
+    is_union = np.all(fits.mask, axis=1) & ~fits.shrunk
+
+    has_enough_rows = len(complete_rows.y) > len(columns)
     has_every_term = len(columns) == len(plan.space.columns(plan.space.allowed))
-    if len(rows.y) <= len(columns) or not (has_every_term and (is_union.any() or plan.rule.search)):
-        return found
+    may_use_union = is_union.any() or plan.rule.search is not None
+    if not (has_enough_rows and has_every_term and may_use_union):
+        return candidates
+
     every_column = np.ones((1, len(columns)), dtype=bool)
-    union = plan.model.fit(rows, every_column, plan.hints)
+    union = plan.model.fit(complete_rows, every_column, plan.hints)
     if not union.ok[0]:
-        return found
-    if not is_union.any():
-        terms = np.vstack([plan.space.allowed, terms])
-        fits = replace(union, problem=fits.problem).joined(fits)
-        weights, scores = np.r_[0.0, weighting.weights], np.r_[np.nan, weighting.scores]
-        weighting = replace(weighting, weights=weights, scores=scores)
+        return candidates
 
-    protected = plan.protected[plan.space.term_of[columns]]
-    moves = departures(plan.model, fits, union, protected, sample.design.structure.groups)
-    protect = protected_selection if plan.select else protected_average
-    weighting = protect(weighting, moves, int(np.argmax(is_union)))
-    return Found(terms, fits, weighting) if weighting.moved_to_union else found
+    if is_union.any():
+        union_position = int(np.argmax(is_union))
+    else:
+        terms, fits, weighting = _prepend_union(plan.space, union, candidates)
+        union_position = 0
+
+    # These are the distances from the union model's slopes, in its standard errors.
+    is_protected = plan.protected[plan.space.term_of[columns]]
+    distances = departures(plan.model, fits, union, is_protected, sample.design.structure.groups)
+    if plan.select:
+        weighting = protected_selection(weighting, distances, union_position)
+    else:
+        weighting = protected_average(weighting, distances, union_position)
+
+    if not weighting.moved_to_union:
+        return candidates
+    return Found(terms, fits, weighting)
 
 
-def union_of(plan: Plan, sample: Sample) -> Estimate:
-    """The one model with every allowed term, on the sample's rows that are complete for it."""
-    rule, criterion = UNION, criterion_of([1.0])
-    sample = replace(sample, available_cases=False, judge_all=False)
-    return average(
-        replace(plan, rule=rule, criterion=criterion, select=False), sample.design, sample, 0
-    )
+def _prepend_union(space: Space, union: Fits, candidates: Found) -> Found:
+    """Return the candidates with the union model in front, with weight zero and no score."""
+    terms = np.vstack([space.allowed, candidates.terms])
+    fits = replace(union, problem=candidates.fits.problem).joined(candidates.fits)
+    weights = np.r_[0.0, candidates.weighting.weights]
+    scores = np.r_[np.nan, candidates.weighting.scores]
+    return Found(terms, fits, replace(candidates.weighting, weights=weights, scores=scores))
+
+
+# Candidates that cannot be fitted
+
+
+def _check_complete_rows(n_complete: int, n_rows: int, column_mask: Mask) -> None:
+    """Refuse data whose gaps leave no more complete rows than the largest candidate has columns."""
+    n_columns = column_mask.shape[1]
+    if n_complete >= n_rows or n_complete > n_columns:
+        return
+    most_columns = int(column_mask.sum(axis=1).max())
+    if n_complete <= most_columns:
+        raise too_few_rows(n_complete, n_rows, most_columns)
+
+
+def _fail_without_always_terms(space: Space, columns: Ints, fits: Fits) -> None:
+    """Mark as failed the candidates on whose own rows an `always` term is constant or collinear.
+
+    They would count its effect as zero. If no candidate can estimate the term, none fails.
+    `fits` is changed in place.
+    """
+    suspects = np.flatnonzero(fits.ok & fits.ill_conditioned)
+    if len(suspects) == 0:
+        return
+
+    term_of_column = space.term_of[columns]
+    for term in np.flatnonzero(space.always & space.shown):  # all but the intercept
+        is_estimated = fits.kept[np.ix_(suspects, term_of_column == term)]
+        lacking_candidates = suspects[~np.any(is_estimated, axis=1)]
+        others_have_term = fits.ok[lacking_candidates].sum() < fits.ok.sum()
+        if others_have_term:
+            fits.status[lacking_candidates] = Status.NOT_IDENTIFIED
+            fits.clear_failures()
 
 
 def separating_terms(plan: Plan, fits: Fits, columns: Ints) -> str:
-    """A sentence on the terms that predict the response perfectly; empty if none do."""
-    space = plan.space
-    separated, owner = np.flatnonzero(fits.status == Status.SEPARATED), space.term_of[columns]
-    if not len(separated):
+    """Return a sentence that names the terms which predict the response perfectly.
+
+    It starts with a space, so that it can be appended to a message. It is empty if no candidate
+    failed through separation.
+    """
+    separated_candidates = np.flatnonzero(fits.status == Status.SEPARATED)
+    if len(separated_candidates) == 0:
         return ""
-    terms = np.unique(owner[fits.mask[separated].any(axis=0) & (owner != space.intercept)])
-    alone = plan.model.fit(fits.problem, (owner == terms[:, None]) | (owner == space.intercept))
-    single = terms[alone.status == Status.SEPARATED]
-    if len(single):
-        return f" The response is predicted perfectly by {listing(space.names[t] for t in single)}."
-    smallest = fits.mask[separated[np.argmin(fits.rank[separated])]]
-    names = (space.names[t] for t in terms if t in owner[smallest])
+
+    space = plan.space
+    term_of_column = space.term_of[columns]
+    is_intercept = term_of_column == space.intercept
+    is_suspect_column = np.any(fits.mask[separated_candidates], axis=0) & ~is_intercept
+    suspect_terms = np.unique(term_of_column[is_suspect_column])
+
+    # Fit each of those terms alone, beside the intercept, to see whether it suffices.
+    single_term_mask = (term_of_column == suspect_terms[:, None]) | is_intercept
+    single_term_fits = plan.model.fit(fits.problem, single_term_mask)
+    sufficient_terms = suspect_terms[single_term_fits.status == Status.SEPARATED]
+    if len(sufficient_terms) > 0:
+        names = [space.names[term] for term in sufficient_terms]
+        return f" The response is predicted perfectly by {listing(names)}."
+
+    # None does, so name the terms of the smallest candidate that is separated.
+    smallest_candidate = separated_candidates[np.argmin(fits.rank[separated_candidates])]
+    terms_of_smallest = term_of_column[fits.mask[smallest_candidate]]
+    names = [space.names[term] for term in suspect_terms if term in terms_of_smallest]
     return f" The response is predicted perfectly by {listing(names)} together."
 
 
-def _problem(space: Space, sample: Sample, columns: Ints) -> Problem:
-    centring = (space.term_of == space.intercept) & space.always[space.term_of]
-    return sample.model.arranged(make_problem(sample, columns, centring))
-
-
-def _check_complete_rows(complete: int, total: int, mask: Mask) -> None:
-    if complete < total and complete <= mask.shape[1]:
-        largest = int(mask.sum(axis=1).max())
-        if complete <= largest:
-            raise too_few_rows(complete, total, largest)
-
-
-def _nothing_fitted(fits: Fits, cause: str) -> MamissError:
-    counts = Counter(Status(status).label for status in fits.status.tolist())
-    reasons = ", ".join(f"{count:,} {label}" for label, count in counts.items())
+def _nothing_fitted_error(plan: Plan, fits: Fits, columns: Ints) -> MamissError:
+    """Return the error that counts the candidates by the reason for which they failed."""
+    failures = Counter(Status(status).label for status in fits.status.tolist())
+    reasons = ", ".join(f"{n_failed:,} {reason}" for reason, n_failed in failures.items())
+    separation = separating_terms(plan, fits, columns)
     return MamissError(
-        f"No candidate could be fitted ({reasons}).{cause} Use fewer terms, above all in "
+        f"No candidate could be fitted ({reasons}).{separation} Use fewer terms, above all in "
         "always=; for a fit that does not converge, try the family's default link."
     )
