@@ -1,4 +1,8 @@
-"""What a kind of model declares that it can do."""
+"""What a kind of model declares that it can do, and which options it rules out.
+
+Every `ModelSpec` has a `Capabilities`. The rest of the package reads those flags, and never asks
+whether it has, say, a Cox model. `planning/combinations.py` turns the refusals into errors.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +12,12 @@ from enum import StrEnum
 
 
 class Option(StrEnum):
-    """What a user can ask for, and some kind of model rules out.
+    """Something that a user can ask for, and that some kind of model rules out.
 
     The value is the name that the criterion, strategy, rule, covariance or argument has elsewhere.
     """
 
-    # Methods
+    # Methods that set the weights
     AIC = "aic"
     AICC = "aicc"
     BIC = "bic"
@@ -24,14 +28,14 @@ class Option(StrEnum):
     CV = "cv"
     ARM = "arm"
 
-    # Strategies for gaps
+    # Strategies for missing values
     ZERO = "zero"
     IPW = "ipw"
     IPW_RESPONSE = "ipw-response"
     BALANCE = "balance"
     OTHER_IMPUTERS = "other imputers"
 
-    # Candidates
+    # Rules that form the candidates
     FLEXIBLE = "flexible"
     SAMPLED = "sampled"
     REGULARIZED = "regularized"
@@ -68,24 +72,41 @@ class Option(StrEnum):
 
 @dataclass(frozen=True, kw_only=True)
 class Capabilities:
-    """What a model can do. Code outside its folder asks this, and never which model it is.
+    """The properties of a kind of model on which the rest of the package depends.
 
     Attributes
     ----------
-    least_squares : fits, leave-one-out errors and criteria have closed forms.
-    two_stage : fits are least squares on what instruments predict, so no criterion of fit serves.
-    row_deviance : the loss is the family's own deviance, with no further parameter.
-    additive_errors : the response is the linear predictor plus an error.
-    likelihood : there is one, for information criteria.
-    relative : a baseline takes the intercept's place, and predictions are ratios.
-    thresholds : they take the intercept's place, whether or not the formula has one.
-    group_likelihood : the criteria keep the model's own groups whole.
-    imputes_response : a missing response can be drawn from the model.
-    weights_are_trials : a row stands for as many cases as its `var_weights` say.
-    rescales_deviance : the default weights allow for counts that vary too much.
-    t_tests : errors rest on a spread that the residuals give.
-    corrects_clusters : clustered errors have statsmodels' small-sample factor by default.
-    refuses : the options and methods that it rules out, each with the reason and a remedy.
+    least_squares : bool
+        The model is linear, so its fits, leave-one-out errors and criteria have closed forms.
+    two_stage : bool
+        A fit is least squares on the columns that instruments predict. A criterion of fit then
+        cannot set the weights.
+    row_deviance : bool
+        The loss is the family's own deviance, summed over the rows, with no further parameter.
+    additive_errors : bool
+        The response is the linear predictor plus an error.
+    likelihood : bool
+        The model has a likelihood, which information criteria need.
+    relative : bool
+        A baseline takes the intercept's place, and predictions are ratios, as in a Cox model.
+    thresholds : bool
+        Thresholds take the intercept's place, whether or not the formula has one, as in an ordinal
+        model.
+    group_likelihood : bool
+        The likelihood is one of whole groups, so the criteria keep the model's own groups whole.
+    imputes_response : bool
+        A missing response can be drawn from the model.
+    weights_are_trials : bool
+        A row stands for as many cases as its `var_weights` say, as in a binomial model.
+    rescales_deviance : bool
+        The default weights allow for counts that vary more than the model says.
+    t_tests : bool
+        Standard errors rest on a dispersion that is estimated from the residuals, so tests use the
+        t distribution.
+    corrects_clusters : bool
+        Clustered errors have statsmodels' small-sample factor by default.
+    refuses : mapping of Option to str
+        The options that the model rules out, each with the reason and a remedy for the error.
     """
 
     least_squares: bool = False
@@ -105,5 +126,5 @@ class Capabilities:
 
     @property
     def by_moments(self) -> bool:
-        """Its fits need only the cross-products of the columns and the response."""
+        """Whether the fits need only the cross-products of the columns and the response."""
         return self.least_squares or self.two_stage

@@ -1,4 +1,20 @@
-"""The base of every kind of model."""
+"""`ModelSpec`, the base class of every kind of model, such as a GLM, a Cox or a mixed model.
+
+The pipeline forms, fits and weights candidates without knowing which kind it has. All that depends
+on the kind is a method or an attribute here. A subclass, in its own folder of `models`, writes the
+abstract methods, and overrides those defaults that do not suit it.
+
+These words are used throughout:
+
+- A *candidate* is one of the models that are averaged, and the *union model* has all their terms.
+- A *gap* is a missing value, and rows with the same gaps share a *pattern*.
+- A `Problem` holds rows with their *working columns*, which are centred and scaled. `Fits` holds
+  candidates that were fitted to it, and their *working coefficients* belong to those columns.
+- An `Outcome` holds the response as arrays, such as times and events. `ModelRows` are labels of the
+  rows that only this kind of model reads, such as a Cox model's strata.
+- *Absorbed effects* are fixed effects that are in every candidate and get no coefficients.
+- *Nuisance* parameters, such as a variance, are those of the likelihood beyond the coefficients.
+"""
 
 from __future__ import annotations
 
@@ -34,9 +50,18 @@ from .scale import ResponseScale
 
 
 class RandomTerm(NamedTuple):
-    """An effect that differs between the levels of a `grouping`, which is called `group`.
+    """One random effect: an intercept or a slope that differs between the levels of a grouping.
 
-    It multiplies a `column` of the design, or is an intercept if that is None.
+    Attributes
+    ----------
+    grouping : int
+        The position of its grouping among those of `ModelSpec.label_columns`.
+    group : str
+        The name of that grouping.
+    column : int or None
+        The column of the design that the effect multiplies, or None for an intercept.
+    name : str
+        The name of the effect.
     """
 
     grouping: int
@@ -46,23 +71,39 @@ class RandomTerm(NamedTuple):
 
 
 class ModelSpec(ABC):
-    """A kind of model, with the user's choice of family. Each method says what it must supply.
+    """A kind of model, with the user's choice of family.
 
     Attributes
     ----------
-    name : what a refusal calls it.
-    title : what a summary calls it.
-    families : the names of ``family=`` that are its own, beyond those of the GLM.
-    link : gives the mean from a row's linear predictors, of which it says how many there are.
-    family : gives the response's mean and variance, if it has them.
-    nuisances : the names of the columns of `Fits.nuisance`.
-    random_terms : its random effects. Their groupings are numbered as in `label_columns`.
-    criterion_prefix : what stands before the name of an information criterion.
-    separation : what the rows that make a coefficient infinite are like.
-    deviance_name : held-out deviances can be compared if this is the same.
-    score_remarks : what a validation must say of its scores.
-    mean_range : the limits of a prediction.
-    row_cost : about how many nanoseconds a row adds to the fit of a narrow candidate.
+    name : str
+        What an error that refuses an option calls the model.
+    title : str
+        What a summary calls the model.
+    families : tuple of str
+        The values of ``family=`` that ask for this kind, beyond those of the GLM.
+    link : Link
+        The link, which gives the mean from a row's linear predictors, and says how many there are.
+    capabilities : Capabilities
+        What the model can do, and which options it rules out.
+    family : Family or None
+        The family that gives the response's mean and variance, if it has them.
+    nuisances : tuple of str
+        The names of the nuisance parameters, which are the columns of `Fits.nuisance`.
+    random_terms : tuple of RandomTerm
+        The random effects.
+    criterion_prefix : str
+        What stands before the name of an information criterion, such as the Q of QAIC.
+    separation : str
+        The words that follow "some rows" in the warning that a coefficient is infinite.
+    deviance_name : str
+        A name for the loss. Two models' held-out deviances can be compared if it is the same.
+    score_remarks : tuple of str
+        What the summary of a validation must say of its scores.
+    mean_range : tuple of float
+        The lowest and the highest possible prediction.
+    row_cost : float
+        About how many nanoseconds a row adds to the fit of a candidate with few columns. `cost.py`
+        uses it, and each kind takes it from the time of one candidate.
     """
 
     name: ClassVar[str]
@@ -85,25 +126,33 @@ class ModelSpec(ABC):
     @classmethod
     @abstractmethod
     def claim(cls, formula: Formula, family: Any, frame: pd.DataFrame) -> Self | None:
-        """The model, if the formula and the user's `family` ask for this kind."""
+        """Return the model if the formula and the user's `family` ask for this kind, or None."""
 
     @abstractmethod
-    def read_response(self, factor: Factor, table: Table) -> Response: ...
+    def read_response(self, factor: Factor, table: Table) -> Response:
+        """Return the response for the formula's left-hand side `factor`, given the variables."""
 
     def label_columns(self, formula: Formula) -> list[tuple[str, ...]]:
-        """For each grouping that it reads, the columns whose combinations are levels."""
+        """Return for each grouping that the model reads the columns that are crossed to form it.
+
+        A grouping comes from special syntax, such as ``strata(g)`` or ``(1 | g)``.
+        """
         return [formula.special_columns] if formula.specials else []
 
     def read_rows(self, labels: Ints, several: Sequence[Ints] = ()) -> ModelRows | None:
-        """From the codes of those groupings, which are all zero without any."""
+        """Return the model's own labels of the rows, or None if it needs none.
+
+        `labels` are the codes of the outermost grouping, and are all zero if there is none. With
+        more than one grouping, `several` has the codes of each.
+        """
         return None
 
     def check_rows(self, rows: ModelRows, outcome: Outcome) -> None:
-        """Refuse labels that the model cannot use. Most accept any."""
+        """Refuse labels of the rows that the model cannot use. Most models accept any."""
         return
 
     def for_response(self, response: Response) -> ModelSpec:
-        """The variant that knows this response's levels."""
+        """Return the model once it knows the response's levels. Most models do not change."""
         return self
 
     def check_columns(
@@ -113,59 +162,88 @@ class ModelSpec(ABC):
         return
 
     def for_coding(self, coding: Coding) -> ModelSpec:
-        """The variant that knows these columns."""
+        """Return the model once it knows the design's columns. Most models do not change."""
         return self
 
     def layout(self, names: tuple[str, ...]) -> ParameterLayout:
-        """Its parameters, for a design whose columns have these names."""
+        """Return how the parameters belong to the columns with these names; by default one each."""
         return ParameterLayout.plain(names)
 
     @property
     def sloped(self) -> Ints:
         """The columns of the design that have a random slope, whose mean every candidate spans."""
-        return np.array([t.column for t in self.random_terms if t.column is not None], dtype=int)
+        columns = [term.column for term in self.random_terms if term.column is not None]
+        return np.array(columns, dtype=int)
 
     def for_outcome(self, outcome: Outcome, var_weights: Floats) -> ModelSpec:
-        """The variant that suits these data."""
+        """Return the model that suits these responses, such as a quasi model for fractions."""
         return self
 
     # Fitting
 
     @abstractmethod
     def fit(self, problem: Problem, mask: Mask, hints: Hints = NO_HINTS) -> Fits:
-        """Fit one candidate for each row of `mask`, of shape (candidates, columns)."""
+        """Fit a batch of candidates.
+
+        Parameters
+        ----------
+        problem : Problem
+            The rows, with the working columns of all the candidates.
+        mask : ndarray of bool of shape (n_candidates, n_columns)
+            The columns of each candidate.
+        hints : Hints
+            What work may be saved. A model may ignore them.
+        """
 
     def arranged(self, problem: Problem) -> Problem:
-        """The working arrays, after any change that leaves the coefficients as they are."""
+        """Return the problem after any change that helps the fit and leaves the coefficients alone.
+
+        A Cox model, for example, centres the columns within each stratum.
+        """
         return problem
 
     def informative(self, effects: Levels | None, y: Floats) -> Mask:
-        """(n,) false in the levels whose absorbed effect is infinite."""
+        """Return the mask of the rows that say something of the slopes.
+
+        It is False in a level whose absorbed effect is infinite, as when all its counts are zero.
+        """
         return np.ones(len(y), dtype=bool)
 
     def counts_cells(self, y: Floats, var_weights: Floats) -> bool:
-        """Whether the rows are cells of several cases, so that a column for each is a model."""
+        """Return whether each row is a cell of a table, which counts several cases.
+
+        A candidate with as many columns as rows is then still a valid model.
+        """
         return False
 
     def rows_in(self, problem: Problem, patterns: Mask) -> Problem:
-        """The rows of these patterns that say anything of the slopes."""
-        rows = problem.pooled(slice(None) if patterns.all() else problem.positions(patterns))
-        useful = self.informative(rows.effects, rows.y)
-        return rows if useful.all() else rows.pooled(np.flatnonzero(useful))
+        """Return the rows of the marked patterns that say something of the slopes."""
+        if patterns.all():
+            rows = problem.pooled(slice(None))  # A slice avoids a copy.
+        else:
+            rows = problem.pooled(problem.positions(patterns))
 
-    # Criteria
+        is_informative = self.informative(rows.effects, rows.y)
+        if is_informative.all():
+            return rows
+        return rows.pooled(np.flatnonzero(is_informative))
+
+    # Criteria for the candidates' weights
 
     @abstractmethod
     def loss(self, rows: Problem, union: Callable[[], Fits]) -> Loss:
-        """Minus twice the log-likelihood, at any nuisance parameters of the `union` model."""
+        """Return minus twice the log-likelihood of `rows`, as a function of the linear predictors.
+
+        Any nuisance parameters are held at those of the union model, which `union` fits on demand.
+        """
 
     @property
     def extra_parameters(self) -> int:
-        """Those beyond the columns, which an information criterion counts too."""
+        """The number of parameters beyond the columns that an information criterion counts."""
         return len(self.nuisances)
 
     def sample_size(self, rows: Problem, size: float) -> float:
-        """The n of an information criterion."""
+        """Return the n of an information criterion. By default it is `size`, which counts rows."""
         return size
 
     # Missing values
@@ -174,18 +252,28 @@ class ModelSpec(ABC):
     def response_model(
         self, outcome: Outcome, rows: ModelRows | None, offset: Floats, ridge: float, bends: Floats
     ) -> ResponseModel:
-        """For the imputer. Every slope has the `ridge`, and each column its own of `bends`."""
+        """Return the density of the response that the imputer uses.
+
+        `ridge` is a ridge penalty on every slope. `bends`, of shape (n_columns,), has a further
+        penalty for each of the imputer's columns.
+        """
 
     def gap_predictors(self, outcome: Outcome, rows: ModelRows | None) -> dict[str, Floats]:
-        """Columns that describe the response to a model of the gaps, by suffix of their name."""
+        """Return the columns that stand for the response in a model that predicts gaps.
+
+        Each key is the suffix that is added to the response's name to name that column.
+        """
         return {"": outcome.values}
 
     def response_score(self, outcome: Outcome, rows: ModelRows | None) -> Floats:
-        """One column that ranks the rows, and rises with the linear predictor if there is one."""
+        """Return one number for each row's response, which rises with any linear predictor."""
         return outcome.values
 
     def response_scores(self, outcome: Outcome, rows: ModelRows | None) -> Floats:
-        """(n, k) the columns in which a covariate's effect would show, as for screening."""
+        """Return the columns in which a covariate's effect would show, as screening needs them.
+
+        The result has the shape (n_rows, n_scores). By default it holds only `response_score`.
+        """
         return self.response_score(outcome, rows)[:, None]
 
     def working_response(
@@ -193,118 +281,190 @@ class ModelSpec(ABC):
     ) -> WorkingResponse:
         """Return the GLM that balancing fits to each pattern; by default, a linear model."""
         values = np.column_stack(list(self.gap_predictors(outcome, rows).values()))
-        return WorkingResponse(GAUSSIAN, values, np.zeros(len(values)))
+        return WorkingResponse(GAUSSIAN, values, offset=np.zeros(len(values)))
 
     def cases(self, outcome: Outcome, var_weights: Floats) -> float:
-        """Return how many rows of a linear model would tell about as much as these do."""
+        """Return how many rows of a linear model would tell about as much as these rows do."""
         return len(outcome.values)
 
     # Inference
 
     def robust_covariance(self, union: Fits, groups: Ints | None) -> Covariance:
-        """Return the kind of covariance that calibrated errors have by default, for one fit.
+        """Return the kind of covariance that the default intervals use for the union model.
 
         `groups` label the independent units among the rows of the design, if there are any.
         """
         if groups is not None:
-            keywords = {"use_correction": False}
-            return Covariance("cluster", keywords, groups[:, None], grouped=True, jackknife=True)
+            return Covariance(
+                kind="cluster",
+                keywords={"use_correction": False},
+                groups=groups[:, None],
+                grouped=True,
+                jackknife=True,
+            )
+
         effects = union.problem.effects
         if effects is None:
             return Covariance("HC3", jackknife=True)
-        # With two rows to a level, HC3 would double the variances.
-        return Covariance("HC2", jackknife=True) if has_leverages(effects) else Covariance("HC1")
+        # With two rows to a level of the absorbed effects, HC3 would double the variances.
+        if has_leverages(effects):
+            return Covariance("HC2", jackknife=True)
+        return Covariance("HC1")
 
     @abstractmethod
     def covariance(self, fits: Fits, candidate: int, rows: Problem, how: Covariance) -> Floats:
-        """(k, k) for a candidate's kept columns, on its own `rows`."""
+        """Return the covariance of one candidate's working coefficients, on its own `rows`.
+
+        `how` is the kind of covariance. The result has the shape (n_kept, n_kept), for the columns
+        that the candidate has and that are not aliased.
+        """
 
     def covariances(self, fits: Fits, index: Ints, how: Covariance) -> Floats:
-        """(m, p, p) covariances of the working coefficients, padded with zeros."""
-        problem, p, linear = fits.problem, fits.mask.shape[1], self.capabilities.least_squares
-        if (shrunk := fits.shrunk[index]).any():
-            assert self.family is not None
-            result, rows = np.zeros((len(index), p, p)), problem.complete
-            rows = rows.pooled(np.argsort(rows.rows))
-            result[shrunk] = [
-                shrunk_covariance(self.family, fits, m, rows, how) for m in index[shrunk]
-            ]
-            if not shrunk.all():
-                result[~shrunk] = self.covariances(fits, index[~shrunk], how)
-            return result
-        if how.kind == "nonrobust" and linear:
+        """Return the covariances of the working coefficients of several candidates.
+
+        Parameters
+        ----------
+        fits : Fits
+            The fitted candidates.
+        index : ndarray of int of shape (n_chosen,)
+            The positions of those whose covariances are wanted.
+        how : Covariance
+            The kind of covariance, such as classical, HC3 or clustered.
+
+        Returns
+        -------
+        ndarray of shape (n_chosen, n_columns, n_columns)
+            The covariances, with zeros for the columns that a candidate lacks.
+        """
+        if fits.shrunk[index].any():
+            return _covariances_with_ridges(self, fits, index, how)
+        if how.kind == "nonrobust" and self.capabilities.least_squares:
             return gram_inverses(fits, index) * fits.dispersion[index, None, None]
-        result = np.zeros((len(index), p, p))
-        patterns, which = problem.row_sets(fits.mask[index])
-        for used, places in zip(patterns, members(which), strict=False):
-            rows = self.rows_in(problem, used)
-            if how.kind == "HAC":
-                rows = rows.pooled(np.argsort(rows.rows))
-            elif problem.effects is not None and linear:
-                rows = problem.within(used)
-            for i in places.tolist():
-                beat()
-                if (kept := fits.kept[index[i]]).any():
-                    result[i][np.ix_(kept, kept)] = self.covariance(fits, index[i], rows, how)
-        return result * how.factor
+        return _covariances_by_row_set(self, fits, index, how)
 
     def small_sample_factor(self, fits: Fits) -> float:
-        """For the classical covariance of one model, where its columns' cost is not yet counted."""
+        """Return the factor that corrects one fit's classical covariance for its number of columns.
+
+        It is one if the covariance already allows for them, as that of least squares does.
+        """
         return 1.0
 
     def contrast_df(self, fits: Fits, contrasts: Floats) -> Floats:
-        """(q,) a limit that the model sets to the degrees of freedom of one fit's contrasts."""
+        """Return the most degrees of freedom that the model allows each contrast of one fit.
+
+        `contrasts` has the shape (n_contrasts, n_columns). By default there is no limit.
+        """
         return np.full(len(contrasts), np.inf)
 
     # Validation
 
     @abstractmethod
     def accuracy(self, rows: Predicted) -> dict[str, Score]:
-        """The scores that suit this model, from ``deviance`` to ``calibration_slope``."""
+        """Return the scores of predictions, by name, from ``deviance`` to ``calibration_slope``."""
 
     @abstractmethod
     def observed_means(self, rows: Predicted) -> tuple[Floats, Floats]:
-        """Two arrays (n,) whose sums over some rows have the ratio that the link predicts."""
+        """Return each row's numerator and denominator of the observed mean.
+
+        Over any set of rows, the ratio of their sums is the observed value of what the link
+        predicts. In a GLM they are the weighted response and the weight.
+        """
 
     # Reporting
 
     @property
     def response_scale(self) -> ResponseScale:
-        """How its linear predictors become what the user gets."""
+        """The scale that turns linear predictors into the predictions that the user gets."""
         return ResponseScale(self.link)
 
     def counts(self, outcome: Outcome) -> dict[str, int]:
-        """What a summary counts beside the rows."""
+        """Return what a summary counts beside the rows, such as events."""
         return {}
 
     def overdispersion(self, fits: Fits) -> tuple[float, str] | None:
-        """If the rows clearly vary more than the model allows: by what factor, and what to do."""
+        """Return the factor by which the rows vary more than the model allows, and a remedy.
+
+        The result is None unless they clearly do.
+        """
         return None
 
     def warnings(self, name: str, outcome: Outcome, weights: Floats, robust: bool) -> Iterable[str]:
-        """Of a response, called `name`, that does not suit the model or its errors."""
+        """Return warnings that the response, called `name`, does not suit the model or its errors.
+
+        `weights` are the rows' `var_weights`, and `robust` says whether the errors are robust.
+        """
         return ()
 
     def fit_warnings(self, name: str, fits: Fits) -> Iterable[str]:
-        """Of what the rows of these fits cannot tell about that response."""
+        """Return warnings of what the fitted rows cannot tell about the response called `name`."""
         return ()
 
     def check_nuisance(self, nuisance: Floats, rows: Problem) -> None:
-        """Refuse an average whose further parameters show that its coefficients are wrong."""
+        """Refuse an average whose nuisance parameters show that its coefficients are wrong."""
         return
 
     def nuisance_remarks(self, nuisance: Floats) -> Iterable[str]:
-        """Of averaged further parameters that lie on a boundary."""
+        """Return remarks on averaged nuisance parameters at a boundary, such as a zero variance."""
         return ()
 
     def rows_of_units(self, outcome: Outcome) -> str:
-        """Any sign in the response that a person has several rows, as the start of a sentence."""
+        """Describe any sign in the response that one person has several rows.
+
+        The result is the start of a sentence, and is empty if there is no such sign.
+        """
         return ""
 
     def remarks(self, name: str) -> Iterable[str]:
-        """What a summary must say of how the response was taken."""
+        """Return what a summary must say of how the response called `name` was taken."""
         return ()
 
 
 def candidate_rows(model: ModelSpec, fits: Fits, candidate: int) -> Problem:
-    return model.rows_in(fits.problem, fits.problem.row_sets(fits.mask[[candidate]])[0][0])
+    """Return the rows on which one candidate was fitted."""
+    pattern_sets, _ = fits.problem.row_sets(fits.mask[[candidate]])
+    return model.rows_in(fits.problem, pattern_sets[0])
+
+
+def _covariances_with_ridges(model: ModelSpec, fits: Fits, index: Ints, how: Covariance) -> Floats:
+    """Return `ModelSpec.covariances` for candidates of which some are ridge fits."""
+    assert model.family is not None
+    n_columns = fits.mask.shape[1]
+    covariances = np.zeros((len(index), n_columns, n_columns))
+
+    is_ridge = fits.shrunk[index]
+    rows = _in_data_order(fits.problem.complete)
+    covariances[is_ridge] = [
+        shrunk_covariance(model.family, fits, candidate, rows, how) for candidate in index[is_ridge]
+    ]
+    if not is_ridge.all():
+        covariances[~is_ridge] = model.covariances(fits, index[~is_ridge], how)
+    return covariances
+
+
+def _covariances_by_row_set(model: ModelSpec, fits: Fits, index: Ints, how: Covariance) -> Floats:
+    """Return `ModelSpec.covariances` one candidate at a time, gathering each set of rows once."""
+    problem = fits.problem
+    n_columns = fits.mask.shape[1]
+    covariances = np.zeros((len(index), n_columns, n_columns))
+
+    pattern_sets, set_codes = problem.row_sets(fits.mask[index])
+    for patterns, positions in zip(pattern_sets, members(set_codes), strict=False):
+        rows = model.rows_in(problem, patterns)
+        if how.kind == "HAC":
+            rows = _in_data_order(rows)
+        elif problem.effects is not None and model.capabilities.least_squares:
+            rows = problem.within(patterns)  # the same rows, with their effects absorbed
+
+        for position in positions.tolist():
+            beat()
+            candidate = index[position]
+            is_kept = fits.kept[candidate]
+            if is_kept.any():
+                block = np.ix_(is_kept, is_kept)
+                covariances[position][block] = model.covariance(fits, candidate, rows, how)
+    return covariances * how.factor
+
+
+def _in_data_order(rows: Problem) -> Problem:
+    """Return rows that are sorted by pattern in the data's own order, which HAC errors need."""
+    return rows.pooled(np.argsort(rows.rows))

@@ -1,4 +1,14 @@
-"""A model's response, as it is read and as the imputer sees it."""
+"""The three forms in which a kind of model describes its response.
+
+- `Response` reads the formula's left-hand side from the data. It builds an `Outcome`, which holds
+  the arrays that the model needs, such as times and events.
+- `WorkingResponse` serves *balancing*, which weights the complete rows so that they stand in for
+  the incomplete ones.
+- `ResponseModel` serves the imputer, whose draws must be compatible with the model.
+
+A *gap* is a missing value, and rows with the same gaps share a *pattern*. A `Table` holds the
+user's variables, before they are coded as columns.
+"""
 
 from __future__ import annotations
 
@@ -19,45 +29,69 @@ from ..intake.variables import Table
 
 @dataclass(frozen=True)
 class Response(ABC):
-    """The left-hand side of a formula, which turns source variables into an outcome."""
+    """The left-hand side of a formula, which turns the user's variables into an outcome.
+
+    Attributes
+    ----------
+    factor : Factor
+        The variable or the expression that stands on the left-hand side.
+    categorical : bool
+        Whether its values are levels, even if they are stored as numbers.
+    """
 
     factor: Factor
 
-    # Its values are levels, even if they are stored as numbers.
     categorical: ClassVar[bool] = False
 
     @property
     def label(self) -> str:
-        """What a summary calls it."""
+        """The name of the response in a summary."""
         return self.factor.label
 
     @abstractmethod
     def attempt(self, table: Table) -> tuple[Outcome, Mask]:
-        """The outcome, and (n,) the rows whose values are impossible."""
+        """Return the outcome and the mask of its impossible rows, such as negative counts.
+
+        Unlike `build`, this does not refuse those rows, so the imputer can use it to test values.
+        """
 
     @abstractmethod
     def _impossible(self, table: Table, outcome: Outcome, wrong: Mask) -> MamissError:
-        """The error that explains those rows."""
+        """Return the error that explains why the rows marked in `wrong` are impossible."""
 
     def build(self, table: Table) -> Outcome:
-        outcome, wrong = self.attempt(table)
-        if wrong.any():
-            raise self._impossible(table, outcome, wrong)
+        """Return the outcome, and refuse it if any of its values is impossible."""
+        outcome, is_impossible = self.attempt(table)
+        if is_impossible.any():
+            raise self._impossible(table, outcome, is_impossible)
         return outcome
 
     def check(self, outcome: Outcome, where: str) -> None:
-        """Refuse an outcome that leaves nothing to explain."""
-        name, seen = self.factor.label, outcome.take(outcome.observed)
-        if not len(seen.values):
-            raise MamissError(f"The response {name!r} has no observed value {where}.")
-        if not any(np.ptp(key) for key in seen.sort_keys):
+        """Refuse an outcome that is wholly missing or constant.
+
+        `where` describes its rows for the error, as in "in the complete rows".
+        """
+        name = self.factor.label
+        observed = outcome.take(outcome.observed)
+        if len(observed.values) == 0:
             raise MamissError(
-                f"The response {name!r} is constant ({seen.values[0]:g}) {where}, so there is "
+                f"The response {name!r} has no observed value {where}. Check the column and any "
+                "subset."
+            )
+
+        # An outcome may consist of several arrays, and it is enough that one of them varies.
+        varies = any(np.ptp(values) for values in observed.sort_keys)
+        if not varies:
+            raise MamissError(
+                f"The response {name!r} is constant ({observed.values[0]:g}) {where}, so there is "
                 "nothing to explain. Check the column and any subset."
             )
 
     def gap_warnings(self, table: Table, covariates: int) -> Iterable[str]:
-        """Gaps in its own variables that no strategy can mend."""
+        """Return warnings of gaps in the response's own variables that no strategy can mend.
+
+        The first `covariates` variables of the table are the regressors.
+        """
         return ()
 
 
@@ -70,9 +104,12 @@ class WorkingResponse:
 
     Attributes
     ----------
-    values : (n, k)
-        Only a linear `family` may have several columns.
-    offset : (n,)
+    family : Family
+        The family of the GLM.
+    values : ndarray of shape (n_rows, n_responses)
+        Its responses. Only a linear `family` may have several.
+    offset : ndarray of shape (n_rows,)
+        Its offset.
     """
 
     family: Family
@@ -83,12 +120,21 @@ class WorkingResponse:
 class ResponseModel(Protocol):
     """The imputer's density of a row's response, given its linear predictor.
 
+    The imputer alternates between drawing this model's parameters with `update`, and drawing the
+    missing covariates, for which `log_density` says how well a value fits the row's response.
+
+    If a row has several linear predictors, then they, `params` and `mode` have one more axis.
+
     Attributes
     ----------
-    params, mode : (p,) the last draw of the coefficients, and their last estimate. If a row has
-        several predictors, these and the predictors have one more axis for them.
-    binary : the response is zero or one.
-    starts_complete : its first update may use the complete rows alone.
+    params : ndarray of shape (n_columns,)
+        The last draw of the coefficients.
+    mode : ndarray of shape (n_columns,)
+        Their last estimate.
+    binary : bool
+        Whether the response is zero or one.
+    starts_complete : bool
+        Whether the first update may use the complete rows alone.
     """
 
     params: Floats
@@ -98,15 +144,24 @@ class ResponseModel(Protocol):
 
     @property
     def description(self) -> str:
-        """How it departs from the model, if it does so by a test."""
+        """How a test has made the density depart from the model, such as "heavy-tailed errors".
+
+        It is empty if the density does not depart.
+        """
 
     def update(
         self, Z: Floats, y: Floats, weights: Floats, offset: Floats, rng: np.random.Generator
     ) -> None:
-        """Draw the parameters, given Z (n, p) with a constant first."""
+        """Draw the parameters, given the completed columns.
+
+        `Z` has the shape (n_rows, n_columns), with a constant first. `weights` belong to the rows.
+        """
 
     def working(self, y: Floats) -> Floats:
-        """The responses as `log_density` takes them, with the rows on the first axis."""
+        """Return the responses as `log_density` takes them, with the rows on the first axis."""
 
     def log_density(self, eta: Floats, y: Floats, weights: Floats) -> Floats:
-        """Up to what does not depend on `eta`; NaN where the mean is impossible."""
+        """Return the log density of each response, up to terms that do not depend on `eta`.
+
+        It is NaN where the linear predictor `eta` gives an impossible mean.
+        """

@@ -1,8 +1,14 @@
-"""How a row's linear predictors become what the user gets.
+"""How a row's linear predictors become the prediction that the user gets.
 
 Every model gives a `ResponseScale`. Predictions, their intervals, validations and exported files
-ask it, and so need not know whether they hold a mean, a hazard ratio or the chances of levels.
-Predictors run along a last axis of length J, and the K values that they give along one too.
+ask it, and so need not know whether they hold a mean, a hazard ratio or probabilities of levels.
+
+In most models a row has one linear predictor and one predicted *value*. A response with levels has
+several of each. So predictors `eta` have a last axis of length ``n_predictors``, and values have
+one of length ``n_values``. A link's `shape` is empty if it has a single predictor.
+
+A row with missing covariates may have any of several linear predictors, which form a *mixture*. Its
+prediction is the mean of the values over that mixture.
 """
 
 from __future__ import annotations
@@ -27,10 +33,18 @@ _LOGIT = Link(links.Logit())
 
 
 class EffectScale(NamedTuple):
-    """What the resampled effects of a flexible fit are differences of.
+    """The scale on which the resampled effects of a flexible (penalised) fit are differences.
 
-    The `link` gives that from a row's predictors, `subject` names it, and `title` heads its
-    column. The effects are `logarithms` of ratios, or else plain differences.
+    Attributes
+    ----------
+    link : Link
+        The link that gives the differenced quantity from a row's linear predictors.
+    subject : str
+        The name of that quantity, such as "predicted mean".
+    title : str
+        The heading of the column of effects.
+    logarithms : bool
+        Whether the effects are logarithms of ratios, and not plain differences.
     """
 
     link: Link
@@ -41,15 +55,15 @@ class EffectScale(NamedTuple):
 
 @dataclass(frozen=True)
 class ResponseScale:
-    """The mean of the response, which a link gives.
-
-    A link with several predictors gives its mean with a last axis of length one, and its slopes
-    with the axes (1, J).
+    """The scale of the response's mean, which is also the base class of the other scales.
 
     Attributes
     ----------
+    link : Link
+        The model's link. One with several predictors gives its mean with a last axis of length one,
+        and its derivatives with the last axes (1, n_predictors).
     is_linear : bool
-        The values are the predictors, so their mean over a row's gaps needs no mixture.
+        The values are the predictors, so their mean over a row's missing values needs no mixture.
     is_ratio : bool
         The values are ratios to those of a reference row, and are drawn on a log axis.
     effect_notes : tuple of str
@@ -63,13 +77,16 @@ class ResponseScale:
     effect_notes: ClassVar[tuple[str, ...]] = ()
 
     def for_option(self, which: str) -> ResponseScale:
-        """Return the scale that the user's ``which`` asks for."""
+        """Return the scale that the user's ``which="mean"`` or ``which="linear"`` asks for."""
         check_choice("which", which, ("mean", "linear"))
-        return self if which == "mean" else self._linear()
+        return self if which == "mean" else self._linear_scale()
 
-    def _linear(self) -> LinearScale:
-        count = self.link.equations
-        return LinearScale(self.link, tuple(range(count)) if count > 1 else ())
+    def _linear_scale(self) -> LinearScale:
+        """Return the scale of the model's linear predictors, numbered if there are several."""
+        n_predictors = self.link.equations
+        if n_predictors > 1:
+            return LinearScale(self.link, names=tuple(range(n_predictors)))
+        return LinearScale(self.link)
 
     @property
     def columns(self) -> tuple[Any, ...]:
@@ -78,51 +95,63 @@ class ResponseScale:
 
     @property
     def width(self) -> int:
-        """K, the number of values that a row has."""
+        """The number of values that a row has, ``n_values``."""
         return max(len(self.columns), 1)
 
     @property
     def takes_offset(self) -> bool:
+        """Whether a row may have an offset, which is added to its predictors."""
         return True
 
     @property
     def counts_constant(self) -> bool:
-        """Whether the parameters of the design's constant are part of the predictors."""
+        """Whether the parameters of the design's constant column are part of the predictors."""
         return True
 
     # From predictors to values
 
     def values(self, eta: Floats) -> Floats:
-        """Return the values (..., K) of the predictors (..., J)."""
+        """Return the values, of shape (..., n_values), for `eta` of shape (..., n_predictors)."""
         return self.link.mean(eta)
 
     def slopes(self, eta: Floats) -> Floats:
-        """Return the derivatives (..., K, J) of the values in the predictors."""
-        slopes = self.link.slope(eta)
-        return slopes if self.link.shape else slopes[..., None]
+        """Return the derivatives of the values in `eta`, of shape (..., n_values, n_predictors)."""
+        derivatives = self.link.slope(eta)
+        has_several_predictors = bool(self.link.shape)
+        return derivatives if has_several_predictors else derivatives[..., None]
 
     def equivalent(self, mean_values: Floats, mean_eta: Floats) -> Floats:
-        """Return predictors (n, J) that stand for a mixture of them, given its two means."""
+        """Return predictors of shape (n_rows, n_predictors) that stand for each row's mixture.
+
+        The arguments are the means over the mixture of the values and of the predictors.
+        """
         return mean_eta
 
     @property
     def interval_link(self) -> Link:
         """The link on whose scale an interval is symmetric, which keeps it to possible values."""
-        return IDENTITY if self.link.shape else self.link
+        has_several_predictors = bool(self.link.shape)
+        return IDENTITY if has_several_predictors else self.link
 
     @property
     def of_coefficients(self) -> str:
-        """What exponentiated coefficients are ratios on: the name of a link, or "hazard"."""
+        """The name of the coefficients' scale, which is that of the link or "hazard".
+
+        It decides what exponentiated coefficients are called, such as odds ratios.
+        """
         return self.link.name
 
     @property
     def of_effects(self) -> EffectScale:
-        return EffectScale(self.link, "predicted mean", "dy/dx", logarithms=False)
+        """The scale on which the resampled effects of a flexible fit are reported."""
+        return EffectScale(
+            link=self.link, subject="predicted mean", title="dy/dx", logarithms=False
+        )
 
     # The response
 
     def observed(self, y: Floats) -> Floats:
-        """Return what the values predict, for each of these responses."""
+        """Return the observed counterparts of the values, for these responses."""
         return y
 
     def comparable(self, outcome: Outcome) -> list[np.ndarray]:
@@ -132,36 +161,54 @@ class ResponseScale:
     # Labels
 
     def labelled(self, values: Floats, index: pd.Index, name: str | None = None) -> Any:
-        """Return values (n, K) as a frame, or as a Series with this `name` if they are single."""
+        """Return values of shape (n_rows, n_values) as a frame.
+
+        If a row has a single value, the result is a Series with this `name`.
+        """
         if not self.columns:
-            return pd.Series(values[:, 0], index, name=name)
-        return pd.DataFrame(values, index, level_index(self.columns))
+            return pd.Series(values[:, 0], index=index, name=name)
+        return pd.DataFrame(values, index=index, columns=level_index(self.columns))
 
     def long_index(self, index: pd.Index) -> pd.Index:
-        """Return the labels of the values of these rows, laid end to end."""
+        """Return the index of a long table, which has a line for each value of each row.
+
+        If a row has several values, this is `index` with one more level for their labels.
+        """
         if not self.columns:
             return index
-        rows = index.repeat(self.width)
-        levels = np.tile(level_index(self.columns), len(index))
-        arrays = [*map(rows.get_level_values, range(rows.nlevels)), levels]
-        return pd.MultiIndex.from_arrays(arrays, names=[*index.names, "level"])
+        repeated_index = index.repeat(self.width)
+        row_labels = [repeated_index.get_level_values(i) for i in range(index.nlevels)]
+        value_labels = np.tile(level_index(self.columns), len(index))
+        return pd.MultiIndex.from_arrays([*row_labels, value_labels], names=[*index.names, "level"])
 
     def noun(self, response: str) -> str:
-        """Return what is predicted and observed, for a response with this name."""
+        """Return the name of what is predicted and observed, for a response with this name."""
         return response
 
     def plot_labels(self, response: str, by: str, curves: Sequence[str]) -> tuple[str, str]:
-        """Return the titles of the vertical axis and of the legend, for curves of the values."""
+        """Return the titles of the vertical axis and of the legend, for a plot of the values.
+
+        `by` names any variable that splits the curves, and `curves` label the values that are
+        drawn.
+        """
         return f"Predicted {response}", by
 
     def overflow_remedy(self, reference: str) -> str:
-        """Return what to do about values that are beyond the range of a float."""
+        """Return advice for values beyond the range of a float, given the user's `reference`."""
         return "Check those rows for extreme values or other units, or use which='linear'."
 
 
 @dataclass(frozen=True)
 class LinearScale(ResponseScale):
-    """The linear predictors themselves: one for each of the `names`, or else only the first."""
+    """The scale of the linear predictors themselves.
+
+    Attributes
+    ----------
+    names : tuple
+        A label for each predictor. Without any, only the first predictor is a value.
+    without_thresholds : bool
+        Whether an ordinal model's thresholds are left out, so that its predictors are all equal.
+    """
 
     names: tuple[Any, ...] = ()
     without_thresholds: bool = False
@@ -180,8 +227,8 @@ class LinearScale(ResponseScale):
         return eta[..., : self.width]
 
     def slopes(self, eta: Floats) -> Floats:
-        unit = np.eye(self.width, self.link.equations)
-        return np.broadcast_to(unit, (*eta.shape[:-1], *unit.shape))
+        identity = np.eye(self.width, self.link.equations)
+        return np.broadcast_to(identity, (*eta.shape[:-1], *identity.shape))
 
     @property
     def interval_link(self) -> Link:
@@ -190,7 +237,7 @@ class LinearScale(ResponseScale):
 
 @dataclass(frozen=True)
 class HazardRatioScale(ResponseScale):
-    """A row's hazard, as a ratio to that of a reference row."""
+    """The scale of a row's hazard, as a ratio to that of a reference row."""
 
     is_ratio: ClassVar[bool] = True
 
@@ -200,7 +247,7 @@ class HazardRatioScale(ResponseScale):
 
     @property
     def of_effects(self) -> EffectScale:
-        return EffectScale(IDENTITY, "log hazard", "log HR", logarithms=True)
+        return EffectScale(link=IDENTITY, subject="log hazard", title="log HR", logarithms=True)
 
     def noun(self, response: str) -> str:
         return "hazard ratio"
@@ -219,19 +266,28 @@ class HazardRatioScale(ResponseScale):
 
 @dataclass(frozen=True)
 class LevelScale(ResponseScale):
-    """The chance of each level. If those are `ordered`, their predictors differ by thresholds."""
+    """The scale of the probability of each level, in an ordinal or a multinomial model.
+
+    Attributes
+    ----------
+    link : LevelLink
+        The link, which also holds the levels.
+    ordered : bool
+        Whether the levels are ordered, so that a row's predictors differ only by thresholds.
+    """
 
     link: LevelLink
     ordered: bool = False
 
     effect_notes: ClassVar[tuple[str, ...]] = (
-        "Each is an effect on the chance of the level in brackets.",
+        "Each is an effect on the probability of the level in brackets.",
     )
 
-    def _linear(self) -> LinearScale:
+    def _linear_scale(self) -> LinearScale:
         if self.ordered:
             return LinearScale(self.link, without_thresholds=True)
-        return LinearScale(self.link, self.link.levels[1:])
+        # The first level is the reference, and has no predictor.
+        return LinearScale(self.link, names=self.link.levels[1:])
 
     @property
     def columns(self) -> tuple[Any, ...]:
@@ -242,6 +298,7 @@ class LevelScale(ResponseScale):
         return self.ordered
 
     def equivalent(self, mean_values: Floats, mean_eta: Floats) -> Floats:
+        """Return the predictors that give exactly the mixture's mean probabilities."""
         return self.link(mean_values)
 
     @property
@@ -249,12 +306,19 @@ class LevelScale(ResponseScale):
         return _LOGIT
 
     def observed(self, y: Floats) -> Floats:
+        """Return an indicator of each level, for responses that are the levels' codes."""
         return self.link.indicators(y)
 
     def comparable(self, outcome: Outcome) -> list[np.ndarray]:
-        names = np.array([*map(str, self.link.levels)], dtype=object)
-        return [names[outcome.values.astype(int)]]
+        """Return the name of each row's level, since two models may code the levels differently."""
+        level_names = np.array([str(level) for level in self.link.levels], dtype=object)
+        codes = outcome.values.astype(int)
+        return [level_names[codes]]
 
     def plot_labels(self, response: str, by: str, curves: Sequence[str]) -> tuple[str, str]:
-        axis = "Probability" if len(curves) > 1 else f"Probability of {response} = {curves[0]}"
-        return axis, f"{response}; {by}" if by else response
+        if len(curves) > 1:
+            axis_title = "Probability"
+        else:
+            axis_title = f"Probability of {response} = {curves[0]}"
+        legend_title = f"{response}; {by}" if by else response
+        return axis_title, legend_title
