@@ -1,7 +1,8 @@
 """The simulation designs of the five papers that mamiss implements.
 
 Each function returns a `Simulation`, with the response named ``y`` and the
-covariates numbered as in the paper.
+covariates numbered as in the paper. The numbers in each function are those of its paper's design,
+except where its docstring says otherwise. A *gap* is a missing value.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, ndtri
 
-from .arrays import Floats
+from .arrays import Floats, Mask
 from .checks import check_choice, check_count, check_fraction
 from .exceptions import MamissError
 
@@ -52,49 +53,10 @@ class Simulation:
     probabilities: pd.Series | None = None
 
 
-def _simulation(
-    y: Floats,
-    X: Floats,
-    first: int,
-    removed: Mapping[str, Any],
-    params: Mapping[str, float],
-    eta: Floats,
-    probabilities: Floats | None = None,
-) -> Simulation:
-    names = ["y", *(f"x{first + j}" for j in range(X.shape[1]))]
-    values = np.column_stack([y, X])
-    gaps = values.copy()
-    for name, rows in removed.items():
-        gaps[rows, names.index(name)] = np.nan
-    return Simulation(
-        pd.DataFrame(gaps, columns=names),
-        pd.DataFrame(values, columns=names),
-        pd.Series(params, dtype=float),
-        pd.Series(eta),
-        None if probabilities is None else pd.Series(probabilities),
-    )
-
-
-def _start(n: int, rng: Any) -> np.random.Generator:
-    check_count("n", n)
-    return np.random.default_rng(rng)
-
-
-def _check_case(option: str, value: int, last: int) -> None:
-    if value not in range(1, last + 1):
-        raise MamissError(f"{option} must be an integer from 1 to {last}, not {value!r}.")
-
-
-def _chain(n: int, p: int, rho: float, rng: np.random.Generator) -> Floats:
-    """Standard normal columns with correlation ``rho ** |j - k|``."""
-    X = rng.standard_normal((p, n))
-    for j in range(1, p):
-        X[j] = rho * X[j - 1] + np.sqrt(1 - rho**2) * X[j]
-    return X.T
-
-
 def schomaker2010(n: int = 500, *, experiment: int = 1, rng: Any = None) -> Simulation:
-    """A logit with five dependent covariates, some of them missing at random.
+    """Simulate a logit with five dependent covariates, some of them missing at random.
+
+    This is the design of Schomaker, Wan and Heumann (2010).
 
     The paper's N(10, 2) and N(0, 2) are read as giving a standard deviation. The
     linear predictor leaves out the noise that the paper adds inside the logit.
@@ -104,8 +66,12 @@ def schomaker2010(n: int = 500, *, experiment: int = 1, rng: Any = None) -> Simu
     Parameters
     ----------
     n : int
+        The number of rows.
     experiment : {1, 2, 3}
+        Experiment 2 has gaps in two covariates, and the others in three. Experiment 3 has other
+        coefficients, and the square of ``x2``.
     rng : int or numpy.random.Generator, optional
+        The seed of the draws.
 
     Returns
     -------
@@ -117,37 +83,57 @@ def schomaker2010(n: int = 500, *, experiment: int = 1, rng: Any = None) -> Simu
     >>> datasets.schomaker2010(rng=0).data.shape
     (500, 6)
     """
-    rng = _start(n, rng)
-    _check_case("experiment", experiment, 3)
-    # A Clayton copula is a gamma mixture of independent exponentials.
-    u = (1 + rng.exponential(size=(5, n)) / rng.gamma(1 / 1.25, size=n)) ** (-1 / 1.25)
-    x1, x2, x3 = -np.log1p(-u[0]) / 0.2, ndtri(u[1]), 10 * u[2]
-    X = np.column_stack([x1, x2, x3, 10 + 2 * ndtri(u[3]), u[4] > 0.35])
-    truth = [7, 0, -2, -2, 0, 0] if experiment == 3 else [18, 0.3, 10, 0, -2.5, 0.25]
-    params = dict(zip(["Intercept", "x1", "x2", "x3", "x4", "x5"], map(float, truth), strict=True))
-    eta = truth[0] + X @ truth[1:]
+    check_count("n", n)
+    rng = np.random.default_rng(rng)
+    _check_case("experiment", experiment, n_cases=3)
+
+    uniforms = _clayton_uniforms(n, n_columns=5, theta=1.25, rng=rng)
+    x1 = -np.log1p(-uniforms[0]) / 0.2  # exponential, with rate 0.2
+    x2 = ndtri(uniforms[1])  # standard normal
+    x3 = 10 * uniforms[2]  # uniform from 0 to 10
+    x4 = 10 + 2 * ndtri(uniforms[3])  # normal
+    x5 = uniforms[4] > 0.35  # binary
+    X = np.column_stack([x1, x2, x3, x4, x5])
+
+    if experiment == 3:
+        coefficients = [7.0, 0.0, -2.0, -2.0, 0.0, 0.0]
+    else:
+        coefficients = [18.0, 0.3, 10.0, 0.0, -2.5, 0.25]
+    params = dict(zip(["Intercept", "x1", "x2", "x3", "x4", "x5"], coefficients, strict=True))
+    eta = coefficients[0] + X @ coefficients[1:]
     if experiment == 3:
         params["I(x2 ** 2)"] = 1.8
         eta += 1.8 * x2**2
-    y = rng.random(n) < expit(eta + rng.normal(0, 2, n))
-    by_x3 = 1 - 1 / (0.006 * x3**2 + 1)
+
+    thresholds = rng.random(n)
+    noise = rng.normal(0, 2, n)
+    y = thresholds < expit(eta + noise)
+
+    # The gaps depend only on x1 and x3, which are always observed.
+    rising_in_x3 = 1 - 1 / (0.006 * x3**2 + 1)
     if experiment == 2:
-        chances = {"x2": expit(1 - 0.6 * (x1 + 2)), "x5": by_x3}
+        gap_probabilities = {"x2": expit(1 - 0.6 * (x1 + 2)), "x5": rising_in_x3}
     else:
-        by_x1 = 1 - 1 / (0.005 * (x1 - 13) ** 2 + 1)
-        chances = {"x2": by_x1, "x4": by_x3, "x5": expit(1 - 0.35 * (x1 + 2))}
-    removed = {name: rng.random(n) < chance for name, chance in chances.items()}
-    return _simulation(y, X, 1, removed, params, eta)
+        gap_probabilities = {
+            "x2": 1 - 1 / (0.005 * (x1 - 13) ** 2 + 1),
+            "x4": rising_in_x3,
+            "x5": expit(1 - 0.35 * (x1 + 2)),
+        }
+    gaps = {name: rng.random(n) < probability for name, probability in gap_probabilities.items()}
+    return _simulation(y, X, first_number=1, gaps=gaps, params=params, eta=eta)
 
 
 def zhang2013(
     n: int = 100, *, rho: float = 0.3, r2: float = 0.5, a: float = 0.0, rng: Any = None
 ) -> Simulation:
-    """A linear model in which two of three covariates are missing completely at random.
+    """Simulate a linear model in which two of three covariates are missing completely at random.
+
+    This is the design of Zhang (2013).
 
     Parameters
     ----------
     n : int
+        The number of rows.
     rho : float
         The correlation of neighbouring covariates.
     r2 : float
@@ -155,6 +141,7 @@ def zhang2013(
     a : float
         A value is removed when a standard normal draw falls below `a`.
     rng : int or numpy.random.Generator, optional
+        The seed of the draws.
 
     Returns
     -------
@@ -166,24 +153,35 @@ def zhang2013(
     >>> list(datasets.zhang2013(rng=0).data.columns)
     ['y', 'x2', 'x3', 'x4']
     """
-    rng = _start(n, rng)
+    check_count("n", n)
+    rng = np.random.default_rng(rng)
     check_fraction("r2", r2)
-    slopes, X = np.array([1, 0.7, 0.2]), _chain(n, 3, rho, rng)
-    signal = slopes @ rho ** np.abs(np.subtract.outer(range(3), range(3))) @ slopes
+
+    X = _autoregressive_normals(n, n_columns=3, rho=rho, rng=rng)
+    slopes = np.array([1, 0.7, 0.2])
     eta = 2 + X @ slopes
-    y = eta + rng.normal(0, np.sqrt(signal * (1 - r2) / r2), n)
-    removed = {name: rng.standard_normal(n) < a for name in ("x3", "x4")}
-    return _simulation(y, X, 2, removed, {"Intercept": 2, "x2": 1, "x3": 0.7, "x4": 0.2}, eta)
+
+    lags = np.abs(np.subtract.outer(range(3), range(3)))
+    covariance = rho**lags
+    signal_variance = slopes @ covariance @ slopes
+    y = eta + _noise_for_r2(n, signal_variance, r2, rng)
+
+    gaps = {name: rng.standard_normal(n) < a for name in ("x3", "x4")}
+    params = {"Intercept": 2, "x2": 1, "x3": 0.7, "x4": 0.2}
+    return _simulation(y, X, first_number=2, gaps=gaps, params=params, eta=eta)
 
 
 def wei2021(
     n: int = 100, *, design: int = 1, case: int = 1, r2: float = 0.5, rng: Any = None
 ) -> Simulation:
-    """A model with a square in it, whose response is missing at random.
+    """Simulate a linear model with a squared covariate, whose response is missing at random.
+
+    This is the design of Wei, Wang and Liu (2021).
 
     Parameters
     ----------
     n : int
+        The number of rows.
     design : {1, 2}
         Design 2 adds 1,000 ever weaker covariates. The frame holds as many, from
         ``x5`` on, as give ``1.5 * sqrt(n)`` nested candidates.
@@ -192,6 +190,7 @@ def wei2021(
     r2 : float
         The population R-squared.
     rng : int or numpy.random.Generator, optional
+        The seed of the draws.
 
     Returns
     -------
@@ -203,26 +202,44 @@ def wei2021(
     >>> datasets.wei2021(design=2, rng=0).data.shape
     (100, 15)
     """
-    rng = _start(n, rng)
-    _check_case("design", design, 2)
-    _check_case("case", case, 2)
+    check_count("n", n)
+    rng = np.random.default_rng(rng)
+    _check_case("design", design, n_cases=2)
+    _check_case("case", case, n_cases=2)
     check_fraction("r2", r2)
-    weak = 0.25 / np.arange(1, 1001 if design == 2 else 1) ** 2
-    X = rng.standard_normal((n, 3 + len(weak)))
-    eta = 0.3 + 0.6 * X[:, 0] ** 2 + 0.3 * (X[:, 1] + X[:, 2]) + X[:, 3:] @ weak
-    signal = 2 * 0.6**2 + 2 * 0.3**2 + weak @ weak
-    y = eta + rng.normal(0, np.sqrt(signal * (1 - r2) / r2), n)
-    chance = ndtr((0.6 if case == 1 else 0.0) + 0.5 * X[:, 0])
-    X = X[:, : max(3, round(1.5 * np.sqrt(n)) - 1)]
+
+    # The first three columns are x2, x3 and x4, and the weak covariates follow.
+    n_weak = 1000 if design == 2 else 0
+    weak_slopes = 0.25 / np.arange(1, n_weak + 1) ** 2
+    X = rng.standard_normal((n, 3 + n_weak))
+    x2, x3, x4 = X[:, :3].T
+    eta = 0.3 + 0.6 * x2**2 + 0.3 * (x3 + x4) + X[:, 3:] @ weak_slopes
+
+    # The square of a standard normal has a variance of two.
+    signal_variance = 2 * 0.6**2 + 2 * 0.3**2 + weak_slopes @ weak_slopes
+    y = eta + _noise_for_r2(n, signal_variance, r2, rng)
+
+    probit_intercept = 0.6 if case == 1 else 0.0
+    probabilities = ndtr(probit_intercept + 0.5 * x2)
+    gaps = {"y": rng.random(n) >= probabilities}
+
+    # The smallest of the nested candidates has only the intercept.
+    n_candidates = round(1.5 * np.sqrt(n))
+    X = X[:, : max(3, n_candidates - 1)]
     params = {"Intercept": 0.3, "I(x2 ** 2)": 0.6, "x3": 0.3, "x4": 0.3}
-    params |= {f"x{5 + j}": weak[j] for j in range(X.shape[1] - 3)}
-    return _simulation(y, X, 2, {"y": rng.random(n) >= chance}, params, eta, chance)
+    for j in range(X.shape[1] - 3):
+        params[f"x{5 + j}"] = weak_slopes[j]
+    return _simulation(
+        y, X, first_number=2, gaps=gaps, params=params, eta=eta, probabilities=probabilities
+    )
 
 
 def xie2021(n: int = 60, *, p: int = 1000, case: str = "a", rng: Any = None) -> Simulation:
-    """Wide data in which every twentieth covariate matters and responses are missing.
+    """Simulate wide data in which every twentieth covariate matters and responses are missing.
 
-    The paper's N(0, 0.5) is read as giving a variance. It states no correlation or
+    This is the design of Xie, Yan and Tang (2021).
+
+    For the errors, the paper's N(0, 0.5) is read as giving a variance. It states no correlation or
     errors for cases e and f, which here take those of case a.
 
     Parameters
@@ -232,6 +249,7 @@ def xie2021(n: int = 60, *, p: int = 1000, case: str = "a", rng: Any = None) -> 
     case : {"a", "b", "c", "d", "e", "f"}
         Cases a to d are Experiment 1; e and f are Experiment 2.
     rng : int or numpy.random.Generator, optional
+        The seed of the draws.
 
     Returns
     -------
@@ -243,32 +261,49 @@ def xie2021(n: int = 60, *, p: int = 1000, case: str = "a", rng: Any = None) -> 
     >>> int((datasets.xie2021(rng=0).params != 0).sum())
     50
     """
-    rng = _start(n, rng)
+    check_count("n", n)
+    rng = np.random.default_rng(rng)
     check_count("p", p, least=2)
     check_choice("case", case, "abcdef")
-    X, slopes = _chain(n, p, 0.5 if case == "b" else 0.7, rng), np.zeros(p)
-    slopes[::20] = rng.normal(0, 0.5, len(slopes[::20]))
-    noise = rng.normal(0, 1 if case == "b" else np.sqrt(0.5), n)
-    if case in "bd":
-        noise = np.where(rng.random(n) < 0.3, rng.standard_t(5, n), noise)
-    x1, x2 = X[:, 0], X[:, 1]
-    if case in "ab":
-        chance = expit(2.2 + 2.5 * x1 - 1.9 * x2)
-    elif case in "cd":
-        chance = ndtr(1.3 + 2.9 * x1 - 1.9 * x2)
+
+    rho = 0.5 if case == "b" else 0.7
+    X = _autoregressive_normals(n, n_columns=p, rho=rho, rng=rng)
+    slopes = np.zeros(p)
+    n_nonzero = len(slopes[::20])
+    slopes[::20] = rng.normal(0, 0.5, n_nonzero)
+    eta = X @ slopes
+
+    noise_sd = 1 if case == "b" else np.sqrt(0.5)
+    noise = rng.normal(0, noise_sd, n)
+    if case in ("b", "d"):
+        is_heavy_tailed = rng.random(n) < 0.3
+        noise = np.where(is_heavy_tailed, rng.standard_t(5, n), noise)
+    y = eta + noise
+
+    # These are the probabilities that the responses are observed.
+    x1, x2 = X[:, :2].T
+    if case in ("a", "b"):
+        probabilities = expit(2.2 + 2.5 * x1 - 1.9 * x2)
+    elif case in ("c", "d"):
+        probabilities = ndtr(1.3 + 2.9 * x1 - 1.9 * x2)
+    elif case == "e":
+        probabilities = expit(1 + np.sin(1.8 * (x1 - x2)))
     else:
-        chance = (
-            expit(1 + np.sin(1.8 * (x1 - x2))) if case == "e" else ndtr(2 + 2.2 * x1 - 1.5 * x2)
-        )
+        probabilities = ndtr(2 + 2.2 * x1 - 1.5 * x2)
+    gaps = {"y": rng.random(n) >= probabilities}
+
     params = {f"x{j + 1}": slope for j, slope in enumerate(slopes)}
-    removed = {"y": rng.random(n) >= chance}
-    return _simulation(X @ slopes + noise, X, 1, removed, params, X @ slopes, chance)
+    return _simulation(
+        y, X, first_number=1, gaps=gaps, params=params, eta=eta, probabilities=probabilities
+    )
 
 
 def yuan2022(
     n: int = 400, *, rho: float = 0.6, slopes: str = "falling", rng: Any = None
 ) -> Simulation:
-    """A logit whose covariates go missing in three blocks of four.
+    """Simulate a logit whose covariates go missing in three blocks of four.
+
+    This is the design of Yuan, Wu and Fang (2022).
 
     A block is missing when its first covariate is at least 1. A last covariate,
     ``x14``, affects the response and is not in the frame.
@@ -276,11 +311,13 @@ def yuan2022(
     Parameters
     ----------
     n : int
+        The number of rows.
     rho : float
         The correlation of any two covariates.
     slopes : {"falling", "equal", "rising"}
         The paper's three coefficient vectors, in its order.
     rng : int or numpy.random.Generator, optional
+        The seed of the draws.
 
     Returns
     -------
@@ -292,17 +329,96 @@ def yuan2022(
     >>> len(datasets.yuan2022(rng=0).data.isna().drop_duplicates())
     8
     """
-    rng = _start(n, rng)
-    steps = np.arange(1.0, 15)
-    options = {"falling": 0.4 / steps, "equal": 0.1 + 0 * steps, "rising": 0.2 / steps[::-1]}
-    check_choice("slopes", slopes, options)
-    beta = options[slopes]
-    X = (
-        1
-        + np.sqrt(rho) * rng.standard_normal((n, 1))
-        + np.sqrt(1 - rho) * rng.standard_normal((n, 13))
+    check_count("n", n)
+    rng = np.random.default_rng(rng)
+    ranks = np.arange(1.0, 15)
+    coefficient_vectors = {
+        "falling": 0.4 / ranks,
+        "equal": np.full(14, 0.1),
+        "rising": 0.2 / ranks[::-1],
+    }
+    check_choice("slopes", slopes, coefficient_vectors)
+    coefficients = coefficient_vectors[slopes]
+
+    # The columns are x2 to x14. Each has a mean of one, and a shared part makes them correlated.
+    shared_part = np.sqrt(rho) * rng.standard_normal((n, 1))
+    X = 1 + shared_part + np.sqrt(1 - rho) * rng.standard_normal((n, 13))
+    eta = coefficients[0] + X @ coefficients[1:]
+    y = rng.random(n) < expit(eta)
+
+    gaps = {}
+    for block_start in (0, 4, 8):
+        lacks_block = X[:, block_start] >= 1
+        for j in range(block_start, block_start + 4):
+            gaps[f"x{j + 2}"] = lacks_block
+
+    names = ["Intercept", *(f"x{number}" for number in range(2, 15))]
+    params = dict(zip(names, coefficients, strict=True))
+    return _simulation(y, X[:, :12], first_number=2, gaps=gaps, params=params, eta=eta)
+
+
+def _check_case(option: str, value: int, n_cases: int) -> None:
+    """Refuse anything but the number of one of the paper's cases, which start at one."""
+    if value not in range(1, n_cases + 1):
+        raise MamissError(f"{option} must be an integer from 1 to {n_cases}, not {value!r}.")
+
+
+def _clayton_uniforms(
+    n_rows: int, n_columns: int, theta: float, rng: np.random.Generator
+) -> Floats:
+    """Draw dependent uniforms of shape (n_columns, n_rows) from a Clayton copula.
+
+    The copula is a gamma mixture of independent exponentials: ``U = (1 + E / V) ** (-1 / theta)``,
+    where a row's V is Gamma(1 / theta) and each E is standard exponential.
+    """
+    exponentials = rng.exponential(size=(n_columns, n_rows))
+    frailties = rng.gamma(1 / theta, size=n_rows)
+    return (1 + exponentials / frailties) ** (-1 / theta)
+
+
+def _autoregressive_normals(
+    n_rows: int, n_columns: int, rho: float, rng: np.random.Generator
+) -> Floats:
+    """Draw standard normal columns, of which j and k have the correlation ``rho ** |j - k|``."""
+    columns = rng.standard_normal((n_columns, n_rows))
+    for j in range(1, n_columns):
+        columns[j] = rho * columns[j - 1] + np.sqrt(1 - rho**2) * columns[j]
+    return columns.T
+
+
+def _noise_for_r2(
+    n_rows: int, signal_variance: float | Floats, r2: float, rng: np.random.Generator
+) -> Floats:
+    """Draw normal errors whose variance makes the population R-squared `r2`."""
+    noise_variance = signal_variance * (1 - r2) / r2
+    return rng.normal(0, np.sqrt(noise_variance), n_rows)
+
+
+def _simulation(
+    y: Floats | Mask,
+    X: Floats,
+    *,
+    first_number: int,
+    gaps: Mapping[str, Mask],
+    params: Mapping[str, float],
+    eta: Floats,
+    probabilities: Floats | None = None,
+) -> Simulation:
+    """Return the labelled data, with and without their gaps.
+
+    The columns of `X` are named from ``x{first_number}`` on. `gaps` has, for each column that loses
+    values, the rows that lose them.
+    """
+    names = ["y", *(f"x{first_number + j}" for j in range(X.shape[1]))]
+    complete_values = np.column_stack([y, X])
+    observed_values = complete_values.copy()
+    for name, is_missing in gaps.items():
+        observed_values[is_missing, names.index(name)] = np.nan
+
+    return Simulation(
+        data=pd.DataFrame(observed_values, columns=names),
+        complete=pd.DataFrame(complete_values, columns=names),
+        params=pd.Series(params, dtype=float),
+        linear_predictor=pd.Series(eta),
+        probabilities=None if probabilities is None else pd.Series(probabilities),
     )
-    eta = beta[0] + X @ beta[1:]
-    removed = {f"x{j + 2}": X[:, j - j % 4] >= 1 for j in range(12)}
-    params = {"Intercept": beta[0]} | {f"x{j + 1}": beta[j] for j in range(1, 14)}
-    return _simulation(rng.random(n) < expit(eta), X[:, :12], 2, removed, params, eta)

@@ -5,6 +5,9 @@ from __future__ import annotations
 import inspect
 import warnings
 from pathlib import Path
+from types import FrameType
+
+_PACKAGE_FOLDER = str(Path(__file__).parent)
 
 
 class MamissError(ValueError):
@@ -34,12 +37,18 @@ class MamissWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `MamissWarning` that points at the user's own line."""
-    package = str(Path(__file__).parent)
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and (
-        frame.f_code.co_filename.startswith(package)
-        or frame.f_globals.get("__name__") == "functools"
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, MamissWarning, stacklevel=level)
+    """Issue a `MamissWarning` that points at the user's own line, however deep the call is."""
+    frame = inspect.currentframe()
+    stacklevel = 1
+    while frame is not None and _is_internal(frame):
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, MamissWarning, stacklevel=stacklevel)
+
+
+def _is_internal(frame: FrameType) -> bool:
+    """Return whether a frame of the call stack runs our code, and not the user's."""
+    if frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        return True
+    # A cached property is called through functools.
+    return frame.f_globals.get("__name__") == "functools"

@@ -1,4 +1,9 @@
-"""Marginal screening on its own."""
+"""`screen`, which ranks regressors one at a time, without fitting a model average.
+
+The scores are computed in `candidates/marginal.py`, where ``candidates="screened"`` also gets them.
+This module reads the user's arrays, and turns the scores of the coded columns into one score for
+each regressor. A *gap* is a missing value.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .arrays import Floats, Ints
 from .candidates.marginal import SCORES, marginal_scores
 from .checks import check_choice
-from .design.dataset import RowOptions, build_dataset
+from .design.dataset import Dataset, RowOptions, build_dataset
 from .design.from_arrays import from_arrays
 from .exceptions import warn
 from .intake.rows import Source
@@ -29,8 +35,8 @@ def screen(endog: Any, exog: Any, by: str = "mi-sis", *, probabilities: Any = No
         The regressors. A categorical one scores as its best dummy, and a constant
         one as zero.
     by : {"mi-sis", "ipw-sis", "mi-i", "cc", "indicator"}
-        ``"mi-sis"`` replaces each missing response by its kernel regression on the
-        column in hand. ``"ipw-sis"`` weights the observed responses by inverse
+        The score. ``"mi-sis"`` replaces each missing response by its kernel regression on the
+        column that is being scored. ``"ipw-sis"`` weights the observed responses by inverse
         probabilities. ``"mi-i"`` sets missing responses to the mean. ``"cc"`` is
         the correlation on the rows where both are observed, and the only score
         that accepts gaps in `exog`. ``"indicator"`` is the column's mean in the rows with a
@@ -59,21 +65,44 @@ def screen(endog: Any, exog: Any, by: str = "mi-sis", *, probabilities: Any = No
     """
     check_choice("screening score", by, SCORES)
     formula, frame = from_arrays(endog, exog)
-    dataset = build_dataset(formula, Source.of(frame, None), {}, LEAST_SQUARES, RowOptions())
+    source = Source.of(frame, subset=None)
+    dataset = build_dataset(formula, source, {}, LEAST_SQUARES, RowOptions())
     for message in dataset.warnings:
         warn(message)
-    design, chances = dataset.design, None
+
+    design = dataset.design
     with stage("Screening"):
+        response_probabilities = None
+        # With gaps in the regressors there is nothing to estimate: `marginal_scores` refuses them.
         if by == "ipw-sis" and not design.term_gaps.any():
-            known = probabilities is not None
-            options = IPW(probabilities=probabilities) if known else IPW(penalty="scad")
-            sample = bind_ipw(options, dataset, None).sample(dataset.model, design, 0, ())
-            assert sample.propensity is not None
-            chances = sample.propensity.probabilities
+            response_probabilities = _response_probabilities(dataset, probabilities)
         X = design.with_gaps(np.arange(len(design.names)))
-        scores = marginal_scores(by, X, list(design.names), design.y, chances)
-    best = np.zeros(len(formula.terms))
-    rising = np.argsort(np.abs(scores))
-    best[design.term_of[rising]] = scores[rising]
-    order = np.argsort(-np.abs(best), kind="stable")
-    return pd.Series(best[order], index=frame.columns[:-1][order], name=by)
+        column_scores = marginal_scores(by, X, list(design.names), design.y, response_probabilities)
+
+    scores = _strongest_by_term(column_scores, design.term_of, n_terms=len(formula.terms))
+    order = np.argsort(-np.abs(scores), kind="stable")
+    regressor_names = frame.columns[:-1]  # The last column is the response.
+    return pd.Series(scores[order], index=regressor_names[order], name=by)
+
+
+def _response_probabilities(dataset: Dataset, user_probabilities: Any) -> Floats:
+    """Return the probability that each response is observed: the user's, or else an estimate."""
+    if user_probabilities is None:
+        options = IPW(penalty="scad")
+    else:
+        options = IPW(probabilities=user_probabilities)
+    strategy = bind_ipw(options, dataset, predictors=None)
+
+    # Weighting has a single sample, and draws nothing at random.
+    sample = strategy.sample(dataset.model, dataset.design, number=0, seed=())
+    assert sample.propensity is not None
+    return sample.propensity.probabilities
+
+
+def _strongest_by_term(column_scores: Floats, term_of_column: Ints, n_terms: int) -> Floats:
+    """Return for each regressor the score of largest magnitude among its columns."""
+    term_scores = np.zeros(n_terms)
+    # Of several assignments to one term the last stays, so the strongest column comes last.
+    weakest_first = np.argsort(np.abs(column_scores))
+    term_scores[term_of_column[weakest_first]] = column_scores[weakest_first]
+    return term_scores

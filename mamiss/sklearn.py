@@ -1,4 +1,12 @@
-"""Model averages as scikit-learn estimators. Only this module needs scikit-learn."""
+"""Model averages as scikit-learn estimators. Only this module needs scikit-learn.
+
+Each estimator writes a formula for the columns of `X`, fits a `ModelAverage`, and keeps the fit as
+`results_`. A *gap* is a missing value. *Flexible* candidates, the default here, are penalised
+models with curves and interactions, which are meant for prediction.
+
+A grid search or a cross-validation fits on many subsets of the rows, and must not stop because one
+of them lacks a column or a level. So what a fit cannot use counts as a gap, with a warning.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +21,7 @@ from .checks import counted, listing
 from .design.new_rows import new_design
 from .exceptions import MamissError, warn
 from .flexible.options import flexible_options
+from .formula.code.factors import Factor
 from .intake.containers import as_frame, as_matrix
 from .intake.variables import find_levels
 from .model import ModelAverage
@@ -35,9 +44,12 @@ except ImportError as error:
 
 __all__ = ["ModelAverageClassifier", "ModelAverageRegressor"]
 
+# A seed that is drawn from a `RandomState` lies below the largest 32-bit integer.
+_SEED_LIMIT = 2**31 - 1
+
 
 class _Estimator(BaseEstimator):
-    """What the regressor and the classifier share."""
+    """The fitting and predicting that the regressor and the classifier share."""
 
     family: Any
 
@@ -51,50 +63,73 @@ class _Estimator(BaseEstimator):
         always: Any = None,
         random_state: Any = None,
     ) -> None:
-        self.candidates, self.missing, self.method = candidates, missing, method
-        self.terms, self.always, self.random_state = terms, always, random_state
+        self.candidates = candidates
+        self.missing = missing
+        self.method = method
+        self.terms = terms
+        self.always = always
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
+        tags.input_tags.allow_nan = True
+        tags.input_tags.categorical = True
+        tags.input_tags.string = True
         return tags
 
-    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
-        """Rows are numbered and columns matched by position, as everywhere in scikit-learn."""
+    def _read_features(self, X: Any, reset: bool) -> pd.DataFrame:
+        """Return `X` as a frame. `reset` is True when fitting, and records the columns.
+
+        As everywhere in scikit-learn, rows and columns are matched by position. So the rows are
+        numbered afresh, and the columns get the names that they had in the fit.
+        """
         if hasattr(X, "columns"):
             frame = as_frame(X, "X")
         else:
-            X = as_matrix(X) if isinstance(X, list | tuple | np.ma.MaskedArray) else X
+            if isinstance(X, list | tuple | np.ma.MaskedArray):
+                X = as_matrix(X)
             X = check_array(X, dtype=None, ensure_all_finite=False, estimator=self)
-            frame = pd.DataFrame(X, columns=[f"x{j}" for j in range(X.shape[1])]).infer_objects()
+            names = [f"x{j}" for j in range(X.shape[1])]
+            frame = pd.DataFrame(X, columns=names).infer_objects()
+
         validate_data(self, X, reset=reset, skip_check_array=True)
         if reset:
-            self._names = list(frame.columns)
-        return frame.set_axis(self._names, axis=1).reset_index(drop=True)
+            self._column_names = list(frame.columns)
+        return frame.set_axis(self._column_names, axis=1).reset_index(drop=True)
 
-    def _fit(self, frame: pd.DataFrame, y: Any, options: dict[str, Any]) -> Self:
+    # Fitting
+
+    def _fit(self, frame: pd.DataFrame, y: Any, groups: Any, sample_weights: Any) -> Self:
+        """Fit the average of a numeric response, and keep it as `results_`."""
         check_consistent_length(frame, y)
         if len(frame) < 2:
             raise MamissError(f"X has {len(frame)} sample(s), and a fit needs more. Add rows.")
+
         # A fold may leave a column empty, which must not stop a search.
-        empty = frame.columns[frame.isna().all()] if self.terms == "." else ()
-        if len(empty):
-            warn(f"No value is observed in {listing(empty)}, so this fit leaves that out.")
-        name = "y"
-        while name in frame.columns:
-            name += "_"
-        data = frame.drop(columns=list(empty)).assign(**{name: y})
-        for option, value in options.items():  # a Series would be matched by its labels
-            options[option] = value.array if isinstance(value, pd.Series) else value
+        empty_columns = []
+        if self.terms == ".":
+            empty_columns = list(frame.columns[frame.isna().all()])
+        if empty_columns:
+            warn(
+                f"No value is observed in {listing(empty_columns)}, so this fit leaves out "
+                f"{counted(len(empty_columns), 'column')}."
+            )
+
+        response_name = "y"
+        while response_name in frame.columns:
+            response_name += "_"
+        data = frame.drop(columns=empty_columns).assign(**{response_name: y})
+
         model = ModelAverage.from_formula(
-            f"{name} ~ {self.terms}",
+            f"{response_name} ~ {self.terms}",
             data,
             family=self.family,
             candidates=self.candidates,
             always=self.always,
             missing=self.missing,
+            groups=_without_index(groups),
+            sample_weights=_without_index(sample_weights),
             eval_env={"pd": pd},
-            **options,
         )
         self.results_ = model.fit(self.method, rng=self._seed(), progress=False)
         return self
@@ -102,55 +137,90 @@ class _Estimator(BaseEstimator):
     def _seed(self) -> Any:
         """Return the seed of one fit. As in scikit-learn, None stands for NumPy's global state."""
         if self.random_state is None or isinstance(self.random_state, np.random.RandomState):
-            return int(check_random_state(self.random_state).randint(2**31 - 1))
+            return int(check_random_state(self.random_state).randint(_SEED_LIMIT))
         return self.random_state
 
-    def _means(self, X: Any) -> Floats:
+    # Predicting
+
+    def _predict_means(self, X: Any) -> Floats:
+        """Return each row's predicted mean, or its probability of each of several classes."""
         check_is_fitted(self)
-        frame = self._frame(X, reset=False)
+        frame = self._read_features(X, reset=False)
+        # A flexible fit takes a new level for a gap by itself.
         if not flexible_options(self.candidates):
-            frame = self._estimable(self._known_levels(frame))
+            frame = self._mask_new_levels(frame)
+            frame = self._mask_inestimable_values(frame)
         return self.results_.predict(frame).to_numpy(copy=True)
 
-    def _estimable(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Make gaps of values that the fit cannot estimate, so that a search gets its scores."""
+    def _mask_new_levels(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Turn the levels that the fit has not seen into gaps, in place, and return the frame."""
+        dataset = self.results_._setup.dataset
+        for atom, fitted_levels in dataset.coding.levels.items():
+            factor = dataset.coding.factors[atom]
+            name = dataset.table.variables[factor.sources[0]].name
+            if name not in frame.columns or not _has_levels_of_column(factor, name):
+                continue
+
+            codes, levels = pd.factorize(frame[name])
+            is_new_level = find_levels(fitted_levels, levels.tolist()) < 0
+            if not is_new_level.any():
+                continue
+            warn(
+                f"{name!r} has levels that the fit has not seen: "
+                f"{listing(levels[is_new_level])}. They count as gaps."
+            )
+            # A gap has the code -1, and so picks the False at the end.
+            has_new_level = np.append(is_new_level, False)[codes]
+            frame[name] = frame[name].astype(object).mask(has_new_level)
+        return frame
+
+    def _mask_inestimable_values(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the frame with gaps in place of the values that the fit cannot predict from.
+
+        A *relation* is a linear dependence among the columns that holds in all the fitted rows, as
+        when a dummy is always zero. A new row that breaks one would have no prediction, and a
+        search would then get no score.
+        """
         null_space = self.results_._identification.null_space
         if not null_space.relations:
             return frame
+
         with catch_warnings():
-            simplefilter("ignore")  # the prediction gives the same ones
-            design = new_design(null_space.dataset, frame, None, None)[0]
-        observed = design.observed[design.pattern]
-        broken = null_space.broken_by(design.X, observed, design.structure.effects, filled=False)
-        for relation, rows in zip(null_space.relations, broken.T, strict=True):
+            simplefilter("ignore")  # The prediction gives the same warnings.
+            design, _ = new_design(null_space.dataset, frame, offset=None, exposure=None)
+        observed_terms = design.observed[design.pattern]
+        is_broken = null_space.broken_by(  # (n_rows, n_relations)
+            design.X, observed_terms, design.structure.effects, filled=False
+        )
+
+        for relation, breaks_relation in zip(null_space.relations, is_broken.T, strict=True):
             names = [name for name in null_space.variables_of(relation) if name in frame.columns]
-            if rows.any() and names:
-                warn(
-                    f"The fit cannot estimate {counted(rows.sum(), 'row')}: {relation.cause}. "
-                    f"Their values of {listing(names)} count as gaps."
-                )
-                frame = frame.assign(**{n: frame[n].astype(object).mask(rows) for n in names})
-        return frame
-
-    def _known_levels(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """A level that only the test rows have is a gap, as it is in a flexible fit."""
-        dataset = self.results_._setup.dataset
-        for atom, known in dataset.coding.levels.items():
-            factor = dataset.coding.factors[atom]
-            name, code = dataset.table.variables[factor.sources[0]].name, factor.expression
-            if name in frame.columns and (code is None or code.bare or name in code.boxed):
-                codes, found = pd.factorize(frame[name])
-                if (new := find_levels(known, found.tolist()) < 0).any():
-                    warn(
-                        f"{name!r} has levels that the fit has not seen: "
-                        f"{listing(found[new])}. They count as gaps."
-                    )
-                    frame[name] = frame[name].astype(object).mask(np.append(new, False)[codes])
+            if not breaks_relation.any() or not names:
+                continue
+            warn(
+                f"The fit cannot estimate {counted(breaks_relation.sum(), 'row')}: "
+                f"{relation.cause}. Their values of {listing(names)} count as gaps."
+            )
+            masked = {name: frame[name].astype(object).mask(breaks_relation) for name in names}
+            frame = frame.assign(**masked)
         return frame
 
 
-def _target(y: Any, estimator: _Estimator) -> Any:
+def _has_levels_of_column(factor: Factor, name: str) -> bool:
+    """Return whether a categorical's levels are the values of a column, as in ``g`` or ``C(g)``."""
+    expression = factor.expression
+    return expression is None or expression.bare or name in expression.boxed
+
+
+def _without_index(values: Any) -> Any:
+    """Strip a Series of its index, so that its rows are matched by position and not by label."""
+    return values.array if isinstance(values, pd.Series) else values
+
+
+def _read_target(y: Any, estimator: _Estimator) -> Any:
+    """Return the response as a one-dimensional array."""
     if y is None:
+        # scikit-learn's checks of an estimator look for these words.
         raise MamissError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
         )
@@ -163,6 +233,7 @@ class ModelAverageRegressor(RegressorMixin, _Estimator):
     Parameters
     ----------
     family : str or statsmodels family
+        As in `ModelAverage.from_formula`.
     candidates, missing, always
         As in `ModelAverage.from_formula`, but the candidates are flexible by default.
     method : str or options
@@ -178,8 +249,9 @@ class ModelAverageRegressor(RegressorMixin, _Estimator):
     results_ : FlexibleResults or ModelAverageResults
         The whole fit, with ``summary``, ``validate`` and ``export``.
     n_features_in_ : int
+        The number of columns of `X`.
     feature_names_in_ : array of str
-        If `X` had names.
+        Their names, if `X` had any.
 
     Examples
     --------
@@ -202,13 +274,13 @@ class ModelAverageRegressor(RegressorMixin, _Estimator):
         always: Any = None,
         random_state: Any = None,
     ) -> None:
-        self.family, self.candidates, self.missing, self.method = (
-            family,
-            candidates,
-            missing,
-            method,
-        )
-        self.terms, self.always, self.random_state = terms, always, random_state
+        self.family = family
+        self.candidates = candidates
+        self.missing = missing
+        self.method = method
+        self.terms = terms
+        self.always = always
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weights: Any = None) -> Self:
         """Fit the average.
@@ -216,8 +288,9 @@ class ModelAverageRegressor(RegressorMixin, _Estimator):
         Parameters
         ----------
         X : DataFrame or array_like
-            It may have NaN, text and categoricals.
+            The covariates, which may have NaN, text and categoricals.
         y : array_like
+            The response.
         groups, sample_weights : array_like or str, optional
             As in `ModelAverage.from_formula`. These are a survey's weights, on any scale, and not
             scikit-learn's ``sample_weight``, which counts copies of a row.
@@ -226,13 +299,14 @@ class ModelAverageRegressor(RegressorMixin, _Estimator):
         -------
         self
         """
-        y = check_array(_target(y, self), dtype=float, ensure_2d=False, input_name="y")
-        options = {"groups": groups, "sample_weights": sample_weights}
-        return self._fit(self._frame(X, reset=True), y, options)
+        y = _read_target(y, self)
+        y = check_array(y, dtype=float, ensure_2d=False, input_name="y")
+        frame = self._read_features(X, reset=True)
+        return self._fit(frame, y, groups, sample_weights)
 
     def predict(self, X: Any) -> Floats:
-        """The predicted mean of each row."""
-        return self._means(X)
+        """Return the predicted mean of each row."""
+        return self._predict_means(X)
 
 
 class ModelAverageClassifier(ClassifierMixin, _Estimator):
@@ -246,11 +320,13 @@ class ModelAverageClassifier(ClassifierMixin, _Estimator):
     Attributes
     ----------
     classes_ : array
+        The distinct values of `y`, sorted.
     results_ : FlexibleResults or ModelAverageResults
-        The whole fit, whose response is each row's place in `classes_`.
+        The whole fit, whose response is each row's position in `classes_`.
     n_features_in_ : int
+        The number of columns of `X`.
     feature_names_in_ : array of str
-        If `X` had names.
+        Their names, if `X` had any.
 
     Examples
     --------
@@ -264,31 +340,39 @@ class ModelAverageClassifier(ClassifierMixin, _Estimator):
 
     @property
     def family(self) -> str:
-        """That of the fit, which depends on the number of classes."""
-        return "multinomial" if len(getattr(self, "classes_", ())) > 2 else "binomial"
+        """The family of the fit, which is multinomial for more than two classes."""
+        n_classes = len(getattr(self, "classes_", ()))
+        return "multinomial" if n_classes > 2 else "binomial"
 
     def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weights: Any = None) -> Self:
         """Fit the average. The arguments are those of `ModelAverageRegressor.fit`."""
-        y, frame = _target(y, self), self._frame(X, reset=True)
+        y = _read_target(y, self)
+        frame = self._read_features(X, reset=True)
         if pd.isna(y).any() or (y.dtype.kind == "f" and np.isinf(y).any()):
             raise MamissError("Input y contains NaN or infinity. Leave those rows out.")
         check_classification_targets(y)
+
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) == 1:
-            raise MamissError("y has only one class, so there is nothing to predict. Add rows.")
-        return self._fit(frame, codes, {"groups": groups, "sample_weights": sample_weights})
+            raise MamissError(
+                "y has only one class, so there is nothing to predict. Add rows of another class."
+            )
+        return self._fit(frame, codes, groups, sample_weights)
 
     def predict_proba(self, X: Any) -> Floats:
-        """The chance of each class, in the order of `classes_`."""
-        chances = self._means(X)
-        return chances if chances.ndim > 1 else np.column_stack([1 - chances, chances])
+        """Return each row's probability of each class, in the order of `classes_`."""
+        probabilities = self._predict_means(X)
+        if probabilities.ndim > 1:
+            return probabilities
+        # A binomial fit gives only the probability of the second class.
+        return np.column_stack([1 - probabilities, probabilities])
 
     def predict(self, X: Any) -> Any:
-        """The likeliest class of each row."""
-        chances = self.predict_proba(X)
-        if np.isnan(chances).any():
+        """Return the likeliest class of each row."""
+        probabilities = self.predict_proba(X)
+        if np.isnan(probabilities).any():
             raise MamissError(
                 "Some rows have no prediction, for the reason that the warning gives, and a class "
                 "cannot be NaN. Use predict_proba, or leave missing at 'auto'."
             )
-        return self.classes_[chances.argmax(axis=1)]
+        return self.classes_[probabilities.argmax(axis=1)]
