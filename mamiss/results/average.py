@@ -1,4 +1,15 @@
-"""The results of a fit."""
+"""The results of a model average, which `ModelAverage.fit` returns.
+
+`ModelAverageResults` inherits predictions from `base.py`, coefficients and tests from
+`regression.py`, and plots from `plotting.py`. This module adds the candidates and their weights,
+the treatment of missing values, the summary and the bootstrap.
+
+An `Estimate` is the average on one data set, so a fit has one for each imputation, or else only
+one. The *pool* holds the candidates of all of them. The *union model* has every term of any
+candidate, and *calibrated* errors take their tests and intervals from it. *Balancing* weights the
+complete rows until they stand for the incomplete ones too, and *IPW* (inverse probability
+weighting) does so by each row's estimated probability of being complete.
+"""
 
 from __future__ import annotations
 
@@ -36,17 +47,28 @@ from ..pipeline import Estimate
 from ..planning.resolve import Setup
 from ..progress import stage, watched
 from ..report import tables
-from ..report.formats import Report
+from ..report.formats import Report, TextTable
 from ..report.layout import Layout
-from . import summary
 from .bootstrap import BootstrapResults, InstrumentedBootstrap
-from .column import Column, method_of, starred, usual_facts
+from .column import Column, basic_facts, method_label, with_stars
 from .plotting import PlottedResults
 from .propensity import Propensity
+from .summary import (
+    diagnostics_table,
+    header_table,
+    leading_candidates,
+    sampling_facts,
+    union_sample_facts,
+    union_table,
+)
+
+# Strata with fewer rows than this on average are taken for matched sets, which a bootstrap should
+# resample whole. It is a round figure, and decides only whether to warn.
+_SMALL_STRATUM_ROWS = 10
 
 
 class ModelAverageResults(PlottedResults):
-    """What `ModelAverage.fit` returns.
+    """The results of a model average, as `ModelAverage.fit` returns them.
 
     Members are labelled with pandas, and the costly ones are computed on first use.
     Results can be pickled, for use with the same version of mamiss.
@@ -54,6 +76,7 @@ class ModelAverageResults(PlottedResults):
     Attributes
     ----------
     model : ModelAverage
+        The model that was fitted.
 
     Examples
     --------
@@ -72,80 +95,98 @@ class ModelAverageResults(PlottedResults):
         setup: Setup,
         estimates: Sequence[Estimate],
         se: str,
-        known: Sequence[str] = (),
+        already_warned: Sequence[str] = (),
     ) -> None:
-        super().__init__(model, setup, inference_of(setup.plan, estimates, setup.covariance, se))
+        inference = inference_of(setup.plan, estimates, setup.covariance, se)
+        super().__init__(model, setup, inference)
+        # The default may withhold calibrated errors, but a request for them must be met or refused.
         if se == "calibrated":
-            require_union(self._inference)
-        self._se = se
+            require_union(inference)
+        self._se_option = se
         self._pool = CandidatePool(setup.plan.space, estimates)
-        self._warnings = fit_warnings(setup, self._inference, self._pool, self._identification)
-        self._first_stage = first_stage(setup, self._inference)
-        self._warnings += weak_instruments(self._first_stage, self._inference)
-        for text in self._warnings:
-            if text not in known:
-                warn(text)
+
+        self._warnings = fit_warnings(setup, inference, self._pool, self._identification)
+        # These are the tests of the instruments, so the dict is empty if the model has none.
+        self._first_stage = first_stage(setup, inference)
+        self._warnings += weak_instruments(self._first_stage, inference)
+        for message in self._warnings:
+            if message not in already_warned:
+                warn(message)
 
     @cached_property
     def weights(self) -> pd.Series:
-        """The candidates' weights, labelled by right-hand side; means over imputations."""
-        return pd.Series(self._pool.weights, self._pool.index, name="weight", copy=True)
+        """Return the candidates' weights, labelled by their right-hand sides.
+
+        After multiple imputation they are means over the imputations.
+        """
+        return pd.Series(self._pool.weights, index=self._pool.index, name="weight", copy=True)
 
     @cached_property
     def candidate_table(self) -> pd.DataFrame:
-        """Each candidate's ``nobs``, ``columns``, ``criterion``, ``weight`` and ``status``.
+        """Return a table with a row for each candidate.
 
+        It has the candidate's ``nobs``, ``columns``, ``criterion``, ``weight`` and ``status``.
         ``delta`` is the criterion less the lowest, ``loglike`` the log-likelihood on the
         candidate's own rows, and ``cumulative_weight`` the running sum in order of falling weight.
+        The likelihood may add its own parameters: ``alpha``, ``dispersion``, ``group_variance`` or
+        ``residual_variance``.
 
-        Over imputations, an information criterion is pooled so that it gives the mean weights.
-        There is then also ``weight_sd``, and the likelihood may add its own
-        parameters: ``alpha``, ``dispersion``, ``group_variance`` or ``residual_variance``.
+        Over imputations, an information criterion is pooled so that it gives the mean weights, and
+        ``weight_sd`` is the standard deviation of each weight.
         """
         return self._pool.table()
 
     @cached_property
     def candidate_params(self) -> pd.DataFrame:
-        """Each candidate's coefficients: zero where absent, NaN if its fit failed."""
+        """Return each candidate's coefficients: zero where absent, and NaN if its fit failed."""
         pool = self._pool
-        return pd.DataFrame(pool.params(np.arange(len(pool.terms))), pool.index, self._names)
+        all_candidates = np.arange(len(pool.terms))
+        params = pool.params(all_candidates)
+        return pd.DataFrame(params, index=pool.index, columns=self._param_index)
 
     @cached_property
     def importance(self) -> pd.Series:
-        """For each term but the intercept, the weight of the candidates that have it."""
+        """Return the total weight of the candidates that have each term, except the intercept."""
         space = self._setup.plan.space
-        shares = np.mean([term_weights(e, space) for e in self._inference.estimates], axis=0)
-        importance = pd.Series(shares, space.names, name="importance")[space.shown]
-        return importance.reindex([*importance.index, *self._setup.terms_left_out], fill_value=0.0)
+        by_imputation = [term_weights(estimate, space) for estimate in self._inference.estimates]
+        importance = pd.Series(np.mean(by_imputation, axis=0), index=space.names, name="importance")
+        importance = importance[space.shown]
+
+        # A term that was left out before fitting is in no candidate.
+        all_terms = [*importance.index, *self._setup.terms_left_out]
+        return importance.reindex(all_terms, fill_value=0.0)
 
     @cached_property
     def conditional_params(self) -> pd.Series:
-        """Each coefficient averaged over only the candidates that estimate it."""
-        return self._series(self._inference.conditional_params).mask(self._identification.lacking)
+        """Return each coefficient averaged over only the candidates that estimate it."""
+        return self._labelled_where_identified(self._inference.conditional_params)
 
     @cached_property
     @watched("Standard errors")
     def conditional_bse(self) -> pd.Series:
-        """The standard errors of `conditional_params`, by the fit's `se` formula."""
-        return self._series(self._inference.conditional_se).mask(self._identification.lacking)
+        """Return the standard errors of `conditional_params`, by the fit's `se` formula."""
+        return self._labelled_where_identified(self._inference.conditional_se)
 
     @cached_property
     @watched("Summarising")
     def diagnostics(self) -> pd.Series:
-        """What was chosen, how the weights are spread, and which rows were used."""
-        gain = {"precision_gain": median_gain(self._setup, self._precision_gains)}
-        return diagnose(self._setup, self._pool, self._first_stage | gain)
+        """Return what was chosen, how the weights are spread, and which rows were used."""
+        gain = median_gain(self._setup, self._precision_gains)
+        further_figures = self._first_stage | {"precision_gain": gain}
+        return diagnose(self._setup, self._pool, further_figures)
 
     @property
-    def _sampling(self) -> dict[str, str]:
-        return summary.sampling_facts(self._setup, self.diagnostics)
+    def _sampling_facts(self) -> dict[str, str]:
+        return sampling_facts(self._setup, self.diagnostics)
 
     @cached_property
     def _calibration(self) -> Calibrated | Withheld:
+        """Return the calibrated inference, whichever errors the user chose."""
         return calibration_of(self._setup.plan, self._inference)
 
     @cached_property
     def _precision_gains(self) -> Floats | None:
+        """Return the share by which the incomplete rows raised each coefficient's precision."""
         strategy = self._setup.plan.strategy
         if not (strategy.balances or strategy.imputes):
             return None
@@ -153,55 +194,64 @@ class ModelAverageResults(PlottedResults):
 
     @cached_property
     def balance(self) -> pd.DataFrame | None:
-        """How far the complete rows lie from all the rows, by column; None without balancing.
+        """Return how far the complete rows lie from all the rows, or None without balancing.
 
-        ``before`` and ``after`` are differences of means without and with the weights, in standard
-        deviations. A column with gaps is compared with all the rows that have it.
+        For each column, ``before`` and ``after`` are the differences of means without and with the
+        weights, in standard deviations. A column with gaps is compared with all the rows that have
+        it.
         """
         balancing = self._inference.estimates[0].sample.balancing
-        return None if balancing is None else balance_table(self._setup.dataset, balancing)
+        if balancing is None:
+            return None
+        return balance_table(self._setup.dataset, balancing)
 
     @cached_property
     def row_weights(self) -> pd.Series | None:
-        """For each complete row, how many rows it counts for; None without balancing.
+        """Return how many rows each complete row counts for, or None without balancing.
 
-        They multiply any `sample_weights` and `var_weights`.
+        These weights multiply any `sample_weights` and `var_weights`.
         """
-        dataset, balancing = self._setup.dataset, self._inference.estimates[0].sample.balancing
+        balancing = self._inference.estimates[0].sample.balancing
         if balancing is None:
             return None
-        weights = pd.Series(balancing.weights, dataset.index[dataset.used], name="row_weight")
-        return weights[balancing.complete]
+
+        dataset = self._setup.dataset
+        index = dataset.index[dataset.used]
+        row_weights = pd.Series(balancing.weights, index=index, name="row_weight")
+        return row_weights[balancing.complete]
 
     @cached_property
     def propensity(self) -> Propensity | None:
-        """The model for the probability of being complete; None without IPW."""
-        strategy, fitted = (
-            self._setup.plan.strategy,
-            self._inference.estimates[0].sample.propensity,
-        )
-        if fitted is None or not isinstance(strategy, InverseProbability):
+        """Return the model for the probability of being complete, or None without IPW."""
+        strategy = self._setup.plan.strategy
+        propensity_fit = self._inference.estimates[0].sample.propensity
+        if propensity_fit is None or not isinstance(strategy, InverseProbability):
             return None
-        return Propensity(strategy, fitted, self._setup.dataset)
+        return Propensity(strategy, propensity_fit, self._setup.dataset)
 
     @cached_property
     def imputations(self) -> list[pd.DataFrame] | None:
-        """The model's variables in each completed data set; None without imputation.
+        """Return the model's variables in each completed data set, or None without imputation.
 
         Rows whose response is missing and is not imputed are left out.
         """
-        return [completed_frame(table) for table in self._inference.completed] or None
+        completed_tables = self._inference.completed
+        if not completed_tables:
+            return None
+        return [completed_frame(table) for table in completed_tables]
 
     @cached_property
     def fraction_missing_info(self) -> pd.Series | None:
-        """Each coefficient's share of information lost; None without multiple imputation."""
-        inference = self._inference
-        return (
-            self._series(inference.coefficients.missing_information) if inference.multiple else None
-        )
+        """Return each coefficient's share of information that is lost to the gaps.
+
+        It is None without multiple imputation.
+        """
+        if not self._inference.multiple:
+            return None
+        return self._labelled(self._inference.coefficients.missing_information)
 
     def candidate(self, label: str | int, *, imputation: int = 0) -> Any:
-        """One candidate as statsmodels results, on its own rows and row weights.
+        """Return one candidate as statsmodels results, on its own rows and row weights.
 
         Parameters
         ----------
@@ -213,30 +263,38 @@ class ModelAverageResults(PlottedResults):
         Returns
         -------
         statsmodels OLS, WLS or GLM results
-            Fitted on design columns; a linear model's offset is taken off the response. Its tests
-            have the degrees of freedom that a survey or the clusters leave the fit's own.
+            They are fitted on the columns of the design, and a linear model's offset is taken off
+            the response. Their tests have the degrees of freedom that a survey or the clusters
+            leave to the fit's own tests.
 
         Examples
         --------
         >>> res.candidate("x2").params.index.tolist()
         ['Intercept', 'x2']
         """
-        pool = self._pool
         check_count("imputation", imputation, least=0)
-        position = pool.position(label)
-        holders = [i for i, places in enumerate(pool.places) if position in places]
-        if (
-            imputation == 0 and self._setup.auto_imputed
-        ):  # the caller may not know of the imputations
-            imputation = holders[0]
-        if imputation not in holders:
+        setup = self._setup
+        pool = self._pool
+
+        # A search may find other candidates in each imputation. `pool.places` gives the positions
+        # in the pool of each imputation's candidates.
+        pool_position = pool.position(label)
+        imputations_with_candidate = [
+            number for number, positions in enumerate(pool.places) if pool_position in positions
+        ]
+        if imputation == 0 and setup.auto_imputed:
+            # The user may not know that "auto" imputed, so any data set with the candidate serves.
+            imputation = imputations_with_candidate[0]
+        if imputation not in imputations_with_candidate:
             raise MamissError(
-                f"Imputation {imputation} does not have that candidate. Use one of {holders}."
+                f"Imputation {imputation} does not have the candidate {label!r}. Use one of "
+                f"{imputations_with_candidate} for imputation=."
             )
-        place = int(np.argmax(pool.places[imputation] == position))
+
         estimate = pool.estimates[imputation]
-        setup, df = self._setup, self._inference.unit_df
-        return refit_candidate(setup.dataset, estimate, place, setup.covariance, df)
+        position = int(np.argmax(pool.places[imputation] == pool_position))
+        df = self._inference.unit_df
+        return refit_candidate(setup.dataset, estimate, position, setup.covariance, df)
 
     @watched("Summarising")
     def summary(
@@ -250,14 +308,15 @@ class ModelAverageResults(PlottedResults):
         digits: int | None = None,
         only_coefficients: bool = False,
     ) -> Report:
-        """What was fitted and why, the coefficients, the weights and any caveats.
+        """Summarise what was fitted and why, the coefficients, the weights and any caveats.
 
         Below the coefficients stand those of the model with every term, if it can be fitted,
-        beside Buckland's standard errors of the average. That table is the last of ``tables``.
+        beside Buckland's standard errors of the average. That table is the third of ``tables``.
 
         Parameters
         ----------
         alpha : float
+            The intervals have the level ``1 - alpha``.
         eform : bool
             Show odds ratios (logit link), rate ratios (log link) or hazard ratios.
         keep, drop : str, compiled pattern or list of these, optional
@@ -269,7 +328,7 @@ class ModelAverageResults(PlottedResults):
         digits : int, optional
             The decimals of estimates, errors and limits.
         only_coefficients : bool
-            Give that table alone.
+            Give the table of coefficients alone.
 
         Returns
         -------
@@ -281,57 +340,95 @@ class ModelAverageResults(PlottedResults):
         >>> "Leading candidates" in res.summary().as_text()
         True
         """
-        setup, inference, diagnostics = self._setup, self._inference, self.diagnostics
+        setup = self._setup
+        inference = self._inference
+        diagnostics = self.diagnostics
         layout = Layout(keep, drop, labels, digits)
-        frame = self._frame(inference.coefficients, alpha, eform)
-        # A long table leaves out what has no weight, unless its test finds an effect.
-        idle = inference.excluded & ~(frame["p_value"] < alpha)
-        frame, unlisted = layout.rows(frame, idle)
-        coef = (
-            tables.ratio_name(setup.plan.model.response_scale.of_coefficients) if eform else "coef"
-        )
-        table = tables.coefficients(frame, alpha, coef, "t" if inference.student else "z", layout)
+
+        coefficients, unlisted_notes = self._coefficient_table(alpha, eform, layout)
         if only_coefficients:
-            withheld = [inference.why_no_errors] if isinstance(inference, Withheld) else []
-            return Report([table], tables.numbered((), [*withheld, *unlisted]))
-        calibration, lacking = self._calibration, self._identification.lacking
+            notes = [*self._withheld_notes(), *unlisted_notes]
+            return Report([coefficients], tables.numbered((), notes))
+
+        calibration = self._calibration
         response = layout.name(setup.dataset.response.label)
-        parts = [
-            summary.header(response, setup, inference, diagnostics),
-            table,
-            summary.union_table(
-                setup, calibration, self._precision_gains, alpha, eform, layout, lacking
-            ),
+        header = header_table(response, setup, inference, diagnostics)
+        beside_union = union_table(
+            setup,
+            calibration,
+            precision_gains=self._precision_gains,
+            lacks_estimate=self._identification.lacking,
+            alpha=alpha,
+            eform=eform,
+            layout=layout,
+        )
+        all_tables = [header, coefficients, beside_union, *self._supporting_tables(layout)]
+
+        notes = [
+            *footnotes.remarks(setup, inference, calibration, diagnostics, alpha),
+            *unlisted_notes,
+            *setup.dataset.warnings,
+            *self._warnings,
         ]
+        automatic_choices = footnotes.choices(setup, diagnostics)
+        return Report(all_tables, tables.numbered(automatic_choices, notes))
+
+    def _coefficient_table(
+        self, alpha: float, eform: bool, layout: Layout
+    ) -> tuple[TextTable, list[str]]:
+        """Return the summary's table of coefficients, and notes on the rows that it leaves out."""
+        inference = self._inference
+        frame = self._coefficient_frame(inference.coefficients, alpha, eform)
+
+        # A long table leaves out the coefficients without weight, unless a test finds an effect.
+        is_significant = frame["p_value"] < alpha
+        may_be_hidden = inference.excluded & ~is_significant
+        frame, unlisted_notes = layout.rows(frame, may_be_hidden)
+
+        estimate_name = self._ratio_name() if eform else "coef"
+        statistic_name = "t" if inference.student else "z"
+        table = tables.coefficients(frame, alpha, estimate_name, statistic_name, layout)
+        return table, unlisted_notes
+
+    def _supporting_tables(self, layout: Layout) -> list[TextTable]:
+        """Return the tables of random effects, gaps, leading candidates and diagnostics."""
+        supporting = []
         if self.variance_components is not None:
-            parts.append(tables.variances(self.variance_components, layout))
-        parts += [
-            *tables.patterns(missing_patterns(setup.dataset), layout),
-            tables.leading(layout.leaders(summary.leaders(self._pool, tables.LEADING))),
-            summary.weight_diagnostics(
-                diagnostics, self.propensity, self.fraction_missing_info, inference
-            ),
-        ]
-        remarks = [*footnotes.remarks(setup, inference, calibration, diagnostics, alpha), *unlisted]
-        remarks += [*setup.dataset.warnings, *self._warnings]
-        notes = tables.numbered(footnotes.choices(setup, diagnostics), remarks)
-        return Report(parts, notes)
+            supporting.append(tables.variances(self.variance_components, layout))
+        supporting.extend(tables.patterns(missing_patterns(self._setup.dataset), layout))
+
+        leaders = leading_candidates(self._pool, tables.LEADING)
+        supporting.append(tables.leading(layout.leaders(leaders)))
+
+        diagnostics = diagnostics_table(
+            self.diagnostics,
+            self._inference,
+            propensity=self.propensity,
+            fraction_missing_info=self.fraction_missing_info,
+        )
+        return [*supporting, diagnostics]
+
+    def _withheld_notes(self) -> list[str]:
+        """Return a note on why the standard errors are withheld, if they are."""
+        if isinstance(self._inference, Withheld):
+            return [self._inference.why_no_errors]
+        return []
 
     def _margins(self, subset: Any = None) -> Margins:
         return Margins(self._setup, self._inference, subset, self._identification)
 
     @watched("Fitting")
     def top(self, delta: float | None = None, weight: float | None = None) -> ModelAverageResults:
-        """The average of the leading candidates alone, with their weights rescaled.
+        """Return the average of the leading candidates alone, with their weights rescaled.
 
         The bootstrap of the result repeats the cut in each resample.
 
         Parameters
         ----------
         delta : float, optional
-            Keep those whose AIC, AICc or BIC is within this of the best.
+            Keep the candidates whose AIC, AICc or BIC is within this of the best.
         weight : float, optional
-            Keep the fewest whose weights add up to at least this.
+            Keep the fewest candidates whose weights add up to at least this.
 
         Returns
         -------
@@ -343,32 +440,8 @@ class ModelAverageResults(PlottedResults):
         True
         """
         setup, estimates = top_set(self._setup, self._pool, delta, weight)
-        return ModelAverageResults(self.model, setup, estimates, self._se, self._warnings)
-
-    def __mamiss_column__(self, alpha: float, eform: bool) -> Column:
-        return self._column(alpha, eform)
-
-    def _column(self, alpha: float, eform: bool = False) -> Column:
-        setup, inference, plan = self._setup, self._inference, self._setup.plan
-        response, missing = self.model.endog_names, plan.strategy.label
-        facts = usual_facts(response, self.nobs, method_of(plan), missing, inference.label)
-        optional = not plan.space.always[self._pool.terms.any(axis=0)].all()
-        withheld = [inference.why_no_errors] if isinstance(inference, Withheld) else []
-        of_instruments = interval_remarks(inference, setup.dataset.layout.names, alpha)
-        return Column(
-            starred(self._frame(inference.coefficients, alpha, eform)),
-            facts | self._sampling | summary.interval_facts(setup, inference, self.diagnostics),
-            [*withheld, *of_instruments, *footnotes.overdispersion(setup, inference)],
-            optional and inference.se != "calibrated",
-            setup.dataset.coding.references(),
-            corrected=optional and isinstance(inference, Calibrated),
-        )
-
-    def __repr__(self) -> str:
-        plan = self._setup.plan
-        return (
-            f"<ModelAverageResults for {self.model.endog_names}: {len(self._pool.terms):,} "
-            f"candidates, {plan.criterion.label} weights, missing={plan.strategy.label!r}>"
+        return ModelAverageResults(
+            self.model, setup, estimates, se=self._se_option, already_warned=self._warnings
         )
 
     def bootstrap(
@@ -380,7 +453,7 @@ class ModelAverageResults(PlottedResults):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> BootstrapResults:
-        """Resample, and repeat any balancing or imputation, screening, fits and weights.
+        """Resample the rows, and repeat any balancing or imputation, screening, fits and weights.
 
         The coding of the terms and the automatic choices stay as they are. Ctrl-C
         cancels the remaining work and raises `KeyboardInterrupt`.
@@ -388,6 +461,7 @@ class ModelAverageResults(PlottedResults):
         Parameters
         ----------
         reps : int
+            The number of replications.
         groups : array_like or str, optional
             Resample whole groups instead of rows; by default, any ``groups`` of the model, or
             those of its outermost random effects.
@@ -407,20 +481,76 @@ class ModelAverageResults(PlottedResults):
         >>> res.bootstrap(20, rng=1).draws.shape
         (20, 4)
         """
+        model_groups = self._setup.dataset.design.structure.groups
+        if groups is None and model_groups is None:
+            self._warn_if_rows_are_dependent()
+
+        with stage("Bootstrap", progress=progress):
+            resamples = resample(self._setup, self._inference, reps, groups, rng, n_jobs)
+
+        if self._first_stage:
+            return InstrumentedBootstrap(self, self._pool, resamples)
+        return BootstrapResults(self, self.params, self._pool, resamples)
+
+    def _warn_if_rows_are_dependent(self) -> None:
+        """Warn if a bootstrap of single rows would break up sets of rows that belong together."""
         structure = self._setup.dataset.design.structure
-        by_row = groups is None and structure.groups is None
-        matched = structure.strata is not None and self.nobs < 10 * self.diagnostics["n_strata"]
-        if by_row and (structure.effects is not None or matched):
+        has_small_strata = (
+            structure.strata is not None
+            and self.nobs < _SMALL_STRATUM_ROWS * self.diagnostics["n_strata"]
+        )
+        if structure.effects is not None or has_small_strata:
             warn(
                 "This bootstrap resamples single rows, which overstates the errors when absorbed "
                 "levels or strata have few rows. Give the model groups=, to resample whole levels."
             )
-        elif by_row and self._inference.covariance.kind in ("cluster", "HAC"):
+        elif self._inference.covariance.kind in ("cluster", "HAC"):
             warn(
                 "The fit allows for dependence between rows, but this bootstrap resamples "
                 "single rows. Pass groups= to resample clusters or blocks of time."
             )
-        with stage("Bootstrap", progress=progress):
-            outcome = resample(self._setup, self._inference, reps, groups, rng, n_jobs)
-        kind = InstrumentedBootstrap if self._first_stage else BootstrapResults
-        return kind(self, self._setup.plan, self._pool, outcome, self._sampling)
+
+    def __mamiss_column__(self, alpha: float, eform: bool) -> Column:
+        return self._comparison_column(alpha, eform)
+
+    def _comparison_column(self, alpha: float, eform: bool = False) -> Column:
+        """Return this fit as a column of `compare`."""
+        setup = self._setup
+        inference = self._inference
+        frame = self._coefficient_frame(inference.coefficients, alpha, eform)
+
+        facts = basic_facts(
+            response=self.model.endog_names,
+            n_rows=self.nobs,
+            method=method_label(setup.plan),
+            missing=setup.plan.strategy.label,
+            errors=inference.label,
+        )
+        facts |= self._sampling_facts
+        facts |= union_sample_facts(setup, inference, self.diagnostics)
+
+        notes = [
+            *self._withheld_notes(),
+            *interval_remarks(inference, setup.dataset.layout.names, alpha),
+            *footnotes.overdispersion(setup, inference),
+        ]
+
+        # The caveats on shrinkage apply only if some term need not be in every candidate.
+        is_in_union = np.any(self._pool.terms, axis=0)
+        has_optional_terms = not setup.plan.space.always[is_in_union].all()
+        return Column(
+            frame=with_stars(frame),
+            facts=facts,
+            notes=notes,
+            has_uncalibrated_errors=has_optional_terms and inference.se != "calibrated",
+            is_corrected=has_optional_terms and isinstance(inference, Calibrated),
+            reference_levels=setup.dataset.coding.references(),
+        )
+
+    def __repr__(self) -> str:
+        plan = self._setup.plan
+        n_candidates = len(self._pool.terms)
+        return (
+            f"<ModelAverageResults for {self.model.endog_names}: {n_candidates:,} candidates, "
+            f"{plan.criterion.label} weights, missing={plan.strategy.label!r}>"
+        )

@@ -1,10 +1,19 @@
-"""What every kind of results can do with its predictor."""
+"""The methods that every kind of results has: prediction, marginal effects, validation and export.
+
+They are written once, in terms of two objects. The *predictor* turns rows, which may have gaps
+(missing values), into linear predictors. The model's *response scale* turns those into what the
+user gets: a mean, a hazard ratio, or the probability of each level. The work itself is done in
+`inference` and `export`, so this module is mostly the documented interface to them.
+
+A *flexible* fit averages penalised candidates with curves and interactions, and has no
+coefficients. The `Setup` of a fit holds its data and its plan, with every automatic choice made.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -39,40 +48,48 @@ class Results(ABC):
     model's response scale.
     """
 
-    # What a table of marginal effects must say of this kind of fit.
+    # The notes that a table of marginal effects must have for this kind of fit.
     _margin_notes: Sequence[str] = ()
 
     def __init__(self, model: Any, predictor: FittedPredictor) -> None:
         self.model = model
         self._predictor = predictor
         self._setup = predictor.setup
+        # `watched` reads this, and shows no progress bar if the fit was asked to show none.
         self._progress = predictor.setup.progress
 
     @abstractmethod
     def _margins(self, subset: Any = None) -> Margins:
-        """Return what averages effects over the fitted rows, or over a subset of them."""
+        """Return the object that averages effects over the fitted rows, or a subset of them."""
 
     @abstractmethod
     def summary(self) -> Report:
-        """Return what was fitted, and with what result."""
+        """Summarise what was fitted, and with what result."""
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
     @cached_property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
-        """The predictions for each row of the data or subset, with any random effects."""
+        """Return the prediction for each row of the data or subset, with any random effects."""
         return self._predictor.fitted_values()
 
     @cached_property
     def resid(self) -> pd.Series | pd.DataFrame:
-        """The response less `fittedvalues`; NaN where either is missing.
+        """Return the response less `fittedvalues`, which is NaN where either is missing.
 
-        Those of a Cox model are martingale residuals, with Breslow's baseline. A response with
-        levels has a column for each.
+        A Cox model gives martingale residuals, with Breslow's baseline. A response with levels has
+        a column for each level.
         """
-        linear = partial(self.predict, which="linear")
-        return residuals(self._setup.dataset, lambda: self.fittedvalues, linear)
+
+        # Each kind of model needs only one of these, so they are computed on demand.
+        def fitted_values() -> pd.Series | pd.DataFrame:
+            return self.fittedvalues
+
+        def linear_predictor() -> pd.Series:
+            return self.predict(which="linear")
+
+        return residuals(self._setup.dataset, fitted_values, linear_predictor)
 
     def predict(
         self,
@@ -85,21 +102,26 @@ class Results(ABC):
     ) -> pd.Series | pd.DataFrame:
         """Predict rows that may have gaps.
 
-        After ``"balance"`` or ``"available"``, or ``"auto"`` on complete covariates, the procedure
-        is repeated without the terms that a row lacks; a large fit tries only a shortlist of
-        candidates for a rare pattern. After ``"zero"`` gaps count as zero,
-        and after imputation the prediction is averaged over the gaps'
-        distribution, given the row's other covariates. Otherwise such rows get NaN, and
-        a warning counts them. So does a row with a level of an absorbed effect that the fit
-        has not estimated, and one in which a term is undefined, as beyond the end of a spline.
-        A row in an empty cell of an interaction, or one that breaks an exact relation among the
-        fit's columns, has no estimate and gets NaN too.
+        How a row with gaps is predicted depends on the fit's strategy for missing values:
+
+        - After ``"balance"`` or ``"available"``, or ``"auto"`` on complete covariates, the
+          procedure is repeated without the terms that the row lacks. For a rare pattern of gaps, a
+          large fit tries only a shortlist of candidates.
+        - After ``"zero"``, gaps count as zero.
+        - After imputation, the prediction is averaged over the distribution of the gaps, given the
+          row's other covariates.
+        - Otherwise such rows get NaN, and a warning counts them.
+
+        A row also gets NaN and is counted if it has a level of an absorbed effect that the fit has
+        not estimated, or if a term is undefined in it, as beyond the end of a spline. A row in an
+        empty cell of an interaction, or one that breaks an exact relation among the fit's columns,
+        has no estimate and gets NaN too.
 
         A flexible fit predicts rows with any gaps. A number beyond its fitted range counts as the
         nearest end of that range, and a level that it has not seen as a gap, with a warning.
 
-        Random effects are set to zero, as in statsmodels. The "mean" of a Cox model is a
-        hazard ratio. That of an ordinal or multinomial model is the chance of each level.
+        Random effects are set to zero, as in statsmodels. The "mean" of a Cox model is a hazard
+        ratio. That of an ordinal or multinomial model is the probability of each level.
 
         Parameters
         ----------
@@ -109,6 +131,7 @@ class Results(ABC):
             Needed for new rows if the fit had them, unless it named a column that
             `exog` has too.
         which : {"mean", "linear"}
+            Give the mean of the response, or the linear predictor.
         reference : {"zero", "mean"}, optional
             What a Cox model's hazard ratios compare with: a row whose columns are all zero, or
             the mean of the fit's complete rows. The default is the first, but a flexible fit
@@ -117,19 +140,21 @@ class Results(ABC):
         Returns
         -------
         Series or DataFrame
-            Chances have a column for each level, as do a multinomial model's linear predictors.
+            The probabilities of levels have a column for each level, as do a multinomial model's
+            linear predictors.
 
         Examples
         --------
         >>> res.predict({"x2": [0.0, 0.0], "x3": [1.0, None], "x4": [0.0, 0.0]}).shape
         (2,)
         """
-        return self._predictor.predicted(NewRows(exog, offset, exposure), which, reference)
+        rows = NewRows(exog, offset, exposure)
+        return self._predictor.predicted(rows, which, reference)
 
     def predict_survival(
         self, exog: Any, times: Any, *, offset: Any = None, alpha: float | None = None
     ) -> pd.DataFrame:
-        """A Cox model's chance of surviving beyond each time, by Breslow's baseline.
+        """Predict a Cox model's probability of surviving beyond each time, by Breslow's baseline.
 
         Rows with gaps are treated as in `predict`. Over imputations, the curves are averaged.
 
@@ -138,6 +163,7 @@ class Results(ABC):
         exog : DataFrame, dict or None
             New rows, with any strata; None stands for the model's own.
         times : float or array_like
+            The times at which to evaluate the survival curves.
         offset : array_like or str, optional
             As in `predict`.
         alpha : float, optional
@@ -146,8 +172,8 @@ class Results(ABC):
         Returns
         -------
         DataFrame
-            A row for each of `exog`, and a column for each time. With `alpha` there are three such
-            blocks, under ``"survival"``, ``"ci_lower"`` and ``"ci_upper"``.
+            It has a row for each row of `exog`, and a column for each time. With `alpha` there are
+            three such blocks, under ``"survival"``, ``"ci_lower"`` and ``"ci_upper"``.
 
         Examples
         --------
@@ -157,7 +183,8 @@ class Results(ABC):
         >>> cox.predict_survival({"x": [0, 1]}, [1, 4, 8]).shape
         (2, 3)
         """
-        return self._predictor.survival(NewRows(exog, offset), times, alpha)
+        rows = NewRows(exog, offset)
+        return self._predictor.survival(rows, times, alpha)
 
     def get_prediction(
         self,
@@ -168,7 +195,7 @@ class Results(ABC):
         which: str = "mean",
         reference: str | None = None,
     ) -> Prediction:
-        """Predictions with standard errors and intervals for the mean.
+        """Return predictions with standard errors and intervals for the mean.
 
         The distribution of a row's gaps is treated as known. A flexible fit's errors allow for
         the penalties' bias on average over the rows, and not at each one.
@@ -181,7 +208,7 @@ class Results(ABC):
         Returns
         -------
         Prediction
-            With ``predicted_mean``, ``se_mean``, ``conf_int(alpha, obs=False)`` and
+            It has ``predicted_mean``, ``se_mean``, ``conf_int(alpha, obs=False)`` and
             ``summary_frame(alpha)``.
 
         Examples
@@ -196,24 +223,26 @@ class Results(ABC):
     def get_margeff(
         self, variables: Any = None, at: Any = None, *, subset: Any = None
     ) -> MarginalEffects:
-        """Average marginal effects on the predicted mean, by source variable.
+        """Return the average marginal effect of each source variable on the predicted mean.
 
         A number's effect is the derivative through every term that reads it, and a level's is
         its difference from the reference. They are averaged over the complete rows, with any
         inverse probabilities, sampling weights and trials, or over each completed data set.
-        Standard errors follow the fit's `se`, by the delta method. An ordinal or multinomial model
-        gives the effects on the chance of each level. An effect that needs an empty cell of an
-        interaction, or that moves one of several collinear columns, is NaN.
+        Standard errors follow the fit's `se`, by the delta method.
+
+        An ordinal or multinomial model gives the effects on the probability of each level. An
+        effect that needs an empty cell of an interaction, or that moves one of several collinear
+        columns, is NaN.
 
         A flexible fit averages over the incomplete rows too, with their other gaps held as filled.
 
         Parameters
         ----------
         variables : str or list of str, optional
-            By default, all.
+            The variables whose effects to give; by default, all.
         at : dict, "mean" or "median", optional
-            Values to give some variables in every row. Or one row, with each number at its
-            mean or median, and each categorical at its shares.
+            A dict gives some variables these values in every row. The other two take the effects
+            at one row, with each number at its mean or median, and each categorical at its shares.
         subset : array_like or str, optional
             Average over these rows alone, such as the treated: a condition like
             ``"treated == 1"``, a boolean mask or column, or labels of the index. Each completed
@@ -253,18 +282,21 @@ class Results(ABC):
         Parameters
         ----------
         variable : str
+            The variable on the horizontal axis.
         by : str, optional
-            Draw a curve for each of its levels or, for a number, its three quartiles.
+            Draw a curve for each level of this variable or, for a number, for its three quartiles.
         at : dict, optional
             Values at which to hold other variables.
         level : level or list of levels, optional
-            An ordinal or multinomial model draws the chance of each level, or of only these.
+            An ordinal or multinomial model draws the probability of each level, or of only these.
         alpha : float
+            The band has the level ``1 - alpha``.
         ax : matplotlib Axes, optional
+            The axes to draw on; by default, those of a new figure.
         labels : dict, optional
             Names for the variables and the response.
         width : float, optional
-            Of a new figure, in inches.
+            The width of a new figure, in inches.
 
         Returns
         -------
@@ -274,14 +306,20 @@ class Results(ABC):
         --------
         >>> figure = res.plot_effect("x2", by="x3")
         """
-        margins, layout = self._margins(), Layout(labels=labels)
-        curves, discrete = effect_curves(margins, variable, by, at, level, alpha)
-        x, response, key = layout.readable([variable, self.model.endog_names, by or ""])
+        margins = self._margins()
+        layout = Layout(labels=labels)
+        curves, is_discrete = effect_curves(margins, variable, by, at, level, alpha)
+
+        names = [variable, self.model.endog_names, "" if by is None else by]
+        x_label, response_label, by_label = layout.readable(names)
+        # For successes out of several trials, the predicted mean is the share of successes.
         if isinstance(self._setup.dataset.design.outcome, Successes):
-            response = "share"
+            response_label = "share"
         scale = self._setup.plan.model.response_scale
-        names = x, *scale.plot_labels(response, key, list(curves))
-        return estimates.plot_effect(curves, names, discrete, scale.is_ratio, Canvas(ax, width))
+        y_label, legend_title = scale.plot_labels(response_label, by_label, list(curves))
+
+        titles = (x_label, y_label, legend_title)
+        return estimates.plot_effect(curves, titles, is_discrete, scale.is_ratio, Canvas(ax, width))
 
     def validate(
         self,
@@ -295,20 +333,20 @@ class Results(ABC):
     ) -> Validation:
         """Measure how well the procedure predicts rows that it has not seen.
 
-        Without each fold in turn, everything is repeated: the automatic choices, imputation, the
-        search and the weights. The fold's rows are then predicted with their own gaps. Groups are
-        kept whole, and scores use any sampling weights.
+        Each fold is left out in turn, and everything is repeated on the other rows: the automatic
+        choices, imputation, the search and the weights. The fold's rows are then predicted with
+        their own gaps. Groups are kept whole, and scores use any sampling weights.
 
         Parameters
         ----------
         folds : int, array_like or str
-            The number of folds, which get like shares of the response; or each row's fold, as an
-            array or a column name. ``"rolling"`` predicts the later half of a series in ten
+            The number of folds, which get similar shares of the response; or each row's fold, as
+            an array or a column name. ``"rolling"`` predicts the later half of a series in ten
             steps, each from the periods before it.
         repeats : int
-            How often a number of folds is dealt. The scores are averaged.
+            How often the rows are dealt into that number of folds. The scores are averaged.
         rng : int or numpy.random.Generator, optional
-            Deals the folds. Without it they are the same in every call.
+            The seed that deals the folds. Without it they are the same in every call.
         n_jobs : int, optional
             The number of joblib workers. It does not change the result.
         time : array_like or str, optional
@@ -326,10 +364,13 @@ class Results(ABC):
         >>> bool(res.validate(5).scores["r2"] > 0)
         True
         """
-        quiet = progress is None and self._setup.progress is False
-        with stage("Validating", progress=False if quiet else progress):
-            found = hold_out(self._setup, folds, repeats, rng, n_jobs, time)
-            return Validation(self._setup, found)
+        # A fit that was asked to show no progress bar passes that choice on.
+        if progress is None and self._setup.progress is False:
+            progress = False
+
+        with stage("Validating", progress=progress):
+            held_out = hold_out(self._setup, folds, repeats, rng, n_jobs, time)
+            return Validation(self._setup, held_out)
 
     @watched("Exporting")
     def export(self, path: Any, *, identifiers: bool = False) -> None:
@@ -340,7 +381,7 @@ class Results(ABC):
         Parameters
         ----------
         path : str or Path
-            A file of that name is replaced, once the new one is whole.
+            The file to write. An existing one is replaced only when the new one is complete.
         identifiers : bool
             Include the levels of absorbed and random effects, and a Cox model's strata if there are
             over 15. They may name people or firms, so by default rows are predicted at the mean

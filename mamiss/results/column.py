@@ -1,4 +1,9 @@
-"""What any results give to `compare`."""
+"""The description of one fit as a column of the table that `compare` prints.
+
+Each kind of result builds a `Column` of itself, so `compare` need not know which kinds there are.
+A *fact* is a labelled line of text below the estimates, such as the number of rows used. An
+*optional* term is one that some candidates lack, so that averaging shrinks its coefficient.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +16,7 @@ import pandas as pd
 from ..pipeline import Plan
 from ..report.names import flat
 
+# An estimate gets one star for each of these customary levels at which it is significant.
 STAR_LEVELS = (0.1, 0.05, 0.01)
 
 
@@ -20,37 +26,58 @@ class Column:
 
     Attributes
     ----------
-    frame : as a `summary_frame`, with a count of ``stars``.
-    facts : the lines below the estimates.
-    uncalibrated : some optional term has errors that take the weights as fixed.
-    references : each categorical's reference level.
-    corrected : its tests and intervals are corrected for the shrinkage of some optional term.
+    frame : DataFrame
+        The estimates, with the columns of a ``summary_frame`` and the number of ``stars``.
+    facts : dict of str to str
+        The lines below the estimates, by their titles.
+    notes : list of str
+        The caveats to print below the table.
+    has_uncalibrated_errors : bool
+        Whether some optional term has standard errors that take the weights as fixed.
+    is_corrected : bool
+        Whether the tests and intervals are corrected for the shrinkage of some optional term.
+    reference_levels : dict
+        The reference level of each categorical.
     """
 
     frame: pd.DataFrame
     facts: Mapping[str, str]
     notes: Sequence[str] = ()
-    uncalibrated: bool = False
-    references: Mapping[str, Any] = field(default_factory=dict)
-    corrected: bool = False
+    has_uncalibrated_errors: bool = False
+    is_corrected: bool = False
+    reference_levels: Mapping[str, Any] = field(default_factory=dict)
 
 
-def usual_facts(response: str, rows: int, method: str, missing: str, errors: str) -> dict[str, str]:
-    values = response, f"{rows:,}", method, missing, errors
-    return dict(
-        zip(("Response", "Rows used", "Method", "Missing", "Std. errors"), values, strict=True)
-    )
+def basic_facts(
+    *, response: str, n_rows: int, method: str, missing: str, errors: str
+) -> dict[str, str]:
+    """Return the lines that stand below the estimates of every kind of fit."""
+    return {
+        "Response": response,
+        "Rows used": f"{n_rows:,}",
+        "Method": method,
+        "Missing": missing,
+        "Std. errors": errors,
+    }
 
 
-def method_of(plan: Plan) -> str:
-    return f"{plan.criterion.label} {'selection' if plan.select else 'average'}"
+def method_label(plan: Plan) -> str:
+    """Return the name of the method, such as "AIC average" or "BIC selection"."""
+    procedure = "selection" if plan.select else "average"
+    return f"{plan.criterion.label} {procedure}"
 
 
-def starred(frame: pd.DataFrame) -> pd.DataFrame:
-    stars = sum(frame["p_value"] < level for level in STAR_LEVELS)
-    return flattened(frame.assign(stars=stars))
+def with_stars(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of estimates with a flat index, and the stars that its p-values earn."""
+    n_stars = sum(frame["p_value"] < level for level in STAR_LEVELS)
+    return with_flat_index(frame.assign(stars=n_stars))
 
 
-def flattened(frame: pd.DataFrame) -> pd.DataFrame:
-    """With one name for each row, where its index has a level of the response too."""
-    return frame.set_axis(pd.Index([*map(flat, frame.index)], dtype=object))
+def with_flat_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the frame with one string as the label of each row.
+
+    A multinomial model labels its rows by pairs of a level of the response and a name. Such a pair
+    becomes ``"[level] name"``.
+    """
+    names = [flat(label) for label in frame.index]
+    return frame.set_axis(pd.Index(names, dtype=object))

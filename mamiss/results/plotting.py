@@ -1,4 +1,12 @@
-"""The plots of a fit, as methods of its results."""
+"""The plots of a model average, as methods of its results.
+
+Each method collects the numbers to show, and `report.plots` draws them. A `Layout` carries the
+user's choice of rows and names, and a `Canvas` the axes or the width of the figure.
+
+A *term* is one summand of the formula, and may have several columns, as a categorical does. The
+*leading* candidates are those with the most weight. *Balancing* weights the complete rows until
+they stand for the incomplete ones too.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +15,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..arrays import Floats, Ints
 from ..exceptions import MamissError
 from ..inference.candidates import CandidatePool
 from ..inference.events import event_study
 from ..inference.gaps import observed_and_imputed
 from ..missing.ipw import default_predictors
 from ..missing.propensity import fit_propensity
+from ..report.labels import Leaders
 from ..report.layout import Layout
 from ..report.plots import estimates, gaps, grids
 from ..report.plots.canvas import Canvas
-from ..report.tables import ratio_name
-from . import summary
 from .regression import RegressionResults
+from .summary import leading_candidates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,8 +35,9 @@ if TYPE_CHECKING:
 
 
 class PlottedResults(RegressionResults):
-    """A base of `ModelAverageResults`, which supplies these attributes."""
+    """The part of `ModelAverageResults` that draws plots."""
 
+    # `ModelAverageResults` supplies these.
     _pool: CandidatePool
     importance: Any
     propensity: Any
@@ -48,12 +58,13 @@ class PlottedResults(RegressionResults):
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            The axes to draw on; by default, those of a new figure.
         top : int
             The most candidates to show, as far as the width allows.
         keep, drop, labels
             As in `summary`.
         width : float, optional
-            Of a new figure, in inches; a journal's column is about 3.5.
+            The width of a new figure, in inches. A journal's column is about 3.5.
 
         Returns
         -------
@@ -63,8 +74,10 @@ class PlottedResults(RegressionResults):
         --------
         >>> figure = res.plot_weights()
         """
-        leaders, optional = summary.leaders(self._pool, top), ~self._pool.space.always
-        return grids.plot_weights(leaders, optional, Layout(keep, drop, labels), Canvas(ax, width))
+        leaders = leading_candidates(self._pool, top)
+        is_optional = ~self._pool.space.always
+        layout = Layout(keep, drop, labels)
+        return grids.plot_weights(leaders, is_optional, layout, Canvas(ax, width))
 
     def plot_coefficients(
         self,
@@ -81,14 +94,17 @@ class PlottedResults(RegressionResults):
     ) -> Figure:
         """Draw the slopes and their intervals over the leading candidates' estimates.
 
-        The axis suits most of them. One that is far larger or smaller is written out in figures.
+        The axis suits most of the slopes. One that is far larger or smaller is written out in
+        figures.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            The axes to draw on; by default, those of a new figure.
         top : int
-            The most coefficients to show, by weight.
+            The most coefficients to show. Those with the most weight are kept.
         alpha : float
+            The intervals have the level ``1 - alpha``.
         standardize : bool
             Show the effect of one standard deviation, so that units do not matter.
         eform : bool
@@ -96,7 +112,7 @@ class PlottedResults(RegressionResults):
         keep, drop, labels
             As in `summary`.
         width : float, optional
-            Of a new figure, in inches; a journal's column is about 3.5.
+            The width of a new figure, in inches. A journal's column is about 3.5.
 
         Returns
         -------
@@ -106,21 +122,33 @@ class PlottedResults(RegressionResults):
         --------
         >>> figure = res.plot_coefficients(standardize=True)
         """
-        design, pool = self._setup.dataset.design, self._pool
-        chosen, of = pool.leading(estimates.MOST_DOTS), self._setup.dataset.layout.columns
+        pool = self._pool
+        frame = self.summary_frame(alpha)
+        is_slope = pool.space.term_of != pool.space.intercept
+
+        leading = pool.leading(estimates.MOST_DOTS)
+        weights_and_params = (pool.weights[leading], pool.params(leading))
+
+        # The plot calls this only for the coefficients that it shows, which may be a few of many.
+        column_stds = self._column_stds if standardize else None
+        ratio_name = self._ratio_name() if eform else None
         return estimates.plot_coefficients(
-            self.summary_frame(alpha),
-            pool.space.term_of != pool.space.intercept,
-            (pool.weights[chosen], pool.params(chosen)),
-            (lambda columns: np.nanstd(design.with_gaps(of[columns]), axis=0))
-            if standardize
-            else None,
-            ratio_name(self._setup.plan.model.response_scale.of_coefficients) if eform else None,
+            frame,
+            is_slope,
+            weights_and_params,
+            column_stds,
+            ratio_name,
             top,
             alpha,
             Layout(keep, drop, labels),
             Canvas(ax, width),
         )
+
+    def _column_stds(self, coefficients: Ints) -> Floats:
+        """Return the standard deviations of the observed values that the coefficients multiply."""
+        dataset = self._setup.dataset
+        columns = dataset.layout.columns[coefficients]
+        return np.nanstd(dataset.design.with_gaps(columns), axis=0)
 
     def plot_event_study(
         self,
@@ -145,18 +173,20 @@ class PlottedResults(RegressionResults):
             that categorical's variable. It may be left out if the formula has only one such term.
             For dummies of your own, give a dict from their names to their periods.
         reference : period, optional
-            The one that the others are measured from. By default it is the one without a
+            The period that the others are measured from. By default it is the one without a
             coefficient.
         window : pair of periods, optional
-            The first and the last to draw.
+            The first and the last period to draw.
         alpha : float
+            The intervals have the level ``1 - alpha``.
         eform : bool
             Draw odds, rate or hazard ratios.
         ax : matplotlib Axes, optional
+            The axes to draw on; by default, those of a new figure.
         labels : dict, optional
-            A new name for the time.
+            A new name for the variable of time.
         width : float, optional
-            Of a new figure, in inches.
+            The width of a new figure, in inches.
 
         Returns
         -------
@@ -169,12 +199,12 @@ class PlottedResults(RegressionResults):
         >>> events = ModelAverage.from_formula("y ~ C(t)", data, always="C(t)").fit()
         >>> figure = events.plot_event_study()
         """
-        frame, time = event_study(
+        by_period, time_name = event_study(
             self._setup, self._inference, self._identification, term, reference, window, alpha
         )
-        ratio = ratio_name(self._setup.plan.model.response_scale.of_coefficients) if eform else None
-        (name,) = Layout(labels=labels).readable([time])
-        return estimates.plot_event_study(frame, name, ratio, alpha, Canvas(ax, width))
+        ratio_name = self._ratio_name() if eform else None
+        (x_label,) = Layout(labels=labels).readable([time_name])
+        return estimates.plot_event_study(by_period, x_label, ratio_name, alpha, Canvas(ax, width))
 
     def plot_inclusion(
         self,
@@ -193,12 +223,13 @@ class PlottedResults(RegressionResults):
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            The axes to draw on; by default, those of a new figure.
         top : int
             The most candidates, and the most terms, to show.
         keep, drop, labels
             As in `summary`.
         width : float, optional
-            Of a new figure, in inches; a journal's column is about 3.5.
+            The width of a new figure, in inches. A journal's column is about 3.5.
 
         Returns
         -------
@@ -208,18 +239,35 @@ class PlottedResults(RegressionResults):
         --------
         >>> figure = res.plot_inclusion()
         """
-        leaders, space = summary.leaders(self._pool, top), self._pool.space
-        signs, single = (
-            np.zeros(leaders.terms.shape),
-            space.live & (space.widths == 1)[space.term_of],
-        )
-        signs[:, space.term_of[single]] = np.sign(self._pool.params(leaders.positions)[:, single])
-        signs = np.where(leaders.terms, signs, np.nan).T[space.shown]
-        left_out = np.full((len(self.importance) - len(signs), signs.shape[1]), np.nan)
-        signs = np.vstack([signs, left_out])
-        return grids.plot_inclusion(
-            leaders, signs, self.importance, top, Layout(keep, drop, labels), Canvas(ax, width)
-        )
+        leaders = leading_candidates(self._pool, top)
+        signs = self._term_signs(leaders)
+        layout = Layout(keep, drop, labels)
+        return grids.plot_inclusion(leaders, signs, self.importance, top, layout, Canvas(ax, width))
+
+    def _term_signs(self, leaders: Leaders) -> Floats:
+        """Return the sign of each term's coefficient in each leading candidate.
+
+        Returns
+        -------
+        ndarray of shape (n_terms, n_leaders)
+            The rows are the terms of `importance`. An entry is zero for a term with several
+            columns, which has no single sign, and NaN for a term that the candidate lacks.
+        """
+        space = self._pool.space
+        n_leaders = len(leaders.terms)
+        params = self._pool.params(leaders.positions)
+
+        # This marks the columns that are in use and make up a term by themselves.
+        is_whole_term = space.live & (space.widths == 1)[space.term_of]
+        signs: Floats = np.zeros(leaders.terms.shape)
+        signs[:, space.term_of[is_whole_term]] = np.sign(params[:, is_whole_term])
+        signs = np.where(leaders.terms, signs, np.nan)
+        signs_by_term = signs.T[space.shown]
+
+        # `importance` ends with the terms that were left out before fitting, which are in no
+        # candidate.
+        n_left_out = len(self.importance) - len(signs_by_term)
+        return np.vstack([signs_by_term, np.full((n_left_out, n_leaders), np.nan)])
 
     def plot_imputations(
         self,
@@ -231,15 +279,15 @@ class PlottedResults(RegressionResults):
     ) -> Figure:
         """Draw the observed values of each incomplete variable beside its imputed ones.
 
-        They may differ, if the gaps depend on other variables. Look for imputed values
-        that could not be true.
+        The two distributions may differ, if the gaps depend on other variables. Look for imputed
+        values that could not be true.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            For a single variable.
+            The axes to draw on, which can show only a single variable.
         variables : str or list of str, optional
-            By default all that have gaps.
+            The variables to show; by default, all that have gaps.
         labels, width
             As in `plot_weights`.
 
@@ -256,15 +304,16 @@ class PlottedResults(RegressionResults):
         2
         """
         dataset = self._setup.dataset
-        panels = observed_and_imputed(
-            dataset.table.take(dataset.used), self._inference.completed, variables
-        )
+        table_with_gaps = dataset.table.take(dataset.used)
+        panels = observed_and_imputed(table_with_gaps, self._inference.completed, variables)
         if ax is not None and len(panels) > 1:
             raise MamissError(
                 "One ax can show one variable. Name it in variables=, or leave ax out."
             )
-        named = zip(Layout(labels=labels).readable(list(panels)), panels.values(), strict=True)
-        return gaps.plot_imputations(list(named), Canvas(ax, width))
+
+        titles = Layout(labels=labels).readable(list(panels))
+        titled_panels = list(zip(titles, panels.values(), strict=True))
+        return gaps.plot_imputations(titled_panels, Canvas(ax, width))
 
     def plot_balance(
         self,
@@ -284,12 +333,13 @@ class PlottedResults(RegressionResults):
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            The axes to draw on; by default, those of a new figure.
         top : int
-            The most columns to show; those that differ most are kept.
+            The most columns to show. Those that differ most are kept.
         keep, drop, labels
             As in `summary`.
         width : float, optional
-            Of a new figure, in inches; a journal's column is about 3.5.
+            The width of a new figure, in inches. A journal's column is about 3.5.
 
         Returns
         -------
@@ -304,22 +354,25 @@ class PlottedResults(RegressionResults):
         """
         if self.balance is None:
             raise MamissError(
-                f"This fit balanced no rows: its strategy for gaps is "
+                "This fit balanced no rows: its strategy for gaps is "
                 f"{self._setup.plan.strategy.label!r}. Fit data with gaps under missing='balance'."
             )
-        return gaps.plot_balance(self.balance, top, Layout(keep, drop, labels), Canvas(ax, width))
+        layout = Layout(keep, drop, labels)
+        return gaps.plot_balance(self.balance, top, layout, Canvas(ax, width))
 
     def plot_propensity(self, ax: Axes | None = None, *, width: float | None = None) -> Figure:
-        """Draw how the probabilities of complete and incomplete rows overlap.
+        """Draw the probabilities of being complete, for the complete and the incomplete rows.
 
-        Balancing has odds for each pattern, and no one probability. So after it the plot shows the
-        logit that ``missing="ipw"`` would fit, under the title of the balancing weights.
+        Balancing has separate odds for each pattern of gaps, and no single probability. So after it
+        the plot shows the logit that ``missing="ipw"`` would fit, while its title describes the
+        balancing weights.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            The axes to draw on; by default, those of a new figure.
         width : float, optional
-            Of a new figure, in inches.
+            The width of a new figure, in inches.
 
         Returns
         -------
@@ -331,15 +384,24 @@ class PlottedResults(RegressionResults):
         >>> data = datasets.wei2021(rng=0).data
         >>> figure = ModelAverage.from_formula("y ~ .", data).fit().plot_propensity()
         """
-        dataset, balancing = self._setup.dataset, self._inference.estimates[0].sample.balancing
-        complete = dataset.design.complete
+        dataset = self._setup.dataset
+        is_complete = dataset.design.complete
+        balancing = self._inference.estimates[0].sample.balancing
+
         if balancing is not None:
-            predictors = default_predictors(dataset).X
-            chances = fit_propensity(predictors, complete, "logit", None, None).probabilities
-            size, largest = balancing.effective_rows, balancing.weights.max()
+            X = default_predictors(dataset).X
+            smooth_columns = penalty = None
+            plain_logit = fit_propensity(X, is_complete, "logit", smooth_columns, penalty)
+            probabilities = plain_logit.probabilities
+            effective_rows = balancing.effective_rows
+            max_row_weight = balancing.weights.max()
         elif self.propensity is not None:
-            chances = self.propensity.probabilities.to_numpy()
-            size, largest = self.propensity.effective_sample_size, self.propensity.max_weight
+            probabilities = self.propensity.probabilities.to_numpy()
+            effective_rows = self.propensity.effective_sample_size
+            max_row_weight = self.propensity.max_weight
         else:
             raise MamissError("This fit has no propensity model. Fit with missing='ipw'.")
-        return gaps.plot_propensity(chances, complete, size, largest, Canvas(ax, width))
+
+        return gaps.plot_propensity(
+            probabilities, is_complete, effective_rows, max_row_weight, Canvas(ax, width)
+        )

@@ -1,4 +1,9 @@
-"""Predictions with their standard errors, as the user sees them."""
+"""Predictions with their standard errors and intervals, as the user sees them.
+
+`inference.prediction` gives the estimates and their errors on the scale of a link, such as the log
+odds, where an interval is symmetric. This module turns them into the scale of the response, and
+labels them. A row has one value or, if the response has levels, one for each level.
+"""
 
 from __future__ import annotations
 
@@ -7,66 +12,102 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..arrays import Floats
 from ..checks import counted
 from ..exceptions import warn
 from ..inference.prediction.base import LinkedEstimates
 
 
 class Prediction:
-    """Predictions with their standard errors; see ``get_prediction``.
+    """Predictions with their standard errors, as ``get_prediction`` returns them.
 
     Attributes
     ----------
     predicted_mean, se_mean : Series
-        For a response with levels, they are frames with a column for each. The tables then have
-        a row for each row and level.
+        The predictions and their standard errors. For a response with levels, they are frames
+        with a column for each level. The tables of `conf_int` and `summary_frame` then have a row
+        for each row and level.
     """
 
     def __init__(self, estimates: LinkedEstimates) -> None:
         self._estimates = estimates
-        scale, index, linked = estimates.scale, estimates.index, estimates.pooled
-        self._index = scale.long_index(index)
-        means = estimates.means(linked.value, "The prediction")
+        scale = estimates.scale
+        self._table_index = scale.long_index(estimates.index)
+
+        eta = estimates.pooled
+        # The text names these values in any warning that they overflow.
+        means = estimates.means(eta.value, "The prediction")
+        # By the delta method, se(mean) = se(eta) * |d mean / d eta|.
         with np.errstate(over="ignore", invalid="ignore"):
-            errors = linked.se * np.abs(scale.interval_link.slope(linked.value))
-        self.predicted_mean = scale.labelled(means.reshape(-1, scale.width), index)
-        self.se_mean = scale.labelled(errors.reshape(-1, scale.width), index)
-        if lost := (~np.isfinite(errors) & np.isfinite(means)).sum():
-            cause = (
-                "it is beyond the range of a float. Use which='linear'"
-                if np.isinf(errors).any()
-                else "the fit has none for a coefficient that these rows need. The summary says why"
-            )
-            warn(f"The prediction has no standard error for {counted(lost, 'row')}: {cause}.")
+            errors = eta.se * np.abs(scale.interval_link.slope(eta.value))
+
+        self.predicted_mean = scale.labelled(means.reshape(-1, scale.width), estimates.index)
+        self.se_mean = scale.labelled(errors.reshape(-1, scale.width), estimates.index)
+        _warn_of_missing_errors(means, errors)
 
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
-        """Limits for the mean, formed on the linear scale and then transformed.
+        """Return confidence limits for the mean, formed on the linear scale and then transformed.
 
         Calibrated limits are corrected for shrinkage, and so need not be centred on the prediction.
 
-        With `obs`, in a linear model, they are for a new observation with normal errors of one
-        variance. They allow for a row's gaps, and for the random effects of a new group.
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level ``1 - alpha``.
+        obs : bool
+            In a linear model, give limits for a new observation with normal errors of one
+            variance. They allow for a row's gaps, and for the random effects of a new group.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, in columns 0 and 1.
         """
-        linear = self._estimates.pooled
+        eta = self._estimates.pooled
         if obs:
-            variance, df = self._estimates.noise()
-            linear = replace(linear, se=np.sqrt(linear.se**2 + variance), df=df, union=None)
-        limits = np.column_stack(linear.interval(alpha))
+            noise_variance, df = self._estimates.noise()
+            # Without the union model's estimates, the interval is centred on the prediction.
+            eta = replace(eta, se=np.sqrt(eta.se**2 + noise_variance), df=df, union=None)
+
+        limits = np.column_stack(eta.interval(alpha))
         limits = self._estimates.means(limits, "A limit of the interval")
-        return pd.DataFrame(np.sort(limits, axis=1), self._index)
+        # A decreasing link, such as the inverse, swaps the two limits.
+        return pd.DataFrame(np.sort(limits, axis=1), index=self._table_index)
 
     def summary_frame(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
-        """Columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+        """Return the predictions, their standard errors and their limits as one table.
 
-        With `obs`, as in `conf_int`, also ``obs_ci_lower`` and ``obs_ci_upper``.
+        Parameters
+        ----------
+        alpha, obs
+            As in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            It has the columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+            With `obs` it also has ``obs_ci_lower`` and ``obs_ci_upper``.
         """
+        means = np.ravel(self.predicted_mean)
+        errors = np.ravel(self.se_mean)
         frame = pd.DataFrame(
-            np.column_stack(
-                [*map(np.ravel, (self.predicted_mean, self.se_mean)), self.conf_int(alpha)]
-            ),
-            self._index,
-            ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"],
+            np.column_stack([means, errors, self.conf_int(alpha)]),
+            index=self._table_index,
+            columns=["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"],
         )
         if obs:
             frame[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(alpha, obs=True).to_numpy()
         return frame
+
+
+def _warn_of_missing_errors(means: Floats, errors: Floats) -> None:
+    """Warn if any finite prediction has no finite standard error."""
+    n_without_error = np.count_nonzero(np.isfinite(means) & ~np.isfinite(errors))
+    if n_without_error == 0:
+        return
+
+    if np.isinf(errors).any():
+        cause = "it is beyond the range of a float. Use which='linear'"
+    else:
+        cause = "the fit has none for a coefficient that these rows need. The summary says why"
+    warn(f"The prediction has no standard error for {counted(n_without_error, 'row')}: {cause}.")

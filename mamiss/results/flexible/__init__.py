@@ -1,1 +1,1 @@
-"""The results of flexible averaging."""
+"""The results of flexible averaging, with their summary and their bootstrap."""

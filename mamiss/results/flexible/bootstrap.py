@@ -1,4 +1,9 @@
-"""The results of a flexible fit's bootstrap."""
+"""The results of a flexible fit's bootstrap.
+
+A flexible fit averages penalised candidates with curves and interactions, and has no coefficients
+to resample. Its replications give average marginal effects instead. Candidates that differ only in
+their penalty are of one *kind*, and the bootstrap records the total weight of each kind.
+"""
 
 from __future__ import annotations
 
@@ -17,35 +22,43 @@ from ..bootstrap import BootstrapResults
 
 
 class FlexibleBootstrap(BootstrapResults):
-    """Its `params` and `draws` are marginal effects, and its `weights` those of each kind."""
+    """The bootstrap of a flexible fit.
 
-    def __init__(self, fit: Any, effects: pd.Series, outcome: Resamples) -> None:
-        self._effects, self._kinds = effects, fit.kind_weights
-        self._scale = fit._setup.plan.model.response_scale.of_effects
-        self._title = self._scale.title
+    Its `params` and `draws` are marginal effects, and its `weights` are those of each kind of
+    candidate.
+    """
+
+    def __init__(self, fit: Any, effects: pd.Series, resamples: Resamples) -> None:
+        # `fit` is the original `FlexibleResults`, whose module imports this one.
+        self._kind_weights = fit.kind_weights
+        self._effect_scale = fit._setup.plan.model.response_scale.of_effects
+        self._estimate_name = self._effect_scale.title
         self._remarks = (
-            f"These are average effects on the {self._scale.subject}.",
+            f"These are average effects on the {self._effect_scale.subject}.",
             "Intervals are percentiles of the draws. They show how stable an effect is, but not "
             "how far the penalties shrink it.",
         )
-        super().__init__(fit, fit._setup.plan, None, outcome, fit._sampling)
-
-    def _original(self, fit: Any) -> pd.Series:
-        return self._effects
-
-    def _stability(self, layout: Layout) -> TextTable:
-        kinds = self._kinds
-        return tables.stability(kinds.to_numpy(), self.weights[kinds.index].to_numpy(), kinds.index)
+        super().__init__(fit, params=effects, pool=None, resamples=resamples)
 
     @cached_property
     def weights(self) -> pd.DataFrame:
-        """The weight of each kind of candidate (columns) in each replication (rows)."""
-        found = [replicate.weights for replicate in self._outcome.replicates.values()]
-        return pd.DataFrame(found, self.draws.index, list(KINDS))[self._kinds.index]
+        """Return the weight of each kind of candidate (columns) in each replication (rows)."""
+        rows = [replicate.weights for replicate in self._resamples.replicates.values()]
+        weights = pd.DataFrame(rows, index=self.draws.index, columns=list(KINDS))
+        # A replication has a weight for every possible kind, but the fit may have only some.
+        return weights[self._kind_weights.index]
 
     def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
-        if eform and not self._scale.logarithms:
+        """Return a table of the effects. Only effects on a log hazard can be exponentiated."""
+        if eform and not self._effect_scale.logarithms:
             raise MamissError(
-                "These are effects on the mean, which are no ratios. Leave eform out."
+                "The bootstrap of a flexible fit gives effects on the mean, which are differences "
+                "and not ratios. Leave eform out."
             )
         return super().summary_frame(alpha, eform=eform)
+
+    def _stability_table(self, layout: Layout) -> TextTable:
+        """Return the table of how the weight of each kind varies between replications."""
+        kinds = self._kind_weights.index
+        weight_draws = self.weights[kinds].to_numpy()
+        return tables.stability(self._kind_weights.to_numpy(), weight_draws, kinds)

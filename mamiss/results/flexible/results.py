@@ -1,4 +1,11 @@
-"""The results of a flexible fit."""
+"""The results of a flexible fit, which `ModelAverage.fit` returns for ``candidates="flexible"``.
+
+A flexible fit averages penalised candidates with curves, interactions and indicators of gaps
+(missing values), and weights them by the deviance of held-out rows. Candidates that differ only in
+their penalty are of one *kind*. Prediction, marginal effects, validation and export are inherited
+from `Results`. This module adds what describes the average, and explains the absence of
+coefficients to a user who asks for them.
+"""
 
 from __future__ import annotations
 
@@ -27,37 +34,47 @@ from ...report.formats import Report
 from ...report.layout import Layout
 from ..base import Results
 from ..bootstrap import BootstrapResults
-from ..column import Column, usual_facts
+from ..column import Column, basic_facts
 from ..propensity import Propensity
 from ..summary import sampling_facts
 from .bootstrap import FlexibleBootstrap
 from .summary import summarise
 
-_OF_COEFFICIENTS = (
+# The members of `ModelAverageResults` that a flexible fit lacks, because it has no coefficients.
+_COEFFICIENT_MEMBERS = (
     "params", "bse", "tvalues", "pvalues", "conf_int", "cov_params", "t_test", "wald_test",
     "summary_frame", "candidate", "candidate_params", "conditional_params", "conditional_bse",
     "plot_coefficients", "plot_inclusion", "plot_weights", "top",
 )  # fmt: skip
-_INSTEAD = (
-    "Use get_margeff() for each variable's average effect, plot_effect() for its shape, and "
-    "summary() for what matters. For coefficients, fit again without candidates='flexible'."
+
+_SHRINKAGE_NOTE = (
+    "The penalties shrink these effects towards zero, so intervals can miss. To report an "
+    "effect, use the default candidates."
+)
+_SLOPE_NOTE = (
+    "A number's effect is the slope across a window about each value, averaged over the rows in "
+    "which it is observed."
 )
 
 
 class NoCoefficientsError(MamissError, AttributeError):
-    """It is an AttributeError too, so that ``hasattr`` gives false."""
+    """A flexible fit was asked for something that needs coefficients.
+
+    This is an AttributeError too, so that ``hasattr`` gives False.
+    """
 
 
 class FlexibleResults(Results):
-    """What `ModelAverage.fit` returns with ``candidates="flexible"``.
+    """The results that `ModelAverage.fit` returns with ``candidates="flexible"``.
 
-    It predicts and describes, but has no table of coefficients, so no `params`.
+    They predict and describe, but have no table of coefficients, and so no `params`.
 
     Attributes
     ----------
     model : ModelAverage
+        The model that was fitted.
     nobs : int
-        The rows that were fitted.
+        The number of rows that were fitted.
 
     Examples
     --------
@@ -70,64 +87,54 @@ class FlexibleResults(Results):
     ['x2', 'x3', 'x4']
     """
 
-    _margin_notes = (
-        "The penalties shrink these effects towards zero, so intervals can miss. To report an "
-        "effect, use the default candidates.",
-        "A slope is taken across the neighbouring values, in the rows that have one.",
-    )
+    _margin_notes = (_SHRINKAGE_NOTE, _SLOPE_NOTE)
 
     def __init__(self, model: Any, setup: Setup, estimate: FlexibleEstimate) -> None:
         predictor = FlexiblePredictor(setup, estimate)
         super().__init__(model, predictor)
-        self._estimate, self._inference = estimate, predictor.inference
-        self.nobs, dataset = len(estimate.rows.y), setup.dataset
-        name, design = dataset.response.factor.label, dataset.design
-        self._warnings = [
-            *estimate.sample.notes,
-            *dataset.response.gap_warnings(dataset.table, dataset.covariates),
-            *dataset.model.warnings(name, design.outcome, design.var_weights, True),
-        ]
-        space, varying = setup.plan.space, estimate.basis.inputs.terms
-        if idle := [n for t, n in enumerate(space.names) if t not in (*varying, space.intercept)]:
-            self._warnings.append(
-                f"{listing(idle)} does not vary in the fitted rows, so it has no effect. Leave it "
-                "out, or write whether it is missing as a term of its own."
-            )
-        if failed := np.isinf(estimate.table["deviance"]).sum():
-            self._warnings.append(
-                f"{counted(failed, 'candidate')} got weight zero, for a fit that did not converge "
-                "or an impossible mean on a held-out row. See candidate_table."
-            )
-        for text in self._warnings:
-            warn(text)
+        self._estimate = estimate
+        self._inference = predictor.inference
+        self.nobs = len(estimate.rows.y)
+
+        self._warnings = _data_warnings(setup, estimate) + _candidate_warnings(setup, estimate)
+        for message in self._warnings:
+            warn(message)
 
     def __getattr__(self, name: str) -> NoReturn:
-        if name in _OF_COEFFICIENTS:
+        """Refuse an attribute that does not exist, with advice if it needs coefficients."""
+        if name in _COEFFICIENT_MEMBERS:
             raise NoCoefficientsError(
-                f"A flexible fit has no coefficients, so no {name}. {_INSTEAD}"
+                f"A flexible fit has no coefficients, so no {name}. Use get_margeff() for each "
+                "variable's average effect, plot_effect() for its shape, and summary() for what "
+                "matters. For coefficients, fit again without candidates='flexible'."
             )
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @cached_property
     def candidate_table(self) -> pd.DataFrame:
-        """Each candidate's ``kind``, ``penalty``, ``df``, held-out ``deviance`` and ``weight``.
+        """Return a table with a row for each candidate.
 
-        The deviance is a mean over the rows, and infinite if the fit failed.
+        It has the candidate's ``kind``, ``penalty``, ``df``, held-out ``deviance`` and ``weight``.
+        The deviance is a mean over the rows, and is infinite if the fit failed.
         """
-        fit = self._estimate
-        table = pd.DataFrame(fit.table).assign(weight=fit.weighting.weights)
-        table["deviance"] /= fit.rows.row_weights.sum()
-        names = zip(table["kind"], table["penalty"], strict=True)
-        return table.set_axis([f"{kind}, penalty {penalty:g}" for kind, penalty in names])
+        estimate = self._estimate
+        table = pd.DataFrame(estimate.table).assign(weight=estimate.weighting.weights)
+        table["deviance"] /= estimate.rows.row_weights.sum()
+
+        labels = [
+            _candidate_label(kind, penalty)
+            for kind, penalty in zip(table["kind"], table["penalty"], strict=True)
+        ]
+        return table.set_axis(labels)
 
     @cached_property
     def weights(self) -> pd.Series:
-        """The candidates' weights, labelled by kind and penalty."""
+        """Return the candidates' weights, labelled by kind and penalty."""
         return self.candidate_table["weight"].copy()
 
     @cached_property
     def kind_weights(self) -> pd.Series:
-        """The total weight of each kind of candidate."""
+        """Return the total weight of each kind of candidate."""
         return self.candidate_table.groupby("kind", sort=False)["weight"].sum()
 
     @cached_property
@@ -137,63 +144,79 @@ class FlexibleResults(Results):
     @cached_property
     @watched("Summarising")
     def importance(self) -> pd.Series:
-        """The spread of each term's part of the linear predictor, as a share of the whole spread.
+        """Return the spread of each term's part of the linear predictor, as a share of the whole.
 
-        A term's part is what is lost when it is held at its mean. The shares need not sum to one.
+        A term's part is what is lost when it is held at its mean, and a spread is a standard
+        deviation over the rows. The shares need not sum to one.
         """
         space = self._setup.plan.space
-        terms = [t for t in range(len(space.names)) if t != space.intercept]
-        shares = {space.names[t]: self._importance.of_term(t) for t in terms}
+        shares = {}
+        for term, name in enumerate(space.names):
+            if term != space.intercept:
+                shares[name] = self._importance.of_term(term)
         return pd.Series(shares, name="importance")
 
     @cached_property
     @watched("Summarising")
     def gap_effects(self) -> pd.DataFrame:
-        """For each set of terms that go missing together: ``rows``, ``shift`` and ``importance``.
+        """Return a table with a row for each set of terms that go missing together.
 
-        The shift is what the gap itself adds to the linear predictor of those rows, on average.
-        In a multinomial model it is the most that it adds to the log odds of any two levels.
+        It has the number of ``rows`` with that gap, its ``shift`` and its ``importance``. The shift
+        is what the gap itself adds to the linear predictor of those rows, on average. In a
+        multinomial model it is the most that the gap adds to the log odds of any two levels.
         """
         return self._importance.of_gaps()
 
     @cached_property
     def diagnostics(self) -> pd.Series:
-        """Which rows were used, and the held-out deviances for each row.
+        """Return which rows were used, and the held-out deviances as means over the rows.
 
-        The average's own is what its weights were tuned on, so it understates that of new rows.
+        The average's own deviance is what its weights were tuned on, so it understates that of new
+        rows.
         """
-        setup, fit, table = self._setup, self._estimate, self.candidate_table
-        used, total = np.zeros(len(setup.dataset.used), dtype=bool), fit.rows.row_weights.sum()
-        used[fit.rows.rows] = True
+        setup = self._setup
+        estimate = self._estimate
+        candidates = self.candidate_table
+
+        is_fitted = np.zeros(len(setup.dataset.used), dtype=bool)
+        is_fitted[estimate.rows.rows] = True
+
+        total_row_weight = estimate.rows.row_weights.sum()
+        held_out_deviance = estimate.loss.by_row(estimate.held_out)[0]
+        linear_candidate = _candidate_label(PLAIN, PLAIN_PENALTY)
+
         figures = {
             "missing": setup.plan.strategy.label,
             "candidates": setup.plan.rule.label,
             "method": setup.plan.criterion.label,
-            "n_candidates": len(table),
+            "n_candidates": len(candidates),
             "rows_used": self.nobs,
-            "rows_left_out": rows_left_out(setup, used),
-            "held_out_deviance": fit.loss.by_row(fit.held_out)[0] / total,
-            "linear_deviance": table["deviance"][f"{PLAIN}, penalty {PLAIN_PENALTY:g}"],
-            "null_deviance": fit.constant / total,
-            "df": float(table["weight"] @ table["df"]),
-            **sampling_figures(setup, used),
-            **setup.plan.model.counts(fit.rows.outcome),
+            "rows_left_out": rows_left_out(setup, is_fitted),
+            "held_out_deviance": held_out_deviance / total_row_weight,
+            "linear_deviance": candidates["deviance"][linear_candidate],
+            "null_deviance": estimate.constant / total_row_weight,
+            "df": float(candidates["weight"] @ candidates["df"]),
+            **sampling_figures(setup, is_fitted),
+            **setup.plan.model.counts(estimate.rows.outcome),
         }
         return pd.Series(figures, dtype=object, name="diagnostics")
 
     @cached_property
     def propensity(self) -> Propensity | None:
-        """The model for the probability of having a response; None without IPW."""
-        strategy, fitted = self._setup.plan.strategy, self._estimate.sample.propensity
+        """Return the model for the probability of having a response, or None without IPW."""
+        strategy = self._setup.plan.strategy
         assert isinstance(strategy, Filled)
-        if fitted is None or not isinstance(strategy.responses, InverseProbability):
+        propensity_fit = self._estimate.sample.propensity
+        if propensity_fit is None or not isinstance(strategy.responses, InverseProbability):
             return None
+
+        # The gaps in the covariates are filled, so every row with a response counts as complete.
         dataset = self._setup.dataset
-        filled = replace(dataset, everything=as_filled(dataset.everything))
-        return Propensity(strategy.responses, fitted, filled)
+        filled_dataset = replace(dataset, everything=as_filled(dataset.everything))
+        return Propensity(strategy.responses, propensity_fit, filled_dataset)
 
     @property
-    def _sampling(self) -> dict[str, str]:
+    def _sampling_facts(self) -> dict[str, str]:
         return sampling_facts(self._setup, self.diagnostics)
 
     def _margins(self, subset: Any = None) -> FlexibleMargins:
@@ -208,9 +231,9 @@ class FlexibleResults(Results):
         labels: Mapping[str, str] | None = None,
         digits: int | None = None,
     ) -> Report:
-        """The weight of each kind of candidate, and what matters.
+        """Summarise the weight of each kind of candidate, and which terms and gaps matter.
 
-        It does not say how well the average predicts; `validate` does.
+        The summary does not say how well the average predicts; `validate` does.
 
         Parameters
         ----------
@@ -248,6 +271,7 @@ class FlexibleResults(Results):
         Parameters
         ----------
         reps : int
+            The number of replications.
         groups, rng, n_jobs, progress
             As in `ModelAverageResults.bootstrap`.
 
@@ -262,18 +286,70 @@ class FlexibleResults(Results):
         (5, 3)
         """
         with stage("Bootstrap", progress=progress):
-            effects, outcome = resample_effects(self._margins(), reps, groups, rng, n_jobs)
-        return FlexibleBootstrap(self, effects, outcome)
+            effects, resamples = resample_effects(self._margins(), reps, groups, rng, n_jobs)
+        return FlexibleBootstrap(self, effects, resamples)
 
-    def _column(self, alpha: float) -> Column:
-        plan, names = self._setup.plan, self._setup.plan.space.names
-        errors, missing = self._inference.se, plan.strategy.label
-        facts = usual_facts(self.model.endog_names, self.nobs, "flexible average", missing, errors)
-        return Column(pd.DataFrame(index=names), facts | self._sampling, self._margin_notes[:1])
+    def _comparison_column(self, alpha: float) -> Column:
+        """Return a column of `compare` without estimates, for the marginal effects to fill."""
+        plan = self._setup.plan
+        facts = basic_facts(
+            response=self.model.endog_names,
+            n_rows=self.nobs,
+            method="flexible average",
+            missing=plan.strategy.label,
+            errors=self._inference.se,
+        )
+        return Column(
+            frame=pd.DataFrame(index=plan.space.names),
+            facts=facts | self._sampling_facts,
+            notes=[_SHRINKAGE_NOTE],
+        )
 
     def __mamiss_column__(self, alpha: float, eform: bool) -> NoReturn:
         raise MamissError("A flexible fit has no coefficients to compare. Pass its get_margeff().")
 
     def __repr__(self) -> str:
-        count = len(self._estimate.candidates)
-        return f"<FlexibleResults for {self.model.endog_names}: {count} candidates>"
+        n_candidates = len(self._estimate.candidates)
+        return f"<FlexibleResults for {self.model.endog_names}: {n_candidates} candidates>"
+
+
+def _candidate_label(kind: str, penalty: float) -> str:
+    return f"{kind}, penalty {penalty:g}"
+
+
+def _data_warnings(setup: Setup, estimate: FlexibleEstimate) -> list[str]:
+    """Return the warnings on the fitted rows and on their response."""
+    dataset = setup.dataset
+    design = dataset.design
+    response_name = dataset.response.factor.label
+    is_robust = True
+    return [
+        *estimate.sample.notes,
+        *dataset.response.gap_warnings(dataset.table, dataset.covariates),
+        *dataset.model.warnings(response_name, design.outcome, design.var_weights, is_robust),
+    ]
+
+
+def _candidate_warnings(setup: Setup, estimate: FlexibleEstimate) -> list[str]:
+    """Return the warnings of terms that no candidate can use, and of candidates that failed."""
+    warnings = []
+
+    space = setup.plan.space
+    varying_terms = estimate.basis.inputs.terms
+    constant_names = []
+    for term, name in enumerate(space.names):
+        if term != space.intercept and term not in varying_terms:
+            constant_names.append(name)
+    if constant_names:
+        warnings.append(
+            f"{listing(constant_names)} does not vary in the fitted rows, so it has no effect. "
+            "Leave it out, or write whether it is missing as a term of its own."
+        )
+
+    n_failed = np.isinf(estimate.table["deviance"]).sum()
+    if n_failed:
+        warnings.append(
+            f"{counted(n_failed, 'candidate')} got weight zero, for a fit that did not converge "
+            "or an impossible mean on a held-out row. See candidate_table."
+        )
+    return warnings

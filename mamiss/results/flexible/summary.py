@@ -1,86 +1,131 @@
-"""What the summary of a flexible fit shows."""
+"""The summary of a flexible fit.
+
+A flexible fit averages penalised candidates with curves, interactions and indicators of gaps
+(missing values). Candidates that differ only in their penalty are of one *kind*. The fit has no
+coefficients, so its summary shows the weight of each kind, and which terms and gaps matter most.
+
+Throughout, `fit` is a `FlexibleResults`, which cannot be imported because its module imports this
+one.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from typing import Any
 
+import pandas as pd
+
+from ...checks import counted
 from ...flexible.average import units_of
 from ...report import tables
 from ...report.formats import Report, TextTable, fixed
 from ...report.labels import shorten
 from ...report.layout import Layout
+from ..summary import row_counts, two_sided_table
 
-_MOST_TERMS, _MOST_GAPS = 20, 10
+# These round figures keep the summary of a wide fit short: the rows of its two tables, and the
+# characters in a list of the terms that go missing together.
+_MAX_TERMS = 20
+_MAX_GAPS = 10
+_MAX_NAMES_WIDTH = 120
 
 
 def summarise(fit: Any, layout: Layout) -> Report:
-    setup, facts = fit._setup, fit.diagnostics
+    """Return the summary of a flexible fit, with its terms and gaps in order of importance."""
+    setup = fit._setup
+    all_tables = [_header_table(fit, layout), _kinds_table(fit)]
+    notes = list(_explanatory_notes(fit))
+
+    importance = fit.importance.sort_values(ascending=False, kind="stable")
+    importance = importance.iloc[layout.places(importance.index)]
+    # The terms that the user names in `keep` are all shown, however many they are.
+    if layout.keep is None and len(importance) > _MAX_TERMS:
+        n_unlisted = len(importance) - _MAX_TERMS
+        notes.append(f"Not listed: {counted(n_unlisted, 'more term')}. See importance.")
+        importance = importance.iloc[:_MAX_TERMS]
+    all_tables.append(_terms_table(importance, layout))
+
+    gap_effects = fit.gap_effects.sort_values("importance", ascending=False, kind="stable")
+    if len(gap_effects) > _MAX_GAPS:
+        n_unlisted = len(gap_effects) - _MAX_GAPS
+        notes.append(f"Not listed: {counted(n_unlisted, 'more set')} of gaps. See gap_effects.")
+        gap_effects = gap_effects.iloc[:_MAX_GAPS]
+    if len(gap_effects):
+        all_tables.append(_gaps_table(gap_effects, layout))
+
+    notes += [*setup.dataset.warnings, *fit._warnings]
+    strategy = fit.diagnostics["missing"]
+    automatic_choices = [f"Missing: {strategy} ({reason})." for reason in setup.reasons.values()]
+    return Report(all_tables, tables.numbered(automatic_choices, notes))
+
+
+def _header_table(fit: Any, layout: Layout) -> TextTable:
+    """Return the table that says what was fitted, and to which rows."""
+    setup = fit._setup
+    diagnostics = fit.diagnostics
     left = [
         ("Response", layout.name(setup.dataset.response.label)),
         ("Family", setup.plan.model.title),
-        ("Missing", facts["missing"]),
-        ("Candidates", f"{facts['n_candidates']}, flexible"),
+        ("Missing", diagnostics["missing"]),
+        ("Candidates", f"{diagnostics['n_candidates']}, flexible"),
     ]
     right = [
-        ("Rows used", f"{facts['rows_used']:,}"),
-        ("Rows left out", f"{sum(facts['rows_left_out'].values()):,}"),
-        ("Complete rows", f"{setup.dataset.design.complete.sum():,}"),
-        ("Selected by" if setup.plan.select else "Weights", facts["method"]),
+        *row_counts(setup, diagnostics),
+        ("Selected by" if setup.plan.select else "Weights", diagnostics["method"]),
     ]
-    extra = [(shorten(name, 23), value) for name, value in fit._sampling.items()]
-    parts = [tables.pairs(left + extra[::2], right + extra[1::2], "Flexible Averaging Results")]
-    parts.append(_kinds(fit))
-    terms = fit.importance.sort_values(ascending=False, kind="stable")
-    gaps = fit.gap_effects.sort_values("importance", ascending=False, kind="stable")
-    terms = terms.iloc[layout.places(terms.index)]
-    shown = terms if layout.keep is not None else terms[:_MOST_TERMS]
-    rows = [[layout.name(name), fixed(share)] for name, share in shown.items()]
-    parts.append(TextTable(rows, "lr", ["", "importance"], "Terms that matter"))
-    if len(gaps):
-        rows = [
-            [f"{count:,}", layout.number(shift), fixed(share), _names(name, layout)]
-            for name, count, shift, share in gaps[:_MOST_GAPS].itertuples()
-        ]
-        header = ["rows", "shift", "importance", "missing"]
-        parts.append(TextTable(rows, "rrrp", header, "Gaps that matter"))
-    hidden = {"importance": len(terms) - len(shown), "gap_effects": len(gaps[_MOST_GAPS:])}
-    notes = [*_notes(fit), *(f"Not listed: {n} more of {name}." for name, n in hidden.items() if n)]
-    choices = [f"Missing: {facts['missing']} ({why})." for why in setup.reasons.values()]
-    return Report(
-        parts, tables.numbered(choices, [*notes, *setup.dataset.warnings, *fit._warnings])
+    return two_sided_table(
+        left, right, further_facts=fit._sampling_facts, title="Flexible Averaging Results"
     )
 
 
-def _names(terms: str, layout: Layout) -> str:
-    return shorten(", ".join(map(layout.name, terms.split(", "))), 120)
+def _kinds_table(fit: Any) -> TextTable:
+    """Return the table of each kind's weight, and the degrees of freedom of its best candidate."""
+    by_deviance = fit.candidate_table.sort_values("deviance", kind="stable")
+    df_of_best = by_deviance.groupby("kind")["df"].first()
 
-
-def _kinds(fit: Any) -> TextTable:
-    table = fit.candidate_table
-    best = table.sort_values("deviance", kind="stable").groupby("kind")["df"].first()
-    rows = [
-        [kind, fixed(weight), fixed(best[kind], 1)] for kind, weight in fit.kind_weights.items()
-    ]
+    rows = []
+    for kind, weight in fit.kind_weights.items():
+        rows.append([kind, fixed(weight), fixed(df_of_best[kind], 1)])
     return TextTable(rows, "lrr", ["", "weight", "df of its best"], "Kinds of candidate")
 
 
-def _notes(fit: Any) -> Iterator[str]:
-    if left_out := fit.diagnostics["rows_left_out"]:
-        yield f"Rows left out: {', '.join(f'{n:,} {why}' for why, n in left_out.items())}."
-    unit = "row" if units_of(fit._setup.dataset.design) is None else "group"
+def _terms_table(importance: pd.Series, layout: Layout) -> TextTable:
+    rows = [[layout.name(term), fixed(share)] for term, share in importance.items()]
+    return TextTable(rows, "lr", ["", "importance"], "Terms that matter")
+
+
+def _gaps_table(gap_effects: pd.DataFrame, layout: Layout) -> TextTable:
+    """Return a table with a row for each set of terms that go missing together."""
+    rows = []
+    for joined_terms, n_rows, shift, importance in gap_effects.itertuples():
+        names = [layout.name(term) for term in joined_terms.split(", ")]
+        label = shorten(", ".join(names), _MAX_NAMES_WIDTH)
+        rows.append([f"{n_rows:,}", layout.number(shift), fixed(importance), label])
+    return TextTable(rows, "rrrp", ["rows", "shift", "importance", "missing"], "Gaps that matter")
+
+
+def _explanatory_notes(fit: Any) -> Iterator[str]:
+    """Yield the notes that say which rows were left out, and what the figures mean."""
+    setup = fit._setup
+
+    left_out = fit.diagnostics["rows_left_out"]
+    if left_out:
+        counts = ", ".join(f"{n_rows:,} {reason}" for reason, n_rows in left_out.items())
+        yield f"Rows left out: {counts}."
+
+    unit = "row" if units_of(setup.dataset.design) is None else "group"
     yield (
         f"The weights come from holding out each {unit} in turn. Since they were tuned on those "
         f"{unit}s, only validate() can tell how well the average predicts, and whether it beats "
         "the plain linear model."
     )
     yield (
-        "Importance is the spread of an input's part of the linear predictor, as a share of the "
-        "whole spread. Beyond the fitted range of a number, predictions stay level."
+        "Importance is the spread of a term's part of the linear predictor, as a share of the "
+        "whole spread. Beyond the fitted range of a number, predictions stay constant."
     )
     if len(fit.gap_effects):
         yield (
             "A shift is what a gap adds to the linear predictor of the rows that have it. It "
             "serves prediction only, and assumes that new rows go missing for the same reasons."
         )
-    yield from fit._setup.plan.model.remarks(fit._setup.dataset.response.factor.label)
+    yield from setup.plan.model.remarks(setup.dataset.response.factor.label)

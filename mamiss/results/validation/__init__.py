@@ -1,1 +1,1 @@
-"""What `validate` returns, and how it is shown and compared."""
+"""The results that `validate` returns, and the comparison of several of them."""

@@ -1,119 +1,281 @@
-"""Several validations side by side, on the rows that they all scored."""
+"""The table that sets several validations side by side, for `compare`.
+
+A validation holds out each fold of the rows in turn, and *scores* its predictions of them, as by
+their deviance or RMSE. Fits may differ in which rows they can predict, so here every score is
+computed again on the rows that all the validations scored.
+
+A `Score` has a value and each row's *influence*, whose sum is the error of the value to first
+order. The difference of two scores on the same rows therefore has a paired standard error.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import special
 
 from ...arrays import Ints
 from ...exceptions import MamissError
+from ...fitting.validation.accuracy import Score
 from ...inference.validation.held_out import HeldOut
 from ...report.formats import Report, TextTable
 from ...report.layout import Layout
 from ...report.scores import TITLES
+from .results import score_difference
+
+# Responses and weights count as the same within this relative difference. It is a round figure,
+# which is wider than the rounding of single precision.
+_SAME_VALUE_TOLERANCE = 1e-6
 
 
-def compare_validations(results: Mapping[str, Any], alpha: float | None, layout: Layout) -> Report:
-    """With `alpha`, intervals stand in place of the standard errors."""
-    if others := [k for k, own in results.items() if not hasattr(own, "__mamiss_validation__")]:
-        raise MamissError(
-            f"{others[0]!r} is no validation, and scores cannot share a table with estimates. "
-            "Call validate() on each fit, or on none."
-        )
-    held, facts = zip(*(own.__mamiss_validation__() for own in results.values()), strict=True)
-    rows = _shared_rows(dict(zip(results, held, strict=True)))
-    scores = [own.scores(places) for own, places in zip(held, rows, strict=True)]
+@dataclass(frozen=True)
+class _ComparedValidation:
+    """One validation, scored on the rows that all of them share.
 
-    def cells(title: str, figures: list[Any]) -> list[list[str]]:
-        top, under = [title], [""]
-        for score, own, places in zip(figures, held, rows, strict=True):
-            error = np.nan if score is None else own.error(score[1], places)
-            top.append("" if score is None else layout.number(score[0]))
-            under.append(_spread(score[0], error, alpha, layout) if error > 0 else "")
-        return [top, under]
+    Attributes
+    ----------
+    held_out : HeldOut
+        Its held-out predictions.
+    facts : dict of str to str
+        The lines that describe it below the scores, by their titles.
+    rows : ndarray of shape (n_shared_rows,)
+        The positions of the shared rows in its own design.
+    scores : dict of str to Score
+        Its scores on those rows.
+    """
 
-    table, notes = [], list[str]()
-    for name in dict.fromkeys(name for own in scores for name in own):
-        table += cells(TITLES.get(name, name), [own.get(name) for own in scores])
-    alike = len({own.dataset.model.deviance_name for own in held}) == 1
-    shared = [n for n in ("deviance" * alike, "rmse", "brier") if all(n in own for own in scores)]
-    footer = [[name, *(own[name] for own in facts)] for name in facts[0]]
-    footer[0][1:] = map(layout.name, footer[0][1:])
-    footer.append(["Rows compared", *[f"{len(rows[0]):,}"] * len(held)])
-    if shared:
-        losses = [own[shared[0]] for own in scores]
-        values = np.nan_to_num([loss.value for loss in losses], nan=np.inf, posinf=np.inf)
-        best = losses[int(np.argmin(values))]
-        with np.errstate(invalid="ignore"):
-            behind = [(own.value - best.value, own.influence - best.influence) for own in losses]
-        table += cells(f"{TITLES[shared[0]]}, less the best", behind)
-        footer.insert(0, ["Rank", *(str(1 + (values < value).sum()) for value in values)])
+    held_out: HeldOut
+    facts: Mapping[str, str]
+    rows: Ints
+    scores: Mapping[str, Score]
+
+
+def compare_validations(
+    results: Mapping[str, Any], layout: Layout, *, ci: bool, alpha: float
+) -> Report:
+    """Return a table of the validations' scores, their distances from the best, and their ranks.
+
+    With `ci`, intervals at the level ``1 - alpha`` stand in place of the standard errors.
+    """
+    validations = _score_on_shared_rows(results)
+    if ci:
+        notes = [f"{100 * (1 - alpha):g}% intervals in brackets."]
+    else:
+        notes = ["Standard errors in parentheses."]
+
+    # Each entry has a score for each validation, which is None where a validation lacks it.
+    scores_by_title: dict[str, Sequence[Score | None]] = {}
+    score_names = dict.fromkeys(name for validation in validations for name in validation.scores)
+    for name in score_names:
+        title = TITLES.get(name, name)
+        scores_by_title[title] = [validation.scores.get(name) for validation in validations]
+
+    footer = _fact_rows(validations, layout)
+    loss_name = _loss_to_rank_by(validations)
+    if loss_name is not None:
+        ranks, excess_losses = _rank([validation.scores[loss_name] for validation in validations])
+        scores_by_title[f"{TITLES[loss_name]}, less the best"] = excess_losses
+        footer.insert(0, ["Rank", *map(str, ranks)])
         notes.append("A difference from the best of under two standard errors may be chance.")
-    if not alike:
-        notes.append("The families differ, so their deviances cannot be compared.")
-    if any(own.scored.sum() > len(rows[0]) for own in held):
-        counts = ", ".join(f"{own.scored.sum():,}" for own in held)
-        notes.append(f"All scores are of the rows that every fit predicts. They scored {counts}.")
-    lead = "Standard errors in parentheses."
-    lead = lead if alpha is None else f"{100 * (1 - alpha):g}% intervals in brackets."
-    header, align = ["", *map(str, results)], "l" + "r" * len(held)
-    return Report([TextTable(table + footer, align, header, footer=len(footer))], [lead, *notes])
+    notes.extend(_caveats(validations))
+
+    body = []
+    for title, scores in scores_by_title.items():
+        values = ["" if score is None else layout.number(score.value) for score in scores]
+        errors = [
+            _error_cell(score, validation, layout, ci=ci, alpha=alpha)
+            for score, validation in zip(scores, validations, strict=True)
+        ]
+        body.append([title, *values])
+        body.append(["", *errors])
+
+    alignment = "l" + "r" * len(validations)
+    header = ["", *map(str, results)]
+    return Report([TextTable(body + footer, alignment, header, footer=len(footer))], notes)
 
 
-def _spread(value: float, error: float, alpha: float | None, layout: Layout) -> str:
-    if alpha is None:
-        return f"({layout.number(error)})"
-    margin = error * special.ndtri(1 - alpha / 2)
-    return f"[{layout.number(value - margin)}, {layout.number(value + margin)}]"
+def _score_on_shared_rows(results: Mapping[str, Any]) -> list[_ComparedValidation]:
+    """Score each validation on the rows that all of them scored, if they can be compared."""
+    held_outs = {}
+    facts = {}
+    for heading, result in results.items():
+        if not hasattr(result, "__mamiss_validation__"):
+            raise MamissError(
+                f"{heading!r} is not a validation, and scores cannot share a table with estimates. "
+                "Call validate() on each fit, or on none."
+            )
+        held_outs[heading], facts[heading] = result.__mamiss_validation__()
+
+    rows = _shared_rows(held_outs)
+    _check_same_responses(held_outs, rows)
+    _check_same_strata(held_outs, rows)
+
+    return [
+        _ComparedValidation(
+            held_out=held_out,
+            facts=facts[heading],
+            rows=rows[heading],
+            scores=held_out.scores(rows[heading]),
+        )
+        for heading, held_out in held_outs.items()
+    ]
 
 
-def _shared_rows(held: Mapping[str, HeldOut]) -> list[Ints]:
-    """For each validation, its design's rows that all of them scored, in one order."""
-    datasets = [own.dataset for own in held.values()]
-    labels = [dataset.index for dataset in datasets]
-    if all(labels[0].equals(other) for other in labels):
-        labels = [pd.RangeIndex(len(labels[0]))] * len(labels)
-    elif not all(own.is_unique for own in labels):
+def _shared_rows(held_outs: Mapping[str, HeldOut]) -> dict[str, Ints]:
+    """Return the positions, in each validation's design, of the rows that all of them scored.
+
+    The rows are in the same order for every validation. They are matched by position if all the
+    data have the same index, whose labels may then repeat, and otherwise by label.
+    """
+    indexes = [held_out.dataset.index for held_out in held_outs.values()]
+    match_by_position = all(indexes[0].equals(index) for index in indexes)
+    if not match_by_position and not all(index.is_unique for index in indexes):
         raise MamissError(
             "The validations have different rows, whose labels repeat, so they cannot be matched. "
             "Fit every model to one frame, or give its rows distinct labels."
         )
-    labels = [own[dataset.used] for own, dataset in zip(labels, datasets, strict=True)]
-    scored = (own[each.scored] for own, each in zip(labels, held.values(), strict=True))
-    common = reduce(lambda a, b: a.intersection(b, sort=False), scored)
-    if len(common) < 2:
+
+    design_labels = {}
+    scored_labels = []
+    for heading, held_out in held_outs.items():
+        dataset = held_out.dataset
+        labels = pd.RangeIndex(len(dataset.index)) if match_by_position else dataset.index
+        design_labels[heading] = labels[dataset.used]
+        scored_labels.append(design_labels[heading][held_out.scored])
+
+    shared_labels = scored_labels[0]
+    for labels in scored_labels[1:]:
+        shared_labels = shared_labels.intersection(labels, sort=False)
+    # A standard error needs two rows.
+    if len(shared_labels) < 2:
         raise MamissError("The validations share no scored rows. Fit every model to one frame.")
-    rows = [own.get_indexer(common) for own in labels]
-    first, *others = (_responses(*pair) for pair in zip(held.values(), rows, strict=True))
-    for name, other in zip(list(held)[1:], others, strict=True):
-        if len(first) != len(other) or not all(map(_agree, first, other)):
+
+    return {heading: labels.get_indexer(shared_labels) for heading, labels in design_labels.items()}
+
+
+def _check_same_responses(held_outs: Mapping[str, HeldOut], rows: Mapping[str, Ints]) -> None:
+    """Refuse validations whose responses or row weights differ in the shared rows."""
+    first_heading, *other_headings = held_outs
+    first_arrays = _responses_and_weights(held_outs[first_heading], rows[first_heading])
+
+    for heading in other_headings:
+        arrays = _responses_and_weights(held_outs[heading], rows[heading])
+        if len(arrays) != len(first_arrays) or not all(map(_are_same, first_arrays, arrays)):
             raise MamissError(
-                f"{name!r} has another response or other weights than {next(iter(held))!r} in the "
+                f"{heading!r} has another response or other weights than {first_heading!r} in the "
                 "same rows, so their scores cannot be compared. Give every model the same ones."
             )
-    strata = [dataset.design.structure.strata for dataset in datasets]
-    codes = [pd.factorize(s[own])[0] for s, own in zip(strata, rows, strict=True) if s is not None]
-    if codes and np.ptp(codes, axis=0).any():
-        raise MamissError(
-            "The models have different strata, within which their scores are taken, so those "
-            "cannot be compared. Give every model the same strata(...)."
-        )
-    return rows
 
 
-def _responses(held_out: HeldOut, rows: Ints) -> list[np.ndarray]:
+def _responses_and_weights(held_out: HeldOut, rows: Ints) -> list[NDArray[Any]]:
     """Return the responses and the weights of these rows, as arrays that can be compared."""
+    # Every repeat of the folds has the same responses and weights, so the first serves.
     predicted = held_out.predicted(rows)[0]
     responses = held_out.dataset.model.response_scale.comparable(predicted.outcome)
     return [*responses, predicted.weights, predicted.var_weights]
 
 
-def _agree(one: np.ndarray, other: np.ndarray) -> bool:
-    if object in (one.dtype, other.dtype):
-        return bool(np.array_equal(one, other))
-    return bool(np.allclose(one, other, rtol=1e-6, atol=0))
+def _are_same(first: NDArray[Any], second: NDArray[Any]) -> bool:
+    """Return whether two arrays hold the same labels, or the same numbers up to rounding."""
+    if object in (first.dtype, second.dtype):
+        return bool(np.array_equal(first, second))
+    return bool(np.allclose(first, second, rtol=_SAME_VALUE_TOLERANCE, atol=0))
+
+
+def _check_same_strata(held_outs: Mapping[str, HeldOut], rows: Mapping[str, Ints]) -> None:
+    """Refuse Cox models that divide the shared rows into different strata."""
+    all_codes = []
+    for heading, held_out in held_outs.items():
+        strata = held_out.dataset.design.structure.strata
+        if strata is not None:
+            # In order of first appearance, the same strata get the same codes in every model.
+            codes, _ = pd.factorize(strata[rows[heading]])
+            all_codes.append(codes)
+
+    if any(not np.array_equal(codes, all_codes[0]) for codes in all_codes):
+        raise MamissError(
+            "The models have different strata, within which their scores are taken, so those "
+            "cannot be compared. Give every model the same strata(...)."
+        )
+
+
+def _have_same_deviance(validations: Sequence[_ComparedValidation]) -> bool:
+    """Return whether all the models define the deviance alike, as those of one family do."""
+    names = {validation.held_out.dataset.model.deviance_name for validation in validations}
+    return len(names) == 1
+
+
+def _loss_to_rank_by(validations: Sequence[_ComparedValidation]) -> str | None:
+    """Return the name of the first loss on which all the validations can be compared, if any."""
+    loss_names = ["rmse", "brier"]
+    if _have_same_deviance(validations):
+        loss_names.insert(0, "deviance")
+
+    for name in loss_names:
+        if all(name in validation.scores for validation in validations):
+            return name
+    return None
+
+
+def _rank(losses: Sequence[Score]) -> tuple[list[int], list[Score]]:
+    """Return the rank of each loss, and its excess over the lowest.
+
+    Equal losses share a rank, and an undefined one comes last.
+    """
+    values = np.nan_to_num([loss.value for loss in losses], nan=np.inf, posinf=np.inf)
+    ranks = [1 + int(np.sum(values < value)) for value in values]
+
+    lowest = losses[int(np.argmin(values))]
+    return ranks, [score_difference(loss, lowest) for loss in losses]
+
+
+def _error_cell(
+    score: Score | None, validation: _ComparedValidation, layout: Layout, *, ci: bool, alpha: float
+) -> str:
+    """Return the standard error or the normal interval that stands below a score, as text."""
+    if score is None:
+        return ""
+
+    # The best loss differs from itself with an error of zero, which is not shown.
+    error = validation.held_out.error(score.influence, validation.rows)
+    if np.isnan(error) or error == 0:
+        return ""
+
+    if not ci:
+        return f"({layout.number(error)})"
+    margin = error * special.ndtri(1 - alpha / 2)
+    return f"[{layout.number(score.value - margin)}, {layout.number(score.value + margin)}]"
+
+
+def _fact_rows(validations: Sequence[_ComparedValidation], layout: Layout) -> list[list[str]]:
+    """Return the rows below the scores, which say what each validation is of."""
+    rows = []
+    for title in validations[0].facts:
+        cells = [validation.facts[title] for validation in validations]
+        if title == "Response":
+            cells = [layout.name(response) for response in cells]
+        rows.append([title, *cells])
+
+    row_counts = [f"{len(validation.rows):,}" for validation in validations]
+    rows.append(["Rows compared", *row_counts])
+    return rows
+
+
+def _caveats(validations: Sequence[_ComparedValidation]) -> Iterator[str]:
+    """Yield notes on how the validations differ in their families or in the rows they scored."""
+    if not _have_same_deviance(validations):
+        yield "The families differ, so their deviances cannot be compared."
+
+    n_shared_rows = len(validations[0].rows)
+    n_scored_rows = [validation.held_out.scored.sum() for validation in validations]
+    if max(n_scored_rows) > n_shared_rows:
+        counts = ", ".join(f"{n_rows:,}" for n_rows in n_scored_rows)
+        yield (
+            "All scores are of the rows that every fit predicts. Taken alone, the fits scored "
+            f"{counts} rows."
+        )

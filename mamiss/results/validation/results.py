@@ -1,4 +1,13 @@
-"""The results of a validation."""
+"""The results of a validation, which `validate` returns.
+
+`inference.validation` repeats the whole procedure without each fold of the rows, and keeps the
+predictions of the rows that were held out in a `HeldOut`. This module *scores* them, as by their
+deviance or RMSE, and presents the scores beside those of the *union model*, which has every term.
+
+A `Score` has a value and each row's *influence*, whose sum is the error of the value to first
+order. Arrays in a `HeldOut` have the rows of the *design*, which are those of the data less any
+that were left out before fitting.
+"""
 
 from __future__ import annotations
 
@@ -10,19 +19,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...checks import check_count
 from ...exceptions import warn
+from ...fitting.validation.accuracy import Score
 from ...inference.validation.calibration import calibration_points
 from ...inference.validation.held_out import HeldOut
 from ...inference.validation.notes import validation_remarks, validation_warnings
 from ...planning.resolve import Setup
-from ...report import scores, tables
-from ...report.formats import Report
+from ...report import tables
+from ...report.formats import Report, TextTable
 from ...report.layout import Layout
 from ...report.plots import estimates
 from ...report.plots.canvas import Canvas
-from ..column import method_of
+from ...report.scores import beside_union
+from ..column import method_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,20 +41,31 @@ if TYPE_CHECKING:
 
 _COLUMNS = ["average", "std_err", "union", "union_std_err", "difference", "difference_std_err"]
 
+# A round limit on the groups of a calibration plot, far beyond what a figure can show.
+_MAX_BINS = 1_000
+
+
+def score_difference(score: Score, baseline: Score) -> Score:
+    """Return the difference of two scores on the same rows, with each row's influence on it."""
+    # Both may be infinite, and their difference is then NaN.
+    with np.errstate(invalid="ignore"):
+        return Score(score.value - baseline.value, score.influence - baseline.influence)
+
 
 class Validation:
-    """What ``validate`` returns: how well the procedure predicts rows that it has not seen.
+    """A measure of how well the procedure predicts rows that it has not seen.
 
-    Several can be passed to `compare`.
+    ``validate`` returns it, and several can be passed to `compare`.
 
     Attributes
     ----------
     scores, scores_se : Series
-        Over all the scored rows: ``deviance`` and ``calibration_slope``; and ``auc`` and ``brier``
-        for a binomial or multinomial response, ``concordance`` and ``brier`` for an ordinal one,
-        ``concordance`` for survival, or else ``rmse`` and ``r2``.
+        The scores over all the scored rows, and their standard errors. Every model has
+        ``deviance`` and ``calibration_slope``. A binomial or multinomial response adds ``auc`` and
+        ``brier``, an ordinal one ``concordance`` and ``brier``, a survival time ``concordance``,
+        and any other ``rmse`` and ``r2``.
     nobs : int
-        The rows that were scored.
+        The number of rows that were scored.
 
     Examples
     --------
@@ -55,99 +77,134 @@ class Validation:
     """
 
     def __init__(self, setup: Setup, held_out: HeldOut) -> None:
-        self._held_out, self.nobs = held_out, int(held_out.scored.sum())
-        plan, dataset = setup.plan, held_out.dataset
+        self._held_out = held_out
+        self.nobs = int(held_out.scored.sum())
         self._facts = {
-            "Response": dataset.response.label,
-            "Family": dataset.model.title,
-            "Missing": plan.strategy.label,
-            "Candidates": plan.rule.label,
-            "Method": method_of(plan),
+            "Response": held_out.dataset.response.label,
+            "Family": held_out.dataset.model.title,
+            "Missing": setup.plan.strategy.label,
+            "Candidates": setup.plan.rule.label,
+            "Method": method_label(setup.plan),
             "Folds": held_out.folds.description,
         }
-        overall = self._table.loc["all"].rename_axis(None)
-        self.scores = overall["average"].rename("score")
-        self.scores_se = overall["std_err"].copy()
+
+        on_all_rows = self._score_table.loc["all"].rename_axis(None)
+        self.scores = on_all_rows["average"].rename("score")
+        self.scores_se = on_all_rows["std_err"].copy()
+
         self._warnings = list(validation_warnings(setup, held_out, self.scores))
         self._remarks = list(validation_remarks(setup, held_out))
-        for text in self._warnings:
-            warn(text)
+        for message in self._warnings:
+            warn(message)
 
     @cached_property
-    def _rows(self) -> dict[str, np.ndarray]:
-        scored, complete = self._held_out.scored, self._held_out.complete
-        kinds = {"all": scored, "complete": scored & complete, "incomplete": scored & ~complete}
-        return {kind: np.flatnonzero(rows) for kind, rows in kinds.items() if rows.any()}
+    def _row_subsets(self) -> dict[str, Ints]:
+        """Return the positions of all, the complete and the incomplete scored rows, if any."""
+        is_scored = self._held_out.scored
+        is_complete = self._held_out.complete
+        masks = {
+            "all": is_scored,
+            "complete": is_scored & is_complete,
+            "incomplete": is_scored & ~is_complete,
+        }
+        return {subset: np.flatnonzero(mask) for subset, mask in masks.items() if mask.any()}
 
     @cached_property
-    def _table(self) -> pd.DataFrame:
-        held, found = self._held_out, {}
-        for kind, rows in self._rows.items():
-            union = held.scores(rows, union=True) if held.has_union else {}
-            for name, score in held.scores(rows).items():
-                other = union.get(name, (np.nan, score.influence * np.nan))
-                with np.errstate(invalid="ignore"):
-                    apart = score.value - other[0], score.influence - other[1]
-                found[kind, name] = [
-                    figure
-                    for value, influence in (score, other, apart)
-                    for figure in (value, held.error(influence, rows))
-                ]
-        index = pd.MultiIndex.from_tuples(found, names=["rows", "score"])
-        return pd.DataFrame(list(found.values()), index, _COLUMNS)
+    def _score_table(self) -> pd.DataFrame:
+        """Return the table of `summary_frame`, with a row for each subset of rows and score."""
+        held_out = self._held_out
+        table_rows = {}
+        for subset, rows in self._row_subsets.items():
+            union_scores = held_out.scores(rows, union=True) if held_out.has_union else {}
 
-    def _spread(self, values: Floats, blank: float) -> Floats:
-        """From the design's rows to those of the data, on the last axis."""
+            for name, average in held_out.scores(rows).items():
+                undefined = Score(np.nan, np.full_like(average.influence, np.nan))
+                union = union_scores.get(name, undefined)
+
+                figures = []
+                for score in (average, union, score_difference(average, union)):
+                    figures += [score.value, held_out.error(score.influence, rows)]
+                table_rows[subset, name] = figures
+
+        index = pd.MultiIndex.from_tuples(table_rows, names=["rows", "score"])
+        return pd.DataFrame(list(table_rows.values()), index=index, columns=_COLUMNS)
+
+    def _on_data_rows(self, values: Floats | Ints, fill_value: float) -> Floats:
+        """Return values of the design's rows on all the rows of the data, along the last axis.
+
+        The rows that were left out before fitting get `fill_value`, which also sets the dtype.
+        """
         dataset = self._held_out.dataset
-        found = np.full((*values.shape[:-1], len(dataset.index)), blank)
-        found[..., dataset.used] = values
-        return found
+        expanded = np.full((*values.shape[:-1], len(dataset.index)), fill_value)
+        expanded[..., dataset.used] = values
+        return expanded
 
     @cached_property
     def predictions(self) -> pd.Series | pd.DataFrame:
-        """Each row's prediction by the fit without its fold, averaged over any repeats.
+        """Return each row's prediction by the fit without its fold, averaged over any repeats.
 
         It is NaN for a row that was not held out, or could not be predicted. A Cox model gives
-        hazard ratios to the average row, and a response with levels the chance of each.
+        hazard ratios to the average row, and a response with levels the probability of each.
         """
         dataset = self._held_out.dataset
         scale = dataset.model.response_scale
-        means = scale.values(self._held_out.etas[0]).mean(axis=0)
-        return scale.labelled(self._spread(means.T, np.nan).T, dataset.index, "prediction")
+
+        # `etas` has the average's linear predictors and then the union model's, each of shape
+        # (n_repeats, n_rows, n_predictors).
+        eta = self._held_out.etas[0]
+        means = scale.values(eta).mean(axis=0)
+        means = self._on_data_rows(means.T, fill_value=np.nan).T
+        return scale.labelled(means, dataset.index, "prediction")
 
     @cached_property
     def folds(self) -> pd.DataFrame:
-        """Each row's fold, with a column for each repeat; -1 if the row was never held out."""
-        labels = self._spread(self._held_out.folds.labels, -1)
-        return pd.DataFrame(labels.T, self._held_out.dataset.index).rename_axis(columns="repeat")
+        """Return each row's fold, with a column for each repeat.
+
+        A row that was never held out has -1.
+        """
+        fold_codes = self._on_data_rows(self._held_out.folds.labels, fill_value=-1)
+        frame = pd.DataFrame(fold_codes.T, index=self._held_out.dataset.index)
+        return frame.rename_axis(columns="repeat")
 
     @cached_property
     def diagnostics(self) -> pd.Series:
-        """The counts of fits and rows.
+        """Return the counts of fits and rows.
 
-        ``rows_not_scored`` gives them by reason. ``new_levels`` and ``new_patterns`` count the
-        held-out rows with a level, or a pattern of gaps, that their fit had not seen, as means
+        ``rows_not_scored`` counts such rows by reason. ``new_levels`` and ``new_patterns`` count
+        the held-out rows with a level, or a pattern of gaps, that their fit had not seen, as means
         over any repeats.
         """
-        held, folds = self._held_out, self._held_out.folds
-        answered, out = held.answered, folds.labels[0] >= 0
-        left_out = Counter(held.dataset.left_out) + held.unpredicted
-        left_out += {"at the end of a series": int(held.edges.sum())}
-        left_out += {"response missing": int((~answered & ~held.edges).sum())}
-        left_out += {"only fitted, as the earlier half": int((answered & ~out).sum())}
+        held_out = self._held_out
         figures = {
-            "folds": folds.count,
-            "repeats": len(folds.labels),
-            "failed_fits": sum(bool(run.failure) for run in held.runs),
+            "folds": held_out.folds.count,
+            "repeats": len(held_out.folds.labels),
+            "failed_fits": sum(1 for run in held_out.runs if run.failure),
             "rows_scored": self.nobs,
-            "rows_not_scored": dict(left_out),
-            "new_levels": held.new_levels,
-            "new_patterns": held.new_patterns,
+            "rows_not_scored": self._count_unscored_rows(),
+            "new_levels": held_out.new_levels,
+            "new_patterns": held_out.new_patterns,
         }
         return pd.Series(figures, dtype=object, name="diagnostics")
 
+    def _count_unscored_rows(self) -> dict[str, int]:
+        """Return the number of rows without a score, for each reason that applies."""
+        held_out = self._held_out
+        has_response = held_out.answered
+        is_at_series_end = held_out.edges
+        # Rolling folds never hold out the earlier half of a series, whose rows have the fold -1.
+        is_held_out = held_out.folds.labels[0] >= 0
+
+        # Adding to a Counter drops the reasons whose count is zero.
+        counts = Counter(held_out.dataset.left_out) + held_out.unpredicted
+        counts += {
+            "at the end of a series": int(is_at_series_end.sum()),
+            "response missing": int(np.sum(~has_response & ~is_at_series_end)),
+            "only fitted, as the earlier half": int(np.sum(has_response & ~is_held_out)),
+        }
+        return dict(counts)
+
     def summary_frame(self) -> pd.DataFrame:
-        """Every score, on ``"all"``, ``"complete"`` and ``"incomplete"`` rows, if there are any.
+        """Return every score on ``"all"`` rows, and on any ``"complete"`` and ``"incomplete"``.
 
         Returns
         -------
@@ -160,12 +217,12 @@ class Validation:
         >>> validation.summary_frame().loc["incomplete"].shape
         (4, 6)
         """
-        return self._table.copy()
+        return self._score_table.copy()
 
     def summary(
         self, *, labels: Mapping[str, str] | None = None, digits: int | None = None
     ) -> Report:
-        """The scores beside those of the model with every term, and any caveats.
+        """Summarise the scores beside those of the model with every term, with any caveats.
 
         Parameters
         ----------
@@ -183,23 +240,38 @@ class Validation:
         >>> "Incomplete rows" in validation.summary().as_text()
         True
         """
-        layout, diagnostics = Layout(labels=labels, digits=digits), self.diagnostics
-        *left, folds = (self._facts | {"Response": layout.name(self._facts["Response"])}).items()
-        unscored = diagnostics["rows_not_scored"]
+        layout = Layout(labels=labels, digits=digits)
+
+        all_tables = [self._header_table(layout)]
+        for subset, rows in self._row_subsets.items():
+            # A subset that has every scored row would only repeat the first table.
+            if subset == "all" or len(rows) < self.nobs:
+                title = f"{subset.capitalize()} rows ({len(rows):,})"
+                all_tables.append(beside_union(self._score_table.loc[subset], title, layout))
+
+        notes = []
+        unscored = self.diagnostics["rows_not_scored"]
+        if unscored:
+            counts = "; ".join(f"{n_rows:,}, {reason}" for reason, n_rows in unscored.items())
+            notes.append(f"Rows not scored: {counts}.")
+        notes += [*self._remarks, *self._warnings]
+        return Report(all_tables, tables.numbered((), notes))
+
+    def _header_table(self, layout: Layout) -> TextTable:
+        """Return the table that says what was validated, and on which folds and rows."""
+        facts = dict(self._facts)
+        facts["Response"] = layout.name(facts["Response"])
+        folds_description = facts.pop("Folds")
+        left = list(facts.items())
+
+        n_unscored = sum(self.diagnostics["rows_not_scored"].values())
         right = [
-            folds,
-            ("Repeats", f"{diagnostics['repeats']:,}"),
+            ("Folds", folds_description),
+            ("Repeats", f"{self.diagnostics['repeats']:,}"),
             ("Rows scored", f"{self.nobs:,}"),
-            ("Rows not scored", f"{sum(unscored.values()):,}"),
+            ("Rows not scored", f"{n_unscored:,}"),
         ]
-        parts = [tables.pairs(left, right, "Validation")]
-        for kind, rows in self._rows.items():
-            if kind == "all" or len(rows) < self.nobs:
-                title = f"{kind.capitalize()} rows ({len(rows):,})"
-                parts.append(scores.beside_union(self._table.loc[kind], title, layout))
-        counts = "; ".join(f"{count:,}, {reason}" for reason, count in unscored.items())
-        notes = [*[f"Rows not scored: {counts}."] * bool(counts), *self._remarks, *self._warnings]
-        return Report(parts, tables.numbered((), notes))
+        return tables.pairs(left, right, "Validation")
 
     def plot_calibration(
         self,
@@ -221,10 +293,11 @@ class Validation:
         alpha : float
             The bars are intervals at the level ``1 - alpha``.
         ax : matplotlib Axes, optional
+            The axes to draw on; by default, those of a new figure.
         labels : dict, optional
             A new name for the response.
         width : float, optional
-            Of a new figure, in inches.
+            The width of a new figure, in inches.
 
         Returns
         -------
@@ -234,13 +307,15 @@ class Validation:
         --------
         >>> figure = validation.plot_calibration(5)
         """
-        check_count("bins", bins, most=1_000)
+        check_count("bins", bins, most=_MAX_BINS)
         points = calibration_points(self._held_out, bins, alpha)
+
         (response,) = Layout(labels=labels).readable([self._facts["Response"]])
-        name = self._held_out.dataset.model.response_scale.noun(response)
-        return estimates.plot_calibration(points, name, Canvas(ax, width))
+        quantity_name = self._held_out.dataset.model.response_scale.noun(response)
+        return estimates.plot_calibration(points, quantity_name, Canvas(ax, width))
 
     def __mamiss_validation__(self) -> tuple[HeldOut, Mapping[str, str]]:
+        """Return what `compare` needs: the held-out predictions, and the lines that name them."""
         return self._held_out, self._facts
 
     def __repr__(self) -> str:
