@@ -1,1 +1,1 @@
-"""Computing from fitted averages: pooling, variances, tests, predictions, resampling."""
+"""What is computed from a fitted average: standard errors, tests, predictions and resampling."""

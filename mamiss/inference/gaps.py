@@ -1,4 +1,8 @@
-"""The patterns of gaps, and the data with their gaps filled."""
+"""Tables of the data's missing values, and of what was imputed for them, for users to inspect.
+
+A *gap* is a missing value, and a row's *pattern* says which variables it has. A `Table` holds the
+source variables as the user gave them, before the formula turns them into columns.
+"""
 
 from __future__ import annotations
 
@@ -15,24 +19,37 @@ from ..intake.variables import Table
 
 
 def missing_patterns(dataset: Dataset) -> pd.DataFrame:
+    """Return a table with a row for each pattern of gaps, the commonest first.
+
+    It has a column for the response and for each regressor, which is True where that variable is
+    observed. The last column, ``count``, has the number of rows with the pattern.
+    """
     table = dataset.table
-    read = dict.fromkeys([*dataset.response.factor.sources, *range(dataset.covariates)])
-    gaps = [j for j in np.flatnonzero(table.missing.any(axis=0)).tolist() if j in read]
-    distinct, which = unique_rows(table.missing[:, gaps])
-    observed = np.ones((len(distinct), len(table.variables)), dtype=bool)
-    observed[:, gaps] = ~distinct
-    counts = np.bincount(which)
-    order = np.argsort(-counts, kind="stable")
-    frame = pd.DataFrame(
-        observed[order][:, list(read)], columns=[table.variables[j].name for j in read]
-    )
-    frame = frame.rename(columns={"count": "count (variable)"})
-    return pd.concat([frame, pd.Series(counts[order], name="count")], axis=1)
+    # The regressors are the table's first variables. A dict drops repeats and keeps the order.
+    shown = dict.fromkeys([*dataset.response.factor.sources, *range(dataset.covariates)])
+    with_gaps = np.flatnonzero(table.missing.any(axis=0)).tolist()
+    shown_with_gaps = [j for j in with_gaps if j in shown]
+
+    patterns, pattern_of_row = unique_rows(table.missing[:, shown_with_gaps])
+    is_observed = np.ones((len(patterns), len(table.variables)), dtype=bool)
+    is_observed[:, shown_with_gaps] = ~patterns
+    counts = np.bincount(pattern_of_row)
+    commonest_first = np.argsort(-counts, kind="stable")
+
+    names = [table.variables[j].name for j in shown]
+    frame = pd.DataFrame(is_observed[commonest_first][:, list(shown)], columns=names)
+    frame = frame.rename(columns={"count": "count (variable)"})  # the counts need that name
+    return pd.concat([frame, pd.Series(counts[commonest_first], name="count")], axis=1)
 
 
 def completed_frame(table: Table) -> pd.DataFrame:
-    """The variables in the kinds of type that they came in, on the rows that were filled."""
-    table = table.take(np.flatnonzero(~table.missing.any(axis=1)))
+    """Return an imputed data set as a data frame, with types like those of the user's columns.
+
+    Rows that the imputer left with gaps are dropped.
+    """
+    complete_rows = np.flatnonzero(~table.missing.any(axis=1))
+    table = table.take(complete_rows)
+
     frame = table.to_frame()
     for variable, values in zip(table.variables, table.values.T, strict=True):
         if variable.dtype is np.float32:
@@ -40,6 +57,7 @@ def completed_frame(table: Table) -> pd.DataFrame:
         elif variable.kind == "integer" and (values == np.rint(values)).all():
             frame[variable.name] = values.astype(np.int64)
         elif variable.kind in ("boolean", "text", "date"):
+            # These came as plain arrays, and not as categoricals.
             frame[variable.name] = np.asarray(frame[variable.name])
     return frame
 
@@ -47,17 +65,51 @@ def completed_frame(table: Table) -> pd.DataFrame:
 def observed_and_imputed(
     table: Table, completed: Sequence[Table], names: Sequence[str] | str | None
 ) -> dict[str, tuple[pd.Series, pd.Series, int]]:
-    """For these variables, or else all with gaps, the most incomplete first."""
-    counts = (table.missing & ~completed[0].missing if completed else table.missing).sum(axis=0)
-    places = {table.variables[j].name: j for j in np.argsort(-counts, kind="stable") if counts[j]}
-    if not (places and completed):
+    """Return the observed and the imputed values of some variables, for a plot to compare.
+
+    Parameters
+    ----------
+    table : Table
+        The data with their gaps.
+    completed : sequence of Table
+        The imputed data sets.
+    names : str, sequence of str or None
+        The variables. By default they are all that were imputed, the most incomplete first.
+
+    Returns
+    -------
+    dict
+        For each name, the observed values, the imputed values of all the data sets together, and
+        the number of gaps.
+    """
+    position_of_name = _imputed_variables(table, completed)
+    if not position_of_name:
         raise MamissError("This fit has no imputed values. Fit with missing='impute'.")
-    names = [names] if isinstance(names, str) else list(names or places)
+
+    if isinstance(names, str):
+        names = [names]
+    elif names:
+        names = list(names)
+    else:
+        names = list(position_of_name)
     for name in names:
-        check_choice("imputed variable", name, places)
-    seen, frames = table.to_frame(), [table.to_frame() for table in completed]
-    return {
-        name: (seen[name][~gaps], pd.concat([f[name][gaps] for f in frames]), int(gaps.sum()))
-        for name in names
-        for gaps in [table.missing[:, places[name]]]
-    }
+        check_choice("imputed variable", name, position_of_name)
+
+    observed_frame = table.to_frame()
+    imputed_frames = [imputation.to_frame() for imputation in completed]
+    values_of_name = {}
+    for name in names:
+        is_gap = table.missing[:, position_of_name[name]]
+        observed = observed_frame[name][~is_gap]
+        imputed = pd.concat([frame[name][is_gap] for frame in imputed_frames])
+        values_of_name[name] = (observed, imputed, int(is_gap.sum()))
+    return values_of_name
+
+
+def _imputed_variables(table: Table, completed: Sequence[Table]) -> dict[str, int]:
+    """Return the names and positions of the imputed variables, the most incomplete first."""
+    if not completed:
+        return {}
+    n_imputed = (table.missing & ~completed[0].missing).sum(axis=0)
+    most_first = np.argsort(-n_imputed, kind="stable")
+    return {table.variables[j].name: j for j in most_first if n_imputed[j] > 0}

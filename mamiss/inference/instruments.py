@@ -1,9 +1,14 @@
-"""The strength of a fit's instruments, and the test of their agreement."""
+"""The strength of a fit's instruments and the test of their agreement, with the notes on both.
+
+`first_stage` gives the figures for a two-stage fit's ``diagnostics``. The other public functions
+turn those figures into a warning and into lines of the summary. The *union model* has every term of
+any candidate; messages call it "the model with all terms".
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,125 +16,213 @@ from scipy import special
 from ..arrays import Floats
 from ..checks import listing
 from ..exceptions import MamissError
+from ..fitting.errors.covariance import Covariance
 from ..pipeline import Estimate, union_of
 from ..planning.resolve import Setup
 from ..spec.protocols import HasInstruments
 from .errors.calibrated import Calibrated, Withheld
 from .errors.pooling import Inference
 
-# Staiger and Stock's (1997) rule of thumb.
-WEAK = 10.0
-_MOST_TESTED = 30
+# Instruments are weak if their first-stage F is below Staiger and Stock's (1997) rule of thumb.
+_WEAK_F = 10.0
+# Each candidate's first-stage test needs a pass over the rows. This round figure limits that cost.
+_MAX_CANDIDATES_TESTED = 30
+# The summary says that the instruments disagree if their test rejects at this conventional level.
+_DISAGREEMENT_LEVEL = 0.05
+# An F distribution with this many degrees of freedom in its denominator is as good as a chi-square.
+_MAX_DENOMINATOR_DF = 1e9
+
+
+class _ChiSquare(NamedTuple):
+    """A chi-square test in one data set."""
+
+    statistic: float
+    df: int
+
+
+class _PooledTest(NamedTuple):
+    """An F test over all the data sets. `df` is that of its numerator."""
+
+    f_statistic: float
+    df: int
+    pvalue: float
 
 
 def first_stage(setup: Setup, inference: Inference) -> dict[str, Any]:
-    """The figures for `diagnostics`; none without instruments, and NaN if a fit or test fails."""
+    """Return the figures on a fit's instruments for its ``diagnostics``, or none if it has none.
+
+    They are the first-stage F of the union model, the lowest such F among the candidates with
+    weight, and the test of over-identification. A figure is NaN if its fit or its test fails.
+    """
     model = setup.plan.model
     if not isinstance(model, HasInstruments):
         return {}
-    estimates, how = inference.estimates, inference.covariance
-
-    def strength(estimate: Estimate, candidate: int) -> tuple[float, int]:
-        statistics, df = model.first_stage(estimate.fits, candidate, how)
-        return float(statistics.min(initial=np.inf)), df
+    estimates = inference.estimates
+    covariance = inference.covariance
 
     try:
         unions = [union_of(setup.plan, estimate.sample) for estimate in estimates]
     except MamissError:
         unions = []
-    weakest = [min((strength(e, m) for m in _suspects(e)), key=_ratio) for e in estimates]
-    if isinstance(inference, Calibrated) and inference.reduced_form is not None:
-        statistic, df, pvalue = inference.overidentification
-    elif isinstance(inference, Withheld):
-        statistic, df, pvalue = np.nan, 0, np.nan
-    else:
-        ratio, df, pvalue = _pooled([model.overidentification(u.fits, 0, how) for u in unions])
-        statistic = ratio * df
+
+    weakest_tests = [_weakest_first_stage(model, estimate, covariance) for estimate in estimates]
+    statistic, df, pvalue = _overidentification(model, inference, unions)
+    union_tests = [_test_first_stage(model, union, covariance, candidate=0) for union in unions]
     return {
-        "first_stage_f": _pooled([strength(union, 0) for union in unions])[0],
-        "weakest_first_stage_f": _pooled(weakest)[0],
+        "first_stage_f": _pool_chi_squares(union_tests).f_statistic,
+        "weakest_first_stage_f": _pool_chi_squares(weakest_tests).f_statistic,
         "overid_statistic": statistic,
         "overid_df": df,
         "overid_pvalue": pvalue,
     }
 
 
-def _ratio(test: tuple[float, int]) -> float:
-    return -1.0 if np.isnan(test[0]) else test[0] / test[1]
+def _test_first_stage(
+    model: HasInstruments, estimate: Estimate, covariance: Covariance, candidate: int
+) -> _ChiSquare:
+    """Return one candidate's Wald test of the instruments, for its weakest instrumented column."""
+    statistics, df = model.first_stage(estimate.fits, candidate, covariance)
+    return _ChiSquare(float(statistics.min(initial=np.inf)), df)
 
 
-def _suspects(estimate: Estimate) -> list[int]:
-    """The weighted candidates or, of very many, those whose first stages tell least."""
-    fits, weighted = estimate.fits, np.flatnonzero(estimate.weighting.weights)
-    assert fits.problem.instruments is not None
-    variances = fits.variances[np.ix_(weighted, fits.problem.instruments.instrumented)]
-    doubt = np.log(variances / fits.dispersion[weighted, None] + 1e-300).sum(axis=1)
-    return weighted[np.argsort(-doubt, kind="stable")[:_MOST_TESTED]].tolist()
+def _weakest_first_stage(
+    model: HasInstruments, estimate: Estimate, covariance: Covariance
+) -> _ChiSquare:
+    """Return the first-stage test with the lowest F among the candidates that have weight."""
+
+    def f_statistic(test: _ChiSquare) -> float:
+        if np.isnan(test.statistic):
+            return -1.0  # a test that failed counts as the weakest of all
+        return test.statistic / test.df
+
+    candidates = _candidates_to_test(estimate)
+    tests = (_test_first_stage(model, estimate, covariance, candidate) for candidate in candidates)
+    return min(tests, key=f_statistic)
 
 
-def _pooled(tests: Sequence[tuple[float, int]]) -> tuple[float, int, float]:
-    """F, its first degrees of freedom and its p-value, from each data set's chi-square.
+def _candidates_to_test(estimate: Estimate) -> list[int]:
+    """Return the weighted candidates or, if they are many, those likeliest to be the weakest.
 
-    Their mean would count imputed values as data. The rule is that of Li et al. (1991).
+    A weak first stage gives the instrumented coefficients large variances, relative to that of the
+    errors. So the candidates are ranked by the product of those relative variances.
     """
-    m, df = len(tests), min((df for _, df in tests), default=0)
-    if not df:
+    fits = estimate.fits
+    assert fits.problem.instruments is not None
+    weighted = np.flatnonzero(estimate.weighting.weights)
+
+    variances = fits.variances[np.ix_(weighted, fits.problem.instruments.instrumented)]
+    relative_variances = variances / fits.dispersion[weighted, None]
+    log_products = np.log(relative_variances + 1e-300).sum(axis=1)  # a variance may be zero
+    weakest_first = np.argsort(-log_products, kind="stable")
+    return weighted[weakest_first[:_MAX_CANDIDATES_TESTED]].tolist()
+
+
+def _overidentification(
+    model: HasInstruments, inference: Inference, unions: Sequence[Estimate]
+) -> tuple[float, int, float]:
+    """Return the statistic, degrees of freedom and p-value of the test that instruments agree."""
+    if isinstance(inference, Calibrated) and inference.reduced_form is not None:
+        return inference.overidentification  # this test allows for weak instruments
+    if isinstance(inference, Withheld):
         return np.nan, 0, np.nan
-    values: Floats = np.array([value for value, _ in tests])
-    if m == 1 or not np.isfinite(values).all() or not np.ptp(values):
-        return float(values.min() / df), df, float(special.chdtrc(df, values.min()))
-    added = (1 + 1 / m) * np.sqrt(values).var(ddof=1)
-    ratio = max((values.mean() / df - (m + 1) / (m - 1) * added) / (1 + added), 0.0)
-    below = min(df ** (-3 / m) * (m - 1) * (1 + 1 / added) ** 2, 1e9)
-    return float(ratio), df, float(special.fdtrc(df, below, ratio))
+
+    # Otherwise it is Hansen's or Sargan's test, in the one candidate of each union's fit.
+    tests = [
+        _ChiSquare(*model.overidentification(union.fits, 0, inference.covariance))
+        for union in unions
+    ]
+    pooled = _pool_chi_squares(tests)
+    return pooled.f_statistic * pooled.df, pooled.df, pooled.pvalue
+
+
+def _pool_chi_squares(tests: Sequence[_ChiSquare]) -> _PooledTest:
+    """Combine the chi-square tests of imputed data sets into one F test.
+
+    Their plain mean would count imputed values as data. The rule is that of Li, Meng, Raghunathan
+    and Rubin (1991). For m statistics d on k degrees of freedom, the relative increase in variance
+    is ``r = (1 + 1 / m) var(sqrt(d))``, and ``F = (mean(d) / k - r (m + 1) / (m - 1)) / (1 + r)``.
+    """
+    m = len(tests)
+    df = min((test.df for test in tests), default=0)
+    if df == 0:
+        return _PooledTest(f_statistic=np.nan, df=0, pvalue=np.nan)
+
+    statistics: Floats = np.array([test.statistic for test in tests])
+    if m == 1 or not np.isfinite(statistics).all() or np.ptp(statistics) == 0:
+        # There is no variance between imputations to estimate.
+        smallest = statistics.min()
+        return _PooledTest(float(smallest / df), df, pvalue=float(special.chdtrc(df, smallest)))
+
+    r = (1 + 1 / m) * np.sqrt(statistics).var(ddof=1)
+    f_statistic = max((statistics.mean() / df - (m + 1) / (m - 1) * r) / (1 + r), 0.0)
+    denominator_df = min(df ** (-3 / m) * (m - 1) * (1 + 1 / r) ** 2, _MAX_DENOMINATOR_DF)
+    pvalue = special.fdtrc(df, denominator_df, f_statistic)
+    return _PooledTest(float(f_statistic), df, float(pvalue))
 
 
 def weak_instruments(figures: Mapping[str, Any], inference: Inference) -> Iterator[str]:
-    """Yield a warning if the instruments are weak. No interval depends on whether it is given."""
+    """Yield a warning if the `figures` of `first_stage` show the instruments to be weak.
+
+    No interval depends on whether the warning is given.
+    """
     if not figures or not inference.has_errors:
         return
+
     if isinstance(inference, Calibrated):
         advice = "The intervals and p-values allow for that, but the standard errors do not."
     else:
         advice = (
             "These intervals and p-values do not allow for that; leave se out for some that do."
         )
-    union, weakest = figures["first_stage_f"], figures["weakest_first_stage_f"]
-    if np.isnan(weakest):
+
+    union_f = figures["first_stage_f"]
+    weakest_f = figures["weakest_first_stage_f"]
+    if np.isnan(weakest_f):
         yield (
             "The first-stage F cannot be computed, as when there are fewer clusters than "
-            f"instruments, so they may be weak, and the estimate far off. {advice}"
+            f"instruments, so the instruments may be weak, and the estimate far off. {advice}"
         )
-    elif union < WEAK or weakest < WEAK:
-        where = "the model with all terms" if union < WEAK else "a weighted candidate"
-        yield (
-            f"The instruments are weak: the first-stage F of {where} is "
-            f"{union if union < WEAK else weakest:.1f}, under {WEAK:g}. The estimate may be far "
-            f"off. {advice}"
-        )
+    elif union_f < _WEAK_F:
+        yield _weak_f_warning("the model with all terms", union_f, advice)
+    elif weakest_f < _WEAK_F:
+        yield _weak_f_warning("a weighted candidate", weakest_f, advice)
+
+
+def _weak_f_warning(model_name: str, f_statistic: float, advice: str) -> str:
+    return (
+        f"The instruments are weak: the first-stage F of {model_name} is {f_statistic:.1f}, under "
+        f"{_WEAK_F:g}. The estimate may be far off. {advice}"
+    )
 
 
 def interval_remarks(inference: Inference, names: Sequence[str], alpha: float) -> Iterator[str]:
-    """Yield what the intervals of a fit with instruments are, and which are unbounded."""
-    if not isinstance(inference, Calibrated) or (form := inference.reduced_form) is None:
+    """Yield notes that name the test behind a two-stage fit's intervals, and any unbounded ones."""
+    if not isinstance(inference, Calibrated) or inference.reduced_form is None:
         return
-    has_spare = form.n_instruments > form.n_instrumented
-    test = "conditional likelihood-ratio" if has_spare else "Anderson-Rubin"
+
+    reduced_form = inference.reduced_form
+    has_spare_instruments = reduced_form.n_instruments > reduced_form.n_instrumented
+    test_name = "conditional likelihood-ratio" if has_spare_instruments else "Anderson-Rubin"
     yield (
-        f"Intervals and p-values come from the {test} test, which holds however weak the "
+        f"Intervals and p-values come from the {test_name} test, which holds however weak the "
         "instruments are. Standard errors take them to be strong."
     )
-    unbounded = np.isinf(inference.coefficients.interval(alpha)).any(axis=0)
-    if unbounded.any():
+
+    lower, upper = inference.coefficients.interval(alpha)
+    is_unbounded = np.isinf(lower) | np.isinf(upper)
+    if is_unbounded.any():
         yield (
-            f"The instruments are too weak to bound {listing(np.array(names)[unbounded])} at the "
-            f"{100 * (1 - alpha):g}% level, so those estimates and standard errors tell little."
+            f"The instruments are too weak to bound {listing(np.array(names)[is_unbounded])} at "
+            f"the {100 * (1 - alpha):g}% level, so those estimates and standard errors tell little."
         )
 
 
-def instrument_remarks(figures: Any) -> Iterator[str]:
-    if figures.get("overid_pvalue", np.nan) < 0.05:
+def instrument_remarks(diagnostics: Any) -> Iterator[str]:
+    """Yield a note if the test of over-identification in a fit's `diagnostics` rejects."""
+    pvalue = diagnostics.get("overid_pvalue", np.nan)
+    if pvalue < _DISAGREEMENT_LEVEL:
         yield (
-            f"The instruments disagree (p = {figures['overid_pvalue']:.2g}) in the model with all "
-            "terms. Either one is invalid, or the effect differs between those whom they move."
+            f"The instruments disagree (over-identification test, p = {pvalue:.2g}) in the model "
+            "with all terms. Either one is invalid, or the effect differs between those whom they "
+            "move."
         )

@@ -1,4 +1,10 @@
-"""The average of only the leading candidates."""
+"""The average of only the leading candidates, for the results' ``top``.
+
+A *cut* chooses that top set in one or both of two ways. ``delta`` keeps the candidates whose
+information criterion is within that distance of the best. ``weight`` keeps the heaviest candidates
+until their weights reach that sum. The weights of those that are kept are scaled to sum to one, and
+nothing is refitted.
+"""
 
 from __future__ import annotations
 
@@ -14,43 +20,49 @@ from ..exceptions import MamissError
 from ..pipeline import Estimate
 from ..planning.resolve import Setup
 from ..weighting.interface import Weighting
-from .candidates import CandidatePool, cumulative
+from .candidates import CandidatePool, cumulative_weights
+
+# Weights that fall short of the wanted sum by only this much have reached it, but for rounding.
+_SUM_TOLERANCE = 1e-12
 
 
 def top_set(
     setup: Setup, pool: CandidatePool, delta: Any, weight: Any
 ) -> tuple[Setup, list[Estimate]]:
-    """The kept candidates' averages, and a plan that repeats the cut on other rows."""
-    criterion = setup.plan.criterion
-    _check(delta, weight, criterion.name, pool.estimates[0].weighting)
-    kept = _kept(pool.weights, pool.criterion, delta, weight)
-    estimates = [
-        _only(estimate, np.flatnonzero(kept[places]), pool.weights[places], delta)
-        for estimate, places in zip(pool.estimates, pool.places, strict=True)
-    ]
-    cuts = [f"delta {delta:g}"] if delta is not None else []
-    cuts += [f"{100 * weight:g}%"] if weight is not None else []
-    criterion = replace(
-        criterion,
-        label=f"{criterion.label}, top {' and '.join(cuts)}",
-        cuts=(*criterion.cuts, partial(_cut, delta, weight)),
-    )
-    call = replace(setup.call, cuts=(*setup.call.cuts, (delta, weight)))
-    return replace(setup, call=call, plan=replace(setup.plan, criterion=criterion)), estimates
+    """Return a setup that includes the cut, and each imputation's average of the top candidates.
+
+    The cut is made once for all imputations, by the pooled weights and criteria. The new setup lets
+    the bootstrap and validation repeat it on other rows.
+    """
+    _check_cut(delta, weight, setup.plan.criterion.name, pool.estimates[0].weighting)
+    is_top = _select_top(pool.weights, pool.criterion, delta=delta, weight=weight)
+
+    estimates = []
+    for estimate, positions in zip(pool.estimates, pool.places, strict=True):
+        top_candidates = np.flatnonzero(is_top[positions])
+        pooled_weights = pool.weights[positions]
+        estimates.append(_restrict(estimate, top_candidates, pooled_weights, delta))
+    return _add_cut(setup, delta, weight), estimates
 
 
-def _check(delta: Any, weight: Any, method: str, weighting: Weighting) -> None:
+def _check_cut(delta: Any, weight: Any, method: str, weighting: Weighting) -> None:
+    """Refuse a cut that is invalid, or that does not suit the method that set the weights."""
     if delta is None and weight is None:
         raise MamissError("top needs a cut, such as top(delta=2) or top(weight=0.95).")
     if method == "equal":
-        raise MamissError("Under equal weights no candidate leads. Fit with 'aic' or 'auto'.")
+        raise MamissError(
+            "Under equal weights no candidate leads, so there is no top set. Fit with "
+            "method='aic' or 'auto'."
+        )
     if weighting.anchor is not None:
         raise MamissError(
-            "Box weights do not sum to one, so they have no top set. Use 'jackknife'."
+            "Box weights do not sum to one, so they have no top set. Fit with method='jackknife', "
+            "which has no box."
         )
-    if not (weight is None or (isinstance(weight, Real) and 0 < float(weight) <= 1)):
+
+    if weight is not None and not (isinstance(weight, Real) and 0 < float(weight) <= 1):
         raise MamissError(f"top(weight=...) must be above 0 and at most 1, not {weight!r}.")
-    if not (delta is None or (isinstance(delta, Real) and float(delta) >= 0)):
+    if delta is not None and not (isinstance(delta, Real) and float(delta) >= 0):
         raise MamissError(f"top(delta=...) must be zero or more, not {delta!r}.")
     if delta is not None and method not in ("aic", "aicc", "bic"):
         raise MamissError(
@@ -59,46 +71,90 @@ def _check(delta: Any, weight: Any, method: str, weighting: Weighting) -> None:
         )
 
 
-def _kept(weights: Floats, scores: Floats, delta: float | None, weight: float | None) -> Mask:
-    kept = weights > 0
+def _select_top(weights: Floats, scores: Floats, delta: float | None, weight: float | None) -> Mask:
+    """Return a mask of the candidates within the cut, given their weights and their criteria."""
+    is_top = weights > 0
     if delta is not None:
-        kept &= scores <= np.nanmin(scores[kept]) + delta
-    if weight is not None and weight < 1:  # with the candidate that takes the sum past it
-        kept &= cumulative(weights) - weights < weight - 1e-12
-    if not kept.any():
+        best_score = np.nanmin(scores[is_top])
+        is_top = is_top & (scores <= best_score + delta)
+    if weight is not None and weight < 1:
+        # This keeps the candidate that takes the sum past `weight`.
+        weight_ranked_above = cumulative_weights(weights) - weights
+        is_top = is_top & (weight_ranked_above < weight - _SUM_TOLERANCE)
+
+    if not is_top.any():
         raise MamissError("No candidate is within both cuts. Give only delta or only weight.")
-    return kept
+    return is_top
 
 
-def _renormalised(weighting: Weighting, weights: Floats, index: Ints | slice) -> Weighting:
-    weights, scores = weights[index] / weights[index].sum(), weighting.scores[index]
-    # An optimised criterion is no longer at its optimum, and not a mean of the candidates' own.
-    value = weights[weights > 0] @ scores[weights > 0] if np.isnan(weighting.gap) else np.nan
-    return replace(weighting, weights=weights, scores=scores, value=value, gap=np.nan)
+def _restrict(
+    estimate: Estimate, top_candidates: Ints, pooled_weights: Floats, delta: float | None
+) -> Estimate:
+    """Return one imputation's average of only its `top_candidates`.
 
-
-def _only(estimate: Estimate, index: Ints, pooled: Floats, delta: float | None) -> Estimate:
-    """An imputation that gives the kept candidates no weight takes their `pooled` weights."""
-    weights = _weights_of(estimate.weighting, delta)
-    weights = weights if weights[index].any() else pooled * estimate.fits.ok
-    if not weights[index].any():
+    If it gives none of those any weight, it takes their `pooled_weights` over all imputations.
+    """
+    weights = _weights_to_rescale(estimate.weighting, delta)
+    if not weights[top_candidates].any():
+        weights = pooled_weights * estimate.fits.ok
+    if not weights[top_candidates].any():
         raise MamissError(
             "Some imputation's search found none of the top candidates. Keep more of them, or "
             "fit with candidates='all'."
         )
-    weighting = _renormalised(estimate.weighting, weights, index)
+
     return replace(
-        estimate, terms=estimate.terms[index], fits=estimate.fits.take(index), weighting=weighting
+        estimate,
+        terms=estimate.terms[top_candidates],
+        fits=estimate.fits.take(top_candidates),
+        weighting=_rescale(estimate.weighting, weights, top_candidates),
     )
 
 
-def _cut(delta: float | None, weight: float | None, found: Weighting) -> Weighting:
-    kept = _kept(found.weights, found.scores, delta, weight)
-    return _renormalised(found, _weights_of(found, delta) * kept, slice(None))
+def _add_cut(setup: Setup, delta: float | None, weight: float | None) -> Setup:
+    """Return the setup with the cut in its criterion, in that criterion's label and in its call."""
+    descriptions = []
+    if delta is not None:
+        descriptions.append(f"delta {delta:g}")
+    if weight is not None:
+        descriptions.append(f"{100 * weight:g}%")
+
+    criterion = setup.plan.criterion
+    criterion = replace(
+        criterion,
+        label=f"{criterion.label}, top {' and '.join(descriptions)}",
+        cuts=(*criterion.cuts, partial(_apply_cut, delta=delta, weight=weight)),
+    )
+    call = replace(setup.call, cuts=(*setup.call.cuts, (delta, weight)))
+    return replace(setup, call=call, plan=replace(setup.plan, criterion=criterion))
 
 
-def _weights_of(weighting: Weighting, delta: float | None) -> Floats:
-    """The few best subsets are each drawn rarely, so their own criteria weight them better."""
+def _apply_cut(weighting: Weighting, *, delta: float | None, weight: float | None) -> Weighting:
+    """Return the weighting of a repeated fit, with zero weight outside that fit's own top set."""
+    is_top = _select_top(weighting.weights, weighting.scores, delta=delta, weight=weight)
+    top_weights = _weights_to_rescale(weighting, delta) * is_top
+    return _rescale(weighting, top_weights, candidates=slice(None))
+
+
+def _weights_to_rescale(weighting: Weighting, delta: float | None) -> Floats:
+    """Return the weights, up to a factor, that the top candidates are to have.
+
+    The weights of sampled candidates are the shares of random draws. The few best subsets are each
+    drawn rarely, so under a `delta` cut their own criteria weight them better.
+    """
     if weighting.sampling is None or delta is None:
         return weighting.weights
     return np.exp((weighting.scores.min() - weighting.scores) / 2)
+
+
+def _rescale(weighting: Weighting, weights: Floats, candidates: Ints | slice) -> Weighting:
+    """Return the weighting of only these candidates, with their `weights` scaled to sum to one."""
+    weights = weights[candidates] / weights[candidates].sum()
+    scores = weighting.scores[candidates]
+
+    # Only a criterion that a solver minimised has a duality gap. It is not at its minimum under the
+    # new weights, and is not a mean of the candidates' own scores, so its value is unknown.
+    was_minimised = not np.isnan(weighting.gap)
+    has_weight = weights > 0
+    value = np.nan if was_minimised else weights[has_weight] @ scores[has_weight]
+    return replace(weighting, weights=weights, scores=scores, value=value, gap=np.nan)

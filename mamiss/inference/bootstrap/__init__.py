@@ -1,1 +1,1 @@
-"""Drawing resamples, and repeating a fit on each."""
+"""The bootstrap: `resamples` draws the rows, and `replications` repeats the fit on each draw."""

@@ -1,4 +1,8 @@
-"""Drawing resamples: of rows, of groups, or of a survey's units within their strata."""
+"""Drawing the bootstrap's resamples: of rows, of groups, or of a survey's units within strata.
+
+`clusters_of` decides once what is to be resampled. `resampled` then gives each replication its
+`Design`, which holds the data as arrays, and its `Plan`, which holds the choices of the fit.
+"""
 
 from __future__ import annotations
 
@@ -16,102 +20,151 @@ from ...fitting.errors.survey import Survey
 from ...pipeline import Plan
 from ...planning.resolve import Setup
 
+# The last entry of a seed keeps one use of random numbers apart from the others in the same fit.
+_RESAMPLING_STREAM = 3
+
 
 @dataclass(frozen=True)
 class Clusters:
-    """The groups that the bootstrap resamples.
+    """The groups of rows that the bootstrap draws whole.
 
-    `order` lists the rows that have a label, cluster by cluster.
+    Attributes
+    ----------
+    codes : ndarray of shape (n_rows,)
+        The cluster of each row, or a negative number if it has none.
+    sorted_rows : ndarray
+        The rows that have a cluster, cluster by cluster.
+    sizes : ndarray of shape (n_clusters,)
+        The number of rows in each cluster that has any.
     """
 
     codes: Ints
-    order: Ints
+    sorted_rows: Ints
     sizes: Ints
 
     @classmethod
-    def of(cls, codes: Ints) -> Clusters:
+    def from_codes(cls, codes: Ints) -> Clusters:
+        n_unlabelled = (codes < 0).sum()
+        sorted_rows = np.argsort(codes, kind="stable")[n_unlabelled:]
         sizes = np.bincount(codes[codes >= 0])
-        return cls(codes, np.argsort(codes, kind="stable")[(codes < 0).sum() :], sizes[sizes > 0])
+        return cls(codes, sorted_rows, sizes[sizes > 0])
 
-    def rows_of(self, drawn: Ints) -> tuple[Ints, Ints]:
-        """The rows of these clusters, and the number of the draw that brought each."""
-        sizes = self.sizes[drawn]
-        draws = np.repeat(np.arange(len(drawn)), sizes)
-        shifts = np.cumsum(self.sizes)[drawn] - np.cumsum(sizes)
-        return self.order[np.arange(len(draws)) + shifts[draws]], draws
+    def rows_of(self, drawn_clusters: Ints) -> tuple[Ints, Ints]:
+        """Return the rows of the drawn clusters, and the number of the draw that brought each."""
+        drawn_sizes = self.sizes[drawn_clusters]
+        draw_of_row = np.repeat(np.arange(len(drawn_clusters)), drawn_sizes)
+
+        # A cluster's rows are adjacent both in `sorted_rows` and in the resample, so their
+        # positions in the two differ by one shift, which is that between the cluster's ends.
+        shifts = np.cumsum(self.sizes)[drawn_clusters] - np.cumsum(drawn_sizes)
+        positions = np.arange(len(draw_of_row)) + shifts[draw_of_row]
+        return self.sorted_rows[positions], draw_of_row
 
 
 def clusters_of(setup: Setup, groups: Any) -> Clusters | None:
-    """The user's `groups`, or else the model's."""
-    dataset, strategy = setup.dataset, setup.plan.strategy
-    codes, survey = dataset.design.structure.groups, dataset.design.structure.survey
-    if survey is not None:
+    """Return the clusters to resample, or None to resample single rows.
+
+    They are a survey's units, or else the `groups` that the user gave to the bootstrap, or else
+    the model's own groups.
+    """
+    dataset = setup.dataset
+    structure = dataset.design.structure
+    if structure.survey is not None:
         if groups is not None:
             raise MamissError(
                 "With strata= or fpc=, the bootstrap resamples the survey's own units. Leave "
                 "groups out here, and give them to the model."
             )
-        return Clusters.of(survey.units)
+        return Clusters.from_codes(structure.survey.units)
+
+    codes = structure.groups
     if groups is not None:
-        needed = strategy.reached(dataset.design) | strategy.sandwich
-        codes = group_codes(groups, dataset.source, dataset.used, needed, "groups")
-    if dataset.design.structure.crossed:
-        names = [labels.name for labels in dataset.groupings]
-        if groups is None:
-            raise MamissError(
-                f"With crossed random effects ({listing(names)}), no set of rows is independent "
-                "of the others, so none can be resampled. Use the fit's own intervals; or pass "
-                f"groups={names[0]!r} to resample those levels and keep the others as they are."
-            )
-        warn(
-            "This bootstrap resamples only the groups given. It leaves out the chance in the "
-            "levels that cross them, so the errors of the intercept, and of terms that vary "
-            "between those levels or have a slope for them, are too small."
+        # Each row that the fit uses needs a label. A strategy that weights the rows, and so has a
+        # sandwich, uses them all to estimate those weights.
+        strategy = setup.plan.strategy
+        needs_label = strategy.reached(dataset.design) | strategy.sandwich
+        codes = group_codes(groups, dataset.source, dataset.used, needs_label, "groups")
+
+    if structure.crossed:
+        _check_crossed_effects([grouping.name for grouping in dataset.groupings], groups)
+    return None if codes is None else Clusters.from_codes(codes)
+
+
+def _check_crossed_effects(names: list[str], groups: Any) -> None:
+    """Refuse to resample crossed random effects, or warn if the user chose `groups` to resample."""
+    if groups is None:
+        raise MamissError(
+            f"With crossed random effects ({listing(names)}), no set of rows is independent "
+            "of the others, so none can be resampled. Use the fit's own intervals; or pass "
+            f"groups={names[0]!r} to resample those levels and keep the others as they are."
         )
-    return None if codes is None else Clusters.of(codes)
-
-
-def _rao_wu(survey: Survey, rng: np.random.Generator) -> tuple[Ints, Floats]:
-    """The units of one resample, with repeats, and what each one's weight is multiplied by.
-
-    Each stratum draws one unit fewer than it has (Rao and Wu 1988). In a finite population
-    the weights move less, so a unit that is not drawn stays, with part of its weight.
-    """
-    strata = survey.strata[np.unique(survey.units, return_index=True)[1]]
-    times = np.zeros(len(strata), dtype=np.intp)
-    for count, own in zip(survey.counts.tolist(), members(strata), strict=False):
-        if len(own):  # a draw may also fall on a unit that has no row here
-            times[own] = np.bincount(rng.integers(count, size=count - 1), minlength=count)[
-                : len(own)
-            ]
-    counts, reach = survey.counts[strata], np.sqrt(1 - survey.fractions[strata])
-    factors = 1 - reach + reach * times * counts / np.maximum(counts - 1, 1)
-    copies = np.maximum(times, 1) * (factors > 0)
-    drawn = np.repeat(np.arange(len(strata)), copies)
-    return drawn, factors[drawn] / copies[drawn]
+    warn(
+        f"The random effects of {listing(names)} are crossed, and this bootstrap resamples only "
+        "the groups given. It ignores the sampling variation of the other levels, so its errors "
+        "are too small for the intercept, and for terms that vary between those levels or have a "
+        "slope for them. Use the fit's own intervals for those."
+    )
 
 
 def resampled(
     plan: Plan, design: Design, clusters: Clusters | None, ordered: bool, number: int
 ) -> tuple[Plan, Design]:
-    """One resample, and the plan for it.
+    """Return the plan and the design of the replication with this `number`.
 
-    Unless the plan draws at random by position, the rows are `ordered`: the copies of a row are
-    then adjacent, and are fitted as one row with their count for a weight.
+    If `ordered` is true, resampled single rows are sorted. The copies of a row are then adjacent,
+    and are fitted as one row with their count for a weight, which is faster. It must be false if
+    the plan draws anything at random by the rows' positions.
     """
-    seed = (*plan.seed, number, 3)
-    count, rng = len(design.y if clusters is None else clusters.sizes), np.random.default_rng(seed)
-    factors, survey = None, design.structure.survey
-    if survey is None:
-        rows = rng.integers(count, size=count)
+    seed = (*plan.seed, number, _RESAMPLING_STREAM)
+    rng = np.random.default_rng(seed)
+    n_units = len(design.y) if clusters is None else len(clusters.sizes)
+
+    drawn_units: Ints
+    weight_factors = None
+    if design.structure.survey is None:
+        drawn_units = rng.integers(n_units, size=n_units)
     else:
-        rows, factors = _rao_wu(survey, rng)
+        drawn_units, weight_factors = _draw_survey_units(design.structure.survey, rng)
+
     if clusters is None:
-        rows = np.repeat(np.arange(count), np.bincount(rows, minlength=count)) if ordered else rows
+        rows = drawn_units
+        if ordered:
+            rows = np.repeat(np.arange(n_units), np.bincount(rows, minlength=n_units))
         design = design.take(rows)
     else:
-        rows, draws = clusters.rows_of(rows)
-        structure = design.structure.resampled(rows, clusters.codes, draws)
-        structure = replace(structure, replicate=None if factors is None else factors[draws])
+        rows, draw_of_row = clusters.rows_of(drawn_units)
+        row_factors = None if weight_factors is None else weight_factors[draw_of_row]
+        structure = design.structure.resampled(rows, clusters.codes, draw_of_row)
+        structure = replace(structure, replicate=row_factors)
         design = replace(design.take(rows), structure=structure)
+
     return replace(plan, strategy=plan.strategy.take(rows), seed=seed), design
+
+
+def _draw_survey_units(survey: Survey, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """Return the units of one resample, with repeats, and the factor on each one's weight.
+
+    This is the rescaled bootstrap of Rao and Wu (1988). A stratum with n units, which are the
+    fraction f of its population, draws n - 1 of them. The weight of a unit that is drawn t times
+    is multiplied by ``1 - s + s t n / (n - 1)``, with ``s = sqrt(1 - f)``, and is divided among
+    its copies. So in a finite population a unit that is not drawn stays, with part of its weight.
+    """
+    _, first_rows = np.unique(survey.units, return_index=True)
+    stratum_of_unit = survey.strata[first_rows]
+    n_units = len(stratum_of_unit)
+
+    times_drawn = np.zeros(n_units, dtype=np.intp)
+    for n_sampled, units in zip(survey.counts.tolist(), members(stratum_of_unit), strict=False):
+        if len(units) == 0:
+            continue
+        # A draw may also fall on a sampled unit that has no row here, and then brings nothing.
+        draws = rng.integers(n_sampled, size=n_sampled - 1)
+        times_drawn[units] = np.bincount(draws, minlength=n_sampled)[: len(units)]
+
+    stratum_sizes = survey.counts[stratum_of_unit]
+    s = np.sqrt(1 - survey.fractions[stratum_of_unit])
+    factors = 1 - s + s * times_drawn * stratum_sizes / np.maximum(stratum_sizes - 1, 1)
+
+    n_copies = np.where(factors > 0, np.maximum(times_drawn, 1), 0)
+    drawn_units = np.repeat(np.arange(n_units), n_copies)
+    return drawn_units, factors[drawn_units] / n_copies[drawn_units]

@@ -1,12 +1,16 @@
-"""Intervals and tests that are corrected for the shrinkage of an average.
+"""Calibrated intervals and tests, the default, which are corrected for an average's shrinkage.
 
-Let the average be b, and let the union model have the estimate u and the covariance V. The
-interval is ``u +- q sqrt(V)`` and the test is that of u (after Hjort and Claeskens 2003). The
-covariance of b is ``V + d d'``, with ``d = u - b``, so that b plus or minus two of its standard
-errors is safe too. The weights enter neither.
+The *union model* has every term of any candidate. Let the average be b, and let the union model
+have the estimate u and the covariance V. The interval is ``u +- q sqrt(V)``, for a quantile q, and
+the test is that of u (after Hjort and Claeskens 2003). The covariance of b is ``V + d d'``, with
+``d = u - b``, so that b plus or minus two of its standard errors is safe too. The weights enter
+neither.
 
 With instruments, u is far from normal unless they are strong. The tests and intervals then come
-from the union model's reduced form; see `weak`.
+from the union model's reduced form; see the package `weak`.
+
+`inference_of` is the way in. It returns a `Calibrated`, or a `Withheld` if the union model cannot
+be fitted. Contrasts are the rows of an array of shape (n_contrasts, n_params).
 """
 
 from __future__ import annotations
@@ -32,28 +36,40 @@ from .pooling import ConfidenceSets, Inference, Pooled, Unchecked
 from .reliance import Reliance, reliances_of
 
 # Where a coefficient runs off to infinity, its classical variance does too, but not its sandwich.
-_DIVERGING = 1e4
-# Below this p-value, the disagreement of the instruments begins to widen the intervals.
-_DISAGREEING = 0.1
-# With less of its information missing, an estimate forgets a chain's state between two data sets,
-# which are then 27 sweeps apart.
-_MOSTLY_IMPUTED = 0.9
+# This ratio of the two is a round figure, far above what unequal variances alone would give.
+_DIVERGING_VARIANCE_RATIO = 1e4
+# Below this p-value, a conventional level, the disagreement of the instruments begins to widen the
+# intervals.
+_DISAGREEMENT_PVALUE = 0.1
+# With less of its information missing, an estimate forgets the state of the imputer's chain between
+# two data sets, which are 27 sweeps apart when the chains have not settled.
+_MAX_MISSING_INFORMATION = 0.9
 
 
 class Calibrated(Inference):
-    """Inference with calibrated errors. Raises `MamissError` if the union model has no estimate."""
+    """An average whose tests and intervals are those of its union model.
+
+    The constructor raises a `MamissError` if the union model has no estimate.
+
+    Attributes
+    ----------
+    union : Union
+        The union model, pooled over the same data sets as the average.
+    reduced_form : PooledReducedForm or None
+        The union model's reduced form, if it has an instrumented column.
+    """
 
     def __init__(self, plan: Plan, estimates: Sequence[Estimate], covariance: Covariance) -> None:
-        unions = [_union(plan, estimate) for estimate in estimates]
-        super().__init__(
-            estimates, _calibrated_covariance(plan, unions[0], covariance), "calibrated"
-        )
+        unions = [_fit_union(plan, estimate) for estimate in estimates]
+        covariance = _choose_covariance(plan, unions[0], requested=covariance)
+        super().__init__(estimates, covariance, se="calibrated")
+
         self._model = plan.model
-        self._settled = plan.strategy.settled
-        self.union = Union(plan, unions, self.covariance)
+        self._imputer_has_settled = plan.strategy.settled
+        self.union = Union(plan, unions, covariance)
         self.reduced_form: PooledReducedForm | None = None
         if isinstance(plan.model, HasInstruments) and _has_instrumented_column(unions[0]):
-            self.reduced_form = PooledReducedForm(plan.model, unions, self.covariance)
+            self.reduced_form = PooledReducedForm(plan.model, unions, covariance)
 
     @property
     def has_errors(self) -> bool:
@@ -67,152 +83,202 @@ class Calibrated(Inference):
     def covered(self) -> Ints:
         return self.union.columns
 
-    @cached_property
-    def design_df(self) -> float:
-        return self.union.design_df
+    # Estimates with their errors.
 
-    @cached_property
-    def _df(self) -> float:
-        """The residual degrees of freedom of an estimated spread, or one less than the clusters."""
-        fits, groups = self.union.estimates[0].fits, self.covariance.groups
-        if self.covariance.survey is not None:
-            return self.design_df
-        if not (self._model.capabilities.t_tests or self.covariance.grouped):
-            return np.inf
-        return float(fits.nobs[0] - fits.rank[0] if groups is None else self.union.clusters - 1)
+    def corrected(self, value: Floats, union: Pooled, gradients: Floats) -> Pooled:
+        """Return estimates of the average, with the tests and intervals of the union model.
 
-    @property
-    def unit_df(self) -> float:
-        has_units = self.covariance.survey is not None or self.covariance.groups is not None
-        return self._df if has_units else np.inf
-
-    @cached_property
-    def _reliances(self) -> list[Reliance]:
-        return reliances_of(self.union.estimates[0], self.covariance)
-
-    def diverges(self, rows: Floats) -> Mask:
-        """Return (q,) which contrasts have no finite estimate, although a sandwich is finite."""
-        diverging = np.zeros(len(rows), dtype=bool)
-        if self.covariance.kind == "nonrobust":
-            return diverging
-        for estimate in self.union.estimates:
-            if estimate.fits.unbounded.any():
-                classical, robust = (
-                    Unchecked([estimate], covariance, "revised").contrasts(rows).se
-                    for covariance in (Covariance(), self.covariance)
-                )
-                diverging |= classical**2 > _DIVERGING * np.nan_to_num(robust) ** 2
-        return diverging
-
-    def confounded(self, rows: Floats) -> Mask:
-        """Return (q,) which contrasts the union model cannot tell from others, on its rows."""
-        confounded = np.zeros(len(rows), dtype=bool)
-        for estimate, union in zip(self.estimates, self.union.estimates, strict=True):
-            # A column that the average leaves out for the same reason is a reference for both.
-            shared = estimate.aliased() & self.excluded
-            confounded |= not_estimable(union, union.aliased() & ~shared, rows)
-        return confounded
-
-    def unsettled(self, rows: Floats) -> Mask:
-        """Return (q,) which contrasts owe nearly all their variance to chains that still drift."""
-        if self._settled:
-            return np.zeros(len(rows), dtype=bool)
-        return self.union.contrasts(rows).missing_information > _MOSTLY_IMPUTED
-
-    def unsupported(self, rows: Floats) -> Mask:
-        """Return (q,) which contrasts have no valid interval."""
-        undetermined = self.diverges(rows) | self.confounded(rows)
-        return undetermined | self.rests_on_one(rows) | self.unsettled(rows)
-
-    def _degrees_of_freedom(self, rows: Floats, union: Pooled) -> Floats:
-        first, df = self.union.estimates[0], union.df
-        by_row = self.covariance.groups is None
-        if not (by_row and self.multiple):  # Rubin's rules have counted the rows already
-            df = np.minimum(df, self._df)
-        if self.covariance.jackknife and self.covariance.survey is None:
-            df = np.minimum(df, self._reliances[0].degrees_of_freedom(rows))
-        contrasts = first.fits.problem.basis.contrasts(rows[:, first.columns])[0]
-        return np.minimum(df, self._model.contrast_df(first.fits, contrasts))
-
-    def corrected(self, value: Floats, union: Pooled, rows: Floats) -> Pooled:
-        """Return the average's `value` (q,) with the interval and test of the `union` model's.
-
-        `rows` (q, p) are the gradients of these quantities in the coefficients.
+        Parameters
+        ----------
+        value : ndarray of shape (n_quantities,)
+            The average's estimates.
+        union : Pooled
+            The union model's estimates of the same quantities.
+        gradients : ndarray of shape (n_quantities, n_params)
+            The gradients of the quantities in the coefficients.
         """
-        se = np.where(self.unsupported(rows), np.nan, union.se)
-        sets = [] if self.reduced_form is None else [self._inverted(rows, union)]
-        union = replace(union, se=se, df=self._degrees_of_freedom(rows, union), sets=sets)
-        return replace(union, value=value, se=np.hypot(se, union.value - value), union=union)
+        union_se = np.where(self.unsupported(gradients), np.nan, union.se)
+        sets: list[tuple[Ints, ConfidenceSets]] = []
+        if self.reduced_form is not None:
+            positions = np.arange(len(gradients))
+            sets.append((positions, self._weak_instrument_tests(gradients, union)))
+        df = self._limit_df(gradients, union.df)
+        union = replace(union, se=union_se, df=df, sets=sets)
 
-    def _inverted(self, rows: Floats, union: Pooled) -> tuple[Ints, ConfidenceSets]:
-        """Return the tests of these quantities that hold at any strength of the instruments."""
-        assert self.reduced_form is not None
-        rows = np.nan_to_num(rows)
-        added = np.zeros(len(rows))
-        if self.multiple:  # a margin also varies with the imputed rows that it is averaged over
-            added = np.fmax(union.se**2 - self.union.contrasts(rows).se ** 2, 0.0)
-        tests = InvertedTests(
-            form=self.reduced_form,
-            contrasts=rows,
-            estimates=rows @ self.union.params,
-            scales=union.se,
-            added=added,
-            wald_share=self.wald_share,
-            complete_df=self.union.complete_df,
-            df=self.most_df(rows, union),
-        )
-        return np.arange(len(rows)), tests
-
-    @cached_property
-    def overidentification(self) -> tuple[float, int, float]:
-        """The test that the instruments agree: its statistic, degrees of freedom and p-value."""
-        assert self.reduced_form is not None
-        return likelihood_ratio.overidentification(
-            self.reduced_form, self.union.complete_df, self._df
-        )
-
-    @property
-    def wald_share(self) -> float:
-        """The share of its Wald interval that an interval must hold, as the instruments disagree.
-
-        The likelihood ratio takes the effect to be the same for all. If it differs between those
-        whom the instruments move, only the Wald interval is aimed at the two-stage mean of it.
-        """
-        return float(np.fmax(1 - self.overidentification[2] / _DISAGREEING, 0.0))
-
-    def most_df(self, rows: Floats, union: Pooled) -> Floats:
-        """Return (q,) the degrees of freedom of these contrasts, were no information missing."""
-        return self._degrees_of_freedom(rows, replace(union, df=np.full(len(rows), np.inf)))
+        shrinkage = union.value - value
+        return replace(union, value=value, se=np.hypot(union_se, shrinkage), union=union)
 
     @cached_property
     def coefficients(self) -> Pooled:
         return self.corrected(self.params, self.union.coefficients, np.eye(len(self.params)))
 
-    def contrasts(self, rows: Floats) -> Pooled:
-        return self.corrected(rows @ self.params, self.union.contrasts(rows), rows)
+    def contrasts(self, contrasts: Floats) -> Pooled:
+        return self.corrected(contrasts @ self.params, self.union.contrasts(contrasts), contrasts)
 
     def functions(self, values: Floats, gradients: Floats) -> Pooled:
-        moves = np.einsum("mqp,mp->mq", gradients, self.union.each_params - self.each_params)
-        union = self.union.functions(values + moves, gradients)
+        # The functions' values in the union model are found to first order, from their gradients.
+        shrinkage = self.union.each_params - self.each_params
+        union_values = values + np.einsum("mqp,mp->mq", gradients, shrinkage)
+        union = self.union.functions(union_values, gradients)
         return self.corrected(values.mean(axis=0), union, gradients.mean(axis=0))
 
     @cached_property
     def conditional_se(self) -> Floats:
+        """The union model's errors, widened by its distance from the conditional averages."""
         union = self.coefficients.tested
         return np.hypot(union.se, union.value - self.conditional_params)
 
-    def matrix(self, rows: Floats) -> Floats:
-        shrinkage = rows @ (self.union.params - self.params)
-        matrix = self.union.matrix(rows) + np.outer(shrinkage, shrinkage)
-        unsupported = self.unsupported(rows)
-        return np.where(unsupported | unsupported[:, None], np.nan, matrix)
+    def matrix(self, contrasts: Floats) -> Floats:
+        """Return the covariance ``V + d d'`` of the contrasts, with NaN for unsupported ones."""
+        shrinkage = contrasts @ (self.union.params - self.params)
+        covariance = self.union.matrix(contrasts) + np.outer(shrinkage, shrinkage)
+        is_unsupported = self.unsupported(contrasts)
+        return np.where(is_unsupported | is_unsupported[:, None], np.nan, covariance)
+
+    # Contrasts that have no valid interval.
+
+    @cached_property
+    def _reliances(self) -> list[Reliance]:
+        return reliances_of(self.union.estimates[0], self.covariance)
+
+    def unsupported(self, contrasts: Floats) -> Mask:
+        """Return a mask of the contrasts that have no valid interval, for any of four reasons."""
+        return (
+            self._diverges(contrasts)
+            | self.confounded(contrasts)
+            | self.rests_on_one(contrasts)
+            | self._is_unsettled(contrasts)
+        )
+
+    def _diverges(self, contrasts: Floats) -> Mask:
+        """Return a mask of the contrasts that separation makes infinite, unseen by the sandwich."""
+        is_diverging = np.zeros(len(contrasts), dtype=bool)
+        if self.covariance.kind == "nonrobust":
+            return is_diverging
+
+        for union in self.union.estimates:
+            if not union.fits.unbounded.any():
+                continue
+            classical_se = Unchecked([union], Covariance(), se="revised").contrasts(contrasts).se
+            robust_se = Unchecked([union], self.covariance, se="revised").contrasts(contrasts).se
+            robust_variances = np.nan_to_num(robust_se) ** 2
+            is_diverging |= classical_se**2 > _DIVERGING_VARIANCE_RATIO * robust_variances
+        return is_diverging
+
+    def confounded(self, contrasts: Floats) -> Mask:
+        """Return a mask of the contrasts that collinear columns in the union model leave open."""
+        is_confounded = np.zeros(len(contrasts), dtype=bool)
+        for average, union in zip(self.estimates, self.union.estimates, strict=True):
+            # A column that the average too leaves out as collinear is a reference level for both.
+            is_reference = average.aliased() & self.excluded
+            is_confounded |= not_estimable(union, union.aliased() & ~is_reference, contrasts)
+        return is_confounded
+
+    def _is_unsettled(self, contrasts: Floats) -> Mask:
+        """Return a mask of the contrasts that rest almost wholly on imputations that drift."""
+        if self._imputer_has_settled:
+            return np.zeros(len(contrasts), dtype=bool)
+        return self.union.contrasts(contrasts).missing_information > _MAX_MISSING_INFORMATION
+
+    # Degrees of freedom.
+
+    @cached_property
+    def design_df(self) -> float:
+        return self.union.design_df
+
+    @property
+    def unit_df(self) -> float:
+        if self.covariance.survey is None and self.covariance.groups is None:
+            return np.inf
+        return self._residual_df
+
+    @cached_property
+    def _residual_df(self) -> float:
+        """The degrees of freedom of the union model's variances, or infinity for normal tests."""
+        if self.covariance.survey is not None:
+            return self.design_df
+        if not (self._model.capabilities.t_tests or self.covariance.grouped):
+            return np.inf
+        if self.covariance.groups is not None:
+            return float(self.union.clusters - 1)
+        fits = self.union.estimates[0].fits
+        return float(fits.nobs[0] - fits.rank[0])
+
+    def _limit_df(self, contrasts: Floats, df: Floats) -> Floats:
+        """Lower each contrast's pooled `df` to what the rows, the sandwich and the model allow."""
+        # Over imputations of independent rows, Rubin's rules have counted the rows already.
+        if self.covariance.groups is not None or not self.multiple:
+            df = np.minimum(df, self._residual_df)
+
+        # The variance of a contrast may come mostly from a few rows or clusters.
+        if self.covariance.jackknife and self.covariance.survey is None:
+            df = np.minimum(df, self._reliances[0].degrees_of_freedom(contrasts))
+
+        # A mixed model has degrees of freedom of its own for each contrast.
+        union = self.union.estimates[0]
+        working_contrasts = union.fits.problem.basis.contrasts(contrasts[:, union.columns])[0]
+        return np.minimum(df, self._model.contrast_df(union.fits, working_contrasts))
+
+    def df_without_imputation(self, contrasts: Floats) -> Floats:
+        """Return the degrees of freedom that each contrast would have if nothing were missing."""
+        return self._limit_df(contrasts, np.full(len(contrasts), np.inf))
+
+    # Instruments. These members need a `reduced_form`.
+
+    def _weak_instrument_tests(self, gradients: Floats, union: Pooled) -> ConfidenceSets:
+        """Return tests of the quantities in `union` that hold however weak the instruments are."""
+        assert self.reduced_form is not None
+        contrasts = np.nan_to_num(gradients)
+
+        extra_variances: Floats = np.zeros(len(contrasts))
+        if self.multiple:
+            # A marginal effect also varies with the imputed rows that it is averaged over.
+            contrast_se = self.union.contrasts(contrasts).se
+            extra_variances = np.fmax(union.se**2 - contrast_se**2, 0.0)
+
+        return InvertedTests(
+            reduced_form=self.reduced_form,
+            contrasts=contrasts,
+            estimates=contrasts @ self.union.params,
+            se=union.se,
+            extra_variances=extra_variances,
+            wald_share=self.wald_share,
+            complete_df=self.union.complete_df,
+            max_df=self.df_without_imputation(contrasts),
+        )
+
+    @cached_property
+    def overidentification(self) -> tuple[float, int, float]:
+        """The statistic, degrees of freedom and p-value of the test that the instruments agree."""
+        assert self.reduced_form is not None
+        return likelihood_ratio.overidentification(
+            self.reduced_form, complete_df=self.union.complete_df, max_df=self._residual_df
+        )
+
+    @property
+    def wald_share(self) -> float:
+        """The share of its Wald interval that every interval must contain.
+
+        The likelihood-ratio test takes the effect to be the same for everyone. If the effect
+        differs between those whom the instruments move, only the Wald interval is aimed at the
+        mean of it that two-stage least squares estimates. So the share rises from zero to one as
+        the evidence grows that the instruments disagree.
+        """
+        _, _, pvalue = self.overidentification
+        return float(np.fmax(1 - pvalue / _DISAGREEMENT_PVALUE, 0.0))
 
 
 class Withheld(Inference):
-    """An average without errors, because its union model has no estimate for this `cause`."""
+    """An average whose standard errors are all NaN, because its union model has no estimate.
+
+    Attributes
+    ----------
+    cause : str
+        The reason, as text that continues "... need the model with every term, but".
+    """
 
     def __init__(self, estimates: Sequence[Estimate], covariance: Covariance, cause: str) -> None:
-        super().__init__(estimates, covariance, "calibrated")
+        super().__init__(estimates, covariance, se="calibrated")
         self.cause = cause
 
     @property
@@ -228,29 +294,29 @@ class Withheld(Inference):
             "fit(se='buckland') gives errors that ignore their bias."
         )
 
-    def _without_errors(self, values: Floats) -> Pooled:
-        return self._pooled(values, np.full(values.shape, np.nan))
+    def _pool_without_errors(self, values: Floats) -> Pooled:
+        return self._pool(values, variances=np.full(values.shape, np.nan))
 
     @cached_property
     def coefficients(self) -> Pooled:
-        return self._without_errors(self.each_params)
+        return self._pool_without_errors(self.each_params)
 
-    def contrasts(self, rows: Floats) -> Pooled:
-        return self._without_errors(self.each_params @ rows.T)
+    def contrasts(self, contrasts: Floats) -> Pooled:
+        return self._pool_without_errors(self.each_params @ contrasts.T)
 
     def functions(self, values: Floats, gradients: Floats) -> Pooled:
-        return self._without_errors(values)
+        return self._pool_without_errors(values)
 
     @cached_property
     def conditional_se(self) -> Floats:
         return np.full(len(self.params), np.nan)
 
-    def matrix(self, rows: Floats) -> Floats:
-        return np.full((len(rows), len(rows)), np.nan)
+    def matrix(self, contrasts: Floats) -> Floats:
+        return np.full((len(contrasts), len(contrasts)), np.nan)
 
 
 class UntestableInstruments(Withheld):
-    """An average without errors, because its reduced form has none for this `cause`."""
+    """An average without errors, because its instruments' reduced form has no valid covariance."""
 
     @property
     def why_no_errors(self) -> str:
@@ -261,93 +327,125 @@ class UntestableInstruments(Withheld):
         )
 
 
-def _has_instrumented_column(union: Estimate) -> bool:
-    """Return False if they were all removed, as when absorbed, which leaves least squares."""
-    instruments = union.fits.problem.instruments
-    return instruments is not None and bool(instruments.instrumented[union.fits.kept[0]].any())
-
-
-def _calibrated_covariance(plan: Plan, union: Estimate, asked: Covariance) -> Covariance:
-    """Return the covariance of calibrated errors: robust, unless the user chose otherwise."""
-    structure = union.sample.design.structure
-    weighted = plan.strategy.sandwich or structure.sample_weights is not None
-    # Groups, and rows with large weights, have leverages that a plain sandwich ignores.
-    if asked.grouped or asked.survey is not None:
-        return replace(asked, units=None, jackknife=True)
-    if asked.kind in ("cluster", "HAC"):
-        return asked
-    covariance = asked
-    if asked.default:
-        covariance = plan.model.robust_covariance(union.fits, structure.groups)
-    elif weighted:
-        covariance = plan.model.robust_covariance(union.fits, None)
-    if covariance.kind == "nonrobust":
-        factor = plan.model.small_sample_factor(union.fits)
-        return replace(covariance, factor=factor, restricted=bool(plan.model.random_terms))
-    return covariance
-
-
-def _union(plan: Plan, estimate: Estimate) -> Estimate:
-    """Return the model with every term. An error's text continues "needs that model, but"."""
-    design, space = estimate.sample.design, plan.space
-    columns = len(space.columns(space.allowed))
-    whole: Mask = design.observed[:, space.allowed].all(axis=1)
-    rows = int(whole[design.pattern[estimate.sample.rows]].sum())
-    cells = plan.model.counts_cells(estimate.fits.problem.y, estimate.fits.problem.var_weights)
-    if columns > rows or (columns == rows and not cells):
-        kind = "complete row" if rows < len(design.y) else "row"
-        raise MamissError(f"that is saturated, with {columns:,} columns for {counted(rows, kind)}.")
+def inference_of(
+    plan: Plan, estimates: Sequence[Estimate], covariance: Covariance, se: str
+) -> Inference:
+    """Return the inference that the option `se` names, or a `Withheld` if it cannot be had."""
+    if se not in ("auto", "calibrated"):
+        return Inference(estimates, covariance, se)
     try:
-        union = union_of(plan, estimate.sample)
+        return Calibrated(plan, estimates, covariance)
+    except UntestableInstrumentsError as error:
+        return UntestableInstruments(estimates, covariance, cause=str(error))
     except MamissError as error:
-        cause = ". ".join(part for part in str(error).split(". ") if not part.startswith("Use "))
-        raise MamissError(f"that cannot be fitted. {cause.rstrip('.')}.") from error
-    return union
+        return Withheld(estimates, covariance, cause=str(error))
+
+
+def calibration_of(plan: Plan, inference: Inference) -> Calibrated | Withheld:
+    """Return the calibrated form of any inference, or a `Withheld` that says why there is none."""
+    if isinstance(inference, Calibrated | Withheld):
+        return inference
+
+    calibration = inference_of(plan, inference.estimates, inference.covariance, se="calibrated")
+    assert isinstance(calibration, Calibrated | Withheld)
+    try:
+        # The errors are computed on first use, and the model may refuse the covariance only then.
+        _ = calibration.coefficients
+    except MamissError as error:
+        cause = f"its standard errors cannot be computed. {error}"
+        return Withheld(calibration.estimates, calibration.covariance, cause)
+    return calibration
 
 
 def require_union(inference: Inference) -> None:
-    """Refuse calibrated inference whose union model cannot estimate every coefficient."""
+    """Raise an error unless the union model estimates every coefficient.
+
+    This serves users who asked for ``se="calibrated"``, and did not leave it to the default.
+    """
     if isinstance(inference, UntestableInstruments):
         raise MamissError(inference.why_no_errors)
+
     if isinstance(inference, Calibrated):
         names = np.array(inference.estimates[0].sample.layout.names)
-        confounded = names[inference.confounded(np.eye(len(names)))]
-        if not len(confounded):
+        confounded_names = names[inference.confounded(np.eye(len(names)))]
+        if len(confounded_names) == 0:
             return
         cause = (
-            f"it cannot estimate {listing(confounded)}, which is constant or collinear on its rows."
+            f"it cannot estimate {listing(confounded_names)}, which is constant or collinear on "
+            "its rows."
         )
     else:
         assert isinstance(inference, Withheld)
         cause = inference.cause
+
     raise MamissError(
         f"se='calibrated' needs the model with every term of the formula, but {cause} Remove the "
         "terms at fault, or leave se out to get the estimates and whatever intervals are valid."
     )
 
 
-def calibration_of(plan: Plan, inference: Inference) -> Calibrated | Withheld:
-    """Return the calibrated form of any inference, or else one that says why there is none."""
-    if not isinstance(inference, Calibrated | Withheld):
-        inference = inference_of(plan, inference.estimates, inference.covariance, "calibrated")
-        try:
-            inference.coefficients  # noqa: B018, since a covariance may be refused too
-        except MamissError as error:
-            cause = f"its errors cannot be found. {error}"
-            return Withheld(inference.estimates, inference.covariance, cause)
-    assert isinstance(inference, Calibrated | Withheld)
-    return inference
+def _fit_union(plan: Plan, estimate: Estimate) -> Estimate:
+    """Fit the union model on the sample of `estimate`.
 
-
-def inference_of(
-    plan: Plan, estimates: Sequence[Estimate], covariance: Covariance, se: str
-) -> Inference:
-    """Return the inference that `se` names. Calibrated errors may have to be withheld."""
-    if se not in ("auto", "calibrated"):
-        return Inference(estimates, covariance, se)
+    The text of any error is the `cause` of a `Withheld`, and so starts in the middle of a sentence.
+    """
+    _refuse_saturated_union(plan, estimate)
     try:
-        return Calibrated(plan, estimates, covariance)
-    except UntestableInstrumentsError as error:
-        return UntestableInstruments(estimates, covariance, str(error))
+        return union_of(plan, estimate.sample)
     except MamissError as error:
-        return Withheld(estimates, covariance, str(error))
+        # The error's own remedy is left out, since the message that quotes this one gives another.
+        sentences = str(error).split(". ")
+        reason = ". ".join(sentence for sentence in sentences if not sentence.startswith("Use "))
+        raise MamissError(f"that model cannot be fitted. {reason.rstrip('.')}.") from error
+
+
+def _refuse_saturated_union(plan: Plan, estimate: Estimate) -> None:
+    """Raise an error if the union model has too few rows for its columns."""
+    design = estimate.sample.design
+    problem = estimate.fits.problem
+    n_columns = len(plan.space.columns(plan.space.allowed))
+    is_complete_pattern = np.all(design.observed[:, plan.space.allowed], axis=1)
+    n_rows = int(is_complete_pattern[design.pattern[estimate.sample.rows]].sum())
+
+    # A table of counts may have a parameter for each cell, since its variances need no residuals.
+    rows_are_cells = plan.model.counts_cells(problem.y, problem.var_weights)
+    if n_columns > n_rows or (n_columns == n_rows and not rows_are_cells):
+        noun = "complete row" if n_rows < len(design.y) else "row"
+        raise MamissError(
+            f"that model is saturated, with {n_columns:,} columns for {counted(n_rows, noun)}."
+        )
+
+
+def _has_instrumented_column(union: Estimate) -> bool:
+    """Return whether the fit kept an instrumented column.
+
+    If they were all removed, as when fixed effects absorb them, the fit is plain least squares.
+    """
+    instruments = union.fits.problem.instruments
+    if instruments is None:
+        return False
+    return bool(instruments.instrumented[union.fits.kept[0]].any())
+
+
+def _choose_covariance(plan: Plan, union: Estimate, requested: Covariance) -> Covariance:
+    """Return the covariance of calibrated errors, which is robust unless the user chose another."""
+    # Groups, and rows with large weights, have leverages that a plain sandwich ignores.
+    if requested.grouped or requested.survey is not None:
+        return replace(requested, units=None, jackknife=True)
+    if requested.kind in ("cluster", "HAC"):
+        return requested
+
+    structure = union.sample.design.structure
+    has_row_weights = plan.strategy.sandwich or structure.sample_weights is not None
+    if requested.default:
+        covariance = plan.model.robust_covariance(union.fits, structure.groups)
+    elif has_row_weights:
+        covariance = plan.model.robust_covariance(union.fits, None)
+    else:
+        covariance = requested
+
+    if covariance.kind == "nonrobust":
+        # Maximum likelihood understates variances if there are few rows to a column, or few groups.
+        factor = plan.model.small_sample_factor(union.fits)
+        return replace(covariance, factor=factor, restricted=bool(plan.model.random_terms))
+    return covariance

@@ -1,8 +1,12 @@
-"""Errors that allow for what the imputer may have invented.
+"""The union model's standard errors, which allow for slopes that the imputer may have invented.
 
-If most rows lack a term, the imputer can use its gaps to explain the shape of the errors, and so
-give it a slope that it does not have. The rows that have the term cannot be misled in that way. So
-the distance from their slope joins the errors, as the distance of an average from its union does.
+The *union model* has every term of any candidate, and `calibrated` takes its tests from it.
+
+If most rows lack a term, the imputer can use the term's gaps to explain the shape of the errors,
+and so give it a slope that it does not have. Such a term is *doubtful*. The rows that have the term
+cannot be misled in that way, so the model is fitted again on them alone. The distance between the
+two slopes is then added to the standard errors, just as calibrated errors add the distance between
+an average and its union model.
 """
 
 from __future__ import annotations
@@ -20,55 +24,71 @@ from ...pipeline import Estimate, Plan, union_of
 from .pooling import Pooled, Unchecked
 
 # The rows that have the term differ between data sets only in other gaps, so a few sets suffice.
-_DATA_SETS = 5
+_MAX_REFITTED_DATA_SETS = 5
 
 
 class Union(Unchecked):
-    """The model with every term, in each of the strategy's samples."""
+    """The union model, pooled over its fits `unions`, one for each data set.
+
+    Without doubtful terms, its errors are simply those of Rubin's rules.
+    """
 
     def __init__(self, plan: Plan, unions: Sequence[Estimate], covariance: Covariance) -> None:
-        super().__init__(unions, covariance, "revised")
+        super().__init__(unions, covariance, se="revised")
         self._plan = plan
 
     @cached_property
-    def _moves(self) -> Floats:
-        """(d, p) how all the coefficients would move with each doubtful term's slopes."""
-        moves = [np.zeros((0, len(self.params)))]
-        for doubt in self._plan.strategy.doubtful_terms:
-            slopes = (self._plan.space.term_of == doubt.term) & ~self.excluded
-            if not slopes.any() or (checked := self._slopes_on(doubt.rows, slopes)) is None:
-                continue
-            covariance = np.nan_to_num(super().matrix(np.eye(len(slopes))))[:, slopes]
-            distance = doubt.share * (checked - self.params[slopes])
-            moves.append(covariance @ np.linalg.lstsq(covariance[slopes], distance, rcond=None)[0])
-        return np.vstack(moves)
-
-    def _slopes_on(self, rows: Mask, slopes: Mask) -> Floats | None:
-        """Return the mean of these slopes on some rows, or None if those cannot estimate them."""
-        estimates = []
-        for union in self.estimates[:_DATA_SETS]:
-            sample = replace(union.sample, rows=union.sample.rows[rows[union.sample.rows]])
-            try:
-                estimates.append(union_of(self._plan, sample))
-            except MamissError:
-                return None
-        return np.mean([estimate.params[slopes] for estimate in estimates], axis=0)
-
-    def _widened(self, pooled: Pooled, moves: Floats) -> Pooled:
-        """Add the squares of the quantities' moves (d, q) to their variances."""
-        return replace(pooled, se=np.hypot(pooled.se, np.linalg.norm(moves, axis=0)))
-
-    @cached_property
     def coefficients(self) -> Pooled:
-        return self._widened(super().coefficients, self._moves)
+        return _widen(super().coefficients, self._shifts)
 
-    def contrasts(self, rows: Floats) -> Pooled:
-        return self._widened(super().contrasts(rows), self._moves @ rows.T)
+    def contrasts(self, contrasts: Floats) -> Pooled:
+        return _widen(super().contrasts(contrasts), self._shifts @ contrasts.T)
 
     def functions(self, values: Floats, gradients: Floats) -> Pooled:
-        moves = self._moves @ gradients.mean(axis=0).T
-        return self._widened(super().functions(values, gradients), moves)
+        shifts = self._shifts @ gradients.mean(axis=0).T
+        return _widen(super().functions(values, gradients), shifts)
 
-    def matrix(self, rows: Floats) -> Floats:
-        moves = self._moves @ rows.T
-        return super().matrix(rows) + moves.T @ moves
+    def matrix(self, contrasts: Floats) -> Floats:
+        shifts = self._shifts @ contrasts.T
+        return super().matrix(contrasts) + shifts.T @ shifts
+
+    @cached_property
+    def _shifts(self) -> Floats:
+        """How far each doubtful term could move the coefficients, of shape (n_terms, n_params).
+
+        The term's slopes s move by d, a share of the way to their estimates on the rows that have
+        the term. The other coefficients follow by their regression on those slopes, so that with
+        the covariance V the whole shift is ``V[:, s] inv(V[s, s]) d``.
+        """
+        n_params = len(self.params)
+        shifts = [np.zeros((0, n_params))]
+        for doubtful in self._plan.strategy.doubtful_terms:
+            is_slope = (self._plan.space.term_of == doubtful.term) & ~self.excluded
+            if not is_slope.any():
+                continue
+            observed_slopes = self._refit_slopes(doubtful.rows, is_slope)
+            if observed_slopes is None:
+                continue
+
+            distance = doubtful.share * (observed_slopes - self.params[is_slope])
+            with_slopes = np.nan_to_num(super().matrix(np.eye(n_params)))[:, is_slope]
+            among_slopes = with_slopes[is_slope]
+            shifts.append(with_slopes @ np.linalg.lstsq(among_slopes, distance, rcond=None)[0])
+        return np.vstack(shifts)
+
+    def _refit_slopes(self, has_term: Mask, is_slope: Mask) -> Floats | None:
+        """Return a term's slopes on the rows that have it, or None if those cannot be fitted."""
+        refits = []
+        for union in self.estimates[:_MAX_REFITTED_DATA_SETS]:
+            rows = union.sample.rows
+            sample = replace(union.sample, rows=rows[has_term[rows]])
+            try:
+                refits.append(union_of(self._plan, sample))
+            except MamissError:
+                return None
+        return np.mean([refit.params[is_slope] for refit in refits], axis=0)
+
+
+def _widen(pooled: Pooled, shifts: Floats) -> Pooled:
+    """Add the squares of `shifts`, of shape (n_terms, n_quantities), to the variances."""
+    return replace(pooled, se=np.hypot(pooled.se, np.linalg.norm(shifts, axis=0)))

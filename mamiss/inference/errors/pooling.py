@@ -1,4 +1,14 @@
-"""Estimates and their variances, pooled over imputations by Rubin's rules."""
+"""Estimates and their variances, pooled over imputations by Rubin's rules.
+
+The pipeline returns one `Estimate`, a weighted average of candidate models, for each *sample*:
+each imputed data set, or the only data set if nothing is imputed. `Inference` treats those averages
+as a single estimator, with Buckland's or the revised standard errors of `variances`. What it
+computes comes back as a `Pooled`, which gives tests and intervals.
+
+The *union model* has every term of any candidate. The default errors, in `calibrated`, take their
+tests and intervals from it. A *contrast* is a linear combination of the coefficients, and is
+passed as a row of an array of shape (n_contrasts, n_params).
+"""
 
 from __future__ import annotations
 
@@ -21,24 +31,40 @@ from ...pipeline import Estimate
 from .reliance import Reliance, reliances_of_average
 from .variances import Variances
 
+# A p-value that underflows is raised to this, so that it still has a finite quantile.
+SMALLEST_PVALUE = 1e-300
+# If all of a variance lay between imputations, it would have zero degrees of freedom.
+_MAX_BETWEEN_SHARE = 1 - 1e-12
+
 
 class ConfidenceSets(Protocol):
-    """Tests and intervals of q quantities that do not follow from their standard errors."""
+    """Tests and intervals that do not follow from standard errors, as with weak instruments."""
 
     def pvalues(self, departures: Floats) -> Floats:
-        """Return (q,) the p-values of the hypotheses that lie so far from the estimates."""
+        """Return each quantity's p-value for the value of its estimate plus its departure."""
 
     def limits(self, alpha: float) -> tuple[Floats, Floats]:
-        """Return (q,) the lower and the upper limits, less the estimates."""
+        """Return each quantity's lower and upper confidence limits, minus its estimate."""
 
 
 @dataclass(frozen=True)
 class Pooled:
-    """Estimates of q quantities. Infinite `df` stands for the normal distribution.
+    """Estimates of some quantities, with what their tests and intervals need.
 
-    If `union` holds the same quantities in the model with every term, the tests and intervals are
-    that model's, which corrects them for the shrinkage of the average. Each of its `sets` has the
-    positions of some quantities, and gives their tests and intervals in place of the errors.
+    Attributes
+    ----------
+    value, se : ndarray of shape (n_quantities,)
+        The estimates and their standard errors.
+    df : ndarray of shape (n_quantities,)
+        The degrees of freedom of t. Infinity stands for the normal distribution.
+    missing_information : ndarray of shape (n_quantities,)
+        The fraction of missing information, or NaN without multiple imputation.
+    union : Pooled or None
+        The same quantities in the union model. If it is given, the tests and intervals are that
+        model's, which corrects them for the shrinkage of the average.
+    sets : list of (ndarray, ConfidenceSets)
+        The positions of some quantities, and what gives their tests and intervals in place of
+        the standard errors.
     """
 
     value: Floats
@@ -50,46 +76,61 @@ class Pooled:
 
     @classmethod
     def blank(cls, *shape: int) -> Pooled:
-        """Return arrays of NaN for `assign` to fill."""
-        value, se, df, information, union_value, union_se = np.full((6, *shape), np.nan)
-        return cls(value, se, df, information, cls(union_value, union_se, df, information))
+        """Return estimates that are all NaN, for `assign` to fill."""
+        value, se, df, missing_information, union_value, union_se = np.full((6, *shape), np.nan)
+        union = cls(union_value, union_se, df, missing_information)
+        return cls(value, se, df, missing_information, union=union)
 
     def assign(self, index: Any, other: Pooled) -> None:
-        """Take some of the quantities from `other`, which has only them."""
+        """Overwrite the quantities at `index` with those of `other`, which has only them."""
         shape = self.value[index].shape
-        for ours, theirs in ((self, other), (self.tested, other.tested)):
-            ours.value[index] = theirs.value.reshape(shape)
-            ours.se[index] = theirs.se.reshape(shape)
-            ours.df[index] = theirs.df.reshape(shape)
-        for positions, sets in other.tested.sets:
-            self.tested.sets.append((np.arange(len(self.value))[index][positions], sets))
+        for target, source in ((self, other), (self.tested, other.tested)):
+            target.value[index] = source.value.reshape(shape)
+            target.se[index] = source.se.reshape(shape)
+            target.df[index] = source.df.reshape(shape)
+
+        for positions_in_other, sets in other.tested.sets:
+            positions = np.arange(len(self.value))[index][positions_in_other]
+            self.tested.sets.append((positions, sets))
 
     @property
     def tested(self) -> Pooled:
-        """The estimates on which the tests and intervals are centred."""
-        return self.union or self
+        """The estimates on which tests and intervals are centred: the union model's, if given."""
+        return self if self.union is None else self.union
 
     def changed(self, change: Callable[[Pooled], Pooled]) -> Pooled:
         """Apply the same change to these estimates and to any of the union model."""
-        return replace(change(self), union=self.union and change(self.union))
+        changed = change(self)
+        changed_union = None if self.union is None else change(self.union)
+        return replace(changed, union=changed_union)
 
     def without(self, lacking: Mask) -> Pooled:
-        """Return the estimates, and any of the union model, with NaN for those `lacking`."""
+        """Return a copy in which the quantities marked as `lacking` an estimate are NaN."""
         if not lacking.any():
             return self
-        gaps = np.where(lacking, np.nan, 0.0)
-        return self.changed(lambda own: replace(own, value=own.value + gaps, se=own.se + gaps))
+        nan_or_zero = np.where(lacking, np.nan, 0.0)
+
+        def hide(pooled: Pooled) -> Pooled:
+            return replace(pooled, value=pooled.value + nan_or_zero, se=pooled.se + nan_or_zero)
+
+        return self.changed(hide)
 
     def moved_to(self, value: Floats) -> Pooled:
-        """Return the estimates, and any of the union model, shifted to this value."""
-        return self.changed(lambda own: replace(own, value=value + (own.value - self.value)))
+        """Return a copy whose estimates are `value`, with the union model's shifted as far."""
+
+        def shift(pooled: Pooled) -> Pooled:
+            return replace(pooled, value=value + (pooled.value - self.value))
+
+        return self.changed(shift)
 
     @property
     def statistic(self) -> Floats:
+        """The t statistics of the hypotheses that the quantities are zero."""
         return self.test(0.0)[0]
 
     @property
     def pvalue(self) -> Floats:
+        """The p-values of the hypotheses that the quantities are zero."""
         return self.test(0.0)[1]
 
     def test(self, null: Floats | float) -> tuple[Floats, Floats]:
@@ -100,20 +141,43 @@ class Pooled:
         distances = self.tested.value - null
         statistics = distances / self.tested.se
         pvalues = 2 * special.stdtr(self.df, -np.abs(statistics))
+
         for positions, sets in self.tested.sets:
-            known = ~np.isnan(statistics[positions])
-            of_sets = sets.pvalues(-np.nan_to_num(distances[positions]))
-            pvalues[positions] = np.where(known, of_sets, np.nan)
-            sizes = special.stdtrit(self.df[positions], np.maximum(pvalues[positions], 1e-300) / 2)
-            statistics[positions] = np.copysign(sizes, distances[positions])
+            has_test = ~np.isnan(statistics[positions])
+            set_pvalues = sets.pvalues(-np.nan_to_num(distances[positions]))
+            pvalues[positions] = np.where(has_test, set_pvalues, np.nan)
+
+            tails = np.maximum(pvalues[positions], SMALLEST_PVALUE) / 2
+            quantiles = special.stdtrit(self.df[positions], tails)
+            statistics[positions] = np.copysign(quantiles, distances[positions])
         return statistics, pvalues
 
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """Return the lower and the upper limits of the ``1 - alpha`` confidence intervals."""
+        check_fraction("alpha", alpha)
+        uses_t = np.isfinite(self.df)
+        t_quantiles = special.stdtrit(np.where(uses_t, self.df, 1.0), 1 - alpha / 2)
+        normal_quantile = special.ndtri(1 - alpha / 2)
+        margins = self.tested.se * np.where(uses_t, t_quantiles, normal_quantile)
+
+        below = -margins
+        above = margins.copy()
+        for positions, sets in self.tested.sets:
+            has_interval = ~np.isnan(margins[positions])
+            below[positions], above[positions] = np.where(has_interval, sets.limits(alpha), np.nan)
+        return self.tested.value + below, self.tested.value + above
+
     def frame(self, alpha: float, names: Any, weights: Floats) -> pd.DataFrame:
-        """A tidy table. An estimate without weight or error is no estimate, and shows NaN."""
+        """Return a table with each quantity's estimate, test and interval.
+
+        `weights` holds the total weight of the candidates that estimate each quantity. One that
+        has neither weight nor a standard error was not estimated, and shows NaN.
+        """
         lower, upper = self.interval(alpha)
         statistics, pvalues = self.test(0.0)
+        is_unestimated = (weights == 0) & np.isnan(self.se)
         columns = {
-            "coef": np.where((weights == 0) & np.isnan(self.se), np.nan, self.value),
+            "coef": np.where(is_unestimated, np.nan, self.value),
             "std_err": self.se,
             "statistic": statistics,
             "p_value": pvalues,
@@ -121,22 +185,11 @@ class Pooled:
             "ci_upper": upper,
             "weight": weights,
         }
-        return pd.DataFrame(columns, names)
-
-    def interval(self, alpha: float) -> tuple[Floats, Floats]:
-        check_fraction("alpha", alpha)
-        finite = np.isfinite(self.df)
-        student = special.stdtrit(np.where(finite, self.df, 1.0), 1 - alpha / 2)
-        margin = self.tested.se * np.where(finite, student, special.ndtri(1 - alpha / 2))
-        below, above = -margin, margin.copy()
-        for positions, sets in self.tested.sets:
-            known = ~np.isnan(margin[positions])
-            below[positions], above[positions] = np.where(known, sets.limits(alpha), np.nan)
-        return self.tested.value + below, self.tested.value + above
+        return pd.DataFrame(columns, index=names)
 
 
 class Estimator(Protocol):
-    """What margins and curves ask of a fit, whose errors cover some columns of the design."""
+    """What marginal effects and survival curves ask of a fit. `Inference` describes each member."""
 
     @property
     def estimates(self) -> Sequence[Any]: ...
@@ -153,81 +206,93 @@ class Estimator(Protocol):
 def rubin(
     values: Floats, variances: Floats, complete_df: float, single_df: float = np.inf
 ) -> Pooled:
-    """Pool (m, q) estimates, with the degrees of freedom of Barnard and Rubin (1999).
+    """Pool estimates by Rubin's rules, with the degrees of freedom of Barnard and Rubin (1999).
 
-    A quantity with no variance at all was not estimated, and gets NaN. A single data set
-    has `single_df`.
+    Over m imputations, the total variance is the mean of the `variances` plus ``1 + 1 / m`` times
+    the variance of the `values`. A quantity with no variance at all was not estimated, and its
+    standard error is NaN.
+
+    Parameters
+    ----------
+    values, variances : ndarray of shape (n_imputations, n_quantities)
+        The estimates in each data set, and their variances.
+    complete_df : float
+        The degrees of freedom that one data set would have if none of it were imputed.
+    single_df : float
+        The degrees of freedom to report if there is only one data set.
     """
-    m = len(values)
-    between = (1 + 1 / m) * values.var(axis=0, ddof=1) if m > 1 else 0.0
+    n_imputations = len(values)
+    between: Floats | float = 0.0
+    if n_imputations > 1:
+        between = (1 + 1 / n_imputations) * values.var(axis=0, ddof=1)
     total = variances.mean(axis=0) + between
     total = np.where(total > 0, total, np.nan)
-    if m == 1:
-        return Pooled(values[0], np.sqrt(total), np.full(total.shape, single_df), total * np.nan)
-    share = np.minimum(between / total, 1 - 1e-12)
-    df = barnard_rubin(share, m, complete_df)
-    return Pooled(values.mean(axis=0), np.sqrt(total), df, share + (1 - share) * 2 / (df + 3))
+    se = np.sqrt(total)
+
+    if n_imputations == 1:
+        df = np.full(total.shape, single_df)
+        return Pooled(values[0], se, df, missing_information=total * np.nan)
+
+    between_share = np.minimum(between / total, _MAX_BETWEEN_SHARE)
+    pooled_df = barnard_rubin_df(between_share, n_imputations, complete_df)
+    missing_information = between_share + (1 - between_share) * 2 / (pooled_df + 3)
+    return Pooled(values.mean(axis=0), se, pooled_df, missing_information)
 
 
-def barnard_rubin(share: Floats, m: int, complete_df: float) -> Floats:
-    """Return the degrees of freedom, if this `share` of a variance is between m imputations."""
-    share = np.minimum(share, 1 - 1e-12)
-    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
-    return 1 / (share**2 / (m - 1) + 1 / observed_df)
+def barnard_rubin_df(between_share: Floats, n_imputations: int, complete_df: float) -> Floats:
+    """Return Barnard and Rubin's (1999) degrees of freedom for pooled estimates.
+
+    `between_share` is the share of each total variance that lies between the imputations.
+    """
+    between_share = np.minimum(between_share, _MAX_BETWEEN_SHARE)
+    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - between_share)
+    return 1 / (between_share**2 / (n_imputations - 1) + 1 / observed_df)
 
 
 class Inference:
-    """One or more averages of the same model, as a single estimator."""
+    """The averages of one model in one or more samples, as a single estimator.
+
+    Parameters
+    ----------
+    estimates : sequence of Estimate
+        The average in each sample.
+    covariance : Covariance
+        The kind of covariance that each candidate is given, such as HC3 or clustered.
+    se : str
+        The kind of standard error: ``"buckland"``, ``"revised"``, or ``"calibrated"`` in the
+        subclasses that implement it.
+    """
 
     def __init__(self, estimates: Sequence[Estimate], covariance: Covariance, se: str) -> None:
-        self.estimates, self.covariance, self.se = estimates, covariance, se
-        self._spreads = [Variances(estimate, covariance, se) for estimate in estimates]
+        self.estimates = estimates
+        self.covariance = covariance
+        self.se = se
+        self._sample_variances = [Variances(estimate, covariance, se) for estimate in estimates]
+
+    # What kind of fit this is, and what its errors are called.
 
     @property
     def multiple(self) -> bool:
+        """Whether there are several samples, as under multiple imputation."""
         return len(self.estimates) > 1
 
     @property
     def boxed(self) -> bool:
+        """Whether the weights only lie between zero and one, without having to sum to one."""
         return self.estimates[0].weighting.anchor is not None
 
     @property
     def has_errors(self) -> bool:
+        """Whether the fit has standard errors at all."""
         return not self.boxed
 
     @property
     def why_no_errors(self) -> str:
-        """Sentences that give the cause and a remedy, if it has no errors."""
+        """The cause and a remedy, to tell the user when `has_errors` is false."""
         return (
             "Box-constrained weights have no Buckland standard errors. Leave se out, or use "
             "bootstrap()."
         )
-
-    def fitted(self, dataset: Dataset) -> Fitted:
-        """What the strategy may look at."""
-        first, samples = self.estimates[0], [estimate.sample for estimate in self.estimates]
-        columns, problem = dataset.layout.columns, first.fits.problem.distinct()[0]
-        own, covered = pd.unique(columns[first.columns]), np.unique(columns[self.covered])
-        return Fitted(dataset, samples, problem, own, dataset.layout.matrix(self.params), covered)
-
-    @property
-    def covariance_label(self) -> str:
-        """What a summary calls the covariance."""
-        covariance = self.covariance
-        if self.estimates[0].sample.balancing is None or covariance.survey is not None:
-            return covariance.label
-        return "balanced" if covariance.kind.startswith("HC") else f"balanced, {covariance.kind}"
-
-    @property
-    def label(self) -> str:
-        """What a table of several fits calls these errors. Buckland's go by their covariance."""
-        covariance = self.covariance_label
-        weighted = self.estimates[0].sample.design.structure.sample_weights is not None
-        if weighted and not covariance.startswith("survey"):
-            covariance = f"survey, {covariance}"
-        if not self.has_errors or self.se == "buckland":
-            return covariance if self.has_errors else "none"
-        return self.se if covariance == "nonrobust" else f"{self.se}, {covariance}"
 
     @property
     def student(self) -> bool:
@@ -235,155 +300,254 @@ class Inference:
         return self.multiple or self.covariance.survey is not None
 
     @property
-    def covered(self) -> Ints:
-        """The columns that `matrix` has variances for."""
-        return self.columns
+    def covariance_label(self) -> str:
+        """The name of the covariance in a summary."""
+        covariance = self.covariance
+        if self.estimates[0].sample.balancing is None or covariance.survey is not None:
+            return covariance.label
+        if covariance.kind.startswith("HC"):
+            return "balanced"
+        return f"balanced, {covariance.kind}"
 
     @property
-    def unestimated(self) -> Mask:
-        """(p,) the coefficients that are excluded, and have no interval either."""
-        return self.excluded & np.isnan(self.coefficients.se)
+    def label(self) -> str:
+        """The name of these errors in a table of several fits."""
+        if not self.has_errors:
+            return "none"
+
+        covariance_label = self.covariance_label
+        has_sample_weights = self.estimates[0].sample.design.structure.sample_weights is not None
+        if has_sample_weights and not covariance_label.startswith("survey"):
+            covariance_label = f"survey, {covariance_label}"
+
+        if self.se == "buckland":
+            return covariance_label
+        if covariance_label == "nonrobust":
+            return self.se
+        return f"{self.se}, {covariance_label}"
+
+    # The samples.
 
     @property
     def completed(self) -> list[Table]:
-        """The completed data sets, if there are any."""
-        return [e.sample.completed for e in self.estimates if e.sample.completed is not None]
+        """The completed data sets, of which there are none without imputation."""
+        tables = [estimate.sample.completed for estimate in self.estimates]
+        return [table for table in tables if table is not None]
+
+    def fitted(self, dataset: Dataset) -> Fitted:
+        """Return what the strategy for missing values needs for its notes and to predict."""
+        first_estimate = self.estimates[0]
+        samples = [estimate.sample for estimate in self.estimates]
+        problem, _ = first_estimate.fits.problem.distinct()
+        params = dataset.layout.matrix(self.params)
+
+        # A column of the design may have several parameters, as in a multinomial model.
+        column_of_param = dataset.layout.columns
+        problem_columns = pd.unique(column_of_param[first_estimate.columns])
+        covered_columns = np.unique(column_of_param[self.covered])
+        return Fitted(dataset, samples, problem, problem_columns, params, covered_columns)
+
+    # The averaged coefficients.
 
     @cached_property
     def each_params(self) -> Floats:
+        """The averaged coefficients of each sample, of shape (n_samples, n_params)."""
         return np.array([estimate.params for estimate in self.estimates])
 
     @cached_property
     def params(self) -> Floats:
+        """The mean of the averaged coefficients over the samples."""
         return self.each_params.mean(axis=0)
 
     @cached_property
+    def conditional_params(self) -> Floats:
+        """Each coefficient averaged over only the candidates that estimate it."""
+        return self.params / np.where(self.excluded, np.nan, self.inclusion)
+
+    @cached_property
     def columns(self) -> Ints:
-        """The design's columns that some candidate has."""
-        return np.unique(np.concatenate([e.columns for e in self.estimates]))
+        """The positions of the coefficients that some candidate has."""
+        return np.unique(np.concatenate([estimate.columns for estimate in self.estimates]))
+
+    @property
+    def covered(self) -> Ints:
+        """The positions of the coefficients that `matrix` has variances for."""
+        return self.columns
 
     @cached_property
     def inclusion(self) -> Floats:
-        """(p,) the weight of the candidates that estimate each column."""
-        return np.mean([column_weights(e) for e in self.estimates], axis=0)
+        """The total weight of the candidates that estimate each coefficient."""
+        return np.mean([_inclusion_weights(estimate) for estimate in self.estimates], axis=0)
 
     @property
     def excluded(self) -> Mask:
+        """A mask of the coefficients that no candidate with weight estimates."""
         return self.inclusion == 0
+
+    @property
+    def unestimated(self) -> Mask:
+        """A mask of the coefficients that are excluded, and have no interval either."""
+        return self.excluded & np.isnan(self.coefficients.se)
+
+    # Degrees of freedom.
 
     @cached_property
     def clusters(self) -> float:
-        """How many the fitted rows have; infinity without clustering."""
-        groups, rows = self.covariance.groups, self.estimates[0].rows_fitted
-        return (
-            np.inf if groups is None else min(len(np.unique(column)) for column in groups[rows].T)
-        )
+        """The number of clusters among the fitted rows, or infinity without clustering.
+
+        Under two-way clustering it is the smaller of the two numbers.
+        """
+        groups = self.covariance.groups
+        if groups is None:
+            return np.inf
+        fitted_groups = groups[self.estimates[0].rows_fitted]
+        return min(len(np.unique(codes)) for codes in fitted_groups.T)
 
     @cached_property
     def design_df(self) -> float:
-        """A survey's units less its strata, among the fitted rows; infinity without one."""
-        survey, rows = self.covariance.survey, self.estimates[0].rows_fitted
-        return np.inf if survey is None else float(survey.take(rows).df)
-
-    def _pooled(self, values: Floats, variances: Floats) -> Pooled:
-        return rubin(values, variances, self.complete_df, self.design_df)
+        """A survey's units minus its strata, among the fitted rows, or infinity without one."""
+        survey = self.covariance.survey
+        if survey is None:
+            return np.inf
+        return float(survey.take(self.estimates[0].rows_fitted).df)
 
     @cached_property
     def complete_df(self) -> float:
-        """The degrees of freedom that one data set would have, if none of it were imputed."""
+        """The degrees of freedom that one data set would have if none of it were imputed."""
         if self.covariance.survey is not None:
             return self.design_df
         if self.covariance.grouped:
             return self.clusters - 1.0
-        left = [e.weighting.weights @ (e.fits.nobs - e.fits.rank) for e in self.estimates]
-        return max(float(np.mean(left)), 1.0)
+        residual_df = [
+            estimate.weighting.weights @ (estimate.fits.nobs - estimate.fits.rank)
+            for estimate in self.estimates
+        ]
+        return max(float(np.mean(residual_df)), 1.0)
 
     @property
     def unit_df(self) -> float:
-        """The degrees of freedom that a survey or the clusters leave its tests, or infinity."""
-        is_limited = self.covariance.survey is not None or (
-            self.multiple and self.covariance.grouped
-        )
-        return self.complete_df if is_limited else np.inf
+        """The degrees of freedom to which a survey or the clusters limit the tests, or infinity."""
+        if self.covariance.survey is not None:
+            return self.complete_df
+        if self.multiple and self.covariance.grouped:
+            return self.complete_df
+        return np.inf
+
+    # Estimates that have no valid standard error.
 
     @cached_property
     def _reliances(self) -> list[Reliance]:
         return reliances_of_average(self.estimates[0], self.covariance)
 
-    def rests_on_one(self, rows: Floats) -> Mask:
-        """Return (q,) which contrasts rest on one row or group, and so have no valid sandwich."""
-        lone = np.zeros(len(rows), dtype=bool)
-        for reliance in self._reliances:
-            lone |= reliance.rests_on_one(rows)
-        return lone
+    def rests_on_one(self, contrasts: Floats) -> Mask:
+        """Return a mask of the contrasts that rest on one row or group.
 
-    def unsupported(self, rows: Floats) -> Mask:
-        """Return (q,) which contrasts have no valid interval."""
-        return self.rests_on_one(rows)
+        That row or group is fitted exactly, so a sandwich cannot see its noise.
+        """
+        is_lone = np.zeros(len(contrasts), dtype=bool)
+        for reliance in self._reliances:
+            is_lone |= reliance.rests_on_one(contrasts)
+        return is_lone
+
+    def unsupported(self, contrasts: Floats) -> Mask:
+        """Return a mask of the contrasts that have no valid interval."""
+        return self.rests_on_one(contrasts)
 
     @cached_property
     def lone_coefficients(self) -> Mask:
-        """(p,) the coefficients that rest on one row or group."""
-        lone = np.zeros(len(self.params), dtype=bool)
+        """A mask of the coefficients that rest on one row or group."""
+        n_params = len(self.params)
+        is_lone = np.zeros(n_params, dtype=bool)
         if self._reliances:
             columns = self.covered
-            lone[columns] = self.rests_on_one(1.0 * (columns[:, None] == np.arange(len(lone))))
-        return lone
+            unit_contrasts = (columns[:, None] == np.arange(n_params)).astype(float)
+            is_lone[columns] = self.rests_on_one(unit_contrasts)
+        return is_lone
+
+    # Standard errors.
+
+    def _pool(self, values: Floats, variances: Floats) -> Pooled:
+        return rubin(values, variances, complete_df=self.complete_df, single_df=self.design_df)
 
     @cached_property
     def coefficients(self) -> Pooled:
-        variances = np.array([spread.param_variances() for spread in self._spreads])
+        """The coefficients with their standard errors."""
+        variances = np.array([sample.of_params() for sample in self._sample_variances])
         variances[:, self.lone_coefficients] = np.nan
-        return self._pooled(self.each_params, variances)
+        return self._pool(self.each_params, variances)
 
-    def contrasts(self, rows: Floats) -> Pooled:
-        variances = np.array([spread.variances(rows) for spread in self._spreads])
-        variances[:, self.rests_on_one(rows)] = np.nan
-        return self._pooled(self.each_params @ rows.T, variances)
+    def contrasts(self, contrasts: Floats) -> Pooled:
+        """Return ``contrasts @ params`` with its standard errors."""
+        variances = np.array([sample.of_contrasts(contrasts) for sample in self._sample_variances])
+        variances[:, self.rests_on_one(contrasts)] = np.nan
+        return self._pool(self.each_params @ contrasts.T, variances)
 
     def functions(self, values: Floats, gradients: Floats) -> Pooled:
-        """By the delta method, from each data set's values (m, q) and gradients (m, q, p)."""
-        each = zip(self._spreads, gradients, strict=True)
-        variances = np.array([spread.variances(rows) for spread, rows in each])
-        variances[:, self.rests_on_one(gradients.mean(axis=0))] = np.nan
-        return self._pooled(values, variances)
+        """Return smooth functions of the coefficients, with errors by the delta method.
 
-    @cached_property
-    def conditional_params(self) -> Floats:
-        return self.params / np.where(self.excluded, np.nan, self.inclusion)
+        Parameters
+        ----------
+        values : ndarray of shape (n_samples, n_functions)
+            The functions at each sample's averaged coefficients.
+        gradients : ndarray of shape (n_samples, n_functions, n_params)
+            Their gradients there.
+        """
+        pairs = zip(self._sample_variances, gradients, strict=True)
+        variances = np.array([sample.of_contrasts(gradient) for sample, gradient in pairs])
+        variances[:, self.rests_on_one(gradients.mean(axis=0))] = np.nan
+        return self._pool(values, variances)
 
     @cached_property
     def conditional_se(self) -> Floats:
-        """By Rubin's rules, in which a data set counts as much as it gives the column weight."""
-        m, each = len(self.estimates), np.array([column_weights(e) for e in self.estimates])
-        with np.errstate(all="ignore"):
-            within = np.array([spread.conditional_variances() for spread in self._spreads])
-            between = (self.each_params / each - self.conditional_params) ** 2
-            total = np.where(each > 0, within + between * (m + 1) / max(m - 1, 1), 0.0)
-            total[:, self.lone_coefficients] = np.nan
-            return np.sqrt((each * total).sum(axis=0) / each.sum(axis=0))
+        """The standard errors of `conditional_params`.
 
-    def matrix(self, rows: Floats) -> Floats:
-        """The revised covariance of ``rows @ params``, plus that between imputations."""
-        total = sum(spread.matrix(rows) for spread in self._spreads) / len(self._spreads)
+        They follow Rubin's rules, except that each sample counts in proportion to the weight
+        of its candidates that estimate the coefficient.
+        """
+        n_samples = len(self.estimates)
+        inclusion = np.array([_inclusion_weights(estimate) for estimate in self.estimates])
+
+        with np.errstate(all="ignore"):  # a sample may give a coefficient no weight
+            within = np.array([sample.of_conditional_params() for sample in self._sample_variances])
+            squared_deviations = (self.each_params / inclusion - self.conditional_params) ** 2
+            between = squared_deviations * (n_samples + 1) / max(n_samples - 1, 1)
+            total = np.where(inclusion > 0, within + between, 0.0)
+            total[:, self.lone_coefficients] = np.nan
+            return np.sqrt((inclusion * total).sum(axis=0) / inclusion.sum(axis=0))
+
+    def matrix(self, contrasts: Floats) -> Floats:
+        """Return the covariance matrix of ``contrasts @ params``.
+
+        Within a sample it follows the revised formula, since Buckland's has no matrix form. The
+        rows and columns of contrasts that rest on one row or group are NaN.
+        """
+        n_samples = len(self.estimates)
+        within = (sample.covariance_matrix(contrasts) for sample in self._sample_variances)
+        covariance = sum(within) / n_samples
         if self.multiple:
-            between = np.cov(self.each_params @ rows.T, rowvar=False)
-            total = total + (1 + 1 / len(self.estimates)) * between
-        lone = self.rests_on_one(rows)
-        return np.where(lone | lone[:, None], np.nan, total)
+            between = np.cov(self.each_params @ contrasts.T, rowvar=False)
+            covariance = covariance + (1 + 1 / n_samples) * between
+
+        is_lone = self.rests_on_one(contrasts)
+        return np.where(is_lone | is_lone[:, None], np.nan, covariance)
 
 
 class Unchecked(Inference):
-    """Errors as their formula gives them, for a caller that withholds the invalid ones itself."""
+    """Inference that keeps the errors of estimates that rest on one row or group.
+
+    It serves callers that withhold the invalid errors themselves.
+    """
 
     @cached_property
     def _reliances(self) -> list[Reliance]:
         return []
 
 
-def column_weights(estimate: Estimate) -> Floats:
-    weights, anchor = estimate.weighting.weights, estimate.weighting.anchor
-    shares = np.einsum("m,mj->j", weights, estimate.fits.kept)
-    if anchor is not None:  # the anchor's columns enter in full, whatever the weights
-        shares[estimate.always] = 1.0
-    return estimate.padded(shares)
+def _inclusion_weights(estimate: Estimate) -> Floats:
+    """Return the total weight of the candidates that estimate each coefficient, in one sample."""
+    inclusion = np.einsum("m,mj->j", estimate.weighting.weights, estimate.fits.kept)
+    if estimate.weighting.anchor is not None:
+        # Box weights multiply departures from the model with only the `always` terms, so those
+        # terms enter in full whatever the weights sum to.
+        inclusion[estimate.always] = 1.0
+    return estimate.padded(inclusion)

@@ -1,4 +1,8 @@
-"""What the incomplete rows added to the precision of a fit."""
+"""How much the incomplete rows added to the precision of a fit, for its summary and diagnostics.
+
+The comparison is made in the *union model*, which has every term, so that the weights of the
+average do not enter it.
+"""
 
 from __future__ import annotations
 
@@ -17,30 +21,39 @@ from .pooling import Inference
 
 
 def precision_gains(setup: Setup, calibration: Inference) -> Floats | None:
-    """Return (p,) by what share the incomplete rows raised the precision of each coefficient.
+    """Return the share by which the incomplete rows raised the precision of each coefficient.
 
-    It compares the variances of the model with every term under the fit's strategy, and on the
-    complete rows alone. The result is None if the strategy does not use the incomplete rows for
-    that model, or if either fit is impossible.
+    The gain is the union model's variance on the complete rows alone, divided by its variance
+    under the fit's strategy for missing values, minus one. The result is None if the strategy does
+    not use the incomplete rows for that model, or if either fit is impossible.
     """
-    plan, design = setup.plan, setup.dataset.design
-    uses_all_rows = plan.strategy.balances or plan.strategy.imputes
-    if not (uses_all_rows and isinstance(calibration, Calibrated)) or design.complete.all():
+    plan = setup.plan
+    design = setup.dataset.design
+    uses_incomplete_rows = plan.strategy.balances or plan.strategy.imputes
+    if not uses_incomplete_rows or not isinstance(calibration, Calibrated):
         return None
-    dropping = replace(plan, strategy=DROP)
-    complete_rows = replace(Sample.plain(plan.model, design), rows=np.flatnonzero(design.complete))
+    if design.complete.all():
+        return None
+
+    complete_case_plan = replace(plan, strategy=DROP)
+    complete_cases = replace(Sample.plain(plan.model, design), rows=np.flatnonzero(design.complete))
     try:
-        dropped = Calibrated(dropping, [union_of(dropping, complete_rows)], calibration.covariance)
-        ratios = dropped.coefficients.tested.se / calibration.coefficients.tested.se
+        union = union_of(complete_case_plan, complete_cases)
+        on_complete_cases = Calibrated(complete_case_plan, [union], calibration.covariance)
+        se_ratios = on_complete_cases.coefficients.tested.se / calibration.coefficients.tested.se
     except (MamissError, np.linalg.LinAlgError):
         return None
-    return ratios**2 - 1
+    return se_ratios**2 - 1
 
 
 def median_gain(setup: Setup, gains: Floats | None) -> float:
     """Return the median of the slopes' gains in precision, or NaN if there are none."""
     if gains is None:
         return np.nan
+
     space = setup.plan.space
-    of_slopes = gains[(space.term_of != space.intercept) & np.isfinite(gains)]
-    return float(np.median(of_slopes)) if len(of_slopes) else np.nan
+    is_slope = space.term_of != space.intercept
+    slope_gains = gains[is_slope & np.isfinite(gains)]
+    if len(slope_gains) == 0:
+        return np.nan
+    return float(np.median(slope_gains))

@@ -1,9 +1,24 @@
-"""How far an estimate rests on a few rows or groups, whose errors a sandwich cannot see."""
+"""How far an estimate rests on a few rows or groups, whose noise a sandwich cannot judge.
+
+A sandwich (robust or clustered) covariance takes the noise of each independent *unit*, a row or a
+cluster, from that unit's residuals. This fails in two ways.
+
+- A unit that alone determines some combination of the coefficients, as the only row of a level
+  does, is fitted exactly and has no residual. Such a combination is a *lone direction*. An estimate
+  that depends much on one *rests on one* unit, and gets no standard error.
+- If a few units hold most of an estimate's variance, the sandwich is noisy. The estimate then gets
+  fewer degrees of freedom.
+
+Both are judged in orthonormal coordinates. Let Q be an orthonormal basis of the fit's weighted
+columns, whose columns are the *axes*. A contrast of the coefficients is a vector c on those axes,
+and its least-squares estimate is ``(Q c)' y``. So row i adds ``(Q c)_i ** 2`` to its variance.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,192 +31,307 @@ from ...pipeline import Estimate
 from ...spec.protocols import HasInstruments
 from ..identification.estimable import by_equation
 
+# A leverage above this is one, but for rounding.
 _LEVERAGE_ONE = 1 - 1e-8
-# With effects, a unit with more leverage than this may be all that identifies some direction.
-_SUSPECT = 0.2
+# With absorbed effects, a unit with more leverage than this may be all that identifies some
+# direction. It is a round figure, which spares the other units an exact but costly check.
+_SUSPECT_LEVERAGE = 0.2
 # A standard error that misses this share of the variance is too small by over an eighth.
-_MOST_UNSEEN = 0.25
+_MAX_UNSEEN_SHARE = 0.25
 # HC3 intervals cover about 94% if no row holds more of an estimate's variance than this.
 _ORDINARY_SHARE = 0.05
-# Among few clusters, t allows already for one that holds this many times an equal share.
-_ORDINARY_CLUSTER = 2.0
+# Among few clusters, the t distribution already allows for one that holds this many times an equal
+# share.
+_ORDINARY_CLUSTER_MULTIPLE = 2.0
+
+
+class _Whitening(NamedTuple):
+    """An orthonormal basis of a fit's weighted columns.
+
+    Attributes
+    ----------
+    orthonormal : ndarray of shape (n_rows, n_axes)
+        The basis Q.
+    to_axes : ndarray of shape (n_columns, n_axes)
+        The matrix that takes a contrast of the columns' coefficients to the axes of Q.
+    """
+
+    orthonormal: Floats
+    to_axes: Floats
+
+
+class _HeavyUnits(NamedTuple):
+    """The units that could hold more than an ordinary share of some contrast's variance.
+
+    Attributes
+    ----------
+    factors : ndarray of shape (n_factor_rows, n_axes)
+        A matrix R for each unit, stacked. R'R is the unit's part of the sandwich's meat.
+    starts : ndarray of shape (n_heavy_units,)
+        The row of `factors` at which each unit's matrix starts.
+    ordinary_share : float
+        The share of a variance that one unit may hold at no cost in degrees of freedom.
+    """
+
+    factors: Floats
+    starts: Ints
+    ordinary_share: float
 
 
 class Reliance:
-    """The leverage of one fit's rows on contrasts of its coefficients.
+    """The leverage of one fit's rows or clusters on contrasts of its coefficients.
 
-    It is that of least squares on the fit's columns, whatever the model. `clusters` label the
-    independent units among the rows of the design; without them, each row is one. Only the
-    fit's parameters marked in `counted` are looked at, if it is given.
+    The leverage is that of least squares on the fit's columns, whatever the model.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        The fit.
+    clusters : ndarray of shape (n_rows,) or None
+        The cluster of each row of the design. Without clusters, each row is a unit.
+    is_counted : ndarray of bool, optional
+        Which of the fit's parameters to consider. The default is all of them.
     """
 
-    def __init__(self, estimate: Estimate, clusters: Ints | None, counted: Mask = None) -> None:
+    def __init__(
+        self, estimate: Estimate, clusters: Ints | None, is_counted: Mask | None = None
+    ) -> None:
         self._estimate = estimate
         self._clusters = clusters
-        problem, places = estimate.fits.problem.distinct()
-        self._counted = np.unique(places if counted is None else places[counted])
-        if (balancing := estimate.sample.balancing) is not None:
-            # A row with a large weight shares its influence with the rows that it stands for.
-            own_weights = problem.row_weights / balancing.weights[problem.rows]
-            problem = replace(problem, row_weights=own_weights)
+
+        # A column may have several parameters, as in a multinomial model. Here it appears once.
+        problem, column_of_param = estimate.fits.problem.distinct()
+        if is_counted is not None:
+            column_of_param = column_of_param[is_counted]
+        self._counted_columns = np.unique(column_of_param)
+
+        balancing = estimate.sample.balancing
+        if balancing is not None:
+            # A complete row with a large balancing weight shares its influence with the incomplete
+            # rows that it stands for, so that weight adds nothing to its leverage.
+            row_weights = problem.row_weights / balancing.weights[problem.rows]
+            problem = replace(problem, row_weights=row_weights)
         self._problem = problem
 
-    @cached_property
-    def _whitening(self) -> tuple[Floats, Floats]:
-        """Return the orthonormal weighted columns Q (n, k), and the map (p, k) that gives them."""
-        columns = self._problem.within().weighted()[:, :-1]
-        width = columns.shape[1]
-        if len(self._counted) < width:
-            columns = columns[:, self._counted]
-        if self._estimate.sample.model.capabilities.relative:  # a baseline acts as a constant
-            columns = np.column_stack([columns, np.sqrt(self._problem.prior)])
-        kept = np.ones(columns.shape[1], dtype=bool)
-        fits = self._estimate.fits
-        if fits.ill_conditioned.any() or not fits.kept.all(axis=1).any():
-            kept = independent(columns, np.zeros(len(kept)))
-        root = np.zeros((len(kept), kept.sum()))
-        root[kept] = inverse_root(columns[:, kept])
-        to_axes = np.zeros((width, root.shape[1]))
-        to_axes[self._counted] = root[: len(self._counted)]
-        return columns @ root, to_axes
+    def rests_on_one(self, contrasts: Floats) -> Mask:
+        """Return a mask of the contrasts that owe much variance to a unit without a residual."""
+        if self._lone_directions.size == 0:
+            return np.zeros(len(contrasts), dtype=bool)
+        whitened = self._whiten(contrasts)
+        unseen_variances = np.square(whitened @ self._lone_directions.T).sum(axis=(1, 2))
+        variances = np.square(whitened).sum(axis=(1, 2))
+        return unseen_variances > _MAX_UNSEEN_SHARE * variances
+
+    def degrees_of_freedom(self, contrasts: Floats) -> Floats:
+        """Return the degrees of freedom that a sandwich has for each contrast.
+
+        If unit i holds the share s_i of a contrast's variance, Satterthwaite's approximation is
+        ``1 / sum(s_i ** 2) - 1``. Here only the part of a share beyond an ordinary share s counts,
+        which gives ``1 / sum(s_i * max(s_i - s, 0)) - 1``, or at least one. That is infinite for
+        most contrasts, and about one for a level with two units.
+        """
+        concentration = self._concentration(contrasts)
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.maximum(1 / concentration - 1, 1.0)
+
+    def _concentration(self, contrasts: Floats) -> Floats:
+        """Return the sum in the formula of `degrees_of_freedom`, for each contrast."""
+        factors, starts, ordinary_share = self._heavy_units
+        concentration = np.zeros(len(contrasts))
+        if len(factors) == 0:
+            return concentration
+
+        orthonormal = self._whitening.orthonormal
+        meat = (orthonormal.T * self._row_variances) @ orthonormal
+        for chunk in chunks(len(contrasts), len(factors) + len(meat)):
+            whitened = self._whiten(contrasts[chunk])
+            variances = np.einsum("qek,qek->q", whitened @ meat, whitened)
+
+            # A unit's part of the variance is |R c|^2, a sum over the rows of its factor R.
+            shares = np.add.reduceat(np.square(whitened @ factors.T).sum(axis=1), starts, axis=1)
+            shares /= np.maximum(variances, 1e-300)[:, None]  # a contrast may be zero
+            concentration[chunk] = (shares * np.maximum(shares - ordinary_share, 0)).sum(axis=1)
+        return concentration
 
     @cached_property
-    def _leverages(self) -> Floats:
-        orthonormal = self._whitening[0]
+    def _whitening(self) -> _Whitening:
+        fits = self._estimate.fits
+        counted_columns = self._counted_columns
+
+        # Any absorbed effects are taken off first. The last column is the response.
+        X = self._problem.within().weighted()[:, :-1]
+        n_columns = X.shape[1]
+        if len(counted_columns) < n_columns:
+            X = X[:, counted_columns]
+        if self._estimate.sample.model.capabilities.relative:
+            # The model has no intercept, but its baseline acts as one.
+            X = np.column_stack([X, np.sqrt(self._problem.prior)])
+
+        # The columns are independent if one candidate estimated them all without difficulty.
+        is_independent: Mask = np.ones(X.shape[1], dtype=bool)
+        if fits.ill_conditioned.any() or not fits.kept.all(axis=1).any():
+            is_independent = independent(X, np.zeros(X.shape[1]))
+
+        n_axes = is_independent.sum()
+        inverse_cholesky = np.zeros((X.shape[1], n_axes))
+        inverse_cholesky[is_independent] = inverse_root(X[:, is_independent])
+
+        to_axes = np.zeros((n_columns, n_axes))
+        to_axes[counted_columns] = inverse_cholesky[: len(counted_columns)]
+        return _Whitening(orthonormal=X @ inverse_cholesky, to_axes=to_axes)
+
+    def _whiten(self, contrasts: Floats) -> Floats:
+        """Return contrasts on the axes of Q, with the shape (n_contrasts, n_equations, n_axes).
+
+        A model has one equation for each linear predictor of a row, so most have just one.
+        """
+        return by_equation(self._estimate, contrasts) @ self._whitening.to_axes
+
+    @cached_property
+    def _row_leverages(self) -> Floats:
+        orthonormal = self._whitening.orthonormal
         return np.einsum("ij,ij->i", orthonormal, orthonormal)
 
-    def _whitened(self, contrasts: Floats) -> Floats:
-        """Return (q, equations, k) contrasts of the model's parameters, on the axes of Q."""
-        return by_equation(self._estimate, contrasts) @ self._whitening[1]
+    @cached_property
+    def _row_variances(self) -> Floats:
+        """The relative variance of each row's weighted error.
+
+        An inverse probability makes a row weigh more without making it more precise.
+        """
+        return self._problem.row_weights / self._problem.row_weights.min()
 
     @cached_property
     def _lone_directions(self) -> Floats:
-        """Return (d, k) the directions that could not be estimated without some one unit."""
-        orthonormal, problem = self._whitening[0], self._problem
+        """The directions that some one unit alone determines, of shape (n_directions, n_axes)."""
+        orthonormal = self._whitening.orthonormal
+        problem = self._problem
+        units: Ints
         if self._clusters is None:
             units = np.arange(len(orthonormal))
         else:
             units = compact(self._clusters[problem.rows])
-        leverages = np.bincount(units, self._leverages)
+        unit_leverages = np.bincount(units, weights=self._row_leverages)
+
         if problem.effects is not None:
-            suspects = np.flatnonzero(leverages > _SUSPECT)
-            return _lost_with_effects(problem.effects, orthonormal, problem.prior, units, suspects)
+            return _lone_directions_with_effects(
+                problem.effects,
+                orthonormal,
+                prior_weights=problem.prior,
+                units=units,
+                suspect_units=np.flatnonzero(unit_leverages > _SUSPECT_LEVERAGE),
+            )
         if self._clusters is None:
-            return orthonormal[leverages > _LEVERAGE_ONE]
+            return orthonormal[unit_leverages > _LEVERAGE_ONE]
+
+        # A direction lies wholly within a cluster if the cluster's rows of Q have a singular value
+        # of one along it. Their leverages then sum to at least one.
         directions = [orthonormal[:0]]
-        for unit in np.flatnonzero(leverages > _LEVERAGE_ONE):
-            _, sizes, axes = np.linalg.svd(orthonormal[units == unit], full_matrices=False)
-            directions.append(axes[sizes > _LEVERAGE_ONE])
+        for unit in np.flatnonzero(unit_leverages > _LEVERAGE_ONE):
+            unit_rows = orthonormal[units == unit]
+            _, singular_values, singular_vectors = np.linalg.svd(unit_rows, full_matrices=False)
+            directions.append(singular_vectors[singular_values > _LEVERAGE_ONE])
         return np.vstack(directions)
 
-    def rests_on_one(self, contrasts: Floats) -> Mask:
-        """Return (q,) which contrasts owe much of their variance to a unit without a residual."""
-        if not self._lone_directions.size:
-            return np.zeros(len(contrasts), dtype=bool)
-        whitened = self._whitened(contrasts)
-        unseen = np.square(whitened @ self._lone_directions.T).sum(axis=(1, 2))
-        return unseen > _MOST_UNSEEN * np.square(whitened).sum(axis=(1, 2))
-
-    def degrees_of_freedom(self, contrasts: Floats) -> Floats:
-        """Return (q,) the degrees of freedom of sandwiches that rest on a few rows or clusters.
-
-        If unit i holds the share s_i of a contrast's variance, they are Satterthwaite's
-        ``1 / sum(s_i ** 2) - 1``, except that only the part of a share beyond an ordinary one
-        counts. So they are infinite for most contrasts, and about one for a level with two units.
-        """
-        roots, starts, ordinary = self._heavy_units
-        concentration = np.zeros(len(contrasts))
-        if len(roots):
-            orthonormal = self._whitening[0]
-            meat = (orthonormal.T * self._noise) @ orthonormal
-            for part in chunks(len(contrasts), len(roots) + len(meat)):
-                whitened = self._whitened(contrasts[part])
-                variances = np.einsum("qek,qek->q", whitened @ meat, whitened)
-                shares = np.add.reduceat(np.square(whitened @ roots.T).sum(axis=1), starts, axis=1)
-                shares /= np.maximum(variances, 1e-300)[:, None]
-                concentration[part] = (shares * np.maximum(shares - ordinary, 0)).sum(axis=1)
-        with np.errstate(divide="ignore", over="ignore"):
-            return np.maximum(1 / concentration - 1, 1.0)
-
     @cached_property
-    def _noise(self) -> Floats:
-        """(n,) an inverse probability makes a row weigh more without making it more precise."""
-        return self._problem.row_weights / self._problem.row_weights.min()
+    def _heavy_units(self) -> _HeavyUnits:
+        orthonormal = self._whitening.orthonormal
+        # No contrast owes a row a larger share of its variance than this.
+        share_bounds = self._row_leverages * self._row_variances
 
-    @cached_property
-    def _heavy_units(self) -> tuple[Floats, Ints, float]:
-        """The units that could hold more than an ordinary share of some contrast's variance.
-
-        They are given as the stacked roots of their parts of the meat, the row at which each root
-        starts, and that share.
-        """
-        orthonormal, leverages = self._whitening[0], self._leverages * self._noise
-
-        def scores(rows: Mask) -> Floats:
-            return orthonormal[rows] * np.sqrt(self._noise[rows, None])
+        def scores_of(is_selected: Mask) -> Floats:
+            return orthonormal[is_selected] * np.sqrt(self._row_variances[is_selected, None])
 
         if self._clusters is None:
-            heavy_rows = scores(leverages > _ORDINARY_SHARE)
-            return heavy_rows, np.arange(len(heavy_rows)), _ORDINARY_SHARE
-        clusters = compact(self._clusters[self._problem.rows])
-        ordinary = max(_ORDINARY_SHARE, _ORDINARY_CLUSTER / (clusters.max() + 1))
-        heavy = np.flatnonzero(np.bincount(clusters, leverages) > ordinary)
-        roots = [np.linalg.qr(scores(clusters == cluster), mode="r") for cluster in heavy]
-        starts = np.cumsum([0, *map(len, roots)])[:-1]
-        return np.vstack([orthonormal[:0], *roots]), starts, ordinary
+            scores = scores_of(share_bounds > _ORDINARY_SHARE)
+            return _HeavyUnits(scores, np.arange(len(scores)), _ORDINARY_SHARE)
+
+        codes = compact(self._clusters[self._problem.rows])
+        n_clusters = int(codes.max()) + 1
+        ordinary_share = max(_ORDINARY_SHARE, _ORDINARY_CLUSTER_MULTIPLE / n_clusters)
+        heavy_clusters = np.flatnonzero(np.bincount(codes, weights=share_bounds) > ordinary_share)
+
+        factors = [np.linalg.qr(scores_of(codes == code), mode="r") for code in heavy_clusters]
+        starts = np.cumsum([0, *map(len, factors)])[:-1]
+        return _HeavyUnits(np.vstack([orthonormal[:0], *factors]), starts, ordinary_share)
 
 
-def reliances_of(estimate: Estimate, how: Covariance, counted: Mask = None) -> list[Reliance]:
-    """Return one for each way in which a sandwich divides the rows into units."""
-    if how.kind == "nonrobust":
+def reliances_of(
+    estimate: Estimate, covariance: Covariance, is_counted: Mask | None = None
+) -> list[Reliance]:
+    """Return a `Reliance` for each way in which the covariance divides the rows into units.
+
+    There are two under two-way clustering, and none for a classical covariance, which is no
+    sandwich. `is_counted` marks the parameters to consider; without it, `estimate` must be the fit
+    of a single model.
+    """
+    if covariance.kind == "nonrobust":
         return []
-    model, fits = estimate.sample.model, estimate.fits
-    if isinstance(model, HasInstruments) and counted is None:
+
+    model = estimate.sample.model
+    if isinstance(model, HasInstruments) and is_counted is None:
         # The estimate of an instrumented term rests on the rows of the second stage.
+        fits = estimate.fits
         second_stage = replace(fits.problem, Z=model.fitted_columns(fits))
         estimate = replace(estimate, fits=replace(fits, problem=second_stage))
-    if how.groups is None:
-        return [Reliance(estimate, None, counted)]
-    return [Reliance(estimate, clusters, counted) for clusters in how.groups.T]
+
+    if covariance.groups is None:
+        return [Reliance(estimate, clusters=None, is_counted=is_counted)]
+    return [Reliance(estimate, clusters, is_counted) for clusters in covariance.groups.T]
 
 
-def reliances_of_average(estimate: Estimate, how: Covariance) -> list[Reliance]:
-    """Return those of the columns that some weighted candidate has."""
-    if how.kind == "nonrobust":
+def reliances_of_average(estimate: Estimate, covariance: Covariance) -> list[Reliance]:
+    """Return the reliances of an average, on the columns that some weighted candidate has."""
+    if covariance.kind == "nonrobust":
         return []
+
     fits = estimate.fits
-    weighted = estimate.weighting.weights > 0
-    counted = fits.kept[weighted].any(axis=0)
-    if counted.sum() >= len(fits.problem.y) * fits.problem.basis.equations:
-        # Together they would fit every row, which no one candidate need do.
-        counted = fits.kept[weighted & ~fits.shrunk]
-        counted = counted[np.argsort(-counted.sum(axis=1))[:1]].any(axis=0)
-    return reliances_of(estimate, how, counted) if counted.any() else []
+    has_weight = estimate.weighting.weights > 0
+    is_counted = np.any(fits.kept[has_weight], axis=0)
+
+    n_observations = len(fits.problem.y) * fits.problem.basis.equations
+    if is_counted.sum() >= n_observations:
+        # Together these columns would fit every row, which no one candidate need do. So only those
+        # of the largest candidate count, leaving aside ridge fits. There may be no such candidate.
+        unpenalised = fits.kept[has_weight & ~fits.shrunk]
+        largest = np.argsort(-unpenalised.sum(axis=1))[:1]
+        is_counted = np.any(unpenalised[largest], axis=0)
+
+    if not is_counted.any():
+        return []
+    return reliances_of(estimate, covariance, is_counted)
 
 
-def lone_coefficients(estimate: Estimate, clusters: Ints | None) -> Mask:
-    """Return (p,) the coefficients that could not be estimated without some one row or cluster."""
-    count = len(estimate.params)
-    rows, columns = estimate.fits.problem.distinct()[0].Z.shape
-    if rows <= 2 * columns or not columns:  # most rows would then count
-        return np.zeros(count, dtype=bool)
-    contrasts = 1.0 * (estimate.columns[:, None] == np.arange(count))
-    return estimate.padded(Reliance(estimate, clusters).rests_on_one(contrasts))
+def find_lone_coefficients(estimate: Estimate, clusters: Ints | None) -> Mask:
+    """Return a mask of the coefficients that rest on one row, or on one of the `clusters`."""
+    n_params = len(estimate.params)
+    n_rows, n_columns = estimate.fits.problem.distinct()[0].Z.shape
+    # With so few rows to a column, most rows would count as determining something alone.
+    if n_rows <= 2 * n_columns or n_columns == 0:
+        return np.zeros(n_params, dtype=bool)
+
+    unit_contrasts = (estimate.columns[:, None] == np.arange(n_params)).astype(float)
+    return estimate.padded(Reliance(estimate, clusters).rests_on_one(unit_contrasts))
 
 
-def _lost_with_effects(
-    levels: Levels, orthonormal: Floats, weights: Floats, units: Ints, suspects: Ints
+def _lone_directions_with_effects(
+    effects: Levels, orthonormal: Floats, prior_weights: Floats, units: Ints, suspect_units: Ints
 ) -> Floats:
-    """Return the directions of the columns that the effects absorb once some unit is gone.
+    """Return the directions that the fixed effects would absorb if some one unit were left out.
 
-    Demeaning spreads one unit's column over the others, so its leverage stays below one.
+    Demeaning spreads one unit's column over the other units, so its leverage stays below one and
+    does not show this. The effects are therefore absorbed again without each suspect unit, and a
+    direction is lone if none of it is left.
     """
     directions = [orthonormal[:0]]
-    for unit in suspects:
-        others = weights * (units != unit)
-        if np.linalg.norm(orthonormal[units == unit], 2) ** 2 > _SUSPECT:
-            columns = orthonormal.T / np.sqrt(weights)
-            Absorber(levels, others).remove(columns)
-            sizes, axes = np.linalg.eigh((columns * others) @ columns.T)
-            directions.append(axes.T[sizes < 1 - _LEVERAGE_ONE])
+    for unit in suspect_units:
+        is_in_unit = units == unit
+        largest_leverage = np.linalg.norm(orthonormal[is_in_unit], ord=2) ** 2
+        if largest_leverage > _SUSPECT_LEVERAGE:
+            weights_without_unit = np.where(is_in_unit, 0.0, prior_weights)
+            columns = orthonormal.T / np.sqrt(prior_weights)
+            Absorber(effects, weights_without_unit).remove(columns)
+
+            remaining_gram = (columns * weights_without_unit) @ columns.T
+            eigenvalues, eigenvectors = np.linalg.eigh(remaining_gram)
+            directions.append(eigenvectors.T[eigenvalues < 1 - _LEVERAGE_ONE])
     return np.vstack(directions)

@@ -1,4 +1,17 @@
-"""The uncertainty of one average: within candidates and between them."""
+"""Buckland's and the revised variances of one model average, in one data set.
+
+Let candidate m have the weight w_m, and estimate some quantity as t_m with the variance v_m. If the
+average is t, its variance is::
+
+    Buckland's:  (sum_m w_m sqrt(v_m + (t_m - t)^2))^2
+    revised:      sum_m w_m     (v_m + (t_m - t)^2)
+
+The first is that of Buckland, Burnham and Augustin (1997). Both take the weights as fixed. The
+module `pooling` combines these variances over imputations.
+
+Candidates are fitted on *working columns*, which are centred and scaled. The problem's `basis`
+converts coefficients from those to the user's units, and contrasts the other way.
+"""
 
 from __future__ import annotations
 
@@ -14,134 +27,205 @@ from ...fitting.errors.covariance import Covariance
 from ...pipeline import Estimate
 from ...weighting.union import UnionSandwich
 
-_STORED_CELLS = 2**21
+# The candidates' covariance matrices are kept if they hold at most this many numbers (16 MB).
+# Larger ones are computed again on each use, which trades time for memory.
+_MAX_STORED_CELLS = 2**21
+# The candidates' coefficients are converted to the user's units this many at a time (1 MB).
+_PARAMS_CHUNK_CELLS = 2**17
 
 
 @dataclass(frozen=True)
 class Variances:
-    """The variances of one average.
+    """The variances of one average, within its candidates and between them.
 
-    `formula` is ``"buckland"`` or ``"revised"``. Under the box, variances are NaN.
+    Neither formula applies to box weights, which need not sum to one. Their variances are NaN.
+
+    Attributes
+    ----------
+    estimate : Estimate
+        The average, with its candidates' fits and weights.
+    covariance : Covariance
+        The kind of covariance that gives each candidate's own variances.
+    formula : {"buckland", "revised"}
+        How the candidates are combined.
     """
 
     estimate: Estimate
     covariance: Covariance
     formula: str
 
-    @cached_property
-    def _active(self) -> Ints:
-        return np.flatnonzero(self.estimate.weighting.weights)
+    def of_params(self) -> Floats:
+        """Return the variance of each coefficient, with zero for those that no candidate has."""
+        estimate = self.estimate
+        fits = estimate.fits
+        basis = fits.problem.basis
+        n_columns = len(estimate.columns)
+        if self._has_box_weights:
+            return self._nan_for_each_param()
+        if not self.covariance.is_stored:
+            working_contrasts = basis.contrasts(np.eye(n_columns))[0]
+            return estimate.padded(self._of_working_contrasts(working_contrasts))
+
+        # The fits hold their classical variances already, so no matrices are needed.
+        average = basis.params(estimate.working_params)
+        total = np.zeros(n_columns)
+        for chunk in chunks(len(self._weighted_candidates), n_columns, _PARAMS_CHUNK_CELLS):
+            candidates = self._weighted_candidates[chunk]
+            within = self.covariance.factor * fits.variances[candidates]
+            departures = basis.params(fits.params[candidates]) - average
+            total += self._weighted_sum(candidates, within, departures)
+        return estimate.padded(self._variance_from_sum(total))
+
+    def of_conditional_params(self) -> Floats:
+        """Return the variance of each coefficient's average over the candidates that have it."""
+        if self._has_box_weights:
+            return self._nan_for_each_param()
+        estimate = self.estimate
+        fits = estimate.fits
+        basis = fits.problem.basis
+        weighted = self._weighted_candidates
+
+        inclusion = estimate.weighting.weights[weighted] @ fits.kept[weighted]
+        conditional_average = basis.params(estimate.working_params) / inclusion
+
+        total = np.zeros(len(estimate.columns))
+        for candidates, within in self._candidate_variances():
+            has_column = fits.kept[candidates]
+            departures = np.where(
+                has_column, basis.params(fits.params[candidates]) - conditional_average, 0.0
+            )
+            total += self._weighted_sum(candidates, within * has_column, departures)
+        return estimate.padded(self._variance_from_sum(total / inclusion))
+
+    def of_contrasts(self, contrasts: Floats) -> Floats:
+        """Return the variances of ``contrasts @ params``, applying the formula to each contrast."""
+        if self._has_box_weights:
+            return np.full(len(contrasts), np.nan)
+        return self._of_working_contrasts(self._to_working(contrasts))
+
+    def covariance_matrix(self, contrasts: Floats) -> Floats:
+        """Return the covariance matrix of ``contrasts @ params``, always by the revised formula."""
+        if self._has_box_weights:
+            return np.full((len(contrasts), len(contrasts)), np.nan)
+        working_contrasts = self._to_working(contrasts)
+        return working_contrasts @ self._revised_covariance @ working_contrasts.T
 
     @property
-    def _boxed(self) -> bool:
+    def _has_box_weights(self) -> bool:
         return self.estimate.weighting.anchor is not None
 
-    def _compute_blocks(self) -> Iterator[tuple[Ints, Floats]]:
-        fits, model = self.estimate.fits, self.estimate.sample.model
-        cells = fits.mask.shape[1] ** 2 + len(fits.problem.observed)
-        for part in chunks(len(self._active), cells):
-            index = self._active[part]
+    @cached_property
+    def _weighted_candidates(self) -> Ints:
+        return np.flatnonzero(self.estimate.weighting.weights)
+
+    def _nan_for_each_param(self) -> Floats:
+        return self.estimate.padded(np.zeros(len(self.estimate.columns))) * np.nan
+
+    def _to_working(self, contrasts: Floats) -> Floats:
+        basis = self.estimate.fits.problem.basis
+        return basis.contrasts(contrasts[:, self.estimate.columns])[0]
+
+    # The two formulas.
+
+    def _weighted_sum(self, candidates: Ints, within: Floats, departures: Floats) -> Floats:
+        """Return these candidates' part of the sum over m in the formula.
+
+        `within` holds v_m and `departures` holds t_m - t, both of shape
+        (n_candidates, n_quantities). `departures` is overwritten.
+        """
+        summands = np.square(departures, out=departures)
+        summands += within
+        if self.formula == "buckland":
+            with np.errstate(invalid="ignore"):  # two-way clustering can give a negative variance
+                np.sqrt(summands, out=summands)
+        return self.estimate.weighting.weights[candidates] @ summands
+
+    def _variance_from_sum(self, total: Floats) -> Floats:
+        if self.formula == "buckland":
+            return total**2
+        return np.where(total < 0, np.nan, total)
+
+    def _of_working_contrasts(self, contrasts: Floats) -> Floats:
+        n_contrasts, n_columns = contrasts.shape
+        total = np.zeros(n_contrasts)
+        for candidates, covariances in self._covariance_batches():
+            departures = self.estimate.fits.params[candidates] - self.estimate.working_params
+            for chunk in chunks(n_contrasts, len(candidates) + n_columns):
+                # This is c' V c, for each candidate's covariance V and each contrast c.
+                within = RowProducts(contrasts[chunk]).forms(covariances)
+                total[chunk] += self._weighted_sum(
+                    candidates, within, departures @ contrasts[chunk].T
+                )
+        return self._variance_from_sum(total)
+
+    @cached_property
+    def _revised_covariance(self) -> Floats:
+        """The matrix ``sum_m w_m (V_m + (b_m - b)(b_m - b)')`` of the working coefficients."""
+        estimate = self.estimate
+        n_columns = len(estimate.columns)
+        total = np.zeros((n_columns, n_columns))
+        for candidates, covariances in self._covariance_batches():
+            weights = estimate.weighting.weights[candidates]
+            departures = estimate.fits.params[candidates] - estimate.working_params
+            within = np.tensordot(weights, covariances, axes=1)
+            between = (departures.T * weights) @ departures
+            total += within + between
+        return total
+
+    # The candidates' own variances and covariances.
+
+    def _candidate_variances(self) -> list[tuple[Ints, Floats]]:
+        """Return batches of weighted candidates, with their variances in the user's units."""
+        fits = self.estimate.fits
+        if self.covariance.is_stored:
+            candidates = self._weighted_candidates
+            return [(candidates, self.covariance.factor * fits.variances[candidates])]
+
+        unit_contrasts = np.eye(len(self.estimate.columns))
+        products = RowProducts(fits.problem.basis.contrasts(unit_contrasts)[0])
+        return [
+            (candidates, products.forms(covariances))
+            for candidates, covariances in self._covariance_batches()
+        ]
+
+    def _covariance_batches(self) -> Iterable[tuple[Ints, Floats]]:
+        """Return batches of weighted candidates, with their working coefficients' covariances."""
+        n_cells = len(self._weighted_candidates) * len(self.estimate.columns) ** 2
+        if n_cells <= _MAX_STORED_CELLS:
+            return self._stored_covariance_batches
+        return self._compute_covariance_batches()
+
+    @cached_property
+    def _stored_covariance_batches(self) -> list[tuple[Ints, Floats]]:
+        return list(self._compute_covariance_batches())
+
+    def _compute_covariance_batches(self) -> Iterator[tuple[Ints, Floats]]:
+        fits = self.estimate.fits
+        model = self.estimate.sample.model
+        n_columns = fits.mask.shape[1]
+        n_patterns = len(fits.problem.observed)
+
+        for chunk in chunks(len(self._weighted_candidates), n_columns**2 + n_patterns):
+            candidates = self._weighted_candidates[chunk]
             if self._union_sandwich is None:
-                yield index, model.covariances(fits, index, self.covariance)
+                yield candidates, model.covariances(fits, candidates, self.covariance)
             else:
-                yield index, self._union_sandwich.covariances(fits.kept[index])
+                yield candidates, self._union_sandwich.covariances(fits.kept[candidates])
 
     @cached_property
     def _union_sandwich(self) -> UnionSandwich | None:
-        """On balanced rows, where each candidate's own would need a pass over every pattern."""
-        fits, model = self.estimate.fits, self.estimate.sample.model
-        if fits.problem.balancing is None or len(fits.mask) == 1:
+        """The sandwich of the model with all columns, if the candidates' are to be cut from it.
+
+        That is so on balanced rows, which are complete rows weighted to stand in for the others.
+        There each candidate's own sandwich would need a pass over every pattern of gaps.
+        """
+        fits = self.estimate.fits
+        n_candidates, n_columns = fits.mask.shape
+        if fits.problem.balancing is None or n_candidates == 1:
             return None
-        union = model.fit(fits.problem, np.ones((1, fits.mask.shape[1]), dtype=bool))
-        if not union.ok[0]:
-            union = fits.take(np.array([fits.largest]))
-        return UnionSandwich.of(model, union, self.covariance)
 
-    @cached_property
-    def _stored_blocks(self) -> list[tuple[Ints, Floats]]:
-        return list(self._compute_blocks())
-
-    def _blocks(self) -> Iterable[tuple[Ints, Floats]]:
-        """The weighted candidates, a few at a time, with their covariances."""
-        small = len(self._active) * len(self.estimate.columns) ** 2 <= _STORED_CELLS
-        return self._stored_blocks if small else self._compute_blocks()
-
-    def _combine(self, index: Ints, within: Floats, departures: Floats) -> Floats:
-        """These candidates' share of the sum in the chosen formula."""
-        total = np.square(departures, out=departures)
-        total += within
-        if self.formula == "buckland":
-            with np.errstate(invalid="ignore"):  # two-way clustering can go negative
-                np.sqrt(total, out=total)
-        return self.estimate.weighting.weights[index] @ total
-
-    def _finish(self, total: Floats) -> Floats:
-        return total**2 if self.formula == "buckland" else np.where(total < 0, np.nan, total)
-
-    def param_variances(self) -> Floats:
-        """(p,) over all the design's columns."""
-        estimate, fits = self.estimate, self.estimate.fits
-        p, basis = len(estimate.columns), fits.problem.basis
-        if self._boxed:
-            return estimate.padded(np.zeros(p)) * np.nan
-        if not self.covariance.is_stored:
-            return estimate.padded(self._variances(basis.contrasts(np.eye(p))[0]))
-        mean, total = basis.params(estimate.working_params), np.zeros(p)
-        for part in chunks(len(self._active), p, 2**17):
-            index = self._active[part]
-            departures = basis.params(fits.params[index]) - mean
-            total += self._combine(
-                index, self.covariance.factor * fits.variances[index], departures
-            )
-        return estimate.padded(self._finish(total))
-
-    def conditional_variances(self) -> Floats:
-        """(p,) the same formula over only the candidates that estimate each column."""
-        estimate, fits = self.estimate, self.estimate.fits
-        weights, basis, p = estimate.weighting.weights, fits.problem.basis, len(estimate.columns)
-        if self._boxed:
-            return estimate.padded(np.zeros(p)) * np.nan
-        shares = weights[self._active] @ fits.kept[self._active]
-        mean, total = basis.params(estimate.working_params) / shares, np.zeros(p)
-        if self.covariance.is_stored:
-            parts = [(self._active, self.covariance.factor * fits.variances[self._active])]
-        else:
-            columns = RowProducts(basis.contrasts(np.eye(p))[0])
-            parts = [(index, columns.forms(matrices)) for index, matrices in self._blocks()]
-        for index, within in parts:
-            departures = np.where(fits.kept[index], basis.params(fits.params[index]) - mean, 0.0)
-            total += self._combine(index, within * fits.kept[index], departures)
-        return estimate.padded(self._finish(total / shares))
-
-    def variances(self, rows: Floats) -> Floats:
-        """(q,) for ``rows @ params``, the formula applied to each row directly."""
-        if self._boxed:
-            return np.full(len(rows), np.nan)
-        basis = self.estimate.fits.problem.basis
-        return self._variances(basis.contrasts(rows[:, self.estimate.columns])[0])
-
-    def _variances(self, points: Floats) -> Floats:
-        total = np.zeros(len(points))
-        for index, matrices in self._blocks():
-            departures = self.estimate.fits.params[index] - self.estimate.working_params
-            for part in chunks(len(points), len(index) + points.shape[1]):
-                within = RowProducts(points[part]).forms(matrices)
-                total[part] += self._combine(index, within, departures @ points[part].T)
-        return self._finish(total)
-
-    @cached_property
-    def _revised(self) -> Floats:
-        estimate = self.estimate
-        total = np.zeros((len(estimate.columns),) * 2)
-        for index, matrices in self._blocks():
-            weights = estimate.weighting.weights[index]
-            departures = estimate.fits.params[index] - estimate.working_params
-            total += np.tensordot(weights, matrices, 1) + (departures.T * weights) @ departures
-        return total
-
-    def matrix(self, rows: Floats) -> Floats:
-        """(q, q) the revised covariance of ``rows @ params``."""
-        if self._boxed:
-            return np.full((len(rows), len(rows)), np.nan)
-        points = self.estimate.fits.problem.basis.contrasts(rows[:, self.estimate.columns])[0]
-        return points @ self._revised @ points.T
+        model = self.estimate.sample.model
+        union_fit = model.fit(fits.problem, np.ones((1, n_columns), dtype=bool))
+        if not union_fit.ok[0]:
+            union_fit = fits.take(np.array([fits.largest]))
+        return UnionSandwich.of(model, union_fit, self.covariance)

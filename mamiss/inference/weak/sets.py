@@ -1,7 +1,12 @@
-"""Confidence intervals as the values that the likelihood-ratio test accepts.
+"""Confidence intervals that hold with weak instruments, by inverting the likelihood-ratio test.
 
-An interval is the smallest that holds all of those values and the two-stage estimate. A p-value is
-the level at which the interval first leaves the value out, so the two always agree.
+The values that the test accepts may be unbounded, or may not be connected. An interval here is the
+smallest that holds all of those values and the two-stage estimate. A p-value is the level at which
+the interval first leaves the value out, so the two always agree.
+
+A value is held as an *angle*, the arctangent of its distance from the two-stage estimate in
+standard errors. That puts the infinite values at the ends of a finite range. Each contrast is first
+tested on a coarse grid of angles, and its limits are then refined between the grid's points.
 """
 
 from __future__ import annotations
@@ -13,125 +18,193 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Floats, Ints, chunks
-from .likelihood_ratio import pvalues
+from ..errors.pooling import SMALLEST_PVALUE
+from . import likelihood_ratio
 from .moments import PooledReducedForm
 
-# Values are tried at these distances from the estimate, in standard errors. The last is infinity.
-_DISTANCES = np.array([1.0, 2.0, 3.0, 5.0, 10.0, 50.0, 1e9])
-_MOST_REFINEMENTS = 40
-_TOLERANCE = 1e-7
+# The grid lies at these distances on each side of the estimate, in standard errors. The last stands
+# for infinity.
+_GRID_DISTANCES = np.array([1.0, 2.0, 3.0, 5.0, 10.0, 50.0, 1e9])
+# A limit is refined until its p-value, as a normal quantile, is this near to that of alpha. The cap
+# on the steps is a round figure that ends the search where the p-value jumps.
+_QUANTILE_TOLERANCE = 1e-7
+_MAX_REFINEMENTS = 40
+# Hypotheses are tested in chunks whose covariances hold about this many numbers (4 MB). Each counts
+# for a few numbers more, which bounds the chunks of very small models too.
+_CHUNK_CELLS = 2**19
+_OVERHEAD_CELLS = 64
 
 
 @dataclass(frozen=True)
 class InvertedTests:
-    """The tests of q contrasts of the coefficients, at every value that each might have.
+    """The tests of some contrasts of the coefficients, at every value that each might have.
 
     Attributes
     ----------
-    contrasts : (q, p)
-    estimates, scales : (q,) their estimates, from which values are measured, and standard errors.
-    added : (q,) any variance that they have beside that of the coefficients.
-    wald_share : how much of the two-stage estimate's Wald interval is accepted too.
-    complete_df, df : the degrees of freedom of one data set, and (q,) the most that each can have.
+    reduced_form : PooledReducedForm
+        The regressions on which the tests are based.
+    contrasts : ndarray of shape (n_contrasts, n_params)
+        The linear combinations of the coefficients that are tested.
+    estimates, se : ndarray of shape (n_contrasts,)
+        The estimates from which callers measure values, and their standard errors.
+    extra_variances : ndarray of shape (n_contrasts,)
+        Any variance that the contrasts have beside that of the coefficients.
+    wald_share : float
+        The share of the two-stage estimate's Wald interval that is accepted too.
+    complete_df : float
+        The degrees of freedom that one data set would have if none of it were imputed.
+    max_df : ndarray of shape (n_contrasts,)
+        The most degrees of freedom that each test may have.
     """
 
-    form: PooledReducedForm
+    reduced_form: PooledReducedForm
     contrasts: Floats
     estimates: Floats
-    scales: Floats
-    added: Floats
+    se: Floats
+    extra_variances: Floats
     wald_share: float
     complete_df: float
-    df: Floats
+    max_df: Floats
 
     def pvalues(self, departures: Floats) -> Floats:
-        """Return (q,) the p-values of the hypotheses that lie so far from the estimates."""
-        angles = np.arctan((self.estimates + departures - self._centres) / self._scales)
-        grid, on_grid = self._grid
-        farther = np.sign(angles)[:, None] * grid >= np.abs(angles)[:, None]
-        at_null = self._tested(np.arange(len(angles)), angles)
-        return np.maximum(at_null, np.where(farther, on_grid, 0.0).max(axis=1))
+        """Return each contrast's p-value for the value of its estimate plus its departure."""
+        null_values = self.estimates + departures
+        null_angles = np.arctan((null_values - self._centres) / self._scales)
+        grid, grid_pvalues = self._grid
+        null_pvalues = self._test(np.arange(len(null_angles)), null_angles)
+
+        # The interval holds a value as long as the test accepts that value or any beyond it.
+        is_beyond = np.sign(null_angles)[:, None] * grid >= np.abs(null_angles)[:, None]
+        largest_beyond = np.where(is_beyond, grid_pvalues, 0.0).max(axis=1)
+        return np.maximum(null_pvalues, largest_beyond)
 
     def limits(self, alpha: float) -> tuple[Floats, Floats]:
-        """Return (q,) the lower and the upper limits, less the estimates."""
-        grid, on_grid = self._grid
-        count, last = len(grid), grid.shape[1] - 1
-        accepted = on_grid >= alpha
-        inner = np.r_[accepted.argmax(axis=1), last - accepted[:, ::-1].argmax(axis=1)]
-        sides = np.repeat([-1, 1], count)
-        bounded = np.flatnonzero((inner > 0) & (inner < last))
-        index = bounded % count
-        inside = grid[index, inner[bounded]]
-        outside = grid[index, inner[bounded] + sides[bounded]]
-        limits = sides * np.inf
-        limits[bounded] = self._values(index, self._crossings(index, inside, outside, alpha))
-        return limits[:count] - self.estimates, limits[count:] - self.estimates
+        """Return each contrast's lower and upper confidence limits, minus its estimate."""
+        grid, grid_pvalues = self._grid
+        n_contrasts, n_points = grid.shape
+        last_point = n_points - 1
+
+        is_accepted = grid_pvalues >= alpha
+        lowest_accepted = is_accepted.argmax(axis=1)
+        highest_accepted = last_point - is_accepted[:, ::-1].argmax(axis=1)
+
+        # All limits are found together: first the lower ones, and then the upper ones.
+        outermost = np.concatenate([lowest_accepted, highest_accepted])
+        outwards = np.repeat([-1, 1], n_contrasts)
+        limits = outwards * np.inf
+
+        # A limit is finite unless the test accepts the end of the grid.
+        finite = np.flatnonzero((outermost > 0) & (outermost < last_point))
+        indices = finite % n_contrasts
+        inside = grid[indices, outermost[finite]]
+        outside = grid[indices, outermost[finite] + outwards[finite]]
+        angles = self._find_crossings(indices, inside, outside, alpha)
+        limits[finite] = self._values_at(indices, angles)
+
+        return limits[:n_contrasts] - self.estimates, limits[n_contrasts:] - self.estimates
 
     @cached_property
     def _centres(self) -> Floats:
-        return self.form.estimates(self.contrasts)[0]
+        """The values at the angle zero: the two-stage estimates from the pooled reduced form."""
+        return self.reduced_form.two_stage_estimates(self.contrasts)
 
     @cached_property
     def _scales(self) -> Floats:
-        """A contrast without a standard error is tested like the others, and hidden later."""
-        return np.where(self.scales > 0, self.scales, 1.0)
+        """The standard errors, with one in place of any that is missing.
 
-    def _values(self, index: Ints, angles: Floats) -> Floats:
-        """Values are held as angles, which bring infinity within reach."""
-        return self._centres[index] + self._scales[index] * np.tan(angles)
+        A contrast without a standard error is tested like the others, and the caller hides it.
+        """
+        return np.where(self.se > 0, self.se, 1.0)
+
+    def _values_at(self, indices: Ints, angles: Floats) -> Floats:
+        """Return the values that the contrasts at `indices` have at these angles."""
+        return self._centres[indices] + self._scales[indices] * np.tan(angles)
 
     @cached_property
     def _grid(self) -> tuple[Floats, Floats]:
-        """Return (q, g) rising angles for each contrast, and the p-values at them."""
-        count = len(self.contrasts)
-        # Many instruments bias the estimate, and the accepted values then lie around LIML's.
-        liml = np.nan_to_num(
-            (self.form.estimates(self.contrasts)[1] - self._centres) / self._scales
-        )
-        liml = np.clip(liml, -_DISTANCES[-1] / 2, _DISTANCES[-1] / 2)
-        distances = np.tile(np.r_[-_DISTANCES, 0.0, _DISTANCES], (count, 1))
-        grid = np.sort(np.arctan(np.column_stack([distances, liml])), axis=1)
-        on_grid = self._tested(np.repeat(np.arange(count), grid.shape[1]), grid.ravel())
-        return grid, np.where(grid == 0, 1.0, on_grid.reshape(grid.shape))
+        """Each contrast's rising angles and their p-values, of shape (n_contrasts, n_points)."""
+        n_contrasts = len(self.contrasts)
+        distances = np.tile(np.r_[-_GRID_DISTANCES, 0.0, _GRID_DISTANCES], (n_contrasts, 1))
 
-    def _tested(self, index: Ints, angles: Floats) -> Floats:
-        """Return the test's own p-value for each pair of a contrast and an angle."""
-        form, nulls = self.form, self._values(index, angles)
-        size = form.n_instruments + 1
-        cells = (form.n_instrumented + 1) ** 2 * size * (size + self.contrasts.shape[1])
-        result = np.empty(len(index))
-        for part in chunks(len(index), cells + 64, 2**19):
-            chosen = index[part]
-            moments = form.moments(
-                self.contrasts[chosen, None], nulls[part, None], self.added[chosen, None]
+        # Many instruments bias the two-stage estimate, and the accepted values then lie around that
+        # of limited-information maximum likelihood. So that joins the grid, within its ends.
+        liml = self.reduced_form.liml_estimates(self.contrasts)
+        liml_distances = np.nan_to_num((liml - self._centres) / self._scales)
+        farthest = _GRID_DISTANCES[-1] / 2
+        liml_distances = np.clip(liml_distances, -farthest, farthest)
+        grid = np.sort(np.arctan(np.column_stack([distances, liml_distances])), axis=1)
+
+        indices = np.repeat(np.arange(n_contrasts), grid.shape[1])
+        pvalues = self._test(indices, grid.ravel()).reshape(grid.shape)
+        # The estimate itself always counts as accepted.
+        return grid, np.where(grid == 0, 1.0, pvalues)
+
+    def _test(self, indices: Ints, angles: Floats) -> Floats:
+        """Return the p-value of each hypothesis that a contrast at `indices` has its angle."""
+        reduced_form = self.reduced_form
+        nulls = self._values_at(indices, angles)
+
+        n_responses = reduced_form.n_instrumented + 1
+        n_moments = reduced_form.n_instruments + 1
+        n_params = self.contrasts.shape[1]
+        cells_each = n_responses**2 * n_moments * (n_moments + n_params) + _OVERHEAD_CELLS
+
+        pvalues: Floats = np.empty(len(indices))
+        for chunk in chunks(len(indices), cells_each, _CHUNK_CELLS):
+            tested = indices[chunk]
+            # The new axis is that of the constraints, of which each hypothesis has one.
+            moments = reduced_form.moments(
+                contrasts=self.contrasts[tested, None],
+                nulls=nulls[chunk, None],
+                extra_variances=self.extra_variances[tested, None],
             )
-            result[part] = pvalues(form, moments, self.complete_df, self.df[chosen])
+            pvalues[chunk] = likelihood_ratio.pvalues(
+                reduced_form, moments, complete_df=self.complete_df, max_df=self.max_df[tested]
+            )
+
         if self.wald_share > 0:
-            statistics = np.abs(np.tan(angles)) / self.wald_share
-            result = np.maximum(result, 2 * special.stdtr(self.df[index], -statistics))
-        return result
+            # Dividing t by the share accepts that share of the Wald interval.
+            t_statistics = np.abs(np.tan(angles)) / self.wald_share
+            wald_pvalues = 2 * special.stdtr(self.max_df[indices], -t_statistics)
+            pvalues = np.maximum(pvalues, wald_pvalues)
+        return pvalues
 
-    def _crossings(self, index: Ints, inside: Floats, outside: Floats, alpha: float) -> Floats:
-        """Return the angles between these at which the p-value is `alpha`, by the Illinois rule."""
+    def _find_crossings(
+        self, indices: Ints, inside: Floats, outside: Floats, alpha: float
+    ) -> Floats:
+        """Return the angles, between `inside` and `outside`, at which the p-values are `alpha`.
 
-        def excess(places: Ints, angles: Floats) -> Floats:
-            tails = np.maximum(self._tested(index[places], angles), 1e-300) / 2
+        The method is regula falsi with the Illinois rule, which halves the function's value at an
+        end of the bracket whenever that end is kept.
+        """
+
+        def excess_at(searches: Ints, angles: Floats) -> Floats:
+            """Return the p-values as z statistics, minus the critical value."""
+            tails = np.maximum(self._test(indices[searches], angles), SMALLEST_PVALUE) / 2
             return special.ndtri(alpha / 2) - special.ndtri(tails)
 
-        everything = np.arange(len(index))
-        latest, other = inside.copy(), outside.copy()
-        at_latest, at_other = excess(everything, latest), excess(everything, other)
-        # The estimate is inside even if the test rejects it, and is then the limit.
-        active = np.flatnonzero(at_latest < 0)
-        for _ in range(_MOST_REFINEMENTS):
-            if not len(active):
+        # Each crossing lies between the latest angle that was tried and the opposite one.
+        all_searches = np.arange(len(indices))
+        latest = inside.copy()
+        opposite = outside.copy()
+        latest_excess = excess_at(all_searches, latest)
+        opposite_excess = excess_at(all_searches, opposite)
+
+        # The estimate is inside even if the test rejects it, and is then the limit itself.
+        active = np.flatnonzero(latest_excess < 0)
+        for _ in range(_MAX_REFINEMENTS):
+            if len(active) == 0:
                 break
-            share = at_latest[active] / (at_latest[active] - at_other[active])
-            trial = latest[active] + share * (other[active] - latest[active])
-            at_trial = excess(active, trial)
-            crossed = at_trial * at_latest[active] < 0
-            other[active] = np.where(crossed, latest[active], other[active])
-            at_other[active] = np.where(crossed, at_latest[active], at_other[active] / 2)
-            latest[active], at_latest[active] = trial, at_trial
-            active = active[np.abs(at_trial) > _TOLERANCE]
+            share = latest_excess[active] / (latest_excess[active] - opposite_excess[active])
+            trial = latest[active] + share * (opposite[active] - latest[active])
+            trial_excess = excess_at(active, trial)
+
+            has_crossed = trial_excess * latest_excess[active] < 0
+            opposite[active] = np.where(has_crossed, latest[active], opposite[active])
+            opposite_excess[active] = np.where(
+                has_crossed, latest_excess[active], opposite_excess[active] / 2
+            )
+            latest[active] = trial
+            latest_excess[active] = trial_excess
+            active = active[np.abs(trial_excess) > _QUANTILE_TOLERANCE]
         return latest
