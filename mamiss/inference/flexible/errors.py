@@ -1,4 +1,13 @@
-"""Standard errors of what a flexible average predicts."""
+"""Standard errors of what a flexible average predicts.
+
+The candidates of a flexible average are ridge fits on one set of *features*, such as curves and
+products of the covariates. Each *kind* of candidate multiplies the features by its own scales, and
+leaves some out with a scale of zero. The loss is a deviance.
+
+A response with levels has ``n_equations`` linear predictors, one for each level but the reference,
+and a coefficient for each feature in each. A feature's coefficients are then adjacent, and
+``n_params = n_features * n_equations``.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +16,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...fitting.shrinkage.ridge import penalties_of
@@ -15,94 +24,200 @@ from ...flexible.average import FlexibleEstimate, arranged, dispersion, units_of
 from ...flexible.kinds import KINDS
 from ..errors.pooling import Pooled
 
-# A kind of gap needs about ten rows before it changes the spread of new observations.
-_VARIANCE_RIDGE = 40.0
+# A response with levels gets no errors beyond so many parameters. Each weighted candidate needs a
+# factorisation, whose time grows with their cube. It is a round figure.
 _MOST_PARAMETERS = 3000
+# This share is added to the diagonal of a Hessian, so that rounding cannot make it indefinite.
+_JITTER = 1e-13
+# A kind of gap needs about ten rows before it changes the variance of new observations. An
+# indicator steps by two, so each such row adds about four to its sum of squares.
+_VARIANCE_RIDGE = 40.0
+# The variance of a new observation is at least this share of the mean squared held-out error. The
+# floor is a round figure, and keeps the corrections from making a variance negative.
+_LEAST_VARIANCE_SHARE = 0.25
 
 
 class FlexibleInference:
-    """The covariance of the features' coefficients, which has three parts.
+    """The covariance of a flexible average's coefficients, and the errors that follow from it.
 
-    A sandwich of held-out scores gives each candidate's noise. Its penalty, read as a prior, gives
-    the likely size of its bias. The spread between candidates is added to both.
+    It has the attributes that margins, curves and summaries ask of any fit's inference.
     """
 
-    has_errors, student, se = True, False, "penalised"
+    has_errors = True
+    student = False  # intervals use the normal distribution, and not Student's t
+    se = "penalised"
 
     def __init__(self, estimate: FlexibleEstimate) -> None:
-        self.estimate, self.estimates = estimate, [estimate]
+        self.estimate = estimate
+        self.estimates = [estimate]
+        # The errors cover every column of the design.
         self.covered = np.arange(len(estimate.sample.design.names))
 
     @cached_property
     def covariance(self) -> Floats:
-        fit = self.estimate
-        design = fit.sample.design.take(fit.rows.rows)
-        Z = arranged(fit.sample.model, fit.rows, fit.basis(fit.versions(design)))
-        link, units = fit.sample.model.link, units_of(design)
-        count, slopes = link.equations, fit.loss.by_row(fit.held_out)[1].reshape(len(Z), -1)
-        if Z.shape[1] * count > _MOST_PARAMETERS and count > 1:
-            raise MamissError(
-                f"Standard errors of {Z.shape[1]:,} features for each of {count + 1} levels would "
-                "take too long. Use predict(), merge levels, or fit without candidates='flexible'."
-            )
-        gram = self._gram(Z)
-        scores = (Z[..., None] * slopes[:, None, -count:]).reshape(len(Z), -1)
-        if units is not None:
-            scores = np.column_stack([np.bincount(units, column) for column in scores.T])
-        meat, total = scores.T @ scores, np.zeros(gram.shape)
-        prior = 2 * dispersion(fit.loss, fit.held_out)
-        # The penalty is on every level's coefficients about their mean.
-        coupling = np.eye(count) - bool(link.shape) / (count + 1)
-        for m in np.flatnonzero(fit.weighting.weights).tolist():
-            scales = KINDS[fit.table["kind"][m]].scales(fit.basis, fit.free)
-            free = np.isin(np.flatnonzero(scales), fit.free)
-            ridge = fit.unit * penalties_of(free, fit.table["penalty"][m])
-            penalty, scales = np.kron(np.diag(ridge), coupling), np.repeat(scales, count)
-            kept = np.flatnonzero(scales)
-            block, both = np.ix_(kept, kept), np.outer(scales[kept], scales[kept])
-            hessian = gram[block] * both + penalty + 1e-13 * np.diag(np.diag(gram[block] * both))
-            root = cho_factor(hessian)
-            half = cho_solve(root, meat[block] * both + prior * penalty)
-            apart, weight = fit.candidates[m] - fit.params, fit.weighting.weights[m]
-            total[block] += weight * both * cho_solve(root, half.T)
-            total += weight * np.outer(apart, apart)
-        return total
+        """The covariance of the coefficients, of shape (n_params, n_params).
 
-    def _gram(self, Z: Floats) -> Floats:
-        """The Hessian of the loss. A feature's coefficients for several levels are adjacent."""
-        fit = self.estimate
-        link = fit.sample.model.link
+        With the candidates' weights w and coefficients b, and their average b_bar, it is ::
+
+            sum_m w_m [ H_m^-1 (S + 2 phi P_m) H_m^-1  +  (b_m - b_bar) (b_m - b_bar)' ]
+
+        P_m is the Hessian of the candidate's penalty, and H_m that of its penalised loss. The
+        three parts are these:
+
+        - S, the sum of squares and products of the held-out scores, gives the candidate's noise.
+        - The penalty, read as a prior, gives the likely size of its bias. phi is the dispersion.
+        - The last term is the spread between the candidates.
+        """
+        estimate = self.estimate
+        n_equations = estimate.sample.model.link.equations
+        design = estimate.sample.design.take(estimate.rows.rows)
+        Z = arranged(
+            estimate.sample.model, estimate.rows, estimate.basis(estimate.versions(design))
+        )
+        _check_size(Z.shape[1], n_equations)
+
+        loss_hessian = self._loss_hessian(Z)
+        meat = self._score_products(Z, units_of(design))
+        prior_scale = 2 * dispersion(estimate.loss, estimate.held_out)
+
+        covariance = np.zeros(loss_hessian.shape)
+        for candidate in np.flatnonzero(estimate.weighting.weights).tolist():
+            weight = estimate.weighting.weights[candidate]
+            kind = KINDS[estimate.table["kind"][candidate]]
+            feature_scales = kind.scales(estimate.basis, estimate.free)
+            penalty = self._penalty_hessian(feature_scales, estimate.table["penalty"][candidate])
+
+            # The candidate was fitted on scaled features, so its sandwich is formed on that scale.
+            param_scales = np.repeat(feature_scales, n_equations)
+            used_params = np.flatnonzero(param_scales)
+            block = np.ix_(used_params, used_params)
+            scaling = np.outer(param_scales[used_params], param_scales[used_params])
+            cholesky = _factor_penalised(loss_hessian[block] * scaling, penalty)
+            half_sandwich = cho_solve(cholesky, meat[block] * scaling + prior_scale * penalty)
+            covariance[block] += weight * scaling * cho_solve(cholesky, half_sandwich.T)
+
+            deviation = estimate.candidates[candidate] - estimate.params
+            covariance += weight * np.outer(deviation, deviation)
+        return covariance
+
+    def _loss_hessian(self, Z: Floats) -> Floats:
+        """Return the Hessian of the loss at the average, given the fitted rows' features Z."""
+        estimate = self.estimate
+        link = estimate.sample.model.link
         if not link.shape:
-            return Z.T @ (Z * fit.loss.by_row(Z @ fit.params + fit.rows.offset)[2][:, None])
-        weights = 2 * fit.rows.prior[:, None, None] * link.slope(Z @ fit.params)[:, 1:]
-        blocks = np.array([[(Z.T * own) @ Z for own in row] for row in weights.T])
-        return blocks.transpose(2, 0, 3, 1).reshape(fit.params.size, -1)
+            eta = Z @ estimate.params + estimate.rows.offset
+            _, _, curvatures = estimate.loss.by_row(eta)
+            return Z.T @ (Z * curvatures[:, None])
 
-    def errors(self, gradients: Floats) -> Floats:
-        return np.sqrt(np.maximum(np.einsum("ij,ij->i", gradients @ self.covariance, gradients), 0))
+        # A row's curvatures, for each pair of equations, are twice its weight times the derivatives
+        # of its probabilities. The first level is the reference, and has no equation.
+        probability_slopes = link.slope(Z @ estimate.params)[:, 1:]
+        curvatures = 2 * estimate.rows.prior[:, None, None] * probability_slopes
+        blocks = []
+        for of_equation in curvatures.T:
+            blocks.append([(Z.T * of_pair) @ Z for of_pair in of_equation])
+        # The axes (equation, equation, feature, feature) become (parameter, parameter).
+        return np.array(blocks).transpose(2, 0, 3, 1).reshape(estimate.params.size, -1)
+
+    def _score_products(self, Z: Floats, units: Ints | None) -> Floats:
+        """Return the sum of squares and products of the scores at the held-out predictors.
+
+        If the rows were held out in `units`, the scores are first summed within each.
+        """
+        estimate = self.estimate
+        n_rows = len(Z)
+        n_equations = estimate.sample.model.link.equations
+        _, eta_gradients, _ = estimate.loss.by_row(estimate.held_out)
+        # A response with levels has a first gradient for its reference, which is left out.
+        eta_gradients = eta_gradients.reshape(n_rows, -1)[:, -n_equations:]
+
+        scores = (Z[..., None] * eta_gradients[:, None]).reshape(n_rows, -1)
+        if units is not None:
+            scores = np.column_stack([np.bincount(units, weights=column) for column in scores.T])
+        return scores.T @ scores
+
+    def _penalty_hessian(self, feature_scales: Floats, strength: float) -> Floats:
+        """Return the Hessian of a candidate's penalty, in the parameters that it has."""
+        estimate = self.estimate
+        link = estimate.sample.model.link
+        is_unpenalised = np.isin(np.flatnonzero(feature_scales), estimate.free)
+        ridges = estimate.unit * penalties_of(is_unpenalised, strength)
+
+        coupling = np.eye(link.equations)
+        if link.shape:
+            # The penalty is on the coefficients of all the levels, about their mean.
+            n_levels = link.equations + 1
+            coupling -= 1 / n_levels
+        return np.kron(np.diag(ridges), coupling)
+
+    def standard_errors(self, gradients: Floats) -> Floats:
+        """Return the errors of quantities with `gradients` of shape (n_quantities, n_params)."""
+        variances = np.einsum("ij,ij->i", gradients @ self.covariance, gradients)
+        return np.sqrt(np.maximum(variances, 0))
 
     def functions(self, values: Floats, gradients: Floats) -> Pooled:
-        """For quantities (1, q) with their gradients (1, q, features)."""
-        se = self.errors(gradients[0])
+        """Return some functions of the coefficients with their errors, by the delta method.
+
+        The first axis of both arguments runs over imputed data sets, of which this fit has one.
+
+        Parameters
+        ----------
+        values : ndarray of shape (1, n_quantities)
+        gradients : ndarray of shape (1, n_quantities, n_params)
+        """
+        se = self.standard_errors(gradients[0])
         return Pooled(
-            values[0], np.where(se > 0, se, np.nan), np.full(len(se), np.inf), se * np.nan
+            value=values[0],
+            se=np.where(se > 0, se, np.nan),
+            df=np.full(len(se), np.inf),
+            missing_information=np.full(len(se), np.nan),
         )
 
 
-def observation_variances(inference: FlexibleInference, design: Design) -> tuple[Floats, Floats]:
-    """Of new observations about their means in a linear model, and the degrees of freedom.
+def _check_size(n_features: int, n_equations: int) -> None:
+    if n_equations > 1 and n_features * n_equations > _MOST_PARAMETERS:
+        raise MamissError(
+            f"Standard errors of {n_features:,} features for each of {n_equations + 1} levels "
+            "would take too long. Use predict(), merge levels of the response, or fit without "
+            "candidates='flexible'."
+        )
 
-    Held-out errors hold those of the estimate too, which are taken off. A row's gaps add what the
-    like gaps added among the fitted rows.
+
+def _factor_penalised(loss_hessian: Floats, penalty: Floats) -> tuple[Floats, bool]:
+    """Return the Cholesky factor of the penalised Hessian, as `cho_solve` takes it."""
+    return cho_factor(loss_hessian + penalty + _JITTER * np.diag(np.diag(loss_hessian)))
+
+
+def observation_variances(inference: FlexibleInference, design: Design) -> tuple[Floats, Floats]:
+    """Return the variances of new observations about their means in a linear model, and their df.
+
+    The starting point is the mean squared held-out error of the fitted rows. It includes the
+    variance of the estimated means, which the interval adds by itself, so that is taken off. A
+    row's gaps (missing values) add what the same gaps added among the fitted rows.
     """
-    fit, rows = inference.estimate, inference.estimate.rows
-    fitted = fit.versions(fit.sample.design.take(rows.rows))
-    squares = rows.var_weights * (rows.y - fit.held_out) ** 2
-    own = np.concatenate([inference.errors(found) for _, found in fit.features(fitted)]) ** 2
-    mean, own = (np.average(v, weights=rows.row_weights) for v in (squares, own * rows.var_weights))
-    gaps = fitted.indicators * rows.row_weights[:, None]
-    ridge = _VARIANCE_RIDGE * np.eye(gaps.shape[1])
-    slopes = np.linalg.solve(gaps.T @ fitted.indicators + ridge, (squares - mean) @ gaps)
-    variances = np.maximum(mean + fit.versions(design).indicators @ slopes - own, mean / 4)
-    precision = np.where(design.var_weights > 0, design.var_weights, np.nan)
-    return variances / precision, np.full(len(variances), len(squares) - 1.0)
+    estimate = inference.estimate
+    fitted = estimate.rows
+    versions = estimate.versions(estimate.sample.design.take(fitted.rows))
+
+    squared_errors = fitted.var_weights * (fitted.y - estimate.held_out) ** 2
+    mean_squared_error = np.average(squared_errors, weights=fitted.row_weights)
+
+    se_of_means = np.concatenate(
+        [inference.standard_errors(features) for _, features in estimate.features(versions)]
+    )
+    variance_of_means = np.average(se_of_means**2 * fitted.var_weights, weights=fitted.row_weights)
+
+    # A ridge regression of the squared errors on the centred indicators of the gaps.
+    weighted_indicators = versions.indicators * fitted.row_weights[:, None]
+    ridge = _VARIANCE_RIDGE * np.eye(weighted_indicators.shape[1])
+    gap_slopes = np.linalg.solve(
+        weighted_indicators.T @ versions.indicators + ridge,
+        (squared_errors - mean_squared_error) @ weighted_indicators,
+    )
+    added_by_gaps = estimate.versions(design).indicators @ gap_slopes
+
+    variances = mean_squared_error + added_by_gaps - variance_of_means
+    variances = np.maximum(variances, _LEAST_VARIANCE_SHARE * mean_squared_error)
+    var_weights = np.where(design.var_weights > 0, design.var_weights, np.nan)
+    df = np.full(len(variances), len(squared_errors) - 1.0)
+    return variances / var_weights, df

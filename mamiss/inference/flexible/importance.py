@@ -1,4 +1,13 @@
-"""How much each term, and each indicator of gaps, moves a flexible average's predictions."""
+"""How much each term, and each indicator of gaps, moves a flexible average's predictions.
+
+A flexible fit reads three *versions* of its columns: their values and their ranks, with the gaps
+(missing values) filled, and *indicators* of where the gaps were. All are centred, so an input is
+held at its mean by setting it to zero. The importance of an input is ::
+
+    sd(eta - eta with the input at its mean) / sd(eta)
+
+over the fitted rows, where eta is the linear predictor.
+"""
 
 from __future__ import annotations
 
@@ -12,53 +21,96 @@ from ...fitting.categories.links import centred
 from ...flexible.average import FlexibleEstimate
 from ...flexible.inputs import Versions
 from ...progress import beat
-from .margins import thinned
+from .margins import thinned_rows
 
+# The rows are predicted again for every input, so long data are thinned. This round figure trades
+# time against the precision of a standard deviation.
 _MOST_ROWS = 2000
 
 
 class Importance:
-    """Each figure is the spread of what the linear predictor loses when an input is held at its
-    mean, as a share of the predictor's own spread.
-    """
+    """The importances of the inputs of a flexible average, whose terms have these `names`."""
 
     def __init__(self, estimate: FlexibleEstimate, names: Sequence[str]) -> None:
-        self._fit, self._names, rows = estimate, names, thinned(estimate, _MOST_ROWS)
+        self._estimate = estimate
+        self._term_names = names
+
+        rows = thinned_rows(estimate, _MOST_ROWS)
         self._versions = estimate.versions(estimate.sample.design.take(rows))
         self._eta = estimate.predictors(self._versions)
-        self._weights = estimate.rows.row_weights[np.searchsorted(estimate.rows.rows, rows)]
-
-    def _spread(self, values: Floats) -> float:
-        variances = (np.cov(own, aweights=self._weights, bias=True) for own in centred(values).T)
-        return float(np.sqrt(sum(variances)))
-
-    def _share(self, versions: Versions) -> float:
-        beat()
-        lost = self._eta - self._fit.predictors(versions)
-        return self._spread(lost) / (self._spread(self._eta) or 1.0)
+        positions_among_fitted = np.searchsorted(estimate.rows.rows, rows)
+        self._row_weights = estimate.rows.row_weights[positions_among_fitted]
 
     def of_term(self, term: int) -> float:
-        others, (values, ranks, indicators) = self._fit.basis.inputs.terms != term, self._versions
-        return self._share(Versions(values * others, ranks * others, indicators))
+        """Return the importance of a term, apart from that of the indicator of its gaps."""
+        is_other_term = self._estimate.basis.inputs.terms != term
+        values, ranks, indicators = self._versions
+        term_at_mean = Versions(values * is_other_term, ranks * is_other_term, indicators)
+        return self._relative_change(term_at_mean)
 
     def of_gaps(self) -> pd.DataFrame:
-        """For each set of terms that go missing together: its ``rows``, ``shift`` and share."""
-        fit, found, versions = self._fit, {}, self._versions
-        inputs = fit.basis.inputs
-        for g, share in enumerate(inputs.shares.tolist()):
-            this, lacking = np.arange(len(inputs.shares)) == g, versions.indicators[:, g] > 0
-            at_mean, without = (
-                versions._replace(indicators=np.where(this, value, versions.indicators))
-                for value in (0.0, -2 * share)
+        """Return a table of the indicators, one for each set of terms that go missing together.
+
+        Its columns are ``rows``, the number of fitted rows with the gap; ``shift``, what the gap
+        adds to their linear predictor on average; and ``importance``.
+        """
+        inputs = self._estimate.basis.inputs
+        n_fitted_rows = len(self._estimate.rows.y)
+
+        records = {}
+        for indicator, missing_share in enumerate(inputs.shares.tolist()):
+            terms = inputs.terms[inputs.mixing[:, indicator] > 0]
+            name = ", ".join(self._term_names[term] for term in terms)
+            records[name] = (
+                round(missing_share * n_fitted_rows),
+                self._mean_shift(indicator, missing_share),
+                self._relative_change(self._with_indicator_at(indicator, 0.0)),
             )
-            shift = (self._weights * lacking) @ (self._eta - fit.predictors(without))
-            if np.ndim(shift):  # between the level that it favours most, and the one least
-                shift = np.ptp(np.r_[0.0, shift])
-            name = ", ".join(self._names[t] for t in inputs.terms[inputs.mixing[:, g] > 0])
-            found[name] = (
-                round(share * len(fit.rows.y)),
-                shift / (self._weights @ lacking or np.nan),
-                self._share(at_mean),
-            )
-        frame = pd.DataFrame(found.values(), list(found), ["rows", "shift", "importance"])
-        return frame.astype({"rows": int, "shift": float, "importance": float})
+
+        dtypes = {"rows": int, "shift": float, "importance": float}
+        frame = pd.DataFrame(records.values(), index=list(records), columns=list(dtypes))
+        return frame.astype(dtypes)
+
+    def _with_indicator_at(self, indicator: int, value: float) -> Versions:
+        """Return the versions in which one indicator has this value in every row."""
+        indicators = self._versions.indicators
+        is_this_indicator = np.arange(indicators.shape[1]) == indicator
+        return self._versions._replace(indicators=np.where(is_this_indicator, value, indicators))
+
+    def _mean_shift(self, indicator: int, missing_share: float) -> float:
+        """Return what a gap adds, on average, to the linear predictor of the rows that have it."""
+        has_gap = self._versions.indicators[:, indicator] > 0
+        # An indicator is 2 * (is_missing - missing_share), so this is its value without the gap.
+        without_gap = self._with_indicator_at(indicator, -2 * missing_share)
+        shifts = self._eta - self._estimate.predictors(without_gap)
+
+        total_shift = (self._row_weights * has_gap) @ shifts
+        if np.ndim(total_shift):
+            # A response with levels has a shift for each, that of the reference being zero. The one
+            # that is reported lies between the level that the gap favours most and the one least.
+            total_shift = np.ptp(np.r_[0.0, total_shift])
+
+        total_weight = self._row_weights @ has_gap
+        if not total_weight:  # thinning may have left no row with the gap
+            return np.nan
+        return float(total_shift / total_weight)
+
+    def _relative_change(self, changed_versions: Versions) -> float:
+        """Return the spread of the change in the linear predictor, relative to its own spread."""
+        beat()
+        change = self._eta - self._estimate.predictors(changed_versions)
+        spread_of_change = self._standard_deviation(change)
+        spread_of_eta = self._standard_deviation(self._eta)
+        if not spread_of_eta:
+            return spread_of_change
+        return spread_of_change / spread_of_eta
+
+    def _standard_deviation(self, eta: Floats) -> float:
+        """Return the weighted standard deviation of a linear predictor over the rows.
+
+        Several predictors are centred over the levels of the response, and their variances added.
+        """
+        variances = [
+            np.cov(column, aweights=self._row_weights, bias=True) for column in centred(eta).T
+        ]
+        return float(np.sqrt(sum(variances)))

@@ -1,4 +1,14 @@
-"""Margins of a flexible average, over rows that may have gaps."""
+"""Marginal effects and predictive margins of a flexible average.
+
+A *margin* is a mean prediction over the fitted rows, with some variables set, or a difference or
+slope of such means. It comes with its gradient in the coefficients. The general machinery is in
+`inference/margins/`, and this module changes three things in it:
+
+- The coefficients multiply *features*, such as curves and products, which are built from the
+  design's columns. Rows with gaps (missing values) are averaged over too, with the gaps filled.
+- The fitted function is too rough for an exact derivative, so a slope is taken across a window.
+- Long data are thinned.
+"""
 
 from __future__ import annotations
 
@@ -19,133 +29,224 @@ from ...formula.grammar.terms import Atom
 from ..margins.averages import Margins
 from ..margins.rows import Margin, MarginRows
 
-MOST_ROWS = 5000
-# A slope is taken across at most this share of the rows on each side.
-# At one set value nothing averages out its noise, so the window is wider.
-_WINDOW, _WIDE_WINDOW = 0.05, 0.2
+# Every margin builds the rows' features again, so long data are thinned. This round figure trades
+# time against the precision of a mean.
+_MOST_ROWS = 5000
+# A slope is taken across at most this share of the rows on each side. Where the variable is set to
+# one value, nothing averages out the slope's noise, so the window is wider. Both are round figures
+# that trade noise against the bias of smoothing.
+_WINDOW_SHARE = 0.05
+_WIDE_WINDOW_SHARE = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
 class FlexibleRows(MarginRows):
-    """`X` has NaN in the gaps, which keep the fillings that they have in `held`.
+    """The rows that a flexible average's margins are taken over. Their `X` has NaN in the gaps.
 
-    Were they filled again, a variable would be credited with the effects of those that it predicts.
-    `known` are the variables' values before any was set.
+    When a variable is set, a row's other gaps keep the fillings that they had. Were they filled
+    again, the variable would be credited with the effects of those that it predicts.
+
+    Attributes
+    ----------
+    basis : FeatureBasis
+        Builds the features from the columns.
+    origin : ndarray of shape (n_features,)
+        The features that a prediction is measured from: the mean row's for a ratio, or else zero.
+    original_versions : Versions
+        The filled columns before any variable was set.
+    original_values : ndarray of shape (n_rows, n_variables)
+        The variables before any was set.
     """
 
     basis: FeatureBasis
     origin: Floats
-    held: Versions
-    known: Floats
+    original_versions: Versions
+    original_values: Floats
 
     @cached_property
-    def _gaps(self) -> Mask:
+    def _is_gap(self) -> Mask:
+        """Where `X` belongs to a term that reads a missing variable, with the shape of `X`."""
         coding = self.coding
-        lacking = [
-            self.table.missing[:, [j for a in term for j in coding.factors[a].sources]].any(axis=1)
-            for term in coding.formula.terms
-        ]
-        return np.column_stack(lacking)[:, coding.term_of]
+        gaps_by_term = []
+        for term in coding.formula.terms:
+            variables = [j for atom in term for j in coding.factors[atom].sources]
+            gaps_by_term.append(self.table.missing[:, variables].any(axis=1))
+        return np.column_stack(gaps_by_term)[:, coding.term_of]
 
     @cached_property
     def features(self) -> Floats:
+        """What the coefficients multiply, of shape (n_rows, n_features)."""
         inputs = self.basis.inputs
-        X = inputs.read(np.where(self._gaps, np.nan, self.X))
-        return self.basis(inputs.versions(X, self.held)) - self.origin
+        columns = inputs.read(np.where(self._is_gap, np.nan, self.X))
+        return self.basis(inputs.versions(columns, self.original_versions)) - self.origin
 
     @property
     def undefined(self) -> Mask:
-        return (np.isnan(self.X) & ~self._gaps).any(axis=0)
+        """Which columns are NaN in some row that has their variables, as the log of -1 is."""
+        return np.any(np.isnan(self.X) & ~self._is_gap, axis=0)
 
-    def of(self, estimate: FlexibleEstimate) -> FlexibleRows:
-        """The same rows, under another average."""
-        basis = estimate.basis
-        held = basis.inputs.versions(basis.inputs.read(self.X))
-        return replace(self, params=estimate.params, basis=basis, origin=estimate.origin, held=held)
-
-
-def _window(known: Floats, x: Floats, share: float) -> tuple[Floats, Floats]:
-    """The ends of a window about each x, which reaches at least the next of the `known` values."""
-    first, after = np.searchsorted(known, x), np.searchsorted(known, x, side="right")
-    middle, reach = (first + after - 1) / 2, int(share * len(known))
-    low, high, previous, following = (
-        known.take(np.asarray(places, dtype=int), mode="clip")
-        for places in (np.floor(middle) - reach, np.ceil(middle) + reach, first - 1, after)
-    )
-    # It is symmetric, and narrow near an end of the range, where a skewed variable's curve bends.
-    half = np.min([x - low, high - x, (x - known[0]) / 3, (known[-1] - x) / 3], axis=0)
-    return np.minimum(x - half, previous), np.maximum(x + half, following)
+    def under_estimate(self, estimate: FlexibleEstimate) -> FlexibleRows:
+        """Return the same rows with the coefficients, features and fillings of another average."""
+        inputs = estimate.basis.inputs
+        return replace(
+            self,
+            params=estimate.params,
+            basis=estimate.basis,
+            origin=estimate.origin,
+            original_versions=inputs.versions(inputs.read(self.X)),
+        )
 
 
-def _windowed(j: int, steps: Sequence[Atom], rows: FlexibleRows) -> Margin:
-    """The mean slope across a window about each value, which is the step of a 0/1 variable."""
-    coding, x = rows.coding, rows.table.values[:, j]
-    seen, known = ~np.isnan(x), np.sort(rows.known[:, j][~np.isnan(rows.known[:, j])])
-    low, high = _window(known, x, _WINDOW if np.ptp(x[seen]) else _WIDE_WINDOW)
-    held = {a: coding.codes(a, coding.factors[a].evaluate(rows.table)) for a in steps}
-    shares = rows.shares * seen / (rows.shares @ seen)
-    rates = np.where(high > low, 1 / np.where(high > low, high - low, 1.0), 0.0)
-    ends = []
-    for end in (high, low):
-        moved = rows.at({j: end}, held)
-        if rows.typical:
-            ends.append(
-                tuple(shares @ rates * part for part in replace(moved, shares=shares).mean())
-            )
-        else:
-            ends.append(replace(moved, shares=shares * rates).mean())
-    return ends[0][0] - ends[1][0], ends[0][1] - ends[1][1]
+def _window_ends(sorted_values: Floats, x: Floats, share: float) -> tuple[Floats, Floats]:
+    """Return the lower and the upper end of a window about each x.
+
+    A window spans up to `share` of the `sorted_values` on each side, but always reaches the next
+    distinct value on each side that has one.
+    """
+
+    def value_at(positions: Floats | Ints) -> Floats:
+        return sorted_values.take(np.asarray(positions, dtype=int), mode="clip")
+
+    # The values that equal x are at the positions from `first_tie` up to `after_ties`.
+    first_tie = np.searchsorted(sorted_values, x)
+    after_ties = np.searchsorted(sorted_values, x, side="right")
+    mid_rank = (first_tie + after_ties - 1) / 2
+    n_each_side = int(share * len(sorted_values))
+
+    # The window is symmetric. It narrows near an end of the range, where the curve of a skewed
+    # variable bends, and covers at most a third of the way to that end.
+    limits_of_half_width = [
+        x - value_at(np.floor(mid_rank) - n_each_side),
+        value_at(np.ceil(mid_rank) + n_each_side) - x,
+        (x - sorted_values[0]) / 3,
+        (sorted_values[-1] - x) / 3,
+    ]
+    half_width = np.min(limits_of_half_width, axis=0)
+
+    lower = np.minimum(x - half_width, value_at(first_tie - 1))
+    upper = np.maximum(x + half_width, value_at(after_ties))
+    return lower, upper
+
+
+def _windowed_slope(j: int, steps: Sequence[Atom], rows: FlexibleRows) -> Margin:
+    """Return the mean slope of the prediction in variable j, and its gradient.
+
+    Each row that has the variable contributes ``(f(upper) - f(lower)) / (upper - lower)`` across
+    its own window. For a variable of zeros and ones, that is the step from zero to one. `steps` are
+    the categorical factors that are computed from the variable, and they keep their levels.
+    """
+    coding = rows.coding
+    x = rows.table.values[:, j]
+    is_observed = ~np.isnan(x)
+    original = rows.original_values[:, j]
+    sorted_values = np.sort(original[~np.isnan(original)])
+
+    window_share = _WINDOW_SHARE if np.ptp(x[is_observed]) else _WIDE_WINDOW_SHARE
+    lower, upper = _window_ends(sorted_values, x, window_share)
+    has_width = upper > lower
+    safe_widths = np.where(has_width, upper - lower, 1.0)
+    inverse_widths = np.where(has_width, 1 / safe_widths, 0.0)
+
+    fixed_codes = {
+        atom: coding.codes(atom, coding.factors[atom].evaluate(rows.table)) for atom in steps
+    }
+    shares = rows.shares * is_observed / (rows.shares @ is_observed)
+
+    def mean_over_width(window_end: Floats) -> Margin:
+        """Return the mean of ``f(window_end) / width``, and its gradient."""
+        moved = rows.at({j: window_end}, fixed_codes)
+        if not rows.typical:
+            return replace(moved, shares=shares * inverse_widths).mean()
+        # The link is applied to the mean row, so the shares must still sum to one.
+        mean, gradient = replace(moved, shares=shares).mean()
+        mean_inverse_width = shares @ inverse_widths
+        return mean_inverse_width * mean, mean_inverse_width * gradient
+
+    upper_mean, upper_gradient = mean_over_width(upper)
+    lower_mean, lower_gradient = mean_over_width(lower)
+    return upper_mean - lower_mean, upper_gradient - lower_gradient
 
 
 class FlexibleMargins(Margins):
-    """Long data are thinned to rows that are evenly spaced in the order of their predictions."""
+    """The margins of a flexible average. Every method here overrides one of `Margins`."""
 
-    derivative = staticmethod(_windowed)
+    derivative = staticmethod(_windowed_slope)
 
     def _rows(self, estimate: Any, chosen: Mask) -> FlexibleRows:
-        rows = thinned(estimate, MOST_ROWS, chosen)
-        plain, design = self._of(estimate, rows, chosen), estimate.sample.design.take(rows)
-        found = vars(plain) | {"X": design.with_gaps(np.arange(len(design.names)))}
+        """Return the rows to average over. Only the `chosen` rows of the design have a share."""
+        rows = thinned_rows(estimate, _MOST_ROWS, chosen)
+        ordinary_rows = self._of(estimate, rows, chosen)
+        design = estimate.sample.design.take(rows)
+        X_with_gaps = design.with_gaps(np.arange(len(design.names)))
+        inherited_fields = vars(ordinary_rows) | {"X": X_with_gaps}
         return FlexibleRows(
-            **found,
+            **inherited_fields,
             basis=estimate.basis,
             origin=estimate.origin,
-            held=estimate.versions(design),
-            known=plain.table.values,
+            original_versions=estimate.versions(design),
+            original_values=ordinary_rows.table.values,
         )
 
     def _value(self, j: int, value: Any) -> float:
-        found, fitted = super()._value(j, value), self.setup.dataset.table.values[:, j]
-        low, high = np.nanmin(fitted), np.nanmax(fitted)
-        if j in self.variables.values() and not low <= found <= high:
+        """Return the number that ``at=`` sets variable j to, which must lie within its data."""
+        number = super()._value(j, value)
+        values_in_data = self.setup.dataset.table.values[:, j]
+        lowest = np.nanmin(values_in_data)
+        highest = np.nanmax(values_in_data)
+        # A variable that only an offset reads may take any value.
+        is_covariate = j in self.variables.values()
+        if is_covariate and not lowest <= number <= highest:
             raise MamissError(
-                f"A flexible fit knows nothing of {self.known[j].name!r} at {found:g}. In at=, "
-                f"give a value from {low:g} to {high:g}."
+                f"A flexible fit does not extrapolate, so it cannot set {self.known[j].name!r} to "
+                f"{number:g}. In at=, give a value from {lowest:g} to {highest:g}."
             )
-        return found
+        return number
 
     def _coefficients(self, estimate: Any) -> Floats:
         return estimate.params
 
     def _in_parameters(self, gradients: Floats) -> Floats:
-        return gradients.reshape(*gradients.shape[:-2], -1) if self.responses else gradients
+        """Flatten the last axes, (n_features, n_equations), if the response has levels."""
+        if not self.responses:
+            return gradients
+        return gradients.reshape(*gradients.shape[:-2], -1)
 
     def _terms(self) -> Ints:
+        """Return every term, since each is in every candidate."""
         return np.unique(self.coding.term_of)
 
     def weight(self, j: int) -> float:
+        """Return the weight of the candidates that have variable j, which all of them do."""
         return 1.0
 
 
-def thinned(estimate: FlexibleEstimate, most: int, chosen: Mask | None = None) -> Ints:
-    """Some of the fitted rows, whatever their order is: `most` of the `chosen`, and of the rest."""
+def thinned_rows(estimate: FlexibleEstimate, most_rows: int, is_chosen: Mask | None = None) -> Ints:
+    """Return the positions in the design of at most `most_rows` of the fitted rows.
+
+    They are evenly spaced in the order of their held-out predictions, so the order of the data does
+    not matter. With `is_chosen`, up to `most_rows` are taken from the chosen rows, and as many
+    again from the rest.
+    """
     rows = estimate.rows.rows
-    if len(rows) <= most:
+    if len(rows) <= most_rows:
         return rows
+
     eta = estimate.held_out
-    eta = eta if eta.ndim == 1 else centred(eta).max(axis=1)
-    ordered, kept = rows[np.argsort(eta, kind="stable")], []
-    for part in [ordered] if chosen is None else [ordered[c[ordered]] for c in (chosen, ~chosen)]:
-        count = min(most, len(part))
-        kept.append(part[((np.arange(count) + 0.5) * len(part) / max(count, 1)).astype(int)])
-    return np.sort(np.concatenate(kept))
+    if eta.ndim > 1:
+        # The rows of a response with levels are ordered by how far their likeliest level leads.
+        eta = centred(eta).max(axis=1)
+    ordered_rows = rows[np.argsort(eta, kind="stable")]
+    if is_chosen is None:
+        return np.sort(_evenly_spaced(ordered_rows, most_rows))
+
+    is_chosen_in_order = is_chosen[ordered_rows]
+    from_chosen = _evenly_spaced(ordered_rows[is_chosen_in_order], most_rows)
+    from_rest = _evenly_spaced(ordered_rows[~is_chosen_in_order], most_rows)
+    return np.sort(np.concatenate([from_chosen, from_rest]))
+
+
+def _evenly_spaced(rows: Ints, most_rows: int) -> Ints:
+    """Cut the rows into at most `most_rows` equal runs, and return the middle row of each."""
+    n_kept = min(most_rows, len(rows))
+    midpoints = (np.arange(n_kept) + 0.5) * len(rows) / max(n_kept, 1)
+    return rows[midpoints.astype(int)]

@@ -1,8 +1,13 @@
-"""The bootstrap of a flexible average, whose estimates are its marginal effects."""
+"""The bootstrap of a flexible average.
+
+A flexible average has no table of coefficients, so the quantities that are bootstrapped are its
+marginal effects. Each replication fits the average to a resample, and then takes its effects over
+the original rows.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -24,46 +29,88 @@ from ..margins.rows import Margin, MarginRows
 from ..margins.slopes import effects_of
 from .margins import FlexibleMargins, FlexibleRows
 
+# A function that computes one marginal effect, and its gradient, over some rows.
+_EffectFunction = Callable[[MarginRows], Margin]
+
 
 def resample_effects(
     margins: FlexibleMargins, reps: int, groups: Any, rng: Any, n_jobs: int | None
 ) -> tuple[pd.Series, Resamples]:
-    """The effects and their replications. A model of ratios gives effects on their logarithm."""
+    """Return the fit's marginal effects, and their bootstrap replications.
+
+    The arguments after `margins` are those of the results' ``bootstrap``. A model that predicts
+    ratios, as Cox's does, has its effects on their logarithm.
+    """
     check_count("reps", reps, least=2, most=MOST_REFITS)
     check_jobs(n_jobs)
-    setup, (rows,) = margins.setup, margins.rows
+    setup = margins.setup
+
+    # A flexible fit does not impute, so it has only one data set.
+    (rows,) = margins.rows
     assert isinstance(rows, FlexibleRows)
     rows = replace(rows, link=setup.plan.model.response_scale.of_effects.link)
-    effects = dict(pair for j in margins.variables.values() for pair in effects_of(margins, j))
-    # The copies of a row or group are held out together, or each would predict the others.
-    design, clusters = setup.dataset.design, clusters_of(setup, groups)
-    units = units_of(design) if clusters is None else clusters.codes + 1
-    folds = np.arange(len(design.y)) if units is None else units
-    design = replace(design, structure=replace(design.structure, folds=folds))
+
+    effects_by_name: dict[str, _EffectFunction] = {}
+    for variable in margins.variables.values():
+        effects_by_name.update(effects_of(margins, variable))
+    effects = list(effects_by_name.values())
+
+    clusters = clusters_of(setup, groups)
+    design = _with_copies_held_out_together(setup.dataset.design, clusters)
     plan = replace(setup.plan, seed=(draw_seed(rng),))
-    task = partial(_replicate, plan, design, clusters, rows, list(effects.values()))
-    found = pd.Series(_values(effects.values(), rows), margins.index(list(effects)))
-    return found, gather(task, reps, n_jobs, clusters, np.zeros(len(found), dtype=bool))
+    task = partial(
+        _replicate, plan=plan, design=design, clusters=clusters, rows=rows, effects=effects
+    )
+
+    estimates = pd.Series(_effect_values(effects, rows), margins.index(list(effects_by_name)))
+    is_unresampled = np.zeros(len(estimates), dtype=bool)
+    return estimates, gather(task, reps, n_jobs, clusters, is_unresampled)
 
 
-def _values(effects: Iterable[Callable[[MarginRows], Margin]], rows: MarginRows) -> Floats:
-    """Level by level, if the response has levels."""
-    return np.array([effect(rows)[0] for effect in effects]).T.ravel()
+def _with_copies_held_out_together(design: Design, clusters: Clusters | None) -> Design:
+    """Return the design with a fold for each unit, which the unit's copies keep in a resample.
+
+    The weights come from leaving out one fold at a time. If the copies of a row or group were in
+    different folds, each would predict the others.
+    """
+    # A row that is in no cluster has the code -1, and folds are counted from zero.
+    folds = units_of(design) if clusters is None else clusters.codes + 1
+    if folds is None:
+        folds = np.arange(len(design.y))
+    return replace(design, structure=replace(design.structure, folds=folds))
+
+
+def _effect_values(effects: Sequence[_EffectFunction], rows: MarginRows) -> Floats:
+    """Return the values of the effects. If the response has levels, they come level by level."""
+    values = []
+    for effect in effects:
+        value, _ = effect(rows)
+        values.append(value)
+    return np.array(values).T.ravel()
 
 
 def _replicate(
+    number: int,
+    *,
     plan: Plan,
     design: Design,
     clusters: Clusters | None,
     rows: FlexibleRows,
-    effects: Sequence[Callable[[MarginRows], Margin]],
-    number: int,
+    effects: Sequence[_EffectFunction],
 ) -> Replicate | str:
+    """Return the effects and the weights of one resample, or the error that prevented its fit."""
     try:
-        estimate = estimate_flexible(*resampled(plan, design, clusters, True, number), rows.coding)
-        rows = rows.of(estimate)
-        found = _values(effects, rows)
+        resample_plan, resample = resampled(plan, design, clusters, ordered=True, number=number)
+        estimate = estimate_flexible(resample_plan, resample, rows.coding)
+        values = _effect_values(effects, rows.under_estimate(estimate))
     except (MamissError, np.linalg.LinAlgError) as error:
         return str(error)
-    kinds = np.array(list(KINDS))[:, None] == estimate.table["kind"]
-    return Replicate(found, kinds.any(axis=1), kinds @ estimate.weighting.weights, np.isinf(found))
+
+    # The candidates differ between resamples, so their weights are summed within each kind.
+    is_of_kind = np.array(list(KINDS))[:, None] == estimate.table["kind"]
+    return Replicate(
+        params=values,
+        candidates=is_of_kind.any(axis=1),
+        weights=is_of_kind @ estimate.weighting.weights,
+        unbounded=np.isinf(values),
+    )

@@ -1,4 +1,17 @@
-"""The predictor of an average of coefficients, which finds the average that serves each row."""
+"""The predictor of an average of coefficients, which finds the average that serves each row.
+
+A complete row is predicted from the fit's own coefficients. What becomes of a row with *gaps*
+(missing values) depends on the fit's strategy for them:
+
+- Under "available" and "balance", it is predicted by a *reduced average*, which repeats the
+  procedure without the terms that the row lacks. Rows that have the same terms share a *pattern*,
+  and so share a reduced average.
+- After imputation, a *gap filler* averages the prediction over the distribution of the gaps.
+- Under "zero" the gaps count as zero, and under any other strategy the prediction is NaN.
+
+In this module `observed` is a mask of shape (n_terms,) of the terms that some rows have. None
+stands for rows that the fit's own average predicts. The *union model* has every term.
+"""
 
 from __future__ import annotations
 
@@ -6,230 +19,297 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...arrays import Floats, Ints, Mask, members, unique_rows
-from ...checks import counted
+from ...checks import counted, listing
 from ...design.matrix import Design
 from ...design.new_rows import new_design
 from ...exceptions import MamissError, warn
-from ...fitting.errors.covariance import Covariance
-from ...fitting.problem import Problem
 from ...intake.columns import read_times
 from ...intake.variables import Table
 from ...missing.sample import GapFiller
 from ...parallel import one_thread
-from ...pipeline import Estimate
 from ...planning.resolve import Setup
 from ...progress import stage, watched
 from ...spec.protocols import SurvivalCurves
 from ...spec.scale import ResponseScale
 from ..errors.calibrated import Calibrated, inference_of
 from ..errors.pooling import Inference, Pooled
-from ..identification.null_space import Aliasing, NullSpace, causes_of, unestimable_rows
+from ..identification.aliasing import Aliasing
+from ..identification.null_space import NullSpace, causes_of, unestimable_rows
 from .base import FittedPredictor, Mixture, NewRows, Noise
 from .effects import Effects, warn_of_unknown_effects
-from .in_sample import random_effects, random_part
-from .noise import check_observations, group_variances, residual_variance
-from .reduced import Reduced
-from .survival import curves_frame, hazard_errors, survival_curves, with_limits
+from .in_sample import predict_random_effects, random_part
+from .noise import check_observation_intervals, random_effect_variances, residual_variance
+from .reduced import ReducedAverages
+from .survival import (
+    HazardErrors,
+    average_curves,
+    baseline_samples,
+    curves_frame,
+    hazard_errors,
+    with_limits,
+)
 
 
-def _key(observed: Mask | None) -> bytes:
-    return b"" if observed is None else np.packbits(observed).tobytes()
+class RowGroup(NamedTuple):
+    """Rows that one average predicts.
 
+    Attributes
+    ----------
+    rows : ndarray of shape (n_rows,)
+        Their positions in the design.
+    X : ndarray of shape (n_rows, n_columns)
+        Their columns, with zero in the gaps.
+    observed : ndarray of shape (n_terms,) or None
+        The terms that they have, or None if the fit's own average predicts them.
+    """
 
-def _shifted(design: Design, level: Any) -> Design:
-    if not level:
-        return design
-    return replace(design, offset=design.offset + level, given_offset=design.given_offset + level)
-
-
-def _baseline_rows(estimate: Estimate, how: Covariance) -> tuple[Floats, Floats, Ints | None]:
-    rows = estimate.fits.problem.complete.rows
-    units = None if how.kind == "nonrobust" else rows if how.groups is None else how.groups[rows, 0]
-    return estimate.params, estimate.sample.design.X[rows], units
-
-
-def _on_complete_rows(estimate: Estimate) -> tuple[Floats, Floats, Problem]:
-    rows, params = estimate.fits.problem.complete, estimate.params
-    return params, estimate.sample.design.X[rows.rows] @ params + rows.offset, rows
+    rows: Ints
+    X: Floats
+    observed: Mask | None
 
 
 class AveragePredictor(FittedPredictor):
     """The predictor of a model in which each row has one linear predictor.
 
-    A row with gaps is predicted by an average without the terms that it lacks. After imputation
-    it gets instead the one design whose prediction is the mean over its gaps.
+    Each row gets one linear predictor, even after imputation: a row with gaps is then replaced by
+    the one complete row whose prediction is the mean over its gaps.
     """
 
     def __init__(self, setup: Setup, inference: Inference, aliasing: Aliasing) -> None:
         is_ratio = setup.plan.model.response_scale.is_ratio
-        super().__init__(setup, ("zero", "mean") if is_ratio else ("zero",))
+        super().__init__(setup, references=("zero", "mean") if is_ratio else ("zero",))
         self.inference = inference
-        self._reduced = Reduced(setup.plan, setup.dataset.design, inference.estimates[0])
-        self._params: dict[bytes, tuple[Floats, Effects | None] | None] = {}
         self._aliasing = aliasing
+        self._reduced = ReducedAverages(setup.plan, setup.dataset.design, inference.estimates[0])
+        # These two caches are keyed by `_pattern_key`.
+        self._params: dict[bytes, tuple[Floats, Effects | None] | None] = {}
         self._null_spaces: dict[bytes, NullSpace] = {}
 
-    @cached_property
-    def _marginal(self) -> GapFiller | None:
-        return self.setup.plan.strategy.gap_filler(self.inference.fitted(self.setup.dataset))
-
-    def _without_gaps(
-        self, design: Design, table: Table, scale: ResponseScale, reference: str
-    ) -> Design:
-        """With `reference="mean"`, the offset takes off the average row's linear predictor."""
-        level = 0.0 if self.typical is None else self.typical @ self.inference.params
-        if self._marginal is not None:  # which averages ratios, and those to zero may overflow
-            which = "linear" if scale.is_linear else "mean"
-            design = self._marginal.equivalent(_shifted(design, -level), table, which)
-            design = _shifted(design, level)
-        return _shifted(design, -level) if reference == "mean" else design
-
-    def _new_design(self, rows: NewRows) -> tuple[Design, Table]:
-        return new_design(self.setup.dataset, rows.exog, rows.offset, rows.exposure)
-
-    @contextmanager
-    def _groups(self, design: Design) -> Iterator[Iterator[tuple[Ints, Floats, Mask | None]]]:
-        """Rows, their columns and, if they lack a term of the fit, those they have."""
-        strategy, layout = self.setup.plan.strategy, self.setup.dataset.layout
-        needed = self.setup.plan.space.term_of[self.inference.columns]
-        whole: Mask = design.observed[:, needed].all(axis=1)
-        X = design.X if layout.loadings is not None else layout.gradients(design.X)
-        if strategy.fills_gaps or whole.all():
-            yield iter([(np.arange(len(X)), X, None)])
-            return
-        unneeded = self.setup.plan.space.formula.is_instrument
-        observed, which = unique_rows(design.observed | whole[:, None] | unneeded)
-        groups = (
-            (rows, X[rows], None if terms.all() else terms)
-            for terms, rows in zip(observed, members(which[design.pattern]), strict=False)
-            if len(rows) and (terms.all() or strategy.prediction == "repeat")
-        )
-        with stage("Predicting patterns", len(observed)) as work, one_thread():
-            yield work.each(groups)
+    # The average that serves each pattern
 
     def repeated(
         self, observed: Mask | None, se: str, estimates_only: bool = False
     ) -> Inference | None:
-        main, setup = self.inference, self.setup
+        """Return the average that predicts rows with these terms, or None if there is none.
+
+        A reduced average is fitted anew in each call, with the kind of standard error that `se`
+        names. With `estimates_only`, it may skip work that only the variances need.
+        """
         if observed is None:
-            return main
+            return self.inference
         try:
             estimate = self._reduced.estimate(observed, estimates_only)
-        except MamissError:  # no usable candidate; the rows are counted in a warning
+        except MamissError:
+            # No candidate is usable. The caller counts such rows in a warning.
             return None
-        plan = replace(setup.plan, space=setup.plan.space.within(observed))
-        if _key(observed) not in self._null_spaces:
-            self._null_spaces[_key(observed)] = self._aliasing.of([estimate])
-        return inference_of(plan, [estimate], main.covariance, se)
+
+        plan = self.setup.plan
+        reduced_plan = replace(plan, space=plan.space.within(observed))
+        key = _pattern_key(observed)
+        if key not in self._null_spaces:
+            self._null_spaces[key] = self._aliasing.null_space([estimate])
+        return inference_of(reduced_plan, [estimate], self.inference.covariance, se)
 
     def params_for(self, observed: Mask | None) -> tuple[Floats, Effects | None] | None:
-        # Only coefficients are kept: whole fits would grow with rows times patterns.
-        key = _key(observed)
+        """Return the coefficients and any absorbed effects that predict rows with these terms.
+
+        The result is None if no candidate can predict them.
+        """
+        # Only coefficients are cached, since whole fits would grow with rows times patterns.
+        key = _pattern_key(observed)
         if key not in self._params:
-            inference = self.repeated(observed, "revised", estimates_only=True)
-            self._params[key] = (
-                None if inference is None else (inference.params, Effects.of(inference.estimates))
-            )
+            inference = self.repeated(observed, se="revised", estimates_only=True)
+            if inference is None:
+                self._params[key] = None
+            else:
+                self._params[key] = (inference.params, Effects.of(inference.estimates))
         return self._params[key]
 
     def null_space_for(self, observed: Mask | None) -> NullSpace:
-        """Return what the average cannot estimate that predicts rows with these terms."""
-        key = _key(observed)
-        if observed is None and key not in self._null_spaces:
-            self._null_spaces[key] = self._aliasing.of(self.inference.estimates)
-        elif key not in self._null_spaces and self.params_for(observed) is None:
-            self._null_spaces[key] = self._aliasing.of([])
+        """Return what cannot be estimated by the average that predicts rows with these terms."""
+        key = _pattern_key(observed)
+        if key in self._null_spaces:
+            return self._null_spaces[key]
+
+        if observed is None:
+            self._null_spaces[key] = self._aliasing.null_space(self.inference.estimates)
+        else:
+            # Fitting a reduced average stores its null space, unless the fit fails.
+            has_average = self.params_for(observed) is not None
+            if not has_average:
+                self._null_spaces[key] = self._aliasing.null_space([])
         return self._null_spaces[key]
 
-    def _unestimable(self, design: Design, predicted: Mask, quiet: bool = False) -> Mask:
-        """Return (n,) which of the `predicted` rows the data cannot estimate, with a warning."""
-        lost, causes = np.zeros(len(design.X), dtype=bool), []
-        # The averages that predicted these rows have left their null spaces here.
-        if not any(
-            each.relations for each in (self.null_space_for(None), *self._null_spaces.values())
-        ):
-            return lost
-        filled, effects = self._marginal is not None, design.structure.effects
-        with self._groups(design) as groups:
-            for rows, _, observed in groups:
-                null_space = self.null_space_for(observed)
-                if not null_space.relations:
+    @property
+    def _needed_terms(self) -> Ints:
+        """The term of each column that some candidate has."""
+        return self.setup.plan.space.term_of[self.inference.columns]
+
+    @contextmanager
+    def _row_groups(self, design: Design) -> Iterator[Iterator[RowGroup]]:
+        """Group the rows by the average that predicts them. A row that has none is in no group.
+
+        This is a context manager, so that the progress bar and the limit on threads last while
+        the caller fits the reduced averages.
+        """
+        plan = self.setup.plan
+        layout = self.setup.dataset.layout
+        has_needed_terms = np.all(design.observed[:, self._needed_terms], axis=1)
+        X = design.X
+        if layout.loadings is None:
+            # Keep the columns that have a coefficient, which an instrument does not.
+            X = layout.gradients(X)
+
+        if plan.strategy.fills_gaps or has_needed_terms.all():
+            yield iter([RowGroup(np.arange(len(X)), X, observed=None)])
+            return
+
+        # A gap does not count if it is in an instrument, or if the row has all the needed terms.
+        patterns, pattern_codes = unique_rows(
+            design.observed | has_needed_terms[:, None] | plan.space.formula.is_instrument
+        )
+        rows_by_pattern = members(pattern_codes[design.pattern])
+
+        def groups() -> Iterator[RowGroup]:
+            for observed, rows in zip(patterns, rows_by_pattern, strict=False):
+                if not len(rows):
                     continue
-                rows = rows[predicted[rows]]
-                terms = design.observed[design.pattern[rows]]
-                levels = None if effects is None else effects.take(rows)
-                broken = null_space.broken_by(design.X[rows], terms, levels, filled)
-                lost[rows] = broken.any(axis=1)
-                causes += causes_of(null_space.relations, broken)
-        if lost.any() and not quiet:
-            warn(unestimable_rows(lost, causes))
-        return lost
+                if observed.all():
+                    yield RowGroup(rows, X[rows], observed=None)
+                elif plan.strategy.prediction == "repeat":
+                    yield RowGroup(rows, X[rows], observed)
+
+        with stage("Predicting patterns", len(patterns)) as progress, one_thread():
+            yield progress.each(groups())
+
+    # The origin of hazard ratios
 
     @cached_property
     def typical(self) -> Floats | None:
-        """The mean row of a model whose predictor has no level of its own."""
-        estimate = self.inference.estimates[0]
+        """The mean of the fit's complete rows if the model predicts ratios, and otherwise None."""
         if not self._scale.is_ratio:
             return None
-        return estimate.sample.design.X[estimate.fits.problem.complete.rows].mean(axis=0)
+        estimate = self.inference.estimates[0]
+        complete_rows = estimate.fits.problem.complete.rows
+        return estimate.sample.design.X[complete_rows].mean(axis=0)
 
     def level(self, params: Floats) -> float:
-        """What puts a smaller average on the whole one's scale, where no intercept does."""
-        return (
-            0.0 if self.typical is None else float(self.typical @ (self.inference.params - params))
-        )
+        """Return the constant that puts a reduced average on the scale of the fit's own.
 
-    def _predictors(self, design: Design) -> tuple[Floats, Floats]:
-        """The linear predictors without any absorbed effects, and those effects."""
-        eta, shifts = np.full(len(design.X), np.nan), np.zeros(len(design.X))
-        with self._groups(design) as groups:
-            for rows, X, observed in groups:
-                if (found := self.params_for(observed)) is not None:
-                    params, effects = found
-                    eta[rows] = X @ params + design.offset[rows] + self.level(params)
-                    if effects is not None and design.structure.effects is not None:
-                        shifts[rows] = effects.at(design.structure.effects, rows)
-        return eta, shifts
-
-    def held_out(self, design: Design, table: Table) -> tuple[Floats, Floats]:
-        """Return the predictors of the means, and any absorbed effects, without a warning.
-
-        Ratios are to the mean row.
+        A Cox model has no intercept to do that. The constant makes the two averages agree at the
+        mean row. It is zero in other models.
         """
-        design = self._without_gaps(design, table, self._scale, self._references[-1])
-        eta, shifts = self._predictors(design)
-        eta[self._unestimable(design, ~np.isnan(eta + shifts), quiet=True)] = np.nan
-        return eta, shifts
+        if self.typical is None:
+            return 0.0
+        return float(self.typical @ (self.inference.params - params))
+
+    # New rows and their gaps
+
+    @cached_property
+    def _gap_filler(self) -> GapFiller | None:
+        """What averages predictions over the gaps, or None if the strategy does not impute."""
+        return self.setup.plan.strategy.gap_filler(self.inference.fitted(self.setup.dataset))
+
+    def _gap_draws(self, table: Table) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Yield batches of the rows with gaps, with draws of their columns and offsets.
+
+        The columns have shape (n_rows, n_draws, n_columns), and the offsets (n_rows, n_draws).
+        Nothing is yielded unless the strategy imputes.
+        """
+        if self._gap_filler is not None:
+            yield from self._gap_filler.draws(table)
+
+    def _new_design(self, rows: NewRows) -> tuple[Design, Table]:
+        return new_design(self.setup.dataset, rows.exog, rows.offset, rows.exposure)
+
+    def _prepare_design(
+        self, design: Design, table: Table, scale: ResponseScale, reference: str
+    ) -> Design:
+        """Return the design with its gaps filled, if the strategy imputes, and its origin set.
+
+        With ``reference="mean"``, the mean row's linear predictor is taken off the offset.
+        """
+        mean_eta: Any = 0.0
+        if self.typical is not None:
+            mean_eta = self.typical @ self.inference.params
+
+        if self._gap_filler is not None:
+            # The filler averages hazard ratios. Ratios to the zero row may overflow, so it is given
+            # ratios to the mean row.
+            which = "linear" if scale.is_linear else "mean"
+            design = self._gap_filler.equivalent(_add_to_offset(design, -mean_eta), table, which)
+            design = _add_to_offset(design, mean_eta)
+
+        if reference == "mean":
+            design = _add_to_offset(design, -mean_eta)
+        return design
+
+    # Predictions
+
+    def _linear_predictors(self, design: Design) -> tuple[Floats, Floats]:
+        """Return the linear predictors without any absorbed effects, and those effects."""
+        eta = np.full(len(design.X), np.nan)
+        absorbed = np.zeros(len(design.X))
+        levels = design.structure.effects
+        with self._row_groups(design) as groups:
+            for rows, X, observed in groups:
+                average = self.params_for(observed)
+                if average is None:
+                    continue
+                params, effects = average
+                eta[rows] = X @ params + design.offset[rows] + self.level(params)
+                if effects is not None and levels is not None:
+                    absorbed[rows] = effects.at(levels, rows)
+        return eta, absorbed
 
     def _mixtures(
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[pd.Index, Iterable[Mixture]]:
         design, table = self._new_design(rows)
-        design = self._without_gaps(design, table, scale, reference)
-        eta, shifts = self._predictors(design)
-        self._report_gaps(eta, design)
-        warn_of_unknown_effects(shifts, eta)
-        eta += shifts
-        eta[self._unestimable(design, ~np.isnan(eta))] = np.nan
+        design = self._prepare_design(design, table, scale, reference)
+
+        eta, absorbed = self._linear_predictors(design)
+        self._warn_of_gaps(eta, design)
+        warn_of_unknown_effects(absorbed, eta)
+        eta += absorbed
+
+        is_unestimable = self._find_unestimable(design, is_predicted=~np.isnan(eta))
+        eta[is_unestimable] = np.nan
         return table.index, [Mixture.certain(eta)]
+
+    def predict_held_out(self, design: Design, table: Table) -> tuple[Floats, Floats]:
+        """Return the linear predictors of a validation's rows, and their absorbed effects.
+
+        The two are kept apart, so that the validation can tell why a row has no prediction. No
+        warning is given. Hazard ratios are to the mean row.
+        """
+        reference = "mean" if self._scale.is_ratio else "zero"
+        design = self._prepare_design(design, table, self._scale, reference)
+        eta, absorbed = self._linear_predictors(design)
+        is_predicted = ~np.isnan(eta + absorbed)
+        eta[self._find_unestimable(design, is_predicted, quiet=True)] = np.nan
+        return eta, absorbed
+
+    # The fit's own rows
 
     @cached_property
     def _fixed_part(self) -> Floats:
-        return self.predicted(NewRows(), "linear", None).to_numpy()
+        """The linear predictors of the fit's own rows, without any random effects."""
+        return self.predicted(NewRows(), which="linear", reference=None).to_numpy()
 
     @cached_property
     def random_effects(self) -> list[Floats] | None:
-        """For each random term, its levels' likeliest effects; None without any."""
+        """For each random term, its levels' likeliest effects; None if the model has none."""
         dataset = self.setup.dataset
         if not dataset.model.random_terms:
             return None
-        return random_effects(dataset, self.inference.estimates, self._fixed_part)
+        return predict_random_effects(dataset, self.inference.estimates, self._fixed_part)
 
     def fitted_values(self) -> Any:
         """Return the predictions of the fit's own rows, with their groups' random effects."""
@@ -237,128 +317,262 @@ class AveragePredictor(FittedPredictor):
             return super().fitted_values()
         dataset = self.setup.dataset
         eta = self._fixed_part + random_part(dataset, self.random_effects)
-        return pd.Series(self._checked(self._scale, "zero", eta, "The prediction"), dataset.index)
+        means = self._checked_means(self._scale, "zero", eta, "The prediction")
+        return pd.Series(means, dataset.index)
+
+    # Survival curves
 
     def curves(self, inference: Inference) -> SurvivalCurves:
-        return survival_curves(self.setup.dataset, map(_on_complete_rows, inference.estimates))
+        """Return the survival curves of an average, which may be a reduced one."""
+        return average_curves(self.setup.dataset, inference.estimates)
 
     @watched("Predicting")
     def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:
-        dataset, times = self.setup.dataset, read_times(times)
-        main, se = self.curves(self.inference), "revised" if alpha is None else self.inference.se
-        design, table = new_design(dataset, rows.exog, rows.offset, None, labelled=True)
-        strata, offsets = design.structure.strata, design.offset[:, None]
+        times = read_times(times)
+        main_curves = self.curves(self.inference)
+        # Without limits no errors are read, so the reduced averages take a kind that is cheap.
+        se = "revised" if alpha is None else self.inference.se
+        design, table = new_design(self.setup.dataset, rows.exog, rows.offset, None, labelled=True)
+        strata = design.structure.strata
         assert strata is not None
-        found, longest = np.full((len(strata), len(times)), np.nan), main.longest[strata]
-        columns, errors = (
-            design.with_gaps(np.arange(len(design.names))),
-            np.zeros((3, *found.shape)),
-        )
-        drawn = np.zeros(len(strata), dtype=bool)
-        for part, X, more in () if self._marginal is None else self._marginal.draws(table):
-            found[part] = main.at(X, more + design.given_offset[part, None], strata[part], times)
-            columns[part], drawn[part] = np.ma.masked_invalid(X).mean(axis=1).filled(np.nan), True
-        with self._groups(design) as groups:
-            for part, X, observed in groups:
-                if (inference := self.repeated(observed, se)) is None:
-                    continue
-                curves = main if observed is None else self.curves(inference)
-                own = curves.at(X[:, None], offsets[part], strata[part], times)
-                found[part] = np.where(drawn[part, None], found[part], own)
-                longest[part] = curves.longest[strata[part]]
-                if alpha is not None:
-                    samples = [_baseline_rows(e, inference.covariance) for e in inference.estimates]
-                    new = columns[part], strata[part]
-                    errors[:, part] = hazard_errors(curves, inference, samples, new, times)
-        self._report_gaps(np.where(np.isnan(longest), 0.0, found[:, 0]), design)
-        filled = replace(design, X=np.nan_to_num(columns))
-        found[self._unestimable(filled, ~np.isnan(found[:, 0]))] = np.nan
-        frame = curves_frame(found, longest, table.index, times)
-        return frame if alpha is None else with_limits(frame, errors, alpha)
 
-    def _estimates(
+        n_rows = len(strata)
+        survival = np.full((n_rows, len(times)), np.nan)
+        longest_follow_up = main_curves.longest[strata]
+        columns = design.with_gaps(np.arange(len(design.names)))
+        errors = HazardErrors.zeros(n_rows, len(times))
+
+        # After imputation, the curve of a row with gaps is the mean of the curves of its draws.
+        # Its errors are those at the mean of their columns.
+        is_drawn = np.zeros(n_rows, dtype=bool)
+        for batch, drawn_X, drawn_offsets in self._gap_draws(table):
+            offsets = drawn_offsets + design.given_offset[batch, None]
+            survival[batch] = main_curves.at(drawn_X, offsets, strata[batch], times)
+            columns[batch] = np.ma.masked_invalid(drawn_X).mean(axis=1).filled(np.nan)
+            is_drawn[batch] = True
+
+        with self._row_groups(design) as groups:
+            for batch, X, observed in groups:
+                inference = self.repeated(observed, se)
+                if inference is None:
+                    continue
+                curves = main_curves if observed is None else self.curves(inference)
+                undrawn = curves.at(X[:, None], design.offset[batch, None], strata[batch], times)
+                survival[batch] = np.where(is_drawn[batch, None], survival[batch], undrawn)
+                longest_follow_up[batch] = curves.longest[strata[batch]]
+                if alpha is not None:
+                    batch_errors = hazard_errors(
+                        curves,
+                        inference,
+                        samples=baseline_samples(inference),
+                        X=columns[batch],
+                        strata=strata[batch],
+                        times=times,
+                    )
+                    errors.assign(batch, batch_errors)
+
+        # A row in an unknown stratum is NaN too, but `curves_frame` gives it a warning of its own.
+        self._warn_of_gaps(np.where(np.isnan(longest_follow_up), 0.0, survival[:, 0]), design)
+        filled_design = replace(design, X=np.nan_to_num(columns))
+        is_predicted = ~np.isnan(survival[:, 0])
+        survival[self._find_unestimable(filled_design, is_predicted)] = np.nan
+
+        frame = curves_frame(survival, longest_follow_up, table.index, times)
+        if alpha is None:
+            return frame
+        return with_limits(frame, errors, alpha)
+
+    # Standard errors
+
+    def _estimates_on_link_scale(
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[Pooled, pd.Index, Noise]:
         if self.setup.dataset.effects:
+            name = self.setup.dataset.effects[0].name
             raise MamissError(
-                "Absorbed effects have no standard errors, so predictions have none either. Use "
-                "predict(), or put C(g) in the formula and in always=."
+                f"Absorbed effects, such as those of {name!r}, have no standard errors, so "
+                "predictions have none either. Use predict(); or, in place of each effect g after "
+                "'|', put C(g) in the formula and in always=."
             )
         design, table = self._new_design(rows)
-        design = self._without_gaps(design, table, scale, reference)
-        linear = Pooled.blank(len(table.index))
-        with self._groups(design) as groups:
-            for part, X, observed in groups:
-                inference = self.repeated(observed, self.inference.se)
-                if inference is None:
-                    continue
-                pooled = self._contrasts(inference, design, part, X)
-                eta = pooled.value + design.offset[part]
-                if observed is not None and self.typical is not None:
-                    X = np.where(observed[design.term_of], X, self.typical)
-                    eta += self.level(inference.params)
-                    pooled = self.inference.contrasts(X)
-                if reference == "mean":  # the average row's own error is not part of a ratio
-                    pooled = self.inference.contrasts(X - self.typical)
-                linear.assign(part, pooled.moved_to(eta))
-        self._report_gaps(linear.value, design)
-        linear.se[np.isnan(linear.value)] = np.nan
-        linear = linear.without(self._unestimable(design, ~np.isnan(linear.value)))
-        return linear, table.index, partial(self.noise, design, table, rows.exog is None)
+        design = self._prepare_design(design, table, scale, reference)
 
-    @watched("Predicting")
-    def noise(self, design: Design, table: Table, fitted_rows: bool) -> tuple[Floats, Floats]:
-        """The variance of new observations about their predictions, and its degrees of freedom."""
+        estimates = Pooled.blank(len(table.index))
+        with self._row_groups(design) as groups:
+            for group in groups:
+                inference = self.repeated(group.observed, self.inference.se)
+                if inference is not None:
+                    group_estimates = self._estimates_of_group(inference, design, group, reference)
+                    estimates.assign(group.rows, group_estimates)
+
+        self._warn_of_gaps(estimates.value, design)
+        is_predicted = ~np.isnan(estimates.value)
+        estimates.se[~is_predicted] = np.nan
+        estimates = estimates.without(self._find_unestimable(design, is_predicted))
+
+        noise = partial(self._observation_variances, design, table, are_own_rows=rows.exog is None)
+        return estimates, table.index, noise
+
+    def _estimates_of_group(
+        self, inference: Inference, design: Design, group: RowGroup, reference: str
+    ) -> Pooled:
+        """Return the linear predictors of a group, with their errors, from its own average."""
+        rows, X, observed = group
+        pooled = self._pooled_contrasts(inference, design, rows, X)
+        eta = pooled.value + design.offset[rows]
+
+        if observed is not None and self.typical is not None:
+            # A reduced Cox model is tied to the fit's own at the mean row. So its errors are taken
+            # from the fit's own, with the missing columns at their means.
+            X = np.where(observed[design.term_of], X, self.typical)
+            eta += self.level(inference.params)
+            pooled = self.inference.contrasts(X)
+        if reference == "mean":
+            # The mean row's own error is not part of a ratio to it.
+            assert self.typical is not None
+            pooled = self.inference.contrasts(X - self.typical)
+        return pooled.moved_to(eta)
+
+    def _pooled_contrasts(
+        self, inference: Inference, design: Design, rows: Ints, X: Floats
+    ) -> Pooled:
+        """Return ``X @ params`` with its errors. `rows` gives the design's row for each of `X`.
+
+        Calibrated intervals are those of the union model. A row may have all that the candidates
+        need, and still lack one of that model's terms. It then gets the intervals of the model
+        with all the terms that it does have.
+        """
         plan = self.setup.plan
-        check_observations(self.setup.dataset, fitted_rows)
-        variance, df = np.full((2, len(design.X)), np.nan)
-        with self._groups(design) as groups:
-            for rows, _, observed in groups:
-                if (inference := self.repeated(observed, "revised")) is not None:
-                    variance[rows], df[rows] = np.mean(
-                        list(map(residual_variance, inference.estimates)), 0
-                    )
-                    added = [group_variances(e, design, rows) for e in inference.estimates]
-                    variance[rows] += np.mean(added, axis=0)
-        variance /= np.where(design.var_weights > 0, design.var_weights, np.nan)
-        if plan.strategy.prediction == "zero" and design.term_gaps.any():
-            raise MamissError(
-                "missing='zero' knows nothing of the spread of a gap, so obs=True serves only "
-                "complete rows. Use missing='available' or 'impute'."
-            )
-        for rows, X, offsets in () if self._marginal is None else self._marginal.draws(table):
-            params = self.setup.dataset.layout.matrix(self.inference.params)
-            variance[rows] += np.nanvar(X @ params + offsets, axis=1)
-        return variance, df
-
-    def _contrasts(self, inference: Inference, design: Design, rows: Ints, X: Floats) -> Pooled:
-        """A row may have all that the candidates need, and still lack a term of the union."""
-        pooled, plan = inference.contrasts(X), self.setup.plan
+        pooled = inference.contrasts(X)
         if inference is not self.inference or not isinstance(inference, Calibrated):
             return pooled
         if plan.strategy.fills_gaps:
             return pooled
-        patterns, which = unique_rows((design.observed | ~plan.space.allowed)[design.pattern[rows]])
+
+        # A gap in a term that no model may have does not count.
+        counts_as_observed = design.observed | ~plan.space.allowed
+        patterns, pattern_codes = unique_rows(counts_as_observed[design.pattern[rows]])
         contrasts = Pooled.blank(len(X))
         contrasts.assign(slice(None), pooled)
-        for observed, sharing in zip(patterns, members(which), strict=True):
-            if not observed.all():
-                smaller = replace(plan, space=plan.space.within(observed))
-                own = inference_of(smaller, inference.estimates, inference.covariance, "calibrated")
-                contrasts.assign(sharing, own.contrasts(X[sharing]))
+        for observed, positions in zip(patterns, members(pattern_codes), strict=True):
+            if observed.all():
+                continue
+            reduced_plan = replace(plan, space=plan.space.within(observed))
+            recalibrated = inference_of(
+                reduced_plan, inference.estimates, inference.covariance, "calibrated"
+            )
+            contrasts.assign(positions, recalibrated.contrasts(X[positions]))
         return contrasts
 
-    def _report_gaps(self, eta: Floats, design: Design) -> None:
-        count = int((np.isnan(eta) & ~np.isnan(design.given_offset)).sum())
-        if not count:
-            return
-        cause = "no candidate can do without what they lack"
-        if np.isnan(design.offset[np.isnan(eta) & ~np.isnan(design.given_offset)]).all():
-            cause = "they lack a variable of the offset"
-        elif self.setup.plan.strategy.prediction == "none":
-            cause = (
-                "this fit predicts only complete rows; missing='available' or 'impute' can do more"
+    @watched("Predicting")
+    def _observation_variances(
+        self, design: Design, table: Table, are_own_rows: bool
+    ) -> tuple[Floats, Floats]:
+        """Return the variances of new observations about their predictions, and their df.
+
+        Each is the residual variance of the row's average plus that of any random effects, divided
+        by the row's `var_weights`. After imputation, the variance over the row's gaps is added.
+        """
+        check_observation_intervals(self.setup.dataset, are_own_rows)
+
+        variances = np.full(len(design.X), np.nan)
+        df = np.full(len(design.X), np.nan)
+        with self._row_groups(design) as groups:
+            for rows, _, observed in groups:
+                inference = self.repeated(observed, se="revised")
+                if inference is None:
+                    continue
+                # There is one estimate for each imputed data set.
+                estimates = inference.estimates
+                of_residuals = [residual_variance(estimate) for estimate in estimates]
+                variances[rows], df[rows] = np.mean(of_residuals, axis=0)
+                of_effects = [
+                    random_effect_variances(estimate, design, rows) for estimate in estimates
+                ]
+                variances[rows] += np.mean(of_effects, axis=0)
+        variances /= np.where(design.var_weights > 0, design.var_weights, np.nan)
+
+        if self.setup.plan.strategy.prediction == "zero" and design.term_gaps.any():
+            raise MamissError(
+                "missing='zero' does not estimate how much a missing value varies, so obs=True "
+                "works only for complete rows. Fit with missing='available' or 'impute'."
             )
-        warn(
-            f"The prediction is NaN for {counted(count, 'row')} of {len(eta):,} with gaps: {cause}."
-        )
+        for rows, drawn_X, drawn_offsets in self._gap_draws(table):
+            params = self.setup.dataset.layout.matrix(self.inference.params)
+            variances[rows] += np.nanvar(drawn_X @ params + drawn_offsets, axis=1)
+        return variances, df
+
+    # Rows without a prediction
+
+    def _find_unestimable(self, design: Design, is_predicted: Mask, quiet: bool = False) -> Mask:
+        """Return which predicted rows the data cannot estimate, and warn of them unless `quiet`.
+
+        Such a row breaks a linear relation that holds among the columns of all the fitted rows, as
+        one in an empty cell of an interaction does.
+        """
+        is_unestimable = np.zeros(len(design.X), dtype=bool)
+        # The averages that predicted these rows have stored their null spaces by this time.
+        null_spaces = [self.null_space_for(None), *self._null_spaces.values()]
+        if not any(null_space.relations for null_space in null_spaces):
+            return is_unestimable
+
+        gaps_are_filled = self._gap_filler is not None
+        all_levels = design.structure.effects
+        causes: list[str] = []
+        with self._row_groups(design) as groups:
+            for group in groups:
+                null_space = self.null_space_for(group.observed)
+                if not null_space.relations:
+                    continue
+                rows = group.rows[is_predicted[group.rows]]
+                is_broken = null_space.broken_by(
+                    design.X[rows],
+                    observed=design.observed[design.pattern[rows]],
+                    levels=None if all_levels is None else all_levels.take(rows),
+                    filled=gaps_are_filled,
+                )
+                is_unestimable[rows] = is_broken.any(axis=1)
+                causes += causes_of(null_space.relations, is_broken)
+
+        if is_unestimable.any() and not quiet:
+            warn(unestimable_rows(is_unestimable, causes))
+        return is_unestimable
+
+    def _warn_of_gaps(self, predictions: Floats, design: Design) -> None:
+        """Warn of the rows whose prediction is NaN because of their gaps."""
+        # A row whose `given_offset` is NaN has had its warning when the design was built.
+        rows = np.flatnonzero(np.isnan(predictions) & ~np.isnan(design.given_offset))
+        if not len(rows):
+            return
+
+        opening = f"The prediction is NaN for {counted(len(rows), 'row')} of {len(predictions):,}"
+        if np.isnan(design.offset[rows]).all():
+            warn(f"{opening} with gaps: they lack a variable of the offset. Give it a value.")
+            return
+
+        is_missing = ~np.all(design.patterns_of(rows), axis=0)
+        names = self.setup.plan.space.names
+        missing_terms = [names[term] for term in np.unique(self._needed_terms) if is_missing[term]]
+        gaps = f"gaps in {listing(missing_terms)}" if missing_terms else "gaps"
+        if self.setup.plan.strategy.prediction == "none":
+            warn(
+                f"{opening} with {gaps}: this fit predicts only complete rows. Fill in the values, "
+                "or fit with missing='available' or 'impute'."
+            )
+        else:
+            warn(
+                f"{opening} with {gaps}: no candidate can predict without the missing values. Fill "
+                "them in."
+            )
+
+
+def _pattern_key(observed: Mask | None) -> bytes:
+    """Return a hashable form of a pattern, for the caches."""
+    return b"" if observed is None else np.packbits(observed).tobytes()
+
+
+def _add_to_offset(design: Design, shift: float) -> Design:
+    """Return the design with a constant added to every row's offset."""
+    if not shift:
+        return design
+    return replace(design, offset=design.offset + shift, given_offset=design.given_offset + shift)

@@ -1,8 +1,14 @@
 """The one path from new rows to predictions.
 
-A `Predictor` gives the linear predictors that each row may have, and the model's `ResponseScale`
-turns those into values. Their mean is the prediction. Results hold a predictor, `export` writes
-it, and `load_predictor` returns one.
+A row with *gaps* (missing values) may not have a single linear predictor. A `Predictor` therefore
+gives a `Mixture`: the linear predictors that each row may have, and their shares. The model's
+`ResponseScale` turns linear predictors into *values*, such as means, hazard ratios or the
+probabilities of levels. The prediction is the mean of those values over the mixture.
+
+Results hold a predictor, `export` writes it, and `load_predictor` returns one.
+
+In shapes, ``n_equations`` is the number of linear predictors that a row has in the model, and
+``n_values`` the number of values. Both are one, except in models such as the multinomial.
 """
 
 from __future__ import annotations
@@ -25,8 +31,14 @@ from ...progress import watched
 from ...spec.scale import ResponseScale
 from ..errors.pooling import Pooled
 
-# The variances (n,) of new observations about their predictions, and their degrees of freedom.
+# A function that returns, for each row, the variance of a new observation about its prediction,
+# and the degrees of freedom of that variance. It is called only if the user asks for obs=True.
 Noise = Callable[[], tuple[Floats, Floats]]
+
+# Zero and one have no log odds, so probabilities are clipped to these limits, which are about as
+# near to them as a float can be.
+_SMALLEST_PROBABILITY = 1e-300
+_LARGEST_PROBABILITY = 1 - 1e-16
 
 
 class NewRows(NamedTuple):
@@ -39,7 +51,17 @@ class NewRows(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """The k linear predictors `eta` (g, k, J) that each of g `rows` may have, and their shares."""
+    """The linear predictors that some rows may have, given their gaps.
+
+    Attributes
+    ----------
+    rows : ndarray of shape (n_rows,)
+        The positions of these rows among all that are being predicted.
+    eta : ndarray of shape (n_rows, n_components, n_equations)
+        The linear predictors in each component of the mixture.
+    shares : ndarray of shape (n_rows, n_components)
+        The probability of each component.
+    """
 
     rows: Ints
     eta: Floats
@@ -47,25 +69,35 @@ class Mixture(NamedTuple):
 
     @classmethod
     def certain(cls, eta: Floats, rows: Ints | None = None) -> Mixture:
-        """Return that of rows with known predictors (g,) or (g, J); by default, of all the rows."""
-        rows = np.arange(len(eta)) if rows is None else rows
-        eta = eta[:, None] if eta.ndim == 1 else eta
-        return cls(rows, eta[:, None], np.ones((len(eta), 1)))
+        """Return the mixture, with one component, of rows whose linear predictors are known.
+
+        `eta` has shape (n_rows,) or (n_rows, n_equations). Without `rows`, it covers all the rows.
+        """
+        if rows is None:
+            rows = np.arange(len(eta))
+        if eta.ndim == 1:
+            eta = eta[:, None]
+        return cls(rows, eta[:, None], shares=np.ones((len(eta), 1)))
 
     def mean(self, values: Floats) -> Floats:
-        """Return (g, K) the mean of values (g, k, K) that belong to its predictors."""
+        """Average `values` of shape (n_rows, n_components, n_values) over the components."""
         return np.einsum("gk,gkc->gc", self.shares, values)
 
 
-def averaged(
-    mixtures: Iterable[Mixture], scale: ResponseScale, count: int
+def mixture_means(
+    mixtures: Iterable[Mixture], scale: ResponseScale, n_rows: int
 ) -> tuple[Floats, Floats]:
-    """Return the mean values (n, K) and the mean predictors (n, J) of `count` rows.
+    """Return each row's mean values and mean linear predictors over its mixture.
 
     A later mixture overrides an earlier one, and a row that is in none gets NaN.
+
+    Returns
+    -------
+    values : ndarray of shape (n_rows, n_values)
+    eta : ndarray of shape (n_rows, n_equations)
     """
-    values = np.full((count, scale.width), np.nan)
-    eta = np.full((count, scale.link.equations), np.nan)
+    values = np.full((n_rows, scale.width), np.nan)
+    eta = np.full((n_rows, scale.link.equations), np.nan)
     for mixture in mixtures:
         values[mixture.rows] = mixture.mean(scale.values(mixture.eta))
         eta[mixture.rows] = mixture.mean(mixture.eta)
@@ -73,9 +105,15 @@ def averaged(
 
 
 class Predictor(ABC):
-    """Turns new rows into linear predictors, with their gaps averaged over.
+    """Predicts new rows, averaging over their gaps. A subclass supplies the mixtures.
 
-    The first of its `references` is the row that its ratios compare with by default.
+    Parameters
+    ----------
+    scale : ResponseScale
+        Turns linear predictors into the values that the user gets.
+    references : tuple of str
+        The rows that a hazard ratio can compare with, the default first. "zero" is a row whose
+        columns are all zero, and "mean" is the average row.
     """
 
     def __init__(self, scale: ResponseScale, references: tuple[str, ...]) -> None:
@@ -86,48 +124,73 @@ class Predictor(ABC):
     def _mixtures(
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[pd.Index, Iterable[Mixture]]:
-        """Return the rows' labels and their predictors, and warn of the rows that have none."""
+        """Return the rows' index and their mixtures, and warn of rows that have no prediction."""
 
     def predicted(self, rows: NewRows, which: str, reference: str | None) -> Any:
-        """Return the predictions as a Series, or as a frame if each row has several."""
+        """Return the predictions as a Series, or as a frame if each row has several.
+
+        `which` and `reference` are the user's options of those names.
+        """
         scale, reference = self._read_options(rows, which, reference)
         index, mixtures = self._mixtures(rows, scale, reference)
-        values, eta = averaged(mixtures, scale, len(index))
-        self._checked(scale, reference, eta, "The prediction")
+        values, eta = mixture_means(mixtures, scale, len(index))
+        # This call is for its warnings alone.
+        self._checked_means(scale, reference, eta, "The prediction")
         return scale.labelled(values, index)
 
     def _read_options(
         self, rows: NewRows, which: str, reference: str | None
     ) -> tuple[ResponseScale, str]:
+        """Check the user's options, and return the scale and the reference that they ask for."""
         scale = self._scale.for_option(which)
-        reference = self._references[0] if reference is None else reference
+
+        if reference is None:
+            reference = self._references[0]
         if reference == "mean" and reference not in self._references:
             raise MamissError(
                 "reference='mean' serves Cox models, whose predictions are ratios. This model "
                 "predicts a mean of its own, so leave reference out."
             )
         check_choice("reference", reference, self._references)
+
         if rows.offset is not None and not self._scale.takes_offset:
-            raise MamissError("An offset would belong to no one level. Leave it out.")
+            raise MamissError(
+                "This model has a linear predictor for each level of the response, so an offset "
+                "would belong to no one level. Leave offset out."
+            )
         return scale, reference
 
-    def _checked(self, scale: ResponseScale, reference: str, eta: Floats, what: str) -> Floats:
-        """Return the means of `eta` under the link of the intervals, and warn of any overflow."""
+    def _checked_means(
+        self, scale: ResponseScale, reference: str, eta: Floats, subject: str
+    ) -> Floats:
+        """Return the means of `eta` under the link of the intervals, and warn of any overflow.
+
+        `subject` begins the warning, as in "The prediction".
+        """
         link = scale.interval_link
         means = link.mean(eta)
-        is_logged = link.name == "log"
-        lost = np.isfinite(eta) & (~np.isfinite(means) | (is_logged & (means == 0)))
-        if lost.any():
-            count = np.count_nonzero(lost.reshape(len(eta), -1).any(axis=1))
-            worst = eta[lost][np.argmax(np.abs(eta[lost]))]
+
+        is_unusable = ~np.isfinite(means)
+        if link.name == "log":
+            # An exponential is zero only if it has underflowed.
+            is_unusable = is_unusable | (means == 0)
+        has_overflowed = np.isfinite(eta) & is_unusable
+        if not has_overflowed.any():
+            return means
+
+        n_overflowed = np.count_nonzero(has_overflowed.reshape(len(eta), -1).any(axis=1))
+        extreme_eta = eta[has_overflowed]
+        most_extreme_eta = extreme_eta[np.argmax(np.abs(extreme_eta))]
+        unusable_means = " or ".join(f"{mean:g}" for mean in np.unique(means[has_overflowed]))
+        if link.name == "log":
+            cause = "whose exponential is beyond the range of a float"
+        else:
             cause = f"where the {link.name} link gives no mean"
-            if is_logged:
-                cause = "whose exponential is beyond the range of a float"
-            shown = " or ".join(f"{mean:g}" for mean in np.unique(means[lost]))
-            warn(
-                f"{what} is {shown} for {counted(count, 'row')} of {len(eta):,}. The linear "
-                f"predictor reaches {worst:.4g}, {cause}. {scale.overflow_remedy(reference)}"
-            )
+        warn(
+            f"{subject} is {unusable_means} for {counted(n_overflowed, 'row')} of {len(eta):,}. "
+            f"The linear predictor reaches {most_extreme_eta:.4g}, {cause}. "
+            f"{scale.overflow_remedy(reference)}"
+        )
         return means
 
 
@@ -137,8 +200,17 @@ class LinkedEstimates:
 
     Attributes
     ----------
-    pooled : (n * K,) the values of each row in turn.
-    means : turns such numbers into predictions. It is told what they are, for its warnings.
+    pooled : Pooled of n_rows * n_values quantities
+        The estimates and their errors: first those of the first row, then those of the second.
+    scale : ResponseScale
+        The scale that the user asked for.
+    index : Index of length n_rows
+        The labels of the rows.
+    means : callable
+        ``means(eta, subject)`` turns numbers on the scale of the link into predictions. `subject`
+        says what the numbers are, and begins any warning.
+    noise : callable
+        Returns the variances of new observations, and their degrees of freedom.
     """
 
     pooled: Pooled
@@ -149,21 +221,30 @@ class LinkedEstimates:
 
 
 def on_interval_scale(values: Pooled, scale: ResponseScale) -> Pooled:
-    """Return values (n, K) end to end, on the scale of their intervals, by the delta method."""
+    """Move estimates to the scale on which their intervals are formed, by the delta method.
+
+    With the link g, a mean mu becomes ``eta = g(mu)``, and its standard error is divided by
+    ``|d mu / d eta|``. The `values` have shape (n_rows, n_values), and are returned flattened.
+    """
     link = scale.interval_link
 
-    def linked(pooled: Pooled) -> Pooled:
+    def apply_link(pooled: Pooled) -> Pooled:
         means = pooled.value.ravel()
         if link.name == "logit":
-            means = np.clip(means, 1e-300, 1 - 1e-16)  # zero and one have no log odds
-            eta, slopes = logit(means), means * (1 - means)
+            means = np.clip(means, _SMALLEST_PROBABILITY, _LARGEST_PROBABILITY)
+            eta = logit(means)
+            slopes = means * (1 - means)
         else:
             eta = link(means)
             slopes = np.abs(link.slope(eta))
-        information = pooled.missing_information.ravel()
-        return Pooled(eta, pooled.se.ravel() / slopes, pooled.df.ravel(), information)
+        return Pooled(
+            value=eta,
+            se=pooled.se.ravel() / slopes,
+            df=pooled.df.ravel(),
+            missing_information=pooled.missing_information.ravel(),
+        )
 
-    return values.changed(linked)
+    return values.changed(apply_link)
 
 
 class FittedPredictor(Predictor):
@@ -172,6 +253,7 @@ class FittedPredictor(Predictor):
     def __init__(self, setup: Setup, references: tuple[str, ...]) -> None:
         super().__init__(setup.plan.model.response_scale, references)
         self.setup = setup
+        # The decorator `watched` reads this, to decide whether to show a progress bar.
         self._progress = setup.progress
 
     @watched("Predicting")
@@ -180,23 +262,27 @@ class FittedPredictor(Predictor):
 
     def fitted_values(self) -> Any:
         """Return the predictions of the fit's own rows."""
-        return self.predicted(NewRows(), "mean", None)
+        return self.predicted(NewRows(), which="mean", reference=None)
 
     @watched("Predicting")
     def with_errors(self, rows: NewRows, which: str, reference: str | None) -> LinkedEstimates:
         """Return the predictions with their standard errors."""
         scale, reference = self._read_options(rows, which, reference)
-        pooled, index, noise = self._estimates(rows, scale, reference)
+        pooled, index, noise = self._estimates_on_link_scale(rows, scale, reference)
         return LinkedEstimates(
-            pooled, scale, index, partial(self._checked, scale, reference), noise
+            pooled=pooled,
+            scale=scale,
+            index=index,
+            means=partial(self._checked_means, scale, reference),
+            noise=noise,
         )
 
     @abstractmethod
-    def _estimates(
+    def _estimates_on_link_scale(
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[Pooled, pd.Index, Noise]:
-        """Return the `pooled`, `index` and `noise` of `LinkedEstimates`."""
+        """Return the attributes `pooled`, `index` and `noise` of `LinkedEstimates`."""
 
     @abstractmethod
     def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:
-        """Return the rows' survival curves, with their limits if there is an `alpha`."""
+        """Return the rows' survival curves, with their confidence limits if `alpha` is given."""

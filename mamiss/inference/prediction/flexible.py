@@ -1,4 +1,9 @@
-"""The predictor of a flexible fit."""
+"""The predictor of a flexible fit, which is an average of penalised candidates.
+
+A flexible fit is linear in its *features*, such as curves and products of the covariates. They
+are built from *versions* of a row's columns, in which the gaps (missing values) are filled and
+marked by indicators. So every row has known linear predictors, whatever it lacks.
+"""
 
 from __future__ import annotations
 
@@ -22,96 +27,138 @@ from ...spec.scale import ResponseScale
 from ..errors.pooling import Pooled
 from ..flexible.errors import FlexibleInference, observation_variances
 from .base import FittedPredictor, Mixture, NewRows, Noise, on_interval_scale
-from .noise import check_observations
-from .survival import curves_frame, flexible_curves, hazard_errors, with_limits
+from .noise import check_observation_intervals
+from .survival import BaselineSample, curves_frame, flexible_curves, hazard_errors, with_limits
 
 
 class FlexiblePredictor(FittedPredictor):
-    """Its features fill a row's gaps and mark them, so each row has known predictors.
-
-    Its ratios are always to the average row.
-    """
+    """The predictor of a flexible fit. Its hazard ratios are always to the average row."""
 
     def __init__(self, setup: Setup, estimate: FlexibleEstimate) -> None:
         super().__init__(setup, references=("mean",))
         self.estimate = estimate
         self.inference = FlexibleInference(estimate)
 
-    def _design(self, rows: NewRows, labelled: bool = False) -> tuple[Design, pd.Index]:
+    def _new_design(self, rows: NewRows, with_strata: bool = False) -> tuple[Design, pd.Index]:
+        """Return the design of the new rows and their index, and warn of gaps in the offset."""
         design, table = new_design(
-            self.setup.dataset, rows.exog, rows.offset, rows.exposure, labelled, lenient=True
+            self.setup.dataset,
+            rows.exog,
+            rows.offset,
+            rows.exposure,
+            labelled=with_strata,
+            lenient=True,
         )
-        if count := (np.isnan(design.offset) & ~np.isnan(design.given_offset)).sum():
+        # A row whose `given_offset` is NaN has had its warning when the design was built.
+        n_without_offset = (np.isnan(design.offset) & ~np.isnan(design.given_offset)).sum()
+        if n_without_offset:
             warn(
-                f"The prediction is NaN for {counted(count, 'row')} of {len(design.offset):,} "
-                "that lack a variable of the offset. Give it a value."
+                f"The prediction is NaN for {counted(n_without_offset, 'row')} of "
+                f"{len(design.offset):,} that lack a variable of the offset. Give it a value."
             )
         return design, table.index
 
-    def _checked(self, scale: ResponseScale, reference: str, eta: Floats, what: str) -> Floats:
-        """Also warn of means that the link allows and the family does not."""
-        means = super()._checked(scale, reference, eta, what)
+    def _checked_means(
+        self, scale: ResponseScale, reference: str, eta: Floats, subject: str
+    ) -> Floats:
+        """Return the means, and warn also of any that the link allows but the family does not."""
+        means = super()._checked_means(scale, reference, eta, subject)
         model = self.setup.plan.model
-        if not scale.is_linear and model.family is not None:
-            wrong = np.isfinite(means) & np.isnan(model.family.valid_mean(eta))
-            if wrong.any():
-                warn(
-                    f"{what} lies outside the family's range in {counted(wrong.sum(), 'case')}, "
-                    f"as the {model.link.name} link allows. Use the log or logit link."
-                )
+        if scale.is_linear or model.family is None:
+            return means
+
+        is_out_of_range = np.isfinite(means) & np.isnan(model.family.valid_mean(eta))
+        if is_out_of_range.any():
+            warn(
+                f"{subject} lies outside the family's range in "
+                f"{counted(is_out_of_range.sum(), 'case')}, because the {model.link.name} link "
+                "does not keep it within that range. Fit with the log or logit link."
+            )
         return means
 
     def _mixtures(
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[pd.Index, Iterable[Mixture]]:
-        design, index = self._design(rows)
+        design, index = self._new_design(rows)
         eta = self.estimate.predictors(self.estimate.versions(design))
-        return index, [Mixture.certain((eta.T + design.offset).T)]
+        # The transposes add a row's offset to each of its linear predictors, if it has several.
+        eta = (eta.T + design.offset).T
+        return index, [Mixture.certain(eta)]
 
-    def _estimates(
+    def _estimates_on_link_scale(
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[Pooled, pd.Index, Noise]:
-        design, index = self._design(rows)
-        noise = partial(self._noise, design, rows.exog is None)
-        if not scale.link.shape:  # a single predictor is on the scale of the intervals already
+        design, index = self._new_design(rows)
+        if not scale.link.shape:
+            # A single linear predictor is on the scale of the intervals already.
             scale = self._scale.for_option("linear")
-        return on_interval_scale(self._values(design, scale), scale), index, noise
+        estimates = on_interval_scale(self._values_with_errors(design, scale), scale)
+        noise = partial(self._observation_variances, design, are_own_rows=rows.exog is None)
+        return estimates, index, noise
 
-    def _values(self, design: Design, scale: ResponseScale) -> Pooled:
-        """Return the values (n, K) with their errors, by the delta method."""
-        fit = self.estimate
-        params = fit.params.reshape(len(fit.params), -1)
-        values, se = np.zeros((2, len(design.X), scale.width))
-        for part, features in fit.features(fit.versions(design)):
-            eta = features @ params + design.offset[part, None]
-            values[part] = scale.values(eta)
-            for k, slopes in enumerate(scale.slopes(eta).swapaxes(0, 1)):
+    def _values_with_errors(self, design: Design, scale: ResponseScale) -> Pooled:
+        """Return the values, of shape (n_rows, n_values), with errors by the delta method."""
+        estimate = self.estimate
+        params = estimate.params.reshape(len(estimate.params), -1)  # (n_features, n_equations)
+        shape = (len(design.X), scale.width)
+        values = np.zeros(shape)
+        se = np.zeros(shape)
+
+        for chunk, features in estimate.features(estimate.versions(design)):
+            eta = features @ params + design.offset[chunk, None]
+            values[chunk] = scale.values(eta)
+            # For each value, its derivatives in the linear predictors: (n_rows, n_equations).
+            slopes_by_value = scale.slopes(eta).swapaxes(0, 1)
+            for k, slopes in enumerate(slopes_by_value):
                 gradients = (features[..., None] * slopes[:, None]).reshape(len(eta), -1)
-                se[part, k] = self.inference.errors(gradients)
-        se[np.isnan(values)] = np.nan
-        return Pooled(values, se, np.full(se.shape, np.inf), np.full(se.shape, np.nan))
+                se[chunk, k] = self.inference.standard_errors(gradients)
 
-    def _noise(self, design: Design, fitted_rows: bool) -> tuple[Floats, Floats]:
-        check_observations(self.setup.dataset, fitted_rows)
+        se[np.isnan(values)] = np.nan
+        return Pooled(
+            value=values,
+            se=se,
+            df=np.full(shape, np.inf),
+            missing_information=np.full(shape, np.nan),
+        )
+
+    def _observation_variances(self, design: Design, are_own_rows: bool) -> tuple[Floats, Floats]:
+        check_observation_intervals(self.setup.dataset, are_own_rows)
         return observation_variances(self.inference, design)
 
     @watched("Predicting")
     def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:
-        fit, times = self.estimate, read_times(times)
-        curves = flexible_curves(self.setup.dataset, fit)
-        design, index = self._design(rows, labelled=True)
-        versions, strata = fit.versions(design), design.structure.strata
+        estimate = self.estimate
+        times = read_times(times)
+        curves = flexible_curves(self.setup.dataset, estimate)
+        design, index = self._new_design(rows, with_strata=True)
+        versions = estimate.versions(design)
+        strata = design.structure.strata
         assert strata is not None
-        eta = fit.predictors(versions)
-        chances = curves.at(eta[:, None, None], design.offset[:, None], strata, times)
-        frame = curves_frame(chances, curves.longest[strata], index, times)
+
+        # These curves take the linear predictor as their one column.
+        eta = estimate.predictors(versions)
+        survival = curves.at(eta[:, None, None], design.offset[:, None], strata, times)
+        frame = curves_frame(survival, curves.longest[strata], index, times)
         if alpha is None:
             return frame
 
-        fitted = fit.sample.design.take(fit.rows.rows)
-        groups = fitted.structure.groups
-        units = np.arange(len(fitted.y)) if groups is None else groups
-        sample = fit.params, fit.basis(fit.versions(fitted)) - fit.origin, units
-        new = fit.basis(versions) - fit.origin, strata
-        errors = hazard_errors(curves, self.inference, [sample], new, times)
+        errors = hazard_errors(
+            curves,
+            self.inference,
+            samples=[self._baseline_sample()],
+            X=estimate.basis(versions) - estimate.origin,
+            strata=strata,
+            times=times,
+        )
         return with_limits(frame, errors, alpha)
+
+    def _baseline_sample(self) -> BaselineSample:
+        """Return the features of the fitted rows, from which the baseline hazard is estimated."""
+        estimate = self.estimate
+        design = estimate.sample.design.take(estimate.rows.rows)
+        # The errors of a flexible fit are always robust: by group, or else by row.
+        clusters = design.structure.groups
+        if clusters is None:
+            clusters = np.arange(len(design.y))
+        features = estimate.basis(estimate.versions(design)) - estimate.origin
+        return BaselineSample(estimate.params, features, clusters)

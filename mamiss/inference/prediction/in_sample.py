@@ -1,4 +1,9 @@
-"""What a model adds to the fitted values and residuals of its own rows."""
+"""What only a fit's own rows have: random effects in their fitted values, and residuals.
+
+A `Dataset` has two designs. `dataset.everything` has all the rows of the user's data, and
+`dataset.design` has those at the positions `dataset.used`, which the fit saw. The arrays of rows
+that these functions take and return cover all the rows.
+"""
 
 from __future__ import annotations
 
@@ -16,61 +21,99 @@ from ...pipeline import Estimate
 from ...spec.protocols import HasRandomEffects, HasSurvivalCurves
 
 
-def random_effects(dataset: Dataset, estimates: Sequence[Estimate], eta: Floats) -> list[Floats]:
-    """For each random term, the levels' likeliest effects at the averaged variances.
+def predict_random_effects(
+    dataset: Dataset, estimates: Sequence[Estimate], eta: Floats
+) -> list[Floats]:
+    """Return the likeliest random effects (conditional modes) at the averaged variances.
 
-    `eta` is the rows' fixed part. The last effect is for rows without a level. It is zero, as
-    for a level without a response.
+    Parameters
+    ----------
+    dataset : Dataset
+    estimates : sequence of Estimate
+        The average in each imputed data set, or the only one.
+    eta : ndarray of shape (n_rows,)
+        The fixed part of the rows' linear predictors.
+
+    Returns
+    -------
+    list of ndarray of shape (n_levels + 1,)
+        For each random term, the effect of each level. The last is for rows without a level. It is
+        zero, as is the effect of a level without a response.
     """
-    model, design, eta = dataset.model, dataset.design, eta[dataset.used]
+    model = dataset.model
+    design = dataset.design
     assert isinstance(model, HasRandomEffects) and design.structure.model_rows is not None
-    slopes = design.with_gaps(model.sloped)
-    rows = np.flatnonzero(design.answered & ~np.isnan(eta + slopes.sum(axis=1)))
+
+    # A row informs the effects if it has a response, a fixed part and the columns of the slopes.
+    eta = eta[dataset.used]
+    slope_columns = design.with_gaps(model.sloped)
+    rows = np.flatnonzero(design.answered & ~np.isnan(eta + slope_columns.sum(axis=1)))
+    no_columns = design.X[rows, :0]
     problem = replace(
-        plain_problem(design.X[rows, :0], design.y[rows]),
+        plain_problem(no_columns, design.y[rows]),
         var_weights=design.var_weights[rows],
-        model_rows=replace(design.structure.model_rows, slopes=slopes).take(rows),
+        model_rows=replace(design.structure.model_rows, slopes=slope_columns).take(rows),
     )
-    nuisance = np.mean([estimate.nuisance for estimate in estimates], axis=0)
-    found = [np.zeros(len(dataset.groupings[t.grouping].levels) + 1) for t in model.random_terms]
-    for own, (labels, modes) in zip(
-        found, model.random_effects(problem, eta[rows], nuisance), strict=True
-    ):
-        own[labels] = modes
-    return found
+
+    variance_params = np.mean([estimate.nuisance for estimate in estimates], axis=0)
+    modes_by_term = model.random_effects(problem, eta[rows], variance_params)
+
+    effects_by_term: list[Floats] = []
+    for term, (codes, modes) in zip(model.random_terms, modes_by_term, strict=True):
+        n_levels = len(dataset.groupings[term.grouping].levels)
+        effects = np.zeros(n_levels + 1)
+        effects[codes] = modes
+        effects_by_term.append(effects)
+    return effects_by_term
 
 
 def slope_mean(dataset: Dataset, column: int) -> float:
-    """What a random slope multiplies where its column has a gap."""
+    """Return a column's mean, which a random slope multiplies where the column is missing."""
     return float(np.nanmean(dataset.design.with_gaps(np.array([column]))))
 
 
-def random_part(dataset: Dataset, effects: Sequence[Floats]) -> Floats:
-    """(n,) what these effects add to each row's linear predictor."""
-    design, total = dataset.everything, np.zeros(len(dataset.index))
-    for term, values in zip(dataset.model.random_terms, effects, strict=True):
-        own = values[design.structure.latents[term.grouping]]
-        if term.column is not None:
+def random_part(dataset: Dataset, effects_by_term: Sequence[Floats]) -> Floats:
+    """Return what the random effects add to each row's linear predictor."""
+    design = dataset.everything
+    total = np.zeros(len(dataset.index))
+    for term, effects in zip(dataset.model.random_terms, effects_by_term, strict=True):
+        codes = design.structure.latents[term.grouping]
+        contribution = effects[codes]
+        if term.column is not None:  # a random slope
             column = design.with_gaps(np.array([term.column]))[:, 0]
-            own = own * np.nan_to_num(column, nan=slope_mean(dataset, term.column))
-        total += own
+            filled_column = np.nan_to_num(column, nan=slope_mean(dataset, term.column))
+            contribution = contribution * filled_column
+        total += contribution
     return total
 
 
 def residuals(dataset: Dataset, fitted: Callable[[], Any], linear: Callable[[], pd.Series]) -> Any:
-    """Return the response less its `fitted` values, or a survival model's martingale residuals."""
+    """Return the response less its fitted values, or a survival model's martingale residuals.
+
+    `fitted` returns the fitted values, and `linear` the linear predictors. Only the one that is
+    needed is called.
+    """
     model = dataset.model
     if isinstance(model, HasSurvivalCurves):
-        return pd.Series(_martingale_residuals(model, dataset, linear().to_numpy()), dataset.index)
+        eta = linear().to_numpy()
+        return pd.Series(_martingale_residuals(model, dataset, eta), dataset.index)
     return model.response_scale.observed(dataset.everything.y) - fitted()
 
 
 def _martingale_residuals(model: HasSurvivalCurves, dataset: Dataset, eta: Floats) -> Floats:
-    design, found = dataset.design, np.full(len(eta), np.nan)
+    """Return each row's events less its expected events, or NaN if the row cannot have them."""
+    design = dataset.design
     rows = np.flatnonzero(design.answered & ~np.isnan(eta[dataset.used]))
-    structure, places = design.structure.take(rows), dataset.used[rows]
+    positions_in_data = dataset.used[rows]
+
+    structure = design.structure.take(rows)
     assert structure.model_rows is not None
-    weights = np.ones(len(rows)) if structure.sample_weights is None else structure.sample_weights
-    outcome = design.outcome.take(rows)
-    found[places] = model.residuals(outcome, structure.model_rows, eta[places], weights)
-    return found
+    row_weights = structure.sample_weights
+    if row_weights is None:
+        row_weights = np.ones(len(rows))
+
+    martingale_residuals = np.full(len(eta), np.nan)
+    martingale_residuals[positions_in_data] = model.residuals(
+        design.outcome.take(rows), structure.model_rows, eta[positions_in_data], row_weights
+    )
+    return martingale_residuals

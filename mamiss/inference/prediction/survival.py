@@ -1,8 +1,15 @@
-"""Survival curves, as every kind of average gives them."""
+"""Survival curves and their confidence limits, for every kind of average.
+
+The model itself estimates the baseline hazard. This module hands it the average's linear
+predictors, adds the error of the coefficients to that of the baseline, and lays out the result.
+After multiple imputation there is one *sample*, with its own coefficients and baseline, for each
+imputed data set. Otherwise there is a single sample.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,91 +18,244 @@ from ...arrays import Floats, Ints, chunks
 from ...checks import counted
 from ...design.dataset import Dataset
 from ...exceptions import MamissError, warn
-from ...fitting.problem import Problem
 from ...flexible.average import FlexibleEstimate
+from ...pipeline import Estimate
 from ...spec.protocols import HasSurvivalCurves, SurvivalCurves
 from ..errors.pooling import Estimator, Inference, Pooled
 
 NO_CURVES = "Only a Cox model has survival curves. Write the response as Surv(time, event)."
 
+# A time is beyond the follow-up only if it exceeds it by this share, which allows for rounding.
+_TIME_TOLERANCE = 1e-9
 
-def survival_curves(
-    dataset: Dataset, fits: Iterable[tuple[Floats, Floats, Problem]]
-) -> SurvivalCurves:
-    """The `fits` are only formed if the model has curves."""
-    model, labels = dataset.model, dataset.model_labels
-    if not isinstance(model, HasSurvivalCurves):
-        raise MamissError(NO_CURVES)
-    return model.curves(list(fits), 1 if labels is None else len(labels.levels))
+
+class BaselineSample(NamedTuple):
+    """What the errors of one sample's baseline hazard are computed from.
+
+    Attributes
+    ----------
+    params : ndarray of shape (n_columns,)
+        The sample's averaged coefficients.
+    X : ndarray of shape (n_rows, n_columns)
+        The columns of the rows from which the baseline was estimated.
+    clusters : ndarray of shape (n_rows,) or None
+        The independent units of a robust variance, or None for the model's own variance.
+    """
+
+    params: Floats
+    X: Floats
+    clusters: Ints | None
+
+
+class HazardErrors(NamedTuple):
+    """The errors of log cumulative hazards. Each array has shape (n_rows, n_times).
+
+    Attributes
+    ----------
+    se : ndarray
+        The standard errors.
+    df : ndarray
+        Their degrees of freedom, which are infinite for the normal distribution.
+    shrinkage : ndarray
+        The centre of the interval less the estimate. It is zero unless the interval is calibrated,
+        and so is centred on the model with every term.
+    """
+
+    se: Floats
+    df: Floats
+    shrinkage: Floats
+
+    @classmethod
+    def zeros(cls, n_rows: int, n_times: int) -> HazardErrors:
+        se, df, shrinkage = np.zeros((3, n_rows, n_times))
+        return cls(se, df, shrinkage)
+
+    def assign(self, rows: Ints | slice, errors: HazardErrors) -> None:
+        """Overwrite some rows with `errors`, which has only those rows."""
+        self.se[rows] = errors.se
+        self.df[rows] = errors.df
+        self.shrinkage[rows] = errors.shrinkage
+
+
+def average_curves(dataset: Dataset, estimates: Sequence[Estimate]) -> SurvivalCurves:
+    """Return the curves of an average of coefficients, with baselines from its complete rows."""
+    model = _survival_model(dataset)
+    samples = []
+    for estimate in estimates:
+        complete = estimate.fits.problem.complete
+        eta = estimate.sample.design.X[complete.rows] @ estimate.params + complete.offset
+        samples.append((estimate.params, eta, complete))
+    return model.curves(samples, _count_strata(dataset))
 
 
 def flexible_curves(dataset: Dataset, fit: FlexibleEstimate) -> SurvivalCurves:
-    """The linear predictor serves as the one column, with a coefficient of one."""
-    fitted = fit.predictors(fit.versions(fit.sample.design.take(fit.rows.rows)))
-    return survival_curves(dataset, ((np.ones(1), fitted + r.offset, r) for r in [fit.rows]))
+    """Return the curves of a flexible fit.
+
+    They take the linear predictor as their one column, with a coefficient of one.
+    """
+    model = _survival_model(dataset)
+    design = fit.sample.design.take(fit.rows.rows)
+    eta = fit.predictors(fit.versions(design)) + fit.rows.offset
+    return model.curves([(np.ones(1), eta, fit.rows)], _count_strata(dataset))
+
+
+def _survival_model(dataset: Dataset) -> HasSurvivalCurves:
+    """Return the data set's model, or refuse it if it has no survival curves."""
+    if not isinstance(dataset.model, HasSurvivalCurves):
+        raise MamissError(NO_CURVES)
+    return dataset.model
+
+
+def _count_strata(dataset: Dataset) -> int:
+    strata = dataset.model_labels
+    return 1 if strata is None else len(strata.levels)
+
+
+def baseline_samples(inference: Inference) -> list[BaselineSample]:
+    """Return the complete rows of each sample, with the clusters that its covariance uses."""
+    covariance = inference.covariance
+    samples = []
+    for estimate in inference.estimates:
+        rows = estimate.fits.problem.complete.rows
+        clusters: Ints | None
+        if covariance.kind == "nonrobust":
+            clusters = None
+        elif covariance.groups is None:
+            clusters = rows  # each row is a unit of its own
+        else:
+            clusters = covariance.groups[rows, 0]
+        samples.append(BaselineSample(estimate.params, estimate.sample.design.X[rows], clusters))
+    return samples
 
 
 def hazard_errors(
     curves: SurvivalCurves,
     inference: Estimator,
-    samples: Sequence[tuple[Floats, Floats, Ints | None]],
-    new: tuple[Floats, Ints],
+    *,
+    samples: Sequence[BaselineSample],
+    X: Floats,
+    strata: Ints,
     times: Floats,
-) -> Floats:
-    """(3, g, T) for log cumulative hazards: standard errors, their df, and any shrinkage.
+) -> HazardErrors:
+    """Return the errors of new rows' log cumulative hazards, by the delta method.
 
-    Each sample has its coefficients, its baseline's columns and any clusters. The `new` rows have
-    columns, with NaN in those that they lack, and strata.
+    For a row x, ``log H(t | x) = log H0(t) + x'b``. The baseline H0 depends on the coefficients b
+    too, and its logarithm has the gradient ``-c(t)`` in them. So the variance is that of the
+    contrast ``(x - c(t))'b``, plus the variance that ``log H0(t)`` has when b is known.
+
+    Parameters
+    ----------
+    curves : SurvivalCurves
+    inference : Estimator
+        Gives the errors of contrasts of the coefficients, pooled over the samples.
+    samples : sequence of BaselineSample
+    X : ndarray of shape (n_rows, n_columns)
+        The new rows, with NaN in the columns that they lack. Those add nothing to the variance.
+    strata : ndarray of shape (n_rows,)
+    times : ndarray of shape (n_times,)
     """
-    (X, strata), found = new, np.zeros((3, len(new[0]), len(times)))
-    strata, which = np.unique(strata, return_inverse=True)
-    each = [curves.errors(m, *sample[1:], strata, times) for m, sample in enumerate(samples)]
-    logs, variances, centres = (np.array(parts) for parts in zip(*each, strict=True))
-    etas = np.array([np.nan_to_num(X) @ params for params, _, _ in samples])
-    for part in chunks(len(X), centres[:, 0].size):
-        values, shape = logs[:, which[part]] + etas[:, part, None], found[0, part].shape
-        gradients = X[part, None] - centres[:, which[part]]
-        pooled = inference.functions(
-            np.nan_to_num(values).reshape(len(etas), -1),
-            np.nan_to_num(gradients).reshape(len(etas), values[0].size, -1),
+    distinct_strata, stratum_codes = np.unique(strata, return_inverse=True)
+    baselines = [
+        curves.errors(number, sample.X, sample.clusters, distinct_strata, times)
+        for number, sample in enumerate(samples)
+    ]
+    # Each has the axes (n_samples, n_strata, n_times), and the centres c(t) one more for the
+    # columns. They are NaN before a stratum's first event.
+    log_baselines, baseline_variances, centres = map(np.array, zip(*baselines, strict=True))
+    etas = np.array([np.nan_to_num(X) @ sample.params for sample in samples])
+
+    errors = HazardErrors.zeros(len(X), len(times))
+    gradient_size = centres[:, 0].size
+    for chunk in chunks(len(X), gradient_size):
+        codes = stratum_codes[chunk]
+        chunk_errors = _pool_hazard_errors(
+            inference,
+            log_hazards=np.nan_to_num(log_baselines[:, codes] + etas[:, chunk, None]),
+            gradients=np.nan_to_num(X[chunk, None] - centres[:, codes]),
+            baseline_variances=np.nan_to_num(baseline_variances[:, codes]),
         )
-        mean_gradients = np.nan_to_num(gradients).mean(axis=0).reshape(values[0].size, -1)
-        baseline = np.nan_to_num(variances[:, which[part]]).mean(axis=0)
-        # A contrast of zeros has no standard error either, but needs none.
-        moves = np.nan_to_num(gradients).any(axis=(0, 3))
-        se = np.where(moves, pooled.tested.se.reshape(shape), 0.0)
-        # A term without weight adds nothing.
-        if isinstance(inference, Inference) and inference.has_errors and pooled.union is None:
-            lone = inference.rests_on_one(mean_gradients).reshape(shape)
-            se = np.where(lone, np.nan, np.nan_to_num(se))
-        found[0, part] = np.sqrt(se**2 + baseline)
-        found[2, part] = (pooled.tested.value - pooled.value).reshape(shape)
-        found[1, part] = np.where(np.isnan(pooled.df), np.inf, pooled.df).reshape(shape)
-    return found
+        errors.assign(chunk, chunk_errors)
+    return errors
 
 
-def with_limits(curves: pd.DataFrame, errors: Floats, alpha: float) -> pd.DataFrame:
-    """Limits on the scale of the log cumulative hazard, which keeps them between 0 and 1."""
-    values = curves.to_numpy()
+def _pool_hazard_errors(
+    inference: Estimator, *, log_hazards: Floats, gradients: Floats, baseline_variances: Floats
+) -> HazardErrors:
+    """Pool the log cumulative hazards over the samples, and add the variance of the baseline.
+
+    The arrays have shape (n_samples, n_rows, n_times). The gradients have a last axis for the
+    coefficients too.
+    """
+    n_samples, n_rows, n_times = log_hazards.shape
+    shape = (n_rows, n_times)
+    pooled = inference.functions(
+        log_hazards.reshape(n_samples, -1), gradients.reshape(n_samples, n_rows * n_times, -1)
+    )
+
+    # A contrast of zeros has no standard error, but needs none.
+    depends_on_params = gradients.any(axis=(0, 3))
+    se = np.where(depends_on_params, pooled.tested.se.reshape(shape), 0.0)
+
+    if isinstance(inference, Inference) and inference.has_errors and pooled.union is None:
+        # These errors are not calibrated, so a term without weight has none, and adds nothing. But
+        # a contrast that rests on one row or group has no valid error, and must stay NaN.
+        mean_gradients = gradients.mean(axis=0).reshape(n_rows * n_times, -1)
+        rests_on_one_unit = inference.rests_on_one(mean_gradients).reshape(shape)
+        se = np.where(rests_on_one_unit, np.nan, np.nan_to_num(se))
+
+    return HazardErrors(
+        se=np.sqrt(se**2 + baseline_variances.mean(axis=0)),
+        df=np.where(np.isnan(pooled.df), np.inf, pooled.df).reshape(shape),
+        shrinkage=(pooled.tested.value - pooled.value).reshape(shape),
+    )
+
+
+def with_limits(curves: pd.DataFrame, errors: HazardErrors, alpha: float) -> pd.DataFrame:
+    """Return the curves beside their confidence limits, at the level ``1 - alpha``.
+
+    The limits are formed for the log cumulative hazard, which keeps them between zero and one.
+    Since ``S = exp(-H)``, adding d to ``log H`` turns S into ``S ** exp(d)``.
+    """
+    survival = curves.to_numpy()
+    # With the estimate taken as zero, the limits are the distances d.
+    departures = Pooled(
+        value=errors.shrinkage,
+        se=errors.se,
+        df=errors.df,
+        missing_information=np.full(survival.shape, np.nan),
+    )
     with np.errstate(over="ignore"):
-        se, df, shrinkage = errors
-        lowest, highest = Pooled(shrinkage, se, df, values * np.nan).interval(alpha)
-        limits = {"ci_lower": values ** np.exp(highest), "ci_upper": values ** np.exp(lowest)}
-    frames = {k: pd.DataFrame(v, curves.index, curves.columns) for k, v in limits.items()}
-    return pd.concat({"survival": curves, **frames}, axis=1)
+        lowest_departure, highest_departure = departures.interval(alpha)
+        lower = survival ** np.exp(highest_departure)
+        upper = survival ** np.exp(lowest_departure)
+
+    frames = {
+        "survival": curves,
+        "ci_lower": pd.DataFrame(lower, curves.index, curves.columns),
+        "ci_upper": pd.DataFrame(upper, curves.index, curves.columns),
+    }
+    return pd.concat(frames, axis=1)
 
 
-def curves_frame(found: Floats, longest: Floats, index: pd.Index, times: Floats) -> pd.DataFrame:
-    """The curves, with warnings of those that the `longest` follow-up does not support."""
-    if unknown := np.isnan(longest).sum():
+def curves_frame(survival: Floats, longest: Floats, index: pd.Index, times: Floats) -> pd.DataFrame:
+    """Return the curves as a frame, and warn of those that the follow-up does not support.
+
+    `survival` has shape (n_rows, n_times). `longest` gives each row the longest follow-up in its
+    stratum, or NaN if the fit does not know the stratum.
+    """
+    n_unknown_stratum = np.isnan(longest).sum()
+    if n_unknown_stratum:
         warn(
-            f"The curve is NaN for {counted(unknown, 'row')} of {len(found):,} whose stratum "
-            "is missing, new, or had no complete row."
+            f"The curve is NaN for {counted(n_unknown_stratum, 'row')} of {len(survival):,} whose "
+            "stratum is missing, new, or had no complete row. Check those rows' values of the "
+            "variables in strata(...)."
         )
-    if late := (longest < times.max() * (1 - 1e-9)).sum():
+
+    n_beyond_follow_up = (longest < times.max() * (1 - _TIME_TOLERANCE)).sum()
+    if n_beyond_follow_up:
         warn(
-            f"For {counted(late, 'row')}, some times lie beyond the longest follow-up, which "
-            f"is {np.nanmin(longest):g} in the shortest stratum. The curve is held at its "
-            "last value there, which overstates survival. Ask for earlier times."
+            f"For {counted(n_beyond_follow_up, 'row')}, some times lie beyond the longest "
+            f"follow-up, which is {np.nanmin(longest):g} in the shortest stratum. The curve is "
+            "held at its last value there, which overstates survival. Ask for earlier times."
         )
-    return pd.DataFrame(found, index, pd.Index(times, name="time"))
+    return pd.DataFrame(survival, index, pd.Index(times, name="time"))

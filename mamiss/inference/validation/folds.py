@@ -1,4 +1,10 @@
-"""Which rows each fit of a validation sees, and which it predicts."""
+"""Which rows each fit of a validation sees, and which it predicts.
+
+There are three kinds of folds: a number of folds that are dealt at random, the user's own labels,
+and *rolling* folds, each of which is predicted from the periods before it. A *unit* is a set of
+rows that depend on each other, such as a group, or else a single row. Random folds keep each unit
+whole, and the standard errors of the scores are clustered by unit.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +24,9 @@ from ...intake.hygiene import refuse_alphabetical_order
 from ...parallel import draw_seed
 from ...weighting.partitions import by_rank, dealt_folds
 
-_ROLLING_FOLDS = 10
+# Rolling folds take as many fits as the default of ten random folds.
+_MOST_ROLLING_FOLDS = 10
+# The prediction of every row in every repeat is kept. This round figure bounds that memory.
 _MOST_PREDICTIONS = 20_000_000
 
 
@@ -28,129 +36,235 @@ class Folds:
 
     Attributes
     ----------
-    labels : (repeats, n) from zero, and -1 for a row that is never held out.
-    units : (n,) the rows that depend on each other share one.
-    rolling : a fit sees only the folds before its own.
-    serial : the units are periods in order, and neighbours depend on each other too.
+    labels : ndarray of shape (n_repeats, n_rows)
+        Each row's fold, counted from zero, or -1 for a row that is never held out.
+    units : ndarray of shape (n_rows,)
+        Each row's unit. Rows that depend on each other share one.
+    description : str
+        The number and the kind of the folds, for the summary.
+    is_given : bool
+        Whether the labels are the user's own.
+    is_rolling : bool
+        Whether a fit sees only the folds before its own.
+    is_serial : bool
+        Whether the units are periods in order, so that neighbours depend on each other too.
     """
 
     labels: Ints
     units: Ints
     description: str
-    rolling: bool = False
-    serial: bool = False
+    is_given: bool = False
+    is_rolling: bool = False
+    is_serial: bool = False
 
     @property
     def count(self) -> int:
+        """The number of folds in each repeat."""
         return int(self.labels.max()) + 1
 
-    def rows(self, number: int) -> tuple[Mask, Mask]:
-        """Those that a fit sees, and those that it predicts. Fits are numbered through repeats."""
-        repeat, fold = divmod(number, self.count)
+    @property
+    def n_repeats(self) -> int:
+        return len(self.labels)
+
+    def split(self, fit_number: int) -> tuple[Mask, Mask]:
+        """Return masks of the rows that a fit is trained on, and of those that it predicts.
+
+        The fits are numbered through the folds of the first repeat, then those of the second.
+        """
+        repeat, fold = divmod(fit_number, self.count)
         labels = self.labels[repeat]
-        return labels < fold if self.rolling else labels != fold, labels == fold
+        is_training = labels < fold if self.is_rolling else labels != fold
+        return is_training, labels == fold
 
 
-def make_folds(dataset: Dataset, folds: Any, repeats: int, rng: Any, time: Any) -> Folds:
-    """Return the folds that the arguments of `validate` describe."""
+def make_folds(dataset: Dataset, *, folds: Any, repeats: int, rng: Any, time: Any) -> Folds:
+    """Return the folds that the arguments of ``validate`` describe.
+
+    `folds` is a number, "rolling", or the user's labels as an array or the name of a column.
+    """
     check_count("repeats", repeats, most=MOST_REPEATS)
-    structure, n = dataset.design.structure, len(dataset.used)
-    whole = structure.groups
-    if whole is None and structure.many_strata:
-        whole = structure.strata
-    units = np.arange(n) if whole is None else compact(whole)
-    rolling = isinstance(folds, str) and folds == "rolling"
-    if time is not None and not rolling:
-        raise MamissError("time orders the rows for folds='rolling'. Give that too, or neither.")
-    if not isinstance(folds, str) and not np.iterable(folds):
-        check_count("folds", folds, least=2)
-        _check_size(min(int(folds), int(units.max()) + 1), repeats, n)
-        return _dealt(dataset, units, int(folds), repeats, rng, whole is not None)
-    if repeats > 1:
-        raise MamissError("Only a number of folds can be dealt again. Leave repeats out.")
-    if rolling:
-        return _rolling(dataset, time, None if whole is None else units)
-    labels = fold_labels(folds, dataset, np.ones(n, dtype=bool), "validate(folds=...)")
-    _check_size(int(labels.max()) + 1, repeats, n)
-    return Folds(labels[None], units, f"{labels.max() + 1:,}, yours")
+    n_rows = len(dataset.used)
+    groups = _group_codes(dataset)
+    units = np.arange(n_rows) if groups is None else groups
 
-
-def _check_size(folds: int, repeats: int, rows: int) -> None:
-    """Refuse more fits than would finish, and more repeated predictions than memory holds."""
-    if folds * repeats > MOST_REFITS:
+    is_rolling = isinstance(folds, str) and folds == "rolling"
+    if time is not None and not is_rolling:
         raise MamissError(
-            f"{counted(repeats, 'repeat')} of {folds:,} folds would take {folds * repeats:,} fits, "
+            "time= only orders the rows for folds='rolling'. Pass folds='rolling' too, or leave "
+            "time out."
+        )
+
+    is_number = not isinstance(folds, str) and not np.iterable(folds)
+    if is_number:
+        check_count("folds", folds, least=2)
+        n_units = int(units.max()) + 1
+        _check_size(min(int(folds), n_units), repeats, n_rows)
+        return _random_folds(
+            dataset,
+            units,
+            n_folds=int(folds),
+            n_repeats=repeats,
+            rng=rng,
+            is_grouped=groups is not None,
+        )
+
+    if repeats > 1:
+        raise MamissError(
+            "repeats deals the rows into new random folds, so it needs folds to be a number. "
+            "Leave repeats out."
+        )
+    if is_rolling:
+        return _rolling_folds(dataset, time, groups)
+
+    every_row = np.ones(n_rows, dtype=bool)
+    labels = fold_labels(folds, dataset, every_row, "validate(folds=...)")
+    n_folds = int(labels.max()) + 1
+    _check_size(n_folds, repeats, n_rows)
+    return Folds(labels[None], units, description=f"{n_folds:,}, yours", is_given=True)
+
+
+def _group_codes(dataset: Dataset) -> Ints | None:
+    """Return each row's group, counted from zero, or None if the rows are independent.
+
+    The strata of a Cox model serve as groups if there are many of them.
+    """
+    structure = dataset.design.structure
+    groups = structure.groups
+    if groups is None and structure.many_strata:
+        groups = structure.strata
+    return None if groups is None else compact(groups)
+
+
+def _check_size(n_folds: int, n_repeats: int, n_rows: int) -> None:
+    """Refuse more fits than would finish, and more repeated predictions than memory holds."""
+    n_fits = n_folds * n_repeats
+    if n_fits > MOST_REFITS:
+        raise MamissError(
+            f"{counted(n_repeats, 'repeat')} of {n_folds:,} folds would take {n_fits:,} fits, "
             f"beyond the limit of {MOST_REFITS:,}. Use fewer folds or repeats."
         )
-    if repeats > 1 and repeats * rows > _MOST_PREDICTIONS:
+
+    n_predictions = n_repeats * n_rows
+    if n_repeats > 1 and n_predictions > _MOST_PREDICTIONS:
         raise MamissError(
-            f"{repeats:,} repeats of {rows:,} rows would hold {repeats * rows:,} predictions, "
+            f"{n_repeats:,} repeats of {n_rows:,} rows would hold {n_predictions:,} predictions, "
             f"beyond the limit of {_MOST_PREDICTIONS:,}. Use fewer repeats."
         )
 
 
-def _dealt(
-    dataset: Dataset, units: Ints, folds: int, repeats: int, rng: Any, grouped: bool
+def _random_folds(
+    dataset: Dataset, units: Ints, *, n_folds: int, n_repeats: int, rng: Any, is_grouped: bool
 ) -> Folds:
-    ranks, count = ranked_units(units, dataset), int(units.max()) + 1
-    if count <= folds:
-        return Folds(ranks[None], units, f"{count:,}, one {'group' if grouped else 'row'} each")
-    # Without a seed, two calls deal alike, so that their scores can be compared.
-    first = 0 if rng is None else draw_seed(rng) % 2**31
-    strata = dataset.design.structure.sampling_strata
-    own, within = (None, "") if strata is None else (by_rank(strata, ranks), " in strata")
-    labels = np.array([dealt_folds(count, folds, first + k, own)[ranks] for k in range(repeats)])
-    return Folds(labels, units, f"{folds:,}, of {'whole groups' if grouped else 'rows'}{within}")
+    """Deal the units into folds at random, so that each fold gets a like share of the response."""
+    # For each row, the rank of its unit in order of the units' mean responses.
+    ranks = ranked_units(units, dataset)
+    n_units = int(units.max()) + 1
+    if n_units <= n_folds:
+        # Each unit is a fold, so there is nothing random to repeat.
+        unit_name = "group" if is_grouped else "row"
+        return Folds(ranks[None], units, description=f"{n_units:,}, one {unit_name} each")
+
+    description = f"{n_folds:,}, of whole groups" if is_grouped else f"{n_folds:,}, of rows"
+    sampling_strata = dataset.design.structure.sampling_strata
+    unit_strata = None
+    if sampling_strata is not None:
+        unit_strata = by_rank(sampling_strata, ranks)
+        description += " in strata"
+
+    # Without a seed, two calls deal alike, so that their scores can be compared. The modulus keeps
+    # the seed of every repeat within the 32 bits that the dealer's generator takes.
+    first_seed = 0 if rng is None else draw_seed(rng) % 2**31
+    labels = []
+    for repeat in range(n_repeats):
+        fold_by_rank = dealt_folds(n_units, n_folds, first_seed + repeat, unit_strata)
+        labels.append(fold_by_rank[ranks])
+    return Folds(np.array(labels), units, description)
 
 
-def _rolling(dataset: Dataset, time: Any, groups: Ints | None) -> Folds:
-    """The first half of the periods is only fitted, and the rest is cut into runs."""
-    periods = _periods(dataset, time, groups)
-    count = int(periods.max()) + 1
-    if count < 2:
-        raise MamissError("folds='rolling' needs at least two periods. Use a finer time.")
-    steps = np.sign(np.diff(periods))
-    if steps.sum() < 0 and any(recipe.window for recipe in dataset.recipes.values()):
+def _rolling_folds(dataset: Dataset, time: Any, groups: Ints | None) -> Folds:
+    """Cut the later half of the periods into consecutive folds. The earlier half is only fitted."""
+    periods = _period_codes(dataset, time, groups)
+    n_periods = int(periods.max()) + 1
+    if n_periods < 2:
+        raise MamissError(
+            "folds='rolling' needs at least two periods, but all the rows are in one. Give time= "
+            "a column with finer periods."
+        )
+
+    mostly_runs_backwards = np.sign(np.diff(periods)).sum() < 0
+    if mostly_runs_backwards and has_lags(dataset):
         raise MamissError(
             "The formula's lags follow the order of the rows, but those run backwards in time, so "
             "a lag holds the future. Sort the data by time, and fit again."
         )
-    start = (count + 1) // 2
-    folds = min(_ROLLING_FOLDS, count - start)
-    labels = np.where(periods < start, -1, (periods - start) * folds // (count - start))
-    units = periods if groups is None else groups
-    serial = groups is None or np.array_equal(periods, pd.factorize(groups)[0])
-    return Folds(labels[None], periods if serial else units, f"{folds}, rolling", True, serial)
+
+    first_predicted = (n_periods + 1) // 2
+    n_predicted = n_periods - first_predicted
+    n_folds = min(_MOST_ROLLING_FOLDS, n_predicted)
+    labels = (periods - first_predicted) * n_folds // n_predicted
+    labels = np.where(periods < first_predicted, -1, labels)
+
+    # The units are the periods, unless there are other groups, such as the firms of a panel.
+    units = periods
+    is_serial = True
+    if groups is not None and not np.array_equal(periods, pd.factorize(groups)[0]):
+        units = groups
+        is_serial = False
+    return Folds(
+        labels[None], units, description=f"{n_folds}, rolling", is_rolling=True, is_serial=is_serial
+    )
 
 
-def _periods(dataset: Dataset, time: Any, groups: Ints | None) -> Ints:
-    if time is None and isinstance(dataset.index, pd.DatetimeIndex | pd.PeriodIndex):
-        time = dataset.index
-    if time is None and groups is None:
+def has_lags(dataset: Dataset) -> bool:
+    """Return whether the formula has a variable that reads other rows in order, as a lag does."""
+    return any(recipe.window for recipe in dataset.recipes.values())
+
+
+def _period_codes(dataset: Dataset, time: Any, groups: Ints | None) -> Ints:
+    """Return each row's period, counted from zero.
+
+    The periods are the first of these that exists: `time`, an index of dates, the groups in their
+    order of appearance, or the rows themselves.
+    """
+    if time is not None:
+        return _read_time(dataset, time)
+    if isinstance(dataset.index, pd.DatetimeIndex | pd.PeriodIndex):
+        return _read_time(dataset, dataset.index)
+    if groups is None:
         return np.arange(len(dataset.used))
-    if time is None:
-        periods = pd.factorize(groups)[0]
-        if (np.diff(periods) < 0).any():
-            raise MamissError(
-                "The groups' rows are mixed, so folds='rolling' cannot keep them whole. Name the "
-                "column that holds each row's period, as in validate('rolling', time='year')."
-            )
-        return periods
+
+    periods, _ = pd.factorize(groups)
+    if (np.diff(periods) < 0).any():
+        raise MamissError(
+            "The rows of each group are not adjacent, so folds='rolling' cannot take the groups as "
+            "periods. Name the column that holds each row's period, as in "
+            "validate('rolling', time='year')."
+        )
+    return periods
+
+
+def _read_time(dataset: Dataset, time: Any) -> Ints:
+    """Return the ranks of the user's times, and refuse times whose order is in doubt."""
     values = dataset.source.values(time, "time").iloc[dataset.used]
     codes, levels = read_levels(values, "time")
-    if (codes < 0).any():
+    is_column_name = isinstance(time, str)
+    subject = f"The time column {time!r}" if is_column_name else "time"
+
+    n_missing = (codes < 0).sum()
+    if n_missing:
         raise MamissError(
-            f"time is missing in {counted((codes < 0).sum(), 'row')}. Fill it in, or leave those "
+            f"{subject} is missing in {counted(n_missing, 'row')}. Fill it in, or leave those "
             "rows out of the model with subset=."
         )
-    if levels.inferred_type in ("string", "mixed", "mixed-integer") and not getattr(
-        values.dtype, "ordered", False
-    ):
+
+    is_text = levels.inferred_type in ("string", "mixed", "mixed-integer")
+    is_ordered = getattr(values.dtype, "ordered", False)
+    if is_text and not is_ordered:
         raise MamissError(
-            "time holds text, whose alphabetical order may not be that of time. Convert it with "
-            "pd.to_datetime, or to an ordered categorical."
+            f"{subject} holds text, whose alphabetical order may not be that of time. Convert it "
+            "with pd.to_datetime, or to an ordered categorical."
         )
     if isinstance(values.dtype, pd.CategoricalDtype):
-        name = time if isinstance(time, str) else "time"
+        name = time if is_column_name else "time"
         refuse_alphabetical_order(name, values.cat.categories.tolist())
     return codes

@@ -1,18 +1,27 @@
-"""One fit of a validation, from the automatic choices to the held-out predictions."""
+"""One fit of a validation, from the automatic choices to the held-out predictions.
+
+The fit starts from the user's `Call`, which has the data and the options before any automatic
+choice. So every step is repeated without the held-out rows: those choices, any imputation, the
+search for candidates, and the weights. The rows are then predicted with the gaps (missing values)
+that they have, by the average and by the *union model*, which has every term.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...arrays import Floats, Ints, Mask, unique_rows
 from ...candidates import UNION
 from ...design.dataset import Dataset
+from ...design.matrix import Design
 from ...design.new_rows import held_out_design
 from ...exceptions import MamissError
 from ...flexible.kinds import PLAIN, PLAIN_PENALTY
 from ...flexible.options import flexible_options
+from ...intake.variables import Table
 from ...pipeline import Estimate, average, estimate_flexible
 from ...planning.flexible import flexible_setup
 from ...planning.resolve import Call, Setup, make_setup
@@ -24,108 +33,197 @@ from ..prediction.several import predictor_of
 from ..top import top_set
 from .folds import Folds
 
+# The positions of the two predictions on the first axis of `FoldRun.etas`.
+AVERAGE = 0
+UNION_MODEL = 1
+
+# The reason why rows have no prediction, if the fit without them raised an error.
+FIT_FAILED = "their fit failed"
+
 
 @dataclass(frozen=True)
-class Run:
+class FoldRun:
     """What one fit predicts for its held-out rows.
 
     Attributes
     ----------
-    etas : (2, h, equations) the linear predictors of the average and of the union model; NaN for
-        none.
-    reasons : (h,) why the average has none, and empty where it has one.
-    novel : how many have a level that the fit has not seen, and how many such a pattern.
-    choices : its strategy, candidates and method.
-    failure, union_failure : why there is no fit at all, or no union model.
+    etas : ndarray of shape (2, n_held_out, n_equations)
+        The linear predictors of the average and of the union model, with NaN for none.
+    reasons : ndarray of str, of shape (n_held_out,)
+        Why the average has no prediction, or "" where it has one.
+    n_new_level_rows : int
+        How many of the rows have a level that the fit has not seen.
+    n_new_pattern_rows : int
+        How many of the rows have a pattern of gaps that the fit has not seen.
+    choices : tuple of str
+        The labels of the fit's strategy, candidates and method.
+    failure : str
+        The error that prevented the fit, or "".
+    union_failure : str
+        The error that prevented only the union model, or "".
     """
 
     etas: Floats
-    reasons: np.ndarray
-    novel: tuple[int, int] = (0, 0)
+    reasons: NDArray[np.object_]
+    n_new_level_rows: int = 0
+    n_new_pattern_rows: int = 0
     choices: tuple[str, ...] = ()
     failure: str = ""
     union_failure: str = ""
 
 
 def choices_of(setup: Setup) -> tuple[str, ...]:
+    """Return the labels of a fit's strategy for gaps, its rule for candidates and its method."""
     plan = setup.plan
     return plan.strategy.label, plan.rule.label, plan.criterion.label
 
 
-def run_fold(call: Call, folds: Folds, number: int) -> Run:
-    seen, held = folds.rows(number)
+def run_fold(call: Call, folds: Folds, fit_number: int) -> FoldRun:
+    """Fit without one fold, and predict it. A failure is recorded in the result, and not raised."""
+    is_training, is_held_out = folds.split(fit_number)
+    held_out_rows = call.dataset.used[is_held_out]
     try:
-        fit = _flexible if flexible_options(call.choices.candidates) else _plain
-        return fit(_without(call, ~seen), call.dataset.used[held])
+        is_flexible = bool(flexible_options(call.choices.candidates))
+        training_call = _without_rows(call, ~is_training)
+        if is_flexible:
+            return _run_flexible(training_call, held_out_rows)
+        return _run_average(training_call, held_out_rows)
     except (MamissError, np.linalg.LinAlgError) as error:
-        count = int(held.sum())
-        reasons = np.full(count, "their fit failed", dtype=object)
-        return Run(np.full((2, count, 1), np.nan), reasons, failure=str(error))
+        n_held_out = len(held_out_rows)
+        return FoldRun(
+            etas=np.full((2, n_held_out, 1), np.nan),
+            reasons=np.full(n_held_out, FIT_FAILED, dtype=object),
+            failure=str(error),
+        )
 
 
-def _without(call: Call, rows: Mask) -> Call:
-    dataset, choices = call.dataset, call.choices
-    # The fold may lack the reference level that a contrast names, and no prediction depends on it.
-    coding = replace(dataset.coding, formula=replace(dataset.coding.formula, any_contrast=True))
-    dataset = replace(dataset, coding=coding).without(rows, "held out")
+def _without_rows(call: Call, is_left_out: Mask) -> Call:
+    """Return the same call on the data without some rows of the design."""
+    # The other rows may lack the reference level that a contrast names. No prediction depends on
+    # the contrast, so any other may take its place.
+    coding = call.dataset.coding
+    coding = replace(coding, formula=replace(coding.formula, any_contrast=True))
+    dataset = replace(call.dataset, coding=coding).without(is_left_out, "held out")
     dataset.response.check(dataset.design.outcome, "without a fold")
+
+    choices = call.choices
     if choices.predictors is not None:
-        choices = replace(choices, predictors=choices.predictors.take(np.flatnonzero(~rows)))
+        kept_rows = np.flatnonzero(~is_left_out)
+        choices = replace(choices, predictors=choices.predictors.take(kept_rows))
     return replace(call, dataset=dataset, choices=choices)
 
 
-def _plain(call: Call, rows: Ints) -> Run:
+def _run_average(call: Call, rows: Ints) -> FoldRun:
+    """Fit an average of coefficients, and predict the `rows` of the data that it has not seen."""
     setup, estimates = run(make_setup(call.dataset, call.choices, call.request))
-    plan, dataset = setup.plan, setup.dataset
+    plan = setup.plan
+    dataset = setup.dataset
+    # If the user has cut the results down to their best candidates, the same cuts are made here.
     for cut in call.cuts:
         setup, estimates = top_set(setup, CandidatePool(plan.space, estimates), *cut)
-    design, table, new = held_out_design(dataset, rows, fills=plan.strategy.imputes)
-    etas, union_failure = np.full((2, len(rows), plan.model.link.equations), np.nan), ""
 
-    def predicted(setup: Setup, estimates: list[Estimate]) -> tuple[Floats, Floats]:
-        inference = Inference(estimates, setup.covariance, "revised")
-        eta, effects = predictor_of(setup, inference).held_out(design, table)
-        return eta.reshape(etas.shape[1:]), effects.reshape(etas.shape[1:])
+    design, table, has_new_level = held_out_design(dataset, rows, fills=plan.strategy.imputes)
+    etas = np.full((2, len(rows), plan.model.link.equations), np.nan)
+    eta, absorbed = _predict(setup, estimates, design, table)
+    etas[AVERAGE] = eta + absorbed
 
-    eta, effects = predicted(setup, estimates)
-    etas[0] = eta + effects
+    # The union model is fitted to the same samples, so that it treats the gaps in the same way.
+    union_failure = ""
     try:
-        union = replace(plan, rule=UNION, criterion=criterion_of([1.0]), select=False)
-        fits = [average(union, dataset.design, e.sample, i) for i, e in enumerate(estimates)]
-        etas[1] = np.add(*predicted(replace(setup, plan=union), fits))
+        union_plan = replace(plan, rule=UNION, criterion=criterion_of([1.0]), select=False)
+        union_estimates = [
+            average(union_plan, dataset.design, estimate.sample, number)
+            for number, estimate in enumerate(estimates)
+        ]
+        union_setup = replace(setup, plan=union_plan)
+        union_eta, union_absorbed = _predict(union_setup, union_estimates, design, table)
+        etas[UNION_MODEL] = union_eta + union_absorbed
     except MamissError as error:
         union_failure = str(error)
-    complete = design.observed[design.pattern].all(axis=1) & ~np.isnan(design.offset)
-    reasons = np.select(
-        [~np.isnan(etas[0, :, 0]), ~np.isnan(eta[:, 0]), new, complete],
-        [
-            "",
-            "their fit had no effect for their level",
-            "their fit lacked their level",
-            "their fit lacked their combination of values",
-        ],
-        "their fit cannot predict with their gaps",
+
+    reasons = _reasons_for_no_prediction(
+        design,
+        is_predicted=~np.isnan(etas[AVERAGE, :, 0]),
+        has_eta=~np.isnan(eta[:, 0]),
+        has_new_level=has_new_level,
     )
-    novel = _novel(dataset, rows, new)
-    return Run(etas, reasons.astype(object), novel, choices_of(setup), "", union_failure)
+    return FoldRun(
+        etas=etas,
+        reasons=reasons,
+        n_new_level_rows=int(has_new_level.sum()),
+        n_new_pattern_rows=_count_new_pattern_rows(dataset, rows),
+        choices=choices_of(setup),
+        union_failure=union_failure,
+    )
 
 
-def _flexible(call: Call, rows: Ints) -> Run:
+def _predict(
+    setup: Setup, estimates: list[Estimate], design: Design, table: Table
+) -> tuple[Floats, Floats]:
+    """Return the linear predictors and the absorbed effects, of shape (n_rows, n_equations)."""
+    # No standard errors are read, so the kind that needs no further fit is named.
+    inference = Inference(estimates, setup.covariance, "revised")
+    eta, absorbed = predictor_of(setup, inference).predict_held_out(design, table)
+    shape = (len(design.X), setup.plan.model.link.equations)
+    return eta.reshape(shape), absorbed.reshape(shape)
+
+
+def _reasons_for_no_prediction(
+    design: Design, *, is_predicted: Mask, has_eta: Mask, has_new_level: Mask
+) -> NDArray[np.object_]:
+    """Return why each held-out row has no prediction, or "" where it has one.
+
+    `has_eta` marks the rows that have a linear predictor, apart from any absorbed effects.
+    """
+    is_complete = np.all(design.observed[design.pattern], axis=1) & ~np.isnan(design.offset)
+    # The first condition that a row meets gives its reason.
+    conditions = {
+        "": is_predicted,
+        "their fit had no effect for their level": has_eta,
+        "their fit lacked their level": has_new_level,
+        "their fit lacked their combination of values": is_complete,
+    }
+    reasons = np.select(
+        list(conditions.values()),
+        list(conditions.keys()),
+        default="their fit cannot predict with their gaps",
+    )
+    return reasons.astype(object)
+
+
+def _run_flexible(call: Call, rows: Ints) -> FoldRun:
+    """Fit a flexible average, and predict the `rows` of the data that it has not seen.
+
+    The candidate that is a plain linear model takes the place of the union model.
+    """
     setup = flexible_setup(call.dataset, call.choices, call.request)
     dataset = setup.dataset
-    fit = estimate_flexible(setup.plan, dataset.design, dataset.coding)
-    design, _, new = held_out_design(dataset, rows, clips=True)
-    plain = (fit.table["kind"] == PLAIN) & (fit.table["penalty"] == PLAIN_PENALTY)
-    params = np.array([fit.params, fit.candidates[np.argmax(plain)]])
-    params = params.reshape(2, fit.basis.width, -1)
-    etas = np.hstack([found @ params for _, found in fit.features(fit.versions(design))])
+    estimate = estimate_flexible(setup.plan, dataset.design, dataset.coding)
+    design, _, has_new_level = held_out_design(dataset, rows, clips=True)
+
+    is_linear = (estimate.table["kind"] == PLAIN) & (estimate.table["penalty"] == PLAIN_PENALTY)
+    linear_params = estimate.candidates[np.argmax(is_linear)]
+    n_features = estimate.basis.width
+    params = np.array([estimate.params, linear_params]).reshape(2, n_features, -1)
+
+    # The features come in chunks of rows, and the rows are the second axis of the result.
+    feature_chunks = estimate.features(estimate.versions(design))
+    etas = np.hstack([features @ params for _, features in feature_chunks])
     etas += design.offset[:, None]
+
     reasons = np.where(np.isnan(design.offset), "they lack a variable of the offset", "")
-    return Run(etas, reasons.astype(object), _novel(dataset, rows, new), choices_of(setup))
+    return FoldRun(
+        etas=etas,
+        reasons=reasons.astype(object),
+        n_new_level_rows=int(has_new_level.sum()),
+        n_new_pattern_rows=_count_new_pattern_rows(dataset, rows),
+        choices=choices_of(setup),
+    )
 
 
-def _novel(dataset: Dataset, rows: Ints, new_level: Mask) -> tuple[int, int]:
-    missing = dataset.table.missing[:, : dataset.covariates]
-    which = unique_rows(missing)[1]
-    unseen = ~np.isin(which[rows], which[dataset.used])
-    return int(new_level.sum()), int(unseen.sum())
+def _count_new_pattern_rows(dataset: Dataset, rows: Ints) -> int:
+    """Return how many of these rows lack a set of covariates that no fitted row lacks exactly."""
+    is_missing = dataset.table.missing[:, : dataset.covariates]
+    _, pattern_codes = unique_rows(is_missing)
+    has_new_pattern = ~np.isin(pattern_codes[rows], pattern_codes[dataset.used])
+    return int(has_new_pattern.sum())
