@@ -57,6 +57,9 @@ _NOMINAL_N_ROWS = 1e6
 # A ridge for that search, relative to the Gram matrix's diagonal: tiny, but well above rounding.
 _RIDGE = 1e-8
 
+# The pipeline numbers a fit's imputed data sets. A fit that needs reduced averages has only one.
+_SAMPLE_NUMBER = 0
+
 
 class ReducedAverages:
     """Fits the averages that do without some of a fit's terms.
@@ -102,7 +105,7 @@ class ReducedAverages:
 
         if self._repeats_search(plan.space):
             plan = replace(plan, hints=Hints(secondary=True))
-            return average(plan, self._design, sample, number=0)
+            return average(plan, self._design, sample, _SAMPLE_NUMBER)
         return self._average_shortlist(plan, sample, estimates_only)
 
     # Which of the three ways a pattern takes
@@ -227,7 +230,9 @@ class ReducedAverages:
         judged = problem.pooled(problem.positions(is_pattern_judged))
 
         positions = np.arange(len(candidates))
-        return weigh(plan, sample, problem, judged, full.columns, candidates, positions, number=0)
+        return weigh(
+            plan, sample, problem, judged, full.columns, candidates, positions, _SAMPLE_NUMBER
+        )
 
     @cached_property
     def _leaders(self) -> Mask:
