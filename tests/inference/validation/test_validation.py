@@ -247,7 +247,7 @@ def test_a_fold_that_cannot_be_fitted_is_reported():
     with pytest.warns(MamissWarning) as caught:
         found = fit(MODEL, data, family="binomial").validate("fold")
     assert "1 of 3 fits failed" in str(caught[0].message) and found.diagnostics["failed_fits"] == 1
-    assert "'auc', 'calibration_slope' has no value" in str(caught[1].message)
+    assert "'auc', 'calibration_slope' cannot be computed" in str(caught[1].message)
 
 
 @pytest.mark.parametrize(
@@ -288,7 +288,7 @@ def test_compare_ranks_on_the_rows_that_all_predict():
     assert r"\toprule" in compare([weak, whole], ci=True).as_latex()
     with pytest.raises(MamissError, match="another response"):
         compare([whole, fit("np.exp(y) ~ a", data).validate(3)])
-    with pytest.raises(MamissError, match="no validation"):
+    with pytest.raises(MamissError, match="not a validation"):
         compare([whole, fit(MODEL, data)])
 
 
