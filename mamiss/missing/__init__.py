@@ -1,1 +1,1 @@
-"""Which rows, row weights and response the candidates see."""
+"""The strategies for missing values, which decide the rows, row weights and response of a fit."""

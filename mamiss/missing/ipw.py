@@ -1,4 +1,12 @@
-"""Inverse probability weighting, of the rows or of the response."""
+"""Inverse probability weighting (IPW), of the rows or of the response.
+
+A row's *propensity* is its probability p of being complete, which means that it has the response
+and every term. Either the complete rows are fitted with the weights 1 / p, or all the rows are
+fitted with y / p as their response, and zero where y is missing.
+
+`IPW` holds the user's options. `bind_ipw` joins them to a data set, which gives the strategy that
+the pipeline runs before it fits the candidate models.
+"""
 
 from __future__ import annotations
 
@@ -20,9 +28,13 @@ from ..spec.model import ModelSpec
 from .propensity import LINKS, PropensityFit, fit_absorbed_propensity, fit_propensity
 from .sample import FAR_FROM_ZERO, Fitted, Sample, Strategy, too_few_rows
 
-_NEAR_ZERO = 0.01
-# Below this share of the complete rows, the weights widen the spread by over a fifth.
-_LEAST_EFFECTIVE = 2 / 3
+# A propensity under this round figure means a weight over 100. There is a warning if any complete
+# row has one, or if over the share below of all the rows do.
+_SMALL_PROBABILITY = 0.01
+_MAX_SHARE_OF_SMALL = 0.01
+# If the effective sample size is under this share of the complete rows, the weights widen the
+# spread of an estimate by over a fifth.
+_MIN_EFFECTIVE_SHARE = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -83,12 +95,14 @@ class IPW:
                 "The formula of IPW must be a string such as 'age + sex'. Known "
                 "probabilities go in IPW(probabilities=...)."
             )
+
         check_choice("IPW link", self.link, LINKS)
         check_choice("IPW penalty", self.penalty, [None, *PENALTIES])
         check_choice("IPW apply_to", self.apply_to, ("rows", "response"))
         check_flag("IPW(smooth=...)", self.smooth)
         if self.clip is not None:
             check_fraction("IPW(clip=...)", self.clip)
+
         if self.smooth and self.penalty:
             raise MamissError("IPW takes smooth=True or a penalty, not both. Remove one.")
         if self.probabilities is not None and (self.formula or self.smooth or self.penalty):
@@ -100,67 +114,97 @@ class IPW:
 
 @dataclass(frozen=True, kw_only=True)
 class InverseProbability(Strategy):
-    """Inverse probability weighting, by `known` (n,), or a model's columns `X` (n, q).
+    """Inverse probability weighting, bound to the rows of one data set.
 
-    If it `absorbs`, that model has the design's effects too.
+    Attributes
+    ----------
+    options : IPW
+    X : ndarray of shape (n_rows, n_predictors)
+        The columns of the propensity model, without a constant.
+    names : tuple of str
+        The names of those columns.
+    is_smoothable : ndarray of bool, shape (n_predictors,)
+        The columns that are terms by themselves, and so may get a spline.
+    known : ndarray of shape (n_rows,) or None
+        The user's own probabilities, which take the place of a model.
+    absorbs : bool
+        Whether the propensity model also has the design's absorbed effects.
     """
 
     options: IPW
     X: Floats
     names: tuple[str, ...]
-    smoothable: Mask
+    is_smoothable: Mask
     known: Floats | None
     absorbs: bool
 
     def take(self, rows: Ints) -> Self:
-        known = None if self.known is None else self.known[rows]
-        return replace(self, X=self.X[rows], known=known)
+        """Return the same strategy for a resample of the rows."""
+        known_probabilities = None if self.known is None else self.known[rows]
+        return replace(self, X=self.X[rows], known=known_probabilities)
 
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]
     ) -> Sample:
-        options, complete = self.options, design.complete
-        n = len(complete)
-        if not complete.any():
-            raise too_few_rows(0, n, len(design.names))
-        if self.known is not None:
-            fitted = PropensityFit(self.known)
-        elif self.absorbs and design.structure.effects is not None:
-            fitted = fit_absorbed_propensity(
-                self.X, complete, options.link, design.structure.effects
-            )
+        """Estimate the propensities, and return the rows or the response weighted by them."""
+        is_complete = design.complete
+        n_rows = len(is_complete)
+        if not is_complete.any():
+            raise too_few_rows(0, n_rows, len(design.names))
+
+        propensity = self._fit_propensity(design)
+        floor = self.options.clip
+        if floor is not None:
+            clipped = np.maximum(propensity.probabilities, floor)
+            propensity = replace(propensity, probabilities=clipped)
+        inverse_probabilities = np.where(is_complete, 1 / propensity.probabilities, 0.0)
+
+        all_rows = np.arange(n_rows)
+        if self.options.apply_to == "rows":
+            rows = np.flatnonzero(is_complete)
+            outcome = design.outcome
+            row_weights = inverse_probabilities
         else:
-            smooth = self.smoothable if options.smooth else None
-            fitted = fit_propensity(self.X, complete, options.link, smooth, options.penalty)
-        if options.clip is not None:
-            fitted = replace(fitted, probabilities=np.maximum(fitted.probabilities, options.clip))
-        weights = np.where(complete, 1 / fitted.probabilities, 0.0)
-        everyone = np.arange(n)
-        if options.apply_to == "rows":
-            rows, outcome = np.flatnonzero(complete), design.outcome
-        else:
-            rows, outcome = everyone, Outcome(np.nan_to_num(design.y) * weights)
-            weights = np.ones(n)
+            rows = all_rows
+            outcome = Outcome(np.nan_to_num(design.y) * inverse_probabilities)
+            row_weights = np.ones(n_rows)
+
+        notes = _positivity_warnings(propensity, is_complete, is_clipped=floor is not None)
         return Sample(
-            model,
-            design,
-            rows,
-            outcome,
-            weights,
-            screened_rows=everyone,
-            sample_size=n,
-            propensity=fitted,
-            notes=tuple(_positivity(fitted, complete, options.clip is not None)),
+            model=model,
+            design=design,
+            rows=rows,
+            outcome=outcome,
+            row_weights=row_weights,
+            screened_rows=all_rows,
+            sample_size=n_rows,
+            propensity=propensity,
+            notes=tuple(notes),
+        )
+
+    def _fit_propensity(self, design: Design) -> PropensityFit:
+        """Return the user's own probabilities, or else those of the model that was asked for."""
+        if self.known is not None:
+            return PropensityFit(self.known)
+
+        options = self.options
+        effects = design.structure.effects
+        if self.absorbs and effects is not None:
+            return fit_absorbed_propensity(
+                self.X, design.complete, link=options.link, levels=effects
+            )
+        smooth = self.is_smoothable if options.smooth else None
+        return fit_propensity(
+            self.X, design.complete, link=options.link, smooth=smooth, penalty=options.penalty
         )
 
     def warnings(self, fitted: Fitted) -> Iterable[str]:
+        """Warn if missing responses are replaced by zeros that are far from the observed ones."""
         design = fitted.dataset.design
+        if not self.rescales_response or design.answered.all():
+            return
         y = design.y[design.answered]
-        if (
-            self.rescales_response
-            and len(y) < len(design.y)
-            and abs(y.mean()) > FAR_FROM_ZERO * y.std()
-        ):
+        if abs(y.mean()) > FAR_FROM_ZERO * y.std():
             yield (
                 "IPW on the response depends on where zero lies, and the mean of "
                 f"{fitted.dataset.response.factor.label!r} is {abs(y.mean()) / y.std():.1f} "
@@ -168,88 +212,141 @@ class InverseProbability(Strategy):
             )
 
 
-def _positivity(fitted: PropensityFit, complete: Mask, clipped: bool) -> Iterator[str]:
-    small, weights = fitted.probabilities < _NEAR_ZERO, 1 / fitted.probabilities[complete]
-    effective = weights.sum() ** 2 / (weights @ weights)
-    if fitted.separated:
+def _positivity_warnings(
+    propensity: PropensityFit, is_complete: Mask, is_clipped: bool
+) -> Iterator[str]:
+    """Yield the gravest warning, if any, that some rows are too unlikely to be complete."""
+    is_small = propensity.probabilities < _SMALL_PROBABILITY
+    row_weights = 1 / propensity.probabilities[is_complete]
+    n_complete = len(row_weights)
+    effective_size = row_weights.sum() ** 2 / (row_weights @ row_weights)
+
+    if propensity.separated:
         yield (
             "The propensity model separates: some kinds of row are never complete, so no "
             "weight can stand in for them. Simplify it with IPW(formula=...) or "
             "IPW(penalty=...), and bound the weights with IPW(clip=...)."
         )
-    elif (small & complete).any() or small.mean() > 0.01:
+    elif (is_small & is_complete).any() or is_small.mean() > _MAX_SHARE_OF_SMALL:
         yield (
-            f"The probability of being complete is below {_NEAR_ZERO} for "
-            f"{counted(small.sum(), 'row')} (the largest weight is "
-            f"{weights.max():,.1f}). Rows like these are either not "
+            f"The probability of being complete is below {_SMALL_PROBABILITY} for "
+            f"{counted(is_small.sum(), 'row')} (the largest weight is "
+            f"{row_weights.max():,.1f}). Rows like these are either not "
             "represented or weigh enough to decide the result. Set a floor with "
             "IPW(clip=0.05), or use missing='impute'."
         )
-    elif effective < _LEAST_EFFECTIVE * len(weights) and not clipped:
+    elif effective_size < _MIN_EFFECTIVE_SHARE * n_complete and not is_clipped:
         yield (
-            f"The weights are so uneven that {len(weights):,} complete rows have an effective "
-            f"sample size of {effective:,.0f}. A few rows then decide the fit and its errors. "
+            f"The weights are so uneven that {n_complete:,} complete rows have an effective "
+            f"sample size of {effective_size:,.0f}. A few rows then decide the fit and its errors. "
             "If you trust the largest model, missing='impute' is more precise; otherwise limit "
             "the weights with IPW(clip=...)."
         )
 
 
 def default_predictors(dataset: Dataset) -> Design:
-    """The terms that are never missing, and the response if it is never missing."""
-    design, formula = dataset.design, dataset.coding.formula
-    constant = np.array([term == formula.constant for term in formula.terms])
-    keep = ~(design.term_gaps | constant)[design.term_of]
-    X, term_of = design.X[:, keep], design.term_of[keep]
-    names = tuple(name for name, kept in zip(design.names, keep, strict=True) if kept)
-    structure, response, strata = design.structure, dataset.response, dataset.model_labels
-    more = {
-        f"strata({strata.name})[{strata.levels[k]}]": dummy
-        for k, dummy in structure.stratum_dummies().items()
-        if strata is not None
-    }
+    """Return a design with the columns of the default propensity model, without a constant.
+
+    They are the terms that are never missing, dummies for any strata of a Cox model, and the
+    response if it is never missing.
+    """
+    design = dataset.design
+    formula = dataset.coding.formula
+    is_constant_term = np.array([term == formula.constant for term in formula.terms])
+    is_predictor_term = ~(design.term_gaps | is_constant_term)
+    is_predictor = is_predictor_term[design.term_of]
+
+    X = design.X[:, is_predictor]
+    names = [design.names[j] for j in np.flatnonzero(is_predictor)]
+    extra_columns = _strata_and_response_columns(dataset)
+    if extra_columns:
+        X = np.column_stack([X, *extra_columns.values()])
+
+    # Each extra column counts as a term of its own.
+    extra_terms = len(formula.terms) + np.arange(len(extra_columns))
+    term_of = np.append(design.term_of[is_predictor], extra_terms)
+    return replace(design, X=X, names=(*names, *extra_columns), term_of=term_of)
+
+
+def _strata_and_response_columns(dataset: Dataset) -> dict[str, Floats]:
+    """Return, by name, the default predictors of completeness that are not terms of the model."""
+    design = dataset.design
+    columns = {}
+
+    strata = dataset.model_labels
+    if strata is not None:
+        for code, dummy in design.structure.stratum_dummies().items():
+            columns[f"strata({strata.name})[{strata.levels[code]}]"] = dummy
+
     if design.answered.all():
-        found = dataset.model.gap_predictors(design.outcome, structure.model_rows)
-        more |= {response.factor.label + suffix: column for suffix, column in found.items()}
-    X = np.column_stack([X, *more.values()]) if more else X
-    term_of = np.append(term_of, len(constant) + np.arange(len(more)))
-    return replace(design, X=X, names=(*names, *more), term_of=term_of)
+        response_columns = dataset.model.gap_predictors(design.outcome, design.structure.model_rows)
+        for suffix, column in response_columns.items():
+            columns[dataset.response.factor.label + suffix] = column
+    return columns
 
 
 def bind_ipw(options: IPW, dataset: Dataset, predictors: Design | None) -> InverseProbability:
-    """The strategy for these options and data.
+    """Return the strategy for these options and data.
 
-    `predictors` are the columns of the options' own formula, if they have one.
+    `predictors` holds the columns of the options' own formula, if they have one.
     """
-    design, on_rows = dataset.design, options.apply_to == "rows"
-    if not on_rows and design.term_gaps.any():
-        names = [design.names[j] for j in np.flatnonzero(design.term_gaps[design.term_of])]
-        raise MamissError(
-            f"IPW(apply_to='response') needs complete covariates, but {listing(names)} "
-            "have gaps. Use IPW(apply_to='rows') or missing='impute'."
-        )
-    known = dataset.source.numbers(options.probabilities, "probabilities")
-    if known is not None:
-        known = known[dataset.used]
-        wrong = (known <= 0) | (known > 1) | (np.isnan(known) & design.complete)
-        rule = "Each of IPW's probabilities must lie in (0, 1]"
-        refuse_rows(wrong, known, dataset.index[dataset.used], rule)
+    design = dataset.design
+    applies_to_rows = options.apply_to == "rows"
+    if not applies_to_rows:
+        _check_complete_covariates(design)
+
+    known_probabilities = _read_probabilities(options, dataset)
+    if known_probabilities is not None:
+        # No model is fitted, so it needs no columns.
         predictors = replace(design, X=design.X[:, :0], names=(), term_of=design.term_of[:0])
-    plain = not (options.formula or options.smooth or options.penalty)
-    predictors = predictors or default_predictors(dataset)
+    elif predictors is None:
+        predictors = default_predictors(dataset)
+
+    has_model_options = bool(options.formula or options.smooth or options.penalty)
+    uses_default_model = known_probabilities is None and not has_model_options
+    n_columns_of_term = np.bincount(predictors.term_of)
     return InverseProbability(
-        name="ipw" if on_rows else "ipw-response",
-        label="IPW on rows" if on_rows else "IPW on response",
-        reach="complete" if on_rows else "all",
+        name="ipw" if applies_to_rows else "ipw-response",
+        label="IPW on rows" if applies_to_rows else "IPW on response",
+        reach="complete" if applies_to_rows else "all",
         assumption=(
             "Weighting assumes that whether a row is complete depends only on the variables of the "
             "propensity model."
         ),
         sandwich=True,
-        rescales_response=not on_rows,
+        rescales_response=not applies_to_rows,
         options=options,
         X=predictors.X,
         names=predictors.names,
-        smoothable=np.bincount(predictors.term_of)[predictors.term_of] == 1,
-        known=known,
-        absorbs=bool(dataset.effects) and plain and known is None,
+        is_smoothable=n_columns_of_term[predictors.term_of] == 1,
+        known=known_probabilities,
+        absorbs=bool(dataset.effects) and uses_default_model,
     )
+
+
+def _check_complete_covariates(design: Design) -> None:
+    """Refuse covariates with gaps, since IPW on the response fits every row."""
+    if not design.term_gaps.any():
+        return
+    names = [design.names[j] for j in np.flatnonzero(design.term_gaps[design.term_of])]
+    verb = "has" if len(names) == 1 else "have"
+    raise MamissError(
+        f"IPW(apply_to='response') needs complete covariates, but {listing(names)} "
+        f"{verb} gaps. Use IPW(apply_to='rows') or missing='impute'."
+    )
+
+
+def _read_probabilities(options: IPW, dataset: Dataset) -> Floats | None:
+    """Return the user's own probabilities for the rows in use, or None if there are none."""
+    probabilities = dataset.source.numbers(options.probabilities, "probabilities")
+    if probabilities is None:
+        return None
+    probabilities = probabilities[dataset.used]
+
+    is_out_of_range = (probabilities <= 0) | (probabilities > 1)
+    # An incomplete row gets no weight, and so needs no probability.
+    is_needed_but_missing = np.isnan(probabilities) & dataset.design.complete
+    is_invalid = is_out_of_range | is_needed_but_missing
+    rule = "Each of IPW's probabilities must lie in (0, 1]"
+    refuse_rows(is_invalid, probabilities, dataset.index[dataset.used], rule)
+    return probabilities

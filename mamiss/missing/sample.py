@@ -1,4 +1,14 @@
-"""What a strategy for missing values hands to the later stages."""
+"""What a strategy for missing values is, and what it hands to the later stages.
+
+This is the first step of the pipeline. A `Strategy`, such as dropping, weighting or imputing,
+turns the design into one or more `Sample` objects. Each says on which rows, and with which row
+weights, the candidate models are fitted. `make_problem` then turns a sample into the *working
+columns* that the fits read, which are centred, scaled and sorted by pattern.
+
+A *gap* is a missing value, and a row's *pattern* is the set of terms that it has. A row is
+*answered* if it has the response, and *complete* if it has every term too. The *criterion* is
+what sets the candidates' weights, such as AIC.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +28,16 @@ from ..exceptions import MamissError
 from ..fitting.least_squares.fits import rounding_noise
 from ..fitting.parameters import ParameterLayout
 from ..fitting.problem import Problem, working_columns
-from ..fitting.rows import Instruments, Outcome
+from ..fitting.rows import Instruments, ModelRows, Outcome
 from ..intake.variables import Table
 from ..spec.model import ModelSpec
 from .balancing.weights import Balancing
 from .propensity import PropensityFit
 
+# Each pattern needs a square matrix. Together they may hold this many numbers, or a gibibyte.
 MAX_PATTERN_CELLS = 2**27
-# Estimators that depend on where zero lies suffer from a mean this many deviations from it.
+# Estimators that depend on where zero lies give a warning if a variable's mean is over this many
+# standard deviations from zero. It is a round figure, and changes no estimate.
 FAR_FROM_ZERO = 3.0
 
 
@@ -35,19 +47,37 @@ class Sample:
 
     Attributes
     ----------
-    rows : the rows of `design` on which candidates may be fitted.
-    outcome, row_weights : (n,) for every row of `design`.
-    screened_rows : the rows that screening reads.
-    available_cases : each candidate takes every row that it can; otherwise all of them
-        take the rows that are complete for their union.
-    judge_all : the criterion sums over all rows, with zero in the gaps, and not
-        only over the complete ones.
-    sample_size : the n of an information criterion, if it is not the rows fitted.
-    balancing : how the `rows` were weighted, if they stand in for the incomplete ones.
-    dropped_slopes : the places of the random slopes that the fits go without. Only a fit for
-        predicting rows that lack a slope's variable has any.
-    completed : the source variables after imputation.
-    notes : warnings, returned instead of issued so that resampling stays quiet.
+    model : ModelSpec
+        The kind of model that is fitted.
+    design : Design
+        The model's arrays on all `n_rows` rows, after any imputation.
+    rows : ndarray of int
+        The rows of the design on which candidates may be fitted.
+    outcome : Outcome
+        The response that the fits see, for every row of the design.
+    row_weights : ndarray of shape (n_rows,)
+        The weight that the strategy gives to each row of the design.
+    screened_rows : ndarray of int
+        The rows that are read when terms are screened by their relation to the response.
+    available_cases : bool
+        If true, each candidate is fitted on every row that has its own terms. Otherwise all the
+        candidates are fitted on the rows that have the terms of them all.
+    judge_all : bool
+        If true, the criterion sums over all rows, with zero in the gaps, and not only over the
+        complete ones.
+    sample_size : int or None
+        The n of an information criterion, if it is not the number of rows that are fitted.
+    propensity : PropensityFit or None
+        Each row's probability of being complete, under inverse probability weighting.
+    balancing : Balancing or None
+        How the `rows` were weighted, if they were balanced to stand in for the incomplete ones.
+    completed : Table or None
+        The source variables after imputation.
+    notes : tuple of str
+        Warnings, which are returned and not issued, so that resampling stays quiet.
+    dropped_slopes : tuple of int
+        The positions in ``model.sloped`` of the random slopes that the fits leave out. Only a fit
+        for predicting rows that lack a slope's variable has any.
     """
 
     model: ModelSpec
@@ -67,13 +97,21 @@ class Sample:
 
     @cached_property
     def layout(self) -> ParameterLayout:
+        """The map from the model's parameters to the columns of the design."""
         return self.model.layout(self.design.names)
 
     @classmethod
     def plain(cls, model: ModelSpec, design: Design) -> Sample:
-        """The rows that have a response, unweighted."""
-        rows = np.flatnonzero(design.answered)
-        return cls(model, design, rows, design.outcome, np.ones(len(design.y)), rows)
+        """Return the unweighted sample of the rows that have a response."""
+        answered_rows = np.flatnonzero(design.answered)
+        return cls(
+            model=model,
+            design=design,
+            rows=answered_rows,
+            outcome=design.outcome,
+            row_weights=np.ones(len(design.y)),
+            screened_rows=answered_rows,
+        )
 
 
 @dataclass(frozen=True)
@@ -82,9 +120,18 @@ class Fitted:
 
     Attributes
     ----------
-    problem, columns : the first sample's working arrays, with each column once, and which
-        columns of the design they are.
-    params, covered : the columns' averaged coefficients, and those that the errors cover.
+    dataset : Dataset
+        The data, with their gaps.
+    samples : sequence of Sample
+        The samples that were fitted.
+    problem : Problem
+        The first sample's working arrays, with each column once.
+    columns : ndarray of int
+        The columns of the design that `problem` holds.
+    params : ndarray of shape (n_columns,) or (n_columns, n_equations)
+        The averaged coefficients of the design's columns.
+    covered : ndarray of int
+        The columns of the design that the standard errors cover.
     """
 
     dataset: Dataset
@@ -96,14 +143,23 @@ class Fitted:
 
     @property
     def completed(self) -> list[Table]:
+        """The imputed data sets. The list is empty unless the strategy imputes."""
         return [sample.completed for sample in self.samples if sample.completed is not None]
 
 
 @dataclass(frozen=True)
 class DoubtfulTerm:
-    """A term whose slopes a strategy may have invented, and the `rows` (n,) that have it.
+    """A term that is missing so often that a strategy may have invented its slopes.
 
-    This `share` of the distance from the slopes of those rows joins the standard errors.
+    Attributes
+    ----------
+    term : int
+        The term's position in the formula.
+    rows : ndarray of bool, shape (n_rows,)
+        The rows that have the term.
+    share : float
+        This share of the distance between the estimated slopes and those of these rows alone is
+        added to the standard errors.
     """
 
     term: int
@@ -112,29 +168,48 @@ class DoubtfulTerm:
 
 
 class GapFiller(Protocol):
-    """Averages the predictions of new rows over the distribution of their gaps."""
+    """An object that averages the predictions of new rows over the distribution of their gaps."""
 
     def equivalent(self, design: Design, table: Table, which: str) -> Design:
-        """A design without gaps whose predictions, and their gradients, are the averages."""
+        """Return a design without gaps whose predictions, and their gradients, are the averages.
+
+        `table` holds the new rows' source variables. The linear predictor is averaged if `which`
+        is ``"linear"``, and otherwise the mean.
+        """
 
     def draws(self, table: Table) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """For the rows with gaps: some of them, their designs (g, k, p) and offsets (g, k)."""
+        """Yield possible designs of the rows that have gaps, a batch of rows at a time.
+
+        Each batch has the rows' positions, their designs of shape (n_batch, n_draws, n_columns),
+        and their offsets of shape (n_batch, n_draws).
+        """
 
 
 @dataclass(frozen=True, kw_only=True)
 class Strategy(ABC):
-    """A treatment of missing values, bound to the data's rows.
+    """A treatment of missing values, bound to the rows of one data set.
 
     Attributes
     ----------
-    name : its row in the table of valid combinations.
-    label : its name in a summary.
-    assumption : what it takes the gaps to be like, as a sentence for the summary.
-    reach : the rows that can inform the coefficients.
-    prediction : what becomes of a new row with gaps.
-    sandwich : the classical covariance is invalid.
-    count : how many samples it yields.
-    rescales_response : the fits see other numbers than the response, as least squares alone can.
+    name : str
+        Its key in the table of valid combinations of strategies and methods.
+    label : str
+        Its name in a summary.
+    reach : {"complete", "answered", "all"}
+        The rows that can inform the coefficients.
+    assumption : str
+        What it assumes about the gaps, as a sentence for the summary.
+    prediction : {"none", "repeat", "zero", "fill"}
+        How a new row with gaps is predicted: not at all; by repeating the fit without the terms
+        that it lacks; with zero in its gaps; or by averaging over what its gaps may hold.
+    sandwich : bool
+        Whether the classical covariance is invalid, so that a sandwich must be used.
+    count : int
+        The number of samples that it yields, such as one for each imputation.
+    rescales_response : bool
+        Whether the fits see a rescaled response, which only least squares can take.
+    doubtful_terms : tuple of DoubtfulTerm
+        The terms whose slopes it may have invented.
     """
 
     name: str
@@ -149,164 +224,268 @@ class Strategy(ABC):
 
     @property
     def imputes(self) -> bool:
+        """Whether the candidates are fitted on completed data sets."""
         return self.prediction == "fill"
 
     @property
     def balances(self) -> bool:
-        """The complete rows alone are fitted, and are weighted to stand in for the others."""
+        """Whether the complete rows alone are fitted, balanced to stand in for the others."""
         return False
 
     @property
     def fills_gaps(self) -> bool:
-        """A new row with gaps is predicted from the whole average."""
+        """Whether a new row with gaps is predicted from the average with all its terms."""
         return self.prediction in ("zero", "fill")
 
     @property
     def is_random(self) -> bool:
+        """Whether the samples depend on the seed."""
         return False
 
     @property
     def settled(self) -> bool:
-        """Its samples are as good as independent draws, if they are random at all."""
+        """Whether the samples are as good as independent draws, if they are random at all."""
         return True
 
     @abstractmethod
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]
     ) -> Sample:
-        """One of its `count` samples."""
+        """Return the sample with this `number`, which runs from zero to ``count - 1``."""
 
     def prepared(
         self, model: ModelSpec, design: Design, seed: tuple[int, ...], n_jobs: int | None
     ) -> Self:
-        """The strategy after any work that all its samples share."""
+        """Return the strategy after doing any work that all its samples share."""
         return self
 
     def take(self, rows: Ints) -> Self:
-        """The same strategy for a resample of the rows."""
+        """Return the same strategy for a resample of the rows."""
         return self
 
     def reached(self, design: Design) -> Mask:
+        """Return a mask of the rows that can inform the coefficients."""
         if self.reach == "all":
             return np.ones(len(design.y), dtype=bool)
-        return design.complete if self.reach == "complete" else design.answered
+        if self.reach == "complete":
+            return design.complete
+        return design.answered
 
     def warnings(self, fitted: Fitted) -> Iterable[str]:
+        """Return the warnings that the strategy gives about a fit."""
         return ()
 
     def remarks(self, fitted: Fitted) -> Iterable[str]:
-        """What the summary adds about it."""
+        """Return the sentences that the summary adds about the strategy."""
         return ()
 
     def diagnostics(self) -> dict[str, float]:
+        """Return the strategy's entries in the results' ``diagnostics``."""
         return {}
 
     def gap_filler(self, fitted: Fitted) -> GapFiller | None:
+        """Return what averages predictions over a new row's gaps, if the strategy does that."""
         return None
 
 
 def make_problem(sample: Sample, columns: Ints, centring: Mask) -> Problem:
-    """The working arrays for these parameters of the sample's layout.
+    """Return the working arrays on which a sample's candidates are fitted.
 
-    `centring` marks those of the design's constant column if every candidate has it.
+    Parameters
+    ----------
+    sample : Sample
+    columns : ndarray of int
+        The parameters that the candidates use, as positions in ``sample.layout``. In most models
+        each is one column of the design.
+    centring : ndarray of bool, shape (n_params,)
+        A mask over all the parameters of the layout. It marks those of the constant column if
+        every candidate has that column, which allows the other columns to be centred.
     """
     layout = sample.layout
     if layout.instruments is not None:
-        return _instrumented(sample, columns, centring[columns])
+        return _problem_with_instruments(sample, columns, centring[columns])
     if layout.loadings is None or not len(columns):
-        return _of_columns(sample, columns, centring[columns])
-    places, distinct = pd.factorize(layout.columns[columns])
-    constant = np.isin(distinct, layout.columns[centring])
-    return _of_columns(sample, distinct, constant).with_equations(places, layout.loadings[columns])
+        return _problem_of_columns(sample, columns, centring[columns])
+
+    # With several linear predictors, as for a response with levels, parameters share columns.
+    column_codes, distinct_columns = pd.factorize(layout.columns[columns])
+    is_constant = np.isin(distinct_columns, layout.columns[centring])
+    problem = _problem_of_columns(sample, distinct_columns, is_constant)
+    return problem.with_equations(column_codes, layout.loadings[columns])
 
 
-def _instrumented(sample: Sample, columns: Ints, centring: Mask) -> Problem:
-    """On the rows that have every instrument."""
-    design, layout, p = sample.design, sample.layout, len(columns)
+def _problem_with_instruments(sample: Sample, columns: Ints, is_constant: Mask) -> Problem:
+    """Return the working arrays of a two-stage model, on the rows that have every instrument."""
+    layout = sample.layout
     assert layout.instruments is not None and layout.instrumented is not None
-    whole: Mask = design.observed[:, design.term_of[layout.instruments]].all(axis=1)
-    sample = replace(sample, rows=sample.rows[whole[design.pattern[sample.rows]]])
-    both = np.r_[layout.columns[columns], layout.instruments]
-    problem = _of_columns(sample, both, np.pad(centring, (0, len(layout.instruments))))
-    # One that varies only in its last digits would look like any other, now that it is scaled.
-    values = problem.Z[:, p:] * (rounding_noise(problem, 1.0)[p:] < 1)
-    instruments = Instruments(values, layout.instrumented[columns])
-    return replace(problem.narrowed(np.arange(p)), instruments=instruments)
+    n_columns = len(columns)
+    sample = replace(sample, rows=_rows_with(layout.instruments, sample.design, sample.rows))
+
+    # The instruments are centred and scaled as further columns, and then split off.
+    columns_and_instruments = np.r_[layout.columns[columns], layout.instruments]
+    is_constant = np.pad(is_constant, (0, len(layout.instruments)))
+    problem = _problem_of_columns(sample, columns_and_instruments, is_constant)
+
+    # Once scaled, an instrument that varies only in its last digits would look like any other.
+    truly_varies = rounding_noise(problem, 1.0)[n_columns:] < 1
+    instrument_values = problem.Z[:, n_columns:] * truly_varies
+    instruments = Instruments(instrument_values, layout.instrumented[columns])
+    return replace(problem.narrowed(np.arange(n_columns)), instruments=instruments)
 
 
-def _of_columns(sample: Sample, columns: Ints, centring: Mask) -> Problem:
-    design, rows = sample.design, sample.rows
-    seen = design.observed[:, design.term_of[columns]]
-    if not sample.available_cases:
-        whole: Mask = seen.all(axis=1)
-        rows = rows[whole[design.pattern[rows]]]
-    if len(sloped := np.delete(sample.model.sloped, list(sample.dropped_slopes))):
-        # Every candidate has the random slopes, whether or not it has their columns.
-        has_slopes: Mask = design.observed[:, design.term_of[sloped]].all(axis=1)
-        rows = rows[has_slopes[design.pattern[rows]]]
-    effects, sampled = design.structure.effects, design.structure.sample_weights
-    model, model_rows = sample.model, design.structure.model_rows
-    if effects is not None:
-        rows = rows[model.informative(effects.take(rows), sample.outcome.values[rows])]
+def _problem_of_columns(sample: Sample, columns: Ints, is_constant: Mask) -> Problem:
+    """Return the working arrays for some distinct columns of the design."""
+    design = sample.design
+    effects = design.structure.effects
+    capabilities = sample.model.capabilities
+
+    rows = _rows_to_fit(sample, columns)
     if not len(rows):
         raise too_few_rows(0, len(design.y), len(columns))
-    gaps = ~seen.all(axis=0)
-    merged = unique_rows(seen[:, gaps])[1]
-    # Small integers are sorted by radix, which matters on long data.
-    pattern = merged.astype(np.min_scalar_type(len(seen)))[design.pattern[rows]]
-    rows = rows[np.argsort(pattern, kind="stable")]
-    sizes = np.bincount(pattern)
-    bounds = np.append(0, np.cumsum(sizes[sizes > 0]))
-    observed = seen[design.pattern[rows[bounds[:-1]]]]
+    rows, bounds, observed = _sort_by_pattern(design, rows, columns)
     if len(observed) * len(columns) ** 2 > MAX_PATTERN_CELLS:
         raise MamissError(
-            f"{len(observed):,} patterns of gaps in {len(columns):,} columns are more than "
-            "fit in memory. Use fewer terms, or missing='impute'."
+            f"The data have {len(observed):,} patterns of gaps in {len(columns):,} columns, which "
+            "are too many to fit in memory. Use fewer terms, or missing='impute'."
         )
 
     Z = np.empty((len(rows), len(columns)), order="F")
     for j, column in enumerate(columns.tolist()):
+        # With mode="clip", NumPy writes straight into Z, and needs no buffer.
         design.X[:, column].take(rows, out=Z[:, j], mode="clip")
-    constants = np.flatnonzero(centring)
-    constant = int(constants[0]) if len(constants) else None
-    basis = working_columns(
-        Z, bounds, observed, constant, effects is not None or model.capabilities.relative
-    )
-    outcome, offset = sample.outcome.take(rows), design.offset[rows]
-    if model.capabilities.by_moments:
-        y, offset = outcome.values - offset, np.zeros(len(rows))
-        if constant is not None or effects is not None:
+
+    constant_position = int(np.argmax(is_constant)) if is_constant.any() else None
+    # Absorbed effects, or a baseline such as a Cox model's, do the work of an intercept.
+    has_implicit_intercept = effects is not None or capabilities.relative
+    basis = working_columns(Z, bounds, observed, constant_position, has_implicit_intercept)
+
+    outcome = sample.outcome.take(rows)
+    offset = design.offset[rows]
+    if capabilities.by_moments:
+        # A linear fit takes the offset off the response, which is then centred like a column.
+        y = outcome.values - offset
+        offset = np.zeros(len(rows))
+        if constant_position is not None or effects is not None:
             basis = replace(basis, shift=float(y.mean()))
             y -= basis.shift
         outcome = Outcome(y)
-    row_weights, replicate = sample.row_weights[rows], design.structure.replicate
-    if sampled is not None:
-        # Scaled so, they sum to the effective sample size, whatever they summed to.
-        row_weights = row_weights * (sampled[rows] / sampled[rows].max())
-        drawn = row_weights * (1.0 if replicate is None else replicate[rows])
-        row_weights = drawn * (drawn.sum() / (drawn @ row_weights))
-    weights = design.var_weights[rows], row_weights
-    effects = None if effects is None else effects.take(rows)
-    model_rows = None if model_rows is None else model_rows.take(rows)
-    if model_rows is not None and len(model.sloped):
-        slopes = design.X[np.ix_(rows, model.sloped)]
-        slopes[:, list(sample.dropped_slopes)] = 0.0
-        model_rows = replace(model_rows, slopes=slopes)
-    problem = Problem(basis, Z, outcome, offset, *weights, rows, bounds, observed)
-    return replace(problem, effects=effects, model_rows=model_rows, balancing=sample.balancing)
+
+    return Problem(
+        basis=basis,
+        Z=Z,
+        outcome=outcome,
+        offset=offset,
+        var_weights=design.var_weights[rows],
+        row_weights=_combined_row_weights(sample, rows),
+        rows=rows,
+        bounds=bounds,
+        observed=observed,
+        effects=None if effects is None else effects.take(rows),
+        model_rows=_take_model_rows(sample, rows),
+        balancing=sample.balancing,
+    )
+
+
+def _rows_with(columns: Ints, design: Design, rows: Ints) -> Ints:
+    """Return those of the `rows` in which all these `columns` are observed."""
+    pattern_has_all = np.all(design.observed[:, design.term_of[columns]], axis=1)
+    return rows[pattern_has_all[design.pattern[rows]]]
+
+
+def _rows_to_fit(sample: Sample, columns: Ints) -> Ints:
+    """Return the sample's rows that candidates with these columns can use."""
+    design = sample.design
+    rows = sample.rows
+    if not sample.available_cases:
+        rows = _rows_with(columns, design, rows)
+
+    # Every candidate has the random slopes, whether or not it has their columns.
+    random_slope_columns = np.delete(sample.model.sloped, list(sample.dropped_slopes))
+    if len(random_slope_columns):
+        rows = _rows_with(random_slope_columns, design, rows)
+
+    # A level whose absorbed effect is infinite says nothing about the slopes.
+    effects = design.structure.effects
+    if effects is not None:
+        is_informative = sample.model.informative(effects.take(rows), sample.outcome.values[rows])
+        rows = rows[is_informative]
+    return rows
+
+
+def _sort_by_pattern(design: Design, rows: Ints, columns: Ints) -> tuple[Ints, Ints, Mask]:
+    """Sort rows by which of the `columns` they have.
+
+    Returns
+    -------
+    rows : ndarray of int
+        The same rows, with those of each pattern adjacent.
+    bounds : ndarray of shape (n_patterns + 1,)
+        Where each pattern's rows start, and where the last ones end.
+    observed : ndarray of bool, shape (n_patterns, n_columns)
+        The columns that each pattern has.
+    """
+    # Patterns of the design that differ only in other columns become one.
+    pattern_has_column = design.observed[:, design.term_of[columns]]
+    column_has_gaps = ~np.all(pattern_has_column, axis=0)
+    _, merged_codes = unique_rows(pattern_has_column[:, column_has_gaps])
+
+    # Small integers are sorted by radix, which matters on long data.
+    smallest_dtype = np.min_scalar_type(len(pattern_has_column))
+    pattern_codes = merged_codes.astype(smallest_dtype)[design.pattern[rows]]
+    rows = rows[np.argsort(pattern_codes, kind="stable")]
+
+    pattern_sizes = np.bincount(pattern_codes)
+    bounds = np.append(0, np.cumsum(pattern_sizes[pattern_sizes > 0]))
+    first_rows = rows[bounds[:-1]]
+    return rows, bounds, pattern_has_column[design.pattern[first_rows]]
+
+
+def _combined_row_weights(sample: Sample, rows: Ints) -> Floats:
+    """Return the strategy's weights of these rows, times any sampling weights.
+
+    With sampling weights, the products w are scaled to sum to the effective sample size,
+    ``sum(w)**2 / sum(w**2)``, whatever they summed to before. A survey's bootstrap multiplies the
+    weights by some m, and that sum is then ``sum(m w)**2 / sum(m w**2)``.
+    """
+    structure = sample.design.structure
+    row_weights = sample.row_weights[rows]
+    if structure.sample_weights is None:
+        return row_weights
+
+    sampling_weights = structure.sample_weights[rows]
+    row_weights = row_weights * (sampling_weights / sampling_weights.max())
+    multipliers = 1.0 if structure.replicate is None else structure.replicate[rows]
+    resampled_weights = row_weights * multipliers
+    return resampled_weights * (resampled_weights.sum() / (resampled_weights @ row_weights))
+
+
+def _take_model_rows(sample: Sample, rows: Ints) -> ModelRows | None:
+    """Return the model's own labels of these rows, with the columns of any random slopes."""
+    design = sample.design
+    if design.structure.model_rows is None:
+        return None
+    model_rows = design.structure.model_rows.take(rows)
+    if not len(sample.model.sloped):
+        return model_rows
+
+    slope_columns = design.X[np.ix_(rows, sample.model.sloped)]
+    slope_columns[:, list(sample.dropped_slopes)] = 0.0
+    return replace(model_rows, slopes=slope_columns)
 
 
 def judged_rows(sample: Sample, problem: Problem) -> Problem:
-    """The rows over which the criterion sums."""
+    """Return the rows of a problem over which the criterion sums."""
     if not sample.judge_all:
         return problem.complete
-    whole = np.ones((1, problem.Z.shape[1]), dtype=bool)
-    return replace(problem, bounds=problem.bounds[[0, -1]], observed=whole)
+    # All the rows form one pattern, in which the zeros in the gaps count as observed values.
+    all_observed = np.ones((1, problem.Z.shape[1]), dtype=bool)
+    return replace(problem, bounds=problem.bounds[[0, -1]], observed=all_observed)
 
 
-def too_few_rows(complete: int, total: int, columns: int) -> MamissError:
+def too_few_rows(n_complete: int, n_rows: int, n_columns: int) -> MamissError:
+    """Return the error for data whose complete rows are too few to fit the candidates."""
     return MamissError(
-        f"Only {complete:,} of {total:,} rows are complete: too few for candidates with up "
-        f"to {columns:,} columns. Use missing='impute', or leave out the terms with the "
+        f"Only {n_complete:,} of {n_rows:,} rows are complete: too few for candidates with up "
+        f"to {n_columns:,} columns. Use missing='impute', or leave out the terms with the "
         "most gaps (see model.missing_patterns)."
     )

@@ -1,4 +1,12 @@
-"""The counts and flags from which planning decides."""
+"""The counts and flags from which planning makes its automatic choices.
+
+Where an option is left to ``"auto"``, a table of rules chooses the strategy for missing values,
+the candidate models or the method. Those rules read the data only through a `DataSummary`.
+
+A *gap* is a missing value, and a row's *pattern* is the set of terms that it has. A row is
+*complete* if it has the response and every term. *Balancing* weights the complete rows so that
+they stand in for the others.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +20,7 @@ from ..design.gaps.dropout import has_unusual_leavers, possible_dropouts
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..spec.model import ModelSpec
-from .balancing.known import KnownValues, known_values
+from .balancing.known import KnownValues, collect_known_values
 from .balancing.options import Balance
 from .balancing.overlap import find_unmatched
 from .balancing.strategy import Balanced, bind_balance
@@ -30,6 +38,9 @@ class DataSummary:
 
     Each figure is measured when it is first asked for, and only once. So a rule that is never
     reached costs nothing, and weights that were measured to judge balancing also serve the fit.
+
+    The design is usually the data set's own. A flexible fit fills the gaps in its columns itself,
+    and so passes a design in which every term counts as observed.
     """
 
     _dataset: Dataset
@@ -71,21 +82,24 @@ class DataSummary:
     def counts_cells(self) -> bool:
         """Whether each row is a cell that counts several cases."""
         design = self._design
-        answered = design.answered
-        return self.model.counts_cells(design.y[answered], design.var_weights[answered])
+        is_answered = design.answered
+        return self.model.counts_cells(design.y[is_answered], design.var_weights[is_answered])
 
     # The structure of the rows
 
     @property
     def absorbs(self) -> bool:
-        """Whether the model absorbs effects."""
+        """Whether the model absorbs fixed effects."""
         return self._design.structure.effects is not None
 
     @cached_property
     def absorbed_levels(self) -> int:
-        """The number of levels of all the absorbed effects."""
+        """The number of levels that have rows, over all the absorbed effects."""
         effects = self._design.structure.effects
-        return 0 if effects is None else int(np.count_nonzero(effects.sums()))
+        if effects is None:
+            return 0
+        level_sizes = effects.sums()
+        return int(np.count_nonzero(level_sizes))
 
     @cached_property
     def many_strata(self) -> bool:
@@ -106,11 +120,13 @@ class DataSummary:
     def units(self) -> int:
         """The number of independent units, which are the groups or else the rows."""
         groups = self._design.structure.groups
-        return self.rows if groups is None else len(np.unique(groups))
+        if groups is None:
+            return self.rows
+        return len(np.unique(groups))
 
     @cached_property
     def repeats_people(self) -> bool:
-        """Whether the response shows that a person has several rows."""
+        """Whether the response shows that a person has several rows, as survival times can."""
         return bool(self.model.rows_of_units(self._design.outcome))
 
     # The gaps
@@ -147,8 +163,8 @@ class DataSummary:
 
     @property
     def lost_rows(self) -> bool:
-        """Whether any rows of the subset have been left out already."""
-        return bool(self._dataset.left_out.keys() - {"outside subset"})
+        """Whether any rows of the user's subset have been left out already."""
+        return any(reason != "outside subset" for reason in self._dataset.left_out)
 
     @cached_property
     def has_mostly_missing_term(self) -> bool:
@@ -157,57 +173,65 @@ class DataSummary:
 
     @cached_property
     def dropouts(self) -> int:
-        """The number of missing responses that others of the same group can tell about.
+        """The number of missing responses that the other responses of their group can predict.
 
-        Weights on covariates, and leaving the rows out, both miss that people leave after a bad
-        result. Absorbed effects already allow for much, so with them the data must show a sign.
+        People may leave a study after a bad result. Neither weighting on the covariates nor
+        leaving the rows out corrects for that. Absorbed effects already correct for much of it,
+        so with them the number is zero unless those who leave have unusual responses.
         """
-        count = possible_dropouts(self._design, self.model)
-        if count and self.absorbs and not has_unusual_leavers(self._design, self.model):
+        n_dropouts = possible_dropouts(self._design, self.model)
+        if n_dropouts and self.absorbs and not has_unusual_leavers(self._design, self.model):
             return 0
-        return count
+        return n_dropouts
 
     # What the complete rows can stand for
 
     @cached_property
     def complete_cases(self) -> float:
-        """The rows of a linear model that tell as much as the complete rows: two for an event."""
+        """The number of rows of a linear model that would tell as much as the complete rows do.
+
+        In a model of events, each event counts as two such rows.
+        """
         design = self._design
-        complete = np.flatnonzero(design.complete)
-        return self.model.cases(design.outcome.take(complete), design.var_weights[complete])
+        rows = np.flatnonzero(design.complete)
+        return self.model.cases(design.outcome.take(rows), design.var_weights[rows])
 
     @cached_property
     def complete_units(self) -> int:
         """The number of independent units that have a complete row."""
         groups = self._design.structure.groups
-        return self.complete if groups is None else len(np.unique(groups[self._design.complete]))
+        if groups is None:
+            return self.complete
+        return len(np.unique(groups[self._design.complete]))
 
     @cached_property
     def unmatched(self) -> int:
-        """The number of rows for which no weights can make the complete rows stand in."""
+        """The number of rows of a kind that is never complete, which no weights can represent."""
         return int(find_unmatched(self.model, self._design).sum())
 
     @cached_property
     def too_many_patterns(self) -> bool:
-        """Whether the patterns of gaps are past the limit of balancing."""
+        """Whether there are more patterns of gaps than balancing will fit."""
         return has_too_many_patterns(self._known_values, self._design)
 
     @cached_property
     def effective_rows(self) -> float:
-        """Kish's effective size of the complete rows, under their balancing weights."""
+        """Kish's effective size of the balancing weights w, ``sum(w)**2 / sum(w**2)``."""
         return self._balancing.effective_rows
 
     def balanced(self) -> Balanced:
         """Return the default balancing, with the weights that were measured."""
-        return replace(self._unweighted, balancing=self._balancing)
+        return replace(self._unprepared_balancing, balancing=self._balancing)
 
     @cached_property
-    def _unweighted(self) -> Balanced:
+    def _unprepared_balancing(self) -> Balanced:
+        """The default balancing strategy, before its weights have been found."""
         return bind_balance(Balance(), self._dataset)
 
     @cached_property
     def _known_values(self) -> KnownValues:
-        return known_values(self.model, self._design, self._unweighted.side)
+        side_columns = self._unprepared_balancing.side_columns
+        return collect_known_values(self.model, self._design, side_columns)
 
     @cached_property
     def _balancing(self) -> Balancing:
@@ -217,7 +241,7 @@ class DataSummary:
 
     @cached_property
     def against_imputing(self) -> str | None:
-        """The refusal of the default imputer, or None if it takes these data."""
+        """The message with which the default imputer refuses these data, if it does."""
         return against_imputing(self._variables, self._dataset)
 
     @cached_property

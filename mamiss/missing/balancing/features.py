@@ -1,4 +1,10 @@
-"""The features on which one pattern's rows and their stand-ins are made to agree.
+"""The features on which the rows of one pattern of gaps and their donors are made to agree.
+
+A *pattern* is a set of rows that lack the same values, and its *donors* are the complete rows
+that stand in for it. `pattern.py` weights the donors until their totals of some features equal
+the pattern's. With x the regressors that the pattern has, z those together with the response, and
+e the residual of the pattern's *own fit* of the response on x, the features are
+``(1, z, e, x e, e**2)``. Every array here has the donors' rows first, and then the pattern's.
 
 Every block of features is whitened, or scaled as a whole. A ridge then treats all its directions
 alike, so no unit, origin or reference level changes the weights.
@@ -7,6 +13,7 @@ alike, so no unit, origin or reference level changes the weights.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,51 +24,68 @@ from ...fitting.shrinkage.ridge import Ridge
 from .known import KnownValues, Role
 
 # A direction with less than this share of a column's variance is rounding error.
-_NO_VARIANCE = 1e-10
-# The ridge of a pattern's own fit, counted in rows. It only has to keep the fit finite.
-_FIT_RIDGE = 1.0
+_NEGLIGIBLE_VARIANCE = 1e-10
+# In least squares, singular values under this share of the largest are taken for zero.
+_NEGLIGIBLE_SINGULAR_VALUE = 1e-8
+# This is the ridge of a pattern's own fit, counted in rows. It only has to keep the fit finite.
+_OWN_FIT_RIDGE = 1.0
 
 
-def whitened(columns: Floats) -> Floats:
-    """Return uncorrelated columns of mean zero and variance one, with the span of these (n, k)."""
-    varies = (columns != columns[:1]).any(axis=0)
+def whiten(columns: Floats) -> Floats:
+    """Return uncorrelated columns of mean zero and variance one, with the span of the given ones.
+
+    They are the scaled principal components. Constant and collinear columns add none.
+    """
+    varies = np.any(columns != columns[:1], axis=0)
     centred = columns[:, varies] - columns[:, varies].mean(axis=0)
     covariance = centred.T @ centred / len(columns)
-    spread = np.sqrt(np.diag(covariance))
-    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
-    real = variances > _NO_VARIANCE
-    return centred @ (axes[:, real] / np.sqrt(variances[real]) / spread[:, None])
+    deviations = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(deviations, deviations)
+
+    variances, axes = np.linalg.eigh(correlation)
+    has_variance = variances > _NEGLIGIBLE_VARIANCE
+    whitening = axes[:, has_variance] / np.sqrt(variances[has_variance]) / deviations[:, None]
+    return centred @ whitening
 
 
-def _unexplained(columns: Floats, white: Floats) -> Floats:
-    """Return the whitened part of some columns that other, `white` ones do not explain."""
+def _whitened_residuals(columns: Floats, regressors: Floats) -> Floats:
+    """Return the whitened residuals of some columns on `regressors` that are whitened already."""
     if not columns.shape[1]:
         return columns
-    columns = whitened(columns)
-    residuals = columns - white @ (white.T @ columns / len(white))
-    variances, axes = np.linalg.eigh(residuals.T @ residuals / len(white))
-    real = variances > _NO_VARIANCE
-    return residuals @ (axes[:, real] / np.sqrt(variances[real]))
+    n_rows = len(regressors)
+    columns = whiten(columns)
+    slopes = regressors.T @ columns / n_rows
+    residuals = columns - regressors @ slopes
+
+    # Unlike `whiten`, this does not rescale first, so a column that is fully explained drops out.
+    variances, axes = np.linalg.eigh(residuals.T @ residuals / n_rows)
+    has_variance = variances > _NEGLIGIBLE_VARIANCE
+    return residuals @ (axes[:, has_variance] / np.sqrt(variances[has_variance]))
 
 
-def _scaled(block: Floats) -> Floats:
-    """Return a block of features, centred, with a mean variance of one."""
+def _scale_block(block: Floats) -> Floats:
+    """Return a block of features, centred and with a mean variance of one, or none if constant."""
     centred = block - block.mean(axis=0)
-    variance = np.vdot(centred, centred) / max(centred.size, 1)
-    return centred / np.sqrt(variance) if variance > _NO_VARIANCE else centred[:, :0]
+    mean_variance = np.vdot(centred, centred) / max(centred.size, 1)
+    if mean_variance > _NEGLIGIBLE_VARIANCE:
+        return centred / np.sqrt(mean_variance)
+    return centred[:, :0]
 
 
 @dataclass(frozen=True)
-class Predictors:
-    """What a pattern has observed, in whitened blocks, on its own rows and their donors.
+class PatternPredictors:
+    """The values that a pattern has, in whitened blocks, on its donors' rows and its own.
 
     Attributes
     ----------
-    regressors : (n, p)
-    instrumented, auxiliary : (n, e) and (n, a)
-        What the blocks before them do not explain.
-    response : (n, s)
-        The response and its rank; no column if the pattern lacks the response.
+    regressors : ndarray of shape (n_rows, n_regressors)
+        The regressors of the pattern's own fit.
+    instrumented : ndarray of shape (n_rows, n_instrumented)
+        What the regressors do not explain of a two-stage model's instrumented columns.
+    auxiliary : ndarray of shape (n_rows, n_auxiliary)
+        What those two blocks do not explain of the user's auxiliary columns.
+    response : ndarray of shape (n_rows, n_response_columns)
+        The response and its rank. There is no column if the pattern lacks the response.
     """
 
     regressors: Floats
@@ -70,17 +94,25 @@ class Predictors:
     response: Floats
 
     @classmethod
-    def of(cls, known: KnownValues, pattern: int, rows: Ints) -> Predictors:
-        """Return those of a pattern, on these rows."""
-        regressors = whitened(known.of_role(Role.REGRESSOR, pattern, rows))
-        instrumented = _unexplained(known.of_role(Role.INSTRUMENTED, pattern, rows), regressors)
-        auxiliary = known.of_role(Role.AUXILIARY, pattern, rows)
-        auxiliary = _unexplained(auxiliary, np.hstack([regressors, instrumented]))
-        response = np.zeros((len(rows), 0))
-        if known.has_response[pattern]:
-            values = whitened(known.response_columns[rows])
-            response = np.hstack([values, _scaled(known.response_rank[rows, None])])
-        return cls(regressors, instrumented, auxiliary, response)
+    def build(cls, known_values: KnownValues, pattern: int, rows: Ints) -> PatternPredictors:
+        """Return the predictors of a pattern, whitened on these rows."""
+        regressors = whiten(known_values.observed_columns(Role.REGRESSOR, pattern, rows))
+
+        instrumented = known_values.observed_columns(Role.INSTRUMENTED, pattern, rows)
+        instrumented = _whitened_residuals(instrumented, regressors)
+
+        auxiliary = known_values.observed_columns(Role.AUXILIARY, pattern, rows)
+        auxiliary = _whitened_residuals(auxiliary, np.hstack([regressors, instrumented]))
+
+        if known_values.has_response[pattern]:
+            response_values = whiten(known_values.response_columns[rows])
+            response_rank = _scale_block(known_values.response_rank[rows, None])
+            response = np.hstack([response_values, response_rank])
+        else:
+            response = np.zeros((len(rows), 0))
+        return cls(
+            regressors=regressors, instrumented=instrumented, auxiliary=auxiliary, response=response
+        )
 
     def with_constant(self) -> Floats:
         """Return all the blocks side by side, after a column of ones."""
@@ -89,81 +121,110 @@ class Predictors:
 
 
 def pattern_residuals(
-    known: KnownValues, pattern: int, rows: Ints, donors: int, predictors: Predictors
+    known_values: KnownValues,
+    pattern: int,
+    rows: Ints,
+    n_donors: int,
+    predictors: PatternPredictors,
 ) -> Floats:
-    """Return the whitened residuals (n, r) that tell of a pattern's missing values.
+    """Return the whitened residuals that carry information about a pattern's missing values.
 
-    They are those of the pattern's own fit, of any instrumented columns, and of what the auxiliary
-    columns predict of the gaps. The first `donors` of the rows are complete.
+    They are those of any instrumented columns, those of the pattern's own fit, and what the
+    auxiliary columns add to a prediction of the gaps. The first `n_donors` of the `rows` are
+    complete, and the result has the shape (n_rows, n_residuals).
     """
     blocks = [predictors.instrumented]
-    if known.has_response[pattern]:
-        blocks.append(_own_residuals(known, rows, predictors.regressors))
+    if known_values.has_response[pattern]:
+        blocks.append(_own_fit_residuals(known_values, rows, predictors.regressors))
     if predictors.auxiliary.shape[1]:
-        blocks.append(_proxies(known, pattern, rows[:donors], predictors))
-    return whitened(np.hstack(blocks))
+        donors = rows[:n_donors]
+        blocks.append(_auxiliary_predictions(known_values, pattern, donors, predictors))
+    return whiten(np.hstack(blocks))
 
 
-def _own_residuals(known: KnownValues, rows: Ints, regressors: Floats) -> Floats:
+def _own_fit_residuals(known_values: KnownValues, rows: Ints, regressors: Floats) -> Floats:
     """Fit the working response on a pattern's regressors, and return the score residuals."""
-    family = known.working.family
-    values = known.working.values[rows]
-    offset = known.working.offset[rows]
-    var_weights = known.var_weights[rows] / known.var_weights[rows].mean()
-    weights = var_weights * known.survey_weights[rows]
+    family = known_values.working_response.family
+    responses = known_values.working_response.values[rows]
+    offset = known_values.working_response.offset[rows]
+    var_weights = known_values.var_weights[rows] / known_values.var_weights[rows].mean()
+    row_weights = var_weights * known_values.survey_weights[rows]
     X = np.column_stack([np.ones(len(rows)), regressors])
 
     if family.linear:
-        values = values - offset[:, None]
-        values = values - values[0]  # so that a constant response leaves exactly nothing
-        ridge = np.diag(np.r_[0.0, np.full(regressors.shape[1], _FIT_RIDGE)])
-        coefficients = np.linalg.solve((X.T * weights) @ X + ridge, (X.T * weights) @ values)
-        return (values - X @ coefficients) * var_weights[:, None]
+        residuals = _ridge_residuals(X, responses - offset[:, None], row_weights)
+        return residuals * var_weights[:, None]
 
-    response = values[:, 0]
-    if not np.ptp(response):
-        return values[:, :0]
-    # The constant starts where the mean row is fitted.
-    level = float(family.link(np.average(response, weights=weights))) - offset.mean()
-    is_constant = np.arange(X.shape[1]) == 0
-    fit = Ridge(Deviance(family, response, weights), X, offset, is_constant, level)
-    fit.minimise(_FIT_RIDGE)
-    score = family.evaluate(X @ fit.params + offset, response, weights)[1]
-    return (score * var_weights)[:, None]
+    y = responses[:, 0]  # Only a linear family may have several columns.
+    if not np.ptp(y):
+        return responses[:, :0]
+
+    # The intercept has no penalty, and starts where it fits the mean response.
+    mean_response: Any = np.average(y, weights=row_weights)
+    intercept = float(family.link(mean_response)) - offset.mean()
+    is_unpenalized = np.arange(X.shape[1]) == 0
+    fit = Ridge(Deviance(family, y, row_weights), X, offset, is_unpenalized, intercept)
+    fit.minimise(_OWN_FIT_RIDGE)
+
+    eta = X @ fit.params + offset
+    _, scores, _ = family.evaluate(eta, y, row_weights)
+    return (scores * var_weights)[:, None]
 
 
-def _proxies(known: KnownValues, pattern: int, donors: Ints, predictors: Predictors) -> Floats:
-    """Return what the auxiliary columns add to a prediction of each missing column.
+def _ridge_residuals(X: Floats, responses: Floats, row_weights: Floats) -> Floats:
+    """Return the residuals of weighted ridge regressions on X, whose first column is a constant."""
+    # After this shift, a constant response leaves residuals of exactly zero.
+    responses = responses - responses[0]
+    n_slopes = X.shape[1] - 1
+    ridge = np.diag(np.r_[0.0, np.full(n_slopes, _OWN_FIT_RIDGE)])
+    gram = (X.T * row_weights) @ X
+    cross_products = (X.T * row_weights) @ responses
+    params = np.linalg.solve(gram + ridge, cross_products)
+    return responses - X @ params
 
-    However many auxiliary columns there are, only these combinations need products.
+
+def _auxiliary_predictions(
+    known_values: KnownValues, pattern: int, donors: Ints, predictors: PatternPredictors
+) -> Floats:
+    """Return what the auxiliary columns add to a prediction of each value that a pattern lacks.
+
+    The prediction is fitted on the donors, which have those values. However many auxiliary columns
+    there are, only these few combinations of them need products with the regressors.
     """
-    lacking = ~known.has_columns[pattern] & known.in_model
-    hidden = known.columns[donors][:, lacking]
-    if not known.has_response[pattern]:
-        hidden = np.hstack([hidden, known.working.values[donors]])
-    ones = np.ones((len(predictors.regressors), 1))
+    is_lacking = ~known_values.has_columns[pattern] & known_values.is_model_column
+    targets = known_values.columns[donors][:, is_lacking]
+    if not known_values.has_response[pattern]:
+        targets = np.hstack([targets, known_values.working_response.values[donors]])
+
+    n_rows, n_auxiliary = predictors.auxiliary.shape
+    ones = np.ones((n_rows, 1))
     X = np.hstack([predictors.auxiliary, ones, predictors.regressors, predictors.instrumented])
-    slopes = np.linalg.lstsq(X[: len(donors)], whitened(hidden), rcond=1e-8)[0]
-    return predictors.auxiliary @ slopes[: predictors.auxiliary.shape[1]]
+    donor_X = X[: len(donors)]
+    params = np.linalg.lstsq(donor_X, whiten(targets), rcond=_NEGLIGIBLE_SINGULAR_VALUE)[0]
+    return predictors.auxiliary @ params[:n_auxiliary]
 
 
-def balanced_features(predictors: Predictors, residuals: Floats) -> Floats:
-    """Return the features (n, d) to balance, of which the first is a constant.
+def features_to_balance(predictors: PatternPredictors, residuals: Floats) -> Floats:
+    """Return the features to balance, of shape (n_rows, n_features), with a constant first.
 
     They are the predictors, the residuals, the pattern's scores (each regressor times each
     residual) and the residuals' products. In a linear model with normal columns, they span the
     expected score of the model with every term, given what the pattern has observed.
     """
-    count, width = residuals.shape
+    n_rows, n_residuals = residuals.shape
     scores = predictors.regressors[:, :, None] * residuals[:, None, :]
-    first, second, _ = upper(width)
-    # A mixed product stands for two, so that rotating the residuals changes nothing.
-    products = residuals[:, first] * residuals[:, second] * np.where(first == second, 1, np.sqrt(2))
+
+    # The product of two different residuals stands for two cells of their symmetric matrix. With
+    # this multiplier, rotating the residuals changes nothing.
+    first, second, _ = upper(n_residuals)
+    multipliers = np.where(first == second, 1, np.sqrt(2))
+    products = residuals[:, first] * residuals[:, second] * multipliers
+
     return np.hstack(
         [
             predictors.with_constant(),
             residuals,
-            _scaled(scores.reshape(count, -1)),
-            _scaled(products),
+            _scale_block(scores.reshape(n_rows, -1)),
+            _scale_block(products),
         ]
     )

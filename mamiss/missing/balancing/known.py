@@ -1,4 +1,10 @@
-"""What is known of each row, in the form in which balancing compares rows."""
+"""What is known of each row, in the form in which balancing compares rows.
+
+Balancing weights the complete rows until they reproduce what the rows with each pattern of gaps
+say, including a regression of the response on the columns that those rows have, which is the
+pattern's *own fit*. This module is its first step. It collects every observed value in one
+object, and sorts the rows into *patterns* by which of the values they have.
+"""
 
 from __future__ import annotations
 
@@ -17,167 +23,208 @@ from ...spec.model import ModelSpec
 from ...spec.response import WorkingResponse
 from .side import SideColumns
 
+# If fixed effects leave no more than this share of a column's largest value, what they leave is
+# rounding error. Standardising would otherwise enlarge it into a real column.
+_ABSORBED_TOLERANCE = 1e-9
+# Values are ranked by this many decimals of their range, so that those which are equal but for
+# their last digits stay tied.
+_RANK_DECIMALS = 12
+
 
 class Role(IntEnum):
-    """The part that a column plays for a pattern. A `RANK` serves only the odds of the gaps."""
+    """The part that a column plays in balancing a pattern."""
 
-    REGRESSOR = 0
-    INSTRUMENTED = 1
-    AUXILIARY = 2
-    RANK = 3
+    REGRESSOR = 0  # It is a regressor of the pattern's own fit. Instruments are among these.
+    INSTRUMENTED = 1  # It is an endogenous column of a two-stage model.
+    AUXILIARY = 2  # It is outside the model, and helps to predict what is missing.
+    RANK = 3  # It is a variable's rank, which serves only to predict which rows have gaps.
 
 
 @dataclass(frozen=True)
 class KnownValues:
-    """The observed values of n rows, which fall into K patterns of gaps.
+    """The observed values of all the rows, and the patterns of gaps into which they fall.
 
     Attributes
     ----------
-    columns : (n, c)
-        The model's columns, then what else describes the rows, such as an offset, and then those
-        of `SideColumns`. A gap holds zero.
-    roles : (c,)
+    columns : ndarray of shape (n_rows, n_columns)
+        The model's columns, then what else describes the rows, such as an offset, then the
+        auxiliary columns, and then the ranks of the numeric variables. A gap holds zero.
+    roles : ndarray of shape (n_columns,)
         The `Role` of each column.
-    pattern : (n,)
+    pattern_codes : ndarray of shape (n_rows,)
         Each row's pattern.
-    has_columns, has_response : (K, c) and (K,)
-        What each pattern has observed.
-    response_columns : (n, s)
-        What describes the response to a model of the gaps.
-    response_rank : (n,)
-        The response's rank, on which gaps may depend as well as on its value.
-    working : WorkingResponse
-        What a pattern's own fit takes for its response.
-    var_weights, survey_weights : (n,)
-        The survey's weights have a mean of one. Without a survey they are all one.
+    has_columns : ndarray of bool, shape (n_patterns, n_columns)
+        The columns that each pattern has.
+    has_response : ndarray of bool, shape (n_patterns,)
+        The patterns that have the response.
+    response_columns : ndarray of shape (n_rows, n_response_columns)
+        The columns that describe the response to a model of the gaps. Most models have just one.
+    response_rank : ndarray of shape (n_rows,)
+        The response's standardised rank, on which gaps may depend as well as on its value.
+    working_response : WorkingResponse
+        The family, response and offset of each pattern's own fit.
+    var_weights : ndarray of shape (n_rows,)
+        The rows' variance weights.
+    survey_weights : ndarray of shape (n_rows,)
+        The sampling weights, with a mean of one. Without a survey they are all one.
     """
 
     columns: Floats
     roles: Ints
-    pattern: Ints
+    pattern_codes: Ints
     has_columns: Mask
     has_response: Mask
     response_columns: Floats
     response_rank: Floats
-    working: WorkingResponse
+    working_response: WorkingResponse
     var_weights: Floats
     survey_weights: Floats
 
     @property
-    def in_model(self) -> Mask:
-        """(c,) Which columns a pattern's own fit reads."""
+    def is_model_column(self) -> Mask:
+        """A mask of the columns that are neither auxiliary nor ranks."""
         return np.isin(self.roles, (Role.REGRESSOR, Role.INSTRUMENTED))
 
-    def of_role(self, role: Role, pattern: int, rows: Ints) -> Floats:
-        """Return the columns of this role that a pattern has, on some rows."""
-        chosen = self.has_columns[pattern] & (self.roles == role)
-        return self.columns[rows][:, chosen]
+    def observed_columns(self, role: Role, pattern: int, rows: Ints) -> Floats:
+        """Return the values, on some rows, of the columns of this role that a pattern has."""
+        is_wanted = self.has_columns[pattern] & (self.roles == role)
+        return self.columns[rows][:, is_wanted]
 
 
-def known_values(model: ModelSpec, design: Design, side: SideColumns) -> KnownValues:
-    """Collect what is known of the design's rows."""
+def collect_known_values(
+    model: ModelSpec, design: Design, side_columns: SideColumns
+) -> KnownValues:
+    """Collect the observed values of the design's rows, and find their patterns of gaps."""
     structure = design.structure
-    descriptors = varying(design.offset, design.given_weights, structure.sample_weights)
-    descriptors += structure.stratum_dummies().values()
-    ranks = [_ranks(column) for column in side.numbers.T]
-    side_columns = np.column_stack([side.auxiliary, *ranks])
-    columns = np.column_stack([_model_columns(design), *descriptors, np.nan_to_num(side_columns)])
+    n_rows, n_model_columns = design.X.shape
 
-    counts = design.X.shape[1] + len(descriptors), side.auxiliary.shape[1], len(ranks)
-    roles = np.repeat([Role.REGRESSOR, Role.AUXILIARY, Role.RANK], counts)
+    # An offset, log weights and strata are never missing, and may predict gaps as regressors do.
+    descriptors = varying(design.offset, design.given_weights, structure.sample_weights)
+    descriptors.extend(structure.stratum_dummies().values())
+
+    ranks = [_standardized_ranks(variable) for variable in side_columns.numeric_variables.T]
+    side_values = np.column_stack([side_columns.auxiliary, *ranks])
+    columns = np.column_stack([_model_columns(design), *descriptors, np.nan_to_num(side_values)])
+
+    n_regressors = n_model_columns + len(descriptors)
+    n_auxiliary = side_columns.auxiliary.shape[1]
+    roles = np.repeat(
+        [Role.REGRESSOR, Role.AUXILIARY, Role.RANK], [n_regressors, n_auxiliary, len(ranks)]
+    )
     layout = model.layout(design.names)
     if layout.instrumented is not None:
         roles[layout.columns[layout.instrumented]] = Role.INSTRUMENTED
 
-    observed = np.column_stack(
+    # This has a column for each of `columns`, and a last one for the response.
+    is_observed = np.column_stack(
         [
             design.observed[:, design.term_of][design.pattern],
-            np.ones((len(columns), len(descriptors)), dtype=bool),
-            ~np.isnan(side_columns),
+            np.ones((n_rows, len(descriptors)), dtype=bool),
+            ~np.isnan(side_values),
             design.answered,
         ]
     )
-    patterns, pattern = unique_rows(observed)
-    response_columns, working = _response(model, design)
-    score = model.response_score(design.outcome, structure.model_rows)
+    patterns, pattern_codes = unique_rows(is_observed)
+
+    response_columns, working_response = _describe_response(model, design)
+    response_score = model.response_score(design.outcome, structure.model_rows)
     return KnownValues(
         columns=np.ascontiguousarray(columns),
         roles=roles,
-        pattern=pattern,
+        pattern_codes=pattern_codes,
         has_columns=patterns[:, :-1],
         has_response=patterns[:, -1],
         response_columns=response_columns,
-        response_rank=_ranks(np.where(design.answered, score, np.nan)),
-        working=working,
+        response_rank=_standardized_ranks(np.where(design.answered, response_score, np.nan)),
+        working_response=working_response,
         var_weights=design.var_weights,
-        survey_weights=survey_weights(design),
+        survey_weights=_survey_weights(design),
     )
 
 
-def survey_weights(design: Design) -> Floats:
-    """Return the rows' sampling weights, scaled to a mean of one."""
+def _survey_weights(design: Design) -> Floats:
+    """Return the rows' sampling weights, times any of a bootstrap, scaled to a mean of one."""
     structure = design.structure
     if structure.sample_weights is None:
         return np.ones(len(design.y))
-    weights = structure.sample_weights / structure.sample_weights.max()
+    survey_weights = structure.sample_weights / structure.sample_weights.max()
     if structure.replicate is not None:
-        weights = weights * structure.replicate
-    return weights / weights.mean()
+        survey_weights = survey_weights * structure.replicate
+    return survey_weights / survey_weights.mean()
 
 
 def _model_columns(design: Design) -> Floats:
-    """Return the design's columns. Where levels are absorbed, only what varies in them counts."""
+    """Return the design's columns, less the effects of any levels that the model absorbs."""
     levels = design.structure.absorbed
     if levels is None:
         return design.X
+
+    # Columns that are observed in the same patterns have the same rows, and are handled together.
+    pattern_has_column = design.observed[:, design.term_of]
+    pattern_sets, pattern_set_of_column = unique_rows(pattern_has_column.T)
     columns = np.zeros(design.X.shape)
-    has_term = design.observed[:, design.term_of]
-    gap_sets, which = unique_rows(has_term.T)
-    for number, in_pattern in enumerate(gap_sets):
-        alike = which == number
-        columns[:, alike] = _within(levels, design.X[:, alike], in_pattern[design.pattern])
+    for code, pattern_set in enumerate(pattern_sets):
+        is_in_set = pattern_set_of_column == code
+        is_observed = pattern_set[design.pattern]
+        columns[:, is_in_set] = _remove_effects(levels, design.X[:, is_in_set], is_observed)
     return columns
 
 
-def _within(levels: Levels, columns: Floats, observed: Mask) -> Floats:
-    """Return columns (n, k) less their levels' effects, found on all the `observed` rows.
+def _remove_effects(levels: Levels, columns: Floats, is_observed: Mask) -> Floats:
+    """Return some columns less their levels' effects, with zero in the rows that lack them.
 
-    Effects from the complete rows alone would fit those rows more closely than the others, and
-    so make the two kinds look different.
+    The effects are estimated on all the rows that have the columns. Effects from the complete
+    rows alone would fit those rows more closely than the others, and so make the two kinds of row
+    look different.
     """
-    given = np.where(observed, columns.T, 0.0)
-    residuals = given.copy()
-    Absorber(levels, 1.0 * observed).remove(residuals)
-    residuals *= observed
-    absorbed = np.abs(residuals).max(axis=1) <= 1e-9 * np.abs(given).max(axis=1)
-    residuals[absorbed] = 0.0
+    # The absorber takes the transpose, of shape (n_columns, n_rows), and changes it in place.
+    values = np.where(is_observed, columns.T, 0.0)
+    residuals = values.copy()
+    row_weights = is_observed.astype(float)
+    Absorber(levels, row_weights).remove(residuals)
+    residuals *= is_observed
+
+    largest_residuals = np.abs(residuals).max(axis=1)
+    largest_values = np.abs(values).max(axis=1)
+    is_absorbed = largest_residuals <= _ABSORBED_TOLERANCE * largest_values
+    residuals[is_absorbed] = 0.0
     return residuals.T
 
 
-def _response(model: ModelSpec, design: Design) -> tuple[Floats, WorkingResponse]:
-    """Return the columns that describe the response, and what a pattern's own fit explains."""
+def _describe_response(model: ModelSpec, design: Design) -> tuple[Floats, WorkingResponse]:
+    """Return the columns that describe the response, and the response of a pattern's own fit.
+
+    With absorbed effects, that fit is a linear one of the response less its effects, and this
+    remainder is one more column that describes the response.
+    """
     structure = design.structure
-    descriptions = model.gap_predictors(design.outcome, structure.model_rows)
-    columns = np.column_stack(list(descriptions.values()))
+    columns_by_suffix = model.gap_predictors(design.outcome, structure.model_rows)
+    response_columns = np.column_stack(list(columns_by_suffix.values()))
     working = model.working_response(design.outcome, structure.model_rows, design.offset)
     if structure.effects is None:
-        return columns, working
+        return response_columns, working
+
     if working.family.linear:
-        response = working.values - working.offset[:, None]
+        net_of_offset = working.values - working.offset[:, None]
     else:
-        response = working.values / np.exp(working.offset - working.offset.mean())[:, None]
-    within = _within(structure.effects, response, design.answered)
-    working = replace(working, family=GAUSSIAN, values=within, offset=np.zeros(len(within)))
-    return np.column_stack([columns, within]), working
+        # Only Poisson models absorb effects too, and their offset is the log of an exposure.
+        relative_exposure = np.exp(working.offset - working.offset.mean())
+        net_of_offset = working.values / relative_exposure[:, None]
+    within_levels = _remove_effects(structure.effects, net_of_offset, design.answered)
+    no_offset = np.zeros(len(within_levels))
+    working = replace(working, family=GAUSSIAN, values=within_levels, offset=no_offset)
+    return np.column_stack([response_columns, within_levels]), working
 
 
-def _ranks(values: Floats) -> Floats:
-    """Return the standardised ranks of the observed values, with NaN in the gaps."""
-    observed = ~np.isnan(values)
-    seen = values[observed]
-    ranks = np.where(observed, 0.0, np.nan)
-    if len(seen) and np.ptp(seen):
-        # Rounding keeps values that are equal but for their last digits tied.
-        own = rankdata(np.round((seen - seen.min()) / np.ptp(seen), 12))
-        ranks[observed] = (own - own.mean()) / own.std()
-    return ranks
+def _standardized_ranks(values: Floats) -> Floats:
+    """Return the ranks of the observed values with mean zero and variance one, and NaN in gaps."""
+    is_observed = ~np.isnan(values)
+    observed_values = values[is_observed]
+    standardized = np.where(is_observed, 0.0, np.nan)
+    if not len(observed_values) or not np.ptp(observed_values):
+        return standardized
+
+    shares_of_range = (observed_values - observed_values.min()) / np.ptp(observed_values)
+    ranks = rankdata(np.round(shares_of_range, _RANK_DECIMALS))
+    standardized[is_observed] = (ranks - ranks.mean()) / ranks.std()
+    return standardized

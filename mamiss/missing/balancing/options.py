@@ -1,4 +1,4 @@
-"""The user's options for balancing."""
+"""The user's options for balancing, which `strategy.py` binds to a data set."""
 
 from __future__ import annotations
 

@@ -1,4 +1,11 @@
-"""The complete rows that stand in for one pattern of gaps."""
+"""The weights under which complete rows stand in for the rows of one pattern of gaps.
+
+A *pattern* is a set of rows that lack the same values, and its *donors* are the complete rows
+that stand in for it. The estimator is an augmented inverse probability one, of the kind that
+survey statisticians call calibration. A logit first gives each donor's odds of having the
+pattern. A linear correction of those odds then makes the donors' totals of some features, which
+`features.py` builds, nearly equal to the pattern's. `weights.py` sums the results over patterns.
+"""
 
 from __future__ import annotations
 
@@ -11,32 +18,37 @@ from ...arrays import Floats, Ints
 from ...fitting.family import Family
 from ...fitting.losses import Deviance
 from ...fitting.shrinkage.ridge import Ridge
-from .features import Predictors, balanced_features, pattern_residuals
+from .features import PatternPredictors, features_to_balance, pattern_residuals
 from .known import KnownValues, Role
 
 _LOGIT = Family.of("binomial")
-# Ridges from 1 to 20 gave errors within 2% of each other on samples of real populations.
+# These are the ridges of the logit and of the correction. Values from 1 to 20 gave errors within
+# 2% of each other on samples of real populations.
 _ODDS_RIDGE = 5.0
 _BALANCE_RIDGE = 5.0
-# A donor's squared residual is inflated by at most ten, however alone that donor is.
-_MOST_LEVERAGE = 0.9
+# With this cap, a donor's squared residual is inflated by at most ten, however unusual it is.
+_MAX_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True)
 class StandIns:
-    """How m complete rows, the donors, stand in for the rows of one pattern.
+    """The donors of one pattern, and how many of the pattern's rows each stands for.
 
     Attributes
     ----------
     pattern : int
-    rows, donors : (n,) and (m,)
-        Their positions in the design.
-    residuals : (m + n, r)
-        Those of the pattern's own fit, for the donors and then the pattern's rows.
-    odds : (m,)
-        How many of the pattern's rows each donor resembles.
-    stands_for : (m,)
-        The same, after the correction that balances the features. Some may be negative.
+        The pattern's code.
+    rows : ndarray of shape (n_rows,)
+        The positions of the pattern's rows in the design.
+    donors : ndarray of shape (n_donors,)
+        The positions of the donors in the design.
+    residuals : ndarray of shape (n_donors + n_rows, n_residuals)
+        The residuals of the pattern's own fit, for the donors and then the pattern's rows. They
+        are kept in place of the features, which would take far more memory.
+    odds : ndarray of shape (n_donors,)
+        Each donor's odds of having the pattern, scaled to sum to the pattern's number of rows.
+    stands_for : ndarray of shape (n_donors,)
+        The odds after the correction that balances the features. Some may be negative.
     """
 
     pattern: int
@@ -46,60 +58,99 @@ class StandIns:
     odds: Floats
     stands_for: Floats
 
-    def influences(self, known: KnownValues, scores: Floats) -> tuple[Floats, Floats]:
-        """Split what the donors' `scores` (m, k) say of this pattern between the two kinds of row.
+    def influences(self, known_values: KnownValues, scores: Floats) -> tuple[Floats, Floats]:
+        """Return the influences of the pattern's rows and of its donors on a total of scores.
 
-        The scores are regressed on the features. A row of the pattern contributes its fitted
-        score. A donor contributes its residual, corrected for its leverage, once for each row that
-        it stands for. Returns the parts of the pattern's rows (n, k) and of the donors (m, k).
+        The donors' scores s are regressed on the features f, with the odds o as weights. That
+        gives the slopes ``B = G sum(o f s')``, where G inverts ``sum(o f f')`` plus a ridge. A row
+        of the pattern contributes its fitted score ``B' f``. A donor contributes its residual
+        ``(s - B' f) / sqrt(1 - l)`` once for each row that it stands for, where ``l = o f' G f``
+        is its leverage.
+
+        Parameters
+        ----------
+        known_values : KnownValues
+        scores : ndarray of shape (n_donors, n_params)
+            The donors' scores, without any row weights.
+
+        Returns
+        -------
+        row_influences : ndarray of shape (n_rows, n_params)
+        donor_influences : ndarray of shape (n_donors, n_params)
         """
-        predictors = Predictors.of(known, self.pattern, np.r_[self.donors, self.rows])
-        features = balanced_features(predictors, self.residuals)
-        of_donors, of_rows = np.split(features, [len(self.donors)])
+        donors_then_rows = np.r_[self.donors, self.rows]
+        predictors = PatternPredictors.build(known_values, self.pattern, donors_then_rows)
+        features = features_to_balance(predictors, self.residuals)
+        donor_features, row_features = np.split(features, [len(self.donors)])
 
-        projection = of_donors @ np.linalg.inv(_ridged_gram(of_donors, self.odds))
+        projection = donor_features @ np.linalg.inv(_ridged_gram(donor_features, self.odds))
         slopes = projection.T @ (scores * self.odds[:, None])
-        leverages = self.odds * np.einsum("ij,ij->i", projection, of_donors)
-        inflation = 1 / np.sqrt(1 - np.minimum(leverages, _MOST_LEVERAGE))
+        leverages = self.odds * np.einsum("ij,ij->i", projection, donor_features)
+        inflation = 1 / np.sqrt(1 - np.minimum(leverages, _MAX_LEVERAGE))
 
-        row_parts = of_rows @ slopes * known.survey_weights[self.rows, None]
-        donor_parts = (scores - of_donors @ slopes) * (self.stands_for * inflation)[:, None]
-        return row_parts, donor_parts
+        row_influences = row_features @ slopes * known_values.survey_weights[self.rows, None]
+        score_residuals = scores - donor_features @ slopes
+        donor_influences = score_residuals * (self.stands_for * inflation)[:, None]
+        return row_influences, donor_influences
 
 
-def find_stand_ins(known: KnownValues, pattern: int, rows: Ints, donors: Ints) -> StandIns:
+def find_stand_ins(known_values: KnownValues, pattern: int, rows: Ints, donors: Ints) -> StandIns:
     """Weight the donors so that they reproduce the totals of a pattern's features.
 
-    With odds o, features f and the pattern's total t, a donor stands for
+    With odds o, features f and the total t of f over the pattern's `rows`, a donor stands for
     ``o (1 + f' G (t - sum(o f)))`` rows, where G inverts ``sum(o f f')`` plus a ridge.
     """
-    both = np.r_[donors, rows]
-    predictors = Predictors.of(known, pattern, both)
+    n_donors = len(donors)
+    donors_then_rows = np.r_[donors, rows]
+    predictors = PatternPredictors.build(known_values, pattern, donors_then_rows)
+
     # Gaps seldom follow a skewed variable in a straight line, so its rank may predict them too.
-    causes = np.hstack([predictors.with_constant(), known.of_role(Role.RANK, pattern, both)])
-    odds = _odds(causes, len(donors), known.survey_weights[both])
-    residuals = pattern_residuals(known, pattern, both, len(donors), predictors)
+    ranks = known_values.observed_columns(Role.RANK, pattern, donors_then_rows)
+    odds_predictors = np.hstack([predictors.with_constant(), ranks])
+    odds = _fit_odds(odds_predictors, n_donors, known_values.survey_weights[donors_then_rows])
 
-    of_donors, of_rows = np.split(balanced_features(predictors, residuals), [len(donors)])
-    imbalance = known.survey_weights[rows] @ of_rows - odds @ of_donors
-    correction = of_donors @ np.linalg.solve(_ridged_gram(of_donors, odds), imbalance)
-    return StandIns(pattern, rows, donors, residuals, odds, odds * (1 + correction))
+    residuals = pattern_residuals(
+        known_values, pattern, rows=donors_then_rows, n_donors=n_donors, predictors=predictors
+    )
+    features = features_to_balance(predictors, residuals)
+    donor_features, row_features = np.split(features, [n_donors])
+
+    pattern_totals = known_values.survey_weights[rows] @ row_features
+    imbalance = pattern_totals - odds @ donor_features
+    correction = donor_features @ np.linalg.solve(_ridged_gram(donor_features, odds), imbalance)
+    return StandIns(
+        pattern=pattern,
+        rows=rows,
+        donors=donors,
+        residuals=residuals,
+        odds=odds,
+        stands_for=odds * (1 + correction),
+    )
 
 
-def _odds(predictors: Floats, donors: int, survey_weights: Floats) -> Floats:
+def _fit_odds(X: Floats, n_donors: int, survey_weights: Floats) -> Floats:
     """Return the donors' odds of having the pattern, scaled to sum to the pattern's rows.
 
-    The first `donors` rows are complete, and the first predictor is a constant.
+    The odds come from a ridge logit on X, whose first column is a constant. Its first `n_donors`
+    rows are the donors, and the others are the pattern's.
     """
-    in_pattern = 1.0 * (np.arange(len(predictors)) >= donors)
-    total = survey_weights[donors:].sum()
-    level = np.log(total / survey_weights[:donors].sum())
-    is_constant = np.arange(predictors.shape[1]) == 0
+    n_rows, n_columns = X.shape
+    in_pattern = (np.arange(n_rows) >= n_donors).astype(float)
+    donor_weights = survey_weights[:n_donors]
+    pattern_size = survey_weights[n_donors:].sum()
+
+    # The intercept has no penalty, and starts at the overall log odds.
+    intercept = np.log(pattern_size / donor_weights.sum())
+    is_unpenalized = np.arange(n_columns) == 0
+    no_offset = np.zeros(n_rows)
     loss = Deviance(_LOGIT, in_pattern, survey_weights)
-    logit = Ridge(loss, predictors, np.zeros(len(predictors)), is_constant, level)
-    # Its strength counts rows of a deviance, and ours is added to the information.
+    logit = Ridge(loss, X, no_offset, is_unpenalized, intercept)
+    # `Ridge` adds strength * unit to the Hessian of the deviance, which is twice the information.
+    # Our ridge is to be added to the information itself.
     logit.minimise(2 * _ODDS_RIDGE / logit.unit)
-    return total * softmax(predictors[:donors] @ logit.params + np.log(survey_weights[:donors]))
+
+    weighted_log_odds = X[:n_donors] @ logit.params + np.log(donor_weights)
+    return pattern_size * softmax(weighted_log_odds)
 
 
 def _ridged_gram(features: Floats, odds: Floats) -> Floats:
@@ -107,5 +158,5 @@ def _ridged_gram(features: Floats, odds: Floats) -> Floats:
     typical_odds = odds @ odds / odds.sum()
     ridge = np.full(features.shape[1], _BALANCE_RIDGE * typical_odds)
     ridge[0] = 0.0
-    weighted = features * np.sqrt(odds)[:, None]
-    return weighted.T @ weighted + np.diag(ridge)
+    weighted_features = features * np.sqrt(odds)[:, None]
+    return weighted_features.T @ weighted_features + np.diag(ridge)

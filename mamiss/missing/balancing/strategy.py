@@ -1,4 +1,9 @@
-"""Balancing as a strategy for missing values."""
+"""Balancing as a strategy for missing values.
+
+Balancing weights the complete rows until they reproduce what the rows with each pattern of gaps
+say. Every candidate model is then fitted on the complete rows, with those weights. This module
+joins the weights, which `weights.py` finds, to the pipeline, and reports on them.
+"""
 
 from __future__ import annotations
 
@@ -14,29 +19,29 @@ from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...spec.model import ModelSpec
 from ..sample import Fitted, Sample, Strategy, too_few_rows
-from .known import known_values
+from .known import collect_known_values
 from .options import Balance
 from .side import SideColumns
 from .weights import Balancing, balance_rows
 
-# Below this share of the complete rows, the weights' effective size says that few of those rows
+# If the weights' effective size is under this share of the complete rows, few of those rows
 # resemble the others. Simulated intervals then begin to cover too rarely.
 LEAST_EFFECTIVE_SHARE = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
 class Balanced(Strategy):
-    """The complete rows, weighted to stand in for the others.
+    """The strategy that weights the complete rows to stand in for the others.
 
     Attributes
     ----------
-    side : SideColumns
-        What it reads beside the design.
+    side_columns : SideColumns
+        The variables that it reads beside the model's columns, such as auxiliary ones.
     balancing : Balancing or None
         The weights, once they have been found for these rows.
     """
 
-    side: SideColumns
+    side_columns: SideColumns
     balancing: Balancing | None = None
 
     @property
@@ -44,26 +49,31 @@ class Balanced(Strategy):
         return True
 
     def take(self, rows: Ints) -> Self:
-        return replace(self, side=self.side.take(rows), balancing=None)
+        """Return the strategy for a resample of the rows, whose weights must be found anew."""
+        return replace(self, side_columns=self.side_columns.take(rows), balancing=None)
 
     def prepared(
         self, model: ModelSpec, design: Design, seed: tuple[int, ...], n_jobs: int | None
     ) -> Self:
+        """Return the strategy with its weights found, if the rows need any."""
         if self.balancing is not None or design.complete.all():
             return self
-        return replace(self, balancing=_balancing(model, design, self.side))
+        return replace(self, balancing=self._find_balancing(model, design))
 
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]
     ) -> Sample:
-        if design.complete.all():  # as a resample may be
+        """Return the complete rows, with their balancing weights."""
+        if design.complete.all():  # A resample may have no gaps.
             return Sample.plain(model, design)
-        balancing = self.balancing or _balancing(model, design, self.side)
-        complete = np.flatnonzero(design.complete)
+
+        balancing = self.balancing
+        if balancing is None:
+            balancing = self._find_balancing(model, design)
         return Sample(
-            model,
-            design,
-            rows=complete,
+            model=model,
+            design=design,
+            rows=np.flatnonzero(design.complete),
             outcome=design.outcome,
             row_weights=balancing.weights,
             screened_rows=np.flatnonzero(design.answered),
@@ -71,28 +81,50 @@ class Balanced(Strategy):
             balancing=balancing,
         )
 
+    def _find_balancing(self, model: ModelSpec, design: Design) -> Balancing:
+        """Return the weights for these rows, or refuse them if too few are complete."""
+        check_complete_rows(design)
+        lacks_an_auxiliary = np.isnan(self.side_columns.auxiliary[design.complete]).any(axis=1)
+        if lacks_an_auxiliary.all():
+            raise MamissError(
+                "No complete row has all the columns named in Balance(auxiliary=...). Leave out "
+                "those with the most gaps."
+            )
+        known_values = collect_known_values(model, design, self.side_columns)
+        return balance_rows(known_values, design)
+
     def warnings(self, fitted: Fitted) -> Iterator[str]:
-        if (uneven := self._uneven_weights()) and fitted.dataset.design.term_gaps.any():
+        """Warn of uneven weights if some terms have gaps, where they can mean a bias."""
+        unevenness = self._describe_uneven_weights()
+        if unevenness is not None and fitted.dataset.design.term_gaps.any():
             yield (
-                f"{uneven} The estimates may be biased, and their intervals too short. Use "
+                f"{unevenness} The estimates may be biased, and their intervals too short. Use "
                 "missing='impute'."
             )
 
     def remarks(self, fitted: Fitted) -> Iterator[str]:
-        # Weights on the covariates alone cost precision, but cannot bias a model that is right.
-        if (uneven := self._uneven_weights()) and not fitted.dataset.design.term_gaps.any():
-            yield f"{uneven} If you trust the model with all terms, missing='drop' is more precise."
+        """Remark on uneven weights if only the response has gaps.
 
-    def _uneven_weights(self) -> str | None:
-        """Return a sentence that says so, if the weights rest on few of the complete rows."""
+        The weights then depend on the covariates alone. They cost precision, but cannot bias a
+        model that is right.
+        """
+        unevenness = self._describe_uneven_weights()
+        if unevenness is not None and not fitted.dataset.design.term_gaps.any():
+            yield (
+                f"{unevenness} If you trust the model with all terms, missing='drop' is more "
+                "precise."
+            )
+
+    def _describe_uneven_weights(self) -> str | None:
+        """Return a sentence that says that the weights rest on few rows, or None if they do not."""
         assert self.balancing is not None
-        complete = self.balancing.complete.sum()
-        effective = self.balancing.effective_rows
-        if effective >= LEAST_EFFECTIVE_SHARE * complete:
+        n_complete = self.balancing.complete.sum()
+        effective_size = self.balancing.effective_rows
+        if effective_size >= LEAST_EFFECTIVE_SHARE * n_complete:
             return None
         return (
-            f"Few complete rows resemble the incomplete ones: under their weights, {complete:,} "
-            f"rows have an effective size of {effective:,.0f}."
+            f"Few complete rows resemble the incomplete ones: under their weights, {n_complete:,} "
+            f"rows have an effective size of {effective_size:,.0f}."
         )
 
     def diagnostics(self) -> dict[str, float]:
@@ -116,19 +148,13 @@ def bind_balance(options: Balance, dataset: Dataset) -> Balanced:
         ),
         prediction="repeat",
         sandwich=True,
-        side=SideColumns.of(options, dataset),
+        side_columns=SideColumns.read(options, dataset),
     )
 
 
 def check_complete_rows(design: Design) -> None:
     """Refuse data whose complete rows are too few to fit the model with every term."""
-    complete = int(design.complete.sum())
-    if complete <= len(design.names) + 1:
-        raise too_few_rows(complete, len(design.y), len(design.names))
-
-
-def _balancing(model: ModelSpec, design: Design, side: SideColumns) -> Balancing:
-    check_complete_rows(design)
-    if np.isnan(side.auxiliary[design.complete]).any(axis=1).all():
-        raise MamissError("No complete row has all the auxiliary columns. Use fewer of them.")
-    return balance_rows(known_values(model, design, side), design)
+    n_complete = int(design.complete.sum())
+    n_columns = len(design.names)
+    if n_complete <= n_columns + 1:
+        raise too_few_rows(n_complete, len(design.y), n_columns)

@@ -1,4 +1,9 @@
-"""The complete rows' weights, summed over all the patterns, and every row's influence."""
+"""The complete rows' balancing weights, and every row's influence on a fit that uses them.
+
+A *pattern* is a set of rows that lack the same values. For each pattern, `pattern.py` finds how
+many of its rows each of some complete rows, its *donors*, stands for. This module sums those
+numbers over the patterns: a complete row's weight is one, for itself, plus all that it stands for.
+"""
 
 from __future__ import annotations
 
@@ -15,80 +20,120 @@ from .donors import DonorPool
 from .known import KnownValues
 from .pattern import StandIns, find_stand_ins
 
+# Each pattern needs fits of its own. This round figure limits the time that they take.
 MOST_PATTERNS = 10_000
-# The fits need positive weights, and the corrections can take a few below zero.
-_LEAST_WEIGHT = 0.1
+# The fits need positive weights, and the corrections can take a few below zero. The floor is a
+# round figure that is small beside a row's own weight of one.
+_MIN_ROW_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
 class Balancing:
-    """Weights under which the `complete` rows (n,) stand in for all the rows of a design."""
+    """Weights under which the complete rows stand in for all the rows of a design.
 
-    known: KnownValues
+    Attributes
+    ----------
+    known_values : KnownValues
+        The rows' observed values, and their patterns.
+    complete : ndarray of bool, shape (n_rows,)
+        The rows that have the response and every term.
+    patterns : tuple of StandIns
+        The donors of each pattern of gaps, and what they stand for.
+    """
+
+    known_values: KnownValues
     complete: Mask
     patterns: tuple[StandIns, ...]
-    # The criterion and the standard errors ask for the same influences, which are dear.
-    _last_influences: list[Floats] = field(default_factory=list, repr=False, compare=False)
+    # The criterion and the standard errors ask for the same influences, which are slow to compute.
+    # So this holds the last scores and their influences, once there are any.
+    _cache: list[Floats] = field(default_factory=list, repr=False, compare=False)
 
     @cached_property
     def weights(self) -> Floats:
-        """(n,) One plus the rows that a complete row stands for, and zero for the other rows."""
-        return self.weights_for(np.ones(len(self.known.has_response), dtype=bool))
+        """Each row's weight: one plus what it stands for if it is complete, and otherwise zero."""
+        all_patterns = np.ones(len(self.known_values.has_response), dtype=bool)
+        return self.weights_for(all_patterns)
 
-    def weights_for(self, patterns: Mask) -> Floats:
-        """Return the weights (n,) under which the complete rows stand in for some patterns."""
+    def weights_for(self, is_represented: Mask) -> Floats:
+        """Return the row weights under which the complete rows stand in for only some patterns.
+
+        `is_represented` has the shape (n_patterns,), and marks those patterns.
+        """
         stands_for = np.zeros(len(self.complete))
         for stand_ins in self.patterns:
-            if patterns[stand_ins.pattern]:
+            if is_represented[stand_ins.pattern]:
                 stands_for[stand_ins.donors] += stand_ins.stands_for
-        weights = np.maximum(1 + stands_for / self.known.survey_weights, _LEAST_WEIGHT)
-        return weights * self.complete
+
+        # The fits multiply these weights by the sampling weights, which `stands_for` includes.
+        row_weights = 1 + stands_for / self.known_values.survey_weights
+        return np.maximum(row_weights, _MIN_ROW_WEIGHT) * self.complete
 
     @property
     def effective_rows(self) -> float:
-        """Kish's effective size of the weights, without any sampling weights."""
+        """Kish's effective size ``sum(w)**2 / sum(w**2)``, without any sampling weights."""
         return float(self.weights.sum() ** 2 / (self.weights @ self.weights))
 
     def influences(self, rows: Ints, scores: Floats) -> Floats:
-        """Return the influence (n, k) of every row on the sum of some weighted `scores`.
+        """Return the influence of every row of the design on the sum of some weighted scores.
 
-        The scores belong to these complete `rows`, and include their weights. The influences are
-        about independent between rows, so they take the scores' place in a sandwich.
+        The influences allow for the weights having been estimated. They are about independent
+        between rows, so they take the scores' place in a sandwich covariance.
+
+        Parameters
+        ----------
+        rows : ndarray of shape (n_fitted,)
+            The positions of the complete rows to which the scores belong.
+        scores : ndarray of shape (n_fitted, n_params)
+            The scores, which include the balancing weights and any sampling weights.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_params)
         """
-        own = np.zeros((len(self.complete), scores.shape[1]))
-        own[rows] = scores / self.weights[rows, None]
-        remembered = self._last_influences
-        if remembered and np.array_equal(remembered[0], own):
-            return remembered[1]
+        # Without its balancing weight, a score is what a complete row contributes for itself.
+        own_scores = np.zeros((len(self.complete), scores.shape[1]))
+        own_scores[rows] = scores / self.weights[rows, None]
+        if self._cache:
+            last_scores, last_influences = self._cache
+            if np.array_equal(last_scores, own_scores):
+                return last_influences
 
-        unweighted = own / self.known.survey_weights[:, None]
-        influences = own.copy()
-        with stage("Patterns", len(self.patterns)) as work:
-            for stand_ins in work.each(self.patterns):
-                of_rows, of_donors = stand_ins.influences(self.known, unweighted[stand_ins.donors])
-                influences[stand_ins.rows] = of_rows
-                influences[stand_ins.donors] += of_donors
-        remembered[:] = own, influences
+        unweighted_scores = own_scores / self.known_values.survey_weights[:, None]
+        influences = own_scores.copy()
+        with stage("Patterns", len(self.patterns)) as progress:
+            for stand_ins in progress.each(self.patterns):
+                row_influences, donor_influences = stand_ins.influences(
+                    self.known_values, unweighted_scores[stand_ins.donors]
+                )
+                influences[stand_ins.rows] = row_influences
+                influences[stand_ins.donors] += donor_influences
+
+        self._cache[:] = own_scores, influences
         return influences
 
 
-def has_too_many_patterns(known: KnownValues, design: Design) -> bool:
-    """Return whether the patterns of gaps are past the limit."""
-    return len(np.unique(known.pattern[~design.complete])) > MOST_PATTERNS
+def has_too_many_patterns(known_values: KnownValues, design: Design) -> bool:
+    """Return whether the incomplete rows have more patterns than balancing will fit."""
+    n_patterns = len(np.unique(known_values.pattern_codes[~design.complete]))
+    return n_patterns > MOST_PATTERNS
 
 
-def balance_rows(known: KnownValues, design: Design) -> Balancing:
-    """Find stand-ins for every pattern of gaps."""
-    incomplete = [rows for rows in members(known.pattern) if not design.complete[rows[0]]]
-    if has_too_many_patterns(known, design):
+def balance_rows(known_values: KnownValues, design: Design) -> Balancing:
+    """Choose and weight the donors of every pattern of gaps."""
+    rows_by_pattern = members(known_values.pattern_codes)
+    incomplete_patterns = [rows for rows in rows_by_pattern if not design.complete[rows[0]]]
+    n_patterns = len(incomplete_patterns)
+    if has_too_many_patterns(known_values, design):
         raise MamissError(
-            f"The data have {len(incomplete):,} patterns of gaps, and balancing fits at most "
+            f"The data have {n_patterns:,} patterns of gaps, and balancing fits at most "
             f"{MOST_PATTERNS:,}. Use missing='impute', or fewer terms with gaps."
         )
-    pool = DonorPool(known, design.complete, design.structure.groups)
-    patterns = []
-    with stage("Balancing", len(incomplete)) as work, np.errstate(over="ignore"):
-        for rows in work.each(incomplete):
-            pattern = int(known.pattern[rows[0]])
-            patterns.append(find_stand_ins(known, pattern, rows, pool.donors(pattern)))
-    return Balancing(known, design.complete, tuple(patterns))
+
+    pool = DonorPool(known_values, design.complete, design.structure.groups)
+    stand_ins = []
+    with stage("Balancing", n_patterns) as progress, np.errstate(over="ignore"):
+        for rows in progress.each(incomplete_patterns):
+            pattern = int(known_values.pattern_codes[rows[0]])
+            donors = pool.donors(pattern)
+            stand_ins.append(find_stand_ins(known_values, pattern, rows, donors))
+    return Balancing(known_values, design.complete, tuple(stand_ins))
