@@ -1,1 +1,1 @@
-"""Predicting new rows with gaps, after imputation."""
+"""The prediction of new rows that have gaps, by a fit whose own gaps were imputed."""

@@ -1,8 +1,18 @@
-"""The distribution of a new row's gaps given its other covariates, from similar rows."""
+"""The distribution of a new row's gaps given its other covariates, taken from similar rows.
+
+This serves predictions that are not linear in the *gaps*, or missing covariates, of a new row.
+It resembles predictive mean matching. Each missing covariate is regressed on the covariates that
+the row has, in a *pool* of completed rows from the fit. The pool's rows with the nearest fitted
+values are the row's *donors*, and each gives one *draw* of its gaps. A donor lends its level of a
+categorical. For a number it lends its residual, which is added to the new row's own fitted value.
+
+Nothing is random, and no row's draws depend on the rows that are passed with it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,108 +25,282 @@ from ..features import Features, informative, scaling
 from ..priors import bend_ridge, shortage
 from ..variables import Variables
 
-_MOST_ROWS, _MOST_DONORS = 5000, 900
+# These round figures bound the time of a prediction: the rows in the pool, and a row's donors.
+_MAX_POOL_ROWS = 5000
+_MAX_DONORS = 900
+# A row has n**exponent donors among n distinct rows, and at least this many. More donors give a
+# smoother average, but are less like the row. A residual may come from further off than a level
+# may, so it has the larger exponent. All three are round figures.
+_RESIDUAL_EXPONENT = 0.8
+_LEVEL_EXPONENT = 0.7
+_MIN_DONORS = 20
+
+# Each slope has a ridge, as a share of the pool's rows. The least one only keeps the regression
+# solvable. It rises smoothly by the second round figure as the rows fall below two for each column.
+_MIN_RIDGE = 1e-8
+_SHORTAGE_RIDGE = 0.1
+# Distances are in residual standard deviations. These floors, the first of which is relative to
+# the target's own deviation, keep a target that is fitted exactly from dividing by zero.
+_MIN_RELATIVE_DEVIATION = 1e-6
+_MIN_DEVIATION = 1e-100
+
+# A positive number is regressed as its logarithm if its skewness is over this round figure.
+_SKEWNESS_FOR_LOG = 1
+# New rows are handled in chunks whose draws hold about this many numbers.
+_CHUNK_CELLS = 2**21
+
+
+@dataclass(frozen=True)
+class _GapRegression:
+    """The regression, in the pool, of some missing covariates on the features that are observed.
+
+    A number is one target, and a categorical has one for each level.
+
+    Attributes
+    ----------
+    predictors : ndarray of shape (n_predictors,)
+        The positions of those features.
+    slopes : ndarray of shape (n_predictors, n_targets)
+    residuals : ndarray of shape (n_pool, n_targets)
+    deviations : ndarray of shape (n_targets,)
+        The residuals' standard deviations, which are the units of distance.
+    tree : KDTree
+        The pool's fitted values, in those units.
+    first_target : dict
+        The position of each missing covariate's first target.
+    """
+
+    predictors: Ints
+    slopes: Floats
+    residuals: Floats
+    deviations: Floats
+    tree: KDTree
+    first_target: dict[int, int]
 
 
 class Donors:
-    """Draws the gaps of new rows from similar rows of the fit.
-
-    Each gap is regressed on the covariates that the row has, in the completed data.
-
-    The rows with the nearest fitted values lend their levels, and their residuals for
-    numbers. Nothing is random, and no row depends on those passed with it.
-    """
+    """A pool of completed rows from the fit, which lend draws for the gaps of new rows."""
 
     def __init__(self, variables: Variables, completed: Sequence[Table]) -> None:
-        self._variables, count = variables, variables.covariates
-        self._features, self._scales = Features(variables, range(count)), variables.scales
-        self._relations = [r for r in variables.relations if max(r.members) < count]
-        n = len(completed[0].values)
-        rows = np.unique(np.linspace(0, n - 1, min(n, _MOST_ROWS)).astype(int))
-        # Small data lend a row more than once, from different imputations.
-        turns = int(np.clip(_MOST_ROWS // (2 * len(rows)), 1, len(completed)))
-        stack = np.array([table.values[rows, :count] for table in completed])
-        each = np.arange(len(rows))
-        self._pool = np.vstack([stack[(each + turn) % len(stack), each] for turn in range(turns)])
-        self._rows, self._turns = len(rows), turns
-        matrix = self._features.matrix(self._pool)
-        self._centre, self._scale = scaling(matrix)
-        self._Z = (matrix - self._centre) / self._scale
+        n_covariates = variables.covariates
+        self._variables = variables
+        self._scales = variables.scales
+        self._features = Features(variables, range(n_covariates))
+        # These are the exact functions, such as a stored square, that hold among the covariates.
+        self._relations = [
+            relation for relation in variables.relations if max(relation.members) < n_covariates
+        ]
+        self._read_by_code: set[int] = set()
+        for factor in variables.coding.factors.values():
+            if factor.expression is not None:
+                self._read_by_code.update(factor.sources)
+
+        self._pool, self._n_copies = _make_pool(completed, n_covariates)
+        self._n_distinct_rows = len(self._pool) // self._n_copies
+
+        # The features are the model's terms, the covariates, and a few curves in each number.
+        feature_matrix = self._features.matrix(self._pool)
+        self._feature_centres, self._feature_scales = scaling(feature_matrix)
+        self._Z = (feature_matrix - self._feature_centres) / self._feature_scales
         self._gram = self._Z.T @ self._Z
-        self._coded = {
-            j for f in variables.coding.factors.values() if f.expression for j in f.sources
-        }
 
     def designs(self, values: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Some of these rows, their designs (g, k, p) and offsets (g, k); NaN if impossible."""
-        variables, coding = self._variables, self._variables.coding
+        """Yield the design rows of some new rows' draws, a batch of rows at a time.
+
+        Parameters
+        ----------
+        values : ndarray of shape (n_rows, n_variables)
+            The new rows' source variables, with NaN in the gaps.
+
+        Yields
+        ------
+        rows : ndarray of shape (n_batch,)
+            The batch's positions among the new rows.
+        X : ndarray of shape (n_batch, n_draws, n_columns)
+            The model's columns, with NaN where a term cannot take a draw.
+        offsets : ndarray of shape (n_batch, n_draws)
+            The sum of the formula's offsets, likewise.
+        """
+        variables = self._variables
+        # A gap that is an exact function of the row's other values is known, and is not drawn.
         with np.errstate(all="ignore"):
-            known = values[:, : variables.covariates]
-            known = deduce(known, self._relations, variables.domains, np.random.default_rng(0))
-        patterns, which = unique_rows(np.isnan(known))
-        for gaps, group in zip(patterns, members(which), strict=True):
-            for rows, changed in self._draws(known, gaps, group):
+            covariates = deduce(
+                values[:, : variables.covariates],
+                relations=self._relations,
+                domains=variables.domains,
+                rng=np.random.default_rng(0),
+            )
 
-                def get(j: int, rows: Ints = rows, changed: dict[int, Floats] = changed) -> Floats:
-                    return changed[j] if j in changed else known[rows, j, None]
+        patterns, pattern_codes = unique_rows(np.isnan(covariates))
+        for is_missing, pattern_rows in zip(patterns, members(pattern_codes), strict=True):
+            for positions, draws in self._draw_pattern(covariates[pattern_rows], is_missing):
+                rows = pattern_rows[positions]
+                X, offsets = self._build_designs(covariates, rows, draws)
+                yield rows, X, offsets
 
-                size = max((trial.shape[1] for trial in changed.values()), default=1)
-                X = np.ones((len(rows), size, len(coding.names)))
-                for feature in self._features.parts:
-                    if feature.term is not None:
-                        X[..., coding.term_of == feature.term] = feature.build(get)
-                yield rows, X, np.broadcast_to(self._features.offset(get), X.shape[:2])
+    def _build_designs(
+        self, covariates: Floats, rows: Ints, draws: dict[int, Floats]
+    ) -> tuple[Floats, Floats]:
+        """Return the model's columns and offsets in some rows, with the draws in their gaps."""
 
-    def _draws(
-        self, values: Floats, gaps: Mask, rows: Ints
+        def values_of(j: int) -> Floats:
+            return draws[j] if j in draws else covariates[rows, j, None]
+
+        coding = self._variables.coding
+        n_draws = max((drawn.shape[1] for drawn in draws.values()), default=1)
+        X = np.ones((len(rows), n_draws, len(coding.names)))
+        for feature in self._features.parts:
+            if feature.term is not None:
+                X[..., coding.term_of == feature.term] = feature.build(values_of)
+        offsets = np.broadcast_to(self._features.offset(values_of), X.shape[:2])
+        return X, offsets
+
+    def _draw_pattern(
+        self, covariates: Floats, is_missing: Mask
     ) -> Iterator[tuple[Ints, dict[int, Floats]]]:
-        passive = PassiveCells(self._relations, values[rows], self._variables.domains)
-        free = np.flatnonzero(passive.free.any(axis=0)).tolist()
-        targets = [self._target(j) for j in free]
-        columns = self._features.predictors(np.flatnonzero(gaps).tolist())
-        columns = informative(self._gram, columns)
-        Z, lent = self._Z[:, columns], np.hstack([np.zeros((len(self._pool), 1)), *targets])
-        soft, width = self._features.soft(columns), len(columns)
-        each = 1e-8 + 0.1 * shortage(self._rows, 2 * (~soft).sum())
-        ridge = np.diag(np.r_[0.0, (each + soft * bend_ridge(1, self._rows, width))[1:]])
-        slopes = np.linalg.solve(self._gram[np.ix_(columns, columns)] + len(Z) * ridge, Z.T @ lent)
-        fitted = Z @ slopes
-        unit = np.maximum((lent - fitted).std(axis=0), 1e-6 * lent.std(axis=0) + 1e-100)
-        tree, starts = KDTree(fitted / unit), np.cumsum([1, *(t.shape[1] for t in targets)])
-        # A residual may come from further off than a level may.
-        share = self._rows ** (0.8 if all(map(self._moves, free)) else 0.7)
-        size = int(min(max(share, 20) * self._turns, _MOST_DONORS, len(Z)))
-        for part in chunks(len(rows), size * self._features.width, 2**21):
-            scaled = (self._features.matrix(values[rows[part]]) - self._centre) / self._scale
-            expected = np.nan_to_num(scaled[:, columns]) @ slopes
-            near = tree.query(expected / unit, k=range(1, size + 1))[1]
-            changed = {}
-            for j, place in zip(free, starts.tolist(), strict=False):
-                changed[j] = self._pool[near, j]
-                if self._moves(j):
-                    residuals = (lent - fitted)[near, place]
-                    drawn = expected[:, [place]] + residuals - residuals.mean(axis=1, keepdims=True)
-                    changed[j] = np.clip(self._value(j, drawn), *self._variables.domains[j].reach)
+        """Yield the draws for new rows that all lack the same covariates, a chunk at a time.
+
+        Each chunk has its positions among the rows, and a map from each missing covariate to its
+        draws, of shape (n_chunk, n_draws).
+        """
+        # Only the free gaps are drawn. The passive ones then follow from them by exact functions.
+        passive_cells = PassiveCells(self._relations, covariates, self._variables.domains)
+        free_covariates = np.flatnonzero(passive_cells.free.any(axis=0)).tolist()
+        regression = self._regress(free_covariates, is_missing)
+        n_donors = self._count_donors(free_covariates)
+
+        n_rows = len(covariates)
+        for chunk in chunks(n_rows, n_donors * self._features.width, _CHUNK_CELLS):
+            positions = np.arange(n_rows)[chunk]
+            feature_matrix = self._features.matrix(covariates[positions])
+            Z = (feature_matrix - self._feature_centres) / self._feature_scales
+            fitted = np.nan_to_num(Z[:, regression.predictors]) @ regression.slopes
+            donors = regression.tree.query(
+                fitted / regression.deviations, k=range(1, n_donors + 1)
+            )[1]
+
+            draws = {}
+            for j in free_covariates:
+                if self._lends_residual(j):
+                    target = regression.first_target[j]
+                    residuals = regression.residuals[donors, target]
+                    draws[j] = self._add_residuals(j, fitted[:, [target]], residuals)
+                else:
+                    draws[j] = self._pool[donors, j]
+
             with np.errstate(all="ignore"):
-                passive.spread(changed, values[rows], np.arange(len(rows))[part])
-            yield rows[part], changed
+                passive_cells.spread(draws, covariates, positions)
+            yield positions, draws
 
-    def _moves(self, j: int) -> bool:
-        """Whether a donor's residual can be added to another fitted value."""
+    def _regress(self, free_covariates: list[int], is_missing: Mask) -> _GapRegression:
+        """Regress some covariates on the features that read none of the missing ones."""
+        # A first target of zeros gives the tree a dimension even if nothing is to be drawn.
+        n_pool = len(self._pool)
+        blocks: list[Floats] = [np.zeros((n_pool, 1))]
+        first_target = {}
+        for j in free_covariates:
+            first_target[j] = sum(block.shape[1] for block in blocks)
+            blocks.append(self._targets_of(j))
+        targets = np.hstack(blocks)
+
+        predictors = self._features.predictors(np.flatnonzero(is_missing).tolist())
+        predictors = informative(self._gram, predictors)
+        Z = self._Z[:, predictors]
+        gram = self._gram[np.ix_(predictors, predictors)]
+        ridge = np.diag(self._ridges(predictors))
+        slopes = np.linalg.solve(gram + n_pool * ridge, Z.T @ targets)
+
+        fitted = Z @ slopes
+        residuals = targets - fitted
+        least_deviations = _MIN_RELATIVE_DEVIATION * targets.std(axis=0) + _MIN_DEVIATION
+        deviations = np.maximum(residuals.std(axis=0), least_deviations)
+        return _GapRegression(
+            predictors=predictors,
+            slopes=slopes,
+            residuals=residuals,
+            deviations=deviations,
+            tree=KDTree(fitted / deviations),
+            first_target=first_target,
+        )
+
+    def _ridges(self, predictors: Ints) -> Floats:
+        """Return each predictor's ridge, as a share of the pool's rows. The first is a constant."""
+        n_rows = self._n_distinct_rows
+        # Curves that the model does not have are only guesses at a shape, and are shrunk more.
+        is_curve = self._features.soft(predictors)
+        common_ridge = _MIN_RIDGE + _SHORTAGE_RIDGE * shortage(n_rows, 2 * (~is_curve).sum())
+        curve_ridge = bend_ridge(1, n_rows, len(predictors))
+        ridges = np.where(is_curve, common_ridge + curve_ridge, common_ridge)
+        ridges[0] = 0.0
+        return ridges
+
+    def _count_donors(self, free_covariates: list[int]) -> int:
+        """Return the number of donors for a row in which these covariates are drawn."""
+        if all(self._lends_residual(j) for j in free_covariates):
+            exponent = _RESIDUAL_EXPONENT
+        else:
+            exponent = _LEVEL_EXPONENT
+        n_distinct_donors = max(self._n_distinct_rows**exponent, _MIN_DONORS)
+        return int(min(n_distinct_donors * self._n_copies, _MAX_DONORS, len(self._pool)))
+
+    def _lends_residual(self, j: int) -> bool:
+        """Return whether a donor lends its residual of a covariate, and not its value."""
         domain = self._variables.domains[j]
-        exact = j in self._coded or any(j in r.members for r in self._relations)
-        return not domain.unordered and (domain.support is None or not exact)
+        if domain.unordered:
+            return False
+        if domain.support is None:
+            return True
+        # A number with few values must keep to them if code or an exact function reads it.
+        is_in_relation = any(j in relation.members for relation in self._relations)
+        return j not in self._read_by_code and not is_in_relation
 
-    def _logged(self, j: int) -> bool:
-        column = self._scales[j](self._pool[:, j])
-        return bool(column.min() > 0 and skewness(column) > 1)
+    def _targets_of(self, j: int) -> Floats:
+        """Return the pool's values of a covariate, as the columns that are regressed.
 
-    def _target(self, j: int) -> Floats:
-        column, domain = self._pool[:, [j]], self._variables.domains[j]
+        A categorical has a dummy for each level. A number is on the scale on which the formula
+        reads it, and then logged if it is skewed.
+        """
+        column = self._pool[:, [j]]
+        domain = self._variables.domains[j]
         if domain.unordered and domain.support is not None:
-            return 1.0 * (column == domain.support)
+            return (column == domain.support).astype(float)
         column = self._scales[j](column)
-        return np.log(column) if self._logged(j) else column
+        return np.log(column) if self._is_logged(j) else column
 
-    def _value(self, j: int, target: Floats) -> Floats:
-        return self._scales[j].inverse(np.exp(target) if self._logged(j) else target, beyond=None)
+    def _is_logged(self, j: int) -> bool:
+        """Return whether a number is positive and skewed enough to be regressed as a logarithm."""
+        column = self._scales[j](self._pool[:, j])
+        return bool(column.min() > 0 and skewness(column) > _SKEWNESS_FOR_LOG)
+
+    def _add_residuals(self, j: int, fitted: Floats, residuals: Floats) -> Floats:
+        """Return draws of a number on its own scale, from fitted values and donors' residuals.
+
+        `fitted` has the shape (n_rows, 1), and `residuals` the shape (n_rows, n_donors). They are
+        centred within each row, so that its draws average to its own fitted value.
+        """
+        draws = fitted + residuals - residuals.mean(axis=1, keepdims=True)
+        if self._is_logged(j):
+            draws = np.exp(draws)
+        draws = self._scales[j].inverse(draws, beyond=None)
+        # `reach` is a finite range, well beyond the observed values, that stops wild draws.
+        return np.clip(draws, *self._variables.domains[j].reach)
+
+
+def _make_pool(completed: Sequence[Table], n_covariates: int) -> tuple[Floats, int]:
+    """Return the covariates of the rows that may be donors, and how often each row is among them.
+
+    Long data lend evenly spaced rows. Small data lend each row more than once, from different
+    imputations, until the pool is about half its largest size.
+    """
+    n_imputations = len(completed)
+    n_rows = len(completed[0].values)
+    rows = np.unique(np.linspace(0, n_rows - 1, min(n_rows, _MAX_POOL_ROWS)).astype(int))
+    n_copies = int(np.clip(_MAX_POOL_ROWS // (2 * len(rows)), 1, n_imputations))
+
+    # Successive rows come from successive imputations, so that one copy already uses them all.
+    imputations = np.array([table.values[rows, :n_covariates] for table in completed])
+    positions = np.arange(len(rows))
+    copies = [
+        imputations[(positions + shift) % n_imputations, positions] for shift in range(n_copies)
+    ]
+    return np.vstack(copies), n_copies

@@ -1,4 +1,10 @@
-"""Filling the gaps of new rows, which have no response to impute from."""
+"""Filling the gaps of new rows with their expectations under a multivariate normal model.
+
+New rows have no response, so the imputer that served the fit cannot fill their *gaps*, or missing
+values. Where a prediction is linear in the gaps, their expectations are all that it needs, and a
+missing level becomes its probabilities. `marginal.py` decides which rows that serves, and
+`donors.py` serves the others.
+"""
 
 from __future__ import annotations
 
@@ -13,60 +19,103 @@ from ....fitting.effects.absorber import Absorber
 from ..classic.em import Gaps, Normal
 from ..priors import shortage
 
+# A ridge is added to the variances of the standardised columns. The least one only keeps their
+# covariance invertible. It rises smoothly by the second round figure as the rows fall below two
+# for each column.
+_MIN_RIDGE = 1e-8
+_SHORTAGE_RIDGE = 0.1
+# New rows are filled in chunks whose patterns' covariances hold at most about this many numbers.
+_CHUNK_CELLS = 2**24
+
 
 @dataclass(frozen=True)
-class Filler:
-    """The regression of any design columns on the others, in the completed data.
+class NormalFiller:
+    """The regression of any of some design columns on the others, in the completed data.
 
-    Where a mean is linear in the gaps, their expectations are all that it needs: a
-    missing level becomes its probabilities. `Donors` serves the other cases.
-    With absorbed effects, the columns are taken less theirs, the `loadings` (p, L).
+    Attributes
+    ----------
+    columns : ndarray of shape (n_columns,)
+        The positions of those columns in the design.
+    centre, scale : ndarray of shape (n_columns,)
+        The means and standard deviations that standardise them.
+    normal : Normal
+        The mean and covariance of the standardised columns, less any absorbed effects.
+    level_effects : ndarray of shape (n_columns, n_levels) or None
+        Each standardised column's effects, if the model absorbs fixed effects.
     """
 
     columns: Ints
     centre: Floats
     scale: Floats
     normal: Normal
-    loadings: Floats | None
+    level_effects: Floats | None
 
     @classmethod
-    def learn(cls, completed: Sequence[Design], columns: Ints) -> Filler:
-        _, centre, scale = standardize(completed[0].X[:, columns])
-        n, p, effects = len(completed[0].y), len(columns), completed[0].structure.effects
-        mean, second, loadings = np.zeros(p), np.zeros((p, p)), []
-        absorber = None if effects is None else Absorber(effects, np.ones(n))
+    def learn(cls, completed: Sequence[Design], columns: Ints) -> NormalFiller:
+        """Estimate the columns' mean and covariance, pooled over the completed designs."""
+        first = completed[0]
+        n_rows = len(first.y)
+        n_columns = len(columns)
+        n_imputations = len(completed)
+        _, centre, scale = standardize(first.X[:, columns])
+        levels = first.structure.effects
+        absorber = None if levels is None else Absorber(levels, np.ones(n_rows))
+
+        mean = np.zeros(n_columns)
+        second_moments = np.zeros((n_columns, n_columns))
+        effects_by_imputation = []
         for design in completed:
             Z = (design.X[:, columns] - centre) / scale
             if absorber is not None:
-                loadings.append(absorber.remove(Z.T))
-            mean += Z.mean(axis=0) / len(completed)
-            second += Z.T @ Z / (n * len(completed))
-        ridge = 1e-8 + 0.1 * shortage(n, 2 * p)
-        normal = Normal(mean, second - np.outer(mean, mean) + ridge * np.eye(p))
-        return cls(columns, centre, scale, normal, np.mean(loadings, axis=0) if loadings else None)
+                # This takes the effects off Z in place, and returns them.
+                effects_by_imputation.append(absorber.remove(Z.T))
+            mean += Z.mean(axis=0) / n_imputations
+            second_moments += Z.T @ Z / (n_rows * n_imputations)
+
+        ridge = _MIN_RIDGE + _SHORTAGE_RIDGE * shortage(n_rows, 2 * n_columns)
+        covariance = second_moments - np.outer(mean, mean) + ridge * np.eye(n_columns)
+        return cls(
+            columns=columns,
+            centre=centre,
+            scale=scale,
+            normal=Normal(mean, covariance),
+            level_effects=None if absorber is None else np.mean(effects_by_imputation, axis=0),
+        )
 
     def fill(self, design: Design) -> Floats:
-        X, values, effects = (
-            design.X.copy(),
-            design.with_gaps(self.columns),
-            design.structure.effects,
-        )
-        for rows in chunks(len(X), len(self.columns) ** 2, 2**24):
+        """Return the new rows' design matrix, with expectations in the gaps of the columns."""
+        X = design.X.copy()
+        values = design.with_gaps(self.columns)
+        levels = design.structure.effects
+
+        for rows in chunks(len(X), len(self.columns) ** 2, _CHUNK_CELLS):
             centre = self.centre
-            if effects is not None and self.loadings is not None:
-                centre = centre + effects.take(rows).spread(self.loadings).T * self.scale
-            gaps, Z = Gaps(np.isnan(values[rows])), (values[rows] - centre) / self.scale
-            expected = gaps.condition(Z, self.normal)[0] + self.normal.mean
+            if levels is not None and self.level_effects is not None:
+                # Each row is centred at the means of its own levels.
+                centre = centre + levels.take(rows).spread(self.level_effects).T * self.scale
+
+            gaps = Gaps(np.isnan(values[rows]))
+            Z = (values[rows] - centre) / self.scale
+            expected_Z = gaps.condition(Z, self.normal)[0] + self.normal.mean
             X[rows, self.columns] = np.where(
-                gaps.missing, expected * self.scale + centre, values[rows]
+                gaps.missing, expected_Z * self.scale + centre, values[rows]
             )
         return X
 
-    def variances(self, design: Design, params: Floats) -> Floats:
-        """(n,) of each row's linear predictor, over its gaps."""
+    def eta_variances(self, design: Design, params: Floats) -> Floats:
+        """Return the variance of each new row's linear predictor over what its gaps may hold.
+
+        It is ``b' V b``, where b holds the slopes of the row's missing columns and V is their
+        covariance given the others.
+        """
         values = design.with_gaps(self.columns)
-        gaps, total = Gaps(np.isnan(values)), np.zeros(len(values))
-        slopes = (params[self.columns] * self.scale)[gaps.columns]
-        spread = gaps.condition(values, self.normal)[1]
-        total[gaps.rows] = np.einsum("ki,kij,kj->k", slopes, spread, slopes)[gaps.which]
-        return total
+        gaps = Gaps(np.isnan(values))
+        # The covariances depend only on which values are missing, so the values need no scaling.
+        gap_covariances = gaps.condition(values, self.normal)[1]
+        standardized_slopes = params[self.columns] * self.scale
+        gap_slopes = standardized_slopes[gaps.columns]
+        pattern_variances = np.einsum("ki,kij,kj->k", gap_slopes, gap_covariances, gap_slopes)
+
+        variances = np.zeros(len(values))
+        variances[gaps.rows] = pattern_variances[gaps.pattern_codes]
+        return variances
