@@ -1,22 +1,54 @@
-"""Finding the columns that are exact functions of others."""
+"""Finding the columns that are exact functions of others, such as a stored square or a total.
+
+An imputer that drew such a column like any other would break the function, so these are found
+before it runs. A *relation* says that one column, its *child*, is an exact function of others, its
+*parents*. Together they are its *members*. A *gap* is a missing cell, and holds NaN.
+
+With one parent, the function may be a polynomial, a logarithm or the like, or a step function.
+With several, it may be a weighted sum, a product of two, or a weighted sum among logarithms.
+`forms.py` fits those forms, and `relations.py` applies what is found.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+import math
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
-from ....arrays import Floats, standardize
+from ....arrays import Floats, Ints, standardize
 from ....fitting.algebra import triangle
 from ..domains import Domain
-from .relations import Relation, tidy
+from .forms import CURVE_BASES, fit_curve, fit_steps, least_squares, sum_function
+from .relations import Relation, remove_rounding_error
 
-_PROBE_ROWS, _MOST_FOR_PRODUCTS = 2000, 60
-# Stata and SAS store derived columns with about seven digits.
-_EXACT = 1e-6
+# This is the relative error of an exact function. Stata and SAS store derived columns with about
+# seven digits.
+_RELATIVE_TOLERANCE = 1e-6
+# A sum gathers the rounding errors of several columns, and so gets this multiple of the tolerance.
+_SUM_TOLERANCE_MULTIPLE = 3
+# A standard deviation within this round multiple of the tolerance may be rounding error alone.
+_NOISE_MULTIPLE = 100
+# A standardised slope under this round figure is taken to be no part of a sum.
+_NEGLIGIBLE_SLOPE = 1e-4
+# A relation must hold in this many more rows than it has members, so that it is no accident.
+_SPARE_ROWS = 10
+
+# These round figures bound the time of the search. It proposes relations from about this many
+# rows, and each is then checked on all the rows.
+_N_PROBE_ROWS = 2000
+_N_PROBE_ROWS_FOR_PRODUCTS = 100
+# The time to look for products grows with the cube of the number of columns.
+_MAX_COLUMNS_FOR_PRODUCTS = 60
+
+# Sorted by one column, the mean squared step in another, standardised one is about two if they are
+# unrelated, and near zero if it is a function of the first. Pairs under this figure are examined.
+_MAX_ROUGHNESS = 0.7
+# Two dummies exclude each other if they are never one together, although independent ones would be
+# in this many rows. The probability of that is about exp(-8), or one in 3,000.
+_MIN_EXPECTED_OVERLAP = 8
 
 
 def find_relations(
@@ -26,212 +58,303 @@ def find_relations(
     auxiliary: Collection[int],
     everywhere: bool = False,
 ) -> tuple[Relation, ...]:
-    """The relations that involve a gap, or those `everywhere`, in an order in which they apply.
+    """Return the exact functions among some columns, in an order in which they can be applied.
 
-    The response is in none, but as the parent of an auxiliary column.
+    Parameters
+    ----------
+    values : ndarray of shape (n_rows, n_columns)
+        The columns, with codes for a categorical and NaN in the gaps.
+    domains : sequence of Domain
+        The values that each column can take.
+    response : collection of int
+        The columns of the response. Such a column is in no relation, except as the one parent of
+        an auxiliary column.
+    auxiliary : collection of int
+        The columns that are outside the model, and only help to predict the gaps.
+    everywhere : bool
+        Whether to return the relations among complete columns too. By default, some member of
+        each must have a gap.
     """
-    gaps = np.isnan(values).sum(axis=0) + everywhere
+    n_gaps = np.isnan(values).sum(axis=0)
+    if everywhere:
+        n_gaps += 1  # Every column then counts as having a gap, and their order stays the same.
+
     with np.errstate(all="ignore"):
-        single: list[Relation] = []
-        for relation in _of_one(values, domains, gaps):
-            (parent,), children = relation.parents, {r.child for r in single}
-            allowed = relation.child in auxiliary if parent in response else True
-            taken = children | {r.parents[0] for r in single} | set(response)
-            if allowed and parent not in children and relation.child not in taken:
-                single.append(relation)
-        out = {*response, *(r.child for r in single)}
+        proposals = _find_functions_of_one(values, domains, n_gaps)
+        of_one_parent = _choose_functions_of_one(proposals, response, auxiliary)
+
+        excluded_columns = {*response, *(relation.child for relation in of_one_parent)}
         # The member with most gaps comes last, and so is the child of a sum.
-        rest = [j for j in np.argsort(gaps, kind="stable").tolist() if j not in out]
-        rest = [j for j in rest if not domains[j].unordered or len(np.unique(values[:, j])) <= 3]
-        several: list[Relation] = []
-        for finder in (partial(_sums, logs=False), _products, partial(_sums, logs=True)):
-            for relation in finder(values, rest):
-                taken_up = any(relation.child in r.members for r in several)
-                if not (taken_up or _contradicted(relation, values, domains)):
-                    several.append(relation)
-            rest = [j for j in rest if all(j != r.child for r in several)]
-    return tuple(r for r in (*several, *single) if gaps[list(r.members)].any())
+        columns = [
+            j
+            for j in np.argsort(n_gaps, kind="stable").tolist()
+            if j not in excluded_columns and _allows_arithmetic(values[:, j], domains[j])
+        ]
+        of_several_parents = _find_functions_of_several(values, domains, columns)
+
+    # The child of a sum or product may be the parent in a function of one, so those come last.
+    relations = (*of_several_parents, *of_one_parent)
+    return tuple(relation for relation in relations if n_gaps[list(relation.members)].any())
 
 
-def _slack(column: Floats) -> float:
-    return float(_EXACT * (np.nanmax(np.abs(column)) + np.nanstd(column)))
+def _allows_arithmetic(column: Floats, domain: Domain) -> bool:
+    """Return whether a column is a number or a dummy, and so may be in a sum or a product."""
+    # A dummy has up to three distinct values, since NaN counts as one.
+    return not domain.unordered or len(np.unique(column)) <= 3
+
+
+def _tolerance_of(column: Floats) -> float:
+    """Return how far rounding may have moved the values of a stored column."""
+    return float(_RELATIVE_TOLERANCE * (np.nanmax(np.abs(column)) + np.nanstd(column)))
 
 
 def _holds(relation: Relation, values: Floats) -> bool:
-    rows = values[:, relation.members]
-    rows = rows[~np.isnan(rows).any(axis=1)]
-    if len(rows) < 10 + len(relation.members) or rows[:, -1].std() <= 100 * relation.slack:
+    """Return whether a relation holds in all the rows that have its members, and not trivially."""
+    member_values = values[:, relation.members]
+    member_values = member_values[~np.isnan(member_values).any(axis=1)]
+    if len(member_values) < len(relation.members) + _SPARE_ROWS:
         return False
-    return bool((np.abs(relation.function(*rows.T[:-1]) - rows[:, -1]) <= relation.slack).all())
+
+    *parents, child = member_values.T
+    is_constant = child.std() <= _NOISE_MULTIPLE * relation.tolerance
+    if is_constant:
+        return False
+    errors = np.abs(relation.function(*parents) - child)
+    return bool((errors <= relation.tolerance).all())
 
 
-def _contradicted(relation: Relation, values: Floats, domains: Sequence[Domain]) -> bool:
-    """Whether some row's one gap could take no value. Close dummies obey relations by chance."""
-    gaps = np.isnan(values[:, relation.members])
-    for member, lacking in zip(relation.members, gaps.T, strict=True):
-        rows = values[lacking & (gaps.sum(axis=1) == 1)]
-        found, support = relation.solved(member, rows.T.__getitem__), domains[member].support
-        if relation.coefficients is None and np.isinf(found).any():
-            return True
-        found = tidy(found[np.isfinite(found)], domains[member])
-        if support is not None and len(support) == 2 and not np.isin(found, support).all():
-            return True
+# Functions of one column
+
+
+def _find_functions_of_one(
+    values: Floats, domains: Sequence[Domain], n_gaps: Ints
+) -> Iterator[Relation]:
+    """Yield every relation with one parent that holds, though some may conflict with others.
+
+    Curves come before step functions, so that a square is the child of its root.
+    """
+    pairs = _promising_pairs(values, n_gaps)
+
+    for basis in CURVE_BASES:
+        for parent, child in pairs:
+            if domains[parent].unordered or domains[child].unordered:
+                continue
+            x, y = _observed_together(values, parent, child)
+            curve = fit_curve(basis, x, y)
+            if curve is None:
+                continue
+            relation = Relation(child, (parent,), curve, tolerance=_tolerance_of(values[:, child]))
+            if _holds(relation, values):
+                yield relation
+
+    for parent, child in pairs:
+        x, y = _observed_together(values, parent, child)
+        # A value of the child that no observed parent gives shows that there are other parents.
+        child_values = values[~np.isnan(values[:, child]), child]
+        if not np.isin(child_values, y).all():
+            continue
+        step_function = fit_steps(x, y, domains[parent])
+        if step_function is None:
+            continue
+        relation = Relation(
+            child, (parent,), step_function, tolerance=_tolerance_of(values[:, child]), steps=True
+        )
+        if _holds(relation, values):
+            yield relation
+
+
+def _promising_pairs(values: Floats, n_gaps: Ints) -> list[tuple[int, int]]:
+    """Return the pairs (parent, child), with a gap in either, whose child may be a function.
+
+    Such a child changes little from row to row when the rows are sorted by its parent. That is
+    far quicker to test than every form is. Parents with fewer gaps come first.
+    """
+    spacing = math.ceil(len(values) / _N_PROBE_ROWS)
+    probe = standardize(values)[0][::spacing]
+
+    pairs = []
+    for parent in np.argsort(n_gaps, kind="stable").tolist():
+        with_parent = probe[~np.isnan(probe[:, parent])]
+        order = np.argsort(with_parent[:, parent])
+        squared_steps = np.diff(with_parent[order], axis=0) ** 2
+        n_steps = (~np.isnan(squared_steps)).sum(axis=0)
+        roughness = np.nansum(squared_steps, axis=0) / np.maximum(n_steps, 1)
+
+        either_has_gaps = n_gaps + n_gaps[parent] > 0
+        children = np.flatnonzero((roughness < _MAX_ROUGHNESS) & either_has_gaps).tolist()
+        pairs += [(parent, child) for child in children if child != parent]
+    return pairs
+
+
+def _observed_together(values: Floats, parent: int, child: int) -> tuple[Floats, Floats]:
+    """Return the values of two columns in the rows that have both."""
+    has_both = ~np.isnan(values[:, [parent, child]]).any(axis=1)
+    return values[has_both, parent], values[has_both, child]
+
+
+def _choose_functions_of_one(
+    proposals: Iterator[Relation], response: Collection[int], auxiliary: Collection[int]
+) -> list[Relation]:
+    """Return the proposed relations that do not conflict with earlier ones.
+
+    No column is a child twice, or both a child and a parent. The response is never a child, and
+    is a parent only of auxiliary columns.
+    """
+    relations = []
+    parents: set[int] = set()
+    children: set[int] = set()
+    for relation in proposals:
+        (parent,) = relation.parents
+        child = relation.child
+        if child in response or (parent in response and child not in auxiliary):
+            continue
+        if parent in children or child in children or child in parents:
+            continue
+        relations.append(relation)
+        parents.add(parent)
+        children.add(child)
+    return relations
+
+
+# Functions of several columns
+
+
+def _find_functions_of_several(
+    values: Floats, domains: Sequence[Domain], columns: list[int]
+) -> list[Relation]:
+    """Return the sums, then the products, and then the sums of logarithms among some columns."""
+    searches = (
+        partial(_find_sums, in_logs=False),
+        _find_products,
+        partial(_find_sums, in_logs=True),
+    )
+    relations: list[Relation] = []
+    for search in searches:
+        for relation in search(values, columns):
+            is_child_taken = any(relation.child in earlier.members for earlier in relations)
+            if not is_child_taken and not _is_contradicted(relation, values, domains):
+                relations.append(relation)
+        children = {relation.child for relation in relations}
+        columns = [j for j in columns if j not in children]
+    return relations
+
+
+def _is_contradicted(relation: Relation, values: Floats, domains: Sequence[Domain]) -> bool:
+    """Return whether a row that lacks just one member could satisfy the relation with no value.
+
+    Closely related dummies can obey a relation by chance in the rows that have them all.
+    """
+    is_product = relation.coefficients is None
+    is_missing = np.isnan(values[:, relation.members])
+    has_one_gap = is_missing.sum(axis=1) == 1
+
+    for member, lacks_member in zip(relation.members, is_missing.T, strict=True):
+        values_by_column = values[lacks_member & has_one_gap].T
+        solutions = relation.solve_for(member, values_by_column.__getitem__)
+        if is_product and np.isinf(solutions).any():
+            return True  # One factor is zero, and the product is not.
+
+        domain = domains[member]
+        if domain.support is not None and len(domain.support) == 2:
+            solutions = remove_rounding_error(solutions[np.isfinite(solutions)], domain)
+            if not np.isin(solutions, domain.support).all():
+                return True
     return False
 
 
-def _of_one(values: Floats, domains: Sequence[Domain], gaps: Floats) -> Iterator[Relation]:
-    """Smooth functions first, so that a square is the child of its root."""
-    probe = standardize(values)[0][:: -(-len(values) // _PROBE_ROWS)]
-    pairs = []
-    for parent in np.argsort(gaps, kind="stable").tolist():
-        ordered = probe[~np.isnan(probe[:, parent])]
-        jumps = np.diff(ordered[np.argsort(ordered[:, parent])], axis=0) ** 2
-        roughness = np.nansum(jumps, axis=0) / np.maximum((~np.isnan(jumps)).sum(axis=0), 1)
-        near = np.flatnonzero((roughness < 0.7) & (gaps + gaps[parent] > 0)).tolist()
-        pairs += [(parent, child) for child in near if child != parent]
-    for form in (*_FORMS, _steps):
-        for parent, child in pairs:
-            both = ~np.isnan(values[:, [parent, child]]).any(axis=1)
-            x, y = values[both, parent], values[both, child]
-            if form is _steps:
-                # A value that no observed parent gives shows that there are other parents.
-                covered = np.isin(values[~np.isnan(values[:, child]), child], y).all()
-                function = _steps(x, y, domains[parent]) if covered else None
-            elif not (domains[parent].unordered or domains[child].unordered):
-                function = _fitted(form, x, y)
-            else:
-                continue
-            if function is not None:
-                slack = _slack(values[:, child])
-                relation = Relation(child, (parent,), function, slack, steps=form is _steps)
-                if _holds(relation, values):
-                    yield relation
+def _find_sums(values: Floats, columns: list[int], in_logs: bool) -> Iterator[Relation]:
+    """Yield each column that is a weighted sum of two or more of the `columns` before it.
 
-
-def _powers(degree: int, x: Floats) -> list[Floats]:
-    return [x**k for k in range(1, degree + 1)]
-
-
-def _alone(function: Callable[[Floats], Floats], x: Floats) -> list[Floats]:
-    return [function(x)]
-
-
-def _exp(x: Floats) -> Floats:
-    """For a stored level whose logarithm is the response, and so cannot be the child."""
-    return np.exp(np.where(np.abs(x) < 100, x, np.nan))
-
-
-_FORMS: tuple[Callable[..., object], ...] = (
-    *(partial(_powers, degree) for degree in (1, 2, 3, 4)),
-    *(partial(_alone, f) for f in (np.log, np.log1p, np.sqrt, np.reciprocal, np.abs, _exp)),
-)
-
-
-def _combination(
-    form: Callable[..., list[Floats]], coefficients: Floats, *parents: Floats
-) -> Floats:
-    return coefficients[0] + sum(
-        c * x for c, x in zip(coefficients[1:], form(*parents), strict=True)
-    )
-
-
-def _least_squares(columns: Sequence[Floats], y: Floats) -> Floats:
-    Z, centre, scale = standardize(np.column_stack(columns))
-    slopes = np.linalg.lstsq(Z, y - y.mean(), rcond=None)[0] / scale
-    return np.r_[y.mean() - slopes @ centre, slopes]
-
-
-def _fitted(form: Any, x: Floats, y: Floats) -> Callable[..., Floats] | None:
-    columns = form(x)
-    if len(np.unique(x)) < len(columns) + 3 or not np.isfinite(columns).all():
-        return None
-    return partial(_combination, form, _least_squares(columns, y))
-
-
-def _step(edges: Floats, heights: Floats, x: Floats) -> Floats:
-    return heights[np.searchsorted(edges, x)]
-
-
-def _steps(x: Floats, y: Floats, domain: Domain) -> Callable[..., Floats] | None:
-    """A table of the parent's few values, or bands cut from a number."""
-    levels, first = np.unique(x, return_index=True)
-    heights, counts = y[first], np.unique(y, return_counts=True)[1]
-    if domain.support is not None:
-        if (
-            len(levels) < len(domain.support)
-            or len(x) < len(levels) + 20
-            or len(x) - counts.max() < 5
-        ):
-            return None
-    elif not len(x) or np.count_nonzero(np.diff(heights)) != len(counts) - 1 or counts.min() < 5:
-        return None
-    elif len(levels) < max(2 * len(counts), len(counts) + 10):
-        return None  # two traits of a group pair off in its repeated rows, without being bands
-    cuts = np.flatnonzero(np.diff(heights))
-    edges = np.array([_roundest(levels[i], levels[i + 1]) for i in cuts])
-    return partial(_step, edges, heights[np.r_[0, cuts + 1]])
-
-
-def _roundest(low: float, high: float) -> float:
-    """The number with fewest digits between two others, which is where people cut."""
-    middle = (low + high) / 2
-    guesses = (round(middle, digits) for digits in range(-12, 16))
-    return next((guess for guess in guesses if low < guess < high), middle)
-
-
-def _listed(*parents: Floats) -> list[Floats]:
-    return list(parents)
-
-
-def _power_product(coefficients: Floats, *parents: Floats) -> Floats:
-    return np.exp(_combination(_listed, coefficients, *map(np.log, parents)))
-
-
-def _sums(values: Floats, columns: list[int], logs: bool) -> Iterator[Relation]:
-    """Totals and differences or, among logarithms, ratios and indices such as the BMI."""
-    columns = [j for j in columns if not logs or np.nanmin(values[:, j]) > 0]
-    rows = values[:, columns]
-    rows = rows[~np.isnan(rows).any(axis=1)][:_PROBE_ROWS]
-    if len(columns) < 3 or len(rows) < len(columns) + 10:
+    These are totals and differences or, among logarithms, ratios and indices such as the BMI.
+    """
+    if in_logs:
+        columns = [j for j in columns if np.nanmin(values[:, j]) > 0]
+    probe = values[:, columns]
+    probe = probe[~np.isnan(probe).any(axis=1)][:_N_PROBE_ROWS]
+    # A sum has at least two parents and a child.
+    if len(columns) < 3 or len(probe) < len(columns) + _SPARE_ROWS:
         return
-    rows = np.log(rows) if logs else rows
-    factor, kept = triangle(standardize(rows)[0] / np.sqrt(len(rows))), [0]
-    for j in range(1, len(columns)):
-        slopes = np.linalg.lstsq(factor[:, kept], factor[:, j], rcond=None)[0]
-        if np.linalg.norm(factor[:, kept] @ slopes - factor[:, j]) > 100 * _EXACT:
-            kept.append(j)
+    if in_logs:
+        probe = np.log(probe)
+
+    for position, parent_positions in _collinear_columns(probe):
+        child = columns[position]
+        coefficients = least_squares([probe[:, k] for k in parent_positions], probe[:, position])
+        relation = Relation(
+            child=child,
+            parents=tuple(columns[k] for k in parent_positions),
+            function=sum_function(coefficients, in_logs),
+            tolerance=_SUM_TOLERANCE_MULTIPLE * _tolerance_of(values[:, child]),
+            coefficients=coefficients,
+            in_logs=in_logs,
+        )
+        if _holds(relation, values):
+            yield relation
+
+
+def _collinear_columns(matrix: Floats) -> Iterator[tuple[int, list[int]]]:
+    """Yield each column that two or more earlier ones explain exactly, together with those."""
+    # The Cholesky factor of the correlations gives the same regressions as the rows would.
+    cholesky = triangle(standardize(matrix)[0] / np.sqrt(len(matrix)))
+
+    independent_columns = [0]
+    for j in range(1, matrix.shape[1]):
+        regressors = cholesky[:, independent_columns]
+        slopes = np.linalg.lstsq(regressors, cholesky[:, j], rcond=None)[0]
+        residual_deviation = np.linalg.norm(regressors @ slopes - cholesky[:, j])
+        if residual_deviation > _NOISE_MULTIPLE * _RELATIVE_TOLERANCE:
+            independent_columns.append(j)
             continue
-        used = [k for k, slope in zip(kept, slopes, strict=True) if abs(slope) > 1e-4]
-        if len(used) > 1:
-            coefficients = _least_squares([rows[:, k] for k in used], rows[:, j])
-            function = (
-                partial(_power_product, coefficients)
-                if logs
-                else partial(_combination, _listed, coefficients)
-            )
-            parents, slack = tuple(columns[k] for k in used), 3 * _slack(values[:, columns[j]])
-            relation = Relation(columns[j], parents, function, slack, coefficients, logs)
-            if _holds(relation, values):
-                yield relation
+
+        has_slope = np.abs(slopes) > _NEGLIGIBLE_SLOPE
+        summands = [independent_columns[k] for k in np.flatnonzero(has_slope)]
+        if len(summands) > 1:
+            yield j, summands
 
 
-def _products(values: Floats, columns: list[int]) -> Iterator[Relation]:
-    if len(columns) > _MOST_FOR_PRODUCTS:
+def _find_products(values: Floats, columns: list[int]) -> Iterator[Relation]:
+    """Yield each of the `columns` that is the product of two others."""
+    if len(columns) > _MAX_COLUMNS_FOR_PRODUCTS:
         return
-    probe = values[:: max(len(values) // 100, 1), columns]
-    slack = np.array([_slack(values[:, j]) for j in columns])
-    for a, b in combinations(range(len(columns)), 2):
-        fits = ~(np.abs((probe[:, a] * probe[:, b])[:, None] - probe) > slack).any(axis=0)
-        for c in set(np.flatnonzero(fits).tolist()) - {a, b}:
-            relation = Relation(columns[c], (columns[a], columns[b]), np.multiply, slack[c])
+    spacing = max(len(values) // _N_PROBE_ROWS_FOR_PRODUCTS, 1)
+    probe = values[::spacing, columns]
+    tolerances = np.array([_tolerance_of(values[:, j]) for j in columns])
+
+    for first, second in combinations(range(len(columns)), 2):
+        product = probe[:, first] * probe[:, second]
+        # A comparison with NaN is false, so a gap is no evidence against a column.
+        differs = np.any(np.abs(product[:, None] - probe) > tolerances, axis=0)
+        matches = set(np.flatnonzero(~differs).tolist()) - {first, second}
+        for match in matches:
+            relation = Relation(
+                child=columns[match],
+                parents=(columns[first], columns[second]),
+                function=np.multiply,
+                tolerance=tolerances[match],
+            )
             if _holds(relation, values):
                 yield relation
+
+
+# Dummies that exclude each other
 
 
 def find_exclusions(values: Floats, columns: Sequence[int]) -> tuple[tuple[int, int], ...]:
-    """The pairs among these dummies, with a gap, that are never one together and not by chance."""
-    ones, seen = 1.0 * (values[:, columns] == 1), 1.0 * ~np.isnan(values[:, columns])
-    counts, gaps = ones.T @ seen, seen.sum(axis=0) < len(seen)
-    expected = counts * counts.T / np.maximum(seen.T @ seen, 1)
-    apart = (ones.T @ ones == 0) & (expected >= 8) & (gaps | gaps[:, None])
-    return tuple((columns[a], columns[b]) for a, b in np.argwhere(np.triu(apart)).tolist())
+    """Return the pairs of these dummies that are never one together, and not by chance.
+
+    Such dummies usually code one categorical. Only pairs in which either has a gap are returned.
+    """
+    is_one = (values[:, columns] == 1).astype(float)
+    is_observed = (~np.isnan(values[:, columns])).astype(float)
+
+    # Each of these matrices counts, for a pair of dummies, among the rows that have both.
+    n_rows = is_observed.T @ is_observed
+    n_first_is_one = is_one.T @ is_observed
+    n_both_are_one = is_one.T @ is_one
+    expected_overlap = n_first_is_one * n_first_is_one.T / np.maximum(n_rows, 1)
+    is_exclusive = (n_both_are_one == 0) & (expected_overlap >= _MIN_EXPECTED_OVERLAP)
+
+    has_gaps = is_observed.sum(axis=0) < len(values)
+    either_has_gaps = has_gaps | has_gaps[:, None]
+    pairs = np.argwhere(np.triu(is_exclusive & either_has_gaps)).tolist()
+    return tuple((columns[first], columns[second]) for first, second in pairs)

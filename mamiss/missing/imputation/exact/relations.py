@@ -1,4 +1,11 @@
-"""Columns that are exact functions of others, such as a square or a total."""
+"""Keeping exact functions among the columns, such as a stored square or a total, true in the gaps.
+
+A *relation* says that one column, its *child*, is an exact function of others, its *parents*.
+Together they are its *members*. `detection.py` finds the relations, and this module applies them
+in two ways. `deduce` fills the *gaps*, or missing cells, that a row's observed values determine.
+`PassiveCells` splits the other gaps into *free* ones, which an imputer draws, and *passive* ones,
+which are then computed from those draws.
+"""
 
 from __future__ import annotations
 
@@ -11,55 +18,92 @@ from ....arrays import Floats, Ints, Mask
 from ..domains import Domain
 from .solving import solve
 
-# A variable's values, in any shape that broadcasts with the others'.
+# A function from a variable's position to its values, in any shape that broadcasts with others'.
 Getter = Callable[[int], Floats]
+
+# A computed value is moved to one of a variable's few values if it lies within this share of their
+# range, and to an integer if it lies within this distance. Both are round figures that are well
+# above rounding error, and well below any real difference.
+_SUPPORT_TOLERANCE = 1e-5
+_INTEGER_TOLERANCE = 1e-3
+
+# In place of a variable's position, this says that a row has no passive gap in some relation.
+_NO_MEMBER = -1
 
 
 @dataclass(frozen=True)
 class Relation:
     """An exact function among the columns.
 
-    `child` is `function` of the `parents`, to within `slack`.
+    It is a function of one parent, a product of two, or a weighted sum of several.
 
     Attributes
     ----------
-    coefficients : for a sum, the constant and each parent's factor; of logarithms if `logs`.
-    steps : many values of the one parent give the same child.
+    child : int
+        The position of the column that is a function of the others.
+    parents : tuple of int
+        The positions of those others.
+    function : callable
+        It takes the parents' values, and returns the child's.
+    tolerance : float
+        How far the child may lie from the function, as through rounding.
+    coefficients : ndarray of shape (1 + n_parents,) or None
+        The constant of a sum, and then each parent's coefficient. Other relations have none.
+    in_logs : bool
+        Whether the sum holds among the logarithms, as it does for a ratio.
+    steps : bool
+        Whether it is a step function, so that many values of the one parent give the same child.
     """
 
     child: int
     parents: tuple[int, ...]
     function: Callable[..., Floats]
-    slack: float
+    tolerance: float
     coefficients: Floats | None = None
-    logs: bool = False
+    in_logs: bool = False
     steps: bool = False
 
     @property
     def members(self) -> tuple[int, ...]:
+        """The parents, and then the child."""
         return (*self.parents, self.child)
 
-    def solved(self, member: int, get: Getter) -> Floats:
-        """The value of one member, given the others. Only a sum or a product gives a parent's."""
+    def solve_for(self, member: int, values_of: Getter) -> Floats:
+        """Return the values of one member, given those of the others.
+
+        Only a sum or a product can be solved for a parent.
+        """
         if member == self.child:
-            return self.function(*map(get, self.parents))
+            return self.function(*map(values_of, self.parents))
+
         if self.coefficients is None:
-            return get(self.child) / get(sum(self.parents) - member)
-        scale = np.log if self.logs else np.asarray
-        factors = dict(zip(self.parents, self.coefficients[1:], strict=True))
-        rest = sum(c * scale(get(j)) for j, c in factors.items() if j != member)
-        value = (scale(get(self.child)) - self.coefficients[0] - rest) / factors[member]
-        return np.exp(value) if self.logs else value
+            first, second = self.parents
+            other_parent = second if member == first else first
+            return values_of(self.child) / values_of(other_parent)
+
+        transform = np.log if self.in_logs else np.asarray
+        constant = self.coefficients[0]
+        slopes = dict(zip(self.parents, self.coefficients[1:], strict=True))
+        other_terms = sum(
+            slope * transform(values_of(j)) for j, slope in slopes.items() if j != member
+        )
+        solution = (transform(values_of(self.child)) - constant - other_terms) / slopes[member]
+        return np.exp(solution) if self.in_logs else solution
 
 
-def tidy(values: Floats, domain: Domain) -> Floats:
-    """Remove the rounding error of a computed value."""
-    if domain.support is not None:
-        edges = (domain.support[1:] + domain.support[:-1]) / 2
-        near = domain.support[np.searchsorted(edges, values)]
-        values = np.where(np.abs(values - near) <= 1e-5 * np.ptp(domain.support), near, values)
-    whole = np.rint(values)
-    return np.where(np.abs(values - whole) < 1e-3, whole, values) if domain.whole else values
+def remove_rounding_error(values: Floats, domain: Domain) -> Floats:
+    """Return computed values, with those that are nearly a possible value set to that value."""
+    support = domain.support
+    if support is not None:
+        midpoints = (support[1:] + support[:-1]) / 2
+        nearest = support[np.searchsorted(midpoints, values)]
+        is_close = np.abs(values - nearest) <= _SUPPORT_TOLERANCE * np.ptp(support)
+        values = np.where(is_close, nearest, values)
+
+    if domain.whole:
+        integers = np.rint(values)
+        values = np.where(np.abs(values - integers) < _INTEGER_TOLERANCE, integers, values)
+    return values
 
 
 def deduce(
@@ -68,46 +112,73 @@ def deduce(
     domains: Sequence[Domain],
     rng: np.random.Generator,
 ) -> Floats:
-    """A copy of `values`, with the gaps filled that the row's other cells determine."""
-    values, before = values.copy(order="F"), -1
-    while before != (before := int(np.isnan(values).sum())):
+    """Return a copy of the values in which the gaps that other cells determine are filled.
+
+    `values` has the shape (n_rows, n_variables), with NaN in the gaps, and `domains` holds the
+    possible values of each variable. Where a parent has several solutions, `rng` picks one.
+    """
+    values = values.copy(order="F")
+    n_gaps = np.isnan(values).sum()
+    # A filled gap may determine another, so the passes go on until one fills nothing.
+    while True:
         for relation in relations:
             for member in relation.members:
-                gaps = np.isnan(values[:, relation.members])
-                rows = np.flatnonzero(np.isnan(values[:, member]) & (gaps.sum(axis=1) == 1))
-                if len(rows):
-                    found = _deduced(relation, member, values, rows, domains[member], rng)
-                    values[rows, member] = tidy(found, domains[member])
-    return values
+                _fill_member(values, relation, member, domain=domains[member], rng=rng)
+        n_gaps_left = np.isnan(values).sum()
+        if n_gaps_left == n_gaps:
+            return values
+        n_gaps = n_gaps_left
 
 
-def _deduced(
-    relation: Relation,
-    member: int,
-    values: Floats,
-    rows: Ints,
-    domain: Domain,
-    rng: np.random.Generator,
-) -> Floats:
-    child = values[rows, relation.child]
+def _fill_member(
+    values: Floats, relation: Relation, member: int, domain: Domain, rng: np.random.Generator
+) -> None:
+    """Fill one member of a relation, in place, in the rows that have all the other members."""
+    n_missing_members = np.isnan(values[:, relation.members]).sum(axis=1)
+    rows = np.flatnonzero(np.isnan(values[:, member]) & (n_missing_members == 1))
+    if not len(rows):
+        return
+
     if member == relation.child or len(relation.parents) > 1:
-        found = relation.solved(member, lambda j: values[rows, j])
+        solutions = relation.solve_for(member, lambda j: values[rows, j])
     elif relation.steps:
-        found = np.nan * child
+        return  # A step does not tell which value of the parent gave it.
     else:
-        wide = domain if domain.unordered else replace(domain, support=None)
-        found = solve(
-            lambda _, trial: relation.function(trial), child, values[:, member], wide, rng
+        # A curve is inverted numerically. A number's solution need not be a value that was seen.
+        search_domain = domain if domain.unordered else replace(domain, support=None)
+        solutions = solve(
+            lambda _, trials: relation.function(trials),
+            target=values[rows, relation.child],
+            column=values[:, member],
+            domain=search_domain,
+            rng=rng,
         )
-    return np.where(np.isfinite(found), found, np.nan)
+
+    solutions = np.where(np.isfinite(solutions), solutions, np.nan)
+    values[rows, member] = remove_rounding_error(solutions, domain)
 
 
 class PassiveCells:
-    """Gaps that are computed from other values, and not drawn.
+    """The gaps that are computed from other values, and not drawn.
 
-    For each row and relation, the gap that follows from the row's other values.
+    In each row, each relation makes at most one gap passive. That is the child if it is missing,
+    and otherwise one missing parent of a sum or product.
 
-    `exclusions` are pairs of dummies that cannot both be one.
+    Parameters
+    ----------
+    relations : sequence of Relation
+        The relations, in an order in which they can be applied.
+    values : ndarray of shape (n_rows, n_variables)
+        The variables, with NaN in the gaps.
+    domains : sequence of Domain
+        The values that each variable can take.
+    exclusions : sequence of (int, int)
+        The pairs of dummies that cannot both be one.
+
+    Attributes
+    ----------
+    free : ndarray of bool, shape (n_rows, n_variables)
+        The gaps that are not passive, and so must be drawn.
     """
 
     def __init__(
@@ -117,55 +188,103 @@ class PassiveCells:
         domains: Sequence[Domain],
         exclusions: Sequence[tuple[int, int]] = (),
     ) -> None:
-        self.relations, self._domains, self._exclusions = relations, domains, exclusions
-        missing = np.isnan(values)
-        self.free = missing.copy()
-        self._determined = []
-        for relation in relations:
-            determined = np.where(missing[:, relation.child], relation.child, -1)
-            shared = {
-                j for r in relations if r is not relation and len(r.parents) > 1 for j in r.members
-            }
-            # A product of zero says nothing of one factor, given the other.
-            tells = (relation.coefficients is not None) | (values[:, relation.child] != 0)
-            for j in sorted(relation.parents, key=lambda j: domains[j].unordered):
-                if len(relation.parents) > 1 and j not in shared:
-                    determined[(determined < 0) & missing[:, j] & tells] = j
-            rows = np.flatnonzero(determined >= 0)
-            self.free[rows, determined[rows]] = False
-            self._determined.append(determined)
+        self._relations = relations
+        self._domains = domains
+        self._exclusions = exclusions
+
+        is_missing = np.isnan(values)
+        self._passive_members = [
+            self._choose_passive_members(relation, values, is_missing) for relation in relations
+        ]
+        self.free = is_missing.copy()
+        for passive_members in self._passive_members:
+            rows = np.flatnonzero(passive_members != _NO_MEMBER)
+            self.free[rows, passive_members[rows]] = False
+
+    def _choose_passive_members(self, relation: Relation, values: Floats, is_missing: Mask) -> Ints:
+        """Return, for each row, the member that a relation computes, or else `_NO_MEMBER`."""
+        passive_members = np.where(is_missing[:, relation.child], relation.child, _NO_MEMBER)
+        if len(relation.parents) == 1:
+            return passive_members
+
+        # A parent that is in another sum or product is left free, since it must satisfy both.
+        shared_members: set[int] = set()
+        for other in self._relations:
+            if other is not relation and len(other.parents) > 1:
+                shared_members.update(other.members)
+
+        if relation.coefficients is None:
+            # A product of zero says nothing about one factor, given the other.
+            is_solvable = values[:, relation.child] != 0
+        else:
+            is_solvable = np.ones(len(values), dtype=bool)
+
+        # Numbers come before dummies, which could seldom take the computed value.
+        for parent in sorted(relation.parents, key=lambda j: self._domains[j].unordered):
+            if parent not in shared_members:
+                is_undecided = passive_members == _NO_MEMBER
+                passive_members[is_undecided & is_missing[:, parent] & is_solvable] = parent
+        return passive_members
 
     def touched(self, variable: int) -> set[int]:
-        """The variable, and the children that change with it."""
-        found = {variable}
-        for relation in self.relations:
-            if found & set(relation.parents):
-                found.add(relation.child)
-        return found
+        """Return a variable, together with the children that change when it does."""
+        variables = {variable}
+        for relation in self._relations:
+            if not variables.isdisjoint(relation.parents):
+                variables.add(relation.child)
+        return variables
 
     def spread(self, changed: dict[int, Floats], values: Floats, rows: Ints) -> Mask:
-        """Add to `changed` (g or 1, K) what follows from it. Returns which trials are possible."""
-        possible: Mask = np.ones((1, 1), dtype=bool)
+        """Compute the passive gaps that follow from some trial values, and check the trials.
 
-        def get(j: int) -> Floats:
+        Parameters
+        ----------
+        changed : dict
+            A map from a variable's position to its trial values, of shape (n_rows or 1, n_trials).
+            The values that follow for passive gaps are added to it, in place.
+        values : ndarray
+            The current values of all the variables, in all the rows.
+        rows : ndarray of shape (n_rows,)
+            The rows to which the trials belong.
+
+        Returns
+        -------
+        ndarray of bool, which broadcasts to (n_rows, n_trials)
+            Whether each trial is possible. It is not if it gives a passive gap an impossible
+            value, breaks a relation, or sets two exclusive dummies to one.
+        """
+
+        def values_of(j: int) -> Floats:
             return changed[j] if j in changed else values[rows, j, None]
 
-        for relation, determined in zip(self.relations, self._determined, strict=True):
-            if not changed.keys() & set(relation.members):
+        is_possible: Mask = np.ones((1, 1), dtype=bool)
+        for relation, all_passive in zip(self._relations, self._passive_members, strict=True):
+            if changed.keys().isdisjoint(relation.members):
                 continue
-            following = determined[rows, None]
-            for member in np.unique(following[following >= 0]).tolist():
+            passive_members = all_passive[rows, None]
+            has_passive = passive_members != _NO_MEMBER
+
+            for member in np.unique(passive_members[has_passive]).tolist():
                 domain = self._domains[member]
-                found = tidy(relation.solved(member, get), domain)
-                changed[member] = np.where(following == member, found, get(member))
-                inside = np.isfinite(found) & (found >= domain.low) & (found <= domain.high)
-                if domain.unordered:
-                    inside = domain.holds(found)
-                possible = possible & (inside | (following != member))
-            if (following < 0).any():
-                error = np.abs(relation.solved(relation.child, get) - get(relation.child))
-                possible = possible & ((error <= relation.slack) | (following >= 0))
-        for a, b in self._exclusions:
-            if a in changed or b in changed:
-                possible = possible & (get(a) * get(b) == 0)
-        return possible
+                computed = remove_rounding_error(relation.solve_for(member, values_of), domain)
+                is_computed = passive_members == member
+                changed[member] = np.where(is_computed, computed, values_of(member))
+                is_possible = is_possible & (_is_in_domain(computed, domain) | ~is_computed)
+
+            # Where no member can adjust, the trial itself must satisfy the relation.
+            if not has_passive.all():
+                child = relation.child
+                errors = np.abs(relation.solve_for(child, values_of) - values_of(child))
+                is_possible = is_possible & ((errors <= relation.tolerance) | has_passive)
+
+        for first, second in self._exclusions:
+            if first in changed or second in changed:
+                is_possible = is_possible & (values_of(first) * values_of(second) == 0)
+        return is_possible
+
+
+def _is_in_domain(values: Floats, domain: Domain) -> Mask:
+    """Return which values are levels of a categorical, or lie within the limits of a number."""
+    if domain.unordered:
+        return domain.holds(values)
+    return np.isfinite(values) & (values >= domain.low) & (values <= domain.high)
