@@ -1,1 +1,1 @@
-"""Taking in the user's data, and checking them."""
+"""The first stage of the pipeline, which reads the user's data and checks them."""

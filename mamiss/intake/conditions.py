@@ -1,4 +1,8 @@
-"""A condition on columns, in the syntax of pandas' query, as true, false or unknown."""
+"""Evaluate a condition such as ``subset="age >= 18 and sex == 'f'"`` on the rows of a frame.
+
+The syntax is that of pandas' `query`. The result is true, false or unknown in each row, so that a
+row with a gap (a missing value) is not silently taken to fail the condition.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,12 @@ import pandas as pd
 from ..checks import suggestion
 from ..exceptions import MamissError
 
-# Text in quotes, a name in backticks, or an operator that binds as loosely as "and" and "or" do.
+# This matches text in quotes, a name in backticks, or one of the signs & and |.
 _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|([&|])""")
-_READS_GAPS = {"isna", "isnull", "notna", "notnull", "fillna"}
+# In a query, these signs bind as loosely as the words do.
+_WORD_FOR_SIGN = {"&": " and ", "|": " or "}
+# Code that calls one of these methods deals with gaps on purpose, so its result is always known.
+_METHODS_FOR_GAPS = {"isna", "isnull", "notna", "notnull", "fillna"}
 
 
 def evaluate_condition(condition: str, frame: pd.DataFrame) -> pd.Series:
@@ -23,21 +30,28 @@ def evaluate_condition(condition: str, frame: pd.DataFrame) -> pd.Series:
     A comparison with a gap is unknown, where pandas would call it false. As in SQL and R, unknown
     and false is false, and unknown or true is true.
     """
-    names = {name: name for name in frame.columns}
+    column_of_identifier = {name: name for name in frame.columns}
 
     def as_python(token: re.Match[str]) -> str:
-        text, quoted_name, sign = token.groups()
-        if quoted_name is None:
-            return text or {"&": " and ", "|": " or "}[sign]
-        alias = f"_quoted{len(names)}"
-        names[alias] = quoted_name
+        quoted_text, backticked_name, sign = token.groups()
+        if quoted_text is not None:
+            return quoted_text
+        if sign is not None:
+            return _WORD_FOR_SIGN[sign]
+        alias = f"_quoted{len(column_of_identifier)}"
+        column_of_identifier[alias] = backticked_name
         return alias
 
     try:
-        tree = ast.parse(_TOKEN.sub(as_python, condition).strip(), mode="eval").body
-        columns = {word: frame[names[word]] for word in _words(tree) if word in names}
-        return _truth(tree, pd.DataFrame(columns, index=frame.index))
-    except Exception as error:  # pandas raises many kinds
+        code = _TOKEN.sub(as_python, condition).strip()
+        tree = ast.parse(code, mode="eval").body
+        columns = {
+            identifier: frame[column_of_identifier[identifier]]
+            for identifier in _identifiers(tree)
+            if identifier in column_of_identifier
+        }
+        return _evaluate_logic(tree, pd.DataFrame(columns, index=frame.index))
+    except Exception as error:  # pandas raises many kinds of error.
         raise MamissError(
             f"subset={condition!r} is neither a column of the data nor a condition on them "
             f"({error}).{suggestion(condition, frame.columns)} Write a condition as in "
@@ -45,25 +59,33 @@ def evaluate_condition(condition: str, frame: pd.DataFrame) -> pd.Series:
         ) from error
 
 
-def _words(node: ast.expr) -> set[str]:
+def _identifiers(node: ast.expr) -> set[str]:
     return {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
 
 
-def _truth(node: ast.expr, frame: pd.DataFrame) -> pd.Series:
+def _evaluate_logic(node: ast.expr, frame: pd.DataFrame) -> pd.Series:
+    """Evaluate "and", "or" and "not" on nullable booleans, which follow three-valued logic."""
     match node:
-        case ast.BoolOp(joint, parts):
-            combine = operator.and_ if isinstance(joint, ast.And) else operator.or_
-            return reduce(combine, (_truth(part, frame) for part in parts))
+        case ast.BoolOp(connective, operands):
+            combine = operator.and_ if isinstance(connective, ast.And) else operator.or_
+            return reduce(combine, (_evaluate_logic(operand, frame) for operand in operands))
         case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
-            return ~_truth(operand, frame)
+            return ~_evaluate_logic(operand, frame)
+    return _evaluate_comparison(node, frame)
 
+
+def _evaluate_comparison(node: ast.expr, frame: pd.DataFrame) -> pd.Series:
+    """Evaluate one comparison or test, which is unknown where a column that it reads has a gap."""
     code = ast.unparse(node)
     values = frame.eval(code, engine="python", local_dict={}, global_dict={})
     if not isinstance(values, pd.Series) or pd.api.types.infer_dtype(values) != "boolean":
         raise ValueError(f"{code} is not true or false for each row")
     truth = values.astype("boolean")
+
     methods = {inner.attr for inner in ast.walk(node) if isinstance(inner, ast.Attribute)}
-    if methods & _READS_GAPS:
+    if methods & _METHODS_FOR_GAPS:
         return truth
-    read = frame[list(_words(node) & set(frame.columns))]
-    return truth.mask(read.isna().any(axis=1).to_numpy())
+
+    columns_read = list(_identifiers(node) & set(frame.columns))
+    has_gap = frame[columns_read].isna().any(axis=1).to_numpy()
+    return truth.mask(has_gap)

@@ -1,14 +1,21 @@
-"""The containers that users hold, as pandas objects."""
+"""Turn the containers that users hold into pandas objects.
+
+Data may come from pandas, Polars, Arrow or NumPy, or as a dict or a list. The rest of the package
+sees only DataFrames and Series, in which every kind of missing value (a *gap*) is one that pandas
+recognises. This module also matches an option that has one value for each row to the data's rows.
+"""
 
 from __future__ import annotations
 
+import itertools
 import re
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pandas.api.extensions import ExtensionArray
 from pandas.io.stata import StataMissingValue
 
@@ -16,42 +23,92 @@ from ..arrays import Ints
 from ..checks import listing, suggestion
 from ..exceptions import MamissError
 from .conditions import evaluate_condition
+from .hygiene import LARGEST_EXACT_INTEGER
 
+# This matches the dot of "y ~ .", but not that of "np.log", "0.5" or "f(x).mean()".
 _LONE_DOT = re.compile(r"""(?<![\w)\]'"])\.(?![\w'"])""")
 
 
+# Tables
+
+
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
-    """A DataFrame with string column names. The user's object is left as it is."""
+    """Return any table as a DataFrame whose column names are strings.
+
+    The user's object is left as it is. Errors refer to it as `what`.
+    """
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)
     elif _is_instance(data, "polars", "DataFrame"):
-        frame = pd.DataFrame({c.name: _from_polars(c) for c in data.get_columns()})
+        frame = pd.DataFrame({c.name: _series_from_polars(c) for c in data.get_columns()})
     elif _is_instance(data, "pyarrow", "Table", "RecordBatch"):
-        frame = data.to_pandas(date_as_object=False)
-        for j in np.flatnonzero([dtype == np.float64 for dtype in frame.dtypes]):
-            name = frame.columns[j]
-            if data.column_names.count(name) == 1 and _may_be_rounded(frame[name]):
-                frame[name] = as_series(data[name]).set_axis(frame.index)
+        frame = _frame_from_arrow(data)
     elif hasattr(data, "to_pandas") and not is_column(data):
         frame = data.to_pandas()
     elif isinstance(data, Mapping):
-        frame = _from_columns(data, what)
-    elif isinstance(data, np.ndarray) and data.dtype.names:
-        frame = _from_columns({name: data[name] for name in data.dtype.names}, what)
+        frame = _frame_from_columns(data, what)
+    elif _is_structured_array(data):
+        frame = _frame_from_columns({name: data[name] for name in data.dtype.names}, what)
     else:
-        lazy = " Call .collect() on it." * hasattr(type(data), "collect")
-        raise MamissError(
+        message = (
             f"{what} must be a pandas or Polars DataFrame, an Arrow table or a dict of "
-            f"columns, not {type(data).__name__}.{lazy}"
+            f"columns, not {type(data).__name__}."
         )
+        if hasattr(type(data), "collect"):  # It is a lazy frame.
+            message += " Call .collect() on it."
+        raise MamissError(message)
+
     frame.columns = pd.Index([str(name) for name in frame.columns.tolist()], dtype=object)
     return frame
 
 
-def _is_instance(value: Any, library: str, *classes: str) -> bool:
-    """Test for the classes of an optional library, which whoever holds one has imported."""
+def _frame_from_arrow(table: Any) -> pd.DataFrame:
+    """Convert an Arrow table, and keep long integers exact where they have gaps."""
+    frame = table.to_pandas(date_as_object=False)
+    for j in np.flatnonzero([dtype == np.float64 for dtype in frame.dtypes]):
+        name = frame.columns[j]
+        if table.column_names.count(name) == 1 and _may_be_rounded(frame[name]):
+            frame[name] = as_series(table[name]).set_axis(frame.index)
+    return frame
+
+
+def _frame_from_columns(columns: Mapping[Any, Any], what: str) -> pd.DataFrame:
+    """Convert a dict of columns, or a dict of single values, which makes one row."""
+    converted = {}
+    for name, values in columns.items():
+        # A Series keeps its index, by which pandas aligns it. Other columns go by position.
+        if is_column(values) and not isinstance(values, pd.Series):
+            converted[name] = as_series(values).array
+        else:
+            converted[name] = values
+
+    is_one_row = len(converted) > 0 and all(np.ndim(values) == 0 for values in converted.values())
+    try:
+        return pd.DataFrame(converted, index=[0] if is_one_row else None)
+    except ValueError as error:
+        shapes = {name: np.shape(values) for name, values in converted.items()}
+        raise MamissError(
+            f"The columns of {what} must be one-dimensional and of one length; their "
+            f"shapes are {listing(shapes.items())}."
+        ) from error
+
+
+def _is_instance(value: Any, library: str, *class_names: str) -> bool:
+    """Return whether a value belongs to one of the classes of an optional library.
+
+    The library is not imported here: whoever holds one of its objects has imported it already.
+    """
     module = sys.modules.get(library)
-    return module is not None and any(isinstance(value, getattr(module, name)) for name in classes)
+    if module is None:
+        return False
+    return any(isinstance(value, getattr(module, name)) for name in class_names)
+
+
+def _is_structured_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and bool(value.dtype.names)
+
+
+# Columns
 
 
 def _is_polars_column(value: Any) -> bool:
@@ -63,94 +120,110 @@ def _is_arrow_column(value: Any) -> bool:
 
 
 def is_column(value: Any) -> bool:
-    """Whether this is a one-dimensional container."""
+    """Return whether a value is a one-dimensional container."""
     if isinstance(value, np.ndarray):
         return value.ndim == 1
     if isinstance(value, list | tuple):
-        return not (value and is_column(value[0]))
+        return len(value) == 0 or not is_column(value[0])
     if _is_polars_column(value) or _is_arrow_column(value):
         return True
     return isinstance(value, pd.Series | pd.Index | ExtensionArray | range)
 
 
 def as_series(values: Any) -> pd.Series:
-    """Any column as a Series, with its gaps, and with its categories in their order."""
+    """Return any column as a Series, with its gaps, and with its categories in their order."""
     if _is_polars_column(values):
-        return _from_polars(values).rename(values.name or None)
+        name = values.name if values.name else None
+        return _series_from_polars(values).rename(name)
     if _is_arrow_column(values):
-        series = values.to_pandas(date_as_object=False)
-        return values.to_pandas(integer_object_nulls=True) if _may_be_rounded(series) else series
+        return _series_from_arrow(values)
+
     if isinstance(values, pd.MultiIndex):
         values = values.to_flat_index()
-    series = values if isinstance(values, pd.Series) else pd.Series(unmask(values))
+    series = values if isinstance(values, pd.Series) else pd.Series(_unmask(values))
     if isinstance(values, list | tuple) and _may_be_rounded(series):
         series = pd.Series(values, dtype=object)
-    if series.dtype.kind == "f" and not isinstance(series.dtype, np.dtype):
-        # Arrow-backed and masked floats tell NaN from a null, and both are gaps.
-        gaps = np.isnan(series.to_numpy(float, na_value=np.nan))
-        return series.mask(gaps) if (gaps != series.isna()).any() else series
-    if isinstance(series.dtype, pd.ArrowDtype) and hasattr(series.dtype.pyarrow_dtype, "ordered"):
+
+    dtype = series.dtype
+    if dtype.kind == "f" and not isinstance(dtype, np.dtype):
+        return _with_nan_as_null(series)
+    is_arrow_category = isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered")
+    if is_arrow_category:
         return as_series(series.array.__arrow_array__()).set_axis(series.index)
     if series.dtype == object and "mixed" in pd.api.types.infer_dtype(series):
-        return series.mask(series.map(lambda cell: isinstance(cell, StataMissingValue)))
+        is_stata_gap = series.map(lambda cell: isinstance(cell, StataMissingValue))
+        return series.mask(is_stata_gap)
+    return series
+
+
+def _with_nan_as_null(series: pd.Series) -> pd.Series:
+    """Turn NaN into a null in Arrow-backed or masked floats, which tell the two apart."""
+    is_gap = np.isnan(series.to_numpy(float, na_value=np.nan))
+    if (is_gap != series.isna()).any():
+        return series.mask(is_gap)
     return series
 
 
 def _may_be_rounded(series: pd.Series) -> bool:
-    """One gap makes pandas turn integers into floats, which cannot tell long ones apart."""
-    return series.dtype == np.float64 and bool(series.abs().max() >= 2**53)
+    """Return whether these floats may be integers that were too long to convert exactly.
+
+    A single gap makes pandas turn a column of integers into floats.
+    """
+    return series.dtype == np.float64 and bool(series.abs().max() >= LARGEST_EXACT_INTEGER)
 
 
-def _from_polars(column: Any) -> pd.Series:
-    """Polars' own conversion would need pyarrow."""
-    dtype, kind = column.dtype, type(column.dtype).__name__
-    if dtype.is_float() or (dtype.is_integer() and kind != "Int128" and not column.null_count()):
-        return pd.Series(column.to_numpy())
-    values = column.to_list()
-    if kind == "Enum":
-        return pd.Series(pd.Categorical(values, list(dtype.categories), ordered=True))
-    if kind == "Date":
-        return pd.Series(column.to_numpy().astype("datetime64[s]"))
-    return pd.Series(
-        values, dtype={"Categorical": "category"}.get(kind, object if dtype.is_integer() else None)
-    )
+def _series_from_arrow(values: Any) -> pd.Series:
+    series = values.to_pandas(date_as_object=False)
+    if _may_be_rounded(series):
+        return values.to_pandas(integer_object_nulls=True)
+    return series
 
 
-def _from_columns(columns: Mapping[Any, Any], what: str) -> pd.DataFrame:
-    plain = {
-        name: as_series(column).array
-        if is_column(column) and not isinstance(column, pd.Series)
-        else column
-        for name, column in columns.items()
-    }
-    scalars = all(np.ndim(values) == 0 for values in plain.values())
-    try:
-        return pd.DataFrame(plain, index=[0] if scalars and plain else None)
-    except ValueError as error:
-        shapes = {name: np.shape(values) for name, values in plain.items()}
-        raise MamissError(
-            f"The columns of {what} must be one-dimensional and of one length; their "
-            f"shapes are {listing(shapes.items())}."
-        ) from error
+def _series_from_polars(values: Any) -> pd.Series:
+    """Convert a Polars column without pyarrow, which Polars' own conversion would need."""
+    dtype = values.dtype
+    type_name = type(dtype).__name__
+    is_numpy_integer = dtype.is_integer() and type_name != "Int128" and values.null_count() == 0
+    if dtype.is_float() or is_numpy_integer:
+        return pd.Series(values.to_numpy())
+
+    cells = values.to_list()
+    if type_name == "Enum":
+        return pd.Series(pd.Categorical(cells, list(dtype.categories), ordered=True))
+    if type_name == "Date":
+        return pd.Series(values.to_numpy().astype("datetime64[s]"))
+    if type_name == "Categorical":
+        return pd.Series(cells, dtype="category")
+    if dtype.is_integer():  # As Python objects, they stay exact beside a gap.
+        return pd.Series(cells, dtype=object)
+    return pd.Series(cells)
 
 
-def unmask(values: Any) -> Any:
-    """Turn the masked entries of a masked array into gaps."""
+def _unmask(values: Any) -> Any:
+    """Turn the masked entries of a masked array into gaps, and return anything else unchanged."""
     if not isinstance(values, np.ma.MaskedArray):
         return values
-    long = values.dtype.kind in "iu" and bool(np.abs(values.filled(0)).max(initial=0) >= 2**53)
-    gap, dtype = (np.nan, float) if values.dtype.kind in "iuf" and not long else (None, object)
-    plain = np.array(values.data, dtype=dtype)
-    plain[np.ma.getmaskarray(values)] = gap
-    return plain
+
+    fits_in_floats = values.dtype.kind == "f"
+    if values.dtype.kind in "iu":
+        fits_in_floats = bool(np.abs(values.filled(0)).max(initial=0) < LARGEST_EXACT_INTEGER)
+
+    unmasked = np.array(values.data, dtype=float if fits_in_floats else object)
+    unmasked[np.ma.getmaskarray(values)] = np.nan if fits_in_floats else None
+    return unmasked
 
 
-def column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+# Options that refer to the columns or the rows of a frame
+
+
+def named_column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """Return the one column with this name. In an error, `role` says who asked for it."""
     if name not in frame.columns:
-        raise MamissError(
-            f"{role} names {name!r}, which is not a column of the data."
-            + (suggestion(name, frame.columns) or f" They are {listing(frame.columns)}.")
-        )
+        hint = suggestion(name, frame.columns)
+        if not hint:
+            hint = f" The columns are {listing(frame.columns)}."
+        raise MamissError(f"{role} names {name!r}, which is not a column of the data.{hint}")
+
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise MamissError(
@@ -160,14 +233,16 @@ def column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
 
 
 def per_row(value: Any, frame: pd.DataFrame, option: str) -> pd.Series:
-    """One value for each row of `frame`, from a column name, a Series or an array.
+    """Return an option as a Series with one value for each row of `frame`.
 
-    A Series is matched by its labels, and anything else by position.
+    The `value` may name a column or a level of the index. A Series is matched to the rows by its
+    labels, any other column is matched by position, and a single number serves for every row.
     """
     if isinstance(value, str):
         if value not in frame.columns and value in frame.index.names:
             return per_row(frame.index.get_level_values(value), frame, option)
-        return column(frame, value, option)
+        return named_column(frame, value, option)
+
     if isinstance(value, pd.Series):
         if value.index.equals(frame.index):
             return as_series(value)
@@ -177,6 +252,7 @@ def per_row(value: Any, frame: pd.DataFrame, option: str) -> pd.Series:
             f"The index of {option} does not match that of the data. Give a column "
             "name, or an array (Series.to_numpy()) to match by position."
         )
+
     if not is_column(value):
         value = np.full(len(frame), value) if np.ndim(value) == 0 else np.asarray(value)
     shape = (len(value),) if is_column(value) else value.shape
@@ -189,75 +265,116 @@ def per_row(value: Any, frame: pd.DataFrame, option: str) -> pd.Series:
 
 
 def has_labels(index: pd.Index, labels: pd.Index) -> bool:
-    """Whether all of `labels` are in `index`, whatever the depth of either."""
+    """Return whether all of `labels` are in `index`. Either may be a MultiIndex."""
     return bool(labels.to_flat_index().isin(index.to_flat_index()).all())
 
 
-def read_subset(subset: Any, frame: pd.DataFrame) -> tuple[Ints, Ints]:
+class SubsetRows(NamedTuple):
+    """The positions of the rows that a subset picks, and of those in which it is unknown."""
+
+    picked: Ints
+    undecided: Ints
+
+
+def read_subset(subset: Any, frame: pd.DataFrame) -> SubsetRows:
     """Return the rows that a subset picks, and the rows in which it has a gap.
 
     The subset is a boolean mask, the name of a boolean column, a condition, or a list of index
     labels.
     """
-    if isinstance(subset, str) and not (subset in frame.columns or subset.isidentifier()):
+    if isinstance(subset, str) and subset not in frame.columns and not subset.isidentifier():
         subset = evaluate_condition(subset, frame)
-    values = column(frame, subset, "subset") if isinstance(subset, str) else as_series(subset)
+
+    is_name = isinstance(subset, str)
+    values = named_column(frame, subset, "subset") if is_name else as_series(subset)
     if pd.api.types.infer_dtype(values, skipna=True) == "boolean":
         mask = per_row(subset, frame, "subset").astype("boolean")
-        picked = mask.to_numpy(dtype=bool, na_value=False)
-        return np.flatnonzero(picked), np.flatnonzero(mask.isna())
+        is_picked = mask.to_numpy(dtype=bool, na_value=False)
+        return SubsetRows(np.flatnonzero(is_picked), np.flatnonzero(mask.isna()))
+
     labels = pd.Index(values, tupleize_cols=False)
-    if isinstance(subset, str) or not labels.is_unique or not has_labels(frame.index, labels):
+    if is_name or not labels.is_unique or not has_labels(frame.index, labels):
         raise MamissError(
             "subset must be a boolean mask, the name of a boolean column, a condition, or distinct "
             f"labels of the data's index; it holds {listing(labels)}. "
             "For a column of zeros and ones, write subset='name == 1'."
         )
-    picked = frame.index.to_flat_index().isin(labels)
-    return np.flatnonzero(picked), np.zeros(0, dtype=np.intp)
+    is_picked = frame.index.to_flat_index().isin(labels)
+    return SubsetRows(np.flatnonzero(is_picked), np.zeros(0, dtype=np.intp))
 
 
 def columns_named(frame: pd.DataFrame, texts: Sequence[str]) -> list[str]:
     """Return the columns that some formulas or options mention. A lone dot mentions them all."""
     text = "\n".join(texts)
-    columns = list(dict.fromkeys(frame.columns))
+    names = list(dict.fromkeys(frame.columns))
     if _LONE_DOT.search(text):
-        return columns
+        return names
+
     words = set(re.findall(r"\w+", text))
-    return [name for name in columns if name in (words if name.isidentifier() else text)]
+
+    def is_mentioned(name: str) -> bool:
+        if name.isidentifier():
+            return name in words
+        return name in text
+
+    return [name for name in names if is_mentioned(name)]
+
+
+# The arrays of ``ModelAverage(endog, exog)``
 
 
 def exog_frame(exog: Any) -> pd.DataFrame:
-    """The regressors of the array constructor, named as statsmodels names them."""
-    if is_column(exog) and not isinstance(exog, np.ndarray | list | tuple):
-        exog = as_series(exog)
-        return as_frame(exog.to_frame("x1" if exog.name is None else exog.name))
-    if not isinstance(exog, np.ndarray | list | tuple) or (
-        isinstance(exog, np.ndarray) and exog.dtype.names
-    ):
+    """Return the regressors as a frame.
+
+    Columns without names are called "const", "x1", "x2" and so on, as in statsmodels.
+    """
+    if _is_structured_array(exog):
         return as_frame(exog, "exog")
-    matrix = as_matrix(exog)
+    if isinstance(exog, np.ndarray | list | tuple):
+        return _frame_from_matrix(as_matrix(exog))
+    if is_column(exog):
+        series = as_series(exog)
+        name = "x1" if series.name is None else series.name
+        return as_frame(series.to_frame(name))
+    return as_frame(exog, "exog")
+
+
+def _frame_from_matrix(matrix: NDArray[Any]) -> pd.DataFrame:
     if matrix.ndim not in (1, 2):
         raise MamissError(f"exog must have one or two dimensions, not {matrix.ndim}.")
-    frame = pd.DataFrame(matrix[:, None] if matrix.ndim == 1 else matrix)
-    constant = constant_column(frame.infer_objects())
-    count = iter(range(1, frame.shape[1] + 1))
-    frame.columns = ["const" if j == constant else f"x{next(count)}" for j in frame.columns]
+    if matrix.ndim == 1:
+        matrix = matrix[:, None]
+    frame = pd.DataFrame(matrix)
+
+    constant_position = constant_column(frame.infer_objects())
+    numbers = itertools.count(1)
+    frame.columns = [
+        "const" if j == constant_position else f"x{next(numbers)}" for j in frame.columns
+    ]
     return frame
 
 
 def constant_column(frame: pd.DataFrame) -> Any:
-    """The first column with one non-zero number in all rows that hold anything."""
-    numeric = frame.select_dtypes("number")
-    values = numeric.to_numpy(dtype=float, na_value=np.nan)
-    values = values[~np.isnan(values).all(axis=1)]
-    if not len(values):
+    """Return the label of the first column that is a constant other than zero, or None.
+
+    Rows in which every numeric column has a gap are ignored.
+    """
+    numeric_columns = frame.select_dtypes("number")
+    values = numeric_columns.to_numpy(dtype=float, na_value=np.nan)
+    is_blank_row = np.isnan(values).all(axis=1)
+    values = values[~is_blank_row]
+    if len(values) == 0:
         return None
-    constant = (values == values[0]).all(axis=0) & (values[0] != 0)
-    return numeric.columns[np.argmax(constant)] if constant.any() else None
+
+    is_constant = (values == values[0]).all(axis=0) & (values[0] != 0)
+    if not is_constant.any():
+        return None
+    return numeric_columns.columns[np.argmax(is_constant)]
 
 
-def as_matrix(values: Any) -> Any:
-    """An array, in which one cell of text does not turn the numbers into text."""
-    matrix = np.asarray(unmask(values))
-    return np.array(values, dtype=object) if matrix.dtype.kind == "U" else matrix
+def as_matrix(values: Any) -> NDArray[Any]:
+    """Return an array in which one cell of text does not turn all the numbers into text."""
+    matrix = np.asarray(_unmask(values))
+    if matrix.dtype.kind == "U":
+        return np.array(values, dtype=object)
+    return matrix

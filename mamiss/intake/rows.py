@@ -1,10 +1,16 @@
-"""The user's data: which rows were asked for, and options given row by row."""
+"""The user's data, the rows that were asked for, and the options that have a value for each row.
+
+A `Source` is the first thing that a model builds, and the later stages read their columns from it.
+It holds one frame, or several *completed* frames: copies of the same rows in which the user has
+imputed the missing values (the *gaps*). Completed frames come as a list, or as a *stack*, which is
+a single frame that holds them one below the other.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 from warnings import catch_warnings, simplefilter
 
 import numpy as np
@@ -16,36 +22,60 @@ from ..exceptions import MamissError
 from ..fitting.link import Link
 from .columns import read_numbers
 from .containers import (
+    SubsetRows,
     as_frame,
     as_series,
-    column,
     columns_named,
     has_labels,
     is_column,
+    named_column,
     per_row,
     read_subset,
 )
-from .stacks import bookkeeping, find_imputations, lost_rows_warnings, stack_warnings
+from .stacks import bookkeeping_columns, find_imputations, lost_rows_warnings, stack_warnings
+
+
+class Stack(NamedTuple):
+    """The frame in which the user stacked the imputations.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The stack without its columns. Its index serves to match options to the rows.
+    imputation_rows : list of ndarray
+        For each imputation, the positions of its rows in the stack.
+    """
+
+    frame: pd.DataFrame
+    imputation_rows: list[Ints]
 
 
 @dataclass(frozen=True)
 class Source:
     """The user's data, and which of their rows were asked for.
 
-    `frames` holds the data, or several completed versions of them.
-
     Attributes
     ----------
-    positions : the rows of the subset, and None for all rows.
-    stack : if the versions came in one frame, its index and each version's rows of it.
-    reserved : columns that a dot in the formula leaves out.
-    undecided : the rows in which the subset has a gap. They are not among the `positions`.
+    frames : tuple of DataFrame
+        The data, or several completed versions of them. They include the rows outside the subset.
+    positions : ndarray of shape (n_rows,) or None
+        The rows of the subset, or None for all rows.
+    completed : bool
+        Whether the frames are the user's own imputations.
+    stack : Stack or None
+        Where the frames came from, if they came stacked in one.
+    reserved : tuple of str
+        The columns that a dot in the formula leaves out.
+    warnings : tuple of str
+        Warnings of data that look like imputations, but could not be read as such.
+    undecided : ndarray of int
+        The rows in which the subset has a gap. They are not among the `positions`.
     """
 
     frames: tuple[pd.DataFrame, ...]
     positions: Ints | None
     completed: bool
-    stack: tuple[pd.DataFrame, list[Ints]] | None = None
+    stack: Stack | None = None
     reserved: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     undecided: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
@@ -56,178 +86,241 @@ class Source:
     ) -> Source:
         """Read the data and the subset, and split any stack of imputations.
 
-        `mentions` are the formulas and options of the call. Only the columns that they name decide
-        how a stack is split.
+        Parameters
+        ----------
+        data : table, or list of tables
+            The data, or the completed frames.
+        subset : object
+            Anything that `read_subset` accepts, or None for all rows.
+        grouped : bool
+            Whether the user gave ``groups``. Rows that repeat then get no warning.
+        mentions : sequence of str
+            The formulas and options of the call. Only the columns that they name decide how a
+            stack is split.
         """
         completed = isinstance(data, list | tuple)
-        frames = tuple(map(as_frame, data if completed else [data]))
-        if not frames or not len(frames[0]):
+        tables = data if completed else [data]
+        frames = tuple(as_frame(table) for table in tables)
+        if not frames or len(frames[0]) == 0:
             raise MamissError("The data have no rows. Check how they were read or filtered.")
-        _check_versions(frames)
-        whole = frames[0]
-        source = cls(frames, None, completed, reserved=tuple(bookkeeping(whole)))
+        _check_frames_agree(frames)
+
+        first = frames[0]
+        reserved = tuple(bookkeeping_columns(first))
+        source = cls(frames, positions=None, completed=completed, reserved=reserved)
         if subset is not None:
-            versions = frames if isinstance(subset, str) else frames[:1]
-            source = source._with_subset([read_subset(subset, frame) for frame in versions])
+            # Only a column's name or a condition can pick different rows in different frames.
+            frames_to_read = frames if isinstance(subset, str) else [first]
+            source = source._with_subset([read_subset(subset, frame) for frame in frames_to_read])
 
         if not completed:
-            rows = source.restrict(np.arange(len(whole)))
-            imputations = find_imputations(whole, rows, columns_named(whole, mentions))
+            subset_rows = source.restrict(np.arange(len(first)))
+            imputations = find_imputations(first, subset_rows, columns_named(first, mentions))
             if imputations is not None:
-                return source._unstacked(*imputations)
-        warnings = (*stack_warnings(source.restrict(whole), grouped), *lost_rows_warnings(frames))
+                return source._unstacked(imputations.marker, imputations.rows)
+
+        warnings = (*stack_warnings(source.restrict(first), grouped), *lost_rows_warnings(frames))
         return replace(source, warnings=warnings)
 
-    def _with_subset(self, versions: Sequence[tuple[Ints, Ints]]) -> Source:
-        """Apply a subset, given the picked and the undecided rows of each frame."""
-        picked, undecided = zip(*versions, strict=True)
-        return replace(
-            self, positions=_one_subset(picked), undecided=np.unique(np.concatenate(undecided))
-        )
+    def _with_subset(self, subsets: Sequence[SubsetRows]) -> Source:
+        """Return the source with a subset, which must pick the same rows in every frame."""
+        picked = subsets[0].picked
+        if not all(np.array_equal(picked, other.picked) for other in subsets[1:]):
+            raise MamissError(
+                "subset picks different rows in different completed frames, so their fits "
+                "cannot be pooled. Base it on columns that were not imputed."
+            )
+        if len(picked) == 0:
+            raise MamissError("subset leaves no rows. Check its condition.")
 
-    def _unstacked(self, marker: str, parts: list[Ints]) -> Source:
-        """Split the one frame into the imputations whose rows are the `parts`."""
-        frames = tuple(self.whole.take(part) for part in parts)
+        undecided = np.unique(np.concatenate([subset.undecided for subset in subsets]))
+        return replace(self, positions=picked, undecided=undecided)
+
+    def _unstacked(self, marker: str, imputation_rows: list[Ints]) -> Source:
+        """Split the one frame into its imputations, which the column `marker` numbers."""
+        frames = tuple(self.whole.take(rows) for rows in imputation_rows)
         source = Source(
             frames,
             positions=None,
             completed=True,
-            stack=(self.whole[[]], parts),
+            stack=Stack(self.whole[[]], imputation_rows),
             reserved=(marker, *self.reserved),
             warnings=tuple(lost_rows_warnings(frames)),
         )
         if self.positions is None:
             return source
-        picked = [np.flatnonzero(np.isin(part, self.positions)) for part in parts]
-        undecided = [np.flatnonzero(np.isin(part, self.undecided)) for part in parts]
-        return source._with_subset(list(zip(picked, undecided, strict=True)))
+
+        # The subset was read on the stack, so its rows must be found again in each imputation.
+        subsets = [
+            SubsetRows(
+                picked=np.flatnonzero(np.isin(rows, self.positions)),
+                undecided=np.flatnonzero(np.isin(rows, self.undecided)),
+            )
+            for rows in imputation_rows
+        ]
+        return source._with_subset(subsets)
 
     @property
     def whole(self) -> pd.DataFrame:
+        """The first frame, including the rows outside the subset."""
         return self.frames[0]
 
     @property
     def index(self) -> pd.Index:
+        """The labels of the subset's rows."""
         return self.restrict(self.whole.index)
 
     def restrict(self, rows: Any) -> Any:
+        """Return the subset's part of a frame, Series, index or vector that covers all rows."""
         return rows if self.positions is None else rows.take(self.positions)
 
     def with_column(self, name: str, versions: Sequence[Any]) -> Source:
-        """The same data with one more column, given as an array for each frame."""
+        """Return the same data with one more column, given as an array for each frame."""
         frames = tuple(frame.copy(deep=False) for frame in self.frames)
         with catch_warnings():
+            # pandas warns of a frame to which many columns were added one at a time.
             simplefilter("ignore", pd.errors.PerformanceWarning)
             for frame, values in zip(frames, versions, strict=True):
                 frame[name] = values
         return replace(self, frames=frames)
 
     def stacked(self, names: Sequence[str]) -> pd.DataFrame:
-        """The subset of each frame, one below the other; `names` keep their categories."""
+        """Return the subset of each frame, one below the other.
+
+        The columns in `names` stay categorical even if the frames declare different categories.
+        """
         frames = [self.restrict(frame) for frame in self.frames]
         if len(frames) == 1:
             return frames[0]
+
         stack = pd.concat(frames)
         stack.attrs = frames[0].attrs
         for name in set(names) & set(stack.columns):
-            parts = [column(frame, name, "The model") for frame in frames]
-            declared = [p.cat for p in parts if isinstance(p.dtype, pd.CategoricalDtype)]
-            if declared:
-                values = pd.concat([part.astype(object) for part in parts])
-                widest = max(declared, key=lambda accessor: len(accessor.categories))
-                levels = list(dict.fromkeys([*widest.categories, *values.dropna().unique()]))
-                stack[name] = pd.Categorical(values, levels, widest.ordered)
+            versions = [named_column(frame, name, "The model") for frame in frames]
+            categorical = _joined_categorical(versions)
+            if categorical is not None:
+                stack[name] = categorical
         return stack
 
     def values(self, value: Any, option: str) -> pd.Series:
-        """A per-row option on the subset. Arrays may cover all rows or just those."""
-        size = len(value) if is_column(value) else None
+        """Return an option's value in each row of the subset.
+
+        The `value` names a column, or it covers all rows, the subset's rows, or the rows of the
+        stack. It must be the same in every completed frame.
+        """
+        length = len(value) if is_column(value) else None
         if isinstance(value, str):
             versions = [per_row(value, frame, option) for frame in self.frames]
-        elif self.stack is not None and size == len(self.stack[0]):
-            versions = [per_row(value, self.stack[0], option).take(p) for p in self.stack[1]]
-        elif self.positions is not None and size == len(self.positions):
+        elif self.stack is not None and length == len(self.stack.frame):
+            on_stack = per_row(value, self.stack.frame, option)
+            versions = [on_stack.take(rows) for rows in self.stack.imputation_rows]
+        elif self.positions is not None and length == len(self.positions):
             return per_row(value, self.restrict(self.whole), option)
         else:
             versions = [per_row(value, self.whole, option)]
+
         if not all(versions[0].array.equals(other.array) for other in versions[1:]):
-            shown = f"{option}={value!r}" if isinstance(value, str) else option
+            subject = f"{option}={value!r}" if isinstance(value, str) else option
             raise MamissError(
-                f"{shown} differs between the completed frames. It must be the same in all "
+                f"{subject} differs between the completed frames. It must be the same in all "
                 "of them; an imputed offset can go in the formula, as offset(...)."
             )
         return self.restrict(versions[0])
 
-    def picks(self, subset: Any) -> Mask:
-        """(n,) the rows that a further subset picks, given as for the model."""
+    def numbers(self, value: Any, option: str) -> Floats | None:
+        """Return a numeric option in each row of the subset, or None if it was not given."""
+        if value is None:
+            return None
+        return read_numbers(self.values(value, option), option, value)
+
+    def picked_by(self, subset: Any) -> Mask:
+        """Return which of the subset's rows a further subset picks.
+
+        That one is a boolean mask, the name of a boolean column, or a list of index labels.
+        """
         if isinstance(subset, str) or pd.api.types.infer_dtype(as_series(subset)) == "boolean":
             frame = pd.DataFrame({"subset": self.values(subset, "subset").array})
             picked, undecided = read_subset("subset", frame)
-            if len(undecided):
+            if len(undecided) > 0:
                 raise undecided_subset(self.index[undecided])
             return np.isin(np.arange(len(frame)), picked)
-        picked, _ = read_subset(subset, self.whole)
+
+        picked = read_subset(subset, self.whole).picked
         return self.restrict(np.isin(np.arange(len(self.whole)), picked))
 
-    def numbers(self, value: Any, option: str) -> Floats | None:
-        return None if value is None else read_numbers(self.values(value, option), option, value)
 
-
-def undecided_subset(labels: pd.Index, alternative: str = "") -> MamissError:
-    """Return the error for a subset that has a gap in the rows with these labels."""
-    return MamissError(
-        f"subset is unknown in {counted(len(labels), 'row')} ({listing(labels, 3)}). Some of them "
-        "may belong to it, and no weights or imputations here make up for their loss. If they lie "
-        "outside it, apply .fillna(False) to the mask, or add 'and x.notna()' to a condition on x."
-        + alternative
-    )
-
-
-def _check_versions(frames: Sequence[pd.DataFrame]) -> None:
-    for number, frame in enumerate(frames[1:], 2):
-        if frame.shape != frames[0].shape or set(frame.columns) != set(frames[0].columns):
-            raise MamissError(
-                f"The completed frames differ in shape or columns: frame 1 is "
-                f"{frames[0].shape} and frame {number} is {frame.shape}. Give the same "
-                "rows and columns, in the same order, in each."
+def _check_frames_agree(frames: Sequence[pd.DataFrame]) -> None:
+    """Refuse completed frames that differ in their shape, columns or order of rows."""
+    first = frames[0]
+    for number, frame in enumerate(frames[1:], start=2):
+        if frame.shape != first.shape or set(frame.columns) != set(first.columns):
+            message = (
+                "The completed frames differ in shape or columns: frame 1 is "
+                f"{first.shape} and frame {number} is {frame.shape}."
             )
-        if not frame.index.equals(frames[0].index) and has_labels(frames[0].index, frame.index):
+            unshared_columns = sorted(set(frame.columns) ^ set(first.columns))
+            if unshared_columns:
+                message += f" Only one of the two has {listing(unshared_columns)}."
+            raise MamissError(
+                f"{message} Give the same rows and columns, in the same order, in each."
+            )
+        if not frame.index.equals(first.index) and has_labels(first.index, frame.index):
             raise MamissError(
                 f"Completed frame {number} has its rows in another order than frame 1. "
                 "Apply .sort_index() to each."
             )
 
 
-def _one_subset(versions: Sequence[Ints]) -> Ints:
-    if not all(np.array_equal(versions[0], other) for other in versions[1:]):
-        raise MamissError(
-            "subset picks different rows in different completed frames, so their fits "
-            "cannot be pooled. Base it on columns that were not imputed."
-        )
-    if not len(versions[0]):
-        raise MamissError("subset leaves no rows. Check its condition.")
-    return versions[0]
+def _joined_categorical(versions: Sequence[pd.Series]) -> pd.Categorical | None:
+    """Join the versions of a column into one categorical, or return None if none is categorical.
+
+    The longest list of declared categories comes first, and any other values follow it.
+    """
+    declarations = [v.cat for v in versions if isinstance(v.dtype, pd.CategoricalDtype)]
+    if not declarations:
+        return None
+    longest = max(declarations, key=lambda declaration: len(declaration.categories))
+    values = pd.concat([version.astype(object) for version in versions])
+    levels = list(dict.fromkeys([*longest.categories, *values.dropna().unique()]))
+    return pd.Categorical(values, levels, ordered=longest.ordered)
+
+
+def undecided_subset(labels: pd.Index, alternative: str = "") -> MamissError:
+    """Return the error for a subset that has a gap in the rows with these labels.
+
+    The `alternative` is a further remedy, which is appended to the message.
+    """
+    return MamissError(
+        f"subset is unknown in {counted(len(labels), 'row')} ({listing(labels, 3)}), where a value "
+        "that it depends on is missing. Some of those rows may belong to the subset, and no "
+        "weights or imputations here make up for their loss. If they lie outside it, apply "
+        f".fillna(False) to the mask, or add 'and x.notna()' to a condition on x.{alternative}"
+    )
 
 
 def total_offset(
     offset: Floats | None, exposure: Floats | None, link: Link, index: pd.Index
 ) -> Floats:
-    total = np.zeros(len(index)) if offset is None else offset
+    """Return ``offset + log(exposure)`` for the rows with these labels. Either may be None."""
+    if offset is None:
+        offset = np.zeros(len(index))
     if exposure is None:
-        return total
+        return offset
+
     if link.name != "log":
         raise MamissError(
             f"exposure needs the log link, not the {link.name} link. "
             "Use offset=, or a family such as 'poisson'."
         )
     refuse_rows(exposure <= 0, exposure, index, "exposure must be positive")
-    return total + np.log(exposure)
+    return offset + np.log(exposure)
 
 
-def refuse_rows(wrong: Any, values: Floats, index: Sequence[Any], rule: str) -> None:
-    if wrong.any():
+def refuse_rows(is_invalid: Mask, values: Floats, index: pd.Index, rule: str) -> None:
+    """Raise if any row breaks a rule, such as "exposure must be positive", and name those rows."""
+    if is_invalid.any():
         raise MamissError(
-            f"{rule}, but it is {listing(values[wrong], 3)} in rows "
-            f"{listing(index[wrong], 3)}. Correct the values, or leave those rows out "
+            f"{rule}, but it is {listing(values[is_invalid], 3)} in rows "
+            f"{listing(index[is_invalid], 3)}. Correct the values, or leave those rows out "
             "with subset=."
         )

@@ -1,10 +1,21 @@
-"""Imputations that other programs export one below the other in a single frame."""
+"""Recognise imputations that another program exported one below the other in a single frame.
+
+Such a frame is a *stack*. Fitted as one sample, it would give standard errors that are far too
+small, so `rows.Source` splits it into its imputations, or warns if it cannot.
+
+A *marker* is the column that numbers the imputations, and a *block* is the rows that share one of
+its values. Block 0 is often the *original data*, which still have their missing values (*gaps*).
+A *row label* is a column that says which case a row belongs to. In Stata's *mlong* style, the
+imputations repeat only the incomplete rows, so the complete rows stand in block 0 alone.
+
+The limits below are round figures, and none is derived from theory.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,120 +23,192 @@ import pandas as pd
 from ..arrays import Floats, Ints, Mask, members
 from ..checks import listing
 from ..exceptions import MamissError
+from . import similarity
 from .containers import per_row
 
-# The columns that number the imputations in mice, Stata, ice, SPSS and SAS, without the X that
-# R's read.csv puts before a name.
+# These are the markers of mice, Stata, ice, SPSS and SAS, without the X that R's read.csv puts
+# before a name.
 _MARKER = re.compile(r"\.imp|_?mi_m|_mj|_?imputa\w+_")
 # These could be ordinary variables, so the rows must bear them out.
-_LIKELY = re.compile(r"_?(imp|imputation)([_. ]?(num|number|no|id))?")
-_ROW_LABEL, _INCOMPLETE = re.compile(r"\.id|_?mi_id|_mi"), re.compile(r"_?mi_miss")
-_MOST_BLOCKS, _PROBE_ROWS, _PROBE_COLUMNS = 200, 400, 60
+_DOUBTFUL_MARKER = re.compile(r"_?(imp|imputation)([_. ]?(num|number|no|id))?")
+_ROW_LABEL = re.compile(r"\.id|_?mi_id|_mi")
+# Stata flags the incomplete rows, and in its wide style calls the first imputation of x "_1_x".
+_INCOMPLETE_FLAG = re.compile(r"_?mi_miss")
+_WIDE_IMPUTATION = re.compile(r"_1_.+")
+
+# Two blocks bear out a doubtful marker if more than this share of their numbers agree.
+_AGREEMENT_WITH_MARKER = 0.5
+# Row labels suggest a stack that lost its marker if more than this share of them are repeats.
+_REPEATED_LABELS = 0.1
+
+# The complete rows of an mlong file seem lost if the largest row label exceeds the number of rows
+# by this factor, and more than this share of the rows differ among the first few imputations.
+_LABELS_PER_ROW = 1.1
+_MOSTLY_IMPUTED = 0.8
+_IMPUTATIONS_COMPARED = 6
+
+# A column was reordered if it holds the same values, at least this many of them in other rows,
+# although two of its rows agree by chance with less than this probability.
+_FEWEST_MOVED_ROWS = 10
+_RARE_TIES = 0.1
+# Two data sets of at least this many rows are unrelated if no column reaches this Cohen's kappa.
+_FEWEST_UNRELATED_ROWS = 20
+_LEAST_KAPPA = 0.15
 
 
-def _plain(name: str) -> str:
+# The names of the columns
+
+
+def _normalized_name(name: str) -> str:
+    """Return a name in lower case, and without the X that R's read.csv puts before it."""
     return re.sub(r"^x(?=[._])", "", name.lower())
 
 
-def _named(frame: pd.DataFrame, *patterns: re.Pattern[str]) -> list[str]:
-    either = re.compile(
-        rf"(?:x(?=[._]))?(?:{'|'.join(pattern.pattern for pattern in patterns)})", re.I
-    )
-    return [name for name in frame.columns.tolist() if either.fullmatch(name)]
+def _columns_matching(frame: pd.DataFrame, *patterns: re.Pattern[str]) -> list[str]:
+    """Return the columns whose names match any pattern, in any case and with or without R's X."""
+    alternatives = "|".join(pattern.pattern for pattern in patterns)
+    any_pattern = re.compile(rf"(?:x(?=[._]))?(?:{alternatives})", re.I)
+    return [name for name in frame.columns.tolist() if any_pattern.fullmatch(name)]
+
+
+def _row_label_column(frame: pd.DataFrame) -> str | None:
+    names = _columns_matching(frame, _ROW_LABEL)
+    return names[0] if names else None
+
+
+def _is_certain(marker: str) -> bool:
+    return _MARKER.fullmatch(_normalized_name(marker)) is not None
 
 
 def _is_stata(marker: str) -> bool:
-    return _plain(marker).endswith("mi_m")
+    return _normalized_name(marker).endswith("mi_m")
 
 
-def bookkeeping(frame: pd.DataFrame) -> list[str]:
-    """The columns that an export adds to the data."""
-    return _named(frame, _MARKER, _ROW_LABEL, _INCOMPLETE)
+def bookkeeping_columns(frame: pd.DataFrame) -> list[str]:
+    """Return the columns that an export of imputations adds to the data."""
+    return _columns_matching(frame, _MARKER, _ROW_LABEL, _INCOMPLETE_FLAG)
+
+
+# Stacks with a marker
+
+
+class Imputations(NamedTuple):
+    """The marker of a stack, and for each imputation the positions of its rows in the stack."""
+
+    marker: str
+    rows: list[Ints]
+
+
+class _Blocks(NamedTuple):
+    """The blocks of a marker, in the order of their numbers.
+
+    Attributes
+    ----------
+    codes : ndarray of shape (n_rows,)
+        Each row's block, or -1 where the marker has a gap.
+    rows : list of ndarray
+        The positions of each block's rows.
+    numbers : ndarray of shape (n_blocks,)
+        Each block's number, or NaN if its label is not a number.
+    labels : list
+        The marker's value in each block.
+    """
+
+    codes: Ints
+    rows: list[Ints]
+    numbers: Floats
+    labels: list[Any]
 
 
 def find_imputations(
-    frame: pd.DataFrame, rows: Ints, named: Sequence[str]
-) -> tuple[str, list[Ints]] | None:
-    """If `rows` span several imputations: their marker, and each one's rows of the frame.
+    frame: pd.DataFrame, subset_rows: Ints, mentioned_columns: Sequence[str]
+) -> Imputations | None:
+    """Return the imputations that a frame holds, or None if the subset does not span several.
 
-    Imputation 0 is the original data. It is left out, but for the complete rows that
-    Stata's mlong style does not repeat. Beside the export's own columns, only those that are
-    `named` in the call are read.
+    The original data are left out, but for the complete rows that Stata's mlong style does not
+    repeat. Every imputation has its cases in the same order.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        The user's data.
+    subset_rows : ndarray of int
+        The positions of the rows that the user asked for.
+    mentioned_columns : sequence of str
+        The columns that the call names. Beside the export's own columns, only these are read.
     """
-    levels = [name for name in frame.index.names if isinstance(name, str)]
-    for name in [*_named(frame, _MARKER, _LIKELY), *levels]:
-        sure = _MARKER.fullmatch(_plain(name))
-        if not (sure or _LIKELY.fullmatch(_plain(name))):
+    index_levels = [name for name in frame.index.names if isinstance(name, str)]
+    for name in [*_columns_matching(frame, _MARKER, _DOUBTFUL_MARKER), *index_levels]:
+        if not (_is_certain(name) or _DOUBTFUL_MARKER.fullmatch(_normalized_name(name))):
             continue
-        codes, labels = pd.factorize(per_row(name, frame, name), sort=True)
-        numbers = _numbers(labels.tolist(), bool(sure))
-        order = np.argsort(numbers, kind="stable")
-        codes, present = np.append(np.argsort(order), -1)[codes], numbers[order]
-        blocks, chosen = members(codes + 1)[1:], np.unique(codes[rows]).tolist()
-        if _is_stata(name) and present[:1] == 0 and 0 not in chosen:
-            _refuse_partial(name, blocks)
-        if len(chosen) < 2 or (not sure and (codes < 0).any()):
-            continue
-        variables = set(named) - {name, *bookkeeping(frame)}
-        data = frame.loc[:, frame.columns.isin(variables)]
-        if not sure and not _repeats_cases(name, data, blocks):
-            continue
-        # Stata and SPSS always keep the original data as 0. People also count from 0 themselves.
-        original = present[0] == 0 and (
-            (bool(sure) and _plain(name) != ".imp")
-            or isinstance(labels[order[0]], str)
-            or len({len(block) for block in blocks}) > 1
-            or _more_gaps(data, *blocks[:2])
-            or _all_identical(data, blocks)
-        )
-        kept = [blocks[i] for i in chosen if i >= original]
-        if original and not _completes(frame, data, blocks[0], kept[0]):
-            raise _unlike(name, blocks)
-        # Only mlong takes rows from the original data, of which a user may have dropped some.
-        short = _is_stata(name) and len(kept[0]) < len(blocks[0])
-        return name, _matched(frame, name, kept, blocks[0] if short else kept[0], blocks)
+        imputation_rows = _split_by_marker(frame, name, subset_rows, mentioned_columns)
+        if imputation_rows is not None:
+            return Imputations(name, imputation_rows)
     return None
 
 
-def _all_identical(data: pd.DataFrame, blocks: Sequence[Ints]) -> bool:
-    """Return whether blocks of one size hold the same values, as if none had been imputed."""
-    first, *others = blocks
-    return all(_agreement(data.iloc[first], data.iloc[block]).all() for block in others)
+def _split_by_marker(
+    frame: pd.DataFrame, marker: str, subset_rows: Ints, mentioned_columns: Sequence[str]
+) -> list[Ints] | None:
+    """Return the rows of each imputation, or None if this marker does not number several."""
+    blocks = _read_blocks(frame, marker)
+    chosen_codes = np.unique(blocks.codes[subset_rows]).tolist()
+    if _is_stata(marker) and blocks.numbers[:1] == 0 and 0 not in chosen_codes:
+        _refuse_mlong_without_original(marker, blocks.rows)
+    if len(chosen_codes) < 2:
+        return None
+
+    is_doubtful = not _is_certain(marker)
+    if is_doubtful and (blocks.codes < 0).any():
+        return None
+    variables = set(mentioned_columns) - {marker, *bookkeeping_columns(frame)}
+    data = frame.loc[:, frame.columns.isin(variables)]
+    if is_doubtful and not _blocks_repeat_cases(marker, data, blocks.rows):
+        return None
+
+    has_original = _starts_with_original(marker, data, blocks)
+    first_imputation = 1 if has_original else 0
+    imputations = [blocks.rows[code] for code in chosen_codes if code >= first_imputation]
+    if has_original and not _has_same_cases(frame, data, blocks.rows[0], imputations[0]):
+        raise _different_rows_error(marker, blocks.rows)
+
+    # Only mlong takes rows from the original data, of which a user may have dropped some.
+    is_mlong = _is_stata(marker) and len(imputations[0]) < len(blocks.rows[0])
+    reference_rows = blocks.rows[0] if is_mlong else imputations[0]
+    aligned = _align_cases(frame, marker, imputations, reference_rows)
+    if aligned is None:
+        raise _different_rows_error(marker, blocks.rows)
+    return aligned
 
 
-def _repeats_cases(marker: str, data: pd.DataFrame, blocks: Sequence[Ints]) -> bool:
-    """Return whether the blocks of a doubtful marker are versions of the same cases."""
-    if len({len(block) for block in blocks}) > 1 or len(blocks[0]) < 10 or data.empty:
-        return False
-    versions = [data.iloc[block] for block in blocks[-2:]]
-    if _alike(versions, 0.5):
-        return True
-    if (_reals(versions[0]).nunique() >= 10).any():
-        return _all_identical(data, blocks[-2:])
+def _read_blocks(frame: pd.DataFrame, marker: str) -> _Blocks:
+    codes, labels = pd.factorize(per_row(marker, frame, marker), sort=True)
+    numbers = _block_numbers(labels.tolist(), _is_certain(marker))
 
-    # Variables with few values agree also in a sorted file, so they cannot bear the marker out.
-    first, last = (_hashed(version.iloc[:_PROBE_ROWS, :_PROBE_COLUMNS]) for version in versions)
-    agreement = (first == last).mean(axis=0)
-    by_chance = (first[:, None] == last[None]).mean(axis=(0, 1))
-    if (agreement >= (1 + by_chance) / 2).all():
-        raise MamissError(
-            f"Column {marker!r} may number imputations, since the rows repeat from one of its "
-            "values to the next, but the model's variables have too few values to be sure. If it "
-            "does, rename it to '.imp'. If it is an ordinary variable, give it any other name."
-        )
-    return False
+    order = np.argsort(numbers, kind="stable")
+    # The appended entry keeps the code of a gap at -1.
+    ranks = np.append(np.argsort(order), -1)
+    codes = ranks[codes]
+    rows = members(codes + 1)[1:]
+    return _Blocks(codes=codes, rows=rows, numbers=numbers[order], labels=labels[order].tolist())
 
 
-def _numbers(labels: Sequence[Any], sure: bool) -> Floats:
-    """SPSS gives the original data a label in the user's language, and the others none."""
+def _block_numbers(labels: Sequence[Any], is_certain: bool) -> Floats:
+    """Return the number for which each of a marker's values stands, or NaN.
+
+    SPSS gives the original data a label in the user's language, and the imputations none.
+    """
     numbers = np.array(pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce"), float)
-    named = np.isnan(numbers)
-    said = [str(label).lower().startswith(("0", "original")) for label in labels]
-    numbers[named & (np.array(said, dtype=bool) | (sure and named.sum() == 1))] = 0
+    text_positions = np.flatnonzero(np.isnan(numbers))
+    is_only_text = is_certain and len(text_positions) == 1
+    for position in text_positions.tolist():
+        if is_only_text or str(labels[position]).lower().startswith(("0", "original")):
+            numbers[position] = 0
     return numbers
 
 
-def _refuse_partial(marker: str, blocks: Sequence[Ints]) -> None:
+def _refuse_mlong_without_original(marker: str, blocks: Sequence[Ints]) -> None:
+    """Raise if the original data, which the subset leaves out, have rows that the others lack."""
     if len(blocks[-1]) < len(blocks[0]):
         raise MamissError(
             f"The data are in Stata's mlong style, whose complete rows stand only under {marker} "
@@ -134,170 +217,227 @@ def _refuse_partial(marker: str, blocks: Sequence[Ints]) -> None:
         )
 
 
-def _more_gaps(frame: pd.DataFrame, first: Ints, second: Ints) -> bool:
-    return bool(frame.iloc[first].isna().sum().sum() > frame.iloc[second].isna().sum().sum())
+def _blocks_repeat_cases(marker: str, data: pd.DataFrame, blocks: Sequence[Ints]) -> bool:
+    """Return whether the blocks of a doubtful marker are versions of the same cases."""
+    if not _have_one_length(blocks) or len(blocks[0]) < similarity.SHORTEST_BLOCK or data.empty:
+        return False
+
+    # The last two blocks are compared, since the first may be the original data.
+    next_to_last = data.iloc[blocks[-2]]
+    last = data.iloc[blocks[-1]]
+    if similarity.look_like_imputations(next_to_last, last, _AGREEMENT_WITH_MARKER):
+        return True
+    if similarity.has_varied_numbers(next_to_last):
+        return _are_identical(data, blocks[-2:])
+
+    # Variables with few values agree also in a sorted file, so they cannot bear the marker out.
+    if similarity.agree_beyond_chance(next_to_last, last):
+        raise MamissError(
+            f"Column {marker!r} may number imputations, since the rows repeat from one of its "
+            "values to the next, but the model's variables have too few values to be sure. If it "
+            "does, rename it to '.imp'. If it is an ordinary variable, give it any other name."
+        )
+    return False
 
 
-def _completes(frame: pd.DataFrame, data: pd.DataFrame, original: Ints, imputed: Ints) -> bool:
-    """Whether an imputation is of the same cases as the original data."""
-    if names := _named(frame, _ROW_LABEL):
-        one, other = (set(frame[names[0]].iloc[rows]) for rows in (original, imputed))
-        return one <= other or other <= one
-    if len(original) != len(imputed):
+def _starts_with_original(marker: str, data: pd.DataFrame, blocks: _Blocks) -> bool:
+    """Return whether the first block is the original data, and not an imputation."""
+    if blocks.numbers[0] != 0:
+        return False
+    # Stata and SPSS always keep the original data as 0.
+    if _is_certain(marker) and _normalized_name(marker) != ".imp":
+        return True
+    # People also count their imputations from 0, so other markers need a further sign.
+    return (
+        isinstance(blocks.labels[0], str)
+        or not _have_one_length(blocks.rows)
+        or _has_more_gaps(data, blocks.rows[0], blocks.rows[1])
+        or _are_identical(data, blocks.rows)
+    )
+
+
+def _have_one_length(blocks: Sequence[Ints]) -> bool:
+    return len({len(block) for block in blocks}) == 1
+
+
+def _has_more_gaps(frame: pd.DataFrame, rows: Ints, other_rows: Ints) -> bool:
+    n_gaps = frame.iloc[rows].isna().sum().sum()
+    n_other_gaps = frame.iloc[other_rows].isna().sum().sum()
+    return bool(n_gaps > n_other_gaps)
+
+
+def _are_identical(data: pd.DataFrame, blocks: Sequence[Ints]) -> bool:
+    """Return whether blocks of one length hold the same values, as if none had been imputed."""
+    first, *others = blocks
+    return all(similarity.equal_cells(data.iloc[first], data.iloc[rows]).all() for rows in others)
+
+
+def _has_same_cases(
+    frame: pd.DataFrame, data: pd.DataFrame, original_rows: Ints, imputed_rows: Ints
+) -> bool:
+    """Return whether an imputation is of the same cases as the original data.
+
+    The row labels of `frame` decide, if it has any. Otherwise the model's variables in `data` do.
+    """
+    label_column = _row_label_column(frame)
+    if label_column is not None:
+        original_labels = set(frame[label_column].iloc[original_rows])
+        imputed_labels = set(frame[label_column].iloc[imputed_rows])
+        return original_labels <= imputed_labels or imputed_labels <= original_labels
+
+    if len(original_rows) != len(imputed_rows):
         return False
     if data.empty:
         return True
-    before, after = (data.iloc[rows[:_PROBE_ROWS], :_PROBE_COLUMNS] for rows in (original, imputed))
-    return bool((_agreement(before, after) | before.isna().to_numpy()).mean() > 0.6)
+    return similarity.keeps_observed_cells(data, original_rows, imputed_rows)
 
 
-def _matched(
-    frame: pd.DataFrame, marker: str, blocks: list[Ints], base: Ints, everything: list[Ints]
-) -> list[Ints]:
-    if names := _named(frame, _ROW_LABEL):
-        labels = frame[names[0]].to_numpy()
-        known, matched = pd.Index(labels[base]), []
-        for block in blocks if known.is_unique else ():
-            places = known.get_indexer(labels[block])
-            whole = len(block) == len(base) or _is_stata(marker)
-            if whole and places.min() >= 0 and len(set(places)) == len(places):
-                matched.append(base.copy())
-                matched[-1][places] = block
-        if len(matched) == len(blocks):
-            return matched
-    elif len({len(block) for block in blocks}) == 1:
-        return blocks
-    raise _unlike(marker, everything)
+def _align_cases(
+    frame: pd.DataFrame, marker: str, imputations: list[Ints], reference_rows: Ints
+) -> list[Ints] | None:
+    """Return each imputation's rows in the order of the cases in `reference_rows`.
+
+    In Stata's stacks, a case that an imputation does not repeat keeps its reference row. The
+    result is None if the cases cannot be matched.
+    """
+    label_column = _row_label_column(frame)
+    if label_column is None:
+        return imputations if _have_one_length(imputations) else None
+
+    labels = frame[label_column].to_numpy()
+    reference_labels = pd.Index(labels[reference_rows])
+    if not reference_labels.is_unique:
+        return None
+
+    aligned = []
+    for rows in imputations:
+        if len(rows) != len(reference_rows) and not _is_stata(marker):
+            return None
+        positions = reference_labels.get_indexer(labels[rows])
+        has_unknown_case = positions.min() < 0
+        if has_unknown_case or len(set(positions)) < len(positions):
+            return None
+        aligned_rows = reference_rows.copy()
+        aligned_rows[positions] = rows
+        aligned.append(aligned_rows)
+    return aligned
 
 
-def _unlike(marker: str, blocks: Sequence[Ints]) -> MamissError:
-    remedy = "with _mi_id, " * _is_stata(marker)
+def _different_rows_error(marker: str, blocks: Sequence[Ints]) -> MamissError:
+    with_labels = "with _mi_id, " if _is_stata(marker) else ""
     return MamissError(
         f"Column {marker!r} numbers imputations, but they do not hold the same rows (their sizes "
-        f"are {listing(map(len, blocks))}). Pass the whole file, {remedy}and choose rows with "
+        f"are {listing(map(len, blocks))}). Pass the whole file, {with_labels}and choose rows with "
         f"subset=; or rename {marker!r} if it is an ordinary variable."
     )
 
 
-def _agreement(one: pd.DataFrame, other: pd.DataFrame) -> Mask:
-    """(rows, columns) where two frames of one shape hold the same, gaps included."""
-    hashed = [_hashed(frame) for frame in (one, other)]
-    return np.asarray(hashed[0] == hashed[1])
-
-
-def _hashed(frame: pd.DataFrame) -> Any:
-    def column(values: pd.Series) -> Any:
-        plain = values if values.dtype.kind in "biufmM" else values.astype(str)
-        return pd.util.hash_pandas_object(plain, index=False).to_numpy()
-
-    columns = [column(values) for _, values in frame.items()]
-    return np.column_stack(columns) if columns else np.zeros((len(frame), 0))
-
-
-def _alike(frames: Sequence[pd.DataFrame], share: float) -> bool:
-    """Whether these look like versions of the same rows, with over this `share` of cells alike."""
-    if len({len(frame) for frame in frames}) > 1:
-        return False
-    first, last = (frame.iloc[:_PROBE_ROWS, :_PROBE_COLUMNS] for frame in frames[-2:])
-    numbers = [_reals(frame).to_numpy(float, na_value=np.nan) for frame in (first, last)]
-    equal = (numbers[0] == numbers[1]) | (np.isnan(numbers[0]) & np.isnan(numbers[1]))
-    varied = [len(np.unique(column[~np.isnan(column)])) >= 10 for column in numbers[0].T]
-    # A file's row numbers run on through the stack.
-    same = equal.mean(axis=0)[np.array(varied, dtype=bool) & ~_counts_rows(*numbers)]
-    # In a panel, something differs in nearly every row from one wave to the next.
-    if not len(same) or same.min() <= 0.2 or same.mean() <= share:
-        return False
-    if same.mean() < 1:
-        return True
-    # Only categories differ, then. Those of a panel include its wave, which differs in every row.
-    skipped = _reals(first).columns[_counts_rows(*numbers)]
-    rest = _agreement(first.drop(columns=skipped), last.drop(columns=skipped)).mean(axis=0)
-    return bool(0.6 < rest.min() < 1)
-
-
-def _reals(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.loc[:, [dtype.kind in "iuf" for dtype in frame.dtypes]]
-
-
-def _counts_rows(first: Floats, last: Floats) -> Mask:
-    rising = (np.diff(first, axis=0) == 1).all(axis=0) & (np.diff(last, axis=0) == 1).all(axis=0)
-    return np.asarray(rising & (last[0] > first[-1]))
+# Exports that cannot be split, or that have lost rows
 
 
 def stack_warnings(frame: pd.DataFrame, grouped: bool) -> Iterator[str]:
-    """Exports that cannot be split with certainty."""
-    if _named(frame, _INCOMPLETE) and _named(frame, re.compile(r"_1_.+")):
+    """Yield warnings of a frame that seems to hold imputations, but cannot be split for certain.
+
+    `grouped` says whether the user gave ``groups``.
+    """
+    if _columns_matching(frame, _INCOMPLETE_FLAG) and _columns_matching(frame, _WIDE_IMPUTATION):
         yield (
             "The data hold imputations in Stata's wide style (_1_x, _2_x, ...), which are not "
             "used. To use them, run 'mi convert flong' before you save the file."
         )
     # With groups, the errors allow for rows that repeat, and such data are usually a panel.
-    if not grouped and (size := _block_size(frame)):
-        start = size * _more_gaps(frame, np.arange(size), np.arange(size, 2 * size))
-        yield (
-            f"The data look like {(len(frame) - start) // size} imputations of {size:,} rows, one "
-            "below the other. As one sample they give standard errors that are far too small. If "
-            "they are waves of a panel, give groups=. Otherwise pass them as a list: "
-            f"[data.iloc[i : i + {size}] for i in range({start}, len(data), {size})]."
-        )
+    if grouped:
         return
-    names = [] if grouped or _named(frame, _MARKER) else _named(frame, _ROW_LABEL)
-    if names and per_row(names[0], frame, names[0]).duplicated().mean() > 0.1:
+
+    block_length = similarity.repeating_block_length(frame)
+    if block_length is not None:
+        yield _unmarked_stack_warning(frame, block_length)
+        return
+
+    label_column = _row_label_column(frame)
+    if label_column is None or _columns_matching(frame, _MARKER):
+        return
+    if per_row(label_column, frame, label_column).duplicated().mean() > _REPEATED_LABELS:
         yield (
-            f"{names[0]!r} labels the rows of imputed data, and its values repeat. As one sample, "
-            "imputations give standard errors that are far too small. Keep the column that "
-            "numbers them, such as '.imp' or '_mi_m'."
+            f"{label_column!r} labels the rows of imputed data, and its values repeat. As one "
+            "sample, imputations give standard errors that are far too small. Keep the column "
+            "that numbers them, such as '.imp' or '_mi_m'."
         )
 
 
-def _block_size(frame: pd.DataFrame) -> int | None:
-    """The fewest rows after which the data repeat, but for some cells."""
-    n, narrow = len(frame), frame.iloc[:, :_PROBE_COLUMNS]
-    sizes = [n // m for m in range(min(_MOST_BLOCKS, n // 10), 1, -1) if n % m == 0]
-    starts = narrow.iloc[(np.array([0, *sizes])[:, None] + np.arange(min(n, 10))).ravel()]
-    cells = _reals(starts).to_numpy(float, na_value=np.nan)
-    first, *others = np.split(cells, len(sizes) + 1)
-    varied = np.array([len(np.unique(column)) >= 4 for column in first.T], dtype=bool)
-    for size, other in zip(sizes, others, strict=True):
-        # Most data fail this cheap test: that many of the first rows' numbers come again.
-        if 4 * (first == other)[:, varied].sum() < first[:, varied].size:
-            continue
-        pairs = ((0, size), (n - 2 * size, n - size))
-        if all(_alike([narrow.iloc[i : i + size] for i in pair], 0.7) for pair in pairs):
-            return size
-    return None
+def _unmarked_stack_warning(frame: pd.DataFrame, length: int) -> str:
+    """Return the warning for rows that repeat in blocks, with the code that splits them."""
+    has_original = _has_more_gaps(frame, np.arange(length), np.arange(length, 2 * length))
+    start = length if has_original else 0
+    n_imputations = (len(frame) - start) // length
+    return (
+        f"The data look like {n_imputations} imputations of {length:,} rows, one "
+        "below the other. As one sample they give standard errors that are far too small. If "
+        "they are waves of a panel, give groups=. Otherwise pass them as a list: "
+        f"[data.iloc[i : i + {length}] for i in range({start}, len(data), {length})]."
+    )
 
 
 def lost_rows_warnings(frames: Sequence[pd.DataFrame]) -> Iterator[str]:
-    """Stata's mlong style, from which the original data were removed beforehand."""
-    names, marker = _named(frames[0], _ROW_LABEL), next(iter(_named(frames[0], _MARKER)), "")
-    if not (_is_stata(marker) and names and len(frames) > 1):
+    """Yield a warning if completed frames seem to be mlong data without their original block."""
+    markers = _columns_matching(frames[0], _MARKER)
+    label_column = _row_label_column(frames[0])
+    if len(frames) < 2 or label_column is None or not markers or not _is_stata(markers[0]):
         return
-    labels = pd.to_numeric(frames[0][names[0]], errors="coerce")
-    data = [frame.drop(columns=bookkeeping(frame)) for frame in frames]
-    imputed = np.any([~_agreement(data[0], other).all(axis=1) for other in data[1:6]], axis=0)
-    if labels.max() > 1.1 * len(labels) and imputed.mean() > 0.8:
+
+    labels = pd.to_numeric(frames[0][label_column], errors="coerce")
+    skips_labels = labels.max() > _LABELS_PER_ROW * len(labels)
+
+    first, *others = (
+        frame.drop(columns=bookkeeping_columns(frame)) for frame in frames[:_IMPUTATIONS_COMPARED]
+    )
+    differs = [~similarity.equal_cells(first, other).all(axis=1) for other in others]
+    is_imputed = np.any(differs, axis=0)
+
+    if skips_labels and is_imputed.mean() > _MOSTLY_IMPUTED:
         yield (
-            f"Nearly every row holds imputed values, and {names[0]!r} skips others. If these are "
-            f"Stata's mlong data without {marker} == 0, the complete rows are lost. Pass the "
-            "whole file."
+            f"Nearly every row holds imputed values, and {label_column!r} skips some row numbers. "
+            f"If these are Stata's mlong data without {markers[0]} == 0, the complete rows are "
+            "lost. Pass the whole file."
         )
 
 
 def check_same_rows(versions: Sequence[Floats], names: Sequence[str]) -> None:
-    """Refuse completed data sets (n, variables) whose rows are in different orders."""
+    """Refuse completed data sets that hold different cases, or hold them in different orders.
+
+    Parameters
+    ----------
+    versions : sequence of ndarray of shape (n_rows, n_variables)
+        The values of each data set.
+    names : sequence of str
+        The names of the variables.
+    """
     first = versions[0]
-    shares = [np.unique(column, return_counts=True)[1] / len(column) for column in first.T]
-    chance = np.array([share @ share for share in shares])
-    for number, other in enumerate(versions[1:], 2):
-        same = (first == other).mean(axis=0)
+    n_rows = len(first)
+    chance_agreement = np.array([_chance_of_a_tie(column) for column in first.T])
+    is_varying = chance_agreement < 1
+
+    for number, other in enumerate(versions[1:], start=2):
+        agreement = (first == other).mean(axis=0)
+
         # Two imputations are most unlikely to hold the very same values in other rows.
-        moved = (np.sort(first, axis=0) == np.sort(other, axis=0)).all(axis=0)
-        moved &= ((1 - same) * len(first) >= 10) & (chance < 0.1)
-        unrelated = len(first) >= 20 and (same - chance < 0.15 * (1 - chance))[chance < 1].all()
-        if moved.any() or unrelated:
+        has_same_values = np.all(np.sort(first, axis=0) == np.sort(other, axis=0), axis=0)
+        many_rows_differ = (1 - agreement) * n_rows >= _FEWEST_MOVED_ROWS
+        is_reordered = has_same_values & many_rows_differ & (chance_agreement < _RARE_TIES)
+
+        is_near_chance = agreement - chance_agreement < _LEAST_KAPPA * (1 - chance_agreement)
+        are_unrelated = n_rows >= _FEWEST_UNRELATED_ROWS and is_near_chance[is_varying].all()
+
+        if is_reordered.any() or are_unrelated:
+            disagrees: Mask = is_reordered | are_unrelated
             raise MamissError(
                 f"Completed frame {number} has its rows in another order than frame 1, or other "
-                f"rows: they disagree on {listing(np.array(names)[moved | unrelated], 3)}. Sort "
+                f"rows: they disagree on {listing(np.array(names)[disagrees], 3)}. Sort "
                 "every frame by the same identifier."
             )
+
+
+def _chance_of_a_tie(column: Floats) -> float:
+    """Return the probability that two rows, drawn with replacement, hold the same value."""
+    shares = np.unique(column, return_counts=True)[1] / len(column)
+    return float(shares @ shares)

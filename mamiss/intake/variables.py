@@ -1,4 +1,11 @@
-"""Source variables as one matrix of floats, in which NaN is the only kind of gap."""
+"""Hold the user's variables as one matrix of floats, in which NaN is the only kind of gap.
+
+A *variable* is a column of the user's data, before a formula turns it into columns of the model.
+A *gap* is a missing value. Numbers are stored as they are. Any other variable has *levels*, which
+are its distinct values, and is stored as *codes*, which are positions among those levels. So the
+imputers and the resamplers need only one array, and `Table.series` gives a formula's code the
+user's own type again.
+"""
 
 from __future__ import annotations
 
@@ -16,28 +23,52 @@ from patsy.util import SortAnythingKey
 from ..arrays import Floats, Ints, Mask, take_rows
 from ..checks import listing, suggestion
 from ..exceptions import MamissError, warn
-from .containers import column
-from .hygiene import ENORMOUS, refuse_text
+from .containers import named_column
+from .hygiene import ENORMOUS, LARGEST_EXACT_INTEGER, is_float32, refuse_text
 
 Kind = Literal["number", "integer", "boolean", "category", "text", "date"]
 
-# A column with more labels than these may be one of names, where new ones are to be expected.
+# A column with more labels than this round figure may hold names, where new ones are expected.
 FEW_LABELS = 30
-_KINDS: dict[str, Kind] = {
+# Beyond this round number of numeric columns, they are copied in one call to pandas, for speed.
+_MANY_COLUMNS = 100
+
+# The keys are results of pandas' `infer_dtype`. Any other result means text.
+_KIND_OF_INFERRED_TYPE: dict[str, Kind] = {
     "integer": "integer",
-    **dict.fromkeys(("floating", "mixed-integer-float", "decimal", "empty"), "number"),
+    "floating": "number",
+    "mixed-integer-float": "number",
+    "decimal": "number",
+    "empty": "number",
     "boolean": "boolean",
-    **dict.fromkeys(("datetime64", "datetime", "date", "time", "period"), "date"),
-    **dict.fromkeys(("timedelta64", "timedelta"), "date"),
+    "datetime64": "date",
+    "datetime": "date",
+    "date": "date",
+    "time": "date",
+    "period": "date",
+    "timedelta64": "date",
+    "timedelta": "date",
 }
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A column of the data. One with `levels` is stored as positions among them.
+    """The description of one column of the user's data.
 
-    `dtype` is that of the user's column where `kind` does not tell it. `coded_order`
-    is the order of the levels in an SPSS file, whose reader sorts them as text.
+    Attributes
+    ----------
+    name : str
+        The column's name.
+    kind : {"number", "integer", "boolean", "category", "text", "date"}
+        What it holds. Durations count as dates.
+    levels : tuple or None
+        The values that its codes stand for, or None if it is stored as numbers.
+    ordered : bool
+        Whether it is an ordered categorical.
+    dtype : dtype or None
+        The type of the user's column, where `kind` does not tell it.
+    coded_order : tuple or None
+        The order of the levels in an SPSS file, whose reader sorts them as text.
     """
 
     name: str
@@ -50,9 +81,16 @@ class Variable:
 
 @dataclass(frozen=True)
 class Table:
-    """Variables as a matrix of floats.
+    """Some variables, with their values as a matrix of floats.
 
-    `values` has shape (rows, variables); `index` labels the rows in messages.
+    Attributes
+    ----------
+    variables : tuple of Variable
+        What each column of `values` is.
+    values : ndarray of shape (n_rows, n_variables)
+        The numbers or codes, with NaN for a gap.
+    index : Index of length n_rows
+        The user's labels of the rows, which messages quote.
     """
 
     variables: tuple[Variable, ...]
@@ -61,193 +99,315 @@ class Table:
 
     @cached_property
     def missing(self) -> Mask:
+        """The mask of the gaps, of shape (n_rows, n_variables)."""
         return np.isnan(self.values)
 
     def take(self, rows: Ints) -> Table:
+        """Return the table of the rows at these positions."""
         return Table(self.variables, take_rows(self.values, rows), self.index[rows])
 
     def series(self, j: int, rows: Mask) -> pd.Series:
-        """A variable on these rows, in the user's own type.
+        """Return variable `j` on these rows, in the user's own type.
 
         Integers come in 64 bits, so that small types cannot overflow, or as floats if
         they have gaps or fractions.
         """
-        variable, values = self.variables[j], self.values[rows, j]
+        variable = self.variables[j]
+        values = self.values[rows, j]
         if variable.levels is None:
             if variable.kind == "integer" and (values == np.rint(values)).all():
                 return pd.Series(values.astype(np.int64))
             return pd.Series(values, dtype=variable.dtype)
         if variable.kind == "category":
-            return pd.Series(_categorical(variable, values))
-        gaps = np.isnan(values)
+            return pd.Series(_as_categorical(variable, values))
+
+        is_gap = np.isnan(values)
         if variable.kind == "boolean":
             flags = pd.Series(values == 1)
-            return flags.astype(variable.dtype or "boolean").mask(gaps) if gaps.any() else flags
+            if not is_gap.any():
+                return flags
+            nullable_dtype = "boolean" if variable.dtype is None else variable.dtype
+            return flags.astype(nullable_dtype).mask(is_gap)
+
         levels = pd.Index(variable.levels, dtype=variable.dtype, tupleize_cols=False)
-        found = levels.take(np.where(gaps, 0, values).astype(int))
-        return pd.Series(found, dtype=levels.dtype).mask(gaps)
+        codes = np.where(is_gap, 0, values).astype(int)
+        return pd.Series(levels.take(codes), dtype=levels.dtype).mask(is_gap)
 
     def to_frame(self) -> pd.DataFrame:
-        """Numbers as floats and everything else as categoricals, gaps included."""
-        columns = {
-            v.name: values.copy() if v.levels is None else _categorical(v, values)
-            for v, values in zip(self.variables, self.values.T, strict=True)
-        }
+        """Return a frame with numbers as floats and all else as categoricals, gaps included."""
+        columns = {}
+        for variable, values in zip(self.variables, self.values.T, strict=True):
+            if variable.levels is None:
+                columns[variable.name] = values.copy()
+            else:
+                columns[variable.name] = _as_categorical(variable, values)
         return pd.DataFrame(columns, index=self.index)
 
 
-def _categorical(variable: Variable, values: Floats) -> pd.Categorical:
+def _as_categorical(variable: Variable, values: Floats) -> pd.Categorical:
     codes = np.nan_to_num(values, nan=-1).astype(int)
     levels = pd.Index(list(variable.levels or ()), tupleize_cols=False)
-    return pd.Categorical.from_codes(codes, levels, variable.ordered)
+    return pd.Categorical.from_codes(codes, levels, ordered=variable.ordered)
+
+
+# Reading the data of a fit
 
 
 def read_table(frame: pd.DataFrame, names: Sequence[str], role: str, checked: bool = True) -> Table:
-    """Read the named columns; `role` says, in an error, who asked for them."""
-    places = {name: j for j, name in enumerate(frame.columns.tolist())}
-    repeated = set(frame.columns[frame.columns.duplicated()])
+    """Read the named columns of a frame.
+
+    In an error, `role` says who asked for them, as in "The model". If the table is `checked`,
+    infinite values and integers that are too long for a float are refused.
+    """
+    position_of = {name: j for j, name in enumerate(frame.columns.tolist())}
+    repeated_names = set(frame.columns[frame.columns.duplicated()])
     dtypes = frame.dtypes.tolist()
+
     values = np.empty((len(frame), len(names)), order="F")
-    variables, plain = [], []
+    variables = []
+    numeric_positions = []
     for j, name in enumerate(names):
-        dtype = dtypes[places[name]] if name in places and name not in repeated else None
+        is_found_once = name in position_of and name not in repeated_names
+        dtype = dtypes[position_of[name]] if is_found_once else None
         if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
+            # NumPy's numbers need no inspection, and are copied below.
             variable = Variable(name, "number" if dtype.kind == "f" else "integer")
-            plain.append(j)
+            numeric_positions.append(j)
         else:
-            variable, values[:, j] = read_variable(name, column(frame, name, role))
+            variable, values[:, j] = read_variable(name, named_column(frame, name, role))
         variables.append(variable)
-    if len(plain) > 100:  # one pandas call, not one for each column
-        values[:, plain] = frame.iloc[:, [places[names[j]] for j in plain]].to_numpy(float)
+
+    if len(numeric_positions) > _MANY_COLUMNS:
+        positions_in_frame = [position_of[names[j]] for j in numeric_positions]
+        values[:, numeric_positions] = frame.iloc[:, positions_in_frame].to_numpy(float)
     else:
-        for j in plain:
+        for j in numeric_positions:
             values[:, j] = frame[names[j]].to_numpy()
-    filed = frame.attrs.get("variable_value_labels") or {}
+
+    # `pd.read_spss` leaves the file's codes and their labels here.
+    value_labels = frame.attrs.get("variable_value_labels") or {}
     for j, variable in enumerate(variables):
         if variable.kind == "number":
-            variables[j] = _with_precision(variable, dtypes[places[variable.name]], values[:, j])
-        elif variable.name in filed:
-            variables[j] = _with_coded_order(variable, filed[variable.name])
+            dtype = dtypes[position_of[variable.name]]
+            variables[j] = _with_precision(variable, dtype, values[:, j])
+        elif variable.name in value_labels:
+            variables[j] = _with_coded_order(variable, value_labels[variable.name])
+
     table = Table(tuple(variables), values, frame.index)
     if checked:
-        _check_range(table)
+        _refuse_huge_values(table)
     return table
 
 
 def _with_precision(variable: Variable, dtype: Any, values: Floats) -> Variable:
-    """A float32 0.7 is below 0.7 once widened. Whole numbers are safe, and gain digits."""
-    narrow = getattr(dtype, "numpy_dtype", dtype) == np.float32
-    if narrow and (np.abs(values - np.rint(values)) > 0).any():
+    """Record that a variable with fractions is float32, so that formulas see it in that type.
+
+    Once widened, a float32 0.7 is below 0.7, which would change comparisons. Whole numbers are
+    safe to widen, and gain digits by it.
+    """
+    if is_float32(dtype) and (np.abs(values - np.rint(values)) > 0).any():
         return replace(variable, dtype=np.float32)
     return variable
 
 
-def _with_coded_order(variable: Variable, labels: Mapping[Any, str]) -> Variable:
-    levels, order = variable.levels or (), [labels[code] for code in sorted(labels)]
-    if variable.ordered or not set(levels) <= set(order) or list(levels) != sorted(levels):
+def _with_coded_order(variable: Variable, label_of_code: Mapping[Any, str]) -> Variable:
+    """Record the order of an SPSS file's codes, if the levels are as its reader left them."""
+    levels = variable.levels or ()
+    labels_by_code = [label_of_code[code] for code in sorted(label_of_code)]
+    if variable.ordered or not set(levels) <= set(labels_by_code):
         return variable
-    return replace(variable, coded_order=tuple(dict.fromkeys(order)))
+    if list(levels) != sorted(levels):
+        return variable
+    return replace(variable, coded_order=tuple(dict.fromkeys(labels_by_code)))
 
 
-def _check_range(table: Table) -> None:
+def _refuse_huge_values(table: Table) -> None:
+    """Refuse infinite or enormous numbers, and integers that floats cannot tell apart."""
     values = table.values
-    size = np.maximum(
-        np.fmax.reduce(values, axis=0, initial=0), -np.fmin.reduce(values, axis=0, initial=0)
-    )
-    for j in np.flatnonzero(size > 2.0**53):
+    # Unlike max and min, these skip NaN.
+    highest = np.fmax.reduce(values, axis=0, initial=0)
+    lowest = np.fmin.reduce(values, axis=0, initial=0)
+    magnitudes = np.maximum(highest, -lowest)
+
+    for j in np.flatnonzero(magnitudes > LARGEST_EXACT_INTEGER):
         variable = table.variables[j]
         if variable.kind == "integer":
             raise MamissError(
-                f"Column {variable.name!r} has integers such as {size[j]:.0f}, too long "
+                f"Column {variable.name!r} has integers such as {magnitudes[j]:.0f}, too long "
                 "to tell apart as numbers. If they are labels, convert them with "
                 ".astype('category')."
             )
-        wrong = np.abs(values[:, j]) > ENORMOUS
-        if wrong.any():
+        is_enormous = np.abs(values[:, j]) > ENORMOUS
+        if is_enormous.any():
             raise MamissError(
                 f"Column {variable.name!r} has infinite or enormous values, "
-                f"{listing(np.unique(values[wrong, j]))}, in rows "
-                f"{listing(table.index[wrong])}. Correct them, or replace them with NaN "
+                f"{listing(np.unique(values[is_enormous, j]))}, in rows "
+                f"{listing(table.index[is_enormous])}. Correct them, or replace them with NaN "
                 "if they stand for missing values."
             )
 
 
 def read_variable(name: str, series: pd.Series) -> tuple[Variable, Floats]:
-    """What a column is, and its (n,) numbers or positions among its levels."""
+    """Return what a column is, and its numbers or codes as floats with NaN for a gap."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        levels, codes = tuple(series.cat.categories), series.cat.codes.to_numpy()
-        variable = Variable(name, "category", levels, bool(series.cat.ordered))
+        levels = tuple(series.cat.categories)
+        variable = Variable(name, "category", levels, ordered=bool(series.cat.ordered))
+        codes = series.cat.codes.to_numpy()
         return variable, np.where(codes < 0, np.nan, codes)
-    present = series.notna().to_numpy()
-    observed = series[present]
+
+    is_observed = series.notna().to_numpy()
+    observed = series[is_observed]
     if series.dtype.kind not in "biufM":
         observed = observed.astype(object)
-    inferred = pd.api.types.infer_dtype(observed) if present.any() else "empty"
-    if inferred == "complex":
+    inferred_type = pd.api.types.infer_dtype(observed) if is_observed.any() else "empty"
+    if inferred_type == "complex":
         raise MamissError(f"Column {name!r} is complex. Use its real part or modulus.")
-    kind = _KINDS.get(inferred, "text")
+    kind = _KIND_OF_INFERRED_TYPE.get(inferred_type, "text")
+
     values = np.full(len(series), np.nan)
-    if kind in ("number", "integer", "boolean"):
-        values[present] = observed.to_numpy(dtype=float)
-        if kind != "boolean":
-            return Variable(name, kind), values
+    if kind in ("number", "integer"):
+        values[is_observed] = observed.to_numpy(dtype=float)
+        return Variable(name, kind), values
+    if kind == "boolean":
+        values[is_observed] = observed.to_numpy(dtype=float)
         dtype = object if series.dtype == object else None
-        return Variable(name, kind, (False, True), dtype=dtype), values
-    if inferred == "date" and series.dtype != object:  # Arrow's, which have the .dt accessor
+        return Variable(name, kind, levels=(False, True), dtype=dtype), values
+    if kind == "text":
+        values[is_observed], levels = sorted_levels(usable_as_levels(observed))
+        return Variable(name, kind, levels, dtype=object), values
+
+    # Arrow's dates have the .dt accessor, which they would lose as Python objects.
+    if inferred_type == "date" and series.dtype != object:
         observed = pd.to_datetime(observed)
-    values[present], levels = sorted_levels(as_levels(observed) if kind == "text" else observed)
-    return Variable(name, kind, levels, dtype=object if kind == "text" else None), values
+    values[is_observed], levels = sorted_levels(observed)
+    return Variable(name, kind, levels), values
 
 
-def level_key(cell: Any) -> Any:
-    """The same for every spelling of one level, such as 7, 7.0 and "7", or a day in any type."""
+# Levels
+
+
+def _level_key(cell: Any) -> Any:
+    """Return a key that all spellings of a level share: 7, 7.0 and "7", or a day in any type."""
     if isinstance(cell, tuple):
-        return tuple(map(level_key, cell))
+        return tuple(map(_level_key, cell))
     if isinstance(cell, date | np.datetime64):
         return pd.Timestamp(cell)
     if isinstance(cell, timedelta | np.timedelta64):
         return pd.Timedelta(cell)
-    whole = isinstance(cell, Real) and not isinstance(cell, bool) and float(cell).is_integer()
-    return str(int(cell) if whole else cell)
+    is_whole = isinstance(cell, Real) and not isinstance(cell, bool) and float(cell).is_integer()
+    return str(int(cell) if is_whole else cell)
 
 
-def as_levels(cells: pd.Series) -> pd.Series:
-    """Observed cells, as text if they cannot be levels as they are: lists, or 1 beside "1"."""
+def usable_as_levels(cells: pd.Series) -> pd.Series:
+    """Return observed cells unchanged, or as text if they cannot be levels as they are.
+
+    Lists cannot, since they are not hashable. Nor can 1 beside "1", which are one level.
+    """
     if pd.api.types.infer_dtype(cells) in ("string", "integer"):
         return cells
     try:
         distinct = cells.unique()
     except TypeError:
         return cells.map(str)
-    keys = set(map(level_key, distinct))
-    return cells if len(keys) == len(distinct) else cells.map(lambda cell: str(level_key(cell)))
+
+    n_keys = len({_level_key(cell) for cell in distinct})
+    if n_keys == len(distinct):
+        return cells
+    return cells.map(lambda cell: str(_level_key(cell)))
 
 
-def find_levels(known: Sequence[Any], found: Sequence[Any]) -> Ints:
-    """The place of each `found` level among the `known` ones, in any spelling; or else -1."""
-    places = {level: i for i, level in enumerate(known)}
-    result = np.array([places.get(level, -1) for level in found], dtype=np.intp)
-    if (result < 0).any():
-        places = {level_key(level): i for i, level in enumerate(known)}
-        for i in np.flatnonzero(result < 0).tolist():
-            result[i] = places.get(level_key(found[i]), -1)
-    return result
+def find_levels(known_levels: Sequence[Any], levels: Sequence[Any]) -> Ints:
+    """Return the position of each level among the known ones, in any spelling, or else -1."""
+    position_of_level = {level: i for i, level in enumerate(known_levels)}
+    positions = np.array([position_of_level.get(level, -1) for level in levels], dtype=np.intp)
+
+    unmatched = np.flatnonzero(positions < 0).tolist()
+    if unmatched:
+        position_of_key = {_level_key(level): i for i, level in enumerate(known_levels)}
+        for i in unmatched:
+            positions[i] = position_of_key.get(_level_key(levels[i]), -1)
+    return positions
 
 
 def sorted_levels(values: Any) -> tuple[Ints, tuple[Any, ...]]:
-    """Codes (-1 for a gap) and levels, in the order that patsy gives them."""
-    codes, found = pd.factorize(values)
-    levels = found.tolist()
+    """Return each value's code (-1 for a gap) and the levels, in the order that patsy gives."""
+    codes, distinct = pd.factorize(values)
+    levels = distinct.tolist()
     order = sorted(range(len(levels)), key=lambda i: SortAnythingKey(levels[i]))
-    return np.append(np.argsort(order), -1)[codes], tuple(levels[i] for i in order)
+    # The appended entry keeps the code of a gap at -1.
+    ranks = np.append(np.argsort(order), -1)
+    return ranks[codes], tuple(levels[i] for i in order)
 
 
-def _as_dates(variable: Variable, cells: Sequence[Any]) -> tuple[Any, ...]:
-    """Text in the ISO format, as a CSV file has it. Any other could swap days and months."""
-    if all(isinstance(cell, date | timedelta) for cell in cells) or any(
-        not isinstance(level, date) for level in (variable.levels or ())[:1]
-    ):
+# Reading new data like those of a fit
+
+
+def read_like(frame: pd.DataFrame, variables: Sequence[Variable], role: str) -> Table:
+    """Read new data with the types and codes of the `variables` of a fit.
+
+    Levels that the fit has not seen get the codes after those of its own. In an error, `role`
+    says who asked for the columns.
+    """
+    table = read_table(frame, [variable.name for variable in variables], role)
+    matched_variables = [
+        _recode_like(old, new, values)
+        for old, new, values in zip(variables, table.variables, table.values.T, strict=True)
+    ]
+    return Table(tuple(matched_variables), table.values, table.index)
+
+
+def _recode_like(old: Variable, new: Variable, values: Floats) -> Variable:
+    """Recode the `values` of `new` in place as those of `old`, and return their description."""
+    if old.levels is None and new.levels is None:
+        return replace(old, dtype=new.dtype) if old.dtype is None else old
+
+    is_observed = ~np.isnan(values)
+    if new.levels is None:
+        codes, new_levels = sorted_levels(values[is_observed])
+    else:
+        codes = values[is_observed].astype(int)
+        new_levels = new.levels
+
+    if old.levels is None:
+        values[is_observed] = _levels_as_numbers(old.name, new_levels, codes)[codes]
+        return old
+
+    if old.kind == "date" and new.kind != "date":
+        new_levels = _parse_dates(old, new_levels)
+    positions = find_levels(old.levels, new_levels)
+    is_unseen = positions < 0
+    levels = (*old.levels, *(new_levels[i] for i in np.flatnonzero(is_unseen)))
+    positions[is_unseen] = np.arange(len(old.levels), len(levels))
+    values[is_observed] = positions[codes]
+
+    if old.kind == "boolean" and len(levels) > 2:
+        return replace(old, levels=levels, kind="text")
+    return replace(old, levels=levels)
+
+
+def _levels_as_numbers(name: str, levels: Sequence[Any], codes: Ints) -> Floats:
+    """Return the levels of a column that held numbers in the fit, and refuse any others."""
+    if not all(isinstance(level, int | float) for level in levels):
+        # This gives a more exact message, if one applies.
+        refuse_text(name, levels, np.bincount(codes, minlength=len(levels)))
+        raise MamissError(
+            f"Column {name!r} held numbers when the model was built, but "
+            f"now holds {listing(levels)}. Convert it to numbers."
+        )
+    return np.array(levels, dtype=float)
+
+
+def _parse_dates(variable: Variable, cells: Sequence[Any]) -> tuple[Any, ...]:
+    """Return new cells of a variable that held dates, with any text parsed.
+
+    Only the ISO format, as a CSV file has it, is read. Any other could swap days and months.
+    """
+    if all(isinstance(cell, date | timedelta) for cell in cells):
         return tuple(cells)
+    # Durations, times of day and periods are not parsed.
+    if variable.levels and not isinstance(variable.levels[0], date):
+        return tuple(cells)
+
     try:
         return tuple(pd.Timestamp(datetime.fromisoformat(cell.strip())) for cell in cells)
     except (AttributeError, ValueError):
@@ -258,46 +418,19 @@ def _as_dates(variable: Variable, cells: Sequence[Any]) -> tuple[Any, ...]:
 
 
 def warn_of_new_values(old: Variable, new: Variable) -> None:
-    """For a label that code compares or looks up, where another spelling would pass unnoticed."""
-    known = old.levels or ()
-    if old.kind in ("text", "category") and 0 < len(known) <= FEW_LABELS:
-        unseen = (new.levels or ())[len(known) :]
-        if unseen:
-            warn(
-                f"Column {old.name!r} has values that the fit has not seen: {listing(unseen)}."
-                f"{suggestion(unseen[0], known)} The formula's code takes them as they are, so "
-                f"check their spelling and type against {listing(known)}."
-            )
+    """Warn of labels that the fit has not seen, given the variable as `read_like` returned it.
 
+    This is for a column that a formula's code compares or looks up, as in ``I(sex == 'f')``, where
+    another spelling would pass unnoticed.
+    """
+    known_levels = old.levels or ()
+    if old.kind not in ("text", "category") or not 0 < len(known_levels) <= FEW_LABELS:
+        return
 
-def read_like(frame: pd.DataFrame, variables: Sequence[Variable], role: str) -> Table:
-    """Read new data in the types of the old. New levels follow the known ones."""
-    table = read_table(frame, [v.name for v in variables], role)
-    matched = []
-    for old, new, values in zip(variables, table.variables, table.values.T, strict=True):
-        present = ~np.isnan(values)
-        if old.levels is None and new.levels is None:
-            matched.append(replace(old, dtype=old.dtype or new.dtype))
-            continue
-        codes, found = values[present].astype(int), new.levels
-        if found is None:
-            codes, found = sorted_levels(values[present])
-        if old.levels is None:
-            if not all(isinstance(level, int | float) for level in found):
-                refuse_text(new.name, found, np.bincount(codes, minlength=len(found)))
-                raise MamissError(
-                    f"Column {old.name!r} held numbers when the model was built, but "
-                    f"now holds {listing(found)}. Convert it to numbers."
-                )
-            values[present] = np.array(found, dtype=float)[codes]
-            matched.append(old)
-            continue
-        if old.kind == "date" and new.kind != "date":
-            found = _as_dates(old, found)
-        places = find_levels(old.levels, found)
-        levels = [*old.levels, *(level for level, i in zip(found, places, strict=True) if i < 0)]
-        places[places < 0] = np.arange(len(old.levels), len(levels))
-        values[present] = places[codes]
-        grown = old.kind == "boolean" and len(levels) > 2
-        matched.append(replace(old, levels=tuple(levels), kind="text" if grown else old.kind))
-    return Table(tuple(matched), table.values, table.index)
+    unseen_levels = (new.levels or ())[len(known_levels) :]
+    if unseen_levels:
+        warn(
+            f"Column {old.name!r} has values that the fit has not seen: {listing(unseen_levels)}."
+            f"{suggestion(unseen_levels[0], known_levels)} The formula's code takes them as they "
+            f"are, so check their spelling and type against {listing(known_levels)}."
+        )
