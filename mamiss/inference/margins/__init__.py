@@ -1,1 +1,1 @@
-"""Means over the rows with some variables set: marginal effects, and their curves."""
+"""Marginal effects and their curves, which are predicted means with some variables set."""

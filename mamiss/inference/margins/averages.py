@@ -1,4 +1,14 @@
-"""The variables that margins can set, and the pooling of margins over data sets."""
+"""Prepare a fit for margins, and pool margins over its data sets.
+
+A *margin* is a mean of predictions over the fitted rows, with some variables set to chosen values,
+or a difference or a derivative of such a mean. `Margins` knows which variables can be set, and
+which rows are averaged in each *data set*, of which a fit has one, or one for each imputation.
+`slopes.py` and `curves.py` use it for ``get_margeff`` and ``plot_effect``.
+
+A *variable* is a column of the user's data, and is known by its position `j` in the table. A
+*factor* is a part of a term, such as ``np.log(x)`` or ``C(g)``, and an `Atom` is its key. The
+*union model* has every term of any candidate, and *calibrated* intervals are that model's.
+"""
 
 from __future__ import annotations
 
@@ -26,34 +36,66 @@ from ..errors.pooling import Estimator, Pooled
 from ..identification.identified import Identification
 from ..identification.null_space import causes_of
 from ..prediction.effects import Effects
-from .rows import Margin, MarginRows, centre, defined
+from .rows import Margin, MarginRows, OffsetVariable, require_defined
 from .subsets import read_subset
 
-# Differences and absorbed effects leave this share of a gradient's largest part in the others.
-_ROUNDING = 1e-8
+# Numerical differences and absorbed effects leave rounding errors where a gradient should be zero.
+# An entry under this share of the largest is taken for one. It is about the square root of the
+# machine's precision.
+GRADIENT_ROUNDING = 1e-8
+
+# A function that computes some margins from one data set's rows.
+MarginsOfRows = Callable[[MarginRows], Iterable[Margin]]
 
 
 @dataclass(frozen=True)
 class Unestimable:
-    """The `margins` (q,) that the data cannot estimate, and the `causes`."""
+    """The margins that the data cannot estimate.
 
-    margins: Mask
+    Attributes
+    ----------
+    mask : ndarray of shape (n_margins,)
+        Which margins they are.
+    causes : list of str
+        The reasons, as clauses for a warning.
+    """
+
+    mask: Mask
     causes: list[str]
 
 
 class Margins:
     """The rows and variables of a fit, ready to be set and averaged.
 
+    Parameters
+    ----------
+    setup : Setup
+        The fit's plan and data.
+    inference : Estimator
+        Its estimates, and what gives their errors.
+    subset : object, optional
+        The rows to average over, as the user gave them. The other rows stay, with a share of zero,
+        since they may hold a level to compare with.
+    identification : Identification, optional
+        What the fit cannot estimate. A penalised fit has none, since it estimates everything.
+
     Attributes
     ----------
-    rows : for each data set, those on which every term with a coefficient is observed.
-    variables : the places, by name, of the variables that those terms read.
-    settable : those, and the variables of the offsets.
-    derivative : what takes the place of the exact derivative, if that is too rough to use.
-    subset : the rows that the user picks. The others stay, with a share of zero, since they may
-        hold a level to compare with.
-    identification : what the fit cannot estimate; None if it is penalised, and so lacks nothing.
-    warnings : of rows that were left out of the average.
+    rows : list of MarginRows
+        For each data set, the fitted rows in which every term with a coefficient is observed.
+    terms : ndarray of int
+        The terms that have a coefficient.
+    known : tuple of Variable
+        All the variables of those rows, by position.
+    variables : dict
+        The positions, by name, of the variables that the `terms` read.
+    settable : dict
+        The same, together with the variables of the offsets. These can be set with ``at=``.
+    warnings : list of str
+        Warnings of rows that were left out of the average.
+    derivative : callable or None
+        What a subclass uses in place of the exact derivative, if that is too noisy. It takes a
+        variable's position, the categorical factors to hold fixed, and the rows.
     """
 
     derivative: Callable[[int, Sequence[Atom], Any], Margin] | None = None
@@ -65,257 +107,375 @@ class Margins:
         subset: Any = None,
         identification: Identification | None = None,
     ) -> None:
-        self.setup, self.inference, self.coding = setup, inference, setup.dataset.coding
+        self.setup = setup
+        self.inference = inference
         self.identification = identification
-        completed = [estimate.sample.completed for estimate in inference.estimates]
-        self.subset = read_subset(setup.dataset, subset, completed)
-        self.warnings = list(self.subset.warnings)
-        self.terms = self._moved_terms = self._terms()
-        if identification is not None:  # a term that was removed must move too, to be checked
-            self._moved_terms = np.union1d(self.terms, identification.null_space.terms)
-        self._extra, self._given = _option_variables(setup.dataset)
-        self.rows = list(map(self._rows, inference.estimates, self.subset.chosen))
-        self.atoms = list(
-            dict.fromkeys(a for t in self.terms for a in self.coding.formula.terms[t])
-        )
-        places = sorted({j for atom in self.atoms for j in self.coding.factors[atom].sources})
-        constant = [self.coding.factors[atom].sources[0] for atom in self.coding.formula.constant]
+        self.coding = setup.dataset.coding
+        formula = self.coding.formula
+
+        completed_tables = [estimate.sample.completed for estimate in inference.estimates]
+        chosen = read_subset(setup.dataset, subset, completed_tables)
+        self.warnings = list(chosen.warnings)
+
+        self.terms = self._terms()
+        self._rebuilt_terms = self.terms
+        if identification is not None:
+            # A term that was removed as aliased must follow its variables too. Its part of the
+            # gradient shows whether a margin can be estimated.
+            self._rebuilt_terms = np.union1d(self.terms, identification.null_space.terms)
+
+        self._added_columns, self._offset_variables = _read_offset_options(setup.dataset)
+        self.rows = [
+            self._rows(estimate, mask)
+            for estimate, mask in zip(inference.estimates, chosen.masks, strict=True)
+        ]
         self.known = self.rows[0].table.variables
-        self.variables = {self.known[j].name: j for j in places if j not in constant}
-        offsets = [j for a in self.coding.formula.offsets for j in self.coding.factors[a].sources]
-        offsets += [j for j, _ in self._given]
+
+        self._atoms = list(dict.fromkeys(atom for t in self.terms for atom in formula.terms[t]))
+        # A constant column of the user's may serve as the intercept, and has no effect.
+        constants = {self.coding.factors[atom].sources[0] for atom in formula.constant}
+        covariates = sorted(set(self._sources_of(self._atoms)) - constants)
+        self.variables = {self.known[j].name: j for j in covariates}
+
+        offsets = self._sources_of(formula.offsets)
+        offsets += [variable.position for variable in self._offset_variables]
         self.settable = self.variables | {self.known[j].name: j for j in offsets}
 
+    def _sources_of(self, atoms: Iterable[Atom]) -> list[int]:
+        """Return the positions of the variables that these factors read."""
+        return [j for atom in atoms for j in self.coding.factors[atom].sources]
+
     def _terms(self) -> Ints:
+        """Return the terms that have a coefficient."""
         return np.unique(self.setup.plan.space.term_of[self.inference.covered])
 
     def _coefficients(self, estimate: Any) -> Floats:
+        """Return an estimate's parameters as the coefficients that multiply the columns."""
         return self.setup.dataset.layout.matrix(estimate.params)
 
     def _in_parameters(self, gradients: Floats) -> Floats:
-        """From those in the columns' coefficients."""
+        """Turn gradients in the columns' coefficients into gradients in the model's parameters."""
         return self.setup.dataset.layout.gradients(gradients)
 
     @property
     def responses(self) -> tuple[Any, ...]:
-        """The levels of the response, if each has its own margins."""
+        """The levels of the response if each has its own margins, and otherwise nothing."""
         return self.setup.plan.model.response_scale.columns
 
     def index(self, names: Sequence[str]) -> pd.Index:
-        """Of pooled margins that have these names."""
+        """Return the labels of pooled margins with these names, for each level of the response."""
+        if not self.responses or not names:
+            return labelled(list(names))
         levels = [level for level in self.responses for _ in names]
-        return labelled([*names] * max(len(self.responses), 1), levels or None)
+        return labelled(list(names) * len(self.responses), levels)
+
+    # The rows of each data set
 
     def _rows(self, estimate: Estimate, chosen: Mask) -> MarginRows:
-        design, rows = estimate.sample.design, np.sort(estimate.fits.problem.rows)
-        whole: Mask = design.observed[:, self._moved_terms].all(axis=1)
-        chosen = chosen & ~self._in_unseen_cells(design, chosen)
-        return self._of(estimate, rows[whole[design.pattern[rows]]], chosen)
+        """Return the fitted rows that have every term. Only the `chosen` ones get a share."""
+        design = estimate.sample.design
+        fitted_rows = np.sort(estimate.fits.problem.rows)
+        pattern_has_terms = np.all(design.observed[:, self._rebuilt_terms], axis=1)
+        rows = fitted_rows[pattern_has_terms[design.pattern[fitted_rows]]]
+        return self._of(estimate, rows, chosen & ~self._in_unseen_cells(design, chosen))
 
     def _in_unseen_cells(self, design: Design, chosen: Mask) -> Mask:
-        """Return (n,) the rows that were imputed into a cell of which the data say nothing."""
+        """Return which chosen rows were imputed into a cell of which the data say nothing.
+
+        A cell is a combination of levels. Any such rows add a warning.
+        """
         assert self.identification is not None
-        unseen = np.zeros(len(design.X), dtype=bool)
+        is_unseen = np.zeros(len(design.X), dtype=bool)
         for relation in self.identification.aliasing.of_imputed_cells:
-            broken = relation.broken_by(design.X, design.structure.effects) & chosen
-            unseen |= broken
+            in_cell = relation.broken_by(design.X, design.structure.effects) & chosen
+            is_unseen |= in_cell
             warning = f"The effects leave out some imputed rows, since {relation.cause}."
-            if broken.any() and warning not in self.warnings:
+            if in_cell.any() and warning not in self.warnings:
                 self.warnings.append(warning)
-        return unseen
+        return is_unseen
 
     def _of(self, estimate: Any, rows: Ints, chosen: Mask) -> MarginRows:
-        dataset, sample, model = self.setup.dataset, estimate.sample, self.setup.plan.model
-        design = sample.design
-        table = (
-            dataset.table.take(dataset.used[rows])
-            if sample.completed is None
-            else sample.completed.take(rows)
-        )
-        if self._extra:
-            more = [values[dataset.used[rows]] for values in self._extra.values()]
-            variables = (*table.variables, *(Variable(name, "number") for name in self._extra))
-            table = Table(variables, np.column_stack([table.values, *more]), table.index)
-        design, structure = design.take(rows), design.structure.take(rows)
+        """Return these rows of an estimate's design. Only the `chosen` ones get a share."""
+        model = self.setup.plan.model
+        design = estimate.sample.design.take(rows)
+        params = self._coefficients(estimate)
+
+        row_weights = estimate.sample.row_weights[rows]
         # A binomial row stands for its trials; other var_weights only say how precise it is.
-        trials = design.var_weights if model.capabilities.weights_are_trials else 1.0
-        shares = sample.row_weights[rows] * trials
-        shares = shares * (1.0 if structure.sample_weights is None else structure.sample_weights)
-        offset, taken = design.offset, np.zeros(())
-        if structure.effects is not None and (effects := Effects.of([estimate])) is not None:
-            offset = offset + structure.effects.spread(effects.values)
-            weights = (
-                shares
-                * design.var_weights
-                * model.link.slope(design.X @ self._coefficients(estimate) + offset)
-            )
-            taken = structure.effects.spread(
-                Absorber(structure.effects, weights).solve(design.X.T)
-            ).T
-        shares = shares * chosen[rows]
-        if not shares.any():
+        if model.capabilities.weights_are_trials:
+            row_weights = row_weights * design.var_weights
+        if design.structure.sample_weights is not None:
+            row_weights = row_weights * design.structure.sample_weights
+
+        offset = design.offset
+        absorbed_X = np.zeros(())
+        levels = design.structure.effects
+        effects = None if levels is None else Effects.of([estimate])
+        if effects is not None:
+            offset = offset + levels.spread(effects.values)
+            # Given the coefficients, the effects solve a least-squares problem with these weights.
+            mean_slopes = model.link.slope(design.X @ params + offset)
+            absorber = Absorber(levels, row_weights * design.var_weights * mean_slopes)
+            absorbed_X = levels.spread(absorber.solve(design.X.T)).T
+
+        chosen_weights = np.where(chosen[rows], row_weights, 0.0)
+        if not chosen_weights.any():
             raise MamissError(
                 "subset has no row that the effects are averaged over: one that was fitted, and "
                 "has every term. Check its condition, and diagnostics['rows_left_out']. If its "
                 "rows have gaps, use missing='impute'."
             )
         return MarginRows(
-            self.coding,
-            model.link,
-            self._coefficients(estimate),
-            self._moved_terms,
-            table,
-            design.X,
-            shares / shares.sum(),
-            offset,
-            self._given,
-            taken,
+            coding=self.coding,
+            link=model.link,
+            params=params,
+            terms=self._rebuilt_terms,
+            table=self._table_of(estimate.sample.completed, rows),
+            X=design.X,
+            shares=chosen_weights / chosen_weights.sum(),
+            offset=offset,
+            offset_variables=self._offset_variables,
+            absorbed_X=absorbed_X,
         )
 
-    def pooled(
-        self, margins: Callable[[MarginRows], Iterable[Margin]], rows: Sequence[MarginRows]
+    def _table_of(self, completed: Table | None, rows: Ints) -> Table:
+        """Return the variables in these rows of the design, with any offset and exposure."""
+        dataset = self.setup.dataset
+        data_rows = dataset.used[rows]
+        table = dataset.table.take(data_rows) if completed is None else completed.take(rows)
+        if not self._added_columns:
+            return table
+
+        added_variables = [Variable(name, "number") for name in self._added_columns]
+        added_values = [values[data_rows] for values in self._added_columns.values()]
+        return Table(
+            (*table.variables, *added_variables),
+            np.column_stack([table.values, *added_values]),
+            table.index,
+        )
+
+    # Pooling over the data sets
+
+    def pool(
+        self, margins_of: MarginsOfRows, data_sets: Sequence[MarginRows]
     ) -> tuple[Pooled, Unestimable]:
-        """Pool some margins over the data sets, whose `rows` these are.
+        """Compute some margins in each data set, and pool them with their errors.
 
-        If the response has levels, all the margins of the first come first. Those that the data
-        cannot estimate are NaN.
+        If the response has levels, all the margins of the first level come first. Those that the
+        data cannot estimate are NaN.
         """
-        values, gradients = self._evaluated(margins, rows)
-        unestimable = self._unestimable(gradients, rows[0])
-        pooled = self._with_errors(margins, rows, values, gradients)
-        return pooled.without(unestimable.margins), unestimable
+        values, gradients = self._evaluate(margins_of, data_sets)
+        unestimable = self._find_unestimable(gradients, data_sets[0])
 
-    def _unestimable(self, gradients: Floats, rows: MarginRows) -> Unestimable:
-        if self.identification is None or not self.identification.null_space.relations:
-            return Unestimable(np.zeros(gradients.shape[1], dtype=bool), [])
-        null_space = self.identification.null_space
-        sizes = np.abs(rows.X).max(axis=0)[self.setup.dataset.layout.columns]
-        relative = np.abs(gradients) / np.where(sizes > 0, sizes, 1.0)
-        is_rounding = relative < _ROUNDING * relative.max(axis=2, keepdims=True)
-        changed = np.any([null_space.changes(each) for each in gradients * ~is_rounding], axis=0)
-        return Unestimable(changed.any(axis=1), causes_of(null_space.relations, changed))
+        # Absorbed effects would change with the coefficients. Beside them, the union model's
+        # margins are therefore found from the gradients, and not computed again.
+        if isinstance(self.inference, Calibrated) and not self.setup.dataset.effects:
+            pooled = self._calibrate(self.inference, margins_of, data_sets, values)
+        else:
+            pooled = self.inference.functions(values, gradients)
+        return pooled.without(unestimable.mask), unestimable
 
-    def _with_errors(
-        self,
-        margins: Callable[[MarginRows], Iterable[Margin]],
-        rows: Sequence[MarginRows],
-        values: Floats,
-        gradients: Floats,
-    ) -> Pooled:
-        inference = self.inference
-        # Absorbed effects would change with the coefficients, so the gradients serve there.
-        if not isinstance(inference, Calibrated) or self.setup.dataset.effects:
-            return inference.functions(values, gradients)
-        at_union = [
-            replace(own, params=self._coefficients(union))
-            for own, union in zip(rows, inference.union.estimates, strict=True)
-        ]
-        union_values, gradients = self._evaluated(margins, at_union)
-        union = inference.union.functions(union_values, gradients)
-        return inference.corrected(values.mean(axis=0), union, gradients.mean(axis=0))
-
-    def _evaluated(
-        self, margins: Callable[[MarginRows], Iterable[Margin]], rows: Iterable[MarginRows]
+    def _evaluate(
+        self, margins_of: MarginsOfRows, data_sets: Iterable[MarginRows]
     ) -> tuple[Floats, Floats]:
-        """Return the margins (m, q) of m data sets, and their gradients (m, q, p)."""
-        each = (zip(*margins(sample), strict=True) for sample in rows)
-        values, gradients = map(np.array, zip(*each, strict=True))
-        gradients = self._in_parameters(gradients)
-        if values.ndim > 2:  # with several predictors, a margin has an axis for the values
+        """Return each data set's margins, and their gradients in the model's parameters.
+
+        Returns
+        -------
+        values : ndarray of shape (n_data_sets, n_margins)
+        gradients : ndarray of shape (n_data_sets, n_margins, n_params)
+        """
+        values_by_set = []
+        gradients_by_set = []
+        for rows in data_sets:
+            margins = list(margins_of(rows))
+            values_by_set.append([value for value, _ in margins])
+            gradients_by_set.append([gradient for _, gradient in margins])
+        values = np.array(values_by_set)
+        gradients = self._in_parameters(np.array(gradients_by_set))
+
+        # With several predictors, a margin has a further axis, with a value for each level.
+        if values.ndim > 2:
             values = values.swapaxes(1, 2).reshape(len(values), -1)
             gradients = gradients.swapaxes(1, 2).reshape(*values.shape, -1)
         return values, gradients
 
-    def place(self, name: Any, option: str) -> int:
-        places = self.settable if option == "at" else self.variables
+    def _find_unestimable(self, gradients: Floats, rows: MarginRows) -> Unestimable:
+        """Find the margins that would change if another aliased column were left out.
+
+        Their gradient, in some data set, has a part in the null space of the design.
+        """
+        if self.identification is None or not self.identification.null_space.relations:
+            return Unestimable(np.zeros(gradients.shape[1], dtype=bool), [])
+        null_space = self.identification.null_space
+
+        column_scales = np.abs(rows.X).max(axis=0)[self.setup.dataset.layout.columns]
+        scaled = np.abs(gradients) / np.where(column_scales > 0, column_scales, 1.0)
+        is_rounding = scaled < GRADIENT_ROUNDING * scaled.max(axis=2, keepdims=True)
+        cleaned_gradients = np.where(is_rounding, 0.0, gradients)
+
+        # This has a row for each margin, and a column for each exact relation among the columns.
+        is_changed = np.any([null_space.changes(of_set) for of_set in cleaned_gradients], axis=0)
+        return Unestimable(np.any(is_changed, axis=1), causes_of(null_space.relations, is_changed))
+
+    def _calibrate(
+        self,
+        inference: Calibrated,
+        margins_of: MarginsOfRows,
+        data_sets: Sequence[MarginRows],
+        values: Floats,
+    ) -> Pooled:
+        """Return the average's `values`, with the intervals of the union model's own margins."""
+        union_data_sets = [
+            replace(rows, params=self._coefficients(estimate))
+            for rows, estimate in zip(data_sets, inference.union.estimates, strict=True)
+        ]
+        union_values, union_gradients = self._evaluate(margins_of, union_data_sets)
+        union = inference.union.functions(union_values, union_gradients)
+        return inference.corrected(values.mean(axis=0), union, union_gradients.mean(axis=0))
+
+    # The variables
+
+    def position_of(self, name: Any, option: str) -> int:
+        """Return the position of the variable that the user named in this option."""
+        positions = self.settable if option == "at" else self.variables
+
+        # A source may stand for the one variable that is made from it, as span for span.dt.days.
         recipes = self.setup.dataset.recipes
-        made = [
+        derived_names = [
             variable
-            for variable in places
+            for variable in positions
             if variable in recipes and name in recipes[variable].sources
         ]
-        if len(made) == 1 and name not in places and option != "at":  # as span in span.dt.days
-            name = made[0]
-        check_choice(f"variable in {option},", name, places)
-        return places[name]
+        if len(derived_names) == 1 and name not in positions and option != "at":
+            name = derived_names[0]
+
+        check_choice(f"variable in {option},", name, positions)
+        return positions[name]
 
     def weight(self, j: int) -> float:
-        """That of the candidates which have the variable."""
-        readers = set(self.readers(j))
-        terms = [t for t, term in enumerate(self.coding.formula.terms) if readers & set(term)]
-        each = (
-            e.weighting.weights @ e.terms[:, terms].any(axis=1) for e in self.inference.estimates
-        )
-        return min(float(np.mean(list(each))), 1.0)
+        """Return the total weight of the candidates that have a variable, in any term."""
+        atoms = set(self.factors_reading(j))
+        terms = [t for t, term in enumerate(self.coding.formula.terms) if atoms & set(term)]
+        totals = [
+            estimate.weighting.weights @ estimate.terms[:, terms].any(axis=1)
+            for estimate in self.inference.estimates
+        ]
+        return min(float(np.mean(totals)), 1.0)
 
-    def readers(self, j: int) -> list[Atom]:
-        return [atom for atom in self.atoms if j in self.coding.factors[atom].sources]
+    def factors_reading(self, j: int) -> list[Atom]:
+        """Return the factors that read a variable, among the terms with a coefficient."""
+        return [atom for atom in self._atoms if j in self.coding.factors[atom].sources]
 
-    def categorical(self, j: int) -> Atom | None:
-        """The factor that takes this variable's values as its levels, if there is one."""
-        for atom in self.readers(j):
+    def categorical_factor(self, j: int) -> Atom | None:
+        """Return the factor whose levels are a variable's own values, as in g or C(g), if any."""
+        for atom in self.factors_reading(j):
             code = self.coding.factors[atom].expression
-            plain = code is None or code.bare or self.known[j].name in code.boxed
-            if plain and atom in self.coding.levels:
+            keeps_values = code is None or code.bare or self.known[j].name in code.boxed
+            if keeps_values and atom in self.coding.levels:
                 return atom
         return None
 
     def levels(self, j: int) -> dict[str, float] | None:
-        """A categorical's values by label, the reference first; None for a number."""
-        atom, variable, table = self.categorical(j), self.known[j], self.rows[0].table
+        """Return how the table stores each level of a variable, or None if it is a number.
+
+        The keys are the labels of the levels that occur, with any reference level first.
+        """
+        atom = self.categorical_factor(j)
+        variable = self.known[j]
         if atom is None and variable.levels is None:
             return None
-        values, first = np.unique(table.values[:, j], return_index=True)
-        values, first = values[~np.isnan(values)], first[~np.isnan(values)]
+
+        table = self.rows[0].table
+        values, example_rows = np.unique(table.values[:, j], return_index=True)
+        is_observed = ~np.isnan(values)
+        values = values[is_observed]
         if atom is None:
             assert variable.levels is not None
             return {str(variable.levels[int(value)]): value for value in values}
-        codes = self.coding.codes(atom, self.coding.factors[atom].evaluate(table.take(first)))
-        order = np.lexsort((codes, codes != self.coding.reference(atom)))
-        return {str(self.coding.levels[atom][codes[i]]): values[i] for i in order}
 
-    def set(self, at: Any) -> list[MarginRows]:
-        """Each data set at the values of the user's `at`."""
+        examples = table.take(example_rows[is_observed])
+        codes = self.coding.codes(atom, self.coding.factors[atom].evaluate(examples))
+        reference_first = np.lexsort((codes, codes != self.coding.reference(atom)))
+        labels = self.coding.levels[atom]
+        return {str(labels[codes[i]]): values[i] for i in reference_first}
+
+    # The option at=
+
+    def data_sets_at(self, at: Any) -> list[MarginRows]:
+        """Return each data set's rows at the values that the user's ``at`` asks for."""
         if at is None or (isinstance(at, str) and at == "overall"):
             return self.rows
+
         if isinstance(at, Mapping):
-            values = {self.place(name, "at"): value for name, value in at.items()}
-            values = {j: self._value(j, value) for j, value in values.items()}
-            return [defined(rows.at(values), "at") for rows in self.rows]
+            requested = {self.position_of(name, "at"): value for name, value in at.items()}
+            values = {j: self._value(j, value) for j, value in requested.items()}
+            return [require_defined(rows.at(values), "At the values of at=") for rows in self.rows]
+
         check_choice("at", at, ("overall", "mean", "median"), ", or a dict such as {'age': 40}")
-        numbers = [j for j in self.settable.values() if self.levels(j) is None]
-        return [
-            replace(defined(rows.at({j: centre(rows, j, at) for j in numbers}), "at"), typical=True)
-            for rows in self.rows
-        ]
+        numeric_positions = [j for j in self.settable.values() if self.levels(j) is None]
+        return [_typical_row(rows, numeric_positions, at) for rows in self.rows]
 
     def _value(self, j: int, value: Any) -> float:
-        name, levels = self.known[j].name, self.levels(j)
+        """Return the number or level that the user gave for a variable, as the table stores it."""
+        variable = self.known[j]
+        levels = self.levels(j)
         if levels is None:
             if isinstance(value, Real) and np.isfinite(float(value)):
                 return float(value)
-            raise MamissError(f"at must give one number for {name!r}, not {value!r}.")
+            raise MamissError(f"at must give one number for {variable.name!r}, not {value!r}.")
+
         if str(value) in levels:
             return levels[str(value)]
-        if self.known[j].levels is None and isinstance(value, Real) and value in levels.values():
+        # A number inside C() may be spelt otherwise than its label, as 2 for "2.0".
+        if variable.levels is None and isinstance(value, Real) and value in levels.values():
             return float(value)
-        raise MamissError(f"at must give one level of {name!r}, not {value!r}: {listing(levels)}.")
+        raise MamissError(
+            f"at must give one level of {variable.name!r}, not {value!r}. Its levels are "
+            f"{listing(levels)}."
+        )
 
 
-def _option_variables(
-    dataset: Dataset,
-) -> tuple[dict[str, Floats], list[tuple[int, Callable[[Floats], Floats]]]]:
-    """Those of `offset=` and `exposure=` that the table lacks, and the places of all."""
-    names, extra, given = [v.name for v in dataset.table.variables], {}, list[Any]()
-    for option, scale in (("offset", np.asarray), ("exposure", np.log)):
-        value = getattr(dataset.options, option)
-        values = dataset.source.numbers(value, option)
+def _typical_row(rows: MarginRows, numeric_positions: Sequence[int], statistic: str) -> MarginRows:
+    """Set the numeric variables to their "mean" or "median", and average the other columns."""
+    if statistic == "mean":
+        centres = {j: rows.variable_mean(j) for j in numeric_positions}
+    else:
+        centres = {j: rows.variable_quantile(j, 0.5) for j in numeric_positions}
+    centred_rows = require_defined(rows.at(centres), f"At the values of at={statistic!r}")
+    return replace(centred_rows, typical=True)
+
+
+def _read_offset_options(dataset: Dataset) -> tuple[dict[str, Floats], list[OffsetVariable]]:
+    """Treat ``offset=`` and ``exposure=`` as variables, so that they can be set and can move.
+
+    Returns
+    -------
+    added_columns : dict
+        The values, by name, of those that the data's table lacks. They follow its own variables.
+    offset_variables : list of OffsetVariable
+        The positions of all of them in the table so extended.
+    """
+    names = [variable.name for variable in dataset.table.variables]
+    added_columns = {}
+    offset_variables = []
+    transforms: dict[str, Callable[[Floats], Floats]] = {"offset": np.asarray, "exposure": np.log}
+    for option, transform in transforms.items():
+        argument = getattr(dataset.options, option)
+        values = dataset.source.numbers(argument, option)
         if values is None:
             continue
-        name = value if isinstance(value, str) else option
-        if not (isinstance(value, str) and name in names):
-            name += "=" * (name in names)
+
+        if isinstance(argument, str):
+            name = argument
+        elif option in names:  # An array goes by its option's name, unless a variable has that.
+            name = f"{option}="
+        else:
+            name = option
+
+        is_in_table = isinstance(argument, str) and name in names
+        if not is_in_table:
             names.append(name)
-            extra[name] = values
-        given.append((names.index(name), scale))
-    return extra, given
+            added_columns[name] = values
+        offset_variables.append(OffsetVariable(names.index(name), transform))
+    return added_columns, offset_variables

@@ -1,10 +1,19 @@
-"""The rows that margins average over, at any values that were set."""
+"""The rows of one data set over which a margin is averaged, and the formulas for that average.
+
+A *margin* is a mean of predictions over the fitted rows, with some variables set to chosen values,
+or a difference or a derivative of such a mean. `MarginRows` computes one for a single data set,
+together with its gradient for the delta method. `averages.py` pools them over imputations.
+
+A *variable* is a column of the user's data, and is known by its position in the table. A *factor*
+is a part of a term, such as ``np.log(x)`` or ``C(g)``, and an `Atom` is its key. Setting a
+variable rebuilds the columns of every term with a factor that reads it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -17,9 +26,24 @@ from ...formula.grammar.terms import Atom
 from ...intake.variables import Table
 from ...progress import beat
 
-# A quantity, and its gradient (p,) in the coefficients. For a response with K levels, there is one
-# for each, with gradients (K, p, J) in the coefficients of the J predictors.
+# A margin is a number and its gradient in the coefficients, of shape (n_columns,). If the response
+# has levels, their shapes are (n_levels,) and (n_levels, n_columns, n_predictors).
 Margin = tuple[Any, Floats]
+
+# This is the step in the linear predictor for the second derivative of the mean. It is near the
+# cube root of the machine's precision, which balances the two errors of a central difference.
+_ETA_STEP = 1e-5
+# The step shrinks with the predictor, since some links are undefined at zero, down to this share.
+_LEAST_STEP_SHARE = 1e-3
+# A cumulative share this close to a quantile's counts as equal to it, to allow for rounding.
+_SHARE_ROUNDING = 1e-10
+
+
+class OffsetVariable(NamedTuple):
+    """The variable of ``offset=`` or ``exposure=``, whose `transform` is added to the offset."""
+
+    position: int
+    transform: Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -28,12 +52,29 @@ class MarginRows:
 
     Attributes
     ----------
-    terms : those that have a coefficient.
-    shares : (n,) the rows' weights, which sum to one.
-    offset : (n,) with any absorbed effects.
-    given : for the variables that `offset=` and `exposure=` name, what they add to the offset.
-    taken : (n, p) or 0, how far those effects would fall if a coefficient rose.
-    typical : the link is applied to the mean row, and not to each.
+    coding : Coding
+        What turns the variables into columns.
+    link : Link
+        What turns the linear predictors into means.
+    params : ndarray of shape (n_columns,) or (n_columns, n_predictors)
+        The coefficients of the columns.
+    terms : ndarray of int
+        The terms whose columns follow the variables, which include all that have a coefficient.
+    table : Table
+        The variables.
+    X : ndarray of shape (n_rows, n_columns)
+        The columns.
+    shares : ndarray of shape (n_rows,)
+        The rows' weights in the average, which sum to one.
+    offset : ndarray of shape (n_rows,)
+        The offset, including any absorbed effects.
+    offset_variables : sequence of OffsetVariable
+        The variables that ``offset=`` and ``exposure=`` name.
+    absorbed_X : ndarray of shape (n_rows, n_columns), or zero
+        The part of the columns that the absorbed effects explain. A row's effects would fall by
+        so much if a coefficient rose by one, so the gradients leave it out.
+    typical : bool
+        Whether the link is applied to the mean row, and not to each row.
     """
 
     coding: Coding
@@ -44,100 +85,192 @@ class MarginRows:
     X: Floats
     shares: Floats
     offset: Floats
-    given: Sequence[tuple[int, Callable[[Floats], Floats]]]
-    taken: Any
+    offset_variables: Sequence[OffsetVariable]
+    absorbed_X: Floats
     typical: bool = False
 
-    def at(self, values: Mapping[int, Any], held: Mapping[Atom, Ints] | None = None) -> Self:
-        """With these variables changed, and these categorical factors at given codes."""
-        coding, held, changed = self.coding, held or {}, self.table.values.copy(order="F")
+    def at(self, values: Mapping[int, Any], fixed_codes: Mapping[Atom, Ints] | None = None) -> Self:
+        """Return the rows with some variables changed, and their columns and offset rebuilt.
+
+        Parameters
+        ----------
+        values : mapping
+            For the position of each variable to change, one value or a value for each row.
+        fixed_codes : mapping, optional
+            For some categorical factors, the level that each row has whatever its variables say.
+        """
         beat()
+        coding = self.coding
+        if fixed_codes is None:
+            fixed_codes = {}
+
+        new_values = self.table.values.copy(order="F")
         for j, value in values.items():
-            changed[:, j] = value
-        table, X, offset = replace(self.table, values=changed), self.X.copy(), self.offset
-        moved = {
-            a for a, f in coding.factors.items() if a in held or values.keys() & set(f.sources)
+            new_values[:, j] = value
+        table = replace(self.table, values=new_values)
+
+        changed_factors = {
+            atom
+            for atom, factor in coding.factors.items()
+            if atom in fixed_codes or values.keys() & set(factor.sources)
         }
-        terms = [t for t in self.terms.tolist() if moved & set(coding.formula.terms[t])]
-        columns = np.isin(coding.term_of, terms)
-        X[:, columns] = coding.attempt(table, terms, held)[:, columns]
-        if moved & set(coding.formula.offsets):
+        changed_terms = [
+            t for t in self.terms.tolist() if changed_factors & set(coding.formula.terms[t])
+        ]
+        is_changed = np.isin(coding.term_of, changed_terms)
+        X = self.X.copy()
+        X[:, is_changed] = coding.attempt(table, changed_terms, fixed_codes)[:, is_changed]
+
+        offset = self.offset
+        if changed_factors & set(coding.formula.offsets):
             offset = offset + coding.offset(table) - coding.offset(self.table)
         with np.errstate(all="ignore"):
-            for j, scale in self.given:
-                offset = offset + (scale(changed[:, j]) - scale(self.table.values[:, j]))
+            for j, transform in self.offset_variables:
+                change = transform(new_values[:, j]) - transform(self.table.values[:, j])
+                offset = offset + change
         return replace(self, table=table, X=X, offset=offset)
 
     @property
     def features(self) -> Floats:
-        """What `params` multiply."""
+        """The matrix that `params` multiply. It differs from `X` only in a flexible fit."""
         return self.X
 
     @property
     def undefined(self) -> Mask:
-        """(p,) the columns that have no value in some row."""
-        return np.isnan(self.X).any(axis=0)
-
-    def observed(self, j: int) -> tuple[Floats, Floats]:
-        """A variable's values in the rows that have it, and the shares of those rows."""
-        seen = ~np.isnan(values := self.table.values[:, j])
-        shares = self.shares[seen]
-        return values[seen], shares if seen.all() else shares / shares.sum()
+        """The mask of the columns that have no value in some row."""
+        return np.any(np.isnan(self.X), axis=0)
 
     @property
-    def predictors(self) -> Floats:
-        return ((self.features @ self.params).T + self.offset).T
+    def eta(self) -> Floats:
+        """The linear predictors, of shape (n_rows,) or (n_rows, n_predictors)."""
+        return _add_to_rows(self.features @ self.params, self.offset)
 
-    def _points(self, *arrays: Floats) -> tuple[Floats, ...]:
-        """The shares, the linear predictors, their gradients, and `arrays`, for each point."""
-        arrays = self.predictors, self.features - self.taken, *arrays
-        if self.typical:
-            return np.ones(1), *((self.shares @ array)[None] for array in arrays)
-        return self.shares, *arrays
+    def observed(self, j: int) -> tuple[Floats, Floats]:
+        """Return a variable's observed values, and their rows' shares rescaled to sum to one."""
+        values = self.table.values[:, j]
+        is_observed = ~np.isnan(values)
+        shares = self.shares[is_observed]
+        if not is_observed.all():
+            shares = shares / shares.sum()
+        return values[is_observed], shares
+
+    def variable_mean(self, j: int) -> float:
+        """Return the weighted mean of a variable's observed values."""
+        values, shares = self.observed(j)
+        return float(np.dot(values, shares))
+
+    def variable_quantile(self, j: int, probability: float) -> float:
+        """Return a weighted quantile of a variable, which is midway if it lies between values."""
+        values, shares = self.observed(j)
+        order = np.argsort(values)
+        bounds = [probability - _SHARE_ROUNDING, probability + _SHARE_ROUNDING]
+        ranks = np.searchsorted(np.cumsum(shares[order]), bounds)
+        neighbours = values[order[np.minimum(ranks, len(order) - 1)]]
+        return float(neighbours.mean())
 
     def mean(self) -> Margin:
-        shares, eta, X = self._points()
-        return shares @ self.link.mean(eta), _summed(shares, self.link.slope(eta), X)
+        """Return the mean prediction, and its gradient in the coefficients.
 
-    def slope(self, dX: Floats, doffset: Floats) -> Margin:
-        """The mean's derivative, given those of the columns and the offset."""
-        shares, eta, X, dX, rise = self._points(dX, ((dX @ self.params).T + doffset).T)
-        if self.link.shape:
-            slope, step = self.link.slope(eta), 1e-5 / (np.abs(rise).max() or 1.0)
-            bend = (self.link.slope(eta + step * rise) - self.link.slope(eta - step * rise)) / (
-                2 * step
-            )
-            value = np.einsum("i,ikj,ij->k", shares, slope, rise)
-            return value, _summed(shares, slope, dX) + _summed(shares, bend, X)
-        slope, step = self.link.slope(eta), 1e-5 * np.clip(np.abs(eta), 1e-3, 1)
-        bend = (self.link.slope(eta + step) - self.link.slope(eta - step)) / (2 * step)
-        return shares @ (slope * rise), (shares * slope) @ dX + (shares * bend * rise) @ X
+        With the shares ``s``, the inverse link ``h`` and ``x = d eta / d params``, these are
+        ``sum(s * h(eta))`` and ``sum(s * h'(eta) * x)``.
+        """
+        shares, eta, eta_gradients = self._points()
+        value = shares @ self.link.mean(eta)
+        return value, _mean_gradient(shares, self.link.slope(eta), eta_gradients)
+
+    def derivative(self, dX: Floats, doffset: Floats) -> Margin:
+        """Return the mean prediction's derivative in a variable, and the gradient of that.
+
+        With the symbols of `mean` and ``deta = dX @ params + doffset``, the derivative is
+        ``sum(s * h'(eta) * deta)``. Its gradient in the coefficients is
+        ``sum(s * h'(eta) * dX) + sum(s * h''(eta) * deta * x)``, where ``h''`` is found by a
+        central difference.
+
+        Parameters
+        ----------
+        dX : ndarray of shape (n_rows, n_columns)
+            The derivatives of the columns in the variable.
+        doffset : ndarray of shape (n_rows,)
+            The derivative of the offset in it.
+        """
+        shares, eta, eta_gradients = self._points()
+        deta = self._at_points(_add_to_rows(dX @ self.params, doffset))
+        dX = self._at_points(dX)
+        link = self.link
+        slopes = link.slope(eta)
+
+        if link.shape:
+            # A row has several predictors, so the slopes are differenced in the direction deta.
+            largest = np.abs(deta).max()
+            step = _ETA_STEP / largest if largest != 0 else _ETA_STEP
+            dslopes = (link.slope(eta + step * deta) - link.slope(eta - step * deta)) / (2 * step)
+            value = np.einsum("i,ikj,ij->k", shares, slopes, deta)
+            through_columns = _mean_gradient(shares, slopes, dX)
+            through_slopes = _mean_gradient(shares, dslopes, eta_gradients)
+            return value, through_columns + through_slopes
+
+        steps = _ETA_STEP * np.clip(np.abs(eta), _LEAST_STEP_SHARE, 1)
+        curvatures = (link.slope(eta + steps) - link.slope(eta - steps)) / (2 * steps)
+        value = shares @ (slopes * deta)
+        through_columns = (shares * slopes) @ dX
+        through_slopes = (shares * curvatures * deta) @ eta_gradients
+        return value, through_columns + through_slopes
+
+    def _points(self) -> tuple[Floats, Floats, Floats]:
+        """Return the shares, linear predictors and gradients of those, where the link is applied.
+
+        That is at every row or, if `typical`, at the mean row alone.
+        """
+        shares = np.ones(1) if self.typical else self.shares
+        eta = self._at_points(self.eta)
+        eta_gradients = self._at_points(self.features - self.absorbed_X)
+        return shares, eta, eta_gradients
+
+    def _at_points(self, by_row: Floats) -> Floats:
+        """Return an array of rows unchanged or, if `typical`, as its one mean row."""
+        if self.typical:
+            return (self.shares @ by_row)[None]
+        return by_row
 
 
-def _summed(shares: Floats, slopes: Floats, X: Floats) -> Floats:
-    """A gradient in the coefficients, from each row's `slopes` in its predictors."""
+def _add_to_rows(eta: Floats, offset: Floats) -> Floats:
+    """Add each row's offset to its one predictor, or to all of its predictors."""
+    return (eta.T + offset).T
+
+
+def _mean_gradient(shares: Floats, slopes: Floats, X: Floats) -> Floats:
+    """Return the gradient of a weighted mean in the coefficients of `X`, by the chain rule.
+
+    Parameters
+    ----------
+    shares : ndarray of shape (n_rows,)
+        The rows' weights.
+    slopes : ndarray of shape (n_rows,) or (n_rows, n_levels, n_predictors)
+        The derivatives of each row's values in its predictors.
+    X : ndarray of shape (n_rows, n_columns)
+        The derivatives of the predictors in the coefficients.
+
+    Returns
+    -------
+    ndarray of shape (n_columns,) or (n_levels, n_columns, n_predictors)
+    """
     if slopes.ndim == 1:
         return (shares * slopes) @ X
-    return np.tensordot(slopes, X * shares[:, None], (0, 0)).swapaxes(1, 2)
+    return np.tensordot(slopes, X * shares[:, None], axes=(0, 0)).swapaxes(1, 2)
 
 
-def centre(rows: MarginRows, j: int, kind: str) -> float:
-    return float(np.dot(*rows.observed(j))) if kind == "mean" else quantile(rows, j, 0.5)
+def require_defined(rows: MarginRows, where: str) -> MarginRows:
+    """Return the rows, unless a column or the offset is undefined at the values that were set.
 
-
-def quantile(rows: MarginRows, j: int, share: float) -> float:
-    values, shares = rows.observed(j)
-    order = np.argsort(values)
-    places = np.searchsorted(np.cumsum(shares[order]), [share - 1e-10, share + 1e-10])
-    return float(values[order[np.minimum(places, len(order) - 1)]].mean())
-
-
-def defined(rows: MarginRows, option: str) -> MarginRows:
-    wrong = rows.undefined
-    if wrong.any() or not np.isfinite(rows.offset).all():
-        names = listing(np.array(rows.coding.names)[wrong], 3) if wrong.any() else "the offset"
-        raise MamissError(
-            f"At the values of {option}, {names} is undefined. Choose values within the data's "
-            "range."
-        )
-    return rows
+    `where` begins the error's sentence, and says which values those are.
+    """
+    is_undefined = rows.undefined
+    if is_undefined.any():
+        subject = listing(np.array(rows.coding.names)[is_undefined], 3)
+    elif not np.isfinite(rows.offset).all():
+        subject = "the offset"
+    else:
+        return rows
+    raise MamissError(
+        f"{where}, {subject} is undefined. In at=, choose values within the data's range."
+    )
