@@ -1,1 +1,1 @@
-"""What a fit says of itself: diagnostics, warnings and footnotes."""
+"""What a fit reports about itself: its diagnostics, its warnings and the notes of its summary."""

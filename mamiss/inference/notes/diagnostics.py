@@ -1,4 +1,9 @@
-"""Figures that say how far a fit can be trusted."""
+"""The figures of ``results.diagnostics``, which say how far a fit can be trusted.
+
+They are computed from a finished fit, and the manual's page on the API defines each entry. A *gap*
+is a missing value, and a *complete* row has the response and every term. The *strategy* is what
+was done about the gaps. A fit has one *estimate* for each data set, so several after imputation.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...arrays import Floats, Mask
+from ...arrays import Floats, Ints, Mask
 from ...design.matrix import Design, varying
 from ...fitting.dispatch import fit_family
-from ...fitting.errors.survey import Survey
 from ...fitting.family import Family
 from ...fitting.fits import Status
 from ...fitting.problem import plain_problem
@@ -23,144 +27,60 @@ from ...spec.model import ModelSpec
 from ..candidates import CandidatePool
 from .searches import importance_errors
 
-
-def rows_left_out(setup: Setup, used: Mask) -> dict[str, int]:
-    design = setup.dataset.design
-    answered, effects = design.answered, design.structure.effects
-    # Nothing else keeps a complete row, or an imputed one, out of the fit.
-    strategy = setup.plan.strategy
-    zeros = ~used & (strategy.reached(design) if strategy.imputes else design.complete)
-    if effects is None or setup.plan.model.capabilities.by_moments:
-        zeros[:] = False
-    else:
-        zeros |= ~used & answered & ~setup.plan.model.informative(effects, design.y)
-    used = used | zeros
-    counts = {
-        **setup.dataset.left_out,
-        "in a level with only zeros": int(zeros.sum()),
-        "response missing": int((~used & ~answered).sum()),
-        "covariate missing": int((~used & answered).sum()),
-    }
-    return {reason: count for reason, count in counts.items() if count}
+# These two round figures tell rounding errors from real values. A singular value under this share
+# of the largest counts as zero.
+_RANK_TOLERANCE = 1e-9
+# With a smaller residual sum of squares, the covariates explain completeness exactly.
+_EXACT_FIT = 1e-8
 
 
-def failures(pool: CandidatePool) -> dict[str, int]:
-    counts = np.bincount(pool.status, minlength=len(Status))
-    return {s.label: int(counts[s]) for s in Status if s != Status.OK and counts[s]}
+def diagnose(setup: Setup, pool: CandidatePool, further_figures: Mapping[str, Any]) -> pd.Series:
+    """Return the diagnostics of a fit, followed by the caller's `further_figures`.
 
-
-def missingness_pvalue(design: Design, model: ModelSpec) -> float:
-    """Likelihood-ratio test that the response adds nothing to a logit of completeness."""
-    design = design.take(np.flatnonzero(design.answered))
-    given = varying(design.offset, design.var_weights, design.structure.sample_weights)
-    given += design.structure.stratum_dummies().values()
-    # As a rate, the response cannot stand in for an exposure, however gaps depend on that.
-    y = model.response_scores(design.outcome, design.structure.model_rows).T
-    y = y / np.exp(design.offset) if model.link.name == "log" else y
-    y = y - design.offset if model.capabilities.additive_errors else y
-    known, layout = ~design.term_gaps[design.term_of], model.layout(design.names)
-    if layout.instrumented is not None:  # gaps that depend on those bias the fit just as much
-        moved = np.isin(np.arange(len(known)), layout.columns[layout.instrumented])
-        y, known = np.vstack([design.X.T[known & moved], y]), known & ~moved
-    X = np.column_stack([design.X[:, known], *given, *y])
-    if design.complete.all() or not design.complete.any() or X.shape[1] + 1 >= len(X):
-        return np.nan
-    if design.structure.labels:
-        return _clustered_pvalue(X, len(y), design)
-    mask = np.ones((2, X.shape[1] + 1), dtype=bool)
-    mask[0, -len(y) :] = False
-    fits = fit_family(Family.of("binomial"), plain_problem(X, design.complete.astype(float)), mask)
-    deviance = np.where(fits.status == Status.SEPARATED, 0.0, fits.deviance)
-    df = max(fits.rank[1] - fits.rank[0], 1)
-    return float(special.chdtrc(df, np.maximum(deviance[0] - deviance[1], 0.0)))
-
-
-def _clustered_pvalue(X: Floats, count: int, design: Design) -> float:
-    """The score test of the last `count` columns in a linear model, within any effects."""
-    structure = design.structure
-    problem = plain_problem(X, design.complete.astype(float))
-    rows = replace(problem, effects=structure.effects).within()
-    both, others = np.column_stack([rows.Z[:, -count:], rows.y]), rows.Z[:, :-count]
-    both -= others @ np.linalg.lstsq(others, both, rcond=1e-9)[0]
-    units = max(structure.labels, key=np.max) if structure.groups is None else structure.groups
-    scores = np.column_stack([np.bincount(units, own * both[:, -1]) for own in both.T[:-1]])
-    if not both[:, -1] @ both[:, -1] > 1e-8:
-        return np.nan
-    slopes, _, df, _ = np.linalg.lstsq(scores, np.ones(len(scores)), rcond=1e-9)
-    return float(special.chdtrc(max(df, 1), max(scores.sum(axis=0) @ slopes, 0.0)))
-
-
-def sampling_figures(setup: Setup, used: Mask) -> dict[str, Any]:
-    dataset, structure = setup.dataset, setup.dataset.design.structure
-    groups, weights = structure.groups, structure.sample_weights
-    labels, survey = structure.model_rows, structure.survey
-    codes = () if structure.effects is None else structure.effects.codes
-    share = None if weights is None else weights[used] / weights[used].sum()
-    counts = [len(np.unique(found[used])) for found in structure.latents]
-    levels = {term.group: counts[term.grouping] for term in dataset.model.random_terms}
-    return {
-        **({} if survey is None else _survey_figures(survey.take(used))),
-        **({"random_levels": levels} if levels else {}),
-        "n_groups": np.nan if groups is None else len(np.unique(groups[used])),
-        "n_strata": np.nan,
-        "n_intercepts": np.nan,
-        **({} if labels is None else {labels.counted_as[0]: len(np.unique(labels.labels[used]))}),
-        "effects": {
-            effect.name: len(np.unique(found[used]))
-            for effect, found in zip(dataset.effects, codes, strict=True)
-        },
-        "effective_sample_size": np.nan if share is None else float(1 / (share @ share)),
-    }
-
-
-def _survey_figures(survey: Survey) -> dict[str, int]:
-    return {"n_survey_strata": len(np.unique(survey.strata)), "design_df": survey.df}
-
-
-def likelihood_figures(setup: Setup, estimates: Sequence[Estimate], used: Mask) -> dict[str, Any]:
-    """What the likelihood counts, and the averages of its further parameters."""
-    plan, problem = setup.plan, estimates[0].fits.problem
-    outcome = problem.outcome.take(used[problem.rows])
-    if plan.strategy.balances:
-        design = setup.dataset.design
-        outcome = design.outcome.take(used & design.answered)
-    figures: dict[str, Any] = plan.model.counts(outcome)
-    averages = np.mean([estimate.nuisance for estimate in estimates], axis=0).tolist()
-    return figures | dict(zip(plan.model.nuisances, averages, strict=True))
-
-
-def diagnose(setup: Setup, pool: CandidatePool, more: Mapping[str, Any]) -> pd.Series:
-    plan, estimates, weights = setup.plan, pool.estimates, pool.weights
+    A figure that does not apply is NaN.
+    """
+    plan = setup.plan
+    estimates = pool.estimates
     weightings = [estimate.weighting for estimate in estimates]
+    is_used = estimates[0].rows_used
+
+    # Under the box constraint, the weights need not sum to one.
+    weights = pool.weights
     shares = weights[weights > 0] / weights.sum()
-    used, errors = estimates[0].rows_used, importance_errors(estimates)
+
+    rows_in_criterion = min(
+        estimate.judged - estimate.weighting.skipped - estimate.weighting.uninformative
+        for estimate in estimates
+    )
+    n_draws = sum(w.sampling.draws for w in weightings if w.sampling is not None)
+    importance = importance_errors(estimates)
+
     figures: dict[str, Any] = {
         "missing": plan.strategy.label,
         "candidates": plan.rule.label,
         "method": plan.criterion.label,
         "n_candidates": len(weights),
         "n_weighted": len(shares),
-        "failed_candidates": failures(pool),
+        "failed_candidates": count_failures(pool),
         "effective_models": float(1 / (shares @ shares)) if len(shares) else 0.0,
         "entropy": float(special.entr(shares).sum()),
         "max_weight": float(weights.max()),
         "criterion": float(np.mean([w.value for w in weightings])),
         "best_single_criterion": float(np.mean([w.scores.min() for w in weightings])),
         "optimality_gap": float(np.max([w.gap for w in weightings])),
-        "rows_used": int(used.sum()),
-        "rows_left_out": rows_left_out(setup, used),
+        "rows_used": int(is_used.sum()),
+        "rows_left_out": rows_left_out(setup, is_used),
         "terms_left_out": list(setup.terms_left_out),
-        "rows_in_criterion": min(
-            e.judged - e.weighting.skipped - e.weighting.uninformative for e in estimates
-        ),
+        "rows_in_criterion": rows_in_criterion,
         "rows_with_leverage_one": max(w.skipped for w in weightings),
         "folds": weightings[0].folds,
         "fold_repeats": weightings[0].repeats,
-        "draws": sum(w.sampling.draws for w in weightings if w.sampling) or np.nan,
-        "importance_error": np.nan if errors is None else float(errors[0].max()),
+        "draws": n_draws if n_draws > 0 else np.nan,
+        "importance_error": np.nan if importance is None else float(importance.errors.max()),
         "missingness_pvalue": np.nan,
         "weight_spread": np.nan,
         "seed": np.nan if setup.rng is None else setup.rng,
+        # The strategy fills in those of these five that apply to it.
         "imputation_sweeps": np.nan,
         "imputation_autocorrelation": np.nan,
         "balanced_patterns": np.nan,
@@ -168,13 +88,206 @@ def diagnose(setup: Setup, pool: CandidatePool, more: Mapping[str, Any]) -> pd.S
         "largest_row_weight": np.nan,
         "weight_moved_to_union": float(np.mean([w.moved_to_union for w in weightings])),
         **plan.strategy.diagnostics(),
-        **sampling_figures(setup, used),
-        **likelihood_figures(setup, estimates, used),
-        **more,
+        **sampling_figures(setup, is_used),
+        **_likelihood_figures(setup, estimates, is_used),
+        **further_figures,
     }
     if plan.strategy.reach == "answered" or plan.strategy.balances or setup.auto_imputed:
-        figures["missingness_pvalue"] = missingness_pvalue(setup.dataset.design, plan.model)
+        figures["missingness_pvalue"] = _missingness_pvalue(setup.dataset.design, plan.model)
     if len(estimates) > 1:
-        moved = np.abs(pool.each_weights - weights).sum(axis=1) / 2
-        figures["weight_spread"] = float(moved.mean())
+        # This is the total variation distance of each imputation's weights from their mean.
+        distances = np.abs(pool.each_weights - weights).sum(axis=1) / 2
+        figures["weight_spread"] = float(distances.mean())
     return pd.Series(figures, dtype=object, name="diagnostics")
+
+
+# Counts of candidates, rows and groups
+
+
+def count_failures(pool: CandidatePool) -> dict[str, int]:
+    """Return the number of candidates that failed, for each reason that occurs."""
+    counts = np.bincount(pool.status, minlength=len(Status))
+    return {
+        status.label: int(counts[status])
+        for status in Status
+        if status != Status.OK and counts[status] > 0
+    }
+
+
+def rows_left_out(setup: Setup, is_used: Mask) -> dict[str, int]:
+    """Return the number of rows that did not enter the fit, for each reason that occurs."""
+    has_response = setup.dataset.design.answered
+    in_zero_level = ~is_used & _in_level_of_zeros(setup)
+    lost_to_gaps = ~is_used & ~in_zero_level
+    counts = {
+        **setup.dataset.left_out,
+        "in a level with only zeros": int(in_zero_level.sum()),
+        "response missing": int((lost_to_gaps & ~has_response).sum()),
+        "covariate missing": int((lost_to_gaps & has_response).sum()),
+    }
+    return {reason: count for reason, count in counts.items() if count}
+
+
+def _in_level_of_zeros(setup: Setup) -> Mask:
+    """Return which rows, if the fit did not use them, lie in an absorbed level with only zeros.
+
+    The effect of such a level in a Poisson model is infinite, so its rows say nothing of slopes.
+    """
+    design = setup.dataset.design
+    model = setup.plan.model
+    effects = design.structure.effects
+    if effects is None or model.capabilities.by_moments:
+        return np.zeros(len(design.y), dtype=bool)
+
+    # Nothing else keeps a complete row, or an imputed one, out of the fit.
+    strategy = setup.plan.strategy
+    is_usable = strategy.reached(design) if strategy.imputes else design.complete
+    return is_usable | (design.answered & ~model.informative(effects, design.y))
+
+
+def sampling_figures(setup: Setup, is_used: Mask) -> dict[str, Any]:
+    """Return the numbers of groups, strata and levels among the rows used, and their worth.
+
+    The worth is Kish's effective sample size, ``sum(r)**2 / sum(r**2)`` for sampling weights r.
+    """
+    dataset = setup.dataset
+    structure = dataset.design.structure
+
+    def n_levels(codes: Ints) -> int:
+        return len(np.unique(codes[is_used]))
+
+    figures: dict[str, Any] = {}
+    if structure.survey is not None:
+        survey = structure.survey.take(is_used)
+        figures["n_survey_strata"] = len(np.unique(survey.strata))
+        figures["design_df"] = survey.df
+
+    if dataset.model.random_terms:
+        grouping_sizes = [n_levels(codes) for codes in structure.latents]
+        figures["random_levels"] = {
+            term.group: grouping_sizes[term.grouping] for term in dataset.model.random_terms
+        }
+
+    figures["n_groups"] = np.nan if structure.groups is None else n_levels(structure.groups)
+    figures["n_strata"] = np.nan
+    figures["n_intercepts"] = np.nan
+    if structure.model_rows is not None:
+        # A Cox or a mixed model says under which of those two names its own labels are counted.
+        figures[structure.model_rows.counted_as[0]] = n_levels(structure.model_rows.labels)
+
+    effect_codes = () if structure.effects is None else structure.effects.codes
+    figures["effects"] = {
+        effect.name: n_levels(codes)
+        for effect, codes in zip(dataset.effects, effect_codes, strict=True)
+    }
+
+    figures["effective_sample_size"] = np.nan
+    if structure.sample_weights is not None:
+        sample_weights = structure.sample_weights[is_used]
+        shares = sample_weights / sample_weights.sum()
+        figures["effective_sample_size"] = float(1 / (shares @ shares))
+    return figures
+
+
+def _likelihood_figures(
+    setup: Setup, estimates: Sequence[Estimate], is_used: Mask
+) -> dict[str, Any]:
+    """Return the model's own counts, such as events, and its averaged nuisance parameters."""
+    model = setup.plan.model
+    if setup.plan.strategy.balances:
+        # Balancing fits only the complete rows, but uses the responses of the others too.
+        design = setup.dataset.design
+        outcome = design.outcome.take(is_used & design.answered)
+    else:
+        problem = estimates[0].fits.problem
+        outcome = problem.outcome.take(is_used[problem.rows])
+
+    counts: dict[str, Any] = model.counts(outcome)
+    nuisances = np.mean([estimate.nuisance for estimate in estimates], axis=0).tolist()
+    return counts | dict(zip(model.nuisances, nuisances, strict=True))
+
+
+# Whether the response predicts the gaps
+
+
+def _missingness_pvalue(design: Design, model: ModelSpec) -> float:
+    """Test that the response does not help to predict which rows are complete.
+
+    Among the rows with a response, completeness is regressed on what all of them have: the columns
+    without gaps, the offset, the weights and the strata. The response is then added. The p-value
+    is NaN if no test is possible.
+    """
+    design = design.take(np.flatnonzero(design.answered))
+    row_predictors = varying(design.offset, design.var_weights, design.structure.sample_weights)
+    row_predictors += design.structure.stratum_dummies().values()
+
+    # Each row of `tested` is one column to test. As a rate, the response cannot stand in for an
+    # exposure, however the gaps depend on that.
+    tested = model.response_scores(design.outcome, design.structure.model_rows).T
+    if model.link.name == "log":
+        tested = tested / np.exp(design.offset)
+    if model.capabilities.additive_errors:
+        tested = tested - design.offset
+
+    is_control = ~design.term_gaps[design.term_of]
+    layout = model.layout(design.names)
+    if layout.instrumented is not None:
+        # Gaps that depend on an instrumented column bias the fit just as much.
+        is_instrumented = np.isin(np.arange(len(is_control)), layout.columns[layout.instrumented])
+        tested = np.vstack([design.X.T[is_control & is_instrumented], tested])
+        is_control = is_control & ~is_instrumented
+
+    X = np.column_stack([design.X[:, is_control], *row_predictors, *tested])
+    n_rows, n_columns = X.shape
+    if design.complete.all() or not design.complete.any() or n_columns + 1 >= n_rows:
+        return np.nan
+    if design.structure.labels:
+        return _clustered_score_pvalue(X, len(tested), design)
+    return _likelihood_ratio_pvalue(X, len(tested), design.complete)
+
+
+def _likelihood_ratio_pvalue(X: Floats, n_tested: int, is_complete: Mask) -> float:
+    """Return the p-value of the last `n_tested` columns in a logit of completeness."""
+    # The rows are the model without and with those columns. The problem adds an intercept.
+    has_column = np.ones((2, X.shape[1] + 1), dtype=bool)
+    has_column[0, -n_tested:] = False
+    problem = plain_problem(X, is_complete.astype(float))
+    fits = fit_family(Family.of("binomial"), problem, has_column)
+
+    # A separated logit fits perfectly in the limit.
+    null_deviance, full_deviance = np.where(fits.status == Status.SEPARATED, 0.0, fits.deviance)
+    statistic = np.maximum(null_deviance - full_deviance, 0.0)
+    df = max(fits.rank[1] - fits.rank[0], 1)
+    return float(special.chdtrc(df, statistic))
+
+
+def _clustered_score_pvalue(X: Floats, n_tested: int, design: Design) -> float:
+    """Return the p-value of the last `n_tested` columns in a linear model of completeness.
+
+    The other columns and any absorbed effects are partialled out. With ``S`` the scores summed
+    within clusters, of shape (n_clusters, n_tested), the statistic ``1' S (S' S)^-1 S' 1`` is
+    chi-squared with the rank of ``S`` as its degrees of freedom.
+    """
+    structure = design.structure
+    problem = plain_problem(X, design.complete.astype(float))
+    within = replace(problem, effects=structure.effects).within()
+
+    controls = within.Z[:, :-n_tested]
+    residuals = np.column_stack([within.Z[:, -n_tested:], within.y])
+    residuals -= controls @ np.linalg.lstsq(controls, residuals, rcond=_RANK_TOLERANCE)[0]
+    tested_residuals = residuals[:, :-1]
+    complete_residuals = residuals[:, -1]
+    if not complete_residuals @ complete_residuals > _EXACT_FIT:
+        return np.nan
+
+    clusters = structure.groups
+    if clusters is None:  # The grouping with the most levels then serves.
+        clusters = max(structure.labels, key=np.max)
+    scores = np.column_stack(
+        [np.bincount(clusters, column * complete_residuals) for column in tested_residuals.T]
+    )
+
+    # Regressing ones on the scores gives (S' S)^-1 S' 1.
+    slopes, _, rank, _ = np.linalg.lstsq(scores, np.ones(len(scores)), rcond=_RANK_TOLERANCE)
+    statistic = max(scores.sum(axis=0) @ slopes, 0.0)
+    return float(special.chdtrc(max(rank, 1), statistic))

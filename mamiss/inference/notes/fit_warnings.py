@@ -1,4 +1,10 @@
-"""What the user is warned of as soon as the fit ends."""
+"""Collect the warnings that are given as soon as a fit ends, and repeated under its summary.
+
+This module writes those about the candidates, the weights and the coefficients, and asks the
+model, the strategy for missing values (*gaps*) and its sibling modules for the rest. A fit has one
+*estimate* for each data set, so several after imputation. The *union model* has every term of any
+candidate; messages call it "the model with all terms". *Calibrated* intervals are that model's.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +14,7 @@ import numpy as np
 
 from ...arrays import Mask, unique_rows
 from ...checks import counted, listing
+from ...design.dataset import Dataset
 from ...pipeline import Estimate, separating_terms
 from ...planning.auto.shape import few_complete
 from ...planning.resolve import Setup
@@ -15,162 +22,253 @@ from ..candidates import CandidatePool
 from ..errors.calibrated import Calibrated
 from ..errors.pooling import Inference
 from ..identification.identified import Identification
-from .diagnostics import failures
+from .diagnostics import count_failures
 from .gaps import gap_warnings
 from .sampling import sampling_warnings
 from .searches import search_warnings
+
+# These round figures decide only whether a warning is given, and what it names. The weights count
+# as optimal if the criterion cannot be lower by more than this share of its value.
+_OPTIMALITY_TOLERANCE = 1e-6
+# A deviance or a criterion under this share of its natural scale is only rounding error.
+_EXACT_FIT = 1e-12
+# At most so many variables are blamed for incomplete rows, each with over this share of the loss
+# that the worst one causes.
+_MOST_BLAMED = 3
+_LEAST_BLAME = 0.2
 
 
 def fit_warnings(
     setup: Setup, inference: Inference, pool: CandidatePool, identification: Identification
 ) -> list[str]:
-    plan, dataset, robust = setup.plan, setup.dataset, inference.covariance.kind != "nonrobust"
-    name, design = dataset.response.factor.label, dataset.design
-    found = [
-        *_degenerate_fits(setup, inference, pool),
+    """Return all the warnings of a fit without repeats, beginning with those of earlier stages."""
+    plan = setup.plan
+    dataset = setup.dataset
+    design = dataset.design
+    response_name = dataset.response.factor.label
+    has_robust_errors = inference.covariance.kind != "nonrobust"
+
+    warnings = list(setup.notes)
+    for estimate in inference.estimates:
+        warnings += estimate.sample.notes
+    warnings += [
+        *_failed_candidates(setup, inference, pool),
+        *_suboptimal_weights(inference),
         *_partial_separation(setup, inference, identification),
         *identification.warnings(),
-        *_left_out_columns(setup, inference, identification),
-        *_few_judged(setup, inference),
-        *_without_residual(setup, inference, identification.lacking),
-        *_confounded(setup, inference, identification.lacking),
+        *_aliased_columns(setup, inference, identification),
+        *_few_complete_rows(setup, inference),
+        *_no_residuals_for_sandwich(setup, inference, identification.lacking),
+        *_aliased_in_union(setup, inference, identification.lacking),
         *plan.strategy.warnings(inference.fitted(dataset)),
         *gap_warnings(setup),
-        *plan.model.warnings(name, design.outcome, design.var_weights, robust),
-        *plan.model.fit_warnings(name, inference.estimates[0].fits),
+        *plan.model.warnings(response_name, design.outcome, design.var_weights, has_robust_errors),
+        *plan.model.fit_warnings(response_name, inference.estimates[0].fits),
         *sampling_warnings(setup, inference),
         *search_warnings(setup, inference.estimates),
     ]
-    stages = [note for estimate in inference.estimates for note in estimate.sample.notes]
-    return list(dict.fromkeys([*setup.notes, *stages, *found]))
+    return list(dict.fromkeys(warnings))
 
 
-def _degenerate_fits(setup: Setup, inference: Inference, pool: CandidatePool) -> Iterator[str]:
-    failed = failures(pool)
-    if failed:
-        where = " in at least one imputation" if inference.multiple else ""
-        rescaled = setup.plan.criterion.user_weights is not None
-        cause = (separating_terms(setup.plan, e.fits, e.columns) for e in inference.estimates)
+# The candidates and their weights
+
+
+def _failed_candidates(setup: Setup, inference: Inference, pool: CandidatePool) -> Iterator[str]:
+    """Yield a warning if some candidates could not be fitted or scored."""
+    failures = count_failures(pool)
+    if not failures:
+        return
+
+    n_failed = sum(failures.values())
+    message = f"{n_failed:,} of {counted(len(pool.terms), 'candidate')} got weight zero"
+    if inference.multiple:
+        message += " in at least one imputation"
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in failures.items())
+    message += f" ({reasons})"
+    if setup.plan.criterion.user_weights is not None:
+        message += ", and your weights were rescaled"
+    yield f"{message}.{_cause_of_separation(setup, inference)} See candidate_table."
+
+
+def _cause_of_separation(setup: Setup, inference: Inference) -> str:
+    """Return a sentence on the terms that separate the first separated data set, if any."""
+    for estimate in inference.estimates:
+        sentence = separating_terms(setup.plan, estimate.fits, estimate.columns)
+        if sentence:
+            return sentence
+    return ""
+
+
+def _suboptimal_weights(inference: Inference) -> Iterator[str]:
+    """Yield a warning if the solver for the weights may have stopped short of the minimum."""
+    optimality_gaps = [
+        estimate.weighting.gap for estimate in inference.estimates if _is_suboptimal(estimate)
+    ]
+    if optimality_gaps:
         yield (
-            f"{sum(failed.values()):,} of {counted(len(pool.terms), 'candidate')} got "
-            f"weight zero{where} ({', '.join(f'{n:,} {why}' for why, n in failed.items())})"
-            f"{', and your weights were rescaled' if rescaled else ''}."
-            f"{next(filter(None, cause), '')} See candidate_table."
+            "The weights may not be optimal: the criterion could be up to "
+            f"{max(optimality_gaps):.3g} lower. Try fewer or less collinear candidates."
         )
-    gaps = [e.weighting.gap for e in inference.estimates if _unsolved(e)]
-    if gaps:
-        yield (
-            f"The weights may not be optimal: the criterion could be up to {max(gaps):.3g} "
-            "lower. Try fewer or less collinear candidates."
-        )
+
+
+def _is_suboptimal(estimate: Estimate) -> bool:
+    weighting = estimate.weighting
+    # The optimality gap is NaN if the weights minimise nothing, and that fails this comparison.
+    if not weighting.gap > _OPTIMALITY_TOLERANCE * abs(weighting.value):
+        return False
+
+    # After an exact fit, the criterion and its optimality gap are both rounding error.
+    if estimate.sample.model.capabilities.least_squares:
+        problem = estimate.fits.problem
+        negligible_deviance = (_EXACT_FIT * problem.prior) @ problem.y**2
+        if np.nanmin(estimate.fits.deviance) < negligible_deviance:
+            return False
+    worst_score = weighting.scores[np.isfinite(weighting.scores)].max()
+    return weighting.value > _EXACT_FIT * worst_score
+
+
+def _few_complete_rows(setup: Setup, inference: Inference) -> Iterator[str]:
+    """Yield a warning if the candidates use their available rows, but few rows set the weights."""
+    estimate = inference.estimates[0]
+    compares_candidates = setup.plan.criterion.judges and len(estimate.terms) > 1
+    on_complete_rows = estimate.sample.available_cases and not estimate.sample.judge_all
+    if not (compares_candidates and on_complete_rows):
+        return
+    n_with_response = int(setup.dataset.design.answered.sum())
+    if not few_complete(estimate.judged, n_with_response):
+        return
+
+    names, n_complete = _costliest_variables(setup.dataset, estimate)
+    yield (
+        f"The weights are judged on only {estimate.judged:,} complete rows of "
+        f"{n_with_response:,}, so even clear effects can be shrunk or excluded. Without "
+        f"{listing(names)}, {n_complete:,} rows would be complete. Leave such columns out, or use "
+        "missing='impute'."
+    )
+
+
+def _costliest_variables(dataset: Dataset, estimate: Estimate) -> tuple[list[str], int]:
+    """Return the variables whose gaps cost the most rows, and the complete rows without them."""
+    coding = dataset.coding
+    sources: set[int] = set()
+    for t in np.flatnonzero(estimate.terms.any(axis=0)):
+        for atom in coding.formula.terms[t]:
+            sources.update(coding.factors[atom].sources)
+    variables = sorted(sources)
+
+    # A pattern says which of those variables a row lacks.
+    patterns, pattern_of_row = unique_rows(dataset.table.missing[:, variables])
+    rows_with_response = dataset.used[dataset.design.answered]
+    rows_per_pattern = np.bincount(pattern_of_row[rows_with_response], minlength=len(patterns))
+
+    # A row that lacks several variables is charged to each in part.
+    gaps_per_pattern = np.maximum(patterns.sum(axis=1), 1)
+    rows_lost = (rows_per_pattern / gaps_per_pattern) @ patterns
+    ranking = np.argsort(-rows_lost, kind="stable")[:_MOST_BLAMED].tolist()
+    costliest = [k for k in ranking if rows_lost[k] > _LEAST_BLAME * rows_lost.max()]
+
+    has_other_gaps = np.delete(patterns, costliest, axis=1).any(axis=1)
+    names = [dataset.table.variables[variables[k]].name for k in costliest]
+    return names, int(rows_per_pattern[~has_other_gaps].sum())
+
+
+# Coefficients without an estimate
 
 
 def _partial_separation(
     setup: Setup, inference: Inference, identification: Identification
 ) -> Iterator[str]:
-    names, space = np.array(setup.dataset.layout.names), setup.plan.space
-    in_union = np.zeros(len(names), dtype=bool)
+    """Yield warnings of coefficients that are infinite in the average, or only in the union."""
+    in_average = identification.infinite
+    if in_average.any():
+        yield _separation_warning(setup, in_average, "have no finite estimate, and are NaN")
+
     if isinstance(inference, Calibrated):
-        in_union = identification.infinite_in(inference.union.estimates) & ~identification.infinite
-    for infinite, consequence in (
-        (identification.infinite, "have no finite estimate, and are NaN"),
-        (in_union, "are infinite in the model with all terms, and have no useful interval"),
-    ):
-        slopes = infinite & (space.term_of != space.intercept)
-        if infinite.any():
-            yield (
-                f"Partial separation in {listing(names[slopes if slopes.any() else infinite])}: "
-                f"some rows {setup.plan.model.separation}, so these coefficients {consequence}. "
-                "Merge levels or remove the term."
-            )
+        only_in_union = identification.infinite_in(inference.union.estimates) & ~in_average
+        if only_in_union.any():
+            consequence = "are infinite in the model with all terms, and have no useful interval"
+            yield _separation_warning(setup, only_in_union, consequence)
 
 
-def _left_out_columns(
+def _separation_warning(setup: Setup, is_infinite: Mask, consequence: str) -> str:
+    # The intercept is named only if no slope is infinite.
+    space = setup.plan.space
+    is_infinite_slope = is_infinite & (space.term_of != space.intercept)
+    is_named = is_infinite_slope if is_infinite_slope.any() else is_infinite
+    return (
+        f"Partial separation in {_listed_coefficients(setup, is_named)}: some rows "
+        f"{setup.plan.model.separation}, so these coefficients {consequence}. "
+        "Merge levels or remove the term."
+    )
+
+
+def _aliased_columns(
     setup: Setup, inference: Inference, identification: Identification
 ) -> Iterator[str]:
-    aliased = np.any([estimate.aliased() for estimate in inference.estimates], axis=0)
-    if (left_out := aliased & ~identification.ambiguous).any():
+    """Yield a warning of redundant columns whose removal leaves the others a plain meaning."""
+    is_aliased = np.any([estimate.aliased() for estimate in inference.estimates], axis=0)
+    # The identification has its own warning of the ambiguous ones.
+    is_left_out = is_aliased & ~identification.ambiguous
+    if is_left_out.any():
         yield (
-            f"{listing(np.array(setup.dataset.layout.names)[left_out])} cannot be estimated on the "
-            "fitted rows, where it is constant or collinear. The other coefficients are those of "
-            "the model without it. Leave out of the formula whichever term is redundant."
+            f"{_listed_coefficients(setup, is_left_out)} cannot be estimated on the fitted rows, "
+            "where it is constant or collinear. The other coefficients are those of the model "
+            "without it. Leave out of the formula whichever term is redundant."
         )
 
 
-def _unsolved(estimate: Estimate) -> bool:
-    weighting, rows = estimate.weighting, estimate.fits.problem
-    if not weighting.gap > 1e-6 * abs(weighting.value):
-        return False
-    # After an exact fit, the criterion and its gap are both rounding error.
-    linear = estimate.sample.model.capabilities.least_squares
-    if linear and np.nanmin(estimate.fits.deviance) < 1e-12 * rows.prior @ rows.y**2:
-        return False
-    return weighting.value > 1e-12 * weighting.scores[np.isfinite(weighting.scores)].max()
+# Coefficients without a standard error
 
 
-def _without_residual(setup: Setup, inference: Inference, lacking: Mask) -> Iterator[str]:
-    kind = inference.covariance.kind
-    if kind == "nonrobust" or not inference.has_errors:
+def _no_residuals_for_sandwich(
+    setup: Setup, inference: Inference, lacks_estimate: Mask
+) -> Iterator[str]:
+    """Yield a warning of robust errors that would rest on rows which are fitted exactly."""
+    covariance = inference.covariance
+    if covariance.kind == "nonrobust" or not inference.has_errors:
         return
-    source = inference.union if isinstance(inference, Calibrated) else inference
-    fits, weights = source.estimates[0].fits, source.estimates[0].weighting.weights
-    if weights[fits.ok & (fits.rank >= fits.nobs)].any():
+
+    source_of_errors = inference.union if isinstance(inference, Calibrated) else inference
+    estimate = source_of_errors.estimates[0]
+    is_saturated = estimate.fits.ok & (estimate.fits.rank >= estimate.fits.nobs)
+    if estimate.weighting.weights[is_saturated].any():
         yield (
-            f"A candidate with a column for every cell has no residuals, so it has no {kind} "
-            "standard errors. Use cov_type='nonrobust', or give a row for each case."
+            "A candidate with a column for every cell has no residuals, so it has no "
+            f"{covariance.kind} standard errors. Use cov_type='nonrobust', or give a row for each "
+            "case."
         )
         return
-    names = np.array(setup.dataset.layout.names)
-    unit = "row" if inference.covariance.groups is None else "group"
-    lone = inference.lone_coefficients & ~lacking
-    if lone.any():
-        remedy = "Merge rare levels"
-        if unit == "row" and not (setup.plan.strategy.sandwich or _is_survey(setup)):
-            remedy += ", or use cov_type='nonrobust' if all the errors have one variance"
-        yield (
-            f"The estimate of {listing(names[lone])} rests on a single {unit}, as with a level "
-            f"seen once. That {unit} has no residual, so there is no robust standard error, "
-            f"p-value or interval. {remedy}."
-        )
+
+    rests_on_one = inference.lone_coefficients & ~lacks_estimate
+    if not rests_on_one.any():
+        return
+    unit = "row" if covariance.groups is None else "group"
+    is_survey = setup.dataset.design.structure.sample_weights is not None
+    remedy = "Merge rare levels"
+    if unit == "row" and not setup.plan.strategy.sandwich and not is_survey:
+        remedy += ", or use cov_type='nonrobust' if all the errors have one variance"
+    yield (
+        f"The estimate of {_listed_coefficients(setup, rests_on_one)} rests on a single {unit}, as "
+        f"with a level seen once. That {unit} has no residual, so there is no robust standard "
+        f"error, p-value or interval. {remedy}."
+    )
 
 
-def _confounded(setup: Setup, inference: Inference, lacking: Mask) -> Iterator[str]:
-    names = np.array(setup.dataset.layout.names)
+def _aliased_in_union(setup: Setup, inference: Inference, lacks_estimate: Mask) -> Iterator[str]:
+    """Yield a warning of coefficients that the average estimates, but the union model cannot."""
     if not isinstance(inference, Calibrated):
         return
-    if (confounded := inference.confounded(np.eye(len(names))) & ~lacking).any():
+    n_params = len(setup.dataset.layout.names)
+    is_confounded = inference.confounded(np.eye(n_params)) & ~lacks_estimate
+    if is_confounded.any():
         yield (
-            f"The model with all terms cannot estimate {listing(names[confounded])}, which is "
-            "constant or collinear on its rows, so there is no standard error, p-value or interval "
-            "for it. If gaps there mean 'does not apply', fill them in; otherwise leave out a "
-            "term that is redundant, or that those rows lack."
+            "The model with all terms cannot estimate "
+            f"{_listed_coefficients(setup, is_confounded)}, which is constant or collinear on its "
+            "rows, so there is no standard error, p-value or interval for it. If gaps there mean "
+            "'does not apply', fill them in; otherwise leave out a term that is redundant, or "
+            "that those rows lack."
         )
 
 
-def _is_survey(setup: Setup) -> bool:
-    return setup.dataset.design.structure.sample_weights is not None
-
-
-def _few_judged(setup: Setup, inference: Inference) -> Iterator[str]:
-    plan, dataset, estimate = setup.plan, setup.dataset, inference.estimates[0]
-    design, judged = dataset.design, plan.criterion.judges and len(estimate.terms) > 1
-    if not (judged and estimate.sample.available_cases) or estimate.sample.judge_all:
-        return
-    if not few_complete(estimate.judged, int(design.answered.sum())):
-        return
-    terms = (dataset.coding.formula.terms[t] for t in np.flatnonzero(estimate.terms.any(axis=0)))
-    read = sorted(
-        {j for term in terms for atom in term for j in dataset.coding.factors[atom].sources}
-    )
-    missing, which = unique_rows(dataset.table.missing[:, read])
-    counts = np.bincount(which[dataset.used[design.answered]], minlength=len(missing))
-    # A row that lacks several variables is charged to each in part.
-    cost = (counts / np.maximum(missing.sum(axis=1), 1)) @ missing
-    worst = [j for j in np.argsort(-cost, kind="stable")[:3].tolist() if cost[j] > 0.2 * cost.max()]
-    yield (
-        f"The weights are judged on only {estimate.judged:,} complete rows of "
-        f"{design.answered.sum():,}, so even clear effects can be shrunk or excluded. Without "
-        f"{listing(dataset.table.variables[read[j]].name for j in worst)}, "
-        f"{counts[~np.delete(missing, worst, axis=1).any(axis=1)].sum():,} rows would be complete. "
-        "Leave such columns out, or use missing='impute'."
-    )
+def _listed_coefficients(setup: Setup, is_named: Mask) -> str:
+    return listing(np.array(setup.dataset.layout.names)[is_named])

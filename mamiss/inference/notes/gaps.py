@@ -1,4 +1,7 @@
-"""Warnings of gaps that the fit's strategy cannot mend, each with its cause."""
+"""Warnings of missing values (*gaps*) that the fit's strategy for them cannot mend.
+
+The checks themselves are in `design/gaps/`, and `fit_warnings.py` collects the results.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +13,19 @@ from ...planning.resolve import Setup
 
 
 def gap_warnings(setup: Setup) -> Iterator[str]:
-    """Yield the warnings. The default strategy refuses or corrects most of these cases."""
+    """Yield warnings of doubtful gaps in the response, of blanks that are no gaps, and of dropout.
+
+    The default strategy refuses or corrects most of these cases.
+    """
     dataset = setup.dataset
     yield from dataset.response.gap_warnings(dataset.table, dataset.covariates)
     yield from false_gaps(setup.call.dataset)
+
     if setup.plan.strategy.imputes:
         yield from blank_visits(dataset)
     elif has_unusual_leavers(dataset.design, dataset.model):
         yield (
             "The groups that lack some responses are unusual in those that they have, as when "
             "people drop out after a bad result. This fit does not correct for that, and can be "
-            "far off. Compare one with missing='impute'."
+            "far off. Compare it with a fit under missing='impute'."
         )
