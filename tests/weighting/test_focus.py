@@ -107,7 +107,7 @@ def test_gaps_and_other_models(formula, make, missing):
     res = imputed(formula, make(gaps="b"), missing, Focus("a"))
     union = imputed([formula], make(gaps="b"), missing)
     assert abs(res.params["a"] - union.params["a"]) < 0.5 * union.bse["a"]
-    assert "Their calibrated intervals hold" in " ".join(res.summary().extra_txt.split())
+    assert "Their calibrated intervals are still valid" in " ".join(res.summary().extra_txt.split())
 
 
 def test_a_row_without_the_focus_is_still_predicted():

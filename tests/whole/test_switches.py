@@ -256,7 +256,7 @@ STATED = {
         lambda side: fit(MODEL, counts([1.001, 1][side]), family="poisson"),
     ),
     "overdispersion": (
-        "weights are scaled by it",
+        "deviance divided by that ratio",
         lambda side: fit(MODEL, counts([2, 1][side]), family="poisson"),
     ),
     "few values": (
