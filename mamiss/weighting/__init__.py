@@ -1,11 +1,17 @@
-"""The criteria that set the weights, and their solver."""
+"""The last stage of the pipeline, which gives each fitted candidate model its weight.
+
+A *criterion* is a rule that sets the weights, such as AIC or the leave-one-out error. Each is a
+function from a `CandidateSet` to a `Weighting`, and has its module in `criteria/`. Those that
+minimise something call one of the `solvers/`. This module turns the user's `method` argument into
+a `Criterion`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,24 +19,38 @@ from ..arrays import Floats
 from ..checks import check_choice
 from ..exceptions import MamissError
 from ..spec.capabilities import Capabilities
-from .criteria.arm import ARM, arm
-from .criteria.cv import CV, cv
-from .criteria.focus import Focus, focused
-from .criteria.given import check_weights, equal, given
-from .criteria.information import smoothed
-from .criteria.jackknife import Jackknife, jackknife
+from .criteria.arm import ARM, arm_weights
+from .criteria.cv import CV, cv_weights
+from .criteria.focus import Focus, focused_weights
+from .criteria.given import check_weights, equal_weights, given_weights
+from .criteria.information import smoothed_weights
+from .criteria.jackknife import Jackknife, jackknife_weights
 from .criteria.kl import KL, kl, needs_predictions
-from .criteria.mallows import hrcp, mallows
+from .criteria.mallows import hrcp_weights, mallows_weights
 from .interface import CandidateSet, Weighting
 from .solvers.descent import check_room
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """A way to set the weights.
+    """A way to set the candidates' weights.
 
-    `name` is the key in the table of valid combinations; `label` is for people. `options` is the
-    user's object, if any. The `cuts` then keep only the leading candidates.
+    Attributes
+    ----------
+    name : str
+        The key in the table of valid combinations, in `planning/combinations.py`.
+    label : str
+        The name that a summary prints.
+    weigh : callable
+        The function that finds the weights of some fitted candidates.
+    user_weights : ndarray of shape (n_candidates,) or None
+        The weights that the user gave in place of a method.
+    folds : int, array_like, str or None
+        The `folds` of the user's `CV`. It is None for every other criterion.
+    options : object or None
+        The method's options object, such as a `KL`, if it has one.
+    cuts : tuple of callable
+        Functions that are applied in turn after `weigh`. Each keeps only the leading candidates.
     """
 
     name: str
@@ -43,55 +63,103 @@ class Criterion:
 
     @property
     def judges(self) -> bool:
-        """The weights depend on how well the candidates fit."""
+        """Whether the weights depend on how well the candidates fit."""
         return self.name not in ("given", "equal")
 
     def check_size(self, candidates: int, rows: int, can: Capabilities, absorbs: bool) -> None:
-        """Refuse, before any fit, predictions that would not fit in memory."""
-        stored = {"cv": not can.least_squares, "kl": needs_predictions(can, absorbs)}
-        if stored.get(self.name):
+        """Refuse, before any fit, a criterion whose predictions would not fit in memory.
+
+        `candidates` and `rows` are counts, `can` holds the model's capabilities, and `absorbs`
+        says whether the model has absorbed fixed effects.
+        """
+        if self.name == "cv":
+            stores_predictions = not can.least_squares
+        elif self.name == "kl":
+            stores_predictions = needs_predictions(can, absorbs)
+        else:
+            stores_predictions = False
+
+        if stores_predictions:
             check_room(candidates, rows)
 
 
-_PLAIN: dict[str, tuple[str, Callable[[CandidateSet], Weighting]]] = {
-    "aic": ("AIC", partial(smoothed, "aic")),
-    "aicc": ("AICc", partial(smoothed, "aicc")),
-    "bic": ("BIC", partial(smoothed, "bic")),
-    "mallows": ("Mallows", mallows),
-    "hrcp": ("HRCp", hrcp),
-    "equal": ("equal", equal),
+class _MethodWithOptions(NamedTuple):
+    """A method that has a class of options. `weigh` takes an instance, and then the candidates."""
+
+    label: str
+    options_class: type
+    weigh: Callable[..., Weighting]
+
+
+# For each name, the label and the function that finds the weights.
+_METHODS_WITHOUT_OPTIONS: dict[str, tuple[str, Callable[[CandidateSet], Weighting]]] = {
+    "aic": ("AIC", partial(smoothed_weights, "aic")),
+    "aicc": ("AICc", partial(smoothed_weights, "aicc")),
+    "bic": ("BIC", partial(smoothed_weights, "bic")),
+    "mallows": ("Mallows", mallows_weights),
+    "hrcp": ("HRCp", hrcp_weights),
+    "equal": ("equal", equal_weights),
 }
-_WITH_OPTIONS: dict[str, tuple[str, type, Callable[..., Weighting]]] = {
-    "jackknife": ("jackknife", Jackknife, jackknife),
-    "kl": ("KL", KL, kl),
-    "cv": ("CV", CV, cv),
-    "arm": ("ARM", ARM, arm),
+_METHODS_WITH_OPTIONS = {
+    "jackknife": _MethodWithOptions("jackknife", Jackknife, jackknife_weights),
+    "kl": _MethodWithOptions("KL", KL, kl),
+    "cv": _MethodWithOptions("CV", CV, cv_weights),
+    "arm": _MethodWithOptions("ARM", ARM, arm_weights),
 }
 
 
 def criterion_of(method: Any) -> Criterion:
-    """The criterion that a name, an options object or an array of weights stands for."""
-    if isinstance(method, Focus):
-        label = f"focused on {method.name}"
-        return Criterion("focus", label, partial(focused, method.name), options=method)
+    """Return the criterion that a name, an options object or an array of weights stands for."""
     if isinstance(method, str):
-        if method == "focus":
-            raise MamissError("Name the coefficient, as in fit(Focus('educ')).")
-        names = ["auto", *_PLAIN, *_WITH_OPTIONS]
-        check_choice("method", method, names, ", Focus(name), or an array of weights")
-        if method in _PLAIN:
-            return Criterion(method, *_PLAIN[method])
-        method = _WITH_OPTIONS[method][1]()
-    for name, (label, options, weigh) in _WITH_OPTIONS.items():
-        if isinstance(method, options):
-            defaults = vars(options())
-            shown = {
-                k: v if v is None or np.isscalar(v) else "yours" for k, v in vars(method).items()
-            }
-            changed = [f"{k}={v!s}" for k, v in shown.items() if v != defaults[k]]
-            label += f" ({', '.join(changed)})" if changed else ""
+        return _criterion_of_name(method)
+
+    if isinstance(method, Focus):
+        return Criterion(
+            name="focus",
+            label=f"focused on {method.name}",
+            weigh=partial(focused_weights, method.name),
+            options=method,
+        )
+
+    for name, entry in _METHODS_WITH_OPTIONS.items():
+        if isinstance(method, entry.options_class):
             return Criterion(
-                name, label, partial(weigh, method), None, getattr(method, "folds", None), method
+                name=name,
+                label=_label_with_options(entry.label, method, defaults=entry.options_class()),
+                weigh=partial(entry.weigh, method),
+                folds=getattr(method, "folds", None),
+                options=method,
             )
+
     weights = check_weights(method)
-    return Criterion("given", "your own", partial(given, weights), weights)
+    return Criterion(
+        name="given", label="your own", weigh=partial(given_weights, weights), user_weights=weights
+    )
+
+
+def _criterion_of_name(name: str) -> Criterion:
+    """Return the criterion of this name, with its default options."""
+    if name == "focus":
+        raise MamissError("Name the coefficient, as in fit(Focus('educ')).")
+    valid_names = ["auto", *_METHODS_WITHOUT_OPTIONS, *_METHODS_WITH_OPTIONS]
+    check_choice("method", name, valid_names, ", Focus(name), or an array of weights")
+
+    if name in _METHODS_WITHOUT_OPTIONS:
+        label, weigh = _METHODS_WITHOUT_OPTIONS[name]
+        return Criterion(name=name, label=label, weigh=weigh)
+    default_options = _METHODS_WITH_OPTIONS[name].options_class()
+    return criterion_of(default_options)
+
+
+def _label_with_options(label: str, options: object, defaults: object) -> str:
+    """Return the label with the options that differ from the defaults, as in "CV (folds=5)"."""
+    changes = []
+    for option, value in vars(options).items():
+        if value is not None and not np.isscalar(value):
+            value = "yours"  # an array is too long to print
+        if value != getattr(defaults, option):
+            changes.append(f"{option}={value!s}")
+
+    if not changes:
+        return label
+    return f"{label} ({', '.join(changes)})"

@@ -1,4 +1,10 @@
-"""What a criterion is given, and what it returns."""
+"""What every criterion is given, a `CandidateSet`, and what it returns, a `Weighting`.
+
+A *candidate* is one of the models that are averaged, and a *criterion* is a rule that sets their
+weights. The *union model* is the one with every column of any candidate. A *sample* is one data
+set on which the candidates are fitted; multiple imputation makes several. Rows are *balanced* when
+the complete ones are weighted so that they also stand in for those with missing values.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +13,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, chunks
+from ..arrays import Floats, Ints, Mask
 from ..exceptions import MamissError
-from ..fitting.algebra import triangle
 from ..fitting.fits import Fits, Hints, Status
 from ..fitting.losses import Loss
-from ..fitting.predictors import residual_vectors
 from ..fitting.problem import Problem
 from ..spec.model import ModelSpec
-from .solvers.active_set import Solution, minimize
 from .union import UnionSandwich
 
 
@@ -25,19 +28,39 @@ class CandidateSet:
 
     Attributes
     ----------
-    model, hints : how the candidates are fitted again, as without a fold.
-    judged : the rows over which the criterion sums.
-    sample_size : the n of an information criterion.
-    always : (p,) the columns of the terms that are not in doubt.
-    places : (M,) each candidate's place in the list from which it came.
-    seed : fixes any random splits.
-    groups, folds : labels for each row of the design, if there are any. Where folds are to be
-        dealt, theirs are the ranks of the units.
-    scored : each candidate's own criterion is wanted, and not only the weights.
-    number, samples : which of the strategy's samples this is, and of how many.
-    names : those of the columns.
-    log_prior : (M,) what an information criterion's weights are multiplied by, as logarithms.
-    strata : those of a survey, which every fold has its share of.
+    model : ModelSpec
+        The kind of model, which can fit the candidates again, for example without a fold.
+    hints : Hints
+        What lets those further fits save work.
+    fits : Fits
+        The fitted candidates.
+    judged : Problem
+        The rows over which the criterion sums. A candidate may have been fitted on other rows.
+    sample_size : float
+        The n of an information criterion.
+    always : ndarray of shape (n_columns,)
+        Marks the columns of the terms that are in every candidate.
+    places : ndarray of shape (n_candidates,)
+        Each candidate's position in the list from which it came.
+    seed : tuple of int
+        The seed of any random splits.
+    groups : ndarray of shape (n_design_rows,) or None
+        Each row's group, if the rows are not independent.
+    folds : ndarray of shape (n_design_rows,) or None
+        Each row's fold, if the user gave the folds. If they gave only a number of folds, it is the
+        rank of the row's group, or of the row, from which `partitions.py` forms the folds.
+    scored : bool
+        Whether each candidate's own value of the criterion is wanted, and not only the weights.
+    number : int
+        Which of the samples this is, counting from zero.
+    samples : int
+        The number of samples.
+    names : tuple of str
+        The names of the columns.
+    log_prior : ndarray of shape (n_candidates,) or float
+        The logarithms of the prior weights that multiply an information criterion's weights.
+    strata : ndarray of shape (n_design_rows,) or None
+        Each row's stratum in a survey. Every fold gets its share of each stratum.
     """
 
     model: ModelSpec
@@ -57,65 +80,99 @@ class CandidateSet:
     log_prior: Floats | float = 0.0
     strata: Ints | None = None
 
-    def barred(self, values: Floats) -> Floats:
-        """The same `values`, with infinity for the candidates that failed."""
-        return np.where(self.fits.ok, values, np.inf)
+    @property
+    def n_candidates(self) -> int:
+        return len(self.fits.mask)
 
     @property
     def balanced(self) -> bool:
-        """The judged rows are weighted to stand in for incomplete ones."""
+        """Whether the judged rows are weighted to stand in for incomplete ones."""
         return self.judged.balancing is not None
+
+    def rule_out_failed(self, values: Floats) -> Floats:
+        """Return a copy of `values` with infinity for the candidates that could not be fitted.
+
+        A candidate whose penalty or score is infinite gets no weight.
+        """
+        return np.where(self.fits.ok, values, np.inf)
 
     @cached_property
     def union_sandwich(self) -> UnionSandwich:
-        """The robust covariance of the model with every column, in its two parts."""
-        union = self.union("auto")
-        return UnionSandwich.of(self.model, union, self.model.robust_covariance(union, self.groups))
+        """The two parts of the union model's robust covariance."""
+        union = self.fit_union("auto")
+        robust = self.model.robust_covariance(union, self.groups)
+        return UnionSandwich.of(self.model, union, robust)
 
     @cached_property
     def parameter_counts(self) -> Floats:
-        """(M,) What a criterion charges each candidate for.
+        """The number of parameters for which a criterion penalises each candidate.
 
-        On balanced rows that is Takeuchi's count. It measures each coefficient's real noise, which
-        lies between that of all the rows and that of the complete ones.
+        It is usually the candidate's degrees of freedom. On balanced rows it is Takeuchi's count,
+        which measures each coefficient's real noise. That noise lies between what all the rows
+        would give and what the complete ones give.
         """
         fits = self.fits
-        if not self.balanced or len(fits.mask) == 1:
+        if not self.balanced or self.n_candidates == 1:
             return fits.df
-        absorbed = fits.df - fits.kept.sum(axis=1)
-        counts = self.union_sandwich.parameter_counts(fits.kept) + absorbed
+
+        absorbed_df = fits.df - fits.kept.sum(axis=1)
+        counts = self.union_sandwich.parameter_counts(fits.kept) + absorbed_df
         return np.where(np.isfinite(counts), counts, fits.df)
 
     def refit(self, rows: Problem, mask: Mask) -> Fits:
+        """Fit one candidate on `rows` for each row of `mask`, which marks its columns."""
         return self.model.fit(rows, mask, self.hints)
 
     def loss(self, rows: Problem, method: str) -> Loss:
-        return self.model.loss(rows, partial(self.union, method))
+        """Return minus twice the log-likelihood of `rows`, as a function of the linear predictor.
 
-    def union(self, method: str) -> Fits:
-        """The model with every column, on the complete rows, or else the largest that fits."""
-        complete = self.fits.problem.complete
-        n, p = complete.Z.shape
-        union = self.refit(complete, np.ones((1, p), dtype=bool)) if n else None
+        The union model is fitted only if the loss needs its nuisance parameters, such as a
+        variance. `method` is named in the error if that fit is impossible.
+        """
+        return self.model.loss(rows, partial(self.fit_union, method))
+
+    def fit_union(self, method: str) -> Fits:
+        """Return the fit of the union model on the complete rows.
+
+        If that model is separated or does not converge, the largest candidate that could be fitted
+        takes its place, so that the others can still be averaged. If it has no residual degrees of
+        freedom, an error is raised that names `method`.
+        """
+        complete_rows = self.fits.problem.complete
+        n_rows, n_columns = complete_rows.Z.shape
+        union = None
+        if n_rows > 0:
+            union = self.refit(complete_rows, np.ones((1, n_columns), dtype=bool))
+
         if union is None or union.status[0] == Status.SATURATED:
             raise MamissError(
-                f"method={method!r} needs the model with all {p:,} columns, which "
-                f"leaves no residual degrees of freedom on {n:,} complete rows. Use "
+                f"method={method!r} needs the model with all {n_columns:,} columns, which "
+                f"leaves no residual degrees of freedom on {n_rows:,} complete rows. Use "
                 "fewer terms, or a method that does not need it, such as 'jackknife' "
                 "or 'aicc' (with missing='impute' if the data have gaps)."
             )
-        # If it is separated or has not converged, the others are still averaged.
-        return union if union.ok[0] else self.fits.take(np.array([self.fits.largest]))
+        if not union.ok[0]:
+            return self.fits.take(np.array([self.fits.largest]))
+        return union
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """How weights were drawn.
+    """How weights were estimated by drawing subsets of the terms at random.
 
     Attributes
     ----------
-    errors : (T,) the Monte Carlo error of each term's importance, which should be under `goal`.
-    limit : the most optional columns, if a limit was set and reached; `at_limit` is their weight.
+    draws : int
+        The number of subsets that were drawn.
+    errors : ndarray of shape (n_terms,)
+        The Monte Carlo error of each term's importance, which is the total weight of the
+        candidates that have the term.
+    goal : float
+        The value that every error should stay under.
+    limit : int or None
+        The most optional columns that a subset could have, if a limit was set and reached.
+    at_limit : float
+        The total weight of the subsets at that limit.
     """
 
     draws: int
@@ -127,20 +184,38 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Weighting:
-    """The weights (M,), and how good they are.
+    """The candidates' weights, and how they were found. A number that does not apply is NaN.
 
     Attributes
     ----------
-    scores : (M,) the criterion of each candidate alone; NaN if there is none.
-    value : the criterion at the weights.
-    gap : how far `value` can lie above its minimum.
-    anchor : (p,) under the box, the coefficients that the candidates depart from.
-    skipped : rows left out of the criterion for their leverage.
-    uninformative : those left out because their level has no positive count.
-    folds, repeats : those of cross-validation.
-    dispersion : what the criterion divided the deviance of counts by, if they vary too much.
-    smoothed : the weights are proportional to exp(-scores / 2), before any selection.
-    moved_to_union : the share of the weight that went to the union model, to protect some slopes.
+    weights : ndarray of shape (n_candidates,)
+        Each candidate's weight in the average.
+    scores : ndarray of shape (n_candidates,)
+        The criterion of each candidate alone. Lower is better.
+    value : float
+        The criterion at the weights.
+    gap : float
+        The duality gap, which bounds how far `value` lies above its minimum.
+    anchor : ndarray of shape (n_columns,) or None
+        Under ``Jackknife(constraint="box")``, the coefficients of the model with only the `always`
+        terms. The weights then multiply each candidate's departure from these.
+    skipped : int
+        The number of rows left out of the criterion because their leverage is one.
+    uninformative : int
+        The number left out because their level of an absorbed effect has no positive count.
+    folds : float
+        The number of folds of cross-validation.
+    repeats : float
+        The number of times that the rows were dealt to those folds.
+    dispersion : float
+        What the criterion divided the deviance by, if counts vary more than their family allows.
+    smoothed : bool
+        Whether the weights, before any selection, are proportional to ``exp(-scores / 2)``.
+    sampling : Sampling or None
+        How the candidates were drawn, if they were drawn at random.
+    moved_to_union : float
+        The share of the weight that `protection.py` moved to the union model, to keep the slopes
+        of the `always` terms near their estimates there.
     """
 
     weights: Floats
@@ -159,50 +234,17 @@ class Weighting:
 
     @classmethod
     def unscored(cls, weights: Floats) -> Weighting:
-        return cls(weights, np.full(len(weights), np.nan))
+        """Return these weights, with NaN for every candidate's score."""
+        return cls(weights=weights, scores=np.full(len(weights), np.nan))
 
     def selected(self) -> Weighting:
-        """All weight on the best candidate."""
-        scored = np.isfinite(self.scores).any()
-        best = np.nanargmin(self.scores) if scored else np.argmax(self.weights)
+        """Return a copy that puts all the weight on the best candidate.
+
+        That is the one with the lowest score or, if there are no scores, with the most weight.
+        """
+        has_scores = np.isfinite(self.scores).any()
+        best = np.nanargmin(self.scores) if has_scores else np.argmax(self.weights)
+
         weights = np.zeros(len(self.weights))
         weights[best] = 1.0
         return replace(self, weights=weights, value=self.scores[best], gap=np.nan, anchor=None)
-
-
-def least_squares_weights(
-    rows: Floats, params: Floats, penalty: Floats, start: Floats | None = None
-) -> tuple[Solution, Floats]:
-    """Minimise ``|y - Z b(w)|^2 + penalty'w``, where `rows` is [Z, y].
-
-    Returns the solution and each candidate's own value. One QR factorisation
-    reduces the n rows to p.
-    """
-    factor = triangle(rows)
-    vectors = params @ -factor[:-1, :-1].T
-    vectors += factor[:-1, -1]
-    squares = np.einsum("mi,mi->m", vectors, vectors)
-    constant = factor[-1, -1] ** 2
-    solution = minimize(vectors, squares, penalty, constant=constant, start=start)
-    return solution, squares + penalty + constant
-
-
-def shortest_mix(vectors: Floats, penalty: Floats) -> Weighting:
-    """Minimise ``|w @ vectors|^2 + penalty'w``."""
-    squares = np.einsum("mi,mi->m", vectors, vectors)
-    solution = minimize(vectors, squares, penalty)
-    return Weighting(solution.weights, squares + penalty, solution.value, solution.gap)
-
-
-def penalized_squares(candidates: CandidateSet, penalty: Floats, scale: float = 1.0) -> Weighting:
-    """Minimise ``scale * RSS(w) + penalty'w`` on the judged rows."""
-    if candidates.judged.effects is not None and not candidates.fits.problem.observed.all():
-        vectors = residual_vectors(candidates.fits, candidates.judged) * np.sqrt(scale)
-        return shortest_mix(vectors, candidates.barred(penalty))
-    judged = candidates.judged.within()
-    parts = chunks(len(judged.y), judged.Z.shape[1] + 1, 2**21)
-    rows = np.vstack([triangle(judged.weighted(part)) for part in parts]) * np.sqrt(scale)
-    solution, scores = least_squares_weights(
-        rows, candidates.fits.params, candidates.barred(penalty)
-    )
-    return Weighting(solution.weights, scores, solution.value, solution.gap)

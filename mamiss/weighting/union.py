@@ -1,4 +1,10 @@
-"""What the model with every term says of the variance of any candidate."""
+"""The robust covariance of every candidate, from one fit of the union model.
+
+The *union model* has every column of any candidate. Its sandwich covariance is ``inv(H) J inv(H)``.
+A smaller candidate m gets ``inv(H_m) J_m inv(H_m)``, where H_m and J_m are the blocks of H and J
+for its own columns. Criteria use these blocks to count parameters, and inference uses them for
+standard errors.
+"""
 
 from __future__ import annotations
 
@@ -19,42 +25,59 @@ class UnionSandwich:
 
     Attributes
     ----------
-    information : (p, p)
+    information : ndarray of shape (n_columns, n_columns)
         H, the inverse of the classical covariance.
-    meat : (p, p)
-        J, the covariance of the scores, so that the sandwich is ``inv(H) J inv(H)``.
+    meat : ndarray of shape (n_columns, n_columns)
+        J, the covariance of the scores.
     """
 
     information: Floats
     meat: Floats
 
     @classmethod
-    def of(cls, model: ModelSpec, union: Fits, how: Covariance) -> UnionSandwich:
-        """Take both parts from the one fit in `union`, under a robust covariance."""
-        kept = union.kept[0]
-        block = np.ix_(kept, kept)
+    def of(cls, model: ModelSpec, union: Fits, robust_kind: Covariance) -> UnionSandwich:
+        """Return both parts for the single fit in `union`, under a robust kind of covariance."""
+        is_estimated = union.kept[0]
+        block = np.ix_(is_estimated, is_estimated)
         classical = model.covariances(union, np.arange(1), Covariance())[0][block]
-        robust = model.covariances(union, np.arange(1), how)[0][block]
-        own_information = np.linalg.pinv(classical, hermitian=True)
-        own_meat = own_information @ robust @ own_information
+        robust = model.covariances(union, np.arange(1), robust_kind)[0][block]
+        block_information = np.linalg.pinv(classical, hermitian=True)
+        block_meat = block_information @ robust @ block_information
 
-        # A column that this fit lacks counts as independent of the others, and as typical of them.
-        inflation = np.trace(own_information @ robust) / max(kept.sum(), 1)
-        information = np.eye(len(kept))
-        meat = inflation * np.eye(len(kept))
-        information[block] = own_information
-        meat[block] = own_meat
+        # A column that this fit lacks counts as independent of the others. The ratio of its robust
+        # to its classical variance is taken to be their mean ratio.
+        mean_inflation = np.trace(block_information @ robust) / max(is_estimated.sum(), 1)
+        n_columns = len(is_estimated)
+        information = np.eye(n_columns)
+        meat = mean_inflation * np.eye(n_columns)
+
+        information[block] = block_information
+        meat[block] = block_meat
         return cls(information, meat)
 
     def covariances(self, kept: Mask) -> Floats:
-        """Return the sandwiches (m, p, p) of the candidates that have these columns (m, p)."""
+        """Return the sandwich ``inv(H_m) J_m inv(H_m)`` of each candidate m.
+
+        Parameters
+        ----------
+        kept : ndarray of shape (n_candidates, n_columns)
+            Marks the columns that each candidate estimates.
+
+        Returns
+        -------
+        ndarray of shape (n_candidates, n_columns, n_columns)
+            The covariances, with zeros for the columns that a candidate lacks.
+        """
         inverses = invert(self.information[None], kept)
         return inverses @ self.meat @ inverses
 
     def parameter_counts(self, kept: Mask) -> Floats:
-        """Return Takeuchi's count ``tr(inv(H_mm) J_mm)`` for each candidate m of `kept` (M, p)."""
+        """Return Takeuchi's count of parameters, ``tr(inv(H_m) J_m)``, for each candidate m.
+
+        `kept` is as in `covariances`. Where J equals H, the count is the number of columns.
+        """
         counts = np.zeros(len(kept))
-        for part in chunks(len(kept), self.meat.size):
-            inverses = invert(self.information[None], kept[part])
-            counts[part] = np.einsum("mij,ij->m", inverses, self.meat)
+        for batch in chunks(len(kept), self.meat.size):
+            inverses = invert(self.information[None], kept[batch])
+            counts[batch] = np.einsum("mij,ij->m", inverses, self.meat)
         return counts

@@ -1,1 +1,1 @@
-"""The methods that set the weights, one to a module."""
+"""The criteria that set the candidates' weights. Each module holds one, or a few related ones."""

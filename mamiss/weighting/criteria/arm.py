@@ -1,4 +1,8 @@
-"""Adaptive regression by mixing (Yang 2001)."""
+"""Weights by adaptive regression by mixing (Yang 2001).
+
+The rows are split in two at random, many times. The candidate models are fitted on one half, and
+weighted in proportion to the likelihood that they give to the other half.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from ...arrays import Floats, chunks, compact
+from ...arrays import Floats, Ints, Mask, chunks, compact
 from ...checks import MOST_REFITS, check_count
 from ...exceptions import MamissError
 from ...fitting.family import Family
@@ -49,40 +53,63 @@ class ARM:
         check_count("ARM(splits=...)", self.splits, most=MOST_REFITS)
 
 
-def arm(options: ARM, candidates: CandidateSet) -> Weighting:
-    rows, rng = candidates.judged, np.random.default_rng(candidates.seed)
-    n, family = len(rows.y), candidates.model.family
+def arm_weights(options: ARM, candidates: CandidateSet) -> Weighting:
+    """Return the mean, over random splits, of weights proportional to the held-out likelihood."""
+    family = candidates.model.family
     assert family is not None
-    units = np.arange(n) if candidates.groups is None else compact(candidates.groups[rows.rows])
-    total = np.zeros(len(candidates.fits.mask))
-    with stage("Splits", options.splits) as work:
-        for _ in work.each(range(options.splits)):
-            order = rng.permutation(units.max() + 1)
-            first = np.isin(units, order[: len(order) // 2])
-            half = candidates.refit(rows.pooled(np.flatnonzero(first)), candidates.fits.mask)
-            loglike = _held_out(family, half, rows.pooled(np.flatnonzero(~first)))
-            usable = half.ok & candidates.fits.ok & np.isfinite(loglike)
-            if not usable.any():
+    rng = np.random.default_rng(candidates.seed)
+    rows = candidates.judged
+    n_rows = len(rows.y)
+
+    # A split keeps each unit whole. A unit is a group if there are groups, and otherwise a row.
+    if candidates.groups is None:
+        unit_codes: Ints = np.arange(n_rows)
+    else:
+        unit_codes = compact(candidates.groups[rows.rows])
+
+    summed_weights = np.zeros(candidates.n_candidates)
+    with stage("Splits", options.splits) as progress:
+        for _ in progress.each(range(options.splits)):
+            is_training = _random_half(unit_codes, rng)
+            training_rows = rows.pooled(np.flatnonzero(is_training))
+            refits = candidates.refit(training_rows, candidates.fits.mask)
+            loglike = _held_out_loglike(family, refits, rows.pooled(np.flatnonzero(~is_training)))
+
+            is_usable = refits.ok & candidates.fits.ok & np.isfinite(loglike)
+            if not is_usable.any():
                 raise MamissError(
-                    f"method='arm' could fit no candidate on a half of the {n} rows. "
+                    f"method='arm' could fit no candidate on a half of the {n_rows} rows. "
                     "Use smaller candidates, or a method that does not split the data."
                 )
-            total[usable] += softmax(loglike[usable])
-    return Weighting.unscored(total / options.splits)
+            summed_weights[is_usable] += softmax(loglike[is_usable])
+    return Weighting.unscored(summed_weights / options.splits)
 
 
-def _held_out(family: Family, fits: Fits, rows: Problem) -> Floats:
-    """Log-likelihoods on `rows`, up to a constant that all candidates share."""
+def _random_half(unit_codes: Ints, rng: np.random.Generator) -> Mask:
+    """Return a mask of the rows that belong to a random half of the units."""
+    shuffled_units = rng.permutation(unit_codes.max() + 1)
+    return np.isin(unit_codes, shuffled_units[: len(shuffled_units) // 2])
+
+
+def _held_out_loglike(family: Family, fits: Fits, rows: Problem) -> Floats:
+    """Return each candidate's log-likelihood of `rows`, up to a constant that they all share.
+
+    A dispersion that must be estimated is taken from the candidate's own fit. `rows.prior` is the
+    product of the rows' variance weights and their inverse-probability or sampling weights.
+    """
     loglike = np.empty(len(fits.mask))
-    for part in chunks(len(loglike), len(rows.y)):
-        eta, dispersion = fits.params[part] @ rows.Z.T + rows.offset, fits.dispersion[part]
+    for batch in chunks(len(loglike), len(rows.y)):
+        eta = fits.params[batch] @ rows.Z.T + rows.offset
+        dispersion = fits.dispersion[batch]
+
         if family.known_dispersion:
-            loglike[part] = -family.evaluate(eta, rows.y, rows.prior)[0] / 2
+            deviance = family.evaluate(eta, rows.y, rows.prior)[0]
+            loglike[batch] = -deviance / 2
         elif family.linear:
             with np.errstate(all="ignore"):  # a failed fit has no dispersion
-                squares = (rows.y - eta) ** 2 @ rows.prior / dispersion
-                loglike[part] = -(squares + rows.row_weights.sum() * np.log(dispersion)) / 2
+                scaled_rss = (rows.y - eta) ** 2 @ rows.prior / dispersion
+                loglike[batch] = -(scaled_rss + rows.row_weights.sum() * np.log(dispersion)) / 2
         else:
-            each = family.loglike(eta, rows.y, rows.var_weights, dispersion)
-            loglike[part] = each @ rows.row_weights
+            row_loglike = family.loglike(eta, rows.y, rows.var_weights, dispersion)
+            loglike[batch] = row_loglike @ rows.row_weights
     return loglike

@@ -1,4 +1,13 @@
-"""Weights by K-fold cross-validation."""
+"""Weights by K-fold cross-validation.
+
+Every candidate model is fitted again without each fold, and predicts the rows of that fold. The
+weights minimise the deviance of the averaged held-out linear predictor. A *partition* is one
+assignment of the rows to folds. If there are several, their deviances are averaged.
+
+The `always` terms are those in every candidate. They, or the fixed effects, may have a level that
+occurs only in the held-out fold, such as a held-out firm. The other rows cannot estimate its
+effect, so `HeldOut` fits that effect on the fold itself.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask
+from ...arrays import Floats, Ints
 from ...checks import MOST_REPEATS, check_count
 from ...exceptions import MamissError
 from ...fitting.fits import Fits
@@ -19,9 +28,10 @@ from ...fitting.predictors import predictors, residual_vectors
 from ...fitting.validation.downdating import downdated_residuals
 from ...fitting.validation.held_out import HeldOut, always_basis
 from ...progress import Stage, stage
-from ..interface import CandidateSet, Weighting, shortest_mix
+from ..interface import CandidateSet, Weighting
 from ..partitions import USUAL_FOLDS, partitions
-from ..solvers.descent import descend, room_for
+from ..solvers.descent import allocate_predictions, descend
+from ..solvers.least_squares import minimize_squared_norm
 
 
 @dataclass(frozen=True)
@@ -57,99 +67,172 @@ class CV:
         if self.folds is None or isinstance(self.folds, Number):
             check_count("CV(folds=...)", self.folds, least=2)
         elif self.repeats is not None:
-            raise MamissError("Your own folds cannot be dealt again. Leave repeats out of CV.")
+            raise MamissError(
+                "CV(repeats=...) cannot be used with your own folds, which would be the same in "
+                "every repeat. Leave repeats out, or give a number of folds, as in CV(folds=10)."
+            )
         if self.repeats is not None:
             check_count("CV(repeats=...)", self.repeats, most=MOST_REPEATS)
 
 
-@dataclass(frozen=True)
-class _MeanLoss:
-    """Of several predictors of the same rows, laid end to end."""
-
-    loss: Loss
-    count: int
-
-    def each(self, etas: Floats) -> Floats:
-        return np.mean([self.loss.each(deal) for deal in np.hsplit(etas, self.count)], axis=0)
-
-    def at(self, eta: Floats) -> tuple[float, Floats, Curvature]:
-        values, slopes, bends = zip(*map(self.loss.at, np.split(eta, self.count)), strict=True)
-
-        def curvature(edges: Floats) -> Floats:
-            parts = zip(bends, np.hsplit(edges, self.count), strict=True)
-            return np.mean([bend(part) for bend, part in parts], axis=0)
-
-        return float(np.mean(values)), np.concatenate(slopes) / self.count, curvature
-
-
-def cv(options: CV, candidates: CandidateSet) -> Weighting:
-    dealt = partitions(options.folds, options.repeats, candidates)
-    count = len(np.unique(dealt[0][candidates.judged.rows]))
-    if count < 2:
+def cv_weights(options: CV, candidates: CandidateSet) -> Weighting:
+    """Return the weights that minimise the cross-validated deviance of the average."""
+    # Each partition holds the fold of every row of the design.
+    all_partitions = partitions(options.folds, options.repeats, candidates)
+    n_repeats = len(all_partitions)
+    n_folds = len(np.unique(all_partitions[0][candidates.judged.rows]))
+    if n_folds < 2:
         raise MamissError(
             "method='cv' needs complete rows in at least two folds, and they all lie in one. "
             "Use finer groups or folds, or missing='impute'."
         )
-    with stage("Folds", count * len(dealt)) as work:
-        weigh = _by_squares if candidates.model.capabilities.least_squares else _by_deviance
-        return replace(weigh(candidates, dealt, work), folds=count, repeats=len(dealt))
+
+    with stage("Folds", n_folds * n_repeats) as progress:
+        if candidates.model.capabilities.least_squares:
+            weighting = _minimize_squared_errors(candidates, all_partitions, progress)
+        else:
+            weighting = _minimize_deviance(candidates, all_partitions, progress)
+    return replace(weighting, folds=n_folds, repeats=n_repeats)
 
 
-def _by_squares(candidates: CandidateSet, dealt: list[Ints], work: Stage) -> Weighting:
-    barred, vectors = candidates.barred(np.zeros(len(candidates.fits.mask))), []
-    for labels in dealt:
-        folds = _folds(candidates, labels)
-        if (quick := downdated_residuals(candidates.fits, list(folds.values()))) is not None:
-            vectors.append(quick)
-            work.advance(len(folds))
+def _minimize_squared_errors(
+    candidates: CandidateSet, all_partitions: list[Ints], progress: Stage
+) -> Weighting:
+    """Return the weights of linear candidates, whose deviance is the sum of squared errors.
+
+    Only the inner products of the candidates' held-out residuals matter. So the residuals are
+    replaced by shorter vectors with the same inner products, and need not be stored.
+    """
+    penalty = candidates.rule_out_failed(np.zeros(candidates.n_candidates))
+    vector_blocks = []
+    for partition in all_partitions:
+        folds = _held_out_folds(candidates, partition)
+
+        # Where it is safe, each fold is subtracted from the full fits, which avoids refitting.
+        downdated = downdated_residuals(candidates.fits, list(folds.values()))
+        if downdated is not None:
+            vector_blocks.append(downdated)
+            progress.advance(len(folds))
             continue
-        for refits, held in work.each(_refits(candidates, labels, folds, barred)):
-            vectors.append(residual_vectors(refits, held.rows, held.refit_columns))
-    return shortest_mix(np.hstack(vectors) / np.sqrt(len(dealt)), barred)
+
+        refitted_folds = _refit_without_each_fold(candidates, partition, folds, penalty)
+        for refits, fold in progress.each(refitted_folds):
+            vector_blocks.append(residual_vectors(refits, fold.rows, fold.refit_columns))
+
+    vectors = np.hstack(vector_blocks) / np.sqrt(len(all_partitions))
+    return minimize_squared_norm(vectors, penalty)
 
 
-def _by_deviance(candidates: CandidateSet, dealt: list[Ints], work: Stage) -> Weighting:
-    rows, count = candidates.judged, len(candidates.fits.mask)
-    barred, scored = candidates.barred(np.zeros(count)), np.zeros(len(rows.y), dtype=bool)
-    shape = len(dealt), len(rows.y), rows.basis.equations
-    etas = room_for(count, int(np.prod(shape))).reshape(count, *shape)
-    for deal, labels in enumerate(dealt):
-        for refits, held in work.each(
-            _refits(candidates, labels, _folds(candidates, labels), barred)
-        ):
-            usable, scored[held.positions] = np.flatnonzero(refits.ok), True
-            found = held.refit_predictors(predictors(refits, usable, held.rows))
-            etas[usable[:, None], deal, held.positions] = found.reshape(len(usable), -1, shape[2])
-    loss = _MeanLoss(candidates.loss(rows.pooled(np.flatnonzero(scored)), "cv"), len(dealt))
-    flat = (etas if scored.all() else etas[:, :, scored]).reshape(count, -1)
-    return replace(descend(flat, loss, barred), uninformative=int((~scored).sum()))
-
-
-def _folds(candidates: CandidateSet, labels: Ints) -> dict[int, HeldOut]:
+def _minimize_deviance(
+    candidates: CandidateSet, all_partitions: list[Ints], progress: Stage
+) -> Weighting:
+    """Return the weights of candidates of any kind, from their held-out linear predictors."""
     rows = candidates.judged
-    family = candidates.model.family  # by which a level that the other rows lack is fitted
-    labels, basis = labels[rows.rows], always_basis(rows, candidates.always & (family is not None))
+    n_candidates = candidates.n_candidates
+    n_repeats = len(all_partitions)
+    n_rows = len(rows.y)
+    n_equations = rows.basis.equations  # a multinomial row, for one, has several predictors
+
+    penalty = candidates.rule_out_failed(np.zeros(n_candidates))
+    etas = allocate_predictions(n_candidates, n_repeats * n_rows * n_equations)
+    etas = etas.reshape(n_candidates, n_repeats, n_rows, n_equations)
+    # A row is not scored if its level of a fixed effect has no positive count.
+    is_scored = np.zeros(n_rows, dtype=bool)
+
+    for repeat, partition in enumerate(all_partitions):
+        folds = _held_out_folds(candidates, partition)
+        refitted_folds = _refit_without_each_fold(candidates, partition, folds, penalty)
+        for refits, fold in progress.each(refitted_folds):
+            usable = np.flatnonzero(refits.ok)
+            fold_etas = fold.refit_predictors(predictors(refits, usable, fold.rows))
+            fold_etas = fold_etas.reshape(len(usable), -1, n_equations)
+            etas[usable[:, None], repeat, fold.positions] = fold_etas
+            is_scored[fold.positions] = True
+
+    scored_rows = rows.pooled(np.flatnonzero(is_scored))
+    loss = _MeanLoss(candidates.loss(scored_rows, "cv"), n_repeats)
+    if not is_scored.all():
+        etas = etas[:, :, is_scored]
+    etas = etas.reshape(n_candidates, -1)
+
+    weighting = descend(etas, loss, penalty)
+    return replace(weighting, uninformative=int((~is_scored).sum()))
+
+
+def _held_out_folds(candidates: CandidateSet, partition: Ints) -> dict[int, HeldOut]:
+    """Return the judged rows of each fold of a partition, under the fold's code."""
+    rows = candidates.judged
+    fold_codes = partition[rows.rows]
+
+    # A level that the other rows lack is fitted by the family, so a model without one fits none.
+    family = candidates.model.family
+    refittable_columns = np.zeros_like(candidates.always) if family is None else candidates.always
+    basis = always_basis(rows, refittable_columns)
+
     return {
-        fold: HeldOut.of(rows, labels == fold, basis, family) for fold in np.unique(labels).tolist()
+        code: HeldOut.of(rows, fold_codes == code, basis, family)
+        for code in np.unique(fold_codes).tolist()
     }
 
 
-def _refits(
-    candidates: CandidateSet, labels: Ints, folds: dict[int, HeldOut], barred: Floats
+def _refit_without_each_fold(
+    candidates: CandidateSet, partition: Ints, folds: dict[int, HeldOut], penalty: Floats
 ) -> Iterator[tuple[Fits, HeldOut]]:
-    """For each fold, the fits without it. A candidate that fails gets infinity in `barred`."""
-    problem, mask = candidates.fits.problem, candidates.fits.mask
-    for fold, held in folds.items():
-        training = problem.only(labels[problem.rows] != fold)
-        columns: Mask = np.ones(mask.shape[1], dtype=bool)
-        if held.directions.size:  # found once, and not again for each candidate
-            columns = fit_linear(training, candidates.always[None]).kept[0] | ~candidates.always
-        refits = candidates.refit(training, mask & columns)
-        barred[~refits.ok] = np.inf
-        if np.isinf(barred).all():
+    """Yield the candidates' fits without a fold, and that fold, for each that has rows to score.
+
+    A candidate that fails without any fold is ruled out: its `penalty` is set to infinity in place.
+    """
+    all_rows = candidates.fits.problem
+    for code, fold in folds.items():
+        training_rows = all_rows.only(partition[all_rows.rows] != code)
+
+        is_estimable = np.ones(len(candidates.always), dtype=bool)
+        if fold.directions.size:
+            # Without this fold, some `always` columns are aliased. They are found once here, and
+            # not again for each candidate.
+            always_fit = fit_linear(training_rows, candidates.always[None])
+            is_estimable = always_fit.kept[0] | ~candidates.always
+        refits = candidates.refit(training_rows, candidates.fits.mask & is_estimable)
+
+        penalty[~refits.ok] = np.inf
+        if np.isinf(penalty).all():
             raise MamissError(
                 "method='cv' found no candidate that can be fitted without each of the "
                 f"{len(folds)} folds. Use more folds, as CV(folds=20), or fewer terms in always=."
             )
-        if len(held.positions):
-            yield refits, held
+        if len(fold.positions):
+            yield refits, fold
+
+
+@dataclass(frozen=True)
+class _MeanLoss:
+    """The mean of a loss over the repeats of cross-validation.
+
+    Each repeat gives a linear predictor for the same rows, and those are laid end to end.
+    """
+
+    loss: Loss
+    n_repeats: int
+
+    def each(self, etas: Floats) -> Floats:
+        """Return the mean loss for each row of `etas`."""
+        etas_by_repeat = np.hsplit(etas, self.n_repeats)
+        return np.mean([self.loss.each(repeat_etas) for repeat_etas in etas_by_repeat], axis=0)
+
+    def at(self, eta: Floats) -> tuple[float, Floats, Curvature]:
+        """Return the mean loss, its gradient, and a function for its Hessian along directions."""
+        evaluations = [self.loss.at(repeat_eta) for repeat_eta in np.split(eta, self.n_repeats)]
+        values, gradients, curvatures = zip(*evaluations, strict=True)
+
+        def mean_curvature(directions: Floats) -> Floats:
+            directions_by_repeat = np.hsplit(directions, self.n_repeats)
+            hessians = [
+                curvature(repeat_directions)
+                for curvature, repeat_directions in zip(
+                    curvatures, directions_by_repeat, strict=True
+                )
+            ]
+            return np.mean(hessians, axis=0)
+
+        gradient = np.concatenate(gradients) / self.n_repeats
+        return float(np.mean(values)), gradient, mean_curvature

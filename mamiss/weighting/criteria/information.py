@@ -1,4 +1,8 @@
-"""Smoothed information criteria (Buckland et al. 1997)."""
+"""Weights from the information criteria AIC, AICc and BIC (Buckland et al. 1997).
+
+A candidate's criterion IC is minus twice its log-likelihood, plus a penalty for its parameters.
+The *smoothed* weights are proportional to ``exp(-IC / 2)``.
+"""
 
 from __future__ import annotations
 
@@ -11,26 +15,45 @@ from ..interface import CandidateSet, Weighting
 
 CRITERIA = ("aic", "aicc", "bic")
 
+# Any small positive number serves. It prevents a division by zero whose result is not used.
+_MIN_DENOMINATOR = 1e-9
+
 
 def charge(name: str, k: Floats, n: float) -> Floats:
-    """What a criterion adds for k parameters."""
+    """Return the penalty that the criterion `name` adds for k parameters and a sample size of n.
+
+    It is ``2 k`` for AIC, ``k log(n)`` for BIC, and ``2 k n / (n - k - 1)`` for AICc. The last is
+    infinite unless its denominator is positive.
+    """
+    if name == "aic":
+        return 2.0 * k
     if name == "aicc":
-        return np.where(n - k - 1 > 0, 2 * k * n / np.maximum(n - k - 1, 1e-9), np.inf)
-    return (2.0 if name == "aic" else np.log(n)) * k
+        denominator = n - k - 1
+        penalty = 2 * k * n / np.maximum(denominator, _MIN_DENOMINATOR)
+        return np.where(denominator > 0, penalty, np.inf)
+    return np.log(n) * k
 
 
-def smoothed(name: str, candidates: CandidateSet) -> Weighting:
-    fits, extra = candidates.fits, candidates.model.extra_parameters
-    counts = candidates.parameter_counts + extra
-    penalty = charge(name, counts, candidates.sample_size) - 2 * candidates.log_prior
-    scores = candidates.barred(penalty - 2 * fits.loglike)
-    usable = np.isfinite(scores)
-    if not usable.any():
+def smoothed_weights(name: str, candidates: CandidateSet) -> Weighting:
+    """Return weights proportional to ``exp(-IC / 2)``, times any prior weights.
+
+    The scores are the candidates' criteria, less twice their log priors, and the value is the
+    weighted mean of the scores.
+    """
+    # The extra parameters are those beyond the columns, such as an estimated dispersion.
+    n_parameters = candidates.parameter_counts + candidates.model.extra_parameters
+    penalty = charge(name, n_parameters, candidates.sample_size) - 2 * candidates.log_prior
+    scores = candidates.rule_out_failed(penalty - 2 * candidates.fits.loglike)
+
+    is_usable = np.isfinite(scores)
+    if not is_usable.any():
         raise MamissError(
-            f"No candidate has a finite criterion with n = {candidates.sample_size:,.0f}. "
-            "Use smaller candidates, or another method."
+            f"No candidate has a finite criterion under method={name!r}, with a sample size of "
+            f"{candidates.sample_size:,.0f}. Use smaller candidates, or another method."
         )
+    scores[~is_usable] = np.inf
+
     weights = np.zeros(len(scores))
-    weights[usable] = softmax(-scores[usable] / 2)
-    scores[~usable] = np.inf
-    return Weighting(weights, scores, float(weights[usable] @ scores[usable]), smoothed=True)
+    weights[is_usable] = softmax(-scores[is_usable] / 2)
+    mean_score = float(weights[is_usable] @ scores[is_usable])
+    return Weighting(weights=weights, scores=scores, value=mean_score, smoothed=True)

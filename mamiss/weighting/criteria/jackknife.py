@@ -1,4 +1,12 @@
-"""Jackknife weights (Hansen and Racine 2012)."""
+"""Jackknife weights for linear models (Hansen and Racine 2012).
+
+The weights minimise the leave-one-out error of the average::
+
+    sum_i r_i (sum_m w_m e_im / (1 - h_im))^2
+
+Here e_im and h_im are the residual and the leverage of row i in candidate m, and r_i is the row's
+weight. A row on which any candidate has leverage one is left out of the sum.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...arrays import Floats
 from ...checks import check_choice, check_flag
 from ...exceptions import MamissError
 from ..bounded import bounded_jackknife
@@ -49,31 +58,57 @@ class Jackknife:
         check_flag("Jackknife(refit=...)", self.refit)
 
 
-def jackknife(options: Jackknife, candidates: CandidateSet) -> Weighting:
+def jackknife_weights(options: Jackknife, candidates: CandidateSet) -> Weighting:
+    """Return the weights that minimise the leave-one-out error of the average."""
     rows = candidates.judged
     fits = candidates.refit(rows, candidates.fits.mask) if options.refit else candidates.fits
-    errors, box = LeaveOneOut(fits, rows), options.constraint == "box"
-    if not (candidates.scored or box or options.refit) and (quick := bounded_jackknife(fits, rows)):
-        return replace(Weighting.unscored(quick.weights), value=quick.value, gap=quick.gap)
-    vectors, squares = errors.vectors(by_row=box)
-    linear = candidates.barred(np.where(fits.ok, 0.0, np.inf))
-    if errors.skipped.all() or np.isinf(linear).all():
+    is_box = options.constraint == "box"
+
+    # Where only the weights are wanted, most candidates' errors need never be computed.
+    if not (candidates.scored or is_box or options.refit):
+        solution = bounded_jackknife(fits, rows)
+        if solution is not None:
+            weighting = Weighting.unscored(solution.weights)
+            return replace(weighting, value=solution.value, gap=solution.gap)
+
+    # In the box the errors are combined with the anchor's, row by row.
+    errors = LeaveOneOut(fits, rows)
+    vectors, squares = errors.vectors_for_solver(keep_rows=is_box)
+    # A candidate is ruled out if either its own fit or its refit has failed.
+    penalty = candidates.rule_out_failed(np.where(fits.ok, 0.0, np.inf))
+    if errors.is_skipped.all() or np.isinf(penalty).all():
         raise MamissError(
-            "No row has a leave-one-out error in every candidate: the largest "
-            "candidates fit each row exactly. Use fewer terms, or merge rare levels."
+            "method='jackknife' found no row with a leave-one-out error in every candidate: the "
+            "largest candidates fit each row exactly. Use fewer terms, or merge rare levels."
         )
-    anchor = anchor_errors = None
-    if box:
-        base = candidates.refit(candidates.fits.problem, candidates.always[None])
-        anchor = base.params[0]
-        base = candidates.refit(rows, base.mask) if options.refit else base
-        anchor_errors = LeaveOneOut(base, rows)[np.array([0])][0] * ~errors.skipped
-    solution = minimize(vectors, squares, linear, anchor=anchor_errors)
+
+    anchor = None
+    anchor_errors = None
+    if is_box:
+        anchor, anchor_errors = _fit_anchor(candidates, refit=options.refit)
+        anchor_errors *= ~errors.is_skipped
+
+    solution = minimize(vectors, squares, penalty, anchor=anchor_errors)
     return Weighting(
-        solution.weights,
-        squares + linear,
-        solution.value,
-        solution.gap,
-        anchor,
-        int(errors.skipped.sum()),
+        weights=solution.weights,
+        scores=squares + penalty,
+        value=solution.value,
+        gap=solution.gap,
+        anchor=anchor,
+        skipped=int(errors.is_skipped.sum()),
     )
+
+
+def _fit_anchor(candidates: CandidateSet, refit: bool) -> tuple[Floats, Floats]:
+    """Return the coefficients and the leave-one-out errors of the model with only `always` terms.
+
+    This model is the *anchor*: in the box, each weight multiplies its candidate's departure from
+    it. With `refit`, the errors come from a second fit on only the judged rows.
+    """
+    anchor_fit = candidates.refit(candidates.fits.problem, candidates.always[None])
+    params = anchor_fit.params[0]
+
+    if refit:
+        anchor_fit = candidates.refit(candidates.judged, anchor_fit.mask)
+    errors = LeaveOneOut(anchor_fit, candidates.judged)[np.array([0])]
+    return params, errors[0]

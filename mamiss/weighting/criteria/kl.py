@@ -1,9 +1,21 @@
-"""Weights by penalised Kullback-Leibler loss (Yuan, Wu and Fang 2022)."""
+"""Weights by penalised Kullback-Leibler loss (Yuan, Wu and Fang 2022).
+
+The weights w are non-negative, sum to one, and minimise::
+
+    scale * deviance(b(w)) + penalty'w
+
+where b(w) is the average of the candidates' coefficients. A candidate's penalty is a multiple of
+its number of parameters. The scale allows for the dispersion and for the rows' weights.
+
+In the code, `rows.Z` holds the centred and scaled columns, and `rows.prior` each row's total
+weight. Rows are *balanced* when the complete ones are weighted to stand in for the incomplete.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +25,31 @@ from ...fitting.family import Family
 from ...fitting.line_search import line_search
 from ...fitting.predictors import predictors
 from ...spec.capabilities import Capabilities
-from ..interface import CandidateSet, Weighting, least_squares_weights, penalized_squares
+from ..interface import CandidateSet, Weighting
 from ..solvers.active_set import duality_gap
-from ..solvers.descent import descend, room_for
+from ..solvers.descent import allocate_predictions, descend
+from ..solvers.least_squares import least_squares_weights, minimize_penalized_rss
 
+# Newton's method stops when the duality gap is this share of the criterion, which is near rounding.
 _TOLERANCE = 1e-12
-# The last steps still close the gap, but gain less than the deviance's rounding error.
+# The last steps still close the gap, but gain less than the deviance's rounding error. So a step
+# may raise the criterion by this share, and a fall by less than this share is no progress.
 _ROUNDING = 1e-10
-_MAX_STEPS, _PATIENCE = 100, 3
+# It also stops once more than `_PATIENCE` steps in a row have made no progress, or after
+# `_MAX_STEPS`. Both are round figures.
+_PATIENCE = 3
+_MAX_STEPS = 100
+# This many halvings leave about 1e-12 of a step.
+_MAX_HALVINGS = 40
+
+# A floor on each row's curvature keeps its working residual within a thousand times the largest
+# linear predictor. The other two floors only prevent division by zero.
+_RELATIVE_CURVATURE_FLOOR = 1e-3
+_MIN_CURVATURE = 1e-200
+_MIN_ETA_SIZE = 1e-100
+
+# The candidates' own deviances are found 1 MB at a time, so that the temporary arrays stay small.
+_BLOCK_CELLS = 2**17
 
 
 @dataclass(frozen=True)
@@ -54,122 +83,211 @@ class KL:
     penalty: float | str = 2.0
 
     def __post_init__(self) -> None:
-        number = isinstance(self.penalty, Real) and 0 <= float(self.penalty) < np.inf
-        if not (number or (isinstance(self.penalty, str) and self.penalty == "log")):
+        is_valid_number = isinstance(self.penalty, Real) and 0 <= float(self.penalty) < np.inf
+        is_log = isinstance(self.penalty, str) and self.penalty == "log"
+        if not (is_valid_number or is_log):
             raise MamissError(
                 f"KL(penalty=...) must be a non-negative number or 'log', not {self.penalty!r}."
             )
 
 
 def kl(options: KL, candidates: CandidateSet, dispersed: bool = False) -> Weighting:
-    """If `dispersed`, counts that clearly vary too much are judged by the spread that they show."""
-    fits, dispersion = candidates.fits, 1.0
-    # Takeuchi's count on balanced rows allows for the dispersion itself.
-    dispersed = dispersed and not candidates.balanced
-    if dispersed and len(fits.mask) > 1 and (found := candidates.model.overdispersion(fits)):
-        dispersion = found[0]
-    weighting = _minimised(options, candidates, dispersion)
-    return weighting if dispersion == 1 else replace(weighting, dispersion=dispersion)
+    """Return the weights that minimise the penalised deviance of the average.
 
+    If `dispersed` is set, and counts clearly vary more than their family allows, the deviance is
+    divided by their estimated dispersion.
+    """
+    dispersion = 1.0
+    # On balanced rows the penalty uses Takeuchi's count, which allows for the dispersion itself.
+    if dispersed and not candidates.balanced and candidates.n_candidates > 1:
+        overdispersion = candidates.model.overdispersion(candidates.fits)
+        if overdispersion is not None:
+            dispersion, _ = overdispersion
 
-def needs_predictions(can: Capabilities, absorbs: bool) -> bool:
-    """Whether the average's loss is found from every candidate's predictions for every row."""
-    return not can.row_deviance or (absorbs and not can.least_squares)
-
-
-def _minimised(options: KL, candidates: CandidateSet, dispersion: float) -> Weighting:
-    rows = candidates.judged
-    charge = (
-        np.log(_complete_rows(candidates)) if options.penalty == "log" else float(options.penalty)
-    )
-    penalty = charge * candidates.parameter_counts
+    penalty = _penalty_per_parameter(options, candidates) * candidates.parameter_counts
     scale = 1 / dispersion
     if not candidates.balanced:
         # Scaled so, inverse probabilities sum to the effective sample size.
-        scale *= rows.row_weights.sum() / (rows.row_weights @ rows.row_weights)
+        row_weights = candidates.judged.row_weights
+        scale *= row_weights.sum() / (row_weights @ row_weights)
+
+    weighting = _minimize_criterion(candidates, penalty, scale)
+    if dispersion == 1:
+        return weighting
+    return replace(weighting, dispersion=dispersion)
+
+
+def needs_predictions(capabilities: Capabilities, has_absorbed_effects: bool) -> bool:
+    """Return whether the average's loss needs every candidate's prediction for every row.
+
+    Otherwise the loss is a family's deviance, and follows from the averaged coefficients.
+    """
+    if not capabilities.row_deviance:
+        return True
+    return has_absorbed_effects and not capabilities.least_squares
+
+
+def _penalty_per_parameter(options: KL, candidates: CandidateSet) -> float:
+    if options.penalty != "log":
+        return float(options.penalty)
+
+    n_complete = len(candidates.fits.problem.complete.y)
+    if n_complete == 0:
+        raise MamissError(
+            "KL(penalty='log') takes the logarithm of the number of complete rows, and there are "
+            "none. Give a number instead, as in KL(penalty=2)."
+        )
+    return np.log(n_complete)
+
+
+def _minimize_criterion(candidates: CandidateSet, penalty: Floats, scale: float) -> Weighting:
+    """Minimise the criterion with the solver that suits the kind of model."""
     family = candidates.model.family
-    if family is None or needs_predictions(candidates.model.capabilities, rows.effects is not None):
-        return _by_descent(candidates, candidates.barred(penalty), scale)
+    has_absorbed_effects = candidates.judged.effects is not None
+    if family is None or needs_predictions(candidates.model.capabilities, has_absorbed_effects):
+        return _minimize_from_predictions(candidates, candidates.rule_out_failed(penalty), scale)
+
     if not family.known_dispersion:
-        scale /= candidates.union("kl").dispersion[0]
+        # The estimate comes from the model with every column.
+        scale /= candidates.fit_union("kl").dispersion[0]
     if family.linear:
-        return penalized_squares(candidates, penalty, scale)
-    return _newton(family, candidates, candidates.barred(penalty), scale)
+        return minimize_penalized_rss(candidates, penalty, scale)
+    return _minimize_for_glm(family, candidates, candidates.rule_out_failed(penalty), scale)
 
 
-def _by_descent(candidates: CandidateSet, penalty: Floats, scale: float) -> Weighting:
-    fits, rows = (
-        candidates.fits,
-        candidates.model.rows_in(candidates.judged, np.ones(1, dtype=bool)),
-    )
-    etas = room_for(len(penalty), len(rows.y) * rows.basis.equations)
-    for part in chunks(*etas.shape):
-        etas[part] = predictors(fits, np.arange(len(etas))[part], rows)
-    loss = candidates.loss(replace(rows, row_weights=scale * rows.row_weights), "kl")
-    weighting = descend(etas, loss, penalty)
-    return replace(weighting, uninformative=len(candidates.judged.y) - len(rows.y))
+def _minimize_from_predictions(
+    candidates: CandidateSet, penalty: Floats, scale: float
+) -> Weighting:
+    """Minimise the criterion of any model, from the candidates' stored linear predictors."""
+    # This leaves out the rows that say nothing of the slopes, as when a level of a fixed effect has
+    # no positive count.
+    every_pattern = np.ones(1, dtype=bool)
+    rows = candidates.model.rows_in(candidates.judged, every_pattern)
+    n_uninformative = len(candidates.judged.y) - len(rows.y)
+
+    n_candidates = candidates.n_candidates
+    n_predictions = len(rows.y) * rows.basis.equations
+    etas = allocate_predictions(n_candidates, n_predictions)
+    for batch in chunks(n_candidates, n_predictions):
+        etas[batch] = predictors(candidates.fits, np.arange(n_candidates)[batch], rows)
+
+    scaled_rows = replace(rows, row_weights=scale * rows.row_weights)
+    weighting = descend(etas, candidates.loss(scaled_rows, "kl"), penalty)
+    return replace(weighting, uninformative=n_uninformative)
 
 
-def _complete_rows(candidates: CandidateSet) -> int:
-    count = len(candidates.fits.problem.complete.y)
-    if count == 0:
-        raise MamissError("KL(penalty='log') needs complete rows. Give a number instead.")
-    return count
+class _Evaluation(NamedTuple):
+    """The criterion of a GLM at some weights, with what a Newton step from there needs.
+
+    Attributes
+    ----------
+    value : float
+        The scaled deviance plus the penalty.
+    eta : ndarray of shape (n_rows,)
+        The averaged linear predictor, without the offset.
+    row_scores, row_information : ndarray of shape (n_rows,)
+        The first derivative of each row's log-likelihood in `eta`, and minus the second. Neither
+        includes the row's weight.
+    """
+
+    value: float
+    eta: Floats
+    row_scores: Floats
+    row_information: Floats
 
 
-def _newton(family: Family, candidates: CandidateSet, penalty: Floats, scale: float) -> Weighting:
-    """Solve the least-squares problem of the quadratic approximation, repeatedly."""
-    fits, rows = candidates.fits, candidates.judged
-    params, prior = fits.params, scale * rows.prior
+def _minimize_for_glm(
+    family: Family, candidates: CandidateSet, penalty: Floats, scale: float
+) -> Weighting:
+    """Minimise the criterion of a generalised linear model by Newton's method.
 
-    def evaluate(weights: Floats) -> tuple[float, Floats, Floats, Floats]:
+    As in iteratively reweighted least squares, each step replaces the deviance by a weighted sum
+    of squares, and solves that problem for the weights.
+    """
+    rows = candidates.judged
+    params = candidates.fits.params
+    prior = scale * rows.prior
+
+    def evaluate(weights: Floats) -> _Evaluation:
         active = np.flatnonzero(weights)
-        fitted = rows.Z @ (weights[active] @ params[active])
-        deviance, score, information = family.newton_terms(fitted + rows.offset, rows.y, prior)
+        eta = rows.Z @ (weights[active] @ params[active])
+        deviance, row_scores, row_information = family.newton_terms(
+            eta + rows.offset, rows.y, prior
+        )
         value = float(deviance + weights[active] @ penalty[active])
-        return value, fitted, score, information
+        return _Evaluation(value, eta, row_scores, row_information)
 
-    scores = candidates.barred(penalty + scale * _deviances(family, candidates))
+    # Start from the best single candidate.
+    scores = candidates.rule_out_failed(penalty + scale * _judged_deviances(family, candidates))
     if np.isinf(scores).all():
         raise MamissError(
             f"With the {family.link.name} link, every candidate predicts an impossible "
             "mean on some row. Use the family's default link."
         )
-    weights = np.zeros(len(scores))
+    weights: Floats = np.zeros(len(scores))
     weights[np.argmin(scores)] = 1.0
-    value, fitted, score, information = evaluate(weights)
-    smallest_gap, lowest, stalled = np.inf, np.inf, 0
-    for step in range(_MAX_STEPS + 1):
-        gradient = penalty - 2 * params @ ((prior * score) @ rows.Z)
+    current = evaluate(weights)
+
+    lowest_value = smallest_gap = np.inf
+    n_stalled = 0
+    for n_steps in range(_MAX_STEPS + 1):
+        coefficient_scores = (prior * current.row_scores) @ rows.Z
+        gradient = penalty - 2 * params @ coefficient_scores
+
+        # Stop at the optimum, or when rounding prevents any more progress.
         gap = duality_gap(gradient, weights)
-        stalled = 0 if gap < smallest_gap / 2 or value < lowest * (1 - _ROUNDING) else stalled + 1
-        smallest_gap, lowest = min(smallest_gap, gap), min(lowest, value)
-        if gap <= _TOLERANCE * value or stalled > _PATIENCE or step == _MAX_STEPS:
+        has_improved = gap < smallest_gap / 2 or current.value < lowest_value * (1 - _ROUNDING)
+        n_stalled = 0 if has_improved else n_stalled + 1
+        smallest_gap = min(smallest_gap, gap)
+        lowest_value = min(lowest_value, current.value)
+        if gap <= _TOLERANCE * current.value or n_stalled > _PATIENCE or n_steps == _MAX_STEPS:
             break
-        # Any positive curvature gives a descent direction; the floor keeps the
-        # working response finite on rows that are fitted very badly. Its unit comes from
-        # the steepest candidate too, since a balanced logit can start at a predictor of zero.
-        reach = np.abs([fitted, rows.Z @ params[np.argmin(gradient)]]).max(initial=1e-100)
-        floor = 1e-3 * np.abs(score) / reach + 1e-200
-        curvature = np.maximum(information, floor)
-        working = np.column_stack([rows.Z, fitted + score / curvature])
-        working *= np.sqrt(prior * curvature)[:, None]
-        trial = least_squares_weights(working, params, penalty, weights)[0].weights
-        if np.array_equal(trial, weights):
+
+        # Solve the least-squares approximation, and shorten the step if it overshoots.
+        steepest_params = params[np.argmin(gradient)]
+        working_Zy = _working_regression(rows.Z, prior, current, steepest_params)
+        proposal = least_squares_weights(working_Zy, params, penalty, start=weights).weights
+        if np.array_equal(proposal, weights):
             break
-        accepted = line_search(evaluate, weights, trial, value * (1 + _ROUNDING), tries=40)
+        ceiling = current.value * (1 + _ROUNDING)
+        accepted = line_search(evaluate, weights, proposal, ceiling, tries=_MAX_HALVINGS)
         if accepted is None:
             break
-        weights, (value, fitted, score, information) = accepted
-    return Weighting(weights, scores, value, gap)
+        weights, current = accepted
+    return Weighting(weights=weights, scores=scores, value=current.value, gap=gap)
 
 
-def _deviances(family: Family, candidates: CandidateSet) -> Floats:
-    fits, rows = candidates.fits, candidates.judged
-    if fits.problem.observed.all():
+def _working_regression(
+    Z: Floats, prior: Floats, current: _Evaluation, steepest_params: Floats
+) -> Floats:
+    """Return the matrix [Z, z] whose sum of squares approximates the deviance near `current`.
+
+    The working response is ``z = eta + score / curvature``, and each row is multiplied by
+    ``sqrt(prior * curvature)``. `steepest_params` are the coefficients of the candidate towards
+    which the criterion falls fastest.
+    """
+    # Any positive curvature gives a descent direction. The floor keeps the working response finite
+    # on rows that are fitted very badly. Its unit comes from the steepest candidate too, since a
+    # logit with as many ones as zeros can start at a predictor of zero.
+    eta_size = np.abs([current.eta, Z @ steepest_params]).max(initial=_MIN_ETA_SIZE)
+    floor = _RELATIVE_CURVATURE_FLOOR * np.abs(current.row_scores) / eta_size + _MIN_CURVATURE
+    curvature = np.maximum(current.row_information, floor)
+
+    working_response = current.eta + current.row_scores / curvature
+    working_Zy = np.column_stack([Z, working_response])
+    working_Zy *= np.sqrt(prior * curvature)[:, None]
+    return working_Zy
+
+
+def _judged_deviances(family: Family, candidates: CandidateSet) -> Floats:
+    """Return each candidate's deviance on the rows over which the criterion sums."""
+    fits = candidates.fits
+    if fits.problem.observed.all():  # without gaps, every candidate was fitted on just those rows
         return fits.deviance
-    etas = (
-        fits.params[part] @ rows.Z.T + rows.offset
-        for part in chunks(len(fits.mask), len(rows.y), 2**17)
-    )
-    return np.concatenate([family.evaluate(e, rows.y, rows.prior)[0] for e in etas])
+
+    rows = candidates.judged
+    deviances = []
+    for batch in chunks(candidates.n_candidates, len(rows.y), _BLOCK_CELLS):
+        etas = fits.params[batch] @ rows.Z.T + rows.offset
+        deviances.append(family.evaluate(etas, rows.y, rows.prior)[0])
+    return np.concatenate(deviances)

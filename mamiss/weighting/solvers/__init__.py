@@ -1,1 +1,1 @@
-"""Minimising a criterion over the weights."""
+"""Solvers that minimise a criterion over the candidates' weights."""

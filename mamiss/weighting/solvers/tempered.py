@@ -1,10 +1,13 @@
 """Weights that minimise a loss of the averaged predictor, less a multiple of their entropy.
 
-With few rows, the plain minimum chases noise among candidates that are nearly alike. The entropy
-spreads the weight over those, and matters less as the rows grow.
+Flexible averaging weights its penalised candidates in this way. With few rows, the minimum of the
+loss alone follows the noise among candidates that are nearly alike. The entropy spreads the weight
+over those, and matters less as the rows grow. Its multiplier is called the *temperature*.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import log_softmax
@@ -14,57 +17,126 @@ from ...fitting.line_search import line_search
 from ...fitting.losses import Loss
 from ..interface import Weighting
 
-_MAX_STEPS, _TOLERANCE = 200, 1e-13
-# The temperature falls to its own by steps of this factor, each of which starts from the last.
+# Newton's method needs a good start when the temperature is low. So the temperature starts high,
+# and falls by this factor from stage to stage. Each stage starts from the weights of the last.
 _COOLING = 8.0
+_MAX_COOLINGS = 12
+# A perfect fit would have a temperature of zero, which cannot be divided by. The first floor is a
+# share of the best candidate's loss.
+_MIN_RELATIVE_TEMPERATURE = 1e-12
+_MIN_TEMPERATURE = 1e-300
+
+# A stage ends when a step changes no weight by this much, or after a round number of steps.
+_WEIGHT_TOLERANCE = 1e-10
+_MAX_STEPS = 200
+# A step may raise the criterion by this share, which is about its rounding error.
+_ROUNDING = 1e-13
+# This many halvings leave about 1e-15 of a step.
+_MAX_HALVINGS = 50
 
 
 def tempered(etas: Floats, loss: Loss, scores: Floats, share: float, heat: float) -> Weighting:
-    """Minimise ``(1 - share) * loss(w @ etas) + share * w @ scores + heat * w @ log(w)``.
+    """Return the weights that minimise a loss with an entropy penalty.
 
-    `scores` are the candidates' own losses; an infinite one rules its candidate out.
+    The weights are positive and sum to one, and the criterion is::
+
+        (1 - share) * loss(w @ etas) + share * w @ scores + heat * w @ log(w)
+
+    Parameters
+    ----------
+    etas : ndarray of shape (n_candidates, n_rows)
+        The candidates' linear predictors.
+    loss : Loss
+        A convex function of a linear predictor.
+    scores : ndarray of shape (n_candidates,)
+        The loss of each candidate alone. An infinite one gives its candidate a weight of zero.
+    share : float
+        How much the candidates' own losses count, against the loss of their average.
+    heat : float
+        The temperature.
     """
-    usable = np.isfinite(scores)
-    etas, own = etas[usable], scores[usable]
-    heat = max(heat, 1e-12 * own.min(), 1e-300)
-    levels = int(np.clip(np.log(own.min() / heat + 1) / np.log(_COOLING) - 1, 0, 12))
-    logs = log_softmax(-share * own / (heat * _COOLING**levels))
-    for level in range(levels, -1, -1):
-        logs, value = _newton(etas, loss, own, share, heat * _COOLING**level, logs)
+    is_usable = np.isfinite(scores)
+    usable_etas = etas[is_usable]
+    usable_scores = scores[is_usable]
+    best_score = usable_scores.min()
+    final_temperature = max(heat, _MIN_RELATIVE_TEMPERATURE * best_score, _MIN_TEMPERATURE)
+
+    # The first temperature is one or two coolings below the best candidate's loss.
+    coolings_from_best_score = np.log(best_score / final_temperature + 1) / np.log(_COOLING)
+    n_coolings = int(np.clip(coolings_from_best_score - 1, 0, _MAX_COOLINGS))
+    temperatures = [final_temperature * _COOLING**k for k in range(n_coolings, -1, -1)]
+
+    # These starting weights would be optimal without the loss of the average.
+    log_weights = log_softmax(-share * usable_scores / temperatures[0])
+    for temperature in temperatures:
+        criterion = _TemperedCriterion(
+            etas=usable_etas, loss=loss, scores=usable_scores, share=share, temperature=temperature
+        )
+        log_weights, value = criterion.minimize(log_weights)
+
     weights = np.zeros(len(scores))
-    weights[usable] = np.exp(logs)
-    return Weighting(weights, scores, value)
+    weights[is_usable] = np.exp(log_weights)
+    return Weighting(weights=weights, scores=scores, value=value)
 
 
-def _newton(
-    etas: Floats, loss: Loss, own: Floats, share: float, heat: float, logs: Floats
-) -> tuple[Floats, float]:
-    """Steps in the logarithms of the weights, so that none reaches zero."""
+@dataclass(frozen=True)
+class _TemperedCriterion:
+    """The criterion of `tempered` at one temperature.
 
-    def criterion(logs: Floats) -> float:
-        weights = np.exp(logs)
-        mixed = loss.each((weights @ etas)[None])[0]
-        return float((1 - share) * mixed + weights @ (share * own + heat * logs))
+    Its methods take the logarithms of the weights, so that no step can bring a weight to zero.
+    """
 
-    def normalised(logs: Floats) -> tuple[float, Floats]:
-        logs = log_softmax(logs)
-        return criterion(logs), logs
+    etas: Floats
+    loss: Loss
+    scores: Floats
+    share: float
+    temperature: float
 
-    value, size = criterion(logs), len(own)
-    for _ in range(_MAX_STEPS):
-        weights = np.exp(logs)
-        eta = weights @ etas
-        _, slope, hessian = loss.at(eta)
-        edges = etas - eta
-        gradient = (1 - share) * edges @ slope + share * own + heat * logs
+    def minimize(self, log_weights: Floats) -> tuple[Floats, float]:
+        """Return the optimal log weights and the criterion there, by Newton steps from these."""
+        value = self._value(log_weights)
+        for _ in range(_MAX_STEPS):
+            weights = np.exp(log_weights)
+            proposal = log_weights + self._newton_step(log_weights)
+            ceiling = value + _ROUNDING * abs(value)
+            accepted = line_search(
+                self._evaluate_normalised, log_weights, proposal, ceiling, tries=_MAX_HALVINGS
+            )
+            if accepted is None:
+                break
+
+            _, (value, log_weights) = accepted
+            if np.abs(np.exp(log_weights) - weights).max() < _WEIGHT_TOLERANCE:
+                break
+        return log_weights, value
+
+    def _value(self, log_weights: Floats) -> float:
+        weights = np.exp(log_weights)
+        eta = weights @ self.etas
+        loss_of_average = self.loss.each(eta[None])[0]
+        penalties = self.share * self.scores + self.temperature * log_weights
+        return float((1 - self.share) * loss_of_average + weights @ penalties)
+
+    def _evaluate_normalised(self, log_weights: Floats) -> tuple[float, Floats]:
+        """Rescale the weights to sum to one, and return the criterion and those log weights."""
+        normalised = log_softmax(log_weights)
+        return self._value(normalised), normalised
+
+    def _newton_step(self, log_weights: Floats) -> Floats:
+        """Return the step s in the log weights that solves ``(H diag(w) + temperature I) s = -g``.
+
+        Here g is the criterion's slope from the average towards each candidate, and H is the
+        Hessian of its first part, the loss of the average, along those directions.
+        """
+        weights = np.exp(log_weights)
+        eta = weights @ self.etas
+        _, loss_gradient, hessian_along = self.loss.at(eta)
+        directions = self.etas - eta
+
+        loss_slopes = (1 - self.share) * directions @ loss_gradient
+        gradient = loss_slopes + self.share * self.scores + self.temperature * log_weights
         gradient -= weights @ gradient
-        system = (1 - share) * hessian(edges) * weights + heat * np.eye(size)
-        step = -np.linalg.solve(system, gradient)
-        ceiling = value + _TOLERANCE * abs(value)
-        accepted = line_search(normalised, logs, logs + step, ceiling, tries=50)
-        if accepted is None:
-            break
-        _, (value, logs) = accepted
-        if np.abs(np.exp(logs) - weights).max() < 1e-10:
-            break
-    return logs, value
+
+        hessian = (1 - self.share) * hessian_along(directions)
+        jacobian = hessian * weights + self.temperature * np.eye(len(weights))
+        return -np.linalg.solve(jacobian, gradient)
