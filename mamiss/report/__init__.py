@@ -1,1 +1,5 @@
-"""Presenting frames and arrays as text, tables and plots. Nothing here knows a fit."""
+"""Presenting results as text, tables and plots.
+
+The modules here take plain frames and arrays, and know nothing of how a model was fitted. The
+classes in `results/` decide what to show.
+"""

@@ -1,13 +1,14 @@
-"""Tables as text, HTML, LaTeX and CSV, in which users' text stays text."""
+"""Numbers as strings, and tables of strings as text, HTML, LaTeX and CSV.
+
+A `TextTable` is one table, and a `Report` is a summary: several tables with notes beneath. Both
+extend the classes of statsmodels, but do their own layout, and escape the user's text in every
+format. `tables.py` decides what the tables hold.
+"""
 
 from __future__ import annotations
 
-import csv
 import html
-import io
-import re
 import textwrap
-import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
@@ -16,93 +17,66 @@ import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-WIDTH = 78
+from .escaping import escape_latex, to_csv
 
-_NUMBER = re.compile(r"[-+]?([\d,]*\.?\d+(e[-+]\d+)?|inf)\**")
-_PERCENTAGE = re.compile(r"[-+]?\d+%")
-_INTERVAL = re.compile(rf"\[({_NUMBER.pattern}), ({_NUMBER.pattern})\]")
-# pdflatex has no text glyphs for these.
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-)
-_MATH = {
-    **{
-        unicodedata.lookup(
-            f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbda', 'mda')}"
-        ): "\\" + name
-        for name in _GREEK.split()
-    },
-    **{chr(0x2080 + digit): f"_{digit}" for digit in range(10)},
-    "\N{GREATER-THAN OR EQUAL TO}": r"\geq",
-    "\N{LESS-THAN OR EQUAL TO}": r"\leq",
-    "\N{NOT EQUAL TO}": r"\neq",
-    "\N{ALMOST EQUAL TO}": r"\approx",
-    "\N{MINUS SIGN}": "-",
-}
-_LATEX = str.maketrans(
-    {
-        **{symbol: f"${code}$" for symbol, code in _MATH.items()},
-        "`": r"\textasciigrave{}",
-        **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        '"': r"\texttt{\char34}",
-        "[": "{[}",
-        "]": "{]}",
-        "*": "{*}",
-        "\n": " ",
-    }
-)
+# Widths are in characters. The page is as wide as a summary of statsmodels.
+_PAGE_WIDTH = 78
+_COLUMN_GAP = 2
+# A crowded table narrows its first column, but not so far that short names no longer fit.
+_MIN_NAME_WIDTH = 12
+
+# In LaTeX, columns that wrap get a share of the line. These figures only affect the appearance.
+# A column of prose gets the table's share, less a fixed share for each other column.
+_LATEX_TABLE_SHARE = 0.95
+_LATEX_COLUMN_SHARE = 0.12
+# In a table wider than the page, the names wrap if their column is wider than this. It then gets
+# what the other columns leave, but at least the minimum share.
+_LATEX_MAX_NAME_WIDTH = 20
+_LATEX_MIN_NAME_SHARE = 0.16
 
 
 def number(value: float) -> str:
-    """Four decimals, or three significant digits where those would say too little."""
+    """Return a number with four decimals, or in another form if it is very small or large.
+
+    A small number keeps three significant digits. NaN is blank.
+    """
     if np.isnan(value):
         return ""
-    size = abs(value)
-    if size == 0 or 0.01 <= size < 1000:
+    magnitude = abs(value)
+    if magnitude == 0 or 0.01 <= magnitude < 1000:
         return f"{value:.4f}"
-    if 1e-4 <= size < 0.01:
+    if 1e-4 <= magnitude < 0.01:
         return f"{value:#.3g}"
-    return f"{value:.1f}" if 1000 <= size < 1e6 else f"{value:.2e}"
+    if 1000 <= magnitude < 1e6:
+        return f"{value:.1f}"
+    return f"{value:.2e}"
 
 
 def fixed(value: float, decimals: int = 3) -> str:
+    """Return a number with so many decimals, or with an exponent if it is large. NaN is blank."""
     if np.isnan(value):
         return ""
-    return f"{value:.{decimals}f}" if abs(value) < 1e4 else f"{value:.1e}"
-
-
-def _latex(text: str) -> str:
-    if _INTERVAL.fullmatch(text):
-        return "{" + re.sub("(?<!e)-", "$-$", text) + "}"
-    if not _NUMBER.fullmatch(text):
-        return re.sub("-(?=-)", "-{}", text.translate(_LATEX))
-    # Stars hang outside the column, so that the digits stay aligned.
-    return re.sub(r"(\*+)$", r"\\rlap{$^{\1}$}", re.sub("^-", "$-$", text))
-
-
-def _csv(rows: Sequence[Sequence[str]]) -> str:
-    def inert(cell: str) -> str:  # a spreadsheet would run these as formulas
-        numeric = _NUMBER.fullmatch(cell) or _PERCENTAGE.fullmatch(cell)
-        risky = cell.lstrip()[:1] in tuple("=+-@") and not numeric
-        return "'" + cell if risky else cell
-
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([map(inert, row) for row in rows])
-    return buffer.getvalue()
+    if abs(value) < 1e4:
+        return f"{value:.{decimals}f}"
+    return f"{value:.1e}"
 
 
 class TextTable(SimpleTable):
     """A table of strings.
 
-    `align` has a letter for each column: ``l``, ``r``, or ``p`` for a last column
-    of prose that may wrap. The last `footer` rows are set off by a rule.
+    Parameters
+    ----------
+    rows : sequence of sequence of str
+        The cells, row by row.
+    align : str
+        A letter for each column: ``l`` for left, ``r`` for right, or ``p`` for a last column of
+        prose that may wrap. ``"lrlr"`` stands for two lists of names and values, side by side.
+    header : sequence of str, optional
+        The headings of the columns.
+    title : str, optional
+        A line above the table.
+    footer : int
+        The number of rows at the end that are set off by a rule.
     """
 
     def __init__(
@@ -113,155 +87,230 @@ class TextTable(SimpleTable):
         title: str | None = None,
         footer: int = 0,
     ) -> None:
-        super().__init__([list(row) for row in rows], header and list(header), title=title)
-        self._head = [] if header is None else [list(header)]
-        self._body, self._align = [list(row) for row in rows], align
-        self._footer_at = len(rows) - footer if footer else None
+        headings = None if header is None else list(header)
+        super().__init__([list(row) for row in rows], headings, title=title)
+        self._header_rows = [] if header is None else [list(header)]
+        self._body_rows = [list(row) for row in rows]
+        self._align = align
+        self._first_footer_row = len(rows) - footer if footer else None
 
-    def _widths(self) -> tuple[list[int], int]:
-        """Column widths that fill the page, and the gap between columns."""
-        widths = [max(map(len, column)) for column in zip(*self._head, *self._body, strict=True)]
-        gaps = len(widths) - 1
-        if self._align[-1] == "p":
-            return [*widths[:-1], WIDTH - sum(widths[:-1]) - 2 * gaps], 2
-        gap = 2 if sum(widths) + 2 * gaps <= WIDTH else 1
-        spare = WIDTH - sum(widths) - gap * gaps
-        if spare < 0:  # long names go on lines of their own
-            return [max(widths[0] + spare, min(widths[0], 12)), *widths[1:]], gap
-        stretchy = [j for j, kind in enumerate(self._align) if kind == "r"]
-        for k, j in enumerate(stretchy):
-            widths[j] += spare // len(stretchy) + (k < spare % len(stretchy))
-        return widths, gap
+    def _content_widths(self) -> list[int]:
+        """Return the length of the longest cell in each column."""
+        columns = zip(*self._header_rows, *self._body_rows, strict=True)
+        return [max(map(len, column)) for column in columns]
 
-    def _paired(self) -> TextTable:
-        """Names beside values that are too wide for four columns: each pair shares its half."""
-        halves = []
-        for pairs in ([row[:2] for row in self._body], [row[2:] for row in self._body]):
-            width = max(len(name) + len(value) + 1 for name, value in pairs)
-            halves.append([name + value.rjust(width - len(name)) for name, value in pairs])
-        return TextTable(list(zip(*halves, strict=True)), "lr", title=self.title)
+    # Plain text
 
     def as_text(self, **_: Any) -> str:
-        widths, gap = self._widths()
-        if self._align == "lrlr" and widths[0] < max(len(row[0]) for row in self._body):
-            return self._paired().as_text()
-        total = sum(widths) + gap * (len(widths) - 1)
+        widths, gap = self._text_widths()
+        if self._align == "lrlr":
+            longest_name = max(len(row[0]) for row in self._body_rows)
+            if longest_name > widths[0]:
+                return self._with_pairs_merged().as_text()
 
-        def lines(row: Sequence[str]) -> list[str]:
-            above, cells = [], [[cell] for cell in row]
-            if len(row[0]) > widths[0]:
-                above, cells[0] = textwrap.wrap(row[0], total), [""]
-            if self._align[-1] == "p":
-                cells[-1] = textwrap.wrap(row[-1], widths[-1])
-            return above + [
-                (" " * gap)
-                .join(
-                    cell.rjust(width) if kind == "r" else cell.ljust(width)
-                    for cell, width, kind in zip(line, widths, self._align, strict=True)
-                )
-                .rstrip()
-                for line in zip_longest(*cells, fillvalue="")
+        table_width = _total_width(widths, gap)
+        lines = []
+        if self.title is not None:
+            lines.append(self.title.center(table_width).rstrip())
+        lines.append("=" * table_width)
+        for row in self._header_rows:
+            lines += self._text_lines(row, widths, gap)
+            lines.append("-" * table_width)
+        for i, row in enumerate(self._body_rows):
+            if i == self._first_footer_row:
+                lines.append("-" * table_width)
+            lines += self._text_lines(row, widths, gap)
+        lines.append("=" * table_width)
+        return "\n".join(lines)
+
+    def _text_widths(self) -> tuple[list[int], int]:
+        """Return column widths that fill the page, and the number of spaces between columns."""
+        widths = self._content_widths()
+        gap = _COLUMN_GAP
+        if self._align[-1] == "p":  # the prose gets what the other columns leave
+            widths[-1] += _PAGE_WIDTH - _total_width(widths, gap)
+            return widths, gap
+
+        if _total_width(widths, gap) > _PAGE_WIDTH:
+            gap = 1
+        spare_width = _PAGE_WIDTH - _total_width(widths, gap)
+        if spare_width < 0:  # the names that then no longer fit go on lines of their own
+            narrowest = min(widths[0], _MIN_NAME_WIDTH)
+            widths[0] = max(widths[0] + spare_width, narrowest)
+            return widths, gap
+
+        # The right-aligned columns share the spare width as evenly as they can.
+        right_aligned = [j for j, alignment in enumerate(self._align) if alignment == "r"]
+        for rank, j in enumerate(right_aligned):
+            equal_share, remainder = divmod(spare_width, len(right_aligned))
+            widths[j] += equal_share + 1 if rank < remainder else equal_share
+        return widths, gap
+
+    def _text_lines(self, row: Sequence[str], widths: list[int], gap: int) -> list[str]:
+        """Return the lines of one row. A long name goes above the other cells, and prose wraps."""
+        lines = []
+        lines_by_cell = [[cell] for cell in row]
+        if len(row[0]) > widths[0]:
+            lines += textwrap.wrap(row[0], _total_width(widths, gap))
+            lines_by_cell[0] = [""]
+        if self._align[-1] == "p":
+            lines_by_cell[-1] = textwrap.wrap(row[-1], widths[-1])
+
+        separator = " " * gap
+        for cells in zip_longest(*lines_by_cell, fillvalue=""):
+            padded_cells = [
+                cell.rjust(width) if alignment == "r" else cell.ljust(width)
+                for cell, width, alignment in zip(cells, widths, self._align, strict=True)
             ]
+            lines.append(separator.join(padded_cells).rstrip())
+        return lines
 
-        text = [] if self.title is None else [self.title.center(total).rstrip()]
-        text.append("=" * total)
-        for row in self._head:
-            text += [*lines(row), "-" * total]
-        for i, row in enumerate(self._body):
-            text += ["-" * total] * (i == self._footer_at) + lines(row)
-        return "\n".join([*text, "=" * total])
+    def _with_pairs_merged(self) -> TextTable:
+        """Return a table of names and values with two columns in place of four.
+
+        That is narrower, since a long name can use the room that its short value leaves.
+        """
+        left_cells = _merge_pairs([row[:2] for row in self._body_rows])
+        right_cells = _merge_pairs([row[2:] for row in self._body_rows])
+        rows = list(zip(left_cells, right_cells, strict=True))
+        return TextTable(rows, align="lr", title=self.title)
+
+    # HTML
 
     def as_html(self, **_: Any) -> str:
-        def line(row: Sequence[str], tag: str, style: str = "") -> str:
-            cells = (
-                f'<{tag} style="text-align:{"right" if kind == "r" else "left"};'
-                f'padding:0.1em 0.6em{style}">{html.escape(cell)}</{tag}>'
-                for cell, kind in zip(row, self._align, strict=True)
-            )
-            return f"<tr>{''.join(cells)}</tr>"
-
-        text = [
+        lines = [
             '<table class="simpletable" style="border-collapse:collapse;margin-bottom:1em;'
             'border-top:2px solid;border-bottom:2px solid">'
         ]
         if self.title is not None:
-            text.append(f"<caption>{html.escape(self.title)}</caption>")
-        text += [line(row, "th", ";border-bottom:1px solid") for row in self._head]
-        for i, row in enumerate(self._body):
-            text.append(line(row, "td", ";border-top:1px solid" * (i == self._footer_at)))
-        return "\n".join([*text, "</table>"])
-
-    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        ragged = ""
-
-        def line(row: Sequence[str]) -> str:
-            name, *cells = map(_latex, row)
-            if ragged:
-                name = ragged + name.replace(r"\_", r"\_\allowbreak{}")
-            return " & ".join([name, *cells]) + r" \\"
-
-        rest = 0.95 - 0.12 * (len(self._align) - 1)
-        columns = self._align.replace("p", rf"p{{{rest:.2f}\linewidth}}")
-        widths = [
-            max(map(len, column)) + 2 for column in zip(*self._head, *self._body, strict=True)
-        ]
-        if "p" not in self._align and sum(widths) > WIDTH and widths[0] > 20:  # long names wrap
-            share = max(1 - sum(widths[1:]) / WIDTH, 0.16)
-            columns = rf"p{{{share:.2f}\linewidth}}{columns[1:]}"
-            ragged = r"\raggedright\hangindent=1em "
-        text = [rf"\begin{{tabular}}{{{columns}}}"]
-        if self.title is not None:
-            text.append(rf"\multicolumn{{{len(self._align)}}}{{c}}{{{_latex(self.title)}}} \\")
-        text.append(r"\toprule")
-        for row in self._head:
-            text += [line(row), r"\midrule"]
-        for i, row in enumerate(self._body):
-            text += [r"\midrule"] * (i == self._footer_at) + [line(row)]
-        text += [r"\bottomrule", r"\end{tabular}"]
-        if center:  # small enough for eight columns to fit a standard page
-            text = [r"\begin{center}\small\setlength{\tabcolsep}{4pt}", *text, r"\end{center}"]
-        return "\n".join(text)
-
-    def as_csv(self, **_: Any) -> str:
-        title = [] if self.title is None else [[self.title]]
-        return _csv([*title, *self._head, *self._body])
+            lines.append(f"<caption>{html.escape(self.title)}</caption>")
+        for row in self._header_rows:
+            lines.append(self._html_row(row, tag="th", border=";border-bottom:1px solid"))
+        for i, row in enumerate(self._body_rows):
+            border = ";border-top:1px solid" if i == self._first_footer_row else ""
+            lines.append(self._html_row(row, tag="td", border=border))
+        lines.append("</table>")
+        return "\n".join(lines)
 
     def _repr_html_(self, **_: Any) -> str:
         return self.as_html()
 
+    def _html_row(self, row: Sequence[str], tag: str, border: str) -> str:
+        cells = []
+        for cell, alignment in zip(row, self._align, strict=True):
+            side = "right" if alignment == "r" else "left"
+            style = f"text-align:{side};padding:0.1em 0.6em{border}"
+            cells.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')
+        return f"<tr>{''.join(cells)}</tr>"
+
+    # LaTeX
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        column_spec, wrap_names = self._latex_columns()
+        lines = [rf"\begin{{tabular}}{{{column_spec}}}"]
+        if self.title is not None:
+            n_columns = len(self._align)
+            lines.append(rf"\multicolumn{{{n_columns}}}{{c}}{{{escape_latex(self.title)}}} \\")
+        lines.append(r"\toprule")
+        for row in self._header_rows:
+            lines.append(_latex_row(row, wrap_names))
+            lines.append(r"\midrule")
+        for i, row in enumerate(self._body_rows):
+            if i == self._first_footer_row:
+                lines.append(r"\midrule")
+            lines.append(_latex_row(row, wrap_names))
+        lines += [r"\bottomrule", r"\end{tabular}"]
+
+        if center:  # small enough for eight columns to fit a standard page
+            lines = [r"\begin{center}\small\setlength{\tabcolsep}{4pt}", *lines, r"\end{center}"]
+        return "\n".join(lines)
+
+    def _latex_columns(self) -> tuple[str, bool]:
+        """Return the tabular's specification of columns, and whether the names in it wrap."""
+        if "p" in self._align:
+            prose_share = _LATEX_TABLE_SHARE - _LATEX_COLUMN_SHARE * (len(self._align) - 1)
+            return self._align.replace("p", _latex_wrapping_column(prose_share)), False
+
+        widths = [width + _COLUMN_GAP for width in self._content_widths()]
+        if sum(widths) <= _PAGE_WIDTH or widths[0] <= _LATEX_MAX_NAME_WIDTH:
+            return self._align, False
+
+        name_share = max(1 - sum(widths[1:]) / _PAGE_WIDTH, _LATEX_MIN_NAME_SHARE)
+        return _latex_wrapping_column(name_share) + self._align[1:], True
+
+    # CSV
+
+    def as_csv(self, **_: Any) -> str:
+        title_rows = [] if self.title is None else [[self.title]]
+        return to_csv([*title_rows, *self._header_rows, *self._body_rows])
+
+
+def _total_width(widths: list[int], gap: int) -> int:
+    return sum(widths) + gap * (len(widths) - 1)
+
+
+def _merge_pairs(pairs: list[list[str]]) -> list[str]:
+    """Return each name and its value as one string. All have the same length."""
+    width = max(len(name) + 1 + len(value) for name, value in pairs)
+    return [name + value.rjust(width - len(name)) for name, value in pairs]
+
+
+def _latex_wrapping_column(share_of_line: float) -> str:
+    return rf"p{{{share_of_line:.2f}\linewidth}}"
+
+
+def _latex_row(row: Sequence[str], wrap_name: bool) -> str:
+    name, *cells = map(escape_latex, row)
+    if wrap_name:  # it may also break after an underscore
+        name = r"\raggedright\hangindent=1em " + name.replace(r"\_", r"\_\allowbreak{}")
+    return " & ".join([name, *cells]) + r" \\"
+
 
 class Report(Summary):
-    """A statsmodels `Summary` whose exports escape names and levels."""
+    """A statsmodels `Summary` of tables and notes, whose exports escape names and levels."""
 
     def __init__(self, tables: Sequence[TextTable], notes: Sequence[str]) -> None:
         super().__init__()
         self.tables = list(tables)
-        self.extra_txt = "\n".join(notes) or None
+        # statsmodels keeps the notes as one string, which is None if there are none.
+        joined_notes = "\n".join(notes)
+        self.extra_txt = joined_notes if joined_notes else None
 
     def _notes(self) -> list[str]:
         return self.extra_txt.splitlines() if self.extra_txt else []
 
     def as_text(self) -> str:
+        """Return the summary as plain text."""
         text = self.tables[0].as_text()
         for table in self.tables[1:]:
-            drawn = table.as_text()
-            # A table without a title shares the rule above it.
-            text += "\n\n" + drawn if table.title else drawn[drawn.index("\n") :]
-        notes = [textwrap.fill(note, WIDTH, subsequent_indent="    ") for note in self._notes()]
+            if table.title:
+                text += "\n\n" + table.as_text()
+            else:  # it shares the closing rule of the table above
+                _, below_top_rule = table.as_text().split("\n", maxsplit=1)
+                text += "\n" + below_top_rule
+
+        notes = [
+            textwrap.fill(note, _PAGE_WIDTH, subsequent_indent="    ") for note in self._notes()
+        ]
         return "\n".join([text, "", *notes]).rstrip()
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def as_html(self) -> str:
+        """Return the summary as HTML."""
+        tables = [table.as_html() for table in self.tables]
         notes = "<br/>\n".join(map(html.escape, self._notes()))
-        return "\n".join([*(table.as_html() for table in self.tables), f"<p>{notes}</p>"])
+        return "\n".join([*tables, f"<p>{notes}</p>"])
 
     def as_latex(self) -> str:
-        """The tables need ``\\usepackage{booktabs}``."""
-        notes = [rf"\noindent{{\footnotesize {_latex(note)}\par}}" for note in self._notes()]
-        return "\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+        """Return the summary as LaTeX. The tables need ``\\usepackage{booktabs}``."""
+        tables = [table.as_latex_tabular() for table in self.tables]
+        notes = [rf"\noindent{{\footnotesize {escape_latex(note)}\par}}" for note in self._notes()]
+        return "\n".join([*tables, *notes])
 
     def as_csv(self) -> str:
-        notes = _csv([[note] for note in self._notes()])
-        return "\n".join([*(table.as_csv() for table in self.tables), notes])
+        """Return the summary as CSV, with an empty line after each table."""
+        tables = [table.as_csv() for table in self.tables]
+        notes = to_csv([[note] for note in self._notes()])
+        return "\n".join([*tables, notes])

@@ -1,4 +1,8 @@
-"""Which rows a table or a plot shows, under which names and to how many digits."""
+"""Which rows a table or a plot shows, under which names, and to how many digits.
+
+Summaries and plots take the options `keep`, `drop`, `labels` and `digits`. A `Layout` holds them
+and applies them. `names.py` reads the names that they refer to.
+"""
 
 from __future__ import annotations
 
@@ -15,14 +19,31 @@ from ..checks import check_count, counted, listing
 from ..exceptions import MamissError
 from .formats import number
 from .labels import Leaders
-from .names import flat, matching, read_labels, readable, term_of
+from .names import check_labels, flat, matching_positions, readable, term_of
 
-_LONG, _MANY_LEVELS, _MOST_ROWS = 40, 12, 80
+# These are round figures that keep a table to about a page. One with more rows than this is *long*.
+_LONG_TABLE_ROWS = 40
+# A long table leaves out the terms with more coefficients than this. The months of a year stay.
+_MAX_TERM_ROWS = 12
+# If it then still has more rows than this, only the first `_LONG_TABLE_ROWS` are shown.
+_MAX_TABLE_ROWS = 80
+# Far more decimals than a float has, so that only an absurd value is refused.
+_MAX_DIGITS = 100
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The user's options. Without `labels`, tables keep the formula's own names."""
+    """The user's options for a table or a plot.
+
+    Attributes
+    ----------
+    keep, drop : str, re.Pattern, list of those, or None
+        The rows to show, in that order, and the rows to hide.
+    labels : dict or None
+        New names for coefficients and variables. Without it, tables keep the formula's own names.
+    digits : int or None
+        The number of decimals. By default it suits the size of each number.
+    """
 
     keep: Any = None
     drop: Any = None
@@ -31,66 +52,97 @@ class Layout:
 
     def __post_init__(self) -> None:
         if self.labels is not None:
-            object.__setattr__(self, "labels", read_labels(self.labels))
+            object.__setattr__(self, "labels", check_labels(self.labels))
         if self.digits is not None:
-            check_count("digits", self.digits, least=0, most=100)
+            check_count("digits", self.digits, least=0, most=_MAX_DIGITS)
 
     def name(self, name: str) -> str:
-        return name if self.labels is None else readable(name, self.labels)
+        """Return a name as a table shows it, which is unchanged unless the user gave `labels`."""
+        if self.labels is None:
+            return name
+        return readable(name, self.labels)
 
     def readable(self, names: Sequence[Any]) -> list[str]:
-        return [readable(flat(name), self.labels or {}) for name in names]
+        """Return names as a plot shows them, which is in words even without `labels`."""
+        labels = {} if self.labels is None else self.labels
+        return [readable(flat(name), labels) for name in names]
 
     def number(self, value: float) -> str:
-        return (
-            number(value) if self.digits is None or np.isnan(value) else f"{value:z.{self.digits}f}"
-        )
+        """Return a number as a table shows it. NaN is blank."""
+        if self.digits is None or np.isnan(value):
+            return number(value)
+        return f"{value:z.{self.digits}f}"  # z drops the sign of what rounds to zero
 
     def places(self, names: Sequence[Any]) -> list[int]:
-        names = list(map(flat, names))
-        kept = range(len(names)) if self.keep is None else matching(names, self.keep, "keep")
-        dropped = set() if self.drop is None else set(matching(names, self.drop, "drop"))
-        places = [i for i in kept if i not in dropped]
-        if names and not places:
+        """Return the positions of the names that `keep` and `drop` leave, in the order to show."""
+        names = [flat(name) for name in names]
+        positions = list(range(len(names)))
+        if self.keep is not None:
+            positions = matching_positions(names, self.keep, option="keep")
+        if self.drop is not None:
+            dropped_positions = set(matching_positions(names, self.drop, option="drop"))
+            positions = [i for i in positions if i not in dropped_positions]
+
+        if names and not positions:
             raise MamissError("keep and drop leave nothing to show. Keep at least one row.")
-        return places
+        return positions
 
     def rows(self, frame: pd.DataFrame, excluded: Mask) -> tuple[pd.DataFrame, list[str]]:
-        """The rows to print, renamed, and notes on those that a long table leaves out."""
-        places, notes = self.places(frame.index), []
-        frame, excluded = frame.iloc[places], np.asarray(excluded)[places]
-        if self.keep is None and len(frame) > _LONG:
-            if excluded.any():
-                notes.append(
-                    f"Not listed: {counted(excluded.sum(), 'coefficient')} without weight."
-                )
-            frame, more = _folded(frame[~excluded])
-            notes += more
-        return frame.set_axis([self.name(flat(name)) for name in frame.index]), notes
+        """Return the rows to print, renamed, and notes on those that a long table leaves out.
+
+        `frame` has a row for each coefficient. `excluded` marks the coefficients that are in no
+        candidate model with weight. A table whose rows were chosen by `keep` is never shortened.
+        """
+        positions = self.places(frame.index)
+        frame = frame.iloc[positions]
+        is_excluded = np.asarray(excluded)[positions]
+
+        notes: list[str] = []
+        if self.keep is None and len(frame) > _LONG_TABLE_ROWS:
+            frame, notes = _shorten_long_table(frame, is_excluded)
+
+        shown_names = [self.name(flat(name)) for name in frame.index]
+        return frame.set_axis(shown_names), notes
 
     def leaders(self, leaders: Leaders) -> Leaders:
+        """Return the leading candidates, with their terms renamed if the user gave `labels`."""
         if self.labels is None:
             return leaders
-        names = np.array(self.readable(leaders.names), dtype=object)
-        shown = np.array(leaders.names) != "Intercept"
-        labels = [" + ".join(names[terms & shown]) or "1" for terms in leaders.terms]
-        return replace(leaders, labels=labels, names=list(names))
+
+        term_names = np.array(self.readable(leaders.names), dtype=object)
+        is_intercept = np.array(leaders.names) == "Intercept"
+        candidate_labels = []
+        for has_term in leaders.terms:
+            label = " + ".join(term_names[has_term & ~is_intercept])
+            candidate_labels.append(label if label else "1")  # as a formula writes the intercept
+        return replace(leaders, labels=candidate_labels, names=list(term_names))
 
 
-def _folded(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    terms, notes = [term_of(flat(name)) for name in frame.index], []
-    large = [term for term, count in Counter(terms).items() if count > _MANY_LEVELS]
-    hidden = np.isin(terms, large)
-    if len(frame) > _LONG and hidden.any() and not hidden.all():
+def _shorten_long_table(frame: pd.DataFrame, is_excluded: Mask) -> tuple[pd.DataFrame, list[str]]:
+    """Return the table without its least useful rows, and notes that say what was left out.
+
+    The coefficients without weight go first. While the table is too long, those of terms with many
+    levels go next, and then the last rows.
+    """
+    notes = []
+    if is_excluded.any():
+        notes.append(f"Not listed: {counted(is_excluded.sum(), 'coefficient')} without weight.")
+    frame = frame[~is_excluded]
+
+    terms = [term_of(flat(name)) for name in frame.index]
+    large_terms = [term for term, n_rows in Counter(terms).items() if n_rows > _MAX_TERM_ROWS]
+    in_large_term = np.isin(terms, large_terms)
+    if len(frame) > _LONG_TABLE_ROWS and in_large_term.any() and not in_large_term.all():
         notes.append(
-            f"Not listed: the {hidden.sum():,} coefficients of {listing(large)}. Name a term in "
-            "keep= to see them."
+            f"Not listed: the {in_large_term.sum():,} coefficients of {listing(large_terms)}. "
+            "Name a term in keep= to see them."
         )
-        frame = frame[~hidden]
-    if len(frame) > _MOST_ROWS:
+        frame = frame[~in_large_term]
+
+    if len(frame) > _MAX_TABLE_ROWS:
         notes.append(
-            f"Not listed: the last {len(frame) - _LONG:,} coefficients. Choose rows with keep=, or "
-            "see summary_frame()."
+            f"Not listed: the last {len(frame) - _LONG_TABLE_ROWS:,} coefficients. Choose rows "
+            "with keep=, or see summary_frame()."
         )
-        frame = frame[:_LONG]
+        frame = frame[:_LONG_TABLE_ROWS]
     return frame, notes

@@ -1,4 +1,4 @@
-"""The tables of a validation's scores."""
+"""The table of a validation's scores, which measure how well held-out rows are predicted."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import pandas as pd
 from .formats import TextTable
 from .layout import Layout
 
+# The name under which each score is printed.
 TITLES = {
     "deviance": "Deviance",
     "rmse": "RMSE",
@@ -19,7 +20,11 @@ TITLES = {
 
 
 def beside_union(frame: pd.DataFrame, title: str, layout: Layout) -> TextTable:
-    """`frame` has each score of the average, the union's and their difference, with errors."""
-    rows = [[TITLES[name], *map(layout.number, figures)] for name, *figures in frame.itertuples()]
+    """Return the table that sets the average's scores beside those of the model with all terms.
+
+    `frame` has a row for each score, under its key in `TITLES`. Its six columns hold the average's
+    score, the other model's and their difference, each followed by its standard error.
+    """
+    rows = [[TITLES[score], *map(layout.number, values)] for score, *values in frame.itertuples()]
     header = ["", "average", "std err", "all terms", "std err", "difference", "std err"]
-    return TextTable(rows, "lrrrrrr", header, title)
+    return TextTable(rows, align="lrrrrrr", header=header, title=title)

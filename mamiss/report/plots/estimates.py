@@ -1,9 +1,16 @@
-"""Estimates with their intervals: coefficients, and a variable's effect on the mean."""
+"""Plots of estimates with their intervals: coefficients, effects, event studies and calibration.
+
+Each function takes plain frames and arrays, draws on a `Canvas`, and returns the figure. A `Layout`
+holds the user's choice of rows and names. A *candidate* is one of the models that are averaged. A
+*ratio* is an exponentiated coefficient, such as an odds ratio, and is drawn on a log axis.
+
+Sizes, offsets and shares of the width that appear as plain numbers only affect the appearance.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,16 +18,40 @@ import pandas as pd
 from ...arrays import Floats, Ints, Mask
 from ...checks import check_count
 from ..layout import Layout
-from .canvas import BLUE, GREY, ORANGE, Canvas
+from .axes import make_room_for_infinite_limits, mark_infinite_limits, on_axis_scale, set_log_scale
+from .canvas import BLUE, FULL_FONT_SIZE, GREY, ORANGE, Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The most candidates whose own coefficients are drawn as dots. It is a round figure.
 MOST_DOTS = 100
-# An interval that reaches this many times as far as the typical one is not drawn to scale.
-_FAR, _UNSEEN = 10.0, 0.02
+# An interval that reaches this many times as far from zero as the typical one would squeeze the
+# others together, and one that stays within this share of the axis cannot be read. Both are round
+# figures. Such intervals are written out in numbers.
+_OFF_SCALE_FACTOR = 10.0
+_TOO_SMALL_SHARE = 0.02
+# The axis goes beyond the intervals by this share of their range.
+_AXIS_MARGIN = 0.06
+# The most significant digits of an estimate that is written out.
+_MAX_DIGITS = 8
+# This floor on a positive number only prevents a division by zero, or its logarithm.
+_TINY = 1e-300
+
+# In lines of text, a row's interval lies this far above its centre, and its dots this far below.
+_INTERVAL_OFFSET = 0.15
+_DOT_OFFSET = 0.35
+# The width to allow for the label of a tick, and for a legend's symbol and gaps, in letters.
+_LETTERS_PER_TICK = 9
+_LETTERS_PER_LEGEND_SYMBOL = 9
+
+# Curves differ in their lines or markers too, so that they can be told apart without colour.
 _COLOURS = (BLUE, ORANGE, "#3b8b5a", "#8e4a9e", "#b03a3a", "#555555")
-_LINES, _MARKERS = ("-", "--", ":", "-."), "os^Dv"
+_LINE_STYLES = ("-", "--", ":", "-.")
+_MARKERS = ("o", "s", "^", "D", "v")
+
+
+# Coefficients
 
 
 def plot_coefficients(
@@ -34,136 +65,226 @@ def plot_coefficients(
     layout: Layout,
     canvas: Canvas,
 ) -> Figure:
-    """Draw each coefficient with its interval.
+    """Draw each averaged coefficient with its interval, above the candidates' own estimates.
 
-    `dots` are the leading candidates' weights (k,) and coefficients (k, p).
-
-    With `spread`, which gives columns' standard deviations, effects are for one of those.
-    With the name of a `ratio`, they are exponentiated.
+    Parameters
+    ----------
+    frame : DataFrame
+        A row for each coefficient, with the columns ``coef``, ``ci_lower``, ``ci_upper`` and
+        ``weight``. ``coef`` is NaN if no candidate with weight has the coefficient.
+    slopes : ndarray of shape (n_coefficients,)
+        Marks every coefficient but the intercept.
+    dots : tuple of ndarray
+        The leading candidates' weights, of shape (n_leaders,), and their coefficients, of shape
+        (n_leaders, n_coefficients).
+    spread : callable or None
+        A function from positions in `frame` to those columns' standard deviations. If it is given,
+        the plot shows the effect of one standard deviation.
+    ratio : str or None
+        What an exponentiated coefficient is called. If it is given, the plot shows those.
+    top : int
+        The most coefficients to draw, unless the user chose them by `keep`.
+    alpha : float
+        One less the level of the intervals.
+    layout : Layout
+    canvas : Canvas
     """
     check_count("top", top)
-    columns, part = np.array(layout.places(frame.index), dtype=int), ""
-    if layout.keep is None:
-        eligible = columns[(frame["coef"].notna().to_numpy() & (slopes | ~slopes.any()))[columns]]
-        columns = np.sort(
-            eligible[np.argsort(-frame["weight"].to_numpy()[eligible], kind="stable")[:top]]
-        )
-        part = f" ({len(columns)} of {len(eligible):,} with weight)" * (
-            len(columns) < len(eligible)
-        )
-    unit = np.ones(len(columns)) if spread is None else spread(columns)
-    values = frame[["coef", "ci_lower", "ci_upper"]].to_numpy()[columns].T * unit
-    low, high, far, unseen = _range(values, _FAR if spread is None else np.inf)
-    shown: Callable[[Any], Any] = (
-        np.asarray if ratio is None else lambda v: np.exp(np.clip(v, -700, 700))
+    columns, omission_note = _choose_coefficients(frame, slopes, top, layout)
+    is_ratio = ratio is not None
+
+    if spread is None:
+        units: Floats = np.ones(len(columns))
+        off_scale_factor = _OFF_SCALE_FACTOR
+    else:  # standardised effects are comparable, so all are drawn to scale
+        units = spread(columns)
+        off_scale_factor = np.inf
+    # The three rows are the estimates, their lower limits and their upper limits.
+    intervals = frame[["coef", "ci_lower", "ci_upper"]].to_numpy()[columns].T * units
+    axis_range = _choose_axis_range(intervals, off_scale_factor)
+
+    ax, row_centres, _ = canvas.prepare_rows(layout.readable(frame.index[columns]), extra_lines=9)
+    _set_coefficient_axis(canvas, axis_range, is_ratio)
+
+    weights, params = dots
+    candidate_estimates = np.where(axis_range.is_off_scale, np.nan, params[:, columns] * units)
+    _draw_candidate_dots(canvas, row_centres, on_axis_scale(candidate_estimates, is_ratio), weights)
+
+    intervals_to_draw = np.where(axis_range.is_off_scale, np.nan, intervals)
+    _draw_average(canvas, row_centres, on_axis_scale(intervals_to_draw, is_ratio), alpha)
+    _write_unreadable_estimates(canvas, row_centres, intervals, axis_range, is_ratio)
+
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=2 if canvas.n_letters > 60 else 1,
+        frameon=False,
+        fontsize=canvas.font_size,
+        borderaxespad=0,
+    )
+    xlabel = _estimate_label(ratio)
+    if spread is not None:
+        xlabel += " for one standard deviation"
+    return canvas.finish(xlabel=xlabel + omission_note)
+
+
+def _estimate_label(ratio: str | None) -> str:
+    return "Coefficient" if ratio is None else ratio.capitalize()
+
+
+def _choose_coefficients(
+    frame: pd.DataFrame, is_slope: Mask, top: int, layout: Layout
+) -> tuple[Ints, str]:
+    """Return the positions of the coefficients to draw, and a note if only some are drawn.
+
+    They are those that the user keeps, or else the `top` slopes with most weight, in their order.
+    """
+    columns = np.array(layout.places(frame.index), dtype=int)
+    if layout.keep is not None:
+        return columns, ""
+
+    is_eligible = frame["coef"].notna().to_numpy()
+    if is_slope.any():  # the intercept is drawn only if there is nothing else
+        is_eligible = is_eligible & is_slope
+    eligible = columns[is_eligible[columns]]
+
+    heaviest_first = np.argsort(-frame["weight"].to_numpy()[eligible], kind="stable")
+    chosen = np.sort(eligible[heaviest_first[:top]])
+    if len(chosen) == len(eligible):
+        return chosen, ""
+    return chosen, f" ({len(chosen)} of {len(eligible):,} with weight)"
+
+
+class _AxisRange(NamedTuple):
+    """The range of an axis of coefficients, and the intervals that it cannot show.
+
+    Attributes
+    ----------
+    low, high : float
+        The ends of the axis, before any exponentiation.
+    is_off_scale, is_too_small : ndarray of shape (n_rows,)
+        These mark the intervals that reach far beyond it, and those too near zero to be read.
+    """
+
+    low: float
+    high: float
+    is_off_scale: Mask
+    is_too_small: Mask
+
+
+def _choose_axis_range(intervals: Floats, off_scale_factor: float) -> _AxisRange:
+    """Return a range that includes zero, and suits most of the `intervals` of shape (3, n_rows)."""
+    finite_values = np.nan_to_num(intervals, posinf=0.0, neginf=0.0)
+    reaches = np.abs(finite_values).max(axis=0, initial=0)  # how far each gets from zero
+    typical_reach = 1.0
+    if reaches.any():
+        typical_reach = np.quantile(reaches[reaches > 0], 0.5, method="lower")
+    is_off_scale = reaches > off_scale_factor * typical_reach
+
+    low = finite_values[:, ~is_off_scale].min(initial=0)
+    high = finite_values[:, ~is_off_scale].max(initial=0)
+    span = high - low if high > low else 1.0
+    return _AxisRange(
+        low=low - _AXIS_MARGIN * span,
+        high=high + _AXIS_MARGIN * span,
+        is_off_scale=is_off_scale,
+        is_too_small=(reaches > 0) & (reaches < _TOO_SMALL_SHARE * span),
     )
 
-    ax, place, _ = canvas.rows(layout.readable(frame.index[columns]), 9)
-    if ratio is not None:
-        _log_axis(ax, "x", high - low, canvas)
+
+def _set_coefficient_axis(canvas: Canvas, axis_range: _AxisRange, is_ratio: bool) -> None:
+    """Set the scale and the limits of the horizontal axis, and draw the line of no effect."""
+    ax = canvas.ax
+    if is_ratio:
+        set_log_scale(ax, "x", log_range=axis_range.high - axis_range.low, canvas=canvas)
     else:
-        ax.locator_params(axis="x", nbins=max(int(canvas.letters / 9), 3))
-    ax.set_xlim(shown(low), shown(high))
-    ax.axvline(shown(0.0), color=GREY, linewidth=0.8)
-    (weights, params), scale = dots, (canvas.size / 9) ** 2
-    ax.scatter(
-        shown(np.where(far, np.nan, params[:, columns] * unit)).ravel(),
-        np.tile(place + 0.35, len(weights)),
-        np.repeat(scale * (4 + 50 * weights / weights.max(initial=1e-300)), len(columns)),
+        ax.locator_params(axis="x", nbins=max(int(canvas.n_letters / _LETTERS_PER_TICK), 3))
+    ax.set_xlim(on_axis_scale(axis_range.low, is_ratio), on_axis_scale(axis_range.high, is_ratio))
+    ax.axvline(on_axis_scale(0.0, is_ratio), color=GREY, linewidth=0.8)
+
+
+def _draw_candidate_dots(
+    canvas: Canvas, row_centres: Floats, estimates: Floats, weights: Floats
+) -> None:
+    """Draw `estimates` of shape (n_leaders, n_rows) as dots whose area grows with the weight."""
+    n_leaders, n_rows = estimates.shape
+    area_scale = (canvas.font_size / FULL_FONT_SIZE) ** 2
+    areas = area_scale * (4 + 50 * weights / weights.max(initial=_TINY))
+    canvas.ax.scatter(
+        estimates.ravel(),
+        np.tile(row_centres + _DOT_OFFSET, n_leaders),
+        s=np.repeat(areas, n_rows),
         color=ORANGE,
         alpha=0.4,
         linewidths=0,
         label="Candidates, by weight",
     )
-    coef, lower, upper = shown(np.where(far, np.nan, values))
-    lower, upper = _to_edges(ax, "x", place - 0.15, lower, upper, BLUE)
-    ax.hlines(place - 0.15, lower, upper, color=BLUE, linewidth=1.2)
+
+
+def _draw_average(canvas: Canvas, row_centres: Floats, intervals: Floats, alpha: float) -> None:
+    """Draw the averaged estimates and their limits, which are the three rows of `intervals`."""
+    ax = canvas.ax
+    estimates, lower, upper = intervals
+    y = row_centres - _INTERVAL_OFFSET
+    lower, upper = mark_infinite_limits(ax, lower, upper, axis="x", positions=y, colour=BLUE)
+    ax.hlines(y, lower, upper, color=BLUE, linewidth=1.2)
+
     label = f"Average, {100 * (1 - alpha):g}% interval"
-    ax.plot(coef, place - 0.15, "o", color=BLUE, markersize=canvas.size / 2, label=label)
-    for i in np.flatnonzero(far | unseen | np.isnan(values[0])):
-        _write(ax, canvas, place[i], values[0, i], shown(values[:, i]), far[i], high > -low)
-    columns_of_legend = 1 + (canvas.letters > 60)
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=columns_of_legend,
-        frameon=False,
-        fontsize=canvas.size,
-        borderaxespad=0,
-    )
-    name = "Coefficient" if ratio is None else ratio.capitalize()
-    return canvas.finish(name + " for one standard deviation" * (spread is not None) + part)
+    ax.plot(estimates, y, "o", color=BLUE, markersize=canvas.font_size / 2, label=label)
 
 
-def _range(values: Floats, times: float) -> tuple[float, float, Mask, Mask]:
-    """The axis that suits most of (3, k) estimates and limits; those beyond it, or lost on it."""
-    values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
-    reach = np.abs(values).max(axis=0, initial=0)
-    typical = np.quantile(reach[reach > 0], 0.5, method="lower") if reach.any() else 1.0
-    far = reach > times * typical
-    low, high = values[:, ~far].min(initial=0), values[:, ~far].max(initial=0)
-    span = high - low or 1.0
-    return low - 0.06 * span, high + 0.06 * span, far, (reach > 0) & (reach < _UNSEEN * span)
-
-
-def _fit_finite(ax: Any, values: Floats) -> None:
-    """If some values are infinite, fix the vertical axis well beyond the others."""
-    finite = values[np.isfinite(values)]
-    if np.isinf(values).any() and len(finite):
-        margin = 0.25 * (np.ptp(finite) or 1.0)
-        ax.set_ylim(finite.min() - margin, finite.max() + margin)
-
-
-def _to_edges(
-    ax: Any, axis: str, places: Any, lower: Floats, upper: Floats, colour: str
-) -> tuple[Floats, Floats]:
-    """Return the limits with infinite ones at the edges of the axis, where arrowheads mark them."""
-    if not np.isinf([lower, upper]).any():
-        return lower, upper
-    edges = getattr(ax, f"get_{axis}lim")()
-    markers = "<>" if axis == "x" else "v^"
-    for limits, edge, marker in zip((lower, upper), edges, markers, strict=True):
-        unbounded = np.asarray(places)[np.isinf(limits)]
-        along = np.full(len(unbounded), edge)
-        points = (along, unbounded) if axis == "x" else (unbounded, along)
-        ax.scatter(*points, s=12, marker=marker, color=colour, clip_on=False)
-    return np.where(np.isinf(lower), edges[0], lower), np.where(np.isinf(upper), edges[1], upper)
-
-
-def _write(
-    ax: Any, canvas: Canvas, place: float, coef: float, values: Floats, far: bool, right: bool
+def _write_unreadable_estimates(
+    canvas: Canvas, row_centres: Floats, intervals: Floats, axis_range: _AxisRange, is_ratio: bool
 ) -> None:
-    """In figures, an estimate that the axis cannot show."""
-    exact = (
-        3 if far else 2 + max(0, int(-np.log10(abs(coef) + 1e-300))) * (abs(values[0] - 1) < 0.1)
-    )
-    estimate, lower, upper = (f"{value:.{min(exact, 8)}g}" for value in values)
-    text = "excluded" if np.isnan(coef) else estimate + f" [{lower}, {upper}]" * (lower != "nan")
-    if far:
-        right = coef > 0
-        text = f"{text} \N{RIGHTWARDS ARROW}" if right else f"\N{LEFTWARDS ARROW} {text}"
-    ax.text(
-        float(right), place, text, transform=ax.get_yaxis_transform(), size=canvas.size - 1.5,
-        ha="right" if right else "left", va="center", color=BLUE, in_layout=False,
-        bbox={"color": "white", "pad": 0.3, "alpha": 0.8},
-    )  # fmt: skip
+    """Write out, at the edge of its row, each estimate that the axis cannot show."""
+    coefficients = intervals[0]
+    is_unreadable = axis_range.is_off_scale | axis_range.is_too_small | np.isnan(coefficients)
+
+    for row in np.flatnonzero(is_unreadable):
+        is_off_scale = axis_range.is_off_scale[row]
+        text = _interval_as_text(intervals[:, row], is_ratio, is_off_scale)
+        if is_off_scale:  # the text goes on the side where the estimate lies, and points to it
+            on_right = coefficients[row] > 0
+            text = f"{text} \N{RIGHTWARDS ARROW}" if on_right else f"\N{LEFTWARDS ARROW} {text}"
+        else:  # it goes on the side that is farther from zero
+            on_right = axis_range.high > -axis_range.low
+
+        canvas.ax.text(
+            1.0 if on_right else 0.0,
+            row_centres[row],
+            text,
+            transform=canvas.ax.get_yaxis_transform(),  # x is then a share of the axis
+            size=canvas.font_size - 1.5,
+            ha="right" if on_right else "left",
+            va="center",
+            color=BLUE,
+            in_layout=False,
+            bbox={"color": "white", "pad": 0.3, "alpha": 0.8},
+        )
 
 
-def _log_axis(ax: Any, axis: str, span: float, canvas: Canvas) -> None:
-    """Ticks are plain numbers, also where the axis covers less than a decade."""
-    from matplotlib import ticker
+def _interval_as_text(interval: Floats, is_ratio: bool, is_off_scale: bool) -> str:
+    """Return a coefficient and its two limits as text, such as "0.012 [0.004, 0.02]"."""
+    coefficient = interval[0]
+    if np.isnan(coefficient):
+        return "excluded"
+    estimate, lower, upper = on_axis_scale(interval, is_ratio)
 
-    getattr(ax, f"set_{axis}scale")("log")
-    scale, room = getattr(ax, f"{axis}axis"), max(int(canvas.letters / 7), 3)
-    decades = span / np.log(10)
-    steps = (1, 2, 5) if 3 * decades <= room + 1 else (1, 3) if 2 * decades <= room + 1 else (1,)
-    scale.set_major_locator(
-        ticker.MaxNLocator(room, steps=[1, 2, 5, 10])
-        if decades < 0.8
-        else ticker.LogLocator(subs=steps, numticks=None if len(steps) > 1 else room)
-    )
-    scale.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    scale.set_minor_locator(ticker.NullLocator())
+    if is_off_scale:
+        digits = 3
+    elif abs(estimate - 1) < 0.1:  # a ratio such as 1.0003 needs a digit for each of its zeros
+        n_zeros = max(0, int(-np.log10(abs(coefficient) + _TINY)))
+        digits = min(2 + n_zeros, _MAX_DIGITS)
+    else:
+        digits = 2
+
+    text = f"{estimate:.{digits}g}"
+    if not np.isnan(lower):
+        text += f" [{lower:.{digits}g}, {upper:.{digits}g}]"
+    return text
+
+
+# A variable's effect on the mean
 
 
 def plot_effect(
@@ -173,99 +294,229 @@ def plot_effect(
     ratio: bool,
     canvas: Canvas,
 ) -> Figure:
-    """Each curve has a mean and two limits. `names` are those of x, y and the curves."""
-    first = next(iter(curves.values()))
-    ax = canvas.open(max(0.62 * canvas.width, 2.6) + 0.14 * len(curves) * (len(curves) > 1))
+    """Draw the predicted mean against a variable, with its interval.
+
+    Parameters
+    ----------
+    curves : dict of DataFrame
+        The curves, under their labels. Each is indexed by the same values of the variable, and its
+        three columns are the mean, the lower limit and the upper limit.
+    names : tuple of str
+        The titles of the horizontal axis, the vertical axis and the legend.
+    discrete : bool
+        Whether the variable has levels, which get points in place of a line.
+    ratio : bool
+        Whether the curves hold ratios, such as hazard ratios, and not means.
+    canvas : Canvas
+    """
+    xlabel, ylabel, legend_title = names
+    n_curves = len(curves)
+    height = _usual_height(canvas)
+    if n_curves > 1:
+        height += 0.14 * n_curves  # for the legend
+    ax = canvas.prepare_axes(height)
+
+    all_values = pd.concat(curves.values()).to_numpy()
     if not ratio:
-        _fit_finite(ax, pd.concat(curves.values()).to_numpy())
-    for i, (label, curve) in enumerate(curves.items()):
-        style = {"color": _COLOURS[i % len(_COLOURS)], "label": canvas.wrap(label, 0.7)}
-        mean, lower, upper = curve.to_numpy().T
-        if discrete:
-            x = np.arange(len(curve)) + 0.6 * (i - (len(curves) - 1) / 2) / len(curves)
-            lower, upper = _to_edges(ax, "y", x, lower, upper, style["color"])
-            ax.vlines(x, lower, upper, color=style["color"], linewidth=1.2)
-            ax.plot(x, mean, _MARKERS[i % len(_MARKERS)], markersize=canvas.size / 2, **style)
-        else:
-            lower, upper = _to_edges(ax, "y", curve.index, lower, upper, style["color"])
-            ax.fill_between(
-                curve.index, lower, upper, color=style["color"], alpha=0.18, linewidth=0
-            )
-            ax.plot(curve.index, mean, linestyle=_LINES[i % len(_LINES)], **style)
+        make_room_for_infinite_limits(ax, all_values)
+
     if discrete:
-        upright = len(first) > canvas.letters / 9
-        share = 0.4 if upright else 0.75 / len(first)
-        ax.set_xticks(
-            range(len(first)), [canvas.wrap(v, share) for v in first.index], rotation=90 * upright
-        )
-        ax.set_xlim(-0.5, len(first) - 0.5)
+        _draw_points_by_level(canvas, curves)
+    else:
+        _draw_lines_with_bands(canvas, curves)
+
     if ratio:
-        logs = np.log(pd.concat(curves.values()).to_numpy())
-        _log_axis(ax, "y", np.nanmax(logs) - np.nanmin(logs), canvas)
+        log_values = np.log(all_values)
+        log_range = np.nanmax(log_values) - np.nanmin(log_values)
+        set_log_scale(ax, "y", log_range=log_range, canvas=canvas)
         ax.axhline(1, color=GREY, linewidth=0.8)
-    if len(curves) > 1:
-        ax.legend(
-            ax.lines[: len(curves)], [line.get_label() for line in ax.lines[: len(curves)]],
-            title=canvas.wrap(names[2], 0.7), loc="lower left", bbox_to_anchor=(0, 1),
-            frameon=False, fontsize=canvas.size, title_fontsize=canvas.size, alignment="left",
-            ncols=max(1, int(canvas.letters / (max(map(len, curves)) + 9))),
-        )  # fmt: skip
-    return canvas.finish(*names[:2])
+    if n_curves > 1:
+        _add_legend_of_curves(canvas, list(curves), legend_title)
+    return canvas.finish(xlabel=xlabel, ylabel=ylabel)
+
+
+def _usual_height(canvas: Canvas) -> float:
+    """Return the height in inches of a plot that is somewhat wider than it is high."""
+    return max(0.62 * canvas.width, 2.6)
+
+
+def _curve_style(canvas: Canvas, curve_number: int, label: str) -> dict[str, Any]:
+    return {"color": _COLOURS[curve_number % len(_COLOURS)], "label": canvas.wrap(label, 0.7)}
+
+
+def _draw_lines_with_bands(canvas: Canvas, curves: dict[str, pd.DataFrame]) -> None:
+    """Draw each curve of a numeric variable as a line, within a band for its interval."""
+    ax = canvas.ax
+    for i, (label, curve) in enumerate(curves.items()):
+        style = _curve_style(canvas, i, label)
+        mean, lower, upper = curve.to_numpy().T
+        lower, upper = mark_infinite_limits(
+            ax, lower, upper, axis="y", positions=curve.index, colour=style["color"]
+        )
+        ax.fill_between(curve.index, lower, upper, color=style["color"], alpha=0.18, linewidth=0)
+        ax.plot(curve.index, mean, linestyle=_LINE_STYLES[i % len(_LINE_STYLES)], **style)
+
+
+def _draw_points_by_level(canvas: Canvas, curves: dict[str, pd.DataFrame]) -> None:
+    """Draw each curve of a categorical variable as a point and an interval at every level."""
+    ax = canvas.ax
+    n_curves = len(curves)
+    for i, (label, curve) in enumerate(curves.items()):
+        style = _curve_style(canvas, i, label)
+        mean, lower, upper = curve.to_numpy().T
+        # The curves' points stand side by side, around their level's position.
+        offset = 0.6 * (i - (n_curves - 1) / 2) / n_curves
+        x = np.arange(len(curve)) + offset
+        lower, upper = mark_infinite_limits(
+            ax, lower, upper, axis="y", positions=x, colour=style["color"]
+        )
+        ax.vlines(x, lower, upper, color=style["color"], linewidth=1.2)
+        ax.plot(x, mean, _MARKERS[i % len(_MARKERS)], markersize=canvas.font_size / 2, **style)
+
+    levels = next(iter(curves.values())).index
+    n_levels = len(levels)
+    if n_levels > canvas.n_letters / _LETTERS_PER_TICK:  # too many to stand side by side
+        rotation = 90
+        label_share = 0.4
+    else:
+        rotation = 0
+        label_share = 0.75 / n_levels
+    tick_labels = [canvas.wrap(level, label_share) for level in levels]
+    ax.set_xticks(range(n_levels), tick_labels, rotation=rotation)
+    ax.set_xlim(-0.5, n_levels - 0.5)
+
+
+def _add_legend_of_curves(canvas: Canvas, labels: list[str], title: str) -> None:
+    """Put a legend above the plot, in as many columns as have room."""
+    # The lines are passed by hand, since matplotlib skips a label that begins with an underscore.
+    lines = canvas.ax.lines[: len(labels)]
+    letters_per_entry = max(map(len, labels)) + _LETTERS_PER_LEGEND_SYMBOL
+    canvas.ax.legend(
+        lines,
+        [line.get_label() for line in lines],
+        title=canvas.wrap(title, 0.7),
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        frameon=False,
+        fontsize=canvas.font_size,
+        title_fontsize=canvas.font_size,
+        alignment="left",
+        ncols=max(1, int(canvas.n_letters / letters_per_entry)),
+    )
+
+
+# Event studies
 
 
 def plot_event_study(
     frame: pd.DataFrame, time: str, ratio: str | None, alpha: float, canvas: Canvas
 ) -> Figure:
-    """`frame` has, by period, an estimate, its limits, and whether it is a reference."""
-    ax, numeric = canvas.open(max(0.62 * canvas.width, 2.6)), frame.index.dtype.kind in "iuf"
-    numeric = numeric and bool(np.isfinite(frame.index).all())
-    x, base = (
-        frame.index.to_numpy() if numeric else np.arange(len(frame)),
-        frame["reference"].to_numpy(),
-    )
-    values = frame[["coef", "lower", "upper"]].to_numpy(float).T
-    if ratio is not None:
-        _log_axis(ax, "y", np.nanmax(values) - np.nanmin(values), canvas)
-    coef, lower, upper = values if ratio is None else np.exp(np.clip(values, -700, 700))
-    style = {"color": BLUE, "markersize": canvas.size / 2}
-    ax.plot(x[~base], coef[~base], "o", label=f"Estimate, {100 * (1 - alpha):g}% interval", **style)
-    _fit_finite(ax, np.r_[coef, lower, upper, 0.0])
-    lower, upper = _to_edges(ax, "y", x, lower, upper, BLUE)
-    ax.vlines(x[~base], lower[~base], upper[~base], color=BLUE, linewidth=1.2)
-    if base.any():
-        ax.plot(
-            x[base], coef[base], "o", markerfacecolor="white", label="Reference period", **style
-        )
-    for period in x[base]:
-        ax.axvline(period, color=GREY, linewidth=0.8, linestyle=":", zorder=0)
-    ax.axhline(float(ratio is not None), color=GREY, linewidth=0.8, zorder=0)
-    if not numeric:
-        labels = [str(period).removesuffix(" 00:00:00") for period in frame.index]
-        step = 1 + len(x) // canvas.most_columns
-        ax.set_xticks(x[::step], [canvas.wrap(label, 0.4) for label in labels[::step]], rotation=90)
-    else:
-        ax.locator_params(
-            axis="x", integer=bool((x == np.rint(x)).all()), nbins=int(canvas.letters / 6)
-        )
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=canvas.size)
-    return canvas.finish(time, "Coefficient" if ratio is None else ratio.capitalize())
+    """Draw a coefficient and its interval for each period, with time along the horizontal axis.
 
-
-def plot_calibration(sets: dict[str, pd.DataFrame], name: str, canvas: Canvas) -> Figure:
-    """Each set has the predicted and observed means of some groups of rows, and two limits.
-
-    There are several for a response with levels.
+    Parameters
+    ----------
+    frame : DataFrame
+        A row for each period, with the columns ``coef``, ``lower`` and ``upper``. The column
+        ``reference`` marks the periods that the others are measured from, which get hollow points.
+    time : str
+        The title of the horizontal axis.
+    ratio : str or None
+        What an exponentiated coefficient is called. If it is given, the plot shows those.
+    alpha : float
+        One less the level of the intervals.
+    canvas : Canvas
     """
-    ax = canvas.open(min(0.9 * canvas.width, 5.0))
-    for i, (label, points) in enumerate(sets.items()):
-        (x, y, lower, upper), colour = points.to_numpy().T, _COLOURS[i % len(_COLOURS)]
-        ax.vlines(x, lower, upper, color=colour, linewidth=1.2)
-        marker, label = _MARKERS[i % len(_MARKERS)], canvas.wrap(label, 0.4)
-        ax.plot(x, y, marker, color=colour, markersize=canvas.size / 2, label=label)
-    if len(sets) > 1:
-        title, name = canvas.wrap(name, 0.4), "probability"
-        ax.legend(title=title, frameon=False, fontsize=canvas.size, title_fontsize=canvas.size)
-    values = pd.concat(sets.values()).to_numpy()[:, :2]
-    ends = [values.min(), values.max()]
-    ax.plot(ends, ends, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
-    return canvas.finish(f"Predicted {name}", f"Observed {name}")
+    ax = canvas.prepare_axes(_usual_height(canvas))
+    is_ratio = ratio is not None
+    is_reference = frame["reference"].to_numpy()
+    is_estimated = ~is_reference
+
+    # Periods that are not numbers are evenly spaced.
+    periods = frame.index
+    is_numeric = periods.dtype.kind in "iuf" and bool(np.isfinite(periods).all())
+    x = periods.to_numpy() if is_numeric else np.arange(len(periods))
+
+    intervals = frame[["coef", "lower", "upper"]].to_numpy(float).T
+    if is_ratio:
+        log_range = np.nanmax(intervals) - np.nanmin(intervals)
+        set_log_scale(ax, "y", log_range=log_range, canvas=canvas)
+    estimates, lower, upper = on_axis_scale(intervals, is_ratio)
+
+    style = {"color": BLUE, "markersize": canvas.font_size / 2}
+    label = f"Estimate, {100 * (1 - alpha):g}% interval"
+    ax.plot(x[is_estimated], estimates[is_estimated], "o", label=label, **style)
+    make_room_for_infinite_limits(ax, np.r_[estimates, lower, upper, 0.0])
+    lower, upper = mark_infinite_limits(ax, lower, upper, axis="y", positions=x, colour=BLUE)
+    ax.vlines(x[is_estimated], lower[is_estimated], upper[is_estimated], color=BLUE, linewidth=1.2)
+
+    if is_reference.any():
+        hollow_style = {"markerfacecolor": "white", "label": "Reference period", **style}
+        ax.plot(x[is_reference], estimates[is_reference], "o", **hollow_style)
+    for reference_x in x[is_reference]:
+        ax.axvline(reference_x, color=GREY, linewidth=0.8, linestyle=":", zorder=0)
+    no_effect = 1.0 if is_ratio else 0.0
+    ax.axhline(no_effect, color=GREY, linewidth=0.8, zorder=0)
+
+    if is_numeric:
+        are_whole_numbers = bool((x == np.rint(x)).all())
+        ax.locator_params(axis="x", integer=are_whole_numbers, nbins=int(canvas.n_letters / 6))
+    else:
+        _label_periods(canvas, periods)
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=canvas.font_size
+    )
+    return canvas.finish(xlabel=time, ylabel=_estimate_label(ratio))
+
+
+def _label_periods(canvas: Canvas, periods: pd.Index) -> None:
+    """Label evenly spaced periods, as many as have room. A date at midnight shows no time."""
+    step = 1 + len(periods) // canvas.max_columns
+    names = [str(period).removesuffix(" 00:00:00") for period in periods]
+    labels = [canvas.wrap(name, 0.4) for name in names[::step]]
+    canvas.ax.set_xticks(np.arange(0, len(periods), step), labels, rotation=90)
+
+
+# Calibration
+
+
+def plot_calibration(point_sets: dict[str, pd.DataFrame], name: str, canvas: Canvas) -> Figure:
+    """Draw observed against predicted means, which lie on the diagonal if they are calibrated.
+
+    Parameters
+    ----------
+    point_sets : dict of DataFrame
+        One set of points, or one for each level of a categorical response, under its label. Each
+        point is a bin of rows. The columns are its predicted mean, its observed mean, and the lower
+        and upper limits of the latter.
+    name : str
+        What is predicted. With several sets it is the legend's title.
+    canvas : Canvas
+    """
+    ax = canvas.prepare_axes(height=min(0.9 * canvas.width, 5.0))
+    for i, (label, points) in enumerate(point_sets.items()):
+        predicted, observed, lower, upper = points.to_numpy().T
+        colour = _COLOURS[i % len(_COLOURS)]
+        ax.vlines(predicted, lower, upper, color=colour, linewidth=1.2)
+        ax.plot(
+            predicted,
+            observed,
+            _MARKERS[i % len(_MARKERS)],
+            color=colour,
+            markersize=canvas.font_size / 2,
+            label=canvas.wrap(label, 0.4),
+        )
+
+    quantity = name
+    if len(point_sets) > 1:
+        quantity = "probability"
+        ax.legend(
+            title=canvas.wrap(name, 0.4),
+            frameon=False,
+            fontsize=canvas.font_size,
+            title_fontsize=canvas.font_size,
+        )
+
+    means = pd.concat(point_sets.values()).to_numpy()[:, :2]
+    diagonal_ends = [means.min(), means.max()]
+    ax.plot(diagonal_ends, diagonal_ends, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
+    return canvas.finish(xlabel=f"Predicted {quantity}", ylabel=f"Observed {quantity}")
