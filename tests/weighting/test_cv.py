@@ -11,7 +11,7 @@ from support import MODEL, assert_optimal, assert_same, fit, imputed, matrix, pa
 from mamiss import CV, IPW, Impute, MamissError
 from mamiss.weighting.partitions import partitions
 
-cv = sys.modules["mamiss.weighting.criteria.cv"]  # the package has a function of that name
+cv = sys.modules["mamiss.weighting.criteria.cv"]
 
 
 def literal(res, data, weights):
