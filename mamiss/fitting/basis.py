@@ -1,4 +1,9 @@
-"""The map between a model's parameters in the user's units and the working ones."""
+"""The map between a model's parameters in the user's units and the working ones.
+
+The kernels fit *working columns*, which are the user's columns centred and scaled so that the
+normal equations stay well conditioned. Their coefficients are the *working parameters*. A basis
+converts those, their variances and their contrasts back to the user's units.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +13,24 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints
+from .algebra import diagonals
 
 
 @dataclass(frozen=True)
 class Basis:
-    """The map between the user's columns and the working ones.
+    """The map between the user's columns x and the working columns ``(x - centre) / scale``.
 
-    Columns are centred only when `constant`, a constant column, is in every
-    candidate to absorb the centres, or when effects do. `shift` is what was taken off the response.
+    Columns are centred only when something in every candidate absorbs the centres: a constant
+    column, or fixed effects.
+
+    Attributes
+    ----------
+    centre, scale : ndarray of shape (n_columns,)
+        What was subtracted from each column, and what it was then divided by.
+    constant : int or None
+        The position of the constant column that absorbs the centres, if there is one.
+    shift : float
+        What was subtracted from the response.
     """
 
     centre: Floats
@@ -25,38 +40,49 @@ class Basis:
 
     @cached_property
     def origin(self) -> Floats:
-        """The contrast of working coefficients that gives the user's intercept."""
-        unit = np.zeros((1, len(self.scale)))
+        """The contrast of the working parameters that gives the user's intercept, or zeros."""
+        intercept = np.zeros((1, len(self.scale)))
         if self.constant is not None:
-            unit[0, self.constant] = 1.0
-        return self.contrasts(unit)[0][0]
+            intercept[0, self.constant] = 1.0
+        working_rows, _ = self.contrasts(intercept)
+        return working_rows[0]
 
     def contrasts(self, rows: Floats) -> tuple[Floats, Floats]:
-        """Restate ``rows @ params`` as ``working_rows @ working_params + base``."""
+        """Restate contrasts of the user's parameters as contrasts of the working ones.
+
+        For `rows` of shape (n_contrasts, n_columns), return `working_rows` and `base` such that
+        ``rows @ params`` equals ``working_rows @ working_params + base``.
+        """
         if self.constant is None:
             return rows / self.scale, np.zeros(len(rows))
-        level = rows[:, self.constant] / self.scale[self.constant]
-        return (rows - np.outer(level, self.centre)) / self.scale, level * self.shift
+
+        on_constant = rows[:, self.constant] / self.scale[self.constant]
+        working_rows = (rows - np.outer(on_constant, self.centre)) / self.scale
+        return working_rows, on_constant * self.shift
 
     def params(self, working: Floats) -> Floats:
-        """Coefficients in the user's units; the last axis runs over columns."""
+        """Return working parameters in the user's units. The last axis runs over the columns."""
         params = working / self.scale
         if self.constant is not None:
             base = self.shift / self.scale[self.constant]
             params[..., self.constant] = working @ self.origin + base
         return params
 
-    def variances(self, diagonal: Floats, at_origin: Floats) -> Floats:
-        """Variances in the user's units, from the working ones."""
-        variances = diagonal / self.scale**2
+    def variances(self, working_variances: Floats, intercept_variances: Floats) -> Floats:
+        """Return the variances of the parameters in the user's units.
+
+        A slope's variance is only rescaled. The intercept depends on all the working parameters,
+        so the caller supplies its variance, which is that of the contrast `origin`.
+        """
+        variances = working_variances / self.scale**2
         if self.constant is not None:
-            variances[..., self.constant] = at_origin
+            variances[..., self.constant] = intercept_variances
         return variances
 
     def variances_of(self, covariances: Floats) -> Floats:
-        """(m, p) the same, from working covariances (m, p, p)."""
-        at_origin = covariances @ self.origin @ self.origin
-        return self.variances(np.einsum("mii->mi", covariances), at_origin)
+        """Return the variances in the user's units, from a stack of working covariance matrices."""
+        intercept_variances = covariances @ self.origin @ self.origin
+        return self.variances(diagonals(covariances), intercept_variances)
 
     @property
     def equations(self) -> int:
@@ -64,25 +90,32 @@ class Basis:
         return 1
 
     def predictors(self, working: Floats, Z: Floats) -> Floats:
-        """(m, n * equations) for parameters (m, p). A row's predictors are adjacent."""
+        """Return the linear predictors of the rows of Z, for each candidate's working parameters.
+
+        The shape is (n_candidates, n_rows * n_equations), and a row's predictors are adjacent.
+        """
         return working @ Z.T
 
     def edges(self, Z: Floats) -> Floats:
-        """(p, n * equations) the derivatives of those in each parameter."""
+        """Return the derivatives of the `predictors`, of shape (n_params, n_rows * n_equations)."""
         return Z.T
 
 
 @dataclass(frozen=True, kw_only=True)
 class Equations(Basis):
-    """The basis of a model with several linear predictors, whose q parameters share columns.
+    """The basis of a model with several linear predictors, such as a multinomial one.
 
-    The working matrix repeats a column for each of its parameters.
+    Several parameters then multiply the same column, and the working matrix repeats a column for
+    each of its parameters.
 
     Attributes
     ----------
-    distinct : the basis of the distinct columns.
-    places : (q,) each parameter's place among those.
-    loadings : (q, equations) how it enters each predictor.
+    distinct : Basis
+        The basis of the distinct columns.
+    places : ndarray of shape (n_params,)
+        The position among the distinct columns of the one that each parameter multiplies.
+    loadings : ndarray of shape (n_params, n_equations)
+        The factor with which each parameter, times its column, enters each linear predictor.
     """
 
     distinct: Basis
@@ -90,23 +123,39 @@ class Equations(Basis):
     loadings: Floats
 
     @classmethod
-    def of(cls, distinct: Basis, places: Ints, loadings: Floats) -> Equations:
-        centre, scale = distinct.centre[places], distinct.scale[places]
-        return cls(centre, scale, None, distinct=distinct, places=places, loadings=loadings)
+    def of(cls, distinct: Basis, column_of_param: Ints, loadings: Floats) -> Equations:
+        """Return the basis of parameters that multiply the given columns of `distinct`."""
+        return cls(
+            centre=distinct.centre[column_of_param],
+            scale=distinct.scale[column_of_param],
+            constant=None,
+            distinct=distinct,
+            places=column_of_param,
+            loadings=loadings,
+        )
 
     @cached_property
     def firsts(self) -> Ints:
-        """For each distinct column, its first parameter."""
-        return np.unique(self.places, return_index=True)[1]
+        """The position of the first parameter of each distinct column."""
+        _, first_params = np.unique(self.places, return_index=True)
+        return first_params
 
     def lifted(self, change: Floats) -> Floats:
-        """(q, q) what a linear change of the columns' coefficients does to the parameters."""
+        """Extend a linear map of the distinct columns' coefficients to a map of the parameters.
+
+        What `change` passes from one column to another is shared among the receiving column's
+        parameters by projection on their loadings. The result has shape (n_params, n_params).
+        """
+        between_params = change[np.ix_(self.places, self.places)]
         overlap = self.loadings @ self.loadings.T
-        return change[np.ix_(self.places, self.places)] * overlap / np.diag(overlap)[:, None]
+        return between_params * overlap / np.diag(overlap)[:, None]
 
     @cached_property
     def _to_user(self) -> Floats:
-        return self.lifted(self.distinct.contrasts(np.eye(len(self.firsts)))[0])
+        """The matrix that takes the working parameters to the user's units."""
+        n_distinct = len(self.firsts)
+        columns_to_user, _ = self.distinct.contrasts(np.eye(n_distinct))
+        return self.lifted(columns_to_user)
 
     def contrasts(self, rows: Floats) -> tuple[Floats, Floats]:
         return rows @ self._to_user, np.zeros(len(rows))
@@ -115,6 +164,7 @@ class Equations(Basis):
         return working @ self._to_user.T
 
     def variances_of(self, covariances: Floats) -> Floats:
+        # This is the diagonal of T V T', without the rest of that matrix.
         return ((self._to_user @ covariances) * self._to_user).sum(axis=2)
 
     @property
@@ -122,7 +172,9 @@ class Equations(Basis):
         return self.loadings.shape[1]
 
     def predictors(self, working: Floats, Z: Floats) -> Floats:
-        return (Z @ (working[:, :, None] * self.loadings)).reshape(len(working), -1)
+        params_by_equation = working[:, :, None] * self.loadings
+        return (Z @ params_by_equation).reshape(len(working), -1)
 
     def edges(self, Z: Floats) -> Floats:
-        return (Z.T[:, :, None] * self.loadings[:, None]).reshape(len(self.places), -1)
+        derivatives = Z.T[:, :, None] * self.loadings[:, None]
+        return derivatives.reshape(len(self.places), -1)

@@ -1,4 +1,4 @@
-"""Choosing the kernel that fits a family's candidates."""
+"""The choice of the kernel that fits the candidates of a linear or generalised linear model."""
 
 from __future__ import annotations
 
@@ -15,7 +15,21 @@ from .problem import Problem
 def fit_family(
     family: Family, problem: Problem, mask: Mask, hints: Hints = NO_HINTS, cells: bool = False
 ) -> Fits:
-    """Fit one candidate for each row of `mask` (candidates, columns); see `fit_linear`."""
+    """Fit each candidate model on the rows where its own columns are observed.
+
+    Parameters
+    ----------
+    family : Family
+        The distribution and the link.
+    problem : Problem
+        The rows, with any fixed effects that are to be absorbed.
+    mask : ndarray of shape (n_candidates, n_columns)
+        The columns of each candidate.
+    hints : Hints
+        What the caller knows that may save work.
+    cells : bool
+        Whether the rows are the cells of a table of counts, so that a saturated GLM is allowed.
+    """
     with stage("Candidates", len(mask)):
         if problem.effects is not None:
             return fit_absorbed(family, problem, mask)

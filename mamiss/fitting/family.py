@@ -1,4 +1,9 @@
-"""A statsmodels family, evaluated for many linear predictors at once."""
+"""A statsmodels GLM family, evaluated for the linear predictors of many candidates at once.
+
+Throughout, `eta` is a linear predictor of shape (n_rows,), or one for each candidate, of shape
+(n_candidates, n_rows). `prior_weights` are the rows' weights in the likelihood, as in R's glm. They
+have shape (n_rows,), or that of `eta` if each candidate has its own.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +20,7 @@ from statsmodels.genmod.families import links
 from ..arrays import Floats, Mask, weighted_sums
 from .link import Link
 
+# The families that a user may ask for by name.
 NAMED = {
     "gaussian": families.Gaussian,
     "binomial": families.Binomial,
@@ -22,28 +28,42 @@ NAMED = {
     "poisson": families.Poisson,
     "gamma": lambda: families.Gamma(links.Log()),
 }
-_TINY = 1e-15
+
+# Means are kept this far inside their range, so that variances are positive and logarithms finite.
+# The first is about the least that can be subtracted from one; the second is a round figure.
+_MIN_PROBABILITY = 1e-15
+_MIN_MEAN = 1e-100
+# Log odds are clipped to this round figure, at which neither the odds nor their square overflow.
+_MAX_LOG_ODDS = 300.0
 
 
 @dataclass(frozen=True)
 class Family:
-    """A distribution and a link. Linear predictors have shape (candidates, rows) or (rows,)."""
+    """A distribution and a link.
+
+    Attributes
+    ----------
+    source : statsmodels.genmod.families.Family
+        The family that supplies the variance function, the deviance and the likelihood.
+    """
 
     source: Any
 
     @classmethod
     def of(cls, family: Any) -> Family:
+        """Return the family for a name in `NAMED`, or for a statsmodels family or its class."""
         if isinstance(family, type) and issubclass(family, families.Family):
             family = family()
-        if isinstance(family, families.Family):
-            source = copy.deepcopy(family)
-            if isinstance(source, families.Binomial):
-                source.n = 1  # a GLM of successes and failures leaves its trials here
-            return cls(source)
-        return cls(NAMED[family]())
+        if not isinstance(family, families.Family):
+            return cls(NAMED[family]())
+
+        source = copy.deepcopy(family)
+        if isinstance(source, families.Binomial):
+            source.n = 1  # an earlier GLM of successes and failures leaves its trials here
+        return cls(source)
 
     def copy(self) -> Any:
-        """For statsmodels' models, which write into the family that they are given."""
+        """Return a copy of `source` for a statsmodels model, which writes into its family."""
         return copy.deepcopy(self.source)
 
     @property
@@ -56,19 +76,27 @@ class Family:
 
     @cached_property
     def _tweedie_power(self) -> float:
-        return self.source.var_power if isinstance(self.source, families.Tweedie) else np.nan
+        """The power of a Tweedie variance function, or NaN for any other family."""
+        if isinstance(self.source, families.Tweedie):
+            return self.source.var_power
+        return np.nan
 
     @cached_property
     def has_likelihood(self) -> bool:
-        """For most Tweedie powers, statsmodels gives a quasi-likelihood or nothing."""
+        """Whether statsmodels gives a true likelihood.
+
+        For most Tweedie powers it gives a quasi-likelihood or nothing.
+        """
         power = self._tweedie_power
-        return bool(np.isnan(power) or power == 2 or (1 < power < 2 and not self.source.eql))
+        if np.isnan(power) or power == 2:
+            return True
+        return bool(1 < power < 2 and not self.source.eql)
 
     @cached_property
     def linear(self) -> bool:
-        """Gaussian with the identity link."""
-        power = getattr(self.source.link, "power", None)
-        return isinstance(self.source, families.Gaussian) and power == 1
+        """Whether the family is Gaussian with the identity link."""
+        link_power = getattr(self.source.link, "power", None)
+        return isinstance(self.source, families.Gaussian) and link_power == 1
 
     @cached_property
     def binomial(self) -> bool:
@@ -80,23 +108,32 @@ class Family:
 
     @cached_property
     def known_dispersion(self) -> bool:
+        """Whether the dispersion is fixed at one, as it is in the discrete families."""
         discrete = families.Binomial | families.Poisson | families.NegativeBinomial
         return isinstance(self.source, discrete)
 
     @cached_property
     def positive(self) -> bool:
-        """The response must exceed zero."""
-        named = isinstance(self.source, families.Gamma | families.InverseGaussian)
-        return named or self._tweedie_power >= 2
+        """Whether the response must exceed zero."""
+        if isinstance(self.source, families.Gamma | families.InverseGaussian):
+            return True
+        return self._tweedie_power >= 2
+
+    @cached_property
+    def _is_logit(self) -> bool:
+        return self.binomial and self.link.name == "logit"
 
     @cached_property
     def canonical(self) -> bool:
-        """Observed and expected information coincide."""
-        pair = (self.name, self.link.name)
-        return self.linear or pair in {("Binomial", "logit"), ("Poisson", "log")}
+        """Whether the model is linear, a logit or a log-linear Poisson model.
+
+        These have canonical links, so their observed and expected information coincide.
+        """
+        family_and_link = (self.name, self.link.name)
+        return self.linear or family_and_link in {("Binomial", "logit"), ("Poisson", "log")}
 
     def outside_support(self, y: Floats) -> tuple[Mask, str]:
-        """The impossible responses, and the rule that they break."""
+        """Return which responses are impossible, and words for what a response must be."""
         if self.binomial:
             return (y < 0) | (y > 1), "between 0 and 1"
         if self.positive:
@@ -106,100 +143,150 @@ class Family:
         return y < 0, "zero or more"
 
     def valid_mean(self, eta: Floats) -> Floats:
-        """The mean, with NaN wherever the link leaves the family's range."""
+        """Return the mean, with NaN wherever the link leaves the family's range."""
         mean = self.link.mean(eta)
         if isinstance(self.source, families.Gaussian):
             return mean
         if self.binomial:
-            inside = (mean >= 0) & (mean <= 1)
-            return np.where(inside, np.clip(mean, _TINY, 1 - _TINY), np.nan)
-        return np.where(mean >= 0, np.maximum(mean, 1e-100), np.nan)
+            is_possible = (mean >= 0) & (mean <= 1)
+            probabilities = np.clip(mean, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
+            return np.where(is_possible, probabilities, np.nan)
+        return np.where(mean >= 0, np.maximum(mean, _MIN_MEAN), np.nan)
 
-    def variance(self, mean: Any) -> Floats:
+    def variance(self, mean: Floats | float) -> Floats:
+        """Return the variance function at `mean`, without the dispersion."""
         return np.asarray(self.source.variance(np.asarray(mean)))
 
     def unit_deviance(self, eta: Floats, y: Floats) -> Floats:
-        """Each cell's deviance, with NaN where the mean is impossible."""
+        """Return each row's unweighted deviance, with NaN where its mean is impossible."""
         if self.linear:
             return (y - eta) ** 2
-        if self.binomial and self.link.name == "logit":
-            loss = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))) - y * eta
-            return 2 * (loss + (xlogy(y, y) + xlogy(1 - y, 1 - y)))
+        if self._is_logit:
+            # This is log(1 + exp(eta)) - y eta, in a form that cannot overflow.
+            log_loss = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))) - y * eta
+            return 2 * (log_loss + _saturated_binomial_loglike(y))
         with np.errstate(all="ignore"):
             return self.source.resid_dev(y, self.valid_mean(eta)) ** 2
 
     def evaluate(
-        self, eta: Floats, y: Floats, prior: Floats, observed: bool = False
+        self, eta: Floats, y: Floats, prior_weights: Floats, observed: bool = False
     ) -> tuple[Floats, Floats, Floats]:
-        """The weighted deviance, and each row's unweighted score and information.
+        """Return the weighted deviance, and each row's unweighted score and information.
 
-        An impossible mean gives an infinite deviance. Each candidate may have its own `prior`.
+        Both derivatives are taken in `eta`, at a dispersion of one. With the mean mu, the link g
+        and the variance function V, they are::
+
+            score = (y - mu) / (V g')
+            expected information = 1 / (V g'^2)
+            observed information = expected information * (1 + (y - mu) (V' / V + g'' / g'))
+
+        Returns
+        -------
+        deviance : ndarray of shape (n_candidates,), or a scalar for a single `eta`
+            It is infinite if some mean is impossible.
+        score, information : ndarray with the shape of `eta`
+            The information is the observed one if `observed`, and otherwise the expected.
         """
-        if self.binomial and self.link.name == "logit":
-            return _logit(eta, y, prior)
+        if self._is_logit:
+            return _evaluate_logit(eta, y, prior_weights)
+
         source = self.source
         with np.errstate(all="ignore"):
-            mean, slope = self.valid_mean(eta), self.link.slope(eta)
+            mean = self.valid_mean(eta)
+            slope = self.link.slope(eta)
             variance = source.variance(mean)
-            deviance = weighted_sums(source.resid_dev(y, mean) ** 2, prior)
-            ratio = slope / variance
-            score, information = (y - mean) * ratio, slope * ratio
+            deviance = weighted_sums(source.resid_dev(y, mean) ** 2, prior_weights)
+
+            slope_over_variance = slope / variance
+            score = (y - mean) * slope_over_variance
+            information = slope * slope_over_variance
+
             if observed and not self.canonical:
-                flat = mean.ravel()  # some statsmodels derivatives take vectors only
-                bend = source.variance.deriv(flat).reshape(mean.shape) / variance
-                bend += source.link.deriv2(flat).reshape(mean.shape) * slope
-                information = information * (1 + (y - mean) * bend)
+                flat_mean = mean.ravel()  # some statsmodels derivatives take vectors only
+                correction = source.variance.deriv(flat_mean).reshape(mean.shape) / variance
+                correction += source.link.deriv2(flat_mean).reshape(mean.shape) * slope
+                information = information * (1 + (y - mean) * correction)
         return np.where(np.isfinite(deviance), deviance, np.inf), score, information
 
-    def newton_terms(self, eta: Floats, y: Floats, prior: Floats) -> tuple[Floats, Floats, Floats]:
-        """As `evaluate`, with the observed information unless it is negative somewhere."""
-        deviance, score, information = self.evaluate(eta, y, prior, observed=True)
-        if not self.canonical:
-            convex = (information >= 0).all(axis=-1, keepdims=True)
-            if not convex.all():
-                expected = self.evaluate(eta, y, prior)[2]
-                information = np.where(convex, information, expected)
+    def newton_terms(
+        self, eta: Floats, y: Floats, prior_weights: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the deviance, the score and an information that is safe for a Newton step.
+
+        That is the observed information, or the expected one for a candidate whose observed
+        information is negative in some row. The shapes are those of `evaluate`.
+        """
+        deviance, score, information = self.evaluate(eta, y, prior_weights, observed=True)
+        if self.canonical:
+            return deviance, score, information
+
+        is_convex = (information >= 0).all(axis=-1, keepdims=True)
+        if not is_convex.all():
+            expected_information = self.evaluate(eta, y, prior_weights)[2]
+            information = np.where(is_convex, information, expected_information)
         return deviance, score, information
 
-    def pearson(self, eta: Floats, y: Floats, prior: Floats) -> Floats:
+    def pearson(self, eta: Floats, y: Floats, prior_weights: Floats) -> Floats:
+        """Return Pearson's chi-square, the weighted sum of (y - mean)^2 / V(mean)."""
         with np.errstate(all="ignore"):
             mean = self.valid_mean(eta)
-            return weighted_sums((y - mean) ** 2 / self.source.variance(mean), prior)
+            return weighted_sums((y - mean) ** 2 / self.source.variance(mean), prior_weights)
 
     def loglike(self, eta: Floats, y: Floats, var_weights: Floats, dispersion: Any = 1.0) -> Floats:
-        """Each row's log-likelihood, as statsmodels defines it."""
+        """Return each row's log-likelihood, as statsmodels defines it.
+
+        If `eta` has a row for each candidate, `dispersion` must have a value for each.
+        """
         with np.errstate(all="ignore"):
             mean = self.valid_mean(eta)
             if mean.ndim == 1:
                 return self.source.loglike_obs(y, mean, var_weights, dispersion)
-            return np.array(
-                [
-                    self.source.loglike_obs(y, row, var_weights, scale)
-                    for row, scale in zip(mean, dispersion, strict=True)
-                ]
-            )
+            by_candidate = [
+                self.source.loglike_obs(y, candidate_mean, var_weights, candidate_dispersion)
+                for candidate_mean, candidate_dispersion in zip(mean, dispersion, strict=True)
+            ]
+            return np.array(by_candidate)
 
 
 def ways_to_succeed(share: Floats, trials: Floats | float) -> Floats:
-    """The logarithm of the binomial coefficient."""
+    """Return the logarithm of the binomial coefficient, for ``trials * share`` successes."""
     return gammaln(trials + 1) - gammaln(trials * share + 1) - gammaln(trials * (1 - share) + 1)
 
 
-def _logit(eta: Floats, y: Floats, prior: Floats) -> tuple[Floats, Floats, Floats]:
-    """The most common GLM, with one exponential and one logarithm a cell."""
-    eta = np.clip(eta, -300.0, 300.0)
-    loss = eta @ (prior * (1 - y)) if prior.ndim == 1 else (eta * prior) @ (1 - y)
+def _saturated_binomial_loglike(share: Floats) -> Floats:
+    """Return the log-likelihood of one trial whose probability equals the observed share."""
+    return xlogy(share, share) + xlogy(1 - share, 1 - share)
+
+
+def _evaluate_logit(eta: Floats, y: Floats, prior_weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return what `Family.evaluate` does, for a logit.
+
+    This is the most common GLM, so it takes only one exponential and one logarithm for each entry
+    of `eta`, and reuses its arrays. Minus a row's log-likelihood is written as
+    (1 - y) eta + log(1 + exp(-eta)).
+    """
+    eta = np.clip(eta, -_MAX_LOG_ODDS, _MAX_LOG_ODDS)  # a copy, which is overwritten below
+    if prior_weights.ndim == 1:
+        half_deviance = eta @ (prior_weights * (1 - y))
+    else:
+        half_deviance = (eta * prior_weights) @ (1 - y)
+
     odds_against = np.exp(np.negative(eta, out=eta), out=eta)
-    total = odds_against + 1.0
-    mean = 1.0 / total
-    loss += weighted_sums(np.log(total, out=total), prior)
-    between = (y > 0) & (y < 1)
-    if between.any():
-        share = y[between]
-        loss += prior[..., between] @ (xlogy(share, share) + xlogy(1 - share, 1 - share))
-    odds_against *= mean
-    odds_against *= mean
-    return np.maximum(2 * loss, 0.0), np.subtract(y, mean, out=mean), odds_against
+    denominator = odds_against + 1.0
+    mean = 1.0 / denominator
+    half_deviance += weighted_sums(np.log(denominator, out=denominator), prior_weights)
+
+    # The saturated model's log-likelihood is zero where y is zero or one.
+    is_share = (y > 0) & (y < 1)
+    if is_share.any():
+        half_deviance += prior_weights[..., is_share] @ _saturated_binomial_loglike(y[is_share])
+
+    # mean (1 - mean) equals odds_against * mean^2.
+    information = odds_against
+    information *= mean
+    information *= mean
+    score = np.subtract(y, mean, out=mean)
+    return np.maximum(2 * half_deviance, 0.0), score, information
 
 
 GAUSSIAN = Family.of("gaussian")

@@ -1,4 +1,4 @@
-"""Shortening a step that overshoots, for one problem or for a batch of them.
+"""Step halving, which shortens a step that overshoots, for one problem or for a batch of them.
 
 An objective returns a tuple. Its first entry is the value to be lowered, and the others are
 whatever its caller needs at the new point, such as derivatives, so that nothing is computed twice.
@@ -45,22 +45,41 @@ def line_search_batch(
     ceilings: Floats,
     tries: int,
 ) -> tuple[Floats, tuple[Floats, ...], Mask]:
-    """Do the same for m problems at once, with points (m, p) and `ceilings` (m,).
+    """Halve the steps of many problems at once, until each objective is at most its ceiling.
 
-    The objective is given some points and their positions in the batch, and returns new arrays
-    with a row for each. Only the problems that were rejected are evaluated again.
+    Only the problems whose points were rejected are evaluated again.
 
-    Return the last points tried, the objective's arrays there, and which points were accepted.
+    Parameters
+    ----------
+    objective : callable
+        It is given some points and their positions in the batch, and returns new arrays with a row
+        for each.
+    current, proposals : ndarray of shape (n_problems, n_params)
+        Where each step starts, and where it ends at its full length.
+    ceilings : ndarray of shape (n_problems,)
+        The highest value that each problem accepts.
+    tries : int
+        The most points that are tried for a problem.
+
+    Returns
+    -------
+    points : ndarray of shape (n_problems, n_params)
+        The last points tried.
+    evaluation : tuple of ndarray
+        The objective's arrays at those points.
+    is_accepted : ndarray of shape (n_problems,)
+        Whether each point was accepted.
     """
     points = proposals.copy()
     evaluation = objective(points, slice(None))
-    accepted = evaluation[0] <= ceilings
+    is_accepted = evaluation[0] <= ceilings
+
     for _ in range(tries - 1):
-        if accepted.all():
+        if is_accepted.all():
             break
-        rejected = np.flatnonzero(~accepted)
+        rejected = np.flatnonzero(~is_accepted)
         points[rejected] = (points[rejected] + current[rejected]) / 2
-        for whole, part in zip(evaluation, objective(points[rejected], rejected), strict=True):
-            whole[rejected] = part
-        accepted = evaluation[0] <= ceilings
-    return points, evaluation, accepted
+        for values, retried in zip(evaluation, objective(points[rejected], rejected), strict=True):
+            values[rejected] = retried
+        is_accepted = evaluation[0] <= ceilings
+    return points, evaluation, is_accepted

@@ -1,4 +1,8 @@
-"""Losses of a linear predictor, which the criteria minimise over the weights."""
+"""Losses as functions of a linear predictor `eta`.
+
+The average of the candidate models has a weighted sum of their linear predictors, so a criterion
+can minimise such a loss over the weights without knowing what kind of model it is.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,8 @@ from typing import Protocol, runtime_checkable
 from ..arrays import Floats
 from .family import Family
 
-# The Hessian (a, a) along some directions (a, n) of the linear predictor.
+# A function that takes directions D (n_directions, n_rows) in which eta may move, and returns
+# D H D', where H is the Hessian of a loss in eta. H itself would be too large to form.
 Curvature = Callable[[Floats], Floats]
 
 
@@ -17,36 +22,50 @@ class Loss(Protocol):
     """Minus twice a log-likelihood, as a function of the linear predictor alone."""
 
     def each(self, etas: Floats) -> Floats:
-        """(m,) for predictors (m, n)."""
+        """Return the loss of each linear predictor in `etas` (n_candidates, n_rows)."""
 
     def at(self, eta: Floats) -> tuple[float, Floats, Curvature]:
-        """The value, the gradient (n,) and the curvature."""
+        """Return the loss at one linear predictor, with its gradient and its `Curvature`."""
 
 
 @runtime_checkable
 class RowLoss(Loss, Protocol):
-    """A loss in which each row has a curvature of its own, at least nearly."""
+    """A loss whose Hessian in the linear predictor is diagonal, or nearly so."""
 
     def by_row(self, eta: Floats) -> tuple[float, Floats, Floats]:
-        """The value, the gradient (n,) and the diagonal (n,) of the Hessian."""
+        """Return the loss at one linear predictor, with its gradient and its Hessian's diagonal."""
 
 
 @dataclass(frozen=True)
 class Deviance:
-    """The loss of independent rows."""
+    """The weighted deviance of a GLM's independent rows, as a `RowLoss`.
+
+    Attributes
+    ----------
+    family : Family
+        The distribution and the link.
+    y, prior : ndarray of shape (n_rows,)
+        The response, and the weight of each row in the likelihood.
+    """
 
     family: Family
     y: Floats
     prior: Floats
 
     def each(self, etas: Floats) -> Floats:
-        return self.family.evaluate(etas, self.y, self.prior)[0]
+        deviances, _, _ = self.family.evaluate(etas, self.y, self.prior)
+        return deviances
 
     def at(self, eta: Floats) -> tuple[float, Floats, Curvature]:
-        value, score, information = self.family.newton_terms(eta, self.y, self.prior)
-        curvature = 2 * self.prior * information
-        return float(value), -2 * self.prior * score, lambda edges: (edges * curvature) @ edges.T
+        deviance, gradient, hessian_diagonal = self.by_row(eta)
+
+        def curvature(directions: Floats) -> Floats:
+            return (directions * hessian_diagonal) @ directions.T
+
+        return deviance, gradient, curvature
 
     def by_row(self, eta: Floats) -> tuple[float, Floats, Floats]:
-        value, score, information = self.family.newton_terms(eta, self.y, self.prior)
-        return float(value), -2 * self.prior * score, 2 * self.prior * information
+        deviance, score, information = self.family.newton_terms(eta, self.y, self.prior)
+        gradient = -2 * self.prior * score
+        hessian_diagonal = 2 * self.prior * information
+        return float(deviance), gradient, hessian_diagonal

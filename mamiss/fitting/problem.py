@@ -1,4 +1,13 @@
-"""The centred and scaled arrays on which every candidate is fitted."""
+"""The arrays on which every candidate model is fitted.
+
+A `Problem` is the input of every kernel. It holds the *working columns* Z, which are the user's
+columns centred and scaled, with the response and the weights of the rows.
+
+A *gap* is a missing value, and a *pattern* is the set of columns that a row has. The rows are
+sorted by pattern. A candidate is fitted on the patterns that have all of its columns, which are its
+*row set*. Its Gram matrix is then a sum over those patterns, so the rows are read only once,
+however many candidates there are.
+"""
 
 from __future__ import annotations
 
@@ -14,44 +23,77 @@ from .effects.absorber import Absorber
 from .effects.levels import Levels
 from .rows import EstimatedWeights, Instruments, ModelRows, Outcome
 
-# A column is absorbed when the effects explain all but this share of its length.
-_ABSORBED = 1e-7
-_REMEMBERED_CELLS = 2**23
-_FEW_COPIES = 0.15
+# A column is absorbed when the effects explain all but this share of its length. It is the
+# tolerance by which R's lm finds aliased columns.
+_ABSORBED_TOLERANCE = 1e-7
+
+# The next four are round figures that trade memory against time.
+# Gram matrices are summed over blocks of rows with about this many numbers, which stay in cache.
+_GRAM_BLOCK_CELLS = 2**16
+# The latest sums of Gram matrices are cached if they hold at most this many numbers.
+_MAX_CACHED_SUM_CELLS = 2**14
+# Demeaned copies of the columns are cached until they hold about this many numbers (64 MB).
+_MAX_CACHED_DEMEANED_CELLS = 2**23
+# Equal neighbouring rows are merged only if more than this share of the rows are such copies.
+_MIN_SHARE_OF_COPIES = 0.15
 
 
 @dataclass(frozen=True)
 class Absorbed:
-    """What was taken off [Z, y]: the effects `loadings` (p + 1, L) of each column."""
+    """The fixed effects that were removed from the columns and the response of a problem.
+
+    Attributes
+    ----------
+    absorber : Absorber
+        The regression on the effects' dummies that removed them.
+    column_effects : ndarray of shape (n_columns + 1, n_levels)
+        The coefficients of that regression, for each column of [Z, y].
+    """
 
     absorber: Absorber
-    loadings: Floats
+    column_effects: Floats
 
     def apply(self, rows: Problem) -> Problem:
-        """Any rows, less the same effects."""
+        """Return any rows, such as held-out ones, with the same effects subtracted."""
         assert rows.effects is not None
-        columns = np.vstack([rows.Z.T, rows.y]) - rows.effects.spread(self.loadings)
+        columns = np.vstack([rows.Z.T, rows.y]) - rows.effects.spread(self.column_effects)
         return replace(rows, Z=columns[:-1].T, outcome=Outcome(columns[-1]), effects=None)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Rows sorted by missing-data pattern.
+    """The rows of a regression, sorted by their pattern of gaps.
 
     Attributes
     ----------
-    Z : (n, p) working columns; a gap holds the image of zero.
-    outcome : a linear model's offset is already taken off it.
-    offset, var_weights, row_weights : (n,)
-        `row_weights` are inverse probabilities, times any sampling weights.
-    rows : (n,) each row's position in the design.
-    bounds : (patterns + 1,) where each pattern's rows start.
-    observed : (patterns, p)
-    effects : the fixed effects that every candidate has.
-    model_rows : the labels that only this kind of model reads.
-    absorbed : in place of the effects, once they have been taken off Z and y.
-    instruments : every row has them all.
-    balancing : where the `row_weights` come from, if these rows stand in for incomplete ones.
+    basis : Basis
+        The map between the working columns and the user's.
+    Z : ndarray of shape (n_rows, n_columns)
+        The working columns. A gap holds the working value that a zero would have.
+    outcome : Outcome
+        The response. In a linear model, the offset has already been subtracted from it.
+    offset : ndarray of shape (n_rows,)
+        The part of the linear predictor that has no coefficient.
+    var_weights : ndarray of shape (n_rows,)
+        The weights that divide each row's variance, as in statsmodels.
+    row_weights : ndarray of shape (n_rows,)
+        The inverse probabilities of being complete, times any sampling weights.
+    rows : ndarray of shape (n_rows,)
+        The position of each row in the design.
+    bounds : ndarray of shape (n_patterns + 1,)
+        The rows of pattern k are ``bounds[k]:bounds[k + 1]``.
+    observed : ndarray of shape (n_patterns, n_columns)
+        The columns that each pattern has.
+    effects : Levels or None
+        The fixed effects that every candidate has, if they are still to be absorbed.
+    model_rows : ModelRows or None
+        The labels that only this kind of model reads, such as a Cox model's strata.
+    absorbed : Absorbed or None
+        It takes the place of `effects` once those have been removed from Z and y.
+    instruments : Instruments or None
+        The excluded instruments of a two-stage model. They have no gaps.
+    balancing : EstimatedWeights or None
+        The source of the `row_weights`, if these rows stand in for incomplete ones.
     """
 
     basis: Basis
@@ -75,103 +117,118 @@ class Problem:
 
     @cached_property
     def prior(self) -> Floats:
-        plain = (self.row_weights == 1).all()
-        return self.var_weights if plain else self.var_weights * self.row_weights
+        """The weight of each row in the likelihood, ``var_weights * row_weights``.
+
+        R's glm calls these the prior weights. They have nothing to do with a Bayesian prior.
+        """
+        if (self.row_weights == 1).all():
+            return self.var_weights
+        return self.var_weights * self.row_weights
+
+    def predictors(self, params: Floats) -> Floats:
+        """Return the linear predictors, with the offset, for each candidate's working parameters.
+
+        The result has shape (n_candidates, n_rows * n_equations).
+        """
+        eta = self.basis.predictors(params, self.Z)
+        n_equations = self.basis.equations
+        if n_equations == 1:
+            eta += self.offset
+        else:
+            eta += np.repeat(self.offset, n_equations)
+        return eta
+
+    # Sums over the rows of each pattern
+
+    def weighted(self, rows: slice | Ints = slice(None)) -> Floats:
+        """Return the matrix [Z, y] on some rows, times the square roots of their prior weights."""
+        sqrt_weights = np.sqrt(self.prior[rows])
+        block = np.empty((len(sqrt_weights), self.Z.shape[1] + 1), order="F")
+        np.multiply(self.Z[rows], sqrt_weights[:, None], out=block[:, :-1])
+        np.multiply(self.y[rows], sqrt_weights, out=block[:, -1])
+        return block
 
     @cached_property
     def grams(self) -> Floats:
-        """(patterns, p + 1, p + 1) weighted cross-products of [Z, y]."""
-        width = self.Z.shape[1] + 1
-        grams = np.zeros((len(self.observed), width, width))
-        # One weighted block serves all the patterns that it overlaps.
-        for part in chunks(len(self.y), width, max(2**16, 8 * width**2)):
-            block = self.weighted(part)
-            cuts = np.clip(self.bounds, part.start, part.stop) - part.start
-            for k in np.flatnonzero(np.diff(cuts)).tolist():
-                piece = block[cuts[k] : cuts[k + 1]]
-                grams[k] += piece.T @ piece
+        """The weighted cross-products of [Z, y] in each pattern.
+
+        The shape is (n_patterns, n_columns + 1, n_columns + 1).
+        """
+        n_variables = self.Z.shape[1] + 1
+        grams = np.zeros((len(self.observed), n_variables, n_variables))
+
+        # One weighted block, of at least eight rows a column, serves every pattern in it.
+        block_cells = max(_GRAM_BLOCK_CELLS, 8 * n_variables**2)
+        for rows in chunks(len(self.y), n_variables, block_cells):
+            block = self.weighted(rows)
+            bounds_in_block = np.clip(self.bounds, rows.start, rows.stop) - rows.start
+            for k in np.flatnonzero(np.diff(bounds_in_block)).tolist():
+                pattern_rows = block[bounds_in_block[k] : bounds_in_block[k + 1]]
+                grams[k] += pattern_rows.T @ pattern_rows
         return grams
 
-    def summed_grams(self, patterns: Mask) -> Floats:
-        """For each set of patterns. A few are remembered, as a criterion asks for them again."""
-        key, last = patterns.tobytes(), self.__dict__.get("_last_sums")
-        if last is not None and last[0] == key:
-            return last[1]
-        used: Mask = patterns.any(axis=0)
-        used = used if 3 * used.sum() < len(used) else slice(None)  # large models use few
-        flat = patterns[:, used].astype(float) @ self.grams.reshape(len(self.grams), -1)[used]
-        sums = flat.reshape(-1, *self.grams.shape[1:])
-        if sums.size <= 2**14:
-            self.__dict__["_last_sums"] = key, sums
+    def summed_grams(self, row_sets: Mask) -> Floats:
+        """Return the sum of `grams` over the patterns of each row set (n_row_sets, n_patterns).
+
+        The latest result is cached if it is small, since a criterion asks for it again.
+        """
+        # The dataclass is frozen, so the cache goes into its __dict__, as a cached_property does.
+        key = row_sets.tobytes()
+        cached_key, cached_sums = self.__dict__.get("_latest_summed_grams", (None, None))
+        if cached_key == key:
+            return cached_sums
+
+        # Large candidates use few patterns. Copying out those pays if they are under a third.
+        is_used = np.any(row_sets, axis=0)
+        used_patterns: Mask | slice = slice(None)
+        if 3 * is_used.sum() < len(is_used):
+            used_patterns = is_used
+
+        flat_grams = self.grams.reshape(len(self.grams), -1)
+        flat_sums = row_sets[:, used_patterns].astype(float) @ flat_grams[used_patterns]
+        sums = flat_sums.reshape(-1, *self.grams.shape[1:])
+        if sums.size <= _MAX_CACHED_SUM_CELLS:
+            self.__dict__["_latest_summed_grams"] = key, sums
         return sums
 
     @cached_property
     def totals(self) -> Floats:
-        """(patterns, 3) rows, sum of row weights, weighted sum of log var_weights."""
+        """Three totals for each pattern, in an array of shape (n_patterns, 3).
+
+        They are the number of rows, the sum of the `row_weights`, and the sum of the `row_weights`
+        times the logarithms of the `var_weights`, which a Gaussian likelihood needs.
+        """
         starts = self.bounds[:-1]
-        logs = self.row_weights * np.log(self.var_weights)
-        sums = [np.add.reduceat(values, starts) for values in (self.row_weights, logs)]
-        return np.column_stack([np.diff(self.bounds), *sums])
+        n_rows = np.diff(self.bounds)
+        total_weights = np.add.reduceat(self.row_weights, starts)
+        log_var_weights = np.add.reduceat(self.row_weights * np.log(self.var_weights), starts)
+        return np.column_stack([n_rows, total_weights, log_var_weights])
 
-    @cached_property
-    def copies(self) -> Ints | None:
-        """The length of each run of equal rows, as in a resample; None if runs are rare."""
-        if self.effects is not None or self.model_rows is not None:
-            return None
-        same = self.y[1:] == self.y[:-1]
-        same[self.bounds[1:-1] - 1] = False
-        others = (self.offset, self.var_weights, self.row_weights, *self.outcome.arrays[1:])
-        for values in (*self.Z.T[::-1], *others):
-            same &= values[1:] == values[:-1]
-            if np.count_nonzero(same) <= _FEW_COPIES * len(same):
-                return None
-        return np.diff(np.flatnonzero(np.r_[True, ~same, True]))
-
-    @property
-    def merged(self) -> Problem:
-        """One row for each run of copies, with their total row weight."""
-        return self if self.copies is None else self._merged
-
-    @cached_property
-    def _merged(self) -> Problem:
-        assert self.copies is not None
-        keep = np.zeros(len(self.y), dtype=bool)
-        keep[np.cumsum(self.copies) - 1] = True
-        rows = self.only(keep)
-        return replace(rows, row_weights=rows.row_weights * self.copies)
-
-    @property
-    def complete(self) -> Problem:
-        """The rows on which every column is observed."""
-        # Cached, `self` would be a cycle, and its arrays would outlive their use.
-        return self if self.observed.all() else self._complete
-
-    @cached_property
-    def _complete(self) -> Problem:
-        full = self.observed.all(axis=1)
-        # Patterns are distinct, so at most one is complete, and its rows are adjacent.
-        first = int(np.argmax(full))
-        return self.pooled(slice(self.bounds[first], self.bounds[first + int(full.any())]))
-
-    def weighted(self, rows: slice | Ints = slice(None)) -> Floats:
-        """[Z, y] on `rows`, times the square root of the weights."""
-        root = np.sqrt(self.prior[rows])
-        block = np.empty((len(root), self.Z.shape[1] + 1), order="F")
-        np.multiply(self.Z[rows], root[:, None], out=block[:, :-1])
-        np.multiply(self.y[rows], root, out=block[:, -1])
-        return block
+    # Selections of rows
 
     def row_sets(self, mask: Mask) -> tuple[Mask, Ints]:
-        """The distinct sets of patterns that candidates can use, and whose is which."""
-        gaps = ~self.observed.all(axis=0)
-        needs, which = unique_rows(mask[:, gaps])
-        return needs.astype(float) @ ~self.observed[:, gaps].T == 0, which
+        """Return the row sets of the candidates in `mask` (n_candidates, n_columns).
+
+        Candidates that agree on all the columns with gaps share one row set.
+
+        Returns
+        -------
+        row_sets : ndarray of shape (n_row_sets, n_patterns)
+            The patterns that belong to each row set.
+        row_set_codes : ndarray of shape (n_candidates,)
+            The row set of each candidate.
+        """
+        has_gaps = ~self.observed.all(axis=0)
+        needed_columns, row_set_codes = unique_rows(mask[:, has_gaps])
+        n_lacking = needed_columns.astype(float) @ ~self.observed[:, has_gaps].T
+        return n_lacking == 0, row_set_codes
 
     def positions(self, patterns: Mask) -> Ints:
+        """Return the positions of the rows that have one of the marked patterns."""
         return np.flatnonzero(np.repeat(patterns, np.diff(self.bounds)))
 
     def pooled(self, positions: Ints | slice) -> Problem:
-        """These rows as one pattern, in which every column counts as observed."""
+        """Return some rows as a single pattern, in which every column counts as observed."""
         rows = self.rows[positions]
         return replace(
             self,
@@ -188,103 +245,212 @@ class Problem:
             instruments=None if self.instruments is None else self.instruments.take(positions),
         )
 
+    def pooled_from(self, patterns: Mask) -> Problem:
+        """Return the `pooled` rows of the marked patterns, or this problem if all are marked."""
+        if patterns.all():
+            return self
+        return self.pooled(self.positions(patterns))
+
+    def only(self, is_kept: Mask) -> Problem:
+        """Return the marked rows, still divided into their patterns."""
+        pattern_sizes = np.add.reduceat(is_kept, self.bounds[:-1], dtype=int)
+        has_rows = pattern_sizes > 0
+        return replace(
+            self.pooled(np.flatnonzero(is_kept)),
+            bounds=np.append(0, np.cumsum(pattern_sizes[has_rows])),
+            observed=self.observed[has_rows],
+        )
+
+    @property
+    def complete(self) -> Problem:
+        """The rows on which every column is observed."""
+        # Caching `self` would make a reference cycle, and its arrays would outlive their use.
+        return self if self.observed.all() else self._complete
+
+    @cached_property
+    def _complete(self) -> Problem:
+        # Patterns are distinct, so at most one is complete, and its rows are adjacent.
+        is_complete = np.all(self.observed, axis=1)
+        pattern = int(np.argmax(is_complete))
+        start = self.bounds[pattern]
+        stop = self.bounds[pattern + 1] if is_complete.any() else start
+        return self.pooled(slice(start, stop))
+
+    @cached_property
+    def copies(self) -> Ints | None:
+        """The length of each run of equal neighbouring rows, such as a sorted resample has.
+
+        It is None if copies are rare, or if the rows have effects or other labels.
+        """
+        if self.effects is not None or self.model_rows is not None:
+            return None
+
+        equals_next = self.y[1:] == self.y[:-1]
+        equals_next[self.bounds[1:-1] - 1] = False  # a run ends with its pattern
+
+        # The columns are read from the last, since a constant first column rules nothing out.
+        other_arrays = (self.offset, self.var_weights, self.row_weights, *self.outcome.arrays[1:])
+        for values in (*self.Z.T[::-1], *other_arrays):
+            equals_next &= values[1:] == values[:-1]
+            if np.count_nonzero(equals_next) <= _MIN_SHARE_OF_COPIES * len(equals_next):
+                return None
+
+        run_bounds = np.flatnonzero(np.r_[True, ~equals_next, True])
+        return np.diff(run_bounds)
+
+    @property
+    def merged(self) -> Problem:
+        """The problem with one row for each run of `copies`, which has their total row weight."""
+        return self if self.copies is None else self._merged
+
+    @cached_property
+    def _merged(self) -> Problem:
+        assert self.copies is not None
+        ends_run = np.zeros(len(self.y), dtype=bool)
+        ends_run[np.cumsum(self.copies) - 1] = True
+        distinct_rows = self.only(ends_run)
+        return replace(distinct_rows, row_weights=distinct_rows.row_weights * self.copies)
+
+    # Changes of columns
+
     def narrowed(self, columns: Ints) -> Problem:
-        """Only some columns, with any constant first. Its patterns need no longer be distinct."""
-        old = self.basis
-        constant = 0 if old.constant in columns[:1] else None
-        basis = Basis(old.centre[columns], old.scale[columns], constant, old.shift)
+        """Return the problem with only some columns, of which any constant must be the first.
+
+        Its patterns need no longer be distinct.
+        """
+        keeps_constant = self.basis.constant in columns[:1]
+        basis = Basis(
+            centre=self.basis.centre[columns],
+            scale=self.basis.scale[columns],
+            constant=0 if keeps_constant else None,
+            shift=self.basis.shift,
+        )
         return replace(self, basis=basis, Z=self.Z[:, columns], observed=self.observed[:, columns])
 
-    def with_equations(self, places: Ints, loadings: Floats) -> Problem:
-        """With a column for each parameter; see `Equations`."""
-        basis, Z = Equations.of(self.basis, places, loadings), np.asfortranarray(self.Z[:, places])
-        return replace(self, basis=basis, Z=Z, observed=self.observed[:, places])
+    def with_equations(self, column_of_param: Ints, loadings: Floats) -> Problem:
+        """Return the problem with a column repeated for each of its parameters.
+
+        This serves models with several linear predictors; see `Equations`.
+        """
+        return replace(
+            self,
+            basis=Equations.of(self.basis, column_of_param, loadings),
+            Z=np.asfortranarray(self.Z[:, column_of_param]),
+            observed=self.observed[:, column_of_param],
+        )
 
     def distinct(self) -> tuple[Problem, Ints]:
-        """With each column once, and (p,) each parameter's place among those."""
+        """Return the problem with each column once, and each parameter's column among those.
+
+        This undoes `with_equations`.
+        """
         basis = self.basis
         if not isinstance(basis, Equations):
             return self, np.arange(self.Z.shape[1])
-        Z, observed = np.asfortranarray(self.Z[:, basis.firsts]), self.observed[:, basis.firsts]
-        return replace(self, basis=basis.distinct, Z=Z, observed=observed), basis.places
+
+        without_repeats = replace(
+            self,
+            basis=basis.distinct,
+            Z=np.asfortranarray(self.Z[:, basis.firsts]),
+            observed=self.observed[:, basis.firsts],
+        )
+        return without_repeats, basis.places
 
     @cached_property
     def beside_instruments(self) -> Problem:
-        """With the instruments as further columns."""
+        """The problem with its instruments appended to Z, as further columns."""
         assert self.instruments is not None
-        values, basis = self.instruments.values, self.basis
-        more = (0, values.shape[1])
-        centre, scale = np.pad(basis.centre, more), np.pad(basis.scale, more, constant_values=1)
+        padding = (0, self.instruments.values.shape[1])
+        basis = replace(
+            self.basis,
+            centre=np.pad(self.basis.centre, padding),
+            scale=np.pad(self.basis.scale, padding, constant_values=1),
+        )
         return replace(
             self,
-            basis=replace(basis, centre=centre, scale=scale),
-            Z=np.asfortranarray(np.column_stack([self.Z, values])),
-            observed=np.pad(self.observed, ((0, 0), more), constant_values=True),
+            basis=basis,
+            Z=np.asfortranarray(np.column_stack([self.Z, self.instruments.values])),
+            observed=np.pad(self.observed, ((0, 0), padding), constant_values=True),
             instruments=None,
         )
 
-    def predictors(self, params: Floats) -> Floats:
-        """(m, n * equations) for working parameters (m, p), with the offset."""
-        eta, count = self.basis.predictors(params, self.Z), self.basis.equations
-        eta += self.offset if count == 1 else np.repeat(self.offset, count)
-        return eta
-
-    def pooled_from(self, patterns: Mask) -> Problem:
-        return self if patterns.all() else self.pooled(self.positions(patterns))
-
-    def only(self, keep: Mask) -> Problem:
-        """These rows, in their patterns."""
-        sizes = np.add.reduceat(keep, self.bounds[:-1], dtype=int)
-        bounds, rows = np.append(0, np.cumsum(sizes[sizes > 0])), self.pooled(np.flatnonzero(keep))
-        return replace(rows, bounds=bounds, observed=self.observed[sizes > 0])
+    # Fixed effects
 
     @cached_property
-    def _demeaned(self) -> dict[bytes, Problem]:
+    def _demeaned_cache(self) -> dict[bytes, Problem]:
         return {}
 
     def within(self, patterns: Mask | None = None) -> Problem:
-        """The rows of these patterns, or else all, with their effects absorbed."""
+        """Return the rows of the marked patterns, or else all rows, with the effects removed.
+
+        This is the within transformation of panel data. A problem without effects is returned
+        whole, whatever the `patterns`.
+        """
         if self.effects is None:
             return self
-        patterns = None if patterns is None or patterns.all() else patterns
-        key, known = b"" if patterns is None else patterns.tobytes(), self._demeaned
-        if key not in known:
-            if len(known) * self.Z.size > _REMEMBERED_CELLS:
-                known.popitem()
-            known[key] = _absorb(
-                self.pooled(slice(None) if patterns is None else self.positions(patterns))
-            )
-        return known[key]
+        if patterns is not None and patterns.all():
+            patterns = None
+
+        key = b"" if patterns is None else patterns.tobytes()
+        cache = self._demeaned_cache
+        if key not in cache:
+            if len(cache) * self.Z.size > _MAX_CACHED_DEMEANED_CELLS:
+                cache.popitem()
+            rows = self.pooled(slice(None) if patterns is None else self.positions(patterns))
+            cache[key] = _absorb_effects(rows)
+        return cache[key]
 
 
-def _absorb(rows: Problem) -> Problem:
+def _absorb_effects(rows: Problem) -> Problem:
+    """Return the rows with Z and y replaced by their residuals from the fixed effects."""
     assert rows.effects is not None
-    absorber, columns = Absorber(rows.effects, rows.prior), np.vstack([rows.Z.T, rows.y])
-    before = np.einsum("ji,ji,i->j", columns, columns, rows.prior)
-    absorbed = Absorbed(absorber, absorber.remove(columns))
-    after = np.einsum("ji,ji,i->j", columns, columns, rows.prior)
-    columns[after <= _ABSORBED**2 * before] = 0.0
+    absorber = Absorber(rows.effects, rows.prior)
+    columns = np.vstack([rows.Z.T, rows.y])
+
+    squares_before = np.einsum("ji,ji,i->j", columns, columns, rows.prior)
+    column_effects = absorber.remove(columns)
+    squares_after = np.einsum("ji,ji,i->j", columns, columns, rows.prior)
+
+    # Only rounding error is left of a column that the effects explain, and it must not be fitted.
+    is_absorbed = squares_after <= _ABSORBED_TOLERANCE**2 * squares_before
+    columns[is_absorbed] = 0.0
     return replace(
-        rows, Z=columns[:-1].T, outcome=Outcome(columns[-1]), effects=None, absorbed=absorbed
+        rows,
+        Z=columns[:-1].T,
+        outcome=Outcome(columns[-1]),
+        effects=None,
+        absorbed=Absorbed(absorber, column_effects),
     )
 
 
 def working_columns(
     Z: Floats, bounds: Ints, observed: Mask, constant: int | None, centred: bool = False
 ) -> Basis:
-    """Centre and scale `Z` in place by its observed values, and return the map.
+    """Centre and scale each column of Z in place by its observed values, and return the map.
 
-    Without a `constant`, it is `centred` only if something else absorbs the centres.
+    Parameters
+    ----------
+    Z : ndarray of shape (n_rows, n_columns)
+        The user's columns, sorted by pattern, with zero in the gaps.
+    bounds, observed : ndarray
+        The patterns, as in `Problem`.
+    constant : int or None
+        The position of a constant column that every candidate has. It becomes a column of ones.
+    centred : bool
+        Whether to centre even without a `constant`, because something else absorbs the centres.
     """
-    sizes = np.diff(bounds)
-    counts = np.maximum(sizes @ observed, 1)
+    n_observed = np.maximum(np.diff(bounds) @ observed, 1)
+
     centre = np.zeros(Z.shape[1])
     if centred or constant is not None:
-        centre = Z.sum(axis=0) / counts  # gaps hold zero
-        centre[np.arange(len(centre)) == constant] = 0.0
+        centre = Z.sum(axis=0) / n_observed  # the gaps add zero
+        if constant is not None:
+            centre[constant] = 0.0
         Z -= centre
-    squares = np.array([np.einsum("ij,ij->j", Z[a:b], Z[a:b]) for a, b in pairwise(bounds)])
-    scale = np.sqrt((squares * observed).sum(axis=0) / counts)
+
+    pattern_blocks = (Z[start:stop] for start, stop in pairwise(bounds))
+    pattern_squares = np.array([np.einsum("ij,ij->j", block, block) for block in pattern_blocks])
+    scale = np.sqrt((pattern_squares * observed).sum(axis=0) / n_observed)
     scale[scale == 0] = 1.0
     if constant is not None:
         scale[constant] = Z[0, constant]
@@ -293,11 +459,23 @@ def working_columns(
 
 
 def plain_problem(X: Floats, y: Floats) -> Problem:
-    """An unweighted regression of `y` on an intercept and the complete columns `X`."""
-    n, p = X.shape
-    Z = np.ones((n, p + 1), order="F")
+    """Return the unweighted regression of `y` on an intercept and the complete columns `X`."""
+    n_rows, n_columns = X.shape
+    Z = np.ones((n_rows, n_columns + 1), order="F")
     Z[:, 1:] = X
-    bounds, observed = np.array([0, n]), np.ones((1, p + 1), dtype=bool)
-    basis = working_columns(Z, bounds, observed, 0)
-    ones = np.ones(n)
-    return Problem(basis, Z, Outcome(y), np.zeros(n), ones, ones, np.arange(n), bounds, observed)
+
+    bounds = np.array([0, n_rows])
+    observed = np.ones((1, n_columns + 1), dtype=bool)
+    basis = working_columns(Z, bounds, observed, constant=0)
+    unit_weights = np.ones(n_rows)
+    return Problem(
+        basis=basis,
+        Z=Z,
+        outcome=Outcome(y),
+        offset=np.zeros(n_rows),
+        var_weights=unit_weights,
+        row_weights=unit_weights,
+        rows=np.arange(n_rows),
+        bounds=bounds,
+        observed=observed,
+    )
