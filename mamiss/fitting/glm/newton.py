@@ -1,4 +1,13 @@
-"""Newton's method for a batch of GLMs."""
+"""Newton's method for a batch of GLMs that are subsets of the same columns.
+
+Each candidate model is one row of a boolean `mask` of shape (n_candidates, n_columns), and its
+coefficients are padded with zeros. All the candidates step together, so that their Hessians are one
+matrix product, and each leaves the batch when it has converged.
+
+Gradients are those of the log-likelihood, and Hessians those of minus the log-likelihood, both at a
+dispersion of one. The *decrement* is the step times the gradient. It is the fall in the deviance
+that the quadratic approximation predicts for a full step.
+"""
 
 from __future__ import annotations
 
@@ -15,19 +24,60 @@ from ..fits import Status
 from ..line_search import line_search_batch
 from ..problem import Problem
 
-_MAX_STEPS, _RACE_STEPS = 200, 6
-# Tolerances on the Newton decrement, relative to the deviance.
-_CONVERGED = 1e-17
-_FLAT = 1e-10
-_SHORT = 3e-4
+# All the limits and tolerances here are round figures.
+_MAX_STEPS = 200
+_LINE_SEARCH_TRIES = 10
+# A step may raise the deviance by this share, so that its rounding does not reject the last steps.
+_ROUNDING_SLACK = 1e-9
+
+# A fit has converged when its decrement, as a share of its deviance, is below machine precision.
+_CONVERGED_DECREMENT = 1e-17
+# An exact fit has no deviance to compare with. So the deviance is first raised by a share of that
+# at the safe point and, in a discrete family, by a share of the total weight.
+_FLOOR_PER_SAFE_DEVIANCE = 1e-6
+_FLOOR_PER_WEIGHT = 1e-12
+# Newton's method converges quadratically, so a step within both limits lands on the optimum.
+_SHORT_STEP = 3e-4
+_SHORT_STEP_DECREMENT = 1e-7
+
+# The optimum is infinite if a step gains under this share of the deviance, and yet moves the linear
+# predictor of some row by more than the second figure. The rows are read for that only if the
+# step's absolute entries sum to more than the third.
+_FLAT_DECREMENT = 1e-10
+_MIN_DRIFT_OF_ETA = 0.01
+_MIN_DRIFT_OF_PARAMS = 1e-4
+
+# Without complete separation, some binary row has a probability of at most one half for its own
+# outcome, and adds 2 log(2) times its weight to the deviance. This limit is safely below that.
+_SEPARATED_DEVIANCE = 0.1
+
+_MAX_RACE_STEPS = 6
+# The deviance has about one decrement left to fall, and two near separation. Five leaves a margin.
+_RACE_DECREMENTS = 5
+# That does not hold for a step that moves some row's linear predictor by more than this.
+_MAX_PREDICTABLE_MOVE = 1
 
 
 @dataclass(frozen=True)
 class GLMRows:
-    """The rows of a GLM: Z (n, p) inside `products`, and y, prior, offset (n,).
+    """The rows on which a batch of GLMs is fitted.
 
-    Candidates with different rows have a `prior` (m, n), which is zero on the rows that one
-    lacks. Its predictor is held at `neutral` there, since zero times infinity is not zero.
+    Attributes
+    ----------
+    family : Family
+        The distribution and the link.
+    products : RowProducts
+        The columns Z, of shape (n_rows, n_columns), with their cached products.
+    y : ndarray of shape (n_rows,)
+        The response.
+    prior : ndarray of shape (n_rows,) or (n_candidates, n_rows)
+        The weight of each row in the likelihood. Candidates with different rows each have their
+        own weights, which are zero on the rows that they lack.
+    offset : ndarray of shape (n_rows,)
+        The part of the linear predictor that has no coefficient.
+    neutral_eta : float or None
+        The value at which a candidate's linear predictor is held on the rows that it lacks. Those
+        might otherwise have an infinite deviance, and zero times infinity is not zero.
     """
 
     family: Family
@@ -35,70 +85,102 @@ class GLMRows:
     y: Floats
     prior: Floats
     offset: Floats
-    neutral: float | None = None
+    neutral_eta: float | None = None
 
     @classmethod
     def of(cls, family: Family, rows: Problem) -> GLMRows:
-        return cls(family, RowProducts(rows.Z), rows.y, rows.prior, rows.offset)
+        """Return all the rows of a problem."""
+        return cls(
+            family=family,
+            products=RowProducts(rows.Z),
+            y=rows.y,
+            prior=rows.prior,
+            offset=rows.offset,
+        )
 
-    def take(self, index: Ints | Mask | slice) -> GLMRows:
-        return self if self.prior.ndim == 1 else replace(self, prior=self.prior[index])
+    def for_candidates(self, candidates: Ints | Mask | slice) -> GLMRows:
+        """Return the rows for a part of the batch."""
+        if self.prior.ndim == 1:
+            return self
+        return replace(self, prior=self.prior[candidates])
 
     @cached_property
-    def weighted(self) -> bool:
+    def is_weighted(self) -> bool:
         return self.prior.ndim == 2 or bool((self.prior != 1).any())
 
     def eta(self, params: Floats) -> Floats:
+        """Return the linear predictor, with the offset, for one or many vectors of coefficients."""
         eta = params @ self.products.Z.T
         if self.offset.any():
             eta += self.offset
-        return eta if self.neutral is None else np.where(self.prior > 0, eta, self.neutral)
+        if self.neutral_eta is None:
+            return eta
+        return np.where(self.prior > 0, eta, self.neutral_eta)
 
-    def strides(self, steps: Floats) -> Floats:
-        """(m,) the most that these steps move the predictor of any row."""
+    def largest_moves(self, steps: Floats) -> Floats:
+        """Return the most that each candidate's step changes the predictor of any of its rows."""
         return np.abs(steps @ self.products.Z.T).max(axis=1, where=self.prior > 0, initial=0.0)
 
     def derivatives(self, eta: Floats, mask: Mask) -> tuple[Floats, Floats, Floats]:
-        """Deviances (m,), gradients (m, p) and Hessians (m, p, p) at `eta` (m, n).
+        """Return each candidate's deviance, gradient and Hessian at `eta` (n_candidates, n_rows).
 
-        Where the observed Hessian is not definite, the expected one stands in.
+        The Hessian is the observed information or, where that is not positive definite on the
+        candidate's columns, the expected information.
         """
         deviance, score, information = self.family.evaluate(eta, self.y, self.prior, observed=True)
-        if self.weighted:
+        if self.is_weighted:
             score *= self.prior
             information *= self.prior
         hessians = self.products.grams(information)
+
         if not self.family.canonical:
-            bent = np.flatnonzero(~(information >= 0).all(axis=1))
-            bent = bent[~definite(hessians[bent], mask[bent])]
-            if len(bent):
-                hessians[bent] = self.take(bent).expected(eta[bent])
+            # Only a row with negative information can make a Hessian indefinite.
+            suspects = np.flatnonzero(~(information >= 0).all(axis=1))
+            indefinite = suspects[~definite(hessians[suspects], mask[suspects])]
+            if len(indefinite):
+                their_rows = self.for_candidates(indefinite)
+                hessians[indefinite] = their_rows.expected_information(eta[indefinite])
         return deviance, score @ self.products.Z, hessians
 
-    def expected(self, eta: Floats) -> Floats:
-        """(m, p, p) the expected information at `eta` (m, n)."""
-        return self.products.grams(self.family.evaluate(eta, self.y, self.prior)[2] * self.prior)
+    def expected_information(self, eta: Floats) -> Floats:
+        """Return each candidate's expected information matrix at `eta` (n_candidates, n_rows)."""
+        working_weights = self.family.evaluate(eta, self.y, self.prior)[2] * self.prior
+        return self.products.grams(working_weights)
 
     def start_near(self, eta: Floats, mask: Mask) -> Floats:
-        """Each candidate's optimum in the quadratic approximation at one `eta` (n,)."""
-        return solve(*self.quadratic(eta), mask)
+        """Return each candidate's optimum in the quadratic approximation at one `eta` (n_rows,)."""
+        grams, right_sides = self.normal_equations(eta)
+        return solve(grams, right_sides, mask)
 
-    def quadratic(self, eta: Floats) -> tuple[Floats, Floats]:
-        """The normal equations of that approximation: (m or 1, p, p), and their right sides."""
+    def normal_equations(self, eta: Floats) -> tuple[Floats, Floats]:
+        """Return Z'WZ and Z'Wz for one step of iteratively reweighted least squares from `eta`.
+
+        W holds the working weights, and z is the working response less the offset. Z'WZ is a stack
+        of one matrix, or of one for each candidate if they have their own rows.
+        """
         _, score, information = self.family.evaluate(eta, self.y, np.ones(len(eta)))
-        target = self.prior * (score + information * (eta - self.offset))
-        gram = self.products.grams(np.atleast_2d(self.prior * information))
-        return gram, target @ self.products.Z
+        weighted_response = self.prior * (score + information * (eta - self.offset))
+        grams = self.products.grams(np.atleast_2d(self.prior * information))
+        return grams, weighted_response @ self.products.Z
 
 
 @dataclass(frozen=True)
 class Optimum:
     """A batch of GLMs at their optima.
 
-    params (m, p); deviance, status (m,); hessians (m, p, p).
-
-    `drift` (m, p) is the direction in which the coefficients run off to infinity,
-    and zero for a candidate that has a finite optimum.
+    Attributes
+    ----------
+    params : ndarray of shape (n_candidates, n_columns)
+        The coefficients, padded with zeros.
+    deviance : ndarray of shape (n_candidates,)
+        The weighted deviance.
+    hessians : ndarray of shape (n_candidates, n_columns, n_columns)
+        The Hessians from which the last steps were taken.
+    status : ndarray of shape (n_candidates,)
+        The `Status` of each fit.
+    drift : ndarray of shape (n_candidates, n_columns)
+        The direction in which the coefficients run off to infinity, as they do under separation.
+        It is zero for a candidate that has a finite optimum.
     """
 
     params: Floats
@@ -111,99 +193,190 @@ class Optimum:
 def maximize_glm(
     model: GLMRows, mask: Mask, start: Floats, safe: Floats, estimates_only: bool = False
 ) -> Optimum:
-    """Iterate from `start` (m, p), retreating towards `safe` (p,) if that is better.
+    """Maximise the likelihood of each candidate by Newton's method, with step halving.
 
-    A short step lands on the optimum. If `estimates_only`, the Hessians are not taken again there.
+    Parameters
+    ----------
+    model : GLMRows
+        The family and the rows.
+    mask : ndarray of shape (n_candidates, n_columns)
+        The columns of each candidate.
+    start : ndarray of shape (n_candidates, n_columns)
+        The coefficients that are tried first.
+    safe : ndarray of shape (n_columns,)
+        Coefficients that suit every candidate, such as those of a constant mean. A start that fits
+        worse is moved towards them, and their deviance sets the scale of the tolerances.
+    estimates_only : bool
+        Whether to stop after a short step, without taking the Hessians again at the optimum.
     """
-    count, p = mask.shape
+    n_candidates, n_columns = mask.shape
     family = model.family
-    null = np.broadcast_to(family.evaluate(model.eta(safe), model.y, model.prior)[0], count)
-    scale = np.where(np.isfinite(null), null, 0.0)
-    floor = 1e-6 * scale + 1e-12 * model.prior.sum(axis=-1) * family.known_dispersion
-    params, trial = np.tile(safe, (count, 1)), np.nan_to_num(start)
-    deviance = null.copy()
-    hessians, drift = np.zeros((count, p, p)), np.zeros((count, p))
-    status = np.full(count, Status.NOT_CONVERGED, dtype=np.int8)
-    active, running = np.arange(count), model
+
+    safe_deviance = family.evaluate(model.eta(safe), model.y, model.prior)[0]
+    safe_deviance = np.broadcast_to(safe_deviance, n_candidates)
+    deviance_scale = np.where(np.isfinite(safe_deviance), safe_deviance, 0.0)
+    deviance_floor = _FLOOR_PER_SAFE_DEVIANCE * deviance_scale
+    if family.known_dispersion:
+        deviance_floor += _FLOOR_PER_WEIGHT * model.prior.sum(axis=-1)
+
+    # Every candidate stands at the safe point, and its first proposed step leads to its start.
+    params = np.tile(safe, (n_candidates, 1))
+    proposals = np.nan_to_num(start)
+    deviance = safe_deviance.copy()
+    hessians = np.zeros((n_candidates, n_columns, n_columns))
+    drift = np.zeros((n_candidates, n_columns))
+    status = np.full(n_candidates, Status.NOT_CONVERGED, dtype=np.int8)
+
+    active = np.arange(n_candidates)
+    active_model = model
     for iteration in range(_MAX_STEPS):
         beat()
-        objective = partial(_newton_step, running, mask[active])
-        # The slack keeps rounding in the deviance from rejecting the last steps.
-        ceilings = deviance[active] * (1 + 1e-9) + 1e-9 * scale[active]
-        points, evaluation, accepted = line_search_batch(
-            objective, params[active], trial[active], ceilings, tries=10
+
+        # Go to the proposals, or as far towards them as lowers the deviance.
+        objective = partial(_newton_step, active_model, mask[active])
+        slack = _ROUNDING_SLACK * deviance_scale[active]
+        ceilings = deviance[active] * (1 + _ROUNDING_SLACK) + slack
+        points, evaluation, is_accepted = line_search_batch(
+            objective, params[active], proposals[active], ceilings, tries=_LINE_SEARCH_TRIES
         )
         moved = active
-        if not accepted.all():
-            moved = active[accepted]
-            points = points[accepted]
-            evaluation = tuple(values[accepted] for values in evaluation)
-            trial[active[~accepted]] = safe
-        value, hessian, step, decrement = evaluation
+        if not is_accepted.all():
+            moved = active[is_accepted]
+            points = points[is_accepted]
+            evaluation = tuple(values[is_accepted] for values in evaluation)
+            proposals[active[~is_accepted]] = safe
 
+        new_deviance, new_hessians, steps, decrements = evaluation
         params[moved] = points
-        deviance[moved] = value
-        hessians[moved] = hessian
-        trial[moved] = points + step
-        size = value + floor[moved]
-        done = np.abs(decrement) <= _CONVERGED * size
+        deviance[moved] = new_deviance
+        hessians[moved] = new_hessians
+        proposals[moved] = points + steps
+
+        # Find the candidates that are done. They take their last step without checking it.
+        floored_deviance = new_deviance + deviance_floor[moved]
+        is_done = _has_converged(steps, decrements, floored_deviance, estimates_only)
         if estimates_only:
-            done |= (np.abs(step).max(axis=1) < _SHORT) & (np.abs(decrement) <= 1e-7 * size)
-            deviance[moved[done]] -= decrement[done]
+            deviance[moved[is_done]] -= decrements[is_done]
         if family.known_dispersion:
-            # No gain, and yet the predictor still strides: its optimum is infinite.
-            flat = np.flatnonzero(np.abs(decrement) <= _FLAT * (size + scale[moved]))
-            flat = flat[np.abs(step[flat]).sum(axis=1) > 1e-4]
-            if len(flat):
-                flat = flat[model.take(moved[flat]).strides(step[flat]) > 0.01]
-                drift[moved[flat]], done[flat] = step[flat], True
-        params[moved[done]] = trial[moved[done]]
-        status[moved[done]] = Status.OK
-        # A start that points uphill is abandoned for the safe point. A later failure is final.
-        going = (status[active] != Status.OK) & (accepted | (iteration == 0))
-        if not going.any():
+            negligible_gain = _FLAT_DECREMENT * (floored_deviance + deviance_scale[moved])
+            drifting = _find_drifting(model, moved, steps, np.abs(decrements) <= negligible_gain)
+            if len(drifting):
+                drift[moved[drifting]] = steps[drifting]
+                is_done[drifting] = True
+        finished = moved[is_done]
+        params[finished] = proposals[finished]
+        status[finished] = Status.OK
+
+        # A rejected start is abandoned for the safe point. A later rejection is final.
+        is_running = status[active] != Status.OK
+        if iteration > 0:
+            is_running = is_running & is_accepted
+        if not is_running.any():
             break
-        if not going.all():
-            active, running = active[going], running.take(going)
-    if family.known_dispersion and ((model.y == 0) | (model.y == family.binomial)).all():
-        # Any finite fit misses some row by odds of at least two to one.
-        lightest = model.prior.min(axis=-1, where=model.prior > 0, initial=np.inf)
-        status[deviance < 0.1 * lightest] = Status.SEPARATED
-    return Optimum(params, deviance, hessians, status, drift)
+        if not is_running.all():
+            active = active[is_running]
+            active_model = active_model.for_candidates(is_running)
+
+    if _can_be_separated(model):
+        min_weight = model.prior.min(axis=-1, where=model.prior > 0, initial=np.inf)
+        status[deviance < _SEPARATED_DEVIANCE * min_weight] = Status.SEPARATED
+    return Optimum(params=params, deviance=deviance, hessians=hessians, status=status, drift=drift)
 
 
 def _newton_step(
-    model: GLMRows, mask: Mask, params: Floats, which: Ints | slice
+    model: GLMRows, mask: Mask, params: Floats, candidates: Ints | slice
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return the deviances of some candidates, with their Hessians, steps and decrements.
+    """Return the deviances of some candidates at `params`, their Hessians, steps and decrements.
 
-    The deviance is NaN at a point from which no finite step leads on.
+    This is the objective of the line search. The deviance is NaN at a point from which no finite
+    step leads on, so that such a point is rejected.
     """
-    model = model.take(which)
-    deviance, gradient, hessian = model.derivatives(model.eta(params), mask[which])
-    step = solve(hessian, gradient, mask[which])
-    decrement = np.einsum("mi,mi->m", step, gradient)
-    return np.where(np.isfinite(deviance + decrement), deviance, np.nan), hessian, step, decrement
+    model = model.for_candidates(candidates)
+    deviance, gradients, hessians = model.derivatives(model.eta(params), mask[candidates])
+    steps = solve(hessians, gradients, mask[candidates])
+    decrements = np.einsum("mi,mi->m", steps, gradients)
+    deviance = np.where(np.isfinite(deviance + decrements), deviance, np.nan)
+    return deviance, hessians, steps, decrements
+
+
+def _has_converged(
+    steps: Floats, decrements: Floats, deviance: Floats, estimates_only: bool
+) -> Mask:
+    """Return whether each candidate's next step is its last."""
+    gains = np.abs(decrements)
+    is_at_optimum = gains <= _CONVERGED_DECREMENT * deviance
+    if not estimates_only:
+        return is_at_optimum
+
+    is_short = np.abs(steps).max(axis=1) < _SHORT_STEP
+    gains_little = gains <= _SHORT_STEP_DECREMENT * deviance
+    return is_at_optimum | (is_short & gains_little)
+
+
+def _find_drifting(model: GLMRows, candidates: Ints, steps: Floats, gains_nothing: Mask) -> Ints:
+    """Return the positions in `candidates` of those whose optimum is infinite.
+
+    Their steps gain nothing, and yet still move the linear predictor.
+    """
+    suspects = np.flatnonzero(gains_nothing)
+    suspects = suspects[np.abs(steps[suspects]).sum(axis=1) > _MIN_DRIFT_OF_PARAMS]
+    if not len(suspects):
+        return suspects
+
+    moves = model.for_candidates(candidates[suspects]).largest_moves(steps[suspects])
+    return suspects[moves > _MIN_DRIFT_OF_ETA]
+
+
+def _can_be_separated(model: GLMRows) -> bool:
+    """Return whether every response is one that only an infinite linear predictor fits exactly."""
+    if not model.family.known_dispersion:
+        return False
+    if model.family.binomial:
+        return bool(((model.y == 0) | (model.y == 1)).all())
+    return bool((model.y == 0).all())
 
 
 def race(model: GLMRows, mask: Mask, near: Floats, penalty: Floats) -> tuple[int, Floats] | None:
-    """The candidate with the lowest deviance plus penalty, and roughly its coefficients.
+    """Find the candidate with the lowest deviance plus penalty, without fitting all to the end.
 
-    It is None if that is not soon clear. All start `near` (p,) one model.
+    The candidates take Newton steps together, and each is dropped once it cannot catch up with the
+    best. A stepwise search chooses its moves in this way.
+
+    Parameters
+    ----------
+    model : GLMRows
+        The family and the rows, which all the candidates share.
+    mask : ndarray of shape (n_candidates, n_columns)
+        The columns of each candidate.
+    near : ndarray of shape (n_columns,)
+        The coefficients of a model that is close to all the candidates, from which they start.
+    penalty : ndarray of shape (n_candidates,)
+        What is added to each candidate's deviance.
+
+    Returns
+    -------
+    tuple or None
+        The position of the winner and roughly its coefficients, or None if there is no clear winner
+        after a few steps.
     """
     with np.errstate(all="ignore"):
-        params, active = model.start_near(model.eta(near), mask), np.arange(len(mask))
-        for _ in range(_RACE_STEPS):
-            value, gradient, hessian = model.derivatives(model.eta(params), mask[active])
-            step = solve(hessian, gradient, mask[active])
-            decrement = np.einsum("mi,mi->m", step, gradient)
-            if not np.isfinite(value + decrement).all():
+        params = model.start_near(model.eta(near), mask)
+        active = np.arange(len(mask))
+        for _ in range(_MAX_RACE_STEPS):
+            deviance, gradients, hessians = model.derivatives(model.eta(params), mask[active])
+            steps = solve(hessians, gradients, mask[active])
+            decrements = np.einsum("mi,mi->m", steps, gradients)
+            if not np.isfinite(deviance + decrements).all():
                 return None
-            value, params = value + penalty[active], params + step
-            # The deviance has about one decrement left to fall, and two near separation.
-            close = value - 5 * np.abs(decrement) <= value.min() * (1 + _FLAT)
-            close |= model.strides(step) > 1  # too long a step for that to hold
-            active, params = active[close], params[close]
+
+            criterion = deviance + penalty[active]
+            best_case = criterion - _RACE_DECREMENTS * np.abs(decrements)
+            can_catch_up = best_case <= criterion.min() * (1 + _FLAT_DECREMENT)
+            is_unpredictable = model.largest_moves(steps) > _MAX_PREDICTABLE_MOVE
+            may_win = can_catch_up | is_unpredictable
+
+            active = active[may_win]
+            params = (params + steps)[may_win]
             if len(active) == 1:
                 return int(active[0]), params[0]
     return None

@@ -1,1 +1,1 @@
-"""Least squares for many candidates at once."""
+"""Least squares for many candidate models at once."""

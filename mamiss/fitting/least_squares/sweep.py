@@ -1,9 +1,18 @@
-"""Least squares for many subsets of columns, sharing work along a tree."""
+"""Least squares for many subsets of the same columns, by the sweep operator along a tree.
+
+Sweeping a matrix of cross-products on a column brings that column into the regression. The columns
+are decided one at a time, each at one depth of a binary tree. A node stands for the candidate
+models that agree on all the columns decided so far, and those share one partly swept matrix.
+
+There is a root for each Gram matrix, since candidates with missing values may use different rows.
+The nodes of one depth lie along the last axis of an array, so that they are all swept together.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,112 +20,207 @@ from ...arrays import Floats, Ints, Mask
 from ..algebra import upper
 
 
+class SubsetSolutions(NamedTuple):
+    """The least-squares solution of each candidate, whose Gram matrix is G.
+
+    Attributes
+    ----------
+    params : ndarray of shape (n_candidates, n_columns)
+        The coefficients, padded with zeros.
+    inverse_diagonal : ndarray of shape (n_candidates, n_columns)
+        The diagonal of the inverse of G, padded with zeros.
+    contrast_variance : ndarray of shape (n_candidates,)
+        The variance c' G^-1 c of a given contrast c, at a dispersion of one.
+    rss : ndarray of shape (n_candidates,)
+        The residual sum of squares.
+    """
+
+    params: Floats
+    inverse_diagonal: Floats
+    contrast_variance: Floats
+    rss: Floats
+
+
 @dataclass(frozen=True)
-class _Level:
-    """The nodes after one column is decided. Those from `entering` on take it."""
+class _Branching:
+    """The nodes at one depth of the tree, just after one column has been decided.
+
+    Attributes
+    ----------
+    column : int
+        The column that is decided.
+    parents : ndarray of shape (n_nodes,)
+        The parent of each node, among the nodes of the depth before.
+    n_without : int
+        The number of nodes that leave the column out. They come before those that take it.
+    is_full : bool
+        Whether every parent has both children.
+    """
 
     column: int
     parents: Ints
-    entering: int
-    doubles: bool
+    n_without: int
+    is_full: bool
 
     def inherit(self, state: Floats) -> Floats:
-        """Copying is far quicker than gathering, and serves where every node has two children."""
-        return np.concatenate([state, state], -1) if self.doubles else state.take(self.parents, -1)
+        """Return a copy of its parent's state for each node, along the last axis."""
+        if self.is_full:  # copying is far quicker than gathering
+            return np.concatenate([state, state], axis=-1)
+        return state.take(self.parents, axis=-1)
 
 
-def _tree(roots: int, which: Ints, mask: Mask) -> tuple[list[_Level], Ints]:
-    """The levels, and each candidate's last node. Resamples and imputations share them."""
-    return _grown(roots, which.astype(np.intp).tobytes(), mask.tobytes())
+def _tree(n_roots: int, gram_codes: Ints, mask: Mask) -> tuple[list[_Branching], Ints]:
+    """Return the branchings of the tree, from the roots down, and the leaf of each candidate.
+
+    Resamples and imputations ask for the same tree again, so it is cached by the arrays' bytes.
+    """
+    return _grow_tree(n_roots, gram_codes.astype(np.intp).tobytes(), mask.tobytes())
 
 
 @lru_cache(maxsize=2)
-def _grown(roots: int, starts: bytes, cells: bytes) -> tuple[list[_Level], Ints]:
-    node: Ints = np.frombuffer(starts, dtype=np.intp)
-    mask = np.frombuffer(cells, dtype=bool).reshape(len(node), -1)
-    uses, first = mask.sum(axis=0), mask[node == node[0]]
-    # The commonest columns come first, and among equals those that the root settles.
-    order = np.lexsort((first.any(axis=0) & ~first.all(axis=0), -uses))[: np.count_nonzero(uses)]
-    levels, nodes = [], roots
-    for j in order.tolist():
-        key = node + nodes * mask[:, j]
-        present = np.zeros(2 * nodes, dtype=bool)
-        present[key] = True
-        node, parents = (np.cumsum(present) - 1)[key], np.flatnonzero(present) % nodes
-        levels.append(_Level(j, parents, int(present[:nodes].sum()), bool(present.all())))
-        nodes = len(parents)
-    return levels, node
+def _grow_tree(n_roots: int, root_bytes: bytes, mask_bytes: bytes) -> tuple[list[_Branching], Ints]:
+    node_of_candidate: Ints = np.frombuffer(root_bytes, dtype=np.intp)
+    mask = np.frombuffer(mask_bytes, dtype=bool).reshape(len(node_of_candidate), -1)
+
+    branchings = []
+    n_nodes = n_roots
+    for column in _column_order(node_of_candidate, mask).tolist():
+        # Node k may have the child k, without the column, and the child n_nodes + k, with it.
+        child_of_candidate = node_of_candidate + n_nodes * mask[:, column]
+        child_exists = np.zeros(2 * n_nodes, dtype=bool)
+        child_exists[child_of_candidate] = True
+
+        branching = _Branching(
+            column=column,
+            parents=np.flatnonzero(child_exists) % n_nodes,
+            n_without=int(child_exists[:n_nodes].sum()),
+            is_full=bool(child_exists.all()),
+        )
+        branchings.append(branching)
+
+        # The children that exist are numbered afresh from zero.
+        node_of_candidate = (np.cumsum(child_exists) - 1)[child_of_candidate]
+        n_nodes = len(branching.parents)
+    return branchings, node_of_candidate
 
 
-def sweep_subsets(
-    grams: Floats, which: Ints, mask: Mask, point: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Solve the normal equations of each subset.
+def _column_order(root_of_candidate: Ints, mask: Mask) -> Ints:
+    """Return the columns that any candidate uses, in an order that makes the tree branch late.
 
-    Columns are decided one at a time. Candidates that agree on those decided so
-    far share one partly swept matrix, of which only the undecided columns are
-    carried. All 2^p subsets then cost O(p) each, not O(p^3).
+    The most common columns come first. Among equally common ones, those come first on which the
+    candidates of a root agree, as judged by the root of the first candidate.
+    """
+    n_uses = mask.sum(axis=0)
+    mask_of_root = mask[root_of_candidate == root_of_candidate[0]]
+    varies_within_root = mask_of_root.any(axis=0) & ~mask_of_root.all(axis=0)
+    order = np.lexsort((varies_within_root, -n_uses))
+    return order[: np.count_nonzero(n_uses)]
+
+
+def sweep_subsets(grams: Floats, gram_codes: Ints, mask: Mask, contrast: Floats) -> SubsetSolutions:
+    """Solve the normal equations of each candidate.
+
+    A node carries only the undecided columns of its swept matrix. With p columns, each of the 2^p
+    subsets then costs O(p), and not O(p^3).
 
     Parameters
     ----------
-    grams : (K, p + 1, p + 1) cross-products of [Z, y].
-    which : (m,) the matrix that each candidate starts from.
-    mask : (m, p) each candidate's columns.
-    point : (p,) a vector c for which c' inverse c is wanted.
-
-    Returns
-    -------
-    params, inverse diagonal : (m, p)
-    c' inverse c, residual sum of squares : (m,)
+    grams : ndarray of shape (n_grams, n_columns + 1, n_columns + 1)
+        The cross-products of the columns and the response, [Z, y], on each set of rows.
+    gram_codes : ndarray of shape (n_candidates,)
+        The matrix that each candidate starts from.
+    mask : ndarray of shape (n_candidates, n_columns)
+        The columns of each candidate.
+    contrast : ndarray of shape (n_columns,)
+        A combination of the coefficients whose variance is wanted.
     """
-    p, (levels, node) = mask.shape[1], _tree(len(grams), which, mask)
-    # state[column still to decide (then y), row (p columns, y, the point), node]
-    bordered = np.zeros((len(grams), p + 1, p + 2))
-    bordered[:, :, : p + 1] = grams
-    bordered[:, :p, p + 1] = point
-    state = np.ascontiguousarray(
-        bordered[:, [*(level.column for level in levels), p]].transpose(1, 2, 0)
+    n_grams = len(grams)
+    n_columns = mask.shape[1]
+    branchings, leaves = _tree(n_grams, gram_codes, mask)
+
+    # The contrast is swept along with the cross-products, as one more entry after that of y.
+    y_entry = n_columns
+    contrast_entry = n_columns + 1
+    bordered = np.zeros((n_grams, n_columns + 1, n_columns + 2))
+    bordered[:, :, :contrast_entry] = grams
+    bordered[:, :n_columns, contrast_entry] = contrast
+
+    # state[u, j, node] belongs to the u-th undecided column, and the last u is y. If the node has
+    # column j, it is the coefficient of j in the regression of u on the node's columns. Otherwise
+    # it is the cross-product of what that regression leaves of u and of j.
+    undecided = [*(branching.column for branching in branchings), y_entry]
+    state = np.ascontiguousarray(bordered[:, undecided].transpose(1, 2, 0))
+    # variances[j, node] is the unit variance of a coefficient that the node has, or the contrast's.
+    variances: Floats = np.zeros((n_columns + 2, n_grams))
+
+    for branching in branchings:
+        j = branching.column
+        with_column = slice(branching.n_without, None)
+        pivot_column = state[0]
+        if not branching.is_full:
+            pivot_column = pivot_column.take(branching.parents[with_column], axis=-1)
+        state = branching.inherit(state[1:])
+        variances = branching.inherit(variances)
+
+        swept = state[:, :, with_column]  # a view, which is updated in place
+        pivot = pivot_column[j]
+        coefficients = swept[:, j] / pivot
+        swept -= coefficients[:, None] * pivot_column
+        swept[:, j] = coefficients
+        variances[:, with_column] += pivot_column * pivot_column / pivot
+        variances[j, with_column] = 1 / pivot
+
+    # Only y is left. From here on, each array has a row for each candidate.
+    swept_y = state[0].T[leaves]
+    variances = variances.T[leaves]
+    return SubsetSolutions(
+        params=np.where(mask, swept_y[:, :n_columns], 0.0),
+        inverse_diagonal=np.where(mask, variances[:, :n_columns], 0.0),
+        contrast_variance=variances[:, contrast_entry],
+        rss=swept_y[:, y_entry],
     )
-    spread = np.zeros((p + 2, len(grams)))
-    for level in levels:
-        j, entering = level.column, slice(level.entering, None)
-        column = state[0] if level.doubles else state[0].take(level.parents[entering], -1)
-        state, spread = level.inherit(state[1:]), level.inherit(spread)
-        swept = state[:, :, entering]
-        pivot = column[j]
-        ratios = swept[:, j] / pivot
-        swept -= ratios[:, None] * column
-        swept[:, j] = ratios
-        spread[:, entering] += column * column / pivot
-        spread[j, entering] = 1 / pivot
-    solution, spread = state[0].T[node], spread.T[node]
-    params = np.where(mask, solution[:, :p], 0.0)
-    return params, np.where(mask, spread[:, :p], 0.0), spread[:, p + 1], solution[:, p]
 
 
-def sweep_inverses(grams: Floats, which: Ints, mask: Mask) -> Floats:
-    """(m, p (p + 1) / 2) the packed inverses of the masked `grams` (K, p, p), by the same tree."""
-    (levels, node), (first, second, place) = _tree(len(grams), which, mask), upper(mask.shape[1])
-    state = -np.ascontiguousarray(grams[:, first, second].T)  # sweeping negates an inverse
-    state[place[~mask.any(axis=0)]] = 0.0
-    for level in levels:
-        j, state = level.column, level.inherit(state)
-        state[place[j], : level.entering] = 0.0
-        swept = state[:, level.entering :]
-        column = swept[place[j]]
-        ratios = column / column[j]
-        change = ratios[first]
-        change *= column[second]
-        swept -= change
-        swept[place[j]] = ratios
-        swept[place[j, j]] = -1 / column[j]
-    return state.T[node]
+def sweep_inverses(grams: Floats, gram_codes: Ints, mask: Mask) -> Floats:
+    """Return the inverse of each candidate's Gram matrix, padded with zeros and packed.
+
+    The arguments are those of `sweep_subsets`, but the `grams` need not include y. The result has
+    a row for each candidate, which holds the upper triangle in the order of `upper`.
+    """
+    branchings, leaves = _tree(len(grams), gram_codes, mask)
+    rows, columns, packed_index = upper(mask.shape[1])
+
+    # Sweeping a matrix gives minus its inverse, so the sweeps start from minus the Gram matrices.
+    state = -np.ascontiguousarray(grams[:, rows, columns].T)
+    state[packed_index[~mask.any(axis=0)]] = 0.0  # the columns that the tree never decides
+
+    for branching in branchings:
+        j = branching.column
+        column_entries = packed_index[j]
+        state = branching.inherit(state)
+        state[column_entries, : branching.n_without] = 0.0
+
+        swept = state[:, branching.n_without :]  # a view, which is updated in place
+        pivot_column = swept[column_entries]
+        coefficients = pivot_column / pivot_column[j]
+        outer_product = coefficients[rows]
+        outer_product *= pivot_column[columns]
+        swept -= outer_product
+        swept[column_entries] = coefficients
+        swept[packed_index[j, j]] = -1 / pivot_column[j]
+    return state.T[leaves]
 
 
 def sweep_in_place(matrix: Floats, j: int, entering: bool) -> None:
-    """Bring column j into the model that `matrix` is swept on, or take it out."""
+    """Sweep one symmetric matrix on column j, to bring that column into the model or take it out.
+
+    The block of the columns that are in the model then holds minus the inverse of their Gram
+    matrix.
+    """
     pivot = matrix[j, j]
-    column = matrix[:, j].copy()
-    matrix -= np.outer(column, column / pivot)
-    matrix[:, j] = matrix[j, :] = column / (pivot if entering else -pivot)
+    pivot_column = matrix[:, j].copy()
+    matrix -= np.outer(pivot_column, pivot_column / pivot)
+
+    signed_pivot = pivot if entering else -pivot
+    matrix[:, j] = matrix[j, :] = pivot_column / signed_pivot
     matrix[j, j] = -1 / pivot
