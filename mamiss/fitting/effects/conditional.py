@@ -1,6 +1,11 @@
-"""Many Poisson fits at once, where one effect has most of the levels.
+"""Many Poisson models with fixed effects at once, where one effect has most of the levels.
 
-That effect has a closed form given the rest, so the other effects can be ordinary dummies.
+Given the other coefficients, that *largest effect* has a closed form: it makes the fitted counts of
+each of its levels sum to the observed ones. Putting it in gives the likelihood that is conditional
+on those totals, and has the same estimates. The few levels of the other effects can then be
+ordinary dummies, and a whole batch of candidate models takes its Newton steps together.
+
+This is only a shortcut. A candidate that it does not settle is fitted alone by `newton.py`.
 """
 
 from __future__ import annotations
@@ -13,97 +18,211 @@ from scipy.special import xlogy
 
 from ...arrays import Floats, Ints, Mask, chunks
 from ...progress import beat
-from ..algebra import RowProducts, independent, invert, solve, well_conditioned
+from ..algebra import RowProducts, diagonals, independent, invert, solve, well_conditioned
 from ..problem import Problem
 
-_FEWEST, _MOST_DUMMIES, _MOST_CELLS = 4, 30, 2**18
-_MOST_STEPS, _SETTLED = 12, 1e-8
+# Fitting the candidates one at a time is as fast beyond these round figures: the fewest candidates,
+# the most levels in the other effects, and the most numbers in the columns or in a batch.
+_FEWEST = 4
+_MAX_DUMMIES = 30
+_MAX_CELLS = 2**18
+
+# A candidate that needs more steps than this round figure is left to be fitted alone.
+_MAX_STEPS = 12
+# A fit has converged when a step moves no row's linear predictor by as much as this.
+_CONVERGED_MOVE = 1e-8
+# A step is shortened to move no linear predictor by more than this, in place of a line search.
+_MAX_MOVE = 3
+# A dummy of which less than this length is left, after the other effects, is rounding error.
+_DUMMY_NOISE = 1e-8
 
 
 @dataclass(frozen=True)
-class Together:
-    """params (m, p); effects (m, L); deviance (m,); inverses (m, p, p). Only the `settled` hold."""
+class ConditionalFits:
+    """The results of a batch of Poisson fits. They hold only for the candidates that are settled.
+
+    Attributes
+    ----------
+    params : ndarray of shape (n_candidates, n_columns)
+        The coefficients, padded with zeros.
+    effects : ndarray of shape (n_candidates, n_levels)
+        The fixed effects.
+    deviance : ndarray of shape (n_candidates,)
+        The weighted deviance.
+    inverses : ndarray of shape (n_candidates, n_columns, n_columns)
+        The coefficients' block of the inverse of the information.
+    is_settled : ndarray of shape (n_candidates,)
+        Whether the fit converged and is well conditioned.
+    """
 
     params: Floats
     effects: Floats
     deviance: Floats
     inverses: Floats
-    settled: Mask
+    is_settled: Mask
 
     @classmethod
-    def blank(cls, rows: Problem, count: int) -> Together:
-        assert rows.effects is not None
-        p, size = rows.Z.shape[1], rows.effects.size
-        params, effects, inverses = (np.zeros((count, *own)) for own in ((p,), (size,), (p, p)))
-        return cls(params, effects, np.zeros(count), inverses, np.zeros(count, dtype=bool))
+    def blank(cls, n_candidates: int, n_columns: int, n_levels: int) -> ConditionalFits:
+        """Return results in which no candidate is settled, to be filled in place."""
+        return cls(
+            params=np.zeros((n_candidates, n_columns)),
+            effects=np.zeros((n_candidates, n_levels)),
+            deviance=np.zeros(n_candidates),
+            inverses=np.zeros((n_candidates, n_columns, n_columns)),
+            is_settled=np.zeros(n_candidates, dtype=bool),
+        )
 
 
-def fit_together(rows: Problem, mask: Mask) -> Together:
-    """It settles none where fitting one at a time is as fast, and none that need more care."""
-    levels, (n, p), found = rows.effects, rows.Z.shape, Together.blank(rows, len(mask))
+def fit_conditional(rows: Problem, mask: Mask) -> ConditionalFits:
+    """Fit the log-linear Poisson candidates in `mask` (n_candidates, n_columns) together.
+
+    No candidate is settled where fitting them one at a time is as fast. Every level that has a row
+    must have a positive count.
+    """
+    levels = rows.effects
     assert levels is not None
-    live = levels.sums() > 0
-    first = int(np.argmax([live[span].sum() for span in levels.ranges]))
-    span = levels.ranges[first]
-    live[span] = False
-    if len(mask) < _FEWEST or live.sum() > _MOST_DUMMIES or n * (p + live.sum()) > _MOST_CELLS:
-        return found
-    present, codes = np.unique(levels.codes[first], return_inverse=True)
-    summing = sparse.csr_array((np.ones(n), (codes, np.arange(n))))
-    dummies = 1.0 * (levels.codes[:, :, None] == np.flatnonzero(live)).any(axis=0)
-    columns = np.column_stack([rows.Z, dummies])
-    means = summing @ columns / np.bincount(codes)[:, None]
-    columns = columns - means[codes]
-    useful = np.r_[np.ones(p, dtype=bool), independent(columns[:, p:], np.full(live.sum(), 1e-8))]
-    kernel = _Kernel(rows, columns[:, useful], codes, summing)
-    others, means = np.flatnonzero(live)[useful[p:]], means[:, useful]
-    for part in chunks(len(mask), n + len(present) * useful.sum(), _MOST_CELLS):
-        kept = np.column_stack([mask[part], np.ones((len(mask[part]), len(others)), dtype=bool)])
-        params, found.settled[part] = kernel.maximize(kept)
-        fitted, shifts = kernel.means(params)
-        hessians = kernel.hessians(fitted)
-        inverses = invert(hessians, kept)
-        diagonals = (np.einsum("mii->mi", own) for own in (hessians, inverses))
-        found.settled[part] &= well_conditioned(next(diagonals), next(diagonals), kept)
-        found.params[part], found.inverses[part] = params[:, :p], inverses[:, :p, :p]
-        found.effects[part, others] = params[:, p:]
-        found.effects[part, present] = shifts - params @ means.T
-        # The fitted counts sum to the observed ones, which leaves this of the deviance.
-        found.deviance[part] = 2 * xlogy(kernel.counts, kernel.counts / fitted).sum(axis=1)
-    return found
+    n_rows, n_columns = rows.Z.shape
+    results = ConditionalFits.blank(len(mask), n_columns, levels.size)
+
+    has_rows = levels.sums() > 0
+    largest_effect = int(np.argmax([has_rows[span].sum() for span in levels.ranges]))
+    needs_dummy = has_rows.copy()
+    needs_dummy[levels.ranges[largest_effect]] = False
+    other_levels = np.flatnonzero(needs_dummy)
+
+    n_cells = n_rows * (n_columns + len(other_levels))
+    if len(mask) < _FEWEST or len(other_levels) > _MAX_DUMMIES or n_cells > _MAX_CELLS:
+        return results
+
+    likelihood = _ConditionalLikelihood(rows, largest_effect, other_levels)
+    cells_per_candidate = n_rows + len(likelihood.largest_levels) * likelihood.X.shape[1]
+    for batch in chunks(len(mask), cells_per_candidate, _MAX_CELLS):
+        _fit_batch(likelihood, mask[batch], results, batch)
+    return results
 
 
-class _Kernel:
-    """The likelihood given each level's total count."""
+def _fit_batch(
+    likelihood: _ConditionalLikelihood, mask: Mask, results: ConditionalFits, batch: slice
+) -> None:
+    """Fit the candidates in `mask`, and write them into the rows `batch` of the results."""
+    n_candidates, n_columns = mask.shape
+    all_dummies = np.ones((n_candidates, len(likelihood.dummy_levels)), dtype=bool)
+    full_mask = np.column_stack([mask, all_dummies])
 
-    def __init__(self, rows: Problem, Z: Floats, codes: Ints, summing: sparse.csr_array) -> None:
-        self.rows, self.Z, self.codes, self.summing = rows, Z, codes, summing
-        self.counts, self.products, (n, q) = rows.prior * rows.y, RowProducts(Z), Z.shape
-        self.totals = summing @ self.counts
-        places = (codes[:, None] * q + np.arange(q)).ravel()
-        scaled = (Z / np.sqrt(self.totals)[codes, None]).ravel()
-        self.by_level = sparse.csr_array((scaled, (places, np.repeat(np.arange(n), q))))
+    params, has_converged = likelihood.maximize(full_mask)
+    fitted_counts, centred_effects = likelihood.fitted_counts_and_effects(params)
+    hessians = likelihood.hessians(fitted_counts)
+    inverses = invert(hessians, full_mask)
+    is_well_conditioned = well_conditioned(diagonals(hessians), diagonals(inverses), full_mask)
 
-    def means(self, params: Floats) -> tuple[Floats, Floats]:
-        """(m, n) the weighted fitted counts, and (m, G) the largest effect."""
-        rates = np.exp(params @ self.Z.T + self.rows.offset) * self.rows.prior
-        factors = self.totals / (self.summing @ rates.T).T
-        return rates * factors[:, self.codes], np.log(factors)
+    results.is_settled[batch] = has_converged & is_well_conditioned
+    results.params[batch] = params[:, :n_columns]
+    results.inverses[batch] = inverses[:, :n_columns, :n_columns]
+    results.effects[batch, likelihood.dummy_levels] = params[:, n_columns:]
+    # The largest effect takes back the means that were subtracted from the columns.
+    largest_effects = centred_effects - params @ likelihood.level_means.T
+    results.effects[batch, likelihood.largest_levels] = largest_effects
 
-    def hessians(self, fitted: Floats) -> Floats:
-        sums = (self.by_level @ fitted.T).reshape(len(self.totals), -1, len(fitted))
-        sums = np.ascontiguousarray(sums.transpose(2, 1, 0))
-        return self.products.grams(fitted) - sums @ sums.swapaxes(1, 2)
+    # The fitted counts sum to the observed ones, so the deviance's linear term is zero.
+    counts = likelihood.counts
+    results.deviance[batch] = 2 * xlogy(counts, counts / fitted_counts).sum(axis=1)
 
-    def maximize(self, kept: Mask) -> tuple[Floats, Mask]:
-        """Newton's method. The likelihood is concave, so steps that vanish are at its optimum."""
-        params, active = np.zeros(kept.shape), np.arange(len(kept))
-        for _ in range(_MOST_STEPS):
+
+class _ConditionalLikelihood:
+    """The Poisson likelihood, given the total count in each level of the largest effect.
+
+    Attributes
+    ----------
+    X : ndarray of shape (n_rows, n_params)
+        The problem's columns, followed by the dummies of the other effects. Each is centred within
+        the levels of the largest effect, which leaves this likelihood unchanged.
+    level_means : ndarray of shape (len(largest_levels), n_params)
+        The means that were subtracted.
+    largest_levels : ndarray
+        The levels of the largest effect that have rows.
+    dummy_levels : ndarray
+        The levels of the other effects that have a dummy in X, since they are not aliased.
+    counts : ndarray of shape (n_rows,)
+        The response, times the weights of the rows.
+    """
+
+    def __init__(self, rows: Problem, largest_effect: int, other_levels: Ints) -> None:
+        assert rows.effects is not None
+        all_codes = rows.effects.codes
+        n_rows, n_columns = rows.Z.shape
+        self._rows = rows
+
+        self.largest_levels, codes = np.unique(all_codes[largest_effect], return_inverse=True)
+        self._codes = codes
+        self._sum_by_level = sparse.csr_array((np.ones(n_rows), (codes, np.arange(n_rows))))
+
+        dummies = (all_codes[:, :, None] == other_levels).any(axis=0).astype(float)
+        X = np.column_stack([rows.Z, dummies])
+        level_means = self._sum_by_level @ X / np.bincount(codes)[:, None]
+        X = X - level_means[codes]
+
+        is_useful_dummy = independent(X[:, n_columns:], np.full(len(other_levels), _DUMMY_NOISE))
+        is_kept = np.r_[np.ones(n_columns, dtype=bool), is_useful_dummy]
+        self.X = X[:, is_kept]
+        self.level_means = level_means[:, is_kept]
+        self.dummy_levels = other_levels[is_useful_dummy]
+
+        self.counts = rows.prior * rows.y
+        self._level_totals = self._sum_by_level @ self.counts
+        self._products = RowProducts(self.X)
+        self._scaled_sum_by_level = self._scaled_sum_operator()
+
+    def _scaled_sum_operator(self) -> sparse.csr_array:
+        """Return the sparse matrix that takes the fitted counts to all the v_g of `hessians`.
+
+        It has a row for each level and parameter, and a column for each row of the data.
+        """
+        n_rows, n_params = self.X.shape
+        values = (self.X / np.sqrt(self._level_totals)[self._codes, None]).ravel()
+        row_indices = (self._codes[:, None] * n_params + np.arange(n_params)).ravel()
+        column_indices = np.repeat(np.arange(n_rows), n_params)
+        return sparse.csr_array((values, (row_indices, column_indices)))
+
+    def fitted_counts_and_effects(self, params: Floats) -> tuple[Floats, Floats]:
+        """Return each candidate's weighted fitted counts, and its largest effect beside X.
+
+        The shapes are (n_candidates, n_rows) and (n_candidates, len(largest_levels)).
+        """
+        rates = np.exp(params @ self.X.T + self._rows.offset) * self._rows.prior
+        level_factors = self._level_totals / (self._sum_by_level @ rates.T).T
+        return rates * level_factors[:, self._codes], np.log(level_factors)
+
+    def hessians(self, fitted_counts: Floats) -> Floats:
+        """Return each candidate's information, X' diag(mu) X less the sum over levels of v_g v_g'.
+
+        Here mu are the fitted counts, and v_g is the sum of mu x over the rows of level g, divided
+        by the square root of that level's total count.
+        """
+        n_levels = len(self._level_totals)
+        n_candidates = len(fitted_counts)
+        v = (self._scaled_sum_by_level @ fitted_counts.T).reshape(n_levels, -1, n_candidates)
+        v = np.ascontiguousarray(v.transpose(2, 1, 0))
+        return self._products.grams(fitted_counts) - v @ v.swapaxes(1, 2)
+
+    def maximize(self, mask: Mask) -> tuple[Floats, Mask]:
+        """Return each candidate's coefficients by Newton's method, and whether it converged.
+
+        The likelihood is concave, so steps that vanish have reached its optimum.
+        """
+        params = np.zeros(mask.shape)
+        active = np.arange(len(mask))
+        for _ in range(_MAX_STEPS):
             beat()
-            fitted = self.means(params[active])[0]
-            step = solve(self.hessians(fitted), (self.counts - fitted) @ self.Z, kept[active])
-            strides = np.abs(step @ self.Z.T).max(axis=1)
-            params[active] += step / np.maximum(strides / 3, 1)[:, None]
-            if not len(active := active[~(strides < _SETTLED)]):
+            fitted_counts = self.fitted_counts_and_effects(params[active])[0]
+            gradients = (self.counts - fitted_counts) @ self.X
+            steps = solve(self.hessians(fitted_counts), gradients, mask[active])
+
+            largest_moves = np.abs(steps @ self.X.T).max(axis=1)
+            params[active] += steps / np.maximum(largest_moves / _MAX_MOVE, 1)[:, None]
+            active = active[~(largest_moves < _CONVERGED_MOVE)]  # NaN has not converged
+            if not len(active):
                 break
-        return params, ~np.isin(np.arange(len(kept)), active)
+
+        has_converged = np.ones(len(mask), dtype=bool)
+        has_converged[active] = False
+        return params, has_converged

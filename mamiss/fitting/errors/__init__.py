@@ -1,1 +1,1 @@
-"""Covariance matrices of fitted candidates."""
+"""The covariance matrices of fitted candidate models: classical, robust, clustered and survey."""

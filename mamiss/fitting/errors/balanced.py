@@ -1,4 +1,9 @@
-"""The middle of a sandwich, when the fitted rows are weighted to stand in for incomplete ones."""
+"""The middle of a sandwich covariance, when the complete rows stand in for the incomplete ones.
+
+Under *balancing*, a model is fitted on the complete rows alone, with weights that were estimated
+from the incomplete rows. Every row of the data so has an influence on the estimates, and those
+influences take the place of the scores in the sandwich.
+"""
 
 from __future__ import annotations
 
@@ -8,40 +13,59 @@ import numpy as np
 
 from ...arrays import Floats
 from ..problem import Problem
-from .clusters import cluster_codes, correlated_meat, inflated_sums
+from .clusters import cluster_codes, correlated_meat, jackknife_meat, leverage_corrected_sums
 from .covariance import Covariance
 
 
-def balanced_meat(scores: Floats, design: Floats, rows: Problem, how: Covariance) -> Floats:
-    """Return the covariance (k, k) of the sum of the weighted `scores` (n, k) of complete rows.
+def balanced_meat(
+    scores: Floats, information_roots: Floats, rows: Problem, covariance: Covariance
+) -> Floats:
+    """Return the covariance matrix of the sum of the complete rows' weighted scores.
 
-    The weights were estimated from the incomplete rows, so every row of the data has an influence,
-    and those take the scores' place. They are always corrected for leverage, whatever kind of
-    covariance was asked for. The cross-products of `design` (n, r, k) sum to the identity.
+    Whatever kind of covariance was asked for, it is corrected for leverage. Independent rows are
+    corrected one by one, before their influences are found. With groups, the correction applies to
+    the groups' totals of the influences.
+
+    Parameters
+    ----------
+    scores : ndarray of shape (n_rows, n_params)
+        The weighted scores of the complete rows, on a scale where the information is the identity.
+    information_roots : ndarray of shape (n_rows, n_roots, n_params)
+        For each complete row, a matrix B such that B'B is its share of that identity.
+    rows : Problem
+        The complete rows, with their balancing.
+    covariance : Covariance
+        The kind of covariance.
     """
     assert rows.balancing is not None
-    identity = np.eye(scores.shape[1])
-    if how.groups is None:
-        scores = inflated_sums(identity, scores, design, np.arange(len(scores)))
+    n_complete, n_params = scores.shape
+    identity = np.eye(n_params)
+    groups = covariance.groups
+
+    if groups is None:
+        each_row_alone = np.arange(n_complete)
+        scores = leverage_corrected_sums(identity, scores, information_roots, each_row_alone)
     influences = rows.balancing.influences(rows.rows, scores)
 
-    if how.groups is None:
-        design_of_all = None
-    else:
-        design_of_all = np.zeros((len(influences), *design.shape[1:]))
-        design_of_all[rows.rows] = design
-        cluster_codes(how.groups[rows.rows])  # refuses complete rows that all lie in one cluster
+    all_roots = None
+    if groups is not None:
+        # An incomplete row has an influence, but adds nothing to the information.
+        all_roots = np.zeros((len(influences), *information_roots.shape[1:]))
+        all_roots[rows.rows] = information_roots
+        cluster_codes(groups[rows.rows])  # raises if the complete rows all lie in one cluster
 
-    if how.survey is not None:
+    if covariance.survey is not None:
         # Only the complete rows exhaust a finite population.
-        fractions = how.survey.fractions * len(scores) / len(influences)
-        return replace(how.survey, fractions=fractions).meat(influences, design_of_all)
-    if how.kind == "HAC":
-        return correlated_meat(influences, None, how)
-    if how.groups is None or design_of_all is None:
+        fractions = covariance.survey.fractions * n_complete / len(influences)
+        return replace(covariance.survey, fractions=fractions).meat(influences, all_roots)
+    if covariance.kind == "HAC":
+        return correlated_meat(influences, groups=None, covariance=covariance)
+    if groups is None:
         return influences.T @ influences
-    clusters = cluster_codes(how.groups)
-    if clusters.shape[1] > 1:
-        return correlated_meat(influences, clusters, how)
-    totals = inflated_sums(identity, influences, design_of_all, clusters[:, 0])
-    return totals.T @ totals * (1 - 1 / len(totals))
+
+    clusters = cluster_codes(groups)
+    is_two_way = clusters.shape[1] > 1
+    if is_two_way:
+        return correlated_meat(influences, clusters, covariance)
+    assert all_roots is not None
+    return jackknife_meat(leverage_corrected_sums(identity, influences, all_roots, clusters[:, 0]))

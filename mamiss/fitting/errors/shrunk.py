@@ -1,4 +1,14 @@
-"""The covariance of a ridge fit. Its penalty is read as a prior, which allows for its bias."""
+"""The covariance matrix of a candidate that is a ridge fit.
+
+The penalty is read as a prior, and the covariance is that of the posterior, which allows for the
+bias of shrinkage. With the information H, the penalty's matrix P and A = (H + P)^-1, it is the
+dispersion times::
+
+    A = A H A + A P A
+
+The first term is the sampling noise, and the second the expected square of the bias. A robust
+covariance replaces the first by a sandwich, and keeps the second.
+"""
 
 from __future__ import annotations
 
@@ -13,36 +23,60 @@ from ..problem import Problem
 from .covariance import Covariance
 from .sandwich import score_covariance
 
+# Unpenalised coefficients get this negligible share of the penalty, to keep the matrix invertible.
+_FREE_PENALTY_SHARE = 1e-12
+
 
 def shrunk_inverse(
     family: Family, fits: Fits, candidate: int, rows: Problem
 ) -> tuple[Floats, float]:
-    """(p, p) the inverse of the penalised information, and the fit's degrees of freedom."""
+    """Return the inverse A of a ridge fit's penalised information, and its degrees of freedom.
+
+    A has shape (n_columns, n_columns), and the degrees of freedom are the trace of A H.
+    """
     assert fits.penalty is not None and fits.strengths is not None
-    eta, axes = rows.Z @ fits.params[candidate] + rows.offset, fits.penalty.axes
-    weights = rows.prior * family.evaluate(eta, rows.y, rows.prior)[2]
-    features = rows.Z @ axes * np.sqrt(weights)[:, None]
-    gram = features.T @ features
-    ridge = (
-        np.where(np.arange(len(gram)) < fits.penalty.free, 1e-12, 1.0) * fits.strengths[candidate]
-    )
-    inverse = np.linalg.inv(gram + np.diag(ridge))
-    return axes @ inverse @ axes.T, float(np.sum(inverse * gram))
+    eta = rows.Z @ fits.params[candidate] + rows.offset
+    working_weights = rows.prior * family.evaluate(eta, rows.y, rows.prior)[2]
+
+    # Along the penalty's own axes, its matrix is diagonal.
+    axes = fits.penalty.axes
+    weighted_columns = rows.Z @ axes * np.sqrt(working_weights)[:, None]
+    information = weighted_columns.T @ weighted_columns
+    is_free = np.arange(len(information)) < fits.penalty.free
+    penalties = np.where(is_free, _FREE_PENALTY_SHARE, 1.0) * fits.strengths[candidate]
+
+    inverse = np.linalg.inv(information + np.diag(penalties))
+    df = float(np.sum(inverse * information))
+    return axes @ inverse @ axes.T, df
 
 
 def shrunk_covariance(
-    family: Family, fits: Fits, candidate: int, rows: Problem, how: Covariance
+    family: Family, fits: Fits, candidate: int, rows: Problem, covariance: Covariance
 ) -> Floats:
+    """Return the covariance matrix of a ridge fit's working coefficients, on its own `rows`."""
     inverse, df = shrunk_inverse(family, fits, candidate, rows)
-    if how.kind == "nonrobust":
-        return inverse * fits.dispersion[candidate]
-    eta, n = rows.Z @ fits.params[candidate] + rows.offset, len(rows.y)
+    dispersion = fits.dispersion[candidate]
+    if covariance.kind == "nonrobust":
+        return inverse * dispersion
+
+    eta = rows.Z @ fits.params[candidate] + rows.offset
     _, score, information = family.evaluate(eta, rows.y, rows.prior)
-    spread = rows.Z @ inverse * np.sqrt(rows.prior * information)[:, None]
-    # The sandwich takes the place of the noise. Its residuals have lost the degrees of freedom.
-    bias = (inverse - spread.T @ spread) * fits.dispersion[candidate]
-    scores = rows.Z * (rows.prior * score)[:, None] * np.sqrt(n / max(n - df, 1.0))
-    plain = replace(how, jackknife=False, keywords={**how.keywords, "use_correction": False})
-    if how.kind.startswith("HC"):  # the scores are corrected already
-        plain = replace(plain, kind="HC0")
-    return score_covariance(inverse, scores, scores, rows, plain) + bias
+
+    # The cross-products of this matrix are the noise, A H A.
+    noise_factor = rows.Z @ inverse * np.sqrt(rows.prior * information)[:, None]
+    squared_bias = (inverse - noise_factor.T @ noise_factor) * dispersion
+
+    # The residuals have lost the fit's degrees of freedom, so the scores are scaled up as in HC1.
+    n_rows = len(rows.y)
+    df_correction = np.sqrt(n_rows / max(n_rows - df, 1.0))
+    scores = rows.Z * (rows.prior * score)[:, None] * df_correction
+
+    # The sandwich must then not correct them again. The scores also stand in for the roots of the
+    # information, which only a correction for leverage reads.
+    keywords = {**covariance.keywords, "use_correction": False}
+    kind = "HC0" if covariance.kind.startswith("HC") else covariance.kind
+    uncorrected = replace(covariance, kind=kind, keywords=keywords, jackknife=False)
+    noise = score_covariance(
+        inverse, scores, information_roots=scores, rows=rows, covariance=uncorrected
+    )
+    return noise + squared_bias

@@ -1,4 +1,8 @@
-"""A stratified sample of units, and the variance of a total over it."""
+"""The design of a stratified survey, and the variance of a total over its sample.
+
+A *unit* is a primary sampling unit: a row, or a group of rows that were drawn together. The
+variance of the total of a model's scores is the middle, or *meat*, of its sandwich covariance.
+"""
 
 from __future__ import annotations
 
@@ -10,16 +14,23 @@ from scipy import sparse
 
 from ...arrays import Floats, Ints, chunks, members
 
+# This negligible ridge keeps a replicate's information invertible when the unit that it drops is
+# the only one to determine some direction.
+_RIDGE = 1e-7
+
 
 @dataclass(frozen=True)
 class Survey:
-    """Units are drawn within strata, as in R's svydesign.
+    """A sample in which units are drawn within strata, as in R's svydesign.
 
     Attributes
     ----------
-    strata, units : (n,) those of each row.
-    counts : (H,) the units that were sampled in each stratum, even those without a row here.
-    fractions : (H,) the share of each stratum's population that they are.
+    strata, units : ndarray of shape (n_rows,)
+        The codes of each row's stratum and unit.
+    counts : ndarray of shape (n_strata,)
+        The number of units that were sampled in each stratum, even those without a row here.
+    fractions : ndarray of shape (n_strata,)
+        The share of each stratum's population that those units are.
     """
 
     strata: Ints
@@ -28,68 +39,131 @@ class Survey:
     fractions: Floats
 
     def take(self, rows: Any) -> Survey:
+        """Return the design of some rows. The other rows' units still count as sampled."""
         return replace(self, strata=self.strata[rows], units=self.units[rows])
 
     @property
     def df(self) -> int:
-        """The units that have a row, less their strata."""
-        return max(len(np.unique(self.units)) - len(np.unique(self.strata)), 1)
+        """The design's degrees of freedom: the units that have a row, less their strata."""
+        n_units = len(np.unique(self.units))
+        n_strata = len(np.unique(self.strata))
+        return max(n_units - n_strata, 1)
 
-    def meat(self, scores: Floats, design: Floats | None = None) -> Floats:
-        """(k, k) the covariance of the sum of the rows' `scores` (n, k).
+    def meat(self, scores: Floats, information_roots: Floats | None = None) -> Floats:
+        """Return the covariance matrix of the sum of the rows' scores.
 
-        With a `design` (n, r, k) whose cross-products sum to the identity, it is that of the
-        jackknife which drops each unit and upweights its stratum, after one Newton step.
+        Let stratum h have n_h sampled units, which are the share f_h of its population. Let d_hj be
+        the total score of its unit j, less the mean of those totals. The covariance is::
+
+            sum_h (1 - f_h) n_h / (n_h - 1) sum_j d_hj d_hj'
+
+        Parameters
+        ----------
+        scores : ndarray of shape (n_rows, n_params)
+            The weighted score of each row.
+        information_roots : ndarray of shape (n_rows, n_roots, n_params), optional
+            For each row, a matrix B such that B'B is its share of the information, on a scale where
+            those shares sum to the identity. If they are given, the covariance is instead that of
+            the jackknife. Each of its replicates drops one unit, multiplies the weights in the rest
+            of that stratum by n_h / (n_h - 1), and takes one Newton step.
         """
-        _, first, units = np.unique(self.units, return_index=True, return_inverse=True)
-        present, strata = np.unique(self.strata[first], return_inverse=True)
-        counts = self.counts[present]
-        totals = _sums(units, scores)
-        means = _sums(strata, totals) / counts[:, None]
-        # The units without a row have totals of zero, so one more stands for all of a stratum's.
-        owners = np.r_[strata, np.arange(len(counts))]
-        copies = np.r_[np.ones(len(first)), counts - np.bincount(strata)]
-        raised = (counts / np.maximum(counts - 1, 1))[owners]
-        moves = (np.vstack([totals, 0 * means]) - means[owners]) * raised[:, None]
-        if design is not None:
-            moves = _refitted(moves, design, units, owners, counts)
-        return (moves.T * (copies * (1 - self.fractions[present])[owners] / raised)) @ moves
+        _, first_rows, unit_of_row = np.unique(self.units, return_index=True, return_inverse=True)
+        present_strata, stratum_of_unit = np.unique(self.strata[first_rows], return_inverse=True)
+        n_sampled = self.counts[present_strata]
+        unit_totals = _sum_by_code(unit_of_row, scores)
+        stratum_means = _sum_by_code(stratum_of_unit, unit_totals) / n_sampled[:, None]
+
+        # Each unit with a row has a replicate. The units without one all have a total of zero, so
+        # one more replicate for each stratum stands for all of those.
+        stratum_of_replicate = np.r_[stratum_of_unit, np.arange(len(n_sampled))]
+        n_without_rows = n_sampled - np.bincount(stratum_of_unit)
+        multiplicity = np.r_[np.ones(len(first_rows)), n_without_rows]
+
+        # Up to its sign, a replicate changes the total score by d_hj n_h / (n_h - 1).
+        upweighting = (n_sampled / np.maximum(n_sampled - 1, 1))[stratum_of_replicate]
+        changes: Floats = np.vstack([unit_totals, np.zeros(stratum_means.shape)])
+        changes -= stratum_means[stratum_of_replicate]
+        changes *= upweighting[:, None]
+        if information_roots is not None:
+            changes = _replicate_steps(
+                changes, information_roots, unit_of_row, stratum_of_replicate, n_sampled
+            )
+
+        unsampled_shares = (1 - self.fractions[present_strata])[stratum_of_replicate]
+        return (changes.T * (multiplicity * unsampled_shares / upweighting)) @ changes
 
 
-def _sums(labels: Ints, values: Floats) -> Floats:
-    return sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels))))) @ values
+def _sum_by_code(codes: Ints, values: Floats) -> Floats:
+    """Return the sum of the rows of `values` that have each code."""
+    n_rows = len(codes)
+    indicators = sparse.csr_array((np.ones(n_rows), (codes, np.arange(n_rows))))
+    return indicators @ values
 
 
-def _refitted(moves: Floats, design: Floats, units: Ints, owners: Ints, counts: Ints) -> Floats:
-    """Each move under the information of its own replicate."""
-    k, found = moves.shape[1], np.zeros(moves.shape)
-    sizes = np.bincount(units, minlength=len(moves))
-    order, starts = np.argsort(units, kind="stable"), np.cumsum(sizes) - sizes
-    for stratum, own in enumerate(members(owners)):
-        whole = design[order[np.repeat(starts[own], sizes[own]) + _within(sizes[own])]]
-        whole, spare = whole.reshape(-1, k), max(counts[stratum] - 1, 1)
-        # The trace of a ridge serves a direction that one unit alone determines.
-        shared = (1 + 1e-7) * np.eye(k) + whole.T @ whole / spare
-        inverse = np.linalg.inv(shared)
-        for size in np.unique(sizes[own]).tolist():
-            alike = own[sizes[own] == size]
-            for part in chunks(len(alike), (size * design.shape[1] + k) * k):
-                chosen = alike[part]
-                block = design[order[starts[chosen, None] + np.arange(size)]]
-                block = block.reshape(len(chosen), size * design.shape[1], k)
-                block = block * np.sqrt(counts[stratum] / spare)
-                found[chosen] = _less(shared, inverse, block, moves[chosen, :, None])[..., 0]
-    return found
+def _replicate_steps(
+    score_changes: Floats,
+    information_roots: Floats,
+    unit_of_row: Ints,
+    stratum_of_replicate: Ints,
+    n_sampled: Ints,
+) -> Floats:
+    """Return each replicate's Newton step: its change of score, divided by its own information.
+
+    The whole sample has the information I, of which stratum h has H_h and its unit j has H_hj. The
+    replicate that drops this unit then has::
+
+        I + H_h / (n_h - 1) - H_hj n_h / (n_h - 1)
+
+    Replicate j drops unit j. The replicates after the last unit drop no rows.
+    """
+    n_replicates, n_params = score_changes.shape
+    n_roots = information_roots.shape[1]
+    unit_sizes = np.bincount(unit_of_row, minlength=n_replicates)
+    rows_by_unit = np.argsort(unit_of_row, kind="stable")
+    starts = np.cumsum(unit_sizes) - unit_sizes
+
+    steps = np.zeros(score_changes.shape)
+    for stratum, replicates in enumerate(members(stratum_of_replicate)):
+        sizes = unit_sizes[replicates]
+        n_remaining = max(n_sampled[stratum] - 1, 1)
+
+        # The first two terms of the information are common to all the stratum's replicates.
+        stratum_rows = rows_by_unit[_concatenated_ranges(starts[replicates], sizes)]
+        stratum_roots = information_roots[stratum_rows].reshape(-1, n_params)
+        common = (1 + _RIDGE) * np.eye(n_params) + stratum_roots.T @ stratum_roots / n_remaining
+        common_inverse = np.linalg.inv(common)
+
+        # Units of one size are solved as a stack.
+        for unit_size in np.unique(sizes).tolist():
+            same_size = replicates[sizes == unit_size]
+            roots_per_unit = unit_size * n_roots
+            for chunk in chunks(len(same_size), (roots_per_unit + n_params) * n_params):
+                stacked = same_size[chunk]
+                rows = rows_by_unit[starts[stacked, None] + np.arange(unit_size)]
+                B = information_roots[rows].reshape(len(stacked), roots_per_unit, n_params)
+                B = B * np.sqrt(n_sampled[stratum] / n_remaining)
+                right_sides = score_changes[stacked, :, None]
+                steps[stacked] = _solve_downdated(common, common_inverse, B, right_sides)[..., 0]
+    return steps
 
 
-def _within(sizes: Ints) -> Ints:
-    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+def _concatenated_ranges(starts: Ints, lengths: Ints) -> Ints:
+    """Return the integers of each ``range(start, start + length)``, one range after another."""
+    within_range = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    return np.repeat(starts, lengths) + within_range
 
 
-def _less(shared: Floats, inverse: Floats, block: Floats, right: Floats) -> Floats:
-    """Solve with `shared` less each block's cross-products, through the smaller system."""
-    turned = block.swapaxes(1, 2)
-    if block.shape[1] >= block.shape[2]:
-        return np.linalg.solve(shared - turned @ block, right)
-    plain, side = inverse @ right, inverse @ turned
-    return plain + side @ np.linalg.solve(np.eye(block.shape[1]) - block @ side, block @ plain)
+def _solve_downdated(A: Floats, A_inverse: Floats, B: Floats, right_sides: Floats) -> Floats:
+    """Solve (A - B'B) x = b for each matrix B in a stack and its right side b.
+
+    If B has fewer rows than columns, Woodbury's identity gives a smaller system to solve.
+    """
+    _, n_rows, n_columns = B.shape
+    B_transposed = B.swapaxes(1, 2)
+    if n_rows >= n_columns:
+        return np.linalg.solve(A - B_transposed @ B, right_sides)
+
+    uncorrected = A_inverse @ right_sides
+    directions = A_inverse @ B_transposed
+    small_system = np.eye(n_rows) - B @ directions
+    return uncorrected + directions @ np.linalg.solve(small_system, B @ uncorrected)
