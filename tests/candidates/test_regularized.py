@@ -89,6 +89,19 @@ def test_a_ridge_s_errors_are_those_of_its_posterior():
     )
 
 
+def test_a_ridge_s_errors_allow_for_serial_correlation():
+    data = regressors()
+    res = buckland("y ~ .", data, pd.Series({"ridge, penalty 1": 1.0}), always="x0", **OURS)
+    X = sm.add_constant(data.drop(columns="y")).to_numpy()
+    inverse = np.linalg.inv(X.T @ X + 40 * np.diag(np.r_[0, 0, X.var(axis=0)[2:]]))
+    scores = X * res.resid.to_numpy()[:, None] * np.sqrt(40 / (40 - np.trace(X @ inverse @ X.T)))
+    lagged = scores[1:].T @ scores[:-1] / 2  # Bartlett's weight for one lag
+    independent = res.model.fit(res.weights, se="buckland", cov_type="HC0")
+    serial = res.model.fit(res.weights, se="buckland", cov_type="HAC", cov_kwds={"maxlags": 1})
+    difference = serial.cov_params() - independent.cov_params()
+    assert_allclose(difference, inverse @ (lagged + lagged.T) @ inverse, atol=1e-8)
+
+
 def test_it_fits_far_less_noise_than_a_stepwise_path():
     noise = [regressors(60, 35).assign(y=y) for y in np.random.default_rng(1).normal(size=(6, 60))]
     ours, naive = (

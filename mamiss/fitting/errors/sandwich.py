@@ -259,13 +259,13 @@ def _likelihood_meat(
     groups: Ints | None,
     covariance: Covariance,
 ) -> Floats:
-    """Return the meat of `score_covariance` for clustered or independent rows."""
+    """Return the meat of `score_covariance` for rows that are neither balanced nor surveyed."""
     n_rows, n_params = scores.shape
 
     if covariance.jackknife or covariance.kind == "HC3":
         units = np.arange(n_rows) if groups is None else groups[:, 0]
         return jackknife_meat(leverage_corrected_sums(inverse, scores, information_roots, units))
-    if groups is not None:
+    if groups is not None or covariance.kind == "HAC":
         return correlated_meat(scores, groups, covariance)
 
     if covariance.kind == "HC1":
