@@ -153,7 +153,7 @@ def _split_by_marker(
     """Return the rows of each imputation, or None if this marker does not number several."""
     blocks = _read_blocks(frame, marker)
     chosen_codes = np.unique(blocks.codes[subset_rows]).tolist()
-    if _is_stata(marker) and blocks.numbers[:1] == 0 and 0 not in chosen_codes:
+    if _is_stata(marker) and 0 in blocks.numbers[:1] and 0 not in chosen_codes:
         _refuse_mlong_without_original(marker, blocks.rows)
     if len(chosen_codes) < 2:
         return None
@@ -169,6 +169,8 @@ def _split_by_marker(
     has_original = _starts_with_original(marker, data, blocks)
     first_imputation = 1 if has_original else 0
     imputations = [blocks.rows[code] for code in chosen_codes if code >= first_imputation]
+    if not imputations:
+        return None
     if has_original and not _has_same_cases(frame, data, blocks.rows[0], imputations[0]):
         raise _different_rows_error(marker, blocks.rows)
 

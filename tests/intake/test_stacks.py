@@ -151,6 +151,12 @@ def test_mlong_without_its_complete_rows():
     assert fit(MODEL, flong[(flong["_mi_m"] > 0) & (flong["a"] > 0)]).nobs < 100
 
 
+@pytest.mark.parametrize("numbers", [[np.nan], [0.0, np.nan]])
+def test_a_marker_that_numbers_no_imputation_is_an_unused_column(numbers):
+    data = FRAMES[0].assign(_mi_m=np.resize(numbers, 150))
+    assert_same(fit(MODEL, data), fit(MODEL, FRAMES[0]))
+
+
 def from_mice(name):
     return pd.read_csv(Path(__file__).parent / "mice" / f"{name}.csv")
 
