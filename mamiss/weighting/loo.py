@@ -28,9 +28,9 @@ STORED_CELLS = 25_000_000
 # A leverage within this of one counts as one. It is about the square root of the machine epsilon.
 _LEVERAGE_TOLERANCE = 1e-8
 # Compressing the errors by QR takes work in proportion to the squared number of candidates. So it
-# pays only for few candidates, and for more than `_LONG` rows to each. Both are round figures.
+# pays only for few candidates, and for more than so many rows to each. Both are round figures.
 _MAX_COMPRESSED_CANDIDATES = 256
-_LONG = 500
+_MIN_ROWS_PER_CANDIDATE = 500
 
 # The sizes of blocks, which trade memory against the overhead of each call. A block of candidates
 # holds `_BLOCK_CANDIDATES` of them, as far as that keeps it between 1 MB and 16 MB.
@@ -133,7 +133,7 @@ class LeaveOneOut:
 
     def _is_worth_compressing(self) -> bool:
         has_few_candidates = self.n_candidates <= _MAX_COMPRESSED_CANDIDATES
-        has_many_rows = self.n_rows > _LONG * self.n_candidates
+        has_many_rows = self.n_rows > _MIN_ROWS_PER_CANDIDATE * self.n_candidates
         inverses_fit_in_memory = self.n_candidates * self.n_columns**2 <= CHUNK_CELLS
         has_effects = self.rows.effects is not None
         return has_few_candidates and has_many_rows and inverses_fit_in_memory and not has_effects

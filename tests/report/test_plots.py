@@ -120,3 +120,10 @@ def test_one_large_scale_does_not_flatten_the_others():
     ax = res.plot_coefficients().axes[0]
     assert np.ptp(ax.get_xlim()) < 1.5
     assert [text.get_text().split()[0] for text in ax.texts] == [f"{res.params['b']:.3g}"]
+
+
+def test_a_coefficient_without_any_weight_is_marked_as_excluded():
+    options = {"se": "buckland"}
+    res = fit(["y ~ a", "y ~ a + b"], simulate(), method=[1.0, 0.0], fit_options=options)
+    axes = res.plot_coefficients(keep="b").axes[0]
+    assert "excluded" in " ".join(text.get_text() for text in axes.texts)

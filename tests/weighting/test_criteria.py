@@ -156,7 +156,7 @@ def test_under_the_box_shifting_y_shifts_only_the_intercept():
 
 @pytest.mark.parametrize(
     ("limit", "value"),
-    [("STORED_CELLS", 10**6), ("STORED_CELLS", 0), ("_LONG", 1)],
+    [("STORED_CELLS", 10**6), ("STORED_CELLS", 0), ("_MIN_ROWS_PER_CANDIDATE", 1)],
     ids=["stored", "recomputed", "reduced"],
 )
 def test_a_row_with_leverage_one_leaves_the_jackknife_sum(limit, value, monkeypatch):

@@ -99,8 +99,7 @@ def find_relations(
 
 def _allows_arithmetic(column: Floats, domain: Domain) -> bool:
     """Return whether a column is a number or a dummy, and so may be in a sum or a product."""
-    # A dummy has up to three distinct values, since NaN counts as one.
-    return not domain.unordered or len(np.unique(column)) <= 3
+    return not domain.unordered or len(np.unique(column[~np.isnan(column)])) <= 2
 
 
 def _tolerance_of(column: Floats) -> float:
