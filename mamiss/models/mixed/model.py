@@ -1,4 +1,10 @@
-"""A random intercept in a linear, binomial or Poisson model, by maximum likelihood."""
+"""The linear, binomial or Poisson model with one random intercept, written ``(1 | g)``.
+
+This is the `ModelSpec` through which the pipeline fits the candidates, which are the models that
+are averaged, and gets their covariances. The likelihood is in `laplace`, and is maximised in
+`kernels`. `Fits` holds fitted candidates, and its `nuisance` has each one's variance of the
+intercepts, followed in a linear model by the variance of the errors.
+"""
 
 from __future__ import annotations
 
@@ -20,16 +26,17 @@ from ...formula.grammar.terms import INTERCEPT, Formula
 from ...spec.model import RandomTerm, candidate_rows
 from ..batches import fit_batches
 from ..glm.base import Pearson
-from .base import MixedModel, mixed_family
+from .base import MIN_INVERSE_DF, MixedModel, mixed_family
 from .general.terms import RandomPart
 from .kernels import LaplaceKernel, LinearKernel
-from .laplace import Derivatives, Integrated, MarginalLoss, Modes
+from .laplace import InterceptLikelihood, InterceptLoss, LaplaceObjective, Modes
 
 
 class RandomIntercept(MixedModel):
-    """One intercept for each group, which is the commonest case and has much faster kernels.
+    """A model with one random intercept for each group.
 
-    Its estimates and errors are those of lme4: lmer with REML=FALSE, and glmer.
+    `RandomEffects` could fit it too, but this is the commonest case and has faster kernels of its
+    own. Its estimates and errors are those of lme4: lmer with REML=FALSE, and glmer.
     """
 
     name = "random intercept"
@@ -37,77 +44,134 @@ class RandomIntercept(MixedModel):
 
     def __init__(self, family: Family, group: str) -> None:
         super().__init__(family)
-        self.nuisances = ("group_variance", "residual_variance")[: 1 + family.linear]
-        self.row_cost = 120 if family.linear else 900
-        self.random_terms = (RandomTerm(0, group, None, "Intercept"),)
-        self.part = RandomPart(self.random_terms, ((0,),))
+        self.random_terms = (RandomTerm(grouping=0, group=group, column=None, name="Intercept"),)
+        self.random_part = RandomPart(self.random_terms, blocks=((0,),))
+
+        # `row_cost` is about the nanoseconds that a row adds to the fit of one candidate.
+        if family.linear:
+            self.nuisances = ("group_variance", "residual_variance")
+            self.row_cost = 120
+        else:
+            self.nuisances = ("group_variance",)
+            self.row_cost = 900
 
     @classmethod
     def claim(cls, formula: Formula, family: Any, frame: pd.DataFrame) -> Self | None:
+        """Return the model if the formula's only random effect is the intercept of one grouping."""
         bars = formula.bars
-        if {bar.terms for bar in bars} != {(INTERCEPT,)} or any(
-            set(bar.columns) != set(bars[0].columns) for bar in bars
-        ):
+        if not bars:
             return None
-        return cls(mixed_family(family), ":".join(bars[0].columns))
+
+        grouping = bars[0].columns
+        for bar in bars:
+            if bar.terms != (INTERCEPT,) or set(bar.columns) != set(grouping):
+                return None
+        return cls(mixed_family(family), group=":".join(grouping))
 
     def fit(self, problem: Problem, mask: Mask, hints: Hints = NO_HINTS) -> Fits:
+        """Fit the candidates whose columns are the rows of `mask`, by maximum likelihood."""
         kernel = LinearKernel if self.family.linear else LaplaceKernel
         return fit_batches(problem, mask, partial(kernel, self.family), len(self.nuisances))
 
     def loss(self, rows: Problem, union: Callable[[], Fits]) -> Loss:
+        """Return the loss of a linear predictor, at the variances of the model with all terms."""
         nuisance = union().nuisance
         assert nuisance is not None
-        return MarginalLoss(
-            Integrated(self.family, rows, *nuisance[0, 1:]), np.sqrt(nuisance[0, 0])
-        )
+        return InterceptLoss(self._likelihood(rows, nuisance[0]), sd=np.sqrt(nuisance[0, 0]))
 
     def covariance(self, fits: Fits, candidate: int, rows: Problem, how: Covariance) -> Floats:
-        kept, (model, at, size) = fits.kept[candidate], self._fitted(fits, candidate, rows)
+        """Return the classical or clustered covariance of one candidate's coefficients."""
+        likelihood, modes, sd = self._at_estimates(fits, candidate, rows)
         self.check_clusters(rows, how)
+
+        kept = fits.kept[candidate]
         Z = rows.Z[:, kept]
-        design = model.whitened(at, Z)
-        information, scores, k = design.T @ design, Z * model.gradient(at, size).T, Z.shape[1]
-        if size.any() and not model.family.linear:  # as in glmer, the size is not taken as known
-            params = np.append(fits.params[candidate, kept], size)[None]
-            information = Derivatives(model, Z, rows.offset)(params)[2][0]
-            scores = np.column_stack([scores, model.size_scores(at, size)])
-            design = np.column_stack([design, np.zeros(len(Z))])
-        return score_covariance(np.linalg.inv(information), scores, design, rows, how)[:k, :k]
+        n_rows, n_columns = Z.shape
+        whitened = likelihood.whitened(modes, Z)
+        information = whitened.T @ whitened
+        scores = Z * likelihood.eta_gradient(modes, sd).T
+
+        if sd.any() and not self.family.linear:
+            # As in glmer, the standard deviation is not taken as known, but as one more parameter.
+            params = np.append(fits.params[candidate, kept], sd)
+            _, _, informations = LaplaceObjective(likelihood, Z, rows.offset)(params[None])
+            information = informations[0]
+            scores = np.column_stack([scores, likelihood.sd_scores(modes, sd)])
+            whitened = np.column_stack([whitened, np.zeros(n_rows)])
+
+        covariance = score_covariance(np.linalg.inv(information), scores, whitened, rows, how)
+        return covariance[:n_columns, :n_columns]
 
     def contrast_df(self, fits: Fits, contrasts: Floats) -> Floats:
-        """Satterthwaite's, from the share of each variance that lies between the groups."""
-        rows, kept = candidate_rows(self, fits, 0), fits.kept[0]
-        (model, at, _), Z = self._fitted(fits, 0, rows), rows.Z[:, kept]
-        design = model.whitened(at, Z)
-        solved = np.linalg.solve(design.T @ design, contrasts[:, kept].T)
-        # What each group's mean adds to the information, with its own rows' noise.
-        means = model.sums(Z.T * at.v[0]) / np.sqrt(np.maximum(model.sums(at.v) * at.D, 1e-300))
-        between, total = means @ means.T, np.einsum("kq,qk->q", solved, contrasts[:, kept])
-        share = np.einsum("kq,kq->q", solved, between @ solved) / np.maximum(total, 1e-300)
-        spent, count = np.trace(np.linalg.solve(design.T @ design, between)), at.u.size
-        within = max(len(Z) - count - Z.shape[1] + spent, 1) if model.family.linear else np.inf
-        return 1 / (share**2 / max(count - spent, 1) + (1 - share) ** 2 / within + 1e-12)
+        """Return Satterthwaite's degrees of freedom for each contrast of the one fit in `fits`.
+
+        They are ``1 / (share^2 / df_between + (1 - share)^2 / df_within)``, where `share` is the
+        part of the contrast's variance that comes from the groups' means. With a link, the variance
+        within the groups is known, and so has infinite degrees of freedom.
+
+        `contrasts` has the shape (n_contrasts, n_columns).
+        """
+        rows = candidate_rows(self, fits, 0)
+        likelihood, modes, _ = self._at_estimates(fits, 0, rows)
+        kept = fits.kept[0]
+        Z = rows.Z[:, kept]
+        n_rows, n_columns = Z.shape
+
+        whitened = likelihood.whitened(modes, Z)
+        information = whitened.T @ whitened
+        # What each group's mean adds to the information, allowing for the noise of its own rows.
+        sum_variances = likelihood.group_sums(modes.information) * modes.curvature
+        weighted_sums = likelihood.group_sums(Z.T * modes.information[0])
+        whitened_means = weighted_sums / np.sqrt(np.maximum(sum_variances, 1e-300))
+        between_information = whitened_means @ whitened_means.T
+
+        solved = np.linalg.solve(information, contrasts[:, kept].T)
+        variances = np.einsum("kq,qk->q", solved, contrasts[:, kept])
+        between_variances = np.einsum("kq,kq->q", solved, between_information @ solved)
+        share = between_variances / np.maximum(variances, 1e-300)
+
+        # This many of the coefficients are in effect estimated from the groups' means.
+        n_between_params = np.trace(np.linalg.solve(information, between_information))
+        df_between = max(likelihood.n_groups - n_between_params, 1)
+        df_within = np.inf
+        if self.family.linear:
+            df_within = max(n_rows - likelihood.n_groups - n_columns + n_between_params, 1)
+        return 1 / (share**2 / df_between + (1 - share) ** 2 / df_within + MIN_INVERSE_DF)
 
     def pearson(self, fits: Fits, candidate: int) -> Pearson:
-        """Given the intercepts, each of which costs as much freedom as it is fitted closely."""
+        """Return Pearson's statistic of one candidate, given its predicted intercepts.
+
+        An intercept costs between zero and one degree of freedom, the more the less it is shrunk.
+        """
         rows = candidate_rows(self, fits, candidate)
-        at = self._fitted(fits, candidate, rows)[1]
-        room = max(len(rows.y) - fits.rank[candidate] - (1 - 1 / at.D).sum(), 1.0)
-        return Pearson(at.r[0] ** 2, at.v[0], rows.row_weights, room)
+        _, modes, _ = self._at_estimates(fits, candidate, rows)
+        df_intercepts = (1 - 1 / modes.curvature).sum()
+        df_resid = max(len(rows.y) - fits.rank[candidate] - df_intercepts, 1.0)
+
+        squared_residuals = modes.scores[0] ** 2
+        variances = modes.information[0]
+        return Pearson(squared_residuals, variances, rows.row_weights, df_resid)
 
     def random_effects(
         self, rows: Problem, eta: Floats, nuisance: Floats
     ) -> list[tuple[Ints, Floats]]:
+        """Return the groups' labels and likeliest intercepts, given the fixed terms' `eta`."""
         assert rows.model_rows is not None
-        size = np.sqrt(nuisance[None, :1])
-        modes = Integrated(self.family, rows, *nuisance[1:]).modes(eta[None], size)
-        return [(np.unique(rows.model_rows.labels), (size * modes.u)[0])]
+        sd = np.sqrt(nuisance[None, :1])
+        modes = self._likelihood(rows, nuisance).modes(eta[None], sd)
+        intercepts = (sd * modes.u)[0]
+        return [(np.unique(rows.model_rows.labels), intercepts)]
 
-    def _fitted(
+    def _likelihood(self, rows: Problem, nuisance: Floats) -> InterceptLikelihood:
+        return InterceptLikelihood(self.family, rows, self.dispersion_of(nuisance))
+
+    def _at_estimates(
         self, fits: Fits, candidate: int, rows: Problem
-    ) -> tuple[Integrated, Modes, Floats]:
+    ) -> tuple[InterceptLikelihood, Modes, Floats]:
+        """Return a candidate's likelihood, its modes, and its intercepts' sd of shape (1, 1)."""
         assert fits.nuisance is not None
-        variance, *dispersion = fits.nuisance[candidate]
-        model, size = Integrated(self.family, rows, *dispersion), np.sqrt([[variance]])
-        return model, model.modes((rows.Z @ fits.params[candidate] + rows.offset)[None], size), size
+        nuisance = fits.nuisance[candidate]
+        likelihood = self._likelihood(rows, nuisance)
+        sd = np.sqrt(nuisance[None, :1])
+        eta = rows.Z @ fits.params[candidate] + rows.offset
+        return likelihood, likelihood.modes(eta[None], sd), sd

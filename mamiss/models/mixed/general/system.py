@@ -1,185 +1,235 @@
-"""The sparse equations of the random effects, for a batch of m fits at once.
+"""Solving the sparse equations of the random effects, for a batch of fits at once.
 
-With K effects to a row, their design Z and a root L of their covariance, the matrix is
-A = I + L'Z'WZL. The grouping with the most effects, the head, is block diagonal in it and is
-eliminated first. What is left of the others, the tail, falls into dense blocks: one for each set
-of levels that rows connect. Nested groupings so have many small blocks, and crossed ones one.
+Let U be the design of the random effects, W the diagonal matrix of the rows' weights or
+information, and L a Cholesky factor of the effects' covariance. The likelihood needs solutions of
+equations in
+
+    A = I + L' U' W U L,
+
+as well as the determinant of A and some entries of its inverse.
+
+The effects are ordered as `sparsity` describes. The *head* is the grouping with the most effects,
+and the *tail* is all the others, so that
+
+    A = [[H,  B],
+         [B', T]].
+
+H has a small block for each level of the head, and is inverted first. That leaves the Schur
+complement ``S = T - B' H^-1 B``, which has a dense block for each set of levels that rows connect.
+Its rows are called *slots*. B is sparse, with entries only for the *pairs* of a head's level and a
+slot that share a row. A *cell* is a set of rows with the same level in every grouping.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import connected_components
 
-from ....arrays import Floats, Ints, chunks, compact
+from ....arrays import Floats, Ints, chunks
+from .sparsity import Sparsity
 
-_SWEPT = 4  # larger blocks go to LAPACK, one at a time
-_DENSE_CELLS = 2**22
-
-
-class Sparsity:
-    """Where A has entries. `owners` (K,) rises, and gives each effect's place in `groupings`.
-
-    Attributes
-    ----------
-    places : (n, K) each row's effects among all q, which run by grouping and then by level.
-    spans : for each grouping, its part of the q effects and of a row's K.
-    cell, first : rows with the same labels form a cell; each row's cell, and each cell's first row.
-    entries : (cells, K * K) where a cell's products lie among the `stored` entries of A.
-    """
-
-    def __init__(self, groupings: Sequence[Ints], owners: Ints) -> None:
-        codes, widths = [compact(labels) for labels in groupings], np.bincount(owners)
-        self.counts = np.array([labels.max() + 1 for labels in codes])
-        starts, columns = (np.r_[0, np.cumsum(sizes)] for sizes in (self.counts * widths, widths))
-        self.spans = [
-            (slice(*starts[g : g + 2]), slice(*columns[g : g + 2])) for g in range(len(codes))
-        ]
-        self.q = int(starts[-1])
-        self.places = np.column_stack(
-            [starts[g] + codes[g] * widths[g] + j - columns[g] for j, g in enumerate(owners)]
-        )
-        self.cell = codes[0]
-        for labels, count in zip(codes[1:], self.counts[1:], strict=True):
-            self.cell = np.unique(self.cell * count + labels, return_inverse=True)[1]
-        self.first = np.unique(self.cell, return_index=True)[1]
-        head = int(np.argmax(self.counts * widths))
-        self.head, self.levels, self.k = self.spans[head][0], self.counts[head], widths[head]
-        self._pack_tail()
-        self._lay_out(codes[head][self.first], owners == head)
-
-    def _pack_tail(self) -> None:
-        """Give each effect of the tail one of `slots`, in blocks of one `size`."""
-        at = self.places[self.first]
-        links = np.repeat(at[:, 0], at.shape[1]), at.ravel()
-        graph = sparse.coo_matrix((np.ones(at.size), links), (self.q, self.q))
-        self.tail = np.delete(np.arange(self.q), self.head)
-        part = connected_components(graph, directed=False)[1][self.tail]
-        sizes = np.bincount(part)
-        self.size, starts, end = int(sizes.max(initial=1)), np.zeros(len(sizes), dtype=int), 0
-        for i in np.argsort(-sizes, kind="stable"):
-            if end % self.size + sizes[i] > self.size:
-                end += -end % self.size
-            starts[i], end = end, end + int(sizes[i])
-        self.slots, order = end + -end % self.size, np.argsort(part, kind="stable")
-        self.slot = np.zeros(self.q, dtype=int)
-        shifts = starts - np.cumsum(sizes) + sizes
-        self.slot[self.tail[order]] = np.arange(len(order)) + shifts[part[order]]
-
-    def _lay_out(self, level: Ints, in_head: Floats) -> None:
-        """The head's blocks come first, then its pairs with the tail, and then the tail's."""
-        k, size, K = self.k, self.size, len(in_head)
-        slots = self.slot[self.places[self.first][:, ~in_head]]
-        keys, pair = np.unique(level[:, None] * self.slots + slots, return_inverse=True)
-        self.pair_level, self.pair_slot = np.divmod(keys, max(self.slots, 1))
-        self.pair_starts = np.searchsorted(self.pair_level, np.arange(self.levels))
-        self.ends = np.cumsum([self.levels * k * k, k * len(keys), self.slots * size])
-        own, other = np.flatnonzero(in_head), np.flatnonzero(~in_head)
-        entries, counted = np.zeros((len(level), K, K), dtype=int), np.ones((len(level), K, K))
-        entries[:, own[:, None], own] = (level * k * k)[:, None, None] + np.arange(k * k).reshape(
-            k, k
-        )
-        across = (
-            self.ends[0] + np.arange(k)[:, None] * len(keys) + pair.reshape(slots.shape)[:, None]
-        )
-        entries[:, own[:, None], other] = across
-        entries[:, other[:, None], own], counted[:, other[:, None], own] = across.swapaxes(1, 2), 0
-        entries[:, other[:, None], other] = (
-            self.ends[1] + slots[:, :, None] * size + slots[:, None] % size
-        )
-        self.entries, self.stored = entries.reshape(len(level), -1), int(self.ends[2])
-        cells = counted.ravel(), entries.ravel(), np.arange(entries.size + 1)
-        self.assemble = sparse.csc_array(cells, (self.stored, entries.size))
-
-    def pairs(self, values: Floats) -> sparse.csr_array:
-        """Values (m, k, pairs) as one matrix, from the tails of the m fits to their heads."""
-        m, k, count = values.shape
-        columns = np.broadcast_to(
-            self.pair_slot + self.slots * np.arange(m)[:, None, None], values.shape
-        )
-        starts = np.append(self.pair_starts + count * np.arange(m * k)[:, None], values.size)
-        shape = m * k * self.levels, m * self.slots
-        return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape)
+# Blocks up to this size are inverted all together, by sweeps, which saves a call for each. Larger
+# ones go to LAPACK, one at a time.
+_MAX_SWEPT_SIZE = 4
+# The most numbers in one dense product of B with the tail's inverse. A round figure, of 32 MB.
+_MAX_DENSE_NUMBERS = 2**22
 
 
 class System:
-    """A, factorised, from each cell's Z'WZ (m or 1, cells, K * K) and the roots L (m, K, K)."""
+    """The matrix A of each fit in a batch, factorised by eliminating the head.
 
-    def __init__(self, sparsity: Sparsity, grams: Floats, roots: Floats) -> None:
-        self._sparsity = at = sparsity
-        m = len(roots)
-        products = (grams @ squared(roots)).reshape(m, -1)
-        head, pairs, tail = np.split((at.assemble @ products.T).T, at.ends[:2], axis=1)
-        self._head, logs = _inverted(head.reshape(-1, at.k, at.k) + np.eye(at.k))
-        self._head, self.logdet = self._head.reshape(m, -1, at.k, at.k), logs.reshape(m, -1).sum(1)
-        if not at.slots:
-            return
-        pairs = pairs.reshape(m, at.k, -1)
-        self._ratios = np.einsum("mpab,mbp->map", self._head[:, at.pair_level], pairs)
-        self._across = at.pairs(self._ratios)
-        taken, tail = (at.pairs(pairs).T @ self._across).tocoo(), tail.reshape(-1, at.size)
-        tail[taken.row, taken.col % at.size] -= taken.data
-        tail[np.arange(len(tail)), np.arange(len(tail)) % at.size] += 1
-        self._tail, logs = _inverted(tail.reshape(-1, at.size, at.size))
-        self.logdet += logs.reshape(m, -1).sum(axis=1)
+    Parameters
+    ----------
+    sparsity : Sparsity
+        Where A has entries.
+    cell_grams : ndarray of shape (n_fits or 1, n_cells, n_terms**2)
+        Each cell's weighted cross-products of the random terms' columns, flattened.
+    cholesky : ndarray of shape (n_fits, n_terms, n_terms)
+        The Cholesky factor of the random terms' covariance.
+
+    Attributes
+    ----------
+    logdet : ndarray of shape (n_fits,)
+        The logarithm of the determinant of A.
+    """
+
+    def __init__(self, sparsity: Sparsity, cell_grams: Floats, cholesky: Floats) -> None:
+        self._sparsity = sparsity
+        n_fits = len(cholesky)
+        n_head_terms = sparsity.head.n_terms
+
+        contributions = (cell_grams @ kronecker_square(cholesky)).reshape(n_fits, -1)
+        stored = (sparsity.assembly @ contributions.T).T
+        head_entries, pair_entries, tail_entries = np.split(stored, sparsity.section_starts, axis=1)
+
+        head_inverse, logdets = _invert_blocks(
+            head_entries.reshape(-1, n_head_terms, n_head_terms) + np.eye(n_head_terms)
+        )
+        self._head_inverse = head_inverse.reshape(n_fits, -1, n_head_terms, n_head_terms)
+        self.logdet = logdets.reshape(n_fits, -1).sum(axis=1)
+
+        if sparsity.n_slots:
+            self._factorise_tail(pair_entries.reshape(n_fits, n_head_terms, -1), tail_entries)
+
+    def _factorise_tail(self, pair_entries: Floats, tail_entries: Floats) -> None:
+        """Form the Schur complement S from the entries of B and of T - I, and invert it."""
+        sparsity = self._sparsity
+        block_size = sparsity.block_size
+        n_fits = len(pair_entries)
+
+        # The multipliers of the elimination, H^-1 B, are kept by pair and also as a sparse matrix.
+        self._pair_multipliers = np.einsum(
+            "mpab,mbp->map", self._head_inverse[:, sparsity.pair_level], pair_entries
+        )
+        self._multipliers = sparsity.pair_matrix(self._pair_multipliers)
+        eliminated = (sparsity.pair_matrix(pair_entries).T @ self._multipliers).tocoo()
+
+        # The blocks of all the fits lie one below the other, with a row for each slot.
+        schur = tail_entries.reshape(-1, block_size)
+        schur[eliminated.row, eliminated.col % block_size] -= eliminated.data
+        slots = np.arange(len(schur))
+        schur[slots, slots % block_size] += 1
+
+        self._schur_inverse, logdets = _invert_blocks(schur.reshape(-1, block_size, block_size))
+        self.logdet += logdets.reshape(n_fits, -1).sum(axis=1)
 
     def solve(self, right: Floats) -> Floats:
-        """(m, q, r) from the same shape."""
-        at, (m, _, r), found = self._sparsity, right.shape, np.empty(right.shape)
-        head = right[:, at.head].reshape(m, at.levels, at.k, r)
-        solved = self._head * head if at.k == 1 else self._head @ head
-        if at.slots:
-            tail, slots = np.zeros((m, at.slots, r)), at.slot[at.tail]
-            tail[:, slots] = right[:, at.tail]
-            tail = tail.reshape(-1, r) - self._across.T @ head.swapaxes(1, 2).reshape(-1, r)
-            tail = (self._tail @ tail.reshape(-1, at.size, r)).reshape(-1, r)
-            found[:, at.tail] = tail.reshape(m, -1, r)[:, slots]
-            solved -= (self._across @ tail).reshape(m, at.k, -1, r).swapaxes(1, 2)
-        found[:, at.head] = solved.reshape(m, -1, r)
-        return found
+        """Return ``A^-1 right``, where both have the shape (n_fits, n_effects, n_vectors).
 
-    def inverse(self) -> Floats:
-        """(m, cells, K * K) the entries of the inverse of A that join each cell's effects."""
-        at, m = self._sparsity, len(self._head)
-        if not at.slots:
-            return self._head.reshape(m, -1)[:, at.entries]
-        across, tail, pairs = self._across, self._tail.reshape(-1, at.size), []
-        for part in chunks(across.shape[0], at.size, _DENSE_CELLS):
-            some = across[part] if across.shape[0] * at.size > _DENSE_CELLS else across
-            rows = np.repeat(np.arange(some.shape[0]), np.diff(some.indptr))
-            pairs.append(-(some @ tail)[rows, some.indices % at.size])
-        joint = np.concatenate(pairs).reshape(self._ratios.shape)
-        taken = np.add.reduceat(joint[:, :, None] * self._ratios[:, None], at.pair_starts, axis=3)
-        parts = self._head - taken.transpose(0, 3, 1, 2), joint, tail
-        return np.hstack([part.reshape(m, -1) for part in parts])[:, at.entries]
+        If the right-hand side has the parts h and t, the solution's tail is
+        ``x = S^-1 (t - B' H^-1 h)``, and its head is ``H^-1 h - H^-1 B x``.
+        """
+        sparsity = self._sparsity
+        head = sparsity.head
+        n_fits, _, n_vectors = right.shape
+        solution = np.empty(right.shape)
+
+        head_right = right[:, head.effects].reshape(n_fits, head.n_levels, head.n_terms, n_vectors)
+        if head.n_terms == 1:  # the blocks are numbers, which need no matrix product
+            head_solution = self._head_inverse * head_right
+        else:
+            head_solution = self._head_inverse @ head_right
+
+        if sparsity.n_slots:
+            tail_slots = sparsity.slot_of_effect[sparsity.tail]
+            by_slot = self._solve_tail(head_right, right, tail_slots)
+            solution[:, sparsity.tail] = by_slot.reshape(n_fits, -1, n_vectors)[:, tail_slots]
+
+            correction = (self._multipliers @ by_slot).reshape(n_fits, head.n_terms, -1, n_vectors)
+            head_solution -= correction.swapaxes(1, 2)
+
+        solution[:, head.effects] = head_solution.reshape(n_fits, -1, n_vectors)
+        return solution
+
+    def _solve_tail(self, head_right: Floats, right: Floats, tail_slots: Ints) -> Floats:
+        """Return ``S^-1 (t - B' H^-1 h)``, of shape (n_fits * n_slots, n_vectors)."""
+        sparsity = self._sparsity
+        n_fits, _, n_vectors = right.shape
+
+        tail_right: Floats = np.zeros((n_fits, sparsity.n_slots, n_vectors))
+        tail_right[:, tail_slots] = right[:, sparsity.tail]
+        from_head = self._multipliers.T @ head_right.swapaxes(1, 2).reshape(-1, n_vectors)
+        tail_right = tail_right.reshape(-1, n_vectors) - from_head
+
+        by_block = tail_right.reshape(-1, sparsity.block_size, n_vectors)
+        return (self._schur_inverse @ by_block).reshape(-1, n_vectors)
+
+    def cell_inverses(self) -> Floats:
+        """Return the entries of the inverse of A that join the effects of each cell.
+
+        The result has the shape (n_fits, n_cells, n_terms**2). With ``M = H^-1 B``, the inverse is
+
+            [[H^-1 + M S^-1 M',  -M S^-1],
+             [-S^-1 M',           S^-1  ]],
+
+        and it is computed only where A itself has entries.
+        """
+        sparsity = self._sparsity
+        n_fits = len(self._head_inverse)
+        if not sparsity.n_slots:
+            return self._head_inverse.reshape(n_fits, -1)[:, sparsity.cell_entries]
+
+        tail_section = self._schur_inverse.reshape(-1, sparsity.block_size)
+        pair_section = self._inverse_at_pairs(tail_section)
+        # Summed over the pairs of each level, these products are its block of -M S^-1 M'.
+        from_tail = np.add.reduceat(
+            pair_section[:, :, None] * self._pair_multipliers[:, None], sparsity.pair_starts, axis=3
+        )
+        head_section = self._head_inverse - from_tail.transpose(0, 3, 1, 2)
+
+        sections = (head_section, pair_section, tail_section)
+        stored = np.hstack([section.reshape(n_fits, -1) for section in sections])
+        return stored[:, sparsity.cell_entries]
+
+    def _inverse_at_pairs(self, schur_inverse: Floats) -> Floats:
+        """Return the pairs' entries of ``-M S^-1``, of shape (n_fits, head.n_terms, n_pairs).
+
+        `schur_inverse` has the blocks of the inverse of S one below the other. A row of M has
+        entries in one block only, so the product needs just the columns of one block.
+        """
+        block_size = self._sparsity.block_size
+        n_rows = self._multipliers.shape[0]
+        needs_chunks = n_rows * block_size > _MAX_DENSE_NUMBERS
+
+        entries = []
+        for chunk in chunks(n_rows, block_size, _MAX_DENSE_NUMBERS):
+            multipliers = self._multipliers[chunk] if needs_chunks else self._multipliers
+            rows = np.repeat(np.arange(multipliers.shape[0]), np.diff(multipliers.indptr))
+            columns = multipliers.indices % block_size
+            entries.append(-(multipliers @ schur_inverse)[rows, columns])
+        return np.concatenate(entries).reshape(self._pair_multipliers.shape)
 
 
-def squared(roots: Floats) -> Floats:
-    """(m, K * K, K * K), which takes any flattened C on its left to L'CL."""
-    m, K, _ = roots.shape
-    return (roots[:, :, None, :, None] * roots[:, None, :, None, :]).reshape(m, K * K, K * K)
+def kronecker_square(matrices: Floats) -> Floats:
+    """Return the Kronecker product of each matrix L in a stack with itself.
+
+    The result has the shape (n_matrices, k * k, k * k). A flattened matrix C times it is the
+    flattened ``L' C L``, so one matrix product transforms the matrices of all the cells.
+    """
+    n_matrices, k, _ = matrices.shape
+    products = matrices[:, :, None, :, None] * matrices[:, None, :, None, :]
+    return products.reshape(n_matrices, k * k, k * k)
 
 
-def _inverted(blocks: Floats) -> tuple[Floats, Floats]:
-    """Positive definite blocks (b, k, k), inverted in place, and their log-determinants."""
-    logs, k = np.zeros(len(blocks)), blocks.shape[1]
-    if k > _SWEPT:
-        for i, block in enumerate(blocks):
-            root, failed = lapack.dpotrf(block.T, lower=True)
-            logs[i] = np.nan if failed else 2 * np.log(root.diagonal()).sum()
-            half = lapack.dpotri(root, lower=True, overwrite_c=True)[0]
-            np.add(half, half.T, out=block)
-            block.flat[:: k + 1] /= 2
-        return blocks, logs
+def _invert_blocks(blocks: Floats) -> tuple[Floats, Floats]:
+    """Return the inverses and the log-determinants of a stack of positive definite matrices.
+
+    `blocks` has the shape (n_blocks, size, size), and may be overwritten.
+    """
+    if blocks.shape[1] > _MAX_SWEPT_SIZE:
+        return _invert_by_cholesky(blocks)
+    return _invert_by_sweeps(blocks)
+
+
+def _invert_by_cholesky(blocks: Floats) -> tuple[Floats, Floats]:
+    """Invert the blocks in place. One that is not positive definite has a log-determinant NaN."""
+    n_blocks, size, _ = blocks.shape
+    logdets = np.zeros(n_blocks)
+    for i, block in enumerate(blocks):
+        cholesky, has_failed = lapack.dpotrf(block.T, lower=True)
+        logdets[i] = np.nan if has_failed else 2 * np.log(cholesky.diagonal()).sum()
+
+        # LAPACK gives only the lower triangle, and adding its transpose doubles the diagonal.
+        lower_triangle = lapack.dpotri(cholesky, lower=True, overwrite_c=True)[0]
+        np.add(lower_triangle, lower_triangle.T, out=block)
+        block.flat[:: size + 1] /= 2
+    return blocks, logdets
+
+
+def _invert_by_sweeps(blocks: Floats) -> tuple[Floats, Floats]:
+    """Invert small blocks all at once with the sweep operator.
+
+    Sweeping every pivot leaves minus the inverse, and the product of the pivots is the determinant.
+    """
+    n_blocks, size, _ = blocks.shape
+    logdets = np.zeros(n_blocks)
+    # With the blocks along the last axis, each operation runs over long contiguous vectors.
     swept = np.ascontiguousarray(blocks.transpose(1, 2, 0))
-    for j in range(k):
-        pivot, column = swept[j, j].copy(), swept[:, j] / swept[j, j]
-        logs += np.log(pivot)
+    for j in range(size):
+        pivot = swept[j, j].copy()
+        column = swept[:, j] / pivot
+        logdets += np.log(pivot)
         swept -= column[:, None] * swept[j]
         swept[:, j] = swept[j] = column
         swept[j, j] = -1 / pivot
-    return np.negative(swept.transpose(2, 0, 1), order="C"), logs
+    return np.negative(swept.transpose(2, 0, 1), order="C"), logdets

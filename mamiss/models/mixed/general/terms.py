@@ -1,10 +1,20 @@
-"""What a formula's bars mean: which effects each grouping has, and which are correlated."""
+"""Reading a formula's random part: which effects each grouping has, and which are correlated.
+
+A *bar* is a part of the formula such as ``(1 + x | g)``, in lme4's syntax. The columns after the
+bar form a *grouping* of the rows into levels. Each column of the terms before it gives a *random
+term*: an intercept or a slope that differs between those levels. The random terms of one bar are
+correlated, unless it is written with ``||``.
+
+A random slope uses the columns that the `Coding` of the whole formula made for its term, and has
+none of its own. A bar that would need its categoricals coded otherwise is therefore refused.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -15,13 +25,24 @@ from ....formula.coding import Coding
 from ....formula.grammar.terms import INTERCEPT, SpecialTerm, Term
 from ....spec.model import RandomTerm
 
+# The positions of some columns of the design, among which None stands for the intercept.
+Columns = list[int | None]
+
 
 @dataclass(frozen=True)
 class RandomPart:
-    """The K effects of a row, by grouping. Those within one of `blocks` are correlated.
+    """The random terms of a model, and the structure of their covariance matrix.
 
-    If a bar cannot be fitted as it was written, the effects are those of the bar that `refusal`
-    advises. The data are then checked against that bar, before it is advised.
+    Attributes
+    ----------
+    terms : tuple of RandomTerm
+        The random terms, sorted by grouping. Each row of the data has one effect of each.
+    blocks : tuple of tuple of int
+        The positions in `terms` of each set of correlated terms. The sets are independent.
+    refusal : str or None
+        The error to raise if a bar cannot be fitted as it was written. The `terms` are then those
+        of the bar that this error advises, so that the data can be checked against the advice
+        before it is given.
     """
 
     terms: tuple[RandomTerm, ...]
@@ -29,149 +50,221 @@ class RandomPart:
     refusal: str | None = None
 
     @cached_property
-    def owners(self) -> Ints:
+    def grouping_of_term(self) -> Ints:
+        """The number of each term's grouping."""
         return np.array([term.grouping for term in self.terms])
 
     @cached_property
-    def intercepts(self) -> Mask:
+    def is_intercept(self) -> Mask:
+        """The mask of the terms that are intercepts, and not slopes."""
         return np.array([term.column is None for term in self.terms])
 
     @cached_property
-    def lower(self) -> tuple[Ints, Ints]:
-        """The rows and columns of the d variances and covariances."""
-        cells = np.array([(i, j) for block in self.blocks for i in block for j in block if j <= i])
-        return cells[:, 0], cells[:, 1]
+    def lower_triangle(self) -> tuple[Ints, Ints]:
+        """The rows and columns of the estimated entries in the covariance's lower triangle.
 
-    def columns(self, rows: Problem) -> Floats:
-        """Return (n, K) what each effect multiplies on these rows."""
-        assert rows.model_rows is not None
-        values = np.ones((len(rows.y), len(self.terms)))
-        if not self.intercepts.all():
-            values[:, ~self.intercepts] = rows.model_rows.slopes
-        return values
-
-    def matrix(self, covariances: Floats) -> Floats:
-        found, (rows, columns) = np.zeros((len(self.terms),) * 2), self.lower
-        found[rows, columns] = found[columns, rows] = covariances[: len(rows)]
-        return found
+        Every vector of variances and covariances lists them in this order.
+        """
+        rows = []
+        columns = []
+        for block in self.blocks:
+            for position, row in enumerate(block):
+                for column in block[: position + 1]:
+                    rows.append(row)
+                    columns.append(column)
+        return np.array(rows), np.array(columns)
 
     @property
-    def names(self) -> tuple[str, ...]:
-        pairs = ((self.terms[i], self.terms[j]) for i, j in zip(*self.lower, strict=True))
-        return tuple(
-            f"var({a.name} | {a.group})" if a is b else f"cov({b.name}, {a.name} | {a.group})"
-            for a, b in pairs
-        )
+    def covariance_names(self) -> tuple[str, ...]:
+        """The names of the variances and covariances, such as ``cov(Intercept, x | g)``."""
+        names = []
+        for row, column in zip(*self.lower_triangle, strict=True):
+            term = self.terms[row]
+            if row == column:
+                names.append(f"var({term.name} | {term.group})")
+            else:
+                names.append(f"cov({self.terms[column].name}, {term.name} | {term.group})")
+        return tuple(names)
+
+    def columns(self, rows: Problem) -> Floats:
+        """Return what each term's effect multiplies on these rows, of shape (n_rows, n_terms)."""
+        assert rows.model_rows is not None
+        values = np.ones((len(rows.y), len(self.terms)))
+        if not self.is_intercept.all():
+            values[:, ~self.is_intercept] = rows.model_rows.slopes
+        return values
+
+    def covariance_matrix(self, covariances: Floats) -> Floats:
+        """Return the symmetric matrix, of shape (n_terms, n_terms), with these `covariances`.
+
+        Any further entries of the vector, such as the variance of the errors, are ignored.
+        """
+        n_terms = len(self.terms)
+        rows, columns = self.lower_triangle
+        matrix = np.zeros((n_terms, n_terms))
+        matrix[rows, columns] = matrix[columns, rows] = covariances[: len(rows)]
+        return matrix
 
 
 def groupings_of(bars: Sequence[SpecialTerm]) -> list[tuple[str, ...]]:
-    found: dict[frozenset[str], tuple[str, ...]] = {}
+    """Return the columns of each distinct grouping, where ``a:b`` and ``b:a`` are the same."""
+    first_spellings: dict[frozenset[str], tuple[str, ...]] = {}
     for bar in bars:
-        found.setdefault(frozenset(bar.columns), bar.columns)
-    return list(found.values())
+        first_spellings.setdefault(frozenset(bar.columns), bar.columns)
+    return list(first_spellings.values())
 
 
-def read_part(bars: Sequence[SpecialTerm], coding: Coding) -> RandomPart:
-    """Return the effects that these bars ask for, each with its column of the design."""
+def read_random_part(bars: Sequence[SpecialTerm], coding: Coding) -> RandomPart:
+    """Return the random terms that these bars ask for, each with its column of the design."""
     terms: list[RandomTerm] = []
     blocks = []
     refusal = None
-    for place, labels in enumerate(groupings_of(bars)):
-        group = ":".join(labels)
-        distinct = {(b.function, b.terms): b for b in bars if set(b.columns) == set(labels)}
-        written = list(distinct.values())
-        if miscoded := [bar for bar in written if not _suits_coding(bar, coding)]:
-            refusal = _advise_contrasts(miscoded[0], written, group)
-            columns_by_block = [_joint_block(written, coding)]
+
+    for grouping, label_columns in enumerate(groupings_of(bars)):
+        group = ":".join(label_columns)
+        group_bars = _distinct_bars(bars, label_columns)
+
+        miscoded_bars = [bar for bar in group_bars if not _suits_coding(bar, coding)]
+        if miscoded_bars:
+            refusal = _advise_contrasts(miscoded_bars[0], group_bars, group)
+            columns_by_block = [_advised_block(group_bars, coding)]
         else:
-            columns_by_block = [block for bar in written for block in _blocks(bar, coding)]
-        for columns in filter(None, columns_by_block):
+            columns_by_block = []
+            for bar in group_bars:
+                columns_by_block.extend(_correlated_blocks(bar, coding))
+
+        for columns in columns_by_block:
+            if not columns:
+                continue
             blocks.append(tuple(range(len(terms), len(terms) + len(columns))))
             for column in columns:
                 name = "Intercept" if column is None else coding.names[column]
-                term = RandomTerm(place, group, column, name)
+                term = RandomTerm(grouping, group, column, name)
                 if term in terms:
-                    raise MamissError(
-                        f"{name!r} has two random effects for {group!r}, which cannot be told "
-                        "apart. A slope brings an intercept with it. Write them in one bar, as in "
-                        f"(1 + x | {group}), or give a number's slope as (0 + x | {group})."
-                    )
+                    raise _repeated_term(term)
                 terms.append(term)
+
     return RandomPart(tuple(terms), tuple(blocks), refusal)
 
 
-def _blocks(bar: SpecialTerm, coding: Coding) -> list[list[int | None]]:
-    """Return the sets of the design's columns that vary together; None is the intercept."""
+def _distinct_bars(bars: Sequence[SpecialTerm], label_columns: Sequence[str]) -> list[SpecialTerm]:
+    """Return the bars of one grouping. A bar that was written twice counts once."""
+    bars_by_content = {}
+    for bar in bars:
+        if set(bar.columns) == set(label_columns):
+            bars_by_content[bar.function, bar.terms] = bar
+    return list(bars_by_content.values())
+
+
+def _repeated_term(term: RandomTerm) -> MamissError:
+    return MamissError(
+        f"{term.name!r} has two random effects for {term.group!r}, which cannot be told "
+        "apart. A slope brings an intercept with it. Write them in one bar, as in "
+        f"(1 + x | {term.group}), or give a number's slope as (0 + x | {term.group})."
+    )
+
+
+# The columns of a bar
+
+
+def _correlated_blocks(bar: SpecialTerm, coding: Coding) -> list[Columns]:
+    """Return each set of a bar's columns whose effects are correlated."""
     if not bar.terms:
         group = ":".join(bar.columns)
         raise MamissError(
             f"{bar.text} has nothing before the bar. Write (1 | {group}), or remove it."
         )
-    by_term = [_columns(term, INTERCEPT in bar.terms, coding) for term in bar.terms]
+
+    has_intercept = INTERCEPT in bar.terms
+    columns_by_term = [_term_columns(term, coding, has_intercept) for term in bar.terms]
     if bar.function == "||":
-        return by_term
-    return [[column for columns in by_term for column in columns]]
+        return columns_by_term
+    return [list(chain.from_iterable(columns_by_term))]
 
 
-def _joint_block(bars: Sequence[SpecialTerm], coding: Coding) -> list[int | None]:
-    """Return the columns of one bar that has an intercept, these bars' terms and their margins."""
-    written = [set(term) for bar in bars for term in bar.terms]
-    within = [term for term in coding.formula.terms if any(set(term) <= own for own in written)]
-    terms = dict.fromkeys([INTERCEPT, *within])
-    return [column for term in terms for column in _columns(term, True, coding)]
-
-
-def _place(term: Term, coding: Coding) -> int:
-    """Return a bar's term's place in the formula, which may order its factors otherwise."""
-    return [set(other) for other in coding.formula.terms].index(set(term))
-
-
-def _columns(term: Term, beside_intercept: bool, coding: Coding) -> list[int | None]:
+def _term_columns(term: Term, coding: Coding, beside_intercept: bool) -> Columns:
+    """Return the columns of the design that have random effects for one term of a bar."""
     if term == INTERCEPT:
         return [None]
-    columns: list[int | None] = [*np.flatnonzero(coding.term_of == _place(term, coding)).tolist()]
+
+    is_in_term = coding.term_of == _formula_position(term, coding)
+    columns: Columns = [*np.flatnonzero(is_in_term).tolist()]
     if beside_intercept and _has_every_level(term, coding):
-        return columns[1:]
+        return columns[1:]  # the intercept stands for the first level
     return columns
+
+
+def _formula_position(term: Term, coding: Coding) -> int:
+    """Return where a bar's term is in the formula, which may order its factors otherwise."""
+    factor_sets = [set(formula_term) for formula_term in coding.formula.terms]
+    return factor_sets.index(set(term))
 
 
 def _has_every_level(term: Term, coding: Coding) -> bool:
     """Return whether the term is one categorical, with a column for each of its levels."""
     if len(term) != 1 or term[0] not in coding.levels:
         return False
-    width = np.count_nonzero(coding.term_of == _place(term, coding))
-    return bool(width == len(coding.levels[term[0]]))
+    n_columns = np.count_nonzero(coding.term_of == _formula_position(term, coding))
+    return bool(n_columns == len(coding.levels[term[0]]))
+
+
+# Bars whose categoricals cannot be coded as they were written
 
 
 def _suits_coding(bar: SpecialTerm, coding: Coding) -> bool:
     """Return whether the design codes the bar's categoricals as the bar alone would."""
+    return all(_term_suits_coding(term, bar, coding) for term in bar.terms)
+
+
+def _term_suits_coding(term: Term, bar: SpecialTerm, coding: Coding) -> bool:
+    categoricals = [factor for factor in term if factor in coding.levels]
+    if not categoricals:
+        return True
+    if bar.function == "||":
+        return False
+    if len(term) == 1:
+        # Without an intercept, the bar needs a column for every level.
+        return INTERCEPT in bar.terms or _has_every_level(term, coding)
+
     formula = coding.formula
-    for term in bar.terms:
-        factors = [atom for atom in term if atom in coding.levels]
-        if not factors:
-            continue
-        if bar.function == "||":
-            return False
-        if len(term) == 1:
-            suits = INTERCEPT in bar.terms or _has_every_level(term, coding)
-        elif formula.terms[_place(term, coding)] in formula.slopes_only:
-            suits = True
-        else:
-            margins = {frozenset(term) - {atom} for atom in factors}
-            sides = bar.terms, formula.fixed_terms
-            suits = all(margins <= set(map(frozenset, side)) for side in sides)
-        if not suits:
-            return False
-    return True
+    if formula.terms[_formula_position(term, coding)] in formula.slopes_only:
+        return True  # it is no fixed term, and was coded only for its random slope
+
+    # In an interaction, a categorical gets contrasts if the *margin*, the term without it, is
+    # there too. So the bar and the fixed terms agree if both have all the margins.
+    margins = {frozenset(term) - {factor} for factor in categoricals}
+    bar_terms = set(map(frozenset, bar.terms))
+    fixed_terms = set(map(frozenset, formula.fixed_terms))
+    return margins <= bar_terms and margins <= fixed_terms
 
 
 def _advise_contrasts(miscoded: SpecialTerm, bars: Sequence[SpecialTerm], group: str) -> str:
-    """Return the refusal of a bar, with one that can replace all the `bars` of its grouping."""
-    terms = dict.fromkeys(term for bar in bars for term in bar.terms if term != INTERCEPT)
-    highest = [term for term in terms if not any(set(term) < set(other) for other in terms)]
-    slopes = " + ".join(" * ".join(atom.label for atom in term) for term in highest)
+    """Return the refusal of a bar, which advises one bar in place of all its grouping's `bars`."""
+    terms = dict.fromkeys(chain.from_iterable(bar.terms for bar in bars))
+    terms.pop(INTERCEPT, None)
+
+    # Written with "*", the terms of the highest order bring all the others with them.
+    products = []
+    for term in terms:
+        is_within_another = any(set(term) < set(other) for other in terms)
+        if not is_within_another:
+            products.append(" * ".join(factor.label for factor in term))
+    slopes = " + ".join(products)
+
     return (
         f"In {miscoded.text}, a categorical can have random slopes only as correlated contrasts, "
         f"beside the terms of lower order. Write (1 + {slopes} | {group}) as the only bar of "
         f"{group}, with {slopes} among the fixed terms."
     )
+
+
+def _advised_block(bars: Sequence[SpecialTerm], coding: Coding) -> Columns:
+    """Return the columns of the advised bar: an intercept, these bars' terms and their margins."""
+    written_terms = list(chain.from_iterable(bar.terms for bar in bars))
+
+    columns: Columns = [None]
+    for term in dict.fromkeys(coding.formula.terms):
+        is_within_written = any(set(term) <= set(written) for written in written_terms)
+        if term != INTERCEPT and is_within_written:
+            columns.extend(_term_columns(term, coding, beside_intercept=True))
+    return columns
