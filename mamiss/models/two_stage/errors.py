@@ -1,6 +1,12 @@
-"""Covariances, influences and tests of two-stage fits.
+"""Covariances, influences and tests of the instruments, for two-stage least squares.
 
-Each sandwich is that of a linear model, with other columns or residuals than its own.
+A *candidate* is one of the models that are averaged, and `Fits` holds several, fitted. A
+candidate's columns X are its controls and the instrumented columns, and its *exogenous* columns are
+the same controls and all the instruments. The rows here have *extended* columns: the problem's own,
+followed by the instruments. A *pattern* is a set of rows with the same missing columns.
+
+Every covariance is that of a linear model, with other columns or residuals than its own. So all
+kinds, such as classical, clustered or a survey's, come from the one function `slope_covariance`.
 """
 
 from __future__ import annotations
@@ -10,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Floats, Ints, chunks, compact
+from ...arrays import Floats, Ints, Mask, chunks, compact
 from ...fitting.algebra import inverse_root, triangle
 from ...fitting.errors.covariance import Covariance
 from ...fitting.errors.sandwich import glm_covariance
@@ -19,132 +25,272 @@ from ...fitting.fits import Fits, pearson_dispersion
 from ...fitting.predictors import predictors
 from ...fitting.problem import Problem
 from ...fitting.rows import Outcome
-from .kernel import Stages, by_rows, fit_two_stage, instrumented_in, rows_of, two_stages
+from .kernel import (
+    Stages,
+    candidates_by_rows,
+    extended_rows,
+    fit_stages,
+    fit_two_stage,
+    instrumented_mask,
+)
+
+# Both tolerances are round figures for what rounding alone can leave.
+# A covariance is singular if its smallest eigenvalue is below this share of the largest.
+_SINGULAR = 1e-12
+# A first stage is exact if its residual sum of squares is below this share of the explained one.
+_EXACT_FIT = 1e-20
 
 
-def rows_and_stages(fits: Fits, candidate: int, how: Covariance) -> tuple[Problem, Stages, Floats]:
-    """Return a candidate's rows, its stages, and its residuals."""
-    problem, kept = fits.problem, fits.kept[[candidate]]
-    patterns = problem.row_sets(fits.mask[[candidate]])[0][0]
-    rows, stages = rows_of(problem, patterns), two_stages(problem, patterns, kept)
-    if how.kind == "HAC":
+def rows_and_stages(
+    fits: Fits, candidate: int, covariance_kind: Covariance
+) -> tuple[Problem, Stages, Floats]:
+    """Return a candidate's rows with the extended columns, its two stages, and its residuals.
+
+    The residuals are those of the actual columns, and not of the first stage's predictions.
+    """
+    problem = fits.problem
+    pattern_sets, _ = problem.row_sets(fits.mask[[candidate]])
+    rows = extended_rows(problem, pattern_sets[0])
+    stages = fit_stages(problem, pattern_sets[0], fits.kept[[candidate]])
+    if covariance_kind.kind == "HAC":
+        # The rows are sorted by pattern, but lags need the order of the data.
         rows = rows.pooled(np.argsort(rows.rows))
-    return rows, stages, rows.y - rows.Z[:, : kept.shape[1]] @ stages.params[0]
+
+    n_columns = fits.kept.shape[1]
+    residuals = rows.y - rows.Z[:, :n_columns] @ stages.params[0]
+    return rows, stages, residuals
 
 
-def sandwich(rows: Problem, Z: Floats, residuals: Floats, spent: int, how: Covariance) -> Floats:
-    """Return the covariance of the slopes on Z, where `spent` columns went into the `residuals`."""
+def slope_covariance(
+    rows: Problem, Z: Floats, residuals: Floats, covariance_kind: Covariance, n_params: int
+) -> Floats:
+    """Return the covariance that a linear regression on `Z` would have, with these `residuals`.
+
+    `rows` supplies the weights, clusters and absorbed effects. `n_params` is the number of
+    coefficients that were fitted to get the residuals, for any correction of degrees of freedom.
+    """
+    # A fit whose coefficients are all zero has its response as its residuals.
     rows = replace(rows, Z=Z, outcome=Outcome(residuals))
     fits = Fits.blank(rows, np.ones((1, Z.shape[1]), dtype=bool))
-    fits.rank[0] = spent + (0 if rows.absorbed is None else rows.absorbed.absorber.rank)
-    squares, total = rows.prior @ residuals**2, rows.row_weights.sum()
-    fits.dispersion[:] = pearson_dispersion(squares, np.array(len(Z)), total, fits.rank)
-    return glm_covariance(GAUSSIAN, fits, 0, rows, how)
+
+    n_absorbed = 0 if rows.absorbed is None else rows.absorbed.absorber.rank
+    fits.rank[0] = n_params + n_absorbed
+    rss = rows.prior @ residuals**2
+    total_weight = rows.row_weights.sum()
+    fits.dispersion[:] = pearson_dispersion(rss, np.array(len(Z)), total_weight, fits.rank)
+    return glm_covariance(GAUSSIAN, fits, 0, rows, covariance_kind)
 
 
-def covariance(fits: Fits, candidate: int, how: Covariance) -> Floats:
-    (rows, stages, residuals), kept = rows_and_stages(fits, candidate, how), fits.kept[candidate]
-    return sandwich(rows, rows.Z @ stages.first[0][:, kept], residuals, int(kept.sum()), how)
+def covariance(fits: Fits, candidate: int, covariance_kind: Covariance) -> Floats:
+    """Return the covariance of one candidate's coefficients.
 
-
-def _orthonormal(rows: Problem, Z: Floats) -> Floats:
-    """Under the rows' weights. The first columns span what those of Z do."""
-    return Z @ inverse_root(Z * np.sqrt(rows.prior)[:, None])
-
-
-def _wald(values: Floats, matrix: Floats) -> float:
-    """NaN if the covariance is singular, as with fewer clusters than values."""
-    sizes, axes = np.linalg.eigh(matrix)
-    return float((values @ axes) ** 2 @ (1 / sizes)) if sizes[0] > 1e-12 * sizes[-1] else np.nan
-
-
-def first_stage(fits: Fits, candidate: int, how: Covariance) -> tuple[Floats, int]:
-    """With several instrumented columns, each is taken less what the others explain of it.
-
-    Otherwise one strong instrument would vouch for them all (Sanderson and Windmeijer 2016).
+    It is a linear model's, with the columns that the first stage predicts and the residuals of the
+    actual columns.
     """
-    (rows, stages, _), kept = rows_and_stages(fits, candidate, how), fits.kept[candidate]
-    Q, count = (
-        _orthonormal(rows, rows.Z[:, stages.exogenous[0]]),
-        stages.exogenous[0, len(kept) :].sum(),
+    rows, stages, residuals = rows_and_stages(fits, candidate, covariance_kind)
+    kept = fits.kept[candidate]
+    predicted_columns = rows.Z @ stages.first_stage[0][:, kept]
+    return slope_covariance(
+        rows, predicted_columns, residuals, covariance_kind, n_params=int(kept.sum())
     )
-    X = rows.Z[:, : len(kept)][:, kept]
-    reached, found = (Q.T * rows.prior) @ X, []
-    instrumented = instrumented_in(fits.problem)[kept]
-    for j in np.flatnonzero(instrumented):
-        others = np.arange(X.shape[1]) != j
-        rest = X[:, j] - X[:, others] @ np.linalg.lstsq(reached[:, others], reached[:, j], None)[0]
-        slopes = (rows.prior * rest) @ Q
-        residuals = rest - Q @ slopes
-        if rows.prior @ residuals**2 <= 1e-20 * (slopes @ slopes):  # the instruments determine it
-            found.append(np.inf)
+
+
+# Tests of the instruments
+
+
+def first_stage_tests(
+    fits: Fits, candidate: int, covariance_kind: Covariance
+) -> tuple[Floats, int]:
+    """Return a Wald statistic of the instruments for each instrumented column, and their df.
+
+    With several instrumented columns, one strong instrument could make them all look well
+    predicted. So each is first taken less its two-stage fit on the other columns, and is tested
+    only in the directions that those have not used (Sanderson and Windmeijer 2016).
+
+    A statistic is infinite if the exogenous columns determine the instrumented one.
+    """
+    rows, stages, _ = rows_and_stages(fits, candidate, covariance_kind)
+    kept = fits.kept[candidate]
+    n_columns = len(kept)
+    X = rows.Z[:, :n_columns][:, kept]
+    is_instrumented = instrumented_mask(fits.problem)[kept]
+
+    # The last columns of the basis span what the instruments add to the controls.
+    basis = _exogenous_basis(rows, stages)
+    n_instruments = stages.is_exogenous[0, n_columns:].sum()
+    instruments = slice(-n_instruments, None)
+    projected_X = (basis.T * rows.prior) @ X
+
+    statistics = []
+    for j in np.flatnonzero(is_instrumented):
+        is_other = np.arange(X.shape[1]) != j
+        on_others = np.linalg.lstsq(projected_X[:, is_other], projected_X[:, j], rcond=None)[0]
+        remainder = X[:, j] - X[:, is_other] @ on_others
+
+        slopes = (rows.prior * remainder) @ basis
+        residuals = remainder - basis @ slopes
+        if rows.prior @ residuals**2 <= _EXACT_FIT * (slopes @ slopes):
+            statistics.append(np.inf)
             continue
+
         # The other instrumented columns have used up some directions, which hold no slope.
-        used = reached[-count:, others & instrumented]
-        free = np.linalg.qr(used, mode="complete")[0][:, used.shape[1] :]
-        matrix = sandwich(rows, Q, residuals, Q.shape[1], how)[-count:, -count:]
-        found.append(_wald(slopes[-count:] @ free, free.T @ matrix @ free))
-    return np.array(found), int(count - len(found) + 1)
+        used_directions = projected_X[instruments, is_other & is_instrumented]
+        free_directions = _orthogonal_complement(used_directions)
+        slopes_covariance = slope_covariance(
+            rows, basis, residuals, covariance_kind, n_params=basis.shape[1]
+        )
+        free_slopes = slopes[instruments] @ free_directions
+        free_covariance = (
+            free_directions.T @ slopes_covariance[instruments, instruments] @ free_directions
+        )
+        statistics.append(_wald_statistic(free_slopes, free_covariance))
+
+    df = int(n_instruments - is_instrumented.sum() + 1)
+    return np.array(statistics), df
 
 
-def overidentification(fits: Fits, candidate: int, how: Covariance) -> tuple[float, int]:
-    """Sargan's test or, under a sandwich, its robust form, which is Hansen's J."""
-    (rows, stages, residuals), kept = rows_and_stages(fits, candidate, how), fits.kept[candidate]
-    if (df := int(stages.exogenous.sum() - kept.sum())) < 1:
+def overidentification_test(
+    fits: Fits, candidate: int, covariance_kind: Covariance
+) -> tuple[float, int]:
+    """Return the statistic that tests whether the instruments agree, and its degrees of freedom.
+
+    It is Sargan's statistic or, under a sandwich, its robust form, which is Hansen's J. Both test
+    whether the residuals are orthogonal to the exogenous directions that the fit did not need.
+    Without such directions the result is NaN, with zero degrees of freedom.
+    """
+    rows, stages, residuals = rows_and_stages(fits, candidate, covariance_kind)
+    kept = fits.kept[candidate]
+    df = int(stages.is_exogenous.sum() - kept.sum())
+    if df < 1:
         return np.nan, 0
-    Q = _orthonormal(rows, rows.Z[:, stages.exogenous[0]])
-    reached = (Q.T * rows.prior) @ rows.Z[:, : len(kept)][:, kept]
-    spare = Q @ np.linalg.qr(reached, mode="complete")[0][:, -df:]
+
+    basis = _exogenous_basis(rows, stages)
+    projected_X = (basis.T * rows.prior) @ rows.Z[:, : len(kept)][:, kept]
+    spare_columns = basis @ _orthogonal_complement(projected_X)
+
     # The test is a score test, so it takes none of the corrections for leverage or size.
-    plain = replace(
-        how,
-        kind="HC0" if how.kind.startswith("HC") else how.kind,
-        keywords={**how.keywords, "use_correction": False},
+    uncorrected_kind = replace(
+        covariance_kind,
+        kind="HC0" if covariance_kind.kind.startswith("HC") else covariance_kind.kind,
+        keywords={**covariance_kind.keywords, "use_correction": False},
         jackknife=False,
     )
-    return _wald((rows.prior * residuals) @ spare, sandwich(rows, spare, residuals, 0, plain)), df
+    slopes = (rows.prior * residuals) @ spare_columns
+    slopes_covariance = slope_covariance(
+        rows, spare_columns, residuals, uncorrected_kind, n_params=0
+    )
+    return _wald_statistic(slopes, slopes_covariance), df
+
+
+def _exogenous_basis(rows: Problem, stages: Stages) -> Floats:
+    """Return one candidate's exogenous columns, made orthonormal in turn under the weights."""
+    exogenous = rows.Z[:, stages.is_exogenous[0]]
+    return exogenous @ inverse_root(exogenous * np.sqrt(rows.prior)[:, None])
+
+
+def _orthogonal_complement(vectors: Floats) -> Floats:
+    """Return an orthonormal basis of the directions that are orthogonal to the columns given."""
+    complete_basis = np.linalg.qr(vectors, mode="complete")[0]
+    return complete_basis[:, vectors.shape[1] :]
+
+
+def _wald_statistic(estimates: Floats, covariance: Floats) -> float:
+    """Return ``b' V^-1 b``, or NaN if V is singular, as with fewer clusters than estimates."""
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    if eigenvalues[0] > _SINGULAR * eigenvalues[-1]:
+        return float((estimates @ eigenvectors) ** 2 @ (1 / eigenvalues))
+    return np.nan
+
+
+# Influences, from which focused weights get the covariances between the candidates
 
 
 def influences(fits: Fits, contrast: Floats, groups: Ints | None) -> Floats:
-    """Each row counts with its residual in the largest model that it has the columns for."""
-    problem, usable = fits.problem, np.flatnonzero(fits.ok)
-    both, count = problem.beside_instruments, len(fits.mask)
-    # A candidate's influence is this mix of a row's columns and instruments, times its residual.
-    mixes = np.zeros((count, both.Z.shape[1]))
-    for places, patterns in by_rows(problem, fits.mask[usable]):
-        for part in chunks(len(places), mixes.shape[1] ** 2):
-            index = usable[places[part]]
-            stages = two_stages(problem, patterns, fits.kept[index])
-            mixes[index] = (stages.first @ (stages.inverses @ contrast)[..., None])[..., 0]
-    scores = problem.prior * _largest_residuals(problem)
+    """Return one vector for each candidate that stands for the rows' influences on a `contrast`.
+
+    A row's influence is a linear combination of its extended columns, times its weight and its
+    residual. For every candidate, that residual is the one in the largest model that the row has
+    the columns for. The influences are summed within *units*, which are the `groups`, or else the
+    single rows.
+
+    The vectors have the same inner products as those sums, and so give the covariances of the
+    candidates' estimates. If all the candidates use the same rows, they are shortened by QR.
+    """
+    problem = fits.problem
+    loadings = _influence_loadings(fits, contrast)
+    scores = problem.prior * _residuals_of_largest_models(problem)
     if problem.balancing is not None:
-        rows = rows_of(problem, np.ones(1, dtype=bool))
-        of_rows = problem.balancing.influences(rows.rows, rows.Z * scores[:, None])
-        if groups is not None:
-            of_rows = np.column_stack([np.bincount(groups, column) for column in of_rows.T])
-        return mixes @ triangle(of_rows).T
-    units = np.arange(len(scores)) if groups is None else compact(groups[problem.rows])
-    sets = list(by_rows(problem, fits.mask))
-    vectors = np.zeros((count, units.max() + 1)) if len(sets) > 1 else None
-    for index, patterns in sets:
-        own = problem.positions(patterns)
-        summing = sparse.csr_array(
-            (scores[own], (units[own], np.arange(len(own)))), (units.max() + 1, len(own))
-        )
-        sums = summing @ rows_of(problem, patterns).Z
-        if vectors is None:
-            return mixes @ triangle(sums).T
-        vectors[index] = mixes[index] @ sums.T
-    assert vectors is not None
+        return loadings @ triangle(_balanced_moments(problem, scores, groups)).T
+
+    unit_codes = np.arange(len(scores)) if groups is None else compact(groups[problem.rows])
+    row_sets = list(candidates_by_rows(problem, fits.mask))
+    if len(row_sets) == 1:
+        _, patterns = row_sets[0]
+        return loadings @ triangle(_unit_moments(problem, patterns, scores, unit_codes)).T
+
+    vectors = np.zeros((len(loadings), unit_codes.max() + 1))
+    for candidates, patterns in row_sets:
+        moments = _unit_moments(problem, patterns, scores, unit_codes)
+        vectors[candidates] = loadings[candidates] @ moments.T
     return vectors
 
 
-def _largest_residuals(problem: Problem) -> Floats:
-    found, instrumented = np.zeros(len(problem.y)), instrumented_in(problem)
-    entered = np.flatnonzero(problem.observed[:, instrumented].all(axis=1))
-    largest = fit_two_stage(problem, problem.observed[entered])
-    for m, pattern in enumerate(entered.tolist()):
-        rows = problem.pooled(slice(*problem.bounds[pattern : pattern + 2]))
-        errors = rows.y - predictors(largest, np.array([m]), rows)[0]
-        found[slice(*problem.bounds[pattern : pattern + 2])] = errors
-    return found
+def _influence_loadings(fits: Fits, contrast: Floats) -> Floats:
+    """Return each candidate's combination of the extended columns in a row's influence.
+
+    It is ``first_stage @ inverse_gram @ contrast``, and zero for a candidate that failed.
+    """
+    problem = fits.problem
+    n_extended = problem.beside_instruments.Z.shape[1]
+    usable = np.flatnonzero(fits.ok)
+
+    loadings = np.zeros((len(fits.mask), n_extended))
+    for positions, patterns in candidates_by_rows(problem, fits.mask[usable]):
+        for chunk in chunks(len(positions), n_extended**2):
+            candidates = usable[positions[chunk]]
+            stages = fit_stages(problem, patterns, fits.kept[candidates])
+            on_predicted_columns = stages.inverse_grams @ contrast
+            loadings[candidates] = (stages.first_stage @ on_predicted_columns[..., None])[..., 0]
+    return loadings
+
+
+def _residuals_of_largest_models(problem: Problem) -> Floats:
+    """Return each row's residual in the model with all the columns that its pattern has.
+
+    A row that lacks an instrumented column is in no candidate, and gets zero.
+    """
+    has_instrumented = np.all(problem.observed[:, instrumented_mask(problem)], axis=1)
+    patterns = np.flatnonzero(has_instrumented)
+    largest_models = fit_two_stage(problem, problem.observed[patterns])
+
+    residuals = np.zeros(len(problem.y))
+    for model, pattern in enumerate(patterns.tolist()):
+        pattern_rows = slice(problem.bounds[pattern], problem.bounds[pattern + 1])
+        rows = problem.pooled(pattern_rows)
+        residuals[pattern_rows] = rows.y - predictors(largest_models, np.array([model]), rows)[0]
+    return residuals
+
+
+def _unit_moments(problem: Problem, patterns: Mask, scores: Floats, unit_codes: Ints) -> Floats:
+    """Return each unit's sum of `scores` times the extended columns, over these patterns' rows."""
+    positions = problem.positions(patterns)
+    n_rows = len(positions)
+    scores_by_unit = sparse.csr_array(
+        (scores[positions], (unit_codes[positions], np.arange(n_rows))),
+        shape=(unit_codes.max() + 1, n_rows),
+    )
+    return scores_by_unit @ extended_rows(problem, patterns).Z
+
+
+def _balanced_moments(problem: Problem, scores: Floats, groups: Ints | None) -> Floats:
+    """Return the sums of `_unit_moments` where the complete rows have balancing weights.
+
+    The incomplete rows then have an influence too, through the estimation of those weights.
+    """
+    assert problem.balancing is not None
+    # A balanced problem holds only the complete rows, which are a single pattern.
+    rows = extended_rows(problem, np.ones(1, dtype=bool))
+    row_moments = problem.balancing.influences(rows.rows, rows.Z * scores[:, None])
+    if groups is None:
+        return row_moments
+    return np.column_stack([np.bincount(groups, column) for column in row_moments.T])
