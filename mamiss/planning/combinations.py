@@ -1,4 +1,10 @@
-"""Which criteria, strategies and options are valid together, and in which models."""
+"""Which methods, strategies and options are valid together, and in which kinds of model.
+
+A *method*, or `Criterion`, sets the candidates' weights, and a *strategy* deals with missing
+values. `VALID` says which pairs of them make sense. Beyond that, each kind of model lists the
+options that it rules out in ``capabilities.refuses``, and absorbed (fixed) effects rule out two
+more. The ``check_`` functions turn all of these into errors that give a reason and a remedy.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +21,11 @@ from ..spec.model import ModelSpec
 from ..spec.protocols import HasInstruments
 from ..weighting import Criterion
 
-LINEAR_ONLY = ("mallows", "jackknife", "hrcp")
-NEED_LIKELIHOOD = ("aic", "aicc", "bic", "arm")
+_NEED_LEAST_SQUARES = ("mallows", "jackknife", "hrcp")
+_NEED_LIKELIHOOD = ("aic", "aicc", "bic", "arm")
 
-# Equal weights and the user's own are valid everywhere. "complete" stands for no gaps, "drop"
-# and "impute".
+# The methods that are valid under each strategy. Equal weights and the user's own are valid
+# everywhere. "complete" stands for data without gaps, and for "drop" and "impute".
 VALID = {
     "complete": ("aic", "aicc", "bic", "mallows", "jackknife", "hrcp", "kl", "cv", "arm"),
     "balance": ("aic", "aicc", "bic", "mallows", "jackknife", "hrcp", "kl", "cv"),
@@ -28,80 +34,73 @@ VALID = {
     "ipw": ("aic", "aicc", "bic", "jackknife", "kl", "cv"),
     "ipw-response": ("jackknife", "hrcp", "cv"),
 }
-_WHY_NOT = {
+
+# Why each strategy rules out the other methods. "It" is the method.
+_WHY_INVALID = {
     "balance": "it has no form for weighted rows",
-    "available": "the candidates are fitted on different rows, so their likelihoods and "
-    "residual sums cannot be compared",
-    "zero": "the candidates are fitted on different rows, and judged on rows that they "
-    "were not fitted to",
+    "available": (
+        "the candidates are fitted on different rows, so their likelihoods and residual sums "
+        "cannot be compared"
+    ),
+    "zero": (
+        "the candidates are fitted on different rows, and judged on rows that they were not "
+        "fitted to"
+    ),
     "ipw": "it has no form for weighted rows ('hrcp' needs IPW(apply_to='response'))",
     "ipw-response": "the weighted response has unequal variances and no likelihood",
 }
 
-
-# Each kind of model declares what it rules out beyond that; these go for absorbed effects.
-_WITH_EFFECTS = {
-    Option.ZERO: "it judges each candidate on rows whose levels it may never have seen. Use "
-    "missing='available' or 'impute'",
-    Option.ARM: "it needs the likelihood of rows whose levels the other half may lack. Use "
-    "method='cv'",
-}
-# How a message names each option. Any other is an argument of the model, such as ``offset=``.
-_SPELLED = {
-    **{option: f"method='{option}'" for option in Option.among(*VALID["complete"])},
-    **{option: f"missing='{option}'" for option in (Option.ZERO, Option.IPW, Option.BALANCE)},
-    **{option: f"cov_type='{option}'" for option in Option.among(*KINDS)},
-    **{
-        option: f"candidates='{option}'"
-        for option in (Option.FLEXIBLE, Option.SAMPLED, Option.REGULARIZED, Option.SCREENED)
-    },
-    **{option: f"{option}()" for option in (Option.CANDIDATE, Option.GET_MARGEFF, Option.VALIDATE)},
-    Option.IPW_RESPONSE: "IPW(apply_to='response')",
-    Option.EFFECTS: "absorbing effects",
-    Option.OBS: "obs=True",
-    Option.OTHER_IMPUTERS: "that imputer",
+# What absorbed effects rule out in any kind of model, with the reason and a remedy.
+_REFUSED_WITH_EFFECTS = {
+    Option.ZERO: (
+        "it judges each candidate on rows whose levels it may never have seen. Use "
+        "missing='available' or 'impute'"
+    ),
+    Option.ARM: (
+        "it fits on one half of the rows, and needs the likelihood of the other half, which may "
+        "have new levels. Use method='cv'"
+    ),
 }
 
 
-def allows(strategy: str, criterion: Criterion, model: ModelSpec) -> bool:
-    """Return whether a criterion is valid with the strategy of this name."""
-    if criterion.name == "focus":  # without each row's influence, all candidates need the same rows
-        return strategy != "zero" and (strategy != "available" or isinstance(model, HasInstruments))
-    return not criterion.judges or criterion.name in VALID[strategy]
-
-
-def a_model(model: ModelSpec) -> str:
-    """Return the kind of model with its article, for a message."""
-    article = "an" if model.name[0] in "aeiou" else "a"
-    return f"{article} {model.name} model"
-
-
-def _refusal(model: ModelSpec, option: Option, absorbs: bool) -> str | None:
-    """Return the message that refuses an option, or None if the model can take it."""
-    if absorbs and option in _WITH_EFFECTS:
-        where, why = "With absorbed effects", _WITH_EFFECTS[option]
-    elif option in model.capabilities.refuses:
-        where, why = f"In {a_model(model)}", model.capabilities.refuses[option]
-    else:
-        return None
-    spelled = _SPELLED.get(option, f"{option}=")
-    return f"{where}, {spelled} is not valid: {why}."
+def is_valid_combination(strategy_name: str, criterion: Criterion, model: ModelSpec) -> bool:
+    """Return whether a method is valid with the strategy of this name."""
+    if criterion.name == "focus":
+        # Focused weights need all the candidates to have the same rows, unless the model gives each
+        # row's influence on the estimates, as a two-stage model does.
+        if strategy_name == "available":
+            return isinstance(model, HasInstruments)
+        return strategy_name != "zero"
+    if not criterion.judges:  # equal weights, or the user's own
+        return True
+    return criterion.name in VALID[strategy_name]
 
 
 def check_options(model: ModelSpec, options: Iterable[Option], absorbs: bool = False) -> None:
-    """Refuse the first of these options that the model, or its absorbed effects, rule out."""
+    """Refuse the first of these options that the model rules out.
+
+    `absorbs` says whether the model has absorbed effects, which rule out more.
+    """
     for option in options:
-        if message := _refusal(model, option, absorbs):
+        message = _refusal(model, option, absorbs)
+        if message is not None:
             raise MamissError(message)
 
 
-def check_model(model: ModelSpec, absorbs: bool, given: Iterable[str]) -> None:
-    """Refuse effects, or `given` options of the rows, that the model cannot take."""
+def check_model(model: ModelSpec, absorbs: bool, row_options: Iterable[str]) -> None:
+    """Refuse absorbed effects, or options of the rows, that the model cannot take.
+
+    `row_options` names those that the user gave, such as "offset" and "sample_weights".
+    """
     if absorbs:
         check_options(model, [Option.EFFECTS])
-    check_options(model, Option.among(*given))
+    check_options(model, Option.among(*row_options))
+
     family = model.family
-    if absorbs and family and not (family.linear or (family.poisson and family.canonical)):
+    if not absorbs or family is None:
+        return
+    is_log_link_poisson = family.poisson and family.canonical
+    if not (family.linear or is_log_link_poisson):
         raise MamissError(
             "Effects can be absorbed only in linear and log-link Poisson models. In the "
             f"{family.name} family with the {family.link.name} link, an effect for each small "
@@ -113,35 +112,98 @@ def check_model(model: ModelSpec, absorbs: bool, given: Iterable[str]) -> None:
 
 def check_combination(strategy: Strategy, criterion: Criterion, data: DataSummary) -> None:
     """Refuse a method that is not valid with this strategy for gaps, or in this kind of model."""
+    # Without gaps, candidates that would each take their own rows all get the same ones.
     if strategy.reach == "answered" and not data.has_gaps:
         strategy = NO_GAPS
+
     model = data.model
     check_options(model, Option.among(strategy.name, criterion.name), data.absorbs)
-    can = model.capabilities
-    name = model.name if model.family is None else model.family.name
-    described = f"the {name} family with the {model.link.name} link"
-    if strategy.rescales_response and not can.least_squares:
+
+    capabilities = model.capabilities
+    family_name = model.name if model.family is None else model.family.name
+    family_and_link = f"the {family_name} family with the {model.link.name} link"
+    if strategy.rescales_response and not capabilities.least_squares:
         raise MamissError(
-            f"IPW(apply_to='response') needs a linear model, not {described}. Use "
+            f"IPW(apply_to='response') needs a linear model, not {family_and_link}. Use "
             "IPW(apply_to='rows')."
         )
-    valid = [m for m in VALID[strategy.name] if can.least_squares or m not in LINEAR_ONLY]
-    valid = [m for m in valid if can.likelihood or m not in NEED_LIKELIHOOD]
-    valid = [m for m in valid if not _refusal(model, Option(m), data.absorbs)]
-    if criterion.name in NEED_LIKELIHOOD and not can.likelihood:
+
+    valid_methods = _valid_methods(strategy, model, data.absorbs)
+    alternatives = listing(valid_methods, most=len(valid_methods))
+    if criterion.name in _NEED_LIKELIHOOD and not capabilities.likelihood:
         raise MamissError(
             f"method={criterion.name!r} needs a likelihood, and statsmodels has one for the "
-            f"{name} family only with 1 < var_power <= 2 and eql=False. Use one of "
-            f"{listing(valid, 9)}."
+            f"{family_name} family only with 1 < var_power <= 2 and eql=False. Use one of "
+            f"{alternatives}."
         )
-    if criterion.name in LINEAR_ONLY and not can.least_squares:
+    if criterion.name in _NEED_LEAST_SQUARES and not capabilities.least_squares:
         raise MamissError(
             f"method={criterion.name!r} needs the Gaussian family with the identity link, "
-            f"not {described}. Use one of {listing(valid, 9)}."
+            f"not {family_and_link}. Use one of {alternatives}."
         )
-    if not allows(strategy.name, criterion, model):
+    if not is_valid_combination(strategy.name, criterion, model):
         raise MamissError(
             f"method={criterion.name!r} is not valid with missing={strategy.label!r}: "
-            f"{_WHY_NOT[strategy.name]}. Use one of {listing(valid, 9)}, or "
+            f"{_WHY_INVALID[strategy.name]}. Use one of {alternatives}, or "
             "missing='impute', which allows every method."
         )
+
+
+def _valid_methods(strategy: Strategy, model: ModelSpec, absorbs: bool) -> list[str]:
+    """Return the names of the methods that both the strategy and the model allow."""
+    methods = []
+    for method in VALID[strategy.name]:
+        if method in _NEED_LEAST_SQUARES and not model.capabilities.least_squares:
+            continue
+        if method in _NEED_LIKELIHOOD and not model.capabilities.likelihood:
+            continue
+        if _refusal(model, Option(method), absorbs) is None:
+            methods.append(method)
+    return methods
+
+
+# Wording
+
+
+def model_with_article(model: ModelSpec) -> str:
+    """Return the kind of model for use in a sentence, as in "an ordinal model"."""
+    article = "an" if model.name[0] in "aeiou" else "a"
+    return f"{article} {model.name} model"
+
+
+def _refusal(model: ModelSpec, option: Option, absorbs: bool) -> str | None:
+    """Return the message that refuses an option, or None if the model can take it."""
+    if absorbs and option in _REFUSED_WITH_EFFECTS:
+        setting = "With absorbed effects"
+        reason = _REFUSED_WITH_EFFECTS[option]
+    elif option in model.capabilities.refuses:
+        setting = f"In {model_with_article(model)}"
+        reason = model.capabilities.refuses[option]
+    else:
+        return None
+    return f"{setting}, {_spelling_of(option)} is not valid: {reason}."
+
+
+def _spelling_of(option: Option) -> str:
+    """Return an option as the user would have written it, such as ``method='aic'``."""
+    if option in VALID["complete"]:
+        return f"method='{option}'"
+    if option in KINDS:
+        return f"cov_type='{option}'"
+    match option:
+        case Option.ZERO | Option.IPW | Option.BALANCE:
+            return f"missing='{option}'"
+        case Option.FLEXIBLE | Option.SAMPLED | Option.REGULARIZED | Option.SCREENED:
+            return f"candidates='{option}'"
+        case Option.CANDIDATE | Option.GET_MARGEFF | Option.VALIDATE:
+            return f"{option}()"
+        case Option.IPW_RESPONSE:
+            return "IPW(apply_to='response')"
+        case Option.EFFECTS:
+            return "absorbing effects"
+        case Option.OBS:
+            return "obs=True"
+        case Option.OTHER_IMPUTERS:
+            return "the imputer named in Impute(...)"
+        case _:  # an argument of the model, such as offset=
+            return f"{option}="

@@ -1,4 +1,8 @@
-"""What the user asked for."""
+"""The user's options, as planning receives them.
+
+`Choices` holds the options that were given when the model was built, and `FitOptions` those given
+to ``fit``. Either may still say "auto". A `Call` joins both to the data.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +20,26 @@ from ..missing.ipw import IPW
 Missing = str | IPW | Impute | Balance
 
 
-def is_auto(option: Any) -> bool:
+def is_auto(option: object) -> bool:
     """Return whether an option, which may be an array, was left to "auto"."""
     return isinstance(option, str) and option == "auto"
 
 
 @dataclass(frozen=True)
 class Choices:
-    """The options of the model; `predictors` are the columns of an IPW formula."""
+    """The options that were given when the model was built.
+
+    Attributes
+    ----------
+    candidates : str or options object
+        How the candidates are formed, such as "all" or ``Screened()``.
+    always : str, list of str or None
+        The terms that are in every candidate.
+    missing : str, IPW, Impute or Balance
+        The strategy for missing values.
+    predictors : Design or None
+        The columns of the propensity model, if ``IPW`` was given a formula.
+    """
 
     candidates: Any
     always: Any
@@ -32,15 +48,23 @@ class Choices:
 
     @property
     def rule(self) -> Rule | None:
-        """The rule for the candidates that the user named, or None under "auto"."""
-        return None if is_auto(self.candidates) else rule_of(self.candidates)
+        """The rule that forms the candidates which the user named, or None under "auto"."""
+        if is_auto(self.candidates):
+            return None
+        return rule_of(self.candidates)
 
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The arguments of `fit`, as the user gave them.
+    """The arguments of `ModelAverage.fit`, as the user gave them.
 
-    `listed` are the candidates that the user's own weights belong to, once a fit has fixed them.
+    Attributes
+    ----------
+    method, select, cov_type, cov_kwds, se, rng, progress, n_jobs
+        See `ModelAverage.fit`. `method` may be an array or Series of the user's own weights.
+    listed : Rule or None
+        The candidates that the user's own weights belong to, once a fit has fixed them. A repeat
+        of the fit on other rows must keep those candidates.
     """
 
     method: Any
@@ -56,7 +80,19 @@ class FitOptions:
 
 @dataclass(frozen=True)
 class Call:
-    """What repeats a fit on other rows: the data before any choice, and the `cuts` of ``top``."""
+    """All that is needed to plan a fit, or to repeat it on other rows, as validation does.
+
+    Attributes
+    ----------
+    dataset : Dataset
+        The data, before planning has left out any row or term.
+    choices : Choices
+        The options of the model.
+    request : FitOptions
+        The options of the fit.
+    cuts : tuple of (delta, weight)
+        The arguments of each call of ``top``, which kept only the leading candidates.
+    """
 
     dataset: Dataset
     choices: Choices

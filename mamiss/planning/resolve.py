@@ -1,4 +1,15 @@
-"""The order in which a fit is planned: rows, strategy for gaps, candidates, and then method."""
+"""Plan a fit: settle every option that was left to "auto", and refuse what is not valid.
+
+`make_setup` decides these in order, and each only once:
+
+1. the *scope*, which is the rows and terms that can be analysed together;
+2. the *strategy* for missing values;
+3. the terms that candidates may have, and the *rule* that forms the candidates from them;
+4. the *method*, or `Criterion`, that sets their weights.
+
+A method that the user named, or that the model implies, is known from the start, and the other
+choices are made to suit it. The result is a `Setup`, whose `Plan` the pipeline runs.
+"""
 
 from __future__ import annotations
 
@@ -24,21 +35,41 @@ from .auto.method import MethodFacts, choose_method, implied_method
 from .auto.table import Decision
 from .combinations import check_combination, check_options
 from .covariance import read_covariance
-from .given import check_listable, has_ridges, with_ridges
+from .given import check_takes_own_weights, names_ridge_fits, with_ridge_weights
 from .limits import check_plan
 from .request import Call, Choices, FitOptions, is_auto
-from .searches import focus_on_parameter, with_prior
-from .strategies import plan_gaps, plan_scope
-from .terms import Terms, plan_candidates, plan_terms
+from .searches import focus_on_parameter, with_size_prior
+from .strategies import GapPlan, plan_gaps, plan_scope
+from .terms import TermPlan, plan_candidates, plan_terms
 
 
 @dataclass(frozen=True)
 class Setup:
-    """A plan, the data as coded for it, and the reason for each automatic choice.
+    """The outcome of planning: a plan, the data for it, and the reason for each automatic choice.
 
-    `rng` repeats the fit's random draws; it is None if there are none. `unseen` are the terms
-    that kept "auto" from cross-validating by group. The `terms_left_out` are no longer in the
-    data's formula, since whole kinds of row lack them.
+    Attributes
+    ----------
+    call : Call
+        The original data and options, with which the fit can be repeated on other rows.
+    plan : Plan
+        What the pipeline is to do.
+    dataset : Dataset
+        The rows and terms that remain, coded for this plan.
+    covariance : Covariance
+        The kind of covariance that each candidate gets.
+    reasons : mapping of str to str
+        For each of "missing", "candidates" and "method" that "auto" chose, the reason.
+    notes : tuple of str
+        The warnings that arose in planning, which have not been issued yet.
+    rng : int or None
+        The seed that repeats the fit's random draws, or None if there are none.
+    unseen : tuple of str
+        The optional terms that belong to single groups, and so kept "auto" from cross-validating
+        by group.
+    progress : bool or None
+        The user's option for the progress bar.
+    terms_left_out : tuple of str
+        The terms that are no longer in the formula of `dataset`, as whole kinds of row lack them.
     """
 
     call: Call
@@ -54,47 +85,44 @@ class Setup:
 
     @property
     def auto_imputed(self) -> bool:
-        """The gaps were imputed although the user did not ask for that."""
+        """Whether the gaps are imputed although the user did not ask for that."""
         return self.plan.strategy.imputes and "missing" in self.reasons
 
     @property
     def has_unmatched_weights(self) -> bool:
-        """The user gave the weights, and their candidates are not fixed yet."""
+        """Whether the user gave the weights, and their candidates are not fixed yet."""
         return self.plan.criterion.user_weights is not None and self.call.request.listed is None
 
     def with_own_weights(self, plan: Plan) -> Setup:
-        """Return the setup of a plan whose candidates and weights every repeat must keep."""
+        """Return the setup with a plan whose candidates and weights every repeat must keep."""
         request = replace(self.call.request, method=plan.criterion.user_weights, listed=plan.rule)
         return replace(self, plan=plan, call=replace(self.call, request=request))
 
 
 def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup:
-    """Plan a fit, or refuse it. The imputer has not run yet, and no candidate is fitted."""
+    """Plan a fit, or refuse it. The imputer does not run yet, and no candidate is fitted."""
     call = Call(dataset, choices, request)
-    settled = _settled_method(call)
-    criterion = None if settled is None else settled.choice
+    method = _method_known_in_advance(call)
+    known_criterion = None if method is None else method.choice
 
-    scope = plan_scope(call, criterion)
-    gaps = plan_gaps(call, scope, criterion)
+    # Make the choices.
+    scope = plan_scope(call, known_criterion)
+    gaps = plan_gaps(call, scope, known_criterion)
     strategy = gaps.strategy
-    terms = plan_terms(call, gaps.dataset, strategy, criterion)
-    candidates = plan_candidates(call, terms, strategy, criterion)
-    method = settled or _chosen_method(terms, strategy, candidates.choice)
-    reasons = {"missing": gaps.reason, "candidates": candidates.reason, "method": method.reason}
+    terms = plan_terms(call, gaps.dataset, strategy, known_criterion)
+    candidates = plan_candidates(call, terms, strategy, known_criterion)
+    if method is None:
+        method = _default_method(terms, strategy, candidates.choice)
 
+    # Adapt them to each other, and to the data.
     dataset = terms.dataset
-    criterion = _as_applied(method.choice, candidates.choice, terms)
+    criterion = _adapted_criterion(method.choice, candidates.choice, terms)
     if criterion.folds is not None:
         folds = fold_labels(criterion.folds, dataset, strategy.reached(dataset.design))
         dataset = dataset.with_folds(folds)
-    rule = with_prior(candidates.choice, terms.space, criterion)
+    rule = with_size_prior(candidates.choice, terms.space, criterion)
 
-    # If nobody asked for random draws, a script must print the same table twice.
-    samples = rule.name == "sampled"
-    unasked = (strategy.is_random and gaps.reason) or (samples and candidates.reason)
-    rng = repeatable(request.rng, 0 if unasked else None)
-    is_random = strategy.is_random or samples or criterion.name == "arm"
-
+    rng = repeatable(request.rng, _default_seed(gaps, candidates))
     plan = Plan(
         model=dataset.model,
         space=terms.space,
@@ -103,37 +131,45 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
         criterion=criterion,
         select=request.select,
         seed=(draw_seed(rng),),
-        protected=_effects_of_interest(call, terms.space),
+        protected=_protected_terms(call, terms.space),
     )
     covariance = read_covariance(request.cov_type, request.cov_kwds, dataset, strategy)
     check_plan(plan, dataset.design, covariance)
 
-    # Predictions need no errors, and a repeat must not draw another seed, or start workers.
-    repeat = replace(request, se="buckland", rng=rng if is_random else 0, n_jobs=1)
+    # A repeat of the fit only predicts, so it takes the cheapest errors. It must not draw another
+    # seed, or start workers of its own.
+    is_random = strategy.is_random or rule.name == "sampled" or criterion.name == "arm"
+    repeat_request = replace(request, se="buckland", rng=rng if is_random else 0, n_jobs=1)
+
+    reasons = {"missing": gaps.reason, "candidates": candidates.reason, "method": method.reason}
     setup = Setup(
-        call=replace(call, request=repeat),
+        call=replace(call, request=repeat_request),
         plan=plan,
         dataset=dataset,
         covariance=covariance,
         reasons={option: reason for option, reason in reasons.items() if reason},
-        notes=(*scope.warnings, *terms.warnings, *_unseen_warnings(terms, criterion)),
+        notes=(*scope.warnings, *terms.warnings, *_single_group_warnings(terms, criterion)),
         rng=rng if is_random else None,
-        unseen=terms.unseen,
+        unseen=terms.single_group_terms,
         progress=request.progress,
         terms_left_out=scope.terms_left_out,
     )
-    if has_ridges(request.method):
-        return setup.with_own_weights(with_ridges(plan, terms.data, request.method))
+
+    # The user's own weights are matched to ridge fits here. Any others are matched in
+    # `running.py`, once the rule has formed its candidates.
+    if names_ridge_fits(request.method):
+        return setup.with_own_weights(with_ridge_weights(plan, terms.data, request.method))
     if setup.has_unmatched_weights:
-        check_listable(rule)
+        check_takes_own_weights(rule)
     return setup
 
 
-def _settled_method(call: Call) -> Decision[Criterion] | None:
-    """Return the user's method, or the one that the model or the candidates imply, if any."""
+def _method_known_in_advance(call: Call) -> Decision[Criterion] | None:
+    """Return the user's method, or the one that the model or the candidates imply, or None."""
     request = call.request
     if is_auto(request.method):
         return implied_method(call)
+
     criterion = criterion_of(request.method)
     check_options(call.dataset.model, Option.among(criterion.name))
     if request.select and criterion.name == "equal":
@@ -141,42 +177,70 @@ def _settled_method(call: Call) -> Decision[Criterion] | None:
     return Decision(criterion)
 
 
-def _chosen_method(terms: Terms, strategy: Strategy, rule: Rule) -> Decision[Criterion]:
-    regularized = rule.name == "regularized"
-    method = choose_method(MethodFacts(terms.data, strategy, terms.unseen, regularized))
+def _default_method(terms: TermPlan, strategy: Strategy, rule: Rule) -> Decision[Criterion]:
+    """Return the method that "auto" chooses for this strategy and these candidates."""
+    facts = MethodFacts(
+        data=terms.data,
+        strategy=strategy,
+        single_group_terms=terms.single_group_terms,
+        is_regularized=rule.name == "regularized",
+    )
+    method = choose_method(facts)
     check_combination(strategy, method.choice, terms.data)
     return method
 
 
-def _as_applied(criterion: Criterion, rule: Rule, terms: Terms) -> Criterion:
+def _adapted_criterion(criterion: Criterion, rule: Rule, terms: TermPlan) -> Criterion:
     """Return the criterion with the focus, label and folds that it has in this fit."""
     if criterion.name == "focus":
         criterion = focus_on_parameter(criterion.options, terms.space, terms.dataset.layout.names)
+
+    # A quasi-likelihood model has its own version of an information criterion, such as QAIC.
     if criterion.name in CRITERIA:
         criterion = replace(criterion, label=terms.data.model.criterion_prefix + criterion.label)
-    if rule.name == "blended" and criterion.name != "cv":  # its regularized part needs folds
+
+    # A blend has regularized candidates too, and those are always weighted by cross-validation.
+    if rule.name == "blended" and criterion.name != "cv":
         criterion = replace(criterion, label=f"CV and {criterion.label}", folds=CV().folds)
     return criterion
 
 
-def _effects_of_interest(call: Call, space: Space) -> Mask | None:
-    """Return the terms in `always` that the default method protects, or None if there are none."""
+def _default_seed(gaps: GapPlan, candidates: Decision[Rule]) -> int | None:
+    """Return the seed to be used if the user gave none, or None for a fresh one.
+
+    If it was "auto" that chose to draw at random, a script must still print the same table twice.
+    Only a choice by "auto" has a reason.
+    """
+    if gaps.strategy.is_random and gaps.reason:
+        return 0
+    if candidates.choice.name == "sampled" and candidates.reason:
+        return 0
+    return None
+
+
+def _protected_terms(call: Call, space: Space) -> Mask | None:
+    """Return the mask of the terms whose slopes the default method protects, or None.
+
+    They are the terms that the user named in `always`, which are taken for the effects of
+    interest. Their averaged slopes are kept near those of the model with every term.
+    """
     always = call.choices.always
-    if always is None or not is_auto(call.request.method) or not len(space.optional):
+    if always is None or not is_auto(call.request.method) or len(space.optional) == 0:
         return None
-    named = space.find(always, "always") & space.always & space.shown
-    return named if named.any() else None
+    is_protected = space.find(always, "always") & space.always & space.shown
+    return is_protected if is_protected.any() else None
 
 
-def _unseen_warnings(terms: Terms, criterion: Criterion) -> list[str]:
-    """Return the warning that folds are to judge terms which they cannot, if that is so."""
-    if not terms.unseen or criterion.name != "cv":
+def _single_group_warnings(terms: TermPlan, criterion: Criterion) -> list[str]:
+    """Return a warning if cross-validation is to judge terms that belong to single groups."""
+    if not terms.single_group_terms or criterion.name != "cv":
         return []
+
     remedy = "Put it in always="
     if terms.data.columns < terms.data.complete:
         remedy += ", or use method='kl'"
     return [
-        f"{listing(terms.unseen, 3)} belongs to single groups. A fit without a group knows nothing "
-        "of that group's part, so method='cv' gives the term too little weight, and other "
-        f"coefficients take up its effect. {remedy}."
+        f"{listing(terms.single_group_terms, most=3)} belongs to single groups. A fit without a "
+        "group knows nothing of that group's part, so method='cv' gives the term too little "
+        f"weight, and other coefficients take up its effect. {remedy}."
     ]

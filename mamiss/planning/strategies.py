@@ -1,9 +1,20 @@
-"""From ``missing=`` to a strategy, and to the rows and terms that it works on."""
+"""Turn the option ``missing=`` into a strategy, and settle the rows and terms that it works on.
+
+These are the first two steps of planning. `plan_scope` leaves out the rows or variables that no
+strategy could fill in honestly. `plan_gaps` then returns the `Strategy` that the user named, or the
+one that the table in `auto/gaps.py` chooses. The ``bind_`` functions tie a strategy's options to
+the data, but nothing is imputed yet.
+
+A *gap* is a missing value, and a row is *complete* if it has the response and every term.
+*Balancing* weights the complete rows so that they stand in for the incomplete ones. In both
+functions, `criterion` is the method that sets the candidates' weights, if it is known already.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from ..candidates.space import Space
 from ..candidates.usable import usable_space
@@ -24,13 +35,15 @@ from ..missing.summary import DataSummary
 from ..missing.unweighted import AVAILABLE, DROP, NO_GAPS, ZERO
 from ..spec.capabilities import Option
 from ..weighting import Criterion
-from .auto.gaps import STRATEGIES, GapFacts, Treatment, response_weighting
+from .auto.gaps import STRATEGIES, GapFacts, Treatment, default_ipw
 from .auto.table import decide
 from .combinations import check_options
-from .request import Call, Missing, is_auto
+from .request import Call, Choices, is_auto
 from .scope import Scope, decide_scope
 from .searches import with_focused_term
 
+# The strategies that only choose rows, and so have no options. Under "raise", any gap has been
+# refused when the data were read.
 ROW_STRATEGIES = {"raise": NO_GAPS, "drop": DROP, "available": AVAILABLE, "zero": ZERO}
 
 
@@ -44,64 +57,81 @@ class GapPlan:
 
 
 def plan_scope(call: Call, criterion: Criterion | None) -> Scope:
-    """Return what can be estimated from which rows, for the strategies that use incomplete rows.
+    """Return the rows and terms that can be analysed together.
 
-    Dropping and weighting fit complete rows alone, and zero filling says what a gap means.
+    This matters only to the strategies that use incomplete rows. Dropping and inverse probability
+    weighting fit the complete rows alone, zero filling says what a gap means, and the user's own
+    imputations have no gaps.
     """
-    dataset, missing, rule = call.dataset, call.choices.missing, call.choices.rule
+    dataset = call.dataset
+    missing = call.choices.missing
+    rule = call.choices.rule
     if dataset.completions or isinstance(missing, IPW) or missing in ("raise", "drop", "zero"):
         return Scope(dataset)
+
     if is_auto(missing):
+        # A lag or lead loses the rows at the ends of a series. No row like them could be complete.
         dataset = dataset.without(edge_rows(dataset), "at the end of a series")
         _refuse_false_gaps([*false_gaps(dataset), *times_of_events_only(dataset)])
 
-    def space_of(rows: Dataset) -> Space:
-        always = call.choices.always
-        space = usable_space(rows, always, AVAILABLE, screens=False, may_be_wide=True)[0]
-        if criterion is not None and criterion.name == "focus":
-            return with_focused_term(criterion.options, space, rows.layout.names)
-        return space
-
     has_own_weights = criterion is not None and criterion.user_weights is not None
-    by_pattern = is_auto(missing) and rule is not None and rule.name == "patterns"
+    # "auto" gives available cases to the candidates that are made for each pattern of gaps.
+    implies_available_cases = is_auto(missing) and rule is not None and rule.name == "patterns"
     return decide_scope(
         dataset,
-        space_of,
-        fixed_terms=call.lists_formulas or has_own_weights,
-        by_available_rows=missing == "available" or by_pattern,
+        estimable_space=partial(_estimable_space, call.choices, criterion),
+        has_fixed_terms=call.lists_formulas or has_own_weights,
+        uses_available_cases=missing == "available" or implies_available_cases,
     )
 
 
+def _estimable_space(choices: Choices, criterion: Criterion | None, dataset: Dataset) -> Space:
+    """Return the terms that the rows with a response can estimate, with any focus in `always`."""
+    space, _ = usable_space(dataset, choices.always, AVAILABLE, screens=False, may_be_wide=True)
+    if criterion is not None and criterion.name == "focus":
+        return with_focused_term(criterion.options, space, dataset.layout.names)
+    return space
+
+
 def plan_gaps(call: Call, scope: Scope, criterion: Criterion | None) -> GapPlan:
-    """Return the strategy that the user named, or else the one that the table chooses."""
-    dataset, missing = scope.dataset, call.choices.missing
-    if dataset.completions:
+    """Return the strategy that the user named, or else the one that "auto" chooses."""
+    dataset = scope.dataset
+    missing = call.choices.missing
+    if dataset.completions:  # The user passed frames that are imputed already.
         options = missing if isinstance(missing, Impute) else Impute()
-        plan = GapPlan(bind_imputation(options, dataset), dataset)
+        gap_plan = GapPlan(bind_imputation(options, dataset), dataset)
     elif is_auto(missing):
-        plan = _chosen(call, scope, criterion)
+        gap_plan = _automatic_strategy(call, scope, criterion)
     else:
-        plan = _named(missing, dataset, call)
-    _check_response(plan)
-    return plan
+        gap_plan = _named_strategy(call.choices, dataset)
+
+    _check_response(gap_plan)
+    return gap_plan
 
 
-def _named(missing: Missing, dataset: Dataset, call: Call) -> GapPlan:
+def _named_strategy(choices: Choices, dataset: Dataset) -> GapPlan:
+    """Return the strategy that the user gave as ``missing=``."""
+    missing = choices.missing
     if isinstance(missing, Balance):
-        return _balanced(missing, dataset)
+        return _plan_balancing(missing, dataset)
     if isinstance(missing, IPW):
-        return GapPlan(bind_ipw(missing, dataset, call.choices.predictors), dataset)
+        return GapPlan(bind_ipw(missing, dataset, choices.predictors), dataset)
     if isinstance(missing, Impute):
-        if not sees_structure(missing):
+        if not sees_structure(missing):  # neither the default imputer nor the user's function
             check_options(dataset.model, [Option.OTHER_IMPUTERS])
         return GapPlan(bind_imputation(missing, dataset), dataset)
     return GapPlan(ROW_STRATEGIES[missing], dataset)
 
 
-def _chosen(call: Call, scope: Scope, criterion: Criterion | None) -> GapPlan:
+def _automatic_strategy(call: Call, scope: Scope, criterion: Criterion | None) -> GapPlan:
+    """Return the strategy that the table of ``missing="auto"`` chooses, with its reason."""
     dataset = scope.dataset
     data = DataSummary.of(dataset)
-    decision = decide(STRATEGIES, GapFacts(data, call, criterion, bool(scope.terms_left_out)))
+    facts = GapFacts(
+        data=data, call=call, criterion=criterion, has_lost_terms=bool(scope.terms_left_out)
+    )
+    decision = decide(STRATEGIES, facts)
+
     strategy: Strategy
     match decision.choice:
         case Treatment.NOTHING:
@@ -111,49 +141,66 @@ def _chosen(call: Call, scope: Scope, criterion: Criterion | None) -> GapPlan:
         case Treatment.DROP:
             strategy = DROP
         case Treatment.BALANCE:
-            strategy = data.balanced()
+            strategy = data.balanced()  # This reuses the weights that the table has judged.
         case Treatment.BALANCE_RESPONSES:
-            return replace(_balanced(Balance(), dataset), reason=decision.reason)
+            return replace(_plan_balancing(Balance(), dataset), reason=decision.reason)
         case Treatment.IMPUTE:
             _refuse_false_gaps(blank_visits(dataset))
             strategy = data.imputation()
         case Treatment.WEIGHT_RESPONSE:
-            strategy = bind_ipw(response_weighting(data, "response"), dataset, None)
+            strategy = _default_weighting(data, dataset, apply_to="response")
         case Treatment.WEIGHT_ROWS:
-            strategy = bind_ipw(response_weighting(data, "rows"), dataset, None)
+            strategy = _default_weighting(data, dataset, apply_to="rows")
         case Treatment.REFUSE:
             raise MamissError(too_wide(data.columns, data.rows))
-    # The user has not ruled out predictions for new rows with gaps.
+
+    # The user has not ruled out predictions for new rows with gaps. They are made by repeating the
+    # procedure without the terms that such a row lacks.
     if strategy.prediction == "none":
         strategy = replace(strategy, prediction="repeat")
     return GapPlan(strategy, dataset, decision.reason)
 
 
-def _balanced(options: Balance, dataset: Dataset) -> GapPlan:
+def _default_weighting(data: DataSummary, dataset: Dataset, apply_to: str) -> Strategy:
+    """Return inverse probability weighting, with the default columns in its propensity model."""
+    columns_of_own_formula = None
+    return bind_ipw(default_ipw(data, apply_to), dataset, columns_of_own_formula)
+
+
+def _plan_balancing(options: Balance, dataset: Dataset) -> GapPlan:
     """Return balancing, without the rows for which the complete ones cannot stand in."""
     if not dataset.design.complete.all():
         check_options(dataset.model, [Option.BALANCE])
         check_complete_rows(dataset.design)
-        unmatched = find_unmatched(dataset.model, dataset.design)
-        dataset = dataset.without(unmatched, "unlike any complete row")
+        is_unmatched = find_unmatched(dataset.model, dataset.design)
+        dataset = dataset.without(is_unmatched, "unlike any complete row")
+
+    # There may have been no gaps, or none outside the rows that were just left out.
     if dataset.design.complete.all():
         return GapPlan(replace(NO_GAPS, prediction="repeat"), dataset)
     return GapPlan(bind_balance(options, dataset), dataset)
 
 
 def _refuse_false_gaps(messages: Iterable[str]) -> None:
-    """Refuse to choose a strategy for blank cells that may not be missing values at all."""
-    for message in messages:
+    """Refuse to choose a strategy for blank cells that may not be missing values at all.
+
+    Each message describes one such suspicion. The first, if there is any, becomes the error.
+    """
+    first_message = next(iter(messages), None)
+    if first_message is not None:
         raise MamissError(
-            f"{message} If the values are truly missing, name a strategy, such as missing='drop' "
-            "or 'impute'."
+            f"{first_message} If the values are truly missing, name a strategy, such as "
+            "missing='drop' or 'impute'."
         )
 
 
-def _check_response(plan: GapPlan) -> None:
+def _check_response(gap_plan: GapPlan) -> None:
     """Refuse a response that has nothing to explain in the rows that the strategy fits."""
-    strategy, design = plan.strategy, plan.dataset.design
-    check_varies_within(plan.dataset, strategy.reached(design) & design.answered)
-    fits_complete_rows = strategy.reach == "complete" or strategy.balances
-    if fits_complete_rows and design.complete.sum() > 1:
-        plan.dataset.response.check(design.outcome.take(design.complete), "in the complete rows")
+    strategy = gap_plan.strategy
+    dataset = gap_plan.dataset
+    design = dataset.design
+    check_varies_within(dataset, strategy.reached(design) & design.answered)
+
+    fits_only_complete_rows = strategy.reach == "complete" or strategy.balances
+    if fits_only_complete_rows and design.complete.sum() > 1:
+        dataset.response.check(design.outcome.take(design.complete), "in the complete rows")

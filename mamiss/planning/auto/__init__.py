@@ -1,1 +1,4 @@
-"""What ``"auto"`` chooses, as tables that docs/automatic.md repeats row for row."""
+"""The tables from which ``"auto"`` chooses the strategy for gaps, the candidates and the method.
+
+docs/automatic.md repeats each table row for row, with its reasons, and a test compares the two.
+"""

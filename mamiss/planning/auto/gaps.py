@@ -1,4 +1,19 @@
-"""What ``missing="auto"`` chooses, and why."""
+"""The tables from which ``missing="auto"`` chooses what to do about gaps (missing values).
+
+In short, a method from a paper keeps that paper's strategy. Otherwise the rows are *balanced*,
+which means that the complete rows are weighted to stand in for the incomplete ones. If something
+rules that out, the gaps are imputed. The last resort is *available cases*, where each candidate is
+fitted on all the rows that have its own terms.
+
+`STRATEGIES` makes the choice, and consults `BALANCING` for any obstacle to balancing. In each table
+the first row that applies decides, and its reason is printed in the summary. docs/automatic.md
+repeats both.
+
+The tables read the counts of a `DataSummary`. There, `rows` counts all the rows, `answered` those
+that have the response, and `complete` those that have the response and every term. `dropouts`
+counts the missing responses in groups that have other responses. `effective_rows` is Kish's
+effective size of the complete rows, ``sum(w)**2 / sum(w**2)`` for their balancing weights w.
+"""
 
 from __future__ import annotations
 
@@ -12,316 +27,203 @@ from ...missing.summary import DataSummary
 from ...spec.capabilities import Option
 from ...weighting import Criterion
 from ...weighting.criteria.jackknife import Jackknife
-from ..combinations import allows
+from ..combinations import is_valid_combination
 from ..request import Call
 from .candidates import may_regularize
-from .shape import WIDE, few_complete, is_table
+from .shape import WIDE_COLUMNS_PER_ROW, few_complete, is_table_of_counts
 from .table import Row, decide, otherwise
 
 # With two complete rows a column, the model with every term has as many residuals as columns.
-FEWEST_ROWS_A_COLUMN = 2
+_MIN_ROWS_PER_COLUMN = 2
+
+# The next three values are judgements, and tests/planning/test_auto.py checks both sides of each.
 # Balancing needs this many complete cases a parameter, times the incomplete rows that each stands
 # for. The noise that it adds grows with both, so a few gaps can be balanced even in small data.
-# The three values here are judgements, and tests/planning/test_auto.py checks both sides of each.
-CASES_A_PARAMETER = 15
+_CASES_PER_PARAMETER = 15
 # Where a term is mostly missing the imputer can invent its slope, so this many cases will do.
-CASES_BESIDE_A_DOUBTFUL_IMPUTER = 7
+_CASES_PER_PARAMETER_IF_MOSTLY_MISSING = 7
 # With so small a share of incomplete rows, imputing within levels is not worth its time.
-FEW_INCOMPLETE = 0.05
+_SMALL_INCOMPLETE_SHARE = 0.05
+
 # A logit of completeness is unstable with few events a column. Five is a rule of thumb.
-ROWS_A_PROPENSITY_COLUMN = 5
-# Weights need a sandwich, for which a small table has too few residuals. Five is a convention.
-FEW_CELLS_A_COLUMN = 5
+_MIN_ROWS_PER_PROPENSITY_COLUMN = 5
+# Weights need a sandwich covariance, for which a small table has too few residuals. Five is a
+# convention.
+_MIN_CELLS_PER_COLUMN = 5
 
 
 class Treatment(Enum):
     """What "auto" can do about gaps."""
 
     NOTHING = auto()
-    BALANCE_RESPONSES = auto()
+    BALANCE_RESPONSES = auto()  # balancing, where only the response has gaps
     BALANCE = auto()
     IMPUTE = auto()
-    AVAILABLE = auto()
-    DROP = auto()
-    WEIGHT_RESPONSE = auto()
-    WEIGHT_ROWS = auto()
+    AVAILABLE = auto()  # available cases
+    DROP = auto()  # leaving out the rows without a response
+    WEIGHT_RESPONSE = auto()  # inverse probability weights, which multiply the response
+    WEIGHT_ROWS = auto()  # inverse probability weights on the rows
     REFUSE = auto()
-
-
-STRATEGIES: list[Row[GapFacts, Treatment]] = [
-    Row(
-        lambda fit: not fit.data.has_gaps,
-        Treatment.NOTHING,
-        "{fit.subject} have no gaps",
-    ),
-    # A paper's method keeps that paper's strategy.
-    Row(
-        lambda fit: fit.by_pattern and fit.data.has_term_gaps and fit.may_use_available,
-        Treatment.AVAILABLE,
-        "each pattern's candidate is fitted on its own rows",
-    ),
-    Row(
-        lambda fit: fit.only_response and fit.uses_hrcp and fit.takes(Option.IPW),
-        Treatment.WEIGHT_RESPONSE,
-        "only the response has gaps, and HRCp was made for that",
-    ),
-    Row(
-        lambda fit: fit.only_response and fit.uses_box and fit.takes(Option.IPW),
-        Treatment.WEIGHT_ROWS,
-        "only the response has gaps, and the box was made for that",
-    ),
-    # If only the response has gaps, imputing adds nothing, except after dropout.
-    Row(
-        lambda fit: fit.only_response and not fit.obstacle,
-        Treatment.BALANCE_RESPONSES,
-        "only the response has gaps",
-    ),
-    Row(
-        lambda fit: fit.only_response and fit.imputes_dropout and fit.data.can_impute,
-        Treatment.IMPUTE,
-        "{fit.obstacle}",
-    ),
-    Row(
-        lambda fit: fit.only_response and fit.imputes_dropout,
-        Treatment.DROP,
-        "{fit.obstacle}; and the data cannot be imputed",
-    ),
-    Row(
-        lambda fit: fit.only_response,
-        Treatment.DROP,
-        "only the response has gaps, and {fit.obstacle}",
-    ),
-    # From here on, some terms have gaps.
-    Row(
-        lambda fit: not fit.obstacle,
-        Treatment.BALANCE,
-        "the {fit.data.complete:,} complete rows can stand for all {fit.data.rows:,}",
-    ),
-    Row(
-        lambda fit: fit.is_wide and fit.may_be_regularized and fit.mostly_complete,
-        Treatment.AVAILABLE,
-        "{fit.data.columns:,} columns are too many to balance or impute",
-    ),
-    Row(
-        lambda fit: fit.is_wide,
-        Treatment.REFUSE,
-        "",
-    ),
-    Row(
-        lambda fit: not fit.may_use_available,
-        Treatment.IMPUTE,
-        "{fit.obstacle}",
-    ),
-    Row(
-        lambda fit: not fit.takes(Option.BALANCE) and fit.few_incomplete,
-        Treatment.AVAILABLE,
-        "{fit.obstacle}, and few rows have gaps",
-    ),
-    Row(
-        lambda fit: fit.has_dependent_rows and not fit.data.has_groups,
-        Treatment.AVAILABLE,
-        "{fit.obstacle}; and without groups=, imputing would take the rows as independent",
-    ),
-    Row(
-        lambda fit: not fit.data.can_impute,
-        Treatment.AVAILABLE,
-        "{fit.obstacle}; and the data cannot be imputed",
-    ),
-    Row(
-        otherwise,
-        Treatment.IMPUTE,
-        "{fit.obstacle}",
-    ),
-]
-
-# The choice is whether the rows can be balanced. The dearest measurements come last.
-BALANCING: list[Row[GapFacts, bool]] = [
-    Row(
-        lambda fit: not fit.takes(Option.BALANCE),
-        False,
-        "a {fit.data.model.name} model takes no row weights",
-    ),
-    Row(
-        lambda fit: fit.data.dropouts,
-        False,
-        "{fit.data.dropouts:,} responses are missing in groups that have others, which may "
-        "predict the gaps",
-    ),
-    Row(
-        lambda fit: (fit.data.absorbs or fit.data.many_strata) and not fit.few_incomplete,
-        False,
-        "weights within small levels would bias the slopes",
-    ),
-    Row(
-        lambda fit: not fit.method_allows("balance"),
-        False,
-        "{fit.criterion.label} weights need unweighted rows",
-    ),
-    Row(
-        lambda fit: fit.cov_type == "nonrobust",
-        False,
-        "cov_type='nonrobust' needs unweighted rows",
-    ),
-    Row(
-        lambda fit: fit.data.complete < FEWEST_ROWS_A_COLUMN * fit.data.parameters + 2,
-        False,
-        "{fit.few_rows}",
-    ),
-    Row(
-        lambda fit: fit.only_response and is_small_table(fit.data),
-        False,
-        "its cells of counts are too few to weight",
-    ),
-    # An imputer could add nothing here, so balancing need only be possible.
-    Row(
-        lambda fit: fit.only_response,
-        True,
-        "",
-    ),
-    Row(
-        lambda fit: fit.data.unmatched,
-        False,
-        "{fit.data.unmatched:,} rows are of a kind that is never complete",
-    ),
-    Row(
-        lambda fit: not fit.has_enough_cases(fit.data.complete),
-        False,
-        "{fit.few_cases}",
-    ),
-    Row(
-        lambda fit: fit.data.too_many_patterns,
-        False,
-        "the patterns of gaps are too many to fit each",
-    ),
-    Row(
-        lambda fit: fit.data.effective_rows < LEAST_EFFECTIVE_SHARE * fit.data.complete,
-        False,
-        "the {fit.data.complete:,} complete rows are unlike the others, and weights would leave "
-        "them worth {fit.data.effective_rows:,.0f}",
-    ),
-    Row(
-        lambda fit: not fit.has_enough_cases(fit.data.effective_rows),
-        False,
-        "{fit.few_cases}",
-    ),
-    Row(otherwise, True, ""),
-]
 
 
 @dataclass(frozen=True)
 class GapFacts:
-    """What the tables above know of a fit.
+    """What the tables `STRATEGIES` and `BALANCING` know of a fit.
 
     Attributes
     ----------
+    data : DataSummary
+        The counts and flags that describe the data. Each is measured only if a row asks for it.
+    call : Call
+        The user's options.
     criterion : Criterion or None
-        The method, or None if that too is still to be chosen.
-    lost_terms : bool
-        Some terms have been left out already, because whole kinds of row lack them.
+        The method that sets the candidates' weights, or None if it is still to be chosen.
+    has_lost_terms : bool
+        Whether some terms have been left out already, because whole kinds of row lack them.
     """
 
     data: DataSummary
     call: Call
     criterion: Criterion | None
-    lost_terms: bool
+    has_lost_terms: bool
 
     @cached_property
     def obstacle(self) -> str | None:
-        """Why the rows are not balanced, or None if nothing stands in the way."""
-        balances = decide(BALANCING, self)
-        return None if balances.choice else balances.reason
+        """The reason why the rows cannot be balanced, or None if they can."""
+        decision = decide(BALANCING, self)
+        return None if decision.choice else decision.reason
+
+    @property
+    def can_balance(self) -> bool:
+        return self.obstacle is None
 
     # The user's other choices
 
     @property
     def cov_type(self) -> str:
+        """The user's `cov_type`, in lower case."""
         return str(self.call.request.cov_type).lower()
 
     @property
-    def by_pattern(self) -> bool:
+    def uses_pattern_candidates(self) -> bool:
+        """Whether the user asked for one candidate for each pattern of gaps."""
         rule = self.call.choices.rule
         return rule is not None and rule.name == "patterns"
 
     @property
     def uses_hrcp(self) -> bool:
+        """Whether the method is the heteroskedasticity-robust Cp."""
         return self.criterion is not None and self.criterion.name == "hrcp"
 
     @property
     def uses_box(self) -> bool:
-        options = None if self.criterion is None else self.criterion.options
+        """Whether the method is the jackknife with weights in [0, 1] that need not sum to one."""
+        if self.criterion is None:
+            return False
+        options = self.criterion.options
         return isinstance(options, Jackknife) and options.constraint == "box"
 
     @property
     def may_be_regularized(self) -> bool:
         """Whether the candidates may be regularized, and so need no more rows than columns."""
-        if (rule := self.call.choices.rule) is not None:
+        rule = self.call.choices.rule
+        if rule is not None:
             return rule.name == "regularized"
         if self.call.request.select or self.call.lists_formulas:
             return False
-        return may_regularize(self.data, None, self.criterion)
+        return may_regularize(self.data, strategy=None, criterion=self.criterion)
 
-    def takes(self, option: Option) -> bool:
+    def model_allows(self, option: Option) -> bool:
         """Return whether the kind of model takes this option."""
         return option not in self.data.model.capabilities.refuses
 
-    def method_allows(self, strategy: str) -> bool:
+    def method_allows(self, strategy_name: str) -> bool:
         """Return whether the method, if there is one yet, is valid with this strategy."""
-        return self.criterion is None or allows(strategy, self.criterion, self.data.model)
+        if self.criterion is None:
+            return True
+        return is_valid_combination(strategy_name, self.criterion, self.data.model)
 
     # The data, judged by the thresholds
 
     @property
     def only_response(self) -> bool:
+        """Whether no term has gaps, so that any gaps are in the response."""
         return not self.data.has_term_gaps
 
     @property
     def is_wide(self) -> bool:
-        return self.data.columns > WIDE * self.data.rows
+        """Whether there are nearly as many columns as rows, or more."""
+        return self.data.columns > WIDE_COLUMNS_PER_ROW * self.data.rows
 
     @property
-    def few_incomplete(self) -> bool:
-        return self.data.incomplete <= FEW_INCOMPLETE * self.data.rows
+    def has_few_incomplete(self) -> bool:
+        return self.data.incomplete <= _SMALL_INCOMPLETE_SHARE * self.data.rows
 
     @property
-    def mostly_complete(self) -> bool:
+    def is_mostly_complete(self) -> bool:
         return not few_complete(self.data.complete, self.data.answered)
 
     @property
-    def imputes_dropout(self) -> bool:
+    def compares_within_levels(self) -> bool:
+        """Whether the model compares rows within the levels of absorbed effects or many strata."""
+        return self.data.absorbs or self.data.many_strata
+
+    @property
+    def has_dropout_to_impute(self) -> bool:
         return self.data.dropouts > 0 and not self.is_wide
 
     @property
     def has_dependent_rows(self) -> bool:
+        """Whether the choice of errors, or several rows for one person, show dependence."""
         return self.cov_type in ("cluster", "hac") or self.data.repeats_people
 
     @property
     def may_use_available(self) -> bool:
         """Whether the complete rows can judge candidates that are fitted on their own rows."""
-        enough = self.data.complete >= FEWEST_ROWS_A_COLUMN * self.data.columns
-        return enough and self.method_allows("available")
+        has_enough_rows = self.data.complete >= _MIN_ROWS_PER_COLUMN * self.data.columns
+        return has_enough_rows and self.method_allows("available")
+
+    @property
+    def has_rows_to_balance(self) -> bool:
+        """Whether there are two complete rows a parameter and two more, as any balancing needs."""
+        return self.data.complete >= _MIN_ROWS_PER_COLUMN * self.data.parameters + 2
+
+    @property
+    def has_uneven_weights(self) -> bool:
+        """Whether balancing weights would cost the complete rows much of their effective size."""
+        return self.data.effective_rows < LEAST_EFFECTIVE_SHARE * self.data.complete
 
     def has_enough_cases(self, effective_rows: float) -> bool:
-        """Return whether complete rows that are worth so many can stand for all the others."""
+        """Return whether complete rows of this effective size can stand for all the others.
+
+        Their *cases* are the fewest of their number, their groups, and twice their events or
+        non-events. Those are reduced in the ratio of the effective size to the number of rows.
+        """
         data = self.data
-        stands_for = data.rows / effective_rows - 1
-        needed = CASES_A_PARAMETER * stands_for
+        n_represented_by_each = data.rows / effective_rows - 1
+        needed_per_parameter = _CASES_PER_PARAMETER * n_represented_by_each
         if data.has_mostly_missing_term:
-            needed = min(needed, CASES_BESIDE_A_DOUBTFUL_IMPUTER)
-        cases = data.complete_cases
+            needed_per_parameter = min(needed_per_parameter, _CASES_PER_PARAMETER_IF_MOSTLY_MISSING)
+
+        n_cases = data.complete_cases
         if data.has_groups:
-            cases = min(cases, data.complete_units)
-        return cases * effective_rows / data.complete >= needed * data.parameters
+            n_cases = min(n_cases, data.complete_units)
+        effective_cases = n_cases * effective_rows / data.complete
+        return effective_cases >= needed_per_parameter * data.parameters
 
-    # Parts of the reasons
+    # Phrases for the reasons
 
     @property
-    def subject(self) -> str:
-        if self.lost_terms:
+    def remaining_data(self) -> str:
+        """The subject of "... have no gaps", which admits what has been left out."""
+        if self.has_lost_terms:
             return "the terms that remain"
-        return "the rows that remain" if self.data.lost_rows else "the data"
+        if self.data.lost_rows:
+            return "the rows that remain"
+        return "the data"
 
     @property
-    def few_rows(self) -> str:
+    def too_few_rows(self) -> str:
         data = self.data
         return (
             f"only {data.complete:,} of {data.rows:,} rows are complete, "
@@ -329,7 +231,7 @@ class GapFacts:
         )
 
     @property
-    def few_cases(self) -> str:
+    def too_few_cases(self) -> str:
         """The count of whichever is scarcest among the complete rows: groups, events or rows."""
         data = self.data
         if data.has_groups and data.complete_units < data.complete_cases:
@@ -338,17 +240,200 @@ class GapFacts:
                 f"for {data.columns:,} columns"
             )
         if data.complete_cases < data.complete:
-            return f"{self.few_rows}, and they have only {data.complete_cases / 2:,.0f} events"
-        return self.few_rows
+            n_events = data.complete_cases / 2  # An event counts as two cases.
+            return f"{self.too_few_rows}, and they have only {n_events:,.0f} events"
+        return self.too_few_rows
+
+
+STRATEGIES: list[Row[GapFacts, Treatment]] = [
+    Row(
+        applies=lambda facts: not facts.data.has_gaps,
+        choice=Treatment.NOTHING,
+        reason="{facts.remaining_data} have no gaps",
+    ),
+    # A paper's method keeps that paper's strategy.
+    Row(
+        applies=lambda facts: (
+            facts.uses_pattern_candidates and facts.data.has_term_gaps and facts.may_use_available
+        ),
+        choice=Treatment.AVAILABLE,
+        reason="each pattern's candidate is fitted on its own rows",
+    ),
+    Row(
+        applies=lambda facts: (
+            facts.only_response and facts.uses_hrcp and facts.model_allows(Option.IPW)
+        ),
+        choice=Treatment.WEIGHT_RESPONSE,
+        reason="only the response has gaps, and HRCp was made for that",
+    ),
+    Row(
+        applies=lambda facts: (
+            facts.only_response and facts.uses_box and facts.model_allows(Option.IPW)
+        ),
+        choice=Treatment.WEIGHT_ROWS,
+        reason="only the response has gaps, and the jackknife's box constraint was made for that",
+    ),
+    # If only the response has gaps, imputing adds nothing, except after dropout.
+    Row(
+        applies=lambda facts: facts.only_response and facts.can_balance,
+        choice=Treatment.BALANCE_RESPONSES,
+        reason="only the response has gaps",
+    ),
+    Row(
+        applies=lambda facts: (
+            facts.only_response and facts.has_dropout_to_impute and facts.data.can_impute
+        ),
+        choice=Treatment.IMPUTE,
+        reason="{facts.obstacle}",
+    ),
+    Row(
+        applies=lambda facts: facts.only_response and facts.has_dropout_to_impute,
+        choice=Treatment.DROP,
+        reason="{facts.obstacle}; and the data cannot be imputed",
+    ),
+    Row(
+        applies=lambda facts: facts.only_response,
+        choice=Treatment.DROP,
+        reason="only the response has gaps, and {facts.obstacle}",
+    ),
+    # From here on, some terms have gaps.
+    Row(
+        applies=lambda facts: facts.can_balance,
+        choice=Treatment.BALANCE,
+        reason=(
+            "the {facts.data.complete:,} complete rows can stand for all {facts.data.rows:,} "
+            "when weighted"
+        ),
+    ),
+    Row(
+        applies=lambda facts: (
+            facts.is_wide and facts.may_be_regularized and facts.is_mostly_complete
+        ),
+        choice=Treatment.AVAILABLE,
+        reason="{facts.data.columns:,} columns are too many to balance or impute",
+    ),
+    Row(
+        applies=lambda facts: facts.is_wide,
+        choice=Treatment.REFUSE,
+    ),
+    # The gaps are imputed, with three exceptions in which available cases serve if they may.
+    Row(
+        applies=lambda facts: not facts.may_use_available,
+        choice=Treatment.IMPUTE,
+        reason="{facts.obstacle}",
+    ),
+    Row(
+        applies=lambda facts: not facts.model_allows(Option.BALANCE) and facts.has_few_incomplete,
+        choice=Treatment.AVAILABLE,
+        reason="{facts.obstacle}, and few rows have gaps",
+    ),
+    Row(
+        applies=lambda facts: facts.has_dependent_rows and not facts.data.has_groups,
+        choice=Treatment.AVAILABLE,
+        reason="{facts.obstacle}; and without groups=, imputing would take the rows as independent",
+    ),
+    Row(
+        applies=lambda facts: not facts.data.can_impute,
+        choice=Treatment.AVAILABLE,
+        reason="{facts.obstacle}; and the data cannot be imputed",
+    ),
+    Row(
+        applies=otherwise,
+        choice=Treatment.IMPUTE,
+        reason="{facts.obstacle}",
+    ),
+]
+
+# The choice is whether the rows can be balanced. The costliest measurements come last.
+BALANCING: list[Row[GapFacts, bool]] = [
+    Row(
+        applies=lambda facts: not facts.model_allows(Option.BALANCE),
+        choice=False,
+        reason="a {facts.data.model.name} model takes no row weights",
+    ),
+    Row(
+        applies=lambda facts: facts.data.dropouts > 0,
+        choice=False,
+        reason=(
+            "{facts.data.dropouts:,} responses are missing in groups that have others, which may "
+            "predict the gaps"
+        ),
+    ),
+    Row(
+        applies=lambda facts: facts.compares_within_levels and not facts.has_few_incomplete,
+        choice=False,
+        reason="balancing weights within small levels would bias the slopes",
+    ),
+    Row(
+        applies=lambda facts: not facts.method_allows("balance"),
+        choice=False,
+        reason="{facts.criterion.label} weights need unweighted rows",
+    ),
+    Row(
+        applies=lambda facts: facts.cov_type == "nonrobust",
+        choice=False,
+        reason="cov_type='nonrobust' needs unweighted rows",
+    ),
+    Row(
+        applies=lambda facts: not facts.has_rows_to_balance,
+        choice=False,
+        reason="{facts.too_few_rows}",
+    ),
+    Row(
+        applies=lambda facts: facts.only_response and is_small_table(facts.data),
+        choice=False,
+        reason="the table of counts has too few cells to weight",
+    ),
+    # An imputer could add nothing here, so balancing need only be possible.
+    Row(
+        applies=lambda facts: facts.only_response,
+        choice=True,
+    ),
+    # Weights cannot extrapolate to rows that resemble no complete row, and an imputer can.
+    Row(
+        applies=lambda facts: facts.data.unmatched > 0,
+        choice=False,
+        reason="{facts.data.unmatched:,} rows are of a kind that is never complete",
+    ),
+    # The cases are counted first as if the weights were equal, which needs no weights.
+    Row(
+        applies=lambda facts: not facts.has_enough_cases(facts.data.complete),
+        choice=False,
+        reason="{facts.too_few_cases}",
+    ),
+    Row(
+        applies=lambda facts: facts.data.too_many_patterns,
+        choice=False,
+        reason="there are too many patterns of gaps to balance the rows",
+    ),
+    Row(
+        applies=lambda facts: facts.has_uneven_weights,
+        choice=False,
+        reason=(
+            "the {facts.data.complete:,} complete rows are unlike the others, and weights would "
+            "cut their effective size to {facts.data.effective_rows:,.0f}"
+        ),
+    ),
+    Row(
+        applies=lambda facts: not facts.has_enough_cases(facts.data.effective_rows),
+        choice=False,
+        reason="{facts.too_few_cases}",
+    ),
+    Row(applies=otherwise, choice=True),
+]
 
 
 def is_small_table(data: DataSummary) -> bool:
-    """Return whether the complete rows are cells of counts, and too few for a sandwich."""
-    return data.complete < FEW_CELLS_A_COLUMN * data.columns and is_table(data)
+    """Return whether the complete rows are cells of counts, and too few for robust errors."""
+    return data.complete < _MIN_CELLS_PER_COLUMN * data.columns and is_table_of_counts(data)
 
 
-def response_weighting(data: DataSummary, apply_to: str) -> IPW:
-    """Return inverse probability weighting, with a penalty if either kind of row is scarce."""
-    columns = data.columns + data.absorbed_levels
-    is_scarce = min(data.complete, data.incomplete) < ROWS_A_PROPENSITY_COLUMN * columns
+def default_ipw(data: DataSummary, apply_to: str) -> IPW:
+    """Return the options of inverse probability weighting for missing responses.
+
+    The logit of completeness is penalised if the complete or the incomplete rows are scarce.
+    """
+    n_columns = data.columns + data.absorbed_levels
+    n_rarer_rows = min(data.complete, data.incomplete)
+    is_scarce = n_rarer_rows < _MIN_ROWS_PER_PROPENSITY_COLUMN * n_columns
     return IPW(apply_to=apply_to, penalty="scad" if is_scarce else None)

@@ -1,4 +1,14 @@
-"""What ``method="auto"`` chooses, and why."""
+"""The tables from which ``method="auto"`` chooses how the candidates are weighted.
+
+`IMPLIED_METHODS` is read first of all, because a method that the model or the user's candidates
+imply also steers the other automatic choices. If it implies none, `METHODS` is read last, once the
+strategy for gaps and the candidates are known. In each table the first row that applies decides,
+and its reason is printed in the summary. docs/automatic.md repeats both.
+
+A `Criterion` is a method as the pipeline runs it. Among the methods, "cv" is cross-validation, "kl"
+is a penalised deviance that estimates the Kullback-Leibler loss, "hrcp" is the
+heteroskedasticity-robust Cp, and "focus" minimises the error of one coefficient.
+"""
 
 from __future__ import annotations
 
@@ -21,121 +31,140 @@ from ...weighting.criteria.kl import KL, kl
 from ..request import Call
 from .table import Decision, Row, decide, otherwise
 
-# These settle the method before the strategy and the candidates are chosen, which then suit it.
-IMPLIED_METHODS: list[Row[Call, str | None]] = [
-    Row(
-        lambda fit: fit.dataset.coding.formula.instrumented,
-        "focus",
-        "with instruments, fit is no guide to the effect",
-    ),
-    Row(
-        lambda fit: _needs_information_criterion(fit.choices.rule),
-        "bic",
-        "these candidates need an information criterion",
-    ),
-    Row(otherwise, None, ""),
-]
-
-METHODS: list[Row[MethodFacts, str]] = [
-    Row(
-        lambda fit: fit.regularized,
-        "cv",
-        "its folds repeat the search",
-    ),
-    Row(
-        lambda fit: fit.strategy.balances,
-        "kl",
-        "the default for balanced rows, with Takeuchi's count",
-    ),
-    Row(
-        lambda fit: fit.data.has_named_groups and not fit.unseen,
-        "cv",
-        "the default with groups, which its folds keep whole",
-    ),
-    Row(
-        lambda fit: fit.data.absorbs and not fit.strategy.rescales_response,
-        "kl",
-        "the default with absorbed effects",
-    ),
-    Row(
-        lambda fit: not fit.model.least_squares and fit.model.additive_errors,
-        "kl",
-        "the default outside least squares",
-    ),
-    Row(
-        lambda fit: not fit.model.least_squares,
-        "kl",
-        "the default outside linear models",
-    ),
-    Row(
-        lambda fit: fit.strategy.name == "zero",
-        "mallows",
-        "the default for this treatment of gaps",
-    ),
-    Row(
-        lambda fit: fit.strategy.rescales_response,
-        "hrcp",
-        "the default for this treatment of gaps",
-    ),
-    Row(
-        otherwise,
-        "jackknife",
-        "the default for linear models",
-    ),
-]
-
 
 @dataclass(frozen=True)
 class MethodFacts:
-    """What the table of methods knows of a fit.
+    """What the table `METHODS` knows of a fit.
 
     Attributes
     ----------
-    unseen : list of str
-        The optional terms that a fit without a group knows nothing of.
-    regularized : bool
-        The candidates are regularized.
+    data : DataSummary
+        The counts and flags that describe the data.
+    strategy : Strategy
+        The treatment of missing values.
+    single_group_terms : sequence of str
+        The optional terms that belong to single groups, as each state's own trend does. A fit
+        without the group knows nothing of such a term, so cross-validation cannot judge it.
+    is_regularized : bool
+        Whether the candidates are the small models and ridge fits of a regularized search.
     """
 
     data: DataSummary
     strategy: Strategy
-    unseen: Sequence[str]
-    regularized: bool = False
+    single_group_terms: Sequence[str]
+    is_regularized: bool = False
 
     @property
     def model(self) -> Capabilities:
+        """The properties of the kind of model."""
         return self.data.model.capabilities
 
 
+IMPLIED_METHODS: list[Row[Call, str | None]] = [
+    Row(
+        applies=lambda call: bool(call.dataset.coding.formula.instrumented),
+        choice="focus",
+        reason="with instruments, goodness of fit is no guide to the effect",
+    ),
+    Row(
+        applies=lambda call: _needs_information_criterion(call.choices.rule),
+        choice="bic",
+        reason="these candidates need an information criterion",
+    ),
+    Row(applies=otherwise, choice=None),
+]
+
+METHODS: list[Row[MethodFacts, str]] = [
+    Row(
+        applies=lambda facts: facts.is_regularized,
+        choice="cv",
+        reason="the search for regularized candidates is repeated in each fold",
+    ),
+    Row(
+        applies=lambda facts: facts.strategy.balances,
+        choice="kl",
+        reason="the default for balanced rows, with Takeuchi's count of the parameters",
+    ),
+    Row(
+        applies=lambda facts: facts.data.has_named_groups and not facts.single_group_terms,
+        choice="cv",
+        reason="the default with groups, each of which is held out as a whole",
+    ),
+    Row(
+        applies=lambda facts: facts.data.absorbs and not facts.strategy.rescales_response,
+        choice="kl",
+        reason="the default with absorbed effects",
+    ),
+    # This row differs from the next only in its reason, which must suit a linear mixed model.
+    Row(
+        applies=lambda facts: not facts.model.least_squares and facts.model.additive_errors,
+        choice="kl",
+        reason="the default outside least squares",
+    ),
+    Row(
+        applies=lambda facts: not facts.model.least_squares,
+        choice="kl",
+        reason="the default outside linear models",
+    ),
+    Row(
+        applies=lambda facts: facts.strategy.name == "zero",
+        choice="mallows",
+        reason="the default under missing='zero'",
+    ),
+    Row(
+        applies=lambda facts: facts.strategy.rescales_response,
+        choice="hrcp",
+        reason="the default when the response has inverse probability weights",
+    ),
+    Row(
+        applies=otherwise,
+        choice="jackknife",
+        reason="the default for linear models",
+    ),
+]
+
+
 def implied_method(call: Call) -> Decision[Criterion] | None:
-    """Return the method that the model or the user's candidates imply, if they imply one."""
+    """Return the method that the model or the user's candidates imply, or None."""
     decision = decide(IMPLIED_METHODS, call)
     if decision.choice is None:
         return None
     if decision.choice == "focus":
-        return Decision(criterion_of(_instrumented_focus(call.dataset.coding)), decision.reason)
-    return Decision(criterion_of(decision.choice), decision.reason)
+        criterion = criterion_of(_focus_on_instrumented_term(call.dataset.coding))
+    else:
+        criterion = criterion_of(decision.choice)
+    return Decision(criterion, decision.reason)
 
 
-def choose_method(fit: MethodFacts) -> Decision[Criterion]:
-    """Return what sets the weights, where nothing has implied it."""
-    decision = decide(METHODS, fit)
+def choose_method(facts: MethodFacts) -> Decision[Criterion]:
+    """Return the method for a fit in which nothing has implied one."""
+    decision = decide(METHODS, facts)
     criterion = criterion_of(decision.choice)
-    # Takeuchi's count, which balanced rows have, allows for dispersion already.
-    if criterion.name == "kl" and fit.model.rescales_deviance and not fit.strategy.balances:
+
+    # Overdispersed counts would get too many terms, so their deviance is divided by the
+    # dispersion. Balanced rows use Takeuchi's count of the parameters, which allows for it already.
+    if criterion.name == "kl" and facts.model.rescales_deviance and not facts.strategy.balances:
         criterion = replace(criterion, weigh=partial(kl, KL(), dispersed=True))
-    if fit.data.has_named_groups and fit.unseen and not fit.regularized:
-        reason = f"{listing(fit.unseen, 3)} belongs to single groups, so folds cannot judge it"
+
+    # A user who gave groups expects cross-validation, and is told what ruled it out.
+    if facts.data.has_named_groups and facts.single_group_terms and not facts.is_regularized:
+        names = listing(facts.single_group_terms, most=3)
+        reason = f"{names} belongs to single groups, so cross-validation cannot judge it"
         return Decision(criterion, reason)
     return Decision(criterion, decision.reason)
 
 
 def _needs_information_criterion(rule: Rule | None) -> bool:
-    return rule is not None and (rule.name == "sampled" or rule.expected_terms is not None)
+    """Return whether the user's candidates are sampled, or have a prior on their size."""
+    if rule is None:
+        return False
+    return rule.name == "sampled" or rule.expected_terms is not None
 
 
-def _instrumented_focus(coding: Coding) -> Focus:
-    """Return the focus on the first instrumented term, or on the first of its columns."""
+def _focus_on_instrumented_term(coding: Coding) -> Focus:
+    """Return a focus on the first instrumented term, or on its first column if it has several."""
     term = coding.formula.instrumented[0]
     columns = np.flatnonzero(coding.term_of == coding.formula.terms.index(term))
-    return Focus(coding.names[columns[0]] if len(columns) > 1 else term_name(term))
+    if len(columns) > 1:
+        return Focus(coding.names[columns[0]])
+    return Focus(term_name(term))

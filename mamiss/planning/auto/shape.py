@@ -1,48 +1,60 @@
-"""The judgements of the data's shape that several tables share."""
+"""Judgements of the data's shape, such as "too many columns", which several tables of "auto" share.
+
+They read the counts of a `DataSummary`. There, `rows` counts all the rows, `answered` those that
+have the response, and `complete` those that have the response and every term. *Regularized*
+candidates are small models and ridge fits, which can be used when the rows are few.
+"""
 
 from __future__ import annotations
 
 from ...missing.sample import Strategy
 from ...missing.summary import DataSummary
 
-# Beyond this many columns a row, the model with every term has few residuals left to be judged
-# by. The value is a convention.
-WIDE = 0.75
-# Below half, a criterion on the complete rows passes over most of the rows with a response.
-LEAST_COMPLETE_SHARE = 0.5
+# Beyond this many columns for each row, the model with every term has few residuals left to be
+# judged by. The value is a convention.
+WIDE_COLUMNS_PER_ROW = 0.75
+# Below half, a criterion on the complete rows ignores most of the rows that have a response.
+_MIN_COMPLETE_SHARE = 0.5
 # This admits a table of four factors, which has 16 terms with all its interactions.
-MOST_TABLE_TERMS = 16
+_MAX_TABLE_TERMS = 16
 # This admits a table that lacks half of its cells, whose saturated model has two columns a row.
-MOST_COLUMNS_A_CELL = 2
-# So many columns are the limit of a regularized search that nobody asked for, to bound its time.
-MOST_REGULARIZED_COLUMNS = 1000
+_MAX_COLUMNS_PER_CELL = 2
+# This round figure bounds the time of a regularized search that the user did not ask for.
+_MAX_REGULARIZED_COLUMNS = 1000
 
 
-def few_complete(complete: int, answered: int) -> bool:
-    """Return whether the complete rows are few among those that have a response."""
-    return complete < LEAST_COMPLETE_SHARE * answered
+def few_complete(n_complete: int, n_answered: int) -> bool:
+    """Return whether the complete rows are few among the `n_answered` that have a response."""
+    return n_complete < _MIN_COMPLETE_SHARE * n_answered
 
 
-def is_table(data: DataSummary) -> bool:
-    """Return whether the rows are cells of many cases, so that a column for each is no excess."""
-    return data.terms <= MOST_TABLE_TERMS and data.counts_cells
+def is_table_of_counts(data: DataSummary) -> bool:
+    """Return whether the rows are the cells of a contingency table.
+
+    Each cell holds many cases, so even a model with a column for each row is not too large.
+    """
+    return data.terms <= _MAX_TABLE_TERMS and data.counts_cells
 
 
 def suits_regularizing(data: DataSummary) -> bool:
     """Return whether "auto" would consider regularized candidates for data of this shape."""
-    return data.columns <= MOST_REGULARIZED_COLUMNS and not is_table(data)
+    return data.columns <= _MAX_REGULARIZED_COLUMNS and not is_table_of_counts(data)
 
 
-def usable_rows(data: DataSummary, strategy: Strategy) -> int:
-    """Return the number of rows on which this strategy can fit a candidate."""
+def count_usable_rows(data: DataSummary, strategy: Strategy) -> int:
+    """Return the number of rows on which a candidate can be fitted under a strategy for gaps."""
     if strategy.balances:
         return data.complete
-    return data.rows if strategy.imputes else data.answered
+    if strategy.imputes:
+        return data.rows
+    return data.answered
 
 
 def is_wide(data: DataSummary, strategy: Strategy) -> bool:
-    """Return whether there are nearly as many columns as usable rows."""
-    rows = usable_rows(data, strategy)
-    if data.columns <= WIDE * rows:
+    """Return whether there are nearly as many columns as usable rows, or more."""
+    n_rows = count_usable_rows(data, strategy)
+    if data.columns <= WIDE_COLUMNS_PER_ROW * n_rows:
         return False
-    return not (is_table(data) and data.columns <= MOST_COLUMNS_A_CELL * rows)
+    if is_table_of_counts(data):
+        return data.columns > _MAX_COLUMNS_PER_CELL * n_rows
+    return True
