@@ -1,4 +1,20 @@
-"""The formula's columns as the flexible candidates see them: clipped, ranked and filled."""
+"""Prepare the formula's columns for the flexible candidates: clip, rank, scale and fill them.
+
+This is the first step of flexible averaging. `Inputs.learn` looks at the fitted rows, and `read`
+and `versions` then treat any rows in the same way:
+
+1. A categorical gets a dummy for every level, and columns that are constant are dropped.
+2. Each column is clipped to its range in the fitted rows.
+3. The columns are taken in two *versions*. One has the values of the numeric columns, and the other
+   their ranks. A column with two values counts as a dummy, and has no ranks.
+4. Each version is scaled, and its gaps (NaN) are filled with their conditional means under a
+   multivariate normal model.
+5. *Indicators* record where the gaps were, since the fact that a value is missing may predict the
+   response. Terms that always go missing together share one.
+
+Nothing here reads the response, so a new row is treated just as a fitted one was. `basis.py` builds
+the features from the result.
+"""
 
 from __future__ import annotations
 
@@ -14,71 +30,156 @@ from ..exceptions import MamissError
 from ..formula.coding import Coding
 from ..missing.imputation.classic.em import Gaps, Normal, fit_normal
 
-_QUANTILES, _RIDGE_ROWS, _TOLERANCE = 33, 3.0, 1e-2
-_FEWEST_ROWS = 3
+# Ranks are interpolated between this many quantiles, which cut a column into 32 equal parts. That
+# is close to the exact ranks, and a fitted model need not keep the whole column.
+_N_QUANTILES = 33
+
+# The normal model's covariance is shrunk by this many rows' worth of an identity matrix, which
+# keeps it invertible although a factor's dummies sum to one.
+_RIDGE_ROWS = 3.0
+# The tolerance of its EM algorithm is loose, which saves time. The fillings are only predictors.
+_EM_TOLERANCE = 1e-2
+
+# A gap needs this many rows to get an indicator, and a level to be filled in. From fewer, too
+# little is left to learn an effect when one of them is held out.
+_MIN_ROWS = 3
+
+# A column is constant if its range is under this share of its size, as rounding alone could cause.
+_CONSTANT_TOLERANCE = 1e-12
+# Values tie if they differ by under this share of the column's range.
+_TIE_TOLERANCE = 1e-10
+
+# For each numeric column's position, some of its quantiles and their mid-ranks from zero to one.
+Knots = Mapping[int, tuple[Floats, Floats]]
 
 
 class Versions(NamedTuple):
-    """The filled values (n, k), their filled ranks (n, k) and the centred indicators (n, g)."""
+    """Some rows' columns in both versions, without gaps, and the indicators of the gaps.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_rows, n_columns)
+        The scaled and filled values.
+    ranks : ndarray of shape (n_rows, n_columns)
+        The same, with ranks in place of the numeric columns' values.
+    indicators : ndarray of shape (n_rows, n_indicators)
+        The centred indicators of the gaps.
+    """
 
     values: Floats
     ranks: Floats
     indicators: Floats
 
     def take(self, rows: slice) -> Versions:
-        return Versions(*(version[rows] for version in self))
+        """Return a view of some of the rows."""
+        return Versions(self.values[rows], self.ranks[rows], self.indicators[rows])
 
     def coordinates(self, ranked: bool) -> Floats:
-        return np.hstack([self.ranks if ranked else self.values, self.indicators])
+        """Return the ranks or the values, with the indicators as further columns."""
+        columns = self.ranks if ranked else self.values
+        return np.hstack([columns, self.indicators])
 
 
-@dataclass(frozen=True)
-class Columns:
-    """Reads a design, with a dummy for every level, so that no reference level matters.
+class TermColumns(NamedTuple):
+    """The columns that one term has in the formula's design matrix.
 
     Attributes
     ----------
-    parts : for each term, its columns of the design, and the contrasts of a categorical.
+    term : int
+        The term's position in the formula.
+    positions : ndarray of int of shape (n_term_columns,)
+        The positions of its columns.
+    contrasts : ndarray of shape (n_levels, n_term_columns), or None
+        For a categorical with over two levels, the values of those columns at each level.
     """
 
-    parts: tuple[tuple[int, Ints, Floats | None], ...]
+    term: int
+    positions: Ints
+    contrasts: Floats | None
+
+
+@dataclass(frozen=True)
+class DummyCoding:
+    """A recoding of the design matrix with a dummy for every level, and no intercept.
+
+    The penalty then treats all levels alike, so neither the reference level nor the contrasts
+    matter. `parts` describes the design's columns, term by term.
+    """
+
+    parts: tuple[TermColumns, ...]
 
     @classmethod
-    def of(cls, coding: Coding) -> Columns:
+    def of(cls, coding: Coding) -> DummyCoding:
+        """Return the recoding of the design matrix that `coding` builds."""
         parts = []
         for t, term in enumerate(coding.formula.terms):
-            columns = np.flatnonzero(coding.term_of == t)
-            if term != coding.formula.constant and len(columns):
-                categorical = len(term) == 1 and len(coding.levels.get(term[0], ())) > 2
-                parts.append((t, columns, coding.subterms[t][0][0][1] if categorical else None))
+            positions = np.flatnonzero(coding.term_of == t)
+            if term == coding.formula.constant or len(positions) == 0:
+                continue
+
+            contrasts = None
+            is_main_effect = len(term) == 1
+            if is_main_effect and len(coding.levels.get(term[0], ())) > 2:
+                # A main effect has one subterm, which has one factor.
+                _, contrasts = coding.subterms[t][0][0]
+            parts.append(TermColumns(t, positions, contrasts))
         return cls(tuple(parts))
 
     @cached_property
-    def terms(self) -> Ints:
-        """(d,) the term of each column."""
-        widths = [len(columns if codes is None else codes) for _, columns, codes in self.parts]
-        return np.repeat([t for t, _, _ in self.parts], widths).astype(int)
+    def term_of_column(self) -> Ints:
+        """The position in the formula of each recoded column's term."""
+        terms = []
+        for term, positions, contrasts in self.parts:
+            n_columns = len(positions) if contrasts is None else len(contrasts)
+            terms.extend([term] * n_columns)
+        return np.array(terms, dtype=int)
 
-    def read(self, X: Floats) -> Floats:
-        """(n, d) from the design's columns. Both have NaN in the gaps."""
-        found = [X[:, :0]]
-        for _, columns, contrasts in self.parts:
-            values = X[:, columns]
+    def recode(self, design_matrix: Floats) -> Floats:
+        """Return the recoded columns. They have NaN in the gaps, as the design matrix has."""
+        blocks = [design_matrix[:, :0]]  # There may be no other block.
+        for _, positions, contrasts in self.parts:
+            values = design_matrix[:, positions]
             if contrasts is not None:
-                distances = (contrasts**2).sum(axis=1) - 2 * values @ contrasts.T
-                dummies = np.argmin(distances, axis=1)[:, None] == np.arange(len(contrasts))
-                values = dummies + 0 * values[:, :1]
-            found.append(values)
-        return np.hstack(found)
+                values = _dummies_from_contrasts(values, contrasts)
+            blocks.append(values)
+        return np.hstack(blocks)
+
+
+def _dummies_from_contrasts(values: Floats, contrasts: Floats) -> Floats:
+    """Return a dummy for each level, given the columns in which a categorical is coded.
+
+    A row's level is the one whose row of `contrasts` is nearest to the row's `values`.
+    """
+    # These are squared distances, less the row's own squared length, which all levels share.
+    distances = (contrasts**2).sum(axis=1) - 2 * values @ contrasts.T
+    codes = np.argmin(distances, axis=1)
+    is_level = codes[:, None] == np.arange(len(contrasts))
+    nan_in_gaps = 0 * values[:, :1]
+    return is_level + nan_in_gaps
 
 
 @dataclass(frozen=True)
 class Filling:
-    """Scales columns, and fills their gaps with conditional means under a normal model.
+    """A scaling of the columns, and a normal model that fills their gaps with conditional means.
 
-    `factors` are the dummies of each categorical, with the shares of its levels. Those of rare
-    levels are zero, or the filled rows would learn an effect for one while its row is held out.
-    For the same reason, `usual` fills a lone dummy that has a rare value; elsewhere it is NaN.
+    A rare level is never filled in. Otherwise the filled rows would learn an effect for it while
+    its own row is held out.
+
+    Attributes
+    ----------
+    centre, scale : ndarray of shape (n_columns,)
+        The means and standard deviations that turn the columns into z-scores.
+    normal : Normal
+        The mean and covariance of the z-scores.
+    unit : ndarray of shape (n_columns,)
+        What the z-scores are multiplied by in the end. It is one for a numeric column, and makes
+        a dummy step by two.
+    factors : tuple of (positions, shares)
+        For each categorical, the positions of its dummies and the shares of its levels. The shares
+        of rare levels are zero.
+    usual : ndarray of shape (n_columns,)
+        For a lone dummy of which one value is rare, the z-score of the other value, which fills
+        all its gaps. It is NaN for any other column.
     """
 
     centre: Floats
@@ -89,114 +190,234 @@ class Filling:
     usual: Floats
 
     @classmethod
-    def learn(cls, X: Floats, numeric: Mask, dummies: Sequence[Ints]) -> Filling:
+    def learn(cls, X: Floats, is_numeric: Mask, dummy_sets: Sequence[Ints]) -> Filling:
+        """Estimate the scaling and the normal model.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n_rows, n_columns)
+            The columns, with NaN in the gaps.
+        is_numeric : ndarray of bool of shape (n_columns,)
+            Whether each column has over two values.
+        dummy_sets : sequence of ndarray of int
+            For each categorical, the positions of its dummies.
+        """
         Z, centre, scale = standardize(X)
-        normal = fit_normal(Z, np.ones(len(Z)), _RIDGE_ROWS, _TOLERANCE)
+        row_counts = np.ones(len(Z))
+        normal = fit_normal(Z, row_counts, _RIDGE_ROWS, _EM_TOLERANCE)
+
         # A dummy steps by two, like a number from one deviation below its mean to one above.
         # Standardised, a rare level would escape the penalty.
-        low, high = np.fmin.reduce(X, axis=0), np.fmax.reduce(X, axis=0)
-        unit = np.where(numeric, 1.0, 2 * scale / (high - low))
-        counts = [np.nansum(X[:, columns], axis=0) for columns in dummies]
-        counts = [found * (found >= min(_FEWEST_ROWS, found.max())) for found in counts]
-        factors = tuple((at, n / n.sum()) for at, n in zip(dummies, counts, strict=True))
-        below, above = (np.equal(X, end).sum(axis=0) for end in (low, high))
-        rare = ~numeric & (np.minimum(below, above) < _FEWEST_ROWS) & (below != above)
-        usual = np.where(rare, np.where(below > above, low, high), np.nan)
-        for columns in dummies:
-            usual[columns] = np.nan
-        return cls(centre, scale, normal, unit, factors, (usual - centre) / scale)
+        low, high = _column_ranges(X)
+        unit = np.where(is_numeric, 1.0, 2 * scale / (high - low))
 
-    def __call__(self, X: Floats, held: Floats | None = None) -> Floats:
+        factors = tuple((dummies, _level_shares(X[:, dummies])) for dummies in dummy_sets)
+
+        n_low = (low == X).sum(axis=0)
+        n_high = (high == X).sum(axis=0)
+        has_rare_value = ~is_numeric & (np.minimum(n_low, n_high) < _MIN_ROWS) & (n_low != n_high)
+        commoner_value = np.where(n_low > n_high, low, high)
+        usual_value = np.where(has_rare_value, commoner_value, np.nan)
+        for dummies in dummy_sets:  # Their rare levels are dealt with by their shares.
+            usual_value[dummies] = np.nan
+
+        return cls(
+            centre=centre,
+            scale=scale,
+            normal=normal,
+            unit=unit,
+            factors=factors,
+            usual=(usual_value - centre) / scale,
+        )
+
+    def __call__(self, X: Floats, fixed_fillings: Floats | None = None) -> Floats:
+        """Return the scaled and filled columns, of the same shape as `X`.
+
+        If `fixed_fillings` is given, it is an earlier result for these rows, and each gap keeps the
+        value that it has there.
+        """
         Z = (X - self.centre) / self.scale
-        if held is not None:
-            return np.where(np.isnan(Z), held, Z * self.unit)
+        if fixed_fillings is not None:
+            return np.where(np.isnan(Z), fixed_fillings, Z * self.unit)
+
         Z = np.where(np.isnan(Z), self.usual, Z)
         if np.isnan(Z).any():
+            # `condition` returns deviations from the mean, with their expectations in the gaps.
             Z = Gaps(np.isnan(Z)).condition(Z, self.normal)[0] + self.normal.mean
-        for columns, shares in self.factors:
-            gaps = np.ix_(np.isnan(X[:, columns[0]]), columns)
-            chances = (Z[gaps] * self.scale[columns] + self.centre[columns]) * (shares > 0)
-            chances += (1 - chances.sum(axis=1, keepdims=True)) * shares
-            Z[gaps] = (chances - self.centre[columns]) / self.scale[columns]
+
+        # The conditional means of a factor's dummies are the probabilities of its levels. Those of
+        # rare levels are set to zero, and the other levels make up the sum by their shares.
+        for dummies, shares in self.factors:
+            lacks_factor = np.isnan(X[:, dummies[0]])
+            gaps = np.ix_(lacks_factor, dummies)
+            centre = self.centre[dummies]
+            scale = self.scale[dummies]
+
+            probabilities = (Z[gaps] * scale + centre) * (shares > 0)
+            shortfall = 1 - probabilities.sum(axis=1, keepdims=True)
+            probabilities += shortfall * shares
+            Z[gaps] = (probabilities - centre) / scale
         return Z * self.unit
+
+
+def _level_shares(dummies: Floats) -> Floats:
+    """Return the shares of a factor's levels, among the rows whose level is not rare.
+
+    If all the levels are rare, the commonest ones count.
+    """
+    counts = np.nansum(dummies, axis=0)
+    is_common = counts >= min(_MIN_ROWS, counts.max())
+    common_counts = np.where(is_common, counts, 0.0)
+    return common_counts / common_counts.sum()
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """What was learnt of the columns. Nothing here depends on the response.
+    """What was learnt of the columns from the fitted rows.
 
     Attributes
     ----------
-    varying : (d,) the columns that are not constant; the rest describe only those, k in all.
-    terms, numeric : (k,) each one's term, and whether it has over two values.
-    limits : (2, k) their ranges.
-    knots : for each numeric one, some quantiles and their mid-ranks.
-    mixing : (k, g) averages the gaps of the columns that go missing together.
-    shares : (g,) how often they do.
+    columns : DummyCoding
+        The recoding of the design matrix.
+    varying : ndarray of bool of shape (n_recoded_columns,)
+        The recoded columns that are not constant. The other attributes describe only those.
+    terms : ndarray of int of shape (n_columns,)
+        The position in the formula of each column's term.
+    is_numeric : ndarray of bool of shape (n_columns,)
+        Whether each column has over two values.
+    limits : ndarray of shape (2, n_columns)
+        The lowest and the highest value of each column.
+    knots : mapping of int to (quantiles, mid_ranks)
+        For each numeric column, the points between which its ranks are interpolated.
+    mixing : ndarray of shape (n_columns, n_indicators)
+        The matrix that turns the mask of the gaps into indicators. Each indicator is the mean of
+        that mask over some terms which, in the fitted rows, always go missing together.
+    shares : ndarray of shape (n_indicators,)
+        The share of the fitted rows that have each indicator's gap.
+    raw, ranked : Filling
+        The scaling and filling of the values, and of the ranks.
     """
 
-    columns: Columns
+    columns: DummyCoding
     varying: Mask
     terms: Ints
-    numeric: Mask
+    is_numeric: Mask
     limits: Floats
-    knots: Mapping[int, tuple[Floats, Floats]]
+    knots: Knots
     mixing: Floats
     shares: Floats
     raw: Filling
     ranked: Filling
 
     @classmethod
-    def learn(cls, coding: Coding, design: Floats) -> Inputs:
-        columns = Columns.of(coding)
-        X = columns.read(design)
-        low, high = np.fmin.reduce(X, axis=0), np.fmax.reduce(X, axis=0)
-        varying = high - low > 1e-12 * np.abs(high)
-        if not varying.any():
+    def learn(cls, coding: Coding, design_matrix: Floats) -> Inputs:
+        """Learn from the design matrix of the fitted rows, which has NaN in the gaps."""
+        dummy_coding = DummyCoding.of(coding)
+        X = dummy_coding.recode(design_matrix)
+
+        low, high = _column_ranges(X)
+        is_varying = high - low > _CONSTANT_TOLERANCE * np.abs(high)
+        if not is_varying.any():
             raise MamissError("candidates='flexible' needs a term that varies. Add one.")
-        X, limits, terms = X[:, varying], np.array([low, high])[:, varying], columns.terms[varying]
-        numeric: Mask = ((limits[0] < X) & (limits[1] > X)).any(axis=0)
-        knots = {j: _knots(X[:, j]) for j in np.flatnonzero(numeric).tolist()}
-        dummies = [np.flatnonzero(terms == t) for t, _, codes in columns.parts if codes is not None]
-        dummies = [places for places in dummies if len(places)]
-        fillings = (Filling.learn(version, numeric, dummies) for version in (X, _ranks(X, knots)))
-        mixing = _mixing(X, terms)
-        shares = np.isnan(X).mean(axis=0) @ mixing
-        return cls(columns, varying, terms, numeric, limits, knots, mixing, shares, *fillings)
+        X = X[:, is_varying]
+        limits = np.array([low, high])[:, is_varying]
+        term_of_column = dummy_coding.term_of_column[is_varying]
 
-    def read(self, design: Floats) -> Floats:
-        """(n, k) the columns within their fitted ranges, with NaN in the gaps."""
-        return np.clip(self.columns.read(design)[:, self.varying], *self.limits)
+        # A column has over two values if any lies strictly between its limits.
+        is_numeric = np.any((limits[0] < X) & (limits[1] > X), axis=0)
+        knots = {j: _rank_knots(X[:, j]) for j in np.flatnonzero(is_numeric).tolist()}
 
-    def versions(self, X: Floats, held: Versions | None = None) -> Versions:
-        """Of the columns from `read`. With `held`, gaps keep the fillings that they have there."""
-        values, ranks, _ = held or (None,) * 3
+        dummy_sets = []
+        for term, _, contrasts in dummy_coding.parts:
+            if contrasts is not None and term in term_of_column:
+                dummy_sets.append(np.flatnonzero(term_of_column == term))
+
+        mixing = _indicator_matrix(X, term_of_column)
+        return cls(
+            columns=dummy_coding,
+            varying=is_varying,
+            terms=term_of_column,
+            is_numeric=is_numeric,
+            limits=limits,
+            knots=knots,
+            mixing=mixing,
+            shares=np.isnan(X).mean(axis=0) @ mixing,
+            raw=Filling.learn(X, is_numeric, dummy_sets),
+            ranked=Filling.learn(_with_ranks(X, knots), is_numeric, dummy_sets),
+        )
+
+    @property
+    def n_indicators(self) -> int:
+        return self.mixing.shape[1]
+
+    def read(self, design_matrix: Floats) -> Floats:
+        """Return the varying columns, clipped to their fitted ranges, with NaN in the gaps."""
+        low, high = self.limits
+        return np.clip(self.columns.recode(design_matrix)[:, self.varying], low, high)
+
+    def versions(self, X: Floats, fixed_fillings: Versions | None = None) -> Versions:
+        """Return both filled versions of the columns from `read`, and the indicators of the gaps.
+
+        If `fixed_fillings` is given, it is an earlier result for these rows, and each gap keeps the
+        value that it has there. A marginal effect thus moves one variable and no filling.
+        """
+        fixed_values = None if fixed_fillings is None else fixed_fillings.values
+        fixed_ranks = None if fixed_fillings is None else fixed_fillings.ranks
+        # Like any other dummy, an indicator is centred and steps by two.
         indicators = 2 * (np.isnan(X) @ self.mixing - self.shares)
-        return Versions(self.raw(X, values), self.ranked(_ranks(X, self.knots), ranks), indicators)
+        return Versions(
+            values=self.raw(X, fixed_values),
+            ranks=self.ranked(_with_ranks(X, self.knots), fixed_ranks),
+            indicators=indicators,
+        )
 
 
-def _knots(column: Floats) -> tuple[Floats, Floats]:
+def _column_ranges(X: Floats) -> tuple[Floats, Floats]:
+    """Return each column's lowest and highest value, which are NaN if it has only gaps."""
+    return np.fmin.reduce(X, axis=0), np.fmax.reduce(X, axis=0)
+
+
+def _rank_knots(column: Floats) -> tuple[Floats, Floats]:
+    """Return some distinct quantiles of a column, and their mid-ranks from zero to one.
+
+    A mid-rank is the share of the values that are lower, plus half the share of those that tie.
+    """
     values = np.sort(column[~np.isnan(column)])
-    points = np.unique(np.quantile(values, np.linspace(0, 1, _QUANTILES)))
+    quantiles = np.unique(np.quantile(values, np.linspace(0, 1, _N_QUANTILES)))
+
     # The slack keeps the rounding of other units from splitting ties. Far from zero it would itself
     # be lost to rounding, so everything is measured from the lowest value.
-    heights, point_heights = values - values[0], points - values[0]
-    slack = 1e-10 * heights[-1]
-    below, through = np.searchsorted(heights, [point_heights - slack, point_heights + slack])
-    return points, (below + through) / 2 / len(values)
+    shifted_values = values - values[0]
+    shifted_quantiles = quantiles - values[0]
+    slack = _TIE_TOLERANCE * shifted_values[-1]
+    n_lower = np.searchsorted(shifted_values, shifted_quantiles - slack)
+    n_lower_or_tied = np.searchsorted(shifted_values, shifted_quantiles + slack)
+
+    mid_ranks = (n_lower + n_lower_or_tied) / 2 / len(values)
+    return quantiles, mid_ranks
 
 
-def _ranks(X: Floats, knots: Mapping[int, tuple[Floats, Floats]]) -> Floats:
+def _with_ranks(X: Floats, knots: Knots) -> Floats:
+    """Return a copy of `X` with interpolated ranks in its numeric columns. Gaps stay NaN."""
     ranks = X.copy()
-    for j, (points, shares) in knots.items():
-        ranks[:, j] = np.interp(X[:, j], points, shares)
+    for j, (quantiles, mid_ranks) in knots.items():
+        ranks[:, j] = np.interp(X[:, j], quantiles, mid_ranks)
     return ranks
 
 
-def _mixing(X: Floats, terms: Ints) -> Floats:
-    first = np.unique(terms, return_index=True)[1]
-    first = first[np.isnan(X[:, first]).sum(axis=0) >= _FEWEST_ROWS]
-    patterns, which = unique_rows(np.isnan(X[:, first]).T)
-    mixing = np.zeros((X.shape[1], len(patterns)))
-    mixing[first, which] = 1 / np.bincount(which)[which]
-    return mixing
+def _indicator_matrix(X: Floats, term_of_column: Ints) -> Floats:
+    """Return the matrix M, of shape (n_columns, n_indicators), with indicators ``isnan(X) @ M``.
+
+    Terms whose gaps are in exactly the same rows share an indicator, which is the mean of theirs.
+    A new row that lacks only some of those terms thus gets a fraction.
+    """
+    # The columns of a term go missing together, so its first column stands for it.
+    _, first_columns = np.unique(term_of_column, return_index=True)
+    n_gaps = np.isnan(X[:, first_columns]).sum(axis=0)
+    indicated_columns = first_columns[n_gaps >= _MIN_ROWS]
+
+    distinct_gaps, indicator_codes = unique_rows(np.isnan(X[:, indicated_columns]).T)
+    terms_per_indicator = np.bincount(indicator_codes)
+    matrix = np.zeros((X.shape[1], len(distinct_gaps)))
+    matrix[indicated_columns, indicator_codes] = 1 / terms_per_indicator[indicator_codes]
+    return matrix

@@ -1,4 +1,17 @@
-"""Smooth functions of several inputs at once, from their distances to a few centres."""
+"""Features for smooth functions of several inputs at once, by which flexible candidates interact.
+
+Kernel ridge regression needs a matrix with a row and a column for every observation. Nyström's
+method replaces it by the similarities to a few *centres* C. With the kernel k, the features of a
+point x are
+
+    k(x, C) @ W,    where W @ W.T is the inverse of k(C, C),
+
+and their inner products approximate the kernel. So an ordinary ridge fit on them approximates the
+kernel's fit. The centres are made from the means of clusters of rows, so that a fitted or exported
+model holds no individual's data. Nothing here is random.
+
+The inputs arrive as `Versions`: the filled columns as values and as ranks, and indicators of gaps.
+"""
 
 from __future__ import annotations
 
@@ -13,20 +26,37 @@ from scipy.spatial.distance import cdist
 from ..arrays import Floats
 from .inputs import Versions
 
-_MOST_CENTRES, _SMALLEST_CLUSTER = 200, 2
+# Each centre is one more feature in a ridge fit, so this round figure trades detail against time.
+_MAX_CENTRES = 200
+# The mean of a smaller cluster would be a row of the data.
+_MIN_CLUSTER_ROWS = 2
+# There are no more clusters than leaves each this many rows on average.
+_MIN_MEAN_CLUSTER_ROWS = 3
+# This share of the largest eigenvalue is added to all, since k(C, C) is nearly singular.
+_EIGENVALUE_FLOOR = 1e-8
+# Numbers that differ by less than this are taken to differ only by rounding.
+_TIE_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """Features whose inner products approximate a kernel (Nystrom's method).
+    """A Gaussian or Laplace kernel on the scaled inputs, and its Nyström features.
+
+    At a distance d, the similarity is ``exp(-d**2 / width)`` for the Gaussian kernel and
+    ``exp(-d / sqrt(width))`` for Laplace's.
 
     Attributes
     ----------
-    ranked : it reads the ranks of the numbers, and not their values.
-    scales : what each input is multiplied by; zero leaves it out.
-    centres : (c, inputs kept) made from means of clusters, so that no row is held.
-    width : a squared distance, at which the similarity falls to 1/e.
-    rough : the kernel is Laplace's, which allows kinks, and not the Gaussian.
+    ranked : bool
+        Whether the kernel reads the ranks of the numeric columns, and not their values.
+    scales : ndarray of shape (n_inputs,)
+        What each input is multiplied by. A scale of zero leaves it out.
+    centres : ndarray of shape (n_centres, n_kept_inputs)
+        The points to which similarities are taken.
+    width : float
+        The squared distance at which the similarity falls to 1/e.
+    rough : bool
+        Whether the kernel is Laplace's, which allows kinks, and not the Gaussian.
     """
 
     ranked: bool
@@ -37,61 +67,104 @@ class Kernel:
 
     @classmethod
     def learn(cls, versions: Versions, ranked: bool, scales: Floats) -> Kernel:
-        """The Gaussian kernel whose width is the total variance of the scaled inputs."""
-        points = (versions.coordinates(ranked) * scales)[:, scales > 0]
-        centres = with_outer_points(cluster_means(points))
-        return cls(ranked, scales, centres, float(points.var(axis=0).sum()))
+        """Return the Gaussian kernel whose width is the total variance of the scaled inputs."""
+        points = _scaled_points(versions, ranked, scales)
+        centres = _with_outer_points(_cluster_means(points))
+        total_variance = float(points.var(axis=0).sum())
+        return cls(ranked=ranked, scales=scales, centres=centres, width=total_variance)
 
     def wider(self, factor: float, rough: bool = False) -> Kernel:
+        """Return a kernel with the same centres, whose `width` is `factor` times as large."""
         return replace(self, width=factor * self.width, rough=rough)
 
-    def _similarities(self, points: Floats) -> Floats:
-        squares = cdist(points, self.centres, "sqeuclidean") / self.width
-        return np.exp(-np.sqrt(squares) if self.rough else -squares)
+    def __call__(self, versions: Versions) -> Floats:
+        """Return the features of some rows, of shape (n_rows, n_centres)."""
+        points = _scaled_points(versions, self.ranked, self.scales)
+        return self._similarities(points) @ self.whitening
 
     @cached_property
     def whitening(self) -> Floats:
-        sizes, axes = np.linalg.eigh(self._similarities(self.centres))
-        return axes / np.sqrt(np.maximum(sizes, 0) + 1e-8 * sizes.max())
+        """The matrix W that turns similarities into features, of shape (n_centres, n_centres)."""
+        eigenvalues, eigenvectors = np.linalg.eigh(self._similarities(self.centres))
+        raised_eigenvalues = np.maximum(eigenvalues, 0) + _EIGENVALUE_FLOOR * eigenvalues.max()
+        return eigenvectors / np.sqrt(raised_eigenvalues)
 
-    def __call__(self, versions: Versions) -> Floats:
-        points = (versions.coordinates(self.ranked) * self.scales)[:, self.scales > 0]
-        return self._similarities(points) @ self.whitening
+    def _similarities(self, points: Floats) -> Floats:
+        """Return the kernel between each point and each centre."""
+        squared_distances = cdist(points, self.centres, "sqeuclidean") / self.width
+        if self.rough:
+            return np.exp(-np.sqrt(squared_distances))
+        return np.exp(-squared_distances)
 
 
-def with_outer_points(means: Floats) -> Floats:
-    """Few rows give few means. Add points half a step beyond each, away from its neighbours."""
-    count = min(_MOST_CENTRES // len(means), len(means)) - 1
+def _scaled_points(versions: Versions, ranked: bool, scales: Floats) -> Floats:
+    """Return the rows as points in a kernel's space, without the inputs whose scale is zero."""
+    scaled_inputs = versions.coordinates(ranked) * scales
+    return scaled_inputs[:, scales > 0]
+
+
+def _with_outer_points(means: Floats) -> Floats:
+    """Return the cluster means, and further centres if there is room for them.
+
+    Few rows give few means, which cannot span a smooth surface. So for each of a mean's nearest
+    neighbours, a point is added on the opposite side of the mean, at half their distance.
+    """
+    n_means = len(means)
+    n_neighbours = min(_MAX_CENTRES // n_means, n_means) - 1
     distances = cdist(means, means)
+
+    # Once sorted, a mean's distances are zero to itself, then those to its neighbours, and then the
+    # one to the first mean that is too far. Infinity stands in for that if all are neighbours.
+    padded_distances = np.pad(distances, ((0, 0), (0, 1)), constant_values=np.inf)
+    excluded_distance = np.sort(padded_distances)[:, [n_neighbours + 1]]
     # Neighbours that tie are in or out together, so that the order of the means does not matter.
-    beyond = np.sort(np.pad(distances, ((0, 0), (0, 1)), constant_values=np.inf))[:, [count + 1]]
-    own, other = np.nonzero((distances > 0) & (distances < beyond * (1 - 1e-9)))
-    return np.vstack([means, 1.5 * means[own] - 0.5 * means[other]])
+    is_neighbour = (distances > 0) & (distances < excluded_distance * (1 - _TIE_TOLERANCE))
+
+    origins, neighbours = np.nonzero(is_neighbour)
+    outer_points = 1.5 * means[origins] - 0.5 * means[neighbours]
+    return np.vstack([means, outer_points])
 
 
-def cluster_means(points: Floats) -> Floats:
-    """Halve the widest cluster along its main axis, again and again. It needs no seed."""
-    most, numbers = min(_MOST_CENTRES, len(points) // 3), count()
-    waiting, final = [(0.0, next(numbers), points)], list[Floats]()
-    while waiting and len(waiting) + len(final) < most:
-        rows = heapq.heappop(waiting)[2]
-        along = _along_main_axis(rows)
-        # The axis has no sign of its own, and rounding must not decide a row that lies on the cut.
-        upper = along * (np.sign((along**3).sum()) or 1.0) > 1e-9
-        if min(upper.sum(), (~upper).sum()) < _SMALLEST_CLUSTER:
-            final.append(rows)
+def _cluster_means(points: Floats) -> Floats:
+    """Divide the points into clusters, and return their means, of shape (n_clusters, n_inputs).
+
+    The cluster with the largest sum of squares is cut in two across its first principal axis, again
+    and again. Unlike k-means, this needs no seed.
+    """
+    max_clusters = min(_MAX_CENTRES, len(points) // _MIN_MEAN_CLUSTER_ROWS)
+
+    # The heap holds (minus the sum of squares, a serial number that breaks ties, the points).
+    serial_numbers = count()
+    heap = [(0.0, next(serial_numbers), points)]
+    indivisible_clusters: list[Floats] = []
+    while heap and len(heap) + len(indivisible_clusters) < max_clusters:
+        _, _, cluster = heapq.heappop(heap)
+        is_upper = _oriented_principal_scores(cluster) > _TIE_TOLERANCE
+        if min(is_upper.sum(), (~is_upper).sum()) < _MIN_CLUSTER_ROWS:
+            indivisible_clusters.append(cluster)
             continue
-        for half in (rows[upper], rows[~upper]):
-            spread = ((half - half.mean(axis=0)) ** 2).sum()
-            heapq.heappush(waiting, (-spread, next(numbers), half))
-    return np.array([rows.mean(axis=0) for rows in (*final, *(entry[2] for entry in waiting))])
+        for half in (cluster[is_upper], cluster[~is_upper]):
+            sum_of_squares = ((half - half.mean(axis=0)) ** 2).sum()
+            heapq.heappush(heap, (-sum_of_squares, next(serial_numbers), half))
+
+    clusters = indivisible_clusters + [cluster for _, _, cluster in heap]
+    return np.array([cluster.mean(axis=0) for cluster in clusters])
 
 
-def _along_main_axis(rows: Floats) -> Floats:
-    """Return each row's score on the first principal component."""
+def _oriented_principal_scores(points: Floats) -> Floats:
+    """Return each point's score on the first principal component.
+
+    An axis has no sign of its own, so it is turned to make the scores skew to the right. A point
+    that lies on the cut then falls on the same side whatever sign the eigenvector came with.
+    """
     # Of a factor's many dummies, few vary within a cluster, and the others would only cost time.
-    varying = rows[:, np.ptp(rows, axis=0) > 0]
-    if not varying.size:
-        return np.zeros(len(rows))
-    centred = varying - varying.mean(axis=0)
-    return centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    varying_inputs = points[:, np.ptp(points, axis=0) > 0]
+    if varying_inputs.size == 0:
+        return np.zeros(len(points))
+
+    centred = varying_inputs - varying_inputs.mean(axis=0)
+    _, eigenvectors = np.linalg.eigh(centred.T @ centred)
+    scores = centred @ eigenvectors[:, -1]
+    if (scores**3).sum() < 0:
+        return -scores
+    return scores

@@ -1,9 +1,8 @@
-"""The options of flexible averaging."""
+"""The user's options for flexible averaging, which is chosen with ``candidates="flexible"``."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from ..checks import check_flag
 
@@ -35,8 +34,10 @@ class Flexible:
         check_flag("Flexible(interactions=...)", self.interactions)
 
 
-def flexible_options(candidates: Any) -> Flexible | None:
-    """The options, if this is what the user's `candidates` ask for."""
+def flexible_options(candidates: object) -> Flexible | None:
+    """Return the options that the user's `candidates` stand for, or None if not flexible ones."""
+    if isinstance(candidates, Flexible):
+        return candidates
     if isinstance(candidates, str) and candidates == "flexible":
         return Flexible()
-    return candidates if isinstance(candidates, Flexible) else None
+    return None
