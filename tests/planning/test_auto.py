@@ -102,7 +102,7 @@ def test_the_weights_must_leave_half_of_the_complete_rows(steepness, strategy):
     effective = own.sum() ** 2 / (own @ own)
     assert (effective >= len(own) / 2) == (strategy == "balance")
     assert effective**2 > 15 * 4 * (2000 - effective)  # so the cases are enough on both sides
-    reason = "can stand for all" if strategy == "balance" else f"them worth {effective:,.0f}"
+    reason = "can stand for all" if strategy == "balance" else f"size to {effective:,.0f}"
     assert_chosen(strategy, reason, MODEL, data)
 
 
@@ -155,7 +155,7 @@ def test_too_many_patterns_are_imputed(monkeypatch):
     monkeypatch.setattr(weights, "MOST_PATTERNS", 3)
     assert_chosen("balance", "can stand for all 400", MODEL, data)
     monkeypatch.setattr(weights, "MOST_PATTERNS", 2)
-    assert_chosen("impute", "the patterns of gaps are too many", MODEL, data)
+    assert_chosen("impute", "too many patterns of gaps", MODEL, data)
 
 
 @pytest.mark.parametrize(
