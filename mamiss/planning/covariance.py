@@ -76,15 +76,15 @@ def _chosen_covariance(
 
     if kind == "cluster" and "groups" not in keywords:
         return _clustered_by_model_groups(keywords, dataset)
-    if cov_type is None and structure.sample_weights is not None:
-        # As in R's svyglm, the rows that the fit leaves out count as sampled too.
-        return Covariance(kind=kind, units=len(dataset.index))
     if kind == "cluster":
         return Covariance(
             kind=kind,
             keywords={"use_correction": _uses_correction(keywords, dataset)},
             groups=_cluster_codes(keywords["groups"], dataset, strategy),
         )
+    if cov_type is None and structure.sample_weights is not None:
+        # As in R's svyglm, the rows that the fit leaves out count as sampled too.
+        return Covariance(kind=kind, units=len(dataset.index))
     if kind == "HAC":
         return Covariance(kind=kind, keywords=_hac_keywords(keywords))
     return Covariance(kind=kind)

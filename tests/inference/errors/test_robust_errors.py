@@ -9,7 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import MODEL, fit, simulate
+from support import MODEL, fit, panel, simulate
 
 from mamiss import MamissError, MamissWarning, ModelAverage
 
@@ -136,3 +136,11 @@ def test_a_candidate_has_our_sandwich_and_no_foreign_warning(options):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         np.testing.assert_allclose(res.candidate(0).bse, res.bse, rtol=1e-6)
+
+
+def test_other_clusters_need_no_cov_type_beside_groups_and_sampling_weights():
+    data, clusters = panel(), {"cov_kwds": {"groups": "year"}}
+    design = {"groups": "firm", "sample_weights": "w"}
+    implied = fit(MODEL, data, fit_options=clusters, **design)
+    named = fit(MODEL, data, fit_options={"cov_type": "cluster", **clusters}, **design)
+    assert_allclose(implied.bse, named.bse)
