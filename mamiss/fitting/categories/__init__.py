@@ -1,1 +1,1 @@
-"""Links, losses and ridge fits for a response that has levels."""
+"""Links, losses and ridge fits for a response that has levels: ordinal or multinomial."""

@@ -1,1 +1,1 @@
-"""Fits with a penalty: ridge, sparse and smooth."""
+"""Fits with a penalty: ridge regression, sparse regression and additive models."""

@@ -1,4 +1,11 @@
-"""Additive models: cubic regression splines, with smoothness by GCV or UBRE."""
+"""Generalised additive models, with a penalised cubic regression spline in each smooth column.
+
+They serve the smooth propensity model of inverse probability weighting, and the "gam" imputer.
+
+Each spline's penalty has its own *strength*. The strengths minimise an unbiased estimate of the
+risk (UBRE) if the dispersion is known, and otherwise generalised cross-validation (GCV). Both
+depend on the fit's *effective degrees of freedom* (edf), which are the trace of its hat matrix.
+"""
 
 from __future__ import annotations
 
@@ -14,45 +21,115 @@ from ...progress import beat
 from ..family import Family
 from ..line_search import line_search
 
+# The number of knots in a spline, as in the default of R's mgcv for s(x, bs="cr").
 KNOTS = 10
-_LOG_STRENGTH = (-18.0, 10.0)
+# A spline has a parameter for each knot, of which two are its intercept and its slope.
+_N_CURVED_COLUMNS = KNOTS - 2
+
+# The search for each log strength stays within these round figures, which range from a spline that
+# is hardly penalised to one that is all but a straight line. It begins at the best of the starts.
+_LOG_STRENGTH_BOUNDS = (-18.0, 10.0)
+_LOG_STRENGTH_STARTS = (-7.0, -4.0, -1.0)
+_SEARCH_OPTIONS = {"ftol": 1e-11, "gtol": 1e-5, "maxiter": 100}
+
+# These are round figures for Newton's method. It ends when the decrement is near the rounding error
+# of the objective; the absolute tolerance serves a perfect fit, whose objective is zero.
+_MAX_NEWTON_STEPS = 200
+_MAX_HALVINGS = 60
+_RELATIVE_TOLERANCE = 1e-14
+_ABSOLUTE_TOLERANCE = 1e-20
+# A step may raise the objective by this share, since rounding alone can do so.
+_ROUNDING_ALLOWANCE = 1e-10
+
+# Every slope gets this much ridge for each row, so that aliased columns leave the Hessian regular.
+_MIN_RIDGE_PER_ROW = 1e-12
+# An eigenvalue or a pivot that is below this share of its scale is lost to rounding.
+_ROUNDING_SHARE = 1e-14
+# A number near the smallest positive float, which keeps logarithms and inverses finite.
+_TINY = 1e-300
+# GCV divides by the residual degrees of freedom, so they are kept positive.
+_MIN_RESIDUAL_DF = 1e-6
+# The step in eta of a central difference. It is near the cube root of a float's precision.
+_DIFFERENCE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
 class Spline:
-    """The curved part of a natural cubic spline in one column.
+    """The curved part of a natural cubic spline in one column, without its straight line.
 
-    `transform` turns values at the knots into coefficients whose sum of squares
-    is proportional to the integrated squared second derivative.
+    The basis is chosen so that the sum of the squared coefficients is proportional to the
+    integrated squared second derivative. The spline's penalty is then a plain ridge.
+
+    Attributes
+    ----------
+    column : int
+        The position of the column that it reads.
+    knots : ndarray of shape (KNOTS,)
+        Evenly spaced quantiles of the column's distinct values.
+    values_at_knots : ndarray of shape (KNOTS, KNOTS - 2)
+        The value of each basis function at each knot.
     """
 
     column: int
     knots: Floats
-    transform: Floats
+    values_at_knots: Floats
 
     @classmethod
     def learn(cls, column: int, x: Floats) -> Spline:
+        """Return the spline for a column with the values `x`."""
         knots = np.quantile(np.unique(x), np.linspace(0, 1, KNOTS))
-        bend = CubicSpline(knots, np.eye(KNOTS), bc_type="natural")(knots, 2)
-        # The second derivative is linear between knots, so the integral is exact.
-        width = np.diff(knots)[:, None]
-        middle, change = (bend[1:] + bend[:-1]) / 2, np.diff(bend, axis=0)
-        roughness = middle.T @ (width * middle) + change.T @ (width * change) / 12
-        curved = null_space(np.vstack([np.ones(KNOTS), knots]))
-        values, vectors = eigh(curved.T @ roughness @ curved)
-        values = np.maximum(values, 1e-14 * values.max())
-        raw = cls(column, knots, curved @ vectors / np.sqrt(values))
-        return cls(column, knots, raw.transform / np.linalg.norm(raw.basis(x)))
+        roughness = _roughness_matrix(knots)
+
+        # Leave out the straight lines, and turn the roughness of the rest into the identity.
+        curved_axes = null_space(np.vstack([np.ones(KNOTS), knots]))
+        eigenvalues, eigenvectors = eigh(curved_axes.T @ roughness @ curved_axes)
+        eigenvalues = np.maximum(eigenvalues, _ROUNDING_SHARE * eigenvalues.max())
+        values_at_knots = curved_axes @ eigenvectors / np.sqrt(eigenvalues)
+
+        # With a norm of one on the data, a strength means about the same for every spline.
+        norm = np.linalg.norm(cls(column, knots, values_at_knots).basis(x))
+        return cls(column, knots, values_at_knots / norm)
 
     def basis(self, x: Floats) -> Floats:
-        spline = CubicSpline(self.knots, self.transform, bc_type="natural")
-        inside = np.clip(x, self.knots[0], self.knots[-1])
-        return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+        """Return the basis at `x`, of shape (n_rows, KNOTS - 2). It is linear beyond the knots."""
+        spline = CubicSpline(self.knots, self.values_at_knots, bc_type="natural")
+        clipped_x = np.clip(x, self.knots[0], self.knots[-1])
+        return spline(clipped_x) + (x - clipped_x)[:, None] * spline(clipped_x, nu=1)
+
+
+def _roughness_matrix(knots: Floats) -> Floats:
+    """Return S such that v'Sv is the integral of f''(x)^2, for the spline f with knot values v.
+
+    f'' is linear between knots. On an interval of length h, where it has the mean m and changes by
+    d, the integral is therefore exactly ``h (m^2 + d^2 / 12)``.
+    """
+    second_derivatives = CubicSpline(knots, np.eye(KNOTS), bc_type="natural")(knots, nu=2)
+    lengths = np.diff(knots)[:, None]
+    means = (second_derivatives[1:] + second_derivatives[:-1]) / 2
+    changes = np.diff(second_derivatives, axis=0)
+    return means.T @ (lengths * means) + changes.T @ (lengths * changes) / 12
 
 
 @dataclass(frozen=True)
 class Additive:
-    """A fitted model with an intercept, linear columns and splines."""
+    """A fitted additive model, with an intercept, a slope for every column, and some splines.
+
+    Attributes
+    ----------
+    mean, scale : ndarray of shape (n_columns,)
+        What standardises the columns.
+    splines : tuple of Spline
+        The curved parts of the smooth columns.
+    params : ndarray of shape (n_params,)
+        The coefficients of the columns of `matrix`.
+    inverse : ndarray of shape (n_params, n_params)
+        The inverse of the penalised information. Times the dispersion, it is the approximate
+        posterior covariance of `params`.
+    edf : float
+        The effective degrees of freedom.
+    pearson : float
+        Pearson's chi-square statistic.
+    """
 
     mean: Floats
     scale: Floats
@@ -63,123 +140,237 @@ class Additive:
     pearson: float
 
     def matrix(self, X: Floats) -> Floats:
-        return _matrix((X - self.mean) / self.scale, self.splines)
+        """Return the model matrix of the rows X, of shape (n_rows, n_params)."""
+        return _model_matrix((X - self.mean) / self.scale, self.splines)
 
 
-def _matrix(Z: Floats, splines: tuple[Spline, ...]) -> Floats:
-    curves = [spline.basis(Z[:, spline.column]) for spline in splines]
-    return np.column_stack([np.ones(len(Z)), Z, *curves])
+def _model_matrix(Z: Floats, splines: tuple[Spline, ...]) -> Floats:
+    """Return a constant, the standardised columns Z, and the basis of each spline."""
+    bases = [spline.basis(Z[:, spline.column]) for spline in splines]
+    return np.column_stack([np.ones(len(Z)), Z, *bases])
 
 
 def fit_additive(
     family: Family, X: Floats, y: Floats, smooth: Mask, *, ridge: float = 0.0, quasi: bool = False
 ) -> Additive:
-    """Regress y on X (n, p), with splines in the `smooth` columns that have the values.
+    """Fit an additive model, and choose the smoothness of its splines.
 
-    `ridge` penalises the standardised slopes, which keeps separated fits finite.
-    `quasi` treats the dispersion as unknown whatever the family.
+    Parameters
+    ----------
+    family : Family
+        The distribution and the link.
+    X : ndarray of shape (n_rows, n_columns)
+        The columns, without a constant.
+    y : ndarray of shape (n_rows,)
+    smooth : ndarray of bool of shape (n_columns,)
+        The columns that get a spline, provided that they have at least `KNOTS` distinct values.
+    ridge : float
+        A penalty on the standardised slopes, which keeps separated fits finite.
+    quasi : bool
+        Whether to treat the dispersion as unknown, whatever the family.
     """
     Z, mean, scale = standardize(X)
-    n, p = Z.shape
+    n_rows, n_columns = Z.shape
     splines = tuple(
-        Spline.learn(j, Z[:, j])
-        for j in np.flatnonzero(smooth).tolist()
-        if len(np.unique(Z[:, j])) >= KNOTS
+        Spline.learn(column, Z[:, column])
+        for column in np.flatnonzero(smooth).tolist()
+        if len(np.unique(Z[:, column])) >= KNOTS
     )
-    # The trace of ridge keeps aliased columns from making the Hessian singular.
-    fixed = np.r_[0.0, np.full(p, ridge + 1e-12 * n), np.zeros(len(splines) * (KNOTS - 2))]
-    owner = np.r_[np.full(p + 1, -1), np.repeat(np.arange(len(splines)), KNOTS - 2)]
-    fit = _Ridge(
-        family, _matrix(Z, splines), y, fixed, owner, family.known_dispersion and not quasi
+    n_splines = len(splines)
+
+    # The parameters are the intercept, the slopes, and then the coefficients of each spline.
+    slope_penalties = np.full(n_columns, ridge + _MIN_RIDGE_PER_ROW * n_rows)
+    fixed_penalties = np.r_[0.0, slope_penalties, np.zeros(n_splines * _N_CURVED_COLUMNS)]
+    spline_codes = np.repeat(np.arange(n_splines), _N_CURVED_COLUMNS)
+    glm = _PenalisedGLM(
+        family,
+        B=_model_matrix(Z, splines),
+        y=y,
+        fixed_penalties=fixed_penalties,
+        spline_of_param=np.r_[np.full(1 + n_columns, -1), spline_codes],
+        has_known_dispersion=family.known_dispersion and not quasi,
     )
-    log_strength = np.zeros(len(splines))
-    if splines:
-        # The criterion flattens towards straight lines, so start on the best slope.
-        starts = [log_strength + level for level in (-7.0, -4.0, -1.0)]
-        log_strength = minimize(
-            fit.criterion,
-            min(starts, key=lambda start: fit.criterion(start)[0]),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[_LOG_STRENGTH] * len(splines),
-            options={"ftol": 1e-11, "gtol": 1e-5, "maxiter": 100},
-        ).x
-    penalty = fit.penalty(log_strength)
-    eta = fit.solve(penalty)
-    inverse = fit.inverse(family.evaluate(eta, y, fit.ones)[2], penalty)
-    edf = len(penalty) - np.diag(inverse) @ penalty
-    pearson = float(family.pearson(eta, y, fit.ones))
-    return Additive(mean, scale, splines, fit.params, inverse, edf, pearson)
+
+    penalties = glm.penalties(_best_log_strengths(glm, n_splines))
+    eta = glm.solve(penalties)
+    _, _, information = family.evaluate(eta, y, glm.unit_weights)
+    inverse = glm.inverse_hessian(information, penalties)
+    return Additive(
+        mean=mean,
+        scale=scale,
+        splines=splines,
+        params=glm.params,
+        inverse=inverse,
+        edf=_effective_df(inverse, penalties),
+        pearson=float(family.pearson(eta, y, glm.unit_weights)),
+    )
 
 
-class _Ridge:
-    """A GLM with a diagonal penalty. Each solve starts from the last one."""
+def _best_log_strengths(glm: _PenalisedGLM, n_splines: int) -> Floats:
+    """Return the log strength of each spline that minimises UBRE or GCV."""
+    if n_splines == 0:
+        return np.zeros(0)
+
+    # The criterion flattens as the splines near straight lines, and a search could stall there.
+    starts = [np.full(n_splines, log_strength) for log_strength in _LOG_STRENGTH_STARTS]
+    best_start = min(starts, key=lambda start: glm.criterion(start)[0])
+    optimum = minimize(
+        glm.criterion,
+        best_start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[_LOG_STRENGTH_BOUNDS] * n_splines,
+        options=_SEARCH_OPTIONS,
+    )
+    return optimum.x
+
+
+def _effective_df(inverse: Floats, penalties: Floats) -> float:
+    """Return ``n_params - trace(H^-1 P)``, given the `inverse` of the penalised Hessian H."""
+    return float(len(penalties) - np.diag(inverse) @ penalties)
+
+
+class _PenalisedGLM:
+    """A GLM that minimises ``deviance(B b) + b'Pb``, where the penalty matrix P is diagonal.
+
+    Half of that objective has the Hessian ``H = B'WB + P``, where W holds the rows' information.
+
+    Parameters
+    ----------
+    family : Family
+    B : ndarray of shape (n_rows, n_params)
+        The model matrix, whose first column is a constant.
+    y : ndarray of shape (n_rows,)
+    fixed_penalties : ndarray of shape (n_params,)
+        The part of P's diagonal that is not tuned.
+    spline_of_param : ndarray of int of shape (n_params,)
+        The spline whose strength is added to each parameter's penalty, or -1 for none.
+    has_known_dispersion : bool
+        Whether the criterion is UBRE, and not GCV.
+    """
 
     def __init__(
-        self, family: Family, B: Floats, y: Floats, fixed: Floats, owner: Ints, ubre: bool
+        self,
+        family: Family,
+        *,
+        B: Floats,
+        y: Floats,
+        fixed_penalties: Floats,
+        spline_of_param: Ints,
+        has_known_dispersion: bool,
     ) -> None:
-        self.family, self.B, self.y = family, B, y
-        self.fixed, self.owner, self.ubre = fixed, owner, ubre
-        self.ones = np.ones(len(y))
-        self.params = np.zeros(B.shape[1])
+        self.family = family
+        self.B = B
+        self.y = y
+        self.fixed_penalties = fixed_penalties
+        self.spline_of_param = spline_of_param
+        self.has_known_dispersion = has_known_dispersion
+        self.unit_weights = np.ones(len(y))
+
+        self.params: Floats = np.zeros(B.shape[1])
         self.params[0] = family.link(np.array([y.mean()]))[0]
 
-    def penalty(self, log_strength: Floats) -> Floats:
-        return self.fixed + np.append(np.exp(log_strength), 0.0)[self.owner]
+    def penalties(self, log_strengths: Floats) -> Floats:
+        """Return the diagonal of P at these log strengths of the splines."""
+        # The appended zero is what the code -1 picks.
+        strengths = np.append(np.exp(log_strengths), 0.0)
+        return self.fixed_penalties + strengths[self.spline_of_param]
 
-    def inverse(self, information: Floats, penalty: Floats) -> Floats:
-        hessian = (self.B.T * information) @ self.B
-        return np.linalg.inv(hessian + np.diag(penalty + 1e-14 * np.diag(hessian) + 1e-300))
+    def inverse_hessian(self, information: Floats, penalties: Floats) -> Floats:
+        """Return the inverse of H, given each row's `information`."""
+        gram = (self.B.T * information) @ self.B
+        added_diagonal = penalties + _ROUNDING_SHARE * np.diag(gram) + _TINY
+        return np.linalg.inv(gram + np.diag(added_diagonal))
 
-    def solve(self, penalty: Floats) -> Floats:
-        """Update `params`, and return the linear predictor."""
+    def solve(self, penalties: Floats) -> Floats:
+        """Move `params` to the optimum by Newton's method, and return the linear predictor."""
 
         def objective(params: Floats) -> tuple[float, Floats, Floats]:
             eta = self.B @ params
-            deviance, score, information = self.family.newton_terms(eta, self.y, self.ones)
-            return float(deviance + penalty @ params**2), score, information
+            deviance, score, information = self.family.newton_terms(eta, self.y, self.unit_weights)
+            return float(deviance + penalties @ params**2), score, information
 
+        # The first pass takes no step, and only evaluates the parameters of the last fit.
         value = np.inf
-        step = np.zeros(len(penalty))
-        for _ in range(200):
+        step: Floats = np.zeros(len(penalties))
+        for _ in range(_MAX_NEWTON_STEPS):
             beat()
-            ceiling = value * (1 + 1e-10)
-            accepted = line_search(objective, self.params, self.params + step, ceiling, tries=60)
+            accepted = line_search(
+                objective,
+                current=self.params,
+                proposal=self.params + step,
+                ceiling=value * (1 + _ROUNDING_ALLOWANCE),
+                tries=_MAX_HALVINGS,
+            )
             if accepted is None:
                 break
             self.params, (value, score, information) = accepted
-            gradient = score @ self.B - penalty * self.params
-            step = self.inverse(information, penalty) @ gradient
-            if step @ gradient <= 1e-14 * value + 1e-20:
+
+            gradient = score @ self.B - penalties * self.params
+            step = self.inverse_hessian(information, penalties) @ gradient
+            decrement = step @ gradient
+            if decrement <= _RELATIVE_TOLERANCE * value + _ABSOLUTE_TOLERANCE:
                 break
         return self.B @ self.params
 
-    def criterion(self, log_strength: Floats) -> tuple[float, Floats]:
-        """UBRE, or GCV if the dispersion is unknown, and its gradient (Wood 2011).
+    def criterion(self, log_strengths: Floats) -> tuple[float, Floats]:
+        """Refit at these log strengths, and return UBRE or GCV with its gradient in them.
 
-        Both are put on the scale of a deviance, which leaves the minimum in place.
+        Both criteria are put on the scale of a deviance, which leaves their minimum in place::
+
+            UBRE = deviance + 2 edf
+            GCV = n_rows log(deviance / (n_rows - edf)^2)
+
+        The gradient comes from differentiating the optimum implicitly, as in Wood (2011).
         """
-        family, B, y, ones = self.family, self.B, self.y, self.ones
-        n = len(y)
-        penalty = self.penalty(log_strength)
-        eta = self.solve(penalty)
-        deviance, score, information = family.evaluate(eta, y, ones)
-        inverse = self.inverse(information, penalty)
-        edf = len(penalty) - np.diag(inverse) @ penalty
+        penalties = self.penalties(log_strengths)
+        eta = self.solve(penalties)
+        deviance, score, information = self.family.evaluate(eta, self.y, self.unit_weights)
+        inverse = self.inverse_hessian(information, penalties)
+        edf = _effective_df(inverse, penalties)
 
-        each_penalty = (self.owner[:, None] == np.arange(len(log_strength))) * penalty[:, None]
-        exact = inverse
-        if not family.canonical:
-            exact = self.inverse(family.newton_terms(eta, y, ones)[2], penalty)
-        moves = -B @ (exact @ (each_penalty * self.params[:, None]))
-        d_deviance = -2 * score @ moves
-        sandwich = (inverse * penalty) @ inverse
-        d_edf = (np.diag(sandwich) - np.diag(inverse)) @ each_penalty
-        if not family.linear:
-            above, below = (family.evaluate(eta + h, y, ones)[2] for h in (1e-5, -1e-5))
-            d_edf += ((above - below) / 2e-5 * ((B @ sandwich) * B).sum(axis=1)) @ moves
-        if self.ubre:
+        # A name that starts with d_ holds derivatives, with a last axis for the log strengths.
+        is_in_spline = self.spline_of_param[:, None] == np.arange(len(log_strengths))
+        d_penalties = is_in_spline * penalties[:, None]
+        d_eta = self._eta_derivatives(eta, penalties, inverse, d_penalties)
+        d_deviance = -2 * score @ d_eta
+        d_edf = self._edf_derivatives(eta, penalties, inverse, d_penalties, d_eta)
+
+        if self.has_known_dispersion:
             return float(deviance + 2 * edf), d_deviance + 2 * d_edf
-        deviance, room = deviance + 1e-300, max(n - edf, 1e-6)
-        value = n * np.log(deviance / room**2)
-        return float(value), n * (d_deviance / deviance + 2 * d_edf / room)
+
+        n_rows = len(self.y)
+        deviance = deviance + _TINY
+        residual_df = max(n_rows - edf, _MIN_RESIDUAL_DF)
+        gcv = n_rows * np.log(deviance / residual_df**2)
+        d_gcv = n_rows * (d_deviance / deviance + 2 * d_edf / residual_df)
+        return float(gcv), d_gcv
+
+    def _eta_derivatives(
+        self, eta: Floats, penalties: Floats, inverse: Floats, d_penalties: Floats
+    ) -> Floats:
+        """Return ``d eta = -B H^-1 dP b`` for each log strength, of shape (n_rows, n_splines)."""
+        if not self.family.canonical:
+            # `inverse` rests on the expected information, but the optimum moves by the observed.
+            _, _, observed_information = self.family.newton_terms(eta, self.y, self.unit_weights)
+            inverse = self.inverse_hessian(observed_information, penalties)
+        return -self.B @ (inverse @ (d_penalties * self.params[:, None]))
+
+    def _edf_derivatives(
+        self, eta: Floats, penalties: Floats, inverse: Floats, d_penalties: Floats, d_eta: Floats
+    ) -> Floats:
+        """Return the derivative of the effective degrees of freedom in each log strength.
+
+        With ``S = H^-1 P H^-1``, it is ``trace((S - H^-1) dP) + trace(B S B' dW)``.
+        """
+        S = (inverse * penalties) @ inverse
+        d_edf = (np.diag(S) - np.diag(inverse)) @ d_penalties
+        if self.family.linear:
+            return d_edf  # W is constant
+
+        _, _, above = self.family.evaluate(eta + _DIFFERENCE_STEP, self.y, self.unit_weights)
+        _, _, below = self.family.evaluate(eta - _DIFFERENCE_STEP, self.y, self.unit_weights)
+        information_slopes = (above - below) / (2 * _DIFFERENCE_STEP)
+        quadratic_forms = ((self.B @ S) * self.B).sum(axis=1)
+        d_edf += (information_slopes * quadratic_forms) @ d_eta
+        return d_edf

@@ -1,1 +1,1 @@
-"""Predicting rows that a fit has not seen."""
+"""The numerical parts of cross-validation: folds, fast refits, and scores of predictions."""

@@ -1,4 +1,13 @@
-"""Least squares without each fold, by taking the fold off the Gram matrix."""
+"""A fast path for cross-validating linear candidate models, which refits none of them on the rows.
+
+A candidate is a least-squares fit on a subset of the columns Z, so all that it needs is the Gram
+matrix of [Z, y]. That of the rows outside a fold is the whole matrix less the fold's part. This
+subtraction is called *downdating*. It can lose digits, so the results are checked, and the caller
+refits in the ordinary way if they are in doubt.
+
+With absorbed effects (fixed effects that get no coefficients), Z and y are the residuals from those
+effects.
+"""
 
 from __future__ import annotations
 
@@ -11,52 +20,105 @@ from ..algebra import MAX_INFLATION, triangle, well_conditioned
 from ..effects.absorber import Absorber
 from ..fits import Fits
 from ..least_squares.fits import solve_subsets
+from ..problem import Problem
 from .held_out import HeldOut
 
-_MOST_CELLS = 2**23
+# All folds and candidates are solved at once, which may take a Gram matrix for each. This round
+# figure limits those to 64 MB.
+_MAX_GRAM_CELLS = 2**23
 
 
 def downdated_residuals(fits: Fits, folds: Sequence[HeldOut]) -> Floats | None:
-    """(M, d) vectors with the inner products of the candidates' held-out residuals.
+    """Return a vector for each candidate, with the inner products of their held-out residuals.
 
-    None if the candidates differ in their rows, or some refit needs more care.
+    The inner products are all that the criterion needs, and these vectors may be much shorter than
+    the residuals. The result has shape (n_candidates, n_entries). It is None if the candidates
+    differ in their rows, or if some refit needs more care than the normal equations take.
     """
-    problem, mask = fits.problem, fits.mask
-    (count, p), largest = mask.shape, max(len(held.positions) for held in folds)
-    plain = problem.observed.all() and fits.ok.all() and not fits.ill_conditioned.any()
-    if not plain or len(folds) * count * (p + 1) ** 2 > _MOST_CELLS:
+    if not _may_downdate(fits, folds):
         return None
-    if len(problem.y) - largest <= fits.rank.max() or any(held.directions.size for held in folds):
-        return None
-    whole = problem.within().grams[0]
-    grams, factors = zip(*(_without(fits, held) for held in folds), strict=True)
-    which: Ints = np.repeat(np.arange(len(folds)), count)
-    masks = np.tile(mask, (len(folds), 1))
+
+    n_candidates, n_columns = fits.mask.shape
+    n_folds = len(folds)
+    whole_gram = fits.problem.within().grams[0]
+    downdates = [_downdate(fits.problem, fold) for fold in folds]
+    training_grams, fold_roots = zip(*downdates, strict=True)
+
+    # One batch holds every candidate without the first fold, then without the second, and so on.
+    fold_codes: Ints = np.repeat(np.arange(n_folds), n_candidates)
+    masks = np.tile(fits.mask, (n_folds, 1))
     with np.errstate(all="ignore"):
-        params, diagonal, _, rss = solve_subsets(np.array(grams), which, masks, np.zeros(p))
-    # Measured by the whole lengths, a column that the subtraction cancels shows too.
-    lengths = whole.diagonal()
-    if not (
-        well_conditioned(lengths[:-1], diagonal, masks) & (rss * MAX_INFLATION > lengths[-1])
-    ).all():
+        params, inverse_diagonals, _, rss = solve_subsets(
+            np.array(training_grams), fold_codes, masks, contrast=np.zeros(n_columns)
+        )
+
+    # Precision is judged against the sums of squares on all the rows, so that a column which the
+    # subtraction cancels is noticed too.
+    sums_of_squares = whole_gram.diagonal()
+    has_accurate_params = well_conditioned(sums_of_squares[:-1], inverse_diagonals, masks)
+    has_accurate_rss = rss * MAX_INFLATION > sums_of_squares[-1]
+    if not (has_accurate_params & has_accurate_rss).all():
         return None
-    mixes = np.split(np.column_stack([-params, np.ones(len(params))]), len(folds))
-    return np.hstack([mix @ factor.T for mix, factor in zip(mixes, factors, strict=True)])
+
+    # The residuals are [Z, y] @ (-params, 1), and the fold's root stands in for its [Z, y].
+    combinations = np.column_stack([-params, np.ones(len(params))])
+    combinations_by_fold = np.split(combinations, n_folds)
+    vectors_by_fold = [
+        fold_combinations @ fold_root.T
+        for fold_combinations, fold_root in zip(combinations_by_fold, fold_roots, strict=True)
+    ]
+    return np.hstack(vectors_by_fold)
 
 
-def _without(fits: Fits, held: HeldOut) -> tuple[Floats, Floats]:
-    """The Gram matrix of [Z, y] on the other rows, and R of what they leave of the fold's."""
-    rows, levels, fold = fits.problem.within(), fits.problem.effects, held.positions
-    columns, prior = np.vstack([rows.Z.T[:, fold], rows.y[fold]]), held.rows.prior
-    gram = rows.grams[0] - (columns * prior) @ columns.T
-    if levels is not None and held.rows.effects is not None:
-        # Each level's demeaned rows sum to zero, so the other rows' sums mirror the fold's.
-        sums = -np.array([held.rows.effects.sums(column) for column in columns * prior])
-        weights = rows.prior.copy()
-        weights[fold] = 0.0
-        effects = Absorber(levels, weights).from_sums(sums)
-        gram -= sums @ effects.T
-        columns -= held.rows.effects.spread(effects)
-    held.refit_columns(columns)
-    columns *= np.sqrt(prior)
-    return gram, triangle(columns.T) if len(fold) > len(columns) else columns.T
+def _may_downdate(fits: Fits, folds: Sequence[HeldOut]) -> bool:
+    """Return whether nothing that is known in advance rules out downdating."""
+    problem = fits.problem
+    if not problem.observed.all():
+        return False
+    if not fits.ok.all() or fits.ill_conditioned.any():
+        return False
+
+    n_candidates, n_columns = fits.mask.shape
+    if len(folds) * n_candidates * (n_columns + 1) ** 2 > _MAX_GRAM_CELLS:
+        return False
+
+    fewest_training_rows = len(problem.y) - max(len(fold.positions) for fold in folds)
+    if fewest_training_rows <= fits.rank.max():
+        return False
+
+    # A fold that has directions of its own leaves some columns collinear on the other rows.
+    return not any(fold.directions.size for fold in folds)
+
+
+def _downdate(problem: Problem, fold: HeldOut) -> tuple[Floats, Floats]:
+    """Split the cross-products of [Z, y] between a fold and the other rows, which train the fits.
+
+    Returns
+    -------
+    training_gram : ndarray of shape (n_columns + 1, n_columns + 1)
+        The Gram matrix of the other rows, after absorbing any effects on those rows alone.
+    fold_root : ndarray of shape (at most n_columns + 1, n_columns + 1)
+        A matrix R such that R'R is the Gram matrix of the fold's rows, less their effects.
+    """
+    all_rows = problem.within()
+    fold_weights = fold.rows.prior
+    # Each row of this matrix is one column of [Z, y] on the fold.
+    columns = np.vstack([all_rows.Z.T[:, fold.positions], all_rows.y[fold.positions]])
+    training_gram = all_rows.grams[0] - (columns * fold_weights) @ columns.T
+
+    fold_levels = fold.rows.effects
+    if problem.effects is not None and fold_levels is not None:
+        # The effects must be estimated again without the fold. The residuals of a level sum to
+        # zero over all its rows, so their sum over the training rows is minus that over the fold.
+        training_sums = -np.array([fold_levels.sums(column) for column in columns * fold_weights])
+        training_weights = all_rows.prior.copy()
+        training_weights[fold.positions] = 0.0
+        effects = Absorber(problem.effects, training_weights).from_sums(training_sums)
+        training_gram -= training_sums @ effects.T
+        columns -= fold_levels.spread(effects)
+
+    fold.refit_columns(columns)
+    columns *= np.sqrt(fold_weights)
+    if len(fold.positions) > len(columns):
+        return training_gram, triangle(columns.T)  # the R of a QR factorisation is then smaller
+    return training_gram, columns.T
