@@ -1,8 +1,20 @@
-"""A fit's terms in the form that a file holds, each checked against the fit's own values."""
+"""The description of a fit's terms that an exported file holds, which `terms` reads back.
+
+A *variable* is a column of the data, or is derived from others, as a lag is. A *factor* is some
+code on variables, such as ``np.log(x)``, and a *term* is a product of factors. The fit identifies a
+factor by its `Atom`, and the file by its position in a list.
+
+A file holds no Python, so code is translated into a tree of fixed operations. Each translation is
+run on the fit's own rows, and the export is refused unless it gives the fit's own values.
+
+The file has a dummy for every level of a categorical factor, where the fit has contrasts. So the
+*file's columns* differ from the *design's columns*, and `DescribedTerms.contrasts` links the two.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +29,26 @@ from ..formula.grammar.terms import Atom, term_name
 from ..formula.portable.translation import Untranslatable, translate
 from ..formula.portable.vocabulary import columns_in, literal
 from ..intake.variables import FEW_LABELS, Table, Variable, read_table
-from .terms import StoredFactor, derived, on_rows, read_column, variable_of
+from .terms import (
+    StoredFactor,
+    VariableReader,
+    derive_variable,
+    dummies_of,
+    evaluate_where_observed,
+    read_column,
+    variable_of,
+)
 
-# Single precision, which a column may have, is good to this share of its range.
-_SAME = 1e-6
+# A translation may differ from the fit by this share of the values' range. A column may be in
+# single precision, which is no more accurate than that.
+_TRANSLATION_TOLERANCE = 1e-6
+# Labels with fewer rows each than this round figure, on average, could be people's names.
+_MIN_ROWS_PER_LABEL = 5
+
+_DIFFERENT_VALUES = "the file's operations give it other values than it had in the fit"
 
 
-def _refusal(label: str, cause: str) -> MamissError:
+def _unexportable_error(label: str, cause: str) -> MamissError:
     return MamissError(
         f"{label!r} cannot be exported: {cause}. A file holds no code, but only a fixed set of "
         "operations. Store the term as a column of the data, and fit again; or write it with "
@@ -31,16 +56,18 @@ def _refusal(label: str, cause: str) -> MamissError:
     )
 
 
-def _translated(label: str, expression: Expression | None) -> Any:
+def _translate_or_refuse(label: str, expression: Expression | None) -> Any:
+    """Return an expression as a tree of the file's operations."""
     if expression is None:
-        raise _refusal(label, "it depends on other rows, or comes from outside the data")
+        raise _unexportable_error(label, "it depends on other rows, or comes from outside the data")
     try:
         return translate(expression)
     except Untranslatable as error:
-        raise _refusal(label, f"the file has no counterpart of {error}") from None
+        raise _unexportable_error(label, f"the file has no counterpart of {error}") from None
 
 
-def stored_levels(label: str, levels: Any) -> Any:
+def describe_levels(label: str, levels: Any) -> Any:
+    """Return some levels as a file holds them. An error names their variable by its `label`."""
     try:
         return literal(list(levels))
     except TypeError as error:
@@ -50,164 +77,302 @@ def stored_levels(label: str, levels: Any) -> Any:
         ) from None
 
 
-def _described_region(region: Region) -> dict[str, Any]:
+def _describe_region(region: Region) -> dict[str, Any]:
+    """Return the entry for one kind of row that the fit left out."""
     if region.fitted_range is None:
-        return {
-            "variable": region.variable,
-            "levels": stored_levels(region.variable, region.levels),
-        }
+        levels = describe_levels(region.variable, region.levels)
+        return {"variable": region.variable, "levels": levels}
     return {"variable": region.variable, "range": list(region.fitted_range), "lacks": region.lacks}
 
 
+def atoms_of(dataset: Dataset, terms: Sequence[int]) -> list[Atom]:
+    """Return the distinct factors of some terms of the formula, and then those of its offsets."""
+    formula = dataset.coding.formula
+    atoms = [atom for term in terms for atom in formula.terms[term]]
+    return list(dict.fromkeys([*atoms, *formula.offsets]))
+
+
 class DescribedTerms:
-    """Some `terms` of a fit, and the offsets. With `ranges`, numbers have their fitted ranges."""
+    """Some terms of a fit and its offsets, described for a file.
 
-    def __init__(self, dataset: Dataset, terms: Sequence[int], ranges: bool = False) -> None:
-        self._dataset, self.terms, coding = dataset, list(terms), dataset.coding
-        formula = coding.formula
-        atoms = [atom for t in self.terms for atom in formula.terms[t]]
-        self.atoms = list(dict.fromkeys([*atoms, *formula.offsets]))
-        self._variables: dict[str, dict[str, Any]] = {}
-        inputs = dataset.table.variables[: dataset.covariates]
-        read = {j for atom in self.atoms for j in coding.factors[atom].sources}
-        named = {name for region in dataset.unfitted for name in (region.variable, region.lacks)}
-        read |= {j for j, variable in enumerate(inputs) if variable.name in named}
-        levelled = {j for atom in coding.levels for j in coding.factors[atom].sources}
-        for j, variable in enumerate(inputs):
-            if j in read or formula.ordered:
-                self._add(variable)
-            if j in read & coding.compared and self._variables[variable.name]["type"] == "label":
-                self._add_labels(variable, dataset.table.values[:, j])
-            if j in read and ranges and j not in levelled and variable.levels is None:
-                fitted = dataset.table.values[dataset.used, j]
-                limits = np.fmin.reduce(fitted), np.fmax.reduce(fitted)
-                self._variables[variable.name]["range"] = list(map(float, limits))
-        tables = dataset.completions or (dataset.table,)
-        values = np.vstack([table.values[dataset.used] for table in tables])
-        self._table = Table(dataset.table.variables, values, pd.RangeIndex(len(values)))
-        self._factors = [self._factor(atom) for atom in self.atoms]
-        self._place = {atom: f for f, atom in enumerate(self.atoms)}
-        self.content = {
-            "variables": list(self._variables.values()),
-            "inputs": [variable.name for variable in inputs if variable.name in self._variables],
-            "factors": self._factors,
-            "terms": [
-                {"name": term_name(formula.terms[t]), "factors": self.factors_of(formula.terms[t])}
-                for t in self.terms
-            ],
-            "offsets": self.factors_of(formula.offsets),
+    Parameters
+    ----------
+    dataset : Dataset
+        The fit's data and formula.
+    terms : sequence of int
+        The positions in the formula of the terms that the file is to hold.
+    with_ranges : bool
+        Whether each numeric variable records its fitted range, to which a flexible fit clips it.
+
+    Attributes
+    ----------
+    terms : list of int
+        As above. A term's position in this list is its position in the file.
+    content : dict
+        The file's entries for the variables, factors, terms and offsets, and for any kinds of row
+        that the fit left out.
+    """
+
+    def __init__(self, dataset: Dataset, terms: Sequence[int], with_ranges: bool = False) -> None:
+        self._dataset = dataset
+        self.terms = list(terms)
+        atoms = atoms_of(dataset, self.terms)
+        self._position_of_atom = {atom: position for position, atom in enumerate(atoms)}
+
+        self._variable_entries: dict[str, dict[str, Any]] = {}
+        self._add_covariates(atoms, with_ranges)
+
+        fitted_rows = _fitted_rows(dataset)
+        self._factor_entries = [self._describe_factor(atom, fitted_rows) for atom in atoms]
+        self.content = self._collect_content()
+
+    @property
+    def _covariates(self) -> Sequence[Variable]:
+        return self._dataset.table.variables[: self._dataset.covariates]
+
+    def factor_positions(self, atoms: Sequence[Atom]) -> list[int]:
+        """Return the positions of some factors in the file."""
+        return [self._position_of_atom[atom] for atom in atoms]
+
+    def _collect_content(self) -> dict[str, Any]:
+        formula = self._dataset.coding.formula
+        term_entries = []
+        for term in self.terms:
+            atoms = formula.terms[term]
+            term_entries.append({"name": term_name(atoms), "factors": self.factor_positions(atoms)})
+
+        covariate_names = [variable.name for variable in self._covariates]
+        content: dict[str, Any] = {
+            "variables": list(self._variable_entries.values()),
+            "inputs": [name for name in covariate_names if name in self._variable_entries],
+            "factors": self._factor_entries,
+            "terms": term_entries,
+            "offsets": self.factor_positions(formula.offsets),
         }
-        if dataset.unfitted:
-            self.content["unfitted"] = [*map(_described_region, dataset.unfitted)]
+        if self._dataset.unfitted:
+            content["unfitted"] = [_describe_region(region) for region in self._dataset.unfitted]
+        return content
 
-    def factors_of(self, atoms: Sequence[Atom]) -> list[int]:
-        return [self._place[atom] for atom in atoms]
+    # Variables
 
-    def _add(self, variable: Variable) -> None:
-        """After the variables from which it is derived."""
-        name, frame, kind = variable.name, self._dataset.frame, variable.kind
-        if name in self._variables:
+    def _add_covariates(self, atoms: Sequence[Atom], with_ranges: bool) -> None:
+        """Add the entries of the covariates that these factors, or the left-out rows, depend on."""
+        dataset = self._dataset
+        coding = dataset.coding
+        # These two sets hold positions among the covariates.
+        factor_sources = {j for atom in atoms for j in coding.factors[atom].sources}
+        categorical_sources = {j for atom in coding.levels for j in coding.factors[atom].sources}
+        region_names = {
+            name for region in dataset.unfitted for name in (region.variable, region.lacks)
+        }
+
+        for j, variable in enumerate(self._covariates):
+            is_read = j in factor_sources or variable.name in region_names
+            # New rows may be an array if the fit's data were one, and then need all its columns.
+            if is_read or coding.formula.ordered:
+                self._add_variable(variable)
+            if not is_read:
+                continue
+
+            entry = self._variable_entries[variable.name]
+            # Code such as I(g == "a") would accept a misspelt label in silence. With the levels in
+            # the file, it gets a warning.
+            is_compared_label = j in coding.compared and entry["type"] == "label"
+            if is_compared_label and _has_few_labels(variable, dataset.table.values[:, j]):
+                entry["levels"] = describe_levels(variable.name, variable.levels or ())
+
+            is_numeric = variable.levels is None and j not in categorical_sources
+            if with_ranges and is_numeric:
+                values = dataset.table.values[dataset.used, j]
+                entry["range"] = [float(np.fmin.reduce(values)), float(np.fmax.reduce(values))]
+
+    def _add_variable(self, variable: Variable) -> None:
+        """Add a variable's entry, after those of any variables from which it is derived."""
+        name = variable.name
+        if name in self._variable_entries:
             return
-        entry: dict[str, Any] = {"name": name, "type": "label"}
-        if variable.levels is None:
-            entry["type"] = "single" if variable.dtype == np.float32 else "number"
-        elif kind in ("boolean", "date"):
-            entry["type"] = kind
-        elif variable.ordered:
-            entry |= {"type": "ordered", "levels": stored_levels(name, variable.levels)}
-        if (recipe := self._dataset.recipes.get(name)) is not None:
-            code = recipe.expression if recipe.window is None else recipe.window.expression
-            entry |= {"code": _translated(name, code), "sees_gaps": recipe.sees_gaps}
-            names = columns_in(entry["code"])
-            for source in read_table(frame, names, "The model", checked=False).variables:
-                self._add(source)
-            self._check_derived(entry)
-        self._variables[name] = entry
 
-    def _add_labels(self, variable: Variable, codes: Floats) -> None:
-        """So that a misspelt one is noticed; but not if they could be people's names."""
-        levels = variable.levels or ()
-        if len(levels) <= min(FEW_LABELS, np.count_nonzero(~np.isnan(codes)) / 5):
-            self._variables[variable.name]["levels"] = stored_levels(variable.name, levels)
+        entry: dict[str, Any] = {"name": name, "type": _stored_type(variable)}
+        if entry["type"] == "ordered":
+            entry["levels"] = describe_levels(name, variable.levels)
 
-    def _check_derived(self, entry: dict[str, Any]) -> None:
-        frame, name = self._dataset.frame, entry["name"]
+        recipe = self._dataset.recipes.get(name)
+        if recipe is not None:
+            expression = recipe.expression if recipe.window is None else recipe.window.expression
+            entry["code"] = _translate_or_refuse(name, expression)
+            entry["sees_gaps"] = recipe.sees_gaps
+
+            source_names = columns_in(entry["code"])
+            sources = read_table(self._dataset.frame, source_names, "The model", checked=False)
+            for source in sources.variables:
+                self._add_variable(source)
+            self._check_derived_variable(entry)
+
+        self._variable_entries[name] = entry
+
+    def _read_as_stored(self, frame: pd.DataFrame, name: str) -> pd.Series:
+        """Return a frame's column as the reader of the file will see it."""
+        return read_column(frame, variable_of(self._variable_entries[name]))
+
+    def _check_derived_variable(self, entry: dict[str, Any]) -> None:
+        """Refuse a derived variable whose entry does not give the values that it had in the fit."""
+        frame = self._dataset.frame
+        name = entry["name"]
         try:
             with np.errstate(all="ignore"):
-                found = derived(
-                    entry, lambda v: read_column(frame, variable_of(self._variables[v]))
-                )
-            wrong = differing(frame[name], found, _SAME).any()
+                values = derive_variable(entry, partial(self._read_as_stored, frame))
+            is_faithful = not differing(frame[name], values, _TRANSLATION_TOLERANCE).any()
         except Exception:  # whatever fails here would fail on new rows too
-            wrong = True
-        if wrong:
-            raise _refusal(name, "the file's operations give it other values")
+            is_faithful = False
+        if not is_faithful:
+            raise _unexportable_error(name, _DIFFERENT_VALUES)
 
-    def _factor(self, atom: Atom) -> dict[str, Any]:
-        coding, table = self._dataset.coding, self._table
+    # Factors
+
+    def _describe_factor(self, atom: Atom, fitted_rows: Table) -> dict[str, Any]:
+        """Return a factor's entry, after checking that it gives the fit's values in these rows."""
+        coding = self._dataset.coding
         factor = coding.factors[atom]
+        is_categorical = atom in coding.levels
         if not factor.rowwise:
             raise MamissError(
                 f"{atom.label!r} cannot be exported: its value in one row depends on the other "
                 "rows. Use center() or standardize(), or add it to the data as a column."
             )
-        entry: dict[str, Any] = {"label": atom.label, "width": 1}
-        entry["code"] = ["column", table.variables[factor.sources[0]].name]
-        if factor.expression is None and atom not in coding.levels:
-            return entry
+
+        code = ["column", fitted_rows.variables[factor.sources[0]].name]
         if factor.expression is not None:
-            entry["code"] = _translated(atom.label, factor.expression)
-        everyone = np.ones(len(table.values), dtype=bool)
-        frame = pd.DataFrame(
-            {table.variables[j].name: table.series(j, everyone) for j in factor.sources}
+            code = _translate_or_refuse(atom.label, factor.expression)
+        elif not is_categorical:  # a plain numeric variable, which needs no check
+            return {"label": atom.label, "width": 1, "code": code}
+
+        every_row = np.ones(len(fitted_rows.values), dtype=bool)
+        sources = pd.DataFrame(
+            {
+                fitted_rows.variables[j].name: fitted_rows.series(j, every_row)
+                for j in factor.sources
+            }
         )
+        read_variable = partial(self._read_as_stored, sources)
+        fitted_columns = self.factor_columns(atom, fitted_rows)
 
-        def column(name: str) -> pd.Series:
-            return read_column(frame, variable_of(self._variables[name]))
+        entry = {"label": atom.label, "width": fitted_columns.shape[1], "code": code}
+        if is_categorical:
+            try:
+                levels, dummy_of_level = _match_levels(code, read_variable, fitted_columns)
+            except Exception as error:  # whatever fails here would fail on new rows too
+                cause = "the file's operations cannot compute it"
+                raise _unexportable_error(atom.label, cause) from error
+            entry["values"] = describe_levels(atom.label, levels)
+            entry["codes"] = dummy_of_level
 
-        expected = self.block(atom, table)
-        entry["width"] = expected.shape[1]
-        try:
-            if atom in coding.levels:  # the tree may name the levels in its own way
-                with np.errstate(all="ignore"):
-                    values, rows = on_rows(entry["code"], column)
-                known = ~np.isnan(expected[rows]).any(axis=1)
-                which, levels = pd.factorize(values[known])
-                codes = expected[rows][known].argmax(axis=1)[np.unique(which, return_index=True)[1]]
-                order = np.argsort(codes, kind="stable")
-                entry |= {"values": levels[order].tolist(), "codes": codes[order].tolist()}
-        except Exception as error:  # whatever fails here would fail on new rows too
-            raise _refusal(atom.label, "the file's operations cannot compute it") from error
-        if "values" in entry:
-            entry["values"] = stored_levels(atom.label, entry["values"])
-        try:
-            wrong = differing(expected, StoredFactor.of(entry).columns(column)[0], _SAME).any()
-        except MamissError:
-            wrong = True
-        if wrong:
-            raise _refusal(atom.label, "the file's operations give it other values")
+        _check_factor(entry, read_variable, fitted_columns)
         return entry
 
-    def block(self, atom: Atom, table: Table) -> Floats:
-        """A factor's columns as the fit computes them, with a dummy for every level."""
-        coding = self._dataset.coding
-        values, undefined = coding.factors[atom].attempt(table)
-        if atom not in coding.levels:
-            seen = coding.factors[atom].observed(table) & ~undefined
-            return np.where(seen[:, None], values.data, np.nan)
-        codes = coding.codes(atom, values)[:, None]
-        return np.where(codes < 0, np.nan, codes == np.arange(len(coding.levels[atom])))
+    def factor_columns(self, atom: Atom, table: Table) -> Floats:
+        """Return a factor's columns in the file's form, but computed by the fit's own code.
 
-    def contrasts(self, t: int) -> Floats:
-        """The matrix that turns a term's columns in the file into those of the design."""
+        A categorical factor has a dummy for every level. Gaps and undefined values are NaN.
+        """
         coding = self._dataset.coding
-        term = coding.formula.terms[t]
-        widths = [self._factors[f]["width"] for f in self.factors_of(term)]
-        parts = [np.zeros((int(np.prod(widths)), 0))]
-        for subterm in map(dict, coding.subterms.get(t, [[(term[0], None)]] if term else [])):
-            part: Floats = np.ones((1, 1))
-            for atom, width in zip(term, widths, strict=True):
-                own = subterm.get(atom, np.ones((width, 1)))  # the dummies sum to one
-                part = np.kron(np.eye(width) if own is None else own, part)
-            parts.append(part)
-        return np.hstack(parts)
+        factor = coding.factors[atom]
+        values, is_undefined = factor.attempt(table)
+        if atom in coding.levels:
+            return dummies_of(coding.codes(atom, values), n_levels=len(coding.levels[atom]))
+        has_value = factor.observed(table) & ~is_undefined
+        return np.where(has_value[:, None], values.data, np.nan)
+
+    # Terms
+
+    def contrasts(self, term: int) -> Floats:
+        """Return the matrix C that turns a term's columns in the file into those of the design.
+
+        It has shape (n_file_columns, n_design_columns). The design's columns are the file's times
+        C, so the design's coefficients b become ``C @ b`` in the file.
+        """
+        coding = self._dataset.coding
+        atoms = coding.formula.terms[term]
+        widths = [self._factor_entries[f]["width"] for f in self.factor_positions(atoms)]
+
+        # As in patsy, the design codes a term as several subterms side by side. Each has some of
+        # the term's factors, with a contrast matrix for a categorical one and None for a numeric.
+        subterms: list[dict[Atom, Floats | None]]
+        if term in coding.subterms:
+            subterms = [dict(subterm) for subterm in coding.subterms[term]]
+        elif atoms:  # a plain numeric variable
+            subterms = [{atoms[0]: None}]
+        else:
+            subterms = []
+
+        subterm_matrices: list[Floats] = [np.zeros((int(np.prod(widths)), 0))]
+        for subterm in subterms:
+            matrix: Floats = np.ones((1, 1))
+            for atom, width in zip(atoms, widths, strict=True):
+                # A factor that the subterm lacks is summed out, since its dummies sum to one.
+                contrast = subterm.get(atom, np.ones((width, 1)))
+                if contrast is None:
+                    contrast = np.eye(width)
+                matrix = np.kron(contrast, matrix)
+            subterm_matrices.append(matrix)
+        return np.hstack(subterm_matrices)
+
+
+def _fitted_rows(dataset: Dataset) -> Table:
+    """Return the rows that the fit used, once for each of the user's own imputations if any."""
+    tables = dataset.completions or (dataset.table,)
+    values = np.vstack([table.values[dataset.used] for table in tables])
+    return Table(dataset.table.variables, values, pd.RangeIndex(len(values)))
+
+
+def _stored_type(variable: Variable) -> str:
+    """Return the name that a file gives to a variable's type."""
+    if variable.levels is None:
+        return "single" if variable.dtype == np.float32 else "number"
+    if variable.kind in ("boolean", "date"):
+        return variable.kind
+    if variable.ordered:
+        return "ordered"
+    return "label"
+
+
+def _has_few_labels(variable: Variable, codes: Floats) -> bool:
+    """Return whether a variable has too few distinct labels for them to be people's names."""
+    n_levels = len(variable.levels or ())
+    n_observed = np.count_nonzero(~np.isnan(codes))
+    return n_levels <= min(FEW_LABELS, n_observed / _MIN_ROWS_PER_LABEL)
+
+
+def _match_levels(
+    code: Any, read_variable: VariableReader, fitted_dummies: Floats
+) -> tuple[list[Any], list[int]]:
+    """Return the values that a categorical factor's code gives, and the fit's dummy for each.
+
+    The translated code may name the levels in its own way, as when it gives an interval's position
+    in place of its label. So each value is matched with the dummy of the first row that has it. The
+    results are in the order of the dummies.
+    """
+    with np.errstate(all="ignore"):
+        values, is_evaluated = evaluate_where_observed(code, read_variable)
+    dummies = fitted_dummies[is_evaluated]
+    has_level = ~np.any(np.isnan(dummies), axis=1)
+    dummy_of_row = dummies[has_level].argmax(axis=1)
+
+    value_codes, distinct_values = pd.factorize(values[has_level])
+    _, first_rows = np.unique(value_codes, return_index=True)
+    dummy_of_value = dummy_of_row[first_rows]
+
+    order = np.argsort(dummy_of_value, kind="stable")
+    return distinct_values[order].tolist(), dummy_of_value[order].tolist()
+
+
+def _check_factor(
+    entry: dict[str, Any], read_variable: VariableReader, fitted_columns: Floats
+) -> None:
+    """Refuse a factor whose entry does not give the columns that it had in the fit."""
+    try:
+        columns = StoredFactor.from_entry(entry).evaluate(read_variable).columns
+        is_faithful = not differing(fitted_columns, columns, _TRANSLATION_TOLERANCE).any()
+    except MamissError:
+        is_faithful = False
+    if not is_faithful:
+        raise _unexportable_error(entry["label"], _DIFFERENT_VALUES)

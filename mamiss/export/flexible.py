@@ -1,4 +1,20 @@
-"""A flexible average as a file holds it: one function of the filled inputs."""
+"""A flexible average as an exported file holds it, and its linear predictors for new rows.
+
+A flexible fit averages penalised candidate models that share one set of features, so the average is
+a single function of its *inputs*. Those are the terms' columns, clipped to their fitted ranges. The
+function reads three *versions* of them:
+
+- the *values*, standardised and with their gaps filled;
+- the *ranks*, which are likewise standardised and filled;
+- the *indicators*, which say where the gaps were.
+
+A *coordinate* is one of the values, or else of the ranks, or an indicator. The linear predictor is
+the sum of a constant, a line in each value and indicator, a curve in some ranks, products of pairs
+of ranks and indicators, and some kernels. ``docs/format.md`` describes each entry.
+
+In an ordinal or multinomial model a row has several linear predictors. Every coefficient then has
+their shape, which is called `eta_shape`.
+"""
 
 from __future__ import annotations
 
@@ -11,158 +27,308 @@ from scipy.spatial.distance import cdist
 
 from ..arrays import Floats, chunks
 from ..flexible.average import FlexibleEstimate
-from ..flexible.basis import BUMP_WIDTH, BUMPS
+from ..flexible.basis import BUMP_WIDTH, BUMPS, FeatureBasis
 from ..flexible.inputs import Filling, Versions
+from ..flexible.kernels import Kernel
 from ..missing.imputation.classic.em import Normal
-from .averages import Average, Part, Shape, Spread
+from .averages import EtaDistribution, RowGroup, read_average
 from .describing import DescribedTerms
-from .file import numbers, places, stored
+from .file import as_lists, checked_array, read_array, read_number, read_positions
 from .terms import StoredTerms
+
+# New rows are predicted in chunks of about 128 MB. A row is allowed a square matrix for filling its
+# gaps, and this many numbers for its features. Both are round figures.
+_CHUNK_CELLS = 2**24
+_FEATURE_CELLS_PER_ROW = 1000
+
+
+# Writing
 
 
 def describe_flexible(fit: FlexibleEstimate, terms: DescribedTerms) -> dict[str, Any]:
-    basis, inputs = fit.basis, fit.basis.inputs
-    params = {name: fit.params[group] for name, group in basis.groups.items()}
-    pairs = np.zeros((2, 0), dtype=int) if basis.pairs is None else basis.pairs
-    strengths = 1 if basis.strengths is None else basis.strengths[pairs].prod(0)
-    products, shape = (params["products"].T * strengths).T, fit.params.shape[1:]
-    kernels = [
-        {
-            "ranked": kernel.ranked,
-            "rough": kernel.rough,
-            "scales": stored(kernel.scales),
-            "width": kernel.width,
-            "centres": stored(kernel.centres),
-            "coefficients": stored(kernel.whitening @ params[name]),
-        }
-        for name, kernel in basis.kernels.items()
-        if params[name].any()
-    ]
+    """Return the entry "flexible" of a file, apart from any baseline hazards."""
+    basis = fit.basis
+    inputs = basis.inputs
+    eta_shape = fit.params.shape[1:]
+    params = {name: fit.params[features] for name, features in basis.groups.items()}
+
+    # A term that the fit reads as a dummy for every level has the file's columns already.
+    contrasts = []
+    for term, _, level_contrasts in inputs.columns.parts:
+        is_read_as_dummies = level_contrasts is not None
+        contrasts.append(None if is_read_as_dummies else as_lists(terms.contrasts(term)))
+
+    # A hazard ratio is measured from the mean row, whose features are the origin.
+    constant = params["constant"][0] - fit.origin @ fit.params
+    curve_coefficients = params["curves"].reshape(-1, 1 + len(BUMPS), *eta_shape)
     return {
-        "contrasts": [
-            None if dummies is not None else stored(terms.contrasts(t))
-            for t, _, dummies in inputs.columns.parts
-        ],
+        "contrasts": contrasts,
         "kept": np.flatnonzero(inputs.varying).tolist(),
-        "limits": stored(inputs.limits),
-        "knots": [{"input": j, "points": stored(knots)} for j, knots in inputs.knots.items()],
-        "mixing": stored(inputs.mixing),
-        "shares": stored(inputs.shares),
+        "limits": as_lists(inputs.limits),
+        "knots": [{"input": j, "points": as_lists(knots)} for j, knots in inputs.knots.items()],
+        "mixing": as_lists(inputs.mixing),
+        "shares": as_lists(inputs.shares),
         "values": _describe_filling(inputs.raw),
         "ranks": _describe_filling(inputs.ranked),
-        "constant": stored(params["constant"][0] - fit.origin @ fit.params),
-        "lines": stored(np.r_[params["lines"], params["gaps"]]),
+        "constant": as_lists(constant),
+        "lines": as_lists(np.r_[params["lines"], params["gaps"]]),
         "curves": {
             "inputs": basis.curved.tolist(),
-            "centres": stored(BUMPS),
+            "centres": as_lists(BUMPS),
             "width": BUMP_WIDTH,
-            "coefficients": stored(params["curves"].reshape(-1, 1 + len(BUMPS), *shape)),
+            "coefficients": as_lists(curve_coefficients),
         },
-        "products": {"pairs": pairs.tolist(), "coefficients": stored(products)},
-        "kernels": kernels,
+        "products": _describe_products(basis, params["products"]),
+        "kernels": [
+            _describe_kernel(kernel, params[name])
+            for name, kernel in basis.kernels.items()
+            if params[name].any()
+        ],
     }
 
 
 def _describe_filling(filling: Filling) -> dict[str, Any]:
-    arrays = {name: getattr(filling, name) for name in ("centre", "scale", "unit", "usual")}
-    arrays |= {"mean": filling.normal.mean, "covariance": filling.normal.cov}
-    factors = [{"inputs": at.tolist(), "shares": stored(own)} for at, own in filling.factors]
-    return {name: stored(values) for name, values in arrays.items()} | {"factors": factors}
+    """Return the entry that says how one version of the inputs is standardised and filled."""
+    return {
+        "centre": as_lists(filling.centre),
+        "scale": as_lists(filling.scale),
+        "unit": as_lists(filling.unit),
+        "usual": as_lists(filling.usual),
+        "mean": as_lists(filling.normal.mean),
+        "covariance": as_lists(filling.normal.cov),
+        "factors": [
+            {"inputs": dummies.tolist(), "shares": as_lists(level_shares)}
+            for dummies, level_shares in filling.factors
+        ],
+    }
 
 
-def _read_filling(entry: Mapping[str, Any], k: int) -> Filling:
-    centre, scale, unit, mean = (numbers(entry[n], k) for n in ("centre", "scale", "unit", "mean"))
-    normal = Normal(mean, numbers(entry["covariance"], k, k))
-    np.linalg.cholesky(normal.cov)  # which refuses what is no covariance
-    factors = tuple(
-        (places(own["inputs"], k), numbers(own["shares"], len(own["inputs"])))
-        for own in entry["factors"]
-    )
-    return Filling(centre, scale, normal, unit, factors, numbers(entry["usual"], k, gaps=True))
+def _describe_products(basis: FeatureBasis, params: Floats) -> dict[str, Any]:
+    """Return the entry for the products of pairs of coordinates."""
+    pairs = np.zeros((2, 0), dtype=int) if basis.pairs is None else basis.pairs
+    coefficients = params
+    if basis.strengths is not None:
+        # The fit multiplies each coordinate by its strength. The file has that in the coefficient.
+        pair_strengths = basis.strengths[pairs].prod(axis=0)
+        coefficients = (params.T * pair_strengths).T
+    return {"pairs": pairs.tolist(), "coefficients": as_lists(coefficients)}
+
+
+def _describe_kernel(kernel: Kernel, params: Floats) -> dict[str, Any]:
+    """Return a kernel's entry, whose coefficients multiply the similarities without whitening."""
+    return {
+        "ranked": kernel.ranked,
+        "rough": kernel.rough,
+        "scales": as_lists(kernel.scales),
+        "width": kernel.width,
+        "centres": as_lists(kernel.centres),
+        "coefficients": as_lists(kernel.whitening @ params),
+    }
+
+
+# Reading
 
 
 class StoredFlexible:
-    """The linear predictors of a flexible fit. `describe_flexible` shows what each entry holds."""
+    """The linear predictors of a flexible fit, which predicts a row whatever gaps it has."""
 
+    # A level that the fit has not seen counts as a gap, and numbers are clipped to their ranges.
     lenient = True
 
-    def __init__(self, content: Any, terms: StoredTerms, strata: int, shape: Shape) -> None:
-        self._terms, widths = terms, np.diff(terms.bounds).tolist()
-        self._contrasts = [
-            None if own is None else numbers(own, width, None)
-            for own, width in zip(content["contrasts"], widths, strict=True)
+    def __init__(
+        self,
+        entry: Mapping[str, Any],
+        terms: StoredTerms,
+        *,
+        n_strata: int,
+        eta_shape: tuple[int, ...],
+    ) -> None:
+        self._terms = terms
+        self._inputs = _StoredInputs(entry, terms)
+        n_inputs = self._inputs.n_inputs
+        n_coordinates = n_inputs + self._inputs.n_indicators
+
+        self._constant = read_array(entry, "constant", shape=eta_shape)
+        self._slopes = read_array(entry, "lines", shape=(n_coordinates, *eta_shape))
+        self._curves = _StoredCurves(entry["curves"], n_inputs, eta_shape)
+        self._products = _StoredProducts(entry["products"], n_coordinates, eta_shape)
+        self._kernels = [
+            _StoredKernel(kernel, n_coordinates, eta_shape) for kernel in entry["kernels"]
         ]
-        both = zip(self._contrasts, widths, strict=True)
-        self._kept = places(content["kept"], sum(w if c is None else c.shape[1] for c, w in both))
-        k, g = len(self._kept), len(content["shares"])
-        self._limits, self._mixing = (
-            numbers(content["limits"], 2, k),
-            numbers(content["mixing"], k, g),
-        )
-        self._knots = {
-            places([own["input"]], k)[0]: numbers(own["points"], 2, None)
-            for own in content["knots"]
-        }
-        if not all(points.size for points in self._knots.values()):
-            raise ValueError("a number has no quantiles")
-        self._shares = numbers(content["shares"], g)
-        self._lines = numbers(content["lines"], k + g, *shape)
-        self._values, self._ranks = (_read_filling(content[n], k) for n in ("values", "ranks"))
-        self._constant = numbers(content["constant"], *shape)
-        curves, products = content["curves"], content["products"]
-        self._curved, self._bumps = places(curves["inputs"], k), numbers(curves["centres"], None)
-        self._curves = numbers(
-            curves["coefficients"], len(self._curved), 1 + len(self._bumps), *shape
-        )
-        self._bump_width = float(numbers(curves["width"]))
-        self._pairs = np.array([places(side, k + g) for side in products["pairs"]]).reshape(2, -1)
-        self._products = numbers(products["coefficients"], self._pairs.shape[1], *shape)
-        self._kernels = [_Kernel(own, k + g, shape) for own in content["kernels"]]
-        # To a baseline, the whole function is one column with a coefficient of one.
-        self._average = Average.of({**content, "coefficients": [1], "constant": 0}, 1, 0, strata)
 
-    def parts(self, blocks: Sequence[Floats], count: int) -> Iterator[Part]:
-        offset = sum((blocks[f][:, 0] for f in self._terms.offsets), np.zeros(count))
-        each = zip(
-            np.hsplit(self._terms.matrix(blocks, count), self._terms.bounds[1:]),
-            self._contrasts,
-            strict=False,
+        # To a Cox model's baseline, the whole function is one column with a coefficient of one.
+        average_entry = {**entry, "coefficients": [1], "constant": 0}
+        self._average = read_average(
+            average_entry, n_columns=1, n_absorbed_levels=0, n_strata=n_strata
         )
-        X = np.hstack([own if contrast is None else own @ contrast for own, contrast in each])
-        X = np.clip(X[:, self._kept], *self._limits)
-        for part in chunks(count, 1000 + X.shape[1] ** 2, 2**24):
-            eta = (self._function(X[part]).T + offset[part]).T
-            yield Part(np.arange(count)[part], self._average, partial(_known, eta))
 
-    def _function(self, X: Floats) -> Floats:
+    def row_groups(self, factor_columns: Sequence[Floats], n_rows: int) -> Iterator[RowGroup]:
+        """Yield all the new rows in chunks, given their columns of each factor."""
+        offsets: Floats = np.zeros(n_rows)
+        for f in self._terms.offset_factors:
+            offsets = offsets + factor_columns[f][:, 0]
+
+        X = self._inputs.from_terms(self._terms.matrix(factor_columns, n_rows))
+        cells_per_row = _FEATURE_CELLS_PER_ROW + self._inputs.n_inputs**2
+        for chunk in chunks(n_rows, cells_per_row, _CHUNK_CELLS):
+            # Transposing adds a row's offset to each of its predictors, if it has several.
+            eta = (self._eta_without_offset(X[chunk]).T + offsets[chunk]).T
+            rows = np.arange(n_rows)[chunk]
+            yield RowGroup(rows, self._average, eta_for=partial(_fixed_eta, eta))
+
+    def _eta_without_offset(self, X: Floats) -> Floats:
+        """Return the flexible function at the inputs X, of shape (n_rows, *eta_shape)."""
+        versions = self._inputs.versions(X)
+        lines = versions.coordinates(ranked=False) @ self._slopes
+        kernels = sum(kernel(versions) for kernel in self._kernels)
+        return self._constant + lines + self._curves(versions) + self._products(versions) + kernels
+
+
+def _fixed_eta(eta: Floats, coefficients: Floats) -> EtaDistribution:
+    """Return `eta` whatever the coefficients, since the function's one coefficient is one."""
+    return EtaDistribution.certain(eta)
+
+
+class _StoredInputs:
+    """The way from the terms' columns to the inputs, and from those to their three versions."""
+
+    def __init__(self, entry: Mapping[str, Any], terms: StoredTerms) -> None:
+        self._term_ends = np.cumsum(terms.term_widths, dtype=np.int64)
+        self._contrasts: list[Floats | None] = []
+        n_columns = 0
+        for contrast, term_width in zip(entry["contrasts"], terms.term_widths, strict=True):
+            if contrast is None:
+                self._contrasts.append(None)
+                n_columns += term_width
+            else:
+                matrix = checked_array(contrast, "contrasts", shape=(term_width, None))
+                self._contrasts.append(matrix)
+                n_columns += matrix.shape[1]
+
+        # The inputs are those of the resulting columns that varied in the fit.
+        self._varying_columns = read_positions(entry["kept"], n_columns)
+        self.n_inputs = len(self._varying_columns)
+        self._limits = read_array(entry, "limits", shape=(2, self.n_inputs))
+
+        # Each numeric input has some quantiles and their ranks, which are interpolated.
+        self._knots = {}
+        for knots in entry["knots"]:
+            (position,) = read_positions([knots["input"]], self.n_inputs)
+            self._knots[position] = read_array(knots, "points", shape=(2, None))
+        if any(points.size == 0 for points in self._knots.values()):
+            raise ValueError("a numeric input has no quantiles")
+
+        # An indicator is the mean gap of inputs that go missing together, less its mean in the fit.
+        self.n_indicators = len(entry["shares"])
+        self._gap_mixing = read_array(entry, "mixing", shape=(self.n_inputs, self.n_indicators))
+        self._gap_shares = read_array(entry, "shares", shape=(self.n_indicators,))
+
+        self._fill_values = _read_filling(entry["values"], self.n_inputs)
+        self._fill_ranks = _read_filling(entry["ranks"], self.n_inputs)
+
+    def from_terms(self, term_columns: Floats) -> Floats:
+        """Return the inputs, of shape (n_rows, n_inputs), with NaN in the gaps."""
+        columns_by_term = np.hsplit(term_columns, self._term_ends)  # the last piece is empty
+        X = np.hstack(
+            [
+                columns if contrast is None else columns @ contrast
+                for columns, contrast in zip(columns_by_term, self._contrasts, strict=False)
+            ]
+        )
+        lowest, highest = self._limits
+        return np.clip(X[:, self._varying_columns], lowest, highest)
+
+    def versions(self, X: Floats) -> Versions:
+        """Return the filled values, the filled ranks and the indicators of the inputs X."""
         ranks = X.copy()
-        for j, knots in self._knots.items():
-            ranks[:, j] = np.interp(X[:, j], *knots)
-        indicators = 2 * (np.isnan(X) @ self._mixing - self._shares)
-        versions = Versions(self._values(X), self._ranks(ranks), indicators)
-        along, ranked = versions.ranks[:, self._curved, None], versions.coordinates(True)
-        bumps = np.exp(-(((along - self._bumps) / self._bump_width) ** 2) / 2)
-        return (
-            self._constant
-            + versions.coordinates(False) @ self._lines
-            + np.einsum("nkb,kb...->n...", np.concatenate([along, bumps], axis=2), self._curves)
-            + (ranked[:, self._pairs[0]] * ranked[:, self._pairs[1]]) @ self._products
-            + sum(kernel(versions) for kernel in self._kernels)
-        )
+        for j, (quantiles, quantile_ranks) in self._knots.items():
+            ranks[:, j] = np.interp(X[:, j], quantiles, quantile_ranks)
+        # An indicator steps by two, as a standardised number does from -1 to 1.
+        indicators = 2 * (np.isnan(X) @ self._gap_mixing - self._gap_shares)
+        return Versions(self._fill_values(X), self._fill_ranks(ranks), indicators)
 
 
-def _known(eta: Floats, coefficients: Floats) -> Spread:
-    return eta, np.zeros(len(eta))
+def _read_filling(entry: Mapping[str, Any], n_inputs: int) -> Filling:
+    """Return what standardises one version of the inputs, and fills its gaps."""
+    mean = read_array(entry, "mean", shape=(n_inputs,))
+    covariance = read_array(entry, "covariance", shape=(n_inputs, n_inputs))
+    np.linalg.cholesky(covariance)  # this fails unless the matrix is positive definite
+
+    categoricals = []
+    for factor in entry["factors"]:
+        dummies = read_positions(factor["inputs"], n_inputs)
+        level_shares = read_array(factor, "shares", shape=(len(dummies),))
+        categoricals.append((dummies, level_shares))
+
+    return Filling(
+        centre=read_array(entry, "centre", shape=(n_inputs,)),
+        scale=read_array(entry, "scale", shape=(n_inputs,)),
+        normal=Normal(mean, covariance),
+        unit=read_array(entry, "unit", shape=(n_inputs,)),
+        factors=tuple(categoricals),
+        usual=read_array(entry, "usual", shape=(n_inputs,), allow_nan=True),
+    )
 
 
-class _Kernel:
-    def __init__(self, entry: Mapping[str, Any], inputs: int, shape: Shape) -> None:
-        self._ranked, self._rough = bool(entry["ranked"]), bool(entry["rough"])
-        self._scales, self._width = numbers(entry["scales"], inputs), numbers(entry["width"])
-        self._centres = numbers(entry["centres"], None, int(np.sum(self._scales > 0)))
-        self._coefficients = numbers(entry["coefficients"], len(self._centres), *shape)
+class _StoredCurves:
+    """A sum of curves, each in the rank r of one input.
+
+    A curve is a combination of r and of the bumps ``exp(-((r - centre) / width)^2 / 2)``.
+    """
+
+    def __init__(self, entry: Mapping[str, Any], n_inputs: int, eta_shape: tuple[int, ...]) -> None:
+        self._curved_inputs = read_positions(entry["inputs"], n_inputs)
+        self._centres = read_array(entry, "centres", shape=(None,))
+        self._width = read_number(entry, "width")
+        shape = (len(self._curved_inputs), 1 + len(self._centres), *eta_shape)
+        self._coefficients = read_array(entry, "coefficients", shape=shape)
 
     def __call__(self, versions: Versions) -> Floats:
-        points = (versions.coordinates(self._ranked) * self._scales)[:, self._scales > 0]
-        squares = cdist(points, self._centres, "sqeuclidean") / self._width
-        return np.exp(-np.sqrt(squares) if self._rough else -squares) @ self._coefficients
+        ranks = versions.ranks[:, self._curved_inputs, None]
+        bumps = np.exp(-(((ranks - self._centres) / self._width) ** 2) / 2)
+        features = np.concatenate([ranks, bumps], axis=2)  # (n_rows, n_curves, 1 + n_bumps)
+        return np.einsum("nkb,kb...->n...", features, self._coefficients)
+
+
+class _StoredProducts:
+    """A combination of the products of some pairs among the ranks and the indicators."""
+
+    def __init__(
+        self, entry: Mapping[str, Any], n_coordinates: int, eta_shape: tuple[int, ...]
+    ) -> None:
+        sides = [read_positions(side, n_coordinates) for side in entry["pairs"]]
+        self._first, self._second = np.array(sides).reshape(2, -1)
+        n_pairs = len(self._first)
+        self._coefficients = read_array(entry, "coefficients", shape=(n_pairs, *eta_shape))
+
+    def __call__(self, versions: Versions) -> Floats:
+        coordinates = versions.coordinates(ranked=True)
+        products = coordinates[:, self._first] * coordinates[:, self._second]
+        return products @ self._coefficients
+
+
+class _StoredKernel:
+    """A combination of a row's similarities to some centres.
+
+    Let d be the squared distance from the scaled coordinates to a centre, divided by the width. The
+    similarity is the Gaussian ``exp(-d)`` or, for a rough kernel, Laplace's ``exp(-sqrt(d))``.
+    """
+
+    def __init__(
+        self, entry: Mapping[str, Any], n_coordinates: int, eta_shape: tuple[int, ...]
+    ) -> None:
+        self._reads_ranks = bool(entry["ranked"])
+        self._is_rough = bool(entry["rough"])
+        self._scales = read_array(entry, "scales", shape=(n_coordinates,))
+        self._is_used = self._scales > 0
+        self._width = read_number(entry, "width")
+        self._centres = read_array(entry, "centres", shape=(None, int(self._is_used.sum())))
+        n_centres = len(self._centres)
+        self._coefficients = read_array(entry, "coefficients", shape=(n_centres, *eta_shape))
+
+    def __call__(self, versions: Versions) -> Floats:
+        points = (versions.coordinates(self._reads_ranks) * self._scales)[:, self._is_used]
+        distances = cdist(points, self._centres, "sqeuclidean") / self._width
+        if self._is_rough:
+            distances = np.sqrt(distances)
+        return np.exp(-distances) @ self._coefficients

@@ -1,8 +1,20 @@
-"""A predictor that was read from a file."""
+"""The predictor that `load_predictor` reads from an exported file.
+
+It predicts new rows in three steps.
+
+1. `StoredTerms` computes the rows' *factors*, whose products are the terms of the formula.
+2. `StoredAverages` or `StoredFlexible` sorts the rows into groups by their *gaps* (missing values),
+   and gives each group's linear predictors. Where gaps are filled from the file's means and
+   covariances, a predictor has a normal distribution and not a single value.
+3. This module adds the offsets and any absorbed or random effects, and yields a `Mixture`: the
+   values that each row's linear predictors may take, with their shares. The base class `Predictor`
+   averages the response's mean over those.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,25 +22,37 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, Mask
 from ..checks import check_flag, counted, listing
-from ..design.groups import Labels, as_levels
+from ..design.groups import as_levels
 from ..design.new_rows import new_frame, new_offset, warn_of_second_offset
 from ..exceptions import MamissError, warn
-from ..formula.portable.vocabulary import constant
+from ..fitting.effects.levels import Levels
 from ..inference.identification.null_space import causes_of, unestimable_rows
 from ..inference.prediction.base import Mixture, NewRows, Predictor
-from ..inference.prediction.effects import Effects, warn_of_unknown_effects
+from ..inference.prediction.effects import warn_of_unknown_effects
 from ..inference.prediction.survival import NO_CURVES, curves_frame
 from ..intake.columns import read_times
 from ..spec.scale import ResponseScale
-from .averages import Part, StoredAverages
-from .file import damaged, numbers, read
+from .averages import RowGroup, StoredAverages
+from .file import damaged_file_error, read, read_number
 from .flexible import StoredFlexible
-from .mixtures import multivariate_mixtures, normal_mixture
-from .moments import POINTS, SHARES
-from .random_effects import stored_effects
+from .labels import read_labels
+from .mixtures import NORMAL_POINTS, NORMAL_SHARES, multivariate_mixtures, normal_mixture
+from .random_effects import StoredRandomEffect
 from .relations import broken_relations
-from .scales import UNBOUNDED, read_scale
+from .scales import UNBOUNDED_LINKS, read_scale
 from .terms import StoredTerms
+
+# Content that has the right checksum but the wrong form can raise any of these while it is read.
+_MALFORMED_CONTENT_ERRORS = (
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    ArithmeticError,
+    RecursionError,
+)
+# The text of such an error may quote the file at length, so it is cut to about one line.
+_MAX_CAUSE_LENGTH = 100
 
 
 def load_predictor(path: Any) -> ExportedPredictor:
@@ -57,34 +81,44 @@ def load_predictor(path: Any) -> ExportedPredictor:
     content = read(path)
     try:
         return ExportedPredictor(content)
-    except (
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        ArithmeticError,
-        RecursionError,
-    ) as e:
-        cause = f"it lacks {e}" if isinstance(e, KeyError) else str(e)[:100].rstrip(".")
-        raise damaged(path, cause) from None
+    except KeyError as error:
+        raise damaged_file_error(path, f"it lacks {error}") from None
+    except _MALFORMED_CONTENT_ERRORS as error:
+        cause = str(error)[:_MAX_CAUSE_LENGTH].rstrip(".")
+        raise damaged_file_error(path, cause) from None
 
 
-def _labels(entry: Mapping[str, Any]) -> Labels:
-    levels = pd.Index(list(constant(entry["levels"])), dtype=object, tupleize_cols=False)
-    if not len(entry["columns"]) and levels.tolist() != [0]:  # the one stratum of all rows
-        raise ValueError("some levels belong to no column")
-    return Labels(tuple(map(str, entry["columns"])), levels)
+@dataclass(frozen=True)
+class _PreparedRows:
+    """New rows that have been read and grouped.
+
+    Attributes
+    ----------
+    frame : DataFrame
+    factor_columns : list of ndarray
+        The columns of each factor, with NaN in the gaps.
+    offsets : ndarray of shape (n_rows,)
+        The sum of the options `offset` and `exposure`, on the scale of the linear predictor. It is
+        NaN in a row that has no prediction for a reason that has already been reported.
+    groups : list of RowGroup
+        The rows that can be predicted despite any gaps.
+    """
+
+    frame: pd.DataFrame
+    factor_columns: list[Floats]
+    offsets: Floats
+    groups: list[RowGroup]
 
 
 class ExportedPredictor(Predictor):
-    """What `load_predictor` returns.
+    """A fitted model that was read from a file by `load_predictor`, and predicts new rows.
 
     Attributes
     ----------
     response, model : str
         What is predicted, and by which kind of model.
     columns : list of str
-        Those that `predict` needs in new rows.
+        The columns that `predict` needs in new rows.
 
     Examples
     --------
@@ -95,79 +129,133 @@ class ExportedPredictor(Predictor):
     """
 
     def __init__(self, content: Mapping[str, Any]) -> None:
-        self.response, self.model = str(content["response"]), str(content["model"])
-        scale, self._terms = read_scale(content), StoredTerms(content)
-        self._link = scale.link
-        self._curved, self._positional = content["link"]["name"] in UNBOUNDED, content["positional"]
-        self._options = content["options"].get("offset"), content["options"].get("exposure")
-        self._effects = [_labels(own) for own in content["effects"] if "levels" in own]
-        self._hidden = [
-            "^".join(own["columns"]) for own in content["effects"] if "levels" not in own
+        self.response = str(content["response"])
+        self.model = str(content["model"])
+        scale = read_scale(content)
+        self._reference_etas = _read_reference_etas(content)
+        super().__init__(scale, references=tuple(self._reference_etas))
+
+        self._terms = StoredTerms(content)
+        self._accepts_arrays = bool(content["positional"])
+        # Each is a column's name, True if the caller must pass the values, or None.
+        options = content["options"]
+        self._fitted_offset_options = (options.get("offset"), options.get("exposure"))
+
+        # The file names every absorbed effect, but has their levels only if they were asked for.
+        self._absorbed_labels = []
+        self._effects_without_levels = []
+        for entry in content["effects"]:
+            if "levels" in entry:
+                self._absorbed_labels.append(read_labels(entry))
+            else:
+                self._effects_without_levels.append("^".join(entry["columns"]))
+
+        self._strata = read_labels(content["strata"]) if "strata" in content else None
+        self._random_effects = [
+            StoredRandomEffect(entry, self._terms) for entry in content.get("random_terms", ())
         ]
-        self._strata = _labels(content["strata"]) if "strata" in content else None
-        # The linear predictor of each row that a ratio can compare with, the default first.
-        self._origins = {"zero": 0.0}
-        if "reference" in content:
-            mean = {"mean": float(numbers(content["reference"]["mean"]))}
-            is_zero = content["reference"]["default"] == "zero"
-            self._origins = self._origins | mean if is_zero else mean
-        super().__init__(scale, tuple(self._origins))
-        self._random = stored_effects(content, self._terms, _labels)
-        strata = 0 if self._strata is None else len(self._strata.levels)
-        levels = sum(len(effect.levels) + 1 for effect in self._effects)
-        self._averages = (
-            StoredFlexible(content["flexible"], self._terms, strata, self._link.shape)
-            if "flexible" in content
-            else StoredAverages(content["averages"], self._terms, levels, strata, self._link.shape)
-        )
-        # A Cox model without some terms has no intercept that would take up their spread.
-        self._curved &= not scale.is_ratio or content.get("averages", {}).get("gaps") == "fill"
-        named = [*self._options, *(name for effect in self._effects for name in effect.columns)]
-        self.columns = list(
-            dict.fromkeys([*self._terms.columns, *(n for n in named if isinstance(n, str))])
+        self._stored_fit = self._read_fit(content)
+        self._averages_mean_over_gaps = _averages_mean_over_gaps(content, scale)
+        self.columns = self._required_columns()
+
+    def _read_fit(self, content: Mapping[str, Any]) -> StoredAverages | StoredFlexible:
+        """Return the part of the file that turns factors into linear predictors."""
+        n_strata = 0 if self._strata is None else len(self._strata.levels)
+        eta_shape = self._scale.link.shape
+        if "flexible" in content:
+            return StoredFlexible(
+                content["flexible"], self._terms, n_strata=n_strata, eta_shape=eta_shape
+            )
+
+        # Each absorbed effect has one more level, for the rows whose own level is unknown.
+        n_absorbed_levels = sum(len(labels.levels) + 1 for labels in self._absorbed_labels)
+        return StoredAverages(
+            content["averages"],
+            self._terms,
+            n_absorbed_levels=n_absorbed_levels,
+            n_strata=n_strata,
+            eta_shape=eta_shape,
         )
 
-    def _rows(
-        self, exog: Any, offset: Any, exposure: Any
-    ) -> tuple[pd.DataFrame, Floats, list[Part], list[Floats]]:
-        """The frame, its offsets, the parts that predict it, and its factors' columns."""
+    def _required_columns(self) -> list[str]:
+        """Return the columns that the terms, the offset options and the absorbed effects read."""
+        names = list(self._terms.required_variables)
+        names += [option for option in self._fitted_offset_options if isinstance(option, str)]
+        for labels in self._absorbed_labels:
+            names += labels.columns
+        return list(dict.fromkeys(names))
+
+    def __repr__(self) -> str:
+        return (
+            f"<ExportedPredictor for {self.response}: {self.model}, from {listing(self.columns)}>"
+        )
+
+    # Reading new rows
+
+    def _prepare_rows(self, exog: Any, offset: Any, exposure: Any) -> _PreparedRows:
+        """Read and group the user's rows, and warn of those whose values rule out a prediction."""
         if exog is None:
             raise MamissError("A file holds no rows of its own. Pass the rows to predict.")
-        terms, given = self._terms, (offset, exposure)
-        frame = new_frame(exog, terms.inputs, bool(self._positional))
-        warn_of_second_offset(given, self._options, [terms.factors[f].label for f in terms.offsets])
-        blocks, undefined = terms.read(frame, self._averages.lenient)
-        offsets = np.where(undefined, np.nan, new_offset(frame, self._link, given, self._options))
-        parts = list(self._averages.parts(blocks, len(frame)))
-        offsets[self._unestimable(frame, parts, blocks, ~np.isnan(offsets))] = np.nan
-        return frame, offsets, parts, blocks
+        terms = self._terms
+        frame = new_frame(exog, terms.inputs, self._accepts_arrays)
 
-    def _unestimable(
-        self, frame: pd.DataFrame, parts: list[Part], blocks: list[Floats], predicted: Mask
-    ) -> Mask:
-        """Return (n,) which of the `predicted` rows the fit could not estimate, with a warning."""
-        lost, causes = np.zeros(len(frame), dtype=bool), []
-        parts = [part for part in parts if part.average.relations]
-        if not parts:
-            return lost
-        levels = as_levels([effect.find(frame) for effect in self._effects], self._effects)
-        for part in parts:
-            rows, average = part.rows[predicted[part.rows]], part.average
-            if levels is not None and average.effects is not None:  # a new level has its own cause
-                rows = rows[~np.isnan(Effects(*average.effects).at(levels, rows))]
-            broken = broken_relations(
+        new_options = (offset, exposure)
+        formula_offsets = [terms.factors[f].label for f in terms.offset_factors]
+        warn_of_second_offset(new_options, self._fitted_offset_options, formula_offsets)
+
+        factor_columns, is_unpredictable = terms.evaluate_factors(frame, self._stored_fit.lenient)
+        offsets = new_offset(frame, self._scale.link, new_options, self._fitted_offset_options)
+        rows = _PreparedRows(
+            frame=frame,
+            factor_columns=factor_columns,
+            offsets=np.where(is_unpredictable, np.nan, offsets),
+            groups=list(self._stored_fit.row_groups(factor_columns, len(frame))),
+        )
+        rows.offsets[self._find_unestimable(rows)] = np.nan
+        return rows
+
+    def _absorbed_levels(self, frame: pd.DataFrame) -> Levels | None:
+        """Return the rows' levels of the absorbed effects, or None if the file has no levels."""
+        codes = [labels.find(frame) for labels in self._absorbed_labels]
+        return as_levels(codes, self._absorbed_labels)
+
+    def _find_unestimable(self, rows: _PreparedRows) -> Mask:
+        """Return the mask of the rows of which the fit's data say nothing, and warn of them.
+
+        Such a row breaks a *relation*, which is an equation that held among the columns of every
+        fitted row. An example is a row in an empty cell of an interaction.
+        """
+        is_unestimable = np.zeros(len(rows.frame), dtype=bool)
+        groups = [group for group in rows.groups if group.average.relations]
+        if not groups:
+            return is_unestimable
+
+        levels = self._absorbed_levels(rows.frame)
+        causes: list[str] = []
+        for group in groups:
+            average = group.average
+            # A row that lacks a prediction for another reason, such as a new level, is reported
+            # with that reason alone.
+            positions = group.rows[~np.isnan(rows.offsets[group.rows])]
+            if levels is not None and average.effects is not None:
+                positions = positions[~np.isnan(average.effects.at(levels, positions))]
+
+            is_broken = broken_relations(
                 average.relations,
                 self._terms,
-                [block[rows] for block in blocks],
-                len(rows),
-                None if levels is None else levels.take(rows),
-                part.filled,
+                [columns[positions] for columns in rows.factor_columns],
+                n_rows=len(positions),
+                levels=None if levels is None else levels.take(positions),
+                is_filled=group.is_filled,
             )
-            lost[rows] = broken.any(axis=1)
-            causes += causes_of(average.relations, broken)
-        if lost.any():
-            warn(unestimable_rows(lost, causes))
-        return lost
+            is_unestimable[positions] = np.any(is_broken, axis=1)
+            causes += causes_of(average.relations, is_broken)
+
+        if is_unestimable.any():
+            warn(unestimable_rows(is_unestimable, causes))
+        return is_unestimable
+
+    # Means, hazard ratios and probabilities
 
     def predict(
         self,
@@ -192,91 +280,101 @@ class ExportedPredictor(Predictor):
         Returns
         -------
         Series or DataFrame
-            An ordinal or multinomial model gives the chance of each level.
+            An ordinal or multinomial model gives the probability of each level.
 
         Examples
         --------
         >>> predictor.predict({"x2": [0.0, 1.0], "x3": [1.0, None], "x4": [0.0, 0.0]}).shape
         (2,)
         """
-        return self.predicted(NewRows(exog, offset, exposure, random_effects), which, reference)
+        rows = NewRows(exog=exog, offset=offset, exposure=exposure, random_effects=random_effects)
+        return self.predicted(rows, which, reference)
 
     def _mixtures(
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[pd.Index, Iterable[Mixture]]:
-        frame, offsets, parts, blocks = self._rows(rows.exog, rows.offset, rows.exposure)
-        offsets = offsets + self._random_part(frame, blocks, rows.random_effects)
-        offsets = offsets - self._origins[reference]
-        if scale.link.shape:
-            return frame.index, self._of_several(parts, offsets, scale)
-        return frame.index, self._of_single(frame, parts, offsets, scale)
+        prepared = self._prepare_rows(rows.exog, rows.offset, rows.exposure)
 
-    def _of_single(
-        self, frame: pd.DataFrame, parts: list[Part], offsets: Floats, scale: ResponseScale
-    ) -> Iterator[Mixture]:
-        """Yield the mixtures of rows that have one linear predictor each."""
-        eta = np.full(len(frame), np.nan)
-        spreads, effects = np.zeros((2, len(frame)))
-        levels = as_levels([effect.find(frame) for effect in self._effects], self._effects)
-        for part in parts:
-            eta[part.rows], spreads[part.rows] = part.predictor(part.average.coefficients)
-            eta[part.rows] += part.average.constant
-            if levels is not None and part.average.effects is not None:
-                effects[part.rows] = Effects(*part.average.effects).at(levels, part.rows)
-        _warn_of_gaps(np.isnan(eta) & ~np.isnan(offsets))
-        eta += offsets
-        warn_of_unknown_effects(effects, eta)
-        self._warn_of_levels(sum(len(part.rows) for part in parts if part.filled))
-        eta += effects
-        yield Mixture.certain(eta)
-        if self._curved and not scale.is_linear:
-            rows = np.flatnonzero(spreads > 0)
-            yield normal_mixture(rows, eta[rows], spreads[rows])
+        # The random effects and the reference shift the linear predictor as an offset does.
+        offsets = prepared.offsets
+        check_flag("random_effects", rows.random_effects)
+        if rows.random_effects:
+            offsets = offsets + self._sum_of_random_effects(prepared)
+        offsets = offsets - self._reference_etas[reference]
 
-    def _of_several(
-        self, parts: list[Part], offsets: Floats, scale: ResponseScale
-    ) -> Iterator[Mixture]:
-        """Yield the mixtures of rows that have several linear predictors each."""
-        terms = self._terms
-        # The term without factors holds any thresholds.
-        is_slope = np.repeat([len(term) > 0 for term in terms.terms], np.diff(terms.bounds))
-        counted_columns = is_slope | scale.counts_constant
-        lacking = ~np.isnan(offsets)
-        for part in parts:
-            eta, covariances = part.predictor(part.average.coefficients * counted_columns[:, None])
-            eta = eta + offsets[part.rows, None]
-            lacking[part.rows] &= np.isnan(eta[:, 0])
-            if part.filled and not scale.is_linear:
-                yield from multivariate_mixtures(part.rows, eta, covariances)
-            else:
-                yield Mixture.certain(eta, part.rows)
-        _warn_of_gaps(lacking)
+        has_several_predictors = bool(scale.link.shape)
+        if has_several_predictors:
+            mixtures = self._mixtures_of_several_predictors(prepared, offsets, scale)
+        else:
+            mixtures = self._mixtures_of_one_predictor(prepared, offsets, scale)
+        return prepared.frame.index, mixtures
 
-    def _random_part(self, frame: pd.DataFrame, blocks: list[Floats], wanted: bool) -> Any:
-        check_flag("random_effects", wanted)
-        if wanted and not self._random:
+    def _sum_of_random_effects(self, rows: _PreparedRows) -> Floats:
+        if not self._random_effects:
             raise MamissError(
                 "This file holds no random effects. Leave random_effects out, or export a mixed "
                 "model with identifiers=True."
             )
-        return sum(effect.at(frame, blocks) for effect in self._random if wanted)
+        total: Floats = np.zeros(len(rows.frame))
+        for effect in self._random_effects:
+            total = total + effect.contribution(rows.frame, rows.factor_columns)
+        return total
 
-    def _warn_of_levels(self, filled: int) -> None:
-        if self._hidden:
-            warn(
-                f"The file holds no levels of {listing(self._hidden)}, so every row is predicted "
-                "at the mean of the absorbed effects. For each level's own, export with "
-                "identifiers=True."
-            )
-        elif self._effects and filled:
-            warn(
-                f"The gaps of {counted(filled, 'row')} are filled without regard to their absorbed "
-                "levels, so the fit's own predictions may be much better there. Supply the values, "
-                "or predict from the fit."
-            )
+    def _mixtures_of_one_predictor(
+        self, rows: _PreparedRows, offsets: Floats, scale: ResponseScale
+    ) -> Iterator[Mixture]:
+        """Yield the mixtures of a model in which each row has one linear predictor."""
+        n_rows = len(rows.frame)
+        eta = np.full(n_rows, np.nan)
+        standard_deviations = np.zeros(n_rows)
+        absorbed_effects = np.zeros(n_rows)
+        levels = self._absorbed_levels(rows.frame)
+        for group in rows.groups:
+            average = group.average
+            distribution = group.eta_for(average.coefficients)
+            eta[group.rows] = distribution.mean + average.constant
+            standard_deviations[group.rows] = distribution.spread
+            if levels is not None and average.effects is not None:
+                absorbed_effects[group.rows] = average.effects.at(levels, group.rows)
+
+        # The parts are added one at a time, so that each warning has only its own NaN to count.
+        self._warn_of_gaps(rows, is_lost=np.isnan(eta) & ~np.isnan(offsets))
+        eta += offsets
+        warn_of_unknown_effects(absorbed_effects, eta)
+        self._warn_of_ignored_levels(rows)
+        eta += absorbed_effects
+
+        # The second mixture overrides the first for the rows whose gaps were filled.
+        yield Mixture.certain(eta)
+        if self._averages_mean_over_gaps and not scale.is_linear:
+            uncertain = np.flatnonzero(standard_deviations > 0)
+            yield normal_mixture(uncertain, eta[uncertain], standard_deviations[uncertain])
+
+    def _mixtures_of_several_predictors(
+        self, rows: _PreparedRows, offsets: Floats, scale: ResponseScale
+    ) -> Iterator[Mixture]:
+        """Yield the mixtures of an ordinal or multinomial model."""
+        # The term without factors holds any thresholds, which some scales leave out.
+        is_counted_column = np.ones(self._terms.n_columns, dtype=bool)
+        if not scale.counts_constant:
+            is_counted_column = self._terms.factors_per_column > 0
+
+        is_lost = ~np.isnan(offsets)  # until a group predicts the row
+        for group in rows.groups:
+            coefficients = group.average.coefficients * is_counted_column[:, None]
+            eta, covariances = group.eta_for(coefficients)
+            eta = eta + offsets[group.rows, None]
+            is_lost[group.rows[~np.isnan(eta[:, 0])]] = False
+            if group.is_filled and not scale.is_linear:
+                yield from multivariate_mixtures(group.rows, eta, covariances)
+            else:
+                yield Mixture.certain(eta, group.rows)
+        self._warn_of_gaps(rows, is_lost)
+
+    # Survival curves
 
     def predict_survival(self, exog: Any, times: Any, *, offset: Any = None) -> pd.DataFrame:
-        """A Cox model's chance of surviving beyond each time.
+        """Return a Cox model's probability of surviving beyond each time.
 
         Parameters
         ----------
@@ -303,35 +401,105 @@ class ExportedPredictor(Predictor):
             )
         if self._strata is None:
             raise MamissError(NO_CURVES)
-        times, (frame, offsets, parts, _) = read_times(times), self._rows(exog, offset, None)
-        strata: Ints = np.zeros(len(frame), dtype=np.intp)
-        strata = self._strata.find(frame) if self._strata.columns else strata
-        found, longest = np.full((len(frame), len(times)), np.nan), np.full(len(frame), np.inf)
-        for part in parts:
-            rows, baselines = part.rows, part.average.baselines
-            total = np.zeros((len(rows), len(times)))
-            longest[rows] = np.append(np.asarray(part.average.longest), np.nan)[strata[rows]]
-            nodes = list(zip(POINTS, SHARES, strict=True)) if part.filled else [(0.0, 1.0)]
-            for coefficients, baseline in baselines:
-                eta, spread = part.predictor(coefficients)
-                for point, share in nodes:
-                    moved = eta + offsets[rows] + point * spread
-                    total += share * baseline.survival(moved, strata[rows], times)
-            found[rows] = total / len(baselines)
-        _warn_of_gaps(np.isnan(found[:, 0]) & ~np.isnan(offsets))
-        found[np.isnan(longest)] = np.nan
-        return curves_frame(found, longest, frame.index, times)
 
-    def __repr__(self) -> str:
-        return (
-            f"<ExportedPredictor for {self.response}: {self.model}, from {listing(self.columns)}>"
-        )
+        times = read_times(times)
+        rows = self._prepare_rows(exog, offset, exposure=None)
+        n_rows = len(rows.frame)
+        strata: Ints = np.zeros(n_rows, dtype=np.intp)
+        if self._strata.columns:
+            strata = self._strata.find(rows.frame)
 
+        survival = np.full((n_rows, len(times)), np.nan)
+        longest_follow_up = np.full(n_rows, np.inf)
+        for group in rows.groups:
+            group_strata = strata[group.rows]
+            # A stratum that is new or missing has the code -1, which picks the appended NaN.
+            follow_up_by_stratum = np.append(np.asarray(group.average.longest_follow_up), np.nan)
+            longest_follow_up[group.rows] = follow_up_by_stratum[group_strata]
+            survival[group.rows] = _mean_survival(
+                group, offsets=rows.offsets[group.rows], strata=group_strata, times=times
+            )
 
-def _warn_of_gaps(lost: Any) -> None:
-    if lost.any():
+        self._warn_of_gaps(rows, is_lost=np.isnan(survival[:, 0]) & ~np.isnan(rows.offsets))
+        has_unknown_stratum = np.isnan(longest_follow_up)
+        survival[has_unknown_stratum] = np.nan
+        return curves_frame(survival, longest_follow_up, rows.frame.index, times)
+
+    # Warnings
+
+    def _warn_of_gaps(self, rows: _PreparedRows, is_lost: Mask) -> None:
+        """Warn of the rows that have no prediction because of their gaps."""
+        if not is_lost.any():
+            return
+        missing_factors = [
+            factor.label
+            for factor, columns in zip(self._terms.factors, rows.factor_columns, strict=True)
+            if np.isnan(columns[is_lost]).any()
+        ]
+        gaps = f"gaps in {listing(missing_factors)}" if missing_factors else "gaps"
         warn(
-            f"The prediction is NaN for {counted(lost.sum(), 'row')} of {len(lost):,} with gaps "
-            "that the fit could not predict with. Supply the values, or export a fit with "
-            "missing='impute'."
+            f"The prediction is NaN for {counted(is_lost.sum(), 'row')} of {len(is_lost):,} with "
+            f"{gaps}, because the exported fit cannot predict without those values. Supply them, "
+            "or export a fit with missing='impute'."
         )
+
+    def _warn_of_ignored_levels(self, rows: _PreparedRows) -> None:
+        """Warn if the file makes less use of the absorbed effects than the fit itself would."""
+        if self._effects_without_levels:
+            warn(
+                f"The file holds no levels of {listing(self._effects_without_levels)}, so every "
+                "row is predicted at the mean of the absorbed effects. For each level's own, "
+                "export with identifiers=True."
+            )
+            return
+
+        n_filled = sum(len(group.rows) for group in rows.groups if group.is_filled)
+        if self._absorbed_labels and n_filled > 0:
+            warn(
+                f"The gaps of {counted(n_filled, 'row')} are filled without regard to their "
+                "absorbed levels, so the fit's own predictions may be much better there. Supply "
+                "the values, or predict from the fit."
+            )
+
+
+def _read_reference_etas(content: Mapping[str, Any]) -> dict[str, float]:
+    """Return the linear predictor of each row that a ratio can compare with, the default first."""
+    if "reference" not in content:
+        return {"zero": 0.0}
+    mean_eta = read_number(content["reference"], "mean")
+    if content["reference"]["default"] == "zero":
+        return {"zero": 0.0, "mean": mean_eta}
+    return {"mean": mean_eta}
+
+
+def _averages_mean_over_gaps(content: Mapping[str, Any], scale: ResponseScale) -> bool:
+    """Return whether a filled row's mean is averaged over the distribution of its one predictor.
+
+    If not, its prediction is the inverse link of that predictor's mean.
+    """
+    if content["link"]["name"] not in UNBOUNDED_LINKS:
+        return False
+    if not scale.is_ratio:
+        return True
+    # A Cox model that is fitted without some terms has no intercept to take up their spread. So
+    # hazard ratios are averaged only if the fit imputed, and fills the gaps of every pattern.
+    return content.get("averages", {}).get("gaps") == "fill"
+
+
+def _mean_survival(group: RowGroup, *, offsets: Floats, strata: Ints, times: Floats) -> Floats:
+    """Return a group's survival curves, averaged over the baselines and over any filled gaps.
+
+    `offsets` and `strata` have only the group's rows. The result has shape (n_rows, n_times).
+    """
+    points_and_shares = [(0.0, 1.0)]
+    if group.is_filled:
+        points_and_shares = list(zip(NORMAL_POINTS, NORMAL_SHARES, strict=True))
+
+    baselines = group.average.baselines
+    total = np.zeros((len(group.rows), len(times)))
+    for baseline in baselines:
+        mean_eta, standard_deviations = group.eta_for(baseline.coefficients)
+        for point, share in points_and_shares:
+            eta = mean_eta + offsets + point * standard_deviations
+            total += share * baseline.survival(eta, strata, times)
+    return total / len(baselines)

@@ -1,8 +1,15 @@
-"""The terms of a stored predictor, computed for new rows.
+"""The terms of an exported predictor, and how their columns are computed for new rows.
 
-A *variable* is a column of the rows, or is derived from others. A *factor* is code on variables,
-which gives numbers or else a dummy for every level. A *term* has all products of its factors'
-columns, so the file needs no contrasts.
+A file builds its model matrix in three steps.
+
+1. A *variable* is a column of the new rows, or is *derived* from other variables, as a lag is.
+2. A *factor* is some *code* on variables, such as ``np.log(x)``. It gives one or more columns of
+   numbers or, if it is categorical, a dummy for every level.
+3. A *term* has all the products of its factors' columns, so the file needs no contrasts.
+
+Code is a tree of fixed operations, such as ``["log", ["column", "x"]]``, and is never Python.
+A *gap* is a missing value. Here and in the modules beside it, `factor_columns` is a list with an
+array of shape (n_rows, n_columns of the factor) for each factor, which has NaN in its gaps.
 """
 
 from __future__ import annotations
@@ -11,7 +18,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,38 +31,60 @@ from ..formula.code.recipes import not_a_column, report_edges, without_gaps
 from ..formula.portable.vocabulary import columns_in, constant, evaluate, nodes
 from ..intake.hygiene import ENORMOUS
 from ..intake.variables import Variable, find_levels, read_like, warn_of_new_values
-from .file import numbers, places
+from .file import read_array, read_number, read_positions
 
-_MOST_COLUMNS = 2**17
-_TYPES: dict[str, Callable[[str, Any], Variable]] = {
-    "number": lambda name, _: Variable(name, "number"),
-    "single": lambda name, _: Variable(name, "number", dtype=np.float32),
-    "boolean": lambda name, _: Variable(name, "boolean", (False, True)),
-    "label": lambda name, levels: Variable(
-        name, "text", constant(levels or ["list"]), dtype=object
-    ),
-    "date": lambda name, _: Variable(name, "date", ()),
-    "ordered": lambda name, levels: Variable(name, "category", constant(levels), True),
-}
+# A function from a variable's name to its values in the rows at hand.
+VariableReader = Callable[[str], pd.Series]
+
+# A few lines of a file can describe an interaction with any number of columns. This round figure
+# keeps a wrong file from exhausting the memory.
+_MAX_COLUMNS = 2**17
+# A warning names this many of the rows that it concerns.
+_ROWS_NAMED = 3
+
+
+# Variables and code
 
 
 def variable_of(entry: Mapping[str, Any]) -> Variable:
-    return _TYPES[entry["type"]](str(entry["name"]), entry.get("levels"))
+    """Return the variable that a file's entry describes."""
+    name = str(entry["name"])
+    stored_type = entry["type"]
+    if stored_type == "number":
+        return Variable(name, "number")
+    if stored_type == "single":
+        return Variable(name, "number", dtype=np.float32)
+    if stored_type == "boolean":
+        return Variable(name, "boolean", levels=(False, True))
+    if stored_type == "date":
+        return Variable(name, "date", levels=())
+    if stored_type == "ordered":
+        return Variable(name, "category", levels=constant(entry.get("levels")), ordered=True)
+    if stored_type == "label":
+        levels = constant(entry["levels"]) if entry.get("levels") else ()
+        return Variable(name, "text", levels=levels, dtype=object)
+    raise ValueError(f"the variable {name!r} has the unknown type {stored_type!r}")
 
 
-def read_column(frame: pd.DataFrame, variable: Variable, warns: bool = False) -> pd.Series:
+def read_column(frame: pd.DataFrame, variable: Variable, warn_if_new: bool = False) -> pd.Series:
+    """Return a frame's column, with the type that the variable had in the fit.
+
+    With `warn_if_new`, values that are not among the variable's levels get a warning.
+    """
     table = read_like(frame, [variable], "The model")
-    if warns:
+    if warn_if_new:
         warn_of_new_values(variable, table.variables[0])
-    if table.variables[0].levels == ():
+    if table.variables[0].levels == ():  # a column of labels in which every value is missing
         return pd.Series([None] * len(frame), dtype=object)
-    return table.series(0, np.ones(len(frame), dtype=bool))
+    every_row = np.ones(len(frame), dtype=bool)
+    return table.series(0, every_row)
 
 
 @contextmanager
-def explaining(label: str) -> Iterator[None]:
+def _explain_errors(label: str) -> Iterator[None]:
+    """Turn any failure in evaluating the code of `label` into an error that names it."""
     try:
-        with np.errstate(all="ignore"):  # reported afterwards, with the rows
+        with np.errstate(all="ignore"):  # undefined values are reported afterwards, with their rows
             yield
     except MamissError:
         raise
@@ -66,58 +95,184 @@ def explaining(label: str) -> Iterator[None]:
         ) from error
 
 
-def on_rows(code: Any, column: Callable[[str], pd.Series], gaps: bool = False) -> tuple[Any, Mask]:
-    """The value of some code on the rows that have its variables, or with `gaps` on all."""
-    given = {name: column(name) for name in columns_in(code)}
-    rows: Mask = np.all([series.notna() | gaps for series in given.values()], axis=0)
-    if not rows.any():
-        return None, rows
-    known = {name: series[rows].reset_index(drop=True) for name, series in given.items()}
-    return evaluate(code, known.__getitem__), rows
+def evaluate_where_observed(
+    code: Any, read_variable: VariableReader, sees_gaps: bool = False
+) -> tuple[Any, Mask]:
+    """Evaluate code on the rows that have all its variables, or on every row if it `sees_gaps`.
+
+    Returns
+    -------
+    values : Series, ndarray or None
+        The values in those rows alone, or None if there is no such row.
+    is_evaluated : ndarray of bool of shape (n_rows,)
+    """
+    variables = {name: read_variable(name) for name in columns_in(code)}
+    is_evaluated: Mask = np.all([series.notna() for series in variables.values()], axis=0)
+    if sees_gaps:
+        is_evaluated = np.ones_like(is_evaluated)
+    if not is_evaluated.any():
+        return None, is_evaluated
+
+    arguments = {
+        name: series[is_evaluated].reset_index(drop=True) for name, series in variables.items()
+    }
+    return evaluate(code, arguments.__getitem__), is_evaluated
 
 
-def derived(entry: Mapping[str, Any], column: Callable[[str], pd.Series]) -> pd.Series:
-    found, rows = on_rows(entry["code"], column, entry["sees_gaps"])
-    known = pd.Series(found, dtype=object).set_axis(np.flatnonzero(rows))
-    return known.reindex(range(len(rows)))
+def derive_variable(entry: Mapping[str, Any], read_variable: VariableReader) -> pd.Series:
+    """Return a derived variable in every row, with NaN where its code was not evaluated."""
+    values, is_evaluated = evaluate_where_observed(entry["code"], read_variable, entry["sees_gaps"])
+    evaluated_rows = pd.Series(values, dtype=object).set_axis(np.flatnonzero(is_evaluated))
+    return evaluated_rows.reindex(range(len(is_evaluated)))
+
+
+def _uses_operation(code: Any, *operations: str) -> bool:
+    return any(node[0] in operations for node in nodes(code))
+
+
+class _NewRowVariables:
+    """The variables of some new rows, each of which is read or derived only once.
+
+    Attributes
+    ----------
+    edges : dict of ndarray of bool of shape (n_rows,)
+        For each lag or rolling window that has been derived, the rows in which it is missing
+        because the earlier rows that it needs were not given.
+    """
+
+    def __init__(
+        self, entries: Mapping[str, Any], variables: Mapping[str, Variable], frame: pd.DataFrame
+    ) -> None:
+        self._entries = entries
+        self._variables = variables
+        self._frame = frame
+        self._cache: dict[str, pd.Series] = {}
+        self.edges: dict[str, Mask] = {}
+
+    def read(self, name: str) -> pd.Series:
+        """Return a variable. A column of that name is used even if the variable can be derived."""
+        if name not in self._cache:
+            variable = self._variables[name]
+            source = self._frame if name in self._frame.columns else self._derive(name)
+            self._cache[name] = read_column(source, variable, warn_if_new=variable.kind == "text")
+        return self._cache[name]
+
+    def _derive(self, name: str) -> pd.DataFrame:
+        """Return a frame whose one column is the derived variable."""
+        entry = self._entries[name]
+        if "code" not in entry:
+            unused_columns = set(self._frame.columns) - self._entries.keys()
+            raise not_a_column(name, unused_columns)
+
+        with _explain_errors(name):
+            values = derive_variable(entry, self.read)
+            if _uses_operation(entry["code"], "shift", "rolling"):
+                # A value that stays missing when every gap is filled must lack its earlier rows.
+                values_without_gaps = derive_variable(entry, self._read_without_gaps)
+                self.edges[name] = (values_without_gaps.isna() & values.isna()).to_numpy()
+        return values.set_axis(self._frame.index).to_frame(name)
+
+    def _read_without_gaps(self, name: str) -> pd.Series:
+        return without_gaps(self.read(name), self.edges.get(name))
+
+
+# Factors
+
+
+def dummies_of(codes: Ints, n_levels: int) -> Floats:
+    """Return a dummy for every level, with a row of NaN where the code is negative."""
+    codes = codes[:, None]
+    return np.where(codes < 0, np.nan, codes == np.arange(n_levels))
+
+
+class EvaluatedFactor(NamedTuple):
+    """A factor on some rows.
+
+    Attributes
+    ----------
+    columns : ndarray of shape (n_rows, n_columns)
+        Its columns. They are NaN where it has a gap or a new level, or is undefined.
+    is_undefined : ndarray of bool of shape (n_rows,)
+        The rows that have its variables but get no usable value, as with the logarithm of zero.
+    new_levels : list
+        Its values that the fit has not seen.
+    """
+
+    columns: Floats
+    is_undefined: Mask
+    new_levels: list[Any]
 
 
 @dataclass(frozen=True)
 class StoredFactor:
-    """Code with `width` columns. If it has `values`, each lights the dummy that `codes` gives."""
+    """One factor of a file.
+
+    Attributes
+    ----------
+    label : str
+        Its text in the formula.
+    code : list
+        The tree of operations that computes it.
+    n_columns : int
+        The number of its columns, or of its dummies.
+    levels : tuple or None
+        The values that the code of a categorical factor may give. It is None for a numeric factor.
+    dummy_of_level : ndarray of int of shape (n_levels,)
+        The dummy that is one at each of those values.
+    """
 
     label: str
     code: Any
-    width: int
-    values: tuple[Any, ...] | None
-    codes: Ints
+    n_columns: int
+    levels: tuple[Any, ...] | None
+    dummy_of_level: Ints
 
     @classmethod
-    def of(cls, entry: Mapping[str, Any]) -> StoredFactor:
-        values = constant(entry["values"]) if "values" in entry else None
-        width = int(numbers(entry["width"]))
-        codes = places(entry.get("codes", []), width)
-        if width < 0 or len(codes) != len(values or ()):
-            raise ValueError("a factor's levels do not match")
-        return cls(str(entry["label"]), entry["code"], width, values, codes)
+    def from_entry(cls, entry: Mapping[str, Any]) -> StoredFactor:
+        levels = constant(entry["values"]) if "values" in entry else None
+        n_levels = len(levels) if levels else 0
+        n_columns = int(read_number(entry, "width"))
+        dummy_of_level = read_positions(entry.get("codes", []), n_columns)
+        if n_columns < 0 or len(dummy_of_level) != n_levels:
+            raise ValueError("a factor's levels do not match its columns")
+        return cls(
+            label=str(entry["label"]),
+            code=entry["code"],
+            n_columns=n_columns,
+            levels=levels,
+            dummy_of_level=dummy_of_level,
+        )
 
-    def columns(self, column: Callable[[str], pd.Series]) -> tuple[Floats, Mask, list[Any]]:
-        """(n, width) with NaN in the gaps; the rows where it is undefined; and any new levels."""
-        with explaining(self.label):
-            found, rows = on_rows(self.code, column)
-            block, unseen = np.full((len(rows), self.width), np.nan), []
-            undefined = np.zeros(len(rows), dtype=bool)
-            if found is not None and self.values is None:
-                block[rows] = np.asarray(found, dtype=float).reshape(rows.sum(), self.width)
-                undefined = rows & ~(np.abs(block) < ENORMOUS).all(axis=1)
-            elif found is not None:
-                which, levels = pd.factorize(found)
-                known = find_levels(self.values or (), levels.tolist())
-                codes = np.append(np.append(self.codes, -1)[known], -1)[which, None]
-                block[rows] = np.where(codes < 0, np.nan, codes == np.arange(self.width))
-                undefined[rows], unseen = which < 0, levels[known < 0].tolist()
-        block[undefined] = np.nan
-        return block, undefined, unseen
+    def evaluate(self, read_variable: VariableReader) -> EvaluatedFactor:
+        """Compute the factor from the variables of some rows."""
+        with _explain_errors(self.label):
+            values, is_observed = evaluate_where_observed(self.code, read_variable)
+            columns = np.full((len(is_observed), self.n_columns), np.nan)
+            is_undefined = np.zeros(len(is_observed), dtype=bool)
+            if values is None:
+                return EvaluatedFactor(columns, is_undefined, new_levels=[])
+
+            if self.levels is None:
+                shape = (is_observed.sum(), self.n_columns)
+                columns[is_observed] = np.asarray(values, dtype=float).reshape(shape)
+                is_usable = np.all(np.abs(columns) < ENORMOUS, axis=1)
+                is_undefined = is_observed & ~is_usable
+                new_levels = []
+            else:
+                value_codes, distinct_values = pd.factorize(values)
+                level_positions = find_levels(self.levels or (), distinct_values.tolist())
+                # Both lookups give -1 for what they cannot find, which picks the appended -1.
+                dummy_of_value = np.append(self.dummy_of_level, -1)[level_positions]
+                dummy_of_row = np.append(dummy_of_value, -1)[value_codes]
+                columns[is_observed] = dummies_of(dummy_of_row, self.n_columns)
+                is_undefined[is_observed] = value_codes < 0
+                new_levels = distinct_values[level_positions < 0].tolist()
+
+        columns[is_undefined] = np.nan
+        return EvaluatedFactor(columns, is_undefined, new_levels)
+
+
+# Terms
 
 
 class StoredTerms:
@@ -125,141 +280,185 @@ class StoredTerms:
 
     Attributes
     ----------
-    inputs : the variables that the factors read, in the order of an array's columns.
-    terms, offsets : places among the `factors`.
-    bounds : where each term's columns start.
+    inputs : list of str
+        The variables that the factors read, in the order of an array's columns.
+    factors : list of StoredFactor
+    term_factors : list of ndarray of int
+        For each term, the positions of its factors. The intercept has none.
+    offset_factors : ndarray of int
+        The positions of the factors that are added to the linear predictor as they are.
+    term_widths : list of int
+        The number of columns that each term has in `matrix`.
     """
 
     def __init__(self, content: Mapping[str, Any]) -> None:
         self._entries: dict[str, Mapping[str, Any]] = {}
         for entry in content["variables"]:
+            # A derived variable may read only those before it, which rules out a circle.
             if "code" in entry:
-                self._check(entry["code"])
+                self._check_variables(entry["code"])
             self._entries[entry["name"]] = entry
         self._variables = {name: variable_of(entry) for name, entry in self._entries.items()}
-        self._ranges = {n: numbers(e["range"], 2) for n, e in self._entries.items() if "range" in e}
+        self._fitted_ranges = {
+            name: read_array(entry, "range", shape=(2,))
+            for name, entry in self._entries.items()
+            if "range" in entry
+        }
         self.inputs = [self._variables[name].name for name in content["inputs"]]
-        self.factors = list(map(StoredFactor.of, content["factors"]))
-        for factor in self.factors:
-            self._check(factor.code)
-        self.terms = [places(term["factors"], len(self.factors)) for term in content["terms"]]
-        self.offsets = places(content["offsets"], len(self.factors))
-        self._unfitted = [*map(_read_region, content.get("unfitted", []))]
-        for region in self._unfitted:
-            self._check(["column", region.variable])
-            self._check(["column", region.lacks or region.variable])
-        widths = [prod(self.factors[f].width for f in term) for term in self.terms]
-        if sum(widths) + sum(factor.width for factor in self.factors) > _MOST_COLUMNS:
-            raise ValueError("its terms have too many columns")
-        self.bounds = np.cumsum([0, *widths], dtype=np.int64)
 
-    def _check(self, code: Any) -> None:
-        if not (names := columns_in(code)) or set(names) - self._entries.keys():
+        self.factors = [StoredFactor.from_entry(entry) for entry in content["factors"]]
+        for factor in self.factors:
+            self._check_variables(factor.code)
+        n_factors = len(self.factors)
+        self.term_factors = [
+            read_positions(term["factors"], n_factors) for term in content["terms"]
+        ]
+        self.offset_factors = read_positions(content["offsets"], n_factors)
+
+        # These are the kinds of row that the fit left out, and that get no prediction.
+        self._unfitted_regions = [_read_region(entry) for entry in content.get("unfitted", [])]
+        for region in self._unfitted_regions:
+            self._check_variables(["column", region.variable])
+            if region.lacks:
+                self._check_variables(["column", region.lacks])
+
+        self.term_widths = [
+            prod(self.factors[f].n_columns for f in factors) for factors in self.term_factors
+        ]
+        n_factor_columns = sum(factor.n_columns for factor in self.factors)
+        if self.n_columns + n_factor_columns > _MAX_COLUMNS:
+            raise ValueError("its terms have too many columns")
+
+    def _check_variables(self, code: Any) -> None:
+        """Refuse code that reads no variable, or one that has not been listed."""
+        names = set(columns_in(code))
+        if not names or not names <= self._entries.keys():
             raise ValueError("a term reads an unknown variable")
 
     @property
-    def columns(self) -> list[str]:
-        """Those that new rows need."""
+    def n_terms(self) -> int:
+        return len(self.term_factors)
+
+    @property
+    def n_columns(self) -> int:
+        """The number of columns of all the terms together."""
+        return sum(self.term_widths)
+
+    @property
+    def factors_per_column(self) -> Ints:
+        """The number of factors in each column's term, of shape (n_columns,)."""
+        return np.repeat([len(factors) for factors in self.term_factors], self.term_widths)
+
+    @property
+    def required_variables(self) -> list[str]:
+        """The variables that new rows must have, because they are not derived."""
         return [name for name, entry in self._entries.items() if "code" not in entry]
 
-    def read(self, frame: pd.DataFrame, lenient: bool) -> tuple[list[Floats], Mask]:
-        """Each factor's columns, and the rows in which one is undefined.
+    def evaluate_factors(self, frame: pd.DataFrame, lenient: bool) -> tuple[list[Floats], Mask]:
+        """Compute every factor on new rows, and report the values that cannot be used.
 
-        If `lenient`, terms see numbers within their ranges, and a new level is a gap.
+        A flexible fit is `lenient`: its terms see each number clipped to its fitted range, and a
+        new level counts as a gap. Otherwise a new level is an error.
+
+        Returns
+        -------
+        factor_columns : list of ndarray
+        is_unpredictable : ndarray of bool of shape (n_rows,)
+            The rows in which some factor is undefined, or that are of a kind that the fit left out.
         """
-        rows = _Rows(self._entries, self._variables, frame)
-        unfitted = rows_in(self._unfitted, rows.column, len(frame))
+        variables = _NewRowVariables(self._entries, self._variables, frame)
+        is_unfitted = rows_in(self._unfitted_regions, variables.read, len(frame))
 
-        def column(name: str) -> pd.Series:
-            # A level that was left out would otherwise be refused as unknown.
-            return rows.column(name).mask(unfitted) if unfitted.any() else rows.column(name)
+        def read_in_fitted_rows(name: str) -> pd.Series:
+            # A level that the fit left out would otherwise be refused as new.
+            values = variables.read(name)
+            return values.mask(is_unfitted) if is_unfitted.any() else values
 
-        def clipped(name: str) -> pd.Series:
-            series = rows.column(name)
-            return series.clip(*self._ranges[name]) if name in self._ranges else series
+        def read_clipped(name: str) -> pd.Series:
+            values = variables.read(name)
+            if name not in self._fitted_ranges:
+                return values
+            lowest, highest = self._fitted_ranges[name]
+            return values.clip(lowest, highest)
 
-        blocks, lost = [], unfitted.copy()
-        for f, factor in enumerate(self.factors):
-            block, undefined, unseen = factor.columns(column)
-            if lenient and f not in self.offsets and factor.values is None:
-                beyond, (block, undefined, _) = undefined, factor.columns(clipped)
-                if all(node[0] != "bspline" for node in nodes(factor.code)):
-                    _warn_of_impossible(factor, beyond & ~undefined, frame.index)
-            if unseen:
-                _report_levels(factor, unseen, lenient)
-            if undefined.any():
-                warn(
-                    f"The prediction is NaN for {counted(undefined.sum(), 'row')} of {len(lost):,} "
-                    f"in which {factor.label!r} is infinite or undefined (rows "
-                    f"{listing(frame.index[undefined], 3)})."
-                )
-            blocks.append(block)
-            lost |= undefined
-        report_edges(rows.edges, frame.index)
-        return blocks, lost
+        factor_columns = []
+        is_unpredictable = is_unfitted.copy()
+        for position, factor in enumerate(self.factors):
+            columns, is_undefined, new_levels = factor.evaluate(read_in_fitted_rows)
 
-    def matrix(self, blocks: Sequence[Floats], count: int) -> Floats:
-        """(count, columns) all the terms. In a product, the first factor varies fastest."""
-        found = [np.ones((count, 0))]
-        for term in self.terms:
-            product = np.ones((count, 1))
-            for f in term:
-                width = blocks[f].shape[1] * product.shape[1]
-                product = (blocks[f][:, :, None] * product[:, None, :]).reshape(count, width)
-            found.append(product)
-        return np.hstack(found)
+            if lenient and factor.levels is None and position not in self.offset_factors:
+                is_undefined_unclipped = is_undefined
+                columns, is_undefined, _ = factor.evaluate(read_clipped)
+                # A B-spline is undefined beyond its knots, where values are new but possible.
+                if not _uses_operation(factor.code, "bspline"):
+                    is_impossible = is_undefined_unclipped & ~is_undefined
+                    _warn_of_impossible_values(factor, is_impossible, frame.index)
+
+            _report_new_levels(factor, new_levels, lenient)
+            _warn_of_undefined_values(factor, is_undefined, frame.index)
+            factor_columns.append(columns)
+            is_unpredictable[is_undefined] = True
+
+        report_edges(variables.edges, frame.index)
+        return factor_columns, is_unpredictable
+
+    def matrix(self, factor_columns: Sequence[Floats], n_rows: int) -> Floats:
+        """Return the columns of all the terms, of shape (n_rows, n_columns).
+
+        Within a term, the columns of its first factor vary fastest.
+        """
+        term_columns: list[Floats] = [np.ones((n_rows, 0))]  # in case there are no terms
+        for factors in self.term_factors:
+            products: Floats = np.ones((n_rows, 1))
+            for f in factors:
+                n_products = factor_columns[f].shape[1] * products.shape[1]
+                products = factor_columns[f][:, :, None] * products[:, None, :]
+                products = products.reshape(n_rows, n_products)
+            term_columns.append(products)
+        return np.hstack(term_columns)
 
 
 def _read_region(entry: Mapping[str, Any]) -> Region:
+    """Return one kind of row that the fit left out: some levels, or what lies beyond a range."""
+    variable = str(entry["variable"])
     if "levels" in entry:
-        return Region(str(entry["variable"]), tuple(constant(entry["levels"])))
-    low, high = numbers(entry["range"], 2)
-    return Region(str(entry["variable"]), fitted_range=(low, high), lacks=str(entry["lacks"]))
+        return Region(variable, levels=tuple(constant(entry["levels"])))
+    lowest, highest = read_array(entry, "range", shape=(2,))
+    return Region(variable, fitted_range=(lowest, highest), lacks=str(entry["lacks"]))
 
 
-class _Rows:
-    """Reads or derives each variable of a frame once. `edges` are the rows that lags lose."""
-
-    def __init__(
-        self, entries: Mapping[str, Any], variables: Mapping[str, Variable], frame: pd.DataFrame
-    ) -> None:
-        self._entries, self._variables, self._frame = entries, variables, frame
-        self._found, self.edges = dict[str, pd.Series](), dict[str, Mask]()
-
-    def column(self, name: str) -> pd.Series:
-        if name not in self._found:
-            variable = self._variables[name]
-            given = self._frame if name in self._frame.columns else self._derive(name)
-            self._found[name] = read_column(given, variable, warns=variable.kind == "text")
-        return self._found[name]
-
-    def _derive(self, name: str) -> pd.DataFrame:
-        entry = self._entries[name]
-        if "code" not in entry:
-            raise not_a_column(name, set(self._frame.columns) - self._entries.keys())
-        with explaining(name):
-            found = derived(entry, self.column)
-            if any(node[0] in ("shift", "rolling") for node in nodes(entry["code"])):
-                full = derived(entry, lambda v: without_gaps(self.column(v), self.edges.get(v)))
-                self.edges[name] = (full.isna() & found.isna()).to_numpy()
-        return found.set_axis(self._frame.index).to_frame(name)
-
-
-def _report_levels(factor: StoredFactor, unseen: list[Any], lenient: bool) -> None:
-    known = factor.values or ()
-    text = f"{factor.label!r} has levels that the fit has not seen: {listing(unseen)}."
-    text += suggestion(unseen[0], known)
+def _report_new_levels(factor: StoredFactor, new_levels: list[Any], lenient: bool) -> None:
+    """Refuse any levels that the fit has not seen or, if `lenient`, warn of them."""
+    if not new_levels:
+        return
+    fitted_levels = factor.levels or ()
+    opening = (
+        f"{factor.label!r} has levels that the fit has not seen: {listing(new_levels)}."
+        f"{suggestion(new_levels[0], fitted_levels)}"
+    )
     if not lenient:
         raise MamissError(
-            f"{text} Recode them as one of {listing(known)}, or set them to NaN to treat them as "
-            "missing."
+            f"{opening} Recode them as one of {listing(fitted_levels)}, or set them to NaN to "
+            "treat them as missing."
         )
-    warn(f"{text} They count as gaps.")
+    warn(f"{opening} They count as gaps.")
 
 
-def _warn_of_impossible(factor: StoredFactor, rows: Mask, index: pd.Index) -> None:
-    if rows.any():
+def _warn_of_undefined_values(factor: StoredFactor, is_undefined: Mask, index: pd.Index) -> None:
+    if is_undefined.any():
         warn(
-            f"{factor.label!r} is undefined in rows {listing(index[rows], 3)}, so the nearest "
-            "fitted value is used. If that is a code for a missing value, set it to NaN."
+            f"The prediction is NaN for {counted(is_undefined.sum(), 'row')} of {len(index):,} "
+            f"in which {factor.label!r} is infinite or undefined (rows "
+            f"{listing(index[is_undefined], _ROWS_NAMED)}). Check those rows' values of "
+            f"{listing(columns_in(factor.code))}."
+        )
+
+
+def _warn_of_impossible_values(factor: StoredFactor, is_impossible: Mask, index: pd.Index) -> None:
+    """Warn of the rows in which a factor is defined only because their values were clipped."""
+    if is_impossible.any():
+        warn(
+            f"{factor.label!r} is undefined in rows {listing(index[is_impossible], _ROWS_NAMED)}, "
+            "so the nearest fitted value is used. If that is a code for a missing value, set it "
+            "to NaN."
         )
