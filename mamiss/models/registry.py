@@ -1,4 +1,4 @@
-"""The kinds of model that there are."""
+"""The list of the kinds of model, and the choice among them for the user's formula and family."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ from .multinomial.model import Multinomial
 from .ordinal.model import Ordinal
 from .two_stage.model import TwoStage
 
-# The first that claims a formula has it. The tests run their common checks on each.
+# The order matters: the first kind that claims a formula is used, and the GLM claims any. The tests
+# run their common checks on every kind that is listed here.
 MODELS: tuple[type[ModelSpec], ...] = (
     TwoStage,
     Cox,
@@ -34,8 +35,12 @@ MODELS: tuple[type[ModelSpec], ...] = (
 
 
 def model_for(formula: Formula, family: Any, frame: pd.DataFrame) -> ModelSpec:
-    """The model that a formula and the user's `family` ask for."""
-    others = [name for kind in MODELS for name in kind.families]
-    if not (isinstance(family, str) and family in others):
-        read_family(family, others)  # so that the kinds see only families that exist
-    return next(filter(None, (kind.claim(formula, family, frame) for kind in MODELS)))
+    """Return the model that a formula and the user's `family` ask for."""
+    non_glm_families = [name for kind in MODELS for name in kind.families]
+    is_non_glm_family = isinstance(family, str) and family in non_glm_families
+    if not is_non_glm_family:
+        # This refuses an unknown family, so that the kinds see only families that exist.
+        read_family(family, non_glm_families)
+
+    claims = (kind.claim(formula, family, frame) for kind in MODELS)
+    return next(model for model in claims if model is not None)
