@@ -1,4 +1,9 @@
-"""How well predicted means fit a response that has a family."""
+"""Scores of how well a GLM's predictions fit the response, as `validate` reports them.
+
+`Predicted` holds rows with their responses, their linear predictors `eta` and their sampling
+`weights`. Rows of one *kind* have the same covariates, and count as tied in any ranking. A `Score`
+is a value with each row's influence on it, from which its standard error follows.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from ...arrays import Floats
 from ...fitting.dispatch import fit_family
 from ...fitting.family import Family
 from ...fitting.fits import NO_HINTS
@@ -14,39 +20,86 @@ from ...fitting.rows import Outcome
 from ...fitting.validation.accuracy import Predicted, Score, case_pairs, concordant, ranks_of, ratio
 
 
-def family_scores(family: Family, rows: Predicted, cases: bool) -> dict[str, Score]:
-    """With `cases`, a row stands for successes and failures, as many as its `var_weights`."""
-    y, mean = rows.outcome.values, family.link.mean(rows.eta)
-    prior = rows.weights * rows.var_weights
-    scores = {"deviance": ratio(prior * family.unit_deviance(rows.eta, y), rows.weights)}
-    if cases:
-        scores["auc"] = concordant(
-            partial(case_pairs, ranks_of(mean), prior * y, prior * (1 - y)),
-            0 * rows.kinds,
-            rows.kinds,
-        )
-        scores["brier"] = ratio(prior * (y * (1 - mean) ** 2 + (1 - y) * mean**2), prior)
+def family_scores(family: Family, rows: Predicted, counts_successes: bool) -> dict[str, Score]:
+    """Return the mean deviance, two scores that suit the response, and the calibration slope.
+
+    If `counts_successes`, a row stands for as many trials as its `var_weights` say, and the two are
+    the AUC and the Brier score. Otherwise they are the root mean squared error and R squared.
+    """
+    y = rows.outcome.values
+    mean = family.link.mean(rows.eta)
+    row_weights = rows.weights * rows.var_weights
+
+    scores = {"deviance": ratio(row_weights * family.unit_deviance(rows.eta, y), rows.weights)}
+    if counts_successes:
+        scores["auc"] = _auc(rows, mean, row_weights)
+        # A share y of the row's trials has the error 1 - mean, and the others the error -mean.
+        squared_error_per_trial = y * (1 - mean) ** 2 + (1 - y) * mean**2
+        scores["brier"] = ratio(row_weights * squared_error_per_trial, row_weights)
     else:
-        errors = prior * (y - mean) ** 2
-        square, root = ratio(errors, prior), np.sqrt(errors.sum() / prior.sum())
-        left = ratio(errors, prior * (y - prior @ y / prior.sum()) ** 2 * (np.ptp(y) > 0))
-        scores["rmse"] = Score(float(root), square.influence / (2 * root or 1.0))
-        scores["r2"] = Score(1 - left.value, -left.influence)
-    return scores | {"calibration_slope": _slope(family, rows)}
+        squared_errors = row_weights * (y - mean) ** 2
+        scores["rmse"] = _root_mean_square(squared_errors, row_weights)
+        scores["r2"] = _r_squared(squared_errors, y, row_weights)
+    scores["calibration_slope"] = _calibration_slope(family, rows)
+    return scores
 
 
-def _slope(family: Family, rows: Predicted) -> Score:
-    if (found := rows.calibration_problem(constant=True)) is None:
+def _auc(rows: Predicted, probabilities: Floats, row_weights: Floats) -> Score:
+    """Return the share of pairs of a success and a failure in which the success ranks higher."""
+    successes = row_weights * rows.outcome.values
+    failures = row_weights * (1 - rows.outcome.values)
+    count_pairs = partial(case_pairs, ranks_of(probabilities), successes, failures)
+    single_stratum = np.zeros_like(rows.kinds)
+    return concordant(count_pairs, single_stratum, rows.kinds)
+
+
+def _root_mean_square(squared_errors: Floats, row_weights: Floats) -> Score:
+    """Return the root mean squared error, from squared errors that are already weighted."""
+    mean_square = ratio(squared_errors, row_weights)
+    rmse = np.sqrt(squared_errors.sum() / row_weights.sum())
+    if rmse == 0:
+        return Score(0.0, mean_square.influence)
+    # This is the delta method for a square root.
+    return Score(float(rmse), mean_square.influence / (2 * rmse))
+
+
+def _r_squared(squared_errors: Floats, y: Floats, row_weights: Floats) -> Score:
+    """Return R squared, from squared errors that are already weighted. It is NaN for constant y."""
+    if np.ptp(y) > 0:
+        mean_response = row_weights @ y / row_weights.sum()
+        squared_deviations = row_weights * (y - mean_response) ** 2
+    else:
+        # Rounding in the mean must not pass for variation.
+        squared_deviations = np.zeros(len(y))
+    unexplained_share = ratio(squared_errors, squared_deviations)
+    return Score(1 - unexplained_share.value, -unexplained_share.influence)
+
+
+def _calibration_slope(family: Family, rows: Predicted) -> Score:
+    """Return the slope of the family's regression on a constant and the linear predictor.
+
+    It is one for calibrated predictions, and below one for those that are too extreme.
+    """
+    calibration = rows.calibration_problem(constant=True)
+    if calibration is None:
         return rows.undefined()
-    problem, scale = found
+
+    # The problem's second column is the linear predictor, centred and divided by `scale`.
+    problem, scale = calibration
     if family.linear:
+        # Least squares expects the offset to have been taken off the response.
         problem = replace(problem, outcome=Outcome(problem.y - rows.offset), offset=0 * rows.offset)
-    fits = fit_family(family, problem, problem.observed, NO_HINTS)
+    both_columns = problem.observed
+    fits = fit_family(family, problem, both_columns, NO_HINTS)
     if not fits.ok[0] or fits.unbounded.any():
         return rows.undefined()
-    Z, prior = problem.Z, problem.prior
-    _, score, information = family.newton_terms(
-        Z @ fits.params[0] + problem.offset, problem.y, prior
-    )
-    direction = np.linalg.pinv((Z.T * (prior * information)) @ Z)[1]
-    return Score(fits.params[0, 1] / scale, prior * score * (Z @ direction) / scale)
+
+    # A row's influence is its score times the slope's row of the inverse information.
+    Z = problem.Z
+    row_weights = problem.prior
+    eta = Z @ fits.params[0] + problem.offset
+    _, row_scores, row_information = family.newton_terms(eta, problem.y, row_weights)
+    information = (Z.T * (row_weights * row_information)) @ Z
+    slope_row = np.linalg.pinv(information)[1]
+    influence = row_weights * row_scores * (Z @ slope_row)
+    return Score(fits.params[0, 1] / scale, influence / scale)

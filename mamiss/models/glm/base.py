@@ -1,4 +1,13 @@
-"""What the models share whose response has a family's mean and variance."""
+"""`FamilyModel`, the base of every model whose response has the mean and variance of a GLM family.
+
+Its subclasses are the GLM, the quasi and negative binomial models, and the mixed and two-stage
+models. `ModelSpec` says what the pipeline expects of each method. This file also reads the option
+``family=``, and tests counts for overdispersion.
+
+A *candidate* is one of the models that are averaged, and `Fits` holds several of them, fitted. A
+row's variance is divided by its `var_weights`, which in a binomial model are its trials. Its
+`row_weights` say how many rows it stands for, as in a survey.
+"""
 
 from __future__ import annotations
 
@@ -27,33 +36,70 @@ from .accuracy import family_scores
 from .imputation import FamilyDensity
 from .response import FamilyResponse, learn_response
 
-_OVERDISPERSED = 1.2
 # The names of `family=` that ask for more than a family, each with the family that it builds on.
 VARIANTS = {"negativebinomial": "poisson", "quasipoisson": "poisson", "quasibinomial": "binomial"}
 
+# Counts are overdispersed if both estimates of the dispersion exceed these round figures, and the
+# test is significant. With many rows, the test alone would flag an excess too small to matter.
+_MAX_PEARSON_DISPERSION = 1.2
+_MAX_POOLED_DISPERSION = 1.1
+_OVERDISPERSION_TEST_LEVEL = 0.01
 
-def read_family(family: Any, others: Iterable[str] = ()) -> Family:
-    """An error also lists the `others`, which are the names that further models take."""
-    if not issubclass(family if isinstance(family, type) else type(family), families.Family):
-        check_choice("family", family, [*NAMED, *VARIANTS, *others], ", or a statsmodels family")
-        family = VARIANTS.get(family, family)
-    return Family.of(family)
+# A count that was stored as a rate, even in single precision, is whole to within this share.
+_WHOLE_NUMBER_TOLERANCE = 1e-6
+# This floor only prevents a division by zero.
+_MIN_VARIANCE = 1e-300
+
+# About how many nanoseconds a row adds to the fit of one candidate; see `ModelSpec.row_cost`.
+_ROW_COST_WITH_CANONICAL_LINK = 60
+_ROW_COST_WITH_OTHER_LINK = 250
 
 
-def lacks_counts(family: Family, y: Floats, weights: Floats) -> bool:
-    """Whether a Poisson or binomial response is a rate or a share of nothing that is counted.
+def read_family(family: Any, other_names: Iterable[str] = ()) -> Family:
+    """Return the family for the user's option, which is a name or a statsmodels family.
 
-    The family then says nothing of its variance, which would otherwise hang on its units.
+    An unknown name is refused. The error also lists `other_names`, which other kinds of model take.
     """
-    if not (family.poisson or family.binomial) or (family.binomial and (weights != 1).any()):
+    family_class = family if isinstance(family, type) else type(family)
+    if issubclass(family_class, families.Family):
+        return Family.of(family)
+
+    check_choice("family", family, [*NAMED, *VARIANTS, *other_names], ", or a statsmodels family")
+    return Family.of(VARIANTS.get(family, family))
+
+
+def lacks_counts(family: Family, y: Floats, var_weights: Floats) -> bool:
+    """Return whether a Poisson response is a rate, or a binomial one a share, with no counts given.
+
+    The family then says nothing about the response's variance, which would depend on its units.
+    """
+    if not (family.poisson or family.binomial):
         return False
-    counts = (values[~np.isnan(values)] for values in (y, y * weights))
-    return not any(np.allclose(values, np.rint(values), rtol=1e-6, atol=0) for values in counts)
+    if family.binomial and (var_weights != 1).any():
+        return False  # The weights are the trials.
+    return not (_are_whole(y) or _are_whole(y * var_weights))
+
+
+def _are_whole(values: Floats) -> bool:
+    observed = values[~np.isnan(values)]
+    return np.allclose(observed, np.rint(observed), rtol=_WHOLE_NUMBER_TOLERANCE, atol=0)
 
 
 @dataclass(frozen=True)
 class Pearson:
-    """Pearson's statistic: squared residuals over the variances that the family expects."""
+    """The parts of Pearson's statistic, which compares squared residuals with their variances.
+
+    Attributes
+    ----------
+    squares : ndarray of shape (n_rows,)
+        The squared residuals.
+    variances : ndarray of shape (n_rows,)
+        Their expected values under the family, with a dispersion of one.
+    row_weights : ndarray of shape (n_rows,)
+        How many rows each stands for.
+    room : float
+        The residual degrees of freedom.
+    """
 
     squares: Floats
     variances: Floats
@@ -62,35 +108,54 @@ class Pearson:
 
     @property
     def ratio(self) -> float:
-        ratios = self.squares / np.maximum(self.variances, 1e-300)
-        return float(np.average(ratios, weights=self.row_weights) * len(ratios) / self.room)
+        """Pearson's chi-square over its degrees of freedom: the usual estimate of dispersion."""
+        row_ratios = self.squares / np.maximum(self.variances, _MIN_VARIANCE)
+        chi_square = np.average(row_ratios, weights=self.row_weights) * len(row_ratios)
+        return float(chi_square / self.room)
 
     @property
-    def pooled(self) -> float:
-        """A ratio of sums, which a few events with tiny means cannot inflate."""
-        ratio = self.row_weights @ self.squares / (self.row_weights @ self.variances)
-        return float(ratio * len(self.squares) / self.room)
+    def pooled_ratio(self) -> float:
+        """The dispersion as a ratio of sums, which a few events with tiny means cannot inflate."""
+        ratio_of_sums = self.row_weights @ self.squares / (self.row_weights @ self.variances)
+        return float(ratio_of_sums * len(self.squares) / self.room)
 
     @property
-    def excessive(self) -> bool:
-        """The rows clearly vary more than the family allows."""
-        unlikely = special.chdtrc(self.room, self.ratio * self.room) < 0.01
-        return bool(self.ratio > _OVERDISPERSED and self.pooled > 1.1 and unlikely)
+    def is_overdispersed(self) -> bool:
+        """Whether the rows clearly vary more than the family allows."""
+        p_value = special.chdtrc(self.room, self.ratio * self.room)
+        return bool(
+            self.ratio > _MAX_PEARSON_DISPERSION
+            and self.pooled_ratio > _MAX_POOLED_DISPERSION
+            and p_value < _OVERDISPERSION_TEST_LEVEL
+        )
 
 
 class FamilyModel(ModelSpec):
-    """The base of the GLM, its variants and the mixed model."""
+    """A model whose response has a family's mean and variance.
+
+    A subclass passes as keywords those `Capabilities` that do not follow from the family.
+    """
 
     family: Family
 
     def __init__(self, family: Family, **capabilities: Any) -> None:
-        self.family, self.link = family, family.link
+        self.family = family
+        self.link = family.link
         self.title = f"{family.name} ({family.link.name})"
-        self.row_cost = 60 if family.canonical else 250
-        options = [getattr(family.source, name, "") for name in ("alpha", "var_power")]
-        self.deviance_name = f"{family.name} {options}"
-        real = not family.outside_support(np.array([-1.0]))[0][0]
-        self.mean_range = (-np.inf if real else 0.0, 1.0 if family.binomial else np.inf)
+        if family.canonical:
+            self.row_cost = _ROW_COST_WITH_CANONICAL_LINK
+        else:
+            self.row_cost = _ROW_COST_WITH_OTHER_LINK
+
+        # A negative binomial's alpha and a Tweedie's power change what the deviance measures.
+        shape_parameters = [getattr(family.source, name, "") for name in ("alpha", "var_power")]
+        self.deviance_name = f"{family.name} {shape_parameters}"
+
+        is_impossible, _ = family.outside_support(np.array([-1.0]))
+        lowest_mean = 0.0 if is_impossible[0] else -np.inf
+        highest_mean = 1.0 if family.binomial else np.inf
+        self.mean_range = (lowest_mean, highest_mean)
+
         self.capabilities = Capabilities(
             additive_errors=family.linear,
             likelihood=family.has_likelihood,
@@ -102,6 +167,11 @@ class FamilyModel(ModelSpec):
         return learn_response(factor, self.family, table)
 
     def informative(self, effects: Levels | None, y: Floats) -> Mask:
+        """Return the mask of the rows that say something of the slopes.
+
+        With absorbed fixed effects, a level whose counts are all zero has an infinite effect, and
+        so its rows say nothing.
+        """
         if effects is None or self.family.linear:
             return super().informative(effects, y)
         return effects.with_outcome(y > 0)
@@ -109,59 +179,92 @@ class FamilyModel(ModelSpec):
     def response_model(
         self, outcome: Outcome, rows: ModelRows | None, offset: Floats, ridge: float, bends: Floats
     ) -> FamilyDensity:
-        return FamilyDensity(self.family, outcome.values, offset, ridge, bends)
+        """Return the density of the response that the imputer uses."""
+        return FamilyDensity(
+            self.family, outcome.values, offset, slope_ridge=ridge, bend_ridges=bends
+        )
 
     def working_response(
         self, outcome: Outcome, rows: ModelRows | None, offset: Floats
     ) -> WorkingResponse:
-        """Return the family itself, unless its link could give a pattern an impossible mean."""
-        values, family = outcome.values[:, None], self.family
+        """Return the GLM that the balancing weights fit to each pattern of missing values.
+
+        It is the model itself, unless the link could give a pattern an impossible mean. So any
+        binomial model gets a logit, and a model with an unusual link gets least squares.
+        """
+        family = self.family
+        values = outcome.values[:, None]
         if family.binomial:
             return WorkingResponse(Family.of("binomial"), values, offset)
-        if family.linear or (family.link.name == "log" and self.mean_range[0] == 0):
+
+        is_log_of_positive_mean = family.link.name == "log" and self.mean_range[0] == 0
+        if family.linear or is_log_of_positive_mean:
             return WorkingResponse(family, values, offset)
-        return WorkingResponse(GAUSSIAN, values, np.zeros(len(values)))
+        return WorkingResponse(GAUSSIAN, values, offset=np.zeros(len(values)))
 
     def cases(self, outcome: Outcome, var_weights: Floats) -> float:
-        """Return the rows, or twice the events if those are fewer."""
-        rows, events = len(outcome.values), var_weights @ outcome.values
+        """Return the number of rows, or twice that of the events or non-events if it is smaller."""
+        n_rows = len(outcome.values)
         if self.family.binomial:
-            return min(rows, 2 * events, 2 * (var_weights.sum() - events))
+            n_successes = np.dot(var_weights, outcome.values)
+            n_failures = var_weights.sum() - n_successes
+            return min(n_rows, 2 * n_successes, 2 * n_failures)
         if self.family.poisson:
-            return min(rows, 2 * int(np.count_nonzero(outcome.values)))
-        return rows
+            n_rows_with_events = int(np.count_nonzero(outcome.values))
+            return min(n_rows, 2 * n_rows_with_events)
+        return n_rows
 
     def accuracy(self, rows: Predicted) -> dict[str, Score]:
-        return family_scores(self.family, rows, self.family.binomial)
+        return family_scores(self.family, rows, counts_successes=self.family.binomial)
 
     def observed_means(self, rows: Predicted) -> tuple[Floats, Floats]:
-        weights = rows.weights * rows.var_weights
-        return weights * rows.outcome.values, weights
+        """Return each row's numerator and denominator of the weighted mean response."""
+        row_weights = rows.weights * rows.var_weights
+        return row_weights * rows.outcome.values, row_weights
 
     def pearson(self, fits: Fits, candidate: int) -> Pearson:
-        rows, family = candidate_rows(self, fits, candidate), self.family
-        mean = family.valid_mean(predictors(fits, np.array([candidate]), rows)[0])
-        squares, variances = (rows.var_weights * (rows.y - mean)) ** 2, family.variance(mean)
-        room = max(len(mean) - fits.rank[candidate], 1)
-        return Pearson(squares, rows.var_weights * variances, rows.row_weights, room)
+        """Return Pearson's statistic for one candidate, on the rows to which it was fitted."""
+        rows = candidate_rows(self, fits, candidate)
+        mean = self.family.valid_mean(predictors(fits, np.array([candidate]), rows)[0])
+        residual_df = max(len(mean) - fits.rank[candidate], 1)
+        # Multiplied by its `var_weights`, a share or a rate is a count.
+        return Pearson(
+            squares=(rows.var_weights * (rows.y - mean)) ** 2,
+            variances=rows.var_weights * self.family.variance(mean),
+            row_weights=rows.row_weights,
+            room=residual_df,
+        )
 
     def _excess(self, fits: Fits, advice: str) -> tuple[float, str] | None:
-        """Overdispersion in the largest candidate, since a smaller one may only lack a term."""
-        counts = self.family.poisson or self.family.binomial
-        if not counts or np.isin(fits.problem.y, (0, 1)).all():  # single events have no spread
+        """Return the dispersion and the `advice` if counts are overdispersed, and otherwise None.
+
+        The largest candidate is judged, since a smaller one may only lack a term.
+        """
+        if not (self.family.poisson or self.family.binomial):
             return None
-        found = self.pearson(fits, fits.largest)
-        return (found.ratio, advice) if found.excessive else None
+        # The variance of a zero-one response follows from its mean.
+        if np.isin(fits.problem.y, (0, 1)).all():
+            return None
+
+        pearson = self.pearson(fits, fits.largest)
+        if not pearson.is_overdispersed:
+            return None
+        return pearson.ratio, advice
 
     def warnings(self, name: str, outcome: Outcome, weights: Floats, robust: bool) -> Iterable[str]:
-        if lacks_counts(self.family, outcome.values, weights):
-            remedy = (
-                "Write cbind(successes, failures), or give the trials as var_weights"
-                if self.family.binomial
-                else "Give the counts as the response, and their base as exposure="
-            )
-            yield (
-                f"The response {name!r} holds fractions, which this likelihood takes for counts, "
-                f"so the standard errors and the weights are wrong. {remedy}; or use "
-                f"family='quasi{self.family.name.lower()}', with any groups as groups=."
-            )
+        """Yield a warning if a likelihood of counts is given fractions.
+
+        `name` is that of the response, and `weights` are the rows' `var_weights`.
+        """
+        if not lacks_counts(self.family, outcome.values, weights):
+            return
+
+        if self.family.binomial:
+            remedy = "Write cbind(successes, failures), or give the trials as var_weights"
+        else:
+            remedy = "Give the counts as the response, and their base as exposure="
+        yield (
+            f"The response {name!r} holds fractions, which this likelihood takes for counts, "
+            f"so the standard errors and the weights are wrong. {remedy}; or use "
+            f"family='quasi{self.family.name.lower()}', with any groups as groups=."
+        )
