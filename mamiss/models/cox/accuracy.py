@@ -1,8 +1,16 @@
-"""How well predicted hazard ratios order and fit the times."""
+"""Scores of how well a Cox model's predictions order and fit the times, as `validate` reports them.
+
+`Predicted` holds rows with their times and events, their linear predictors `eta` and their sampling
+`weights`. Rows of one *kind* have the same covariates, and count as tied in any ranking. A `Score`
+is a value with each row's influence on it, from which its standard error follows.
+"""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ...arrays import Floats, Ints
 from ...fitting.fits import Fits
@@ -12,54 +20,105 @@ from .risk_sets import RiskSets
 
 
 def partial_deviance(rows: Predicted) -> Score:
-    """Minus twice the partial log-likelihood, for each row."""
-    weights = rows.weights / rows.weights.mean()
-    sets = RiskSets(as_survival(rows.outcome), strata_of(rows.model_rows), weights)
-    if not sets.died.any():
+    """Return minus twice the partial log-likelihood, divided by the number of rows."""
+    row_weights = rows.weights / rows.weights.mean()
+    risk_sets = RiskSets(as_survival(rows.outcome), strata_of(rows.model_rows), row_weights)
+    if not risk_sets.has_event.any():
         return rows.undefined()
-    state, n = sets.state(rows.eta[None]), len(weights)
-    # A row adds its own term, and its risk to the totals of others.
-    parts = sets.terms(state, rows.eta) - state.expected[:, 0]
-    return Score(-2 * float(state.loglike[0]) / n, -2 * (parts - weights * parts.mean()) / n)
+
+    n_rows = len(row_weights)
+    risks = risk_sets.evaluate(rows.eta[None])
+    deviance = -2 * float(risks.loglike[0]) / n_rows
+
+    # A row adds the term of its own event. Its risk also enlarges the denominators of all events at
+    # which it is at risk, which to first order takes off its expected events.
+    contributions = risk_sets.event_loglikes(risks, rows.eta) - risks.expected_events[:, 0]
+    influence = -2 * (contributions - row_weights * contributions.mean()) / n_rows
+    return Score(deviance, influence)
 
 
 def concordance(rows: Predicted) -> Score:
-    """Harrell's, within strata. A row censored at the time of an event has outlived it."""
-    outcome, strata = as_survival(rows.outcome), strata_of(rows.model_rows)
-    times, died, weights, owner = outcome.values, outcome.died, rows.weights, np.arange(len(strata))
-    if (start := starts_of(outcome)) is not None:
-        # A copy that is censored at the start, with the opposite weight, takes off earlier events.
-        times, died, weights = (
-            np.r_[times, start],
-            np.r_[died, died & False],
-            np.r_[weights, -weights],
+    """Return Harrell's concordance, within strata.
+
+    Each event is paired with every row that is at risk then and outlives it. The concordance is the
+    share of pairs in which the event has the higher `eta`. A row that is censored at the time of an
+    event counts as having outlived it.
+    """
+    outcome = as_survival(rows.outcome)
+    strata = strata_of(rows.model_rows)
+
+    # These arrays run over *records*, which are the rows and any copies of them.
+    times = outcome.values
+    has_event = outcome.has_event
+    record_weights = rows.weights
+    row_of_record: Ints = np.arange(len(strata))
+    start = starts_of(outcome)
+    if start is not None:
+        # A row must not be paired with events up to its start. A copy that is censored at the
+        # start, and has the opposite weight, cancels those pairs.
+        times = np.r_[times, start]
+        has_event = np.r_[has_event, np.zeros_like(has_event)]
+        record_weights = np.r_[record_weights, -record_weights]
+        row_of_record = np.tile(row_of_record, 2)
+
+    # At one time, the events come before the censored records.
+    time_ranks = np.unique(times, return_inverse=True)[1]
+    exit_order = 2 * time_ranks + ~has_event
+    reversed_order = exit_order.max() - exit_order
+    eta_ranks = ranks_of(rows.eta)[row_of_record]
+    event_weights = record_weights * has_event
+
+    # The results are floats, but NumPy's stubs give bincount an integer result even with weights.
+    def count_pairs(cells: Ints) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return each row's weight of concordant pairs and of all pairs, within these cells."""
+        record_cells = cells[row_of_record]
+        later_with_lower_eta, all_later = _weights_of_later_records(
+            exit_order, record_cells, eta_ranks, record_weights
         )
-        owner = np.tile(owner, 2)
-    order = 2 * np.unique(times, return_inverse=True)[1] + ~died
-    ranks, events = ranks_of(rows.eta)[owner], weights * died
+        earlier_with_lower_eta, all_earlier = _weights_of_later_records(
+            reversed_order, record_cells, eta_ranks, event_weights
+        )
+        earlier_with_higher_eta = all_earlier - earlier_with_lower_eta
 
-    def pairs(cells: Ints) -> tuple[Floats, Floats]:
-        lower, later = _among_later(order, cells[owner], ranks, weights)
-        beneath, earlier = _among_later(order.max() - order, cells[owner], ranks, events)
-        won = events * lower + weights * (earlier - beneath)
-        return np.bincount(owner, won), np.bincount(owner, events * later + weights * earlier)
+        # A record is in pairs both as the event, and as the one that outlives an earlier event.
+        concordant_pairs = (
+            event_weights * later_with_lower_eta + record_weights * earlier_with_higher_eta
+        )
+        all_pairs = event_weights * all_later + record_weights * all_earlier
+        return np.bincount(row_of_record, concordant_pairs), np.bincount(row_of_record, all_pairs)
 
-    return concordant(pairs, strata, rows.kinds)
+    return concordant(count_pairs, strata, rows.kinds)
 
 
-def _among_later(order: Ints, strata: Ints, ranks: Ints, weights: Floats) -> Floats:
-    """`lower_ranks` among the rows of a later order. Each pair meets at its highest unlike bit."""
-    found = np.zeros((2, len(order)))
+def _weights_of_later_records(
+    order: Ints, cells: Ints, ranks: Ints, record_weights: Floats
+) -> Floats:
+    """Return for each record two sums of weights, over those in its cell with a higher `order`.
+
+    The result has the shape (2, n_records). The first sum is over those with a lower rank, where
+    ties count half, and the second is over all of them.
+
+    To avoid a loop over pairs, each pair is counted at the highest bit in which its two orders
+    differ. The two agree in all higher bits, and the later one has this bit set.
+    """
+    sums = np.zeros((2, len(order)))
+    n_orders = order.max() + 1
     for bit in range(int(order.max()).bit_length()):
-        late = (order >> bit) & 1
-        cells = np.unique(strata * (order.max() + 1) + (order >> bit + 1), return_inverse=True)[1]
-        found += np.array(lower_ranks(cells, ranks, weights * late)) * (1 - late)
-    return found
+        bit_value = (order >> bit) & 1
+        higher_bits = order >> (bit + 1)
+        block_codes = np.unique(cells * n_orders + higher_bits, return_inverse=True)[1]
+        sums_over_later = np.array(lower_ranks(block_codes, ranks, record_weights * bit_value))
+        sums += sums_over_later * (1 - bit_value)
+    return sums
 
 
-def slope_of(fits: Fits, scale: float) -> Score:
-    """From a Cox fit on the predictor alone, whose column has this `scale`."""
-    sets, Z = RiskSets.of(fits.problem), fits.problem.Z
-    state = sets.state((Z @ fits.params[0] + fits.problem.offset)[None])
-    influence = sets.scores(state, Z)[0][:, 0] / sets.information(state, Z)[0, 0]
+def calibration_slope(fits: Fits, scale: float) -> Score:
+    """Return the slope of a Cox fit whose only column is the predictor divided by `scale`."""
+    problem = fits.problem
+    risk_sets = RiskSets.of(problem)
+    eta = problem.Z @ fits.params[0] + problem.offset
+    risks = risk_sets.evaluate(eta[None])
+
+    row_scores, _ = risk_sets.scores(risks, problem.Z)
+    influence = row_scores[:, 0] / risk_sets.information(risks, problem.Z)[0, 0]
     return Score(fits.params[0, 0] / scale, influence / scale)

@@ -1,9 +1,16 @@
-"""The Cox model as the imputer sees it."""
+"""The Cox model as the imputer uses it: the density of a time and event, given the covariates.
+
+The imputer is a Gibbs sampler. In each sweep it draws this model's parameters with `update`, and
+then draws each missing covariate in proportion to `log_density` times the covariate's own density.
+`spec.response.ResponseModel` describes that interface.
+
+The imputer's columns Z are a constant and standardised columns. Beside the model's own, they
+include *bends*, which are curves in the covariates.
+"""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,40 +19,88 @@ from ...missing.imputation.compatible.posterior import Posterior
 from .response import Survival
 from .risk_sets import Baseline, RiskSets
 
+# The prior scale of a log hazard ratio. It is a round figure that is weak, but keeps a separated
+# fit finite.
+_SLOPE_PRIOR_SCALE = 2.5
+# This floor keeps zero times an infinite hazard ratio from giving NaN.
+_MIN_HAZARD = 1e-300
+
 
 class CoxDensity:
-    """A row's density is exp(event * eta - H * exp(eta)), with H the hazard while it is at risk."""
+    """The density exp(event * eta - H * exp(eta)), with H the baseline hazard while at risk.
 
-    binary, starts_complete, description = False, False, ""
+    The slopes are drawn from the partial likelihood, and the steps of Breslow's baseline from gamma
+    distributions.
 
-    def __init__(self, outcome: Survival, strata: Ints, bends: Floats) -> None:
-        width, scales = len(bends), (2.5**-2 + outcome.died.mean() * bends[1:]) ** -0.5
-        self._sets = RiskSets(outcome, strata, np.ones(len(strata)))
-        self._posterior = Posterior(np.zeros(width - 1), scales, period=1)
-        self.params = self.mode = np.zeros(width)
+    Parameters
+    ----------
+    outcome : Survival
+        The times and events of the rows whose response is observed.
+    strata : ndarray of int of shape (n_rows,)
+        Their strata.
+    bend_ridges : ndarray of shape (n_columns,)
+        A ridge for each column, which is zero for the model's own. A ridge of k weighs as much as k
+        rows that show no slope.
+
+    Attributes
+    ----------
+    params, mode : ndarray of shape (n_columns,)
+        The last draw of the coefficients, and their last posterior mode.
+    """
+
+    binary = False
+    starts_complete = False
+    description = ""
+
+    def __init__(self, outcome: Survival, strata: Ints, bend_ridges: Floats) -> None:
+        n_columns = len(bend_ridges)
+        self._risk_sets = RiskSets(outcome, strata, row_weights=np.ones(len(strata)))
+
+        # An event carries about one unit of information on the slope of a standardised column.
+        information_per_row = outcome.has_event.mean()
+        prior_precisions = _SLOPE_PRIOR_SCALE**-2 + information_per_row * bend_ridges[1:]
+        self._posterior = Posterior(np.zeros(n_columns - 1), prior_precisions**-0.5, period=1)
+        self.mode: Floats = np.zeros(n_columns)
+        self.params: Floats = self.mode
 
     def update(
         self, Z: Floats, y: Floats, weights: Floats, offset: Floats, rng: np.random.Generator
     ) -> None:
-        """The first column of Z is a constant, which here sets the baseline's level."""
-        slopes = self._posterior.draw(partial(self._terms, Z[:, 1:], offset), rng)
-        baseline = Baseline.of(self._sets, Z[:, 1:] @ slopes + offset, rng.gamma(self._sets.deaths))
-        self.params, self.mode = np.r_[-baseline.level, slopes], np.r_[0.0, self._posterior.mode]
-        self._hazards = baseline.while_at_risk()
+        """Draw the slopes and the baseline hazard, given the completed columns `Z`.
 
-    def _terms(
-        self, Z: Floats, offset: Floats, params: Floats, order: int
-    ) -> tuple[float, Any, Any]:
-        state = self._sets.state((Z @ params + offset)[None])
-        value = float(state.loglike[0]) if np.isfinite(state.loglike[0]) else -np.inf
-        information = self._sets.information(state, Z) if order == 2 else None
-        return value, self._sets.residuals(state)[0] @ Z, information
+        The first column of `Z` is a constant. Its coefficient makes `eta` zero for the row to which
+        the baseline belongs.
+        """
+        X = Z[:, 1:]
+        slopes = self._posterior.draw(partial(self._loglike_and_derivatives, X, offset), rng)
+        drawn_events = rng.gamma(self._risk_sets.events_in_bin)
+        baseline = Baseline.breslow(self._risk_sets, X @ slopes + offset, drawn_events)
+
+        self.params = np.r_[-baseline.reference_eta, slopes]
+        self.mode = np.r_[0.0, self._posterior.mode]
+        self._hazards = baseline.hazard_while_at_risk()
+
+    def _loglike_and_derivatives(
+        self, X: Floats, offset: Floats, slopes: Floats, order: int
+    ) -> tuple[float, Floats, Floats | None]:
+        """Return the partial log-likelihood, its gradient, and the information if `order` is 2."""
+        risks = self._risk_sets.evaluate((X @ slopes + offset)[None])
+        loglike = float(risks.loglike[0])
+        if not np.isfinite(loglike):
+            loglike = -np.inf
+        gradient = self._risk_sets.residuals(risks)[0] @ X
+        information = self._risk_sets.information(risks, X) if order == 2 else None
+        return loglike, gradient, information
 
     def working(self, y: Floats) -> Floats:
-        """(n, 2) each row's event, and the cumulative hazard while it is at risk."""
-        pairs = np.full((len(y), 2), np.nan)
-        pairs[~np.isnan(y)] = np.column_stack([self._sets.died, np.maximum(self._hazards, 1e-300)])
-        return pairs
+        """Return each row's event and its H, in the shape (n_rows, 2); NaN where `y` is missing."""
+        events_and_hazards = np.full((len(y), 2), np.nan)
+        hazards = np.maximum(self._hazards, _MIN_HAZARD)
+        events_and_hazards[~np.isnan(y)] = np.column_stack([self._risk_sets.has_event, hazards])
+        return events_and_hazards
 
     def log_density(self, eta: Floats, y: Floats, weights: Floats) -> Floats:
-        return y[..., 0] * eta - y[..., 1] * np.exp(eta)
+        """Return the log density of responses `y` in the form that `working` gives them."""
+        event = y[..., 0]
+        hazard = y[..., 1]
+        return event * eta - hazard * np.exp(eta)

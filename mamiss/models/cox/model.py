@@ -1,4 +1,12 @@
-"""The proportional hazards model."""
+"""Cox's proportional hazards model, as a kind of model that the pipeline can average.
+
+`ModelSpec` says what the pipeline expects of each method. These words are used throughout:
+
+- A *candidate* is one of the models that are averaged, and `Fits` holds several of them, fitted.
+- A *gap* is a missing value, and rows with the same gaps share a *pattern*.
+- A `Problem` holds the rows of a fit, sorted by pattern, with their centred and scaled columns `Z`.
+- An `Outcome` holds the times and events, and `ModelRows` the strata.
+"""
 
 from __future__ import annotations
 
@@ -30,35 +38,60 @@ from ...spec.response import WorkingResponse
 from ...spec.scale import HazardRatioScale
 from ..batches import fit_batches, likelihood_bias
 from ..refusals import NOT_BY_ROW
-from .accuracy import concordance, partial_deviance, slope_of
+from .accuracy import calibration_slope, concordance, partial_deviance
 from .imputation import CoxDensity
 from .kernel import CoxKernel
-from .prediction import Curves, expected_events
-from .response import Strata, SurvivalResponse, as_survival, check_arguments, starts_of, strata_of
+from .prediction import BreslowCurves, expected_events
+from .response import (
+    Strata,
+    SurvivalResponse,
+    as_survival,
+    check_surv_arguments,
+    starts_of,
+    strata_of,
+)
 from .risk_sets import RiskSets
 
+# The values of these constants are round figures.
+
+# If centring leaves no more than this of a scaled column, it was constant within strata.
+_ROUNDING_AFTER_CENTRING = 1e-10
+# A row that is never at risk of an event has no hazard. It is given this share of 1 / n_rows, which
+# is the smallest step of the Nelson-Aalen hazard, so that its logarithm is finite.
+_SHARE_OF_SMALLEST_HAZARD = 1e-3
+# Rows look like periods of the same people if over this share of late starts equal another's stop.
+_MIN_SHARE_OF_CONTINUED_ROWS = 0.95
+
+# Each text completes an error of the form "In a Cox model, exposure= is not valid: <text>."
 _REFUSED = {
     **NOT_BY_ROW,
     Option.IPW_RESPONSE: "a censored time cannot be rescaled. Use IPW(apply_to='rows')",
     Option.EFFECTS: "the baseline hazard takes their place. Write + strata(g)",
     Option.VAR_WEIGHTS: "a time has no variance to scale. Use sample_weights=",
     Option.EXPOSURE: "the time is the exposure. Leave it out",
-    Option.OTHER_IMPUTERS: "it takes a censored time for an ordinary number, which biases the "
-    "hazard ratios. Use Impute('smc'), a function of your own, or completed frames",
-    Option.GET_MARGEFF: "it has no mean to differentiate. Report plot_effect, differences of "
-    "predict_survival, or any coefficients with eform=True",
+    Option.OTHER_IMPUTERS: (
+        "it takes a censored time for an ordinary number, which biases the hazard ratios. Use "
+        "Impute('smc'), a function of your own, or completed frames"
+    ),
+    Option.GET_MARGEFF: (
+        "the model has no mean to differentiate. Report plot_effect, differences of "
+        "predict_survival, or any coefficients with eform=True"
+    ),
 }
 
 
 class Cox(ModelSpec):
-    """Proportional hazards for right-censored times, which may start late.
+    """Proportional hazards for right-censored times, whose rows may enter late.
 
     As in R's coxph, ties are Efron's, and clustered errors have no small-sample factor.
     """
 
-    name, title, link = "Cox", "Cox (Efron's ties)", Link(links.Log())
-    separation = "have no events, or all the first"
-    deviance_name, row_cost = "partial", 300
+    name = "Cox"
+    title = "Cox (Efron's ties)"
+    link = Link(links.Log())
+    separation = "have no events, or have all the earliest ones"
+    deviance_name = "partial"
+    row_cost = 300  # in nanoseconds; see `ModelSpec.row_cost`
     score_remarks = (
         "The deviance is from the partial likelihood, and grows with the number at risk. Compare "
         "it only on the same rows.",
@@ -67,25 +100,19 @@ class Cox(ModelSpec):
         relative=True, imputes_response=False, corrects_clusters=False, refuses=_REFUSED
     )
 
+    # Reading the formula and the data
+
     @classmethod
     def claim(cls, formula: Formula, family: Any, frame: pd.DataFrame) -> Self | None:
+        """Return a Cox model if the response is ``Surv(...)``, and otherwise None."""
         call = formula.response_call
-        survival = call is not None and call.function == "Surv"
-        for term in formula.specials:
-            if survival and term.is_random:
-                raise MamissError(
-                    f"{term.text} asks for a frailty, which Cox models do not support. Use groups= "
-                    "for clustered errors, or strata(...) for a baseline hazard in each group."
-                )
-            if not survival and term.function == "strata":
-                raise MamissError(
-                    f"{term.text} belongs to a Cox model, whose response is Surv(time, event). For "
-                    "an effect of each level, write C(g)."
-                )
-        if call is None or not survival:
+        if call is None or call.function != "Surv":
+            _refuse_strata(formula)
             return None
-        check_arguments(call.arguments, frame)
-        if family != "gaussian":  # the default of the keyword
+
+        _refuse_frailties(formula)
+        check_surv_arguments(call.arguments, frame)
+        if family != "gaussian":  # This is the option's default.
             raise MamissError("A Surv(...) response makes a Cox model. Leave family out.")
         return cls()
 
@@ -93,106 +120,208 @@ class Cox(ModelSpec):
         return SurvivalResponse(factor)
 
     def read_rows(self, labels: Ints, several: Sequence[Ints] = ()) -> Strata:
+        """Return the strata. Without ``strata(...)`` in the formula, all `labels` are zero."""
         return Strata(labels)
 
+    # Fitting
+
     def arranged(self, problem: Problem) -> Problem:
-        """Columns are centred in each stratum, so that the predictors of different fits mix."""
+        """Centre the problem's columns within each stratum, in place, and return it.
+
+        That changes no coefficient. It gives the linear predictors of different fits the same
+        origin, so that they can enter one partial likelihood, as those of several folds do.
+        """
         strata = strata_of(problem.model_rows)
-        for column, seen in zip(problem.Z.T, problem.observed.T, strict=True):
-            seen = np.repeat(seen, np.diff(problem.bounds))
-            sizes = np.maximum(np.bincount(strata, seen), 1)
-            column -= (np.bincount(strata, column * seen) / sizes)[strata]
-            if np.abs(column[seen]).max(initial=0) < 1e-10:
+        pattern_sizes = np.diff(problem.bounds)
+        for column, is_in_pattern in zip(problem.Z.T, problem.observed.T, strict=True):
+            is_observed = np.repeat(is_in_pattern, pattern_sizes)
+            n_observed = np.maximum(np.bincount(strata, is_observed), 1)
+            stratum_means = np.bincount(strata, column * is_observed) / n_observed
+            column -= stratum_means[strata]
+            if np.abs(column[is_observed]).max(initial=0) < _ROUNDING_AFTER_CENTRING:
                 column[:] = 0.0
         return problem
 
     def fit(self, problem: Problem, mask: Mask, hints: Hints = NO_HINTS) -> Fits:
+        """Fit the candidates. A column that is constant within strata gets no coefficient."""
         strata = strata_of(problem.model_rows)
-        levels = Levels.of([strata], [strata.max(initial=0) + 1])
-        return fit_batches(problem, mask, CoxKernel, 0, levels)
+        n_strata = strata.max(initial=0) + 1
+        stratum_effects = Levels.of([strata], [n_strata])
+        return fit_batches(problem, mask, CoxKernel, nuisances=0, absorbed=stratum_effects)
+
+    # Criteria for the candidates' weights
 
     def sample_size(self, rows: Problem, size: float) -> float:
-        return float(rows.row_weights @ as_survival(rows.outcome).died)
+        """Return the weighted number of events, which is the n of AICc and BIC."""
+        return float(rows.row_weights @ as_survival(rows.outcome).has_event)
 
     def loss(self, rows: Problem, union: Callable[[], Fits]) -> Loss:
-        if not as_survival(rows.outcome).died.any():
+        """Return minus twice the partial log-likelihood, as a function of the linear predictor."""
+        if not as_survival(rows.outcome).has_event.any():
             raise MamissError("No complete row has an event. Use missing='impute', or fewer terms.")
         return RiskSets.of(rows)
+
+    # Missing values
 
     def response_model(
         self, outcome: Outcome, rows: ModelRows | None, offset: Floats, ridge: float, bends: Floats
     ) -> CoxDensity:
-        return CoxDensity(as_survival(outcome), strata_of(rows), bends)
+        """Return the density of the times and events that the imputer uses."""
+        return CoxDensity(as_survival(outcome), strata_of(rows), bend_ridges=bends)
 
     def gap_predictors(self, outcome: Outcome, rows: ModelRows | None) -> dict[str, Floats]:
-        """The event and the Nelson-Aalen hazard, as White and Royston (2009) advise."""
-        seen, hazard = outcome.observed, np.full(len(outcome.values), np.nan)
-        ones, survival = np.ones(seen.sum()), as_survival(outcome)
-        hazard[seen] = expected_events(survival.take(seen), strata_of(rows)[seen], 0 * ones, ones)
-        return {": event": np.where(seen, survival.event, np.nan), ": cumulative hazard": hazard}
+        """Return the columns that stand for the response in a model that predicts gaps.
+
+        They are the event and the Nelson-Aalen hazard, as White and Royston (2009) advise.
+        """
+        event, hazard = _events_and_hazards(outcome, rows)
+        return {": event": event, ": cumulative hazard": hazard}
 
     def response_score(self, outcome: Outcome, rows: ModelRows | None) -> Floats:
-        return np.subtract(*self.gap_predictors(outcome, rows).values())
+        """Return the martingale residuals of the model without covariates."""
+        event, hazard = _events_and_hazards(outcome, rows)
+        return event - hazard
 
     def working_response(
         self, outcome: Outcome, rows: ModelRows | None, offset: Floats
     ) -> WorkingResponse:
-        """Return a Poisson model of the events, whose residuals are martingale residuals."""
-        event, hazard = self.gap_predictors(outcome, rows).values()
-        # A row that is never at risk of an event has no hazard.
-        log_hazard = np.log(np.maximum(hazard, 1e-3 / len(hazard)))
-        offset = log_hazard + offset - offset.mean()
-        return WorkingResponse(Family.of("poisson"), event[:, None], offset)
+        """Return the GLM that the balancing weights fit to each pattern of gaps.
+
+        It is a Poisson model of the events, with the Nelson-Aalen hazard as their exposure. Its
+        residuals are martingale residuals.
+        """
+        event, hazard = _events_and_hazards(outcome, rows)
+        log_hazard = np.log(np.maximum(hazard, _SHARE_OF_SMALLEST_HAZARD / len(hazard)))
+        poisson_offset = log_hazard + offset - offset.mean()
+        return WorkingResponse(Family.of("poisson"), event[:, None], poisson_offset)
 
     def cases(self, outcome: Outcome, var_weights: Floats) -> float:
-        return min(len(outcome.values), 2 * self.counts(outcome)["events"])
+        """Return the number of rows, or twice that of the events if it is smaller."""
+        return min(len(outcome.values), 2 * _count_events(outcome))
+
+    # Inference
 
     def covariance(self, fits: Fits, candidate: int, rows: Problem, how: Covariance) -> Floats:
-        sets, Z = RiskSets.of(rows), rows.Z[:, fits.kept[candidate]]
-        state = sets.state((rows.Z @ fits.params[candidate] + rows.offset)[None])
-        inverse = np.linalg.inv(sets.information(state, Z))
-        return score_covariance(inverse, *sets.scores(state, Z), rows, how)
+        """Return one candidate's inverse information, or a sandwich of its score residuals."""
+        risk_sets = RiskSets.of(rows)
+        eta = rows.Z @ fits.params[candidate] + rows.offset
+        risks = risk_sets.evaluate(eta[None])
+
+        Z = rows.Z[:, fits.kept[candidate]]
+        inverse_information = np.linalg.inv(risk_sets.information(risks, Z))
+        row_scores, weighted_design = risk_sets.scores(risks, Z)
+        return score_covariance(inverse_information, row_scores, weighted_design, rows, how)
 
     def small_sample_factor(self, fits: Fits) -> float:
-        return likelihood_bias(self.counts(fits.problem.outcome)["events"], fits.rank[0])
+        """Return n / (n - k) for a fit with k columns, where n counts the events."""
+        return likelihood_bias(_count_events(fits.problem.outcome), fits.rank[0])
+
+    # Validation
 
     def accuracy(self, rows: Predicted) -> dict[str, Score]:
-        slope, found = rows.undefined(), rows.calibration_problem(constant=False)
-        if found is not None and as_survival(rows.outcome).died.any():
-            fits = self.fit(self.arranged(found[0]), found[0].observed)
-            if fits.ok[0] and fits.kept.all() and not fits.unbounded.any():
-                slope = slope_of(fits, found[1])
-        scores = {"deviance": partial_deviance(rows), "concordance": concordance(rows)}
-        return scores | {"calibration_slope": slope}
+        return {
+            "deviance": partial_deviance(rows),
+            "concordance": concordance(rows),
+            "calibration_slope": self._calibration_slope(rows),
+        }
+
+    def _calibration_slope(self, rows: Predicted) -> Score:
+        """Return the slope of a Cox model on the linear predictor alone, if it has a finite one."""
+        calibration = rows.calibration_problem(constant=False)
+        if calibration is None or not as_survival(rows.outcome).has_event.any():
+            return rows.undefined()
+
+        problem, scale = calibration
+        the_one_column = problem.observed
+        fits = self.fit(self.arranged(problem), the_one_column)
+        if not fits.ok[0] or not fits.kept.all() or fits.unbounded.any():
+            return rows.undefined()
+        return calibration_slope(fits, scale)
 
     def observed_means(self, rows: Predicted) -> tuple[Floats, Floats]:
-        """The events, and those that the baseline hazard would give."""
-        outcome, weights = as_survival(rows.outcome), rows.weights
-        expected = expected_events(outcome, strata_of(rows.model_rows), rows.eta, weights)
-        return weights * outcome.event, weights * expected / np.exp(rows.eta)
+        """Return each row's weighted event, and the events that the baseline hazard would give it.
+
+        Over any set of rows, the ratio of their sums is the observed hazard ratio.
+        """
+        outcome = as_survival(rows.outcome)
+        expected = expected_events(outcome, strata_of(rows.model_rows), rows.eta, rows.weights)
+        return rows.weights * outcome.event, rows.weights * expected / np.exp(rows.eta)
+
+    # Reporting
 
     @property
     def response_scale(self) -> HazardRatioScale:
         return HazardRatioScale(self.link)
 
     def counts(self, outcome: Outcome) -> dict[str, int]:
-        return {"events": int(as_survival(outcome).died.sum())}
+        return {"events": _count_events(outcome)}
 
     def rows_of_units(self, outcome: Outcome) -> str:
-        """Rows that each go on where another one stopped look like one person's."""
-        if (start := starts_of(outcome)) is None:
+        """Return the start of a warning if people seem to have several rows, and otherwise "".
+
+        The sign of that is that nearly every row that enters late starts where another one stops.
+        """
+        start = starts_of(outcome)
+        if start is None:
             return ""
-        start = pd.Series(start[outcome.observed])
-        later, stops = start[start > start.min()].value_counts(), pd.Series(outcome.values)
-        matched = np.minimum(later, stops.value_counts().reindex(later.index, fill_value=0)).sum()
-        if matched <= 0.95 * later.sum():
+
+        starts = pd.Series(start[outcome.observed])
+        late_starts_by_time = starts[starts > starts.min()].value_counts()
+        stops_by_time = pd.Series(outcome.values).value_counts()
+        stops_at_those_times = stops_by_time.reindex(late_starts_by_time.index, fill_value=0)
+        n_continued = np.minimum(late_starts_by_time, stops_at_those_times).sum()
+        if n_continued <= _MIN_SHARE_OF_CONTINUED_ROWS * late_starts_by_time.sum():
             return ""
         return "Some rows start where others stop, as when a person has several"
 
-    def curves(self, fits: Sequence[tuple[Floats, Floats, Problem]], strata: int) -> Curves:
-        return Curves(fits, strata)
+    # What only a survival model has; see `HasSurvivalCurves`
+
+    def curves(self, fits: Sequence[tuple[Floats, Floats, Problem]], strata: int) -> BreslowCurves:
+        """Return the survival curves of an average, in a model with this number of `strata`."""
+        return BreslowCurves(fits, n_strata=strata)
 
     def residuals(self, outcome: Outcome, rows: ModelRows, eta: Floats, weights: Floats) -> Floats:
-        """Martingale residuals, with Breslow's baseline at `eta`."""
+        """Return the martingale residuals, with Breslow's baseline at `eta`."""
         survival = as_survival(outcome)
-        return survival.event - expected_events(survival, rows.labels, eta, weights)
+        return survival.event - expected_events(survival, rows.labels, eta, row_weights=weights)
+
+
+def _refuse_strata(formula: Formula) -> None:
+    """Refuse ``strata(...)`` in the formula of a model that is not Cox's."""
+    for term in formula.specials:
+        if term.function == "strata":
+            raise MamissError(
+                f"{term.text} belongs to a Cox model, whose response is Surv(time, event). For "
+                "an effect of each level, write C(g)."
+            )
+
+
+def _refuse_frailties(formula: Formula) -> None:
+    """Refuse a random effect in the formula of a Cox model."""
+    for term in formula.specials:
+        if term.is_random:
+            raise MamissError(
+                f"{term.text} asks for a frailty, which Cox models do not support. Use groups= "
+                "for clustered errors, or strata(...) for a baseline hazard in each group."
+            )
+
+
+def _count_events(outcome: Outcome) -> int:
+    return int(as_survival(outcome).has_event.sum())
+
+
+def _events_and_hazards(outcome: Outcome, rows: ModelRows | None) -> tuple[Floats, Floats]:
+    """Return each row's event and its Nelson-Aalen hazard, or NaN if its response is missing."""
+    survival = as_survival(outcome)
+    is_observed = survival.observed
+    n_observed = is_observed.sum()
+
+    # Without covariates, Breslow's hazard is the Nelson-Aalen hazard.
+    hazard = np.full(len(is_observed), np.nan)
+    hazard[is_observed] = expected_events(
+        survival.take(is_observed),
+        strata_of(rows)[is_observed],
+        eta=np.zeros(n_observed),
+        row_weights=np.ones(n_observed),
+    )
+    return np.where(is_observed, survival.event, np.nan), hazard
