@@ -1,1 +1,1 @@
-"""What the models of a response with levels share: see `ordinal` and `multinomial`."""
+"""The code that the two models of a response with levels share: `ordinal` and `multinomial`."""

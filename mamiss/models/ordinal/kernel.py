@@ -1,4 +1,14 @@
-"""The likelihood of ordered levels, for many candidates at once."""
+"""The likelihood of the ordinal model, and its maximum for many candidates at once.
+
+The model is P(y <= k) = F(c_k - eta), where eta is the linear predictor, and the *threshold* c_k
+lies between the levels k and k + 1.
+
+A *candidate* is one of the models that are averaged, and has a subset of the slopes.
+`batches.fit_batches` builds one `OrdinalKernel` for each set of rows, and calls it on batches of
+candidates. A `Problem` holds those rows, with their weights `prior`, and a column of `Z` for each
+parameter. A parameter's *loadings* say how it enters the predictors eta - c_k: a slope has 1 in
+all of them, and a threshold has -1 in its own.
+"""
 
 from __future__ import annotations
 
@@ -15,94 +25,193 @@ from ...fitting.fits import Status
 from ...fitting.problem import Problem
 from ..batches import Solution
 from ..categorical.base import equations_of
-from ..categorical.maximizer import Maximizer
+from ..categorical.maximizer import level_maximizer
 
-# How far a threshold is set from its neighbour, for a level that the rows lack: in the middle, and
-# at an end. The level's chance is then next to nothing, and its logarithm still finite.
-_NARROW, _FAR = 1e-8, 20.0
+# For a level that the rows lack, a threshold is set this far from its neighbour. The values are
+# round figures that leave the level next to no probability, while its logarithm is still finite.
+_WIDTH_OF_ABSENT_INNER_LEVEL = 1e-8
+_DISTANCE_TO_ABSENT_END_LEVEL = 20.0
 
 
-class OrderedLikelihood:
-    """Its parameters are the slopes of X (n, p), and then the thresholds. No level is absent."""
+class OrdinalLikelihood:
+    """The log-likelihood of ordered levels, as a function of the slopes and then the thresholds.
+
+    A row in level k has the probability F(upper) - F(lower), with upper = eta - c_(k-1) and
+    lower = eta - c_k. Beyond the first and the last level, the thresholds are in effect infinite.
+
+    Parameters
+    ----------
+    link : Cumulative
+        The link, which gives F.
+    X : ndarray of shape (n_rows, n_slopes)
+        The columns, without a constant.
+    codes : ndarray of int of shape (n_rows,)
+        Each row's level, counted from zero. Every level must occur.
+    row_weights, offset : ndarray of shape (n_rows,)
+        The rows' weights and offsets.
+    """
 
     def __init__(
-        self, link: Cumulative, X: Floats, y: Ints, weights: Floats, offset: Floats
+        self, link: Cumulative, X: Floats, codes: Ints, row_weights: Floats, offset: Floats
     ) -> None:
-        order = np.argsort(y, kind="stable")
-        self._link, self._y, self._X = link, y[order], np.asfortranarray(X[order])
-        self._weights, self._offset = weights[order], offset[order]
-        self._levels = [slice(*ends) for ends in pairwise(np.r_[0, np.cumsum(np.bincount(y))])]
+        self._link = link
+
+        # Sorted by level, the rows of each level are a slice.
+        order = np.argsort(codes, kind="stable")
+        self._codes = codes[order]
+        self._X = np.asfortranarray(X[order])
+        self._row_weights = row_weights[order]
+        self._offset = offset[order]
+        level_bounds = np.r_[0, np.cumsum(np.bincount(codes))]
+        self._level_rows = [slice(start, stop) for start, stop in pairwise(level_bounds)]
         self._products = RowProducts(self._X)
 
     @property
-    def null(self) -> Floats:
-        shares = np.bincount(self._y, self._weights) / self._weights.sum()
-        return np.r_[np.zeros(self._X.shape[1]), self._offset.mean() - self._link(shares)]
+    def null_params(self) -> Floats:
+        """Slopes of zero, and the thresholds that give the levels' shares at the mean offset."""
+        shares = np.bincount(self._codes, self._row_weights) / self._row_weights.sum()
+        thresholds = self._offset.mean() - self._link(shares)
+        return np.r_[np.zeros(self._X.shape[1]), thresholds]
 
     def __call__(self, params: Floats) -> tuple[Floats, Floats, Floats]:
-        X, w, (m, q) = self._X, self._weights, params.shape
-        p = X.shape[1]
-        eta = params[:, :p] @ X.T + self._offset
-        cuts = np.column_stack([np.full(m, -ENDLESS), params[:, p:], np.full(m, ENDLESS)])
-        log, *parts = self._link.band(eta - cuts[:, self._y], eta - cuts[:, self._y + 1])
-        upper, lower, upper_upper, both, lower_lower = (part * w for part in parts)
-        of_upper, of_lower = upper_upper + both, lower_lower + both
-        gradient, information = np.zeros((m, q)), np.zeros((m, q, q))
-        gradient[:, :p] = (upper + lower) @ X
-        information[:, :p, :p] = self._products.grams(of_upper + of_lower)
-        for j, (below, above) in enumerate(pairwise(self._levels), p):
-            gradient[:, j] = -upper[:, above].sum(axis=1) - lower[:, below].sum(axis=1)
-            cross = of_upper[:, above] @ X[above] + of_lower[:, below] @ X[below]
-            information[:, j, :p] = information[:, :p, j] = -cross
+        """Return the log-likelihood, the gradient and the information for each row of `params`."""
+        X = self._X
+        n_slopes = X.shape[1]
+        n_candidates, n_params = params.shape
+
+        eta = params[:, :n_slopes] @ X.T + self._offset
+        infinity = np.full(n_candidates, ENDLESS)
+        thresholds = np.column_stack([-infinity, params[:, n_slopes:], infinity])
+        log_probabilities, *derivatives = self._link.band(
+            eta - thresholds[:, self._codes], eta - thresholds[:, self._codes + 1]
+        )
+        # These are each row's scores in `upper` and `lower`, and its information on each pair.
+        upper_scores, lower_scores, upper_upper, upper_lower, lower_lower = (
+            derivative * self._row_weights for derivative in derivatives
+        )
+        # A change in eta moves `upper` and `lower` alike.
+        upper_eta = upper_upper + upper_lower
+        lower_eta = lower_lower + upper_lower
+
+        gradient = np.zeros((n_candidates, n_params))
+        information = np.zeros((n_candidates, n_params, n_params))
+        gradient[:, :n_slopes] = (upper_scores + lower_scores) @ X
+        information[:, :n_slopes, :n_slopes] = self._products.grams(upper_eta + lower_eta)
+
+        # A threshold enters `upper` for the rows of the level above it, and `lower` for those of
+        # the level below it, both times with a minus sign. It is parameter j.
+        for j, (below, above) in enumerate(pairwise(self._level_rows), start=n_slopes):
+            gradient[:, j] = -upper_scores[:, above].sum(1) - lower_scores[:, below].sum(1)
             information[:, j, j] = upper_upper[:, above].sum(1) + lower_lower[:, below].sum(1)
-            if j + 1 < q:
-                information[:, j, j + 1] = information[:, j + 1, j] = both[:, above].sum(axis=1)
-        return log @ w, gradient, information
+
+            with_slopes = -(upper_eta[:, above] @ X[above] + lower_eta[:, below] @ X[below])
+            information[:, j, :n_slopes] = with_slopes
+            information[:, :n_slopes, j] = with_slopes
+
+            if j + 1 < n_params:
+                with_next_threshold = upper_lower[:, above].sum(1)
+                information[:, j, j + 1] = with_next_threshold
+                information[:, j + 1, j] = with_next_threshold
+
+        return log_probabilities @ self._row_weights, gradient, information
 
 
-def from_present(rows: Problem) -> tuple[Floats, Floats]:
-    """The parameters as ``mapping @ free + shift``, where the free ones know no absent level.
+def map_from_free_params(rows: Problem) -> tuple[Floats, Floats]:
+    """Return the `mapping` and `shift` that give all the parameters as ``mapping @ free + shift``.
 
-    Those are the slopes, and then the thresholds between the levels that the rows have.
+    Some rows, such as those of a fold, may lack a level. The *free* parameters are those of the
+    model without it: the slopes, and then the thresholds between the levels that do occur. Any
+    other threshold follows the nearest free one, at a distance that leaves the absent level next to
+    no probability.
+
+    Returns
+    -------
+    mapping : ndarray of shape (n_params, n_free)
+        Each row has a single one, at the free parameter that it follows.
+    shift : ndarray of shape (n_params,)
+        The distances, which are zero if every level occurs.
     """
-    loadings, present = equations_of(rows).loadings, np.unique(rows.y)
-    cuts: Mask = (loadings < 0).any(axis=1)
-    slopes, places = np.flatnonzero(~cuts), np.arange(cuts.sum())
-    passed = np.searchsorted(present, places, "right") - 1
-    nearest = np.clip(passed, 0, len(present) - 2)
-    mapping, shift = np.zeros((len(cuts), len(slopes) + len(present) - 1)), np.zeros(len(cuts))
-    mapping[slopes, np.arange(len(slopes))] = 1.0
-    mapping[np.flatnonzero(cuts), len(slopes) + nearest] = 1.0
-    shift[cuts] = _NARROW * (places - present[nearest]) + _FAR * (passed - nearest)
+    is_threshold = np.any(equations_of(rows).loadings < 0, axis=1)
+    slope_positions = np.flatnonzero(~is_threshold)
+    n_params = len(is_threshold)
+    n_slopes = len(slope_positions)
+    present_levels = np.unique(rows.y)
+    n_free_thresholds = len(present_levels) - 1
+
+    # Threshold k lies just above level k. It follows the free threshold that lies just above the
+    # highest present level up to k. Beyond the present levels there is none, so it takes the
+    # nearest.
+    level_below = np.arange(is_threshold.sum())
+    present_level_below = np.searchsorted(present_levels, level_below, side="right") - 1
+    nearest_free = np.clip(present_level_below, 0, n_free_thresholds - 1)
+
+    mapping = np.zeros((n_params, n_slopes + n_free_thresholds))
+    mapping[slope_positions, np.arange(n_slopes)] = 1.0
+    mapping[np.flatnonzero(is_threshold), n_slopes + nearest_free] = 1.0
+
+    n_levels_from_free = level_below - present_levels[nearest_free]
+    # This is -1 below all the present levels, 1 above them, and 0 between them.
+    side = present_level_below - nearest_free
+    shift = np.zeros(n_params)
+    shift[is_threshold] = (
+        _WIDTH_OF_ABSENT_INNER_LEVEL * n_levels_from_free + _DISTANCE_TO_ABSENT_END_LEVEL * side
+    )
     return mapping, shift
 
 
 class OrdinalKernel:
+    """A function that fits batches of ordinal candidates to one set of rows."""
+
     def __init__(self, link: Cumulative, rows: Problem) -> None:
-        present, y = np.unique(rows.y, return_inverse=True)
-        self._constant = len(present) < 2
-        if self._constant:
+        present_levels, codes = np.unique(rows.y, return_inverse=True)
+        self._has_one_level = len(present_levels) < 2
+        if self._has_one_level:
             return
-        self._mapping, self._shift = from_present(rows)
-        X = rows.Z[:, (equations_of(rows).loadings > 0).all(axis=1)]
-        likelihood, p = OrderedLikelihood(link, X, y, rows.prior, rows.offset), X.shape[1]
-        self._maximize = Maximizer(
+
+        self._mapping, self._shift = map_from_free_params(rows)
+        is_slope = np.all(equations_of(rows).loadings > 0, axis=1)
+        X = rows.Z[:, is_slope]
+        n_slopes = X.shape[1]
+        likelihood = OrdinalLikelihood(link, X, codes, row_weights=rows.prior, offset=rows.offset)
+
+        def has_ordered_thresholds(params: Floats) -> Mask:
+            return np.all(np.diff(params[:, n_slopes:]) > 0, axis=1)
+
+        self._maximize = level_maximizer(
             likelihood,
-            likelihood.null,
-            block_diag(X, np.eye(len(present) - 1)),
-            rows.prior.min(),
-            lambda params: (np.diff(params[:, p:]) > 0).all(axis=1),
+            null_params=likelihood.null_params,
+            # Separation drives the rows' linear predictors or the thresholds to infinity.
+            Z=block_diag(X, np.eye(len(present_levels) - 1)),
+            min_row_weight=rows.prior.min(),
+            is_possible=has_ordered_thresholds,
         )
 
-    def __call__(self, kept: Mask) -> Solution:
-        if self._constant:
-            blank, status = np.zeros(kept.shape), np.full(len(kept), Status.SEPARATED)
-            covariances = np.zeros((*kept.shape, kept.shape[1]))
-            return Solution(blank, blank[:, 0], covariances, blank[:, :0], status, blank)
-        mapping, found = self._mapping, self._maximize(kept @ self._mapping > 0)
+    def __call__(self, mask: Mask) -> Solution:
+        """Fit the candidates whose parameters are marked in the rows of `mask`."""
+        if self._has_one_level:
+            return _all_separated(*mask.shape)
+
+        mapping = self._mapping
+        free_mask = mask @ mapping > 0
+        solution = self._maximize(free_mask)
+
+        # The threshold of an absent level at either end stands for an infinite one.
+        is_infinite = np.abs(self._shift) > 1
         return replace(
-            found,
-            params=found.params @ mapping.T + self._shift,
-            covariances=mapping @ found.covariances @ mapping.T,
-            drift=found.drift @ mapping.T + (np.abs(self._shift) > 1),
+            solution,
+            params=solution.params @ mapping.T + self._shift,
+            covariances=mapping @ solution.covariances @ mapping.T,
+            drift=solution.drift @ mapping.T + is_infinite,
         )
+
+
+def _all_separated(n_candidates: int, n_params: int) -> Solution:
+    """Return the failed fits of rows that all have one level, which is predicted perfectly."""
+    return Solution(
+        params=np.zeros((n_candidates, n_params)),
+        loglike=np.zeros(n_candidates),
+        covariances=np.zeros((n_candidates, n_params, n_params)),
+        nuisance=np.zeros((n_candidates, 0)),
+        status=np.full(n_candidates, Status.SEPARATED),
+        drift=np.zeros((n_candidates, n_params)),
+    )
