@@ -1,4 +1,17 @@
-"""Which terms each candidate has."""
+"""The rules that decide which terms each candidate has, which is step 2 of the pipeline.
+
+A *term* is one summand of the formula, and a *candidate* is a set of terms. So a set of candidates
+is a boolean matrix of shape (n_candidates, n_terms). The *union model* has every term of any
+candidate. A *pattern* is the set of terms that a row of the data has.
+
+This module turns the user's ``candidates=`` into a `Rule`. The rules themselves are in:
+
+- `subsets`, for every subset of the terms;
+- `sequences`, for nested candidates, and for one candidate for each pattern;
+- `stepwise`, for the models on the forward and backward paths;
+- `screened`, for groups of the terms that are most related to the response;
+- `sampled` and `regularized`, the *searches*, which also fit and weight their candidates.
+"""
 
 from __future__ import annotations
 
@@ -17,19 +30,38 @@ from .regularized.search import regularize
 from .sampled.options import Sampled
 from .sampled.search import sample_subsets
 from .screened import Screened, screened
-from .sequences import nested, patterns
+from .sequences import nested_candidates, pattern_candidates
 from .stepwise import stepwise
 from .subsets import AllSubsets, all_subsets
 
 
 @dataclass(frozen=True)
 class Rule:
-    """A way to form candidates. `adaptive` rules look at the response.
+    """A way to form candidates.
 
-    An `open` rule could give any model that respects marginality. Under `flexible` options every
-    candidate has all the terms, and they differ in their features and penalties. A `search`
-    also fits and weights its candidates. `expected_terms` is a prior on their size, and `log_odds`
-    what that gives each optional term of the whole formula. A `budgeted` rule was chosen by "auto".
+    Attributes
+    ----------
+    name : str
+        The name by which the code recognises the rule.
+    label : str
+        The name that a summary shows.
+    generate : callable
+        The function that returns the candidates, of shape (n_candidates, n_terms).
+    adaptive : bool
+        Whether the candidates depend on the response.
+    open : bool
+        Whether the rule could give any model in which each interaction has its lower-order terms.
+    flexible : Flexible or None
+        The options of flexible candidates. Those all have every term, and differ in their features
+        and penalties.
+    search : callable or None
+        The function that forms, fits and weights the candidates, if the rule does all three.
+    expected_terms : float or None
+        The number of optional terms in a candidate that the user's prior expects.
+    log_odds : float
+        The log odds that this prior gives to each optional term of the whole formula.
+    budgeted : bool
+        Whether "auto" chose the rule, so that its cost may be held to a budget.
     """
 
     name: str
@@ -44,71 +76,104 @@ class Rule:
     budgeted: bool = False
 
     def fixed(self, terms: Mask) -> Rule:
-        return replace(self, generate=partial(_listed, terms))
+        """Return this rule, but generating the candidates `terms` whatever the data are."""
+        return replace(self, generate=partial(_listed_candidates, terms))
 
-    def with_patterns(self, most: int) -> Rule:
-        """The commonest patterns join the candidates, until those number `most`."""
-        return replace(self, generate=partial(_with_patterns, self.generate, most))
+    def with_patterns(self, max_candidates: int) -> Rule:
+        """Return a rule that adds the commonest patterns, up to `max_candidates` in all."""
+        generate = partial(_add_pattern_candidates, self.generate, max_candidates)
+        return replace(self, generate=generate)
 
 
-def _with_patterns(generate: Callable[[Context], Mask], most: int, context: Context) -> Mask:
+def _add_pattern_candidates(
+    generate: Callable[[Context], Mask], max_candidates: int, context: Context
+) -> Mask:
+    """Return the candidates of `generate`, followed by one for each of the commonest patterns."""
     terms = generate(context)
-    # After screening, the patterns are those of the terms that survived.
-    distinct, which = unique_rows(context.patterns & terms.any(axis=0))
-    sizes = np.bincount(which, context.sizes).astype(int)
-    kept = commonest(sizes, np.ones(len(sizes)), most - len(terms))
-    seen = replace(context, patterns=distinct[kept], sizes=sizes[kept])
-    return context.space.tidy(np.vstack([terms, patterns(seen)]))
+
+    # After screening, the patterns are those of the terms that survived, so some may merge.
+    is_used_term = np.any(terms, axis=0)
+    patterns, pattern_codes = unique_rows(context.patterns & is_used_term)
+    pattern_sizes = np.bincount(pattern_codes, weights=context.sizes).astype(int)
+
+    n_more_candidates = max_candidates - len(terms)
+    unit_costs = np.ones(len(pattern_sizes))
+    is_common = commonest(pattern_sizes, unit_costs, n_more_candidates)
+    common_context = replace(context, patterns=patterns[is_common], sizes=pattern_sizes[is_common])
+    return context.space.tidy(np.vstack([terms, pattern_candidates(common_context)]))
 
 
-def _listed(terms: Mask, context: Context) -> Mask:
+def _listed_candidates(terms: Mask, context: Context) -> Mask:
     return terms
 
 
-def _every_term(context: Context) -> Mask:
+def _union_model(context: Context) -> Mask:
     return context.space.allowed[None]
 
 
 def listed_rule(terms: Mask, label: str) -> Rule:
-    """The same matrix whatever terms are allowed; the pipeline drops those that are not."""
-    return Rule("listed", label, partial(_listed, terms))
+    """Return the rule that gives the candidates `terms`, whichever terms are allowed.
+
+    The pipeline then drops any candidate that has a term which is not allowed.
+    """
+    return Rule(name="listed", label=label, generate=partial(_listed_candidates, terms))
 
 
-UNION = Rule("union", "union", _every_term)
-_PLAIN = {
-    "nested": Rule("nested", "nested", nested),
-    "patterns": Rule("patterns", "patterns", patterns, open=True),
-    "stepwise": Rule("stepwise", "stepwise", stepwise, adaptive=True, open=True),
-    "regularized": Rule("regularized", "regularized", _every_term, True, search=regularize),
+UNION = Rule(name="union", label="union", generate=_union_model)
+
+_RULES_WITHOUT_OPTIONS = {
+    "nested": Rule(name="nested", label="nested", generate=nested_candidates),
+    "patterns": Rule(name="patterns", label="patterns", generate=pattern_candidates, open=True),
+    "stepwise": Rule(
+        name="stepwise", label="stepwise", generate=stepwise, adaptive=True, open=True
+    ),
+    "regularized": Rule(
+        name="regularized",
+        label="regularized",
+        generate=_union_model,
+        adaptive=True,
+        search=regularize,
+    ),
 }
-_WITH_OPTIONS: dict[str, tuple[str, type, Callable[..., Mask], bool]] = {
-    "all": ("all subsets", AllSubsets, all_subsets, False),
-    "screened": ("screened", Screened, screened, True),
-}
+# Each of these names stands for an options object with its defaults.
+_OPTIONS_BY_NAME = {"all": AllSubsets, "screened": Screened, "sampled": Sampled}
 
 
 def rule_of(candidates: Any) -> Rule:
-    """The rule that a name or an options object stands for."""
-    if flexible := flexible_options(candidates):
-        return Rule("flexible", "flexible", _every_term, flexible=flexible)
-    if isinstance(candidates, str) and candidates == "sampled":
-        candidates = Sampled()
+    """Return the rule for the user's `candidates`, which is a name or an options object."""
+    flexible = flexible_options(candidates)
+    if flexible is not None:
+        return Rule(name="flexible", label="flexible", generate=_union_model, flexible=flexible)
+
+    if isinstance(candidates, str) and candidates in _OPTIONS_BY_NAME:
+        candidates = _OPTIONS_BY_NAME[candidates]()
+
     if isinstance(candidates, Sampled):
-        search, expected = partial(sample_subsets, candidates), candidates.expected_terms
-        return Rule("sampled", "sampled", _every_term, True, search=search, expected_terms=expected)
-    for name, (label, options, generate, adaptive) in _WITH_OPTIONS.items():
-        if isinstance(candidates, str) and candidates == name:
-            candidates = options()
-        if isinstance(candidates, options):
-            rule = Rule(
-                name, label, partial(generate, candidates), adaptive, candidates == AllSubsets()
-            )
-            return replace(rule, expected_terms=getattr(candidates, "expected_terms", None))
-    check_choice(
-        "candidates",
-        candidates,
-        ["auto", *_WITH_OPTIONS, *_PLAIN, "sampled", "flexible"],
+        return Rule(
+            name="sampled",
+            label="sampled",
+            generate=_union_model,
+            adaptive=True,
+            search=partial(sample_subsets, candidates),
+            expected_terms=candidates.expected_terms,
+        )
+    if isinstance(candidates, AllSubsets):
+        has_default_options = candidates == AllSubsets()
+        return Rule(
+            name="all",
+            label="all subsets",
+            generate=partial(all_subsets, candidates),
+            open=has_default_options,
+            expected_terms=candidates.expected_terms,
+        )
+    if isinstance(candidates, Screened):
+        generate = partial(screened, candidates)
+        return Rule(name="screened", label="screened", generate=generate, adaptive=True)
+
+    valid_names = ["auto", "all", "screened", *_RULES_WITHOUT_OPTIONS, "sampled", "flexible"]
+    other_choices = (
         ", AllSubsets(), Sampled(), Screened() or Flexible(); a list of formulas goes in the "
-        "formula argument",
+        "formula argument"
     )
-    return _PLAIN[candidates]
+    check_choice("candidates", candidates, valid_names, other_choices)
+    return _RULES_WITHOUT_OPTIONS[candidates]

@@ -1,4 +1,12 @@
-"""What a rule for forming candidates may look at."""
+"""What the pipeline gives to a rule that forms candidates, and the limits on what it may form.
+
+An ordinary rule gets a `Context`, and returns a boolean matrix of candidates by terms. A *search*
+also fits and weights its candidates. It gets a `Search`, and returns a `Found`.
+
+A *pattern* is the set of terms that a row has. A `Problem` holds rows with their columns centred
+and scaled for fitting. The *judged rows* are those over which the criterion sums, which are usually
+the complete ones.
+"""
 
 from __future__ import annotations
 
@@ -16,19 +24,31 @@ from ..weighting import Criterion
 from ..weighting.interface import CandidateSet, Weighting
 from .space import Space
 
-MAX_CANDIDATES = 2**21
-MAX_CELLS = 50_000_000
-MAX_COLUMNS = 2_000
+# These limits are round figures that keep a fit within an ordinary computer's memory.
+MAX_CANDIDATES = 2**21  # all subsets of 21 terms
+MAX_CELLS = 50_000_000  # candidates times columns, so that their coefficients take 400 MB
+MAX_COLUMNS = 2_000  # one Gram matrix then takes 32 MB
+
+# A message shows no larger count, since the number of subsets can have many digits.
+_LARGEST_COUNT_SHOWN = 10**15
 
 
 @dataclass(frozen=True)
 class Context:
-    """The terms and rows from which candidates are formed.
+    """The terms and rows from which a rule forms its candidates.
 
     Attributes
     ----------
-    patterns, sizes : (P, T) the patterns of observed terms in the user's data, and (P,) their rows.
-    judged : builds the rows that the criterion uses, for given columns.
+    space : Space
+        The terms that candidates may have, and those that they must have.
+    sample : Sample
+        The rows, row weights and response, after any imputation.
+    patterns : ndarray of bool of shape (n_patterns, n_terms)
+        The patterns of observed terms in the user's data.
+    sizes : ndarray of int of shape (n_patterns,)
+        The number of rows that have each pattern.
+    judged : callable
+        The function that builds the judged rows, with the columns that it is given.
     """
 
     space: Space
@@ -39,7 +59,7 @@ class Context:
 
 
 class Found(NamedTuple):
-    """Candidates (M, T), with their fits and weights."""
+    """The candidates `terms`, of shape (n_candidates, n_terms), with their fits and weights."""
 
     terms: Mask
     fits: Fits
@@ -48,15 +68,37 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    """What a rule is given that forms, fits and weights its candidates in one go.
+    """All that a rule needs in order to form, fit and weight its candidates together.
 
     Attributes
     ----------
-    problem, judged : the working arrays of the design's `columns`, and their complete rows.
-    log_odds : of the prior, for each optional term.
-    number, samples : which of the strategy's samples this is, and of how many.
-    judge : prepares some candidates and their fits for a criterion.
-    usual : the rule's own candidates, as the pipeline would weight them.
+    space : Space
+        The terms that candidates may have, and those that they must have.
+    sample : Sample
+        The rows, row weights and response, after any imputation.
+    problem : Problem
+        The rows on which candidates are fitted.
+    judged : Problem
+        The complete rows of `problem`, on which candidates are judged.
+    columns : ndarray of int of shape (n_columns,)
+        The columns of `space` that both problems hold.
+    criterion : Criterion
+        The method that sets the weights.
+    hints : Hints
+        What work may be saved.
+    log_odds : float
+        The prior's log odds for each optional term.
+    seed : tuple of int
+        The seed of the search's random draws.
+    number : int
+        Which of the strategy's samples this is, from zero.
+    samples : int
+        The number of those samples, such as the number of imputations.
+    judge : callable
+        The function that prepares some candidates and their fits for a criterion.
+    usual : callable
+        The function that returns the candidates of the rule's `generate`, fitted and weighted as
+        the pipeline would do it without a search.
     """
 
     space: Space
@@ -78,34 +120,43 @@ class Search:
         return self.sample.model
 
     @property
-    def in_full(self) -> bool:
-        """It is the user's own fit, and not one of many repeats."""
+    def term_of_column(self) -> Ints:
+        """The term to which each of `columns` belongs."""
+        return self.space.term_of[self.columns]
+
+    @property
+    def is_main_fit(self) -> bool:
+        """Whether this is the user's own fit, and not one of many repeats, as in a bootstrap."""
         return not self.hints.secondary
 
     def fit(self, terms: Mask) -> Fits:
-        return self.model.fit(self.problem, terms[:, self.space.term_of[self.columns]], self.hints)
+        """Fit the candidates `terms`, of shape (n_candidates, n_terms)."""
+        column_mask = terms[:, self.term_of_column]
+        return self.model.fit(self.problem, column_mask, self.hints)
 
 
-def most_candidates(columns: int) -> int:
-    return min(MAX_CANDIDATES, MAX_CELLS // max(columns, 1))
+def candidate_limit(n_columns: int) -> int:
+    """Return the most candidates that are allowed if they use so many columns between them."""
+    return min(MAX_CANDIDATES, MAX_CELLS // max(n_columns, 1))
 
 
-def check_limits(candidates: int, columns: int) -> None:
-    """Refuse, before anything is allocated, what would not fit in memory."""
-    if columns > MAX_COLUMNS:
+def check_limits(n_candidates: int, n_columns: int) -> None:
+    """Refuse candidates that would not fit in memory, before anything is allocated."""
+    if n_columns > MAX_COLUMNS:
         raise MamissError(
-            f"The candidates use {columns:,} columns between them; the limit is "
+            f"The candidates use {n_columns:,} columns between them; the limit is "
             f"{MAX_COLUMNS:,}. Use candidates=Screened() to keep the most promising "
             "terms: 'stepwise' and AllSubsets(max_terms=...) need all the columns."
         )
-    if candidates > most_candidates(columns):
-        raise too_many(candidates, columns)
+    if n_candidates > candidate_limit(n_columns):
+        raise too_many_candidates_error(n_candidates, n_columns)
 
 
-def too_many(candidates: int, columns: int) -> MamissError:
-    shown = f"{candidates:,}" if candidates < 10**15 else "10^15"
+def too_many_candidates_error(n_candidates: int, n_columns: int) -> MamissError:
+    """Return the error for too many candidates, of which `n_candidates` may be a lower bound."""
+    count_text = f"{n_candidates:,}" if n_candidates < _LARGEST_COUNT_SHOWN else "10^15"
     return MamissError(
-        f"That is {shown} candidates or more; with {columns:,} columns the limit is "
-        f"{most_candidates(columns):,}. Use candidates='sampled', 'regularized' or 'stepwise', "
+        f"There would be {count_text} candidates or more; with {n_columns:,} columns the limit is "
+        f"{candidate_limit(n_columns):,}. Use candidates='sampled', 'regularized' or 'stepwise', "
         "or AllSubsets(max_terms=...); or move the terms that are not in doubt into always=."
     )

@@ -1,4 +1,8 @@
-"""Candidates that follow the formula's order or the data's gaps."""
+"""The rules whose candidates follow the order of the formula, or the gaps in the data.
+
+Each returns a boolean matrix of shape (n_candidates, n_terms). A *pattern* is the set of terms that
+a row has. An `always` term is in every candidate, and the others are *optional*.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +13,30 @@ from .context import Context, check_limits
 from .space import Space
 
 
-def prefixes(order: Ints, space: Space) -> Mask:
-    """No term, the first, the first two, and so on."""
-    terms = np.zeros((len(order) + 1, len(space.always)), dtype=bool)
-    terms[:, order] = np.tri(len(order) + 1, len(order), -1, dtype=bool)
+def prefixes(ordered_terms: Ints, space: Space) -> Mask:
+    """Return the sets that have none of these terms, the first, the first two, and so on."""
+    n_steps = len(ordered_terms)
+    terms = np.zeros((n_steps + 1, space.n_terms), dtype=bool)
+    terms[:, ordered_terms] = np.tri(n_steps + 1, n_steps, k=-1, dtype=bool)
     return terms
 
 
-def nested(context: Context) -> Mask:
+def nested_candidates(context: Context) -> Mask:
+    """Return the candidates that add the optional terms one by one, in the formula's order."""
     space = context.space
-    check_limits(len(space.optional) + 1, len(space.columns(space.allowed)))
+    n_candidates = len(space.optional) + 1
+    n_columns = len(space.columns(space.allowed))
+    check_limits(n_candidates, n_columns)
     return space.tidy(prefixes(space.optional, space))
 
 
-def patterns(context: Context) -> Mask:
-    """One candidate for each pattern of observed terms, the largest first."""
+def pattern_candidates(context: Context) -> Mask:
+    """Return one candidate for each pattern, starting with the one that has the most terms."""
     space = context.space
-    found = unique_rows(space.with_margins(context.patterns & space.allowed))[0][::-1]
-    found = found[np.argsort(-found.sum(axis=1), kind="stable")]
-    return found[found.any(axis=1)]
+    candidates, _ = unique_rows(space.with_margins(context.patterns & space.allowed))
+
+    # Among candidates of one size, those with the formula's earlier terms come first.
+    candidates = candidates[::-1]
+    largest_first = np.argsort(-candidates.sum(axis=1), kind="stable")
+    candidates = candidates[largest_first]
+    return candidates[np.any(candidates, axis=1)]

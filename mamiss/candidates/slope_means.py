@@ -1,7 +1,9 @@
-"""The fixed terms that give each random slope its mean.
+"""Finding the fixed terms that give each random slope of a mixed model its mean.
 
-Random effects have a mean of zero. So a slope's column must be a combination of the columns of
-every candidate, or else the slope's variance would take up its mean.
+Random effects have a mean of zero. So the column that a random slope multiplies must be a linear
+combination of the columns of every candidate, or else the slope's variance would take up its mean.
+Usually the column is a fixed term itself. It may also be spanned by other terms, as ``t`` is by
+``C(t)``. `usable.py` calls this module once, in planning.
 """
 
 from __future__ import annotations
@@ -17,75 +19,104 @@ from ..spec.model import ModelSpec
 from .space import Space, listed_terms
 
 # Below this share of a column's spread, a remainder is rounding. It is the tolerance of R's lm.
-_NEGLIGIBLE = 1e-7
+_SPREAD_TOLERANCE = 1e-7
 # So is one below this share of its size: some thousand times the precision of a float.
-_ROUNDING = 1e-12
+_SIZE_TOLERANCE = 1e-12
 
 
 def with_slope_means(space: Space, design: Design, model: ModelSpec) -> Space:
     """Return the space in which every candidate spans the mean of each random slope.
 
-    The columns of `space` are those of `design`. A list of formulas is checked, and not changed.
+    The terms that are needed become `always` terms. A list of formulas is checked, and not changed.
+    The columns of `space` must be those of `design`.
     """
-    if space.formula.listed:
-        for terms, label in zip(listed_terms(space.formula), space.formula.labels, strict=True):
-            for column in model.sloped.tolist():
-                _mean_terms(space, terms & space.allowed, design, column, f" of {label!r}")
+    slope_columns = model.sloped.tolist()
+    formula = space.formula
+    if formula.listed:
+        for candidate, label in zip(listed_terms(formula), formula.labels, strict=True):
+            for column in slope_columns:
+                _mean_terms(space, design, column, candidate & space.allowed, formula_label=label)
         return space
-    means = [_mean_terms(space, space.allowed, design, j, "") for j in model.sloped.tolist()]
+
+    mean_terms = [_mean_terms(space, design, column, space.allowed) for column in slope_columns]
     return replace(
         space,
-        always=space.with_margins(np.any(means, axis=0)),
-        slope_means=tuple(tuple(np.flatnonzero(terms).tolist()) for terms in means),
+        always=space.with_margins(np.any(mean_terms, axis=0)),
+        slope_means=tuple(tuple(np.flatnonzero(terms).tolist()) for terms in mean_terms),
     )
 
 
-def _mean_terms(space: Space, usable: Mask, design: Design, column: int, where: str) -> Mask:
-    """Return those of the `usable` (T,) terms that span a slope's column, or refuse the slope."""
-    term = space.term_of[column]
-    if usable[term] and space.live[column]:
-        return np.arange(len(usable)) == term
-    # Smaller sets come first, since all the terms together may have too few complete rows.
-    observed = design.patterns_of(slice(None))
-    no_further_gaps = observed[observed[:, term]].all(axis=0)
-    one_at_a_time = np.eye(len(usable), dtype=bool)[usable & _spelt_alike(space, term)]
-    for tried in (*one_at_a_time, usable & no_further_gaps, usable):
-        terms = _spanning(space, tried, usable, design, column)
-        # Fewer terms may have more rows, on which the combination must hold too.
-        if terms is not None and _spanning(space, terms, usable, design, column) is not None:
-            return terms
-    name = space.names[term]
-    raise MamissError(
-        f"{name!r} has a random slope, which needs a mean. Add {name} to the fixed terms{where} "
-        "too, or terms of which it is a combination."
-    )
+def _mean_terms(
+    space: Space, design: Design, column: int, is_usable: Mask, formula_label: str | None = None
+) -> Mask:
+    """Return the mask of some usable terms that span a slope's column, or refuse the slope.
 
-
-def _spelt_alike(space: Space, term: int) -> Mask:
-    """Return which terms contain the name of this one, as C(t) contains t."""
-    return np.array([space.names[term] in name for name in space.names])
-
-
-def _spanning(space: Space, terms: Mask, usable: Mask, design: Design, column: int) -> Mask | None:
-    """Return those of the `terms` (T,) that a column is a combination of, or None if it is none.
-
-    The intercept may help if it is `usable`. The rows are those that have all these columns.
+    `is_usable` is a mask of the terms. If they are those of one formula in a list, the error names
+    it by its `formula_label`.
     """
-    columns = space.columns(terms)
-    values = design.with_gaps(np.append(columns, column))
-    values = values[~np.isnan(values).any(axis=1)]
-    centred = space.intercept is not None and bool(usable[space.intercept])
-    if len(values) <= len(columns) + centred:  # any column would be a combination
-        return None
-    target = values[:, -1]
-    tolerance = _NEGLIGIBLE * np.linalg.norm(target - target.mean())
-    tolerance += _ROUNDING * np.linalg.norm(target)
-    if centred:
+    slope_term = space.term_of[column]
+    if is_usable[slope_term] and space.live[column]:
+        return np.arange(space.n_terms) == slope_term
+
+    for trial_terms in _term_sets_to_try(space, design, slope_term, is_usable):
+        terms = _spanning_terms(space, design, column, trial_terms, is_usable)
+        if terms is None:
+            continue
+        # Fewer terms may have more rows, on which the combination must hold too.
+        if _spanning_terms(space, design, column, terms, is_usable) is not None:
+            return terms
+
+    name = space.names[slope_term]
+    of_formula = "" if formula_label is None else f" of {formula_label!r}"
+    raise MamissError(
+        f"{name!r} has a random slope, which needs a mean. Add {name} to the fixed "
+        f"terms{of_formula} too, or terms of which it is a combination."
+    )
+
+
+def _term_sets_to_try(space: Space, design: Design, slope_term: int, is_usable: Mask) -> list[Mask]:
+    """Return the sets of terms that might span a slope's column.
+
+    Smaller sets come first, since all the terms together may have too few complete rows.
+    """
+    # First comes each single term whose name contains the slope's, as C(t) contains t.
+    is_spelt_alike = np.array([space.names[slope_term] in name for name in space.names])
+    single_terms = np.eye(space.n_terms, dtype=bool)[is_usable & is_spelt_alike]
+
+    # Then come the terms that are observed wherever the slope's is, and last all the terms.
+    patterns = design.patterns_of(slice(None))
+    has_no_further_gaps = np.all(patterns[patterns[:, slope_term]], axis=0)
+    return [*single_terms, is_usable & has_no_further_gaps, is_usable]
+
+
+def _spanning_terms(
+    space: Space, design: Design, column: int, trial_terms: Mask, is_usable: Mask
+) -> Mask | None:
+    """Return the mask of the trial terms of which a column is a combination, or None if it is none.
+
+    The intercept may take part if it is usable. The rows are those that have all these columns.
+    """
+    trial_columns = space.columns(trial_terms)
+    values = design.with_gaps(np.append(trial_columns, column))  # The slope's column is last.
+    values = values[~np.any(np.isnan(values), axis=1)]
+
+    has_intercept = space.intercept is not None and bool(is_usable[space.intercept])
+    if len(values) <= len(trial_columns) + int(has_intercept):
+        return None  # On so few rows, any column would be a combination.
+
+    spread = np.linalg.norm(values[:, -1] - values[:, -1].mean())
+    size = np.linalg.norm(values[:, -1])
+    tolerance = _SPREAD_TOLERANCE * spread + _SIZE_TOLERANCE * size
+
+    # Regress the slope's column on the trial columns, which are scaled to unit length.
+    if has_intercept:
         values = values - values.mean(axis=0)
-    sizes = np.linalg.norm(values[:, :-1], axis=0)
-    X = values[:, :-1] / np.where(sizes > 0, sizes, 1.0)
-    loadings = np.linalg.lstsq(X, values[:, -1], rcond=None)[0]
-    if np.linalg.norm(values[:, -1] - X @ loadings) > tolerance:
+    lengths = np.linalg.norm(values[:, :-1], axis=0)
+    X = values[:, :-1] / np.where(lengths > 0, lengths, 1.0)
+    y = values[:, -1]
+    loadings = np.linalg.lstsq(X, y, rcond=None)[0]
+    if np.linalg.norm(y - X @ loadings) > tolerance:
         return None
-    involved = space.term_of[columns[np.abs(loadings) > tolerance]]
-    return np.isin(np.arange(len(terms)), involved)
+
+    involved_columns = trial_columns[np.abs(loadings) > tolerance]
+    return np.isin(np.arange(space.n_terms), space.term_of[involved_columns])

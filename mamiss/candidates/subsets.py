@@ -1,4 +1,13 @@
-"""Every subset of terms that respects marginality."""
+"""The rule whose candidates are all the subsets of the optional terms.
+
+An `always` term is in every candidate, and the other terms are *optional*. An interaction appears
+only with its *margins*, which are those of its lower-order terms that the formula has. The user may
+add further constraints in `AllSubsets`. A *unit* is a set of optional terms that enter or leave
+together: one of the user's blocks, or else a single term.
+
+The candidates are a boolean matrix of shape (n_candidates, n_terms). The sampler of subsets obeys
+the same constraints, and reads them from `term_relations` and `term_units`.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +17,18 @@ from dataclasses import KW_ONLY, dataclass, field
 from itertools import permutations
 from math import comb
 from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Ints, Mask
 from ..checks import check_count, listing
 from ..exceptions import MamissError
-from .context import Context, check_limits, most_candidates, too_many
+from .context import Context, candidate_limit, check_limits, too_many_candidates_error
 from .space import Space
+
+# Subsets of more terms than this are not counted, since 2**60 is already far beyond any limit.
+_MAX_COUNTED_TERMS = 60
 
 
 @dataclass(frozen=True)
@@ -28,21 +41,22 @@ class AllSubsets:
     Parameters
     ----------
     max_terms : int, optional
-        The most optional terms in a candidate. The intercept and `always` terms
-        are not counted, and each term of a block is.
+        The largest number of optional terms in a candidate. The intercept and the
+        `always` terms are not counted, and each term of a block is.
     blocks : list, optional
         Groups of terms that enter or leave together, each a right-hand side or a
         list of terms.
     min_terms : int, optional
-        The fewest optional terms, counted in the same way.
+        The smallest number of optional terms, counted in the same way.
     exclude : list of tuples, optional
         Terms that are never together: a candidate has at most one of each tuple.
     requires : dict, optional
         For a term, the term or list of terms that must be with it, as in
         ``{"I(x**2)": "x"}``.
     expected_terms : float, optional
-        A prior on size, for AIC, AICc and BIC: each of the p optional terms belongs with chance
-        ``expected_terms / p``. Without it every subset is as likely, which favours half of them.
+        A prior on size, for AIC, AICc and BIC: each of the p optional terms belongs with
+        probability ``expected_terms / p``. Without it every subset is equally likely, which favours
+        models with about half of the terms.
 
     Examples
     --------
@@ -62,143 +76,258 @@ class AllSubsets:
     expected_terms: float | None = None
 
     def __post_init__(self) -> None:
-        expected = self.expected_terms
-        if not (expected is None or (isinstance(expected, Real) and 0 < float(expected) < np.inf)):
-            raise MamissError(f"expected_terms must be a positive number, not {expected!r}.")
+        # The user's lists and dicts are copied, so that changing them later has no effect here.
+        if self.expected_terms is not None:
+            _check_expected_terms(self.expected_terms)
         if self.min_terms is not None:
             check_count("AllSubsets(min_terms=...)", self.min_terms, least=0)
         if self.exclude is not None:
-            groups = self.exclude if isinstance(self.exclude, list | tuple) else [None]
-            if not all(
-                isinstance(group, list | tuple | set) and len(group) > 1 for group in groups
-            ):
-                raise MamissError(
-                    "exclude must be a list of tuples of terms that are never together, such as "
-                    f"[('a', 'b')], not {self.exclude!r}."
-                )
-            object.__setattr__(self, "exclude", tuple(map(tuple, self.exclude)))
+            object.__setattr__(self, "exclude", _checked_exclude(self.exclude))
         if self.requires is not None:
-            if not isinstance(self.requires, Mapping):
-                raise MamissError(
-                    f"requires must be a dict such as {{'I(x**2)': 'x'}}, not {self.requires!r}."
-                )
-            object.__setattr__(self, "requires", dict(self.requires))
+            object.__setattr__(self, "requires", _checked_requires(self.requires))
         if self.max_terms is not None:
             check_count("AllSubsets(max_terms=...)", self.max_terms, least=0)
         if self.blocks is not None:
-            if not isinstance(self.blocks, list | tuple):
-                raise MamissError(
-                    "blocks must be a list of groups, such as ['x1 + x2', 'x3 + x4'], "
-                    f"not {self.blocks!r}."
-                )
-            frozen = (tuple(b) if isinstance(b, list) else b for b in self.blocks)
-            object.__setattr__(self, "blocks", tuple(frozen))
+            object.__setattr__(self, "blocks", _checked_blocks(self.blocks))
+
+
+def _check_expected_terms(expected_terms: object) -> None:
+    if not (isinstance(expected_terms, Real) and 0 < float(expected_terms) < np.inf):
+        raise MamissError(f"expected_terms must be a positive number, not {expected_terms!r}.")
+
+
+def _checked_exclude(exclude: object) -> tuple[tuple[str, ...], ...]:
+    def has_several_terms(group: object) -> bool:
+        return isinstance(group, list | tuple | set) and len(group) > 1
+
+    if not (isinstance(exclude, list | tuple) and all(map(has_several_terms, exclude))):
+        raise MamissError(
+            "exclude must be a list of tuples of terms that are never together, such as "
+            f"[('a', 'b')], not {exclude!r}."
+        )
+    return tuple(tuple(group) for group in exclude)
+
+
+def _checked_requires(requires: object) -> dict[str, Any]:
+    if not isinstance(requires, Mapping):
+        raise MamissError(f"requires must be a dict such as {{'I(x**2)': 'x'}}, not {requires!r}.")
+    return dict(requires)
+
+
+def _checked_blocks(blocks: object) -> tuple[Any, ...]:
+    if not isinstance(blocks, list | tuple):
+        raise MamissError(
+            f"blocks must be a list of groups, such as ['x1 + x2', 'x3 + x4'], not {blocks!r}."
+        )
+    return tuple(tuple(block) if isinstance(block, list) else block for block in blocks)
 
 
 def all_subsets(options: AllSubsets, context: Context) -> Mask:
+    """Return every subset that obeys the options, or refuse if there are too many or none."""
     space = context.space
-    columns = len(space.columns(space.allowed))
-    check_limits(1, columns)
-    found = subsets_up_to(options, space, most_candidates(columns))
-    if isinstance(found, int):
-        raise too_many(found, columns)
-    if not len(found):
-        raise no_subset(options)
-    return found
+    n_columns = len(space.columns(space.allowed))
+    check_limits(n_candidates=1, n_columns=n_columns)
+
+    subsets = subsets_up_to(options, space, limit=candidate_limit(n_columns))
+    if isinstance(subsets, int):
+        raise too_many_candidates_error(subsets, n_columns)
+    if len(subsets) == 0:
+        raise no_subset_error(options)
+    return subsets
 
 
-def no_subset(options: object) -> MamissError:
+def no_subset_error(options: object) -> MamissError:
+    """Return the error for constraints that contradict each other."""
     return MamissError(
         f"No candidate obeys all of {options}, beside the terms in always= and the lower-order "
         "terms that an interaction needs. Relax one of these rules."
     )
 
 
-def relations_of(
-    options: AllSubsets, space: Space
-) -> tuple[dict[int, set[int]], dict[int, set[int]]]:
-    """For a term, those that must be with it, and those that must not."""
-    needs: dict[int, set[int]] = defaultdict(set)
-    rivals: dict[int, set[int]] = defaultdict(set)
+# The constraints, with each term given by its position
 
-    def find(terms: str | Sequence[str], option: str) -> list[int]:
+
+class Relations(NamedTuple):
+    """The constraints between terms. A term that has none maps to an empty set.
+
+    Attributes
+    ----------
+    required : dict of int to set of int
+        For a term, those that must be with it: its margins, and any that the user named.
+    rivals : dict of int to set of int
+        For a term, those that must not be with it.
+    """
+
+    required: defaultdict[int, set[int]]
+    rivals: defaultdict[int, set[int]]
+
+
+def term_relations(options: AllSubsets, space: Space) -> Relations:
+    """Return which terms require each other, and which exclude each other."""
+
+    def positions_of(terms: str | Sequence[str], option: str) -> list[int]:
         return np.flatnonzero(space.find(terms, option)).tolist()
 
-    for term, needed in space.requires.items():
-        needs[term] = {u for u in needed if space.allowed[u]}
-    for written, others in (options.requires or {}).items():
-        for term in find(written, "requires"):
-            needs[term].update(find(others, "requires"))
-    for group in options.exclude or ():
-        for one, other in permutations([find(term, "exclude") for term in group], 2):
-            for term in one:
-                rivals[term].update(other)
-    return needs, rivals
+    required: defaultdict[int, set[int]] = defaultdict(set)
+    for term, margins in space.requires.items():
+        required[term] = {margin for margin in margins if space.allowed[margin]}
+    if options.requires is not None:
+        for dependent_text, required_texts in options.requires.items():
+            for term in positions_of(dependent_text, "requires"):
+                required[term].update(positions_of(required_texts, "requires"))
+
+    rivals: defaultdict[int, set[int]] = defaultdict(set)
+    for exclusive_texts in options.exclude or ():
+        # One text, such as "a + b", may stand for several terms. Those are not each other's rivals.
+        alternatives = [positions_of(text, "exclude") for text in exclusive_texts]
+        for terms, rival_terms in permutations(alternatives, 2):
+            for term in terms:
+                rivals[term].update(rival_terms)
+    return Relations(required, rivals)
 
 
-def units_of(options: AllSubsets, space: Space) -> list[Ints]:
-    """The optional terms, in groups that move together."""
-    free = space.allowed & ~space.always
+def term_units(options: AllSubsets, space: Space) -> list[Ints]:
+    """Return the terms of each unit. The units are in the order of their first terms."""
     blocks = [space.find(block, "blocks") for block in options.blocks or ()]
-    uses = np.sum(blocks, axis=0) if blocks else np.zeros(len(free))
-    if (uses > 1).any():
-        names = np.array(space.names)[uses > 1]
+    n_blocks_with_term = np.zeros(space.n_terms, dtype=int)
+    for block in blocks:
+        n_blocks_with_term += block
+    if np.any(n_blocks_with_term > 1):
+        names = np.array(space.names)[n_blocks_with_term > 1]
         raise MamissError(f"blocks has {listing(names)} in two groups. Merge the groups.")
-    units = [np.flatnonzero(block & free) for block in blocks if (block & free).any()]
-    units += list(np.flatnonzero(free & (uses == 0))[:, None])
+
+    is_optional = space.is_optional
+    block_units = [np.flatnonzero(block & is_optional) for block in blocks]
+    units = [unit for unit in block_units if len(unit) > 0]
+    lone_terms = np.flatnonzero(is_optional & (n_blocks_with_term == 0))
+    units.extend(lone_terms[:, None])
     return sorted(units, key=lambda unit: unit[0])
 
 
+# Listing the subsets
+
+
+class _Unit(NamedTuple):
+    """The terms of a unit, the other optional terms that it requires, and those it excludes."""
+
+    terms: Ints
+    required: list[int]
+    rivals: list[int]
+
+
 def subsets_up_to(options: AllSubsets, space: Space, limit: int) -> Mask | int:
-    """The candidates or, if there are more than `limit`, a lower bound on how many."""
-    units = units_of(options, space)
-    free = space.allowed & ~space.always
-    most = int(free.sum()) if options.max_terms is None else options.max_terms
-    least, (required, rivals) = options.min_terms or 0, relations_of(options, space)
-    needs = [
-        sorted({u for t in unit for u in required[t] if free[u]} - set(unit)) for unit in units
-    ]
-    ruled = bool(least or options.exclude or options.requires)
-    at_least = 0 if ruled else _lower_bound(units, needs, space, most)
-    if at_least > limit:
-        return at_least
+    """Return every subset that obeys the options, unless there are more than `limit`.
 
-    terms, sizes = space.always[None].copy(), np.zeros(1, dtype=int)
-    decided = ~free
-    waiting = list(zip(units, needs, strict=True))
-    while waiting:
-        # Blocks can require each other; those are then checked at the end.
-        ready = next((i for i, (_, n) in enumerate(waiting) if decided[n].all()), 0)
-        unit, needed = waiting.pop(ready)
-        fits = terms[:, [u for u in needed if decided[u]]].all(axis=1)
-        fits &= sizes + len(unit) <= most
-        fits &= ~terms[:, [u for t in unit for u in rivals[t]]].any(axis=1)
-        decided[unit] = True
-        stays = sizes + np.count_nonzero(~decided) >= least
-        if stays.sum() + fits.sum() > limit:
-            return int(stays.sum() + fits.sum())
-        grown = terms[fits]
-        grown[:, unit] = True
-        terms = np.vstack([terms if stays.all() else terms[stays], grown])
-        sizes = np.r_[sizes[stays], sizes[fits] + len(unit)]
-    if options.blocks or ruled:
-        valid = sizes >= least
-        for term in range(len(free)):
-            wrong = ~terms[:, list(required[term])].all(axis=1) | terms[:, list(rivals[term])].any(
-                axis=1
-            )
-            valid &= ~(terms[:, term] & wrong)
-        terms = terms[valid]
-    return terms if terms[:1].any() else terms[1:]
+    Returns
+    -------
+    ndarray of bool of shape (n_candidates, n_terms), or int
+        The candidates or, if there are too many, a lower bound on their number.
+    """
+    terms_by_unit = term_units(options, space)
+    relations = term_relations(options, space)
+    is_optional = space.is_optional
+    units = [_unit_with_relations(terms, relations, is_optional) for terms in terms_by_unit]
+    min_terms = options.min_terms or 0
+    max_terms = len(space.optional) if options.max_terms is None else options.max_terms
+
+    # Without these constraints, a quick count can show that listing the subsets is hopeless.
+    has_further_constraints = bool(min_terms or options.exclude or options.requires)
+    lower_bound = 0
+    if not has_further_constraints:
+        lower_bound = _lower_bound(units, space, max_terms)
+    if lower_bound > limit:
+        return lower_bound
+
+    # Decide the units one by one. Each subset so far is kept without the unit, if it can still
+    # reach `min_terms`, and is copied with the unit, if it may have it.
+    subsets = space.always[None].copy()
+    sizes = np.zeros(1, dtype=int)  # the number of optional terms in each subset
+    is_decided = ~is_optional
+    undecided_units = list(units)
+    while undecided_units:
+        unit = undecided_units.pop(_next_unit(undecided_units, is_decided))
+        may_add = _may_add_unit(subsets, unit, is_decided) & (sizes + len(unit.terms) <= max_terms)
+        is_decided[unit.terms] = True
+        may_omit = sizes + np.count_nonzero(~is_decided) >= min_terms
+
+        n_subsets = int(may_omit.sum() + may_add.sum())
+        if n_subsets > limit:
+            return n_subsets
+
+        with_unit = subsets[may_add]
+        with_unit[:, unit.terms] = True
+        if not may_omit.all():
+            subsets = subsets[may_omit]
+        subsets = np.vstack([subsets, with_unit])
+        sizes = np.r_[sizes[may_omit], sizes[may_add] + len(unit.terms)]
+
+    if options.blocks or has_further_constraints:
+        subsets = subsets[(sizes >= min_terms) & _obeys_relations(subsets, relations)]
+
+    # Without an intercept or `always` terms the first subset may be empty, and is then no model.
+    if subsets[:1].any():
+        return subsets
+    return subsets[1:]
 
 
-def _lower_bound(units: list[Ints], needs: list[list[int]], space: Space, most: int) -> int:
-    """Count subsets of single terms that are sure to give distinct candidates."""
-    single = [(u[0], n) for u, n in zip(units, needs, strict=True) if len(u) == 1]
-    loose = sum(not needed for _, needed in single)
-    bound = sum(comb(loose, k) for k in range(min(most, loose, 60) + 1))
-    if most >= sum(map(len, units)) and len(single) == len(units):
-        # Terms that require equally many others cannot require each other.
-        layers = Counter(len(space.requires.get(t, ())) for t, _ in single)
-        bound = max(bound, 2 ** min(max(layers.values(), default=0), 60))
-    return bound
+def _unit_with_relations(terms: Ints, relations: Relations, is_optional: Mask) -> _Unit:
+    required: set[int] = set()
+    rivals: set[int] = set()
+    for term in terms.tolist():
+        required.update(relations.required[term])
+        rivals.update(relations.rivals[term])
+    required_optional = [term for term in required.difference(terms) if is_optional[term]]
+    return _Unit(terms, sorted(required_optional), sorted(rivals))
+
+
+def _next_unit(units: list[_Unit], is_decided: Mask) -> int:
+    """Return the position of the first unit whose required terms have all been decided.
+
+    Units can require each other, so that none is ready. The first is then taken, and what it
+    requires is checked when all the subsets have been listed.
+    """
+    for position, unit in enumerate(units):
+        if is_decided[unit.required].all():
+            return position
+    return 0
+
+
+def _may_add_unit(subsets: Mask, unit: _Unit, is_decided: Mask) -> Mask:
+    """Return which subsets have the decided terms that a unit requires, and none of its rivals."""
+    decided_required = [term for term in unit.required if is_decided[term]]
+    has_required = np.all(subsets[:, decided_required], axis=1)
+    has_rival = np.any(subsets[:, unit.rivals], axis=1)
+    return has_required & ~has_rival
+
+
+def _obeys_relations(subsets: Mask, relations: Relations) -> Mask:
+    """Return the mask of the subsets in which each term has all that it requires, and no rival."""
+    n_subsets, n_terms = subsets.shape
+    is_valid = np.ones(n_subsets, dtype=bool)
+    for term in range(n_terms):
+        has_required = np.all(subsets[:, list(relations.required[term])], axis=1)
+        has_rival = np.any(subsets[:, list(relations.rivals[term])], axis=1)
+        is_valid[subsets[:, term] & (has_rival | ~has_required)] = False
+    return is_valid
+
+
+def _lower_bound(units: list[_Unit], space: Space, max_terms: int) -> int:
+    """Return a lower bound on the number of candidates, without listing them.
+
+    It counts subsets of single terms that are sure to give distinct candidates.
+    """
+    # The terms that require no other optional term can be combined freely.
+    single_units = [unit for unit in units if len(unit.terms) == 1]
+    n_independent = sum(not unit.required for unit in single_units)
+    largest_size = min(max_terms, n_independent, _MAX_COUNTED_TERMS)
+    bound = sum(comb(n_independent, size) for size in range(largest_size + 1))
+
+    has_blocks = len(single_units) < len(units)
+    if has_blocks or max_terms < len(units):
+        return bound
+
+    # Terms that have equally many margins cannot be margins of each other. So each subset of such a
+    # layer, such as the two-way interactions, gives a different candidate.
+    layer_sizes = Counter(len(space.requires.get(unit.terms[0], ())) for unit in units)
+    largest_layer = max(layer_sizes.values(), default=0)
+    return max(bound, 2 ** min(largest_layer, _MAX_COUNTED_TERMS))

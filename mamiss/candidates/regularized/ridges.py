@@ -1,8 +1,18 @@
-"""Ridge fits of all the terms, under a penalty that no unit or reference level changes."""
+"""Ridge fits of all the terms, under a penalty that no unit or reference level changes.
+
+These are the shrunken candidates of the regularized search in `search.py`. The `always` terms,
+which are in every candidate, are not penalised. For the other, *optional* terms, a ridge adds::
+
+    penalty * n_rows * v * (sum of the variances of each term's part of the linear predictor)
+
+to the deviance, where v is the mean information of a row, which is one in least squares. An
+interaction's part is what its lower-order terms leave of it.
+
+To fit this, each optional term's columns are replaced by uncorrelated combinations of unit
+variance. The penalty is then the usual sum of squared coefficients.
+"""
 
 from __future__ import annotations
-
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,85 +26,189 @@ from ...fitting.problem import Problem
 from ...fitting.shrinkage.ridge import Ridge
 from ..space import Space
 
-# In rows' worth of information, as a share of all the rows. Each is a candidate.
+# Each penalty gives one candidate. It is the prior's information, as a share of the rows'.
+# In half-decades, they run from keeping 3% of an uncorrelated term's slope to keeping 99.7% of it.
 PENALTIES = 10.0 ** np.linspace(1.5, -2.5, 9)
+
+# A standardised column is aliased, or redundant, if earlier ones leave it a smaller SD than this.
+_ALIASING_TOLERANCE = 1e-7
+# Among a term's lower-order columns, a smaller relative singular value than this counts as zero.
+_RANK_TOLERANCE = 1e-10
+# The `always` columns get this trace of a penalty, in rows, which keeps their coefficients finite
+# if they are collinear or separate the responses.
+_TRACE_PENALTY = 1e-10
 
 
 def ridge_label(penalty: float) -> str:
+    """Return the name under which a ridge candidate is shown."""
     return f"ridge, penalty {penalty:.2g}"
 
 
-def _adding(columns: Floats) -> Mask:
-    """Those that add to the ones before them, as a level that these rows lack does not."""
-    left, kept = columns.copy(), np.zeros(columns.shape[1], dtype=bool)
-    for j in range(len(kept)):
-        if (size := np.linalg.norm(left[:, j])) > 1e-7:
-            kept[j], unit = True, left[:, j] / size
-            left -= np.outer(unit, unit @ left)
-    return kept
-
-
 class Ridges:
-    """Each optional term is penalised by the variance that it adds to the linear predictor.
+    """The ridge fits of a linear model or a GLM at each of `PENALTIES`.
 
-    That of an interaction is what its lower-order terms leave of it.
+    Parameters
+    ----------
+    family : Family
+        The distribution and link of the response.
+    rows : Problem
+        The complete rows, with the columns of all the terms.
+    space : Space
+        It says which terms are optional, and which lower-order terms each interaction has.
+    term_of_column : ndarray of int of shape (n_columns,)
+        The term to which each column of `rows` belongs.
     """
 
-    def __init__(self, family: Family, rows: Problem, space: Space, owner: Ints) -> None:
-        self._family, self._rows, (n, p) = family, rows, rows.Z.shape
-        self._fixed, places = np.flatnonzero(space.always[owner]), members(owner)
-        weighted = rows.Z * np.sqrt(rows.row_weights / rows.row_weights.sum())[:, None]
-        axes = [np.zeros((p, 0))]
-        self._kept = np.ones(p, dtype=bool)
-        for term in space.optional.tolist():
-            lower = np.isin(owner, space.requires.get(term, ())) | (owner == space.intercept)
-            lower &= self._kept
-            own = np.zeros((p, len(places[term])))
-            own[places[term]] = np.eye(len(places[term]))
-            block = weighted[:, places[term]]
-            own[lower] = -np.linalg.lstsq(weighted[:, lower], block, rcond=1e-10)[0]
-            left = block + weighted[:, lower] @ own[lower]
-            self._kept[places[term]] = kept = _adding(left)
-            _, sizes, turn = np.linalg.svd(left[:, kept], False)
-            axes.append(own[:, kept] @ turn.T / sizes)
-        self._axes = np.hstack(axes)
-        # With more columns than rows, the fits lie in the span of the rows.
-        turn = np.eye(self._axes.shape[1])
-        if len(turn) > n:
-            turn = np.linalg.svd(rows.Z @ self._axes, full_matrices=False)[2].T
-        constant = np.zeros((p, int(rows.basis.constant is None)))
-        self._map = np.hstack([constant, np.eye(p)[:, self._fixed], self._axes @ turn])
-        self._free = np.arange(self._map.shape[1]) < self._map.shape[1] - turn.shape[1]
-        self._features = rows.Z @ self._map
+    def __init__(self, family: Family, rows: Problem, space: Space, term_of_column: Ints) -> None:
+        self._family = family
+        self._rows = rows
+        self._always_columns = np.flatnonzero(space.always[term_of_column])
+        self._penalised_axes, self._is_independent = _penalised_axes(rows, space, term_of_column)
 
-    def path(self, kept: Mask) -> Iterator[tuple[Floats, float]]:
-        """On some of the rows, each penalty's coefficients and its strength; NaN if it fails."""
-        rows, Z = self._rows, self._features[kept]
-        loss = Deviance(self._family, rows.y[kept], rows.prior[kept])
-        level = 0.0 if self._family.linear else constant_mean(self._family, rows)[0].sum()
-        ridge = Ridge(loss, Z, rows.offset[kept], self._free, level, trace=1e-10)
-        for penalty in PENALTIES * len(Z):
-            with np.errstate(all="ignore"):  # a step may overflow; it is then halved
-                params = ridge.params if ridge.minimise(penalty) else ridge.params * np.nan
-            yield self._map @ params, penalty * ridge.unit / 2
+        # With more axes than rows, the fits lie in the span of the rows, so that span suffices.
+        n_rows, n_columns = rows.Z.shape
+        n_axes = self._penalised_axes.shape[1]
+        if n_axes > n_rows:
+            rotation = np.linalg.svd(rows.Z @ self._penalised_axes, full_matrices=False)[2].T
+        else:
+            rotation = np.eye(n_axes)
+
+        # The solver takes its first feature for the constant. If there is none, it gets zeros.
+        n_placeholders = 1 if rows.basis.constant is None else 0
+        unpenalised_axes = np.hstack([np.zeros((n_columns, n_placeholders)), self._always_axes()])
+
+        # Each column of this matrix gives one of the solver's features, from the columns of `rows`.
+        self._feature_axes = np.hstack([unpenalised_axes, self._penalised_axes @ rotation])
+        self._features = rows.Z @ self._feature_axes
+        self._is_unpenalised = np.arange(self._features.shape[1]) < unpenalised_axes.shape[1]
+
+    def _always_axes(self) -> Floats:
+        """Return the unit vectors that pick out the columns of the `always` terms."""
+        return np.eye(self._rows.Z.shape[1])[:, self._always_columns]
+
+    def path(self, is_fitted_row: Mask) -> tuple[Floats, Floats]:
+        """Fit every penalty on some of the rows, each fit starting from the one before.
+
+        Returns
+        -------
+        params : ndarray of shape (n_penalties, n_columns)
+            The coefficients, which are NaN where the fit failed.
+        strengths : ndarray of shape (n_penalties,)
+            What each penalty adds to the information along a penalised axis.
+        """
+        rows = self._rows
+        features = self._features[is_fitted_row]
+        loss = Deviance(self._family, rows.y[is_fitted_row], rows.prior[is_fitted_row])
+        start_intercept = 0.0
+        if not self._family.linear:
+            # Of the constant model's coefficients, only the intercept is not zero.
+            start_intercept = constant_mean(self._family, rows)[0].sum()
+        offset = rows.offset[is_fitted_row]
+        ridge = Ridge(
+            loss, features, offset, self._is_unpenalised, start_intercept, trace=_TRACE_PENALTY
+        )
+
+        params = []
+        strengths = []
+        for penalty_in_rows in PENALTIES * len(features):
+            with np.errstate(all="ignore"):  # A step may overflow, and is then halved.
+                has_converged = ridge.minimise(penalty_in_rows)
+            if has_converged:
+                params.append(self._feature_axes @ ridge.params)
+            else:
+                params.append(np.full(rows.Z.shape[1], np.nan))
+            # The solver's unit is a curvature of the deviance, which is twice the information.
+            strengths.append(penalty_in_rows * ridge.unit / 2)
+        return np.array(params), np.array(strengths)
 
     def fits(self, problem: Problem) -> Fits:
-        """On all the complete rows, as candidates of `problem`."""
-        rows, family = self._rows, self._family
-        params, strengths = map(np.array, zip(*self.path(rows.y == rows.y), strict=True))
-        axes = np.hstack([np.eye(params.shape[1])[:, self._fixed], self._axes])
-        fits = Fits.blank(problem, np.ones(params.shape, dtype=bool))
-        fits = fits.with_penalty(PENALTIES, strengths, Penalty(axes, len(self._fixed)))
-        fits.params[:], fits.nobs[:] = params, len(rows.y)
-        fits.kept[:], fits.ill_conditioned[:] = self._kept, not self._kept.all()
-        fits.status[np.isnan(params).any(axis=1)] = Status.NOT_CONVERGED
-        for m in np.flatnonzero(fits.ok).tolist():
-            eta, index = rows.Z @ params[m] + rows.offset, np.array([m])
-            fits.deviance[m] = family.evaluate(eta, rows.y, rows.prior)[0]
-            inverse, df = shrunk_inverse(family, fits, m, rows)
-            fits.rank[m] = round(df)
-            if not family.known_dispersion:
-                pearson, total = family.pearson(eta, rows.y, rows.prior), rows.row_weights.sum()
-                fits.dispersion[m] = pearson_dispersion(pearson, fits.nobs[m], total, df)
-            record_variances(fits, index, inverse[None])
+        """Return the ridge fits on all the complete rows, as candidates of `problem`."""
+        n_rows = len(self._rows.y)
+        params, strengths = self.path(np.ones(n_rows, dtype=bool))
+
+        axes = np.hstack([self._always_axes(), self._penalised_axes])
+        penalty = Penalty(axes, len(self._always_columns))
+        every_column = np.ones(params.shape, dtype=bool)
+        fits = Fits.blank(problem, every_column).with_penalty(PENALTIES, strengths, penalty)
+
+        fits.params[:] = params
+        fits.nobs[:] = n_rows
+        fits.kept[:] = self._is_independent
+        fits.ill_conditioned[:] = not self._is_independent.all()
+        fits.status[np.any(np.isnan(params), axis=1)] = Status.NOT_CONVERGED
+        for candidate in np.flatnonzero(fits.ok).tolist():
+            self._record_statistics(fits, candidate)
         return fits.clear_failures()
+
+    def _record_statistics(self, fits: Fits, candidate: int) -> None:
+        """Write one fit's deviance, effective degrees of freedom, dispersion and variances."""
+        rows = self._rows
+        family = self._family
+        eta = rows.Z @ fits.params[candidate] + rows.offset
+        fits.deviance[candidate] = family.evaluate(eta, rows.y, rows.prior)[0]
+
+        inverse_information, df = shrunk_inverse(family, fits, candidate, rows)
+        fits.rank[candidate] = round(df)
+        if not family.known_dispersion:
+            pearson_statistic = family.pearson(eta, rows.y, rows.prior)
+            total_weight = rows.row_weights.sum()
+            fits.dispersion[candidate] = pearson_dispersion(
+                pearson_statistic, fits.nobs[candidate], total_weight, df
+            )
+        record_variances(fits, np.array([candidate]), inverse_information[None])
+
+
+def _penalised_axes(rows: Problem, space: Space, term_of_column: Ints) -> tuple[Floats, Mask]:
+    """Return the combinations of the columns whose squared coefficients are penalised.
+
+    Those of one term have unit variance, and are uncorrelated with each other and with the term's
+    lower-order terms.
+
+    Returns
+    -------
+    axes : ndarray of shape (n_columns, n_axes)
+        The combinations are ``rows.Z @ axes``.
+    is_independent : ndarray of bool of shape (n_columns,)
+        False for a column that adds nothing to its term's earlier and lower-order columns.
+    """
+    n_columns = len(term_of_column)
+    columns_by_term = members(term_of_column)
+    # After this scaling, a sum of squares over the rows is a weighted mean square.
+    Z = rows.Z * np.sqrt(rows.row_weights / rows.row_weights.sum())[:, None]
+
+    is_independent = np.ones(n_columns, dtype=bool)
+    axes = [np.zeros((n_columns, 0))]
+    for term in space.optional.tolist():
+        columns = columns_by_term[term]
+        is_margin = np.isin(term_of_column, space.requires.get(term, ()))
+        is_lower_order = (is_margin | (term_of_column == space.intercept)) & is_independent
+
+        # Regress the term's columns on the lower-order ones, so that `residuals` is Z @ loadings.
+        slopes = np.linalg.lstsq(Z[:, is_lower_order], Z[:, columns], rcond=_RANK_TOLERANCE)[0]
+        loadings = np.zeros((n_columns, len(columns)))
+        loadings[columns] = np.eye(len(columns))
+        loadings[is_lower_order] = -slopes
+        residuals = Z[:, columns] + Z[:, is_lower_order] @ loadings[is_lower_order]
+
+        # Make the residuals orthonormal, after dropping those that add nothing.
+        is_kept = _independent_columns(residuals)
+        is_independent[columns] = is_kept
+        _, singular_values, Vt = np.linalg.svd(residuals[:, is_kept], full_matrices=False)
+        axes.append(loadings[:, is_kept] @ Vt.T / singular_values)
+    return np.hstack(axes), is_independent
+
+
+def _independent_columns(X: Floats) -> Mask:
+    """Return the mask of the columns that add a direction to those before them, by Gram-Schmidt.
+
+    The dummy of a level that these rows lack, for example, adds none.
+    """
+    residuals = X.copy()
+    is_independent = np.zeros(X.shape[1], dtype=bool)
+    for j in range(X.shape[1]):
+        length = np.linalg.norm(residuals[:, j])
+        if length > _ALIASING_TOLERANCE:
+            is_independent[j] = True
+            direction = residuals[:, j] / length
+            residuals -= np.outer(direction, direction @ residuals)
+    return is_independent

@@ -1,18 +1,32 @@
-"""Weighting procedures, such as "the third step of the forward path", by their held-out loss."""
+"""The regularized search, which weights procedures by their loss on held-out rows.
+
+A stepwise search overfits, because its candidates are judged on the rows that chose their terms.
+Here each candidate is a *procedure*: the first, second or a later step of the forward path
+(`paths.py`), or a ridge fit of all the terms (`ridges.py`). Every procedure is run again without
+each fold of the rows, and predicts that fold. The weights minimise the deviance of the weighted
+predictions, so they allow for what the search costs. They are then applied to the same procedures
+on all the rows.
+
+The rows may be split into folds several times. Each split is a *partition*. The pipeline calls
+`regularize`, which forms, fits and weights the candidates together.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...arrays import Floats, Ints, Mask, without_repeats
+from ...checks import listing
 from ...exceptions import MamissError
 from ...fitting.family import Family
-from ...fitting.fits import Fits
 from ...fitting.losses import Deviance
+from ...fitting.problem import Problem
 from ...missing.sample import too_few_rows
 from ...progress import beat, stage
 from ...weighting.criteria.cv import CV
@@ -20,156 +34,314 @@ from ...weighting.interface import Weighting
 from ...weighting.partitions import dealt_partitions
 from ...weighting.solvers.descent import check_room, descend
 from ..context import Found, Search
-from .paths import forward_path
+from .paths import Step, forward_path
 from .ridges import PENALTIES, Ridges
 
-_REPEATS, _FEWEST_ROWS = 3, 4
-# The paths end this far beyond twice their best step.
+# These are round figures.
+# More partitions make the weights depend less on chance, and each costs a search for every fold.
+_DEFAULT_PARTITIONS = 3
+# Fewer complete rows than this leave next to nothing to fit once a fold is held out.
+_MIN_ROWS = 4
+# A path ends when it has added one column for so many rows, well before it could fit them exactly.
+_ROWS_PER_COLUMN = 3
+# It also ends this many steps beyond twice its best step, where later steps are unlikely to help.
 _PATIENCE = 10
 
 
-def _family(search: Search) -> Family:
-    assert search.model.family is not None
+def regularize(search: Search) -> Found:
+    """Return the steps of the forward path and then the ridge fits, with their weights."""
+    space = search.space
+    n_rows = len(search.judged.y)
+    if n_rows < max(_MIN_ROWS, _n_always_columns(search) + 2):
+        raise too_few_rows(n_rows, len(search.sample.design.y), len(search.columns))
+
+    partitions = _partitions(search)
+    validation = _CrossValidation(search, partitions)
+    with stage("Regularized search"):
+        terms, etas = validation.forward_steps()
+        fits = search.fit(terms)
+        if len(space.optional) > 0:
+            ridges = _ridges_of(search)
+            fits = fits.joined(ridges.fits(search.problem))
+            etas = np.vstack([etas, validation.ridge_etas(ridges)])
+            terms = np.vstack([terms, np.tile(space.allowed, (len(PENALTIES), 1))])
+
+    # An infinite penalty rules out a procedure that failed on all the rows, or in any fold.
+    is_usable = fits.ok & np.all(np.isfinite(etas), axis=1)
+    penalties = np.where(is_usable, 0.0, np.inf)
+    weighting = descend(np.nan_to_num(etas), validation.loss, penalties)
+    weighting = replace(weighting, folds=validation.n_folds, repeats=len(partitions))
+    return Found(terms, fits, weighting)
+
+
+def _family_of(search: Search) -> Family:
+    assert search.model.family is not None  # Planning refuses other models.
     return search.model.family
 
 
-def regularize(search: Search) -> Found:
-    rows, family, owner = search.judged, _family(search), search.space.term_of[search.columns]
-    if len(rows.y) < max(_FEWEST_ROWS, search.space.always[owner].sum() + 2):
-        raise too_few_rows(len(rows.y), len(search.sample.design.y), len(owner))
-    options = search.criterion.options if isinstance(search.criterion.options, CV) else CV()
-    assert search.sample.design.structure.folds is not None
-    dealt = [search.sample.design.structure.folds]
-    if isinstance(options.folds, Integral):
-        repeats = options.repeats or (_REPEATS if search.in_full and search.samples == 1 else 1)
-        dealt = dealt_partitions(
-            dealt[0],
-            rows.rows,
-            int(options.folds),
-            repeats,
-            search.number,
-            search.sample.design.structure.sampling_strata,
-        )
-    folds = _Folds(search, dealt)
-    with stage("Regularized search"):
-        terms, etas = folds.steps()
-        fits = search.fit(terms)
-        if len(search.space.optional):
-            ridges = Ridges(family, rows, search.space, owner)
-            fits, etas = (
-                fits.joined(ridges.fits(search.problem)),
-                np.vstack([etas, folds.ridges(ridges)]),
-            )
-            terms = np.vstack([terms, np.tile(search.space.allowed, (len(PENALTIES), 1))])
-    usable = fits.ok & np.isfinite(etas).all(axis=1)
-    weighting = descend(np.nan_to_num(etas), folds.loss, np.where(usable, 0.0, np.inf))
-    return Found(terms, fits, replace(weighting, folds=folds.count, repeats=len(dealt)))
+def _ridges_of(search: Search) -> Ridges:
+    return Ridges(_family_of(search), search.judged, search.space, search.term_of_column)
 
 
-class _Folds:
-    """The held-out predictors of each procedure, with the repeats laid end to end."""
+def _n_always_columns(search: Search) -> int:
+    return int(search.space.always[search.term_of_column].sum())
 
-    def __init__(self, search: Search, dealt: list[Ints]) -> None:
-        self._search, rows, repeats = search, search.judged, len(dealt)
-        self.count, n = len(np.unique(dealt[0][rows.rows])), len(rows.y)
-        if self.count < 2:
+
+def _partitions(search: Search) -> list[Ints]:
+    """Return each partition, as the label of the fold of every row of the design."""
+    options = search.criterion.options
+    if not isinstance(options, CV):
+        options = CV()
+
+    structure = search.sample.design.structure
+    assert structure.folds is not None
+    if not isinstance(options.folds, Integral):
+        return [structure.folds]  # The folds are fixed, and not dealt at random.
+
+    if options.repeats:
+        n_partitions = options.repeats
+    elif search.is_main_fit and search.samples == 1:
+        n_partitions = _DEFAULT_PARTITIONS
+    else:
+        # Each imputation, bootstrap replication or other repeat of the fit has one partition.
+        n_partitions = 1
+    n_folds = int(options.folds)
+    strata = structure.sampling_strata
+    return dealt_partitions(
+        structure.folds, search.judged.rows, n_folds, n_partitions, search.number, strata
+    )
+
+
+class _Fold(NamedTuple):
+    """One fold of one partition.
+
+    Attributes
+    ----------
+    partition : ndarray of int of shape (n_design_rows,)
+        The label of each row's fold.
+    label : int
+        The label of this fold.
+    is_held_out : ndarray of bool of shape (n_complete,)
+        Which of the complete rows are in it.
+    """
+
+    partition: Ints
+    label: int
+    is_held_out: Mask
+
+
+class _CrossValidation:
+    """The held-out linear predictors, or *etas*, of each procedure.
+
+    Each partition predicts every complete row once. The partitions are laid end to end, so that a
+    procedure has ``n_partitions * n_complete`` predictions.
+
+    Attributes
+    ----------
+    n_folds : int
+        The number of folds in a partition.
+    loss : Deviance
+        The deviance of such predictions, as a mean over the partitions.
+    """
+
+    def __init__(self, search: Search, partitions: list[Ints]) -> None:
+        self._search = search
+        self._family = _family_of(search)
+        rows = search.judged
+        n_partitions = len(partitions)
+
+        self.n_folds = len(np.unique(partitions[0][rows.rows]))
+        if self.n_folds < 2:
             raise MamissError(
                 "candidates='regularized' needs complete rows in at least two folds, and they all "
                 "lie in one. Use finer groups or folds, or missing='impute'."
             )
-        self._labels = [(labels, k) for labels in dealt for k in np.unique(labels[rows.rows])]
-        self._held = [labels[rows.rows] == k for labels, k in self._labels]
-        self._places = [
-            np.flatnonzero(held) + n * (f // self.count) for f, held in enumerate(self._held)
-        ]
-        self._size, self._family = n * repeats, _family(search)
-        self.loss = Deviance(
-            self._family, np.tile(rows.y, repeats), np.tile(rows.prior, repeats) / repeats
-        )
 
-    def _predicted(self, params: Iterator[Floats] | list[Floats]) -> Floats:
-        """From each fold's coefficients (m, p)."""
-        rows, parts = self._search.judged, []
-        for own, held in zip(params, self._held, strict=True):
-            used = np.flatnonzero(own.any(axis=0))
-            parts.append(own[:, used] @ rows.Z[np.ix_(held, used)].T + rows.offset[held])
-        return np.hstack(parts)[:, np.argsort(np.concatenate(self._places))]
+        self._folds: list[_Fold] = []
+        for partition in partitions:
+            labels = partition[rows.rows]
+            for label in np.unique(labels).tolist():
+                self._folds.append(_Fold(partition, label, is_held_out=labels == label))
 
-    def steps(self) -> tuple[Mask, Floats]:
-        """The path on all the rows, and each step's predictors. A path that has ended stays put."""
-        search, rows = self._search, self._search.judged
-        space, owner = search.space, search.space.term_of[search.columns]
-        most = max((len(rows.y) - int(space.always[owner].sum())) // 3, 1)
-        most = min(most, len(owner))
-        paths = [
-            forward_path(self._family, own, space, owner, most)
-            for own in (rows, *(rows.pooled(np.flatnonzero(~held)) for held in self._held))
-        ]
-        last = [(space.always, np.full(len(owner), np.nan))] * len(paths)
-        terms, etas, losses = list[Mask](), list[Floats](), list[float]()
-        for last[0] in paths[0]:
-            beat()
-            last[1:] = [next(path, old) for path, old in zip(paths[1:], last[1:], strict=True)]
-            terms.append(np.array([own for own, _ in last]))
-            etas.append(self._predicted([params[None] for _, params in last[1:]])[0])
-            losses.append(self.loss.each(etas[-1][None])[0])
-            check_room(len(etas), self._size)
-            if len(losses) > 2 * np.argmin(losses) + _PATIENCE:
-                break
-        if not terms:
-            raise MamissError(
-                "Not even the terms of every candidate can be fitted. Use fewer in always=."
-            )
-        found, predicted = np.array(terms), np.array(etas)
-        if rows is not search.problem:
-            predicted = self._predicted(self._on_available_rows(found[:, 1:]))
-        some = found[:, 0].any(axis=1)  # without an intercept, the first step has no column
-        return found[some, 0], predicted[some]
+        # The predictions are made fold by fold. This order sorts them by partition and then by row.
+        positions = []
+        for fold_number, fold in enumerate(self._folds):
+            partition_start = len(rows.y) * (fold_number // self.n_folds)
+            positions.append(partition_start + np.flatnonzero(fold.is_held_out))
+        self._prediction_order = np.argsort(np.concatenate(positions))
+        self._n_predictions = n_partitions * len(rows.y)
 
-    def _on_available_rows(self, terms: Mask) -> Iterator[Floats]:
-        """The search reads the complete rows, and each step is then fitted on all that it can."""
+        y = np.tile(rows.y, n_partitions)
+        prior_weights = np.tile(rows.prior, n_partitions) / n_partitions
+        self.loss = Deviance(self._family, y, prior_weights)
+
+    def _held_out_etas(self, params_by_fold: Iterable[Floats]) -> Floats:
+        """Return the etas of some procedures, of shape (n_procedures, n_predictions).
+
+        Each fold has coefficients of shape (n_procedures, n_columns), which were fitted without it.
+        """
+        rows = self._search.judged
+        etas_by_fold = []
+        for params, fold in zip(params_by_fold, self._folds, strict=True):
+            used_columns = np.flatnonzero(np.any(params, axis=0))
+            Z = rows.Z[np.ix_(fold.is_held_out, used_columns)]
+            etas_by_fold.append(params[:, used_columns] @ Z.T + rows.offset[fold.is_held_out])
+        return np.hstack(etas_by_fold)[:, self._prediction_order]
+
+    def ridge_etas(self, ridges: Ridges) -> Floats:
+        """Return the etas of the ridge fits, of shape (n_penalties, n_predictions)."""
+        params_by_fold = (ridges.path(~fold.is_held_out)[0] for fold in self._folds)
+        return self._held_out_etas(params_by_fold)
+
+    def forward_steps(self) -> tuple[Mask, Floats]:
+        """Run the forward path on all the complete rows and without each fold, step by step.
+
+        Returns
+        -------
+        terms : ndarray of bool of shape (n_steps, n_terms)
+            The steps of the path on all the complete rows, which become the candidates.
+        etas : ndarray of shape (n_steps, n_predictions)
+            The held-out predictions of the same steps of the folds' own paths.
+        """
         search = self._search
-        for f, (labels, fold) in enumerate(self._labels):
-            mask = terms[:, f][:, search.space.term_of[search.columns]]
-            used, params = np.flatnonzero(mask.any(axis=0)), np.zeros(mask.shape)
-            rows = search.problem.narrowed(used).only(labels[search.problem.rows] != fold)
-            fits = search.model.fit(
-                rows, mask[:, used], replace(search.hints, estimates_only=True, start=None)
-            )
-            params[:, used] = np.where(fits.ok[:, None], fits.params, np.nan)
+        full_path = self._forward_path(search.judged)
+        fold_paths = [
+            self._forward_path(search.judged.pooled(np.flatnonzero(~fold.is_held_out)))
+            for fold in self._folds
+        ]
+
+        # A fold whose path has ended keeps its last step. One that cannot even start predicts NaN.
+        failed_step = Step(search.space.always, np.full(len(search.columns), np.nan))
+        fold_steps = [failed_step] * len(fold_paths)
+
+        terms_by_step = []
+        fold_terms_by_step = []
+        etas_by_step = []
+        losses = []
+        for step in full_path:
+            beat()
+            fold_steps = [
+                next(path, last_step)
+                for path, last_step in zip(fold_paths, fold_steps, strict=True)
+            ]
+            eta = self._held_out_etas(fold_step.params[None] for fold_step in fold_steps)[0]
+
+            terms_by_step.append(step.terms)
+            fold_terms_by_step.append(np.array([fold_step.terms for fold_step in fold_steps]))
+            etas_by_step.append(eta)
+            losses.append(self.loss.each(eta[None])[0])
+
+            n_steps = len(losses)
+            check_room(n_steps, self._n_predictions)
+            if n_steps > 2 * np.argmin(losses) + _PATIENCE:
+                break
+        if not terms_by_step:
+            raise _always_terms_error(search)
+
+        has_gaps = search.judged is not search.problem
+        if has_gaps:
+            params_by_fold = self._refit_on_available_rows(np.array(fold_terms_by_step))
+            etas = self._held_out_etas(params_by_fold)
+        else:
+            etas = np.array(etas_by_step)
+
+        # Without an intercept or `always` terms, the first step has no column and is no model.
+        terms = np.array(terms_by_step)
+        has_terms = np.any(terms, axis=1)
+        return terms[has_terms], etas[has_terms]
+
+    def _forward_path(self, rows: Problem) -> Iterator[Step]:
+        """Return the path on some of the complete rows. Every such path has the same limit."""
+        search = self._search
+        n_spare_rows = len(search.judged.y) - _n_always_columns(search)
+        max_columns = min(max(n_spare_rows // _ROWS_PER_COLUMN, 1), len(search.columns))
+        return forward_path(self._family, rows, search.space, search.term_of_column, max_columns)
+
+    def _refit_on_available_rows(self, fold_terms: Mask) -> Iterator[Floats]:
+        """Yield for each fold the coefficients of its steps, with NaN for a step that failed.
+
+        The search reads only the complete rows. Each step is then fitted on all the rows outside
+        the fold that have its terms, as the candidates themselves are.
+
+        `fold_terms` has the shape (n_steps, n_folds_of_all_partitions, n_terms).
+        """
+        search = self._search
+        hints = replace(search.hints, estimates_only=True, start=None)
+        for fold_number, fold in enumerate(self._folds):
+            column_mask = fold_terms[:, fold_number][:, search.term_of_column]
+            used_columns = np.flatnonzero(np.any(column_mask, axis=0))
+            is_training_row = fold.partition[search.problem.rows] != fold.label
+            training_rows = search.problem.narrowed(used_columns).only(is_training_row)
+            fits = search.model.fit(training_rows, column_mask[:, used_columns], hints)
+
+            params = np.zeros(column_mask.shape)
+            params[:, used_columns] = np.where(fits.ok[:, None], fits.params, np.nan)
             yield params
 
-    def ridges(self, ridges: Ridges) -> Floats:
-        return self._predicted(
-            np.array([own for own, _ in ridges.path(~held)]) for held in self._held
-        )
 
-
-def blended(share: float, search: Search) -> Found:
-    """That share of the regularized weights, and the rest from the rule's usual candidates."""
-    ours, theirs = regularize(search), search.usual()
-    ridged = np.zeros((len(theirs.terms) + len(ours.terms), len(PENALTIES)), dtype=bool)
-    fits = theirs.fits.joined(ours.fits)
-    if fits.ridges is not None:
-        ridged = fits.ridges[:, None] == PENALTIES
-    terms = np.vstack([theirs.terms, ours.terms])
-    which = without_repeats(np.hstack([terms, ridged]))[1]
-    first = np.unique(which, return_index=True)[1]
-    weights = np.r_[(1 - share) * theirs.weighting.weights, share * ours.weighting.weights]
-    weighting = Weighting.unscored(np.bincount(which, weights))
-    return Found(
-        terms[first], fits.take(first), replace(weighting, skipped=theirs.weighting.skipped)
+def _always_terms_error(search: Search) -> MamissError:
+    names = [search.space.names[term] for term in np.flatnonzero(search.space.always)]
+    return MamissError(
+        f"Even the smallest model, with only {listing(names)}, cannot be fitted, and every "
+        "candidate must have those terms. Use fewer terms in always=."
     )
 
 
-def listed_with_ridges(terms: Mask, penalties: Floats, search: Search) -> Found:
-    """These subsets and then these ridge fits, under weights that the user gave."""
+# Other searches that use the regularized candidates
+
+
+def blended(regularized_share: float, search: Search) -> Found:
+    """Return the rule's usual candidates and the regularized ones, under a blend of their weights.
+
+    The regularized candidates get `regularized_share` of the total weight. With this, "auto" passes
+    gradually from them to stepwise candidates as the rows grow.
+    """
+    regularized = regularize(search)
+    usual = search.usual()
+
+    terms = np.vstack([usual.terms, regularized.terms])
+    fits = usual.fits.joined(regularized.fits)
+    weights = np.r_[
+        (1 - regularized_share) * usual.weighting.weights,
+        regularized_share * regularized.weighting.weights,
+    ]
+
+    # Merge the candidates that are in both sets. The ridge fits all have the same terms, so a
+    # candidate is identified by its terms together with its penalty.
+    if fits.ridges is None:
+        has_penalty = np.zeros((len(terms), len(PENALTIES)), dtype=bool)
+    else:
+        has_penalty = fits.ridges[:, None] == PENALTIES
+    _, candidate_codes = without_repeats(np.hstack([terms, has_penalty]))
+    _, first_positions = np.unique(candidate_codes, return_index=True)
+
+    merged_weights: NDArray[Any] = np.bincount(candidate_codes, weights=weights)
+    weighting = replace(Weighting.unscored(merged_weights), skipped=usual.weighting.skipped)
+    return Found(terms[first_positions], fits.take(first_positions), weighting)
+
+
+def listed_with_ridges(subsets: Mask, penalties: Floats, search: Search) -> Found:
+    """Return some subsets of the terms and then some ridge fits, under the user's own weights.
+
+    This serves a user who passes the weights of an earlier regularized fit. Each of `penalties`
+    must be one of `PENALTIES`.
+    """
     space = search.space
-    places = np.flatnonzero(~(terms & ~space.allowed & (space.widths > 0)).any(axis=1))
-    ridges = Ridges(_family(search), search.judged, space, space.term_of[search.columns])
-    chosen = np.argmax(penalties[:, None] == PENALTIES, axis=1)
-    fits: Fits = search.fit(terms[places]).joined(ridges.fits(search.problem).take(chosen))
-    found = np.vstack([terms[places], np.tile(space.allowed, (len(chosen), 1))])
-    places = np.r_[places, len(terms) + np.arange(len(chosen))]
-    candidates = replace(search.judge(found, fits), places=places)
-    return Found(found, fits, search.criterion.weigh(candidates))
+
+    # A subset is dropped if it has a term that is not allowed, as when new rows lack that term.
+    is_barred_term = ~space.allowed & (space.widths > 0)
+    subset_positions = np.flatnonzero(~np.any(subsets & is_barred_term, axis=1))
+    kept_subsets = subsets[subset_positions]
+
+    ridges = _ridges_of(search)
+    penalty_indices = np.argmax(penalties[:, None] == PENALTIES, axis=1)
+    subset_fits = search.fit(kept_subsets)
+    ridge_fits = ridges.fits(search.problem).take(penalty_indices)
+    fits = subset_fits.joined(ridge_fits)
+    terms = np.vstack([kept_subsets, np.tile(space.allowed, (len(penalties), 1))])
+
+    # The criterion looks up each candidate's weight by its position in the user's list.
+    ridge_positions = len(subsets) + np.arange(len(penalties))
+    positions = np.r_[subset_positions, ridge_positions]
+    candidates = replace(search.judge(terms, fits), places=positions)
+    return Found(terms, fits, search.criterion.weigh(candidates))

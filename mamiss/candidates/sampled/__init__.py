@@ -1,1 +1,4 @@
-"""An information criterion's average over all subsets, by sampling them."""
+"""An information criterion's average over all subsets of the terms, found by sampling the subsets.
+
+Start with `search.py`. It runs the Markov chains of `chains.py`, whose steps are in `moves.py`.
+"""

@@ -1,4 +1,4 @@
-"""The user's options for sampled candidates."""
+"""The user's options for sampled candidates, which `search.py` carries out."""
 
 from __future__ import annotations
 
@@ -47,10 +47,12 @@ class Sampled:
 
     def __post_init__(self) -> None:
         check_count("Sampled(draws=...)", self.draws, least=100, most=2_000_000)
-        for name, value in vars(self.subsets).items():  # checked, and safe from later changes
+        # AllSubsets checks the other options, and copies any that the user could change later.
+        for name, value in vars(self.subsets).items():
             object.__setattr__(self, name, value)
 
     @property
     def subsets(self) -> AllSubsets:
-        """The candidates that are sampled."""
-        return AllSubsets(**{own.name: getattr(self, own.name) for own in fields(AllSubsets)})
+        """The options that define the set of subsets from which the chains draw."""
+        shared_options = {option.name: getattr(self, option.name) for option in fields(AllSubsets)}
+        return AllSubsets(**shared_options)
