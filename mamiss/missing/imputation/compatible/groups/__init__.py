@@ -1,1 +1,6 @@
-"""The samplers for rows that come in groups."""
+"""The default imputer's samplers for rows that come in groups, such as one person's visits.
+
+`multilevel.py` gives each of the imputer's models a random intercept, with the help of
+`intercepts.py`. `slopes.py` adds random slopes, which `heterogeneity.py` chooses and `joint.py`
+draws.
+"""

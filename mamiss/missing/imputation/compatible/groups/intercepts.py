@@ -1,121 +1,231 @@
-"""Random intercepts for the imputer's models.
+"""Random intercepts for the imputer's models, and the steps that draw them.
 
-Each is a standard normal for every group, and enters its model as one more column, beside
-the groups' means of other columns (Mundlak 1978). The model's own update so draws its size.
+The imputer is a Gibbs sampler, with one regression for the response and one for each incomplete
+covariate. They all take their predictors from one matrix, the *sampler's matrix*.
+
+A random intercept is a number for every group, whose prior is standard normal. It enters its model
+as one more column of that matrix, beside the groups' means of other columns (Mundlak 1978). Its
+coefficient, or *scale*, is then the standard deviation between groups, and the model's own update
+draws it like any other coefficient. `multilevel.py` holds the sampler that uses this module.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from .....arrays import Floats, Ints
 from ..mixture import TAIL_DF, Mixture
 from ..posterior import noise, root_of, solved
 
-# The log posterior of each group (G,) after its intercept moves by so much (G,).
-Profile = Callable[[Floats], Floats]
-_STEP = 0.05
-_SHAPED = 20
+# The figures below are round ones. Intercepts have a prior standard deviation of one.
+# The step of the finite differences, which is small beside that.
+_DIFFERENCE_STEP = 0.05
+# A Newton step is cut to this length, since the posterior need not be quadratic so far away.
+_MAX_NEWTON_STEP = 3
+# With fewer groups, the shape of the intercepts' distribution cannot be learnt.
+_MIN_GROUPS_FOR_MIXTURE = 20
+# The mixture changes little between sweeps, so it takes only this many EM steps in each.
+_N_EM_STEPS = 2
+# A standard deviation is drawn only from at least this many degrees of freedom.
+MIN_DF = 3
+# This ridge keeps a regression on collinear columns solvable.
+_RIDGE = 1e-6
 
 
-@dataclass
+class SlopePrior(NamedTuple):
+    """The normal factor that a group's random slopes add to the prior of its intercept.
+
+    Its `precision` is common to all groups, and its `means` have the shape (n_groups,).
+    """
+
+    precision: float
+    means: Floats
+
+
 class Grouping:
-    """One way in which the rows are grouped, and its columns in the sampler's matrix.
+    """One way in which the rows are grouped, and the columns that it has in the sampler's matrix.
 
     Attributes
     ----------
-    means : for a column, the one that holds its groups' means.
-    shared : the columns that are constant within the groups.
-    intercept_columns : for a variable, or for None as the response, the columns of its intercepts.
-    firmness : (G,) how much better the responses know their intercept than its prior does.
-    shape : the distribution of the response's intercepts. Held to a normal one, a group far
-        out would be explained by extreme values in its gaps.
-    tie : the precision, and each group's mean (G,), that the slopes add to the prior of the
-        response's first intercept, with which they are correlated.
+    codes : ndarray of int of shape (n_rows,)
+        Each row's group.
+    sizes : ndarray of int of shape (n_groups,)
+        The number of rows in each group.
+    first_rows : ndarray of int of shape (n_groups,)
+        Each group's first row, in which a value that the group shares can be read.
+    mean_columns : dict of int to int
+        For a column, the column that holds its groups' means.
+    constant_columns : set of int
+        The columns that are constant within the groups, other than the intercepts.
+    intercept_columns : dict of int or None to list of int
+        For an incomplete covariate, or for None as the response, the columns of its intercepts.
+        There is one, except that a variable with levels may have several.
+    information : ndarray of shape (n_groups,)
+        The precision that each group's responses give to its intercept, relative to the prior's.
+    mixture : Mixture or None
+        The distribution of the response's intercepts, or None while it is standard normal. If it
+        were held to a normal one, an outlying group would be explained by extreme values in its
+        gaps.
+    slope_prior : SlopePrior
+        What the groups' random slopes say about the response's first intercept, with which they are
+        correlated. Without slopes its precision is zero.
     """
 
-    codes: Ints
-    means: dict[int, int] = field(default_factory=dict)
-    shared: set[int] = field(default_factory=set)
-    intercept_columns: dict[int | None, list[int]] = field(default_factory=dict)
+    def __init__(self, codes: Ints) -> None:
+        self.codes = codes
+        self.sizes = np.bincount(codes)
+        self.n_groups = len(self.sizes)
+        _, self.first_rows = np.unique(codes, return_index=True)
 
-    def __post_init__(self) -> None:
-        self.sizes = np.bincount(self.codes)
-        self.first = np.unique(self.codes, return_index=True)[1]
-        self.firmness = np.zeros(len(self.sizes))
-        self.shape: Mixture | None = None
-        self.tie: tuple[float, Floats] = 0.0, np.zeros(len(self.sizes))
+        self.mean_columns: dict[int, int] = {}
+        self.constant_columns: set[int] = set()
+        self.intercept_columns: dict[int | None, list[int]] = {}
+
+        self.information: Floats = np.zeros(self.n_groups)
+        self.mixture: Mixture | None = None
+        self.slope_prior = SlopePrior(precision=0.0, means=np.zeros(self.n_groups))
+
+    @property
+    def has_response_intercept(self) -> bool:
+        return None in self.intercept_columns
+
+    @property
+    def response_intercept_column(self) -> int:
+        """The column of the response's first intercept, which is usually its only one."""
+        return self.intercept_columns[None][0]
 
     @cached_property
     def indicators(self) -> sparse.csr_array:
-        """(G, n) one where a row is in a group."""
-        rows = len(self.codes)
-        return sparse.csr_array((np.ones(rows), (self.codes, np.arange(rows))))
+        """The matrix of shape (n_groups, n_rows) that has a one where a row is in a group."""
+        n_rows = len(self.codes)
+        return sparse.csr_array((np.ones(n_rows), (self.codes, np.arange(n_rows))))
 
     def sums(self, values: Floats) -> Floats:
-        return np.bincount(self.codes, values, len(self.sizes))
+        """Return each group's sum of some values, of which there is one for each row."""
+        sums: NDArray[Any] = np.bincount(self.codes, weights=values, minlength=self.n_groups)
+        return sums
 
-    def averages(self, values: Floats) -> Floats:
+    def means(self, values: Floats) -> Floats:
+        """Return each group's mean of some values, of which there is one for each row."""
         return self.sums(values) / self.sizes
 
     def log_prior(self, intercepts: Floats) -> Floats:
-        return standard(intercepts) if self.shape is None else self.shape.log_density(intercepts)
+        """Return the log prior density of each of the response's intercepts, up to a constant."""
+        if self.mixture is None:
+            return normal_log_density(intercepts)
+        return self.mixture.log_density(intercepts)
 
-    def tied_log_prior(self, intercepts: Floats, groups: Ints | slice = slice(None)) -> Floats:
-        """Return the log prior of these groups' first intercepts, given their slopes."""
-        precision, means = self.tie
-        return self.log_prior(intercepts) + precision * standard(intercepts - means[groups])
+    def log_prior_given_slopes(
+        self, intercepts: Floats, groups: Ints | slice = slice(None)
+    ) -> Floats:
+        """Return the log prior of these groups' first response intercepts, given their slopes."""
+        precision, means = self.slope_prior
+        slope_term = precision * normal_log_density(intercepts - means[groups])
+        return self.log_prior(intercepts) + slope_term
 
-    def reshape(self, intercepts: Floats, rng: np.random.Generator) -> None:
-        if self.shape is not None:  # random weights stand in for a posterior draw
-            self.shape = self.shape.refitted(intercepts, rng.exponential(size=intercepts.shape), 2)
-        elif len(intercepts) >= _SHAPED and np.median(self.firmness) > 1:
-            self.shape = Mixture.fitted(intercepts, TAIL_DF)
+    def update_mixture(self, intercepts: Floats, rng: np.random.Generator) -> None:
+        """Refit the distribution of the response's intercepts, a mixture of t distributions.
 
-    def offsetting(self, size: float) -> Floats:
-        """(G,) how far the response's intercept follows a unit rise in the group's predictor.
-
-        A value that moved alone would be held in place by its group's many rows. Any share
-        keeps the draw exact; for normal errors this one integrates the intercept out.
+        It replaces the normal one once there are enough groups, and a typical group's responses say
+        more about its intercept than the prior does.
         """
-        return -self.firmness / (1 + self.firmness) / size if size else 0 * self.firmness
+        if self.mixture is not None:
+            # A fit under random weights stands in for a draw from the posterior.
+            random_weights = rng.exponential(size=intercepts.shape)
+            self.mixture = self.mixture.refitted(intercepts, random_weights, _N_EM_STEPS)
+        elif len(intercepts) >= _MIN_GROUPS_FOR_MIXTURE and np.median(self.information) > 1:
+            self.mixture = Mixture.fitted(intercepts, TAIL_DF)
+
+    def compensation(self, intercept_scale: float) -> Floats:
+        """Return how far each response intercept should move with a unit rise in its predictor.
+
+        A group-level value that moved alone would be held in place by the responses of the group's
+        many rows. So the response's intercept moves with it, and cancels the share
+        ``information / (1 + information)`` of the rise in the linear predictor. Any share keeps the
+        draw exact. For normal errors, this one integrates the intercept out.
+        """
+        if intercept_scale == 0:
+            return np.zeros(self.n_groups)
+        return -self.information / (1 + self.information) / intercept_scale
 
 
-def standard(values: Floats) -> Floats:
+def normal_log_density(values: Floats) -> Floats:
+    """Return the standard normal log density, up to a constant."""
     return -(values**2) / 2
 
 
-def metropolis(profile: Profile, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Each group's move from a Newton proposal, and the curvature of its posterior."""
+def draw_shifts(
+    log_posterior: Callable[[Floats], Floats], n_groups: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Make one Metropolis-Hastings move of every group's intercept.
 
-    def around(shift: Floats) -> tuple[Floats, Floats, Floats]:
-        below, here, above = (profile(shift + step) for step in (-_STEP, 0.0, _STEP))
-        precision = np.fmax((2 * here - below - above) / _STEP**2, 1.0)
-        return here, shift + np.clip((above - below) / (2 * _STEP) / precision, -3, 3), precision
+    The proposal is the normal distribution that one Newton step gives, with derivatives from finite
+    differences. The groups are independent, so each accepts or rejects by itself.
 
-    here, aim, precision = around(np.zeros(count))
-    normals = rng.standard_normal((count,))
-    shift = np.nan_to_num(aim + normals / np.sqrt(precision))
-    there, back, other = around(shift)
-    ratio = there - here + (np.log(other / precision) - other * back**2 + normals**2) / 2
-    accepted = ratio > -rng.exponential(size=count)
-    return np.where(accepted, shift, 0.0), np.nan_to_num(precision, posinf=1.0)
+    Parameters
+    ----------
+    log_posterior : callable
+        It takes a shift of each group's intercept, and returns each group's log posterior there.
 
-
-def restandardized(values: Floats, W: Floats, rng: np.random.Generator) -> Floats:
-    """Intercepts (G,) less a draw of their regression on W (G, q), in units of its error.
-
-    Where groups are large, nothing else would move the coefficients of their columns.
+    Returns
+    -------
+    shifts : ndarray of shape (n_groups,)
+        How far each intercept moves, which is zero if its proposal was rejected.
+    precisions : ndarray of shape (n_groups,)
+        The curvature of each group's log posterior, before the move.
     """
-    room = len(W) - W.shape[1] - 1
-    if room < 3:
-        return values
-    root = root_of(W.T @ W + 1e-6 * np.eye(W.shape[1]))
-    residuals = values - W @ solved(root, values @ W)
-    size = np.sqrt(residuals @ residuals / rng.chisquare(room))
-    return residuals / size - W @ noise(root, rng.standard_normal(W.shape[1:]))
+
+    def proposal_from(shifts: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the log posterior at these shifts, and the next proposal's mean and precision."""
+        below = log_posterior(shifts - _DIFFERENCE_STEP)
+        centre = log_posterior(shifts)
+        above = log_posterior(shifts + _DIFFERENCE_STEP)
+        gradient = (above - below) / (2 * _DIFFERENCE_STEP)
+        curvature = (2 * centre - below - above) / _DIFFERENCE_STEP**2
+        precision = np.fmax(curvature, 1.0)  # at least that of the standard normal prior
+        newton_step = np.clip(gradient / precision, -_MAX_NEWTON_STEP, _MAX_NEWTON_STEP)
+        return centre, shifts + newton_step, precision
+
+    current_log_posterior, mean, precision = proposal_from(np.zeros(n_groups))
+    normals = rng.standard_normal((n_groups,))
+    shifts = np.nan_to_num(mean + normals / np.sqrt(precision))
+    proposed_log_posterior, reverse_mean, reverse_precision = proposal_from(shifts)
+
+    # This compares the density of proposing the way back, to a shift of zero, with the way there.
+    log_proposal_ratio = (
+        np.log(reverse_precision / precision) - reverse_precision * reverse_mean**2 + normals**2
+    ) / 2
+    log_ratio = proposed_log_posterior - current_log_posterior + log_proposal_ratio
+    is_accepted = log_ratio > -rng.exponential(size=n_groups)  # the log of a uniform draw
+    return np.where(is_accepted, shifts, 0.0), np.nan_to_num(precision, posinf=1.0)
+
+
+def restandardized(intercepts: Floats, W: Floats, rng: np.random.Generator) -> Floats:
+    """Return the intercepts less a draw of their regression on W, in units of a draw of its error.
+
+    Where groups are large, the rows fix the sum of a group's intercept and its other group-level
+    effects. The intercepts and those coefficients then hold each other in place, and nothing else
+    would move them. After this step, the model's next update adjusts the coefficients to match.
+
+    Parameters
+    ----------
+    intercepts : ndarray of shape (n_groups,)
+    W : ndarray of shape (n_groups, n_columns)
+        The model's other columns that are constant within groups.
+    """
+    n_groups, n_columns = W.shape
+    df = n_groups - n_columns - 1
+    if df < MIN_DF:
+        return intercepts
+
+    cholesky = root_of(W.T @ W + _RIDGE * np.eye(n_columns))
+    residuals = intercepts - W @ solved(cholesky, intercepts @ W)
+    sd = np.sqrt(residuals @ residuals / rng.chisquare(df))
+    coefficient_errors = noise(cholesky, rng.standard_normal((n_columns,)))
+    return residuals / sd - W @ coefficient_errors

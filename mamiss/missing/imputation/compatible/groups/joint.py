@@ -1,8 +1,12 @@
-"""A Metropolis-Hastings move of all of a group's effects at once.
+"""A Metropolis-Hastings move of all of a group's random effects at once.
 
-The intercept and the slopes of a group with few rows hold each other in place, so that moving one
-at a time would take many sweeps. The proposal is the normal distribution that one Newton step
-gives. It is exact for normal errors, and the acceptance ratio corrects it for any others.
+A group's *effects* are its random intercept and then its random slopes, in the imputer's model of
+the response. In a group with few rows they hold each other in place, so that moving one at a time
+would take many sweeps of the sampler. The proposal here is the normal distribution that one Newton
+step gives. It is exact for normal errors, and the acceptance ratio corrects it for any others.
+
+A row has one linear predictor in most models, and several if the response has unordered levels.
+The sampler in `slopes.py` uses this module.
 """
 
 from __future__ import annotations
@@ -14,132 +18,193 @@ import numpy as np
 
 from .....arrays import Floats
 from ..posterior import noise, root_of, solved
-from .intercepts import Grouping
+from .intercepts import Grouping, SlopePrior
 
 # The finite differences move the predictors by this share of what a unit of an effect does.
-_STEP = 0.05
+_DIFFERENCE_STEP = 0.05
+# That amount counts as at least this, so that the step is never zero.
+_MIN_EFFECT_SIZE = 1e-100
 # An outlier's curvature can be negative, so a row counts for at least this share of the median.
-_LEAST_CURVATURE = 0.1
+_MIN_CURVATURE_SHARE = 0.1
+# A relative ridge at the level of rounding keeps a group with huge counts positive definite.
+_RELATIVE_RIDGE = 1e-10
 
 
 @dataclass(frozen=True)
 class EffectsPrior:
-    """The prior of a group's intercept and its slopes, q effects in all.
+    """The joint prior of a group's intercept and slopes.
 
-    The intercept has its grouping's distribution. The combinations `errors` (q - 1, q) of the
-    effects are standard normal, whatever the intercept is.
+    Each slope is standard normal around its regression on the intercept and the earlier slopes.
+
+    Attributes
+    ----------
+    grouping : Grouping
+        It holds the distribution of the intercept.
+    error_loadings : ndarray of shape (n_effects - 1, n_effects)
+        The errors of those regressions are ``effects @ error_loadings.T``.
     """
 
     grouping: Grouping
-    errors: Floats
+    error_loadings: Floats
 
     @classmethod
-    def drawn(cls, grouping: Grouping, effects: Floats, rng: np.random.Generator) -> EffectsPrior:
-        """Draw each slope's regression on the earlier effects (G, q), under a unit normal prior."""
-        gram, errors = effects.T @ effects, np.eye(effects.shape[1])
-        for k in range(1, len(errors)):
-            root = root_of(gram[:k, :k] + np.eye(k))
-            errors[k, :k] = -solved(root, gram[:k, k]) + noise(root, rng.standard_normal(k))
-        return cls(grouping, errors[1:])
+    def draw(cls, grouping: Grouping, effects: Floats, rng: np.random.Generator) -> EffectsPrior:
+        """Draw each slope's regression from its posterior, given the groups' present effects.
+
+        The coefficients have standard normal priors. `effects` has the shape (n_groups, n_effects).
+        """
+        n_effects = effects.shape[1]
+        gram = effects.T @ effects
+        error_loadings = np.eye(n_effects)
+        for k in range(1, n_effects):
+            cholesky = root_of(gram[:k, :k] + np.eye(k))
+            posterior_mean = solved(cholesky, gram[:k, k])
+            # An error is the slope less its regression, so the coefficients enter negated.
+            error_loadings[k, :k] = -posterior_mean + noise(cholesky, rng.standard_normal(k))
+        return cls(grouping, error_loadings[1:])
 
     @property
     def precision(self) -> Floats:
-        """(q, q) the precision, if the intercepts are taken to be normal."""
-        precision = self.errors.T @ self.errors
+        """The precision matrix of the effects, if the intercept is taken to be standard normal."""
+        precision = self.error_loadings.T @ self.error_loadings
         precision[0, 0] += 1
         return precision
 
     def log_density(self, effects: Floats) -> Floats:
-        squares = np.square(effects @ self.errors.T).sum(axis=1)
-        return self.grouping.log_prior(effects[:, 0]) - squares / 2
+        """Return the log density of each group's effects, up to a constant."""
+        errors = effects @ self.error_loadings.T
+        return self.grouping.log_prior(effects[:, 0]) - np.square(errors).sum(axis=1) / 2
 
-    def tie(self, effects: Floats) -> tuple[float, Floats]:
-        """Return the precision and the means (G,) that the slopes add to the intercepts' prior."""
-        loadings = self.errors[:, 0]
-        precision = float(loadings @ loadings)
-        return precision, effects[:, 0] - effects @ self.errors.T @ loadings / precision
+    def slope_prior(self, effects: Floats) -> SlopePrior:
+        """Return the density of the present slopes, as a normal factor in the intercepts."""
+        intercept_loadings = self.error_loadings[:, 0]
+        precision = float(intercept_loadings @ intercept_loadings)
+        errors = effects @ self.error_loadings.T
+        means = effects[:, 0] - errors @ intercept_loadings / precision
+        return SlopePrior(precision, means)
 
 
 @dataclass(frozen=True)
-class Proposal:
-    """Each group's log posterior (G,), and the mean (G, q) and root precision of its next move."""
+class _Proposal:
+    """The normal distribution of each group's next effects, as proposed from some starting point.
+
+    Attributes
+    ----------
+    log_posterior : ndarray of shape (n_groups,)
+        The log posterior at the starting point.
+    mean : ndarray of shape (n_groups, n_effects)
+    cholesky : ndarray of shape (n_groups, n_effects, n_effects)
+        The lower Cholesky factor of the precision.
+    """
 
     log_posterior: Floats
     mean: Floats
-    root: Floats
+    cholesky: Floats
 
-    def log_density(self, values: Floats) -> Floats:
-        standardised = np.einsum("gkl,gk->gl", self.root, values - self.mean)
-        log_determinant = np.log(np.diagonal(self.root, axis1=1, axis2=2)).sum(axis=1)
+    def draw(self, rng: np.random.Generator) -> Floats:
+        normals = rng.standard_normal((*self.mean.shape, 1))
+        return self.mean + np.linalg.solve(self.cholesky.swapaxes(1, 2), normals)[..., 0]
+
+    def log_density(self, effects: Floats) -> Floats:
+        standardised = np.einsum("gkl,gk->gl", self.cholesky, effects - self.mean)
+        log_determinant = np.log(np.diagonal(self.cholesky, axis1=1, axis2=2)).sum(axis=1)
         return log_determinant - np.square(standardised).sum(axis=1) / 2
 
 
 @dataclass(frozen=True)
 class GroupPosterior:
-    """The posterior of q effects in each of G groups, whose n rows have J predictors.
+    """The posterior of each group's effects, given everything else in the sampler.
 
     Attributes
     ----------
-    effects : (G, q)
-        Their present values.
-    rises : (n, J, q)
-        What a unit of each effect adds to each predictor.
-    row_fits : callable
-        Gives the rows' log-likelihoods (n,), after their predictors rise by so much (n, J).
+    grouping : Grouping
+        The groups, which are independent under this posterior.
+    effects : ndarray of shape (n_groups, n_effects)
+        The present values.
+    eta_per_effect : ndarray of shape (n_rows, n_predictors, n_effects)
+        What a unit of each of its group's effects adds to each of a row's linear predictors.
+    row_loglike : callable
+        It takes a rise in the linear predictors from their present values, of shape
+        (n_rows, n_predictors), and returns each row's log-likelihood.
     log_prior : callable
-        Gives the groups' log priors (G,) at some effects.
-    prior_precision : (q, q)
-        That of a normal distribution around zero which is close to the prior.
+        It takes the effects, and returns each group's log prior.
+    prior_precision : ndarray of shape (n_effects, n_effects)
+        The precision of a normal distribution around zero that is close to the prior.
     """
 
     grouping: Grouping
     effects: Floats
-    rises: Floats
-    row_fits: Callable[[Floats], Floats]
+    eta_per_effect: Floats
+    row_loglike: Callable[[Floats], Floats]
     log_prior: Callable[[Floats], Floats]
     prior_precision: Floats
 
-    def moved(self, rng: np.random.Generator, warming_up: bool) -> Floats:
-        """Return the effects after one move. While `warming_up`, any better value is taken."""
-        here = self._proposal(self.effects)
-        normals = rng.standard_normal((*self.effects.shape, 1))
-        trial = here.mean + np.linalg.solve(here.root.swapaxes(1, 2), normals)[..., 0]
-        there = self._proposal(trial)
-        gain = there.log_posterior - here.log_posterior
-        log_ratio = gain + there.log_density(self.effects) - here.log_density(trial)
+    def draw(self, rng: np.random.Generator, warming_up: bool) -> Floats:
+        """Return the effects after one move. While `warming_up`, any better value is accepted."""
+        forward = self._proposal_from(self.effects)
+        proposed = forward.draw(rng)
+        reverse = self._proposal_from(proposed)
+
+        gain = reverse.log_posterior - forward.log_posterior
+        log_ratio = gain + reverse.log_density(self.effects) - forward.log_density(proposed)
         if warming_up:
             log_ratio = np.fmax(log_ratio, gain)
-        accepted = log_ratio > -rng.exponential(size=len(trial))
-        return np.where(accepted[:, None], trial, self.effects)
+        is_accepted = log_ratio > -rng.exponential(size=len(proposed))  # the log of a uniform draw
+        return np.where(is_accepted[:, None], proposed, self.effects)
 
-    def _proposal(self, effects: Floats) -> Proposal:
-        grouping, rises = self.grouping, self.rises
-        rise = np.einsum("njq,nq->nj", rises, (effects - self.effects)[grouping.codes])
-        fits, scores, curvatures = self._derivatives(rise)
-        gradient = grouping.indicators @ np.einsum("njq,nj->nq", rises, scores)
+    def _proposal_from(self, effects: Floats) -> _Proposal:
+        """Return the normal distribution that one Newton step from these effects gives."""
+        n_effects = effects.shape[1]
+        change = effects - self.effects
+        rise = np.einsum("njq,nq->nj", self.eta_per_effect, change[self.grouping.codes])
+        loglikes, scores, curvatures = self._row_derivatives(rise)
+
+        gradient = self._sum_by_effect(scores)
         gradient -= effects @ self.prior_precision
-        weighted = rises * curvatures[..., None]
-        information = [
-            grouping.indicators @ np.einsum("njq,nj->nq", rises, weighted[..., k])
-            for k in range(effects.shape[1])
-        ]
-        precision = np.stack(information, axis=1) + self.prior_precision
-        # A ridge at the level of rounding keeps a group with huge counts positive definite.
-        precision += 1e-10 * precision * np.eye(effects.shape[1])
-        step = np.linalg.solve(precision, gradient[..., None])[..., 0]
-        log_posterior = grouping.sums(fits) + self.log_prior(effects)
-        return Proposal(log_posterior, effects + step, np.linalg.cholesky(precision))
 
-    def _derivatives(self, rise: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the rows' log-likelihoods, and their slopes and curvatures in each predictor."""
-        step = _STEP * max(np.abs(self.rises).mean(axis=0).max(), 1e-100)
-        fits = self.row_fits(rise)
-        steps = step * np.eye(rise.shape[1])
-        above = np.column_stack([self.row_fits(rise + change) for change in steps])
-        below = np.column_stack([self.row_fits(rise - change) for change in steps])
+        curvature_per_effect = self.eta_per_effect * curvatures[..., None]
+        information = [self._sum_by_effect(curvature_per_effect[..., k]) for k in range(n_effects)]
+        precision = np.stack(information, axis=1) + self.prior_precision
+        precision += _RELATIVE_RIDGE * precision * np.eye(n_effects)
+
+        newton_step = np.linalg.solve(precision, gradient[..., None])[..., 0]
+        return _Proposal(
+            log_posterior=self.grouping.sums(loglikes) + self.log_prior(effects),
+            mean=effects + newton_step,
+            cholesky=np.linalg.cholesky(precision),
+        )
+
+    def _sum_by_effect(self, derivatives: Floats) -> Floats:
+        """Turn the rows' derivatives in their predictors into the groups' ones in their effects.
+
+        This is the chain rule. It takes the shape (n_rows, n_predictors) to (n_groups, n_effects).
+        """
+        by_row = np.einsum("njq,nj->nq", self.eta_per_effect, derivatives)
+        return self.grouping.indicators @ by_row
+
+    def _row_derivatives(self, rise: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the rows' log-likelihoods after a rise in their predictors, with two derivatives.
+
+        Returns
+        -------
+        loglikes : ndarray of shape (n_rows,)
+        scores : ndarray of shape (n_rows, n_predictors)
+            The first derivative in each predictor, by finite differences.
+        curvatures : ndarray of shape (n_rows, n_predictors)
+            Minus the second derivative, made positive. It is zero in a row without a response.
+        """
+        effect_size = np.abs(self.eta_per_effect).mean(axis=0).max()
+        step = _DIFFERENCE_STEP * max(effect_size, _MIN_EFFECT_SIZE)
+        step_by_predictor = step * np.eye(rise.shape[1])
+
+        loglikes = self.row_loglike(rise)
+        above = np.column_stack([self.row_loglike(rise + change) for change in step_by_predictor])
+        below = np.column_stack([self.row_loglike(rise - change) for change in step_by_predictor])
         scores = (above - below) / (2 * step)
-        curvatures = (2 * fits[:, None] - above - below) / step**2
+        curvatures = (2 * loglikes[:, None] - above - below) / step**2
         scores, curvatures = np.nan_to_num([scores, curvatures], posinf=0.0, neginf=0.0)
-        answered = curvatures != 0
-        typical = np.median(np.abs(curvatures[answered])) if answered.any() else 0.0
-        return fits, scores, np.maximum(curvatures, _LEAST_CURVATURE * typical * answered)
+
+        has_response = curvatures != 0
+        median = np.median(np.abs(curvatures[has_response])) if has_response.any() else 0.0
+        min_curvatures = np.where(has_response, _MIN_CURVATURE_SHARE * median, 0.0)
+        return loglikes, scores, np.maximum(curvatures, min_curvatures)

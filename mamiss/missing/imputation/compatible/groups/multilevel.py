@@ -1,18 +1,32 @@
-"""The sampler for rows that come in groups, or that have absorbed effects.
+"""The imputer's Gibbs sampler for rows that come in groups, or that have absorbed effects.
 
-Every model has a random intercept for each way of grouping the rows. The response's also
-leans on those of the covariates, so that it may be correlated with them, as a fixed effect is.
+The base `Sampler` has one regression for the response, and one for each incomplete covariate. It
+draws each gap in a covariate x from ``p(x | other covariates) * f(y | the row's design)``. A
+*sweep* draws every model's parameters and every gap once. All the models take their predictors from
+one matrix of standardised columns, ``self._Z``, and the response's coefficients are
+``self._params``. Throughout, `j` is the position of a variable, and None stands for the response.
+
+This subclass changes three things, for each way of grouping the rows:
+
+1. Every model gets a random intercept. It is a further column of the matrix, which holds a standard
+   normal number for each group. Its coefficient, or *scale*, is the spread between the groups.
+2. Given enough groups, the models also get the groups' means of their predictors, and the
+   response's model gets the covariates' intercepts. A group's effect on the response may then be
+   correlated with the covariates, as a fixed effect is.
+3. A *group-level* variable, which is constant within groups, has a model with one row for each
+   group, and its gaps are drawn once for each group.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import rankdata
 
-from .....arrays import Floats, Ints, chunks
+from .....arrays import Floats, Ints, Mask, chunks
 from .....design.matrix import Design
 from .....exceptions import MamissError
 from .....fitting.effects.levels import nested
@@ -21,328 +35,567 @@ from ...variables import Variables
 from ..continuous import Continuous
 from ..discrete import Discrete
 from ..sampler import TRIAL_CELLS, Sampler
-from .intercepts import Grouping, metropolis, restandardized, standard
+from .intercepts import Grouping, draw_shifts, normal_log_density, restandardized
 
-_MOST_INTERCEPTS = 3
+# These are round figures.
+# A variable with levels has an intercept for each level but one, up to this many, since each
+# intercept takes its own step in every sweep.
+_MAX_INTERCEPTS = 3
+# Further group-level predictors are used only if there are three groups for each, and five more.
+_GROUPS_PER_PREDICTOR = 3
+_SPARE_GROUPS = 5
+# If a standardised column's group means have a smaller SD than this, they are all equal, as those
+# of time are in a balanced panel.
+_MIN_SD_OF_MEANS = 1e-6
+# The ridge on the constant, for each group, when the columns of a group-level model are chosen.
+_CONSTANT_RIDGE = 1e-6
+# A gap is drawn from among at most about this many trial values.
+_MAX_TRIAL_VALUES = 64
+# A variable is group-level only if chance would make its values agree less often than this.
+_MAX_CHANCE_AGREEMENT = 1e-3
+
+
+class _GroupGaps(NamedTuple):
+    """The rows of some groups that lack a group-level variable, sorted by group.
+
+    Attributes
+    ----------
+    rows : ndarray of int of shape (n_gap_rows,)
+        The rows' positions in the data.
+    codes : ndarray of int of shape (n_gap_rows,)
+        The position of each row's group in `groups`.
+    groups : ndarray of int of shape (n_gap_groups,)
+        The groups, as they are numbered in their grouping.
+    starts : ndarray of int of shape (n_gap_groups,)
+        Where each group begins in `rows`.
+    """
+
+    rows: Ints
+    codes: Ints
+    groups: Ints
+    starts: Ints
 
 
 class Multilevel(Sampler):
-    """A variable that is constant within groups has a model with one row for each."""
+    """The Gibbs sampler whose models have a random intercept for each way of grouping the rows."""
 
-    burn_in, least_spacing = 30, 3
+    # The intercepts make the chain slower to forget its state than that of independent rows.
+    burn_in = 30
+    least_spacing = 3
 
     def __init__(
         self, variables: Variables, values: Floats, design: Design, rng: np.random.Generator
     ) -> None:
         self._groupings = [Grouping(codes) for codes in design.structure.imputed_levels]
-        self._home = _homes(variables, values, self._groupings)
+        # For each incomplete group-level variable, the grouping within which it is constant.
+        self._group_level = _group_level_variables(variables, values, self._groupings)
+
+        # Such a variable is known throughout a group if any of the group's rows has it.
         values = values.copy(order="F")
-        for j, grouping in self._home.items():
-            seen, known = ~np.isnan(values[:, j]), np.full(len(grouping.sizes), np.nan)
-            known[grouping.codes[seen]] = values[seen, j]
-            values[:, j] = known[grouping.codes]
+        for j, grouping in self._group_level.items():
+            is_observed = ~np.isnan(values[:, j])
+            group_values = np.full(grouping.n_groups, np.nan)
+            group_values[grouping.codes[is_observed]] = values[is_observed, j]
+            values[:, j] = group_values[grouping.codes]
         super().__init__(variables, values, design, rng)
+
+    # What the sampler reports
 
     @property
     def has_chain(self) -> bool:
+        """Successive draws depend on each other through the intercepts, wherever the gaps are."""
         return True
 
     def how_drawn(self, j: int) -> str:
-        return super().how_drawn(j) + ", once for each group" * (j in self._home)
+        """Return the phrase that tells a summary's reader how a variable was imputed."""
+        description = super().how_drawn(j)
+        if j in self._group_level:
+            return f"{description}, once for each group"
+        return description
 
     def extras(self) -> list[str]:
-        columns, found = set(self._columns.tolist()), super().extras()
-        if any(grouping.means for grouping in self._groupings):
-            found.append("the groups' means")
-        shared = (
-            intercepts
-            for g in self._groupings
-            for j, intercepts in g.intercept_columns.items()
-            if j is not None
-        )
-        return found + ["correlated group effects"] * any(columns.intersection(c) for c in shared)
+        """Return the phrases that follow "The imputer's models allow for" in a summary."""
+        phrases = list(super().extras())
+        if any(grouping.intercept_columns for grouping in self._groupings):
+            phrases.append("a random intercept for each group of rows")
+        if any(grouping.mean_columns for grouping in self._groupings):
+            phrases.append("effects of the groups' means of the predictors")
+        if self._response_uses_covariate_intercepts():
+            phrases.append("correlated group effects in the response and the imputed covariates")
+        return phrases
+
+    def _response_uses_covariate_intercepts(self) -> bool:
+        response_columns = set(self._columns.tolist())
+        for grouping in self._groupings:
+            for j, intercept_columns in grouping.intercept_columns.items():
+                if j is not None and not response_columns.isdisjoint(intercept_columns):
+                    return True
+        return False
 
     def monitored(self) -> tuple[list[int], Floats]:
-        """Add the mean prediction of the missing responses, which their groups' effects move."""
-        owners, figures = super().monitored()
-        rows = self._responder.rows
-        if not len(rows) or not self._model.capabilities.imputes_response:
-            return owners, figures
-        means = np.atleast_1d(self._predictors(rows).mean(axis=0))
-        owners += [self._variables.response_only[0]] * len(means)
-        return owners, np.hstack([figures, [means, np.zeros(len(means))]])
+        """Return the figures that must settle, and the variable to which each belongs.
+
+        To the base class's figures this adds the mean linear predictor of the missing responses,
+        which their groups' effects move. Its entry in the second row, that of the noise, is zero.
+        """
+        variable_of_figure, figures = super().monitored()
+        missing_rows = self._responder.rows
+        if len(missing_rows) == 0 or not self._model.capabilities.imputes_response:
+            return variable_of_figure, figures
+
+        mean_etas = np.atleast_1d(self._predictors(missing_rows).mean(axis=0))
+        response_variable = self._variables.response_only[0]
+        variable_of_figure += [response_variable] * len(mean_etas)
+        return variable_of_figure, np.hstack([figures, [mean_etas, np.zeros(len(mean_etas))]])
+
+    # Setting up, which the base class's constructor calls
 
     def _donated(self, j: int, donors: Floats, rows: Ints) -> Floats:
-        if j not in self._home:
+        """Return starting values for a variable in some rows, from among its observed values."""
+        if j not in self._group_level:
             return super()._donated(j, donors, rows)
-        grouping = self._home[j]
-        return self._rng.choice(donors, len(grouping.sizes))[grouping.codes[rows]]
+        grouping = self._group_level[j]
+        group_values = self._rng.choice(donors, grouping.n_groups)
+        return group_values[grouping.codes[rows]]
 
     def _further_columns(self, Z: Floats) -> list[Floats]:
-        found: list[Floats] = []
+        """Return the groups' means and starting intercepts, as columns to be appended to `Z`.
 
-        def add(values: Floats) -> int:
-            found.append(values)
-            return Z.shape[1] + len(found) - 1
+        Each grouping records the positions that its columns will have.
+        """
+        new_columns: list[Floats] = []
 
-        parts = self._features.parts
+        def append_column(grouping: Grouping, group_values: Floats) -> int:
+            new_columns.append(group_values[grouping.codes])
+            return Z.shape[1] + len(new_columns) - 1
+
+        # For each column, the variables from which it is computed.
+        self._variables_of_column: dict[int, frozenset[int]] = {}
+        for feature in self._features.parts:
+            for column in feature.columns.tolist():
+                self._variables_of_column[column] = feature.sources
+
+        # A response with levels has a score for each, of which one is redundant.
         scores = self._model.response_scores(self._outcome, self._structure.model_rows).T
-        scores = scores[: np.clip(len(scores) - 1, 1, _MOST_INTERCEPTS)]
-        self._sources = {c: feature.sources for feature in parts for c in feature.columns.tolist()}
-        modelled = [c for b in parts if b.basic or b.term is not None for c in b.columns.tolist()]
-        modelled += range(self._features.width, Z.shape[1])
-        for grouping in self._groupings:
-            codes = grouping.codes
-            if grouping.sizes.max() == 1:  # an intercept could not be told from the error
-                continue
-            grouping.shared = {c for c in range(Z.shape[1]) if nested(codes, Z[:, c])}
-            means = {c: grouping.averages(Z[:, c]) for c in modelled if c not in grouping.shared}
-            means = {c: mean for c, mean in means.items() if mean.std() > 1e-6}
-            rich = (
-                len(grouping.sizes)
-                >= 3 * (len(means) + len(grouping.shared & {*modelled}) + len(self._gaps)) + 5
-            )
-            grouping.means = {c: add(mean[codes]) for c, mean in means.items() if rich}
-            grouping.shared |= set(grouping.means.values())
-            self._sources |= {
-                column: self._sources.get(c, frozenset()) for c, column in grouping.means.items()
-            }
-            for j in (None, *self._gaps):
-                home = self._home.get(-1 if j is None else j)
-                if home is not None and (home is grouping or not nested(home.codes, codes)):
-                    continue
-                known = (
-                    [] if j is None else [np.where(self._missing[:, j], np.nan, self.values[:, j])]
-                )
-                start = [
-                    intercepts
-                    for column in (scores if j is None else known)
-                    for intercepts in self._first_intercepts(grouping, column, j)
-                ]
-                grouping.intercept_columns[j] = [add(intercepts[codes]) for intercepts in start]
-        return found
+        n_response_intercepts = np.clip(len(scores) - 1, 1, _MAX_INTERCEPTS)
+        response_scores = scores[:n_response_intercepts]
 
-    def _first_intercepts(self, grouping: Grouping, column: Floats, j: int | None) -> list[Floats]:
-        seen = ~np.isnan(column)
-        values, counts = np.unique(column[seen], return_counts=True)
-        if j is not None and self._variables.domains[j].unordered and len(values) > 2:
-            scores = [
-                1.0 * (column == v)
-                for v in values[np.argsort(-counts)][: min(len(values) - 1, _MOST_INTERCEPTS)]
+        for grouping in self._groupings:
+            if grouping.sizes.max() == 1:
+                continue  # An intercept could not be told from the error.
+            grouping.constant_columns = {
+                column for column in range(Z.shape[1]) if nested(grouping.codes, Z[:, column])
+            }
+
+            for column, means in self._useful_group_means(grouping, Z).items():
+                mean_column = append_column(grouping, means)
+                grouping.mean_columns[column] = mean_column
+                grouping.constant_columns.add(mean_column)
+                source_variables = self._variables_of_column.get(column, frozenset())
+                self._variables_of_column[mean_column] = source_variables
+
+            grouping.intercept_columns[None] = [
+                append_column(grouping, self._starting_intercepts(grouping, _ranks(score)))
+                for score in response_scores
             ]
-        else:
-            scores = [rankdata(column, nan_policy="omit")]
-        found, known = [], grouping.sums(1.0 * seen)
-        for score in scores:
-            means = grouping.sums(np.where(seen, score - score[seen].mean(), 0)) / np.maximum(
-                known, 1
-            )
-            noise = self._rng.standard_normal(len(means)) / np.sqrt(1 + 4 * known)
-            found.append(means / (means[known > 0].std() or 1.0) + noise)
-        return found
+            for j in self._gaps:
+                if self._needs_intercept(j, grouping):
+                    grouping.intercept_columns[j] = [
+                        append_column(grouping, self._starting_intercepts(grouping, score))
+                        for score in self._covariate_scores(j)
+                    ]
+        return new_columns
+
+    def _useful_group_means(self, grouping: Grouping, Z: Floats) -> dict[int, Floats]:
+        """Return the groups' means of each column that varies both within and between groups.
+
+        The columns are those of the variables, of the model's terms, and any given ones such as an
+        offset, but not the imputer's own curves. There are none if the groups are too few.
+        """
+        columns: list[int] = []
+        for feature in self._features.parts:
+            if feature.basic or feature.term is not None:
+                columns.extend(feature.columns.tolist())
+        columns.extend(range(self._features.width, Z.shape[1]))
+
+        means_by_column = {}
+        for column in columns:
+            if column not in grouping.constant_columns:
+                means = grouping.means(Z[:, column])
+                if means.std() > _MIN_SD_OF_MEANS:
+                    means_by_column[column] = means
+
+        # The group-level predictors would be these means, the columns that are constant within
+        # groups, and an intercept for each incomplete covariate.
+        n_constant_columns = len(grouping.constant_columns.intersection(columns))
+        n_predictors = len(means_by_column) + n_constant_columns + len(self._gaps)
+        if grouping.n_groups < _GROUPS_PER_PREDICTOR * n_predictors + _SPARE_GROUPS:
+            return {}
+        return means_by_column
+
+    def _needs_intercept(self, j: int, grouping: Grouping) -> bool:
+        """Return whether a covariate's model has an intercept for this grouping.
+
+        A group-level variable has one only for larger groups that contain its own.
+        """
+        own_grouping = self._group_level.get(j)
+        if own_grouping is None:
+            return True
+        return own_grouping is not grouping and nested(own_grouping.codes, grouping.codes)
+
+    def _covariate_scores(self, j: int) -> list[Floats]:
+        """Return a score of the rows for each of a covariate's intercepts, with NaN in its gaps.
+
+        The scores are the indicators of the commonest levels if the covariate has more than two
+        unordered levels. Otherwise there is one score, the ranks.
+        """
+        is_missing = self._missing[:, j]
+        values = np.where(is_missing, np.nan, self.values[:, j])
+        levels, counts = np.unique(values[~is_missing], return_counts=True)
+        if not (self._variables.domains[j].unordered and len(levels) > 2):
+            return [_ranks(values)]
+
+        n_intercepts = min(len(levels) - 1, _MAX_INTERCEPTS)
+        commonest_levels = levels[np.argsort(-counts)][:n_intercepts]
+        return [np.where(is_missing, np.nan, values == level) for level in commonest_levels]
+
+    def _starting_intercepts(self, grouping: Grouping, score: Floats) -> Floats:
+        """Return each group's standardised mean of a score that may have NaN, plus random noise."""
+        is_observed = ~np.isnan(score)
+        n_observed = grouping.sums(is_observed.astype(float))
+        centred_score = np.where(is_observed, score - score[is_observed].mean(), 0)
+        means = grouping.sums(centred_score) / np.maximum(n_observed, 1)
+
+        sd = means[n_observed > 0].std()
+        if sd == 0:
+            sd = 1.0
+        # A group with no observed value starts from the prior. The noise falls as a group has more,
+        # at a rate that is a round figure and affects only the start.
+        noise = self._rng.standard_normal(grouping.n_groups) / np.sqrt(1 + 4 * n_observed)
+        return means / sd + noise
 
     def _group_columns(self, j: int | None, columns: Ints) -> Ints:
-        more: list[int] = []
-        steady = [k for k in self._described if not self._missing[:, k].any()]
+        """Return a model's `columns`, followed by those of its groups' means and intercepts."""
+        added_columns: list[int] = []
         for grouping in self._groupings:
             if j is None:
-                # A mean that moved with its rows' gaps would tie their draws together.
-                more += [
-                    column
-                    for column in grouping.means.values()
-                    if self._sources[column] <= {*steady}
-                ]
-                enough = len(grouping.sizes) > 3 * len(grouping.intercept_columns) + 5
-                more += [
-                    c
-                    for k, intercepts in grouping.intercept_columns.items()
-                    if k is None or enough
-                    for c in intercepts
-                ]
-            else:
-                more += [grouping.means[c] for c in columns.tolist() if c in grouping.means]
-                more += grouping.intercept_columns.get(j, [])
-        return np.r_[columns, more].astype(int)
+                added_columns += self._response_group_columns(grouping)
+                continue
+            for column in columns.tolist():
+                if column in grouping.mean_columns:
+                    added_columns.append(grouping.mean_columns[column])
+            added_columns += grouping.intercept_columns.get(j, [])
+        return np.r_[columns, added_columns].astype(int)
 
-    def _model_columns(self, j: int, columns: Ints) -> Ints:
-        if j not in self._home:
-            return super()._model_columns(j, columns)
-        columns = self._group_columns(j, columns)
-        Z = self._model_rows(j, columns)[1]
-        return columns[
-            informative(
-                Z.T @ Z + np.diag(np.r_[1e-6 * len(Z), np.zeros(len(columns) - 1)]),
-                np.arange(len(columns)),
-            )
+    def _response_group_columns(self, grouping: Grouping) -> list[int]:
+        """Return the columns of one grouping that are in the response's model."""
+        # A mean that moved with its rows' gaps would tie their draws together. So only complete
+        # variables give their means, and the incomplete ones give their intercepts instead.
+        complete_variables = {j for j in self._described if not self._missing[:, j].any()}
+        columns = [
+            column
+            for column in grouping.mean_columns.values()
+            if self._variables_of_column[column] <= complete_variables
         ]
 
+        n_models = len(grouping.intercept_columns)
+        has_enough_groups = grouping.n_groups > _GROUPS_PER_PREDICTOR * n_models + _SPARE_GROUPS
+        for j, intercept_columns in grouping.intercept_columns.items():
+            if j is None or has_enough_groups:
+                columns += intercept_columns
+        return columns
+
+    def _model_columns(self, j: int, columns: Ints) -> Ints:
+        """Return the predictors of a covariate's model, less any that are collinear on its rows."""
+        if j not in self._group_level:
+            return super()._model_columns(j, columns)
+        columns = self._group_columns(j, columns)
+        _, group_means = self._model_rows(j, columns)
+        gram = group_means.T @ group_means
+        gram[0, 0] += _CONSTANT_RIDGE * len(group_means)
+        return columns[informative(gram, np.arange(len(columns)))]
+
     def _model_rows(self, j: int, columns: Ints) -> tuple[Ints | slice, Floats]:
-        if j not in self._home:
+        """Return the rows that a covariate's model reads, and their predictors.
+
+        A group-level variable has one row for each group, whose predictors are the group's means.
+        """
+        if j not in self._group_level:
             return super()._model_rows(j, columns)
-        grouping = self._home[j]
-        return grouping.first, np.column_stack([grouping.averages(self._Z[:, c]) for c in columns])
+        grouping = self._group_level[j]
+        group_means = np.column_stack([grouping.means(self._Z[:, column]) for column in columns])
+        return grouping.first_rows, group_means
+
+    # Drawing the intercepts
 
     def sweep(self) -> None:
-        if self._sweeps:
+        """Draw the groups' intercepts, and then the models and the gaps as the base class does."""
+        # Before the first sweep, the models have no coefficients to draw the intercepts from.
+        if self._sweeps > 0:
             for grouping in self._groupings:
-                for j, columns in grouping.intercept_columns.items():
-                    for column in columns:
-                        self._move(grouping, j, column)
+                self._draw_intercepts(grouping)
             for grouping in self._groupings:
-                self._renew(grouping)
+                self._renew_group_columns(grouping)
             self._gram = self._Z.T @ self._Z
         super().sweep()
 
-    def _fit_by_group(self, grouping: Grouping) -> Callable[[Floats], Floats]:
-        """Return each group's log-likelihood, as a function of a rise in its predictor."""
-        fit = self._fit_by_row()
-        return lambda rise: grouping.sums(fit(rise[grouping.codes]))
+    def _draw_intercepts(self, grouping: Grouping) -> None:
+        for j, intercept_columns in grouping.intercept_columns.items():
+            for column in intercept_columns:
+                if j is None:
+                    self._draw_response_intercept(grouping, column)
+                else:
+                    self._draw_covariate_intercept(grouping, j, column)
 
-    def _fit_by_row(self) -> Callable[[Floats], Floats]:
-        """Return each row's log-likelihood, as a function of a rise in its predictor."""
-        eta = self._predictors(slice(None))
+    def _row_loglike_function(self) -> Callable[[Floats], Floats]:
+        """Return each row's log-likelihood, as a function of a rise in its linear predictor.
+
+        It is that of the response, and is zero in a row that has none.
+        """
+        every_row = slice(None)
+        eta = self._predictors(every_row)
         trials = None if self._trials is None else self._trials[:, None]
-        weights = self._weights(slice(None), trials)[:, 0]
+        var_weights = self._weights(every_row, trials)[:, 0]
 
-        def fit(rise: Floats) -> Floats:
-            each = self._density.log_density(eta + rise, self._working, weights)
-            return np.where(self._answered, each, 0.0)
+        def row_loglike(rise: Floats) -> Floats:
+            log_densities = self._density.log_density(eta + rise, self._working, var_weights)
+            return np.where(self._answered, log_densities, 0.0)
 
-        return fit
+        return row_loglike
 
-    def _move(self, grouping: Grouping, j: int | None, column: int) -> None:
-        Z, first, outcome = self._Z, grouping.first, grouping.intercept_columns[None][0]
-        fit, slope, size = self._fit_by_group(grouping), self._params[column], self._params[outcome]
-        now, before = Z[first, column], Z[first, outcome]
-        if j is None:
-            log_prior = grouping.tied_log_prior if column == outcome else grouping.log_prior
-            shift, precision = metropolis(
-                lambda step: fit(np.multiply.outer(step, slope)) + log_prior(now + step),
-                len(now),
-                self._rng,
-            )
-            prior_precision = 1 + (grouping.tie[0] if column == outcome else 0.0)
-            firmness = np.maximum(precision / prior_precision - 1, 0)
-            grouping.firmness = np.median(firmness / grouping.sizes) * grouping.sizes
-            Z[:, column] += shift[grouping.codes]
-            return
-        columns, model = self._models[j]
-        if column not in columns:
-            return
-        rows, X = self._model_rows(j, columns)
-        density = model.along(self.values[rows, j], X, int(np.argmax(columns == column)))
-        codes, follows = grouping.codes[rows], np.zeros(len(now))
-        if not self._several:  # no one intercept could offset a rise in several predictors
-            follows = slope * grouping.offsetting(size)
+    def _group_loglike_function(self, grouping: Grouping) -> Callable[[Floats], Floats]:
+        """Return each group's log-likelihood, as a function of a rise in its rows' predictors."""
+        row_loglike = self._row_loglike_function()
+        return lambda rise: grouping.sums(row_loglike(rise[grouping.codes]))
 
-        def profile(shift: Floats) -> Floats:
-            total = np.bincount(codes, density(shift[codes]), len(shift)) + standard(now + shift)
-            if slope.any():
-                rise = (slope + size * self._for_each(follows)) * self._for_each(shift)
-                total += fit(rise) + grouping.tied_log_prior(before + follows * shift)
+    def _draw_response_intercept(self, grouping: Grouping, column: int) -> None:
+        """Move one of the response's intercepts in every group."""
+        group_loglike = self._group_loglike_function(grouping)
+        intercepts = self._Z[grouping.first_rows, column]
+        scale = self._params[column]  # one for each of a row's linear predictors
+
+        # Only the first intercept is correlated with any random slopes.
+        log_prior: Callable[[Floats], Floats] = grouping.log_prior
+        prior_precision = 1.0
+        if column == grouping.response_intercept_column:
+            log_prior = grouping.log_prior_given_slopes
+            prior_precision += grouping.slope_prior.precision
+
+        def log_posterior(shifts: Floats) -> Floats:
+            return group_loglike(np.multiply.outer(shifts, scale)) + log_prior(intercepts + shifts)
+
+        shifts, precisions = draw_shifts(log_posterior, grouping.n_groups, self._rng)
+        self._Z[:, column] += shifts[grouping.codes]
+
+        # Record how well the responses fix the intercepts, from the information of a typical row.
+        information = np.maximum(precisions / prior_precision - 1, 0)
+        grouping.information = np.median(information / grouping.sizes) * grouping.sizes
+
+    def _draw_covariate_intercept(self, grouping: Grouping, j: int, column: int) -> None:
+        """Move one of a covariate's intercepts in every group.
+
+        If it is also in the response's model, the response's own intercept moves the other way at
+        the same time. See `Grouping.compensation`.
+        """
+        model_columns, model = self._models[j]
+        if column not in model_columns:
+            return  # It was collinear with the model's other predictors.
+        intercepts = self._Z[grouping.first_rows, column]
+
+        # The intercept enters the covariate's own likelihood.
+        rows, X = self._model_rows(j, model_columns)
+        position_in_model = int(np.argmax(model_columns == column))
+        covariate_loglike = model.along(self.values[rows, j], X, position_in_model)
+        codes = grouping.codes[rows]
+
+        # It may also enter the response's.
+        response_loglike = self._group_loglike_function(grouping)
+        effect_on_response = self._params[column]
+        response_column = grouping.response_intercept_column
+        response_intercepts = self._Z[grouping.first_rows, response_column]
+        response_scale = self._params[response_column]
+
+        # This is the shift of the response's intercept for each unit of the covariate's.
+        compensation: Floats
+        if self._several:
+            # No one intercept could offset a rise in several linear predictors.
+            compensation = np.zeros(grouping.n_groups)
+        else:
+            compensation = effect_on_response * grouping.compensation(response_scale)
+        net_effect = effect_on_response + response_scale * self._for_each(compensation)
+
+        def log_posterior(shifts: Floats) -> Floats:
+            row_loglikes = covariate_loglike(shifts[codes])
+            group_loglikes = np.bincount(codes, weights=row_loglikes, minlength=len(shifts))
+            total = group_loglikes + normal_log_density(intercepts + shifts)
+            if effect_on_response.any():
+                rise = net_effect * self._for_each(shifts)
+                moved_intercepts = response_intercepts + compensation * shifts
+                total += response_loglike(rise) + grouping.log_prior_given_slopes(moved_intercepts)
             return total
 
-        shift = metropolis(profile, len(now), self._rng)[0]
-        Z[:, column] += shift[grouping.codes]
-        Z[:, outcome] += (follows * shift)[grouping.codes]
+        shifts, _ = draw_shifts(log_posterior, grouping.n_groups, self._rng)
+        self._Z[:, column] += shifts[grouping.codes]
+        self._Z[:, response_column] += (compensation * shifts)[grouping.codes]
 
-    def _renew(self, grouping: Grouping) -> None:
-        Z, codes = self._Z, grouping.codes
-        for source, column in grouping.means.items():
-            if not self._gaps.keys().isdisjoint(self._sources[column]):
-                Z[:, column] = grouping.averages(Z[:, source])[codes]
-        level = grouping.shared | {
-            c for intercepts in grouping.intercept_columns.values() for c in intercepts
-        }
-        for j, intercepts in grouping.intercept_columns.items():
-            columns = self._columns if j is None else self._models[j][0]
-            columns = columns[~self._soft(columns)].tolist()  # this move would ignore their ridge
-            for column in intercepts:
-                W = Z[np.ix_(grouping.first, [c for c in columns if c in level and c != column])]
-                Z[:, column] = restandardized(Z[grouping.first, column], W, self._rng)[codes]
+    def _renew_group_columns(self, grouping: Grouping) -> None:
+        """Update the groups' means to the latest imputations, and restandardise the intercepts."""
+        Z = self._Z
+        for column, mean_column in grouping.mean_columns.items():
+            has_gaps = not self._gaps.keys().isdisjoint(self._variables_of_column[mean_column])
+            if has_gaps:
+                Z[:, mean_column] = grouping.means(Z[:, column])[grouping.codes]
+
+        group_columns = grouping.constant_columns.union(*grouping.intercept_columns.values())
+        for j, intercept_columns in grouping.intercept_columns.items():
+            model_columns = self._columns if j is None else self._models[j][0]
+            # The imputer's own curves are left out, because this move would ignore their ridge.
+            unpenalised_columns = model_columns[~self._soft(model_columns)].tolist()
+            predictors = [column for column in unpenalised_columns if column in group_columns]
+
+            for intercept_column in intercept_columns:
+                other_predictors = [column for column in predictors if column != intercept_column]
+                W = Z[np.ix_(grouping.first_rows, other_predictors)]
+                intercepts = restandardized(Z[grouping.first_rows, intercept_column], W, self._rng)
+                Z[:, intercept_column] = intercepts[grouping.codes]
                 if j is None and not self._several:
-                    grouping.reshape(Z[grouping.first, column], self._rng)
+                    grouping.update_mixture(intercepts, self._rng)
+
+    # Drawing a group-level variable
 
     def _redraw(self, j: int, columns: Ints, model: Continuous | Discrete) -> None:
-        if j not in self._home:
-            return super()._redraw(j, columns, model)
-        grouping, (first, Z) = self._home[j], self._model_rows(j, columns)
-        model.update(self.values[first, j], Z, Z.T @ Z, self._rng)
-        gaps = self._gaps[j]
-        groups = np.unique(grouping.codes[gaps])
-        for part in chunks(len(groups), 64 * int(grouping.sizes.max()), TRIAL_CELLS):
-            chosen = groups[part]
-            rows = gaps[np.isin(grouping.codes[gaps], chosen)]
-            rows = rows[np.argsort(grouping.codes[rows], kind="stable")]
-            place = np.searchsorted(chosen, grouping.codes[rows])
-            current = self.values[rows[np.searchsorted(place, np.arange(len(chosen)))], j]
-            drawn = self._drawn(
-                current, model, Z[chosen], partial(self._weigh_groups, j, rows, place)
-            )
-            shift = self._following(
-                grouping, rows, place, self._tried(j, rows, drawn[place, None])[0]
-            )
-            self._accept(j, rows, drawn[place])
-            if None in grouping.intercept_columns:
-                self._Z[rows, grouping.intercept_columns[None][0]] += shift[place, 0]
+        """Draw a covariate's model, and then its gaps."""
+        if j not in self._group_level:
+            super()._redraw(j, columns, model)
+            return
+
+        grouping = self._group_level[j]
+        first_rows, group_means = self._model_rows(j, columns)
+        model.update(
+            self.values[first_rows, j], group_means, group_means.T @ group_means, self._rng
+        )
+
+        gap_rows = self._gaps[j]
+        gap_groups = np.unique(grouping.codes[gap_rows])
+        cells_per_group = _MAX_TRIAL_VALUES * int(grouping.sizes.max())
+        for chunk in chunks(len(gap_groups), cells_per_group, TRIAL_CELLS):
+            gaps = _gaps_of_groups(grouping, gap_rows, gap_groups[chunk])
+            self._draw_group_values(j, model, gaps, group_means[gaps.groups])
         self._gram = self._Z.T @ self._Z
 
-    def _following(self, grouping: Grouping, rows: Ints, place: Ints, eta: Floats) -> Floats:
-        """(g, K) the move of the response's intercept that goes with these predictors."""
-        starts = np.flatnonzero(np.diff(place, prepend=-1))
-        if None not in grouping.intercept_columns or self._several:
-            return np.zeros((len(starts), 1))
-        rise = eta - self._predictors(rows)[:, None]
-        groups, size = (
-            grouping.codes[rows[starts]],
-            self._params[grouping.intercept_columns[None][0]],
-        )
-        return (
-            np.add.reduceat(rise, starts)
-            * (grouping.offsetting(size) / grouping.sizes)[groups, None]
-        )
+    def _draw_group_values(
+        self, j: int, model: Continuous | Discrete, gaps: _GroupGaps, predictors: Floats
+    ) -> None:
+        """Draw one value for each of some groups, and move the response's intercept with it."""
+        grouping = self._group_level[j]
+        current_values = self.values[gaps.rows[gaps.starts], j]
+        log_posterior = partial(self._group_log_posterior, j, gaps)
+        drawn_by_row = self._drawn(current_values, model, predictors, log_posterior)[gaps.codes]
 
-    def _weigh_groups(
-        self, j: int, rows: Ints, place: Ints, trial: Floats, log_prior: Floats
+        if not self._can_compensate(grouping):
+            self._accept(j, gaps.rows, drawn_by_row)
+            return
+
+        # The shifts depend on the change in the linear predictor, so they are found first.
+        eta, _, _ = self._tried(j, gaps.rows, drawn_by_row[:, None])
+        shifts = self._compensating_shifts(grouping, gaps, eta)
+        self._accept(j, gaps.rows, drawn_by_row)
+        self._Z[gaps.rows, grouping.response_intercept_column] += shifts[gaps.codes, 0]
+
+    def _can_compensate(self, grouping: Grouping) -> bool:
+        """Return whether one intercept can offset a change in a group's linear predictor."""
+        return grouping.has_response_intercept and not self._several
+
+    def _compensating_shifts(self, grouping: Grouping, gaps: _GroupGaps, eta: Floats) -> Floats:
+        """Return the shift of each group's response intercept that goes with each trial value.
+
+        `eta`, of shape (n_gap_rows, n_trials), holds the linear predictors at those values. The
+        shift offsets most of the group's mean rise, and has the shape (n_gap_groups, n_trials).
+        """
+        rise = eta - self._predictors(gaps.rows)[:, None]
+        scale = self._params[grouping.response_intercept_column]
+        shift_per_total_rise = grouping.compensation(scale) / grouping.sizes
+        return np.add.reduceat(rise, gaps.starts) * shift_per_total_rise[gaps.groups, None]
+
+    def _group_log_posterior(
+        self, j: int, gaps: _GroupGaps, trial: Floats, log_prior: Floats
     ) -> Floats:
-        grouping, starts = self._home[j], np.flatnonzero(np.diff(place, prepend=-1))
-        eta, changed, possible = self._tried(j, rows, trial if len(trial) == 1 else trial[place])
-        if None in grouping.intercept_columns and not self._several:
-            (outcome,), shift = (
-                grouping.intercept_columns[None],
-                self._following(grouping, rows, place, eta),
-            )
-            intercepts = self._Z[rows[starts], outcome, None] + shift
-            groups = grouping.codes[rows[starts], None]
-            log_prior = log_prior + grouping.tied_log_prior(intercepts, groups)
-            eta = eta + self._params[outcome] * shift[place]
-        total = log_prior + np.add.reduceat(self._fit(rows, eta, changed, possible), starts)
-        return np.where(np.isnan(total), -np.inf, total)
+        """Return the log posterior of each group's trial values, or minus infinity if impossible.
+
+        Parameters
+        ----------
+        trial : ndarray of shape (n_gap_groups, n_trials) or (1, n_trials)
+            The trial values, with one row if all the groups share them.
+        log_prior : ndarray of shape (n_gap_groups, n_trials)
+            Their log densities under the covariate's own model.
+        """
+        grouping = self._group_level[j]
+        trial_by_row = trial if len(trial) == 1 else trial[gaps.codes]
+        eta, changed_values, is_possible = self._tried(j, gaps.rows, trial_by_row)
+
+        if self._can_compensate(grouping):
+            # Each trial value comes with its own intercept, whose prior density counts too.
+            column = grouping.response_intercept_column
+            shifts = self._compensating_shifts(grouping, gaps, eta)
+            intercepts = self._Z[gaps.rows[gaps.starts], column, None] + shifts
+            groups = gaps.groups[:, None]
+            log_prior = log_prior + grouping.log_prior_given_slopes(intercepts, groups)
+            eta = eta + self._params[column] * shifts[gaps.codes]
+
+        row_loglikes = self._fit(gaps.rows, eta, changed_values, is_possible)
+        log_posterior = log_prior + np.add.reduceat(row_loglikes, gaps.starts)
+        return np.where(np.isnan(log_posterior), -np.inf, log_posterior)
+
+
+def _gaps_of_groups(grouping: Grouping, gap_rows: Ints, groups: Ints) -> _GroupGaps:
+    """Return those of the `gap_rows` that are in some `groups`, which must be in rising order."""
+    rows = gap_rows[np.isin(grouping.codes[gap_rows], groups)]
+    rows = rows[np.argsort(grouping.codes[rows], kind="stable")]
+    codes = np.searchsorted(groups, grouping.codes[rows])
+    starts = np.searchsorted(codes, np.arange(len(groups)))
+    return _GroupGaps(rows=rows, codes=codes, groups=groups, starts=starts)
+
+
+def _ranks(values: Floats) -> Floats:
+    """Return the ranks of the observed values, with NaN where a value is missing."""
+    return rankdata(values, nan_policy="omit")
 
 
 def is_constant_within(groups: Ints, column: Floats) -> bool:
-    """Return whether the observed values agree within every group, beyond what chance explains."""
-    seen = ~np.isnan(column)
-    repeats = seen.sum() - np.count_nonzero(np.bincount(groups[seen]))
-    shares = np.unique(column[seen], return_counts=True)[1] / seen.sum()
-    return (shares @ shares) ** repeats <= 1e-3 and nested(groups[seen], column[seen])
+    """Return whether the observed values agree within every group, beyond what chance explains.
+
+    Two random values agree with probability ``sum(shares**2)``, where the shares are those of the
+    distinct values. Every observed value after its group's first is one more test of agreement.
+    """
+    is_observed: Mask = ~np.isnan(column)
+    n_observed = is_observed.sum()
+    n_repeats = n_observed - np.count_nonzero(np.bincount(groups[is_observed]))
+
+    _, counts = np.unique(column[is_observed], return_counts=True)
+    shares = counts / n_observed
+    could_be_chance = (shares @ shares) ** n_repeats > _MAX_CHANCE_AGREEMENT
+    return not could_be_chance and nested(groups[is_observed], column[is_observed])
 
 
-def _homes(
+def _group_level_variables(
     variables: Variables, values: Floats, groupings: Collection[Grouping]
 ) -> dict[int, Grouping]:
-    """For each incomplete variable that is constant within some groups, the largest such."""
-    homes: dict[int, Grouping] = {}
-    for grouping in sorted(groupings, key=lambda other: -len(other.sizes)):
+    """Return the coarsest grouping in which each incomplete group-level covariate is constant.
+
+    A response that is constant within groups is refused.
+    """
+    grouping_of_variable: dict[int, Grouping] = {}
+    finest_first = sorted(groupings, key=lambda grouping: -grouping.n_groups)
+    for grouping in finest_first:
         for j, column in enumerate(values.T):
             if not is_constant_within(grouping.codes, column):
                 continue
-            if (j,) == variables.response_only:
+            if variables.response_only == (j,):
                 raise MamissError(
                     f"The response {variables.names[j]!r} is constant within groups, so the "
                     "imputer cannot model its rows. Reduce the data to one row for each group, "
                     "or use missing='available'."
                 )
             if np.isnan(column).any() and j not in variables.response_only:
-                homes[j] = grouping
-    return homes
+                grouping_of_variable[j] = grouping
+    return grouping_of_variable
