@@ -1,4 +1,4 @@
-"""Linear hypotheses, written as in statsmodels."""
+"""Reading linear hypotheses about the coefficients, which are written as in statsmodels."""
 
 from __future__ import annotations
 
@@ -13,7 +13,20 @@ from ...exceptions import MamissError
 
 
 def linear_constraint(hypothesis: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
-    """R (q, p) and r (q,) in ``R @ params = r``."""
+    """Return the matrix R and the vector r of the hypothesis ``R @ params = r``.
+
+    Parameters
+    ----------
+    hypothesis : object
+        Anything that patsy accepts, such as the string ``"x1 = x2"`` or the matrix R.
+    names : sequence of str
+        The names of the coefficients.
+
+    Returns
+    -------
+    R : ndarray of shape (n_constraints, n_params)
+    r : ndarray of shape (n_constraints,)
+    """
     try:
         constraint = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
     except (patsy.PatsyError, ValueError, TypeError) as error:

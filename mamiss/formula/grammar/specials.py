@@ -1,4 +1,18 @@
-"""Finding ``Surv(...)``, ``strata(g)`` and ``(1 | g)``. Their meaning is left to the models."""
+"""Finding the *special terms* of a formula: ``Surv(...)``, ``strata(g)`` and ``(1 + x | g)``.
+
+They are written as in R's survival and lme4. This module only parses them, and the kinds of model
+give them their meaning. `split_specials` takes them out of the right-hand side, and once the rest
+has been parsed, `with_specials` adds them to the result.
+
+Several functions take the same arguments:
+
+- `texts` are the formulas, of which there are several if the user listed the candidate models.
+- `columns` are the names of the data's columns.
+- `scope` holds the user's own names. A function there called ``Surv`` or ``strata`` takes
+  precedence over the special term.
+- `is_logical` says whether the bar in a text is Python's "or" between two booleans, which only the
+  data can tell.
+"""
 
 from __future__ import annotations
 
@@ -6,35 +20,41 @@ import ast
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from itertools import accumulate
 from typing import Any
 
 from ...exceptions import MamissError
-from .effects import crossed
-from .terms import INTERCEPT, Atom, Formula, SpecialTerm, Term, parse_terms, sides, top_level
+from .effects import crossed_columns
+from .terms import (
+    INTERCEPT,
+    Atom,
+    Formula,
+    SpecialTerm,
+    Term,
+    parse_terms,
+    sides,
+    split_at,
+    top_level,
+)
 
-
-def arguments_of(name: str, text: str, scope: Mapping[str, Any]) -> list[str] | None:
-    """If `text` is one call of our function `name`, its arguments as code."""
-    try:
-        node = ast.parse(text.strip(), mode="eval").body
-    except SyntaxError:
-        return None
-    match node:
-        case ast.Call(ast.Name(called), args, words) if called == name:
-            if not callable(scope.get(name)):
-                return [ast.unparse(argument) for argument in (*args, *words)]
-    return None
+_SURV_CALL = re.compile(r"(?<![\w.])Surv\s*\(")
 
 
 def response_call(
     response: Atom, texts: Sequence[str], scope: Mapping[str, Any]
 ) -> SpecialTerm | None:
-    arguments = None if response.is_column else arguments_of("Surv", response.text, scope)
-    calls = sum(len(re.findall(r"(?<![\w.])Surv\s*\(", text)) for text in texts)
-    if calls > len(texts) * (arguments is not None) and not callable(scope.get("Surv")):
+    """Return the response as a special term if it is ``Surv(...)``, and refuse that elsewhere."""
+    if callable(scope.get("Surv")):
+        return None
+
+    arguments = None if response.is_column else _call_arguments("Surv", response.text)
+    n_calls = sum(len(_SURV_CALL.findall(text)) for text in texts)
+    n_calls_as_response = 0 if arguments is None else len(texts)
+    if n_calls > n_calls_as_response:
         raise MamissError("Surv(time, event) must be the whole left-hand side. Move it there.")
-    return None if arguments is None else SpecialTerm("Surv", response.text, tuple(arguments))
+
+    if arguments is None:
+        return None
+    return SpecialTerm(function="Surv", text=response.text, arguments=tuple(arguments))
 
 
 def split_specials(
@@ -43,107 +63,184 @@ def split_specials(
     scope: Mapping[str, Any],
     is_logical: Callable[[str], bool],
 ) -> tuple[list[str], tuple[SpecialTerm, ...]]:
-    """The formulas without their special terms, and those terms."""
-    kept, found = [], []
+    """Return the formulas without their special terms, and those terms, which all must share."""
+    ordinary_texts = []
+    special_lists = []
     for text in texts:
-        (left, right), rest, terms = sides(text), "", []
-        for sign, piece in top_level(right, "+-"):
-            strata = arguments_of("strata", piece, scope)
-            if strata is None and not _is_random_term(piece, is_logical):
-                rest += f" {sign} {piece}" if rest or sign == "-" else piece
-            elif sign == "-":
-                raise MamissError(f"'-' cannot remove {piece}. Add it with '+', or leave it out.")
-            else:
-                terms += _special(piece, strata, columns)
-        kept.append(f"{left} ~ {rest or 1}" if terms else text)
-        found.append(terms)
-    if len(set(map(_meaning, found))) > 1:
+        ordinary_text, specials = _cut_specials(text, columns, scope, is_logical)
+        ordinary_texts.append(ordinary_text)
+        special_lists.append(specials)
+
+    if len({_unordered(specials) for specials in special_lists}) > 1:
         raise MamissError(
             "The formulas have different strata or random effects, and an average can have "
             "only one set. Give every formula the same."
         )
-    return kept, tuple(dict.fromkeys(term for terms in found for term in terms))
+    distinct_specials = dict.fromkeys(term for specials in special_lists for term in specials)
+    return ordinary_texts, tuple(distinct_specials)
 
 
 def with_specials(formula: Formula, specials: Sequence[SpecialTerm]) -> Formula:
     """Return the formula with these special terms.
 
-    A random slope's term that is not a fixed one joins the terms, so that it is read, coded and
-    imputed like any other.
+    A term that has a random slope and no fixed one joins the formula's terms, so that it is read,
+    coded and imputed like any other.
     """
-    known = {frozenset(term) for term in (INTERCEPT, *formula.fixed_terms)}
-    slopes: dict[frozenset[Atom], Term] = {}
+    fixed_terms = {frozenset(term) for term in (INTERCEPT, *formula.fixed_terms)}
+    slopes_only: dict[frozenset[Atom], Term] = {}
     for special in specials:
         for term in special.terms:
-            if frozenset(term) not in known:
-                slopes.setdefault(frozenset(term), term)
+            if frozenset(term) not in fixed_terms:
+                slopes_only.setdefault(frozenset(term), term)
+
     return replace(
         formula,
-        terms=(*formula.fixed_terms, *slopes.values()),
+        terms=(*formula.fixed_terms, *slopes_only.values()),
         specials=tuple(specials),
-        slopes_only=tuple(slopes.values()),
+        slopes_only=tuple(slopes_only.values()),
     )
 
 
-def _meaning(specials: Sequence[SpecialTerm]) -> frozenset[Any]:
-    """What does not depend on the order in which they were written."""
-    strata = frozenset(name for own in specials if not own.terms for name in own.columns)
-    bars = ((own.function, frozenset(own.columns), frozenset(own.terms)) for own in specials)
-    return strata.union(bar for bar in bars if bar[2])
+def _cut_specials(
+    text: str,
+    columns: Collection[str],
+    scope: Mapping[str, Any],
+    is_logical: Callable[[str], bool],
+) -> tuple[str, list[SpecialTerm]]:
+    """Return one formula without its strata and random effects, and those as special terms."""
+    left, right = sides(text)
+    reads_strata = not callable(scope.get("strata"))
+
+    ordinary_right = ""
+    specials = []
+    for sign, summand in top_level(right, "+-"):
+        strata_arguments = _call_arguments("strata", summand) if reads_strata else None
+        is_special = strata_arguments is not None or _is_random_term(summand, is_logical)
+        if not is_special:
+            needs_sign = ordinary_right != "" or sign == "-"
+            ordinary_right += f" {sign} {summand}" if needs_sign else summand
+        elif sign == "-":
+            raise MamissError(f"'-' cannot remove {summand}. Add it with '+', or leave it out.")
+        elif strata_arguments is not None:
+            specials.append(_parse_strata(summand, strata_arguments, columns))
+        else:
+            specials.extend(_parse_random_effects(summand, columns))
+
+    if not specials:
+        return text, []
+    if not ordinary_right:
+        ordinary_right = "1"
+    return f"{left} ~ {ordinary_right}", specials
 
 
-def _special(
-    piece: str, strata: Sequence[str] | None, columns: Collection[str]
-) -> list[SpecialTerm]:
-    """As in lme4, ``(1 | a/b)`` is short for ``(1 | a) + (1 | a:b)``."""
-    if strata is not None:
-        names = [name for text in strata or [""] for name in _columns(text, piece, columns)]
-        return [SpecialTerm("strata", piece, tuple(strata), tuple(names))]
-    slopes, *between, group = (part for _, part in top_level(piece[1:-1], "|"))
-    if between not in ([], [""]) or not slopes or len(list(top_level(group, "+"))) > 1:
+def _unordered(specials: Sequence[SpecialTerm]) -> frozenset[object]:
+    """Return the meaning of some special terms, in a form that ignores the order of writing."""
+    meanings: set[object] = set()
+    for special in specials:
+        if special.terms:  # random effects
+            meanings.add((special.function, frozenset(special.columns), frozenset(special.terms)))
+        else:  # strata(a) + strata(b) is the same as strata(a, b)
+            meanings.update(special.columns)
+    return frozenset(meanings)
+
+
+def _call_arguments(function: str, text: str) -> list[str] | None:
+    """Return the arguments as code if the text is one call of this `function`, or else None."""
+    try:
+        node = ast.parse(text.strip(), mode="eval").body
+    except SyntaxError:
+        return None
+    match node:
+        case ast.Call(func=ast.Name(name), args=args, keywords=keywords) if name == function:
+            return [ast.unparse(argument) for argument in (*args, *keywords)]
+    return None
+
+
+def _parse_strata(summand: str, arguments: Sequence[str], columns: Collection[str]) -> SpecialTerm:
+    """Return the special term for ``strata(a, b)``, whose levels are the columns' combinations."""
+    if not arguments:
+        raise MamissError(f"{summand} names no column. Write strata(g) to stratify by a column g.")
+
+    names = []
+    for argument in arguments:
+        names += _grouping_columns(argument, summand, columns)
+    return SpecialTerm(
+        function="strata", text=summand, arguments=tuple(arguments), columns=tuple(names)
+    )
+
+
+def _is_random_term(summand: str, is_logical: Callable[[str], bool]) -> bool:
+    """Return whether a summand is in brackets and has a bar that is not a logical "or"."""
+    if not (summand.startswith("(") and summand.endswith(")")):
+        return False
+    before_bar, *after_bars = split_at(summand[1:-1], "|")
+    if not after_bars:
+        return False
+
+    # In (1 + treated | urban) the bar follows a whole formula, though its neighbours are booleans.
+    has_several_terms = len(split_at(before_bar, "+-*:/")) > 1
+    is_grouped_by_name = all(operand.isidentifier() for operand in after_bars)
+    if has_several_terms and is_grouped_by_name:
+        return True
+    return not is_logical(summand)
+
+
+def _parse_random_effects(summand: str, columns: Collection[str]) -> list[SpecialTerm]:
+    """Return one special term for each grouping of a summand such as ``(1 + x | g)``.
+
+    As in lme4, ``(1 | a/b)`` is short for ``(1 | a) + (1 | a:b)``.
+    """
+    before_bar, *between_bars, grouping = split_at(summand[1:-1], "|")
+    has_one_bar = between_bars == []
+    has_double_bar = between_bars == [""]
+    has_one_grouping = len(split_at(grouping, "+")) == 1
+    if not ((has_one_bar or has_double_bar) and before_bar and has_one_grouping):
         raise MamissError(
-            f"Cannot read {piece}. Write one bar and one grouping in each pair of brackets, as in "
-            "(1 + x | a) + (1 | b), or (1 | a/b) if b lies within a."
+            f"Cannot read {summand}. Write one bar and one grouping in each pair of brackets, as "
+            "in (1 + x | a) + (1 | b), or (1 | a/b) if b lies within a."
         )
-    terms = _slope_terms(slopes, piece, columns)
-    function = "||" if between else "|"
-    levels = accumulate(_columns(part, piece, columns) for _, part in top_level(group, "/"))
-    return [SpecialTerm(function, piece, (slopes, group), tuple(own), terms) for own in levels]
+    terms = _terms_before_bar(before_bar, summand, columns)
+
+    specials = []
+    names = []  # Each nested grouping is crossed with all those before it.
+    for nested_grouping in split_at(grouping, "/"):
+        names += _grouping_columns(nested_grouping, summand, columns)
+        special = SpecialTerm(
+            function="||" if has_double_bar else "|",
+            text=summand,
+            arguments=(before_bar, grouping),
+            columns=tuple(names),
+            terms=terms,
+        )
+        specials.append(special)
+    return specials
 
 
-def _slope_terms(text: str, piece: str, columns: Collection[str]) -> tuple[Term, ...]:
-    """Return the terms in the `text` before the bar of `piece`."""
+def _terms_before_bar(text: str, summand: str, columns: Collection[str]) -> tuple[Term, ...]:
+    """Return the terms that have random effects, from the `text` before the summand's bar."""
     # No column has an empty name, so that name shows where a dot stood.
-    terms = tuple(parse_terms(text, columns, [""]))
-    for atom in (atom for term in terms for atom in term):
-        if not atom.text:
+    terms = tuple(parse_terms(text, columns, dot_columns=[""]))
+
+    atoms = [atom for term in terms for atom in term]
+    for atom in atoms:
+        if atom.text == "":
             raise MamissError(
-                f"In {piece}, '.' cannot stand before the bar. Name each term that has a slope."
+                f"In {summand}, '.' cannot stand before the bar. Name each term that has a slope."
             )
-        if not atom.is_column and arguments_of("offset", atom.text, {}) is not None:
+        if not atom.is_column and _call_arguments("offset", atom.text) is not None:
             raise MamissError(
-                f"In {piece}, {atom.label} has no coefficient that could vary. Move it out of the "
-                "brackets."
+                f"In {summand}, {atom.label} has no coefficient that could vary. Move it out of "
+                "the brackets."
             )
     return terms
 
 
-def _is_random_term(piece: str, is_logical: Callable[[str], bool]) -> bool:
-    """Return whether a summand is a bracket with a bar, which is no "or" between two booleans."""
-    operands = [operand for _, operand in top_level(piece[1:-1], "|")]
-    if not (piece.startswith("(") and piece.endswith(")") and len(operands) > 1):
-        return False
-    # In (1 + treated | urban) the bar follows a whole formula, though its neighbours are booleans.
-    several_terms = len(list(top_level(operands[0], "+-*:/"))) > 1
-    grouped_by_name = all(operand.isidentifier() for operand in operands[1:])
-    return (several_terms and grouped_by_name) or not is_logical(piece)
-
-
-def _columns(text: str, piece: str, columns: Collection[str]) -> list[str]:
-    names = crossed(text, columns)
-    if not names:
+def _grouping_columns(text: str, summand: str, columns: Collection[str]) -> list[str]:
+    """Return the names of the columns that a grouping such as "g" or "a:b" crosses."""
+    names = crossed_columns(text, columns)
+    if names is None:
         raise MamissError(
-            f"Cannot read {text!r} in {piece}. It takes the names of columns; add anything else "
+            f"Cannot read {text!r} in {summand}. It takes the names of columns; add anything else "
             "to the data as a column."
         )
     return names
