@@ -1,9 +1,15 @@
-"""The columns of a propensity formula."""
+"""Reading the propensity formula of inverse probability weighting.
+
+A row's *propensity* is its probability of having no missing values. The user may give a formula
+that predicts it, such as "~ age + region". This module builds the columns of that formula, and the
+weighting strategy later fits the model.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,54 +21,93 @@ from ..fitting.rows import Outcome
 from ..formula.binding import read
 from ..formula.coding import learn_coding
 from ..formula.grammar.spellings import arithmetic_warnings, refuse_foreign
-from ..formula.grammar.terms import INTERCEPT, parse_formulas
+from ..formula.grammar.terms import Formula, parse_formulas, with_intercept
 from ..intake.containers import columns_named
 from ..intake.rows import Source
+from ..intake.variables import Table
 from .dataset import Dataset, build_design
 from .matrix import Design
 
 
 def rows_with_propensity(text: str | None, probabilities: Any, source: Source) -> Mask:
-    """Return the rows of the subset that have a known probability, or a value that predicts one."""
-    known = source.numbers(probabilities, "probabilities")
-    if known is not None:
-        return ~np.isnan(known)
+    """Return the rows of the subset that have a known propensity, or a value that predicts one.
+
+    `probabilities` are the user's own propensities, and `text` is the propensity formula. Either
+    may be None.
+    """
+    known_propensities = source.numbers(probabilities, "probabilities")
+    if known_propensities is not None:
+        return ~np.isnan(known_propensities)
     if text is None:
         return np.zeros(len(source.index), dtype=bool)
+
     names = columns_named(source.whole, [text])
-    if not names:  # the formula reads only the caller's own vectors, or nothing
+    if not names:  # The formula reads only the caller's own vectors, or nothing.
         return np.ones(len(source.index), dtype=bool)
-    return source.restrict(source.whole[names]).notna().any(axis=1).to_numpy()
+    predictors = source.restrict(source.whole[names])
+    return predictors.notna().any(axis=1).to_numpy()
 
 
 def propensity_design(
     text: str, dataset: Dataset, scope: Mapping[str, Any]
 ) -> tuple[Design, tuple[str, ...]]:
-    """The columns of a propensity formula on the usable rows, and any warnings."""
-    source = dataset.source
-    source = replace(source, positions=source.restrict(np.arange(len(source.whole)))[dataset.used])
-    columns = dict.fromkeys(source.whole.columns.tolist())
-    table = dataset.table
-    gaps = {
-        table.variables[j].name for j in np.flatnonzero(table.missing[dataset.used].any(axis=0))
-    }
+    """Return the columns of a propensity formula on the rows that the fit may use, and warnings.
+
+    The columns are coded as they would be beside an intercept, but do not include it. The design's
+    response, offset and weights are placeholders. `scope` holds the user's own names, which code in
+    the formula may use.
+    """
+    subset_rows = dataset.source.restrict(np.arange(len(dataset.source.whole)))
+    used_source = replace(dataset.source, positions=subset_rows[dataset.used])
+
+    formula = _parse_propensity_formula(text, dataset, scope)
+    reading = read(formula, used_source, scope, role="The propensity formula")
+    _refuse_missing_values(reading.table)
+
+    n_rows = len(dataset.used)
+    every_row = np.ones(n_rows, dtype=bool)
+    coding = learn_coding(formula, reading.factors, reading.table, every_row)
+    ones = np.ones(n_rows)
+    design = build_design(
+        coding, reading.table, Outcome(ones), offset=np.zeros(n_rows), var_weights=ones
+    )
+
+    is_slope = design.term_of > 0  # The intercept is the first term.
+    design = replace(
+        design,
+        X=design.X[:, is_slope],
+        names=tuple(compress(design.names, is_slope)),
+        term_of=design.term_of[is_slope],
+    )
+    return design, reading.warnings
+
+
+def _parse_propensity_formula(text: str, dataset: Dataset, scope: Mapping[str, Any]) -> Formula:
+    """Parse the formula, which always gets an intercept.
+
+    A dot stands for all the data's columns, except the model's variables that have missing values.
+    """
+    columns = dict.fromkeys(dataset.source.whole.columns.tolist())  # an ordered set
     refuse_foreign(text, columns, scope)
-    formula = parse_formulas(text, None, columns, [c for c in columns if c not in gaps], False)
-    formula = replace(formula, warnings=tuple(arithmetic_warnings(text)))
-    formula = replace(formula, terms=tuple(dict.fromkeys((INTERCEPT, *formula.terms))))
-    reading = read(formula, source, scope, "The propensity formula")
-    counts = reading.table.missing.sum(axis=0)
-    if counts.any():
-        names = [reading.table.variables[j].name for j in np.flatnonzero(counts)]
+
+    table = dataset.table
+    is_incomplete = table.missing[dataset.used].any(axis=0)
+    incomplete_names = {table.variables[j].name for j in np.flatnonzero(is_incomplete)}
+    dot_columns = [name for name in columns if name not in incomplete_names]
+
+    formula = parse_formulas(
+        text, response=None, columns=columns, dot_columns=dot_columns, reads_offsets=False
+    )
+    warnings = tuple(arithmetic_warnings(text))
+    return replace(formula, terms=with_intercept(formula.terms), warnings=warnings)
+
+
+def _refuse_missing_values(predictors: Table) -> None:
+    missing_counts = predictors.missing.sum(axis=0)
+    if missing_counts.any():
+        names = [predictors.variables[j].name for j in np.flatnonzero(missing_counts)]
         raise MamissError(
-            f"The propensity formula reads {listing(names)}, with {counts.sum():,} missing "
+            f"The propensity formula reads {listing(names)}, with {missing_counts.sum():,} missing "
             "values. It must predict every row, so use only variables without gaps, or "
             "missing='impute'."
         )
-    ones = np.ones(len(dataset.used))
-    coding = learn_coding(formula, reading.factors, reading.table, ones > 0)
-    design = build_design(coding, reading.table, Outcome(ones), 0 * ones, ones)
-    keep = design.term_of > 0
-    names = [name for name, kept in zip(design.names, keep, strict=True) if kept]
-    design = replace(design, X=design.X[:, keep], names=tuple(names), term_of=design.term_of[keep])
-    return design, reading.warnings

@@ -1,4 +1,16 @@
-"""How the rows were sampled, and what they share."""
+"""`Structure`: how the rows of a design were sampled, and which of them belong together.
+
+Rows can be grouped in five ways, each held as integer *codes* with one value for each row:
+
+- *Groups* are the independent units, such as people, which errors, folds and resamples keep whole.
+- *Absorbed effects* are fixed effects that get no coefficients.
+- *Strata* are levels that the model conditions out, as a Cox model does.
+- *Latent* groupings are those whose levels have random effects.
+- *Sampling strata* are the parts of a survey's population that were sampled separately.
+
+``nested(inner, outer)`` says whether each level of `inner` lies within one level of `outer`, and
+`compact` renumbers codes as 0, 1, ... The *imputer* is the model that fills in missing values.
+"""
 
 from __future__ import annotations
 
@@ -11,21 +23,31 @@ from ..fitting.effects.levels import Levels, nested
 from ..fitting.errors.survey import Survey
 from ..fitting.rows import ModelRows
 
-_MOST_DUMMIES = 15
+# A model of the missing values has dummies for at most this many strata, and takes more as groups.
+# It is a round figure: a few dummies cost little, while many would each rest on few rows.
+_MAX_STRATA_AS_DUMMIES = 15
 
 
 @dataclass(frozen=True)
 class Structure:
-    """The rows' groups, weights and labels. Each member has a value for every row, or is None.
+    """The groups, weights and labels of the rows. Each attribute covers every row, or is None.
 
     Attributes
     ----------
-    groups : the independent units.
-    effects : the levels of the absorbed effects.
-    folds : those of cross-validation.
-    model_rows : the labels that only this kind of model reads.
-    survey : any strata in which the units were sampled.
-    replicate : what a survey's bootstrap multiplies the weights by.
+    groups : ndarray of int of shape (n_rows,)
+        The independent units.
+    sample_weights : ndarray of shape (n_rows,)
+        The sampling weights.
+    effects : Levels
+        The levels of the absorbed effects.
+    folds : ndarray of int of shape (n_rows,)
+        For cross-validation, the user's own folds, or else the ranks by which units are dealt.
+    model_rows : ModelRows
+        The labels that only this kind of model reads, which are its strata or latent groupings.
+    survey : Survey
+        The sampling strata and units of a survey.
+    replicate : ndarray of shape (n_rows,)
+        The factors by which one replication of a survey's bootstrap multiplies the weights.
     """
 
     groups: Ints | None = None
@@ -36,32 +58,32 @@ class Structure:
     survey: Survey | None = None
     replicate: Floats | None = None
 
-    @property
-    def strata(self) -> Ints | None:
-        """The levels that the model conditions out."""
-        rows = self.model_rows
-        return rows.labels if rows is not None and rows.conditioned else None
+    # Fixed and random effects
 
     @property
     def latent(self) -> Ints | None:
-        """The outermost levels that have an effect in the model. They lie within `groups`."""
-        rows = self.model_rows
-        return rows.labels if rows is not None and rows.latent else None
+        """The outermost grouping that has random effects. Its levels lie within `groups`."""
+        if self.model_rows is None or not self.model_rows.latent:
+            return None
+        return self.model_rows.labels
 
     @property
     def latents(self) -> tuple[Ints, ...]:
-        """Every grouping whose levels have effects in the model."""
-        rows = self.model_rows
-        return rows.groupings if rows is not None and rows.latent else ()
+        """Every grouping that has random effects."""
+        if self.model_rows is None or not self.model_rows.latent:
+            return ()
+        return self.model_rows.groupings
 
     @property
     def crossed(self) -> bool:
-        """Some of those join the rows of different `groups`, which are then not independent."""
-        return self.groups is not None and not all(nested(c, self.groups) for c in self.latents)
+        """Whether some random effect is shared by several `groups`, which are then dependent."""
+        if self.groups is None:
+            return False
+        return not all(nested(codes, self.groups) for codes in self.latents)
 
     @property
     def fits_levels(self) -> bool:
-        """The model estimates an effect for each level of some grouping."""
+        """Whether the model estimates a fixed or random effect for each level of some grouping."""
         return self.effects is not None or self.latent is not None
 
     @property
@@ -69,80 +91,137 @@ class Structure:
         """The absorbed effects that cross the `groups`, as the periods of a panel do."""
         if self.effects is None or self.groups is None:
             return []
-        effects = map(self.effects.codes_of, range(len(self.effects.codes)))
-        groups = self.groups
-        return [codes for codes in effects if not (nested(codes, groups) or nested(groups, codes))]
+
+        periods = []
+        for effect in range(len(self.effects.codes)):
+            codes = self.effects.codes_of(effect)
+            if not nested(codes, self.groups) and not nested(self.groups, codes):
+                periods.append(codes)
+        return periods
 
     @property
     def absorbed(self) -> Levels | None:
-        """The levels within which a column must vary, to have a coefficient."""
+        """The strata or absorbed effects, within which a column must vary to have a coefficient."""
         if self.strata is None:
             return self.effects
-        return Levels.of([self.strata], [self.strata.max() + 1])
+        n_strata = self.strata.max() + 1
+        return Levels.of([self.strata], [n_strata])
+
+    # Strata
+
+    @property
+    def strata(self) -> Ints | None:
+        """The strata that the model conditions out."""
+        if self.model_rows is None or not self.model_rows.conditioned:
+            return None
+        return self.model_rows.labels
 
     @property
     def many_strata(self) -> bool:
-        """Then a model of the gaps takes them as groups, and otherwise as dummies."""
-        return self.strata is not None and len(np.unique(self.strata)) > _MOST_DUMMIES
+        """Whether a model of the missing values takes the strata as groups, and not as dummies."""
+        return self.strata is not None and len(np.unique(self.strata)) > _MAX_STRATA_AS_DUMMIES
 
     def stratum_dummies(self) -> dict[int, Floats]:
+        """Return the dummy of each stratum but the first, by its code, unless there are many."""
         if self.strata is None or self.many_strata:
             return {}
-        return {k: 1.0 * (self.strata == k) for k in np.unique(self.strata)[1:].tolist()}
+        codes = np.unique(self.strata).tolist()
+        return {code: 1.0 * (self.strata == code) for code in codes[1:]}
 
     @property
     def sampling_strata(self) -> Ints | None:
-        """Those of a survey, if these rows lie in several."""
-        survey = self.survey
-        return survey.strata if survey is not None and np.ptp(survey.strata) else None
+        """The strata of a survey, if these rows lie in more than one."""
+        if self.survey is None or np.ptp(self.survey.strata) == 0:
+            return None
+        return self.survey.strata
 
-    @property
-    def imputed_levels(self) -> list[Ints]:
-        """The groupings that have intercepts in the imputer.
-
-        A survey's strata are one. As dummies, their noise would shrink the slopes.
-        """
-        strata = self.sampling_strata
-        return [*self.labels, *([] if strata is None else [compact(strata)])]
+    # All the groupings together
 
     @property
     def labels(self) -> list[Ints]:
-        """The distinct ways in which the rows are grouped, each coded from zero."""
-        strata = self.strata if self.many_strata else None
-        given = [codes for codes in (self.groups, *self.latents, strata) if codes is not None]
-        found: list[Ints] = []
-        for codes in map(compact, [*given, *(() if self.effects is None else self.effects.codes)]):
-            if not any(nested(codes, other) and nested(other, codes) for other in found):
-                found.append(codes)
-        return found
+        """The distinct ways in which the rows are grouped, each coded from zero.
+
+        They are the groups, the random effects, the strata if there are many, and the absorbed
+        effects.
+        """
+        groupings: list[Ints] = []
+        if self.groups is not None:
+            groupings.append(self.groups)
+        groupings.extend(self.latents)
+        if self.strata is not None and self.many_strata:
+            groupings.append(self.strata)
+        if self.effects is not None:
+            groupings.extend(self.effects.codes)
+
+        distinct_groupings: list[Ints] = []
+        for codes in map(compact, groupings):
+            if not any(_is_same_grouping(codes, other) for other in distinct_groupings):
+                distinct_groupings.append(codes)
+        return distinct_groupings
+
+    @property
+    def imputed_levels(self) -> list[Ints]:
+        """The groupings whose levels have random intercepts in the imputer.
+
+        A survey's strata are among them, because the noise of a dummy for each stratum would shrink
+        the slopes.
+        """
+        sampling_strata = self.sampling_strata
+        if sampling_strata is None:
+            return self.labels
+        return [*self.labels, compact(sampling_strata)]
+
+    # Taking rows
 
     def take(self, rows: Ints) -> Structure:
+        """Return the structure of the rows at these positions, which keep their codes."""
         return Structure(
-            None if self.groups is None else self.groups[rows],
-            None if self.sample_weights is None else self.sample_weights[rows],
-            None if self.effects is None else self.effects.take(rows),
-            None if self.folds is None else self.folds[rows],
-            None if self.model_rows is None else self.model_rows.take(rows),
-            None if self.survey is None else self.survey.take(rows),
-            None if self.replicate is None else self.replicate[rows],
+            groups=None if self.groups is None else self.groups[rows],
+            sample_weights=None if self.sample_weights is None else self.sample_weights[rows],
+            effects=None if self.effects is None else self.effects.take(rows),
+            folds=None if self.folds is None else self.folds[rows],
+            model_rows=None if self.model_rows is None else self.model_rows.take(rows),
+            survey=None if self.survey is None else self.survey.take(rows),
+            replicate=None if self.replicate is None else self.replicate[rows],
         )
 
     def resampled(self, rows: Ints, clusters: Ints, draws: Ints) -> Structure:
-        """For rows drawn in `clusters` (n,); `draws` numbers the draw that brought each.
+        """Return the structure of a bootstrap resample in which whole clusters were drawn.
 
-        What lies within a cluster counts again each time that the cluster is drawn. The
-        copies stay in one fold, so that no row is predicted from itself.
+        A level that lies within a cluster becomes a new level each time that the cluster is drawn,
+        so a person who is drawn twice counts as two people. The copies stay in one fold, so that no
+        row is predicted from itself.
+
+        Parameters
+        ----------
+        rows : ndarray of int of shape (n_drawn_rows,)
+            The positions of the rows that were drawn.
+        clusters : ndarray of int of shape (n_rows,)
+            The cluster of each original row.
+        draws : ndarray of int of shape (n_drawn_rows,)
+            The number of the draw that brought each of `rows`.
         """
 
-        def apart(labels: Ints) -> Ints:
-            if not nested(labels, clusters):
-                return labels[rows]
-            return np.unique(draws * (labels.max() + 1) + labels[rows], return_inverse=True)[1]
+        def resampled_codes(codes: Ints) -> Ints:
+            if not nested(codes, clusters):
+                return codes[rows]
+            n_levels = codes.max() + 1
+            draw_and_level = draws * n_levels + codes[rows]
+            return np.unique(draw_and_level, return_inverse=True)[1]
 
-        taken, levels = self.take(rows), self.effects
-        if levels is not None:
-            codes = [apart(levels.codes_of(e)) for e in range(len(levels.codes))]
-            taken = replace(taken, effects=Levels.of(codes, [column.max() + 1 for column in codes]))
-        groups = None if self.groups is None else apart(self.groups)
-        model_rows = None if self.model_rows is None else self.model_rows.relabelled(apart)
-        return replace(taken, groups=groups, model_rows=model_rows)
+        resample = self.take(rows)
+        if self.effects is not None:
+            n_effects = len(self.effects.codes)
+            effect_codes = [resampled_codes(self.effects.codes_of(e)) for e in range(n_effects)]
+            level_counts = [codes.max() + 1 for codes in effect_codes]
+            resample = replace(resample, effects=Levels.of(effect_codes, level_counts))
+        if self.groups is not None:
+            resample = replace(resample, groups=resampled_codes(self.groups))
+        if self.model_rows is not None:
+            resample = replace(resample, model_rows=self.model_rows.relabelled(resampled_codes))
+        return resample
+
+
+def _is_same_grouping(codes: Ints, other_codes: Ints) -> bool:
+    """Return whether two sets of codes differ only in how they number the levels."""
+    return nested(codes, other_codes) and nested(other_codes, codes)

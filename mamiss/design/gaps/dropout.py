@@ -1,4 +1,9 @@
-"""Signs that responses are missing because of the other responses of their group."""
+"""Looking for signs that responses are missing because of the other responses of their group.
+
+A *group* is a set of dependent rows, such as one person's visits. If people drop out after a bad
+result, a fit to the observed responses alone is biased, and imputing the others can correct that.
+The automatic choice of a strategy for missing values, and some warnings, ask these functions.
+"""
 
 from __future__ import annotations
 
@@ -7,65 +12,103 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ...arrays import Floats, Ints, compact
+from ...arrays import Floats, compact
 from ...fitting.effects.levels import Levels
 from ...fitting.problem import plain_problem
 from ...spec.model import ModelSpec
 from ..matrix import Design
 
-# The level of the test. Where the gaps are by chance, either side of it gives a valid fit.
+# The level of the test. It is a conventional one, and the choice is not critical: if responses are
+# missing by mere chance, the fit is valid whether or not the test rejects.
 _SIGNIFICANCE = 0.01
+
+# Missing responses are ignored unless they number more than this multiple of the square root of the
+# observed ones. Their share limits the bias, and standard errors fall with that square root, so a
+# few move an estimate by a small part of its error. The multiple is a round figure.
+_NEGLIGIBLE_MULTIPLE = 0.25
+
+# The regression takes singular values below this share of the largest for zero, so that collinear
+# columns do no harm. It is a round figure, well above rounding error.
+_RANK_TOLERANCE = 1e-9
 
 
 def possible_dropouts(design: Design, model: ModelSpec) -> int:
-    """Return the number of missing responses in groups that have others, if that could matter.
+    """Return the number of missing responses in groups that have some observed ones.
 
-    Fewer gaps than a quarter of the root of the rows move little, and count as none. So do those
-    of a mixed model, whose likelihood allows for them.
+    The result is zero if they are too few to matter, or if the model cannot impute its response.
+    It is zero for a mixed model too, whose likelihood allows for dropout.
     """
-    groups, answered = design.structure.groups, design.answered
-    if groups is None or design.structure.latents or not model.capabilities.imputes_response:
+    groups = design.structure.groups
+    has_random_effects = len(design.structure.latents) > 0
+    if groups is None or has_random_effects or not model.capabilities.imputes_response:
         return 0
-    has_response = np.bincount(groups, answered) > 0
-    count = int(has_response[groups[~answered]].sum())
-    return count if count > np.sqrt(answered.sum()) / 4 else 0
+
+    has_response = design.answered
+    group_has_response = np.bincount(groups, weights=has_response) > 0
+    n_dropouts = int(group_has_response[groups[~has_response]].sum())
+    if n_dropouts <= _NEGLIGIBLE_MULTIPLE * np.sqrt(has_response.sum()):
+        return 0
+    return n_dropouts
 
 
 def has_unusual_leavers(design: Design, model: ModelSpec) -> bool:
     """Return whether the groups that lack more responses are unusual in those that they have.
 
     This is the score test that a group's share of missing responses is uncorrelated with its mean
-    residual, with the groups as the independent units.
+    residual, with the groups as the independent units. If u is the product of those two, each
+    centred over the groups, then ``sum(u)**2 / sum(u**2)`` is about chi-square on one degree of
+    freedom. A response with several columns of residuals has a test for each, with Bonferroni's
+    correction.
     """
     groups = design.structure.groups
-    if groups is None or not possible_dropouts(design, model):
+    if groups is None or possible_dropouts(design, model) == 0:
         return False
+
+    # Only the groups that have some response take part.
     rows = np.flatnonzero(design.answered)
-    present, units = np.unique(groups[rows], return_inverse=True)
-    counts = np.bincount(units)
-    shares = 1 - counts / np.bincount(groups)[present]
-    residuals = _residuals(design, model, rows)
-    critical = special.chdtri(1, _SIGNIFICANCE / residuals.shape[1])
+    tested_groups, group_of_row = np.unique(groups[rows], return_inverse=True)
+    response_counts = np.bincount(group_of_row)
+    missing_shares = 1 - response_counts / np.bincount(groups)[tested_groups]
+    centred_shares = missing_shares - missing_shares.mean()
+
+    residuals = _residuals(design.take(rows), model)
+    n_tests = residuals.shape[1]
+    critical_value = special.chdtri(1, _SIGNIFICANCE / n_tests)  # an upper chi-square quantile
+
     for column in residuals.T:
-        means = np.bincount(units, column) / counts
-        products = (shares - shares.mean()) * (means - means.mean())
-        if products.sum() ** 2 > critical * (products @ products):
+        mean_residuals = np.bincount(group_of_row, weights=column) / response_counts
+        products = centred_shares * (mean_residuals - mean_residuals.mean())
+        if products.sum() ** 2 > critical_value * (products @ products):
             return True
     return False
 
 
-def _residuals(design: Design, model: ModelSpec, rows: Ints) -> Floats:
-    """Return (rows, J) what the columns without gaps, and any periods, leave of the response."""
-    answered = design.take(rows)
-    scores = model.response_scores(answered.outcome, answered.structure.model_rows)
+def _residuals(design: Design, model: ModelSpec) -> Floats:
+    """Return least-squares residuals of the response, in a design whose rows all have one.
+
+    The regressors are the columns without missing values, and any fixed effects that cross the
+    groups, such as periods. The model represents its response by one or more columns of *scores*,
+    and the result has the shape (n_rows, n_scores).
+    """
+    scores = model.response_scores(design.outcome, design.structure.model_rows)
     if model.link.name == "log":
-        scores = scores / np.exp(np.nan_to_num(answered.offset))[:, None]
+        scores = scores / np.exp(np.nan_to_num(design.offset))[:, None]
     elif model.capabilities.additive_errors:
-        scores = scores - np.nan_to_num(answered.offset)[:, None]
-    known = answered.X[:, ~answered.term_gaps[answered.term_of]]
-    problem = plain_problem(np.column_stack([known, scores]), scores[:, 0])
-    if periods := [compact(codes) for codes in answered.structure.periods]:
-        levels = Levels.of(periods, [codes.max() + 1 for codes in periods])
-        problem = replace(problem, effects=levels).within()
-    columns, responses = np.hsplit(problem.Z, [-scores.shape[1]])
-    return responses - columns @ np.linalg.lstsq(columns, responses, rcond=1e-9)[0]
+        scores = scores - np.nan_to_num(design.offset)[:, None]
+
+    # The scores go in as further columns, so that they too are centred, scaled and cleared of the
+    # periods' effects. The problem's own response is not used.
+    is_complete_column = ~design.term_gaps[design.term_of]
+    problem = plain_problem(
+        np.column_stack([design.X[:, is_complete_column], scores]), y=scores[:, 0]
+    )
+    period_codes = [compact(codes) for codes in design.structure.periods]
+    if period_codes:
+        level_counts = [codes.max() + 1 for codes in period_codes]
+        problem = replace(problem, effects=Levels.of(period_codes, level_counts)).within()
+
+    n_scores = scores.shape[1]
+    X = problem.Z[:, :-n_scores]
+    responses = problem.Z[:, -n_scores:]
+    params = np.linalg.lstsq(X, responses, rcond=_RANK_TOLERANCE)[0]
+    return responses - X @ params

@@ -1,6 +1,7 @@
-"""Rows that a lag, a lead or a difference in the formula loses at the ends of a series.
+"""Finding the rows that a lag, a lead or a difference in the formula loses at the ends of a series.
 
-No row like them could be complete, so no weight or model of the gaps can stand in for them.
+A person's first visit has no lagged value, however complete the data are. No row like it could be
+complete, so neither weights nor imputations can stand in for it, and planning leaves it out.
 """
 
 from __future__ import annotations
@@ -12,11 +13,16 @@ from ..dataset import Dataset
 
 
 def edge_rows(dataset: Dataset) -> Mask:
-    """Return which rows of the design have a gap because a term reads beyond their series."""
+    """Return the mask of the design's rows that lack a value because it lies beyond a series."""
     table = dataset.table
-    at_edge = np.zeros(len(table.values), dtype=bool)
-    for j in {*range(dataset.covariates), *dataset.response.factor.sources}:
+    model_variables = {*range(dataset.covariates), *dataset.response.factor.sources}
+
+    is_at_edge = np.zeros(len(table.values), dtype=bool)
+    for j in model_variables:
+        # A variable that the formula derives, such as a lag, has a recipe. Its `edges` mark the
+        # rows of the whole frame in which it would be missing even if all the data were known.
         recipe = dataset.recipes.get(table.variables[j].name)
         if recipe is not None and recipe.edges is not None:
-            at_edge |= dataset.source.restrict(recipe.edges) & table.missing[:, j]
-    return at_edge[dataset.used]
+            edges_in_subset = dataset.source.restrict(recipe.edges)
+            is_at_edge |= edges_in_subset & table.missing[:, j]
+    return is_at_edge[dataset.used]

@@ -1,4 +1,12 @@
-"""The data of a model, as if its formula had never had some variables."""
+"""Rebuilding the data of a model as if its formula had never had some variables.
+
+Planning does this to a variable that whole kinds of row lack, if leaving out those rows would cost
+another term its estimate (see `blocks.py`).
+
+Variables are identified by their positions in the dataset's `Table`, where the *covariates*, those
+of the right-hand side, come first. A term is a tuple of *atoms*. Each atom has a `Factor`, whose
+`sources` are the variables that it reads.
+"""
 
 from __future__ import annotations
 
@@ -11,47 +19,61 @@ from ...formula.code.factors import Factor
 from ...formula.coding import Coding, learn_coding
 from ...formula.grammar.terms import Term
 from ...intake.variables import Table
-from ..dataset import Dataset, build_design
+from ..dataset import Dataset, rebuild_design
 
 
 def variables_of(coding: Coding, term: Term) -> set[int]:
-    """Return the places in the table of the variables that a term reads."""
+    """Return the positions in the table of the variables that a term reads."""
     return {j for atom in term for j in coding.factors[atom].sources}
 
 
 def without_variables(dataset: Dataset, variables: Set[int]) -> Dataset:
     """Return the data without the terms that read any of these covariates.
 
-    A covariate that no other term reads leaves the table too, so that no strategy sees its gaps.
+    A covariate that no remaining term reads leaves the table too, so that its missing values play
+    no part in any imputation or weighting.
     """
-    coding, table = dataset.coding, dataset.table
-    terms = [term for term in coding.formula.terms if not variables & variables_of(coding, term)]
-    formula = replace(coding.formula, terms=tuple(terms))
-    atoms = {*formula.offsets, *(atom for term in terms for atom in term)}
-    covariates = sorted({j for atom in atoms for j in coding.factors[atom].sources})
-    others = {*dataset.response.factor.sources, *range(dataset.covariates, len(table.variables))}
-    kept = [*covariates, *sorted(others.difference(covariates))]
+    old_coding = dataset.coding
+    old_table = dataset.table
+
+    kept_terms = tuple(
+        term
+        for term in old_coding.formula.terms
+        if variables.isdisjoint(variables_of(old_coding, term))
+    )
+    formula = replace(old_coding.formula, terms=kept_terms)
+    kept_atoms = set(formula.offsets).union(*kept_terms)
+
+    # The remaining covariates come first, and then the response's and the auxiliary variables.
+    kept_covariates = sorted(variables_of(old_coding, tuple(kept_atoms)))
+    other_variables = set(range(dataset.covariates, len(old_table.variables)))
+    other_variables.update(dataset.response.factor.sources)
+    kept_variables = kept_covariates + sorted(other_variables.difference(kept_covariates))
+    table = Table(
+        variables=tuple(old_table.variables[j] for j in kept_variables),
+        values=np.asfortranarray(old_table.values[:, kept_variables]),
+        index=old_table.index,
+    )
 
     def renumbered(factor: Factor) -> Factor:
-        return replace(factor, sources=tuple(map(kept.index, factor.sources)))
+        new_positions = tuple(kept_variables.index(j) for j in factor.sources)
+        return replace(factor, sources=new_positions)
 
-    factors = {atom: renumbered(factor) for atom, factor in coding.factors.items() if atom in atoms}
-    table = Table(
-        tuple(table.variables[j] for j in kept),
-        np.asfortranarray(table.values[:, kept]),
-        table.index,
-    )
-    coding = learn_coding(
-        formula, factors, table, np.isin(np.arange(len(table.index)), dataset.used)
-    )
-    whole = dataset.everything
-    design = build_design(coding, table, whole.outcome, whole.given_offset, whole.given_weights)
+    factors = {
+        atom: renumbered(factor)
+        for atom, factor in old_coding.factors.items()
+        if atom in kept_atoms
+    }
+    is_used = np.isin(np.arange(len(table.index)), dataset.used)
+    coding = learn_coding(formula, factors, table, is_used)
+    everything = rebuild_design(dataset.everything, coding, table)
+
     return replace(
         dataset,
         table=table,
-        covariates=len(covariates),
+        covariates=len(kept_covariates),
         coding=coding,
         model=dataset.model.for_coding(coding),
         response=replace(dataset.response, factor=renumbered(dataset.response.factor)),
-        everything=replace(design, structure=whole.structure),
+        everything=everything,
     )
