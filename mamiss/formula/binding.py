@@ -1,9 +1,24 @@
-"""Binding a formula's names to the data, and learning its factors from them."""
+"""Tie a formula's names to the data, and learn its factors from them.
+
+This is the first thing that a model does with its formula, in two steps. `parse` turns the text
+into a `Formula`. `read` then collects the variables that the formula needs, and prepares each
+factor to be evaluated on any rows. After that, `coding.learn_coding` turns the terms into columns.
+
+These words are used throughout:
+
+- A *term* is one summand of the formula, such as ``np.log(x):g``. It is a product of *factors*,
+  here ``np.log(x)`` and ``g``. An `Atom` is a factor as written, and a `Factor` is one that has
+  been tied to the data.
+- A *variable* is a column of the data that a factor reads. A *derived variable* is one that is
+  computed from the user's columns and added to them, as the lag ``x.shift(1)`` is.
+- The *scope* holds the names that are defined where the user builds the model.
+- *Completed frames* are copies of the data in which the user has imputed the missing values.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,8 +31,9 @@ from ..exceptions import MamissError
 from ..intake.containers import is_column
 from ..intake.rows import Source
 from ..intake.variables import Table, read_table
-from .code.derived import Deriver
-from .code.expression import Expression, has_rows
+from .code.derived import RowwiseCode, make_rowwise
+from .code.expression import has_rows
+from .code.extended_data import ExtendedData
 from .code.factors import Factor, learn_factor
 from .code.names import Names, is_vector
 from .code.recipes import Recipes
@@ -37,13 +53,32 @@ from .grammar.terms import (
 )
 from .twins import merge_twins
 
+_FILE_SEPARATORS = ";\t|,"
+
 
 @dataclass(frozen=True)
 class Reading:
-    """The table holds the `covariates` first, then the other variables.
+    """A formula together with the data that it reads.
 
-    With completed frames it holds all of them, one below the other. `frame` is the user's, or
-    the first of those, with the variables that the `recipes` derive.
+    Attributes
+    ----------
+    formula : Formula
+        The formula. In a list of formulas, factors with the same values share one spelling.
+    table : Table
+        The variables on the rows of the subset: first the covariates, and then any others that the
+        response reads, and the auxiliary ones. Completed frames stand one below the other.
+    covariates : int
+        The number of variables that the terms and offsets read.
+    factors : mapping of Atom to Factor
+        The factors of the terms, and the offsets.
+    response : Factor or None
+        The left-hand side, if there is one.
+    recipes : mapping of str to Recipe
+        How each derived variable is computed.
+    frame : DataFrame
+        The user's frame, or the first completed frame, with the derived variables added.
+    warnings : tuple of str
+        The warnings about the formula and its variables.
     """
 
     formula: Formula
@@ -56,61 +91,81 @@ class Reading:
     warnings: tuple[str, ...]
 
 
+# Parsing
+
+
 def parse(
     formula: Any, source: Source, scope: Mapping[str, Any], reserved: Iterable[str]
 ) -> Formula:
-    """Parse a model formula. A dot leaves out the response and `reserved` columns."""
-    columns, texts = dict.fromkeys(source.whole.columns.tolist()), formula_texts(formula)
+    """Parse a model's formula, or a list of formulas that are its candidates.
+
+    A dot stands for every column that has no other role. So it leaves out the `reserved` columns,
+    and those of the response, the absorbed effects, the special terms and the instruments.
+    """
+    n_rows = len(source.whole)
+    # A dict serves as a set that keeps the order of the columns.
+    columns = dict.fromkeys(source.whole.columns.tolist())
+    texts = formula_texts(formula)
     _refuse_misread_file(list(columns))
     for text in texts:
         refuse_foreign(text, columns, scope)
+
+    # First take out the syntax that patsy does not know.
     texts, instrumented, instruments = split_instruments(texts, columns)
     response = parse_response(texts, columns)
-    call, is_logical = response_call(response, texts, scope), partial(_is_logical, source, scope)
-    texts, effects = split_effects(texts, columns, is_logical)
-    texts, specials = split_specials(texts, columns, scope, is_logical)
-    labels = {name for names in (*effects, *(s.columns for s in specials)) for name in names}
-    if response.text in labels:
+    call_in_response = response_call(response, texts, scope)
+    is_logical_or = partial(_is_logical_or, source, scope)
+    texts, effects = split_effects(texts, columns, is_logical_or)
+    texts, specials = split_specials(texts, columns, scope, is_logical_or)
+
+    grouping_columns = {name for effect in effects for name in effect}
+    grouping_columns.update(name for special in specials for name in special.columns)
+    if response.text in grouping_columns:
         raise MamissError(
             f"{response.label!r} is both the response and an effect. Remove it after '|'."
         )
-    taken = {*reserved, *source.reserved, response.text, *labels}
-    if not response.is_column:
-        taken.update(Names(response.text, columns, scope, len(source.whole)).variables)
-    for atom in {atom for term in (*instrumented, *instruments) for atom in term}:
-        reads = (
-            () if atom.is_column else Names(atom.text, columns, scope, len(source.whole)).variables
-        )
-        taken.update(reads or [atom.text])
-    rest = [c for c in columns if c not in taken]
-    # A formula may also remove a variable of the caller's.
-    words = set(re.findall(r"\w+", " ".join(texts))) - columns.keys()
-    columns |= {word: None for word in words if has_rows(scope.get(word), len(source.whole))}
-    written = texts[0] if isinstance(formula, str) else texts
-    parsed = parse_formulas(written, response, columns, rest, not callable(scope.get("offset")))
-    parsed = replace(parsed, warnings=tuple(w for t in texts for w in arithmetic_warnings(t)))
+
+    names_with_role = {*reserved, *source.reserved, response.text, *grouping_columns}
+    for term in [(response,), *instrumented, *instruments]:
+        for atom in term:
+            names_with_role.update(_names_read_by(atom, columns, scope, n_rows))
+    dot_columns = [name for name in columns if name not in names_with_role]
+
+    # With "-", a formula may remove a variable of the scope as well as a column.
+    other_words = set(re.findall(r"\w+", " ".join(texts))) - columns.keys()
+    columns |= {word: None for word in other_words if has_rows(scope.get(word), n_rows)}
+
+    remaining_formula = texts[0] if isinstance(formula, str) else texts
+    # A function of the user's that is named "offset" takes precedence over ours.
+    reads_offsets = not callable(scope.get("offset"))
+    parsed = parse_formulas(remaining_formula, response, columns, dot_columns, reads_offsets)
+
+    warnings = tuple(warning for text in texts for warning in arithmetic_warnings(text))
+    parsed = replace(parsed, warnings=warnings)
     parsed = with_instruments(parsed, instrumented, instruments)
-    return with_specials(replace(parsed, effects=effects, response_call=call), specials)
-
-
-def _is_logical(source: Source, scope: Mapping[str, Any], text: str) -> bool:
-    """Whether the bar in this summand stands between booleans."""
-    try:
-        terms = parse_terms(text, source.whole.columns, ())
-        for atom in {atom for term in terms for atom in term}:
-            _refuse_bar(atom, source, scope, "The model")
-    except MamissError:
-        return False
-    # patsy reads (x - 1 | g) as x less a term, and so leaves no bar to look at.
-    return any("|" in atom.text for term in terms for atom in term)
+    parsed = replace(parsed, effects=effects, response_call=call_in_response)
+    return with_specials(parsed, specials)
 
 
 def _refuse_misread_file(columns: Sequence[str]) -> None:
-    if len(columns) == 1 and any(sep in columns[0] for sep in ";\t|,"):
+    if len(columns) == 1 and any(separator in columns[0] for separator in _FILE_SEPARATORS):
         raise MamissError(
             f"The data have a single column, named {columns[0]!r}. The file seems to use "
             "another separator; read it again with sep=."
         )
+
+
+def _names_read_by(
+    atom: Atom, columns: Collection[str], scope: Mapping[str, Any], n_rows: int
+) -> list[str]:
+    """Return the names of the variables that a factor's code reads, or else the factor's text."""
+    if atom.is_column:
+        return [atom.text]
+    variables = Names(atom.text, columns, scope, n_rows).variables
+    return variables if variables else [atom.text]
+
+
+# Reading the data
 
 
 def read(
@@ -120,89 +175,162 @@ def read(
     role: str,
     auxiliary: Sequence[str] = (),
 ) -> Reading:
-    atoms = list(dict.fromkeys([*(a for term in formula.terms for a in term), *formula.offsets]))
-    if formula.response in atoms:
+    """Read the variables that a formula needs, and learn its factors from them.
+
+    The `auxiliary` columns are read too, although no term uses them. In an error, `role` says who
+    asked for a column, as in "The model".
+    """
+    term_atoms = [atom for term in formula.terms for atom in term]
+    right_atoms = list(dict.fromkeys([*term_atoms, *formula.offsets]))
+    if formula.response in right_atoms:
         raise MamissError(
             f"{formula.response.label!r} is both the response and a regressor. "
             "Remove it from the right-hand side."
         )
-    everything = atoms if formula.response is None else [*atoms, formula.response]
-    for atom in everything:
-        _refuse_bar(atom, source, scope, role)
-        _refuse_coded_or(atom)
-    deriver = Deriver(source, scope, role)
-    code = {atom: _code(atom, deriver, scope) for atom in everything}
-    reads = {
-        a: (a.text,) if expression is None else expression.variables
-        for a, (expression, _) in code.items()
+    atoms = right_atoms if formula.response is None else [*right_atoms, formula.response]
+    for atom in atoms:
+        _refuse_bar_unless_boolean(atom, source, scope, role)
+        _refuse_or_of_categoricals(atom)
+
+    data = ExtendedData(source, role)
+    code_of_atom = {atom: _prepare_code(atom, data, scope) for atom in atoms}
+    variables_of_atom = {
+        atom: (atom.text,) if code is None else code.expression.variables
+        for atom, code in code_of_atom.items()
     }
-    names = list(dict.fromkeys([*(name for a in everything for name in reads[a]), *auxiliary]))
-    table = read_table(deriver.source.stacked(names), names, role)
-    empty = table.missing.all(axis=0)
-    if empty.any():
-        raise MamissError(
-            f"No value is observed in {listing(np.array(names)[empty])}. Check how the "
-            "data were read and any subset, or remove the column from the model."
-        )
-    places = {name: j for j, name in enumerate(names)}
+    formula_variables = [name for atom in atoms for name in variables_of_atom[atom]]
+    names = list(dict.fromkeys([*formula_variables, *auxiliary]))
+    table = read_table(data.source.stacked(names), names, role)
+    _refuse_empty_variables(table, names)
+
+    position_of = {name: j for j, name in enumerate(names)}
     factors = {}
-    for atom, (expression, froze) in code.items():
-        sources = tuple(places[name] for name in reads[atom])
-        factor = Factor(atom.label, sources, expression, not froze, atom == formula.response)
+    for atom, code in code_of_atom.items():
+        factor = Factor(
+            label=atom.label,
+            sources=tuple(position_of[name] for name in variables_of_atom[atom]),
+            expression=None if code is None else code.expression,
+            rowwise=code is None or not code.holds_statistic,
+            is_response=atom == formula.response,
+        )
         factors[atom] = learn_factor(factor, table)
-        if expression is not None:
-            expression.as_one_of(len(source.frames))
-    helpers = [learn_factor(Factor(name, (places[name],)), table) for name in auxiliary]
-    found = [*formula.warnings, *deriver.warnings]
-    found += [w for f in factors.values() for w in f.warnings(table, not f.is_response)]
-    found += [w for f in helpers for w in f.warnings(table, regressor=False)]
+        if code is not None:
+            code.expression.rescale_to_one_frame(len(source.frames))
+    auxiliary_factors = [
+        learn_factor(Factor(name, sources=(position_of[name],)), table) for name in auxiliary
+    ]
+
+    warnings = [*formula.warnings, *data.warnings]
+    for factor in factors.values():
+        warnings.extend(factor.warnings(table, is_regressor=not factor.is_response))
+    for factor in auxiliary_factors:
+        warnings.extend(factor.warnings(table, is_regressor=False))
+
     response = None if formula.response is None else factors.pop(formula.response)
     if formula.listed:
-        formula, more = merge_twins(formula, factors, table)
-        found += more
-    covariates = len({name for atom in atoms for name in reads[atom]})
-    warnings = tuple(dict.fromkeys(found))
-    derived = deriver.recipes, deriver.source.whole
-    return Reading(formula, table, covariates, factors, response, *derived, warnings)
+        formula, twin_warnings = merge_twins(formula, factors, table)
+        warnings.extend(twin_warnings)
+
+    covariate_names = {name for atom in right_atoms for name in variables_of_atom[atom]}
+    return Reading(
+        formula=formula,
+        table=table,
+        covariates=len(covariate_names),
+        factors=factors,
+        response=response,
+        recipes=data.recipes,
+        frame=data.source.whole,
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
 
 
-def _code(atom: Atom, deriver: Deriver, scope: Mapping[str, Any]) -> tuple[Expression | None, bool]:
-    """The atom's code, if it is not a plain column, and whether that holds a statistic."""
-    whole = deriver.source.whole
+def _prepare_code(atom: Atom, data: ExtendedData, scope: Mapping[str, Any]) -> RowwiseCode | None:
+    """Return a factor's code, or None if it is a plain variable.
+
+    Whatever the factor derives, or takes from the scope, is added to `data`.
+    """
     if not atom.is_column:
-        return deriver.expression(atom.text, atom.label)
-    if atom.text not in whole.columns and atom.text in scope:
-        value = scope[atom.text]
-        if is_vector(value, len(whole)):
-            deriver.add_outside(atom.text, value)
-        elif has_rows(value, len(whole)):
-            return deriver.expression(atom.text, atom.label)
-        elif is_column(value):
-            raise MamissError(
-                f"{atom.text!r} is not a column of the data, and the variable of that name has "
-                f"{len(value):,} values for {len(whole):,} rows. Add it to the data as a column."
-            )
-    return None, False
+        return make_rowwise(atom.text, atom.label, data, scope)
+
+    frame = data.source.whole
+    if atom.text in frame.columns or atom.text not in scope:
+        return None
+
+    value = scope[atom.text]
+    n_rows = len(frame)
+    if is_vector(value, n_rows):
+        data.add_from_scope(atom.text, value)
+    elif has_rows(value, n_rows):
+        # A matrix needs code that puts its columns together again.
+        return make_rowwise(atom.text, atom.label, data, scope)
+    elif is_column(value):
+        raise MamissError(
+            f"{atom.text!r} is not a column of the data, and the variable of that name has "
+            f"{len(value):,} values for {n_rows:,} rows. Add it to the data as a column."
+        )
+    return None
 
 
-def _refuse_bar(atom: Atom, source: Source, scope: Mapping[str, Any], role: str) -> None:
-    """Outside any brackets, ``|`` may only join booleans."""
-    operands = [] if atom.is_column else [piece for _, piece in top_level(atom.text, "|")]
-    for piece in operands if len(operands) > 1 else ():
-        if piece.isdigit() or "^" in piece:
+def _refuse_empty_variables(table: Table, names: Sequence[str]) -> None:
+    is_empty = np.all(table.missing, axis=0)
+    if is_empty.any():
+        raise MamissError(
+            f"No value is observed in {listing(np.array(names)[is_empty])}. Check how the "
+            "data were read and any subset, or remove the column from the model."
+        )
+
+
+# The bar. Between booleans it is Python's "or"; otherwise it introduces absorbed or random effects.
+
+
+def _is_logical_or(source: Source, scope: Mapping[str, Any], text: str) -> bool:
+    """Return whether the bar in this summand stands between booleans."""
+    try:
+        terms = parse_terms(text, source.whole.columns, ())
+        atoms = {atom for term in terms for atom in term}
+        for atom in atoms:
+            _refuse_bar_unless_boolean(atom, source, scope, role="The model")
+    except MamissError:
+        return False
+    # patsy reads (x - 1 | g) as x less a term, and so leaves no bar to look at.
+    return any("|" in atom.text for atom in atoms)
+
+
+def _operands_of_bar(atom: Atom) -> list[str]:
+    """Return the pieces of code that ``|`` joins outside any brackets, or none if it is absent."""
+    if atom.is_column:
+        return []
+    pieces = [piece for _, piece in top_level(atom.text, "|")]
+    return pieces if len(pieces) > 1 else []
+
+
+def _refuse_bar_unless_boolean(
+    atom: Atom, source: Source, scope: Mapping[str, Any], role: str
+) -> None:
+    for operand in _operands_of_bar(atom):
+        if not _is_boolean(operand, source, scope, role):
             raise bar_error(atom.label)
-        if piece in source.whole.columns and source.whole[[piece]].dtypes.iloc[0].kind in "iuf":
-            raise bar_error(atom.label)
-        operand = Atom(f"C({piece})", False, piece)
-        reading = read(Formula(None, ((operand,),)), source, scope, role)
-        levels = reading.factors[operand].evaluate(reading.table).levels or ()
-        if not all(isinstance(level, bool) for level in levels):
-            raise bar_error(atom.label)
 
 
-def _refuse_coded_or(atom: Atom) -> None:
-    operands = [] if atom.is_column else [piece for _, piece in top_level(atom.text, "|")]
-    if len(operands) > 1 and any(piece.startswith("C(") for piece in operands):
+def _is_boolean(code: str, source: Source, scope: Mapping[str, Any], role: str) -> bool:
+    """Return whether a piece of code has no values but True and False."""
+    # These are the syntax of effects, as in (1 | g) and firm^year.
+    if code.isdigit() or "^" in code:
+        return False
+    frame = source.whole
+    if code in frame.columns and frame[[code]].dtypes.iloc[0].kind in "iuf":
+        return False
+
+    # Read as a categorical, the code shows its distinct values.
+    atom = Atom(f"C({code})", is_column=False, label=code)
+    reading = read(Formula(response=None, terms=((atom,),)), source, scope, role)
+    levels = reading.factors[atom].evaluate(reading.table).levels or ()
+    return all(isinstance(level, bool) for level in levels)
+
+
+def _refuse_or_of_categoricals(atom: Atom) -> None:
+    operands = _operands_of_bar(atom)
+    if any(operand.startswith("C(") for operand in operands):
         raise MamissError(
             f"In {atom.label!r}, '|' stands between booleans, where it means 'or', and C() cannot "
             "be a side of that. For a logical or, leave C() out. To absorb the effects of "

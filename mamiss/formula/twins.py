@@ -1,73 +1,130 @@
-"""Factors that a list of formulas spells in two ways, which would split one effect."""
+"""Find the factors that a list of formulas spells in two ways.
+
+The user may give the candidates as a list of formulas. If one has ``g`` and another has ``C(g)``,
+the average would split one effect between two sets of coefficients. Such *twins* are given a single
+spelling if their values are the same. If they only span the same space, as two contrasts of one
+variable do, they stay apart and the user is warned. A *factor* is one part of a term, as ``x`` and
+``g`` are of ``x:g``, and an `Atom` is a factor as written.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..intake.variables import Table
 from .code.factors import Factor, Values
 from .grammar.specials import with_specials
 from .grammar.terms import Atom, Formula, Term, listed_formula
 
-_MOST_LEVELS = 200
+# Spans are compared on the dummies of at most this many levels. It is a round figure that bounds
+# the work, and it affects only a warning.
+_MAX_LEVELS_COMPARED = 200
+# Values count as identical within this relative difference, which allows only for rounding.
+_IDENTICAL_TOLERANCE = 1e-13
+# Among columns of unit length, a singular value below this round figure counts as zero.
+_RANK_TOLERANCE = 1e-8
+# This floor keeps a constant column, whose centred length is zero, from being divided by zero.
+_MIN_LENGTH = 1e-300
 
 
 def merge_twins(
     formula: Formula, factors: Mapping[Atom, Factor], table: Table
 ) -> tuple[Formula, list[str]]:
-    """Use one spelling for factors with the same columns, and warn of other codings."""
-    by_source: dict[frozenset[int], list[Atom]] = {}
-    for atom in dict.fromkeys(atom for term in formula.terms for atom in term):
-        by_source.setdefault(frozenset(factors[atom].sources), []).append(atom)
-    first: dict[Atom, Atom] = {}
-    fixed = {atom for term in formula.fixed_terms for atom in term}
+    """Return the formula with one spelling for identical factors, and warnings of other twins."""
+    # The other factors have only a random slope, and so no coefficient that could be split.
+    fixed_atoms = {atom for term in formula.fixed_terms for atom in term}
+    first_spelling: dict[Atom, Atom] = {}
     warnings = []
-    for a, b in (pair for atoms in by_source.values() for pair in combinations(atoms, 2)):
-        if a in first or b in first:
+    for earlier, later in _pairs_with_same_variables(formula, factors):
+        if earlier in first_spelling or later in first_spelling:
             continue
-        one, other = factors[a].evaluate(table), factors[b].evaluate(table)
-        rows = factors[a].observed(table)
-        if _identical(one, other):
-            first[b] = a
-        elif b in fixed and _same_span(_columns(one, rows), _columns(other, rows)):
+        earlier_values = factors[earlier].evaluate(table)
+        later_values = factors[later].evaluate(table)
+        observed_rows = factors[earlier].observed(table)
+
+        if _are_identical(earlier_values, later_values):
+            first_spelling[later] = earlier
+        elif later in fixed_atoms and _have_same_span(earlier_values, later_values, observed_rows):
             warnings.append(
-                f"{a.label!r} and {b.label!r} are two codings of one effect, which the average "
-                "splits between their coefficients. Spell it the same way in every formula."
+                f"{earlier.label!r} and {later.label!r} are two codings of one effect, which the "
+                "average splits between their coefficients. Spell it the same way in every formula."
             )
-
-    def respelt(terms: Sequence[Term]) -> tuple[Term, ...]:
-        return tuple(dict.fromkeys(tuple(dict.fromkeys(first.get(a, a) for a in t)) for t in terms))
-
-    listed = list(map(respelt, formula.listed))
-    merged = listed_formula(formula.response, listed, formula.labels, formula.offsets)
-    instrumented, instruments = respelt(formula.instrumented), respelt(formula.instruments)
-    formula = replace(formula, instrumented=instrumented, instruments=instruments)
-    formula = replace(formula, terms=merged.terms, listed=merged.listed, slopes_only=())
-    specials = [replace(special, terms=respelt(special.terms)) for special in formula.specials]
-    return with_specials(formula, specials), warnings
+    return _respell_formula(formula, first_spelling), warnings
 
 
-def _identical(one: Values, other: Values) -> bool:
-    plain = one.contrast is None and other.contrast is None
-    same = one.levels == other.levels and one.data.shape == other.data.shape
-    return plain and same and np.allclose(one.data, other.data, rtol=1e-13, atol=0)
+def _pairs_with_same_variables(
+    formula: Formula, factors: Mapping[Atom, Factor]
+) -> Iterator[tuple[Atom, Atom]]:
+    """Yield the pairs of factors that read the same variables, each in the order written."""
+    atoms_by_variables: dict[frozenset[int], list[Atom]] = {}
+    for atom in dict.fromkeys(atom for term in formula.terms for atom in term):
+        variables = frozenset(factors[atom].sources)
+        atoms_by_variables.setdefault(variables, []).append(atom)
+
+    for atoms in atoms_by_variables.values():
+        yield from combinations(atoms, 2)
 
 
-def _columns(values: Values, rows: Floats) -> Floats:
-    data = values.data[rows]
-    if values.levels is not None:
-        data = 1.0 * (data[:, None] == np.unique(data)[:_MOST_LEVELS])
-    data = data - data.mean(axis=0)
-    return data / np.maximum(np.linalg.norm(data, axis=0), 1e-300)
+def _respell_formula(formula: Formula, spelling: Mapping[Atom, Atom]) -> Formula:
+    """Return the formula with the factors among the keys of `spelling` replaced everywhere."""
+    candidates = [_respell_terms(terms, spelling) for terms in formula.listed]
+    merged = listed_formula(formula.response, candidates, formula.labels, formula.offsets)
+    specials = [
+        replace(special, terms=_respell_terms(special.terms, spelling))
+        for special in formula.specials
+    ]
+    respelt = replace(
+        formula,
+        terms=merged.terms,
+        listed=merged.listed,
+        instrumented=_respell_terms(formula.instrumented, spelling),
+        instruments=_respell_terms(formula.instruments, spelling),
+        slopes_only=(),  # `with_specials` finds them again
+    )
+    return with_specials(respelt, specials)
 
 
-def _same_span(one: Floats, other: Floats) -> bool:
+def _respell_terms(terms: Sequence[Term], spelling: Mapping[Atom, Atom]) -> tuple[Term, ...]:
+    """Return the terms in the new spelling, without the factors and terms that then repeat."""
+    respelt_terms = []
+    for term in terms:
+        atoms = [spelling.get(atom, atom) for atom in term]
+        respelt_terms.append(tuple(dict.fromkeys(atoms)))
+    return tuple(dict.fromkeys(respelt_terms))
+
+
+def _are_identical(first: Values, second: Values) -> bool:
+    """Return whether two factors have the same values, and neither has a contrast of its own."""
+    if first.contrast is not None or second.contrast is not None:
+        return False
+    if first.levels != second.levels or first.data.shape != second.data.shape:
+        return False
+    return np.allclose(first.data, second.data, rtol=_IDENTICAL_TOLERANCE, atol=0)
+
+
+def _have_same_span(first: Values, second: Values, rows: Mask) -> bool:
+    """Return whether two factors span the same space on these rows, apart from a constant."""
+    first_columns = _unit_columns(first, rows)
+    second_columns = _unit_columns(second, rows)
+    all_columns = np.hstack([first_columns, second_columns])
     ranks = {
-        np.linalg.matrix_rank(matrix, 1e-8) for matrix in (one, other, np.hstack([one, other]))
+        np.linalg.matrix_rank(matrix, _RANK_TOLERANCE)
+        for matrix in (first_columns, second_columns, all_columns)
     }
     return len(ranks) == 1
+
+
+def _unit_columns(values: Values, rows: Mask) -> Floats:
+    """Return a factor's columns, or the dummies of its levels, centred and of unit length."""
+    columns = values.data[rows]
+    if values.levels is not None:
+        compared_codes = np.unique(columns)[:_MAX_LEVELS_COMPARED]
+        columns = (columns[:, None] == compared_codes).astype(float)
+    columns = columns - columns.mean(axis=0)
+    lengths = np.linalg.norm(columns, axis=0)
+    return columns / np.maximum(lengths, _MIN_LENGTH)

@@ -1,8 +1,28 @@
-"""Turning code that reads other rows, or fills gaps, into variables of its own.
+"""Turn the parts of a formula's code that read other rows, or fill gaps, into variables.
 
-``I(x.shift(1) > 0)`` becomes ``I(v > 0)``, where v is computed once from the user's
-whole column. What is left of a term then reads one row, and is missing wherever one
-of its variables is. So it can be rebuilt on a resample or an imputation.
+``I(x.shift(1) > 0)`` becomes ``I(v > 0)``, where the *derived variable* v is computed once from the
+user's whole column. What is left of the code is *row-wise*: it reads one row, and is missing
+wherever one of its variables has a *gap* (a missing value). So it can be evaluated again on a
+resample or an imputation.
+
+`make_rowwise` walks the code's syntax tree from the variables upwards, and treats each step in one
+of these ways:
+
+==================================  =========================  ================================
+The step                            Example                    What happens
+==================================  =========================  ================================
+is row-wise                         ``np.log(x)``              It stays in the code.
+fills or tests gaps on purpose      ``x.fillna(0)``            It is derived, and sees the gaps.
+reads the rows in order             ``x.shift(1)``             It is derived, and sees the gaps.
+makes gaps                          ``x.where(x > 0)``         It is derived.
+makes a number from dates           ``span.dt.days``           It is derived.
+is row-wise but for a statistic     ``x - x.mean()``           The statistic becomes a constant.
+reads other rows in any other way   ``x.rank()``               It is derived.
+==================================  =========================  ================================
+
+To tell which is which, it first reads the names of the functions (`vocabulary.py`), and otherwise
+tries the code on altered data (`probes.py`). `extended_data.py` computes and stores the variables,
+and defines their *reach*. The *scope* holds the names that are defined where the model is built.
 """
 
 from __future__ import annotations
@@ -10,341 +30,445 @@ from __future__ import annotations
 import ast
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from ...exceptions import MamissError
-from ...intake.containers import is_column, per_row
+from ...intake.containers import is_column
 from ...intake.hygiene import as_written, refuse_alphabetical_order
-from ...intake.rows import Source
-from ...intake.variables import Table, read_table
 from . import probes, vocabulary
-from .expression import Expression, cells, differing, has_rows
-from .factors import Factor
-from .names import PREFIX, Names, variables_in
+from .expression import Expression, as_matrix, differing, has_rows
+from .extended_data import CodeInputs, Derivation, ExtendedData, Reach
+from .names import PLACEHOLDER_PREFIX, Names, variables_in
 from .patsy_state import is_boxed
-from .recipes import Recipe, Window, labelled, split, spread
+from .probes import Trial
+from .recipes import Window, named_columns
 
-Reach = Literal["row", "subset", "all"]
+
+class RowwiseCode(NamedTuple):
+    """What is left of a factor's code, once its derived variables are taken out.
+
+    Attributes
+    ----------
+    expression : Expression
+        The code, which reads one row.
+    holds_statistic : bool
+        Whether a statistic of the data, such as ``x.mean()``, was replaced in it by its value.
+    """
+
+    expression: Expression
+    holds_statistic: bool
 
 
-class Deriver:
-    """Reads a formula's code, and adds the derived variables to `source`."""
+def make_rowwise(
+    code: str, label: str, data: ExtendedData, scope: Mapping[str, Any]
+) -> RowwiseCode:
+    """Return the row-wise remainder of a factor's code, and add its derived variables to `data`.
 
-    def __init__(self, source: Source, scope: Mapping[str, Any], role: str) -> None:
-        self.source, self._scope, self._role = source, scope, role
-        self._columns = dict.fromkeys(source.whole.columns.tolist())
-        self.recipes: dict[str, Recipe] = {}
-        self.warnings: list[str] = []
-        self._added: dict[tuple[str, bool], str] = {}
+    `label` is the factor as written, which errors name.
+    """
+    names = Names(code, data.user_columns, scope, n_rows=len(data.source.whole))
+    for name, values in names.scope_vectors.items():
+        data.add_from_scope(name, values)
 
-    def add_outside(self, name: str, values: Any) -> None:
-        if name not in self.source.whole.columns:
-            array = per_row(values, self.source.whole, repr(name)).array
-            self.source = self.source.with_column(name, [array] * len(self.source.frames))
-            if not name.isidentifier():
-                self.recipes[name] = Recipe()
-
-    def expression(self, code: str, label: str) -> tuple[Expression, bool]:
-        """The row-wise remainder of the code, and whether it holds a statistic of the data."""
-        self._names = names = Names(code, self._columns, self._scope, len(self.source.whole))
-        self._label, self._froze = label, False
-        self._rowwise: set[ast.AST] = set()
-        for name, values in names.outside.items():
-            self.add_outside(name, values)
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # the probes run code on odd rows
-            tree = self._visit(names.tree) if variables_in(names.tree) else self._matrix(code)
-            tree = self._measured(tree)
-        return Expression(tree, names), self._froze
-
-    def _matrix(self, code: str) -> ast.expr:
-        """Code that reads no variable may still be a matrix of the caller's."""
-        try:
-            value = self._names.value(self._names.tree)
-        except Exception as error:  # the user's own code may raise anything
-            raise MamissError(f"Cannot evaluate {self._label!r}: {error!r}.") from error
-        if not has_rows(value, len(self.source.whole)):
-            raise MamissError(
-                f"The term {self._label!r} reads no column of the data, and does not have its "
-                f"{len(self.source.whole):,} rows. Add its values to the data as columns."
-            )
-        parts = []
-        for name, part in split(code, value).items():
-            self.add_outside(name, part)
-            parts.append(self._names.variable(name))
-        return self._rebuilt(parts, value)
-
-    def _visit(self, node: Any, outermost: bool = True) -> Any:
-        """Replace what is not row-wise in this node by derived variables.
-
-        `outermost`: only row-wise operations stand between the node and the term.
-        """
-        if isinstance(node, ast.Name) or not variables_in(node):
-            self._rowwise.add(node)
-            return node
-        text, guarded = self._text(node), vocabulary.guards_gaps(node)
-        self.warnings += vocabulary.logic_warnings(node, text, self._is_boolean)
-        self._check_order(node)
-        vocabulary.respell_gaps(node, self._names)
-        if vocabulary.may_fill_unnamed(node, self._names) and (fill := self._as_fill(node, text)):
-            return fill
-        elementwise = vocabulary.is_elementwise(node, self._names)
-        if not isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):
-            self._replace_children(node, partial(self._visit, outermost=outermost and elementwise))
-        if not isinstance(node, vocabulary.VALUES):
-            return node
-        trusted = guarded or vocabulary.handles_gaps(node, self._names)
-        if elementwise and not trusted and self._rowwise.issuperset(vocabulary.operands(node)):
-            self._rowwise.add(node)
-        elif not outermost and self._rearranges(node):
-            return node  # the code around it relies on its order
-        elif trusted or vocabulary.names_order(node, self._names):
-            return self._with_gaps(node, text, trusted)
+    rewriter = _Rewriter(names, label, data)
+    # The probes run the code on odd rows, and what it warns of there is of no use to the user.
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if variables_in(names.tree):
+            tree = rewriter.rewrite(names.tree)
         else:
-            node = self._by_trial(node, text)
-        if node in self._rowwise and vocabulary.makes_gaps(node):
-            return self._derive(self._tried(node)[0], text, "row", gaps=False)
+            tree = rewriter.read_from_scope(code)
+        tree = rewriter.derive_numbers_from_dates(tree)
+    return RowwiseCode(Expression(tree, names), rewriter.holds_statistic)
+
+
+class _Rewriter:
+    """Rewrites the syntax tree of one factor.
+
+    Most methods take a node of the tree, and return the node that takes its place. They may change
+    its children in place. Their `text` is the node's code as the user wrote it.
+
+    Attributes
+    ----------
+    holds_statistic : bool
+        Whether a statistic of the data has been replaced by its value.
+    """
+
+    def __init__(self, names: Names, label: str, data: ExtendedData) -> None:
+        self.holds_statistic = False
+        self._names = names
+        self._label = label
+        self._data = data
+        self._rowwise_nodes: set[ast.AST] = set()
+
+    # The walk
+
+    def rewrite(self, node: Any, is_outermost: bool = True) -> Any:
+        """Replace whatever is not row-wise in a node by derived variables.
+
+        `is_outermost` says that only elementwise operations stand between the node and the factor.
+        """
+        if _is_leaf(node):
+            self._rowwise_nodes.add(node)
+            return node
+
+        # These need the node as the user wrote it, before its children are replaced.
+        text = self._text_of(node)
+        guards_gaps = vocabulary.guards_gaps(node)
+        self._data.warnings += vocabulary.logic_warnings(node, text, self._is_boolean)
+        self._check_level_order(node)
+        vocabulary.respell_gaps(node, self._names)
+
+        if vocabulary.may_be_unnamed_fill(node, self._names):
+            filled_variable = self._derive_if_fill(node, text)
+            if filled_variable is not None:
+                return filled_variable
+
+        is_elementwise = vocabulary.is_elementwise(node, self._names)
+        # The parts of these have names of their own, and so cannot be run alone.
+        if not isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):
+            rewrite_child = partial(self.rewrite, is_outermost=is_outermost and is_elementwise)
+            _replace_children(node, rewrite_child)
+        if not isinstance(node, vocabulary.COLUMN_NODES):
+            return node
+
+        handles_gaps = guards_gaps or vocabulary.handles_gaps(node, self._names)
+        if is_elementwise and not handles_gaps and self._has_rowwise_operands(node):
+            self._rowwise_nodes.add(node)
+        elif not is_outermost and self._rearranges_rows(node):
+            # The code around it relies on its order, which a derived variable would lose.
+            return node
+        elif handles_gaps or vocabulary.calls_ordered_function(node, self._names):
+            return self._derive_with_gaps(node, text, handles_gaps)
+        else:
+            node = self._rewrite_by_trial(node, text)
+
+        if node in self._rowwise_nodes and vocabulary.makes_gaps(node):
+            # A NaN that a factor makes is an error, whereas a NaN in a variable is a gap.
+            expression = self._try_node(node).expression
+            return self._derive(expression, text, reach="row", sees_gaps=False)
         return node
 
-    def _check_order(self, node: ast.AST) -> None:
-        """Refuse code such as ``grade > "2"`` on ordered numerals that were sorted as text."""
-        for operand in vocabulary.read_by_order(node):
-            if isinstance(operand, ast.Name) and variables_in(operand):
-                name = self._names.variables[variables_in(operand)[0]]
-                values = self.source.whole.get(name)
-                if isinstance(values, pd.Series) and getattr(values.dtype, "ordered", False):
-                    refuse_alphabetical_order(name, values.cat.categories.tolist())
+    def read_from_scope(self, code: str) -> ast.expr:
+        """Return a node for code that reads no variable, but may give a matrix of the scope."""
+        try:
+            value = self._names.evaluate(self._names.tree)
+        except Exception as error:  # the user's own code may raise anything
+            raise MamissError(
+                f"Cannot evaluate {self._label!r}: {error!r}. Correct the term, or add it to the "
+                "data as a column."
+            ) from error
 
-    def _as_fill(self, node: ast.expr, text: str) -> ast.expr | None:
-        """Derive a variable from code that only fills one column's gaps, or else return None."""
-        expression, (observed,), result = self._tried(node)
-        if not has_rows(result, len(observed)) or differing(observed, result, 0.0).any():
-            return None
-        trial = probes.odd_values(observed)
-        if trial is None or not probes.only_fills(expression, trial):
-            return None
-        reach: Reach = "row" if probes.fills_with_constant(expression, trial) else "subset"
-        return self._derive(expression, text, reach, gaps=True)
+        n_rows = len(self._data.source.whole)
+        if not has_rows(value, n_rows):
+            raise MamissError(
+                f"The term {self._label!r} reads no column of the data, and does not have its "
+                f"{n_rows:,} rows. Add its values to the data as columns."
+            )
+        columns = named_columns(code, value)
+        for name, column in columns.items():
+            self._data.add_from_scope(name, column)
+        return self._reassemble(list(columns), original_value=value)
 
-    def _measured(self, node: Any) -> Any:
-        """A number made from dates, as in ``span.dt.days``, becomes the variable.
+    def derive_numbers_from_dates(self, node: Any) -> Any:
+        """Make a variable of each number that is computed from dates, as ``span.dt.days`` is.
 
-        Otherwise margins and the imputer would take each date for a level.
+        Otherwise marginal effects and the imputer would take each date for a level.
         """
         if isinstance(node, ast.Name | ast.Lambda | ast.ListComp) or not self._reads_dates(node):
             return node
-        self._replace_children(node, self._measured)
-        if isinstance(node, vocabulary.VALUES) and self._reads_dates(node):
-            expression, values, result = self._tried(node)
-            numbers = isinstance(result, pd.Series) and result.dtype.kind in "iuf"
-            if numbers and probes.is_rowwise(expression, values, result):
-                return self._derive(expression, self._text(node), "row", gaps=False)
+        _replace_children(node, self.derive_numbers_from_dates)
+        if not isinstance(node, vocabulary.COLUMN_NODES) or not self._reads_dates(node):
+            return node
+
+        trial = self._try_node(node)
+        gives_numbers = isinstance(trial.result, pd.Series) and trial.result.dtype.kind in "iuf"
+        if gives_numbers and probes.is_rowwise(trial):
+            return self._derive(trial.expression, self._text_of(node), reach="row", sees_gaps=False)
         return node
 
-    def _reads_dates(self, node: ast.AST) -> bool:
-        columns = (self.source.whole.get(self._names.variables[i]) for i in variables_in(node))
-        return any(
-            isinstance(column, pd.Series) and column.dtype.kind in "mM" for column in columns
-        )
+    # Code whose names do not tell what it does
 
-    def _is_boolean(self, node: ast.AST) -> bool:
-        if isinstance(node, ast.Name) and variables_in(node):
-            values = self.source.whole.get(self._names.variables[variables_in(node)[0]])
-            return values is not None and pd.api.types.infer_dtype(values) == "boolean"
-        return isinstance(node, ast.Compare)
+    def _derive_if_fill(self, node: ast.expr, text: str) -> ast.expr | None:
+        """Derive a variable from code that only fills one variable's gaps, or else return None."""
+        trial = self._try_node(node)
+        (observed_values,) = trial.inputs
+        if not trial.has_value_per_row:
+            return None
+        if differing(observed_values, trial.result, tolerance=0.0).any():
+            return None
 
-    def _rearranges(self, node: ast.expr) -> bool:
-        expression, values, result = self._tried(node)
-        return not isinstance(result, Exception) and expression.rearranges(values)
+        # The user's data may have no gaps, or no values that a bound would change.
+        varied_values = probes.varied_values_like(observed_values)
+        if varied_values is None or not probes.only_fills(trial.expression, varied_values):
+            return None
+        is_constant_fill = probes.fills_with_constant(trial.expression, varied_values)
+        reach: Reach = "row" if is_constant_fill else "subset"
+        return self._derive(trial.expression, text, reach=reach, sees_gaps=True)
 
-    def _by_trial(self, node: ast.expr, text: str) -> ast.expr:
-        expression, values, result = self._tried(node)
-        if isinstance(result, Exception):  # it may need every row, as beside an outside array
-            whole = probes.attempt(expression, self._values(expression, 0, "all", gaps=True)[0])
-            return node if whole is None else self._with_gaps(node, text, trusted=False)
-        if not has_rows(result, len(values[0])):
-            return node
-        grouped = vocabulary.names_groups(node, self._names)
-        if not grouped and probes.is_rowwise(expression, values, result):
-            self._rowwise.add(node)
-            return node
-        if not vocabulary.ranks(node) and probes.reads_order(expression, values, result):
-            return self._with_gaps(node, text, trusted=False)
-        frozen = ast.parse(ast.unparse(node), mode="eval").body
-        self._replace_children(frozen, self._statistic)
-        if variables_in(frozen) and ast.dump(frozen) != ast.dump(node):
-            again, values, result = self._tried(frozen)
-            if has_rows(result, len(values[0])) and probes.is_rowwise(again, values, result):
-                self._froze = True
-                self._rowwise.add(frozen)
-                return frozen
-        return self._derive(expression, text, "subset", gaps=False)
-
-    def _statistic(self, node: Any) -> Any:
-        """Replace ``x.mean()``, and anything else that is not by row, with its value."""
-        if isinstance(node, ast.Name) or not variables_in(node):
-            return node
-        if isinstance(node, vocabulary.VALUES):
-            _, values, result = self._tried(node)
-            if has_rows(result, len(values[0])):
+    def _rewrite_by_trial(self, node: ast.expr, text: str) -> ast.expr:
+        """Find out by running a node which rows it reads, and rewrite it accordingly."""
+        trial = self._try_node(node)
+        if trial.failed:
+            # It may need every row, as it does beside an array that has the length of the data.
+            inputs = self._read_inputs(trial.expression, reach="all", sees_gaps=True)
+            if probes.try_on(trial.expression, inputs.series) is None:
                 return node
-            if isinstance(result, float):
-                copies = range(len(self.source.frames))
-                return self._names.constant(
-                    float(np.mean([self._tried(node, k)[2] for k in copies]))
-                )
-            if np.isscalar(result) or is_column(result) or isinstance(result, pd.Timestamp):
-                return self._names.constant(result)
-        return self._replace_children(node, self._statistic)
+            return self._derive_with_gaps(node, text, handles_gaps=False)
 
-    def _with_gaps(self, node: ast.expr, text: str, trusted: bool) -> ast.expr:
-        """Run the code on whole columns. Unless `trusted`, gaps spread to all they touch."""
-        self._replace_children(node, self._input)
-        expression, sequential = Expression(node, self._names), not trusted
-        sequential |= vocabulary.names_order(node, self._names)
-        reach: Reach = "all" if sequential else "subset"
-        values, factor, table = self._values(expression, 0, reach, gaps=True)
-        with factor.explaining(table):
-            expression.learn(values)
-            result = expression(values)
-        if not has_rows(result, len(values[0])):
-            return node  # a window or a slice, which the code around it completes
-        alone = self._rowwise.issuperset(vocabulary.operands(node))
-        alone &= not (sequential or vocabulary.names_groups(node, self._names))
-        if alone and probes.is_rowwise(expression, values, result):
-            reach = "row"
-        careful = not (trusted or vocabulary.moves_gaps(node))
-        if (
-            careful
-            and vocabulary.lags_out_of_sight(node, self._names)
-            and not pd.isna(cells(result)).any()
-        ):
-            self.warnings.append(
-                f"{text!r} has a lag inside it, and yet a value in the first rows, which have "
-                "nothing before them. If a comparison has made False of those gaps, return the "
-                "lag from the function, and compare in the formula."
-            )
-        window = None
-        if reach == "all":
-            short = not vocabulary.reads_whole_series(node, self._names)
-            window = Window(
-                expression, careful, short and probes.is_local(expression, values, result)
-            )
-        return self._derive(expression, text, reach, gaps=True, window=window)
-
-    def _input(self, node: Any) -> Any:
-        """Row-wise code under a lag or a fill is computed first, so that it keeps its gaps."""
-        if isinstance(node, ast.Name) or not variables_in(node):
+        if not trial.has_value_per_row:
+            return node  # a statistic or a grouping, which the code around it uses
+        # If every group has one row, a group's statistic would pass the probe for row-wise code.
+        if not vocabulary.calls_groupby(node, self._names) and probes.is_rowwise(trial):
+            self._rowwise_nodes.add(node)
             return node
-        if node not in self._rowwise:
-            return self._replace_children(node, self._input)
+        # Ranks may break ties by the order of the rows, without being lags.
+        if not vocabulary.is_rank(node) and probes.depends_on_order(trial):
+            return self._derive_with_gaps(node, text, handles_gaps=False)
+
+        frozen_node = self._with_statistics_frozen(node)
+        if frozen_node is None:
+            return self._derive(trial.expression, text, reach="subset", sees_gaps=False)
+        self.holds_statistic = True
+        self._rowwise_nodes.add(frozen_node)
+        return frozen_node
+
+    def _with_statistics_frozen(self, node: ast.expr) -> ast.expr | None:
+        """Return a copy of a node with its statistics as constants, if that makes it row-wise."""
+        frozen_node = ast.parse(ast.unparse(node), mode="eval").body
+        _replace_children(frozen_node, self._freeze_statistics)
+        if not variables_in(frozen_node) or ast.dump(frozen_node) == ast.dump(node):
+            return None
+
+        trial = self._try_node(frozen_node)
+        if trial.has_value_per_row and probes.is_rowwise(trial):
+            return frozen_node
+        return None
+
+    def _freeze_statistics(self, node: Any) -> Any:
+        """Replace ``x.mean()``, and any other code without a value for each row, by its value."""
+        if _is_leaf(node):
+            return node
+
+        if isinstance(node, vocabulary.COLUMN_NODES):
+            trial = self._try_node(node)
+            statistic = trial.result
+            if trial.has_value_per_row:
+                return node
+            if isinstance(statistic, float):
+                # Completed frames must share one constant, so it is their average.
+                n_frames = len(self._data.source.frames)
+                statistics = [self._try_node(node, number).result for number in range(n_frames)]
+                return self._names.constant_node(float(np.mean(statistics)))
+            if (
+                np.isscalar(statistic)
+                or is_column(statistic)
+                or isinstance(statistic, pd.Timestamp)
+            ):
+                return self._names.constant_node(statistic)
+
+        _replace_children(node, self._freeze_statistics)
+        return node
+
+    # Code that must see the gaps
+
+    def _derive_with_gaps(self, node: ast.expr, text: str, handles_gaps: bool) -> ast.expr:
+        """Derive a variable from code that must run on whole columns, as a lag or a fill must.
+
+        Unless it `handles_gaps` on purpose, its value is missing wherever it depends on a gap.
+        """
+        _replace_children(node, self._derive_rowwise_parts)
         expression = Expression(node, self._names)
-        values, factor, table = self._values(expression, 0, "subset", gaps=False)
-        with factor.explaining(table):
-            expression.learn(values)
-        factor.refuse_undefined(table)
-        return self._derive(expression, self._text(node), "row", gaps=False)
+        reads_in_order = not handles_gaps or vocabulary.calls_ordered_function(node, self._names)
+        reach: Reach = "all" if reads_in_order else "subset"
+
+        inputs = self._read_inputs(expression, reach=reach, sees_gaps=True)
+        with inputs.explaining_errors():
+            expression.learn(inputs.series)
+            trial = Trial(expression, inputs.series, expression(inputs.series))
+        if not trial.has_value_per_row:
+            return node  # a rolling window or a slice, which the code around it completes
+
+        if reads_in_order:
+            window = self._describe_window(node, text, trial, handles_gaps)
+            return self._derive(expression, text, reach=reach, sees_gaps=True, window=window)
+
+        if (
+            self._has_rowwise_operands(node)
+            and not vocabulary.calls_groupby(node, self._names)
+            and probes.is_rowwise(trial)
+        ):
+            reach = "row"
+        return self._derive(expression, text, reach=reach, sees_gaps=True)
+
+    def _describe_window(
+        self, node: ast.expr, text: str, trial: Trial, handles_gaps: bool
+    ) -> Window:
+        """Describe code that reads the rows in order, and warn if it hides a lag's first rows."""
+        may_hide_gaps = not handles_gaps and not vocabulary.is_shift_or_diff(node)
+        if (
+            may_hide_gaps
+            and vocabulary.has_lag_inside_function(node, self._names)
+            and not pd.isna(as_matrix(trial.result)).any()
+        ):
+            self._data.warnings.append(
+                f"{text!r} has a lag inside a function, and yet has a value in the first rows, "
+                "where the lag is missing. If a comparison has turned those missing values into "
+                "False, return the lag from the function, and compare in the formula."
+            )
+
+        is_local = not vocabulary.reads_whole_series(node, self._names) and probes.is_local(trial)
+        return Window(trial.expression, may_hide_gaps=may_hide_gaps, is_local=is_local)
+
+    def _derive_rowwise_parts(self, node: Any) -> Any:
+        """Derive variables from the row-wise code under a lag or a fill, so that it keeps its gaps.
+
+        In ``(x > 0).shift(1)``, for example, the comparison would otherwise turn a gap into False.
+        """
+        if _is_leaf(node):
+            return node
+        if node not in self._rowwise_nodes:
+            _replace_children(node, self._derive_rowwise_parts)
+            return node
+
+        expression = Expression(node, self._names)
+        inputs = self._read_inputs(expression, reach="subset", sees_gaps=False)
+        with inputs.explaining_errors():
+            expression.learn(inputs.series)
+        inputs.factor.refuse_undefined_step(inputs.table)
+        return self._derive(expression, self._text_of(node), reach="row", sees_gaps=False)
+
+    # Running code, and putting variables in its place
+
+    def _read_inputs(
+        self, expression: Expression, reach: Reach, sees_gaps: bool, frame_number: int = 0
+    ) -> CodeInputs:
+        derivation = Derivation(expression, self._label, reach=reach, sees_gaps=sees_gaps)
+        return self._data.read_inputs(derivation, frame_number)
+
+    def _try_node(self, node: ast.expr, frame_number: int = 0) -> Trial:
+        """Run a node on the rows of the subset that have its variables, and catch any error."""
+        expression = Expression(node, self._names)
+        inputs = self._read_inputs(
+            expression, reach="subset", sees_gaps=False, frame_number=frame_number
+        ).series
+        try:
+            expression.learn(inputs)
+            return Trial(expression, inputs, result=expression(inputs))
+        except Exception as error:  # if the whole factor fails too, it reports that later
+            return Trial(expression, inputs, result=error)
 
     def _derive(
         self,
         expression: Expression,
         text: str,
         reach: Reach,
-        gaps: bool,
+        sees_gaps: bool,
         window: Window | None = None,
     ) -> ast.expr:
-        versions = []
-        for k in range(len(self.source.frames)):
-            values, factor, table = self._values(expression, k, reach, gaps)
-            with factor.explaining(table):
-                result = expression(values)
-            rows = np.arange(len(self.source.whole))
-            rows = self.source.restrict(rows) if reach == "subset" else rows
-            known = np.ones(len(values[0]), dtype=bool)
-            if window is not None and window.careful:
-                known = ~probes.rests_on_gaps(expression, values, result)
-            rows = rows if gaps else rows[factor.observed(table)]
-            parts = split(text, result).items()
-            versions.append(
-                {n: spread(part, rows, known, len(self.source.whole)) for n, part in parts}
-            )
-        if reach == "subset" and self.source.positions is not None and "groupby" in text:
-            self.warnings.append(
-                f"{text!r} is computed on the rows of the subset alone. To use all rows, add it "
-                "to the data as a column; to confirm the subset, pass only those rows as data."
-            )
-        nodes = []
-        for place, part in enumerate(versions[0]):
-            name = self._added.get((part, gaps), part)
-            if (part, gaps) not in self._added:
-                while name in self.source.whole.columns:
-                    name += "'"
-                self._added[part, gaps] = name
-                self.source = self.source.with_column(name, [version[part] for version in versions])
-                column = place if len(versions[0]) > 1 else None
-                inputs = () if reach == "all" else table.variables
-                code = expression if reach == "row" else None
-                edges = None
-                if window is not None:
-                    first = self._values(expression, 0, "all", gaps=True)[0]
-                    before = [self.recipes.get(v, Recipe()).edges for v in expression.variables]
-                    edges = window.edges(first, before, place)
-                self.recipes[name] = Recipe(code, inputs, gaps, column, edges, window)
-            nodes.append(self._names.variable(name))
-        return self._rebuilt(nodes, result)
+        """Add the code's value to the data, and return the node that reads it from there."""
+        derivation = Derivation(
+            expression, self._label, reach=reach, sees_gaps=sees_gaps, window=window
+        )
+        variable_names, result = self._data.add_derived(derivation, text)
+        return self._reassemble(variable_names, original_value=result)
 
-    def _rebuilt(self, parts: Sequence[ast.expr], like: Any) -> ast.expr:
-        """Code for a value like this one, from the variables that hold its columns."""
-        node, constant = parts[0], self._names.constant
-        if len(parts) > 1:
-            node = ast.Call(constant(np.column_stack), [ast.List(list(parts), ast.Load())], [])
-        elif isinstance(like, np.ndarray):
-            node = ast.Attribute(node, "values", ast.Load())
-        elif is_boxed(like):
+    def _reassemble(self, variable_names: Sequence[str], original_value: Any) -> ast.expr:
+        """Return code that rebuilds a value, in its own type, from the variables of its columns."""
+        constant_node = self._names.constant_node
+        columns: list[ast.expr] = [self._names.variable_node(name) for name in variable_names]
+
+        node: ast.expr
+        if len(columns) > 1:
+            column_list = ast.List(columns, ast.Load())
+            node = ast.Call(constant_node(np.column_stack), args=[column_list], keywords=[])
+        elif isinstance(original_value, np.ndarray):
+            node = ast.Attribute(columns[0], "values", ast.Load())
+        elif is_boxed(original_value):
+            # The value came from C(...), whose contrast and levels must be given again.
             self._names.captured["C"] = patsy.builtins.C
-            options = [constant(like.contrast), constant(like.levels)]
-            node = ast.Call(ast.Name("C", ast.Load()), [node, *options], [])
-        self._rowwise.add(node)
+            contrast = constant_node(original_value.contrast)
+            levels = constant_node(original_value.levels)
+            function = ast.Name("C", ast.Load())
+            node = ast.Call(function, args=[columns[0], contrast, levels], keywords=[])
+        else:
+            node = columns[0]
+
+        self._rowwise_nodes.add(node)
         return node
 
-    def _values(
-        self, expression: Expression, copy: int, reach: Reach, gaps: bool
-    ) -> tuple[list[pd.Series], Factor, Table]:
-        frame = self.source.frames[copy]
-        frame = self.source.restrict(frame) if reach == "subset" else frame
-        table = read_table(frame, expression.variables, self._role, checked=False)
-        factor = Factor(self._label, tuple(range(len(table.variables))), expression)
-        return labelled(table, gaps), factor, table
+    # Questions about a node
 
-    def _tried(self, node: ast.expr, copy: int = 0) -> tuple[Expression, list[pd.Series], Any]:
-        """The code's value on the observed rows of the subset, or what it raises there."""
-        expression = Expression(node, self._names)
-        values = self._values(expression, copy, "subset", gaps=False)[0]
-        try:
-            expression.learn(values)
-            return expression, values, expression(values)
-        except Exception as error:  # the factor reports it, if it is the term's own fault
-            return expression, values, error
+    def _has_rowwise_operands(self, node: ast.AST) -> bool:
+        return self._rowwise_nodes.issuperset(vocabulary.operands(node))
 
-    def _replace_children(self, node: Any, change: Any) -> Any:
-        for field, child in ast.iter_fields(node):
-            if isinstance(node, ast.Call) and field == "func" and isinstance(child, ast.Attribute):
-                child.value = change(child.value)
-            elif isinstance(child, ast.AST):
-                setattr(node, field, change(child))
-            elif isinstance(child, list):
-                child[:] = [change(item) if isinstance(item, ast.AST) else item for item in child]
-        return node
+    def _rearranges_rows(self, node: ast.expr) -> bool:
+        trial = self._try_node(node)
+        return not trial.failed and trial.expression.rearranges(trial.inputs)
 
-    def _text(self, node: ast.AST) -> str:
-        def written(match: re.Match[str]) -> str:
+    def _reads_dates(self, node: ast.AST) -> bool:
+        """Return whether any of a node's variables holds dates or durations."""
+        for number in variables_in(node):
+            column = self._data.source.whole.get(self._names.variables[number])
+            if isinstance(column, pd.Series) and column.dtype.kind in "mM":
+                return True
+        return False
+
+    def _is_boolean(self, node: ast.AST) -> bool:
+        """Return whether a node is a boolean variable or a comparison."""
+        name = self._variable_name(node)
+        if name is None:
+            return isinstance(node, ast.Compare)
+        column = self._data.source.whole.get(name)
+        return column is not None and pd.api.types.infer_dtype(column) == "boolean"
+
+    def _check_level_order(self, node: ast.AST) -> None:
+        """Refuse code such as ``grade > "2"`` on ordered numerals that were sorted as text."""
+        for operand in vocabulary.operands_used_in_order(node):
+            name = self._variable_name(operand)
+            if name is None:
+                continue
+            column = self._data.source.whole.get(name)
+            if isinstance(column, pd.Series) and getattr(column.dtype, "ordered", False):
+                refuse_alphabetical_order(name, column.cat.categories.tolist())
+
+    def _variable_name(self, node: ast.AST) -> str | None:
+        """Return the name of the variable that a node is, or None if it is any other code."""
+        if isinstance(node, ast.Name) and variables_in(node):
+            return self._names.variables[variables_in(node)[0]]
+        return None
+
+    def _text_of(self, node: ast.AST) -> str:
+        """Return a node's code with the variables' own names in place of their placeholders."""
+
+        def written_name(match: re.Match[str]) -> str:
             name = self._names.variables[int(match[1])]
-            return as_written(name) if name in self._columns else name
+            # A column's name may need Q(...). That of a derived variable is code already.
+            return as_written(name) if name in self._data.user_columns else name
 
-        return re.sub(rf"\b{PREFIX}(\d+)", written, ast.unparse(node))
+        return re.sub(rf"\b{PLACEHOLDER_PREFIX}(\d+)", written_name, ast.unparse(node))
+
+
+def _is_leaf(node: ast.AST) -> bool:
+    """Return whether a node is a single name or reads no variable, so that it needs no change."""
+    return isinstance(node, ast.Name) or not variables_in(node)
+
+
+def _replace_children(node: ast.AST, replacement_for: Callable[[Any], Any]) -> None:
+    """Replace each child of a node, in place, by what the function returns for it."""
+    for field, child in ast.iter_fields(node):
+        if isinstance(node, ast.Call) and field == "func" and isinstance(child, ast.Attribute):
+            # In x.shift(1), the operand is x. The method x.shift is no value of its own.
+            child.value = replacement_for(child.value)
+        elif isinstance(child, ast.AST):
+            setattr(node, field, replacement_for(child))
+        elif isinstance(child, list):
+            for position, item in enumerate(child):
+                if isinstance(item, ast.AST):
+                    child[position] = replacement_for(item)

@@ -1,4 +1,13 @@
-"""Factors, evaluated only on the rows where their variables are observed."""
+"""Evaluate the factors of a formula, on the rows where their variables are observed.
+
+A *factor* is one part of a term, as ``np.log(x)`` and ``g`` are of ``np.log(x):g``. It is either a
+variable as it stands, or code that reads some variables. The code never sees a *gap* (a missing
+value): the factor is simply missing wherever one of its variables is. If the code makes NaN or
+infinity out of observed values, as ``np.log`` does of zero, the factor is *undefined* there, which
+is an error and no gap. `coding.py` multiplies the factors into the columns of the model.
+
+A value is *boxed* if it is what patsy's ``C`` returns: data, with their contrast and levels.
+"""
 
 from __future__ import annotations
 
@@ -11,28 +20,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from numpy.typing import NDArray
 
-from ...arrays import Floats, Mask
+from ...arrays import Floats, Ints, Mask
 from ...checks import counted, listing
 from ...exceptions import MamissError
 from ...intake import hygiene
 from ...intake.containers import as_series, is_column
 from ...intake.variables import Table, Variable, sorted_levels
-from .expression import Expression, cells, has_rows
-from .patsy_state import is_boxed
+from .expression import Expression, as_matrix, has_rows
+from .patsy_state import is_boxed, unboxed
 
-_BY_ORDER = (patsy.Poly, patsy.Helmert, patsy.Diff)
+_CONTRASTS_THAT_USE_ORDER = (patsy.Poly, patsy.Helmert, patsy.Diff)
 
 
 @dataclass(frozen=True)
 class Values:
     """A factor on every row of a table.
 
-    `data` is (n, columns) with zero in the gaps or, if there are `levels`, (n,)
-    positions among them with -1 in the gaps. They are `ordered` if the user declared an order.
+    Attributes
+    ----------
+    data : ndarray of shape (n_rows, n_columns) or (n_rows,)
+        For a numeric factor, its columns, with zero in the gaps. For a categorical one, each row's
+        integer position among the `levels`, with -1 in the gaps.
+    levels : tuple or None
+        The levels of a categorical factor, or None for a numeric one.
+    contrast : object
+        The contrast that the formula gives inside ``C``, or None.
+    ordered : bool
+        Whether the user declared an order of the levels.
     """
 
-    data: Floats
+    data: NDArray[Any]
     levels: tuple[Any, ...] | None = None
     contrast: Any = None
     ordered: bool = False
@@ -42,10 +61,19 @@ class Values:
 class Factor:
     """One part of a term: a variable, or code that reads some.
 
-    `sources` are positions in the table.
-
-    `rowwise` is false for code such as ``x - x.mean()``. It holds a statistic of the
-    fit's rows, where its author may expect that of any new rows.
+    Attributes
+    ----------
+    label : str
+        The factor as written.
+    sources : tuple of int
+        The positions in the table of the variables that it reads.
+    expression : Expression or None
+        Its code, or None if it is a variable as it stands.
+    rowwise : bool
+        False for code such as ``x - x.mean()``. That holds a statistic of the fit's rows, where its
+        author may expect the statistic of any new rows.
+    is_response : bool
+        Whether it is the formula's left-hand side.
     """
 
     label: str
@@ -55,57 +83,117 @@ class Factor:
     is_response: bool = False
 
     def observed(self, table: Table) -> Mask:
-        return ~table.missing[:, self.sources].any(axis=1)
+        """Return the mask of the rows that have all of the factor's variables."""
+        return ~np.any(table.missing[:, self.sources], axis=1)
+
+    def observed_inputs(self, table: Table) -> list[pd.Series]:
+        """Return the factor's variables in the user's own types, on the rows that have them all."""
+        is_observed = self.observed(table)
+        return [table.series(j, is_observed) for j in self.sources]
 
     def evaluate(self, table: Table) -> Values:
-        values, undefined = self.attempt(table)
-        self._refuse_invalid(undefined, table)
+        """Return the factor's values, and raise an error if it is undefined in any row."""
+        values, is_undefined = self.attempt(table)
+        self._refuse_undefined_rows(is_undefined, table)
         return values
 
     def attempt(self, table: Table) -> tuple[Values, Mask]:
-        """The values, and (n,) the rows where the code makes none of observed variables."""
-        rows = self.observed(table)
-        undefined = np.zeros(len(rows), dtype=bool)
+        """Return the factor's values, and the mask of the rows in which it is undefined.
+
+        In the values, those rows look like gaps.
+        """
+        is_observed = self.observed(table)
+        n_rows = len(is_observed)
+        is_undefined = np.zeros(n_rows, dtype=bool)
         if self.expression is None:
-            column = table.values[:, self.sources[0]]
-            variable = table.variables[self.sources[0]]
-            if variable.levels is None:
-                return Values(np.where(rows, column, 0.0)[:, None]), undefined
-            codes = np.where(rows, column, -1).astype(int)
-            return Values(codes, variable.levels, None, variable.ordered), undefined
-        with self.explaining(table):
-            result = self.expression(self.inputs(table))
-        values, undefined[rows] = self._interpret(result, table, int(rows.sum()))
-        data = np.full((len(rows), *values.data.shape[1:]), 0.0 if values.levels is None else -1)
-        data[rows] = values.data
-        data[undefined] = 0.0 if values.levels is None else -1
-        return replace(values, data=data), undefined
+            return self._values_of_variable(table, is_observed), is_undefined
 
-    def refuse_undefined(self, table: Table) -> None:
-        """For a step inside a term, whose value need not be fit to be a regressor."""
-        assert self.expression is not None
-        with self.explaining(table):
-            found = cells(self.expression(self.inputs(table)))
-        undefined = np.zeros(len(table.values), dtype=bool)
-        wrong = pd.isna(found) if found.dtype == object else ~np.isfinite(found)
-        undefined[self.observed(table)] = wrong.any(axis=1)
-        self._refuse_invalid(undefined, table)
+        with self.explaining_errors(table):
+            result = self.expression(self.observed_inputs(table))
+        observed_values, is_undefined[is_observed] = self._interpret(
+            result, table, n_rows=int(is_observed.sum())
+        )
 
-    def inputs(self, table: Table) -> list[pd.Series]:
-        rows = self.observed(table)
-        return [table.series(j, rows) for j in self.sources]
+        gap_value = 0.0 if observed_values.levels is None else -1
+        data = np.full((n_rows, *observed_values.data.shape[1:]), gap_value)
+        data[is_observed] = observed_values.data
+        data[is_undefined] = gap_value
+        return replace(observed_values, data=data), is_undefined
+
+    def _values_of_variable(self, table: Table, is_observed: Mask) -> Values:
+        """Return the values of a factor that has no code."""
+        column = table.values[:, self.sources[0]]
+        variable = table.variables[self.sources[0]]
+        if variable.levels is None:
+            return Values(np.where(is_observed, column, 0.0)[:, None])
+        codes = np.where(is_observed, column, -1).astype(int)
+        return Values(codes, levels=variable.levels, ordered=variable.ordered)
+
+    # Reading what the code returns
+
+    def _interpret(self, result: Any, table: Table, n_rows: int) -> tuple[Values, Mask]:
+        """Return the values in a result on the observed rows, and where they are undefined.
+
+        As in patsy, numbers are numeric unless they are boxed, and all else is categorical.
+        """
+        data = unboxed(result)
+        if not has_rows(data, n_rows) or (is_boxed(result) and not is_column(data)):
+            raise MamissError(
+                f"{self.label!r} has shape {np.shape(data)}, not one value for each of the "
+                f"{n_rows:,} rows. Use only columns of the data inside it."
+            )
+        if not is_column(data):
+            return self._numeric_values(data, table, n_rows)
+
+        series = as_series(data).infer_objects()
+        if is_boxed(result):
+            declared_levels = self._declared_levels(result, table)
+            return _categorical_values(series, declared_levels, result.contrast)
+        if series.dtype.kind in "iuf":
+            return self._numeric_values(series, table, n_rows)
+        if series.dtype.kind in "mM":
+            hygiene.refuse_dates(self.label, series.unique().tolist(), self.is_response)
+        return _categorical_values(series, declared_levels=None, contrast=None)
+
+    def _numeric_values(self, data: Any, table: Table, n_rows: int) -> tuple[Values, Mask]:
+        """Return a Series or matrix as floats, and the rows that are NaN, infinite or enormous."""
+        with self.explaining_errors(table):
+            if is_column(data):
+                data = data.to_numpy(float, na_value=np.nan)
+            matrix = np.asarray(data, dtype=float).reshape(n_rows, -1)
+        is_defined = np.all(np.abs(matrix) < hygiene.ENORMOUS, axis=1)
+        return Values(matrix), ~is_defined
+
+    def _declared_levels(self, box: Any, table: Table) -> tuple[Any, ...] | None:
+        """Return the levels that the formula lists inside ``C``, or None if it lists none.
+
+        For a contrast that depends on the order, the order of an SPSS file's codes serves too.
+        """
+        if box.levels is not None:
+            return tuple(box.levels)
+        variable = table.variables[self.sources[0]]
+        if _uses_order(box.contrast) and self._is_declared_categorical(variable):
+            return variable.coded_order
+        return None
+
+    def _is_declared_categorical(self, variable: Variable) -> bool:
+        return self.expression is not None and variable.name in self.expression.boxed
+
+    # Errors and warnings
 
     @contextmanager
-    def explaining(self, table: Table) -> Iterator[None]:
-        """Turn whatever the user's own code raises into an error that names the term."""
+    def explaining_errors(self, table: Table) -> Iterator[None]:
+        """Turn whatever the user's own code raises into an error that names the factor."""
         try:
-            with np.errstate(all="ignore"):  # reported afterwards, with the rows
+            with np.errstate(all="ignore"):  # these are reported afterwards, with their rows
                 yield
         except Exception as error:
+            # patsy wraps the code's own error in one of its own.
             cause = error.__cause__ or error
             if isinstance(cause, MamissError):
                 raise cause from None
-            self._refuse_text(table)
+
+            self._refuse_misread_text(table)
             if "new category" in str(cause):
                 raise MamissError(
                     f"In {self.label!r}, a categorical cannot take a value that is not among its "
@@ -117,142 +205,177 @@ class Factor:
                 "data as a column."
             ) from error
 
-    def _interpret(self, result: Any, table: Table, count: int) -> tuple[Values, Mask]:
-        boxed = is_boxed(result)
-        data = result.data if boxed else result
-        if not has_rows(data, count) or (boxed and not is_column(data)):
-            raise MamissError(
-                f"{self.label!r} has shape {np.shape(data)}, not one value for each of the "
-                f"{count:,} rows. Use only columns of the data inside it."
-            )
-        if is_column(data):
-            data = as_series(data).infer_objects()
-        if not boxed and (not is_column(data) or data.dtype.kind in "iuf"):
-            with self.explaining(table):
-                plain = data.to_numpy(float, na_value=np.nan) if is_column(data) else data
-                matrix = np.asarray(plain, dtype=float).reshape(count, -1)
-            return Values(matrix), ~(np.abs(matrix) < hygiene.ENORMOUS).all(axis=1)
-        if not boxed and data.dtype.kind in "mM":
-            hygiene.refuse_dates(self.label, data.unique().tolist(), self.is_response)
-        declared = self._declared_levels(result, table) if boxed else None
-        if declared is not None:
-            known = pd.Index(declared, dtype=object, tupleize_cols=False)
-            if data.dtype == np.float32 and known.inferred_type == "floating":
-                known = known.astype(np.float32).astype(object)
-            codes, levels = known.get_indexer(data.astype(object)), declared
-        elif isinstance(data.dtype, pd.CategoricalDtype):
-            codes, levels = data.cat.codes.to_numpy(), tuple(data.cat.categories)
-        elif data.dtype == bool:
-            codes, levels = data.to_numpy().astype(int), (False, True)
-        else:
-            codes, levels = sorted_levels(data)
-        ordered = declared is not None or bool(getattr(data.dtype, "ordered", False))
-        return Values(codes, levels, result.contrast if boxed else None, ordered), codes < 0
+    def refuse_undefined_step(self, table: Table) -> None:
+        """Raise an error if a step inside a term is undefined in any row.
 
-    def _declared_levels(self, box: Any, table: Table) -> tuple[Any, ...] | None:
-        if box.levels is not None:
-            return tuple(box.levels)
-        by_order = _follows_order(box.contrast)
-        variable = table.variables[self.sources[0]]
+        Unlike `evaluate`, this accepts values that could not be a regressor, such as dates.
+        """
         assert self.expression is not None
-        return variable.coded_order if by_order and variable.name in self.expression.boxed else None
+        with self.explaining_errors(table):
+            matrix = as_matrix(self.expression(self.observed_inputs(table)))
+        is_invalid = pd.isna(matrix) if matrix.dtype == object else ~np.isfinite(matrix)
+
+        is_undefined = np.zeros(len(table.values), dtype=bool)
+        is_undefined[self.observed(table)] = np.any(is_invalid, axis=1)
+        self._refuse_undefined_rows(is_undefined, table)
 
     def where(self, rows: Mask, table: Table) -> str:
-        """Some of these rows' labels and values, for a message."""
-        inputs = (
-            f"{table.variables[j].name} = "
-            + listing(table.series(j, rows).drop_duplicates().tolist(), 3)
-            for j in self.sources
-        )
-        return "; ".join([f"rows {listing(table.index[rows], 3)}", *inputs])
+        """Describe some rows for a message, as in "rows 4, 7; x = 0.0, -1.0"."""
+        descriptions = [f"rows {listing(table.index[rows], most=3)}"]
+        for j in self.sources:
+            distinct_values = table.series(j, rows).drop_duplicates().tolist()
+            descriptions.append(f"{table.variables[j].name} = {listing(distinct_values, most=3)}")
+        return "; ".join(descriptions)
 
-    def _refuse_invalid(self, wrong: Mask, table: Table) -> None:
-        if not wrong.any():
+    def _refuse_undefined_rows(self, is_undefined: Mask, table: Table) -> None:
+        if not is_undefined.any():
             return
-        raise MamissError(
-            f"{self.label!r} is infinite or undefined in {counted(wrong.sum(), 'row')} with "
-            f"observed values ({self.where(wrong, table)}). These are "
-            "not gaps. Change the transform, leave the rows out with subset=, or set the "
-            "values to NaN if they stand for missing ones."
-            + " A spline ends at its lower_bound and upper_bound; widen those."
-            * ("bs(" in self.label)
+        message = (
+            f"{self.label!r} is infinite or undefined in {counted(is_undefined.sum(), 'row')} with "
+            f"observed values ({self.where(is_undefined, table)}). These are not gaps. Change the "
+            "transform, leave the rows out with subset=, or set the values to NaN if they stand "
+            "for missing ones."
         )
+        if "bs(" in self.label:
+            message += " A spline ends at its lower_bound and upper_bound; widen those."
+        raise MamissError(message)
 
-    def _refuse_text(self, table: Table) -> None:
+    def _refuse_misread_text(self, table: Table) -> None:
+        """Refuse variables whose labels look like numbers, dates or identifiers.
+
+        By writing ``C(x)``, the user confirms that they are meant as categories.
+        """
         for j in self.sources:
             variable = table.variables[j]
-            boxed = self.expression is not None and variable.name in self.expression.boxed
-            if boxed or not variable.levels:
+            if self._is_declared_categorical(variable) or not variable.levels:
                 continue
             counts = _level_counts(variable, table.values[:, j])
             if variable.kind == "text":
                 hygiene.refuse_text(variable.name, variable.levels, counts, self.is_response)
             elif variable.kind == "category":
-                hygiene.refuse_value_labels(variable.name, list(compress(variable.levels, counts)))
+                used_levels = list(compress(variable.levels, counts))
+                hygiene.refuse_value_labels(variable.name, used_levels)
 
-    def warnings(self, table: Table, regressor: bool) -> Iterator[str]:
+    def warnings(self, table: Table, is_regressor: bool) -> Iterator[str]:
+        """Yield the warnings about the factor's variables, such as that of a misspelt level."""
         for j in self.sources:
-            variable, values = table.variables[j], table.values[:, j]
+            variable = table.variables[j]
+            column = table.values[:, j]
             if variable.levels is not None:
-                counts = _level_counts(variable, values)
-                seen = [v for v, n in zip(variable.levels, counts, strict=True) if n]
-                misspelt = list(hygiene.level_warnings(variable.name, seen))
-                yield from misspelt
-                if regressor and not misspelt and self._takes_first_level(table, variable):
+                counts = _level_counts(variable, column)
+                used_levels = list(compress(variable.levels, counts))
+                spelling_warnings = list(hygiene.level_warnings(variable.name, used_levels))
+                if spelling_warnings:
+                    yield from spelling_warnings
+                elif is_regressor and self._has_default_reference(table, variable):
                     yield from hygiene.reference_warnings(variable.name, variable.levels, counts)
             elif self.expression is None:
-                yield from hygiene.identifier_warnings(variable.name, values)
-            elif variable.name in self.expression.boxed:
-                yield from hygiene.rounding_warnings(variable.name, values, None)
+                yield from hygiene.identifier_warnings(variable.name, column)
+            elif self._is_declared_categorical(variable):
+                yield from hygiene.rounding_warnings(variable.name, column, dtype=None)
 
-    def _takes_first_level(self, table: Table, variable: Variable) -> bool:
+    def _has_default_reference(self, table: Table, variable: Variable) -> bool:
+        """Return whether the variable's first level is the reference only because it is first."""
         if variable.ordered or variable.kind == "boolean":
             return False
         values = self.evaluate(table)
         return values.contrast is None and values.levels == variable.levels
 
 
-def _follows_order(contrast: Any) -> bool:
+def _categorical_values(
+    series: pd.Series, declared_levels: tuple[Any, ...] | None, contrast: Any
+) -> tuple[Values, Mask]:
+    """Return a Series as codes and levels, and the mask of the rows that have no level."""
+    if declared_levels is not None:
+        levels = declared_levels
+        codes = _codes_among(declared_levels, series)
+    elif isinstance(series.dtype, pd.CategoricalDtype):
+        levels = tuple(series.cat.categories)
+        codes = series.cat.codes.to_numpy()
+    elif series.dtype == bool:
+        levels = (False, True)
+        codes = series.to_numpy().astype(int)
+    else:
+        codes, levels = sorted_levels(series)
+
+    is_ordered = declared_levels is not None or bool(getattr(series.dtype, "ordered", False))
+    return Values(codes, levels=levels, contrast=contrast, ordered=is_ordered), codes < 0
+
+
+def _codes_among(levels: tuple[Any, ...], series: pd.Series) -> Ints:
+    """Return the position of each value among the levels, or -1 if it is not among them."""
+    level_index = pd.Index(levels, dtype=object, tupleize_cols=False)
+    if series.dtype == np.float32 and level_index.inferred_type == "floating":
+        # A level such as 0.1 equals the data only once it is rounded in the same way.
+        level_index = level_index.astype(np.float32).astype(object)
+    return level_index.get_indexer(series.astype(object))
+
+
+def _uses_order(contrast: Any) -> bool:
     """Return whether a contrast, or a class of them, depends on the order of the levels."""
-    return contrast in _BY_ORDER if isinstance(contrast, type) else isinstance(contrast, _BY_ORDER)
+    if isinstance(contrast, type):
+        return contrast in _CONTRASTS_THAT_USE_ORDER
+    return isinstance(contrast, _CONTRASTS_THAT_USE_ORDER)
 
 
-def _level_counts(variable: Variable, values: Floats) -> Floats:
-    codes = values[~np.isnan(values)].astype(int)
+def _level_counts(variable: Variable, column: Floats) -> Ints:
+    """Return the number of rows that have each level, given the variable's column of a table."""
+    codes = column[~np.isnan(column)].astype(int)
     return np.bincount(codes, minlength=len(variable.levels or ()))
 
 
+# Learning a factor from the data of the fit
+
+
 def learn_factor(factor: Factor, table: Table) -> Factor:
-    """Check a factor against the data, and fix the state of its transforms."""
+    """Check a factor against the data, fix the state of its transforms, and return it."""
     if factor.expression is None:
-        variable = table.variables[factor.sources[0]]
-        if variable.kind == "date":
-            hygiene.refuse_dates(variable.name, variable.levels or (), factor.is_response)
-        factor._refuse_text(table)
-        if factor.is_response and variable.ordered:
-            hygiene.refuse_alphabetical_order(variable.name, variable.levels or ())
+        _check_variable(factor, table)
         return factor
+
     if not factor.observed(table).any():
         raise MamissError(
             f"No row has all the variables that {factor.label!r} reads. Remove the term."
         )
-    with factor.explaining(table):
-        factor.expression.learn(factor.inputs(table))
-        texts = any(table.variables[j].levels for j in factor.sources)
-        result = factor.expression(factor.inputs(table)) if texts else None
-    if is_column(result) and as_series(result).infer_objects().dtype.kind not in "biufmM":
-        factor._refuse_text(table)
+    with factor.explaining_errors(table):
+        factor.expression.learn(factor.observed_inputs(table))
+
+    # The remaining checks are about labels, so code that reads only numbers need not be run.
+    if not any(table.variables[j].levels for j in factor.sources):
+        return factor
+    with factor.explaining_errors(table):
+        result = factor.expression(factor.observed_inputs(table))
+
+    gives_labels = (
+        is_column(result) and as_series(result).infer_objects().dtype.kind not in "biufmM"
+    )
+    if gives_labels:
+        factor._refuse_misread_text(table)
     if is_boxed(result) or is_column(result):
-        _check_order(factor, table, result)
+        _check_level_order(factor, table, result)
     return factor
 
 
-def _check_order(factor: Factor, table: Table, result: Any) -> None:
+def _check_variable(factor: Factor, table: Table) -> None:
+    """Refuse a variable that cannot be a factor as it stands."""
+    variable = table.variables[factor.sources[0]]
+    if variable.kind == "date":
+        hygiene.refuse_dates(variable.name, variable.levels or (), factor.is_response)
+    factor._refuse_misread_text(table)
+    if factor.is_response and variable.ordered:
+        hygiene.refuse_alphabetical_order(variable.name, variable.levels or ())
+
+
+def _check_level_order(factor: Factor, table: Table, result: Any) -> None:
     """Refuse numerals in alphabetical order, if a contrast or a response relies on that order."""
     if is_boxed(result) and result.levels is not None:
-        return  # the formula itself lists them
-    if not (factor.is_response or (is_boxed(result) and _follows_order(result.contrast))):
+        return  # the formula itself lists the levels
+    contrast_uses_order = is_boxed(result) and _uses_order(result.contrast)
+    if not (factor.is_response or contrast_uses_order):
         return
-    values = factor.attempt(table)[0]
-    if values.levels is not None and (values.ordered or not factor.is_response):
-        hygiene.refuse_alphabetical_order(table.variables[factor.sources[0]].name, values.levels)
+
+    values, _ = factor.attempt(table)
+    if values.levels is None or (factor.is_response and not values.ordered):
+        return
+    variable = table.variables[factor.sources[0]]
+    hygiene.refuse_alphabetical_order(variable.name, values.levels)

@@ -1,4 +1,11 @@
-"""What the names in a formula's code refer to: columns, or objects of the caller."""
+"""Find what the names in a formula's code refer to.
+
+This is the first step in reading a piece of code. A name may be a column of the data, an object of
+the *scope* (the names that are defined where the user builds the model), or a function that every
+formula knows. A *variable* is anything with one value for each row: a column, or a vector of the
+scope. Each variable is replaced in the code's syntax tree by a numbered *placeholder*, so that no
+column can shadow a function, and so that any text can be a column's name.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +14,7 @@ import builtins
 import unicodedata
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -19,11 +27,16 @@ from ..grammar.spellings import function_advice
 from ..grammar.terms import quoted_name
 from .functions import BUILT_IN
 
-PREFIX = "_variable"
+PLACEHOLDER_PREFIX = "_variable"
 
 
 def caller_scope(eval_env: Any, depth: int) -> Mapping[str, Any]:
-    """The names visible `depth` calls above the caller, as `eval_env` modifies that."""
+    """Return the names that a formula may use, given the user's option `eval_env`.
+
+    The user's call is `depth` stack frames above the function that calls this one. As in
+    statsmodels, an integer goes up that many frames more, and -1 gives no names. A mapping or a
+    `patsy.EvalEnvironment` supplies the names itself.
+    """
     if isinstance(eval_env, Mapping):
         return eval_env
     if isinstance(eval_env, int) and eval_env == -1:
@@ -37,135 +50,205 @@ def caller_scope(eval_env: Any, depth: int) -> Mapping[str, Any]:
         ) from error
 
 
-def is_vector(value: Any, length: int) -> bool:
-    """Whether an object from the caller's scope holds one value for each row."""
-    return is_column(value) and len(value) == length
+def is_vector(value: Any, n_rows: int) -> bool:
+    """Return whether an object holds one value for each row."""
+    return is_column(value) and len(value) == n_rows
+
+
+def placeholder(number: int) -> str:
+    """Return the name that the variable with this number has inside the code."""
+    return f"{PLACEHOLDER_PREFIX}{number}"
 
 
 def variables_in(tree: ast.AST) -> list[int]:
-    """The numbers of the variables in a tree whose names are resolved."""
-    names = (n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n.id.startswith(PREFIX))
-    return sorted({int(name.removeprefix(PREFIX)) for name in names})
+    """Return the numbers of the variables whose placeholders are in a tree, in rising order."""
+    numbers = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and node.id.startswith(PLACEHOLDER_PREFIX):
+            numbers.add(int(node.id.removeprefix(PLACEHOLDER_PREFIX)))
+    return sorted(numbers)
 
 
 class Names(ast.NodeTransformer):
-    """Numbers the variables in a piece of code, so that no column shadows a function.
+    """A piece of code with its names resolved.
+
+    Parameters
+    ----------
+    code : str
+        The code as written.
+    columns : collection of str
+        The names of the data's columns.
+    scope : mapping
+        The user's other names.
+    n_rows : int
+        The number of rows in the data. A vector of this length counts as a variable.
 
     Attributes
     ----------
-    tree : the code, with its names resolved.
-    variables : the name of each variable.
-    outside : those that are not columns, such as ``d['z']``, with their values.
-    captured : the other objects that the code needs.
+    tree : ast.expr
+        The code, with a placeholder for each variable.
+    variables : list of str
+        The name of each variable, by its number.
+    scope_vectors : dict
+        The values of the variables that are not columns, such as ``d['z']``, by their code.
+    captured : dict
+        The functions, modules and constants that the code needs, by their names in it.
     """
 
     def __init__(
-        self, code: str, columns: Collection[str], scope: Mapping[str, Any], rows: int
+        self, code: str, columns: Collection[str], scope: Mapping[str, Any], n_rows: int
     ) -> None:
-        self._columns, self._scope, self._rows = columns, scope, rows
+        self._columns = columns
+        self._scope = scope
+        self._n_rows = n_rows
         self.variables: list[str] = []
-        self.outside: dict[str, Any] = {}
+        self.scope_vectors: dict[str, Any] = {}
         self.captured: dict[str, Any] = {}
+
         tree = ast.parse(code, mode="eval").body
-        self._local = {n.arg for n in ast.walk(tree) if isinstance(n, ast.arg)} | {
-            n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
-        }
+        self._local_names = _names_bound_in(tree)
         self.tree: ast.expr = self.visit(tree)
 
-    def variable(self, name: str) -> ast.Name:
+    def variable_node(self, name: str) -> ast.Name:
+        """Return the placeholder of a variable, which gets the next number if it is new."""
         if name not in self.variables:
             self.variables.append(name)
-        return ast.Name(f"{PREFIX}{self.variables.index(name)}", ast.Load())
+        return ast.Name(placeholder(self.variables.index(name)), ast.Load())
 
-    def constant(self, value: Any) -> ast.Name:
+    def constant_node(self, value: Any) -> ast.Name:
+        """Capture any object under a new name, and return that name as code."""
         name = f"_constant{len(self.captured)}"
         self.captured[name] = value
         return ast.Name(name, ast.Load())
 
-    def value(self, node: ast.expr) -> Any:
-        """The value of code that reads no variable."""
+    def evaluate(self, node: ast.expr) -> Any:
+        """Return the value of code that reads no variable."""
         return eval(compile(ast.unparse(node), "<formula>", "eval"), dict(self.captured))
 
-    def _capture(self, node: ast.Name, called: bool = False) -> ast.Name:
-        name = node.id
-        users = name in self._scope and (callable(self._scope[name]) or not called)
-        # "from numpy import *" brings in a poly that has nothing to do with regression.
-        if (
-            users
-            and self._scope[name] is not np.poly
-            and not (name == "bs" and self._scope[name] is patsy.bs)
-        ):
-            self.captured[name] = self._scope[name]
-        elif name in BUILT_IN:
-            self.captured[name] = BUILT_IN[name]
-        elif not (name in self._local or hasattr(builtins, name)):
-            known = function_advice(name) if called or name.isupper() else ""
-            numpy = f" Did you mean np.{name}?" * hasattr(np, name)
-            near = suggestion(name, self._columns)
-            hint = f" {known}" if known else (numpy or near) if called else (near or numpy)
-            raise MamissError(
-                f"The formula names {name!r}, which is neither a column of the data nor "
-                f"defined where the model is built.{hint}"
-            )
-        return node
+    # `ast.NodeTransformer` calls these for each kind of node, and puts the result in its place.
 
-    def _or_outside(self, node: Any) -> ast.AST:
-        """A vector that the code takes from the caller's objects is a variable too."""
-        if not variables_in(node):
-            with suppress(Exception):  # whatever fails here fails again, with a message
-                value = self.value(node)
-                if is_vector(value, self._rows):
-                    self.outside[ast.unparse(node)] = value
-                    return self.variable(ast.unparse(node))
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        name = node.id
+        if name in self._local_names:
+            return node
+        if name in self._columns:
+            return self.variable_node(name)
+        if is_vector(self._scope.get(name), self._n_rows):
+            self.scope_vectors[name] = self._scope[name]
+            return self.variable_node(name)
+
+        if not name.isascii():
+            # Python normalises the names that it parses, and the columns' names may differ.
+            for column in self._columns:
+                if unicodedata.normalize("NFKC", column) == name:
+                    return self.variable_node(column)
+
+        self._capture(name, is_called=False)
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        quoted = quoted_name(node)
-        if quoted is not None:
-            if quoted not in self._columns and is_vector(self._scope.get(quoted), self._rows):
-                self.outside[quoted] = self._scope[quoted]
-            return self.variable(quoted)
-        function = node.func
-        if isinstance(function, ast.Name):
-            self._capture(function, called=True)
+        name = quoted_name(node)
+        if name is not None:  # the call is Q('name')
+            if name not in self._columns and is_vector(self._scope.get(name), self._n_rows):
+                self.scope_vectors[name] = self._scope[name]
+            return self.variable_node(name)
+
+        # A name that is called is a function, even if a column has the same name.
+        if isinstance(node.func, ast.Name):
+            self._capture(node.func.id, is_called=True)
         else:
-            node.func = self.visit(function)
+            node.func = self.visit(node.func)
         node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(word) for word in node.keywords]
-        return self._or_outside(node)
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return self._variable_if_vector(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        owner = node.value
-        if isinstance(owner, ast.Name):
-            if f"{owner.id}.{node.attr}" in self._columns:  # R's Sepal.Length
-                return self.variable(f"{owner.id}.{node.attr}")
-            known = self._scope.get(owner.id, BUILT_IN.get(owner.id))
-            if isinstance(known, type(np)) and hasattr(known, node.attr):
-                self._capture(owner)
+        if isinstance(node.value, ast.Name):
+            owner_name = node.value.id
+            dotted_name = f"{owner_name}.{node.attr}"
+            if dotted_name in self._columns:  # as R's Sepal.Length
+                return self.variable_node(dotted_name)
+
+            # In np.log, np is the module, even if a column has the same name.
+            owner = self._scope.get(owner_name, BUILT_IN.get(owner_name))
+            if isinstance(owner, ModuleType) and hasattr(owner, node.attr):
+                self._capture(owner_name, is_called=False)
                 return node
-        return self._or_outside(self.generic_visit(node))
+        return self._variable_if_vector(self.generic_visit(node))
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
-        return self._or_outside(self.generic_visit(node))
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self._local:
-            return node
-        if node.id in self._columns:
-            return self.variable(node.id)
-        if is_vector(self._scope.get(node.id), self._rows):
-            self.outside[node.id] = self._scope[node.id]
-            return self.variable(node.id)
-        if not node.id.isascii():  # Python normalises the names that it parses
-            for name in self._columns:
-                if unicodedata.normalize("NFKC", name) == node.id:
-                    return self.variable(name)
-        return self._capture(node)
+        return self._variable_if_vector(self.generic_visit(node))
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        # Before a comparison, an exclusive or is probably what the user means.
         if isinstance(node.op, ast.BitXor) and not isinstance(node.right, ast.Compare):
             raise MamissError(
                 f"In {ast.unparse(node)!r}, ^ is Python's exclusive or, not a power. "
                 f"Write I({ast.unparse(node.left)}**{ast.unparse(node.right)})."
             )
         return self.generic_visit(node)
+
+    def _variable_if_vector(self, node: Any) -> ast.AST:
+        """Return a placeholder for code such as ``d['z']``, and any other node unchanged.
+
+        Such code reads no variable, but takes a vector from the objects of the scope.
+        """
+        if variables_in(node):
+            return node
+        with suppress(Exception):  # whatever fails here fails again later, with a message
+            value = self.evaluate(node)
+            if is_vector(value, self._n_rows):
+                name = ast.unparse(node)
+                self.scope_vectors[name] = value
+                return self.variable_node(name)
+        return node
+
+    def _capture(self, name: str, is_called: bool) -> None:
+        """Keep the object that a name stands for, or refuse a name that nothing defines."""
+        if self._uses_scope_for(name, is_called):
+            self.captured[name] = self._scope[name]
+        elif name in BUILT_IN:
+            self.captured[name] = BUILT_IN[name]
+        elif name not in self._local_names and not hasattr(builtins, name):
+            raise MamissError(
+                f"The formula names {name!r}, which is neither a column of the data nor "
+                f"defined where the model is built.{self._hint_for(name, is_called)}"
+            )
+
+    def _uses_scope_for(self, name: str, is_called: bool) -> bool:
+        """Return whether a name means the user's object, and not a built-in one."""
+        if name not in self._scope:
+            return False
+        value = self._scope[name]
+        if is_called and not callable(value):
+            return False
+        # "from numpy import *" brings in a poly that has nothing to do with regression.
+        if value is np.poly:
+            return False
+        # Our own bs is patsy's, but also copes with rows beyond the knots.
+        return not (name == "bs" and value is patsy.bs)
+
+    def _hint_for(self, name: str, is_called: bool) -> str:
+        """Return a sentence on what an unknown name may have meant, after a space, or nothing."""
+        # R and Stata have functions that we spell otherwise, and R has the constants T, F and NA.
+        if is_called or name.isupper():
+            advice = function_advice(name)
+            if advice:
+                return f" {advice}"
+
+        numpy_hint = f" Did you mean np.{name}?" if hasattr(np, name) else ""
+        column_hint = suggestion(name, self._columns)
+        if is_called:
+            return numpy_hint or column_hint
+        return column_hint or numpy_hint
+
+
+def _names_bound_in(tree: ast.AST) -> set[str]:
+    """Return the names that the code itself defines, such as the arguments of a lambda."""
+    names = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.arg):
+            names.add(node.arg)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            names.add(node.id)
+    return names

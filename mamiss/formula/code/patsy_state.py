@@ -1,6 +1,10 @@
-"""What patsy knows but does not publish. No other module reads its private attributes.
+"""Read what patsy knows but does not publish. No other module reads its private attributes.
 
 A release of patsy may rename any of these, so each has a test against patsy's public results.
+
+A *stateful transform* is a function such as ``center`` or ``bs``, which learns from the data of the
+fit. A factor's `state` is the dict in which patsy keeps its transforms. The *box* is the object in
+which ``C`` wraps its data, together with their contrast and levels.
 """
 
 from __future__ import annotations
@@ -14,12 +18,17 @@ from patsy.state import Center
 
 from ...arrays import Floats
 
-_BOX = type(patsy.builtins.C([]))
+_BOX_TYPE = type(patsy.builtins.C([]))
 
 
 def is_boxed(value: Any) -> bool:
     """Return whether this is what patsy's ``C`` returns."""
-    return isinstance(value, _BOX)
+    return isinstance(value, _BOX_TYPE)
+
+
+def unboxed(value: Any) -> Any:
+    """Return the data inside what ``C`` returns, and any other value unchanged."""
+    return value.data if is_boxed(value) else value
 
 
 def transforms_of(state: dict[str, Any]) -> dict[str, Any]:
@@ -28,7 +37,7 @@ def transforms_of(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def code_of(state: dict[str, Any]) -> str:
-    """Return a factor's code as patsy runs it, which calls the transforms by those names."""
+    """Return a factor's code as patsy runs it, in which each transform has its own name."""
     return state["eval_code"]
 
 

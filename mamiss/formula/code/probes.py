@@ -1,75 +1,144 @@
-"""Finding out, by trying it, which rows a piece of code reads."""
+"""Find out which rows a piece of code reads, by running it on altered data.
+
+A formula may call any function, so its text cannot always tell whether it is a plain transform, a
+lag, a statistic or a fill of the *gaps* (the missing values). Each probe here shuffles, cuts or
+fills the code's inputs, and looks at whether the values change. `derived.py` asks these probes
+where the names in the code, which `vocabulary.py` reads, do not settle the matter.
+
+The probes draw from a generator with a fixed seed, so that a formula is always read in one way.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ...arrays import Ints, Mask
-from .expression import Expression, cells, differing, has_rows
+from .expression import Expression, as_matrix, differing, has_rows
 
-# Sums of float32 values change this much with their order.
-_SAME = 1e-6
-_FILLINGS = 12
+# Both tolerances are shares of the values' range. Sums of float32 values change by about the first
+# with their order. Filling the gaps keeps the order, so the second is a smaller round figure.
+_REORDERING_TOLERANCE = 1e-6
+_FILLING_TOLERANCE = 1e-9
+
+# The number of random ways in which the gaps are filled. It trades time against the chance that two
+# particular gaps never take opposite extremes, which is 2**-12.
+_N_RANDOM_FILLINGS = 12
+
 # Values of every sign, size and spelling, which no comparison or bound can leave as they are.
-_NUMBERS = (0.0, np.nan, 1.0, -0.37, 2.5e-9, 7.0, np.nan, -3e12, 5e12, -2.0, np.nan, 41.0)
-_LABELS = ("0", np.nan, "Some label", " other ", np.nan, "~", "!", np.nan, "zzz")
+_VARIED_NUMBERS = (0.0, np.nan, 1.0, -0.37, 2.5e-9, 7.0, np.nan, -3e12, 5e12, -2.0, np.nan, 41.0)
+_VARIED_LABELS = ("0", np.nan, "Some label", " other ", np.nan, "~", "!", np.nan, "zzz")
 
 
-def attempt(expression: Expression, values: Sequence[pd.Series]) -> Any:
-    """The value on these rows, or None if the code fails or gives other rows."""
+class Trial(NamedTuple):
+    """One run of some code, with which the probes compare further runs.
+
+    Attributes
+    ----------
+    expression : Expression
+        The code.
+    inputs : sequence of Series
+        The variables on which it ran.
+    result : object
+        Its value, or the exception that it raised.
+    """
+
+    expression: Expression
+    inputs: Sequence[pd.Series]
+    result: Any
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.inputs[0])
+
+    @property
+    def failed(self) -> bool:
+        return isinstance(self.result, Exception)
+
+    @property
+    def has_value_per_row(self) -> bool:
+        """Whether the result is a column or a matrix with as many rows as the inputs."""
+        return has_rows(self.result, self.n_rows)
+
+
+def try_on(expression: Expression, inputs: Sequence[pd.Series]) -> Any:
+    """Return the code's value, or None if it fails or does not give a value for each row."""
     try:
-        result = expression(values)
+        result = expression(inputs)
     except Exception:  # the user's own code may raise anything
         return None
-    return result if has_rows(result, len(values[0])) else None
+    return result if has_rows(result, len(inputs[0])) else None
 
 
-def _agrees(expression: Expression, part: Sequence[pd.Series], whole: Any, rows: Ints) -> bool:
-    found = attempt(expression, part)
-    return found is not None and not differing(whole[rows], found, _SAME).any()
+def _reproduces(
+    expression: Expression, inputs: Sequence[pd.Series], expected: NDArray[Any]
+) -> bool:
+    """Return whether the code gives the expected values on these inputs."""
+    result = try_on(expression, inputs)
+    return result is not None and not differing(expected, result, _REORDERING_TOLERANCE).any()
 
 
-def reads_order(expression: Expression, values: Sequence[pd.Series], result: Any) -> bool:
-    """Whether shuffling the rows changes their values."""
-    rows = np.random.default_rng(0).permutation(len(values[0]))
-    return not _agrees(expression, [s.iloc[rows] for s in values], cells(result), rows)
+# Which other rows the code reads
 
 
-def is_rowwise(expression: Expression, values: Sequence[pd.Series], result: Any) -> bool:
-    """Whether rows keep their values without their labels and without the other rows."""
-    whole = cells(result)
-    order = np.argsort(pd.factorize(values[0], sort=values[0].dtype != object)[0], kind="stable")
-    # Low and high values apart move every mean and quantile, and alternate rows every group.
-    parts = [*np.array_split(order, 2), order[::-2], order[:1], order[-1:]]
-    return all(
-        _agrees(expression, [s.iloc[rows].reset_index(drop=True) for s in values], whole, rows)
-        for rows in parts
-        if len(rows)
-    )
+def depends_on_order(trial: Trial) -> bool:
+    """Return whether shuffling the rows changes their values."""
+    rows = np.random.default_rng(0).permutation(trial.n_rows)
+    shuffled_inputs = [series.iloc[rows] for series in trial.inputs]
+    return not _reproduces(trial.expression, shuffled_inputs, as_matrix(trial.result)[rows])
 
 
-def is_local(expression: Expression, values: Sequence[pd.Series], result: Any) -> bool:
-    """Whether, on a stretch of the rows, each one keeps its value or has none."""
-    whole, third = cells(result), len(values[0]) // 3
-    for rows in (slice(third, None), slice(third + 1, -third or None)):
-        found = attempt(expression, [s.iloc[rows] for s in values])
-        if found is None:
-            return False
-        if (differing(whole[rows], found, _SAME) & ~pd.isna(cells(found)).all(axis=1)).any():
+def is_rowwise(trial: Trial) -> bool:
+    """Return whether rows keep their values without their labels and without the other rows."""
+    full_result = as_matrix(trial.result)
+    order = np.argsort(_factorize(trial.inputs[0])[0], kind="stable")
+
+    # Taking the low and the high values apart moves every mean and quantile, and taking alternate
+    # rows changes every group. The two extreme rows are also tried alone.
+    lower_half, upper_half = np.array_split(order, 2)
+    for rows in (lower_half, upper_half, order[::-2], order[:1], order[-1:]):
+        if len(rows) == 0:
+            continue
+        inputs = [series.iloc[rows].reset_index(drop=True) for series in trial.inputs]
+        if not _reproduces(trial.expression, inputs, full_result[rows]):
             return False
     return True
 
 
-def odd_values(like: pd.Series) -> pd.Series | None:
-    """Return varied values with gaps, for a trial of code that reads numbers or text."""
-    if like.dtype.kind in "iuf":
-        return pd.Series(_NUMBERS)
-    if pd.api.types.infer_dtype(like) == "string":
-        return pd.Series(_LABELS, dtype=object)
+def is_local(trial: Trial) -> bool:
+    """Return whether, on a stretch of the rows, each row keeps its value or has none.
+
+    That holds for a lag, but not for a running total.
+    """
+    full_result = as_matrix(trial.result)
+    third = trial.n_rows // 3
+    last_two_thirds = slice(third, None)
+    middle_third = slice(third + 1, trial.n_rows - third)
+
+    for rows in (last_two_thirds, middle_third):
+        result = try_on(trial.expression, [series.iloc[rows] for series in trial.inputs])
+        if result is None:
+            return False
+        has_changed = differing(full_result[rows], result, _REORDERING_TOLERANCE)
+        has_value = ~np.all(pd.isna(as_matrix(result)), axis=1)
+        if (has_changed & has_value).any():
+            return False
+    return True
+
+
+# What the code does with gaps
+
+
+def varied_values_like(series: pd.Series) -> pd.Series | None:
+    """Return varied numbers or text with gaps, or None if the Series holds neither."""
+    if series.dtype.kind in "iuf":
+        return pd.Series(_VARIED_NUMBERS)
+    if pd.api.types.infer_dtype(series) == "string":
+        return pd.Series(_VARIED_LABELS, dtype=object)
     return None
 
 
@@ -79,43 +148,60 @@ def only_fills(expression: Expression, values: pd.Series) -> bool:
     ``np.where(x > 0, x, 0)`` also gives a gap a value, but only because it takes it for a negative
     number. It changes those too, and so is no fill.
     """
-    result = attempt(expression, [values.copy()])
+    result = try_on(expression, [values.copy()])  # the code may write to its argument
     if result is None:
         return False
-    gaps = values.isna().to_numpy()
-    changed = differing(values, result, 0.0)
-    return bool(changed[gaps].any() and not changed[~gaps].any())
+    is_gap = values.isna().to_numpy()
+    has_changed = differing(values, result, tolerance=0.0)
+    return bool(has_changed[is_gap].any() and not has_changed[~is_gap].any())
 
 
 def fills_with_constant(expression: Expression, values: pd.Series) -> bool:
-    """Return whether a fill ignores the other rows, as their mean would not."""
-    gaps = values.isna().to_numpy()
+    """Return whether a fill ignores the other rows, as a fill with their mean would not."""
+    is_gap = values.isna().to_numpy()
     # A sum changes numbers and text alike, and keeps the gaps.
-    others = values + values.dropna().iloc[-1]
-    results = [attempt(expression, [version]) for version in (values.copy(), others)]
+    other_values = values + values.dropna().iloc[-1]
+    results = [try_on(expression, [version]) for version in (values.copy(), other_values)]
     if any(result is None for result in results):
         return False
-    fillings = np.concatenate([cells(result)[gaps] for result in results])
-    return bool((fillings == fillings[0]).all())
+    filled_values = np.concatenate([as_matrix(result)[is_gap] for result in results])
+    return bool((filled_values == filled_values[0]).all())
 
 
-def rests_on_gaps(expression: Expression, values: Sequence[pd.Series], result: Any) -> Mask:
-    """(n,) the rows whose value would change with what the gaps hide."""
-    unknown = np.zeros(len(values[0]), dtype=bool)
-    if not any(series.hasnans for series in values):
-        return unknown
-    # Neighbouring gaps must also take opposite ends, or their difference would not show.
-    coins = np.random.default_rng(0).integers(2, size=(_FILLINGS, len(unknown)))
-    for ends in (0 * coins[0], 0 * coins[0] + 1, *coins, *(1 - coins)):
-        filled = [_at_extremes(s, ends) if s.hasnans else s for s in values]
-        other = attempt(expression, filled)
-        if other is not None:
-            unknown |= differing(result, other, 1e-9)
-    return unknown
+def rows_depending_on_gaps(trial: Trial) -> Mask:
+    """Return the mask of the rows whose value would change with the values that are missing.
+
+    The gaps are filled in many ways with the lowest and the highest observed values.
+    """
+    depends_on_gaps = np.zeros(trial.n_rows, dtype=bool)
+    if not any(series.hasnans for series in trial.inputs):
+        return depends_on_gaps
+
+    # Neighbouring gaps must also take opposite extremes, or their difference would not show.
+    random_choices = np.random.default_rng(0).integers(2, size=(_N_RANDOM_FILLINGS, trial.n_rows))
+    all_lowest = np.zeros_like(random_choices[0])
+    all_highest = np.ones_like(random_choices[0])
+    for takes_highest in (all_lowest, all_highest, *random_choices, *(1 - random_choices)):
+        filled_inputs = [_fill_with_extremes(series, takes_highest) for series in trial.inputs]
+        result = try_on(trial.expression, filled_inputs)
+        if result is not None:
+            depends_on_gaps |= differing(trial.result, result, _FILLING_TOLERANCE)
+    return depends_on_gaps
 
 
-def _at_extremes(series: pd.Series, ends: Ints) -> pd.Series:
-    """With each gap at the lowest value (0) or the highest (1)."""
-    codes, found = pd.factorize(series, sort=series.dtype != object)
-    codes = np.where(codes < 0, ends * (len(found) - 1), codes)
-    return pd.Series(found.take(codes), series.index, series.dtype)
+def _fill_with_extremes(series: pd.Series, takes_highest: Ints) -> pd.Series:
+    """Fill each gap with the highest value where `takes_highest` is 1, and else the lowest."""
+    if not series.hasnans:
+        return series
+    codes, distinct_values = _factorize(series)
+    highest_code = len(distinct_values) - 1
+    codes = np.where(codes < 0, takes_highest * highest_code, codes)
+    return pd.Series(distinct_values.take(codes), index=series.index, dtype=series.dtype)
+
+
+def _factorize(series: pd.Series) -> tuple[Ints, pd.Index]:
+    """Return each value's code (-1 for a gap) and the distinct values, in rising order.
+
+    Objects may have no order, so they are left in the order in which they appear.
+    """
+    return pd.factorize(series, sort=series.dtype != object)

@@ -1,6 +1,15 @@
-"""From a formula's Python code to a tree of the fixed vocabulary.
+"""Translate a formula's Python code into the operations that an exported predictor may use.
 
-The translation goes by form. Whoever stores a tree checks that it gives the code's own values.
+The result is a *tree*: a constant, or a list of an operation's name and its arguments, which are
+trees in turn. So ``np.log(x + 1)`` becomes ``["log", ["add", ["column", "x"], 1]]``, and the list
+``[1, 2]`` becomes ``["list", 1, 2]``. `vocabulary.py` defines the operations.
+
+Each function or method that can be translated has a *rule*, which takes the trees of the call's
+arguments and returns the tree of the call. The user's keyword arguments are passed on to the rule,
+so the names of its parameters decide which keywords can be translated.
+
+The translation goes by the form of the code alone. Whoever stores a tree must check that it gives
+the code's own values. A *gap* is a missing value.
 """
 
 from __future__ import annotations
@@ -8,7 +17,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,16 +28,147 @@ from patsy.state import Center, Standardize
 
 from ..code.expression import Expression
 from ..code.functions import Polynomial, cbind
-from ..code.names import PREFIX, variables_in
+from ..code.names import variables_in
 from ..code.patsy_state import degree_of, knots_of, mean_of
-from .vocabulary import DATE_PARTS, FUNCTIONS, STATISTICS, constant, literal
+from .vocabulary import DATE_PARTS, ROLLING_STATISTICS, UFUNCS, constant, literal
 
-_OPERATORS: dict[type, str] = {
-    ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide",
-    ast.Pow: "power", ast.FloorDiv: "floor_divide", ast.Mod: "mod", ast.USub: "negative",
-    ast.BitAnd: "and", ast.BitOr: "or", ast.Invert: "not",
-}  # fmt: skip
-_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+# A number, a string, a boolean, or a list of an operation's name and further trees.
+Tree: TypeAlias = Any
+Rule: TypeAlias = Callable[..., Tree]
+
+# The tree of a gap. It is that of None too, and so stands for an argument that was not given.
+_NAN = ["nan"]
+
+
+class Untranslatable(Exception):
+    """The code uses something that no operation can express. The error's text names it."""
+
+
+# The rules
+
+
+def _operation(name: str, *arguments: Tree) -> Tree:
+    return [name, *arguments]
+
+
+def _clip(x: Tree, lower: Tree = _NAN, upper: Tree = _NAN) -> Tree:
+    if lower != _NAN:
+        x = ["maximum", x, lower]
+    if upper != _NAN:
+        x = ["minimum", x, upper]
+    return x
+
+
+def _fill(x: Tree, value: Tree) -> Tree:
+    return ["where", ["is_missing", x], value, x]
+
+
+def _cut(
+    x: Tree, bins: Tree, right: bool = True, labels: Tree = _NAN, include_lowest: bool = False
+) -> Tree:
+    interval_positions = ["cut", x, bins, right, include_lowest]
+    if labels in (_NAN, False):
+        return interval_positions
+    n_labels = len(labels) - 1  # the first entry is "list"
+    return ["map", interval_positions, literal(range(n_labels)), labels, _NAN]
+
+
+def _map(x: Tree, arg: Any) -> Tree:
+    keys, values = _keys_and_values(arg)
+    return _look_up(x, keys, values, default=_NAN)
+
+
+def _replace(x: Tree, to_replace: Any, value: Tree = None) -> Tree:
+    """Return the tree of ``x.replace(mapping)`` or ``x.replace(keys, values)``.
+
+    Keys and values may each be a list or a single constant.
+    """
+    if value is None:
+        keys, values = _keys_and_values(to_replace)
+    else:
+        keys = to_replace if _is_constant_list(to_replace) else ["list", to_replace]
+        n_keys = len(keys[1:])
+        values = value if _is_constant_list(value) else ["list", *[value] * n_keys]
+    return _look_up(x, keys, values, default=x)
+
+
+def _keys_and_values(mapping: Any) -> tuple[Tree, Tree]:
+    """Return the keys and the values of a dict or a Series, each as the tree of a list."""
+    pairs = dict(mapping)
+    return literal(list(pairs)), literal(list(pairs.values()))
+
+
+def _is_constant_list(tree: Tree) -> bool:
+    return isinstance(constant(tree), tuple)
+
+
+def _look_up(x: Tree, keys: Tree, values: Tree, default: Tree) -> Tree:
+    """Return the tree that replaces each key by its value, and anything else by the default."""
+    mapped = ["map", x, keys, values, default]
+    if _NAN not in keys:
+        return mapped
+    # The operation "map" matches no gap, so a gap among the keys is tested apart.
+    value_for_gaps = values[keys.index(_NAN)]
+    return ["where", ["is_missing", x], value_for_gaps, mapped]
+
+
+def _isin(x: Tree, values: Tree) -> Tree:
+    is_among_values = ["isin", x, values]
+    if _NAN in values:
+        return ["or", ["is_missing", x], is_among_values]
+    return is_among_values
+
+
+def _astype(x: Tree, kind: Any) -> Tree:
+    """Return the tree of a conversion. One to any type but a number or a boolean is left out."""
+    match pd.api.types.pandas_dtype(kind).kind:
+        case "i":
+            return ["trunc", ["number", x]]
+        case "f":
+            return ["number", x]
+        case "b":
+            return ["not", ["not", x]]
+    return x
+
+
+def _select(conditions: Tree, choices: Tree, default: Tree = 0) -> Tree:
+    """Return the tree of ``np.select``, as nested choices with the first condition outermost."""
+    tree = default
+    for condition, choice in zip(reversed(conditions[1:]), reversed(choices[1:]), strict=True):
+        tree = ["where", condition, choice, tree]
+    return tree
+
+
+def _shift(group_labels: list[Tree], x: Tree, periods: int = 1) -> Tree:
+    return ["shift", x, periods, *group_labels]
+
+
+def _diff(group_labels: list[Tree], x: Tree, periods: int = 1) -> Tree:
+    return ["subtract", x, _shift(group_labels, x, periods)]
+
+
+def _pct_change(
+    group_labels: list[Tree], x: Tree, periods: int = 1, fill_method: Any = None
+) -> Tree:
+    """Return the tree of a relative change. `fill_method` is accepted, but nothing is filled."""
+    ratio = ["divide", x, _shift(group_labels, x, periods)]
+    return ["subtract", ratio, 1]
+
+
+_OPERATION_OF_OPERATOR: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.FloorDiv: "floor_divide",
+    ast.Mod: "mod",
+    ast.USub: "negative",
+    ast.BitAnd: "and",
+    ast.BitOr: "or",
+    ast.Invert: "not",
+}
+_COMPARISON_RULES: dict[type, Rule] = {
     ast.Lt: lambda a, b: ["less", a, b],
     ast.LtE: lambda a, b: ["less_equal", a, b],
     ast.Gt: lambda a, b: ["less", b, a],
@@ -36,244 +176,248 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: lambda a, b: ["equal", a, b],
     ast.NotEq: lambda a, b: ["not", ["equal", a, b]],
 }
-_NAN = ["nan"]
-
-
-class Untranslatable(Exception):
-    """Its text names the part of the code that the vocabulary lacks."""
-
-
-def _named(name: str, *arguments: Any) -> Any:
-    return [name, *arguments]
-
-
-def _clip(x: Any, lower: Any = _NAN, upper: Any = _NAN) -> Any:
-    x = x if lower == _NAN else ["maximum", x, lower]
-    return x if upper == _NAN else ["minimum", x, upper]
-
-
-def _fill(x: Any, value: Any) -> Any:
-    return ["where", ["is_missing", x], value, x]
-
-
-def _cut(
-    x: Any, bins: Any, right: bool = True, labels: Any = _NAN, include_lowest: bool = False
-) -> Any:
-    found = ["cut", x, bins, right, include_lowest]
-    if labels in (_NAN, False):
-        return found
-    return ["map", found, literal(range(len(labels) - 1)), labels, _NAN]
-
-
-def _pairs(table: Any, value: Any = None) -> list[Any]:
-    """The keys and values of a mapping, or of ``replace(keys, value)``."""
-    if value is None:
-        return [literal(list(dict(table))), literal(list(dict(table).values()))]
-    keys = table if isinstance(constant(table), tuple) else ["list", table]
-    return [
-        keys,
-        value if isinstance(constant(value), tuple) else ["list", *[value] * len(keys[1:])],
-    ]
-
-
-def _look_up(x: Any, pairs: list[Any], other: Any) -> Any:
-    """The file's map matches no gap, so a gap among the keys is tested apart."""
-    keys, values = pairs
-    mapped = ["map", x, keys, values, other]
-    if _NAN not in keys:
-        return mapped
-    return ["where", ["is_missing", x], values[keys.index(_NAN)], mapped]
-
-
-def _is_in(x: Any, values: Any) -> Any:
-    among = ["isin", x, values]
-    return ["or", ["is_missing", x], among] if _NAN in values else among
-
-
-def _astype(x: Any, kind: Any) -> Any:
-    name = pd.api.types.pandas_dtype(kind).kind
-    number = ["number", x]
-    return {"i": ["trunc", number], "f": number, "b": ["not", ["not", x]]}.get(name, x)
-
-
-def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
-    for condition, choice in zip(conditions[:0:-1], choices[:0:-1], strict=True):
-        default = ["where", condition, choice, default]
-    return default
-
-
-def _relative_change(by: list[Any], x: Any, periods: int = 1, fill_method: Any = None) -> Any:
-    return ["subtract", ["divide", x, ["shift", x, periods, *by]], 1]
-
-
-# Each takes the trees of a call's arguments, under Python's own names for them.
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    **{function: partial(_named, name) for name, function in FUNCTIONS.items()},
-    **dict.fromkeys((pd.isna, np.isnan), partial(_named, "is_missing")),
+# The keys are the functions themselves, so the name under which the user imports one is irrelevant.
+_FUNCTION_RULES: dict[Any, Rule] = {
+    **{function: partial(_operation, name) for name, function in UFUNCS.items()},
+    pd.isna: partial(_operation, "is_missing"),
+    np.isnan: partial(_operation, "is_missing"),
     pd.notna: lambda x: ["not", ["is_missing", x]],
-    abs: partial(_named, "abs"),
-    np.logical_and: partial(_named, "and"),
-    np.logical_or: partial(_named, "or"),
-    np.logical_not: partial(_named, "not"),
+    abs: partial(_operation, "abs"),
+    np.logical_and: partial(_operation, "and"),
+    np.logical_or: partial(_operation, "or"),
+    np.logical_not: partial(_operation, "not"),
     np.reciprocal: lambda x: ["divide", 1, x],
-    np.where: partial(_named, "where"),
+    np.where: partial(_operation, "where"),
     np.select: _select,
-    np.isin: partial(_named, "isin"),
+    np.isin: partial(_operation, "isin"),
     np.clip: lambda x, a_min, a_max: _clip(x, a_min, a_max),
     np.round: lambda x, decimals=0: ["round", x, decimals],
     round: lambda x, ndigits=0: ["round", x, ndigits],
     np.nan_to_num: lambda x, nan=0.0: _fill(x, nan),
     np.column_stack: lambda columns: ["stack", *columns[1:]],
-    cbind: partial(_named, "stack"),
+    cbind: partial(_operation, "stack"),
     pd.cut: _cut,
     builtins.I: lambda x: x,
 }
-_METHODS: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("isna", "isnull"), _FUNCTIONS[pd.isna]),
-    **dict.fromkeys(("notna", "notnull"), _FUNCTIONS[pd.notna]),
-    "abs": partial(_named, "abs"),
-    "isin": _is_in,
-    **{f"str.{name}": partial(_named, name) for name in ("startswith", "endswith")},
-    **{f"str.{name}": partial(_named, name) for name in ("lower", "upper", "strip")},
-    "dt.total_seconds": partial(_named, "total_seconds"),
+# The methods of a Series. Each rule takes the tree of that Series first.
+_METHOD_RULES: dict[str, Rule] = {
+    "isna": _FUNCTION_RULES[pd.isna],
+    "isnull": _FUNCTION_RULES[pd.isna],
+    "notna": _FUNCTION_RULES[pd.notna],
+    "notnull": _FUNCTION_RULES[pd.notna],
+    "abs": partial(_operation, "abs"),
+    "isin": _isin,
+    "str.startswith": partial(_operation, "startswith"),
+    "str.endswith": partial(_operation, "endswith"),
+    "str.lower": partial(_operation, "lower"),
+    "str.upper": partial(_operation, "upper"),
+    "str.strip": partial(_operation, "strip"),
+    "dt.total_seconds": partial(_operation, "total_seconds"),
     "to_numpy": lambda x: x,
-    "pow": partial(_named, "power"),
-    "eq": _COMPARISONS[ast.Eq],
-    "round": _FUNCTIONS[np.round],
+    "pow": partial(_operation, "power"),
+    "eq": _COMPARISON_RULES[ast.Eq],
+    "round": _FUNCTION_RULES[np.round],
     "clip": _clip,
     "fillna": _fill,
     "astype": _astype,
     "where": lambda x, cond, other=_NAN: ["where", cond, x, other],
     "mask": lambda x, cond, other=_NAN: ["where", cond, other, x],
     "between": lambda x, left, right: ["and", ["less_equal", left, x], ["less_equal", x, right]],
-    "map": lambda x, arg: _look_up(x, _pairs(arg), _NAN),
-    "replace": lambda x, to_replace, value=None: _look_up(x, _pairs(to_replace, value), x),
+    "map": _map,
+    "replace": _replace,
 }
-# These take the labels of any groupby first.
-_LAGS: dict[str, Callable[..., Any]] = {
-    "shift": lambda by, x, periods=1: ["shift", x, periods, *by],
-    "diff": lambda by, x, periods=1: ["subtract", x, ["shift", x, periods, *by]],
-    "pct_change": _relative_change,
-}
+# These methods may follow a groupby, so their rules take its labels before the Series.
+_LAG_RULES: dict[str, Rule] = {"shift": _shift, "diff": _diff, "pct_change": _pct_change}
 
 
-def translate(expression: Expression) -> Any:
-    return _Translator(expression).whole()
+# The walk over the code
+
+
+def translate(expression: Expression) -> Tree:
+    """Return the tree of a piece of code, or raise `Untranslatable`."""
+    code, objects = expression.code_and_objects()
+    variable_names = dict(zip(expression.placeholders, expression.variables, strict=True))
+    translator = _Translator(objects, variable_names)
+    try:
+        return translator.tree_of(ast.parse(code, mode="eval").body)
+    except (TypeError, ValueError) as error:  # an argument that no rule expects
+        raise Untranslatable("one of its arguments") from error
 
 
 class _Translator:
-    def __init__(self, expression: Expression) -> None:
-        self._code, self._objects = expression.learnt()
-        self._columns = {
-            f"{PREFIX}{k}": name
-            for k, name in zip(expression.numbers, expression.variables, strict=True)
-        }
+    """Turns the nodes of Python's syntax into trees.
 
-    def whole(self) -> Any:
-        try:
-            return self._tree(ast.parse(self._code, mode="eval").body)
-        except (TypeError, ValueError) as error:  # an argument that no entry above expects
-            raise Untranslatable("one of its arguments") from error
+    Parameters
+    ----------
+    objects : dict
+        The functions, constants and learnt transforms that the code names.
+    variable_names : dict of str to str
+        The name of the variable for which each placeholder in the code stands.
+    """
 
-    def _value(self, node: ast.expr) -> Any:
-        return eval(ast.unparse(node), dict(self._objects))  # the user's own formula
+    def __init__(self, objects: dict[str, Any], variable_names: dict[str, str]) -> None:
+        self._objects = objects
+        self._variable_names = variable_names
 
-    def _tree(self, node: ast.expr) -> Any:
+    def tree_of(self, node: ast.expr) -> Tree:
+        """Return the tree of a node. Whatever reads no variable is stored as its value."""
         if not variables_in(node):
-            return literal(self._value(node))
+            return literal(self._evaluate(node))
+
         match node:
-            case ast.Name(name):
-                return ["column", self._columns[name]]
+            case ast.Name(placeholder):
+                return ["column", self._variable_names[placeholder]]
             case ast.List(items) | ast.Tuple(items):
-                return ["list", *map(self._tree, items)]
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return [_OPERATORS[type(op)], self._tree(left), self._tree(right)]
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return [_OPERATORS[type(op)], self._tree(operand)]
-            case ast.Compare(left, [op], [right]) if type(op) in _COMPARISONS:
-                return _COMPARISONS[type(op)](self._tree(left), self._tree(right))
+                return ["list", *map(self.tree_of, items)]
+            case ast.BinOp(left, op, right) if type(op) in _OPERATION_OF_OPERATOR:
+                return [_OPERATION_OF_OPERATOR[type(op)], self.tree_of(left), self.tree_of(right)]
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATION_OF_OPERATOR:
+                return [_OPERATION_OF_OPERATOR[type(op)], self.tree_of(operand)]
+            case ast.Compare(left, [op], [right]) if type(op) in _COMPARISON_RULES:
+                return _COMPARISON_RULES[type(op)](self.tree_of(left), self.tree_of(right))
             case ast.Attribute(owner, "values"):
-                return self._tree(owner)
-            case ast.Attribute(ast.Attribute(owner, "dt"), part) if part in DATE_PARTS:
-                return [part, self._tree(owner)]
-            case ast.Call(ast.Attribute(owner, name)) if variables_in(owner):
-                return self._method(node, owner, name)
+                return self.tree_of(owner)
+            case ast.Attribute(ast.Attribute(owner, "dt"), date_part) if date_part in DATE_PARTS:
+                return [date_part, self.tree_of(owner)]
+            case ast.Attribute(_, attribute):
+                raise Untranslatable(f".{attribute}")
+            case ast.Call(ast.Attribute(owner, method)) if variables_in(owner):
+                return self._tree_of_method_call(node, owner, method)
             case ast.Call():
-                return self._function(node)
-        raise Untranslatable(f".{node.attr}" if isinstance(node, ast.Attribute) else "its syntax")
+                return self._tree_of_function_call(node)
+        raise Untranslatable("its syntax")
 
-    def _argument(self, node: ast.expr) -> Any:
-        """Types and mappings are passed as they are."""
-        if variables_in(node):
-            return self._tree(node)
-        value = self._value(node)
-        return value if isinstance(value, type | Mapping | pd.Series) else literal(value)
-
-    def _applied(self, rule: Callable[..., Any], node: ast.Call, *first: Any) -> Any:
-        options = {str(word.arg): self._argument(word.value) for word in node.keywords}
-        return rule(*first, *map(self._argument, node.args), **options)
-
-    def _grouped(self, node: ast.expr) -> tuple[list[Any], Any]:
-        """The labels of any groupby that ends this code, and the column before it."""
-        match node:
-            case ast.Call(ast.Attribute(owner, "groupby"), [labels]):
-                by = self._tree(labels)
-                return by[1:] if by[0] == "list" else [by], self._tree(owner)
-        return [], self._tree(node)
-
-    def _method(self, node: ast.Call, owner: ast.expr, name: str) -> Any:
+    def _tree_of_method_call(self, call: ast.Call, owner: ast.expr, method: str) -> Tree:
+        """Return the tree of ``owner.method(...)``, where `owner` reads a variable."""
         match owner:
-            case ast.Attribute(inner, "str" | "dt" as accessor):
-                owner, name = inner, f"{accessor}.{name}"
-            case ast.Call(ast.Attribute(inner, "rolling"), [size], []) if name in STATISTICS:
-                by, x = self._grouped(inner)
-                return ["rolling", x, int(self._value(size)), name, *by]
-        if name in _LAGS:
-            return self._applied(_LAGS[name], node, *self._grouped(owner))
-        if name not in _METHODS:
-            raise Untranslatable(f".{name}()")
-        return self._applied(_METHODS[name], node, self._tree(owner))
+            # As in x.str.lower().
+            case ast.Attribute(series, "str" | "dt" as accessor):
+                owner = series
+                method = f"{accessor}.{method}"
+            # As in x.rolling(3).mean().
+            case ast.Call(ast.Attribute(series, "rolling"), args=[window], keywords=[]):
+                if method in ROLLING_STATISTICS:
+                    group_labels, x = self._split_groupby(series)
+                    return ["rolling", x, int(self._evaluate(window)), method, *group_labels]
 
-    def _function(self, node: ast.Call) -> Any:
-        function = self._value(node.func)
+        if method in _LAG_RULES:
+            group_labels, x = self._split_groupby(owner)
+            return self._apply_rule(_LAG_RULES[method], call, group_labels, x)
+        if method in _METHOD_RULES:
+            return self._apply_rule(_METHOD_RULES[method], call, self.tree_of(owner))
+        raise Untranslatable(f".{method}()")
+
+    def _tree_of_function_call(self, call: ast.Call) -> Tree:
+        function = self._evaluate(call.func)
         if function is builtins.C:
-            return self._tree(node.args[0])
+            return self.tree_of(call.args[0])  # the file holds the levels and contrasts elsewhere
+
+        # patsy runs center(x) and its like as the method `transform` of the object that has learnt.
         transform = getattr(function, "__self__", None)
         if isinstance(transform, Center | Standardize | Polynomial | BS | CR | CC):
-            arguments = list(map(self._value, node.args[1:]))
-            options = {str(word.arg): self._value(word.value) for word in node.keywords}
-            return _stateful(transform, self._tree(node.args[0]), arguments, options)
-        for known, rule in _FUNCTIONS.items():
-            if function is known:
-                return self._applied(rule, node)
+            arguments = [self._evaluate(argument) for argument in call.args[1:]]
+            options = {str(keyword.arg): self._evaluate(keyword.value) for keyword in call.keywords}
+            return _tree_of_transform(transform, self.tree_of(call.args[0]), arguments, options)
+
+        # The user's function may not be hashable, so it cannot be looked up as a key.
+        for known_function, rule in _FUNCTION_RULES.items():
+            if function is known_function:
+                return self._apply_rule(rule, call)
+
         name = getattr(function, "__name__", "a function")
-        raise Untranslatable(
-            f"{type(transform).__name__.lower() if name == 'transform' else name}()"
-        )
+        if name == "transform":
+            name = type(transform).__name__.lower()
+        raise Untranslatable(f"{name}()")
+
+    def _split_groupby(self, node: ast.expr) -> tuple[list[Tree], Tree]:
+        """Return the trees of the labels and of x in ``x.groupby(labels)``.
+
+        Code that does not end in a groupby has no labels.
+        """
+        match node:
+            case ast.Call(ast.Attribute(owner, "groupby"), [labels]):
+                labels_tree = self.tree_of(labels)
+                group_labels = labels_tree[1:] if labels_tree[0] == "list" else [labels_tree]
+                return group_labels, self.tree_of(owner)
+        return [], self.tree_of(node)
+
+    def _apply_rule(self, rule: Rule, call: ast.Call, *leading_arguments: Any) -> Tree:
+        """Call a rule with some leading arguments, followed by those of the user's call."""
+        options = {str(keyword.arg): self._argument(keyword.value) for keyword in call.keywords}
+        arguments = [self._argument(argument) for argument in call.args]
+        return rule(*leading_arguments, *arguments, **options)
+
+    def _argument(self, node: ast.expr) -> Any:
+        """Return an argument as a tree. Types and mappings have none, and stay as they are."""
+        if variables_in(node):
+            return self.tree_of(node)
+        value = self._evaluate(node)
+        if isinstance(value, type | Mapping | pd.Series):
+            return value
+        return literal(value)
+
+    def _evaluate(self, node: ast.expr) -> Any:
+        """Return the value of code that reads no variable."""
+        return eval(ast.unparse(node), dict(self._objects))  # this is the user's own formula
 
 
-def _stateful(transform: Any, x: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
-    """With what it learnt from the data as constants."""
+# Transforms that have learnt from the data. `arguments` and `options` are the call's further ones.
+
+
+def _tree_of_transform(
+    transform: Any, x: Tree, arguments: list[Any], options: dict[str, Any]
+) -> Tree:
+    """Return the tree of a transform of x, with what it has learnt as constants."""
     if isinstance(transform, Center):
         return ["subtract", x, literal(mean_of(transform))]
     if isinstance(transform, Standardize):
-        options |= dict(zip(("center", "rescale", "ddof"), arguments, strict=False))
-        count = transform.current_n - options.get("ddof", 0)
-        if options.get("center", True):
-            x = ["subtract", x, literal(transform.current_mean[0])]
-        scale = np.sqrt(transform.current_M2[0] / count) if options.get("rescale", True) else 1
-        return ["divide", x, literal(scale)]
-    if isinstance(transform, Polynomial) and options.get("raw"):
-        degree = arguments[0] if arguments else options.get("degree", 1)
-        return ["stack", *(["power", x, k + 1] for k in range(degree))]
+        return _tree_of_standardize(transform, x, arguments, options)
     if isinstance(transform, Polynomial):
+        return _tree_of_polynomial(transform, x, arguments, options)
+    return _tree_of_spline(transform, x, arguments, options)
+
+
+def _tree_of_standardize(
+    transform: Standardize, x: Tree, arguments: list[Any], options: dict[str, Any]
+) -> Tree:
+    options = options | dict(zip(("center", "rescale", "ddof"), arguments, strict=False))
+    df = transform.current_n - options.get("ddof", 0)
+    if options.get("center", True):
+        x = ["subtract", x, literal(transform.current_mean[0])]
+
+    scale = 1
+    if options.get("rescale", True):
+        sum_of_squared_deviations = transform.current_M2[0]
+        scale = np.sqrt(sum_of_squared_deviations / df)
+    return ["divide", x, literal(scale)]
+
+
+def _tree_of_polynomial(
+    transform: Polynomial, x: Tree, arguments: list[Any], options: dict[str, Any]
+) -> Tree:
+    if not options.get("raw"):
         return ["polynomial", x, literal(transform.centres), literal(transform.norms)]
+    degree = arguments[0] if arguments else options.get("degree", 1)
+    powers = [["power", x, exponent] for exponent in range(1, degree + 1)]
+    return ["stack", *powers]
+
+
+def _tree_of_spline(
+    transform: BS | CR | CC, x: Tree, arguments: list[Any], options: dict[str, Any]
+) -> Tree:
+    """Return the tree of a B-spline (``bs``), or a natural or cyclic cubic one (``cr``, ``cc``)."""
     knots = knots_of(transform)
-    values = np.array(transform.transform(knots, *arguments, **options))
+    values_at_knots = np.array(transform.transform(knots, *arguments, **options))
+
     if isinstance(transform, BS):
+        # Without an intercept, patsy drops the first column of the full basis.
         degree = degree_of(transform)
-        first = len(knots) - degree - 1 - values.shape[1]
-        return ["bspline", x, literal(knots), degree, first]
-    cyclic = isinstance(transform, CC)
-    values[-1] = values[0 if cyclic else -1]
-    return ["cubic_spline", x, literal(knots), literal(values), cyclic]
+        n_full_columns = len(knots) - degree - 1
+        n_dropped = n_full_columns - values_at_knots.shape[1]
+        return ["bspline", x, literal(knots), degree, n_dropped]
+
+    # A natural or cyclic cubic spline is determined by its values at the knots.
+    is_cyclic = isinstance(transform, CC)
+    if is_cyclic:
+        values_at_knots[-1] = values_at_knots[0]  # rounding must not set the two ends apart
+    return ["cubic_spline", x, literal(knots), literal(values_at_knots), is_cyclic]
