@@ -161,6 +161,8 @@ def test_levels_of_zero_counts_are_left_out_and_counted():
         ("y ~ a | frim", {}, "Did you mean 'firm'"),
         ("y ~ a | firm | b", {}, "instrumental"),
         ("y ~ a | firm[b]", {}, "as an effect"),
+        ("y ~ | firm", {}, "lacks a term before"),
+        ("y ~ a + | firm", {}, "lacks a term before"),
         (["y ~ a | firm", "y ~ b"], {}, "different effects"),
     ],
 )

@@ -83,9 +83,9 @@ class Levels:
         return np.all(level_has_outcome[self.codes], axis=0)
 
 
-def nested(inner: Ints, outer: Ints) -> bool:
-    """Return whether all the rows that share a code in `inner` also share one in `outer`."""
-    # Each inner code is given the outer code of one of its rows, which all the others must match.
+def nested(inner: Ints, outer: Ints | Floats) -> bool:
+    """Return whether all the rows that share a code in `inner` also share a value of `outer`."""
+    # Each inner code is given the outer value of one of its rows, which all the others must match.
     outer_of_inner = np.zeros(inner.max(initial=0) + 1, dtype=outer.dtype)
     outer_of_inner[inner] = outer
     return bool((outer_of_inner[inner] == outer).all())

@@ -49,6 +49,11 @@ def _cut_at_bar(text: str, is_logical: Callable[[str], bool]) -> tuple[str, str 
     for i in range(1, len(pieces)):
         summand_before = split_at(pieces[i - 1], "+-")[-1]
         summand_after = split_at(pieces[i], "+-")[0]
+        if not summand_before:
+            raise MamissError(
+                f"The formula {text!r} lacks a term before '|'. Add one, or remove the sign; for "
+                "the effects alone, write y ~ 1 | g."
+            )
         if is_logical(f"{summand_before} | {summand_after}"):
             continue
 

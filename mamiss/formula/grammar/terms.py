@@ -39,7 +39,7 @@ _TOKEN = re.compile(
     r"'(?:\\.|[^'\\])*'"  # a string in single quotes
     r'|"(?:\\.|[^"\\])*"'  # a string in double quotes
     r"|(?P<dot>(?<![\w.)\]])\.(?![\w.]))"  # a dot that stands alone
-    r"|[-+~|/()\[\]{}]"  # an operator or a bracket
+    r"|[-+*:~|/()\[\]{}]"  # an operator or a bracket
 )
 
 
@@ -228,7 +228,7 @@ def top_level(text: str, signs: str) -> Iterator[tuple[str, str]]:
     """Cut the text at the `signs` outside brackets, and yield each piece with the sign before it.
 
     For example, "a - f(b + c)" with the signs "+-" yields ("", "a") and ("-", "f(b + c)"). The text
-    can be cut at any of ``+ - ~ | /``.
+    can be cut at any of ``+ - * : / ~ |``.
     """
     depth = 0
     piece_start = 0

@@ -116,10 +116,10 @@ def test_the_advice_of_a_refusal_works(refused, advice, followed):
     assert fit([f"y ~ {followed}"], data).bse.notna().all()
 
 
-def test_a_bar_after_several_terms_is_no_logical_or():
+@pytest.mark.parametrize(
+    "formula", ["y ~ high + (1 + high | even)", "y ~ a * high + (a * high | even)"]
+)
+def test_a_bar_after_several_terms_is_no_logical_or(formula):
     data = panel().assign(high=lambda d: d["b"] > 0, even=lambda d: d["firm"] % 2 == 0)
-    ours, coded = (
-        buckland(["y ~ high + (1 + high | even)"], rows, "aic")
-        for rows in (data, data.astype({"even": int}))
-    )
+    ours, coded = (buckland([formula], rows, "aic") for rows in (data, data.astype({"even": int})))
     assert_allclose(variances(ours), variances(coded))
