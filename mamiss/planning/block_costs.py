@@ -59,7 +59,7 @@ class BlockCosts:
         coding = dataset.coding
         formula = coding.formula
         self._variables_of_term = [variables_of(coding, term) for term in formula.terms]
-        self._key_of_term = _term_keys(dataset, self._variables_of_term)
+        self._key_of_term = _term_keys(dataset, self._variables_of_term, self._space.always)
 
         self._required_variables = set(dataset.response.factor.sources)
         self._required_variables.update(variables_of(coding, formula.offsets))
@@ -306,11 +306,23 @@ def moved_references(dataset: Dataset, is_left_out: Mask) -> dict[frozenset[int]
     return warning_of_factor
 
 
-def _term_keys(dataset: Dataset, variables_of_term: Sequence[set[int]]) -> list[TermKey]:
-    """Return each term's variables, with every dummy of a factor replaced by the factor's first."""
+def _term_keys(
+    dataset: Dataset, variables_of_term: Sequence[set[int]], is_always: Mask
+) -> list[TermKey]:
+    """Return each term's variables, with every dummy of a factor replaced by the factor's first.
+
+    If only some of a factor's dummies are in `always`, those are effects of interest in their own
+    right, and keep their own keys.
+    """
+    always_variables: set[int] = set()
+    for term in np.flatnonzero(is_always):
+        always_variables.update(variables_of_term[term])
+
     representative = np.arange(len(dataset.table.variables))
     for dummies in dummy_sets(dataset.table.take(dataset.used), dataset.covariates):
-        representative[dummies] = dummies[0]
+        optional_dummies = [j for j in dummies.tolist() if j not in always_variables]
+        alike_dummies = optional_dummies if optional_dummies else dummies.tolist()
+        representative[alike_dummies] = alike_dummies[0]
     return [frozenset(representative[list(variables)].tolist()) for variables in variables_of_term]
 
 

@@ -250,3 +250,13 @@ def test_values_of_a_number_that_seldom_have_a_variable_stay():
     share_of_gaps = np.array([0.98, 0.8, 0.5, 0.2, 0.1, 0.1])[data["years"]]
     data["b"] = data["b"].mask(np.arange(600) % 100 < 100 * share_of_gaps)
     assert fit("y ~ a + b + years", data, missing="balance").nobs == 600
+
+
+def test_a_stored_dummy_that_is_the_effect_of_interest_keeps_its_rows():
+    data = simulate(400)
+    site = np.arange(400) % 4
+    data = data.assign(**{f"site{k}": 1 * (site == k) for k in (1, 2, 3)})
+    data["b"] = data["b"].mask(site == 1)
+    with pytest.warns(MamissWarning, match="'b' is left out of every.*cannot estimate 'site1'"):
+        res = fit("y ~ a + b + site1 + site2 + site3", data, always="site1")
+    assert_same(res, fit("y ~ a + site1 + site2 + site3", data, always="site1"))
