@@ -1,4 +1,16 @@
-"""The columns from which gaps are predicted, rebuilt for any trial values."""
+"""The columns from which gaps are predicted, in a form that can be rebuilt for any trial values.
+
+To draw a missing value, the default imputer tries many *trial values* of the variable, and needs
+every column that depends on it at each of them. So the columns are held as functions. A *feature*
+is a group of columns that read the same variables. There are three kinds:
+
+- a *term* of the formula, such as ``x``, ``C(g)`` or ``a:b``;
+- a variable that no term has as it stands, such as an auxiliary one;
+- a *bend*, which is a nonlinear function of one number that the imputer adds of its own accord.
+
+A feature reads its variables through a `Getter`, for which ``get(j)`` gives the values of variable
+``j``. They have the shape (n_rows, n_trials), where either length may be 1 and is then broadcast.
+"""
 
 from __future__ import annotations
 
@@ -17,21 +29,43 @@ from .exact.relations import Getter
 from .scales import Scale
 from .variables import Variables
 
+# Returns a feature's columns, of shape (n_rows or 1, n_trials or 1, n_columns).
 Builder = Callable[[Getter], Floats]
+
+# A number whose skewness exceeds this is bent like a logarithm, and any other like a hump. It is a
+# round figure, and the kind of bend matters little.
+_MAX_SKEWNESS_FOR_HUMP = 1
+
+# A column is constant, up to rounding, if its standard deviation is this share of its mean or less.
+_CONSTANT_TOLERANCE = 1e-14
+# A column is collinear with the earlier ones if they leave no more of its sum of squares than the
+# first share of that sum, plus the second amount for each row. Both are margins for rounding.
+_COLLINEAR_SHARE = 1e-10
+_COLLINEAR_AMOUNT_PER_ROW = 1e-14
 
 
 @dataclass(frozen=True)
 class Feature:
-    """Columns that read the same variables.
+    """A group of columns that read the same variables.
 
     Attributes
     ----------
-    build : from values (g or 1, K or 1), the columns on a last axis; NaN where undefined.
-    term : the term of the model, if it is one.
-    basic : it is a variable on its own scale, and not a curve or a product.
-    needed : the response's model has it, though it is no term.
-    soft : it is the imputer's own guess at a shape, which a ridge holds back.
-    turns : it rises and then falls, so it takes the two ends of its variable to be alike.
+    sources : frozenset of int
+        The positions of the variables that it reads.
+    build : callable
+        Returns its columns from a `Getter`. They are NaN where they are undefined.
+    columns : ndarray of int
+        The positions of its columns among those of all the features.
+    term : int or None
+        The position of the formula's term, if the feature is one.
+    basic : bool
+        Whether it is one variable on its own scale, and not a curve or a product.
+    always_predicts_response : bool
+        Whether the imputer's model of the response must have it, though it is no term.
+    soft : bool
+        Whether it is the imputer's own guess at a shape, so that a ridge should shrink it.
+    is_hump : bool
+        Whether it rises and then falls, and so takes the two ends of its variable to be alike.
     """
 
     sources: frozenset[int]
@@ -39,193 +73,296 @@ class Feature:
     columns: Ints
     term: int | None = None
     basic: bool = False
-    needed: bool = False
+    always_predicts_response: bool = False
     soft: bool = False
-    turns: bool = False
+    is_hump: bool = False
 
 
 class Features:
-    """The model's terms, then whatever else describes each of `described`.
+    """All the features of an imputer: the formula's terms, then further variables and bends.
 
-    Column 0 is a constant.
+    Parameters
+    ----------
+    variables : Variables
+        The source variables and the formula.
+    described : collection of int
+        The variables that may predict others. Each gets a basic feature unless a term is one
+        already, and each number gets its bends.
+
+    Attributes
+    ----------
+    parts : list of Feature
+        The features, in the order of their columns.
+    width : int
+        The number of columns. Column 0 is a constant, and belongs to no feature.
     """
 
     def __init__(self, variables: Variables, described: Collection[int]) -> None:
-        self.variables, coding = variables, variables.coding
+        self.variables = variables
         self.parts: list[Feature] = []
         self.width = 1
-        bare: set[int] = set()
-        for t, term in enumerate(coding.formula.terms):
-            factors = [coding.factors[atom] for atom in term]
-            sources = frozenset(j for factor in factors for j in factor.sources)
-            basic = len(term) == len(sources) == 1 and (
-                is_bare(variables, term[0]) or factors[0] is variables.scale_factor(*sources)
-            )
-            bare |= sources if basic else set()
-            width = int((coding.term_of == t).sum())
-            self._add(sources, partial(self._term, t), width, term=t, basic=basic)
+
+        has_basic_term = self._add_terms()
         scales = variables.scales
         for j in described:
-            domain, value = variables.domains[j], partial(_on_scale, j, scales[j])
-            if j not in bare and domain.support is not None and domain.unordered:
-                levels = domain.support[1:]
-                self._add({j}, partial(_dummies, value, levels), len(levels), basic=True)
-            elif j not in bare:
-                self._add({j}, value, 1, basic=True)
-            if not domain.unordered:
-                for build in _curves(value, scales[j](variables.table.values[:, j])):
-                    self._add({j}, build, 1, soft=True, turns=build.func is _hump)
+            if j not in has_basic_term:
+                self._add_variable(j, scales[j])
+            if not variables.domains[j].unordered:
+                self._add_bends(j, scales[j])
 
-    def _add(self, sources: Collection[int], build: Builder, width: int, **kind: Any) -> None:
-        if width:
-            columns = np.arange(self.width, self.width + width)
+    def _add(self, sources: Collection[int], build: Builder, n_columns: int, **kind: Any) -> None:
+        """Append a feature, unless it has no columns. `kind` sets its other attributes."""
+        if n_columns:
+            columns = np.arange(self.width, self.width + n_columns)
             self.parts.append(Feature(frozenset(sources), build, columns, **kind))
-            self.width += width
+            self.width += n_columns
+
+    def _add_terms(self) -> set[int]:
+        """Add the formula's terms, and return the variables that some term has as a basic one."""
+        variables = self.variables
+        coding = variables.coding
+        has_basic_term: set[int] = set()
+        for position, term in enumerate(coding.formula.terms):
+            factors = [coding.factors[atom] for atom in term]
+            sources = frozenset(j for factor in factors for j in factor.sources)
+
+            is_basic = False
+            if len(term) == 1 and len(sources) == 1:
+                (j,) = sources
+                is_basic = is_bare(variables, term[0]) or factors[0] is variables.scale_factor(j)
+            if is_basic:
+                has_basic_term |= sources
+
+            n_columns = int((coding.term_of == position).sum())
+            build = partial(self._build_term, position)
+            self._add(sources, build, n_columns, term=position, basic=is_basic)
+        return has_basic_term
+
+    def _add_variable(self, j: int, scale: Scale) -> None:
+        """Add a number on its own scale, or a dummy for each level but the first."""
+        domain = self.variables.domains[j]
+        build_value = partial(_on_scale, j, scale)
+        if domain.support is not None and domain.unordered:
+            levels = domain.support[1:]
+            self._add({j}, partial(_dummies, build_value, levels), len(levels), basic=True)
+        else:
+            self._add({j}, build_value, n_columns=1, basic=True)
+
+    def _add_bends(self, j: int, scale: Scale) -> None:
+        column = scale(self.variables.table.values[:, j])
+        for build in _bends(partial(_on_scale, j, scale), column):
+            self._add({j}, build, n_columns=1, soft=True, is_hump=build.func is _hump)
 
     def add_moderator(self, j: int, column: Floats, incomplete: set[int]) -> None:
-        """A variable beyond the model's, with its bends, on which every slope may depend.
+        """Add a variable from outside the model, with its bends and its products with every term.
 
-        Above all, those of the `incomplete` variables may.
+        The products let every slope depend on it. That matters most for terms that read one of the
+        `incomplete` variables, so their products are not shrunk.
         """
         terms = [feature for feature in self.parts if feature.term is not None and feature.sources]
-        value = partial(_on_scale, j, Scale())
-        self._add({j}, value, 1, basic=True, needed=True)
-        for build in _curves(value, column):
-            self._add({j}, build, 1, needed=True, soft=True)
-        for feature in terms:
-            build, soft = partial(_moderated, feature.build, j), not feature.sources & incomplete
-            self._add({j, *feature.sources}, build, len(feature.columns), needed=True, soft=soft)
+        add = partial(self._add, always_predicts_response=True)
+
+        build_value = partial(_on_scale, j, Scale())
+        add({j}, build_value, n_columns=1, basic=True)
+        for build in _bends(build_value, column):
+            add({j}, build, n_columns=1, soft=True)
+        for term in terms:
+            build_product = partial(_times_variable, term.build, j)
+            is_complete = term.sources.isdisjoint(incomplete)
+            add({j, *term.sources}, build_product, len(term.columns), soft=is_complete)
 
     def reading(self, changed: Collection[int]) -> Iterator[Feature]:
+        """Yield the features that read any of the `changed` variables."""
         return (feature for feature in self.parts if not feature.sources.isdisjoint(changed))
 
     def matrix(self, values: Floats) -> Floats:
-        """(n, width), with NaN for whatever reads a gap."""
+        """Return all the columns, of shape (n_rows, width), with NaN wherever one reads a gap.
+
+        `values` holds the variables, and has the shape (n_rows, n_variables).
+        """
         matrix = np.ones((len(values), self.width), order="F")
         for feature in self.parts:
             matrix[:, feature.columns] = feature.build(lambda j: values[:, j, None])[:, 0]
         return matrix
 
     def predictors(self, without: Collection[int]) -> Ints:
-        """The columns that read none of these variables, with the soft ones last."""
-        parts = [feature for feature in self.parts if feature.sources.isdisjoint(without)]
-        return columns_of(sorted(parts, key=lambda feature: (feature.soft, not feature.basic)))
+        """Return the constant and the columns that read none of the variables in `without`.
+
+        The basic features come first and the soft ones last. So of several collinear columns,
+        `informative` keeps the simplest.
+        """
+        features = [feature for feature in self.parts if feature.sources.isdisjoint(without)]
+        features.sort(key=lambda feature: (feature.soft, not feature.basic))
+        return columns_of(features)
 
     def soft(self, columns: Ints) -> Mask:
-        return np.isin(columns, columns_of([feature for feature in self.parts if feature.soft])[1:])
+        """Return which of these columns belong to soft features."""
+        soft_features = [feature for feature in self.parts if feature.soft]
+        return np.isin(columns, columns_of(soft_features)[1:])
 
     def offset(self, get: Getter) -> Floats:
-        """The sum of the formula's offsets."""
-        atoms = self.variables.coding.formula.offsets
-        return sum((self._factor(atom, None, get)[..., 0] for atom in atoms), np.zeros((1, 1)))
+        """Return the sum of the formula's offsets, of shape (n_rows or 1, n_trials or 1)."""
+        total: Floats = np.zeros((1, 1))
+        for atom in self.variables.coding.formula.offsets:
+            total = total + self._build_factor(atom, get)[..., 0]
+        return total
 
-    def _term(self, t: int, get: Getter) -> Floats:
+    def _build_term(self, position: int, get: Getter) -> Floats:
+        """Return the columns of one of the formula's terms, coded as patsy codes them.
+
+        A term that is more than one numeric column is made of *subterms*. Each is the product of
+        some factors, with a contrast matrix for each categorical one.
+        """
         coding = self.variables.coding
-        if t not in coding.subterms:
-            return self._factor(coding.formula.terms[t][0], None, get)
-        parts = []
-        for feature in coding.subterms[t]:
-            product = np.ones((1, 1, 1))
-            for atom, contrast in feature:  # as in patsy, the first varies fastest
-                product = self._factor(atom, contrast, get)[..., None] * product[..., None, :]
-                product = product.reshape(*product.shape[:2], -1)
-            parts.append(product)
-        shape = np.broadcast_shapes(*(part.shape[:2] for part in parts))
-        return np.concatenate([np.broadcast_to(p, (*shape, p.shape[2])) for p in parts], axis=2)
+        if position not in coding.subterms:
+            return self._build_factor(coding.formula.terms[position][0], get)
 
-    def _factor(self, atom: Atom, contrast: Floats | None, get: Getter) -> Floats:
+        blocks = []
+        for subterm in coding.subterms[position]:
+            product: Floats = np.ones((1, 1, 1))
+            for atom, contrast in subterm:
+                # Every column so far times every column of this factor. The first varies fastest.
+                product = self._build_factor(atom, get, contrast)[..., None] * product[..., None, :]
+                product = product.reshape(*product.shape[:2], -1)
+            blocks.append(product)
+
+        shape = np.broadcast_shapes(*(block.shape[:2] for block in blocks))
+        blocks = [np.broadcast_to(block, (*shape, block.shape[2])) for block in blocks]
+        return np.concatenate(blocks, axis=2)
+
+    def _build_factor(self, atom: Atom, get: Getter, contrast: Floats | None = None) -> Floats:
+        """Return the columns of one factor of a term. A categorical one needs its `contrast`."""
         coding = self.variables.coding
         factor = coding.factors[atom]
         if factor.expression is None and contrast is None:
             return get(factor.sources[0])[..., None]
-        factor, table, shape = self.variables.trial_table(factor, get)
-        known = factor.observed(table)
-        if not known.any():
-            width = 1 if contrast is None else contrast.shape[1]
-            return np.full((*shape, width), np.nan)
-        values, undefined = factor.attempt(table)
-        matrix = values.data
-        if contrast is not None:
+
+        trial_factor, table, shape = self.variables.trial_table(factor, get)
+        is_observed = trial_factor.observed(table)
+        if not is_observed.any():
+            n_columns = 1 if contrast is None else contrast.shape[1]
+            return np.full((*shape, n_columns), np.nan)
+
+        values, is_undefined = trial_factor.attempt(table)
+        if contrast is None:
+            matrix = values.data
+        else:
             codes = coding.codes(atom, values)
-            matrix, undefined = contrast[codes], codes < 0
-        matrix[undefined | ~known] = np.nan
+            matrix = contrast[codes]
+            is_undefined = codes < 0
+        matrix[is_undefined | ~is_observed] = np.nan
         return matrix.reshape(*shape, matrix.shape[1])
 
 
-def columns_of(parts: Sequence[Feature]) -> Ints:
-    """The constant, and the columns of these features."""
-    return np.concatenate([[0], *(feature.columns for feature in parts)]).astype(int)
+def columns_of(features: Sequence[Feature]) -> Ints:
+    """Return the position of the constant, followed by those of these features' columns."""
+    return np.concatenate([[0], *(feature.columns for feature in features)]).astype(int)
 
 
 def is_bare(variables: Variables, atom: Atom) -> bool:
-    factor = variables.coding.factors[atom]
-    boxed = factor.expression is not None and bool(factor.expression.boxed)
-    return (
-        factor.expression is None
-        or factor.expression.bare
-        or (boxed and atom in variables.coding.levels)
-    )
+    """Return whether a factor is a variable as it stands, such as ``x`` or ``C(g)``."""
+    expression = variables.coding.factors[atom].expression
+    if expression is None or expression.bare:
+        return True
+    is_declared_categorical = bool(expression.boxed)
+    return is_declared_categorical and atom in variables.coding.levels
+
+
+# The builders are partial applications of the functions below, and not closures, so that they can
+# be pickled for a worker.
 
 
 def _on_scale(j: int, scale: Scale, get: Getter) -> Floats:
     return scale(get(j))[..., None]
 
 
-def _moderated(build: Builder, j: int, get: Getter) -> Floats:
+def _times_variable(build: Builder, j: int, get: Getter) -> Floats:
     return build(get) * get(j)[..., None]
 
 
-def _dummies(value: Builder, levels: Floats, get: Getter) -> Floats:
-    values = value(get)
+def _dummies(build_value: Builder, levels: Floats, get: Getter) -> Floats:
+    values = build_value(get)
     return np.where(np.isnan(values), np.nan, values == levels)
 
 
-def _curves(value: Builder, column: Floats) -> Iterator[partial[Floats]]:
-    """Bends that a number may need as a predictor. None grows faster than the number."""
-    if abs(skewness(column)) > 1:
-        yield partial(_flattened, value, *_flattening(column))
+def _hump(build_value: Builder, mean: float, sd: float, get: Getter) -> Floats:
+    """Return ``1 / (4 + z**2)``, which is like a parabola near the mean, and flat far from it."""
+    return 1 / (4 + ((build_value(get) - mean) / sd) ** 2)
+
+
+def _asinh(build_value: Builder, centre: float, unit: float, get: Getter) -> Floats:
+    """Return a curve that is straight within about a unit of the centre, and logarithmic beyond."""
+    return np.arcsinh((build_value(get) - centre) / unit)
+
+
+def _bends(build_value: Builder, column: Floats) -> Iterator[partial[Floats]]:
+    """Yield one curve in a number and, if it has a special value such as zero, a dummy for that.
+
+    `column` holds the number, on the scale that `build_value` gives. No bend grows faster than the
+    number itself, so none can make a wild prediction of an outlier.
+    """
+    if abs(skewness(column)) > _MAX_SKEWNESS_FOR_HUMP:
+        centre, unit = _asinh_centre_and_unit(column)
+        yield partial(_asinh, build_value, centre, unit)
     else:
-        yield partial(_hump, value, float(np.nanmean(column)), float(np.nanstd(column)))
-    if (special := special_value(column)) is not None:
-        yield partial(_dummies, value, np.array([special]))
+        yield partial(_hump, build_value, float(np.nanmean(column)), float(np.nanstd(column)))
+
+    special = special_value(column)
+    if special is not None:
+        yield partial(_dummies, build_value, np.array([special]))
 
 
-def _hump(value: Builder, centre: float, scale: float, get: Getter) -> Floats:
-    return 1 / (4 + ((value(get) - centre) / scale) ** 2)
+def _asinh_centre_and_unit(column: Floats) -> tuple[float, float]:
+    observed = column[~np.isnan(column)]
+    minimum = observed.min()
+    if minimum >= 0 and skewness(observed) > 0:
+        # The curve is the logarithm for all, or nearly all, of the positive values.
+        if minimum > 0:
+            return 0.0, 0.1 * minimum
+        return 0.0, float(np.quantile(observed[observed > 0], 0.1))
 
-
-def _flattening(column: Floats) -> tuple[float, float]:
-    """A centre and unit for asinh, which is a logarithm if the unit is tiny."""
-    seen = column[~np.isnan(column)]
-    if seen.min() >= 0 and skewness(seen) > 0:
-        return 0.0, 0.1 * seen.min() if seen.min() > 0 else float(np.quantile(seen[seen > 0], 0.1))
-    middle = float(np.median(seen))
-    return middle, float(np.abs(seen - middle).mean()) / 2
-
-
-def _flattened(value: Builder, centre: float, unit: float, get: Getter) -> Floats:
-    return np.arcsinh((value(get) - centre) / unit)
+    median = float(np.median(observed))
+    mean_deviation = float(np.abs(observed - median).mean())
+    return median, mean_deviation / 2
 
 
 def scaling(matrix: Floats) -> tuple[Floats, Floats]:
-    """Centres and scales. A dummy keeps its unit, in which a prior on it means most."""
-    centre, scale = matrix.mean(axis=0), matrix.std(axis=0)
-    dummy: Mask = ((matrix == 0) | (matrix == 1)).all(axis=0)
-    scale[dummy | (scale <= 1e-14 * np.abs(centre))] = 1.0
-    centre[0] = 0.0
-    return centre, scale
+    """Return the centres and scales that standardise a matrix whose first column is a constant.
+
+    The constant is left as it is. A dummy is centred but keeps its unit, in which a prior on its
+    slope means most.
+    """
+    centres = matrix.mean(axis=0)
+    scales = matrix.std(axis=0)
+    is_dummy = np.all((matrix == 0) | (matrix == 1), axis=0)
+    is_constant = scales <= _CONSTANT_TOLERANCE * np.abs(centres)
+    scales[is_dummy | is_constant] = 1.0
+    centres[0] = 0.0
+    return centres, scales
 
 
 def informative(gram: Floats, columns: Ints) -> Ints:
-    """Those of `columns` that add a direction to the ones before them."""
-    rest = gram[np.ix_(columns, columns)]
-    floor = 1e-10 * np.diag(rest) + 1e-14 * gram[0, 0]
+    """Return those of `columns` that are not collinear with the ones listed before them.
+
+    `gram` is ``Z.T @ Z`` for a matrix `Z` whose first column is a constant.
+    """
+    remainder = gram[np.ix_(columns, columns)]
+    n_rows = gram[0, 0]
+    tolerances = _COLLINEAR_SHARE * np.diag(remainder) + _COLLINEAR_AMOUNT_PER_ROW * n_rows
+
+    # The squared diagonal of the Cholesky factor has each column's residual sum of squares, given
+    # those before it. Usually all pass, and this is the quick way to see it.
     with suppress(np.linalg.LinAlgError):
-        if (np.diag(np.linalg.cholesky(rest)) ** 2 > floor).all():
+        residual_squares = np.diag(np.linalg.cholesky(remainder)) ** 2
+        if (residual_squares > tolerances).all():
             return columns
-    keep = np.zeros(len(columns), dtype=bool)
+
+    is_kept = np.zeros(len(columns), dtype=bool)
     for j in range(len(columns)):
-        keep[j] = rest[j, j] > floor[j]
-        if keep[j]:
-            rest[j + 1 :, j + 1 :] -= np.outer(rest[j + 1 :, j], rest[j, j + 1 :] / rest[j, j])
-    return columns[keep]
+        is_kept[j] = remainder[j, j] > tolerances[j]
+        if is_kept[j]:
+            # Take this column out of all the later ones.
+            later = slice(j + 1, None)
+            slopes = remainder[j, later] / remainder[j, j]
+            remainder[later, later] -= np.outer(remainder[later, j], slopes)
+    return columns[is_kept]

@@ -1,4 +1,10 @@
-"""What a summary says, and a fit warns of, after imputation."""
+"""The warnings that a fit gives after imputation, and the remarks that its summary adds.
+
+Each function yields whole sentences for the user, and nothing if it has nothing to say. A *gap* is
+a missing value, and `completed` holds the completed data sets. The default imputer, ``"smc"``, is a
+Gibbs sampler whose run is described by a `Chain`. The other built-in ones are the *classic*
+imputers, which do not use the model that is being fitted.
+"""
 
 from __future__ import annotations
 
@@ -18,180 +24,285 @@ from .classic.run import Classic
 from .compatible.chain import Chain
 from .domains import heap, skewness
 from .features import is_bare
+from .options import imputer_name
 from .variables import Variables
 
-SINGLE = (
+SINGLE_IMPUTATION_REMARK = (
     "Single imputation understates standard errors and, as the response helps to predict the "
     "gaps, can overstate effects. Use Impute('smc', m=20)."
 )
-_DRAW = "An imputer must draw at random (for IterativeImputer, sample_posterior=True)."
+_MUST_DRAW = "An imputer must draw at random (for IterativeImputer, sample_posterior=True)."
+
+# With fewer data sets, the median of a gap's imputations could be moved by one wild draw.
+_MIN_SETS_FOR_MEDIAN = 3
+# A number with more skewness than this is called far from normal. It is the usual rule of thumb.
+_MAX_NORMAL_SKEWNESS = 1
+# Whether a term is linear in its variables is judged on this many rows, a round figure. It is, if
+# they leave no more of its standardised column than this length, which is a margin for rounding.
+_ROWS_TO_JUDGE_LINEARITY = 200
+_LINEARITY_TOLERANCE = 1e-4
 
 
-def doubtful_slopes(doubts: Sequence[DoubtfulTerm], dataset: Dataset) -> Iterator[str]:
-    """Yield a remark on the terms whose slopes the imputer may have invented."""
-    terms = [term_name(dataset.coding.formula.terms[doubt.term]) for doubt in doubts]
-    if terms:
+def warn_if_not_random(variables: Variables, completed: Sequence[Table]) -> Iterator[str]:
+    """Yield a warning if the several imputations are not random draws."""
+    method = variables.options.method
+    settings = method.get_params() if hasattr(method, "get_params") else {}
+
+    first = completed[0].values
+    if all(np.array_equal(table.values, first, equal_nan=True) for table in completed[1:]):
+        yield f"All imputations are the same, so the standard errors ignore the gaps. {_MUST_DRAW}"
+    elif any(name.endswith("sample_posterior") and not value for name, value in settings.items()):
         yield (
-            f"Most rows lack {listing(terms)}, and imputing so much can invent a slope. So "
-            "calibrated errors include the distance from the slope in the rows that have it."
+            f"Your imputer fills in predictions, so the standard errors are too small. {_MUST_DRAW}"
         )
 
 
-def without_draws(variables: Variables, tables: Sequence[Table]) -> Iterator[str]:
-    """Warnings of several imputations that are not random draws."""
-    options: dict[str, object] = getattr(variables.options.method, "get_params", dict)()
-    if all(np.array_equal(t.values, tables[0].values, equal_nan=True) for t in tables[1:]):
-        yield f"All imputations are the same, so the standard errors ignore the gaps. {_DRAW}"
-    elif any(key.endswith("sample_posterior") and not value for key, value in options.items()):
-        yield f"Your imputer fills in predictions, so the standard errors are too small. {_DRAW}"
+def warn_if_never_together(table: Table) -> Iterator[str]:
+    """Yield a warning if some pairs of variables are never observed in the same row."""
+    incomplete = np.flatnonzero(table.missing.any(axis=0))
+    # A product of floats is far quicker than one of booleans or integers.
+    is_observed = (~table.missing[:, incomplete]).astype(np.float32)
+    rows_in_common = is_observed.T @ is_observed
 
-
-def never_together(table: Table) -> Iterator[str]:
-    gaps = np.flatnonzero(table.missing.any(axis=0))
-    seen = (~table.missing[:, gaps]).astype(np.float32)
-    apart = np.argwhere(np.triu(seen.T @ seen == 0, 1))
-    if len(apart):
-        pairs = [" and ".join(table.variables[j].name for j in gaps[pair]) for pair in apart]
+    pair_names = []
+    for pair in np.argwhere(np.triu(rows_in_common == 0, k=1)):
+        first, second = incomplete[pair]
+        pair_names.append(f"{table.variables[first].name} and {table.variables[second].name}")
+    if pair_names:
         yield (
-            f"Never observed together: {listing(pairs, 3)}. The data say nothing of how "
+            f"Never observed together: {listing(pair_names, most=3)}. The data say nothing of how "
             "they are related, so coefficients that hold one of them fixed rest on the "
             "imputer's assumption."
         )
 
 
-def unsettled(chain: Chain, table: Table) -> Iterator[str]:
-    if chain.slowest:
-        yield (
-            f"The imputer has not settled in {chain.sweeps:,} sweeps: successive imputations of "
-            f"{listing(table.variables[j].name for j in chain.slowest)} are correlated up to "
-            f"{chain.autocorrelation:.2f}. So an estimate that rests almost wholly on them has no "
-            "calibrated error or interval. The data say very little about those gaps. Remove the "
-            "variables with most gaps, or one of any that nearly repeat each other."
-        )
+def warn_if_unsettled(chain: Chain, table: Table) -> Iterator[str]:
+    """Yield a warning if the successive data sets of the Gibbs sampler are too much alike."""
+    if not chain.unsettled_variables:
+        return
+    names = listing(table.variables[j].name for j in chain.unsettled_variables)
+    yield (
+        f"The imputer has not settled in {chain.n_sweeps:,} sweeps: successive imputations of "
+        f"{names} are correlated up to {chain.autocorrelation:.2f}. So an estimate that rests "
+        "almost wholly on them has no calibrated error or interval. The data say very little about "
+        "those gaps. Remove the variables with most gaps, or one of any that nearly repeat each "
+        "other."
+    )
 
 
-def extrapolated(variables: Variables, tables: Sequence[Table]) -> Iterator[str]:
-    """One row far out in every data set can decide a slope."""
+def warn_if_extrapolated(variables: Variables, completed: Sequence[Table]) -> Iterator[str]:
+    """Yield a warning for each covariate that has a gap imputed far outside its observed range.
+
+    One row that lies far out in every data set can decide a slope. The warning is given if the
+    median of a gap's imputations is over half the range outside it, and only for covariates that
+    the formula reads without a transform.
+    """
+    if len(completed) < _MIN_SETS_FOR_MEDIAN:
+        return
     table = variables.table
-    for j in np.flatnonzero(table.missing[:, : variables.covariates].any(axis=0)).tolist():
-        column, rows = table.values[:, j], np.flatnonzero(table.missing[:, j])
-        low, high = np.nanmin(column), np.nanmax(column)
-        usual = np.median([completed.values[rows, j] for completed in tables], axis=0)
-        beyond = np.maximum(low - usual, usual - high)
-        readers = (f for f in variables.coding.factors.values() if j in f.sources)
-        if (
-            len(tables) > 2
-            and beyond.max() > (high - low) / 2
-            and any(f.expression is None for f in readers)
-        ):
-            worst = int(np.argmax(beyond))
+    factors = variables.coding.factors.values()
+
+    for j in _incomplete_covariates(variables):
+        if not any(j in factor.sources and factor.expression is None for factor in factors):
+            continue
+        low = np.nanmin(table.values[:, j])
+        high = np.nanmax(table.values[:, j])
+        rows = np.flatnonzero(table.missing[:, j])
+        medians = np.median([data_set.values[rows, j] for data_set in completed], axis=0)
+        distances_outside = np.maximum(low - medians, medians - high)
+
+        if distances_outside.max() > (high - low) / 2:
+            worst = int(np.argmax(distances_outside))
+            row_label = listing(table.index[rows[[worst]]])
             yield (
-                f"In row {listing(table.index[rows[[worst]]])}, {variables.names[j]!r} is "
-                f"imputed near {usual[worst]:.4g}, far outside its observed range of {low:.4g} to "
+                f"In row {row_label}, {variables.names[j]!r} is imputed near "
+                f"{medians[worst]:.4g}, far outside its observed range of {low:.4g} to "
                 f"{high:.4g}. Such a row can decide a slope. If the value cannot be "
                 "true, give Impute(bounds=...), or transform the response or this variable."
             )
 
 
-def imputer_remarks(
-    variables: Variables,
-    dataset: Dataset,
-    chain: Chain | None,
-    classic: Classic | None,
+def remark_on_doubtful_slopes(doubts: Sequence[DoubtfulTerm], dataset: Dataset) -> Iterator[str]:
+    """Yield a remark on the terms whose slopes the imputer may have invented."""
+    names = [term_name(dataset.coding.formula.terms[doubt.term]) for doubt in doubts]
+    if names:
+        yield (
+            f"Most rows lack {listing(names)}, and imputing so much can invent a slope. So the "
+            "calibrated standard error of such a slope also allows for its distance from the slope "
+            "in the rows where the term is observed."
+        )
+
+
+def remark_on_imputer(
+    variables: Variables, dataset: Dataset, chain: Chain | None, classic: Classic | None
 ) -> Iterator[str]:
+    """Yield remarks on how the gaps were imputed, and on any bias that is to be expected."""
     options = variables.options
-    incomplete = [
-        n for n, gaps in zip(variables.names, variables.table.missing.T, strict=True) if gaps.any()
-    ]
-    if derived := [name for name in incomplete if name in dataset.recipes]:
-        yield (
-            f"{listing(derived, 3)} is computed once from the observed data. Its gaps, such as the "
-            "first row of a lag, are imputed as those of a variable of its own."
-        )
+    yield from _remark_on_derived_variables(variables, dataset)
+
     if options.shift:
-        moves = ", ".join(f"{name} by {amount:g}" for name, amount in options.shift.items())
-        yield f"The imputed values are shifted, to depart from missing at random: {moves}."
+        shifts = ", ".join(f"{name} by {amount:g}" for name, amount in options.shift.items())
+        yield f"The imputed values are shifted, to depart from missing at random: {shifts}."
+
     if chain is not None:
-        yield from _models(chain, variables.names)
+        yield _methods_sentence(chain)
+        yield from _remark_on_covariate_models(chain, variables.names)
+
     if options.method == "smc":
-        kept = [
-            f"{variables.names[r.child]} of {', '.join(variables.names[j] for j in r.parents)}"
-            for r in variables.relations
-        ]
-        if kept:
-            yield f"Kept as exact functions of other columns: {listing(kept)}."
-    elif reasons := list(_known_biases(variables, dataset.design, classic)):
-        name = f"Impute({options.method!r})" if isinstance(options.method, str) else "Your imputer"
+        yield from _remark_on_exact_functions(variables)
+        return
+
+    biases = list(_expected_biases(variables, dataset.design, classic))
+    if biases:
         yield (
-            f"{name} does not use the model being fitted, and is likely to be biased here: "
-            f"{'; '.join(reasons)}. Use Impute('smc')."
+            f"{imputer_name(options)} does not use the model being fitted, and is likely to be "
+            f"biased here: {'; '.join(biases)}. Use Impute('smc')."
         )
 
 
-def _models(chain: Chain, names: Sequence[str]) -> Iterator[str]:
-    """Yield remarks on the form that the imputer's models took."""
-    kinds: dict[str, list[str]] = {}
-    for j, how in chain.how.items():
-        kinds.setdefault(how, []).append(names[j])
-    if kinds:
-        drawn = "; ".join(f"{listing(variables, 8)} {how}" for how, variables in kinds.items())
-        yield f"The imputer draws {drawn}."
-    if chain.extras:
-        yield f"The imputer's models allow for {'; '.join(chain.extras)}."
+def _remark_on_derived_variables(variables: Variables, dataset: Dataset) -> Iterator[str]:
+    """Yield a remark on incomplete variables that the formula computes from other rows."""
+    incomplete = np.flatnonzero(variables.table.missing.any(axis=0))
+    names = [variables.names[j] for j in incomplete if variables.names[j] in dataset.recipes]
+    if names:
+        yield (
+            f"{listing(names, most=3)} is computed once from the observed data. Its gaps, such as "
+            "the first row of a lag, are imputed as those of a variable of its own."
+        )
 
 
-def _known_biases(variables: Variables, design: Design, classic: Classic | None) -> Iterator[str]:
-    can = variables.model.capabilities
-    table, method, coding = variables.table, variables.options.method, variables.coding
-    incomplete = np.flatnonzero(table.missing[:, : variables.covariates].any(axis=0)).tolist()
-    curved = [
-        term_name(term)
-        for t in np.flatnonzero(design.term_gaps)
-        if len(term := coding.formula.terms[t]) > 1
-        or not (is_bare(variables, term[0]) or _imputed_as_written(variables, classic, term[0]))
+def _methods_sentence(chain: Chain) -> str:
+    """Return a sentence for a paper, which names the method and what its models included."""
+    method = (
+        "Missing values were imputed by substantive model compatible fully conditional "
+        "specification (Bartlett et al. 2015)"
+    )
+    if not chain.extras:
+        return f"{method}."
+    return f"{method}, with imputation models that included {_join_phrases(chain.extras)}."
+
+
+def _join_phrases(phrases: Sequence[str]) -> str:
+    """Return "a", "a and b", or "a, b, and c"."""
+    if len(phrases) <= 2:
+        return " and ".join(phrases)
+    return f"{', '.join(phrases[:-1])}, and {phrases[-1]}"
+
+
+def _remark_on_covariate_models(chain: Chain, names: Sequence[str]) -> Iterator[str]:
+    """Yield a remark that says how each incomplete covariate was drawn."""
+    names_by_description: dict[str, list[str]] = {}
+    for j, description in chain.descriptions.items():
+        names_by_description.setdefault(description, []).append(names[j])
+
+    clauses = [
+        f"{listing(drawn_names, most=8)} {description}"
+        for description, drawn_names in names_by_description.items()
     ]
-    if curved:
-        yield f"it pulls the coefficients of {listing(curved, 3)} towards zero"
+    if clauses:
+        yield f"The imputer draws {'; '.join(clauses)}."
+
+
+def _remark_on_exact_functions(variables: Variables) -> Iterator[str]:
+    descriptions = []
+    for relation in variables.relations:
+        parents = ", ".join(variables.names[j] for j in relation.parents)
+        descriptions.append(f"{variables.names[relation.child]} (from {parents})")
+    if descriptions:
+        yield f"Kept as exact functions of other columns when imputing: {listing(descriptions)}."
+
+
+def _expected_biases(
+    variables: Variables, design: Design, classic: Classic | None
+) -> Iterator[str]:
+    """Yield a clause for each reason why an imputer that ignores the model will be biased."""
+    nonlinear_terms = _nonlinear_incomplete_terms(variables, design, classic)
+    if nonlinear_terms:
+        yield f"it pulls the coefficients of {listing(nonlinear_terms, most=3)} towards zero"
+
     if variables.relations:
-        children = (variables.names[r.child] for r in variables.relations)
-        yield f"it does not keep {listing(children)} exact"
-    plain = {
-        coding.factors[t[0]].sources[0]
-        for t in coding.formula.terms
-        if len(t) == 1 and is_bare(variables, t[0])
-    }
-    odd = [
-        variables.names[j]
-        for j in incomplete
-        if (variables.domains[j].support is not None and method not in ("glm", "gam"))
-        or (j in plain and not variables.domains[j].unordered and _lopsided(table.values[:, j]))
-    ]
-    if odd:
-        yield f"the values of {listing(odd, 3)} are far from normal"
-    if incomplete and varying(
-        np.nan_to_num(design.offset), design.var_weights, design.structure.sample_weights
-    ):
+        children = listing(variables.names[relation.child] for relation in variables.relations)
+        yield f"it does not keep {children} an exact function of other columns"
+
+    incomplete = _incomplete_covariates(variables)
+    if not incomplete:
+        return
+
+    non_normal = _non_normal_covariates(variables, incomplete)
+    if non_normal:
+        yield f"the values of {listing(non_normal, most=3)} are far from normal"
+
+    capabilities = variables.model.capabilities
+    if varying(np.nan_to_num(design.offset), design.var_weights, design.structure.sample_weights):
         yield "it allows only roughly for weights, trials and offsets"
-    elif incomplete and not (can.by_moments or can.weights_are_trials):
+    elif not (capabilities.by_moments or capabilities.weights_are_trials):
+        # Only linear and binomial models are near enough to what such an imputer assumes.
         yield "it takes the response to be linear in the covariates"
 
 
-def _lopsided(column: Floats) -> bool:
-    return abs(skewness(column)) > 1 or heap(column) is not None
+def _incomplete_covariates(variables: Variables) -> list[int]:
+    has_gaps = variables.table.missing[:, : variables.covariates].any(axis=0)
+    return np.flatnonzero(has_gaps).tolist()
 
 
-def _imputed_as_written(variables: Variables, classic: Classic | None, atom: Atom) -> bool:
-    """Whether a term is linear in whatever the imputer draws."""
-    factor = variables.coding.factors[atom]
-    if classic is not None and any(factor is known for known, _ in classic.imputed_through):
+def _nonlinear_incomplete_terms(
+    variables: Variables, design: Design, classic: Classic | None
+) -> list[str]:
+    """Return the names of the terms with gaps that are products or curves of what is imputed."""
+    names = []
+    for position in np.flatnonzero(design.term_gaps):
+        term = variables.coding.formula.terms[position]
+        is_product = len(term) > 1
+        if is_product or not _is_linear_in_draws(variables, classic, term[0]):
+            names.append(term_name(term))
+    return names
+
+
+def _is_linear_in_draws(variables: Variables, classic: Classic | None, atom: Atom) -> bool:
+    """Return whether a factor is linear in what the imputer draws, such as a logged variable."""
+    if is_bare(variables, atom):
         return True
-    rows = np.flatnonzero(factor.observed(variables.table))[:200]
-    values, inputs = factor.evaluate(variables.table.take(rows)), variables.table.values[rows]
-    if values.levels is not None:
+    factor = variables.coding.factors[atom]
+    if classic is not None and any(factor is imputed for imputed, _ in classic.imputed_through):
+        return True
+
+    rows = np.flatnonzero(factor.observed(variables.table))[:_ROWS_TO_JUDGE_LINEARITY]
+    factor_values = factor.evaluate(variables.table.take(rows))
+    if factor_values.levels is not None:
         return False
-    drawn = [
-        inputs[:, j] if classic is None else classic.slots[j].encode(inputs[:, j])
-        for j in factor.sources
-    ]
-    known = standardize(np.column_stack([*drawn, values.data]))[0]
-    return not independent(known, np.zeros(known.shape[1]) + 1e-4)[len(drawn) :].any()
+
+    drawn_columns = []
+    for j in factor.sources:
+        column = variables.table.values[rows, j]
+        if classic is not None:
+            column = classic.slots[j].encode(column)
+        drawn_columns.append(column)
+
+    Z = standardize(np.column_stack([*drawn_columns, factor_values.data]))[0]
+    adds_direction = independent(Z, np.full(Z.shape[1], _LINEARITY_TOLERANCE))
+    return not adds_direction[len(drawn_columns) :].any()
+
+
+def _non_normal_covariates(variables: Variables, covariates: Sequence[int]) -> list[str]:
+    """Return the names of those covariates that the imputer would wrongly treat as normal."""
+    coding = variables.coding
+    untransformed = {
+        coding.factors[term[0]].sources[0]
+        for term in coding.formula.terms
+        if len(term) == 1 and is_bare(variables, term[0])
+    }
+    handles_few_values = variables.options.method in ("glm", "gam")
+
+    names = []
+    for j in covariates:
+        domain = variables.domains[j]
+        has_too_few_values = domain.support is not None and not handles_few_values
+        is_plain_number = j in untransformed and not domain.unordered
+        column = variables.table.values[:, j]
+        if has_too_few_values or (is_plain_number and _is_skewed_or_heaped(column)):
+            names.append(variables.names[j])
+    return names
+
+
+def _is_skewed_or_heaped(column: Floats) -> bool:
+    return abs(skewness(column)) > _MAX_NORMAL_SKEWNESS or heap(column) is not None

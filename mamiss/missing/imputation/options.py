@@ -1,8 +1,11 @@
-"""The user's choice of imputer."""
+"""`Impute`, by which the user chooses an imputer and its settings.
+
+Whatever can be checked without the data is checked here. `Variables.check_options` does the rest.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from math import isfinite, isnan
 from numbers import Real
@@ -33,11 +36,12 @@ class Impute:
 
         A callable receives a DataFrame of the model's variables and returns it
         completed; if it has a parameter named ``rng``, that receives a
-        `numpy.random.Generator`. Any groups, sampling weights and absorbed effects are in
-        the columns ``_groups``, ``_sample_weights``, ``_effect1`` and so on.
+        `numpy.random.Generator`. Any groups, sampling weights, strata of a survey and
+        absorbed effects are in the columns ``_groups``, ``_sample_weights``,
+        ``_strata``, ``_effect1`` and so on.
 
-        An object with ``fit_transform`` is cloned, given
-        a new ``random_state``, and run on numeric columns.
+        An object with ``fit_transform`` is cloned, given a new ``random_state``, and
+        run on numeric columns.
     m : int, optional
         The number of imputations: 20 by default, and 1 for ``"knn"``. With
         ``m=1``, ``"glm"`` and ``"gam"`` impute predictions instead of draws.
@@ -48,7 +52,7 @@ class Impute:
     bounds : dict, optional
         The least and greatest value of some variables, such as ``{"x": (0, 100)}``.
         They replace the limits that are guessed from the observed values; None keeps
-        the guess on that side. Not for your own imputer.
+        the guess on that side. They cannot be used with your own imputer.
     shift : dict, optional
         A constant to add to each imputed value of some variables, such as
         ``{"x": 0.5}``, to see how far a result rests on missingness at random.
@@ -76,11 +80,36 @@ class Impute:
     shift: Mapping[str, float] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
+        self._check_method()
+        self._check_counts()
+
+        # The class is frozen, so the checked forms of the options are stored by this detour.
+        if self.auxiliary is not None:
+            names = column_names("Impute(auxiliary=...)", self.auxiliary)
+            object.__setattr__(self, "auxiliary", names)
+        if self.bounds is not None:
+            bounds = _read_by_variable("bounds", self.bounds, _read_bounds)
+            object.__setattr__(self, "bounds", bounds)
+        if self.shift is not None:
+            shift = _read_by_variable("shift", self.shift, _read_shift)
+            object.__setattr__(self, "shift", shift)
+
+        if self.bounds and not isinstance(self.method, str):
+            raise MamissError(
+                "Impute(bounds=...) cannot reach inside your own imputer. Give the bounds to it, "
+                "as IterativeImputer's min_value and max_value, or use Impute('smc')."
+            )
+
+    def _check_method(self) -> None:
         if isinstance(self.method, type):
-            raise MamissError(f"Pass an instance: Impute({self.method.__name__}()).")
-        if not (callable(self.method) or hasattr(self.method, "fit_transform")):
-            also = ", a function of a DataFrame or an object with fit_transform"
-            check_choice("Impute method", self.method, METHODS, also)
+            name = self.method.__name__
+            raise MamissError(f"{name} is a class. Pass an instance: Impute({name}()).")
+        is_users_own = callable(self.method) or hasattr(self.method, "fit_transform")
+        if not is_users_own:
+            other_choices = ", a function of a DataFrame or an object with fit_transform"
+            check_choice("Impute method", self.method, METHODS, other_choices)
+
+    def _check_counts(self) -> None:
         if self.m is not None:
             check_count("Impute(m=...)", self.m)
         check_count("Impute(n_neighbors=...)", self.n_neighbors)
@@ -89,37 +118,45 @@ class Impute:
                 "Impute('knn') has no randomness, so m must be 1. For multiple "
                 "imputation use 'smc'."
             )
-        if self.auxiliary is not None:
-            names = column_names("Impute(auxiliary=...)", self.auxiliary)
-            object.__setattr__(self, "auxiliary", names)
-        for option, read in (("bounds", _bounds), ("shift", _shift)):
-            given = getattr(self, option)
-            if given is None:
-                continue
-            if not isinstance(given, Mapping):
-                raise MamissError(
-                    f"Impute({option}=...) must be a dict by variable, not {given!r}."
-                )
-            object.__setattr__(self, option, {str(k): read(k, v) for k, v in given.items()})
-        if self.bounds and not isinstance(self.method, str):
-            raise MamissError(
-                "Impute(bounds=...) cannot reach inside your own imputer. Give the bounds to it, "
-                "as IterativeImputer's min_value and max_value, or use Impute('smc')."
-            )
 
 
-def _bounds(name: str, pair: Any) -> tuple[float | None, float | None]:
-    ends = list(pair) if isinstance(pair, list | tuple) else []
-    numbers = [float(end) for end in ends if isinstance(end, Real) and not isnan(end)]
-    complete = len(ends) == 2 == len(numbers) + sum(end is None for end in ends)
-    if not complete or (len(numbers) == 2 and numbers[0] >= numbers[1]):
+def imputer_name(options: Impute) -> str:
+    """Return the imputer's name, as it would begin a sentence of a message."""
+    if isinstance(options.method, str):
+        return f"Impute({options.method!r})"
+    return "Your imputer"
+
+
+def _read_by_variable(
+    option: str, settings: Any, read_setting: Callable[[str, Any], Any]
+) -> dict[str, Any]:
+    """Return an option that has one setting for each of some variables, with each one checked."""
+    if not isinstance(settings, Mapping):
+        raise MamissError(
+            f"Impute({option}=...) must be a dict with the names of variables as keys, "
+            f"not {settings!r}."
+        )
+    return {str(name): read_setting(name, setting) for name, setting in settings.items()}
+
+
+def _read_bounds(name: str, pair: Any) -> tuple[float | None, float | None]:
+    if not _are_valid_bounds(pair):
         raise MamissError(
             f"The bounds of {name!r} must be a lower and a higher number, or None, not {pair!r}."
         )
-    return ends[0], ends[1]
+    return pair[0], pair[1]
 
 
-def _shift(name: str, amount: Any) -> float:
+def _are_valid_bounds(pair: Any) -> bool:
+    if not isinstance(pair, list | tuple) or len(pair) != 2:
+        return False
+    limits = [limit for limit in pair if limit is not None]
+    if not all(isinstance(limit, Real) and not isnan(limit) for limit in limits):
+        return False
+    return len(limits) < 2 or float(limits[0]) < float(limits[1])
+
+
+def _read_shift(name: str, amount: Any) -> float:
     if not isinstance(amount, Real) or not isfinite(amount):
         raise MamissError(f"The shift of {name!r} must be a finite number, not {amount!r}.")
     return float(amount)

@@ -1,8 +1,21 @@
-"""Imputation as a strategy: complete the source variables, then build the design."""
+"""Imputation as a strategy for missing values.
+
+A *strategy* is the first step of the pipeline, and yields the samples on which the candidates are
+fitted and averaged. Those here yield one sample for each completed data set. They fill the *gaps*
+of the source variables, which are the data's own columns, and then build the formula's terms from
+them. So a square or an interaction always agrees with its variables.
+
+`Imputing` runs an imputer, and `Supplied` takes data sets that the user has completed already.
+Planning makes either through `bind_imputation`. An imputer is one of three kinds:
+
+- the default, ``"smc"``, a Gibbs sampler whose chains yield all the data sets in one run;
+- a *classic* one (``"em"``, ``"glm"``, ``"gam"`` or ``"knn"``), which is run for each data set;
+- the user's own function or object, which is also run for each data set.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -23,7 +36,7 @@ from ..sample import Fitted, Sample, Strategy
 from . import notes
 from .classic.layout import learn_slots, with_given
 from .classic.run import Classic
-from .compatible.chain import Chain, run_chain, run_chains
+from .compatible.chain import Chain, run_chains, run_unmonitored_chain
 from .compatible.groups.multilevel import Multilevel
 from .compatible.groups.slopes import Sloped
 from .compatible.sampler import Sampler
@@ -36,7 +49,10 @@ from .prediction.marginal import Marginal
 from .repair import repair
 from .variables import Variables
 
-_DEFAULT_COUNT = 20
+# A customary number. Even with half of the information missing, it adds only 2.5% to the variance
+# that infinitely many imputations would give.
+_DEFAULT_N_IMPUTATIONS = 20
+
 _ASSUMPTION = (
     "Imputing assumes that gaps depend only on what is observed, and that the imputer's models fit."
 )
@@ -44,18 +60,31 @@ _ASSUMPTION = (
 
 @dataclass(frozen=True, kw_only=True)
 class Completing(Strategy):
-    """A strategy of completed data sets. `table` holds the sample's variables, with their gaps."""
+    """The base of the strategies whose samples are completed data sets.
+
+    Attributes
+    ----------
+    table : Table
+        The source variables with their gaps. In the bootstrap, it has the resample's rows.
+    variables : Variables
+        What was learnt about the variables from the original rows.
+    """
 
     table: Table
     variables: Variables
 
-    def _sample(self, model: ModelSpec, design: Design, table: Table) -> Sample:
-        given = design.given_offset, design.given_weights
-        outcome = self.variables.response.build(table)
-        built = build_design(self.variables.coding, table, outcome, *given, strict=True)
-        return replace(
-            Sample.plain(model, replace(built, structure=design.structure)), completed=table
+    def _build_sample(self, model: ModelSpec, design: Design, completed: Table) -> Sample:
+        """Return the sample whose terms and response are built from completed variables."""
+        completed_design = build_design(
+            self.variables.coding,
+            completed,
+            self.variables.response.build(completed),
+            design.given_offset,
+            design.given_weights,
+            strict=True,
         )
+        completed_design = replace(completed_design, structure=design.structure)
+        return replace(Sample.plain(model, completed_design), completed=completed)
 
     def gap_filler(self, fitted: Fitted) -> Marginal:
         return Marginal(self.variables, fitted)
@@ -63,14 +92,14 @@ class Completing(Strategy):
 
 @dataclass(frozen=True, kw_only=True)
 class Supplied(Completing):
-    """The user's own completed frames."""
+    """The strategy that takes the user's own completed data sets, which are in `completions`."""
 
     completions: tuple[Table, ...]
 
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]
     ) -> Sample:
-        return self._sample(model, design, self.completions[number])
+        return self._build_sample(model, design, self.completions[number])
 
     def take(self, rows: Ints) -> Self:
         raise MamissError(
@@ -81,20 +110,28 @@ class Supplied(Completing):
 
     def warnings(self, fitted: Fitted) -> Iterable[str]:
         if self.count > 1:
-            yield from notes.without_draws(self.variables, fitted.completed)
-        yield from notes.never_together(fitted.dataset.table)
+            yield from notes.warn_if_not_random(self.variables, fitted.completed)
+        yield from notes.warn_if_never_together(fitted.dataset.table)
 
     def remarks(self, fitted: Fitted) -> Iterable[str]:
-        return [notes.SINGLE] * (self.count == 1)
+        if self.count == 1:
+            return [notes.SINGLE_IMPUTATION_REMARK]
+        return []
 
 
 @dataclass(frozen=True, kw_only=True)
 class Imputing(Completing):
-    """Multiple imputation.
+    """The strategy that runs an imputer, to yield `count` completed data sets.
 
-    Each data set is imputed on its own, unless the imputer is a chain.
-
-    Without `fills_response`, the rows that lack one only help to impute the others.
+    Attributes
+    ----------
+    fills_response : bool
+        Whether missing responses are imputed, and their rows fitted. If not, those rows only help
+        to impute the others.
+    classic : Classic or None
+        The imputer, if it is a classic one.
+    chain : Chain or None
+        The draws of the default imputer, once `prepared` has run it.
     """
 
     fills_response: bool = True
@@ -102,7 +139,10 @@ class Imputing(Completing):
     chain: Chain | None = None
 
     def reached(self, design: Design) -> Mask:
-        return super().reached(design) if self.fills_response else design.answered
+        """Return the mask of the rows that can inform the coefficients."""
+        if self.fills_response:
+            return super().reached(design)
+        return design.answered
 
     @property
     def is_random(self) -> bool:
@@ -110,140 +150,199 @@ class Imputing(Completing):
 
     @property
     def settled(self) -> bool:
-        return self.chain is None or not self.chain.slowest
+        """Whether the data sets are as good as independent draws."""
+        return self.chain is None or not self.chain.unsettled_variables
 
     def take(self, rows: Ints) -> Self:
+        """Return the strategy for a resample. It keeps the chain, whose spacing it will reuse."""
         return replace(self, table=self.table.take(rows), doubtful_terms=())
 
     def warnings(self, fitted: Fitted) -> Iterable[str]:
-        variables, chain = self.variables, self.chain
-        if self.count > 1 and chain is None:  # a chain's are the same only if all gaps are deduced
-            yield from notes.without_draws(variables, fitted.completed)
-        if chain is not None:
-            yield from notes.extrapolated(variables, fitted.completed)
-            yield from notes.unsettled(chain, self.table)
+        if self.chain is not None:
+            # A chain's data sets are identical only if every gap follows from an exact function,
+            # which needs no warning.
+            yield from notes.warn_if_extrapolated(self.variables, fitted.completed)
+            yield from notes.warn_if_unsettled(self.chain, self.table)
+        elif self.count > 1:
+            yield from notes.warn_if_not_random(self.variables, fitted.completed)
 
     def remarks(self, fitted: Fitted) -> Iterable[str]:
-        if self.is_random:
-            yield from [notes.SINGLE] * (self.count == 1)
-            yield from notes.doubtful_slopes(self.doubtful_terms, fitted.dataset)
-            yield from notes.imputer_remarks(
-                self.variables, fitted.dataset, self.chain, self.classic
-            )
+        if not self.is_random:
+            return
+        if self.count == 1:
+            yield notes.SINGLE_IMPUTATION_REMARK
+        yield from notes.remark_on_doubtful_slopes(self.doubtful_terms, fitted.dataset)
+        yield from notes.remark_on_imputer(self.variables, fitted.dataset, self.chain, self.classic)
 
     def diagnostics(self) -> dict[str, float]:
         if self.chain is None:
             return {}
         return {
-            "imputation_sweeps": self.chain.sweeps,
+            "imputation_sweeps": self.chain.n_sweeps,
             "imputation_autocorrelation": self.chain.autocorrelation,
         }
 
     def prepared(
         self, model: ModelSpec, design: Design, seed: tuple[int, ...], n_jobs: int | None
     ) -> Self:
+        """Run the default imputer, and return the strategy with the draws of all its data sets."""
         table = self.table
         if self.variables.options.method != "smc" or not table.missing.any():
             return self
-        _refuse_empty(table)
-        kind = _kind_of_sampler(self.variables.model, design.structure)
-        with stage("Imputing") as work, one_thread(), np.errstate(all="ignore"):
-            sampler = kind(self.variables, table.values, design, np.random.default_rng(seed))
-            if sampler.has_chain and self.chain is None:
-                chain = run_chains(sampler, table.missing, self.count, n_jobs, work)
-            else:  # a resample is spaced as the original data proved to need
-                spacing = self.chain.spacing if self.chain and sampler.has_chain else 1
-                chain = run_chain(sampler, table.missing, self.count, spacing, work)
+        _refuse_unobserved_variables(table)
+
+        sampler_class = _choose_sampler(self.variables.model, design.structure)
+        rng = np.random.default_rng(seed)
+        with stage("Imputing") as progress, one_thread(), np.errstate(all="ignore"):
+            sampler = sampler_class(self.variables, table.values, design, rng)
+            if not sampler.has_chain:
+                # The draws are independent, so every sweep can give a data set.
+                chain = run_unmonitored_chain(
+                    sampler, table.missing, n_imputations=self.count, spacing=1, progress=progress
+                )
+            elif self.chain is None:
+                chain = run_chains(sampler, table.missing, self.count, n_jobs, progress)
+            else:
+                # This is a resample. It is spaced as the original data proved to need.
+                chain = run_unmonitored_chain(
+                    sampler, table.missing, self.count, self.chain.spacing, progress
+                )
         return replace(self, chain=chain)
 
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]
     ) -> Sample:
-        table, variables = self.table, self.variables
+        """Return the completed data set with this number, as a sample."""
+        table = self.table
         if not table.missing.any():
-            return self._sample(model, design, table)
-        _refuse_empty(table)
-        filled, found = self._impute(design, number, np.random.default_rng(seed))
-        values = np.asfortranarray(np.where(table.missing, filled, table.values))
+            return self._build_sample(model, design, table)
+        _refuse_unobserved_variables(table)
+
+        imputed, imputer_warnings = self._impute(design, number, np.random.default_rng(seed))
+        # The observed cells are taken from the data, as an imputer may have rounded them.
+        values = np.asfortranarray(np.where(table.missing, imputed, table.values))
         if not self.fills_response:
-            response = list(variables.response_only)
-            values[:, response] = table.values[:, response]
-        try:
-            sample = self._sample(model, design, replace(table, values=values))
-        except MamissError:
-            terms = repair(table, values, variables.coding, variables.response)
-            sample = self._sample(model, design, replace(table, values=values))
-            if not isinstance(variables.options.method, str):
-                found += (
-                    f"Your imputer gave values that {listing(terms)} cannot take. They were moved "
-                    "to the nearest observed ones, which can bias the fit. Give the imputer "
-                    "bounds, or use the default, Impute().",
-                )
-        if variables.options.shift:
-            sample = self._shifted(model, design, values)
-        return replace(sample, notes=found)
+            response_variables = list(self.variables.response_only)
+            values[:, response_variables] = table.values[:, response_variables]
+
+        sample, repair_warnings = self._build_repaired_sample(model, design, values)
+        if self.variables.options.shift:
+            sample = self._build_shifted_sample(model, design, values, self.variables.options.shift)
+        return replace(sample, notes=(*imputer_warnings, *repair_warnings))
 
     def _impute(
         self, design: Design, number: int, rng: np.random.Generator
     ) -> tuple[Floats, tuple[str, ...]]:
-        method, values = self.variables.options.method, self.table.values
+        """Return one completion of the table, of shape (n_rows, n_variables), and any warnings."""
+        values = self.table.values
         if self.chain is not None:
             values = values.copy(order="F")
             values[self.table.missing] = self.chain.draws[number]
             return values, ()
-        # They predict the response, so they belong in the imputer's model.
-        given = varying(design.given_offset, design.structure.sample_weights)
+
+        # An offset and sampling weights predict the response, so they belong in the imputer too.
+        further_predictors = varying(design.given_offset, design.structure.sample_weights)
         if self.classic is not None:
-            return self.classic.impute(values, given, design.var_weights, self.count > 1, rng)
+            draws_at_random = self.count > 1
+            return self.classic.impute(
+                values, further_predictors, design.var_weights, draws_at_random, rng
+            )
+
+        method = self.variables.options.method
         if is_function(method):
             return impute_with_function(method, self.table, design.structure, rng), ()
-        values, slots = with_given(values, learn_slots(self.variables), given)
-        return impute_with_estimator(method, values, slots, rng)[:, : len(self.variables.names)], ()
 
-    def _shifted(self, model: ModelSpec, design: Design, values: Floats) -> Sample:
-        variables, missing = self.variables, self.table.missing
-        options, rows = variables.options, np.arange(len(values))
-        # A cell that others determine is known, so it has no error to shift.
-        with np.errstate(all="ignore"):
-            known = deduce(
-                self.table.values, variables.relations, variables.domains, np.random.default_rng(0)
-            )
-            passive = PassiveCells(variables.relations, known, variables.domains)
-            changed = {}
-            for name, amount in (options.shift or {}).items():
-                j, (low, high) = (
-                    variables.names.index(name),
-                    (options.bounds or {}).get(name, (None, None)),
-                )
-                moved = np.clip(values[:, j] + amount, -np.inf if low is None else low, high)
-                changed[j] = np.where(passive.free[:, j], moved, values[:, j])[:, None]
-            passive.spread(changed, values, rows)
-        for j, shifted in changed.items():
-            values[:, j] = np.where(missing[:, j], shifted[:, 0], values[:, j])
+        values, slots = with_given(values, learn_slots(self.variables), further_predictors)
+        completed = impute_with_estimator(method, values, slots, rng)
+        n_variables = len(self.variables.names)
+        return completed[:, :n_variables], ()
+
+    def _build_repaired_sample(
+        self, model: ModelSpec, design: Design, values: Floats
+    ) -> tuple[Sample, tuple[str, ...]]:
+        """Return the sample and any warning, after replacing in place what the formula rejects."""
+        variables = self.variables
         try:
-            return self._sample(model, design, replace(self.table, values=values))
+            return self._build_sample(model, design, replace(self.table, values=values)), ()
+        except MamissError:
+            rejecting_terms = repair(self.table, values, variables.coding, variables.response)
+            sample = self._build_sample(model, design, replace(self.table, values=values))
+
+        # For a built-in imputer, the repair is a documented part of the method.
+        if isinstance(variables.options.method, str):
+            return sample, ()
+        warning = (
+            f"Your imputer gave values that {listing(rejecting_terms)} cannot take. They were "
+            "moved to the nearest observed ones, which can bias the fit. Give the imputer "
+            "bounds, or use the default, Impute()."
+        )
+        return sample, (warning,)
+
+    def _build_shifted_sample(
+        self, model: ModelSpec, design: Design, values: Floats, shift: Mapping[str, float]
+    ) -> Sample:
+        """Return the sample after the user's `shift` is added to the imputed values, in place."""
+        with np.errstate(all="ignore"):
+            shifted_columns = self._shifted_columns(values, shift)
+        for j, shifted in shifted_columns.items():
+            values[:, j] = np.where(self.table.missing[:, j], shifted[:, 0], values[:, j])
+
+        try:
+            return self._build_sample(model, design, replace(self.table, values=values))
         except MamissError as error:
             raise MamissError(
-                f"After shift={options.shift}, the formula rejects some imputed values. Use a "
+                f"After shift={shift}, the formula rejects some imputed values. Use a "
                 f"smaller shift, or keep them in range with bounds=. ({error})"
             ) from error
 
+    def _shifted_columns(self, values: Floats, shift: Mapping[str, float]) -> dict[int, Floats]:
+        """Return the shifted variables and any exact functions of them, each as (n_rows, 1)."""
+        variables = self.variables
+        # A gap that follows exactly from other cells is known, so it has no error to shift. Only
+        # the `free` gaps are shifted, and the others are computed again.
+        deduced = deduce(
+            self.table.values, variables.relations, variables.domains, np.random.default_rng(0)
+        )
+        passive = PassiveCells(variables.relations, deduced, variables.domains)
 
-def _kind_of_sampler(model: ModelSpec, structure: Structure) -> type[Sampler]:
-    """Return the simplest sampler that has all that the rows of a group may share.
+        columns = {}
+        for name, amount in shift.items():
+            j = variables.names.index(name)
+            low, high = variables.bounds_of(j)
+            lowest = -np.inf if low is None else low
+            shifted = np.clip(values[:, j] + amount, lowest, high)
+            columns[j] = np.where(passive.free[:, j], shifted, values[:, j])[:, None]
+        passive.spread(columns, values, np.arange(len(values)))
+        return columns
 
-    A mixed model says which slopes differ between groups. Any other leaves that open.
-    """
-    has_slopes = len(model.sloped) if model.random_terms else structure.groups is not None
-    if has_slopes:
+
+def _choose_sampler(model: ModelSpec, structure: Structure) -> type[Sampler]:
+    """Return the simplest Gibbs sampler that allows for all that the rows of a group may share."""
+    if model.random_terms:
+        # A mixed model says which slopes differ between groups. Any other model leaves that open.
+        slopes_may_differ = len(model.sloped) > 0
+    else:
+        slopes_may_differ = structure.groups is not None
+
+    if slopes_may_differ:
         return Sloped
-    return Multilevel if structure.imputed_levels else Sampler
+    if structure.imputed_levels:
+        return Multilevel
+    return Sampler
+
+
+def _refuse_unobserved_variables(table: Table) -> None:
+    """Refuse a resample that has lost every observed value of a variable."""
+    refusal = never_observed(table)
+    if refusal is not None:
+        raise MamissError(refusal)
 
 
 def bind_imputation(options: Impute, dataset: Dataset) -> Completing:
     """Return the strategy, or refuse data that it cannot impute. Nothing is drawn yet."""
     variables = variables_of(options, dataset)
-    if refusal := against_imputing(variables, dataset):
+    refusal = against_imputing(variables, dataset)
+    if refusal is not None:
         raise MamissError(refusal)
     return imputation_of(variables, dataset)
 
@@ -252,19 +351,20 @@ def variables_of(options: Impute, dataset: Dataset) -> Variables:
     """Return the variables that the imputer works on, in the rows that the fit may use."""
     table = dataset.completions[0] if dataset.completions else dataset.table
     return Variables(
-        table.take(dataset.used),
-        dataset.covariates,
-        dataset.coding,
-        dataset.model,
-        dataset.response,
-        options,
-        dataset.design.structure.imputed_levels,
+        table=table.take(dataset.used),
+        covariates=dataset.covariates,
+        coding=dataset.coding,
+        model=dataset.model,
+        response=dataset.response,
+        options=options,
+        groupings=dataset.design.structure.imputed_levels,
     )
 
 
 def imputation_of(variables: Variables, dataset: Dataset) -> Completing:
-    """Return the strategy for variables that nothing keeps from being imputed."""
-    common: dict[str, Any] = {
+    """Return the strategy for variables that have passed `against_imputing`."""
+    shared_fields: dict[str, Any] = {
+        # Once completed, the data allow whatever complete data do.
         "name": "complete",
         "reach": "all",
         "prediction": "fill",
@@ -272,47 +372,55 @@ def imputation_of(variables: Variables, dataset: Dataset) -> Completing:
         "variables": variables,
     }
     if dataset.completions:
-        count = len(dataset.completions)
+        n_imputations = len(dataset.completions)
         return Supplied(
-            **common,
+            **shared_fields,
             table=dataset.table.take(dataset.used),
-            label=f"impute (yours, m={count})",
-            count=count,
+            label=f"impute (yours, m={n_imputations})",
+            count=n_imputations,
             completions=tuple(table.take(dataset.used) for table in dataset.completions),
         )
+
     variables.check_options()
-    table, options = variables.table, variables.options
-    if not table.missing.any():
-        return Imputing(**common, table=table, label="none")
+    if not variables.table.missing.any():
+        return Imputing(**shared_fields, table=variables.table, label="none")
+
+    options = variables.options
     method = options.method if isinstance(options.method, str) else "yours"
-    count = options.m or (1 if method == "knn" else _DEFAULT_COUNT)
+    is_classic = method not in ("smc", "yours")
+    n_imputations = _n_imputations(options)
     return Imputing(
-        **common,
-        table=table,
-        label=f"impute ({method}, m={count})",
-        count=count,
-        classic=None if method in ("smc", "yours") else Classic.learn(variables),
+        **shared_fields,
+        table=variables.table,
+        label=f"impute ({method}, m={n_imputations})",
+        count=n_imputations,
+        classic=Classic.learn(variables) if is_classic else None,
         fills_response=_fills_response(variables, dataset),
         doubtful_terms=doubtful_terms(dataset.design) if method == "smc" else (),
     )
 
 
-def _refuse_empty(table: Table) -> None:
-    """Refuse a resample that has lost every value of a variable."""
-    if refusal := never_observed(table):
-        raise MamissError(refusal)
+def _n_imputations(options: Impute) -> int:
+    if options.m is not None:
+        return options.m
+    if options.method == "knn":
+        return 1
+    return _DEFAULT_N_IMPUTATIONS
 
 
 def _fills_response(variables: Variables, dataset: Dataset) -> bool:
-    """Return whether missing responses are drawn, and their rows fitted.
+    """Return whether missing responses are imputed, and their rows fitted.
 
-    A fit with effects needs no help from the imputer's assumptions, unless people drop out.
+    They usually are, if the model allows it. But a model with fixed or random effects needs no help
+    from the imputer's assumptions, and does without those rows. It has them only if auxiliary
+    variables or a shift add something, or if the groups that drop out are unusual.
     """
     if variables.options.method != "smc":
         return True
-    design, model = dataset.design, dataset.model
-    if not model.capabilities.imputes_response:
+    if not dataset.model.capabilities.imputes_response:
         return False
-    if variables.auxiliary or variables.options.shift or not design.structure.fits_levels:
+    if variables.auxiliary or variables.options.shift:
         return True
-    return has_unusual_leavers(design, model)
+    if not dataset.design.structure.fits_levels:
+        return True
+    return has_unusual_leavers(dataset.design, dataset.model)

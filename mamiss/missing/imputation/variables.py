@@ -1,12 +1,23 @@
-"""What the imputers know of a model's variables. Learnt once, and kept for resamples."""
+"""What the imputers know about a model's variables, learnt once and kept for every resample.
+
+These are the *source variables*: the columns of the data before the formula transforms or codes
+them. A variable is referred to by its position ``j`` in the table, which has the covariates first,
+and then those that only the response reads and any auxiliary ones. A *factor* is one part of a term
+of the formula, such as ``np.log(x)`` in ``np.log(x):z``, and its `sources` are the variables that
+it reads.
+
+An imputer evaluates the formula at *trial values*, which are possible values of a gap. It passes
+them as a `Getter`, for which ``get(j)`` gives those of variable ``j``. They may have any shapes
+that broadcast together, such as (n_rows, 1) and (n_rows, n_trials).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,9 +39,34 @@ from .options import Impute
 from .scales import Scale, tabulate
 
 
+class _Transform(NamedTuple):
+    """The factor through which the formula reads a variable, and its tabulated function."""
+
+    factor: Factor
+    scale: Scale
+
+
 @dataclass(frozen=True)
 class Variables:
-    """The variables that an imputer works on: the usable rows, with the `covariates` first."""
+    """The variables that an imputer works on.
+
+    Attributes
+    ----------
+    table : Table
+        Their values in the rows that the fit may use, with NaN in the gaps.
+    covariates : int
+        The number of covariates, which are the first variables of the table.
+    coding : Coding
+        The formula, and how its terms become columns.
+    model : ModelSpec
+        The kind of model that is being fitted.
+    response : Response
+        How the response is built from the variables.
+    options : Impute
+        The user's choice of imputer and its settings.
+    groupings : sequence of ndarray of int of shape (n_rows,)
+        The codes of each way in which the rows are grouped.
+    """
 
     table: Table
     covariates: int
@@ -46,131 +82,224 @@ class Variables:
 
     @cached_property
     def factors(self) -> list[Factor]:
+        """The factors of all the terms, and that of the response."""
         return [*self.coding.factors.values(), self.response.factor]
 
     @cached_property
     def response_only(self) -> tuple[int, ...]:
+        """The variables that the response reads, and that are not covariates too."""
         return tuple(j for j in self.response.factor.sources if j >= self.covariates)
 
     @cached_property
     def auxiliary(self) -> tuple[int, ...]:
-        rest = range(self.covariates, len(self.names))
-        return tuple(j for j in rest if j not in self.response_only)
+        """The variables that are not in the model, and only help to predict the gaps."""
+        non_covariates = range(self.covariates, len(self.names))
+        return tuple(j for j in non_covariates if j not in self.response_only)
 
     @cached_property
     def labelled(self) -> list[bool]:
-        """Whether each variable is categorical, in the data or in the formula."""
-        boxed = {name for f in self.factors if f.expression for name in f.expression.boxed}
-        factor = self.response.factor
-        if self.response.categorical and (factor.expression is None or factor.expression.bare):
-            boxed.add(self.names[factor.sources[0]])
-        return [v.levels is not None or v.name in boxed for v in self.table.variables]
+        """Whether each variable is categorical, either in the data or by the formula."""
+        declared_names: set[str] = set()
+        for factor in self.factors:
+            if factor.expression is not None:
+                declared_names.update(factor.expression.boxed)  # The arguments of C().
+
+        response_factor = self.response.factor
+        if self.response.categorical and is_untransformed(response_factor):
+            declared_names.add(self.names[response_factor.sources[0]])
+
+        return [
+            variable.levels is not None or variable.name in declared_names
+            for variable in self.table.variables
+        ]
 
     @cached_property
     def domains(self) -> list[Domain]:
-        return [self._domain(j, shares=not scale.bends) for j, scale in enumerate(self.scales)]
+        """The values that each variable can take.
 
-    def _domain(self, j: int, shares: bool) -> Domain:
-        bounds = (self.options.bounds or {}).get(self.names[j], (None, None))
-        return learn_domain(self._once(j), self.labelled[j], bounds, shares)
+        One that the formula reads on a curved scale, such as its logarithm, is never taken for a
+        proportion or a percentage.
+        """
+        return [
+            self._learn_domain(j, may_be_share=not scale.is_curved)
+            for j, scale in enumerate(self.scales)
+        ]
 
-    def _once(self, j: int) -> Floats:
-        """The observed values. A trait of groups has one for each, or it would seem to be coded."""
-        seen = ~self.table.missing[:, j]
-        column = self.table.values[seen, j]
-        for codes in sorted(self.groupings, key=np.max):
-            if nested(codes[seen], column):
-                return column[np.unique(codes[seen], return_index=True)[1]]
-        return column
+    def _learn_domain(self, j: int, may_be_share: bool) -> Domain:
+        return learn_domain(
+            self._observations(j),
+            labels=self.labelled[j],
+            bounds=self.bounds_of(j),
+            shares=may_be_share,
+        )
+
+    def bounds_of(self, j: int) -> tuple[float | None, float | None]:
+        """Return the user's lower and upper bound for a variable, with None for one not given."""
+        if self.options.bounds is None:
+            return None, None
+        return self.options.bounds.get(self.names[j], (None, None))
+
+    def _observations(self, j: int) -> Floats:
+        """Return a variable's observed values, or one for each group if it is constant in them.
+
+        With all its copies, a measured trait of the groups would look like a code with few values.
+        """
+        is_observed = ~self.table.missing[:, j]
+        observed = self.table.values[is_observed, j]
+        fewest_groups_first = sorted(self.groupings, key=np.max)
+        for codes in fewest_groups_first:
+            if nested(codes[is_observed], observed):
+                first_of_each_group = np.unique(codes[is_observed], return_index=True)[1]
+                return observed[first_of_each_group]
+        return observed
 
     @property
     def scales(self) -> list[Scale]:
-        return [self._scaled.get(j, (None, Scale()))[1] for j in range(len(self.names))]
+        """The scale on which each variable is modelled, which is usually the identity."""
+        scales = [Scale() for _ in self.names]
+        for j, transform in self._transforms.items():
+            scales[j] = transform.scale
+        return scales
 
     def scale_factor(self, j: int) -> Factor | None:
-        """The factor that gives a variable its scale, if one does."""
-        return self._scaled[j][0] if j in self._scaled else None
+        """Return the factor that gives a variable its scale, if one does."""
+        if j in self._transforms:
+            return self._transforms[j].factor
+        return None
 
     @cached_property
-    def _scaled(self) -> dict[int, tuple[Factor, Scale]]:
-        """For a number that no term reads as it stands, the first monotone function of it."""
-        singles = [
+    def _transforms(self) -> dict[int, _Transform]:
+        """The first monotone function of each number that the formula never reads as it stands."""
+        univariate_factors = [
             factor
             for atom, factor in self.coding.factors.items()
             if len(factor.sources) == 1 and atom not in self.coding.levels
         ]
-        plain = {f.sources[0] for f in singles if f.expression is None or f.expression.bare}
-        found: dict[int, tuple[Factor, Scale]] = {}
-        for factor in singles:
+        read_as_they_stand = {
+            factor.sources[0] for factor in univariate_factors if is_untransformed(factor)
+        }
+
+        transforms: dict[int, _Transform] = {}
+        for factor in univariate_factors:
             (j,) = factor.sources
-            if j in plain or j in found or (domain := self._domain(j, shares=False)).unordered:
+            if j in read_as_they_stand or j in transforms:
                 continue
-            observed = self.table.values[~self.table.missing[:, j], j]
-            with suppress(MamissError), np.errstate(all="ignore"):  # a spline ends at its knots
-                if scale := tabulate(partial(self._first_column, factor), observed, domain.reach):
-                    found[j] = factor, scale
-        return found
+            scale = self._tabulate_factor(factor)
+            if scale is not None:
+                transforms[j] = _Transform(factor, scale)
+        return transforms
+
+    def _tabulate_factor(self, factor: Factor) -> Scale | None:
+        """Return a function of one variable as a scale, or None if it cannot serve as one."""
+        (j,) = factor.sources
+        domain = self._learn_domain(j, may_be_share=False)
+        if domain.unordered:
+            return None
+        observed = self.table.values[~self.table.missing[:, j], j]
+        # A spline raises an error beyond its knots, and so gives no scale.
+        with suppress(MamissError), np.errstate(all="ignore"):
+            return tabulate(partial(self._first_column, factor), observed, domain.reach)
+        return None
 
     def _first_column(self, factor: Factor, points: Floats) -> Floats:
-        local, table, _ = self.trial_table(factor, lambda _: points)
-        values, undefined = local.attempt(table)
-        return np.where(undefined, np.nan, values.data[:, 0])
+        """Return a factor's first column at these values of its one variable, NaN if undefined."""
+        trial_factor, table, _shape = self.trial_table(factor, lambda _: points)
+        values, is_undefined = trial_factor.attempt(table)
+        return np.where(is_undefined, np.nan, values.data[:, 0])
 
     @cached_property
     def relations(self) -> tuple[Relation, ...]:
+        """The exact functions among the variables, such as a stored square or a total."""
         return find_relations(self.table.values, self.domains, self.response_only, self.auxiliary)
 
     @cached_property
     def exclusions(self) -> tuple[tuple[int, int], ...]:
-        """Dummies of one categorical that the data hold as separate columns."""
-        others = (j for j in range(len(self.names)) if j not in self.response_only)
-        dummies = [j for j in others if np.array_equal(np.asarray(self.domains[j].support), [0, 1])]
+        """The pairs of dummies that are never both one, as the levels of a categorical are not."""
+        dummies = []
+        for j, domain in enumerate(self.domains):
+            is_dummy = domain.support is not None and np.array_equal(domain.support, [0, 1])
+            if is_dummy and j not in self.response_only:
+                dummies.append(j)
         return find_exclusions(self.table.values, dummies)
 
     def trial_table(self, factor: Factor, get: Getter) -> tuple[Factor, Table, tuple[int, ...]]:
-        """A table of the factor's variables alone, with a row for each trial value."""
-        arrays = np.broadcast_arrays(*map(get, factor.sources))
+        """Lay out trial values as a table, on which a factor can be evaluated.
+
+        Returns
+        -------
+        trial_factor : Factor
+            The same factor, with its sources renumbered for the new table.
+        table : Table
+            The factor's variables alone, with a row for each element of the trial values.
+        shape : tuple of int
+            The shape of the trial values after broadcasting, to which results can be reshaped.
+        """
+        arrays = np.broadcast_arrays(*(get(j) for j in factor.sources))
         values = np.array([array.ravel() for array in arrays]).T
-        sources = tuple(self.table.variables[j] for j in factor.sources)
-        table = Table(sources, values, pd.RangeIndex(len(values)))
-        return replace(factor, sources=tuple(range(len(sources)))), table, arrays[0].shape
+        source_variables = tuple(self.table.variables[j] for j in factor.sources)
+        table = Table(source_variables, values, pd.RangeIndex(len(values)))
+        trial_factor = replace(factor, sources=tuple(range(len(source_variables))))
+        return trial_factor, table, arrays[0].shape
 
     def responses(self, get: Getter) -> tuple[Outcome, Mask]:
-        """The outcome at trial values, and which of them are impossible."""
-        factor, table, shape = self.trial_table(self.response.factor, get)
-        outcome, wrong = replace(self.response, factor=factor).attempt(table)
-        return outcome.map(lambda array: array.reshape(shape)), wrong.reshape(shape)
+        """Return the outcome at some trial values, and the mask of those where it is impossible."""
+        trial_factor, table, shape = self.trial_table(self.response.factor, get)
+        outcome, is_impossible = replace(self.response, factor=trial_factor).attempt(table)
+        return outcome.map(lambda array: array.reshape(shape)), is_impossible.reshape(shape)
 
     def check_options(self) -> None:
-        for name, (low, high) in self._places("bounds", self.options.bounds):
-            column = self.table.values[:, self.names.index(name)]
-            outside = (column < (-np.inf if low is None else low)) | (
-                column > (np.inf if high is None else high)
-            )
-            if outside.any():
-                raise MamissError(
-                    f"The bounds of {name!r} are {(low, high)}, but its observed values include "
-                    f"{listing(np.unique(column[outside]), 3)}. Widen the bounds, or correct them."
-                )
-        for name, _ in self._places("shift", self.options.shift):
-            j = self.names.index(name)
-            parents = [self.names[k] for r in self.relations if r.child == j for k in r.parents]
-            problem = (
-                "has no gaps" if not self.table.missing[:, j].any()
-                else "has only two values" if self.domains[j].unordered
-                else f"is an exact function of {listing(parents)}" if parents
-                else ""
-            )  # fmt: skip
-            if problem:
-                raise MamissError(f"shift names {name!r}, which {problem}. Shift another variable.")
+        """Refuse any `bounds` or `shift` of the user's that do not suit the data."""
+        for name in self.options.bounds or ():
+            self._check_bounds(self._position_of_number(name, option="bounds"))
+        for name in self.options.shift or ():
+            self._check_shift(self._position_of_number(name, option="shift"))
 
-    def _places(self, option: str, given: Mapping[str, Any] | None) -> Iterator[tuple[str, Any]]:
-        for name, value in (given or {}).items():
-            if name not in self.names:
-                raise MamissError(
-                    f"{option} names {name!r}, which is not a variable of the model."
-                    f"{suggestion(name, self.names)} Choose among {listing(self.names, 10)}."
-                )
-            if self.labelled[self.names.index(name)]:
-                raise MamissError(f"{option} names {name!r}, which is categorical. Leave it out.")
-            yield name, value
+    def _position_of_number(self, name: str, option: str) -> int:
+        """Return the position of the variable that an option names, which must be numeric."""
+        if name not in self.names:
+            raise MamissError(
+                f"Impute({option}=...) names {name!r}, which is not a variable of the model."
+                f"{suggestion(name, self.names)} Choose among {listing(self.names, most=10)}."
+            )
+        j = self.names.index(name)
+        if self.labelled[j]:
+            raise MamissError(
+                f"Impute({option}=...) names {name!r}, which is categorical. The option applies "
+                "only to numbers, so leave that variable out of it."
+            )
+        return j
+
+    def _check_bounds(self, j: int) -> None:
+        low, high = self.bounds_of(j)
+        lowest = -np.inf if low is None else low
+        highest = np.inf if high is None else high
+        column = self.table.values[:, j]
+        values_outside = np.unique(column[(column < lowest) | (column > highest)])
+        if len(values_outside):
+            raise MamissError(
+                f"The bounds of {self.names[j]!r} are {(low, high)}, but its observed values "
+                f"include {listing(values_outside, most=3)}. Widen the bounds, or correct the data."
+            )
+
+    def _check_shift(self, j: int) -> None:
+        parent_names: list[str] = []
+        for relation in self.relations:
+            if relation.child == j:
+                parent_names.extend(self.names[k] for k in relation.parents)
+
+        if not self.table.missing[:, j].any():
+            problem = "has no gaps"
+        elif self.domains[j].unordered:
+            problem = "has only two values"
+        elif parent_names:
+            problem = f"is an exact function of {listing(parent_names)}"
+        else:
+            return
+        raise MamissError(
+            f"Impute(shift=...) names {self.names[j]!r}, which {problem}. Shift another variable."
+        )
+
+
+def is_untransformed(factor: Factor) -> bool:
+    """Return whether a factor is the name of one variable and nothing else."""
+    return factor.expression is None or factor.expression.bare

@@ -1,9 +1,14 @@
-"""Generators for pairs of chains whose errors cancel (antithetic variates).
+"""Random generators for pairs of chains whose errors cancel (antithetic variates).
 
-Successive data sets of one chain are alike, because its parameters wander slowly. The mean over
-those data sets therefore depends on the seed more than their number suggests. Here the second chain
-of a pair draws its parameters with the first chain's normals, negated, and so wanders the other
-way. Each chain by itself is the same random process as before, so no bias can arise.
+The default imputer takes its completed data sets from several chains of a Gibbs sampler. Successive
+data sets of one chain are alike, because its parameters wander slowly. The mean over those data
+sets therefore depends on the seed more than their number suggests.
+
+So the second chain of a pair draws its parameters with the first chain's standard normals, negated,
+and wanders the other way. A negated standard normal is still standard normal, so each chain by
+itself is the same random process as an unpaired one, and no bias can arise.
+
+Only ``standard_normal`` is mirrored. A draw that must not be mirrored uses ``normal`` instead.
 """
 
 from __future__ import annotations
@@ -44,12 +49,15 @@ class AntitheticGenerator(np.random.Generator):
 def antithetic_generators(rng: np.random.Generator, n_chains: int) -> list[AntitheticGenerator]:
     """Return a generator for each of an even number of chains.
 
-    The second half give the standard normals of the first half, negated. So the first two data sets
-    are independent, as they must be if there are no more. All other draws are independent too.
+    The second half give the standard normals of the first half, negated. All other draws are
+    independent. The data sets are taken from the chains in turn, so the first two are independent,
+    as they must be if there are no more.
     """
     seeds_of_normals = rng.integers(2**63, size=n_chains // 2)
-    return [
-        AntitheticGenerator(rng.spawn(1)[0].bit_generator, np.random.default_rng(seed), sign)
-        for sign in (1, -1)
-        for seed in seeds_of_normals
-    ]
+    generators = []
+    for sign in (1, -1):
+        for seed in seeds_of_normals:
+            bit_generator = rng.spawn(1)[0].bit_generator
+            normals = np.random.default_rng(seed)
+            generators.append(AntitheticGenerator(bit_generator, normals, sign))
+    return generators

@@ -1,7 +1,18 @@
-"""Running the sampler's chains for as long as they need, and taking data sets from them."""
+"""Running the Gibbs sampler for as long as it needs, and taking completed data sets from it.
+
+A *sweep* redraws every variable's gaps once, and a *chain* is a run of sweeps. The *spacing* is
+the number of sweeps between one data set of a chain and its next. The chains have *settled* when
+they agree with each other, and each data set tells little about the next.
+
+`run_chains` runs four chains for a *stretch* that yields all the data sets. If they have not
+settled, it discards those and runs another stretch, at three times the spacing. Two things are
+watched: the *figures* of `Sampler.monitored`, which are means and coefficients, and the imputed
+values in some of each variable's gaps. `settling` has the measures.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,15 +26,33 @@ from ....progress import Stage
 from .sampler import Sampler
 from .settling import autocorrelations, missing_information, stickiness
 
-CHAINS = 4
-# The sweeps between data sets. Chains that have not settled go on to the next.
-SPACINGS = (1, 3, 9, 27)
-SETTLED = 0.6
-# One sweep is tried only if no variable lacks more than this share, and must pass a stricter test.
-_FEW_GAPS, _NEARLY_INDEPENDENT = 0.15, 0.5
-_LEAST_MONITORED = 20
-# A missing response has one figure, so chance raises it less, and a drift in it is all bias.
-_SETTLED_RESPONSE = 0.35
+# The number is fixed, so that no draw depends on the workers. It is even, as the chains are paired.
+_N_CHAINS = 4
+
+# The spacings that are tried in turn. Each triples the last, so that the discarded stretches cost
+# less than half of the final one. The largest bounds the time that a hopeless case can take.
+_SPACINGS = (1, 3, 9, 27)
+_USUAL_SPACING = 3
+# A spacing of one is tried only if no variable lacks more than this share of its values.
+_MAX_GAP_SHARE_FOR_SPACING_ONE = 0.15
+
+# The largest autocorrelation between data sets at which the chains count as settled. It is a round
+# figure, and generous, because the largest of many estimates from short chains is high by chance.
+_MAX_AUTOCORRELATION = 0.6
+# A spacing of one must pass a stricter test.
+_MAX_AUTOCORRELATION_AT_SPACING_ONE = 0.5
+# So must a missing response. It has one figure, which chance raises less, and any drift in it is
+# all bias.
+_MAX_RESPONSE_AUTOCORRELATION = 0.35
+
+# The chains run for at least this many data sets in all, even if fewer are wanted. It is a round
+# figure, below which they would say little about an autocorrelation.
+_MIN_MONITORED_DATA_SETS = 20
+# The figures are recorded this often for each data set. `autocorrelations` relies on the number.
+_RECORDS_PER_DATA_SET = 3
+
+# With gaps in the response alone, a few sweeps suffice to fit its model.
+_BURN_IN_OF_INDEPENDENT_DRAWS = 3
 
 
 @dataclass(frozen=True)
@@ -32,118 +61,226 @@ class Chain:
 
     Attributes
     ----------
-    draws : (m, gaps) the filled cells of each data set.
-    sweeps : those of all chains together.
-    autocorrelation : the largest between one data set and the next; NaN if not measured.
-    slowest : the variables whose autocorrelation is too high.
-    how, extras : the kind of model of each variable, and what else the models have.
+    draws : ndarray of shape (n_imputations, n_gaps)
+        Each data set's imputed values, in the order of ``values[is_missing]``.
+    spacing : int
+        The number of sweeps between a chain's data sets.
+    n_sweeps : int
+        The number of sweeps of all the chains together.
+    autocorrelation : float
+        The largest autocorrelation between one data set and the next, or NaN if not measured.
+    unsettled_variables : tuple of int
+        The variables whose autocorrelation is too high, with the worst first.
+    descriptions : mapping of int to str
+        How each incomplete covariate was drawn, in words for the summary.
+    extras : tuple of str
+        What else the imputation models included, in words for the summary.
     """
 
     draws: Floats
     spacing: int
-    sweeps: int
+    n_sweeps: int
     autocorrelation: float = np.nan
-    slowest: tuple[int, ...] = ()
-    how: Mapping[int, str] = field(default_factory=dict)
+    unsettled_variables: tuple[int, ...] = ()
+    descriptions: Mapping[int, str] = field(default_factory=dict)
     extras: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class _Stretch:
-    """One chain after some more sweeps, with what it showed on the way."""
+    """What one chain yielded in one stretch of sweeps.
+
+    Attributes
+    ----------
+    sampler : Sampler
+        The chain's state at the end, from which it can go on.
+    draws : list of ndarray of shape (n_gaps,)
+        The imputed values of this chain's share of the data sets.
+    trace : ndarray of shape (n_records, n_figures)
+        The monitored figures.
+    posterior_noise : ndarray of shape (n_records, n_figures)
+        Each figure's posterior draw less its estimate.
+    watched_cells : dict of int to ndarray of shape (n_data_sets, n_cells)
+        The values in some gaps of each incomplete covariate.
+    """
 
     sampler: Sampler
     draws: list[Floats]
     trace: Floats
-    noise: Floats
-    cells: dict[int, Floats]
+    posterior_noise: Floats
+    watched_cells: dict[int, Floats]
 
 
 def run_chains(
-    sampler: Sampler, missing: Mask, count: int, n_jobs: int | None, work: Stage
+    sampler: Sampler, is_missing: Mask, n_imputations: int, n_jobs: int | None, progress: Stage
 ) -> Chain:
-    """The chains share their warm-up, which settles the form of each model, and then part.
+    """Run four chains until they have settled or the spacing is at its largest.
 
-    Each has its own generator, so no draw depends on the workers.
+    The chains share their burn-in, during which the form of each model is decided. They then part,
+    each with its own generator, so that no draw depends on the workers. `is_missing` marks the
+    gaps, and has the shape (n_rows, n_variables).
     """
-    length = -(-max(count, _LEAST_MONITORED) // CHAINS)
-    least = max(sampler.least_spacing, 1 if missing.mean(axis=0).max() <= _FEW_GAPS else 3)
-    spacings, done = SPACINGS[SPACINGS.index(least) :], sampler.burn_in
-    work.total = done + CHAINS * length * spacings[0]
-    _sweep(sampler, done, work)
-    chains = sampler.forks(CHAINS)
+    sets_per_chain = math.ceil(max(n_imputations, _MIN_MONITORED_DATA_SETS) / _N_CHAINS)
+    spacings = _spacings_to_try(sampler, is_missing)
+
+    n_sweeps = sampler.burn_in
+    progress.total = n_sweeps + _N_CHAINS * sets_per_chain * spacings[0]
+    _run_sweeps(sampler, n_sweeps, progress)
+    chains = sampler.forks(_N_CHAINS)
+
     for spacing in spacings:
-        done = work.total = done + CHAINS * length * spacing
-        extend = partial(_extend, chains, missing, count, length, spacing)
+        sweeps_in_stretch = _N_CHAINS * sets_per_chain * spacing
+        n_sweeps += sweeps_in_stretch
+        progress.total = n_sweeps
+
+        run_stretch = partial(
+            _run_stretch,
+            chains=chains,
+            is_missing=is_missing,
+            n_imputations=n_imputations,
+            n_data_sets=sets_per_chain,
+            spacing=spacing,
+        )
         if effective_n_jobs(n_jobs) > 1:
-            stretches = run_tasks(extend, CHAINS, n_jobs=n_jobs, label="Chains")
-            work.advance(CHAINS * length * spacing)
+            stretches = run_tasks(run_stretch, _N_CHAINS, n_jobs=n_jobs, label="Chains")
+            progress.advance(sweeps_in_stretch)
         else:
-            stretches = [extend(number, work) for number in range(CHAINS)]
-        chains, each = [stretch.sampler for stretch in stretches], _likeness(stretches, spacing)
-        variables = list(stretches[0].cells)
-        owners = [*sampler.monitored()[0], *variables]
-        limit = SETTLED if spacing > 1 else _NEARLY_INDEPENDENT
-        if (each <= np.where(np.isin(owners, variables), limit, _SETTLED_RESPONSE)).all():
+            stretches = [run_stretch(number, progress=progress) for number in range(_N_CHAINS)]
+        chains = [stretch.sampler for stretch in stretches]
+
+        # Each correlation belongs to a variable, which `owners` gives.
+        correlations = _correlations_between_data_sets(stretches, spacing)
+        covariates = list(stretches[0].watched_cells)
+        owners_of_figures, _figures = sampler.monitored()
+        owners = [*owners_of_figures, *covariates]
+        if _have_settled(correlations, np.isin(owners, covariates), spacing):
             break
-    slowest = dict.fromkeys(owners[i] for i in np.argsort(-each) if each[i] > SETTLED)
-    draws = np.array([stretches[k % CHAINS].draws[k // CHAINS] for k in range(count)])
-    how, extras = {j: sampler.how_drawn(j) for j in variables}, tuple(sampler.extras())
-    return Chain(draws, spacing, done, float(each.max(initial=0)), tuple(slowest), how, extras)
 
-
-def run_chain(sampler: Sampler, missing: Mask, count: int, spacing: int, work: Stage) -> Chain:
-    """One chain that is not monitored, where a `spacing` has served before or none is needed."""
-    burn_in = (
-        sampler.burn_in * max(spacing // max(sampler.least_spacing, 3), 1)
-        if sampler.has_chain
-        else 3
+    # The data sets are taken from the chains in turn.
+    draws = [stretches[k % _N_CHAINS].draws[k // _N_CHAINS] for k in range(n_imputations)]
+    return Chain(
+        draws=np.array(draws),
+        spacing=spacing,
+        n_sweeps=n_sweeps,
+        autocorrelation=float(correlations.max(initial=0)),
+        unsettled_variables=_unsettled_variables(correlations, owners),
+        descriptions={j: sampler.how_drawn(j) for j in covariates},
+        extras=tuple(sampler.extras()),
     )
-    work.total, draws = burn_in + count * spacing, []
-    _sweep(sampler, burn_in, work)
-    for _ in range(count):
-        _sweep(sampler, spacing, work)
-        draws.append(sampler.completed()[missing])
-    return Chain(np.array(draws), spacing, burn_in + count * spacing)
 
 
-def _sweep(sampler: Sampler, times: int, work: Stage | None) -> None:
-    for _ in range(times):
+def run_unmonitored_chain(
+    sampler: Sampler, is_missing: Mask, n_imputations: int, spacing: int, progress: Stage
+) -> Chain:
+    """Run one chain at a given spacing, without checking that it settles.
+
+    This serves a resample, whose spacing is known from the original data. It also serves data that
+    lack only responses, whose draws are independent.
+    """
+    if sampler.has_chain:
+        # A chain that needs a wider spacing than usual needs a longer burn-in, in proportion.
+        usual_spacing = max(sampler.least_spacing, _USUAL_SPACING)
+        burn_in = sampler.burn_in * max(spacing // usual_spacing, 1)
+    else:
+        burn_in = _BURN_IN_OF_INDEPENDENT_DRAWS
+    n_sweeps = burn_in + n_imputations * spacing
+    progress.total = n_sweeps
+
+    _run_sweeps(sampler, burn_in, progress)
+    draws = []
+    for _ in range(n_imputations):
+        _run_sweeps(sampler, spacing, progress)
+        draws.append(sampler.completed()[is_missing])
+    return Chain(draws=np.array(draws), spacing=spacing, n_sweeps=n_sweeps)
+
+
+def _spacings_to_try(sampler: Sampler, is_missing: Mask) -> tuple[int, ...]:
+    has_few_gaps = is_missing.mean(axis=0).max() <= _MAX_GAP_SHARE_FOR_SPACING_ONE
+    first_spacing = 1 if has_few_gaps else _USUAL_SPACING
+    first_spacing = max(first_spacing, sampler.least_spacing)
+    return _SPACINGS[_SPACINGS.index(first_spacing) :]
+
+
+def _run_sweeps(sampler: Sampler, n_sweeps: int, progress: Stage | None) -> None:
+    for _ in range(n_sweeps):
         sampler.sweep()
-        if work is not None:
-            work.advance()
+        if progress is not None:
+            progress.advance()
 
 
-def _extend(
+def _run_stretch(
+    chain_number: int,
+    *,
     chains: Sequence[Sampler],
-    missing: Mask,
-    count: int,
-    length: int,
+    is_missing: Mask,
+    n_imputations: int,
+    n_data_sets: int,
     spacing: int,
-    number: int,
-    work: Stage | None = None,
+    progress: Stage | None = None,
 ) -> _Stretch:
-    # A worker may be given arrays that it cannot write, or be asked to repeat its task.
-    sampler, looks = chains[number].copy(), min(spacing, 3)
-    kept = np.linspace(length - 1, 0, len(range(number, count, CHAINS))).round()
-    draws, seen, cells = [], [], []
+    """Run one of the chains for `n_data_sets` times `spacing` sweeps, and record what it does.
+
+    The chain's share of the `n_imputations` may be less than `n_data_sets`. Those that it keeps are
+    then as far apart as they can be, and include the last.
+    """
+    # A worker may be given arrays that it cannot write to, or be asked to repeat its task.
+    sampler = chains[chain_number].copy()
+
+    n_kept = len(range(chain_number, n_imputations, _N_CHAINS))
+    kept_positions = np.linspace(n_data_sets - 1, 0, n_kept).round()
+    records_per_set = min(spacing, _RECORDS_PER_DATA_SET)
+
+    draws = []
+    records = []
+    cells_by_data_set = []
     with np.errstate(all="ignore"):
-        for place in range(length):
-            for _ in range(looks):
-                _sweep(sampler, spacing // looks, work)
-                seen.append(sampler.monitored()[1])
-            cells.append(sampler.some_draws())
-            if place in kept:
-                draws.append(sampler.completed()[missing])
-    trace, noise = np.swapaxes(seen, 0, 1)
-    by_variable = {j: np.array([own[j] for own in cells]) for j in cells[0]}
-    return _Stretch(sampler, draws, trace, noise, by_variable)
+        for position in range(n_data_sets):
+            for _ in range(records_per_set):
+                _run_sweeps(sampler, spacing // records_per_set, progress)
+                _owners, figures = sampler.monitored()
+                records.append(figures)
+            cells_by_data_set.append(sampler.watched_cells())
+            if position in kept_positions:
+                draws.append(sampler.completed()[is_missing])
+
+    trace, posterior_noise = np.swapaxes(records, 0, 1)
+    watched_cells = {}
+    for j in cells_by_data_set[0]:
+        watched_cells[j] = np.array([cells[j] for cells in cells_by_data_set])
+    return _Stretch(
+        sampler=sampler,
+        draws=draws,
+        trace=trace,
+        posterior_noise=posterior_noise,
+        watched_cells=watched_cells,
+    )
 
 
-def _likeness(stretches: Sequence[_Stretch], spacing: int) -> Floats:
-    """The autocorrelation between data sets of each figure, and then of each variable's cells."""
+def _correlations_between_data_sets(stretches: Sequence[_Stretch], spacing: int) -> Floats:
+    """Return the autocorrelation of each figure, followed by that of each covariate's cells."""
     trace = np.array([stretch.trace for stretch in stretches])
-    noise = np.array([stretch.noise for stretch in stretches])
-    figures = autocorrelations(trace) if spacing > 1 else missing_information(trace, noise)
-    cells = (np.array([stretch.cells[j] for stretch in stretches]) for j in stretches[0].cells)
-    return np.r_[figures, list(map(stickiness, cells))]
+    if spacing > 1:
+        of_figures = autocorrelations(trace)
+    else:
+        # So short a run has too few records for a direct estimate.
+        posterior_noise = np.array([stretch.posterior_noise for stretch in stretches])
+        of_figures = missing_information(trace, posterior_noise)
+
+    of_cells = []
+    for j in stretches[0].watched_cells:
+        cells = np.array([stretch.watched_cells[j] for stretch in stretches])
+        of_cells.append(stickiness(cells))
+    return np.r_[of_figures, of_cells]
+
+
+def _have_settled(correlations: Floats, is_of_covariate: Mask, spacing: int) -> bool:
+    covariate_limit = _MAX_AUTOCORRELATION if spacing > 1 else _MAX_AUTOCORRELATION_AT_SPACING_ONE
+    limits = np.where(is_of_covariate, covariate_limit, _MAX_RESPONSE_AUTOCORRELATION)
+    return bool((correlations <= limits).all())
+
+
+def _unsettled_variables(correlations: Floats, owners: Sequence[int]) -> tuple[int, ...]:
+    """Return the variables that have too high a correlation, each once and the worst first."""
+    highest_first = np.argsort(-correlations)
+    variables = [owners[i] for i in highest_first if correlations[i] > _MAX_AUTOCORRELATION]
+    return tuple(dict.fromkeys(variables))

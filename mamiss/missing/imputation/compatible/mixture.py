@@ -1,4 +1,9 @@
-"""Mixtures for residuals that are clearly not normal."""
+"""Mixture distributions for residuals that are clearly not normal, and a test for that.
+
+Held to normal errors, the default imputer would explain outliers by extreme values in the gaps. So
+where the data call for it, the errors of a covariate or of the response, or the groups' intercepts,
+get a mixture of normal or t distributions. The residuals are always standardised first.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +13,30 @@ import numpy as np
 
 from ....arrays import Floats
 
-_START = np.array([[0.45, 0.1, 0.45], [-0.6, 0, 0.6], [0.6, 2, 0.6]])[:, :, None]
-_SINGLE = np.array([1.0, 0.0, 1.0])[:, None, None]
+# The degrees of freedom of the t distributions that allow for outliers. Three is the least whole
+# number that gives a finite variance.
+TAIL_DF = 3.0
 
-TAIL_DF = 3.0  # of the t distributions that allow for outliers
+# The steps of EM for a first fit. It is a round figure, and need not reach convergence, because the
+# sampler takes further steps in every sweep.
+_N_FIRST_EM_STEPS = 30
+# One made-up row in each component keeps it from collapsing. The row pulls the component's mean
+# towards zero, and adds this much to its sum of squares.
+_PRIOR_SQUARE = 0.5
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """Components, each (c, 1), for standardised residuals: t with `df`, or normal."""
+    """A mixture of normal or t distributions, for standardised residuals.
+
+    Attributes
+    ----------
+    shares, means, sds : ndarray of shape (n_components, 1)
+        Each component's probability, location and scale. They are columns, so that they broadcast
+        with the residuals.
+    df : float or None
+        The degrees of freedom of t components, or None for normal ones.
+    """
 
     shares: Floats
     means: Floats
@@ -25,38 +45,73 @@ class Mixture:
 
     @classmethod
     def fitted(cls, residuals: Floats, df: float | None = None, single: bool = False) -> Mixture:
-        shares, means, sds = _SINGLE if single else _START
-        return cls(shares, means, sds, df).refitted(residuals, np.ones(len(residuals)), 30)
-
-    def _parts(self, residuals: Floats) -> tuple[Floats, Floats | float]:
-        """(c, n) each component's density up to a constant, and each row's pull on it."""
-        squares = ((residuals - self.means) / self.sds) ** 2
-        if self.df is None:
-            return self.shares / self.sds * np.exp(-0.5 * squares), 1.0
-        near = self.df / (self.df + squares)
-        return self.shares / self.sds * near ** ((self.df + 1) / 2), near * (1 + 1 / self.df)
+        """Return a mixture of three components, or of a `single` one, fitted to the residuals."""
+        if single:
+            start = cls(shares=np.ones((1, 1)), means=np.zeros((1, 1)), sds=np.ones((1, 1)), df=df)
+        else:
+            # Two narrow components can become two modes or a skew, and a wide one takes the tails.
+            start = cls(
+                shares=np.array([[0.45], [0.1], [0.45]]),
+                means=np.array([[-0.6], [0.0], [0.6]]),
+                sds=np.array([[0.6], [2.0], [0.6]]),
+                df=df,
+            )
+        return start.refitted(residuals, np.ones(len(residuals)), _N_FIRST_EM_STEPS)
 
     def log_density(self, residuals: Floats) -> Floats:
-        return np.log(self._parts(residuals.ravel())[0].sum(axis=0)).reshape(residuals.shape)
+        """Return the log density of residuals of any shape, up to a constant."""
+        total_density = self._densities_and_precisions(residuals.ravel())[0].sum(axis=0)
+        return np.log(total_density).reshape(residuals.shape)
 
-    def refitted(self, residuals: Floats, weights: Floats, steps: int) -> Mixture:
-        """By EM. One made-up row in each component keeps it from collapsing."""
+    def _densities_and_precisions(self, residuals: Floats) -> tuple[Floats, Floats | float]:
+        """Return what each component makes of each residual.
+
+        Returns
+        -------
+        densities : ndarray of shape (n_components, n_rows)
+            The component's share times its density, up to a constant.
+        precisions : ndarray of shape (n_components, n_rows), or 1.0
+            The weight of the row in the component's mean and variance. For a t distribution it is
+            ``(df + 1) / (df + z**2)``, which is small for an outlier. For a normal one it is 1.
+        """
+        z_squared = ((residuals - self.means) / self.sds) ** 2
+        if self.df is None:
+            return self.shares / self.sds * np.exp(-0.5 * z_squared), 1.0
+        closeness = self.df / (self.df + z_squared)
+        densities = self.shares / self.sds * closeness ** ((self.df + 1) / 2)
+        return densities, closeness * (1 + 1 / self.df)
+
+    def refitted(self, residuals: Floats, row_weights: Floats, steps: int) -> Mixture:
+        """Return the mixture that some steps of EM on weighted residuals make of this one."""
         mixture = self
         for _ in range(steps):
-            parts, pull = mixture._parts(residuals)
-            parts += 1e-100 * mixture.sds**8
-            parts *= weights / parts.sum(axis=0)
-            sizes = parts.sum(axis=1, keepdims=True) + 1
-            parts *= pull
-            means = parts @ residuals[:, None] / (parts.sum(axis=1, keepdims=True) + 1)
-            squares = (parts * (residuals - means) ** 2).sum(axis=1, keepdims=True)
-            sds = np.sqrt((squares + 0.5) / sizes)
-            mixture = Mixture(sizes / sizes.sum(), means, sds, self.df)
+            mixture = mixture._em_step(residuals, row_weights)
         return mixture
+
+    def _em_step(self, residuals: Floats, row_weights: Floats) -> Mixture:
+        # The densities are turned in place into the weight that each component has of each row.
+        memberships, precisions = self._densities_and_precisions(residuals)
+        # A row so far out that all its densities underflow goes mainly to the widest component.
+        memberships += 1e-100 * self.sds**8
+        memberships *= row_weights / memberships.sum(axis=0)
+        sizes = memberships.sum(axis=1, keepdims=True) + 1
+
+        memberships *= precisions
+        means = memberships @ residuals[:, None] / (memberships.sum(axis=1, keepdims=True) + 1)
+        sums_of_squares = (memberships * (residuals - means) ** 2).sum(axis=1, keepdims=True)
+        sds = np.sqrt((sums_of_squares + _PRIOR_SQUARE) / sizes)
+        return Mixture(shares=sizes / sizes.sum(), means=means, sds=sds, df=self.df)
 
 
 def departures(residuals: Floats) -> tuple[float, float]:
-    """The skewness and the excess kurtosis, each in standard errors under normality."""
-    z, n = (residuals - residuals.mean()) / residuals.std(), len(residuals)
-    third, fourth = (z * z) @ z / n, (z * z) @ (z * z) / n
-    return float(third * np.sqrt(n / 6)), float((fourth - 3) * np.sqrt(n / 24))
+    """Return the skewness and the excess kurtosis, each divided by its standard error.
+
+    The standard errors are those under normality, ``sqrt(6 / n)`` and ``sqrt(24 / n)``. So the sum
+    of the two squares is the Jarque-Bera statistic.
+    """
+    n_rows = len(residuals)
+    z = (residuals - residuals.mean()) / residuals.std()
+    z_squared = z * z
+    skewness = z_squared @ z / n_rows
+    excess_kurtosis = z_squared @ z_squared / n_rows - 3
+    return float(skewness * np.sqrt(n_rows / 6)), float(excess_kurtosis * np.sqrt(n_rows / 24))

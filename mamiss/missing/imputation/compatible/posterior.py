@@ -1,4 +1,10 @@
-"""Draws from the large-sample posterior of a likelihood that changes a little each sweep."""
+"""Drawing a regression's parameters from a normal approximation to their posterior.
+
+In each sweep, the default imputer draws the parameters of each of its models, given the data as
+they are then completed. The likelihood changes only a little from one sweep to the next, so
+`Posterior` starts each search for the mode from the last one. The small functions of Cholesky
+factors also serve the linear models, whose posterior needs no search.
+"""
 
 from __future__ import annotations
 
@@ -12,87 +18,150 @@ from scipy.linalg import cho_solve, solve_triangular
 from ....arrays import Floats
 from ....fitting.line_search import line_search
 
-# At some parameters: the log-likelihood and, up to the order asked for, its gradient and
-# its information.
-Terms = Callable[[Floats, int], tuple[float, Any, Any]]
+# The log-likelihood, its gradient and its information. A derivative that was not asked for may be
+# None.
+Evaluation = tuple[float, Any, Any]
+# Takes the parameters and an order: 0 for the log-likelihood alone, 1 for the gradient too, and 2
+# for the information as well. Any information that is returned is used, even if not asked for.
+Loglike = Callable[[Floats, int], Evaluation]
+
+# The shares of its diagonal that are added in turn to a matrix, until it is positive definite.
+_JITTERS = (0.0, 1e-12, 1e-9, 1e-6)
+
+# The mode moves most in the first draws, so each of them computes the information anew.
+_DRAWS_THAT_ALWAYS_RENEW = 3
+# These are generous limits, which only ensure that the search ends.
+_MAX_NEWTON_STEPS = 100
+_MAX_HALVINGS = 40
+# The search stops when a step would gain less log posterior than the first amount, plus the second
+# for each parameter. That is far less than the half for each parameter that a draw will lose.
+_NEGLIGIBLE_GAIN = 0.1
+_NEGLIGIBLE_GAIN_PER_PARAMETER = 0.01
+
+# If the posterior were normal, a draw would lie half its normals' sum of squares below the mode in
+# log posterior. It may lie a tenth lower and 3 more, or else its distance is shrunk by this factor,
+# up to so many times. All are round figures, lenient enough to leave a regular fit alone.
+_ALLOWED_DROP_PER_SQUARE = 0.55
+_ALLOWED_EXTRA_DROP = 3
+_SHRINKAGE = 0.75
+_MAX_SHRINKAGES = 30
 
 
 def root_of(matrix: Floats) -> Floats:
-    """The lower Cholesky factor, with what little ridge rounding may call for."""
-    for ridge in (0.0, 1e-12, 1e-9, 1e-6):
+    """Return the lower Cholesky factor of a matrix that rounding may have left singular.
+
+    The diagonal is raised as little as is needed. As a last resort, all else is ignored.
+    """
+    for jitter in _JITTERS:
         try:
-            return np.linalg.cholesky(matrix + np.diag(ridge * np.diag(matrix)))
+            return np.linalg.cholesky(matrix + np.diag(jitter * np.diag(matrix)))
         except np.linalg.LinAlgError:
             continue
     return np.diag(np.sqrt(np.abs(np.diag(matrix)) + 1e-12))
 
 
-def solved(root: Floats, right: Floats) -> Floats:
-    return cho_solve((root, True), right, check_finite=False)
+def solved(cholesky: Floats, right_side: Floats) -> Floats:
+    """Return the solution ``x`` of ``cholesky @ cholesky.T @ x = right_side``."""
+    return cho_solve((cholesky, True), right_side, check_finite=False)
 
 
-def noise(root: Floats, normals: Floats) -> Floats:
-    """Normals with the covariance that is the inverse of ``root @ root.T``."""
-    return solve_triangular(root, normals, lower=True, trans="T", check_finite=False)
+def noise(cholesky: Floats, normals: Floats) -> Floats:
+    """Turn standard normals into a normal draw whose precision is ``cholesky @ cholesky.T``."""
+    return solve_triangular(cholesky, normals, lower=True, trans="T", check_finite=False)
 
 
 def ridge_for(scales: Floats, mode: Floats) -> Floats:
-    """A prior's precision that fades for a large estimate, as that of a Cauchy does.
+    """Return the precision of each parameter's prior, ``1 / (scale**2 + mode**2)``.
 
-    It keeps a separated or collinear fit finite, and leaves a strong effect alone.
+    It fades as the estimate grows, as the pull of a Cauchy prior does. So it keeps a separated or
+    collinear fit finite, and leaves a strong effect alone.
     """
     return 1 / (scales**2 + mode**2)
 
 
 class Posterior:
-    """A normal approximation to the posterior of a regression.
+    """A normal approximation to the posterior of a regression, around its mode.
 
-    Each draw starts from the last mode. The information is renewed every `period` draws.
+    Parameters
+    ----------
+    start : ndarray of shape (n_params,)
+        Where the first search for the mode starts.
+    scales : ndarray of shape (n_params,)
+        The scale of each parameter's prior around zero. See `ridge_for`.
+    period : int
+        The information is computed anew at least once in this many draws.
+
+    Attributes
+    ----------
+    mode : ndarray of shape (n_params,)
+        The mode at the last draw.
+    scales : ndarray of shape (n_params,)
+        The priors' scales, which may be replaced between draws.
     """
 
     def __init__(self, start: Floats, scales: Floats, period: int) -> None:
-        self.mode, self.scales, self._period = start, scales, period
-        self._draws = 0
+        self.mode = start
+        self.scales = scales
+        self._period = period
+        self._n_draws = 0
         self._information: Any = None
 
-    def draw(self, terms: Terms, rng: np.random.Generator) -> Floats:
+    def draw(self, loglike: Loglike, rng: np.random.Generator) -> Floats:
+        """Move to the mode under this log-likelihood, and return a draw of the parameters."""
         ridge = ridge_for(self.scales, self.mode)
-        maximum, root = self._maximize(terms, ridge)
-        self._draws += 1
+        peak_log_posterior, cholesky = self._move_to_mode(loglike, ridge)
+        self._n_draws += 1
+
         normals = rng.standard_normal(len(ridge))
-        step = noise(root, normals)
-        # Near separation the posterior is lopsided, and its normal form reaches too far.
-        for _ in range(30):
-            params = self.mode + step
-            fall = maximum - terms(params, 0)[0] + ridge @ params**2 / 2
-            if fall <= 0.55 * normals @ normals + 3:
+        deviation = noise(cholesky, normals)
+
+        # Near separation the posterior is lopsided, and its normal approximation reaches too far.
+        allowed_drop = _ALLOWED_DROP_PER_SQUARE * normals @ normals + _ALLOWED_EXTRA_DROP
+        for _ in range(_MAX_SHRINKAGES):
+            params = self.mode + deviation
+            penalty = ridge @ params**2 / 2
+            drop = peak_log_posterior - loglike(params, 0)[0] + penalty
+            if drop <= allowed_drop:
                 return params
-            step *= 0.75
+            deviation *= _SHRINKAGE
         return self.mode
 
-    def _maximize(self, terms: Terms, ridge: Floats) -> tuple[float, Floats]:
-        """Move to the mode. Return the log posterior there, and a root of its information."""
+    def _move_to_mode(self, loglike: Loglike, ridge: Floats) -> tuple[float, Floats]:
+        """Move `mode` to the maximum of the log posterior, by Newton's method.
 
-        def objective(params: Floats, order: int) -> tuple[float, Any, Any]:
-            loglike, gradient, information = terms(params, order)
-            return ridge @ params**2 / 2 - loglike, gradient, information
+        Return the log posterior there, and the Cholesky factor of the posterior's precision.
+        """
 
-        renew = self._draws % self._period == 0 or self._draws < 3
-        loss, gradient, information = objective(self.mode, order=2 if renew else 1)
-        for count in range(100):
-            self._information = self._information if information is None else information
-            root = root_of(self._information + np.diag(ridge))
-            slope = gradient - ridge * self.mode
-            step = solved(root, slope)
-            gain = step @ slope / 2
-            if not gain > 0.1 + 0.01 * len(ridge):  # far less than a draw will lose
-                if np.isfinite(gain):
+        def objective(params: Floats, order: int) -> Evaluation:
+            """Return minus the log posterior, but the derivatives of the log-likelihood."""
+            value, gradient, information = loglike(params, order)
+            penalty = float(ridge @ params**2) / 2
+            return penalty - value, gradient, information
+
+        is_due = self._n_draws % self._period == 0
+        renews_information = is_due or self._n_draws < _DRAWS_THAT_ALWAYS_RENEW
+        loss, gradient, information = objective(self.mode, order=2 if renews_information else 1)
+        negligible_gain = _NEGLIGIBLE_GAIN + _NEGLIGIBLE_GAIN_PER_PARAMETER * len(ridge)
+
+        for iteration in range(_MAX_NEWTON_STEPS):
+            if information is not None:
+                self._information = information
+            cholesky = root_of(self._information + np.diag(ridge))
+            posterior_gradient = gradient - ridge * self.mode
+            step = solved(cholesky, posterior_gradient)
+            expected_gain = step @ posterior_gradient / 2
+
+            if not expected_gain > negligible_gain:
+                # So small a step is taken on trust, unless it is NaN.
+                if np.isfinite(expected_gain):
                     self.mode = self.mode + step
-                    loss -= gain
+                    loss -= expected_gain
                 break
-            evaluate = partial(objective, order=2 if count else 1)
-            accepted = line_search(evaluate, self.mode, self.mode + step, loss, tries=40)
+
+            # One step usually suffices, so the information is computed only after later ones.
+            evaluate = partial(objective, order=1 if iteration == 0 else 2)
+            accepted = line_search(evaluate, self.mode, self.mode + step, loss, tries=_MAX_HALVINGS)
             if accepted is None:
                 break
             self.mode, (loss, gradient, information) = accepted
-        return -loss, root
+        return -loss, cholesky

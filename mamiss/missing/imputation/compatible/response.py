@@ -1,4 +1,16 @@
-"""Drawing a missing response from the model, and finding the variables that give it."""
+"""Drawing missing responses from the model, and finding values of the variables that give them.
+
+The default imputer completes the data's own columns, but the model describes the response as the
+formula writes it. So there are three cases:
+
+- A plain variable, as in ``y ~ x``, is simply drawn.
+- An expression, as in ``np.log(y) ~ x``, is drawn and then solved for its missing variable.
+- A binomial response may be a *pair* of successes and failures, as in ``cbind(s, n - s) ~ x``.
+  Both counts are drawn, given whatever is known of them, and each is solved for a missing variable.
+
+`values` always holds all the variables, with the shape (n_rows, n_variables). A `Getter` is a
+function for which ``get(j)`` gives values of variable ``j``, in shapes that broadcast together.
+"""
 
 from __future__ import annotations
 
@@ -9,138 +21,240 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from scipy.special import xlog1py, xlogy
 
-from ....arrays import Floats, Ints, chunks
+from ....arrays import Floats, Ints, Mask, chunks
 from ....fitting.family import ways_to_succeed
 from ....fitting.rows import Outcome, trials_of
 from ..domains import Domain, learn_domain
-from ..draws import choose
+from ..draws import draw_positions
 from ..exact.relations import Getter
 from ..exact.solving import solve
-from ..variables import Variables
+from ..variables import Variables, is_untransformed
 
-_TRIAL_DONORS = 200
+# The positions of the two counts in a pair.
+_SUCCESSES = 0
+_FAILURES = 1
+
+# An unknown number of trials is drawn from those of this many random rows. It is a round figure,
+# large enough that some of them should suit the row's known count.
+_N_TRIAL_DONORS = 200
+# A probability of success is kept this far from zero and one, so that its logarithms are finite.
+_MIN_PROBABILITY = 1e-9
 
 
 @runtime_checkable
-class Drawing(Protocol):
-    """A model of the response from which one can be drawn."""
+class CanDrawResponse(Protocol):
+    """A model of the response from which a missing one can be drawn."""
 
-    def mean(self, eta: Floats) -> Floats: ...
+    def mean(self, eta: Floats) -> Floats:
+        """Return the mean response at these linear predictors."""
 
     def draw(
         self, mean: Floats, weights: Floats, domain: Domain, rng: np.random.Generator
-    ) -> Floats: ...
+    ) -> Floats:
+        """Return a response within the domain for each row, given its mean and variance weight."""
 
 
-class Responder:
-    """Fills the response's own variables in the rows that lack any of them."""
+class ResponseFiller:
+    """Fills the gaps in the variables that only the response reads.
+
+    Parameters
+    ----------
+    variables : Variables
+        What is known about the variables and the formula.
+    values : ndarray of shape (n_rows, n_variables)
+        The variables, with NaN in those gaps.
+    outcome : Outcome
+        The response that they give, with NaN where it is missing.
+
+    Attributes
+    ----------
+    rows : ndarray of int of shape (n_filled,)
+        The rows that lack any of the response's own variables.
+    """
 
     def __init__(self, variables: Variables, values: Floats, outcome: Outcome) -> None:
-        y, trials = outcome.values, trials_of(outcome)
-        self._variables, self._sources = variables, list(variables.response_only)
-        self._gaps = np.isnan(values[:, self._sources])
-        self.rows = np.flatnonzero(self._gaps.any(axis=1))
-        self._gaps, self._donors = self._gaps[self.rows], values[~np.isnan(y)][:, self._sources]
-        self._y, self._trials = y[~np.isnan(y)], None if trials is None else trials[~np.isnan(y)]
-        factor = variables.response.factor
-        bare = factor.expression is None or factor.expression.bare
-        bare &= not variables.response.categorical
-        self._plain = bare and variables.table.variables[factor.sources[0]].levels is None
-        self._domain = variables.domains[factor.sources[0]] if self._plain else learn_domain(y)
+        self._variables = variables
+        self._sources = list(variables.response_only)
+
+        is_gap = np.isnan(values[:, self._sources])
+        self.rows = np.flatnonzero(is_gap.any(axis=1))
+        self._is_gap = is_gap[self.rows]
+
+        # The donors are the rows that have a response.
+        is_donor = ~np.isnan(outcome.values)
+        trials = trials_of(outcome)
+        self._donor_values = values[is_donor][:, self._sources]
+        self._donor_trials = None if trials is None else trials[is_donor]
+
+        self._is_plain_number = _is_plain_number(variables)
+        if self._is_plain_number:
+            self._domain = variables.domains[variables.response.factor.sources[0]]
+        else:
+            self._domain = learn_domain(outcome.values)
 
     def fill(
         self,
         values: Floats,
-        density: Drawing,
+        model: CanDrawResponse,
         mean: Floats,
-        weights: Floats,
+        var_weights: Floats,
         rng: np.random.Generator,
     ) -> None:
-        """Write into `values`; `mean` and `weights` are those of `rows`."""
-        draw = partial(density.draw, mean, weights, self._domain, rng)
-        if self._plain:
-            values[self.rows, self._sources[0]] = draw()
-            return
-        self._borrow(values, rng)
-        if self._trials is None:
-            first = self._gaps & (self._gaps.cumsum(axis=1) == 1)
-            self._solve(values, first, draw(), None, rng)
-            return
-        successes, failures, settled = self._draw_pair(values, np.clip(mean, 1e-9, 1 - 1e-9), rng)
-        first = self._gaps & (self._gaps.cumsum(axis=1) == 1) & ~settled[:, None]
-        self._solve(values, first, successes, 0, rng)
-        self._solve(values, self._gaps & ~first, failures, 1, rng)
+        """Draw the missing responses, and write their variables into `values`.
 
-    def _borrow(self, values: Floats, rng: np.random.Generator) -> None:
-        """Start from a donor's values, which stay where the response does not fix them."""
-        donors = self._donors[rng.integers(len(self._donors), size=len(self.rows))]
+        `mean` and `var_weights` have an element for each of `rows`.
+        """
+        if self._is_plain_number:
+            values[self.rows, self._sources[0]] = model.draw(mean, var_weights, self._domain, rng)
+            return
+
+        self._fill_from_donors(values, rng)
+        is_first_gap = self._is_gap & (self._is_gap.cumsum(axis=1) == 1)
+        if self._donor_trials is None:
+            responses = model.draw(mean, var_weights, self._domain, rng)
+            self._solve_for(values, is_first_gap, responses, rng)
+            return
+
+        probabilities = np.clip(mean, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
+        successes, failures, knows_successes = self._draw_pair(values, probabilities, rng)
+        # A row's first gap gives its successes, unless they are known. Any other gives failures.
+        gives_successes = is_first_gap & ~knows_successes[:, None]
+        gives_failures = self._is_gap & ~gives_successes
+        self._solve_for(values, gives_successes, successes, rng, count=_SUCCESSES)
+        self._solve_for(values, gives_failures, failures, rng, count=_FAILURES)
+
+    def _fill_from_donors(self, values: Floats, rng: np.random.Generator) -> None:
+        """Fill each row's gaps from a random donor. They stay so unless the response fixes them."""
+        donors = rng.integers(len(self._donor_values), size=len(self.rows))
         cells = self.rows[:, None], self._sources
-        values[cells] = np.where(self._gaps, donors, values[cells])
+        values[cells] = np.where(self._is_gap, self._donor_values[donors], values[cells])
 
-    def _pair(self, get: Getter) -> Floats:
+    def _pairs(self, get: Getter) -> Floats:
+        """Return the successes and failures at some values of the variables, on a last axis."""
         factor, table, shape = self._variables.trial_table(self._variables.response.factor, get)
-        return factor.attempt(table)[0].data.reshape(*shape, 2)
+        pairs, _is_undefined = factor.attempt(table)
+        return pairs.data.reshape(*shape, 2)
 
     def _draw_pair(
-        self, values: Floats, chance: Floats, rng: np.random.Generator
-    ) -> tuple[Floats, Floats, Floats]:
-        """Successes, failures, and whether the successes were known.
+        self, values: Floats, probabilities: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Floats, Mask]:
+        """Return the successes and failures of `rows`, and whether their successes were known.
 
-        Of the two and their sum, one may be known. Unknown trials are those of a donor,
-        weighted by the chance of what is known.
+        Of the successes, the failures and their sum, one may be known though a variable is missing.
         """
-        assert self._trials is not None
-        moved = values[self.rows].copy()
-        moved[:, self._sources] += self._gaps * (1 + np.arange(len(self._sources)))
-        pair = self._pair(lambda j: values[self.rows, j, None])[:, 0]
-        other = self._pair(lambda j: moved[:, j, None])[:, 0]
-        known, trials = pair == other, pair.sum(axis=1)
-        for part in chunks(len(trials), _TRIAL_DONORS):
-            rows = np.arange(len(trials))[part]
-            rows = rows[trials[rows] != other[rows].sum(axis=1)]
-            offered = rng.choice(self._trials, (len(rows), _TRIAL_DONORS))
-            count = (pair * known)[rows].sum(axis=1, keepdims=True)
-            p = np.where(known[rows, 1], 1 - chance[rows], chance[rows])[:, None]
-            offered[:, :1] = np.maximum(offered[:, :1], count)
-            fit = (
-                ways_to_succeed(count / offered, offered)
-                + xlogy(count, p)
-                + xlog1py(offered - count, -p)
-            )
-            fit = np.where(offered >= count, fit, -np.inf) * known[rows].any(axis=1, keepdims=True)
-            trials[rows] = offered[
-                np.arange(len(rows)), choose(np.nan_to_num(fit, neginf=-np.inf), rng)[0]
-            ]
-        drawn = rng.binomial(np.rint(np.maximum(trials, 0)).astype(np.int64), chance)
-        successes = np.select([known[:, 0], known[:, 1]], [pair[:, 0], trials - pair[:, 1]], drawn)
-        return successes, trials - successes, known[:, 0]
+        # A count is known if it stays the same when the gaps change. Each variable changes by
+        # another amount, so that the changes do not cancel in a difference.
+        perturbed = values[self.rows].copy()
+        perturbed[:, self._sources] += self._is_gap * (1 + np.arange(len(self._sources)))
+        pairs = self._pairs(lambda j: values[self.rows, j, None])[:, 0]
+        perturbed_pairs = self._pairs(lambda j: perturbed[:, j, None])[:, 0]
+        is_known = pairs == perturbed_pairs
 
-    def _solve(
+        trials = pairs.sum(axis=1)
+        lacks_trials = trials != perturbed_pairs.sum(axis=1)
+        positions = np.arange(len(trials))
+        for chunk in chunks(len(trials), _N_TRIAL_DONORS):
+            lacking = positions[chunk][lacks_trials[chunk]]
+            trials[lacking] = self._draw_trials(
+                pairs[lacking], is_known[lacking], probabilities[lacking], rng
+            )
+
+        whole_trials = np.rint(np.maximum(trials, 0)).astype(np.int64)
+        drawn_successes = rng.binomial(whole_trials, probabilities)
+        successes = np.select(
+            [is_known[:, _SUCCESSES], is_known[:, _FAILURES]],
+            [pairs[:, _SUCCESSES], trials - pairs[:, _FAILURES]],
+            default=drawn_successes,
+        )
+        return successes, trials - successes, is_known[:, _SUCCESSES]
+
+    def _draw_trials(
+        self, pairs: Floats, is_known: Mask, probabilities: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Draw the number of trials of some rows, each of which knows at most one of its counts.
+
+        It is that of a random donor, weighted by the binomial probability of the known count.
+        `pairs` and `is_known` have the shape (n_lacking, 2).
+        """
+        assert self._donor_trials is not None
+        n_lacking = len(pairs)
+        known_count = np.where(is_known, pairs, 0.0).sum(axis=1, keepdims=True)
+        # This is the probability of the kind of result, success or failure, that is counted.
+        p = np.where(is_known[:, _FAILURES], 1 - probabilities, probabilities)[:, None]
+
+        donated = rng.choice(self._donor_trials, (n_lacking, _N_TRIAL_DONORS))
+        # At least one choice must be possible.
+        donated[:, :1] = np.maximum(donated[:, :1], known_count)
+
+        log_weights = (
+            ways_to_succeed(known_count / donated, donated)
+            + xlogy(known_count, p)
+            + xlog1py(donated - known_count, -p)
+        )
+        log_weights[donated < known_count] = -np.inf
+        # If neither count is known, all the donors are equally likely.
+        log_weights[~np.any(is_known, axis=1)] = 0.0
+
+        chosen, _has_weight = draw_positions(np.nan_to_num(log_weights, neginf=-np.inf), rng)
+        return donated[np.arange(n_lacking), chosen]
+
+    def _solve_for(
         self,
         values: Floats,
-        cells: Floats,
-        target: Floats,
-        part: int | None,
+        is_solved: Mask,
+        targets: Floats,
         rng: np.random.Generator,
+        count: int | None = None,
     ) -> None:
-        """Set these cells so that the response, or this part of a pair, is `target`."""
-        for j, chosen in zip(self._sources, cells.T, strict=True):
-            rows, domain = self.rows[chosen], self._variables.domains[j]
+        """Set some cells of `values` so that the response comes as near as it can to `targets`.
 
-            def function(places: Ints, trial: Floats, j: int = j, rows: Ints = rows) -> Floats:
-                def get(k: int) -> Floats:
-                    return trial if k == j else values[rows[places], k, None]
+        `is_solved` marks the cells, and has the shape (n_filled, n_response_variables). For a pair,
+        `count` says which of its two counts is to meet the targets.
+        """
+        for j, is_solved_row in zip(self._sources, is_solved.T, strict=True):
+            rows = self.rows[is_solved_row]
+            response_at = partial(self._response_at, values=values, j=j, rows=rows, count=count)
+            observed = self._variables.table.values[:, j]
+            domain = self._search_domain(j)
+            values[rows, j] = solve(response_at, targets[is_solved_row], observed, domain, rng)
 
-                if part is not None:
-                    return self._pair(get)[..., part]
-                outcome, wrong = self._variables.responses(get)
-                return np.where(wrong, np.nan, outcome.values)
+    def _response_at(
+        self,
+        positions: Ints,
+        trial: Floats,
+        *,
+        values: Floats,
+        j: int,
+        rows: Ints,
+        count: int | None,
+    ) -> Floats:
+        """Return the response of ``rows[positions]`` if variable `j` had the `trial` values.
 
-            if len(self._sources) > 1 and not domain.unordered:  # a count may need an unseen value
-                domain = replace(
-                    domain,
-                    support=None,
-                    reach=(max(domain.low, min(domain.reach[0], 0)), domain.reach[1]),
-                )
-            column = self._variables.table.values[:, j]
-            values[rows, j] = solve(function, target[chosen], column, domain, rng)
+        It is NaN where it is impossible. For a pair, the result is the one `count`.
+        """
+
+        def get(k: int) -> Floats:
+            return trial if k == j else values[rows[positions], k, None]
+
+        if count is not None:
+            return self._pairs(get)[..., count]
+        outcome, is_impossible = self._variables.responses(get)
+        return np.where(is_impossible, np.nan, outcome.values)
+
+    def _search_domain(self, j: int) -> Domain:
+        """Return the values among which one of the response's variables is sought."""
+        domain = self._variables.domains[j]
+        if len(self._sources) == 1 or domain.unordered:
+            return domain
+        # To agree with the other variables, a count may need a value that was never observed, such
+        # as zero.
+        lowest = max(domain.low, min(domain.reach[0], 0))
+        return replace(domain, support=None, reach=(lowest, domain.reach[1]))
+
+
+def _is_plain_number(variables: Variables) -> bool:
+    """Return whether the response is one numeric variable as it stands."""
+    response = variables.response
+    if response.categorical or not is_untransformed(response.factor):
+        return False
+    return variables.table.variables[response.factor.sources[0]].levels is None

@@ -1,4 +1,22 @@
-"""The Gibbs sampler: each gap is drawn from p(x | other covariates) f(y | the row's design)."""
+"""One sweep of the default imputer's Gibbs sampler, and what can be read from it afterwards.
+
+A *sweep* draws the parameters of the response's model ``f``. Then, for each incomplete covariate
+``x`` in turn, it draws the parameters of that covariate's own model ``p``, and each of its *gaps*
+from a density proportional to
+
+    p(x | the other covariates) * f(y | the row's columns, rebuilt with x)
+
+(Bartlett, Seaman, White and Carpenter 2015). To do so, ``p`` proposes some *trial values* for each
+gap, and one of them is drawn with a probability proportional to that product.
+
+`State` sets up the arrays and models, and describes them. These conventions hold here:
+
+- ``j`` is the position of a variable, and `rows` are some of the rows in which it has a gap.
+- Trial values have the shape (n_gaps, n_trials), or (1, n_trials) if all the gaps share them.
+- `changed` maps ``j``, and any variable that is an exact function of it, to its trial values.
+- A *feature* is a group of columns of the matrix ``Z`` that read the same variables.
+- If the model has several linear predictors to a row, `eta` has one more axis at the end.
+"""
 
 from __future__ import annotations
 
@@ -10,77 +28,128 @@ from typing import Self
 import numpy as np
 from scipy.special import xlog1py, xlogy
 
-from ....arrays import Floats, Ints, Mask, chunks
-from ....fitting.family import ways_to_succeed
+from ....arrays import Floats, Ints, Mask, chunks, compact, take_rows
+from ....fitting.family import Family, ways_to_succeed
 from ....fitting.rows import trials_of
-from ..draws import choose
+from ..draws import draw_positions
 from ..exact.relations import Getter
 from ..features import columns_of
 from .antithetic import antithetic_generators
 from .continuous import Continuous
 from .discrete import Discrete
-from .response import Drawing
+from .response import CanDrawResponse
 from .state import State
-from .support import within_support
+from .support import fade_extrapolated_bends
 
+# The gaps of a variable are drawn in chunks of about this many numbers, which take 8 MB. The size
+# of a chunk decides the order of the random draws, so changing it changes seeded results.
 TRIAL_CELLS = 2**20
+# The trial values of one gap are reckoned at this many, the most that a continuous grid has.
+_TRIALS_PER_GAP = 64
+
+# So many of each variable's coefficients, and of its gaps, are watched to see that the chains
+# settle. Both are round figures that keep the records small.
+_MAX_WATCHED_COLUMNS = 5
+_MAX_WATCHED_CELLS = 200
+
+# The relative step of a numerical derivative, which is the usual compromise with rounding error.
+_DERIVATIVE_STEP = 1e-6
 
 
 class Sampler(State):
-    """The sweeps of a chain.
+    """The Gibbs sampler for independent rows. Those for grouped rows are its subclasses.
 
-    It discards the first `burn_in`, and needs at least `least_spacing` to forget its state.
+    Attributes
+    ----------
+    burn_in : int
+        The number of first sweeps that are discarded.
+    least_spacing : int
+        The fewest sweeps in which the chain could forget its state, and so give another data set.
     """
 
-    burn_in, least_spacing = 10, 1
-    _gathered: tuple[Ints, Floats] | None = None
+    burn_in = 10
+    least_spacing = 1
+
+    # Some rows, and their part of Z. See `_columns_of`.
+    _cached_rows: tuple[Ints, Floats] | None = None
 
     def copy(self) -> Self:
-        """With a state of its own. What no sweep changes is shared."""
-        fixed = (self._variables, self._features, self._structure, self._model, self._passive)
-        shared = (*fixed, *self._features.parts, *self._variables.scales, self._responder)
-        return copy.deepcopy(self, {id(part): part for part in shared})
+        """Return a sampler with a state of its own, which shares whatever no sweep changes."""
+        unchanging = (
+            self._variables,
+            *self._variables.scales,
+            self._features,
+            *self._features.parts,
+            self._structure,
+            self._model,
+            self._passive,
+            self._responder,
+        )
+        already_copied = {id(member): member for member in unchanging}
+        return copy.deepcopy(self, already_copied)
 
-    def forks(self, count: int) -> list[Self]:
-        """Views of this state with generators of their own. Each must be copied before it runs."""
-        forks = [copy.copy(self) for _ in range(count)]
-        for fork, rng in zip(forks, antithetic_generators(self._rng, count), strict=True):
+    def forks(self, n_chains: int) -> list[Self]:
+        """Return the starts of several chains, each with its own random generator.
+
+        They still share this sampler's arrays, so each must be copied before it runs.
+        """
+        forks = []
+        for rng in antithetic_generators(self._rng, n_chains):
+            fork = copy.copy(self)
             fork._rng = rng
+            forks.append(fork)
         return forks
 
     def sweep(self) -> None:
-        # The complete rows give a better first guess than the starting values do.
-        first = self._density.starts_complete and not self._sweeps and self._shortage < 0.5
-        rows = np.flatnonzero(self._complete if first else self._answered)
-        weights = self._weights(rows, None if self._trials is None else self._trials[rows, None])[
-            :, 0
-        ]
-        Z = self._Z[:, self._columns]
-        Z = Z if len(rows) == len(Z) else Z[rows]
-        self._density.update(Z, self._y[rows], weights, self._offset[rows], self._rng)
-        self._params[self._columns] = self._density.params
-        self._working = self._density.working(self._y)
+        """Draw the response's model, and then each incomplete covariate's model and gaps."""
+        self._update_response_model()
         self._sweeps += 1
         for j, (columns, model) in self._models.items():
             self._redraw(j, columns, model)
 
+    def _update_response_model(self) -> None:
+        # If there are enough complete rows, they give a better first fit than the starting values.
+        has_enough_complete_rows = self._complete_row_shortage < 0.5
+        if self._sweeps == 0 and self._density.starts_complete and has_enough_complete_rows:
+            rows = np.flatnonzero(self._is_complete)
+        else:
+            rows = np.flatnonzero(self._answered)
+
+        Z = self._Z[:, self._columns]
+        if len(rows) < len(Z):
+            Z = Z[rows]
+        var_weights = self._weights(rows, self._binomial_trials(rows))[:, 0]
+        self._density.update(Z, self._y[rows], var_weights, self._offset[rows], self._rng)
+
+        self._params[self._columns] = self._density.params
+        self._working = self._density.working(self._y)
+
+    def _binomial_trials(self, rows: Ints) -> Floats | None:
+        """Return these rows' numbers of trials as a column, or None if the response has none."""
+        if self._trials is None:
+            return None
+        return self._trials[rows, None]
+
     def _redraw(self, j: int, columns: Ints, model: Continuous | Discrete) -> None:
-        """Draw a variable's model, and then its gaps."""
+        """Draw the parameters of one covariate's model, which has these columns, and its gaps."""
+        humps = self._continued_humps[j]
         Z = self._Z[:, columns]
-        gram = self._gram[np.ix_(columns, columns)] + self._held[j].apply(Z)
+        gram_change = humps.write_into(Z)
+        gram = self._gram[np.ix_(columns, columns)] + gram_change
         model.update(self.values[:, j], Z, gram, self._rng)
-        limits = self._held[j].widened(self._range[:, columns])
-        # A factor with one observed level has no columns.
-        widest = max((len(feature.columns) for feature in self._features.reading({j})), default=1)
-        for part in chunks(len(self._gaps[j]), 64 * widest, TRIAL_CELLS):
-            rows = self._gaps[j][part]
-            # Unchecked, two gaps in one row can push each other ever further out.
-            predictors = np.clip(_rows_of(Z, rows), *limits)
-            self._accept(
-                j,
-                rows,
-                self._drawn(self.values[rows, j], model, predictors, partial(self._weigh, j, rows)),
-            )
+
+        lowest, highest = humps.widen(self._column_ranges[:, columns])
+        # A factor with one observed level has no columns, so there may be no feature.
+        widths = [len(feature.columns) for feature in self._features.reading({j})]
+        cells_per_gap = _TRIALS_PER_GAP * max(widths, default=1)
+
+        for chunk in chunks(len(self._gaps[j]), cells_per_gap, TRIAL_CELLS):
+            rows = self._gaps[j][chunk]
+            # Unless they are clipped, two gaps in one row can push each other ever further out.
+            predictors = np.clip(take_rows(Z, rows), lowest, highest)
+            log_posterior = partial(self._log_posterior_of_trials, j, rows)
+            drawn = self._drawn(self.values[rows, j], model, predictors, log_posterior)
+            self._accept(j, rows, drawn)
 
     def _drawn(
         self,
@@ -89,152 +158,298 @@ class Sampler(State):
         Z: Floats,
         weigh: Callable[[Floats, Floats], Floats],
     ) -> Floats:
-        rng = self._rng
-        trial, log_weights = model.propose(current, Z, rng)
-        log_weights = weigh(trial, log_weights)
-        chosen, possible = choose(log_weights, rng)
-        drawn = np.where(possible, _picked(trial, chosen), current)
-        finer = model.refine(log_weights, chosen, rng) if isinstance(model, Continuous) else None
-        if finer is not None:
-            chosen, possible = choose(weigh(*finer), rng)
-            drawn = np.where(possible, _picked(finer[0], chosen), drawn)
-        return drawn
+        """Return a new value for each of some gaps. One that has no possible trial keeps its own.
 
-    def _weigh(self, j: int, rows: Ints, trial: Floats, log_prior: Floats) -> Floats:
-        """(g, K) the log posterior of trial values; minus infinity if they are impossible."""
-        total = log_prior + self._fit(rows, *self._tried(j, rows, trial))
-        total[np.isnan(total)] = -np.inf
-        return total
+        Parameters
+        ----------
+        current : ndarray of shape (n_gaps,)
+            The gaps' present values.
+        model : Continuous or Discrete
+            The covariate's model, which proposes the trial values.
+        Z : ndarray of shape (n_gaps, n_columns)
+            That model's predictors.
+        weigh : callable
+            Takes trial values and their log densities under `model`, and returns their log
+            posterior, of shape (n_gaps, n_trials).
+        """
+        trial, log_weights = model.propose(current, Z, self._rng)
+        log_weights = weigh(trial, log_weights)
+        chosen, is_possible = draw_positions(log_weights, self._rng)
+        drawn = np.where(is_possible, _pick(trial, chosen), current)
+        if not isinstance(model, Continuous):
+            return drawn
+
+        finer_grid = model.refine(log_weights, chosen, self._rng)
+        if finer_grid is None:
+            return drawn
+        trial, log_prior = finer_grid
+        chosen, is_possible = draw_positions(weigh(trial, log_prior), self._rng)
+        return np.where(is_possible, _pick(trial, chosen), drawn)
+
+    def _log_posterior_of_trials(
+        self, j: int, rows: Ints, trial: Floats, log_prior: Floats
+    ) -> Floats:
+        """Return ``log p + log f`` of each trial value, or minus infinity if it is impossible."""
+        eta, changed, is_possible = self._tried(j, rows, trial)
+        log_posterior = log_prior + self._fit(rows, eta, changed, is_possible)
+        log_posterior[np.isnan(log_posterior)] = -np.inf
+        return log_posterior
 
     def _columns_of(self, rows: Ints) -> Floats:
-        """Read once for each draw, since scattered rows are slow to gather. `_accept` forgets."""
-        if self._gathered is None or self._gathered[0] is not rows:
-            self._gathered = rows, _rows_of(self._Z, rows)
-        return self._gathered[1]
+        """Return these rows of ``Z``.
+
+        Scattered rows are slow to gather, so the result is kept until `_accept` changes them.
+        """
+        if self._cached_rows is None or self._cached_rows[0] is not rows:
+            self._cached_rows = rows, take_rows(self._Z, rows)
+        return self._cached_rows[1]
 
     def _tried(self, j: int, rows: Ints, trial: Floats) -> tuple[Floats, dict[int, Floats], Mask]:
-        """The linear predictors at trial values, all that those change, and which are possible."""
+        """Return the response's linear predictors if variable `j` had the trial values.
+
+        Returns
+        -------
+        eta : ndarray of shape (n_gaps, n_trials)
+            The linear predictors, with NaN where the formula is undefined.
+        changed : dict of int to ndarray
+            The trial values of `j`, and of the variables that follow from it exactly.
+        is_possible : ndarray of bool
+            Which trials agree with the exact functions among the variables. It broadcasts to
+            (n_gaps, n_trials).
+        """
         changed = {j: trial}
-        possible = self._passive.spread(changed, self.values, rows)
-        get, Z = self._getter(rows, changed), self._columns_of(rows)
+        is_possible = self._passive.spread(changed, self.values, rows)
+        get = self._getter(rows, changed)
+        Z = self._columns_of(rows)
+
         eta = (Z @ self._params + self._for_each(self._given_offset[rows]))[:, None]
         eta = eta + self._for_each(self._features.offset(get))
-        for feature in self._in_model:
-            if not feature.sources.isdisjoint(changed):
-                places = feature.columns
-                slopes = self._params[places] / self._for_each(self._scale[places])
-                before = Z[:, places] @ self._params[places] + self._centre[places] @ slopes
-                columns = feature.build(get)
-                after = columns[..., 0] * slopes[0] if slopes.shape == (1,) else columns @ slopes
-                eta = (eta - before[:, None]) + after
-        return eta, changed, possible
+
+        # Each feature that changes has its present part of eta replaced. Z is standardised, but the
+        # trial columns are not, since it is cheaper to convert the slopes.
+        for feature in self._response_features:
+            if feature.sources.isdisjoint(changed):
+                continue
+            columns = feature.columns
+            raw_slopes = self._params[columns] / self._for_each(self._scale[columns])
+            old_part = Z[:, columns] @ self._params[columns] + self._centre[columns] @ raw_slopes
+
+            trial_columns = feature.build(get)
+            if raw_slopes.shape == (1,):  # For one column, this is quicker than a matrix product.
+                new_part = trial_columns[..., 0] * raw_slopes[0]
+            else:
+                new_part = trial_columns @ raw_slopes
+            eta = (eta - old_part[:, None]) + new_part
+        return eta, changed, is_possible
+
+    def _changes_response(self, changed: dict[int, Floats]) -> bool:
+        """Return whether the response reads a changed covariate, as ``I(y - x) ~ x`` does."""
+        return not changed.keys().isdisjoint(self._variables.response.factor.sources)
 
     def _fit(self, rows: Ints, eta: Floats, changed: dict[int, Floats], possible: Mask) -> Floats:
-        """The log density of each row's response; NaN where that is impossible."""
-        if changed.keys().isdisjoint(self._variables.response.factor.sources):
-            trials = None if self._trials is None else self._trials[rows, None]
-            fit = self._density.log_density(
-                eta, self._working[rows, None], self._weights(rows, trials)
-            )
-        else:
-            fit = self._fit_of_moving_response(rows, eta, self._getter(rows, changed))
-        flat = 0 * (eta[..., 0] if self._several else eta)
-        return np.where(possible, np.where(self._answered[rows, None], fit, flat), np.nan)
+        """Return ``log f`` of each row's response at each trial, or NaN if that is impossible.
 
-    def _fit_of_moving_response(self, rows: Ints, eta: Floats, get: Getter) -> Floats:
-        """As in ``I(after - before) ~ before``: the density of the response's own variable."""
-        variables = self._variables
-        (outcome, wrong), family = variables.responses(get), self._model.family
-        y, trials = outcome.values, trials_of(outcome)
-        fit = self._density.log_density(eta, y, self._weights(rows, trials))
+        The last three arguments are the results of `_tried`.
+        """
+        if self._changes_response(changed):
+            loglike = self._loglike_of_changing_response(rows, eta, self._getter(rows, changed))
+        else:
+            var_weights = self._weights(rows, self._binomial_trials(rows))
+            loglike = self._density.log_density(eta, self._working[rows, None], var_weights)
+
+        # A row without a response favours no value, but the formula must still be defined there.
+        first_eta = eta[..., 0] if self._several else eta
+        zero_if_defined = 0 * first_eta
+        loglike = np.where(self._answered[rows, None], loglike, zero_if_defined)
+        return np.where(possible, loglike, np.nan)
+
+    def _loglike_of_changing_response(self, rows: Ints, eta: Floats, get: Getter) -> Floats:
+        """Return ``log f`` where the response itself depends on the trial values.
+
+        In ``I(after - before) ~ before``, for example, what is observed is ``after``, so its
+        density is needed. That includes the terms that the model's own `log_density` leaves out,
+        because they depend on the response alone.
+        """
+        outcome, is_impossible = self._variables.responses(get)
+        y = outcome.values
+        trials = trials_of(outcome)
+        loglike = self._density.log_density(eta, y, self._weights(rows, trials))
+
+        family = self._model.family
         if trials is not None:
-            fit = fit + ways_to_succeed(y, trials) + trials * (xlogy(y, y) + xlog1py(1 - y, -y))
-        elif variables.response_only and family is not None and not family.known_dispersion:
-            source = variables.response_only[0]
-            step = 1e-6 * (np.abs(get(source)) + np.nanstd(variables.table.values[:, source]))
-            nudged = variables.responses(lambda j: get(j) + step * (j == source))[0].values
-            slope = np.abs(nudged - y) / np.sqrt(family.variance(y))
-            fit = fit + np.log(np.where(slope > 0, slope, 1.0))
-        return np.where(wrong, np.nan, fit)
+            # The deviance lacks the binomial coefficient and the saturated model's log-likelihood.
+            saturated_loglike = trials * (xlogy(y, y) + xlog1py(1 - y, -y))
+            loglike = loglike + ways_to_succeed(y, trials) + saturated_loglike
+        elif self._variables.response_only and family is not None and not family.known_dispersion:
+            loglike = loglike + self._log_jacobian_of_response(y, family, get)
+        return np.where(is_impossible, np.nan, loglike)
+
+    def _log_jacobian_of_response(self, y: Floats, family: Family, get: Getter) -> Floats:
+        """Return ``log(|dy/dv| / sqrt(V(y)))``, where ``v`` is the response's own variable.
+
+        The numerator changes the density's variable from `y` to ``v``. The denominator, with the
+        family's variance function ``V``, is the factor of a density that the deviance leaves out.
+        """
+        source = self._variables.response_only[0]
+        sd = np.nanstd(self._variables.table.values[:, source])
+        step = _DERIVATIVE_STEP * (np.abs(get(source)) + sd)
+
+        def get_nudged(j: int) -> Floats:
+            return get(j) + step if j == source else get(j)
+
+        nudged_outcome, _is_impossible = self._variables.responses(get_nudged)
+        # The step is the same for all of a row's trials, so there is no need to divide by it.
+        jacobian = np.abs(nudged_outcome.values - y) / np.sqrt(family.variance(y))
+        return np.log(np.where(jacobian > 0, jacobian, 1.0))
 
     def _accept(self, j: int, rows: Ints, drawn: Floats) -> None:
+        """Store the drawn values of variable `j`, and update all that depends on them."""
         changed = {j: drawn[:, None]}
         self._passive.spread(changed, self.values, rows)
-        for k, part in changed.items():
-            self.values[rows, k] = part[:, 0]
-        get, parts = self._getter(rows, {}), list(self._features.reading(changed))
-        columns = columns_of(parts)[1:]
-        before, self._gathered = self._columns_of(rows), None
-        after = before.copy(order="F")
-        for feature in parts:
-            part = feature.columns
-            after[:, part] = (feature.build(get)[:, 0] - self._centre[part]) / self._scale[part]
-        for column in columns.tolist():
-            self._Z[:, column][rows] = after[:, column]
-        self._gram[columns] += after[:, columns].T @ after - before[:, columns].T @ before
-        self._gram[:, columns] = self._gram[columns].T
+        for k, new_values in changed.items():
+            self.values[rows, k] = new_values[:, 0]
+
+        get = self._getter(rows, {})
+        self._rebuild_features(rows, changed, get)
         self._offset[rows] = self._given_offset[rows] + self._features.offset(get)[:, 0]
-        if not changed.keys().isdisjoint(self._variables.response.factor.sources):
-            moved = self._variables.responses(get)[0]
-            for old, new in zip(self._outcome.arrays, moved.arrays, strict=True):
-                old[rows] = new[:, 0]
+        if self._changes_response(changed):
+            new_outcome, _is_impossible = self._variables.responses(get)
+            # `_y` and `_trials` are among these arrays, so they change too.
+            for array, new_array in zip(self._outcome.arrays, new_outcome.arrays, strict=True):
+                array[rows] = new_array[:, 0]
+
+    def _rebuild_features(self, rows: Ints, changed: dict[int, Floats], get: Getter) -> None:
+        """Update ``Z`` and its Gram matrix, after some variables have changed in these rows."""
+        features = list(self._features.reading(changed))
+        old_Z = self._columns_of(rows)
+        self._cached_rows = None
+
+        new_Z = old_Z.copy(order="F")
+        for feature in features:
+            centre = self._centre[feature.columns]
+            scale = self._scale[feature.columns]
+            new_Z[:, feature.columns] = (feature.build(get)[:, 0] - centre) / scale
+
+        columns = columns_of(features)[1:]
+        for column in columns.tolist():
+            self._Z[:, column][rows] = new_Z[:, column]
+        self._gram[columns] += new_Z[:, columns].T @ new_Z - old_Z[:, columns].T @ old_Z
+        self._gram[:, columns] = self._gram[columns].T
+
+    def completed(self) -> Floats:
+        """Return a completed data set, of shape (n_rows, n_variables).
+
+        It has the covariates as they stand, and a new draw of any missing responses if the model
+        can give one.
+        """
+        values = self.values.copy(order="F")
+        if len(self._responder.rows) and isinstance(self._density, CanDrawResponse):
+            self._fill_responses(values, self._density)
+        # This leaves out the column of sampling weights, if there is one.
+        return values[:, : len(self._variables.names)]
+
+    def _fill_responses(self, values: Floats, model: CanDrawResponse) -> None:
+        """Draw the missing responses into `values`, with any variables that follow from them."""
+        rows = self._responder.rows
+        Z = self._Z[:, self._columns]
+        Z = fade_extrapolated_bends(Z[rows], Z[self._answered], self._soft(self._columns))
+        eta = Z @ self._params[self._columns] + self._for_each(self._offset[rows])
+        var_weights = self._weights(rows, trials=None)[:, 0]
+        self._responder.fill(values, model, model.mean(eta), var_weights, self._rng)
+
+        changed = {j: values[rows, j, None] for j in self._variables.response_only}
+        self._passive.spread(changed, values, rows)
+        for j, new_values in changed.items():
+            values[rows, j] = new_values[:, 0]
 
     def monitored(self) -> tuple[list[int], Floats]:
-        """Figures that must settle, and the variable that each belongs to.
+        """Return the figures by which the chains are judged to have settled.
 
-        They are the mean of each variable's draws, and its coefficients in the model. A second row
-        has the amounts by which the coefficients' draws differ from those estimates.
+        For each incomplete covariate they are the mean of its imputed values, and the estimates of
+        its first few coefficients in the response's model.
+
+        Returns
+        -------
+        owners : list of int
+            The variable that each figure belongs to.
+        figures : ndarray of shape (2, n_figures)
+            The first row has the figures. The second has each coefficient's posterior draw less its
+            estimate, and zero for a mean.
         """
         estimates = np.zeros(self._params.shape)
         estimates[self._columns] = self._density.mode
-        owners, figures, noise = [], [], []
+        deviations = self._params - estimates
+
+        owners = []
+        figures = []
+        posterior_noise = []
         for j, rows in self._gaps.items():
-            columns = columns_of(list(self._features.reading({j})))[1:][:5]
-            if not len(columns):  # a single level has nothing to settle
+            columns = columns_of(list(self._features.reading({j})))[1:]
+            columns = columns[:_MAX_WATCHED_COLUMNS]
+            if not len(columns):  # A factor with a single level has nothing to settle.
                 continue
-            found = [self._Z[rows, columns[0]].mean(), *estimates[columns].ravel()]
-            owners += [j] * len(found)
-            figures += found
-            noise += [0.0, *(self._params - estimates)[columns].ravel()]
-        return owners, np.array([figures, noise])
+            imputed_mean = self._Z[rows, columns[0]].mean()
+            variable_figures = [imputed_mean, *estimates[columns].ravel()]
+            owners += [j] * len(variable_figures)
+            figures += variable_figures
+            posterior_noise += [0.0, *deviations[columns].ravel()]
+        return owners, np.array([figures, posterior_noise])
+
+    def watched_cells(self) -> dict[int, Floats]:
+        """Return the current values in the first gaps of each incomplete covariate."""
+        return {j: self.values[rows[:_MAX_WATCHED_CELLS], j] for j, rows in self._gaps.items()}
 
     def how_drawn(self, j: int) -> str:
-        model, domain = self._models[j][1], self._variables.domains[j]
-        guessed = self._variables.names[j] not in (self._variables.options.bounds or {})
-        share = isinstance(model, Continuous) and guessed and 0 < domain.high < np.inf
-        return model.description + f", as a share of at most {domain.high:g}" * share
+        """Return how a covariate is drawn, as words that follow its name in the summary."""
+        _columns, model = self._models[j]
+        upper_limit = self._variables.domains[j].high
+        bounds = self._variables.options.bounds
+        has_own_bounds = bounds is not None and self._variables.names[j] in bounds
+
+        # The user should know of an upper limit that was only guessed.
+        if isinstance(model, Continuous) and not has_own_bounds and 0 < upper_limit < np.inf:
+            return f"{model.description}, as a share of at most {upper_limit:g}"
+        return model.description
 
     def extras(self) -> list[str]:
-        """What the models have, where a rule on the data decides that."""
-        weighted = self.values.shape[1] > len(self._variables.names)
-        found = [self._density.description, "the sampling weights" * weighted]
-        found += ["the survey's strata"] * (self._structure.sampling_strata is not None)
-        return [*filter(None, found), *["the strata as groups"] * self._structure.many_strata]
+        """Return what the models have beyond the usual, which the data and their design decide.
 
-    def some_draws(self) -> dict[int, Floats]:
-        """For each variable, the current values of its first gaps."""
-        return {j: self.values[rows[:200], j] for j, rows in self._gaps.items()}
+        Each is a noun phrase that continues the summary's "imputation models that included ...".
+        """
+        phrases = []
+        if self._density.description:
+            phrases.append(f"{self._density.description} for the response")
 
-    def completed(self) -> Floats:
-        values, rows = self.values.copy(order="F"), self._responder.rows
-        if len(rows) and isinstance(self._density, Drawing):
-            Z, params = self._Z[:, self._columns], self._params[self._columns]
-            Z = within_support(Z[rows], Z[self._answered], self._soft(self._columns))
-            mean = self._density.mean(Z @ params + self._for_each(self._offset[rows]))
-            self._responder.fill(
-                values, self._density, mean, self._weights(rows, None)[:, 0], self._rng
+        has_weights_column = self.values.shape[1] > len(self._variables.names)
+        if has_weights_column:
+            phrases.append(
+                "the logarithm of the sampling weights (as a predictor and, for the response, in "
+                "interaction with every term)"
             )
-            changed = {j: values[rows, j, None] for j in self._variables.response_only}
-            self._passive.spread(changed, values, rows)
-            for j, moved in changed.items():
-                values[rows, j] = moved[:, 0]
-        return values[:, : len(self._variables.names)]
+
+        groupings = self._names_of_groupings()
+        if groupings:
+            phrases.append(f"random intercepts for {' and for '.join(groupings)}")
+        return phrases
+
+    def _names_of_groupings(self) -> list[str]:
+        """Return the words for the groupings of the rows that have random intercepts."""
+        structure = self._structure
+        names = []
+        # An intercept could not be told from the error if every group had a single row.
+        if structure.groups is not None and np.bincount(compact(structure.groups)).max() > 1:
+            names.append("the groups")
+        if structure.effects is not None:
+            names.append("the levels of the absorbed effects")
+        if structure.sampling_strata is not None:
+            names.append("the survey's strata")
+        if structure.many_strata:
+            names.append("the model's strata")
+        return names
 
 
-def _rows_of(Z: Floats, rows: Ints) -> Floats:
-    """Z is stored by column, and this reads it in that order."""
-    return Z.T.take(rows, axis=1).T
-
-
-def _picked(trial: Floats, chosen: Ints) -> Floats:
-    return trial[np.arange(len(chosen)) % len(trial), chosen]
+def _pick(trial: Floats, chosen: Ints) -> Floats:
+    """Return each gap's chosen trial value."""
+    if len(trial) == 1:
+        return trial[0, chosen]
+    return trial[np.arange(len(chosen)), chosen]

@@ -1,4 +1,11 @@
-"""How alike a chain's successive data sets are, judged beside the other chains."""
+"""Measures of how alike the successive data sets of the imputer's chains are.
+
+Each measure is an autocorrelation that is taken about the mean of all the chains together. So it is
+high if a chain moves slowly, and also if the chains disagree with each other.
+
+A *figure* is a number that is monitored, such as a coefficient or the mean of a variable's imputed
+values. A `trace` holds the figures over time, and has the shape (n_chains, n_records, n_figures).
+"""
 
 from __future__ import annotations
 
@@ -6,44 +13,69 @@ import numpy as np
 
 from ....arrays import Floats
 
-
-def _lagged(trace: Floats, lag: int) -> Floats:
-    """Taken about the mean of all chains, so that chains which disagree raise it too."""
-    centred = trace - trace.mean(axis=(0, 1))
-    total = (centred**2).mean(axis=(0, 1))
-    total[total <= 1e-20 * (trace**2).mean(axis=(0, 1))] = np.inf
-    steps = ((trace[:, lag:] - trace[:, :-lag]) ** 2).mean(axis=(0, 1))
-    return np.where(np.isfinite(total), 1 - steps / (2 * total), 0.0)
+# A figure is constant, up to rounding, if its variance is at most this share of its mean square.
+_CONSTANT_TOLERANCE = 1e-20
+# The median over fewer cells than this would be mostly noise. It is a round figure.
+_MIN_MOVING_CELLS = 10
 
 
 def autocorrelations(trace: Floats) -> Floats:
-    """At lag three, for each figure of (chains, T, figures). A drift shows as a high one too.
+    """Return each figure's autocorrelation at lag three, which is the lag between data sets.
 
-    The cube of that at lag one is the more precise, but misses a slow drift under noise.
+    It is the larger of two estimates. The cube of the autocorrelation at lag one is the more
+    precise, but misses a slow drift under noise. The mean of those at lags two to four shows that.
     """
-    lags = [_lagged(trace, lag) for lag in (1, 2, 3, 4)]
-    return np.maximum(np.maximum(lags[0], 0) ** 3, np.mean(lags[1:], axis=0))
+    around_lag_three = [_autocorrelation_at(trace, lag) for lag in (2, 3, 4)]
+    return np.maximum(_cube_of_lag_one(trace), np.mean(around_lag_three, axis=0))
 
 
-def missing_information(trace: Floats, noise: Floats) -> Floats:
-    """For each figure, the share of its variance that is owed to the gaps.
+def missing_information(trace: Floats, posterior_noise: Floats) -> Floats:
+    """Return each figure's fraction of missing information, the share of its variance due to gaps.
 
-    That is also its autocorrelation from one sweep to the next, and is far more precise in a short
-    chain. `noise` is each figure's posterior draw less its estimate, or zero if it has no draw.
+    That fraction is also the figure's autocorrelation from one sweep to the next, and in a short
+    chain it is measured far more precisely.
+
+    `posterior_noise` has the shape of `trace`, and holds each figure's posterior draw less its
+    estimate. It is zero for a figure that has no draw. The result is never less than the cube of
+    the autocorrelation at lag one, so that such a figure is judged too.
     """
-    between, within = trace.var(axis=(0, 1), ddof=1), (noise**2).mean(axis=(0, 1))
-    share = between / np.where(within > 0, between + within, np.inf)
-    return np.maximum(share, np.maximum(_lagged(trace, 1), 0) ** 3)
+    between_variance = trace.var(axis=(0, 1), ddof=1)
+    within_variance = (posterior_noise**2).mean(axis=(0, 1))
+    total_variance = np.where(within_variance > 0, between_variance + within_variance, np.inf)
+    return np.maximum(between_variance / total_variance, _cube_of_lag_one(trace))
 
 
 def stickiness(cells: Floats) -> float:
-    """The typical cell's autocorrelation in (chains, data sets, cells).
+    """Return the median autocorrelation of single imputed values, from one data set to the next.
 
-    Its steps within a chain are set against its differences between chains. Cells that barely move
-    can hide behind a mean that a few others shake.
+    `cells` has the shape (n_chains, n_data_sets, n_cells). A cell's steps within a chain are
+    compared with its differences between the chains. This finds cells that barely move, which the
+    mean of all the cells can hide if a few others move a lot.
     """
-    late = cells[:, cells.shape[1] // 2 :]
-    near = (np.diff(cells, axis=1) ** 2).mean(axis=(0, 1))
-    far = 2 * late.var(axis=0, ddof=1).mean(axis=0)
-    moving = far > 0
-    return float(1 - np.median(near[moving] / far[moving])) if moving.sum() >= 10 else 0.0
+    mean_squared_step = (np.diff(cells, axis=1) ** 2).mean(axis=(0, 1))
+    # The chains start from one state, so their differences are taken from the second half.
+    second_half = cells[:, cells.shape[1] // 2 :]
+    mean_squared_difference = 2 * second_half.var(axis=0, ddof=1).mean(axis=0)
+
+    is_moving = mean_squared_difference > 0
+    if is_moving.sum() < _MIN_MOVING_CELLS:
+        return 0.0
+    ratios = mean_squared_step[is_moving] / mean_squared_difference[is_moving]
+    return float(1 - np.median(ratios))
+
+
+def _autocorrelation_at(trace: Floats, lag: int) -> Floats:
+    """Return ``1 - (mean squared step at this lag) / (2 * variance)``, or zero for a constant."""
+    centred = trace - trace.mean(axis=(0, 1))
+    variance = (centred**2).mean(axis=(0, 1))
+    is_constant = variance <= _CONSTANT_TOLERANCE * (trace**2).mean(axis=(0, 1))
+    variance[is_constant] = np.inf
+
+    steps = trace[:, lag:] - trace[:, :-lag]
+    mean_squared_step = (steps**2).mean(axis=(0, 1))
+    return np.where(np.isfinite(variance), 1 - mean_squared_step / (2 * variance), 0.0)
+
+
+def _cube_of_lag_one(trace: Floats) -> Floats:
+    """Return the autocorrelation at lag three that a first-order autoregression would have."""
+    return np.maximum(_autocorrelation_at(trace, lag=1), 0) ** 3

@@ -1,4 +1,14 @@
-"""Families of power transforms that bring a continuous covariate close to normal."""
+"""Families of power transforms that bring a continuous covariate close to normal.
+
+The default imputer regresses such a covariate on the others after a Box-Cox or a Yeo-Johnson
+transform. `families_for` lists the families that suit its limits, and the model in `continuous`
+chooses one by its likelihood. Every family has the same three members:
+
+- ``power_limits`` is the range of its powers.
+- ``forward(x, powers)`` returns the transformed values, of shape (n_powers, n_rows), and for each
+  power the logarithm of the Jacobian summed over the rows, which the likelihood needs.
+- ``inverse(transformed, power)`` returns the original values, with NaN where there are none.
+"""
 
 from __future__ import annotations
 
@@ -10,106 +20,195 @@ from ....arrays import Floats
 from ..domains import Domain, learn_domain
 from ..scales import Scale
 
+# A power of zero stands for the logarithm. This gives nearly that, without a second formula.
+_NEARLY_ZERO = 1e-8
 
-def _power(logs: Floats, power: Floats | float) -> Floats:
-    power = np.where(np.abs(power) < 1e-8, 1e-8, power)
-    return np.expm1(power * logs) / power
+# The distance from the lowest value to this quantile measures how closely the values lie there.
+_LOW_QUANTILE = 0.02
+# A sample looks cut off if that distance is under this share of the distance on to the median, and
+# it has enough values to tell. In a normal sample the share is about 0.3 with 100 values, and grows
+# with their number. All three are round figures.
+_MAX_CUT_OFF_RATIO = 0.1
+_MIN_VALUES_FOR_CUT_OFF = 100
 
 
-def _logs(values: Floats, power: Floats | float) -> Floats:
-    power = np.where(np.abs(power) < 1e-8, 1e-8, power)
-    return np.log1p(power * values) / power
+def _nonzero(power: Floats | float) -> Floats:
+    return np.where(np.abs(power) < _NEARLY_ZERO, _NEARLY_ZERO, power)
+
+
+def _box_cox_of_logs(log_u: Floats, power: Floats | float) -> Floats:
+    """Return ``(u**power - 1) / power``, given the logarithm of ``u``."""
+    power = _nonzero(power)
+    return np.expm1(power * log_u) / power
+
+
+def _logs_of_box_cox(transformed: Floats, power: float) -> Floats:
+    """Return the logarithm of ``u``, given ``(u**power - 1) / power``."""
+    nonzero_power = _nonzero(power)
+    return np.log1p(nonzero_power * transformed) / nonzero_power
 
 
 @dataclass(frozen=True)
 class BoxCox:
-    """Of the distance from `low` or, with a finite `high`, of the odds between the two."""
+    """The Box-Cox transforms ``(u**power - 1) / power``, for a variable with a lower limit.
+
+    Here ``u`` is the distance ``x - low`` or, if `high` is finite, the odds
+    ``(x - low) / (high - x)``. It is divided by a typical value, which brings it near one.
+
+    Attributes
+    ----------
+    low, high : float
+        The limits, which the variable never reaches.
+    log_typical : float
+        The logarithm of that typical value.
+    """
 
     low: float
     high: float
-    centre: float = 0.0
-    powers = (-1.0, 3.0)
+    log_typical: float = 0.0
 
-    def logs(self, x: Floats) -> Floats:
-        logs = np.log(x - self.low) - self.centre
-        return logs - np.log(self.high - x) if np.isfinite(self.high) else logs
+    # These lie evenly around 1, which changes nothing, and include the reciprocal and the log.
+    power_limits = (-1.0, 3.0)
+
+    def log_u(self, x: Floats) -> Floats:
+        log_distance = np.log(x - self.low) - self.log_typical
+        if np.isfinite(self.high):
+            return log_distance - np.log(self.high - x)
+        return log_distance
 
     def forward(self, x: Floats, powers: Floats) -> tuple[Floats, Floats]:
-        """(L, n) values under each power, and (L,) the logarithms of their Jacobians."""
-        logs = self.logs(x)
-        slope = np.log(1 / (x - self.low) + 1 / (self.high - x)).sum()
-        return _power(logs, powers[:, None]), powers * logs.sum() + slope
+        log_u = self.log_u(x)
+        # The transform's derivative is u**power times that of log(u).
+        log_derivative_sum = np.log(1 / (x - self.low) + 1 / (self.high - x)).sum()
+        log_jacobians = powers * log_u.sum() + log_derivative_sum
+        return _box_cox_of_logs(log_u, powers[:, None]), log_jacobians
 
-    def inverse(self, values: Floats, power: float) -> Floats:
-        size = np.exp(_logs(values, power) + self.centre)
+    def inverse(self, transformed: Floats, power: float) -> Floats:
+        u = np.exp(_logs_of_box_cox(transformed, power) + self.log_typical)
         if np.isfinite(self.high):
-            return self.low + (self.high - self.low) * size / (1 + size)
-        return self.low + size
+            return self.low + (self.high - self.low) * u / (1 + u)
+        return self.low + u
 
 
 @dataclass(frozen=True)
 class YeoJohnson:
+    """The Yeo-Johnson transforms of ``z = (x - centre) / scale``, for a variable without limits.
+
+    A positive ``z`` gets the Box-Cox transform of ``1 + z``. A negative one gets minus that of
+    ``1 - z``, with the power ``2 - power``.
+    """
+
     centre: float
     scale: float
-    powers = (-0.5, 2.5)
+
+    # These lie evenly around 1, so that a skew to the left is treated as one to the right is.
+    power_limits = (-0.5, 2.5)
 
     def forward(self, x: Floats, powers: Floats) -> tuple[Floats, Floats]:
-        sign, logs = np.sign(x - self.centre), np.log1p(np.abs(x - self.centre) / self.scale)
-        jacobians = (powers - 1) * (sign @ logs) - len(x) * np.log(self.scale)
-        return sign * _power(logs, 1 + sign * (powers[:, None] - 1)), jacobians
+        signs = np.sign(x - self.centre)
+        log_u = np.log1p(np.abs(x - self.centre) / self.scale)
+        log_jacobians = (powers - 1) * (signs @ log_u) - len(x) * np.log(self.scale)
+        # A value above the centre has the power itself, and one below has two less the power.
+        return signs * _box_cox_of_logs(log_u, 1 + signs * (powers[:, None] - 1)), log_jacobians
 
-    def inverse(self, values: Floats, power: float) -> Floats:
-        # This is the sampler's innermost step, so it works in place.
-        above, below = (own if abs(own) > 1e-8 else 1e-8 for own in (power, 2 - power))
-        powers, found = np.where(values < 0, below, above), np.abs(values)
-        found *= powers
-        np.log1p(found, out=found)
-        found /= powers
-        np.copysign(np.expm1(found, out=found), values, out=found)
-        found *= self.scale
-        return found + self.centre
+    def inverse(self, transformed: Floats, power: float) -> Floats:
+        power_above = power if abs(power) > _NEARLY_ZERO else _NEARLY_ZERO
+        power_below = 2 - power if abs(2 - power) > _NEARLY_ZERO else _NEARLY_ZERO
+        powers = np.where(transformed < 0, power_below, power_above)
+
+        # This is the sampler's innermost step, so it works in place. For a transformed value t, it
+        # computes z = sign(t) * ((1 + power * |t|) ** (1 / power) - 1).
+        z = np.abs(transformed)
+        z *= powers
+        np.log1p(z, out=z)
+        z /= powers
+        np.expm1(z, out=z)
+        np.copysign(z, transformed, out=z)
+
+        z *= self.scale
+        return z + self.centre
 
 
 @dataclass(frozen=True)
-class Powers:
-    """A family, applied after the formula's own `scale`, which its Jacobians leave out."""
+class PowerFamily:
+    """A family of power transforms that is applied after the formula's own `scale`, such as a log.
+
+    The Jacobians leave out that of `scale`, which is the same for every family and power.
+    """
 
     family: BoxCox | YeoJohnson
     scale: Scale
 
     @property
-    def powers(self) -> tuple[float, float]:
-        return self.family.powers
+    def power_limits(self) -> tuple[float, float]:
+        return self.family.power_limits
 
     def forward(self, x: Floats, powers: Floats) -> tuple[Floats, Floats]:
         return self.family.forward(self.scale(x), powers)
 
-    def inverse(self, values: Floats, power: float) -> Floats:
-        return self.scale.inverse(self.family.inverse(values, power))
+    def inverse(self, transformed: Floats, power: float) -> Floats:
+        return self.scale.inverse(self.family.inverse(transformed, power))
 
 
-def families_for(seen: Floats, domain: Domain, scale: Scale) -> list[Powers]:
-    """Those that suit the variable's limits, the most natural first."""
-    if scale.bends:
-        return [
-            Powers(family, scale) for family in _families(scale(seen), learn_domain(scale(seen)))
-        ]
-    return [Powers(family, Scale()) for family in _families(seen, domain)]
+def families_for(observed: Floats, domain: Domain, scale: Scale) -> list[PowerFamily]:
+    """Return the families that suit a variable's values and limits, the most natural first."""
+    if scale.is_curved:
+        observed = scale(observed)
+        domain = learn_domain(observed)
+    else:
+        # A mere change of units can be ignored.
+        scale = Scale()
+
+    families: list[BoxCox | YeoJohnson] = [
+        *_box_cox_at_limits(observed, domain),
+        *_box_cox_at_cut_off(observed, domain),
+        YeoJohnson(centre=float(np.median(observed)), scale=float(observed.std())),
+    ]
+    return [PowerFamily(family, scale) for family in families]
 
 
-def _families(seen: Floats, domain: Domain) -> list[BoxCox | YeoJohnson]:
-    found: list[BoxCox | YeoJohnson] = []
-    if np.isfinite(domain.low):
-        # A value on a limit needs room beyond it.
-        room = max(
-            float(np.quantile(seen, 0.02) - seen.min()), 1e-6 * float(np.ptp(seen)), domain.whole
-        )
-        low = domain.low - room * (domain.reach[0] == domain.low)
-        for high in {np.inf: None, domain.high + room: None}:
-            found.append(BoxCox(low, high, float(np.median(BoxCox(low, high).logs(seen)))))
-    # A sample that was cut off, as by a least income, piles up against its own lowest value.
-    least, near, middle = np.quantile(seen, [0, 0.02, 0.5])
-    edge, piled = float(2 * least - near) - domain.whole, near - least < 0.1 * (middle - near)
-    if len(seen) >= 100 and piled and domain.low < edge < least:
-        found.append(BoxCox(edge, np.inf, float(np.log(middle - edge))))
-    return [*found, YeoJohnson(float(np.median(seen)), float(seen.std()))]
+def _box_cox_at_limits(observed: Floats, domain: Domain) -> list[BoxCox]:
+    """Return the Box-Cox families for the variable's lower limit, and for both if it has two."""
+    if not np.isfinite(domain.low):
+        return []
+
+    # A value on a limit would have an infinite logarithm, so the limit is moved out by a margin.
+    margin = max(
+        float(np.quantile(observed, _LOW_QUANTILE) - observed.min()),
+        1e-6 * float(np.ptp(observed)),
+    )
+    if domain.whole:
+        margin = max(margin, 1.0)
+
+    low = domain.low
+    can_equal_low = domain.reach[0] == domain.low
+    if can_equal_low:
+        low = low - margin
+    highs = [np.inf]
+    if np.isfinite(domain.high):
+        highs.append(domain.high + margin)
+
+    families = []
+    for high in highs:
+        log_typical = float(np.median(BoxCox(low, high).log_u(observed)))
+        families.append(BoxCox(low, high, log_typical))
+    return families
+
+
+def _box_cox_at_cut_off(observed: Floats, domain: Domain) -> list[BoxCox]:
+    """Return a Box-Cox family that starts just below the lowest value, if the sample looks cut off.
+
+    A sample that was selected, as by a least income, piles up against its own lowest value.
+    """
+    minimum, low_quantile, median = np.quantile(observed, [0, _LOW_QUANTILE, 0.5])
+    is_piled_up = low_quantile - minimum < _MAX_CUT_OFF_RATIO * (median - low_quantile)
+    if len(observed) < _MIN_VALUES_FOR_CUT_OFF or not is_piled_up:
+        return []
+
+    # The limit is put as far below the lowest value as the low quantile is above it.
+    low = float(2 * minimum - low_quantile)
+    if domain.whole:
+        low -= 1
+    if not domain.low < low < minimum:
+        return []
+    return [BoxCox(low, np.inf, log_typical=float(np.log(median - low)))]
