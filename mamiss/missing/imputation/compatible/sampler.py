@@ -28,7 +28,7 @@ from typing import Self
 import numpy as np
 from scipy.special import xlog1py, xlogy
 
-from ....arrays import Floats, Ints, Mask, chunks, compact, take_rows
+from ....arrays import Floats, Ints, Mask, chunks, take_rows
 from ....fitting.family import Family, ways_to_succeed
 from ....fitting.rows import trials_of
 from ..draws import draw_positions
@@ -427,24 +427,21 @@ class Sampler(State):
                 "interaction with every term)"
             )
 
-        groupings = self._names_of_groupings()
+        groupings = self._treated_as_groups()
         if groupings:
-            phrases.append(f"random intercepts for {' and for '.join(groupings)}")
+            phrases.append(f"{' and '.join(groupings)} as groups of rows")
         return phrases
 
-    def _names_of_groupings(self) -> list[str]:
-        """Return the words for the groupings of the rows that have random intercepts."""
+    def _treated_as_groups(self) -> list[str]:
+        """Return the words for whatever the imputer treats as groups, besides the user's own."""
         structure = self._structure
         names = []
-        # An intercept could not be told from the error if every group had a single row.
-        if structure.groups is not None and np.bincount(compact(structure.groups)).max() > 1:
-            names.append("the groups")
         if structure.effects is not None:
             names.append("the levels of the absorbed effects")
         if structure.sampling_strata is not None:
             names.append("the survey's strata")
         if structure.many_strata:
-            names.append("the model's strata")
+            names.append("the strata")
         return names
 
 
