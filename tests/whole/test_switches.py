@@ -291,7 +291,7 @@ STATED = {
         ),
     ),
     "sampling weights": (
-        "allow for the sampling weights",
+        "logarithm of the sampling weights",
         lambda side: fit(MODEL, sampled(1 - side), family="binomial", sample_weights="w", **QUICK),
     ),
 }

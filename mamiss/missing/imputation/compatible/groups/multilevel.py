@@ -114,7 +114,7 @@ class Multilevel(Sampler):
         return description
 
     def extras(self) -> list[str]:
-        """Return the phrases that follow "The imputer's models allow for" in a summary."""
+        """Return the phrases that follow "imputation models that included" in a summary."""
         phrases = list(super().extras())
         if any(grouping.intercept_columns for grouping in self._groupings):
             phrases.append("a random intercept for each group of rows")

@@ -113,7 +113,7 @@ class Sloped(Multilevel):
             self.least_spacing = _DROPOUT_SPACING
 
     def extras(self) -> list[str]:
-        """Return the phrases that follow "The imputer's models allow for" in a summary."""
+        """Return the phrases that follow "imputation models that included" in a summary."""
         phrases = super().extras()
         if self._random_slopes:
             phrases.append("slopes that differ between groups (random slopes) for the response")
