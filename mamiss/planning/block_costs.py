@@ -315,7 +315,7 @@ def _term_keys(
     right, and keep their own keys.
     """
     always_variables: set[int] = set()
-    for term in np.flatnonzero(is_always):
+    for term in np.flatnonzero(is_always).tolist():
         always_variables.update(variables_of_term[term])
 
     representative = np.arange(len(dataset.table.variables))
