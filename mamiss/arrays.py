@@ -100,7 +100,7 @@ def without_repeats(mask: Mask) -> tuple[Mask, Ints]:
     return distinct_rows[order], new_code_of_old[codes]
 
 
-def compact(labels: Ints) -> Ints:
+def compact_codes(labels: Ints) -> Ints:
     """Renumber small integer labels, which may be negative, as 0, 1, ... in the same order."""
     return _ranks_among_distinct(labels - labels.min(initial=0))
 
@@ -143,7 +143,7 @@ def standardize(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     return (matrix - mean) / scale, mean, scale
 
 
-def commonest(sizes: Ints, costs: Floats, budget: float) -> Mask:
+def largest_within_budget(sizes: Ints, costs: Floats, budget: float) -> Mask:
     """Return the mask of the largest items whose costs together fit the budget.
 
     Items of equal size are kept or dropped together, so their order never matters.

@@ -50,7 +50,7 @@ from .parallel import check_jobs, one_thread
 from .pipeline import estimate_flexible
 from .planning.combinations import check_model
 from .planning.flexible import check_flexible, check_levels, flexible_setup
-from .planning.limits import check_width
+from .planning.limits import check_columns_per_term
 from .planning.request import Choices, FitOptions, Missing, is_auto
 from .planning.resolve import make_setup
 from .planning.strategies import ROW_STRATEGIES
@@ -132,7 +132,10 @@ class ModelAverage:
     ) -> None:
         formula, frame = from_arrays(endog, exog)
         choices = Choices(
-            candidates=candidates, always=always, missing=_read_missing(missing), predictors=None
+            candidates=candidates,
+            always=always,
+            missing=_read_missing(missing),
+            propensity_columns=None,
         )
         row_options = RowOptions(
             var_weights=var_weights,
@@ -144,7 +147,7 @@ class ModelAverage:
             fpc=fpc,
         )
         has_groups = groups is not None
-        source = Source.of(frame, subset, has_groups)
+        source = Source.from_data(frame, subset, has_groups)
         self._build(
             formula, source, scope={}, family=family, choices=choices, row_options=row_options
         )
@@ -246,7 +249,9 @@ class ModelAverage:
         """
         scope = caller_scope(eval_env, depth=1)
         missing = _read_missing(missing)
-        choices = Choices(candidates=candidates, always=always, missing=missing, predictors=None)
+        choices = Choices(
+            candidates=candidates, always=always, missing=missing, propensity_columns=None
+        )
         row_options = RowOptions(
             var_weights=var_weights,
             offset=offset,
@@ -261,7 +266,7 @@ class ModelAverage:
         option_texts = _texts_of_options(row_options, subset, missing)
         mentions = [*formula_texts(formula), *option_texts]
         has_groups = groups is not None
-        source = Source.of(data, subset, has_groups, mentions)
+        source = Source.from_data(data, subset, has_groups, mentions)
 
         # A dot in the formula does not stand for the columns that other options use.
         reserved_columns = [*option_texts, *_grouping_columns(row_options, source)]
@@ -288,7 +293,7 @@ class ModelAverage:
         _check_choices(formula, source, choices)
 
         # The formula and the family together decide the kind of model, such as a GLM or Cox's.
-        spec = model_for(formula, family, source.whole)
+        spec = model_for(formula, family, source.full_frame)
         formula = formula.coded_for(spec.capabilities.relative, spec.capabilities.thresholds)
         has_absorbed_effects = bool(formula.effects)
         given_options = [name for name, value in vars(row_options).items() if value is not None]
@@ -301,7 +306,7 @@ class ModelAverage:
         missing = choices.missing
         if isinstance(missing, IPW) and missing.formula is not None:
             predictors, propensity_messages = propensity_design(missing.formula, dataset, scope)
-            choices = replace(choices, predictors=predictors)
+            choices = replace(choices, propensity_columns=predictors)
             messages += propensity_messages
         for message in dict.fromkeys(messages):  # each once, in order
             warn(message)
@@ -542,7 +547,7 @@ def _read_dataset(
         imputes=isinstance(missing, Impute),
         loses_undecided=drops_unknown_subset,
         check_levels=check_levels if flexible_options(choices.candidates) else None,
-        check=partial(check_width, choices.candidates),
+        check=partial(check_columns_per_term, choices.candidates),
     )
 
 

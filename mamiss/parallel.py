@@ -56,7 +56,7 @@ def draw_seed(rng: Any) -> int:
         ) from None
 
 
-def repeatable(rng: Any, default: int | None) -> int:
+def repeatable_seed(rng: Any, default: int | None) -> int:
     """Return an integer that, passed as ``rng``, gives the draws that this `rng` gives.
 
     If `rng` is None, this is the `default`, or a new random seed if that is None too.

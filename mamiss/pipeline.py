@@ -35,7 +35,7 @@ from numpy.typing import NDArray
 
 from .arrays import Floats, Ints, Mask
 from .candidates import UNION, Rule
-from .candidates.context import Context, Found, Search, check_limits
+from .candidates.context import Context, Search, WeightedCandidates, check_limits
 from .candidates.space import Space
 from .checks import listing
 from .design.matrix import Design
@@ -113,7 +113,7 @@ class Estimate:
         The fitted candidates.
     weighting : Weighting
         Their weights.
-    judged : int
+    n_judged_rows : int
         The number of rows over which the criterion summed.
     always : ndarray of bool of shape (n_columns,)
         Which of `columns` belong to `always` terms.
@@ -124,7 +124,7 @@ class Estimate:
     columns: Ints
     fits: Fits
     weighting: Weighting
-    judged: int
+    n_judged_rows: int
     always: Mask
 
     @cached_property
@@ -141,7 +141,7 @@ class Estimate:
     @property
     def params(self) -> Floats:
         """The averaged coefficients in the user's units, for all the model's parameters."""
-        return self.padded(self.fits.problem.basis.params(self.working_params))
+        return self.expand_to_all_params(self.fits.problem.basis.params(self.working_params))
 
     @property
     def nuisance(self) -> Floats:
@@ -161,7 +161,7 @@ class Estimate:
     def rows_fitted(self) -> Mask:
         """The mask of the design's rows that entered a fit or the criterion."""
         problem = self.fits.problem
-        if self.sample.judge_all or problem.observed.all():
+        if self.sample.judges_all_rows or problem.observed.all():
             used_patterns = np.ones(len(problem.observed), dtype=bool)
         else:
             pattern_sets, _ = problem.row_sets(self.fits.mask[self.fits.ok])
@@ -175,9 +175,9 @@ class Estimate:
         """Return the mask of the parameters that some candidate with weight could not estimate."""
         is_suspect = self.fits.ill_conditioned & (self.weighting.weights > 0)
         is_dropped = self.fits.mask[is_suspect] & ~self.fits.kept[is_suspect]
-        return self.padded(np.any(is_dropped, axis=0))
+        return self.expand_to_all_params(np.any(is_dropped, axis=0))
 
-    def padded(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
+    def expand_to_all_params(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
         """Expand the last axis from `columns` to all the model's parameters, filling with zero."""
         n_params = len(self.sample.layout.columns)
         padded_values = np.zeros((*values.shape[:-1], n_params), dtype=values.dtype)
@@ -191,7 +191,7 @@ class Estimate:
 def estimate(plan: Plan, design: Design, sample_number: int) -> Estimate:
     """Run all four steps for one of the strategy's samples."""
     sample = draw_sample(plan, design, sample_number)
-    return average(plan, design, sample, sample_number)
+    return average_on_sample(plan, design, sample, sample_number)
 
 
 def estimate_flexible(plan: Plan, design: Design, coding: Coding) -> FlexibleEstimate:
@@ -201,7 +201,7 @@ def estimate_flexible(plan: Plan, design: Design, coding: Coding) -> FlexibleEst
     return flexible_average(plan.rule.flexible, coding, plan.space.always, sample, plan.select)
 
 
-def average(plan: Plan, design: Design, sample: Sample, sample_number: int) -> Estimate:
+def average_on_sample(plan: Plan, design: Design, sample: Sample, sample_number: int) -> Estimate:
     """Form, fit and weight the candidates on a sample (steps 2 to 4)."""
     if plan.rule.search is not None:
         return _average_by_search(plan, design, sample, sample_number)
@@ -211,7 +211,7 @@ def average(plan: Plan, design: Design, sample: Sample, sample_number: int) -> E
 
     # A fixed list of candidates may use terms that are not allowed, as when the rows to be
     # predicted lack them. Those candidates are dropped.
-    is_barred_term = ~space.allowed & (space.widths > 0)
+    is_barred_term = ~space.allowed & (space.n_live_columns > 0)
     positions = np.flatnonzero(~np.any(terms[:, is_barred_term], axis=1))
     if is_barred_term.any():
         terms = terms[positions]
@@ -223,14 +223,14 @@ def average(plan: Plan, design: Design, sample: Sample, sample_number: int) -> E
 
     problem = _working_problem(space, sample, columns)
     judged = judged_rows(sample, problem)
-    return weigh(plan, sample, problem, judged, columns, terms, positions, sample_number)
+    return fit_and_weigh(plan, sample, problem, judged, columns, terms, positions, sample_number)
 
 
-def union_of(plan: Plan, sample: Sample) -> Estimate:
+def fit_union_model(plan: Plan, sample: Sample) -> Estimate:
     """Fit the one model with every allowed term, on the sample's rows that are complete for it."""
     union_plan = replace(plan, rule=UNION, criterion=criterion_of([1.0]), select=False)
-    complete_cases = replace(sample, available_cases=False, judge_all=False)
-    return average(union_plan, sample.design, complete_cases, sample_number=0)
+    complete_cases = replace(sample, available_cases=False, judges_all_rows=False)
+    return average_on_sample(union_plan, sample.design, complete_cases, sample_number=0)
 
 
 # Step 1: the sample
@@ -254,7 +254,7 @@ def _working_problem(space: Space, sample: Sample, columns: Ints) -> Problem:
     # Centring leaves a candidate's fit unchanged only if that candidate has the intercept.
     is_shared_intercept = (space.term_of == space.intercept) & space.always[space.term_of]
     problem = make_problem(sample, columns, is_shared_intercept)
-    return sample.model.arranged(problem)
+    return sample.model.prepare_problem(problem)
 
 
 # Step 2: the candidates
@@ -276,8 +276,8 @@ def form_candidates(plan: Plan, design: Design, sample: Sample) -> Mask:
         space=plan.space,
         sample=sample,
         patterns=design.observed[has_rows],
-        sizes=pattern_sizes[has_rows],
-        judged=judged_rows_for,
+        pattern_sizes=pattern_sizes[has_rows],
+        build_judged_rows=judged_rows_for,
     )
     return plan.rule.generate(context)
 
@@ -285,7 +285,7 @@ def form_candidates(plan: Plan, design: Design, sample: Sample) -> Mask:
 # Steps 3 and 4: the fits and the weights
 
 
-def weigh(
+def fit_and_weigh(
     plan: Plan,
     sample: Sample,
     problem: Problem,
@@ -313,8 +313,10 @@ def weigh(
     fits = plan.model.fit(problem, column_mask, plan.hints)
 
     candidates = _candidate_set(plan, sample, judged, columns, sample_number, terms, fits)
-    weighting = plan.criterion.weigh(replace(candidates, places=positions))
-    return _final_estimate(plan, sample, judged, columns, Found(terms, fits, weighting))
+    weighting = plan.criterion.weigh(replace(candidates, positions=positions))
+    return _final_estimate(
+        plan, sample, judged, columns, WeightedCandidates(terms, fits, weighting)
+    )
 
 
 def _average_by_search(plan: Plan, design: Design, sample: Sample, sample_number: int) -> Estimate:
@@ -329,7 +331,7 @@ def _average_by_search(plan: Plan, design: Design, sample: Sample, sample_number
     problem = _working_problem(plan.space, sample, columns)
     judged = judged_rows(sample, problem)
 
-    def average_without_search() -> Found:
+    def average_without_search() -> WeightedCandidates:
         # Protection and cuts are left out, because they apply once, to what the search returns.
         ordinary_plan = replace(
             plan,
@@ -337,8 +339,8 @@ def _average_by_search(plan: Plan, design: Design, sample: Sample, sample_number
             criterion=replace(plan.criterion, cuts=()),
             protected=None,
         )
-        ordinary = average(ordinary_plan, design, sample, sample_number)
-        return Found(ordinary.terms, ordinary.fits, ordinary.weighting)
+        ordinary = average_on_sample(ordinary_plan, design, sample, sample_number)
+        return WeightedCandidates(ordinary.terms, ordinary.fits, ordinary.weighting)
 
     search = Search(
         space=plan.space,
@@ -350,10 +352,10 @@ def _average_by_search(plan: Plan, design: Design, sample: Sample, sample_number
         hints=plan.hints,
         log_odds=plan.rule.log_odds,
         seed=(*plan.seed, sample_number, _SEARCH_STREAM),
-        number=sample_number,
-        samples=plan.strategy.count,
-        judge=partial(_candidate_set, plan, sample, judged, columns, sample_number),
-        usual=average_without_search,
+        sample_number=sample_number,
+        n_samples=plan.strategy.n_samples,
+        prepare_candidates=partial(_candidate_set, plan, sample, judged, columns, sample_number),
+        fit_without_search=average_without_search,
     )
     return _final_estimate(plan, sample, judged, columns, plan.rule.search(search))
 
@@ -389,13 +391,13 @@ def _candidate_set(
         judged=judged,
         sample_size=plan.model.sample_size(judged, _effective_rows(sample, judged)),
         always=space.always[space.term_of[columns]],
-        places=np.arange(len(terms)),
+        positions=np.arange(len(terms)),
         seed=(*plan.seed, sample_number, _CRITERION_STREAM),
         groups=structure.groups,
         folds=structure.folds,
-        scored=plan.select or not plan.hints.estimates_only,
-        number=sample_number,
-        samples=plan.strategy.count,
+        needs_scores=plan.select or not plan.hints.estimates_only,
+        sample_number=sample_number,
+        n_samples=plan.strategy.n_samples,
         names=tuple(parameter_names[column] for column in columns.tolist()),
         log_prior=log_prior,
         strata=structure.sampling_strata,
@@ -413,7 +415,7 @@ def _effective_rows(sample: Sample, judged: Problem) -> float:
 
 
 def _final_estimate(
-    plan: Plan, sample: Sample, judged: Problem, columns: Ints, candidates: Found
+    plan: Plan, sample: Sample, judged: Problem, columns: Ints, candidates: WeightedCandidates
 ) -> Estimate:
     """Return the estimate, after the adjustments that follow the criterion.
 
@@ -436,12 +438,14 @@ def _final_estimate(
         columns=columns,
         fits=candidates.fits,
         weighting=weighting,
-        judged=len(judged.y),
+        n_judged_rows=len(judged.y),
         always=plan.space.always[plan.space.term_of[columns]],
     )
 
 
-def _protect_slopes(plan: Plan, sample: Sample, columns: Ints, candidates: Found) -> Found:
+def _protect_slopes(
+    plan: Plan, sample: Sample, columns: Ints, candidates: WeightedCandidates
+) -> WeightedCandidates:
     """Return the candidates under weights that keep the protected slopes near the union model's.
 
     Weights that serve prediction shrink the optional terms, which biases the slopes of the others.
@@ -482,16 +486,18 @@ def _protect_slopes(plan: Plan, sample: Sample, columns: Ints, candidates: Found
 
     if not weighting.moved_to_union:
         return candidates
-    return Found(terms, fits, weighting)
+    return WeightedCandidates(terms, fits, weighting)
 
 
-def _prepend_union(space: Space, union: Fits, candidates: Found) -> Found:
+def _prepend_union(space: Space, union: Fits, candidates: WeightedCandidates) -> WeightedCandidates:
     """Return the candidates with the union model in front, with weight zero and no score."""
     terms = np.vstack([space.allowed, candidates.terms])
     fits = replace(union, problem=candidates.fits.problem).joined(candidates.fits)
     weights = np.r_[0.0, candidates.weighting.weights]
     scores = np.r_[np.nan, candidates.weighting.scores]
-    return Found(terms, fits, replace(candidates.weighting, weights=weights, scores=scores))
+    return WeightedCandidates(
+        terms, fits, replace(candidates.weighting, weights=weights, scores=scores)
+    )
 
 
 # Candidates that cannot be fitted
@@ -518,7 +524,7 @@ def _fail_without_always_terms(space: Space, columns: Ints, fits: Fits) -> None:
         return
 
     term_of_column = space.term_of[columns]
-    for term in np.flatnonzero(space.always & space.shown):  # all but the intercept
+    for term in np.flatnonzero(space.always & space.is_reported):  # all but the intercept
         is_estimated = fits.kept[np.ix_(suspects, term_of_column == term)]
         lacking_candidates = suspects[~np.any(is_estimated, axis=1)]
         others_have_term = fits.ok[lacking_candidates].sum() < fits.ok.sum()

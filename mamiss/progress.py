@@ -235,7 +235,7 @@ def ticking() -> Iterator[None]:
         thread.join()
 
 
-def watched(label: str) -> Callable[[Method], Method]:
+def shows_progress(label: str) -> Callable[[Method], Method]:
     """Return a decorator that runs a slow method, such as one of the results, as a stage.
 
     The method's object must keep the fit's ``progress`` option as `_progress`. If that is False

@@ -33,7 +33,7 @@ def run(setup: Setup, n_jobs: int | None = 1) -> tuple[Setup, list[Estimate]]:
         setup = _match_user_weights(setup)
 
     estimate_sample = partial(estimate, setup.plan, design)
-    n_samples = setup.plan.strategy.count
+    n_samples = setup.plan.strategy.n_samples
     if n_samples == 1:
         return setup, [estimate_sample(0)]
     return setup, run_tasks(estimate_sample, n_samples, n_jobs=n_jobs, label="Imputations")
@@ -44,5 +44,5 @@ def _match_user_weights(setup: Setup) -> Setup:
     design = setup.dataset.design
     first_sample = draw_sample(setup.plan, design, sample_number=0)
     candidates = form_candidates(setup.plan, design, first_sample)
-    plan = with_matched_weights(setup.plan, candidates, setup.call.request.method)
+    plan = with_matched_weights(setup.plan, candidates, setup.call.fit_options.method)
     return setup.with_own_weights(plan)

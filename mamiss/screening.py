@@ -65,7 +65,7 @@ def screen(endog: Any, exog: Any, by: str = "mi-sis", *, probabilities: Any = No
     """
     check_choice("screening score", by, SCORES)
     formula, frame = from_arrays(endog, exog)
-    source = Source.of(frame, subset=None)
+    source = Source.from_data(frame, subset=None)
     dataset = build_dataset(formula, source, {}, LEAST_SQUARES, RowOptions())
     for message in dataset.warnings:
         warn(message)

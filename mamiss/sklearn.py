@@ -209,7 +209,9 @@ class _Estimator(BaseEstimator):
 def _has_levels_of_column(factor: Factor, name: str) -> bool:
     """Return whether a categorical's levels are the values of a column, as in ``g`` or ``C(g)``."""
     expression = factor.expression
-    return expression is None or expression.bare or name in expression.boxed
+    return (
+        expression is None or expression.is_bare_variable or name in expression.declared_categorical
+    )
 
 
 def _without_index(values: Any) -> Any:

@@ -107,7 +107,7 @@ def assert_same(res, other, rtol=1e-8):
 def design_of(right, data, scope=None, **options):
     """The columns of a right-hand side, with NaN in their gaps."""
     model = ModelAverage.from_formula(f"y ~ {right}", data, eval_env=scope or {}, **options)
-    design = model._dataset.everything
+    design = model._dataset.subset_design
     columns = design.with_gaps(np.arange(len(design.names)))
     return pd.DataFrame(columns, model._dataset.index, model.exog_names)
 

@@ -22,10 +22,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Mask, commonest, unique_rows
+from ..arrays import Mask, largest_within_budget, unique_rows
 from ..checks import check_choice
 from ..flexible.options import Flexible, flexible_options
-from .context import Context, Found, Search
+from .context import Context, Search, WeightedCandidates
 from .regularized.search import regularize
 from .sampled.options import Sampled
 from .sampled.search import sample_subsets
@@ -49,7 +49,7 @@ class Rule:
         The function that returns the candidates, of shape (n_candidates, n_terms).
     adaptive : bool
         Whether the candidates depend on the response.
-    open : bool
+    is_unrestricted : bool
         Whether the rule could give any model in which each interaction has its lower-order terms.
     flexible : Flexible or None
         The options of flexible candidates. Those all have every term, and differ in their features
@@ -68,14 +68,14 @@ class Rule:
     label: str
     generate: Callable[[Context], Mask]
     adaptive: bool = False
-    open: bool = False
+    is_unrestricted: bool = False
     flexible: Flexible | None = None
-    search: Callable[[Search], Found] | None = None
+    search: Callable[[Search], WeightedCandidates] | None = None
     expected_terms: float | None = None
     log_odds: float = 0.0
     budgeted: bool = False
 
-    def fixed(self, terms: Mask) -> Rule:
+    def with_fixed_candidates(self, terms: Mask) -> Rule:
         """Return this rule, but generating the candidates `terms` whatever the data are."""
         return replace(self, generate=partial(_listed_candidates, terms))
 
@@ -94,13 +94,15 @@ def _add_pattern_candidates(
     # After screening, the patterns are those of the terms that survived, so some may merge.
     is_used_term = np.any(terms, axis=0)
     patterns, pattern_codes = unique_rows(context.patterns & is_used_term)
-    pattern_sizes = np.bincount(pattern_codes, weights=context.sizes).astype(int)
+    pattern_sizes = np.bincount(pattern_codes, weights=context.pattern_sizes).astype(int)
 
     n_more_candidates = max_candidates - len(terms)
     unit_costs = np.ones(len(pattern_sizes))
-    is_common = commonest(pattern_sizes, unit_costs, n_more_candidates)
-    common_context = replace(context, patterns=patterns[is_common], sizes=pattern_sizes[is_common])
-    return context.space.tidy(np.vstack([terms, pattern_candidates(common_context)]))
+    is_common = largest_within_budget(pattern_sizes, unit_costs, n_more_candidates)
+    common_context = replace(
+        context, patterns=patterns[is_common], pattern_sizes=pattern_sizes[is_common]
+    )
+    return context.space.valid_candidates(np.vstack([terms, pattern_candidates(common_context)]))
 
 
 def _listed_candidates(terms: Mask, context: Context) -> Mask:
@@ -123,9 +125,11 @@ UNION = Rule(name="union", label="union", generate=_union_model)
 
 _RULES_WITHOUT_OPTIONS = {
     "nested": Rule(name="nested", label="nested", generate=nested_candidates),
-    "patterns": Rule(name="patterns", label="patterns", generate=pattern_candidates, open=True),
+    "patterns": Rule(
+        name="patterns", label="patterns", generate=pattern_candidates, is_unrestricted=True
+    ),
     "stepwise": Rule(
-        name="stepwise", label="stepwise", generate=stepwise, adaptive=True, open=True
+        name="stepwise", label="stepwise", generate=stepwise, adaptive=True, is_unrestricted=True
     ),
     "regularized": Rule(
         name="regularized",
@@ -163,7 +167,7 @@ def rule_of(candidates: Any) -> Rule:
             name="all",
             label="all subsets",
             generate=partial(all_subsets, candidates),
-            open=has_default_options,
+            is_unrestricted=has_default_options,
             expected_terms=candidates.expected_terms,
         )
     if isinstance(candidates, Screened):

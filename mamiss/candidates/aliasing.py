@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from ..fitting.algebra import triangle
+from ..fitting.algebra import qr_triangle
 from ..fitting.dispatch import fit_family
 from ..fitting.family import GAUSSIAN
 from ..fitting.fits import Fits
@@ -108,7 +108,7 @@ def _involved_columns(problem: Problem, is_independent: Mask) -> Mask:
     suspects = np.flatnonzero(~is_independent)
 
     # The R of a QR factorisation has the same linear relations as the columns, in fewer rows.
-    R = triangle(problem.complete.within().Z)
+    R = qr_triangle(problem.complete.within().Z)
     loadings = np.linalg.lstsq(R[:, is_independent], R[:, suspects], rcond=None)[0]
 
     is_involved = np.zeros((len(suspects), len(is_independent)), dtype=bool)

@@ -1,7 +1,7 @@
 """What the pipeline gives to a rule that forms candidates, and the limits on what it may form.
 
 An ordinary rule gets a `Context`, and returns a boolean matrix of candidates by terms. A *search*
-also fits and weights its candidates. It gets a `Search`, and returns a `Found`.
+also fits and weights its candidates. It gets a `Search`, and returns a `WeightedCandidates`.
 
 A *pattern* is the set of terms that a row has. A `Problem` holds rows with their columns centred
 and scaled for fitting. The *judged rows* are those over which the criterion sums, which are usually
@@ -45,20 +45,20 @@ class Context:
         The rows, row weights and response, after any imputation.
     patterns : ndarray of bool of shape (n_patterns, n_terms)
         The patterns of observed terms in the user's data.
-    sizes : ndarray of int of shape (n_patterns,)
+    pattern_sizes : ndarray of int of shape (n_patterns,)
         The number of rows that have each pattern.
-    judged : callable
+    build_judged_rows : callable
         The function that builds the judged rows, with the columns that it is given.
     """
 
     space: Space
     sample: Sample
     patterns: Mask
-    sizes: Ints
-    judged: Callable[[Ints], Problem]
+    pattern_sizes: Ints
+    build_judged_rows: Callable[[Ints], Problem]
 
 
-class Found(NamedTuple):
+class WeightedCandidates(NamedTuple):
     """The candidates `terms`, of shape (n_candidates, n_terms), with their fits and weights."""
 
     terms: Mask
@@ -90,13 +90,13 @@ class Search:
         The prior's log odds for each optional term.
     seed : tuple of int
         The seed of the search's random draws.
-    number : int
+    sample_number : int
         Which of the strategy's samples this is, from zero.
-    samples : int
+    n_samples : int
         The number of those samples, such as the number of imputations.
-    judge : callable
+    prepare_candidates : callable
         The function that prepares some candidates and their fits for a criterion.
-    usual : callable
+    fit_without_search : callable
         The function that returns the candidates of the rule's `generate`, fitted and weighted as
         the pipeline would do it without a search.
     """
@@ -110,10 +110,10 @@ class Search:
     hints: Hints
     log_odds: float
     seed: tuple[int, ...]
-    number: int
-    samples: int
-    judge: Callable[[Mask, Fits], CandidateSet]
-    usual: Callable[[], Found]
+    sample_number: int
+    n_samples: int
+    prepare_candidates: Callable[[Mask, Fits], CandidateSet]
+    fit_without_search: Callable[[], WeightedCandidates]
 
     @property
     def model(self) -> ModelSpec:

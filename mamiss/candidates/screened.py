@@ -84,22 +84,24 @@ def screened(options: Screened, context: Context, trim: bool = False) -> Mask:
 
     n_groups = options.n_models
     if trim:
-        noise_level = _noise_level(len(design_columns), n_rows=sample.design.answered.sum())
+        noise_level = _noise_level(len(design_columns), n_rows=sample.design.has_response.sum())
         n_clear_terms = np.count_nonzero(term_scores > noise_level)
         if n_clear_terms > 0:
             n_groups = min(n_groups, math.ceil(n_clear_terms / options.size))
     ranking = ranking[: n_groups * options.size]
-    check_limits(options.n_models, space.widths[ranking].sum())
+    check_limits(options.n_models, space.n_live_columns[ranking].sum())
 
     group_of_rank = np.arange(len(ranking)) // options.size
     terms = np.zeros((group_of_rank.max(initial=0) + 1, space.n_terms), dtype=bool)
     terms[group_of_rank, ranking] = True
 
     if options.nested:
-        n_columns_so_far = space.widths[space.always].sum() + np.cumsum(space.widths[ranking])
+        n_columns_so_far = space.n_live_columns[space.always].sum() + np.cumsum(
+            space.n_live_columns[ranking]
+        )
         nested_terms = ranking[n_columns_so_far <= len(sample.rows) / 2]
         terms = np.vstack([terms, prefixes(nested_terms, space)])
-    return space.tidy(terms)
+    return space.valid_candidates(terms)
 
 
 def _term_scores(by: str, sample: Sample, design_columns: Ints, n_terms: int) -> Floats:

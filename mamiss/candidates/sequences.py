@@ -27,7 +27,7 @@ def nested_candidates(context: Context) -> Mask:
     n_candidates = len(space.optional) + 1
     n_columns = len(space.columns(space.allowed))
     check_limits(n_candidates, n_columns)
-    return space.tidy(prefixes(space.optional, space))
+    return space.valid_candidates(prefixes(space.optional, space))
 
 
 def pattern_candidates(context: Context) -> Mask:

@@ -30,7 +30,7 @@ def with_slope_means(space: Space, design: Design, model: ModelSpec) -> Space:
     The terms that are needed become `always` terms. A list of formulas is checked, and not changed.
     The columns of `space` must be those of `design`.
     """
-    slope_columns = model.sloped.tolist()
+    slope_columns = model.random_slope_columns.tolist()
     formula = space.formula
     if formula.listed:
         for candidate, label in zip(listed_terms(formula), formula.labels, strict=True):

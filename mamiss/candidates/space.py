@@ -76,12 +76,12 @@ class Space:
         return self.formula.terms.index(self.formula.constant)
 
     @cached_property
-    def widths(self) -> Ints:
+    def n_live_columns(self) -> Ints:
         """The number of live columns of each term."""
         return np.bincount(self.term_of[self.live], minlength=self.n_terms)
 
     @property
-    def shown(self) -> Mask:
+    def is_reported(self) -> Mask:
         """The mask of the terms whose importance is reported.
 
         They are the terms that have coefficients, other than the intercept.
@@ -134,7 +134,7 @@ class Space:
             if np.count_nonzero(terms) == n_present:
                 return terms & self.allowed
 
-    def tidy(self, terms: Mask) -> Mask:
+    def valid_candidates(self, terms: Mask) -> Mask:
         """Return the candidates with their margins, less any that are empty or repeated.
 
         Their order is kept.
@@ -162,7 +162,7 @@ class Space:
         """Return whether the mask `terms` has every margin of `term` that is allowed."""
         return all(terms[margin] for margin in self.requires[term] if self.allowed[margin])
 
-    def within(self, observed: Mask) -> Space:
+    def for_observed_terms(self, observed: Mask) -> Space:
         """Return the space for rows on which only the `observed` terms are known.
 
         A term that loses one of its margins is not allowed either.
@@ -207,7 +207,7 @@ class Space:
                 label = f"0 + {label}"
             yield label
 
-    def find(self, terms: Any, option: str) -> Mask:
+    def find_terms(self, terms: Any, option: str) -> Mask:
         """Return the mask of the terms that the user wrote as a right-hand side or as a list.
 
         `option` says where the user wrote them, and begins any error message.
@@ -281,7 +281,7 @@ def build_space(
 
     is_always = np.zeros(n_terms, dtype=bool)
     if always is not None:
-        is_always = unrestricted.find(always, "always")
+        is_always = unrestricted.find_terms(always, "always")
     if unrestricted.intercept is not None:
         is_always[unrestricted.intercept] = True
 

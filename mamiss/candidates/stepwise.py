@@ -7,7 +7,7 @@ to their ends, and every model on them is a candidate.
 
 A *scorer* gives the AIC after each possible move. There are three, which trade generality for
 speed: `_Refitted` fits every move, `_Raced` fits a GLM's moves only until the best is clear, and
-`Swept` needs no fits.
+`SweptScorer` needs no fits.
 """
 
 from __future__ import annotations
@@ -38,8 +38,8 @@ Scorer = Callable[[Mask, Ints], Floats]
 # than this round figure. Near separation a coefficient has a huge variance although its term
 # matters, so that the term would be passed over.
 _MAX_CONDITION_NUMBER = 1e6
-# In `Swept.from_wald`, the made-up residual is this many times the largest Wald statistic. The
-# scores then differ from those statistics by less than a part in so many.
+# In `SweptScorer.from_wald`, the made-up residual is this many times the largest Wald statistic.
+# The scores then differ from those statistics by less than a part in so many.
 _RESIDUAL_MULTIPLE = 1e4
 
 
@@ -54,23 +54,23 @@ def stepwise(context: Context, rough: bool = False) -> Mask:
     n_moves = 2 * len(space.optional)
     check_limits(n_moves, len(columns))
 
-    rows = context.judged(columns)
+    rows = context.build_judged_rows(columns)
     if len(rows.y) == 0:
         return space.allowed[None]
     make_scorer = _scorer_factory(context.sample.model, rows, space.term_of[columns], rough=rough)
 
     def both_paths() -> Iterator[Mask]:
         # A scorer remembers the model that it last saw, so each path gets a new one.
-        yield from walk(space, make_scorer(), forward=True)
-        yield from walk(space, make_scorer(), forward=False)
+        yield from stepwise_path(space, make_scorer(), forward=True)
+        yield from stepwise_path(space, make_scorer(), forward=False)
 
     n_models = n_moves + 2  # Each path also has the model from which it starts.
     with stage("Stepwise search", n_models) as progress:
         models = list(progress.each(both_paths()))
-    return space.tidy(np.array(models))
+    return space.valid_candidates(np.array(models))
 
 
-def walk(space: Space, score: Scorer, forward: bool) -> Iterator[Mask]:
+def stepwise_path(space: Space, score: Scorer, forward: bool) -> Iterator[Mask]:
     """Yield the terms of each model on the forward or the backward path, starting with the first.
 
     An interaction enters only after its lower-order terms, and leaves before them.
@@ -106,12 +106,12 @@ def _scorer_factory(
     union = model.fit(rows, every_column)
 
     if model.capabilities.least_squares and not union.ill_conditioned[0]:
-        return partial(Swept.from_rows, rows, term_of_column)
+        return partial(SweptScorer.from_rows, rows, term_of_column)
 
     if rough:
         information = _trusted_information(model, union)
         if information is not None:
-            return partial(Swept.from_wald, information, union.params[0], term_of_column)
+            return partial(SweptScorer.from_wald, information, union.params[0], term_of_column)
 
     family = _smooth_family(model, rows, union)
     if family is not None:
@@ -219,7 +219,7 @@ class _Raced:
         return scores
 
 
-class Swept:
+class SweptScorer:
     """A scorer for well-conditioned least squares, which reads every move from one matrix.
 
     The matrix M is the Gram matrix of ``[Z, y]``, after the sweep operator has been applied to the
@@ -244,13 +244,13 @@ class Swept:
         self._is_swept = np.zeros(len(term_of_column), dtype=bool)
 
     @classmethod
-    def from_rows(cls, rows: Problem, term_of_column: Ints) -> Swept:
+    def from_rows(cls, rows: Problem, term_of_column: Ints) -> SweptScorer:
         """Return the exact scorer for a linear model."""
         gram = rows.within().grams.sum(axis=0)
         return cls(gram, term_of_column, n_rows=rows.row_weights.sum())
 
     @classmethod
-    def from_wald(cls, information: Floats, params: Floats, term_of_column: Ints) -> Swept:
+    def from_wald(cls, information: Floats, params: Floats, term_of_column: Ints) -> SweptScorer:
         """Return a scorer for any likelihood, which is taken as quadratic about its optimum.
 
         A model's deviance then exceeds the union model's by the Wald statistic W of the

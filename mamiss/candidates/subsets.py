@@ -166,7 +166,7 @@ def term_relations(options: AllSubsets, space: Space) -> Relations:
     """Return which terms require each other, and which exclude each other."""
 
     def positions_of(terms: str | Sequence[str], option: str) -> list[int]:
-        return np.flatnonzero(space.find(terms, option)).tolist()
+        return np.flatnonzero(space.find_terms(terms, option)).tolist()
 
     required: defaultdict[int, set[int]] = defaultdict(set)
     for term, margins in space.requires.items():
@@ -188,7 +188,7 @@ def term_relations(options: AllSubsets, space: Space) -> Relations:
 
 def term_units(options: AllSubsets, space: Space) -> list[Ints]:
     """Return the terms of each unit. The units are in the order of their first terms."""
-    blocks = [space.find(block, "blocks") for block in options.blocks or ()]
+    blocks = [space.find_terms(block, "blocks") for block in options.blocks or ()]
     n_blocks_with_term = np.zeros(space.n_terms, dtype=int)
     for block in blocks:
         n_blocks_with_term += block

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Floats, Ints, compact
-from ..design.folds import orthonormal
+from ..arrays import Floats, Ints, compact_codes
+from ..design.folds import orthonormal_basis
 from ..design.matrix import Design
 from .space import Space
 
@@ -18,7 +18,7 @@ from .space import Space
 _NEARLY_ONE = 1 - 1e-8
 
 
-def unseen_terms(design: Design, space: Space) -> list[str]:
+def find_single_group_terms(design: Design, space: Space) -> list[str]:
     """Return the names of the optional terms that mostly belong to single groups.
 
     Such a term adds, to its lower-order terms, at least half as many directions that are zero
@@ -29,8 +29,8 @@ def unseen_terms(design: Design, space: Space) -> list[str]:
         return []
 
     # The space counts a column once for each of its parameters, and the design counts it once.
-    n_design_columns = np.bincount(design.term_of, minlength=len(space.widths))
-    n_columns_by_term = np.minimum(space.widths, n_design_columns)
+    n_design_columns = np.bincount(design.term_of, minlength=len(space.n_live_columns))
+    n_columns_by_term = np.minimum(space.n_live_columns, n_design_columns)
 
     names = []
     for term in space.optional.tolist():
@@ -54,7 +54,7 @@ def _n_added_directions(design: Design, space: Space, term: int, groups: Ints) -
             return 0
 
     is_margin_column = np.isin(design.term_of, space.requires.get(term, ()))
-    group_codes = compact(groups[rows])
+    group_codes = compact_codes(groups[rows])
     n_with_term = _n_single_group_directions(
         design.X[np.ix_(rows, is_term_column | is_margin_column)], group_codes
     )
@@ -78,7 +78,7 @@ def _n_single_group_directions(X: Floats, groups: Ints) -> int:
     of one in the rows of Q that belong to its group.
     """
     n_rows = len(groups)
-    Q = np.column_stack([orthonormal(X), np.full(n_rows, n_rows**-0.5)])
+    Q = np.column_stack([orthonormal_basis(X), np.full(n_rows, n_rows**-0.5)])
 
     # A group's squared singular values sum to its total leverage, which rules out most groups.
     group_leverages = np.bincount(groups, weights=(Q**2).sum(axis=1))

@@ -67,7 +67,7 @@ def usable_space(
     is_used_row = _used_rows(design, model, strategy, screens=screens)
 
     # With no more rows than columns, aliasing is sought only if the candidates suit such data.
-    too_few_rows = 0 if screens or may_be_wide else space.widths.sum()
+    too_few_rows = 0 if screens or may_be_wide else space.n_live_columns.sum()
     aliased: Ints = np.zeros(0, dtype=int)
     if is_used_row.sum() > too_few_rows:
         aliased = _redundant_columns(design, is_used_row, space)
@@ -76,8 +76,8 @@ def usable_space(
     warnings = _removal_warnings(dataset, space, aliased)
     space = space.without_columns(aliased)
 
-    if len(model.sloped) > 0:
-        is_fitted_row = design.answered if screens or strategy.imputes else design.complete
+    if len(model.random_slope_columns) > 0:
+        is_fitted_row = design.has_response if screens or strategy.imputes else design.complete
         check_fitted_slopes(design, is_fitted_row, model)
         space = with_slope_means(space, design.take(np.flatnonzero(is_used_row)), model)
     return space.of_parameters(dataset.layout.columns), warnings
@@ -85,12 +85,12 @@ def usable_space(
 
 def _used_rows(design: Design, model: ModelSpec, strategy: Strategy, *, screens: bool) -> Mask:
     """Return the mask of the rows that can inform the coefficients."""
-    is_reached = design.answered if screens else strategy.reached(design)
+    is_reached = design.has_response if screens else strategy.reached_rows(design)
     effects = design.structure.effects
     if effects is None or strategy.imputes:
         return is_reached
     # A level says nothing of the slopes if its effect is infinite, as when all its counts are zero.
-    return is_reached & model.informative(effects, np.where(is_reached, design.y, 0))
+    return is_reached & model.informative_rows(effects, np.where(is_reached, design.y, 0))
 
 
 def _redundant_columns(design: Design, is_used_row: Mask, space: Space) -> Ints:
@@ -116,7 +116,7 @@ def _least_squares_sample(design: Design, is_used_row: Mask) -> Sample:
     structure = replace(design.structure, effects=design.structure.absorbed)
     linear_design = replace(design, offset=np.zeros(n_rows), structure=structure)
     return replace(
-        Sample.plain(LEAST_SQUARES, linear_design),
+        Sample.unweighted(LEAST_SQUARES, linear_design),
         rows=np.flatnonzero(is_used_row),
         outcome=Outcome(np.arange(n_rows, dtype=float)),  # Aliasing ignores the response.
         available_cases=True,
@@ -125,7 +125,7 @@ def _least_squares_sample(design: Design, is_used_row: Mask) -> Sample:
 
 def _removal_warnings(dataset: Dataset, space: Space, aliased: Ints) -> tuple[str, ...]:
     """Return the warning about the aliased columns and the terms of one level, if there are any."""
-    terms_without_columns = np.flatnonzero(space.shown & (space.widths == 0))
+    terms_without_columns = np.flatnonzero(space.is_reported & (space.n_live_columns == 0))
     removed_names = [space.names[term] for term in terms_without_columns]
     removed_names += [dataset.design.names[column] for column in aliased]
     if not removed_names:
@@ -144,6 +144,6 @@ def _removal_warnings(dataset: Dataset, space: Space, aliased: Ints) -> tuple[st
     effect_names = {effect.name for effect in dataset.effects}
     if not effect_names.isdisjoint(removed_names):
         warning += " What follows '|' is absorbed. For instruments, write y ~ x + [d ~ z]."
-    if np.isin(dataset.model.sloped, aliased).any():
+    if np.isin(dataset.model.random_slope_columns, aliased).any():
         warning += " The random slopes stay, and the terms that span their means are always in."
     return (warning,)

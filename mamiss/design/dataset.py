@@ -33,7 +33,7 @@ from ..formula.code.factors import Factor
 from ..formula.code.recipes import Recipes
 from ..formula.coding import Coding, learn_coding
 from ..formula.grammar.terms import Atom, Formula
-from ..intake.rows import Source, refuse_rows, total_offset, undecided_subset
+from ..intake.rows import Source, refuse_rows, total_offset, undecided_subset_error
 from ..intake.variables import Table
 from ..spec.model import ModelSpec
 from ..spec.response import Response
@@ -72,7 +72,7 @@ class Dataset:
     table : Table
         The variables on the rows of the subset. With completed frames, the cells in which those
         differ are gaps.
-    covariates : int
+    n_covariates : int
         The number of variables that the right-hand side reads. They come first in `table`.
     recipes : Recipes
         How to compute, for new rows, the variables that the formula's code derives, such as lags.
@@ -86,10 +86,10 @@ class Dataset:
         The kind of model, adapted to this response and these columns.
     response : Response
         How the response is read from the variables.
-    everything : Design
+    subset_design : Design
         The design on every row of the subset.
-    used : ndarray of int of shape (n_used,)
-        The positions of the rows of `everything` that the fit may use.
+    used_rows : ndarray of int of shape (n_used,)
+        The positions of the rows of `subset_design` that the fit may use.
     left_out : mapping from str to int
         The number of the data's other rows, by the reason for which they are left out.
     warnings : tuple of str
@@ -105,7 +105,7 @@ class Dataset:
         The outermost of those groupings.
     survey_strata : Labels or None
         The labels of a survey's strata.
-    unfitted : tuple of Region
+    unfitted_regions : tuple of Region
         The kinds of row that were left out because they never have some variable. Such rows have
         no prediction.
     """
@@ -113,15 +113,15 @@ class Dataset:
     source: Source
     options: RowOptions
     table: Table
-    covariates: int
+    n_covariates: int
     recipes: Recipes
     frame: pd.DataFrame
     completions: tuple[Table, ...]
     coding: Coding
     model: ModelSpec
     response: Response
-    everything: Design
-    used: Ints
+    subset_design: Design
+    used_rows: Ints
     left_out: Mapping[str, int]
     warnings: tuple[str, ...]
     groups: Labels | None
@@ -129,14 +129,14 @@ class Dataset:
     groupings: tuple[Labels, ...]
     model_labels: Labels | None
     survey_strata: Labels | None
-    unfitted: tuple[Region, ...] = ()
+    unfitted_regions: tuple[Region, ...] = ()
 
     @cached_property
     def design(self) -> Design:
         """The design on the rows that the fit may use."""
-        if len(self.used) == len(self.everything.y):
-            return self.everything
-        return self.everything.take(self.used)
+        if len(self.used_rows) == len(self.subset_design.y):
+            return self.subset_design
+        return self.subset_design.take(self.used_rows)
 
     @cached_property
     def layout(self) -> ParameterLayout:
@@ -160,14 +160,14 @@ class Dataset:
             return self
 
         subset_rows = np.zeros(len(self.index), dtype=bool)
-        subset_rows[self.used[rows]] = True
+        subset_rows[self.used_rows[rows]] = True
         coding = learn_coding(self.coding.formula, self.coding.factors, self.table, subset_rows)
         if coding.levels == self.coding.levels:
             return self
 
-        everything = rebuild_design(self.everything, coding, self.table)
+        everything = rebuild_design(self.subset_design, coding, self.table)
         model = self.model.for_coding(coding)
-        return replace(self, coding=coding, model=model, everything=everything)
+        return replace(self, coding=coding, model=model, subset_design=everything)
 
     def without(self, rows: Mask, reason: str) -> Dataset:
         """Return the data without these rows of `design`, which are counted under the `reason`.
@@ -177,14 +177,14 @@ class Dataset:
         if not rows.any():
             return self
         left_out = {**self.left_out, reason: int(rows.sum())}
-        return replace(self._recoded(~rows), used=self.used[~rows], left_out=left_out)
+        return replace(self._recoded(~rows), used_rows=self.used_rows[~rows], left_out=left_out)
 
     def with_folds(self, folds: Ints) -> Dataset:
         """Return the same data, with a label for cross-validation on each row of `design`."""
         subset_folds = np.zeros(len(self.index), dtype=np.intp)
-        subset_folds[self.used] = folds
-        structure = replace(self.everything.structure, folds=subset_folds)
-        return replace(self, everything=replace(self.everything, structure=structure))
+        subset_folds[self.used_rows] = folds
+        structure = replace(self.subset_design.structure, folds=subset_folds)
+        return replace(self, subset_design=replace(self.subset_design, structure=structure))
 
 
 def build_dataset(
@@ -284,15 +284,15 @@ def build_dataset(
         source=source,
         options=options,
         table=table,
-        covariates=reading.covariates,
+        n_covariates=reading.n_covariates,
         recipes=reading.recipes,
         frame=reading.frame,
         completions=completions,
         coding=coding,
         model=model.for_outcome(design.outcome.take(is_usable), design.var_weights[is_usable]),
         response=response,
-        everything=design,
-        used=used,
+        subset_design=design,
+        used_rows=used,
         left_out=left_out,
         warnings=(*source.warnings, *reading.warnings, *_distinct_warnings(all_labels)),
         groups=sampling.groups,
@@ -370,14 +370,14 @@ def _refuse_doubled_offset(design: Design) -> None:
 
 def offset_of_options(source: Source, offset: Any, exposure: Any, model: ModelSpec) -> Floats:
     """Return ``offset + log(exposure)`` on the subset's rows. Either option may be None."""
-    offset_values = source.numbers(offset, "offset")
-    exposure_values = source.numbers(exposure, "exposure")
+    offset_values = source.option_numbers(offset, "offset")
+    exposure_values = source.option_numbers(exposure, "exposure")
     return total_offset(offset_values, exposure_values, model.link, source.index)
 
 
 def _read_weights(source: Source, value: Any, option: str) -> tuple[Floats | None, dict[str, Mask]]:
     """Return an option's row weights, or None, and the rows that they make unusable, by reason."""
-    row_weights = source.numbers(value, option)
+    row_weights = source.option_numbers(value, option)
     if row_weights is None:
         return None, {}
 
@@ -542,8 +542,8 @@ def _count_undecided_rows(reading: Reading, source: Source, may_leave_out: bool)
     if len(labels) == 0 or may_leave_out:
         return len(labels)
     if source.completed:  # Completed frames do not accept missing="drop".
-        raise undecided_subset(labels)
-    raise undecided_subset(
+        raise undecided_subset_error(labels)
+    raise undecided_subset_error(
         labels, alternative=" To leave them out and count them as unknown, pass missing='drop'."
     )
 
@@ -554,7 +554,7 @@ def _usable_rows(
     """Return the mask of the subset's usable rows, and the number of all other rows by reason."""
     n_rows = len(source.index)
     counts = {
-        "outside subset": len(source.whole) - n_rows - n_undecided,
+        "outside subset": len(source.full_frame) - n_rows - n_undecided,
         "subset unknown": n_undecided,
     }
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Ints, Mask, compact
+from ..arrays import Floats, Ints, Mask, compact_codes
 from ..exceptions import MamissError
 from ..fitting.effects.levels import nested
 from .dataset import Dataset
@@ -41,10 +41,10 @@ def fold_labels(
     """
     groups = dataset.design.structure.groups
     if isinstance(folds, Integral):
-        units = np.arange(len(needs_fold)) if groups is None else compact(groups)
+        units = np.arange(len(needs_fold)) if groups is None else compact_codes(groups)
         return ranked_units(units, dataset)
 
-    fold_codes = group_codes(folds, dataset.source, dataset.used, needs_fold, option)
+    fold_codes = group_codes(folds, dataset.source, dataset.used_rows, needs_fold, option)
     if groups is not None and not nested(groups[needs_fold], fold_codes[needs_fold]):
         raise MamissError(
             f"{option} splits some groups between folds, so their rows would be predicted "
@@ -65,7 +65,7 @@ def ranked_units(units: Ints, dataset: Dataset) -> Ints:
     strata = design.structure.sampling_strata
 
     # Each key has a value for each unit, and the most important key comes first.
-    mean_responses = _rounded_means(units, _standardized_response(y, design.answered))
+    mean_responses = _rounded_means(units, _standardized_response(y, design.has_response))
     keys: list[NDArray[Any]] = [mean_responses]
 
     # The distances are costly, so they are found only if units tie, or if strata might.
@@ -77,7 +77,7 @@ def ranked_units(units: Ints, dataset: Dataset) -> Ints:
     if strata is not None:
         # A unit's rows share their stratum, so the mean of its codes is that stratum's code.
         mean_codes = _rounded_means(units, 1.0 * strata)
-        stratum_of_unit = compact(np.rint(mean_codes).astype(int))
+        stratum_of_unit = compact_codes(np.rint(mean_codes).astype(int))
         stratum_keys = [_rounded_means(stratum_of_unit, key)[stratum_of_unit] for key in keys]
         keys = [*stratum_keys, stratum_of_unit, *keys]
 
@@ -107,7 +107,7 @@ def _squared_distances(design: Design, y: Floats) -> Floats:
     lacks_term = ~design.observed[:, design.term_gaps][design.pattern]
     every_column = np.arange(len(design.names))
     values = np.column_stack([design.with_gaps(every_column), y])
-    columns = np.column_stack([_centred_and_filled(values), lacks_term, design.answered])
+    columns = np.column_stack([_centred_and_filled(values), lacks_term, design.has_response])
 
     n_rows, n_columns = columns.shape
     if 2 * n_columns > n_rows:
@@ -115,7 +115,7 @@ def _squared_distances(design: Design, y: Floats) -> Floats:
         # between the columns are therefore ignored.
         return (_standardized(columns) ** 2).mean(axis=1)
 
-    leverages = (orthonormal(columns) ** 2).sum(axis=1)
+    leverages = (orthonormal_basis(columns) ** 2).sum(axis=1)
     return leverages * n_rows / n_columns
 
 
@@ -139,7 +139,7 @@ def _standardized(columns: Floats) -> Floats:
     return (columns - columns.mean(axis=0)) / columns.std(axis=0)
 
 
-def orthonormal(columns: Floats) -> Floats:
+def orthonormal_basis(columns: Floats) -> Floats:
     """Return an orthonormal basis of the centred columns, of shape (n_rows, rank)."""
     Z = _standardized(columns)
     eigenvalues, eigenvectors = np.linalg.eigh(Z.T @ Z)

@@ -78,7 +78,7 @@ def columns_of(value: Any, source: Source) -> list[Any]:
 
     Any other value, such as one name or an array, is returned alone in a list.
     """
-    names = [*source.whole.columns, *source.whole.index.names]
+    names = [*source.full_frame.columns, *source.full_frame.index.names]
     if not isinstance(value, str) or value in names:
         return [value]
     if "^" not in value and ":" not in value:
@@ -94,7 +94,7 @@ def read_labels(source: Source, values: Sequence[Any], option: str) -> tuple[Int
     Each of `values` is a column's name, several crossed names or an array, and all of them are
     crossed. The code is -1 if any is missing. `option` is what messages call them.
     """
-    if any(_holds_several_columns(value, len(source.whole)) for value in values):
+    if any(_holds_several_columns(value, len(source.full_frame)) for value in values):
         raise MamissError(
             f"{option} takes one label for each row. Write 'a^b' for the combinations of two "
             "columns. For errors clustered in two ways, use "
@@ -106,7 +106,7 @@ def read_labels(source: Source, values: Sequence[Any], option: str) -> tuple[Int
     warnings: list[str] = []
     for value in values:
         for column in columns_of(value, source):
-            row_labels = source.values(column, option)
+            row_labels = source.option_values(column, option)
             name = _column_name(column, default=option)
             codes, levels = read_levels(row_labels, name)
             names.append(name)

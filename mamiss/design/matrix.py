@@ -63,7 +63,7 @@ class Design:
         return self.outcome.values
 
     @cached_property
-    def answered(self) -> Mask:
+    def has_response(self) -> Mask:
         """The mask of the rows whose response is observed."""
         return self.outcome.observed
 
@@ -71,7 +71,7 @@ class Design:
     def complete(self) -> Mask:
         """The mask of the rows in which the response, every term and the offset are observed."""
         is_complete_pattern = np.all(self.observed, axis=1)
-        return self.answered & is_complete_pattern[self.pattern] & ~np.isnan(self.offset)
+        return self.has_response & is_complete_pattern[self.pattern] & ~np.isnan(self.offset)
 
     @cached_property
     def term_gaps(self) -> Mask:
@@ -111,7 +111,7 @@ class Design:
         )
 
 
-def varying(offset: Floats, *row_weights: Floats | None) -> list[Floats]:
+def varying_row_predictors(offset: Floats, *row_weights: Floats | None) -> list[Floats]:
     """Return the offset and the log of each kind of row weight, leaving out any that is constant.
 
     They are not in the model's matrix, but may help to predict a gap.

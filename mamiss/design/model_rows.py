@@ -74,7 +74,7 @@ def read_model_groupings(
     structure = replace(structure, model_rows=model_rows)
     if structure.groups is None:
         # By default, the levels of the outermost random effect are the independent units.
-        structure = replace(structure, groups=structure.latent)
+        structure = replace(structure, groups=structure.outermost_random_grouping)
 
     return ModelGroupings(
         structure=structure,
@@ -101,10 +101,10 @@ def check_model_rows(
 ) -> None:
     """Refuse groupings that the model cannot use on the `used` rows of the design."""
     # The default groups are the very array of the outermost random effect.
-    user_gave_groups = design.structure.groups is not design.structure.latent
+    user_gave_groups = design.structure.groups is not design.structure.outermost_random_grouping
     structure = design.structure.take(used)
 
-    for labels, codes in zip(groupings, structure.latents, strict=False):
+    for labels, codes in zip(groupings, structure.random_groupings, strict=False):
         check_two_groups(codes, f"(1 | {labels.name})")
         if not user_gave_groups or structure.groups is None:
             continue
@@ -128,7 +128,7 @@ def check_fitted_slopes(design: Design, is_fitted: Mask, model: ModelSpec) -> No
         _run_checks_of_model(design, np.flatnonzero(is_fitted), model)
     except MamissError as error:
         message = f"Gaps leave {n_fitted:,} of {len(is_fitted):,} rows to fit. In those: {error}"
-        loses_rows_with_response = (design.answered & ~is_fitted).any()
+        loses_rows_with_response = (design.has_response & ~is_fitted).any()
         if loses_rows_with_response:
             message += " Or leave out the terms with the most gaps (see model.missing_patterns)."
         raise MamissError(message) from None
@@ -138,5 +138,7 @@ def _run_checks_of_model(design: Design, rows: Ints, model: ModelSpec) -> None:
     """Let the model check its labels on these rows, with the columns that have random slopes."""
     if design.structure.model_rows is None:
         return
-    model_rows = replace(design.structure.model_rows, slopes=design.with_gaps(model.sloped))
+    model_rows = replace(
+        design.structure.model_rows, slopes=design.with_gaps(model.random_slope_columns)
+    )
     model.check_rows(model_rows.take(rows), design.outcome.take(rows))

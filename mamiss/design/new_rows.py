@@ -30,7 +30,7 @@ from ..exceptions import MamissError, warn
 from ..fitting.link import Link
 from ..fitting.rows import Outcome
 from ..formula.code.factors import Factor
-from ..formula.code.recipes import with_derived
+from ..formula.code.recipes import with_derived_variables
 from ..formula.coding import Coding
 from ..intake.columns import read_numbers
 from ..intake.containers import as_frame, as_matrix, as_series, is_column, per_row
@@ -131,8 +131,8 @@ def held_out_design(
         Which of them have a level that the fit lacks.
     """
     coding = dataset.coding
-    original = dataset.everything.take(rows)
-    table = _only_covariates(dataset.table.take(rows), dataset.covariates)
+    original = dataset.subset_design.take(rows)
+    table = _only_covariates(dataset.table.take(rows), dataset.n_covariates)
 
     has_new_level = np.zeros(len(rows), dtype=bool)
     values = table.values.copy(order="F")
@@ -140,7 +140,7 @@ def held_out_design(
         factor = coding.factors[atom]
         if not factor.observed(table).any():
             continue
-        is_new = coding.rejects(atom, table)
+        is_new = coding.rejected_rows(atom, table)
         has_new_level |= is_new
         if fills:
             for j in factor.sources:
@@ -156,7 +156,7 @@ def held_out_design(
 
 def _design_of_own_rows(dataset: Dataset, offset: Any, exposure: Any) -> Design:
     """Return the design of the model's own rows, with any new `offset` or `exposure`."""
-    design = dataset.everything
+    design = dataset.subset_design
     if offset is not None or exposure is not None:
         if offset is None:
             offset = dataset.options.offset
@@ -257,7 +257,7 @@ def _refuse_statistics_of_rows(coding: Coding) -> None:
 def _read_covariates(dataset: Dataset, exog: Any) -> tuple[pd.DataFrame, Table]:
     """Return the new rows as a frame with any derived variables, and the table of covariates."""
     coding = dataset.coding
-    covariates = dataset.table.variables[: dataset.covariates]
+    covariates = dataset.table.variables[: dataset.n_covariates]
     names = [variable.name for variable in covariates]
     frame = new_frame(exog, names, positional=coding.formula.ordered)
 
@@ -265,13 +265,13 @@ def _read_covariates(dataset: Dataset, exog: Any) -> tuple[pd.DataFrame, Table]:
     instruments = _names_only_in_instruments(coding, names)
     absent_instruments = [name for name in instruments if name not in frame.columns]
     needed_names = [name for name in names if name not in absent_instruments]
-    frame = with_derived(frame, needed_names, dataset.recipes, _fitted_columns(dataset))
+    frame = with_derived_variables(frame, needed_names, dataset.recipes, _fitted_columns(dataset))
     if absent_instruments:
         frame = frame.assign(**dict.fromkeys(absent_instruments, np.nan))
 
     table = read_like(frame, covariates, "The model")
     # In code such as I(g == 'a'), a misspelt level would silently count as "not a".
-    for j in sorted(coding.compared):
+    for j in sorted(coding.compared_variables):
         warn_of_new_values(covariates[j], table.variables[j])
     return frame, table
 
@@ -325,7 +325,7 @@ def _clipped(dataset: Dataset, table: Table) -> Table:
     values = table.values.copy(order="F")
     for j, variable in enumerate(table.variables):
         if variable.levels is None and j not in read_as_levels:
-            fitted_values = dataset.table.values[dataset.used, j]
+            fitted_values = dataset.table.values[dataset.used_rows, j]
             lowest = np.fmin.reduce(fitted_values)
             highest = np.fmax.reduce(fitted_values)
             values[:, j] = np.clip(values[:, j], lowest, highest)
@@ -357,7 +357,7 @@ def _undefined_rows(coding: Coding, table: Table) -> Mask:
         message = (
             f"The prediction is NaN for {counted(is_undefined.sum(), 'row')} of {n_rows:,} in "
             f"which {factor.label!r} is infinite or undefined "
-            f"({factor.where(is_undefined, table)})."
+            f"({factor.describe_rows(is_undefined, table)})."
         )
         if _is_b_spline(factor):
             message += " A spline ends at its lower_bound and upper_bound; widen those in the fit."
@@ -374,14 +374,14 @@ def _unfitted_rows(dataset: Dataset, table: Table) -> Mask:
         every_row = np.ones(n_rows, dtype=bool)
         return table.series(names.index(name), every_row)
 
-    return rows_in(dataset.unfitted, values_of, n_rows)
+    return rows_in(dataset.unfitted_regions, values_of, n_rows)
 
 
 def _with_placeholder_values(dataset: Dataset, table: Table, rows: Mask) -> Table:
     """Return the table with these rows replaced by the fit's row that has the fewest gaps."""
     if not rows.any():
         return table
-    fitted_table = dataset.table.take(dataset.used)
+    fitted_table = dataset.table.take(dataset.used_rows)
     fullest_row = np.argmin(fitted_table.missing.sum(axis=1))
 
     values = table.values.copy(order="F")
@@ -406,7 +406,7 @@ def _warn_of_clipped_undefined_values(
         if is_undefined.any():
             warn(
                 f"{factor.label!r} is undefined in {counted(is_undefined.sum(), 'row')} of "
-                f"{n_rows:,} ({factor.where(is_undefined, unclipped_table)}), so the nearest "
+                f"{n_rows:,} ({factor.describe_rows(is_undefined, unclipped_table)}), so the nearest "
                 "fitted value is used. If that is a code for a missing value, set it to NaN."
             )
 
@@ -417,7 +417,7 @@ def _warn_of_new_levels(coding: Coding, table: Table) -> None:
         factor = coding.factors[atom]
         if not factor.observed(table).any():
             continue
-        is_new = coding.rejects(atom, table)
+        is_new = coding.rejected_rows(atom, table)
         if not is_new.any():
             continue
 

@@ -20,7 +20,7 @@ from ..exceptions import MamissError
 from ..fitting.rows import Outcome
 from ..formula.binding import read
 from ..formula.coding import learn_coding
-from ..formula.grammar.spellings import arithmetic_warnings, refuse_foreign
+from ..formula.grammar.spellings import arithmetic_warnings, refuse_foreign_syntax
 from ..formula.grammar.terms import Formula, parse_formulas, with_intercept
 from ..intake.containers import columns_named
 from ..intake.rows import Source
@@ -35,16 +35,16 @@ def rows_with_propensity(text: str | None, probabilities: Any, source: Source) -
     `probabilities` are the user's own propensities, and `text` is the propensity formula. Either
     may be None.
     """
-    known_propensities = source.numbers(probabilities, "probabilities")
+    known_propensities = source.option_numbers(probabilities, "probabilities")
     if known_propensities is not None:
         return ~np.isnan(known_propensities)
     if text is None:
         return np.zeros(len(source.index), dtype=bool)
 
-    names = columns_named(source.whole, [text])
+    names = columns_named(source.full_frame, [text])
     if not names:  # The formula reads only the caller's own vectors, or nothing.
         return np.ones(len(source.index), dtype=bool)
-    predictors = source.restrict(source.whole[names])
+    predictors = source.in_subset(source.full_frame[names])
     return predictors.notna().any(axis=1).to_numpy()
 
 
@@ -57,14 +57,14 @@ def propensity_design(
     response, offset and weights are placeholders. `scope` holds the user's own names, which code in
     the formula may use.
     """
-    subset_rows = dataset.source.restrict(np.arange(len(dataset.source.whole)))
-    used_source = replace(dataset.source, positions=subset_rows[dataset.used])
+    subset_rows = dataset.source.in_subset(np.arange(len(dataset.source.full_frame)))
+    used_source = replace(dataset.source, positions=subset_rows[dataset.used_rows])
 
     formula = _parse_propensity_formula(text, dataset, scope)
     reading = read(formula, used_source, scope, role="The propensity formula")
     _refuse_missing_values(reading.table)
 
-    n_rows = len(dataset.used)
+    n_rows = len(dataset.used_rows)
     every_row = np.ones(n_rows, dtype=bool)
     coding = learn_coding(formula, reading.factors, reading.table, every_row)
     ones = np.ones(n_rows)
@@ -87,11 +87,11 @@ def _parse_propensity_formula(text: str, dataset: Dataset, scope: Mapping[str, A
 
     A dot stands for all the data's columns, except the model's variables that have missing values.
     """
-    columns = dict.fromkeys(dataset.source.whole.columns.tolist())  # an ordered set
-    refuse_foreign(text, columns, scope)
+    columns = dict.fromkeys(dataset.source.full_frame.columns.tolist())  # an ordered set
+    refuse_foreign_syntax(text, columns, scope)
 
     table = dataset.table
-    is_incomplete = table.missing[dataset.used].any(axis=0)
+    is_incomplete = table.missing[dataset.used_rows].any(axis=0)
     incomplete_names = {table.variables[j].name for j in np.flatnonzero(is_incomplete)}
     dot_columns = [name for name in columns if name not in incomplete_names]
 

@@ -9,7 +9,8 @@ Rows can be grouped in five ways, each held as integer *codes* with one value fo
 - *Sampling strata* are the parts of a survey's population that were sampled separately.
 
 ``nested(inner, outer)`` says whether each level of `inner` lies within one level of `outer`, and
-`compact` renumbers codes as 0, 1, ... The *imputer* is the model that fills in missing values.
+`compact_codes` renumbers codes as 0, 1, ... The *imputer* is the model that fills in missing
+values.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, compact
+from ..arrays import Floats, Ints, compact_codes
 from ..fitting.effects.levels import Levels, nested
 from ..fitting.errors.survey import Survey
 from ..fitting.rows import ModelRows
@@ -46,7 +47,7 @@ class Structure:
         The labels that only this kind of model reads, which are its strata or latent groupings.
     survey : Survey
         The sampling strata and units of a survey.
-    replicate : ndarray of shape (n_rows,)
+    replicate_factors : ndarray of shape (n_rows,)
         The factors by which one replication of a survey's bootstrap multiplies the weights.
     """
 
@@ -56,35 +57,35 @@ class Structure:
     folds: Ints | None = None
     model_rows: ModelRows | None = None
     survey: Survey | None = None
-    replicate: Floats | None = None
+    replicate_factors: Floats | None = None
 
     # Fixed and random effects
 
     @property
-    def latent(self) -> Ints | None:
+    def outermost_random_grouping(self) -> Ints | None:
         """The outermost grouping that has random effects. Its levels lie within `groups`."""
         if self.model_rows is None or not self.model_rows.latent:
             return None
         return self.model_rows.labels
 
     @property
-    def latents(self) -> tuple[Ints, ...]:
+    def random_groupings(self) -> tuple[Ints, ...]:
         """Every grouping that has random effects."""
         if self.model_rows is None or not self.model_rows.latent:
             return ()
         return self.model_rows.groupings
 
     @property
-    def crossed(self) -> bool:
+    def has_crossed_effects(self) -> bool:
         """Whether some random effect is shared by several `groups`, which are then dependent."""
         if self.groups is None:
             return False
-        return not all(nested(codes, self.groups) for codes in self.latents)
+        return not all(nested(codes, self.groups) for codes in self.random_groupings)
 
     @property
     def fits_levels(self) -> bool:
         """Whether the model estimates a fixed or random effect for each level of some grouping."""
-        return self.effects is not None or self.latent is not None
+        return self.effects is not None or self.outermost_random_grouping is not None
 
     @property
     def periods(self) -> list[Ints]:
@@ -138,7 +139,7 @@ class Structure:
     # All the groupings together
 
     @property
-    def labels(self) -> list[Ints]:
+    def distinct_groupings(self) -> list[Ints]:
         """The distinct ways in which the rows are grouped, each coded from zero.
 
         They are the groups, the random effects, the strata if there are many, and the absorbed
@@ -147,20 +148,20 @@ class Structure:
         groupings: list[Ints] = []
         if self.groups is not None:
             groupings.append(self.groups)
-        groupings.extend(self.latents)
+        groupings.extend(self.random_groupings)
         if self.strata is not None and self.many_strata:
             groupings.append(self.strata)
         if self.effects is not None:
             groupings.extend(self.effects.codes)
 
         distinct_groupings: list[Ints] = []
-        for codes in map(compact, groupings):
+        for codes in map(compact_codes, groupings):
             if not any(_is_same_grouping(codes, other) for other in distinct_groupings):
                 distinct_groupings.append(codes)
         return distinct_groupings
 
     @property
-    def imputed_levels(self) -> list[Ints]:
+    def imputer_groupings(self) -> list[Ints]:
         """The groupings whose levels have random intercepts in the imputer.
 
         A survey's strata are among them, because the noise of a dummy for each stratum would shrink
@@ -168,8 +169,8 @@ class Structure:
         """
         sampling_strata = self.sampling_strata
         if sampling_strata is None:
-            return self.labels
-        return [*self.labels, compact(sampling_strata)]
+            return self.distinct_groupings
+        return [*self.distinct_groupings, compact_codes(sampling_strata)]
 
     # Taking rows
 
@@ -182,7 +183,9 @@ class Structure:
             folds=None if self.folds is None else self.folds[rows],
             model_rows=None if self.model_rows is None else self.model_rows.take(rows),
             survey=None if self.survey is None else self.survey.take(rows),
-            replicate=None if self.replicate is None else self.replicate[rows],
+            replicate_factors=None
+            if self.replicate_factors is None
+            else self.replicate_factors[rows],
         )
 
     def resampled(self, rows: Ints, clusters: Ints, draws: Ints) -> Structure:

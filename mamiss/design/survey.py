@@ -59,7 +59,7 @@ def read_survey(
     options = {"strata": strata, "fpc": fpc, "groups": groups, "sample_weights": sample_weights}
     _refuse_values_for_subset_only(source, options)
     whole_sample = replace(source, positions=None)
-    n_rows = len(source.whole)
+    n_rows = len(source.full_frame)
 
     stratum_codes: Ints = np.zeros(n_rows, dtype=np.intp)
     stratum_labels = None
@@ -74,8 +74,8 @@ def read_survey(
             # Public files number the units afresh in each stratum.
             unit_codes, _ = read_labels(whole_sample, [strata, groups], "groups")
 
-    fpc_values = whole_sample.numbers(fpc, "fpc")
-    row_weights = whole_sample.numbers(sample_weights, "sample_weights")
+    fpc_values = whole_sample.option_numbers(fpc, "fpc")
+    row_weights = whole_sample.option_numbers(sample_weights, "sample_weights")
 
     is_sampled = (stratum_codes >= 0) & (unit_codes >= 0)
     if fpc_values is not None and strata is None and groups is None:
@@ -95,14 +95,14 @@ def read_survey(
         )
 
     survey = Survey(strata=stratum_codes, units=unit_codes, counts=unit_counts, fractions=fractions)
-    subset_rows = source.restrict(np.arange(n_rows))
+    subset_rows = source.in_subset(np.arange(n_rows))
     return SurveyRows(
         survey=survey.take(subset_rows),
         strata=stratum_labels,
         groups=group_labels,
         unusable_rows={
-            "stratum missing": source.restrict(stratum_codes < 0),
-            "group missing": source.restrict(unit_codes < 0),
+            "stratum missing": source.in_subset(stratum_codes < 0),
+            "group missing": source.in_subset(unit_codes < 0),
         },
     )
 
@@ -110,7 +110,7 @@ def read_survey(
 def _refuse_values_for_subset_only(source: Source, options: dict[str, Any]) -> None:
     """Refuse an option that is an array with as many values as the subset has rows."""
     n_subset_rows = len(source.index)
-    if n_subset_rows == len(source.whole):
+    if n_subset_rows == len(source.full_frame):
         return
     for option, value in options.items():
         if is_column(value) and len(value) == n_subset_rows:

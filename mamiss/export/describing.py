@@ -24,7 +24,7 @@ from ..arrays import Floats
 from ..design.dataset import Dataset
 from ..design.gaps.regions import Region
 from ..exceptions import MamissError
-from ..formula.code.expression import Expression, differing
+from ..formula.code.expression import Expression, rows_that_differ
 from ..formula.grammar.terms import Atom, term_name
 from ..formula.portable.translation import Untranslatable, translate
 from ..formula.portable.vocabulary import columns_in, literal
@@ -128,7 +128,7 @@ class DescribedTerms:
 
     @property
     def _covariates(self) -> Sequence[Variable]:
-        return self._dataset.table.variables[: self._dataset.covariates]
+        return self._dataset.table.variables[: self._dataset.n_covariates]
 
     def factor_positions(self, atoms: Sequence[Atom]) -> list[int]:
         """Return the positions of some factors in the file."""
@@ -149,8 +149,10 @@ class DescribedTerms:
             "terms": term_entries,
             "offsets": self.factor_positions(formula.offsets),
         }
-        if self._dataset.unfitted:
-            content["unfitted"] = [_describe_region(region) for region in self._dataset.unfitted]
+        if self._dataset.unfitted_regions:
+            content["unfitted"] = [
+                _describe_region(region) for region in self._dataset.unfitted_regions
+            ]
         return content
 
     # Variables
@@ -163,7 +165,7 @@ class DescribedTerms:
         factor_sources = {j for atom in atoms for j in coding.factors[atom].sources}
         categorical_sources = {j for atom in coding.levels for j in coding.factors[atom].sources}
         region_names = {
-            name for region in dataset.unfitted for name in (region.variable, region.lacks)
+            name for region in dataset.unfitted_regions for name in (region.variable, region.lacks)
         }
 
         for j, variable in enumerate(self._covariates):
@@ -177,13 +179,13 @@ class DescribedTerms:
             entry = self._variable_entries[variable.name]
             # Code such as I(g == "a") would accept a misspelt label in silence. With the levels in
             # the file, it gets a warning.
-            is_compared_label = j in coding.compared and entry["type"] == "label"
+            is_compared_label = j in coding.compared_variables and entry["type"] == "label"
             if is_compared_label and _has_few_labels(variable, dataset.table.values[:, j]):
                 entry["levels"] = describe_levels(variable.name, variable.levels or ())
 
             is_numeric = variable.levels is None and j not in categorical_sources
             if with_ranges and is_numeric:
-                values = dataset.table.values[dataset.used, j]
+                values = dataset.table.values[dataset.used_rows, j]
                 entry["range"] = [float(np.fmin.reduce(values)), float(np.fmax.reduce(values))]
 
     def _add_variable(self, variable: Variable) -> None:
@@ -221,7 +223,7 @@ class DescribedTerms:
         try:
             with np.errstate(all="ignore"):
                 values = derive_variable(entry, partial(self._read_as_stored, frame))
-            is_faithful = not differing(frame[name], values, _TRANSLATION_TOLERANCE).any()
+            is_faithful = not rows_that_differ(frame[name], values, _TRANSLATION_TOLERANCE).any()
         except Exception:  # whatever fails here would fail on new rows too
             is_faithful = False
         if not is_faithful:
@@ -320,7 +322,7 @@ class DescribedTerms:
 def _fitted_rows(dataset: Dataset) -> Table:
     """Return the rows that the fit used, once for each of the user's own imputations if any."""
     tables = dataset.completions or (dataset.table,)
-    values = np.vstack([table.values[dataset.used] for table in tables])
+    values = np.vstack([table.values[dataset.used_rows] for table in tables])
     return Table(dataset.table.variables, values, pd.RangeIndex(len(values)))
 
 
@@ -371,7 +373,7 @@ def _check_factor(
     """Refuse a factor whose entry does not give the columns that it had in the fit."""
     try:
         columns = StoredFactor.from_entry(entry).evaluate(read_variable).columns
-        is_faithful = not differing(fitted_columns, columns, _TRANSLATION_TOLERANCE).any()
+        is_faithful = not rows_that_differ(fitted_columns, columns, _TRANSLATION_TOLERANCE).any()
     except MamissError:
         is_faithful = False
     if not is_faithful:

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ..design.groups import Labels
-from ..formula.portable.vocabulary import constant
+from ..formula.portable.vocabulary import evaluate_constant
 from .describing import describe_levels
 
 
@@ -32,7 +32,7 @@ def describe_strata(labels: Labels | None) -> dict[str, Any]:
 
 def read_labels(entry: Mapping[str, Any]) -> Labels:
     """Return the grouping of an entry that has its levels."""
-    levels = pd.Index(list(constant(entry["levels"])), dtype=object, tupleize_cols=False)
+    levels = pd.Index(list(evaluate_constant(entry["levels"])), dtype=object, tupleize_cols=False)
     # Only the one stratum of an unstratified Cox model may do without columns.
     if len(entry["columns"]) == 0 and levels.tolist() != [0]:
         raise ValueError("some levels belong to no column")

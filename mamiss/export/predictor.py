@@ -26,7 +26,7 @@ from ..design.groups import as_levels
 from ..design.new_rows import new_frame, new_offset, warn_of_second_offset
 from ..exceptions import MamissError, warn
 from ..fitting.effects.levels import Levels
-from ..inference.identification.null_space import causes_of, unestimable_rows
+from ..inference.identification.null_space import causes_of, unestimable_rows_warning
 from ..inference.prediction.base import Mixture, NewRows, Predictor
 from ..inference.prediction.effects import warn_of_unknown_effects
 from ..inference.prediction.survival import NO_CURVES, curves_frame
@@ -238,7 +238,7 @@ class ExportedPredictor(Predictor):
             # with that reason alone.
             positions = group.rows[~np.isnan(rows.offsets[group.rows])]
             if levels is not None and average.effects is not None:
-                positions = positions[~np.isnan(average.effects.at(levels, positions))]
+                positions = positions[~np.isnan(average.effects.sum_for_rows(levels, positions))]
 
             is_broken = broken_relations(
                 average.relations,
@@ -252,7 +252,7 @@ class ExportedPredictor(Predictor):
             causes += causes_of(average.relations, is_broken)
 
         if is_unestimable.any():
-            warn(unestimable_rows(is_unestimable, causes))
+            warn(unestimable_rows_warning(is_unestimable, causes))
         return is_unestimable
 
     # Means, hazard ratios and probabilities
@@ -288,7 +288,7 @@ class ExportedPredictor(Predictor):
         (2,)
         """
         rows = NewRows(exog=exog, offset=offset, exposure=exposure, random_effects=random_effects)
-        return self.predicted(rows, which, reference)
+        return self.predict_rows(rows, which, reference)
 
     def _mixtures(
         self, rows: NewRows, scale: ResponseScale, reference: str
@@ -335,7 +335,7 @@ class ExportedPredictor(Predictor):
             eta[group.rows] = distribution.mean + average.constant
             standard_deviations[group.rows] = distribution.spread
             if levels is not None and average.effects is not None:
-                absorbed_effects[group.rows] = average.effects.at(levels, group.rows)
+                absorbed_effects[group.rows] = average.effects.sum_for_rows(levels, group.rows)
 
         # The parts are added one at a time, so that each warning has only its own NaN to count.
         self._warn_of_gaps(rows, is_lost=np.isnan(eta) & ~np.isnan(offsets))

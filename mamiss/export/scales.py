@@ -15,7 +15,7 @@ from statsmodels.genmod.families import links
 from ..exceptions import MamissError
 from ..fitting.categories.links import Cumulative, Softmax
 from ..fitting.link import Link
-from ..formula.portable.vocabulary import constant
+from ..formula.portable.vocabulary import evaluate_constant
 from ..spec.scale import HazardRatioScale, LevelScale, ResponseScale
 from .describing import describe_levels
 from .file import read_number
@@ -69,7 +69,7 @@ def read_scale(content: Mapping[str, Any]) -> ResponseScale:
 
 def _read_level_scale(entry: Mapping[str, Any], link: Link) -> LevelScale:
     """Return the scale of an ordinal or a multinomial response."""
-    levels = tuple(constant(entry["values"]))
+    levels = tuple(evaluate_constant(entry["values"]))
     is_ordered = bool(entry["ordered"])
     possible_links = ("logit", "probit") if is_ordered else ("logit",)
     if len(levels) < 2 or link.name not in possible_links:

@@ -27,8 +27,8 @@ from ..arrays import Floats, Ints, Mask
 from ..checks import counted, listing, suggestion
 from ..design.gaps.regions import Region, rows_in
 from ..exceptions import MamissError, warn
-from ..formula.code.recipes import not_a_column, report_edges, without_gaps
-from ..formula.portable.vocabulary import columns_in, constant, evaluate, nodes
+from ..formula.code.recipes import missing_column_error, report_edges, with_gaps_filled
+from ..formula.portable.vocabulary import columns_in, evaluate, evaluate_constant, nodes
 from ..intake.hygiene import ENORMOUS
 from ..intake.variables import Variable, find_levels, read_like, warn_of_new_values
 from .file import read_array, read_number, read_positions
@@ -59,9 +59,11 @@ def variable_of(entry: Mapping[str, Any]) -> Variable:
     if stored_type == "date":
         return Variable(name, "date", levels=())
     if stored_type == "ordered":
-        return Variable(name, "category", levels=constant(entry.get("levels")), ordered=True)
+        return Variable(
+            name, "category", levels=evaluate_constant(entry.get("levels")), ordered=True
+        )
     if stored_type == "label":
-        levels = constant(entry["levels"]) if entry.get("levels") else ()
+        levels = evaluate_constant(entry["levels"]) if entry.get("levels") else ()
         return Variable(name, "text", levels=levels, dtype=object)
     raise ValueError(f"the variable {name!r} has the unknown type {stored_type!r}")
 
@@ -162,7 +164,7 @@ class _NewRowVariables:
         entry = self._entries[name]
         if "code" not in entry:
             unused_columns = set(self._frame.columns) - self._entries.keys()
-            raise not_a_column(name, unused_columns)
+            raise missing_column_error(name, unused_columns)
 
         with _explain_errors(name):
             values = derive_variable(entry, self.read)
@@ -173,7 +175,7 @@ class _NewRowVariables:
         return values.set_axis(self._frame.index).to_frame(name)
 
     def _read_without_gaps(self, name: str) -> pd.Series:
-        return without_gaps(self.read(name), self.edges.get(name))
+        return with_gaps_filled(self.read(name), self.edges.get(name))
 
 
 # Factors
@@ -229,7 +231,7 @@ class StoredFactor:
 
     @classmethod
     def from_entry(cls, entry: Mapping[str, Any]) -> StoredFactor:
-        levels = constant(entry["values"]) if "values" in entry else None
+        levels = evaluate_constant(entry["values"]) if "values" in entry else None
         n_levels = len(levels) if levels else 0
         n_columns = int(read_number(entry, "width"))
         dummy_of_level = read_positions(entry.get("codes", []), n_columns)
@@ -422,7 +424,7 @@ def _read_region(entry: Mapping[str, Any]) -> Region:
     """Return one kind of row that the fit left out: some levels, or what lies beyond a range."""
     variable = str(entry["variable"])
     if "levels" in entry:
-        return Region(variable, levels=tuple(constant(entry["levels"])))
+        return Region(variable, levels=tuple(evaluate_constant(entry["levels"])))
     lowest, highest = read_array(entry, "range", shape=(2,))
     return Region(variable, fitted_range=(lowest, highest), lacks=str(entry["lacks"]))
 

@@ -123,7 +123,7 @@ class _AverageWriter:
 
     def _fit_patterns(self) -> list[Mask]:
         """Fit an average for each pattern of the data that lacks a needed term, and list those."""
-        patterns = self._dataset.everything.patterns_of(slice(None))
+        patterns = self._dataset.subset_design.patterns_of(slice(None))
         # Prediction reads no instrument, so a gap in one does not count.
         patterns = patterns | self._dataset.coding.formula.is_instrument
         has_needed_terms = np.all(patterns[:, self._needed_terms], axis=1)
@@ -154,13 +154,13 @@ class _AverageWriter:
     def _terms_to_store(self) -> list[int]:
         """Return the positions of the terms that the file must be able to compute."""
         dataset = self._dataset
-        design = dataset.everything
+        design = dataset.subset_design
         is_stored = np.zeros(design.observed.shape[1], dtype=bool)
         is_stored[self._needed_terms] = True
 
         if self._identifiers:
             # A random slope multiplies a column that may have no coefficient.
-            is_stored[design.term_of[dataset.model.sloped]] = True
+            is_stored[design.term_of[dataset.model.random_slope_columns]] = True
 
         for observed in self._patterns:
             # A pattern is recognised by the terms that it lacks.
@@ -201,7 +201,7 @@ class _AverageWriter:
         content = _shared_content(self._dataset, self._terms, self._identifiers)
         averages = self._describe_averages(with_curves="strata" in content)
 
-        mean_row = self._predictor.typical  # only a model that predicts ratios has one
+        mean_row = self._predictor.mean_row  # only a model that predicts ratios has one
         if mean_row is not None:
             mean_eta = float(mean_row @ self._inference.params)
             content["reference"] = {"default": "zero", "mean": mean_eta}
@@ -239,7 +239,7 @@ class _AverageWriter:
         params, effects = average
         entry = {
             "coefficients": as_lists(self._file_coefficients(params)),
-            "constant": predictor.level(params),
+            "constant": predictor.reference_shift(params),
         }
 
         relations = self._relations_of(observed)
@@ -248,15 +248,15 @@ class _AverageWriter:
 
         levels = self._dataset.design.structure.effects
         if effects is not None and self._identifiers:
-            entry["effects"] = as_lists([effects.values, effects.blind])
+            entry["effects"] = as_lists([effects.values, effects.null_direction])
         elif effects is not None and levels is not None:
             # Without the levels, every new row gets the mean effect of the fit's rows.
             every_row = np.arange(len(levels.codes[0]))
-            entry["constant"] += float(np.nanmean(effects.at(levels, every_row)))
+            entry["constant"] += float(np.nanmean(effects.sum_for_rows(levels, every_row)))
 
         if with_curves:
             # No standard error is read, so the kind that is asked for is a cheap one.
-            inference = predictor.repeated(observed, se="revised", estimates_only=True)
+            inference = predictor.average_for(observed, se="revised", estimates_only=True)
             assert inference is not None
             entry |= describe_curves(predictor.curves(inference), self._file_coefficients)
         return entry
@@ -274,7 +274,7 @@ class _AverageWriter:
         # After imputation the moments come from the completed data sets.
         tables = self._inference.completed
         if not tables:
-            tables = [dataset.table.take(dataset.used)]
+            tables = [dataset.table.take(dataset.used_rows)]
 
         def columns_in(table: Table) -> Floats:
             factor_columns = [self._terms.factor_columns(atom, table) for atom in atoms]
@@ -283,7 +283,7 @@ class _AverageWriter:
 
         values = np.vstack([columns_in(table) for table in tables])
         factors = self._terms.factor_positions(atoms)
-        return describe_moments(factors, values, n_rows=len(dataset.used))
+        return describe_moments(factors, values, n_rows=len(dataset.used_rows))
 
     def _describe_random_terms(self, random_effects: list[Floats]) -> list[dict[str, Any]]:
         """Return an entry for each random term, with its value at each level of its grouping."""

@@ -92,7 +92,7 @@ def solve(grams: Floats, right: Floats, mask: Mask) -> Floats:
     return solutions[..., 0]
 
 
-def definite(grams: Floats, mask: Mask) -> Mask:
+def is_positive_definite(grams: Floats, mask: Mask) -> Mask:
     """Return whether each candidate's submatrix is positive definite."""
     finite_matrices = np.nan_to_num(_pad_with_identity(grams, mask), posinf=0.0, neginf=0.0)
     return np.all(np.linalg.eigvalsh(finite_matrices) > 0, axis=1)
@@ -110,7 +110,7 @@ def well_conditioned(gram_diagonal: Floats, inverse_diagonal: Floats, mask: Mask
     return np.all(is_moderate | ~mask, axis=-1)
 
 
-def triangle(matrix: Floats) -> Floats:
+def qr_triangle(matrix: Floats) -> Floats:
     """Return the factor R of a QR factorisation, as a square matrix even if the rows are few.
 
     The rows are taken in blocks, and each block is factorised together with the R of those before.
@@ -127,7 +127,7 @@ def triangle(matrix: Floats) -> Floats:
     return np.vstack([R, padding])
 
 
-def inverse_root(matrix: Floats) -> Floats:
+def inverse_qr_triangle(matrix: Floats) -> Floats:
     """Return the inverse L of the factor R in a QR factorisation of `matrix`.
 
     ``matrix @ L`` has orthonormal columns, and ``L @ L.T`` is the inverse of ``matrix.T @ matrix``.
@@ -135,7 +135,7 @@ def inverse_root(matrix: Floats) -> Floats:
     n_columns = matrix.shape[1]
     if n_columns == 0:
         return np.zeros((0, 0))
-    return solve_triangular(triangle(matrix), np.eye(n_columns))
+    return solve_triangular(qr_triangle(matrix), np.eye(n_columns))
 
 
 def independent(matrix: Floats, noise: Floats) -> Mask:
@@ -145,7 +145,7 @@ def independent(matrix: Floats, noise: Floats) -> Mask:
     of a column must be longer than that, and than a small share of the column's own length.
     """
     min_lengths = np.maximum(_ALIASING_TOLERANCE * np.linalg.norm(matrix, axis=0), noise)
-    is_independent = np.abs(np.diag(triangle(matrix))) > min_lengths
+    is_independent = np.abs(np.diag(qr_triangle(matrix))) > min_lengths
     if is_independent.all():
         return is_independent
 
@@ -165,7 +165,7 @@ def independent(matrix: Floats, noise: Floats) -> Mask:
 
 
 @lru_cache(maxsize=8)
-def upper(n_columns: int) -> tuple[Ints, Ints, Ints]:
+def upper_triangle_indices(n_columns: int) -> tuple[Ints, Ints, Ints]:
     """Return the indices that pack a symmetric matrix into its upper triangle, and unpack it.
 
     Returns
@@ -193,10 +193,10 @@ class RowProducts:
 
     @cached_property
     def pairs(self) -> Floats:
-        """The product of each pair of columns, of shape (n_pairs, n_rows), in `upper`'s order."""
+        """The product of each pair of columns, of shape (n_pairs, n_rows), in `upper_triangle_indices`'s order."""
         n_rows, n_columns = self.Z.shape
         n_pairs = n_columns * (n_columns + 1) // 2
-        _, _, packed_index = upper(n_columns)
+        _, _, packed_index = upper_triangle_indices(n_columns)
 
         columns = self.Z.T
         pairs = np.empty((n_pairs, n_rows), self.Z.dtype)
@@ -216,11 +216,11 @@ class RowProducts:
         if not self.worth_pairing(len(row_weights)):
             return np.array([(self.Z.T * w) @ self.Z for w in row_weights])
 
-        _, _, packed_index = upper(self.Z.shape[1])
+        _, _, packed_index = upper_triangle_indices(self.Z.shape[1])
         packed_grams = row_weights @ self.pairs.T
         return packed_grams.take(packed_index, axis=1)
 
-    def forms(self, matrices: Floats) -> Floats:
+    def quadratic_forms(self, matrices: Floats) -> Floats:
         """Return the quadratic form z' A z for each symmetric A in a stack and each row z of Z.
 
         The result has shape (n_candidates, n_rows).
@@ -228,12 +228,12 @@ class RowProducts:
         if not self.worth_pairing(len(matrices)):
             return self._forms_by_block(matrices)
 
-        rows, columns, _ = upper(self.Z.shape[1])
+        rows, columns, _ = upper_triangle_indices(self.Z.shape[1])
         multiplicity = np.where(rows == columns, 1.0, 2.0)
         return (matrices[:, rows, columns] * multiplicity) @ self.pairs
 
     def _forms_by_block(self, matrices: Floats) -> Floats:
-        """Return the `forms` one matrix at a time, on blocks of rows that stay in cache."""
+        """Return the `quadratic_forms` one matrix at a time, on blocks of rows that stay in cache."""
         n_rows, n_columns = self.Z.shape
         forms = np.empty((len(matrices), n_rows))
         for rows in chunks(n_rows, n_columns, max(_FORM_BLOCK_CELLS, n_columns**2)):

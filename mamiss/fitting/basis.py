@@ -96,7 +96,7 @@ class Basis:
         """
         return working @ Z.T
 
-    def edges(self, Z: Floats) -> Floats:
+    def predictor_derivatives(self, Z: Floats) -> Floats:
         """Return the derivatives of the `predictors`, of shape (n_params, n_rows * n_equations)."""
         return Z.T
 
@@ -112,14 +112,14 @@ class Equations(Basis):
     ----------
     distinct : Basis
         The basis of the distinct columns.
-    places : ndarray of shape (n_params,)
+    column_of_param : ndarray of shape (n_params,)
         The position among the distinct columns of the one that each parameter multiplies.
     loadings : ndarray of shape (n_params, n_equations)
         The factor with which each parameter, times its column, enters each linear predictor.
     """
 
     distinct: Basis
-    places: Ints
+    column_of_param: Ints
     loadings: Floats
 
     @classmethod
@@ -130,14 +130,14 @@ class Equations(Basis):
             scale=distinct.scale[column_of_param],
             constant=None,
             distinct=distinct,
-            places=column_of_param,
+            column_of_param=column_of_param,
             loadings=loadings,
         )
 
     @cached_property
-    def firsts(self) -> Ints:
+    def first_params(self) -> Ints:
         """The position of the first parameter of each distinct column."""
-        _, first_params = np.unique(self.places, return_index=True)
+        _, first_params = np.unique(self.column_of_param, return_index=True)
         return first_params
 
     def lifted(self, change: Floats) -> Floats:
@@ -146,14 +146,14 @@ class Equations(Basis):
         What `change` passes from one column to another is shared among the receiving column's
         parameters by projection on their loadings. The result has shape (n_params, n_params).
         """
-        between_params = change[np.ix_(self.places, self.places)]
+        between_params = change[np.ix_(self.column_of_param, self.column_of_param)]
         overlap = self.loadings @ self.loadings.T
         return between_params * overlap / np.diag(overlap)[:, None]
 
     @cached_property
     def _to_user(self) -> Floats:
         """The matrix that takes the working parameters to the user's units."""
-        n_distinct = len(self.firsts)
+        n_distinct = len(self.first_params)
         columns_to_user, _ = self.distinct.contrasts(np.eye(n_distinct))
         return self.lifted(columns_to_user)
 
@@ -175,6 +175,6 @@ class Equations(Basis):
         params_by_equation = working[:, :, None] * self.loadings
         return (Z @ params_by_equation).reshape(len(working), -1)
 
-    def edges(self, Z: Floats) -> Floats:
+    def predictor_derivatives(self, Z: Floats) -> Floats:
         derivatives = Z.T[:, :, None] * self.loadings[:, None]
-        return derivatives.reshape(len(self.places), -1)
+        return derivatives.reshape(len(self.column_of_param), -1)

@@ -248,7 +248,7 @@ class Family:
             return np.array(by_candidate)
 
 
-def ways_to_succeed(share: Floats, trials: Floats | float) -> Floats:
+def log_binomial_coefficient(share: Floats, trials: Floats | float) -> Floats:
     """Return the logarithm of the binomial coefficient, for ``trials * share`` successes."""
     return gammaln(trials + 1) - gammaln(trials * share + 1) - gammaln(trials * (1 - share) + 1)
 

@@ -44,16 +44,16 @@ class Deviance:
     ----------
     family : Family
         The distribution and the link.
-    y, prior : ndarray of shape (n_rows,)
+    y, prior_weights : ndarray of shape (n_rows,)
         The response, and the weight of each row in the likelihood.
     """
 
     family: Family
     y: Floats
-    prior: Floats
+    prior_weights: Floats
 
     def each(self, etas: Floats) -> Floats:
-        deviances, _, _ = self.family.evaluate(etas, self.y, self.prior)
+        deviances, _, _ = self.family.evaluate(etas, self.y, self.prior_weights)
         return deviances
 
     def at(self, eta: Floats) -> tuple[float, Floats, Curvature]:
@@ -65,7 +65,7 @@ class Deviance:
         return deviance, gradient, curvature
 
     def by_row(self, eta: Floats) -> tuple[float, Floats, Floats]:
-        deviance, score, information = self.family.newton_terms(eta, self.y, self.prior)
-        gradient = -2 * self.prior * score
-        hessian_diagonal = 2 * self.prior * information
+        deviance, score, information = self.family.newton_terms(eta, self.y, self.prior_weights)
+        gradient = -2 * self.prior_weights * score
+        hessian_diagonal = 2 * self.prior_weights * information
         return float(deviance), gradient, hessian_diagonal

@@ -36,7 +36,7 @@ class ParameterLayout:
         The columns that are excluded instruments, and so have no parameter.
     instrumented : ndarray of shape (n_params,) or None
         Whether each parameter's column is one that the instruments stand in for.
-    spare : int
+    n_unused_columns : int
         The number of further columns, at the end of the design, that have no parameter.
     """
 
@@ -46,7 +46,7 @@ class ParameterLayout:
     levels: tuple[Any, ...] | None = None
     instruments: Ints | None = None
     instrumented: Mask | None = None
-    spare: int = 0
+    n_unused_columns: int = 0
 
     @classmethod
     def plain(cls, names: tuple[str, ...]) -> ParameterLayout:
@@ -83,8 +83,8 @@ class ParameterLayout:
             np.add.at(by_equation, self.columns, params[:, None] * self.loadings)
             return by_equation
 
-        if self.spare:
-            return np.pad(params, (0, self.spare))
+        if self.n_unused_columns:
+            return np.pad(params, (0, self.n_unused_columns))
         return params
 
     def gradients(self, matrix_gradients: Floats) -> Floats:
@@ -97,7 +97,7 @@ class ParameterLayout:
             by_equation = matrix_gradients[..., self.columns, :]
             return np.einsum("...qj,qj->...q", by_equation, self.loadings)
 
-        if self.instruments is not None or self.spare:
+        if self.instruments is not None or self.n_unused_columns:
             return matrix_gradients[..., self.columns]
         return matrix_gradients
 

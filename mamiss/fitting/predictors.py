@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
-from .algebra import triangle
+from .algebra import qr_triangle
 from .effects.fits import effects_of
 from .fits import Fits
 from .least_squares.fits import demeaned
@@ -77,9 +77,9 @@ def residual_vectors(
     columns = np.vstack([np.zeros((0, n_rows)), *(factor.columns for factor in factors)])
     if refit is not None:
         refit(columns)
-    columns *= np.sqrt(rows.prior)
+    columns *= np.sqrt(rows.prior_weights)
     if 0 < len(columns) < n_rows:
-        columns = triangle(columns.T).T
+        columns = qr_triangle(columns.T).T
 
     n_dimensions = columns.shape[1] if fits.ok.any() else 0
     vectors = np.zeros((len(fits.mask), n_dimensions))

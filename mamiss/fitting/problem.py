@@ -116,7 +116,7 @@ class Problem:
         return self.outcome.values
 
     @cached_property
-    def prior(self) -> Floats:
+    def prior_weights(self) -> Floats:
         """The weight of each row in the likelihood, ``var_weights * row_weights``.
 
         R's glm calls these the prior weights. They have nothing to do with a Bayesian prior.
@@ -142,7 +142,7 @@ class Problem:
 
     def weighted(self, rows: slice | Ints = slice(None)) -> Floats:
         """Return the matrix [Z, y] on some rows, times the square roots of their prior weights."""
-        sqrt_weights = np.sqrt(self.prior[rows])
+        sqrt_weights = np.sqrt(self.prior_weights[rows])
         block = np.empty((len(sqrt_weights), self.Z.shape[1] + 1), order="F")
         np.multiply(self.Z[rows], sqrt_weights[:, None], out=block[:, :-1])
         np.multiply(self.y[rows], sqrt_weights, out=block[:, -1])
@@ -251,7 +251,7 @@ class Problem:
             return self
         return self.pooled(self.positions(patterns))
 
-    def only(self, is_kept: Mask) -> Problem:
+    def keep_rows(self, is_kept: Mask) -> Problem:
         """Return the marked rows, still divided into their patterns."""
         pattern_sizes = np.add.reduceat(is_kept, self.bounds[:-1], dtype=int)
         has_rows = pattern_sizes > 0
@@ -308,12 +308,12 @@ class Problem:
         assert self.copies is not None
         ends_run = np.zeros(len(self.y), dtype=bool)
         ends_run[np.cumsum(self.copies) - 1] = True
-        distinct_rows = self.only(ends_run)
+        distinct_rows = self.keep_rows(ends_run)
         return replace(distinct_rows, row_weights=distinct_rows.row_weights * self.copies)
 
     # Changes of columns
 
-    def narrowed(self, columns: Ints) -> Problem:
+    def select_columns(self, columns: Ints) -> Problem:
         """Return the problem with only some columns, of which any constant must be the first.
 
         Its patterns need no longer be distinct.
@@ -351,10 +351,10 @@ class Problem:
         without_repeats = replace(
             self,
             basis=basis.distinct,
-            Z=np.asfortranarray(self.Z[:, basis.firsts]),
-            observed=self.observed[:, basis.firsts],
+            Z=np.asfortranarray(self.Z[:, basis.first_params]),
+            observed=self.observed[:, basis.first_params],
         )
-        return without_repeats, basis.places
+        return without_repeats, basis.column_of_param
 
     @cached_property
     def beside_instruments(self) -> Problem:
@@ -404,12 +404,12 @@ class Problem:
 def _absorb_effects(rows: Problem) -> Problem:
     """Return the rows with Z and y replaced by their residuals from the fixed effects."""
     assert rows.effects is not None
-    absorber = Absorber(rows.effects, rows.prior)
+    absorber = Absorber(rows.effects, rows.prior_weights)
     columns = np.vstack([rows.Z.T, rows.y])
 
-    squares_before = np.einsum("ji,ji,i->j", columns, columns, rows.prior)
+    squares_before = np.einsum("ji,ji,i->j", columns, columns, rows.prior_weights)
     column_effects = absorber.remove(columns)
-    squares_after = np.einsum("ji,ji,i->j", columns, columns, rows.prior)
+    squares_after = np.einsum("ji,ji,i->j", columns, columns, rows.prior_weights)
 
     # Only rounding error is left of a column that the effects explain, and it must not be fitted.
     is_absorbed = squares_after <= _ABSORBED_TOLERANCE**2 * squares_before

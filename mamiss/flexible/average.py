@@ -37,13 +37,13 @@ from ..fitting.categories.ridge import SoftmaxRidge
 from ..fitting.fits import Fits
 from ..fitting.losses import Deviance, RowLoss
 from ..fitting.problem import Problem
-from ..fitting.shrinkage.ridge import Ridge, stacks_of
+from ..fitting.shrinkage.ridge import Ridge, stack_groups_by_size
 from ..formula.coding import Coding
 from ..missing.sample import Sample, make_problem
 from ..progress import stage
 from ..spec.model import ModelSpec
 from ..weighting.interface import Weighting
-from ..weighting.solvers.tempered import tempered
+from ..weighting.solvers.tempered import tempered_weights
 from .basis import (
     FEATURE_CHUNK_CELLS,
     FeatureBasis,
@@ -117,20 +117,20 @@ class FlexibleEstimate:
         The deviance of those rows, as a function of their linear predictors.
     basis : FeatureBasis
         The features, which all the candidates share.
-    free : ndarray of int
+    unpenalised : ndarray of int
         The positions of the features that are not penalised: the constant, and the lines of the
         `always` terms.
-    unit : float
+    penalty_unit : float
         The curvature that a penalty of one adds to the loss.
-    candidates : ndarray of shape (n_candidates, n_features)
+    candidate_params : ndarray of shape (n_candidates, n_features)
         The coefficients of the candidates.
     table : mapping of str to ndarray of shape (n_candidates,)
         Their "kind", "penalty", "df" and held-out "deviance".
     weighting : Weighting
         Their weights.
-    held_out : ndarray of shape (n_rows,)
+    held_out_eta : ndarray of shape (n_rows,)
         The weighted average of their held-out linear predictors.
-    constant : float
+    null_deviance : float
         The held-out deviance of the model without any term.
     origin : ndarray of shape (n_features,)
         The features from which predictions are measured. They are zero, unless the model predicts
@@ -141,19 +141,19 @@ class FlexibleEstimate:
     rows: Problem
     loss: RowLoss
     basis: FeatureBasis
-    free: Ints
-    unit: float
-    candidates: Floats
+    unpenalised: Ints
+    penalty_unit: float
+    candidate_params: Floats
     table: Mapping[str, NDArray[Any]]
     weighting: Weighting
-    held_out: Floats
-    constant: float
+    held_out_eta: Floats
+    null_deviance: float
     origin: Floats
 
     @cached_property
     def params(self) -> Floats:
         """The averaged coefficients of the features, of shape (n_features,)."""
-        return np.tensordot(self.weighting.weights, self.candidates, axes=1)
+        return np.tensordot(self.weighting.weights, self.candidate_params, axes=1)
 
     def versions(self, design: Design) -> Versions:
         """Return the filled values, ranks and indicators of gaps for any rows, fitted or new."""
@@ -163,10 +163,10 @@ class FlexibleEstimate:
     def features(self, versions: Versions) -> Iterator[tuple[slice, Floats]]:
         """Yield one slice of the rows at a time, with its features as measured from `origin`."""
         n_rows = len(versions.values)
-        for rows in chunks(n_rows, self.basis.width, FEATURE_CHUNK_CELLS):
+        for rows in chunks(n_rows, self.basis.n_features, FEATURE_CHUNK_CELLS):
             yield rows, self.basis(versions.take(rows)) - self.origin
 
-    def predictors(self, versions: Versions) -> Floats:
+    def linear_predictors(self, versions: Versions) -> Floats:
         """Return the average's linear predictors, without any offset, of shape (n_rows,)."""
         etas = [features @ self.params for _, features in self.features(versions)]
         no_rows = self.params[:0]  # This gives the result its shape even if there are no rows.
@@ -195,7 +195,7 @@ def flexible_average(
     rows = _problem_without_columns(sample)
     design = sample.design.take(rows.rows)
     design_matrix = _matrix_with_gaps(design)
-    group_stacks = stacks_of(units_of(design))
+    group_stacks = stack_groups_by_size(held_out_units(design))
     inputs = Inputs.learn(coding, design_matrix)
     _check_enough_units(group_stacks, n_rows=len(rows.y))
 
@@ -204,7 +204,7 @@ def flexible_average(
     basis = additive_basis(inputs, versions.ranks, response)
 
     # The first features are the constant and then the lines, one for each column.
-    is_unpenalised = np.r_[True, always[inputs.terms]]
+    is_unpenalised = np.r_[True, always[inputs.term_of_column]]
     fitter = _PathFitter(model, rows, group_stacks, unpenalised=np.flatnonzero(is_unpenalised))
     fitter.set_features(basis, versions)
     fitter.set_loss()
@@ -231,7 +231,7 @@ def flexible_average(
     return _average(candidates, fitter, sample, basis, select)
 
 
-def units_of(design: Design) -> Ints | None:
+def held_out_units(design: Design) -> Ints | None:
     """Return the codes of the sets of rows that are held out together, or None for single rows.
 
     Those are the copies of a row in a resample, or else the groups, or else many small strata.
@@ -239,18 +239,18 @@ def units_of(design: Design) -> Ints | None:
     structure = design.structure
     if structure.folds is not None:
         return structure.folds
-    groupings = structure.labels
+    groupings = structure.distinct_groupings
     return groupings[0] if groupings else None
 
 
-def arranged(model: ModelSpec, rows: Problem, features: Floats) -> Floats:
+def arranged_features(model: ModelSpec, rows: Problem, features: Floats) -> Floats:
     """Return the features as the model fits them, which may change them in place.
 
     A Cox model, for example, centres them within each stratum.
     """
     all_observed = np.ones((1, features.shape[1]), dtype=bool)
     problem = replace(rows, Z=features, observed=all_observed)
-    return model.arranged(problem).Z
+    return model.prepare_problem(problem).Z
 
 
 def dispersion(loss: RowLoss, eta: Floats) -> float:
@@ -343,8 +343,8 @@ class _PathFitter:
         if self.model.capabilities.relative:
             self.origin = features.mean(axis=0)
         else:
-            self.origin = np.zeros(basis.width)
-        self.features = arranged(self.model, self.rows, features)
+            self.origin = np.zeros(basis.n_features)
+        self.features = arranged_features(self.model, self.rows, features)
 
     def set_loss(self) -> None:
         """Settle the loss, with any nuisance parameter that it has."""
@@ -352,7 +352,7 @@ class _PathFitter:
         assert isinstance(loss, RowLoss)
         if isinstance(loss, Deviance):
             # Any dispersion cancels, and without it the deviance is in the family's usual units.
-            loss = replace(loss, prior=self.rows.prior)
+            loss = replace(loss, prior_weights=self.rows.prior_weights)
         self.loss = loss
 
     def fit_path(self, kind: str, penalties: Sequence[float], scales: Floats) -> list[Candidate]:
@@ -433,7 +433,7 @@ class _PathFitter:
         of a fit that has only an intercept.
         """
         assert self.model.family is not None
-        self.loss = Deviance(self.model.family, self.rows.y, self.rows.prior)
+        self.loss = Deviance(self.model.family, self.rows.y, self.rows.prior_weights)
         n_features = self.features.shape[1]
         pilot_path = self.fit_path("pilot", _PILOT_PENALTIES, scales=np.ones(n_features))
         return self._fit_intercept(offset=_best_of(pilot_path).held_out)
@@ -481,12 +481,14 @@ def _average(
     best_eta = held_out_etas[np.argmin(deviances)]
     temperature = _TEMPERATURE_PER_DISPERSION * dispersion(fitter.loss, best_eta)
     flat_etas = held_out_etas.reshape(len(candidates), -1)
-    weighting = tempered(flat_etas, fitter.loss, deviances, _OWN_DEVIANCE_SHARE, temperature)
+    weighting = tempered_weights(
+        flat_etas, fitter.loss, deviances, _OWN_DEVIANCE_SHARE, temperature
+    )
     if select:
         weighting = weighting.selected()
 
     # The first candidates were fitted before the basis had interactions, and have zero for those.
-    params = np.zeros((len(candidates), basis.width, *sample.model.link.shape))
+    params = np.zeros((len(candidates), basis.n_features, *sample.model.link.shape))
     for m, candidate in enumerate(candidates):
         params[m, : len(candidate.params)] = candidate.params
 
@@ -501,12 +503,12 @@ def _average(
         rows=fitter.rows,
         loss=fitter.loss,
         basis=basis,
-        free=fitter.unpenalised,
-        unit=fitter.penalty_unit,
-        candidates=params,
+        unpenalised=fitter.unpenalised,
+        penalty_unit=fitter.penalty_unit,
+        candidate_params=params,
         table=table,
         weighting=weighting,
-        held_out=np.tensordot(weighting.weights, held_out_etas, axes=1),
-        constant=fitter.null_deviance(),
+        held_out_eta=np.tensordot(weighting.weights, held_out_etas, axes=1),
+        null_deviance=fitter.null_deviance(),
         origin=fitter.origin,
     )

@@ -28,7 +28,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, chunks
-from ..fitting.categories.links import centred
+from ..fitting.categories.links import centred_log_odds
 from .inputs import Inputs, Versions
 from .kernels import Kernel
 
@@ -80,7 +80,7 @@ class FeatureBasis:
     @cached_property
     def source_of_input(self) -> Ints:
         """The code of each input's source. The indicators are numbered after the terms."""
-        term_of_column = self.inputs.terms
+        term_of_column = self.inputs.term_of_column
         indicator_codes = term_of_column.max() + 1 + np.arange(self.inputs.n_indicators)
         return np.r_[term_of_column, indicator_codes]
 
@@ -101,7 +101,7 @@ class FeatureBasis:
         """The positions of each group of features, by its name."""
         n_features_of_group = {
             "constant": 1,
-            "lines": len(self.inputs.terms),
+            "lines": len(self.inputs.term_of_column),
             "gaps": self.inputs.n_indicators,
             "curves": len(self.curved) * (1 + len(BUMPS)),
             "products": 0 if self.pairs is None else self.pairs.shape[1],
@@ -117,15 +117,15 @@ class FeatureBasis:
         return groups
 
     @property
-    def width(self) -> int:
+    def n_features(self) -> int:
         """The number of features."""
         return max(positions.stop for positions in self.groups.values())
 
     def __call__(self, versions: Versions) -> Floats:
         """Return the features of some rows, of shape (n_rows, n_features)."""
         n_rows = len(versions.values)
-        features = np.empty((n_rows, self.width), order="F")
-        for rows in chunks(n_rows, self.width, FEATURE_CHUNK_CELLS):
+        features = np.empty((n_rows, self.n_features), order="F")
+        for rows in chunks(n_rows, self.n_features, FEATURE_CHUNK_CELLS):
             features[rows] = np.hstack(list(self._feature_groups(versions.take(rows))))
         return features
 
@@ -202,7 +202,7 @@ def input_strengths(basis: FeatureBasis, features: Floats, params: Floats) -> Fl
     params_by_source = np.zeros((n_features, n_sources))
     variances = np.zeros(n_sources)
     # The predictors of levels are taken about their mean, so that no reference level matters.
-    for predictor_params in centred(params).T:
+    for predictor_params in centred_log_odds(params).T:
         params_by_source[np.arange(n_features), source_of_feature] = predictor_params[additive]
         variances += (features[:, additive] @ params_by_source).var(axis=0)
 

@@ -281,7 +281,7 @@ class Inputs:
         The recoding of the design matrix.
     varying : ndarray of bool of shape (n_recoded_columns,)
         The recoded columns that are not constant. The other attributes describe only those.
-    terms : ndarray of int of shape (n_columns,)
+    term_of_column : ndarray of int of shape (n_columns,)
         The position in the formula of each column's term.
     is_numeric : ndarray of bool of shape (n_columns,)
         Whether each column has over two values.
@@ -289,25 +289,25 @@ class Inputs:
         The lowest and the highest value of each column.
     knots : mapping of int to (quantiles, mid_ranks)
         For each numeric column, the points between which its ranks are interpolated.
-    mixing : ndarray of shape (n_columns, n_indicators)
+    indicator_matrix : ndarray of shape (n_columns, n_indicators)
         The matrix that turns the mask of the gaps into indicators. Each indicator is the mean of
         that mask over some terms which, in the fitted rows, always go missing together.
     shares : ndarray of shape (n_indicators,)
         The share of the fitted rows that have each indicator's gap.
-    raw, ranked : Filling
+    value_filling, rank_filling : Filling
         The scaling and filling of the values, and of the ranks.
     """
 
     columns: DummyCoding
     varying: Mask
-    terms: Ints
+    term_of_column: Ints
     is_numeric: Mask
     limits: Floats
     knots: Knots
-    mixing: Floats
+    indicator_matrix: Floats
     shares: Floats
-    raw: Filling
-    ranked: Filling
+    value_filling: Filling
+    rank_filling: Filling
 
     @classmethod
     def learn(cls, coding: Coding, design_matrix: Floats) -> Inputs:
@@ -336,19 +336,19 @@ class Inputs:
         return cls(
             columns=dummy_coding,
             varying=is_varying,
-            terms=term_of_column,
+            term_of_column=term_of_column,
             is_numeric=is_numeric,
             limits=limits,
             knots=knots,
-            mixing=mixing,
+            indicator_matrix=mixing,
             shares=np.isnan(X).mean(axis=0) @ mixing,
-            raw=Filling.learn(X, is_numeric, dummy_sets),
-            ranked=Filling.learn(_with_ranks(X, knots), is_numeric, dummy_sets),
+            value_filling=Filling.learn(X, is_numeric, dummy_sets),
+            rank_filling=Filling.learn(_with_ranks(X, knots), is_numeric, dummy_sets),
         )
 
     @property
     def n_indicators(self) -> int:
-        return self.mixing.shape[1]
+        return self.indicator_matrix.shape[1]
 
     def read(self, design_matrix: Floats) -> Floats:
         """Return the varying columns, clipped to their fitted ranges, with NaN in the gaps."""
@@ -364,10 +364,10 @@ class Inputs:
         fixed_values = None if fixed_fillings is None else fixed_fillings.values
         fixed_ranks = None if fixed_fillings is None else fixed_fillings.ranks
         # Like any other dummy, an indicator is centred and steps by two.
-        indicators = 2 * (np.isnan(X) @ self.mixing - self.shares)
+        indicators = 2 * (np.isnan(X) @ self.indicator_matrix - self.shares)
         return Versions(
-            values=self.raw(X, fixed_values),
-            ranks=self.ranked(_with_ranks(X, self.knots), fixed_ranks),
+            values=self.value_filling(X, fixed_values),
+            ranks=self.rank_filling(_with_ranks(X, self.knots), fixed_ranks),
             indicators=indicators,
         )
 

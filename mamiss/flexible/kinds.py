@@ -57,7 +57,7 @@ class Kind:
 
         `free` holds the positions of the features that are not penalised, which every kind has.
         """
-        scales = np.zeros(basis.width)
+        scales = np.zeros(basis.n_features)
         for group, multiplier in self.multipliers.items():
             scales[basis.groups[group]] = multiplier
         if self.uses_strengths and basis.strengths is not None:

@@ -40,7 +40,7 @@ class Filled(Strategy):
         """Return the rows to be fitted and their weights, with the gaps still in the design."""
         sample = self.responses.sample(model, as_filled(design), number, seed)
         # Under missing="drop" only the complete rows are reached, and otherwise all with responses.
-        is_reached = self.reached(design)[sample.rows]
+        is_reached = self.reached_rows(design)[sample.rows]
         return replace(sample, design=design, rows=sample.rows[is_reached])
 
 

@@ -40,7 +40,7 @@ from .code.recipes import Recipes
 from .grammar.effects import split_effects
 from .grammar.instruments import split_instruments, with_instruments
 from .grammar.specials import response_call, split_specials, with_specials
-from .grammar.spellings import arithmetic_warnings, refuse_foreign
+from .grammar.spellings import arithmetic_warnings, refuse_foreign_syntax
 from .grammar.terms import (
     Atom,
     Formula,
@@ -49,7 +49,7 @@ from .grammar.terms import (
     parse_formulas,
     parse_response,
     parse_terms,
-    top_level,
+    split_with_signs,
 )
 from .twins import merge_twins
 
@@ -67,7 +67,7 @@ class Reading:
     table : Table
         The variables on the rows of the subset: first the covariates, and then any others that the
         response reads, and the auxiliary ones. Completed frames stand one below the other.
-    covariates : int
+    n_covariates : int
         The number of variables that the terms and offsets read.
     factors : mapping of Atom to Factor
         The factors of the terms, and the offsets.
@@ -83,7 +83,7 @@ class Reading:
 
     formula: Formula
     table: Table
-    covariates: int
+    n_covariates: int
     factors: Mapping[Atom, Factor]
     response: Factor | None
     recipes: Recipes
@@ -102,13 +102,13 @@ def parse(
     A dot stands for every column that has no other role. So it leaves out the `reserved` columns,
     and those of the response, the absorbed effects, the special terms and the instruments.
     """
-    n_rows = len(source.whole)
+    n_rows = len(source.full_frame)
     # A dict serves as a set that keeps the order of the columns.
-    columns = dict.fromkeys(source.whole.columns.tolist())
+    columns = dict.fromkeys(source.full_frame.columns.tolist())
     texts = formula_texts(formula)
     _refuse_misread_file(list(columns))
     for text in texts:
-        refuse_foreign(text, columns, scope)
+        refuse_foreign_syntax(text, columns, scope)
 
     # First take out the syntax that patsy does not know.
     texts, instrumented, instruments = split_instruments(texts, columns)
@@ -200,7 +200,7 @@ def read(
     }
     formula_variables = [name for atom in atoms for name in variables_of_atom[atom]]
     names = list(dict.fromkeys([*formula_variables, *auxiliary]))
-    table = read_table(data.source.stacked(names), names, role)
+    table = read_table(data.source.joined_frames(names), names, role)
     _refuse_empty_variables(table, names)
 
     position_of = {name: j for j, name in enumerate(names)}
@@ -235,11 +235,11 @@ def read(
     return Reading(
         formula=formula,
         table=table,
-        covariates=len(covariate_names),
+        n_covariates=len(covariate_names),
         factors=factors,
         response=response,
         recipes=data.recipes,
-        frame=data.source.whole,
+        frame=data.source.full_frame,
         warnings=tuple(dict.fromkeys(warnings)),
     )
 
@@ -252,7 +252,7 @@ def _prepare_code(atom: Atom, data: ExtendedData, scope: Mapping[str, Any]) -> R
     if not atom.is_column:
         return make_rowwise(atom.text, atom.label, data, scope)
 
-    frame = data.source.whole
+    frame = data.source.full_frame
     if atom.text in frame.columns or atom.text not in scope:
         return None
 
@@ -286,7 +286,7 @@ def _refuse_empty_variables(table: Table, names: Sequence[str]) -> None:
 def _is_logical_or(source: Source, scope: Mapping[str, Any], text: str) -> bool:
     """Return whether the bar in this summand stands between booleans."""
     try:
-        terms = parse_terms(text, source.whole.columns, ())
+        terms = parse_terms(text, source.full_frame.columns, ())
         atoms = {atom for term in terms for atom in term}
         for atom in atoms:
             _refuse_bar_unless_boolean(atom, source, scope, role="The model")
@@ -300,7 +300,7 @@ def _operands_of_bar(atom: Atom) -> list[str]:
     """Return the pieces of code that ``|`` joins outside any brackets, or none if it is absent."""
     if atom.is_column:
         return []
-    pieces = [piece for _, piece in top_level(atom.text, "|")]
+    pieces = [piece for _, piece in split_with_signs(atom.text, "|")]
     return pieces if len(pieces) > 1 else []
 
 
@@ -317,7 +317,7 @@ def _is_boolean(code: str, source: Source, scope: Mapping[str, Any], role: str) 
     # These are the syntax of effects, as in (1 | g) and firm^year.
     if code.isdigit() or "^" in code:
         return False
-    frame = source.whole
+    frame = source.full_frame
     if code in frame.columns and frame[[code]].dtypes.iloc[0].kind in "iuf":
         return False
 

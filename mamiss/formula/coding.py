@@ -100,7 +100,7 @@ class Coding:
         return columns, np.array(variables, dtype=int)
 
     @cached_property
-    def compared(self) -> set[int]:
+    def compared_variables(self) -> set[int]:
         """The positions in the table of the variables that only code reads, as ``I(g == 'a')``.
 
         No factor takes their values as its levels, so a new or misspelt value raises no error.
@@ -109,7 +109,7 @@ class Coding:
         taken_as_they_are: set[int] = set()
         for factor in self.factors.values():
             expression = factor.expression
-            if expression is None or expression.bare or expression.boxed:
+            if expression is None or expression.is_bare_variable or expression.declared_categorical:
                 taken_as_they_are.update(factor.sources)
             else:
                 read_by_code.update(factor.sources)
@@ -152,7 +152,7 @@ class Coding:
         pattern_of_row, observed_terms = _find_patterns(is_missing)
         return X, pattern_of_row, observed_terms
 
-    def attempt(
+    def partial_columns(
         self, table: Table, terms: Iterable[int], fixed_codes: Mapping[Atom, Ints]
     ) -> Floats:
         """Return the columns of some terms, with NaN and no error where a term is undefined.
@@ -221,7 +221,7 @@ class Coding:
                 reference_levels[atom.label] = levels[self.reference(atom)]
         return reference_levels
 
-    def rejects(self, atom: Atom, table: Table) -> Mask:
+    def rejected_rows(self, atom: Atom, table: Table) -> Mask:
         """Return the mask of the rows in which a factor is undefined, or has an unseen level."""
         factor = self.factors[atom]
         values, is_undefined = factor.attempt(table)

@@ -95,7 +95,7 @@ def _schemes_of_random_slopes(
     Each is coded beside the other terms before its own bar, as ``h`` is in ``(1 + h | g)``.
     """
     schemes: dict[Term, Scheme] = {}
-    for bar in formula.bars:
+    for bar in formula.random_specials:
         for term, scheme in _patsy_schemes(bar.terms, formula, categoricals).items():
             if term in formula.slopes_only:
                 schemes.setdefault(term, scheme)

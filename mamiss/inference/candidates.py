@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from ..arrays import Floats, Ints, Mask
-from ..candidates.regularized.ridges import PENALTIES, ridge_label
+from ..candidates.regularized.ridges import RIDGE_PENALTIES, ridge_label
 from ..candidates.space import Space, listed_terms
 from ..checks import suggestion
 from ..exceptions import MamissError
@@ -29,7 +29,7 @@ from ..formula.grammar.terms import INTERCEPT, parse_terms
 from ..pipeline import Estimate
 
 # The last byte of a key is a position in this array. Zero stands for a fit without a penalty.
-_RIDGE_PENALTIES = np.r_[0.0, PENALTIES]
+_RIDGE_PENALTIES = np.r_[0.0, RIDGE_PENALTIES]
 # A misspelt label is compared with only this many others, since there may be a million.
 _MAX_LABELS_COMPARED = 2000
 
@@ -45,14 +45,14 @@ def _candidate_keys(estimate: Estimate) -> Ints:
     return np.column_stack([term_bits, ridge_codes])
 
 
-def unpack(keys: NDArray[Any], space: Space) -> tuple[Mask, Floats]:
+def unpack_keys(keys: NDArray[Any], space: Space) -> tuple[Mask, Floats]:
     """Return the terms, of shape (n_candidates, n_terms), and the ridge penalties in these keys."""
     n_terms = len(space.always)
     terms = np.unpackbits(keys, axis=1, count=n_terms).view(bool)
     return terms, _RIDGE_PENALTIES[keys[:, -1]]
 
 
-def align(key_arrays: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], list[Ints]]:
+def align_keys(key_arrays: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], list[Ints]]:
     """Return the distinct keys of several arrays, and the position of each array's keys among them.
 
     The distinct keys are in order of first appearance.
@@ -107,7 +107,7 @@ def cumulative_weights(weights: Floats) -> Floats:
 def term_weights(estimate: Estimate, space: Space) -> Floats:
     """Return each term's importance, which is the total weight of the candidates that have it."""
     importance = np.einsum("m,mt->t", estimate.weighting.weights, estimate.terms)
-    has_columns = space.widths > 0
+    has_columns = space.n_live_columns > 0
     return np.where(space.always, 1.0, importance * has_columns)
 
 
@@ -128,7 +128,7 @@ class CandidatePool:
         The average in each imputation. Without imputation there is just one.
     keys : ndarray of shape (n_candidates, n_bytes)
         The key of each candidate.
-    places : list of ndarray
+    positions_by_imputation : list of ndarray
         For each imputation, the positions of its candidates in the pool.
     terms : ndarray of shape (n_candidates, n_terms)
         A mask of the terms that each candidate has.
@@ -139,18 +139,20 @@ class CandidatePool:
     def __init__(self, space: Space, estimates: Sequence[Estimate]) -> None:
         self.space = space
         self.estimates = estimates
-        self.keys, self.places = align([_candidate_keys(estimate) for estimate in estimates])
-        self.terms, self.ridges = unpack(self.keys, space)
+        self.keys, self.positions_by_imputation = align_keys(
+            [_candidate_keys(estimate) for estimate in estimates]
+        )
+        self.terms, self.ridges = unpack_keys(self.keys, space)
 
     @cached_property
-    def each_weights(self) -> Floats:
+    def weights_by_imputation(self) -> Floats:
         """The weights in each imputation, of shape (n_imputations, n_candidates)."""
         return self._by_imputation([estimate.weighting.weights for estimate in self.estimates])
 
     @cached_property
     def weights(self) -> Floats:
         """Each candidate's mean weight over the imputations."""
-        return self.each_weights.mean(axis=0)
+        return self.weights_by_imputation.mean(axis=0)
 
     @cached_property
     def status(self) -> Ints:
@@ -181,7 +183,9 @@ class CandidatePool:
         n_imputations = len(self.estimates)
         # Within an imputation, the weights are proportional to exp(-score / 2).
         log_weights = np.full((n_imputations, len(self.terms)), -np.inf)
-        for row, positions, estimate in zip(log_weights, self.places, self.estimates, strict=True):
+        for row, positions, estimate in zip(
+            log_weights, self.positions_by_imputation, self.estimates, strict=True
+        ):
             row[positions] = -estimate.weighting.scores / 2
         log_totals = logsumexp(log_weights, axis=1, keepdims=True)
 
@@ -197,7 +201,7 @@ class CandidatePool:
         params_by_imputation = []
         for estimate in self.estimates:
             in_user_units = estimate.fits.problem.basis.params(estimate.fits.params)
-            params_by_imputation.append(estimate.padded(in_user_units))
+            params_by_imputation.append(estimate.expand_to_all_params(in_user_units))
         return self._mean_where_fitted(params_by_imputation, candidates)
 
     def nuisance(self) -> dict[str, Floats]:
@@ -228,7 +232,7 @@ class CandidatePool:
             "status": status_labels[self.status],
         }
         if len(self.estimates) > 1:
-            columns["weight_sd"] = self.each_weights.std(axis=0, ddof=1)
+            columns["weight_sd"] = self.weights_by_imputation.std(axis=0, ddof=1)
 
         best_criterion = np.fmin.reduce(self.criterion)  # it skips NaN, without a warning
         loglikes = [estimate.fits.loglike for estimate in self.estimates]
@@ -271,7 +275,7 @@ class CandidatePool:
 
     def _find_by_terms(self, right_side: str) -> Ints:
         """Return the unpenalised candidates that have just these terms, written in any order."""
-        wanted_terms = self.space.find(right_side, "The candidate")
+        wanted_terms = self.space.find_terms(right_side, "The candidate")
         if self.space.intercept is not None:
             wanted_terms[self.space.intercept] = INTERCEPT in parse_terms(right_side, (), ())
         has_same_terms = (self.terms == wanted_terms).all(axis=1)
@@ -283,7 +287,9 @@ class CandidatePool:
     def _by_imputation(self, values: Sequence[NDArray[Any]]) -> NDArray[Any]:
         """Return an array of shape (n_imputations, n_candidates), zero where one is lacking."""
         table = np.zeros((len(values), len(self.terms)), dtype=values[0].dtype)
-        for row, positions, imputation_values in zip(table, self.places, values, strict=True):
+        for row, positions, imputation_values in zip(
+            table, self.positions_by_imputation, values, strict=True
+        ):
             row[positions] = imputation_values
         return table
 
@@ -291,7 +297,9 @@ class CandidatePool:
         """Return the mean of each candidate's row over the imputations that fitted it, or NaN."""
         totals = np.zeros((len(candidates), values[0].shape[1]))
         n_fits = np.zeros((len(candidates), 1))
-        for estimate, positions, matrix in zip(self.estimates, self.places, values, strict=True):
+        for estimate, positions, matrix in zip(
+            self.estimates, self.positions_by_imputation, values, strict=True
+        ):
             # Find each candidate's row in this imputation's matrix, or -1 if it has no fit here.
             is_ok = estimate.fits.ok
             row_of_candidate = np.full(len(self.terms), -1)

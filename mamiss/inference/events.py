@@ -187,7 +187,7 @@ def _matching_terms(setup: Setup, eligible: list[int], term: Any) -> list[int]:
     if by_variable:
         return by_variable
 
-    parsed = np.flatnonzero(space.find(term, "The plot"))
+    parsed = np.flatnonzero(space.find_terms(term, "The plot"))
     return np.intersect1d(eligible, parsed).tolist()
 
 
@@ -265,7 +265,7 @@ def _declared_reference(setup: Setup, time_factor: Atom) -> Any:
 def _warn_of_missing_periods(setup: Setup, time_factor: Atom) -> None:
     dataset = setup.dataset
     time_variables = dataset.coding.factors[time_factor].sources
-    is_missing = dataset.table.missing[dataset.used][:, time_variables]
+    is_missing = dataset.table.missing[dataset.used_rows][:, time_variables]
     n_missing = int(is_missing.any(axis=1).sum())
     if n_missing > 0:
         warn(

@@ -26,7 +26,7 @@ def missing_patterns(dataset: Dataset) -> pd.DataFrame:
     """
     table = dataset.table
     # The regressors are the table's first variables. A dict drops repeats and keeps the order.
-    shown = dict.fromkeys([*dataset.response.factor.sources, *range(dataset.covariates)])
+    shown = dict.fromkeys([*dataset.response.factor.sources, *range(dataset.n_covariates)])
     with_gaps = np.flatnonzero(table.missing.any(axis=0)).tolist()
     shown_with_gaps = [j for j in with_gaps if j in shown]
 

@@ -108,7 +108,7 @@ def _wald_statistic(
 ) -> float:
     """Return ``d' inv(V) d``, where d is ``contrasts @ params - nulls`` and V its covariance."""
     tested = inference.union if isinstance(inference, Calibrated) else inference
-    covariance = tested.matrix(contrasts)
+    covariance = tested.covariance_matrix(contrasts)
     se = np.sqrt(np.maximum(np.diag(covariance), 0))
     if not (se > 0).all():
         raise _singular_covariance_error(inference, contrasts, names)
@@ -164,9 +164,9 @@ def _check_degrees_of_freedom(inference: Inference, n_constraints: int) -> None:
             f"The survey has {inference.design_df:.0f} degrees of freedom, and cannot test "
             f"{n_constraints} constraints jointly. Test fewer."
         )
-    if n_constraints >= inference.clusters:
+    if n_constraints >= inference.n_clusters:
         raise MamissError(
-            f"{inference.clusters} clusters can test at most {inference.clusters - 1} constraints "
+            f"{inference.n_clusters} clusters can test at most {inference.n_clusters - 1} constraints "
             f"jointly, not {n_constraints}. Test fewer, or use finer clusters."
         )
 

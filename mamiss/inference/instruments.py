@@ -1,8 +1,8 @@
 """The strength of a fit's instruments and the test of their agreement, with the notes on both.
 
-`first_stage` gives the figures for a two-stage fit's ``diagnostics``. The other public functions
-turn those figures into a warning and into lines of the summary. The *union model* has every term of
-any candidate; messages call it "the model with all terms".
+`first_stage_figures` gives the figures for a two-stage fit's ``diagnostics``. The other public
+functions turn those figures into a warning and into lines of the summary. The *union model* has
+every term of any candidate; messages call it "the model with all terms".
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from ..arrays import Floats
 from ..checks import listing
 from ..exceptions import MamissError
 from ..fitting.errors.covariance import Covariance
-from ..pipeline import Estimate, union_of
+from ..pipeline import Estimate, fit_union_model
 from ..planning.resolve import Setup
 from ..spec.protocols import HasInstruments
 from .errors.calibrated import Calibrated, Withheld
@@ -48,7 +48,7 @@ class _PooledTest(NamedTuple):
     pvalue: float
 
 
-def first_stage(setup: Setup, inference: Inference) -> dict[str, Any]:
+def first_stage_figures(setup: Setup, inference: Inference) -> dict[str, Any]:
     """Return the figures on a fit's instruments for its ``diagnostics``, or none if it has none.
 
     They are the first-stage F of the union model, the lowest such F among the candidates with
@@ -61,7 +61,7 @@ def first_stage(setup: Setup, inference: Inference) -> dict[str, Any]:
     covariance = inference.covariance
 
     try:
-        unions = [union_of(setup.plan, estimate.sample) for estimate in estimates]
+        unions = [fit_union_model(setup.plan, estimate.sample) for estimate in estimates]
     except MamissError:
         unions = []
 
@@ -160,8 +160,8 @@ def _pool_chi_squares(tests: Sequence[_ChiSquare]) -> _PooledTest:
     return _PooledTest(float(f_statistic), df, float(pvalue))
 
 
-def weak_instruments(figures: Mapping[str, Any], inference: Inference) -> Iterator[str]:
-    """Yield a warning if the `figures` of `first_stage` show the instruments to be weak.
+def weak_instrument_warnings(figures: Mapping[str, Any], inference: Inference) -> Iterator[str]:
+    """Yield a warning if the `figures` of `first_stage_figures` show the instruments to be weak.
 
     No interval depends on whether the warning is given.
     """

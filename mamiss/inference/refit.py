@@ -99,7 +99,7 @@ def _fit_with_statsmodels(dataset: Dataset, estimate: Estimate, position: int, r
 
     columns = np.sort(estimate.columns[fits.kept[position]])
     column_names = [design.names[j] for j in columns]
-    index = dataset.index[dataset.used[rows]]
+    index = dataset.index[dataset.used_rows[rows]]
     exog = pd.DataFrame(design.X[np.ix_(rows, columns)], index=index, columns=column_names)
     endog = pd.Series(sample.outcome.values[rows], index=index, name=dataset.response.factor.label)
     var_weights = _combined_weights(sample, rows)
@@ -117,7 +117,9 @@ def _fit_with_statsmodels(dataset: Dataset, estimate: Estimate, position: int, r
         endog = pd.DataFrame({"successes": endog * trials, "failures": (1 - endog) * trials})
         var_weights = var_weights / trials
 
-    start_params = estimate.padded(fits.problem.basis.params(fits.params[position]))[columns]
+    start_params = estimate.expand_to_all_params(fits.problem.basis.params(fits.params[position]))[
+        columns
+    ]
     model = GLM(endog, exog, family=family.copy(), offset=offset, var_weights=var_weights)
     return model.fit(start_params=start_params, scale=scale)
 
@@ -179,7 +181,7 @@ def _rests_on_one(
 
     is_lone = np.zeros(len(contrasts), dtype=bool)
     for reliance in reliances_of(on_candidate_rows, covariance, is_counted=fits.kept[position]):
-        is_lone |= reliance.rests_on_one(estimate.padded(contrasts))
+        is_lone |= reliance.rests_on_one(estimate.expand_to_all_params(contrasts))
     return is_lone
 
 

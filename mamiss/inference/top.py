@@ -38,7 +38,7 @@ def top_set(
     is_top = _select_top(pool.weights, pool.criterion, delta=delta, weight=weight)
 
     estimates = []
-    for estimate, positions in zip(pool.estimates, pool.places, strict=True):
+    for estimate, positions in zip(pool.estimates, pool.positions_by_imputation, strict=True):
         top_candidates = np.flatnonzero(is_top[positions])
         pooled_weights = pool.weights[positions]
         estimates.append(_restrict(estimate, top_candidates, pooled_weights, delta))
@@ -154,7 +154,7 @@ def _rescale(weighting: Weighting, weights: Floats, candidates: Ints | slice) ->
 
     # Only a criterion that a solver minimised has a duality gap. It is not at its minimum under the
     # new weights, and is not a mean of the candidates' own scores, so its value is unknown.
-    was_minimised = not np.isnan(weighting.gap)
+    was_minimised = not np.isnan(weighting.optimality_gap)
     has_weight = weights > 0
     value = np.nan if was_minimised else weights[has_weight] @ scores[has_weight]
-    return replace(weighting, weights=weights, scores=scores, value=value, gap=np.nan)
+    return replace(weighting, weights=weights, scores=scores, value=value, optimality_gap=np.nan)

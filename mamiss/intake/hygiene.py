@@ -64,7 +64,7 @@ _NUMERAL = re.compile(r"(?:(?<![\w.])-)?(?:\d{1,3}(?:,\d{3})+(?!\d)|\d+)(?:\.\d+
 _IDENTIFIER_NAME = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^unnamed: \d+$|^index$)|[a-z]I[dD]$")
 
 
-def as_written(name: str) -> str:
+def formula_name(name: str) -> str:
     """Return a column's name as it must be written in a formula."""
     return name if name.isidentifier() else f"Q({name!r})"
 
@@ -116,7 +116,7 @@ def refuse_dates(name: str, examples: Sequence[Any], response: bool = False) -> 
         raise MamissError(f"{name} holds dates or times. {advice}")
     raise MamissError(
         f"Column {name!r} holds dates or times ({quoted_examples}), which would become one "
-        f"dummy each. {advice} Write C({as_written(name)}) if you want the dummies."
+        f"dummy each. {advice} Write C({formula_name(name)}) if you want the dummies."
     )
 
 
@@ -146,7 +146,7 @@ def refuse_text(name: str, levels: Sequence[Any], counts: Ints, response: bool =
 
     if_categories = ""
     if not response:
-        if_categories = f" If the values really are categories, write C({as_written(name)})."
+        if_categories = f" If the values really are categories, write C({formula_name(name)})."
 
     if _is_majority(_texts_like_numbers(list(text_counts)), text_counts):
         unreadable = [text for text in all_counts if not _is_finite_number(text)]
@@ -170,7 +170,7 @@ def refuse_text(name: str, levels: Sequence[Any], counts: Ints, response: bool =
         raise MamissError(
             f"Column {name!r} has {n_levels:,} distinct values in {n_rows:,} rows "
             f"({listing(text_counts, 3)}), like an identifier or numbers with units. Leave it "
-            f"out of the formula (- {as_written(name)}) or convert it.{if_categories}"
+            f"out of the formula (- {formula_name(name)}) or convert it.{if_categories}"
         )
 
 
@@ -212,7 +212,7 @@ def refuse_value_labels(name: str, levels: Sequence[Any]) -> None:
             f"value label {listing(labels)}, so it would get a dummy for every number. If the "
             f"label marks a gap, use pd.to_numeric(data[{name!r}].astype(object), "
             "errors='coerce'); otherwise read the file with convert_categoricals=False. For "
-            f"the dummies, write C({as_written(name)})."
+            f"the dummies, write C({formula_name(name)})."
         )
 
 
@@ -234,7 +234,7 @@ def refuse_alphabetical_order(name: str, levels: Sequence[Any]) -> None:
                 f"The levels of {name!r} are numbers held as text, and are in alphabetical order, "
                 f"so that {previous!r} comes before {level!r}. Convert the column with "
                 "pd.to_numeric, or list the levels from lowest to highest in "
-                f".cat.reorder_categories([...]) or in C({as_written(name)}, levels=[...])."
+                f".cat.reorder_categories([...]) or in C({formula_name(name)}, levels=[...])."
             )
         previous_by_wording[wording] = level
 
@@ -322,7 +322,7 @@ def reference_warnings(name: str, levels: Sequence[Any], counts: Ints) -> Iterat
         yield (
             f"The reference level of {name!r} is {reference!r}, which only one row holds, so all "
             "the column's coefficients rest on that row. Correct the value if it is a mistake, "
-            f"or choose the reference: C({as_written(name)}, Treatment({commonest!r}))."
+            f"or choose the reference: C({formula_name(name)}, Treatment({commonest!r}))."
         )
 
 
@@ -394,7 +394,7 @@ def identifier_warnings(name: str, values: Floats) -> Iterator[str]:
     if len(distinct) >= _FEWEST_IDENTIFIERS and (distinct == np.round(distinct)).all():
         yield (
             f"Column {name!r} looks like an identifier ({listing(map(int, distinct), 3)}) "
-            f"but is used as a number. Leave it out (- {as_written(name)}), write "
-            f"C({as_written(name)}) for one effect each, or I({as_written(name)}) to "
+            f"but is used as a number. Leave it out (- {formula_name(name)}), write "
+            f"C({formula_name(name)}) for one effect each, or I({formula_name(name)}) to "
             "keep it as a number."
         )

@@ -81,7 +81,7 @@ class Source:
     undecided: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
     @classmethod
-    def of(
+    def from_data(
         cls, data: Any, subset: Any, grouped: bool = False, mentions: Sequence[str] = (".",)
     ) -> Source:
         """Read the data and the subset, and split any stack of imputations.
@@ -114,12 +114,12 @@ class Source:
             source = source._with_subset([read_subset(subset, frame) for frame in frames_to_read])
 
         if not completed:
-            subset_rows = source.restrict(np.arange(len(first)))
+            subset_rows = source.in_subset(np.arange(len(first)))
             imputations = find_imputations(first, subset_rows, columns_named(first, mentions))
             if imputations is not None:
                 return source._unstacked(imputations.marker, imputations.rows)
 
-        warnings = (*stack_warnings(source.restrict(first), grouped), *lost_rows_warnings(frames))
+        warnings = (*stack_warnings(source.in_subset(first), grouped), *lost_rows_warnings(frames))
         return replace(source, warnings=warnings)
 
     def _with_subset(self, subsets: Sequence[SubsetRows]) -> Source:
@@ -138,12 +138,12 @@ class Source:
 
     def _unstacked(self, marker: str, imputation_rows: list[Ints]) -> Source:
         """Split the one frame into its imputations, which the column `marker` numbers."""
-        frames = tuple(self.whole.take(rows) for rows in imputation_rows)
+        frames = tuple(self.full_frame.take(rows) for rows in imputation_rows)
         source = Source(
             frames,
             positions=None,
             completed=True,
-            stack=Stack(self.whole[[]], imputation_rows),
+            stack=Stack(self.full_frame[[]], imputation_rows),
             reserved=(marker, *self.reserved),
             warnings=tuple(lost_rows_warnings(frames)),
         )
@@ -161,16 +161,16 @@ class Source:
         return source._with_subset(subsets)
 
     @property
-    def whole(self) -> pd.DataFrame:
+    def full_frame(self) -> pd.DataFrame:
         """The first frame, including the rows outside the subset."""
         return self.frames[0]
 
     @property
     def index(self) -> pd.Index:
         """The labels of the subset's rows."""
-        return self.restrict(self.whole.index)
+        return self.in_subset(self.full_frame.index)
 
-    def restrict(self, rows: Any) -> Any:
+    def in_subset(self, rows: Any) -> Any:
         """Return the subset's part of a frame, Series, index or vector that covers all rows."""
         return rows if self.positions is None else rows.take(self.positions)
 
@@ -184,12 +184,12 @@ class Source:
                 frame[name] = values
         return replace(self, frames=frames)
 
-    def stacked(self, names: Sequence[str]) -> pd.DataFrame:
+    def joined_frames(self, names: Sequence[str]) -> pd.DataFrame:
         """Return the subset of each frame, one below the other.
 
         The columns in `names` stay categorical even if the frames declare different categories.
         """
-        frames = [self.restrict(frame) for frame in self.frames]
+        frames = [self.in_subset(frame) for frame in self.frames]
         if len(frames) == 1:
             return frames[0]
 
@@ -202,7 +202,7 @@ class Source:
                 stack[name] = categorical
         return stack
 
-    def values(self, value: Any, option: str) -> pd.Series:
+    def option_values(self, value: Any, option: str) -> pd.Series:
         """Return an option's value in each row of the subset.
 
         The `value` names a column, or it covers all rows, the subset's rows, or the rows of the
@@ -215,9 +215,9 @@ class Source:
             on_stack = per_row(value, self.stack.frame, option)
             versions = [on_stack.take(rows) for rows in self.stack.imputation_rows]
         elif self.positions is not None and length == len(self.positions):
-            return per_row(value, self.restrict(self.whole), option)
+            return per_row(value, self.in_subset(self.full_frame), option)
         else:
-            versions = [per_row(value, self.whole, option)]
+            versions = [per_row(value, self.full_frame, option)]
 
         if not all(versions[0].array.equals(other.array) for other in versions[1:]):
             subject = f"{option}={value!r}" if isinstance(value, str) else option
@@ -225,13 +225,13 @@ class Source:
                 f"{subject} differs between the completed frames. It must be the same in all "
                 "of them; an imputed offset can go in the formula, as offset(...)."
             )
-        return self.restrict(versions[0])
+        return self.in_subset(versions[0])
 
-    def numbers(self, value: Any, option: str) -> Floats | None:
+    def option_numbers(self, value: Any, option: str) -> Floats | None:
         """Return a numeric option in each row of the subset, or None if it was not given."""
         if value is None:
             return None
-        return read_numbers(self.values(value, option), option, value)
+        return read_numbers(self.option_values(value, option), option, value)
 
     def picked_by(self, subset: Any) -> Mask:
         """Return which of the subset's rows a further subset picks.
@@ -239,14 +239,14 @@ class Source:
         That one is a boolean mask, the name of a boolean column, or a list of index labels.
         """
         if isinstance(subset, str) or pd.api.types.infer_dtype(as_series(subset)) == "boolean":
-            frame = pd.DataFrame({"subset": self.values(subset, "subset").array})
+            frame = pd.DataFrame({"subset": self.option_values(subset, "subset").array})
             picked, undecided = read_subset("subset", frame)
             if len(undecided) > 0:
-                raise undecided_subset(self.index[undecided])
+                raise undecided_subset_error(self.index[undecided])
             return np.isin(np.arange(len(frame)), picked)
 
-        picked = read_subset(subset, self.whole).picked
-        return self.restrict(np.isin(np.arange(len(self.whole)), picked))
+        picked = read_subset(subset, self.full_frame).picked
+        return self.in_subset(np.isin(np.arange(len(self.full_frame)), picked))
 
 
 def _check_frames_agree(frames: Sequence[pd.DataFrame]) -> None:
@@ -285,7 +285,7 @@ def _joined_categorical(versions: Sequence[pd.Series]) -> pd.Categorical | None:
     return pd.Categorical(values, levels, ordered=longest.ordered)
 
 
-def undecided_subset(labels: pd.Index, alternative: str = "") -> MamissError:
+def undecided_subset_error(labels: pd.Index, alternative: str = "") -> MamissError:
     """Return the error for a subset that has a gap in the rows with these labels.
 
     The `alternative` is a further remedy, which is appended to the message.

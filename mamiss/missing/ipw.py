@@ -26,7 +26,7 @@ from ..fitting.shrinkage.sparse import PENALTIES
 from ..intake.rows import refuse_rows
 from ..spec.model import ModelSpec
 from .propensity import LINKS, PropensityFit, fit_absorbed_propensity, fit_propensity
-from .sample import FAR_FROM_ZERO, Fitted, Sample, Strategy, too_few_rows
+from .sample import FAR_FROM_ZERO, FittedSamples, Sample, Strategy, too_few_rows
 
 # A propensity under this round figure means a weight over 100. There is a warning if any complete
 # row has one, or if over the share below of all the rows do.
@@ -125,7 +125,7 @@ class InverseProbability(Strategy):
         The names of those columns.
     is_smoothable : ndarray of bool, shape (n_predictors,)
         The columns that are terms by themselves, and so may get a spline.
-    known : ndarray of shape (n_rows,) or None
+    known_probabilities : ndarray of shape (n_rows,) or None
         The user's own probabilities, which take the place of a model.
     absorbs : bool
         Whether the propensity model also has the design's absorbed effects.
@@ -135,13 +135,15 @@ class InverseProbability(Strategy):
     X: Floats
     names: tuple[str, ...]
     is_smoothable: Mask
-    known: Floats | None
+    known_probabilities: Floats | None
     absorbs: bool
 
     def take(self, rows: Ints) -> Self:
         """Return the same strategy for a resample of the rows."""
-        known_probabilities = None if self.known is None else self.known[rows]
-        return replace(self, X=self.X[rows], known=known_probabilities)
+        known_probabilities = (
+            None if self.known_probabilities is None else self.known_probabilities[rows]
+        )
+        return replace(self, X=self.X[rows], known_probabilities=known_probabilities)
 
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]
@@ -184,8 +186,8 @@ class InverseProbability(Strategy):
 
     def _fit_propensity(self, design: Design) -> PropensityFit:
         """Return the user's own probabilities, or else those of the model that was asked for."""
-        if self.known is not None:
-            return PropensityFit(self.known)
+        if self.known_probabilities is not None:
+            return PropensityFit(self.known_probabilities)
 
         options = self.options
         effects = design.structure.effects
@@ -198,12 +200,12 @@ class InverseProbability(Strategy):
             self.X, design.complete, link=options.link, smooth=smooth, penalty=options.penalty
         )
 
-    def warnings(self, fitted: Fitted) -> Iterable[str]:
+    def warnings(self, fitted: FittedSamples) -> Iterable[str]:
         """Warn if missing responses are replaced by zeros that are far from the observed ones."""
         design = fitted.dataset.design
-        if not self.rescales_response or design.answered.all():
+        if not self.rescales_response or design.has_response.all():
             return
-        y = design.y[design.answered]
+        y = design.y[design.has_response]
         if abs(y.mean()) > FAR_FROM_ZERO * y.std():
             yield (
                 "IPW on the response depends on where zero lies, and the mean of "
@@ -278,7 +280,7 @@ def _strata_and_response_columns(dataset: Dataset) -> dict[str, Floats]:
         for code, dummy in design.structure.stratum_dummies().items():
             columns[f"strata({strata.name})[{strata.levels[code]}]"] = dummy
 
-    if design.answered.all():
+    if design.has_response.all():
         response_columns = dataset.model.gap_predictors(design.outcome, design.structure.model_rows)
         for suffix, column in response_columns.items():
             columns[dataset.response.factor.label + suffix] = column
@@ -313,13 +315,13 @@ def bind_ipw(options: IPW, dataset: Dataset, predictors: Design | None) -> Inver
             "Weighting assumes that whether a row is complete depends only on the variables of the "
             "propensity model."
         ),
-        sandwich=True,
+        needs_sandwich=True,
         rescales_response=not applies_to_rows,
         options=options,
         X=predictors.X,
         names=predictors.names,
         is_smoothable=n_columns_of_term[predictors.term_of] == 1,
-        known=known_probabilities,
+        known_probabilities=known_probabilities,
         absorbs=bool(dataset.effects) and uses_default_model,
     )
 
@@ -338,15 +340,15 @@ def _check_complete_covariates(design: Design) -> None:
 
 def _read_probabilities(options: IPW, dataset: Dataset) -> Floats | None:
     """Return the user's own probabilities for the rows in use, or None if there are none."""
-    probabilities = dataset.source.numbers(options.probabilities, "probabilities")
+    probabilities = dataset.source.option_numbers(options.probabilities, "probabilities")
     if probabilities is None:
         return None
-    probabilities = probabilities[dataset.used]
+    probabilities = probabilities[dataset.used_rows]
 
     is_out_of_range = (probabilities <= 0) | (probabilities > 1)
     # An incomplete row gets no weight, and so needs no probability.
     is_needed_but_missing = np.isnan(probabilities) & dataset.design.complete
     is_invalid = is_out_of_range | is_needed_but_missing
     rule = "Each of IPW's probabilities must lie in (0, 1]"
-    refuse_rows(is_invalid, probabilities, dataset.index[dataset.used], rule)
+    refuse_rows(is_invalid, probabilities, dataset.index[dataset.used_rows], rule)
     return probabilities

@@ -138,7 +138,9 @@ def fit_absorbed_propensity(X: Floats, complete: Mask, link: str, levels: Levels
     Z = problem.Z[:, linear_fit.kept[0]]
 
     with np.errstate(all="ignore"):
-        eta = maximize_afresh(family, (Z, problem.y, problem.prior, problem.offset), row_levels).eta
+        eta = maximize_afresh(
+            family, (Z, problem.y, problem.prior_weights, problem.offset), row_levels
+        ).eta
         probabilities[rows] = family.link.mean(eta)
     return _checked_fit(probabilities, complete, params=None, df=linear_fit.rank[0])
 

@@ -62,7 +62,7 @@ class Sample:
     available_cases : bool
         If true, each candidate is fitted on every row that has its own terms. Otherwise all the
         candidates are fitted on the rows that have the terms of them all.
-    judge_all : bool
+    judges_all_rows : bool
         If true, the criterion sums over all rows, with zero in the gaps, and not only over the
         complete ones.
     sample_size : int or None
@@ -87,7 +87,7 @@ class Sample:
     row_weights: Floats
     screened_rows: Ints
     available_cases: bool = False
-    judge_all: bool = False
+    judges_all_rows: bool = False
     sample_size: int | None = None
     propensity: PropensityFit | None = None
     balancing: Balancing | None = None
@@ -101,9 +101,9 @@ class Sample:
         return self.model.layout(self.design.names)
 
     @classmethod
-    def plain(cls, model: ModelSpec, design: Design) -> Sample:
+    def unweighted(cls, model: ModelSpec, design: Design) -> Sample:
         """Return the unweighted sample of the rows that have a response."""
-        answered_rows = np.flatnonzero(design.answered)
+        answered_rows = np.flatnonzero(design.has_response)
         return cls(
             model=model,
             design=design,
@@ -115,7 +115,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedSamples:
     """What a strategy may look at once its samples are fitted.
 
     Attributes
@@ -130,7 +130,7 @@ class Fitted:
         The columns of the design that `problem` holds.
     params : ndarray of shape (n_columns,) or (n_columns, n_equations)
         The averaged coefficients of the design's columns.
-    covered : ndarray of int
+    covered_columns : ndarray of int
         The columns of the design that the standard errors cover.
     """
 
@@ -139,7 +139,7 @@ class Fitted:
     problem: Problem
     columns: Ints
     params: Floats
-    covered: Ints
+    covered_columns: Ints
 
     @property
     def completed(self) -> list[Table]:
@@ -202,9 +202,9 @@ class Strategy(ABC):
     prediction : {"none", "repeat", "zero", "fill"}
         How a new row with gaps is predicted: not at all; by repeating the fit without the terms
         that it lacks; with zero in its gaps; or by averaging over what its gaps may hold.
-    sandwich : bool
+    needs_sandwich : bool
         Whether the classical covariance is invalid, so that a sandwich must be used.
-    count : int
+    n_samples : int
         The number of samples that it yields, such as one for each imputation.
     rescales_response : bool
         Whether the fits see a rescaled response, which only least squares can take.
@@ -217,8 +217,8 @@ class Strategy(ABC):
     reach: Literal["complete", "answered", "all"]
     assumption: str = ""
     prediction: Literal["none", "repeat", "zero", "fill"] = "none"
-    sandwich: bool = False
-    count: int = 1
+    needs_sandwich: bool = False
+    n_samples: int = 1
     rescales_response: bool = False
     doubtful_terms: tuple[DoubtfulTerm, ...] = ()
 
@@ -263,19 +263,19 @@ class Strategy(ABC):
         """Return the same strategy for a resample of the rows."""
         return self
 
-    def reached(self, design: Design) -> Mask:
+    def reached_rows(self, design: Design) -> Mask:
         """Return a mask of the rows that can inform the coefficients."""
         if self.reach == "all":
             return np.ones(len(design.y), dtype=bool)
         if self.reach == "complete":
             return design.complete
-        return design.answered
+        return design.has_response
 
-    def warnings(self, fitted: Fitted) -> Iterable[str]:
+    def warnings(self, fitted: FittedSamples) -> Iterable[str]:
         """Return the warnings that the strategy gives about a fit."""
         return ()
 
-    def remarks(self, fitted: Fitted) -> Iterable[str]:
+    def remarks(self, fitted: FittedSamples) -> Iterable[str]:
         """Return the sentences that the summary adds about the strategy."""
         return ()
 
@@ -283,7 +283,7 @@ class Strategy(ABC):
         """Return the strategy's entries in the results' ``diagnostics``."""
         return {}
 
-    def gap_filler(self, fitted: Fitted) -> GapFiller | None:
+    def gap_filler(self, fitted: FittedSamples) -> GapFiller | None:
         """Return what averages predictions over a new row's gaps, if the strategy does that."""
         return None
 
@@ -330,7 +330,7 @@ def _problem_with_instruments(sample: Sample, columns: Ints, is_constant: Mask) 
     truly_varies = rounding_noise(problem, 1.0)[n_columns:] < 1
     instrument_values = problem.Z[:, n_columns:] * truly_varies
     instruments = Instruments(instrument_values, layout.instrumented[columns])
-    return replace(problem.narrowed(np.arange(n_columns)), instruments=instruments)
+    return replace(problem.select_columns(np.arange(n_columns)), instruments=instruments)
 
 
 def _problem_of_columns(sample: Sample, columns: Ints, is_constant: Mask) -> Problem:
@@ -400,14 +400,16 @@ def _rows_to_fit(sample: Sample, columns: Ints) -> Ints:
         rows = _rows_with(columns, design, rows)
 
     # Every candidate has the random slopes, whether or not it has their columns.
-    random_slope_columns = np.delete(sample.model.sloped, list(sample.dropped_slopes))
+    random_slope_columns = np.delete(sample.model.random_slope_columns, list(sample.dropped_slopes))
     if len(random_slope_columns):
         rows = _rows_with(random_slope_columns, design, rows)
 
     # A level whose absorbed effect is infinite says nothing about the slopes.
     effects = design.structure.effects
     if effects is not None:
-        is_informative = sample.model.informative(effects.take(rows), sample.outcome.values[rows])
+        is_informative = sample.model.informative_rows(
+            effects.take(rows), sample.outcome.values[rows]
+        )
         rows = rows[is_informative]
     return rows
 
@@ -454,7 +456,7 @@ def _combined_row_weights(sample: Sample, rows: Ints) -> Floats:
 
     sampling_weights = structure.sample_weights[rows]
     row_weights = row_weights * (sampling_weights / sampling_weights.max())
-    multipliers = 1.0 if structure.replicate is None else structure.replicate[rows]
+    multipliers = 1.0 if structure.replicate_factors is None else structure.replicate_factors[rows]
     resampled_weights = row_weights * multipliers
     return resampled_weights * (resampled_weights.sum() / (resampled_weights @ row_weights))
 
@@ -465,17 +467,17 @@ def _take_model_rows(sample: Sample, rows: Ints) -> ModelRows | None:
     if design.structure.model_rows is None:
         return None
     model_rows = design.structure.model_rows.take(rows)
-    if not len(sample.model.sloped):
+    if not len(sample.model.random_slope_columns):
         return model_rows
 
-    slope_columns = design.X[np.ix_(rows, sample.model.sloped)]
+    slope_columns = design.X[np.ix_(rows, sample.model.random_slope_columns)]
     slope_columns[:, list(sample.dropped_slopes)] = 0.0
     return replace(model_rows, slopes=slope_columns)
 
 
 def judged_rows(sample: Sample, problem: Problem) -> Problem:
     """Return the rows of a problem over which the criterion sums."""
-    if not sample.judge_all:
+    if not sample.judges_all_rows:
         return problem.complete
     # All the rows form one pattern, in which the zeros in the gaps count as observed values.
     all_observed = np.ones((1, problem.Z.shape[1]), dtype=bool)

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from ..design.dataset import Dataset
-from ..design.gaps.dropout import has_unusual_leavers, possible_dropouts
+from ..design.gaps.dropout import count_possible_dropouts, has_outcome_related_dropout
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..spec.model import ModelSpec
@@ -59,22 +59,22 @@ class DataSummary:
         return self._dataset.model
 
     @property
-    def rows(self) -> int:
+    def n_rows(self) -> int:
         """The number of rows, complete or not."""
         return len(self._design.y)
 
     @property
-    def terms(self) -> int:
+    def n_terms(self) -> int:
         """The number of terms in the formula."""
         return self._design.observed.shape[1]
 
     @property
-    def columns(self) -> int:
+    def n_columns(self) -> int:
         """The number of columns of those terms."""
         return self._design.X.shape[1]
 
     @property
-    def parameters(self) -> int:
+    def n_params(self) -> int:
         """The number of coefficients. A column has several if the response has levels."""
         return len(self._dataset.layout.columns)
 
@@ -82,7 +82,7 @@ class DataSummary:
     def counts_cells(self) -> bool:
         """Whether each row is a cell that counts several cases."""
         design = self._design
-        is_answered = design.answered
+        is_answered = design.has_response
         return self.model.counts_cells(design.y[is_answered], design.var_weights[is_answered])
 
     # The structure of the rows
@@ -117,39 +117,39 @@ class DataSummary:
         return self._dataset.groups is not None
 
     @cached_property
-    def units(self) -> int:
+    def n_units(self) -> int:
         """The number of independent units, which are the groups or else the rows."""
         groups = self._design.structure.groups
         if groups is None:
-            return self.rows
+            return self.n_rows
         return len(np.unique(groups))
 
     @cached_property
     def repeats_people(self) -> bool:
         """Whether the response shows that a person has several rows, as survival times can."""
-        return bool(self.model.rows_of_units(self._design.outcome))
+        return bool(self.model.repeated_rows_evidence(self._design.outcome))
 
     # The gaps
 
     @cached_property
-    def complete(self) -> int:
+    def n_complete(self) -> int:
         """The number of rows that have the response and every term."""
         return int(self._design.complete.sum())
 
     @property
-    def incomplete(self) -> int:
+    def n_incomplete(self) -> int:
         """The number of rows with a gap."""
-        return self.rows - self.complete
+        return self.n_rows - self.n_complete
 
     @cached_property
-    def answered(self) -> int:
+    def n_with_response(self) -> int:
         """The number of rows that have the response."""
-        return int(self._design.answered.sum())
+        return int(self._design.has_response.sum())
 
     @property
     def has_gaps(self) -> bool:
         """Whether any row is incomplete."""
-        return self.incomplete > 0
+        return self.n_incomplete > 0
 
     @property
     def has_term_gaps(self) -> bool:
@@ -157,12 +157,12 @@ class DataSummary:
         return bool(self._design.term_gaps.any())
 
     @property
-    def patterns(self) -> int:
+    def n_patterns(self) -> int:
         """The number of patterns of observed terms."""
         return len(self._design.observed)
 
     @property
-    def lost_rows(self) -> bool:
+    def has_lost_rows(self) -> bool:
         """Whether any rows of the user's subset have been left out already."""
         return any(reason != "outside subset" for reason in self._dataset.left_out)
 
@@ -179,29 +179,33 @@ class DataSummary:
         leaving the rows out corrects for that. Absorbed effects already correct for much of it,
         so with them the number is zero unless those who leave have unusual responses.
         """
-        n_dropouts = possible_dropouts(self._design, self.model)
-        if n_dropouts and self.absorbs and not has_unusual_leavers(self._design, self.model):
+        n_dropouts = count_possible_dropouts(self._design, self.model)
+        if (
+            n_dropouts
+            and self.absorbs
+            and not has_outcome_related_dropout(self._design, self.model)
+        ):
             return 0
         return n_dropouts
 
     # What the complete rows can stand for
 
     @cached_property
-    def complete_cases(self) -> float:
+    def equivalent_rows(self) -> float:
         """The number of rows of a linear model that would tell as much as the complete rows do.
 
         In a model of events, each event counts as two such rows.
         """
         design = self._design
         rows = np.flatnonzero(design.complete)
-        return self.model.cases(design.outcome.take(rows), design.var_weights[rows])
+        return self.model.effective_n_rows(design.outcome.take(rows), design.var_weights[rows])
 
     @cached_property
     def complete_units(self) -> int:
         """The number of independent units that have a complete row."""
         groups = self._design.structure.groups
         if groups is None:
-            return self.complete
+            return self.n_complete
         return len(np.unique(groups[self._design.complete]))
 
     @cached_property

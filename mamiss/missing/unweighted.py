@@ -24,7 +24,7 @@ import numpy as np
 from ..checks import listing
 from ..design.matrix import Design
 from ..spec.model import ModelSpec
-from .sample import FAR_FROM_ZERO, Fitted, Sample, Strategy
+from .sample import FAR_FROM_ZERO, FittedSamples, Sample, Strategy
 
 _ASSUMPTION = "assumes that, given the covariates, gaps do not depend on the response."
 
@@ -37,25 +37,27 @@ class RowSelection(Strategy):
     ----------
     available_cases : bool
         Whether each candidate is fitted on every row that has its own terms.
-    judge_all : bool
+    judges_all_rows : bool
         Whether the criterion sums over all rows, with zero in the gaps.
     """
 
     available_cases: bool = False
-    judge_all: bool = False
+    judges_all_rows: bool = False
 
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]
     ) -> Sample:
         """Return the rows that have a response, with the rules for choosing among them."""
-        unweighted = Sample.plain(model, design)
-        return replace(unweighted, available_cases=self.available_cases, judge_all=self.judge_all)
+        unweighted = Sample.unweighted(model, design)
+        return replace(
+            unweighted, available_cases=self.available_cases, judges_all_rows=self.judges_all_rows
+        )
 
 
 class ZeroFilling(RowSelection):
     """The zero filling of Zhang (2013), and of Liu and Zheng (2020) for GLMs."""
 
-    def warnings(self, fitted: Fitted) -> Iterable[str]:
+    def warnings(self, fitted: FittedSamples) -> Iterable[str]:
         """Warn of columns with gaps in which zero is far from a typical value."""
         design = fitted.dataset.design
         columns_with_gaps = np.flatnonzero(design.term_gaps[design.term_of])
@@ -97,5 +99,5 @@ ZERO = ZeroFilling(
     assumption=f"Zero filling {_ASSUMPTION}",
     prediction="zero",
     available_cases=True,
-    judge_all=True,
+    judges_all_rows=True,
 )

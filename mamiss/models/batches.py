@@ -26,13 +26,13 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, chunks, members
-from ..fitting.algebra import RowProducts, definite, inverse_root, invert, solve
+from ..fitting.algebra import RowProducts, inverse_qr_triangle, invert, is_positive_definite, solve
 from ..fitting.basis import Equations
 from ..fitting.dispatch import fit_family
 from ..fitting.effects.levels import Levels
 from ..fitting.family import GAUSSIAN, Family
 from ..fitting.fits import Fits, Status
-from ..fitting.glm.fits import record_variances, running_off
+from ..fitting.glm.fits import find_unbounded, record_variances
 from ..fitting.glm.newton import GLMRows, Optimum, maximize_glm
 from ..fitting.line_search import line_search_batch
 from ..fitting.problem import Problem
@@ -155,7 +155,7 @@ def _least_squares_fits(problem: Problem, mask: Mask) -> Fits:
     # A model with several equations repeats a column for each of its parameters. Least squares
     # gets each column once, and what it finds for a column holds for all those parameters.
     distinct_problem, column_of_param = problem.distinct()
-    fits = fit_family(GAUSSIAN, distinct_problem, mask[:, problem.basis.firsts])
+    fits = fit_family(GAUSSIAN, distinct_problem, mask[:, problem.basis.first_params])
     return replace(
         fits,
         mask=fits.mask[:, column_of_param],
@@ -195,7 +195,7 @@ def _fit_on_orthonormal_columns(rows: Problem, is_kept: Mask, kernel: Kernel) ->
     distinct_rows, column_of_param = rows.pooled(slice(None)).distinct()
     columns = np.unique(column_of_param[is_kept])
 
-    transform = inverse_root(distinct_rows.Z[:, columns]) * np.sqrt(len(rows.y))
+    transform = inverse_qr_triangle(distinct_rows.Z[:, columns]) * np.sqrt(len(rows.y))
     # With a positive diagonal, a constant first column stays as it is.
     transform *= np.sign(np.diag(transform))
     orthonormal_rows = replace(
@@ -233,7 +233,7 @@ def _record(fits: Fits, batch: Ints, solution: Solution) -> None:
     fits.loglike[batch] = solution.loglike
     fits.deviance[batch] = -2 * solution.loglike
     fits.nuisance[batch] = solution.nuisance
-    fits.unbounded[batch] = running_off(solution.drift)
+    fits.unbounded[batch] = find_unbounded(solution.drift)
     record_variances(fits, batch, solution.covariances)
     advance(len(batch))
 
@@ -369,7 +369,7 @@ def _uphill_steps(
     if not may_be_convex:
         return step, np.ones(len(mask), dtype=bool)
 
-    is_concave = definite(information, mask)
+    is_concave = is_positive_definite(information, mask)
     is_finite = np.all(np.isfinite(information), axis=(1, 2))
     for candidate in np.flatnonzero(~is_concave & is_finite):
         is_free = mask[candidate]
@@ -498,18 +498,18 @@ class ConcaveMaximizer:
 # Helpers for models that add a parameter to a GLM
 
 
-def plain_optimum(family: Family, rows: Problem, products: RowProducts, kept: Mask) -> Optimum:
+def fit_plain_glms(family: Family, rows: Problem, products: RowProducts, kept: Mask) -> Optimum:
     """Return the candidates' fits as ordinary GLMs, from which a richer model's fits start.
 
     `kept`, of shape (n_candidates, n_columns), marks their columns. `products` holds ``rows.Z``.
     """
-    mean_response = np.average(rows.y, weights=rows.prior)
-    glm_rows = GLMRows(family, products, rows.y, rows.prior, rows.offset)
+    mean_response = np.average(rows.y, weights=rows.prior_weights)
+    glm_rows = GLMRows(family, products, rows.y, rows.prior_weights, rows.offset)
     start = glm_rows.start_near(family.link((rows.y + mean_response) / 2), kept)
 
     # A failed start retreats to a constant mean, which also sets the scale of the tolerances. It is
     # expressed in the columns that all the candidates have.
-    mean_offset = np.average(rows.offset, weights=rows.prior)
+    mean_offset = np.average(rows.offset, weights=rows.prior_weights)
     constant_eta = family.link(np.full(len(rows.y), mean_response)) - mean_offset
     constant_eta = np.nan_to_num(constant_eta).clip(-_MAX_CONSTANT_ETA, _MAX_CONSTANT_ETA)
     is_shared = np.all(kept, axis=0)
@@ -519,7 +519,7 @@ def plain_optimum(family: Family, rows: Problem, products: RowProducts, kept: Ma
     return maximize_glm(glm_rows, kept, start, fallback)
 
 
-def likelihood_bias(n_rows: int, n_columns: int) -> float:
+def small_sample_inflation(n_rows: int, n_columns: int) -> float:
     """Return n / (n - k), the factor by which maximum likelihood understates a variance.
 
     The factor is exact for least squares with n rows and k columns.
@@ -527,7 +527,7 @@ def likelihood_bias(n_rows: int, n_columns: int) -> float:
     return n_rows / max(n_rows - n_columns, 1)
 
 
-def bordered(matrices: Floats, edge: Floats, corner: Floats) -> Floats:
+def with_border(matrices: Floats, edge: Floats, corner: Floats) -> Floats:
     """Return symmetric matrices with one more row and column: [[matrix, edge], [edge', corner]].
 
     For m matrices of order p, `edge` has the shape (m, p), and `corner` the shape (m,).
@@ -537,6 +537,6 @@ def bordered(matrices: Floats, edge: Floats, corner: Floats) -> Floats:
     return np.concatenate([with_last_row, last_column[..., None]], axis=2)
 
 
-def with_one_more(kept: Mask) -> Mask:
+def with_extra_parameter(kept: Mask) -> Mask:
     """Return the candidates' mask with a last parameter that all of them estimate."""
     return np.column_stack([kept, np.ones(len(kept), dtype=bool)])

@@ -16,7 +16,7 @@ NO_ARM = {
 _NEEDS_LEAST_SQUARES = "it is built on least squares. Use 'kl', 'cv' or 'aic'"
 
 # These are for a model that is not a GLM of independent rows, such as a Cox or a mixed model.
-NOT_BY_ROW = {
+REFUSED_BEYOND_GLMS = {
     **NO_ARM,
     Option.MALLOWS: _NEEDS_LEAST_SQUARES,
     Option.JACKKNIFE: _NEEDS_LEAST_SQUARES,

@@ -121,7 +121,7 @@ class BlockCosts:
         if not suspects:  # The variables cost a term only together.
             suspects = list(lost_terms_by_variable)
 
-        n_gaps = self._dataset.table.missing[self._dataset.used].sum(axis=0)
+        n_gaps = self._dataset.table.missing[self._dataset.used_rows].sum(axis=0)
         most_gaps = n_gaps[suspects].max()
         costliest = {}
         for variable in sorted(suspects):
@@ -137,7 +137,9 @@ class BlockCosts:
 
     def _count_columns(self, space: Space) -> Counter[TermKey]:
         """Return the number of estimable columns for each key. `space` may lack some terms."""
-        n_columns_of_term = dict(zip(space.formula.terms, space.widths.tolist(), strict=True))
+        n_columns_of_term = dict(
+            zip(space.formula.terms, space.n_live_columns.tolist(), strict=True)
+        )
         n_columns = Counter[TermKey]()
         for key, term in zip(self._key_of_term, self._space.formula.terms, strict=True):
             n_columns[key] += n_columns_of_term.get(term, 0)
@@ -150,8 +152,8 @@ class BlockCosts:
             return None
 
         dataset = self._dataset
-        remaining_rows = dataset.used[~is_left_out]
-        is_missing = dataset.table.missing[remaining_rows, : dataset.covariates]
+        remaining_rows = dataset.used_rows[~is_left_out]
+        is_missing = dataset.table.missing[remaining_rows, : dataset.n_covariates]
         unobserved_variables = set(np.flatnonzero(np.all(is_missing, axis=0)).tolist())
         try:
             if unobserved_variables:
@@ -165,14 +167,14 @@ class BlockCosts:
     def _response_survives(self, is_left_out: Mask) -> bool:
         """Return whether the response still varies in the other rows, and has all its levels."""
         design = self._dataset.design
-        responses = design.outcome.take(design.answered & ~is_left_out)
+        responses = design.outcome.take(design.has_response & ~is_left_out)
         if len(responses.values) == 0:
             return False
         # A response may consist of several arrays, such as times and events.
         if not any(np.ptp(component) for component in responses.sort_keys):
             return False
         if self._dataset.response.categorical:
-            return bool(np.isin(design.y[design.answered], responses.values).all())
+            return bool(np.isin(design.y[design.has_response], responses.values).all())
         return True
 
     # Judging which terms are lost
@@ -180,7 +182,9 @@ class BlockCosts:
     def _always_terms(self) -> list[int]:
         """Return the `always` terms, other than the intercept, that all the rows can estimate."""
         space = self._space
-        return np.flatnonzero(space.shown & space.always & (space.widths > 0)).tolist()
+        return np.flatnonzero(
+            space.is_reported & space.always & (space.n_live_columns > 0)
+        ).tolist()
 
     def _lost_terms(self, blocks: Sequence[Block]) -> list[str]:
         """Return the names of the terms that cannot do without the rows of these blocks.
@@ -189,7 +193,7 @@ class BlockCosts:
         levels are what lack the variable, most of them.
         """
         space = self._space
-        terms = np.flatnonzero(space.shown)  # those with coefficients, except the intercept
+        terms = np.flatnonzero(space.is_reported)  # those with coefficients, except the intercept
         columns_after = self._count_columns_without(blocks)
         if columns_after is None:
             return [space.names[term] for term in terms]
@@ -233,7 +237,7 @@ class BlockCosts:
         for factor_variables in moved_references(self._dataset, rows_in_blocks(blocks)):
             rebased_variables.update(factor_variables)
 
-        always_terms = np.flatnonzero(self._space.shown & self._space.always)
+        always_terms = np.flatnonzero(self._space.is_reported & self._space.always)
         variable_sets = [self._variables_of_term[term] for term in always_terms]
         if all(variables <= rebased_variables for variables in variable_sets):
             return True
@@ -274,7 +278,7 @@ def moved_references(dataset: Dataset, is_left_out: Mask) -> dict[frozenset[int]
     which are several if it is stored as dummies, to a warning that says so.
     """
     coding = dataset.coding
-    table = dataset.table.take(dataset.used)
+    table = dataset.table.take(dataset.used_rows)
     remedy = "To keep that reference, leave out the variable that its rows never have."
     warning_of_factor = {}
 
@@ -295,7 +299,7 @@ def moved_references(dataset: Dataset, is_left_out: Mask) -> dict[frozenset[int]
             )
 
     # The factors that are stored as dummies, whose reference rows have zero in all of them
-    for dummies in dummy_sets(table, dataset.covariates):
+    for dummies in dummy_sets(table, dataset.n_covariates):
         is_reference = ~np.any(table.values[:, dummies], axis=1)
         if is_reference.any() and not is_reference[~is_left_out].any():
             names = listing(table.variables[j].name for j in dummies)
@@ -319,7 +323,7 @@ def _term_keys(
         always_variables.update(variables_of_term[term])
 
     representative = np.arange(len(dataset.table.variables))
-    for dummies in dummy_sets(dataset.table.take(dataset.used), dataset.covariates):
+    for dummies in dummy_sets(dataset.table.take(dataset.used_rows), dataset.n_covariates):
         optional_dummies = [j for j in dummies.tolist() if j not in always_variables]
         alike_dummies = optional_dummies if optional_dummies else dummies.tolist()
         representative[alike_dummies] = alike_dummies[0]

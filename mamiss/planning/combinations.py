@@ -71,7 +71,7 @@ def is_valid_combination(strategy_name: str, criterion: Criterion, model: ModelS
         if strategy_name == "available":
             return isinstance(model, HasInstruments)
         return strategy_name != "zero"
-    if not criterion.judges:  # equal weights, or the user's own
+    if not criterion.depends_on_fit:  # equal weights, or the user's own
         return True
     return criterion.name in VALID[strategy_name]
 

@@ -93,7 +93,7 @@ def _chosen_covariance(
 def _read_kind(cov_type: Any, dataset: Dataset, strategy: Strategy) -> str:
     """Return the checked `cov_type` in its standard spelling, or the default if it is None."""
     has_sample_weights = dataset.design.structure.sample_weights is not None
-    needs_sandwich = strategy.sandwich or has_sample_weights
+    needs_sandwich = strategy.needs_sandwich or has_sample_weights
 
     if cov_type is not None:
         kind_of_lower_case = {kind.lower(): kind for kind in KINDS}
@@ -112,7 +112,7 @@ def _read_kind(cov_type: Any, dataset: Dataset, strategy: Strategy) -> str:
             "cov_type='nonrobust' is invalid with sample_weights, which weights the rows. Leave "
             "cov_type out."
         )
-    if kind == "nonrobust" and strategy.sandwich:
+    if kind == "nonrobust" and strategy.needs_sandwich:
         raise MamissError(
             f"cov_type='nonrobust' is invalid under missing={strategy.label!r}, which weights the "
             "rows. Leave cov_type out, or use missing='impute' or 'available'."
@@ -180,9 +180,9 @@ def _clustered_by_model_groups(keywords: Mapping[str, Any], dataset: Dataset) ->
 
 def _cluster_codes(groups: Any, dataset: Dataset, strategy: Strategy) -> Ints:
     """Return ``cov_kwds["groups"]`` as integer codes, of shape (n_rows, 1) or (n_rows, 2)."""
-    needs_label = strategy.reached(dataset.design)  # the rows that can enter a fit
+    needs_label = strategy.reached_rows(dataset.design)  # the rows that can enter a fit
     codes = [
-        group_codes(labels, dataset.source, dataset.used, needs_label, "cov_kwds['groups']")
+        group_codes(labels, dataset.source, dataset.used_rows, needs_label, "cov_kwds['groups']")
         for labels in _label_sets(groups)
     ]
     return np.column_stack(codes)

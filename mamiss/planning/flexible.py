@@ -55,7 +55,7 @@ def flexible_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> S
     gaps = _choose_strategy(dataset, choices)
     strategy = gaps.choice
 
-    is_fitted = strategy.reached(dataset.design)
+    is_fitted = strategy.reached_rows(dataset.design)
     dataset = dataset.with_levels_of(is_fitted)
     dataset.response.check(dataset.design.outcome.take(is_fitted), "in the fitted rows")
 
@@ -101,7 +101,7 @@ def _choose_strategy(dataset: Dataset, choices: Choices) -> Decision[Strategy]:
         label = "drop"
     elif isinstance(missing, IPW) and data.has_gaps:
         check_options(dataset.model, [Option.IPW])
-        response_strategy = bind_ipw(missing, dataset, choices.predictors)
+        response_strategy = bind_ipw(missing, dataset, choices.propensity_columns)
         label = "filled, IPW" if has_covariate_gaps else "IPW on rows"
     else:
         label = "filled" if has_covariate_gaps else "none"
@@ -110,7 +110,7 @@ def _choose_strategy(dataset: Dataset, choices: Choices) -> Decision[Strategy]:
         name="filled",
         label=label,
         reach="complete" if drops_incomplete_rows else "answered",
-        sandwich=response_strategy.sandwich,
+        needs_sandwich=response_strategy.needs_sandwich,
         responses=response_strategy,
     )
     return Decision(strategy, reason)

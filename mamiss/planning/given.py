@@ -19,7 +19,7 @@ import pandas as pd
 
 from ..arrays import Mask
 from ..candidates import UNION, Rule, listed_rule
-from ..candidates.regularized.ridges import PENALTIES, ridge_label
+from ..candidates.regularized.ridges import RIDGE_PENALTIES, ridge_label
 from ..candidates.regularized.search import listed_with_ridges
 from ..candidates.space import Space
 from ..checks import listing
@@ -29,7 +29,7 @@ from ..pipeline import Plan
 from ..weighting import criterion_of
 from .searches import obstacle_to_regularizing
 
-_PENALTY_OF_RIDGE_LABEL = {ridge_label(penalty): penalty for penalty in PENALTIES}
+_PENALTY_OF_RIDGE_LABEL = {ridge_label(penalty): penalty for penalty in RIDGE_PENALTIES}
 
 
 def names_ridge_fits(weights: object) -> bool:
@@ -104,7 +104,7 @@ def with_matched_weights(plan: Plan, candidates: Mask, weights: Any) -> Plan:
 def _candidates_from_labels(space: Space, labels: pd.Index) -> Mask:
     """Return the candidates that the labels name, as a mask of shape (n_labels, n_terms)."""
     n_terms = len(space.always)
-    named_terms = [space.find(label, "A label of your weights") for label in labels]
+    named_terms = [space.find_terms(label, "A label of your weights") for label in labels]
     candidates = np.array(named_terms, dtype=bool).reshape(-1, n_terms)
     # A label need not name the `always` terms, or the main effects of an interaction.
     return space.with_margins(candidates)

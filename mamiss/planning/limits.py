@@ -28,7 +28,7 @@ from .auto.shape import WIDE_COLUMNS_PER_ROW
 from .request import is_auto
 
 
-def check_width(candidates: Any, coding: Coding, table: Table) -> None:
+def check_columns_per_term(candidates: Any, coding: Coding, table: Table) -> None:
     """Refuse a term with more columns than any candidate may have, before those are built.
 
     `candidates` is the user's option, `coding` says how the terms become columns, and `table` holds
@@ -67,14 +67,14 @@ def check_plan(plan: Plan, design: Design, covariance: Covariance) -> None:
     method_needs_leverages = plan.criterion.name in ("jackknife", "hrcp")
     errors_need_leverages = covariance.kind in ("HC2", "HC3")
     if effects is not None and (method_needs_leverages or errors_need_leverages):
-        is_fitted = design.answered if plan.strategy.imputes else design.complete
+        is_fitted = design.has_response if plan.strategy.imputes else design.complete
         check_leverages(effects.take(np.flatnonzero(is_fitted)))
 
 
 def _check_size_before_imputing(plan: Plan, design: Design) -> None:
     """Refuse too many imputations, columns or candidates, as far as their numbers are known."""
     if plan.strategy.is_random:  # The user's own completed frames have no limit.
-        check_count("Impute(m=...)", plan.strategy.count, most=MOST_IMPUTATIONS)
+        check_count("Impute(m=...)", plan.strategy.n_samples, most=MOST_IMPUTATIONS)
 
     if plan.rule.name != "screened":
         n_columns = len(plan.space.columns(plan.space.allowed))
@@ -82,7 +82,7 @@ def _check_size_before_imputing(plan: Plan, design: Design) -> None:
 
     if plan.rule.name == "all":
         n_candidates = _count_subsets(plan, design)
-        n_rows = int(design.answered.sum())
+        n_rows = int(design.has_response.sum())
         absorbs = design.structure.effects is not None
         plan.criterion.check_size(n_candidates, n_rows, plan.model.capabilities, absorbs)
 
@@ -92,10 +92,10 @@ def _count_subsets(plan: Plan, design: Design) -> int:
     # Once imputed, all the rows have one pattern of observed terms, which is every term.
     context = Context(
         space=plan.space,
-        sample=Sample.plain(plan.model, design),
+        sample=Sample.unweighted(plan.model, design),
         patterns=plan.space.allowed[None],
-        sizes=np.array([len(design.y)]),
-        judged=_data_are_not_needed,
+        pattern_sizes=np.array([len(design.y)]),
+        build_judged_rows=_data_are_not_needed,
     )
     return len(plan.rule.generate(context))
 

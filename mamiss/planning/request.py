@@ -37,14 +37,14 @@ class Choices:
         The terms that are in every candidate.
     missing : str, IPW, Impute or Balance
         The strategy for missing values.
-    predictors : Design or None
+    propensity_columns : Design or None
         The columns of the propensity model, if ``IPW`` was given a formula.
     """
 
     candidates: Any
     always: Any
     missing: Missing
-    predictors: Design | None
+    propensity_columns: Design | None
 
     @property
     def rule(self) -> Rule | None:
@@ -62,7 +62,7 @@ class FitOptions:
     ----------
     method, select, cov_type, cov_kwds, se, rng, progress, n_jobs
         See `ModelAverage.fit`. `method` may be an array or Series of the user's own weights.
-    listed : Rule or None
+    fixed_candidates : Rule or None
         The candidates that the user's own weights belong to, once a fit has fixed them. A repeat
         of the fit on other rows must keep those candidates.
     """
@@ -75,7 +75,7 @@ class FitOptions:
     rng: Any
     progress: bool | None
     n_jobs: int | None
-    listed: Rule | None = None
+    fixed_candidates: Rule | None = None
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Call:
         The data, before planning has left out any row or term.
     choices : Choices
         The options of the model.
-    request : FitOptions
+    fit_options : FitOptions
         The options of the fit.
     cuts : tuple of (delta, weight)
         The arguments of each call of ``top``, which kept only the leading candidates.
@@ -96,7 +96,7 @@ class Call:
 
     dataset: Dataset
     choices: Choices
-    request: FitOptions
+    fit_options: FitOptions
     cuts: tuple[tuple[float | None, float | None], ...] = ()
 
     @property

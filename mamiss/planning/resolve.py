@@ -25,7 +25,7 @@ from ..design.folds import fold_labels
 from ..exceptions import MamissError
 from ..fitting.errors.covariance import Covariance
 from ..missing.sample import Strategy
-from ..parallel import draw_seed, repeatable
+from ..parallel import draw_seed, repeatable_seed
 from ..pipeline import Plan
 from ..spec.capabilities import Option
 from ..weighting import Criterion, criterion_of
@@ -63,7 +63,7 @@ class Setup:
         The warnings that arose in planning, which have not been issued yet.
     rng : int or None
         The seed that repeats the fit's random draws, or None if there are none.
-    unseen : tuple of str
+    single_group_terms : tuple of str
         The optional terms that belong to single groups, and so kept "auto" from cross-validating
         by group.
     progress : bool or None
@@ -79,7 +79,7 @@ class Setup:
     reasons: Mapping[str, str]
     notes: tuple[str, ...]
     rng: int | None
-    unseen: tuple[str, ...] = ()
+    single_group_terms: tuple[str, ...] = ()
     progress: bool | None = None
     terms_left_out: tuple[str, ...] = ()
 
@@ -91,12 +91,17 @@ class Setup:
     @property
     def has_unmatched_weights(self) -> bool:
         """Whether the user gave the weights, and their candidates are not fixed yet."""
-        return self.plan.criterion.user_weights is not None and self.call.request.listed is None
+        return (
+            self.plan.criterion.user_weights is not None
+            and self.call.fit_options.fixed_candidates is None
+        )
 
     def with_own_weights(self, plan: Plan) -> Setup:
         """Return the setup with a plan whose candidates and weights every repeat must keep."""
-        request = replace(self.call.request, method=plan.criterion.user_weights, listed=plan.rule)
-        return replace(self, plan=plan, call=replace(self.call, request=request))
+        request = replace(
+            self.call.fit_options, method=plan.criterion.user_weights, fixed_candidates=plan.rule
+        )
+        return replace(self, plan=plan, call=replace(self.call, fit_options=request))
 
 
 def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup:
@@ -118,11 +123,11 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
     dataset = terms.dataset
     criterion = _adapted_criterion(method.choice, candidates.choice, terms)
     if criterion.folds is not None:
-        folds = fold_labels(criterion.folds, dataset, strategy.reached(dataset.design))
+        folds = fold_labels(criterion.folds, dataset, strategy.reached_rows(dataset.design))
         dataset = dataset.with_folds(folds)
     rule = with_size_prior(candidates.choice, terms.space, criterion)
 
-    rng = repeatable(request.rng, _default_seed(gaps, candidates))
+    rng = repeatable_seed(request.rng, _default_seed(gaps, candidates))
     plan = Plan(
         model=dataset.model,
         space=terms.space,
@@ -143,14 +148,14 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
 
     reasons = {"missing": gaps.reason, "candidates": candidates.reason, "method": method.reason}
     setup = Setup(
-        call=replace(call, request=repeat_request),
+        call=replace(call, fit_options=repeat_request),
         plan=plan,
         dataset=dataset,
         covariance=covariance,
         reasons={option: reason for option, reason in reasons.items() if reason},
         notes=(*scope.warnings, *terms.warnings, *_single_group_warnings(terms, criterion)),
         rng=rng if is_random else None,
-        unseen=terms.single_group_terms,
+        single_group_terms=terms.single_group_terms,
         progress=request.progress,
         terms_left_out=scope.terms_left_out,
     )
@@ -166,7 +171,7 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
 
 def _method_known_in_advance(call: Call) -> Decision[Criterion] | None:
     """Return the user's method, or the one that the model or the candidates imply, or None."""
-    request = call.request
+    request = call.fit_options
     if is_auto(request.method):
         return implied_method(call)
 
@@ -225,9 +230,9 @@ def _protected_terms(call: Call, space: Space) -> Mask | None:
     interest. Their averaged slopes are kept near those of the model with every term.
     """
     always = call.choices.always
-    if always is None or not is_auto(call.request.method) or len(space.optional) == 0:
+    if always is None or not is_auto(call.fit_options.method) or len(space.optional) == 0:
         return None
-    is_protected = space.find(always, "always") & space.always & space.shown
+    is_protected = space.find_terms(always, "always") & space.always & space.is_reported
     return is_protected if is_protected.any() else None
 
 
@@ -237,7 +242,7 @@ def _single_group_warnings(terms: TermPlan, criterion: Criterion) -> list[str]:
         return []
 
     remedy = "Put it in always="
-    if terms.data.columns < terms.data.complete:
+    if terms.data.n_columns < terms.data.n_complete:
         remedy += ", or use method='kl'"
     return [
         f"{listing(terms.single_group_terms, most=3)} belongs to single groups. A fit without a "

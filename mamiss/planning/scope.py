@@ -108,10 +108,10 @@ def _without_blocks(dataset: Dataset, blocks: Sequence[Block]) -> Dataset:
     of the same kind get no prediction.
     """
     distinct_regions = tuple(dict.fromkeys(_regions_of_blocks(dataset, blocks)))
-    dataset = replace(dataset, unfitted=distinct_regions)
+    dataset = replace(dataset, unfitted_regions=distinct_regions)
 
     # A block's mask refers to the original rows, of which fewer remain after each step.
-    is_remaining = np.ones(len(dataset.used), dtype=bool)
+    is_remaining = np.ones(len(dataset.used_rows), dtype=bool)
     for block in blocks:
         lacking_variables = dict.fromkeys(
             other.variable for other in blocks if np.array_equal(other.rows, block.rows)
@@ -130,9 +130,9 @@ def _regions_of_blocks(dataset: Dataset, blocks: Sequence[Block]) -> Iterator[Re
     lies beyond the range of the remaining rows.
     """
     coding = dataset.coding
-    table = dataset.table.take(dataset.used)
+    table = dataset.table.take(dataset.used_rows)
     is_left_out = rows_in_blocks(blocks)
-    n_covariates = dataset.covariates  # They are the first variables of the table.
+    n_covariates = dataset.n_covariates  # They are the first variables of the table.
 
     read_as_categorical: set[int] = set()
     for atom in coding.levels:

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..arrays import Ints
 from ..candidates import Rule
-from ..candidates.sampled.search import MOST_COLUMNS
+from ..candidates.sampled.search import MAX_SAMPLED_COLUMNS
 from ..candidates.space import Space
 from ..checks import listing, suggestion
 from ..exceptions import MamissError
@@ -62,8 +62,8 @@ def obstacle_to_sampling(data: DataSummary, criterion: Criterion | None) -> str 
         return "it draws subsets by an information criterion. Use fit('aic'), 'aicc' or 'bic'"
     if data.absorbs and not data.model.capabilities.least_squares:
         return "only linear models can absorb effects in it. Put C(g) in the formula and in always="
-    if data.parameters > MOST_COLUMNS:
-        return f"it takes at most {MOST_COLUMNS} columns. Use candidates='regularized'"
+    if data.n_params > MAX_SAMPLED_COLUMNS:
+        return f"it takes at most {MAX_SAMPLED_COLUMNS} columns. Use candidates='regularized'"
     return None
 
 

@@ -20,7 +20,7 @@ from ..candidates.space import Space
 from ..candidates.usable import usable_space
 from ..design.dataset import Dataset
 from ..design.gaps.edges import edge_rows
-from ..design.gaps.false_gaps import blank_visits, false_gaps, times_of_events_only
+from ..design.gaps.false_gaps import blank_survival_time_messages, blank_visit_messages, false_gaps
 from ..design.variation import check_varies_within
 from ..exceptions import MamissError
 from ..missing.balancing.options import Balance
@@ -72,7 +72,7 @@ def plan_scope(call: Call, criterion: Criterion | None) -> Scope:
     if is_auto(missing):
         # A lag or lead loses the rows at the ends of a series. No row like them could be complete.
         dataset = dataset.without(edge_rows(dataset), "at the end of a series")
-        _refuse_false_gaps([*false_gaps(dataset), *times_of_events_only(dataset)])
+        _refuse_false_gaps([*false_gaps(dataset), *blank_survival_time_messages(dataset)])
 
     has_own_weights = criterion is not None and criterion.user_weights is not None
     # "auto" gives available cases to the candidates that are made for each pattern of gaps.
@@ -115,7 +115,7 @@ def _named_strategy(choices: Choices, dataset: Dataset) -> GapPlan:
     if isinstance(missing, Balance):
         return _plan_balancing(missing, dataset)
     if isinstance(missing, IPW):
-        return GapPlan(bind_ipw(missing, dataset, choices.predictors), dataset)
+        return GapPlan(bind_ipw(missing, dataset, choices.propensity_columns), dataset)
     if isinstance(missing, Impute):
         if not sees_structure(missing):  # neither the default imputer nor the user's function
             check_options(dataset.model, [Option.OTHER_IMPUTERS])
@@ -145,14 +145,14 @@ def _automatic_strategy(call: Call, scope: Scope, criterion: Criterion | None) -
         case Treatment.BALANCE_RESPONSES:
             return replace(_plan_balancing(Balance(), dataset), reason=decision.reason)
         case Treatment.IMPUTE:
-            _refuse_false_gaps(blank_visits(dataset))
+            _refuse_false_gaps(blank_visit_messages(dataset))
             strategy = data.imputation()
         case Treatment.WEIGHT_RESPONSE:
             strategy = _default_weighting(data, dataset, apply_to="response")
         case Treatment.WEIGHT_ROWS:
             strategy = _default_weighting(data, dataset, apply_to="rows")
         case Treatment.REFUSE:
-            raise MamissError(too_wide(data.columns, data.rows))
+            raise MamissError(too_wide(data.n_columns, data.n_rows))
 
     # The user has not ruled out predictions for new rows with gaps. They are made by repeating the
     # procedure without the terms that such a row lacks.
@@ -199,7 +199,7 @@ def _check_response(gap_plan: GapPlan) -> None:
     strategy = gap_plan.strategy
     dataset = gap_plan.dataset
     design = dataset.design
-    check_varies_within(dataset, strategy.reached(design) & design.answered)
+    check_varies_within(dataset, strategy.reached_rows(design) & design.has_response)
 
     fits_only_complete_rows = strategy.reach == "complete" or strategy.balances
     if fits_only_complete_rows and design.complete.sum() > 1:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 from ..candidates import Rule, listed_rule
 from ..candidates.space import Space, listed_terms
-from ..candidates.unseen import unseen_terms
+from ..candidates.unseen import find_single_group_terms
 from ..candidates.usable import usable_space
 from ..design.dataset import Dataset
 from ..missing.sample import Strategy
@@ -69,7 +69,7 @@ def plan_terms(
     if rule is not None:
         check_rule(rule, data, strategy, criterion)
     elif not call.lists_formulas:
-        fallback = fallback_search(data, strategy, criterion, call.request.select)
+        fallback = fallback_search(data, strategy, criterion, call.fit_options.select)
     if criterion is not None:
         check_combination(strategy, criterion, data)
 
@@ -83,7 +83,7 @@ def plan_terms(
 
     # A level that no fitted row has gets no column. But screening and the imputer read rows that
     # the final fits may not use, so they keep every level.
-    is_fitted = strategy.reached(dataset.design)
+    is_fitted = strategy.reached_rows(dataset.design)
     if not (will_screen or strategy.imputes):
         dataset = dataset.with_levels_of(is_fitted)
 
@@ -99,7 +99,7 @@ def plan_terms(
 
     single_group_terms: tuple[str, ...] = ()
     if _may_cross_validate(strategy, criterion) and not will_screen:
-        single_group_terms = tuple(unseen_terms(dataset.design, space))
+        single_group_terms = tuple(find_single_group_terms(dataset.design, space))
     if single_group_terms and not has_wide_data:
         fallback = None  # Regularized candidates need the folds that cannot judge these terms.
 
@@ -115,10 +115,10 @@ def plan_terms(
 
 def _has_weights_for_ridge_fits(call: Call) -> bool:
     """Return whether the user's own weights belong to ridge fits, which take all the terms."""
-    if names_ridge_fits(call.request.method):
+    if names_ridge_fits(call.fit_options.method):
         return True
     # In a repeat of the fit the weights have lost their labels, and their rule fits the ridges.
-    fixed_rule = call.request.listed
+    fixed_rule = call.fit_options.fixed_candidates
     return fixed_rule is not None and fixed_rule.search is not None
 
 
@@ -133,8 +133,8 @@ def plan_candidates(
     call: Call, terms: TermPlan, strategy: Strategy, criterion: Criterion | None
 ) -> Decision[Rule]:
     """Return the rule for the candidates that the user gave, or else the one that "auto" takes."""
-    if call.request.listed is not None:
-        return Decision(call.request.listed)
+    if call.fit_options.fixed_candidates is not None:
+        return Decision(call.fit_options.fixed_candidates)
     if call.lists_formulas:
         return Decision(listed_rule(listed_terms(terms.space.formula), "your formulas"))
     named_rule = call.choices.rule

@@ -35,7 +35,7 @@ _LATEX_MAX_NAME_WIDTH = 20
 _LATEX_MIN_NAME_SHARE = 0.16
 
 
-def number(value: float) -> str:
+def format_number(value: float) -> str:
     """Return a number with four decimals, or in another form if it is very small or large.
 
     A small number keeps three significant digits. NaN is blank.
@@ -52,7 +52,7 @@ def number(value: float) -> str:
     return f"{value:.2e}"
 
 
-def fixed(value: float, decimals: int = 3) -> str:
+def format_fixed(value: float, decimals: int = 3) -> str:
     """Return a number with so many decimals, or with an exponent if it is large. NaN is blank."""
     if np.isnan(value):
         return ""

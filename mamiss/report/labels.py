@@ -79,7 +79,7 @@ class Leaders:
         """The total weight of those further candidates."""
         return max(float(self.all_weights.sum() - self.weights.sum()), 0.0)
 
-    def brief(self, width: int) -> list[str]:
+    def short_labels(self, width: int) -> list[str]:
         """Return a short label for each leader, of at most `width` characters where possible.
 
         Leaders whose short labels would read the same are described instead by how they differ

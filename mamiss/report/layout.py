@@ -17,9 +17,9 @@ import pandas as pd
 from ..arrays import Mask
 from ..checks import check_count, counted, listing
 from ..exceptions import MamissError
-from .formats import number
+from .formats import format_number
 from .labels import Leaders
-from .names import check_labels, flat, matching_positions, readable, term_of
+from .names import check_labels, flat_name, matching_positions, readable, term_of
 
 # These are round figures that keep a table to about a page. One with more rows than this is *long*.
 _LONG_TABLE_ROWS = 40
@@ -65,17 +65,17 @@ class Layout:
     def readable(self, names: Sequence[Any]) -> list[str]:
         """Return names as a plot shows them, which is in words even without `labels`."""
         labels = {} if self.labels is None else self.labels
-        return [readable(flat(name), labels) for name in names]
+        return [readable(flat_name(name), labels) for name in names]
 
     def number(self, value: float) -> str:
         """Return a number as a table shows it. NaN is blank."""
         if self.digits is None or np.isnan(value):
-            return number(value)
+            return format_number(value)
         return f"{value:z.{self.digits}f}"  # z drops the sign of what rounds to zero
 
-    def places(self, names: Sequence[Any]) -> list[int]:
+    def shown_positions(self, names: Sequence[Any]) -> list[int]:
         """Return the positions of the names that `keep` and `drop` leave, in the order to show."""
-        names = [flat(name) for name in names]
+        names = [flat_name(name) for name in names]
         positions = list(range(len(names)))
         if self.keep is not None:
             positions = matching_positions(names, self.keep, option="keep")
@@ -93,7 +93,7 @@ class Layout:
         `frame` has a row for each coefficient. `excluded` marks the coefficients that are in no
         candidate model with weight. A table whose rows were chosen by `keep` is never shortened.
         """
-        positions = self.places(frame.index)
+        positions = self.shown_positions(frame.index)
         frame = frame.iloc[positions]
         is_excluded = np.asarray(excluded)[positions]
 
@@ -101,7 +101,7 @@ class Layout:
         if self.keep is None and len(frame) > _LONG_TABLE_ROWS:
             frame, notes = _shorten_long_table(frame, is_excluded)
 
-        shown_names = [self.name(flat(name)) for name in frame.index]
+        shown_names = [self.name(flat_name(name)) for name in frame.index]
         return frame.set_axis(shown_names), notes
 
     def leaders(self, leaders: Leaders) -> Leaders:
@@ -129,7 +129,7 @@ def _shorten_long_table(frame: pd.DataFrame, is_excluded: Mask) -> tuple[pd.Data
         notes.append(f"Not listed: {counted(is_excluded.sum(), 'coefficient')} without weight.")
     frame = frame[~is_excluded]
 
-    terms = [term_of(flat(name)) for name in frame.index]
+    terms = [term_of(flat_name(name)) for name in frame.index]
     large_terms = [term for term, n_rows in Counter(terms).items() if n_rows > _MAX_TERM_ROWS]
     in_large_term = np.isin(terms, large_terms)
     if len(frame) > _LONG_TABLE_ROWS and in_large_term.any() and not in_large_term.all():

@@ -43,7 +43,7 @@ _TIMES = " \N{MULTIPLICATION SIGN} "
 # Taking a name apart
 
 
-def flat(name: Any) -> str:
+def flat_name(name: Any) -> str:
     """Return an entry of an index as one string. It may be a pair of an equation and a name."""
     if isinstance(name, tuple):
         return in_equation(*name)

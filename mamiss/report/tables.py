@@ -18,7 +18,7 @@ import pandas as pd
 from ..arrays import Floats
 from ..checks import counted, listing
 from ..exceptions import MamissError, warn
-from .formats import TextTable, fixed
+from .formats import TextTable, format_fixed
 from .labels import Leaders, shorten
 from .layout import Layout
 
@@ -53,7 +53,7 @@ def ratio_name(link: str) -> str:
     return _RATIO_OF_LINK[link]
 
 
-def on_scale(frame: pd.DataFrame, link: str, eform: bool) -> pd.DataFrame:
+def as_ratios_if_eform(frame: pd.DataFrame, link: str, eform: bool) -> pd.DataFrame:
     """Return a frame of coefficients, after turning them into ratios in place if `eform` is set.
 
     The columns ``coef``, ``ci_lower`` and ``ci_upper`` are exponentiated. By the delta method,
@@ -131,11 +131,11 @@ def coefficients(
             name,
             layout.number(row.coef) if row.weight else "excluded",
             layout.number(row.std_err),
-            fixed(row.statistic, decimals=2),
-            fixed(row.p_value),
+            format_fixed(row.statistic, decimals=2),
+            format_fixed(row.p_value),
             layout.number(row.ci_lower),
             layout.number(row.ci_upper),
-            fixed(row.weight),
+            format_fixed(row.weight),
         ]
         for name, row in zip(frame.index, frame.itertuples(), strict=True)
     ]
@@ -217,14 +217,14 @@ def patterns(table: pd.DataFrame, layout: Layout) -> list[TextTable]:
 
 def leading(leaders: Leaders) -> TextTable:
     """Return the table of the candidates with most weight, and a line for all the others."""
-    labels = leaders.brief(_MAX_CANDIDATE_WIDTH)
+    labels = leaders.short_labels(_MAX_CANDIDATE_WIDTH)
     rows = [
-        [fixed(weight), f"{n_rows:,}", label]
+        [format_fixed(weight), f"{n_rows:,}", label]
         for weight, n_rows, label in zip(leaders.weights, leaders.nobs, labels, strict=True)
     ]
     if leaders.n_others or not rows:
         description = f"({counted(leaders.n_others, 'other')} with weight)"
-        rows.append([fixed(leaders.weight_of_others), "", description])
+        rows.append([format_fixed(leaders.weight_of_others), "", description])
 
     header = ["weight", "rows", "terms"]
     return TextTable(rows, align="rrp", header=header, title="Leading candidates")
@@ -240,7 +240,7 @@ def percentiles(frame: pd.DataFrame, alpha: float, coef: str, layout: Layout) ->
     for name, estimate, *error_and_limits, nonzero_share in frame.itertuples():
         estimate_cell = "excluded" if np.isnan(estimate) else layout.number(estimate)
         other_cells = [layout.number(value) for value in error_and_limits]
-        rows.append([name, estimate_cell, *other_cells, fixed(nonzero_share)])
+        rows.append([name, estimate_cell, *other_cells, format_fixed(nonzero_share)])
 
     header = ["", coef, "std err", *_limit_headings(alpha), "nonzero"]
     return _table_of_numbers(rows, header)
@@ -262,14 +262,22 @@ def stability(weights: Floats, draws: Floats, labels: Sequence[str]) -> TextTabl
     for weight, resampled_weights, label in zip(weights, draws.T, labels, strict=True):
         lower, upper = np.quantile(resampled_weights, [0.05, 0.95])
         mean = resampled_weights.mean()
-        rows.append([fixed(weight), fixed(mean), fixed(lower), fixed(upper), label])
+        rows.append(
+            [
+                format_fixed(weight),
+                format_fixed(mean),
+                format_fixed(lower),
+                format_fixed(upper),
+                label,
+            ]
+        )
 
     header = ["weight", "mean", "5%", "95%", "terms"]
     rows = _at_least_one_row(rows, n_columns=len(header))
     return TextTable(rows, align="rrrrp", header=header, title="Stability of the weights")
 
 
-def numbered(choices: Iterable[str], notes: Iterable[str]) -> list[str]:
+def footnote_lines(choices: Iterable[str], notes: Iterable[str]) -> list[str]:
     """Return the lines beneath a summary: the automatic choices, and then the numbered notes."""
     choice_lines = list(choices)
     note_lines = [f"[{i}] {note}" for i, note in enumerate(notes, start=1)]

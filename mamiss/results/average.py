@@ -34,7 +34,7 @@ from ..inference.errors.calibrated import (
 )
 from ..inference.errors.precision import median_gain, precision_gains
 from ..inference.gaps import completed_frame, missing_patterns
-from ..inference.instruments import first_stage, interval_remarks, weak_instruments
+from ..inference.instruments import first_stage_figures, interval_remarks, weak_instrument_warnings
 from ..inference.margins.averages import Margins
 from ..inference.notes import footnotes
 from ..inference.notes.diagnostics import diagnose
@@ -45,7 +45,7 @@ from ..missing.balancing.overlap import balance_table
 from ..missing.ipw import InverseProbability
 from ..pipeline import Estimate
 from ..planning.resolve import Setup
-from ..progress import stage, watched
+from ..progress import shows_progress, stage
 from ..report import tables
 from ..report.formats import Report, TextTable
 from ..report.layout import Layout
@@ -107,8 +107,8 @@ class ModelAverageResults(PlottedResults):
 
         self._warnings = fit_warnings(setup, inference, self._pool, self._identification)
         # These are the tests of the instruments, so the dict is empty if the model has none.
-        self._first_stage = first_stage(setup, inference)
-        self._warnings += weak_instruments(self._first_stage, inference)
+        self._first_stage = first_stage_figures(setup, inference)
+        self._warnings += weak_instrument_warnings(self._first_stage, inference)
         for message in self._warnings:
             if message not in already_warned:
                 warn(message)
@@ -150,7 +150,7 @@ class ModelAverageResults(PlottedResults):
         space = self._setup.plan.space
         by_imputation = [term_weights(estimate, space) for estimate in self._inference.estimates]
         importance = pd.Series(np.mean(by_imputation, axis=0), index=space.names, name="importance")
-        importance = importance[space.shown]
+        importance = importance[space.is_reported]
 
         # A term that was left out before fitting is in no candidate.
         all_terms = [*importance.index, *self._setup.terms_left_out]
@@ -162,13 +162,13 @@ class ModelAverageResults(PlottedResults):
         return self._labelled_where_identified(self._inference.conditional_params)
 
     @cached_property
-    @watched("Standard errors")
+    @shows_progress("Standard errors")
     def conditional_bse(self) -> pd.Series:
         """Return the standard errors of `conditional_params`, by the fit's `se` formula."""
         return self._labelled_where_identified(self._inference.conditional_se)
 
     @cached_property
-    @watched("Summarising")
+    @shows_progress("Summarising")
     def diagnostics(self) -> pd.Series:
         """Return what was chosen, how the weights are spread, and which rows were used."""
         gain = median_gain(self._setup, self._precision_gains)
@@ -216,7 +216,7 @@ class ModelAverageResults(PlottedResults):
             return None
 
         dataset = self._setup.dataset
-        index = dataset.index[dataset.used]
+        index = dataset.index[dataset.used_rows]
         row_weights = pd.Series(balancing.weights, index=index, name="row_weight")
         return row_weights[balancing.complete]
 
@@ -246,7 +246,7 @@ class ModelAverageResults(PlottedResults):
 
         It is None without multiple imputation.
         """
-        if not self._inference.multiple:
+        if not self._inference.has_several_samples:
             return None
         return self._labelled(self._inference.coefficients.missing_information)
 
@@ -280,7 +280,9 @@ class ModelAverageResults(PlottedResults):
         # in the pool of each imputation's candidates.
         pool_position = pool.position(label)
         imputations_with_candidate = [
-            number for number, positions in enumerate(pool.places) if pool_position in positions
+            number
+            for number, positions in enumerate(pool.positions_by_imputation)
+            if pool_position in positions
         ]
         if imputation == 0 and setup.auto_imputed:
             # The user may not know that "auto" imputed, so any data set with the candidate serves.
@@ -292,11 +294,11 @@ class ModelAverageResults(PlottedResults):
             )
 
         estimate = pool.estimates[imputation]
-        position = int(np.argmax(pool.places[imputation] == pool_position))
+        position = int(np.argmax(pool.positions_by_imputation[imputation] == pool_position))
         df = self._inference.unit_df
         return refit_candidate(setup.dataset, estimate, position, setup.covariance, df)
 
-    @watched("Summarising")
+    @shows_progress("Summarising")
     def summary(
         self,
         alpha: float = 0.05,
@@ -348,7 +350,7 @@ class ModelAverageResults(PlottedResults):
         coefficients, unlisted_notes = self._coefficient_table(alpha, eform, layout)
         if only_coefficients:
             notes = [*self._withheld_notes(), *unlisted_notes]
-            return Report([coefficients], tables.numbered((), notes))
+            return Report([coefficients], tables.footnote_lines((), notes))
 
         calibration = self._calibration
         response = layout.name(setup.dataset.response.label)
@@ -357,7 +359,7 @@ class ModelAverageResults(PlottedResults):
             setup,
             calibration,
             precision_gains=self._precision_gains,
-            lacks_estimate=self._identification.lacking,
+            lacks_estimate=self._identification.lacks_estimate,
             alpha=alpha,
             eform=eform,
             layout=layout,
@@ -370,8 +372,8 @@ class ModelAverageResults(PlottedResults):
             *setup.dataset.warnings,
             *self._warnings,
         ]
-        automatic_choices = footnotes.choices(setup, diagnostics)
-        return Report(all_tables, tables.numbered(automatic_choices, notes))
+        automatic_choices = footnotes.choice_remarks(setup, diagnostics)
+        return Report(all_tables, tables.footnote_lines(automatic_choices, notes))
 
     def _coefficient_table(
         self, alpha: float, eform: bool, layout: Layout
@@ -386,7 +388,7 @@ class ModelAverageResults(PlottedResults):
         frame, unlisted_notes = layout.rows(frame, may_be_hidden)
 
         estimate_name = self._ratio_name() if eform else "coef"
-        statistic_name = "t" if inference.student else "z"
+        statistic_name = "t" if inference.uses_t else "z"
         table = tables.coefficients(frame, alpha, estimate_name, statistic_name, layout)
         return table, unlisted_notes
 
@@ -417,7 +419,7 @@ class ModelAverageResults(PlottedResults):
     def _margins(self, subset: Any = None) -> Margins:
         return Margins(self._setup, self._inference, subset, self._identification)
 
-    @watched("Fitting")
+    @shows_progress("Fitting")
     def top(self, delta: float | None = None, weight: float | None = None) -> ModelAverageResults:
         """Return the average of the leading candidates alone, with their weights rescaled.
 
@@ -532,7 +534,7 @@ class ModelAverageResults(PlottedResults):
         notes = [
             *self._withheld_notes(),
             *interval_remarks(inference, setup.dataset.layout.names, alpha),
-            *footnotes.overdispersion(setup, inference),
+            *footnotes.overdispersion_remarks(setup, inference),
         ]
 
         # The caveats on shrinkage apply only if some term need not be in every candidate.

@@ -26,8 +26,8 @@ from ..inference.margins.averages import Margins
 from ..inference.margins.curves import effect_curves
 from ..inference.prediction.base import FittedPredictor, NewRows
 from ..inference.prediction.in_sample import residuals
-from ..inference.validation.held_out import hold_out
-from ..progress import stage, watched
+from ..inference.validation.held_out import run_validation
+from ..progress import shows_progress, stage
 from ..report.formats import Report
 from ..report.layout import Layout
 from ..report.plots import estimates
@@ -55,7 +55,7 @@ class Results(ABC):
         self.model = model
         self._predictor = predictor
         self._setup = predictor.setup
-        # `watched` reads this, and shows no progress bar if the fit was asked to show none.
+        # `shows_progress` reads this, and shows no progress bar if the fit was asked to show none.
         self._progress = predictor.setup.progress
 
     @abstractmethod
@@ -149,7 +149,7 @@ class Results(ABC):
         (2,)
         """
         rows = NewRows(exog, offset, exposure)
-        return self._predictor.predicted(rows, which, reference)
+        return self._predictor.predict_rows(rows, which, reference)
 
     def predict_survival(
         self, exog: Any, times: Any, *, offset: Any = None, alpha: float | None = None
@@ -219,7 +219,7 @@ class Results(ABC):
         rows = NewRows(exog, offset, exposure)
         return Prediction(self._predictor.with_errors(rows, which, reference))
 
-    @watched("Marginal effects")
+    @shows_progress("Marginal effects")
     def get_margeff(
         self, variables: Any = None, at: Any = None, *, subset: Any = None
     ) -> MarginalEffects:
@@ -260,7 +260,7 @@ class Results(ABC):
         """
         return MarginalEffects(self, variables, at, subset)
 
-    @watched("Marginal effects")
+    @shows_progress("Marginal effects")
     def plot_effect(
         self,
         variable: str,
@@ -369,10 +369,10 @@ class Results(ABC):
             progress = False
 
         with stage("Validating", progress=progress):
-            held_out = hold_out(self._setup, folds, repeats, rng, n_jobs, time)
+            held_out = run_validation(self._setup, folds, repeats, rng, n_jobs, time)
             return Validation(self._setup, held_out)
 
-    @watched("Exporting")
+    @shows_progress("Exporting")
     def export(self, path: Any, *, identifiers: bool = False) -> None:
         """Write a JSON file that predicts, holds no row of the data, and opens in later versions.
 

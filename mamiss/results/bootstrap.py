@@ -21,13 +21,13 @@ from ..arrays import Floats, Ints
 from ..checks import check_fraction, listing
 from ..exceptions import warn
 from ..inference.bootstrap.replications import Resamples
-from ..inference.candidates import align, label_index, unpack
+from ..inference.candidates import align_keys, label_index, unpack_keys
 from ..inference.errors.calibrated import Withheld
 from ..pipeline import Plan
 from ..report import tables
 from ..report.formats import Report, TextTable
 from ..report.layout import Layout
-from ..report.names import flat
+from ..report.names import flat_name
 from .column import STAR_LEVELS, Column, basic_facts, method_label, with_flat_index
 from .summary import leading_candidates
 
@@ -134,10 +134,10 @@ class BootstrapResults:
                 f"out; see failures. The commonest reason: {self.failures.index[0]}"
             )
 
-        rests_on_one_unit = self._resamples.unresampled
+        rests_on_one_unit = self._resamples.lone_coefficients
         if rests_on_one_unit.any():
             names = _quoted_names(self.params.index[rests_on_one_unit])
-            unit = "row" if self._resamples.groups is None else "group"
+            unit = "row" if self._resamples.n_groups is None else "group"
             warnings.append(
                 f"{names} has no standard error or interval: it rests on a single {unit}, as with "
                 f"a level seen once, and resampling cannot show that {unit}'s noise. Merge rare "
@@ -159,7 +159,7 @@ class BootstrapResults:
         """Return the draws of the coefficients that can have a standard error and an interval."""
         ever_had_weight = self.draws.abs().sum() > 0
         has_several_draws = self.draws.count() > 1
-        rests_on_one_unit = self._resamples.unresampled
+        rests_on_one_unit = self._resamples.lone_coefficients
         return self.draws.loc[:, ever_had_weight & has_several_draws & ~rests_on_one_unit]
 
     @cached_property
@@ -201,7 +201,7 @@ class BootstrapResults:
         """
         replicates = self._resamples.replicates.values()
         keys_by_replication = [replicate.candidates for replicate in replicates]
-        all_keys, positions = align([self._pool.keys, *keys_by_replication])
+        all_keys, positions = align_keys([self._pool.keys, *keys_by_replication])
         return all_keys, positions[1:]
 
     def _weight_draws(self, candidates: Ints) -> Floats:
@@ -224,7 +224,7 @@ class BootstrapResults:
         """Return the weight of each candidate (columns) in each replication (rows)."""
         space = self._plan.space
         all_keys, _ = self._aligned_candidates
-        terms, ridge_penalties = unpack(all_keys, space)
+        terms, ridge_penalties = unpack_keys(all_keys, space)
         labels = label_index(space, terms, ridge_penalties)
 
         weights = self._weight_draws(np.arange(len(all_keys)))
@@ -259,8 +259,8 @@ class BootstrapResults:
             "ci_upper": limits[1],
             "nonzero": (self.draws.abs() > 0).mean(),
         }
-        link = self._plan.model.response_scale.of_coefficients
-        return tables.on_scale(pd.DataFrame(columns), link, eform)
+        link = self._plan.model.response_scale.coefficient_scale_name
+        return tables.as_ratios_if_eform(pd.DataFrame(columns), link, eform)
 
     def summary(
         self,
@@ -295,7 +295,9 @@ class BootstrapResults:
         """
         layout = Layout(keep, drop, labels, digits)
         if eform:
-            estimate_name = tables.ratio_name(self._plan.model.response_scale.of_coefficients)
+            estimate_name = tables.ratio_name(
+                self._plan.model.response_scale.coefficient_scale_name
+            )
         else:
             estimate_name = self._estimate_name
 
@@ -303,15 +305,15 @@ class BootstrapResults:
         frame, unlisted_notes = layout.rows(self.summary_frame(alpha, eform=eform), is_excluded)
         estimates = tables.percentiles(frame, alpha, estimate_name, layout)
         if only_coefficients:
-            return Report([estimates], tables.numbered((), unlisted_notes))
+            return Report([estimates], tables.footnote_lines((), unlisted_notes))
 
         all_tables = [self._header_table(layout), estimates, self._stability_table(layout)]
         notes = [*self._remarks, *unlisted_notes, *self._warnings]
-        return Report(all_tables, tables.numbered((), notes))
+        return Report(all_tables, tables.footnote_lines((), notes))
 
     def _header_table(self, layout: Layout) -> TextTable:
         """Return the table that says what was fitted, and what was resampled how often."""
-        n_groups = self._resamples.groups
+        n_groups = self._resamples.n_groups
         is_survey = "Design df" in self._sampling_facts
         if n_groups is None:
             resampled = "rows"
@@ -336,7 +338,7 @@ class BootstrapResults:
         """Return the table of how the leading candidates' weights vary between replications."""
         leaders = layout.leaders(leading_candidates(self._pool, tables.LEADING))
         weight_draws = self._weight_draws(leaders.positions)
-        labels = leaders.brief(_CANDIDATE_LABEL_WIDTH)
+        labels = leaders.short_labels(_CANDIDATE_LABEL_WIDTH)
         return tables.stability(leaders.weights, weight_draws, labels)
 
     def __mamiss_column__(self, alpha: float, eform: bool) -> Column:
@@ -439,7 +441,7 @@ def _extreme_draw_warnings(draws: pd.DataFrame) -> list[str]:
     """
     inflated_errors = []
     for label, coefficient_draws in draws.items():
-        inflated = _inflated_error(flat(label), coefficient_draws.dropna())
+        inflated = _inflated_error(flat_name(label), coefficient_draws.dropna())
         if inflated is not None:
             inflated_errors.append(inflated)
     if not inflated_errors:
@@ -480,4 +482,4 @@ def _inflated_error(name: str, draws: pd.Series) -> _InflatedError | None:
 
 def _quoted_names(index: pd.Index) -> str:
     """Return the first few names of these coefficients, quoted for a message."""
-    return listing(flat(label) for label in index)
+    return listing(flat_name(label) for label in index)

@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 from ..pipeline import Plan
-from ..report.names import flat
+from ..report.names import flat_name
 
 # An estimate gets one star for each of these customary levels at which it is significant.
 STAR_LEVELS = (0.1, 0.05, 0.01)
@@ -79,5 +79,5 @@ def with_flat_index(frame: pd.DataFrame) -> pd.DataFrame:
     A multinomial model labels its rows by pairs of a level of the response and a name. Such a pair
     becomes ``"[level] name"``.
     """
-    names = [flat(label) for label in frame.index]
+    names = [flat_name(label) for label in frame.index]
     return frame.set_axis(pd.Index(names, dtype=object))

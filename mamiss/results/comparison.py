@@ -19,7 +19,7 @@ from ..exceptions import MamissError
 from ..fitting.family import Family
 from ..report.formats import Report, TextTable
 from ..report.layout import Layout
-from ..report.tables import on_scale
+from ..report.tables import as_ratios_if_eform
 from .column import STAR_LEVELS, Column, basic_facts
 from .validation.comparison import compare_validations
 
@@ -280,7 +280,7 @@ def _statsmodels_estimates(fit: Any, *, alpha: float, eform: bool) -> pd.DataFra
 
     # A dispersion parameter follows the coefficients, and must not be exponentiated.
     n_coefficients = np.shape(model.exog)[1] if eform else len(frame)
-    coefficients = on_scale(frame[:n_coefficients].copy(), link, eform)
+    coefficients = as_ratios_if_eform(frame[:n_coefficients].copy(), link, eform)
     return pd.concat([coefficients, frame[n_coefficients:]])
 
 

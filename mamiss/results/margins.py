@@ -105,10 +105,10 @@ class MarginalEffects:
 
         has_no_weight = self._effects.weights == 0
         frame, unlisted_notes = layout.rows(self.summary_frame(alpha), has_no_weight)
-        statistic_name = "t" if inference.student else "z"
+        statistic_name = "t" if inference.uses_t else "z"
         table = tables.coefficients(frame, alpha, "dy/dx", statistic_name, layout)
         if only_coefficients:
-            return Report([table], tables.numbered((), unlisted_notes))
+            return Report([table], tables.footnote_lines((), unlisted_notes))
 
         left = [
             ("Response", layout.name(self._fit._setup.dataset.response.label)),
@@ -120,14 +120,14 @@ class MarginalEffects:
         ]
         header = tables.pairs(left, right, "Marginal Effects")
         notes = [*self._notes(), *unlisted_notes]
-        return Report([header, table], tables.numbered((), notes))
+        return Report([header, table], tables.footnote_lines((), notes))
 
     def _notes(self) -> Iterator[str]:
         """Yield what the effects mean, and then the warnings of the effects and of the fit."""
         fit = self._fit
         model = fit._setup.plan.model
 
-        if self._effects.levels:
+        if self._effects.has_differences:
             yield "A level's effect is its difference from the reference."
         if self._is_subset:
             yield "The effects are averaged over a subset of the rows."
@@ -187,7 +187,7 @@ def _coefficient_names_by_variable(dataset: Dataset, coefficient_names: pd.Index
     """
     names = {}
     for atom, factor in dataset.coding.factors.items():
-        is_untransformed = factor.expression is None or factor.expression.bare
+        is_untransformed = factor.expression is None or factor.expression.is_bare_variable
         if is_untransformed and atom.label in coefficient_names:
             variable = dataset.table.variables[factor.sources[0]]
             names[variable.name] = atom.label

@@ -258,11 +258,11 @@ class PlottedResults(RegressionResults):
         params = self._pool.params(leaders.positions)
 
         # This marks the columns that are in use and make up a term by themselves.
-        is_whole_term = space.live & (space.widths == 1)[space.term_of]
+        is_whole_term = space.live & (space.n_live_columns == 1)[space.term_of]
         signs: Floats = np.zeros(leaders.terms.shape)
         signs[:, space.term_of[is_whole_term]] = np.sign(params[:, is_whole_term])
         signs = np.where(leaders.terms, signs, np.nan)
-        signs_by_term = signs.T[space.shown]
+        signs_by_term = signs.T[space.is_reported]
 
         # `importance` ends with the terms that were left out before fitting, which are in no
         # candidate.
@@ -304,7 +304,7 @@ class PlottedResults(RegressionResults):
         2
         """
         dataset = self._setup.dataset
-        table_with_gaps = dataset.table.take(dataset.used)
+        table_with_gaps = dataset.table.take(dataset.used_rows)
         panels = observed_and_imputed(table_with_gaps, self._inference.completed, variables)
         if ax is not None and len(panels) > 1:
             raise MamissError(

@@ -49,7 +49,7 @@ class Propensity:
         if propensity_fit.params is not None:
             self.params = pd.Series(propensity_fit.params, index=["Intercept", *strategy.names])
 
-        index = dataset.index[dataset.used]
+        index = dataset.index[dataset.used_rows]
         probabilities = propensity_fit.probabilities
         is_complete = dataset.design.complete
         self.probabilities = pd.Series(probabilities, index=index, name="probability")
@@ -84,7 +84,7 @@ class Propensity:
 
 def _describe(strategy: InverseProbability) -> str:
     """Return the kind of propensity model in a few words, such as "additive logit"."""
-    if strategy.known is not None:
+    if strategy.known_probabilities is not None:
         return "known"
 
     options = strategy.options

@@ -27,8 +27,8 @@ from ..inference.identification.identified import Identification
 from ..inference.prediction.averages import AveragePredictor
 from ..inference.prediction.several import predictor_of
 from ..planning.resolve import Setup
-from ..progress import watched
-from ..report.tables import on_scale, ratio_name
+from ..progress import shows_progress
+from ..report.tables import as_ratios_if_eform, ratio_name
 from .base import Results
 from .column import with_flat_index
 from .random_effects import effects_by_level, variance_table
@@ -52,7 +52,7 @@ class RegressionResults(Results):
 
     def _labelled_where_identified(self, values: Floats) -> pd.Series:
         """Return labelled values, with NaN for the coefficients that the data cannot estimate."""
-        return self._labelled(values).mask(self._identification.lacking)
+        return self._labelled(values).mask(self._identification.lacks_estimate)
 
     @cached_property
     def _coefficients(self) -> Pooled:
@@ -72,7 +72,7 @@ class RegressionResults(Results):
         return self._labelled_where_identified(self._inference.params)
 
     @cached_property
-    @watched("Standard errors")
+    @shows_progress("Standard errors")
     def bse(self) -> pd.Series:
         """Return the standard errors of `params`.
 
@@ -81,7 +81,7 @@ class RegressionResults(Results):
         return self._labelled(self._coefficients.se)
 
     @cached_property
-    @watched("Standard errors")
+    @shows_progress("Standard errors")
     def tvalues(self) -> pd.Series:
         """Return the statistics of the tests that each coefficient is zero.
 
@@ -92,7 +92,7 @@ class RegressionResults(Results):
         return self._labelled(self._coefficients.statistic)
 
     @cached_property
-    @watched("Standard errors")
+    @shows_progress("Standard errors")
     def pvalues(self) -> pd.Series:
         """Return the two-sided p-values of `tvalues`, which agree with `conf_int`."""
         return self._labelled(self._coefficients.pvalue)
@@ -125,7 +125,7 @@ class RegressionResults(Results):
         """
         return variance_table(self._setup.plan.model, self._inference.estimates)
 
-    @watched("Standard errors")
+    @shows_progress("Standard errors")
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence limits for the coefficients.
 
@@ -151,7 +151,7 @@ class RegressionResults(Results):
         limits = self._coefficients.interval(alpha)
         return pd.DataFrame(np.column_stack(limits), index=self._param_index)
 
-    @watched("Standard errors")
+    @shows_progress("Standard errors")
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the coefficients.
 
@@ -177,17 +177,17 @@ class RegressionResults(Results):
             )
 
         # The inference has variances for some coefficients only. Each contrast picks one of them.
-        covered = self._inference.covered
+        covered = self._inference.covered_columns
         contrasts = (covered[:, None] == np.arange(n_params)).astype(float)
         covariance = np.zeros((n_params, n_params))
-        covariance[np.ix_(covered, covered)] = self._inference.matrix(contrasts)
+        covariance[np.ix_(covered, covered)] = self._inference.covariance_matrix(contrasts)
 
-        lacks_estimate = self._identification.lacking
+        lacks_estimate = self._identification.lacks_estimate
         covariance[lacks_estimate, :] = np.nan
         covariance[:, lacks_estimate] = np.nan
         return pd.DataFrame(covariance, index=index, columns=index)
 
-    @watched("Standard errors")
+    @shows_progress("Standard errors")
     def t_test(self, r_matrix: Any) -> Any:
         """Test each linear constraint, in the same way as a coefficient.
 
@@ -208,7 +208,7 @@ class RegressionResults(Results):
         names = self._setup.dataset.layout.names
         return hypotheses.t_test(self._inference, r_matrix, names, self._identification)
 
-    @watched("Standard errors")
+    @shows_progress("Standard errors")
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
         """Test linear constraints jointly.
 
@@ -236,7 +236,7 @@ class RegressionResults(Results):
         names = self._setup.dataset.layout.names
         return hypotheses.wald_test(self._inference, r_matrix, names, self._identification)
 
-    @watched("Standard errors")
+    @shows_progress("Standard errors")
     def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
         """Return a table of the coefficients, with their errors, tests and intervals.
 
@@ -268,12 +268,12 @@ class RegressionResults(Results):
         """
         coefficients = self._identification.reported(coefficients)
         frame = coefficients.frame(alpha, self._param_index, self._inference.inclusion)
-        link = self._setup.plan.model.response_scale.of_coefficients
-        return on_scale(frame, link, eform)
+        link = self._setup.plan.model.response_scale.coefficient_scale_name
+        return as_ratios_if_eform(frame, link, eform)
 
     def _ratio_name(self) -> str:
         """Return what exponentiated coefficients are called, and refuse a link without ratios."""
-        return ratio_name(self._setup.plan.model.response_scale.of_coefficients)
+        return ratio_name(self._setup.plan.model.response_scale.coefficient_scale_name)
 
     # The package maketables finds the members below by name, so neither package imports the other.
 

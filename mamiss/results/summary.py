@@ -25,10 +25,10 @@ from ..inference.candidates import CandidatePool
 from ..inference.errors.calibrated import Calibrated, Withheld
 from ..inference.errors.pooling import Inference
 from ..planning.resolve import Setup
-from ..report.formats import TextTable, fixed, number
+from ..report.formats import TextTable, format_fixed, format_number
 from ..report.labels import Leaders, shorten
 from ..report.layout import Layout
-from ..report.tables import beside_union, on_scale, pairs
+from ..report.tables import as_ratios_if_eform, beside_union, pairs
 from .propensity import Propensity
 
 # The header has two facts to a line, so long texts are cut to these numbers of characters: a
@@ -112,7 +112,7 @@ def _errors_label(inference: Inference) -> str:
     """Return the kind of standard errors, and whether Rubin's rules pool them over imputations."""
     if not inference.has_errors:
         return "none"
-    if inference.multiple:
+    if inference.has_several_samples:
         return f"{inference.se.title()}, Rubin"
     return inference.se.title()
 
@@ -151,7 +151,7 @@ def _nuisance_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
         # A key such as "var(x | firm)" holds the user's names, which keep their spelling.
         title = key.replace("_", " ").capitalize() if key.isidentifier() else key
         value = diagnostics[key]
-        facts[title] = "0" if value == 0 else number(value)
+        facts[title] = "0" if value == 0 else format_number(value)
     return facts
 
 
@@ -199,13 +199,13 @@ def _instrument_facts(diagnostics: pd.Series) -> dict[str, str]:
         return {}
 
     facts = {
-        "First-stage F": fixed(diagnostics["first_stage_f"], 1),
-        "Weakest weighted F": fixed(diagnostics["weakest_first_stage_f"], 1),
+        "First-stage F": format_fixed(diagnostics["first_stage_f"], 1),
+        "Weakest weighted F": format_fixed(diagnostics["weakest_first_stage_f"], 1),
     }
     df = diagnostics["overid_df"]
     if df > 0:
         facts["Over-identification"] = f"{diagnostics['overid_statistic']:.2f} ({df} df)"
-        facts["Over-identification p"] = fixed(diagnostics["overid_pvalue"])
+        facts["Over-identification p"] = format_fixed(diagnostics["overid_pvalue"])
     return facts
 
 
@@ -261,7 +261,7 @@ def union_table(
         The user's options for the summary.
     """
     names = list(setup.dataset.layout.names)
-    link = setup.plan.model.response_scale.of_coefficients
+    link = setup.plan.model.response_scale.coefficient_scale_name
 
     buckland = Inference(calibration.estimates, setup.covariance, "buckland")
     try:
@@ -271,7 +271,7 @@ def union_table(
         no_errors = np.full(len(names), np.nan)
         average = replace(calibration.coefficients, se=no_errors, union=None)
     average_frame = average.without(lacks_estimate).frame(alpha, names, buckland.inclusion)
-    average_frame = on_scale(average_frame, link, eform)
+    average_frame = as_ratios_if_eform(average_frame, link, eform)
 
     columns = {"average": average_frame["coef"], "buckland": average_frame["std_err"]}
     title = "Buckland's standard errors"
@@ -281,7 +281,7 @@ def union_table(
     if isinstance(calibration, Calibrated):
         union = calibration.coefficients.tested.without(lacks_estimate)
         union_frame = union.frame(alpha, names, calibration.union.inclusion)
-        union_frame = on_scale(union_frame, link, eform)
+        union_frame = as_ratios_if_eform(union_frame, link, eform)
         columns["union"] = union_frame["coef"]
         columns["union_se"] = union_frame["std_err"]
 
@@ -324,15 +324,15 @@ def _weight_facts(diagnostics: pd.Series) -> dict[str, str]:
     """Return how the weights are spread, how well they do, and how imputations move them."""
     optimality_gap = diagnostics["optimality_gap"]
     return {
-        "Effective models": fixed(diagnostics["effective_models"], 2),
-        "Entropy": fixed(diagnostics["entropy"]),
-        "Largest weight": fixed(diagnostics["max_weight"]),
+        "Effective models": format_fixed(diagnostics["effective_models"], 2),
+        "Entropy": format_fixed(diagnostics["entropy"]),
+        "Largest weight": format_fixed(diagnostics["max_weight"]),
         "Rows in criterion": f"{diagnostics['rows_in_criterion']:,}",
-        "Criterion": number(diagnostics["criterion"]),
-        "Best single candidate": number(diagnostics["best_single_criterion"]),
+        "Criterion": format_number(diagnostics["criterion"]),
+        "Best single candidate": format_number(diagnostics["best_single_criterion"]),
         "Optimality gap": "" if np.isnan(optimality_gap) else f"{optimality_gap:.1e}",
-        "Weight moved by imputing": fixed(diagnostics["weight_spread"]),
-        "Imputer autocorrelation": fixed(diagnostics["imputation_autocorrelation"], 2),
+        "Weight moved by imputing": format_fixed(diagnostics["weight_spread"]),
+        "Imputer autocorrelation": format_fixed(diagnostics["imputation_autocorrelation"], 2),
     }
 
 
@@ -346,7 +346,7 @@ def _search_facts(diagnostics: pd.Series) -> dict[str, str]:
             facts["Folds"] += f", dealt {n_repeats} times"
     if diagnostics["draws"] > 0:
         facts["Subsets drawn"] = f"{diagnostics['draws']:,}"
-        facts["Monte Carlo error"] = fixed(diagnostics["importance_error"], 4)
+        facts["Monte Carlo error"] = format_fixed(diagnostics["importance_error"], 4)
     return facts
 
 
@@ -358,11 +358,11 @@ def _incomplete_row_facts(
     if diagnostics["balanced_patterns"] > 0:
         facts["Patterns balanced"] = f"{diagnostics['balanced_patterns']:,}"
         facts["Effective complete rows"] = f"{diagnostics['effective_complete_rows']:,.0f}"
-        facts["Largest row weight"] = fixed(diagnostics["largest_row_weight"], 2)
+        facts["Largest row weight"] = format_fixed(diagnostics["largest_row_weight"], 2)
     if not np.isnan(diagnostics["precision_gain"]):
         facts["Median precision gained"] = f"{diagnostics['precision_gain']:+z.0%}"
     if fraction_missing_info is not None:
-        facts["Most missing information"] = fixed(fraction_missing_info.max())
+        facts["Most missing information"] = format_fixed(fraction_missing_info.max())
     return facts
 
 
@@ -381,5 +381,5 @@ def _propensity_facts(
     else:
         facts["Effective sample size"] = f"{propensity.effective_sample_size:,.1f}"
 
-    facts["Largest row weight"] = fixed(propensity.max_weight, 2)
+    facts["Largest row weight"] = format_fixed(propensity.max_weight, 2)
     return facts

@@ -20,7 +20,7 @@ from .model import ModelSpec
 # about a second on a laptop.
 BUDGET = 1.3e9
 # The criteria that take a leave-one-out error in every row.
-BY_ROW = ("jackknife", "hrcp")
+ROW_WISE_CRITERIA = ("jackknife", "hrcp")
 
 # The remaining constants are round figures for the time that each part of the work takes. Changing
 # one changes which candidates "auto" chooses, and so the results.

@@ -93,7 +93,7 @@ class ModelSpec(ABC):
         The random effects.
     criterion_prefix : str
         What stands before the name of an information criterion, such as the Q of QAIC.
-    separation : str
+    separation_phrase : str
         The words that follow "some rows" in the warning that a coefficient is infinite.
     deviance_name : str
         A name for the loss. Two models' held-out deviances can be compared if it is the same.
@@ -115,7 +115,7 @@ class ModelSpec(ABC):
     nuisances: tuple[str, ...] = ()
     random_terms: tuple[RandomTerm, ...] = ()
     criterion_prefix: ClassVar[str] = ""
-    separation: ClassVar[str] = "have only one outcome"
+    separation_phrase: ClassVar[str] = "have only one outcome"
     deviance_name: str
     score_remarks: tuple[str, ...] = ()
     mean_range: tuple[float, float] = (0.0, np.inf)
@@ -170,7 +170,7 @@ class ModelSpec(ABC):
         return ParameterLayout.plain(names)
 
     @property
-    def sloped(self) -> Ints:
+    def random_slope_columns(self) -> Ints:
         """The columns of the design that have a random slope, whose mean every candidate spans."""
         columns = [term.column for term in self.random_terms if term.column is not None]
         return np.array(columns, dtype=int)
@@ -195,14 +195,14 @@ class ModelSpec(ABC):
             What work may be saved. A model may ignore them.
         """
 
-    def arranged(self, problem: Problem) -> Problem:
+    def prepare_problem(self, problem: Problem) -> Problem:
         """Return the problem after any change that helps the fit and leaves the coefficients alone.
 
         A Cox model, for example, centres the columns within each stratum.
         """
         return problem
 
-    def informative(self, effects: Levels | None, y: Floats) -> Mask:
+    def informative_rows(self, effects: Levels | None, y: Floats) -> Mask:
         """Return the mask of the rows that say something of the slopes.
 
         It is False in a level whose absorbed effect is infinite, as when all its counts are zero.
@@ -223,7 +223,7 @@ class ModelSpec(ABC):
         else:
             rows = problem.pooled(problem.positions(patterns))
 
-        is_informative = self.informative(rows.effects, rows.y)
+        is_informative = self.informative_rows(rows.effects, rows.y)
         if is_informative.all():
             return rows
         return rows.pooled(np.flatnonzero(is_informative))
@@ -283,7 +283,7 @@ class ModelSpec(ABC):
         values = np.column_stack(list(self.gap_predictors(outcome, rows).values()))
         return WorkingResponse(GAUSSIAN, values, offset=np.zeros(len(values)))
 
-    def cases(self, outcome: Outcome, var_weights: Floats) -> float:
+    def effective_n_rows(self, outcome: Outcome, var_weights: Floats) -> float:
         """Return how many rows of a linear model would tell about as much as these rows do."""
         return len(outcome.values)
 
@@ -407,7 +407,7 @@ class ModelSpec(ABC):
         """Return remarks on averaged nuisance parameters at a boundary, such as a zero variance."""
         return ()
 
-    def rows_of_units(self, outcome: Outcome) -> str:
+    def repeated_rows_evidence(self, outcome: Outcome) -> str:
         """Describe any sign in the response that one person has several rows.
 
         The result is the start of a sentence, and is empty if there is no such sign.

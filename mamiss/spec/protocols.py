@@ -140,7 +140,7 @@ class ReducedForm(NamedTuple):
         The residual degrees of freedom of the regressions.
     leverage : float
         The highest leverage that any row or cluster has on the instruments, up to one.
-    unseen : float
+    unseen_share : float
         The share of the instruments that lies within single rows or clusters. It leaves no
         residual, so a sandwich cannot see its noise.
     """
@@ -150,7 +150,7 @@ class ReducedForm(NamedTuple):
     n_instruments: int
     residual_df: float
     leverage: float
-    unseen: float
+    unseen_share: float
 
 
 @runtime_checkable

@@ -120,7 +120,7 @@ class ResponseScale:
         has_several_predictors = bool(self.link.shape)
         return derivatives if has_several_predictors else derivatives[..., None]
 
-    def equivalent(self, mean_values: Floats, mean_eta: Floats) -> Floats:
+    def equivalent_predictors(self, mean_values: Floats, mean_eta: Floats) -> Floats:
         """Return predictors of shape (n_rows, n_predictors) that stand for each row's mixture.
 
         The arguments are the means over the mixture of the values and of the predictors.
@@ -134,7 +134,7 @@ class ResponseScale:
         return IDENTITY if has_several_predictors else self.link
 
     @property
-    def of_coefficients(self) -> str:
+    def coefficient_scale_name(self) -> str:
         """The name of the coefficients' scale, which is that of the link or "hazard".
 
         It decides what exponentiated coefficients are called, such as odds ratios.
@@ -142,7 +142,7 @@ class ResponseScale:
         return self.link.name
 
     @property
-    def of_effects(self) -> EffectScale:
+    def effect_scale(self) -> EffectScale:
         """The scale on which the resampled effects of a flexible fit are reported."""
         return EffectScale(
             link=self.link, subject="predicted mean", title="dy/dx", logarithms=False
@@ -242,11 +242,11 @@ class HazardRatioScale(ResponseScale):
     is_ratio: ClassVar[bool] = True
 
     @property
-    def of_coefficients(self) -> str:
+    def coefficient_scale_name(self) -> str:
         return "hazard"
 
     @property
-    def of_effects(self) -> EffectScale:
+    def effect_scale(self) -> EffectScale:
         return EffectScale(link=IDENTITY, subject="log hazard", title="log HR", logarithms=True)
 
     def noun(self, response: str) -> str:
@@ -297,7 +297,7 @@ class LevelScale(ResponseScale):
     def takes_offset(self) -> bool:
         return self.ordered
 
-    def equivalent(self, mean_values: Floats, mean_eta: Floats) -> Floats:
+    def equivalent_predictors(self, mean_values: Floats, mean_eta: Floats) -> Floats:
         """Return the predictors that give exactly the mixture's mean probabilities."""
         return self.link(mean_values)
 

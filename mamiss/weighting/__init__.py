@@ -25,7 +25,7 @@ from .criteria.focus import Focus, focused_weights
 from .criteria.given import check_weights, equal_weights, given_weights
 from .criteria.information import smoothed_weights
 from .criteria.jackknife import Jackknife, jackknife_weights
-from .criteria.kl import KL, kl, needs_predictions
+from .criteria.kl import KL, kl_weights, needs_predictions
 from .criteria.mallows import hrcp_weights, mallows_weights
 from .interface import CandidateSet, Weighting
 from .solvers.descent import check_room
@@ -62,7 +62,7 @@ class Criterion:
     cuts: tuple[Callable[[Weighting], Weighting], ...] = ()
 
     @property
-    def judges(self) -> bool:
+    def depends_on_fit(self) -> bool:
         """Whether the weights depend on how well the candidates fit."""
         return self.name not in ("given", "equal")
 
@@ -102,7 +102,7 @@ _METHODS_WITHOUT_OPTIONS: dict[str, tuple[str, Callable[[CandidateSet], Weightin
 }
 _METHODS_WITH_OPTIONS = {
     "jackknife": _MethodWithOptions("jackknife", Jackknife, jackknife_weights),
-    "kl": _MethodWithOptions("KL", KL, kl),
+    "kl": _MethodWithOptions("KL", KL, kl_weights),
     "cv": _MethodWithOptions("CV", CV, cv_weights),
     "arm": _MethodWithOptions("ARM", ARM, arm_weights),
 }

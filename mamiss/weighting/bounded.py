@@ -21,7 +21,7 @@ from scipy.linalg.blas import dtrsv
 from scipy.optimize import nnls
 
 from ..arrays import CHUNK_CELLS, Floats, Ints
-from ..fitting.algebra import RowProducts, invert, upper
+from ..fitting.algebra import RowProducts, invert, upper_triangle_indices
 from ..fitting.fits import Fits
 from ..fitting.least_squares.fits import packed_inverses
 from ..fitting.problem import Problem
@@ -112,9 +112,9 @@ class _BoundedErrors:
         # rows, so none has a higher leverage.
         union_columns = np.any(fits.kept, axis=0, keepdims=True)
         union_inverse = invert(gram[None, :-1, :-1], union_columns)
-        self.leverage_bounds = self.products.forms(union_inverse)[0] * self.copy_share
+        self.leverage_bounds = self.products.quadratic_forms(union_inverse)[0] * self.copy_share
 
-        first_columns, second_columns, _ = upper(n_columns)
+        first_columns, second_columns, _ = upper_triangle_indices(n_columns)
         self.inverses = packed_inverses(fits)
         self.inverses *= np.where(first_columns == second_columns, 1.0, 2.0)
 

@@ -40,7 +40,7 @@ class CandidateSet:
         The n of an information criterion.
     always : ndarray of shape (n_columns,)
         Marks the columns of the terms that are in every candidate.
-    places : ndarray of shape (n_candidates,)
+    positions : ndarray of shape (n_candidates,)
         Each candidate's position in the list from which it came.
     seed : tuple of int
         The seed of any random splits.
@@ -49,11 +49,11 @@ class CandidateSet:
     folds : ndarray of shape (n_design_rows,) or None
         Each row's fold, if the user gave the folds. If they gave only a number of folds, it is the
         rank of the row's group, or of the row, from which `partitions.py` forms the folds.
-    scored : bool
+    needs_scores : bool
         Whether each candidate's own value of the criterion is wanted, and not only the weights.
-    number : int
+    sample_number : int
         Which of the samples this is, counting from zero.
-    samples : int
+    n_samples : int
         The number of samples.
     names : tuple of str
         The names of the columns.
@@ -69,13 +69,13 @@ class CandidateSet:
     judged: Problem
     sample_size: float
     always: Mask
-    places: Ints
+    positions: Ints
     seed: tuple[int, ...]
     groups: Ints | None
     folds: Ints | None
-    scored: bool = True
-    number: int = 0
-    samples: int = 1
+    needs_scores: bool = True
+    sample_number: int = 0
+    n_samples: int = 1
     names: tuple[str, ...] = ()
     log_prior: Floats | float = 0.0
     strata: Ints | None = None
@@ -194,14 +194,14 @@ class Weighting:
         The criterion of each candidate alone. Lower is better.
     value : float
         The criterion at the weights.
-    gap : float
+    optimality_gap : float
         The duality gap, which bounds how far `value` lies above its minimum.
     anchor : ndarray of shape (n_columns,) or None
         Under ``Jackknife(constraint="box")``, the coefficients of the model with only the `always`
         terms. The weights then multiply each candidate's departure from these.
-    skipped : int
+    n_skipped_rows : int
         The number of rows left out of the criterion because their leverage is one.
-    uninformative : int
+    n_uninformative_rows : int
         The number left out because their level of an absorbed effect has no positive count.
     folds : float
         The number of folds of cross-validation.
@@ -221,10 +221,10 @@ class Weighting:
     weights: Floats
     scores: Floats
     value: float = np.nan
-    gap: float = np.nan
+    optimality_gap: float = np.nan
     anchor: Floats | None = None
-    skipped: int = 0
-    uninformative: int = 0
+    n_skipped_rows: int = 0
+    n_uninformative_rows: int = 0
     folds: float = np.nan
     repeats: float = np.nan
     dispersion: float = np.nan
@@ -247,4 +247,6 @@ class Weighting:
 
         weights = np.zeros(len(self.weights))
         weights[best] = 1.0
-        return replace(self, weights=weights, value=self.scores[best], gap=np.nan, anchor=None)
+        return replace(
+            self, weights=weights, value=self.scores[best], optimality_gap=np.nan, anchor=None
+        )

@@ -192,7 +192,7 @@ class LeaveOneOut:
             return self._weighted_rows
 
         Zy = absorbed.apply(self.rows).weighted()
-        effect_leverages = absorbed.absorber.leverages(self.rows.effects, self.rows.prior)
+        effect_leverages = absorbed.absorber.leverages(self.rows.effects, self.rows.prior_weights)
         return _WeightedRows.from_matrix(Zy, spare_leverage=1 - effect_leverages)
 
     def _compute_errors(
@@ -215,7 +215,7 @@ class LeaveOneOut:
         -------
         ndarray of shape (n_chosen, n_rows)
         """
-        leverages = rows.products.forms(inverses)
+        leverages = rows.products.quadratic_forms(inverses)
         denominators = np.subtract(rows.spare_leverage, leverages, out=leverages)
 
         # An infinite denominator makes the error zero.

@@ -48,7 +48,7 @@ def partitions(folds: Any, repeats: int | None, candidates: CandidateSet) -> lis
 
     if repeats is None:
         n_units = int(np.count_nonzero(np.bincount(ranks[judged_rows])))
-        can_leave_out_each_unit = n_units <= max(FEW_UNITS / candidates.samples, n_affordable)
+        can_leave_out_each_unit = n_units <= max(FEW_UNITS / candidates.n_samples, n_affordable)
         if n_folds == USUAL_FOLDS and can_leave_out_each_unit:
             n_folds = n_units
         repeats = int(np.clip(n_affordable // n_folds, 1, _MAX_REPEATS))
@@ -58,7 +58,7 @@ def partitions(folds: Any, repeats: int | None, candidates: CandidateSet) -> lis
         judged_rows,
         folds=n_folds,
         repeats=repeats,
-        number=candidates.number,
+        number=candidates.sample_number,
         strata=candidates.strata,
     )
 
@@ -67,11 +67,11 @@ def _affordable_refits(candidates: CandidateSet) -> float:
     """Return how often the budget allows all the candidates to be fitted in this sample."""
     # Imputations and resamples are many, and each has other folds, so their noise averages out.
     # Imputations therefore share the budget, and a resample gets none.
-    if not candidates.scored or candidates.hints.brief:
+    if not candidates.needs_scores or candidates.hints.brief:
         return 0.0
     fits = candidates.fits
     cost_of_refit = Cost.of(candidates.model, fits).fit(candidates.n_candidates, fits.row_set_count)
-    return _REFIT_BUDGET / cost_of_refit / candidates.samples
+    return _REFIT_BUDGET / cost_of_refit / candidates.n_samples
 
 
 def dealt_partitions(
@@ -104,7 +104,7 @@ def dealt_partitions(
     if n_units <= folds:
         deals: list[Ints] = [np.arange(n_units)]
     else:
-        unit_strata = None if strata is None else by_rank(strata, ranks)[present_units]
+        unit_strata = None if strata is None else strata_of_units(strata, ranks)[present_units]
         seeds = range(number * repeats, (number + 1) * repeats)
         deals = [dealt_folds(n_units, folds, seed, unit_strata) for seed in seeds]
 
@@ -113,7 +113,7 @@ def dealt_partitions(
     return list(fold_of_unit[:, ranks])
 
 
-def by_rank(strata: Ints, ranks: Ints) -> Ints:
+def strata_of_units(strata: Ints, ranks: Ints) -> Ints:
     """Return each unit's stratum, given each row's stratum and the rank of its unit."""
     unit_strata = np.zeros(ranks.max() + 1, dtype=np.intp)
     unit_strata[ranks] = strata

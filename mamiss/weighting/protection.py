@@ -82,7 +82,9 @@ def protected_average(weighting: Weighting, departures: Floats, union: int) -> W
     weights = (1 - moved_share) * weighting.weights
     weights[union] += moved_share
     # The criterion is no longer at its optimum, so its value and duality gap do not apply.
-    return replace(weighting, weights=weights, value=np.nan, gap=np.nan, moved_to_union=moved_share)
+    return replace(
+        weighting, weights=weights, value=np.nan, optimality_gap=np.nan, moved_to_union=moved_share
+    )
 
 
 def protected_selection(weighting: Weighting, departures: Floats, union: int) -> Weighting:

@@ -9,7 +9,7 @@ from scipy import stats
 from support import MODEL, assert_same, buckland, endogenous, fit, graded, panel
 
 from mamiss import CV, Impute, MamissError, MamissWarning
-from mamiss.inference.bootstrap.resamples import clusters_of, resampled
+from mamiss.inference.bootstrap.resamples import clusters_of, draw_resample
 from mamiss.weighting.partitions import dealt_folds
 
 DESIGN = {"strata": "s", "groups": "psu", "sample_weights": "w"}
@@ -163,8 +163,10 @@ def test_the_bootstrap_has_the_design_s_variance_of_a_total(options):
     setup = fit(["y ~ 1"], data, **DESIGN, **options)._setup
     totals, clusters = [], clusters_of(setup, None)
     for number in range(600):
-        design = resampled(setup.plan, setup.dataset.design, clusters, True, number)[1]
-        totals.append(design.structure.sample_weights * design.structure.replicate @ design.y)
+        design = draw_resample(setup.plan, setup.dataset.design, clusters, True, number)[1]
+        totals.append(
+            design.structure.sample_weights * design.structure.replicate_factors @ design.y
+        )
     values = data["w"] * data["y"] * (data["part"] | ("subset" not in options))
     pairs = values.groupby([data["s"], data["psu"]]).sum().unstack()
     variance = (

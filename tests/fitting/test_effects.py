@@ -245,7 +245,7 @@ def test_poisson_fits_made_together_are_those_made_one_at_a_time(effects, monkey
     with monkeypatch.context() as patch:
         patch.setattr("mamiss.fitting.effects.fits.maximize_afresh", None)
         together = buckland(f"y ~ a + b + c | {effects}", data, "aic", **options)
-    monkeypatch.setattr("mamiss.fitting.effects.conditional._FEWEST", np.inf)
+    monkeypatch.setattr("mamiss.fitting.effects.conditional._MIN_CANDIDATES", np.inf)
     alone = buckland(f"y ~ a + b + c | {effects}", data, "aic", **options)
     assert_allclose(together.candidate_table["criterion"], alone.candidate_table["criterion"])
     assert_allclose(together.summary_frame(), alone.summary_frame(), rtol=1e-6, atol=1e-12)

@@ -15,7 +15,7 @@ from mamiss.fitting.categories.loss import SoftmaxDeviance
 from mamiss.fitting.categories.ridge import SoftmaxRidge
 from mamiss.fitting.family import Family
 from mamiss.fitting.losses import Deviance
-from mamiss.fitting.shrinkage.ridge import Ridge, stacks_of
+from mamiss.fitting.shrinkage.ridge import Ridge, stack_groups_by_size
 
 FREE = np.array([True, True, False, False, False])
 
@@ -40,7 +40,7 @@ def test_held_out_predictors_are_those_of_refits(name, size):
     y, prior, offset = data["y"].to_numpy(), data["v"].to_numpy(), np.log(data["t"].to_numpy())
     groups = np.random.default_rng(0).permutation(121) // size
     ridge = Ridge(Deviance(family, y, prior), Z, offset, FREE, 0.0)
-    found = ridge.fit(10.0, stacks_of(groups) if size > 1 else None)
+    found = ridge.fit(10.0, stack_groups_by_size(groups) if size > 1 else None)
     penalty = 10.0 * ~FREE * ridge.unit / 2
     assert_allclose(found.params, literal(family, Z, y, offset, prior, penalty), atol=1e-5)
     refits = offset.copy()
@@ -71,10 +71,12 @@ def test_a_cox_fit_is_the_penalised_partial_likelihood_and_its_held_out_rows_are
         model = sm.PHReg(
             own["time"].values, Z[rows], own["event"].values, strata=own["g"].values, ties="efron"
         )
-        return optimize.root(lambda b: 2 * model.score(b) - 10 * estimate.unit * b, np.zeros(3)).x
+        return optimize.root(
+            lambda b: 2 * model.score(b) - 10 * estimate.penalty_unit * b, np.zeros(3)
+        ).x
 
     whole = refit(np.ones(len(data), dtype=bool))
-    assert_allclose(estimate.candidates[2, 1:4], whole, rtol=1e-5)
+    assert_allclose(estimate.candidate_params[2, 1:4], whole, rtol=1e-5)
     both = np.column_stack([0 * Z[:, 0], Z])
     found = Ridge(estimate.loss, both, 0 * Z[:, 0], np.arange(4) < 1, 0.0).fit(10.0, None)
     refits = np.array([Z[i] @ refit(np.arange(len(data)) != i) for i in range(25)])

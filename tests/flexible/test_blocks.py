@@ -10,7 +10,7 @@ from support import fit, simulate
 
 from mamiss.fitting.family import Family
 from mamiss.fitting.losses import Deviance
-from mamiss.weighting.solvers.tempered import tempered
+from mamiss.weighting.solvers.tempered import tempered_weights
 
 
 def features_of(formula, data, **options):
@@ -94,6 +94,6 @@ def test_tempered_weights_are_those_of_a_general_optimiser(family, heat):
         "constraints": {"type": "eq", "fun": lambda w: w.sum() - 1},
     }
     best = optimize.minimize(criterion, np.full(6, 1 / 6), tol=1e-12, **simplex)
-    found = tempered(etas, loss, own, 0.5, heat)
+    found = tempered_weights(etas, loss, own, 0.5, heat)
     assert found.value <= best.fun + 1e-7
     assert_allclose(found.weights, best.x, atol=2e-3)

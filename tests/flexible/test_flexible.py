@@ -182,7 +182,7 @@ def test_a_level_seen_once_is_not_learnt_from_the_rows_that_lack_a_level(term):
     data["hutt"] = (1.0 * (data["species"] == "Hutt")).where(data["sex"].notna())
     res, lone = flexible(f"mass ~ height + {term}", data, family="gamma"), data["mass"].idxmax()
     refit = flexible("mass ~ height", data.drop(lone), family="gamma").predict(data)[lone]
-    assert np.exp(res._estimate.held_out[lone]) == pytest.approx(refit, rel=0.5)
+    assert np.exp(res._estimate.held_out_eta[lone]) == pytest.approx(refit, rel=0.5)
 
 
 def test_a_term_that_does_not_vary_is_named():

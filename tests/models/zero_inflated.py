@@ -19,7 +19,7 @@ from mamiss.fitting.link import Link
 from mamiss.fitting.parameters import ParameterLayout
 from mamiss.fitting.validation.accuracy import ratio
 from mamiss.models.batches import Solution, fit_batches
-from mamiss.models.glm.response import learn_response
+from mamiss.models.glm.response import read_family_response
 from mamiss.spec.capabilities import Capabilities
 from mamiss.spec.model import ModelSpec
 
@@ -65,8 +65,10 @@ def derivatives(rows, kept, params):
     """Return the rows' scores (n, k) in the kept parameters, and roots (n, 2, k) as above."""
     eta = rows.predictors(params[None]).reshape(-1, 2)
     Z, loadings = rows.Z[:, kept], rows.basis.loadings[kept]
-    roots = information_roots(eta) @ loadings.T * (Z * np.sqrt(rows.prior)[:, None])[:, None]
-    return scores(eta, rows.y) @ loadings.T * Z * rows.prior[:, None], roots
+    roots = (
+        information_roots(eta) @ loadings.T * (Z * np.sqrt(rows.prior_weights)[:, None])[:, None]
+    )
+    return scores(eta, rows.y) @ loadings.T * Z * rows.prior_weights[:, None], roots
 
 
 def inverse_information(roots):
@@ -80,8 +82,8 @@ def fit_candidate(rows, kept):
     def objective(free):
         params[kept] = free
         eta = rows.predictors(params[None]).reshape(-1, 2)
-        gradient = (scores(eta, rows.y) @ rows.basis.loadings.T * rows.Z).T @ rows.prior
-        return -rows.prior @ log_likelihoods(eta, rows.y), -gradient[kept]
+        gradient = (scores(eta, rows.y) @ rows.basis.loadings.T * rows.Z).T @ rows.prior_weights
+        return -rows.prior_weights @ log_likelihoods(eta, rows.y), -gradient[kept]
 
     top = minimize(objective, params[kept], jac=True, options={"gtol": 1e-7})
     params[kept] = top.x
@@ -102,20 +104,20 @@ def kernel(rows):
 @dataclass(frozen=True)
 class Deviance:
     y: np.ndarray
-    prior: np.ndarray
+    prior_weights: np.ndarray
 
     def each(self, etas):
-        return -2 * log_likelihoods(etas.reshape(len(etas), -1, 2), self.y) @ self.prior
+        return -2 * log_likelihoods(etas.reshape(len(etas), -1, 2), self.y) @ self.prior_weights
 
     def at(self, eta):
         by_row = eta.reshape(-1, 2)
-        roots = information_roots(by_row) * np.sqrt(2 * self.prior)[:, None, None]
+        roots = information_roots(by_row) * np.sqrt(2 * self.prior_weights)[:, None, None]
 
         def curvature(edges):
             mixed = np.einsum("nij,enj->eni", roots, edges.reshape(len(edges), -1, 2))
             return np.einsum("eni,fni->ef", mixed, mixed)
 
-        gradient = -2 * self.prior[:, None] * scores(by_row, self.y)
+        gradient = -2 * self.prior_weights[:, None] * scores(by_row, self.y)
         return float(self.each(eta[None])[0]), gradient.ravel(), curvature
 
 
@@ -129,7 +131,7 @@ class ZeroInflatedPoisson(ModelSpec):
         return cls() if family == "zip" else None
 
     def read_response(self, factor, table):
-        return learn_response(factor, Family.of("poisson"), table)
+        return read_family_response(factor, Family.of("poisson"), table)
 
     def layout(self, names):
         columns = np.tile(np.arange(len(names)), 2)
@@ -140,7 +142,7 @@ class ZeroInflatedPoisson(ModelSpec):
         return fit_batches(problem, mask, kernel, 0)
 
     def loss(self, rows, union):
-        return Deviance(rows.y, rows.prior)
+        return Deviance(rows.y, rows.prior_weights)
 
     def covariance(self, fits, candidate, rows, how):
         each, roots = derivatives(rows, fits.kept[candidate], fits.params[candidate])

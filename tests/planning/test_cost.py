@@ -10,8 +10,8 @@ from scipy.special import expit
 from support import fit
 
 from mamiss import Impute
-from mamiss.arrays import commonest
-from mamiss.fitting.glm.approach import Approach
+from mamiss.arrays import largest_within_budget
+from mamiss.fitting.glm.approach import SinglePrecisionNewton
 from mamiss.inference.prediction import reduced
 from mamiss.planning.auto import candidates
 
@@ -101,7 +101,9 @@ def test_a_prediction_never_searches_more_widely_than_its_fit():
     rest = "hit ~ " + " + ".join(NAMES[1:])
     assert fit(rest, data, family="binomial").diagnostics["candidates"] == "all subsets"
     same = fit([rest], data, family="binomial").predict(data[:50])
-    found = res._predictor.repeated(res._setup.plan.space.allowed & (np.arange(9) != 1), "revised")
+    found = res._predictor.average_for(
+        res._setup.plan.space.allowed & (np.arange(9) != 1), "revised"
+    )
     assert len(found.estimates[0].terms) <= len(res.weights) + 2
     assert_allclose(res.predict(data[:50].assign(x0=np.nan)), same, atol=0.02)
 
@@ -115,14 +117,16 @@ def test_shortlists_and_single_candidates_predict_nearly_as_well(budget, monkeyp
     monkeypatch.setattr(reduced, "BUDGET", budget)
     res = fit(f"y ~ {RIGHT}", data, **options)
     found = res.predict(new)
-    assert not np.allclose(found, whole) and res._predictor._reduced._hurried == (budget < 1e8)
+    assert not np.allclose(found, whole) and res._predictor._reduced._fits_one_candidate == (
+        budget < 1e8
+    )
     assert ((found - new["y"]) ** 2).mean() < 1.01 * ((whole - new["y"]) ** 2).mean()
     assert_allclose(res.get_prediction(new[:40]).predicted_mean, found[:40])
 
 
 def test_patterns_that_are_equally_common_stay_or_go_together():
     sizes, costs = np.array([3, 9, 3, 1, 5]), np.ones(5)
-    kept = [commonest(sizes, costs, budget).sum() for budget in range(6)]
+    kept = [largest_within_budget(sizes, costs, budget).sum() for budget in range(6)]
     assert kept == [0, 1, 2, 2, 4, 5]
 
 
@@ -132,7 +136,7 @@ def test_starts_in_single_precision_leave_no_trace(formula, family, share, monke
     data = scattered(300, share).assign(w=lambda d: 1 + d["s"], x1=lambda d: np.exp(2 * d["x1"]))
     options = {"family": family, "var_weights": "w", "offset": data["s"] / 9, "candidates": "all"}
     quick = fit(f"{formula} ~ {RIGHT}", data, **options)
-    monkeypatch.setattr(Approach, "of", lambda *given: None)
+    monkeypatch.setattr(SinglePrecisionNewton, "of", lambda *given: None)
     plain = fit(f"{formula} ~ {RIGHT}", data, **options)
     assert_allclose(quick.candidate_params, plain.candidate_params, rtol=1e-9, atol=1e-11)
     assert_allclose(quick.bse, plain.bse, rtol=1e-6)

@@ -59,7 +59,7 @@ def seed_distance(model: ModelAverage, res: ModelAverageResults) -> float:
     fit's m data sets. For independent data sets its expectation is 1.06, that of F(1, 38).
     """
     draws = np.array(
-        [fit._inference.each_params for fit in (res, model.fit(rng=1, progress=False))]
+        [fit._inference.params_by_sample for fit in (res, model.fit(rng=1, progress=False))]
     )
     explained = draws.var(axis=1, ddof=1).sum(axis=0) / draws.shape[1]
     moves = np.subtract(*draws.mean(axis=1))

@@ -34,7 +34,7 @@ def test_simplex_solutions_meet_the_optimality_conditions():
         gradient = 2 * vectors @ (w @ vectors) + linear
         assert w.min() >= 0 and abs(w.sum() - 1) < 1e-12
         assert gradient @ w - gradient.min() <= 1e-8 * solution.value, seed
-        assert solution.gap == pytest.approx(
+        assert solution.optimality_gap == pytest.approx(
             gradient @ w - gradient.min(), abs=1e-9 * solution.value
         )
         assert solution.value == pytest.approx(np.sum((w @ vectors) ** 2) + linear @ w + 1)

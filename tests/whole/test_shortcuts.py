@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from mamiss import AllSubsets, ModelAverage
-from mamiss.fitting.algebra import invert, upper
+from mamiss.fitting.algebra import invert, upper_triangle_indices
 from mamiss.fitting.least_squares.sweep import sweep_inverses
 from mamiss.inference.prediction import reduced
 from mamiss.weighting.bounded import bounded_jackknife
@@ -86,7 +86,7 @@ def test_inverses_along_the_tree():
     Z = rng.normal(size=(3, 30, 6))
     grams, which, mask = Z.transpose(0, 2, 1) @ Z, rng.integers(3, size=90), rng.random((90, 6))
     mask = (mask < 0.6) & (np.arange(6) != 2)
-    found = sweep_inverses(grams, which, mask)[:, upper(6)[2]]
+    found = sweep_inverses(grams, which, mask)[:, upper_triangle_indices(6)[2]]
     assert_allclose(found, invert(grams[which], mask), atol=1e-13)
 
 

@@ -183,10 +183,10 @@ class _GrowingFit:
         self._family = family
         self._rows = rows
         self._max_rank = max_rank
-        self._cross_products = (rows.prior * rows.y) @ rows.Z
+        self._cross_products = (rows.prior_weights * rows.y) @ rows.Z
         self._is_separated = False
 
-        self.projection = _Projection(rows.Z, rows.prior, max_rank)
+        self.projection = _Projection(rows.Z, rows.prior_weights, max_rank)
         self._rank_at_renewal = 0
 
         self.params: Floats = np.zeros(rows.Z.shape[1])
@@ -231,7 +231,7 @@ class _GrowingFit:
         rows = self._rows
         columns = self.projection.columns
         products = RowProducts(rows.Z[:, columns])
-        glm_rows = GLMRows(self._family, products, rows.y, rows.prior, rows.offset)
+        glm_rows = GLMRows(self._family, products, rows.y, rows.prior_weights, rows.offset)
 
         every_column = np.ones((1, len(columns)), dtype=bool)
         start = self.params[columns]
@@ -259,14 +259,16 @@ class _GrowingFit:
             row_scores: Floats = rows.y - eta
             row_information: Floats = np.ones(len(eta))
         else:
-            _, row_scores, row_information = self._family.evaluate(eta, rows.y, rows.prior)
+            _, row_scores, row_information = self._family.evaluate(eta, rows.y, rows.prior_weights)
             if len(columns) >= 2 * self._rank_at_renewal:
-                self.projection = _Projection(rows.Z, rows.prior * row_information, self._max_rank)
+                self.projection = _Projection(
+                    rows.Z, rows.prior_weights * row_information, self._max_rank
+                )
                 self.projection.add(columns)
                 self._rank_at_renewal = len(columns)
 
         dispersion = 1.0
         if not self._family.known_dispersion:
-            pearson_statistic = rows.prior @ (row_scores**2 / row_information)
+            pearson_statistic = rows.prior_weights @ (row_scores**2 / row_information)
             dispersion = pearson_statistic / rows.row_weights.sum() + _TINY
-        return (rows.prior * row_scores) @ rows.Z, dispersion
+        return (rows.prior_weights * row_scores) @ rows.Z, dispersion

@@ -28,7 +28,7 @@ from ..space import Space
 
 # Each penalty gives one candidate. It is the prior's information, as a share of the rows'.
 # In half-decades, they run from keeping 3% of an uncorrelated term's slope to keeping 99.7% of it.
-PENALTIES = 10.0 ** np.linspace(1.5, -2.5, 9)
+RIDGE_PENALTIES = 10.0 ** np.linspace(1.5, -2.5, 9)
 
 # A standardised column is aliased, or redundant, if earlier ones leave it a smaller SD than this.
 _ALIASING_TOLERANCE = 1e-7
@@ -45,7 +45,7 @@ def ridge_label(penalty: float) -> str:
 
 
 class Ridges:
-    """The ridge fits of a linear model or a GLM at each of `PENALTIES`.
+    """The ridge fits of a linear model or a GLM at each of `RIDGE_PENALTIES`.
 
     Parameters
     ----------
@@ -98,7 +98,7 @@ class Ridges:
         """
         rows = self._rows
         features = self._features[is_fitted_row]
-        loss = Deviance(self._family, rows.y[is_fitted_row], rows.prior[is_fitted_row])
+        loss = Deviance(self._family, rows.y[is_fitted_row], rows.prior_weights[is_fitted_row])
         start_intercept = 0.0
         if not self._family.linear:
             # Of the constant model's coefficients, only the intercept is not zero.
@@ -110,7 +110,7 @@ class Ridges:
 
         params = []
         strengths = []
-        for penalty_in_rows in PENALTIES * len(features):
+        for penalty_in_rows in RIDGE_PENALTIES * len(features):
             with np.errstate(all="ignore"):  # A step may overflow, and is then halved.
                 has_converged = ridge.minimise(penalty_in_rows)
             if has_converged:
@@ -129,7 +129,7 @@ class Ridges:
         axes = np.hstack([self._always_axes(), self._penalised_axes])
         penalty = Penalty(axes, len(self._always_columns))
         every_column = np.ones(params.shape, dtype=bool)
-        fits = Fits.blank(problem, every_column).with_penalty(PENALTIES, strengths, penalty)
+        fits = Fits.blank(problem, every_column).with_penalty(RIDGE_PENALTIES, strengths, penalty)
 
         fits.params[:] = params
         fits.nobs[:] = n_rows
@@ -145,12 +145,12 @@ class Ridges:
         rows = self._rows
         family = self._family
         eta = rows.Z @ fits.params[candidate] + rows.offset
-        fits.deviance[candidate] = family.evaluate(eta, rows.y, rows.prior)[0]
+        fits.deviance[candidate] = family.evaluate(eta, rows.y, rows.prior_weights)[0]
 
         inverse_information, df = shrunk_inverse(family, fits, candidate, rows)
         fits.rank[candidate] = round(df)
         if not family.known_dispersion:
-            pearson_statistic = family.pearson(eta, rows.y, rows.prior)
+            pearson_statistic = family.pearson(eta, rows.y, rows.prior_weights)
             total_weight = rows.row_weights.sum()
             fits.dispersion[candidate] = pearson_dispersion(
                 pearson_statistic, fits.nobs[candidate], total_weight, df

@@ -32,10 +32,10 @@ from ...progress import beat, stage
 from ...weighting.criteria.cv import CV
 from ...weighting.interface import Weighting
 from ...weighting.partitions import dealt_partitions
-from ...weighting.solvers.descent import check_room, descend
-from ..context import Found, Search
+from ...weighting.solvers.descent import check_room, minimize_convex_loss
+from ..context import Search, WeightedCandidates
 from .paths import Step, forward_path
-from .ridges import PENALTIES, Ridges
+from .ridges import RIDGE_PENALTIES, Ridges
 
 # These are round figures.
 # More partitions make the weights depend less on chance, and each costs a search for every fold.
@@ -48,7 +48,7 @@ _ROWS_PER_COLUMN = 3
 _PATIENCE = 10
 
 
-def regularize(search: Search) -> Found:
+def regularize(search: Search) -> WeightedCandidates:
     """Return the steps of the forward path and then the ridge fits, with their weights."""
     space = search.space
     n_rows = len(search.judged.y)
@@ -64,14 +64,14 @@ def regularize(search: Search) -> Found:
             ridges = _ridges_of(search)
             fits = fits.joined(ridges.fits(search.problem))
             etas = np.vstack([etas, validation.ridge_etas(ridges)])
-            terms = np.vstack([terms, np.tile(space.allowed, (len(PENALTIES), 1))])
+            terms = np.vstack([terms, np.tile(space.allowed, (len(RIDGE_PENALTIES), 1))])
 
     # An infinite penalty rules out a procedure that failed on all the rows, or in any fold.
     is_usable = fits.ok & np.all(np.isfinite(etas), axis=1)
     penalties = np.where(is_usable, 0.0, np.inf)
-    weighting = descend(np.nan_to_num(etas), validation.loss, penalties)
+    weighting = minimize_convex_loss(np.nan_to_num(etas), validation.loss, penalties)
     weighting = replace(weighting, folds=validation.n_folds, repeats=len(partitions))
-    return Found(terms, fits, weighting)
+    return WeightedCandidates(terms, fits, weighting)
 
 
 def _family_of(search: Search) -> Family:
@@ -100,7 +100,7 @@ def _partitions(search: Search) -> list[Ints]:
 
     if options.repeats:
         n_partitions = options.repeats
-    elif search.is_main_fit and search.samples == 1:
+    elif search.is_main_fit and search.n_samples == 1:
         n_partitions = _DEFAULT_PARTITIONS
     else:
         # Each imputation, bootstrap replication or other repeat of the fit has one partition.
@@ -108,7 +108,7 @@ def _partitions(search: Search) -> list[Ints]:
     n_folds = int(options.folds)
     strata = structure.sampling_strata
     return dealt_partitions(
-        structure.folds, search.judged.rows, n_folds, n_partitions, search.number, strata
+        structure.folds, search.judged.rows, n_folds, n_partitions, search.sample_number, strata
     )
 
 
@@ -172,7 +172,7 @@ class _CrossValidation:
         self._n_predictions = n_partitions * len(rows.y)
 
         y = np.tile(rows.y, n_partitions)
-        prior_weights = np.tile(rows.prior, n_partitions) / n_partitions
+        prior_weights = np.tile(rows.prior_weights, n_partitions) / n_partitions
         self.loss = Deviance(self._family, y, prior_weights)
 
     def _held_out_etas(self, params_by_fold: Iterable[Floats]) -> Floats:
@@ -271,7 +271,7 @@ class _CrossValidation:
             column_mask = fold_terms[:, fold_number][:, search.term_of_column]
             used_columns = np.flatnonzero(np.any(column_mask, axis=0))
             is_training_row = fold.partition[search.problem.rows] != fold.label
-            training_rows = search.problem.narrowed(used_columns).only(is_training_row)
+            training_rows = search.problem.select_columns(used_columns).keep_rows(is_training_row)
             fits = search.model.fit(training_rows, column_mask[:, used_columns], hints)
 
             params = np.zeros(column_mask.shape)
@@ -290,14 +290,14 @@ def _always_terms_error(search: Search) -> MamissError:
 # Other searches that use the regularized candidates
 
 
-def blended(regularized_share: float, search: Search) -> Found:
+def blended_search(regularized_share: float, search: Search) -> WeightedCandidates:
     """Return the rule's usual candidates and the regularized ones, under a blend of their weights.
 
     The regularized candidates get `regularized_share` of the total weight. With this, "auto" passes
     gradually from them to stepwise candidates as the rows grow.
     """
     regularized = regularize(search)
-    usual = search.usual()
+    usual = search.fit_without_search()
 
     terms = np.vstack([usual.terms, regularized.terms])
     fits = usual.fits.joined(regularized.fits)
@@ -309,32 +309,34 @@ def blended(regularized_share: float, search: Search) -> Found:
     # Merge the candidates that are in both sets. The ridge fits all have the same terms, so a
     # candidate is identified by its terms together with its penalty.
     if fits.ridges is None:
-        has_penalty = np.zeros((len(terms), len(PENALTIES)), dtype=bool)
+        has_penalty = np.zeros((len(terms), len(RIDGE_PENALTIES)), dtype=bool)
     else:
-        has_penalty = fits.ridges[:, None] == PENALTIES
+        has_penalty = fits.ridges[:, None] == RIDGE_PENALTIES
     _, candidate_codes = without_repeats(np.hstack([terms, has_penalty]))
     _, first_positions = np.unique(candidate_codes, return_index=True)
 
     merged_weights: NDArray[Any] = np.bincount(candidate_codes, weights=weights)
-    weighting = replace(Weighting.unscored(merged_weights), skipped=usual.weighting.skipped)
-    return Found(terms[first_positions], fits.take(first_positions), weighting)
+    weighting = replace(
+        Weighting.unscored(merged_weights), n_skipped_rows=usual.weighting.n_skipped_rows
+    )
+    return WeightedCandidates(terms[first_positions], fits.take(first_positions), weighting)
 
 
-def listed_with_ridges(subsets: Mask, penalties: Floats, search: Search) -> Found:
+def listed_with_ridges(subsets: Mask, penalties: Floats, search: Search) -> WeightedCandidates:
     """Return some subsets of the terms and then some ridge fits, under the user's own weights.
 
     This serves a user who passes the weights of an earlier regularized fit. Each of `penalties`
-    must be one of `PENALTIES`.
+    must be one of `RIDGE_PENALTIES`.
     """
     space = search.space
 
     # A subset is dropped if it has a term that is not allowed, as when new rows lack that term.
-    is_barred_term = ~space.allowed & (space.widths > 0)
+    is_barred_term = ~space.allowed & (space.n_live_columns > 0)
     subset_positions = np.flatnonzero(~np.any(subsets & is_barred_term, axis=1))
     kept_subsets = subsets[subset_positions]
 
     ridges = _ridges_of(search)
-    penalty_indices = np.argmax(penalties[:, None] == PENALTIES, axis=1)
+    penalty_indices = np.argmax(penalties[:, None] == RIDGE_PENALTIES, axis=1)
     subset_fits = search.fit(kept_subsets)
     ridge_fits = ridges.fits(search.problem).take(penalty_indices)
     fits = subset_fits.joined(ridge_fits)
@@ -343,5 +345,5 @@ def listed_with_ridges(subsets: Mask, penalties: Floats, search: Search) -> Foun
     # The criterion looks up each candidate's weight by its position in the user's list.
     ridge_positions = len(subsets) + np.arange(len(penalties))
     positions = np.r_[subset_positions, ridge_positions]
-    candidates = replace(search.judge(terms, fits), places=positions)
-    return Found(terms, fits, search.criterion.weigh(candidates))
+    candidates = replace(search.prepare_candidates(terms, fits), positions=positions)
+    return WeightedCandidates(terms, fits, search.criterion.weigh(candidates))

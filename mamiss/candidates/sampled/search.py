@@ -25,16 +25,16 @@ from ...arrays import Floats, Ints, Mask, unique_rows
 from ...fitting.fits import Fits
 from ...fitting.least_squares.sweep import sweep_in_place
 from ...progress import stage
-from ...weighting.criteria.information import charge
+from ...weighting.criteria.information import information_penalty
 from ...weighting.interface import CandidateSet, Sampling, Weighting
-from ..context import Found, Search
+from ..context import Search, WeightedCandidates
 from ..subsets import no_subset_error
 from .chains import ALIASING_TOLERANCE, Chains, Target
 from .moves import MIN_SQUARED_LENGTH, Moves
 from .options import Sampled
 
 # Planning refuses more columns than this, since each accepted move costs time in their square.
-MOST_COLUMNS = 500
+MAX_SAMPLED_COLUMNS = 500
 
 # With more optional columns than this for each row, subsets that fit almost exactly would take all
 # the weight, unless the terms are so few that their subsets could be listed.
@@ -93,17 +93,17 @@ class _Draws(NamedTuple):
     deviances: Floats
 
 
-def sample_subsets(options: Sampled, search: Search) -> Found:
+def sample_subsets(options: Sampled, search: Search) -> WeightedCandidates:
     """Return the subsets that the chains drew, fitted and weighted, with the best first."""
     if len(search.space.optional) == 0:
         terms = search.space.always[None]
         fits, weighting = _fit_and_score(search, terms)
-        return Found(terms, fits, weighting)
+        return WeightedCandidates(terms, fits, weighting)
 
     n_draws = min(options.draws, _MIN_DRAWS)
     if search.is_main_fit:
         # Imputations share the draws among them.
-        n_draws = max(n_draws, options.draws // search.samples)
+        n_draws = max(n_draws, options.draws // search.n_samples)
 
     with stage("Sampling subsets"):
         sampler = _SubsetSampler(options, search, n_draws)
@@ -115,7 +115,7 @@ def sample_subsets(options: Sampled, search: Search) -> Found:
 def _fit_and_score(search: Search, terms: Mask) -> tuple[Fits, Weighting]:
     """Fit some subsets exactly. The weighting's `scores` are their information criteria."""
     fits = search.fit(terms)
-    return fits, search.criterion.weigh(search.judge(terms, fits))
+    return fits, search.criterion.weigh(search.prepare_candidates(terms, fits))
 
 
 class _SubsetSampler:
@@ -143,7 +143,9 @@ class _SubsetSampler:
         if not space.always.any():
             smallest_terms[term_of_column[0]] = True
             n_borrowed = 1
-        self._smallest = search.judge(smallest_terms[None], search.fit(smallest_terms[None]))
+        self._smallest = search.prepare_candidates(
+            smallest_terms[None], search.fit(smallest_terms[None])
+        )
         n_shared = int(self._smallest.fits.rank[0]) - n_borrowed
 
         n_optional_columns = int(self._is_optional_column.sum())
@@ -197,7 +199,7 @@ class _SubsetSampler:
         rows = self._search.judged
         # These are the predictor's derivatives in each coefficient and, last, the predictor itself
         # without any offset. So ``d = v @ directions``.
-        directions = rows.basis.edges(rows.Z)
+        directions = rows.basis.predictor_derivatives(rows.Z)
         directions = np.vstack([directions, params @ directions])
 
         eta = rows.predictors(params[None])[0]
@@ -319,7 +321,7 @@ class _SubsetSampler:
                 np.concatenate([run.deviances, extension.deviances]),
             )
 
-    def weighted_subsets(self, draws: _Draws) -> Found:
+    def weighted_subsets(self, draws: _Draws) -> WeightedCandidates:
         """Fit the distinct valid subsets among the draws, and weight them by their shares."""
         subsets, deviances, subset_codes = _distinct_subsets(draws)
         is_valid = self._moves.count_violations(subsets) == 0
@@ -350,7 +352,7 @@ class _SubsetSampler:
         mean_score = float(weights[has_weight] @ scores[has_weight])
         order = np.argsort(scores, kind="stable")
         weighting = Weighting(weights[order], scores[order], mean_score, sampling=sampling)
-        return Found(terms[order], fits.take(order), weighting)
+        return WeightedCandidates(terms[order], fits.take(order), weighting)
 
     def _limit_reached(self, terms: Mask, weights: Floats) -> tuple[int | None, float]:
         """Return the limit on the optional columns, and the weight within one column of it.
@@ -404,7 +406,7 @@ def _size_penalty(
         effective_count = smallest.union_sandwich.parameter_counts(every_column)[0]
         n_params = n_params * effective_count / n_columns
 
-    penalties = charge(search.criterion.name, n_params, smallest.sample_size)
+    penalties = information_penalty(search.criterion.name, n_params, smallest.sample_size)
     n_finite = np.isfinite(penalties).sum()
     return penalties[: max(n_finite, 1)]
 

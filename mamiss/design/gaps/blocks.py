@@ -92,11 +92,11 @@ def find_blocks(dataset: Dataset) -> list[Block]:
 
     They may overlap. Data with no more rows than covariates are not searched.
     """
-    if dataset.design.complete.all() or dataset.covariates >= len(dataset.used):
+    if dataset.design.complete.all() or dataset.n_covariates >= len(dataset.used_rows):
         return []
 
-    table = dataset.table.take(dataset.used)
-    model_variables = np.union1d(np.arange(dataset.covariates), dataset.response.factor.sources)
+    table = dataset.table.take(dataset.used_rows)
+    model_variables = np.union1d(np.arange(dataset.n_covariates), dataset.response.factor.sources)
     gap_counts = table.missing[:, model_variables].sum(axis=0)
     incomplete_variables = model_variables[gap_counts >= _MIN_BLOCK_ROWS]
     if len(incomplete_variables) == 0:
@@ -105,7 +105,7 @@ def find_blocks(dataset: Dataset) -> list[Block]:
     blocks: list[Block] = []
     for labelling in [*labellings_of(dataset, table), *_labellings_by_outcome(dataset)]:
         blocks.extend(_blocks_of_levels(labelling, table, incomplete_variables))
-    for covariate in range(dataset.covariates):
+    for covariate in range(dataset.n_covariates):
         blocks.extend(_blocks_at_ends(covariate, table, incomplete_variables))
     if not dataset.design.complete.any():
         blocks.extend(_blocks_of_exclusive_variables(table, incomplete_variables))

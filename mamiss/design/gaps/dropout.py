@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ...arrays import Floats, compact
+from ...arrays import Floats, compact_codes
 from ...fitting.effects.levels import Levels
 from ...fitting.problem import plain_problem
 from ...spec.model import ModelSpec
@@ -32,18 +32,18 @@ _NEGLIGIBLE_MULTIPLE = 0.25
 _RANK_TOLERANCE = 1e-9
 
 
-def possible_dropouts(design: Design, model: ModelSpec) -> int:
+def count_possible_dropouts(design: Design, model: ModelSpec) -> int:
     """Return the number of missing responses in groups that have some observed ones.
 
     The result is zero if they are too few to matter, or if the model cannot impute its response.
     It is zero for a mixed model too, whose likelihood allows for dropout.
     """
     groups = design.structure.groups
-    has_random_effects = len(design.structure.latents) > 0
+    has_random_effects = len(design.structure.random_groupings) > 0
     if groups is None or has_random_effects or not model.capabilities.imputes_response:
         return 0
 
-    has_response = design.answered
+    has_response = design.has_response
     group_has_response = np.bincount(groups, weights=has_response) > 0
     n_dropouts = int(group_has_response[groups[~has_response]].sum())
     if n_dropouts <= _NEGLIGIBLE_MULTIPLE * np.sqrt(has_response.sum()):
@@ -51,7 +51,7 @@ def possible_dropouts(design: Design, model: ModelSpec) -> int:
     return n_dropouts
 
 
-def has_unusual_leavers(design: Design, model: ModelSpec) -> bool:
+def has_outcome_related_dropout(design: Design, model: ModelSpec) -> bool:
     """Return whether the groups that lack more responses are unusual in those that they have.
 
     This is the score test that a group's share of missing responses is uncorrelated with its mean
@@ -61,11 +61,11 @@ def has_unusual_leavers(design: Design, model: ModelSpec) -> bool:
     correction.
     """
     groups = design.structure.groups
-    if groups is None or possible_dropouts(design, model) == 0:
+    if groups is None or count_possible_dropouts(design, model) == 0:
         return False
 
     # Only the groups that have some response take part.
-    rows = np.flatnonzero(design.answered)
+    rows = np.flatnonzero(design.has_response)
     tested_groups, group_of_row = np.unique(groups[rows], return_inverse=True)
     response_counts = np.bincount(group_of_row)
     missing_shares = 1 - response_counts / np.bincount(groups)[tested_groups]
@@ -102,7 +102,7 @@ def _residuals(design: Design, model: ModelSpec) -> Floats:
     problem = plain_problem(
         np.column_stack([design.X[:, is_complete_column], scores]), y=scores[:, 0]
     )
-    period_codes = [compact(codes) for codes in design.structure.periods]
+    period_codes = [compact_codes(codes) for codes in design.structure.periods]
     if period_codes:
         level_counts = [codes.max() + 1 for codes in period_codes]
         problem = replace(problem, effects=Levels.of(period_codes, level_counts)).within()

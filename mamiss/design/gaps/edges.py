@@ -15,7 +15,7 @@ from ..dataset import Dataset
 def edge_rows(dataset: Dataset) -> Mask:
     """Return the mask of the design's rows that lack a value because it lies beyond a series."""
     table = dataset.table
-    model_variables = {*range(dataset.covariates), *dataset.response.factor.sources}
+    model_variables = {*range(dataset.n_covariates), *dataset.response.factor.sources}
 
     is_at_edge = np.zeros(len(table.values), dtype=bool)
     for j in model_variables:
@@ -23,6 +23,6 @@ def edge_rows(dataset: Dataset) -> Mask:
         # rows of the whole frame in which it would be missing even if all the data were known.
         recipe = dataset.recipes.get(table.variables[j].name)
         if recipe is not None and recipe.edges is not None:
-            edges_in_subset = dataset.source.restrict(recipe.edges)
+            edges_in_subset = dataset.source.in_subset(recipe.edges)
             is_at_edge |= edges_in_subset & table.missing[:, j]
-    return is_at_edge[dataset.used]
+    return is_at_edge[dataset.used_rows]

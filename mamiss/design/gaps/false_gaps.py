@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask, compact
+from ...arrays import Floats, Ints, Mask, compact_codes
 from ...checks import counted
 from ...intake.variables import Variable
 from ..dataset import Dataset
@@ -52,23 +52,25 @@ def false_gaps(dataset: Dataset) -> Iterator[str]:
 def _incomplete_covariates(dataset: Dataset) -> Iterator[_IncompleteCovariate]:
     """Yield each covariate that is missing in some of the rows that the fit may use, not in all."""
     table = dataset.table
-    has_gaps = table.missing[:, : dataset.covariates].any(axis=0)
+    has_gaps = table.missing[:, : dataset.n_covariates].any(axis=0)
     for j in np.flatnonzero(has_gaps).tolist():
-        is_gap = table.missing[dataset.used, j]
+        is_gap = table.missing[dataset.used_rows, j]
         if is_gap.any() and not is_gap.all():
-            yield _IncompleteCovariate(table.variables[j], table.values[dataset.used, j], is_gap)
+            yield _IncompleteCovariate(
+                table.variables[j], table.values[dataset.used_rows, j], is_gap
+            )
 
 
 def _groupings(dataset: Dataset) -> Iterator[tuple[Labels, Ints]]:
     """Yield the labels and the codes 0, 1, ... of the groups, and of random and fixed effects."""
     structure = dataset.design.structure
     if dataset.groups is not None and structure.groups is not None:
-        yield dataset.groups, compact(structure.groups)
-    for labels, codes in zip(dataset.groupings, structure.latents, strict=False):
-        yield labels, compact(codes)
+        yield dataset.groups, compact_codes(structure.groups)
+    for labels, codes in zip(dataset.groupings, structure.random_groupings, strict=False):
+        yield labels, compact_codes(codes)
     if structure.effects is not None:
         for labels, codes in zip(dataset.effects, structure.effects.codes, strict=True):
-            yield labels, compact(codes)
+            yield labels, compact_codes(codes)
 
 
 # A trait that is recorded once for each group
@@ -81,7 +83,7 @@ def _traits_recorded_once(dataset: Dataset) -> Iterator[str]:
     vary.
     """
     for variable, _, is_gap in _incomplete_covariates(dataset):
-        if not dataset.design.answered[is_gap].any():
+        if not dataset.design.has_response[is_gap].any():
             continue  # Only rows without a response lack it.
 
         for labels, codes in _groupings(dataset):
@@ -163,7 +165,7 @@ def _count_untreated_groups(values: Floats, is_gap: Mask, group_codes: Ints) -> 
 # A survival time that only those with the event have
 
 
-def times_of_events_only(dataset: Dataset) -> Iterator[str]:
+def blank_survival_time_messages(dataset: Dataset) -> Iterator[str]:
     """Yield a message if a survival time is blank under only one value of the event's indicator.
 
     That is how a file looks that has the date of each death, and none for those still alive.
@@ -175,7 +177,7 @@ def times_of_events_only(dataset: Dataset) -> Iterator[str]:
     # It is not known here which of the response's variables is which, so each pair is tried.
     table = dataset.table
     for time, event in permutations(dataset.response.factor.sources, 2):
-        rows = dataset.used[~table.missing[dataset.used, event]]
+        rows = dataset.used_rows[~table.missing[dataset.used_rows, event]]
         lacks_time = table.missing[rows, time]
         if _is_blank_under_one_outcome(lacks_time, outcomes=table.values[rows, event]):
             yield (
@@ -201,9 +203,9 @@ def _is_blank_under_one_outcome(is_gap: Mask, outcomes: Floats) -> bool:
 # The number of a visit that was missed
 
 
-def blank_visits(dataset: Dataset) -> Iterator[str]:
+def blank_visit_messages(dataset: Dataset) -> Iterator[str]:
     """Yield a message if a missed visit lacks its number, which the imputer would make up."""
-    lacks_response = ~dataset.design.answered
+    lacks_response = ~dataset.design.has_response
     for variable, values, is_gap in _incomplete_covariates(dataset):
         if not (is_gap & lacks_response).any():
             continue

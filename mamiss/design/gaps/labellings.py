@@ -72,7 +72,7 @@ def labellings_of(dataset: Dataset, table: Table) -> Iterator[Labelling]:
     """Yield the labellings by a model's options and terms. `table` has the rows of its design."""
     yield from _labellings_by_structure(dataset)
     yield from _labellings_by_terms(dataset, table)
-    for dummies in dummy_sets(table, dataset.covariates):
+    for dummies in dummy_sets(table, dataset.n_covariates):
         yield _labelling_by_dummies(table, dummies)
 
 
@@ -94,7 +94,7 @@ def _labellings_by_structure(dataset: Dataset) -> Iterator[Labelling]:
         yield labelling(structure.sampling_strata, dataset.survey_strata, is_sampled=False)
     if structure.strata is not None and dataset.model_labels is not None:
         yield labelling(structure.strata, dataset.model_labels, is_sampled=False)
-    for codes, labels in zip(structure.latents, dataset.groupings, strict=False):
+    for codes, labels in zip(structure.random_groupings, dataset.groupings, strict=False):
         yield labelling(codes, labels, is_sampled=True)
 
     if structure.groups is not None and dataset.groups is not None:

@@ -46,7 +46,7 @@ def without_variables(dataset: Dataset, variables: Set[int]) -> Dataset:
 
     # The remaining covariates come first, and then the response's and the auxiliary variables.
     kept_covariates = sorted(variables_of(old_coding, tuple(kept_atoms)))
-    other_variables = set(range(dataset.covariates, len(old_table.variables)))
+    other_variables = set(range(dataset.n_covariates, len(old_table.variables)))
     other_variables.update(dataset.response.factor.sources)
     kept_variables = kept_covariates + sorted(other_variables.difference(kept_covariates))
     table = Table(
@@ -64,16 +64,16 @@ def without_variables(dataset: Dataset, variables: Set[int]) -> Dataset:
         for atom, factor in old_coding.factors.items()
         if atom in kept_atoms
     }
-    is_used = np.isin(np.arange(len(table.index)), dataset.used)
+    is_used = np.isin(np.arange(len(table.index)), dataset.used_rows)
     coding = learn_coding(formula, factors, table, is_used)
-    everything = rebuild_design(dataset.everything, coding, table)
+    everything = rebuild_design(dataset.subset_design, coding, table)
 
     return replace(
         dataset,
         table=table,
-        covariates=len(kept_covariates),
+        n_covariates=len(kept_covariates),
         coding=coding,
         model=dataset.model.for_coding(coding),
         response=replace(dataset.response, factor=renumbered(dataset.response.factor)),
-        everything=everything,
+        subset_design=everything,
     )

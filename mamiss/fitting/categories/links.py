@@ -21,7 +21,7 @@ from ...arrays import Floats, Ints
 from ..link import Link
 
 # It stands for infinity beyond the first and last threshold, and its square is still finite.
-ENDLESS = 1e100
+INFINITE_THRESHOLD = 1e100
 # A floor near the smallest positive float, which keeps logarithms and quotients finite.
 _TINY = 1e-300
 
@@ -69,7 +69,7 @@ class LevelLink(Link, ABC):
         """Return the probabilities' derivatives in `eta`, of shape (..., n_levels, n_equations)."""
 
     @abstractmethod
-    def log_chance(self, eta: Floats, y: Floats) -> Floats:
+    def log_probability_of(self, eta: Floats, y: Floats) -> Floats:
         """Return the log probability of each row's observed level.
 
         `y` is broadcast against all but the last axis of `eta`. A missing `y` is read as the first
@@ -126,7 +126,7 @@ def _with_first_level(eta: Floats) -> Floats:
     return np.concatenate([zeros, eta], axis=-1)
 
 
-def centred(eta: Floats) -> Floats:
+def centred_log_odds(eta: Floats) -> Floats:
     """Return the log odds of all the levels less their mean, so that no level is special.
 
     Predictors of shape (n_rows, n_levels - 1) give the shape (n_rows, n_levels). Those of a model
@@ -163,7 +163,7 @@ class Softmax(LevelLink):
     def log_probabilities(self, eta: Floats) -> Floats:
         return _with_first_level(eta) - self._log_denominator(eta)[..., None]
 
-    def log_chance(self, eta: Floats, y: Floats) -> Floats:
+    def log_probability_of(self, eta: Floats, y: Floats) -> Floats:
         codes = _level_codes(y)
         # Level k has the predictor k - 1. The first level has none, and its log odds are zero.
         log_odds = _take_from_last_axis(eta, np.maximum(codes - 1, 0)) * (codes > 0)
@@ -229,7 +229,7 @@ class Cumulative(LevelLink):
         quantile = special.logit if self.name == "logit" else special.ndtri
         return np.sign(probability_below - probability_above) * quantile(smaller_tail)
 
-    def log_between(self, upper: Floats, lower: Floats) -> Floats:
+    def log_probability_between(self, upper: Floats, lower: Floats) -> Floats:
         """Return ``log(F(upper) - F(lower))``, or NaN if the limits are in the wrong order.
 
         The result keeps its digits far out in either tail.
@@ -247,7 +247,7 @@ class Cumulative(LevelLink):
 
     def band(self, upper: Floats, lower: Floats) -> Band:
         """Return the log probability between two limits, with its derivatives in them."""
-        log_probability = self.log_between(upper, lower)
+        log_probability = self.log_probability_between(upper, lower)
         with np.errstate(all="ignore"):
             if self.name == "logit":
                 return _logistic_band(upper, lower, log_probability)
@@ -258,10 +258,10 @@ class Cumulative(LevelLink):
 
     def log_probabilities(self, eta: Floats) -> Floats:
         limits = _with_outer_limits(eta)
-        return self.log_between(limits[..., :-1], limits[..., 1:])
+        return self.log_probability_between(limits[..., :-1], limits[..., 1:])
 
-    def log_chance(self, eta: Floats, y: Floats) -> Floats:
-        return self.log_between(*_limits_of_observed_level(eta, y))
+    def log_probability_of(self, eta: Floats, y: Floats) -> Floats:
+        return self.log_probability_between(*_limits_of_observed_level(eta, y))
 
     def slope(self, eta: Floats) -> Floats:
         # Raising predictor k moves probability from level k to level k + 1.
@@ -292,7 +292,9 @@ class Cumulative(LevelLink):
 def _with_outer_limits(eta: Floats) -> Floats:
     """Return the predictors between two infinities, so that level k has limits k and k + 1."""
     shape = (*eta.shape[:-1], 1)
-    return np.concatenate([np.full(shape, ENDLESS), eta, np.full(shape, -ENDLESS)], axis=-1)
+    return np.concatenate(
+        [np.full(shape, INFINITE_THRESHOLD), eta, np.full(shape, -INFINITE_THRESHOLD)], axis=-1
+    )
 
 
 def _limits_of_observed_level(eta: Floats, y: Floats) -> tuple[Floats, Floats]:

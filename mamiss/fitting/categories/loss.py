@@ -28,27 +28,27 @@ class LevelDeviance:
         Turns a row's linear predictors into the probabilities of the levels.
     y : ndarray of shape (n_rows,)
         The position of each row's level.
-    prior : ndarray of shape (n_rows,)
+    prior_weights : ndarray of shape (n_rows,)
         The weight of each row in the likelihood.
     """
 
     link: LevelLink
     y: Floats
-    prior: Floats
+    prior_weights: Floats
 
     def each(self, etas: Floats) -> Floats:
         """Return the deviance for each row of `etas`, or infinity where it is undefined."""
         etas_by_row = etas.reshape(len(etas), len(self.y), -1)
         with np.errstate(all="ignore"):
-            loglikes = self.link.log_chance(etas_by_row, self.y)
-        deviances = -2 * loglikes @ self.prior
+            loglikes = self.link.log_probability_of(etas_by_row, self.y)
+        deviances = -2 * loglikes @ self.prior_weights
         return np.nan_to_num(deviances, nan=np.inf, posinf=np.inf)
 
     def at(self, eta: Floats) -> tuple[float, Floats, Curvature]:
         """Return the deviance, its gradient, and a function for its Hessian along directions."""
         scores, hessian_roots = self.link.derivatives(eta.reshape(len(self.y), -1), self.y)
         # After this scaling, each row's R'R is its block of the deviance's Hessian.
-        hessian_roots *= np.sqrt(2 * self.prior)[:, None, None]
+        hessian_roots *= np.sqrt(2 * self.prior_weights)[:, None, None]
 
         def curvature(directions: Floats) -> Floats:
             n_directions = len(directions)
@@ -57,7 +57,7 @@ class LevelDeviance:
             weighted_directions = (hessian_roots @ directions_by_row).reshape(-1, n_directions)
             return weighted_directions.T @ weighted_directions
 
-        gradient = -2 * self.prior[:, None] * scores
+        gradient = -2 * self.prior_weights[:, None] * scores
         deviance = float(self.each(eta[None])[0])
         return deviance, gradient.ravel(), curvature
 
@@ -72,7 +72,7 @@ class SoftmaxDeviance(LevelDeviance):
         included, had a linear predictor of its own.
         """
         probabilities = self.link.mean(eta)
-        row_weights = 2 * self.prior[:, None]
+        row_weights = 2 * self.prior_weights[:, None]
         gradient = row_weights * (probabilities - self.link.indicators(self.y))
         deviance = float(self.each(eta[None])[0])
         hessian_diagonal = row_weights * probabilities * (1 - probabilities)

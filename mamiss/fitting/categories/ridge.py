@@ -87,7 +87,7 @@ class SoftmaxRidge:
         n_levels = len(loss.link.levels)
 
         # The first fit starts where every row has the levels' overall shares.
-        level_shares = loss.prior @ loss.link.indicators(loss.y) / loss.prior.sum()
+        level_shares = loss.prior_weights @ loss.link.indicators(loss.y) / loss.prior_weights.sum()
         log_shares = np.log(level_shares + _MIN_LEVEL_SHARE)
         self._params: Floats = np.zeros((Z.shape[1], n_levels))
         self._params[0] = log_shares - log_shares.mean()
@@ -191,7 +191,7 @@ class SoftmaxRidge:
         H is the exact Hessian of the penalised loss, and the levels' own Hessians are the
         preconditioner. `gradient` and the step have shape (n_features, n_levels).
         """
-        weighted_probabilities = 2 * self._loss.prior[:, None] * probabilities
+        weighted_probabilities = 2 * self._loss.prior_weights[:, None] * probabilities
 
         def times_hessian(direction: Floats) -> Floats:
             # With the probabilities p, a row's Hessian in eta is 2 * prior * (diag(p) - p p').

@@ -334,7 +334,7 @@ class Absorber:
             per_unit_weight[rows] += (self.other_effects_basis(levels.take(rows)) ** 2).sum(axis=1)
         return per_unit_weight * row_weights
 
-    def blind_spot(self, seed: int) -> Floats:
+    def null_vector(self, seed: int) -> Floats:
         """Return a random vector of effects that changes no fitted value, so that D a = 0.
 
         The sum of a new row's effects is identified only if this vector sums to zero for it too.

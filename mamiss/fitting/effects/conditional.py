@@ -23,7 +23,7 @@ from ..problem import Problem
 
 # Fitting the candidates one at a time is as fast beyond these round figures: the fewest candidates,
 # the most levels in the other effects, and the most numbers in the columns or in a batch.
-_FEWEST = 4
+_MIN_CANDIDATES = 4
 _MAX_DUMMIES = 30
 _MAX_CELLS = 2**18
 
@@ -91,7 +91,7 @@ def fit_conditional(rows: Problem, mask: Mask) -> ConditionalFits:
     other_levels = np.flatnonzero(needs_dummy)
 
     n_cells = n_rows * (n_columns + len(other_levels))
-    if len(mask) < _FEWEST or len(other_levels) > _MAX_DUMMIES or n_cells > _MAX_CELLS:
+    if len(mask) < _MIN_CANDIDATES or len(other_levels) > _MAX_DUMMIES or n_cells > _MAX_CELLS:
         return results
 
     likelihood = _ConditionalLikelihood(rows, largest_effect, other_levels)
@@ -167,7 +167,7 @@ class _ConditionalLikelihood:
         self.level_means = level_means[:, is_kept]
         self.dummy_levels = other_levels[is_useful_dummy]
 
-        self.counts = rows.prior * rows.y
+        self.counts = rows.prior_weights * rows.y
         self._level_totals = self._sum_by_level @ self.counts
         self._products = RowProducts(self.X)
         self._scaled_sum_by_level = self._scaled_sum_operator()
@@ -188,7 +188,7 @@ class _ConditionalLikelihood:
 
         The shapes are (n_candidates, n_rows) and (n_candidates, len(largest_levels)).
         """
-        rates = np.exp(params @ self.X.T + self._rows.offset) * self._rows.prior
+        rates = np.exp(params @ self.X.T + self._rows.offset) * self._rows.prior_weights
         level_factors = self._level_totals / (self._sum_by_level @ rates.T).T
         return rates * level_factors[:, self._codes], np.log(level_factors)
 

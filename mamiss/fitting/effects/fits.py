@@ -134,7 +134,7 @@ def _fit_one_at_a_time(family: Family, fits: Fits, rows: Problem, index: Ints) -
         columns = np.flatnonzero(fits.kept[candidate])
         result = maximize_absorbed(
             family,
-            rows=(rows.Z[:, columns], rows.y, rows.prior, rows.offset),
+            rows=(rows.Z[:, columns], rows.y, rows.prior_weights, rows.offset),
             levels=levels,
             start=approximation.optimum(columns),
         )
@@ -164,14 +164,14 @@ def _shared_approximation(
     assert levels is not None
 
     pilot = maximize_afresh(
-        family, (rows.Z[:, pilot_columns], rows.y, rows.prior, rows.offset), levels
+        family, (rows.Z[:, pilot_columns], rows.y, rows.prior_weights, rows.offset), levels
     )
     if pilot.status == Status.OK and np.ptp(pilot.eta) < _MAX_RANGE_OF_START:
         eta = pilot.eta
     else:
         eta = default_eta(family, rows.y)
 
-    arrays = (rows.Z, rows.y, rows.prior, rows.offset)
+    arrays = (rows.Z, rows.y, rows.prior_weights, rows.offset)
     return QuadraticApproximation.around(family, arrays, levels, eta)
 
 

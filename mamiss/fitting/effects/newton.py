@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ...arrays import Floats, Ints, Mask
-from ..algebra import inverse_root
+from ..algebra import inverse_qr_triangle
 from ..family import Family
 from ..fits import Status
 from ..line_search import line_search
@@ -179,7 +179,7 @@ def _newton_step(
     demeaned_columns = columns[:-1]
     demeaned_residuals = columns[-1]
     try:
-        inverse_R = inverse_root((demeaned_columns * np.sqrt(working_weights)).T)
+        inverse_R = inverse_qr_triangle((demeaned_columns * np.sqrt(working_weights)).T)
     except (np.linalg.LinAlgError, ValueError):
         return None
 

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Floats, Ints, chunks, compact, members
+from ...arrays import Floats, Ints, chunks, compact_codes, members
 from ...exceptions import MamissError
 from ..effects.absorber import Absorber
 from ..effects.levels import Levels, nested
@@ -197,7 +197,7 @@ def cluster_codes(labels: Ints) -> Ints:
 
     Raise an error if all the rows lie in one cluster, in either dimension.
     """
-    codes = np.column_stack([compact(dimension) for dimension in labels.T])
+    codes = np.column_stack([compact_codes(dimension) for dimension in labels.T])
     n_clusters = codes.max(axis=0) + 1
     if n_clusters.min() < 2:
         raise MamissError(

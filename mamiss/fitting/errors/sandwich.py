@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..algebra import inverse_root
+from ..algebra import inverse_qr_triangle
 from ..effects.absorber import Absorber
 from ..family import Family
 from ..fits import Fits
@@ -93,7 +93,7 @@ def glm_covariance(
     elif rows.absorbed is not None:
         absorber = rows.absorbed.absorber
 
-    whitening = inverse_root(Z * np.sqrt(working_weights)[:, None])
+    whitening = inverse_qr_triangle(Z * np.sqrt(working_weights)[:, None])
     if covariance.kind == "nonrobust":
         return whitening @ whitening.T * fits.dispersion[candidate]
 
@@ -111,8 +111,8 @@ def glm_covariance(
     bread = whitening
     if not family.canonical and covariance.units is None:
         # The sandwiches of statsmodels use the observed information, and svyglm's the expected.
-        row_information = family.evaluate(eta, rows.y, rows.prior, observed=True)[2]
-        observed_information = (glm.X.T * (rows.prior * row_information)) @ glm.X
+        row_information = family.evaluate(eta, rows.y, rows.prior_weights, observed=True)[2]
+        observed_information = (glm.X.T * (rows.prior_weights * row_information)) @ glm.X
         bread = whitening @ np.linalg.inv(observed_information)
 
     if rows.balancing is not None:
@@ -125,9 +125,9 @@ def glm_covariance(
 def _weighted_derivatives(family: Family, eta: Floats, rows: Problem) -> tuple[Floats, Floats]:
     """Return each row's score and expected information in `eta`, times its prior weight."""
     if family.linear:
-        return rows.prior * (rows.y - eta), rows.prior
-    _, score, information = family.evaluate(eta, rows.y, rows.prior)
-    return rows.prior * score, rows.prior * information
+        return rows.prior_weights * (rows.y - eta), rows.prior_weights
+    _, score, information = family.evaluate(eta, rows.y, rows.prior_weights)
+    return rows.prior_weights * score, rows.prior_weights * information
 
 
 def _balanced_glm_meat(glm: _WhitenedGLM, rows: Problem, covariance: Covariance) -> Floats:

@@ -36,7 +36,7 @@ def shrunk_inverse(
     """
     assert fits.penalty is not None and fits.strengths is not None
     eta = rows.Z @ fits.params[candidate] + rows.offset
-    working_weights = rows.prior * family.evaluate(eta, rows.y, rows.prior)[2]
+    working_weights = rows.prior_weights * family.evaluate(eta, rows.y, rows.prior_weights)[2]
 
     # Along the penalty's own axes, its matrix is diagonal.
     axes = fits.penalty.axes
@@ -60,16 +60,16 @@ def shrunk_covariance(
         return inverse * dispersion
 
     eta = rows.Z @ fits.params[candidate] + rows.offset
-    _, score, information = family.evaluate(eta, rows.y, rows.prior)
+    _, score, information = family.evaluate(eta, rows.y, rows.prior_weights)
 
     # The cross-products of this matrix are the noise, A H A.
-    noise_factor = rows.Z @ inverse * np.sqrt(rows.prior * information)[:, None]
+    noise_factor = rows.Z @ inverse * np.sqrt(rows.prior_weights * information)[:, None]
     squared_bias = (inverse - noise_factor.T @ noise_factor) * dispersion
 
     # The residuals have lost the fit's degrees of freedom, so the scores are scaled up as in HC1.
     n_rows = len(rows.y)
     df_correction = np.sqrt(n_rows / max(n_rows - df, 1.0))
-    scores = rows.Z * (rows.prior * score)[:, None] * df_correction
+    scores = rows.Z * (rows.prior_weights * score)[:, None] * df_correction
 
     # The sandwich must then not correct them again. The scores also stand in for the roots of the
     # information, which only a correction for leverage reads.

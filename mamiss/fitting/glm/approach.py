@@ -4,7 +4,7 @@ Newton steps in single precision cost a third as much. They only choose where `m
 and it checks every optimum in double precision, usually with a single evaluation.
 
 Each candidate model is one row of a boolean `mask` of shape (n_candidates, n_columns). A *packed*
-Hessian is the upper triangle of the matrix, in the order of `upper`.
+Hessian is the upper triangle of the matrix, in the order of `upper_triangle_indices`.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats, Mask, chunks
-from ..algebra import RowProducts, solve, upper
+from ..algebra import RowProducts, solve, upper_triangle_indices
 from .newton import GLMRows
 
 # A candidate that needs more steps than this round figure is left to double precision.
@@ -31,7 +31,7 @@ _HESSIAN_CELLS = 2**16
 
 
 @dataclass(frozen=True)
-class Approach:
+class SinglePrecisionNewton:
     """Newton's method in single precision, which brings starting values close to the optimum.
 
     Attributes
@@ -46,7 +46,7 @@ class Approach:
     pairs: Floats
 
     @classmethod
-    def of(cls, model: GLMRows, n_candidates: int) -> Approach | None:
+    def of(cls, model: GLMRows, n_candidates: int) -> SinglePrecisionNewton | None:
         """Return the method for these rows, or None if it does not apply.
 
         It applies to logits and log-linear Poisson models, if there are enough candidates to repay
@@ -116,7 +116,7 @@ def _solve_packed(packed_hessians: Floats, gradients: Floats, mask: Mask) -> Flo
     time. They are positive definite, so Gaussian elimination needs no pivoting.
     """
     n_candidates, n_columns = mask.shape
-    _, _, packed_index = upper(n_columns)
+    _, _, packed_index = upper_triangle_indices(n_columns)
     if n_candidates < n_columns**2:
         return solve(packed_hessians.take(packed_index, axis=1), gradients, mask)
 
@@ -153,7 +153,7 @@ def _derivatives(
         The weighted information of each row, if it is asked for.
     """
     y = model.y.astype(Z.dtype)
-    prior_weights = model.prior.astype(Z.dtype)
+    prior_weights = model.prior_weights.astype(Z.dtype)
     offset = model.offset.astype(Z.dtype)
 
     # A logit's formulas take half of eta, and give twice the residuals. The factor is applied to

@@ -17,13 +17,13 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask, chunks, members, weighted_sums
 from ...progress import advance
-from ..algebra import RowProducts, inverse_root, invert
-from ..family import Family, ways_to_succeed
+from ..algebra import RowProducts, inverse_qr_triangle, invert
+from ..family import Family, log_binomial_coefficient
 from ..fits import Fits, Hints, Status, pearson_dispersion
 from ..least_squares.fits import fit_linear, solve_subsets
 from ..problem import Problem
 from ..rows import trials_of
-from .approach import Approach
+from .approach import SinglePrecisionNewton
 from .newton import GLMRows, Optimum, maximize_glm
 
 # A batch's work arrays, of shape (n_candidates, n_rows), hold about this many numbers, so that they
@@ -119,7 +119,7 @@ def _fit_well_conditioned(
         pilot_model = model if usable_patterns is None else _with_gaps_at_means(model, rows)
         first_eta = _pilot_eta(pilot_model, largest, safe_params, first_eta)
 
-    approach = Approach.of(model, len(index))
+    approach = SinglePrecisionNewton.of(model, len(index))
     all_starts = None
     if usable_patterns is None and len(index):
         all_starts = _starting_values(model, approach, first_eta, fits.kept[index], hints)
@@ -137,7 +137,9 @@ def _fit_well_conditioned(
         if usable_patterns is not None:
             usable_rows = usable_patterns[batch].repeat(np.diff(rows.bounds), axis=1)
             batch_model = replace(
-                model, prior=rows.prior * usable_rows, neutral_eta=_neutral_eta(family, rows)
+                model,
+                prior_weights=rows.prior_weights * usable_rows,
+                neutral_eta=_neutral_eta(family, rows),
             )
 
         if all_starts is None:
@@ -169,7 +171,7 @@ def _fit_ill_conditioned(family: Family, fits: Fits, rows: Problem, candidate: i
     # The columns of Z @ rotation are orthogonal, and each has a mean square of one.
     kept = fits.kept[candidate]
     rotation = np.zeros((n_columns, kept.sum()))
-    rotation[kept] = inverse_root(rows.Z[:, kept]) * np.sqrt(n_rows)
+    rotation[kept] = inverse_qr_triangle(rows.Z[:, kept]) * np.sqrt(n_rows)
     rotated = replace(GLMRows.of(family, rows), products=RowProducts(rows.Z @ rotation))
     rotated_safe = (rows.Z @ safe_params) @ rotated.products.Z / n_rows
 
@@ -202,7 +204,7 @@ def _inverse_information(model: GLMRows, optimum: Optimum, kept: Mask) -> Floats
 
 def _neutral_eta(family: Family, rows: Problem) -> float:
     """Return the link of the mean response, a linear predictor that is possible on every row."""
-    mean_response = np.average(rows.y, weights=rows.prior)
+    mean_response = np.average(rows.y, weights=rows.prior_weights)
     return float(family.link(np.array([mean_response]))[0])
 
 
@@ -218,10 +220,10 @@ def constant_mean(family: Family, rows: Problem) -> tuple[Floats, Floats]:
     """
     safe_params = np.zeros(rows.Z.shape[1])
     if rows.basis.constant is not None:
-        mean_offset = np.average(rows.offset, weights=rows.prior)
+        mean_offset = np.average(rows.offset, weights=rows.prior_weights)
         safe_params[rows.basis.constant] = _neutral_eta(family, rows) - mean_offset
 
-    mean_response = np.average(rows.y, weights=rows.prior)
+    mean_response = np.average(rows.y, weights=rows.prior_weights)
     return safe_params, family.link((rows.y + mean_response) / 2)
 
 
@@ -241,14 +243,14 @@ def _pilot_eta(model: GLMRows, mask: Mask, safe_params: Floats, first_eta: Float
 
 
 def _starting_values(
-    model: GLMRows, approach: Approach | None, eta: Floats, mask: Mask, hints: Hints
+    model: GLMRows, approach: SinglePrecisionNewton | None, eta: Floats, mask: Mask, hints: Hints
 ) -> Floats:
     """Return each candidate's starting coefficients.
 
     They are the caller's hint, or else the result of one step of reweighted least squares from
     `eta`. The `approach`, if there is one, then improves them in single precision.
     """
-    has_common_rows = model.prior.ndim == 1
+    has_common_rows = model.prior_weights.ndim == 1
     if hints.start is not None:
         starts = hints.start * mask
     elif has_common_rows and len(mask) > _FEW_CANDIDATES:
@@ -279,7 +281,7 @@ def _start_near_by_sweeps(model: GLMRows, eta: Floats, mask: Mask) -> Floats:
 # Results
 
 
-def running_off(drift: Floats) -> Mask:
+def find_unbounded(drift: Floats) -> Mask:
     """Return which coefficients are infinite, given each candidate's direction of drift."""
     largest_drift = np.abs(drift).max(axis=1, keepdims=True, initial=0.0)
     return np.abs(drift) > _MIN_DRIFT_SHARE * largest_drift
@@ -301,8 +303,10 @@ def saturated_loglike(family: Family, rows: Problem) -> Floats:
     trials = trials_of(rows.outcome)
     if trials is not None:
         # The family has counted the binomial coefficient of a single trial, once for every trial.
-        loglike += (ways_to_succeed(y, trials) / trials - ways_to_succeed(y, 1.0)) * rows.prior
-    return loglike + family.unit_deviance(eta, y) * rows.prior / 2
+        loglike += (
+            log_binomial_coefficient(y, trials) / trials - log_binomial_coefficient(y, 1.0)
+        ) * rows.prior_weights
+    return loglike + family.unit_deviance(eta, y) * rows.prior_weights / 2
 
 
 def record_optimum(
@@ -337,7 +341,7 @@ def record_optimum(
     fits.params[index] = optimum.params
     fits.deviance[index] = optimum.deviance
     fits.status[index] = optimum.status
-    fits.unbounded[index] = running_off(optimum.drift)
+    fits.unbounded[index] = find_unbounded(optimum.drift)
     fits.variances[index] = np.nan
     if inverses is not None:
         record_variances(fits, index, inverses)

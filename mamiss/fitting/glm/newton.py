@@ -18,7 +18,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask
 from ...progress import beat
-from ..algebra import RowProducts, definite, solve
+from ..algebra import RowProducts, is_positive_definite, solve
 from ..family import Family
 from ..fits import Status
 from ..line_search import line_search_batch
@@ -70,7 +70,7 @@ class GLMRows:
         The columns Z, of shape (n_rows, n_columns), with their cached products.
     y : ndarray of shape (n_rows,)
         The response.
-    prior : ndarray of shape (n_rows,) or (n_candidates, n_rows)
+    prior_weights : ndarray of shape (n_rows,) or (n_candidates, n_rows)
         The weight of each row in the likelihood. Candidates with different rows each have their
         own weights, which are zero on the rows that they lack.
     offset : ndarray of shape (n_rows,)
@@ -83,7 +83,7 @@ class GLMRows:
     family: Family
     products: RowProducts
     y: Floats
-    prior: Floats
+    prior_weights: Floats
     offset: Floats
     neutral_eta: float | None = None
 
@@ -94,19 +94,19 @@ class GLMRows:
             family=family,
             products=RowProducts(rows.Z),
             y=rows.y,
-            prior=rows.prior,
+            prior_weights=rows.prior_weights,
             offset=rows.offset,
         )
 
     def for_candidates(self, candidates: Ints | Mask | slice) -> GLMRows:
         """Return the rows for a part of the batch."""
-        if self.prior.ndim == 1:
+        if self.prior_weights.ndim == 1:
             return self
-        return replace(self, prior=self.prior[candidates])
+        return replace(self, prior_weights=self.prior_weights[candidates])
 
     @cached_property
     def is_weighted(self) -> bool:
-        return self.prior.ndim == 2 or bool((self.prior != 1).any())
+        return self.prior_weights.ndim == 2 or bool((self.prior_weights != 1).any())
 
     def eta(self, params: Floats) -> Floats:
         """Return the linear predictor, with the offset, for one or many vectors of coefficients."""
@@ -115,11 +115,13 @@ class GLMRows:
             eta += self.offset
         if self.neutral_eta is None:
             return eta
-        return np.where(self.prior > 0, eta, self.neutral_eta)
+        return np.where(self.prior_weights > 0, eta, self.neutral_eta)
 
     def largest_moves(self, steps: Floats) -> Floats:
         """Return the most that each candidate's step changes the predictor of any of its rows."""
-        return np.abs(steps @ self.products.Z.T).max(axis=1, where=self.prior > 0, initial=0.0)
+        return np.abs(steps @ self.products.Z.T).max(
+            axis=1, where=self.prior_weights > 0, initial=0.0
+        )
 
     def derivatives(self, eta: Floats, mask: Mask) -> tuple[Floats, Floats, Floats]:
         """Return each candidate's deviance, gradient and Hessian at `eta` (n_candidates, n_rows).
@@ -127,16 +129,18 @@ class GLMRows:
         The Hessian is the observed information or, where that is not positive definite on the
         candidate's columns, the expected information.
         """
-        deviance, score, information = self.family.evaluate(eta, self.y, self.prior, observed=True)
+        deviance, score, information = self.family.evaluate(
+            eta, self.y, self.prior_weights, observed=True
+        )
         if self.is_weighted:
-            score *= self.prior
-            information *= self.prior
+            score *= self.prior_weights
+            information *= self.prior_weights
         hessians = self.products.grams(information)
 
         if not self.family.canonical:
             # Only a row with negative information can make a Hessian indefinite.
             suspects = np.flatnonzero(~(information >= 0).all(axis=1))
-            indefinite = suspects[~definite(hessians[suspects], mask[suspects])]
+            indefinite = suspects[~is_positive_definite(hessians[suspects], mask[suspects])]
             if len(indefinite):
                 their_rows = self.for_candidates(indefinite)
                 hessians[indefinite] = their_rows.expected_information(eta[indefinite])
@@ -144,7 +148,9 @@ class GLMRows:
 
     def expected_information(self, eta: Floats) -> Floats:
         """Return each candidate's expected information matrix at `eta` (n_candidates, n_rows)."""
-        working_weights = self.family.evaluate(eta, self.y, self.prior)[2] * self.prior
+        working_weights = (
+            self.family.evaluate(eta, self.y, self.prior_weights)[2] * self.prior_weights
+        )
         return self.products.grams(working_weights)
 
     def start_near(self, eta: Floats, mask: Mask) -> Floats:
@@ -159,8 +165,8 @@ class GLMRows:
         of one matrix, or of one for each candidate if they have their own rows.
         """
         _, score, information = self.family.evaluate(eta, self.y, np.ones(len(eta)))
-        weighted_response = self.prior * (score + information * (eta - self.offset))
-        grams = self.products.grams(np.atleast_2d(self.prior * information))
+        weighted_response = self.prior_weights * (score + information * (eta - self.offset))
+        grams = self.products.grams(np.atleast_2d(self.prior_weights * information))
         return grams, weighted_response @ self.products.Z
 
 
@@ -212,12 +218,12 @@ def maximize_glm(
     n_candidates, n_columns = mask.shape
     family = model.family
 
-    safe_deviance = family.evaluate(model.eta(safe), model.y, model.prior)[0]
+    safe_deviance = family.evaluate(model.eta(safe), model.y, model.prior_weights)[0]
     safe_deviance = np.broadcast_to(safe_deviance, n_candidates)
     deviance_scale = np.where(np.isfinite(safe_deviance), safe_deviance, 0.0)
     deviance_floor = _FLOOR_PER_SAFE_DEVIANCE * deviance_scale
     if family.known_dispersion:
-        deviance_floor += _FLOOR_PER_WEIGHT * model.prior.sum(axis=-1)
+        deviance_floor += _FLOOR_PER_WEIGHT * model.prior_weights.sum(axis=-1)
 
     # Every candidate stands at the safe point, and its first proposed step leads to its start.
     params = np.tile(safe, (n_candidates, 1))
@@ -278,7 +284,7 @@ def maximize_glm(
             active_model = active_model.for_candidates(is_running)
 
     if _can_be_separated(model):
-        min_weight = model.prior.min(axis=-1, where=model.prior > 0, initial=np.inf)
+        min_weight = model.prior_weights.min(axis=-1, where=model.prior_weights > 0, initial=np.inf)
         status[deviance < _SEPARATED_DEVIANCE * min_weight] = Status.SEPARATED
     return Optimum(params=params, deviance=deviance, hessians=hessians, status=status, drift=drift)
 

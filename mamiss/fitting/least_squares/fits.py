@@ -21,11 +21,11 @@ from ..algebra import (
     MAX_INFLATION,
     diagonals,
     independent,
-    inverse_root,
+    inverse_qr_triangle,
     inverses_of,
     invert,
-    triangle,
-    upper,
+    qr_triangle,
+    upper_triangle_indices,
     well_conditioned,
 )
 from ..fits import Fits, Status, pearson_dispersion
@@ -145,7 +145,7 @@ def _solve_again_by_qr(
     """
     X = R[:, :-1][:, kept]
     y = R[:, -1]
-    inverse_R = inverse_root(X)
+    inverse_R = inverse_qr_triangle(X)
     params = inverse_R @ (y @ (X @ inverse_R))
     params += inverse_R @ ((y - X @ params) @ (X @ inverse_R))  # one step of iterative refinement
 
@@ -300,8 +300,8 @@ class _QRFactors(dict[int, tuple[Floats, Floats]]):
     def __missing__(self, row_set: int) -> tuple[Floats, Floats]:
         problem = self._problem
         rows = problem.positions(self._row_sets[row_set])
-        noise = rounding_noise(problem, problem.prior[rows].sum())
-        R = triangle(problem.weighted(rows))
+        noise = rounding_noise(problem, problem.prior_weights[rows].sum())
+        R = qr_triangle(problem.weighted(rows))
         self[row_set] = R, noise
         return R, noise
 
@@ -328,7 +328,7 @@ def demeaned(fits: Fits, index: Ints) -> Iterator[tuple[Ints, Fits]]:
 
 
 def packed_inverses(fits: Fits) -> Floats:
-    """Return the upper triangles of the `gram_inverses` of all candidates, in `upper`'s order.
+    """Return the upper triangles of the `gram_inverses` of all candidates, in `upper_triangle_indices`'s order.
 
     Every candidate must be well conditioned, and there must be no fixed effects.
     """
@@ -358,7 +358,7 @@ def gram_inverses(fits: Fits, index: Ints) -> Floats:
     # The ill-conditioned candidates get no columns here, and are filled in from QR below.
     stable_mask = kept & ~is_ill_conditioned[:, None]
     if _is_tree_faster(stable_mask):
-        _, _, packed_index = upper(n_columns)
+        _, _, packed_index = upper_triangle_indices(n_columns)
         inverses = sweep_inverses(grams, row_set_codes, stable_mask)[:, packed_index]
     else:
         inverses = invert(grams[row_set_codes, :-1, :-1], stable_mask)
@@ -366,6 +366,6 @@ def gram_inverses(fits: Fits, index: Ints) -> Floats:
     qr_factors = _QRFactors(problem, row_sets)
     for i in np.flatnonzero(is_ill_conditioned):
         R, _ = qr_factors[row_set_codes[i]]
-        inverse_R = inverse_root(R[:, :-1][:, kept[i]])
+        inverse_R = inverse_qr_triangle(R[:, :-1][:, kept[i]])
         inverses[i][np.ix_(kept[i], kept[i])] = inverse_R @ inverse_R.T
     return inverses

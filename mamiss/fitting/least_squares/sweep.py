@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints, Mask
-from ..algebra import upper
+from ..algebra import upper_triangle_indices
 
 
 class SubsetSolutions(NamedTuple):
@@ -185,10 +185,11 @@ def sweep_inverses(grams: Floats, gram_codes: Ints, mask: Mask) -> Floats:
     """Return the inverse of each candidate's Gram matrix, padded with zeros and packed.
 
     The arguments are those of `sweep_subsets`, but the `grams` need not include y. The result has
-    a row for each candidate, which holds the upper triangle in the order of `upper`.
+    a row for each candidate, which holds the upper triangle in the order of
+    `upper_triangle_indices`.
     """
     branchings, leaves = _tree(len(grams), gram_codes, mask)
-    rows, columns, packed_index = upper(mask.shape[1])
+    rows, columns, packed_index = upper_triangle_indices(mask.shape[1])
 
     # Sweeping a matrix gives minus its inverse, so the sweeps start from minus the Gram matrices.
     state = -np.ascontiguousarray(grams[:, rows, columns].T)

@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from ...arrays import Floats, Ints, Mask, chunks, compact
+from ...arrays import Floats, Ints, Mask, chunks, compact_codes
 from ...progress import beat
 from ..line_search import line_search
 from ..losses import RowLoss
@@ -165,8 +165,8 @@ class Ridge:
     def fit(self, strength: float, stacks: Sequence[Ints] | None) -> RidgeFit:
         """Return the fit at this strength, with its held-out predictors.
 
-        `stacks` comes from `stacks_of`, and lists the rows that are held out together. Without it,
-        each row is held out alone.
+        `stacks` comes from `stack_groups_by_size`, and lists the rows that are held out together.
+        Without it, each row is held out alone.
         """
         converged = self.minimise(strength)
 
@@ -265,7 +265,7 @@ def held_out_shifts(
     curvatures, gradient : ndarray of shape (n_rows,)
         The second and the first derivatives of the loss in each row's linear predictor.
     stacks : sequence of ndarray, or None
-        The groups, from `stacks_of`. Without them, each row is held out alone.
+        The groups, from `stack_groups_by_size`. Without them, each row is held out alone.
 
     Returns
     -------
@@ -293,14 +293,14 @@ def held_out_shifts(
     return shifts, df
 
 
-def stacks_of(groups: Ints | None) -> list[Ints] | None:
+def stack_groups_by_size(groups: Ints | None) -> list[Ints] | None:
     """Return the rows of the groups, as one matrix of shape (n_groups, group_size) for each size.
 
     `groups` holds each row's label. Groups of one size can then be held out in one batch.
     """
     if groups is None:
         return None
-    codes = compact(groups)
+    codes = compact_codes(groups)
     rows_by_group = np.argsort(codes, kind="stable")
     group_sizes = np.bincount(codes)
     starts = np.cumsum(group_sizes) - group_sizes

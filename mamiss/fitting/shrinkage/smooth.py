@@ -22,9 +22,9 @@ from ..family import Family
 from ..line_search import line_search
 
 # The number of knots in a spline, as in the default of R's mgcv for s(x, bs="cr").
-KNOTS = 10
+N_KNOTS = 10
 # A spline has a parameter for each knot, of which two are its intercept and its slope.
-_N_CURVED_COLUMNS = KNOTS - 2
+_N_CURVED_COLUMNS = N_KNOTS - 2
 
 # The search for each log strength stays within these round figures, which range from a spline that
 # is hardly penalised to one that is all but a straight line. It begins at the best of the starts.
@@ -77,11 +77,11 @@ class Spline:
     @classmethod
     def learn(cls, column: int, x: Floats) -> Spline:
         """Return the spline for a column with the values `x`."""
-        knots = np.quantile(np.unique(x), np.linspace(0, 1, KNOTS))
+        knots = np.quantile(np.unique(x), np.linspace(0, 1, N_KNOTS))
         roughness = _roughness_matrix(knots)
 
         # Leave out the straight lines, and turn the roughness of the rest into the identity.
-        curved_axes = null_space(np.vstack([np.ones(KNOTS), knots]))
+        curved_axes = null_space(np.vstack([np.ones(N_KNOTS), knots]))
         eigenvalues, eigenvectors = eigh(curved_axes.T @ roughness @ curved_axes)
         eigenvalues = np.maximum(eigenvalues, _ROUNDING_SHARE * eigenvalues.max())
         values_at_knots = curved_axes @ eigenvectors / np.sqrt(eigenvalues)
@@ -103,7 +103,7 @@ def _roughness_matrix(knots: Floats) -> Floats:
     f'' is linear between knots. On an interval of length h, where it has the mean m and changes by
     d, the integral is therefore exactly ``h (m^2 + d^2 / 12)``.
     """
-    second_derivatives = CubicSpline(knots, np.eye(KNOTS), bc_type="natural")(knots, nu=2)
+    second_derivatives = CubicSpline(knots, np.eye(N_KNOTS), bc_type="natural")(knots, nu=2)
     lengths = np.diff(knots)[:, None]
     means = (second_derivatives[1:] + second_derivatives[:-1]) / 2
     changes = np.diff(second_derivatives, axis=0)
@@ -163,7 +163,7 @@ def fit_additive(
         The columns, without a constant.
     y : ndarray of shape (n_rows,)
     smooth : ndarray of bool of shape (n_columns,)
-        The columns that get a spline, provided that they have at least `KNOTS` distinct values.
+        The columns that get a spline, provided that they have at least `N_KNOTS` distinct values.
     ridge : float
         A penalty on the standardised slopes, which keeps separated fits finite.
     quasi : bool
@@ -174,7 +174,7 @@ def fit_additive(
     splines = tuple(
         Spline.learn(column, Z[:, column])
         for column in np.flatnonzero(smooth).tolist()
-        if len(np.unique(Z[:, column])) >= KNOTS
+        if len(np.unique(Z[:, column])) >= N_KNOTS
     )
     n_splines = len(splines)
 

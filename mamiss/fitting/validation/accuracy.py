@@ -60,7 +60,7 @@ class Predicted:
         The weights that divide each row's variance.
     weights : ndarray of shape (n_rows,)
         The rows' sampling weights.
-    kinds : ndarray of int of shape (n_rows,)
+    covariate_codes : ndarray of int of shape (n_rows,)
         Codes that rows share if they have the same covariates. Any one fit predicts such rows
         alike, so they count as tied. Otherwise the luck of their folds would rank them, and that
         goes against their own responses, since a fit without a high response predicts lower.
@@ -72,9 +72,9 @@ class Predicted:
     offset: Floats
     var_weights: Floats
     weights: Floats
-    kinds: Ints
+    covariate_codes: Ints
 
-    def undefined(self) -> Score:
+    def undefined_score(self) -> Score:
         """Return the score, all NaN, of a measure that these rows do not determine."""
         return Score(np.nan, np.full(len(self.eta), np.nan))
 
@@ -93,7 +93,7 @@ class Predicted:
         """
         predictor = self.eta - self.offset
         n_rows = len(predictor)
-        if n_rows < _MIN_CALIBRATION_ROWS or np.ptp(self.kinds) == 0:
+        if n_rows < _MIN_CALIBRATION_ROWS or np.ptp(self.covariate_codes) == 0:
             return None
         scale = predictor.std()
         if scale <= _CONSTANT_TOLERANCE * np.abs(predictor).max():
@@ -137,7 +137,9 @@ def ratio(numerators: Floats, denominators: Floats) -> Score:
     return Score(float(value), influence)
 
 
-def concordant(pairs: Callable[[Ints], tuple[Floats, Floats]], cells: Ints, kinds: Ints) -> Score:
+def concordance_score(
+    pairs: Callable[[Ints], tuple[Floats, Floats]], cells: Ints, kinds: Ints
+) -> Score:
     """Return the share of comparable pairs that the predictions rank rightly, with ties halved.
 
     Parameters
@@ -172,10 +174,10 @@ def case_pairs(
 
     A pair is a success and a failure in one cell, and is ranked rightly if the success has the
     higher rank. A row may have a weight of both `successes` and `failures`, as a binomial count
-    does. With its first three arguments fixed, this is the `pairs` of `concordant`.
+    does. With its first three arguments fixed, this is the `pairs` of `concordance_score`.
     """
-    failures_below, cell_failures = lower_ranks(cells, ranks, failures)
-    successes_below, cell_successes = lower_ranks(cells, ranks, successes)
+    failures_below, cell_failures = weight_ranked_below(cells, ranks, failures)
+    successes_below, cell_successes = weight_ranked_below(cells, ranks, successes)
     successes_above = cell_successes - successes_below
 
     concordant_weights = successes * failures_below + failures * successes_above
@@ -183,7 +185,7 @@ def case_pairs(
     return concordant_weights, comparable_weights
 
 
-def lower_ranks(cells: Ints, ranks: Ints, row_weights: Floats) -> tuple[Floats, Floats]:
+def weight_ranked_below(cells: Ints, ranks: Ints, row_weights: Floats) -> tuple[Floats, Floats]:
     """Return for each row the weight in its cell that ranks below it, and the cell's whole weight.
 
     Rows of the same rank, the row itself among them, count as half below.

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..algebra import MAX_INFLATION, triangle, well_conditioned
+from ..algebra import MAX_INFLATION, qr_triangle, well_conditioned
 from ..effects.absorber import Absorber
 from ..fits import Fits
 from ..least_squares.fits import solve_subsets
@@ -101,7 +101,7 @@ def _downdate(problem: Problem, fold: HeldOut) -> tuple[Floats, Floats]:
         A matrix R such that R'R is the Gram matrix of the fold's rows, less their effects.
     """
     all_rows = problem.within()
-    fold_weights = fold.rows.prior
+    fold_weights = fold.rows.prior_weights
     # Each row of this matrix is one column of [Z, y] on the fold.
     columns = np.vstack([all_rows.Z.T[:, fold.positions], all_rows.y[fold.positions]])
     training_gram = all_rows.grams[0] - (columns * fold_weights) @ columns.T
@@ -111,7 +111,7 @@ def _downdate(problem: Problem, fold: HeldOut) -> tuple[Floats, Floats]:
         # The effects must be estimated again without the fold. The residuals of a level sum to
         # zero over all its rows, so their sum over the training rows is minus that over the fold.
         training_sums = -np.array([fold_levels.sums(column) for column in columns * fold_weights])
-        training_weights = all_rows.prior.copy()
+        training_weights = all_rows.prior_weights.copy()
         training_weights[fold.positions] = 0.0
         effects = Absorber(problem.effects, training_weights).from_sums(training_sums)
         training_gram -= training_sums @ effects.T
@@ -120,5 +120,5 @@ def _downdate(problem: Problem, fold: HeldOut) -> tuple[Floats, Floats]:
     fold.refit_columns(columns)
     columns *= np.sqrt(fold_weights)
     if len(fold.positions) > len(columns):
-        return training_gram, triangle(columns.T)  # the R of a QR factorisation is then smaller
+        return training_gram, qr_triangle(columns.T)  # the R of a QR factorisation is then smaller
     return training_gram, columns.T

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats, Ints, Mask
-from ..algebra import RowProducts, independent, inverse_root
+from ..algebra import RowProducts, independent, inverse_qr_triangle
 from ..effects.absorber import Absorber
 from ..effects.newton import maximize_absorbed
 from ..family import Family
@@ -39,7 +39,7 @@ def always_basis(rows: Problem, always: Mask) -> Floats:
     Z = rows.Z[:, always]
     is_independent = independent(Z, rounding_noise(rows, len(Z))[always])
     Z = Z[:, is_independent]
-    return Z @ inverse_root(Z)
+    return Z @ inverse_qr_triangle(Z)
 
 
 @dataclass(frozen=True)
@@ -103,12 +103,12 @@ class HeldOut:
         """
         rows = self.rows
         if rows.effects is not None:
-            Absorber(rows.effects, rows.prior, self.is_new_level).remove(columns)
+            Absorber(rows.effects, rows.prior_weights, self.is_new_level).remove(columns)
         elif self.directions.size:
             # These axes span the directions, and are orthonormal under the rows' weights.
-            weighted_directions = self.directions * np.sqrt(rows.prior)[:, None]
-            axes = self.directions @ inverse_root(weighted_directions)
-            columns -= (columns * rows.prior) @ axes @ axes.T
+            weighted_directions = self.directions * np.sqrt(rows.prior_weights)[:, None]
+            axes = self.directions @ inverse_qr_triangle(weighted_directions)
+            columns -= (columns * rows.prior_weights) @ axes @ axes.T
 
     def refit_predictors(self, etas: Floats) -> Floats:
         """Add to each candidate's linear predictor the fold's own effects that fit it best.
@@ -133,7 +133,7 @@ class HeldOut:
             family=self.family,
             products=RowProducts(Z),
             y=self.rows.y,
-            prior=self.rows.prior,
+            prior_weights=self.rows.prior_weights,
             offset=eta,
         )
 
@@ -148,7 +148,7 @@ class HeldOut:
         levels = rows.effects
         assert levels is not None and self.is_new_level is not None and self.family is not None
 
-        observed_counts = levels.sums(rows.prior * rows.y)
+        observed_counts = levels.sums(rows.prior_weights * rows.y)
         is_fitted = self.is_new_level & (observed_counts > 0)
         # Each of the ranges holds the levels of one absorbed effect, such as the firms.
         fitted_ranges = [span for span in levels.ranges if is_fitted[span].any()]
@@ -156,7 +156,7 @@ class HeldOut:
         # Given the other effects, a level's best effect is log(observed / expected).
         effects: Floats = np.zeros(levels.size)
         for span in fitted_ranges:
-            expected_counts = levels.sums(rows.prior * np.exp(eta + levels.spread(effects)))
+            expected_counts = levels.sums(rows.prior_weights * np.exp(eta + levels.spread(effects)))
             log_ratios = np.log(observed_counts / expected_counts)
             effects[span] = np.where(is_fitted, log_ratios, 0.0)[span]
 
@@ -166,7 +166,7 @@ class HeldOut:
             no_params = eta[:0]
             optimum = maximize_absorbed(
                 self.family,
-                rows=(no_columns, rows.y, rows.prior, eta),
+                rows=(no_columns, rows.y, rows.prior_weights, eta),
                 levels=levels,
                 start=(no_params, effects),
                 live=is_fitted,

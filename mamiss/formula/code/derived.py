@@ -40,9 +40,9 @@ import patsy
 
 from ...exceptions import MamissError
 from ...intake.containers import is_column
-from ...intake.hygiene import as_written, refuse_alphabetical_order
+from ...intake.hygiene import formula_name, refuse_alphabetical_order
 from . import probes, vocabulary
-from .expression import Expression, as_matrix, differing, has_rows
+from .expression import Expression, as_matrix, has_rows, rows_that_differ
 from .extended_data import CodeInputs, Derivation, ExtendedData, Reach
 from .names import PLACEHOLDER_PREFIX, Names, variables_in
 from .patsy_state import is_boxed
@@ -72,7 +72,7 @@ def make_rowwise(
 
     `label` is the factor as written, which errors name.
     """
-    names = Names(code, data.user_columns, scope, n_rows=len(data.source.whole))
+    names = Names(code, data.user_columns, scope, n_rows=len(data.source.full_frame))
     for name, values in names.scope_vectors.items():
         data.add_from_scope(name, values)
 
@@ -165,7 +165,7 @@ class _Rewriter:
                 "data as a column."
             ) from error
 
-        n_rows = len(self._data.source.whole)
+        n_rows = len(self._data.source.full_frame)
         if not has_rows(value, n_rows):
             raise MamissError(
                 f"The term {self._label!r} reads no column of the data, and does not have its "
@@ -201,7 +201,7 @@ class _Rewriter:
         (observed_values,) = trial.inputs
         if not trial.has_value_per_row:
             return None
-        if differing(observed_values, trial.result, tolerance=0.0).any():
+        if rows_that_differ(observed_values, trial.result, tolerance=0.0).any():
             return None
 
         # The user's data may have no gaps, or no values that a bound would change.
@@ -415,7 +415,7 @@ class _Rewriter:
     def _reads_dates(self, node: ast.AST) -> bool:
         """Return whether any of a node's variables holds dates or durations."""
         for number in variables_in(node):
-            column = self._data.source.whole.get(self._names.variables[number])
+            column = self._data.source.full_frame.get(self._names.variables[number])
             if isinstance(column, pd.Series) and column.dtype.kind in "mM":
                 return True
         return False
@@ -425,7 +425,7 @@ class _Rewriter:
         name = self._variable_name(node)
         if name is None:
             return isinstance(node, ast.Compare)
-        column = self._data.source.whole.get(name)
+        column = self._data.source.full_frame.get(name)
         return column is not None and pd.api.types.infer_dtype(column) == "boolean"
 
     def _check_level_order(self, node: ast.AST) -> None:
@@ -434,7 +434,7 @@ class _Rewriter:
             name = self._variable_name(operand)
             if name is None:
                 continue
-            column = self._data.source.whole.get(name)
+            column = self._data.source.full_frame.get(name)
             if isinstance(column, pd.Series) and getattr(column.dtype, "ordered", False):
                 refuse_alphabetical_order(name, column.cat.categories.tolist())
 
@@ -450,7 +450,7 @@ class _Rewriter:
         def written_name(match: re.Match[str]) -> str:
             name = self._names.variables[int(match[1])]
             # A column's name may need Q(...). That of a derived variable is code already.
-            return as_written(name) if name in self._data.user_columns else name
+            return formula_name(name) if name in self._data.user_columns else name
 
         return re.sub(rf"\b{PLACEHOLDER_PREFIX}(\d+)", written_name, ast.unparse(node))
 

@@ -69,11 +69,11 @@ class Expression:
         The names of the variables that the code reads.
     placeholders : tuple of str
         The name of each of them inside the code.
-    logged : set of str
+    logged_variables : set of str
         The variables of which it takes the logarithm, alone or in a product.
-    boxed : set of str
+    declared_categorical : set of str
         The variables that it declares categorical with ``C``.
-    bare : bool
+    is_bare_variable : bool
         Whether the code is one variable and nothing else.
     passed_as_arrays : set of str
         The variables that it is given as arrays and not as Series, because the user holds them so.
@@ -85,9 +85,9 @@ class Expression:
         numbers = variables_in(tree)
         self.variables = tuple(names.variables[number] for number in numbers)
         self.placeholders = tuple(placeholder(number) for number in numbers)
-        self.logged = _variables_passed_to(_LOGARITHMS, tree, names, has_form=_is_product)
-        self.boxed = _variables_passed_to({"C"}, tree, names, has_form=_is_name)
-        self.bare = _is_name(tree)
+        self.logged_variables = _variables_passed_to(_LOGARITHMS, tree, names, has_form=_is_product)
+        self.declared_categorical = _variables_passed_to({"C"}, tree, names, has_form=_is_name)
+        self.is_bare_variable = _is_name(tree)
         self.passed_as_arrays = _variables_to_pass_as_arrays(tree, names)
         self.integers_as_floats = False
 
@@ -130,7 +130,7 @@ class Expression:
             return True
         if np.shape(integer_result) != np.shape(float_result):
             return False
-        if not differing(integer_result, float_result, _ROUNDING).any():
+        if not rows_that_differ(integer_result, float_result, _ROUNDING).any():
             is_numeric = as_matrix(integer_result).dtype.kind != "O"
             return is_numeric
 
@@ -141,7 +141,7 @@ class Expression:
         exact_result = self._learn_and_try(unbounded_inputs, integers_as_floats=False)
         if exact_result is None:
             return True
-        return bool(differing(exact_result, integer_result, _ROUNDING).any())
+        return bool(rows_that_differ(exact_result, integer_result, _ROUNDING).any())
 
     def _learn_and_try(self, inputs: Sequence[pd.Series], integers_as_floats: bool) -> Any:
         """Learn with integers passed in this way, and return the value, or None on failure."""
@@ -213,7 +213,7 @@ class Expression:
         if not data.index.equals(pd.RangeIndex(len(data))):
             return False
         result_without_labels = self([series.reset_index(drop=True) for series in inputs])
-        return not differing(data, result_without_labels, tolerance=0.0).any()
+        return not rows_that_differ(data, result_without_labels, tolerance=0.0).any()
 
     # Pickling. patsy's objects refuse it, but what they have learnt is plain data.
 
@@ -311,7 +311,7 @@ def as_matrix(value: Any) -> NDArray[Any]:
     return frame.astype(object).where(frame.notna(), None).to_numpy()
 
 
-def differing(first: Any, second: Any, tolerance: float) -> Mask:
+def rows_that_differ(first: Any, second: Any, tolerance: float) -> Mask:
     """Return the mask of the rows in which two columns or matrices differ.
 
     Numbers may differ by rounding, and by `tolerance` times the range of `first`. Two gaps are

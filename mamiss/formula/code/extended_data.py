@@ -111,7 +111,7 @@ class ExtendedData:
 
     def __init__(self, source: Source, role: str) -> None:
         self.source = source
-        self.user_columns = dict.fromkeys(source.whole.columns.tolist())
+        self.user_columns = dict.fromkeys(source.full_frame.columns.tolist())
         self.recipes: dict[str, Recipe] = {}
         self.warnings: list[str] = []
         self._role = role
@@ -120,9 +120,9 @@ class ExtendedData:
 
     def add_from_scope(self, name: str, values: Any) -> None:
         """Add a vector that the formula takes from the user's own names, unless it is there."""
-        if name in self.source.whole.columns:
+        if name in self.source.full_frame.columns:
             return
-        array = per_row(values, self.source.whole, repr(name)).array
+        array = per_row(values, self.source.full_frame, repr(name)).array
         self.source = self.source.with_column(name, [array] * len(self.source.frames))
         if not name.isidentifier():
             # The empty recipe tells `predict` that code such as d['z'] came from outside the data.
@@ -132,7 +132,7 @@ class ExtendedData:
         """Return the variables that a piece of code reads, on the rows on which it runs."""
         frame = self.source.frames[frame_number]
         if derivation.reach == "subset":
-            frame = self.source.restrict(frame)
+            frame = self.source.in_subset(frame)
         table = read_table(frame, derivation.expression.variables, self._role, checked=False)
         return CodeInputs(
             series=labelled_inputs(table, with_gaps=derivation.sees_gaps),
@@ -194,10 +194,10 @@ class ExtendedData:
 
         They have gaps where the code did not run, and where its value rests on a gap that it hid.
         """
-        n_rows = len(self.source.whole)
+        n_rows = len(self.source.full_frame)
         positions = np.arange(n_rows)
         if derivation.reach == "subset":
-            positions = self.source.restrict(positions)
+            positions = self.source.in_subset(positions)
         if not derivation.sees_gaps:
             positions = positions[inputs.factor.observed(inputs.table)]
 
@@ -213,7 +213,7 @@ class ExtendedData:
 
     def _unused_name(self, name: str) -> str:
         """Return the name, followed by as many primes as make it differ from every column's."""
-        while name in self.source.whole.columns:
+        while name in self.source.full_frame.columns:
             name += "'"
         return name
 

@@ -177,7 +177,7 @@ class Factor:
         return None
 
     def _is_declared_categorical(self, variable: Variable) -> bool:
-        return self.expression is not None and variable.name in self.expression.boxed
+        return self.expression is not None and variable.name in self.expression.declared_categorical
 
     # Errors and warnings
 
@@ -219,7 +219,7 @@ class Factor:
         is_undefined[self.observed(table)] = np.any(is_invalid, axis=1)
         self._refuse_undefined_rows(is_undefined, table)
 
-    def where(self, rows: Mask, table: Table) -> str:
+    def describe_rows(self, rows: Mask, table: Table) -> str:
         """Describe some rows for a message, as in "rows 4, 7; x = 0.0, -1.0"."""
         descriptions = [f"rows {listing(table.index[rows], most=3)}"]
         for j in self.sources:
@@ -232,7 +232,7 @@ class Factor:
             return
         message = (
             f"{self.label!r} is infinite or undefined in {counted(is_undefined.sum(), 'row')} with "
-            f"observed values ({self.where(is_undefined, table)}). These are not gaps. Change the "
+            f"observed values ({self.describe_rows(is_undefined, table)}). These are not gaps. Change the "
             "transform, leave the rows out with subset=, or set the values to NaN if they stand "
             "for missing ones."
         )

@@ -18,7 +18,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ...arrays import Ints, Mask
-from .expression import Expression, as_matrix, differing, has_rows
+from .expression import Expression, as_matrix, has_rows, rows_that_differ
 
 # Both tolerances are shares of the values' range. Sums of float32 values change by about the first
 # with their order. Filling the gaps keeps the order, so the second is a smaller round figure.
@@ -79,7 +79,9 @@ def _reproduces(
 ) -> bool:
     """Return whether the code gives the expected values on these inputs."""
     result = try_on(expression, inputs)
-    return result is not None and not differing(expected, result, _REORDERING_TOLERANCE).any()
+    return (
+        result is not None and not rows_that_differ(expected, result, _REORDERING_TOLERANCE).any()
+    )
 
 
 # Which other rows the code reads
@@ -123,7 +125,7 @@ def is_local(trial: Trial) -> bool:
         result = try_on(trial.expression, [series.iloc[rows] for series in trial.inputs])
         if result is None:
             return False
-        has_changed = differing(full_result[rows], result, _REORDERING_TOLERANCE)
+        has_changed = rows_that_differ(full_result[rows], result, _REORDERING_TOLERANCE)
         has_value = ~np.all(pd.isna(as_matrix(result)), axis=1)
         if (has_changed & has_value).any():
             return False
@@ -152,7 +154,7 @@ def only_fills(expression: Expression, values: pd.Series) -> bool:
     if result is None:
         return False
     is_gap = values.isna().to_numpy()
-    has_changed = differing(values, result, tolerance=0.0)
+    has_changed = rows_that_differ(values, result, tolerance=0.0)
     return bool(has_changed[is_gap].any() and not has_changed[~is_gap].any())
 
 
@@ -185,7 +187,7 @@ def rows_depending_on_gaps(trial: Trial) -> Mask:
         filled_inputs = [_fill_with_extremes(series, takes_highest) for series in trial.inputs]
         result = try_on(trial.expression, filled_inputs)
         if result is not None:
-            depends_on_gaps |= differing(trial.result, result, _FILLING_TOLERANCE)
+            depends_on_gaps |= rows_that_differ(trial.result, result, _FILLING_TOLERANCE)
     return depends_on_gaps
 
 

@@ -2,7 +2,7 @@
 
 Code that reads other rows or fills *gaps* (missing values), such as ``x.shift(1)`` or
 ``x.fillna(0)``, becomes a *derived variable* when the model is built; see `derived.py`. Its
-`Recipe` says how new rows get that variable, and `with_derived` follows the recipes.
+`Recipe` says how new rows get that variable, and `with_derived_variables` follows the recipes.
 
 The *edges* of a lag or a window are the rows that have no value because the series starts or ends
 there, as the first row has none for ``x.shift(1)``. They would be missing even without any gaps.
@@ -24,7 +24,7 @@ from ...exceptions import MamissError, warn
 from ...intake.containers import as_series, is_column
 from ...intake.variables import Table, Variable, read_like, read_table
 from . import probes
-from .expression import Expression, differing
+from .expression import Expression, rows_that_differ
 from .factors import Factor
 from .patsy_state import unboxed
 
@@ -59,7 +59,8 @@ class Window:
         that is itself a lag has `input_edges`, which stay unfilled.
         """
         filled_inputs = [
-            without_gaps(series, edges) for series, edges in zip(inputs, input_edges, strict=True)
+            with_gaps_filled(series, edges)
+            for series, edges in zip(inputs, input_edges, strict=True)
         ]
         result = probes.try_on(self.expression, filled_inputs)
         if result is None:
@@ -107,7 +108,7 @@ class Recipe:
 Recipes = Mapping[str, Recipe]
 
 
-def with_derived(
+def with_derived_variables(
     frame: pd.DataFrame, names: Sequence[str], recipes: Recipes, fitted: pd.DataFrame
 ) -> pd.DataFrame:
     """Return a frame of new rows, with those of `names` that are derived variables added.
@@ -122,7 +123,7 @@ def with_derived(
     return new_rows.frame
 
 
-def not_a_column(name: str, others: Iterable[str]) -> MamissError:
+def missing_column_error(name: str, others: Iterable[str]) -> MamissError:
     """Return the error for a variable that new rows lack. It may be misspelt as one of `others`."""
     return MamissError(
         f"The model names {name!r}, which is not a column of the new rows."
@@ -131,7 +132,7 @@ def not_a_column(name: str, others: Iterable[str]) -> MamissError:
     )
 
 
-def without_gaps(series: pd.Series, edges: Mask | None) -> pd.Series:
+def with_gaps_filled(series: pd.Series, edges: Mask | None) -> pd.Series:
     """Return the Series with an arbitrary value in each gap, except those in the `edges`."""
     rows_to_fill = series.isna().to_numpy()
     if edges is not None:
@@ -192,7 +193,7 @@ class _NewRows:
         if name in self.frame.columns:
             return
         if name not in self._recipes:
-            raise not_a_column(name, set(self.frame.columns) - set(needed_names))
+            raise missing_column_error(name, set(self.frame.columns) - set(needed_names))
 
         recipe = self._recipes[name]
         column = recipe.column or 0
@@ -273,7 +274,7 @@ class _NewRows:
             return False
         for name in names:
             first_values = self.frame[name].iloc[:n_fit_rows]
-            if differing(self._fit_frame[name], first_values, tolerance=0.0).any():
+            if rows_that_differ(self._fit_frame[name], first_values, tolerance=0.0).any():
                 return False
         return True
 
@@ -303,7 +304,7 @@ class _NewRows:
         for name in pd.Index.intersection(new_columns, fit_columns):
             fit_values = fit_frame[name].iloc[fit_positions]
             new_values = new_frame[name].iloc[positions]
-            is_unchanged &= ~differing(fit_values, new_values, tolerance=0.0)
+            is_unchanged &= ~rows_that_differ(fit_values, new_values, tolerance=0.0)
         return positions[is_unchanged], fit_positions[is_unchanged]
 
 

@@ -15,7 +15,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import TypeAlias
 
 from ...exceptions import MamissError
-from .terms import quoted_name, sides, split_at, top_level
+from .terms import quoted_name, sides, split_at, split_with_signs
 
 # The names of the columns that one effect crosses.
 Effect: TypeAlias = tuple[str, ...]
@@ -79,7 +79,7 @@ def _parse_effects(after_bar: str | None, columns: Collection[str]) -> tuple[Eff
         return ()
 
     effects: dict[frozenset[str], Effect] = {}
-    for sign, summand in top_level(after_bar, "+-"):
+    for sign, summand in split_with_signs(after_bar, "+-"):
         if sign == "-":
             raise _unreadable_effect_error(f"-{summand}")
         names = crossed_columns(summand, columns)

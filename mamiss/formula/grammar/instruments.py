@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from ...checks import listing
 from ...exceptions import MamissError
-from .terms import INTERCEPT, Formula, Term, parse_terms, split_at, term_name, top_level
+from .terms import INTERCEPT, Formula, Term, parse_terms, split_at, split_with_signs, term_name
 
 _SYNTAX_ADVICE = (
     "Write y ~ x + [d ~ z], or y ~ x | firm | d ~ z with the first stage last, and join all the "
@@ -79,7 +79,7 @@ def _cut_first_stage(text: str) -> tuple[str, _FirstStage | None]:
 
     stage = None
     ordinary_right = ""
-    for sign, piece in top_level(right, "+-|"):
+    for sign, piece in split_with_signs(right, "+-|"):
         stage_sides = _sides_within_brackets(piece)
         if stage_sides is not None:
             is_malformed = len(stage_sides) > 2 or piece.startswith("(")

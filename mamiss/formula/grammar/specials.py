@@ -33,7 +33,7 @@ from .terms import (
     parse_terms,
     sides,
     split_at,
-    top_level,
+    split_with_signs,
 )
 
 _SURV_CALL = re.compile(r"(?<![\w.])Surv\s*\(")
@@ -113,7 +113,7 @@ def _cut_specials(
 
     ordinary_right = ""
     specials = []
-    for sign, summand in top_level(right, "+-"):
+    for sign, summand in split_with_signs(right, "+-"):
         strata_arguments = _call_arguments("strata", summand) if reads_strata else None
         is_special = strata_arguments is not None or _is_random_term(summand, is_logical)
         if not is_special:

@@ -15,7 +15,7 @@ from patsy import PatsyError
 from patsy.parse_formula import parse_formula
 
 from ...exceptions import MamissError
-from .terms import sides, split_at, top_level
+from .terms import sides, split_at, split_with_signs
 
 _ADVICE_FOR_SYMBOL = {
     "#": "For Stata's a#b write a:b, and for a##b write a*b. A formula cannot hold comments.",
@@ -67,7 +67,7 @@ def function_advice(name: str) -> str:
     return _ADVICE_FOR_CONSTANT.get(name, "")
 
 
-def refuse_foreign(text: str, columns: Collection[str], scope: Mapping[str, Any]) -> None:
+def refuse_foreign_syntax(text: str, columns: Collection[str], scope: Mapping[str, Any]) -> None:
     """Refuse a formula that has syntax from R or Stata, and say what to write in its place.
 
     `columns` are the names of the data's columns, and `scope` holds the user's own names.
@@ -135,7 +135,7 @@ def arithmetic_warnings(text: str) -> Iterator[str]:
     In a formula, operators act on sets of terms. So ``y1 - y0`` is ``y1``, and ``x**2`` is ``x``.
     """
     left, right = sides(text)
-    if any(sign == "-" for sign, _ in top_level(left, "+-")):
+    if any(sign == "-" for sign, _ in split_with_signs(left, "+-")):
         yield (
             f"In the response {left!r}, '-' removes a term and does not subtract. For the "
             f"difference, write I({left})."

@@ -190,7 +190,7 @@ class Formula:
         return self.terms[: len(self.terms) - len(self.slopes_only)]
 
     @property
-    def bars(self) -> list[SpecialTerm]:
+    def random_specials(self) -> list[SpecialTerm]:
         """The special terms that ask for random effects."""
         return [term for term in self.specials if term.is_random]
 
@@ -224,7 +224,7 @@ def with_intercept(terms: Iterable[Term]) -> tuple[Term, ...]:
 # Cutting the text
 
 
-def top_level(text: str, signs: str) -> Iterator[tuple[str, str]]:
+def split_with_signs(text: str, signs: str) -> Iterator[tuple[str, str]]:
     """Cut the text at the `signs` outside brackets, and yield each piece with the sign before it.
 
     For example, "a - f(b + c)" with the signs "+-" yields ("", "a") and ("-", "f(b + c)"). The text
@@ -248,7 +248,7 @@ def top_level(text: str, signs: str) -> Iterator[tuple[str, str]]:
 
 def split_at(text: str, signs: str) -> list[str]:
     """Return the pieces of the text between the `signs` outside brackets."""
-    return [piece for _, piece in top_level(text, signs)]
+    return [piece for _, piece in split_with_signs(text, signs)]
 
 
 def sides(formula: str) -> tuple[str, str]:
@@ -401,7 +401,7 @@ def parse_terms(text: str, columns: Collection[str], dot_columns: Sequence[str])
     The sum is cut here and patsy parses one summand at a time, because its parser overflows the
     stack on a long sum.
     """
-    summands = list(top_level(text, "+-"))
+    summands = list(split_with_signs(text, "+-"))
     _, last_summand = summands[-1]
     if not last_summand:
         raise MamissError(f"The formula {text!r} is unfinished: a term must follow.")

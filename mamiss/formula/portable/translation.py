@@ -30,7 +30,7 @@ from ..code.expression import Expression
 from ..code.functions import Polynomial, cbind
 from ..code.names import variables_in
 from ..code.patsy_state import degree_of, knots_of, mean_of
-from .vocabulary import DATE_PARTS, ROLLING_STATISTICS, UFUNCS, constant, literal
+from .vocabulary import DATE_PARTS, ROLLING_STATISTICS, UFUNCS, evaluate_constant, literal
 
 # A number, a string, a boolean, or a list of an operation's name and further trees.
 Tree: TypeAlias = Any
@@ -99,7 +99,7 @@ def _keys_and_values(mapping: Any) -> tuple[Tree, Tree]:
 
 
 def _is_constant_list(tree: Tree) -> bool:
-    return isinstance(constant(tree), tuple)
+    return isinstance(evaluate_constant(tree), tuple)
 
 
 def _look_up(x: Tree, keys: Tree, values: Tree, default: Tree) -> Tree:

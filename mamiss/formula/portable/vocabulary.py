@@ -319,7 +319,7 @@ def literal(value: Any) -> Any:
     raise TypeError(f"a {type(value).__name__} is not a number, text or date")
 
 
-def constant(tree: Any) -> Any:
+def evaluate_constant(tree: Any) -> Any:
     """Return the value of a tree that reads no variable. This reverses `literal`."""
     if columns_in(tree):
         raise ValueError("a constant reads a variable")

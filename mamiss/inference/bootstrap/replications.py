@@ -28,7 +28,7 @@ from ...planning.resolve import Setup
 from ..candidates import CandidatePool
 from ..errors.pooling import Inference
 from ..errors.reliance import find_lone_coefficients
-from .resamples import Clusters, clusters_of, resampled
+from .resamples import Clusters, clusters_of, draw_resample
 
 # An average counts as infinite if the candidates in which separation makes it so have more weight
 # than this. It is a round figure, which keeps candidates of negligible weight from counting.
@@ -68,16 +68,16 @@ class Resamples:
         The replications that succeeded, by their number.
     failures : Counter
         How many failed for each reason.
-    groups : int or None
+    n_groups : int or None
         The number of clusters that were resampled, or None if single rows were.
-    unresampled : ndarray of shape (n_params,)
+    lone_coefficients : ndarray of shape (n_params,)
         A mask of the coefficients that rest on one row or group, whose noise resampling misses.
     """
 
     replicates: dict[int, Replicate]
     failures: Counter[str]
-    groups: int | None
-    unresampled: Mask
+    n_groups: int | None
+    lone_coefficients: Mask
 
 
 def resample(
@@ -103,7 +103,7 @@ def resample(
     if plan.rule.name == "all":
         # All subsets are the same in every resample, so they are listed only once.
         candidates = form_candidates(plan, design, original.sample)
-        plan = replace(plan, rule=plan.rule.fixed(candidates))
+        plan = replace(plan, rule=plan.rule.with_fixed_candidates(candidates))
     plan = replace(plan, seed=(draw_seed(rng),), hints=Hints(estimates_only=True, secondary=True))
 
     replicate = partial(
@@ -115,7 +115,7 @@ def resample(
         sort_rows=setup.rng is None,  # the fit itself draws nothing at random
     )
     is_lone = find_lone_coefficients(original, None if clusters is None else clusters.codes)
-    return gather(replicate, reps, n_jobs, clusters, unresampled=is_lone)
+    return run_replications(replicate, reps, n_jobs, clusters, unresampled=is_lone)
 
 
 def _check_memory(reps: int, n_candidates: int, n_params: int) -> None:
@@ -127,7 +127,7 @@ def _check_memory(reps: int, n_candidates: int, n_params: int) -> None:
         )
 
 
-def gather(
+def run_replications(
     task: Callable[[int], Replicate | str],
     reps: int,
     n_jobs: int | None,
@@ -155,7 +155,7 @@ def gather(
 
     n_clusters = None if clusters is None else len(clusters.sizes)
     return Resamples(
-        replicates=replicates, failures=failures, groups=n_clusters, unresampled=unresampled
+        replicates=replicates, failures=failures, n_groups=n_clusters, lone_coefficients=unresampled
     )
 
 
@@ -173,10 +173,12 @@ def _replicate(
     `aliased_in_fit` marks the coefficients that were collinear in the original fit already. They
     are no fault of the resample.
     """
-    plan, design = resampled(plan, design, clusters, ordered=sort_rows, number=number)
+    plan, design = draw_resample(plan, design, clusters, ordered=sort_rows, number=number)
     try:
         plan = prepare(plan, design)
-        averages = [estimate(plan, design, imputation) for imputation in range(plan.strategy.count)]
+        averages = [
+            estimate(plan, design, imputation) for imputation in range(plan.strategy.n_samples)
+        ]
     except (MamissError, np.linalg.LinAlgError) as error:
         return str(error)
 
@@ -212,7 +214,7 @@ def _dropped_by_every_candidate(average: Estimate) -> Mask:
     fits = average.fits
     is_requested = np.any(fits.mask[fits.ok], axis=0)
     is_estimated = np.any(fits.kept[fits.ok], axis=0)
-    return average.padded(is_requested & ~is_estimated)
+    return average.expand_to_all_params(is_requested & ~is_estimated)
 
 
 def _absent_columns(average: Estimate) -> Mask:
@@ -225,4 +227,4 @@ def _absent_columns(average: Estimate) -> Mask:
 def _infinite_params(average: Estimate) -> Mask:
     """Return a mask of the averaged coefficients that separation makes infinite."""
     separated_weight = average.weighting.weights @ average.fits.unbounded
-    return average.padded(separated_weight > _MAX_SEPARATED_WEIGHT)
+    return average.expand_to_all_params(separated_weight > _MAX_SEPARATED_WEIGHT)

@@ -1,6 +1,6 @@
 """Drawing the bootstrap's resamples: of rows, of groups, or of a survey's units within strata.
 
-`clusters_of` decides once what is to be resampled. `resampled` then gives each replication its
+`clusters_of` decides once what is to be resampled. `draw_resample` then gives each replication its
 `Design`, which holds the data as arrays, and its `Plan`, which holds the choices of the fit.
 """
 
@@ -82,10 +82,10 @@ def clusters_of(setup: Setup, groups: Any) -> Clusters | None:
         # Each row that the fit uses needs a label. A strategy that weights the rows, and so has a
         # sandwich, uses them all to estimate those weights.
         strategy = setup.plan.strategy
-        needs_label = strategy.reached(dataset.design) | strategy.sandwich
-        codes = group_codes(groups, dataset.source, dataset.used, needs_label, "groups")
+        needs_label = strategy.reached_rows(dataset.design) | strategy.needs_sandwich
+        codes = group_codes(groups, dataset.source, dataset.used_rows, needs_label, "groups")
 
-    if structure.crossed:
+    if structure.has_crossed_effects:
         _check_crossed_effects([grouping.name for grouping in dataset.groupings], groups)
     return None if codes is None else Clusters.from_codes(codes)
 
@@ -106,7 +106,7 @@ def _check_crossed_effects(names: list[str], groups: Any) -> None:
     )
 
 
-def resampled(
+def draw_resample(
     plan: Plan, design: Design, clusters: Clusters | None, ordered: bool, number: int
 ) -> tuple[Plan, Design]:
     """Return the plan and the design of the replication with this `number`.
@@ -135,7 +135,7 @@ def resampled(
         rows, draw_of_row = clusters.rows_of(drawn_units)
         row_factors = None if weight_factors is None else weight_factors[draw_of_row]
         structure = design.structure.resampled(rows, clusters.codes, draw_of_row)
-        structure = replace(structure, replicate=row_factors)
+        structure = replace(structure, replicate_factors=row_factors)
         design = replace(design.take(rows), structure=structure)
 
     return replace(plan, strategy=plan.strategy.take(rows), seed=seed), design

@@ -25,9 +25,9 @@ from ...arrays import Floats, Ints, Mask
 from ...checks import counted, listing
 from ...exceptions import MamissError
 from ...fitting.errors.covariance import Covariance
-from ...pipeline import Estimate, Plan, union_of
+from ...pipeline import Estimate, Plan, fit_union_model
 from ...spec.protocols import HasInstruments
-from ..identification.estimable import not_estimable
+from ..identification.estimable import unestimable_contrasts
 from ..weak import likelihood_ratio
 from ..weak.moments import PooledReducedForm, UntestableInstrumentsError
 from ..weak.sets import InvertedTests
@@ -76,11 +76,11 @@ class Calibrated(Inference):
         return True
 
     @property
-    def student(self) -> bool:
-        return self.multiple or bool(np.isfinite(self.coefficients.df).any())
+    def uses_t(self) -> bool:
+        return self.has_several_samples or bool(np.isfinite(self.coefficients.df).any())
 
     @property
-    def covered(self) -> Ints:
+    def covered_columns(self) -> Ints:
         return self.union.columns
 
     # Estimates with their errors.
@@ -117,7 +117,7 @@ class Calibrated(Inference):
 
     def functions(self, values: Floats, gradients: Floats) -> Pooled:
         # The functions' values in the union model are found to first order, from their gradients.
-        shrinkage = self.union.each_params - self.each_params
+        shrinkage = self.union.params_by_sample - self.params_by_sample
         union_values = values + np.einsum("mqp,mp->mq", gradients, shrinkage)
         union = self.union.functions(union_values, gradients)
         return self.corrected(values.mean(axis=0), union, gradients.mean(axis=0))
@@ -128,10 +128,10 @@ class Calibrated(Inference):
         union = self.coefficients.tested
         return np.hypot(union.se, union.value - self.conditional_params)
 
-    def matrix(self, contrasts: Floats) -> Floats:
+    def covariance_matrix(self, contrasts: Floats) -> Floats:
         """Return the covariance ``V + d d'`` of the contrasts, with NaN for unsupported ones."""
         shrinkage = contrasts @ (self.union.params - self.params)
-        covariance = self.union.matrix(contrasts) + np.outer(shrinkage, shrinkage)
+        covariance = self.union.covariance_matrix(contrasts) + np.outer(shrinkage, shrinkage)
         is_unsupported = self.unsupported(contrasts)
         return np.where(is_unsupported | is_unsupported[:, None], np.nan, covariance)
 
@@ -171,7 +171,9 @@ class Calibrated(Inference):
         for average, union in zip(self.estimates, self.union.estimates, strict=True):
             # A column that the average too leaves out as collinear is a reference level for both.
             is_reference = average.aliased() & self.excluded
-            is_confounded |= not_estimable(union, union.aliased() & ~is_reference, contrasts)
+            is_confounded |= unestimable_contrasts(
+                union, union.aliased() & ~is_reference, contrasts
+            )
         return is_confounded
 
     def _is_unsettled(self, contrasts: Floats) -> Mask:
@@ -200,14 +202,14 @@ class Calibrated(Inference):
         if not (self._model.capabilities.t_tests or self.covariance.grouped):
             return np.inf
         if self.covariance.groups is not None:
-            return float(self.union.clusters - 1)
+            return float(self.union.n_clusters - 1)
         fits = self.union.estimates[0].fits
         return float(fits.nobs[0] - fits.rank[0])
 
     def _limit_df(self, contrasts: Floats, df: Floats) -> Floats:
         """Lower each contrast's pooled `df` to what the rows, the sandwich and the model allow."""
         # Over imputations of independent rows, Rubin's rules have counted the rows already.
-        if self.covariance.groups is not None or not self.multiple:
+        if self.covariance.groups is not None or not self.has_several_samples:
             df = np.minimum(df, self._residual_df)
 
         # The variance of a contrast may come mostly from a few rows or clusters.
@@ -231,7 +233,7 @@ class Calibrated(Inference):
         contrasts = np.nan_to_num(gradients)
 
         extra_variances: Floats = np.zeros(len(contrasts))
-        if self.multiple:
+        if self.has_several_samples:
             # A marginal effect also varies with the imputed rows that it is averaged over.
             contrast_se = self.union.contrasts(contrasts).se
             extra_variances = np.fmax(union.se**2 - contrast_se**2, 0.0)
@@ -299,10 +301,10 @@ class Withheld(Inference):
 
     @cached_property
     def coefficients(self) -> Pooled:
-        return self._pool_without_errors(self.each_params)
+        return self._pool_without_errors(self.params_by_sample)
 
     def contrasts(self, contrasts: Floats) -> Pooled:
-        return self._pool_without_errors(self.each_params @ contrasts.T)
+        return self._pool_without_errors(self.params_by_sample @ contrasts.T)
 
     def functions(self, values: Floats, gradients: Floats) -> Pooled:
         return self._pool_without_errors(values)
@@ -311,7 +313,7 @@ class Withheld(Inference):
     def conditional_se(self) -> Floats:
         return np.full(len(self.params), np.nan)
 
-    def matrix(self, contrasts: Floats) -> Floats:
+    def covariance_matrix(self, contrasts: Floats) -> Floats:
         return np.full((len(contrasts), len(contrasts)), np.nan)
 
 
@@ -391,7 +393,7 @@ def _fit_union(plan: Plan, estimate: Estimate) -> Estimate:
     """
     _refuse_saturated_union(plan, estimate)
     try:
-        return union_of(plan, estimate.sample)
+        return fit_union_model(plan, estimate.sample)
     except MamissError as error:
         # The error's own remedy is left out, since the message that quotes this one gives another.
         sentences = str(error).split(". ")
@@ -436,7 +438,7 @@ def _choose_covariance(plan: Plan, union: Estimate, requested: Covariance) -> Co
         return requested
 
     structure = union.sample.design.structure
-    has_row_weights = plan.strategy.sandwich or structure.sample_weights is not None
+    has_row_weights = plan.strategy.needs_sandwich or structure.sample_weights is not None
     if requested.default:
         covariance = plan.model.robust_covariance(union.fits, structure.groups)
     elif has_row_weights:

@@ -20,7 +20,7 @@ import numpy as np
 from ...arrays import Floats, Mask
 from ...exceptions import MamissError
 from ...fitting.errors.covariance import Covariance
-from ...pipeline import Estimate, Plan, union_of
+from ...pipeline import Estimate, Plan, fit_union_model
 from .pooling import Pooled, Unchecked
 
 # The rows that have the term differ between data sets only in other gaps, so a few sets suffice.
@@ -48,9 +48,9 @@ class Union(Unchecked):
         shifts = self._shifts @ gradients.mean(axis=0).T
         return _widen(super().functions(values, gradients), shifts)
 
-    def matrix(self, contrasts: Floats) -> Floats:
+    def covariance_matrix(self, contrasts: Floats) -> Floats:
         shifts = self._shifts @ contrasts.T
-        return super().matrix(contrasts) + shifts.T @ shifts
+        return super().covariance_matrix(contrasts) + shifts.T @ shifts
 
     @cached_property
     def _shifts(self) -> Floats:
@@ -71,7 +71,7 @@ class Union(Unchecked):
                 continue
 
             distance = doubtful.share * (observed_slopes - self.params[is_slope])
-            with_slopes = np.nan_to_num(super().matrix(np.eye(n_params)))[:, is_slope]
+            with_slopes = np.nan_to_num(super().covariance_matrix(np.eye(n_params)))[:, is_slope]
             among_slopes = with_slopes[is_slope]
             shifts.append(with_slopes @ np.linalg.lstsq(among_slopes, distance, rcond=None)[0])
         return np.vstack(shifts)
@@ -83,7 +83,7 @@ class Union(Unchecked):
             rows = union.sample.rows
             sample = replace(union.sample, rows=rows[has_term[rows]])
             try:
-                refits.append(union_of(self._plan, sample))
+                refits.append(fit_union_model(self._plan, sample))
             except MamissError:
                 return None
         return np.mean([refit.params[is_slope] for refit in refits], axis=0)

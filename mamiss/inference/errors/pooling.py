@@ -26,7 +26,7 @@ from ...checks import check_fraction
 from ...design.dataset import Dataset
 from ...fitting.errors.covariance import Covariance
 from ...intake.variables import Table
-from ...missing.sample import Fitted
+from ...missing.sample import FittedSamples
 from ...pipeline import Estimate
 from .reliance import Reliance, reliances_of_average
 from .variances import Variances
@@ -195,7 +195,7 @@ class Estimator(Protocol):
     def estimates(self) -> Sequence[Any]: ...
 
     @property
-    def covered(self) -> Ints: ...
+    def covered_columns(self) -> Ints: ...
 
     @property
     def has_errors(self) -> bool: ...
@@ -272,19 +272,19 @@ class Inference:
     # What kind of fit this is, and what its errors are called.
 
     @property
-    def multiple(self) -> bool:
+    def has_several_samples(self) -> bool:
         """Whether there are several samples, as under multiple imputation."""
         return len(self.estimates) > 1
 
     @property
-    def boxed(self) -> bool:
+    def has_box_weights(self) -> bool:
         """Whether the weights only lie between zero and one, without having to sum to one."""
         return self.estimates[0].weighting.anchor is not None
 
     @property
     def has_errors(self) -> bool:
         """Whether the fit has standard errors at all."""
-        return not self.boxed
+        return not self.has_box_weights
 
     @property
     def why_no_errors(self) -> str:
@@ -295,9 +295,9 @@ class Inference:
         )
 
     @property
-    def student(self) -> bool:
+    def uses_t(self) -> bool:
         """Whether tests use the t distribution."""
-        return self.multiple or self.covariance.survey is not None
+        return self.has_several_samples or self.covariance.survey is not None
 
     @property
     def covariance_label(self) -> str:
@@ -334,7 +334,7 @@ class Inference:
         tables = [estimate.sample.completed for estimate in self.estimates]
         return [table for table in tables if table is not None]
 
-    def fitted(self, dataset: Dataset) -> Fitted:
+    def fitted(self, dataset: Dataset) -> FittedSamples:
         """Return what the strategy for missing values needs for its notes and to predict."""
         first_estimate = self.estimates[0]
         samples = [estimate.sample for estimate in self.estimates]
@@ -344,20 +344,20 @@ class Inference:
         # A column of the design may have several parameters, as in a multinomial model.
         column_of_param = dataset.layout.columns
         problem_columns = pd.unique(column_of_param[first_estimate.columns])
-        covered_columns = np.unique(column_of_param[self.covered])
-        return Fitted(dataset, samples, problem, problem_columns, params, covered_columns)
+        covered_columns = np.unique(column_of_param[self.covered_columns])
+        return FittedSamples(dataset, samples, problem, problem_columns, params, covered_columns)
 
     # The averaged coefficients.
 
     @cached_property
-    def each_params(self) -> Floats:
+    def params_by_sample(self) -> Floats:
         """The averaged coefficients of each sample, of shape (n_samples, n_params)."""
         return np.array([estimate.params for estimate in self.estimates])
 
     @cached_property
     def params(self) -> Floats:
         """The mean of the averaged coefficients over the samples."""
-        return self.each_params.mean(axis=0)
+        return self.params_by_sample.mean(axis=0)
 
     @cached_property
     def conditional_params(self) -> Floats:
@@ -370,8 +370,8 @@ class Inference:
         return np.unique(np.concatenate([estimate.columns for estimate in self.estimates]))
 
     @property
-    def covered(self) -> Ints:
-        """The positions of the coefficients that `matrix` has variances for."""
+    def covered_columns(self) -> Ints:
+        """The positions of the coefficients that `covariance_matrix` has variances for."""
         return self.columns
 
     @cached_property
@@ -392,7 +392,7 @@ class Inference:
     # Degrees of freedom.
 
     @cached_property
-    def clusters(self) -> float:
+    def n_clusters(self) -> float:
         """The number of clusters among the fitted rows, or infinity without clustering.
 
         Under two-way clustering it is the smaller of the two numbers.
@@ -417,7 +417,7 @@ class Inference:
         if self.covariance.survey is not None:
             return self.design_df
         if self.covariance.grouped:
-            return self.clusters - 1.0
+            return self.n_clusters - 1.0
         residual_df = [
             estimate.weighting.weights @ (estimate.fits.nobs - estimate.fits.rank)
             for estimate in self.estimates
@@ -429,7 +429,7 @@ class Inference:
         """The degrees of freedom to which a survey or the clusters limit the tests, or infinity."""
         if self.covariance.survey is not None:
             return self.complete_df
-        if self.multiple and self.covariance.grouped:
+        if self.has_several_samples and self.covariance.grouped:
             return self.complete_df
         return np.inf
 
@@ -459,7 +459,7 @@ class Inference:
         n_params = len(self.params)
         is_lone = np.zeros(n_params, dtype=bool)
         if self._reliances:
-            columns = self.covered
+            columns = self.covered_columns
             unit_contrasts = (columns[:, None] == np.arange(n_params)).astype(float)
             is_lone[columns] = self.rests_on_one(unit_contrasts)
         return is_lone
@@ -474,13 +474,13 @@ class Inference:
         """The coefficients with their standard errors."""
         variances = np.array([sample.of_params() for sample in self._sample_variances])
         variances[:, self.lone_coefficients] = np.nan
-        return self._pool(self.each_params, variances)
+        return self._pool(self.params_by_sample, variances)
 
     def contrasts(self, contrasts: Floats) -> Pooled:
         """Return ``contrasts @ params`` with its standard errors."""
         variances = np.array([sample.of_contrasts(contrasts) for sample in self._sample_variances])
         variances[:, self.rests_on_one(contrasts)] = np.nan
-        return self._pool(self.each_params @ contrasts.T, variances)
+        return self._pool(self.params_by_sample @ contrasts.T, variances)
 
     def functions(self, values: Floats, gradients: Floats) -> Pooled:
         """Return smooth functions of the coefficients, with errors by the delta method.
@@ -509,13 +509,13 @@ class Inference:
 
         with np.errstate(all="ignore"):  # a sample may give a coefficient no weight
             within = np.array([sample.of_conditional_params() for sample in self._sample_variances])
-            squared_deviations = (self.each_params / inclusion - self.conditional_params) ** 2
+            squared_deviations = (self.params_by_sample / inclusion - self.conditional_params) ** 2
             between = squared_deviations * (n_samples + 1) / max(n_samples - 1, 1)
             total = np.where(inclusion > 0, within + between, 0.0)
             total[:, self.lone_coefficients] = np.nan
             return np.sqrt((inclusion * total).sum(axis=0) / inclusion.sum(axis=0))
 
-    def matrix(self, contrasts: Floats) -> Floats:
+    def covariance_matrix(self, contrasts: Floats) -> Floats:
         """Return the covariance matrix of ``contrasts @ params``.
 
         Within a sample it follows the revised formula, since Buckland's has no matrix form. The
@@ -524,8 +524,8 @@ class Inference:
         n_samples = len(self.estimates)
         within = (sample.covariance_matrix(contrasts) for sample in self._sample_variances)
         covariance = sum(within) / n_samples
-        if self.multiple:
-            between = np.cov(self.each_params @ contrasts.T, rowvar=False)
+        if self.has_several_samples:
+            between = np.cov(self.params_by_sample @ contrasts.T, rowvar=False)
             covariance = covariance + (1 + 1 / n_samples) * between
 
         is_lone = self.rests_on_one(contrasts)
@@ -550,4 +550,4 @@ def _inclusion_weights(estimate: Estimate) -> Floats:
         # Box weights multiply departures from the model with only the `always` terms, so those
         # terms enter in full whatever the weights sum to.
         inclusion[estimate.always] = 1.0
-    return estimate.padded(inclusion)
+    return estimate.expand_to_all_params(inclusion)

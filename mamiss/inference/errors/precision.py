@@ -14,7 +14,7 @@ from ...arrays import Floats
 from ...exceptions import MamissError
 from ...missing.sample import Sample
 from ...missing.unweighted import DROP
-from ...pipeline import union_of
+from ...pipeline import fit_union_model
 from ...planning.resolve import Setup
 from .calibrated import Calibrated
 from .pooling import Inference
@@ -36,9 +36,11 @@ def precision_gains(setup: Setup, calibration: Inference) -> Floats | None:
         return None
 
     complete_case_plan = replace(plan, strategy=DROP)
-    complete_cases = replace(Sample.plain(plan.model, design), rows=np.flatnonzero(design.complete))
+    complete_cases = replace(
+        Sample.unweighted(plan.model, design), rows=np.flatnonzero(design.complete)
+    )
     try:
-        union = union_of(complete_case_plan, complete_cases)
+        union = fit_union_model(complete_case_plan, complete_cases)
         on_complete_cases = Calibrated(complete_case_plan, [union], calibration.covariance)
         se_ratios = on_complete_cases.coefficients.tested.se / calibration.coefficients.tested.se
     except (MamissError, np.linalg.LinAlgError):

@@ -22,14 +22,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask, chunks, compact
-from ...fitting.algebra import independent, inverse_root
+from ...arrays import Floats, Ints, Mask, chunks, compact_codes
+from ...fitting.algebra import independent, inverse_qr_triangle
 from ...fitting.effects.absorber import Absorber
 from ...fitting.effects.levels import Levels
 from ...fitting.errors.covariance import Covariance
 from ...pipeline import Estimate
 from ...spec.protocols import HasInstruments
-from ..identification.estimable import by_equation
+from ..identification.estimable import contrasts_by_equation
 
 # A leverage above this is one, but for rounding.
 _LEVERAGE_ONE = 1 - 1e-8
@@ -165,7 +165,7 @@ class Reliance:
             X = X[:, counted_columns]
         if self._estimate.sample.model.capabilities.relative:
             # The model has no intercept, but its baseline acts as one.
-            X = np.column_stack([X, np.sqrt(self._problem.prior)])
+            X = np.column_stack([X, np.sqrt(self._problem.prior_weights)])
 
         # The columns are independent if one candidate estimated them all without difficulty.
         is_independent: Mask = np.ones(X.shape[1], dtype=bool)
@@ -174,7 +174,7 @@ class Reliance:
 
         n_axes = is_independent.sum()
         inverse_cholesky = np.zeros((X.shape[1], n_axes))
-        inverse_cholesky[is_independent] = inverse_root(X[:, is_independent])
+        inverse_cholesky[is_independent] = inverse_qr_triangle(X[:, is_independent])
 
         to_axes = np.zeros((n_columns, n_axes))
         to_axes[counted_columns] = inverse_cholesky[: len(counted_columns)]
@@ -185,7 +185,7 @@ class Reliance:
 
         A model has one equation for each linear predictor of a row, so most have just one.
         """
-        return by_equation(self._estimate, contrasts) @ self._whitening.to_axes
+        return contrasts_by_equation(self._estimate, contrasts) @ self._whitening.to_axes
 
     @cached_property
     def _row_leverages(self) -> Floats:
@@ -209,14 +209,14 @@ class Reliance:
         if self._clusters is None:
             units = np.arange(len(orthonormal))
         else:
-            units = compact(self._clusters[problem.rows])
+            units = compact_codes(self._clusters[problem.rows])
         unit_leverages = np.bincount(units, weights=self._row_leverages)
 
         if problem.effects is not None:
             return _lone_directions_with_effects(
                 problem.effects,
                 orthonormal,
-                prior_weights=problem.prior,
+                prior_weights=problem.prior_weights,
                 units=units,
                 suspect_units=np.flatnonzero(unit_leverages > _SUSPECT_LEVERAGE),
             )
@@ -245,7 +245,7 @@ class Reliance:
             scores = scores_of(share_bounds > _ORDINARY_SHARE)
             return _HeavyUnits(scores, np.arange(len(scores)), _ORDINARY_SHARE)
 
-        codes = compact(self._clusters[self._problem.rows])
+        codes = compact_codes(self._clusters[self._problem.rows])
         n_clusters = int(codes.max()) + 1
         ordinary_share = max(_ORDINARY_SHARE, _ORDINARY_CLUSTER_MULTIPLE / n_clusters)
         heavy_clusters = np.flatnonzero(np.bincount(codes, weights=share_bounds) > ordinary_share)
@@ -310,7 +310,7 @@ def find_lone_coefficients(estimate: Estimate, clusters: Ints | None) -> Mask:
         return np.zeros(n_params, dtype=bool)
 
     unit_contrasts = (estimate.columns[:, None] == np.arange(n_params)).astype(float)
-    return estimate.padded(Reliance(estimate, clusters).rests_on_one(unit_contrasts))
+    return estimate.expand_to_all_params(Reliance(estimate, clusters).rests_on_one(unit_contrasts))
 
 
 def _lone_directions_with_effects(

@@ -64,7 +64,7 @@ class Variances:
             return self._nan_for_each_param()
         if not self.covariance.is_stored:
             working_contrasts = basis.contrasts(np.eye(n_columns))[0]
-            return estimate.padded(self._of_working_contrasts(working_contrasts))
+            return estimate.expand_to_all_params(self._of_working_contrasts(working_contrasts))
 
         # The fits hold their classical variances already, so no matrices are needed.
         average = basis.params(estimate.working_params)
@@ -74,7 +74,7 @@ class Variances:
             within = self.covariance.factor * fits.variances[candidates]
             departures = basis.params(fits.params[candidates]) - average
             total += self._weighted_sum(candidates, within, departures)
-        return estimate.padded(self._variance_from_sum(total))
+        return estimate.expand_to_all_params(self._variance_from_sum(total))
 
     def of_conditional_params(self) -> Floats:
         """Return the variance of each coefficient's average over the candidates that have it."""
@@ -95,7 +95,7 @@ class Variances:
                 has_column, basis.params(fits.params[candidates]) - conditional_average, 0.0
             )
             total += self._weighted_sum(candidates, within * has_column, departures)
-        return estimate.padded(self._variance_from_sum(total / inclusion))
+        return estimate.expand_to_all_params(self._variance_from_sum(total / inclusion))
 
     def of_contrasts(self, contrasts: Floats) -> Floats:
         """Return the variances of ``contrasts @ params``, applying the formula to each contrast."""
@@ -119,7 +119,7 @@ class Variances:
         return np.flatnonzero(self.estimate.weighting.weights)
 
     def _nan_for_each_param(self) -> Floats:
-        return self.estimate.padded(np.zeros(len(self.estimate.columns))) * np.nan
+        return self.estimate.expand_to_all_params(np.zeros(len(self.estimate.columns))) * np.nan
 
     def _to_working(self, contrasts: Floats) -> Floats:
         basis = self.estimate.fits.problem.basis
@@ -152,7 +152,7 @@ class Variances:
             departures = self.estimate.fits.params[candidates] - self.estimate.working_params
             for chunk in chunks(n_contrasts, len(candidates) + n_columns):
                 # This is c' V c, for each candidate's covariance V and each contrast c.
-                within = RowProducts(contrasts[chunk]).forms(covariances)
+                within = RowProducts(contrasts[chunk]).quadratic_forms(covariances)
                 total[chunk] += self._weighted_sum(
                     candidates, within, departures @ contrasts[chunk].T
                 )
@@ -184,7 +184,7 @@ class Variances:
         unit_contrasts = np.eye(len(self.estimate.columns))
         products = RowProducts(fits.problem.basis.contrasts(unit_contrasts)[0])
         return [
-            (candidates, products.forms(covariances))
+            (candidates, products.quadratic_forms(covariances))
             for candidates, covariances in self._covariance_batches()
         ]
 

@@ -20,7 +20,7 @@ from ...arrays import Floats, Ints
 from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...fitting.shrinkage.ridge import penalties_of
-from ...flexible.average import FlexibleEstimate, arranged, dispersion, units_of
+from ...flexible.average import FlexibleEstimate, arranged_features, dispersion, held_out_units
 from ...flexible.kinds import KINDS
 from ..errors.pooling import Pooled
 
@@ -44,14 +44,14 @@ class FlexibleInference:
     """
 
     has_errors = True
-    student = False  # intervals use the normal distribution, and not Student's t
+    uses_t = False  # intervals use the normal distribution, and not Student's t
     se = "penalised"
 
     def __init__(self, estimate: FlexibleEstimate) -> None:
         self.estimate = estimate
         self.estimates = [estimate]
         # The errors cover every column of the design.
-        self.covered = np.arange(len(estimate.sample.design.names))
+        self.covered_columns = np.arange(len(estimate.sample.design.names))
 
     @cached_property
     def covariance(self) -> Floats:
@@ -71,20 +71,20 @@ class FlexibleInference:
         estimate = self.estimate
         n_equations = estimate.sample.model.link.equations
         design = estimate.sample.design.take(estimate.rows.rows)
-        Z = arranged(
+        Z = arranged_features(
             estimate.sample.model, estimate.rows, estimate.basis(estimate.versions(design))
         )
         _check_size(Z.shape[1], n_equations)
 
         loss_hessian = self._loss_hessian(Z)
-        meat = self._score_products(Z, units_of(design))
-        prior_scale = 2 * dispersion(estimate.loss, estimate.held_out)
+        meat = self._score_products(Z, held_out_units(design))
+        prior_scale = 2 * dispersion(estimate.loss, estimate.held_out_eta)
 
         covariance = np.zeros(loss_hessian.shape)
         for candidate in np.flatnonzero(estimate.weighting.weights).tolist():
             weight = estimate.weighting.weights[candidate]
             kind = KINDS[estimate.table["kind"][candidate]]
-            feature_scales = kind.scales(estimate.basis, estimate.free)
+            feature_scales = kind.scales(estimate.basis, estimate.unpenalised)
             penalty = self._penalty_hessian(feature_scales, estimate.table["penalty"][candidate])
 
             # The candidate was fitted on scaled features, so its sandwich is formed on that scale.
@@ -96,7 +96,7 @@ class FlexibleInference:
             half_sandwich = cho_solve(cholesky, meat[block] * scaling + prior_scale * penalty)
             covariance[block] += weight * scaling * cho_solve(cholesky, half_sandwich.T)
 
-            deviation = estimate.candidates[candidate] - estimate.params
+            deviation = estimate.candidate_params[candidate] - estimate.params
             covariance += weight * np.outer(deviation, deviation)
         return covariance
 
@@ -112,7 +112,7 @@ class FlexibleInference:
         # A row's curvatures, for each pair of equations, are twice its weight times the derivatives
         # of its probabilities. The first level is the reference, and has no equation.
         probability_slopes = link.slope(Z @ estimate.params)[:, 1:]
-        curvatures = 2 * estimate.rows.prior[:, None, None] * probability_slopes
+        curvatures = 2 * estimate.rows.prior_weights[:, None, None] * probability_slopes
         blocks = []
         for of_equation in curvatures.T:
             blocks.append([(Z.T * of_pair) @ Z for of_pair in of_equation])
@@ -127,7 +127,7 @@ class FlexibleInference:
         estimate = self.estimate
         n_rows = len(Z)
         n_equations = estimate.sample.model.link.equations
-        _, eta_gradients, _ = estimate.loss.by_row(estimate.held_out)
+        _, eta_gradients, _ = estimate.loss.by_row(estimate.held_out_eta)
         # A response with levels has a first gradient for its reference, which is left out.
         eta_gradients = eta_gradients.reshape(n_rows, -1)[:, -n_equations:]
 
@@ -140,8 +140,8 @@ class FlexibleInference:
         """Return the Hessian of a candidate's penalty, in the parameters that it has."""
         estimate = self.estimate
         link = estimate.sample.model.link
-        is_unpenalised = np.isin(np.flatnonzero(feature_scales), estimate.free)
-        ridges = estimate.unit * penalties_of(is_unpenalised, strength)
+        is_unpenalised = np.isin(np.flatnonzero(feature_scales), estimate.unpenalised)
+        ridges = estimate.penalty_unit * penalties_of(is_unpenalised, strength)
 
         coupling = np.eye(link.equations)
         if link.shape:
@@ -199,7 +199,7 @@ def observation_variances(inference: FlexibleInference, design: Design) -> tuple
     fitted = estimate.rows
     versions = estimate.versions(estimate.sample.design.take(fitted.rows))
 
-    squared_errors = fitted.var_weights * (fitted.y - estimate.held_out) ** 2
+    squared_errors = fitted.var_weights * (fitted.y - estimate.held_out_eta) ** 2
     mean_squared_error = np.average(squared_errors, weights=fitted.row_weights)
 
     se_of_means = np.concatenate(

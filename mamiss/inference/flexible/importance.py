@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Floats
-from ...fitting.categories.links import centred
+from ...fitting.categories.links import centred_log_odds
 from ...flexible.average import FlexibleEstimate
 from ...flexible.inputs import Versions
 from ...progress import beat
@@ -37,13 +37,13 @@ class Importance:
 
         rows = thinned_rows(estimate, _MOST_ROWS)
         self._versions = estimate.versions(estimate.sample.design.take(rows))
-        self._eta = estimate.predictors(self._versions)
+        self._eta = estimate.linear_predictors(self._versions)
         positions_among_fitted = np.searchsorted(estimate.rows.rows, rows)
         self._row_weights = estimate.rows.row_weights[positions_among_fitted]
 
     def of_term(self, term: int) -> float:
         """Return the importance of a term, apart from that of the indicator of its gaps."""
-        is_other_term = self._estimate.basis.inputs.terms != term
+        is_other_term = self._estimate.basis.inputs.term_of_column != term
         values, ranks, indicators = self._versions
         term_at_mean = Versions(values * is_other_term, ranks * is_other_term, indicators)
         return self._relative_change(term_at_mean)
@@ -59,7 +59,7 @@ class Importance:
 
         records = {}
         for indicator, missing_share in enumerate(inputs.shares.tolist()):
-            terms = inputs.terms[inputs.mixing[:, indicator] > 0]
+            terms = inputs.term_of_column[inputs.indicator_matrix[:, indicator] > 0]
             name = ", ".join(self._term_names[term] for term in terms)
             records[name] = (
                 round(missing_share * n_fitted_rows),
@@ -82,7 +82,7 @@ class Importance:
         has_gap = self._versions.indicators[:, indicator] > 0
         # An indicator is 2 * (is_missing - missing_share), so this is its value without the gap.
         without_gap = self._with_indicator_at(indicator, -2 * missing_share)
-        shifts = self._eta - self._estimate.predictors(without_gap)
+        shifts = self._eta - self._estimate.linear_predictors(without_gap)
 
         total_shift = (self._row_weights * has_gap) @ shifts
         if np.ndim(total_shift):
@@ -98,7 +98,7 @@ class Importance:
     def _relative_change(self, changed_versions: Versions) -> float:
         """Return the spread of the change in the linear predictor, relative to its own spread."""
         beat()
-        change = self._eta - self._estimate.predictors(changed_versions)
+        change = self._eta - self._estimate.linear_predictors(changed_versions)
         spread_of_change = self._standard_deviation(change)
         spread_of_eta = self._standard_deviation(self._eta)
         if not spread_of_eta:
@@ -111,6 +111,7 @@ class Importance:
         Several predictors are centred over the levels of the response, and their variances added.
         """
         variances = [
-            np.cov(column, aweights=self._row_weights, bias=True) for column in centred(eta).T
+            np.cov(column, aweights=self._row_weights, bias=True)
+            for column in centred_log_odds(eta).T
         ]
         return float(np.sqrt(sum(variances)))

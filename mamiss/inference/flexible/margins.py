@@ -21,7 +21,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask
 from ...exceptions import MamissError
-from ...fitting.categories.links import centred
+from ...fitting.categories.links import centred_log_odds
 from ...flexible.average import FlexibleEstimate
 from ...flexible.basis import FeatureBasis
 from ...flexible.inputs import Versions
@@ -175,7 +175,7 @@ class FlexibleMargins(Margins):
     def _rows(self, estimate: Any, chosen: Mask) -> FlexibleRows:
         """Return the rows to average over. Only the `chosen` rows of the design have a share."""
         rows = thinned_rows(estimate, _MOST_ROWS, chosen)
-        ordinary_rows = self._of(estimate, rows, chosen)
+        ordinary_rows = self._rows_from(estimate, rows, chosen)
         design = estimate.sample.design.take(rows)
         X_with_gaps = design.with_gaps(np.arange(len(design.names)))
         inherited_fields = vars(ordinary_rows) | {"X": X_with_gaps}
@@ -187,17 +187,17 @@ class FlexibleMargins(Margins):
             original_values=ordinary_rows.table.values,
         )
 
-    def _value(self, j: int, value: Any) -> float:
+    def _stored_value(self, j: int, value: Any) -> float:
         """Return the number that ``at=`` sets variable j to, which must lie within its data."""
-        number = super()._value(j, value)
+        number = super()._stored_value(j, value)
         values_in_data = self.setup.dataset.table.values[:, j]
         lowest = np.nanmin(values_in_data)
         highest = np.nanmax(values_in_data)
         # A variable that only an offset reads may take any value.
-        is_covariate = j in self.variables.values()
+        is_covariate = j in self.variable_positions.values()
         if is_covariate and not lowest <= number <= highest:
             raise MamissError(
-                f"A flexible fit does not extrapolate, so it cannot set {self.known[j].name!r} to "
+                f"A flexible fit does not extrapolate, so it cannot set {self.all_variables[j].name!r} to "
                 f"{number:g}. In at=, give a value from {lowest:g} to {highest:g}."
             )
         return number
@@ -207,7 +207,7 @@ class FlexibleMargins(Margins):
 
     def _in_parameters(self, gradients: Floats) -> Floats:
         """Flatten the last axes, (n_features, n_equations), if the response has levels."""
-        if not self.responses:
+        if not self.response_levels:
             return gradients
         return gradients.reshape(*gradients.shape[:-2], -1)
 
@@ -231,10 +231,10 @@ def thinned_rows(estimate: FlexibleEstimate, most_rows: int, is_chosen: Mask | N
     if len(rows) <= most_rows:
         return rows
 
-    eta = estimate.held_out
+    eta = estimate.held_out_eta
     if eta.ndim > 1:
         # The rows of a response with levels are ordered by how far their likeliest level leads.
-        eta = centred(eta).max(axis=1)
+        eta = centred_log_odds(eta).max(axis=1)
     ordered_rows = rows[np.argsort(eta, kind="stable")]
     if is_chosen is None:
         return np.sort(_evenly_spaced(ordered_rows, most_rows))

@@ -19,14 +19,14 @@ from ...arrays import Floats
 from ...checks import MOST_REFITS, check_count
 from ...design.matrix import Design
 from ...exceptions import MamissError
-from ...flexible.average import units_of
+from ...flexible.average import held_out_units
 from ...flexible.kinds import KINDS
 from ...parallel import check_jobs, draw_seed
 from ...pipeline import Plan, estimate_flexible
-from ..bootstrap.replications import Replicate, Resamples, gather
-from ..bootstrap.resamples import Clusters, clusters_of, resampled
+from ..bootstrap.replications import Replicate, Resamples, run_replications
+from ..bootstrap.resamples import Clusters, clusters_of, draw_resample
 from ..margins.rows import Margin, MarginRows
-from ..margins.slopes import effects_of
+from ..margins.slopes import effect_functions
 from .margins import FlexibleMargins, FlexibleRows
 
 # A function that computes one marginal effect, and its gradient, over some rows.
@@ -48,11 +48,11 @@ def resample_effects(
     # A flexible fit does not impute, so it has only one data set.
     (rows,) = margins.rows
     assert isinstance(rows, FlexibleRows)
-    rows = replace(rows, link=setup.plan.model.response_scale.of_effects.link)
+    rows = replace(rows, link=setup.plan.model.response_scale.effect_scale.link)
 
     effects_by_name: dict[str, _EffectFunction] = {}
-    for variable in margins.variables.values():
-        effects_by_name.update(effects_of(margins, variable))
+    for variable in margins.variable_positions.values():
+        effects_by_name.update(effect_functions(margins, variable))
     effects = list(effects_by_name.values())
 
     clusters = clusters_of(setup, groups)
@@ -64,7 +64,7 @@ def resample_effects(
 
     estimates = pd.Series(_effect_values(effects, rows), margins.index(list(effects_by_name)))
     is_unresampled = np.zeros(len(estimates), dtype=bool)
-    return estimates, gather(task, reps, n_jobs, clusters, is_unresampled)
+    return estimates, run_replications(task, reps, n_jobs, clusters, is_unresampled)
 
 
 def _with_copies_held_out_together(design: Design, clusters: Clusters | None) -> Design:
@@ -74,7 +74,7 @@ def _with_copies_held_out_together(design: Design, clusters: Clusters | None) ->
     different folds, each would predict the others.
     """
     # A row that is in no cluster has the code -1, and folds are counted from zero.
-    folds = units_of(design) if clusters is None else clusters.codes + 1
+    folds = held_out_units(design) if clusters is None else clusters.codes + 1
     if folds is None:
         folds = np.arange(len(design.y))
     return replace(design, structure=replace(design.structure, folds=folds))
@@ -100,7 +100,7 @@ def _replicate(
 ) -> Replicate | str:
     """Return the effects and the weights of one resample, or the error that prevented its fit."""
     try:
-        resample_plan, resample = resampled(plan, design, clusters, ordered=True, number=number)
+        resample_plan, resample = draw_resample(plan, design, clusters, ordered=True, number=number)
         estimate = estimate_flexible(resample_plan, resample, rows.coding)
         values = _effect_values(effects, rows.under_estimate(estimate))
     except (MamissError, np.linalg.LinAlgError) as error:

@@ -170,12 +170,12 @@ class Aliasing:
         if dataset.completions or len(fitted_rows) <= len(complete_columns):
             return
 
-        is_missing = dataset.table.missing[dataset.used]
+        is_missing = dataset.table.missing[dataset.used_rows]
         every_column = np.ones(len(complete_columns), dtype=bool)
-        covariates_and_response = {*range(dataset.covariates), *dataset.response.factor.sources}
+        covariates_and_response = {*range(dataset.n_covariates), *dataset.response.factor.sources}
         for variable in covariates_and_response:
             lacks_variable = is_missing[fitted_rows, variable]
-            rows = fitted_rows[~lacks_variable & design.answered[fitted_rows]]
+            rows = fitted_rows[~lacks_variable & design.has_response[fitted_rows]]
             has_enough_rows = len(rows) > _LEAST_ROWS_PER_COLUMN * len(complete_columns)
             if not (lacks_variable.any() and has_enough_rows):
                 continue
@@ -242,13 +242,13 @@ class Aliasing:
         """Return the rows of the fit on which the response and these columns are observed."""
         rows = self._sample.rows
         pattern_has_columns = np.all(design.observed[:, self._term_of[columns]], axis=1)
-        rows = rows[pattern_has_columns[design.pattern[rows]] & design.answered[rows]]
+        rows = rows[pattern_has_columns[design.pattern[rows]] & design.has_response[rows]]
 
         # A level whose absorbed effect is infinite, such as one whose counts are all zero, says
         # nothing of the coefficients.
         levels = design.structure.effects
         if levels is not None and len(rows):
-            rows = rows[self._plan.model.informative(levels.take(rows), design.y[rows])]
+            rows = rows[self._plan.model.informative_rows(levels.take(rows), design.y[rows])]
         return rows
 
     def _new_search(self, design: Design, rows: Ints, columns: Ints) -> RelationSearch:
@@ -301,7 +301,7 @@ class Aliasing:
         categoricals = [atom for atom in coding.formula.terms[term] if atom in coding.levels]
         if not categoricals:
             return ""
-        table = dataset.table.take(dataset.used[rows])
+        table = dataset.table.take(dataset.used_rows[rows])
         if not all(coding.factors[atom].observed(table).any() for atom in categoricals):
             return ""
 

@@ -18,7 +18,7 @@ from ...pipeline import Estimate
 _ROUNDING = 1e-6
 
 
-def by_equation(estimate: Estimate, contrasts: Floats) -> Floats:
+def contrasts_by_equation(estimate: Estimate, contrasts: Floats) -> Floats:
     """Restate contrasts of the parameters as contrasts of the working columns in each equation.
 
     Most models have one equation, or linear predictor. In one with several, such as the
@@ -38,15 +38,15 @@ def by_equation(estimate: Estimate, contrasts: Floats) -> Floats:
     if not isinstance(basis, Equations):
         return working_contrasts[:, None]
 
-    n_columns = len(basis.firsts)
-    multiplies_column = basis.places[:, None] == np.arange(n_columns)
+    n_columns = len(basis.first_params)
+    multiplies_column = basis.column_of_param[:, None] == np.arange(n_columns)
     # The axes are contrasts q, parameters p, equations e and columns k.
     return np.einsum(
         "qp,pe,pk->qek", working_contrasts, basis.loadings, multiplies_column, optimize=True
     )
 
 
-def not_estimable(union: Estimate, aliased: Mask, contrasts: Floats) -> Mask:
+def unestimable_contrasts(union: Estimate, aliased: Mask, contrasts: Floats) -> Mask:
     """Return which contrasts the one fit in `union` cannot estimate.
 
     An aliased coefficient can grow while others make up for it, without changing any fitted value.
@@ -75,7 +75,7 @@ def not_estimable(union: Estimate, aliased: Mask, contrasts: Floats) -> Mask:
     slopes = np.linalg.lstsq(Z[:, kept_columns], Z[:, aliased_columns], rcond=None)[0]
     directions[kept_columns] -= slopes
 
-    working_contrasts = by_equation(union, contrasts)
+    working_contrasts = contrasts_by_equation(union, contrasts)
     changes = np.linalg.norm(working_contrasts @ directions, axis=(1, 2))
     lengths = np.linalg.norm(working_contrasts, axis=(1, 2))
     return changes > _ROUNDING * lengths

@@ -25,7 +25,7 @@ from ...pipeline import Estimate
 from ...planning.resolve import Setup
 from ..errors.pooling import Inference, Pooled
 from .aliasing import Aliasing
-from .null_space import NullSpace, causes_of, explanation
+from .null_space import NullSpace, cause_and_remedy, causes_of
 from .relations import Relation
 from .separation import infinite_coefficients, infinite_contrasts, separating_coefficients
 
@@ -93,7 +93,7 @@ class Identification:
         terms = self._setup.dataset.coding.formula.terms
         for term in np.unique(space.term_of[~space.live]):
             is_main_effect = len(terms[term]) == 1
-            has_columns_left = space.widths[term] > 0
+            has_columns_left = space.n_live_columns[term] > 0
             if has_columns_left or not is_main_effect:
                 return False
         if any(estimate.aliased().any() for estimate in self._inference.estimates):
@@ -109,7 +109,7 @@ class Identification:
     def ambiguous_contrasts(self, contrasts: Floats) -> Mask:
         """Return which contrasts would change if another aliased column were left out."""
         null_space = NullSpace(self._setup.dataset, self._ambiguous_relations)
-        return np.any(null_space.changes(contrasts), axis=1)
+        return np.any(null_space.changed_contrasts(contrasts), axis=1)
 
     # Separation
 
@@ -134,13 +134,13 @@ class Identification:
     # What is reported
 
     @cached_property
-    def lacking(self) -> Mask:
+    def lacks_estimate(self) -> Mask:
         """The coefficients that have no estimate, for any of those reasons."""
         return self.ambiguous | self.infinite | self.separating
 
     def reported(self, coefficients: Pooled) -> Pooled:
         """Return the fit's coefficients, with NaN for those that have no estimate."""
-        return coefficients.without(self.lacking)
+        return coefficients.without(self.lacks_estimate)
 
     def warnings(self) -> Iterator[str]:
         """Yield the fit's warning of its ambiguous coefficients, if it has any."""
@@ -150,7 +150,7 @@ class Identification:
         causes = [relation.cause for relation in self._ambiguous_relations]
         yield (
             f"{listing(names)} cannot be estimated, and is NaN, as is any effect or prediction "
-            f"that needs it: {explanation(causes)}"
+            f"that needs it: {cause_and_remedy(causes)}"
         )
 
     def warn_of_hypotheses(self, contrasts: Floats) -> Mask:
@@ -178,7 +178,10 @@ class Identification:
         lacks_estimate = np.any(is_changed, axis=1) | is_infinite
         is_involved = contrasts[lacks_estimate].any(axis=0)
         names = listing(np.array(self._setup.dataset.layout.names)[is_involved])
-        return lacks_estimate, f"A constraint on {names} cannot be estimated: {explanation(causes)}"
+        return (
+            lacks_estimate,
+            f"A constraint on {names} cannot be estimated: {cause_and_remedy(causes)}",
+        )
 
     def _changed_hypotheses(self, contrasts: Floats) -> Mask:
         """Return which relations leave each contrast open, of shape (n_contrasts, n_relations).
@@ -193,7 +196,7 @@ class Identification:
         names_omitted_column = np.any(contrasts[:, is_omitted_param], axis=1)
 
         relation_counts = ~self._is_conventional | names_omitted_column[:, None]
-        return null_space.changes(contrasts) & relation_counts
+        return null_space.changed_contrasts(contrasts) & relation_counts
 
     def _infinite_hypotheses(self, contrasts: Floats) -> Mask:
         """Return which contrasts separation leaves without a finite estimate."""

@@ -69,7 +69,7 @@ class NullSpace:
         formula = self.dataset.coding.formula
         return any(len(formula.terms[term]) > 1 for term in self._terms_of(relation))
 
-    def changes(self, contrasts: Floats) -> Mask:
+    def changed_contrasts(self, contrasts: Floats) -> Mask:
         """Return which contrasts would change if the coefficients moved along each relation.
 
         Parameters
@@ -153,17 +153,17 @@ def causes_of(relations: Sequence[Relation], broken: Mask) -> list[str]:
     return [relation.cause for relation in compress(relations, is_broken_somewhere)]
 
 
-def explanation(causes: Iterable[str]) -> str:
+def cause_and_remedy(causes: Iterable[str]) -> str:
     """Return the end of a message: the first few distinct causes, and a remedy."""
     distinct_causes = list(dict.fromkeys(causes))
     named_causes = "; ".join(distinct_causes[:_MOST_CAUSES_NAMED])
     return f"{named_causes}. {_REMEDY}"
 
 
-def unestimable_rows(is_unestimable: Mask, causes: Iterable[str]) -> str:
+def unestimable_rows_warning(is_unestimable: Mask, causes: Iterable[str]) -> str:
     """Return the warning for the rows of a prediction that the data cannot estimate."""
     n_unestimable = int(is_unestimable.sum())
     return (
         f"The prediction is NaN for {counted(n_unestimable, 'row')} of {len(is_unestimable):,} "
-        f"that the data cannot estimate: {explanation(causes)}"
+        f"that the data cannot estimate: {cause_and_remedy(causes)}"
     )

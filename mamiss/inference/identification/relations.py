@@ -15,7 +15,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask
 from ...design.matrix import Design
-from ...fitting.algebra import independent, triangle
+from ...fitting.algebra import independent, qr_triangle
 from ...fitting.effects.absorber import Absorber
 from ...fitting.effects.levels import Levels
 
@@ -128,7 +128,7 @@ class RelationSearch:
         values = self._values_of(columns)
 
         # The R of a QR factorisation obeys the same relations as the columns, and is much smaller.
-        R = triangle(self._without_constant(values))
+        R = qr_triangle(self._without_constant(values))
         lengths = np.linalg.norm(R, axis=0)
         negligible_lengths = _negligible_lengths(values)
         is_independent = independent(R, negligible_lengths)

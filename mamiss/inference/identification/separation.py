@@ -40,7 +40,7 @@ def infinite_coefficients(estimate: Estimate, is_intercept: Mask) -> Mask:
         covariance = _classical_covariance(estimate)
         r_squared = _share_of_variance_explained(covariance, is_intercept, is_infinite_slope)
         is_infinite[is_intercept] = r_squared > 0.5
-    return estimate.padded(is_infinite)
+    return estimate.expand_to_all_params(is_infinite)
 
 
 def separating_coefficients(estimate: Estimate) -> Mask:
@@ -51,11 +51,11 @@ def separating_coefficients(estimate: Estimate) -> Mask:
     fits = estimate.fits
     is_separated = fits.status == Status.SEPARATED
     if not is_separated.any():
-        return estimate.padded(np.zeros(len(estimate.columns), dtype=bool))
+        return estimate.expand_to_all_params(np.zeros(len(estimate.columns), dtype=bool))
 
     is_in_separated_fit = np.any(fits.mask[is_separated], axis=0)
     is_in_usable_fit = np.any(fits.mask[fits.ok], axis=0)
-    return estimate.padded(is_in_separated_fit & ~is_in_usable_fit)
+    return estimate.expand_to_all_params(is_in_separated_fit & ~is_in_usable_fit)
 
 
 def infinite_contrasts(estimate: Estimate, is_infinite: Mask, contrasts: Floats) -> Mask:

@@ -85,9 +85,9 @@ class Margins:
         For each data set, the fitted rows in which every term with a coefficient is observed.
     terms : ndarray of int
         The terms that have a coefficient.
-    known : tuple of Variable
+    all_variables : tuple of Variable
         All the variables of those rows, by position.
-    variables : dict
+    variable_positions : dict
         The positions, by name, of the variables that the `terms` read.
     settable : dict
         The same, together with the variables of the offsets. These can be set with ``at=``.
@@ -129,17 +129,17 @@ class Margins:
             self._rows(estimate, mask)
             for estimate, mask in zip(inference.estimates, chosen.masks, strict=True)
         ]
-        self.known = self.rows[0].table.variables
+        self.all_variables = self.rows[0].table.variables
 
         self._atoms = list(dict.fromkeys(atom for t in self.terms for atom in formula.terms[t]))
         # A constant column of the user's may serve as the intercept, and has no effect.
         constants = {self.coding.factors[atom].sources[0] for atom in formula.constant}
         covariates = sorted(set(self._sources_of(self._atoms)) - constants)
-        self.variables = {self.known[j].name: j for j in covariates}
+        self.variable_positions = {self.all_variables[j].name: j for j in covariates}
 
         offsets = self._sources_of(formula.offsets)
         offsets += [variable.position for variable in self._offset_variables]
-        self.settable = self.variables | {self.known[j].name: j for j in offsets}
+        self.settable = self.variable_positions | {self.all_variables[j].name: j for j in offsets}
 
     def _sources_of(self, atoms: Iterable[Atom]) -> list[int]:
         """Return the positions of the variables that these factors read."""
@@ -147,7 +147,7 @@ class Margins:
 
     def _terms(self) -> Ints:
         """Return the terms that have a coefficient."""
-        return np.unique(self.setup.plan.space.term_of[self.inference.covered])
+        return np.unique(self.setup.plan.space.term_of[self.inference.covered_columns])
 
     def _coefficients(self, estimate: Any) -> Floats:
         """Return an estimate's parameters as the coefficients that multiply the columns."""
@@ -158,16 +158,16 @@ class Margins:
         return self.setup.dataset.layout.gradients(gradients)
 
     @property
-    def responses(self) -> tuple[Any, ...]:
+    def response_levels(self) -> tuple[Any, ...]:
         """The levels of the response if each has its own margins, and otherwise nothing."""
         return self.setup.plan.model.response_scale.columns
 
     def index(self, names: Sequence[str]) -> pd.Index:
         """Return the labels of pooled margins with these names, for each level of the response."""
-        if not self.responses or not names:
+        if not self.response_levels or not names:
             return labelled(list(names))
-        levels = [level for level in self.responses for _ in names]
-        return labelled(list(names) * len(self.responses), levels)
+        levels = [level for level in self.response_levels for _ in names]
+        return labelled(list(names) * len(self.response_levels), levels)
 
     # The rows of each data set
 
@@ -177,7 +177,7 @@ class Margins:
         fitted_rows = np.sort(estimate.fits.problem.rows)
         pattern_has_terms = np.all(design.observed[:, self._rebuilt_terms], axis=1)
         rows = fitted_rows[pattern_has_terms[design.pattern[fitted_rows]]]
-        return self._of(estimate, rows, chosen & ~self._in_unseen_cells(design, chosen))
+        return self._rows_from(estimate, rows, chosen & ~self._in_unseen_cells(design, chosen))
 
     def _in_unseen_cells(self, design: Design, chosen: Mask) -> Mask:
         """Return which chosen rows were imputed into a cell of which the data say nothing.
@@ -194,7 +194,7 @@ class Margins:
                 self.warnings.append(warning)
         return is_unseen
 
-    def _of(self, estimate: Any, rows: Ints, chosen: Mask) -> MarginRows:
+    def _rows_from(self, estimate: Any, rows: Ints, chosen: Mask) -> MarginRows:
         """Return these rows of an estimate's design. Only the `chosen` ones get a share."""
         model = self.setup.plan.model
         design = estimate.sample.design.take(rows)
@@ -210,7 +210,7 @@ class Margins:
         offset = design.offset
         absorbed_X = np.zeros(())
         levels = design.structure.effects
-        effects = None if levels is None else Effects.of([estimate])
+        effects = None if levels is None else Effects.from_estimates([estimate])
         if effects is not None:
             offset = offset + levels.spread(effects.values)
             # Given the coefficients, the effects solve a least-squares problem with these weights.
@@ -241,7 +241,7 @@ class Margins:
     def _table_of(self, completed: Table | None, rows: Ints) -> Table:
         """Return the variables in these rows of the design, with any offset and exposure."""
         dataset = self.setup.dataset
-        data_rows = dataset.used[rows]
+        data_rows = dataset.used_rows[rows]
         table = dataset.table.take(data_rows) if completed is None else completed.take(rows)
         if not self._added_columns:
             return table
@@ -315,7 +315,9 @@ class Margins:
         cleaned_gradients = np.where(is_rounding, 0.0, gradients)
 
         # This has a row for each margin, and a column for each exact relation among the columns.
-        is_changed = np.any([null_space.changes(of_set) for of_set in cleaned_gradients], axis=0)
+        is_changed = np.any(
+            [null_space.changed_contrasts(of_set) for of_set in cleaned_gradients], axis=0
+        )
         return Unestimable(np.any(is_changed, axis=1), causes_of(null_space.relations, is_changed))
 
     def _calibrate(
@@ -338,7 +340,7 @@ class Margins:
 
     def position_of(self, name: Any, option: str) -> int:
         """Return the position of the variable that the user named in this option."""
-        positions = self.settable if option == "at" else self.variables
+        positions = self.settable if option == "at" else self.variable_positions
 
         # A source may stand for the one variable that is made from it, as span for span.dt.days.
         recipes = self.setup.dataset.recipes
@@ -371,7 +373,11 @@ class Margins:
         """Return the factor whose levels are a variable's own values, as in g or C(g), if any."""
         for atom in self.factors_reading(j):
             code = self.coding.factors[atom].expression
-            keeps_values = code is None or code.bare or self.known[j].name in code.boxed
+            keeps_values = (
+                code is None
+                or code.is_bare_variable
+                or self.all_variables[j].name in code.declared_categorical
+            )
             if keeps_values and atom in self.coding.levels:
                 return atom
         return None
@@ -382,7 +388,7 @@ class Margins:
         The keys are the labels of the levels that occur, with any reference level first.
         """
         atom = self.categorical_factor(j)
-        variable = self.known[j]
+        variable = self.all_variables[j]
         if atom is None and variable.levels is None:
             return None
 
@@ -409,16 +415,16 @@ class Margins:
 
         if isinstance(at, Mapping):
             requested = {self.position_of(name, "at"): value for name, value in at.items()}
-            values = {j: self._value(j, value) for j, value in requested.items()}
+            values = {j: self._stored_value(j, value) for j, value in requested.items()}
             return [require_defined(rows.at(values), "At the values of at=") for rows in self.rows]
 
         check_choice("at", at, ("overall", "mean", "median"), ", or a dict such as {'age': 40}")
         numeric_positions = [j for j in self.settable.values() if self.levels(j) is None]
         return [_typical_row(rows, numeric_positions, at) for rows in self.rows]
 
-    def _value(self, j: int, value: Any) -> float:
+    def _stored_value(self, j: int, value: Any) -> float:
         """Return the number or level that the user gave for a variable, as the table stores it."""
-        variable = self.known[j]
+        variable = self.all_variables[j]
         levels = self.levels(j)
         if levels is None:
             if isinstance(value, Real) and np.isfinite(float(value)):
@@ -462,7 +468,7 @@ def _read_offset_options(dataset: Dataset) -> tuple[dict[str, Floats], list[Offs
     transforms: dict[str, Callable[[Floats], Floats]] = {"offset": np.asarray, "exposure": np.log}
     for option, transform in transforms.items():
         argument = getattr(dataset.options, option)
-        values = dataset.source.numbers(argument, option)
+        values = dataset.source.option_numbers(argument, option)
         if values is None:
             continue
 

@@ -43,7 +43,7 @@ def absorbed_variables(margins: Margins, positions: Sequence[int]) -> list[int]:
 
     absorbed = []
     for j in positions:
-        values = dataset.table.values[dataset.used, j]
+        values = dataset.table.values[dataset.used_rows, j]
         unfitted_columns = _columns_without_coefficient(margins, j)
         # Each row of this matrix is one column to test.
         columns = np.vstack([values, dataset.design.with_gaps(unfitted_columns).T])
@@ -140,10 +140,10 @@ def find_held_fixed(margins: Margins, positions: Sequence[int]) -> HeldFixed:
     One kind is a variable that the formula computes from whole columns, such as a lag or a rank.
     The other is a column of the data that is an exact function of others, such as a stored square.
     """
-    moved_names = {margins.known[j].name for j in positions}
+    moved_names = {margins.all_variables[j].name for j in positions}
     warnings = []
     other_positions = []
-    for name, j in margins.variables.items():
+    for name, j in margins.variable_positions.items():
         moved_sources = _all_sources(margins, name) & moved_names
         if moved_sources:
             warnings.append(
@@ -189,7 +189,7 @@ def _exact_relations(
     if not 1 < len(positions) <= _MOST_SEARCHED:
         return
     dataset = margins.setup.dataset
-    values = dataset.table.values[dataset.used][:, positions]
+    values = dataset.table.values[dataset.used_rows][:, positions]
     domains = []
     for j, column in zip(positions, values.T, strict=True):
         is_categorical = margins.levels(j) is not None
@@ -210,11 +210,13 @@ def _exact_relations(
 
 def _relation_warning(margins: Margins, members: list[int], immovable: list[int]) -> str:
     if immovable:
-        consequence = f"no effect is given for {listing(margins.known[j].name for j in immovable)}"
+        consequence = (
+            f"no effect is given for {listing(margins.all_variables[j].name for j in immovable)}"
+        )
     else:
         consequence = "their effects must be read together"
     return (
-        f"{listing(margins.known[j].name for j in members)} are tied by an exact relation. "
+        f"{listing(margins.all_variables[j].name for j in members)} are tied by an exact relation. "
         f"Each would be held fixed while another changes, so {consequence}. Write the one "
         "that is derived in the formula, as in I(x**2) or a:b."
     )

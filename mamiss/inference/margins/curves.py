@@ -20,7 +20,7 @@ from ...checks import check_choice, listing
 from ...exceptions import MamissError, warn
 from ...fitting.link import Link
 from ..errors.pooling import Pooled
-from ..identification.null_space import explanation
+from ..identification.null_space import cause_and_remedy
 from .averages import Margins, MarginsOfRows
 from .caveats import find_held_fixed
 from .rows import Margin, MarginRows, require_defined
@@ -98,7 +98,7 @@ def _response_positions(margins: Margins, level: Any) -> dict[str, int]:
 
     A response without levels has one position, whose label is empty.
     """
-    positions = {str(response): k for k, response in enumerate(margins.responses)}
+    positions = {str(response): k for k, response in enumerate(margins.response_levels)}
     if not positions:
         if level is not None:
             raise MamissError(
@@ -109,7 +109,7 @@ def _response_positions(margins: Margins, level: Any) -> dict[str, int]:
         return positions
 
     # A level is matched by its value first, so that 1 finds 1.0, and otherwise by its text.
-    label_of_level = dict(zip(margins.responses, positions, strict=True))
+    label_of_level = dict(zip(margins.response_levels, positions, strict=True))
     requested = level if isinstance(level, list) else [level]
     labels = [label_of_level.get(value, str(value)) for value in requested]
     if not labels:
@@ -150,7 +150,7 @@ def _discrete_values(
     if levels is not None:
         if len(levels) > most_levels:
             raise MamissError(
-                f"{margins.known[j].name!r} has {len(levels):,} levels, and the plot can show "
+                f"{margins.all_variables[j].name!r} has {len(levels):,} levels, and the plot can show "
                 f"{most_levels}. Merge levels, or draw one at a time with at=."
             )
         return levels
@@ -218,7 +218,7 @@ def _means_and_limits(margins: Margins, margins_of: MarginsOfRows, at: Any, alph
     if unestimable.mask.any():
         warn(
             "Part of the curve is not drawn, because the data cannot estimate it: "
-            f"{explanation(unestimable.causes)}"
+            f"{cause_and_remedy(unestimable.causes)}"
         )
 
     # An interval that inverts a test is unbounded under weak instruments, which is no overflow.

@@ -119,7 +119,7 @@ class MarginRows:
         ]
         is_changed = np.isin(coding.term_of, changed_terms)
         X = self.X.copy()
-        X[:, is_changed] = coding.attempt(table, changed_terms, fixed_codes)[:, is_changed]
+        X[:, is_changed] = coding.partial_columns(table, changed_terms, fixed_codes)[:, is_changed]
 
         offset = self.offset
         if changed_factors & set(coding.formula.offsets):

@@ -27,7 +27,7 @@ from ...formula.grammar.terms import Atom
 from ...planning.combinations import check_options
 from ...spec.capabilities import Option
 from ..errors.pooling import Pooled
-from ..identification.null_space import explanation
+from ..identification.null_space import cause_and_remedy
 from .averages import Margins
 from .caveats import Separation, absorbed_variables, find_held_fixed, find_separation
 from .rows import Margin, MarginRows, require_defined
@@ -62,7 +62,7 @@ class Slopes:
         Their estimates and errors.
     weights : ndarray of shape (n_effects,)
         The total weight of the candidates that have each effect's variable.
-    levels : bool
+    has_differences : bool
         Whether any effect is a difference between levels.
     warnings : list of str
         What the user must be told of them.
@@ -71,7 +71,7 @@ class Slopes:
     index: pd.Index
     pooled: Pooled
     weights: Floats
-    levels: bool
+    has_differences: bool
     warnings: list[str]
 
 
@@ -86,7 +86,7 @@ def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
     function_of_effect = {}
     variable_of_effect = {}
     for j in positions:
-        for name, function in effects_of(margins, j):
+        for name, function in effect_functions(margins, j):
             function_of_effect[name] = function
             variable_of_effect[name] = j
     if not function_of_effect:
@@ -112,7 +112,7 @@ def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
     if unestimable.mask.any():
         warnings.append(
             f"The effect of {listing(pd.unique(labels[unestimable.mask]))} is NaN, because the "
-            f"data cannot estimate it: {explanation(unestimable.causes)} If that concerns only "
+            f"data cannot estimate it: {cause_and_remedy(unestimable.causes)} If that concerns only "
             "some rows, subset= or at= can avoid them."
         )
 
@@ -133,7 +133,11 @@ def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
         f.func in (_difference_of_values, _difference_of_codes) for f in functions
     )
     return Slopes(
-        index=index, pooled=pooled, weights=weights, levels=has_differences, warnings=warnings
+        index=index,
+        pooled=pooled,
+        weights=weights,
+        has_differences=has_differences,
+        warnings=warnings,
     )
 
 
@@ -143,7 +147,7 @@ def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
 def _variables_with_effects(margins: Margins, variables: Any) -> tuple[list[int], list[str]]:
     """Return the positions of the requested variables but for absorbed ones, and any warning."""
     if variables is None:
-        variables = margins.variables
+        variables = margins.variable_positions
     elif isinstance(variables, str):
         variables = [variables]
     positions = [margins.position_of(name, "variables") for name in variables]
@@ -154,7 +158,7 @@ def _variables_with_effects(margins: Margins, variables: Any) -> tuple[list[int]
 
     message = (
         "The absorbed effects take up part of the effect of "
-        f"{listing(margins.known[j].name for j in absorbed)}, so no marginal effect is given for "
+        f"{listing(margins.all_variables[j].name for j in absorbed)}, so no marginal effect is given for "
         "it. For its interactions, read the coefficients or set it in at=."
     )
     remaining = [j for j in positions if j not in absorbed]
@@ -231,9 +235,9 @@ def _withhold_separated(
 # The effects of one variable
 
 
-def effects_of(margins: Margins, j: int) -> Iterator[tuple[str, partial[Margin]]]:
+def effect_functions(margins: Margins, j: int) -> Iterator[tuple[str, partial[Margin]]]:
     """Yield the name of each effect of a variable, and a function that computes it from rows."""
-    name = margins.known[j].name
+    name = margins.all_variables[j].name
     levels = margins.levels(j)
     if levels is not None:
         atom = margins.categorical_factor(j)

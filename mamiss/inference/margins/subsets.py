@@ -59,13 +59,13 @@ def read_subset(dataset: Dataset, subset: Any, completed_tables: Sequence[Table 
     """
     n_data_sets = len(completed_tables)
     if subset is None:
-        return Subset([np.ones(len(dataset.used), dtype=bool)] * n_data_sets)
+        return Subset([np.ones(len(dataset.used_rows), dtype=bool)] * n_data_sets)
     if isinstance(subset, str):
         return _read_condition(dataset, subset, completed_tables)
 
-    mask = dataset.source.picked_by(subset)[dataset.used]
+    mask = dataset.source.picked_by(subset)[dataset.used_rows]
     if completed_tables[0] is not None:
-        _refuse_mask_of_imputed(mask, dataset.table.take(dataset.used), completed_tables[0])
+        _refuse_mask_of_imputed(mask, dataset.table.take(dataset.used_rows), completed_tables[0])
     return Subset([mask] * n_data_sets)
 
 
@@ -76,7 +76,7 @@ def _read_condition(
     dataset: Dataset, condition: str, completed_tables: Sequence[Table | None]
 ) -> Subset:
     """Evaluate a condition, or read a boolean column, in each data set."""
-    names = _columns_in_condition(condition, dataset.source.whole.columns)
+    names = _columns_in_condition(condition, dataset.source.full_frame.columns)
     masks = []
     n_unknown = 0
     for number, completed in enumerate(completed_tables):
@@ -126,7 +126,7 @@ def _data_set_frame(
     source = dataset.source
     user_imputed = bool(dataset.completions)
     user_frame = source.frames[number if user_imputed else 0]
-    frame = source.restrict(user_frame[names]).take(dataset.used).reset_index(drop=True)
+    frame = source.in_subset(user_frame[names]).take(dataset.used_rows).reset_index(drop=True)
     if completed is None or user_imputed:
         return frame
 

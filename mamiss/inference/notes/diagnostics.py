@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special
 
 from ...arrays import Floats, Ints, Mask
-from ...design.matrix import Design, varying
+from ...design.matrix import Design, varying_row_predictors
 from ...fitting.dispatch import fit_family
 from ...fitting.family import Family
 from ...fitting.fits import Status
@@ -49,7 +49,9 @@ def diagnose(setup: Setup, pool: CandidatePool, further_figures: Mapping[str, An
     shares = weights[weights > 0] / weights.sum()
 
     rows_in_criterion = min(
-        estimate.judged - estimate.weighting.skipped - estimate.weighting.uninformative
+        estimate.n_judged_rows
+        - estimate.weighting.n_skipped_rows
+        - estimate.weighting.n_uninformative_rows
         for estimate in estimates
     )
     n_draws = sum(w.sampling.draws for w in weightings if w.sampling is not None)
@@ -67,12 +69,12 @@ def diagnose(setup: Setup, pool: CandidatePool, further_figures: Mapping[str, An
         "max_weight": float(weights.max()),
         "criterion": float(np.mean([w.value for w in weightings])),
         "best_single_criterion": float(np.mean([w.scores.min() for w in weightings])),
-        "optimality_gap": float(np.max([w.gap for w in weightings])),
+        "optimality_gap": float(np.max([w.optimality_gap for w in weightings])),
         "rows_used": int(is_used.sum()),
         "rows_left_out": rows_left_out(setup, is_used),
         "terms_left_out": list(setup.terms_left_out),
         "rows_in_criterion": rows_in_criterion,
-        "rows_with_leverage_one": max(w.skipped for w in weightings),
+        "rows_with_leverage_one": max(w.n_skipped_rows for w in weightings),
         "folds": weightings[0].folds,
         "fold_repeats": weightings[0].repeats,
         "draws": n_draws if n_draws > 0 else np.nan,
@@ -96,7 +98,7 @@ def diagnose(setup: Setup, pool: CandidatePool, further_figures: Mapping[str, An
         figures["missingness_pvalue"] = _missingness_pvalue(setup.dataset.design, plan.model)
     if len(estimates) > 1:
         # This is the total variation distance of each imputation's weights from their mean.
-        distances = np.abs(pool.each_weights - weights).sum(axis=1) / 2
+        distances = np.abs(pool.weights_by_imputation - weights).sum(axis=1) / 2
         figures["weight_spread"] = float(distances.mean())
     return pd.Series(figures, dtype=object, name="diagnostics")
 
@@ -116,7 +118,7 @@ def count_failures(pool: CandidatePool) -> dict[str, int]:
 
 def rows_left_out(setup: Setup, is_used: Mask) -> dict[str, int]:
     """Return the number of rows that did not enter the fit, for each reason that occurs."""
-    has_response = setup.dataset.design.answered
+    has_response = setup.dataset.design.has_response
     in_zero_level = ~is_used & _in_level_of_zeros(setup)
     lost_to_gaps = ~is_used & ~in_zero_level
     counts = {
@@ -141,8 +143,8 @@ def _in_level_of_zeros(setup: Setup) -> Mask:
 
     # Nothing else keeps a complete row, or an imputed one, out of the fit.
     strategy = setup.plan.strategy
-    is_usable = strategy.reached(design) if strategy.imputes else design.complete
-    return is_usable | (design.answered & ~model.informative(effects, design.y))
+    is_usable = strategy.reached_rows(design) if strategy.imputes else design.complete
+    return is_usable | (design.has_response & ~model.informative_rows(effects, design.y))
 
 
 def sampling_figures(setup: Setup, is_used: Mask) -> dict[str, Any]:
@@ -163,7 +165,7 @@ def sampling_figures(setup: Setup, is_used: Mask) -> dict[str, Any]:
         figures["design_df"] = survey.df
 
     if dataset.model.random_terms:
-        grouping_sizes = [n_levels(codes) for codes in structure.latents]
+        grouping_sizes = [n_levels(codes) for codes in structure.random_groupings]
         figures["random_levels"] = {
             term.group: grouping_sizes[term.grouping] for term in dataset.model.random_terms
         }
@@ -197,7 +199,7 @@ def _likelihood_figures(
     if setup.plan.strategy.balances:
         # Balancing fits only the complete rows, but uses the responses of the others too.
         design = setup.dataset.design
-        outcome = design.outcome.take(is_used & design.answered)
+        outcome = design.outcome.take(is_used & design.has_response)
     else:
         problem = estimates[0].fits.problem
         outcome = problem.outcome.take(is_used[problem.rows])
@@ -217,8 +219,10 @@ def _missingness_pvalue(design: Design, model: ModelSpec) -> float:
     without gaps, the offset, the weights and the strata. The response is then added. The p-value
     is NaN if no test is possible.
     """
-    design = design.take(np.flatnonzero(design.answered))
-    row_predictors = varying(design.offset, design.var_weights, design.structure.sample_weights)
+    design = design.take(np.flatnonzero(design.has_response))
+    row_predictors = varying_row_predictors(
+        design.offset, design.var_weights, design.structure.sample_weights
+    )
     row_predictors += design.structure.stratum_dummies().values()
 
     # Each row of `tested` is one column to test. As a rate, the response cannot stand in for an
@@ -241,7 +245,7 @@ def _missingness_pvalue(design: Design, model: ModelSpec) -> float:
     n_rows, n_columns = X.shape
     if design.complete.all() or not design.complete.any() or n_columns + 1 >= n_rows:
         return np.nan
-    if design.structure.labels:
+    if design.structure.distinct_groupings:
         return _clustered_score_pvalue(X, len(tested), design)
     return _likelihood_ratio_pvalue(X, len(tested), design.complete)
 
@@ -282,7 +286,7 @@ def _clustered_score_pvalue(X: Floats, n_tested: int, design: Design) -> float:
 
     clusters = structure.groups
     if clusters is None:  # The grouping with the most levels then serves.
-        clusters = max(structure.labels, key=np.max)
+        clusters = max(structure.distinct_groupings, key=np.max)
     scores = np.column_stack(
         [np.bincount(clusters, column * complete_residuals) for column in tested_residuals.T]
     )

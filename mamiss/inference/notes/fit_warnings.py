@@ -16,7 +16,7 @@ from ...arrays import Mask, unique_rows
 from ...checks import counted, listing
 from ...design.dataset import Dataset
 from ...pipeline import Estimate, separating_terms
-from ...planning.auto.shape import few_complete
+from ...planning.auto.shape import has_few_complete_rows
 from ...planning.resolve import Setup
 from ..candidates import CandidatePool
 from ..errors.calibrated import Calibrated
@@ -58,8 +58,8 @@ def fit_warnings(
         *identification.warnings(),
         *_aliased_columns(setup, inference, identification),
         *_few_complete_rows(setup, inference),
-        *_no_residuals_for_sandwich(setup, inference, identification.lacking),
-        *_aliased_in_union(setup, inference, identification.lacking),
+        *_no_residuals_for_sandwich(setup, inference, identification.lacks_estimate),
+        *_aliased_in_union(setup, inference, identification.lacks_estimate),
         *plan.strategy.warnings(inference.fitted(dataset)),
         *gap_warnings(setup),
         *plan.model.warnings(response_name, design.outcome, design.var_weights, has_robust_errors),
@@ -81,7 +81,7 @@ def _failed_candidates(setup: Setup, inference: Inference, pool: CandidatePool) 
 
     n_failed = sum(failures.values())
     message = f"{n_failed:,} of {counted(len(pool.terms), 'candidate')} got weight zero"
-    if inference.multiple:
+    if inference.has_several_samples:
         message += " in at least one imputation"
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in failures.items())
     message += f" ({reasons})"
@@ -102,7 +102,9 @@ def _cause_of_separation(setup: Setup, inference: Inference) -> str:
 def _suboptimal_weights(inference: Inference) -> Iterator[str]:
     """Yield a warning if the solver for the weights may have stopped short of the minimum."""
     optimality_gaps = [
-        estimate.weighting.gap for estimate in inference.estimates if _is_suboptimal(estimate)
+        estimate.weighting.optimality_gap
+        for estimate in inference.estimates
+        if _is_suboptimal(estimate)
     ]
     if optimality_gaps:
         yield (
@@ -114,13 +116,13 @@ def _suboptimal_weights(inference: Inference) -> Iterator[str]:
 def _is_suboptimal(estimate: Estimate) -> bool:
     weighting = estimate.weighting
     # The optimality gap is NaN if the weights minimise nothing, and that fails this comparison.
-    if not weighting.gap > _OPTIMALITY_TOLERANCE * abs(weighting.value):
+    if not weighting.optimality_gap > _OPTIMALITY_TOLERANCE * abs(weighting.value):
         return False
 
     # After an exact fit, the criterion and its optimality gap are both rounding error.
     if estimate.sample.model.capabilities.least_squares:
         problem = estimate.fits.problem
-        negligible_deviance = (_EXACT_FIT * problem.prior) @ problem.y**2
+        negligible_deviance = (_EXACT_FIT * problem.prior_weights) @ problem.y**2
         if np.nanmin(estimate.fits.deviance) < negligible_deviance:
             return False
     worst_score = weighting.scores[np.isfinite(weighting.scores)].max()
@@ -130,17 +132,17 @@ def _is_suboptimal(estimate: Estimate) -> bool:
 def _few_complete_rows(setup: Setup, inference: Inference) -> Iterator[str]:
     """Yield a warning if the candidates use their available rows, but few rows set the weights."""
     estimate = inference.estimates[0]
-    compares_candidates = setup.plan.criterion.judges and len(estimate.terms) > 1
-    on_complete_rows = estimate.sample.available_cases and not estimate.sample.judge_all
+    compares_candidates = setup.plan.criterion.depends_on_fit and len(estimate.terms) > 1
+    on_complete_rows = estimate.sample.available_cases and not estimate.sample.judges_all_rows
     if not (compares_candidates and on_complete_rows):
         return
-    n_with_response = int(setup.dataset.design.answered.sum())
-    if not few_complete(estimate.judged, n_with_response):
+    n_with_response = int(setup.dataset.design.has_response.sum())
+    if not has_few_complete_rows(estimate.n_judged_rows, n_with_response):
         return
 
     names, n_complete = _costliest_variables(setup.dataset, estimate)
     yield (
-        f"The weights are judged on only {estimate.judged:,} complete rows of "
+        f"The weights are judged on only {estimate.n_judged_rows:,} complete rows of "
         f"{n_with_response:,}, so even clear effects can be shrunk or excluded. Without "
         f"{listing(names)}, {n_complete:,} rows would be complete. Leave such columns out, or use "
         "missing='impute'."
@@ -158,7 +160,7 @@ def _costliest_variables(dataset: Dataset, estimate: Estimate) -> tuple[list[str
 
     # A pattern says which of those variables a row lacks.
     patterns, pattern_of_row = unique_rows(dataset.table.missing[:, variables])
-    rows_with_response = dataset.used[dataset.design.answered]
+    rows_with_response = dataset.used_rows[dataset.design.has_response]
     rows_per_pattern = np.bincount(pattern_of_row[rows_with_response], minlength=len(patterns))
 
     # A row that lacks several variables is charged to each in part.
@@ -197,7 +199,7 @@ def _separation_warning(setup: Setup, is_infinite: Mask, consequence: str) -> st
     is_named = is_infinite_slope if is_infinite_slope.any() else is_infinite
     return (
         f"Partial separation in {_listed_coefficients(setup, is_named)}: some rows "
-        f"{setup.plan.model.separation}, so these coefficients {consequence}. "
+        f"{setup.plan.model.separation_phrase}, so these coefficients {consequence}. "
         "Merge levels or remove the term."
     )
 
@@ -245,7 +247,7 @@ def _no_residuals_for_sandwich(
     unit = "row" if covariance.groups is None else "group"
     is_survey = setup.dataset.design.structure.sample_weights is not None
     remedy = "Merge rare levels"
-    if unit == "row" and not setup.plan.strategy.sandwich and not is_survey:
+    if unit == "row" and not setup.plan.strategy.needs_sandwich and not is_survey:
         remedy += ", or use cov_type='nonrobust' if all the errors have one variance"
     yield (
         f"The estimate of {_listed_coefficients(setup, rests_on_one)} rests on a single {unit}, as "

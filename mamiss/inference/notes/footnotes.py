@@ -29,7 +29,7 @@ _MISSINGNESS_LEVEL = 0.05
 _SAME_PARAMS = 1e-9
 
 
-def choices(setup: Setup, diagnostics: pd.Series) -> Iterator[str]:
+def choice_remarks(setup: Setup, diagnostics: pd.Series) -> Iterator[str]:
     """Yield each choice that "auto" made, with its reason."""
     for option, title in _TITLE_OF_OPTION.items():
         if option in setup.reasons:
@@ -59,7 +59,7 @@ def remarks(
     yield from instrument_remarks(diagnostics)
     yield from search_remarks(setup, inference.estimates)
     yield from _standard_error_remarks(setup, inference)
-    yield from overdispersion(setup, inference)
+    yield from overdispersion_remarks(setup, inference)
     yield from sampling_remarks(setup, inference)
     yield from setup.plan.strategy.remarks(inference.fitted(setup.dataset))
     if setup.rng is not None:
@@ -206,14 +206,14 @@ def _standard_error_remarks(setup: Setup, inference: Inference) -> Iterator[str]
                 "Standard errors ignore the search that chose the candidates' terms; bootstrap() "
                 "repeats it."
             )
-    if plan.strategy.sandwich and not plan.strategy.balances:
+    if plan.strategy.needs_sandwich and not plan.strategy.balances:
         yield "Standard errors treat the probabilities of being complete as known."
 
 
 # Overdispersion
 
 
-def overdispersion(setup: Setup, inference: Inference) -> Iterator[str]:
+def overdispersion_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
     """Yield the model's notes on its response, and what any overdispersion does to this fit."""
     model = setup.plan.model
     yield from model.remarks(setup.dataset.response.factor.label)
@@ -251,7 +251,7 @@ def overdispersion(setup: Setup, inference: Inference) -> Iterator[str]:
 def _weights_trust_likelihood(setup: Setup) -> bool:
     """Return whether the criterion takes the variance that the model states to be right."""
     criterion = setup.plan.criterion
-    if not criterion.judges or criterion.name in ("cv", "focus"):
+    if not criterion.depends_on_fit or criterion.name in ("cv", "focus"):
         return False
     # On balanced rows the penalty is Takeuchi's count of parameters, which allows for the spread.
     return not setup.plan.strategy.balances

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ...design.gaps.dropout import has_unusual_leavers
-from ...design.gaps.false_gaps import blank_visits, false_gaps
+from ...design.gaps.dropout import has_outcome_related_dropout
+from ...design.gaps.false_gaps import blank_visit_messages, false_gaps
 from ...planning.resolve import Setup
 
 
@@ -18,12 +18,12 @@ def gap_warnings(setup: Setup) -> Iterator[str]:
     The default strategy refuses or corrects most of these cases.
     """
     dataset = setup.dataset
-    yield from dataset.response.gap_warnings(dataset.table, dataset.covariates)
+    yield from dataset.response.gap_warnings(dataset.table, dataset.n_covariates)
     yield from false_gaps(setup.call.dataset)
 
     if setup.plan.strategy.imputes:
-        yield from blank_visits(dataset)
-    elif has_unusual_leavers(dataset.design, dataset.model):
+        yield from blank_visit_messages(dataset)
+    elif has_outcome_related_dropout(dataset.design, dataset.model):
         yield (
             "The groups that lack some responses are unusual in those that they have, as when "
             "people drop out after a bad result. This fit does not correct for that, and can be "

@@ -70,7 +70,7 @@ def sampling_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
                 f"fewer than {_FEW_DF}, standard errors are too noisy to rely on. Use more of the "
                 "units: widen any subset, and impute or leave out a variable that whole units lack."
             )
-    elif covariance.grouped and inference.clusters < _FEW_GROUPS:
+    elif covariance.grouped and inference.n_clusters < _FEW_GROUPS:
         yield _few_groups_warning(setup, inference)
 
     # Without imputation, undeclared groups do less harm, and get only a note in the summary.
@@ -99,7 +99,7 @@ def sampling_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
 
 def _few_groups_warning(setup: Setup, inference: Inference) -> str:
     message = (
-        f"There are only {inference.clusters} groups. With fewer than {_FEW_GROUPS}, clustered "
+        f"There are only {inference.n_clusters} groups. With fewer than {_FEW_GROUPS}, clustered "
         "standard errors and the bootstrap tend to be too small."
     )
     # Calibrated intervals need the model with all terms, which needs more rows than columns.
@@ -117,9 +117,9 @@ def _few_groups_warning(setup: Setup, inference: Inference) -> str:
 def _evidence_of_undeclared_groups(setup: Setup) -> str:
     """Return a clause on why a person seems to have several ungrouped rows, or else nothing."""
     design = setup.dataset.design
-    if design.structure.labels:
+    if design.structure.distinct_groupings:
         return ""
-    return setup.plan.model.rows_of_units(design.outcome)
+    return setup.plan.model.repeated_rows_evidence(design.outcome)
 
 
 def _column_name(argument: Any) -> str:
@@ -158,7 +158,7 @@ def _var_weights_look_like_survey(setup: Setup, inference: Inference) -> bool:
         return are_large and _heavy_rows_are_no_more_precise(family, inference.estimates[0])
 
     # Here the weights should be trials or frequencies. A mean of many trials is seldom whole.
-    y = design.y[design.answered]
+    y = design.y[design.has_response]
     if (y != np.rint(y)).any():
         return False
     # Frequencies are whole, and fill a short table.
@@ -217,7 +217,7 @@ def sampling_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
                 "keep them together, and the errors allow for repeated events."
             )
 
-    has_incomplete_rows = len(first_estimate.fits.problem.complete.y) < len(dataset.used)
+    has_incomplete_rows = len(first_estimate.fits.problem.complete.y) < len(dataset.used_rows)
     if dataset.options.fpc is not None and has_incomplete_rows and not plan.strategy.balances:
         yield (
             "The finite population correction fpc also shrinks the part of the standard errors "
@@ -246,7 +246,7 @@ def _independence_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
         return
 
     # Holding out groups is no remedy for a time series, or if a term belongs to single groups.
-    if kind == "HAC" or setup.unseen:
+    if kind == "HAC" or setup.single_group_terms:
         yield "The weights treat rows as independent."
     elif has_groups:
         yield "The weights treat rows as independent; method='cv' keeps the clusters whole."
@@ -257,7 +257,7 @@ def _independence_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
 def _weights_allow_for_groups(setup: Setup, estimate: Estimate) -> bool:
     """Return whether the criterion stays valid although the rows of a group are dependent."""
     plan = setup.plan
-    if not plan.criterion.judges:  # Equal or given weights do not depend on the data.
+    if not plan.criterion.depends_on_fit:  # Equal or given weights do not depend on the data.
         return True
 
     if setup.dataset.groups is not None:
@@ -269,13 +269,13 @@ def _weights_allow_for_groups(setup: Setup, estimate: Estimate) -> bool:
 
     # A mixed model's likelihood allows for the groupings that have random effects.
     structure = estimate.sample.design.structure
-    models_every_grouping = len(structure.labels) == len(structure.latents)
+    models_every_grouping = len(structure.distinct_groupings) == len(structure.random_groupings)
     return plan.model.capabilities.group_likelihood and models_every_grouping
 
 
 def crossing_remarks(dataset: Dataset) -> Iterator[str]:
     """Yield a note on which grouping the folds hold out, if the random effects are crossed."""
-    if dataset.model_labels is not None and dataset.design.structure.crossed:
+    if dataset.model_labels is not None and dataset.design.structure.has_crossed_effects:
         yield (
             f"The folds hold out whole levels of {dataset.model_labels.name!r}, while the levels "
             "of the groupings that cross it stay in the fit. To hold out another grouping, write "

@@ -141,7 +141,7 @@ def focus_remarks(setup: Setup, inference: Inference, calibrated: Inference) -> 
             f"The weights minimise the error of {plan.criterion.options.name!r} alone, and other "
             "coefficients may be far off. Their calibrated intervals are still valid."
         )
-    elif isinstance(calibrated, Calibrated) and plan.criterion.judges and moved_weight == 0:
+    elif isinstance(calibrated, Calibrated) and plan.criterion.depends_on_fit and moved_weight == 0:
         yield from _departure_remarks(setup, calibrated)
 
 

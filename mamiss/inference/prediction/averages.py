@@ -34,13 +34,13 @@ from ...intake.variables import Table
 from ...missing.sample import GapFiller
 from ...parallel import one_thread
 from ...planning.resolve import Setup
-from ...progress import stage, watched
+from ...progress import shows_progress, stage
 from ...spec.protocols import SurvivalCurves
 from ...spec.scale import ResponseScale
 from ..errors.calibrated import Calibrated, inference_of
 from ..errors.pooling import Inference, Pooled
 from ..identification.aliasing import Aliasing
-from ..identification.null_space import NullSpace, causes_of, unestimable_rows
+from ..identification.null_space import NullSpace, causes_of, unestimable_rows_warning
 from .base import FittedPredictor, Mixture, NewRows, Noise
 from .effects import Effects, warn_of_unknown_effects
 from .in_sample import predict_random_effects, random_part
@@ -93,7 +93,7 @@ class AveragePredictor(FittedPredictor):
 
     # The average that serves each pattern
 
-    def repeated(
+    def average_for(
         self, observed: Mask | None, se: str, estimates_only: bool = False
     ) -> Inference | None:
         """Return the average that predicts rows with these terms, or None if there is none.
@@ -110,7 +110,7 @@ class AveragePredictor(FittedPredictor):
             return None
 
         plan = self.setup.plan
-        reduced_plan = replace(plan, space=plan.space.within(observed))
+        reduced_plan = replace(plan, space=plan.space.for_observed_terms(observed))
         key = _pattern_key(observed)
         if key not in self._null_spaces:
             self._null_spaces[key] = self._aliasing.null_space([estimate])
@@ -124,11 +124,11 @@ class AveragePredictor(FittedPredictor):
         # Only coefficients are cached, since whole fits would grow with rows times patterns.
         key = _pattern_key(observed)
         if key not in self._params:
-            inference = self.repeated(observed, se="revised", estimates_only=True)
+            inference = self.average_for(observed, se="revised", estimates_only=True)
             if inference is None:
                 self._params[key] = None
             else:
-                self._params[key] = (inference.params, Effects.of(inference.estimates))
+                self._params[key] = (inference.params, Effects.from_estimates(inference.estimates))
         return self._params[key]
 
     def null_space_for(self, observed: Mask | None) -> NullSpace:
@@ -191,7 +191,7 @@ class AveragePredictor(FittedPredictor):
     # The origin of hazard ratios
 
     @cached_property
-    def typical(self) -> Floats | None:
+    def mean_row(self) -> Floats | None:
         """The mean of the fit's complete rows if the model predicts ratios, and otherwise None."""
         if not self._scale.is_ratio:
             return None
@@ -199,15 +199,15 @@ class AveragePredictor(FittedPredictor):
         complete_rows = estimate.fits.problem.complete.rows
         return estimate.sample.design.X[complete_rows].mean(axis=0)
 
-    def level(self, params: Floats) -> float:
+    def reference_shift(self, params: Floats) -> float:
         """Return the constant that puts a reduced average on the scale of the fit's own.
 
         A Cox model has no intercept to do that. The constant makes the two averages agree at the
         mean row. It is zero in other models.
         """
-        if self.typical is None:
+        if self.mean_row is None:
             return 0.0
-        return float(self.typical @ (self.inference.params - params))
+        return float(self.mean_row @ (self.inference.params - params))
 
     # New rows and their gaps
 
@@ -236,8 +236,8 @@ class AveragePredictor(FittedPredictor):
         With ``reference="mean"``, the mean row's linear predictor is taken off the offset.
         """
         mean_eta: Any = 0.0
-        if self.typical is not None:
-            mean_eta = self.typical @ self.inference.params
+        if self.mean_row is not None:
+            mean_eta = self.mean_row @ self.inference.params
 
         if self._gap_filler is not None:
             # The filler averages hazard ratios. Ratios to the zero row may overflow, so it is given
@@ -263,9 +263,9 @@ class AveragePredictor(FittedPredictor):
                 if average is None:
                     continue
                 params, effects = average
-                eta[rows] = X @ params + design.offset[rows] + self.level(params)
+                eta[rows] = X @ params + design.offset[rows] + self.reference_shift(params)
                 if effects is not None and levels is not None:
-                    absorbed[rows] = effects.at(levels, rows)
+                    absorbed[rows] = effects.sum_for_rows(levels, rows)
         return eta, absorbed
 
     def _mixtures(
@@ -301,7 +301,7 @@ class AveragePredictor(FittedPredictor):
     @cached_property
     def _fixed_part(self) -> Floats:
         """The linear predictors of the fit's own rows, without any random effects."""
-        return self.predicted(NewRows(), which="linear", reference=None).to_numpy()
+        return self.predict_rows(NewRows(), which="linear", reference=None).to_numpy()
 
     @cached_property
     def random_effects(self) -> list[Floats] | None:
@@ -326,7 +326,7 @@ class AveragePredictor(FittedPredictor):
         """Return the survival curves of an average, which may be a reduced one."""
         return average_curves(self.setup.dataset, inference.estimates)
 
-    @watched("Predicting")
+    @shows_progress("Predicting")
     def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:
         times = read_times(times)
         main_curves = self.curves(self.inference)
@@ -353,7 +353,7 @@ class AveragePredictor(FittedPredictor):
 
         with self._row_groups(design) as groups:
             for batch, X, observed in groups:
-                inference = self.repeated(observed, se)
+                inference = self.average_for(observed, se)
                 if inference is None:
                     continue
                 curves = main_curves if observed is None else self.curves(inference)
@@ -400,7 +400,7 @@ class AveragePredictor(FittedPredictor):
         estimates = Pooled.blank(len(table.index))
         with self._row_groups(design) as groups:
             for group in groups:
-                inference = self.repeated(group.observed, self.inference.se)
+                inference = self.average_for(group.observed, self.inference.se)
                 if inference is not None:
                     group_estimates = self._estimates_of_group(inference, design, group, reference)
                     estimates.assign(group.rows, group_estimates)
@@ -421,16 +421,16 @@ class AveragePredictor(FittedPredictor):
         pooled = self._pooled_contrasts(inference, design, rows, X)
         eta = pooled.value + design.offset[rows]
 
-        if observed is not None and self.typical is not None:
+        if observed is not None and self.mean_row is not None:
             # A reduced Cox model is tied to the fit's own at the mean row. So its errors are taken
             # from the fit's own, with the missing columns at their means.
-            X = np.where(observed[design.term_of], X, self.typical)
-            eta += self.level(inference.params)
+            X = np.where(observed[design.term_of], X, self.mean_row)
+            eta += self.reference_shift(inference.params)
             pooled = self.inference.contrasts(X)
         if reference == "mean":
             # The mean row's own error is not part of a ratio to it.
-            assert self.typical is not None
-            pooled = self.inference.contrasts(X - self.typical)
+            assert self.mean_row is not None
+            pooled = self.inference.contrasts(X - self.mean_row)
         return pooled.moved_to(eta)
 
     def _pooled_contrasts(
@@ -457,14 +457,14 @@ class AveragePredictor(FittedPredictor):
         for observed, positions in zip(patterns, members(pattern_codes), strict=True):
             if observed.all():
                 continue
-            reduced_plan = replace(plan, space=plan.space.within(observed))
+            reduced_plan = replace(plan, space=plan.space.for_observed_terms(observed))
             recalibrated = inference_of(
                 reduced_plan, inference.estimates, inference.covariance, "calibrated"
             )
             contrasts.assign(positions, recalibrated.contrasts(X[positions]))
         return contrasts
 
-    @watched("Predicting")
+    @shows_progress("Predicting")
     def _observation_variances(
         self, design: Design, table: Table, are_own_rows: bool
     ) -> tuple[Floats, Floats]:
@@ -479,7 +479,7 @@ class AveragePredictor(FittedPredictor):
         df = np.full(len(design.X), np.nan)
         with self._row_groups(design) as groups:
             for rows, _, observed in groups:
-                inference = self.repeated(observed, se="revised")
+                inference = self.average_for(observed, se="revised")
                 if inference is None:
                     continue
                 # There is one estimate for each imputed data set.
@@ -535,7 +535,7 @@ class AveragePredictor(FittedPredictor):
                 causes += causes_of(null_space.relations, is_broken)
 
         if is_unestimable.any() and not quiet:
-            warn(unestimable_rows(is_unestimable, causes))
+            warn(unestimable_rows_warning(is_unestimable, causes))
         return is_unestimable
 
     def _warn_of_gaps(self, predictions: Floats, design: Design) -> None:

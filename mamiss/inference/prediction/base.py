@@ -27,7 +27,7 @@ from ...arrays import Floats, Ints
 from ...checks import check_choice, counted
 from ...exceptions import MamissError, warn
 from ...planning.resolve import Setup
-from ...progress import watched
+from ...progress import shows_progress
 from ...spec.scale import ResponseScale
 from ..errors.pooling import Pooled
 
@@ -126,7 +126,7 @@ class Predictor(ABC):
     ) -> tuple[pd.Index, Iterable[Mixture]]:
         """Return the rows' index and their mixtures, and warn of rows that have no prediction."""
 
-    def predicted(self, rows: NewRows, which: str, reference: str | None) -> Any:
+    def predict_rows(self, rows: NewRows, which: str, reference: str | None) -> Any:
         """Return the predictions as a Series, or as a frame if each row has several.
 
         `which` and `reference` are the user's options of those names.
@@ -253,18 +253,18 @@ class FittedPredictor(Predictor):
     def __init__(self, setup: Setup, references: tuple[str, ...]) -> None:
         super().__init__(setup.plan.model.response_scale, references)
         self.setup = setup
-        # The decorator `watched` reads this, to decide whether to show a progress bar.
+        # The decorator `shows_progress` reads this, to decide whether to show a progress bar.
         self._progress = setup.progress
 
-    @watched("Predicting")
-    def predicted(self, rows: NewRows, which: str, reference: str | None) -> Any:
-        return super().predicted(rows, which, reference)
+    @shows_progress("Predicting")
+    def predict_rows(self, rows: NewRows, which: str, reference: str | None) -> Any:
+        return super().predict_rows(rows, which, reference)
 
     def fitted_values(self) -> Any:
         """Return the predictions of the fit's own rows."""
-        return self.predicted(NewRows(), which="mean", reference=None)
+        return self.predict_rows(NewRows(), which="mean", reference=None)
 
-    @watched("Predicting")
+    @shows_progress("Predicting")
     def with_errors(self, rows: NewRows, which: str, reference: str | None) -> LinkedEstimates:
         """Return the predictions with their standard errors."""
         scale, reference = self._read_options(rows, which, reference)

@@ -19,8 +19,8 @@ from ...fitting.effects.fits import effects_of
 from ...fitting.effects.levels import Levels
 from ...pipeline import Estimate
 
-# A row's sum of `Effects.blind` counts as zero below this. That sum is either rounding error or a
-# sum of standard normal draws, so any round figure far from both would do.
+# A row's sum of `Effects.null_direction` counts as zero below this. That sum is either rounding
+# error or a sum of standard normal draws, so any round figure far from both would do.
 _ZERO_TOLERANCE = 1e-6
 
 
@@ -32,16 +32,16 @@ class Effects:
     ----------
     values : ndarray of shape (n_levels,)
         The effect of each level, in the user's units.
-    blind : ndarray of shape (n_levels,)
+    null_direction : ndarray of shape (n_levels,)
         A random direction in which the effects could move without changing any fitted value. The
         data determine the sum of a row's effects only if this sums to zero over the row's levels.
     """
 
     values: Floats
-    blind: Floats
+    null_direction: Floats
 
     @classmethod
-    def of(cls, estimates: Sequence[Estimate]) -> Effects | None:
+    def from_estimates(cls, estimates: Sequence[Estimate]) -> Effects | None:
         """Return the mean effects over the data sets, or None if the model absorbs none."""
         if estimates[0].fits.problem.effects is None:
             return None
@@ -52,13 +52,13 @@ class Effects:
         values, blind = np.mean(by_data_set, axis=0)
         return cls(values, blind)
 
-    def at(self, levels: Levels, rows: Ints) -> Floats:
+    def sum_for_rows(self, levels: Levels, rows: Ints) -> Floats:
         """Return the sum of the effects of each of these rows.
 
         It is NaN for a row with a new level, or with levels that no chain of fitted rows links.
         """
         row_levels = levels.take(rows)
-        is_determined = np.abs(row_levels.spread(self.blind)) < _ZERO_TOLERANCE
+        is_determined = np.abs(row_levels.spread(self.null_direction)) < _ZERO_TOLERANCE
         return np.where(is_determined, row_levels.spread(self.values), np.nan)
 
 
@@ -116,5 +116,5 @@ def _undetermined_direction(estimate: Estimate) -> Floats:
     for seed, used_patterns in enumerate(row_sets):
         fitted = estimate.sample.model.rows_in(problem, used_patterns)
         assert fitted.effects is not None
-        direction += Absorber(fitted.effects, np.ones(len(fitted.y))).blind_spot(seed)
+        direction += Absorber(fitted.effects, np.ones(len(fitted.y))).null_vector(seed)
     return direction

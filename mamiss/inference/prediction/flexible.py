@@ -22,7 +22,7 @@ from ...exceptions import warn
 from ...flexible.average import FlexibleEstimate
 from ...intake.columns import read_times
 from ...planning.resolve import Setup
-from ...progress import watched
+from ...progress import shows_progress
 from ...spec.scale import ResponseScale
 from ..errors.pooling import Pooled
 from ..flexible.errors import FlexibleInference, observation_variances
@@ -80,7 +80,7 @@ class FlexiblePredictor(FittedPredictor):
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[pd.Index, Iterable[Mixture]]:
         design, index = self._new_design(rows)
-        eta = self.estimate.predictors(self.estimate.versions(design))
+        eta = self.estimate.linear_predictors(self.estimate.versions(design))
         # The transposes add a row's offset to each of its linear predictors, if it has several.
         eta = (eta.T + design.offset).T
         return index, [Mixture.certain(eta)]
@@ -125,7 +125,7 @@ class FlexiblePredictor(FittedPredictor):
         check_observation_intervals(self.setup.dataset, are_own_rows)
         return observation_variances(self.inference, design)
 
-    @watched("Predicting")
+    @shows_progress("Predicting")
     def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:
         estimate = self.estimate
         times = read_times(times)
@@ -136,7 +136,7 @@ class FlexiblePredictor(FittedPredictor):
         assert strata is not None
 
         # These curves take the linear predictor as their one column.
-        eta = estimate.predictors(versions)
+        eta = estimate.linear_predictors(versions)
         survival = curves.at(eta[:, None, None], design.offset[:, None], strata, times)
         frame = curves_frame(survival, curves.longest[strata], index, times)
         if alpha is None:

@@ -45,9 +45,9 @@ def predict_random_effects(
     assert isinstance(model, HasRandomEffects) and design.structure.model_rows is not None
 
     # A row informs the effects if it has a response, a fixed part and the columns of the slopes.
-    eta = eta[dataset.used]
-    slope_columns = design.with_gaps(model.sloped)
-    rows = np.flatnonzero(design.answered & ~np.isnan(eta + slope_columns.sum(axis=1)))
+    eta = eta[dataset.used_rows]
+    slope_columns = design.with_gaps(model.random_slope_columns)
+    rows = np.flatnonzero(design.has_response & ~np.isnan(eta + slope_columns.sum(axis=1)))
     no_columns = design.X[rows, :0]
     problem = replace(
         plain_problem(no_columns, design.y[rows]),
@@ -74,10 +74,10 @@ def slope_mean(dataset: Dataset, column: int) -> float:
 
 def random_part(dataset: Dataset, effects_by_term: Sequence[Floats]) -> Floats:
     """Return what the random effects add to each row's linear predictor."""
-    design = dataset.everything
+    design = dataset.subset_design
     total = np.zeros(len(dataset.index))
     for term, effects in zip(dataset.model.random_terms, effects_by_term, strict=True):
-        codes = design.structure.latents[term.grouping]
+        codes = design.structure.random_groupings[term.grouping]
         contribution = effects[codes]
         if term.column is not None:  # a random slope
             column = design.with_gaps(np.array([term.column]))[:, 0]
@@ -97,14 +97,14 @@ def residuals(dataset: Dataset, fitted: Callable[[], Any], linear: Callable[[], 
     if isinstance(model, HasSurvivalCurves):
         eta = linear().to_numpy()
         return pd.Series(_martingale_residuals(model, dataset, eta), dataset.index)
-    return model.response_scale.observed(dataset.everything.y) - fitted()
+    return model.response_scale.observed(dataset.subset_design.y) - fitted()
 
 
 def _martingale_residuals(model: HasSurvivalCurves, dataset: Dataset, eta: Floats) -> Floats:
     """Return each row's events less its expected events, or NaN if the row cannot have them."""
     design = dataset.design
-    rows = np.flatnonzero(design.answered & ~np.isnan(eta[dataset.used]))
-    positions_in_data = dataset.used[rows]
+    rows = np.flatnonzero(design.has_response & ~np.isnan(eta[dataset.used_rows]))
+    positions_in_data = dataset.used_rows[rows]
 
     structure = design.structure.take(rows)
     assert structure.model_rows is not None

@@ -37,7 +37,7 @@ def residual_variance(estimate: Estimate) -> tuple[float, float]:
 
     # Inverse probability weighting of the response has fitted other numbers than the response, so
     # the residuals are taken from the design, on the rows that have a response.
-    rows = complete.rows[design.answered[complete.rows]]
+    rows = complete.rows[design.has_response[complete.rows]]
     if sample.propensity is None:
         row_weights = sample.row_weights[rows]
     else:
@@ -64,8 +64,8 @@ def random_effect_variances(estimate: Estimate, design: Design, rows: Ints) -> F
 
     covariance, _ = model.random_covariance(estimate.nuisance)
     is_slope = [term.column is not None for term in model.random_terms]
-    fitted_columns = estimate.sample.design.with_gaps(model.sloped)
-    new_columns = design.with_gaps(model.sloped)[rows]
+    fitted_columns = estimate.sample.design.with_gaps(model.random_slope_columns)
+    new_columns = design.with_gaps(model.random_slope_columns)[rows]
     is_missing = np.isnan(new_columns)
 
     Z = np.ones((len(rows), len(covariance)))

@@ -22,16 +22,16 @@ from itertools import islice
 
 import numpy as np
 
-from ...arrays import Floats, Mask, commonest, unique_rows
+from ...arrays import Floats, Mask, largest_within_budget, unique_rows
 from ...candidates.space import Space
-from ...candidates.stepwise import Swept, walk
+from ...candidates.stepwise import SweptScorer, stepwise_path
 from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...fitting.basis import Equations
 from ...fitting.fits import Hints
 from ...missing.sample import Sample, make_problem
-from ...pipeline import Estimate, Plan, average, weigh
-from ...spec.cost import BUDGET, BY_ROW, Cost
+from ...pipeline import Estimate, Plan, average_on_sample, fit_and_weigh
+from ...spec.cost import BUDGET, ROW_WISE_CRITERIA, Cost
 from ...weighting import criterion_of
 from ...weighting.partitions import USUAL_FOLDS
 
@@ -83,7 +83,7 @@ class ReducedAverages:
             self._n_patterns = len(fits.problem.observed)
         else:
             # Balancing fits only the complete rows, so the patterns are counted in the design.
-            self._rows = np.flatnonzero(design.answered)
+            self._rows = np.flatnonzero(design.has_response)
             self._n_patterns = len(design.patterns_of(self._rows))
             # The balancing weights are taken as known. To allow for their estimation, each reduced
             # average would need a pass over every pattern.
@@ -96,7 +96,7 @@ class ReducedAverages:
         With `estimates_only`, nobody will read its variances. It raises `MamissError` if no
         candidate is usable.
         """
-        plan = replace(self._plan, space=self._plan.space.within(observed))
+        plan = replace(self._plan, space=self._plan.space.for_observed_terms(observed))
 
         # A random slope without its mean would take up that mean, and predict for a value of zero.
         sample = self._full.sample
@@ -105,7 +105,7 @@ class ReducedAverages:
 
         if self._repeats_search(plan.space):
             plan = replace(plan, hints=Hints(secondary=True))
-            return average(plan, self._design, sample, _SAMPLE_NUMBER)
+            return average_on_sample(plan, self._design, sample, _SAMPLE_NUMBER)
         return self._average_shortlist(plan, sample, estimates_only)
 
     # Which of the three ways a pattern takes
@@ -123,7 +123,7 @@ class ReducedAverages:
         plan = self._plan
         design = self._design
         # A shortlist needs a rule that allows any model, and a criterion that judges the fits.
-        if not (plan.rule.open and plan.criterion.judges):
+        if not (plan.rule.is_unrestricted and plan.criterion.depends_on_fit):
             return None
 
         patterns, pattern_codes = unique_rows(design.observed)
@@ -139,11 +139,13 @@ class ReducedAverages:
             costs = self._search_costs(patterns)
             if costs.sum() > _BUDGETS_FOR_SEARCHES * BUDGET:
                 can_search_all = False
-            is_searched = is_searched & commonest(row_counts, costs, BUDGET)
+            is_searched = is_searched & largest_within_budget(row_counts, costs, BUDGET)
         if can_search_all:
             return None
 
-        terms_left = [plan.space.within(pattern).allowed for pattern in patterns[is_searched]]
+        terms_left = [
+            plan.space.for_observed_terms(pattern).allowed for pattern in patterns[is_searched]
+        ]
         n_terms = patterns.shape[1]
         return np.array(terms_left, dtype=bool).reshape(-1, n_terms)
 
@@ -158,7 +160,7 @@ class ReducedAverages:
 
     def _cost_model(self, n_folds: int) -> Cost:
         """Return what estimates the cost of fits on the fit's rows, with so many folds."""
-        leaves_out_each_row = self._plan.criterion.name in BY_ROW
+        leaves_out_each_row = self._plan.criterion.name in ROW_WISE_CRITERIA
         return Cost.of(self._plan.model, self._full.fits, n_folds, leaves_out_each_row)
 
     def _search_costs(self, patterns: Mask) -> Floats:
@@ -188,7 +190,7 @@ class ReducedAverages:
         return np.array(costs)
 
     @cached_property
-    def _hurried(self) -> bool:
+    def _fits_one_candidate(self) -> bool:
         """Whether even shortlists would be slow, so that a rare pattern gets one candidate."""
         plan = self._plan
         if not plan.rule.budgeted:
@@ -208,7 +210,7 @@ class ReducedAverages:
         """Fit and weight the shortlist of the pattern whose reduced `plan` this is."""
         full = self._full
         candidates = self._shortlist(plan.space)
-        if self._hurried:
+        if self._fits_one_candidate:
             plan = replace(plan, criterion=criterion_of("equal"))
         if not len(candidates):
             raise MamissError("No candidate can do without these terms.")
@@ -230,7 +232,7 @@ class ReducedAverages:
         judged = problem.pooled(problem.positions(is_pattern_judged))
 
         positions = np.arange(len(candidates))
-        return weigh(
+        return fit_and_weigh(
             plan, sample, problem, judged, full.columns, candidates, positions, _SAMPLE_NUMBER
         )
 
@@ -241,7 +243,7 @@ class ReducedAverages:
         return self._full.terms[heaviest_first[:_N_LEADERS]]
 
     @cached_property
-    def _scorer(self) -> Swept:
+    def _scorer(self) -> SweptScorer:
         """A scorer of forward steps from the first leader.
 
         It regresses the fit's own linear predictor, ``Z @ params``, on the columns of Z. So the
@@ -264,7 +266,7 @@ class ReducedAverages:
         gram += _RIDGE * np.diag(np.diag(gram) + _RIDGE)
 
         term_of_column = self._plan.space.term_of[self._full.columns]
-        scorer = Swept(gram, term_of_column, _NOMINAL_N_ROWS)
+        scorer = SweptScorer(gram, term_of_column, _NOMINAL_N_ROWS)
         scorer.move_to(self._leaders[0])
         return scorer
 
@@ -282,11 +284,13 @@ class ReducedAverages:
         # A forward search adds the terms that best restore the average's predictor. The first
         # model on its path is the leader itself.
         from_leader = replace(space, always=space.with_margins(leaders[0]))
-        steps = walk(from_leader, deepcopy(self._scorer), forward=True)
+        steps = stepwise_path(from_leader, deepcopy(self._scorer), forward=True)
         path = list(islice(steps, _STEPS_PER_LOST_TERM * n_lost_terms + 1))
         short_extension = path[min(n_lost_terms, len(path) - 1)]
         long_extension = path[-1]
 
-        if self._hurried:
-            return space.tidy(long_extension[None])
-        return space.tidy(np.vstack([leaders, short_extension, long_extension, is_usable]))
+        if self._fits_one_candidate:
+            return space.valid_candidates(long_extension[None])
+        return space.valid_candidates(
+            np.vstack([leaders, short_extension, long_extension, is_usable])
+        )

@@ -161,7 +161,7 @@ class MultiEquationPredictor(AveragePredictor):
         """
         mixtures = self._mixtures_of_design(design, table, self._scale, quiet=True)
         mean_values, mean_eta = mixture_means(mixtures, self._scale, len(design.X))
-        eta = self._scale.equivalent(mean_values, mean_eta)
+        eta = self._scale.equivalent_predictors(mean_values, mean_eta)
         return eta, np.zeros(eta.shape)
 
     # Standard errors
@@ -172,7 +172,7 @@ class MultiEquationPredictor(AveragePredictor):
         design, table = self._new_design(rows)
         estimates = Pooled.blank(len(design.X), scale.width)
         for batch in self._batches(design, table, scale):
-            inference = self.repeated(batch.observed, self.inference.se)
+            inference = self.average_for(batch.observed, self.inference.se)
             if inference is not None:
                 batch_estimates = self._estimates_of_batch(inference, design, batch, scale)
                 estimates.assign(batch.rows, batch_estimates)
@@ -195,7 +195,7 @@ class MultiEquationPredictor(AveragePredictor):
 
         # Calibrated intervals are those of the union model, which has every term. It can predict
         # these rows itself, unless it has terms that no candidate has, and that they may lack.
-        union_has_same_terms = len(inference.covered) == len(inference.columns)
+        union_has_same_terms = len(inference.covered_columns) == len(inference.columns)
         if isinstance(inference, Calibrated) and union_has_same_terms:
             union = inference.union
             union_values, gradients = self._values_and_gradients(batch, union.params, scale)

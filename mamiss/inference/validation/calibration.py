@@ -50,9 +50,11 @@ def calibration_points(held: HeldOut, bins: int, alpha: float) -> dict[str, pd.D
     check_fraction("alpha", alpha)
     model = held.dataset.model
     scale = model.response_scale
-    rows = np.flatnonzero(held.scored)
+    rows = np.flatnonzero(held.is_scored)
 
-    observed_by_repeat = [model.observed_means(repeat) for repeat in held.predicted(rows)]
+    observed_by_repeat = [
+        model.observed_means(repeat) for repeat in held.predictions_by_repeat(rows)
+    ]
     numerators, denominators = map(np.concatenate, zip(*observed_by_repeat, strict=True))
     predicted = np.concatenate([scale.values(eta[rows]) for eta in held.etas[0]])
     repeated_rows = np.tile(rows, len(observed_by_repeat))
@@ -89,7 +91,7 @@ def _binned_means(held_out: HeldOut, pairs: _Pairs, n_bins: int, alpha: float) -
             continue
         predicted_mean = ratio(denominators * pairs.predicted[positions], denominators).value
         observed_mean, influence = ratio(pairs.numerators[positions], denominators)
-        se = held_out.error(influence, pairs.rows[positions])
+        se = held_out.standard_error(influence, pairs.rows[positions])
         lower, upper = _confidence_limits(observed_mean, se * critical_value, mean_range)
         points.append([predicted_mean, observed_mean, lower, upper])
     return pd.DataFrame(points, columns=["predicted", "observed", "lower", "upper"])

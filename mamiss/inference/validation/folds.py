@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...arrays import Ints, Mask, compact
+from ...arrays import Ints, Mask, compact_codes
 from ...checks import MOST_REFITS, MOST_REPEATS, check_count, counted
 from ...design.dataset import Dataset
 from ...design.folds import fold_labels, ranked_units
@@ -22,7 +22,7 @@ from ...exceptions import MamissError
 from ...intake.columns import read_levels
 from ...intake.hygiene import refuse_alphabetical_order
 from ...parallel import draw_seed
-from ...weighting.partitions import by_rank, dealt_folds
+from ...weighting.partitions import dealt_folds, strata_of_units
 
 # Rolling folds take as many fits as the default of ten random folds.
 _MOST_ROLLING_FOLDS = 10
@@ -58,7 +58,7 @@ class Folds:
     is_serial: bool = False
 
     @property
-    def count(self) -> int:
+    def n_folds(self) -> int:
         """The number of folds in each repeat."""
         return int(self.labels.max()) + 1
 
@@ -71,7 +71,7 @@ class Folds:
 
         The fits are numbered through the folds of the first repeat, then those of the second.
         """
-        repeat, fold = divmod(fit_number, self.count)
+        repeat, fold = divmod(fit_number, self.n_folds)
         labels = self.labels[repeat]
         is_training = labels < fold if self.is_rolling else labels != fold
         return is_training, labels == fold
@@ -83,7 +83,7 @@ def make_folds(dataset: Dataset, *, folds: Any, repeats: int, rng: Any, time: An
     `folds` is a number, "rolling", or the user's labels as an array or the name of a column.
     """
     check_count("repeats", repeats, most=MOST_REPEATS)
-    n_rows = len(dataset.used)
+    n_rows = len(dataset.used_rows)
     groups = _group_codes(dataset)
     units = np.arange(n_rows) if groups is None else groups
 
@@ -132,7 +132,7 @@ def _group_codes(dataset: Dataset) -> Ints | None:
     groups = structure.groups
     if groups is None and structure.many_strata:
         groups = structure.strata
-    return None if groups is None else compact(groups)
+    return None if groups is None else compact_codes(groups)
 
 
 def _check_size(n_folds: int, n_repeats: int, n_rows: int) -> None:
@@ -168,7 +168,7 @@ def _random_folds(
     sampling_strata = dataset.design.structure.sampling_strata
     unit_strata = None
     if sampling_strata is not None:
-        unit_strata = by_rank(sampling_strata, ranks)
+        unit_strata = strata_of_units(sampling_strata, ranks)
         description += " in strata"
 
     # Without a seed, two calls deal alike, so that their scores can be compared. The modulus keeps
@@ -231,7 +231,7 @@ def _period_codes(dataset: Dataset, time: Any, groups: Ints | None) -> Ints:
     if isinstance(dataset.index, pd.DatetimeIndex | pd.PeriodIndex):
         return _read_time(dataset, dataset.index)
     if groups is None:
-        return np.arange(len(dataset.used))
+        return np.arange(len(dataset.used_rows))
 
     periods, _ = pd.factorize(groups)
     if (np.diff(periods) < 0).any():
@@ -245,7 +245,7 @@ def _period_codes(dataset: Dataset, time: Any, groups: Ints | None) -> Ints:
 
 def _read_time(dataset: Dataset, time: Any) -> Ints:
     """Return the ranks of the user's times, and refuse times whose order is in doubt."""
-    values = dataset.source.values(time, "time").iloc[dataset.used]
+    values = dataset.source.option_values(time, "time").iloc[dataset.used_rows]
     codes, levels = read_levels(values, "time")
     is_column_name = isinstance(time, str)
     subject = f"The time column {time!r}" if is_column_name else "time"

@@ -1,8 +1,8 @@
 """The held-out predictions of all the folds of a validation, and their scores.
 
-`hold_out` runs the validation. Each fit predicts its held-out rows twice: by the average, and by
-the *union model*, which has every term and serves as a benchmark. A score, such as the deviance or
-the AUC, pools the predictions of all the folds. It comes with each row's *influence* on it, from
+`run_validation` runs the validation. Each fit predicts its held-out rows twice: by the average, and
+by the *union model*, which has every term and serves as a benchmark. A score, such as the deviance
+or the AUC, pools the predictions of all the folds. It comes with each row's *influence* on it, from
 which its standard error follows.
 """
 
@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats, Ints, Mask, compact
+from ...arrays import Floats, Ints, Mask, compact_codes
 from ...checks import listing
 from ...design.dataset import Dataset
 from ...exceptions import MamissError
@@ -68,7 +68,7 @@ class HeldOut:
         n_repeats, n_rows = self.folds.labels.shape
         etas = np.full((2, n_repeats, n_rows, self.dataset.model.link.equations), np.nan)
         for fit_number, run in enumerate(self.runs):
-            repeat = fit_number // self.folds.count
+            repeat = fit_number // self.folds.n_folds
             _, is_held_out = self.folds.split(fit_number)
             etas[:, repeat, is_held_out] = run.etas
         return etas
@@ -81,10 +81,10 @@ class HeldOut:
     @property
     def answered(self) -> Mask:
         """Which rows have a response, and are not among the `edges`."""
-        return self.dataset.design.answered & ~self.edges
+        return self.dataset.design.has_response & ~self.edges
 
     @cached_property
-    def scored(self) -> Mask:
+    def is_scored(self) -> Mask:
         """Which rows have a response, and a prediction in every repeat."""
         return self.answered & ~self._lacks_prediction[AVERAGE]
 
@@ -92,13 +92,13 @@ class HeldOut:
     def complete(self) -> Mask:
         """Which rows have every covariate."""
         dataset = self.dataset
-        is_missing = dataset.table.missing[dataset.used, : dataset.covariates]
+        is_missing = dataset.table.missing[dataset.used_rows, : dataset.n_covariates]
         return ~np.any(is_missing, axis=1)
 
     @property
     def has_union(self) -> bool:
         """Whether the union model predicts every scored row, so that its scores are comparable."""
-        return not self._lacks_prediction[UNION_MODEL, self.scored].any()
+        return not self._lacks_prediction[UNION_MODEL, self.is_scored].any()
 
     @property
     def new_levels(self) -> float:
@@ -113,7 +113,7 @@ class HeldOut:
     @cached_property
     def unpredicted(self) -> Counter[str]:
         """The number of held-out rows with a response and no prediction, for each reason."""
-        reasons = np.full(len(self.scored), "", dtype=object)
+        reasons = np.full(len(self.is_scored), "", dtype=object)
         for fit_number, run in enumerate(self.runs):
             _, is_held_out = self.folds.split(fit_number)
             # A row that this repeat predicts keeps any reason from an earlier one.
@@ -138,7 +138,7 @@ class HeldOut:
         codes, _ = pd.factorize(pd.util.hash_pandas_object(frame, index=False))
         return codes
 
-    def predicted(self, rows: Ints, union: bool = False) -> list[Predicted]:
+    def predictions_by_repeat(self, rows: Ints, union: bool = False) -> list[Predicted]:
         """Return these rows with their predictions, once for each repeat.
 
         The predictions are those of the average, or with `union` those of the union model.
@@ -162,7 +162,7 @@ class HeldOut:
                 offset=offset,
                 var_weights=design.var_weights,
                 weights=row_weights,
-                kinds=self._covariate_codes[rows],
+                covariate_codes=self._covariate_codes[rows],
             )
             for eta in eta_by_repeat
         ]
@@ -173,14 +173,16 @@ class HeldOut:
         mean_scores = {}
         # The validation's warnings explain any score that is not finite.
         with np.errstate(all="ignore"):
-            by_repeat = [model.accuracy(repeat) for repeat in self.predicted(rows, union)]
+            by_repeat = [
+                model.accuracy(repeat) for repeat in self.predictions_by_repeat(rows, union)
+            ]
             for name in by_repeat[0]:
                 value = np.mean([scores[name].value for scores in by_repeat])
                 influence = np.mean([scores[name].influence for scores in by_repeat], axis=0)
                 mean_scores[name] = Score(float(value), influence)
         return mean_scores
 
-    def error(self, influence: Floats, rows: Ints) -> float:
+    def standard_error(self, influence: Floats, rows: Ints) -> float:
         """Return the standard error of a score, from the `influence` of each of these rows on it.
 
         The predictions are taken as fixed. With the sums s of the influences within G units, the
@@ -190,7 +192,7 @@ class HeldOut:
         """
         from statsmodels.stats.sandwich_covariance import S_hac_simple
 
-        unit_sums = np.bincount(compact(self.folds.units[rows]), weights=influence)
+        unit_sums = np.bincount(compact_codes(self.folds.units[rows]), weights=influence)
         n_units = len(unit_sums)
         # The negated comparison catches NaN too.
         if n_units < 2 or not np.abs(unit_sums).max() < _LARGEST_INFLUENCE:
@@ -209,7 +211,9 @@ class HeldOut:
         return float(np.sqrt(max(sum_of_squares, 0) * n_units / (n_units - 1)))
 
 
-def hold_out(setup: Setup, folds: Any, repeats: int, rng: Any, n_jobs: Any, time: Any) -> HeldOut:
+def run_validation(
+    setup: Setup, folds: Any, repeats: int, rng: Any, n_jobs: Any, time: Any
+) -> HeldOut:
     """Repeat a fit's whole procedure without each fold in turn, and predict the fold.
 
     `setup` is that of the fit. The other arguments are those of the results' ``validate``.
@@ -223,12 +227,12 @@ def hold_out(setup: Setup, folds: Any, repeats: int, rng: Any, n_jobs: Any, time
     partition = make_folds(dataset, folds=folds, repeats=repeats, rng=rng, time=time)
     _check_effects_span_folds(dataset, partition)
 
-    n_fits = partition.count * partition.n_repeats
+    n_fits = partition.n_folds * partition.n_repeats
     runs = run_tasks(partial(run_fold, call, partition), n_fits, n_jobs=n_jobs, label="Validating")
-    is_edge = ~np.isin(dataset.used, setup.dataset.used)
+    is_edge = ~np.isin(dataset.used_rows, setup.dataset.used_rows)
     held_out = HeldOut(dataset=dataset, folds=partition, runs=runs, edges=is_edge)
 
-    if held_out.scored.sum() < 2:
+    if held_out.is_scored.sum() < 2:
         failure = commonest_message(run.failure for run in runs)
         advice = (
             f"The fits failed: {failure}" if failure else "Use more folds, or missing='impute'."
@@ -259,7 +263,7 @@ def _check_no_leakage(dataset: Dataset) -> None:
         )
 
     names = [variable.name for variable in dataset.table.variables]
-    covariate_names = names[: dataset.covariates]
+    covariate_names = names[: dataset.n_covariates]
     response_names = {names[j] for j in dataset.response.factor.sources} - set(covariate_names)
 
     leaking_names = []

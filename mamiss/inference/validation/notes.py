@@ -34,7 +34,7 @@ def validation_remarks(setup: Setup, held: HeldOut) -> Iterator[str]:
     yield from _about_union_model(setup, held)
     yield from _about_time(held)
 
-    n_units = len(np.unique(held.folds.units[held.scored]))
+    n_units = len(np.unique(held.folds.units[held.is_scored]))
     if n_units < _FEW_UNITS:
         yield f"The standard errors rest on only {n_units} independent units, and may be too small."
     if not held.folds.is_rolling:

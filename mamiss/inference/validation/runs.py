@@ -22,7 +22,7 @@ from ...exceptions import MamissError
 from ...flexible.kinds import PLAIN, PLAIN_PENALTY
 from ...flexible.options import flexible_options
 from ...intake.variables import Table
-from ...pipeline import Estimate, average, estimate_flexible
+from ...pipeline import Estimate, average_on_sample, estimate_flexible
 from ...planning.flexible import flexible_setup
 from ...planning.resolve import Call, Setup, make_setup
 from ...running import run
@@ -81,7 +81,7 @@ def choices_of(setup: Setup) -> tuple[str, ...]:
 def run_fold(call: Call, folds: Folds, fit_number: int) -> FoldRun:
     """Fit without one fold, and predict it. A failure is recorded in the result, and not raised."""
     is_training, is_held_out = folds.split(fit_number)
-    held_out_rows = call.dataset.used[is_held_out]
+    held_out_rows = call.dataset.used_rows[is_held_out]
     try:
         is_flexible = bool(flexible_options(call.choices.candidates))
         training_call = _without_rows(call, ~is_training)
@@ -107,15 +107,15 @@ def _without_rows(call: Call, is_left_out: Mask) -> Call:
     dataset.response.check(dataset.design.outcome, "without a fold")
 
     choices = call.choices
-    if choices.predictors is not None:
+    if choices.propensity_columns is not None:
         kept_rows = np.flatnonzero(~is_left_out)
-        choices = replace(choices, predictors=choices.predictors.take(kept_rows))
+        choices = replace(choices, propensity_columns=choices.propensity_columns.take(kept_rows))
     return replace(call, dataset=dataset, choices=choices)
 
 
 def _run_average(call: Call, rows: Ints) -> FoldRun:
     """Fit an average of coefficients, and predict the `rows` of the data that it has not seen."""
-    setup, estimates = run(make_setup(call.dataset, call.choices, call.request))
+    setup, estimates = run(make_setup(call.dataset, call.choices, call.fit_options))
     plan = setup.plan
     dataset = setup.dataset
     # If the user has cut the results down to their best candidates, the same cuts are made here.
@@ -132,7 +132,7 @@ def _run_average(call: Call, rows: Ints) -> FoldRun:
     try:
         union_plan = replace(plan, rule=UNION, criterion=criterion_of([1.0]), select=False)
         union_estimates = [
-            average(union_plan, dataset.design, estimate.sample, number)
+            average_on_sample(union_plan, dataset.design, estimate.sample, number)
             for number, estimate in enumerate(estimates)
         ]
         union_setup = replace(setup, plan=union_plan)
@@ -196,14 +196,14 @@ def _run_flexible(call: Call, rows: Ints) -> FoldRun:
 
     The candidate that is a plain linear model takes the place of the union model.
     """
-    setup = flexible_setup(call.dataset, call.choices, call.request)
+    setup = flexible_setup(call.dataset, call.choices, call.fit_options)
     dataset = setup.dataset
     estimate = estimate_flexible(setup.plan, dataset.design, dataset.coding)
     design, _, has_new_level = held_out_design(dataset, rows, clips=True)
 
     is_linear = (estimate.table["kind"] == PLAIN) & (estimate.table["penalty"] == PLAIN_PENALTY)
-    linear_params = estimate.candidates[np.argmax(is_linear)]
-    n_features = estimate.basis.width
+    linear_params = estimate.candidate_params[np.argmax(is_linear)]
+    n_features = estimate.basis.n_features
     params = np.array([estimate.params, linear_params]).reshape(2, n_features, -1)
 
     # The features come in chunks of rows, and the rows are the second axis of the result.
@@ -223,7 +223,7 @@ def _run_flexible(call: Call, rows: Ints) -> FoldRun:
 
 def _count_new_pattern_rows(dataset: Dataset, rows: Ints) -> int:
     """Return how many of these rows lack a set of covariates that no fitted row lacks exactly."""
-    is_missing = dataset.table.missing[:, : dataset.covariates]
+    is_missing = dataset.table.missing[:, : dataset.n_covariates]
     _, pattern_codes = unique_rows(is_missing)
-    has_new_pattern = ~np.isin(pattern_codes[rows], pattern_codes[dataset.used])
+    has_new_pattern = ~np.isin(pattern_codes[rows], pattern_codes[dataset.used_rows])
     return int(has_new_pattern.sum())

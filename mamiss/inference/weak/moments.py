@@ -243,7 +243,7 @@ def _check_testable(forms: Sequence[ReducedForm], covariance: Covariance) -> Non
             "its rare levels, or leave it out."
         )
 
-    if max(form.unseen for form in forms) > _MAX_UNSEEN_SHARE:
+    if max(form.unseen_share for form in forms) > _MAX_UNSEEN_SHARE:
         unit = "row" if covariance.groups is None else "cluster"
         raise UntestableInstrumentsError(
             f"the instruments single out one {unit} at a time, so the first stage has no residual "

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...fitting.algebra import upper
+from ...fitting.algebra import upper_triangle_indices
 from ...fitting.losses import Deviance
 from ...fitting.shrinkage.ridge import Ridge
 from .known import KnownValues, Role
@@ -216,7 +216,7 @@ def features_to_balance(predictors: PatternPredictors, residuals: Floats) -> Flo
 
     # The product of two different residuals stands for two cells of their symmetric matrix. With
     # this multiplier, rotating the residuals changes nothing.
-    first, second, _ = upper(n_residuals)
+    first, second, _ = upper_triangle_indices(n_residuals)
     multipliers = np.where(first == second, 1, np.sqrt(2))
     products = residuals[:, first] * residuals[:, second] * multipliers
 

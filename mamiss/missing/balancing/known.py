@@ -15,7 +15,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from ...arrays import Floats, Ints, Mask, unique_rows
-from ...design.matrix import Design, varying
+from ...design.matrix import Design, varying_row_predictors
 from ...fitting.effects.absorber import Absorber
 from ...fitting.effects.levels import Levels
 from ...fitting.family import GAUSSIAN
@@ -99,7 +99,9 @@ def collect_known_values(
     n_rows, n_model_columns = design.X.shape
 
     # An offset, log weights and strata are never missing, and may predict gaps as regressors do.
-    descriptors = varying(design.offset, design.given_weights, structure.sample_weights)
+    descriptors = varying_row_predictors(
+        design.offset, design.given_weights, structure.sample_weights
+    )
     descriptors.extend(structure.stratum_dummies().values())
 
     ranks = [_standardized_ranks(variable) for variable in side_columns.numeric_variables.T]
@@ -121,7 +123,7 @@ def collect_known_values(
             design.observed[:, design.term_of][design.pattern],
             np.ones((n_rows, len(descriptors)), dtype=bool),
             ~np.isnan(side_values),
-            design.answered,
+            design.has_response,
         ]
     )
     patterns, pattern_codes = unique_rows(is_observed)
@@ -135,7 +137,7 @@ def collect_known_values(
         has_columns=patterns[:, :-1],
         has_response=patterns[:, -1],
         response_columns=response_columns,
-        response_rank=_standardized_ranks(np.where(design.answered, response_score, np.nan)),
+        response_rank=_standardized_ranks(np.where(design.has_response, response_score, np.nan)),
         working_response=working_response,
         var_weights=design.var_weights,
         survey_weights=_survey_weights(design),
@@ -148,8 +150,8 @@ def _survey_weights(design: Design) -> Floats:
     if structure.sample_weights is None:
         return np.ones(len(design.y))
     survey_weights = structure.sample_weights / structure.sample_weights.max()
-    if structure.replicate is not None:
-        survey_weights = survey_weights * structure.replicate
+    if structure.replicate_factors is not None:
+        survey_weights = survey_weights * structure.replicate_factors
     return survey_weights / survey_weights.mean()
 
 
@@ -210,7 +212,7 @@ def _describe_response(model: ModelSpec, design: Design) -> tuple[Floats, Workin
         # Only Poisson models absorb effects too, and their offset is the log of an exposure.
         relative_exposure = np.exp(working.offset - working.offset.mean())
         net_of_offset = working.values / relative_exposure[:, None]
-    within_levels = _remove_effects(structure.effects, net_of_offset, design.answered)
+    within_levels = _remove_effects(structure.effects, net_of_offset, design.has_response)
     no_offset = np.zeros(len(within_levels))
     working = replace(working, family=GAUSSIAN, values=within_levels, offset=no_offset)
     return np.column_stack([response_columns, within_levels]), working

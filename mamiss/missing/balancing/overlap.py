@@ -13,7 +13,7 @@ import pandas as pd
 from ...arrays import Floats, Mask, members, standardize, unique_rows
 from ...design.dataset import Dataset
 from ...design.matrix import Design
-from ...fitting.algebra import triangle
+from ...fitting.algebra import qr_triangle
 from ...fitting.categories.links import LevelLink
 from ...spec.model import ModelSpec
 from .weights import Balancing
@@ -44,7 +44,7 @@ def find_unmatched(model: ModelSpec, design: Design) -> Mask:
     values, _, _ = standardize(values[:, is_ever_observed])
     values = values - values[is_complete].mean(axis=0)
     # This is the Cholesky factor of the complete rows' covariance.
-    cholesky = triangle(values[is_complete]) / np.sqrt(is_complete.sum())
+    cholesky = qr_triangle(values[is_complete]) / np.sqrt(is_complete.sum())
 
     # A column that is constant in all the rows, as the intercept is, cannot tell them apart.
     varies: Mask = np.nanmax(np.abs(values), axis=0) > _CONSTANT_TOLERANCE

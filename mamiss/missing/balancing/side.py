@@ -65,7 +65,7 @@ def _numeric_variables(dataset: Dataset) -> Floats:
             if not is_categorical:
                 sources.update(coding.factors[atom].sources)
     positions = [j for j in sorted(sources) if table.variables[j].levels is None]
-    values = table.values[dataset.used][:, positions]
+    values = table.values[dataset.used_rows][:, positions]
 
     # The ranks of a variable with two values would only repeat it. fmin and fmax skip NaN.
     lowest = np.fmin.reduce(values, axis=0)
@@ -85,11 +85,11 @@ def _numeric_variables(dataset: Dataset) -> Floats:
 
 def _auxiliary_columns(options: Balance, dataset: Dataset) -> Floats:
     """Return the auxiliary columns, with a dummy for each level and NaN in the gaps."""
-    table = dataset.table.take(dataset.used)
+    table = dataset.table.take(dataset.used_rows)
     auxiliary_names = () if options.auxiliary is None else options.auxiliary
 
     # The model's own variables are balanced already.
-    model_variables = {*range(dataset.covariates), *dataset.response.factor.sources}
+    model_variables = {*range(dataset.n_covariates), *dataset.response.factor.sources}
     positions = [
         j
         for j, variable in enumerate(table.variables)

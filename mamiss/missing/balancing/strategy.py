@@ -18,7 +18,7 @@ from ...design.dataset import Dataset
 from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...spec.model import ModelSpec
-from ..sample import Fitted, Sample, Strategy, too_few_rows
+from ..sample import FittedSamples, Sample, Strategy, too_few_rows
 from .known import collect_known_values
 from .options import Balance
 from .side import SideColumns
@@ -65,7 +65,7 @@ class Balanced(Strategy):
     ) -> Sample:
         """Return the complete rows, with their balancing weights."""
         if design.complete.all():  # A resample may have no gaps.
-            return Sample.plain(model, design)
+            return Sample.unweighted(model, design)
 
         balancing = self.balancing
         if balancing is None:
@@ -76,7 +76,7 @@ class Balanced(Strategy):
             rows=np.flatnonzero(design.complete),
             outcome=design.outcome,
             row_weights=balancing.weights,
-            screened_rows=np.flatnonzero(design.answered),
+            screened_rows=np.flatnonzero(design.has_response),
             sample_size=len(design.y),
             balancing=balancing,
         )
@@ -93,7 +93,7 @@ class Balanced(Strategy):
         known_values = collect_known_values(model, design, self.side_columns)
         return balance_rows(known_values, design)
 
-    def warnings(self, fitted: Fitted) -> Iterator[str]:
+    def warnings(self, fitted: FittedSamples) -> Iterator[str]:
         """Warn of uneven weights if some terms have gaps, where they can mean a bias."""
         unevenness = self._describe_uneven_weights()
         if unevenness is not None and fitted.dataset.design.term_gaps.any():
@@ -102,7 +102,7 @@ class Balanced(Strategy):
                 "missing='impute'."
             )
 
-    def remarks(self, fitted: Fitted) -> Iterator[str]:
+    def remarks(self, fitted: FittedSamples) -> Iterator[str]:
         """Remark on uneven weights if only the response has gaps.
 
         The weights then depend on the covariates alone. They cost precision, but cannot bias a
@@ -147,7 +147,7 @@ def bind_balance(options: Balance, dataset: Dataset) -> Balanced:
             "that share its observed values, the response among them."
         ),
         prediction="repeat",
-        sandwich=True,
+        needs_sandwich=True,
         side_columns=SideColumns.read(options, dataset),
     )
 

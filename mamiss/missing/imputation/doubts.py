@@ -50,6 +50,6 @@ def _shares_of_gaps(design: Design) -> Floats:
     """Return for each term the share of the rows with a response that lack it."""
     # Rows that have the same terms share a pattern, and `observed` has one row for each pattern.
     n_patterns = len(design.observed)
-    rows_per_pattern = np.bincount(design.pattern[design.answered], minlength=n_patterns)
+    rows_per_pattern = np.bincount(design.pattern[design.has_response], minlength=n_patterns)
     gaps_per_term = rows_per_pattern @ ~design.observed
     return gaps_per_term / max(rows_per_pattern.sum(), 1)

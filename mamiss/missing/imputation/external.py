@@ -21,7 +21,7 @@ from ...design.structure import Structure
 from ...exceptions import MamissError
 from ...intake.containers import as_frame, has_labels
 from ...intake.variables import Table, read_like
-from .classic.layout import Slot, class_shares, expand_one
+from .classic.layout import Slot, class_shares, expand_variable
 
 # An observed value may come back changed by this share of its size and of its column's standard
 # deviation. That lets through single precision, and a scaling that was undone.
@@ -93,7 +93,7 @@ def impute_with_estimator(
     blocks = []
     for slot, column in zip(slots, values.T, strict=True):
         if _needs_dummies(slot):
-            blocks.append(expand_one(slot.encode(column), slot))
+            blocks.append(expand_variable(slot.encode(column), slot))
         else:
             blocks.append(column[:, None])
     matrix = np.hstack(blocks)

@@ -171,7 +171,7 @@ class Features:
             is_complete = term.sources.isdisjoint(incomplete)
             add({j, *term.sources}, build_product, len(term.columns), soft=is_complete)
 
-    def reading(self, changed: Collection[int]) -> Iterator[Feature]:
+    def features_reading(self, changed: Collection[int]) -> Iterator[Feature]:
         """Yield the features that read any of the `changed` variables."""
         return (feature for feature in self.parts if not feature.sources.isdisjoint(changed))
 
@@ -189,7 +189,7 @@ class Features:
         """Return the constant and the columns that read none of the variables in `without`.
 
         The basic features come first and the soft ones last. So of several collinear columns,
-        `informative` keeps the simplest.
+        `independent_columns` keeps the simplest.
         """
         features = [feature for feature in self.parts if feature.sources.isdisjoint(without)]
         features.sort(key=lambda feature: (feature.soft, not feature.basic))
@@ -262,9 +262,9 @@ def columns_of(features: Sequence[Feature]) -> Ints:
 def is_bare(variables: Variables, atom: Atom) -> bool:
     """Return whether a factor is a variable as it stands, such as ``x`` or ``C(g)``."""
     expression = variables.coding.factors[atom].expression
-    if expression is None or expression.bare:
+    if expression is None or expression.is_bare_variable:
         return True
-    is_declared_categorical = bool(expression.boxed)
+    is_declared_categorical = bool(expression.declared_categorical)
     return is_declared_categorical and atom in variables.coding.levels
 
 
@@ -326,7 +326,7 @@ def _asinh_centre_and_unit(column: Floats) -> tuple[float, float]:
     return median, mean_deviation / 2
 
 
-def scaling(matrix: Floats) -> tuple[Floats, Floats]:
+def centres_and_scales(matrix: Floats) -> tuple[Floats, Floats]:
     """Return the centres and scales that standardise a matrix whose first column is a constant.
 
     The constant is left as it is. A dummy is centred but keeps its unit, in which a prior on its
@@ -341,7 +341,7 @@ def scaling(matrix: Floats) -> tuple[Floats, Floats]:
     return centres, scales
 
 
-def informative(gram: Floats, columns: Ints) -> Ints:
+def independent_columns(gram: Floats, columns: Ints) -> Ints:
     """Return those of `columns` that are not collinear with the ones listed before them.
 
     `gram` is ``Z.T @ Z`` for a matrix `Z` whose first column is a constant.

@@ -15,12 +15,12 @@ import numpy as np
 from ...arrays import Floats, standardize
 from ...checks import listing
 from ...design.dataset import Dataset
-from ...design.matrix import Design, varying
+from ...design.matrix import Design, varying_row_predictors
 from ...fitting.algebra import independent
 from ...formula.grammar.terms import Atom, term_name
 from ...intake.variables import Table
 from ..sample import DoubtfulTerm
-from .classic.run import Classic
+from .classic.run import ClassicImputer
 from .compatible.chain import Chain
 from .domains import heap, skewness
 from .features import is_bare
@@ -134,7 +134,7 @@ def remark_on_doubtful_slopes(doubts: Sequence[DoubtfulTerm], dataset: Dataset) 
 
 
 def remark_on_imputer(
-    variables: Variables, dataset: Dataset, chain: Chain | None, classic: Classic | None
+    variables: Variables, dataset: Dataset, chain: Chain | None, classic: ClassicImputer | None
 ) -> Iterator[str]:
     """Yield remarks on how the gaps were imputed, and on any bias that is to be expected."""
     options = variables.options
@@ -213,7 +213,7 @@ def _remark_on_exact_functions(variables: Variables) -> Iterator[str]:
 
 
 def _expected_biases(
-    variables: Variables, design: Design, classic: Classic | None
+    variables: Variables, design: Design, classic: ClassicImputer | None
 ) -> Iterator[str]:
     """Yield a clause for each reason why an imputer that ignores the model will be biased."""
     nonlinear_terms = _nonlinear_incomplete_terms(variables, design, classic)
@@ -233,7 +233,9 @@ def _expected_biases(
         yield f"the values of {listing(non_normal, most=3)} are far from normal"
 
     capabilities = variables.model.capabilities
-    if varying(np.nan_to_num(design.offset), design.var_weights, design.structure.sample_weights):
+    if varying_row_predictors(
+        np.nan_to_num(design.offset), design.var_weights, design.structure.sample_weights
+    ):
         yield "it allows only roughly for weights, trials and offsets"
     elif not (capabilities.by_moments or capabilities.weights_are_trials):
         # Only linear and binomial models are near enough to what such an imputer assumes.
@@ -241,12 +243,12 @@ def _expected_biases(
 
 
 def _incomplete_covariates(variables: Variables) -> list[int]:
-    has_gaps = variables.table.missing[:, : variables.covariates].any(axis=0)
+    has_gaps = variables.table.missing[:, : variables.n_covariates].any(axis=0)
     return np.flatnonzero(has_gaps).tolist()
 
 
 def _nonlinear_incomplete_terms(
-    variables: Variables, design: Design, classic: Classic | None
+    variables: Variables, design: Design, classic: ClassicImputer | None
 ) -> list[str]:
     """Return the names of the terms with gaps that are products or curves of what is imputed."""
     names = []
@@ -258,7 +260,7 @@ def _nonlinear_incomplete_terms(
     return names
 
 
-def _is_linear_in_draws(variables: Variables, classic: Classic | None, atom: Atom) -> bool:
+def _is_linear_in_draws(variables: Variables, classic: ClassicImputer | None, atom: Atom) -> bool:
     """Return whether a factor is linear in what the imputer draws, such as a logged variable."""
     if is_bare(variables, atom):
         return True

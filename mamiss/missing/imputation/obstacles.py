@@ -74,7 +74,7 @@ def _refusal_of_dependent_rows(options: Impute, dataset: Dataset) -> str | None:
     if sees_structure(options):
         return None
     structure = dataset.design.structure
-    if not structure.labels and structure.sampling_strata is None:
+    if not structure.distinct_groupings and structure.sampling_strata is None:
         return None
     return (
         f"{imputer_name(options)} treats rows as independent, which biases a fit with groups, "
@@ -91,7 +91,7 @@ def _refusal_of_covariate_in_response(variables: Variables) -> str | None:
         return None
     response = variables.response.factor
     for j in response.sources:
-        is_covariate = j < variables.covariates
+        is_covariate = j < variables.n_covariates
         if is_covariate and variables.table.missing[:, j].any():
             return (
                 f"{variables.names[j]!r} has gaps and is part of the response {response.label}, "

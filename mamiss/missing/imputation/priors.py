@@ -39,7 +39,7 @@ def bend_ridge(n_rows: int, n_observed: float, n_columns: int) -> float:
     return n_rows * (n_needed / max(n_observed, 1.0)) ** 2
 
 
-def faded(ridge: Floats, estimate: Floats) -> Floats:
+def faded_ridge(ridge: Floats, estimate: Floats) -> Floats:
     """Return the ridge, weakened for each coefficient whose estimate is large.
 
     `estimate` is in units of the residuals' standard deviation. Its square is added to the prior
@@ -48,7 +48,7 @@ def faded(ridge: Floats, estimate: Floats) -> Floats:
     return ridge / (1 + ridge * estimate**2)
 
 
-def freedom_spent(ridge: Floats, n_rows: int) -> float:
+def effective_df(ridge: Floats, n_rows: int) -> float:
     """Return the effective number of parameters of standardised columns with these ridges.
 
     It is an approximation, which takes the columns to be uncorrelated.

@@ -60,7 +60,7 @@ def _checks(coding: Coding, response: Response) -> Iterator[_Check]:
     """Yield a check for each factor that is computed by code, and one for the response."""
     for atom, factor in coding.factors.items():
         if factor.expression is not None:
-            yield _Check(factor.label, factor.sources, partial(coding.rejects, atom))
+            yield _Check(factor.label, factor.sources, partial(coding.rejected_rows, atom))
 
     def rejects_response(table: Table) -> Mask:
         _outcome, is_impossible = response.attempt(table)

@@ -24,18 +24,18 @@ import numpy as np
 from ...arrays import Floats, Ints, Mask
 from ...checks import listing
 from ...design.dataset import Dataset, build_design
-from ...design.gaps.dropout import has_unusual_leavers
-from ...design.matrix import Design, varying
+from ...design.gaps.dropout import has_outcome_related_dropout
+from ...design.matrix import Design, varying_row_predictors
 from ...design.structure import Structure
 from ...exceptions import MamissError
 from ...intake.variables import Table
 from ...parallel import one_thread
 from ...progress import stage
 from ...spec.model import ModelSpec
-from ..sample import Fitted, Sample, Strategy
+from ..sample import FittedSamples, Sample, Strategy
 from . import notes
-from .classic.layout import learn_slots, with_given
-from .classic.run import Classic
+from .classic.layout import append_predictors, learn_slots
+from .classic.run import ClassicImputer
 from .compatible.chain import Chain, run_chains, run_unmonitored_chain
 from .compatible.groups.multilevel import Multilevel
 from .compatible.groups.slopes import Sloped
@@ -45,7 +45,7 @@ from .exact.relations import PassiveCells, deduce
 from .external import impute_with_estimator, impute_with_function
 from .obstacles import against_imputing, is_function, never_observed
 from .options import Impute
-from .prediction.marginal import Marginal
+from .prediction.marginal import ImputedGapFiller
 from .repair import repair
 from .variables import Variables
 
@@ -84,10 +84,10 @@ class Completing(Strategy):
             strict=True,
         )
         completed_design = replace(completed_design, structure=design.structure)
-        return replace(Sample.plain(model, completed_design), completed=completed)
+        return replace(Sample.unweighted(model, completed_design), completed=completed)
 
-    def gap_filler(self, fitted: Fitted) -> Marginal:
-        return Marginal(self.variables, fitted)
+    def gap_filler(self, fitted: FittedSamples) -> ImputedGapFiller:
+        return ImputedGapFiller(self.variables, fitted)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,41 +108,41 @@ class Supplied(Completing):
             "method may be your own function or imputer."
         )
 
-    def warnings(self, fitted: Fitted) -> Iterable[str]:
-        if self.count > 1:
+    def warnings(self, fitted: FittedSamples) -> Iterable[str]:
+        if self.n_samples > 1:
             yield from notes.warn_if_not_random(self.variables, fitted.completed)
         yield from notes.warn_if_never_together(fitted.dataset.table)
 
-    def remarks(self, fitted: Fitted) -> Iterable[str]:
-        if self.count == 1:
+    def remarks(self, fitted: FittedSamples) -> Iterable[str]:
+        if self.n_samples == 1:
             return [notes.SINGLE_IMPUTATION_REMARK]
         return []
 
 
 @dataclass(frozen=True, kw_only=True)
 class Imputing(Completing):
-    """The strategy that runs an imputer, to yield `count` completed data sets.
+    """The strategy that runs an imputer, to yield `n_samples` completed data sets.
 
     Attributes
     ----------
     fills_response : bool
         Whether missing responses are imputed, and their rows fitted. If not, those rows only help
         to impute the others.
-    classic : Classic or None
+    classic : ClassicImputer or None
         The imputer, if it is a classic one.
     chain : Chain or None
         The draws of the default imputer, once `prepared` has run it.
     """
 
     fills_response: bool = True
-    classic: Classic | None = None
+    classic: ClassicImputer | None = None
     chain: Chain | None = None
 
-    def reached(self, design: Design) -> Mask:
+    def reached_rows(self, design: Design) -> Mask:
         """Return the mask of the rows that can inform the coefficients."""
         if self.fills_response:
-            return super().reached(design)
-        return design.answered
+            return super().reached_rows(design)
+        return design.has_response
 
     @property
     def is_random(self) -> bool:
@@ -157,19 +157,19 @@ class Imputing(Completing):
         """Return the strategy for a resample. It keeps the chain, whose spacing it will reuse."""
         return replace(self, table=self.table.take(rows), doubtful_terms=())
 
-    def warnings(self, fitted: Fitted) -> Iterable[str]:
+    def warnings(self, fitted: FittedSamples) -> Iterable[str]:
         if self.chain is not None:
             # A chain's data sets are identical only if every gap follows from an exact function,
             # which needs no warning.
             yield from notes.warn_if_extrapolated(self.variables, fitted.completed)
             yield from notes.warn_if_unsettled(self.chain, self.table)
-        elif self.count > 1:
+        elif self.n_samples > 1:
             yield from notes.warn_if_not_random(self.variables, fitted.completed)
 
-    def remarks(self, fitted: Fitted) -> Iterable[str]:
+    def remarks(self, fitted: FittedSamples) -> Iterable[str]:
         if not self.is_random:
             return
-        if self.count == 1:
+        if self.n_samples == 1:
             yield notes.SINGLE_IMPUTATION_REMARK
         yield from notes.remark_on_doubtful_slopes(self.doubtful_terms, fitted.dataset)
         yield from notes.remark_on_imputer(self.variables, fitted.dataset, self.chain, self.classic)
@@ -198,14 +198,18 @@ class Imputing(Completing):
             if not sampler.has_chain:
                 # The draws are independent, so every sweep can give a data set.
                 chain = run_unmonitored_chain(
-                    sampler, table.missing, n_imputations=self.count, spacing=1, progress=progress
+                    sampler,
+                    table.missing,
+                    n_imputations=self.n_samples,
+                    spacing=1,
+                    progress=progress,
                 )
             elif self.chain is None:
-                chain = run_chains(sampler, table.missing, self.count, n_jobs, progress)
+                chain = run_chains(sampler, table.missing, self.n_samples, n_jobs, progress)
             else:
                 # This is a resample. It is spaced as the original data proved to need.
                 chain = run_unmonitored_chain(
-                    sampler, table.missing, self.count, self.chain.spacing, progress
+                    sampler, table.missing, self.n_samples, self.chain.spacing, progress
                 )
         return replace(self, chain=chain)
 
@@ -241,9 +245,11 @@ class Imputing(Completing):
             return values, ()
 
         # An offset and sampling weights predict the response, so they belong in the imputer too.
-        further_predictors = varying(design.given_offset, design.structure.sample_weights)
+        further_predictors = varying_row_predictors(
+            design.given_offset, design.structure.sample_weights
+        )
         if self.classic is not None:
-            draws_at_random = self.count > 1
+            draws_at_random = self.n_samples > 1
             return self.classic.impute(
                 values, further_predictors, design.var_weights, draws_at_random, rng
             )
@@ -252,7 +258,7 @@ class Imputing(Completing):
         if is_function(method):
             return impute_with_function(method, self.table, design.structure, rng), ()
 
-        values, slots = with_given(values, learn_slots(self.variables), further_predictors)
+        values, slots = append_predictors(values, learn_slots(self.variables), further_predictors)
         completed = impute_with_estimator(method, values, slots, rng)
         n_variables = len(self.variables.names)
         return completed[:, :n_variables], ()
@@ -312,7 +318,7 @@ class Imputing(Completing):
             lowest = -np.inf if low is None else low
             shifted = np.clip(values[:, j] + amount, lowest, high)
             columns[j] = np.where(passive.free[:, j], shifted, values[:, j])[:, None]
-        passive.spread(columns, values, np.arange(len(values)))
+        passive.propagate(columns, values, np.arange(len(values)))
         return columns
 
 
@@ -320,13 +326,13 @@ def _choose_sampler(model: ModelSpec, structure: Structure) -> type[Sampler]:
     """Return the simplest Gibbs sampler that allows for all that the rows of a group may share."""
     if model.random_terms:
         # A mixed model says which slopes differ between groups. Any other model leaves that open.
-        slopes_may_differ = len(model.sloped) > 0
+        slopes_may_differ = len(model.random_slope_columns) > 0
     else:
         slopes_may_differ = structure.groups is not None
 
     if slopes_may_differ:
         return Sloped
-    if structure.imputed_levels:
+    if structure.imputer_groupings:
         return Multilevel
     return Sampler
 
@@ -351,13 +357,13 @@ def variables_of(options: Impute, dataset: Dataset) -> Variables:
     """Return the variables that the imputer works on, in the rows that the fit may use."""
     table = dataset.completions[0] if dataset.completions else dataset.table
     return Variables(
-        table=table.take(dataset.used),
-        covariates=dataset.covariates,
+        table=table.take(dataset.used_rows),
+        n_covariates=dataset.n_covariates,
         coding=dataset.coding,
         model=dataset.model,
         response=dataset.response,
         options=options,
-        groupings=dataset.design.structure.imputed_levels,
+        groupings=dataset.design.structure.imputer_groupings,
     )
 
 
@@ -375,10 +381,10 @@ def imputation_of(variables: Variables, dataset: Dataset) -> Completing:
         n_imputations = len(dataset.completions)
         return Supplied(
             **shared_fields,
-            table=dataset.table.take(dataset.used),
+            table=dataset.table.take(dataset.used_rows),
             label=f"impute (yours, m={n_imputations})",
-            count=n_imputations,
-            completions=tuple(table.take(dataset.used) for table in dataset.completions),
+            n_samples=n_imputations,
+            completions=tuple(table.take(dataset.used_rows) for table in dataset.completions),
         )
 
     variables.check_options()
@@ -393,8 +399,8 @@ def imputation_of(variables: Variables, dataset: Dataset) -> Completing:
         **shared_fields,
         table=variables.table,
         label=f"impute ({method}, m={n_imputations})",
-        count=n_imputations,
-        classic=Classic.learn(variables) if is_classic else None,
+        n_samples=n_imputations,
+        classic=ClassicImputer.learn(variables) if is_classic else None,
         fills_response=_fills_response(variables, dataset),
         doubtful_terms=doubtful_terms(dataset.design) if method == "smc" else (),
     )
@@ -423,4 +429,4 @@ def _fills_response(variables: Variables, dataset: Dataset) -> bool:
         return True
     if not dataset.design.structure.fits_levels:
         return True
-    return has_unusual_leavers(dataset.design, dataset.model)
+    return has_outcome_related_dropout(dataset.design, dataset.model)

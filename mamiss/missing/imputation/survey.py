@@ -46,7 +46,7 @@ def sampling_weight_predictor(design: Design) -> Floats | None:
 
 def _is_function_of_response(standardised: Floats, design: Design) -> bool:
     """Return whether a column barely changes between rows with neighbouring responses."""
-    rows = np.flatnonzero(design.answered)
+    rows = np.flatnonzero(design.has_response)
     # Ties are shuffled, so that an order of the rows by weight cannot pass for smoothness.
     tie_breakers = np.random.default_rng(0).random(len(rows))
     order = np.lexsort((tie_breakers, *design.outcome.take(rows).sort_keys))

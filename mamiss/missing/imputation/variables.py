@@ -54,7 +54,7 @@ class Variables:
     ----------
     table : Table
         Their values in the rows that the fit may use, with NaN in the gaps.
-    covariates : int
+    n_covariates : int
         The number of covariates, which are the first variables of the table.
     coding : Coding
         The formula, and how its terms become columns.
@@ -69,7 +69,7 @@ class Variables:
     """
 
     table: Table
-    covariates: int
+    n_covariates: int
     coding: Coding
     model: ModelSpec
     response: Response
@@ -88,21 +88,23 @@ class Variables:
     @cached_property
     def response_only(self) -> tuple[int, ...]:
         """The variables that the response reads, and that are not covariates too."""
-        return tuple(j for j in self.response.factor.sources if j >= self.covariates)
+        return tuple(j for j in self.response.factor.sources if j >= self.n_covariates)
 
     @cached_property
     def auxiliary(self) -> tuple[int, ...]:
         """The variables that are not in the model, and only help to predict the gaps."""
-        non_covariates = range(self.covariates, len(self.names))
+        non_covariates = range(self.n_covariates, len(self.names))
         return tuple(j for j in non_covariates if j not in self.response_only)
 
     @cached_property
-    def labelled(self) -> list[bool]:
+    def is_categorical(self) -> list[bool]:
         """Whether each variable is categorical, either in the data or by the formula."""
         declared_names: set[str] = set()
         for factor in self.factors:
             if factor.expression is not None:
-                declared_names.update(factor.expression.boxed)  # The arguments of C().
+                declared_names.update(
+                    factor.expression.declared_categorical
+                )  # The arguments of C().
 
         response_factor = self.response.factor
         if self.response.categorical and is_untransformed(response_factor):
@@ -128,7 +130,7 @@ class Variables:
     def _learn_domain(self, j: int, may_be_share: bool) -> Domain:
         return learn_domain(
             self._observations(j),
-            labels=self.labelled[j],
+            labels=self.is_categorical[j],
             bounds=self.bounds_of(j),
             shares=may_be_share,
         )
@@ -262,7 +264,7 @@ class Variables:
                 f"{suggestion(name, self.names)} Choose among {listing(self.names, most=10)}."
             )
         j = self.names.index(name)
-        if self.labelled[j]:
+        if self.is_categorical[j]:
             raise MamissError(
                 f"Impute({option}=...) names {name!r}, which is categorical. The option applies "
                 "only to numbers, so leave that variable out of it."
@@ -302,4 +304,4 @@ class Variables:
 
 def is_untransformed(factor: Factor) -> bool:
     """Return whether a factor is the name of one variable and nothing else."""
-    return factor.expression is None or factor.expression.bare
+    return factor.expression is None or factor.expression.is_bare_variable

@@ -17,7 +17,14 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...fitting.categories.links import LevelLink
 from ...fitting.fits import Status
-from ...fitting.validation.accuracy import Predicted, Score, case_pairs, concordant, ranks_of, ratio
+from ...fitting.validation.accuracy import (
+    Predicted,
+    Score,
+    case_pairs,
+    concordance_score,
+    ranks_of,
+    ratio,
+)
 from ..batches import maximize_likelihood
 
 # Linear predictors that vary by no more than this share of their size differ only by rounding.
@@ -32,7 +39,7 @@ def level_scores(
     The Brier score sums the squared errors of the probabilities of all the levels.
     """
     y = rows.outcome.values
-    log_probabilities = link.log_chance(rows.eta, y)
+    log_probabilities = link.log_probability_of(rows.eta, y)
     squared_errors = (link.residuals(rows.eta, y) ** 2).sum(axis=1)
     return {
         "deviance": ratio(-2 * rows.weights * log_probabilities, rows.weights),
@@ -46,14 +53,14 @@ def mean_auc(link: LevelLink, rows: Predicted) -> Score:
     """Return the mean, over the levels that occur, of each one's AUC against all the others."""
     y = rows.outcome.values
     probabilities = link.mean(rows.eta)
-    single_stratum = np.zeros_like(rows.kinds)
+    single_stratum = np.zeros_like(rows.covariate_codes)
 
     aucs = []
     for level in np.unique(y).astype(int):
         successes = rows.weights * (y == level)
         failures = rows.weights * (y != level)
         count_pairs = partial(case_pairs, ranks_of(probabilities[:, level]), successes, failures)
-        aucs.append(concordant(count_pairs, single_stratum, rows.kinds))
+        aucs.append(concordance_score(count_pairs, single_stratum, rows.covariate_codes))
 
     values, influences = zip(*aucs, strict=True)
     return Score(float(np.mean(values)), np.mean(influences, axis=0))
@@ -78,8 +85,8 @@ def ordered_concordance(link: LevelLink, rows: Predicted) -> Score:
         concordant_pairs, all_pairs = np.sum(counts_by_level, axis=0)
         return concordant_pairs, all_pairs
 
-    single_stratum = np.zeros_like(rows.kinds)
-    return concordant(count_pairs, single_stratum, rows.kinds)
+    single_stratum = np.zeros_like(rows.covariate_codes)
+    return concordance_score(count_pairs, single_stratum, rows.covariate_codes)
 
 
 def _calibration_slope(link: LevelLink, rows: Predicted) -> Score:
@@ -89,9 +96,9 @@ def _calibration_slope(link: LevelLink, rows: Predicted) -> Score:
     """
     present_levels, codes = np.unique(rows.outcome.values, return_inverse=True)
     if len(present_levels) < 2 or len(codes) < 3:
-        return rows.undefined()
-    if np.ptp(rows.kinds) == 0 or np.isnan(rows.eta).any():
-        return rows.undefined()
+        return rows.undefined_score()
+    if np.ptp(rows.covariate_codes) == 0 or np.isnan(rows.eta).any():
+        return rows.undefined_score()
 
     # A level that no row has would need an infinite constant, so it is left out.
     link, eta = link.among(present_levels.astype(int), rows.eta)
@@ -101,7 +108,7 @@ def _calibration_slope(link: LevelLink, rows: Predicted) -> Score:
     scale = float(centred_eta.std())
     varies = scale > _MIN_RELATIVE_SPREAD * np.abs(eta).max()
     if not varies:
-        return rows.undefined()
+        return rows.undefined_score()
 
     constants = np.broadcast_to(np.eye(n_equations), (n_rows, n_equations, n_equations))
     design = np.dstack([constants, centred_eta / scale])
@@ -117,7 +124,7 @@ def _calibration_slope(link: LevelLink, rows: Predicted) -> Score:
         likelihood, mask=np.isfinite(start), start=start, Z=design.reshape(-1, n_equations + 1)
     )
     if maximum.status[0] != Status.OK or maximum.drift.any():
-        return rows.undefined()
+        return rows.undefined_score()
 
     # A row's influence is its score times the slope's row of the inverse information.
     _, row_scores, information = likelihood.with_row_scores(maximum.params[0])
@@ -142,7 +149,7 @@ class _CalibrationLikelihood:
         """Return the log-likelihood, each row's weighted score, and the information."""
         y = 1.0 * self.codes
         eta = self.design @ params + self.offset[:, None]
-        loglike = self.row_weights @ self.link.log_chance(eta, y)
+        loglike = self.row_weights @ self.link.log_probability_of(eta, y)
 
         # For each row, the link gives a root R of the information R'R on its linear predictors.
         eta_scores, roots = self.link.derivatives(eta, y)

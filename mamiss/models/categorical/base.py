@@ -22,7 +22,7 @@ import numpy as np
 from ...arrays import Floats, Ints, Mask
 from ...checks import listing
 from ...exceptions import MamissError
-from ...fitting.algebra import inverse_root
+from ...fitting.algebra import inverse_qr_triangle
 from ...fitting.basis import Equations
 from ...fitting.categories.links import LevelLink
 from ...fitting.categories.loss import LevelDeviance
@@ -36,12 +36,12 @@ from ...spec.capabilities import Option
 from ...spec.model import ModelSpec, candidate_rows
 from ...spec.response import Response
 from ...spec.scale import LevelScale
-from ..refusals import NOT_BY_ROW
+from ..refusals import REFUSED_BEYOND_GLMS
 from .response import LevelResponse
 
 # Each text completes an error of the form "In an ordinal model, exposure= is not valid: <text>."
 REFUSED = {
-    **NOT_BY_ROW,
+    **REFUSED_BEYOND_GLMS,
     Option.HAC: (
         "this model has no errors that allow for autocorrelation. Use groups= with blocks of time"
     ),
@@ -101,7 +101,7 @@ class CategoricalModel(ModelSpec):
         return LevelScale(self.link, ordered=self.capabilities.thresholds)
 
     def loss(self, rows: Problem, union: Callable[[], Fits]) -> LevelDeviance:
-        return LevelDeviance(self.link, rows.y, rows.prior)
+        return LevelDeviance(self.link, rows.y, rows.prior_weights)
 
     def free_directions(self, rows: Problem, is_kept: Mask) -> Floats:
         """Return the directions in which a candidate's parameters can move on these rows.
@@ -121,11 +121,13 @@ class CategoricalModel(ModelSpec):
         # For each row, the link gives the score in its linear predictors, and a root R of the
         # information R'R on them. The chain rule carries both over to the free directions.
         eta_scores, roots = self.link.derivatives(_eta_of(fits, candidate, rows), rows.y)
-        row_scores = (eta_scores @ loadings.T * Z * rows.prior[:, None]) @ directions
-        design = (roots @ loadings.T * (Z * np.sqrt(rows.prior)[:, None])[:, None]) @ directions
+        row_scores = (eta_scores @ loadings.T * Z * rows.prior_weights[:, None]) @ directions
+        design = (
+            roots @ loadings.T * (Z * np.sqrt(rows.prior_weights)[:, None])[:, None]
+        ) @ directions
 
         # In whitened units the information is the identity, however collinear the columns are.
-        whitening = inverse_root(design.reshape(-1, directions.shape[1]))
+        whitening = inverse_qr_triangle(design.reshape(-1, directions.shape[1]))
         identity = np.eye(len(whitening))
         whitened_covariance = score_covariance(
             identity, row_scores @ whitening, design @ whitening, rows, how

@@ -59,7 +59,7 @@ class LevelDensity(ABC):
         """Return the log probability of each response, or NaN if it is missing or unknown."""
         codes = self._codes(y)
         nan_if_unknown = 0 * codes
-        return self._link.log_chance(self._link_predictors(eta), codes) + nan_if_unknown
+        return self._link.log_probability_of(self._link_predictors(eta), codes) + nan_if_unknown
 
     def mean(self, eta: Floats) -> Floats:
         """Return the probability of each level that occurs, on a last axis."""

@@ -14,7 +14,13 @@ from numpy.typing import NDArray
 
 from ...arrays import Floats, Ints
 from ...fitting.fits import Fits
-from ...fitting.validation.accuracy import Predicted, Score, concordant, lower_ranks, ranks_of
+from ...fitting.validation.accuracy import (
+    Predicted,
+    Score,
+    concordance_score,
+    ranks_of,
+    weight_ranked_below,
+)
 from .response import as_survival, starts_of, strata_of
 from .risk_sets import RiskSets
 
@@ -24,7 +30,7 @@ def partial_deviance(rows: Predicted) -> Score:
     row_weights = rows.weights / rows.weights.mean()
     risk_sets = RiskSets(as_survival(rows.outcome), strata_of(rows.model_rows), row_weights)
     if not risk_sets.has_event.any():
-        return rows.undefined()
+        return rows.undefined_score()
 
     n_rows = len(row_weights)
     risks = risk_sets.evaluate(rows.eta[None])
@@ -87,7 +93,7 @@ def concordance(rows: Predicted) -> Score:
         all_pairs = event_weights * all_later + record_weights * all_earlier
         return np.bincount(row_of_record, concordant_pairs), np.bincount(row_of_record, all_pairs)
 
-    return concordant(count_pairs, strata, rows.kinds)
+    return concordance_score(count_pairs, strata, rows.covariate_codes)
 
 
 def _weights_of_later_records(
@@ -107,7 +113,9 @@ def _weights_of_later_records(
         bit_value = (order >> bit) & 1
         higher_bits = order >> (bit + 1)
         block_codes = np.unique(cells * n_orders + higher_bits, return_inverse=True)[1]
-        sums_over_later = np.array(lower_ranks(block_codes, ranks, record_weights * bit_value))
+        sums_over_later = np.array(
+            weight_ranked_below(block_codes, ranks, record_weights * bit_value)
+        )
         sums += sums_over_later * (1 - bit_value)
     return sums
 

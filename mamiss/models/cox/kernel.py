@@ -55,7 +55,7 @@ class CoxKernel:
             self._likelihood,
             null_params=np.zeros(rows.Z.shape[1]),
             Z=rows.Z,
-            min_row_weight=rows.prior.min(),
+            min_row_weight=rows.prior_weights.min(),
             spread=partial(_range_of_eta, rows.Z),
         )
 

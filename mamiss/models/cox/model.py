@@ -36,8 +36,8 @@ from ...spec.capabilities import Capabilities, Option
 from ...spec.model import ModelSpec
 from ...spec.response import WorkingResponse
 from ...spec.scale import HazardRatioScale
-from ..batches import fit_batches, likelihood_bias
-from ..refusals import NOT_BY_ROW
+from ..batches import fit_batches, small_sample_inflation
+from ..refusals import REFUSED_BEYOND_GLMS
 from .accuracy import calibration_slope, concordance, partial_deviance
 from .imputation import CoxDensity
 from .kernel import CoxKernel
@@ -64,7 +64,7 @@ _MIN_SHARE_OF_CONTINUED_ROWS = 0.95
 
 # Each text completes an error of the form "In a Cox model, exposure= is not valid: <text>."
 _REFUSED = {
-    **NOT_BY_ROW,
+    **REFUSED_BEYOND_GLMS,
     Option.IPW_RESPONSE: "a censored time cannot be rescaled. Use IPW(apply_to='rows')",
     Option.EFFECTS: "the baseline hazard takes their place. Write + strata(g)",
     Option.VAR_WEIGHTS: "a time has no variance to scale. Use sample_weights=",
@@ -89,7 +89,7 @@ class Cox(ModelSpec):
     name = "Cox"
     title = "Cox (Efron's ties)"
     link = Link(links.Log())
-    separation = "have no events, or have all the earliest ones"
+    separation_phrase = "have no events, or have all the earliest ones"
     deviance_name = "partial"
     row_cost = 300  # in nanoseconds; see `ModelSpec.row_cost`
     score_remarks = (
@@ -125,7 +125,7 @@ class Cox(ModelSpec):
 
     # Fitting
 
-    def arranged(self, problem: Problem) -> Problem:
+    def prepare_problem(self, problem: Problem) -> Problem:
         """Centre the problem's columns within each stratum, in place, and return it.
 
         That changes no coefficient. It gives the linear predictors of different fits the same
@@ -195,7 +195,7 @@ class Cox(ModelSpec):
         poisson_offset = log_hazard + offset - offset.mean()
         return WorkingResponse(Family.of("poisson"), event[:, None], poisson_offset)
 
-    def cases(self, outcome: Outcome, var_weights: Floats) -> float:
+    def effective_n_rows(self, outcome: Outcome, var_weights: Floats) -> float:
         """Return the number of rows, or twice that of the events if it is smaller."""
         return min(len(outcome.values), 2 * _count_events(outcome))
 
@@ -214,7 +214,7 @@ class Cox(ModelSpec):
 
     def small_sample_factor(self, fits: Fits) -> float:
         """Return n / (n - k) for a fit with k columns, where n counts the events."""
-        return likelihood_bias(_count_events(fits.problem.outcome), fits.rank[0])
+        return small_sample_inflation(_count_events(fits.problem.outcome), fits.rank[0])
 
     # Validation
 
@@ -229,13 +229,13 @@ class Cox(ModelSpec):
         """Return the slope of a Cox model on the linear predictor alone, if it has a finite one."""
         calibration = rows.calibration_problem(constant=False)
         if calibration is None or not as_survival(rows.outcome).has_event.any():
-            return rows.undefined()
+            return rows.undefined_score()
 
         problem, scale = calibration
         the_one_column = problem.observed
-        fits = self.fit(self.arranged(problem), the_one_column)
+        fits = self.fit(self.prepare_problem(problem), the_one_column)
         if not fits.ok[0] or not fits.kept.all() or fits.unbounded.any():
-            return rows.undefined()
+            return rows.undefined_score()
         return calibration_slope(fits, scale)
 
     def observed_means(self, rows: Predicted) -> tuple[Floats, Floats]:
@@ -256,7 +256,7 @@ class Cox(ModelSpec):
     def counts(self, outcome: Outcome) -> dict[str, int]:
         return {"events": _count_events(outcome)}
 
-    def rows_of_units(self, outcome: Outcome) -> str:
+    def repeated_rows_evidence(self, outcome: Outcome) -> str:
         """Return the start of a warning if people seem to have several rows, and otherwise "".
 
         The sign of that is that nearly every row that enters late starts where another one stops.

@@ -141,7 +141,7 @@ class SurvivalResponse(Response):
             if is_empty.any():
                 return MamissError(
                     f"The stop in {label} is at or before its start in "
-                    f"{counted(is_empty.sum(), 'row')} ({self.factor.where(is_empty, table)}). A "
+                    f"{counted(is_empty.sum(), 'row')} ({self.factor.describe_rows(is_empty, table)}). A "
                     "row is at risk only after its start. Correct them, add a small time to an "
                     "event on the day of entry, or leave them out with subset=."
                 )

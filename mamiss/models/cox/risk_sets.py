@@ -108,7 +108,7 @@ class RiskSets:
     @classmethod
     def of(cls, rows: Problem) -> RiskSets:
         """Return the risk sets of the rows of a fit."""
-        return cls(as_survival(rows.outcome), strata_of(rows.model_rows), rows.prior)
+        return cls(as_survival(rows.outcome), strata_of(rows.model_rows), rows.prior_weights)
 
     def _find_bins(self, outcome: Survival, strata: Ints) -> None:
         """Set the bins, the bin of each event, and the bins in which each row is at risk."""

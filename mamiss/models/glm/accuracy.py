@@ -17,7 +17,14 @@ from ...fitting.dispatch import fit_family
 from ...fitting.family import Family
 from ...fitting.fits import NO_HINTS
 from ...fitting.rows import Outcome
-from ...fitting.validation.accuracy import Predicted, Score, case_pairs, concordant, ranks_of, ratio
+from ...fitting.validation.accuracy import (
+    Predicted,
+    Score,
+    case_pairs,
+    concordance_score,
+    ranks_of,
+    ratio,
+)
 
 
 def family_scores(family: Family, rows: Predicted, counts_successes: bool) -> dict[str, Score]:
@@ -49,8 +56,8 @@ def _auc(rows: Predicted, probabilities: Floats, row_weights: Floats) -> Score:
     successes = row_weights * rows.outcome.values
     failures = row_weights * (1 - rows.outcome.values)
     count_pairs = partial(case_pairs, ranks_of(probabilities), successes, failures)
-    single_stratum = np.zeros_like(rows.kinds)
-    return concordant(count_pairs, single_stratum, rows.kinds)
+    single_stratum = np.zeros_like(rows.covariate_codes)
+    return concordance_score(count_pairs, single_stratum, rows.covariate_codes)
 
 
 def _root_mean_square(squared_errors: Floats, row_weights: Floats) -> Score:
@@ -82,7 +89,7 @@ def _calibration_slope(family: Family, rows: Predicted) -> Score:
     """
     calibration = rows.calibration_problem(constant=True)
     if calibration is None:
-        return rows.undefined()
+        return rows.undefined_score()
 
     # The problem's second column is the linear predictor, centred and divided by `scale`.
     problem, scale = calibration
@@ -92,11 +99,11 @@ def _calibration_slope(family: Family, rows: Predicted) -> Score:
     both_columns = problem.observed
     fits = fit_family(family, problem, both_columns, NO_HINTS)
     if not fits.ok[0] or fits.unbounded.any():
-        return rows.undefined()
+        return rows.undefined_score()
 
     # A row's influence is its score times the slope's row of the inverse information.
     Z = problem.Z
-    row_weights = problem.prior
+    row_weights = problem.prior_weights
     eta = Z @ fits.params[0] + problem.offset
     _, row_scores, row_information = family.newton_terms(eta, problem.y, row_weights)
     information = (Z.T * (row_weights * row_information)) @ Z

@@ -34,10 +34,14 @@ from ...spec.model import ModelSpec, candidate_rows
 from ...spec.response import WorkingResponse
 from .accuracy import family_scores
 from .imputation import FamilyDensity
-from .response import FamilyResponse, learn_response
+from .response import FamilyResponse, read_family_response
 
 # The names of `family=` that ask for more than a family, each with the family that it builds on.
-VARIANTS = {"negativebinomial": "poisson", "quasipoisson": "poisson", "quasibinomial": "binomial"}
+FAMILY_OF_VARIANT = {
+    "negativebinomial": "poisson",
+    "quasipoisson": "poisson",
+    "quasibinomial": "binomial",
+}
 
 # Counts are overdispersed if both estimates of the dispersion exceed these round figures, and the
 # test is significant. With many rows, the test alone would flag an excess too small to matter.
@@ -64,8 +68,10 @@ def read_family(family: Any, other_names: Iterable[str] = ()) -> Family:
     if issubclass(family_class, families.Family):
         return Family.of(family)
 
-    check_choice("family", family, [*NAMED, *VARIANTS, *other_names], ", or a statsmodels family")
-    return Family.of(VARIANTS.get(family, family))
+    check_choice(
+        "family", family, [*NAMED, *FAMILY_OF_VARIANT, *other_names], ", or a statsmodels family"
+    )
+    return Family.of(FAMILY_OF_VARIANT.get(family, family))
 
 
 def lacks_counts(family: Family, y: Floats, var_weights: Floats) -> bool:
@@ -91,38 +97,40 @@ class Pearson:
 
     Attributes
     ----------
-    squares : ndarray of shape (n_rows,)
+    squared_residuals : ndarray of shape (n_rows,)
         The squared residuals.
     variances : ndarray of shape (n_rows,)
         Their expected values under the family, with a dispersion of one.
     row_weights : ndarray of shape (n_rows,)
         How many rows each stands for.
-    room : float
+    residual_df : float
         The residual degrees of freedom.
     """
 
-    squares: Floats
+    squared_residuals: Floats
     variances: Floats
     row_weights: Floats
-    room: float
+    residual_df: float
 
     @property
     def ratio(self) -> float:
         """Pearson's chi-square over its degrees of freedom: the usual estimate of dispersion."""
-        row_ratios = self.squares / np.maximum(self.variances, _MIN_VARIANCE)
+        row_ratios = self.squared_residuals / np.maximum(self.variances, _MIN_VARIANCE)
         chi_square = np.average(row_ratios, weights=self.row_weights) * len(row_ratios)
-        return float(chi_square / self.room)
+        return float(chi_square / self.residual_df)
 
     @property
     def pooled_ratio(self) -> float:
         """The dispersion as a ratio of sums, which a few events with tiny means cannot inflate."""
-        ratio_of_sums = self.row_weights @ self.squares / (self.row_weights @ self.variances)
-        return float(ratio_of_sums * len(self.squares) / self.room)
+        ratio_of_sums = (
+            self.row_weights @ self.squared_residuals / (self.row_weights @ self.variances)
+        )
+        return float(ratio_of_sums * len(self.squared_residuals) / self.residual_df)
 
     @property
     def is_overdispersed(self) -> bool:
         """Whether the rows clearly vary more than the family allows."""
-        p_value = special.chdtrc(self.room, self.ratio * self.room)
+        p_value = special.chdtrc(self.residual_df, self.ratio * self.residual_df)
         return bool(
             self.ratio > _MAX_PEARSON_DISPERSION
             and self.pooled_ratio > _MAX_POOLED_DISPERSION
@@ -164,16 +172,16 @@ class FamilyModel(ModelSpec):
         )
 
     def read_response(self, factor: Factor, table: Table) -> FamilyResponse:
-        return learn_response(factor, self.family, table)
+        return read_family_response(factor, self.family, table)
 
-    def informative(self, effects: Levels | None, y: Floats) -> Mask:
+    def informative_rows(self, effects: Levels | None, y: Floats) -> Mask:
         """Return the mask of the rows that say something of the slopes.
 
         With absorbed fixed effects, a level whose counts are all zero has an infinite effect, and
         so its rows say nothing.
         """
         if effects is None or self.family.linear:
-            return super().informative(effects, y)
+            return super().informative_rows(effects, y)
         return effects.with_outcome(y > 0)
 
     def response_model(
@@ -202,7 +210,7 @@ class FamilyModel(ModelSpec):
             return WorkingResponse(family, values, offset)
         return WorkingResponse(GAUSSIAN, values, offset=np.zeros(len(values)))
 
-    def cases(self, outcome: Outcome, var_weights: Floats) -> float:
+    def effective_n_rows(self, outcome: Outcome, var_weights: Floats) -> float:
         """Return the number of rows, or twice that of the events or non-events if it is smaller."""
         n_rows = len(outcome.values)
         if self.family.binomial:
@@ -229,13 +237,13 @@ class FamilyModel(ModelSpec):
         residual_df = max(len(mean) - fits.rank[candidate], 1)
         # Multiplied by its `var_weights`, a share or a rate is a count.
         return Pearson(
-            squares=(rows.var_weights * (rows.y - mean)) ** 2,
+            squared_residuals=(rows.var_weights * (rows.y - mean)) ** 2,
             variances=rows.var_weights * self.family.variance(mean),
             row_weights=rows.row_weights,
-            room=residual_df,
+            residual_df=residual_df,
         )
 
-    def _excess(self, fits: Fits, advice: str) -> tuple[float, str] | None:
+    def _overdispersion_of_counts(self, fits: Fits, advice: str) -> tuple[float, str] | None:
         """Return the dispersion and the `advice` if counts are overdispersed, and otherwise None.
 
         The largest candidate is judged, since a smaller one may only lack a term.

@@ -20,11 +20,17 @@ from scipy.special import xlogy
 
 from ...arrays import Floats
 from ...fitting.family import Family
-from ...missing.imputation.compatible.mixture import TAIL_DF, Mixture, departures
-from ...missing.imputation.compatible.posterior import Posterior, noise, ridge_for, root_of, solved
+from ...missing.imputation.compatible.mixture import TAIL_DF, Mixture, skewness_and_kurtosis_z
+from ...missing.imputation.compatible.posterior import (
+    Posterior,
+    cholesky_solve,
+    cholesky_with_jitter,
+    fading_prior_precision,
+    normal_with_precision,
+)
 from ...missing.imputation.domains import FEW_VALUES, Domain, heap
 from ...missing.imputation.draws import draw_within
-from ...missing.imputation.priors import faded, freedom_spent
+from ...missing.imputation.priors import effective_df, faded_ridge
 
 # The values of all these constants are round figures.
 
@@ -153,8 +159,8 @@ class FamilyDensity:
             information_per_row = np.nan_to_num(row_information).mean()
 
         # A bend that the data clearly show is penalised less, and so uses more degrees of freedom.
-        bend_ridges = faded(self._bend_ridges, self.mode * np.sqrt(information_per_row))
-        residual_df = max(len(y) - freedom_spent(bend_ridges, len(y)), _MIN_RESIDUAL_DF)
+        bend_ridges = faded_ridge(self._bend_ridges, self.mode * np.sqrt(information_per_row))
+        residual_df = max(len(y) - effective_df(bend_ridges, len(y)), _MIN_RESIDUAL_DF)
 
         if self.family.linear:
             self._draw_linear_model(Z, y - offset, weights, bend_ridges, residual_df, rng)
@@ -189,8 +195,10 @@ class FamilyDensity:
         has_equal_weights = np.ptp(weights) == 0
         gram = weights[0] * (Z.T @ Z) if has_equal_weights else (Z.T * weights) @ Z
         mean_weight = weights.mean()
-        cholesky = root_of(gram + np.diag(self._linear_ridge(bend_ridges, mean_weight)))
-        self.mode = solved(cholesky, (weights * y) @ Z)
+        cholesky = cholesky_with_jitter(
+            gram + np.diag(self._linear_ridge(bend_ridges, mean_weight))
+        )
+        self.mode = cholesky_solve(cholesky, (weights * y) @ Z)
 
         # The ridge's made-up rows have the response's whole variance as their squared residual.
         n_prior_rows = self._slope_ridge + _MIN_UNEXPLAINED_SHARE
@@ -199,17 +207,19 @@ class FamilyDensity:
         self.dispersion = (sum_of_squares + prior_sum_of_squares) / chi_square
 
         normals = rng.standard_normal(len(self.mode))
-        self.params = self.mode + np.sqrt(self.dispersion) * noise(cholesky, normals)
+        self.params = self.mode + np.sqrt(self.dispersion) * normal_with_precision(
+            cholesky, normals
+        )
 
     def _linear_ridge(self, bend_ridges: Floats, mean_weight: float) -> Floats:
         """Return what the prior, the ridge on the slopes and those on the bends add to Z'WZ."""
-        ridge = ridge_for(self._prior_scales, self.mode) * self.dispersion
+        ridge = fading_prior_precision(self._prior_scales, self.mode) * self.dispersion
         if self._n_updates == 0:
             ridge *= _FIRST_RIDGE_SHARE
 
         slope_ridges = np.r_[0.0, np.full(len(ridge) - 1, self._slope_ridge * mean_weight)]
         standardised_mode = self.mode / np.sqrt(self.dispersion)
-        ridge += faded(slope_ridges, standardised_mode) + bend_ridges * mean_weight
+        ridge += faded_ridge(slope_ridges, standardised_mode) + bend_ridges * mean_weight
         return ridge
 
     def _update_error_mixture(
@@ -225,7 +235,7 @@ class FamilyDensity:
                 residuals, random_weights, _MIXTURE_EM_STEPS
             )
         elif self._n_updates in _UPDATES_THAT_TEST_TAILS:
-            skewness_z, kurtosis_z = departures(residuals)
+            skewness_z, kurtosis_z = skewness_and_kurtosis_z(residuals)
             # Tied responses get a single t distribution, which cannot be skewed. A component that
             # sat on the ties would claim a close fit that is not there.
             needs_skew = abs(skewness_z) > _MAX_SKEWNESS_Z and not self._has_ties

@@ -73,7 +73,7 @@ class GLM(FamilyModel):
         return bool(np.mean(n_cases) >= _MIN_CASES_PER_CELL)
 
     def loss(self, rows: Problem, union: Callable[[], Fits]) -> Loss:
-        return Deviance(self.family, rows.y, rows.prior)
+        return Deviance(self.family, rows.y, rows.prior_weights)
 
     @property
     def extra_parameters(self) -> int:
@@ -111,7 +111,7 @@ class GLM(FamilyModel):
         # The negative binomial model refuses absorbed effects.
         if self.family.poisson and fits.problem.effects is None:
             alternatives += " or 'negativebinomial'"
-        return self._excess(fits, f"Use family={alternatives}.")
+        return self._overdispersion_of_counts(fits, f"Use family={alternatives}.")
 
 
 LEAST_SQUARES = GLM(GAUSSIAN)

@@ -30,12 +30,12 @@ from ...formula.grammar.terms import Formula
 from ...spec.capabilities import Option
 from ..batches import (
     Solution,
-    bordered,
     fit_batches,
-    likelihood_bias,
+    fit_plain_glms,
     maximize_likelihood,
-    plain_optimum,
-    with_one_more,
+    small_sample_inflation,
+    with_border,
+    with_extra_parameter,
 )
 from ..refusals import NO_ARM
 from .base import FamilyModel
@@ -98,14 +98,14 @@ class NegativeBinomial(FamilyModel):
     def loss(self, rows: Problem, union: Callable[[], Fits]) -> Loss:
         """Return the deviance at the union model's alpha."""
         family, _ = self.as_glm(union(), candidate=0)
-        return Deviance(family, rows.y, rows.prior)
+        return Deviance(family, rows.y, rows.prior_weights)
 
     def covariance(self, fits: Fits, candidate: int, rows: Problem, how: Covariance) -> Floats:
         family, _ = self.as_glm(fits, candidate)
         return glm_covariance(family, fits, candidate, rows, how)
 
     def small_sample_factor(self, fits: Fits) -> float:
-        return likelihood_bias(fits.nobs[0], fits.rank[0])
+        return small_sample_inflation(fits.nobs[0], fits.rank[0])
 
 
 class _NegativeBinomialKernel:
@@ -118,14 +118,14 @@ class _NegativeBinomialKernel:
         self._saturated_loglike = saturated_loglike(poisson, rows).sum()
         # Gamma functions are slow, so they are evaluated once for each distinct count.
         self._distinct_counts, count_codes = np.unique(rows.y, return_inverse=True)
-        self._count_weights = np.bincount(count_codes, rows.prior)
+        self._count_weights = np.bincount(count_codes, rows.prior_weights)
 
     def __call__(self, mask: Mask) -> Solution:
         """Fit the candidates whose columns are marked in the rows of `mask`."""
         rows = self._rows
 
         # The Poisson fits are the result for alpha = 0, and are overwritten wherever it is larger.
-        poisson_fits = plain_optimum(self._poisson, rows, self._products, mask)
+        poisson_fits = fit_plain_glms(self._poisson, rows, self._products, mask)
         params = poisson_fits.params
         status = poisson_fits.status
         drift = poisson_fits.drift
@@ -135,8 +135,8 @@ class _NegativeBinomialKernel:
         # The excess variance is twice the score of alpha at zero. Unless it is positive, the
         # Poisson fit is the optimum.
         mean = self._mean(params)
-        excess_variance = ((rows.y - mean) ** 2 - rows.y) @ rows.prior
-        sum_of_squared_means = mean**2 @ rows.prior
+        excess_variance = ((rows.y - mean) ** 2 - rows.y) @ rows.prior_weights
+        sum_of_squared_means = mean**2 @ rows.prior_weights
         has_excess = excess_variance > _MIN_STANDARDISED_SCORE * np.sqrt(sum_of_squared_means)
         needs_alpha = has_excess & (status == Status.OK)
 
@@ -145,7 +145,7 @@ class _NegativeBinomialKernel:
         start = np.column_stack([starting_params, np.log(starting_alpha)])
         maximum = maximize_likelihood(
             self._loglike_and_derivatives,
-            mask=with_one_more(mask[needs_alpha]),
+            mask=with_extra_parameter(mask[needs_alpha]),
             start=start[needs_alpha],
             Z=rows.Z,
         )
@@ -156,7 +156,9 @@ class _NegativeBinomialKernel:
         drift[needs_alpha] = maximum.drift
 
         mean = self._mean(params)
-        expected_information = self._products.grams(rows.prior * mean / (1 + alpha[:, None] * mean))
+        expected_information = self._products.grams(
+            rows.prior_weights * mean / (1 + alpha[:, None] * mean)
+        )
         return Solution(
             params=params,
             loglike=loglike,
@@ -179,7 +181,7 @@ class _NegativeBinomialKernel:
         """
         Z = self._rows.Z
         y = self._rows.y
-        row_weights = self._rows.prior
+        row_weights = self._rows.prior_weights
 
         eta = params[:, :-1] @ Z.T + self._rows.offset
         theta = np.exp(-params[:, -1:])
@@ -212,7 +214,7 @@ class _NegativeBinomialKernel:
         )
 
         gradient = np.column_stack([(row_scores * row_weights) @ Z, alpha_score])
-        information = bordered(
+        information = with_border(
             self._products.grams(row_information * row_weights),
             edge=(row_scores * excess_share * row_weights) @ Z,
             corner=-alpha_second_derivative,

@@ -100,7 +100,7 @@ class Quasi(FamilyModel):
 
     def loss(self, rows: Problem, union: Callable[[], Fits]) -> Loss:
         """Return the family's deviance, divided by the dispersion."""
-        return Deviance(self.family, rows.y, rows.prior / union().dispersion[0])
+        return Deviance(self.family, rows.y, rows.prior_weights / union().dispersion[0])
 
     def covariance(self, fits: Fits, candidate: int, rows: Problem, how: Covariance) -> Floats:
         return glm_covariance(self.family, fits, candidate, rows, how)

@@ -102,7 +102,7 @@ class FamilyResponse(Response):
         )
 
 
-def learn_response(factor: Factor, family: Family, table: Table) -> FamilyResponse:
+def read_family_response(factor: Factor, family: Family, table: Table) -> FamilyResponse:
     """Return the form of response that the data have, and refuse one that the family cannot take.
 
     Booleans count as 0 and 1 in any family. Of two other levels, the later one is the success.

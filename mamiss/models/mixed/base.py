@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask, compact
+from ...arrays import Floats, Ints, Mask, compact_codes
 from ...checks import listing
 from ...exceptions import MamissError
 from ...fitting.effects.levels import nested
@@ -26,9 +26,9 @@ from ...fitting.problem import Problem
 from ...fitting.rows import ModelRows, Outcome, Successes
 from ...spec.capabilities import Option
 from ...spec.model import candidate_rows
-from ..batches import likelihood_bias
-from ..glm.base import VARIANTS, FamilyModel, read_family
-from ..refusals import NOT_BY_ROW
+from ..batches import small_sample_inflation
+from ..glm.base import FAMILY_OF_VARIANT, FamilyModel, read_family
+from ..refusals import REFUSED_BEYOND_GLMS
 from .general.marginal import MarginalLikelihood
 from .general.restricted import few_group_covariance
 from .general.terms import RandomPart
@@ -47,7 +47,7 @@ _EXACT_FIT = 1e-8
 # The options that are ruled out. Each reason follows "In a mixed model, ... is not valid:".
 _NO_ROW_WEIGHTS = "weights on single rows do not correct a likelihood of whole groups"
 _REFUSED = {
-    **NOT_BY_ROW,
+    **REFUSED_BEYOND_GLMS,
     **dict.fromkeys(
         (Option.IPW, Option.IPW_RESPONSE, Option.BALANCE),
         f"{_NO_ROW_WEIGHTS}. Use missing='impute'",
@@ -78,7 +78,7 @@ def mixed_family(family: Any) -> Family:
     """Return the `Family` for the user's ``family=``, and refuse one without random effects."""
     base_family = read_family(family)
     # The variants, such as "quasipoisson", would otherwise pass as the family that they build on.
-    is_variant = family in tuple(VARIANTS)
+    is_variant = family in tuple(FAMILY_OF_VARIANT)
     if is_variant or not base_family.canonical:
         raise MamissError(
             "Random effects are supported with family='gaussian', 'binomial' or 'poisson' and "
@@ -203,7 +203,7 @@ class MixedModel(FamilyModel):
     def small_sample_factor(self, fits: Fits) -> float:
         """Return n / (n - k) for the union model, unless it can have no standard errors at all."""
         self._check_variances_are_estimable(fits)
-        return likelihood_bias(fits.nobs[0], fits.rank[0])
+        return small_sample_inflation(fits.nobs[0], fits.rank[0])
 
     def _check_variances_are_estimable(self, union: Fits) -> None:
         """Refuse standard errors if the fixed columns can fit every level's random effect.
@@ -216,7 +216,7 @@ class MixedModel(FamilyModel):
         Z = rows.Z[:, union.kept[0]]
 
         for term, values in zip(self.random_terms, self.random_part.columns(rows).T, strict=True):
-            codes = compact(rows.model_rows.groupings[term.grouping])
+            codes = compact_codes(rows.model_rows.groupings[term.grouping])
             n_levels = codes.max() + 1
             if n_levels > Z.shape[1] or not values.any():
                 continue
@@ -234,7 +234,7 @@ class MixedModel(FamilyModel):
 
     def overdispersion(self, fits: Fits) -> tuple[float, str] | None:
         """Return the factor by which counts vary more than the model allows, and a remedy."""
-        return self._excess(
+        return self._overdispersion_of_counts(
             fits,
             "Give each row an intercept of its own, as in (1 | g) + (1 | row). Or use an "
             "overdispersed family, with groups= in place of the random effects.",

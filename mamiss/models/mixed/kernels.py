@@ -18,7 +18,7 @@ from ...fitting.family import Family
 from ...fitting.fits import Status
 from ...fitting.glm.fits import saturated_loglike
 from ...fitting.problem import Problem
-from ..batches import Solution, maximize_likelihood, plain_optimum, with_one_more
+from ..batches import Solution, fit_plain_glms, maximize_likelihood, with_extra_parameter
 from .laplace import InterceptLikelihood, LaplaceObjective
 
 # The search with a link starts from this standard deviation of the intercepts. It is a moderate
@@ -54,14 +54,14 @@ class LaplaceKernel:
 
     def __call__(self, kept: Mask) -> Solution:
         """Fit a batch of candidates, each starting from its GLM without random effects."""
-        glm = plain_optimum(self.family, self.rows, self.objective.products, kept)
+        glm = fit_plain_glms(self.family, self.rows, self.objective.products, kept)
         is_separated = glm.status == Status.SEPARATED
         # `drift` is the direction in which a coefficient runs off to infinity. Such a coefficient
         # is moved back, so that it runs off again and the search below notices.
         start_params = (glm.params - _STEPS_BACK * glm.drift) * ~is_separated[:, None]
         start = np.column_stack([start_params, np.full(len(kept), _START_SD)])
 
-        is_free = with_one_more(kept)
+        is_free = with_extra_parameter(kept)
         maximum = maximize_likelihood(self.objective, is_free, start, self.rows.Z)
 
         group_variance = maximum.params[:, -1:] ** 2
@@ -115,13 +115,13 @@ class LinearKernel:
         y = rows.y - rows.offset
         self.n_rows = len(y)
         self.shift = centring_shift(rows.Z, y)
-        self.loglike_constant = profile_loglike_constant(rows.prior)
+        self.loglike_constant = profile_loglike_constant(rows.prior_weights)
 
         columns = np.vstack([rows.Z.T, y - rows.Z @ self.shift])
-        self.group_weights = likelihood.group_sums(rows.prior[None])[0]
-        group_means = likelihood.group_sums(columns * rows.prior) / self.group_weights
+        self.group_weights = likelihood.group_sums(rows.prior_weights[None])[0]
+        group_means = likelihood.group_sums(columns * rows.prior_weights) / self.group_weights
         deviations = columns - group_means[:, likelihood.codes]
-        self.within_gram = (deviations * rows.prior) @ deviations.T
+        self.within_gram = (deviations * rows.prior_weights) @ deviations.T
         self.group_means = RowProducts(group_means.T)
 
     def __call__(self, kept: Mask) -> Solution:

@@ -21,12 +21,12 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from ...arrays import Floats, compact
+from ...arrays import Floats, compact_codes
 from ...fitting.algebra import RowProducts
 from ...fitting.family import Family
 from ...fitting.losses import Curvature
 from ...fitting.problem import Problem
-from ..batches import bordered
+from ..batches import with_border
 
 # The next three govern Newton's method for the modes, here and in `general`. All are round figures.
 # The number of steps is only a backstop against an endless loop.
@@ -85,7 +85,7 @@ class InterceptLikelihood:
 
     Attributes
     ----------
-    prior : ndarray of shape (n_rows,)
+    prior_weights : ndarray of shape (n_rows,)
         The rows' prior weights, divided by the dispersion.
     codes : ndarray of int of shape (n_rows,)
         Each row's group.
@@ -95,8 +95,8 @@ class InterceptLikelihood:
         assert rows.model_rows is not None
         self.family = family
         self.y = rows.y
-        self.prior = rows.prior / dispersion
-        self.codes = compact(rows.model_rows.labels)
+        self.prior_weights = rows.prior_weights / dispersion
+        self.codes = compact_codes(rows.model_rows.labels)
 
         n_rows = len(rows.y)
         self._membership = sparse.csr_array((np.ones(n_rows), (self.codes, np.arange(n_rows))))
@@ -129,8 +129,8 @@ class InterceptLikelihood:
         for _ in range(MAX_MODE_STEPS):
             eta = etas + (sd * u)[:, self.codes]
             mean, variance = mean_and_variance(self.family, eta)
-            scores = self.prior * (self.y - mean)
-            information = self.prior * variance
+            scores = self.prior_weights * (self.y - mean)
+            information = self.prior_weights * variance
 
             curvature = 1 + sd**2 * self.group_sums(information)
             step = (sd * self.group_sums(scores) - u) / curvature
@@ -153,7 +153,7 @@ class InterceptLikelihood:
         else:
             d_information = d2_information = information
 
-        deviance = self.family.evaluate(eta, self.y, self.prior)[0]
+        deviance = self.family.evaluate(eta, self.y, self.prior_weights)[0]
         penalty = (u**2 + np.log(curvature)).sum(axis=1)
         return Modes(
             loglike=-(deviance + penalty) / 2,
@@ -327,7 +327,9 @@ class LaplaceObjective:
 
         # The terms in z z' fill the coefficients' block, and those in e e' the last corner.
         corner = (V * u**2 + V / D).sum(axis=(1, 2))
-        information = bordered(self.products.grams(modes.information + w), 0 * coefficients, corner)
+        information = with_border(
+            self.products.grams(modes.information + w), 0 * coefficients, corner
+        )
         # The other terms in w, and those in a, are this matrix plus its transpose.
         cross_terms = _sum_of_outer_products(wz + W * db / 2, db) + a.sum(axis=1)[..., None] * e
         information += cross_terms + cross_terms.transpose(0, 2, 1)

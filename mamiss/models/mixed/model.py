@@ -58,7 +58,7 @@ class RandomIntercept(MixedModel):
     @classmethod
     def claim(cls, formula: Formula, family: Any, frame: pd.DataFrame) -> Self | None:
         """Return the model if the formula's only random effect is the intercept of one grouping."""
-        bars = formula.bars
+        bars = formula.random_specials
         if not bars:
             return None
 

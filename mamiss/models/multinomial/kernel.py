@@ -121,15 +121,18 @@ class MultinomialKernel:
         null_params = np.zeros((n_equations, n_columns))
         constant_column = basis.distinct.constant
         if constant_column is not None:
-            shares = np.bincount(codes, rows.prior, minlength=n_levels) / rows.prior.sum()
+            shares = (
+                np.bincount(codes, rows.prior_weights, minlength=n_levels)
+                / rows.prior_weights.sum()
+            )
             log_shares = np.log(shares + _SHARE_OF_ABSENT_LEVEL)
             null_params[:, constant_column] = log_shares[1:] - log_shares[0]
 
         self._maximize = level_maximizer(
-            MultinomialLikelihood(X, codes, row_weights=rows.prior, n_levels=n_levels),
+            MultinomialLikelihood(X, codes, row_weights=rows.prior_weights, n_levels=n_levels),
             null_params=null_params.ravel(),
             Z=np.kron(np.eye(n_equations), X),
-            min_row_weight=rows.prior.min(),
+            min_row_weight=rows.prior_weights.min(),
         )
 
     def __call__(self, mask: Mask) -> Solution:

@@ -55,7 +55,7 @@ class Multinomial(CategoricalModel):
     families = ("multinomial",)
     # `for_response` fills in the levels.
     link: Softmax = Softmax(links.Logit(), levels=())
-    separation = "never have one of the levels"
+    separation_phrase = "never have one of the levels"
     capabilities = Capabilities(refuses={**REFUSED, Option.OFFSET: _WHY_NO_OFFSET})
     row_cost = 120  # in nanoseconds; see `ModelSpec.row_cost`
 
@@ -102,7 +102,7 @@ class Multinomial(CategoricalModel):
         return fit_batches(problem, mask, MultinomialKernel, nuisances=0)
 
     def loss(self, rows: Problem, union: Callable[[], Fits]) -> SoftmaxDeviance:
-        return SoftmaxDeviance(self.link, rows.y, rows.prior)
+        return SoftmaxDeviance(self.link, rows.y, rows.prior_weights)
 
     def response_model(
         self, outcome: Outcome, rows: ModelRows | None, offset: Floats, ridge: float, bends: Floats

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Floats
-from ...fitting.categories.links import ENDLESS, Cumulative
+from ...fitting.categories.links import INFINITE_THRESHOLD, Cumulative
 from ...missing.imputation.compatible.posterior import Posterior
 from ..categorical.imputation import (
     INTERCEPT_PRIOR_SCALE,
@@ -103,10 +103,10 @@ class OrdinalDensity(LevelDensity):
         nan_if_unknown = 0 * codes
         positions = np.nan_to_num(codes).astype(int)
 
-        thresholds = np.r_[-ENDLESS, self._thresholds, ENDLESS]
+        thresholds = np.r_[-INFINITE_THRESHOLD, self._thresholds, INFINITE_THRESHOLD]
         upper = eta - thresholds[positions]
         lower = eta - thresholds[positions + 1]
-        return self._link.log_between(upper, lower) + nan_if_unknown
+        return self._link.log_probability_between(upper, lower) + nan_if_unknown
 
 
 def _is_increasing(thresholds: Floats) -> bool:

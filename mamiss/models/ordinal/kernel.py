@@ -20,7 +20,7 @@ from scipy.linalg import block_diag
 
 from ...arrays import Floats, Ints, Mask
 from ...fitting.algebra import RowProducts
-from ...fitting.categories.links import ENDLESS, Cumulative
+from ...fitting.categories.links import INFINITE_THRESHOLD, Cumulative
 from ...fitting.fits import Status
 from ...fitting.problem import Problem
 from ..batches import Solution
@@ -80,7 +80,7 @@ class OrdinalLikelihood:
         n_candidates, n_params = params.shape
 
         eta = params[:, :n_slopes] @ X.T + self._offset
-        infinity = np.full(n_candidates, ENDLESS)
+        infinity = np.full(n_candidates, INFINITE_THRESHOLD)
         thresholds = np.column_stack([-infinity, params[:, n_slopes:], infinity])
         log_probabilities, *derivatives = self._link.band(
             eta - thresholds[:, self._codes], eta - thresholds[:, self._codes + 1]
@@ -172,7 +172,9 @@ class OrdinalKernel:
         is_slope = np.all(equations_of(rows).loadings > 0, axis=1)
         X = rows.Z[:, is_slope]
         n_slopes = X.shape[1]
-        likelihood = OrdinalLikelihood(link, X, codes, row_weights=rows.prior, offset=rows.offset)
+        likelihood = OrdinalLikelihood(
+            link, X, codes, row_weights=rows.prior_weights, offset=rows.offset
+        )
 
         def has_ordered_thresholds(params: Floats) -> Mask:
             return np.all(np.diff(params[:, n_slopes:]) > 0, axis=1)
@@ -182,7 +184,7 @@ class OrdinalKernel:
             null_params=likelihood.null_params,
             # Separation drives the rows' linear predictors or the thresholds to infinity.
             Z=block_diag(X, np.eye(len(present_levels) - 1)),
-            min_row_weight=rows.prior.min(),
+            min_row_weight=rows.prior_weights.min(),
             is_possible=has_ordered_thresholds,
         )
 

@@ -60,7 +60,7 @@ class Ordinal(CategoricalModel):
     name = "ordinal"
     families = tuple(_LINKS)
     link: Cumulative
-    separation = "have only the lowest or the highest levels"
+    separation_phrase = "have only the lowest or the highest levels"
     capabilities = Capabilities(thresholds=True, refuses=_REFUSED)
     row_cost = 300  # in nanoseconds; see `ModelSpec.row_cost`
 

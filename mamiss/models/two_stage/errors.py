@@ -16,8 +16,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Floats, Ints, Mask, chunks, compact
-from ...fitting.algebra import inverse_root, triangle
+from ...arrays import Floats, Ints, Mask, chunks, compact_codes
+from ...fitting.algebra import inverse_qr_triangle, qr_triangle
 from ...fitting.errors.covariance import Covariance
 from ...fitting.errors.sandwich import glm_covariance
 from ...fitting.family import GAUSSIAN
@@ -75,7 +75,7 @@ def slope_covariance(
 
     n_absorbed = 0 if rows.absorbed is None else rows.absorbed.absorber.rank
     fits.rank[0] = n_params + n_absorbed
-    rss = rows.prior @ residuals**2
+    rss = rows.prior_weights @ residuals**2
     total_weight = rows.row_weights.sum()
     fits.dispersion[:] = pearson_dispersion(rss, np.array(len(Z)), total_weight, fits.rank)
     return glm_covariance(GAUSSIAN, fits, 0, rows, covariance_kind)
@@ -119,7 +119,7 @@ def first_stage_tests(
     basis = _exogenous_basis(rows, stages)
     n_instruments = stages.is_exogenous[0, n_columns:].sum()
     instruments = slice(-n_instruments, None)
-    projected_X = (basis.T * rows.prior) @ X
+    projected_X = (basis.T * rows.prior_weights) @ X
 
     statistics = []
     for j in np.flatnonzero(is_instrumented):
@@ -127,9 +127,9 @@ def first_stage_tests(
         on_others = np.linalg.lstsq(projected_X[:, is_other], projected_X[:, j], rcond=None)[0]
         remainder = X[:, j] - X[:, is_other] @ on_others
 
-        slopes = (rows.prior * remainder) @ basis
+        slopes = (rows.prior_weights * remainder) @ basis
         residuals = remainder - basis @ slopes
-        if rows.prior @ residuals**2 <= _EXACT_FIT * (slopes @ slopes):
+        if rows.prior_weights @ residuals**2 <= _EXACT_FIT * (slopes @ slopes):
             statistics.append(np.inf)
             continue
 
@@ -165,7 +165,7 @@ def overidentification_test(
         return np.nan, 0
 
     basis = _exogenous_basis(rows, stages)
-    projected_X = (basis.T * rows.prior) @ rows.Z[:, : len(kept)][:, kept]
+    projected_X = (basis.T * rows.prior_weights) @ rows.Z[:, : len(kept)][:, kept]
     spare_columns = basis @ _orthogonal_complement(projected_X)
 
     # The test is a score test, so it takes none of the corrections for leverage or size.
@@ -175,7 +175,7 @@ def overidentification_test(
         keywords={**covariance_kind.keywords, "use_correction": False},
         jackknife=False,
     )
-    slopes = (rows.prior * residuals) @ spare_columns
+    slopes = (rows.prior_weights * residuals) @ spare_columns
     slopes_covariance = slope_covariance(
         rows, spare_columns, residuals, uncorrected_kind, n_params=0
     )
@@ -185,7 +185,7 @@ def overidentification_test(
 def _exogenous_basis(rows: Problem, stages: Stages) -> Floats:
     """Return one candidate's exogenous columns, made orthonormal in turn under the weights."""
     exogenous = rows.Z[:, stages.is_exogenous[0]]
-    return exogenous @ inverse_root(exogenous * np.sqrt(rows.prior)[:, None])
+    return exogenous @ inverse_qr_triangle(exogenous * np.sqrt(rows.prior_weights)[:, None])
 
 
 def _orthogonal_complement(vectors: Floats) -> Floats:
@@ -218,15 +218,15 @@ def influences(fits: Fits, contrast: Floats, groups: Ints | None) -> Floats:
     """
     problem = fits.problem
     loadings = _influence_loadings(fits, contrast)
-    scores = problem.prior * _residuals_of_largest_models(problem)
+    scores = problem.prior_weights * _residuals_of_largest_models(problem)
     if problem.balancing is not None:
-        return loadings @ triangle(_balanced_moments(problem, scores, groups)).T
+        return loadings @ qr_triangle(_balanced_moments(problem, scores, groups)).T
 
-    unit_codes = np.arange(len(scores)) if groups is None else compact(groups[problem.rows])
+    unit_codes = np.arange(len(scores)) if groups is None else compact_codes(groups[problem.rows])
     row_sets = list(candidates_by_rows(problem, fits.mask))
     if len(row_sets) == 1:
         _, patterns = row_sets[0]
-        return loadings @ triangle(_unit_moments(problem, patterns, scores, unit_codes)).T
+        return loadings @ qr_triangle(_unit_moments(problem, patterns, scores, unit_codes)).T
 
     vectors = np.zeros((len(loadings), unit_codes.max() + 1))
     for candidates, patterns in row_sets:

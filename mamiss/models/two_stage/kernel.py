@@ -25,9 +25,9 @@ from ...arrays import Floats, Ints, Mask, chunks, members
 from ...fitting.algebra import (
     MAX_INFLATION,
     independent,
-    inverse_root,
+    inverse_qr_triangle,
     invert,
-    triangle,
+    qr_triangle,
     well_conditioned,
 )
 from ...fitting.dispatch import fit_family
@@ -146,12 +146,12 @@ def _gram_factor(extended: Problem, patterns: Mask) -> Floats:
     few rows in place of the data's.
     """
     if extended.effects is not None:
-        return triangle(extended.within(patterns).weighted())
+        return qr_triangle(extended.within(patterns).weighted())
 
     eigenvalues, eigenvectors = np.linalg.eigh(extended.summed_grams(patterns[None])[0])
     if eigenvalues[0] * MAX_INFLATION < eigenvalues[-1]:
         # The cross-products have lost too many digits, so the rows themselves are factorised.
-        return triangle(extended.weighted(extended.positions(patterns)))
+        return qr_triangle(extended.weighted(extended.positions(patterns)))
     return (eigenvectors * np.sqrt(eigenvalues)).T
 
 
@@ -190,7 +190,7 @@ def fit_stages(problem: Problem, patterns: Mask, kept: Mask) -> Stages:
     )
     ill_conditioned = np.flatnonzero(~(first_is_sound & second_is_sound))
     if len(ill_conditioned):
-        r_factor = triangle(extended_rows(problem, patterns).weighted())
+        r_factor = qr_triangle(extended_rows(problem, patterns).weighted())
         for candidate in ill_conditioned.tolist():
             beat()
             _refit_by_qr(stages, candidate, r_factor, kept[candidate])
@@ -218,7 +218,7 @@ def _refit_by_qr(stages: Stages, candidate: int, r_factor: Floats, kept: Mask) -
     W = W[:, is_independent]
 
     # These are the coordinates of X and y in an orthonormal basis of W.
-    whitening = inverse_root(W)
+    whitening = inverse_qr_triangle(W)
     coordinates = (W @ whitening).T @ np.column_stack([X, y])
     projected_X = coordinates[:, :-1]
     projected_y = coordinates[:, -1]
@@ -231,7 +231,7 @@ def _refit_by_qr(stages: Stages, candidate: int, r_factor: Floats, kept: Mask) -
     if not stages.is_identified[candidate]:
         return
 
-    inverse_r = inverse_root(projected_X)
+    inverse_r = inverse_qr_triangle(projected_X)
     stages.first_stage[candidate][np.ix_(is_exogenous, kept)] = whitening @ projected_X
     stages.params[candidate, kept] = inverse_r @ (projected_y @ (projected_X @ inverse_r))
     stages.inverse_grams[candidate][np.ix_(kept, kept)] = inverse_r @ inverse_r.T

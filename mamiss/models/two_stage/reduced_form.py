@@ -16,8 +16,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ...arrays import Floats, Ints, compact
-from ...fitting.algebra import inverse_root
+from ...arrays import Floats, Ints, compact_codes
+from ...fitting.algebra import inverse_qr_triangle
 from ...fitting.errors.covariance import Covariance
 from ...fitting.fits import Fits
 from ...fitting.problem import Problem
@@ -42,14 +42,14 @@ def reduced_form(fits: Fits, covariance_kind: Covariance) -> ReducedForm:
 
     # The exogenous columns are made orthonormal in turn, so the last axes are what the instruments
     # add to the controls. Each has the sign of its column, and so is alike in every imputation.
-    whitening = inverse_root(exogenous * np.sqrt(rows.prior)[:, None])
+    whitening = inverse_qr_triangle(exogenous * np.sqrt(rows.prior_weights)[:, None])
     whitening = whitening * np.sign(np.diag(whitening))
     axes = exogenous @ whitening
 
     # The responses are [y, -D], with D in the user's scale. Times (1, beta) they are y - D beta.
     scales = basis.scale[instrumented]
     responses = np.column_stack([rows.y, -rows.Z[:, instrumented] * scales])
-    slopes = (axes.T * rows.prior) @ responses
+    slopes = (axes.T * rows.prior_weights) @ responses
     residuals = responses - axes @ slopes
 
     # This matrix turns slopes on the axes into the controls' share of the user's coefficients,
@@ -64,7 +64,7 @@ def reduced_form(fits: Fits, covariance_kind: Covariance) -> ReducedForm:
     values[:n_params, 0] += shift
     values[:n_params, 1:] += to_user[:, instrumented] * scales
 
-    weighted_axes = axes * np.sqrt(rows.prior)[:, None]
+    weighted_axes = axes * np.sqrt(rows.prior_weights)[:, None]
     clusterings = _clusterings(rows, covariance_kind)
     first_stage = slopes[n_controls:, 1:]
     unseen_shares = [_unseen_share(weighted_axes, codes, first_stage) for codes in clusterings]
@@ -77,7 +77,7 @@ def reduced_form(fits: Fits, covariance_kind: Covariance) -> ReducedForm:
         residual_df=float(fits.nobs[0] - fits.rank[0] - n_instruments + len(instrumented)),
         leverage=_highest_leverage(weighted_axes[:, n_controls:], clusterings),
         # A classical covariance pools the residuals of all rows, and so misses no noise.
-        unseen=0.0 if covariance_kind.kind == "nonrobust" else max(unseen_shares),
+        unseen_share=0.0 if covariance_kind.kind == "nonrobust" else max(unseen_shares),
     )
 
 
@@ -131,7 +131,7 @@ def _clusterings(rows: Problem, covariance_kind: Covariance) -> list[Ints]:
     """Return the rows' codes in each way of clustering. Without any, each row is a cluster."""
     if covariance_kind.groups is None:
         return [np.arange(len(rows.y))]
-    return [compact(labels) for labels in covariance_kind.groups[rows.rows].T]
+    return [compact_codes(labels) for labels in covariance_kind.groups[rows.rows].T]
 
 
 def _highest_leverage(orthonormal_columns: Floats, clusterings: list[Ints]) -> float:

@@ -27,19 +27,19 @@ import numpy as np
 
 from ...arrays import Mask, unique_rows
 from ...candidates import Rule, rule_of
-from ...candidates.regularized.search import blended
+from ...candidates.regularized.search import blended_search
 from ...candidates.screened import Screened, screened
 from ...candidates.space import Space
 from ...candidates.stepwise import stepwise
 from ...candidates.subsets import AllSubsets, subsets_up_to
 from ...missing.sample import Strategy
 from ...missing.summary import DataSummary
-from ...spec.cost import BUDGET, BY_ROW, Cost
+from ...spec.cost import BUDGET, ROW_WISE_CRITERIA, Cost
 from ...weighting import Criterion
 from ...weighting.criteria.information import CRITERIA
 from ...weighting.partitions import FEW_UNITS, USUAL_FOLDS
 from ..searches import obstacle_to_regularizing, obstacle_to_sampling
-from .shape import count_usable_rows, few_complete, is_wide, suits_regularizing
+from .shape import count_usable_rows, has_few_complete_rows, is_wide, suits_regularizing
 from .table import Decision, Row, decide, otherwise
 
 # The 32 subsets of five terms are hardly more than the moves of a stepwise search among them.
@@ -120,7 +120,7 @@ class CandidateFacts:
 
         It falls linearly with the rows for each column, and is not clipped to [0, 1].
         """
-        rows_per_column = self.n_rows / self.data.columns
+        rows_per_column = self.n_rows / self.data.n_columns
         transition = _ROWS_PER_COLUMN_ALL_STEPWISE - _ROWS_PER_COLUMN_ALL_REGULARIZED
         return (_ROWS_PER_COLUMN_ALL_STEPWISE - rows_per_column) / transition
 
@@ -184,8 +184,8 @@ class CandidateFacts:
             columns=len(self.space.columns(self.space.allowed)),
             absorbs=self.data.absorbs,
             folds=self._n_folds,
-            by_row=self.criterion.name in BY_ROW,
-            samples=self.strategy.count,
+            by_row=self.criterion.name in ROW_WISE_CRITERIA,
+            samples=self.strategy.n_samples,
         )
 
     @property
@@ -195,8 +195,8 @@ class CandidateFacts:
         if folds is None:
             return 0
         # If the independent rows or groups are few, each of them is left out in turn.
-        if self.data.units <= FEW_UNITS / self.strategy.count:
-            return self.data.units
+        if self.data.n_units <= FEW_UNITS / self.strategy.n_samples:
+            return self.data.n_units
         if isinstance(folds, int):
             return folds
         return USUAL_FOLDS
@@ -205,7 +205,7 @@ class CandidateFacts:
 
     @property
     def columns_and_rows(self) -> str:
-        return f"{self.data.columns:,} columns for {self.n_rows:,} usable rows"
+        return f"{self.data.n_columns:,} columns for {self.n_rows:,} usable rows"
 
     @property
     def workload(self) -> str:
@@ -302,9 +302,9 @@ def fallback_search(
 
     if select or not may_regularize(data, strategy, criterion):
         return None
-    if not strategy.imputes and few_complete(data.complete, data.answered):
+    if not strategy.imputes and has_few_complete_rows(data.n_complete, data.n_with_response):
         return None
-    has_few_rows = _MIN_REGULARIZED_ROWS <= n_rows < _ROWS_PER_COLUMN_ALL_STEPWISE * data.columns
+    has_few_rows = _MIN_REGULARIZED_ROWS <= n_rows < _ROWS_PER_COLUMN_ALL_STEPWISE * data.n_columns
     return "regularized" if has_few_rows else None
 
 
@@ -312,9 +312,9 @@ def _may_sample(data: DataSummary, n_rows: int, criterion: Criterion) -> bool:
     """Return whether sampling the subsets is valid, and quick enough to be done unasked."""
     if obstacle_to_sampling(data, criterion):
         return False
-    if data.columns >= n_rows or data.columns > _MAX_SAMPLED_COLUMNS:
+    if data.n_columns >= n_rows or data.n_columns > _MAX_SAMPLED_COLUMNS:
         return False
-    return data.model.capabilities.least_squares or n_rows * data.columns <= _MAX_SAMPLED_CELLS
+    return data.model.capabilities.least_squares or n_rows * data.n_columns <= _MAX_SAMPLED_CELLS
 
 
 def may_regularize(
@@ -324,7 +324,7 @@ def may_regularize(
 
     A `strategy` or `criterion` of None is still to be chosen, and so is no obstacle.
     """
-    if criterion is not None and not criterion.judges:  # equal weights, or the user's own
+    if criterion is not None and not criterion.depends_on_fit:  # equal weights, or the user's own
         return False
     if obstacle_to_regularizing(data, strategy, criterion):
         return False
@@ -354,7 +354,7 @@ def choose_candidates(facts: CandidateFacts) -> Decision[Rule]:
         n_affordable = facts.cost.affordable(BUDGET)
         rule = rule.with_patterns(n_affordable)
         n_on_search_path = 2 * facts.n_optional_terms  # one forwards and one backwards for each
-        if facts.data.patterns + n_on_search_path <= n_affordable:
+        if facts.data.n_patterns + n_on_search_path <= n_affordable:
             reason += "; a candidate is added for each pattern of gaps"
         else:
             reason += "; a candidate is added for any common pattern of gaps"
@@ -364,8 +364,8 @@ def choose_candidates(facts: CandidateFacts) -> Decision[Rule]:
 def _screening_rule(facts: CandidateFacts) -> Rule:
     """Return a screening whose groups of terms keep the columns within half of the rows."""
     space = facts.space
-    n_spare_columns = facts.n_rows // 2 - space.widths[space.always].sum()
-    max_columns_per_term = space.widths[space.optional].max(initial=1)
+    n_spare_columns = facts.n_rows // 2 - space.n_live_columns[space.always].sum()
+    max_columns_per_term = space.n_live_columns[space.optional].max(initial=1)
     terms_per_group = int(np.clip(n_spare_columns // max_columns_per_term, 1, _MAX_TERMS_PER_GROUP))
 
     # While gaps remain, each term is ranked on its complete cases ("cc").
@@ -387,6 +387,6 @@ def _blended_rule(facts: CandidateFacts) -> Rule:
         _stepwise_rule(facts),
         name="blended",
         label="regularized and stepwise",
-        search=partial(blended, facts.regularized_share),
-        open=False,
+        search=partial(blended_search, facts.regularized_share),
+        is_unrestricted=False,
     )

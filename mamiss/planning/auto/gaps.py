@@ -30,7 +30,7 @@ from ...weighting.criteria.jackknife import Jackknife
 from ..combinations import is_valid_combination
 from ..request import Call
 from .candidates import may_regularize
-from .shape import WIDE_COLUMNS_PER_ROW, few_complete, is_table_of_counts
+from .shape import WIDE_COLUMNS_PER_ROW, has_few_complete_rows, is_table_of_counts
 from .table import Row, decide, otherwise
 
 # With two complete rows a column, the model with every term has as many residuals as columns.
@@ -102,7 +102,7 @@ class GapFacts:
     @property
     def cov_type(self) -> str:
         """The user's `cov_type`, in lower case."""
-        return str(self.call.request.cov_type).lower()
+        return str(self.call.fit_options.cov_type).lower()
 
     @property
     def uses_pattern_candidates(self) -> bool:
@@ -129,7 +129,7 @@ class GapFacts:
         rule = self.call.choices.rule
         if rule is not None:
             return rule.name == "regularized"
-        if self.call.request.select or self.call.lists_formulas:
+        if self.call.fit_options.select or self.call.lists_formulas:
             return False
         return may_regularize(self.data, strategy=None, criterion=self.criterion)
 
@@ -153,15 +153,15 @@ class GapFacts:
     @property
     def is_wide(self) -> bool:
         """Whether there are nearly as many columns as rows, or more."""
-        return self.data.columns > WIDE_COLUMNS_PER_ROW * self.data.rows
+        return self.data.n_columns > WIDE_COLUMNS_PER_ROW * self.data.n_rows
 
     @property
     def has_few_incomplete(self) -> bool:
-        return self.data.incomplete <= _SMALL_INCOMPLETE_SHARE * self.data.rows
+        return self.data.n_incomplete <= _SMALL_INCOMPLETE_SHARE * self.data.n_rows
 
     @property
     def is_mostly_complete(self) -> bool:
-        return not few_complete(self.data.complete, self.data.answered)
+        return not has_few_complete_rows(self.data.n_complete, self.data.n_with_response)
 
     @property
     def compares_within_levels(self) -> bool:
@@ -180,18 +180,18 @@ class GapFacts:
     @property
     def may_use_available(self) -> bool:
         """Whether the complete rows can judge candidates that are fitted on their own rows."""
-        has_enough_rows = self.data.complete >= _MIN_ROWS_PER_COLUMN * self.data.columns
+        has_enough_rows = self.data.n_complete >= _MIN_ROWS_PER_COLUMN * self.data.n_columns
         return has_enough_rows and self.method_allows("available")
 
     @property
     def has_rows_to_balance(self) -> bool:
         """Whether there are two complete rows a parameter and two more, as any balancing needs."""
-        return self.data.complete >= _MIN_ROWS_PER_COLUMN * self.data.parameters + 2
+        return self.data.n_complete >= _MIN_ROWS_PER_COLUMN * self.data.n_params + 2
 
     @property
     def has_uneven_weights(self) -> bool:
         """Whether balancing weights would cost the complete rows much of their effective size."""
-        return self.data.effective_rows < LEAST_EFFECTIVE_SHARE * self.data.complete
+        return self.data.effective_rows < LEAST_EFFECTIVE_SHARE * self.data.n_complete
 
     def has_enough_cases(self, effective_rows: float) -> bool:
         """Return whether complete rows of this effective size can stand for all the others.
@@ -200,16 +200,16 @@ class GapFacts:
         non-events. Those are reduced in the ratio of the effective size to the number of rows.
         """
         data = self.data
-        n_represented_by_each = data.rows / effective_rows - 1
+        n_represented_by_each = data.n_rows / effective_rows - 1
         needed_per_parameter = _CASES_PER_PARAMETER * n_represented_by_each
         if data.has_mostly_missing_term:
             needed_per_parameter = min(needed_per_parameter, _CASES_PER_PARAMETER_IF_MOSTLY_MISSING)
 
-        n_cases = data.complete_cases
+        n_cases = data.equivalent_rows
         if data.has_groups:
             n_cases = min(n_cases, data.complete_units)
-        effective_cases = n_cases * effective_rows / data.complete
-        return effective_cases >= needed_per_parameter * data.parameters
+        effective_cases = n_cases * effective_rows / data.n_complete
+        return effective_cases >= needed_per_parameter * data.n_params
 
     # Phrases for the reasons
 
@@ -218,7 +218,7 @@ class GapFacts:
         """The subject of "... have no gaps", which admits what has been left out."""
         if self.has_lost_terms:
             return "the terms that remain"
-        if self.data.lost_rows:
+        if self.data.has_lost_rows:
             return "the rows that remain"
         return "the data"
 
@@ -226,21 +226,21 @@ class GapFacts:
     def too_few_rows(self) -> str:
         data = self.data
         return (
-            f"only {data.complete:,} of {data.rows:,} rows are complete, "
-            f"for {data.columns:,} columns"
+            f"only {data.n_complete:,} of {data.n_rows:,} rows are complete, "
+            f"for {data.n_columns:,} columns"
         )
 
     @property
     def too_few_cases(self) -> str:
         """The count of whichever is scarcest among the complete rows: groups, events or rows."""
         data = self.data
-        if data.has_groups and data.complete_units < data.complete_cases:
+        if data.has_groups and data.complete_units < data.equivalent_rows:
             return (
                 f"the complete rows lie in {data.complete_units:,} groups, "
-                f"for {data.columns:,} columns"
+                f"for {data.n_columns:,} columns"
             )
-        if data.complete_cases < data.complete:
-            n_events = data.complete_cases / 2  # An event counts as two cases.
+        if data.equivalent_rows < data.n_complete:
+            n_events = data.equivalent_rows / 2  # An event counts as two cases.
             return f"{self.too_few_rows}, and they have only {n_events:,.0f} events"
         return self.too_few_rows
 
@@ -301,7 +301,7 @@ STRATEGIES: list[Row[GapFacts, Treatment]] = [
         applies=lambda facts: facts.can_balance,
         choice=Treatment.BALANCE,
         reason=(
-            "the {facts.data.complete:,} complete rows can stand for all {facts.data.rows:,} "
+            "the {facts.data.n_complete:,} complete rows can stand for all {facts.data.n_rows:,} "
             "when weighted"
         ),
     ),
@@ -310,7 +310,7 @@ STRATEGIES: list[Row[GapFacts, Treatment]] = [
             facts.is_wide and facts.may_be_regularized and facts.is_mostly_complete
         ),
         choice=Treatment.AVAILABLE,
-        reason="{facts.data.columns:,} columns are too many to balance or impute",
+        reason="{facts.data.n_columns:,} columns are too many to balance or impute",
     ),
     Row(
         applies=lambda facts: facts.is_wide,
@@ -397,7 +397,7 @@ BALANCING: list[Row[GapFacts, bool]] = [
     ),
     # The cases are counted first as if the weights were equal, which needs no weights.
     Row(
-        applies=lambda facts: not facts.has_enough_cases(facts.data.complete),
+        applies=lambda facts: not facts.has_enough_cases(facts.data.n_complete),
         choice=False,
         reason="{facts.too_few_cases}",
     ),
@@ -410,7 +410,7 @@ BALANCING: list[Row[GapFacts, bool]] = [
         applies=lambda facts: facts.has_uneven_weights,
         choice=False,
         reason=(
-            "the {facts.data.complete:,} complete rows are unlike the others, and weights would "
+            "the {facts.data.n_complete:,} complete rows are unlike the others, and weights would "
             "cut their effective size to {facts.data.effective_rows:,.0f}"
         ),
     ),
@@ -425,7 +425,7 @@ BALANCING: list[Row[GapFacts, bool]] = [
 
 def is_small_table(data: DataSummary) -> bool:
     """Return whether the complete rows are cells of counts, and too few for robust errors."""
-    return data.complete < _MIN_CELLS_PER_COLUMN * data.columns and is_table_of_counts(data)
+    return data.n_complete < _MIN_CELLS_PER_COLUMN * data.n_columns and is_table_of_counts(data)
 
 
 def default_ipw(data: DataSummary, apply_to: str) -> IPW:
@@ -433,7 +433,7 @@ def default_ipw(data: DataSummary, apply_to: str) -> IPW:
 
     The logit of completeness is penalised if the complete or the incomplete rows are scarce.
     """
-    n_columns = data.columns + data.absorbed_levels
-    n_rarer_rows = min(data.complete, data.incomplete)
+    n_columns = data.n_columns + data.absorbed_levels
+    n_rarer_rows = min(data.n_complete, data.n_incomplete)
     is_scarce = n_rarer_rows < _MIN_ROWS_PER_PROPENSITY_COLUMN * n_columns
     return IPW(apply_to=apply_to, penalty="scad" if is_scarce else None)

@@ -27,7 +27,7 @@ from ...missing.summary import DataSummary
 from ...spec.capabilities import Capabilities
 from ...weighting import Criterion, criterion_of
 from ...weighting.criteria.focus import Focus
-from ...weighting.criteria.kl import KL, kl
+from ...weighting.criteria.kl import KL, kl_weights
 from ..request import Call
 from .table import Decision, Row, decide, otherwise
 
@@ -144,7 +144,7 @@ def choose_method(facts: MethodFacts) -> Decision[Criterion]:
     # Overdispersed counts would get too many terms, so their deviance is divided by the
     # dispersion. Balanced rows use Takeuchi's count of the parameters, which allows for it already.
     if criterion.name == "kl" and facts.model.rescales_deviance and not facts.strategy.balances:
-        criterion = replace(criterion, weigh=partial(kl, KL(), dispersed=True))
+        criterion = replace(criterion, weigh=partial(kl_weights, KL(), dispersed=True))
 
     # A user who gave groups expects cross-validation, and is told what ruled it out.
     if facts.data.has_named_groups and facts.single_group_terms and not facts.is_regularized:

@@ -23,7 +23,7 @@ _MAX_COLUMNS_PER_CELL = 2
 _MAX_REGULARIZED_COLUMNS = 1000
 
 
-def few_complete(n_complete: int, n_answered: int) -> bool:
+def has_few_complete_rows(n_complete: int, n_answered: int) -> bool:
     """Return whether the complete rows are few among the `n_answered` that have a response."""
     return n_complete < _MIN_COMPLETE_SHARE * n_answered
 
@@ -33,28 +33,28 @@ def is_table_of_counts(data: DataSummary) -> bool:
 
     Each cell holds many cases, so even a model with a column for each row is not too large.
     """
-    return data.terms <= _MAX_TABLE_TERMS and data.counts_cells
+    return data.n_terms <= _MAX_TABLE_TERMS and data.counts_cells
 
 
 def suits_regularizing(data: DataSummary) -> bool:
     """Return whether "auto" would consider regularized candidates for data of this shape."""
-    return data.columns <= _MAX_REGULARIZED_COLUMNS and not is_table_of_counts(data)
+    return data.n_columns <= _MAX_REGULARIZED_COLUMNS and not is_table_of_counts(data)
 
 
 def count_usable_rows(data: DataSummary, strategy: Strategy) -> int:
     """Return the number of rows on which a candidate can be fitted under a strategy for gaps."""
     if strategy.balances:
-        return data.complete
+        return data.n_complete
     if strategy.imputes:
-        return data.rows
-    return data.answered
+        return data.n_rows
+    return data.n_with_response
 
 
 def is_wide(data: DataSummary, strategy: Strategy) -> bool:
     """Return whether there are nearly as many columns as usable rows, or more."""
     n_rows = count_usable_rows(data, strategy)
-    if data.columns <= WIDE_COLUMNS_PER_ROW * n_rows:
+    if data.n_columns <= WIDE_COLUMNS_PER_ROW * n_rows:
         return False
     if is_table_of_counts(data):
-        return data.columns > _MAX_COLUMNS_PER_CELL * n_rows
+        return data.n_columns > _MAX_COLUMNS_PER_CELL * n_rows
     return True

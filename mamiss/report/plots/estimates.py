@@ -139,7 +139,7 @@ def _choose_coefficients(
 
     They are those that the user keeps, or else the `top` slopes with most weight, in their order.
     """
-    columns = np.array(layout.places(frame.index), dtype=int)
+    columns = np.array(layout.shown_positions(frame.index), dtype=int)
     if layout.keep is not None:
         return columns, ""
 

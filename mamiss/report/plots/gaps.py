@@ -42,7 +42,7 @@ def plot_balance(table: pd.DataFrame, top: int, layout: Layout, canvas: Canvas) 
     standard deviations, as ``before`` and ``after``. The `top` with the largest ones are drawn.
     """
     check_count("top", top)
-    table = table.iloc[layout.places(table.index)]
+    table = table.iloc[layout.shown_positions(table.index)]
     xlabel = "Complete rows less all rows, in standard deviations"
     if len(table) > top:
         xlabel += f" ({top} of {len(table):,} columns)"

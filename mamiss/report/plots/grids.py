@@ -192,7 +192,7 @@ def _choose_rows(
     They are those that the user keeps, or else the first of `ranking` that the user has not
     dropped.
     """
-    allowed_positions = layout.places(names)
+    allowed_positions = layout.shown_positions(names)
     if layout.keep is not None:
         return np.array(allowed_positions, dtype=int), ""
 

@@ -31,7 +31,7 @@ class FlexibleBootstrap(BootstrapResults):
     def __init__(self, fit: Any, effects: pd.Series, resamples: Resamples) -> None:
         # `fit` is the original `FlexibleResults`, whose module imports this one.
         self._kind_weights = fit.kind_weights
-        self._effect_scale = fit._setup.plan.model.response_scale.of_effects
+        self._effect_scale = fit._setup.plan.model.response_scale.effect_scale
         self._estimate_name = self._effect_scale.title
         self._remarks = (
             f"These are average effects on the {self._effect_scale.subject}.",

@@ -29,7 +29,7 @@ from ...inference.notes.diagnostics import rows_left_out, sampling_figures
 from ...inference.prediction.flexible import FlexiblePredictor
 from ...missing.ipw import InverseProbability
 from ...planning.resolve import Setup
-from ...progress import stage, watched
+from ...progress import shows_progress, stage
 from ...report.formats import Report
 from ...report.layout import Layout
 from ..base import Results
@@ -142,7 +142,7 @@ class FlexibleResults(Results):
         return Importance(self._estimate, list(self._setup.plan.space.names))
 
     @cached_property
-    @watched("Summarising")
+    @shows_progress("Summarising")
     def importance(self) -> pd.Series:
         """Return the spread of each term's part of the linear predictor, as a share of the whole.
 
@@ -157,7 +157,7 @@ class FlexibleResults(Results):
         return pd.Series(shares, name="importance")
 
     @cached_property
-    @watched("Summarising")
+    @shows_progress("Summarising")
     def gap_effects(self) -> pd.DataFrame:
         """Return a table with a row for each set of terms that go missing together.
 
@@ -178,11 +178,11 @@ class FlexibleResults(Results):
         estimate = self._estimate
         candidates = self.candidate_table
 
-        is_fitted = np.zeros(len(setup.dataset.used), dtype=bool)
+        is_fitted = np.zeros(len(setup.dataset.used_rows), dtype=bool)
         is_fitted[estimate.rows.rows] = True
 
         total_row_weight = estimate.rows.row_weights.sum()
-        held_out_deviance = estimate.loss.by_row(estimate.held_out)[0]
+        held_out_deviance = estimate.loss.by_row(estimate.held_out_eta)[0]
         linear_candidate = _candidate_label(PLAIN, PLAIN_PENALTY)
 
         figures = {
@@ -194,7 +194,7 @@ class FlexibleResults(Results):
             "rows_left_out": rows_left_out(setup, is_fitted),
             "held_out_deviance": held_out_deviance / total_row_weight,
             "linear_deviance": candidates["deviance"][linear_candidate],
-            "null_deviance": estimate.constant / total_row_weight,
+            "null_deviance": estimate.null_deviance / total_row_weight,
             "df": float(candidates["weight"] @ candidates["df"]),
             **sampling_figures(setup, is_fitted),
             **setup.plan.model.counts(estimate.rows.outcome),
@@ -212,7 +212,7 @@ class FlexibleResults(Results):
 
         # The gaps in the covariates are filled, so every row with a response counts as complete.
         dataset = self._setup.dataset
-        filled_dataset = replace(dataset, everything=as_filled(dataset.everything))
+        filled_dataset = replace(dataset, subset_design=as_filled(dataset.subset_design))
         return Propensity(strategy.responses, propensity_fit, filled_dataset)
 
     @property
@@ -222,7 +222,7 @@ class FlexibleResults(Results):
     def _margins(self, subset: Any = None) -> FlexibleMargins:
         return FlexibleMargins(self._setup, self._inference, subset)
 
-    @watched("Summarising")
+    @shows_progress("Summarising")
     def summary(
         self,
         *,
@@ -309,7 +309,7 @@ class FlexibleResults(Results):
         raise MamissError("A flexible fit has no coefficients to compare. Pass its get_margeff().")
 
     def __repr__(self) -> str:
-        n_candidates = len(self._estimate.candidates)
+        n_candidates = len(self._estimate.candidate_params)
         return f"<FlexibleResults for {self.model.endog_names}: {n_candidates} candidates>"
 
 
@@ -325,7 +325,7 @@ def _data_warnings(setup: Setup, estimate: FlexibleEstimate) -> list[str]:
     is_robust = True
     return [
         *estimate.sample.notes,
-        *dataset.response.gap_warnings(dataset.table, dataset.covariates),
+        *dataset.response.gap_warnings(dataset.table, dataset.n_covariates),
         *dataset.model.warnings(response_name, design.outcome, design.var_weights, is_robust),
     ]
 
@@ -335,7 +335,7 @@ def _candidate_warnings(setup: Setup, estimate: FlexibleEstimate) -> list[str]:
     warnings = []
 
     space = setup.plan.space
-    varying_terms = estimate.basis.inputs.terms
+    varying_terms = estimate.basis.inputs.term_of_column
     constant_names = []
     for term, name in enumerate(space.names):
         if term != space.intercept and term not in varying_terms:

@@ -16,9 +16,9 @@ from typing import Any
 import pandas as pd
 
 from ...checks import counted
-from ...flexible.average import units_of
+from ...flexible.average import held_out_units
 from ...report import tables
-from ...report.formats import Report, TextTable, fixed
+from ...report.formats import Report, TextTable, format_fixed
 from ...report.labels import shorten
 from ...report.layout import Layout
 from ..summary import row_counts, two_sided_table
@@ -37,7 +37,7 @@ def summarise(fit: Any, layout: Layout) -> Report:
     notes = list(_explanatory_notes(fit))
 
     importance = fit.importance.sort_values(ascending=False, kind="stable")
-    importance = importance.iloc[layout.places(importance.index)]
+    importance = importance.iloc[layout.shown_positions(importance.index)]
     # The terms that the user names in `keep` are all shown, however many they are.
     if layout.keep is None and len(importance) > _MAX_TERMS:
         n_unlisted = len(importance) - _MAX_TERMS
@@ -56,7 +56,7 @@ def summarise(fit: Any, layout: Layout) -> Report:
     notes += [*setup.dataset.warnings, *fit._warnings]
     strategy = fit.diagnostics["missing"]
     automatic_choices = [f"Missing: {strategy} ({reason})." for reason in setup.reasons.values()]
-    return Report(all_tables, tables.numbered(automatic_choices, notes))
+    return Report(all_tables, tables.footnote_lines(automatic_choices, notes))
 
 
 def _header_table(fit: Any, layout: Layout) -> TextTable:
@@ -85,12 +85,12 @@ def _kinds_table(fit: Any) -> TextTable:
 
     rows = []
     for kind, weight in fit.kind_weights.items():
-        rows.append([kind, fixed(weight), fixed(df_of_best[kind], 1)])
+        rows.append([kind, format_fixed(weight), format_fixed(df_of_best[kind], 1)])
     return TextTable(rows, "lrr", ["", "weight", "df of its best"], "Kinds of candidate")
 
 
 def _terms_table(importance: pd.Series, layout: Layout) -> TextTable:
-    rows = [[layout.name(term), fixed(share)] for term, share in importance.items()]
+    rows = [[layout.name(term), format_fixed(share)] for term, share in importance.items()]
     return TextTable(rows, "lr", ["", "importance"], "Terms that matter")
 
 
@@ -100,7 +100,7 @@ def _gaps_table(gap_effects: pd.DataFrame, layout: Layout) -> TextTable:
     for joined_terms, n_rows, shift, importance in gap_effects.itertuples():
         names = [layout.name(term) for term in joined_terms.split(", ")]
         label = shorten(", ".join(names), _MAX_NAMES_WIDTH)
-        rows.append([f"{n_rows:,}", layout.number(shift), fixed(importance), label])
+        rows.append([f"{n_rows:,}", layout.number(shift), format_fixed(importance), label])
     return TextTable(rows, "rrrp", ["rows", "shift", "importance", "missing"], "Gaps that matter")
 
 
@@ -113,7 +113,7 @@ def _explanatory_notes(fit: Any) -> Iterator[str]:
         counts = ", ".join(f"{n_rows:,} {reason}" for reason, n_rows in left_out.items())
         yield f"Rows left out: {counts}."
 
-    unit = "row" if units_of(setup.dataset.design) is None else "group"
+    unit = "row" if held_out_units(setup.dataset.design) is None else "group"
     yield (
         f"The weights come from holding out each {unit} in turn. Since they were tuned on those "
         f"{unit}s, only validate() can tell how well the average predicts, and whether it beats "

@@ -145,8 +145,8 @@ def _shared_rows(held_outs: Mapping[str, HeldOut]) -> dict[str, Ints]:
     for heading, held_out in held_outs.items():
         dataset = held_out.dataset
         labels = pd.RangeIndex(len(dataset.index)) if match_by_position else dataset.index
-        design_labels[heading] = labels[dataset.used]
-        scored_labels.append(design_labels[heading][held_out.scored])
+        design_labels[heading] = labels[dataset.used_rows]
+        scored_labels.append(design_labels[heading][held_out.is_scored])
 
     shared_labels = scored_labels[0]
     for labels in scored_labels[1:]:
@@ -175,7 +175,7 @@ def _check_same_responses(held_outs: Mapping[str, HeldOut], rows: Mapping[str, I
 def _responses_and_weights(held_out: HeldOut, rows: Ints) -> list[NDArray[Any]]:
     """Return the responses and the weights of these rows, as arrays that can be compared."""
     # Every repeat of the folds has the same responses and weights, so the first serves.
-    predicted = held_out.predicted(rows)[0]
+    predicted = held_out.predictions_by_repeat(rows)[0]
     responses = held_out.dataset.model.response_scale.comparable(predicted.outcome)
     return [*responses, predicted.weights, predicted.var_weights]
 
@@ -242,7 +242,7 @@ def _error_cell(
         return ""
 
     # The best loss differs from itself with an error of zero, which is not shown.
-    error = validation.held_out.error(score.influence, validation.rows)
+    error = validation.held_out.standard_error(score.influence, validation.rows)
     if np.isnan(error) or error == 0:
         return ""
 
@@ -272,7 +272,7 @@ def _caveats(validations: Sequence[_ComparedValidation]) -> Iterator[str]:
         yield "The families differ, so their deviances cannot be compared."
 
     n_shared_rows = len(validations[0].rows)
-    n_scored_rows = [validation.held_out.scored.sum() for validation in validations]
+    n_scored_rows = [validation.held_out.is_scored.sum() for validation in validations]
     if max(n_scored_rows) > n_shared_rows:
         counts = ", ".join(f"{n_rows:,}" for n_rows in n_scored_rows)
         yield (

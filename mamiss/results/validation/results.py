@@ -78,7 +78,7 @@ class Validation:
 
     def __init__(self, setup: Setup, held_out: HeldOut) -> None:
         self._held_out = held_out
-        self.nobs = int(held_out.scored.sum())
+        self.nobs = int(held_out.is_scored.sum())
         self._facts = {
             "Response": held_out.dataset.response.label,
             "Family": held_out.dataset.model.title,
@@ -100,7 +100,7 @@ class Validation:
     @cached_property
     def _row_subsets(self) -> dict[str, Ints]:
         """Return the positions of all, the complete and the incomplete scored rows, if any."""
-        is_scored = self._held_out.scored
+        is_scored = self._held_out.is_scored
         is_complete = self._held_out.complete
         masks = {
             "all": is_scored,
@@ -123,7 +123,7 @@ class Validation:
 
                 figures = []
                 for score in (average, union, score_difference(average, union)):
-                    figures += [score.value, held_out.error(score.influence, rows)]
+                    figures += [score.value, held_out.standard_error(score.influence, rows)]
                 table_rows[subset, name] = figures
 
         index = pd.MultiIndex.from_tuples(table_rows, names=["rows", "score"])
@@ -136,7 +136,7 @@ class Validation:
         """
         dataset = self._held_out.dataset
         expanded = np.full((*values.shape[:-1], len(dataset.index)), fill_value)
-        expanded[..., dataset.used] = values
+        expanded[..., dataset.used_rows] = values
         return expanded
 
     @cached_property
@@ -176,7 +176,7 @@ class Validation:
         """
         held_out = self._held_out
         figures = {
-            "folds": held_out.folds.count,
+            "folds": held_out.folds.n_folds,
             "repeats": len(held_out.folds.labels),
             "failed_fits": sum(1 for run in held_out.runs if run.failure),
             "rows_scored": self.nobs,
@@ -255,7 +255,7 @@ class Validation:
             counts = "; ".join(f"{n_rows:,}, {reason}" for reason, n_rows in unscored.items())
             notes.append(f"Rows not scored: {counts}.")
         notes += [*self._remarks, *self._warnings]
-        return Report(all_tables, tables.numbered((), notes))
+        return Report(all_tables, tables.footnote_lines((), notes))
 
     def _header_table(self, layout: Layout) -> TextTable:
         """Return the table that says what was validated, and on which folds and rows."""

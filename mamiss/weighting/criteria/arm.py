@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from ...arrays import Floats, Ints, Mask, chunks, compact
+from ...arrays import Floats, Ints, Mask, chunks, compact_codes
 from ...checks import MOST_REFITS, check_count
 from ...exceptions import MamissError
 from ...fitting.family import Family
@@ -65,7 +65,7 @@ def arm_weights(options: ARM, candidates: CandidateSet) -> Weighting:
     if candidates.groups is None:
         unit_codes: Ints = np.arange(n_rows)
     else:
-        unit_codes = compact(candidates.groups[rows.rows])
+        unit_codes = compact_codes(candidates.groups[rows.rows])
 
     summed_weights = np.zeros(candidates.n_candidates)
     with stage("Splits", options.splits) as progress:
@@ -103,11 +103,11 @@ def _held_out_loglike(family: Family, fits: Fits, rows: Problem) -> Floats:
         dispersion = fits.dispersion[batch]
 
         if family.known_dispersion:
-            deviance = family.evaluate(eta, rows.y, rows.prior)[0]
+            deviance = family.evaluate(eta, rows.y, rows.prior_weights)[0]
             loglike[batch] = -deviance / 2
         elif family.linear:
             with np.errstate(all="ignore"):  # a failed fit has no dispersion
-                scaled_rss = (rows.y - eta) ** 2 @ rows.prior / dispersion
+                scaled_rss = (rows.y - eta) ** 2 @ rows.prior_weights / dispersion
                 loglike[batch] = -(scaled_rss + rows.row_weights.sum() * np.log(dispersion)) / 2
         else:
             row_loglike = family.loglike(eta, rows.y, rows.var_weights, dispersion)

@@ -30,7 +30,7 @@ from ...fitting.validation.held_out import HeldOut, always_basis
 from ...progress import Stage, stage
 from ..interface import CandidateSet, Weighting
 from ..partitions import USUAL_FOLDS, partitions
-from ..solvers.descent import allocate_predictions, descend
+from ..solvers.descent import allocate_predictions, minimize_convex_loss
 from ..solvers.least_squares import minimize_squared_norm
 
 
@@ -155,8 +155,8 @@ def _minimize_deviance(
         etas = etas[:, :, is_scored]
     etas = etas.reshape(n_candidates, -1)
 
-    weighting = descend(etas, loss, penalty)
-    return replace(weighting, uninformative=int((~is_scored).sum()))
+    weighting = minimize_convex_loss(etas, loss, penalty)
+    return replace(weighting, n_uninformative_rows=int((~is_scored).sum()))
 
 
 def _held_out_folds(candidates: CandidateSet, partition: Ints) -> dict[int, HeldOut]:
@@ -184,7 +184,7 @@ def _refit_without_each_fold(
     """
     all_rows = candidates.fits.problem
     for code, fold in folds.items():
-        training_rows = all_rows.only(partition[all_rows.rows] != code)
+        training_rows = all_rows.keep_rows(partition[all_rows.rows] != code)
 
         is_estimable = np.ones(len(candidates.always), dtype=bool)
         if fold.directions.size:

@@ -47,7 +47,7 @@ def given_weights(user_weights: Floats, candidates: CandidateSet) -> Weighting:
 
     `user_weights` follow the user's list of candidates, some of which may have been removed.
     """
-    weights = np.where(candidates.fits.ok, user_weights[candidates.places], 0.0)
+    weights = np.where(candidates.fits.ok, user_weights[candidates.positions], 0.0)
     if weights.sum() == 0:
         raise MamissError(
             "Every candidate to which you gave weight failed to fit. "

@@ -19,7 +19,7 @@ CRITERIA = ("aic", "aicc", "bic")
 _MIN_DENOMINATOR = 1e-9
 
 
-def charge(name: str, k: Floats, n: float) -> Floats:
+def information_penalty(name: str, k: Floats, n: float) -> Floats:
     """Return the penalty that the criterion `name` adds for k parameters and a sample size of n.
 
     It is ``2 k`` for AIC, ``k log(n)`` for BIC, and ``2 k n / (n - k - 1)`` for AICc. The last is
@@ -42,7 +42,9 @@ def smoothed_weights(name: str, candidates: CandidateSet) -> Weighting:
     """
     # The extra parameters are those beyond the columns, such as an estimated dispersion.
     n_parameters = candidates.parameter_counts + candidates.model.extra_parameters
-    penalty = charge(name, n_parameters, candidates.sample_size) - 2 * candidates.log_prior
+    penalty = (
+        information_penalty(name, n_parameters, candidates.sample_size) - 2 * candidates.log_prior
+    )
     scores = candidates.rule_out_failed(penalty - 2 * candidates.fits.loglike)
 
     is_usable = np.isfinite(scores)

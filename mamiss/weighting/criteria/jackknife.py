@@ -65,11 +65,11 @@ def jackknife_weights(options: Jackknife, candidates: CandidateSet) -> Weighting
     is_box = options.constraint == "box"
 
     # Where only the weights are wanted, most candidates' errors need never be computed.
-    if not (candidates.scored or is_box or options.refit):
+    if not (candidates.needs_scores or is_box or options.refit):
         solution = bounded_jackknife(fits, rows)
         if solution is not None:
             weighting = Weighting.unscored(solution.weights)
-            return replace(weighting, value=solution.value, gap=solution.gap)
+            return replace(weighting, value=solution.value, optimality_gap=solution.optimality_gap)
 
     # In the box the errors are combined with the anchor's, row by row.
     errors = LeaveOneOut(fits, rows)
@@ -93,9 +93,9 @@ def jackknife_weights(options: Jackknife, candidates: CandidateSet) -> Weighting
         weights=solution.weights,
         scores=squares + penalty,
         value=solution.value,
-        gap=solution.gap,
+        optimality_gap=solution.optimality_gap,
         anchor=anchor,
-        skipped=int(errors.is_skipped.sum()),
+        n_skipped_rows=int(errors.is_skipped.sum()),
     )
 
 

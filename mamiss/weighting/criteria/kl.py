@@ -27,7 +27,7 @@ from ...fitting.predictors import predictors
 from ...spec.capabilities import Capabilities
 from ..interface import CandidateSet, Weighting
 from ..solvers.active_set import duality_gap
-from ..solvers.descent import allocate_predictions, descend
+from ..solvers.descent import allocate_predictions, minimize_convex_loss
 from ..solvers.least_squares import least_squares_weights, minimize_penalized_rss
 
 # Newton's method stops when the duality gap is this share of the criterion, which is near rounding.
@@ -91,7 +91,7 @@ class KL:
             )
 
 
-def kl(options: KL, candidates: CandidateSet, dispersed: bool = False) -> Weighting:
+def kl_weights(options: KL, candidates: CandidateSet, dispersed: bool = False) -> Weighting:
     """Return the weights that minimise the penalised deviance of the average.
 
     If `dispersed` is set, and counts clearly vary more than their family allows, the deviance is
@@ -172,8 +172,8 @@ def _minimize_from_predictions(
         etas[batch] = predictors(candidates.fits, np.arange(n_candidates)[batch], rows)
 
     scaled_rows = replace(rows, row_weights=scale * rows.row_weights)
-    weighting = descend(etas, candidates.loss(scaled_rows, "kl"), penalty)
-    return replace(weighting, uninformative=n_uninformative)
+    weighting = minimize_convex_loss(etas, candidates.loss(scaled_rows, "kl"), penalty)
+    return replace(weighting, n_uninformative_rows=n_uninformative)
 
 
 class _Evaluation(NamedTuple):
@@ -206,7 +206,7 @@ def _minimize_for_glm(
     """
     rows = candidates.judged
     params = candidates.fits.params
-    prior = scale * rows.prior
+    prior = scale * rows.prior_weights
 
     def evaluate(weights: Floats) -> _Evaluation:
         active = np.flatnonzero(weights)
@@ -254,7 +254,7 @@ def _minimize_for_glm(
         if accepted is None:
             break
         weights, current = accepted
-    return Weighting(weights=weights, scores=scores, value=current.value, gap=gap)
+    return Weighting(weights=weights, scores=scores, value=current.value, optimality_gap=gap)
 
 
 def _working_regression(
@@ -289,5 +289,5 @@ def _judged_deviances(family: Family, candidates: CandidateSet) -> Floats:
     deviances = []
     for batch in chunks(candidates.n_candidates, len(rows.y), _BLOCK_CELLS):
         etas = fits.params[batch] @ rows.Z.T + rows.offset
-        deviances.append(family.evaluate(etas, rows.y, rows.prior)[0])
+        deviances.append(family.evaluate(etas, rows.y, rows.prior_weights)[0])
     return np.concatenate(deviances)

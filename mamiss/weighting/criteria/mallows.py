@@ -43,7 +43,7 @@ def _hrcp_penalty(candidates: CandidateSet) -> Floats:
     fits = candidates.fits
     rows = candidates.judged.within()  # with any fixed effects removed
     n_rows, n_columns = rows.Z.shape
-    total_row_weights = rows.prior
+    total_row_weights = rows.prior_weights
 
     union = candidates.fit_union("hrcp")
     df_correction = np.sqrt(n_rows / (n_rows - union.rank[0]))

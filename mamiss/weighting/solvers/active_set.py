@@ -58,13 +58,13 @@ class Solution:
         The optimal weights.
     value : float
         The criterion at those weights.
-    gap : float
+    optimality_gap : float
         The duality gap, which bounds how far `value` lies above the minimum.
     """
 
     weights: Floats
     value: float
-    gap: float
+    optimality_gap: float
 
 
 def duality_gap(gradient: Floats, weights: Floats, box: bool = False) -> float:

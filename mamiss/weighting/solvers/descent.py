@@ -79,7 +79,7 @@ class _Evaluation(NamedTuple):
     hessian_along: Curvature
 
 
-def descend(etas: Floats, loss: Loss, penalty: Floats) -> Weighting:
+def minimize_convex_loss(etas: Floats, loss: Loss, penalty: Floats) -> Weighting:
     """Return the weights that minimise ``loss(w @ etas) + penalty'w``.
 
     Parameters
@@ -137,7 +137,7 @@ def descend(etas: Floats, loss: Loss, penalty: Floats) -> Weighting:
         if accepted is None:
             break
         weights, current = accepted
-    return Weighting(weights=weights, scores=scores, value=current.value, gap=gap)
+    return Weighting(weights=weights, scores=scores, value=current.value, optimality_gap=gap)
 
 
 def _candidate_scores(etas: Floats, loss: Loss, penalty: Floats) -> Floats:

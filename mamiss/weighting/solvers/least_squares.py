@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Floats, chunks
-from ...fitting.algebra import triangle
+from ...fitting.algebra import qr_triangle
 from ...fitting.predictors import residual_vectors
 from ..interface import CandidateSet, Weighting
 from .active_set import minimize
@@ -30,7 +30,10 @@ def minimize_squared_norm(vectors: Floats, penalty: Floats) -> Weighting:
     squares = np.einsum("mi,mi->m", vectors, vectors)
     solution = minimize(vectors, squares, penalty)
     return Weighting(
-        weights=solution.weights, scores=squares + penalty, value=solution.value, gap=solution.gap
+        weights=solution.weights,
+        scores=squares + penalty,
+        value=solution.value,
+        optimality_gap=solution.optimality_gap,
     )
 
 
@@ -55,7 +58,7 @@ def least_squares_weights(
     One QR factorisation reduces the rows to as many as there are columns. If its triangular factor
     is ``[[R, q], [0, s]]``, then ``|y - Z b|^2 = |q - R b|^2 + s^2``.
     """
-    r_factor = triangle(Zy)
+    r_factor = qr_triangle(Zy)
     vectors = params @ -r_factor[:-1, :-1].T
     vectors += r_factor[:-1, -1]
     squares = np.einsum("mi,mi->m", vectors, vectors)
@@ -66,7 +69,7 @@ def least_squares_weights(
         weights=solution.weights,
         scores=squares + penalty + unexplained,
         value=solution.value,
-        gap=solution.gap,
+        optimality_gap=solution.optimality_gap,
     )
 
 
@@ -92,6 +95,6 @@ def minimize_penalized_rss(
     rows = candidates.judged.within()  # with any fixed effects removed
     n_rows, n_columns = rows.Z.shape
     row_slices = chunks(n_rows, n_columns + 1, _BLOCK_CELLS)
-    reduced_Zy = np.vstack([triangle(rows.weighted(row_slice)) for row_slice in row_slices])
+    reduced_Zy = np.vstack([qr_triangle(rows.weighted(row_slice)) for row_slice in row_slices])
     reduced_Zy *= np.sqrt(scale)
     return least_squares_weights(reduced_Zy, fits.params, penalty)

@@ -35,7 +35,9 @@ _ROUNDING = 1e-13
 _MAX_HALVINGS = 50
 
 
-def tempered(etas: Floats, loss: Loss, scores: Floats, share: float, heat: float) -> Weighting:
+def tempered_weights(
+    etas: Floats, loss: Loss, scores: Floats, share: float, heat: float
+) -> Weighting:
     """Return the weights that minimise a loss with an entropy penalty.
 
     The weights are positive and sum to one, and the criterion is::
@@ -81,7 +83,7 @@ def tempered(etas: Floats, loss: Loss, scores: Floats, share: float, heat: float
 
 @dataclass(frozen=True)
 class _TemperedCriterion:
-    """The criterion of `tempered` at one temperature.
+    """The criterion of `tempered_weights` at one temperature.
 
     Its methods take the logarithms of the weights, so that no step can bring a weight to zero.
     """

@@ -21,7 +21,7 @@ from ....fitting.algebra import invert
 from ...sample import MAX_PATTERN_CELLS
 from ..draws import draw_classes, draw_within
 from ..priors import shortage
-from .layout import Slot, class_shares, expand, expand_one, variable_of_columns
+from .layout import Slot, class_shares, expand, expand_variable, variable_of_columns
 
 # EM is slow where most of the information is missing. This round figure bounds its time.
 _MAX_STEPS = 2000
@@ -224,7 +224,7 @@ def impute_em(
             pattern_variances = _diagonals(gap_covariances)[is_own_column[gaps.columns]]
             variance = pattern_variances[gaps.pattern_codes] * own_scale**2
             values[rows, j] = draw_within(mean[:, 0], variance, slot.domain, rng)
-        drawn_columns = expand_one(values[rows, j], slot)
+        drawn_columns = expand_variable(values[rows, j], slot)
         Z[np.ix_(rows, is_own_column)] = (drawn_columns - own_centre) / own_scale
 
     # The gaps that remain are in numbers without limits, and are drawn jointly.

@@ -106,7 +106,7 @@ def learn_slots(variables: Variables) -> list[Slot]:
     logged_names: set[str] = set()
     for factor in variables.factors:
         if factor.expression is not None:
-            logged_names.update(factor.expression.logged)
+            logged_names.update(factor.expression.logged_variables)
 
     # A response that must be positive, as a gamma one must, is imputed as its logarithm too.
     family = variables.model.family
@@ -130,7 +130,7 @@ def variable_of_columns(slots: Sequence[Slot]) -> Ints:
     return np.repeat(np.arange(len(slots)), [slot.width for slot in slots])
 
 
-def expand_one(column: Floats, slot: Slot) -> Floats:
+def expand_variable(column: Floats, slot: Slot) -> Floats:
     """Return an encoded variable as a matrix of shape (n_rows, slot.width), with NaN in gaps."""
     if slot.values is None:
         return column[:, None]
@@ -140,7 +140,7 @@ def expand_one(column: Floats, slot: Slot) -> Floats:
 
 def expand(values: Floats, slots: Sequence[Slot]) -> Floats:
     """Return all the encoded variables as one matrix, with dummies for the classes."""
-    blocks = [expand_one(column, slot) for column, slot in zip(values.T, slots, strict=True)]
+    blocks = [expand_variable(column, slot) for column, slot in zip(values.T, slots, strict=True)]
     return np.hstack(blocks)
 
 
@@ -154,7 +154,7 @@ def class_shares(dummies: Floats) -> Floats:
     return shares / shares.sum(axis=1, keepdims=True)
 
 
-def with_given(
+def append_predictors(
     values: Floats, slots: Sequence[Slot], predictors: Sequence[Floats]
 ) -> tuple[Floats, list[Slot]]:
     """Return the values and their slots, followed by further predictors that have no gaps.

@@ -18,10 +18,10 @@ from ....arrays import Floats, Ints, Mask, members, standardize, without_repeats
 from ....exceptions import MamissError
 from ....fitting.algebra import independent
 from ....fitting.family import Family
-from ....fitting.shrinkage.smooth import KNOTS, fit_additive
+from ....fitting.shrinkage.smooth import N_KNOTS, fit_additive
 from ....progress import beat
 from ..draws import draw_classes, draw_within
-from .layout import Slot, expand, expand_one, variable_of_columns
+from .layout import Slot, expand, expand_variable, variable_of_columns
 
 _GAUSSIAN = Family.of("gaussian")
 _POISSON = Family.of("poisson")
@@ -113,7 +113,9 @@ def impute_recursive(
         )
 
         values[rows, target] = regression.impute(values[is_donor, target], slot)
-        matrix[np.ix_(rows, variable_of_column == target)] = expand_one(values[rows, target], slot)
+        matrix[np.ix_(rows, variable_of_column == target)] = expand_variable(
+            values[rows, target], slot
+        )
         is_missing[rows, target] = False
     return values
 
@@ -136,7 +138,7 @@ def _check_donors(target: Slot, is_donor: Mask, is_smooth: Mask) -> None:
 
     `is_smooth` has an entry for each predictor, and marks those that get a spline.
     """
-    n_spline_params = (KNOTS - 2) * is_smooth.sum()
+    n_spline_params = (N_KNOTS - 2) * is_smooth.sum()
     n_params = 1 + len(is_smooth) + n_spline_params
     n_donors = is_donor.sum()
     if n_donors <= n_params:

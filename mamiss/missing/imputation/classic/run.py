@@ -24,7 +24,7 @@ from ..domains import learn_domain
 from ..exact.solving import solve
 from ..variables import Variables
 from .em import impute_em
-from .layout import Slot, learn_slots, make_slot, with_given
+from .layout import Slot, append_predictors, learn_slots, make_slot
 from .neighbors import impute_neighbors
 from .recursive import impute_recursive
 
@@ -43,7 +43,7 @@ _SLOPE_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
-class Classic:
+class ClassicImputer:
     """An imputer that does not use the model.
 
     Attributes
@@ -63,7 +63,7 @@ class Classic:
     imputed_through: Sequence[tuple[Factor, list[int]]]
 
     @classmethod
-    def learn(cls, variables: Variables) -> Classic:
+    def learn(cls, variables: Variables) -> ClassicImputer:
         """Return the imputer, after deciding the form in which each variable is imputed."""
         slots = learn_slots(variables)
         # Columns that are exact functions of each other get no splines. A spline would rebuild a
@@ -96,7 +96,7 @@ class Classic:
         rng : Generator
         """
         encoded, slots = self._encode(values)
-        encoded, slots = with_given(encoded, slots, predictors)
+        encoded, slots = append_predictors(encoded, slots, predictors)
 
         strata = _strata_of_weights(encoded, slots, var_weights) if draws else None
         if strata is None:

@@ -21,10 +21,10 @@ import numpy as np
 
 from ....arrays import Floats, Ints, Mask
 from ..domains import Domain
-from ..priors import faded, freedom_spent
+from ..priors import effective_df, faded_ridge
 from ..scales import Scale
-from .mixture import Mixture, departures
-from .posterior import noise, root_of, solved
+from .mixture import Mixture, skewness_and_kurtosis_z
+from .posterior import cholesky_solve, cholesky_with_jitter, normal_with_precision
 from .transforms import PowerFamily, families_for
 
 # The grid reaches this many standard deviations each way. The tails matter, because a row's
@@ -142,7 +142,7 @@ class Continuous:
 
     def _choose_transform(self, x: Floats, Z: Floats, scale: Scale) -> None:
         """Choose the family of transforms, and a starting power, from the observed rows."""
-        cholesky = root_of(Z.T @ Z + np.diag(self._ridges))
+        cholesky = cholesky_with_jitter(Z.T @ Z + np.diag(self._ridges))
         best_loglike = -np.inf
         for family in families_for(x, self._domain, scale):
             lowest, highest = family.power_limits
@@ -176,7 +176,7 @@ class Continuous:
         cross_products = Z.T @ centred.T
         total_squares = np.einsum("ln,ln->l", centred, centred)
 
-        params = solved(cholesky, cross_products)
+        params = cholesky_solve(cholesky, cross_products)
         explained_squares = np.einsum("ql,ql->l", params, cross_products)
         params[0] += means[:, 0]
 
@@ -197,7 +197,7 @@ class Continuous:
     def update(self, column: Floats, Z: Floats, gram: Floats, rng: np.random.Generator) -> None:
         """Draw all the parameters, given the completed covariate. `gram` is ``Z.T @ Z``."""
         n_rows, n_columns = Z.shape
-        cholesky = root_of(gram + np.diag(self._ridges))
+        cholesky = cholesky_with_jitter(gram + np.diag(self._ridges))
         self._n_updates += 1
 
         if self._tests_normality():
@@ -210,10 +210,12 @@ class Continuous:
         estimate = params[:, 0]
         sum_of_squares = sums_of_squares[0]
 
-        df = max(n_rows - freedom_spent(self._ridges, n_rows), _MIN_RESIDUAL_DF)
+        df = max(n_rows - effective_df(self._ridges, n_rows), _MIN_RESIDUAL_DF)
         self._sd = np.sqrt(sum_of_squares / rng.chisquare(df))
-        self._params = estimate + self._sd * noise(cholesky, rng.standard_normal((n_columns,)))
-        self._ridges = faded(self._full_ridges, estimate / self._sd)
+        self._params = estimate + self._sd * normal_with_precision(
+            cholesky, rng.standard_normal((n_columns,))
+        )
+        self._ridges = faded_ridge(self._full_ridges, estimate / self._sd)
 
         if self._mixture is not None:
             residuals = (transformed - Z @ estimate) / np.sqrt(sum_of_squares / n_rows)
@@ -257,9 +259,9 @@ class Continuous:
         The power is then chosen anew to suit the mixture, because the one that comes closest to
         normal would bend a distribution with two modes out of shape.
         """
-        cholesky = root_of(Z.T @ Z + np.diag(self._ridges))
+        cholesky = cholesky_with_jitter(Z.T @ Z + np.diag(self._ridges))
         errors = self._errors_at(self._power, x, Z, cholesky)
-        root_jarque_bera = np.hypot(*departures(errors.residuals))
+        root_jarque_bera = np.hypot(*skewness_and_kurtosis_z(errors.residuals))
         if not root_jarque_bera > _MAX_ROOT_JARQUE_BERA:
             return
 

@@ -103,7 +103,7 @@ class Mixture:
         return Mixture(shares=sizes / sizes.sum(), means=means, sds=sds, df=self.df)
 
 
-def departures(residuals: Floats) -> tuple[float, float]:
+def skewness_and_kurtosis_z(residuals: Floats) -> tuple[float, float]:
     """Return the skewness and the excess kurtosis, each divided by its standard error.
 
     The standard errors are those under normality, ``sqrt(6 / n)`` and ``sqrt(24 / n)``. So the sum

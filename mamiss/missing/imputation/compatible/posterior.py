@@ -47,7 +47,7 @@ _SHRINKAGE = 0.75
 _MAX_SHRINKAGES = 30
 
 
-def root_of(matrix: Floats) -> Floats:
+def cholesky_with_jitter(matrix: Floats) -> Floats:
     """Return the lower Cholesky factor of a matrix that rounding may have left singular.
 
     The diagonal is raised as little as is needed. As a last resort, all else is ignored.
@@ -60,17 +60,17 @@ def root_of(matrix: Floats) -> Floats:
     return np.diag(np.sqrt(np.abs(np.diag(matrix)) + 1e-12))
 
 
-def solved(cholesky: Floats, right_side: Floats) -> Floats:
+def cholesky_solve(cholesky: Floats, right_side: Floats) -> Floats:
     """Return the solution ``x`` of ``cholesky @ cholesky.T @ x = right_side``."""
     return cho_solve((cholesky, True), right_side, check_finite=False)
 
 
-def noise(cholesky: Floats, normals: Floats) -> Floats:
+def normal_with_precision(cholesky: Floats, normals: Floats) -> Floats:
     """Turn standard normals into a normal draw whose precision is ``cholesky @ cholesky.T``."""
     return solve_triangular(cholesky, normals, lower=True, trans="T", check_finite=False)
 
 
-def ridge_for(scales: Floats, mode: Floats) -> Floats:
+def fading_prior_precision(scales: Floats, mode: Floats) -> Floats:
     """Return the precision of each parameter's prior, ``1 / (scale**2 + mode**2)``.
 
     It fades as the estimate grows, as the pull of a Cauchy prior does. So it keeps a separated or
@@ -87,7 +87,7 @@ class Posterior:
     start : ndarray of shape (n_params,)
         Where the first search for the mode starts.
     scales : ndarray of shape (n_params,)
-        The scale of each parameter's prior around zero. See `ridge_for`.
+        The scale of each parameter's prior around zero. See `fading_prior_precision`.
     period : int
         The information is computed anew at least once in this many draws.
 
@@ -108,12 +108,12 @@ class Posterior:
 
     def draw(self, loglike: Loglike, rng: np.random.Generator) -> Floats:
         """Move to the mode under this log-likelihood, and return a draw of the parameters."""
-        ridge = ridge_for(self.scales, self.mode)
+        ridge = fading_prior_precision(self.scales, self.mode)
         peak_log_posterior, cholesky = self._move_to_mode(loglike, ridge)
         self._n_draws += 1
 
         normals = rng.standard_normal(len(ridge))
-        deviation = noise(cholesky, normals)
+        deviation = normal_with_precision(cholesky, normals)
 
         # Near separation the posterior is lopsided, and its normal approximation reaches too far.
         allowed_drop = _ALLOWED_DROP_PER_SQUARE * normals @ normals + _ALLOWED_EXTRA_DROP
@@ -146,9 +146,9 @@ class Posterior:
         for iteration in range(_MAX_NEWTON_STEPS):
             if information is not None:
                 self._information = information
-            cholesky = root_of(self._information + np.diag(ridge))
+            cholesky = cholesky_with_jitter(self._information + np.diag(ridge))
             posterior_gradient = gradient - ridge * self.mode
-            step = solved(cholesky, posterior_gradient)
+            step = cholesky_solve(cholesky, posterior_gradient)
             expected_gain = step @ posterior_gradient / 2
 
             if not expected_gain > negligible_gain:

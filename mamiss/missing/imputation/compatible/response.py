@@ -22,7 +22,7 @@ import numpy as np
 from scipy.special import xlog1py, xlogy
 
 from ....arrays import Floats, Ints, Mask, chunks
-from ....fitting.family import ways_to_succeed
+from ....fitting.family import log_binomial_coefficient
 from ....fitting.rows import Outcome, trials_of
 from ..domains import Domain, learn_domain
 from ..draws import draw_positions
@@ -187,7 +187,7 @@ class ResponseFiller:
         donated[:, :1] = np.maximum(donated[:, :1], known_count)
 
         log_weights = (
-            ways_to_succeed(known_count / donated, donated)
+            log_binomial_coefficient(known_count / donated, donated)
             + xlogy(known_count, p)
             + xlog1py(donated - known_count, -p)
         )

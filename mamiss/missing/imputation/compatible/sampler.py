@@ -29,7 +29,7 @@ import numpy as np
 from scipy.special import xlog1py, xlogy
 
 from ....arrays import Floats, Ints, Mask, chunks, take_rows
-from ....fitting.family import Family, ways_to_succeed
+from ....fitting.family import Family, log_binomial_coefficient
 from ....fitting.rows import trials_of
 from ..draws import draw_positions
 from ..exact.relations import Getter
@@ -110,19 +110,19 @@ class Sampler(State):
     def _update_response_model(self) -> None:
         # If there are enough complete rows, they give a better first fit than the starting values.
         has_enough_complete_rows = self._complete_row_shortage < 0.5
-        if self._sweeps == 0 and self._density.starts_complete and has_enough_complete_rows:
+        if self._sweeps == 0 and self._response_model.starts_complete and has_enough_complete_rows:
             rows = np.flatnonzero(self._is_complete)
         else:
             rows = np.flatnonzero(self._answered)
 
-        Z = self._Z[:, self._columns]
+        Z = self._Z[:, self._response_columns]
         if len(rows) < len(Z):
             Z = Z[rows]
-        var_weights = self._weights(rows, self._binomial_trials(rows))[:, 0]
-        self._density.update(Z, self._y[rows], var_weights, self._offset[rows], self._rng)
+        var_weights = self._var_weights(rows, self._binomial_trials(rows))[:, 0]
+        self._response_model.update(Z, self._y[rows], var_weights, self._offset[rows], self._rng)
 
-        self._params[self._columns] = self._density.params
-        self._working = self._density.working(self._y)
+        self._params[self._response_columns] = self._response_model.params
+        self._working = self._response_model.working(self._y)
 
     def _binomial_trials(self, rows: Ints) -> Floats | None:
         """Return these rows' numbers of trials as a column, or None if the response has none."""
@@ -140,7 +140,7 @@ class Sampler(State):
 
         lowest, highest = humps.widen(self._column_ranges[:, columns])
         # A factor with one observed level has no columns, so there may be no feature.
-        widths = [len(feature.columns) for feature in self._features.reading({j})]
+        widths = [len(feature.columns) for feature in self._features.features_reading({j})]
         cells_per_gap = _TRIALS_PER_GAP * max(widths, default=1)
 
         for chunk in chunks(len(self._gaps[j]), cells_per_gap, TRIAL_CELLS):
@@ -148,10 +148,10 @@ class Sampler(State):
             # Unless they are clipped, two gaps in one row can push each other ever further out.
             predictors = np.clip(take_rows(Z, rows), lowest, highest)
             log_posterior = partial(self._log_posterior_of_trials, j, rows)
-            drawn = self._drawn(self.values[rows, j], model, predictors, log_posterior)
+            drawn = self._draw_gaps(self.values[rows, j], model, predictors, log_posterior)
             self._accept(j, rows, drawn)
 
-    def _drawn(
+    def _draw_gaps(
         self,
         current: Floats,
         model: Continuous | Discrete,
@@ -190,12 +190,12 @@ class Sampler(State):
         self, j: int, rows: Ints, trial: Floats, log_prior: Floats
     ) -> Floats:
         """Return ``log p + log f`` of each trial value, or minus infinity if it is impossible."""
-        eta, changed, is_possible = self._tried(j, rows, trial)
-        log_posterior = log_prior + self._fit(rows, eta, changed, is_possible)
+        eta, changed, is_possible = self._predictors_at_trials(j, rows, trial)
+        log_posterior = log_prior + self._response_loglike(rows, eta, changed, is_possible)
         log_posterior[np.isnan(log_posterior)] = -np.inf
         return log_posterior
 
-    def _columns_of(self, rows: Ints) -> Floats:
+    def _rows_of_Z(self, rows: Ints) -> Floats:
         """Return these rows of ``Z``.
 
         Scattered rows are slow to gather, so the result is kept until `_accept` changes them.
@@ -204,7 +204,9 @@ class Sampler(State):
             self._cached_rows = rows, take_rows(self._Z, rows)
         return self._cached_rows[1]
 
-    def _tried(self, j: int, rows: Ints, trial: Floats) -> tuple[Floats, dict[int, Floats], Mask]:
+    def _predictors_at_trials(
+        self, j: int, rows: Ints, trial: Floats
+    ) -> tuple[Floats, dict[int, Floats], Mask]:
         """Return the response's linear predictors if variable `j` had the trial values.
 
         Returns
@@ -218,12 +220,12 @@ class Sampler(State):
             (n_gaps, n_trials).
         """
         changed = {j: trial}
-        is_possible = self._passive.spread(changed, self.values, rows)
+        is_possible = self._passive.propagate(changed, self.values, rows)
         get = self._getter(rows, changed)
-        Z = self._columns_of(rows)
+        Z = self._rows_of_Z(rows)
 
-        eta = (Z @ self._params + self._for_each(self._given_offset[rows]))[:, None]
-        eta = eta + self._for_each(self._features.offset(get))
+        eta = (Z @ self._params + self._per_predictor(self._given_offset[rows]))[:, None]
+        eta = eta + self._per_predictor(self._features.offset(get))
 
         # Each feature that changes has its present part of eta replaced. Z is standardised, but the
         # trial columns are not, since it is cheaper to convert the slopes.
@@ -231,7 +233,7 @@ class Sampler(State):
             if feature.sources.isdisjoint(changed):
                 continue
             columns = feature.columns
-            raw_slopes = self._params[columns] / self._for_each(self._scale[columns])
+            raw_slopes = self._params[columns] / self._per_predictor(self._scale[columns])
             old_part = Z[:, columns] @ self._params[columns] + self._centre[columns] @ raw_slopes
 
             trial_columns = feature.build(get)
@@ -246,19 +248,21 @@ class Sampler(State):
         """Return whether the response reads a changed covariate, as ``I(y - x) ~ x`` does."""
         return not changed.keys().isdisjoint(self._variables.response.factor.sources)
 
-    def _fit(self, rows: Ints, eta: Floats, changed: dict[int, Floats], possible: Mask) -> Floats:
+    def _response_loglike(
+        self, rows: Ints, eta: Floats, changed: dict[int, Floats], possible: Mask
+    ) -> Floats:
         """Return ``log f`` of each row's response at each trial, or NaN if that is impossible.
 
-        The last three arguments are the results of `_tried`.
+        The last three arguments are the results of `_predictors_at_trials`.
         """
         if self._changes_response(changed):
             loglike = self._loglike_of_changing_response(rows, eta, self._getter(rows, changed))
         else:
-            var_weights = self._weights(rows, self._binomial_trials(rows))
-            loglike = self._density.log_density(eta, self._working[rows, None], var_weights)
+            var_weights = self._var_weights(rows, self._binomial_trials(rows))
+            loglike = self._response_model.log_density(eta, self._working[rows, None], var_weights)
 
         # A row without a response favours no value, but the formula must still be defined there.
-        first_eta = eta[..., 0] if self._several else eta
+        first_eta = eta[..., 0] if self._has_several_predictors else eta
         zero_if_defined = 0 * first_eta
         loglike = np.where(self._answered[rows, None], loglike, zero_if_defined)
         return np.where(possible, loglike, np.nan)
@@ -273,13 +277,13 @@ class Sampler(State):
         outcome, is_impossible = self._variables.responses(get)
         y = outcome.values
         trials = trials_of(outcome)
-        loglike = self._density.log_density(eta, y, self._weights(rows, trials))
+        loglike = self._response_model.log_density(eta, y, self._var_weights(rows, trials))
 
         family = self._model.family
         if trials is not None:
             # The deviance lacks the binomial coefficient and the saturated model's log-likelihood.
             saturated_loglike = trials * (xlogy(y, y) + xlog1py(1 - y, -y))
-            loglike = loglike + ways_to_succeed(y, trials) + saturated_loglike
+            loglike = loglike + log_binomial_coefficient(y, trials) + saturated_loglike
         elif self._variables.response_only and family is not None and not family.known_dispersion:
             loglike = loglike + self._log_jacobian_of_response(y, family, get)
         return np.where(is_impossible, np.nan, loglike)
@@ -305,7 +309,7 @@ class Sampler(State):
     def _accept(self, j: int, rows: Ints, drawn: Floats) -> None:
         """Store the drawn values of variable `j`, and update all that depends on them."""
         changed = {j: drawn[:, None]}
-        self._passive.spread(changed, self.values, rows)
+        self._passive.propagate(changed, self.values, rows)
         for k, new_values in changed.items():
             self.values[rows, k] = new_values[:, 0]
 
@@ -320,8 +324,8 @@ class Sampler(State):
 
     def _rebuild_features(self, rows: Ints, changed: dict[int, Floats], get: Getter) -> None:
         """Update ``Z`` and its Gram matrix, after some variables have changed in these rows."""
-        features = list(self._features.reading(changed))
-        old_Z = self._columns_of(rows)
+        features = list(self._features.features_reading(changed))
+        old_Z = self._rows_of_Z(rows)
         self._cached_rows = None
 
         new_Z = old_Z.copy(order="F")
@@ -343,22 +347,22 @@ class Sampler(State):
         can give one.
         """
         values = self.values.copy(order="F")
-        if len(self._responder.rows) and isinstance(self._density, CanDrawResponse):
-            self._fill_responses(values, self._density)
+        if len(self._responder.rows) and isinstance(self._response_model, CanDrawResponse):
+            self._fill_responses(values, self._response_model)
         # This leaves out the column of sampling weights, if there is one.
         return values[:, : len(self._variables.names)]
 
     def _fill_responses(self, values: Floats, model: CanDrawResponse) -> None:
         """Draw the missing responses into `values`, with any variables that follow from them."""
         rows = self._responder.rows
-        Z = self._Z[:, self._columns]
-        Z = fade_extrapolated_bends(Z[rows], Z[self._answered], self._soft(self._columns))
-        eta = Z @ self._params[self._columns] + self._for_each(self._offset[rows])
-        var_weights = self._weights(rows, trials=None)[:, 0]
+        Z = self._Z[:, self._response_columns]
+        Z = fade_extrapolated_bends(Z[rows], Z[self._answered], self._soft(self._response_columns))
+        eta = Z @ self._params[self._response_columns] + self._per_predictor(self._offset[rows])
+        var_weights = self._var_weights(rows, trials=None)[:, 0]
         self._responder.fill(values, model, model.mean(eta), var_weights, self._rng)
 
         changed = {j: values[rows, j, None] for j in self._variables.response_only}
-        self._passive.spread(changed, values, rows)
+        self._passive.propagate(changed, values, rows)
         for j, new_values in changed.items():
             values[rows, j] = new_values[:, 0]
 
@@ -377,14 +381,14 @@ class Sampler(State):
             estimate, and zero for a mean.
         """
         estimates = np.zeros(self._params.shape)
-        estimates[self._columns] = self._density.mode
+        estimates[self._response_columns] = self._response_model.mode
         deviations = self._params - estimates
 
         owners = []
         figures = []
         posterior_noise = []
         for j, rows in self._gaps.items():
-            columns = columns_of(list(self._features.reading({j})))[1:]
+            columns = columns_of(list(self._features.features_reading({j})))[1:]
             columns = columns[:_MAX_WATCHED_COLUMNS]
             if not len(columns):  # A factor with a single level has nothing to settle.
                 continue
@@ -417,8 +421,8 @@ class Sampler(State):
         Each is a noun phrase that continues the summary's "imputation models that included ...".
         """
         phrases = []
-        if self._density.description:
-            phrases.append(f"{self._density.description} for the response")
+        if self._response_model.description:
+            phrases.append(f"{self._response_model.description} for the response")
 
         has_weights_column = self.values.shape[1] > len(self._variables.names)
         if has_weights_column:

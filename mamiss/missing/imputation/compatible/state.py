@@ -21,13 +21,13 @@ import numpy as np
 
 from ....arrays import Floats, Ints, Mask
 from ....checks import counted, listing
-from ....design.matrix import Design, varying
+from ....design.matrix import Design, varying_row_predictors
 from ....exceptions import MamissError
 from ....fitting.rows import trials_of
 from ....formula.grammar.terms import term_name
 from ..domains import heap
 from ..exact.relations import Getter, PassiveCells, deduce
-from ..features import Feature, Features, columns_of, informative, scaling
+from ..features import Feature, Features, centres_and_scales, columns_of, independent_columns
 from ..priors import bend_ridge, shortage
 from ..survey import sampling_weight_predictor
 from ..variables import Variables
@@ -96,7 +96,7 @@ class State:
         The response, its numbers of binomial trials or None, and the sum of all offsets.
     _answered : ndarray of bool of shape (n_rows,)
         The rows that have a response.
-    _density, _columns : ResponseModel, and ndarray of int
+    _response_model, _response_columns : ResponseModel, and ndarray of int
         The model ``f``, and its columns of ``Z``.
     _params : ndarray of shape (n_columns,) or (n_columns, n_linear_predictors)
         The last draw of the coefficients of ``f``, with zero for the columns that it lacks.
@@ -124,7 +124,7 @@ class State:
 
         response_variables: set[int] = set()
         for j in variables.response_only:
-            response_variables |= self._passive.touched(j)
+            response_variables |= self._passive.affected_by(j)
         self._described = [j for j in range(values.shape[1]) if j not in response_variables]
         self._features = Features(variables, self._described)
         self._add_sampling_weights(design)
@@ -194,7 +194,7 @@ class State:
             is_drawn = self._passive.free[rows, j]
             changed[j] = np.where(is_drawn, donated, self.values[rows, j])[:, None]
 
-        is_consistent = self._passive.spread(changed, self.values, rows)[:, 0]
+        is_consistent = self._passive.propagate(changed, self.values, rows)[:, 0]
         for j, new_values in changed.items():
             self.values[rows, j] = new_values[:, 0]
         return is_consistent
@@ -234,13 +234,13 @@ class State:
 
     def _set_up_matrix(self) -> None:
         """Build ``Z`` from the features and the given columns, at the starting values."""
-        given_columns = varying(self._given_offset, self._given_weights)
+        given_columns = varying_row_predictors(self._given_offset, self._given_weights)
         given_columns += self._structure.stratum_dummies().values()
         matrix = np.asfortranarray(
             np.column_stack([self._features.matrix(self.values), *given_columns])
         )
 
-        self._centre, self._scale = scaling(matrix)
+        self._centre, self._scale = centres_and_scales(matrix)
         self._Z = (matrix - self._centre) / self._scale
         self._given_columns = np.arange(self._features.width, matrix.shape[1])
         # When they predict a gap, the columns are kept within these least and greatest values.
@@ -307,13 +307,15 @@ class State:
         self._is_complete = self._answered & ~has_gap
 
         # A covariate cannot be predicted from itself, or from an exact function of itself.
-        predictors = {j: self._features.predictors(self._passive.touched(j)) for j in self._gaps}
+        predictors = {
+            j: self._features.predictors(self._passive.affected_by(j)) for j in self._gaps
+        }
         self._response_features = self._choose_response_features(predictors)
-        self._columns = self._choose_response_columns()
+        self._response_columns = self._choose_response_columns()
 
         # With few complete rows the likelihood is flat or unbounded, and needs a real prior.
         n_rows = len(self._y)
-        n_firm_columns = int((~self._soft(self._columns)).sum())
+        n_firm_columns = int((~self._soft(self._response_columns)).sum())
         n_complete = self._is_complete.sum()
         self._complete_row_shortage = shortage(n_complete, _rows_needed_for(n_firm_columns))
         row_shortage = shortage(n_rows, _WIDE_ROWS_PER_COLUMN * n_firm_columns)
@@ -359,19 +361,21 @@ class State:
         columns = np.r_[columns, list(self._lack_of_fit_gap_shares)].astype(int)
 
         gram = self._Z[self._answered].T @ self._Z[self._answered]
-        return informative(gram, columns)
+        return independent_columns(gram, columns)
 
     def _set_up_response_model(self, ridge: float) -> None:
         rows = np.flatnonzero(self._answered)
-        bend_ridges = self._bend_ridges(self._columns, n_rows=len(rows), n_observed=len(rows))
-        self._density = self._model.response_model(
+        bend_ridges = self._bend_ridges(
+            self._response_columns, n_rows=len(rows), n_observed=len(rows)
+        )
+        self._response_model = self._model.response_model(
             self._outcome.take(rows),
             self._structure.take(rows).model_rows,
             self._offset[rows],
             ridge,
             bend_ridges,
         )
-        self._params = np.zeros((len(self._gram), *self._density.params.shape[1:]))
+        self._params = np.zeros((len(self._gram), *self._response_model.params.shape[1:]))
 
     def _set_up_covariate_models(self, predictors: dict[int, Ints], ridge: float) -> None:
         self._models: dict[int, tuple[Ints, Continuous | Discrete]] = {}
@@ -421,7 +425,7 @@ class State:
 
     def _model_columns(self, j: int, columns: Ints) -> Ints:
         """Return these columns and any for groups, less those collinear in variable `j`'s model."""
-        return informative(self._gram, self._group_columns(j, columns))
+        return independent_columns(self._gram, self._group_columns(j, columns))
 
     def _model_rows(self, j: int, columns: Ints) -> tuple[Ints | slice, Floats]:
         """Return the rows on which variable `j`'s model is fitted, and their predictors."""
@@ -456,24 +460,24 @@ class State:
     # Reading the response's model
 
     @property
-    def _several(self) -> bool:
+    def _has_several_predictors(self) -> bool:
         """Whether a row has several linear predictors, which then lie along one more axis."""
         return self._params.ndim > 1
 
-    def _for_each(self, values: Floats) -> Floats:
+    def _per_predictor(self, values: Floats) -> Floats:
         """Return `values` in a shape that broadcasts over a row's linear predictors."""
-        return values[..., None] if self._several else values
+        return values[..., None] if self._has_several_predictors else values
 
-    def _predictors(self, rows: Ints | slice) -> Floats:
+    def _linear_predictors(self, rows: Ints | slice) -> Floats:
         """Return the response's linear predictors in these rows, with the offset."""
-        return self._Z[rows] @ self._params + self._for_each(self._offset[rows])
+        return self._Z[rows] @ self._params + self._per_predictor(self._offset[rows])
 
-    def _weights(self, rows: Ints | slice, trials: Floats | None) -> Floats:
+    def _var_weights(self, rows: Ints | slice, trials: Floats | None) -> Floats:
         """Return these rows' variance weights in ``f`` as a column, times any binomial `trials`."""
         var_weights = self._given_weights[rows, None]
         if trials is not None:
             return var_weights * trials
-        if self._density.binary:
+        if self._response_model.binary:
             # The weights of a response of zeros and ones cannot be numbers of trials.
             return np.ones_like(var_weights)
         return var_weights

@@ -19,7 +19,7 @@ from itertools import combinations
 import numpy as np
 
 from ....arrays import Floats, Ints, standardize
-from ....fitting.algebra import triangle
+from ....fitting.algebra import qr_triangle
 from ..domains import Domain
 from .forms import CURVE_BASES, fit_curve, fit_steps, least_squares, sum_function
 from .relations import Relation, remove_rounding_error
@@ -294,7 +294,7 @@ def _find_sums(values: Floats, columns: list[int], in_logs: bool) -> Iterator[Re
 def _collinear_columns(matrix: Floats) -> Iterator[tuple[int, list[int]]]:
     """Yield each column that two or more earlier ones explain exactly, together with those."""
     # The Cholesky factor of the correlations gives the same regressions as the rows would.
-    cholesky = triangle(standardize(matrix)[0] / np.sqrt(len(matrix)))
+    cholesky = qr_triangle(standardize(matrix)[0] / np.sqrt(len(matrix)))
 
     independent_columns = [0]
     for j in range(1, matrix.shape[1]):

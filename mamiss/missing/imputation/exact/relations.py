@@ -226,7 +226,7 @@ class PassiveCells:
                 passive_members[is_undecided & is_missing[:, parent] & is_solvable] = parent
         return passive_members
 
-    def touched(self, variable: int) -> set[int]:
+    def affected_by(self, variable: int) -> set[int]:
         """Return a variable, together with the children that change when it does."""
         variables = {variable}
         for relation in self._relations:
@@ -234,7 +234,7 @@ class PassiveCells:
                 variables.add(relation.child)
         return variables
 
-    def spread(self, changed: dict[int, Floats], values: Floats, rows: Ints) -> Mask:
+    def propagate(self, changed: dict[int, Floats], values: Floats, rows: Ints) -> Mask:
         """Compute the passive gaps that follow from some trial values, and check the trials.
 
         Parameters

@@ -21,7 +21,7 @@ from ....arrays import Floats, Ints, Mask, chunks, members, unique_rows
 from ....intake.variables import Table
 from ..domains import skewness
 from ..exact.relations import PassiveCells, deduce
-from ..features import Features, informative, scaling
+from ..features import Features, centres_and_scales, independent_columns
 from ..priors import bend_ridge, shortage
 from ..variables import Variables
 
@@ -82,7 +82,7 @@ class Donors:
     """A pool of completed rows from the fit, which lend draws for the gaps of new rows."""
 
     def __init__(self, variables: Variables, completed: Sequence[Table]) -> None:
-        n_covariates = variables.covariates
+        n_covariates = variables.n_covariates
         self._variables = variables
         self._scales = variables.scales
         self._features = Features(variables, range(n_covariates))
@@ -100,7 +100,7 @@ class Donors:
 
         # The features are the model's terms, the covariates, and a few curves in each number.
         feature_matrix = self._features.matrix(self._pool)
-        self._feature_centres, self._feature_scales = scaling(feature_matrix)
+        self._feature_centres, self._feature_scales = centres_and_scales(feature_matrix)
         self._Z = (feature_matrix - self._feature_centres) / self._feature_scales
         self._gram = self._Z.T @ self._Z
 
@@ -125,7 +125,7 @@ class Donors:
         # A gap that is an exact function of the row's other values is known, and is not drawn.
         with np.errstate(all="ignore"):
             covariates = deduce(
-                values[:, : variables.covariates],
+                values[:, : variables.n_covariates],
                 relations=self._relations,
                 domains=variables.domains,
                 rng=np.random.default_rng(0),
@@ -189,7 +189,7 @@ class Donors:
                     draws[j] = self._pool[donors, j]
 
             with np.errstate(all="ignore"):
-                passive_cells.spread(draws, covariates, positions)
+                passive_cells.propagate(draws, covariates, positions)
             yield positions, draws
 
     def _regress(self, free_covariates: list[int], is_missing: Mask) -> _GapRegression:
@@ -204,7 +204,7 @@ class Donors:
         targets = np.hstack(blocks)
 
         predictors = self._features.predictors(np.flatnonzero(is_missing).tolist())
-        predictors = informative(self._gram, predictors)
+        predictors = independent_columns(self._gram, predictors)
         Z = self._Z[:, predictors]
         gram = self._gram[np.ix_(predictors, predictors)]
         ridge = np.diag(self._ridges(predictors))

@@ -18,17 +18,17 @@ from ....arrays import Floats, Ints
 from ....design.matrix import Design
 from ....intake.variables import Table
 from ....progress import beat
-from ...sample import Fitted
+from ...sample import FittedSamples
 from ..features import is_bare
 from ..variables import Variables
 from .donors import Donors
 from .fill import NormalFiller
 
 
-class Marginal:
+class ImputedGapFiller:
     """The `GapFiller` of every imputer, which averages new rows' predictions over their gaps."""
 
-    def __init__(self, variables: Variables, fitted: Fitted) -> None:
+    def __init__(self, variables: Variables, fitted: FittedSamples) -> None:
         self._variables = variables
         self._fitted = fitted
         self._model = variables.model
@@ -36,7 +36,7 @@ class Marginal:
     @cached_property
     def _filler(self) -> NormalFiller:
         completed_designs = [sample.design for sample in self._fitted.samples]
-        return NormalFiller.learn(completed_designs, self._fitted.covered)
+        return NormalFiller.learn(completed_designs, self._fitted.covered_columns)
 
     @cached_property
     def _donors(self) -> Donors:
@@ -63,7 +63,7 @@ class Marginal:
             positions.update(coding.factors[atom].sources)
         for relation in variables.relations:
             positions.update(relation.members)
-        return [j for j in positions if j < variables.covariates]
+        return [j for j in positions if j < variables.n_covariates]
 
     def equivalent(self, design: Design, table: Table, which: str) -> Design:
         """Return a design without gaps whose predictions, and their gradients, are the averages.
@@ -76,14 +76,14 @@ class Marginal:
         if design.structure.effects is not None:
             return self._equivalent_with_effects(design, averages_eta)
 
-        is_missing = table.missing[:, : self._variables.covariates]
+        is_missing = table.missing[:, : self._variables.n_covariates]
         if averages_eta:
             needs_draws = np.any(is_missing[:, self._nonlinear_covariates], axis=1)
         else:
             needs_draws = np.any(is_missing, axis=1)
 
         # Any other row that lacks a term of the fit gets expectations in its gaps.
-        fitted_terms = design.term_of[self._fitted.covered]
+        fitted_terms = design.term_of[self._fitted.covered_columns]
         pattern_has_all = np.all(design.observed[:, fitted_terms], axis=1)
         needs_expectations = ~pattern_has_all[design.pattern] & ~needs_draws
         X = self._filler.fill(design) if needs_expectations.any() else design.X.copy()
@@ -100,7 +100,7 @@ class Marginal:
         Each batch has the rows' positions, their designs of shape (n_batch, n_draws, n_columns),
         and the formula's offsets of shape (n_batch, n_draws).
         """
-        has_gaps = table.missing[:, : self._variables.covariates].any(axis=1)
+        has_gaps = table.missing[:, : self._variables.n_covariates].any(axis=1)
         yield from self._draws_for(table, np.flatnonzero(has_gaps))
 
     def _draws_for(self, table: Table, rows: Ints) -> Iterator[tuple[Ints, Floats, Floats]]:

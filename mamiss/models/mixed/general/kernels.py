@@ -26,7 +26,7 @@ from ....fitting.family import Family
 from ....fitting.fits import Status
 from ....fitting.glm.fits import saturated_loglike
 from ....fitting.problem import Problem
-from ...batches import Solution, plain_optimum
+from ...batches import Solution, fit_plain_glms
 from ..kernels import centring_shift, profile_loglike_constant, solve_centred
 from .bfgs import (
     Objective,
@@ -109,13 +109,13 @@ class LinearKernel:
         y = rows.y - rows.offset
         self.n_rows = len(y)
         self.shift = centring_shift(rows.Z, y)
-        self.loglike_constant = profile_loglike_constant(rows.prior)
+        self.loglike_constant = profile_loglike_constant(rows.prior_weights)
 
         # These are C'WC, U'WC, and U'WU for each set of rows with the same levels.
         columns = np.vstack([rows.Z.T, y - rows.Z @ self.shift])
-        self.gram = (columns * rows.prior) @ columns.T
-        self.level_sums = self.effects.level_sums(columns * rows.prior).T[None]
-        self.cell_grams = self.effects.cell_grams(rows.prior[None])
+        self.gram = (columns * rows.prior_weights) @ columns.T
+        self.level_sums = self.effects.level_sums(columns * rows.prior_weights).T[None]
+        self.cell_grams = self.effects.cell_grams(rows.prior_weights[None])
 
         self.scattered_starts = scattered_starts(
             self.effects, _MAX_LINEAR_START, n_further=self.level_sums.size
@@ -262,7 +262,7 @@ class LaplaceKernel:
 
     def __call__(self, kept: Mask) -> Solution:
         """Fit a batch of candidates, each starting from its GLM without random effects."""
-        glm = plain_optimum(self.family, self.rows, self.products, kept)
+        glm = fit_plain_glms(self.family, self.rows, self.products, kept)
         n_candidates, n_columns = kept.shape
 
         # A candidate whose GLM is separated is not fitted, and keeps these blanks.

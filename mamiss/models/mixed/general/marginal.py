@@ -90,7 +90,7 @@ class MarginalLikelihood:
 
     Attributes
     ----------
-    prior : ndarray of shape (n_rows,)
+    prior_weights : ndarray of shape (n_rows,)
         The rows' prior weights, divided by the dispersion.
     effects : Effects
         The design of the random effects.
@@ -101,13 +101,13 @@ class MarginalLikelihood:
     ) -> None:
         self.family = family
         self.y = rows.y
-        self.prior = rows.prior / dispersion
+        self.prior_weights = rows.prior_weights / dispersion
 
         typical_variance = 1.0
         if not family.linear:
-            mean = np.average(rows.y, weights=rows.prior)
+            mean = np.average(rows.y, weights=rows.prior_weights)
             typical_variance = max(float(family.variance(np.array(mean))), _MIN_TYPICAL_VARIANCE)
-        row_information = self.prior.mean() * typical_variance
+        row_information = self.prior_weights.mean() * typical_variance
         self.effects = Effects(random_part, rows, row_information)
 
     def modes(self, etas: Floats, cholesky: Floats, start: Floats | None = None) -> Modes:
@@ -134,8 +134,8 @@ class MarginalLikelihood:
 
         for _ in range(MAX_MODE_STEPS):
             mean, variance = mean_and_variance(self.family, eta)
-            scores = self.prior * (self.y - mean)
-            information = self.prior * variance
+            scores = self.prior_weights * (self.y - mean)
+            information = self.prior_weights * variance
             cell_grams = effects.cell_grams(information)
             system = System(effects.sparsity, cell_grams, cholesky)
 
@@ -244,7 +244,7 @@ class MarginalLikelihood:
         return self.effects.quadratic_forms(cell_covariances)
 
     def _penalised_deviance(self, eta: Floats, u: Floats) -> Floats:
-        return self.family.evaluate(eta, self.y, self.prior)[0] + (u**2).sum(axis=1)
+        return self.family.evaluate(eta, self.y, self.prior_weights)[0] + (u**2).sum(axis=1)
 
     def _deviance_along_step(
         self,
@@ -329,7 +329,7 @@ class LinearLoss:
         residuals = self.likelihood.y - eta
         whitened = self.likelihood.whitened(self._modes, residuals[:, None])[:, 0]
         loss = float(whitened @ whitened + self._modes.system.logdet[0])
-        gradient = -2 * whitened[: len(eta)] * np.sqrt(self.likelihood.prior)
+        gradient = -2 * whitened[: len(eta)] * np.sqrt(self.likelihood.prior_weights)
         return loss, gradient, _loss_curvature(self.likelihood, self._modes)
 
 

@@ -88,9 +88,9 @@ class RandomEffects(MixedModel):
     @classmethod
     def claim(cls, formula: Formula, family: Any, frame: pd.DataFrame) -> Self | None:
         """Return the model if the formula has any bar."""
-        if not formula.bars:
+        if not formula.random_specials:
             return None
-        return cls(mixed_family(family), formula.bars)
+        return cls(mixed_family(family), formula.random_specials)
 
     def label_columns(self, formula: Formula) -> list[tuple[str, ...]]:
         """Return for each grouping the columns of the data that are crossed to form it."""
@@ -99,7 +99,9 @@ class RandomEffects(MixedModel):
     def for_coding(self, coding: Coding) -> RandomEffects:
         """Return the model with its random terms, now that the design's columns are known."""
         formula = coding.formula
-        model = RandomEffects(self.family, formula.bars, read_random_part(formula.bars, coding))
+        model = RandomEffects(
+            self.family, formula.random_specials, read_random_part(formula.random_specials, coding)
+        )
         is_slope_only = coding.term_of >= len(formula.fixed_terms)
         model._n_slope_only_columns = int(np.count_nonzero(is_slope_only))
         return model
@@ -108,7 +110,7 @@ class RandomEffects(MixedModel):
         """Give no parameter to the last columns, which serve a random slope alone."""
         n_fixed = len(names) - self._n_slope_only_columns
         return ParameterLayout(
-            names[:n_fixed], np.arange(n_fixed), spare=self._n_slope_only_columns
+            names[:n_fixed], np.arange(n_fixed), n_unused_columns=self._n_slope_only_columns
         )
 
     def check_rows(self, rows: ModelRows, outcome: Outcome) -> None:

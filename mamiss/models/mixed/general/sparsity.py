@@ -28,7 +28,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ....arrays import Floats, Ints, Mask, compact
+from ....arrays import Floats, Ints, Mask, compact_codes
 
 
 class Span(NamedTuple):
@@ -89,7 +89,7 @@ class Sparsity:
     """
 
     def __init__(self, groupings: Sequence[Ints], grouping_of_term: Ints) -> None:
-        level_codes = [compact(labels) for labels in groupings]
+        level_codes = [compact_codes(labels) for labels in groupings]
         self.n_levels = np.array([codes.max() + 1 for codes in level_codes])
         terms_per_grouping = np.bincount(grouping_of_term)
         effects_per_grouping = self.n_levels * terms_per_grouping

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .....arrays import Floats, Ints, compact
+from .....arrays import Floats, Ints, compact_codes
 
 # An intercept, six slopes and an error can reproduce almost any covariance between visits.
 _MAX_SLOPES = 6
@@ -42,7 +42,7 @@ def varying_directions(X: Floats, residuals: Floats, groups: Ints) -> Floats:
     n_rows, n_columns = X.shape
     if n_columns == 0:
         return np.zeros((0, 0))
-    codes = compact(groups)
+    codes = compact_codes(groups)
     group_sizes = np.bincount(codes)
 
     def group_sums(matrix: Floats) -> Floats:

@@ -21,7 +21,7 @@ from scipy import sparse
 
 from .....arrays import Floats, Ints
 from ..mixture import TAIL_DF, Mixture
-from ..posterior import noise, root_of, solved
+from ..posterior import cholesky_solve, cholesky_with_jitter, normal_with_precision
 
 # The figures below are round ones. Intercepts have a prior standard deviation of one.
 # The step of the finite differences, which is small beside that.
@@ -224,8 +224,8 @@ def restandardized(intercepts: Floats, W: Floats, rng: np.random.Generator) -> F
     if df < MIN_DF:
         return intercepts
 
-    cholesky = root_of(W.T @ W + _RIDGE * np.eye(n_columns))
-    residuals = intercepts - W @ solved(cholesky, intercepts @ W)
+    cholesky = cholesky_with_jitter(W.T @ W + _RIDGE * np.eye(n_columns))
+    residuals = intercepts - W @ cholesky_solve(cholesky, intercepts @ W)
     sd = np.sqrt(residuals @ residuals / rng.chisquare(df))
-    coefficient_errors = noise(cholesky, rng.standard_normal((n_columns,)))
+    coefficient_errors = normal_with_precision(cholesky, rng.standard_normal((n_columns,)))
     return residuals / sd - W @ coefficient_errors

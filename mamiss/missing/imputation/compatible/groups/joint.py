@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .....arrays import Floats
-from ..posterior import noise, root_of, solved
+from ..posterior import cholesky_solve, cholesky_with_jitter, normal_with_precision
 from .intercepts import Grouping, SlopePrior
 
 # The finite differences move the predictors by this share of what a unit of an effect does.
@@ -57,10 +57,12 @@ class EffectsPrior:
         gram = effects.T @ effects
         error_loadings = np.eye(n_effects)
         for k in range(1, n_effects):
-            cholesky = root_of(gram[:k, :k] + np.eye(k))
-            posterior_mean = solved(cholesky, gram[:k, k])
+            cholesky = cholesky_with_jitter(gram[:k, :k] + np.eye(k))
+            posterior_mean = cholesky_solve(cholesky, gram[:k, k])
             # An error is the slope less its regression, so the coefficients enter negated.
-            error_loadings[k, :k] = -posterior_mean + noise(cholesky, rng.standard_normal(k))
+            error_loadings[k, :k] = -posterior_mean + normal_with_precision(
+                cholesky, rng.standard_normal(k)
+            )
         return cls(grouping, error_loadings[1:])
 
     @property

@@ -30,7 +30,7 @@ from .....arrays import Floats, Ints, Mask, chunks
 from .....design.matrix import Design
 from .....exceptions import MamissError
 from .....fitting.effects.levels import nested
-from ...features import informative
+from ...features import independent_columns
 from ...variables import Variables
 from ..continuous import Continuous
 from ..discrete import Discrete
@@ -86,7 +86,7 @@ class Multilevel(Sampler):
     def __init__(
         self, variables: Variables, values: Floats, design: Design, rng: np.random.Generator
     ) -> None:
-        self._groupings = [Grouping(codes) for codes in design.structure.imputed_levels]
+        self._groupings = [Grouping(codes) for codes in design.structure.imputer_groupings]
         # For each incomplete group-level variable, the grouping within which it is constant.
         self._group_level = _group_level_variables(variables, values, self._groupings)
 
@@ -125,7 +125,7 @@ class Multilevel(Sampler):
         return phrases
 
     def _response_uses_covariate_intercepts(self) -> bool:
-        response_columns = set(self._columns.tolist())
+        response_columns = set(self._response_columns.tolist())
         for grouping in self._groupings:
             for j, intercept_columns in grouping.intercept_columns.items():
                 if j is not None and not response_columns.isdisjoint(intercept_columns):
@@ -143,7 +143,7 @@ class Multilevel(Sampler):
         if len(missing_rows) == 0 or not self._model.capabilities.imputes_response:
             return variable_of_figure, figures
 
-        mean_etas = np.atleast_1d(self._predictors(missing_rows).mean(axis=0))
+        mean_etas = np.atleast_1d(self._linear_predictors(missing_rows).mean(axis=0))
         response_variable = self._variables.response_only[0]
         variable_of_figure += [response_variable] * len(mean_etas)
         return variable_of_figure, np.hstack([figures, [mean_etas, np.zeros(len(mean_etas))]])
@@ -313,7 +313,7 @@ class Multilevel(Sampler):
         _, group_means = self._model_rows(j, columns)
         gram = group_means.T @ group_means
         gram[0, 0] += _CONSTANT_RIDGE * len(group_means)
-        return columns[informative(gram, np.arange(len(columns)))]
+        return columns[independent_columns(gram, np.arange(len(columns)))]
 
     def _model_rows(self, j: int, columns: Ints) -> tuple[Ints | slice, Floats]:
         """Return the rows that a covariate's model reads, and their predictors.
@@ -353,12 +353,12 @@ class Multilevel(Sampler):
         It is that of the response, and is zero in a row that has none.
         """
         every_row = slice(None)
-        eta = self._predictors(every_row)
+        eta = self._linear_predictors(every_row)
         trials = None if self._trials is None else self._trials[:, None]
-        var_weights = self._weights(every_row, trials)[:, 0]
+        var_weights = self._var_weights(every_row, trials)[:, 0]
 
         def row_loglike(rise: Floats) -> Floats:
-            log_densities = self._density.log_density(eta + rise, self._working, var_weights)
+            log_densities = self._response_model.log_density(eta + rise, self._working, var_weights)
             return np.where(self._answered, log_densities, 0.0)
 
         return row_loglike
@@ -417,19 +417,19 @@ class Multilevel(Sampler):
 
         # This is the shift of the response's intercept for each unit of the covariate's.
         compensation: Floats
-        if self._several:
+        if self._has_several_predictors:
             # No one intercept could offset a rise in several linear predictors.
             compensation = np.zeros(grouping.n_groups)
         else:
             compensation = effect_on_response * grouping.compensation(response_scale)
-        net_effect = effect_on_response + response_scale * self._for_each(compensation)
+        net_effect = effect_on_response + response_scale * self._per_predictor(compensation)
 
         def log_posterior(shifts: Floats) -> Floats:
             row_loglikes = covariate_loglike(shifts[codes])
             group_loglikes = np.bincount(codes, weights=row_loglikes, minlength=len(shifts))
             total = group_loglikes + normal_log_density(intercepts + shifts)
             if effect_on_response.any():
-                rise = net_effect * self._for_each(shifts)
+                rise = net_effect * self._per_predictor(shifts)
                 moved_intercepts = response_intercepts + compensation * shifts
                 total += response_loglike(rise) + grouping.log_prior_given_slopes(moved_intercepts)
             return total
@@ -448,7 +448,7 @@ class Multilevel(Sampler):
 
         group_columns = grouping.constant_columns.union(*grouping.intercept_columns.values())
         for j, intercept_columns in grouping.intercept_columns.items():
-            model_columns = self._columns if j is None else self._models[j][0]
+            model_columns = self._response_columns if j is None else self._models[j][0]
             # The imputer's own curves are left out, because this move would ignore their ridge.
             unpenalised_columns = model_columns[~self._soft(model_columns)].tolist()
             predictors = [column for column in unpenalised_columns if column in group_columns]
@@ -458,7 +458,7 @@ class Multilevel(Sampler):
                 W = Z[np.ix_(grouping.first_rows, other_predictors)]
                 intercepts = restandardized(Z[grouping.first_rows, intercept_column], W, self._rng)
                 Z[:, intercept_column] = intercepts[grouping.codes]
-                if j is None and not self._several:
+                if j is None and not self._has_several_predictors:
                     grouping.update_mixture(intercepts, self._rng)
 
     # Drawing a group-level variable
@@ -490,21 +490,21 @@ class Multilevel(Sampler):
         grouping = self._group_level[j]
         current_values = self.values[gaps.rows[gaps.starts], j]
         log_posterior = partial(self._group_log_posterior, j, gaps)
-        drawn_by_row = self._drawn(current_values, model, predictors, log_posterior)[gaps.codes]
+        drawn_by_row = self._draw_gaps(current_values, model, predictors, log_posterior)[gaps.codes]
 
         if not self._can_compensate(grouping):
             self._accept(j, gaps.rows, drawn_by_row)
             return
 
         # The shifts depend on the change in the linear predictor, so they are found first.
-        eta, _, _ = self._tried(j, gaps.rows, drawn_by_row[:, None])
+        eta, _, _ = self._predictors_at_trials(j, gaps.rows, drawn_by_row[:, None])
         shifts = self._compensating_shifts(grouping, gaps, eta)
         self._accept(j, gaps.rows, drawn_by_row)
         self._Z[gaps.rows, grouping.response_intercept_column] += shifts[gaps.codes, 0]
 
     def _can_compensate(self, grouping: Grouping) -> bool:
         """Return whether one intercept can offset a change in a group's linear predictor."""
-        return grouping.has_response_intercept and not self._several
+        return grouping.has_response_intercept and not self._has_several_predictors
 
     def _compensating_shifts(self, grouping: Grouping, gaps: _GroupGaps, eta: Floats) -> Floats:
         """Return the shift of each group's response intercept that goes with each trial value.
@@ -512,7 +512,7 @@ class Multilevel(Sampler):
         `eta`, of shape (n_gap_rows, n_trials), holds the linear predictors at those values. The
         shift offsets most of the group's mean rise, and has the shape (n_gap_groups, n_trials).
         """
-        rise = eta - self._predictors(gaps.rows)[:, None]
+        rise = eta - self._linear_predictors(gaps.rows)[:, None]
         scale = self._params[grouping.response_intercept_column]
         shift_per_total_rise = grouping.compensation(scale) / grouping.sizes
         return np.add.reduceat(rise, gaps.starts) * shift_per_total_rise[gaps.groups, None]
@@ -531,7 +531,7 @@ class Multilevel(Sampler):
         """
         grouping = self._group_level[j]
         trial_by_row = trial if len(trial) == 1 else trial[gaps.codes]
-        eta, changed_values, is_possible = self._tried(j, gaps.rows, trial_by_row)
+        eta, changed_values, is_possible = self._predictors_at_trials(j, gaps.rows, trial_by_row)
 
         if self._can_compensate(grouping):
             # Each trial value comes with its own intercept, whose prior density counts too.
@@ -542,7 +542,7 @@ class Multilevel(Sampler):
             log_prior = log_prior + grouping.log_prior_given_slopes(intercepts, groups)
             eta = eta + self._params[column] * shifts[gaps.codes]
 
-        row_loglikes = self._fit(gaps.rows, eta, changed_values, is_possible)
+        row_loglikes = self._response_loglike(gaps.rows, eta, changed_values, is_possible)
         log_posterior = log_prior + np.add.reduceat(row_loglikes, gaps.starts)
         return np.where(np.isnan(log_posterior), -np.inf, log_posterior)
 

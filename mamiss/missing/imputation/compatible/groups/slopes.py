@@ -23,13 +23,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .....arrays import Floats, Ints, Mask, compact
-from .....design.gaps.dropout import has_unusual_leavers
+from .....arrays import Floats, Ints, Mask, compact_codes
+from .....design.gaps.dropout import has_outcome_related_dropout
 from .....design.matrix import Design
 from .....fitting.effects.levels import nested
-from ...features import Feature, columns_of, informative
+from ...features import Feature, columns_of, independent_columns
 from ...variables import Variables
-from ..posterior import root_of, solved
+from ..posterior import cholesky_solve, cholesky_with_jitter
 from .heterogeneity import varying_directions
 from .intercepts import MIN_DF, Grouping
 from .joint import EffectsPrior, GroupPosterior
@@ -108,7 +108,7 @@ class Sloped(Multilevel):
         self, variables: Variables, values: Floats, design: Design, rng: np.random.Generator
     ) -> None:
         super().__init__(variables, values, design, rng)
-        if has_unusual_leavers(design, variables.model):
+        if has_outcome_related_dropout(design, variables.model):
             self.burn_in = _DROPOUT_BURN_IN
             self.least_spacing = _DROPOUT_SPACING
 
@@ -167,7 +167,7 @@ class Sloped(Multilevel):
 
         dummies = [no_dummies]
         for labels in self._structure.periods:
-            codes = compact(labels)
+            codes = compact_codes(labels)
             n_periods = codes.max() + 1
             if n_periods <= _MAX_PERIODS:
                 is_in_period = codes[:, None] == np.arange(n_periods)
@@ -189,7 +189,7 @@ class Sloped(Multilevel):
         for random_term in self._model.random_terms:
             if random_term.column is None:
                 continue  # It is an intercept.
-            grouping = self._find_grouping(self._structure.latents[random_term.grouping])
+            grouping = self._find_grouping(self._structure.random_groupings[random_term.grouping])
             if grouping is None:
                 continue
 
@@ -316,7 +316,7 @@ class Sloped(Multilevel):
         The rise has the shape (n_rows, n_predictors), even if a row has only one predictor.
         """
         row_loglike = self._row_loglike_function()
-        if self._several:
+        if self._has_several_predictors:
             return row_loglike
         return lambda rise: row_loglike(rise[:, 0])
 
@@ -349,8 +349,10 @@ class Sloped(Multilevel):
         fixed_columns = self._fixed_effect_columns()
         X = self._Z[:, fixed_columns]
         X_answered = X * self._answered[:, None]
-        cholesky = root_of(X_answered.T @ X)
-        params_per_centre = solved(cholesky, X_answered.T @ eta_per_centre.reshape(n_rows, -1))
+        cholesky = cholesky_with_jitter(X_answered.T @ X)
+        params_per_centre = cholesky_solve(
+            cholesky, X_answered.T @ eta_per_centre.reshape(n_rows, -1)
+        )
         eta_per_centre = eta_per_centre - (X @ params_per_centre).reshape(eta_per_centre.shape)
 
         # All rows share the centres, which are therefore drawn as the effects of a single group.
@@ -368,21 +370,25 @@ class Sloped(Multilevel):
             len(fixed_columns), n_predictors, centres.size
         )
         params_change = params_per_centre @ (new_centres - centres.ravel())
-        self._params[fixed_columns] -= params_change if self._several else params_change[:, 0]
+        self._params[fixed_columns] -= (
+            params_change if self._has_several_predictors else params_change[:, 0]
+        )
         return effects_around(new_centres)
 
     def _moderating_traits(self, grouping: Grouping) -> Floats:
         """Return each group's values of the constant, and of the traits in any interaction."""
         columns = np.intersect1d(self._moderator_columns, list(grouping.constant_columns))
         traits = self._Z[np.ix_(grouping.first_rows, columns)]
-        independent_traits = informative(traits.T @ traits, np.arange(len(columns)))
+        independent_traits = independent_columns(traits.T @ traits, np.arange(len(columns)))
         return traits[:, independent_traits[:_MAX_TRAITS]]
 
     def _fixed_effect_columns(self) -> Ints:
         """Return the response's columns that are features or periods, and have no special ridge."""
-        is_feature = self._columns < self._features.width
-        is_period = np.isin(self._columns, self._period_columns)
-        return self._columns[(is_feature | is_period) & ~self._soft(self._columns)]
+        is_feature = self._response_columns < self._features.width
+        is_period = np.isin(self._response_columns, self._period_columns)
+        return self._response_columns[
+            (is_feature | is_period) & ~self._soft(self._response_columns)
+        ]
 
     def _renew_group_columns(self, grouping: Grouping) -> None:
         """Renew the columns of `Multilevel`, and then draw the unit of each slope.
@@ -407,15 +413,17 @@ class Sloped(Multilevel):
 
     # Drawing a gap at its group's own slopes
 
-    def _tried(self, j: int, rows: Ints, trial: Floats) -> tuple[Floats, dict[int, Floats], Mask]:
+    def _predictors_at_trials(
+        self, j: int, rows: Ints, trial: Floats
+    ) -> tuple[Floats, dict[int, Floats], Mask]:
         """Return what follows if a variable takes some trial values in some rows.
 
         As in the base class, that is the linear predictors, the values of all the variables that
         change, and the mask of the possible trials. Here the predictors also change through the
         random slopes.
         """
-        eta, changed_values, is_possible = super()._tried(j, rows, trial)
-        for feature in self._features.reading(changed_values):
+        eta, changed_values, is_possible = super()._predictors_at_trials(j, rows, trial)
+        for feature in self._features.features_reading(changed_values):
             columns = feature.columns
             slopes = [
                 slope for slope in self._random_slopes if slope.regressor.loadings[columns].any()
@@ -426,7 +434,7 @@ class Sloped(Multilevel):
             # The change in the feature's standardised columns is (n_rows, n_trials, n_columns).
             raw_columns = feature.build(self._getter(rows, changed_values))
             trial_columns = (raw_columns - self._centre[columns]) / self._scale[columns]
-            change = trial_columns - self._columns_of(rows)[:, None, columns]
+            change = trial_columns - self._rows_of_Z(rows)[:, None, columns]
 
             row_params = sum(self._row_coefficients(slope, rows, columns) for slope in slopes)
             eta = eta + np.einsum("gkc,gc...->gk...", change, row_params)
