@@ -406,8 +406,9 @@ def _warn_of_clipped_undefined_values(
         if is_undefined.any():
             warn(
                 f"{factor.label!r} is undefined in {counted(is_undefined.sum(), 'row')} of "
-                f"{n_rows:,} ({factor.describe_rows(is_undefined, unclipped_table)}), so the nearest "
-                "fitted value is used. If that is a code for a missing value, set it to NaN."
+                f"{n_rows:,} ({factor.describe_rows(is_undefined, unclipped_table)}), so the "
+                "nearest fitted value is used. If that is a code for a missing value, set it to "
+                "NaN."
             )
 
 

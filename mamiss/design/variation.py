@@ -28,7 +28,7 @@ def check_varies_within(dataset: Dataset, rows: Mask) -> None:
                 remedy = "Remove it after '|'; for instruments, write y ~ x + [d ~ z]."
                 raise _no_variation_error(dataset, labels.name, remedy)
 
-    # `latents` has the levels of the random effects, and is empty in a model without any.
+    # `groupings` has the levels of the random effects, and is empty in a model without any.
     for labels, codes in zip(dataset.groupings, structure.random_groupings, strict=False):
         some_level_has_several_rows = np.bincount(codes).max() > 1
         if some_level_has_several_rows and nested(codes[rows], design.y[rows]):

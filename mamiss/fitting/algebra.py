@@ -193,7 +193,10 @@ class RowProducts:
 
     @cached_property
     def pairs(self) -> Floats:
-        """The product of each pair of columns, of shape (n_pairs, n_rows), in `upper_triangle_indices`'s order."""
+        """The product of each pair of columns, of shape (n_pairs, n_rows).
+
+        The pairs are in the order of `upper_triangle_indices`.
+        """
         n_rows, n_columns = self.Z.shape
         n_pairs = n_columns * (n_columns + 1) // 2
         _, _, packed_index = upper_triangle_indices(n_columns)
@@ -233,7 +236,7 @@ class RowProducts:
         return (matrices[:, rows, columns] * multiplicity) @ self.pairs
 
     def _forms_by_block(self, matrices: Floats) -> Floats:
-        """Return the `quadratic_forms` one matrix at a time, on blocks of rows that stay in cache."""
+        """Return the `quadratic_forms` one matrix at a time, on blocks of rows kept in cache."""
         n_rows, n_columns = self.Z.shape
         forms = np.empty((len(matrices), n_rows))
         for rows in chunks(n_rows, n_columns, max(_FORM_BLOCK_CELLS, n_columns**2)):

@@ -166,8 +166,8 @@ def _check_degrees_of_freedom(inference: Inference, n_constraints: int) -> None:
         )
     if n_constraints >= inference.n_clusters:
         raise MamissError(
-            f"{inference.n_clusters} clusters can test at most {inference.n_clusters - 1} constraints "
-            f"jointly, not {n_constraints}. Test fewer, or use finer clusters."
+            f"{inference.n_clusters} clusters can test at most {inference.n_clusters - 1} "
+            f"constraints jointly, not {n_constraints}. Test fewer, or use finer clusters."
         )
 
 

@@ -276,8 +276,7 @@ class ModelAverageResults(PlottedResults):
         setup = self._setup
         pool = self._pool
 
-        # A search may find other candidates in each imputation. `pool.places` gives the positions
-        # in the pool of each imputation's candidates.
+        # A search may find other candidates in each imputation, so only some may have this one.
         pool_position = pool.position(label)
         imputations_with_candidate = [
             number

@@ -100,7 +100,7 @@ class SoftmaxRidge:
     def fit(self, strength: float, stacks: Sequence[Ints] | None) -> RidgeFit:
         """Return the fit at this strength, with its parameters measured against the first level.
 
-        `stacks` comes from `stacks_of`, and lists the rows that are held out together. Without it,
+        `stacks`, from `stack_groups_by_size`, lists the rows held out together. Without it,
         each row is held out alone.
         """
         penalties = self.unit * penalties_of(self._is_unpenalised, strength)

@@ -328,9 +328,10 @@ def demeaned(fits: Fits, index: Ints) -> Iterator[tuple[Ints, Fits]]:
 
 
 def packed_inverses(fits: Fits) -> Floats:
-    """Return the upper triangles of the `gram_inverses` of all candidates, in `upper_triangle_indices`'s order.
+    """Return the upper triangles of the `gram_inverses` of all candidates.
 
-    Every candidate must be well conditioned, and there must be no fixed effects.
+    The entries are in the order of `upper_triangle_indices`. Every candidate must be well
+    conditioned, and there must be no fixed effects.
     """
     row_sets, row_set_codes = fits.problem.row_sets(fits.mask)
     return sweep_inverses(fits.problem.summed_grams(row_sets), row_set_codes, fits.mask)

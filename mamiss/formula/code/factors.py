@@ -232,9 +232,9 @@ class Factor:
             return
         message = (
             f"{self.label!r} is infinite or undefined in {counted(is_undefined.sum(), 'row')} with "
-            f"observed values ({self.describe_rows(is_undefined, table)}). These are not gaps. Change the "
-            "transform, leave the rows out with subset=, or set the values to NaN if they stand "
-            "for missing ones."
+            f"observed values ({self.describe_rows(is_undefined, table)}). These are not gaps. "
+            "Change the transform, leave the rows out with subset=, or set the values to NaN if "
+            "they stand for missing ones."
         )
         if "bs(" in self.label:
             message += " A spline ends at its lower_bound and upper_bound; widen those."

@@ -197,8 +197,9 @@ class FlexibleMargins(Margins):
         is_covariate = j in self.variable_positions.values()
         if is_covariate and not lowest <= number <= highest:
             raise MamissError(
-                f"A flexible fit does not extrapolate, so it cannot set {self.all_variables[j].name!r} to "
-                f"{number:g}. In at=, give a value from {lowest:g} to {highest:g}."
+                "A flexible fit does not extrapolate, so it cannot set "
+                f"{self.all_variables[j].name!r} to {number:g}. In at=, give a value from "
+                f"{lowest:g} to {highest:g}."
             )
         return number
 

@@ -150,8 +150,8 @@ def _discrete_values(
     if levels is not None:
         if len(levels) > most_levels:
             raise MamissError(
-                f"{margins.all_variables[j].name!r} has {len(levels):,} levels, and the plot can show "
-                f"{most_levels}. Merge levels, or draw one at a time with at=."
+                f"{margins.all_variables[j].name!r} has {len(levels):,} levels, and the plot can "
+                f"show {most_levels}. Merge levels, or draw one at a time with at=."
             )
         return levels
 

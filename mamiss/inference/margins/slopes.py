@@ -112,8 +112,8 @@ def marginal_effects(margins: Margins, variables: Any, at: Any) -> Slopes:
     if unestimable.mask.any():
         warnings.append(
             f"The effect of {listing(pd.unique(labels[unestimable.mask]))} is NaN, because the "
-            f"data cannot estimate it: {cause_and_remedy(unestimable.causes)} If that concerns only "
-            "some rows, subset= or at= can avoid them."
+            f"data cannot estimate it: {cause_and_remedy(unestimable.causes)} If that concerns "
+            "only some rows, subset= or at= can avoid them."
         )
 
     is_estimable = ~unestimable.mask
@@ -158,8 +158,8 @@ def _variables_with_effects(margins: Margins, variables: Any) -> tuple[list[int]
 
     message = (
         "The absorbed effects take up part of the effect of "
-        f"{listing(margins.all_variables[j].name for j in absorbed)}, so no marginal effect is given for "
-        "it. For its interactions, read the coefficients or set it in at=."
+        f"{listing(margins.all_variables[j].name for j in absorbed)}, so no marginal effect is "
+        "given for it. For its interactions, read the coefficients or set it in at=."
     )
     remaining = [j for j in positions if j not in absorbed]
     if not remaining:

@@ -58,7 +58,8 @@ class LevelResponse(Response):
         self.factor.evaluate(table)
         return MamissError(
             f"The response {self.label!r} is none of its levels, {listing(self.levels)}, in "
-            f"{counted(wrong.sum(), 'row')} ({self.factor.describe_rows(wrong, table)}). Recode them."
+            f"{counted(wrong.sum(), 'row')} ({self.factor.describe_rows(wrong, table)}). "
+            "Recode them."
         )
 
     def check(self, outcome: Outcome, where: str) -> None:

@@ -141,9 +141,10 @@ class SurvivalResponse(Response):
             if is_empty.any():
                 return MamissError(
                     f"The stop in {label} is at or before its start in "
-                    f"{counted(is_empty.sum(), 'row')} ({self.factor.describe_rows(is_empty, table)}). A "
-                    "row is at risk only after its start. Correct them, add a small time to an "
-                    "event on the day of entry, or leave them out with subset=."
+                    f"{counted(is_empty.sum(), 'row')} "
+                    f"({self.factor.describe_rows(is_empty, table)}). A row is at risk only after "
+                    "its start. Correct them, add a small time to an event on the day of entry, "
+                    "or leave them out with subset=."
                 )
 
         return _event_codes_error(

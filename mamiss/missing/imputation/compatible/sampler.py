@@ -70,7 +70,7 @@ class Sampler(State):
     burn_in = 10
     least_spacing = 1
 
-    # Some rows, and their part of Z. See `_columns_of`.
+    # Some rows, and their part of Z. See `_rows_of_Z`.
     _cached_rows: tuple[Ints, Floats] | None = None
 
     def copy(self) -> Self:
