@@ -263,7 +263,7 @@ def test_known_probabilities_act_as_sampling_weights(model):
         ("ordinal", {"candidates": "flexible"}, "In an ordinal model"),
         ("ordinal", {"candidates": "regularized"}, "this is an ordinal model"),
         ("multinomial", {"offset": "t"}, "no one level"),
-        ("multinomial", {"exposure": "t"}, "its logarithm"),
+        ("multinomial", {"exposure": "t"}, "the exposure's logarithm"),
         ("gaussian", {"method": "mallows"}, "least squares"),
         ("gaussian", {"missing": "ipw"}, "whole groups"),
         *(

@@ -61,7 +61,7 @@ def test_long_names_and_thousands_of_candidates_stay_legible():
         figure = plot(width=width)
         figure.canvas.draw()
         assert figure.axes[0].get_position().width > 0.4
-        page, drawn = figure.bbox.expand_to_all_params(1), figure.axes[0].get_tightbbox()
+        page, drawn = figure.bbox.padded(1), figure.axes[0].get_tightbbox()
         assert page.contains(*drawn.min) and page.contains(*drawn.max)
 
 

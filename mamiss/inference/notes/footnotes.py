@@ -144,8 +144,7 @@ def _shrinkage_remarks(inference: Calibrated) -> Iterator[str]:
     if not np.allclose(inference.params, inference.union.params, rtol=_SAME_PARAMS, atol=0):
         yield (
             "Intervals and tests are corrected for shrinkage, so they are those of the model with "
-            "all terms. Each std err includes the distance between that model's estimate and the "
-            "average."
+            "all terms. A std err includes the distance from its estimate."
         )
 
 

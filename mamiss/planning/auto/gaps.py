@@ -301,8 +301,7 @@ STRATEGIES: list[Row[GapFacts, Treatment]] = [
         applies=lambda facts: facts.can_balance,
         choice=Treatment.BALANCE,
         reason=(
-            "the {facts.data.n_complete:,} complete rows can stand for all {facts.data.n_rows:,} "
-            "when weighted"
+            "the {facts.data.n_complete:,} complete rows can stand for all {facts.data.n_rows:,}"
         ),
     ),
     Row(

@@ -281,7 +281,7 @@ def test_what_has_seen_every_response_is_refused():
 def test_compare_ranks_on_the_rows_that_all_predict():
     data = simulate(gaps="b")
     whole, weak = fit(MODEL, data).validate(3), fit("y ~ c", data[::-1][:100]).validate(3)
-    table = {row[0]: row[1:] for row in compare([weak, whole], digits=6).tables[0]._body}
+    table = {row[0]: row[1:] for row in compare([weak, whole], digits=6).tables[0]._body_rows}
     losses = [((data["y"] - own.predictions)[50:] ** 2).mean() for own in (weak, whole)]
     assert_allclose(np.array(table["Deviance"], float), losses, atol=1e-6)
     assert table["Rank"] == ["2", "1"] and table["Rows compared"] == ["100", "100"]

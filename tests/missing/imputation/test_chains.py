@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
-from support import MODEL, fit, panel, simulate
+from support import MODEL, fit, imputed, panel, simulate
 
 from mamiss import Impute
 from mamiss.missing.imputation.compatible.settling import (
@@ -40,12 +40,13 @@ def test_chains_that_each_look_settled_but_disagree_are_not():
     assert np.median([autocorrelations(chain[None]) for chain in apart]) < 0.2
 
 
+@pytest.mark.slow
 def test_paired_chains_wander_in_opposite_directions_and_others_independently():
     data = simulate(200)
     data["b"] = data["b"].mask(np.arange(200) >= 50)
-    imputed = fit(["y ~ b"], data, missing=Impute(m=400)).imputations
+    frames = imputed(["y ~ b"], data, Impute(m=1000)).imputations
     # The data sets are taken from the four chains in turn.
-    means = np.reshape([frame["b"].mean() for frame in imputed], (100, 4))
+    means = np.reshape([frame["b"].mean() for frame in frames], (250, 4))
     correlations = np.corrcoef(means.T)
     assert correlations[0, 2] < -0.25 and correlations[1, 3] < -0.25
     assert np.abs(correlations[[0, 0, 1, 2], [1, 3, 2, 3]]).max() < 0.3
@@ -53,8 +54,8 @@ def test_paired_chains_wander_in_opposite_directions_and_others_independently():
 
 def test_paired_chains_do_not_mirror_the_responses_that_they_fill():
     data = simulate(300, gaps=["b", "y"])
-    imputed = fit([MODEL], data, missing=Impute(m=40)).imputations
-    filled = np.array([frame["y"][data["y"].isna()] for frame in imputed])
+    frames = imputed([MODEL], data, Impute(m=40)).imputations
+    filled = np.array([frame["y"][data["y"].isna()] for frame in frames])
     errors = filled - filled.mean(axis=0)
     assert abs(np.corrcoef(errors[0::4].ravel(), errors[2::4].ravel())[0, 1]) < 0.2
 
