@@ -149,22 +149,28 @@ class FittedSamples:
 
 @dataclass(frozen=True)
 class DoubtfulTerm:
-    """A term that is missing so often that a strategy may have invented its slopes.
+    """A term whose slopes rest so much on gaps that a strategy may have invented them.
 
     Attributes
     ----------
     term : int
         The term's position in the formula.
+    incomplete_term : int
+        The position of the term that has those gaps, which may be the same one.
     rows : ndarray of bool, shape (n_rows,)
-        The rows that have the term.
+        The rows that have the incomplete term.
     share : float
         This share of the distance between the estimated slopes and those of these rows alone is
         added to the standard errors.
+    imputed_share : float
+        The share of the term's variation that lies in the other rows.
     """
 
     term: int
+    incomplete_term: int
     rows: Mask
     share: float
+    imputed_share: float
 
 
 class GapFiller(Protocol):

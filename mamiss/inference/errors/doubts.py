@@ -3,10 +3,11 @@
 The *union model* has every term of any candidate, and `calibrated` takes its tests from it.
 
 If most rows lack a term, the imputer can use the term's gaps to explain the shape of the errors,
-and so give it a slope that it does not have. Such a term is *doubtful*. The rows that have the term
-cannot be misled in that way, so the model is fitted again on them alone. The distance between the
-two slopes is then added to the standard errors, just as calibrated errors add the distance between
-an average and its union model.
+and so give it a slope that it does not have. It can do the same to a level's dummy, if most rows of
+that level lack some term. Such a slope is *doubtful*. The rows without those gaps cannot be misled
+in that way, so the model is fitted again on them alone. The distance between the two slopes is then
+added to the standard errors, just as calibrated errors add the distance between an average and its
+union model.
 """
 
 from __future__ import annotations
@@ -56,8 +57,8 @@ class Union(Unchecked):
     def _shifts(self) -> Floats:
         """How far each doubtful term could move the coefficients, of shape (n_terms, n_params).
 
-        The term's slopes s move by d, a share of the way to their estimates on the rows that have
-        the term. The other coefficients follow by their regression on those slopes, so that with
+        The term's slopes s move by d, a share of the way to their estimates on the rows that
+        check them. The other coefficients follow by their regression on those slopes, so that with
         the covariance V the whole shift is ``V[:, s] inv(V[s, s]) d``.
         """
         n_params = len(self.params)
@@ -77,7 +78,7 @@ class Union(Unchecked):
         return np.vstack(shifts)
 
     def _refit_slopes(self, has_term: Mask, is_slope: Mask) -> Floats | None:
-        """Return a term's slopes on the rows that have it, or None if those cannot be fitted."""
+        """Return a term's slopes on the rows in `has_term`, or None if those cannot be fitted."""
         refits = []
         for union in self.estimates[:_MAX_REFITTED_DATA_SETS]:
             rows = union.sample.rows

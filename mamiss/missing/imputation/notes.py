@@ -8,6 +8,7 @@ imputers, which do not use the model that is being fitted.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -123,13 +124,25 @@ def warn_if_extrapolated(variables: Variables, completed: Sequence[Table]) -> It
 
 
 def remark_on_doubtful_slopes(doubts: Sequence[DoubtfulTerm], dataset: Dataset) -> Iterator[str]:
-    """Yield a remark on the terms whose slopes the imputer may have invented."""
-    names = [term_name(dataset.coding.formula.terms[doubt.term]) for doubt in doubts]
-    if names:
+    """Yield remarks on the terms whose slopes the imputer may have invented."""
+    names = [term_name(term) for term in dataset.coding.formula.terms]
+    mostly_missing = [names[doubt.term] for doubt in doubts if doubt.term == doubt.incomplete_term]
+    if mostly_missing:
         yield (
-            f"Most rows lack {listing(names)}, and imputing so much can invent a slope. So the "
-            "calibrated standard error of such a slope also allows for its distance from the slope "
-            "in the rows where the term is observed."
+            f"Most rows lack {listing(mostly_missing)}, and imputing so much can invent a slope. "
+            "So the calibrated standard error of such a slope also allows for its distance from "
+            "the slope in the rows where the term is observed."
+        )
+
+    dependent_names = defaultdict(list)
+    for doubt in doubts:
+        if doubt.term != doubt.incomplete_term:
+            dependent_names[names[doubt.incomplete_term]].append(names[doubt.term])
+    for incomplete_name, dependents in dependent_names.items():
+        yield (
+            f"Most of what the data say of {listing(dependents)} is in rows that lack "
+            f"{incomplete_name!r}. So the calibrated standard error of such a slope also allows "
+            f"for its distance from the slope in the rows that have {incomplete_name!r}."
         )
 
 

@@ -205,7 +205,15 @@ class Imputing(Completing):
                     progress=progress,
                 )
             elif self.chain is None:
-                chain = run_chains(sampler, table.missing, self.n_samples, n_jobs, progress)
+                imputed_shares = [doubtful.imputed_share for doubtful in self.doubtful_terms]
+                chain = run_chains(
+                    sampler,
+                    table.missing,
+                    n_imputations=self.n_samples,
+                    imputed_share=max(imputed_shares, default=0.0),
+                    n_jobs=n_jobs,
+                    progress=progress,
+                )
             else:
                 # This is a resample. It is spaced as the original data proved to need.
                 chain = run_unmonitored_chain(

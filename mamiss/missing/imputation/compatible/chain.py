@@ -112,18 +112,25 @@ class _Stretch:
 
 
 def run_chains(
-    sampler: Sampler, is_missing: Mask, n_imputations: int, n_jobs: int | None, progress: Stage
+    sampler: Sampler,
+    is_missing: Mask,
+    *,
+    n_imputations: int,
+    imputed_share: float,
+    n_jobs: int | None,
+    progress: Stage,
 ) -> Chain:
     """Run four chains until they have settled or the spacing is at its largest.
 
     The chains share their burn-in, during which the form of each model is decided. They then part,
     each with its own generator, so that no draw depends on the workers. `is_missing` marks the
-    gaps, and has the shape (n_rows, n_variables).
+    gaps, and has the shape (n_rows, n_variables). `imputed_share` is the largest share of a term's
+    variation that is known to lie in gaps, by which the chains are expected to be slow.
     """
     sets_per_chain = math.ceil(max(n_imputations, _MIN_MONITORED_DATA_SETS) / _N_CHAINS)
-    spacings = _spacings_to_try(sampler, is_missing)
+    spacings = _spacings_to_try(sampler, is_missing, imputed_share)
 
-    n_sweeps = sampler.burn_in
+    n_sweeps = _burn_in(sampler, spacings[0])
     progress.total = n_sweeps + _N_CHAINS * sets_per_chain * spacings[0]
     _run_sweeps(sampler, n_sweeps, progress)
     chains = sampler.forks(_N_CHAINS)
@@ -177,12 +184,7 @@ def run_unmonitored_chain(
     This serves a resample, whose spacing is known from the original data. It also serves data that
     lack only responses, whose draws are independent.
     """
-    if sampler.has_chain:
-        # A chain that needs a wider spacing than usual needs a longer burn-in, in proportion.
-        usual_spacing = max(sampler.least_spacing, _USUAL_SPACING)
-        burn_in = sampler.burn_in * max(spacing // usual_spacing, 1)
-    else:
-        burn_in = _BURN_IN_OF_INDEPENDENT_DRAWS
+    burn_in = _burn_in(sampler, spacing) if sampler.has_chain else _BURN_IN_OF_INDEPENDENT_DRAWS
     n_sweeps = burn_in + n_imputations * spacing
     progress.total = n_sweeps
 
@@ -194,11 +196,29 @@ def run_unmonitored_chain(
     return Chain(draws=np.array(draws), spacing=spacing, n_sweeps=n_sweeps)
 
 
-def _spacings_to_try(sampler: Sampler, is_missing: Mask) -> tuple[int, ...]:
+def _burn_in(sampler: Sampler, spacing: int) -> int:
+    """Return the sweeps before any data set, which grow in proportion to an unusual spacing."""
+    usual_spacing = max(sampler.least_spacing, _USUAL_SPACING)
+    return sampler.burn_in * max(spacing // usual_spacing, 1)
+
+
+def _spacings_to_try(sampler: Sampler, is_missing: Mask, imputed_share: float) -> list[int]:
+    """Return the spacings in the order of trial, without those that cannot suffice.
+
+    A parameter's autocorrelation from one sweep to the next is about the share of its information
+    that is missing. A short stretch can hide a slow drift, so a spacing is not tried at all if that
+    share predicts too high a correlation.
+    """
     has_few_gaps = is_missing.mean(axis=0).max() <= _MAX_GAP_SHARE_FOR_SPACING_ONE
     first_spacing = 1 if has_few_gaps else _USUAL_SPACING
     first_spacing = max(first_spacing, sampler.least_spacing)
-    return _SPACINGS[_SPACINGS.index(first_spacing) :]
+
+    spacings = [
+        spacing
+        for spacing in _SPACINGS
+        if spacing >= first_spacing and imputed_share**spacing <= _MAX_AUTOCORRELATION
+    ]
+    return spacings or [max(_SPACINGS)]
 
 
 def _run_sweeps(sampler: Sampler, n_sweeps: int, progress: Stage | None) -> None:
