@@ -2,11 +2,13 @@
 
 `inference.validation` repeats the whole procedure without each fold of the rows, and keeps the
 predictions of the rows that were held out in a `HeldOut`. This module *scores* them, as by their
-deviance or RMSE, and presents the scores beside those of the *union model*, which has every term.
+deviance or RMSE. It presents the scores of the *average*, which is what the procedure makes of its
+candidate models, beside those of a benchmark: the *union model*, which has every term.
 
 A `Score` has a value and each row's *influence*, whose sum is the error of the value to first
 order. Arrays in a `HeldOut` have the rows of the *design*, which are those of the data less any
-that were left out before fitting.
+that were left out before fitting. A row is *scored* if it has a response and a prediction in every
+repeat, and *complete* if it has every covariate.
 """
 
 from __future__ import annotations
@@ -26,6 +28,7 @@ from ...fitting.validation.accuracy import Score
 from ...inference.validation.calibration import calibration_points
 from ...inference.validation.held_out import HeldOut
 from ...inference.validation.notes import validation_remarks, validation_warnings
+from ...inference.validation.runs import AVERAGE
 from ...planning.resolve import Setup
 from ...report import tables
 from ...report.formats import Report, TextTable
@@ -99,7 +102,7 @@ class Validation:
 
     @cached_property
     def _row_subsets(self) -> dict[str, Ints]:
-        """Return the positions of all, the complete and the incomplete scored rows, if any."""
+        """Return the positions of the scored rows in each subset that is not empty."""
         is_scored = self._held_out.is_scored
         is_complete = self._held_out.complete
         masks = {
@@ -115,13 +118,15 @@ class Validation:
         held_out = self._held_out
         table_rows = {}
         for subset, rows in self._row_subsets.items():
+            # Unless the union model predicts every scored row, its scores are not comparable with
+            # the average's, and are left as NaN.
             union_scores = held_out.scores(rows, union=True) if held_out.has_union else {}
 
             for name, average in held_out.scores(rows).items():
                 undefined = Score(np.nan, np.full_like(average.influence, np.nan))
                 union = union_scores.get(name, undefined)
 
-                figures = []
+                figures = []  # in the order of _COLUMNS
                 for score in (average, union, score_difference(average, union)):
                     figures += [score.value, held_out.standard_error(score.influence, rows)]
                 table_rows[subset, name] = figures
@@ -149,10 +154,9 @@ class Validation:
         dataset = self._held_out.dataset
         scale = dataset.model.response_scale
 
-        # `etas` has the average's linear predictors and then the union model's, each of shape
-        # (n_repeats, n_rows, n_predictors).
-        eta = self._held_out.etas[0]
-        means = scale.values(eta).mean(axis=0)
+        eta_by_repeat = self._held_out.etas[AVERAGE]  # (n_repeats, n_rows, n_equations)
+        means = scale.values(eta_by_repeat).mean(axis=0)
+        # The rows are the first axis here, but `_on_data_rows` takes them as the last.
         means = self._on_data_rows(means.T, fill_value=np.nan).T
         return scale.labelled(means, dataset.index, "prediction")
 
@@ -189,28 +193,35 @@ class Validation:
     def _count_unscored_rows(self) -> dict[str, int]:
         """Return the number of rows without a score, for each reason that applies."""
         held_out = self._held_out
-        has_response = held_out.answered
+        # A row at the end of a series, such as one without its lags, is never `answered`, even if
+        # it has a response.
+        is_answered = held_out.answered
         is_at_series_end = held_out.edges
         # Rolling folds never hold out the earlier half of a series, whose rows have the fold -1.
+        # Such folds have only one repeat.
         is_held_out = held_out.folds.labels[0] >= 0
 
         # Adding to a Counter drops the reasons whose count is zero.
         counts = Counter(held_out.dataset.left_out) + held_out.unpredicted
         counts += {
             "at the end of a series": int(is_at_series_end.sum()),
-            "response missing": int(np.sum(~has_response & ~is_at_series_end)),
-            "only fitted, as the earlier half": int(np.sum(has_response & ~is_held_out)),
+            "response missing": int(np.sum(~is_answered & ~is_at_series_end)),
+            "only fitted, as the earlier half": int(np.sum(is_answered & ~is_held_out)),
         }
         return dict(counts)
 
     def summary_frame(self) -> pd.DataFrame:
-        """Return every score on ``"all"`` rows, and on any ``"complete"`` and ``"incomplete"``.
+        """Return a table of every score on each subset of the scored rows.
+
+        The subsets are ``"all"``, ``"complete"`` (the rows with every covariate) and
+        ``"incomplete"``. An empty subset is left out.
 
         Returns
         -------
         DataFrame
             The scores of the ``average`` and of the ``union`` model, which has every term, and
-            their ``difference``, each with its standard error.
+            their ``difference``, each with its standard error. Only the average has scores if the
+            union model could not predict every scored row.
 
         Examples
         --------
@@ -315,7 +326,7 @@ class Validation:
         return estimates.plot_calibration(points, quantity_name, Canvas(ax, width))
 
     def __mamiss_validation__(self) -> tuple[HeldOut, Mapping[str, str]]:
-        """Return what `compare` needs: the held-out predictions, and the lines that name them."""
+        """Return what `compare` needs: the held-out predictions, and the facts of the header."""
         return self._held_out, self._facts
 
     def __repr__(self) -> str:
