@@ -6,7 +6,9 @@ term*: an intercept or a slope that differs between those levels. The random ter
 correlated, unless it is written with ``||``.
 
 A random slope uses the columns that the `Coding` of the whole formula made for its term, and has
-none of its own. A bar that would need its categoricals coded otherwise is therefore refused.
+none of its own. A bar that would need its categoricals coded otherwise is therefore refused. Every
+term of a bar is among the formula's terms: one that is not a fixed term was added to them as one of
+the `slopes_only`.
 """
 
 from __future__ import annotations
@@ -40,9 +42,9 @@ class RandomPart:
     blocks : tuple of tuple of int
         The positions in `terms` of each set of correlated terms. The sets are independent.
     refusal : str or None
-        The error to raise if a bar cannot be fitted as it was written. The `terms` are then those
-        of the bar that this error advises, so that the data can be checked against the advice
-        before it is given.
+        The message of the error to raise if a bar cannot be fitted as it was written. It advises
+        another bar, and the `terms` of that grouping are those of the advised one. The model checks
+        them against the data before it raises the error, so as not to advise a bar that would fail.
     """
 
     terms: tuple[RandomTerm, ...]
@@ -51,7 +53,7 @@ class RandomPart:
 
     @cached_property
     def grouping_of_term(self) -> Ints:
-        """The number of each term's grouping."""
+        """The position of each term's grouping in the list that `groupings_of` returns."""
         return np.array([term.grouping for term in self.terms])
 
     @cached_property
@@ -91,6 +93,7 @@ class RandomPart:
         assert rows.model_rows is not None
         values = np.ones((len(rows.y), len(self.terms)))
         if not self.is_intercept.all():
+            # The rows carry one column for each random slope, in the order of the `terms`.
             values[:, ~self.is_intercept] = rows.model_rows.slopes
         return values
 
@@ -115,7 +118,10 @@ def groupings_of(bars: Sequence[SpecialTerm]) -> list[tuple[str, ...]]:
 
 
 def read_random_part(bars: Sequence[SpecialTerm], coding: Coding) -> RandomPart:
-    """Return the random terms that these bars ask for, each with its column of the design."""
+    """Return the random terms that these bars ask for, each with its column of the design.
+
+    A bar that does not suit the `coding` raises no error here, but sets the result's `refusal`.
+    """
     terms: list[RandomTerm] = []
     blocks = []
     refusal = None
@@ -134,7 +140,7 @@ def read_random_part(bars: Sequence[SpecialTerm], coding: Coding) -> RandomPart:
                 columns_by_block.extend(_correlated_blocks(bar, coding))
 
         for columns in columns_by_block:
-            if not columns:
+            if not columns:  # A categorical with a single level has no contrasts.
                 continue
             blocks.append(tuple(range(len(terms), len(terms) + len(columns))))
             for column in columns:
@@ -178,6 +184,7 @@ def _correlated_blocks(bar: SpecialTerm, coding: Coding) -> list[Columns]:
     has_intercept = INTERCEPT in bar.terms
     columns_by_term = [_term_columns(term, coding, has_intercept) for term in bar.terms]
     if bar.function == "||":
+        # The terms are independent, but the columns of one term, such as a spline, stay correlated.
         return columns_by_term
     return [list(chain.from_iterable(columns_by_term))]
 
@@ -217,18 +224,22 @@ def _suits_coding(bar: SpecialTerm, coding: Coding) -> bool:
 
 
 def _term_suits_coding(term: Term, bar: SpecialTerm, coding: Coding) -> bool:
+    """Return whether the design has the columns that this term needs in this bar."""
     categoricals = [factor for factor in term if factor in coding.levels]
     if not categoricals:
         return True
     if bar.function == "||":
+        # With independent contrasts, the model would depend on which level is the reference.
         return False
     if len(term) == 1:
         # Without an intercept, the bar needs a column for every level.
         return INTERCEPT in bar.terms or _has_every_level(term, coding)
 
     formula = coding.formula
-    if formula.terms[_formula_position(term, coding)] in formula.slopes_only:
-        return True  # it is no fixed term, and was coded only for its random slope
+    formula_term = formula.terms[_formula_position(term, coding)]
+    if formula_term in formula.slopes_only:
+        # It is not a fixed term, so it was coded beside the terms of the first bar that has it.
+        return True
 
     # In an interaction, a categorical gets contrasts if the *margin*, the term without it, is
     # there too. So the bar and the fixed terms agree if both have all the margins.
@@ -239,7 +250,7 @@ def _term_suits_coding(term: Term, bar: SpecialTerm, coding: Coding) -> bool:
 
 
 def _advise_contrasts(miscoded: SpecialTerm, bars: Sequence[SpecialTerm], group: str) -> str:
-    """Return the refusal of a bar, which advises one bar in place of all its grouping's `bars`."""
+    """Return the message that refuses `miscoded`, and advises one bar to replace all the `bars`."""
     terms = dict.fromkeys(chain.from_iterable(bar.terms for bar in bars))
     terms.pop(INTERCEPT, None)
 
@@ -259,7 +270,11 @@ def _advise_contrasts(miscoded: SpecialTerm, bars: Sequence[SpecialTerm], group:
 
 
 def _advised_block(bars: Sequence[SpecialTerm], coding: Coding) -> Columns:
-    """Return the columns of the advised bar: an intercept, these bars' terms and their margins."""
+    """Return the columns of the advised bar: an intercept, these bars' terms and their margins.
+
+    A margin is a term with some of its factors left out. One that the formula lacks has no columns
+    in the design, and so is omitted.
+    """
     written_terms = list(chain.from_iterable(bar.terms for bar in bars))
 
     columns: Columns = [None]
