@@ -33,7 +33,7 @@ from ....fitting.family import Family, log_binomial_coefficient
 from ....fitting.rows import trials_of
 from ..draws import draw_positions
 from ..exact.relations import Getter
-from ..features import columns_of
+from ..features import Feature, columns_of
 from .antithetic import antithetic_generators
 from .continuous import Continuous
 from .discrete import Discrete
@@ -108,7 +108,9 @@ class Sampler(State):
             self._redraw(j, columns, model)
 
     def _update_response_model(self) -> None:
+        """Draw the parameters of the response's model, given the covariates as they stand."""
         # If there are enough complete rows, they give a better first fit than the starting values.
+        # The shortage falls from one to zero as they grow, and is a half with just enough of them.
         has_enough_complete_rows = self._complete_row_shortage < 0.5
         if self._sweeps == 0 and self._response_model.starts_complete and has_enough_complete_rows:
             rows = np.flatnonzero(self._is_complete)
@@ -122,6 +124,7 @@ class Sampler(State):
         self._response_model.update(Z, self._y[rows], var_weights, self._offset[rows], self._rng)
 
         self._params[self._response_columns] = self._response_model.params
+        # This is the response as `log_density` takes it. A Cox model's includes the new hazard.
         self._working = self._response_model.working(self._y)
 
     def _binomial_trials(self, rows: Ints) -> Floats | None:
@@ -132,6 +135,8 @@ class Sampler(State):
 
     def _redraw(self, j: int, columns: Ints, model: Continuous | Discrete) -> None:
         """Draw the parameters of one covariate's model, which has these columns, and its gaps."""
+        # A hump is a bend that takes both ends of a predictor to be alike, which misleads beyond
+        # the rows where `j` is observed. There it goes on as a straight line, in this copy of Z.
         humps = self._continued_humps[j]
         Z = self._Z[:, columns]
         gram_change = humps.write_into(Z)
@@ -179,6 +184,8 @@ class Sampler(State):
         if not isinstance(model, Continuous):
             return drawn
 
+        # The response can make the posterior too narrow for the first grid. If so, the gaps are
+        # drawn again, from a finer grid through the values just chosen.
         finer_grid = model.refine(log_weights, chosen, self._rng)
         if finer_grid is None:
             return drawn
@@ -293,6 +300,7 @@ class Sampler(State):
 
         The numerator changes the density's variable from `y` to ``v``. The denominator, with the
         family's variance function ``V``, is the factor of a density that the deviance leaves out.
+        The result is right only up to a constant in each row.
         """
         source = self._variables.response_only[0]
         sd = np.nanstd(self._variables.table.values[:, source])
@@ -303,7 +311,8 @@ class Sampler(State):
 
         nudged_outcome, _is_impossible = self._variables.responses(get_nudged)
         # The step is the same for all of a row's trials, so there is no need to divide by it.
-        jacobian = np.abs(nudged_outcome.values - y) / np.sqrt(family.variance(y))
+        change_in_y = np.abs(nudged_outcome.values - y)
+        jacobian = change_in_y / np.sqrt(family.variance(y))
         return np.log(np.where(jacobian > 0, jacobian, 1.0))
 
     def _accept(self, j: int, rows: Ints, drawn: Floats) -> None:
@@ -334,7 +343,7 @@ class Sampler(State):
             scale = self._scale[feature.columns]
             new_Z[:, feature.columns] = (feature.build(get)[:, 0] - centre) / scale
 
-        columns = columns_of(features)[1:]
+        columns = _columns_without_constant(features)
         for column in columns.tolist():
             self._Z[:, column][rows] = new_Z[:, column]
         self._gram[columns] += new_Z[:, columns].T @ new_Z - old_Z[:, columns].T @ old_Z
@@ -356,7 +365,10 @@ class Sampler(State):
         """Draw the missing responses into `values`, with any variables that follow from them."""
         rows = self._responder.rows
         Z = self._Z[:, self._response_columns]
-        Z = fade_extrapolated_bends(Z[rows], Z[self._answered], self._soft(self._response_columns))
+        # The soft columns are curves that the imputer adds to the formula. They are not to be
+        # trusted beyond the rows that have a response.
+        is_soft = self._soft(self._response_columns)
+        Z = fade_extrapolated_bends(Z[rows], Z[self._answered], is_soft)
         eta = Z @ self._params[self._response_columns] + self._per_predictor(self._offset[rows])
         var_weights = self._var_weights(rows, trials=None)[:, 0]
         self._responder.fill(values, model, model.mean(eta), var_weights, self._rng)
@@ -369,8 +381,8 @@ class Sampler(State):
     def monitored(self) -> tuple[list[int], Floats]:
         """Return the figures by which the chains are judged to have settled.
 
-        For each incomplete covariate they are the mean of its imputed values, and the estimates of
-        its first few coefficients in the response's model.
+        For each incomplete covariate they are the mean of its first column of ``Z`` over its gaps,
+        and the estimates of its first few coefficients in the response's model.
 
         Returns
         -------
@@ -378,7 +390,8 @@ class Sampler(State):
             The variable that each figure belongs to.
         figures : ndarray of shape (2, n_figures)
             The first row has the figures. The second has each coefficient's posterior draw less its
-            estimate, and zero for a mean.
+            estimate, and zero for a mean. A short chain is judged by how much the figures vary
+            in comparison with this noise.
         """
         estimates = np.zeros(self._params.shape)
         estimates[self._response_columns] = self._response_model.mode
@@ -388,7 +401,7 @@ class Sampler(State):
         figures = []
         posterior_noise = []
         for j, rows in self._gaps.items():
-            columns = columns_of(list(self._features.features_reading({j})))[1:]
+            columns = _columns_without_constant(list(self._features.features_reading({j})))
             columns = columns[:_MAX_WATCHED_COLUMNS]
             if not len(columns):  # A factor with a single level has nothing to settle.
                 continue
@@ -410,7 +423,8 @@ class Sampler(State):
         bounds = self._variables.options.bounds
         has_own_bounds = bounds is not None and self._variables.names[j] in bounds
 
-        # The user should know of an upper limit that was only guessed.
+        # A variable that looks like a proportion or a percentage is kept under 1 or 100. That
+        # limit is only a guess, so the user should know of it.
         if isinstance(model, Continuous) and not has_own_bounds and 0 < upper_limit < np.inf:
             return f"{model.description}, as a share of at most {upper_limit:g}"
         return model.description
@@ -447,6 +461,11 @@ class Sampler(State):
         if structure.many_strata:
             names.append("the strata")
         return names
+
+
+def _columns_without_constant(features: list[Feature]) -> Ints:
+    """Return these features' columns of ``Z``, without the constant that `columns_of` adds."""
+    return columns_of(features)[1:]
 
 
 def _pick(trial: Floats, chosen: Ints) -> Floats:
