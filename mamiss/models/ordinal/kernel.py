@@ -1,13 +1,14 @@
 """The likelihood of the ordinal model, and its maximum for many candidates at once.
 
 The model is P(y <= k) = F(c_k - eta), where eta is the linear predictor, and the *threshold* c_k
-lies between the levels k and k + 1.
+lies between the levels k and k + 1. F is the logistic or the normal distribution function. Both are
+symmetric, so P(y > k) = F(eta - c_k), which is the form that the code uses.
 
 A *candidate* is one of the models that are averaged, and has a subset of the slopes.
 `batches.fit_batches` builds one `OrdinalKernel` for each set of rows, and calls it on batches of
-candidates. A `Problem` holds those rows, with their weights `prior`, and a column of `Z` for each
-parameter. A parameter's *loadings* say how it enters the predictors eta - c_k: a slope has 1 in
-all of them, and a threshold has -1 in its own.
+candidates. A `Problem` holds those rows, with a column of `Z` for each parameter. A parameter's
+*loadings* say how it enters the predictors eta - c_k: a slope has 1 in all of them, and a threshold
+has -1 in its own.
 """
 
 from __future__ import annotations
@@ -70,11 +71,15 @@ class OrdinalLikelihood:
     def null_params(self) -> Floats:
         """Slopes of zero, and the thresholds that give the levels' shares at the mean offset."""
         shares = np.bincount(self._codes, self._row_weights) / self._row_weights.sum()
+        # The link turns the levels' probabilities into the predictors eta - c_k.
         thresholds = self._offset.mean() - self._link(shares)
         return np.r_[np.zeros(self._X.shape[1]), thresholds]
 
     def __call__(self, params: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the log-likelihood, the gradient and the information for each row of `params`."""
+        """Return the log-likelihood, the gradient and the information for each row of `params`.
+
+        The information is the observed one, which is minus the Hessian.
+        """
         X = self._X
         n_slopes = X.shape[1]
         n_candidates, n_params = params.shape
@@ -85,7 +90,8 @@ class OrdinalLikelihood:
         log_probabilities, *derivatives = self._link.band(
             eta - thresholds[:, self._codes], eta - thresholds[:, self._codes + 1]
         )
-        # These are each row's scores in `upper` and `lower`, and its information on each pair.
+        # A score is the first derivative of a row's log probability in `upper` or `lower`. The
+        # other three are minus its second derivatives, in the two limits that they are named for.
         upper_scores, lower_scores, upper_upper, upper_lower, lower_lower = (
             derivative * self._row_weights for derivative in derivatives
         )
@@ -108,6 +114,7 @@ class OrdinalLikelihood:
             information[:, j, :n_slopes] = with_slopes
             information[:, :n_slopes, j] = with_slopes
 
+            # Two thresholds meet only in the rows of a level that lies between them.
             if j + 1 < n_params:
                 with_next_threshold = upper_lower[:, above].sum(1)
                 information[:, j, j + 1] = with_next_threshold
@@ -122,7 +129,10 @@ def map_from_free_params(rows: Problem) -> tuple[Floats, Floats]:
     Some rows, such as those of a fold, may lack a level. The *free* parameters are those of the
     model without it: the slopes, and then the thresholds between the levels that do occur. Any
     other threshold follows the nearest free one, at a distance that leaves the absent level next to
-    no probability.
+    no probability. At least two levels must occur.
+
+    For example, if only the levels 1, 3 and 4 of 0 to 4 occur, then c_1 and c_3 are free, c_0 lies
+    far below c_1, and c_2 lies just above c_1.
 
     Returns
     -------
@@ -142,16 +152,18 @@ def map_from_free_params(rows: Problem) -> tuple[Floats, Floats]:
     # highest present level up to k. Beyond the present levels there is none, so it takes the
     # nearest.
     level_below = np.arange(is_threshold.sum())
-    present_level_below = np.searchsorted(present_levels, level_below, side="right") - 1
-    nearest_free = np.clip(present_level_below, 0, n_free_thresholds - 1)
+    # The next two count among the present levels only, and a rank of -1 means that there is none.
+    rank_of_present_below = np.searchsorted(present_levels, level_below, side="right") - 1
+    nearest_free = np.clip(rank_of_present_below, 0, n_free_thresholds - 1)
 
     mapping = np.zeros((n_params, n_slopes + n_free_thresholds))
     mapping[slope_positions, np.arange(n_slopes)] = 1.0
     mapping[np.flatnonzero(is_threshold), n_slopes + nearest_free] = 1.0
 
+    # Thresholds that follow the same free one are spaced out, so that they still rise strictly.
     n_levels_from_free = level_below - present_levels[nearest_free]
     # This is -1 below all the present levels, 1 above them, and 0 between them.
-    side = present_level_below - nearest_free
+    side = rank_of_present_below - nearest_free
     shift = np.zeros(n_params)
     shift[is_threshold] = (
         _WIDTH_OF_ABSENT_INNER_LEVEL * n_levels_from_free + _DISTANCE_TO_ABSENT_END_LEVEL * side
@@ -160,7 +172,11 @@ def map_from_free_params(rows: Problem) -> tuple[Floats, Floats]:
 
 
 class OrdinalKernel:
-    """A function that fits batches of ordinal candidates to one set of rows."""
+    """A function that fits batches of ordinal candidates to one set of rows.
+
+    It fits the model of the levels that occur in the rows, and then fills in the thresholds of any
+    other levels by `map_from_free_params`. If only one level occurs, every fit fails as separated.
+    """
 
     def __init__(self, link: Cumulative, rows: Problem) -> None:
         present_levels, codes = np.unique(rows.y, return_inverse=True)
@@ -182,8 +198,10 @@ class OrdinalKernel:
         self._maximize = level_maximizer(
             likelihood,
             null_params=likelihood.null_params,
-            # Separation drives the rows' linear predictors or the thresholds to infinity.
+            # The maximizer watches Z @ params for signs of separation, which drives the rows'
+            # linear predictors or the thresholds to infinity. So this Z gives both.
             Z=block_diag(X, np.eye(len(present_levels) - 1)),
+            # A perfect fit is recognised by a log-likelihood that is tiny beside this weight.
             min_row_weight=rows.prior_weights.min(),
             is_possible=has_ordered_thresholds,
         )
@@ -194,10 +212,13 @@ class OrdinalKernel:
             return _all_separated(*mask.shape)
 
         mapping = self._mapping
-        free_mask = mask @ mapping > 0
+        # A candidate has a free parameter if it has any parameter that follows it.
+        free_mask = (mask @ mapping) > 0
         solution = self._maximize(free_mask)
 
-        # The threshold of an absent level at either end stands for an infinite one.
+        # The threshold of an absent level at either end stands for an infinite one. Only those
+        # have a large shift. A nonzero `drift`, the direction in which the parameters run off to
+        # infinity, is what gets them reported as unbounded.
         is_infinite = np.abs(self._shift) > 1
         return replace(
             solution,
