@@ -31,7 +31,10 @@ _MAX_NAMES_WIDTH = 120
 
 
 def summarise(fit: Any, layout: Layout) -> Report:
-    """Return the summary of a flexible fit, with its terms and gaps in order of importance."""
+    """Return the summary of a flexible fit, with its terms and gaps in order of importance.
+
+    The `keep` and `drop` of `layout` choose among the terms, and do not affect the table of gaps.
+    """
     setup = fit._setup
     all_tables = [_header_table(fit, layout), _kinds_table(fit)]
     notes = list(_explanatory_notes(fit))
@@ -55,6 +58,7 @@ def summarise(fit: Any, layout: Layout) -> Report:
 
     notes += [*setup.dataset.warnings, *fit._warnings]
     strategy = fit.diagnostics["missing"]
+    # A flexible fit chooses only this strategy automatically, so there is at most one reason.
     automatic_choices = [f"Missing: {strategy} ({reason})." for reason in setup.reasons.values()]
     return Report(all_tables, tables.footnote_lines(automatic_choices, notes))
 
@@ -79,7 +83,10 @@ def _header_table(fit: Any, layout: Layout) -> TextTable:
 
 
 def _kinds_table(fit: Any) -> TextTable:
-    """Return the table of each kind's weight, and the degrees of freedom of its best candidate."""
+    """Return the table of each kind's total weight, and the effective df of its best candidate.
+
+    The best candidate is the one with the lowest held-out deviance.
+    """
     by_deviance = fit.candidate_table.sort_values("deviance", kind="stable")
     df_of_best = by_deviance.groupby("kind")["df"].first()
 
@@ -95,12 +102,18 @@ def _terms_table(importance: pd.Series, layout: Layout) -> TextTable:
 
 
 def _gaps_table(gap_effects: pd.DataFrame, layout: Layout) -> TextTable:
-    """Return a table with a row for each set of terms that go missing together."""
+    """Return a table with a row for each set of terms that go missing together.
+
+    The index of `gap_effects` joins each set's names with commas. They are split again so that
+    each can take the user's label.
+    """
     rows = []
     for joined_terms, n_rows, shift, importance in gap_effects.itertuples():
         names = [layout.name(term) for term in joined_terms.split(", ")]
         label = shorten(", ".join(names), _MAX_NAMES_WIDTH)
         rows.append([f"{n_rows:,}", layout.number(shift), format_fixed(importance), label])
+
+    # The names come last because only a last column can be prose ("p"), which may wrap.
     return TextTable(rows, "rrrp", ["rows", "shift", "importance", "missing"], "Gaps that matter")
 
 
@@ -128,4 +141,7 @@ def _explanatory_notes(fit: Any) -> Iterator[str]:
             "A shift is what a gap adds to the linear predictor of the rows that have it. It "
             "serves prediction only, and assumes that new rows go missing for the same reasons."
         )
-    yield from setup.plan.model.remarks(setup.dataset.response.factor.label)
+
+    # Some models must say how they interpreted the response.
+    response_name = setup.dataset.response.factor.label
+    yield from setup.plan.model.remarks(response_name)
