@@ -33,7 +33,8 @@ _MAX_NAMES_WIDTH = 120
 def summarise(fit: Any, layout: Layout) -> Report:
     """Return the summary of a flexible fit, with its terms and gaps in order of importance.
 
-    The `keep` and `drop` of `layout` choose among the terms, and do not affect the table of gaps.
+    The `keep` and `drop` of `layout` choose among the terms, and `keep` puts them in the order
+    asked. Neither affects the table of gaps.
     """
     setup = fit._setup
     all_tables = [_header_table(fit, layout), _kinds_table(fit)]
