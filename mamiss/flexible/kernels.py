@@ -8,7 +8,8 @@ point x are
 
 and their inner products approximate the kernel. So an ordinary ridge fit on them approximates the
 kernel's fit. The centres are made from the means of clusters of rows, so that a fitted or exported
-model holds no individual's data. Nothing here is random.
+model need not hold the rows themselves. A mean does equal its rows if they are all alike. Nothing
+here is random.
 
 The inputs arrive as `Versions`: the filled columns as values and as ranks, and indicators of gaps.
 """
@@ -30,8 +31,8 @@ from .inputs import Versions
 _MAX_CENTRES = 200
 # The mean of a smaller cluster would be a row of the data.
 _MIN_CLUSTER_ROWS = 2
-# There are no more clusters than leaves each this many rows on average.
-_MIN_MEAN_CLUSTER_ROWS = 3
+# The number of clusters is capped so that they have at least this many rows on average.
+_MIN_AVERAGE_CLUSTER_ROWS = 3
 # This share of the largest eigenvalue is added to all, since k(C, C) is nearly singular.
 _EIGENVALUE_FLOOR = 1e-8
 # Numbers that differ by less than this are taken to differ only by rounding.
@@ -67,14 +68,21 @@ class Kernel:
 
     @classmethod
     def learn(cls, versions: Versions, ranked: bool, scales: Floats) -> Kernel:
-        """Return the Gaussian kernel whose width is the total variance of the scaled inputs."""
+        """Return the Gaussian kernel whose width is the total variance of the scaled inputs.
+
+        That is half the mean squared distance between rows, so a typical pair stays about as
+        similar however many inputs there are.
+        """
         points = _scaled_points(versions, ranked, scales)
         centres = _with_outer_points(_cluster_means(points))
         total_variance = float(points.var(axis=0).sum())
         return cls(ranked=ranked, scales=scales, centres=centres, width=total_variance)
 
     def wider(self, factor: float, rough: bool = False) -> Kernel:
-        """Return a kernel with the same centres, whose `width` is `factor` times as large."""
+        """Return a kernel with the same centres, whose `width` is `factor` times as large.
+
+        It is Laplace's if `rough` is true and Gaussian otherwise, whichever this kernel is.
+        """
         return replace(self, width=factor * self.width, rough=rough)
 
     def __call__(self, versions: Versions) -> Floats:
@@ -91,10 +99,11 @@ class Kernel:
 
     def _similarities(self, points: Floats) -> Floats:
         """Return the kernel between each point and each centre."""
-        squared_distances = cdist(points, self.centres, "sqeuclidean") / self.width
+        squared_distances = cdist(points, self.centres, "sqeuclidean")
+        in_widths = squared_distances / self.width
         if self.rough:
-            return np.exp(-np.sqrt(squared_distances))
-        return np.exp(-squared_distances)
+            return np.exp(-np.sqrt(in_widths))
+        return np.exp(-in_widths)
 
 
 def _scaled_points(versions: Versions, ranked: bool, scales: Floats) -> Floats:
@@ -110,7 +119,9 @@ def _with_outer_points(means: Floats) -> Floats:
     neighbours, a point is added on the opposite side of the mean, at half their distance.
     """
     n_means = len(means)
-    n_neighbours = min(_MAX_CENTRES // n_means, n_means) - 1
+    # Each mean is one centre itself, and gives one more for each of its neighbours.
+    centres_per_mean = min(_MAX_CENTRES // n_means, n_means)
+    n_neighbours = centres_per_mean - 1
     distances = cdist(means, means)
 
     # Once sorted, a mean's distances are zero to itself, then those to its neighbours, and then the
@@ -129,9 +140,10 @@ def _cluster_means(points: Floats) -> Floats:
     """Divide the points into clusters, and return their means, of shape (n_clusters, n_inputs).
 
     The cluster with the largest sum of squares is cut in two across its first principal axis, again
-    and again. Unlike k-means, this needs no seed.
+    and again. Unlike k-means, this needs no seed. The cut goes through the cluster's mean, and a
+    cluster stays whole, however large it is, if either side would have too few rows.
     """
-    max_clusters = min(_MAX_CENTRES, len(points) // _MIN_MEAN_CLUSTER_ROWS)
+    max_clusters = min(_MAX_CENTRES, len(points) // _MIN_AVERAGE_CLUSTER_ROWS)
 
     # The heap holds (minus the sum of squares, a serial number that breaks ties, the points).
     serial_numbers = count()
@@ -139,6 +151,7 @@ def _cluster_means(points: Floats) -> Floats:
     indivisible_clusters: list[Floats] = []
     while heap and len(heap) + len(indivisible_clusters) < max_clusters:
         _, _, cluster = heapq.heappop(heap)
+        # The tolerance keeps rounding from choosing the side of a point that lies on the cut.
         is_upper = _oriented_principal_scores(cluster) > _TIE_TOLERANCE
         if min(is_upper.sum(), (~is_upper).sum()) < _MIN_CLUSTER_ROWS:
             indivisible_clusters.append(cluster)
@@ -155,7 +168,8 @@ def _oriented_principal_scores(points: Floats) -> Floats:
     """Return each point's score on the first principal component.
 
     An axis has no sign of its own, so it is turned to make the scores skew to the right. A point
-    that lies on the cut then falls on the same side whatever sign the eigenvector came with.
+    that lies on the cut then falls on the same side whatever sign the eigenvector came with,
+    unless the scores have no skew.
     """
     # Of a factor's many dummies, few vary within a cluster, and the others would only cost time.
     varying_inputs = points[:, np.ptp(points, axis=0) > 0]
