@@ -49,7 +49,7 @@ _SPARE_GROUPS = 5
 _MIN_SD_OF_MEANS = 1e-6
 # The ridge on the constant, for each group, when the columns of a group-level model are chosen.
 _CONSTANT_RIDGE = 1e-6
-# A gap is drawn from among at most about this many trial values.
+# A gap is reckoned to have this many trial values. This sets only the size of a chunk of groups.
 _MAX_TRIAL_VALUES = 64
 # A variable is group-level only if chance would make its values agree less often than this.
 _MAX_CHANCE_AGREEMENT = 1e-3
@@ -214,9 +214,11 @@ class Multilevel(Sampler):
         """
         columns: list[int] = []
         for feature in self._features.parts:
-            if feature.basic or feature.term is not None:
+            is_variable_or_term = feature.basic or feature.term is not None
+            if is_variable_or_term:
                 columns.extend(feature.columns.tolist())
-        columns.extend(range(self._features.width, Z.shape[1]))
+        given_columns = range(self._features.width, Z.shape[1])
+        columns.extend(given_columns)
 
         means_by_column = {}
         for column in columns:
@@ -291,11 +293,12 @@ class Multilevel(Sampler):
         """Return the columns of one grouping that are in the response's model."""
         # A mean that moved with its rows' gaps would tie their draws together. So only complete
         # variables give their means, and the incomplete ones give their intercepts instead.
-        complete_variables = {j for j in self._described if not self._missing[:, j].any()}
+        covariates = self._described
+        complete_covariates = {j for j in covariates if not self._missing[:, j].any()}
         columns = [
             column
             for column in grouping.mean_columns.values()
-            if self._variables_of_column[column] <= complete_variables
+            if self._variables_of_column[column] <= complete_covariates
         ]
 
         n_models = len(grouping.intercept_columns)
@@ -387,15 +390,18 @@ class Multilevel(Sampler):
         shifts, precisions = draw_shifts(log_posterior, grouping.n_groups, self._rng)
         self._Z[:, column] += shifts[grouping.codes]
 
-        # Record how well the responses fix the intercepts, from the information of a typical row.
+        # Record how well the responses fix the intercepts, which sets `Grouping.compensation`.
+        # Their information is the posterior's precision less the prior's, in units of the prior's.
         information = np.maximum(precisions / prior_precision - 1, 0)
-        grouping.information = np.median(information / grouping.sizes) * grouping.sizes
+        typical_row_information = np.median(information / grouping.sizes)
+        grouping.information = typical_row_information * grouping.sizes
 
     def _draw_covariate_intercept(self, grouping: Grouping, j: int, column: int) -> None:
         """Move one of a covariate's intercepts in every group.
 
         If it is also in the response's model, the response's own intercept moves the other way at
-        the same time. See `Grouping.compensation`.
+        the same time. Otherwise the responses of a large group would hold it in place. See
+        `Grouping.compensation`.
         """
         model_columns, model = self._models[j]
         if column not in model_columns:
@@ -439,7 +445,12 @@ class Multilevel(Sampler):
         self._Z[:, response_column] += (compensation * shifts)[grouping.codes]
 
     def _renew_group_columns(self, grouping: Grouping) -> None:
-        """Update the groups' means to the latest imputations, and restandardise the intercepts."""
+        """Update the groups' means to the latest imputations, and restandardise the intercepts.
+
+        In large groups, the intercepts and the coefficients of the other group-level columns hold
+        each other in place. Restandardising moves the intercepts, and the models' next updates
+        adjust the coefficients to match.
+        """
         Z = self._Z
         for column, mean_column in grouping.mean_columns.items():
             has_gaps = not self._gaps.keys().isdisjoint(self._variables_of_column[mean_column])
@@ -481,6 +492,7 @@ class Multilevel(Sampler):
         for chunk in chunks(len(gap_groups), cells_per_group, TRIAL_CELLS):
             gaps = _gaps_of_groups(grouping, gap_rows, gap_groups[chunk])
             self._draw_group_values(j, model, gaps, group_means[gaps.groups])
+        # `_accept` keeps the Gram matrix up to date with the gaps, but not with shifted intercepts.
         self._gram = self._Z.T @ self._Z
 
     def _draw_group_values(
@@ -496,7 +508,7 @@ class Multilevel(Sampler):
             self._accept(j, gaps.rows, drawn_by_row)
             return
 
-        # The shifts depend on the change in the linear predictor, so they are found first.
+        # The shifts need the old linear predictors, which `_accept` would overwrite.
         eta, _, _ = self._predictors_at_trials(j, gaps.rows, drawn_by_row[:, None])
         shifts = self._compensating_shifts(grouping, gaps, eta)
         self._accept(j, gaps.rows, drawn_by_row)
@@ -585,6 +597,7 @@ def _group_level_variables(
     A response that is constant within groups is refused.
     """
     grouping_of_variable: dict[int, Grouping] = {}
+    # A coarser grouping comes later, so that it replaces a finer one.
     finest_first = sorted(groupings, key=lambda grouping: -grouping.n_groups)
     for grouping in finest_first:
         for j, column in enumerate(values.T):
