@@ -4,6 +4,11 @@ This is the `ModelSpec` through which the pipeline fits the candidates, which ar
 are averaged, and gets their covariances. The likelihood is in `laplace`, and is maximised in
 `kernels`. `Fits` holds fitted candidates, and its `nuisance` has each one's variance of the
 intercepts, followed in a linear model by the variance of the errors.
+
+`Z` holds the columns of the fixed terms, and is not the random effects' matrix of lme4. A group's
+*mode* is its likeliest intercept given its rows, in units of the intercepts' standard deviation
+`sd`. Its *curvature* is ``1 + sd^2 V``, where V is the sum of its rows' information. The functions
+of `laplace` serve a batch of fits, so the arrays of a single fit have a first axis of length one.
 """
 
 from __future__ import annotations
@@ -62,6 +67,7 @@ class RandomIntercept(MixedModel):
         if not bars:
             return None
 
+        # A bar is a term such as (1 | g). Sets are compared because a:b and b:a are one grouping.
         grouping = bars[0].columns
         for bar in bars:
             if bar.terms != (INTERCEPT,) or set(bar.columns) != set(grouping):
@@ -74,7 +80,11 @@ class RandomIntercept(MixedModel):
         return fit_batches(problem, mask, partial(kernel, self.family), len(self.nuisances))
 
     def loss(self, rows: Problem, union: Callable[[], Fits]) -> Loss:
-        """Return the loss of a linear predictor, at the variances of the model with all terms."""
+        """Return minus twice the log-likelihood of `rows`, as a function of the linear predictor.
+
+        A criterion minimises this over the candidates' weights. The variances are held at those of
+        the model with all terms, which `union` fits when it is called.
+        """
         nuisance = union().nuisance
         assert nuisance is not None
         return InterceptLoss(self._likelihood(rows, nuisance[0]), sd=np.sqrt(nuisance[0, 0]))
@@ -87,16 +97,19 @@ class RandomIntercept(MixedModel):
         kept = fits.kept[candidate]
         Z = rows.Z[:, kept]
         n_rows, n_columns = Z.shape
+        # This is the information of generalised least squares, which takes the variances as known.
         whitened = likelihood.whitened(modes, Z)
         information = whitened.T @ whitened
         scores = Z * likelihood.eta_gradient(modes, sd).T
 
         if sd.any() and not self.family.linear:
             # As in glmer, the standard deviation is not taken as known, but as one more parameter.
+            # At zero it is left out, since `sd_scores` divides by it.
             params = np.append(fits.params[candidate, kept], sd)
             _, _, informations = LaplaceObjective(likelihood, Z, rows.offset)(params[None])
             information = informations[0]
             scores = np.column_stack([scores, likelihood.sd_scores(modes, sd)])
+            # `whitened` now serves only for the clusters' leverages, but must match `scores`.
             whitened = np.column_stack([whitened, np.zeros(n_rows)])
 
         covariance = score_covariance(np.linalg.inv(information), scores, whitened, rows, how)
@@ -106,8 +119,8 @@ class RandomIntercept(MixedModel):
         """Return Satterthwaite's degrees of freedom for each contrast of the one fit in `fits`.
 
         They are ``1 / (share^2 / df_between + (1 - share)^2 / df_within)``, where `share` is the
-        part of the contrast's variance that comes from the groups' means. With a link, the variance
-        within the groups is known, and so has infinite degrees of freedom.
+        part of the contrast's variance that comes from the groups' means. In a binomial or Poisson
+        model the variance within the groups is known, and so has infinite degrees of freedom.
 
         `contrasts` has the shape (n_contrasts, n_columns).
         """
@@ -119,10 +132,11 @@ class RandomIntercept(MixedModel):
 
         whitened = likelihood.whitened(modes, Z)
         information = whitened.T @ whitened
-        # What each group's mean adds to the information, allowing for the noise of its own rows.
-        sum_variances = likelihood.group_sums(modes.information) * modes.curvature
+        # A group's weighted mean has the variance sd^2 + 1 / V, from its intercept and its rows.
+        # Its weighted sum is V times that mean, and so has the variance V times the curvature.
+        variances_of_sums = likelihood.group_sums(modes.information) * modes.curvature
         weighted_sums = likelihood.group_sums(Z.T * modes.information[0])
-        whitened_means = weighted_sums / np.sqrt(np.maximum(sum_variances, 1e-300))
+        whitened_means = weighted_sums / np.sqrt(np.maximum(variances_of_sums, 1e-300))
         between_information = whitened_means @ whitened_means.T
 
         solved = np.linalg.solve(information, contrasts[:, kept].T)
@@ -141,13 +155,16 @@ class RandomIntercept(MixedModel):
     def pearson(self, fits: Fits, candidate: int) -> Pearson:
         """Return Pearson's statistic of one candidate, given its predicted intercepts.
 
-        An intercept costs between zero and one degree of freedom, the more the less it is shrunk.
+        An intercept costs ``1 - 1 / curvature`` degrees of freedom: none if it is shrunk to zero,
+        and one if it is not shrunk at all.
         """
         rows = candidate_rows(self, fits, candidate)
         _, modes, _ = self._at_estimates(fits, candidate, rows)
         df_intercepts = (1 - 1 / modes.curvature).sum()
         df_resid = max(len(rows.y) - fits.rank[candidate] - df_intercepts, 1.0)
 
+        # Under a canonical link, the score is w (y - mean) and its variance is the information,
+        # where w is the row's prior weight.
         squared_residuals = modes.scores[0] ** 2
         variances = modes.information[0]
         return Pearson(squared_residuals, variances, rows.row_weights, df_resid)
@@ -155,7 +172,10 @@ class RandomIntercept(MixedModel):
     def random_effects(
         self, rows: Problem, eta: Floats, nuisance: Floats
     ) -> list[tuple[Ints, Floats]]:
-        """Return the groups' labels and likeliest intercepts, given the fixed terms' `eta`."""
+        """Return the groups' labels and likeliest intercepts, given the fixed terms' `eta`.
+
+        The list has one such pair for each random term, and so only one here.
+        """
         assert rows.model_rows is not None
         sd = np.sqrt(nuisance[None, :1])
         modes = self._likelihood(rows, nuisance).modes(eta[None], sd)
