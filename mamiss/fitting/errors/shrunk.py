@@ -32,13 +32,15 @@ def shrunk_inverse(
 ) -> tuple[Floats, float]:
     """Return the inverse A of a ridge fit's penalised information, and its degrees of freedom.
 
-    A has shape (n_columns, n_columns), and the degrees of freedom are the trace of A H.
+    A has shape (n_columns, n_columns), and is not yet multiplied by the dispersion. The effective
+    degrees of freedom are the trace of A H. `rows` are those that the candidate was fitted on.
     """
     assert fits.penalty is not None and fits.strengths is not None
     eta = rows.Z @ fits.params[candidate] + rows.offset
-    working_weights = rows.prior_weights * family.evaluate(eta, rows.y, rows.prior_weights)[2]
+    _, _, row_information = family.evaluate(eta, rows.y, rows.prior_weights)
+    working_weights = rows.prior_weights * row_information
 
-    # Along the penalty's own axes, its matrix is diagonal.
+    # Along the penalty's own axes, its matrix is diagonal. The unpenalised axes come first.
     axes = fits.penalty.axes
     weighted_columns = rows.Z @ axes * np.sqrt(working_weights)[:, None]
     information = weighted_columns.T @ weighted_columns
@@ -46,36 +48,45 @@ def shrunk_inverse(
     penalties = np.where(is_free, _FREE_PENALTY_SHARE, 1.0) * fits.strengths[candidate]
 
     inverse = np.linalg.inv(information + np.diag(penalties))
-    df = float(np.sum(inverse * information))
+    df = float(np.sum(inverse * information))  # the trace of A H, since H is symmetric
     return axes @ inverse @ axes.T, df
 
 
 def shrunk_covariance(
     family: Family, fits: Fits, candidate: int, rows: Problem, covariance: Covariance
 ) -> Floats:
-    """Return the covariance matrix of a ridge fit's working coefficients, on its own `rows`."""
+    """Return the covariance matrix of a ridge fit, which includes its expected squared bias.
+
+    It is for the working coefficients, those of the centred and scaled columns. `rows` are those
+    that the candidate was fitted on.
+
+    Every robust kind gets the same small-sample factor, n / (n - df), with the effective degrees of
+    freedom. HC0 to HC3 therefore agree, and a request for the jackknife is ignored.
+    """
     inverse, df = shrunk_inverse(family, fits, candidate, rows)
     dispersion = fits.dispersion[candidate]
     if covariance.kind == "nonrobust":
         return inverse * dispersion
 
     eta = rows.Z @ fits.params[candidate] + rows.offset
-    _, score, information = family.evaluate(eta, rows.y, rows.prior_weights)
+    _, row_score, row_information = family.evaluate(eta, rows.y, rows.prior_weights)
 
-    # The cross-products of this matrix are the noise, A H A.
-    noise_factor = rows.Z @ inverse * np.sqrt(rows.prior_weights * information)[:, None]
+    # The cross-products of this matrix are the noise, A H A. Taking that from A leaves A P A.
+    noise_factor = rows.Z @ inverse * np.sqrt(rows.prior_weights * row_information)[:, None]
     squared_bias = (inverse - noise_factor.T @ noise_factor) * dispersion
 
     # The residuals have lost the fit's degrees of freedom, so the scores are scaled up as in HC1.
     n_rows = len(rows.y)
     df_correction = np.sqrt(n_rows / max(n_rows - df, 1.0))
-    scores = rows.Z * (rows.prior_weights * score)[:, None] * df_correction
+    scores = rows.Z * (rows.prior_weights * row_score)[:, None] * df_correction
 
-    # The sandwich must then not correct them again. The scores also stand in for the roots of the
-    # information, which only a correction for leverage reads.
+    # The sandwich must then not correct them again.
     keywords = {**covariance.keywords, "use_correction": False}
     kind = "HC0" if covariance.kind.startswith("HC") else covariance.kind
     uncorrected = replace(covariance, kind=kind, keywords=keywords, jackknife=False)
+
+    # The scores stand in for the roots of the information. Those are read only if the rows are
+    # weighted to stand in for incomplete ones, where `balanced_meat` still corrects for leverage.
     noise = score_covariance(
         inverse, scores, information_roots=scores, rows=rows, covariance=uncorrected
     )
