@@ -6,6 +6,8 @@ models that agree on all the columns decided so far, and those share one partly 
 
 There is a root for each Gram matrix, since candidates with missing values may use different rows.
 The nodes of one depth lie along the last axis of an array, so that they are all swept together.
+
+Nothing here checks for a zero pivot, so the caller must deal with singular Gram matrices.
 """
 
 from __future__ import annotations
@@ -79,6 +81,7 @@ def _tree(n_roots: int, gram_codes: Ints, mask: Mask) -> tuple[list[_Branching],
 
 @lru_cache(maxsize=2)
 def _grow_tree(n_roots: int, root_bytes: bytes, mask_bytes: bytes) -> tuple[list[_Branching], Ints]:
+    """Do the work of `_tree`. Later calls share the cached result, so it must not be modified."""
     node_of_candidate: Ints = np.frombuffer(root_bytes, dtype=np.intp)
     mask = np.frombuffer(mask_bytes, dtype=bool).reshape(len(node_of_candidate), -1)
 
@@ -107,13 +110,14 @@ def _grow_tree(n_roots: int, root_bytes: bytes, mask_bytes: bytes) -> tuple[list
 def _column_order(root_of_candidate: Ints, mask: Mask) -> Ints:
     """Return the columns that any candidate uses, in an order that makes the tree branch late.
 
-    The most common columns come first. Among equally common ones, those come first on which the
-    candidates of a root agree, as judged by the root of the first candidate.
+    The later it branches, the more sweeps the candidates share. So the most common columns come
+    first. Ties go to a column on which all the candidates of a root agree, since it does not split
+    that root. Only the first candidate's root is examined for this.
     """
     n_uses = mask.sum(axis=0)
-    mask_of_root = mask[root_of_candidate == root_of_candidate[0]]
-    varies_within_root = mask_of_root.any(axis=0) & ~mask_of_root.all(axis=0)
-    order = np.lexsort((varies_within_root, -n_uses))
+    first_root_mask = mask[root_of_candidate == root_of_candidate[0]]
+    splits_first_root = first_root_mask.any(axis=0) & ~first_root_mask.all(axis=0)
+    order = np.lexsort((splits_first_root, -n_uses))  # the last key is the primary one
     return order[: np.count_nonzero(n_uses)]
 
 
@@ -128,8 +132,8 @@ def sweep_subsets(grams: Floats, gram_codes: Ints, mask: Mask, contrast: Floats)
     grams : ndarray of shape (n_grams, n_columns + 1, n_columns + 1)
         The cross-products of the columns and the response, [Z, y], on each set of rows.
     gram_codes : ndarray of shape (n_candidates,)
-        The matrix that each candidate starts from.
-    mask : ndarray of shape (n_candidates, n_columns)
+        The position in `grams` of the matrix that each candidate starts from.
+    mask : ndarray of bool, of shape (n_candidates, n_columns)
         The columns of each candidate.
     contrast : ndarray of shape (n_columns,)
         A combination of the coefficients whose variance is wanted.
@@ -139,6 +143,8 @@ def sweep_subsets(grams: Floats, gram_codes: Ints, mask: Mask, contrast: Floats)
     branchings, leaves = _tree(n_grams, gram_codes, mask)
 
     # The contrast is swept along with the cross-products, as one more entry after that of y.
+    # It acts as a column whose cross-products with Z are c, so the sum of squares that a model
+    # explains of it is c' G^-1 c, which is the variance wanted.
     y_entry = n_columns
     contrast_entry = n_columns + 1
     bordered = np.zeros((n_grams, n_columns + 1, n_columns + 2))
@@ -150,12 +156,14 @@ def sweep_subsets(grams: Floats, gram_codes: Ints, mask: Mask, contrast: Floats)
     # it is the cross-product of what that regression leaves of u and of j.
     undecided = [*(branching.column for branching in branchings), y_entry]
     state = np.ascontiguousarray(bordered[:, undecided].transpose(1, 2, 0))
-    # variances[j, node] is the unit variance of a coefficient that the node has, or the contrast's.
+    # variances[j, node] is the variance, at a dispersion of one, of a coefficient that the node has
+    # or of the contrast. The other entries are by-products, which are overwritten or discarded.
     variances: Floats = np.zeros((n_columns + 2, n_grams))
 
     for branching in branchings:
         j = branching.column
         with_column = slice(branching.n_without, None)
+        # Column j is the first undecided one. It is needed from each parent whose child takes it.
         pivot_column = state[0]
         if not branching.is_full:
             pivot_column = pivot_column.take(branching.parents[with_column], axis=-1)
@@ -163,10 +171,13 @@ def sweep_subsets(grams: Floats, gram_codes: Ints, mask: Mask, contrast: Floats)
         variances = branching.inherit(variances)
 
         swept = state[:, :, with_column]  # a view, which is updated in place
-        pivot = pivot_column[j]
+        pivot = pivot_column[j]  # the RSS of column j on the parent's columns
         coefficients = swept[:, j] / pivot
         swept -= coefficients[:, None] * pivot_column
         swept[:, j] = coefficients
+
+        # By block inversion, taking j raises the variance of coefficient k by b^2 / pivot,
+        # where b is the coefficient of k in the regression of j on the parent's columns.
         variances[:, with_column] += pivot_column * pivot_column / pivot
         variances[j, with_column] = 1 / pivot
 
@@ -189,6 +200,7 @@ def sweep_inverses(grams: Floats, gram_codes: Ints, mask: Mask) -> Floats:
     `upper_triangle_indices`.
     """
     branchings, leaves = _tree(len(grams), gram_codes, mask)
+    # packed_index[j] holds the positions of the whole of column j within the packed triangle.
     rows, columns, packed_index = upper_triangle_indices(mask.shape[1])
 
     # Sweeping a matrix gives minus its inverse, so the sweeps start from minus the Gram matrices.
@@ -199,6 +211,7 @@ def sweep_inverses(grams: Floats, gram_codes: Ints, mask: Mask) -> Floats:
         j = branching.column
         column_entries = packed_index[j]
         state = branching.inherit(state)
+        # Zeros stay zero under later sweeps, so this pads the inverses of the nodes that lack j.
         state[column_entries, : branching.n_without] = 0.0
 
         swept = state[:, branching.n_without :]  # a view, which is updated in place
@@ -216,12 +229,14 @@ def sweep_in_place(matrix: Floats, j: int, entering: bool) -> None:
     """Sweep one symmetric matrix on column j, to bring that column into the model or take it out.
 
     The block of the columns that are in the model then holds minus the inverse of their Gram
-    matrix.
+    matrix. Their entries in any other column are the coefficients of its regression on them. The
+    block of the other columns holds the cross-products of the residuals of those regressions.
     """
     pivot = matrix[j, j]
     pivot_column = matrix[:, j].copy()
     matrix -= np.outer(pivot_column, pivot_column / pivot)
 
+    # Without the change of sign, sweeping in and then out would leave row and column j negated.
     signed_pivot = pivot if entering else -pivot
     matrix[:, j] = matrix[j, :] = pivot_column / signed_pivot
     matrix[j, j] = -1 / pivot
