@@ -58,23 +58,25 @@ def arm_weights(options: ARM, candidates: CandidateSet) -> Weighting:
     family = candidates.model.family
     assert family is not None
     rng = np.random.default_rng(candidates.seed)
-    rows = candidates.judged
-    n_rows = len(rows.y)
+    problem = candidates.judged
+    n_rows = len(problem.y)
 
     # A split keeps each unit whole. A unit is a group if there are groups, and otherwise a row.
     if candidates.groups is None:
         unit_codes: Ints = np.arange(n_rows)
     else:
-        unit_codes = compact_codes(candidates.groups[rows.rows])
+        unit_codes = compact_codes(candidates.groups[problem.rows])
 
     summed_weights = np.zeros(candidates.n_candidates)
     with stage("Splits", options.splits) as progress:
         for _ in progress.each(range(options.splits)):
             is_training = _random_half(unit_codes, rng)
-            training_rows = rows.pooled(np.flatnonzero(is_training))
+            training_rows = problem.pooled(np.flatnonzero(is_training))
+            held_out_rows = problem.pooled(np.flatnonzero(~is_training))
             refits = candidates.refit(training_rows, candidates.fits.mask)
-            loglike = _held_out_loglike(family, refits, rows.pooled(np.flatnonzero(~is_training)))
+            loglike = _held_out_loglike(family, refits, held_out_rows)
 
+            # The average uses the fits to all the rows, so those must have succeeded too.
             is_usable = refits.ok & candidates.fits.ok & np.isfinite(loglike)
             if not is_usable.any():
                 raise MamissError(
@@ -94,8 +96,9 @@ def _random_half(unit_codes: Ints, rng: np.random.Generator) -> Mask:
 def _held_out_loglike(family: Family, fits: Fits, rows: Problem) -> Floats:
     """Return each candidate's log-likelihood of `rows`, up to a constant that they all share.
 
-    A dispersion that must be estimated is taken from the candidate's own fit. `rows.prior` is the
-    product of the rows' variance weights and their inverse-probability or sampling weights.
+    A dispersion that must be estimated is taken from the candidate's own fit. A row's variance
+    is divided by its `var_weights`, and its log-likelihood is multiplied by its `row_weights`.
+    The `prior_weights` are the product of the two.
     """
     loglike = np.empty(len(fits.mask))
     for batch in chunks(len(loglike), len(rows.y)):
@@ -106,7 +109,7 @@ def _held_out_loglike(family: Family, fits: Fits, rows: Problem) -> Floats:
             deviance = family.evaluate(eta, rows.y, rows.prior_weights)[0]
             loglike[batch] = -deviance / 2
         elif family.linear:
-            with np.errstate(all="ignore"):  # a failed fit has no dispersion
+            with np.errstate(all="ignore"):  # an exact fit has a dispersion of zero
                 scaled_rss = (rows.y - eta) ** 2 @ rows.prior_weights / dispersion
                 loglike[batch] = -(scaled_rss + rows.row_weights.sum() * np.log(dispersion)) / 2
         else:
