@@ -1,9 +1,11 @@
 """The conditional likelihood-ratio test for weak instruments, of many hypotheses at once.
 
-A hypothesis says that the *moments* ``M b`` are zero for some b, which is a multiple of (1, beta)
-for the coefficients beta of the instrumented columns. The module `moments` builds M. There is a
-moment for each instrument, and then one for each constraint of the hypothesis. If V(b) is the
-moments' covariance, the Anderson-Rubin statistic is ``(M b)' inv(V(b)) (M b)``.
+A hypothesis says that the *moments* ``M b`` are zero for some b. The vector b stands for a multiple
+of (1, beta), where beta holds the coefficients of the instrumented columns. It is written in the
+whitened coordinates of `PooledReducedForm`, so beta cannot be read off its entries. The module
+`moments` builds M. There is a moment for each instrument, and then one for each constraint of the
+hypothesis. If V(b) is the moments' covariance, the Anderson-Rubin statistic is
+``(M b)' inv(V(b)) (M b)``.
 
 Whatever a hypothesis leaves free of b is set to minimise that statistic. The minimum splits into a
 score statistic K, for the hypothesis, and a remainder J, for the *spare* instruments, which are
@@ -151,7 +153,7 @@ def pvalues(
     start = _restricted_liml(reduced_form, moments, relative_covariances)
     point = _minimize_anderson_rubin(start, moments.matrices, shrunk_covariances)
 
-    # The score statistic K inverts only a small matrix, and so uses the covariances as they are.
+    # The score statistic K inverts only a small matrix, and so uses the unshrunk covariances.
     score_weights = _score_weights(point.jacobians, n_instruments)
     scores = _transposed(score_weights) @ point.residuals[..., None]
     score_covariances = _sandwiched(score_weights, _covariances_at(point.b, moments.covariances))
@@ -250,6 +252,7 @@ def _likelihood_ratios(score: Floats, remainder: Floats, strength: Floats) -> Fl
         if_positive = (excess + square_root) / 2
         if_negative = 2 * score * strength / (square_root - excess)
     ratios = np.where(excess > 0, if_positive, if_negative)
+    # `conditional_pvalues` divides by the ratio, so it must not be zero.
     return np.maximum(np.nan_to_num(ratios), 1e-300)
 
 
@@ -262,6 +265,8 @@ def _relative_covariances(reduced_form: PooledReducedForm, moments: Moments) -> 
     The approximation gives the columns i and j of M the covariance ``slope_covariance[i, j] * R``,
     as errors of one variance would. R has the shape (n_hypotheses, n_moments, n_moments). It takes
     the instruments' moments to be alike, and uncorrelated with each other and with the constraints.
+    The constraints' block is their covariance summed over the columns of M, divided by the trace of
+    `slope_covariance`. That recovers the block exactly if the covariances are separable.
     """
     n_instruments = reduced_form.n_instruments
     total_variance = max(np.trace(reduced_form.slope_covariance), _RIDGE)
@@ -276,9 +281,11 @@ def _relative_covariances(reduced_form: PooledReducedForm, moments: Moments) -> 
 def _shrink_covariances(
     reduced_form: PooledReducedForm, moments: Moments, relative_covariances: Floats
 ) -> Floats:
-    """Return the moments' covariances, moved towards the separable ones as far as they are noisy.
+    """Return the moments' covariances, moved part of the way towards the separable ones.
 
-    The inverse of a sandwich of many instruments would otherwise overstate what they tell.
+    A sandwich covariance of many instruments is noisy, so its inverse would overstate what they
+    tell. The share of the way is `reduced_form.shrinkage`, which grows with the largest leverage of
+    a row or cluster and is zero without spare instruments.
     """
     separable = np.einsum("ij,nkl->nijkl", reduced_form.slope_covariance, relative_covariances)
     return moments.covariances + reduced_form.shrinkage * (separable - moments.covariances)
@@ -289,10 +296,11 @@ def _restricted_liml(
 ) -> Floats:
     """Return the b that minimises each Anderson-Rubin statistic under the separable covariances.
 
+    This is limited-information maximum likelihood (LIML) under the constraints of the hypothesis.
     Let S be the instruments' rows of M, C the constraints' rows after whitening, and W the
-    `slope_covariance`. The statistic is then ``b' (S'S + C'C) b / b' W b``. In the coordinates of
-    b, ``S'S + W`` is the identity. So the best b maximises ``b' W b / b' (I + C'C) b``, which is
-    an eigenvalue problem.
+    `slope_covariance`. The statistic is then ``b' (S'S + C'C) b / b' W b``. `PooledReducedForm`
+    chooses the coordinates of b so that ``S'S + W`` is the identity. So the best b maximises
+    ``b' W b / b' (I + C'C) b``, which is an eigenvalue problem.
     """
     constraints = slice(reduced_form.n_instruments, None)
     variances, axes = np.linalg.eigh(relative_covariances[:, constraints, constraints])
@@ -371,12 +379,12 @@ def _instrument_strength(point: _Point, column_covariances: Floats, n_instrument
     signal = _sandwiched(point.jacobians[:, instruments], precisions)
 
     # The noise is the variance of the derivatives, minus the part that the residuals predict, as a
-    # mean over the instruments.
-    of_instruments = column_covariances[..., instruments, instruments]
-    traces = np.einsum("nijkl,nkl->nij", of_instruments, precisions)
+    # mean over the instruments. Like the signal, it is weighted by the residuals' precisions.
+    instrument_covariances = column_covariances[..., instruments, instruments]
+    column_noise = np.einsum("nijkl,nkl->nij", instrument_covariances, precisions)
     regressions = precisions[:, None] @ point.cross_covariances[..., instruments, instruments]
-    predicted = np.einsum("nekl,nflk->nef", regressions, regressions)
-    noise = (_sandwiched(point.tangents, traces) - predicted) / n_instruments
+    predicted_noise = np.einsum("nekl,nflk->nef", regressions, regressions)
+    noise = (_sandwiched(point.tangents, column_noise) - predicted_noise) / n_instruments
 
     # The noise is singular where the instruments determine a column, so the signal is inverted.
     noise_to_signal = np.linalg.eigvals(_solve(signal, noise)).real.max(axis=1)
