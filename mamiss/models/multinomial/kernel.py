@@ -5,8 +5,9 @@ first level.
 
 A *candidate* is one of the models that are averaged, and has a subset of the columns.
 `batches.fit_batches` builds one `MultinomialKernel` for each set of rows, and calls it on batches
-of candidates. A `Problem` holds those rows, with their weights `prior`. It repeats a column for
-each of its parameters, and a parameter's *loadings* mark the equation to which it belongs.
+of candidates. A `Problem` holds those rows, with their `prior_weights`. Its matrix `Z` repeats a
+column for each equation, so that every parameter has its own. A parameter's *loadings* are one for
+the equation to which it belongs, and zero for the others.
 """
 
 from __future__ import annotations
@@ -55,7 +56,10 @@ class MultinomialLikelihood:
         self._level_totals = (indicators * row_weights) @ X
 
     def __call__(self, params: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the log-likelihood, the gradient and the information for each row of `params`."""
+        """Return the log-likelihood, the gradient and the information for each row of `params`.
+
+        `params` has the shape (n_candidates, n_equations * n_columns).
+        """
         probabilities, log_normalisers = self._probabilities(params)
         loglike = params @ self._level_totals.ravel() - log_normalisers @ self._row_weights
 
@@ -75,8 +79,9 @@ class MultinomialLikelihood:
         eta = by_equation.reshape(-1, n_columns) @ self._X.T
         eta = eta.reshape(n_equations, n_candidates, -1)
 
-        # Taking off each row's largest predictor prevents overflow. The array is large, so it is
-        # turned into the probabilities in place.
+        # Taking off each row's largest predictor prevents overflow. The first level's eta_0 = 0 is
+        # not stored, so it enters as `initial` and as the last term of the normalisers. The array
+        # is large, so it is turned into the probabilities in place.
         largest_eta = eta.max(axis=0, initial=0.0)
         eta -= largest_eta
         probabilities = np.exp(eta, out=eta)
@@ -102,13 +107,17 @@ class MultinomialLikelihood:
 
 
 class MultinomialKernel:
-    """A function that fits batches of multinomial candidates to one set of rows."""
+    """A function that fits batches of multinomial candidates to one set of rows.
+
+    The likelihood orders its parameters by equation and then by column. Masks and solutions are in
+    the problem's order, so each call converts to the likelihood's order and back.
+    """
 
     def __init__(self, rows: Problem) -> None:
         basis = equations_of(rows)
         codes = rows.y.astype(int)
-        distinct_rows, column_of_param = rows.distinct()
-        X = distinct_rows.Z
+        without_repeats, column_of_param = rows.distinct()
+        X = without_repeats.Z
         n_columns = X.shape[1]
         n_equations = basis.equations
         n_levels = n_equations + 1
@@ -117,7 +126,8 @@ class MultinomialKernel:
         equation_of_param = basis.loadings.argmax(axis=1)
         self._positions = equation_of_param * n_columns + column_of_param
 
-        # The null model has no slopes, and any intercepts give the levels' shares.
+        # Fits start from the null model unless there is a better start. It has no slopes, and its
+        # intercepts, if there are any, reproduce the levels' weighted shares.
         null_params = np.zeros((n_equations, n_columns))
         constant_column = basis.distinct.constant
         if constant_column is not None:
@@ -128,6 +138,8 @@ class MultinomialKernel:
             log_shares = np.log(shares + _SHARE_OF_ABSENT_LEVEL)
             null_params[:, constant_column] = log_shares[1:] - log_shares[0]
 
+        # The maximizer judges separation and extreme starts by the linear predictors. Its
+        # block-diagonal `Z` gives those of all the equations in one product.
         self._maximize = level_maximizer(
             MultinomialLikelihood(X, codes, row_weights=rows.prior_weights, n_levels=n_levels),
             null_params=null_params.ravel(),
@@ -138,7 +150,8 @@ class MultinomialKernel:
     def __call__(self, mask: Mask) -> Solution:
         """Fit the candidates whose parameters are marked in the rows of `mask`."""
         positions = self._positions
-        solution = self._maximize(mask[:, np.argsort(positions)])
+        mask_by_equation = mask[:, np.argsort(positions)]
+        solution = self._maximize(mask_by_equation)
         return replace(
             solution,
             params=solution.params[:, positions],
