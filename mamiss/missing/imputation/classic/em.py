@@ -108,6 +108,7 @@ class Gaps:
         """
         precision = np.linalg.inv(normal.cov)
         gap_precisions = precision[self.columns[:, :, None], self.columns[:, None, :]]
+        # `invert` leaves the padding out of each inverse, and puts zero in its place.
         gap_covariances = invert(gap_precisions, self.is_gap)
 
         # With zero in the gaps, the product with the precision holds P_mo (z_o - mean_o).
@@ -132,7 +133,10 @@ class Gaps:
 
 
 def fit_normal(Z: Floats, counts: Floats, ridge: float, tolerance: float = 1e-4) -> Normal:
-    """Fit a multivariate normal to rows with gaps, by maximum likelihood with the EM algorithm.
+    """Fit a multivariate normal to rows with gaps, with the EM algorithm.
+
+    With no ridge this is maximum likelihood. If the steps run out, the last estimate is returned
+    with `converged` false.
 
     Parameters
     ----------
@@ -143,7 +147,8 @@ def fit_normal(Z: Floats, counts: Floats, ridge: float, tolerance: float = 1e-4)
     ridge : float
         The prior adds this many rows' worth of an identity covariance.
     tolerance : float
-        EM stops when the relative change for each column, in the root mean square, is below this.
+        EM stops when `_squared_relative_step`, divided by the number of columns, is below the
+        square of this.
     """
     is_taken = counts > 0
     Z = Z[is_taken]
@@ -160,6 +165,7 @@ def fit_normal(Z: Floats, counts: Floats, ridge: float, tolerance: float = 1e-4)
     for _ in range(_MAX_STEPS):
         # The E step: the expected scatter is that of the filled rows, plus the gaps' covariances.
         centred, gap_covariances = gaps.condition(Z, normal)
+        # The rows are centred on the old mean, and the scatter must be about the new one.
         mean_step = counts @ centred / n_rows
         scatter = (centred.T * counts) @ centred - n_rows * np.outer(mean_step, mean_step)
         gap_scatter = np.bincount(
@@ -194,18 +200,20 @@ def impute_em(
 
     `values` has the shape (n_rows, n_variables), with NaN in the gaps. `slots` describe the
     variables, of which a categorical is held as codes and enters the normal model as dummies.
+    The result is a filled copy of `values`, still encoded.
     """
     values = values.copy()
     variable_of_column = variable_of_columns(slots)
     Z, centre, scale = standardize(expand(values, slots))
     normal = _fit_to_resample(Z, rng)
 
-    # Categoricals, and numbers that cannot take every value, are drawn first and one at a time,
-    # each in its own type. Every later draw is conditional on them.
+    # A normal draw could give a categorical, or a discrete or bounded number, an impossible value.
+    # So these are drawn first and one at a time, from their possible values. Each draw is written
+    # into Z, which makes every later one conditional on it.
     for j, slot in enumerate(slots):
         rows = np.flatnonzero(np.isnan(values[:, j]))
-        needs_own_type = slot.kind == "class" or slot.is_limited
-        if not needs_own_type or not len(rows):
+        needs_own_draw = slot.kind == "class" or slot.is_limited
+        if not needs_own_draw or not len(rows):
             continue
         is_own_column = variable_of_column == j
         if not is_own_column.any():  # A categorical with a single level has no dummy.
@@ -213,21 +221,22 @@ def impute_em(
             continue
 
         gaps = Gaps(np.isnan(Z[rows]))
-        expectations, gap_covariances = gaps.condition(Z[rows], normal)
+        centred, gap_covariances = gaps.condition(Z[rows], normal)
         own_centre = centre[is_own_column]
         own_scale = scale[is_own_column]
-        mean = (expectations + normal.mean)[:, is_own_column] * own_scale + own_centre
+        mean = (centred + normal.mean)[:, is_own_column] * own_scale + own_centre
         if slot.kind == "class":
             values[rows, j] = draw_classes(class_shares(mean), rng)
         else:
             assert slot.domain is not None
+            # A number has one column, which all these rows lack, so each pattern gives one entry.
             pattern_variances = _diagonals(gap_covariances)[is_own_column[gaps.columns]]
             variance = pattern_variances[gaps.pattern_codes] * own_scale**2
             values[rows, j] = draw_within(mean[:, 0], variance, slot.domain, rng)
         drawn_columns = expand_variable(values[rows, j], slot)
         Z[np.ix_(rows, is_own_column)] = (drawn_columns - own_centre) / own_scale
 
-    # The gaps that remain are in numbers without limits, and are drawn jointly.
+    # The gaps that remain are in logarithms and in numbers without limits, and are drawn jointly.
     rows, columns = np.nonzero(np.isnan(Z))
     completed = _draw_gaps(Z, normal, rng) * scale + centre
     values[rows, variable_of_column[columns]] = completed[rows, columns]
@@ -240,7 +249,7 @@ def _fit_to_resample(Z: Floats, rng: np.random.Generator) -> Normal:
     """Fit a normal distribution to a bootstrap sample of the rows."""
     n_rows, n_columns = Z.shape
     # With few complete rows the likelihood is flat or unbounded, and needs a real prior. So the
-    # ridge rises smoothly to its largest value as they fall below two for each column.
+    # ridge rises smoothly as they grow fewer, and is half its largest at two for each column.
     n_complete = (~np.isnan(Z).any(axis=1)).sum()
     largest_ridge = min(_MAX_RIDGE_SHARE * n_rows, _MAX_RIDGE)
     ridge = max(_MIN_RIDGE, shortage(n_complete, 2 * n_columns) * largest_ridge)
