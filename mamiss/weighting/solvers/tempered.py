@@ -26,7 +26,7 @@ _MAX_COOLINGS = 12
 _MIN_RELATIVE_TEMPERATURE = 1e-12
 _MIN_TEMPERATURE = 1e-300
 
-# A stage ends when a step changes no weight by this much, or after a round number of steps.
+# A stage ends when a step changes no weight by this much, or when it runs out of steps.
 _WEIGHT_TOLERANCE = 1e-10
 _MAX_STEPS = 200
 # A step may raise the criterion by this share, which is about its rounding error.
@@ -55,7 +55,7 @@ def tempered_weights(
     share : float
         How much the candidates' own losses count, against the loss of their average.
     heat : float
-        The temperature.
+        The temperature, in the units of the loss. It is raised to a small floor if it is near zero.
     """
     is_usable = np.isfinite(scores)
     usable_etas = etas[is_usable]
@@ -63,7 +63,8 @@ def tempered_weights(
     best_score = usable_scores.min()
     final_temperature = max(heat, _MIN_RELATIVE_TEMPERATURE * best_score, _MIN_TEMPERATURE)
 
-    # The first temperature is one or two coolings below the best candidate's loss.
+    # Unless the count is clipped, the first temperature is about one or two coolings below the best
+    # candidate's loss. Adding one keeps the logarithm finite when that loss is zero.
     coolings_from_best_score = np.log(best_score / final_temperature + 1) / np.log(_COOLING)
     n_coolings = int(np.clip(coolings_from_best_score - 1, 0, _MAX_COOLINGS))
     temperatures = [final_temperature * _COOLING**k for k in range(n_coolings, -1, -1)]
@@ -95,7 +96,11 @@ class _TemperedCriterion:
     temperature: float
 
     def minimize(self, log_weights: Floats) -> tuple[Floats, float]:
-        """Return the optimal log weights and the criterion there, by Newton steps from these."""
+        """Return the optimal log weights and the criterion there, by Newton steps from these.
+
+        If the steps run out, or no halving of a step is accepted, the last point is returned
+        without a warning.
+        """
         value = self._value(log_weights)
         for _ in range(_MAX_STEPS):
             weights = np.exp(log_weights)
@@ -107,6 +112,7 @@ class _TemperedCriterion:
             if accepted is None:
                 break
 
+            # The search's own point is not normalised, so take the one from its evaluation.
             _, (value, log_weights) = accepted
             if np.abs(np.exp(log_weights) - weights).max() < _WEIGHT_TOLERANCE:
                 break
@@ -129,6 +135,10 @@ class _TemperedCriterion:
 
         Here g is the criterion's slope from the average towards each candidate, and H is the
         Hessian of its first part, the loss of the average, along those directions.
+
+        At the minimum g is zero. The factor diag(w) is the derivative of the weights in their
+        logarithms. No constraint on their sum is needed: ``w @ H`` and ``w @ g`` are zero, so
+        ``w @ s`` is too, and the step keeps the sum to first order.
         """
         weights = np.exp(log_weights)
         eta = weights @ self.etas
@@ -137,6 +147,8 @@ class _TemperedCriterion:
 
         loss_slopes = (1 - self.share) * directions @ loss_gradient
         gradient = loss_slopes + self.share * self.scores + self.temperature * log_weights
+        # Moving towards one candidate takes weight from all of them, in proportion to their
+        # weights. This also cancels the constant in the entropy's derivative, left out above.
         gradient -= weights @ gradient
 
         hessian = (1 - self.share) * hessian_along(directions)
