@@ -29,17 +29,20 @@ _MAX_GRAM_CELLS = 2**23
 
 
 def downdated_residuals(fits: Fits, folds: Sequence[HeldOut]) -> Floats | None:
-    """Return a vector for each candidate, with the inner products of their held-out residuals.
+    """Return a vector for each candidate that stands in for its held-out residuals.
 
-    The inner products are all that the criterion needs, and these vectors may be much shorter than
-    the residuals. The result has shape (n_candidates, n_entries). It is None if the candidates
-    differ in their rows, or if some refit needs more care than the normal equations take.
+    The vectors have the same inner products as the weighted residuals, which is all that the
+    criterion needs, and may be much shorter. The result has shape (n_candidates, n_entries).
+
+    It is None if the data have missing values, if the Gram matrices would take too much memory, or
+    if some fit or refit is singular, saturated or too ill-conditioned for the normal equations.
     """
     if not _may_downdate(fits, folds):
         return None
 
     n_candidates, n_columns = fits.mask.shape
     n_folds = len(folds)
+    # `within` removes any absorbed effects. With no missing values, one matrix covers every row.
     whole_gram = fits.problem.within().grams[0]
     downdates = [_downdate(fits.problem, fold) for fold in folds]
     training_grams, fold_roots = zip(*downdates, strict=True)
@@ -47,6 +50,7 @@ def downdated_residuals(fits: Fits, folds: Sequence[HeldOut]) -> Floats | None:
     # One batch holds every candidate without the first fold, then without the second, and so on.
     fold_codes: Ints = np.repeat(np.arange(n_folds), n_candidates)
     masks = np.tile(fits.mask, (n_folds, 1))
+    # A singular refit gives meaningless numbers, which the checks below reject.
     with np.errstate(all="ignore"):
         params, inverse_diagonals, _, rss = solve_subsets(
             np.array(training_grams), fold_codes, masks, contrast=np.zeros(n_columns)
@@ -86,7 +90,8 @@ def _may_downdate(fits: Fits, folds: Sequence[HeldOut]) -> bool:
     if fewest_training_rows <= fits.rank.max():
         return False
 
-    # A fold that has directions of its own leaves some columns collinear on the other rows.
+    # A direction is a combination of columns that is zero outside the fold, such as the dummy of a
+    # held-out firm. It makes the Gram matrix of the training rows singular.
     return not any(fold.directions.size for fold in folds)
 
 
@@ -98,7 +103,8 @@ def _downdate(problem: Problem, fold: HeldOut) -> tuple[Floats, Floats]:
     training_gram : ndarray of shape (n_columns + 1, n_columns + 1)
         The Gram matrix of the other rows, after absorbing any effects on those rows alone.
     fold_root : ndarray of shape (at most n_columns + 1, n_columns + 1)
-        A matrix R such that R'R is the Gram matrix of the fold's rows, less their effects.
+        A matrix R such that R'R is the Gram matrix of the fold's rows, less their effects. Those
+        effects come from the training rows, except for levels that only the fold has.
     """
     all_rows = problem.within()
     fold_weights = fold.rows.prior_weights
@@ -113,10 +119,12 @@ def _downdate(problem: Problem, fold: HeldOut) -> tuple[Floats, Floats]:
         training_sums = -np.array([fold_levels.sums(column) for column in columns * fold_weights])
         training_weights = all_rows.prior_weights.copy()
         training_weights[fold.positions] = 0.0
-        effects = Absorber(problem.effects, training_weights).from_sums(training_sums)
-        training_gram -= training_sums @ effects.T
-        columns -= fold_levels.spread(effects)
+        effect_changes = Absorber(problem.effects, training_weights).from_sums(training_sums)
+        # This product is the part of the cross-products that the changes explain.
+        training_gram -= training_sums @ effect_changes.T
+        columns -= fold_levels.spread(effect_changes)
 
+    # The training rows cannot estimate a level that they lack, so it is fitted on the fold itself.
     fold.refit_columns(columns)
     columns *= np.sqrt(fold_weights)
     if len(fold.positions) > len(columns):
