@@ -9,6 +9,9 @@ It predicts new rows in three steps.
 3. This module adds the offsets and any absorbed or random effects, and yields a `Mixture`: the
    values that each row's linear predictors may take, with their shares. The base class `Predictor`
    averages the response's mean over those.
+
+A group's `average` holds the coefficients that predict it, averaged over the candidate models.
+*Absorbed effects* are the fixed effects after "|" in the formula, and `eta` is a linear predictor.
 """
 
 from __future__ import annotations
@@ -137,8 +140,8 @@ class ExportedPredictor(Predictor):
 
         self._terms = StoredTerms(content)
         self._accepts_arrays = bool(content["positional"])
-        # Each is a column's name, True if the caller must pass the values, or None.
         options = content["options"]
+        # Each is a column's name, True if the fit was given an array, or None if it had neither.
         self._fitted_offset_options = (options.get("offset"), options.get("exposure"))
 
         # The file names every absorbed effect, but has their levels only if they were asked for.
@@ -150,6 +153,7 @@ class ExportedPredictor(Predictor):
             else:
                 self._effects_without_levels.append("^".join(entry["columns"]))
 
+        # An unstratified Cox model has one stratum, without columns. None means no survival curves.
         self._strata = read_labels(content["strata"]) if "strata" in content else None
         self._random_effects = [
             StoredRandomEffect(entry, self._terms) for entry in content.get("random_terms", ())
@@ -354,7 +358,8 @@ class ExportedPredictor(Predictor):
         self, rows: _PreparedRows, offsets: Floats, scale: ResponseScale
     ) -> Iterator[Mixture]:
         """Yield the mixtures of an ordinal or multinomial model."""
-        # The term without factors holds any thresholds, which some scales leave out.
+        # An ordinal model's thresholds are the coefficients of the constant column, which has no
+        # factors. Its linear scale leaves them out, so that a row's predictors are all equal.
         is_counted_column = np.ones(self._terms.n_columns, dtype=bool)
         if not scale.counts_constant:
             is_counted_column = self._terms.factors_per_column > 0
@@ -421,6 +426,7 @@ class ExportedPredictor(Predictor):
             )
 
         self._warn_of_gaps(rows, is_lost=np.isnan(survival[:, 0]) & ~np.isnan(rows.offsets))
+        # The code -1 gave these rows the last stratum's curve. `curves_frame` warns of them.
         has_unknown_stratum = np.isnan(longest_follow_up)
         survival[has_unknown_stratum] = np.nan
         return curves_frame(survival, longest_follow_up, rows.frame.index, times)
@@ -463,7 +469,12 @@ class ExportedPredictor(Predictor):
 
 
 def _read_reference_etas(content: Mapping[str, Any]) -> dict[str, float]:
-    """Return the linear predictor of each row that a ratio can compare with, the default first."""
+    """Return the linear predictor of each choice of `reference`, the default first.
+
+    A hazard ratio compares with a row of zeros ("zero") or with the average row ("mean"). Other
+    models have only "zero", which shifts nothing. A flexible Cox fit has only "mean", from which
+    its function is already measured.
+    """
     if "reference" not in content:
         return {"zero": 0.0}
     mean_eta = read_number(content["reference"], "mean")
@@ -477,17 +488,22 @@ def _averages_mean_over_gaps(content: Mapping[str, Any], scale: ResponseScale) -
 
     If not, its prediction is the inverse link of that predictor's mean.
     """
+    # The identity link needs no averaging, and the others may have no valid mean in a normal tail.
     if content["link"]["name"] not in UNBOUNDED_LINKS:
         return False
     if not scale.is_ratio:
         return True
-    # A Cox model that is fitted without some terms has no intercept to take up their spread. So
-    # hazard ratios are averaged only if the fit imputed, and fills the gaps of every pattern.
+    # Averaging raises exp(eta) by the factor exp(variance / 2). Under the rule "patterns", other
+    # rows with gaps are predicted by fits without the missing terms, and a Cox fit has no intercept
+    # to take up that factor. So hazard ratios are averaged only if all gaps are filled alike.
     return content.get("averages", {}).get("gaps") == "fill"
 
 
 def _mean_survival(group: RowGroup, *, offsets: Floats, strata: Ints, times: Floats) -> Floats:
     """Return a group's survival curves, averaged over the baselines and over any filled gaps.
+
+    A fit has one baseline hazard, or one for each imputation. Filled gaps make the linear predictor
+    normal, and Gauss-Hermite quadrature averages over it.
 
     `offsets` and `strata` have only the group's rows. The result has shape (n_rows, n_times).
     """
