@@ -50,7 +50,11 @@ class Clusters:
         return cls(codes, sorted_rows, sizes[sizes > 0])
 
     def rows_of(self, drawn_clusters: Ints) -> tuple[Ints, Ints]:
-        """Return the rows of the drawn clusters, and the number of the draw that brought each."""
+        """Return the rows of the drawn clusters, and the number of the draw that brought each.
+
+        `drawn_clusters` holds positions in `sizes`, which differ from the `codes` if some code has
+        no row. The numbers of the draws tell apart the copies of a cluster.
+        """
         drawn_sizes = self.sizes[drawn_clusters]
         draw_of_row = np.repeat(np.arange(len(drawn_clusters)), drawn_sizes)
 
@@ -79,8 +83,8 @@ def clusters_of(setup: Setup, groups: Any) -> Clusters | None:
 
     codes = structure.groups
     if groups is not None:
-        # Each row that the fit uses needs a label. A strategy that weights the rows, and so has a
-        # sandwich, uses them all to estimate those weights.
+        # Each row that can inform the coefficients needs a label. The missing-data strategies that
+        # set the flag `needs_sandwich` estimate weights from all rows, so then every row needs one.
         strategy = setup.plan.strategy
         needs_label = strategy.reached_rows(dataset.design) | strategy.needs_sandwich
         codes = group_codes(groups, dataset.source, dataset.used_rows, needs_label, "groups")
@@ -111,6 +115,8 @@ def draw_resample(
 ) -> tuple[Plan, Design]:
     """Return the plan and the design of the replication with this `number`.
 
+    The new plan has a seed of its own, so that the replications do not share random numbers.
+
     If `ordered` is true, resampled single rows are sorted. The copies of a row are then adjacent,
     and are fitted as one row with their count for a weight, which is faster. It must be false if
     the plan draws anything at random by the rows' positions.
@@ -134,6 +140,7 @@ def draw_resample(
     else:
         rows, draw_of_row = clusters.rows_of(drawn_units)
         row_factors = None if weight_factors is None else weight_factors[draw_of_row]
+        # Unlike `take`, this relabels the groups, so that a person drawn twice counts as two.
         structure = design.structure.resampled(rows, clusters.codes, draw_of_row)
         structure = replace(structure, replicate_factors=row_factors)
         design = replace(design.take(rows), structure=structure)
@@ -154,16 +161,19 @@ def _draw_survey_units(survey: Survey, rng: np.random.Generator) -> tuple[Ints, 
     n_units = len(stratum_of_unit)
 
     times_drawn = np.zeros(n_units, dtype=np.intp)
+    # `members` stops at the last stratum that has a row, so it may be shorter than `counts`.
     for n_sampled, units in zip(survey.counts.tolist(), members(stratum_of_unit), strict=False):
         if len(units) == 0:
             continue
-        # A draw may also fall on a sampled unit that has no row here, and then brings nothing.
+        # A sampled unit may have no row here, as when it lies outside `subset=`. It still counts
+        # in the design, so a draw may fall on it, and then brings nothing.
         draws = rng.integers(n_sampled, size=n_sampled - 1)
         times_drawn[units] = np.bincount(draws, minlength=n_sampled)[: len(units)]
 
-    stratum_sizes = survey.counts[stratum_of_unit]
+    # A stratum may have n = 1 only if f = 1. Then s = 0, and its unit keeps its whole weight.
+    n = survey.counts[stratum_of_unit]
     s = np.sqrt(1 - survey.fractions[stratum_of_unit])
-    factors = 1 - s + s * times_drawn * stratum_sizes / np.maximum(stratum_sizes - 1, 1)
+    factors = 1 - s + s * times_drawn * n / np.maximum(n - 1, 1)
 
     n_copies = np.where(factors > 0, np.maximum(times_drawn, 1), 0)
     drawn_units = np.repeat(np.arange(n_units), n_copies)
