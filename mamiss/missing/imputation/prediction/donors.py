@@ -6,7 +6,8 @@ the row has, in a *pool* of completed rows from the fit. The pool's rows with th
 values are the row's *donors*, and each gives one *draw* of its gaps. A donor lends its level of a
 categorical. For a number it lends its residual, which is added to the new row's own fitted value.
 
-Nothing is random, and no row's draws depend on the rows that are passed with it.
+The same rows always get the same draws. A row's draws depend on the rows that are passed with it
+only where `deduce` inverts a curve, as when it finds a missing number from its stored square.
 """
 
 from __future__ import annotations
@@ -35,8 +36,9 @@ _RESIDUAL_EXPONENT = 0.8
 _LEVEL_EXPONENT = 0.7
 _MIN_DONORS = 20
 
-# Each slope has a ridge, as a share of the pool's rows. The least one only keeps the regression
-# solvable. It rises smoothly by the second round figure as the rows fall below two for each column.
+# Each slope has a ridge, as a share of the pool's rows. The first figure only keeps the regression
+# solvable. The second is a round figure that is added smoothly as distinct rows become scarce: half
+# of it at two rows for each column, not counting the added curves, and nearly all with far fewer.
 _MIN_RIDGE = 1e-8
 _SHORTAGE_RIDGE = 0.1
 # Distances are in residual standard deviations. These floors, the first of which is relative to
@@ -90,10 +92,10 @@ class Donors:
         self._relations = [
             relation for relation in variables.relations if max(relation.members) < n_covariates
         ]
-        self._read_by_code: set[int] = set()
+        self._read_by_expressions: set[int] = set()
         for factor in variables.coding.factors.values():
             if factor.expression is not None:
-                self._read_by_code.update(factor.sources)
+                self._read_by_expressions.update(factor.sources)
 
         self._pool, self._n_copies = _make_pool(completed, n_covariates)
         self._n_distinct_rows = len(self._pool) // self._n_copies
@@ -123,6 +125,7 @@ class Donors:
         """
         variables = self._variables
         # A gap that is an exact function of the row's other values is known, and is not drawn.
+        # The generator only breaks ties between solutions, and its fixed seed makes that repeat.
         with np.errstate(all="ignore"):
             covariates = deduce(
                 values[:, : variables.n_covariates],
@@ -163,7 +166,7 @@ class Donors:
         Each chunk has its positions among the rows, and a map from each missing covariate to its
         draws, of shape (n_chunk, n_draws).
         """
-        # Only the free gaps are drawn. The passive ones then follow from them by exact functions.
+        # A gap is *passive* if an exact function gives it once the other, *free*, gaps are drawn.
         passive_cells = PassiveCells(self._relations, covariates, self._variables.domains)
         free_covariates = np.flatnonzero(passive_cells.free.any(axis=0)).tolist()
         regression = self._regress(free_covariates, is_missing)
@@ -175,9 +178,10 @@ class Donors:
             feature_matrix = self._features.matrix(covariates[positions])
             Z = (feature_matrix - self._feature_centres) / self._feature_scales
             fitted = np.nan_to_num(Z[:, regression.predictors]) @ regression.slopes
-            donors = regression.tree.query(
+            # Unlike an integer `k`, a range keeps the donors' axis even if there is only one.
+            _, donors = regression.tree.query(
                 fitted / regression.deviations, k=range(1, n_donors + 1)
-            )[1]
+            )
 
             draws = {}
             for j in free_covariates:
@@ -188,6 +192,7 @@ class Donors:
                 else:
                     draws[j] = self._pool[donors, j]
 
+            # This adds the passive gaps to `draws`, in place.
             with np.errstate(all="ignore"):
                 passive_cells.propagate(draws, covariates, positions)
             yield positions, draws
@@ -224,12 +229,13 @@ class Donors:
         )
 
     def _ridges(self, predictors: Ints) -> Floats:
-        """Return each predictor's ridge, as a share of the pool's rows. The first is a constant."""
+        """Return each predictor's ridge, as a share of the pool's rows. The intercept has none."""
         n_rows = self._n_distinct_rows
         # Curves that the model does not have are only guesses at a shape, and are shrunk more.
         is_curve = self._features.soft(predictors)
         common_ridge = _MIN_RIDGE + _SHORTAGE_RIDGE * shortage(n_rows, 2 * (~is_curve).sum())
-        curve_ridge = bend_ridge(1, n_rows, len(predictors))
+        # The ridge for a single row is the share, which `_regress` multiplies by the pool's rows.
+        curve_ridge = bend_ridge(n_rows=1, n_observed=n_rows, n_columns=len(predictors))
         ridges = np.where(is_curve, common_ridge + curve_ridge, common_ridge)
         ridges[0] = 0.0
         return ridges
@@ -250,9 +256,11 @@ class Donors:
             return False
         if domain.support is None:
             return True
-        # A number with few values must keep to them if code or an exact function reads it.
+        # The number has only a few values, as a rating does, and a residual would put its draws
+        # between them. It must keep to them if an expression in the formula or an exact function
+        # reads it.
         is_in_relation = any(j in relation.members for relation in self._relations)
-        return j not in self._read_by_code and not is_in_relation
+        return j not in self._read_by_expressions and not is_in_relation
 
     def _targets_of(self, j: int) -> Floats:
         """Return the pool's values of a covariate, as the columns that are regressed.
@@ -275,12 +283,14 @@ class Donors:
     def _add_residuals(self, j: int, fitted: Floats, residuals: Floats) -> Floats:
         """Return draws of a number on its own scale, from fitted values and donors' residuals.
 
-        `fitted` has the shape (n_rows, 1), and `residuals` the shape (n_rows, n_donors). They are
-        centred within each row, so that its draws average to its own fitted value.
+        `fitted` has the shape (n_rows, 1), and `residuals` the shape (n_rows, n_donors). Both are
+        on the scale of `_targets_of`. The residuals are centred within each row, so that on that
+        scale its draws average to its own fitted value.
         """
         draws = fitted + residuals - residuals.mean(axis=1, keepdims=True)
         if self._is_logged(j):
             draws = np.exp(draws)
+        # With `beyond=None`, a draw outside the scale's range takes its nearest end, and not NaN.
         draws = self._scales[j].inverse(draws, beyond=None)
         # `reach` is a finite range, well beyond the observed values, that stops wild draws.
         return np.clip(draws, *self._variables.domains[j].reach)
