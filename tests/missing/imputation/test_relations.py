@@ -85,3 +85,27 @@ def test_a_relation_that_an_incomplete_row_contradicts_is_none():
     data.loc[0, ["p", "q", "r"]] = np.nan, 0.0, 1.0
     res = imputed(["y ~ p + q + r"], data, Impute(m=3))
     assert all(frame["p"].isin([0, 1]).all() for frame in res.imputations)
+
+
+def with_stored_curve(curve):
+    """Return a fit in which z is this function of x, and some new rows that have both."""
+    rng = np.random.default_rng(0)
+    x, error = rng.uniform(0, 30, 400), rng.normal(size=400)
+    full = pd.DataFrame({"x": x, "z": curve(x), "y": 0.2 * x + error})
+    data = full.mask(np.outer(np.arange(400) < 60, [True, True, False]))
+    return imputed(["y ~ x + z"], data, "impute"), full[100:140]
+
+
+def test_a_new_row_alone_finds_a_number_from_its_stored_logarithm():
+    res, new = with_stored_curve(np.log1p)
+    alone = [res.predict(new[row : row + 1].assign(x=np.nan)).iloc[0] for row in range(5)]
+    assert_allclose(alone, res.predict(new[:5]), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:In row .* is imputed near")
+def test_a_stored_square_that_has_two_roots_is_averaged_over_both():
+    res, new = with_stored_curve(lambda x: (x - 15) ** 2)
+    over_both_roots = (res.predict(new) + res.predict(new.assign(x=30 - new["x"]))) / 2
+    distance_of_one_root = (res.predict(new) - over_both_roots).abs().mean()
+    distance = (res.predict(new.assign(x=np.nan)) - over_both_roots).abs().mean()
+    assert distance < 0.4 * distance_of_one_root

@@ -111,19 +111,30 @@ def deduce(
     relations: Sequence[Relation],
     domains: Sequence[Domain],
     rng: np.random.Generator,
+    fitted_values: Floats | None = None,
 ) -> Floats:
     """Return a copy of the values in which the gaps that other cells determine are filled.
 
     `values` has the shape (n_rows, n_variables), with NaN in the gaps, and `domains` holds the
     possible values of each variable. Where a parent has several solutions, `rng` picks one.
+    Solutions are sought among the quantiles of `fitted_values`, or else of the `values` themselves.
     """
     values = values.copy(order="F")
+    if fitted_values is None:
+        fitted_values = values
     n_gaps = np.isnan(values).sum()
     # A filled gap may determine another, so the passes go on until one fills nothing.
     while True:
         for relation in relations:
             for member in relation.members:
-                _fill_member(values, relation, member, domain=domains[member], rng=rng)
+                _fill_member(
+                    values,
+                    relation,
+                    member,
+                    column=fitted_values[:, member],
+                    domain=domains[member],
+                    rng=rng,
+                )
         n_gaps_left = np.isnan(values).sum()
         if n_gaps_left == n_gaps:
             return values
@@ -131,9 +142,17 @@ def deduce(
 
 
 def _fill_member(
-    values: Floats, relation: Relation, member: int, domain: Domain, rng: np.random.Generator
+    values: Floats,
+    relation: Relation,
+    member: int,
+    column: Floats,
+    domain: Domain,
+    rng: np.random.Generator,
 ) -> None:
-    """Fill one member of a relation, in place, in the rows that have all the other members."""
+    """Fill one member of a relation, in place, in the rows that have all the other members.
+
+    `column` holds typical values of the member, among which a search starts.
+    """
     n_missing_members = np.isnan(values[:, relation.members]).sum(axis=1)
     rows = np.flatnonzero(np.isnan(values[:, member]) & (n_missing_members == 1))
     if not len(rows):
@@ -149,7 +168,7 @@ def _fill_member(
         solutions = solve(
             lambda _, trials: relation.function(trials),
             target=values[rows, relation.child],
-            column=values[:, member],
+            column=column,
             domain=search_domain,
             rng=rng,
         )
