@@ -345,3 +345,15 @@ def test_a_row_imputed_far_outside_the_observed_range_is_pointed_out():
     data.loc[7, ["a", "b", "y"]] = 9, np.nan, 7
     with pytest.warns(MamissWarning, match="In row 7, 'b' is imputed near.*bounds="):
         imputed(["y ~ a + b"], data, Impute(m=5))
+
+
+def test_gaps_are_not_drawn_into_the_flat_part_of_a_response():
+    rng = np.random.default_rng(0)
+    full = pd.DataFrame({"x": rng.normal(10, 2, 400), "a": rng.normal(size=400)})
+    full["y"] = full["x"] + 1 + full["a"] + 1.5 * rng.normal(size=400)
+    data = full.assign(x=full["x"].mask(rng.random(400) < 0.3))
+    res = imputed(["I(np.maximum(y - x, 0)) ~ x + a"], data, "impute")
+    filled = pd.concat([frame[data["x"].isna()] for frame in res.imputations])
+    share_flat = (filled["y"] < filled["x"]).mean()
+    # Favouring the flat part put every gap there, although under a third of the rows are.
+    assert share_flat < 0.6 and (full["y"] < full["x"]).mean() < 1 / 3

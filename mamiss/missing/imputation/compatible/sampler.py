@@ -310,10 +310,14 @@ class Sampler(State):
             return get(j) + step if j == source else get(j)
 
         nudged_outcome, _is_impossible = self._variables.responses(get_nudged)
-        # The step is the same for all of a row's trials, so there is no need to divide by it.
-        change_in_y = np.abs(nudged_outcome.values - y)
-        jacobian = change_in_y / np.sqrt(family.variance(y))
-        return np.log(np.where(jacobian > 0, jacobian, 1.0))
+        derivative = np.abs(nudged_outcome.values - y) / step
+        jacobian = derivative / np.sqrt(family.variance(y))
+
+        # Where the response is flat, as max(v - x, 0) is at zero, the model says nothing of v. Such
+        # a trial gets the others' typical factor, so that it is neither favoured nor ruled out.
+        is_sloped = np.isfinite(jacobian) & (jacobian > 0)
+        typical_jacobian = np.median(jacobian[is_sloped]) if is_sloped.any() else 1.0
+        return np.log(np.where(is_sloped, jacobian, typical_jacobian))
 
     def _accept(self, j: int, rows: Ints, drawn: Floats) -> None:
         """Store the drawn values of variable `j`, and update all that depends on them."""
