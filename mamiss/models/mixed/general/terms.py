@@ -237,16 +237,18 @@ def _term_suits_coding(term: Term, bar: SpecialTerm, coding: Coding) -> bool:
 
     formula = coding.formula
     formula_term = formula.terms[_formula_position(term, coding)]
-    if formula_term in formula.slopes_only:
-        # It is not a fixed term, so it was coded beside the terms of the first bar that has it.
-        return True
 
     # In an interaction, a categorical gets contrasts if the *margin*, the term without it, is
-    # there too. So the bar and the fixed terms agree if both have all the margins.
+    # there too.
     margins = {frozenset(term) - {factor} for factor in categoricals}
-    bar_terms = set(map(frozenset, bar.terms))
-    fixed_terms = set(map(frozenset, formula.fixed_terms))
-    return margins <= bar_terms and margins <= fixed_terms
+    margins_in_bar = margins.intersection(map(frozenset, bar.terms))
+    if formula_term in formula.slopes_only:
+        # It is not a fixed term, so it was coded beside the terms of the first bar that has it.
+        first_bar = next(other for other in formula.random_specials if formula_term in other.terms)
+        return margins_in_bar == margins.intersection(map(frozenset, first_bar.terms))
+
+    margins_in_fixed_terms = margins.intersection(map(frozenset, formula.fixed_terms))
+    return margins_in_bar == margins and margins_in_fixed_terms == margins
 
 
 def _advise_contrasts(miscoded: SpecialTerm, bars: Sequence[SpecialTerm], group: str) -> str:
