@@ -43,6 +43,12 @@ def test_it_learns_curves_interactions_and_gaps_where_straight_lines_cannot(res)
     assert res.diagnostics["held_out_deviance"] == pytest.approx(error, rel=0.15)
 
 
+def test_a_gap_whose_term_has_a_comma_takes_its_label():
+    res = fit("y ~ a + np.clip(c, -9, 9)", telling(300, 0), candidates="flexible")
+    text = res.summary(labels={"np.clip(c, -9, 9)": "Clipped"}).as_text()
+    assert "Clipped" in text.split("Gaps that matter")[1]
+
+
 def test_the_summary_says_what_matters(res):
     assert res.gap_effects.loc["c", "shift"] == pytest.approx(2, abs=0.15)
     assert res.gap_effects.loc["c", "rows"] == telling(600, 0)["c"].isna().sum()

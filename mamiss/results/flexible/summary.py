@@ -110,12 +110,24 @@ def _gaps_table(gap_effects: pd.DataFrame, layout: Layout) -> TextTable:
     """
     rows = []
     for joined_terms, n_rows, shift, importance in gap_effects.itertuples():
-        names = [layout.name(term) for term in joined_terms.split(", ")]
+        names = [layout.name(term) for term in _split_terms(joined_terms)]
         label = shorten(", ".join(names), _MAX_NAMES_WIDTH)
         rows.append([f"{n_rows:,}", layout.number(shift), format_fixed(importance), label])
 
     # The names come last because only a last column can be prose ("p"), which may wrap.
     return TextTable(rows, "rrrp", ["rows", "shift", "importance", "missing"], "Gaps that matter")
+
+
+def _split_terms(joined_terms: str) -> list[str]:
+    """Split names at their commas, except at those within parentheses, as in ``bs(x, df=3)``."""
+    terms: list[str] = []
+    for piece in joined_terms.split(", "):
+        is_inside_parentheses = bool(terms) and terms[-1].count("(") > terms[-1].count(")")
+        if is_inside_parentheses:
+            terms[-1] += f", {piece}"
+        else:
+            terms.append(piece)
+    return terms
 
 
 def _explanatory_notes(fit: Any) -> Iterator[str]:
@@ -129,8 +141,8 @@ def _explanatory_notes(fit: Any) -> Iterator[str]:
 
     unit = "row" if held_out_units(setup.dataset.design) is None else "group"
     yield (
-        f"The weights come from holding out each {unit} in turn. Since they were tuned on those "
-        f"{unit}s, only validate() can tell how well the average predicts, and whether it beats "
+        f"The candidates were judged by holding out each {unit} in turn. Since the fit was tuned "
+        f"on those {unit}s, only validate() can tell how well it predicts, and whether it beats "
         "the plain linear model."
     )
     yield (
