@@ -72,22 +72,21 @@ def shrunk_covariance(
     _, row_score, row_information = family.evaluate(eta, rows.y, rows.prior_weights)
 
     # The cross-products of this matrix are the noise, A H A. Taking that from A leaves A P A.
-    noise_factor = rows.Z @ inverse * np.sqrt(rows.prior_weights * row_information)[:, None]
+    information_roots = rows.Z * np.sqrt(rows.prior_weights * row_information)[:, None]
+    noise_factor = information_roots @ inverse
     squared_bias = (inverse - noise_factor.T @ noise_factor) * dispersion
 
     # The residuals have lost the fit's degrees of freedom, so the scores are scaled up as in HC1.
-    n_rows = len(rows.y)
-    df_correction = np.sqrt(n_rows / max(n_rows - df, 1.0))
-    scores = rows.Z * (rows.prior_weights * row_score)[:, None] * df_correction
+    # The sandwich of balanced rows always corrects for leverage, which serves the same end.
+    scores = rows.Z * (rows.prior_weights * row_score)[:, None]
+    if rows.balancing is None:
+        n_rows = len(rows.y)
+        scores = scores * np.sqrt(n_rows / max(n_rows - df, 1.0))
 
     # The sandwich must then not correct them again.
     keywords = {**covariance.keywords, "use_correction": False}
     kind = "HC0" if covariance.kind.startswith("HC") else covariance.kind
     uncorrected = replace(covariance, kind=kind, keywords=keywords, jackknife=False)
 
-    # The scores stand in for the roots of the information. Those are read only if the rows are
-    # weighted to stand in for incomplete ones, where `balanced_meat` still corrects for leverage.
-    noise = score_covariance(
-        inverse, scores, information_roots=scores, rows=rows, covariance=uncorrected
-    )
+    noise = score_covariance(inverse, scores, information_roots, rows, uncorrected)
     return noise + squared_bias

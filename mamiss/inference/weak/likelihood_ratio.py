@@ -382,8 +382,10 @@ def _instrument_strength(point: _Point, column_covariances: Floats, n_instrument
     # mean over the instruments. Like the signal, it is weighted by the residuals' precisions.
     instrument_covariances = column_covariances[..., instruments, instruments]
     column_noise = np.einsum("nijkl,nkl->nij", instrument_covariances, precisions)
-    regressions = precisions[:, None] @ point.cross_covariances[..., instruments, instruments]
-    predicted_noise = np.einsum("nekl,nflk->nef", regressions, regressions)
+    # With the precision P and cross-covariances C, the predicted part is tr(P C_e P C_f').
+    cross_covariances = point.cross_covariances[..., instruments, instruments]
+    weighted_crosses = precisions[:, None] @ cross_covariances @ precisions[:, None]
+    predicted_noise = np.einsum("nekl,nfkl->nef", weighted_crosses, cross_covariances)
     noise = (_sandwiched(point.tangents, column_noise) - predicted_noise) / n_instruments
 
     # The noise is singular where the instruments determine a column, so the signal is inverted.

@@ -224,7 +224,7 @@ class OrdinalKernel:
             solution,
             params=solution.params @ mapping.T + self._shift,
             covariances=mapping @ solution.covariances @ mapping.T,
-            drift=solution.drift @ mapping.T + is_infinite,
+            drift=np.where(is_infinite, np.sign(self._shift), solution.drift @ mapping.T),
         )
 
 
