@@ -76,8 +76,8 @@ class Sample:
     notes : tuple of str
         Warnings, which are returned and not issued, so that resampling stays quiet.
     dropped_slopes : tuple of int
-        The positions in ``model.sloped`` of the random slopes that the fits leave out. Only a fit
-        for predicting rows that lack a slope's variable has any.
+        The positions in ``model.random_slope_columns`` of the slopes that the fits leave out. Only
+        a fit for predicting rows that lack a slope's variable has any.
     """
 
     model: ModelSpec

@@ -11,8 +11,8 @@ and a parameter that a candidate lacks is held at zero.
   models, whose log-likelihoods are concave.
 
 A `Problem` holds the response and the *working columns* `Z`, which are centred and scaled. Its rows
-are sorted by *pattern*, which says which columns a row has observed. Its `prior` holds the rows'
-weights. Under separation some coefficients have no finite estimate, and the *drift* is the
+are sorted by *pattern*, which says which columns a row has observed. Its `prior_weights` weight
+the rows. Under separation some coefficients have no finite estimate, and the *drift* is the
 direction in which they run off to infinity.
 """
 

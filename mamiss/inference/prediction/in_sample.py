@@ -1,8 +1,8 @@
 """What only a fit's own rows have: random effects in their fitted values, and residuals.
 
-A `Dataset` has two designs. `dataset.everything` has all the rows of the user's data, and
-`dataset.design` has those at the positions `dataset.used`, which the fit saw. The arrays of rows
-that these functions take and return cover all the rows.
+A `Dataset` has two designs. `dataset.subset_design` has all the rows of the user's subset, and
+`dataset.design` has those at the positions `dataset.used_rows`, which the fit saw. The arrays of
+rows that these functions take and return cover all the rows.
 """
 
 from __future__ import annotations

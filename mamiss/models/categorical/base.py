@@ -5,7 +5,7 @@
 - A *candidate* is one of the models that are averaged, and `Fits` holds several of them, fitted.
 - A row has one linear predictor, or *equation*, for each level of the response but one. The link
   turns them into a probability for each level. The response `y` is a position among the levels.
-- A `Problem` holds the rows of a fit, with their weights `prior`. Its matrix `Z` has a column for
+- A `Problem` holds the rows of a fit, with their `prior_weights`. Its matrix `Z` has a column for
   each parameter, so a column that enters several equations is repeated. A parameter's *loadings*
   say how it enters each equation.
 """

@@ -3,7 +3,7 @@
 A *candidate* is one of the models that are averaged, and has a subset of the columns.
 `batches.fit_batches` builds one `CoxKernel` for each set of rows, and calls it on batches of
 candidates. A `Problem` holds the rows: their centred and scaled columns `Z`, their times and
-events, and their weights `prior`.
+events, and their `prior_weights`.
 """
 
 from __future__ import annotations

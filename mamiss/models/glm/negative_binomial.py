@@ -3,7 +3,7 @@
 A *candidate* is one of the models that are averaged, and the *union model* has all their terms.
 `ModelSpec` says what the pipeline expects of each method. `batches.fit_batches` hands the
 candidates to the *kernel* below, which fits many at once. A `Problem` holds their columns `Z`, the
-response `y` and the rows' weights `prior`.
+response `y` and the rows' `prior_weights`.
 """
 
 from __future__ import annotations

@@ -9,10 +9,10 @@ fitted on all the rows that have its own terms.
 the first row that applies decides, and its reason is printed in the summary. docs/automatic.md
 repeats both.
 
-The tables read the counts of a `DataSummary`. There, `rows` counts all the rows, `answered` those
-that have the response, and `complete` those that have the response and every term. `dropouts`
-counts the missing responses in groups that have other responses. `effective_rows` is Kish's
-effective size of the complete rows, ``sum(w)**2 / sum(w**2)`` for their balancing weights w.
+The tables read the counts of a `DataSummary`. There, `n_complete` counts the rows that have the
+response and every term, and `dropouts` the missing responses in groups that have other responses.
+`effective_rows` is Kish's effective size of the complete rows, ``sum(w)**2 / sum(w**2)`` for their
+balancing weights w.
 """
 
 from __future__ import annotations

@@ -1,8 +1,8 @@
 """Judgements of the data's shape, such as "too many columns", which several tables of "auto" share.
 
-They read the counts of a `DataSummary`. There, `rows` counts all the rows, `answered` those that
-have the response, and `complete` those that have the response and every term. *Regularized*
-candidates are small models and ridge fits, which can be used when the rows are few.
+They read the counts of a `DataSummary`. There, `n_complete` counts the rows that have the response
+and every term. *Regularized* candidates are small models and ridge fits, which can be used when the
+rows are few.
 """
 
 from __future__ import annotations

@@ -7,8 +7,8 @@ The weights w are non-negative, sum to one, and minimise::
 where b(w) is the average of the candidates' coefficients. A candidate's penalty is a multiple of
 its number of parameters. The scale allows for the dispersion and for the rows' weights.
 
-In the code, `rows.Z` holds the centred and scaled columns, and `rows.prior` each row's total
-weight. Rows are *balanced* when the complete ones are weighted to stand in for the incomplete.
+In the code, `rows.Z` holds the centred and scaled columns, and `rows.prior_weights` each row's
+total weight. Rows are *balanced* when the complete ones are weighted to stand in for the others.
 """
 
 from __future__ import annotations
