@@ -278,8 +278,13 @@ def _is_linear_in_draws(variables: Variables, classic: ClassicImputer | None, at
     if is_bare(variables, atom):
         return True
     factor = variables.coding.factors[atom]
-    if classic is not None and any(factor is imputed for imputed, _ in classic.imputed_through):
-        return True
+    if classic is not None:
+        # A factor that is imputed in place of its variables loses that draw in any row whose gap
+        # cannot be solved for.
+        incomplete_sources = {j for j in factor.sources if variables.table.missing[:, j].any()}
+        for imputed_factor, solved_sources in classic.imputed_through:
+            if imputed_factor is factor:
+                return incomplete_sources <= set(solved_sources)
 
     rows = np.flatnonzero(factor.observed(variables.table))[:_ROWS_TO_JUDGE_LINEARITY]
     factor_values = factor.evaluate(variables.table.take(rows))

@@ -86,3 +86,12 @@ def test_a_known_bias_is_noted_with_the_remedy(formula, options, reason):
         "smc" not in notes if reason is None else reason in notes and "Use Impute('smc')" in notes
     )
     assert "biased" not in imputed([formula], data, Impute(m=2), **options).summary().extra_txt
+
+
+@pytest.mark.parametrize(("others", "is_named"), [("a", False), ("np.log(pop)", True)])
+def test_a_ratio_is_named_as_biased_if_its_divisor_cannot_be_solved_for(others, is_named):
+    data = simulate(200).eval("pop = exp(b / 2)").eval("x = (5 + c) * pop")
+    data.loc[:19, "x"] = data.loc[20:59, "pop"] = np.nan
+    res = imputed([f"y ~ I(x / pop) + {others}"], data, Impute("em", m=2))
+    text = " ".join(res.summary().as_text().split())
+    assert ("coefficients of 'I(x / pop)' towards zero" in text) == is_named
