@@ -65,7 +65,10 @@ class DonorPool:
 
     @cached_property
     def _rows_by_distance(self) -> Ints:
-        """The complete rows, in order of their Mahalanobis distance from their mean."""
+        """The complete rows, in order of their Mahalanobis distance from their mean.
+
+        With groups they are sorted by group first, which spreads a sample over them.
+        """
         known_values = self._known_values
         rows = self._complete_rows
         is_model_column = known_values.is_model_column

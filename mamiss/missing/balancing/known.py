@@ -48,7 +48,8 @@ class KnownValues:
     ----------
     columns : ndarray of shape (n_rows, n_columns)
         The model's columns, then what else describes the rows, such as an offset, then the
-        auxiliary columns, and then the ranks of the numeric variables. A gap holds zero.
+        auxiliary columns, and then the ranks of the numeric variables. A gap holds zero. The
+        model's columns are taken less the effects of any absorbed levels or strata.
     roles : ndarray of shape (n_columns,)
         The `Role` of each column.
     pattern_codes : ndarray of shape (n_rows,)
@@ -60,7 +61,7 @@ class KnownValues:
     response_columns : ndarray of shape (n_rows, n_response_columns)
         The columns that describe the response to a model of the gaps. Most models have just one.
     response_rank : ndarray of shape (n_rows,)
-        The response's standardised rank, on which gaps may depend as well as on its value.
+        The response's standardised rank, or NaN. Gaps may depend on it as well as on the value.
     working_response : WorkingResponse
         The family, response and offset of each pattern's own fit.
     var_weights : ndarray of shape (n_rows,)

@@ -43,7 +43,7 @@ def find_unmatched(model: ModelSpec, design: Design) -> Mask:
     is_ever_observed = ~np.all(np.isnan(values), axis=0)
     values, _, _ = standardize(values[:, is_ever_observed])
     values = values - values[is_complete].mean(axis=0)
-    # This is the Cholesky factor of the complete rows' covariance.
+    # This is the upper Cholesky factor of the complete rows' covariance, but for its rows' signs.
     cholesky = qr_triangle(values[is_complete]) / np.sqrt(is_complete.sum())
 
     # A column that is constant in all the rows, as the intercept is, cannot tell them apart.

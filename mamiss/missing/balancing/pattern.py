@@ -154,7 +154,10 @@ def _fit_odds(X: Floats, n_donors: int, survey_weights: Floats) -> Floats:
 
 
 def _ridged_gram(features: Floats, odds: Floats) -> Floats:
-    """Return ``sum(o f f')``, with a ridge worth a few typical donors on all but the constant."""
+    """Return ``sum(o f f')``, with a ridge worth a few typical donors on all but the constant.
+
+    The constant is free so that the correction keeps the odds' sum at the pattern's size.
+    """
     typical_odds = odds @ odds / odds.sum()
     ridge = np.full(features.shape[1], _BALANCE_RIDGE * typical_odds)
     ridge[0] = 0.0

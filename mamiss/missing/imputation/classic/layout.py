@@ -74,7 +74,7 @@ class Slot:
         return column
 
     def decode(self, column: Floats) -> Floats:
-        """Return the possible values of the variable that are nearest to some encoded ones."""
+        """Return encoded values on the variable's scale, within its limits and whole if it is."""
         if self.values is not None:
             return self.values[column.astype(int)]
 

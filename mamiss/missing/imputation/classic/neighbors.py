@@ -33,7 +33,7 @@ def impute_neighbors(values: Floats, slots: Sequence[Slot], n_neighbors: int) ->
             f"Too few donors: n_neighbors={n_neighbors}, but only {len(donors):,} rows are "
             "complete. Lower n_neighbors, or use Impute('smc'), which needs no complete row."
         )
-    # Donors at the same distance are taken in order of value, not of row.
+    # Sorting by value keeps the rows' order from deciding between donors at the same distance.
     donors = donors[np.lexsort(values[donors].T)]
 
     patterns, pattern_codes = unique_rows(is_missing)

@@ -169,7 +169,10 @@ class _Regression:
     rng: np.random.Generator | None
 
     def impute(self, y: Floats, slot: Slot) -> Floats:
-        """Return a value for each new row, given the donors' values y of the target."""
+        """Return a value for each new row, given the donors' values y of the target.
+
+        A count gets a quasi-Poisson fit unless its slot is linear, and other numbers a normal one.
+        """
         if y.min() == y.max():
             return np.full(len(self.new_X), y[0])
         if slot.kind == "class":

@@ -29,8 +29,8 @@ from .neighbors import impute_neighbors
 from .recursive import impute_recursive
 
 # Rows are split by their variance weights into at most this many strata. Each is imputed from its
-# own rows alone, so there is one for every ten complete rows a column, plus twenty. These are round
-# figures, which trade the likeness of the weights in a stratum against the noise of its fit.
+# own rows alone, so it should have ``10 * n_columns + 20`` complete rows. These are round figures,
+# which trade the likeness of the weights in a stratum against the noise of its fit.
 _MAX_STRATA = 6
 _STRATUM_ROWS_PER_COLUMN = 10
 _STRATUM_EXTRA_ROWS = 20
@@ -113,7 +113,10 @@ class ClassicImputer:
         return completed, notes
 
     def _encode(self, values: Floats) -> tuple[Floats, list[Slot]]:
-        """Return the columns that the imputer sees, and their slots."""
+        """Return the columns that the imputer sees, and their slots.
+
+        A factor that replaces a variable has a gap wherever any of its own variables has one.
+        """
         slots = list(self.slots)
         columns = [slot.encode(column) for slot, column in zip(slots, values.T, strict=True)]
 

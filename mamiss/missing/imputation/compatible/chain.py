@@ -41,14 +41,15 @@ _MAX_GAP_SHARE_FOR_SPACING_ONE = 0.15
 _MAX_AUTOCORRELATION = 0.6
 # A spacing of one must pass a stricter test.
 _MAX_AUTOCORRELATION_AT_SPACING_ONE = 0.5
-# So must a missing response. It has one figure, which chance raises less, and any drift in it is
-# all bias.
+# So must a missing response, at every spacing. It has one figure, which chance raises less, and any
+# drift in it is all bias.
 _MAX_RESPONSE_AUTOCORRELATION = 0.35
 
 # The chains run for at least this many data sets in all, even if fewer are wanted. It is a round
 # figure, below which they would say little about an autocorrelation.
 _MIN_MONITORED_DATA_SETS = 20
-# The figures are recorded this often for each data set. `autocorrelations` relies on the number.
+# The figures are recorded this often for each data set, unless the spacing is one.
+# `autocorrelations` relies on the number.
 _RECORDS_PER_DATA_SET = 3
 
 # With gaps in the response alone, a few sweeps suffice to fit its model.
@@ -70,7 +71,8 @@ class Chain:
     autocorrelation : float
         The largest autocorrelation between one data set and the next, or NaN if not measured.
     unsettled_variables : tuple of int
-        The variables whose autocorrelation is too high, with the worst first.
+        The variables whose autocorrelation exceeds `_MAX_AUTOCORRELATION`, with the worst first.
+        The stricter limits only widen the spacing, and put no variable here.
     descriptions : mapping of int to str
         How each incomplete covariate was drawn, in words for the summary.
     extras : tuple of str

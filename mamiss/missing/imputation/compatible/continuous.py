@@ -36,8 +36,8 @@ _COMPONENT_REACH = 4
 # exact with any number, so these only trade the time of a sweep against how far it moves.
 _N_GRID_POINTS = 32
 _N_FINE_POINTS = 8
-# The grid is too coarse for a row if the second difference of its log posterior exceeds this. The
-# posterior's standard deviation is then under 0.7 of the grid's spacing.
+# The grid is too coarse for a row if minus the second difference of its log posterior exceeds this.
+# The posterior's standard deviation is then under 0.7 of the grid's spacing.
 _MAX_CURVATURE = 2
 
 # The powers that are compared when a form is chosen lie this far apart. A round figure.
@@ -46,7 +46,7 @@ _POWER_SPACING = 0.25
 _POWER_DIFFERENCE = 0.05
 _MAX_POWER_MOVE = 0.5
 # Many rows leave little doubt about the power, and make it costly to draw. So after the first few
-# updates, one more is skipped between its draws for every so many rows, up to a longest period.
+# updates, it is drawn once in ``1 + n_rows // 10_000`` of them, but at least once in five.
 _UPDATES_THAT_ALWAYS_DRAW_POWER = 3
 _ROWS_PER_SKIPPED_UPDATE = 10_000
 _MAX_POWER_PERIOD = 5
@@ -344,9 +344,10 @@ class Continuous:
         `log_weights` has the log posterior on the grid of `propose`, and `chosen` has the position
         that each row drew from it. The result is like that of `propose`.
 
-        The new spacing is about one standard deviation of a posterior that was too narrow for the
-        old one. Each row takes it from a random such row. If it followed from the row's own value,
-        the draw would not be exact, and slopes would be a few percent off.
+        A normal posterior's logarithm has the second difference ``-(spacing / sd)**2``. So the new
+        spacing is about one standard deviation of a posterior that was too narrow for the old one.
+        Each row takes it from a random such row. If it followed from the row's own value, the draw
+        would not be exact, and slopes would be a few percent off.
         """
         n_gaps, n_points = log_weights.shape
         five_nearest = np.clip(chosen, 2, n_points - 3)[:, None] + np.arange(-2, 3)

@@ -8,8 +8,9 @@ otherwise about 30. The model is a multinomial logit whose slopes have a low ran
 
 where ``z`` are the row's predictors and ``scores[k]`` are a few fixed numbers that describe bin
 ``k``. For levels they are dummies, which gives the ordinary multinomial logit. For a number they
-are the bin's mean, its normal score and an indicator of any heap. The parameters are held in one
-vector, with the intercepts ``a`` first and then ``B`` row by row.
+are the bin's mean, its normal score (the normal quantile of its middle rank) and an indicator of
+any common lowest value or heap. The parameters are held in one vector, with the intercepts ``a``
+first and then ``B`` row by row.
 
 A gap is always filled with a *donor*, which is an observed value of the covariate. In each sweep,
 the Gibbs sampler calls `update` to draw the parameters, and `propose` for the *trial values* of
@@ -234,8 +235,8 @@ def _slope_prior_sds(
 ) -> Floats:
     """Return the prior standard deviation of each element of ``B``, row by row.
 
-    A rare level cannot support many slopes. So a score's prior variance is about the number of its
-    `n_informative` rows for each predictor, up to a limit. The `bend_ridges` then add precision.
+    A rare level cannot support many slopes. So a score's slopes have the prior variance
+    ``(n_informative + 1) / n_predictors``, up to a limit. The `bend_ridges` then add precision.
     """
     n_predictors = len(bend_ridges)
     sd_of_score = np.sqrt((n_informative + 1) / max(n_predictors, 1))
