@@ -69,7 +69,7 @@ class Domain:
         return (values >= self.reach[0]) & (values <= self.reach[1])
 
     def nearest(self, values: Floats) -> Floats:
-        """Return the values clipped to the limits, and rounded if the variable is whole."""
+        """Return the values clipped to the limits or the support's ends, and rounded if whole."""
         if self.whole:
             values = np.rint(values)
         if self.support is None:
@@ -182,7 +182,7 @@ def special_value(column: Floats) -> float | None:
     """Return a value that deserves an indicator of its own, or None.
 
     It is the lowest value if that is common, and otherwise any heap. Having no children, for
-    example, is more than having one child fewer than one.
+    example, differs from having one in kind, and not just in number.
     """
     lowest = float(np.nanmin(column))
     n_observed = np.sum(~np.isnan(column))

@@ -2,8 +2,8 @@
 
 If most of a variable is missing, the imputer can choose its values so that they explain skewed or
 uneven errors of the response. With real wages as the response, it called a skewed column of pure
-noise significant in a fifth of the samples when 80% of it was missing. With 65% missing it did not
-do so too often.
+noise significant in a fifth of the samples when 80% of it was missing. With 65% missing, such false
+findings were not too frequent.
 
 So ``missing="auto"`` avoids imputing such terms, and if they are imputed, their calibrated standard
 errors are widened.
@@ -46,8 +46,8 @@ def doubtful_terms(design: Design) -> tuple[DoubtfulTerm, ...]:
     shares_of_gaps = _shares_of_gaps(design)
     shares_of_variation = _shares_of_variation(design)
 
-    # A term's gaps hold some of every other term's variation, even if they fall at random. Only the
-    # share of the remainder that they hold counts against that other term.
+    # Gaps in a share g of the rows hold about g of another term's variation by chance. If they hold
+    # v, that term's *reliance* on them is (v - g) / (1 - g). On its own gaps it is g.
     observed_shares = np.maximum(1 - shares_of_gaps, np.finfo(float).eps)
     reliances = (shares_of_variation - shares_of_gaps[:, None]) / observed_shares[:, None]
     np.fill_diagonal(reliances, shares_of_gaps)

@@ -71,7 +71,7 @@ def draw_within(mean: Floats, variance: Floats, domain: Domain, rng: np.random.G
     variance_before_rounding = variance - rounding_step**2 / 6
     sd = np.sqrt(np.maximum(variance_before_rounding, 1e-12 * variance + 1e-300))
 
-    # Paired chains mirror `standard_normal`, and their data sets should not be mirror images.
+    # `compatible/antithetic.py` mirrors `standard_normal`, but these draws must not be mirrored.
     draws: Floats = rng.normal(mean, sd)
     distance_to_limit = np.minimum(mean - low, high - mean)
     near_rows = np.flatnonzero(distance_to_limit < _NEAR_LIMIT_SDS * sd)

@@ -38,9 +38,9 @@ _MAX_HALVINGS = 40
 _NEGLIGIBLE_GAIN = 0.1
 _NEGLIGIBLE_GAIN_PER_PARAMETER = 0.01
 
-# If the posterior were normal, a draw would lie half its normals' sum of squares below the mode in
-# log posterior. It may lie a tenth lower and 3 more, or else its distance is shrunk by this factor,
-# up to so many times. All are round figures, lenient enough to leave a regular fit alone.
+# Under a normal posterior, a draw from standard normals z lies 0.5 * z @ z below the mode in log
+# posterior. If it lies over 0.55 * z @ z + 3 below, its distance from the mode is shrunk, and after
+# the last try the mode is used. These round figures are lenient enough to leave regular fits alone.
 _ALLOWED_DROP_PER_SQUARE = 0.55
 _ALLOWED_EXTRA_DROP = 3
 _SHRINKAGE = 0.75

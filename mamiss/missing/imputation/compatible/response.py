@@ -102,7 +102,8 @@ class ResponseFiller:
     ) -> None:
         """Draw the missing responses, and write their variables into `values`.
 
-        `mean` and `var_weights` have an element for each of `rows`.
+        `mean` and `var_weights` have an element for each of `rows`. For a pair, `mean` is the
+        probability of a success.
         """
         if self._is_plain_number:
             values[self.rows, self._sources[0]] = model.draw(mean, var_weights, self._domain, rng)

@@ -20,10 +20,10 @@ _MIN_MOVING_CELLS = 10
 
 
 def autocorrelations(trace: Floats) -> Floats:
-    """Return each figure's autocorrelation at lag three, which is the lag between data sets.
+    """Return each figure's autocorrelation at lag three, as each data set has three records.
 
     It is the larger of two estimates. The cube of the autocorrelation at lag one is the more
-    precise, but misses a slow drift under noise. The mean of those at lags two to four shows that.
+    precise, but misses a slow drift under noise. The mean of those at lags two to four finds it.
     """
     around_lag_three = [_autocorrelation_at(trace, lag) for lag in (2, 3, 4)]
     return np.maximum(_cube_of_lag_one(trace), np.mean(around_lag_three, axis=0))
@@ -32,8 +32,8 @@ def autocorrelations(trace: Floats) -> Floats:
 def missing_information(trace: Floats, posterior_noise: Floats) -> Floats:
     """Return each figure's fraction of missing information, the share of its variance due to gaps.
 
-    That fraction is also the figure's autocorrelation from one sweep to the next, and in a short
-    chain it is measured far more precisely.
+    It is ``B / (B + W)``, for the trace's variance B and the noise's mean square W. It stands in
+    for the autocorrelation between sweeps, which a short chain measures far less precisely.
 
     `posterior_noise` has the shape of `trace`, and holds each figure's posterior draw less its
     estimate. It is zero for a figure that has no draw. The result is never less than the cube of

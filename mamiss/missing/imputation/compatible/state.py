@@ -40,8 +40,8 @@ from .shapes import ContinuedHumps, lack_of_fit_columns
 # round figure: a row that accepts one try in twenty fails them all about once in 30,000 times.
 STARTING_TRIES = 200
 
-# If all the rows number fewer than about so many for each column, the ridge on every slope grows by
-# this share of the rows. Both are round figures.
+# With fewer than about three rows for each column, complete or not, the ridge on every slope grows
+# by up to this share of the rows. Both are round figures.
 _WIDE_ROWS_PER_COLUMN = 3
 _WIDE_RIDGE_SHARE = 0.02
 # A continuous covariate's slopes always have this ridge, so that its regression is never singular.
@@ -313,7 +313,8 @@ class State:
         self._response_features = self._choose_response_features(predictors)
         self._response_columns = self._choose_response_columns()
 
-        # With few complete rows the likelihood is flat or unbounded, and needs a real prior.
+        # With few complete rows the likelihood is flat or unbounded, and needs a real prior. A
+        # *firm* column is one that is not soft. A `shortage` runs from zero (ample rows) to one.
         n_rows = len(self._y)
         n_firm_columns = int((~self._soft(self._response_columns)).sum())
         n_complete = self._is_complete.sum()

@@ -67,7 +67,7 @@ class BoxCox:
     high: float
     log_typical: float = 0.0
 
-    # These lie evenly around 1, which changes nothing, and include the reciprocal and the log.
+    # These lie evenly around 1, the linear transform, and include the reciprocal and the log.
     power_limits = (-1.0, 3.0)
 
     def log_u(self, x: Floats) -> Floats:

@@ -239,9 +239,10 @@ def _find_functions_of_several(
 
 
 def _is_contradicted(relation: Relation, values: Floats, domains: Sequence[Domain]) -> bool:
-    """Return whether a row that lacks just one member could satisfy the relation with no value.
+    """Return whether some row lacks just one member, and no value of it satisfies the relation.
 
-    Closely related dummies can obey a relation by chance in the rows that have them all.
+    Closely related dummies can obey a relation by chance in the rows that have them all. Only
+    members with two values are checked, and products in which a factor is zero.
     """
     is_product = relation.coefficients is None
     is_missing = np.isnan(values[:, relation.members])
@@ -293,7 +294,7 @@ def _find_sums(values: Floats, columns: list[int], in_logs: bool) -> Iterator[Re
 
 def _collinear_columns(matrix: Floats) -> Iterator[tuple[int, list[int]]]:
     """Yield each column that two or more earlier ones explain exactly, together with those."""
-    # The Cholesky factor of the correlations gives the same regressions as the rows would.
+    # The correlations' upper Cholesky factor gives the same regressions as the rows would.
     cholesky = qr_triangle(standardize(matrix)[0] / np.sqrt(len(matrix)))
 
     independent_columns = [0]

@@ -143,7 +143,7 @@ class Grouping:
             self.mixture = Mixture.fitted(intercepts, TAIL_DF)
 
     def compensation(self, intercept_scale: float) -> Floats:
-        """Return how far each response intercept should move with a unit rise in its predictor.
+        """Return how far each response intercept should move per unit rise in the linear predictor.
 
         A group-level value that moved alone would be held in place by the responses of the group's
         many rows. So the response's intercept moves with it, and cancels the share
@@ -178,7 +178,7 @@ def draw_shifts(
     shifts : ndarray of shape (n_groups,)
         How far each intercept moves, which is zero if its proposal was rejected.
     precisions : ndarray of shape (n_groups,)
-        The curvature of each group's log posterior, before the move.
+        Minus the second derivative of each log posterior before the move, but at least one.
     """
 
     def proposal_from(shifts: Floats) -> tuple[Floats, Floats, Floats]:
@@ -220,7 +220,7 @@ def restandardized(intercepts: Floats, W: Floats, rng: np.random.Generator) -> F
         The model's other columns that are constant within groups.
     """
     n_groups, n_columns = W.shape
-    df = n_groups - n_columns - 1
+    df = n_groups - n_columns - 1  # A flat prior on the standard deviation costs one more.
     if df < MIN_DF:
         return intercepts
 

@@ -78,7 +78,10 @@ class EffectsPrior:
         return self.grouping.log_prior(effects[:, 0]) - np.square(errors).sum(axis=1) / 2
 
     def slope_prior(self, effects: Floats) -> SlopePrior:
-        """Return the density of the present slopes, as a normal factor in the intercepts."""
+        """Return the density of the present slopes, as a normal factor in the intercepts.
+
+        Each error is linear in the intercept, so this completes the square in their sum of squares.
+        """
         intercept_loadings = self.error_loadings[:, 0]
         precision = float(intercept_loadings @ intercept_loadings)
         errors = effects @ self.error_loadings.T

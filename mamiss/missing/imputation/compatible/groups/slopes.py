@@ -47,8 +47,8 @@ _N_WARM_UP_SWEEPS = 10
 # then discards more sweeps, and leaves more of them between data sets.
 _DROPOUT_BURN_IN = 50
 _DROPOUT_SPACING = 9
-# The starting slopes have a ridge, which tames groups whose regressor hardly varies. They also get
-# noise, whose SD is theirs over this divisor.
+# The starting slopes have a ridge, which tames groups whose regressor hardly varies. Once they are
+# standardised, they get normal noise whose standard deviation is one over this divisor.
 _STARTING_RIDGE = 2
 _STARTING_NOISE_DIVISOR = 3
 
@@ -158,8 +158,8 @@ class Sloped(Multilevel):
     def _period_dummies(self) -> Floats:
         """Return the centred dummies of any absorbed periods, of shape (n_rows, n_periods).
 
-        They let a group have its own trend over the periods. There are none unless some response is
-        missing.
+        A *period* is a level of an absorbed effect that crosses the groups. The dummies let a group
+        have its own trend over them. There are none unless some response is missing.
         """
         no_dummies = np.zeros((len(self._y), 0))
         if self._answered.all():
@@ -376,14 +376,14 @@ class Sloped(Multilevel):
         return effects_around(new_centres)
 
     def _moderating_traits(self, grouping: Grouping) -> Floats:
-        """Return each group's values of the constant, and of the traits in any interaction."""
+        """Return each group's values of the constant, and of a few traits in interactions."""
         columns = np.intersect1d(self._moderator_columns, list(grouping.constant_columns))
         traits = self._Z[np.ix_(grouping.first_rows, columns)]
         independent_traits = independent_columns(traits.T @ traits, np.arange(len(columns)))
         return traits[:, independent_traits[:_MAX_TRAITS]]
 
     def _fixed_effect_columns(self) -> Ints:
-        """Return the response's columns that are features or periods, and have no special ridge."""
+        """Return the response's columns that are periods or features, but not soft curves."""
         is_feature = self._response_columns < self._features.width
         is_period = np.isin(self._response_columns, self._period_columns)
         return self._response_columns[
