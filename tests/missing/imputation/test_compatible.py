@@ -347,6 +347,34 @@ def test_a_row_imputed_far_outside_the_observed_range_is_pointed_out():
         imputed(["y ~ a + b"], data, Impute(m=5))
 
 
+@pytest.mark.parametrize(
+    ("successes", "failures", "gaps"),
+    [
+        ("s", "f", ["s", "f"]),
+        ("s", "n - s", ["s", "n"]),
+        ("n - f", "f", ["f", "n"]),
+        ("p * n", "(1 - p) * n", ["p"]),
+        ("p * n", "(1 - p) * n", ["p", "n"]),
+    ],
+)
+def test_a_missing_pair_follows_the_model_however_it_is_written(successes, failures, gaps):
+    rng = np.random.default_rng(0)
+    data = simulate(600).assign(n=rng.integers(10, 41, 600).astype(float))
+    chances = expit(0.8 * data["a"])
+    data["s"] = rng.binomial(data["n"].astype(int), chances).astype(float)
+    data = data.eval("f = n - s").eval("p = s / n")
+    data.loc[:299, gaps] = np.nan
+    formula = f"cbind({successes}, {failures}) ~ a"
+    res = imputed([formula], data, Impute(m=2, auxiliary=["b"]), family="binomial")
+
+    filled = res.imputations[0][:300]
+    trials = filled.eval(f"{successes} + {failures}")
+    errors = filled.eval(successes) - trials * chances[:300]
+    pearson = errors**2 / (trials * chances[:300] * (1 - chances[:300]))
+    # A chi-square on 300 degrees of freedom, divided by them, has a standard deviation of 0.08.
+    assert pearson.mean() == pytest.approx(1, abs=0.3)
+
+
 def test_gaps_are_not_drawn_into_the_flat_part_of_a_response():
     rng = np.random.default_rng(0)
     full = pd.DataFrame({"x": rng.normal(10, 2, 400), "a": rng.normal(size=400)})

@@ -30,9 +30,10 @@ from ..exact.relations import Getter
 from ..exact.solving import solve
 from ..variables import Variables, is_untransformed
 
-# The positions of the two counts in a pair.
+# The positions of the two counts in a pair, and of their sum after them.
 _SUCCESSES = 0
 _FAILURES = 1
+_TRIALS = 2
 
 # An unknown number of trials is drawn from those of this many random rows. It is a round figure,
 # large enough that some of them should suit the row's known count.
@@ -118,9 +119,20 @@ class ResponseFiller:
 
         probabilities = np.clip(mean, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
         successes, failures, knows_successes = self._draw_pair(values, probabilities, rng)
-        # A row's first gap gives its successes, unless they are known. Any other gives failures.
-        gives_successes = is_first_gap & ~knows_successes[:, None]
-        gives_failures = self._is_gap & ~gives_successes
+
+        # A variable such as the share p in cbind(p * n, (1 - p) * n) only splits the trials. In the
+        # rows that lack one, the trials are solved for first, so that the split then stays right.
+        splits_trials = self._is_gap & ~self._changes_trials(values)
+        lacks_split = splits_trials.any(axis=1, keepdims=True)
+        gives_trials = self._is_gap & lacks_split & ~splits_trials
+
+        # Elsewhere the first gap gives the successes, unless they are known, and any other gives
+        # the failures.
+        gives_successes = np.where(
+            lacks_split, splits_trials, is_first_gap & ~knows_successes[:, None]
+        )
+        gives_failures = self._is_gap & ~gives_trials & ~gives_successes
+        self._solve_for(values, gives_trials, successes + failures, rng, count=_TRIALS)
         self._solve_for(values, gives_successes, successes, rng, count=_SUCCESSES)
         self._solve_for(values, gives_failures, failures, rng, count=_FAILURES)
 
@@ -136,6 +148,14 @@ class ResponseFiller:
         pairs, _is_undefined = factor.attempt(table)
         return pairs.data.reshape(*shape, 2)
 
+    def _changes_trials(self, values: Floats) -> Mask:
+        """Return, for each of `rows`, which of the response's variables change its trials."""
+        # The first trial value is the row's own, and trial k + 1 adds one to the k-th variable.
+        steps = np.zeros((values.shape[1], 1 + len(self._sources)))
+        steps[self._sources, 1:] = np.eye(len(self._sources))
+        trials = self._pairs(lambda j: values[self.rows, j, None] + steps[j]).sum(axis=-1)
+        return ~_are_equal(trials[:, 1:], trials[:, :1])
+
     def _draw_pair(
         self, values: Floats, probabilities: Floats, rng: np.random.Generator
     ) -> tuple[Floats, Floats, Mask]:
@@ -149,10 +169,10 @@ class ResponseFiller:
         perturbed[:, self._sources] += self._is_gap * (1 + np.arange(len(self._sources)))
         pairs = self._pairs(lambda j: values[self.rows, j, None])[:, 0]
         perturbed_pairs = self._pairs(lambda j: perturbed[:, j, None])[:, 0]
-        is_known = pairs == perturbed_pairs
+        is_known = _are_equal(pairs, perturbed_pairs)
 
         trials = pairs.sum(axis=1)
-        lacks_trials = trials != perturbed_pairs.sum(axis=1)
+        lacks_trials = ~_are_equal(trials, perturbed_pairs.sum(axis=1))
         positions = np.arange(len(trials))
         for chunk in chunks(len(trials), _N_TRIAL_DONORS):
             lacking = positions[chunk][lacks_trials[chunk]]
@@ -210,7 +230,7 @@ class ResponseFiller:
         """Set some cells of `values` so that the response comes as near as it can to `targets`.
 
         `is_solved` marks the cells, and has the shape (n_filled, n_response_variables). For a pair,
-        `count` says which of its two counts is to meet the targets.
+        `count` says whether its successes, failures or trials are to meet the targets.
         """
         for j, is_solved_row in zip(self._sources, is_solved.T, strict=True):
             rows = self.rows[is_solved_row]
@@ -237,6 +257,8 @@ class ResponseFiller:
         def get(k: int) -> Floats:
             return trial if k == j else values[rows[positions], k, None]
 
+        if count == _TRIALS:
+            return self._pairs(get).sum(axis=-1)
         if count is not None:
             return self._pairs(get)[..., count]
         outcome, is_impossible = self._variables.responses(get)
@@ -251,6 +273,11 @@ class ResponseFiller:
         # as zero.
         lowest = max(domain.low, min(domain.reach[0], 0))
         return replace(domain, support=None, reach=(lowest, domain.reach[1]))
+
+
+def _are_equal(first_counts: Floats, second_counts: Floats) -> Mask:
+    """Return where two counts agree, up to the rounding of a product such as ``p * n``."""
+    return np.isclose(first_counts, second_counts, rtol=1e-12, atol=1e-9)
 
 
 def _is_plain_number(variables: Variables) -> bool:
