@@ -128,7 +128,10 @@ def _needs_dummies(slot: Slot) -> bool:
 
 
 def _decode(block: Floats, slot: Slot) -> Floats:
-    """Return one variable, with values of its own type, from its completed columns."""
+    """Return one variable, with values of its own type, from its completed columns.
+
+    A class gets the likeliest or nearest level, and not a draw from the levels' probabilities.
+    """
     if _needs_dummies(slot):
         likeliest_class = class_shares(block).argmax(axis=1)
         return slot.decode(likeliest_class)

@@ -156,8 +156,9 @@ class Features:
     def add_moderator(self, j: int, column: Floats, incomplete: set[int]) -> None:
         """Add a variable from outside the model, with its bends and its products with every term.
 
-        The products let every slope depend on it. That matters most for terms that read one of the
-        `incomplete` variables, so their products are not shrunk.
+        The sampler adds the log sampling weights in this way, with their values in `column`. The
+        products let every slope depend on them. That matters most for terms that read one of the
+        `incomplete` variables, so those terms' products are not shrunk.
         """
         terms = [feature for feature in self.parts if feature.term is not None and feature.sources]
         add = partial(self._add, always_predicts_response=True)
@@ -316,7 +317,8 @@ def _asinh_centre_and_unit(column: Floats) -> tuple[float, float]:
     observed = column[~np.isnan(column)]
     minimum = observed.min()
     if minimum >= 0 and skewness(observed) > 0:
-        # The curve is the logarithm for all, or nearly all, of the positive values.
+        # asinh(x / unit) is close to log(2 * x / unit) above the unit, so a small unit makes the
+        # curve a logarithm for all, or nearly all, of the positive values.
         if minimum > 0:
             return 0.0, 0.1 * minimum
         return 0.0, float(np.quantile(observed[observed > 0], 0.1))

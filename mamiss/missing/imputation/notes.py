@@ -274,7 +274,10 @@ def _nonlinear_incomplete_terms(
 
 
 def _is_linear_in_draws(variables: Variables, classic: ClassicImputer | None, atom: Atom) -> bool:
-    """Return whether a factor is linear in what the imputer draws, such as a logged variable."""
+    """Return whether a factor is linear in what the imputer draws.
+
+    For example, ``np.log(x)`` is if a classic imputer draws x on the log scale.
+    """
     if is_bare(variables, atom):
         return True
     factor = variables.coding.factors[atom]

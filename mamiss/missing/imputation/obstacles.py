@@ -116,7 +116,8 @@ def chain_can_start(variables: Variables) -> bool:
     """Return whether the default imputer can set up its Gibbs sampler.
 
     It cannot model a response that is constant within groups. And it starts each gap at an
-    observed value, which a term such as ``np.log(a - b)`` may reject in some rows.
+    observed value, which a term such as ``np.log(a - b)`` may reject in some rows. Only
+    the automatic choice of a strategy asks this: it is no part of `against_imputing`.
     """
     if len(variables.response_only) == 1:
         response = variables.table.values[:, variables.response_only[0]]

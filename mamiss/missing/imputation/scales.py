@@ -32,6 +32,8 @@ _STRAIGHT_TOLERANCE = 1e-3
 class Scale:
     """A strictly monotone function that is given by a table. ``Scale()`` is the identity.
 
+    An argument beyond the table gets the value at the nearest end.
+
     Attributes
     ----------
     points : ndarray of shape (n_points,), or None

@@ -49,8 +49,8 @@ from .prediction.marginal import ImputedGapFiller
 from .repair import repair
 from .variables import Variables
 
-# A customary number. Even with half of the information missing, it adds only 2.5% to the variance
-# that infinitely many imputations would give.
+# A customary number. With a share f of the information missing, m imputations give 1 + f / m times
+# the variance that infinitely many would. That is only 2.5% more even if f is a half.
 _DEFAULT_N_IMPUTATIONS = 20
 
 _ASSUMPTION = (
@@ -196,7 +196,7 @@ class Imputing(Completing):
         with stage("Imputing") as progress, one_thread(), np.errstate(all="ignore"):
             sampler = sampler_class(self.variables, table.values, design, rng)
             if not sampler.has_chain:
-                # The draws are independent, so every sweep can give a data set.
+                # No covariate is drawn, so the sweeps are independent and each gives a data set.
                 chain = run_unmonitored_chain(
                     sampler,
                     table.missing,

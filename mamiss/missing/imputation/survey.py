@@ -45,7 +45,11 @@ def sampling_weight_predictor(design: Design) -> Floats | None:
 
 
 def _is_function_of_response(standardised: Floats, design: Design) -> bool:
-    """Return whether a column barely changes between rows with neighbouring responses."""
+    """Return whether a column barely changes between rows with neighbouring responses.
+
+    One jump between a share p of cases and the controls has a square of ``1 / (p * (1 - p))``, so
+    case-control weights fail this test if the sample is small or the cases are very rare in it.
+    """
     rows = np.flatnonzero(design.has_response)
     # Ties are shuffled, so that an order of the rows by weight cannot pass for smoothness.
     tie_breakers = np.random.default_rng(0).random(len(rows))

@@ -102,9 +102,8 @@ class Variables:
         declared_names: set[str] = set()
         for factor in self.factors:
             if factor.expression is not None:
-                declared_names.update(
-                    factor.expression.declared_categorical
-                )  # The arguments of C().
+                # These are the arguments of C().
+                declared_names.update(factor.expression.declared_categorical)
 
         response_factor = self.response.factor
         if self.response.categorical and is_untransformed(response_factor):

@@ -125,7 +125,7 @@ def fit_steps(x: Floats, y: Floats, parent_domain: Domain) -> Callable[..., Floa
         if child_counts.min() < _MIN_ROWS_PER_STEP:
             return None
         if len(parent_values) < max(2 * n_bands, n_bands + _SPARE_VALUES_FOR_BANDS):
-            return None  # Two traits of a group pair off in its repeated rows, without being bands.
+            return None  # Bands this narrow may be just two traits that a group's rows repeat.
 
     edges = np.array([_roundest_between(parent_values[i], parent_values[i + 1]) for i in jumps])
     step_heights = heights[np.r_[0, jumps + 1]]

@@ -71,7 +71,7 @@ class Relation:
     def solve_for(self, member: int, values_of: Getter) -> Floats:
         """Return the values of one member, given those of the others.
 
-        Only a sum or a product can be solved for a parent.
+        Only a sum or a product can be solved for a parent. A product has no `coefficients`.
         """
         if member == self.child:
             return self.function(*map(values_of, self.parents))
@@ -116,8 +116,9 @@ def deduce(
     """Return a copy of the values in which the gaps that other cells determine are filled.
 
     `values` has the shape (n_rows, n_variables), with NaN in the gaps, and `domains` holds the
-    possible values of each variable. Where a parent has several solutions, `rng` picks one.
-    Solutions are sought among the quantiles of `fitted_values`, or else of the `values` themselves.
+    possible values of each variable. A curve is inverted by a search that starts from the quantiles
+    of `fitted_values`, or else of `values`. Where it has several solutions, as a square has, the
+    search returns any one of them, without regard to the row's other values.
     """
     values = values.copy(order="F")
     if fitted_values is None:

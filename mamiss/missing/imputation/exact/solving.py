@@ -31,7 +31,7 @@ def solve(
     domain: Domain,
     rng: np.random.Generator,
 ) -> Floats:
-    """Return, for each row, the possible value of a variable that brings a function nearest.
+    """Return, for each row, the possible value at which a function is nearest to its target.
 
     Parameters
     ----------

@@ -20,7 +20,7 @@ from ..classic.em import Gaps, Normal
 from ..priors import shortage
 
 # A ridge is added to the variances of the standardised columns. The least one only keeps their
-# covariance invertible. It rises smoothly by the second round figure as the rows fall below two
+# covariance invertible. `_SHORTAGE_RIDGE`, a round figure, is phased in as the rows fall below two
 # for each column.
 _MIN_RIDGE = 1e-8
 _SHORTAGE_RIDGE = 0.1

@@ -132,9 +132,9 @@ class ImputedGapFiller:
 
         Let h be the inverse link, and eta_k the linear predictor of draw k. The row's linear
         predictor is to be ``eta = link(mean(h(eta_k)))``. Its gradient in the coefficients is
-        ``mean(h'(eta_k) x_k) / h'(eta)``, which becomes the design row, so that standard errors
-        are right too. The offset makes up the difference from eta. If `averages_eta`, h is the
-        identity. Impossible draws hold NaN, and are left out.
+        ``mean(h'(eta_k) x_k) / h'(eta)``, which becomes the design row, so that the delta method
+        applies to the average. The offset makes up the difference from eta. If `averages_eta`, h
+        is the identity. Impossible draws hold NaN, and are left out.
 
         Parameters
         ----------
