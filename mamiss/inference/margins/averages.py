@@ -94,8 +94,8 @@ class Margins:
     warnings : list of str
         Warnings of rows that were left out of the average.
     derivative : callable or None
-        What a subclass uses in place of the exact derivative, if that is too noisy. It takes a
-        variable's position, the categorical factors to hold fixed, and the rows.
+        What `FlexibleMargins` uses in place of the derivative at a point, which is too noisy there.
+        It takes a variable's position, the categorical factors to hold fixed, and the rows.
     """
 
     derivative: Callable[[int, Sequence[Atom], Any], Margin] | None = None
@@ -213,7 +213,8 @@ class Margins:
         effects = None if levels is None else Effects.from_estimates([estimate])
         if effects is not None:
             offset = offset + levels.spread(effects.values)
-            # Given the coefficients, the effects solve a least-squares problem with these weights.
+            # The effects make each level's weighted residuals sum to zero. Differentiating that
+            # gives d effects / d params as minus the fit of X on the levels, with these weights.
             mean_slopes = model.link.slope(design.X @ params + offset)
             absorber = Absorber(levels, row_weights * design.var_weights * mean_slopes)
             absorbed_X = levels.spread(absorber.solve(design.X.T)).T
@@ -356,7 +357,7 @@ class Margins:
         return positions[name]
 
     def weight(self, j: int) -> float:
-        """Return the total weight of the candidates that have a variable, in any term."""
+        """Return the total weight, up to one, of the candidates with a variable in any term."""
         atoms = set(self.factors_reading(j))
         terms = [t for t, term in enumerate(self.coding.formula.terms) if atoms & set(term)]
         totals = [

@@ -182,9 +182,10 @@ def _exact_relations(
 ) -> Iterator[tuple[list[int], list[int]]]:
     """Yield the variables of each exact relation, and those of them that cannot move alone.
 
-    In a relation, a child is a function of its parents. A step or a dummy can be switched on its
-    own, as the treatment is at a cutoff, or in the treated group's later periods. And the slope of
-    a step's parent is right between the steps.
+    In a relation, a child is a function of its parents, and as a rule none can move alone. If the
+    child is a step function, such as a treatment given above a cutoff, both keep their effects:
+    the child's is the jump, and the parent's is the slope between jumps. Any other child with two
+    values, such as treated * post, keeps its effect as a switch, but its parents lose theirs.
     """
     if not 1 < len(positions) <= _MOST_SEARCHED:
         return

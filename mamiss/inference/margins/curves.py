@@ -192,7 +192,10 @@ def _means(points: list[dict[int, float]], rows: MarginRows) -> Iterator[Margin]
 def _log_ratios(
     points: list[dict[int, float]], reference: dict[int, float], rows: MarginRows
 ) -> Iterator[Margin]:
-    """Yield the mean linear predictor at each point, less that at the `reference` point."""
+    """Yield the mean linear predictor at each point, less that at the `reference` point.
+
+    The offset is left out of both.
+    """
     reference_features = rows.shares @ rows.at(reference).features
     for point in points:
         at_point = _rows_at(rows, point)

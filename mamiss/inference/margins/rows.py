@@ -72,7 +72,8 @@ class MarginRows:
         The variables that ``offset=`` and ``exposure=`` name.
     absorbed_X : ndarray of shape (n_rows, n_columns), or zero
         The part of the columns that the absorbed effects explain. A row's effects would fall by
-        so much if a coefficient rose by one, so the gradients leave it out.
+        so much if a coefficient rose by one, so the gradients use ``X - absorbed_X``. The effects'
+        own sampling error is not counted.
     typical : bool
         Whether the link is applied to the mean row, and not to each row.
     """
@@ -201,6 +202,7 @@ class MarginRows:
 
         if link.shape:
             # A row has several predictors, so the slopes are differenced in the direction deta.
+            # Below, i is a row, k a level of the response, and j a predictor.
             largest = np.abs(deta).max()
             step = _ETA_STEP / largest if largest != 0 else _ETA_STEP
             dslopes = (link.slope(eta + step * deta) - link.slope(eta - step * deta)) / (2 * step)

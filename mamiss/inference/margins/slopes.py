@@ -295,7 +295,8 @@ def _numerical_derivative(
     """Return the mean prediction's derivative in variable `j`, from differences of the columns.
 
     Two sizes of step must agree. Otherwise a term jumps or is infinitely steep, and the result is
-    NaN. The `step_factors` keep their levels.
+    NaN. It is NaN too if no column moves, as in ``I(x // 10)``. A jump that lies within a step of
+    no row goes unseen, and adds nothing to the derivative. The `step_factors` keep their levels.
     """
     coding = rows.coding
     fixed_codes = {

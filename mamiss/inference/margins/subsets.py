@@ -169,6 +169,7 @@ def _was_picked_by_value(is_picked: Mask, values: Floats, n_gaps: int) -> bool:
     ----------
     is_picked : ndarray of shape (n_observed,)
         Among the rows that have the variable, those on the side of the mask that has no gaps.
+        That may be the side where the mask is False.
     values : ndarray of shape (n_observed,)
         The variable's values in those rows.
     n_gaps : int

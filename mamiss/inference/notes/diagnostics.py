@@ -1,8 +1,8 @@
 """The figures of ``results.diagnostics``, which say how far a fit can be trusted.
 
-They are computed from a finished fit, and the manual's page on the API defines each entry. A *gap*
-is a missing value, and a *complete* row has the response and every term. The *strategy* is what
-was done about the gaps. A fit has one *estimate* for each data set, so several after imputation.
+They are computed from a finished fit, and `docs/api.md` defines each entry. A *gap* is a missing
+value, and a *complete* row has the response and every term. The *strategy* is what was done about
+the gaps. A fit has one *estimate* for each data set, so several after imputation.
 """
 
 from __future__ import annotations
@@ -94,6 +94,7 @@ def diagnose(setup: Setup, pool: CandidatePool, further_figures: Mapping[str, An
         **_likelihood_figures(setup, estimates, is_used),
         **further_figures,
     }
+    # A reach of "answered" means that every row with a response can inform the coefficients.
     if plan.strategy.reach == "answered" or plan.strategy.balances or setup.auto_imputed:
         figures["missingness_pvalue"] = _missingness_pvalue(setup.dataset.design, plan.model)
     if len(estimates) > 1:
@@ -131,9 +132,10 @@ def rows_left_out(setup: Setup, is_used: Mask) -> dict[str, int]:
 
 
 def _in_level_of_zeros(setup: Setup) -> Mask:
-    """Return which rows, if the fit did not use them, lie in an absorbed level with only zeros.
+    """Return a mask that, among unused rows, marks those in an absorbed level with only zeros.
 
-    The effect of such a level in a Poisson model is infinite, so its rows say nothing of slopes.
+    It means nothing in the used rows. The effect of such a level in a Poisson model is minus
+    infinity, so its rows say nothing of slopes.
     """
     design = setup.dataset.design
     model = setup.plan.model
@@ -148,9 +150,9 @@ def _in_level_of_zeros(setup: Setup) -> Mask:
 
 
 def sampling_figures(setup: Setup, is_used: Mask) -> dict[str, Any]:
-    """Return the numbers of groups, strata and levels among the rows used, and their worth.
+    """Return the numbers of groups, strata and levels among the rows used.
 
-    The worth is Kish's effective sample size, ``sum(r)**2 / sum(r**2)`` for sampling weights r.
+    With sampling weights r, they include Kish's effective sample size, ``sum(r)**2 / sum(r**2)``.
     """
     dataset = setup.dataset
     structure = dataset.design.structure

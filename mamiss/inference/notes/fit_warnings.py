@@ -130,7 +130,7 @@ def _is_suboptimal(estimate: Estimate) -> bool:
 
 
 def _few_complete_rows(setup: Setup, inference: Inference) -> Iterator[str]:
-    """Yield a warning if the candidates use their available rows, but few rows set the weights."""
+    """Yield a warning if each candidate fits its own rows, but few complete ones set weights."""
     estimate = inference.estimates[0]
     compares_candidates = setup.plan.criterion.depends_on_fit and len(estimate.terms) > 1
     on_complete_rows = estimate.sample.available_cases and not estimate.sample.judges_all_rows

@@ -240,7 +240,7 @@ def overdispersion_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
 
     if harms:
         sentences.append(f"So {', and '.join(harms)}.")
-    elif inference.covariance.restricted:
+    elif inference.covariance.restricted:  # A mixed model's errors, corrected for few groups.
         sentences.append("The standard errors allow for the overdispersion.")
     else:
         sentences.append("Robust errors allow for the overdispersion.")

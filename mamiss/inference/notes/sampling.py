@@ -73,7 +73,8 @@ def sampling_warnings(setup: Setup, inference: Inference) -> Iterator[str]:
     elif covariance.grouped and inference.n_clusters < _FEW_GROUPS:
         yield _few_groups_warning(setup, inference)
 
-    # Without imputation, undeclared groups do less harm, and get only a note in the summary.
+    # A random strategy is one that imputed some gaps. Under any other, undeclared groups do less
+    # harm, and get only a note in the summary.
     if setup.plan.strategy.is_random:
         evidence = _evidence_of_undeclared_groups(setup)
         if evidence:

@@ -146,7 +146,7 @@ def focus_remarks(setup: Setup, inference: Inference, calibrated: Inference) -> 
 
 
 def _departure_remarks(setup: Setup, calibrated: Calibrated) -> Iterator[str]:
-    """Yield a note if averaging moved the slope of an ``always`` term far from the union's."""
+    """Yield a note if an ``always`` slope is over half a standard error from the union's."""
     space = setup.plan.space
     is_always_slope = space.always[space.term_of] & (space.term_of != space.intercept)
     union = calibrated.coefficients.tested
