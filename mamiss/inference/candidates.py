@@ -179,7 +179,11 @@ class CandidatePool:
         return np.where(np.isnan(mean_scores), np.nan, self._pooled_information_criterion())
 
     def _pooled_information_criterion(self) -> Floats:
-        """Return minus twice the log of each mean weight, put back on the criterion's scale."""
+        """Return minus twice the log of each mean weight, put back on the criterion's scale.
+
+        The constant added is the mean over the imputations of ``-2 log(sum(exp(-score / 2)))``, so
+        that imputations with the same scores would give those scores back.
+        """
         n_imputations = len(self.estimates)
         # Within an imputation, the weights are proportional to exp(-score / 2).
         log_weights = np.full((n_imputations, len(self.terms)), -np.inf)

@@ -33,7 +33,7 @@ from .sample import FAR_FROM_ZERO, FittedSamples, Sample, Strategy, too_few_rows
 _SMALL_PROBABILITY = 0.01
 _MAX_SHARE_OF_SMALL = 0.01
 # If the effective sample size is under this share of the complete rows, the weights widen the
-# spread of an estimate by over a fifth.
+# spread of a mean by over a fifth, since sqrt(3 / 2) is 1.22.
 _MIN_EFFECTIVE_SHARE = 2 / 3
 
 
@@ -172,6 +172,7 @@ class InverseProbability(Strategy):
             row_weights = np.ones(n_rows)
 
         notes = _positivity_warnings(propensity, is_complete, is_clipped=floor is not None)
+        # The weights sum to about `n_rows`, which is therefore the n of an information criterion.
         return Sample(
             model=model,
             design=design,
@@ -249,8 +250,8 @@ def _positivity_warnings(
 def default_predictors(dataset: Dataset) -> Design:
     """Return a design with the columns of the default propensity model, without a constant.
 
-    They are the terms that are never missing, dummies for any strata of a Cox model, and the
-    response if it is never missing.
+    They are the terms that are never missing, dummies for a Cox model's strata unless there are
+    many, and the response if it is never missing.
     """
     design = dataset.design
     formula = dataset.coding.formula

@@ -44,7 +44,7 @@ class PropensityFit:
         The intercept and the slopes. It is None unless the model is linear in its columns and
         absorbs no effects.
     df : float
-        The model's effective number of parameters.
+        The model's effective number of parameters, with any absorbed effects that are finite.
     separated : bool
         Whether some incomplete row has practically no probability of being complete.
     """
@@ -86,8 +86,8 @@ def fit_propensity(
         linear_fit = _fit_linear(family, X, complete, penalty)
         if linear_fit is not None:
             return linear_fit
-        # Complete separation ends here. An additive model without splines is the same model,
-        # with a tiny ridge that keeps its fit finite.
+        # The fit failed, as under complete separation. An additive model without splines is the
+        # same model, with a tiny ridge that keeps its fit finite.
         smooth = np.zeros(n_columns, dtype=bool)
 
     additive = fit_additive(family, X, y, smooth)

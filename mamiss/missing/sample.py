@@ -66,7 +66,8 @@ class Sample:
         If true, the criterion sums over all rows, with zero in the gaps, and not only over the
         complete ones.
     sample_size : int or None
-        The n of an information criterion, if it is not the number of rows that are fitted.
+        The n of an information criterion, if it is not the number of rows that it sums over.
+        Sampling weights put their effective sample size in its place.
     propensity : PropensityFit or None
         Each row's probability of being complete, under inverse probability weighting.
     balancing : Balancing or None
@@ -158,10 +159,10 @@ class DoubtfulTerm:
     incomplete_term : int
         The position of the term that has those gaps, which may be the same one.
     rows : ndarray of bool, shape (n_rows,)
-        The rows that have the incomplete term.
+        The rows in which `incomplete_term` is observed.
     share : float
         This share of the distance between the estimated slopes and those of these rows alone is
-        added to the standard errors.
+        added to the standard errors, in quadrature.
     imputed_share : float
         The share of the term's variation that lies in the other rows.
     """
@@ -257,7 +258,7 @@ class Strategy(ABC):
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]
     ) -> Sample:
-        """Return the sample with this `number`, which runs from zero to ``count - 1``."""
+        """Return the sample with this `number`, which runs from zero to ``n_samples - 1``."""
 
     def prepared(
         self, model: ModelSpec, design: Design, seed: tuple[int, ...], n_jobs: int | None

@@ -163,7 +163,7 @@ class DataSummary:
 
     @property
     def has_lost_rows(self) -> bool:
-        """Whether any rows of the user's subset have been left out already."""
+        """Whether rows were left out of the data set for any reason but the user's ``subset``."""
         return any(reason != "outside subset" for reason in self._dataset.left_out)
 
     @cached_property
@@ -194,7 +194,8 @@ class DataSummary:
     def equivalent_rows(self) -> float:
         """The number of rows of a linear model that would tell as much as the complete rows do.
 
-        In a model of events, each event counts as two such rows.
+        In a model of events it is at most twice the number of events, or of non-events if the
+        response is binomial and they are fewer.
         """
         design = self._design
         rows = np.flatnonzero(design.complete)

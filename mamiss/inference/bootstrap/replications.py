@@ -137,6 +137,7 @@ def run_replications(
     """Run the `task` for each replication's number, and collect the results.
 
     The task returns a `Replicate`, or the reason why it failed. At least two must succeed.
+    `unresampled` becomes the result's `lone_coefficients`.
     """
     replicates: dict[int, Replicate] = {}
     failures: Counter[str] = Counter()

@@ -2,9 +2,9 @@
 
 The *union model* has every term of any candidate. Let the average be b, and let the union model
 have the estimate u and the covariance V. The interval is ``u +- q sqrt(V)``, for a quantile q, and
-the test is that of u (after Hjort and Claeskens 2003). The covariance of b is ``V + d d'``, with
-``d = u - b``, so that b plus or minus two of its standard errors is safe too. The weights enter
-neither.
+the test is that of u (after Hjort and Claeskens 2003). Neither depends on the weights. The
+covariance of b is ``V + d d'``, with ``d = u - b``. If u is normal, b plus or minus 1.96 of its
+standard errors then covers the truth with a probability over 0.9, whatever the weights.
 
 With instruments, u is far from normal unless they are strong. The tests and intervals then come
 from the union model's reduced form; see the package `weak`.
@@ -41,8 +41,8 @@ _DIVERGING_VARIANCE_RATIO = 1e4
 # Below this p-value, a conventional level, the disagreement of the instruments begins to widen the
 # intervals.
 _DISAGREEMENT_PVALUE = 0.1
-# With less of its information missing, an estimate forgets the state of the imputer's chain between
-# two data sets, which are 27 sweeps apart when the chains have not settled.
+# If the imputer's chains have not settled, an estimate with more of its information missing
+# gets no interval. One with less forgets the chain's state in the 27 sweeps between two data sets.
 _MAX_MISSING_INFORMATION = 0.9
 
 
@@ -430,7 +430,11 @@ def _has_instrumented_column(union: Estimate) -> bool:
 
 
 def _choose_covariance(plan: Plan, union: Estimate, requested: Covariance) -> Covariance:
-    """Return the covariance of calibrated errors, which is robust unless the user chose another."""
+    """Return the covariance of calibrated errors.
+
+    By default it is the model's robust one. A `cov_type` of the user's takes its place, but with
+    weighted rows only if it is ``"cluster"`` or ``"HAC"``.
+    """
     # Groups, and rows with large weights, have leverages that a plain sandwich ignores.
     if requested.grouped or requested.survey is not None:
         return replace(requested, units=None, jackknife=True)

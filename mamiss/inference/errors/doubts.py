@@ -6,7 +6,7 @@ If most rows lack a term, the imputer can use the term's gaps to explain the sha
 and so give it a slope that it does not have. It can do the same to a level's dummy, if most rows of
 that level lack some term. Such a slope is *doubtful*. The rows without those gaps cannot be misled
 in that way, so the model is fitted again on them alone. The distance between the two slopes is then
-added to the standard errors, just as calibrated errors add the distance between an average and its
+added to the standard errors in quadrature, as calibrated errors add that between an average and its
 union model.
 """
 
@@ -55,7 +55,7 @@ class Union(Unchecked):
 
     @cached_property
     def _shifts(self) -> Floats:
-        """How far each doubtful term could move the coefficients, of shape (n_terms, n_params).
+        """How far each doubtful term could move the coefficients, of shape (n_doubtful, n_params).
 
         The term's slopes s move by d, a share of the way to their estimates on the rows that
         check them. The other coefficients follow by their regression on those slopes, so that with
@@ -91,5 +91,5 @@ class Union(Unchecked):
 
 
 def _widen(pooled: Pooled, shifts: Floats) -> Pooled:
-    """Add the squares of `shifts`, of shape (n_terms, n_quantities), to the variances."""
+    """Add the squares of `shifts`, of shape (n_doubtful, n_quantities), to the variances."""
     return replace(pooled, se=np.hypot(pooled.se, np.linalg.norm(shifts, axis=0)))

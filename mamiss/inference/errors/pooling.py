@@ -242,7 +242,8 @@ def rubin(
 def barnard_rubin_df(between_share: Floats, n_imputations: int, complete_df: float) -> Floats:
     """Return Barnard and Rubin's (1999) degrees of freedom for pooled estimates.
 
-    `between_share` is the share of each total variance that lies between the imputations.
+    `between_share` is ``(1 + 1 / m) B / T``, for m imputations whose estimates have the variance B,
+    and the total variance T.
     """
     between_share = np.minimum(between_share, _MAX_BETWEEN_SHARE)
     observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - between_share)
@@ -502,7 +503,8 @@ class Inference:
         """The standard errors of `conditional_params`.
 
         They follow Rubin's rules, except that each sample counts in proportion to the weight
-        of its candidates that estimate the coefficient.
+        of its candidates that estimate the coefficient. With m samples, the factor
+        ``(m + 1) / (m - 1)`` turns the mean squared deviation into Rubin's ``(1 + 1 / m) B``.
         """
         n_samples = len(self.estimates)
         inclusion = np.array([_inclusion_weights(estimate) for estimate in self.estimates])
