@@ -314,9 +314,7 @@ class Imputing(Completing):
         variables = self.variables
         # A gap that follows exactly from other cells is known, so it has no error to shift. Only
         # the `free` gaps are shifted, and the others are computed again.
-        deduced = deduce(
-            self.table.values, variables.relations, variables.domains, np.random.default_rng(0)
-        )
+        deduced = deduce(self.table.values, variables.relations, variables.domains)
         passive = PassiveCells(variables.relations, deduced, variables.domains)
 
         columns = {}

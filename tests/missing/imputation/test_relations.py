@@ -109,3 +109,21 @@ def test_a_stored_square_that_has_two_roots_is_averaged_over_both():
     distance_of_one_root = (res.predict(new) - over_both_roots).abs().mean()
     distance = (res.predict(new.assign(x=np.nan)) - over_both_roots).abs().mean()
     assert distance < 0.4 * distance_of_one_root
+
+
+@pytest.mark.parametrize("kind", ["number", "whole", "few values", "trait"])
+def test_the_sign_behind_an_observed_square_is_drawn_with_the_response(kind):
+    rng = np.random.default_rng(0)
+    group = np.arange(600) // (3 if kind == "trait" else 1)
+    x = rng.normal(size=600)[group]
+    x = {"whole": np.rint(20 * x), "few values": np.rint(2 * x)}.get(kind, x)
+    full = pd.DataFrame({"x": x, "square": x**2, "group": group})
+    full["y"] = x / x.std() + 0.5 * x**2 / x.var() + 0.5 * rng.normal(size=600)
+    data = full.assign(x=full["x"].mask(rng.random(600)[group] < 0.3))
+    options = {"groups": "group"} if kind == "trait" else {}
+
+    res = imputed(["y ~ x + square"], data, Impute(m=5), **options)
+    for frame in res.imputations:
+        assert_allclose(frame["x"] ** 2, full["square"], atol=1e-4 * full["square"].max())
+    # A sign that is chosen blindly is wrong in 15% of the rows, and makes the slope 0.7.
+    assert res.params["x"] * x.std() == pytest.approx(1, abs=0.07)

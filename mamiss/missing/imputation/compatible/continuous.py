@@ -68,6 +68,8 @@ _MIXTURE_POWERS_END = 2.1
 
 # Keeps the draw of the residual variance from having wild tails when the columns are many.
 _MIN_RESIDUAL_DF = 3
+# The slope of the transform is measured over this share of the covariate's widest range.
+_SLOPE_STEP = 1e-8
 
 
 class _Errors(NamedTuple):
@@ -286,6 +288,21 @@ class Continuous:
         if self._mixture is None:
             return -0.5 * errors**2
         return self._mixture.log_density(errors)
+
+    def log_density(self, trial: Floats, Z: Floats) -> Floats:
+        """Return the log density of trial values, up to a constant in each row.
+
+        It is that of the error, plus ``log h'(x)`` for the change of variable. `trial` and the
+        result have the shape (n_rows, n_trials).
+        """
+
+        def transform(values: Floats) -> Floats:
+            return self._transform(values.ravel()).reshape(values.shape)
+
+        errors = (transform(trial) - (Z @ self._params)[:, None]) / self._sd
+        step = _SLOPE_STEP * (self._domain.reach[1] - self._domain.reach[0])
+        slopes = np.abs(transform(trial + step) - transform(trial)) / step
+        return self._log_density(errors) + np.log(slopes)
 
     def along(self, column: Floats, Z: Floats, j: int) -> Callable[[Floats], Floats]:
         """Return the rows' log densities as a function of a shift in column `j` of `Z`.

@@ -183,6 +183,14 @@ class Discrete:
                 )
         return loglike, gradient, information
 
+    def log_density(self, trial: Floats, Z: Floats) -> Floats:
+        """Return the log probability of each trial value's bin, up to a constant in each row.
+
+        `trial` and the result have the shape (n_rows, n_trials).
+        """
+        logits = self._logits(self._params, Z[:, 1:]).T
+        return np.take_along_axis(logits, self._bin_of(trial), axis=1)
+
     def along(self, column: Floats, Z: Floats, j: int) -> Callable[[Floats], Floats]:
         """Return the rows' log probabilities as a function of a shift in column `j` of `Z`.
 

@@ -153,12 +153,13 @@ class Sampler(State):
             # Unless they are clipped, two gaps in one row can push each other ever further out.
             predictors = np.clip(take_rows(Z, rows), lowest, highest)
             log_posterior = partial(self._log_posterior_of_trials, j, rows)
-            drawn = self._draw_gaps(self.values[rows, j], model, predictors, log_posterior)
+            drawn = self._draw_gaps(j, rows, model, predictors, log_posterior)
             self._accept(j, rows, drawn)
 
     def _draw_gaps(
         self,
-        current: Floats,
+        j: int,
+        rows: Ints,
         model: Continuous | Discrete,
         Z: Floats,
         weigh: Callable[[Floats, Floats], Floats],
@@ -167,8 +168,10 @@ class Sampler(State):
 
         Parameters
         ----------
-        current : ndarray of shape (n_gaps,)
-            The gaps' present values.
+        j : int
+            The variable's position.
+        rows : ndarray of shape (n_gaps,)
+            The gaps' rows.
         model : Continuous or Discrete
             The covariate's model, which proposes the trial values.
         Z : ndarray of shape (n_gaps, n_columns)
@@ -177,6 +180,27 @@ class Sampler(State):
             Takes trial values and their log densities under `model`, and returns their log
             posterior, of shape (n_gaps, n_trials).
         """
+        drawn = self._draw_from_proposals(self.values[rows, j], model, Z, weigh)
+        if j not in self._roots:
+            return drawn
+
+        # Where a curve of the variable is observed, only its roots are possible, and no proposal
+        # would hit those by chance.
+        roots = self._roots[j].take(rows)
+        is_root = np.isfinite(roots.values)
+        trial = np.where(is_root, roots.values, drawn[:, None])
+        log_prior = np.where(is_root, model.log_density(trial, Z) + roots.log_weights, -np.inf)
+        chosen, is_possible = draw_positions(weigh(trial, log_prior), self._rng)
+        return np.where(is_possible, _pick(trial, chosen), drawn)
+
+    def _draw_from_proposals(
+        self,
+        current: Floats,
+        model: Continuous | Discrete,
+        Z: Floats,
+        weigh: Callable[[Floats, Floats], Floats],
+    ) -> Floats:
+        """Draw as `_draw_gaps` does, among the values that `model` proposes around `current`."""
         trial, log_weights = model.propose(current, Z, self._rng)
         log_weights = weigh(trial, log_weights)
         chosen, is_possible = draw_positions(log_weights, self._rng)

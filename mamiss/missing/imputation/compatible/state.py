@@ -26,7 +26,7 @@ from ....exceptions import MamissError
 from ....fitting.rows import trials_of
 from ....formula.grammar.terms import term_name
 from ..domains import heap
-from ..exact.relations import Getter, PassiveCells, deduce
+from ..exact.relations import Getter, PassiveCells, deduce, open_roots
 from ..features import Feature, Features, centres_and_scales, columns_of, independent_columns
 from ..priors import bend_ridge, shortage
 from ..survey import sampling_weight_predictor
@@ -86,6 +86,8 @@ class State:
         The variables that have features: all but the response's own, and exact functions of those.
     _gaps : dict of int to ndarray of int
         For each of those variables that is drawn, the rows in which it is.
+    _roots : dict of int to Roots
+        For a variable whose stored curve is observed in some of its gaps, the values that fit it.
     _passive : PassiveCells
         The gaps that are not drawn, but computed as exact functions of other values.
     _Z, _gram : ndarray of shape (n_rows, n_columns) and (n_columns, n_columns)
@@ -116,7 +118,8 @@ class State:
         self._given_offset = design.given_offset
         self._given_weights = design.given_weights
 
-        self.values = deduce(values, variables.relations, variables.domains, rng)
+        self.values = deduce(values, variables.relations, variables.domains)
+        self._roots = open_roots(self.values, variables.relations, variables.domains)
         self._missing = np.isnan(self.values)
         self._passive = PassiveCells(
             variables.relations, self.values, variables.domains, variables.exclusions

@@ -10,13 +10,14 @@ which are then computed from those draws.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ....arrays import Floats, Ints, Mask
 from ..domains import Domain
-from .solving import solve
+from .roots import find_roots, log_root_weights
 
 # A function from a variable's position to its values, in any shape that broadcasts with others'.
 Getter = Callable[[int], Floats]
@@ -110,15 +111,13 @@ def deduce(
     values: Floats,
     relations: Sequence[Relation],
     domains: Sequence[Domain],
-    rng: np.random.Generator,
     fitted_values: Floats | None = None,
 ) -> Floats:
     """Return a copy of the values in which the gaps that other cells determine are filled.
 
     `values` has the shape (n_rows, n_variables), with NaN in the gaps, and `domains` holds the
-    possible values of each variable. A curve is inverted by a search that starts from the quantiles
-    of `fitted_values`, or else of `values`. Where it has several solutions, as a square has, the
-    search returns any one of them, without regard to the row's other values.
+    possible values of each variable. A curve is inverted over the range of `fitted_values`, or else
+    of `values`. A gap stays open if the curve has several roots, as a centred square has.
     """
     values = values.copy(order="F")
     if fitted_values is None:
@@ -128,14 +127,7 @@ def deduce(
     while True:
         for relation in relations:
             for member in relation.members:
-                _fill_member(
-                    values,
-                    relation,
-                    member,
-                    column=fitted_values[:, member],
-                    domain=domains[member],
-                    rng=rng,
-                )
+                _fill_member(values, relation, member, fitted_values[:, member], domains[member])
         n_gaps_left = np.isnan(values).sum()
         if n_gaps_left == n_gaps:
             return values
@@ -143,12 +135,7 @@ def deduce(
 
 
 def _fill_member(
-    values: Floats,
-    relation: Relation,
-    member: int,
-    column: Floats,
-    domain: Domain,
-    rng: np.random.Generator,
+    values: Floats, relation: Relation, member: int, column: Floats, domain: Domain
 ) -> None:
     """Fill one member of a relation, in place, in the rows that have all the other members.
 
@@ -164,18 +151,61 @@ def _fill_member(
     elif relation.steps:
         return  # A step does not tell which value of the parent gave it.
     else:
-        # A curve is inverted numerically. A number's solution need not be a value that was seen.
-        search_domain = domain if domain.unordered else replace(domain, support=None)
-        solutions = solve(
-            lambda _, trials: relation.function(trials),
-            target=values[rows, relation.child],
-            column=column,
-            domain=search_domain,
-            rng=rng,
-        )
+        targets = values[rows, relation.child]
+        roots = find_roots(relation.function, targets, relation.tolerance, column, domain)
+        has_one_root = np.isfinite(roots).sum(axis=1) == 1
+        solutions = np.where(has_one_root, np.nansum(roots, axis=1), np.nan)
 
     solutions = np.where(np.isfinite(solutions), solutions, np.nan)
     values[rows, member] = remove_rounding_error(solutions, domain)
+
+
+class Roots(NamedTuple):
+    """The values that a variable can have in the rows that lack it but have a curve of it.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_rows, n_roots)
+        The roots of the curve. It is NaN where a row has fewer, and in all the other rows.
+    log_weights : ndarray of shape (n_rows, n_roots)
+        What each root adds to the log density of the variable, to give its log probability.
+    """
+
+    values: Floats
+    log_weights: Floats
+
+    def take(self, rows: Ints) -> Roots:
+        return Roots(self.values[rows], self.log_weights[rows])
+
+
+def open_roots(
+    values: Floats, relations: Sequence[Relation], domains: Sequence[Domain]
+) -> dict[int, Roots]:
+    """Return the roots of each variable that `deduce` left open, although a curve of it is known.
+
+    A variable with few values is left out, because the imputer tries all of those in any case.
+    """
+    roots_by_variable = {}
+    for relation in relations:
+        j, *other_parents = relation.parents
+        is_curve = not (other_parents or relation.steps)
+        if not is_curve or domains[j].support is not None or j in roots_by_variable:
+            continue
+        column = values[:, j]
+        targets = values[:, relation.child]
+        is_open = np.isnan(column) & ~np.isnan(targets)
+        if not is_open.any():
+            continue
+
+        curve = relation.function
+        roots_of_open = find_roots(curve, targets[is_open], relation.tolerance, column, domains[j])
+        roots = np.full((len(values), roots_of_open.shape[1]), np.nan)
+        roots[is_open] = roots_of_open
+        if domains[j].whole:
+            roots_by_variable[j] = Roots(roots, np.zeros(roots.shape))
+        else:
+            roots_by_variable[j] = Roots(roots, log_root_weights(curve, roots, column))
+    return roots_by_variable
 
 
 class PassiveCells:

@@ -12,7 +12,7 @@ A row always gets the same draws, whichever rows are passed with it.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -20,7 +20,7 @@ from scipy.spatial import KDTree
 from ....arrays import Floats, Ints, Mask, chunks, members, unique_rows
 from ....intake.variables import Table
 from ..domains import skewness
-from ..exact.relations import PassiveCells, Relation, deduce
+from ..exact.relations import PassiveCells, deduce
 from ..features import Features, centres_and_scales, independent_columns
 from ..priors import bend_ridge, shortage
 from ..variables import Variables
@@ -98,9 +98,6 @@ class Donors:
 
         self._pool, self._n_copies = _make_pool(completed, n_covariates)
         self._n_distinct_rows = len(self._pool) // self._n_copies
-        self._deducible_relations = [
-            _without_ambiguous_inverse(relation, self._pool) for relation in self._relations
-        ]
 
         # The features are the model's terms, the covariates, and a few curves in each number.
         feature_matrix = self._features.matrix(self._pool)
@@ -127,13 +124,11 @@ class Donors:
         """
         variables = self._variables
         # A gap that is an exact function of the row's other values is known, and is not drawn.
-        # Each solution is unique, so the generator's draws decide nothing.
         with np.errstate(all="ignore"):
             covariates = deduce(
                 values[:, : variables.n_covariates],
-                relations=self._deducible_relations,
+                relations=self._relations,
                 domains=variables.domains,
-                rng=np.random.default_rng(0),
                 fitted_values=self._pool,
             )
 
@@ -297,20 +292,6 @@ class Donors:
         draws = self._scales[j].inverse(draws, beyond=None)
         # `reach` is a finite range, well beyond the observed values, that stops wild draws.
         return np.clip(draws, *self._variables.domains[j].reach)
-
-
-def _without_ambiguous_inverse(relation: Relation, pool: Floats) -> Relation:
-    """Return the relation, marked as not invertible if it is a curve that turns within the pool.
-
-    A centred square, for example, does not tell on which side of the centre its parent lies. That
-    parent is then drawn like any other gap, so that the prediction averages over both sides.
-    """
-    if len(relation.parents) > 1 or relation.steps:
-        return relation
-    parent_values = np.unique(pool[:, relation.parents[0]])
-    changes = np.diff(relation.function(parent_values))
-    is_monotone = (changes >= 0).all() or (changes <= 0).all()
-    return replace(relation, steps=not is_monotone)
 
 
 def _make_pool(completed: Sequence[Table], n_covariates: int) -> tuple[Floats, int]:

@@ -500,9 +500,9 @@ class Multilevel(Sampler):
     ) -> None:
         """Draw one value for each of some groups, and move the response's intercept with it."""
         grouping = self._group_level[j]
-        current_values = self.values[gaps.rows[gaps.starts], j]
+        first_rows = gaps.rows[gaps.starts]
         log_posterior = partial(self._group_log_posterior, j, gaps)
-        drawn_by_row = self._draw_gaps(current_values, model, predictors, log_posterior)[gaps.codes]
+        drawn_by_row = self._draw_gaps(j, first_rows, model, predictors, log_posterior)[gaps.codes]
 
         if not self._can_compensate(grouping):
             self._accept(j, gaps.rows, drawn_by_row)
