@@ -73,7 +73,8 @@ def event_study(
     has_coefficient = setup.plan.space.live & ~is_aliased
     contrasts = contrasts * (has_coefficient | identification.ambiguous)
 
-    # If some period has no coefficient, the formula's own choice of a reference takes its place.
+    # A period without a coefficient may be an arbitrary reference, so the one that the formula
+    # names is preferred.
     if reference is None and _is_reference(contrasts).any():
         reference = declared_reference
     if reference is not None:

@@ -62,7 +62,8 @@ def wald_test(
     """Test the constraints of a hypothesis jointly. `names` are those of the coefficients.
 
     The test is chi-square if every constraint has infinite degrees of freedom. Otherwise it is an
-    F test, with the fewest degrees of freedom that any constraint has.
+    F test, with the fewest degrees of freedom that any constraint has. In a survey with d degrees
+    of freedom, the statistic of q constraints is multiplied by ``(d - q + 1) / d``.
     """
     contrasts, nulls = _parse_hypothesis(inference, hypothesis, names)
     n_constraints = len(contrasts)
@@ -152,7 +153,8 @@ def _weak_instrument_statistic(
     statistic = float(df * (1 / beta_quantile - 1))
 
     if inference.wald_share > 0:
-        # The instruments disagree, so that share of the Wald region is accepted too.
+        # The instruments disagree, so the Wald region, with its radius scaled by that share, is
+        # accepted too.
         return min(statistic, wald_statistic / inference.wald_share**2)
     return statistic
 

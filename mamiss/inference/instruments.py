@@ -149,7 +149,7 @@ def _pool_chi_squares(tests: Sequence[_ChiSquare]) -> _PooledTest:
 
     statistics: Floats = np.array([test.statistic for test in tests])
     if m == 1 or not np.isfinite(statistics).all() or np.ptp(statistics) == 0:
-        # There is no variance between imputations to estimate.
+        # There is no variance between imputations to estimate. One NaN makes the result NaN.
         smallest = statistics.min()
         return _PooledTest(float(smallest / df), df, pvalue=float(special.chdtrc(df, smallest)))
 

@@ -11,7 +11,8 @@ cluster, from that unit's residuals. This fails in two ways.
 
 Both are judged in orthonormal coordinates. Let Q be an orthonormal basis of the fit's weighted
 columns, whose columns are the *axes*. A contrast of the coefficients is a vector c on those axes,
-and its least-squares estimate is ``(Q c)' y``. So row i adds ``(Q c)_i ** 2`` to its variance.
+and its least-squares estimate is ``(Q c)' y``. So row i adds ``(Q c)_i ** 2`` to its variance,
+times the variance of its own error.
 """
 
 from __future__ import annotations
@@ -235,7 +236,8 @@ class Reliance:
     @cached_property
     def _heavy_units(self) -> _HeavyUnits:
         orthonormal = self._whitening.orthonormal
-        # No contrast owes a row a larger share of its variance than this.
+        # No contrast owes a row a larger share of its variance than this, since (Q c)_i^2 is at
+        # most the row's leverage times |c|^2, and no row's variance is below one.
         share_bounds = self._row_leverages * self._row_variances
 
         def scores_of(is_selected: Mask) -> Floats:
@@ -261,8 +263,8 @@ def reliances_of(
     """Return a `Reliance` for each way in which the covariance divides the rows into units.
 
     There are two under two-way clustering, and none for a classical covariance, which is no
-    sandwich. `is_counted` marks the parameters to consider; without it, `estimate` must be the fit
-    of a single model.
+    sandwich. `is_counted` marks the parameters to consider, among the ``estimate.columns``; without
+    it, `estimate` must be the fit of a single model.
     """
     if covariance.kind == "nonrobust":
         return []

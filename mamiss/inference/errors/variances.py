@@ -38,7 +38,8 @@ _PARAMS_CHUNK_CELLS = 2**17
 class Variances:
     """The variances of one average, within its candidates and between them.
 
-    Neither formula applies to box weights, which need not sum to one. Their variances are NaN.
+    Neither formula applies to box weights, those of ``Jackknife(constraint="box")``, which need not
+    sum to one. Their variances are NaN.
 
     Attributes
     ----------
@@ -77,7 +78,10 @@ class Variances:
         return estimate.expand_to_all_params(self._variance_from_sum(total))
 
     def of_conditional_params(self) -> Floats:
-        """Return the variance of each coefficient's average over the candidates that have it."""
+        """Return the variance of each coefficient's average over the candidates that have it.
+
+        The formula is applied to those candidates alone, with their weights rescaled to sum to one.
+        """
         if self._has_box_weights:
             return self._nan_for_each_param()
         estimate = self.estimate

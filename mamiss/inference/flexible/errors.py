@@ -50,7 +50,6 @@ class FlexibleInference:
     def __init__(self, estimate: FlexibleEstimate) -> None:
         self.estimate = estimate
         self.estimates = [estimate]
-        # The errors cover every column of the design.
         self.covered_columns = np.arange(len(estimate.sample.design.names))
 
     @cached_property
@@ -65,7 +64,8 @@ class FlexibleInference:
         three parts are these:
 
         - S, the sum of squares and products of the held-out scores, gives the candidate's noise.
-        - The penalty, read as a prior, gives the likely size of its bias. phi is the dispersion.
+        - The penalty, read as a prior, gives the likely size of its bias. The loss is -2 phi times
+          the log-likelihood, for the dispersion phi, so that prior's covariance is 2 phi P_m^-1.
         - The last term is the spread between the candidates.
         """
         estimate = self.estimate
@@ -104,7 +104,7 @@ class FlexibleInference:
         """Return the Hessian of the loss at the average, given the fitted rows' features Z."""
         estimate = self.estimate
         link = estimate.sample.model.link
-        if not link.shape:
+        if not link.shape:  # a row has one linear predictor
             eta = Z @ estimate.params + estimate.rows.offset
             _, _, curvatures = estimate.loss.by_row(eta)
             return Z.T @ (Z * curvatures[:, None])

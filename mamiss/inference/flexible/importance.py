@@ -86,8 +86,8 @@ class Importance:
 
         total_shift = (self._row_weights * has_gap) @ shifts
         if np.ndim(total_shift):
-            # A response with levels has a shift for each, that of the reference being zero. The one
-            # that is reported lies between the level that the gap favours most and the one least.
+            # A response with levels has a shift for each, that of the reference being zero. Their
+            # range is reported: the largest change in the log odds between any two levels.
             total_shift = np.ptp(np.r_[0.0, total_shift])
 
         total_weight = self._row_weights @ has_gap

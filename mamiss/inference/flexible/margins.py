@@ -157,7 +157,8 @@ def _windowed_slope(j: int, steps: Sequence[Atom], rows: FlexibleRows) -> Margin
         moved = rows.at({j: window_end}, fixed_codes)
         if not rows.typical:
             return replace(moved, shares=shares * inverse_widths).mean()
-        # The link is applied to the mean row, so the shares must still sum to one.
+        # Under at="mean" or "median" the link is applied to the mean row, so the shares must still
+        # sum to one.
         mean, gradient = replace(moved, shares=shares).mean()
         mean_inverse_width = shares @ inverse_widths
         return mean_inverse_width * mean, mean_inverse_width * gradient
@@ -234,7 +235,7 @@ def thinned_rows(estimate: FlexibleEstimate, most_rows: int, is_chosen: Mask | N
 
     eta = estimate.held_out_eta
     if eta.ndim > 1:
-        # The rows of a response with levels are ordered by how far their likeliest level leads.
+        # The rows of a response with levels are ordered by their largest centred log odds.
         eta = centred_log_odds(eta).max(axis=1)
     ordered_rows = rows[np.argsort(eta, kind="stable")]
     if is_chosen is None:

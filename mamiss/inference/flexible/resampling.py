@@ -63,6 +63,7 @@ def resample_effects(
     )
 
     estimates = pd.Series(_effect_values(effects, rows), margins.index(list(effects_by_name)))
+    # No effect is marked as resting on one row or cluster, as a coefficient may be.
     is_unresampled = np.zeros(len(estimates), dtype=bool)
     return estimates, run_replications(task, reps, n_jobs, clusters, is_unresampled)
 

@@ -95,7 +95,7 @@ class Aliasing:
         return relations
 
     def _of_constant_columns(self, design: Design) -> tuple[list[Relation], list[int]]:
-        """Return the relations of the removed columns that are constant, and the other columns.
+        """Return the relations of the constant removed columns, and the other removed columns.
 
         A column that absorbed effects explain counts as constant. Each column is judged on all the
         rows that have it, and is skipped if there are none.
@@ -160,7 +160,8 @@ class Aliasing:
     def _of_rows_with_each_variable(self) -> Iterator[Relation]:
         """Yield the relations among the complete columns that hold wherever a variable is observed.
 
-        If a rare level happens never to have x, its effect cannot be told from its mean of x.
+        A *complete* column has no gaps. If x is missing in every row of some level, that level's
+        effect cannot be told from its mean of x.
         """
         dataset = self._dataset
         design = dataset.design

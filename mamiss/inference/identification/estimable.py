@@ -1,8 +1,8 @@
 """Which contrasts a single fit can estimate, when some of its columns repeat others on its rows.
 
 A column is *aliased* if it is a linear combination of other columns, so that the fit leaves it out.
-Calibrated errors ask this of the *union model*, which has every term. The work is done on the
-*working columns*, which are the design's columns after centring and scaling.
+Calibrated errors need to know what the *union model*, which has every term, can estimate. The work
+is done on the *working columns* Z, which are the design's columns after centring and scaling.
 """
 
 from __future__ import annotations

@@ -1,10 +1,10 @@
 """What an average cannot estimate, because a cell is empty or some columns are collinear.
 
-Either gives a *relation*: a vector v with ``X v = 0``, or a constant, on all the fitted rows. A fit
-then gives one of the relation's columns, the *aliased* one, the coefficient zero. Which column that
-is depends on the order of the levels and terms, and so does any answer that the choice would
-change. Such answers are withheld: a contrast or a new row c is reported only if ``c'v = 0`` for
-every relation.
+Either gives a *relation*: a vector v for which ``X v`` is zero, or constant, on all the fitted
+rows. A fit then gives one of the relation's columns, the *aliased* one, the coefficient zero. Which
+column that is depends on the order of the levels and terms. Any answer that the choice would change
+is withheld: a contrast c is reported only if ``c'v = 0`` for every relation, and a new row only if
+it obeys them all.
 
 `aliasing.py` finds the relations. This module checks contrasts and rows against them, and words the
 messages.

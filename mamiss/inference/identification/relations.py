@@ -41,7 +41,7 @@ class Relation:
     columns : ndarray of shape (n_involved,)
         The positions of its columns in the design. The first is the aliased column.
     loadings : ndarray of shape (n_involved,)
-        What multiplies each of those columns.
+        What multiplies each of those columns. The first is one.
     constant : float
         It is zero, unless absorbed effects or a baseline hazard stand in for the intercept.
     effects : ndarray of shape (n_levels,) or None

@@ -44,7 +44,7 @@ def infinite_coefficients(estimate: Estimate, is_intercept: Mask) -> Mask:
 
 
 def separating_coefficients(estimate: Estimate) -> Mask:
-    """Return which coefficients only completely separated candidates have.
+    """Return the coefficients that a completely separated candidate has, and no usable one.
 
     Those candidates get no weight, so the average would give zero to a perfect predictor.
     """
