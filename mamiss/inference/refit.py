@@ -34,7 +34,7 @@ from .errors.reliance import reliances_of
 def refit_candidate(
     dataset: Dataset, estimate: Estimate, position: int, covariance: Covariance, df: float
 ) -> Any:
-    """Return one candidate as statsmodels results. If `df` is finite, its tests use t with it."""
+    """Return one candidate as statsmodels results, whose tests use t if `df` is finite."""
     from .statsmodels_results import with_errors
 
     _check_refittable(estimate, position)
@@ -51,8 +51,8 @@ def refit_candidate(
 
     # A leverage may be one, and statsmodels then divides by zero.
     with np.errstate(divide="ignore", invalid="ignore"), warnings.catch_warnings():
-        # statsmodels says this of any var_weights, even if they are all one. The tests compare its
-        # sandwich with ours.
+        # statsmodels gives this warning for any var_weights, even if they are all one. The tests
+        # compare its sandwich with ours.
         warnings.filterwarnings("ignore", "cov_type not fully supported")
         return with_errors(
             results, cov_type=covariance.kind, cov_kwds=cov_kwds, covariance=replacement, df=df

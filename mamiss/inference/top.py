@@ -78,7 +78,7 @@ def _select_top(weights: Floats, scores: Floats, delta: float | None, weight: fl
         best_score = np.nanmin(scores[is_top])
         is_top = is_top & (scores <= best_score + delta)
     if weight is not None and weight < 1:
-        # This keeps the candidate that takes the sum past `weight`.
+        # This keeps the candidate that takes the sum to `weight` or past it.
         weight_ranked_above = cumulative_weights(weights) - weights
         is_top = is_top & (weight_ranked_above < weight - _SUM_TOLERANCE)
 
@@ -140,7 +140,7 @@ def _weights_to_rescale(weighting: Weighting, delta: float | None) -> Floats:
     """Return the weights, up to a factor, that the top candidates are to have.
 
     The weights of sampled candidates are the shares of random draws. The few best subsets are each
-    drawn rarely, so under a `delta` cut their own criteria weight them better.
+    drawn rarely, so under a `delta` cut they get the exact weights ``exp(-criterion / 2)`` instead.
     """
     if weighting.sampling is None or delta is None:
         return weighting.weights

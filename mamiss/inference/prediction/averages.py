@@ -11,6 +11,7 @@ A complete row is predicted from the fit's own coefficients. What becomes of a r
 
 In this module `observed` is a mask of shape (n_terms,) of the terms that some rows have. None
 stands for rows that the fit's own average predicts. The *union model* has every term.
+*Calibrated* intervals are the union model's, which corrects them for the average's shrinkage.
 """
 
 from __future__ import annotations
@@ -64,7 +65,7 @@ class RowGroup(NamedTuple):
     rows : ndarray of shape (n_rows,)
         Their positions in the design.
     X : ndarray of shape (n_rows, n_columns)
-        Their columns, with zero in the gaps.
+        Their columns, with zero in any gaps that were not filled.
     observed : ndarray of shape (n_terms,) or None
         The terms that they have, or None if the fit's own average predicts them.
     """
@@ -163,7 +164,8 @@ class AveragePredictor(FittedPredictor):
         has_needed_terms = np.all(design.observed[:, self._needed_terms], axis=1)
         X = design.X
         if layout.loadings is None:
-            # Keep the columns that have a coefficient, which an instrument does not.
+            # There is one linear predictor, so its gradient is the row's columns that have a
+            # coefficient. An instrument has none.
             X = layout.gradients(X)
 
         if plan.strategy.fills_gaps or has_needed_terms.all():
@@ -220,7 +222,8 @@ class AveragePredictor(FittedPredictor):
         """Yield batches of the rows with gaps, with draws of their columns and offsets.
 
         The columns have shape (n_rows, n_draws, n_columns), and the offsets (n_rows, n_draws).
-        Nothing is yielded unless the strategy imputes.
+        These are the formula's offsets, without the design's `given_offset`. Nothing is yielded
+        unless the strategy imputes.
         """
         if self._gap_filler is not None:
             yield from self._gap_filler.draws(table)
@@ -438,9 +441,8 @@ class AveragePredictor(FittedPredictor):
     ) -> Pooled:
         """Return ``X @ params`` with its errors. `rows` gives the design's row for each of `X`.
 
-        Calibrated intervals are those of the union model. A row may have all that the candidates
-        need, and still lack one of that model's terms. It then gets the intervals of the model
-        with all the terms that it does have.
+        A row may have all that the candidates need, and still lack a term of the union model. Its
+        calibrated intervals are then those of the model with all the terms that it does have.
         """
         plan = self.setup.plan
         pooled = inference.contrasts(X)

@@ -93,7 +93,8 @@ def _average_over_candidates(estimate: Estimate) -> Floats:
         anchor_fit = estimate.sample.model.fit(problem, estimate.always[None])
         effects += (1 - weights.sum()) * effects_of(anchor_fit, np.arange(1))[0]
 
-    # The fits saw centred data. Without an intercept, the first effect's levels undo the centring.
+    # The fits saw centred data, and have no intercept to undo that. Every row has one level of the
+    # first effect, so those levels take the constant.
     basis = problem.basis
     constant = basis.shift - basis.centre / basis.scale @ estimate.working_params
     effects[problem.effects.ranges[0]] += constant

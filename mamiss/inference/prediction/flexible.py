@@ -90,7 +90,7 @@ class FlexiblePredictor(FittedPredictor):
     ) -> tuple[Pooled, pd.Index, Noise]:
         design, index = self._new_design(rows)
         if not scale.link.shape:
-            # A single linear predictor is on the scale of the intervals already.
+            # Each row has one linear predictor, which is on the scale of the intervals already.
             scale = self._scale.for_option("linear")
         estimates = on_interval_scale(self._values_with_errors(design, scale), scale)
         noise = partial(self._observation_variances, design, are_own_rows=rows.exog is None)

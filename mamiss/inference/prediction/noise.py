@@ -21,9 +21,9 @@ from ...spec.protocols import HasRandomEffects
 def residual_variance(estimate: Estimate) -> tuple[float, float]:
     """Return the residual variance of a row whose `var_weights` is one, and its df.
 
-    The residuals are those of the average itself, on its n complete rows. Their mean square is
-    multiplied by ``n / df``, with ``df = n - sum_m w_m k_m`` for the candidates' weights w and
-    ranks k.
+    The residuals are those of the average itself, on the n complete rows of its problem. Their mean
+    square is multiplied by ``n / df``, with ``df = max(n - sum_m w_m k_m, 1)`` for the candidates'
+    weights w and ranks k.
     """
     fits = estimate.fits
     sample = estimate.sample

@@ -10,7 +10,7 @@ take minutes, so there are three ways to find a reduced average, each cheaper th
 3. Fit a single candidate of that shortlist.
 
 The choice depends on the fit and the pattern alone, never on which rows are being predicted. The
-manual has the limits in its table of thresholds, and their cost in accuracy in its evidence.
+limits are in docs/thresholds.md, and their cost in accuracy is in docs/evidence.md.
 """
 
 from __future__ import annotations
@@ -43,7 +43,8 @@ _LINEAR_WORK = 2e8
 _OTHER_WORK = 2e7
 # A pattern is common if at least this share of the rows have it.
 _COMMON_SHARE = 0.02
-# Under "auto", the searches and the shortlists of all patterns may cost so many times the budget.
+# Under "auto", the searches and the shortlists of all patterns may cost so many times `BUDGET`,
+# which is about a second of work.
 _BUDGETS_FOR_SEARCHES = 2
 _BUDGETS_FOR_SHORTLISTS = 3
 
@@ -207,7 +208,10 @@ class ReducedAverages:
     # Shortlists
 
     def _average_shortlist(self, plan: Plan, sample: Sample, estimates_only: bool) -> Estimate:
-        """Fit and weight the shortlist of the pattern whose reduced `plan` this is."""
+        """Fit and weight the shortlist of the pattern whose reduced `plan` this is.
+
+        The problem keeps all the fit's columns, so its complete rows are those of the fit.
+        """
         full = self._full
         candidates = self._shortlist(plan.space)
         if self._fits_one_candidate:
@@ -246,8 +250,8 @@ class ReducedAverages:
     def _scorer(self) -> SweptScorer:
         """A scorer of forward steps from the first leader.
 
-        It regresses the fit's own linear predictor, ``Z @ params``, on the columns of Z. So the
-        best step is the one that restores most of that predictor.
+        It regresses the fit's own linear predictor, ``Z @ params``, on Z, the centred and scaled
+        columns of the complete rows. So the best step restores most of that predictor.
         """
         complete = self._full.fits.problem.complete
         # The last row and column belong to the response, which is not needed.

@@ -150,7 +150,7 @@ def hazard_errors(
         Gives the errors of contrasts of the coefficients, pooled over the samples.
     samples : sequence of BaselineSample
     X : ndarray of shape (n_rows, n_columns)
-        The new rows, with NaN in the columns that they lack. Those add nothing to the variance.
+        The new rows, with NaN in the columns that they lack. There ``x - c(t)`` counts as zero.
     strata : ndarray of shape (n_rows,)
     times : ndarray of shape (n_times,)
     """

@@ -37,7 +37,7 @@ class Folds:
     Attributes
     ----------
     labels : ndarray of shape (n_repeats, n_rows)
-        Each row's fold, counted from zero, or -1 for a row that is never held out.
+        Each row's fold, counted from zero, or -1 for a row that every fit is trained on.
     units : ndarray of shape (n_rows,)
         Each row's unit. Rows that depend on each other share one.
     description : str
@@ -155,7 +155,7 @@ def _check_size(n_folds: int, n_repeats: int, n_rows: int) -> None:
 def _random_folds(
     dataset: Dataset, units: Ints, *, n_folds: int, n_repeats: int, rng: Any, is_grouped: bool
 ) -> Folds:
-    """Deal the units into folds at random, so that each fold gets a like share of the response."""
+    """Deal the units into folds at random, so that the folds span similar responses."""
     # For each row, the rank of its unit in order of the units' mean responses.
     ranks = ranked_units(units, dataset)
     n_units = int(units.max()) + 1

@@ -2,8 +2,8 @@
 
 `run_validation` runs the validation. Each fit predicts its held-out rows twice: by the average, and
 by the *union model*, which has every term and serves as a benchmark. A score, such as the deviance
-or the AUC, pools the predictions of all the folds. It comes with each row's *influence* on it, from
-which its standard error follows.
+or the AUC, pools the predictions of all the folds. It comes with each row's *influence*, which is
+that row's part of the score's error to first order. The standard error follows from those.
 """
 
 from __future__ import annotations
@@ -269,7 +269,8 @@ def _check_no_leakage(dataset: Dataset) -> None:
     leaking_names = []
     for name in covariate_names:
         # Only a derived variable has a recipe, and one that reads other rows has no expression.
-        # Its sources are what it reads in its own row too, so a lag of the response has none.
+        # `sources` lists only what it reads in its own row. So a group's mean of the response is
+        # refused, but a lag of the response is not.
         recipe = dataset.recipes.get(name)
         if recipe is None or recipe.expression is not None:
             continue
