@@ -26,7 +26,7 @@ from ..fitting.rows import ModelRows
 
 # A model of the missing values has dummies for at most this many strata, and takes more as groups.
 # It is a round figure: a few dummies cost little, while many would each rest on few rows.
-_MAX_STRATA_AS_DUMMIES = 15
+MAX_STRATA_AS_DUMMIES = 15
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Structure:
     @property
     def many_strata(self) -> bool:
         """Whether a model of the missing values takes the strata as groups, and not as dummies."""
-        return self.strata is not None and len(np.unique(self.strata)) > _MAX_STRATA_AS_DUMMIES
+        return self.strata is not None and len(np.unique(self.strata)) > MAX_STRATA_AS_DUMMIES
 
     def stratum_dummies(self) -> dict[int, Floats]:
         """Return the dummy of each stratum but the first, by its code, unless there are many."""

@@ -16,6 +16,7 @@ from scipy.stats import rankdata
 
 from ...arrays import Floats, Ints, Mask, unique_rows
 from ...design.matrix import Design, varying_row_predictors
+from ...design.structure import MAX_STRATA_AS_DUMMIES
 from ...fitting.effects.absorber import Absorber
 from ...fitting.effects.levels import Levels
 from ...fitting.family import GAUSSIAN
@@ -105,12 +106,15 @@ def collect_known_values(
     )
     descriptors.extend(structure.stratum_dummies().values())
 
+    response_score = model.response_score(design.outcome, structure.model_rows)
+    response_score = np.where(design.has_response, response_score, np.nan)
+    auxiliary = np.hstack([side_columns.auxiliary, _describe_survey_strata(design, response_score)])
     ranks = [_standardized_ranks(variable) for variable in side_columns.numeric_variables.T]
-    side_values = np.column_stack([side_columns.auxiliary, *ranks])
+    side_values = np.column_stack([auxiliary, *ranks])
     columns = np.column_stack([_model_columns(design), *descriptors, np.nan_to_num(side_values)])
 
     n_regressors = n_model_columns + len(descriptors)
-    n_auxiliary = side_columns.auxiliary.shape[1]
+    n_auxiliary = auxiliary.shape[1]
     roles = np.repeat(
         [Role.REGRESSOR, Role.AUXILIARY, Role.RANK], [n_regressors, n_auxiliary, len(ranks)]
     )
@@ -130,7 +134,6 @@ def collect_known_values(
     patterns, pattern_codes = unique_rows(is_observed)
 
     response_columns, working_response = _describe_response(model, design)
-    response_score = model.response_score(design.outcome, structure.model_rows)
     return KnownValues(
         columns=np.ascontiguousarray(columns),
         roles=roles,
@@ -138,11 +141,33 @@ def collect_known_values(
         has_columns=patterns[:, :-1],
         has_response=patterns[:, -1],
         response_columns=response_columns,
-        response_rank=_standardized_ranks(np.where(design.has_response, response_score, np.nan)),
+        response_rank=_standardized_ranks(response_score),
         working_response=working_response,
         var_weights=design.var_weights,
         survey_weights=_survey_weights(design),
     )
+
+
+def _describe_survey_strata(design: Design, response_score: Floats) -> Floats:
+    """Return auxiliary columns for a survey's strata, of shape (n_rows, n_columns).
+
+    Gaps often differ by stratum, and so does the response. Without these columns, a stratum's
+    effect on the response would be credited to the values that its rows lack. A few strata each get
+    a dummy. Many would add more noise than they remove, so each is described by its mean response.
+    """
+    strata = design.structure.sampling_strata
+    if strata is None:
+        return np.zeros((len(response_score), 0))
+
+    codes = np.unique(strata)
+    if len(codes) <= MAX_STRATA_AS_DUMMIES:
+        return 1.0 * (strata[:, None] == codes[1:])
+
+    # A stratum without any response gets the overall mean, which is zero after centring.
+    deviations = np.nan_to_num(response_score - np.nanmean(response_score))
+    n_responses = np.bincount(strata, weights=design.has_response)
+    means = np.bincount(strata, weights=deviations) / np.maximum(n_responses, 1)
+    return means[strata, None]
 
 
 def _survey_weights(design: Design) -> Floats:
