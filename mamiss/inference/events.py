@@ -94,7 +94,9 @@ def _estimate_effects(
 ) -> pd.DataFrame:
     """Return the table of `event_study`, and warn if averaging has shrunk the effects."""
     matrix = contrasts.to_numpy()
-    effects = inference.contrasts(matrix).without(identification.ambiguous_contrasts(matrix))
+    is_ambiguous = identification.ambiguous_contrasts(matrix)
+    is_infinite = identification.infinite_hypotheses(matrix)
+    effects = inference.contrasts(matrix).without(is_ambiguous | is_infinite)
 
     has_no_estimate = identification.ambiguous & inference.excluded
     is_drawn = np.any(matrix, axis=0) & ~has_no_estimate

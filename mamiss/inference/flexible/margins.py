@@ -54,14 +54,14 @@ class FlexibleRows(MarginRows):
         The features that a prediction is measured from: the mean row's for a ratio, or else zero.
     original_versions : Versions
         The filled columns before any variable was set.
-    original_values : ndarray of shape (n_rows, n_variables)
-        The variables before any was set.
+    fitted_values : ndarray of shape (n_fitted_rows, n_variables)
+        The variables in all the fitted rows, since thinning may leave out every rare value.
     """
 
     basis: FeatureBasis
     origin: Floats
     original_versions: Versions
-    original_values: Floats
+    fitted_values: Floats
 
     @cached_property
     def _is_gap(self) -> Mask:
@@ -138,8 +138,8 @@ def _windowed_slope(j: int, steps: Sequence[Atom], rows: FlexibleRows) -> Margin
     coding = rows.coding
     x = rows.table.values[:, j]
     is_observed = ~np.isnan(x)
-    original = rows.original_values[:, j]
-    sorted_values = np.sort(original[~np.isnan(original)])
+    fitted = rows.fitted_values[:, j]
+    sorted_values = np.sort(fitted[~np.isnan(fitted)])
 
     window_share = _WINDOW_SHARE if np.ptp(x[is_observed]) else _WIDE_WINDOW_SHARE
     lower, upper = _window_ends(sorted_values, x, window_share)
@@ -185,7 +185,7 @@ class FlexibleMargins(Margins):
             basis=estimate.basis,
             origin=estimate.origin,
             original_versions=estimate.versions(design),
-            original_values=ordinary_rows.table.values,
+            fitted_values=self._table_of(estimate.sample.completed, estimate.rows.rows).values,
         )
 
     def _stored_value(self, j: int, value: Any) -> float:

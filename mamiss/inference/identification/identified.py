@@ -171,7 +171,7 @@ class Identification:
         is_changed = self._changed_hypotheses(contrasts)
         causes = causes_of(self.null_space.relations, is_changed)
 
-        is_infinite = self._infinite_hypotheses(contrasts)
+        is_infinite = self.infinite_hypotheses(contrasts)
         if is_infinite.any():
             causes.append("separation leaves it no finite estimate")
 
@@ -198,7 +198,7 @@ class Identification:
         relation_counts = ~self._is_conventional | names_omitted_column[:, None]
         return null_space.changed_contrasts(contrasts) & relation_counts
 
-    def _infinite_hypotheses(self, contrasts: Floats) -> Mask:
+    def infinite_hypotheses(self, contrasts: Floats) -> Mask:
         """Return which contrasts separation leaves without a finite estimate."""
         by_estimate = [
             infinite_contrasts(estimate, self.infinite, contrasts)

@@ -36,6 +36,7 @@ from ..errors.pooling import Estimator, Pooled
 from ..identification.identified import Identification
 from ..identification.null_space import causes_of
 from ..prediction.effects import Effects
+from .absorbed import AbsorbedNoise
 from .rows import Margin, MarginRows, OffsetVariable, require_defined
 from .subsets import read_subset
 
@@ -209,15 +210,20 @@ class Margins:
 
         offset = design.offset
         absorbed_X = np.zeros(())
+        absorbed_noise = None
         levels = design.structure.effects
         effects = None if levels is None else Effects.from_estimates([estimate])
         if effects is not None:
             offset = offset + levels.spread(effects.values)
             # The effects make each level's weighted residuals sum to zero. Differentiating that
             # gives d effects / d params as minus the fit of X on the levels, with these weights.
-            mean_slopes = model.link.slope(design.X @ params + offset)
-            absorber = Absorber(levels, row_weights * design.var_weights * mean_slopes)
+            eta = design.X @ params + offset
+            prior_weights = row_weights * design.var_weights
+            absorber = Absorber(levels, prior_weights * model.link.slope(eta))
             absorbed_X = levels.spread(absorber.solve(design.X.T)).T
+            if not model.capabilities.least_squares:
+                residuals = design.y - model.link.mean(eta)
+                absorbed_noise = AbsorbedNoise(absorber, prior_weights * residuals)
 
         chosen_weights = np.where(chosen[rows], row_weights, 0.0)
         if not chosen_weights.any():
@@ -237,6 +243,7 @@ class Margins:
             offset=offset,
             offset_variables=self._offset_variables,
             absorbed_X=absorbed_X,
+            absorbed_noise=absorbed_noise,
         )
 
     def _table_of(self, completed: Table | None, rows: Ints) -> Table:
@@ -273,7 +280,7 @@ class Margins:
         if isinstance(self.inference, Calibrated) and not self.setup.dataset.effects:
             pooled = self._calibrate(self.inference, margins_of, data_sets, values)
         else:
-            pooled = self.inference.functions(values, gradients)
+            pooled = _with_noise_of_effects(self.inference.functions(values, gradients), data_sets)
         return pooled.without(unestimable.mask), unestimable
 
     def _evaluate(
@@ -441,6 +448,18 @@ class Margins:
             f"at must give one level of {variable.name!r}, not {value!r}. Its levels are "
             f"{listing(levels)}."
         )
+
+
+def _with_noise_of_effects(margins: Pooled, data_sets: Sequence[MarginRows]) -> Pooled:
+    """Return the margins, with the error of any absorbed effects added to their own."""
+    relative_variance = np.mean([rows.relative_variance_from_effects() for rows in data_sets])
+    if relative_variance == 0:
+        return margins
+
+    def widen(pooled: Pooled) -> Pooled:
+        return replace(pooled, se=np.hypot(pooled.se, pooled.value * np.sqrt(relative_variance)))
+
+    return margins.changed(widen)
 
 
 def _typical_row(rows: MarginRows, numeric_positions: Sequence[int], statistic: str) -> MarginRows:

@@ -25,6 +25,7 @@ from ...formula.coding import Coding
 from ...formula.grammar.terms import Atom
 from ...intake.variables import Table
 from ...progress import beat
+from .absorbed import AbsorbedNoise
 
 # A margin is a number and its gradient in the coefficients, of shape (n_columns,). If the response
 # has levels, their shapes are (n_levels,) and (n_levels, n_columns, n_predictors).
@@ -72,8 +73,9 @@ class MarginRows:
         The variables that ``offset=`` and ``exposure=`` name.
     absorbed_X : ndarray of shape (n_rows, n_columns), or zero
         The part of the columns that the absorbed effects explain. A row's effects would fall by
-        so much if a coefficient rose by one, so the gradients use ``X - absorbed_X``. The effects'
-        own sampling error is not counted.
+        so much if a coefficient rose by one, so the gradients use ``X - absorbed_X``.
+    absorbed_noise : AbsorbedNoise or None
+        The effects' own sampling error, if they multiply the mean.
     typical : bool
         Whether the link is applied to the mean row, and not to each row.
     """
@@ -88,6 +90,7 @@ class MarginRows:
     offset: Floats
     offset_variables: Sequence[OffsetVariable]
     absorbed_X: Floats
+    absorbed_noise: AbsorbedNoise | None = None
     typical: bool = False
 
     def at(self, values: Mapping[int, Any], fixed_codes: Mapping[Atom, Ints] | None = None) -> Self:
@@ -217,6 +220,17 @@ class MarginRows:
         through_columns = (shares * slopes) @ dX
         through_slopes = (shares * curvatures * deta) @ eta_gradients
         return value, through_columns + through_slopes
+
+    def relative_variance_from_effects(self) -> float:
+        """Return the variance that absorbed effects add to a margin, over the margin's square.
+
+        Each row's part of the margin is taken to be in proportion to its mean, which is exact if
+        the variable has no interaction.
+        """
+        if self.absorbed_noise is None:
+            return 0.0
+        parts = self.shares if self.typical else self.shares * self.link.mean(self.eta)
+        return self.absorbed_noise.variance_of_mean(parts / parts.sum())
 
     def _points(self) -> tuple[Floats, Floats, Floats]:
         """Return the shares, linear predictors and gradients of those, where the link is applied.

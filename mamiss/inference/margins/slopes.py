@@ -255,7 +255,9 @@ def effect_functions(margins: Margins, j: int) -> Iterator[tuple[str, partial[Ma
     step_factors = [atom for atom in atoms if atom in coding.levels]
     if len(step_factors) < len(atoms):
         derivative = margins.derivative
-        if derivative is None:
+        if derivative is None and _has_staircase(j, step_factors, margins.rows[0]):
+            derivative = _no_derivative
+        elif derivative is None:
             # The observed spread sizes the step, since `at` may leave the variable with none.
             observed_std = float(margins.rows[0].table.values[:, j].std())
             derivative = partial(_numerical_derivative, observed_std)
@@ -295,13 +297,10 @@ def _numerical_derivative(
     """Return the mean prediction's derivative in variable `j`, from differences of the columns.
 
     Two sizes of step must agree. Otherwise a term jumps or is infinitely steep, and the result is
-    NaN. It is NaN too if no column moves, as in ``I(x // 10)``. A jump that lies within a step of
-    no row goes unseen, and adds nothing to the derivative. The `step_factors` keep their levels.
+    NaN. A jump that lies within a step of no row goes unseen, and adds nothing to the derivative.
+    The `step_factors` keep their levels.
     """
-    coding = rows.coding
-    fixed_codes = {
-        atom: coding.codes(atom, coding.factors[atom].evaluate(rows.table)) for atom in step_factors
-    }
+    fixed_codes = _present_codes(step_factors, rows)
     scales = _step_scales(rows, j, observed_std)
     is_zero = rows.table.values[:, j] == 0
 
@@ -314,12 +313,45 @@ def _numerical_derivative(
         magnitudes = np.abs(dX).sum(axis=0)
         discrepancies = np.abs(dX - coarse_dX).sum(axis=0)
         tolerances = _COLUMN_TOLERANCE * magnitudes + _OVERALL_TOLERANCE * magnitudes.max()
-        if magnitudes.any() and (discrepancies <= tolerances).all():
+        if (discrepancies <= tolerances).all():
             return rows.derivative(dX, doffset)
+    return _no_derivative(j, step_factors, rows)
 
+
+def _no_derivative(j: int, step_factors: Sequence[Atom], rows: MarginRows) -> Margin:
+    """Return NaN in the place of a derivative."""
     # The mean serves only for its shapes.
     mean, gradient = rows.mean()
     return np.nan * mean, np.zeros(gradient.shape)
+
+
+def _has_staircase(j: int, step_factors: Sequence[Atom], rows: MarginRows) -> bool:
+    """Return whether some column changes with variable `j` only by jumps, as ``I(x // 10)`` does.
+
+    A derivative would miss all of that column's effect. The `rows` must have their observed values.
+    """
+    if not _may_be_transformed(rows, j):
+        return False
+    x = rows.table.values[:, j]
+    fixed_codes = _present_codes(step_factors, rows)
+
+    steps = _STEP * _step_scales(rows, j, float(x.std()))
+    dX, _doffset = _difference_quotients(rows, j, fixed_codes, steps)
+    is_flat = np.all(dX == 0, axis=0)
+    if not is_flat.any():
+        return False
+
+    changes_somewhere = np.zeros(len(is_flat), dtype=bool)
+    for end in (x.min(), x.max()):
+        changes = rows.at({j: end}, fixed_codes).X - rows.X
+        changes_somewhere |= np.any(np.abs(changes) > _OVERALL_TOLERANCE * np.abs(rows.X), axis=0)
+    return bool((is_flat & changes_somewhere).any())
+
+
+def _present_codes(factors: Sequence[Atom], rows: MarginRows) -> dict[Atom, Ints]:
+    """Return the level that each row has of each of these categorical factors."""
+    coding = rows.coding
+    return {atom: coding.codes(atom, coding.factors[atom].evaluate(rows.table)) for atom in factors}
 
 
 def _step_scales(rows: MarginRows, j: int, observed_std: float) -> Floats:

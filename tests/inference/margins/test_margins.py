@@ -132,8 +132,33 @@ def test_absorbed_effects_give_what_dummies_give(family):
         list("abg"), {"b": 1}
     )
     assert_allclose(res.margeff, dense.margeff, rtol=1e-6)
-    # The effects' own noise, which is that of the mean count, is left out.
+    # The noise of Poisson effects comes from the residuals, and that of dummies from the model.
     assert_allclose(res.margeff_se, dense.margeff_se, rtol=1e-6 if family == "gaussian" else 0.1)
+
+
+@pytest.mark.parametrize("options", [{}, {"subset": "g < 5"}, {"at": "mean"}, {"at": {"x": 1}}])
+def test_a_poisson_effect_has_the_noise_of_its_absorbed_effects(options):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(-1.7, 1.7, 2000), "g": np.arange(2000) // 100})
+    data["y"] = rng.poisson(np.exp(1.5 * data["x"] + 0.3 * rng.normal(size=20)[data["g"]]))
+    res = fit(["y ~ x | g"], data, family="poisson")
+    effects = res.get_margeff(**options)
+    dense = fit(["y ~ x + C(g)"], data, family="poisson").get_margeff("x", **options)
+    assert_allclose(effects.margeff_se, dense.margeff_se, rtol=0.05)
+    if not options:  # The coefficient's error alone is far too small.
+        assert res.bse["x"] * data["y"].mean() < 0.85 * dense.margeff_se["x"]
+
+
+def test_a_staircase_beside_a_slope_has_no_derivative():
+    data = simulate().eval("age = 45 + 12 * a")
+    with pytest.warns(MamissWarning, match="'age' has no marginal effect"):
+        effects = fit(["y ~ age + I(age // 10) + b"], data).get_margeff()
+    assert np.isnan(effects.margeff["age"]) and np.isfinite(effects.margeff["b"])
+
+
+@pytest.mark.parametrize(("term", "at"), [("a:b", {"b": 0}), ("np.maximum(a, 0)", {"a": -1})])
+def test_an_effect_is_zero_where_its_columns_are_flat(term, at):
+    assert fit([f"y ~ {term} + c"], simulate()).get_margeff("a", at).margeff["a"] == 0
 
 
 def test_other_likelihoods_differentiate_their_predictions():
