@@ -106,8 +106,8 @@ class Dataset:
     survey_strata : Labels or None
         The labels of a survey's strata.
     unfitted_regions : tuple of Region
-        The kinds of row that were left out because they never have some variable. Such rows have
-        no prediction.
+        The kinds of row that were left out because they never have some variable, as far as the
+        covariates' values identify them. Such rows have no prediction.
     """
 
     source: Source

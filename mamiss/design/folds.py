@@ -3,8 +3,8 @@
 A *unit* is what a fold holds out whole: a group of rows if there are groups, and otherwise one row.
 If the user gives only a number of folds, the units are ranked here by their mean response. Later,
 each run of consecutive ranks is spread over all the folds, so that the folds have similar
-responses. The ranks depend only on the values in the data, so that the folds need no seed, and stay
-the same when the rows are relabelled or reordered.
+responses. The ranks come from the values in the data, so the folds need no seed. Only units that
+tie on every key are ranked by their codes, which for single rows follow the order of the data.
 """
 
 from __future__ import annotations
@@ -102,7 +102,8 @@ def _squared_distances(design: Design, y: Floats) -> Floats:
     """Return each row's squared Mahalanobis distance from the centre, over the number of columns.
 
     It is measured on the design's columns, the response `y`, and indicators of their missing
-    values. It does not depend on any column's scale, origin or reference level.
+    values, but not on offsets or weights. It does not depend on any column's scale or origin, nor
+    on a reference level unless there are fewer than two rows for each column.
     """
     lacks_term = ~design.observed[:, design.term_gaps][design.pattern]
     every_column = np.arange(len(design.names))

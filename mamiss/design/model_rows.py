@@ -2,8 +2,8 @@
 
 They come from special syntax in the formula: ``strata(g)`` in a Cox model, and ``(1 + x | g)`` in a
 mixed model. The model says which columns to read, and wraps their integer codes in a `ModelRows`,
-which becomes part of the design's `Structure`. There, the groupings that have random effects are
-called *latent*, and `groups` are the independent units.
+which becomes part of the design's `Structure`. There, `random_groupings` are those that have random
+effects, and `groups` are the independent units.
 
 ``nested(inner, outer)`` says whether each level of `inner` lies within one level of `outer`.
 """

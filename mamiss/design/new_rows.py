@@ -108,7 +108,7 @@ def held_out_design(
 ) -> tuple[Design, Table, Mask]:
     """Return the design of rows that a fit has not seen, though they are in its table.
 
-    A term is missing in a row that has a level which the fit lacks.
+    If a row has a level that the fit lacks, the terms with that factor are missing in it.
 
     Parameters
     ----------

@@ -45,7 +45,7 @@ class UnionSandwich:
         block_meat = block_information @ robust @ block_information
 
         # A column that this fit lacks counts as independent of the others. The ratio of its robust
-        # to its classical variance is taken to be their mean ratio.
+        # to its classical variance is taken to be the mean eigenvalue of their inv(H) J.
         mean_inflation = np.trace(block_information @ robust) / max(is_estimated.sum(), 1)
         n_columns = len(is_estimated)
         information = np.eye(n_columns)

@@ -32,8 +32,7 @@ from ...intake.variables import Table
 from ..dataset import Dataset
 from .labellings import Labelling, labellings_of
 
-# These thresholds are round figures, chosen by judgement. The manual's table of thresholds lists
-# them.
+# These thresholds are round figures, chosen by judgement. See docs/thresholds.md.
 
 # A block has at least this many rows, because fewer show no pattern.
 _MIN_BLOCK_ROWS = 5
@@ -41,7 +40,8 @@ _MIN_BLOCK_ROWS = 5
 # They measure the level's mean so roughly that imputing around it biases the slopes.
 _ENOUGH_VALUES = 10
 _MAX_STRAY_SHARE = 0.1
-# A level with this many rows is a block even if another level nearly lacks the variable too.
+# A level with this many rows is also tested against the other levels' pooled share of gaps, so it
+# can be a block even if one of them nearly lacks the variable too.
 _LARGE_LEVEL_ROWS = 20
 # The expected share of the levels in blocks that lack their variable by mere chance.
 _FALSE_DISCOVERY_RATE = 0.01
@@ -217,7 +217,10 @@ def _suspect_variables(codes: Ints, rows: Ints, table: Table, incomplete_variabl
 def _can_impute_whole_levels(
     labelling: Labelling, is_trait: bool, n_levels_with_values: int | np.integer
 ) -> bool:
-    """Return whether the levels are units, and enough have the variable to impute the others."""
+    """Return whether enough levels have the variable to impute it in the others.
+
+    Unless the variable is a trait, the levels must also be sampled units, such as people.
+    """
     if is_trait:
         # A trait goes missing for a whole level at once, as other variables do for a row.
         return bool(n_levels_with_values >= _ENOUGH_UNITS_FOR_TRAIT)
@@ -273,7 +276,7 @@ def _smoothed_share(n_gaps: float, n_rows: float) -> float:
 
 
 def _blocks_at_ends(covariate: int, table: Table, incomplete_variables: Ints) -> Iterator[Block]:
-    """Yield the rows beyond the last value of a covariate, such as a year, that has a variable."""
+    """Yield the blocks at either end of a numeric covariate, as after a variable's last year."""
     values = table.values[:, covariate]
     observed_rows = np.flatnonzero(~np.isnan(values))
     is_categorical = table.variables[covariate].levels is not None

@@ -23,8 +23,8 @@ from ..matrix import Design
 _SIGNIFICANCE = 0.01
 
 # Missing responses are ignored unless they number more than this multiple of the square root of the
-# observed ones. Their share limits the bias, and standard errors fall with that square root, so a
-# few move an estimate by a small part of its error. The multiple is a round figure.
+# observed ones. With m missing and n observed, the bias is of order m / n and the standard error of
+# order 1 / sqrt(n), so their ratio is of order m / sqrt(n). The multiple is a round figure.
 _NEGLIGIBLE_MULTIPLE = 0.25
 
 # The regression takes singular values below this share of the largest for zero, so that collinear
@@ -86,9 +86,9 @@ def has_outcome_related_dropout(design: Design, model: ModelSpec) -> bool:
 def _residuals(design: Design, model: ModelSpec) -> Floats:
     """Return least-squares residuals of the response, in a design whose rows all have one.
 
-    The regressors are the columns without missing values, and any fixed effects that cross the
-    groups, such as periods. The model represents its response by one or more columns of *scores*,
-    and the result has the shape (n_rows, n_scores).
+    The regressors are an intercept, the columns without missing values, and any fixed effects that
+    cross the groups, such as periods. The result has the shape (n_rows, n_scores). The *scores* are
+    the columns by which the model represents its response, and not a likelihood's derivatives.
     """
     scores = model.response_scores(design.outcome, design.structure.model_rows)
     if model.link.name == "log":

@@ -1,7 +1,7 @@
 """Finding the rows that a lag, a lead or a difference in the formula loses at the ends of a series.
 
 A person's first visit has no lagged value, however complete the data are. No row like it could be
-complete, so neither weights nor imputations can stand in for it, and planning leaves it out.
+complete, so neither weights nor imputations can stand in for it, and missing="auto" leaves it out.
 """
 
 from __future__ import annotations

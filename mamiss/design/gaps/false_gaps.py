@@ -225,7 +225,8 @@ def _numbers_the_visits(value_codes: Ints, group_codes: Ints) -> bool:
     """Return whether a variable has few values, and yet never repeats one within a group.
 
     By chance, the number of equal pairs within groups would be roughly Poisson, and so be zero with
-    the probability ``exp(-expected_repeats)``. That must be small.
+    the probability ``exp(-expected_repeats)``. That must be small. A pair is equal with the
+    probability ``sum(value_shares**2)``.
     """
     n_rows = len(value_codes)
     value_shares = np.bincount(value_codes) / n_rows

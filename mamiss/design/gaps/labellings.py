@@ -80,7 +80,7 @@ def labellings_of(dataset: Dataset, table: Table) -> Iterator[Labelling]:
 
 
 def _labellings_by_structure(dataset: Dataset) -> Iterator[Labelling]:
-    """Yield the absorbed effects, a survey's strata, a model's, its random effects and groups."""
+    """Yield the labellings by absorbed effects, any strata, random effects and groups."""
     structure = dataset.design.structure
 
     def labelling(codes: Ints, labels: Labels, is_sampled: bool) -> Labelling:
@@ -200,7 +200,7 @@ def dummy_sets(table: Table, n_covariates: int) -> list[Ints]:
     """Return each set of covariates that are the dummies of one categorical, such as the year.
 
     Two dummies are linked if they exclude each other beyond chance, and a set consists of all that
-    are linked directly or through others.
+    are linked directly or through others. A covariate with a missing value is never a dummy.
     """
     covariates = table.values[:, :n_covariates]
     is_dummy = ((covariates == 0) | (covariates == 1)).all(axis=0)

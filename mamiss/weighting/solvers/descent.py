@@ -123,7 +123,8 @@ def minimize_convex_loss(etas: Floats, loss: Loss, penalty: Floats) -> Weighting
         if gap <= _TOLERANCE * size or n_stalled > _PATIENCE or n_steps == _MAX_STEPS:
             break
 
-        # Take a Newton step, with the criterion scaled to one, and shorten it if it overshoots.
+        # Take a Newton step, with the criterion scaled to one, and shorten it if it overshoots. A
+        # step's changes of weight sum to zero, so subtracting `eta` leaves its curvature the same.
         working_set = np.r_[active, _entering_candidates(gradient, weights)]
         proposal = weights.copy()
         proposal[working_set] = minimize_quadratic(
