@@ -7,7 +7,7 @@ choose between leaving out the block's rows and leaving out its variable.
 A variable is *required* if every candidate reads it, as with the response and the `always` terms,
 and is *optional* otherwise. A block is called required or optional after the variable that it
 lacks. Variables are identified by their positions in the data's table, and terms by their positions
-in the formula.
+in the formula. A column is *live* if the rows can estimate it.
 """
 
 from __future__ import annotations
@@ -148,6 +148,7 @@ class BlockCosts:
     def _count_columns_without(self, blocks: Sequence[Block]) -> Counter[TermKey] | None:
         """Return the columns that the other rows can estimate, or None if they allow no fit."""
         is_left_out = rows_in_blocks(blocks)
+        # A block that is defined by the response holds the rows with some outcome.
         if any(block.by_response for block in blocks) or not self._response_survives(is_left_out):
             return None
 
@@ -190,7 +191,8 @@ class BlockCosts:
         """Return the names of the terms that cannot do without the rows of these blocks.
 
         An optional term needs one column. A term in `always` needs all its columns or, if its own
-        levels are what lack the variable, most of them.
+        levels are what lack the variable, over half of them. Every term in `always` is lost if an
+        effect of interest loses its reference level.
         """
         space = self._space
         terms = np.flatnonzero(space.is_reported)  # those with coefficients, except the intercept

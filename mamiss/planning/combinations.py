@@ -25,7 +25,8 @@ _NEED_LEAST_SQUARES = ("mallows", "jackknife", "hrcp")
 _NEED_LIKELIHOOD = ("aic", "aicc", "bic", "arm")
 
 # The methods that are valid under each strategy. Equal weights and the user's own are valid
-# everywhere. "complete" stands for data without gaps, and for "drop" and "impute".
+# everywhere, and `is_valid_combination` has the rule for "focus". "complete" stands for data
+# without gaps, and for "drop" and "impute".
 VALID = {
     "complete": ("aic", "aicc", "bic", "mallows", "jackknife", "hrcp", "kl", "cv", "arm"),
     "balance": ("aic", "aicc", "bic", "mallows", "jackknife", "hrcp", "kl", "cv"),

@@ -83,7 +83,8 @@ def _chosen_covariance(
             groups=_cluster_codes(keywords["groups"], dataset, strategy),
         )
     if cov_type is None and structure.sample_weights is not None:
-        # As in R's svyglm, the rows that the fit leaves out count as sampled too.
+        # As in R's svyglm, the sandwich is multiplied by n / (n - 1) for the n sampled rows, which
+        # include those that the fit leaves out.
         return Covariance(kind=kind, units=len(dataset.index))
     if kind == "HAC":
         return Covariance(kind=kind, keywords=_hac_keywords(keywords))
@@ -160,8 +161,8 @@ def _clustered_by_model_groups(keywords: Mapping[str, Any], dataset: Dataset) ->
     structure = dataset.design.structure
     use_correction = _uses_correction(keywords, dataset)
 
-    # A survey takes its small-sample factor from the number of groups that were sampled, in place
-    # of statsmodels' factor.
+    # With sampling weights, the small-sample factor is G / (G - 1) for the G groups that were
+    # sampled, in place of statsmodels' factor.
     n_sampled_groups = None
     if structure.sample_weights is not None and use_correction:
         use_correction = False

@@ -88,7 +88,7 @@ def _check_size_before_imputing(plan: Plan, design: Design) -> None:
 
 
 def _count_subsets(plan: Plan, design: Design) -> int:
-    """Return the number of candidates of an all-subsets rule, which refuses too many."""
+    """Return the number of all subsets. The rule itself raises an error if they are too many."""
     # Once imputed, all the rows have one pattern of observed terms, which is every term.
     context = Context(
         space=plan.space,

@@ -49,6 +49,7 @@ class FoldRun:
     ----------
     etas : ndarray of shape (2, n_held_out, n_equations)
         The linear predictors of the average and of the union model, with NaN for none.
+        If the fit failed, the last axis has a length of one.
     reasons : ndarray of str, of shape (n_held_out,)
         Why the average has no prediction, or "" where it has one.
     n_new_level_rows : int
@@ -194,7 +195,7 @@ def _reasons_for_no_prediction(
 def _run_flexible(call: Call, rows: Ints) -> FoldRun:
     """Fit a flexible average, and predict the `rows` of the data that it has not seen.
 
-    The candidate that is a plain linear model takes the place of the union model.
+    The linear candidate with the lightest ridge penalty takes the place of the union model.
     """
     setup = flexible_setup(call.dataset, call.choices, call.fit_options)
     dataset = setup.dataset

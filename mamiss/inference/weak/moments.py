@@ -79,7 +79,8 @@ class PooledReducedForm:
         The b of limited-information maximum likelihood (LIML), up to a factor.
     shrinkage : float
         How far to move a covariance towards `slope_covariance` before inverting it. It is the
-        largest leverage of a row or cluster, times the share of the instruments that are spare.
+        largest leverage of a row or cluster, times the share of the instruments that are spare,
+        which means beyond one for each instrumented column.
     """
 
     def __init__(
@@ -98,6 +99,7 @@ class PooledReducedForm:
         self._columns = unions[0].columns
 
         # The rows of `values`, times b, give the coefficients and then the instruments' slopes.
+        # Its columns are those of [y, -D], which is why b has no minus sign.
         values, total, between = _pool(forms)
         slopes = values[-n_instruments:]
         of_slopes = total[..., -n_instruments:, -n_instruments:]
@@ -142,7 +144,8 @@ class PooledReducedForm:
         nulls : ndarray of shape (n_hypotheses, n_constraints)
             The right side of each constraint.
         extra_variances : ndarray of shape (n_hypotheses, n_constraints)
-            Any variance between imputations that a contrast has beside that of the coefficients.
+            Any variance between imputations that a contrast has beside that of the coefficients,
+            as a marginal effect has from the imputed rows that it is averaged over.
         """
         n_hypotheses, n_constraints = nulls.shape
         response = self.response_coordinate

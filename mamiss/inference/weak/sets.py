@@ -50,7 +50,8 @@ class InvertedTests:
     extra_variances : ndarray of shape (n_contrasts,)
         Any variance that the contrasts have beside that of the coefficients.
     wald_share : float
-        The share of the two-stage estimate's Wald interval that is accepted too.
+        The share of the two-stage estimate's Wald interval that is accepted too. It is
+        above zero if the instruments disagree, since the test assumes one effect for everyone.
     complete_df : float
         The degrees of freedom that one data set would have if none of it were imputed.
     max_df : ndarray of shape (n_contrasts,)
@@ -110,7 +111,7 @@ class InvertedTests:
 
     @cached_property
     def _scales(self) -> Floats:
-        """The standard errors, with one in place of any that is missing.
+        """The standard errors, with 1 in place of any that is NaN or zero.
 
         A contrast without a standard error is tested like the others, and the caller hides it.
         """
@@ -179,7 +180,7 @@ class InvertedTests:
         """
 
         def excess_at(searches: Ints, angles: Floats) -> Floats:
-            """Return the p-values as z statistics, minus the critical value."""
+            """Return the p-values as z statistics, minus the critical value: negative inside."""
             tails = np.maximum(self._test(indices[searches], angles), SMALLEST_PVALUE) / 2
             return special.ndtri(alpha / 2) - special.ndtri(tails)
 

@@ -242,7 +242,7 @@ CANDIDATES: list[Row[CandidateFacts, str]] = [
         choice="screened",
         reason="{facts.columns_and_rows}",
     ),
-    # A fallback search costs more than a stepwise one, and would save nothing over all subsets.
+    # If there is a fallback search, the budget is ignored and only the limit rules out all subsets.
     Row(
         applies=lambda facts: (
             facts.subsets_are_within_limit
@@ -335,7 +335,10 @@ def may_regularize(
 
 
 def choose_candidates(facts: CandidateFacts) -> Decision[Rule]:
-    """Return the rule that the table chooses, with the savings that keep it within the budget."""
+    """Return the rule that the table chooses, with the savings that keep it within the budget.
+
+    The rule is marked as `budgeted`, so that the searches behind a prediction may save work too.
+    """
     decision = decide(CANDIDATES, facts)
     reason = decision.reason
     if decision.choice == "screened":
@@ -349,7 +352,7 @@ def choose_candidates(facts: CandidateFacts) -> Decision[Rule]:
     else:
         return Decision(replace(rule_of(decision.choice), budgeted=True), reason)
 
-    # Those three rules could miss the largest candidate that the rows of some pattern can fit.
+    # A search or a screening could miss the largest candidate that the rows of a pattern can fit.
     if facts.candidates_differ_in_rows:
         n_affordable = facts.cost.affordable(BUDGET)
         rule = rule.with_patterns(n_affordable)
@@ -368,7 +371,7 @@ def _screening_rule(facts: CandidateFacts) -> Rule:
     max_columns_per_term = space.n_live_columns[space.optional].max(initial=1)
     terms_per_group = int(np.clip(n_spare_columns // max_columns_per_term, 1, _MAX_TERMS_PER_GROUP))
 
-    # While gaps remain, each term is ranked on its complete cases ("cc").
+    # While gaps remain, each term is ranked on its complete cases ("cc"). See `mamiss.screen`.
     gaps_remain = facts.data.has_term_gaps and not facts.strategy.imputes
     ranking = "cc" if gaps_remain else "mi-sis"
     options = Screened(ranking, size=terms_per_group, nested=True)

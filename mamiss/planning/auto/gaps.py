@@ -125,7 +125,7 @@ class GapFacts:
 
     @property
     def may_be_regularized(self) -> bool:
-        """Whether the candidates may be regularized, and so need no more rows than columns."""
+        """Whether the candidates may be regularized, and so allow more columns than rows."""
         rule = self.call.choices.rule
         if rule is not None:
             return rule.name == "regularized"
@@ -152,7 +152,10 @@ class GapFacts:
 
     @property
     def is_wide(self) -> bool:
-        """Whether there are nearly as many columns as rows, or more."""
+        """Whether there are nearly as many columns as rows, or more.
+
+        Unlike `shape.is_wide`, this counts all the rows, since no strategy has been chosen yet.
+        """
         return self.data.n_columns > WIDE_COLUMNS_PER_ROW * self.data.n_rows
 
     @property
@@ -197,7 +200,8 @@ class GapFacts:
         """Return whether complete rows of this effective size can stand for all the others.
 
         Their *cases* are the fewest of their number, their groups, and twice their events or
-        non-events. Those are reduced in the ratio of the effective size to the number of rows.
+        non-events. Those are multiplied by ``effective_rows / n_complete``. Each effective row
+        stands for ``n_rows / effective_rows - 1`` others, and the need grows in proportion.
         """
         data = self.data
         n_represented_by_each = data.n_rows / effective_rows - 1
