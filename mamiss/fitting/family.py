@@ -127,7 +127,8 @@ class Family:
     def canonical(self) -> bool:
         """Whether the model is linear, a logit or a log-linear Poisson model.
 
-        These have canonical links, so their observed and expected information coincide.
+        These have canonical links, so their observed and expected information coincide. Other
+        canonical pairs, such as a gamma with the inverse link, are not recognised.
         """
         family_and_link = (self.name, self.link.name)
         return self.linear or family_and_link in {("Binomial", "logit"), ("Poisson", "log")}
@@ -235,7 +236,8 @@ class Family:
     def loglike(self, eta: Floats, y: Floats, var_weights: Floats, dispersion: Any = 1.0) -> Floats:
         """Return each row's log-likelihood, as statsmodels defines it.
 
-        If `eta` has a row for each candidate, `dispersion` must have a value for each.
+        If `eta` has a row for each candidate, `dispersion` must have a value for each. The caller
+        applies any `Problem.row_weights`.
         """
         with np.errstate(all="ignore"):
             mean = self.valid_mean(eta)

@@ -1,8 +1,8 @@
 """The results of fitting a batch of candidate models, which every kernel returns.
 
-A *candidate* is one of the models that are averaged, and uses a subset of the columns of a
-`Problem`. Its coefficients are *working* ones: they belong to the centred and scaled columns, and
-``problem.basis`` converts them to the user's units.
+A *kernel* is a function that fits them. A *candidate* is one of the models that are averaged, and
+uses a subset of the columns of a `Problem`. Its coefficients are *working* ones: they belong to the
+centred and scaled columns, and ``problem.basis`` converts them to the user's units.
 """
 
 from __future__ import annotations
@@ -48,7 +48,7 @@ class Hints:
     secondary : bool
         Whether the fit is one of many repeats, so that a search may be less thorough.
     brief : bool
-        Whether the fit is one of hundreds, so that rows are dealt into folds only once.
+        Whether the fit is one of hundreds, so that cross-validation splits the rows only once.
     """
 
     estimates_only: bool = False
@@ -91,7 +91,8 @@ class Fits:
     params : ndarray of shape (n_candidates, n_columns)
         The working coefficients, padded with zeros. They are all zero if the fit failed.
     variances : ndarray of shape (n_candidates, n_columns)
-        The classical variances of the coefficients, in the user's units.
+        The classical variances of the coefficients, in the user's units. They may be NaN after
+        `Hints.estimates_only`.
     nobs : ndarray of shape (n_candidates,)
         The number of rows that each candidate was fitted on.
     rank : ndarray of shape (n_candidates,)
@@ -180,7 +181,7 @@ class Fits:
 
     @property
     def largest(self) -> int:
-        """The position of the successfully fitted candidate with the most columns."""
+        """The position of the successfully fitted candidate with the highest rank."""
         return int(np.argmax(np.where(self.ok, self.rank, -1)))
 
     def _arrays(self) -> dict[str, Any]:

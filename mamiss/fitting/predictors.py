@@ -64,7 +64,7 @@ def residual_vectors(
         The rows on which the residuals are taken.
     refit : callable, optional
         It is given columns of shape (n_shared, n_rows), and removes from each, in place, whatever
-        is estimated on these rows themselves.
+        is estimated on these rows themselves, such as the effects of new levels.
 
     Returns
     -------

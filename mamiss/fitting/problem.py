@@ -69,9 +69,10 @@ class Problem:
     basis : Basis
         The map between the working columns and the user's.
     Z : ndarray of shape (n_rows, n_columns)
-        The working columns. A gap holds the working value that a zero would have.
+        The working columns. A gap holds ``-centre / scale``, the working value of a zero.
     outcome : Outcome
-        The response. In a linear model, the offset has already been subtracted from it.
+        The response. In a linear model, the offset and ``basis.shift``, which centres it, have
+        already been subtracted.
     offset : ndarray of shape (n_rows,)
         The part of the linear predictor that has no coefficient.
     var_weights : ndarray of shape (n_rows,)
@@ -278,7 +279,7 @@ class Problem:
 
     @cached_property
     def copies(self) -> Ints | None:
-        """The length of each run of equal neighbouring rows, such as a sorted resample has.
+        """The length of each run of equal neighbouring rows, as in a sorted bootstrap sample.
 
         It is None if copies are rare, or if the rows have effects or other labels.
         """
@@ -316,7 +317,7 @@ class Problem:
     def select_columns(self, columns: Ints) -> Problem:
         """Return the problem with only some columns, of which any constant must be the first.
 
-        Its patterns need no longer be distinct.
+        Its patterns need no longer be distinct, so its `complete` may miss some complete rows.
         """
         keeps_constant = self.basis.constant in columns[:1]
         basis = Basis(
@@ -427,6 +428,9 @@ def working_columns(
     Z: Floats, bounds: Ints, observed: Mask, constant: int | None, centred: bool = False
 ) -> Basis:
     """Centre and scale each column of Z in place by its observed values, and return the map.
+
+    The centre is their unweighted mean, or zero if nothing absorbs it. The scale is their root mean
+    square about that centre.
 
     Parameters
     ----------

@@ -110,7 +110,8 @@ def glm_covariance(
 
     bread = whitening
     if not family.canonical and covariance.units is None:
-        # The sandwiches of statsmodels use the observed information, and svyglm's the expected.
+        # The sandwiches of statsmodels use the observed information. With sampling weights, which
+        # set `units`, the expected one is kept, as in R's svyglm.
         row_information = family.evaluate(eta, rows.y, rows.prior_weights, observed=True)[2]
         observed_information = (glm.X.T * (rows.prior_weights * row_information)) @ glm.X
         bread = whitening @ np.linalg.inv(observed_information)
@@ -135,6 +136,7 @@ def _balanced_glm_meat(glm: _WhitenedGLM, rows: Problem, covariance: Covariance)
     scores = glm.scores()
 
     # `balanced_meat` corrects for the leverage of the columns, but knows nothing of fixed effects.
+    # Their leverages are only available if the absorber is small enough to be factorised.
     absorber = glm.absorber
     if absorber is not None and absorber.is_factorised and covariance.groups is None:
         residual_shares = _residual_shares(absorber.leverages(absorber.levels, glm.working_weights))
@@ -185,7 +187,7 @@ def _heteroskedastic_meat(glm: _WhitenedGLM, rank: int, kind: str) -> Floats:
 
 
 def _residual_shares(leverages: Floats) -> Floats:
-    """Return one less the leverages, by which scores are divided.
+    """Return ``1 - leverages``, by which scores are divided.
 
     A row with a leverage of one has no residual to inflate. It gets infinity, and so drops out.
     """

@@ -107,10 +107,10 @@ def _replicate_steps(
     stratum_of_replicate: Ints,
     n_sampled: Ints,
 ) -> Floats:
-    """Return each replicate's Newton step: its change of score, divided by its own information.
+    """Return each replicate's Newton step: its inverse information times its change of score.
 
-    The whole sample has the information I, of which stratum h has H_h and its unit j has H_hj. The
-    replicate that drops this unit then has::
+    The whole sample's information is the identity I, of which stratum h has H_h and its unit j has
+    H_hj. The replicate that drops this unit then has::
 
         I + H_h / (n_h - 1) - H_hj n_h / (n_h - 1)
 

@@ -41,7 +41,8 @@ def fit_glm(family: Family, problem: Problem, mask: Mask, hints: Hints, cells: b
 
     If the rows are the `cells` of a table of counts, a candidate may be saturated.
     """
-    # Rank and conditioning belong to the columns, so least squares finds them.
+    # Least squares finds the ranks and the conditioning, which belong to the columns. Its estimates
+    # are overwritten below.
     fits = fit_linear(problem, mask, report_progress=False, cells=cells)
     fits.dispersion[:] = 1.0
 
@@ -113,7 +114,7 @@ def _fit_well_conditioned(
     safe_params, first_eta = constant_mean(family, rows)
     saturated = saturated_loglike(family, rows)
 
-    # The largest candidate's linear predictor is a better start for all the rest.
+    # A pilot fit of the largest candidate gives a better starting predictor for all the rest.
     if len(index) > _FEW_CANDIDATES and hints.start is None:
         largest = fits.kept[index[[np.argmax(fits.rank[index])]]]
         pilot_model = model if usable_patterns is None else _with_gaps_at_means(model, rows)
@@ -228,7 +229,7 @@ def constant_mean(family: Family, rows: Problem) -> tuple[Floats, Floats]:
 
 
 def _with_gaps_at_means(model: GLMRows, rows: Problem) -> GLMRows:
-    """Return the rows with zero, a centred column's mean, in each gap, which serves a start."""
+    """Return the rows with zero, a centred column's mean, in each gap, for the pilot fit."""
     is_observed = rows.observed.repeat(np.diff(rows.bounds), axis=0)
     return replace(model, products=RowProducts(rows.Z * is_observed))
 
@@ -303,6 +304,7 @@ def saturated_loglike(family: Family, rows: Problem) -> Floats:
     trials = trials_of(rows.outcome)
     if trials is not None:
         # The family has counted the binomial coefficient of a single trial, once for every trial.
+        # That is replaced by the coefficient of all the row's trials together.
         loglike += (
             log_binomial_coefficient(y, trials) / trials - log_binomial_coefficient(y, 1.0)
         ) * rows.prior_weights
@@ -329,7 +331,7 @@ def record_optimum(
     saturated : ndarray of shape (n_rows,)
         The `saturated_loglike` of the rows.
     usable_rows : ndarray of shape (len(index), n_rows), optional
-        The rows of each candidate, if some lack a part of them.
+        The rows that each candidate uses. By default, each uses all of them.
     """
     if not family.known_dispersion:
         _record_dispersion_and_loglike(family, fits, rows, index, optimum.params, usable_rows)

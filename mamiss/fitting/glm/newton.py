@@ -33,7 +33,7 @@ _ROUNDING_SLACK = 1e-9
 # A fit has converged when its decrement, as a share of its deviance, is below machine precision.
 _CONVERGED_DECREMENT = 1e-17
 # An exact fit has no deviance to compare with. So the deviance is first raised by a share of that
-# at the safe point and, in a discrete family, by a share of the total weight.
+# at the `safe` coefficients and, in a discrete family, by a share of the total weight.
 _FLOOR_PER_SAFE_DEVIANCE = 1e-6
 _FLOOR_PER_WEIGHT = 1e-12
 # Newton's method converges quadratically, so a step within both limits lands on the optimum.
@@ -42,7 +42,8 @@ _SHORT_STEP_DECREMENT = 1e-7
 
 # The optimum is infinite if a step gains under this share of the deviance, and yet moves the linear
 # predictor of some row by more than the second figure. The rows are read for that only if the
-# step's absolute entries sum to more than the third.
+# step's absolute entries sum to more than the third. The deviance here includes that at the safe
+# point, and only the families with a known dispersion are checked.
 _FLAT_DECREMENT = 1e-10
 _MIN_DRIFT_OF_ETA = 0.01
 _MIN_DRIFT_OF_PARAMS = 1e-4
@@ -52,7 +53,8 @@ _MIN_DRIFT_OF_PARAMS = 1e-4
 _SEPARATED_DEVIANCE = 0.1
 
 _MAX_RACE_STEPS = 6
-# The deviance has about one decrement left to fall, and two near separation. Five leaves a margin.
+# In a `race`, a deviance has about one decrement left to fall, and two near separation. Five
+# leaves a margin.
 _RACE_DECREMENTS = 5
 # That does not hold for a step that moves some row's linear predictor by more than this.
 _MAX_PREDICTABLE_MOVE = 1
@@ -186,7 +188,7 @@ class Optimum:
         The `Status` of each fit.
     drift : ndarray of shape (n_candidates, n_columns)
         The direction in which the coefficients run off to infinity, as they do under separation.
-        It is zero for a candidate that has a finite optimum.
+        It is zero if the optimum is finite, and in a family without a known dispersion.
     """
 
     params: Floats

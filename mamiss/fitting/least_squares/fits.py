@@ -199,8 +199,9 @@ def _record_solutions(
 def solve_subsets(grams: Floats, gram_codes: Ints, mask: Mask, contrast: Floats) -> SubsetSolutions:
     """Solve the normal equations of each candidate, by whichever algorithm should be fastest.
 
-    Many candidates share their sweeps along a tree, and a few are solved by one inverse each. The
-    solution of a singular candidate is meaningless, and the caller must check for that.
+    A sweep is the step of elimination that adds one column to a regression. Many candidates share
+    their sweeps along a tree, and a few are solved by one inverse each. The solution of a singular
+    candidate is meaningless, and the caller must check for that.
 
     Parameters
     ----------
@@ -211,7 +212,8 @@ def solve_subsets(grams: Floats, gram_codes: Ints, mask: Mask, contrast: Floats)
     mask : ndarray of shape (n_candidates, n_columns)
         The columns of each candidate.
     contrast : ndarray of shape (n_columns,)
-        A combination of the coefficients whose variance is wanted.
+        A combination of the coefficients whose variance is wanted, such as the one that gives the
+        user's intercept.
     """
     if mask.shape[1] > _MAX_TREE_COLUMNS and mask.mean() < _MAX_SHARE_FOR_GATHERING:
         return _solve_by_gathered_inverses(grams, gram_codes, mask, contrast)
