@@ -1,7 +1,7 @@
 """What a model reads of each row besides its columns: the response, instruments and labels.
 
-A `Problem` holds these objects. Each has a method `take`, so that it follows the rows when they are
-selected, sorted or resampled.
+A `Problem` holds these objects. Their method `take` lets them follow the rows when those are
+selected, sorted or resampled. `EstimatedWeights` has none, and is told the rows' positions instead.
 """
 
 from __future__ import annotations
@@ -99,7 +99,10 @@ class EstimatedWeights(Protocol):
     """
 
     def influences(self, rows: Ints, scores: Floats) -> Floats:
-        """Return the influence of every row of the design on the sum of these rows' scores."""
+        """Return the influence of every row of the design on the sum of these rows' scores.
+
+        `scores` has the shape (len(rows), n_params), and the result (n_design_rows, n_params).
+        """
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,8 @@ class ModelRows:
     Attributes
     ----------
     labels : ndarray of shape (n_rows,)
-        The integer code of each row's level. With several groupings, it is an outermost one.
+        The integer code of each row's level. Of several groupings, this is one that is not nested
+        in a coarser one.
     several : tuple of ndarray of shape (n_rows,)
         The codes of all the groupings if there are several, and otherwise empty.
     slopes : ndarray of shape (n_rows, n_slopes) or None

@@ -41,7 +41,7 @@ from ..progress import advance, beat, stage
 # The values of all these constants are round figures.
 
 # One array of a batch holds between these many numbers, which trades Python's overhead against
-# memory. Within those limits a batch has eight candidates, from which on `RowProducts` is quicker.
+# memory. Within those limits a batch has eight candidates, enough for `RowProducts` to be quicker.
 _MIN_BATCH_CELLS = 2**16
 _MAX_BATCH_CELLS = 2**19
 _PREFERRED_BATCH_SIZE = 8
@@ -126,7 +126,8 @@ def fit_batches(
     kernel : Kernel
         The model's code for fitting a batch.
     nuisances : int
-        The number of the likelihood's parameters beyond the coefficients.
+        The number of the likelihood's parameters beyond the coefficients. They are not counted in
+        the `rank` of the fits.
     absorbed : Levels, optional
         Groups of rows that the likelihood conditions on, such as a Cox model's strata. A column
         that is constant within each of them gets no coefficient.
@@ -310,6 +311,7 @@ def maximize_likelihood(objective: Objective, mask: Mask, start: Floats, Z: Floa
     was_flat = np.zeros(n_candidates, dtype=bool)
     active = np.arange(n_candidates)
 
+    # The first pass takes no step. It evaluates the starts, and accepts any that is finite.
     for _ in range(_MAX_STEPS):
         beat()
         if len(active) == 0:
@@ -522,7 +524,7 @@ def fit_plain_glms(family: Family, rows: Problem, products: RowProducts, kept: M
 def small_sample_inflation(n_rows: int, n_columns: int) -> float:
     """Return n / (n - k), the factor by which maximum likelihood understates a variance.
 
-    The factor is exact for least squares with n rows and k columns.
+    The factor is exact for least squares with n rows and k columns. Cox's model counts events as n.
     """
     return n_rows / max(n_rows - n_columns, 1)
 

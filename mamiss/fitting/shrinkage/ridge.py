@@ -45,7 +45,7 @@ _DIAGONAL_SLACK = 1e-13
 # One minus a leverage is kept at least this large, so that a leverage of one gives a finite shift.
 _MIN_ONE_MINUS_LEVERAGE = 1e-12
 
-# The numbers in one chunk of rows. These round figures bound the temporary arrays, at 16 and 8 MB.
+# One chunk of rows holds about this many numbers, which bounds temporary arrays at 16 and 8 MB.
 _GRAM_CHUNK_CELLS = 2**21
 _HELD_OUT_CHUNK_CELLS = 2**20
 
@@ -73,7 +73,7 @@ class RidgeFit:
 
 
 def penalties_of(is_unpenalised: Mask, strength: float, trace: float = _TRACE_STRENGTH) -> Floats:
-    """Return the strength of each feature's penalty, which is `trace` for an unpenalised one."""
+    """Return each feature's strength: `trace` if it is unpenalised, and less for the constant."""
     return np.r_[_CONSTANT_STRENGTH, np.where(is_unpenalised[1:], trace, strength)]
 
 
@@ -135,8 +135,8 @@ class Ridge:
     params : ndarray of shape (n_features,)
         The coefficients of the latest fit.
     unit : float
-        The mean curvature of a row at the start. Because of it, a strength counts rows, in any
-        family and any units of the response.
+        The mean curvature of a row at the start. A strength of k then weighs as much as k rows do
+        for a standardised feature, in any family and any units of the response.
     """
 
     def __init__(

@@ -64,9 +64,9 @@ class Spline:
     ----------
     column : int
         The position of the column that it reads.
-    knots : ndarray of shape (KNOTS,)
+    knots : ndarray of shape (N_KNOTS,)
         Evenly spaced quantiles of the column's distinct values.
-    values_at_knots : ndarray of shape (KNOTS, KNOTS - 2)
+    values_at_knots : ndarray of shape (N_KNOTS, N_KNOTS - 2)
         The value of each basis function at each knot.
     """
 
@@ -91,7 +91,7 @@ class Spline:
         return cls(column, knots, values_at_knots / norm)
 
     def basis(self, x: Floats) -> Floats:
-        """Return the basis at `x`, of shape (n_rows, KNOTS - 2). It is linear beyond the knots."""
+        """Return the basis at `x`, of shape (n_rows, N_KNOTS - 2), linear beyond the knots."""
         spline = CubicSpline(self.knots, self.values_at_knots, bc_type="natural")
         clipped_x = np.clip(x, self.knots[0], self.knots[-1])
         return spline(clipped_x) + (x - clipped_x)[:, None] * spline(clipped_x, nu=1)
@@ -361,7 +361,8 @@ class _PenalisedGLM:
     ) -> Floats:
         """Return the derivative of the effective degrees of freedom in each log strength.
 
-        With ``S = H^-1 P H^-1``, it is ``trace((S - H^-1) dP) + trace(B S B' dW)``.
+        With ``S = H^-1 P H^-1``, it is ``trace((S - H^-1) dP) + trace(B S B' dW)``. The weights W
+        move with `eta`, and their slopes in it come from a central difference.
         """
         S = (inverse * penalties) @ inverse
         d_edf = (np.diag(S) - np.diag(inverse)) @ d_penalties

@@ -27,7 +27,8 @@ _SCAD_A = 3.7
 _MCP_GAMMA = 3.0
 
 # The strengths on the path, as shares of the least one that makes every coefficient but the
-# intercept zero. The length and the depth of the path are round figures.
+# intercept zero. That one is left out, since its fit is known. The path's length and depth are
+# round figures.
 _RELATIVE_STRENGTHS = np.geomspace(1.0, 1e-3, 60)[1:]
 # A fit that leaves less than this share of the null deviance is taken as separated.
 _SEPARATED_SHARE = 0.01

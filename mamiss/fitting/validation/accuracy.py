@@ -61,9 +61,9 @@ class Predicted:
     weights : ndarray of shape (n_rows,)
         The rows' sampling weights.
     covariate_codes : ndarray of int of shape (n_rows,)
-        Codes that rows share if they have the same covariates. Any one fit predicts such rows
-        alike, so they count as tied. Otherwise the luck of their folds would rank them, and that
-        goes against their own responses, since a fit without a high response predicts lower.
+        Codes that rows share if they have the same covariates and offset. Any one fit predicts such
+        rows alike, so they count as tied. Otherwise the luck of their folds would rank them, and
+        that goes against their own responses, since a fit without a high response predicts lower.
     """
 
     outcome: Outcome
@@ -89,7 +89,8 @@ class Predicted:
             Its last column is the linear predictor less the offset, standardised. With `constant`,
             a column of ones comes before it.
         scale : float
-            The standard deviation by which that column was divided.
+            The standard deviation by which that column was divided. The calibration slope is the
+            column's coefficient divided by it.
         """
         predictor = self.eta - self.offset
         n_rows = len(predictor)
@@ -150,7 +151,7 @@ def concordance_score(
     cells : ndarray of int of shape (n_rows,)
         Only rows in the same cell are compared.
     kinds : ndarray of int of shape (n_rows,)
-        Rows with the same code have the same covariates, and tie whatever their predictions.
+        The rows' `covariate_codes`. Rows with the same code tie, whatever their predictions.
     """
     concordant_weights, comparable_weights = pairs(cells)
 

@@ -58,7 +58,8 @@ class HeldOut:
     is_new_level : ndarray of bool of shape (n_levels,), or None
         The absorbed levels that the other rows cannot estimate. It is None without such effects.
     family : Family or None
-        The family under which the new levels and the directions are fitted.
+        The family under which the new levels and the directions are fitted. A model without one
+        has neither.
     """
 
     positions: Ints

@@ -2,9 +2,8 @@
 
 `Predicted` holds rows with their sampling `weights`, their responses as positions among the levels,
 and their linear predictors `eta`, of shape (n_rows, n_levels - 1). A `LevelLink` turns those into a
-probability for each level. Rows of one *kind* have the same covariates, and count as tied in any
-ranking. A `Score` is a value with each row's influence on it, from which its standard error
-follows.
+probability for each level. Rows with the same `covariate_codes` count as tied in any ranking. A
+`Score` is a value with each row's influence on it, from which its standard error follows.
 """
 
 from __future__ import annotations
@@ -92,7 +91,8 @@ def ordered_concordance(link: LevelLink, rows: Predicted) -> Score:
 def _calibration_slope(link: LevelLink, rows: Predicted) -> Score:
     """Return the factor on all the linear predictors that fits best, beside a constant for each.
 
-    It is one for calibrated predictions, and below one for those that are too extreme.
+    Equation k of that fit is ``a_k + slope * (eta_k - offset) + offset``. The slope is one for
+    calibrated predictions, and below one for those that are too extreme.
     """
     present_levels, codes = np.unique(rows.outcome.values, return_inverse=True)
     if len(present_levels) < 2 or len(codes) < 3:

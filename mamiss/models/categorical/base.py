@@ -107,7 +107,8 @@ class CategoricalModel(ModelSpec):
         """Return the directions in which a candidate's parameters can move on these rows.
 
         `is_kept` marks those parameters. The result has the shape (n_kept, n_directions), and by
-        default each parameter moves alone.
+        default each parameter moves alone. An ordinal model ties the thresholds around a level
+        that the rows lack.
         """
         return np.eye(is_kept.sum())
 

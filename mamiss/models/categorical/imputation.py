@@ -80,7 +80,7 @@ def evaluate_at_one_point(
 ) -> tuple[float, Floats, Floats]:
     """Return a batched log-likelihood with its gradient and information, at one parameter vector.
 
-    This is the form that a `Posterior` asks for. Both derivatives come whatever their `order` is.
+    This is the form that a `Posterior` asks for. It returns both derivatives, whatever `order` is.
     """
     loglikes, gradients, informations = objective(params[None])
     loglike = float(np.nan_to_num(loglikes[0], nan=-np.inf, neginf=-np.inf))

@@ -31,7 +31,7 @@ class LevelResponse(Response):
     categorical = True
 
     def attempt(self, table: Table) -> tuple[Outcome, Mask]:
-        """Return the outcome, and the mask of the rows whose value is none of the levels."""
+        """Return the outcome, and a mask of the rows whose value is undefined or is no level."""
         is_observed = self.factor.observed(table)
         n_rows = len(is_observed)
         if not is_observed.any():

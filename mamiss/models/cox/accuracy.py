@@ -1,8 +1,8 @@
 """Scores of how well a Cox model's predictions order and fit the times, as `validate` reports them.
 
 `Predicted` holds rows with their times and events, their linear predictors `eta` and their sampling
-`weights`. Rows of one *kind* have the same covariates, and count as tied in any ranking. A `Score`
-is a value with each row's influence on it, from which its standard error follows.
+`weights`. Rows with the same `covariate_codes` count as tied in any ranking. A `Score` is a value
+with each row's influence on it, from which its standard error follows.
 """
 
 from __future__ import annotations
@@ -67,7 +67,7 @@ def concordance(rows: Predicted) -> Score:
         record_weights = np.r_[record_weights, -record_weights]
         row_of_record = np.tile(row_of_record, 2)
 
-    # At one time, the events come before the censored records.
+    # At one time, the events come before the censored records. Tied events form no pair.
     time_ranks = np.unique(times, return_inverse=True)[1]
     exit_order = 2 * time_ranks + ~has_event
     reversed_order = exit_order.max() - exit_order
@@ -121,7 +121,7 @@ def _weights_of_later_records(
 
 
 def calibration_slope(fits: Fits, scale: float) -> Score:
-    """Return the slope of a Cox fit whose only column is the predictor divided by `scale`."""
+    """Return the slope on the predictor, given a Cox fit on the predictor divided by `scale`."""
     problem = fits.problem
     risk_sets = RiskSets.of(problem)
     eta = problem.Z @ fits.params[0] + problem.offset

@@ -127,7 +127,8 @@ class FollowUpInIntervals:
     Parameters
     ----------
     latest_bins, bins_before_entry : ndarray of int of shape (n_rows,)
-        Row i is at risk in the bins ``range(latest_bins[i], bins_before_entry[i])``.
+        Row i is at risk in the bins ``range(latest_bins[i], bins_before_entry[i])``. The upper
+        limit is the number of a bin, not a count.
     n_bins : int
         The number of bins.
     """

@@ -27,10 +27,11 @@ _MIN_HAZARD = 1e-300
 
 
 class CoxDensity:
-    """The density exp(event * eta - H * exp(eta)), with H the baseline hazard while at risk.
+    """The density exp(event * eta - H * exp(eta)), where H sums the baseline hazard while at risk.
 
-    The slopes are drawn from the partial likelihood, and the steps of Breslow's baseline from gamma
-    distributions.
+    The slopes are drawn from a normal approximation to their posterior under the partial
+    likelihood. A step of Breslow's baseline with d events is a Gamma(d, 1) draw over the total
+    hazard ratio of the rows at risk.
 
     Parameters
     ----------
@@ -68,8 +69,8 @@ class CoxDensity:
     ) -> None:
         """Draw the slopes and the baseline hazard, given the completed columns `Z`.
 
-        The first column of `Z` is a constant. Its coefficient makes `eta` zero for the row to which
-        the baseline belongs.
+        The first column of `Z` is a constant. Its coefficient makes `eta` zero for the row with the
+        highest hazard, to which the baseline belongs.
         """
         X = Z[:, 1:]
         slopes = self._posterior.draw(partial(self._loglike_and_derivatives, X, offset), rng)
