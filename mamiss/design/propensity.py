@@ -33,7 +33,7 @@ def rows_with_propensity(text: str | None, probabilities: Any, source: Source) -
     """Return the rows of the subset that have a known propensity, or a value that predicts one.
 
     `probabilities` are the user's own propensities, and `text` is the propensity formula. Either
-    may be None.
+    may be None. These rows are not dropped as empty, even if they lack all the model's variables.
     """
     known_propensities = source.option_numbers(probabilities, "probabilities")
     if known_propensities is not None:

@@ -42,7 +42,8 @@ class Structure:
     effects : Levels
         The levels of the absorbed effects.
     folds : ndarray of int of shape (n_rows,)
-        For cross-validation, the user's own folds, or else the ranks by which units are dealt.
+        For cross-validation, the user's own folds, or else the rank of each row's unit by its mean
+        response. The units are dealt into folds by those ranks.
     model_rows : ModelRows
         The labels that only this kind of model reads, which are its strata or latent groupings.
     survey : Survey
@@ -89,7 +90,7 @@ class Structure:
 
     @property
     def periods(self) -> list[Ints]:
-        """The absorbed effects that cross the `groups`, as the periods of a panel do."""
+        """The codes of each absorbed effect that crosses the `groups`, as a panel's periods do."""
         if self.effects is None or self.groups is None:
             return []
 

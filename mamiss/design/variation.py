@@ -29,6 +29,7 @@ def check_varies_within(dataset: Dataset, rows: Mask) -> None:
                 raise _no_variation_error(dataset, labels.name, remedy)
 
     # `groupings` has the levels of the random effects, and is empty in a model without any.
+    # An effect with one row to a level passes, since any response is constant within its levels.
     for labels, codes in zip(dataset.groupings, structure.random_groupings, strict=False):
         some_level_has_several_rows = np.bincount(codes).max() > 1
         if some_level_has_several_rows and nested(codes[rows], design.y[rows]):

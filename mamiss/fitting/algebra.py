@@ -21,7 +21,7 @@ from ..arrays import Floats, Ints, Mask, chunks
 MAX_INFLATION = 1e6
 # A variance inflation is at least one, so a value below this shows that rounding has ruined it.
 _MIN_INFLATION = 0.5
-# As in R's lm, a column is aliased when the others explain all but this share of its length.
+# As in R's lm, a column is aliased when those before it leave under this share of its length.
 _ALIASING_TOLERANCE = 1e-7
 
 # Storing the products of all pairs of columns takes memory, and repays its time only if several

@@ -115,7 +115,9 @@ class Equations(Basis):
     column_of_param : ndarray of shape (n_params,)
         The position among the distinct columns of the one that each parameter multiplies.
     loadings : ndarray of shape (n_params, n_equations)
-        The factor with which each parameter, times its column, enters each linear predictor.
+        The factor with which each parameter, times its column, enters each linear predictor. A
+        multinomial coefficient has 1 in its own predictor and 0 in the others. An ordinal slope has
+        1 in all of them, and a threshold, whose column is the constant, has -1 in its own.
     """
 
     distinct: Basis
@@ -143,8 +145,11 @@ class Equations(Basis):
     def lifted(self, change: Floats) -> Floats:
         """Extend a linear map of the distinct columns' coefficients to a map of the parameters.
 
-        What `change` passes from one column to another is shared among the receiving column's
-        parameters by projection on their loadings. The result has shape (n_params, n_params).
+        The result has shape (n_params, n_params). If parameters p and q have the columns i and j
+        and the loadings l_p and l_q, its entry (p, q) is ``change[i, j] * l_p'l_q / l_p'l_p``. So
+        what centring a column adds to the constant goes to the intercept of the same multinomial
+        predictor, or to every ordinal threshold with its sign reversed. The formula needs the
+        parameters of one column to have orthogonal loadings.
         """
         between_params = change[np.ix_(self.column_of_param, self.column_of_param)]
         overlap = self.loadings @ self.loadings.T

@@ -92,7 +92,8 @@ class LevelLink(Link, ABC):
     def among(self, positions: Ints, eta: Floats) -> tuple[Self, Floats]:
         """Return the link and the predictors of a model with only the levels at `positions`.
 
-        `eta` has shape (n_rows, n_equations).
+        `eta` has shape (n_rows, n_equations), and `positions` rise. `Softmax` conditions on the
+        kept levels. `Cumulative` merges each other level into the next kept one, or else the last.
         """
 
     def _with_levels_at(self, positions: Ints) -> Self:

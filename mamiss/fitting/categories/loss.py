@@ -45,7 +45,10 @@ class LevelDeviance:
         return np.nan_to_num(deviances, nan=np.inf, posinf=np.inf)
 
     def at(self, eta: Floats) -> tuple[float, Floats, Curvature]:
-        """Return the deviance, its gradient, and a function for its Hessian along directions."""
+        """Return the deviance, its gradient, and a function for its Hessian H along directions.
+
+        That function takes directions D, of shape (n_directions, len(eta)), and returns D H D'.
+        """
         scores, hessian_roots = self.link.derivatives(eta.reshape(len(self.y), -1), self.y)
         # After this scaling, each row's R'R is its block of the deviance's Hessian.
         hessian_roots *= np.sqrt(2 * self.prior_weights)[:, None, None]

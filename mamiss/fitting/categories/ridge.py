@@ -76,8 +76,9 @@ class SoftmaxRidge:
     Attributes
     ----------
     unit : float
-        The mean curvature of a row's loss in the fit with only a constant. A penalty is its
-        strength times this, so a strength counts rows.
+        The mean of the ``n_levels - 1`` nonzero eigenvalues of a row's Hessian, averaged over the
+        rows, in the fit with only a constant. A penalty is its strength times this, so a strength
+        counts rows.
     """
 
     def __init__(self, loss: SoftmaxDeviance, Z: Floats, free: Mask) -> None:

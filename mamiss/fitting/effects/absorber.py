@@ -202,7 +202,8 @@ class Absorber:
         if self.is_factorised:
             return rank + self._inverse_cholesky.shape[1]
 
-        # Two effects have one redundant dummy for each connected set of their levels.
+        # Two effects have one redundant dummy for each connected set of their levels. A later
+        # effect has at least as many as it has beside any single earlier one, hence the bound.
         for i, effect in enumerate(self._other_effects):
             earlier_effects = (self._first_effect, *self._other_effects[:i])
             n_redundant = max(self._n_components(effect, earlier) for earlier in earlier_effects)

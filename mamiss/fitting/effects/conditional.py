@@ -184,9 +184,11 @@ class _ConditionalLikelihood:
         return sparse.csr_array((values, (row_indices, column_indices)))
 
     def fitted_counts_and_effects(self, params: Floats) -> tuple[Floats, Floats]:
-        """Return each candidate's weighted fitted counts, and its largest effect beside X.
+        """Return each candidate's weighted fitted counts, and the values of its largest effect.
 
-        The shapes are (n_candidates, n_rows) and (n_candidates, len(largest_levels)).
+        A level's value is ``log(sum w y / sum w exp(x'b + offset))`` over its rows, with the prior
+        weights w and the centred columns X. The shapes are (n_candidates, n_rows) and
+        (n_candidates, len(largest_levels)).
         """
         rates = np.exp(params @ self.X.T + self._rows.offset) * self._rows.prior_weights
         level_factors = self._level_totals / (self._sum_by_level @ rates.T).T

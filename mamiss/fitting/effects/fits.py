@@ -159,7 +159,7 @@ def _fit_one_at_a_time(family: Family, fits: Fits, rows: Problem, index: Ints) -
 def _shared_approximation(
     family: Family, rows: Problem, pilot_columns: Mask
 ) -> QuadraticApproximation:
-    """Return the quadratic approximation at a pilot model's fit, or else at a first guess."""
+    """Return the quadratic approximation at the fit of `pilot_columns`, or at a first guess."""
     levels = rows.effects
     assert levels is not None
 

@@ -62,7 +62,8 @@ class AbsorbedOptimum:
     inverse : ndarray of shape (n_columns, n_columns)
         The coefficients' block of the inverse of the information.
     status : Status
-        Whether the fit converged.
+        Whether the fit converged. It is also OK if the optimum is infinite and the deviance has
+        stopped falling.
     drift : ndarray of shape (n_columns,)
         The direction in which the coefficients run off to infinity, or zeros if they are finite.
     """

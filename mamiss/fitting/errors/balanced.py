@@ -1,7 +1,7 @@
 """The middle of a sandwich covariance, when the complete rows stand in for the incomplete ones.
 
 Under *balancing*, a model is fitted on the complete rows alone, with weights that were estimated
-from the incomplete rows. Every row of the data so has an influence on the estimates, and those
+from the incomplete rows. So every row of the data has an influence on the estimates, and those
 influences take the place of the scores in the sandwich.
 """
 
@@ -22,9 +22,9 @@ def balanced_meat(
 ) -> Floats:
     """Return the covariance matrix of the sum of the complete rows' weighted scores.
 
-    Whatever kind of covariance was asked for, it is corrected for leverage. Independent rows are
-    corrected one by one, before their influences are found. With groups, the correction applies to
-    the groups' totals of the influences.
+    Every kind of covariance is corrected for leverage, except that with two-way clusters. Without
+    groups, the rows are corrected one by one, before their influences are found. With groups, the
+    correction applies to the groups' totals of the influences.
 
     Parameters
     ----------

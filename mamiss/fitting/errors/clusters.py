@@ -1,8 +1,9 @@
 """The total scores of clusters, for the middle, or *meat*, of a clustered sandwich covariance.
 
-The totals are used as they stand, or are corrected for leverage. A corrected total gives the change
-in the estimates from leaving its cluster out: exactly for least squares, and after one Newton step
-otherwise (CR3; Bell and McCaffrey 2002). A cluster may be a single row, which gives HC3.
+The totals are used as they stand, or are corrected for leverage. A corrected total, times the
+inverse of the information, is how far the estimates fall when its cluster is left out: exactly for
+least squares, and after one Newton step otherwise (CR3; Bell and McCaffrey 2002). A cluster may be
+a single row, which gives HC3.
 
 The correction works on *whitened* parameters, whose information is the identity. If a cluster's
 share of that information is B'B, and its total score is s, the corrected total is (I - B'B)^-1 s.
@@ -170,6 +171,7 @@ def _undo_leverage(B: Floats, residuals: Floats, halved: bool = False) -> Floats
 
     B has shape (n_stacked, cluster_size, n_columns), and the `residuals` e are one column for each
     cluster. The result also equals (I - B'B)^+ B'e, so the smaller of B B' and B'B is decomposed.
+    For `halved`, see `_solve_one_minus`.
     """
     B_transposed = B.transpose(0, 2, 1)
     if B.shape[1] < B.shape[2]:

@@ -36,7 +36,8 @@ class Covariance:
     jackknife : bool
         Whether the scores are corrected for leverage, in every family.
     factor : float
-        A number that multiplies a classical covariance.
+        The model's `small_sample_factor`, by which calibrated errors multiply a classical
+        ("nonrobust") covariance. It is otherwise one.
     survey : Survey or None
         The design of a stratified or finite sample, which then sets the whole sandwich.
     default : bool
