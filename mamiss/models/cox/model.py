@@ -196,7 +196,7 @@ class Cox(ModelSpec):
         return WorkingResponse(Family.of("poisson"), event[:, None], poisson_offset)
 
     def effective_n_rows(self, outcome: Outcome, var_weights: Floats) -> float:
-        """Return the number of rows, or twice that of the events if it is smaller."""
+        """Return how many rows of a linear model tell as much: at most two for each event."""
         return min(len(outcome.values), 2 * _count_events(outcome))
 
     # Inference

@@ -88,7 +88,7 @@ class BreslowCurves:
         Returns
         -------
         ndarray of shape (n_rows, n_times)
-            The probabilities, which are NaN in a stratum that has no baseline.
+            The probabilities. They are NaN without a baseline in the stratum, or such a completion.
         """
         n_rows, n_completions = X.shape[:2]
         total = np.zeros((n_rows, len(times)))
@@ -150,7 +150,7 @@ class BreslowCurves:
             by_stratum = self._robust_variances(fit, hazard_ratios, total_risks, units, times)
             variances = by_stratum[strata]
 
-        # Dividing by the hazard gives the variance and the gradient of its logarithm.
+        # By the delta method, log H has the variance var(H) / H**2 and the gradient grad(H) / H.
         hazards = np.append(baseline.cumulative, np.nan)[bins]
         minus_gradients = accumulated(risk_sets.sum_over_risk_sets(row_risks * X))
         return BaselineErrors(

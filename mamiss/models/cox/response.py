@@ -167,10 +167,11 @@ class SurvivalResponse(Response):
     def gap_warnings(self, table: Table, covariates: int) -> Iterator[str]:
         """Yield a warning for each variable of the response whose gaps depend on another of them.
 
-        In the usual case the time is missing only where there was no event, which leaves nobody at
-        risk for long. The first `covariates` variables of the table are the regressors.
+        In the usual case the time is missing only where there was no event, so that the risk sets
+        lose their censored rows. The first `covariates` variables of the table are the regressors.
         """
-        # If most rows have all their covariates, those show which are lost for the response alone.
+        # Only the rows with all their covariates are tested, unless they are under half. Any of
+        # those that is lost is lost for its response alone.
         has_covariates = ~np.any(table.missing[:, :covariates], axis=1)
         if has_covariates.mean() < 0.5:
             is_tested = np.ones(len(has_covariates), dtype=bool)

@@ -6,7 +6,8 @@ The kernel that fits the model, the criteria, the imputer and the survival curve
 - A *bin* is one distinct time of events in one stratum. Bins are numbered stratum by stratum, from
   the latest time to the earliest. A bin's *risk set* holds the rows that are at risk at its time.
 - A row's *risk* is its weight w times its hazard ratio exp(eta).
-- A *slot* is a run of bins, through which `follow_up` sums over the risk sets.
+- A *slot* is a run of consecutive bins. `follow_up` enters each row in the few slots that cover its
+  time at risk, so that sums over the risk sets need no matrix of rows by bins.
 
 Take a bin with d tied events whose mean weight is m. Let R be the total risk of its risk set, and D
 that of its events. In Efron's (1977) approximation the events leave the risk set gradually, so the

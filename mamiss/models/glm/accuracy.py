@@ -1,8 +1,8 @@
 """Scores of how well a GLM's predictions fit the response, as `validate` reports them.
 
 `Predicted` holds rows with their responses, their linear predictors `eta` and their sampling
-`weights`. Rows of one *kind* have the same covariates, and count as tied in any ranking. A `Score`
-is a value with each row's influence on it, from which its standard error follows.
+`weights`. Rows with equal `covariate_codes` have the same covariates, and tie in any ranking. A
+`Score` is a value with each row's influence on it, from which its standard error follows.
 """
 
 from __future__ import annotations
@@ -91,7 +91,7 @@ def _calibration_slope(family: Family, rows: Predicted) -> Score:
     if calibration is None:
         return rows.undefined_score()
 
-    # The problem's second column is the linear predictor, centred and divided by `scale`.
+    # The problem's second column is `eta` less the offset, centred and divided by `scale`.
     problem, scale = calibration
     if family.linear:
         # Least squares expects the offset to have been taken off the response.

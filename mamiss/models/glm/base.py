@@ -98,11 +98,11 @@ class Pearson:
     Attributes
     ----------
     squared_residuals : ndarray of shape (n_rows,)
-        The squared residuals.
+        The squared residuals of the counts, which are the responses times their `var_weights`.
     variances : ndarray of shape (n_rows,)
         Their expected values under the family, with a dispersion of one.
     row_weights : ndarray of shape (n_rows,)
-        How many rows each stands for.
+        How many rows each stands for. Only their relative sizes matter here.
     residual_df : float
         The residual degrees of freedom.
     """
@@ -211,7 +211,10 @@ class FamilyModel(ModelSpec):
         return WorkingResponse(GAUSSIAN, values, offset=np.zeros(len(values)))
 
     def effective_n_rows(self, outcome: Outcome, var_weights: Floats) -> float:
-        """Return the number of rows, or twice that of the events or non-events if it is smaller."""
+        """Return how many rows of a linear model would tell about as much as these do.
+
+        That is at most two for each success, for each failure, or for each count above zero.
+        """
         n_rows = len(outcome.values)
         if self.family.binomial:
             n_successes = np.dot(var_weights, outcome.values)
@@ -235,7 +238,6 @@ class FamilyModel(ModelSpec):
         rows = candidate_rows(self, fits, candidate)
         mean = self.family.valid_mean(predictors(fits, np.array([candidate]), rows)[0])
         residual_df = max(len(mean) - fits.rank[candidate], 1)
-        # Multiplied by its `var_weights`, a share or a rate is a count.
         return Pearson(
             squared_residuals=(rows.var_weights * (rows.y - mean)) ** 2,
             variances=rows.var_weights * self.family.variance(mean),

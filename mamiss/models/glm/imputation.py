@@ -84,7 +84,8 @@ class FamilyDensity:
     y, offset : ndarray of shape (n_rows,)
         The observed responses, and the offsets of their rows.
     slope_ridge : float
-        A ridge on every slope, which is near zero unless the complete rows are few.
+        A ridge on every slope, which is near zero unless the complete rows are few. A model that
+        is not linear uses it only to pull the dispersion towards its starting value.
     bend_ridges : ndarray of shape (n_columns,)
         A further ridge for each column, which is zero for the model's own.
 
@@ -262,7 +263,7 @@ class FamilyDensity:
             self.dispersion = max(n_rows / chi_square * mean_pearson_term, _TINY)
 
         # With few complete rows the gaps could explain all the spread, so the dispersion is pulled
-        # towards that of the model without slopes.
+        # towards its starting value: one for counts, and otherwise that of a model without slopes.
         total = residual_df * self.dispersion + self._slope_ridge * self._initial_dispersion
         self.dispersion = total / (residual_df + self._slope_ridge)
 
@@ -279,7 +280,8 @@ class FamilyDensity:
         `variance` is the family's own for each row. `df_correction` is the number of rows over the
         residual degrees of freedom.
         """
-        # This is a ratio of sums, because Pearson's terms are erratic where the mean is tiny.
+        # Pearson's terms are erratic where the mean is tiny. So each is weighted by v / (1 + v),
+        # where v is the family's variance of the count, weights * y.
         moment_weights = weights * (weights / (1 + weights * self.family.variance(mean)))
         ratio = df_correction * (moment_weights @ squared_residuals) / (moment_weights @ variance)
         self.dispersion = max(float(ratio), _MIN_COUNT_DISPERSION)
@@ -333,7 +335,7 @@ class FamilyDensity:
         if self.alpha < _NEGLIGIBLE_ALPHA:
             return self.family.unit_deviance(eta, y) * (weights / (-2 * self.dispersion))
 
-        # This is minus half the negative binomial deviance.
+        # This is minus half the negative binomial deviance of the count, weights * y.
         count = weights * y
         expected_count = weights * self.family.valid_mean(eta)
         log_ratio = np.log1p(self.alpha * count) - np.log1p(self.alpha * expected_count)

@@ -44,7 +44,7 @@ class GLM(FamilyModel):
             family,
             least_squares=family.linear,
             row_deviance=True,
-            # Counts that are given in units k times smaller have k times the Poisson variance.
+            # Otherwise the default criterion would give overdispersed counts too many terms.
             rescales_deviance=family.poisson,
             t_tests=not family.known_dispersion,
         )

@@ -121,7 +121,10 @@ class _NegativeBinomialKernel:
         self._count_weights = np.bincount(count_codes, rows.prior_weights)
 
     def __call__(self, mask: Mask) -> Solution:
-        """Fit the candidates whose columns are marked in the rows of `mask`."""
+        """Fit the candidates whose columns are marked in the rows of `mask`.
+
+        A fit's `drift` is its last Newton step if its optimum is infinite, and is otherwise zero.
+        """
         rows = self._rows
 
         # The Poisson fits are the result for alpha = 0, and are overwritten wherever it is larger.
@@ -133,7 +136,7 @@ class _NegativeBinomialKernel:
         alpha = np.zeros(len(mask))
 
         # The excess variance is twice the score of alpha at zero. Unless it is positive, the
-        # Poisson fit is the optimum.
+        # Poisson fit is a local maximum, and no larger alpha is tried.
         mean = self._mean(params)
         excess_variance = ((rows.y - mean) ** 2 - rows.y) @ rows.prior_weights
         sum_of_squared_means = mean**2 @ rows.prior_weights

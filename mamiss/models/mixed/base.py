@@ -75,7 +75,7 @@ class Groups(ModelRows):
 
 
 def mixed_family(family: Any) -> Family:
-    """Return the `Family` for the user's ``family=``, and refuse one without random effects."""
+    """Return the `Family` for the user's ``family=``, if it can take random effects."""
     base_family = read_family(family)
     # The variants, such as "quasipoisson", would otherwise pass as the family that they build on.
     is_variant = family in tuple(FAMILY_OF_VARIANT)
@@ -109,6 +109,7 @@ class MixedModel(FamilyModel):
     def random_covariance(self, nuisance: Floats) -> tuple[Floats, Mask]:
         """Return the covariance matrix of the random terms, and the mask of estimated entries."""
         covariance = self.random_part.covariance_matrix(nuisance)
+        # With every parameter set to one, only the entries that are fixed at zero stay zero.
         is_estimated = self.random_part.covariance_matrix(np.ones(len(nuisance))) > 0
         return covariance, is_estimated
 

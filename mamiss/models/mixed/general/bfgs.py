@@ -21,9 +21,9 @@ Objective = Callable[[Floats, Ints], tuple[Floats, Floats]]
 
 # All the constants here are round figures. The number of steps is only a backstop.
 _MAX_STEPS = 300
-# The Newton decrement is twice the gain in log-likelihood that is expected to be left. A run stops
-# below the first value. If it stops otherwise, as when rounding hides any further gain, it still
-# counts as converged below the second.
+# The Newton decrement, g' B^-1 g for the gradient g and the information B, is twice the gain in
+# log-likelihood that is expected to be left. A run stops below the first value. If it stops
+# otherwise, as when rounding hides any further gain, it still counts as converged below the second.
 _STOPPING_DECREMENT = 1e-11
 _ACCEPTABLE_DECREMENT = 1e-4
 # A run gives up when rejections have cut its steps to this share of their full length.
@@ -55,7 +55,7 @@ class Runs:
     information : ndarray of shape (n_runs, n_params, n_params)
         The approximation to the information that each run ended with.
     converged : ndarray of bool of shape (n_runs,)
-        Whether that point is a maximum.
+        Whether the Newton decrement there is negligible, as it is at any local maximum.
     """
 
     params: Floats
