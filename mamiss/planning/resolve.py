@@ -50,7 +50,7 @@ class Setup:
     Attributes
     ----------
     call : Call
-        The original data and options, with which the fit can be repeated on other rows.
+        The original data, and the options with which the fit is repeated on other rows.
     plan : Plan
         What the pipeline is to do.
     dataset : Dataset
@@ -64,8 +64,8 @@ class Setup:
     rng : int or None
         The seed that repeats the fit's random draws, or None if there are none.
     single_group_terms : tuple of str
-        The optional terms that belong to single groups, and so kept "auto" from cross-validating
-        by group.
+        The optional terms that belong to single groups, as each state's own trend does.
+        Cross-validation by group cannot judge them.
     progress : bool or None
         The user's option for the progress bar.
     terms_left_out : tuple of str
@@ -90,7 +90,7 @@ class Setup:
 
     @property
     def has_unmatched_weights(self) -> bool:
-        """Whether the user gave the weights, and their candidates are not fixed yet."""
+        """Whether the user gave weights that have not yet been matched to a list of candidates."""
         return (
             self.plan.criterion.user_weights is not None
             and self.call.fit_options.fixed_candidates is None
@@ -110,7 +110,6 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
     method = _method_known_in_advance(call)
     known_criterion = None if method is None else method.choice
 
-    # Make the choices.
     scope = plan_scope(call, known_criterion)
     gaps = plan_gaps(call, scope, known_criterion)
     strategy = gaps.strategy
@@ -119,7 +118,7 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
     if method is None:
         method = _default_method(terms, strategy, candidates.choice)
 
-    # Adapt them to each other, and to the data.
+    # Adapt the choices to each other, and to the data.
     dataset = terms.dataset
     criterion = _adapted_criterion(method.choice, candidates.choice, terms)
     if criterion.folds is not None:
@@ -204,7 +203,7 @@ def _adapted_criterion(criterion: Criterion, rule: Rule, terms: TermPlan) -> Cri
     if criterion.name in CRITERIA:
         criterion = replace(criterion, label=terms.data.model.criterion_prefix + criterion.label)
 
-    # A blend has regularized candidates too, and those are always weighted by cross-validation.
+    # A blend has stepwise and regularized candidates, and the latter are always cross-validated.
     if rule.name == "blended" and criterion.name != "cv":
         criterion = replace(criterion, label=f"CV and {criterion.label}", folds=CV().folds)
     return criterion
@@ -227,7 +226,8 @@ def _protected_terms(call: Call, space: Space) -> Mask | None:
     """Return the mask of the terms whose slopes the default method protects, or None.
 
     They are the terms that the user named in `always`, which are taken for the effects of
-    interest. Their averaged slopes are kept near those of the model with every term.
+    interest. Their averaged slopes are kept near those of the model with every term. The
+    intercept is not protected.
     """
     always = call.choices.always
     if always is None or not is_auto(call.fit_options.method) or len(space.optional) == 0:

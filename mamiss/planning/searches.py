@@ -2,6 +2,7 @@
 
 - *Sampled* candidates are subsets that are drawn at random by an information criterion's weights.
 - *Regularized* candidates are small models and ridge fits, which a cross-validation searches for.
+- *Screened* candidates use only the terms that are most related to the response on their own.
 - ``expected_terms`` is a prior on the number of terms in a candidate.
 - A `Focus` asks for the weights that minimise the error of one coefficient.
 

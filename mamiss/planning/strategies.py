@@ -6,8 +6,8 @@ one that the table in `auto/gaps.py` chooses. The ``bind_`` functions tie a stra
 the data, but nothing is imputed yet.
 
 A *gap* is a missing value, and a row is *complete* if it has the response and every term.
-*Balancing* weights the complete rows so that they stand in for the incomplete ones. In both
-functions, `criterion` is the method that sets the candidates' weights, if it is known already.
+*Balancing* weights the complete rows so that they stand in for the incomplete ones. Throughout,
+`criterion` is the method that sets the candidates' weights, if it is known already.
 """
 
 from __future__ import annotations

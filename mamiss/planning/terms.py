@@ -46,7 +46,8 @@ class TermPlan:
         The optional terms that belong to single groups, as each state's own trend does, so that
         cross-validation cannot judge them. They are looked for only if it might have to.
     fallback : str or None
-        The search that "auto" takes if the subsets are too many.
+        The search that "auto" takes if the subsets are too many: "focused", "sampled" or
+        "regularized". It is None if no search suits, or if the user chose the candidates.
     warnings : tuple of str
         The warnings about columns that were removed because they cannot be estimated.
     """

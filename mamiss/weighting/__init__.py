@@ -46,11 +46,12 @@ class Criterion:
     user_weights : ndarray of shape (n_candidates,) or None
         The weights that the user gave in place of a method.
     folds : int, array_like, str or None
-        The `folds` of the user's `CV`. It is None for every other criterion.
+        The `folds` of `CV`. Any other criterion has None, unless planning gives it the default
+        folds for the regularized part of blended candidates.
     options : object or None
         The method's options object, such as a `KL`, if it has one.
     cuts : tuple of callable
-        Functions that are applied in turn after `weigh`. Each keeps only the leading candidates.
+        The cuts of ``results.top``, applied in turn after `weigh`. Each keeps the best candidates.
     """
 
     name: str

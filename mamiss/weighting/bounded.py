@@ -58,7 +58,8 @@ def bounded_jackknife(fits: Fits, rows: Problem) -> Solution | None:
     if not (bounds.min() >= 0 and bounds.max() < _MAX_LEVERAGE):  # NaN must fail too
         return None
 
-    # A row's mean leverage is k / n, so this approximates each candidate's own criterion.
+    # The mean leverage is k / n, so a candidate's own criterion is about RSS / (1 - k / n)^2,
+    # which is expanded here to first order.
     approximate_scores = errors.residual_squares * (1 + 2 * fits.rank / len(rows.y))
     try:
         return _search(errors, first_candidate=int(np.argmin(approximate_scores)))
@@ -125,7 +126,6 @@ class _BoundedErrors:
 
     def exact(self, candidates: Ints) -> Floats:
         """Return ``e / (1 - h)`` for these candidates, with the shape (n_chosen, n_rows)."""
-        # Form 1 - h in place.
         denominators = self.inverses[candidates] @ self.products.pairs
         denominators *= -self.copy_share
         denominators += 1.0
@@ -157,8 +157,8 @@ class _BoundedErrors:
         third_moments = self.products.pairs @ (self.Zy.T * (r * self.copy_share)).T
         r_dot_eh = np.einsum("mi,mi->m", self.inverses @ third_moments, self.residual_coefs)
 
-        # In the remainder r'(e h^2 / (1 - h)), write e = r + (e - r). The part in r is positive,
-        # and the Cauchy-Schwarz inequality bounds the part in e - r.
+        # In the remainder r'(e h^2 / (1 - h)), write e = r + (e - r). The part in r is never
+        # negative, so a lower bound may drop it. Cauchy-Schwarz bounds the part in e - r.
         squared_distances = np.maximum(self.residual_squares - 2 * r_dot_e + r_dot_r, 0.0)
         distances = np.sqrt(squared_distances + _DISTANCE_MARGIN * r_dot_r)
         h_max = self.leverage_bounds

@@ -108,8 +108,9 @@ class CandidateSet:
         """The number of parameters for which a criterion penalises each candidate.
 
         It is usually the candidate's degrees of freedom. On balanced rows it is Takeuchi's count,
-        which measures each coefficient's real noise. That noise lies between what all the rows
-        would give and what the complete ones give.
+        ``tr(inv(H_m) J_m)``, where H_m and J_m are the candidate's blocks of the union model's
+        information and of the covariance of its scores. That measures the coefficients' real
+        noise, which lies between what all the rows would give and what the complete ones give.
         """
         fits = self.fits
         if not self.balanced or self.n_candidates == 1:
@@ -202,7 +203,7 @@ class Weighting:
     n_skipped_rows : int
         The number of rows left out of the criterion because their leverage is one.
     n_uninformative_rows : int
-        The number left out because their level of an absorbed effect has no positive count.
+        The number left out because their level of an absorbed effect has only zero counts.
     folds : float
         The number of folds of cross-validation.
     repeats : float

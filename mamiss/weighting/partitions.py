@@ -22,7 +22,7 @@ from .interface import CandidateSet
 # The customary number of folds, and the default of `CV`.
 USUAL_FOLDS = 10
 # Up to this many units, each is left out in turn, whatever that costs. The partition then has no
-# randomness, for at most four times the usual work.
+# randomness, for at most four times the usual work. Imputations share this number.
 FEW_UNITS = 40
 # A round figure, since each further repeat removes less noise than the last.
 _MAX_REPEATS = 10
@@ -66,7 +66,7 @@ def partitions(folds: Any, repeats: int | None, candidates: CandidateSet) -> lis
 def _affordable_refits(candidates: CandidateSet) -> float:
     """Return how often the budget allows all the candidates to be fitted in this sample."""
     # Imputations and resamples are many, and each has other folds, so their noise averages out.
-    # Imputations therefore share the budget, and a resample gets none.
+    # Imputations therefore share the budget. A resample, or any fit without scores, gets none.
     if not candidates.needs_scores or candidates.hints.brief:
         return 0.0
     fits = candidates.fits

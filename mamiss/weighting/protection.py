@@ -19,8 +19,8 @@ from ..fitting.fits import Fits
 from ..spec.model import ModelSpec
 from .interface import Weighting
 
-# The largest departure that is allowed. At half a standard error, the squared error can exceed
-# the union model's by a quarter.
+# The largest departure that is allowed. A fixed shift of half a standard error would add a
+# quarter to the union model's mean squared error.
 MOST_DEPARTURE = 0.5
 
 
@@ -78,6 +78,7 @@ def protected_average(weighting: Weighting, departures: Floats, union: int) -> W
     if largest_departure <= MOST_DEPARTURE:
         return weighting
 
+    # The union model's departures are zero, so moving a share s scales the average's by 1 - s.
     moved_share = 1 - MOST_DEPARTURE / largest_departure
     weights = (1 - moved_share) * weighting.weights
     weights[union] += moved_share

@@ -49,7 +49,7 @@ class CV:
     repeats : int, optional
         How often a number of folds is dealt; the losses are averaged. By default it is up to
         ten times, as far as that is cheap. With both defaults, each group is left out in turn if
-        there are at most 40, or if that costs no more.
+        there are at most 40 (divided by any number of imputations), or if that is cheap too.
 
     Examples
     --------
@@ -136,7 +136,7 @@ def _minimize_deviance(
     penalty = candidates.rule_out_failed(np.zeros(n_candidates))
     etas = allocate_predictions(n_candidates, n_repeats * n_rows * n_equations)
     etas = etas.reshape(n_candidates, n_repeats, n_rows, n_equations)
-    # A row is not scored if its level of a fixed effect has no positive count.
+    # In a Poisson model, a row is not scored if its level of a fixed effect has only zero counts.
     is_scored = np.zeros(n_rows, dtype=bool)
 
     for repeat, partition in enumerate(all_partitions):
@@ -164,7 +164,7 @@ def _held_out_folds(candidates: CandidateSet, partition: Ints) -> dict[int, Held
     rows = candidates.judged
     fold_codes = partition[rows.rows]
 
-    # A level that the other rows lack is fitted by the family, so a model without one fits none.
+    # `HeldOut` fits a level that only the fold has by a GLM, so a model with no family fits none.
     family = candidates.model.family
     refittable_columns = np.zeros_like(candidates.always) if family is None else candidates.always
     basis = always_basis(rows, refittable_columns)

@@ -99,10 +99,10 @@ def focused_weights(name: str, candidates: CandidateSet) -> Weighting:
 def _influence_vectors(candidates: CandidateSet, union: Fits, contrast: Floats) -> Floats:
     """Return short vectors that have the same inner products as the influences F_m.
 
-    Let u be the union model's estimate, H its information and V its sandwich covariance. Near u,
-    candidate m estimates the contrast c by ``c' inv(H_m) H u``, where ``inv(H_m)`` is the inverse
-    of its own block of H, padded with zeros. That is linear in u. So for any L with ``L L' = V``,
-    the inner products of the vectors ``c' inv(H_m) H L`` are the covariances of the estimates.
+    Let u be the union model's estimate, H its information and V its sandwich covariance. To first
+    order, candidate m estimates the contrast c by ``c' inv(H_m) H u``, where ``inv(H_m)`` is the
+    inverse of its own block of H, padded with zeros. That is linear in u. So if ``L L' = V``, the
+    inner products of the vectors ``c' inv(H_m) H L`` are the covariances of the estimates.
 
     Returns
     -------

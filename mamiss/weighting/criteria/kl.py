@@ -58,12 +58,13 @@ class KL:
 
     The criterion is ``deviance(b(w)) / dispersion + penalty * sum(w * k)``, where
     k counts each candidate's columns. It serves every family. Under ``missing="balance"``, k is
-    Takeuchi's count, which allows for the weights.
+    Takeuchi's count, which allows for the rows' weights.
 
     Parameters
     ----------
     penalty : float or "log"
-        ``"log"`` is the logarithm of the number of complete rows.
+        The charge for a column. The default is AIC's, and ``"log"`` is BIC's: the logarithm of
+        the number of complete rows.
 
     References
     ----------
@@ -107,7 +108,7 @@ def kl_weights(options: KL, candidates: CandidateSet, dispersed: bool = False) -
     penalty = _penalty_per_parameter(options, candidates) * candidates.parameter_counts
     scale = 1 / dispersion
     if not candidates.balanced:
-        # Scaled so, inverse probabilities sum to the effective sample size.
+        # The rows' weights v then sum to Kish's effective sample size, sum(v)^2 / sum(v^2).
         row_weights = candidates.judged.row_weights
         scale *= row_weights.sum() / (row_weights @ row_weights)
 
@@ -148,7 +149,7 @@ def _minimize_criterion(candidates: CandidateSet, penalty: Floats, scale: float)
         return _minimize_from_predictions(candidates, candidates.rule_out_failed(penalty), scale)
 
     if not family.known_dispersion:
-        # The estimate comes from the model with every column.
+        # The dispersion is estimated from the model with every column.
         scale /= candidates.fit_union("kl").dispersion[0]
     if family.linear:
         return minimize_penalized_rss(candidates, penalty, scale)

@@ -119,7 +119,6 @@ def minimize(
     for round_number in range(1, _MAX_ROUNDS + 1):
         beat()  # keeps the progress display alive
 
-        # Evaluate the criterion.
         active = np.flatnonzero(weights > 0)
         active_vectors = vectors[active]
         average = weights[active] @ active_vectors
@@ -170,9 +169,9 @@ def minimize(
 def _most_promising(slopes: Floats, squared_distances: Floats) -> Ints:
     """Return the positions of the downhill directions in which a line search would gain most.
 
-    A step t changes the criterion by ``t * slope + t^2 * squared_distance``. At the best step, the
-    gain is proportional to ``slope^2 / squared_distance``. The floor on the denominator allows for
-    the fact that a step cannot exceed one.
+    A step t changes the criterion by ``t * slope + t^2 * squared_distance``. The best step is
+    ``-slope / (2 * squared_distance)``, and gains in proportion to ``slope^2 / squared_distance``.
+    The floor on the denominator holds that step to at most one.
     """
     gains = slopes**2 / np.maximum(squared_distances, -slopes / 2)
     return np.argpartition(-gains, MAX_ENTERING)[:MAX_ENTERING]
