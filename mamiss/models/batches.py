@@ -132,8 +132,8 @@ def fit_batches(
         Groups of rows that the likelihood conditions on, such as a Cox model's strata. A column
         that is constant within each of them gets no coefficient.
     """
-    # Which columns are aliased or ill conditioned does not depend on the likelihood, so least
-    # squares finds that out. The kernel then overwrites its estimates.
+    # Least squares finds the columns that are aliased or ill conditioned on the rows, within any
+    # `absorbed` groups. The kernel then overwrites its estimates.
     fits = _least_squares_fits(replace(problem, effects=absorbed), mask)
     fits = replace(fits, problem=problem, nuisance=np.zeros((len(mask), nuisances)))
     fits.rank[:] = fits.kept.sum(axis=1)
