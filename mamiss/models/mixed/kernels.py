@@ -89,7 +89,7 @@ class _Profile(NamedTuple):
     rss : ndarray of shape (n_candidates,)
         Their generalised residual sum of squares.
     grams : ndarray of shape (n_ratios, n_columns, n_columns)
-        The generalised cross-products of the columns.
+        The generalised cross-products of the columns. `n_ratios` is one if all share a ratio.
     """
 
     loglike: Floats

@@ -182,7 +182,8 @@ class InterceptLikelihood:
     def sd_scores(self, modes: Modes, sd: Floats) -> Floats:
         """Return each group's gradient in `sd`, shared equally among its rows, for a single fit.
 
-        The result has the shape (n_rows,). `sd` must not be zero.
+        The result has the shape (n_rows,), since a sandwich takes scores by row. Its clusters hold
+        whole groups, so the sharing does not matter. `sd` must not be zero.
         """
         information = self.group_sums(modes.information)
         d_information = self.group_sums(modes.d_information)
@@ -210,7 +211,8 @@ class InterceptLikelihood:
 class InterceptLoss:
     """Minus twice the log-likelihood of a linear predictor, at a fixed `sd` of the intercepts.
 
-    This is the `Loss` that a criterion minimises over the candidates' weights.
+    This is the `Loss` that a criterion minimises over the candidates' weights. The gradient is
+    exact, but with a link the Hessian leaves out the curvature of log(D).
     """
 
     def __init__(self, likelihood: InterceptLikelihood, sd: float) -> None:

@@ -58,7 +58,8 @@ class MultinomialDensity(LevelDensity):
         contrasts_to_log_odds = (contrasts[:, 1:] - contrasts[:, :1]).T
         self._to_equations = np.kron(contrasts_to_log_odds, np.eye(n_columns))
 
-        # This is a row's mean information on a contrast, in the model without slopes.
+        # Without slopes, a row's information on a contrast c is c' (diag(p) - p p') c for the
+        # levels' shares p. This is its mean over the contrasts.
         information_per_row = (1 - self._shares @ self._shares) / (2 * n_equations)
         slope_precisions = SLOPE_PRIOR_SCALE**-2 + information_per_row * bend_ridges[1:]
         prior_scales = np.r_[INTERCEPT_PRIOR_SCALE, slope_precisions**-0.5]

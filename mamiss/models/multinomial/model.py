@@ -107,7 +107,7 @@ class Multinomial(CategoricalModel):
     def response_model(
         self, outcome: Outcome, rows: ModelRows | None, offset: Floats, ridge: float, bends: Floats
     ) -> MultinomialDensity:
-        """Return the density of the response that the imputer uses."""
+        """Return the imputer's density of the response, whose own prior replaces `ridge`."""
         return MultinomialDensity(self.link, outcome.values, bend_ridges=bends)
 
     def gap_predictors(self, outcome: Outcome, rows: ModelRows | None) -> dict[str, Floats]:

@@ -141,6 +141,7 @@ class Effects:
         """The most by which one level's leverage on its grouping's columns exceeds the mean.
 
         It is zero in a balanced design, and large if one level holds most of a slope's spread.
+        `starts` tries more starts the larger it is.
         """
         excesses = []
         for span in self.sparsity.spans:
@@ -282,7 +283,8 @@ class Effects:
     def theta_of(self, covariances: Floats, added_variance: float = TINY_VARIANCE) -> Floats:
         """Return the `theta` of one fit's variances and covariances in the user's units.
 
-        Each variance is first raised by `added_variance`, as a share of a level's noise.
+        Each variance is first raised by `added_variance`, which is in working units. Any entries of
+        `covariances` beyond those of the random terms, such as the errors' variance, are ignored.
         """
         user_matrix = self.random_part.covariance_matrix(covariances)
         working_matrix = self._from_user @ user_matrix @ self._from_user.T

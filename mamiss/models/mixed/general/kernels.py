@@ -9,7 +9,7 @@ the parameters of the Cholesky factor L; see `effects`. A *run* is a search by B
 
 The likelihood can have several maxima. So the *pilot*, the largest candidate of the first batch,
 is fitted alone from all the starts that its design calls for. The other candidates then start from
-the maxima that it has.
+the maxima that it has, so they can miss a higher maximum that the pilot lacks.
 """
 
 from __future__ import annotations
@@ -78,9 +78,9 @@ class _Profile(NamedTuple):
     rss : ndarray of shape (n_fits,)
         Their generalised residual sum of squares.
     grams : ndarray of shape (n_fits, n_columns + 1, n_columns + 1)
-        The generalised cross-products of [Z, y].
+        The generalised cross-products of [Z, y], where y is centred as in `centring_shift`.
     u : ndarray of shape (n_fits, n_effects)
-        The likeliest u, in units of the errors' standard deviation.
+        The likeliest u. The effects are ``L u`` times the errors' standard deviation.
     """
 
     loglike: Floats

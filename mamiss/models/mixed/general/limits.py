@@ -15,7 +15,7 @@ from ....exceptions import MamissError
 from .sparsity import Sparsity
 from .terms import RandomPart
 
-# The limits are round figures, which the manual's page of limits lists.
+# The limits are round figures, which docs/limits.md lists.
 # A step of the search costs the fourth power of a row's effects, for each variance and covariance.
 MAX_EFFECTS = 30
 # This is the number of variances and covariances of 15 correlated effects.

@@ -282,7 +282,8 @@ class LaplaceLoss:
     """Minus twice the log-likelihood of a linear predictor, at a fixed covariance of the effects.
 
     This is the `Loss` that a criterion minimises over the candidates' weights, for a binomial or
-    Poisson response. `cholesky` has the shape (1, n_terms, n_terms).
+    Poisson response. `cholesky` has the shape (1, n_terms, n_terms). The gradient is exact, but the
+    Hessian leaves out the curvature of ``log det A``.
     """
 
     def __init__(self, likelihood: MarginalLikelihood, cholesky: Floats) -> None:

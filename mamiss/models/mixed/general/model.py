@@ -58,7 +58,8 @@ _RELIABILITY_RIDGE = 1e-12
 class RandomEffects(MixedModel):
     """A model with any of lme4's random terms.
 
-    Its estimates and errors are those of lme4: lmer with REML=FALSE, and glmer.
+    Its estimates and classical errors are those of lme4: lmer with REML=FALSE, and glmer.
+    `MixedModel.covariances` can then correct the errors for having few groups.
 
     The random terms depend on the design's columns. So the model that `claim` returns has only the
     `bars`, and `for_coding` later returns one that has its `random_part` too.
@@ -238,7 +239,7 @@ class RandomEffects(MixedModel):
         """Return Satterthwaite's degrees of freedom for each contrast of the one fit in `fits`.
 
         A grouping's `share` is the part of the contrast's variance that lies between its levels.
-        The reciprocal of the degrees of freedom is
+        Each part is treated as a mean square, so the reciprocal of the degrees of freedom is
 
             sum over groupings of share^2 / df_between + (1 - largest share)^2 / df_within.
 
@@ -289,6 +290,7 @@ class RandomEffects(MixedModel):
             df_effects += np.einsum("gkk->", reliabilities)  # the sum of the levels' traces
         df_resid = max(len(rows.y) - fits.rank[candidate] - df_effects, 1.0)
 
+        # A score is w (y - mean) and the information is w times the variance, for prior weights w.
         squared_residuals = modes.scores[0] ** 2
         variances = modes.information[0]
         return Pearson(squared_residuals, variances, rows.row_weights, df_resid)

@@ -234,12 +234,14 @@ class _WorkingModel:
 
         information = _restricted_information(projected_gram, effect_pairs)
         if free_dispersion:
-            # Estimating the dispersion too takes away some of the information.
+            # Estimating the dispersion too leaves a Schur complement. Its own information is
+            # df_resid / 2, and that which it shares with the i-th parameter is trace(P V_i) / 2.
             traces = np.array([2 * projected_gram[pair].sum() for pair in effect_pairs])
             information -= np.outer(traces, traces) / (2 * self.df_resid)
         inverse_information = _scaled_pseudoinverse(information)
 
-        # V_i is U E_i U', where E_i has ones between the paired effects. These are E_i loadings.
+        # V_i is U E_i U', where E_i has ones between the paired effects, and these are E_i times
+        # the loadings. For a variance E_i has twos, a scale that cancels against the information.
         paired_loadings = np.zeros((len(effect_pairs), *loadings.shape))
         for matrix, (first, second) in zip(paired_loadings, effect_pairs, strict=True):
             matrix[first] += loadings[second]

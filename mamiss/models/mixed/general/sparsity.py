@@ -8,8 +8,8 @@ entry for each pair of effects that occur in the same row of the data.
 - The *head* is the grouping with the most effects. No row has two of its levels, so its part of A
   is block diagonal, and it is eliminated first.
 - The *tail* is the effects of all the other groupings. Once the head is eliminated, it falls into
-  dense blocks: one for each set of levels that rows connect. Nested groupings so have many small
-  blocks, and crossed ones have one.
+  dense blocks: one for each set of levels that rows connect. So nested groupings have many small
+  blocks, and fully crossed ones have one.
 - The tail is packed into blocks of one size, so that they can be inverted as a stack. A *slot* is a
   position in those blocks. Slots that hold no effect are padding.
 - A *pair* is a level of the head and a slot of the tail that occur in the same row.

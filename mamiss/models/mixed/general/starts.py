@@ -3,7 +3,8 @@
 There can be several maxima, for two reasons. A fixed term may have one slope between the levels of
 a grouping and another within them, so that a small variance fits, and so does a large one. Or a
 few levels may hold most of what is known about a random effect, so that the covariance can point
-along any of them. `peak_sizes` serves the first case, and `scattered_starts` the second.
+along any of them. `peak_sizes` serves the first case, in linear models only, and `scattered_starts`
+the second.
 
 A start is a vector `theta`, whose sinh gives the entries of the Cholesky factor of the effects'
 covariance. Those entries are measured in the noise of a typical level; see `effects`. A *run* is
