@@ -112,8 +112,7 @@ def _redundant_columns(design: Design, is_used_row: Mask, space: Space) -> Ints:
 def _least_squares_sample(design: Design, is_used_row: Mask) -> Sample:
     """Return the rows in use as a sample for a linear model, whatever the user's model is."""
     n_rows = len(is_used_row)
-    # `absorbed` has all the levels within which a column must vary, such as a Cox model's strata.
-    structure = replace(design.structure, effects=design.structure.absorbed)
+    structure = replace(design.structure, effects=design.compared_sets)
     linear_design = replace(design, offset=np.zeros(n_rows), structure=structure)
     return replace(
         Sample.unweighted(LEAST_SQUARES, linear_design),
@@ -132,9 +131,8 @@ def _removal_warnings(dataset: Dataset, space: Space, aliased: Ints) -> tuple[st
         return ()
 
     cause = "absorbed by the effects" if dataset.effects else "constant"
-    has_baseline_strata = space.formula.baseline and space.formula.specials
-    if has_baseline_strata:
-        cause += " within the strata"
+    if space.formula.baseline:
+        cause += " within the strata's risk sets" if space.formula.specials else " in each risk set"
     warning = (
         f"Removed {listing(removed_names, _MAX_NAMES_SHOWN)}: {cause}, or a combination of other "
         "columns, in all the rows available. Leave out of the formula whichever term is redundant."

@@ -20,7 +20,7 @@ from ..exceptions import MamissError
 from ..fitting.effects.levels import nested
 from .dataset import Dataset
 from .groups import group_codes
-from .matrix import Design
+from .matrix import Design, varying_row_predictors
 
 # The sort keys are rounded to this many decimals. The last digits of a mean depend on the order of
 # the rows, and must not break a tie. It is a round figure, well short of the precision of a float.
@@ -101,13 +101,16 @@ def _standardized_response(y: Floats, is_observed: Mask) -> Floats:
 def _squared_distances(design: Design, y: Floats) -> Floats:
     """Return each row's squared Mahalanobis distance from the centre, over the number of columns.
 
-    It is measured on the design's columns, the response `y`, and indicators of their missing
-    values, but not on offsets or weights. It does not depend on any column's scale or origin, nor
-    on a reference level unless there are fewer than two rows for each column.
+    It is measured on the design's columns, the response `y`, indicators of their missing values,
+    and any offset and weights. It does not depend on any column's scale or origin, nor on a
+    reference level unless there are fewer than two rows for each column.
     """
     lacks_term = ~design.observed[:, design.term_gaps][design.pattern]
     every_column = np.arange(len(design.names))
-    values = np.column_stack([design.with_gaps(every_column), y])
+    row_predictors = varying_row_predictors(
+        np.nan_to_num(design.offset), design.var_weights, design.structure.sample_weights
+    )
+    values = np.column_stack([design.with_gaps(every_column), y, *row_predictors])
     columns = np.column_stack([_centred_and_filled(values), lacks_term, design.has_response])
 
     n_rows, n_columns = columns.shape

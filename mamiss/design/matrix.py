@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, take_rows
+from ..fitting.effects.levels import Levels
 from ..fitting.rows import Outcome, trials_of
 from .structure import Structure
 
@@ -84,6 +85,18 @@ class Design:
         """The variance weights as the user gave them, without any trials."""
         trials = trials_of(self.outcome)
         return self.var_weights if trials is None else self.var_weights / trials
+
+    @cached_property
+    def compared_sets(self) -> Levels | None:
+        """The sets of rows within which a column must vary, if it is to have a coefficient.
+
+        They are the levels of any absorbed effects, or what the model makes of its strata.
+        """
+        model_rows = self.structure.model_rows
+        if model_rows is None or not model_rows.conditioned:
+            return self.structure.effects
+        codes = model_rows.compared_sets(self.outcome)
+        return Levels.of([codes], [codes.max(initial=0) + 1])
 
     def patterns_of(self, rows: Ints | slice) -> Mask:
         """Return the patterns that occur among these rows, as rows of `observed`."""

@@ -17,6 +17,7 @@ These words are used throughout:
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -341,7 +342,7 @@ def _computed_factors(coding: Coding, table: Table) -> Iterator[Factor]:
 
 
 def _is_b_spline(factor: Factor) -> bool:
-    return "bs(" in factor.label
+    return re.search(r"\bbs\(", factor.label) is not None
 
 
 def _undefined_rows(coding: Coding, table: Table) -> Mask:

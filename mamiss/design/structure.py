@@ -103,7 +103,7 @@ class Structure:
 
     @property
     def absorbed(self) -> Levels | None:
-        """The strata or absorbed effects, within which a column must vary to have a coefficient."""
+        """The strata or absorbed effects, which each have a level of their own in the model."""
         if self.strata is None:
             return self.effects
         n_strata = self.strata.max() + 1

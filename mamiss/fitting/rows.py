@@ -143,6 +143,13 @@ class ModelRows:
             return self.several
         return (self.labels,)
 
+    def compared_sets(self, outcome: Outcome) -> Ints:
+        """Return the code of each row's set, where the model compares only rows of the same set.
+
+        This is asked only if the levels are `conditioned` out, and by default they are those sets.
+        """
+        return self.labels
+
     def relabelled(self, change: Callable[[Ints], Ints]) -> Self:
         """Return a copy with `change` applied to the codes of every grouping."""
         return replace(self, labels=change(self.labels), several=tuple(map(change, self.several)))

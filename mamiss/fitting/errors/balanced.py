@@ -11,10 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ..problem import Problem
 from .clusters import cluster_codes, correlated_meat, jackknife_meat, leverage_corrected_sums
 from .covariance import Covariance
+from .survey import Survey
 
 
 def balanced_meat(
@@ -55,9 +56,7 @@ def balanced_meat(
         cluster_codes(groups[rows.rows])  # raises if the complete rows all lie in one cluster
 
     if covariance.survey is not None:
-        # Only the complete rows exhaust a finite population.
-        fractions = covariance.survey.fractions * n_complete / len(influences)
-        return replace(covariance.survey, fractions=fractions).meat(influences, all_roots)
+        return _of_complete_rows(covariance.survey, rows.rows).meat(influences, all_roots)
     if covariance.kind == "HAC":
         return correlated_meat(influences, groups=None, covariance=covariance)
     if groups is None:
@@ -69,3 +68,15 @@ def balanced_meat(
         return correlated_meat(influences, clusters, covariance)
     assert all_roots is not None
     return jackknife_meat(leverage_corrected_sums(identity, influences, all_roots, clusters[:, 0]))
+
+
+def _of_complete_rows(survey: Survey, complete_rows: Ints) -> Survey:
+    """Return the survey with each stratum's sampled share cut to that of its complete rows.
+
+    Only those exhaust a finite population. A stratum that was sampled in full still has the error
+    of its gaps.
+    """
+    n_strata = len(survey.fractions)
+    n_complete = np.bincount(survey.strata[complete_rows], minlength=n_strata)
+    n_rows = np.bincount(survey.strata, minlength=n_strata)
+    return replace(survey, fractions=survey.fractions * n_complete / np.maximum(n_rows, 1))

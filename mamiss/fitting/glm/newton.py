@@ -43,7 +43,7 @@ _SHORT_STEP_DECREMENT = 1e-7
 # The optimum is infinite if a step gains under this share of the deviance, and yet moves the linear
 # predictor of some row by more than the second figure. The rows are read for that only if the
 # step's absolute entries sum to more than the third. The deviance here includes that at the safe
-# point, and only the families with a known dispersion are checked.
+# point.
 _FLAT_DECREMENT = 1e-10
 _MIN_DRIFT_OF_ETA = 0.01
 _MIN_DRIFT_OF_PARAMS = 1e-4
@@ -119,11 +119,13 @@ class GLMRows:
             return eta
         return np.where(self.prior_weights > 0, eta, self.neutral_eta)
 
-    def largest_moves(self, steps: Floats) -> Floats:
-        """Return the most that each candidate's step changes the predictor of any of its rows."""
-        return np.abs(steps @ self.products.Z.T).max(
-            axis=1, where=self.prior_weights > 0, initial=0.0
-        )
+    def largest_moves(self, steps: Floats, among: Mask | bool = True) -> Floats:
+        """Return the most that each candidate's step changes the predictor of any of its rows.
+
+        `among`, of shape (n_rows,), may narrow the rows that count.
+        """
+        is_counted = among & (self.prior_weights > 0)
+        return np.abs(steps @ self.products.Z.T).max(axis=1, where=is_counted, initial=0.0)
 
     def derivatives(self, eta: Floats, mask: Mask) -> tuple[Floats, Floats, Floats]:
         """Return each candidate's deviance, gradient and Hessian at `eta` (n_candidates, n_rows).
@@ -265,12 +267,10 @@ def maximize_glm(
         is_done = _has_converged(steps, decrements, floored_deviance, estimates_only)
         if estimates_only:
             deviance[moved[is_done]] -= decrements[is_done]
-        if family.known_dispersion:
-            negligible_gain = _FLAT_DECREMENT * (floored_deviance + deviance_scale[moved])
-            drifting = _find_drifting(model, moved, steps, np.abs(decrements) <= negligible_gain)
-            if len(drifting):
-                drift[moved[drifting]] = steps[drifting]
-                is_done[drifting] = True
+        negligible_gain = _FLAT_DECREMENT * (floored_deviance + deviance_scale[moved])
+        drifting = _find_drifting(model, moved, steps, np.abs(decrements) <= negligible_gain)
+        drift[moved[drifting]] = steps[drifting]
+        is_done[drifting] = True
         finished = moved[is_done]
         params[finished] = proposals[finished]
         status[finished] = Status.OK
@@ -324,15 +324,22 @@ def _has_converged(
 def _find_drifting(model: GLMRows, candidates: Ints, steps: Floats, gains_nothing: Mask) -> Ints:
     """Return the positions in `candidates` of those whose optimum is infinite.
 
-    Their steps gain nothing, and yet still move the linear predictor.
+    Their steps gain nothing, and yet still move the linear predictor. They move it only in rows
+    whose response is a limit of the mean, since any other row has a finite optimum. Beside huge
+    counts, the gain of such a row can be tiny too.
     """
     suspects = np.flatnonzero(gains_nothing)
     suspects = suspects[np.abs(steps[suspects]).sum(axis=1) > _MIN_DRIFT_OF_PARAMS]
     if not len(suspects):
         return suspects
 
-    moves = model.for_candidates(candidates[suspects]).largest_moves(steps[suspects])
-    return suspects[moves > _MIN_DRIFT_OF_ETA]
+    is_at_limit = model.y == 0
+    if model.family.binomial:
+        is_at_limit |= model.y == 1
+    rows = model.for_candidates(candidates[suspects])
+    moves_at_limits = rows.largest_moves(steps[suspects], is_at_limit)
+    other_moves = rows.largest_moves(steps[suspects], ~is_at_limit)
+    return suspects[(moves_at_limits > _MIN_DRIFT_OF_ETA) & (other_moves <= _MIN_DRIFT_OF_ETA)]
 
 
 def _can_be_separated(model: GLMRows) -> bool:

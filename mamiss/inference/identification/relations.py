@@ -108,7 +108,7 @@ class RelationSearch:
         self._has_constant = has_baseline or intercept is not None
 
         self._absorber = None
-        levels = design.structure.absorbed
+        levels = design.compared_sets
         if levels is not None:
             self._absorber = Absorber(levels.take(rows), np.ones(len(rows)))
 

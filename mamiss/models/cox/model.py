@@ -143,11 +143,11 @@ class Cox(ModelSpec):
         return problem
 
     def fit(self, problem: Problem, mask: Mask, hints: Hints = NO_HINTS) -> Fits:
-        """Fit the candidates. A column that is constant within strata gets no coefficient."""
-        strata = strata_of(problem.model_rows)
-        n_strata = strata.max(initial=0) + 1
-        stratum_effects = Levels.of([strata], [n_strata])
-        return fit_batches(problem, mask, CoxKernel, nuisances=0, absorbed=stratum_effects)
+        """Fit the candidates. A column that is constant in every risk set has no coefficient."""
+        assert problem.model_rows is not None
+        sets = problem.model_rows.compared_sets(problem.outcome)
+        set_effects = Levels.of([sets], [sets.max(initial=0) + 1])
+        return fit_batches(problem, mask, CoxKernel, nuisances=0, absorbed=set_effects)
 
     # Criteria for the candidates' weights
 

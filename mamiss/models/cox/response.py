@@ -21,6 +21,7 @@ from ...exceptions import MamissError
 from ...fitting.rows import ModelRows, Outcome
 from ...intake.variables import Table
 from ...spec.response import Response
+from .comparisons import linked_sets
 
 # This is about 1.5e-8, the tolerance within which R's coxph takes two times as tied.
 _TIE_TOLERANCE = np.sqrt(np.finfo(float).eps)
@@ -75,6 +76,11 @@ class Strata(ModelRows):
 
     conditioned = True
     counted_as = ("n_strata", "Strata")
+
+    def compared_sets(self, outcome: Outcome) -> Ints:
+        """Return the parts of the strata that share no risk set with each other."""
+        has_event = as_survival(outcome).has_event
+        return linked_sets(self.labels, starts_of(outcome), outcome.values, has_event)
 
 
 def as_survival(outcome: Outcome) -> Survival:

@@ -50,6 +50,8 @@ _MIN_THETA_FOR_STIRLING = 300.0
 _MIN_STANDARDISED_SCORE = 1e-3
 # The moment estimate of alpha is capped as a start, since a few large counts can inflate it.
 _MAX_STARTING_ALPHA = 10
+# Where alpha = 0 is a local maximum, the likelihood is tried at these values for a higher one.
+_TRIAL_ALPHAS = (0.01, 0.05, 0.25, 1.0)
 # A Poisson coefficient that ran off to infinity is moved back by this many Newton steps, so that it
 # runs off again in the negative binomial fit, and is seen to do so.
 _STEPS_BACK_FROM_INFINITY = 5
@@ -136,14 +138,15 @@ class _NegativeBinomialKernel:
         alpha = np.zeros(len(mask))
 
         # The excess variance is twice the score of alpha at zero. Unless it is positive, the
-        # Poisson fit is a local maximum, and no larger alpha is tried.
+        # Poisson fit is a local maximum.
         mean = self._mean(params)
         excess_variance = ((rows.y - mean) ** 2 - rows.y) @ rows.prior_weights
         sum_of_squared_means = mean**2 @ rows.prior_weights
         has_excess = excess_variance > _MIN_STANDARDISED_SCORE * np.sqrt(sum_of_squared_means)
-        needs_alpha = has_excess & (status == Status.OK)
-
         starting_alpha = np.minimum(excess_variance / sum_of_squared_means, _MAX_STARTING_ALPHA)
+        starting_alpha[~has_excess] = self._better_alpha(params[~has_excess], loglike[~has_excess])
+        needs_alpha = (starting_alpha > 0) & (status == Status.OK)
+
         starting_params = params - _STEPS_BACK_FROM_INFINITY * drift
         start = np.column_stack([starting_params, np.log(starting_alpha)])
         maximum = maximize_likelihood(
@@ -170,6 +173,23 @@ class _NegativeBinomialKernel:
             status=status,
             drift=drift,
         )
+
+    def _better_alpha(self, params: Floats, poisson_loglike: Floats) -> Floats:
+        """Return for each Poisson fit the best of the trial alphas, or zero if none is better.
+
+        One large count that is fitted closely makes the score at zero negative, however
+        overdispersed the other rows are.
+        """
+        best_alpha = np.zeros(len(params))
+        if not len(params):
+            return best_alpha
+        best_loglike = poisson_loglike
+        for alpha in _TRIAL_ALPHAS:
+            log_alpha = np.full(len(params), np.log(alpha))
+            loglike, _, _ = self._loglike_and_derivatives(np.column_stack([params, log_alpha]))
+            best_alpha[loglike > best_loglike] = alpha
+            best_loglike = np.fmax(best_loglike, loglike)
+        return best_alpha
 
     def _mean(self, params: Floats) -> Floats:
         return np.exp(params @ self._rows.Z.T + self._rows.offset)
