@@ -98,8 +98,9 @@ def look_like_imputations(
 ) -> bool:
     """Return whether two frames look like different imputations of the same rows.
 
-    In the numeric columns with many values, the share of equal cells must exceed
-    `least_agreement`. Frames that are identical do not count, since nothing was imputed in them.
+    Rows are compared by position. In the numeric columns with many values, the share of equal cells
+    must exceed `least_agreement` on average, and `_AGREEMENT_IN_EACH_NUMBER` in each. Frames that
+    are identical do not count, since nothing was imputed in them.
     """
     if len(first) != len(second):
         return False

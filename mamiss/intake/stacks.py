@@ -31,6 +31,7 @@ from .containers import per_row
 _MARKER = re.compile(r"\.imp|_?mi_m|_mj|_?imputa\w+_")
 # These could be ordinary variables, so the rows must bear them out.
 _DOUBTFUL_MARKER = re.compile(r"_?(imp|imputation)([_. ]?(num|number|no|id))?")
+# These are the row labels of mice, Stata and ice.
 _ROW_LABEL = re.compile(r"\.id|_?mi_id|_mi")
 # Stata flags the incomplete rows, and in its wide style calls the first imputation of x "_1_x".
 _INCOMPLETE_FLAG = re.compile(r"_?mi_miss")
@@ -174,7 +175,7 @@ def _split_by_marker(
     if has_original and not _has_same_cases(frame, data, blocks.rows[0], imputations[0]):
         raise _different_rows_error(marker, blocks.rows)
 
-    # Only mlong takes rows from the original data, of which a user may have dropped some.
+    # A user may have dropped some original rows, so they are the reference only in mlong.
     is_mlong = _is_stata(marker) and len(imputations[0]) < len(blocks.rows[0])
     reference_rows = blocks.rows[0] if is_mlong else imputations[0]
     aligned = _align_cases(frame, marker, imputations, reference_rows)
@@ -198,7 +199,8 @@ def _read_blocks(frame: pd.DataFrame, marker: str) -> _Blocks:
 def _block_numbers(labels: Sequence[Any], is_certain: bool) -> Floats:
     """Return the number for which each of a marker's values stands, or NaN.
 
-    SPSS gives the original data a label in the user's language, and the imputations none.
+    SPSS gives the original data a label in the user's language, and the imputations none. So if a
+    certain marker has just one value that is not a number, that value stands for 0.
     """
     numbers = np.array(pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce"), float)
     text_positions = np.flatnonzero(np.isnan(numbers))
@@ -427,6 +429,7 @@ def check_same_rows(versions: Sequence[Floats], names: Sequence[str]) -> None:
         many_rows_differ = (1 - agreement) * n_rows >= _FEWEST_MOVED_ROWS
         is_reordered = has_same_values & many_rows_differ & (chance_agreement < _RARE_TIES)
 
+        # Cohen's kappa is (agreement - chance) / (1 - chance).
         is_near_chance = agreement - chance_agreement < _LEAST_KAPPA * (1 - chance_agreement)
         are_unrelated = n_rows >= _FEWEST_UNRELATED_ROWS and is_near_chance[is_varying].all()
 

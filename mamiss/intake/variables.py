@@ -68,7 +68,8 @@ class Variable:
     dtype : dtype or None
         The type of the user's column, where `kind` does not tell it.
     coded_order : tuple or None
-        The order of the levels in an SPSS file, whose reader sorts them as text.
+        An SPSS file's value labels in the order of their codes, since `pd.read_spss` sorts the
+        levels as text. Ordinal responses and contrasts that depend on the order use it.
     """
 
     name: str
@@ -109,8 +110,8 @@ class Table:
     def series(self, j: int, rows: Mask) -> pd.Series:
         """Return variable `j` on these rows, in the user's own type.
 
-        Integers come in 64 bits, so that small types cannot overflow, or as floats if
-        they have gaps or fractions.
+        The rows are numbered from zero. Integers come in 64 bits, so that small types cannot
+        overflow, or as floats if they have gaps or fractions.
         """
         variable = self.variables[j]
         values = self.values[rows, j]
@@ -157,7 +158,7 @@ def read_table(frame: pd.DataFrame, names: Sequence[str], role: str, checked: bo
     """Read the named columns of a frame.
 
     In an error, `role` says who asked for them, as in "The model". If the table is `checked`,
-    infinite values and integers that are too long for a float are refused.
+    infinite or enormous values, and integers that are too long for a float, are refused.
     """
     position_of = {name: j for j, name in enumerate(frame.columns.tolist())}
     repeated_names = set(frame.columns[frame.columns.duplicated()])

@@ -105,6 +105,7 @@ class _Rewriter:
         self._names = names
         self._label = label
         self._data = data
+        # The walk adds each node here once it has found the node's code to be row-wise.
         self._rowwise_nodes: set[ast.AST] = set()
 
     # The walk
@@ -262,7 +263,7 @@ class _Rewriter:
             if trial.has_value_per_row:
                 return node
             if isinstance(statistic, float):
-                # Completed frames must share one constant, so it is their average.
+                # The user's imputations must share one constant, so it is their average.
                 n_frames = len(self._data.source.frames)
                 statistics = [self._try_node(node, number).result for number in range(n_frames)]
                 return self._names.constant_node(float(np.mean(statistics)))

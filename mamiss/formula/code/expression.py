@@ -120,8 +120,8 @@ class Expression:
     def _prefers_floats(self, inputs: Sequence[pd.Series], integer_result: Any) -> bool:
         """Return whether integer variables should be passed as floats, which cannot wrap around.
 
-        They should if that changes nothing, or if the code fails or overflows with integers. Code
-        that really needs integers, such as ``k.astype(str)``, keeps them.
+        They should if the code gives the same numbers either way, or if it fails or overflows with
+        integers. Code that really needs integers, such as ``k.astype(str)``, keeps them.
         """
         float_result = self._learn_and_try(inputs, integers_as_floats=True)
         if float_result is None:
@@ -236,7 +236,7 @@ class Expression:
 def _variables_passed_to(
     functions: set[str], tree: ast.AST, names: Names, has_form: Callable[[ast.AST], bool]
 ) -> set[str]:
-    """Return the variables in the first arguments of these functions, where those have a form."""
+    """Return the variables in those first arguments of `functions` that `has_form` accepts."""
     variables: set[str] = set()
     for node in ast.walk(tree):
         match node:

@@ -55,7 +55,7 @@ class Derivation(NamedTuple):
     sees_gaps : bool
         Whether it also runs on the rows in which some of its variables are missing.
     window : Window or None
-        What is known about it, if its reach is "all".
+        How it reads the rows in their order, if its reach is "all".
     """
 
     expression: Expression

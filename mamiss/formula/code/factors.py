@@ -48,7 +48,7 @@ class Values:
     contrast : object
         The contrast that the formula gives inside ``C``, or None.
     ordered : bool
-        Whether the user declared an order of the levels.
+        Whether the data are an ordered categorical, or ``C`` has declared levels.
     """
 
     data: NDArray[Any]
@@ -71,7 +71,7 @@ class Factor:
         Its code, or None if it is a variable as it stands.
     rowwise : bool
         False for code such as ``x - x.mean()``. That holds a statistic of the fit's rows, where its
-        author may expect the statistic of any new rows.
+        author may expect the statistic of any new rows, so prediction on new rows is refused.
     is_response : bool
         Whether it is the formula's left-hand side.
     """

@@ -76,7 +76,8 @@ class Polynomial:
     def rescale_to_one_frame(self, n_frames: int) -> None:
         """Give the columns a length of one on a single frame, after learning from a stack of them.
 
-        Every polynomial is proportional to the constant one, so only that needs to change.
+        The squared length is then one on average over the frames. The recurrence is linear, so
+        scaling ``p[0]`` scales every column.
         """
         self.norms[0] /= np.sqrt(n_frames)
 
@@ -117,7 +118,7 @@ def Surv(time: Any, time2: Any = None, event: Any = None, *, type: str = "right"
     """Return the columns of a survival response: any start, the time and the event.
 
     As in R, the forms are ``Surv(time, event)`` and ``Surv(start, stop, event)``, and
-    ``Surv(time)`` means that every row has an event. `type` is accepted, but not used here.
+    ``Surv(time)`` means that every row has an event. `type` is checked in `cox/response.py`.
     """
     if event is None:
         event = np.ones(len(time)) if time2 is None else time2

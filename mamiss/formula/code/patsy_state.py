@@ -47,7 +47,7 @@ def mean_of(center: Center) -> float:
 
 
 def knots_of(spline: BS | CR | CC) -> Floats:
-    """Return all the knots of a spline in order, those at its ends among them."""
+    """Return a spline's knots in order. A B-spline has each end knot ``degree + 1`` times."""
     return spline._all_knots
 
 
