@@ -61,7 +61,7 @@ class Average:
     constant : float
         What is added to every linear predictor, such as the mean of the absorbed effects.
     effects : Effects or None
-        The absorbed effects, if the file has their levels.
+        The absorbed (fixed) effects, if the file has their levels.
     baselines : sequence of StoredBaseline
         The baselines of a Cox model, each with coefficients of its own. Other models have none.
     longest_follow_up : ndarray of shape (n_strata,), or None
@@ -143,7 +143,7 @@ class RowGroup:
 class StoredAverages:
     """The averages of a file, with its rule for which of them predicts a row.
 
-    The rule, under the key "gaps", says what becomes of a row that lacks a needed term:
+    The rule, under the key "gaps", says what becomes of a row that lacks a term listed in "needs":
 
     - "none" gives no prediction.
     - "zero" leaves the term out.
@@ -261,7 +261,8 @@ class StoredAverages:
             mean = f(m) + sum_a [(f(m + a) + f(m - a)) / 2 - f(m)]
             variance = sum_a [(f(m + a) - f(m - a)) / 2]^2
 
-        That mean is exact if no term multiplies more than two missing factors.
+        That mean is exact if no term multiplies more than three missing factors. The variance is
+        exact only if f is linear in the gaps: it omits that of a product of their deviations.
         """
         means, axes = moments.conditional(factor_columns, is_missing_factor)
 

@@ -314,6 +314,7 @@ class DescribedTerms:
                 contrast = subterm.get(atom, np.ones((width, 1)))
                 if contrast is None:
                     contrast = np.eye(width)
+                # The earlier factors' columns vary fastest, as in patsy.
                 matrix = np.kron(contrast, matrix)
             subterm_matrices.append(matrix)
         return np.hstack(subterm_matrices)

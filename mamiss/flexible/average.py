@@ -234,7 +234,8 @@ def flexible_average(
 def held_out_units(design: Design) -> Ints | None:
     """Return the codes of the sets of rows that are held out together, or None for single rows.
 
-    Those are the copies of a row in a resample, or else the groups, or else many small strata.
+    Those are the groups, or else many small strata. A resample keeps its own sets in
+    `structure.folds`, so that no row is predicted from a copy of itself.
     """
     structure = design.structure
     if structure.folds is not None:
@@ -315,7 +316,7 @@ class _PathFitter:
     features : ndarray of shape (n_rows, n_features)
         The features of the fitted rows.
     origin, loss, penalty_unit
-        The `origin`, `loss` and `unit` of `FlexibleEstimate`.
+        As in `FlexibleEstimate`.
     """
 
     features: Floats
@@ -392,7 +393,7 @@ class _PathFitter:
         """Return the held-out deviance of the model that has only the constant."""
         scales = np.zeros(self.features.shape[1])
         scales[0] = 1.0
-        # The constant is not penalised, so any penalties will do. A path needs two.
+        # The constant is not penalised, so any penalties will do. `fit_path` compares the last two.
         return self.fit_path("constant", penalties=(1.0, 1.0), scales=scales)[0].deviance
 
     def _ridge(self, used_features: Ints, scales: Floats) -> Ridge | SoftmaxRidge:

@@ -167,6 +167,7 @@ def additive_basis(inputs: Inputs, ranks: Floats, response: Floats) -> FeatureBa
     curved = np.flatnonzero(inputs.is_numeric)
     if len(curved) > _MAX_CURVES:
         numeric_ranks = ranks[:, curved]
+        # The standardised ranks have a mean square of about one, so `ranks**2 - 1` is centred.
         centred_response = response - response.mean()
         linear_association = centred_response @ numeric_ranks
         quadratic_association = centred_response @ (numeric_ranks**2 - 1)

@@ -40,8 +40,8 @@ _RIDGE_ROWS = 3.0
 # The tolerance of its EM algorithm is loose, which saves time. The fillings are only predictors.
 _EM_TOLERANCE = 1e-2
 
-# A gap needs this many rows to get an indicator, and a level to be filled in. From fewer, too
-# little is left to learn an effect when one of them is held out.
+# A term must be missing in this many rows to get an indicator, and a level must occur in as many
+# to fill gaps. From fewer, too little is left to learn an effect when one of them is held out.
 _MIN_ROWS = 3
 
 # A column is constant if its range is under this share of its size, as rounding alone could cause.
@@ -162,8 +162,8 @@ def _dummies_from_contrasts(values: Floats, contrasts: Floats) -> Floats:
 class Filling:
     """A scaling of the columns, and a normal model that fills their gaps with conditional means.
 
-    A rare level is never filled in. Otherwise the filled rows would learn an effect for it while
-    its own row is held out.
+    No gap is filled with a *rare* level, which has under `_MIN_ROWS` rows. Otherwise the filled
+    rows would learn an effect for it while its own row is held out.
 
     Attributes
     ----------
@@ -293,7 +293,7 @@ class Inputs:
         The matrix that turns the mask of the gaps into indicators. Each indicator is the mean of
         that mask over some terms which, in the fitted rows, always go missing together.
     shares : ndarray of shape (n_indicators,)
-        The share of the fitted rows that have each indicator's gap.
+        The share of the fitted rows that have each indicator's gap, by which it is centred.
     value_filling, rank_filling : Filling
         The scaling and filling of the values, and of the ranks.
     """

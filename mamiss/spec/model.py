@@ -254,8 +254,8 @@ class ModelSpec(ABC):
     ) -> ResponseModel:
         """Return the density of the response that the imputer uses.
 
-        `ridge` is a ridge penalty on every slope. `bends`, of shape (n_columns,), has a further
-        penalty for each of the imputer's columns.
+        `ridge` is a ridge penalty on every slope. `bends`, of shape (n_columns,), is a further one
+        on the curves that the imputer adds to the formula's terms, and is zero on other columns.
         """
 
     def gap_predictors(self, outcome: Outcome, rows: ModelRows | None) -> dict[str, Floats]:
@@ -279,7 +279,10 @@ class ModelSpec(ABC):
     def working_response(
         self, outcome: Outcome, rows: ModelRows | None, offset: Floats
     ) -> WorkingResponse:
-        """Return the GLM that balancing fits to each pattern; by default, a linear model."""
+        """Return the GLM that balancing fits to each pattern; by default, a linear model.
+
+        *Balancing* weights the complete rows so that they stand in for the incomplete ones.
+        """
         values = np.column_stack(list(self.gap_predictors(outcome, rows).values()))
         return WorkingResponse(GAUSSIAN, values, offset=np.zeros(len(values)))
 
@@ -345,7 +348,8 @@ class ModelSpec(ABC):
     def small_sample_factor(self, fits: Fits) -> float:
         """Return the factor that corrects one fit's classical covariance for its number of columns.
 
-        It is one if the covariance already allows for them, as that of least squares does.
+        A Cox model with k columns has n / (n - k), where n counts the events. The factor is one if
+        the covariance already allows for the columns, as that of least squares does.
         """
         return 1.0
 

@@ -132,7 +132,7 @@ class ResponseModel(Protocol):
     mode : ndarray of shape (n_columns,)
         Their last estimate.
     binary : bool
-        Whether the response is zero or one.
+        Whether the response is zero or one, so that its weights cannot be numbers of trials.
     starts_complete : bool
         Whether the first update may use the complete rows alone.
     """

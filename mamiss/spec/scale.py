@@ -123,7 +123,8 @@ class ResponseScale:
     def equivalent_predictors(self, mean_values: Floats, mean_eta: Floats) -> Floats:
         """Return predictors of shape (n_rows, n_predictors) that stand for each row's mixture.
 
-        The arguments are the means over the mixture of the values and of the predictors.
+        The arguments are the means over the mixture of the values and of the predictors. By default
+        the latter are returned, so under a nonlinear link they need not give the mean values.
         """
         return mean_eta
 
