@@ -166,7 +166,8 @@ class BootstrapResults:
     def bse(self) -> pd.Series:
         """Return the standard deviations of the draws.
 
-        They are NaN for a coefficient that never had weight, and for a level that is seen once.
+        They are NaN for a coefficient that never had weight, has under two draws, or rests on a
+        single row or group, as a level that is seen once does.
         """
         return self._usable_draws.std().reindex(self.params.index)
 
@@ -243,7 +244,8 @@ class BootstrapResults:
         Returns
         -------
         DataFrame
-            ``nonzero`` is the share of draws in which the coefficient had weight.
+            ``nonzero`` is the share of draws in which the coefficient had weight. A draw that
+            is NaN counts as one without weight.
 
         Examples
         --------
@@ -362,7 +364,8 @@ class BootstrapResults:
         """Return at how many of the stars' levels each coefficient's interval excludes zero."""
         n_stars = pd.Series(0, index=self.params.index)
         for level in STAR_LEVELS:
-            # The lower limit is the draw of this rank. Under one, the draws are too few for it.
+            # On average the draw of this rank cuts off a tail of level / 2. If the rank is under
+            # one, even the smallest draw cuts off more, so the draws are too few for this star.
             rank_of_limit = (len(self.draws) + 1) * level / 2
             if rank_of_limit < 1:
                 continue

@@ -27,7 +27,8 @@ class Column:
     Attributes
     ----------
     frame : DataFrame
-        The estimates, with the columns of a ``summary_frame`` and the number of ``stars``.
+        The estimates: ``coef``, ``std_err``, ``ci_lower``, ``ci_upper`` and the number of
+        ``stars``. A ``weight`` of zero, if there is that column, marks an excluded coefficient.
     facts : dict of str to str
         The lines below the estimates, by their titles.
     notes : list of str

@@ -153,7 +153,7 @@ def _estimate_cell(frame: pd.DataFrame, name: Any, layout: Layout, *, stars: boo
         return ""
     row = frame.loc[name]
 
-    # A bootstrap's frame has no weights, and marks an excluded coefficient by NaN.
+    # A bootstrap's frame has no weights. Its NaN marks an excluded or inestimable coefficient.
     is_excluded = row["weight"] == 0 if "weight" in frame else np.isnan(row["coef"])
     if is_excluded:
         return "excluded"
@@ -269,8 +269,8 @@ def _statsmodels_estimates(fit: Any, *, alpha: float, eform: bool) -> pd.DataFra
 
     model_class = type(model).__name__
     if model_class == "MixedLM":
-        # Only the fixed effects are shown, since it holds its variances as ratios to the residual
-        # variance.
+        # Only the fixed effects are shown, since the other `params` are the random effects'
+        # covariances divided by the residual variance.
         frame = frame[: model.k_fe]
 
     if hasattr(model, "family"):

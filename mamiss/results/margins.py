@@ -134,7 +134,7 @@ class MarginalEffects:
         if not fit._inference.has_errors:
             yield fit._inference.why_no_errors
         yield from model.response_scale.effect_notes
-        # In a linear model, the effects do not depend on the values of the random effects.
+        # In a linear model, the effects in a typical group are also the mean over the groups.
         if model.random_terms and not model.capabilities.additive_errors:
             yield "Effects are those in a typical group, whose random effects are zero."
 

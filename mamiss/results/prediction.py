@@ -66,7 +66,7 @@ class Prediction:
         eta = self._estimates.pooled
         if obs:
             noise_variance, df = self._estimates.noise()
-            # Without the union model's estimates, the interval is centred on the prediction.
+            # Dropping the union model, which has every term, centres this on the prediction.
             eta = replace(eta, se=np.sqrt(eta.se**2 + noise_variance), df=df, union=None)
 
         limits = np.column_stack(eta.interval(alpha))

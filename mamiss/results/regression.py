@@ -76,7 +76,8 @@ class RegressionResults(Results):
     def bse(self) -> pd.Series:
         """Return the standard errors of `params`.
 
-        Calibrated ones include the distance of the average from the model with every term.
+        Calibrated ones are ``sqrt(se_u ** 2 + (u - params) ** 2)``, where the model with every
+        term has the estimates u and the standard errors se_u.
         """
         return self._labelled(self._coefficients.se)
 
@@ -104,7 +105,7 @@ class RegressionResults(Results):
 
     @cached_property
     def random_effects(self) -> pd.Series | dict[str, pd.DataFrame] | None:
-        """Return each level's likeliest random effects, given the average.
+        """Return each level's conditional modes: its likeliest effects, given the average.
 
         A single ``(1 | g)`` gives a Series. Anything more gives a dict with a frame for each
         grouping, which has a row for each level and a column for each effect. A model without

@@ -194,7 +194,10 @@ def _survey_facts(setup: Setup, diagnostics: pd.Series) -> dict[str, str]:
 
 
 def _instrument_facts(diagnostics: pd.Series) -> dict[str, str]:
-    """Return the strength of any instruments, and the test of any that are in excess."""
+    """Return the strength of any instruments, and the test of any that are in excess.
+
+    The "weakest weighted F" is the lowest first-stage F among the candidates that have weight.
+    """
     if "first_stage_f" not in diagnostics:
         return {}
 
@@ -321,7 +324,11 @@ def diagnostics_table(
 
 
 def _weight_facts(diagnostics: pd.Series) -> dict[str, str]:
-    """Return how the weights are spread, how well they do, and how imputations move them."""
+    """Return how the weights are spread, how well they do, and how imputations move them.
+
+    For weights w, the effective number of models is ``1 / sum(w ** 2)``. The optimality gap is the
+    most by which other weights could lower the criterion.
+    """
     optimality_gap = diagnostics["optimality_gap"]
     return {
         "Effective models": format_fixed(diagnostics["effective_models"], 2),

@@ -146,8 +146,8 @@ class FlexibleResults(Results):
     def importance(self) -> pd.Series:
         """Return the spread of each term's part of the linear predictor, as a share of the whole.
 
-        A term's part is what is lost when it is held at its mean, and a spread is a standard
-        deviation over the rows. The shares need not sum to one.
+        It is ``sd(eta - eta with the term at its mean) / sd(eta)``, for the linear predictor eta
+        of the fitted rows, which are thinned in long data. The shares need not sum to one.
         """
         space = self._setup.plan.space
         shares = {}
@@ -172,7 +172,7 @@ class FlexibleResults(Results):
         """Return which rows were used, and the held-out deviances as means over the rows.
 
         The average's own deviance is what its weights were tuned on, so it understates that of new
-        rows.
+        rows. ``linear_deviance`` is that of the plain linear candidate, which has a small penalty.
         """
         setup = self._setup
         estimate = self._estimate
@@ -322,6 +322,7 @@ def _data_warnings(setup: Setup, estimate: FlexibleEstimate) -> list[str]:
     dataset = setup.dataset
     design = dataset.design
     response_name = dataset.response.factor.label
+    # The errors of a flexible fit are always robust: by group, or else by row.
     is_robust = True
     return [
         *estimate.sample.notes,

@@ -2,7 +2,8 @@
 
 A validation holds out each fold of the rows in turn, and *scores* its predictions of them, as by
 their deviance or RMSE. Fits may differ in which rows they can predict, so here every score is
-computed again on the rows that all the validations scored.
+computed again on the rows that all the validations scored. A *loss* is a score for which lower is
+better.
 
 A `Score` has a value and each row's *influence*, whose sum is the error of the value to first
 order. The difference of two scores on the same rows therefore has a paired standard error.
