@@ -59,7 +59,8 @@ def schomaker2010(n: int = 500, *, experiment: int = 1, rng: Any = None) -> Simu
     This is the design of Schomaker, Wan and Heumann (2010).
 
     The paper's N(10, 2) and N(0, 2) are read as giving a standard deviation. The
-    linear predictor leaves out the noise that the paper adds inside the logit.
+    responses have the paper's N(0, 2) noise inside the logit, and `linear_predictor` leaves it
+    out. A logit fitted to the data therefore has coefficients nearer to zero than `params`.
     Experiment 3 has an intercept of 7. With the printed -7, only 5% of the responses
     are one, and estimates are far worse than the paper reports.
 
@@ -306,14 +307,14 @@ def yuan2022(
     This is the design of Yuan, Wu and Fang (2022).
 
     A block is missing when its first covariate is at least 1. A last covariate,
-    ``x14``, affects the response and is not in the frame.
+    ``x14``, affects the response and is in `params`, but is not in the frame.
 
     Parameters
     ----------
     n : int
         The number of rows.
     rho : float
-        The correlation of any two covariates.
+        The correlation of any two covariates, from 0 to 1.
     slopes : {"falling", "equal", "rising"}
         The paper's three coefficient vectors, in its order.
     rng : int or numpy.random.Generator, optional

@@ -294,6 +294,7 @@ class ModelAverage:
 
         # The formula and the family together decide the kind of model, such as a GLM or Cox's.
         spec = model_for(formula, family, source.full_frame)
+        # A Cox baseline or ordinal thresholds hold a constant, so categoricals need a reference.
         formula = formula.coded_for(spec.capabilities.relative, spec.capabilities.thresholds)
         has_absorbed_effects = bool(formula.effects)
         given_options = [name for name, value in vars(row_options).items() if value is not None]
@@ -399,7 +400,8 @@ class ModelAverage:
             between candidates to their variances, and their intervals can cover far too rarely.
         rng : int or numpy.random.Generator, optional
             Fixes the imputations, sampled subsets and ARM's splits, whatever `n_jobs` is. Without
-            it the seed is new each time, but 0 if ``"auto"`` chose the draws. The summary shows it.
+            it the seed is new each time, or 0 if it was ``"auto"`` that chose a random step. The
+            summary shows the seed.
         n_jobs : int, optional
             The joblib workers that share the imputer's chains, and the fits of its data sets.
         progress : bool, optional

@@ -3,8 +3,8 @@
 1. The *strategy* for missing values yields a sample: rows, row weights and a response.
 2. The *rule* forms candidates from the formula's terms.
 3. Every candidate is fitted.
-4. The *criterion* sets the candidates' weights, which are then adjusted to protect the slopes of
-   the `always` terms.
+4. The *criterion* sets the candidates' weights, which the default method then adjusts to protect
+   the slopes of the `always` terms.
 
 `estimate` runs all four steps, and is the place to start reading. Some rules are *searches*, which
 do the last three steps together. Multiple imputation, the bootstrap, validation and prediction for
@@ -134,8 +134,8 @@ class Estimate:
         params = weights @ self.fits.params
         if self.weighting.anchor is None:
             return params
-        # These weights need not sum to one. The remainder goes to the anchor, which holds the
-        # coefficients that the candidates depart from.
+        # Under ``Jackknife(constraint="box")`` the weights need not sum to one. The remainder goes
+        # to the anchor, which is the model with only the `always` terms.
         return params + (1 - weights.sum()) * self.weighting.anchor
 
     @property
@@ -210,7 +210,7 @@ def average_on_sample(plan: Plan, design: Design, sample: Sample, sample_number:
     terms = form_candidates(plan, design, sample)
 
     # A fixed list of candidates may use terms that are not allowed, as when the rows to be
-    # predicted lack them. Those candidates are dropped.
+    # predicted lack them. Those candidates are dropped. A wholly aliased term is not barred.
     is_barred_term = ~space.allowed & (space.n_live_columns > 0)
     positions = np.flatnonzero(~np.any(terms[:, is_barred_term], axis=1))
     if is_barred_term.any():
@@ -332,7 +332,7 @@ def _average_by_search(plan: Plan, design: Design, sample: Sample, sample_number
     judged = judged_rows(sample, problem)
 
     def average_without_search() -> WeightedCandidates:
-        # Protection and cuts are left out, because they apply once, to what the search returns.
+        # Protection and cuts are left out: `_final_estimate` applies them to the search's result.
         ordinary_plan = replace(
             plan,
             rule=replace(plan.rule, search=None),
@@ -410,6 +410,7 @@ def _effective_rows(sample: Sample, judged: Problem) -> float:
         # A survey's weights have been scaled to sum to the effective sample size.
         return judged.row_weights.sum()
     if sample.sample_size:
+        # Under balancing and IPW, the weighted rows stand in for the incomplete ones too.
         return sample.sample_size
     return len(judged.y)
 
@@ -419,8 +420,8 @@ def _final_estimate(
 ) -> Estimate:
     """Return the estimate, after the adjustments that follow the criterion.
 
-    In order, they protect the `always` slopes, keep only the leading candidates if the user asked
-    for those, and select the best candidate if the user asked for that.
+    In order, they protect the `always` slopes, keep only the leading candidates (the *cuts* of
+    ``results.top``), and select the best candidate. Each applies only if the plan asks for it.
     """
     if plan.protected is not None and len(candidates.terms) > 1:
         candidates = _protect_slopes(plan, sample, columns, candidates)

@@ -32,8 +32,8 @@ def screen(endog: Any, exog: Any, by: str = "mi-sis", *, probabilities: Any = No
     endog : array_like
         A numeric or boolean response.
     exog : array_like or DataFrame
-        The regressors. A categorical one scores as its best dummy, and a constant
-        one as zero.
+        The regressors. A categorical one scores as its best dummy, and a constant one as zero.
+        Beside a constant or after another categorical, its first level has no dummy.
     by : {"mi-sis", "ipw-sis", "mi-i", "cc", "indicator"}
         The score. ``"mi-sis"`` replaces each missing response by its kernel regression on the
         column that is being scored. ``"ipw-sis"`` weights the observed responses by inverse

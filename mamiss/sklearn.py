@@ -105,7 +105,7 @@ class _Estimator(BaseEstimator):
         if len(frame) < 2:
             raise MamissError(f"X has {len(frame)} sample(s), and a fit needs more. Add rows.")
 
-        # A fold may leave a column empty, which must not stop a search.
+        # A fold may leave a column empty, which must not stop a grid search.
         empty_columns = []
         if self.terms == ".":
             empty_columns = list(frame.columns[frame.isna().all()])
@@ -155,6 +155,7 @@ class _Estimator(BaseEstimator):
     def _mask_new_levels(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Turn the levels that the fit has not seen into gaps, in place, and return the frame."""
         dataset = self.results_._setup.dataset
+        # An atom is one factor of a term, such as ``g`` or ``C(g)``.
         for atom, fitted_levels in dataset.coding.levels.items():
             factor = dataset.coding.factors[atom]
             name = dataset.table.variables[factor.sources[0]].name
@@ -179,7 +180,7 @@ class _Estimator(BaseEstimator):
 
         A *relation* is a linear dependence among the columns that holds in all the fitted rows, as
         when a dummy is always zero. A new row that breaks one would have no prediction, and a
-        search would then get no score.
+        grid search would then get no score.
         """
         null_space = self.results_._identification.null_space
         if not null_space.relations:

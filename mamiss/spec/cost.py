@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from ..fitting.fits import Fits
 from .model import ModelSpec
 
-# What "auto" may spend on a fit's candidates, and again on the searches behind a prediction. It is
-# about a second on a laptop.
+# What "auto" may spend on a fit's candidates. It is about a second on a laptop. The limits on
+# predicting rows with missing values are small multiples of it.
 BUDGET = 1.3e9
 # The criteria that take a leave-one-out error in every row.
 ROW_WISE_CRITERIA = ("jackknife", "hrcp")
@@ -40,7 +40,7 @@ _OVERHEAD_ROWS_PER_CANDIDATE = 300
 _OVERHEAD_ROWS_PER_ROW_SET = 6000
 # With absorbed effects, a row of an iterated fit costs this many times as much.
 _ABSORBING_FACTOR = 6
-# Some such candidates are also fitted alone, which adds this much to the average one.
+# Some of those candidates are also fitted alone, which adds this much per candidate on average.
 _ABSORBING_STEPS_PER_CANDIDATE = 3e5
 
 # A candidate is narrow up to this many columns. Beyond that, the products of their pairs take a
@@ -99,7 +99,7 @@ class Cost:
         capabilities = self.model.capabilities
         per_row_set = _STEPS_PER_ROW_SET + _STEPS_PER_CELL * self.rows * self.columns
 
-        if capabilities.by_moments:
+        if capabilities.by_moments:  # Such a fit needs only cross-products, and no iteration.
             per_candidate = _STEPS_PER_CROSS_PRODUCT * self.columns * self.columns
         else:
             per_row = self.model.row_cost
