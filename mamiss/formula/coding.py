@@ -6,8 +6,8 @@ as a resample, an imputation or new rows.
 
 These words are used throughout:
 
-- A *term* is one summand of the formula, such as ``x:g``. It is a product of *factors*, here ``x``
-  and ``g``. An `Atom` is a factor as written, and serves as its key.
+- A *term*, such as ``x:g``, is a product of *factors*, here ``x`` and ``g``. An `Atom` is a factor
+  as written, and serves as its key.
 - A categorical factor has *levels*. Its *codes* are positions among them, and its contrast matrix
   has the values of its columns for each level.
 - A *subterm* is one block of a term's columns: all the products of the columns of some of its
@@ -104,6 +104,7 @@ class Coding:
         """The positions in the table of the variables that only code reads, as ``I(g == 'a')``.
 
         No factor takes their values as its levels, so a new or misspelt value raises no error.
+        Predictions use this set to warn of such a value.
         """
         read_by_code: set[int] = set()
         taken_as_they_are: set[int] = set()
@@ -200,7 +201,8 @@ class Coding:
     def reference(self, atom: Atom) -> int:
         """Return the code of the level from which the others are measured, or else zero.
 
-        That level has a row of zeros in one of the factor's contrast matrices.
+        That level has a row of zeros in one of the factor's contrast matrices. Sum coding, for
+        example, has no such row.
         """
         for subterms in self.subterms.values():
             for subterm in subterms:

@@ -95,7 +95,10 @@ def depends_on_order(trial: Trial) -> bool:
 
 
 def is_rowwise(trial: Trial) -> bool:
-    """Return whether rows keep their values without their labels and without the other rows."""
+    """Return whether rows keep their values without their index and the other rows.
+
+    Only five subsets are tried, so a statistic that changes no value in any of them goes unseen.
+    """
     full_result = as_matrix(trial.result)
     order = np.argsort(_factorize(trial.inputs[0])[0], kind="stable")
 
@@ -161,7 +164,7 @@ def only_fills(expression: Expression, values: pd.Series) -> bool:
 def fills_with_constant(expression: Expression, values: pd.Series) -> bool:
     """Return whether a fill ignores the other rows, as a fill with their mean would not."""
     is_gap = values.isna().to_numpy()
-    # A sum changes numbers and text alike, and keeps the gaps.
+    # Adding one value to all changes numbers and text alike, and keeps the gaps.
     other_values = values + values.dropna().iloc[-1]
     results = [try_on(expression, [version]) for version in (values.copy(), other_values)]
     if any(result is None for result in results):

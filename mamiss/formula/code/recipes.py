@@ -80,7 +80,7 @@ class Recipe:
     expression : Expression or None
         The code, if each row's value depends on that row alone.
     inputs : tuple of Variable
-        The variables that it reads in its own row. A lag has none.
+        The variables that the code reads. A `window` has none here, since its code names them.
     sees_gaps : bool
         Whether the code runs on all rows, and not only on those that have its variables.
     column : int or None
@@ -325,7 +325,7 @@ def labelled_inputs(table: Table, with_gaps: bool) -> list[pd.Series]:
 
 
 def named_columns(name: str, value: Any) -> dict[str, Any]:
-    """Return the columns of a value, under `name` if it has one, and else "name[0]" and so on."""
+    """Return the columns of a value, as `name` for a sole one, or "name[0]" and so on."""
     data = unboxed(value)
     if is_column(data):
         return {name: data}

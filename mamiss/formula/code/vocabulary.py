@@ -188,7 +188,7 @@ def calls_ordered_function(node: ast.AST, names: Names) -> bool:
 
 
 def reads_whole_series(node: ast.AST, names: Names) -> bool:
-    """Return whether the code has no fixed window, or gives a value where one is cut short."""
+    """Return whether the code has an unbounded window, or gives a value where one is cut short."""
     if _mentioned_names(node, names) & _UNBOUNDED_WINDOWS:
         return True
     return any(_keywords_of(inner) & {"min_periods", "fill_value"} for inner in ast.walk(node))
@@ -248,7 +248,7 @@ def _call_handles_gaps(call: ast.Call, names: Names) -> bool:
     """Return whether one call fills, tests or skips gaps, whatever its arguments do."""
     transform_name = _transform_name(call)
     if transform_name is not None:
-        # Whatever does not depend on the order is a statistic of a group, which skips its gaps.
+        # Any other name that is not ordered is a statistic of a group, which skips its gaps.
         return transform_name in _FILLS or transform_name not in _ORDERED_FUNCTIONS
 
     if _called_name(call) in _FILLS | _GAP_TESTS | _WINDOWS_THAT_SKIP_GAPS:

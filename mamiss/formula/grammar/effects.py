@@ -98,14 +98,14 @@ def _unreadable_effect_error(text: str) -> MamissError:
 
 
 def crossed_columns(text: str, columns: Collection[str]) -> list[str] | None:
-    """Return the names in a text such as "a", "a^b" or "C(a):Q('b c')", or None for other code.
+    """Return the names in a text such as "a", "a^b" or "C(a)^Q('b c')", or None for other code.
 
     The names are not checked, so some may be missing from the data's `columns`.
     """
     if text in columns:
         return [text]
 
-    # Python can parse a^b but not a:b. A quoted name may hold a colon of its own, which must stay.
+    # Python can parse a^b but not a:b. A quoted name may hold a colon, so beside Q only ^ crosses.
     code = text if "Q(" in text else text.replace(":", "^")
     try:
         tree = ast.parse(code, mode="eval").body

@@ -125,7 +125,7 @@ class Formula:
     labels : tuple of str
         The right-hand sides of those formulas.
     ordered : bool
-        Whether the columns keep the order of the terms, and are not put in patsy's order.
+        Whether the columns keep the terms' order and not patsy's, as in a model from arrays.
     offsets : tuple of Atom
         The contents of each ``offset(...)``.
     warnings : tuple of str
@@ -142,7 +142,7 @@ class Formula:
         then has no column.
     any_contrast : bool
         Whether a contrast that does not suit the levels at hand is replaced by plain dummies.
-        Otherwise it is an error.
+        Otherwise it is an error. Validation sets it, since a fold may lack the reference level.
     instrumented : tuple of Term
         The terms for which there are instruments.
     instruments : tuple of Term

@@ -2,7 +2,7 @@
 
 The result is a *tree*: a constant, or a list of an operation's name and its arguments, which are
 trees in turn. So ``np.log(x + 1)`` becomes ``["log", ["add", ["column", "x"], 1]]``, and the list
-``[1, 2]`` becomes ``["list", 1, 2]``. `vocabulary.py` defines the operations.
+``[1, 2]`` becomes ``["list", 1, 2]``. `portable/vocabulary.py` defines the operations.
 
 Each function or method that can be translated has a *rule*, which takes the trees of the call's
 arguments and returns the tree of the call. The user's keyword arguments are passed on to the rule,
@@ -120,7 +120,7 @@ def _isin(x: Tree, values: Tree) -> Tree:
 
 
 def _astype(x: Tree, kind: Any) -> Tree:
-    """Return the tree of a conversion. One to any type but a number or a boolean is left out."""
+    """Return the tree of a conversion. One to any type but int, float or bool is left out."""
     match pd.api.types.pandas_dtype(kind).kind:
         case "i":
             return ["trunc", ["number", x]]
