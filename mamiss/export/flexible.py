@@ -108,7 +108,8 @@ def _describe_products(basis: FeatureBasis, params: Floats) -> dict[str, Any]:
     pairs = np.zeros((2, 0), dtype=int) if basis.pairs is None else basis.pairs
     coefficients = params
     if basis.strengths is not None:
-        # The fit multiplies each coordinate by its strength. The file has that in the coefficient.
+        # The fit multiplies each coordinate by its strength, which says how much it mattered in a
+        # first fit. The file has that in the coefficient.
         pair_strengths = basis.strengths[pairs].prod(axis=0)
         coefficients = (params.T * pair_strengths).T
     return {"pairs": pairs.tolist(), "coefficients": as_lists(coefficients)}
@@ -243,7 +244,7 @@ class _StoredInputs:
         ranks = X.copy()
         for j, (quantiles, quantile_ranks) in self._knots.items():
             ranks[:, j] = np.interp(X[:, j], quantiles, quantile_ranks)
-        # An indicator steps by two, as a standardised number does from -1 to 1.
+        # A gap raises an indicator by two, like a standardised number going from -1 to 1.
         indicators = 2 * (np.isnan(X) @ self._gap_mixing - self._gap_shares)
         return Versions(self._fill_values(X), self._fill_ranks(ranks), indicators)
 

@@ -67,7 +67,7 @@ def _standard_normal_points(n_dimensions: int) -> Floats:
     from scipy.stats import qmc
 
     uniform_points = qmc.Sobol(n_dimensions, scramble=False).random(_N_SOBOL_POINTS)
-    # The points lie on a grid that starts at zero. Half a step makes it symmetric about a half.
+    # The grid starts at zero, whose quantile is infinite. Half a step centres it on a half.
     points = ndtri(uniform_points + 0.5 / _N_SOBOL_POINTS)
     points /= points.std(axis=0)
     return points

@@ -89,7 +89,7 @@ class StoredMoments:
         Returns
         -------
         means : ndarray of shape (n_rows, n_modelled)
-            The modelled columns, with its conditional mean in each gap.
+            The modelled columns, in their own units. Each gap has its conditional mean.
         axes : ndarray of shape (n_missing, n_modelled)
             A root of the conditional covariance, which is ``axes.T @ axes`` for every row. It is
             zero in the observed columns.

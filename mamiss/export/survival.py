@@ -50,7 +50,7 @@ class StoredBaseline:
     coefficients : ndarray of shape (n_columns,)
         The coefficients with which it was estimated.
     reference_eta : float
-        The linear predictor of a row that has these very hazards.
+        The linear predictor of a row whose cumulative hazard is that in `steps`.
     steps : sequence of (times, cumulative_hazards)
         For each stratum, the rising times of its steps, and the cumulative hazard from each time
         on. The hazards have one more entry in front, which is the zero before the first step.

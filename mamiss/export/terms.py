@@ -360,7 +360,7 @@ class StoredTerms:
         """Compute every factor on new rows, and report the values that cannot be used.
 
         A flexible fit is `lenient`: its terms see each number clipped to its fitted range, and a
-        new level counts as a gap. Otherwise a new level is an error.
+        new level counts as a gap. Otherwise a new level is an error. Offsets are never clipped.
 
         Returns
         -------
@@ -421,7 +421,10 @@ class StoredTerms:
 
 
 def _read_region(entry: Mapping[str, Any]) -> Region:
-    """Return one kind of row that the fit left out: some levels, or what lies beyond a range."""
+    """Return one kind of row that the fit left out.
+
+    Such rows have certain levels, or lie beyond a range and also lack the variable "lacks".
+    """
     variable = str(entry["variable"])
     if "levels" in entry:
         return Region(variable, levels=tuple(evaluate_constant(entry["levels"])))

@@ -107,7 +107,8 @@ class _AverageWriter:
         self._identifiers = identifiers
         self._dataset = predictor.setup.dataset
         self._inference = predictor.inference
-        # This is "none", "zero", "fill", or "repeat" for an average that is fitted to each pattern.
+        # A row with gaps gets no prediction ("none"), loses those terms ("zero"), has them filled
+        # ("fill"), or gets an average that is fitted to its pattern ("repeat").
         self._gap_rule = predictor.setup.plan.strategy.prediction
         self._term_of_param = predictor.setup.plan.space.term_of
 
@@ -231,7 +232,10 @@ class _AverageWriter:
         return entry
 
     def _describe_average(self, observed: Mask | None, with_curves: bool) -> dict[str, Any] | None:
-        """Return the entry of a pattern's average, or None if no candidate can predict it."""
+        """Return the entry of a pattern's average, or None if no candidate can predict it.
+
+        Its "constant" makes a Cox model's averages agree at the mean row, as they lack intercepts.
+        """
         predictor = self._predictor
         average = predictor.params_for(observed)
         if average is None:

@@ -44,7 +44,7 @@ def read_numbers(values: pd.Series, option: str, argument: Any = None) -> Floats
 
     variable, numbers = read_variable(name, values)
     if variable.levels is not None:
-        # So far these are the positions of the values among the levels.
+        # So far `numbers` holds each value's position among the levels.
         is_observed = ~np.isnan(numbers)
         used_codes, codes = np.unique(numbers[is_observed].astype(int), return_inverse=True)
         used_levels = [variable.levels[code] for code in used_codes]

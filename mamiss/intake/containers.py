@@ -280,7 +280,7 @@ def read_subset(subset: Any, frame: pd.DataFrame) -> SubsetRows:
     """Return the rows that a subset picks, and the rows in which it has a gap.
 
     The subset is a boolean mask, the name of a boolean column, a condition, or a list of index
-    labels.
+    labels. The rows keep the frame's order, whatever the order of those labels.
     """
     if isinstance(subset, str) and subset not in frame.columns and not subset.isidentifier():
         subset = evaluate_condition(subset, frame)

@@ -6,7 +6,7 @@ The functions named ``refuse_...`` raise for such columns, and those named ``...
 messages for the cases that may be intended. They are called while the data are read, before any
 fit. A *gap* is a missing value.
 
-The limits below are round figures. They decide only whether a message is given.
+The limits on counts of levels and rows are round figures, which decide only on messages.
 """
 
 from __future__ import annotations
@@ -378,7 +378,7 @@ def _normalized_text(text: str) -> str:
 
 
 def _unpadded_text(level: Any) -> str:
-    """Return a level as text, in which "007" and 7.0 are "7", and a day has no time."""
+    """Return a level as text, in which "007" and 7.0 are "7", and a time of midnight is cut."""
     text = str(level)
     if re.fullmatch(r"\d+(\.0)?", text):
         digits = text.removesuffix(".0").lstrip("0")

@@ -65,9 +65,11 @@ class Source:
     stack : Stack or None
         Where the frames came from, if they came stacked in one.
     reserved : tuple of str
-        The columns that a dot in the formula leaves out.
+        The columns that only number or flag the imputations or their rows. A dot in the formula
+        leaves them out.
     warnings : tuple of str
-        Warnings of data that look like imputations, but could not be read as such.
+        Warnings of data that look like imputations but could not be read as such, or of
+        imputations that seem to have lost rows.
     undecided : ndarray of int
         The rows in which the subset has a gap. They are not among the `positions`.
     """
@@ -194,7 +196,7 @@ class Source:
             return frames[0]
 
         stack = pd.concat(frames)
-        stack.attrs = frames[0].attrs
+        stack.attrs = frames[0].attrs  # `pd.read_spss` keeps its value labels there.
         for name in set(names) & set(stack.columns):
             versions = [named_column(frame, name, "The model") for frame in frames]
             categorical = _joined_categorical(versions)
