@@ -37,8 +37,8 @@ class Screened:
     nested : bool
         Whether to add candidates that have the best term, the best two, and so on
         through the groups, while they have at most half as many columns as there are
-        usable rows. With disjoint groups alone, weights that sum to one shrink every
-        slope.
+        usable rows. Without them each slope is in only one candidate, and so is shrunk
+        by that candidate's weight.
 
     References
     ----------

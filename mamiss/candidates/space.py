@@ -4,7 +4,8 @@ Planning builds one `Space`, and every rule for candidates reads it. These words
 
 - A *term* is one summand of the formula, and may have several *columns*. A *candidate* is a set of
   terms, so a set of candidates is a boolean matrix of shape (n_candidates, n_terms).
-- An `always` term is in every candidate. The other allowed terms are *optional*.
+- An `always` term is in every candidate. The other *allowed* terms are *optional*. A term is not
+  allowed if it has no coefficient to estimate, as an instrument or a wholly aliased term has none.
 - The *margins* of an interaction are those of its lower-order terms that the formula has, such as
   ``a`` and ``b`` for ``a:b``. A candidate that has the interaction must have them too.
 - A column is *aliased* if it is a linear combination of other columns, and otherwise it is *live*.
@@ -188,7 +189,7 @@ class Space:
         )
 
     def of_parameters(self, column_of_param: Ints) -> Space:
-        """Return the space that has one column for each of a model's parameters."""
+        """Return the space with one column for each parameter, given each one's design column."""
         return replace(self, term_of=self.term_of[column_of_param], live=self.live[column_of_param])
 
     def labels(self, terms: Mask) -> Iterator[str]:
@@ -219,6 +220,7 @@ class Space:
                 f"terms, not {terms!r}."
             )
 
+        # A term that is only a random slope comes after the fixed terms, and cannot be named.
         fixed_terms = self.formula.fixed_terms
         names = self.names[: len(fixed_terms)]
         position_by_name = {name: position for position, name in enumerate(names)}

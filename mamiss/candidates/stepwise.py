@@ -2,8 +2,8 @@
 
 The forward path starts from the `always` terms, which are in every candidate, and adds one term at
 each step. The backward path starts from the *union model*, which has every term, and removes one.
-Each step takes the *move* with the lowest AIC, on the rows that the criterion uses. Both paths run
-to their ends, and every model on them is a candidate.
+A *move* adds or removes one term. Each step takes the move with the lowest AIC, on the rows that
+the criterion uses. Both paths run to their ends, and every model on them is a candidate.
 
 A *scorer* gives the AIC after each possible move. There are three, which trade generality for
 speed: `_Refitted` fits every move, `_Raced` fits a GLM's moves only until the best is clear, and
@@ -187,8 +187,8 @@ class _Refitted:
 class _Raced:
     """A scorer for concave GLMs, which fits each move only until it is sure to lose.
 
-    Every move starts from the current model's coefficients. The winner scores zero, and the other
-    moves infinity. If no winner is soon clear, all the moves are fitted in full.
+    The moves take Newton steps together, from the current model's coefficients. The winner scores
+    zero, and the other moves infinity. If no winner is soon clear, all are fitted in full.
     """
 
     def __init__(

@@ -74,8 +74,8 @@ def _varies_within_several_groups(column: Floats, groups: Ints) -> bool:
 def _n_single_group_directions(X: Floats, groups: Ints) -> int:
     """Return how many combinations of the columns of `X` and a constant are zero outside one group.
 
-    Let Q be an orthonormal basis of those columns. Each such combination shows as a singular value
-    of one in the rows of Q that belong to its group.
+    Only independent combinations count. Let Q be an orthonormal basis of those columns. Each such
+    combination keeps its whole length in its group's rows of Q, as a singular value of one.
     """
     n_rows = len(groups)
     Q = np.column_stack([orthonormal_basis(X), np.full(n_rows, n_rows**-0.5)])

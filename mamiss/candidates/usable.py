@@ -46,7 +46,7 @@ def usable_space(
     screens : bool
         Whether the terms will be screened, which reads every row that has a response.
     may_be_wide : bool
-        Whether the candidates can be fitted with no more rows than columns.
+        Whether the rule for candidates copes with as many columns as rows, as a search does.
 
     Returns
     -------

@@ -177,6 +177,7 @@ class ModelAverageResults(PlottedResults):
 
     @property
     def _sampling_facts(self) -> dict[str, str]:
+        """Return the facts on the rows' structure and the likelihood's further parameters."""
         return sampling_facts(self._setup, self.diagnostics)
 
     @cached_property
@@ -186,7 +187,10 @@ class ModelAverageResults(PlottedResults):
 
     @cached_property
     def _precision_gains(self) -> Floats | None:
-        """Return the share by which the incomplete rows raised each coefficient's precision."""
+        """Return the share by which the incomplete rows raised each coefficient's precision.
+
+        It is the union model's variance on the complete rows, over that in this fit, minus one.
+        """
         strategy = self._setup.plan.strategy
         if not (strategy.balances or strategy.imputes):
             return None
@@ -515,7 +519,7 @@ class ModelAverageResults(PlottedResults):
         return self._comparison_column(alpha, eform)
 
     def _comparison_column(self, alpha: float, eform: bool = False) -> Column:
-        """Return this fit as a column of `compare`."""
+        """Return this fit as a column of `compare`. Marginal effects build theirs on it."""
         setup = self._setup
         inference = self._inference
         frame = self._coefficient_frame(inference.coefficients, alpha, eform)

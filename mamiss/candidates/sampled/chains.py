@@ -11,7 +11,8 @@ subset. Then ``M[y, y]`` is the subset's RSS, and switching the columns B lowers
 
     M[y, B] @ inv(M[B, B]) @ M[B, y]
 
-which is negative for columns that leave. Only an accepted move changes M.
+which is negative for columns that leave, because ``M[B, B]`` is then minus a block of the inverse
+of the subset's Gram matrix. Only an accepted move changes M.
 """
 
 from __future__ import annotations

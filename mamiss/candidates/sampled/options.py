@@ -14,7 +14,7 @@ class Sampled:
     """The average of AIC, AICc or BIC over all subsets, where they are too many to list.
 
     Markov chains draw subsets in proportion to their weights. The summary gives the Monte Carlo
-    error of `importance`, which is under 0.005 by default.
+    error of `importance`. By default the chains aim for less than 0.005.
 
     Parameters
     ----------

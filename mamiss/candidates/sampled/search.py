@@ -137,7 +137,7 @@ class _SubsetSampler:
         self._n_kept_sweeps = math.ceil(n_draws / n_chains)
 
         # The smallest model sets the first approximation, and shows how many parameters every
-        # subset has. Without `always` terms it borrows one term, which is not counted among those.
+        # subset has. Without `always` terms it borrows one term, which is taken to be one column.
         smallest_terms = space.always.copy()
         n_borrowed = 0
         if not space.always.any():
@@ -176,6 +176,7 @@ class _SubsetSampler:
                 sweep_in_place(gram, column, is_entering)
         is_kept = np.append(self._is_optional_column, True)
 
+        # This holds in a plain GLM whose dispersion is unknown, such as least squares.
         estimates_dispersion = capabilities.row_deviance and capabilities.t_tests
         return Target(
             gram=gram[np.ix_(is_kept, is_kept)],
@@ -267,8 +268,8 @@ class _SubsetSampler:
         deviances = deviances[is_regular]
         errors = weighting.scores[is_regular] - self._approximate_scores(terms, deviances)
 
-        # A constant error is harmless, so the predictors are centred. A ridge of one gives no
-        # correction to a term that is in all of the draws, or in none.
+        # A constant error cancels in the weights, so the predictors are centred. A ridge of one
+        # gives no correction to a term that is in all of the draws, or in none.
         X = np.column_stack([deviances, terms])
         X = X - X.mean(axis=0)
         corrections = np.linalg.solve(X.T @ X + np.eye(X.shape[1]), X.T @ errors)
@@ -301,7 +302,8 @@ class _SubsetSampler:
         """Run the chains until evenly spaced sweeps are nearly independent, and return those.
 
         The first ninth of the run is discarded. While any importance is too imprecise, the run is
-        lengthened by a third, which spaces the same number of kept sweeps further apart.
+        lengthened by a third, which spaces the same number of kept sweeps further apart. A run that
+        exceeds the limit on its length is returned even if it is imprecise.
         """
         n_kept = self._n_kept_sweeps
         max_sweeps = _MAX_LENGTH_FACTOR * max(n_kept, _MIN_BASE_LENGTH)
