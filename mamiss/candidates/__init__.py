@@ -46,7 +46,8 @@ class Rule:
     label : str
         The name that a summary shows.
     generate : callable
-        The function that returns the candidates, of shape (n_candidates, n_terms).
+        The function that returns the candidates, of shape (n_candidates, n_terms). For flexible,
+        sampled and regularized candidates, it returns only the union model.
     adaptive : bool
         Whether the candidates depend on the response.
     is_unrestricted : bool
@@ -59,7 +60,7 @@ class Rule:
     expected_terms : float or None
         The number of optional terms in a candidate that the user's prior expects.
     log_odds : float
-        The log odds that this prior gives to each optional term of the whole formula.
+        This prior's log odds for each optional term, ``log(k / (n - k))`` for k expected of n.
     budgeted : bool
         Whether "auto" chose the rule, so that its cost may be held to a budget.
     """

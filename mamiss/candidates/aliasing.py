@@ -174,6 +174,7 @@ def rounded_columns(sample: Sample, space: Space) -> Ints:
             continue
 
         within_sd = rows.within().Z.std() * rows.basis.scale[0]
+        # Rounding errors grow with the values' distance from zero, and not with their spread.
         root_mean_square = np.hypot(rows.basis.centre[0], rows.basis.scale[0])
         if within_sd < np.finfo(np.float32).eps * root_mean_square:
             absorbed.append(column)

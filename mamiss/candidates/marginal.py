@@ -129,7 +129,7 @@ def _complete_case_scores(X: Floats, y: Floats, probabilities: Floats) -> Floats
 
 
 def _indicator_scores(X: Floats, y: Floats, probabilities: Floats) -> Floats:
-    """Return the mean of x in the rows with a response less that in the others, in its SDs."""
+    """Return each standardised column's mean where y is observed, less that where it is not."""
     is_observed = ~np.isnan(y)
     Z = standardize(X)[0]
     if is_observed.all():
@@ -214,6 +214,7 @@ def _kernel_means(
             squared_distances = targets[columns, rows, None] - donors[columns, None, :]
             squared_distances *= squared_distances
             if leave_one_out:
+                # With at most `_MAX_EXACT_DONORS` targets, `rows` is all of them.
                 own_distances = np.einsum("qii->qi", squared_distances)  # a view of the diagonals
                 own_distances[...] = np.inf
             # Measured from the nearest donor, the weights cannot all underflow.

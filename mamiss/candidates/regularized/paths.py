@@ -90,8 +90,9 @@ def _aic_gains(
 ) -> Floats:
     """Return how far each term would lower AIC, as judged by its score statistic.
 
-    The gain is minus infinity for a term that is wholly aliased. That of a term with several
-    columns needs a decomposition, and is valid only if the term is among `columns_of_wide_terms`.
+    The gain is ``statistic / dispersion - 2 * df``, or minus infinity if the term is wholly
+    aliased. A *wide* term has several columns. Its gain needs a decomposition, and is valid only if
+    the term is among `columns_of_wide_terms`.
     """
     gradient, dispersion = fit.gradient_and_dispersion()
     projection = fit.projection
@@ -219,7 +220,7 @@ class _GrowingFit:
         return True
 
     def _least_squares_params(self) -> Floats:
-        """Return the coefficients of the model's columns, by solving the normal equations."""
+        """Solve the normal equations for the model's columns. `rows.y` is net of any offset."""
         columns = self.projection.columns
         cholesky = self.projection.cholesky[:, columns]
         cross_products = self._cross_products[columns]
@@ -249,7 +250,8 @@ class _GrowingFit:
         """Return what the score tests need, and renew the weights of `projection` if that is due.
 
         The gradient is that of the log-likelihood in every column's coefficient, for a dispersion
-        of one. The dispersion is one if it is known, and otherwise Pearson's estimate.
+        of one. The dispersion is one if it is known, and otherwise Pearson's statistic over the
+        rows' total weight, with no correction for the degrees of freedom.
         """
         rows = self._rows
         columns = self.projection.columns

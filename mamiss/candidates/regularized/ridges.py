@@ -27,7 +27,7 @@ from ...fitting.shrinkage.ridge import Ridge
 from ..space import Space
 
 # Each penalty gives one candidate. It is the prior's information, as a share of the rows'.
-# In half-decades, they run from keeping 3% of an uncorrelated term's slope to keeping 99.7% of it.
+# They fall in half-decades. An uncorrelated term keeps 1 / (1 + penalty) of its slope, 3% to 99.7%.
 RIDGE_PENALTIES = 10.0 ** np.linspace(1.5, -2.5, 9)
 
 # A standardised column is aliased, or redundant, if earlier ones leave it a smaller SD than this.

@@ -42,9 +42,10 @@ from .ridges import RIDGE_PENALTIES, Ridges
 _DEFAULT_PARTITIONS = 3
 # Fewer complete rows than this leave next to nothing to fit once a fold is held out.
 _MIN_ROWS = 4
-# A path ends when it has added one column for so many rows, well before it could fit them exactly.
+# A path adds at most one column for every so many rows, and so ends well short of an exact fit.
 _ROWS_PER_COLUMN = 3
-# It also ends this many steps beyond twice its best step, where later steps are unlikely to help.
+# If step k has the least held-out loss so far, the path also ends this many steps beyond step 2k,
+# since later steps are unlikely to help.
 _PATIENCE = 10
 
 

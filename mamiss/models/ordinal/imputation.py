@@ -48,6 +48,7 @@ class OrdinalDensity(LevelDensity):
     def __init__(self, link: Cumulative, y: Floats, offset: Floats, bend_ridges: Floats) -> None:
         super().__init__(link, y)
         self._n_slopes = len(bend_ridges) - 1
+        # Without slopes, these thresholds give a row with the mean offset the observed shares.
         self._thresholds = offset.mean() - self._link(self._shares)
 
         # The posterior's parameters are the slopes, followed by the thresholds.

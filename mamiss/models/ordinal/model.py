@@ -139,7 +139,7 @@ class Ordinal(CategoricalModel):
     def response_model(
         self, outcome: Outcome, rows: ModelRows | None, offset: Floats, ridge: float, bends: Floats
     ) -> OrdinalDensity:
-        """Return the density of the response that the imputer uses."""
+        """Return the imputer's density of the response, whose own prior replaces `ridge`."""
         return OrdinalDensity(self.link, outcome.values, offset, bend_ridges=bends)
 
     def accuracy(self, rows: Predicted) -> dict[str, Score]:

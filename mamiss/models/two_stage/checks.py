@@ -192,7 +192,10 @@ def _read_variables(formula: Formula, factors: Factors, table: Table, rows: Mask
 
 
 def _repeats_an_instrument(variables: _Variables, d: int) -> bool:
-    """Return whether `d` is linear in one instrument, as when everyone in a trial complies."""
+    """Return whether `d` is linear in one instrument, as when everyone in a trial complies.
+
+    Then `d` is as exogenous as that instrument, and so are its functions.
+    """
     is_instrument = ~variables.is_endogenous & ~variables.is_control
     for z in np.flatnonzero(is_instrument).tolist():
         pairs = _complete_rows(variables.values[:, [z, d]])

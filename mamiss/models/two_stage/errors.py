@@ -107,7 +107,8 @@ def first_stage_tests(
     predicted. So each is first taken less its two-stage fit on the other columns, and is tested
     only in the directions that those have not used (Sanderson and Windmeijer 2016).
 
-    A statistic is infinite if the exogenous columns determine the instrumented one.
+    A statistic divided by df is the first-stage F. It is infinite if the exogenous columns
+    determine the instrumented one.
     """
     rows, stages, _ = rows_and_stages(fits, candidate, covariance_kind)
     kept = fits.kept[candidate]
@@ -175,6 +176,7 @@ def overidentification_test(
         keywords={**covariance_kind.keywords, "use_correction": False},
         jackknife=False,
     )
+    # The spare columns are orthonormal, so these products are the residuals' slopes on them.
     slopes = (rows.prior_weights * residuals) @ spare_columns
     slopes_covariance = slope_covariance(
         rows, spare_columns, residuals, uncorrected_kind, n_params=0
@@ -238,7 +240,8 @@ def influences(fits: Fits, contrast: Floats, groups: Ints | None) -> Floats:
 def _influence_loadings(fits: Fits, contrast: Floats) -> Floats:
     """Return each candidate's combination of the extended columns in a row's influence.
 
-    It is ``first_stage @ inverse_gram @ contrast``, and zero for a candidate that failed.
+    It is ``first_stage @ inverse_gram @ contrast``, and zero for a candidate that failed. The
+    result has the shape (n_candidates, n_extended).
     """
     problem = fits.problem
     n_extended = problem.beside_instruments.Z.shape[1]

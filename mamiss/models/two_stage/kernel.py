@@ -52,7 +52,8 @@ class Stages:
     is_exogenous : ndarray of bool of shape (n_candidates, n_extended)
         The regressors of the first stage, less any that repeat others.
     first_stage : ndarray of shape (n_candidates, n_extended, n_columns)
-        The first stage's coefficients for each of the candidate's columns.
+        The first stage's coefficients for each of the candidate's columns. A control predicts
+        itself exactly.
     params : ndarray of shape (n_candidates, n_columns)
         The coefficients of the second stage.
     inverse_grams : ndarray of shape (n_candidates, n_columns, n_columns)
@@ -99,7 +100,7 @@ def fit_two_stage(problem: Problem, mask: Mask) -> Fits:
     usable = np.flatnonzero(fits.ok)
 
     for positions, patterns in candidates_by_rows(problem, mask[usable]):
-        total_weight = patterns @ problem.totals[:, 1]
+        total_weight = patterns @ problem.totals[:, 1]  # the sum of the row weights
         gram_factor = _gram_factor(problem.beside_instruments, patterns)
         for chunk in chunks(len(positions), gram_factor.size):
             candidates = usable[positions[chunk]]

@@ -84,7 +84,7 @@ def reduced_form(fits: Fits, covariance_kind: Covariance) -> ReducedForm:
 def fitted_columns(fits: Fits) -> Floats:
     """Return the columns of the one candidate in `fits`, each instrumented one as it is predicted.
 
-    The result has the shape (n_rows, n_columns).
+    The candidate must use every row of its problem. The result has the shape (n_rows, n_columns).
     """
     rows, stages, _ = rows_and_stages(fits, 0, Covariance())
     instrumented = np.flatnonzero(instrumented_mask(fits.problem) & fits.kept[0])
