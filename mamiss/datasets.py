@@ -157,6 +157,7 @@ def zhang2013(
     check_count("n", n)
     rng = np.random.default_rng(rng)
     check_fraction("r2", r2)
+    _check_correlation(rho, lowest=-1)
 
     X = _autoregressive_normals(n, n_columns=3, rho=rho, rng=rng)
     slopes = np.array([1, 0.7, 0.2])
@@ -339,6 +340,7 @@ def yuan2022(
         "rising": 0.2 / ranks[::-1],
     }
     check_choice("slopes", slopes, coefficient_vectors)
+    _check_correlation(rho, lowest=0)
     coefficients = coefficient_vectors[slopes]
 
     # The columns are x2 to x14. Each has a mean of one, and a shared part makes them correlated.
@@ -375,6 +377,11 @@ def _clayton_uniforms(
     exponentials = rng.exponential(size=(n_columns, n_rows))
     frailties = rng.gamma(1 / theta, size=n_rows)
     return (1 + exponentials / frailties) ** (-1 / theta)
+
+
+def _check_correlation(rho: float, lowest: int) -> None:
+    if not lowest <= rho <= 1:
+        raise MamissError(f"rho must be a correlation from {lowest} to 1, not {rho!r}.")
 
 
 def _autoregressive_normals(

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Floats, Ints
-from .candidates.marginal import SCORES, marginal_scores
+from .candidates.marginal import SCORES, marginal_scores, with_reference_dummies
 from .checks import check_choice
 from .design.dataset import Dataset, RowOptions, build_dataset
 from .design.from_arrays import from_arrays
@@ -32,8 +32,7 @@ def screen(endog: Any, exog: Any, by: str = "mi-sis", *, probabilities: Any = No
     endog : array_like
         A numeric or boolean response.
     exog : array_like or DataFrame
-        The regressors. A categorical one scores as its best dummy, and a constant one as zero.
-        Beside a constant or after another categorical, its first level has no dummy.
+        The regressors. A categorical one scores as its best level, and a constant one as zero.
     by : {"mi-sis", "ipw-sis", "mi-i", "cc", "indicator"}
         The score. ``"mi-sis"`` replaces each missing response by its kernel regression on the
         column that is being scored. ``"ipw-sis"`` weights the observed responses by inverse
@@ -77,9 +76,11 @@ def screen(endog: Any, exog: Any, by: str = "mi-sis", *, probabilities: Any = No
         if by == "ipw-sis" and not design.term_gaps.any():
             response_probabilities = _response_probabilities(dataset, probabilities)
         X = design.with_gaps(np.arange(len(design.names)))
-        column_scores = marginal_scores(by, X, list(design.names), design.y, response_probabilities)
+        X, columns = with_reference_dummies(X, design.term_of)
+        names = [design.names[column] for column in columns]
+        column_scores = marginal_scores(by, X, names, design.y, response_probabilities)
 
-    scores = _strongest_by_term(column_scores, design.term_of, n_terms=len(formula.terms))
+    scores = _strongest_by_term(column_scores, design.term_of[columns], n_terms=len(formula.terms))
     order = np.argsort(-np.abs(scores), kind="stable")
     regressor_names = frame.columns[:-1]  # The last column is the response.
     return pd.Series(scores[order], index=regressor_names[order], name=by)

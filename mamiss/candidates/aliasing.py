@@ -167,7 +167,7 @@ def rounded_columns(sample: Sample, space: Space) -> Ints:
     no_centring = np.zeros(len(space.term_of), dtype=bool)
     absorbed = []
     for column in space.columns(space.allowed).tolist():
-        if not _is_rounded_to_float32(sample.design.X[:_N_INSPECTED_ROWS, column]):
+        if not _is_rounded_to_float32(sample.design.X[:, column]):
             continue
         rows = make_problem(sample, np.array([column]), no_centring).complete
         if len(rows.y) == 0:
@@ -184,6 +184,8 @@ def rounded_columns(sample: Sample, space: Space) -> Ints:
 def _is_rounded_to_float32(values: Floats) -> bool:
     """Return whether the values all fit in single precision, and are not all short decimals."""
     with np.errstate(over="ignore"):
-        if np.any(values != values.astype(np.float32)):
-            return False
+        # The first rows quickly rule out most columns that were stored in double precision.
+        for part in (values[:_N_INSPECTED_ROWS], values):
+            if np.any(part != part.astype(np.float32)):
+                return False
         return not np.all(values == np.round(values, _EXACT_DECIMALS))

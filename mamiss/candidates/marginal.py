@@ -23,7 +23,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Floats, chunks, standardize
+from ..arrays import Floats, Ints, chunks, standardize
 from ..checks import listing
 from ..exceptions import MamissError
 
@@ -43,6 +43,26 @@ _BINS_PER_BANDWIDTH = 32
 _KERNEL_RADIUS = 6
 # A target whose donors have less total weight than this has none within that radius.
 _MIN_KERNEL_MASS = 1e-9
+
+
+def with_reference_dummies(X: Floats, term_of_column: Ints) -> tuple[Floats, Ints]:
+    """Return the columns, followed by the dummy of each categorical's reference level.
+
+    Without it, a categorical's best score would depend on which of its levels comes first. The
+    second result has, for each returned column, the position in `X` of a column of the same term.
+    """
+    dummies = []
+    positions = list(range(X.shape[1]))
+    for term in np.flatnonzero(np.bincount(term_of_column) > 1):
+        columns = np.flatnonzero(term_of_column == term)
+        levels = np.column_stack([X[:, columns], 1 - X[:, columns].sum(axis=1)])
+        are_dummies = np.all((levels == 0) | (levels == 1) | np.isnan(levels))
+        if are_dummies:
+            dummies.append(levels[:, -1])
+            positions.append(columns[0])
+    if not dummies:
+        return X, np.array(positions, dtype=int)
+    return np.column_stack([X, *dummies]), np.array(positions)
 
 
 def marginal_scores(

@@ -16,7 +16,7 @@ from ..arrays import Floats, Ints, Mask
 from ..checks import check_choice, check_count, check_flag
 from ..missing.sample import Sample
 from .context import Context, check_limits
-from .marginal import SCORES, marginal_scores
+from .marginal import SCORES, marginal_scores, with_reference_dummies
 from .sequences import prefixes
 
 
@@ -113,6 +113,8 @@ def _term_scores(by: str, sample: Sample, design_columns: Ints, n_terms: int) ->
         rows = np.arange(len(design.y))
 
     X = design.with_gaps(design_columns)[rows]
+    X, positions = with_reference_dummies(X, design.term_of[design_columns])
+    design_columns = design_columns[positions]
     names = [design.names[column] for column in design_columns]
     probabilities = None
     if sample.propensity is not None:

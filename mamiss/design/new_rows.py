@@ -17,7 +17,6 @@ These words are used throughout:
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -341,10 +340,6 @@ def _computed_factors(coding: Coding, table: Table) -> Iterator[Factor]:
             yield factor
 
 
-def _is_b_spline(factor: Factor) -> bool:
-    return re.search(r"\bbs\(", factor.label) is not None
-
-
 def _undefined_rows(coding: Coding, table: Table) -> Mask:
     """Return the rows in which a factor has no value, as beyond a spline, and warn of them."""
     n_rows = len(table.values)
@@ -360,7 +355,7 @@ def _undefined_rows(coding: Coding, table: Table) -> Mask:
             f"which {factor.label!r} is infinite or undefined "
             f"({factor.describe_rows(is_undefined, table)})."
         )
-        if _is_b_spline(factor):
+        if factor.is_b_spline:
             message += " A spline ends at its lower_bound and upper_bound; widen those in the fit."
         warn(message)
     return has_undefined_factor
@@ -401,7 +396,7 @@ def _warn_of_clipped_undefined_values(
     """
     n_rows = len(unclipped_table.values)
     for factor in _computed_factors(coding, unclipped_table):
-        if _is_b_spline(factor):
+        if factor.is_b_spline:
             continue
         is_undefined = factor.attempt(unclipped_table)[1] & ~has_no_prediction
         if is_undefined.any():

@@ -11,6 +11,7 @@ import operator
 import re
 from functools import reduce
 
+import numpy as np
 import pandas as pd
 
 from ..checks import suggestion
@@ -20,7 +21,7 @@ from ..exceptions import MamissError
 _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|([&|])""")
 # In a query, these signs bind as loosely as the words do.
 _WORD_FOR_SIGN = {"&": " and ", "|": " or "}
-# Code that calls one of these methods deals with gaps on purpose, so its result is always known.
+# These methods deal with gaps on purpose, so their results are always known.
 _METHODS_FOR_GAPS = {"isna", "isnull", "notna", "notnull", "fillna"}
 
 
@@ -82,10 +83,20 @@ def _evaluate_comparison(node: ast.expr, frame: pd.DataFrame) -> pd.Series:
         raise ValueError(f"{code} is not true or false for each row")
     truth = values.astype("boolean")
 
-    methods = {inner.attr for inner in ast.walk(node) if isinstance(inner, ast.Attribute)}
-    if methods & _METHODS_FOR_GAPS:
-        return truth
-
-    columns_read = list(_identifiers(node) & set(frame.columns))
-    has_gap = frame[columns_read].isna().any(axis=1).to_numpy()
+    has_gap = np.zeros(len(frame), dtype=bool)
+    for name in _unguarded_identifiers(node):
+        if name in frame.columns:
+            has_gap |= frame[name].isna().to_numpy()
+        elif name in frame.index.names:
+            has_gap |= frame.index.get_level_values(name).isna()
     return truth.mask(has_gap)
+
+
+def _unguarded_identifiers(node: ast.AST) -> set[str]:
+    """Return the names that some code reads, apart from those inside a method for gaps."""
+    match node:
+        case ast.Name(name):
+            return {name}
+        case ast.Call(ast.Attribute(_, method)) if method in _METHODS_FOR_GAPS:
+            return set()
+    return set().union(*map(_unguarded_identifiers, ast.iter_child_nodes(node)))

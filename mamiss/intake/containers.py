@@ -270,10 +270,14 @@ def has_labels(index: pd.Index, labels: pd.Index) -> bool:
 
 
 class SubsetRows(NamedTuple):
-    """The positions of the rows that a subset picks, and of those in which it is unknown."""
+    """The positions of the rows that a subset picks, and of those in which it is unknown.
+
+    `is_reordered` says that it lists its rows' labels in another order than the data's.
+    """
 
     picked: Ints
     undecided: Ints
+    is_reordered: bool = False
 
 
 def read_subset(subset: Any, frame: pd.DataFrame) -> SubsetRows:
@@ -299,8 +303,10 @@ def read_subset(subset: Any, frame: pd.DataFrame) -> SubsetRows:
             f"labels of the data's index; it holds {listing(labels)}. "
             "For a column of zeros and ones, write subset='name == 1'."
         )
-    is_picked = frame.index.to_flat_index().isin(labels)
-    return SubsetRows(np.flatnonzero(is_picked), np.zeros(0, dtype=np.intp))
+    position_in_labels = labels.get_indexer(frame.index.to_flat_index())
+    picked = np.flatnonzero(position_in_labels >= 0)
+    is_reordered = bool((np.diff(position_in_labels[picked]) < 0).any())
+    return SubsetRows(picked, np.zeros(0, dtype=np.intp), is_reordered)
 
 
 def columns_named(frame: pd.DataFrame, texts: Sequence[str]) -> list[str]:

@@ -72,6 +72,8 @@ class Source:
         imputations that seem to have lost rows.
     undecided : ndarray of int
         The rows in which the subset has a gap. They are not among the `positions`.
+    is_reordered : bool
+        Whether the subset lists its rows' labels in another order than the data's.
     """
 
     frames: tuple[pd.DataFrame, ...]
@@ -81,6 +83,7 @@ class Source:
     reserved: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     undecided: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    is_reordered: bool = False
 
     @classmethod
     def from_data(
@@ -136,7 +139,9 @@ class Source:
             raise MamissError("subset leaves no rows. Check its condition.")
 
         undecided = np.unique(np.concatenate([subset.undecided for subset in subsets]))
-        return replace(self, positions=picked, undecided=undecided)
+        return replace(
+            self, positions=picked, undecided=undecided, is_reordered=subsets[0].is_reordered
+        )
 
     def _unstacked(self, marker: str, imputation_rows: list[Ints]) -> Source:
         """Split the one frame into its imputations, which the column `marker` numbers."""
@@ -217,6 +222,12 @@ class Source:
             on_stack = per_row(value, self.stack.frame, option)
             versions = [on_stack.take(rows) for rows in self.stack.imputation_rows]
         elif self.positions is not None and length == len(self.positions):
+            if self.is_reordered and not isinstance(value, pd.Series):
+                raise MamissError(
+                    f"{option} has a value for each row of the subset, whose labels are in another "
+                    "order than the data's, so it could follow either. Give a column name, or a "
+                    "Series with the rows' labels."
+                )
             return per_row(value, self.in_subset(self.full_frame), option)
         else:
             versions = [per_row(value, self.full_frame, option)]

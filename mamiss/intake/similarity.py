@@ -72,6 +72,14 @@ def has_varied_numbers(frame: pd.DataFrame) -> bool:
     return bool((_numeric_columns(frame).nunique() >= _MANY_VALUES).any())
 
 
+def share_most_numbers(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Return whether over half of the varied numeric columns hold the same values, in any order."""
+    is_varied = (_numeric_columns(first).nunique() >= _MANY_VALUES).to_numpy()
+    first_sorted = np.sort(_numbers(first)[:, is_varied], axis=0)
+    second_sorted = np.sort(_numbers(second)[:, is_varied], axis=0)
+    return bool(np.all(first_sorted == second_sorted, axis=0).mean() > 0.5)
+
+
 def agree_beyond_chance(first: pd.DataFrame, second: pd.DataFrame) -> bool:
     """Return whether every column's agreement is at least halfway from chance to perfect.
 

@@ -232,14 +232,19 @@ def _blocks_repeat_cases(marker: str, data: pd.DataFrame, blocks: Sequence[Ints]
     if similarity.look_like_imputations(next_to_last, last, _AGREEMENT_WITH_MARKER):
         return True
     if similarity.has_varied_numbers(next_to_last):
-        return _are_identical(data, blocks[-2:])
+        if _are_identical(data, blocks[-2:]):
+            return True
+        # Nearly all of a variable may have been imputed, or each block may have its own order.
+        is_doubtful = similarity.share_most_numbers(next_to_last, last)
+    else:
+        # Variables with few values agree also in a sorted file, so they cannot bear the marker out.
+        is_doubtful = similarity.agree_beyond_chance(next_to_last, last)
 
-    # Variables with few values agree also in a sorted file, so they cannot bear the marker out.
-    if similarity.agree_beyond_chance(next_to_last, last):
+    if is_doubtful:
         raise MamissError(
-            f"Column {marker!r} may number imputations, since the rows repeat from one of its "
-            "values to the next, but the model's variables have too few values to be sure. If it "
-            "does, rename it to '.imp'. If it is an ordinary variable, give it any other name."
+            f"Column {marker!r} may number imputations, since many values repeat from one of its "
+            "blocks to the next, but too few to be sure. If it does, rename it to '.imp'. If it is "
+            "an ordinary variable, give it any other name."
         )
     return False
 

@@ -244,8 +244,8 @@ class BootstrapResults:
         Returns
         -------
         DataFrame
-            ``nonzero`` is the share of draws in which the coefficient had weight. A draw that
-            is NaN counts as one without weight.
+            ``nonzero`` is the share of draws in which the coefficient had weight, among those
+            that could estimate it.
 
         Examples
         --------
@@ -259,7 +259,7 @@ class BootstrapResults:
             "std_err": self.bse,
             "ci_lower": limits[0],
             "ci_upper": limits[1],
-            "nonzero": (self.draws.abs() > 0).mean(),
+            "nonzero": (self.draws.abs() > 0).sum() / self.draws.count(),
         }
         link = self._plan.model.response_scale.coefficient_scale_name
         return tables.as_ratios_if_eform(pd.DataFrame(columns), link, eform)

@@ -131,6 +131,9 @@ def _choose_coefficients(
     estimated_names: set[Any] = set()
     for frame in frames:
         estimated_names.update(frame.index[frame["coef"].notna()])
+        if "weight" in frame:
+            # A coefficient that has weight but no estimate, as under separation, is not excluded.
+            estimated_names.update(frame.index[frame["weight"] > 0])
 
     is_excluded = np.array([name not in estimated_names for name in names], dtype=bool)
     shown, notes = layout.rows(pd.DataFrame({"name": names}, index=names), is_excluded)
@@ -141,9 +144,8 @@ def _choose_coefficients(
     # Wide fits exclude thousands of coefficients, and one that no fit has tells the reader nothing.
     excluded_names = [name for name in listed_names if name not in estimated_names]
     if excluded_names:
-        notes.append(
-            f"Not listed: {counted(len(excluded_names), 'coefficient')} excluded from every fit."
-        )
+        n_unlisted = counted(len(excluded_names), "coefficient")
+        notes.append(f"Not listed: {n_unlisted} excluded from every fit, or without an estimate.")
     return listed_names[~listed_names.isin(excluded_names)], notes
 
 
@@ -157,6 +159,8 @@ def _estimate_cell(frame: pd.DataFrame, name: Any, layout: Layout, *, stars: boo
     is_excluded = row["weight"] == 0 if "weight" in frame else np.isnan(row["coef"])
     if is_excluded:
         return "excluded"
+    if np.isnan(row["coef"]):
+        return "no estimate"
 
     n_stars = int(row["stars"]) if stars else 0
     return layout.number(row["coef"]) + "*" * n_stars

@@ -27,8 +27,9 @@ from ...fitting.algebra import inverses_of, invert
 from ...progress import beat
 from .moves import MIN_SQUARED_LENGTH, Move, Moves
 
-# A column is aliased when the others leave only this share of its squared length.
-ALIASING_TOLERANCE = 1e-9
+# A column is aliased when the others leave only this share of its squared length. It is near the
+# rounding of a Gram matrix, because a cubic in calendar years leaves as little as 1e-12.
+ALIASING_TOLERANCE = 1e-13
 # The matrices are rebuilt after this many sweeps, before rounding errors can grow. A round figure.
 _SWEEPS_PER_REBUILD = 25
 # An RSS below this share of the total sum of squares is rounding error, and may even be negative.

@@ -225,8 +225,10 @@ class _Rewriter:
 
         if not trial.has_value_per_row:
             return node  # a statistic or a grouping, which the code around it uses
-        # If every group has one row, a group's statistic would pass the probe for row-wise code.
-        if not vocabulary.calls_groupby(node, self._names) and probes.is_rowwise(trial):
+        # Some statistics would pass the probe for row-wise code: a group's, if every group has one
+        # row, and a bound that no value in the data exceeds.
+        has_statistic = vocabulary.calls_groupby(node, self._names) or self._has_statistic(node)
+        if not has_statistic and probes.is_rowwise(trial):
             self._rowwise_nodes.add(node)
             return node
         # Ranks may break ties by the order of the rows, without being lags.
@@ -239,6 +241,15 @@ class _Rewriter:
         self.holds_statistic = True
         self._rowwise_nodes.add(frozen_node)
         return frozen_node
+
+    def _has_statistic(self, node: ast.expr) -> bool:
+        """Return whether a call within the node makes one number of a variable, as x.max() does."""
+        for inner in ast.walk(node):
+            if inner is node or inner in self._rowwise_nodes or not isinstance(inner, ast.Call):
+                continue
+            if variables_in(inner) and np.isscalar(self._try_node(inner).result):
+                return True
+        return False
 
     def _with_statistics_frozen(self, node: ast.expr) -> ast.expr | None:
         """Return a copy of a node with its statistics as constants, if that makes it row-wise."""

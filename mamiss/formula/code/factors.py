@@ -11,6 +11,7 @@ A value is *boxed* if it is what patsy's ``C`` returns: data, with their contras
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -81,6 +82,11 @@ class Factor:
     expression: Expression | None = None
     rowwise: bool = True
     is_response: bool = False
+
+    @property
+    def is_b_spline(self) -> bool:
+        """Whether the factor calls ``bs``, which is undefined beyond its bounds."""
+        return re.search(r"\bbs\(", self.label) is not None
 
     def observed(self, table: Table) -> Mask:
         """Return the mask of the rows that have all of the factor's variables."""
@@ -236,7 +242,7 @@ class Factor:
             "Change the transform, leave the rows out with subset=, or set the values to NaN if "
             "they stand for missing ones."
         )
-        if "bs(" in self.label:
+        if self.is_b_spline:
             message += " A spline ends at its lower_bound and upper_bound; widen those."
         raise MamissError(message)
 

@@ -106,7 +106,7 @@ class Names(ast.NodeTransformer):
         self.captured: dict[str, Any] = {}
 
         tree = ast.parse(code, mode="eval").body
-        self._local_names = _names_bound_in(tree)
+        self._local_names = _names_assigned_in(tree)
         self.tree: ast.expr = self.visit(tree)
 
     def variable_node(self, name: str) -> ast.Name:
@@ -144,6 +144,16 @@ class Names(ast.NodeTransformer):
                     return self.variable_node(column)
 
         self._capture(name, is_called=False)
+        return node
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
+        # Its arguments hide columns of the same names, but only inside its own body.
+        node.args = self.visit(node.args)
+        outer_names = self._local_names
+        arguments = {inner.arg for inner in ast.walk(node.args) if isinstance(inner, ast.arg)}
+        self._local_names = outer_names | arguments
+        node.body = self.visit(node.body)
+        self._local_names = outer_names
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -243,12 +253,10 @@ class Names(ast.NodeTransformer):
         return column_hint or numpy_hint
 
 
-def _names_bound_in(tree: ast.AST) -> set[str]:
-    """Return the names that the code itself defines, such as the arguments of a lambda."""
+def _names_assigned_in(tree: ast.AST) -> set[str]:
+    """Return the names that the code itself assigns to, as a comprehension does."""
     names = set()
     for node in ast.walk(tree):
-        if isinstance(node, ast.arg):
-            names.add(node.arg)
-        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             names.add(node.id)
     return names

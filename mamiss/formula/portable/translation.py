@@ -122,7 +122,7 @@ def _isin(x: Tree, values: Tree) -> Tree:
 def _astype(x: Tree, kind: Any) -> Tree:
     """Return the tree of a conversion. One to any type but int, float or bool is left out."""
     match pd.api.types.pandas_dtype(kind).kind:
-        case "i":
+        case "i" | "u":
             return ["trunc", ["number", x]]
         case "f":
             return ["number", x]

@@ -194,7 +194,7 @@ def _replicate(
         params[is_lost & is_absent] = np.nan
 
         # If the absent level is the reference, the other coefficients change their meaning too.
-        is_collinear = is_lost & ~is_absent & average.aliased()
+        is_collinear = is_lost & ~is_absent
         if is_collinear.any():
             names = listing(np.array(average.sample.layout.names)[is_collinear])
             return f"{names} is collinear in the resample, as when a reference level is absent."
