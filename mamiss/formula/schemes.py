@@ -8,7 +8,7 @@ subterms. `coding.py` turns the schemes into columns.
 
 An `Atom` is a factor as written, and a term is a tuple of them. Throughout, `categoricals` holds
 the formula's categorical factors, and all others are numeric. ``formula.constant`` is the term that
-acts as the intercept.
+acts as the intercept. A *candidate* is one of the models that are averaged.
 """
 
 from __future__ import annotations
@@ -92,7 +92,8 @@ def _schemes_of_random_slopes(
 ) -> dict[Term, Scheme]:
     """Return the schemes of the terms that have a random slope and no fixed coefficient.
 
-    Each is coded beside the other terms before its own bar, as ``h`` is in ``(1 + h | g)``.
+    Each is coded as if the terms to the left of its bar were a model of their own. So ``h`` is
+    reduced in ``(1 + h | g)``, and full in ``(0 + h | g)``.
     """
     schemes: dict[Term, Scheme] = {}
     for bar in formula.random_specials:

@@ -2,9 +2,9 @@
 
 The user may give the candidates as a list of formulas. If one has ``g`` and another has ``C(g)``,
 the average would split one effect between two sets of coefficients. Such *twins* are given a single
-spelling if their values are the same. If they only span the same space, as two contrasts of one
-variable do, they stay apart and the user is warned. A *factor* is one part of a term, as ``x`` and
-``g`` are of ``x:g``, and an `Atom` is a factor as written.
+spelling if their values are the same on the rows at hand. If they only span the same space, as two
+contrasts of one variable do, they stay apart and the user is warned. A *factor* is one part of a
+term, as ``x`` and ``g`` are of ``x:g``, and an `Atom` is a factor as written.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ def merge_twins(
     formula: Formula, factors: Mapping[Atom, Factor], table: Table
 ) -> tuple[Formula, list[str]]:
     """Return the formula with one spelling for identical factors, and warnings of other twins."""
-    # The other factors have only a random slope, and so no coefficient that could be split.
+    # A factor outside this set has only a random slope, and so no coefficient that could be split.
     fixed_atoms = {atom for term in formula.fixed_terms for atom in term}
     first_spelling: dict[Atom, Atom] = {}
     warnings = []
@@ -116,7 +116,7 @@ def _have_same_span(first: Values, second: Values, rows: Mask) -> bool:
         np.linalg.matrix_rank(matrix, _RANK_TOLERANCE)
         for matrix in (first_columns, second_columns, all_columns)
     }
-    return len(ranks) == 1
+    return len(ranks) == 1  # neither factor then adds a direction to the other
 
 
 def _unit_columns(values: Values, rows: Mask) -> Floats:

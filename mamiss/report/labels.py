@@ -94,7 +94,11 @@ class Leaders:
         return distinct_labels
 
     def _short_label(self, leader: int, width: int) -> str:
-        """Return the first of four ways to describe a leader that fits in `width`."""
+        """Return the first description of a leader that fits in `width`.
+
+        The choices are its full label, the terms that it lacks, its terms under shortened names,
+        and the start of its label with a count of its terms.
+        """
         label = self.labels[leader]
         if len(label) <= width:
             return label

@@ -33,6 +33,7 @@ _MAX_LEFT_VALUE_WIDTH = 28
 _MAX_CANDIDATE_WIDTH = 62
 _MAX_PATTERN_WIDTH = 120
 
+# "hazard" is no link, but stands in for one in a Cox model.
 _RATIO_OF_LINK = {"logit": "odds ratio", "log": "rate ratio", "hazard": "hazard ratio"}
 _UNION_HEADINGS = {
     "average": "average",
@@ -148,7 +149,11 @@ def beside_union(frame: pd.DataFrame, title: str, layout: Layout) -> TextTable:
 
     `frame` has the columns ``average``, which is NaN for an excluded coefficient, and ``buckland``.
     It may have the ``union`` model's estimate and ``union_se``, and the ``gain`` in precision that
-    the incomplete rows brought.
+    the incomplete rows brought. The gain is the union model's variance on the complete rows,
+    divided by its variance in this fit, minus one.
+
+    Buckland's error is ``sum_m w_m sqrt(v_m + (t_m - t)^2)``, where candidate m has the weight w_m,
+    the estimate t_m and the variance v_m, and t is the average.
     """
     cells = frame.map(layout.number).astype(object)
     cells["average"] = cells["average"].replace("", "excluded")

@@ -160,6 +160,8 @@ def _polynomial(x: pd.Series, centres: tuple[float, ...], norms: tuple[float, ..
     With ``p[-1] = 0`` and ``p[0] = 1 / norms[0]``, they follow the recurrence ::
 
         p[k + 1] = ((x - centres[k]) * p[k] - norms[k] * p[k - 1]) / norms[k + 1]
+
+    The `centres` and `norms` were learnt in the fit. Degrees above `_MAX_DEGREE` get no column.
     """
     points = _as_floats(x).to_numpy()
     columns = [np.zeros(len(x)), np.full(len(x), 1 / norms[0])]
@@ -181,9 +183,10 @@ def _bspline(x: pd.Series, knots: tuple[float, ...], degree: int, n_dropped: int
 def _cubic_spline(
     x: pd.Series, knots: tuple[float, ...], values_at_knots: Any, is_cyclic: bool
 ) -> Floats:
-    """Return the cubic splines through some values, of shape (n_knots, n_basis_columns).
+    """Return at `x` the cubic splines that pass through `values_at_knots`.
 
-    Unless they are cyclic, they are natural splines, which are straight beyond the knots.
+    Those values have the shape (n_knots, n_basis_columns). Unless the splines are cyclic, they are
+    natural ones, which are straight beyond the knots.
     """
     boundary_condition = "periodic" if is_cyclic else "natural"
     spline = CubicSpline(knots, np.array(values_at_knots), bc_type=boundary_condition)
@@ -263,7 +266,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def evaluate(tree: Any, column: Callable[[str], pd.Series]) -> Any:
-    """Return the value of a tree. `column` gives the variable that has a name."""
+    """Return the value of a tree. `column` looks up a variable by its name."""
     if not isinstance(tree, list):
         return tree
     if tree[0] == "column":

@@ -80,7 +80,7 @@ def mark_infinite_limits(
     positions: ArrayLike,
     colour: str,
 ) -> tuple[Floats, Floats]:
-    """Draw an arrowhead for each infinite limit, and return the limits with those at the edges.
+    """Draw an arrowhead for each infinite limit, and return the limits with it moved to the edge.
 
     The intervals run along `axis`, and `positions` says where each lies on the other axis.
     """

@@ -22,7 +22,7 @@ ORANGE = "#d9772b"
 GREY = "#8c8c8c"
 PALE = "#e9eef3"
 
-# The default is the width of the text on a letter page with margins of one inch.
+# The default is the width of the text on US Letter paper with margins of one inch.
 _DEFAULT_WIDTH = 6.5
 _MIN_WIDTH = 2
 # A figure narrower than this, such as one for a journal's column, gets the smaller font.
@@ -100,7 +100,7 @@ class Canvas:
 
     @property
     def max_columns(self) -> int:
-        """The most columns that a grid can have, if their labels are turned upright."""
+        """The most columns that a grid can have, if their labels run vertically."""
         plot_points = _MIN_PLOT_SHARE * self.width * _POINTS_PER_INCH
         return int(plot_points / (_LINE_HEIGHT * self.font_size))
 

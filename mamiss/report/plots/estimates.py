@@ -173,7 +173,10 @@ class _AxisRange(NamedTuple):
 
 
 def _choose_axis_range(intervals: Floats, off_scale_factor: float) -> _AxisRange:
-    """Return a range that includes zero, and suits most of the `intervals` of shape (3, n_rows)."""
+    """Return a range that includes zero, and suits most of the `intervals` of shape (3, n_rows).
+
+    It omits those that reach over `off_scale_factor` times as far from zero as the median one.
+    """
     finite_values = np.nan_to_num(intervals, posinf=0.0, neginf=0.0)
     reaches = np.abs(finite_values).max(axis=0, initial=0)  # how far each gets from zero
     typical_reach = 1.0

@@ -31,15 +31,16 @@ _NEGLIGIBLE_DIFFERENCE = 0.1
 # gets a histogram, and a categorical shows only its commonest levels.
 _MAX_BARS = 15
 _N_BINS = 25
-# The labels of the bars are turned upright if together they have more letters than this.
+# The labels of the bars run vertically if together they have more letters than this.
 _MAX_HORIZONTAL_LETTERS = 18
 
 
 def plot_balance(table: pd.DataFrame, top: int, layout: Layout, canvas: Canvas) -> Figure:
     """Draw how far the complete rows' means lie from those of all rows, before and after weighting.
 
-    `table` has a row for each of the model's columns. It holds the differences of the means, in
-    standard deviations, as ``before`` and ``after``. The `top` with the largest ones are drawn.
+    `table` has a row for the response and for each column that varies. It holds the differences of
+    the means, in standard deviations, as ``before`` and ``after``. The `top` rows with the largest
+    absolute difference of either kind are drawn.
     """
     check_count("top", top)
     table = table.iloc[layout.shown_positions(table.index)]
@@ -121,7 +122,7 @@ def plot_imputations(
     """Draw the distribution of each variable's observed values beside that of its imputed ones.
 
     Each of the `panels` is ``(name, (observed, imputed, n_missing))``, where `imputed` holds the
-    values of all the imputations together. If the canvas has the user's axes, there is only one.
+    values of all the imputations together. If the canvas has the user's axes, there is one panel.
     """
     font_size = canvas.font_size
     n_panels = len(panels)

@@ -230,7 +230,7 @@ def _draw_grid(
 
 
 def _label_columns(canvas: Canvas, labels: Sequence[str]) -> None:
-    """Label the columns of a grid. The labels are turned upright if they would be crowded."""
+    """Label the columns of a grid. The labels run vertically if they would be crowded."""
     n_letters_needed = sum(len(label) + 1 for label in labels)
     is_crowded = n_letters_needed > 0.9 * canvas.n_letters
     canvas.ax.set_xticks(range(len(labels)), labels, rotation=90 if is_crowded else 0)
