@@ -53,3 +53,9 @@ def test_the_clayton_copula():
     assert kendalltau(data["x1"], data["x4"])[0] == pytest.approx(1.25 / 3.25, abs=0.01)
     with pytest.raises(MamissError, match="from 1 to 3"):
         datasets.schomaker2010(experiment=4)
+
+
+@pytest.mark.parametrize(("name", "rho"), [("yuan2022", -0.05), ("zhang2013", 1.5)])
+def test_an_impossible_correlation_is_refused(name, rho):
+    with pytest.raises(MamissError, match="rho must be a correlation"):
+        getattr(datasets, name)(rho=rho)

@@ -131,3 +131,21 @@ def test_the_indicator_score_is_the_difference_between_rows_with_and_without_a_r
     assert list(res.weights.index) == list(scores.index[:2])
     with pytest.raises(MamissError, match="every row has one"):
         screen(data["y"].fillna(0), exog, by="indicator")
+
+
+def test_a_categorical_scores_alike_whichever_level_comes_first():
+    rng = np.random.default_rng(0)
+    exog = pd.DataFrame({"const": 1.0, "g": rng.choice(list("abcdefgh"), 400)})
+    y = 3.0 * (exog["g"] == "a").to_numpy() + rng.normal(size=400)
+    expected = np.corrcoef(y, exog["g"] == "a")[0, 1]
+    for frame in (exog, exog.replace("a", "z")):
+        assert screen(y, frame, by="cc")["g"] == pytest.approx(expected)
+
+
+def test_screened_candidates_keep_a_categorical_whose_reference_level_matters():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 5))).add_prefix("x")
+    data["g"] = rng.choice(list("abcdefgh"), 400)
+    data["y"] = 3.0 * (data["g"] == "a") + 0.4 * data["x0"] + rng.normal(size=400)
+    res = fit("y ~ .", data, candidates=Screened(n_models=1, size=1))
+    assert res.importance["g"] == 1

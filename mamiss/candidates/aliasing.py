@@ -30,7 +30,7 @@ _PROBE_ROWS_PER_COLUMN = 200
 _MIN_PROBE_SAVING = 4
 # In a combination of standardised columns, a smaller coefficient than this is taken for rounding.
 _NEGLIGIBLE_LOADING = 1e-6
-# Whether a column was rounded to single precision is judged from its first rows, to save time.
+# So many first rows are inspected for double precision before the whole column is.
 _N_INSPECTED_ROWS = 1000
 # Values with at most this many decimals, such as whole numbers, are taken to be stored exactly.
 _EXACT_DECIMALS = 3

@@ -2,7 +2,7 @@
 
 The user may give the candidates as a list of formulas. If one has ``g`` and another has ``C(g)``,
 the average would split one effect between two sets of coefficients. Such *twins* are given a single
-spelling if their values are the same on the rows at hand. If they only span the same space, as two
+spelling if their values are the same, in the data and beyond. If they only span one space, as two
 contrasts of one variable do, they stay apart and the user is warned. A *factor* is one part of a
 term, as ``x`` and ``g`` are of ``x:g``, and an `Atom` is a factor as written.
 """
@@ -16,6 +16,7 @@ from itertools import combinations
 import numpy as np
 
 from ..arrays import Floats, Mask
+from ..exceptions import MamissError
 from ..intake.variables import Table
 from .code.factors import Factor, Values
 from .grammar.specials import with_specials
@@ -26,6 +27,8 @@ from .grammar.terms import Atom, Formula, Term, listed_formula
 _MAX_LEVELS_COMPARED = 200
 # Values count as identical within this relative difference, which allows only for rounding.
 _IDENTICAL_TOLERANCE = 1e-13
+# Factors are also compared this many times a variable's largest value away. It is a round figure.
+_FAR_FACTOR = 100
 # Among columns of unit length, a singular value below this round figure counts as zero.
 _RANK_TOLERANCE = 1e-8
 # This floor keeps a constant column, whose centred length is zero, from being divided by zero.
@@ -43,11 +46,18 @@ def merge_twins(
     for earlier, later in _pairs_with_same_variables(formula, factors):
         if earlier in first_spelling or later in first_spelling:
             continue
+        # In x:I(x) the two spellings make a square, which one spelling would lose.
+        if any(earlier in term and later in term for term in formula.terms):
+            continue
         earlier_values = factors[earlier].evaluate(table)
         later_values = factors[later].evaluate(table)
         observed_rows = factors[earlier].observed(table)
 
-        if _are_identical(earlier_values, later_values):
+        is_identical = _are_identical(earlier_values, later_values)
+        if is_identical and earlier_values.levels is None:
+            is_identical = _agree_beyond_data(factors[earlier], factors[later], table)
+
+        if is_identical:
             first_spelling[later] = earlier
         elif later in fixed_atoms and _have_same_span(earlier_values, later_values, observed_rows):
             warnings.append(
@@ -105,6 +115,28 @@ def _are_identical(first: Values, second: Values) -> bool:
     if first.levels != second.levels or first.data.shape != second.data.shape:
         return False
     return np.allclose(first.data, second.data, rtol=_IDENTICAL_TOLERANCE, atol=0)
+
+
+def _agree_beyond_data(first: Factor, second: Factor, table: Table) -> bool:
+    """Return whether two numeric factors also agree far outside the range of their variables.
+
+    A cap that no fitted row reaches, as in ``np.minimum(x, 5)``, would still change a prediction.
+    """
+    is_number = np.array([variable.levels is None for variable in table.variables])
+    distances = _FAR_FACTOR * np.fmax.reduce(np.abs(table.values), axis=0, initial=1.0) * is_number
+    for shift in (distances, -distances):
+        far_table = replace(table, values=table.values + shift)
+        try:
+            first_values, first_is_undefined = first.attempt(far_table)
+            second_values, second_is_undefined = second.attempt(far_table)
+        except MamissError:
+            continue  # Such values could not be predicted in any case.
+        is_compared = first.observed(far_table) & ~first_is_undefined & ~second_is_undefined
+        first_data = first_values.data[is_compared]
+        second_data = second_values.data[is_compared]
+        if not np.allclose(first_data, second_data, rtol=_IDENTICAL_TOLERANCE, atol=0):
+            return False
+    return True
 
 
 def _have_same_span(first: Values, second: Values, rows: Mask) -> bool:

@@ -253,7 +253,7 @@ class Source:
         """
         if isinstance(subset, str) or pd.api.types.infer_dtype(as_series(subset)) == "boolean":
             frame = pd.DataFrame({"subset": self.option_values(subset, "subset").array})
-            picked, undecided = read_subset("subset", frame)
+            picked, undecided, _is_reordered = read_subset("subset", frame)
             if len(undecided) > 0:
                 raise undecided_subset_error(self.index[undecided])
             return np.isin(np.arange(len(frame)), picked)

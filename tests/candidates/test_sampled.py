@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
-from support import censored, fit, imputed, overdispersed, panel
+from support import censored, fit, imputed, overdispersed, panel, simulate
 
 from mamiss import AllSubsets, Impute, MamissError, MamissWarning, Sampled
 
@@ -169,3 +169,13 @@ def test_auto_balances_or_imputes_for_sampled_candidates(gaps, strategy):
     data = regressors(count=5).assign(x4=lambda d: d["x4"].where(d.index >= gaps))
     res = imputed("y ~ .", data, "auto", candidates=Sampled(500))
     assert res.diagnostics["missing"].startswith(strategy) and res.nobs == 80
+
+
+def test_a_cubic_in_calendar_years_can_be_sampled():
+    rng = np.random.default_rng(0)
+    data = simulate(200).assign(year=rng.integers(2000, 2021, 200).astype(float))
+    data["y"] += 0.01 * (data["year"] - 2010) ** 3
+    formula = "y ~ year + I(year**2) + I(year**3) + a + b + c"
+    sampled = fit(formula, data, "bic", candidates="sampled", fit_options={"rng": 0})
+    assert_allclose(sampled.importance, fit(formula, data, "bic").importance, atol=0.05)
+    assert sampled.importance["I(year ** 3)"] > 0.99

@@ -335,3 +335,9 @@ def test_many_strata_are_identifiers(tmp_path):
 def test_a_gap_among_the_keys_of_a_lookup(term, gaps, tmp_path):
     res, new = fit([f"y ~ a + {term}"], simulate(gaps=gaps)), simulate(40, seed=3, gaps="bg")
     assert_allclose(exported(res, tmp_path).predict(new), res.predict(new))
+
+
+def test_an_unsigned_cast_is_exported(tmp_path):
+    data = simulate().eval("k = 3 * abs(a)")
+    res = fit(["y ~ k.astype('uint8')"], data)
+    assert_allclose(exported(res, tmp_path).predict(data), res.predict(data))

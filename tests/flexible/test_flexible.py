@@ -276,3 +276,12 @@ def test_completed_frames_are_refused():
 
 def test_the_default_summary_points_here_when_the_response_predicts_the_gaps():
     assert "candidates='flexible'" in fit(MODEL, telling(200, 0)).summary().as_text()
+
+
+def test_a_rare_dummy_keeps_its_effect_when_the_rows_are_thinned(monkeypatch):
+    monkeypatch.setattr("mamiss.inference.flexible.margins._MOST_ROWS", 20)
+    data = simulate(1000).assign(d=1.0 * (np.arange(1000) < 10)).eval("y = y + 2 * d")
+    res = fit("y ~ a + b + d", data, candidates="flexible")
+    step = (res.predict(data.assign(d=1)) - res.predict(data.assign(d=0))).mean()
+    assert step > 1
+    assert res.get_margeff("d").margeff["d"] == pytest.approx(step, rel=0.1)

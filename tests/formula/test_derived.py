@@ -9,7 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from patsy import EvalEnvironment
-from support import assert_same, buckland, design_of, fit, imputed
+from support import assert_same, buckland, design_of, fit, imputed, simulate
 
 from mamiss import Impute, MamissError, MamissWarning
 
@@ -358,3 +358,24 @@ def test_a_fill_by_a_statistic_is_not_redone_on_new_rows():
 def test_code_that_cannot_run_gets_a_remedy(term, message):
     with pytest.raises(MamissError, match=message):
         design_of(term, panel().assign(c=lambda d: d["g"].astype("category")))
+
+
+@pytest.mark.parametrize("term", ["k.clip(upper=k.quantile(0.99))", "k.clip(k.min(), k.max())"])
+def test_a_bound_that_changes_no_value_is_still_a_statistic(term):
+    data = simulate()
+    data["k"] = data.index % 5
+    res = fit(f"y ~ {term}", data)
+    with pytest.raises(MamissError, match="depends on the other rows"):
+        res.predict(pd.DataFrame({"k": [1, 40]}))
+
+
+def test_a_lambda_may_name_its_argument_after_the_column():
+    data = simulate()
+    res = fit(["y ~ a.apply(lambda a: a**2)"], data)
+    assert_allclose(res.params, fit(["y ~ I(a**2)"], data).params)
+
+
+def test_an_absolute_value_gets_no_advice_on_splines():
+    with pytest.raises(MamissError, match="infinite or undefined") as caught:
+        fit("y ~ np.log(np.abs(a))", simulate().round())
+    assert "spline" not in str(caught.value)

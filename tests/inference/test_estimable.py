@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from support import fit, simulate
 
-from mamiss import IPW, Impute, MamissError, MamissWarning, ModelAverage, load_predictor
+from mamiss import IPW, Impute, MamissError, MamissWarning, ModelAverage, compare, load_predictor
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Removed", "ignore:.*cannot be estimated, and is NaN"
@@ -270,3 +271,14 @@ def test_a_period_without_treated_rows_is_not_drawn_as_a_reference():
     expected = smf.ols("y ~ treated * C(t)", data.query("t != 2")).fit().params[-2:]
     assert_allclose(points.get_ydata(), np.insert(expected.to_numpy(), 1, np.nan))
     assert references.get_xdata().tolist() == [0]
+
+
+def test_a_separated_period_is_neither_drawn_nor_hidden():
+    rng = np.random.default_rng(0)
+    data = simulate(600).assign(t=rng.integers(-3, 3, 600))
+    data["y"] = rng.poisson(np.exp(0.3 * data["a"])) * (data["t"] != 2)
+    periods = "C(t, Treatment(-1))"
+    with pytest.warns(MamissWarning, match="Partial separation"):
+        res = fit(f"y ~ {periods} + a", data, always=periods, family="poisson")
+    assert res.plot_event_study().axes[0].get_ylim()[0] > -2
+    assert "no estimate" in compare([res]).as_text()

@@ -191,3 +191,20 @@ def test_a_few_wild_draws_are_pointed_out():
     assert any(re.search("extreme draws.*'a'", str(own.message)) for own in found)
     assert "extreme draws" in compare([boot]).extra_txt
     assert "extreme draws" not in fit(MODEL, simulate()).bootstrap(300, rng=0).summary().extra_txt
+
+
+def test_a_resample_without_the_reference_level_fails_whatever_the_weights():
+    data = simulate(60).assign(g=["a"] * 2 + ["b", "c"] * 29)
+    n_kept = []
+    for always in ("g", None):
+        with pytest.warns(MamissWarning, match="collinear in the resample"):
+            n_kept.append(len(fit("y ~ a + g", data, always=always).bootstrap(60, rng=0).draws))
+    assert n_kept[0] == n_kept[1] < 60
+
+
+@pytest.mark.filterwarnings("ignore::mamiss.MamissWarning")
+def test_a_level_that_a_resample_lacks_does_not_count_as_excluded():
+    data = simulate(60).assign(g=["b", "c"] * 29 + ["z"] * 2)
+    boot = fit("y ~ a + g", data, always="g").bootstrap(40, rng=0)
+    assert boot.draws["g[T.z]"].isna().any()
+    assert boot.summary_frame().loc["g[T.z]", "nonzero"] == 1

@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from support import assert_same, design_of, fit, simulate
 
@@ -194,3 +195,17 @@ def test_numerals_in_their_own_order_are_accepted():
 def test_periods_in_alphabetical_order_cannot_be_rolled_through():
     with pytest.raises(MamissError, match="'grade'.*alphabetical order"):
         fit("a ~ b", with_grades()).validate("rolling", time="grade")
+
+
+def test_two_spellings_in_one_product_make_a_square():
+    data = simulate().eval("y = y + a**2")
+    res = fit(["y ~ a + a:I(a)", "y ~ b"], data, [1.0, 0.0])
+    assert_allclose(res.params["a:I(a)"], smf.ols("y ~ a + I(a**2)", data).fit().params.iloc[-1])
+
+
+@pytest.mark.filterwarnings("ignore:The model with all terms cannot estimate")
+def test_a_cap_that_no_row_reaches_is_no_spelling_of_its_variable():
+    data, new = simulate(), pd.DataFrame({"a": [20.0], "b": [0.0]})
+    with pytest.warns(MamissWarning, match="two codings"):
+        res = fit(["y ~ np.minimum(a, 9)", "y ~ a + b"], data, [0.0, 1.0])
+    assert_allclose(res.predict(new), smf.ols("y ~ a + b", data).fit().predict(new))

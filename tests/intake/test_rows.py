@@ -142,3 +142,28 @@ def test_an_unused_column_does_not_keep_an_empty_row(missing):
     res = fit(MODEL, data.assign(line=range(155)), missing=missing)
     assert_same(res, fit(MODEL, data[:151], missing=missing))
     assert res.diagnostics["rows_left_out"]["empty"] == 4
+
+
+def test_an_array_beside_shuffled_labels_is_refused_and_a_series_is_matched():
+    data = simulate()
+    labels = data.sample(100, random_state=0).index
+    offset = data.loc[labels, "b"]
+    with pytest.raises(MamissError, match="offset .* could follow either"):
+        fit("y ~ a", data, subset=labels, offset=offset.to_numpy())
+    expected = fit("y ~ a", data, subset=labels, offset="b")
+    assert_same(fit("y ~ a", data, subset=labels, offset=offset), expected)
+    in_order = offset.sort_index()
+    assert_same(fit("y ~ a", data, subset=in_order.index, offset=in_order.to_numpy()), expected)
+
+
+@pytest.mark.parametrize(
+    ("condition", "index"),
+    [("b > 0", "b"), ("a.fillna(0) > b", None), ("a.notna() == (b > 0)", None)],
+)
+def test_a_gap_makes_a_condition_unknown_wherever_it_is_read(condition, index):
+    data = simulate()
+    data.loc[:19, "b"] = np.nan
+    if index is not None:
+        data = data.set_index(index)
+    with pytest.raises(MamissError, match="subset is unknown in 20 rows"):
+        fit("y ~ a", data, subset=condition)

@@ -207,3 +207,15 @@ def test_stacks_that_have_lost_their_marker():
         fit(MODEL, data)
     remedy = str(caught[0].message).split("list: ")[1].rstrip(".")
     assert_same(fit(MODEL, eval(remedy, {"data": data})), fit(MODEL, FRAMES))
+
+
+@pytest.mark.parametrize(("share_imputed", "is_shuffled"), [(0.9, False), (0.3, True)])
+def test_a_doubtful_marker_is_not_ignored_if_most_columns_repeat(share_imputed, is_shuffled):
+    data, rng = simulate(), np.random.default_rng(0)
+    is_imputed = rng.random(len(data)) < share_imputed
+    blocks = []
+    for number in (1, 2, 3):
+        block = data.assign(imp=number, b=data["b"].mask(is_imputed, rng.normal(size=len(data))))
+        blocks.append(block.sample(frac=1, random_state=number) if is_shuffled else block)
+    with pytest.raises(MamissError, match="'imp' may number imputations"):
+        fit("y ~ a + b", pd.concat(blocks, ignore_index=True))

@@ -1,6 +1,7 @@
 """What must not matter: row order, units and origins."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from support import MODEL, fit, simulate
@@ -88,3 +89,15 @@ def test_days_written_as_dates_change_no_fold(origin):
     )
     assert_allclose(far.weights, near.weights, atol=1e-6)
     assert far.validate(3).folds.equals(near.validate(3).folds)
+
+
+def test_folds_do_not_depend_on_the_order_of_rows_that_differ_only_in_exposure():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(2, size=(200, 2)), columns=["a", "b"])
+    data["t"] = rng.uniform(0.5, 2, 200)
+    data["y"] = rng.poisson(data["t"] * np.exp(0.1 * data["a"] + 0.1 * data["b"]))
+    first, second = (
+        fit("y ~ a + b", frame, "cv", family="poisson", exposure="t")
+        for frame in (data, data[::-1])
+    )
+    assert_allclose(first.params, second.params)

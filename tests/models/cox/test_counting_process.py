@@ -1,11 +1,14 @@
 """Rows that are at risk on (start, stop]."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse.csgraph import connected_components
 from support import assert_same, buckland, censored, entering_late, fit
 
 from mamiss import Impute, MamissError, MamissWarning
+from mamiss.models.cox.comparisons import linked_sets
 
 WHOLE, SPLIT = "Surv(time, event) ~ a + b + c", "Surv(start, time, event) ~ a + b + c"
 
@@ -84,3 +87,36 @@ def test_a_row_without_a_start_is_counted_and_r_s_keywords_are_read():
         fit("Surv(start, time, event, type='interval') ~ a", data)
     with pytest.raises(MamissError, match=r"Surv\(start, stop, event == 2\)"):
         fit(SPLIT, data.assign(event=data["event"] + 1))
+
+
+def test_a_column_that_is_constant_in_every_risk_set_is_removed():
+    data = censored().eval("time = time + 1")
+    cut = data["time"].median()
+    early = data.assign(
+        start=0.0, stop=data["time"].clip(upper=cut), event=data["event"] * (data["time"] <= cut)
+    )
+    late = data[data["time"] > cut].assign(start=cut, stop=lambda rows: rows["time"])
+    split = pd.concat([early.assign(u=0.0), late.assign(u=1.0)], ignore_index=True)
+    unseen = data[:5].assign(start=0.0, stop=1e-3 * data["time"].min(), event=0, u=1.0)
+    with_unseen = pd.concat([data.assign(start=0.0, stop=data["time"], u=0.0), unseen])
+
+    expected = fit(["Surv(time, event) ~ a + b"], data)
+    for frame in (split, with_unseen.reset_index(drop=True)):
+        with pytest.warns(MamissWarning, match="Removed 'u': constant in each risk set"):
+            res = fit(["Surv(start, stop, event) ~ a + b + u"], frame)
+        assert_allclose(res.params[["a", "b"]], expected.params)
+        assert res.bse.isna().tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_linked_sets_are_the_components_of_shared_risk_sets(seed):
+    rng = np.random.default_rng(seed)
+    strata, start = rng.integers(2, size=30), rng.integers(25, size=30).astype(float)
+    stop, has_event = start + rng.integers(1, 4, 30), rng.random(30) < 0.6
+    times = stop[has_event]
+    at_risk = (start[:, None] < times) & (times <= stop[:, None])
+    at_risk &= strata[:, None] == strata[has_event]
+    _, expected = connected_components(at_risk @ at_risk.T, directed=False)
+
+    codes = linked_sets(strata, start, stop, has_event)
+    assert ((codes[:, None] == codes) == (expected[:, None] == expected)).all()

@@ -3,13 +3,15 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import MODEL, assert_same, buckland, fit, matrix, overdispersed, panel, simulate
 
-from mamiss import MamissError, compare
+from mamiss import MamissError, MamissWarning, compare
 
 
 def test_without_overdispersion_alpha_is_zero_and_the_fit_is_poissons():
@@ -92,3 +94,35 @@ def test_the_advice_on_overdispersion_works_with_absorbed_effects():
     advice = re.search(r"Use family=(.*)", fit(formula, data, family="poisson").summary().extra_txt)
     for family in re.findall(r"'(\w+)'", advice[1]):
         assert fit(formula, data, family=family).diagnostics["dispersion"] > 1
+
+
+@pytest.mark.filterwarnings("ignore:The estimate of 'capital' rests on a single row")
+def test_one_large_count_does_not_hide_overdispersion():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=100), "capital": 1.0 * (np.arange(100) == 0)})
+    data["y"] = rng.poisson(rng.gamma(1, np.exp(1 + 0.3 * data["x"])))
+    data.loc[0, "y"] = 3000
+    res = fit(["y ~ x + capital"], data, family="negativebinomial")
+    expected = smf.negativebinomial("y ~ x + capital", data).fit(
+        start_params=[1, 0.3, 7, 1], disp=0, gtol=1e-9, maxiter=500
+    )
+    assert expected.params["alpha"] > 0.5
+    assert_allclose(res.params, expected.params[:3], rtol=1e-4)
+
+
+def test_small_counts_beside_huge_ones_are_not_separated():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"small": 1.0 * (np.arange(300) < 30)})
+    data["y"] = rng.poisson(np.where(data["small"], 2, 1e9))
+    means = data.groupby("small")["y"].mean()
+    res = fit(["y ~ small"], data, family="poisson")
+    assert res.params["small"] == pytest.approx(np.log(means[1] / means[0]))
+
+
+def test_a_tweedie_group_of_zeros_has_no_finite_estimate():
+    rng = np.random.default_rng(0)
+    data = simulate(300).assign(zeros=1.0 * (np.arange(300) < 30))
+    data["y"] = rng.poisson(np.exp(1 + data["a"])) * rng.gamma(3, 1 / 3, 300) * (1 - data["zeros"])
+    with pytest.warns(MamissWarning, match="Partial separation"):
+        res = fit(["y ~ a + zeros"], data, family=sm.families.Tweedie(var_power=1.5))
+    assert np.isnan(res.params["zeros"]) and np.isfinite(res.bse["a"])
