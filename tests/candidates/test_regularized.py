@@ -135,6 +135,7 @@ def test_the_default_has_no_cliff_at_ten_rows_a_column():
     assert_allclose(fit("y ~ .", data[:150]).params, np.mean(sides, axis=0), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options"),
     [
@@ -163,6 +164,7 @@ def test_every_result_works(family, options, tmp_path):
         res.candidate("ridge, penalty 1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_more_columns_than_rows_with_gaps(family):
     data = regressors(50, 120, family)

@@ -106,6 +106,7 @@ def test_the_monte_carlo_error_is_the_spread_between_seeds():
     assert 0.6 < spread / np.mean([own.diagnostics["importance_error"] for own in fits]) < 1.4
 
 
+@pytest.mark.slow
 def test_auto_samples_for_a_criterion_and_repeats_itself():
     data = regressors(count=13)
     res, moved = (

@@ -154,6 +154,7 @@ def test_rows_without_a_response_are_weighted_for():
     assert flexible(MODEL, data, missing="drop").nobs == len(data.dropna())
 
 
+@pytest.mark.slow
 def test_an_effect_is_not_credited_with_those_of_the_gaps_that_it_fills():
     rng = np.random.default_rng(0)
     a, noise, errors = rng.normal(size=(3, 1500))

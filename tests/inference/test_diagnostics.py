@@ -48,6 +48,7 @@ def test_the_summary_says_when_the_response_predicts_completeness(missing, advic
     assert advice not in fit(MODEL, simulate(), missing=missing).summary().extra_txt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chance", [np.log, lambda t: 2.0 * (t > 3)], ids=["smooth", "step"])
 def test_gaps_that_depend_on_the_exposure_do_not_implicate_the_response(chance):
     rng, rejected = np.random.default_rng(0), 0

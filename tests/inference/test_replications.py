@@ -43,6 +43,7 @@ def test_a_replication_is_a_whole_new_fit_on_the_resample(gaps, options):
     assert_allclose(boot.weights.sum(axis=1), 1)
 
 
+@pytest.mark.slow
 def test_errors_match_the_sandwich_for_rows_and_for_groups():
     rng, firm = np.random.default_rng(0), np.arange(600) // 6
     data = simulate(600).assign(firm=firm, a=rng.normal(size=100)[firm])
@@ -180,6 +181,7 @@ def test_resamples_that_separate_are_counted():
     assert (boot.draws["rare"] < -10).any()
 
 
+@pytest.mark.slow
 def test_a_few_wild_draws_are_pointed_out():
     # Only five rows tell a from b, and one resample in 150 has none of them.
     data = simulate().assign(b=lambda d: d["a"] + d["b"] * np.where(d.index < 5, 1, 1e-3))

@@ -99,6 +99,7 @@ def test_the_weights_minimise_the_literal_error_of_the_effect(gaps, groups):
     assert res.nobs == len(data.dropna(subset=["a", "z"]))
 
 
+@pytest.mark.slow
 def test_the_spellings_agree_and_instruments_have_no_coefficient():
     data = endogenous(2, "b")
     res = fit(IV, data)

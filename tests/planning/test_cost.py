@@ -44,6 +44,7 @@ def changes_little(one, other):
     assert (abs(one.params - other.params) < other.bse / 3).all()
 
 
+@pytest.mark.slow
 def test_sets_of_rows_and_folds_count_towards_the_cost():
     panel, options = f"y ~ {RIGHT} | g + s", {"groups": "g", "missing": "available"}
     assert fit(panel, scattered(share=0), **options).diagnostics["candidates"] == "all subsets"
@@ -53,6 +54,7 @@ def test_sets_of_rows_and_folds_count_towards_the_cost():
     changes_little(res, fit(panel, scattered(), candidates="all", **options))
 
 
+@pytest.mark.slow
 def test_imputations_and_the_kind_of_model_count_too():
     def chosen(formula, m):
         res = fit(formula, scattered(1500), missing=Impute(m=m), fit_options={"rng": 0})

@@ -48,6 +48,7 @@ def test_each_plot_draws_on_the_axes_given():
     assert sum(bar.get_height() for bar in propensity.patches) == 150
 
 
+@pytest.mark.slow
 def test_long_names_and_thousands_of_candidates_stay_legible():
     rng = np.random.default_rng(0)
     names = [f"${j} a very long name for a regressor that goes on and on $_{j}" for j in range(12)]

@@ -213,6 +213,7 @@ def test_the_summary_of_bucklands_errors_names_the_disagreements(card):
     assert "calibrated" not in fit("y ~ a", simulate(), fit_options=BUCKLAND).summary().extra_txt
 
 
+@pytest.mark.slow
 def test_coverage_after_selection():
     rng, covered = np.random.default_rng(0), []
     for _ in range(200):

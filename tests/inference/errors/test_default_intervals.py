@@ -121,6 +121,7 @@ def test_a_true_zero_is_rejected_as_often_as_claimed_and_buckland_s_intervals_fa
     assert 0.13 < np.mean(rejected) < 0.27
 
 
+@pytest.mark.slow
 def test_a_level_with_few_rows_gets_few_degrees_of_freedom():
     covered = {None: [], "HC3": []}
     for seed in range(200):

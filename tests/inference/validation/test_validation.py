@@ -113,6 +113,7 @@ def test_concordance_and_its_error_match_r():
     assert_allclose(found["deviance"].value, -2 * res.candidate_table["loglike"] / len(data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "gamma", "cox"])
 def test_errors_are_those_of_leaving_out_each_group(family):
     data = censored(gaps="b", firms=60) if family == "cox" else panel(0, family, "b", firms=60)
@@ -144,6 +145,7 @@ def test_errors_are_those_of_leaving_out_each_group(family):
         assert_allclose(found.scores_se["calibration_slope"], slope.bse["eta"])
 
 
+@pytest.mark.slow
 def test_a_search_among_noise_does_not_flatter_itself():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(60, 301))).add_prefix("x").rename(columns={"x0": "y"})

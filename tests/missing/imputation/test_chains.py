@@ -60,6 +60,7 @@ def test_paired_chains_do_not_mirror_the_responses_that_they_fill():
     assert abs(np.corrcoef(errors[0::4].ravel(), errors[2::4].ravel())[0, 1]) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [(MODEL, {}), (MODEL + " | year", {"groups": "firm"}), (MODEL + " + (a | firm)", {})],

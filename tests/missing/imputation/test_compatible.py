@@ -319,6 +319,7 @@ def test_skewed_errors_do_not_invent_a_slope():
     assert rejected <= 5  # the 99.7% point of a binomial with 30 trials and a chance of 5%
 
 
+@pytest.mark.slow
 def test_two_gaps_in_a_row_do_not_push_each_other_outward():
     rng = np.random.default_rng(0)
     age = rng.uniform(0, 20, 700)

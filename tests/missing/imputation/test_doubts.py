@@ -67,6 +67,7 @@ def test_scattered_gaps_put_no_other_term_in_doubt(seed):
     assert doubts(f"{MODEL} + C(level)", data) == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fewer", "more"), [(30, 36), (12, 14)])
 def test_the_first_spacing_changes_little(fewer, more):
     first, second = (imputed(["y ~ b + d"], halves(n), "impute") for n in (fewer, more))

@@ -44,6 +44,7 @@ def test_no_mammal_is_outweighed_by_its_brain():
     assert (abs(res.params - other.params.to_numpy()) < 0.3 * other.bse.to_numpy()).all()
 
 
+@pytest.mark.slow
 def test_gaps_do_not_explain_a_curve_where_they_are_hardly_observed():
     """Like a growth survey, which measures signs of puberty in only one child under eight."""
     rng = np.random.default_rng(0)

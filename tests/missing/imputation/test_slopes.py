@@ -44,6 +44,7 @@ def sites(seed):
     return pd.DataFrame({"g": site, "D": D, "y": y}), rng.random(800) < 0.5
 
 
+@pytest.mark.slow
 def test_dropout_is_corrected_as_on_wide_data(monkeypatch):
     data = trial(600)[1]
     res = fit(["y ~ trt * C(t)"], data, groups="id")
@@ -56,6 +57,7 @@ def test_dropout_is_corrected_as_on_wide_data(monkeypatch):
     assert intercepts_alone.params[LAST] > -2 + 3 * res.bse[LAST]
 
 
+@pytest.mark.slow
 def test_dropout_is_corrected_under_absorbed_effects():
     full, data = trial(400)
     formula = ["y ~ trt:t | id + t"]

@@ -157,6 +157,7 @@ def test_a_new_observation_has_the_variance_of_its_row():
     assert_allclose(half / stats.t.ppf(0.975, 147), np.sqrt(variances + found.se_mean**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_spelling_units_labels_and_row_order_do_not_matter(family):
     data = panel(4, family, "c").assign(town=lambda d: d["firm"] // 3, no=lambda d: d["firm"] % 3)
@@ -239,6 +240,7 @@ def test_the_outermost_grouping_is_resampled_and_held_out():
     assert res.bootstrap(3, rng=0).draws.notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_crossed_effects_say_what_is_held_out_and_what_cannot_be_resampled():
     res = fit(CROSSED, panel(7), "cv")
     assert "hold out whole levels of 'firm'" in text(res)

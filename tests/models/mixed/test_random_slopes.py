@@ -75,6 +75,7 @@ def test_the_default_call_imputes_a_covariate_and_keeps_the_slope():
     assert_allclose(variances(res), variances(fit(TRIAL, full)), rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["available", Impute(m=2)], ids=["available", "impute"])
 def test_a_file_has_a_slope_that_is_no_fixed_term(missing, tmp_path):
     data = trial().assign(x=lambda d: d["x"].mask(d.index % 7 == 0))
