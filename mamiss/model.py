@@ -535,6 +535,10 @@ def _read_dataset(
     if isinstance(missing, IPW):
         has_propensity = rows_with_propensity(missing.formula, missing.probabilities, source)
 
+    # Balancing and imputing can use such a row too, if it has a survey's stratum.
+    is_flexible = flexible_options(choices.candidates) is not None
+    balances_or_imputes = is_auto(missing) or isinstance(missing, Balance | Impute)
+
     # These strategies leave out a row whose place in the subset is unknown. The others refuse it.
     drops_unknown_subset = missing in ("drop", "available", "zero")
 
@@ -546,9 +550,10 @@ def _read_dataset(
         row_options,
         auxiliary=_auxiliary_columns(missing),
         has_propensity=has_propensity,
+        adjusts_for_strata=balances_or_imputes and not (is_flexible or source.completed),
         imputes=isinstance(missing, Impute),
         loses_undecided=drops_unknown_subset,
-        check_levels=check_levels if flexible_options(choices.candidates) else None,
+        check_levels=check_levels if is_flexible else None,
         check=partial(check_columns_per_term, choices.candidates),
     )
 

@@ -196,6 +196,7 @@ def build_dataset(
     *,
     auxiliary: Sequence[str] = (),
     has_propensity: Mask | None = None,
+    adjusts_for_strata: bool = False,
     imputes: bool = False,
     loses_undecided: bool = False,
     check_levels: Callable[[Mapping[Atom, Factor], Table], None] | None = None,
@@ -214,6 +215,9 @@ def build_dataset(
     has_propensity : ndarray of bool of shape (n_rows,), or None
         The rows of the subset that inverse probability weighting can use even if all the model's
         own variables are missing. They do not count as empty.
+    adjusts_for_strata : bool
+        Whether the strategy for gaps allows for a survey's strata. A row with nothing but its
+        stratum is then a nonrespondent, and does not count as empty.
     imputes : bool
         Whether gaps will be imputed, so that a row may lack a variable of its ``offset(...)``.
     loses_undecided : bool
@@ -242,9 +246,14 @@ def build_dataset(
     offset = offset_of_options(source, options.offset, options.exposure, model)
     outcome = response.build(table)
 
+    has_other_data = has_propensity
+    strata = sampling.structure.sampling_strata
+    if adjusts_for_strata and strata is not None:
+        has_other_data = strata >= 0
+
     # Choose the rows. One that is unusable for several reasons is counted under the first.
     unusable_rows = {
-        **_rows_without_data(reading, source, outcome, has_propensity),
+        **_rows_without_data(reading, source, outcome, has_other_data),
         **lacks_weight,
         **sampling.unusable_rows,
         **groupings.unusable_rows,
@@ -493,17 +502,20 @@ def _constant_variables(reading: Reading) -> list[int]:
 
 
 def _rows_without_data(
-    reading: Reading, source: Source, outcome: Outcome, has_propensity: Mask | None
+    reading: Reading, source: Source, outcome: Outcome, has_other_data: Mask | None
 ) -> dict[str, Mask]:
-    """Return the rows of the subset whose variables leave nothing to fit, by reason."""
+    """Return the rows of the subset whose variables leave nothing to fit, by reason.
+
+    `has_other_data` marks the rows that the strategy for gaps can use without those variables.
+    """
     is_missing = reading.table.missing
     n_rows = len(source.index)
     n_frames = len(source.frames)
 
     constants = _constant_variables(reading)
     is_empty = np.all(np.delete(is_missing[:n_rows], constants, axis=1), axis=1)
-    if has_propensity is not None:
-        is_empty &= ~has_propensity
+    if has_other_data is not None:
+        is_empty &= ~has_other_data
     unusable_rows = {"empty": is_empty}
 
     if source.completed:

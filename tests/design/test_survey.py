@@ -290,3 +290,16 @@ def test_the_gaps_of_a_stratum_that_was_sampled_in_full_still_count():
     # The second stratum is a complete census, and adds nothing. Half of the first is complete, so
     # a census of it too only halves the variance.
     assert_allclose(variance([1 - 1e-9, 1.0]), variance([1e-9, 1.0]) / 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("missing", ["auto", "balance", Impute(m=5)])
+def test_a_mean_allows_for_nonresponse_that_differs_by_stratum(missing):
+    rng = np.random.default_rng(0)
+    stratum = np.arange(900) % 3
+    y = np.where(rng.random(900) < 0.1 + 0.25 * stratum, np.nan, 3 * stratum + rng.normal(size=900))
+    data = pd.DataFrame({"y": y, "stratum": stratum})
+    by_hand = data.groupby("stratum")["y"].mean().mean()
+
+    res = fit("y ~ 1", data, strata="stratum", missing=missing)
+    assert res.params["Intercept"] == pytest.approx(by_hand, abs=0.05)
+    assert data["y"].mean() < by_hand - 0.3
