@@ -249,8 +249,8 @@ def _refuse_statistics_of_rows(coding: Coding) -> None:
     if labels:
         raise MamissError(
             f"The value of {listing(labels)} in one row depends on the other rows, so it "
-            "would mean something else on new data. Use center() or standardize(), which "
-            "remember the original data, or add the term to the data as a column."
+            "would mean something else on new data. Write its statistic as a number, or use "
+            "center() or standardize(), which remember the original data."
         )
 
 

@@ -56,7 +56,8 @@ def evaluate_condition(condition: str, frame: pd.DataFrame) -> pd.Series:
         raise MamissError(
             f"subset={condition!r} is neither a column of the data nor a condition on them "
             f"({error}).{suggestion(condition, frame.columns)} Write a condition as in "
-            "subset=\"age >= 18 and sex == 'f'\"."
+            "subset=\"age >= 18 and sex == 'f'\", with == for equality, and with values in place "
+            "of any @names."
         ) from error
 
 
@@ -77,6 +78,7 @@ def _evaluate_logic(node: ast.expr, frame: pd.DataFrame) -> pd.Series:
 
 def _evaluate_comparison(node: ast.expr, frame: pd.DataFrame) -> pd.Series:
     """Evaluate one comparison or test, which is unknown where a column that it reads has a gap."""
+    _refuse_text_beside_numbers(node, frame)
     code = ast.unparse(node)
     values = frame.eval(code, engine="python", local_dict={}, global_dict={})
     if not isinstance(values, pd.Series) or pd.api.types.infer_dtype(values) != "boolean":
@@ -90,6 +92,24 @@ def _evaluate_comparison(node: ast.expr, frame: pd.DataFrame) -> pd.Series:
         elif name in frame.index.names:
             has_gap |= frame.index.get_level_values(name).isna()
     return truth.mask(has_gap)
+
+
+def _refuse_text_beside_numbers(node: ast.expr, frame: pd.DataFrame) -> None:
+    """Refuse ``month != '7'`` for a column of numbers, which would hold in every row."""
+    if not isinstance(node, ast.Compare):
+        return
+    operands = [node.left, *node.comparators]
+    # The members of a list, as in ``month in ['6', '7']``, are compared one by one.
+    members = [member for operand in operands for member in getattr(operand, "elts", [operand])]
+    has_text = any(
+        isinstance(member, ast.Constant) and isinstance(member.value, str) for member in members
+    )
+    names = [operand.id for operand in operands if isinstance(operand, ast.Name)]
+    has_numbers = any(
+        name in frame.columns and pd.api.types.is_numeric_dtype(frame[name]) for name in names
+    )
+    if has_text and has_numbers:
+        raise ValueError(f"{ast.unparse(node)} compares numbers with text; leave out the quotes")
 
 
 def _unguarded_identifiers(node: ast.AST) -> set[str]:

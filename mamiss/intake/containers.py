@@ -298,6 +298,12 @@ def read_subset(subset: Any, frame: pd.DataFrame) -> SubsetRows:
 
     labels = pd.Index(values, tupleize_cols=False)
     if is_name or not labels.is_unique or not has_labels(frame.index, labels):
+        if not is_name and labels.is_unique:
+            absent = labels[~labels.isin(frame.index.to_flat_index())]
+            raise MamissError(
+                f"subset must be a boolean mask, or distinct labels of the data's index, which "
+                f"lacks {listing(absent)}. Leave those out, or give a mask or a condition."
+            )
         raise MamissError(
             "subset must be a boolean mask, the name of a boolean column, a condition, or distinct "
             f"labels of the data's index; it holds {listing(labels)}. "

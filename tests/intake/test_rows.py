@@ -167,3 +167,10 @@ def test_a_gap_makes_a_condition_unknown_wherever_it_is_read(condition, index):
         data = data.set_index(index)
     with pytest.raises(MamissError, match="subset is unknown in 20 rows"):
         fit("y ~ a", data, subset=condition)
+
+
+@pytest.mark.parametrize("condition", ["k != '1'", "k in [0, '1']"])
+def test_a_condition_that_compares_numbers_with_text_is_refused(condition):
+    data = simulate()
+    with pytest.raises(MamissError, match="compares numbers with text"):
+        fit("y ~ a", data.assign(k=data.index % 3), subset=condition)
