@@ -110,7 +110,9 @@ def _shares_of_squares(X: Floats, has_term: Mask) -> Floats:
     lowest = np.fmin.reduce(known_rows, axis=0, initial=np.inf)
     is_varying = highest > lowest
 
-    squares = (X[:, is_varying] - np.nanmean(known_rows[:, is_varying], axis=0)) ** 2
+    deviations = X[:, is_varying] - np.nanmean(known_rows[:, is_varying], axis=0)
+    # The shares have no units, and this scale keeps the fourth powers below from overflowing.
+    squares = (deviations / np.nanmax(np.abs(deviations), axis=0)) ** 2
     total = np.nansum(squares, axis=0)
     in_gaps = np.nansum(squares[~has_term], axis=0)
     # This is the square of a typical row among those that matter, such as a rare level's.
