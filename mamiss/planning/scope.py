@@ -96,7 +96,7 @@ def decide_scope(
             dataset = _without_blocks(dataset, blocks_to_leave_out)
         break
 
-    remaining_terms = dataset.coding.formula.terms
+    remaining_terms = set(dataset.coding.formula.terms)
     terms_left_out = [term_name(term) for term in original_terms if term not in remaining_terms]
     return Scope(dataset, tuple(terms_left_out), tuple(warnings))
 
