@@ -44,6 +44,7 @@ def procedures(train, scales, steps):
     return pd.DataFrame(found)[["const", *scales.index]].fillna(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [False, True])
 def test_weights_minimise_a_cross_validation_that_repeats_the_search(gaps):
     data, folds = regressors(), np.arange(40) % 4

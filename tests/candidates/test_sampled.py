@@ -39,6 +39,7 @@ def assert_near(formula, data, method, rules=None, **options):
     return sampled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["aic", "aicc", "bic"])
 def test_importance_is_that_of_all_subsets(method):
     res = assert_near("y ~ .", regressors(30), method)
@@ -48,6 +49,7 @@ def test_importance_is_that_of_all_subsets(method):
     assert "Monte Carlo error" in res.summary().as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gamma"])
 def test_glms_follow_their_exact_likelihood(family):
     assert_near("y ~ .", regressors(60, 8, family), "aic", family=family)

@@ -43,6 +43,7 @@ def test_every_criterion_matches_dummies(method, effects):
     assert_like_dummies(*both(panel(), method, effects, var_weights="v"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("missing", ["drop", "available", IPW("a + y")], ids=str)
 @pytest.mark.parametrize(("method", "groups"), [("kl", None), ("cv", "firm")])

@@ -32,6 +32,7 @@ def literal(family, Z, y, offset, prior, penalty):
     return params
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 3, 8], ids=["rows", "small groups", "large groups"])
 @pytest.mark.parametrize("name", ["gaussian", "binomial", "poisson", "gamma"])
 def test_held_out_predictors_are_those_of_refits(name, size):

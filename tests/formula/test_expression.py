@@ -17,6 +17,7 @@ def test_gaps_come_from_the_source_variable_and_transforms_learn_from_the_rest(t
     assert_same(res, smf.ols(f"y ~ {term}", data.dropna()).fit())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

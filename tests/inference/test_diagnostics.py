@@ -73,6 +73,7 @@ def test_a_perfect_predictor_is_named():
         fit("y ~ a + b + c", data.assign(y=data["a"] > data["b"]), family="binomial")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "family"),
     [

@@ -67,6 +67,7 @@ def test_one_candidate_matches_svyglm(response, family, params, rows, people):
         assert_allclose(res.candidate(0).bse, errors, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
 @pytest.mark.parametrize(
     ("missing", "method"),

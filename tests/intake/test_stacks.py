@@ -64,6 +64,7 @@ EXPORTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("export", EXPORTS)
 def test_a_stack_is_pooled_as_its_frames(export):
     data = EXPORTS[export]()

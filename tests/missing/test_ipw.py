@@ -123,6 +123,7 @@ def test_penalised_fits_equal_glmnet_and_skglm(penalty, strength, expected, mroz
     assert_allclose(params, expected, atol=2e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["logit", "probit"])
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_the_bic_finds_a_sparse_propensity(penalty, link):

@@ -76,6 +76,7 @@ def test_a_transform_is_balanced_as_its_stored_column_is(seed, term, family):
         assert_same(res, fit("y ~ n0 + z + x", stored, **options), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:In row .* is imputed near")
 @pytest.mark.parametrize("largest", [0.7, 0.95, 45, 60, 95, 1e4])
 @pytest.mark.parametrize("shape", ["normal", "skewed"])

@@ -175,6 +175,7 @@ def predictors(res, rows):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", GAPPY)
 def test_kl_weights_minimise_the_loss_at_the_unions_nuisance(kind):
     data, rows = GAPPY[kind], GAPPY[kind].dropna()
@@ -184,6 +185,7 @@ def test_kl_weights_minimise_the_loss_at_the_unions_nuisance(kind):
     assert_optimal(res, lambda w: loss(w @ etas) + 2 * w @ k)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", GAPPY)
 def test_cv_weights_minimise_the_loss_of_held_out_predictors(kind):
     data = GAPPY[kind].dropna().assign(fold=lambda d: d["firm"] % 3)

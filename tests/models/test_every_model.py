@@ -184,6 +184,7 @@ def test_flexible_candidates_predict_or_are_refused(formula, family, make):
     assert effects.get("high", effects)["a"] > 0 and "Rows used" in res.summary().as_text()
 
 
+@pytest.mark.slow
 @every
 def test_row_order_and_units_do_not_matter(formula, family, make):
     data = make(1, "c")
@@ -208,6 +209,7 @@ def test_nearly_collinear_columns_keep_their_precision(formula, family, make):
     assert_allclose(close.bse.iloc[own] * [1e-5, 1], res.bse.iloc[own], rtol=1e-4)
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize(
     "candidates", ["stepwise", "nested", Screened(size=1, nested=True)], ids=str

@@ -184,6 +184,7 @@ def test_the_first_stage_over_imputations_is_near_that_of_rubin_s_rules():
     assert res.diagnostics["first_stage_f"] < naive
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["auto", "ipw", Impute(m=2), Impute("em", m=2)], ids=str)
 @pytest.mark.filterwarnings("ignore:The prediction is NaN")
 def test_every_result_works_without_the_instruments(missing, tmp_path):

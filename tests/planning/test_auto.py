@@ -76,6 +76,7 @@ def test_an_event_counts_as_two_cases(events, strategy):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("firms", "strategy"), [(61, "balance"), (59, "impute")])
 def test_a_group_counts_as_one_case(firms, strategy):
     data = twins(simulate(200).assign(firm=lambda d: d.index % firms))
@@ -158,6 +159,7 @@ def test_too_many_patterns_are_imputed(monkeypatch):
     assert_chosen("impute", "too many patterns of gaps", MODEL, data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "gaps", "strategy", "reason"),
     [
@@ -171,6 +173,7 @@ def test_levels_are_imputed_beyond_a_twentieth_of_the_rows(more, gaps, strategy,
     assert_chosen(strategy, reason, f"{MODEL} {more}", in_firms(200, "b", gaps))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gaps", "strategy", "reason"),
     [(3, "balance", "only the response"), (4, "impute", "4 responses are missing in groups")],

@@ -211,6 +211,7 @@ def test_kl(kind, penalty, missing):
     assert res.diagnostics["optimality_gap"] < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["binomial", "poisson"])
 def test_kl_leaves_a_best_candidate_that_predicts_zero(kind):
     """With half ones, or counts that average one, the intercept alone is exactly zero."""
@@ -255,6 +256,7 @@ def test_weighted_information_criteria_are_equation_4_of_schomaker_et_al(kind, m
     assert_allclose(res.weights, softmax(-np.array(scores) / 2), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gaussian", "poisson", "gamma"])
 def test_arm_equals_a_literal_loop_within_monte_carlo_error(kind):
     data, splits = simulate(60, family=kind), 150

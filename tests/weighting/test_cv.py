@@ -29,6 +29,7 @@ def literal(res, data, weights):
     return lambda w: family.deviance(y, family.link.inverse(w @ etas), prior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
 @pytest.mark.parametrize("missing", ["available", IPW("a")], ids=["available", "ipw"])
 def test_the_weights_minimise_the_literal_criterion(family, missing):

@@ -50,6 +50,7 @@ def test_repeated_folds_are_less_noisy():
     assert repeated < once / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("firms", [31, 150])
 @pytest.mark.parametrize(
     ("family", "formula", "gaps", "method", "missing"),

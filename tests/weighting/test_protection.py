@@ -62,6 +62,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_it_holds_for_every_model_strategy_and_search(case):
     size, options, fitting = CASES[case]

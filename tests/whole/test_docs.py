@@ -53,6 +53,7 @@ def test_the_quickstart_prints_the_average_beside_ols(capsys):
     assert re.search(r"Rows used +3,010 +1,604", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_reporting_example_ends_in_a_table_and_a_figure():
     exec(blocks(DOCS / "reporting.md", "python")[0], {})
     assert r"\toprule" in Path("south.tex").read_text("utf-8")

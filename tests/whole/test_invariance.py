@@ -21,6 +21,7 @@ def predictions(data, family, missing):
     return res.get_prediction().summary_frame()[["mean", "mean_se"]].sort_index()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gaps", "missing"), GAPS, ids=str)
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])
 def test_predictions_and_their_errors(family, gaps, missing):

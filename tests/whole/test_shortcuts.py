@@ -46,6 +46,7 @@ def average(data, family="gaussian", method="auto", formula="y ~ .", **options):
     return ModelAverage.from_formula(formula, data, family=FAMILIES[family], **options).fit(method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "probit", "poisson", "gamma"])
 def test_candidates_in_one_batch_keep_to_their_own_rows(family):
     data = frame(0, family, p=5)

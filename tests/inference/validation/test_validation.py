@@ -40,6 +40,7 @@ PROCEDURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROCEDURES)
 def test_predictions_are_those_of_fitting_again_by_hand(name):
     data = simulate(gaps="b")
@@ -303,6 +304,7 @@ def test_the_calibration_plot_shows_the_means_of_each_bin():
     assert_allclose([x, y], [own.groupby(bins).mean() for own in (found.predictions, data["y"])])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folds", [10, 60])
 def test_rows_with_the_same_covariates_tie(folds):
     """Ranked by their folds' predictions, they would take the AUC far below that of `a` itself."""

@@ -72,6 +72,7 @@ def cause_of(kind):
     return "time" if kind == "Cox" else KINDS[kind][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_removes_the_bias_of_dropping_rows(kind):
     full = simulated(12_000, 0)

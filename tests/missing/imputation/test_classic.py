@@ -36,6 +36,7 @@ def sample(name):
     return full, gappy, options
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["em", "glm", "gam"])
 @pytest.mark.parametrize(
     "term", ["np.log(x / 1000)", "np.log1p(x)", "I(x / pop)", "x", "I(x)", "x + xsq"]

@@ -34,6 +34,7 @@ RELATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("together", [True, False])
 @pytest.mark.parametrize("name", RELATIONS)
 def test_it_holds_in_every_imputation(name, together):

@@ -69,6 +69,7 @@ def test_em_agrees_with_amelia_within_monte_carlo_error():
     assert (abs(res.bse**2 - total) < 3 * between * np.sqrt(2 * share)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("select", [False, True])
 @pytest.mark.parametrize("method", ["aic", "aicc", "bic", "mallows", "jackknife", "hrcp", "kl"])
 def test_rubins_rules_apply_to_the_averages_within_each_data_set(method, select):

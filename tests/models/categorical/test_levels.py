@@ -70,6 +70,7 @@ def literal(family, data, label):
 CANDIDATES = ["y ~ 1", "y ~ a", "y ~ a + b"]
 
 
+@pytest.mark.slow
 @every
 def test_an_aic_average_is_that_of_a_loop(family):
     data = graded()
@@ -84,6 +85,7 @@ def test_an_aic_average_is_that_of_a_loop(family):
     assert_allclose(res.predict(), chances(family, res.params, data), atol=1e-12)
 
 
+@pytest.mark.slow
 @both
 def test_kl_weights_minimise_the_deviance_of_the_averaged_parameters(family):
     data = graded(1, "b")

@@ -86,6 +86,7 @@ def test_a_response_that_is_constant_in_groups_is_refused():
         fit(MIXED, panel().assign(y=lambda d: d["firm"] % 7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_separation_within_the_groups_is_refused(seed):
     rng, data = np.random.default_rng(seed), simulate(90, seed).assign(firm=np.arange(90) // 3)
