@@ -135,7 +135,6 @@ def _windowed_slope(j: int, steps: Sequence[Atom], rows: FlexibleRows) -> Margin
     its own window. For a variable of zeros and ones, that is the step from zero to one. `steps` are
     the categorical factors that are computed from the variable, and they keep their levels.
     """
-    coding = rows.coding
     x = rows.table.values[:, j]
     is_observed = ~np.isnan(x)
     fitted = rows.fitted_values[:, j]
@@ -147,9 +146,7 @@ def _windowed_slope(j: int, steps: Sequence[Atom], rows: FlexibleRows) -> Margin
     safe_widths = np.where(has_width, upper - lower, 1.0)
     inverse_widths = np.where(has_width, 1 / safe_widths, 0.0)
 
-    fixed_codes = {
-        atom: coding.codes(atom, coding.factors[atom].evaluate(rows.table)) for atom in steps
-    }
+    fixed_codes = rows.present_codes(steps)
     shares = rows.shares * is_observed / (rows.shares @ is_observed)
 
     def mean_over_width(window_end: Floats) -> Margin:

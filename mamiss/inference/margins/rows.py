@@ -149,6 +149,11 @@ class MarginRows:
         """The linear predictors, of shape (n_rows,) or (n_rows, n_predictors)."""
         return _add_to_rows(self.features @ self.params, self.offset)
 
+    def present_codes(self, atoms: Sequence[Atom]) -> dict[Atom, Ints]:
+        """Return each row's level of these categorical factors, so that `at` can hold it fixed."""
+        factors = self.coding.factors
+        return {atom: self.coding.codes(atom, factors[atom].evaluate(self.table)) for atom in atoms}
+
     def observed(self, j: int) -> tuple[Floats, Floats]:
         """Return a variable's observed values, and their rows' shares rescaled to sum to one."""
         values = self.table.values[:, j]

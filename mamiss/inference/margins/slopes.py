@@ -300,7 +300,7 @@ def _numerical_derivative(
     NaN. A jump that lies within a step of no row goes unseen, and adds nothing to the derivative.
     The `step_factors` keep their levels.
     """
-    fixed_codes = _present_codes(step_factors, rows)
+    fixed_codes = rows.present_codes(step_factors)
     scales = _step_scales(rows, j, observed_std)
     is_zero = rows.table.values[:, j] == 0
 
@@ -333,7 +333,7 @@ def _has_staircase(j: int, step_factors: Sequence[Atom], rows: MarginRows) -> bo
     if not _may_be_transformed(rows, j):
         return False
     x = rows.table.values[:, j]
-    fixed_codes = _present_codes(step_factors, rows)
+    fixed_codes = rows.present_codes(step_factors)
 
     steps = _STEP * _step_scales(rows, j, float(x.std()))
     dX, _doffset = _difference_quotients(rows, j, fixed_codes, steps)
@@ -346,12 +346,6 @@ def _has_staircase(j: int, step_factors: Sequence[Atom], rows: MarginRows) -> bo
         changes = rows.at({j: end}, fixed_codes).X - rows.X
         changes_somewhere |= np.any(np.abs(changes) > _OVERALL_TOLERANCE * np.abs(rows.X), axis=0)
     return bool((is_flat & changes_somewhere).any())
-
-
-def _present_codes(factors: Sequence[Atom], rows: MarginRows) -> dict[Atom, Ints]:
-    """Return the level that each row has of each of these categorical factors."""
-    coding = rows.coding
-    return {atom: coding.codes(atom, coding.factors[atom].evaluate(rows.table)) for atom in factors}
 
 
 def _step_scales(rows: MarginRows, j: int, observed_std: float) -> Floats:

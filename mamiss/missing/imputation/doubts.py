@@ -44,7 +44,7 @@ def doubtful_terms(design: Design) -> tuple[DoubtfulTerm, ...]:
     joins the standard error.
     """
     shares_of_gaps = _shares_of_gaps(design)
-    shares_of_variation = _shares_of_variation(design)
+    shares_of_variation = _shares_of_variation(design, shares_of_gaps)
 
     # Gaps in a share g of the rows hold about g of another term's variation by chance. If they hold
     # v, that term's *reliance* on them is (v - g) / (1 - g). On its own gaps it is g.
@@ -76,14 +76,13 @@ def _shares_of_gaps(design: Design) -> Floats:
     return gaps_per_term / max(rows_per_pattern.sum(), 1)
 
 
-def _shares_of_variation(design: Design) -> Floats:
+def _shares_of_variation(design: Design, shares_of_gaps: Floats) -> Floats:
     """Return the share of each term's variation that lies in the gaps of each term.
 
     The result has the shape (n_terms, n_terms), with a row for the term that has the gaps. A term
     with several columns has the largest of their shares, and its own gaps hold their share of the
     rows.
     """
-    shares_of_gaps = _shares_of_gaps(design)
     shares = np.diag(shares_of_gaps)
     if not shares_of_gaps.any():
         return shares
