@@ -104,7 +104,7 @@ def new_design(
 
 
 def held_out_design(
-    dataset: Dataset, rows: Ints, fills: bool = False, clips: bool = False
+    dataset: Dataset, rows: Ints, clips: bool = False
 ) -> tuple[Design, Table, Mask]:
     """Return the design of rows that a fit has not seen, though they are in its table.
 
@@ -116,8 +116,6 @@ def held_out_design(
         The data of the fit.
     rows : ndarray of int of shape (n_rows,)
         The positions of the held-out rows in the table.
-    fills : bool
-        Whether gaps will be imputed. The variables behind a new level then become gaps too.
     clips : bool
         Whether to clip numbers to their range in the fit.
 
@@ -135,17 +133,9 @@ def held_out_design(
     table = _only_covariates(dataset.table.take(rows), dataset.n_covariates)
 
     has_new_level = np.zeros(len(rows), dtype=bool)
-    values = table.values.copy(order="F")
     for atom in coding.levels:
-        factor = coding.factors[atom]
-        if not factor.observed(table).any():
-            continue
-        is_new = coding.rejected_rows(atom, table)
-        has_new_level |= is_new
-        if fills:
-            for j in factor.sources:
-                values[is_new, j] = np.nan
-    table = replace(table, values=values)
+        if coding.factors[atom].observed(table).any():
+            has_new_level |= coding.rejected_rows(atom, table)
 
     if clips:
         table = _clipped(dataset, table)

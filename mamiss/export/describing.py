@@ -25,6 +25,7 @@ from ..design.dataset import Dataset
 from ..design.gaps.regions import Region
 from ..exceptions import MamissError
 from ..formula.code.expression import Expression, rows_that_differ
+from ..formula.factor_columns import atoms_of, factor_columns, term_contrasts
 from ..formula.grammar.terms import Atom, term_name
 from ..formula.portable.translation import Untranslatable, translate
 from ..formula.portable.vocabulary import columns_in, literal
@@ -33,7 +34,6 @@ from .terms import (
     StoredFactor,
     VariableReader,
     derive_variable,
-    dummies_of,
     evaluate_where_observed,
     read_column,
     variable_of,
@@ -85,13 +85,6 @@ def _describe_region(region: Region) -> dict[str, Any]:
     return {"variable": region.variable, "range": list(region.fitted_range), "lacks": region.lacks}
 
 
-def atoms_of(dataset: Dataset, terms: Sequence[int]) -> list[Atom]:
-    """Return the distinct factors of some terms of the formula, and then those of its offsets."""
-    formula = dataset.coding.formula
-    atoms = [atom for term in terms for atom in formula.terms[term]]
-    return list(dict.fromkeys([*atoms, *formula.offsets]))
-
-
 class DescribedTerms:
     """Some terms of a fit and its offsets, described for a file.
 
@@ -116,7 +109,7 @@ class DescribedTerms:
     def __init__(self, dataset: Dataset, terms: Sequence[int], with_ranges: bool = False) -> None:
         self._dataset = dataset
         self.terms = list(terms)
-        atoms = atoms_of(dataset, self.terms)
+        atoms = atoms_of(dataset.coding, self.terms)
         self._position_of_atom = {atom: position for position, atom in enumerate(atoms)}
 
         self._variable_entries: dict[str, dict[str, Any]] = {}
@@ -256,7 +249,7 @@ class DescribedTerms:
             }
         )
         read_variable = partial(self._read_as_stored, sources)
-        fitted_columns = self.factor_columns(atom, fitted_rows)
+        fitted_columns = factor_columns(coding, atom, fitted_rows)
 
         entry = {"label": atom.label, "width": fitted_columns.shape[1], "code": code}
         if is_categorical:
@@ -271,19 +264,6 @@ class DescribedTerms:
         _check_factor(entry, read_variable, fitted_columns)
         return entry
 
-    def factor_columns(self, atom: Atom, table: Table) -> Floats:
-        """Return a factor's columns in the file's form, but computed by the fit's own code.
-
-        A categorical factor has a dummy for every level. Gaps and undefined values are NaN.
-        """
-        coding = self._dataset.coding
-        factor = coding.factors[atom]
-        values, is_undefined = factor.attempt(table)
-        if atom in coding.levels:
-            return dummies_of(coding.codes(atom, values), n_levels=len(coding.levels[atom]))
-        has_value = factor.observed(table) & ~is_undefined
-        return np.where(has_value[:, None], values.data, np.nan)
-
     # Terms
 
     def contrasts(self, term: int) -> Floats:
@@ -295,29 +275,7 @@ class DescribedTerms:
         coding = self._dataset.coding
         atoms = coding.formula.terms[term]
         widths = [self._factor_entries[f]["width"] for f in self.factor_positions(atoms)]
-
-        # As in patsy, the design codes a term as several subterms side by side. Each has some of
-        # the term's factors, with a contrast matrix for a categorical one and None for a numeric.
-        subterms: list[dict[Atom, Floats | None]]
-        if term in coding.subterms:
-            subterms = [dict(subterm) for subterm in coding.subterms[term]]
-        elif atoms:  # a plain numeric variable
-            subterms = [{atoms[0]: None}]
-        else:
-            subterms = []
-
-        subterm_matrices: list[Floats] = [np.zeros((int(np.prod(widths)), 0))]
-        for subterm in subterms:
-            matrix: Floats = np.ones((1, 1))
-            for atom, width in zip(atoms, widths, strict=True):
-                # A factor that the subterm lacks is summed out, since its dummies sum to one.
-                contrast = subterm.get(atom, np.ones((width, 1)))
-                if contrast is None:
-                    contrast = np.eye(width)
-                # The earlier factors' columns vary fastest, as in patsy.
-                matrix = np.kron(contrast, matrix)
-            subterm_matrices.append(matrix)
-        return np.hstack(subterm_matrices)
+        return term_contrasts(coding, term, widths)
 
 
 def _fitted_rows(dataset: Dataset) -> Table:

@@ -25,20 +25,22 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..arrays import Floats, chunks
+from ..arrays import Floats
+from ..fitting.effects.levels import Levels
 from ..flexible.average import FlexibleEstimate
 from ..flexible.basis import BUMP_WIDTH, BUMPS, FeatureBasis
 from ..flexible.inputs import Filling, Versions
 from ..flexible.kernels import Kernel
+from ..missing.covariates.distribution import undrawn
 from ..missing.imputation.classic.em import Normal
-from .averages import EtaDistribution, RowGroup, read_average
+from .averages import RowGroup, read_average
+from .covariates import read_distribution
 from .describing import DescribedTerms
 from .file import as_lists, checked_array, read_array, read_number, read_positions
 from .terms import StoredTerms
 
-# New rows are predicted in chunks of about 128 MB. A row is allowed a square matrix for filling its
-# gaps, and this many numbers for its features. Both are round figures.
-_CHUNK_CELLS = 2**24
+# In setting the size of a chunk, a row is allowed a square matrix for filling its gaps, and this
+# many numbers for its features. It is a round figure.
 _FEATURE_CELLS_PER_ROW = 1000
 
 
@@ -163,19 +165,30 @@ class StoredFlexible:
             average_entry, n_columns=1, n_absorbed_levels=0, n_strata=n_strata
         )
 
-    def row_groups(self, factor_columns: Sequence[Floats], n_rows: int) -> Iterator[RowGroup]:
+        # Files of versions 1 and 2 fill every gap, and draw none.
+        self._distribution = None
+        if "covariates" in entry:
+            self._distribution = read_distribution(entry["covariates"], n_inputs)
+            self._drawn_shares = read_array(entry["covariates"], "drawn", shape=(n_inputs,))
+
+    def row_groups(
+        self, factor_columns: Sequence[Floats], n_rows: int, levels: Levels | None, for_curves: bool
+    ) -> Iterator[RowGroup]:
         """Yield all the new rows in chunks, given their columns of each factor."""
         offsets: Floats = np.zeros(n_rows)
         for f in self._terms.offset_factors:
             offsets = offsets + factor_columns[f][:, 0]
 
         X = self._inputs.from_terms(self._terms.matrix(factor_columns, n_rows))
-        cells_per_row = _FEATURE_CELLS_PER_ROW + self._inputs.n_inputs**2
-        for chunk in chunks(n_rows, cells_per_row, _CHUNK_CELLS):
-            # Transposing adds a row's offset to each of its predictors, if it has several.
-            eta = (self._eta_without_offset(X[chunk]).T + offsets[chunk]).T
-            rows = np.arange(n_rows)[chunk]
-            yield RowGroup(rows, self._average, eta_for=partial(_fixed_eta, eta))
+        cells_per_draw = _FEATURE_CELLS_PER_ROW + self._inputs.n_inputs**2
+        all_draws = undrawn(X, np.arange(n_rows), cells_per_draw)
+        if self._distribution is not None:
+            all_draws = self._distribution.draws(X, self._drawn_shares, None, cells_per_draw)
+
+        for rows, values, shares in all_draws:
+            eta = self._eta_without_offset(values.reshape(shares.size, -1))
+            eta = eta.reshape(*shares.shape, -1) + offsets[rows, None, None]
+            yield RowGroup(rows, self._average, draws_for=partial(_fixed_draws, eta, shares))
 
     def _eta_without_offset(self, X: Floats) -> Floats:
         """Return the flexible function at the inputs X, of shape (n_rows, *eta_shape)."""
@@ -185,9 +198,9 @@ class StoredFlexible:
         return self._constant + lines + self._curves(versions) + self._products(versions) + kernels
 
 
-def _fixed_eta(eta: Floats, coefficients: Floats) -> EtaDistribution:
-    """Return `eta` whatever the coefficients, since the function's one coefficient is one."""
-    return EtaDistribution.certain(eta)
+def _fixed_draws(eta: Floats, shares: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+    """Return the draws whatever the coefficients, since the function's one coefficient is one."""
+    return eta, shares
 
 
 class _StoredInputs:

@@ -1,8 +1,8 @@
-"""The means and covariances from which an exported predictor fills the gaps of new rows.
+"""How files of versions 1 and 2 average over the gaps of new rows.
 
-A file holds no rows of the data, so it can neither impute from them nor fit again. It holds a
-multivariate normal model of the *factors* instead, which are the numeric columns and the dummies
-whose products make up the terms. A row's missing factors are then normal, given its others.
+Such a file holds a multivariate normal model of the *factors*, which are the numeric columns and
+the dummies whose products make up the terms. A row's missing factors are then normal, given its
+others, and so are taken to be its linear predictors. Newer files have `covariates.py` instead.
 """
 
 from __future__ import annotations
@@ -11,54 +11,29 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
-from ..arrays import Floats, Mask, standardize
-from ..missing.imputation.classic.em import fit_normal
-from ..missing.imputation.priors import shortage
-from .file import as_lists, read_array, read_positions
+from ..arrays import Floats, Mask
+from ..spec.scale import ResponseScale
+from .file import read_array, read_positions
+from .scales import UNBOUNDED_LINKS
 from .terms import StoredTerms
 
-# The covariance is shrunk towards the identity by a prior that is worth some share of the rows. The
-# least share keeps it invertible although a factor's dummies sum to one. Few rows leave other
-# columns nearly collinear too, so the second share is added by degrees, half of it at two rows a
-# column. All three are round figures.
-_MIN_RIDGE_SHARE = 1e-6
-_FEW_ROWS_RIDGE_SHARE = 0.1
-_FEW_ROWS_PER_COLUMN = 2
-# The EM algorithm stops at this loose round figure, since the normal model is itself only rough.
-_EM_TOLERANCE = 1e-2
+# The numbers of points for one predictor and for several. They are fixed by the format.
+_N_HERMITE_POINTS = 21
+N_SOBOL_POINTS = 256
+
+# An eigenvalue that is under this share of the largest is taken to be rounding error.
+_NEGLIGIBLE_VARIANCE_SHARE = 1e-12
 
 
-def describe_moments(factors: Sequence[int], values: Floats, n_rows: int) -> dict[str, Any]:
-    """Fit the normal model, and return its entry in the file.
-
-    Parameters
-    ----------
-    factors : sequence of int
-        The positions in the file of the factors that are modelled.
-    values : ndarray of shape (n_copies * n_rows, n_columns)
-        Their columns, with NaN in any gaps. There is one copy of the rows, or one for each
-        imputation.
-    n_rows : int
-        The number of rows in one copy.
-    """
-    Z, centre, scale = standardize(values)
-    n_stacked_rows, n_columns = Z.shape
-
-    row_shortage = shortage(n_rows, _FEW_ROWS_PER_COLUMN * n_columns)
-    ridge_share = _MIN_RIDGE_SHARE + _FEW_ROWS_RIDGE_SHARE * row_shortage
-    ridge_rows = ridge_share * n_stacked_rows
-    if np.isnan(Z).any():
-        ridge_rows = max(ridge_rows, 1.0)  # with gaps, the prior is worth at least one row
-
-    counts = np.ones(n_stacked_rows)
-    normal = fit_normal(Z, counts, ridge=ridge_rows, tolerance=_EM_TOLERANCE)
-    return {
-        "factors": list(factors),
-        "means": as_lists(centre + scale * normal.mean),
-        "scales": as_lists(scale),
-        "covariance": as_lists(normal.cov),
-    }
+def averages_over_moments(content: Mapping[str, Any], scale: ResponseScale) -> bool:
+    """Return whether a filled row's values are averaged, and not taken at its mean predictor."""
+    # Other links than these may have no valid mean in a normal tail.
+    if content["link"]["name"] not in UNBOUNDED_LINKS:
+        return False
+    # These files average hazard ratios only if no pattern has an average of its own.
+    return not scale.is_ratio or content.get("averages", {}).get("gaps") == "fill"
 
 
 class StoredMoments:
@@ -70,6 +45,7 @@ class StoredMoments:
     """
 
     def __init__(self, entry: Mapping[str, Any], terms: StoredTerms) -> None:
+        self._terms = terms
         self._factors = read_positions(entry["factors"], len(terms.factors))
         self._factor_widths = [terms.factors[f].n_columns for f in self._factors]
         n_modelled = sum(self._factor_widths)
@@ -78,7 +54,47 @@ class StoredMoments:
         self._covariance = read_array(entry, "covariance", shape=(n_modelled, n_modelled))
         np.linalg.cholesky(self._covariance)  # this fails unless the matrix is positive definite
 
-    def conditional(
+    def points(
+        self, factor_columns: Sequence[Floats], is_missing_factor: Mask, coefficients: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return points that stand for the normal linear predictors of rows with the same gaps.
+
+        Interactions make a predictor f nonlinear in the gaps. So f is evaluated at their mean m,
+        and a step each way along every axis a, where the products ``a a'`` sum to their
+        covariance::
+
+            mean = f(m) + sum_a [(f(m + a) + f(m - a)) / 2 - f(m)]
+            variance = sum_a [(f(m + a) - f(m - a)) / 2]^2
+
+        Returns
+        -------
+        eta : ndarray of shape (n_rows, n_points, n_equations)
+        shares : ndarray of shape (n_rows, n_points)
+        """
+        means, axes = self._conditional(factor_columns, is_missing_factor)
+
+        def eta_after(step: Floats | float) -> Floats:
+            moved_columns = self._substitute(factor_columns, means + step)
+            return self._terms.linear_predictors(moved_columns, len(means), coefficients)
+
+        central_eta = eta_after(0.0)
+        shape = (-1, *central_eta.shape)  # The first axis runs over the steps, if there are any.
+        eta_above = np.reshape([eta_after(axis) for axis in axes], shape)
+        eta_below = np.reshape([eta_after(-axis) for axis in axes], shape)
+        mean = central_eta + ((eta_above + eta_below) / 2 - central_eta).sum(axis=0)
+        slopes = (eta_above - eta_below) / 2
+        covariances = np.einsum("agi,agj->gij", slopes, slopes)
+
+        if coefficients.ndim > 1:
+            deviations = _sobol_deviations(covariances)
+            shares = np.full(N_SOBOL_POINTS, 1 / N_SOBOL_POINTS)
+        else:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(_N_HERMITE_POINTS)
+            deviations = np.sqrt(covariances) * nodes[:, None]
+            shares = weights / weights.sum()
+        return mean[:, None] + deviations, np.tile(shares, (len(mean), 1))
+
+    def _conditional(
         self, factor_columns: Sequence[Floats], is_missing_factor: Mask
     ) -> tuple[Floats, Floats]:
         """Return the distribution of the gaps, for rows that all lack the same factors.
@@ -113,10 +129,29 @@ class StoredMoments:
         axes[:, is_missing] = np.linalg.cholesky(conditional_covariance).T * missing_scales
         return values, axes
 
-    def substitute(self, factor_columns: Sequence[Floats], values: Floats) -> list[Floats]:
+    def _substitute(self, factor_columns: Sequence[Floats], values: Floats) -> list[Floats]:
         """Return all the factors, with `values` (n_rows, n_modelled) for the modelled ones."""
         values_by_factor = np.hsplit(values, np.cumsum(self._factor_widths))  # the last is empty
         new_columns = list(factor_columns)
         for factor, columns in zip(self._factors, values_by_factor, strict=False):
             new_columns[factor] = columns
         return new_columns
+
+
+def _sobol_deviations(covariances: Floats) -> Floats:
+    """Return quasi-random normal points, of shape (n_rows, n_points, n_equations)."""
+    from scipy.stats import qmc
+
+    uniform_points = qmc.Sobol(covariances.shape[1], scramble=False).random(N_SOBOL_POINTS)
+    # The grid starts at zero, whose quantile is infinite. Half a step centres it on a half.
+    points = ndtri(uniform_points + 0.5 / N_SOBOL_POINTS)
+    points /= points.std(axis=0)
+
+    variances, axes = np.linalg.eigh(np.nan_to_num(covariances))
+    # An ordinal model's predictors all move together. Noise along the other axes could put two
+    # thresholds that are next to each other in the wrong order.
+    is_negligible = variances <= _NEGLIGIBLE_VARIANCE_SHARE * variances[:, -1:]
+    variances[is_negligible] = 0.0
+    scaled_axes = axes * np.sqrt(variances)[:, None]
+    # Sobol's first coordinates are the most even, and `eigh` puts the largest variances last.
+    return points[:, ::-1] @ scaled_axes.swapaxes(1, 2)

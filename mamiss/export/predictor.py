@@ -4,8 +4,7 @@ It predicts new rows in three steps.
 
 1. `StoredTerms` computes the rows' *factors*, whose products are the terms of the formula.
 2. `StoredAverages` or `StoredFlexible` sorts the rows into groups by their *gaps* (missing values),
-   and gives each group's linear predictors. Where gaps are filled from the file's means and
-   covariances, a predictor has a normal distribution and not a single value.
+   and gives each group's linear predictors. A row whose gaps are averaged over has several *draws*.
 3. This module adds the offsets and any absorbed or random effects, and yields a `Mixture`: the
    values that each row's linear predictors may take, with their shares. The base class `Predictor`
    averages the response's mean over those.
@@ -17,21 +16,22 @@ A group's `average` holds the coefficients that predict it, averaged over the ca
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Ints, Mask
-from ..checks import check_flag, counted, listing
+from ..checks import counted, listing
 from ..design.groups import as_levels
 from ..design.new_rows import new_frame, new_offset, warn_of_second_offset
 from ..exceptions import MamissError, warn
 from ..fitting.effects.levels import Levels
 from ..inference.identification.null_space import causes_of, unestimable_rows_warning
-from ..inference.prediction.base import Mixture, NewRows, Predictor
+from ..inference.prediction.base import NewRows, Predictor
 from ..inference.prediction.effects import warn_of_unknown_effects
+from ..inference.prediction.mixtures import Mixture, mixture_of, without_impossible_draws
+from ..inference.prediction.random_part import RandomRows
 from ..inference.prediction.survival import NO_CURVES, curves_frame
 from ..intake.columns import read_times
 from ..spec.scale import ResponseScale
@@ -39,10 +39,9 @@ from .averages import RowGroup, StoredAverages
 from .file import damaged_file_error, read, read_number
 from .flexible import StoredFlexible
 from .labels import read_labels
-from .mixtures import NORMAL_POINTS, NORMAL_SHARES, multivariate_mixtures, normal_mixture
-from .random_effects import StoredRandomEffect
-from .relations import broken_relations
-from .scales import UNBOUNDED_LINKS, read_scale
+from .moments import averages_over_moments
+from .random_effects import StoredRandomPart
+from .scales import read_scale
 from .terms import StoredTerms
 
 # Content that has the right checksum but the wrong form can raise any of these while it is read.
@@ -91,9 +90,8 @@ def load_predictor(path: Any) -> ExportedPredictor:
         raise damaged_file_error(path, cause) from None
 
 
-@dataclass(frozen=True)
 class _PreparedRows:
-    """New rows that have been read and grouped.
+    """New rows that have been read, which also records why some of them have no prediction.
 
     Attributes
     ----------
@@ -103,14 +101,57 @@ class _PreparedRows:
     offsets : ndarray of shape (n_rows,)
         The sum of the options `offset` and `exposure`, on the scale of the linear predictor. It is
         NaN in a row that has no prediction for a reason that has already been reported.
-    groups : list of RowGroup
-        The rows that can be predicted despite any gaps.
+    levels : Levels or None
+        The rows' levels of the absorbed effects, if the file has them.
+    lacks_average : ndarray of bool of shape (n_rows,)
+        The rows that cannot be predicted because of their gaps.
+    lacks_effect : ndarray of bool of shape (n_rows,)
+        The rows whose absorbed effects the fit has not estimated.
+    is_unestimable : ndarray of bool of shape (n_rows,)
+        The rows that break a *relation*, which is an equation that held among the columns of every
+        fitted row. An example is a row in an empty cell of an interaction.
+    causes : list of str
+        The causes of those relations.
     """
 
-    frame: pd.DataFrame
-    factor_columns: list[Floats]
-    offsets: Floats
-    groups: list[RowGroup]
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        factor_columns: list[Floats],
+        offsets: Floats,
+        levels: Levels | None,
+    ) -> None:
+        self.frame = frame
+        self.factor_columns = factor_columns
+        self.offsets = offsets
+        self.levels = levels
+        self.lacks_average: Mask = ~np.isnan(offsets)
+        self.lacks_effect: Mask = np.zeros(len(frame), dtype=bool)
+        self.is_unestimable: Mask = np.zeros(len(frame), dtype=bool)
+        self.causes: list[str] = []
+
+    def draws(self, group: RowGroup, coefficients: Floats) -> Mixture:
+        """Return a group's linear predictors with their offsets and any absorbed effects."""
+        rows = group.rows
+        average = group.average
+        eta, shares = group.draws_for(coefficients)
+        # A flexible fit returns a row that lacks its offset too.
+        self.lacks_average[rows] &= np.isnan(eta[:, 0, 0])
+
+        offsets = self.offsets[rows]
+        if self.levels is not None and average.effects is not None:
+            absorbed = average.effects.sum_for_rows(self.levels, rows)
+            self.lacks_effect[rows] = np.isnan(absorbed) & ~np.isnan(offsets)
+            offsets = offsets + absorbed
+
+        if group.is_broken is not None:
+            shares = without_impossible_draws(shares, np.any(group.is_broken, axis=2))
+            # A row that lacks a prediction for another reason is reported with that reason alone.
+            is_unestimable = np.isnan(shares[:, 0]) & ~np.isnan(offsets)
+            self.is_unestimable[rows] = is_unestimable
+            broken_in_row = np.any(group.is_broken[is_unestimable], axis=1)
+            self.causes += causes_of(average.relations, broken_in_row)
+        return Mixture(rows, eta + offsets[:, None, None], shares)
 
 
 class ExportedPredictor(Predictor):
@@ -155,11 +196,9 @@ class ExportedPredictor(Predictor):
 
         # An unstratified Cox model has one stratum, without columns. None means no survival curves.
         self._strata = read_labels(content["strata"]) if "strata" in content else None
-        self._random_effects = [
-            StoredRandomEffect(entry, self._terms) for entry in content.get("random_terms", ())
-        ]
+        self._random_part = StoredRandomPart(content.get("random_terms", ()), self._terms)
         self._stored_fit = self._read_fit(content)
-        self._averages_mean_over_gaps = _averages_mean_over_gaps(content, scale)
+        self._averages_over_moments = averages_over_moments(content, scale)
         self.columns = self._required_columns()
 
     def _read_fit(self, content: Mapping[str, Any]) -> StoredAverages | StoredFlexible:
@@ -178,6 +217,7 @@ class ExportedPredictor(Predictor):
             self._terms,
             n_absorbed_levels=n_absorbed_levels,
             n_strata=n_strata,
+            n_random_terms=self._random_part.n_terms,
             eta_shape=eta_shape,
         )
 
@@ -197,7 +237,7 @@ class ExportedPredictor(Predictor):
     # Reading new rows
 
     def _prepare_rows(self, exog: Any, offset: Any, exposure: Any) -> _PreparedRows:
-        """Read and group the user's rows, and warn of those whose values rule out a prediction."""
+        """Read the user's rows, and warn of those whose values rule out a prediction."""
         if exog is None:
             raise MamissError("A file holds no rows of its own. Pass the rows to predict.")
         terms = self._terms
@@ -209,55 +249,16 @@ class ExportedPredictor(Predictor):
 
         factor_columns, is_unpredictable = terms.evaluate_factors(frame, self._stored_fit.lenient)
         offsets = new_offset(frame, self._scale.link, new_options, self._fitted_offset_options)
-        rows = _PreparedRows(
-            frame=frame,
-            factor_columns=factor_columns,
-            offsets=np.where(is_unpredictable, np.nan, offsets),
-            groups=list(self._stored_fit.row_groups(factor_columns, len(frame))),
-        )
-        rows.offsets[self._find_unestimable(rows)] = np.nan
-        return rows
-
-    def _absorbed_levels(self, frame: pd.DataFrame) -> Levels | None:
-        """Return the rows' levels of the absorbed effects, or None if the file has no levels."""
+        offsets = np.where(is_unpredictable, np.nan, offsets)
         codes = [labels.find(frame) for labels in self._absorbed_labels]
-        return as_levels(codes, self._absorbed_labels)
+        return _PreparedRows(
+            frame, factor_columns, offsets, as_levels(codes, self._absorbed_labels)
+        )
 
-    def _find_unestimable(self, rows: _PreparedRows) -> Mask:
-        """Return the mask of the rows of which the fit's data say nothing, and warn of them.
-
-        Such a row breaks a *relation*, which is an equation that held among the columns of every
-        fitted row. An example is a row in an empty cell of an interaction.
-        """
-        is_unestimable = np.zeros(len(rows.frame), dtype=bool)
-        groups = [group for group in rows.groups if group.average.relations]
-        if not groups:
-            return is_unestimable
-
-        levels = self._absorbed_levels(rows.frame)
-        causes: list[str] = []
-        for group in groups:
-            average = group.average
-            # A row that lacks a prediction for another reason, such as a new level, is reported
-            # with that reason alone.
-            positions = group.rows[~np.isnan(rows.offsets[group.rows])]
-            if levels is not None and average.effects is not None:
-                positions = positions[~np.isnan(average.effects.sum_for_rows(levels, positions))]
-
-            is_broken = broken_relations(
-                average.relations,
-                self._terms,
-                [columns[positions] for columns in rows.factor_columns],
-                n_rows=len(positions),
-                levels=None if levels is None else levels.take(positions),
-                is_filled=group.is_filled,
-            )
-            is_unestimable[positions] = np.any(is_broken, axis=1)
-            causes += causes_of(average.relations, is_broken)
-
-        if is_unestimable.any():
-            warn(unestimable_rows_warning(is_unestimable, causes))
-        return is_unestimable
+    def _groups(self, rows: _PreparedRows, for_curves: bool) -> Iterator[RowGroup]:
+        return self._stored_fit.row_groups(
+            rows.factor_columns, len(rows.frame), rows.levels, for_curves
+        )
 
     # Means, hazard ratios and probabilities
 
@@ -279,7 +280,8 @@ class ExportedPredictor(Predictor):
         offset, exposure, which, reference
             As in the results' ``predict``, and with the same defaults.
         random_effects : bool
-            Add each known group's random effects. The export must have had ``identifiers=True``.
+            Use each known group's own random effects. The export must have had
+            ``identifiers=True``.
 
         Returns
         -------
@@ -298,83 +300,43 @@ class ExportedPredictor(Predictor):
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[pd.Index, Iterable[Mixture]]:
         prepared = self._prepare_rows(rows.exog, rows.offset, rows.exposure)
+        random_rows = self._random_part.rows(
+            prepared.frame, prepared.factor_columns, with_known_effects=rows.random_effects
+        )
+        return prepared.frame.index, self._mixtures_of(prepared, random_rows, scale, reference)
 
-        # The random effects and the reference shift the linear predictor as an offset does.
-        offsets = prepared.offsets
-        check_flag("random_effects", rows.random_effects)
-        if rows.random_effects:
-            offsets = offsets + self._sum_of_random_effects(prepared)
-        offsets = offsets - self._reference_etas[reference]
-
-        has_several_predictors = bool(scale.link.shape)
-        if has_several_predictors:
-            mixtures = self._mixtures_of_several_predictors(prepared, offsets, scale)
-        else:
-            mixtures = self._mixtures_of_one_predictor(prepared, offsets, scale)
-        return prepared.frame.index, mixtures
-
-    def _sum_of_random_effects(self, rows: _PreparedRows) -> Floats:
-        if not self._random_effects:
-            raise MamissError(
-                "This file holds no random effects. Leave random_effects out, or export a mixed "
-                "model with identifiers=True."
-            )
-        total: Floats = np.zeros(len(rows.frame))
-        for effect in self._random_effects:
-            total = total + effect.contribution(rows.frame, rows.factor_columns)
-        return total
-
-    def _mixtures_of_one_predictor(
-        self, rows: _PreparedRows, offsets: Floats, scale: ResponseScale
+    def _mixtures_of(
+        self,
+        rows: _PreparedRows,
+        random_rows: RandomRows | None,
+        scale: ResponseScale,
+        reference: str,
     ) -> Iterator[Mixture]:
-        """Yield the mixtures of a model in which each row has one linear predictor."""
-        n_rows = len(rows.frame)
-        eta = np.full(n_rows, np.nan)
-        standard_deviations = np.zeros(n_rows)
-        absorbed_effects = np.zeros(n_rows)
-        levels = self._absorbed_levels(rows.frame)
-        for group in rows.groups:
+        """Yield the rows' mixtures, and then warn of the rows that have none."""
+        n_from_moments = 0
+        for group in self._groups(rows, for_curves=False):
             average = group.average
-            distribution = group.eta_for(average.coefficients)
-            eta[group.rows] = distribution.mean + average.constant
-            standard_deviations[group.rows] = distribution.spread
-            if levels is not None and average.effects is not None:
-                absorbed_effects[group.rows] = average.effects.sum_for_rows(levels, group.rows)
+            coefficients = average.coefficients
+            if not scale.counts_constant:
+                # An ordinal model's thresholds are the coefficients of the column without factors.
+                coefficients = coefficients * (self._terms.factors_per_column > 0)[:, None]
+            draws = rows.draws(group, coefficients)
 
-        # The parts are added one at a time, so that each warning has only its own NaN to count.
-        self._warn_of_gaps(rows, is_lost=np.isnan(eta) & ~np.isnan(offsets))
-        eta += offsets
-        warn_of_unknown_effects(absorbed_effects, eta)
-        self._warn_of_ignored_levels(rows)
-        eta += absorbed_effects
+            shift = np.full(len(group.rows), average.constant - self._reference_etas[reference])
+            variances = None
+            if random_rows is not None:
+                shift += random_rows.known_part(group.rows)
+                if average.random_covariance is not None:
+                    variances = random_rows.unknown_variances(group.rows, average.random_covariance)
+            draws = draws._replace(eta=draws.eta + shift[:, None, None])
 
-        # The second mixture overrides the first for the rows whose gaps were filled.
-        yield Mixture.certain(eta)
-        if self._averages_mean_over_gaps and not scale.is_linear:
-            uncertain = np.flatnonzero(standard_deviations > 0)
-            yield normal_mixture(uncertain, eta[uncertain], standard_deviations[uncertain])
+            if group.from_moments:
+                n_from_moments += len(group.rows)
+                draws = draws if self._averages_over_moments else draws.at_mean()
+            yield mixture_of(draws, scale, variances)
 
-    def _mixtures_of_several_predictors(
-        self, rows: _PreparedRows, offsets: Floats, scale: ResponseScale
-    ) -> Iterator[Mixture]:
-        """Yield the mixtures of an ordinal or multinomial model."""
-        # An ordinal model's thresholds are the coefficients of the constant column, which has no
-        # factors. Its linear scale leaves them out, so that a row's predictors are all equal.
-        is_counted_column = np.ones(self._terms.n_columns, dtype=bool)
-        if not scale.counts_constant:
-            is_counted_column = self._terms.factors_per_column > 0
-
-        is_lost = ~np.isnan(offsets)  # until a group predicts the row
-        for group in rows.groups:
-            coefficients = group.average.coefficients * is_counted_column[:, None]
-            eta, covariances = group.eta_for(coefficients)
-            eta = eta + offsets[group.rows, None]
-            is_lost[group.rows[~np.isnan(eta[:, 0])]] = False
-            if group.is_filled and not scale.is_linear:
-                yield from multivariate_mixtures(group.rows, eta, covariances)
-            else:
-                yield Mixture.certain(eta, group.rows)
-        self._warn_of_gaps(rows, is_lost)
+        self._warn_of_lost_rows(rows)
+        self._warn_of_ignored_levels(n_from_moments)
 
     # Survival curves
 
@@ -416,16 +378,14 @@ class ExportedPredictor(Predictor):
 
         survival = np.full((n_rows, len(times)), np.nan)
         longest_follow_up = np.full(n_rows, np.inf)
-        for group in rows.groups:
+        for group in self._groups(rows, for_curves=True):
             group_strata = strata[group.rows]
             # A stratum that is new or missing has the code -1, which picks the appended NaN.
             follow_up_by_stratum = np.append(np.asarray(group.average.longest_follow_up), np.nan)
             longest_follow_up[group.rows] = follow_up_by_stratum[group_strata]
-            survival[group.rows] = _mean_survival(
-                group, offsets=rows.offsets[group.rows], strata=group_strata, times=times
-            )
+            survival[group.rows] = _mean_survival(rows, group, group_strata, times)
 
-        self._warn_of_gaps(rows, is_lost=np.isnan(survival[:, 0]) & ~np.isnan(rows.offsets))
+        self._warn_of_lost_rows(rows)
         # The code -1 gave these rows the last stratum's curve. `curves_frame` warns of them.
         has_unknown_stratum = np.isnan(longest_follow_up)
         survival[has_unknown_stratum] = np.nan
@@ -433,8 +393,15 @@ class ExportedPredictor(Predictor):
 
     # Warnings
 
-    def _warn_of_gaps(self, rows: _PreparedRows, is_lost: Mask) -> None:
-        """Warn of the rows that have no prediction because of their gaps."""
+    def _warn_of_lost_rows(self, rows: _PreparedRows) -> None:
+        """Warn of the rows that got no prediction, once all the groups have been taken."""
+        self._warn_of_gaps(rows)
+        warn_of_unknown_effects(rows.lacks_effect)
+        if rows.is_unestimable.any():
+            warn(unestimable_rows_warning(rows.is_unestimable, rows.causes))
+
+    def _warn_of_gaps(self, rows: _PreparedRows) -> None:
+        is_lost = rows.lacks_average
         if not is_lost.any():
             return
         missing_factors = [
@@ -449,7 +416,7 @@ class ExportedPredictor(Predictor):
             "or export a fit with missing='impute'."
         )
 
-    def _warn_of_ignored_levels(self, rows: _PreparedRows) -> None:
+    def _warn_of_ignored_levels(self, n_from_moments: int) -> None:
         """Warn if the file makes less use of the absorbed effects than the fit itself would."""
         if self._effects_without_levels:
             warn(
@@ -459,12 +426,11 @@ class ExportedPredictor(Predictor):
             )
             return
 
-        n_filled = sum(len(group.rows) for group in rows.groups if group.is_filled)
-        if self._absorbed_labels and n_filled > 0:
+        if self._absorbed_labels and n_from_moments > 0:
             warn(
-                f"The gaps of {counted(n_filled, 'row')} are filled without regard to their "
+                f"The gaps of {counted(n_from_moments, 'row')} are filled without regard to their "
                 "absorbed levels, so the fit's own predictions may be much better there. Supply "
-                "the values, or predict from the fit."
+                "the values, or export the fit again with this version of mamiss."
             )
 
 
@@ -483,39 +449,16 @@ def _read_reference_etas(content: Mapping[str, Any]) -> dict[str, float]:
     return {"mean": mean_eta}
 
 
-def _averages_mean_over_gaps(content: Mapping[str, Any], scale: ResponseScale) -> bool:
-    """Return whether a filled row's mean is averaged over the distribution of its one predictor.
+def _mean_survival(rows: _PreparedRows, group: RowGroup, strata: Ints, times: Floats) -> Floats:
+    """Return a group's survival curves, averaged over the baselines and over the draws.
 
-    If not, its prediction is the inverse link of that predictor's mean.
+    A fit has one baseline hazard, or one for each imputation. `strata` has only the group's rows,
+    and the result has the shape (n_rows, n_times).
     """
-    # The identity link needs no averaging, and the others may have no valid mean in a normal tail.
-    if content["link"]["name"] not in UNBOUNDED_LINKS:
-        return False
-    if not scale.is_ratio:
-        return True
-    # Averaging raises exp(eta) by the factor exp(variance / 2). Under the rule "patterns", other
-    # rows with gaps are predicted by fits without the missing terms, and a Cox fit has no intercept
-    # to take up that factor. So hazard ratios are averaged only if all gaps are filled alike.
-    return content.get("averages", {}).get("gaps") == "fill"
-
-
-def _mean_survival(group: RowGroup, *, offsets: Floats, strata: Ints, times: Floats) -> Floats:
-    """Return a group's survival curves, averaged over the baselines and over any filled gaps.
-
-    A fit has one baseline hazard, or one for each imputation. Filled gaps make the linear predictor
-    normal, and Gauss-Hermite quadrature averages over it.
-
-    `offsets` and `strata` have only the group's rows. The result has shape (n_rows, n_times).
-    """
-    points_and_shares = [(0.0, 1.0)]
-    if group.is_filled:
-        points_and_shares = list(zip(NORMAL_POINTS, NORMAL_SHARES, strict=True))
-
     baselines = group.average.baselines
     total = np.zeros((len(group.rows), len(times)))
     for baseline in baselines:
-        mean_eta, standard_deviations = group.eta_for(baseline.coefficients)
-        for point, share in points_and_shares:
-            eta = mean_eta + offsets + point * standard_deviations
-            total += share * baseline.survival(eta, strata, times)
+        draws = rows.draws(group, baseline.coefficients)
+        for eta, shares in zip(draws.eta[..., 0].T, draws.shares.T, strict=True):
+            total += shares[:, None] * baseline.survival(eta, strata, times)
     return total / len(baselines)

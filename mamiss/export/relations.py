@@ -53,44 +53,34 @@ def read_relation(entry: Mapping[str, Any], n_columns: int, n_absorbed_levels: i
 def broken_relations(
     relations: Sequence[Relation],
     terms: StoredTerms,
-    factor_columns: Sequence[Floats],
     *,
-    n_rows: int,
+    X: Floats,
+    filled_X: Floats,
     levels: Levels | None,
-    is_filled: bool,
 ) -> Mask:
     """Return which relations each new row breaks, of shape (n_rows, n_relations).
 
-    A row that lacks a term is taken to obey that term's relations. But if its gaps are filled, a
-    missing level within an interaction may be any level, and so may put the row in an empty cell.
+    A row that lacks a term is taken to obey that term's relations. But what fills its gaps may put
+    it in an empty cell of an interaction.
 
     Parameters
     ----------
     relations : sequence of Relation
     terms : StoredTerms
-    factor_columns : sequence of ndarray
-        The rows' columns of each factor, with NaN in the gaps.
-    n_rows : int
+    X, filled_X : ndarray of shape (n_rows, n_columns)
+        The terms' columns with NaN in the gaps, and with whatever fills those.
     levels : Levels or None
         The rows' levels of any absorbed effects.
-    is_filled : bool
-        Whether the prediction fills these rows' gaps from the stored means and covariances.
     """
-    X = terms.matrix(factor_columns, n_rows)
-    X_for_interactions = X
-    if is_filled:
-        X_for_interactions = terms.matrix(_share_missing_levels(terms, factor_columns), n_rows)
-
     is_interaction_column = terms.factors_per_column > 1
-    is_broken = np.zeros((n_rows, len(relations)), dtype=bool)
+    is_broken = np.zeros((len(X), len(relations)), dtype=bool)
     for position, relation in enumerate(relations):
         has_interaction = is_interaction_column[relation.columns].any()
-        tested_X = X_for_interactions if has_interaction else X
-        is_broken[:, position] = relation.broken_by(tested_X, levels)
+        is_broken[:, position] = relation.broken_by(filled_X if has_interaction else X, levels)
     return is_broken
 
 
-def _share_missing_levels(terms: StoredTerms, factor_columns: Sequence[Floats]) -> list[Floats]:
+def share_missing_levels(terms: StoredTerms, factor_columns: Sequence[Floats]) -> list[Floats]:
     """Return the factors' columns, with equal shares in all the dummies of a missing level."""
     shared_columns = []
     for factor, columns in zip(terms.factors, factor_columns, strict=True):

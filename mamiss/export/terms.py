@@ -28,6 +28,7 @@ from ..checks import counted, listing, suggestion
 from ..design.gaps.regions import Region, rows_in
 from ..exceptions import MamissError, warn
 from ..formula.code.recipes import missing_column_error, report_edges, with_gaps_filled
+from ..formula.factor_columns import dummies_of, term_products
 from ..formula.portable.vocabulary import columns_in, evaluate, evaluate_constant, nodes
 from ..intake.hygiene import ENORMOUS
 from ..intake.variables import Variable, find_levels, read_like, warn_of_new_values
@@ -179,12 +180,6 @@ class _NewRowVariables:
 
 
 # Factors
-
-
-def dummies_of(codes: Ints, n_levels: int) -> Floats:
-    """Return a dummy for every level, with a row of NaN where the code is negative."""
-    codes = codes[:, None]
-    return np.where(codes < 0, np.nan, codes == np.arange(n_levels))
 
 
 class EvaluatedFactor(NamedTuple):
@@ -404,6 +399,17 @@ class StoredTerms:
         report_edges(variables.edges, frame.index)
         return factor_columns, is_unpredictable
 
+    def linear_predictors(
+        self, factor_columns: Sequence[Floats], n_rows: int, coefficients: Floats
+    ) -> Floats:
+        """Return the terms times their coefficients plus the offsets, with zero for a missing term.
+
+        The result has the shape (n_rows, n_equations).
+        """
+        X = np.nan_to_num(self.matrix(factor_columns, n_rows))
+        eta = (X @ coefficients).reshape(n_rows, prod(coefficients.shape[1:]))
+        return eta + sum(factor_columns[f] for f in self.offset_factors)
+
     def matrix(self, factor_columns: Sequence[Floats], n_rows: int) -> Floats:
         """Return the columns of all the terms, of shape (n_rows, n_columns).
 
@@ -411,12 +417,7 @@ class StoredTerms:
         """
         term_columns: list[Floats] = [np.ones((n_rows, 0))]  # in case there are no terms
         for factors in self.term_factors:
-            products: Floats = np.ones((n_rows, 1))
-            for f in factors:
-                n_products = factor_columns[f].shape[1] * products.shape[1]
-                products = factor_columns[f][:, :, None] * products[:, None, :]
-                products = products.reshape(n_rows, n_products)
-            term_columns.append(products)
+            term_columns.append(term_products([factor_columns[f] for f in factors], n_rows))
         return np.hstack(term_columns)
 
 

@@ -21,21 +21,21 @@ import numpy as np
 
 from ..arrays import Floats, Mask
 from ..design.dataset import Dataset
-from ..flexible.average import FlexibleEstimate
 from ..inference.identification.relations import Relation
 from ..inference.prediction.averages import AveragePredictor
 from ..inference.prediction.base import FittedPredictor
+from ..inference.prediction.fitted_averages import Average
 from ..inference.prediction.flexible import FlexiblePredictor
-from ..inference.prediction.in_sample import slope_mean
+from ..inference.prediction.in_sample import random_column_moments
 from ..inference.prediction.survival import flexible_curves
-from ..intake.variables import Table
+from ..parallel import one_thread
 from ..progress import stage
 from ..spec.protocols import HasSurvivalCurves
-from .describing import DescribedTerms, atoms_of
+from .covariates import describe_distribution
+from .describing import DescribedTerms
 from .file import as_lists
 from .flexible import describe_flexible
 from .labels import describe_labels, describe_strata
-from .moments import describe_moments
 from .relations import describe_relation
 from .scales import describe_scale
 from .survival import describe_curves
@@ -44,7 +44,7 @@ from .survival import describe_curves
 def content_of(predictor: FittedPredictor, identifiers: bool) -> dict[str, Any]:
     """Return what a file holds of a predictor. `identifiers` keeps the levels of its effects."""
     if isinstance(predictor, FlexiblePredictor):
-        return _flexible_content(predictor.setup.dataset, predictor.estimate, identifiers)
+        return _flexible_content(predictor, identifiers)
     assert isinstance(predictor, AveragePredictor)
     return _AverageWriter(predictor, identifiers).content()
 
@@ -82,13 +82,18 @@ def _describe_offset_options(dataset: Dataset) -> dict[str, str | bool]:
     return options
 
 
-def _flexible_content(dataset: Dataset, fit: FlexibleEstimate, identifiers: bool) -> dict[str, Any]:
+def _flexible_content(predictor: FlexiblePredictor, identifiers: bool) -> dict[str, Any]:
     """Return the content for a flexible fit, which is stored as one function of its inputs."""
+    dataset = predictor.setup.dataset
+    fit = predictor.estimate
     input_terms = [term for term, _, _ in fit.basis.inputs.columns.parts]
     terms = DescribedTerms(dataset, input_terms, with_ranges=True)
     content = _shared_content(dataset, terms, identifiers)
 
     flexible = describe_flexible(fit, terms)
+    if predictor.drawn_shares.any():
+        flexible["covariates"] = describe_distribution(predictor.distribution)
+        flexible["covariates"]["drawn"] = as_lists(predictor.drawn_shares)
     if "strata" in content:
         # These curves take the whole function as their one column, which needs no conversion.
         flexible |= describe_curves(flexible_curves(dataset, fit), file_coefficients=np.asarray)
@@ -106,15 +111,13 @@ class _AverageWriter:
         self._predictor = predictor
         self._identifiers = identifiers
         self._dataset = predictor.setup.dataset
-        self._inference = predictor.inference
-        # A row with gaps gets no prediction ("none"), loses those terms ("zero"), has them filled
-        # ("fill"), or gets an average that is fitted to its pattern ("repeat").
+        self._averages = predictor.averages
+        # A row with gaps gets no prediction ("none"), loses those terms ("zero"), has them drawn
+        # ("fill"), or gets an average that is fitted to a pattern ("repeat").
         self._gap_rule = predictor.setup.plan.strategy.prediction
-        self._term_of_param = predictor.setup.plan.space.term_of
 
-        # A row needs the terms that some candidate has, to be predicted as a complete one.
-        self._needed_terms = np.unique(self._term_of_param[self._inference.columns])
-        self._patterns: list[Mask] = []
+        # Each pair has the terms that a pattern has, and its average.
+        self._patterns: list[tuple[Mask, Average]] = []
         if self._gap_rule == "repeat":
             self._patterns = self._fit_patterns()
         self._relations = self._distinct_relations()
@@ -122,24 +125,20 @@ class _AverageWriter:
 
     # What the file must hold
 
-    def _fit_patterns(self) -> list[Mask]:
-        """Fit an average for each pattern of the data that lacks a needed term, and list those."""
-        patterns = self._dataset.subset_design.patterns_of(slice(None))
-        # Prediction reads no instrument, so a gap in one does not count.
-        patterns = patterns | self._dataset.coding.formula.is_instrument
-        has_needed_terms = np.all(patterns[:, self._needed_terms], axis=1)
-        patterns = patterns[~has_needed_terms]
+    def _fit_patterns(self) -> list[tuple[Mask, Average]]:
+        """Fit the average of each pattern, and list those that some candidate can predict."""
+        fitted_patterns = []
+        patterns = self._averages.patterns
+        with stage("Predicting patterns", len(patterns)) as progress, one_thread():
+            for lacks in progress.each(patterns):
+                average = self._averages.reduced(~lacks)
+                if average is not None:
+                    fitted_patterns.append((~lacks, average))
+        return fitted_patterns
 
-        distinct_patterns = {}
-        with stage("Predicting patterns", len(patterns)) as progress:
-            for observed in progress.each(patterns):
-                self._predictor.params_for(observed)  # the predictor keeps the result
-                distinct_patterns[tuple(observed)] = observed
-        return list(distinct_patterns.values())
-
-    def _relations_of(self, observed: Mask | None) -> list[Relation]:
-        """Return the relations of a pattern's average that the file is able to check."""
-        relations = self._predictor.null_space_for(observed).relations
+    def _relations_of(self, average: Average) -> list[Relation]:
+        """Return the relations of an average that the file is able to check."""
+        relations = average.null_space.relations
         if self._identifiers and self._dataset.effects:
             return list(relations)
         # A relation whose constant differs between the absorbed levels would need those levels.
@@ -147,33 +146,28 @@ class _AverageWriter:
 
     def _distinct_relations(self) -> list[Relation]:
         """Return the relations of all the averages, each once."""
-        relations = self._relations_of(observed=None)
-        for observed in self._patterns:
-            relations += self._relations_of(observed)
+        relations = self._relations_of(self._averages.full)
+        for _, average in self._patterns:
+            relations += self._relations_of(average)
         return list(dict.fromkeys(relations))
 
     def _terms_to_store(self) -> list[int]:
         """Return the positions of the terms that the file must be able to compute."""
         dataset = self._dataset
-        design = dataset.subset_design
-        is_stored = np.zeros(design.observed.shape[1], dtype=bool)
-        is_stored[self._needed_terms] = True
+        term_of_column = dataset.coding.term_of
+        is_stored = self._averages.is_needed.copy()
+        # A random slope multiplies a column that may have no coefficient.
+        is_stored[term_of_column[dataset.model.random_slope_columns]] = True
 
-        if self._identifiers:
-            # A random slope multiplies a column that may have no coefficient.
-            is_stored[design.term_of[dataset.model.random_slope_columns]] = True
-
-        for observed in self._patterns:
+        term_of_param = self._predictor.setup.plan.space.term_of
+        for observed, average in self._patterns:
             # A pattern is recognised by the terms that it lacks.
             is_stored[~observed] = True
             # Its average may also use terms that the complete rows' average does not.
-            average = self._predictor.params_for(observed)
-            if average is not None:
-                params, _ = average
-                is_stored[self._term_of_param[params != 0]] = True
+            is_stored[term_of_param[average.params != 0]] = True
 
         for relation in self._relations:
-            is_stored[dataset.coding.term_of[relation.columns]] = True
+            is_stored[term_of_column[relation.columns]] = True
         return np.flatnonzero(is_stored).tolist()
 
     # From the design's columns to the file's
@@ -198,16 +192,15 @@ class _AverageWriter:
 
     def content(self) -> dict[str, Any]:
         """Return the whole content of the file."""
-        random_effects = self._predictor.random_effects if self._identifiers else None
         content = _shared_content(self._dataset, self._terms, self._identifiers)
         averages = self._describe_averages(with_curves="strata" in content)
 
-        mean_row = self._predictor.mean_row  # only a model that predicts ratios has one
+        mean_row = self._averages.mean_row  # only a model that predicts ratios has one
         if mean_row is not None:
-            mean_eta = float(mean_row @ self._inference.params)
+            mean_eta = float(mean_row @ self._averages.full.params)
             content["reference"] = {"default": "zero", "mean": mean_eta}
-        if random_effects is not None:
-            content["random_terms"] = self._describe_random_terms(random_effects)
+        if self._dataset.model.random_terms:
+            content["random_terms"] = self._describe_random_terms()
         content["averages"] = averages
         return content
 
@@ -216,40 +209,40 @@ class _AverageWriter:
         stored_terms = self._terms.terms
         entry: dict[str, Any] = {
             "gaps": "patterns" if self._gap_rule == "repeat" else self._gap_rule,
-            "needs": np.searchsorted(stored_terms, self._needed_terms).tolist(),
-            "complete": self._describe_average(observed=None, with_curves=with_curves),
-            "patterns": [],
+            "needs": np.flatnonzero(self._averages.is_needed[stored_terms]).tolist(),
+            "complete": self._describe_average(None, self._averages.full, with_curves),
+            "patterns": [
+                {
+                    "lacks": np.flatnonzero(~observed[stored_terms]).tolist(),
+                    "average": self._describe_average(observed, average, with_curves),
+                }
+                for observed, average in self._patterns
+            ],
         }
-        for observed in self._patterns:
-            lacking_terms = np.flatnonzero(~observed[stored_terms]).tolist()
-            average = self._describe_average(observed, with_curves)
-            entry["patterns"].append({"lacks": lacking_terms, "average": average})
-
+        if self._predictor.gap_rule != self._gap_rule:
+            entry["ratio_gaps"] = self._predictor.gap_rule
         if self._relations:
             entry["relations"] = [self._describe_relation(relation) for relation in self._relations]
         if self._gap_rule in ("repeat", "fill"):
-            entry["moments"] = self._describe_moments()
+            entry["covariates"] = self._describe_covariates()
         return entry
 
-    def _describe_average(self, observed: Mask | None, with_curves: bool) -> dict[str, Any] | None:
-        """Return the entry of a pattern's average, or None if no candidate can predict it.
-
-        Its "constant" makes a Cox model's averages agree at the mean row, as they lack intercepts.
-        """
-        predictor = self._predictor
-        average = predictor.params_for(observed)
-        if average is None:
-            return None
-        params, effects = average
+    def _describe_average(
+        self, observed: Mask | None, average: Average, with_curves: bool
+    ) -> dict[str, Any]:
+        """Return the entry of the average that has the `observed` terms."""
         entry = {
-            "coefficients": as_lists(self._file_coefficients(params)),
-            "constant": predictor.reference_shift(params),
+            "coefficients": as_lists(self._file_coefficients(average.params)),
+            "constant": average.constant,
         }
+        if average.random_covariance is not None:
+            entry["random_covariance"] = as_lists(average.random_covariance)
 
-        relations = self._relations_of(observed)
+        relations = self._relations_of(average)
         if relations:
             entry["obeys"] = [self._relations.index(relation) for relation in relations]
 
+        effects = average.effects
         levels = self._dataset.design.structure.effects
         if effects is not None and self._identifiers:
             entry["effects"] = as_lists([effects.values, effects.null_direction])
@@ -260,9 +253,8 @@ class _AverageWriter:
 
         if with_curves:
             # No standard error is read, so the kind that is asked for is a cheap one.
-            inference = predictor.average_for(observed, se="revised", estimates_only=True)
-            assert inference is not None
-            entry |= describe_curves(predictor.curves(inference), self._file_coefficients)
+            inference = self._averages.inference_for(observed, se="revised", estimates_only=True)
+            entry |= describe_curves(self._predictor.curves(inference), self._file_coefficients)
         return entry
 
     def _describe_relation(self, relation: Relation) -> dict[str, Any]:
@@ -270,44 +262,36 @@ class _AverageWriter:
         loadings[relation.columns] = relation.loadings
         return describe_relation(relation, self._on_file_columns(loadings))
 
-    def _describe_moments(self) -> dict[str, Any]:
-        """Return the means and covariances of the factors in the needed terms and the offsets."""
+    def _describe_covariates(self) -> dict[str, Any]:
+        """Return the distribution of the factors in the needed terms and the offsets."""
+        factors = self._averages.factors
+        if self._dataset.effects and not self._identifiers:
+            distribution = factors.learn(with_levels=False)
+        else:
+            distribution = factors.distribution
+        positions = self._terms.factor_positions(factors.atoms)
+        return {"factors": positions, **describe_distribution(distribution)}
+
+    def _describe_random_terms(self) -> list[dict[str, Any]]:
+        """Return an entry for each random term, with its value at each level if that is asked."""
         dataset = self._dataset
-        atoms = atoms_of(dataset, self._needed_terms.tolist())
+        coding = dataset.coding
+        means, variances = random_column_moments(dataset)
+        random_effects = self._predictor.random_effects if self._identifiers else None
 
-        # After imputation the moments come from the completed data sets.
-        tables = self._inference.completed
-        if not tables:
-            tables = [dataset.table.take(dataset.used_rows)]
-
-        def columns_in(table: Table) -> Floats:
-            factor_columns = [self._terms.factor_columns(atom, table) for atom in atoms]
-            no_columns = table.values[:, :0]  # so that no factors at all still give a matrix
-            return np.hstack([no_columns, *factor_columns])
-
-        values = np.vstack([columns_in(table) for table in tables])
-        factors = self._terms.factor_positions(atoms)
-        return describe_moments(factors, values, n_rows=len(dataset.used_rows))
-
-    def _describe_random_terms(self, random_effects: list[Floats]) -> list[dict[str, Any]]:
-        """Return an entry for each random term, with its value at each level of its grouping."""
-        dataset = self._dataset
         entries = []
-        for term, values in zip(dataset.model.random_terms, random_effects, strict=True):
-            entry = describe_labels(dataset.groupings[term.grouping])
-            entry["values"] = as_lists(values[:-1])  # the last is the zero of an unknown level
+        for position, term in enumerate(dataset.model.random_terms):
+            entry = describe_labels(dataset.groupings[term.grouping], self._identifiers)
+            if random_effects is not None:
+                # The last is the zero of an unknown level.
+                entry["values"] = as_lists(random_effects[position][:-1])
             if term.column is not None:
-                entry["slope"] = self._describe_slope_column(term.column)
+                selector = 1.0 * (np.arange(len(coding.names)) == term.column)
+                entry["slope"] = {
+                    "term": self._terms.terms.index(coding.term_of[term.column]),
+                    "coefficients": as_lists(self._on_file_columns(selector)),
+                    "mean": float(means[position]),
+                    "variance": float(variances[position]),
+                }
             entries.append(entry)
         return entries
-
-    def _describe_slope_column(self, column: int) -> dict[str, Any]:
-        """Return the entry from which a reader computes the design's column of a random slope."""
-        coding = self._dataset.coding
-        selector = np.zeros(len(coding.names))
-        selector[column] = 1.0
-        return {
-            "term": self._terms.terms.index(coding.term_of[column]),
-            "coefficients": as_lists(self._on_file_columns(selector)),
-            "mean": slope_mean(self._dataset, column),
-        }

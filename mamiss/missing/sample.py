@@ -13,10 +13,10 @@ what sets the candidates' weights, such as AIC.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Protocol, Self
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -129,18 +129,12 @@ class FittedSamples:
         The first sample's working arrays, with each column once.
     columns : ndarray of int
         The columns of the design that `problem` holds.
-    params : ndarray of shape (n_columns,) or (n_columns, n_equations)
-        The averaged coefficients of the design's columns.
-    covered_columns : ndarray of int
-        The columns of the design that the standard errors cover.
     """
 
     dataset: Dataset
     samples: Sequence[Sample]
     problem: Problem
     columns: Ints
-    params: Floats
-    covered_columns: Ints
 
     @property
     def completed(self) -> list[Table]:
@@ -174,24 +168,6 @@ class DoubtfulTerm:
     imputed_share: float
 
 
-class GapFiller(Protocol):
-    """An object that averages the predictions of new rows over the distribution of their gaps."""
-
-    def equivalent(self, design: Design, table: Table, which: str) -> Design:
-        """Return a design without gaps whose predictions, and their gradients, are the averages.
-
-        `table` holds the new rows' source variables. The linear predictor is averaged if `which`
-        is ``"linear"``, and otherwise the mean.
-        """
-
-    def draws(self, table: Table) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Yield possible designs of the rows that have gaps, a batch of rows at a time.
-
-        Each batch has the rows' positions, their designs of shape (n_batch, n_draws, n_columns),
-        and their offsets of shape (n_batch, n_draws).
-        """
-
-
 @dataclass(frozen=True, kw_only=True)
 class Strategy(ABC):
     """A treatment of missing values, bound to the rows of one data set.
@@ -208,7 +184,7 @@ class Strategy(ABC):
         What it assumes about the gaps, as a sentence for the summary.
     prediction : {"none", "repeat", "zero", "fill"}
         How a new row with gaps is predicted: not at all; by repeating the fit without the terms
-        that it lacks; with zero in its gaps; or by averaging over what its gaps may hold.
+        that such fitted rows lack; with zero in its gaps; or by averaging over its gaps.
     needs_sandwich : bool
         Whether the classical covariance is invalid, so that a sandwich must be used.
     n_samples : int
@@ -238,11 +214,6 @@ class Strategy(ABC):
     def balances(self) -> bool:
         """Whether the complete rows alone are fitted, balanced to stand in for the others."""
         return False
-
-    @property
-    def fills_gaps(self) -> bool:
-        """Whether a new row with gaps is predicted from the average with all its terms."""
-        return self.prediction in ("zero", "fill")
 
     @property
     def is_random(self) -> bool:
@@ -289,10 +260,6 @@ class Strategy(ABC):
     def diagnostics(self) -> dict[str, float]:
         """Return the strategy's entries in the results' ``diagnostics``."""
         return {}
-
-    def gap_filler(self, fitted: FittedSamples) -> GapFiller | None:
-        """Return what averages predictions over a new row's gaps, if the strategy does that."""
-        return None
 
 
 def make_problem(sample: Sample, columns: Ints, centring: Mask) -> Problem:

@@ -99,17 +99,18 @@ class Results(ABC):
         exposure: Any = None,
         which: str = "mean",
         reference: str | None = None,
+        random_effects: bool = False,
     ) -> pd.Series | pd.DataFrame:
         """Predict rows that may have gaps.
 
-        How a row with gaps is predicted depends on the fit's strategy for missing values:
+        What is unknown of a row is averaged over. For its gaps, how depends on the fit's strategy:
 
-        - After ``"balance"`` or ``"available"``, or ``"auto"`` on complete covariates, the
-          procedure is repeated without the terms that the row lacks. For a rare pattern of gaps, a
-          large fit tries only a shortlist of candidates.
-        - After ``"zero"``, gaps count as zero.
         - After imputation, the prediction is averaged over the distribution of the gaps, given the
           row's other covariates.
+        - After ``"balance"`` or ``"available"``, or ``"auto"`` on complete covariates, each pattern
+          of gaps that the fit saw has its own average, which repeats the procedure without those
+          terms. Any further gaps are averaged over.
+        - After ``"zero"``, gaps count as zero.
         - Otherwise such rows get NaN, and a warning counts them.
 
         A row also gets NaN and is counted if it has a level of an absorbed effect that the fit has
@@ -120,8 +121,9 @@ class Results(ABC):
         A flexible fit predicts rows with any gaps. A number beyond its fitted range counts as the
         nearest end of that range, and a level that it has not seen as a gap, with a warning.
 
-        Random effects are set to zero, as in statsmodels. The "mean" of a Cox model is a hazard
-        ratio. That of an ordinal or multinomial model is the probability of each level.
+        A mixed model predicts for a new group, by averaging over the random effects. The "mean" of
+        a Cox model is a hazard ratio. That of an ordinal or multinomial model is the probability of
+        each level.
 
         Parameters
         ----------
@@ -136,6 +138,9 @@ class Results(ABC):
             What a Cox model's hazard ratios compare with: a row whose columns are all zero, or
             the mean of the fit's complete rows. The default is the first, but a flexible fit
             has only the second.
+        random_effects : bool
+            In a mixed model, use the estimated effects of each group that the fit knows. Those of
+            any other group are still averaged over.
 
         Returns
         -------
@@ -148,7 +153,7 @@ class Results(ABC):
         >>> res.predict({"x2": [0.0, 0.0], "x3": [1.0, None], "x4": [0.0, 0.0]}).shape
         (2,)
         """
-        rows = NewRows(exog, offset, exposure)
+        rows = NewRows(exog, offset, exposure, random_effects)
         return self._predictor.predict_rows(rows, which, reference)
 
     def predict_survival(
@@ -208,13 +213,13 @@ class Results(ABC):
         Returns
         -------
         Prediction
-            It has ``predicted_mean``, ``se_mean``, ``conf_int(alpha, obs=False)`` and
-            ``summary_frame(alpha)``.
+            It has ``predicted_mean``, ``se_mean``, ``conf_int(alpha, obs=False)``,
+            ``gap_range(alpha)`` and ``summary_frame(alpha, obs=False)``.
 
         Examples
         --------
         >>> list(res.get_prediction().summary_frame())
-        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper', 'gap_lower', 'gap_upper']
         """
         rows = NewRows(exog, offset, exposure)
         return Prediction(self._predictor.with_errors(rows, which, reference))

@@ -54,11 +54,11 @@ class SurvivalCurves(Protocol):
 
     longest: Floats
 
-    def at(self, X: Floats, offsets: Floats, strata: Ints, times: Floats) -> Floats:
+    def at(self, X: Floats, offsets: Floats, shares: Floats, strata: Ints, times: Floats) -> Floats:
         """Return each row's probability of surviving to each time, of shape (n_rows, n_times).
 
         A row with missing values may have several completions, so `X` has the shape
-        (n_rows, n_completions, n_columns). The result is the mean over those.
+        (n_rows, n_completions, n_columns). The result is their mean under the `shares`.
         """
 
     def errors(

@@ -30,6 +30,8 @@ from ..fitting.rows import Outcome
 
 IDENTITY = Link(links.Identity())
 _LOGIT = Link(links.Logit())
+# These evenly spaced predictors lie on both sides of zero, where any pole of a link is.
+_PROBE_ETA = np.array([-1.5, -0.5, 0.5, 1.5])
 
 
 class EffectScale(NamedTuple):
@@ -107,6 +109,21 @@ class ResponseScale:
     def counts_constant(self) -> bool:
         """Whether the parameters of the design's constant column are part of the predictors."""
         return True
+
+    @property
+    def is_averaged(self) -> bool:
+        """Whether a prediction is the mean of the values, and not the value at the mean predictor.
+
+        The two are the same on a linear scale. The second is also taken under a link with a pole,
+        such as the inverse, where one unlikely predictor could make the mean infinite.
+        """
+        if self.is_linear:
+            return False
+        if self.link.shape:
+            return True
+        steps = np.diff(self.link.mean(_PROBE_ETA))
+        is_monotone = np.all(steps > 0) or np.all(steps < 0)
+        return bool(is_monotone and not np.allclose(steps, steps[0]))
 
     # From predictors to values
 

@@ -336,17 +336,15 @@ class Inference:
         return [table for table in tables if table is not None]
 
     def fitted(self, dataset: Dataset) -> FittedSamples:
-        """Return what the strategy for missing values needs for its notes and to predict."""
+        """Return what the strategy for missing values needs for its notes."""
         first_estimate = self.estimates[0]
         samples = [estimate.sample for estimate in self.estimates]
         problem, _ = first_estimate.fits.problem.distinct()
-        params = dataset.layout.matrix(self.params)
 
         # A column of the design may have several parameters, as in a multinomial model.
         column_of_param = dataset.layout.columns
         problem_columns = pd.unique(column_of_param[first_estimate.columns])
-        covered_columns = np.unique(column_of_param[self.covered_columns])
-        return FittedSamples(dataset, samples, problem, problem_columns, params, covered_columns)
+        return FittedSamples(dataset, samples, problem, problem_columns)
 
     # The averaged coefficients.
 

@@ -1,52 +1,50 @@
-"""The predictor of an average of coefficients, which finds the average that serves each row.
+"""The predictor of an average of coefficients.
 
-A complete row is predicted from the fit's own coefficients. What becomes of a row with *gaps*
-(missing values) depends on the fit's strategy for them:
+`batches.py` finds the average that serves each row, and *draws* the gaps (missing values) that are
+to be averaged over. This module turns those batches into predictions, survival curves and errors.
 
-- Under "available" and "balance", it is predicted by a *reduced average*, which repeats the
-  procedure without the terms that the row lacks. Rows that have the same terms share a *pattern*,
-  and so share a reduced average.
-- After imputation, a *gap filler* averages the prediction over the distribution of the gaps.
-- Under "zero" the gaps count as zero, and under any other strategy the prediction is NaN.
-
-In this module `observed` is a mask of shape (n_terms,) of the terms that some rows have. None
-stands for rows that the fit's own average predicts. The *union model* has every term.
-*Calibrated* intervals are the union model's, which corrects them for the average's shrinkage.
+A *reduced average* repeats the procedure without some terms, and the *full average* is the fit's
+own. The *union model* has every term. *Calibrated* intervals are the union model's, which corrects
+them for the average's shrinkage.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats, Ints, Mask, members, unique_rows
-from ...checks import counted, listing
+from ...arrays import Floats, Mask, members, unique_rows
 from ...design.matrix import Design
 from ...design.new_rows import new_design
-from ...exceptions import MamissError, warn
+from ...exceptions import MamissError
 from ...intake.columns import read_times
 from ...intake.variables import Table
-from ...missing.sample import GapFiller
-from ...parallel import one_thread
 from ...planning.resolve import Setup
-from ...progress import shows_progress, stage
+from ...progress import shows_progress
 from ...spec.protocols import SurvivalCurves
 from ...spec.scale import ResponseScale
 from ..errors.calibrated import Calibrated, inference_of
 from ..errors.pooling import Inference, Pooled
 from ..identification.aliasing import Aliasing
-from ..identification.null_space import NullSpace, causes_of, unestimable_rows_warning
-from .base import FittedPredictor, Mixture, NewRows, Noise
-from .effects import Effects, warn_of_unknown_effects
-from .in_sample import predict_random_effects, random_part
-from .noise import check_observation_intervals, random_effect_variances, residual_variance
-from .reduced import ReducedAverages
+from .base import FittedPredictor, LinkedRows, NewRows
+from .batches import Batch, BatchedRows, RowGroup
+from .fitted_averages import Average, FittedAverages
+from .in_sample import effects_of_groups, predict_random_effects, random_rows_of
+from .mixtures import (
+    N_NORMAL_POINTS,
+    Mixture,
+    equivalent_gradients,
+    equivalent_predictors,
+    mixture_of,
+    range_over_draws,
+)
+from .noise import check_observation_intervals, normal_limits, residual_variance
+from .random_part import RandomRows
 from .survival import (
     HazardErrors,
     average_curves,
@@ -57,254 +55,131 @@ from .survival import (
 )
 
 
-class RowGroup(NamedTuple):
-    """Rows that one average predicts.
-
-    Attributes
-    ----------
-    rows : ndarray of shape (n_rows,)
-        Their positions in the design.
-    X : ndarray of shape (n_rows, n_columns)
-        Their columns, with zero in any gaps that were not filled.
-    observed : ndarray of shape (n_terms,) or None
-        The terms that they have, or None if the fit's own average predicts them.
-    """
-
-    rows: Ints
-    X: Floats
-    observed: Mask | None
-
-
 class AveragePredictor(FittedPredictor):
-    """The predictor of a model in which each row has one linear predictor.
-
-    Each row gets one linear predictor, even after imputation: a row with gaps is then replaced by
-    the one complete row whose prediction is the mean over its gaps.
-    """
+    """The predictor of an average of coefficients. `several.py` extends its errors."""
 
     def __init__(self, setup: Setup, inference: Inference, aliasing: Aliasing) -> None:
         is_ratio = setup.plan.model.response_scale.is_ratio
         super().__init__(setup, references=("zero", "mean") if is_ratio else ("zero",))
         self.inference = inference
-        self._aliasing = aliasing
-        self._reduced = ReducedAverages(setup.plan, setup.dataset.design, inference.estimates[0])
-        # These two caches are keyed by `_pattern_key`.
-        self._params: dict[bytes, tuple[Floats, Effects | None] | None] = {}
-        self._null_spaces: dict[bytes, NullSpace] = {}
-
-    # The average that serves each pattern
-
-    def average_for(
-        self, observed: Mask | None, se: str, estimates_only: bool = False
-    ) -> Inference | None:
-        """Return the average that predicts rows with these terms, or None if there is none.
-
-        A reduced average is fitted anew in each call, with the kind of standard error that `se`
-        names. With `estimates_only`, it may skip work that only the variances need.
-        """
-        if observed is None:
-            return self.inference
-        try:
-            estimate = self._reduced.estimate(observed, estimates_only)
-        except MamissError:
-            # No candidate is usable. The caller counts such rows in a warning.
-            return None
-
-        plan = self.setup.plan
-        reduced_plan = replace(plan, space=plan.space.for_observed_terms(observed))
-        key = _pattern_key(observed)
-        if key not in self._null_spaces:
-            self._null_spaces[key] = self._aliasing.null_space([estimate])
-        return inference_of(reduced_plan, [estimate], self.inference.covariance, se)
-
-    def params_for(self, observed: Mask | None) -> tuple[Floats, Effects | None] | None:
-        """Return the coefficients and any absorbed effects that predict rows with these terms.
-
-        The result is None if no candidate can predict them.
-        """
-        # Only coefficients are cached, since whole fits would grow with rows times patterns.
-        key = _pattern_key(observed)
-        if key not in self._params:
-            inference = self.average_for(observed, se="revised", estimates_only=True)
-            if inference is None:
-                self._params[key] = None
-            else:
-                self._params[key] = (inference.params, Effects.from_estimates(inference.estimates))
-        return self._params[key]
-
-    def null_space_for(self, observed: Mask | None) -> NullSpace:
-        """Return what cannot be estimated by the average that predicts rows with these terms."""
-        key = _pattern_key(observed)
-        if key in self._null_spaces:
-            return self._null_spaces[key]
-
-        if observed is None:
-            self._null_spaces[key] = self._aliasing.null_space(self.inference.estimates)
-        else:
-            # Fitting a reduced average stores its null space, unless the fit fails.
-            has_average = self.params_for(observed) is not None
-            if not has_average:
-                self._null_spaces[key] = self._aliasing.null_space([])
-        return self._null_spaces[key]
+        self.averages = FittedAverages(setup, inference, aliasing)
 
     @property
-    def _needed_terms(self) -> Ints:
-        """The term of each column that some candidate has."""
-        return self.setup.plan.space.term_of[self.inference.columns]
+    def gap_rule(self) -> str:
+        """The rule of `batches.py` by which `predict` treats rows with gaps.
 
-    @contextmanager
-    def _row_groups(self, design: Design) -> Iterator[Iterator[RowGroup]]:
-        """Group the rows by the average that predicts them. A row that has none is in no group.
-
-        This is a context manager, so that the progress bar and the limit on threads last while
-        the caller fits the reduced averages.
+        In a stratified Cox model, each stratum's baseline takes up what a reduced average lacks. No
+        constant then puts its hazard ratios on the full average's scale, so only curves use it.
         """
-        plan = self.setup.plan
-        layout = self.setup.dataset.layout
-        has_needed_terms = np.all(design.observed[:, self._needed_terms], axis=1)
-        X = design.X
-        if layout.loadings is None:
-            # There is one linear predictor, so its gradient is the row's columns that have a
-            # coefficient. An instrument has none.
-            X = layout.gradients(X)
-
-        if plan.strategy.fills_gaps or has_needed_terms.all():
-            yield iter([RowGroup(np.arange(len(X)), X, observed=None)])
-            return
-
-        # A gap does not count if it is in an instrument, or if the row has all the needed terms.
-        patterns, pattern_codes = unique_rows(
-            design.observed | has_needed_terms[:, None] | plan.space.formula.is_instrument
-        )
-        rows_by_pattern = members(pattern_codes[design.pattern])
-
-        def groups() -> Iterator[RowGroup]:
-            for observed, rows in zip(patterns, rows_by_pattern, strict=False):
-                if not len(rows):
-                    continue
-                if observed.all():
-                    yield RowGroup(rows, X[rows], observed=None)
-                elif plan.strategy.prediction == "repeat":
-                    yield RowGroup(rows, X[rows], observed)
-
-        with stage("Predicting patterns", len(patterns)) as progress, one_thread():
-            yield progress.each(groups())
-
-    # The origin of hazard ratios
-
-    @cached_property
-    def mean_row(self) -> Floats | None:
-        """The mean of the fit's complete rows if the model predicts ratios, and otherwise None."""
-        if not self._scale.is_ratio:
-            return None
-        estimate = self.inference.estimates[0]
-        complete_rows = estimate.fits.problem.complete.rows
-        return estimate.sample.design.X[complete_rows].mean(axis=0)
-
-    def reference_shift(self, params: Floats) -> float:
-        """Return the constant that puts a reduced average on the scale of the fit's own.
-
-        A Cox model has no intercept to do that. The constant makes the two averages agree at the
-        mean row. It is zero in other models.
-        """
-        if self.mean_row is None:
-            return 0.0
-        return float(self.mean_row @ (self.inference.params - params))
-
-    # New rows and their gaps
-
-    @cached_property
-    def _gap_filler(self) -> GapFiller | None:
-        """What averages predictions over the gaps, or None if the strategy does not impute."""
-        return self.setup.plan.strategy.gap_filler(self.inference.fitted(self.setup.dataset))
-
-    def _gap_draws(self, table: Table) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Yield batches of the rows with gaps, with draws of their columns and offsets.
-
-        The columns have shape (n_rows, n_draws, n_columns), and the offsets (n_rows, n_draws).
-        These are the formula's offsets, without the design's `given_offset`. Nothing is yielded
-        unless the strategy imputes.
-        """
-        if self._gap_filler is not None:
-            yield from self._gap_filler.draws(table)
+        rule = self.setup.plan.strategy.prediction
+        is_stratified = self._scale.is_ratio and self.setup.dataset.model_labels is not None
+        return "fill" if rule == "repeat" and is_stratified else rule
 
     def _new_design(self, rows: NewRows) -> tuple[Design, Table]:
         return new_design(self.setup.dataset, rows.exog, rows.offset, rows.exposure)
 
-    def _prepare_design(
-        self, design: Design, table: Table, scale: ResponseScale, reference: str
-    ) -> Design:
-        """Return the design with its gaps filled, if the strategy imputes, and its origin set.
+    def _batched(self, design: Design, table: Table, rule: str) -> BatchedRows:
+        # A draw has a gradient for each value, and a component for each point of a normal.
+        cells_per_draw = self._scale.width * len(self.inference.params)
+        if self.setup.dataset.model.random_terms:
+            cells_per_draw += N_NORMAL_POINTS
+        return BatchedRows(self.averages, design, table, rule, cells_per_draw)
 
-        With ``reference="mean"``, the mean row's linear predictor is taken off the offset.
+    # From batches to mixtures
+
+    def _params_in_use(self, scale: ResponseScale) -> Mask:
+        """Return which parameters the scale's values depend on.
+
+        That is all of them, except that an ordinal model's linear scale leaves out the thresholds.
         """
-        mean_eta: Any = 0.0
-        if self.mean_row is not None:
-            mean_eta = self.mean_row @ self.inference.params
+        space = self.setup.plan.space
+        is_slope = space.term_of != space.intercept
+        return is_slope | scale.counts_constant
 
-        if self._gap_filler is not None:
-            # The filler averages hazard ratios. Ratios to the zero row may overflow, so it is given
-            # ratios to the mean row.
-            which = "linear" if scale.is_linear else "mean"
-            design = self._gap_filler.equivalent(_add_to_offset(design, -mean_eta), table, which)
-            design = _add_to_offset(design, mean_eta)
+    def _draws_of_eta(self, batch: Batch, params: Floats, scale: ResponseScale) -> Mixture:
+        """Return the linear predictors of a batch's draws under these coefficients."""
+        coefficients = self.setup.dataset.layout.matrix(params * self._params_in_use(scale))
+        eta = batch.X @ coefficients.reshape(-1, scale.link.equations)
+        return Mixture(batch.rows, eta + batch.offsets[..., None], batch.shares)
 
+    def _draws_and_variances(
+        self,
+        batch: Batch,
+        average: Average,
+        scale: ResponseScale,
+        reference: str,
+        random_rows: RandomRows | None,
+    ) -> tuple[Mixture, Floats | None]:
+        """Return a batch's draws, and the variances that its unknown random effects add."""
+        shift = np.full(len(batch.rows), average.constant)
         if reference == "mean":
-            design = _add_to_offset(design, -mean_eta)
-        return design
+            assert self.averages.mean_row is not None
+            shift -= self.averages.mean_row @ self.inference.params
+
+        variances = None
+        if random_rows is not None:
+            assert average.random_covariance is not None
+            shift += random_rows.known_part(batch.rows)
+            variances = random_rows.unknown_variances(batch.rows, average.random_covariance)
+
+        shifted_batch = batch._replace(offsets=batch.offsets + shift[:, None])
+        return self._draws_of_eta(shifted_batch, average.params, scale), variances
+
+    def _mixtures_of(
+        self,
+        batched: BatchedRows,
+        scale: ResponseScale,
+        reference: str,
+        random_rows: RandomRows | None,
+    ) -> Iterator[Mixture]:
+        with batched.groups() as groups:
+            for _, average, batches in groups:
+                for batch in batches:
+                    draws, variances = self._draws_and_variances(
+                        batch, average, scale, reference, random_rows
+                    )
+                    yield mixture_of(draws, scale, variances)
 
     # Predictions
-
-    def _linear_predictors(self, design: Design) -> tuple[Floats, Floats]:
-        """Return the linear predictors without any absorbed effects, and those effects."""
-        eta = np.full(len(design.X), np.nan)
-        absorbed = np.zeros(len(design.X))
-        levels = design.structure.effects
-        with self._row_groups(design) as groups:
-            for rows, X, observed in groups:
-                average = self.params_for(observed)
-                if average is None:
-                    continue
-                params, effects = average
-                eta[rows] = X @ params + design.offset[rows] + self.reference_shift(params)
-                if effects is not None and levels is not None:
-                    absorbed[rows] = effects.sum_for_rows(levels, rows)
-        return eta, absorbed
 
     def _mixtures(
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[pd.Index, Iterable[Mixture]]:
+        dataset = self.setup.dataset
         design, table = self._new_design(rows)
-        design = self._prepare_design(design, table, scale, reference)
+        known_effects = []
+        if rows.random_effects:
+            assert self.random_effects is not None
+            known_effects = effects_of_groups(dataset, self.random_effects, rows.exog)
+        random_rows = random_rows_of(dataset, design, known_effects)
+        batched = self._batched(design, table, self.gap_rule)
 
-        eta, absorbed = self._linear_predictors(design)
-        self._warn_of_gaps(eta, design)
-        warn_of_unknown_effects(absorbed, eta)
-        eta += absorbed
+        def mixtures() -> Iterator[Mixture]:
+            yield from self._mixtures_of(batched, scale, reference, random_rows)
+            batched.warn_of_lost_rows()
 
-        is_unestimable = self._find_unestimable(design, is_predicted=~np.isnan(eta))
-        eta[is_unestimable] = np.nan
-        return table.index, [Mixture.certain(eta)]
+        return table.index, mixtures()
 
-    def predict_held_out(self, design: Design, table: Table) -> tuple[Floats, Floats]:
-        """Return the linear predictors of a validation's rows, and their absorbed effects.
+    def predict_held_out(self, design: Design, table: Table) -> tuple[Floats, Mask]:
+        """Return linear predictors that give a validation's predictions, with no warning.
 
-        The two are kept apart, so that the validation can tell why a row has no prediction. No
-        warning is given. Hazard ratios are to the mean row.
+        Hazard ratios are to the mean row.
+
+        Returns
+        -------
+        eta : ndarray of shape (n_rows, n_equations)
+        lacks_effect : ndarray of bool of shape (n_rows,)
+            The rows that have none because their absorbed effects were not estimated.
         """
-        reference = "mean" if self._scale.is_ratio else "zero"
-        design = self._prepare_design(design, table, self._scale, reference)
-        eta, absorbed = self._linear_predictors(design)
-        is_predicted = ~np.isnan(eta + absorbed)
-        eta[self._find_unestimable(design, is_predicted, quiet=True)] = np.nan
-        return eta, absorbed
+        scale = self._scale
+        reference = "mean" if scale.is_ratio else "zero"
+        batched = self._batched(design, table, self.gap_rule)
+        random_rows = random_rows_of(self.setup.dataset, design)
 
-    # The fit's own rows
-
-    @cached_property
-    def _fixed_part(self) -> Floats:
-        """The linear predictors of the fit's own rows, without any random effects."""
-        return self.predict_rows(NewRows(), which="linear", reference=None).to_numpy()
+        eta = np.full((len(design.X), scale.link.equations), np.nan)
+        for mixture in self._mixtures_of(batched, scale, reference, random_rows):
+            eta[mixture.rows] = equivalent_predictors(mixture, scale)
+        return eta, np.isnan(batched.absorbed)
 
     @cached_property
     def random_effects(self) -> list[Floats] | None:
@@ -312,16 +187,8 @@ class AveragePredictor(FittedPredictor):
         dataset = self.setup.dataset
         if not dataset.model.random_terms:
             return None
-        return predict_random_effects(dataset, self.inference.estimates, self._fixed_part)
-
-    def fitted_values(self) -> Any:
-        """Return the predictions of the fit's own rows, with their groups' random effects."""
-        if self.random_effects is None:
-            return super().fitted_values()
-        dataset = self.setup.dataset
-        eta = self._fixed_part + random_part(dataset, self.random_effects)
-        means = self._checked_means(self._scale, "zero", eta, "The prediction")
-        return pd.Series(means, dataset.index)
+        fixed_part = self.predict_rows(NewRows(), which="linear", reference=None).to_numpy()
+        return predict_random_effects(dataset, self.inference.estimates, fixed_part)
 
     # Survival curves
 
@@ -332,53 +199,40 @@ class AveragePredictor(FittedPredictor):
     @shows_progress("Predicting")
     def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:
         times = read_times(times)
-        main_curves = self.curves(self.inference)
+        full_curves = self.curves(self.inference)
         # Without limits no errors are read, so the reduced averages take a kind that is cheap.
         se = "revised" if alpha is None else self.inference.se
         design, table = new_design(self.setup.dataset, rows.exog, rows.offset, None, labelled=True)
         strata = design.structure.strata
         assert strata is not None
 
-        n_rows = len(strata)
-        survival = np.full((n_rows, len(times)), np.nan)
-        longest_follow_up = main_curves.longest[strata]
-        columns = design.with_gaps(np.arange(len(design.names)))
-        errors = HazardErrors.zeros(n_rows, len(times))
+        survival = np.full((len(strata), len(times)), np.nan)
+        longest_follow_up = full_curves.longest[strata]
+        errors = HazardErrors.zeros(*survival.shape)
 
-        # After imputation, the curve of a row with gaps is the mean of the curves of its draws.
-        # Its errors are those at the mean of their columns.
-        is_drawn = np.zeros(n_rows, dtype=bool)
-        for batch, drawn_X, drawn_offsets in self._gap_draws(table):
-            offsets = drawn_offsets + design.given_offset[batch, None]
-            survival[batch] = main_curves.at(drawn_X, offsets, strata[batch], times)
-            columns[batch] = np.ma.masked_invalid(drawn_X).mean(axis=1).filled(np.nan)
-            is_drawn[batch] = True
-
-        with self._row_groups(design) as groups:
-            for batch, X, observed in groups:
-                inference = self.average_for(observed, se)
-                if inference is None:
-                    continue
-                curves = main_curves if observed is None else self.curves(inference)
-                undrawn = curves.at(X[:, None], design.offset[batch, None], strata[batch], times)
-                survival[batch] = np.where(is_drawn[batch, None], survival[batch], undrawn)
-                longest_follow_up[batch] = curves.longest[strata[batch]]
-                if alpha is not None:
-                    batch_errors = hazard_errors(
-                        curves,
-                        inference,
-                        samples=baseline_samples(inference),
-                        X=columns[batch],
-                        strata=strata[batch],
-                        times=times,
+        batched = self._batched(design, table, self.setup.plan.strategy.prediction)
+        with batched.groups() as groups:
+            for observed, _, batches in groups:
+                # An exported file has the curves of these same fits.
+                inference = self.averages.inference_for(observed, se, estimates_only=alpha is None)
+                curves = full_curves if observed is None else self.curves(inference)
+                for batch in batches:
+                    batch_strata = strata[batch.rows]
+                    survival[batch.rows] = curves.at(
+                        batch.X, batch.offsets, batch.shares, batch_strata, times
                     )
-                    errors.assign(batch, batch_errors)
-
-        # A row in an unknown stratum is NaN too, but `curves_frame` gives it a warning of its own.
-        self._warn_of_gaps(np.where(np.isnan(longest_follow_up), 0.0, survival[:, 0]), design)
-        filled_design = replace(design, X=np.nan_to_num(columns))
-        is_predicted = ~np.isnan(survival[:, 0])
-        survival[self._find_unestimable(filled_design, is_predicted)] = np.nan
+                    longest_follow_up[batch.rows] = curves.longest[batch_strata]
+                    if alpha is not None:
+                        batch_errors = hazard_errors(
+                            curves,
+                            inference,
+                            samples=baseline_samples(inference),
+                            X=_mean_columns(batch, design),
+                            strata=batch_strata,
+                            times=times,
+                        )
+                        errors.assign(batch.rows, batch_errors)
+        batched.warn_of_lost_rows()
 
         frame = curves_frame(survival, longest_follow_up, table.index, times)
         if alpha is None:
@@ -387,194 +241,170 @@ class AveragePredictor(FittedPredictor):
 
     # Standard errors
 
-    def _estimates_on_link_scale(
-        self, rows: NewRows, scale: ResponseScale, reference: str
-    ) -> tuple[Pooled, pd.Index, Noise]:
-        if self.setup.dataset.effects:
-            name = self.setup.dataset.effects[0].name
+    def _linked_rows(self, rows: NewRows, scale: ResponseScale, reference: str) -> LinkedRows:
+        dataset = self.setup.dataset
+        if dataset.effects:
             raise MamissError(
-                f"Absorbed effects, such as those of {name!r}, have no standard errors, so "
-                "predictions have none either. Use predict(); or, in place of each effect g after "
-                "'|', put C(g) in the formula and in always=."
+                f"Absorbed effects, such as those of {dataset.effects[0].name!r}, have no standard "
+                "errors, so predictions have none either. Use predict(); or, in place of each "
+                "effect g after '|', put C(g) in the formula and in always=."
             )
         design, table = self._new_design(rows)
-        design = self._prepare_design(design, table, scale, reference)
+        random_rows = random_rows_of(dataset, design)
 
-        estimates = Pooled.blank(len(table.index))
-        with self._row_groups(design) as groups:
+        estimates = Pooled.blank(len(design.X) * scale.width)
+        batched = self._batched(design, table, self.gap_rule)
+        with batched.groups() as groups:
             for group in groups:
-                inference = self.average_for(group.observed, self.inference.se)
-                if inference is not None:
-                    group_estimates = self._estimates_of_group(inference, design, group, reference)
-                    estimates.assign(group.rows, group_estimates)
+                inference = self.averages.inference_for(group.observed, self.inference.se)
+                for batch in group.batches:
+                    positions = batch.rows[:, None] * scale.width + np.arange(scale.width)
+                    batch_estimates = self._estimates_of_batch(
+                        inference, group, batch, scale, reference, random_rows
+                    )
+                    estimates.assign(positions.ravel(), batch_estimates)
+        batched.warn_of_lost_rows()
+        estimates = estimates.without(np.isnan(estimates.value))
 
-        self._warn_of_gaps(estimates.value, design)
-        is_predicted = ~np.isnan(estimates.value)
-        estimates.se[~is_predicted] = np.nan
-        estimates = estimates.without(self._find_unestimable(design, is_predicted))
+        return LinkedRows(
+            pooled=estimates,
+            index=table.index,
+            observation_limits=partial(
+                self._observation_limits, estimates, design, table, rows.exog is None
+            ),
+            gap_limits=partial(self._gap_limits, design, table, scale, reference),
+        )
 
-        noise = partial(self._observation_variances, design, table, are_own_rows=rows.exog is None)
-        return estimates, table.index, noise
-
-    def _estimates_of_group(
-        self, inference: Inference, design: Design, group: RowGroup, reference: str
+    def _estimates_of_batch(
+        self,
+        inference: Inference,
+        group: RowGroup,
+        batch: Batch,
+        scale: ResponseScale,
+        reference: str,
+        random_rows: RandomRows | None,
     ) -> Pooled:
-        """Return the linear predictors of a group, with their errors, from its own average."""
-        rows, X, observed = group
-        pooled = self._pooled_contrasts(inference, design, rows, X)
-        eta = pooled.value + design.offset[rows]
+        """Return a batch's values, row after row, with errors on the scale of the intervals."""
+        draws, variances = self._draws_and_variances(
+            batch, group.average, scale, reference, random_rows
+        )
+        mixture = mixture_of(draws, scale, variances)
+        eta = equivalent_predictors(mixture, scale)[:, 0]
 
-        if observed is not None and self.mean_row is not None:
-            # A reduced Cox model is tied to the fit's own at the mean row. So its errors are taken
-            # from the fit's own, with the missing columns at their means.
-            X = np.where(observed[design.term_of], X, self.mean_row)
-            eta += self.reference_shift(inference.params)
-            pooled = self.inference.contrasts(X)
+        # An instrument has no coefficient, and so no gradient.
+        X = self.setup.dataset.layout.gradients(batch.X)
+        if scale.is_averaged:
+            gradients = equivalent_gradients(mixture, scale.link, eta, X)
+        else:
+            gradients = np.nan_to_num(draws.mean(X))
+
+        mean_row = self.averages.mean_row
+        if mean_row is None:
+            return self._contrasts(inference, group, batch.has_term, gradients).moved_to(eta)
+
+        # A reduced Cox model is tied to the full average at the mean row. So its errors are taken
+        # from the full average, with the missing columns at their means.
+        has_column = batch.has_term[:, self.setup.dataset.coding.term_of]
+        if group.observed is not None:
+            gradients = np.where(has_column, gradients, mean_row)
         if reference == "mean":
             # The mean row's own error is not part of a ratio to it.
-            assert self.mean_row is not None
-            pooled = self.inference.contrasts(X - self.mean_row)
-        return pooled.moved_to(eta)
+            return self.inference.contrasts(gradients - mean_row).moved_to(eta)
+        if group.observed is not None:
+            return self.inference.contrasts(gradients).moved_to(eta)
+        return self._contrasts(inference, group, batch.has_term, gradients).moved_to(eta)
 
-    def _pooled_contrasts(
-        self, inference: Inference, design: Design, rows: Ints, X: Floats
+    def _contrasts(
+        self, inference: Inference, group: RowGroup, has_term: Mask, gradients: Floats
     ) -> Pooled:
-        """Return ``X @ params`` with its errors. `rows` gives the design's row for each of `X`.
+        """Return ``gradients @ params`` with its errors. `has_term` has a row for each gradient.
 
         A row may have all that the candidates need, and still lack a term of the union model. Its
         calibrated intervals are then those of the model with all the terms that it does have.
         """
         plan = self.setup.plan
-        pooled = inference.contrasts(X)
-        if inference is not self.inference or not isinstance(inference, Calibrated):
-            return pooled
-        if plan.strategy.fills_gaps:
+        pooled = inference.contrasts(gradients)
+        if not isinstance(inference, Calibrated) or plan.strategy.prediction == "zero":
             return pooled
 
-        # A gap in a term that no model may have does not count.
-        counts_as_observed = design.observed | ~plan.space.allowed
-        patterns, pattern_codes = unique_rows(counts_as_observed[design.pattern[rows]])
-        contrasts = Pooled.blank(len(X))
+        # A gap does not count if it is in a term that this average's union model lacks anyway.
+        space = plan.space
+        if group.observed is not None:
+            space = space.for_observed_terms(group.observed)
+        patterns, pattern_codes = unique_rows(has_term | ~space.allowed)
+
+        contrasts = Pooled.blank(len(gradients))
         contrasts.assign(slice(None), pooled)
         for observed, positions in zip(patterns, members(pattern_codes), strict=True):
             if observed.all():
                 continue
-            reduced_plan = replace(plan, space=plan.space.for_observed_terms(observed))
+            reduced_plan = replace(plan, space=space.for_observed_terms(observed))
             recalibrated = inference_of(
                 reduced_plan, inference.estimates, inference.covariance, "calibrated"
             )
-            contrasts.assign(positions, recalibrated.contrasts(X[positions]))
+            contrasts.assign(positions, recalibrated.contrasts(gradients[positions]))
         return contrasts
 
-    @shows_progress("Predicting")
-    def _observation_variances(
-        self, design: Design, table: Table, are_own_rows: bool
-    ) -> tuple[Floats, Floats]:
-        """Return the variances of new observations about their predictions, and their df.
+    # The uncertainty of one row
 
-        Each is the residual variance of the row's average plus that of any random effects, divided
-        by the row's `var_weights`. After imputation, the variance over the row's gaps is added.
+    @shows_progress("Predicting")
+    def _observation_limits(
+        self, estimates: Pooled, design: Design, table: Table, are_own_rows: bool, alpha: float
+    ) -> Floats:
+        """Return the limits for new observations of a linear model with normal errors.
+
+        An observation's variance is the residual variance of the row's average plus that of any
+        random effects, divided by the row's `var_weights`. The variance over its draws is added.
         """
         check_observation_intervals(self.setup.dataset, are_own_rows)
-
-        variances = np.full(len(design.X), np.nan)
-        df = np.full(len(design.X), np.nan)
-        with self._row_groups(design) as groups:
-            for rows, _, observed in groups:
-                inference = self.average_for(observed, se="revised")
-                if inference is None:
-                    continue
-                # There is one estimate for each imputed data set.
-                estimates = inference.estimates
-                of_residuals = [residual_variance(estimate) for estimate in estimates]
-                variances[rows], df[rows] = np.mean(of_residuals, axis=0)
-                of_effects = [
-                    random_effect_variances(estimate, design, rows) for estimate in estimates
-                ]
-                variances[rows] += np.mean(of_effects, axis=0)
-        variances /= np.where(design.var_weights > 0, design.var_weights, np.nan)
-
-        if self.setup.plan.strategy.prediction == "zero" and design.term_gaps.any():
+        if self.gap_rule == "zero" and design.term_gaps.any():
             raise MamissError(
                 "missing='zero' does not estimate how much a missing value varies, so obs=True "
                 "works only for complete rows. Fit with missing='available' or 'impute'."
             )
-        for rows, drawn_X, drawn_offsets in self._gap_draws(table):
-            params = self.setup.dataset.layout.matrix(self.inference.params)
-            variances[rows] += np.nanvar(drawn_X @ params + drawn_offsets, axis=1)
-        return variances, df
+        random_rows = random_rows_of(self.setup.dataset, design)
+        var_weights = np.where(design.var_weights > 0, design.var_weights, np.nan)
 
-    # Rows without a prediction
-
-    def _find_unestimable(self, design: Design, is_predicted: Mask, quiet: bool = False) -> Mask:
-        """Return which predicted rows the data cannot estimate, and warn of them unless `quiet`.
-
-        Such a row breaks a linear relation that holds among the columns of all the fitted rows, as
-        one in an empty cell of an interaction does.
-        """
-        is_unestimable = np.zeros(len(design.X), dtype=bool)
-        # The averages that predicted these rows have stored their null spaces by this time.
-        null_spaces = [self.null_space_for(None), *self._null_spaces.values()]
-        if not any(null_space.relations for null_space in null_spaces):
-            return is_unestimable
-
-        gaps_are_filled = self._gap_filler is not None
-        all_levels = design.structure.effects
-        causes: list[str] = []
-        with self._row_groups(design) as groups:
-            for group in groups:
-                null_space = self.null_space_for(group.observed)
-                if not null_space.relations:
-                    continue
-                rows = group.rows[is_predicted[group.rows]]
-                is_broken = null_space.broken_by(
-                    design.X[rows],
-                    observed=design.observed[design.pattern[rows]],
-                    levels=None if all_levels is None else all_levels.take(rows),
-                    filled=gaps_are_filled,
+        variances = np.full(len(design.X), np.nan)
+        df = np.full(len(design.X), np.nan)
+        with self._batched(design, table, self.gap_rule).groups() as groups:
+            for observed, average, batches in groups:
+                # There is one estimate for each imputed data set.
+                fits = self.averages.inference_for(observed, se="revised").estimates
+                of_residuals, residual_df = np.mean(
+                    [residual_variance(fit) for fit in fits], axis=0
                 )
-                is_unestimable[rows] = is_broken.any(axis=1)
-                causes += causes_of(null_space.relations, is_broken)
+                for batch in batches:
+                    draws, of_effects = self._draws_and_variances(
+                        batch, average, self._scale, "zero", random_rows
+                    )
+                    noise = of_residuals if of_effects is None else of_residuals + of_effects
+                    deviations = draws.eta - draws.mean(draws.eta)[:, None]
+                    of_gaps = draws.mean(deviations**2)[:, 0]
+                    variances[batch.rows] = noise / var_weights[batch.rows] + of_gaps
+                    df[batch.rows] = residual_df
+        return normal_limits(estimates, variances, df, alpha)
 
-        if is_unestimable.any() and not quiet:
-            warn(unestimable_rows_warning(is_unestimable, causes))
-        return is_unestimable
-
-    def _warn_of_gaps(self, predictions: Floats, design: Design) -> None:
-        """Warn of the rows whose prediction is NaN because of their gaps."""
-        # A row whose `given_offset` is NaN has had its warning when the design was built.
-        rows = np.flatnonzero(np.isnan(predictions) & ~np.isnan(design.given_offset))
-        if not len(rows):
-            return
-
-        opening = f"The prediction is NaN for {counted(len(rows), 'row')} of {len(predictions):,}"
-        if np.isnan(design.offset[rows]).all():
-            warn(f"{opening} with gaps: they lack a variable of the offset. Give it a value.")
-            return
-
-        is_missing = ~np.all(design.patterns_of(rows), axis=0)
-        names = self.setup.plan.space.names
-        missing_terms = [names[term] for term in np.unique(self._needed_terms) if is_missing[term]]
-        gaps = f"gaps in {listing(missing_terms)}" if missing_terms else "gaps"
-        if self.setup.plan.strategy.prediction == "none":
-            warn(
-                f"{opening} with {gaps}: this fit predicts only complete rows. Fill in the values, "
-                "or fit with missing='available' or 'impute'."
-            )
-        else:
-            warn(
-                f"{opening} with {gaps}: no candidate can predict without the missing values. Fill "
-                "them in."
-            )
+    @shows_progress("Predicting")
+    def _gap_limits(
+        self, design: Design, table: Table, scale: ResponseScale, reference: str, alpha: float
+    ) -> Floats:
+        """Return the range of what the full average would predict if the gaps were measured."""
+        random_rows = random_rows_of(self.setup.dataset, design)
+        limits = np.full((2, len(design.X), scale.width), np.nan)
+        with self._batched(design, table, rule="fill").groups() as groups:
+            for _, average, batches in groups:
+                for batch in batches:
+                    if batch.shares.shape[1] == 1:
+                        continue
+                    draws, variances = self._draws_and_variances(
+                        batch, average, scale, reference, random_rows
+                    )
+                    limits[:, batch.rows] = range_over_draws(draws, scale, alpha, variances)
+        return limits
 
 
-def _pattern_key(observed: Mask | None) -> bytes:
-    """Return a hashable form of a pattern, for the caches."""
-    return b"" if observed is None else np.packbits(observed).tobytes()
-
-
-def _add_to_offset(design: Design, shift: float) -> Design:
-    """Return the design with a constant added to every row's offset."""
-    if not shift:
-        return design
-    return replace(design, offset=design.offset + shift, given_offset=design.given_offset + shift)
+def _mean_columns(batch: Batch, design: Design) -> Floats:
+    """Return the mean of each row's columns over its draws, with NaN in its other gaps."""
+    means = np.einsum("gk,gkp->gp", np.nan_to_num(batch.shares), batch.X)
+    return np.where(batch.has_term[:, design.term_of], means, np.nan)

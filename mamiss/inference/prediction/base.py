@@ -1,14 +1,13 @@
 """The one path from new rows to predictions.
 
-A row with *gaps* (missing values) may not have a single linear predictor. A `Predictor` therefore
-gives a `Mixture`: the linear predictors that each row may have, and their shares. The model's
+A row with *gaps* (missing values), or from a new group, has no single linear predictor. So a
+`Predictor` gives a `Mixture`: the predictors that each row may have, and their shares. The model's
 `ResponseScale` turns linear predictors into *values*, such as means, hazard ratios or the
 probabilities of levels. The prediction is the mean of those values over the mixture.
 
 Results hold a predictor, `export` writes it, and `load_predictor` returns one.
 
-In shapes, ``n_equations`` is the number of linear predictors that a row has in the model, and
-``n_values`` the number of values. Both are one, except in models such as the multinomial.
+In shapes, ``n_values`` is the number of a row's values. It is one, unless the response has levels.
 """
 
 from __future__ import annotations
@@ -23,17 +22,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from ...arrays import Floats, Ints
-from ...checks import check_choice, counted
+from ...arrays import Floats
+from ...checks import check_choice, check_flag, counted
 from ...exceptions import MamissError, warn
 from ...planning.resolve import Setup
 from ...progress import shows_progress
 from ...spec.scale import ResponseScale
 from ..errors.pooling import Pooled
+from .mixtures import Mixture, mixture_means
 
-# A function that returns, for each row, the variance of a new observation about its prediction,
-# and the degrees of freedom of that variance. It is called only if the user asks for obs=True.
-Noise = Callable[[], tuple[Floats, Floats]]
+# A function from `alpha` to some lower and upper limits, which lie along the first axis. It is
+# called only if the user asks for them.
+Limits = Callable[[float], Floats]
 
 # Zero and one have no log odds, so probabilities are clipped to these limits, which are about as
 # near to them as a float can be.
@@ -48,60 +48,6 @@ class NewRows(NamedTuple):
     offset: Any = None
     exposure: Any = None
     random_effects: bool = False
-
-
-class Mixture(NamedTuple):
-    """The linear predictors that some rows may have, given their gaps.
-
-    Attributes
-    ----------
-    rows : ndarray of shape (n_rows,)
-        The positions of these rows among all that are being predicted.
-    eta : ndarray of shape (n_rows, n_components, n_equations)
-        The linear predictors in each component of the mixture.
-    shares : ndarray of shape (n_rows, n_components)
-        The probability of each component.
-    """
-
-    rows: Ints
-    eta: Floats
-    shares: Floats
-
-    @classmethod
-    def certain(cls, eta: Floats, rows: Ints | None = None) -> Mixture:
-        """Return the mixture, with one component, of rows whose linear predictors are known.
-
-        `eta` has shape (n_rows,) or (n_rows, n_equations). Without `rows`, it covers all the rows.
-        """
-        if rows is None:
-            rows = np.arange(len(eta))
-        if eta.ndim == 1:
-            eta = eta[:, None]
-        return cls(rows, eta[:, None], shares=np.ones((len(eta), 1)))
-
-    def mean(self, values: Floats) -> Floats:
-        """Average `values` of shape (n_rows, n_components, n_values) over the components."""
-        return np.einsum("gk,gkc->gc", self.shares, values)
-
-
-def mixture_means(
-    mixtures: Iterable[Mixture], scale: ResponseScale, n_rows: int
-) -> tuple[Floats, Floats]:
-    """Return each row's mean values and mean linear predictors over its mixture.
-
-    A later mixture overrides an earlier one, and a row that is in none gets NaN.
-
-    Returns
-    -------
-    values : ndarray of shape (n_rows, n_values)
-    eta : ndarray of shape (n_rows, n_equations)
-    """
-    values = np.full((n_rows, scale.width), np.nan)
-    eta = np.full((n_rows, scale.link.equations), np.nan)
-    for mixture in mixtures:
-        values[mixture.rows] = mixture.mean(scale.values(mixture.eta))
-        eta[mixture.rows] = mixture.mean(mixture.eta)
-    return values, eta
 
 
 class Predictor(ABC):
@@ -153,6 +99,7 @@ class Predictor(ABC):
             )
         check_choice("reference", reference, self._references)
 
+        check_flag("random_effects", rows.random_effects)
         if rows.offset is not None and not self._scale.takes_offset:
             raise MamissError(
                 "This model has a linear predictor for each level of the response, so an offset "
@@ -194,30 +141,44 @@ class Predictor(ABC):
         return means
 
 
-@dataclass(frozen=True)
-class LinkedEstimates:
+class LinkedRows(NamedTuple):
     """Predictions with their errors, on the scale of the link on which intervals are formed.
 
     Attributes
     ----------
     pooled : Pooled of n_rows * n_values quantities
         The estimates and their errors: first those of the first row, then those of the second.
-    scale : ResponseScale
-        The scale that the user asked for.
     index : Index of length n_rows
         The labels of the rows.
-    means : callable
-        ``means(eta, subject)`` turns numbers on the scale of the link into predictions. `subject`
-        says what the numbers are, and begins any warning.
-    noise : callable
-        Returns the variances of new observations, and their degrees of freedom.
+    observation_limits : callable
+        Returns the limits for a new observation, of shape (2, n_rows), in the response's units.
+    gap_limits : callable
+        Returns the range of the values over what the rows' gaps could hold, of shape
+        (2, n_rows, n_values). It is NaN for a row without a gap.
     """
 
     pooled: Pooled
-    scale: ResponseScale
     index: pd.Index
+    observation_limits: Limits
+    gap_limits: Limits
+
+
+@dataclass(frozen=True)
+class LinkedEstimates:
+    """Predictions with their errors, and what puts them on the scale that the user asked for.
+
+    Attributes
+    ----------
+    rows : LinkedRows
+    scale : ResponseScale
+    means : callable
+        ``means(eta, subject)`` turns numbers on the scale of the link into predictions. `subject`
+        says what the numbers are, and begins any warning.
+    """
+
+    rows: LinkedRows
+    scale: ResponseScale
     means: Callable[[Floats, str], Floats]
-    noise: Noise
 
 
 def on_interval_scale(values: Pooled, scale: ResponseScale) -> Pooled:
@@ -258,30 +219,28 @@ class FittedPredictor(Predictor):
 
     @shows_progress("Predicting")
     def predict_rows(self, rows: NewRows, which: str, reference: str | None) -> Any:
+        if rows.random_effects and not self.setup.plan.model.random_terms:
+            raise MamissError(
+                "This model has no random effects. Leave random_effects out, or fit with a term "
+                "such as (1 | group)."
+            )
         return super().predict_rows(rows, which, reference)
 
     def fitted_values(self) -> Any:
-        """Return the predictions of the fit's own rows."""
-        return self.predict_rows(NewRows(), which="mean", reference=None)
+        """Return the predictions of the fit's own rows, with their groups' random effects."""
+        rows = NewRows(random_effects=bool(self.setup.plan.model.random_terms))
+        return self.predict_rows(rows, which="mean", reference=None)
 
     @shows_progress("Predicting")
     def with_errors(self, rows: NewRows, which: str, reference: str | None) -> LinkedEstimates:
         """Return the predictions with their standard errors."""
         scale, reference = self._read_options(rows, which, reference)
-        pooled, index, noise = self._estimates_on_link_scale(rows, scale, reference)
-        return LinkedEstimates(
-            pooled=pooled,
-            scale=scale,
-            index=index,
-            means=partial(self._checked_means, scale, reference),
-            noise=noise,
-        )
+        linked_rows = self._linked_rows(rows, scale, reference)
+        return LinkedEstimates(linked_rows, scale, partial(self._checked_means, scale, reference))
 
     @abstractmethod
-    def _estimates_on_link_scale(
-        self, rows: NewRows, scale: ResponseScale, reference: str
-    ) -> tuple[Pooled, pd.Index, Noise]:
-        """Return the attributes `pooled`, `index` and `noise` of `LinkedEstimates`."""
+    def _linked_rows(self, rows: NewRows, scale: ResponseScale, reference: str) -> LinkedRows:
+        """Return the rows' estimates and errors, and warn of rows that have no prediction."""
 
     @abstractmethod
     def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:

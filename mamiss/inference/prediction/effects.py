@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, Ints, chunks
+from ...arrays import Floats, Ints, Mask, chunks
 from ...checks import counted
 from ...exceptions import warn
 from ...fitting.effects.absorber import Absorber
@@ -62,12 +62,12 @@ class Effects:
         return np.where(is_determined, row_levels.spread(self.values), np.nan)
 
 
-def warn_of_unknown_effects(effects: Floats, eta: Floats) -> None:
-    """Warn of the rows that have a linear predictor `eta`, but whose absorbed effects are NaN."""
-    n_unknown = np.count_nonzero(np.isnan(effects) & ~np.isnan(eta))
+def warn_of_unknown_effects(is_unknown: Mask) -> None:
+    """Warn of the rows that have no prediction only because their absorbed effects are NaN."""
+    n_unknown = np.count_nonzero(is_unknown)
     if n_unknown:
         warn(
-            f"The prediction is NaN for {counted(n_unknown, 'row')} of {len(eta):,} whose "
+            f"The prediction is NaN for {counted(n_unknown, 'row')} of {len(is_unknown):,} whose "
             "effects the fit has not estimated: a level is new or missing, had no usable "
             "row, or is not linked to the row's other levels by the fitted rows. Check those "
             "rows' values of the variables after '|' in the formula."

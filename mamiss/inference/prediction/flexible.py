@@ -2,33 +2,52 @@
 
 A flexible fit is linear in its *features*, such as curves and products of the covariates. They
 are built from *versions* of a row's columns, in which the gaps (missing values) are filled and
-marked by indicators. So every row has known linear predictors, whatever it lacks.
+marked by indicators. A gap that the fitted rows seldom had is first *drawn* (see
+`flexible/unknown.py`), and the prediction is averaged over the draws.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats
-from ...checks import counted
+from ...arrays import Floats, Ints, Mask, unique_rows
+from ...checks import check_fraction, counted
 from ...design.matrix import Design
 from ...design.new_rows import new_design
-from ...exceptions import warn
+from ...exceptions import MamissError, warn
 from ...flexible.average import FlexibleEstimate
+from ...flexible.unknown import drawn_shares, input_distribution, input_draws
 from ...intake.columns import read_times
+from ...missing.covariates.distribution import CovariateDistribution
 from ...planning.resolve import Setup
 from ...progress import shows_progress
 from ...spec.scale import ResponseScale
 from ..errors.pooling import Pooled
-from ..flexible.errors import FlexibleInference, observation_variances
-from .base import FittedPredictor, Mixture, NewRows, Noise, on_interval_scale
-from .noise import check_observation_intervals
-from .survival import BaselineSample, curves_frame, flexible_curves, hazard_errors, with_limits
+from ..flexible.errors import FlexibleInference
+from ..flexible.observations import ObservationLimits
+from .base import FittedPredictor, LinkedRows, NewRows, on_interval_scale
+from .mixtures import (
+    Mixture,
+    equivalent_gradients,
+    equivalent_predictors,
+    mixture_of,
+    range_over_draws,
+    value_gradients,
+)
+from .noise import check_own_weights
+from .survival import (
+    BaselineSample,
+    HazardErrors,
+    curves_frame,
+    flexible_curves,
+    hazard_errors,
+    with_limits,
+)
 
 
 class FlexiblePredictor(FittedPredictor):
@@ -76,80 +95,187 @@ class FlexiblePredictor(FittedPredictor):
             )
         return means
 
+    # The inputs, and draws of their gaps
+
+    def _inputs_of(self, design: Design) -> Floats:
+        """Return the clipped inputs of some rows, with NaN in the gaps."""
+        return self.estimate.basis.inputs.read(design.with_gaps(np.arange(len(design.names))))
+
+    @cached_property
+    def _fitted_inputs(self) -> Floats:
+        return self._inputs_of(self.estimate.sample.design.take(self.estimate.rows.rows))
+
+    @cached_property
+    def drawn_shares(self) -> Floats:
+        """The probability that a new row's gap in each input is drawn."""
+        return drawn_shares(self._fitted_inputs)
+
+    @cached_property
+    def distribution(self) -> CovariateDistribution:
+        """The distribution from which those gaps are drawn."""
+        rows = self.estimate.rows
+        return input_distribution(
+            self.setup.dataset.coding,
+            self.estimate.basis.inputs,
+            self._fitted_inputs,
+            response=self.setup.plan.model.response_score(rows.outcome, rows.model_rows),
+            row_weights=rows.row_weights,
+        )
+
+    def _draws(self, design: Design, shares: Floats) -> Iterator[tuple[Mixture, Floats]]:
+        """Yield the draws of a batch of rows at a time, with their features.
+
+        Those have the shape (n_rows, n_draws, n_features). `shares` says which gaps are drawn.
+        """
+        estimate = self.estimate
+        params = estimate.params.reshape(len(estimate.params), -1)  # (n_features, n_equations)
+        X = self._inputs_of(design)
+        for draws in input_draws(X, shares, lambda: self.distribution, params.size):
+            versions = estimate.basis.inputs.versions(draws.values.reshape(-1, X.shape[1]))
+            stacked = np.vstack([features for _, features in estimate.features(versions)])
+            features = stacked.reshape(*draws.shares.shape, -1)
+            eta = features @ params + design.offset[draws.rows, None, None]
+            yield Mixture(draws.rows, eta, draws.shares), features
+
+    # Predictions
+
     def _mixtures(
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[pd.Index, Iterable[Mixture]]:
         design, index = self._new_design(rows)
-        eta = self.estimate.linear_predictors(self.estimate.versions(design))
-        # The transposes add a row's offset to each of its linear predictors, if it has several.
-        eta = (eta.T + design.offset).T
-        return index, [Mixture.certain(eta)]
+        all_draws = self._draws(design, self.drawn_shares)
+        return index, (mixture_of(draws, scale) for draws, _ in all_draws)
 
-    def _estimates_on_link_scale(
-        self, rows: NewRows, scale: ResponseScale, reference: str
-    ) -> tuple[Pooled, pd.Index, Noise]:
+    def predict_held_out(self, design: Design, other_params: Floats) -> Floats:
+        """Return linear predictors that give a validation's predictions, with no warning.
+
+        The result has the shape (2, n_rows, n_equations). The first are the average's, and the
+        second those of the candidate with the `other_params`.
+        """
+        scale = self._scale
+        etas = np.empty((2, len(design.X), scale.link.equations))
+        other_params = other_params.reshape(len(other_params), -1)
+        for draws, features in self._draws(design, self.drawn_shares):
+            other_eta = features @ other_params + design.offset[draws.rows, None, None]
+            for eta, mixture in zip(etas, [draws, draws._replace(eta=other_eta)], strict=True):
+                eta[draws.rows] = equivalent_predictors(mixture_of(mixture, scale), scale)
+        return etas
+
+    # Standard errors
+
+    def _linked_rows(self, rows: NewRows, scale: ResponseScale, reference: str) -> LinkedRows:
         design, index = self._new_design(rows)
-        if not scale.link.shape:
-            # Each row has one linear predictor, which is on the scale of the intervals already.
-            scale = self._scale.for_option("linear")
-        estimates = on_interval_scale(self._values_with_errors(design, scale), scale)
-        noise = partial(self._observation_variances, design, are_own_rows=rows.exog is None)
-        return estimates, index, noise
-
-    def _values_with_errors(self, design: Design, scale: ResponseScale) -> Pooled:
-        """Return the values, of shape (n_rows, n_values), with errors by the delta method."""
-        estimate = self.estimate
-        params = estimate.params.reshape(len(estimate.params), -1)  # (n_features, n_equations)
         shape = (len(design.X), scale.width)
         values = np.zeros(shape)
         se = np.zeros(shape)
-
-        for chunk, features in estimate.features(estimate.versions(design)):
-            eta = features @ params + design.offset[chunk, None]
-            values[chunk] = scale.values(eta)
-            # For each value, its derivatives in the linear predictors: (n_rows, n_equations).
-            slopes_by_value = scale.slopes(eta).swapaxes(0, 1)
-            for k, slopes in enumerate(slopes_by_value):
-                gradients = (features[..., None] * slopes[:, None]).reshape(len(eta), -1)
-                se[chunk, k] = self.inference.standard_errors(gradients)
-
+        for draws, features in self._draws(design, self.drawn_shares):
+            values[draws.rows], gradients = _values_and_gradients(draws, features, scale)
+            errors = self.inference.standard_errors(gradients)
+            se[draws.rows] = errors.reshape(-1, scale.width)
         se[np.isnan(values)] = np.nan
-        return Pooled(
-            value=values,
-            se=se,
-            df=np.full(shape, np.inf),
-            missing_information=np.full(shape, np.nan),
+
+        pooled = Pooled(
+            value=values.ravel(),
+            se=se.ravel(),
+            df=np.full(values.size, np.inf),
+            missing_information=np.full(values.size, np.nan),
+        )
+        return LinkedRows(
+            pooled=on_interval_scale(pooled, scale) if scale.link.shape else pooled,
+            index=index,
+            observation_limits=partial(self._observation_limits, design, scale, rows.exog is None),
+            gap_limits=partial(self._gap_limits, design, scale),
         )
 
-    def _observation_variances(self, design: Design, are_own_rows: bool) -> tuple[Floats, Floats]:
-        check_observation_intervals(self.setup.dataset, are_own_rows)
-        return observation_variances(self.inference, design)
+    # The uncertainty of one row
+
+    @cached_property
+    def _gap_kinds(self) -> Ints:
+        """One input for each kind of gap that is so common in the fit as never to be drawn."""
+        is_gap = np.isnan(self._fitted_inputs)
+        often_missing = np.flatnonzero(is_gap.any(axis=0) & (self.drawn_shares == 0))
+        _, kind_of_input = unique_rows(is_gap[:, often_missing].T)
+        _, first_inputs = np.unique(kind_of_input, return_index=True)
+        return often_missing[first_inputs]
+
+    def _kinds_of_gap(self, X: Floats) -> Mask:
+        return np.isnan(X[:, self._gap_kinds])
+
+    @cached_property
+    def _observations(self) -> ObservationLimits:
+        family = self.setup.plan.model.family
+        if family is None or family.binomial:
+            raise MamissError(
+                "obs=True needs a response that is a number or a count. Leave obs out, for the "
+                "interval of the prediction itself."
+            )
+        return ObservationLimits(self.estimate, family, self._kinds_of_gap(self._fitted_inputs))
+
+    @shows_progress("Predicting")
+    def _observation_limits(
+        self, design: Design, scale: ResponseScale, are_own_rows: bool, alpha: float
+    ) -> Floats:
+        check_fraction("alpha", alpha)
+        observations = self._observations
+        check_own_weights(self.setup.dataset, has_weights=are_own_rows)
+        if scale.is_linear and not self.setup.plan.model.capabilities.additive_errors:
+            raise MamissError(
+                "A new observation has no value on the scale of the link. For obs=True, leave "
+                "which='linear' out."
+            )
+
+        gaps = self._kinds_of_gap(self._inputs_of(design))
+        var_weights = np.where(design.var_weights > 0, design.var_weights, np.nan)
+        limits = np.empty((2, len(design.X)))
+        for draws, _ in self._draws(design, self.drawn_shares):
+            rows = draws.rows
+            limits[:, rows] = observations.limits(draws, gaps[rows], var_weights[rows], alpha)
+        return limits
+
+    @shows_progress("Predicting")
+    def _gap_limits(self, design: Design, scale: ResponseScale, alpha: float) -> Floats:
+        """Return the range of what the fit would predict if every gap were measured."""
+        limits = np.full((2, len(design.X), scale.width), np.nan)
+        gap_rows = np.flatnonzero(np.isnan(self._inputs_of(design)).any(axis=1))
+        every_gap = np.ones(len(self.drawn_shares))
+        for draws, _ in self._draws(design.take(gap_rows), every_gap):
+            limits[:, gap_rows[draws.rows]] = range_over_draws(draws, scale, alpha)
+        return limits
+
+    # Survival curves
 
     @shows_progress("Predicting")
     def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:
-        estimate = self.estimate
         times = read_times(times)
-        curves = flexible_curves(self.setup.dataset, estimate)
+        curves = flexible_curves(self.setup.dataset, self.estimate)
         design, index = self._new_design(rows, with_strata=True)
-        versions = estimate.versions(design)
         strata = design.structure.strata
         assert strata is not None
 
-        # These curves take the linear predictor as their one column.
-        eta = estimate.linear_predictors(versions)
-        survival = curves.at(eta[:, None, None], design.offset[:, None], strata, times)
+        survival = np.empty((len(strata), len(times)))
+        errors = HazardErrors.zeros(*survival.shape)
+        samples = [] if alpha is None else [self._baseline_sample()]
+        for draws, features in self._draws(design, self.drawn_shares):
+            # These curves take the linear predictor, with its offset, as their one column.
+            no_offsets = np.zeros(draws.shares.shape)
+            batch_strata = strata[draws.rows]
+            survival[draws.rows] = curves.at(
+                draws.eta, no_offsets, draws.shares, batch_strata, times
+            )
+            if alpha is not None:
+                batch_errors = hazard_errors(
+                    curves,
+                    self.inference,
+                    samples=samples,
+                    X=draws.mean(features),
+                    strata=batch_strata,
+                    times=times,
+                )
+                errors.assign(draws.rows, batch_errors)
+
         frame = curves_frame(survival, curves.longest[strata], index, times)
         if alpha is None:
             return frame
-
-        errors = hazard_errors(
-            curves,
-            self.inference,
-            samples=[self._baseline_sample()],
-            X=estimate.basis(versions) - estimate.origin,
-            strata=strata,
-            times=times,
-        )
         return with_limits(frame, errors, alpha)
 
     def _baseline_sample(self) -> BaselineSample:
@@ -162,3 +288,20 @@ class FlexiblePredictor(FittedPredictor):
             clusters = np.arange(len(design.y))
         features = estimate.basis(estimate.versions(design)) - estimate.origin
         return BaselineSample(estimate.params, features, clusters)
+
+
+def _values_and_gradients(
+    draws: Mixture, features: Floats, scale: ResponseScale
+) -> tuple[Floats, Floats]:
+    """Return what errors are found for, of shape (n_rows, n_values), and its gradients row by row.
+
+    With one linear predictor it is the predictor that gives the mean over the draws, since that is
+    the scale of the intervals. With several it is the mean values themselves.
+    """
+    if scale.link.shape:
+        values = draws.mean(scale.values(draws.eta))
+        return values, value_gradients(draws, scale, features).reshape(values.size, -1)
+    if not scale.is_averaged:
+        return draws.mean(draws.eta), draws.mean(features)
+    eta = equivalent_predictors(draws, scale)
+    return eta, equivalent_gradients(draws, scale.link, eta[:, 0], features)

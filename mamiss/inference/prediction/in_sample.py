@@ -1,4 +1,4 @@
-"""What only a fit's own rows have: random effects in their fitted values, and residuals.
+"""What a fit's own rows tell: their groups' random effects, and their residuals.
 
 A `Dataset` has two designs. `dataset.subset_design` has all the rows of the user's subset, and
 `dataset.design` has those at the positions `dataset.used_rows`, which the fit saw. The arrays of
@@ -14,11 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...design.dataset import Dataset
+from ...design.matrix import Design
+from ...design.new_rows import new_frame
 from ...fitting.problem import plain_problem
 from ...pipeline import Estimate
 from ...spec.protocols import HasRandomEffects, HasSurvivalCurves
+from .random_part import RandomRows
 
 
 def predict_random_effects(
@@ -67,24 +70,45 @@ def predict_random_effects(
     return effects_by_term
 
 
-def slope_mean(dataset: Dataset, column: int) -> float:
-    """Return a column's mean, which a random slope multiplies where the column is missing."""
-    return float(np.nanmean(dataset.design.with_gaps(np.array([column]))))
+def effects_of_groups(
+    dataset: Dataset, effects_by_term: Sequence[Floats], exog: Any
+) -> list[Floats]:
+    """Return each random term's effect in every row of `exog`, or of the fit if that is None."""
+    codes_by_grouping: Sequence[Ints] = dataset.subset_design.structure.random_groupings
+    if exog is not None:
+        names = [variable.name for variable in dataset.table.variables[: dataset.n_covariates]]
+        frame = new_frame(exog, names, positional=dataset.coding.formula.ordered)
+        codes_by_grouping = [labels.find(frame) for labels in dataset.groupings]
+
+    # A level that is new or missing has the code -1, which picks the last effect, of zero.
+    terms_and_effects = zip(dataset.model.random_terms, effects_by_term, strict=True)
+    return [effects[codes_by_grouping[term.grouping]] for term, effects in terms_and_effects]
 
 
-def random_part(dataset: Dataset, effects_by_term: Sequence[Floats]) -> Floats:
-    """Return what the random effects add to each row's linear predictor."""
-    design = dataset.subset_design
-    total = np.zeros(len(dataset.index))
-    for term, effects in zip(dataset.model.random_terms, effects_by_term, strict=True):
-        codes = design.structure.random_groupings[term.grouping]
-        contribution = effects[codes]
-        if term.column is not None:  # a random slope
-            column = design.with_gaps(np.array([term.column]))[:, 0]
-            filled_column = np.nan_to_num(column, nan=slope_mean(dataset, term.column))
-            contribution = contribution * filled_column
-        total += contribution
-    return total
+def random_columns(dataset: Dataset, design: Design) -> Floats:
+    """Return what each random effect multiplies in some rows, with NaN in the gaps."""
+    model = dataset.model
+    columns = np.ones((len(design.X), len(model.random_terms)))
+    is_slope = [term.column is not None for term in model.random_terms]
+    columns[:, is_slope] = design.with_gaps(model.random_slope_columns)
+    return columns
+
+
+def random_column_moments(dataset: Dataset) -> tuple[Floats, Floats]:
+    """Return the means and the variances of those columns among the fitted rows."""
+    columns = random_columns(dataset, dataset.design)
+    return np.nanmean(columns, axis=0), np.nanvar(columns, axis=0)
+
+
+def random_rows_of(
+    dataset: Dataset, design: Design, known_effects: Sequence[Floats] = ()
+) -> RandomRows | None:
+    """Return the random terms of the rows in `design`, or None if the model has none."""
+    if not dataset.model.random_terms:
+        return None
+    means, variances = random_column_moments(dataset)
+    columns = random_columns(dataset, design)
+    return RandomRows.of(columns, means=means, variances=variances, effects=known_effects)
 
 
 def residuals(dataset: Dataset, fitted: Callable[[], Any], linear: Callable[[], pd.Series]) -> Any:

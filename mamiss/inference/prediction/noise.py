@@ -6,29 +6,32 @@ asks for ``obs=True``.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Floats
 from ...design.dataset import Dataset
-from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...pipeline import Estimate
 from ...planning.combinations import check_options
 from ...spec.capabilities import Option
-from ...spec.protocols import HasRandomEffects
+from ..errors.pooling import Pooled
 
 
 def residual_variance(estimate: Estimate) -> tuple[float, float]:
     """Return the residual variance of a row whose `var_weights` is one, and its df.
 
-    The residuals are those of the average itself, on the n complete rows of its problem. Their mean
+    The residuals are those of the average itself, on the n rows that have its columns. Their mean
     square is multiplied by ``n / df``, with ``df = max(n - sum_m w_m k_m, 1)`` for the candidates'
     weights w and ranks k.
     """
     fits = estimate.fits
     sample = estimate.sample
     design = sample.design
-    complete = fits.problem.complete
+    # A shortlist's problem keeps the columns that its pattern lacks, whose gaps must not count.
+    has_needed_columns = np.all(fits.problem.observed[:, fits.mask.any(axis=0)], axis=1)
+    complete = fits.problem.pooled(fits.problem.positions(has_needed_columns))
     mean_rank = float(estimate.weighting.weights @ fits.rank)
 
     if fits.nuisance is not None:
@@ -51,29 +54,11 @@ def residual_variance(estimate: Estimate) -> tuple[float, float]:
     return float(mean_square * len(residuals) / df), df
 
 
-def random_effect_variances(estimate: Estimate, design: Design, rows: Ints) -> Floats:
-    """Return the variance that the random effects of a new group add to each of these rows.
-
-    It is ``z' G z``, where G is the covariance of the effects and z holds what they multiply: one
-    for an intercept, and the row's column for a slope. A missing column takes its mean among the
-    fitted rows, and adds its variance there times the variance of its slope.
-    """
-    model = estimate.sample.model
-    if not isinstance(model, HasRandomEffects):
-        return np.zeros(len(rows))
-
-    covariance, _ = model.random_covariance(estimate.nuisance)
-    is_slope = [term.column is not None for term in model.random_terms]
-    fitted_columns = estimate.sample.design.with_gaps(model.random_slope_columns)
-    new_columns = design.with_gaps(model.random_slope_columns)[rows]
-    is_missing = np.isnan(new_columns)
-
-    Z = np.ones((len(rows), len(covariance)))
-    Z[:, is_slope] = np.where(is_missing, np.nanmean(fitted_columns, axis=0), new_columns)
-    quadratic_forms = np.einsum("ia,ab,ib->i", Z, covariance, Z)
-
-    added_by_gap = np.nanvar(fitted_columns, axis=0) * covariance.diagonal()[is_slope]
-    return quadratic_forms + is_missing @ added_by_gap
+def normal_limits(means: Pooled, variances: Floats, df: Floats, alpha: float) -> Floats:
+    """Return the limits, of shape (2, n_rows), for observations with these variances and df."""
+    # Dropping the union model, which has every term, centres the limits on the prediction.
+    observations = replace(means, se=np.sqrt(means.se**2 + variances), df=df, union=None)
+    return np.array(observations.interval(alpha))
 
 
 def check_observation_intervals(dataset: Dataset, are_own_rows: bool) -> None:
@@ -86,11 +71,14 @@ def check_observation_intervals(dataset: Dataset, are_own_rows: bool) -> None:
     if not capabilities.additive_errors:
         raise MamissError(
             "obs=True needs a linear model, whose errors add to the mean. Leave obs out, for "
-            "the interval of the mean."
+            "the interval of the mean; or, for a number or a count, fit with candidates='flexible'."
         )
+    check_own_weights(dataset, has_weights=are_own_rows and capabilities.least_squares)
 
-    has_var_weights = dataset.options.var_weights is not None
-    if has_var_weights and not (are_own_rows and capabilities.least_squares):
+
+def check_own_weights(dataset: Dataset, has_weights: bool) -> None:
+    """Refuse those intervals if the fit has `var_weights`, unless the rows to predict have too."""
+    if dataset.options.var_weights is not None and not has_weights:
         raise MamissError(
             "With var_weights, obs=True needs each row's own weight, so it works only for the "
             "fit's own rows, and only without random effects. Leave obs out; or, if the model has "

@@ -29,6 +29,7 @@ from ...running import run
 from ...weighting import criterion_of
 from ..candidates import CandidatePool
 from ..errors.pooling import Inference
+from ..prediction.flexible import FlexiblePredictor
 from ..prediction.several import predictor_of
 from ..top import top_set
 from .folds import Folds
@@ -123,10 +124,9 @@ def _run_average(call: Call, rows: Ints) -> FoldRun:
     for cut in call.cuts:
         setup, estimates = top_set(setup, CandidatePool(plan.space, estimates), *cut)
 
-    design, table, has_new_level = held_out_design(dataset, rows, fills=plan.strategy.imputes)
+    design, table, has_new_level = held_out_design(dataset, rows)
     etas = np.full((2, len(rows), plan.model.link.equations), np.nan)
-    eta, absorbed = _predict(setup, estimates, design, table)
-    etas[AVERAGE] = eta + absorbed
+    etas[AVERAGE], lacks_effect = _predict(setup, estimates, design, table)
 
     # The union model is fitted to the same samples, so that it treats the gaps in the same way.
     union_failure = ""
@@ -137,15 +137,14 @@ def _run_average(call: Call, rows: Ints) -> FoldRun:
             for number, estimate in enumerate(estimates)
         ]
         union_setup = replace(setup, plan=union_plan)
-        union_eta, union_absorbed = _predict(union_setup, union_estimates, design, table)
-        etas[UNION_MODEL] = union_eta + union_absorbed
+        etas[UNION_MODEL], _ = _predict(union_setup, union_estimates, design, table)
     except MamissError as error:
         union_failure = str(error)
 
     reasons = _reasons_for_no_prediction(
         design,
         is_predicted=~np.isnan(etas[AVERAGE, :, 0]),
-        has_eta=~np.isnan(eta[:, 0]),
+        lacks_effect=lacks_effect,
         has_new_level=has_new_level,
     )
     return FoldRun(
@@ -160,27 +159,22 @@ def _run_average(call: Call, rows: Ints) -> FoldRun:
 
 def _predict(
     setup: Setup, estimates: list[Estimate], design: Design, table: Table
-) -> tuple[Floats, Floats]:
-    """Return the linear predictors and the absorbed effects, of shape (n_rows, n_equations)."""
+) -> tuple[Floats, Mask]:
+    """Return the linear predictors, and which rows' absorbed effects were not estimated."""
     # No standard errors are read, so the kind that needs no further fit is named.
     inference = Inference(estimates, setup.covariance, "revised")
-    eta, absorbed = predictor_of(setup, inference).predict_held_out(design, table)
-    shape = (len(design.X), setup.plan.model.link.equations)
-    return eta.reshape(shape), absorbed.reshape(shape)
+    return predictor_of(setup, inference).predict_held_out(design, table)
 
 
 def _reasons_for_no_prediction(
-    design: Design, *, is_predicted: Mask, has_eta: Mask, has_new_level: Mask
+    design: Design, *, is_predicted: Mask, lacks_effect: Mask, has_new_level: Mask
 ) -> NDArray[np.object_]:
-    """Return why each held-out row has no prediction, or "" where it has one.
-
-    `has_eta` marks the rows that have a linear predictor, apart from any absorbed effects.
-    """
+    """Return why each held-out row has no prediction, or "" where it has one."""
     is_complete = np.all(design.observed[design.pattern], axis=1) & ~np.isnan(design.offset)
     # The first condition that a row meets gives its reason.
     conditions = {
         "": is_predicted,
-        "their fit had no effect for their level": has_eta,
+        "their fit had no effect for their level": lacks_effect,
         "their fit lacked their level": has_new_level,
         "their fit lacked their combination of values": is_complete,
     }
@@ -204,13 +198,7 @@ def _run_flexible(call: Call, rows: Ints) -> FoldRun:
 
     is_linear = (estimate.table["kind"] == PLAIN) & (estimate.table["penalty"] == PLAIN_PENALTY)
     linear_params = estimate.candidate_params[np.argmax(is_linear)]
-    n_features = estimate.basis.n_features
-    params = np.array([estimate.params, linear_params]).reshape(2, n_features, -1)
-
-    # The features come in chunks of rows, and the rows are the second axis of the result.
-    feature_chunks = estimate.features(estimate.versions(design))
-    etas = np.hstack([features @ params for _, features in feature_chunks])
-    etas += design.offset[:, None]
+    etas = FlexiblePredictor(setup, estimate).predict_held_out(design, linear_params)
 
     reasons = np.where(np.isnan(design.offset), "they lack a variable of the offset", "")
     return FoldRun(

@@ -45,7 +45,6 @@ from .exact.relations import PassiveCells, deduce
 from .external import impute_with_estimator, impute_with_function
 from .obstacles import against_imputing, is_function, never_observed
 from .options import Impute
-from .prediction.marginal import ImputedGapFiller
 from .repair import repair
 from .variables import Variables
 
@@ -85,9 +84,6 @@ class Completing(Strategy):
         )
         completed_design = replace(completed_design, structure=design.structure)
         return replace(Sample.unweighted(model, completed_design), completed=completed)
-
-    def gap_filler(self, fitted: FittedSamples) -> ImputedGapFiller:
-        return ImputedGapFiller(self.variables, fitted)
 
 
 @dataclass(frozen=True, kw_only=True)

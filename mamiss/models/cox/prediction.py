@@ -70,16 +70,16 @@ class BreslowCurves:
         self._tolerance = tie_tolerance(self._samples[-1].rows.y)
         self.longest += self._tolerance
 
-    def at(self, X: Floats, offsets: Floats, strata: Ints, times: Floats) -> Floats:
+    def at(self, X: Floats, offsets: Floats, shares: Floats, strata: Ints, times: Floats) -> Floats:
         """Return each row's probability of surviving to each time.
 
         Parameters
         ----------
         X : ndarray of shape (n_rows, n_completions, n_columns)
             The rows' columns. A row with missing values may have several completions, and gets the
-            mean curve of those that give a finite linear predictor.
-        offsets : ndarray of shape (n_rows, n_completions) or (n_rows, 1)
-            Their offsets.
+            mean of their curves.
+        offsets, shares : ndarray of shape (n_rows, n_completions)
+            The offset and the probability of each completion.
         strata : ndarray of int of shape (n_rows,)
             Their strata.
         times : ndarray of shape (n_times,)
@@ -88,7 +88,7 @@ class BreslowCurves:
         Returns
         -------
         ndarray of shape (n_rows, n_times)
-            The probabilities. They are NaN without a baseline in the stratum, or such a completion.
+            The probabilities. They are NaN without a baseline in the stratum.
         """
         n_rows, n_completions = X.shape[:2]
         total = np.zeros((n_rows, len(times)))
@@ -99,9 +99,7 @@ class BreslowCurves:
                 eta = X[chunk] @ sample.params + offsets[chunk] - baseline.reference_eta
                 hazard_ratios = np.exp(np.minimum(eta, _MAX_LOG_HAZARD_RATIO))
                 survival = np.exp(-hazard_ratios[..., None] * hazards[:, None])
-
-                n_usable = np.isfinite(eta).sum(axis=1, keepdims=True)
-                total[chunk] += np.nansum(survival, axis=1) / np.where(n_usable, n_usable, np.nan)
+                total[chunk] += np.einsum("gk,gkt->gt", shares[chunk], survival)
 
         lacks_baseline = np.isnan(self.longest[strata, None])
         return np.where(lacks_baseline, np.nan, total / len(self._samples))

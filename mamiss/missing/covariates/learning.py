@@ -1,0 +1,260 @@
+"""Estimate the distribution of the covariates from the rows of a fit.
+
+`distribution.py` defines the *blocks* of columns and their *prototypes*. The normal part is fitted
+by EM, or else on the completed data sets if the fit imputed its *gaps* (missing values). The
+prototypes come from the observed values alone.
+
+The result may be exported, so it must not give a row away. A dummy's covariance with a number
+tells that number's mean in the dummy's rows, so the rows of rare levels are first pooled.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Floats, Ints, members, standardize
+from ...fitting.effects.absorber import Absorber
+from ...fitting.effects.levels import Levels
+from ..imputation.classic.em import Normal, fit_normal
+from ..imputation.priors import shortage
+from .distribution import ROUNDING_VARIANCE, Block, CovariateDistribution
+from .prototypes import MIN_ROWS, find_prototypes
+
+# The covariance is shrunk towards the identity by a prior that is worth some share of the rows. The
+# least share keeps it invertible although a factor's dummies sum to one. Few rows leave other
+# columns nearly collinear too, so the second share is added by degrees, half of it at two rows a
+# column. All three are round figures.
+_MIN_RIDGE_SHARE = 1e-6
+_FEW_ROWS_RIDGE_SHARE = 0.1
+_FEW_ROWS_PER_COLUMN = 2
+# The EM algorithm stops at this loose round figure, since the normal model is itself only rough.
+_EM_TOLERANCE = 1e-2
+
+# Copies of a row count as one. But so many, a round figure, are a cell of a table and no person.
+_COPIES_IN_CELL = 20
+# Sort keys are rounded to this many decimals, so that rounding error never breaks a tie.
+_KEY_DECIMALS = 9
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedCovariates:
+    """The rows from which the distribution is learnt.
+
+    Attributes
+    ----------
+    X : ndarray of shape (n_rows, n_columns)
+        Their columns, with NaN in the gaps.
+    block_of_column : ndarray of int of shape (n_columns,)
+        The code of each column's block.
+    response : ndarray of shape (n_rows,)
+        A number for each row's response, or NaN. It only orders the blocks and their prototypes,
+        so that the order of the formula and the names of levels do not.
+    row_weights : ndarray of shape (n_rows,), or None
+        Any sampling weights.
+    levels : Levels or None
+        The rows' levels of any absorbed effects.
+    """
+
+    X: Floats
+    block_of_column: Ints
+    response: Floats
+    row_weights: Floats | None = None
+    levels: Levels | None = None
+
+
+def learn_distribution(
+    covariates: FittedCovariates, completions: Iterable[Floats] = ()
+) -> CovariateDistribution:
+    """Return the distribution of the covariates. `completions` are any imputed versions of X."""
+    return _Learner(covariates).learn(completions)
+
+
+class _Learner:
+    """Holds what the steps of `learn_distribution` share.
+
+    Attributes
+    ----------
+    X : ndarray of shape (n_rows, n_columns)
+        The columns, with NaN throughout any block that a row lacks in part.
+    blocks : list of ndarray of int
+        The columns of each block.
+    row_weights : ndarray of shape (n_rows,)
+        The sampling weights, which have a mean of one.
+    distinct_counts : ndarray of shape (n_rows,)
+        How much each row counts as a distinct one.
+    centre, scale : ndarray of shape (n_columns,)
+        The means and standard deviations of the observed values.
+    is_numeric, is_rare : ndarray of bool of shape (n_columns,)
+        The columns with over two values, and the dummies of which one value has few rows.
+    """
+
+    def __init__(self, covariates: FittedCovariates) -> None:
+        self.covariates = covariates
+        self.blocks = members(covariates.block_of_column)
+        self.X = covariates.X.copy()
+        for columns in self.blocks:
+            is_lacking = np.isnan(self.X[:, columns]).any(axis=1)
+            # A block that no row has is taken as constant.
+            self.X[np.ix_(is_lacking, columns)] = 0.0 if is_lacking.all() else np.nan
+
+        self.row_weights = np.ones(len(self.X))
+        if covariates.row_weights is not None:
+            self.row_weights = covariates.row_weights / covariates.row_weights.mean()
+        self.distinct_counts = _distinct_counts(np.column_stack([self.X, covariates.response]))
+
+        _, self.centre, self.scale = standardize(self.X)
+        is_lowest = np.nanmin(self.X, axis=0) == self.X
+        is_highest = np.nanmax(self.X, axis=0) == self.X
+        self.is_numeric = np.any(~is_lowest & ~is_highest & ~np.isnan(self.X), axis=0)
+        n_rarer = np.minimum(self.distinct_counts @ is_lowest, self.distinct_counts @ is_highest)
+        self.is_rare = ~self.is_numeric & (np.round(n_rarer, _KEY_DECIMALS) < MIN_ROWS)
+
+    def learn(self, completions: Iterable[Floats]) -> CovariateDistribution:
+        fits = [self._fit_normal(X) for X in completions]
+        if not fits:
+            fits = [self._fit_normal(self.X)]
+
+        # The data sets are pooled as if their rows were stacked.
+        means = np.array([normal.mean for normal, _ in fits])
+        deviations = means - means.mean(axis=0)
+        covariance = np.mean([normal.cov for normal, _ in fits], axis=0)
+        covariance += deviations.T @ deviations / len(fits)
+
+        level_effects = None
+        total_covariance = covariance + np.diag(ROUNDING_VARIANCE * self.is_numeric)
+        if self.covariates.levels is not None:
+            level_effects = np.mean([effects for _, effects in fits], axis=0)
+            centres = self.covariates.levels.spread(level_effects)
+            total_covariance += centres @ centres.T / len(self.X)
+
+        marginal = Normal(means.mean(axis=0), total_covariance)
+        ranked_blocks = [self._learn_block(columns, marginal) for columns in self.blocks]
+        ranked_blocks.sort(key=lambda pair: -pair[0])
+        return CovariateDistribution(
+            means=self.centre + self.scale * marginal.mean,
+            scales=self.scale,
+            covariance=covariance,
+            is_numeric=self.is_numeric,
+            blocks=[block for _, block in ranked_blocks],
+            level_effects=level_effects,
+        )
+
+    # The normal part
+
+    def _fit_normal(self, X: Floats) -> tuple[Normal, Floats]:
+        """Return the normal of one data set in standard units, and the effects of its levels."""
+        Z = (X - self.centre) / self.scale
+        n_rows, n_columns = Z.shape
+        lost_covariance = self._pool_rare_levels(Z)
+        level_effects = self._remove_level_effects(Z)
+
+        row_shortage = shortage(n_rows, _FEW_ROWS_PER_COLUMN * n_columns)
+        ridge_rows = n_rows * (_MIN_RIDGE_SHARE + _FEW_ROWS_RIDGE_SHARE * row_shortage)
+        if np.isnan(Z).any():
+            ridge_rows = max(ridge_rows, 1.0)  # With gaps, the prior is worth at least one row.
+
+        normal = fit_normal(Z, self.row_weights, ridge=ridge_rows, tolerance=_EM_TOLERANCE)
+        return replace(normal, cov=normal.cov + lost_covariance), level_effects
+
+    def _pool_rare_levels(self, Z: Floats) -> Floats:
+        """Give the rows of a block's rare levels their common mean, in place.
+
+        If even together they are few, they get the mean of all the rows. The result is what this
+        takes from the covariance within each block, which is to be added back.
+        """
+        lost_covariance = np.zeros((Z.shape[1], Z.shape[1]))
+        for block_columns in self.blocks:
+            if not self.is_rare[block_columns].any():
+                continue
+            rare_dummies = Z[:, block_columns[self.is_rare[block_columns]]]
+            columns = block_columns[~self.is_numeric[block_columns]]
+            # In standard units, the rarer value of a dummy is the one that lies beyond one.
+            is_pooled = np.any(np.abs(rare_dummies) >= 1, axis=1)
+            cells = np.ix_(is_pooled, columns)
+
+            pooled_mean = np.zeros(len(columns))
+            if self.distinct_counts[is_pooled].sum() >= MIN_ROWS:
+                pooled_mean = Z[cells].mean(axis=0)
+            deviations = Z[cells] - pooled_mean
+            n_observed = np.count_nonzero(~np.isnan(Z[:, columns[0]]))
+            lost_covariance[np.ix_(columns, columns)] = deviations.T @ deviations / n_observed
+            Z[cells] = pooled_mean
+        return lost_covariance
+
+    def _remove_level_effects(self, Z: Floats) -> Floats:
+        """Take the absorbed effects off the columns in place, and return them.
+
+        A row that is alone in its level is left out, since that level's mean would be the row.
+        """
+        levels = self.covariates.levels
+        if levels is None:
+            return np.zeros((Z.shape[1], 0))
+
+        effects = np.zeros((Z.shape[1], levels.size))
+        for columns in self.blocks:
+            is_observed = ~np.isnan(Z[:, columns]).any(axis=1)
+            level_sizes = levels.sums(is_observed.astype(float))
+            is_used = is_observed & np.all(level_sizes[levels.codes] > 1, axis=0)
+            rows = np.flatnonzero(is_used)
+            if len(rows):
+                absorber = Absorber(levels.take(rows), self.row_weights[rows])
+                effects[columns] = absorber.solve(Z[np.ix_(rows, columns)].T.copy())
+        Z -= levels.spread(effects).T
+        return effects
+
+    # The prototypes
+
+    def _learn_block(self, columns: Ints, marginal: Normal) -> tuple[float, Block]:
+        """Return how well a block predicts the response by itself, and the block.
+
+        Its prototypes are sorted by that prediction, which makes a few draws go furthest.
+        """
+        rows = np.flatnonzero(~np.isnan(self.X[:, columns[0]]))
+        X = self.X[np.ix_(rows, columns)]
+        prototypes, shares = find_prototypes(
+            X, self.is_numeric[columns], self.row_weights[rows], self.distinct_counts[rows]
+        )
+
+        def in_standard_units(values: Floats) -> Floats:
+            return (values - self.centre[columns]) / self.scale[columns] - marginal.mean[columns]
+
+        points = in_standard_units(prototypes)
+        precision = np.linalg.inv(marginal.cov[np.ix_(columns, columns)])
+        squared_distances = np.sum(points @ precision * points, axis=1)
+        log_priors = np.log(shares) + squared_distances / 2
+
+        response = _standard_response(self.covariates.response[rows])
+        covariances = response @ in_standard_units(X) / len(rows)
+        slopes = precision @ covariances
+        order = np.lexsort((shares, np.round(points @ slopes, _KEY_DECIMALS)))
+        r_squared = round(float(covariances @ slopes), _KEY_DECIMALS)
+        return r_squared, Block(columns, prototypes[order], log_priors[order])
+
+
+def _distinct_counts(values: Floats) -> Floats:
+    """Return how much each row counts, so that the copies of a row count as one in all."""
+    row_hashes = pd.util.hash_pandas_object(pd.DataFrame(values), index=False).to_numpy()
+    _, codes, n_copies = np.unique(row_hashes, return_inverse=True, return_counts=True)
+    return np.where(n_copies < _COPIES_IN_CELL, 1 / n_copies, 1.0)[codes]
+
+
+def _standard_response(response: Floats) -> Floats:
+    """Return the z-scores of the response, with zero where it is missing."""
+    if np.isnan(response).all():
+        return np.zeros(len(response))
+    z_scores, _, _ = standardize(response[:, None])
+    return np.nan_to_num(z_scores[:, 0])
+
+
+def blocks_by_sources(sources: Sequence[Iterable[int]], widths: Sequence[int]) -> Ints:
+    """Return the block of each column, given the variables and the width of each factor or term.
+
+    Those that read the same variables go missing together, and so form one block.
+    """
+    code_of_sources: dict[frozenset[int], int] = {}
+    codes = [code_of_sources.setdefault(frozenset(read), len(code_of_sources)) for read in sources]
+    return np.repeat(codes, widths)
