@@ -29,8 +29,9 @@ from ..arrays import Floats
 from ..fitting.effects.levels import Levels
 from ..flexible.average import FlexibleEstimate
 from ..flexible.basis import BUMP_WIDTH, BUMPS, FeatureBasis
-from ..flexible.inputs import Filling, Versions
+from ..flexible.inputs import Filling, Versions, with_ranks
 from ..flexible.kernels import Kernel
+from ..flexible.unknown import UnknownInputs
 from ..missing.covariates.distribution import undrawn
 from ..missing.imputation.classic.em import Normal
 from .averages import RowGroup, read_average
@@ -166,10 +167,11 @@ class StoredFlexible:
         )
 
         # Files of versions 1 and 2 fill every gap, and draw none.
-        self._distribution = None
+        self._unknown = None
         if "covariates" in entry:
-            self._distribution = read_distribution(entry["covariates"], n_inputs)
-            self._drawn_shares = read_array(entry["covariates"], "drawn", shape=(n_inputs,))
+            distribution = read_distribution(entry["covariates"], n_inputs)
+            novelty = read_array(entry, "novelty", shape=(n_inputs, n_inputs))
+            self._unknown = UnknownInputs(self._inputs.knots, novelty, distribution)
 
     def row_groups(
         self, factor_columns: Sequence[Floats], n_rows: int, levels: Levels | None, for_curves: bool
@@ -182,8 +184,8 @@ class StoredFlexible:
         X = self._inputs.from_terms(self._terms.matrix(factor_columns, n_rows))
         cells_per_draw = _FEATURE_CELLS_PER_ROW + self._inputs.n_inputs**2
         all_draws = undrawn(X, np.arange(n_rows), cells_per_draw)
-        if self._distribution is not None:
-            all_draws = self._distribution.draws(X, self._drawn_shares, None, cells_per_draw)
+        if self._unknown is not None:
+            all_draws = self._unknown.draws(X, cells_per_draw)
 
         for rows, values, shares in all_draws:
             eta = self._eta_without_offset(values.reshape(shares.size, -1))
@@ -225,12 +227,13 @@ class _StoredInputs:
         self._limits = read_array(entry, "limits", shape=(2, self.n_inputs))
 
         # Each numeric input has some quantiles and their ranks, which are interpolated.
-        self._knots = {}
+        self.knots: dict[int, tuple[Floats, Floats]] = {}
         for knots in entry["knots"]:
             (position,) = read_positions([knots["input"]], self.n_inputs)
-            self._knots[position] = read_array(knots, "points", shape=(2, None))
-        if any(points.size == 0 for points in self._knots.values()):
-            raise ValueError("a numeric input has no quantiles")
+            quantiles, mid_ranks = read_array(knots, "points", shape=(2, None))
+            if len(quantiles) == 0:
+                raise ValueError("a numeric input has no quantiles")
+            self.knots[position] = (quantiles, mid_ranks)
 
         # An indicator is the mean gap of inputs that go missing together, less its mean in the fit.
         self.n_indicators = len(entry["shares"])
@@ -254,9 +257,7 @@ class _StoredInputs:
 
     def versions(self, X: Floats) -> Versions:
         """Return the filled values, the filled ranks and the indicators of the inputs X."""
-        ranks = X.copy()
-        for j, (quantiles, quantile_ranks) in self._knots.items():
-            ranks[:, j] = np.interp(X[:, j], quantiles, quantile_ranks)
+        ranks = with_ranks(X, self.knots)
         # A gap raises an indicator by two, like a standardised number going from -1 to 1.
         indicators = 2 * (np.isnan(X) @ self._gap_mixing - self._gap_shares)
         return Versions(self._fill_values(X), self._fill_ranks(ranks), indicators)

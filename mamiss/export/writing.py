@@ -91,9 +91,8 @@ def _flexible_content(predictor: FlexiblePredictor, identifiers: bool) -> dict[s
     content = _shared_content(dataset, terms, identifiers)
 
     flexible = describe_flexible(fit, terms)
-    if predictor.drawn_shares.any():
-        flexible["covariates"] = describe_distribution(predictor.distribution)
-        flexible["covariates"]["drawn"] = as_lists(predictor.drawn_shares)
+    flexible["covariates"] = describe_distribution(predictor.unknown.distribution)
+    flexible["novelty"] = as_lists(predictor.unknown.novelty)
     if "strata" in content:
         # These curves take the whole function as their one column, which needs no conversion.
         flexible |= describe_curves(flexible_curves(dataset, fit), file_coefficients=np.asarray)

@@ -343,7 +343,7 @@ class Inputs:
             indicator_matrix=mixing,
             shares=np.isnan(X).mean(axis=0) @ mixing,
             value_filling=Filling.learn(X, is_numeric, dummy_sets),
-            rank_filling=Filling.learn(_with_ranks(X, knots), is_numeric, dummy_sets),
+            rank_filling=Filling.learn(with_ranks(X, knots), is_numeric, dummy_sets),
         )
 
     @property
@@ -367,7 +367,7 @@ class Inputs:
         indicators = 2 * (np.isnan(X) @ self.indicator_matrix - self.shares)
         return Versions(
             values=self.value_filling(X, fixed_values),
-            ranks=self.rank_filling(_with_ranks(X, self.knots), fixed_ranks),
+            ranks=self.rank_filling(with_ranks(X, self.knots), fixed_ranks),
             indicators=indicators,
         )
 
@@ -397,7 +397,7 @@ def _rank_knots(column: Floats) -> tuple[Floats, Floats]:
     return quantiles, mid_ranks
 
 
-def _with_ranks(X: Floats, knots: Knots) -> Floats:
+def with_ranks(X: Floats, knots: Knots) -> Floats:
     """Return a copy of `X` with interpolated ranks in its numeric columns. Gaps stay NaN."""
     ranks = X.copy()
     for j, (quantiles, mid_ranks) in knots.items():

@@ -21,9 +21,8 @@ from ...design.matrix import Design
 from ...design.new_rows import new_design
 from ...exceptions import MamissError, warn
 from ...flexible.average import FlexibleEstimate
-from ...flexible.unknown import drawn_shares, input_distribution, input_draws
+from ...flexible.unknown import UnknownInputs, unknown_inputs
 from ...intake.columns import read_times
-from ...missing.covariates.distribution import CovariateDistribution
 from ...planning.resolve import Setup
 from ...progress import shows_progress
 from ...spec.scale import ResponseScale
@@ -106,15 +105,10 @@ class FlexiblePredictor(FittedPredictor):
         return self._inputs_of(self.estimate.sample.design.take(self.estimate.rows.rows))
 
     @cached_property
-    def drawn_shares(self) -> Floats:
-        """The probability that a new row's gap in each input is drawn."""
-        return drawn_shares(self._fitted_inputs)
-
-    @cached_property
-    def distribution(self) -> CovariateDistribution:
-        """The distribution from which those gaps are drawn."""
+    def unknown(self) -> UnknownInputs:
+        """What draws the gaps of which the fit has learnt too little."""
         rows = self.estimate.rows
-        return input_distribution(
+        return unknown_inputs(
             self.setup.dataset.coding,
             self.estimate.basis.inputs,
             self._fitted_inputs,
@@ -122,15 +116,15 @@ class FlexiblePredictor(FittedPredictor):
             row_weights=rows.row_weights,
         )
 
-    def _draws(self, design: Design, shares: Floats) -> Iterator[tuple[Mixture, Floats]]:
+    def _draws(self, design: Design, every_gap: bool = False) -> Iterator[tuple[Mixture, Floats]]:
         """Yield the draws of a batch of rows at a time, with their features.
 
-        Those have the shape (n_rows, n_draws, n_features). `shares` says which gaps are drawn.
+        Those have the shape (n_rows, n_draws, n_features).
         """
         estimate = self.estimate
         params = estimate.params.reshape(len(estimate.params), -1)  # (n_features, n_equations)
         X = self._inputs_of(design)
-        for draws in input_draws(X, shares, lambda: self.distribution, params.size):
+        for draws in self.unknown.draws(X, params.size, every_gap):
             versions = estimate.basis.inputs.versions(draws.values.reshape(-1, X.shape[1]))
             stacked = np.vstack([features for _, features in estimate.features(versions)])
             features = stacked.reshape(*draws.shares.shape, -1)
@@ -143,7 +137,7 @@ class FlexiblePredictor(FittedPredictor):
         self, rows: NewRows, scale: ResponseScale, reference: str
     ) -> tuple[pd.Index, Iterable[Mixture]]:
         design, index = self._new_design(rows)
-        all_draws = self._draws(design, self.drawn_shares)
+        all_draws = self._draws(design)
         return index, (mixture_of(draws, scale) for draws, _ in all_draws)
 
     def predict_held_out(self, design: Design, other_params: Floats) -> Floats:
@@ -155,7 +149,7 @@ class FlexiblePredictor(FittedPredictor):
         scale = self._scale
         etas = np.empty((2, len(design.X), scale.link.equations))
         other_params = other_params.reshape(len(other_params), -1)
-        for draws, features in self._draws(design, self.drawn_shares):
+        for draws, features in self._draws(design):
             other_eta = features @ other_params + design.offset[draws.rows, None, None]
             for eta, mixture in zip(etas, [draws, draws._replace(eta=other_eta)], strict=True):
                 eta[draws.rows] = equivalent_predictors(mixture_of(mixture, scale), scale)
@@ -168,7 +162,7 @@ class FlexiblePredictor(FittedPredictor):
         shape = (len(design.X), scale.width)
         values = np.zeros(shape)
         se = np.zeros(shape)
-        for draws, features in self._draws(design, self.drawn_shares):
+        for draws, features in self._draws(design):
             values[draws.rows], gradients = _values_and_gradients(draws, features, scale)
             errors = self.inference.standard_errors(gradients)
             se[draws.rows] = errors.reshape(-1, scale.width)
@@ -191,15 +185,17 @@ class FlexiblePredictor(FittedPredictor):
 
     @cached_property
     def _gap_kinds(self) -> Ints:
-        """One input for each kind of gap that is so common in the fit as never to be drawn."""
+        """One input for each kind of gap that is so common that the fit has learnt from it."""
         is_gap = np.isnan(self._fitted_inputs)
-        often_missing = np.flatnonzero(is_gap.any(axis=0) & (self.drawn_shares == 0))
+        often_missing = np.flatnonzero(is_gap.any(axis=0) & (self.unknown.novelty.diagonal() == 0))
         _, kind_of_input = unique_rows(is_gap[:, often_missing].T)
         _, first_inputs = np.unique(kind_of_input, return_index=True)
         return often_missing[first_inputs]
 
     def _kinds_of_gap(self, X: Floats) -> Mask:
-        return np.isnan(X[:, self._gap_kinds])
+        """Return which rows have each of those kinds of gap, and more likely than not keep it."""
+        is_kept_gap = np.isnan(X) & (self.unknown.drawn_shares(X) < 0.5)
+        return is_kept_gap[:, self._gap_kinds]
 
     @cached_property
     def _observations(self) -> ObservationLimits:
@@ -227,7 +223,7 @@ class FlexiblePredictor(FittedPredictor):
         gaps = self._kinds_of_gap(self._inputs_of(design))
         var_weights = np.where(design.var_weights > 0, design.var_weights, np.nan)
         limits = np.empty((2, len(design.X)))
-        for draws, _ in self._draws(design, self.drawn_shares):
+        for draws, _ in self._draws(design):
             rows = draws.rows
             limits[:, rows] = observations.limits(draws, gaps[rows], var_weights[rows], alpha)
         return limits
@@ -237,8 +233,7 @@ class FlexiblePredictor(FittedPredictor):
         """Return the range of what the fit would predict if every gap were measured."""
         limits = np.full((2, len(design.X), scale.width), np.nan)
         gap_rows = np.flatnonzero(np.isnan(self._inputs_of(design)).any(axis=1))
-        every_gap = np.ones(len(self.drawn_shares))
-        for draws, _ in self._draws(design.take(gap_rows), every_gap):
+        for draws, _ in self._draws(design.take(gap_rows), every_gap=True):
             limits[:, gap_rows[draws.rows]] = range_over_draws(draws, scale, alpha)
         return limits
 
@@ -255,7 +250,7 @@ class FlexiblePredictor(FittedPredictor):
         survival = np.empty((len(strata), len(times)))
         errors = HazardErrors.zeros(*survival.shape)
         samples = [] if alpha is None else [self._baseline_sample()]
-        for draws, features in self._draws(design, self.drawn_shares):
+        for draws, features in self._draws(design):
             # These curves take the linear predictor, with its offset, as their one column.
             no_offsets = np.zeros(draws.shares.shape)
             batch_strata = strata[draws.rows]

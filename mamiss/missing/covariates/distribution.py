@@ -123,15 +123,17 @@ class CovariateDistribution:
         ----------
         X : ndarray of shape (n_rows, n_columns)
             The rows, with NaN in their gaps.
-        drawn_shares : ndarray of shape (n_columns,)
-            The probability that a gap in each column is drawn. Otherwise it stays a gap.
+        drawn_shares : ndarray of shape (n_columns,) or (n_rows, n_columns)
+            The probability that a gap is drawn, and does not stay a gap. It must be the same in
+            rows that have the same gaps.
         levels : Levels, optional
             The rows' levels of any absorbed effects.
         cells_per_draw : int
             How many numbers the caller will make from each draw, which sets the size of a chunk.
         """
         is_gap = np.isnan(X)
-        has_draws = (is_gap & (drawn_shares > 0)).any(axis=1)
+        drawn_shares = is_gap * drawn_shares
+        has_draws = drawn_shares.any(axis=1)
         width = max(X.shape[1], cells_per_draw)
 
         yield from undrawn(X, np.flatnonzero(~has_draws), cells_per_draw)
@@ -140,7 +142,7 @@ class CovariateDistribution:
         patterns, pattern_codes = unique_rows(is_gap[drawn_rows])
         for is_missing, positions in zip(patterns, members(pattern_codes), strict=False):
             missing_blocks = [block for block in self.blocks if is_missing[block.columns].any()]
-            choices = _choices_of_blocks(missing_blocks, drawn_shares * is_missing)
+            choices = _choices_of_blocks(missing_blocks, drawn_shares[drawn_rows[positions[0]]])
 
             most_prototypes = max(len(block.prototypes) for block in missing_blocks)
             cells_per_row = len(choices) * N_DRAWS * max(width, most_prototypes)
