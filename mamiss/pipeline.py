@@ -144,6 +144,16 @@ class Estimate:
         return self.expand_to_all_params(self.fits.problem.basis.params(self.working_params))
 
     @property
+    def rows_with_used_columns(self) -> Problem:
+        """The rows that have every column of some candidate.
+
+        They are the complete ones, unless the problem keeps further columns, as a shortlist's does.
+        """
+        problem = self.fits.problem
+        has_used_columns = np.all(problem.observed[:, self.fits.mask.any(axis=0)], axis=1)
+        return problem.pooled(problem.positions(has_used_columns))
+
+    @property
     def nuisance(self) -> Floats:
         """The average of the likelihood's further parameters, such as a variance."""
         if self.fits.nuisance is None:

@@ -25,6 +25,7 @@ from ..inference.identification.relations import Relation
 from ..inference.prediction.effects import Effects
 from ..inference.prediction.mixtures import N_NORMAL_POINTS
 from ..inference.prediction.patterns import serving_pattern
+from ..inference.prediction.random_part import NewGroup
 from ..missing.covariates.distribution import Draws
 from .covariates import read_distribution
 from .file import read_array, read_number, read_positions
@@ -46,8 +47,8 @@ class Average:
         What is added to every linear predictor, such as the mean of the absorbed effects.
     effects : Effects or None
         The absorbed (fixed) effects, if the file has their levels.
-    random_covariance : ndarray of shape (n_random_terms, n_random_terms), or None
-        The covariance of any random effects. Files of versions 1 and 2 have none.
+    new_group : NewGroup or None
+        The distribution of any random effects. Files of versions 1 and 2 have none.
     baselines : sequence of StoredBaseline
         The baselines of a Cox model, each with coefficients of its own. Other models have none.
     longest_follow_up : ndarray of shape (n_strata,), or None
@@ -60,7 +61,7 @@ class Average:
     coefficients: Floats
     constant: float
     effects: Effects | None
-    random_covariance: Floats | None
+    new_group: NewGroup | None
     baselines: Sequence[StoredBaseline]
     longest_follow_up: Floats | None
     relations: Sequence[Relation]
@@ -86,10 +87,12 @@ def read_average(
         values, blind = read_array(entry, "effects", shape=(2, n_absorbed_levels), allow_nan=True)
         effects = Effects(values, blind)
 
-    random_covariance = None
-    if "random_covariance" in entry:
-        shape = (n_random_terms, n_random_terms)
-        random_covariance = read_array(entry, "random_covariance", shape=shape)
+    new_group = None
+    if "new_group" in entry:
+        new_group = NewGroup(
+            read_array(entry["new_group"], "means", shape=(n_random_terms,)),
+            read_array(entry["new_group"], "covariance", shape=(n_random_terms, n_random_terms)),
+        )
 
     baselines = []
     longest_follow_up = None
@@ -105,7 +108,7 @@ def read_average(
         coefficients=read_array(entry, "coefficients", shape=(n_columns, *eta_shape)),
         constant=read_number(entry, "constant"),
         effects=effects,
-        random_covariance=random_covariance,
+        new_group=new_group,
         baselines=baselines,
         longest_follow_up=longest_follow_up,
         relations=[all_relations[position] for position in relation_positions],

@@ -323,17 +323,17 @@ class ExportedPredictor(Predictor):
             draws = rows.draws(group, coefficients)
 
             shift = np.full(len(group.rows), average.constant - self._reference_etas[reference])
-            variances = None
+            normal = None
             if random_rows is not None:
                 shift += random_rows.known_part(group.rows)
-                if average.random_covariance is not None:
-                    variances = random_rows.unknown_variances(group.rows, average.random_covariance)
+                if average.new_group is not None:
+                    normal = random_rows.unknown_part(group.rows, average.new_group)
             draws = draws._replace(eta=draws.eta + shift[:, None, None])
 
             if group.from_moments:
                 n_from_moments += len(group.rows)
                 draws = draws if self._averages_over_moments else draws.at_mean()
-            yield mixture_of(draws, scale, variances)
+            yield mixture_of(draws, scale, normal)
 
         self._warn_of_lost_rows(rows)
         self._warn_of_ignored_levels(n_from_moments)

@@ -234,8 +234,9 @@ class _AverageWriter:
             "coefficients": as_lists(self._file_coefficients(average.params)),
             "constant": average.constant,
         }
-        if average.random_covariance is not None:
-            entry["random_covariance"] = as_lists(average.random_covariance)
+        if average.new_group is not None:
+            means, covariance = average.new_group
+            entry["new_group"] = {"means": as_lists(means), "covariance": as_lists(covariance)}
 
         relations = self._relations_of(average)
         if relations:

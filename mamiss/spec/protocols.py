@@ -113,6 +113,11 @@ class HasRandomEffects(Protocol):
         Both have the shape (n_random_terms, n_random_terms).
         """
 
+    def new_group_effects(
+        self, rows: Problem, eta: Floats, nuisance: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the mean and the covariance of a new group's effects, given the rows' `eta`."""
+
 
 # Models with instruments
 

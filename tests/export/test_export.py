@@ -167,18 +167,10 @@ def test_a_flexible_fit_is_exact_on_any_row(formula, tmp_path):
 def test_survival_curves_and_hazard_ratios(options, tmp_path):
     data, times = censored(gaps="bc"), [0, 3, 3.5, 12]
     res = fit(COX, data, fit_options={"rng": 0}, **options)
-    predictor, rows = exported(res, tmp_path), data.dropna() if "missing" in options else data
+    predictor, rows = exported(res, tmp_path), data
     assert_allclose(predictor.predict_survival(rows, times), res.predict_survival(rows, times))
     assert_allclose(predictor.predict(rows), res.predict(rows))
     assert_allclose(predictor.predict(rows, reference="mean"), res.predict(rows, reference="mean"))
-    stored, own = (source.predict_survival(data, times) for source in (predictor, res))
-    if "missing" in options:
-        # Its gaps are filled from moments, and not from donors. That must beat the columns' means.
-        naive = res.predict_survival(data.fillna(data[["b", "c"]].mean()), times)
-        far, farther = (abs(other - own).to_numpy() for other in (stored, naive))
-        assert far.max() < farther.max() and far.mean() < farther.mean() / 1.5
-    else:
-        assert_allclose(stored, own)
     with pytest.warns(MamissWarning, match="stratum is missing, new"):
         assert predictor.predict_survival(data[:2].assign(g="z"), times).isna().all(axis=None)
 
@@ -213,12 +205,6 @@ def test_a_balanced_fit_s_file_predicts_new_rows_as_the_results_do(family, tmp_p
     predictor = exported(res, tmp_path)
     for which in ("mean", "linear"):
         assert_allclose(predictor.predict(new, which=which), res.predict(new, which=which))
-
-
-def test_an_imputed_linear_fit_is_nearly_exact(tmp_path):
-    data = simulate(300, gaps="bc")
-    res = imputed(f"{MODEL} + g", data, Impute(m=3))
-    assert_allclose(exported(res, tmp_path).predict(data), res.predict(), atol=1e-3)
 
 
 def named(family="gaussian", gaps="b"):

@@ -38,6 +38,7 @@ from .in_sample import effects_of_groups, predict_random_effects, random_rows_of
 from .mixtures import (
     N_NORMAL_POINTS,
     Mixture,
+    NormalDeviations,
     equivalent_gradients,
     equivalent_predictors,
     mixture_of,
@@ -102,28 +103,28 @@ class AveragePredictor(FittedPredictor):
         eta = batch.X @ coefficients.reshape(-1, scale.link.equations)
         return Mixture(batch.rows, eta + batch.offsets[..., None], batch.shares)
 
-    def _draws_and_variances(
+    def _draws_and_deviations(
         self,
         batch: Batch,
         average: Average,
         scale: ResponseScale,
         reference: str,
         random_rows: RandomRows | None,
-    ) -> tuple[Mixture, Floats | None]:
-        """Return a batch's draws, and the variances that its unknown random effects add."""
+    ) -> tuple[Mixture, NormalDeviations | None]:
+        """Return a batch's draws, and what its unknown random effects add."""
         shift = np.full(len(batch.rows), average.constant)
         if reference == "mean":
             assert self.averages.mean_row is not None
             shift -= self.averages.mean_row @ self.inference.params
 
-        variances = None
+        normal = None
         if random_rows is not None:
-            assert average.random_covariance is not None
+            assert average.new_group is not None
             shift += random_rows.known_part(batch.rows)
-            variances = random_rows.unknown_variances(batch.rows, average.random_covariance)
+            normal = random_rows.unknown_part(batch.rows, average.new_group)
 
         shifted_batch = batch._replace(offsets=batch.offsets + shift[:, None])
-        return self._draws_of_eta(shifted_batch, average.params, scale), variances
+        return self._draws_of_eta(shifted_batch, average.params, scale), normal
 
     def _mixtures_of(
         self,
@@ -135,10 +136,10 @@ class AveragePredictor(FittedPredictor):
         with batched.groups() as groups:
             for _, average, batches in groups:
                 for batch in batches:
-                    draws, variances = self._draws_and_variances(
+                    draws, normal = self._draws_and_deviations(
                         batch, average, scale, reference, random_rows
                     )
-                    yield mixture_of(draws, scale, variances)
+                    yield mixture_of(draws, scale, normal)
 
     # Predictions
 
@@ -285,10 +286,10 @@ class AveragePredictor(FittedPredictor):
         random_rows: RandomRows | None,
     ) -> Pooled:
         """Return a batch's values, row after row, with errors on the scale of the intervals."""
-        draws, variances = self._draws_and_variances(
+        draws, normal = self._draws_and_deviations(
             batch, group.average, scale, reference, random_rows
         )
-        mixture = mixture_of(draws, scale, variances)
+        mixture = mixture_of(draws, scale, normal)
         eta = equivalent_predictors(mixture, scale)[:, 0]
 
         # An instrument has no coefficient, and so no gradient.
@@ -375,10 +376,10 @@ class AveragePredictor(FittedPredictor):
                     [residual_variance(fit) for fit in fits], axis=0
                 )
                 for batch in batches:
-                    draws, of_effects = self._draws_and_variances(
+                    draws, normal = self._draws_and_deviations(
                         batch, average, self._scale, "zero", random_rows
                     )
-                    noise = of_residuals if of_effects is None else of_residuals + of_effects
+                    noise = of_residuals if normal is None else of_residuals + normal.variances
                     deviations = draws.eta - draws.mean(draws.eta)[:, None]
                     of_gaps = draws.mean(deviations**2)[:, 0]
                     variances[batch.rows] = noise / var_weights[batch.rows] + of_gaps
@@ -397,10 +398,10 @@ class AveragePredictor(FittedPredictor):
                 for batch in batches:
                     if batch.shares.shape[1] == 1:
                         continue
-                    draws, variances = self._draws_and_variances(
+                    draws, normal = self._draws_and_deviations(
                         batch, average, scale, reference, random_rows
                     )
-                    limits[:, batch.rows] = range_over_draws(draws, scale, alpha, variances)
+                    limits[:, batch.rows] = range_over_draws(draws, scale, alpha, normal)
         return limits
 
 

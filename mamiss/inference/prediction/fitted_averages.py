@@ -27,6 +27,7 @@ from ..identification.null_space import NullSpace
 from .effects import Effects
 from .factors import DrawnFactors
 from .patterns import serving_pattern
+from .random_part import NewGroup
 from .reduced import ReducedAverages
 
 # A sort key is rounded to this many decimals, so that rounding error never breaks a tie.
@@ -45,8 +46,8 @@ class Average(NamedTuple):
         makes the two agree at the mean row, and is zero in other models.
     effects : Effects or None
         Any absorbed effects.
-    random_covariance : ndarray of shape (n_random_terms, n_random_terms), or None
-        The covariance of any random effects.
+    new_group : NewGroup or None
+        The distribution of any random effects.
     null_space : NullSpace
         What this average cannot estimate.
     """
@@ -54,7 +55,7 @@ class Average(NamedTuple):
     params: Floats
     constant: float
     effects: Effects | None
-    random_covariance: Floats | None
+    new_group: NewGroup | None
     null_space: NullSpace
 
 
@@ -120,7 +121,7 @@ class FittedAverages:
             params=inference.params,
             constant=constant,
             effects=Effects.from_estimates(inference.estimates),
-            random_covariance=_random_covariance(inference),
+            new_group=_new_group(inference),
             null_space=self._aliasing.null_space(inference.estimates),
         )
 
@@ -180,17 +181,23 @@ class FittedAverages:
         return np.isin(np.arange(space.n_terms), space.term_of[average.params != 0])
 
 
-def _random_covariance(inference: Inference) -> Floats | None:
-    """Return the covariance of the random effects at the averaged variances, if there are any."""
+def _new_group(inference: Inference) -> NewGroup | None:
+    """Return the distribution of a new group's random effects, averaged over any imputations."""
     sample = inference.estimates[0].sample
     model = sample.model
     if not isinstance(model, HasRandomEffects):
         return None
-    variance_params = np.mean([estimate.nuisance for estimate in inference.estimates], axis=0)
-    covariance, _ = model.random_covariance(variance_params)
+
+    distributions = []
+    for estimate in inference.estimates:
+        rows = estimate.rows_with_used_columns
+        eta = rows.Z @ estimate.working_params + rows.offset
+        distributions.append(NewGroup(*model.new_group_effects(rows, eta, estimate.nuisance)))
+    means = np.mean([distribution.means for distribution in distributions], axis=0)
+    covariance = np.mean([distribution.covariance for distribution in distributions], axis=0)
 
     # A reduced average has no random slope on a column that it lacks.
     is_kept = np.ones(len(covariance), dtype=bool)
     slopes = np.flatnonzero([term.column is not None for term in model.random_terms])
     is_kept[slopes[list(sample.dropped_slopes)]] = False
-    return covariance * np.outer(is_kept, is_kept)
+    return NewGroup(means, covariance * np.outer(is_kept, is_kept))

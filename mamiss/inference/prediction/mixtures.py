@@ -32,6 +32,13 @@ N_NORMAL_POINTS = len(_NORMAL_POINTS)
 _SHARE_ROUNDING = 1e-10
 
 
+class NormalDeviations(NamedTuple):
+    """What unknown random effects add to some rows' predictors. Both have the shape (n_rows,)."""
+
+    means: Floats
+    variances: Floats
+
+
 class Mixture(NamedTuple):
     """The linear predictors that some rows may have.
 
@@ -59,29 +66,31 @@ class Mixture(NamedTuple):
         """Return the mixture whose one component is each row's mean linear predictor."""
         return Mixture(self.rows, self.mean(self.eta)[:, None], np.ones((len(self.rows), 1)))
 
-    def with_normal_deviations(self, variances: Floats) -> Mixture:
-        """Return the mixture after a normal deviation is added, with a variance for each row.
+    def with_normal_deviations(self, normal: NormalDeviations) -> Mixture:
+        """Return the mixture after each row has had its normal deviation added.
 
         The components that come from one draw are adjacent.
         """
         n_rows, _, n_equations = self.eta.shape
-        deviations = np.sqrt(variances)[:, None] * _NORMAL_POINTS
+        deviations = normal.means[:, None] + np.sqrt(normal.variances)[:, None] * _NORMAL_POINTS
         eta = self.eta[:, :, None] + deviations[:, None, :, None]
         shares = self.shares[:, :, None] * _NORMAL_SHARES
         return Mixture(self.rows, eta.reshape(n_rows, -1, n_equations), shares.reshape(n_rows, -1))
 
 
-def mixture_of(draws: Mixture, scale: ResponseScale, variances: Floats | None = None) -> Mixture:
+def mixture_of(
+    draws: Mixture, scale: ResponseScale, normal: NormalDeviations | None = None
+) -> Mixture:
     """Return the mixture over which some rows' values are averaged.
 
-    `draws` has a component for each draw of the gaps, and `variances` are those of the rows'
-    unknown random effects.
+    `draws` has a component for each draw of the gaps, and `normal` is what the rows' unknown
+    random effects add.
     """
     if not scale.is_averaged:
         return draws.at_mean()
-    if variances is None:
+    if normal is None:
         return draws
-    return draws.with_normal_deviations(variances)
+    return draws.with_normal_deviations(normal)
 
 
 def without_impossible_draws(shares: Floats, is_impossible: Mask) -> Floats:
@@ -171,17 +180,17 @@ def value_gradients(mixture: Mixture, scale: ResponseScale, X: Floats) -> Floats
 
 
 def range_over_draws(
-    draws: Mixture, scale: ResponseScale, alpha: float, variances: Floats | None = None
+    draws: Mixture, scale: ResponseScale, alpha: float, normal: NormalDeviations | None = None
 ) -> Floats:
     """Return the quantiles ``alpha / 2`` and ``1 - alpha / 2`` of the values over the draws.
 
     The other arguments are those of `mixture_of`. Each draw's value is still averaged over the
     random effects. The result has shape (2, n_rows, n_values).
     """
-    if variances is None or not scale.is_averaged:
+    if normal is None or not scale.is_averaged:
         values = scale.values(draws.eta)
     else:
-        values = scale.values(draws.with_normal_deviations(variances).eta)
+        values = scale.values(draws.with_normal_deviations(normal).eta)
         by_draw = values.reshape(*draws.shares.shape, N_NORMAL_POINTS, scale.width)
         values = np.einsum("gkqc,q->gkc", by_draw, _NORMAL_SHARES)
 

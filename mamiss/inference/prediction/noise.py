@@ -29,9 +29,7 @@ def residual_variance(estimate: Estimate) -> tuple[float, float]:
     fits = estimate.fits
     sample = estimate.sample
     design = sample.design
-    # A shortlist's problem keeps the columns that its pattern lacks, whose gaps must not count.
-    has_needed_columns = np.all(fits.problem.observed[:, fits.mask.any(axis=0)], axis=1)
-    complete = fits.problem.pooled(fits.problem.positions(has_needed_columns))
+    complete = estimate.rows_with_used_columns
     mean_rank = float(estimate.weighting.weights @ fits.rank)
 
     if fits.nuisance is not None:

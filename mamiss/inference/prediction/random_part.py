@@ -8,10 +8,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Floats, Ints
+from .mixtures import NormalDeviations
+
+
+class NewGroup(NamedTuple):
+    """The normal distribution of the effects of a group that the fit does not know.
+
+    Attributes
+    ----------
+    means : ndarray of shape (n_random_terms,)
+    covariance : ndarray of shape (n_random_terms, n_random_terms)
+    """
+
+    means: Floats
+    covariance: Floats
 
 
 @dataclass(frozen=True)
@@ -53,14 +68,15 @@ class RandomRows:
         """Return what the known effects add to the linear predictor of these rows."""
         return np.sum(self.effects[rows] * self.multipliers[rows], axis=1)
 
-    def unknown_variances(self, rows: Ints, covariance: Floats) -> Floats:
-        """Return the variance that the other effects add, given the covariance G of all.
+    def unknown_part(self, rows: Ints, new_group: NewGroup) -> NormalDeviations:
+        """Return the mean and the variance of what the other effects add.
 
-        It is ``z' G z`` for the multipliers z of those effects. A missing column adds its variance
-        times that of its slope.
+        With their multipliers z and covariance G, the variance is ``z' G z``. A missing column adds
+        its own variance times that of its slope.
         """
+        means, covariance = new_group
         is_unknown = self.effects[rows] == 0
         Z = self.multipliers[rows] * is_unknown
         quadratic_forms = np.maximum(np.einsum("ia,ab,ib->i", Z, covariance, Z), 0.0)
         added_by_gaps = (self.multiplier_variances[rows] * is_unknown) @ covariance.diagonal()
-        return quadratic_forms + added_by_gaps
+        return NormalDeviations(Z @ means, quadratic_forms + added_by_gaps)

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats, Ints, members, standardize
+from ...arrays import Floats, Ints, members, standardize, unique_rows
 from ...fitting.effects.absorber import Absorber
 from ...fitting.effects.levels import Levels
 from ..imputation.classic.em import Normal, fit_normal
@@ -163,7 +163,7 @@ class _Learner:
     def _pool_rare_levels(self, Z: Floats) -> Floats:
         """Give the rows of a block's rare levels their common mean, in place.
 
-        If even together they are few, they get the mean of all the rows. The result is what this
+        If even together they are few, the commonest level joins them. The result is what this
         takes from the covariance within each block, which is to be added back.
         """
         lost_covariance = np.zeros((Z.shape[1], Z.shape[1]))
@@ -174,14 +174,18 @@ class _Learner:
             columns = block_columns[~self.is_numeric[block_columns]]
             # In standard units, the rarer value of a dummy is the one that lies beyond one.
             is_pooled = np.any(np.abs(rare_dummies) >= 1, axis=1)
-            cells = np.ix_(is_pooled, columns)
+            is_observed = ~np.isnan(Z[:, columns[0]])
+            if self.distinct_counts[is_pooled].sum() < MIN_ROWS:
+                _, level_codes = unique_rows(Z[np.ix_(is_observed, columns)] > 0)
+                level_sizes = np.bincount(level_codes)[level_codes]
+                is_pooled[is_observed] |= level_sizes == level_sizes.max()
 
-            pooled_mean = np.zeros(len(columns))
-            if self.distinct_counts[is_pooled].sum() >= MIN_ROWS:
-                pooled_mean = Z[cells].mean(axis=0)
+            cells = np.ix_(is_pooled, columns)
+            pooled_mean = Z[cells].mean(axis=0)
             deviations = Z[cells] - pooled_mean
-            n_observed = np.count_nonzero(~np.isnan(Z[:, columns[0]]))
-            lost_covariance[np.ix_(columns, columns)] = deviations.T @ deviations / n_observed
+            lost_covariance[np.ix_(columns, columns)] = (
+                deviations.T @ deviations / is_observed.sum()
+            )
             Z[cells] = pooled_mean
         return lost_covariance
 

@@ -50,16 +50,13 @@ class Scale:
             return x
         return np.interp(x, self.points, self.values)
 
-    def inverse(self, scaled: Floats, beyond: float | None = np.nan) -> Floats:
-        """Return the arguments at which the function has these values.
-
-        A value that it never takes gives `beyond` or, if that is None, the table's nearest end.
-        """
+    def inverse(self, scaled: Floats) -> Floats:
+        """Return the arguments at which the function has these values, or NaN if it never does."""
         if self.points is None or self.values is None:
             return scaled
         if self.values[-1] > self.values[0]:
-            return np.interp(scaled, self.values, self.points, left=beyond, right=beyond)
-        return np.interp(scaled, self.values[::-1], self.points[::-1], left=beyond, right=beyond)
+            return np.interp(scaled, self.values, self.points, left=np.nan, right=np.nan)
+        return np.interp(scaled, self.values[::-1], self.points[::-1], left=np.nan, right=np.nan)
 
     @property
     def is_curved(self) -> bool:

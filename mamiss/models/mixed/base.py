@@ -113,6 +113,12 @@ class MixedModel(FamilyModel):
         is_estimated = self.random_part.covariance_matrix(np.ones(len(nuisance))) > 0
         return covariance, is_estimated
 
+    def new_group_effects(
+        self, rows: Problem, eta: Floats, nuisance: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the mean, which is zero, and the covariance of a new group's effects."""
+        return np.zeros(len(self.random_terms)), self.random_part.covariance_matrix(nuisance)
+
     # The rows
 
     def read_rows(self, labels: Ints, several: Sequence[Ints] = ()) -> Groups:

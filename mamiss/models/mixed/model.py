@@ -35,6 +35,7 @@ from .base import MIN_INVERSE_DF, MixedModel, mixed_family
 from .general.terms import RandomPart
 from .kernels import LaplaceKernel, LinearKernel
 from .laplace import InterceptLikelihood, InterceptLoss, LaplaceObjective, Modes
+from .new_groups import exact_mean_and_variance
 
 
 class RandomIntercept(MixedModel):
@@ -45,7 +46,7 @@ class RandomIntercept(MixedModel):
     """
 
     name = "random intercept"
-    score_remarks = ("Rows are predicted as predict() does, with a random intercept of zero.",)
+    score_remarks = ("Rows are predicted as predict() does, for a new group.",)
 
     def __init__(self, family: Family, group: str) -> None:
         super().__init__(family)
@@ -181,6 +182,16 @@ class RandomIntercept(MixedModel):
         modes = self._likelihood(rows, nuisance).modes(eta[None], sd)
         intercepts = (sd * modes.u)[0]
         return [(np.unique(rows.model_rows.labels), intercepts)]
+
+    def new_group_effects(
+        self, rows: Problem, eta: Floats, nuisance: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the mean and the variance of a new intercept; in a logit, by exact likelihood."""
+        if not self.family.binomial:
+            return super().new_group_effects(rows, eta, nuisance)
+        likelihood = self._likelihood(rows, nuisance)
+        mean, variance = exact_mean_and_variance(likelihood, eta, float(nuisance[0]))
+        return np.array([mean]), np.array([[variance]])
 
     def _likelihood(self, rows: Problem, nuisance: Floats) -> InterceptLikelihood:
         return InterceptLikelihood(self.family, rows, self.dispersion_of(nuisance))

@@ -21,30 +21,32 @@ def test_available_repeats_the_procedure_without_the_missing_terms(family, candi
     data = simulate(family=family, gaps=["b", "c"])
     options = {"family": family, "candidates": candidates, "missing": "available"}
     res = fit(MODEL, data, always="a", **options)
-    found = res.get_prediction(NEW).summary_frame()
+    found = res.get_prediction(NEW).summary_frame().filter(like="mean")
     assert_allclose(res.predict(NEW), found["mean"])
-    for label, terms in zip("wxyz", ["a + b + c", "a + c", "a", "b + c"], strict=True):
-        reduced = fit(f"y ~ {terms}", data, always="a" if "a" in terms else None, **options)
-        expected = reduced.get_prediction(NEW.loc[[label]]).summary_frame()
+    for label, terms in zip("wxy", ["a + b + c", "a + c", "a"], strict=True):
+        reduced = fit(f"y ~ {terms}", data, always="a", **options)
+        expected = reduced.get_prediction(NEW.loc[[label]]).summary_frame().filter(like="mean")
         assert_allclose(found.loc[[label]], expected, rtol=1e-7)
 
 
-def test_auto_on_complete_data_can_still_predict_rows_with_gaps():
+def test_a_gap_that_the_fit_never_saw_is_averaged_over():
+    """In least squares that is the same as fitting without the term."""
     data = simulate()
-    assert_allclose(
-        fit(MODEL, data, "bic").predict(NEW)["x"], fit("y ~ a + c", data, "bic").predict(NEW)["x"]
-    )
+    prediction = fit([MODEL], data).get_prediction(NEW)
+    for label, terms in zip("xyz", ["a + c", "a", "b + c"], strict=True):
+        expected = smf.ols(f"y ~ {terms}", data).fit().predict(NEW.loc[[label]])
+        assert_allclose(prediction.predicted_mean[label], expected, rtol=1e-5)
 
 
 def test_a_list_keeps_its_usable_formulas_and_own_weights_are_rescaled():
     data = simulate(gaps=["b"])
     res = fit(["y ~ a", "y ~ a + c", "y ~ a + b"], data, [0.1, 0.3, 0.6], missing="available")
-    with pytest.warns(MamissWarning, match="NaN for 1 row of 4") as caught:
-        found = res.predict(NEW)
-    assert len(caught) == 1
+    found = res.predict(NEW)
     small, large = (smf.ols(f, data).fit().predict(NEW.fillna(0)) for f in ("y ~ a", "y ~ a + c"))
-    assert_allclose(found[["x", "y"]], [0.25 * small["x"] + 0.75 * large["x"], small["y"]])
-    assert np.isnan(found["z"])
+    assert_allclose(found["x"], 0.25 * small["x"] + 0.75 * large["x"])
+    # Every formula needs a, so its gap is averaged over.
+    a = smf.ols("a ~ b + c", simulate()).fit().predict(NEW.loc[["z"]])
+    assert found["z"] == pytest.approx(res.predict(NEW.loc[["z"]].assign(a=a))["z"], abs=0.03)
 
 
 @pytest.mark.parametrize("missing", ["drop", "ipw"])

@@ -111,23 +111,20 @@ def deduce(
     values: Floats,
     relations: Sequence[Relation],
     domains: Sequence[Domain],
-    fitted_values: Floats | None = None,
 ) -> Floats:
     """Return a copy of the values in which the gaps that other cells determine are filled.
 
     `values` has the shape (n_rows, n_variables), with NaN in the gaps, and `domains` holds the
-    possible values of each variable. A curve is inverted over the range of `fitted_values`, or else
-    of `values`. A gap stays open if the curve has several roots, as a centred square has.
+    possible values of each variable. A gap stays open if it is one of several roots of a curve, as
+    with a centred square.
     """
     values = values.copy(order="F")
-    if fitted_values is None:
-        fitted_values = values
     n_gaps = np.isnan(values).sum()
     # A filled gap may determine another, so the passes go on until one fills nothing.
     while True:
         for relation in relations:
             for member in relation.members:
-                _fill_member(values, relation, member, fitted_values[:, member], domains[member])
+                _fill_member(values, relation, member, values[:, member], domains[member])
         n_gaps_left = np.isnan(values).sum()
         if n_gaps_left == n_gaps:
             return values

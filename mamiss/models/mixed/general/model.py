@@ -66,7 +66,7 @@ class RandomEffects(MixedModel):
     """
 
     name = "mixed"
-    score_remarks = ("Rows are predicted as predict() does, with random effects of zero.",)
+    score_remarks = ("Rows are predicted as predict() does, for new groups.",)
 
     def __init__(
         self, family: Family, bars: Sequence[SpecialTerm], random_part: RandomPart | None = None
