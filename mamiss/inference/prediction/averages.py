@@ -44,7 +44,12 @@ from .mixtures import (
     mixture_of,
     range_over_draws,
 )
-from .noise import check_observation_intervals, normal_limits, residual_variance
+from .noise import (
+    check_observation_intervals,
+    normal_limits,
+    residual_variance,
+    with_errors_of_variances,
+)
 from .random_part import RandomRows
 from .survival import (
     HazardErrors,
@@ -301,7 +306,13 @@ class AveragePredictor(FittedPredictor):
 
         mean_row = self.averages.mean_row
         if mean_row is None:
-            return self._contrasts(inference, group, batch.has_term, gradients).moved_to(eta)
+            estimates = self._contrasts(inference, group, batch.has_term, gradients).moved_to(eta)
+            if random_rows is None or not (scale.is_averaged and scale.link.name == "log"):
+                return estimates
+            assert group.average.new_group is not None
+            return with_errors_of_variances(
+                estimates, self.setup.dataset, random_rows, batch.rows, group.average.new_group
+            )
 
         # A reduced Cox model is tied to the full average at the mean row. So its errors are taken
         # from the full average, with the missing columns at their means.

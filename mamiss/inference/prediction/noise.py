@@ -1,7 +1,7 @@
-"""How far a new observation of a linear model lies from its mean.
+"""What widens the interval of a prediction beyond the errors of the coefficients.
 
-These variances widen the interval of a predicted mean into that of an observation, when the user
-asks for ``obs=True``.
+In a linear model, the residual variance turns it into the interval of a new observation, when the
+user asks for ``obs=True``. In a mixed Poisson model, the mean itself depends on the variances.
 """
 
 from __future__ import annotations
@@ -10,13 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...design.dataset import Dataset
 from ...exceptions import MamissError
 from ...pipeline import Estimate
 from ...planning.combinations import check_options
 from ...spec.capabilities import Option
 from ..errors.pooling import Pooled
+from .random_part import NewGroup, RandomRows
 
 
 def residual_variance(estimate: Estimate) -> tuple[float, float]:
@@ -57,6 +58,30 @@ def normal_limits(means: Pooled, variances: Floats, df: Floats, alpha: float) ->
     # Dropping the union model, which has every term, centres the limits on the prediction.
     observations = replace(means, se=np.sqrt(means.se**2 + variances), df=df, union=None)
     return np.array(observations.interval(alpha))
+
+
+def with_errors_of_variances(
+    log_means: Pooled, dataset: Dataset, random_rows: RandomRows, rows: Ints, new_group: NewGroup
+) -> Pooled:
+    """Return the log means of a mixed Poisson model's `rows`, with the error of its variances.
+
+    A grouping whose effects have the variance v adds v / 2 to the log mean. From G levels, v has an
+    estimate with a variance of about ``2 v**2 / (G - 1)``. A logit needs no such term, since there
+    the errors of the variance and of the coefficients offset each other.
+    """
+    grouping_of_term = np.array([term.grouping for term in dataset.model.random_terms])
+    added_variances = np.zeros(len(rows))
+    for grouping, codes in enumerate(dataset.design.structure.random_groupings):
+        is_in_grouping = grouping_of_term == grouping
+        covariance = new_group.covariance * np.outer(is_in_grouping, is_in_grouping)
+        _, variances = random_rows.unknown_part(rows, new_group._replace(covariance=covariance))
+        df = max(len(np.unique(codes)) - 1, 1)
+        added_variances += variances**2 / (2 * df)
+
+    def widened(pooled: Pooled) -> Pooled:
+        return replace(pooled, se=np.sqrt(pooled.se**2 + added_variances))
+
+    return log_means.changed(widened)
 
 
 def check_observation_intervals(dataset: Dataset, are_own_rows: bool) -> None:

@@ -67,6 +67,22 @@ def test_a_poisson_mean_allows_for_slopes_and_for_the_unknown_grouping_alone():
     assert_allclose(res.predict(new, random_effects=True), np.exp(eta + own_year))
 
 
+@pytest.mark.slow
+def test_a_poisson_mean_s_interval_allows_for_the_error_of_the_variance():
+    covered, covered_without = [], []
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"g": np.arange(400) // 5, "x": rng.normal(size=400)})
+        data["y"] = rng.poisson(np.exp(1 + 0.5 * data["x"] + 1.6 * rng.normal(size=80)[data["g"]]))
+        res = fit(["y ~ x + (1 | g)"], data, family="poisson")
+        prediction = res.get_prediction({"x": [0.0]})
+        error = np.log(prediction.predicted_mean[0]) - (1 + 1.6**2 / 2)
+        half_width = np.log(prediction.conf_int().iloc[0]).diff()[1] / 2
+        covered.append(abs(error) < half_width)
+        covered_without.append(abs(error) < 2 * res.bse["Intercept"])
+    assert np.mean(covered) > 0.92 and np.mean(covered_without) < 0.88
+
+
 def skewed(seed, n=1500):
     """A risk that rises steeply with a skewed count, which is never missing."""
     rng = np.random.default_rng(seed)
