@@ -24,6 +24,7 @@ from ..intake import hygiene
 from ..intake.columns import read_levels
 from ..intake.containers import per_row
 from ..intake.rows import Source
+from ..intake.times import convert_times, time_type_of
 from ..intake.variables import find_levels
 
 # Labels look like a measurement if they have more levels than this, and more than this share of
@@ -58,9 +59,12 @@ class Labels:
     def find(self, frame: pd.DataFrame) -> Ints:
         """Return the codes of the new rows in `frame`, with -1 for a missing or unknown label."""
         coded_columns = []
-        for name in self.columns:
+        for position, name in enumerate(self.columns):
             values = per_row(name, frame, "The formula")
             codes, levels = read_levels(values, name)
+            time_type = time_type_of(self._labels_in_column(position))
+            if time_type is not None:
+                levels = pd.Index(convert_times(name, levels.tolist(), time_type), dtype=object)
             coded_columns.append((codes, levels))
             if values.dtype.kind == "f":
                 numbers = levels.to_numpy(float)
@@ -68,9 +72,15 @@ class Labels:
                     warn(message)
 
         new_codes, new_levels = _cross(coded_columns)
-        fitted_code_of_level = find_levels(self.levels.tolist(), new_levels.tolist())
+        fitted_code_of_level = find_levels(self.levels.tolist(), new_levels.tolist(), self.name)
         # A missing label has the code -1, and so picks the -1 that is appended.
         return np.append(fitted_code_of_level, -1)[new_codes]
+
+    def _labels_in_column(self, position: int) -> list[Any]:
+        """Return the label that each level has in one of the columns."""
+        if len(self.columns) == 1:
+            return self.levels.tolist()
+        return [combination[position] for combination in self.levels]
 
 
 def columns_of(value: Any, source: Source) -> list[Any]:

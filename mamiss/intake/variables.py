@@ -9,9 +9,12 @@ user's own type again.
 
 from __future__ import annotations
 
+import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 from functools import cached_property
 from numbers import Real
 from typing import Any, Literal
@@ -25,6 +28,7 @@ from ..checks import listing, suggestion
 from ..exceptions import MamissError, warn
 from .containers import named_column
 from .hygiene import ENORMOUS, LARGEST_EXACT_INTEGER, is_float32, refuse_text
+from .times import TimeType, as_date, as_duration, convert_times, time_type_of
 
 Kind = Literal["number", "integer", "boolean", "category", "text", "date"]
 
@@ -32,6 +36,8 @@ Kind = Literal["number", "integer", "boolean", "category", "text", "date"]
 FEW_LABELS = 30
 # Beyond this round number of numeric columns, they are copied in one call to pandas, for speed.
 _MANY_COLUMNS = 100
+# This is how a whole number is written once a gap has turned its column into floats.
+_WHOLE_FLOAT_TEXT = re.compile(r"-?\d+\.0")
 
 # The keys are results of pandas' `infer_dtype`. Any other result means text.
 _KIND_OF_INFERRED_TYPE: dict[str, Kind] = {
@@ -70,6 +76,8 @@ class Variable:
     coded_order : tuple or None
         An SPSS file's value labels in the order of their codes, since `pd.read_spss` sorts the
         levels as text. Ordinal responses and contrasts that depend on the order use it.
+    time_type : TimeType or None
+        If its levels are dates, durations or periods, the type to which new ones are converted.
     """
 
     name: str
@@ -78,6 +86,7 @@ class Variable:
     ordered: bool = False
     dtype: Any = None
     coded_order: tuple[Any, ...] | None = None
+    time_type: TimeType | None = None
 
 
 @dataclass(frozen=True)
@@ -252,7 +261,13 @@ def read_variable(name: str, series: pd.Series) -> tuple[Variable, Floats]:
     """Return what a column is, and its numbers or codes as floats with NaN for a gap."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = tuple(series.cat.categories)
-        variable = Variable(name, "category", levels, ordered=bool(series.cat.ordered))
+        variable = Variable(
+            name,
+            "category",
+            levels,
+            ordered=bool(series.cat.ordered),
+            time_type=time_type_of(levels),
+        )
         codes = series.cat.codes.to_numpy()
         return variable, np.where(codes < 0, np.nan, codes)
 
@@ -281,7 +296,7 @@ def read_variable(name: str, series: pd.Series) -> tuple[Variable, Floats]:
     if inferred_type == "date" and series.dtype != object:
         observed = pd.to_datetime(observed)
     values[is_observed], levels = sorted_levels(observed)
-    return Variable(name, kind, levels), values
+    return Variable(name, kind, levels, time_type=time_type_of(levels, observed.dtype)), values
 
 
 # Levels
@@ -292,7 +307,9 @@ def _level_key(cell: Any) -> Any:
     if isinstance(cell, tuple):
         return tuple(map(_level_key, cell))
     if isinstance(cell, date | np.datetime64):
-        return pd.Timestamp(cell)
+        instant = pd.Timestamp(cell)
+        # In the hour that repeats when clocks go back, equal instants may have different hashes.
+        return instant.tz_convert("UTC") if instant.fold and instant.tzinfo else instant
     if isinstance(cell, timedelta | np.timedelta64):
         return pd.Timedelta(cell)
     is_whole = isinstance(cell, Real) and not isinstance(cell, bool) and float(cell).is_integer()
@@ -317,17 +334,67 @@ def usable_as_levels(cells: pd.Series) -> pd.Series:
     return cells.map(lambda cell: str(_level_key(cell)))
 
 
-def find_levels(known_levels: Sequence[Any], levels: Sequence[Any]) -> Ints:
-    """Return the position of each level among the known ones, in any spelling, or else -1."""
+def _meaning_of(cell: Any) -> Any:
+    """Return a level's key, with text such as "7.0" or "2020-01-31" taken for what it spells."""
+    if isinstance(cell, tuple):
+        return tuple(map(_meaning_of, cell))
+    if not isinstance(cell, str):
+        return _level_key(cell)
+
+    if _WHOLE_FLOAT_TEXT.fullmatch(cell):
+        return cell.removesuffix(".0")
+    with suppress(ValueError):
+        return as_duration(cell)
+    if "-" in cell:  # without it, a number such as 20200131 would pass for a date
+        with suppress(ValueError):
+            return _level_key(as_date(cell))
+    return _level_key(cell)
+
+
+def _are_different_texts(first: Any, second: Any) -> bool:
+    """Return whether two levels differ as text, as the diagnoses "250" and "250.0" do."""
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return any(map(_are_different_texts, first, second))
+    return isinstance(first, str) and isinstance(second, str) and first != second
+
+
+def find_levels(known_levels: Sequence[Any], levels: Sequence[Any], name: str = "") -> Ints:
+    """Return the position of each level among the known ones, or else -1.
+
+    A level is also found in another type, such as 7 for "7" or "7.0", and a date for its text. If
+    it could then be either of two known levels, that is an error, which quotes any `name`.
+    """
     position_of_level = {level: i for i, level in enumerate(known_levels)}
     positions = np.array([position_of_level.get(level, -1) for level in levels], dtype=np.intp)
-
     unmatched = np.flatnonzero(positions < 0).tolist()
-    if unmatched:
-        position_of_key = {_level_key(level): i for i, level in enumerate(known_levels)}
-        for i in unmatched:
-            positions[i] = position_of_key.get(_level_key(levels[i]), -1)
+    if not unmatched:
+        return positions
+
+    known_by_meaning = defaultdict(list)
+    for known in position_of_level:
+        known_by_meaning[_meaning_of(known)].append(known)
+
+    for i in unmatched:
+        same_meaning = known_by_meaning[_meaning_of(levels[i])]
+        matches = [known for known in same_meaning if not _are_different_texts(known, levels[i])]
+        if len(matches) > 1:
+            owner = f" of {name!r}" if name else ""
+            raise MamissError(
+                f"The label {listing([levels[i]])}{owner} could be any of {listing(matches)}, "
+                "which the fit told apart. Give the labels as they were in the fit, as by reading "
+                "the column with dtype=str."
+            )
+        if matches:
+            positions[i] = position_of_level[matches[0]]
     return positions
+
+
+def find_values(known_levels: Sequence[Any], values: pd.Series, name: str = "") -> Ints:
+    """Return each row's position among the known levels as `find_levels` does, or -1 for a gap."""
+    codes, distinct_values = pd.factorize(values)
+    positions = find_levels(known_levels, distinct_values.tolist(), name)
+    # The appended entry serves the gaps, whose code is -1.
+    return np.append(positions, -1)[codes]
 
 
 def sorted_levels(values: Any) -> tuple[Ints, tuple[Any, ...]]:
@@ -373,9 +440,9 @@ def _recode_like(old: Variable, new: Variable, values: Floats) -> Variable:
         values[is_observed] = _levels_as_numbers(old.name, new_levels, codes)[codes]
         return old
 
-    if old.kind == "date" and new.kind != "date":
-        new_levels = _parse_dates(old, new_levels)
-    positions = find_levels(old.levels, new_levels)
+    if old.time_type is not None and new.time_type != old.time_type:
+        codes, new_levels = _as_fitted_times(old.name, codes, new_levels, old.time_type)
+    positions = find_levels(old.levels, new_levels, old.name)
     is_unseen = positions < 0
     levels = (*old.levels, *(new_levels[i] for i in np.flatnonzero(is_unseen)))
     positions[is_unseen] = np.arange(len(old.levels), len(levels))
@@ -398,24 +465,15 @@ def _levels_as_numbers(name: str, levels: Sequence[Any], codes: Ints) -> Floats:
     return np.array(levels, dtype=float)
 
 
-def _parse_dates(variable: Variable, cells: Sequence[Any]) -> tuple[Any, ...]:
-    """Return new cells of a variable that held dates, with any text parsed.
-
-    Only the ISO format, as a CSV file has it, is read. Any other could swap days and months.
-    """
-    if all(isinstance(cell, date | timedelta) for cell in cells):
-        return tuple(cells)
-    # Durations, times of day and periods are not parsed.
-    if variable.levels and not isinstance(variable.levels[0], date):
-        return tuple(cells)
-
-    try:
-        return tuple(pd.Timestamp(datetime.fromisoformat(cell.strip())) for cell in cells)
-    except (AttributeError, ValueError):
-        raise MamissError(
-            f"Column {variable.name!r} held dates or durations when the model was built, but now "
-            f"holds {listing(cells, 3)}. Convert it with pd.to_datetime or pd.to_timedelta."
-        ) from None
+def _as_fitted_times(
+    name: str, codes: Ints, levels: Sequence[Any], time_type: TimeType
+) -> tuple[Ints, tuple[Any, ...]]:
+    """Return the codes and levels of a new column, once those in use are times like the fit's."""
+    used_codes, codes = np.unique(codes, return_inverse=True)
+    times = convert_times(name, [levels[code] for code in used_codes], time_type)
+    # Two spellings of one time have now become one level.
+    code_of_time, distinct_times = pd.factorize(np.array(times, dtype=object))
+    return code_of_time[codes], tuple(distinct_times)
 
 
 def warn_of_new_values(old: Variable, new: Variable) -> None:

@@ -17,6 +17,7 @@ import pandas as pd
 from ...arrays import Mask
 from ...checks import counted, listing
 from ...exceptions import warn
+from ...intake.variables import find_values
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Region:
         """Return which rows are in the region, given a function from a name to its values."""
         values = values_of(self.variable)
         if self.fitted_range is None or self.lacks is None:
-            return values.isin(self.levels).to_numpy(dtype=bool)
+            return find_values(self.levels, values, self.variable) >= 0
 
         low, high = self.fitted_range
         numbers = values.to_numpy(dtype=float, na_value=np.nan)
