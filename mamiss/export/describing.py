@@ -5,7 +5,8 @@ code on variables, such as ``np.log(x)``, and a *term* is a product of factors. 
 factor by its `Atom`, and the file by its position in a list.
 
 A file holds no Python, so code is translated into a tree of fixed operations. Each translation is
-run on the fit's own rows, and the export is refused unless it gives the fit's own values.
+run on the fit's own rows, and by `checking` on generated ones. The export is refused unless it
+gives the values of the fit's own code.
 
 The file has a dummy for every level of a categorical factor, where the fit has contrasts. So the
 *file's columns* differ from the *design's columns*, and `DescribedTerms.contrasts` links the two.
@@ -13,7 +14,7 @@ The file has a dummy for every level of a categorical factor, where the fit has 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -25,10 +26,12 @@ from ..design.dataset import Dataset
 from ..design.gaps.regions import Region
 from ..exceptions import MamissError
 from ..formula.code.expression import Expression, rows_that_differ
+from ..formula.code.recipes import Recipe
 from ..formula.grammar.terms import Atom, term_name
 from ..formula.portable.translation import Untranslatable, translate
-from ..formula.portable.vocabulary import columns_in, literal
-from ..intake.variables import FEW_LABELS, Table, Variable, read_table
+from ..formula.portable.vocabulary import columns_in, evaluate_constant, literal
+from ..intake.variables import FEW_LABELS, Table, Variable, find_levels, read_table
+from .checking import TRANSLATION_TOLERANCE, Disagreement, check_derived_variable, check_factor
 from .terms import (
     StoredFactor,
     VariableReader,
@@ -38,10 +41,8 @@ from .terms import (
     read_column,
     variable_of,
 )
+from .times import describe_time_type
 
-# A translation may differ from the fit by this share of the values' range. A column may be in
-# single precision, which is no more accurate than that.
-_TRANSLATION_TOLERANCE = 1e-6
 # Labels with fewer rows each than this round figure, on average, could be people's names.
 _MIN_ROWS_PER_LABEL = 5
 
@@ -56,25 +57,37 @@ def _unexportable_error(label: str, cause: str) -> MamissError:
     )
 
 
-def _translate_or_refuse(label: str, expression: Expression | None) -> Any:
+def _refuse_disagreement(label: str, disagreement: Disagreement | None) -> None:
+    if disagreement is not None:
+        raise _unexportable_error(label, disagreement.description)
+
+
+def _translate_or_refuse(
+    label: str, expression: Expression | None, nullable_booleans: Collection[str] = ()
+) -> Any:
     """Return an expression as a tree of the file's operations."""
     if expression is None:
         raise _unexportable_error(label, "it depends on other rows, or comes from outside the data")
     try:
-        return translate(expression)
+        return translate(expression, nullable_booleans)
     except Untranslatable as error:
         raise _unexportable_error(label, f"the file has no counterpart of {error}") from None
 
 
 def describe_levels(label: str, levels: Any) -> Any:
     """Return some levels as a file holds them. An error names their variable by its `label`."""
+    levels = list(levels)
     try:
-        return literal(list(levels))
-    except TypeError as error:
+        tree = literal(levels)
+        positions = find_levels(evaluate_constant(tree), levels, label)
+        if not np.array_equal(positions, np.arange(len(levels))):
+            raise ValueError("some would not be recognised in a file")
+    except (TypeError, ValueError) as error:
         raise MamissError(
             f"The levels of {label!r} cannot be exported: {error}. Convert them with "
             ".astype(str), and fit again."
         ) from None
+    return tree
 
 
 def _describe_region(region: Region) -> dict[str, Any]:
@@ -197,11 +210,13 @@ class DescribedTerms:
         entry: dict[str, Any] = {"name": name, "type": _stored_type(variable)}
         if entry["type"] == "ordered":
             entry["levels"] = describe_levels(name, variable.levels)
+        if variable.time_type is not None:
+            entry["times"] = describe_time_type(name, variable.time_type)
 
         recipe = self._dataset.recipes.get(name)
         if recipe is not None:
             expression = recipe.expression if recipe.window is None else recipe.window.expression
-            entry["code"] = _translate_or_refuse(name, expression)
+            entry["code"] = _translate_or_refuse(name, expression, _nullable_booleans(recipe))
             entry["sees_gaps"] = recipe.sees_gaps
 
             source_names = columns_in(entry["code"])
@@ -223,11 +238,14 @@ class DescribedTerms:
         try:
             with np.errstate(all="ignore"):
                 values = derive_variable(entry, partial(self._read_as_stored, frame))
-            is_faithful = not rows_that_differ(frame[name], values, _TRANSLATION_TOLERANCE).any()
+            is_faithful = not rows_that_differ(frame[name], values, TRANSLATION_TOLERANCE).any()
         except Exception:  # whatever fails here would fail on new rows too
             is_faithful = False
         if not is_faithful:
             raise _unexportable_error(name, _DIFFERENT_VALUES)
+
+        entries = self._variable_entries | {name: entry}
+        _refuse_disagreement(name, check_derived_variable(name, entries, self._dataset))
 
     # Factors
 
@@ -269,6 +287,16 @@ class DescribedTerms:
             entry["codes"] = dummy_of_level
 
         _check_factor(entry, read_variable, fitted_columns)
+        if factor.expression is not None:
+            disagreement = check_factor(
+                entry,
+                fitted_rows,
+                fitted_columns,
+                factor.sources,
+                columns_by_fit=partial(self.factor_columns, atom),
+                read_as_stored=self._read_as_stored,
+            )
+            _refuse_disagreement(atom.label, disagreement)
         return entry
 
     def factor_columns(self, atom: Atom, table: Table) -> Floats:
@@ -327,6 +355,15 @@ def _fitted_rows(dataset: Dataset) -> Table:
     return Table(dataset.table.variables, values, pd.RangeIndex(len(values)))
 
 
+def _nullable_booleans(recipe: Recipe) -> list[str]:
+    """Return the booleans whose gaps a derived variable's code sees as ``pd.NA``."""
+    if not recipe.sees_gaps:
+        return []
+    booleans = [variable for variable in recipe.inputs if variable.kind == "boolean"]
+    # In a column of objects a gap is NaN, which pandas takes for false.
+    return [variable.name for variable in booleans if variable.dtype is None]
+
+
 def _stored_type(variable: Variable) -> str:
     """Return the name that a file gives to a variable's type."""
     if variable.levels is None:
@@ -374,7 +411,7 @@ def _check_factor(
     """Refuse a factor whose entry does not give the columns that it had in the fit."""
     try:
         columns = StoredFactor.from_entry(entry).evaluate(read_variable).columns
-        is_faithful = not rows_that_differ(fitted_columns, columns, _TRANSLATION_TOLERANCE).any()
+        is_faithful = not rows_that_differ(fitted_columns, columns, TRANSLATION_TOLERANCE).any()
     except MamissError:
         is_faithful = False
     if not is_faithful:

@@ -13,7 +13,8 @@ import hashlib
 import json
 import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,14 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..exceptions import MamissError
+from ..intake.hygiene import LARGEST_EXACT_INTEGER
+from .respelling import possible_originals
 
 FORMAT = "mamiss predictor"
 # The newest version of the format, which this release reads along with all earlier ones.
 VERSION = 3
+# From this version on, neither a file's meaning nor its checksum depends on how it spells numbers.
+_FIRST_VERSION_WITH_PLAIN_NUMBERS = 3
 
 _MEGABYTE = 2**20
 # A round figure, which bounds the memory that reading a wrong file can take.
@@ -97,10 +102,29 @@ def read_positions(positions: Any, n_items: int) -> Ints:
 # Writing
 
 
-def checksum(content: Any) -> str:
-    """Return the content's SHA-256, which ignores a file's spacing, line ends and order of keys."""
+def _plain_number(text: str) -> int | float:
+    """Return a JSON number by its value in double precision, so that 1, 1.0 and 1e0 are all 1."""
+    value = float(text)
+    if value.is_integer() and abs(value) <= LARGEST_EXACT_INTEGER:
+        return int(value)
+    return value
+
+
+def _with_plain_numbers(content: Any) -> Any:
+    """Return the content in the one form that it has after any program has saved it again."""
+    return json.loads(json.dumps(content), parse_float=_plain_number, parse_int=_plain_number)
+
+
+def _sha256(content: Any) -> str:
     text = json.dumps(content, sort_keys=True, separators=(",", ":"), allow_nan=False)
     return hashlib.sha256(text.encode("ascii")).hexdigest()
+
+
+def checksum(content: Any, version: int = VERSION) -> str:
+    """Return the content's SHA-256, which ignores a file's spacing, line ends and order of keys."""
+    if version >= _FIRST_VERSION_WITH_PLAIN_NUMBERS:
+        content = _with_plain_numbers(content)
+    return _sha256(content)
 
 
 def _as_path(path: Any) -> Path:
@@ -109,21 +133,12 @@ def _as_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def _lowest_version(content: dict[str, Any]) -> int:
-    """Return the lowest version that can hold the content, so that old releases may read it."""
-    if "relations" in content.get("averages", {}) or "unfitted" in content:
-        return 3
-    if "levels" in content:
-        return 2
-    return 1
-
-
 def write(path: Any, content: dict[str, Any]) -> None:
     """Write a predictor's content to a file, with its version and its checksum."""
     target = _as_path(path).resolve()
     document = {
         "format": FORMAT,
-        "version": _lowest_version(content),
+        "version": VERSION,
         "checksum": checksum(content),
         "predictor": content,
     }
@@ -184,18 +199,29 @@ def read(path: Any) -> dict[str, Any]:
             f"{VERSION} that this mamiss reads. Upgrade mamiss."
         )
 
-    try:
-        is_intact = document["checksum"] == checksum(document["predictor"])
-    except (KeyError, ValueError, RecursionError):
-        is_intact = False
-    if not is_intact:
+    content = _content_as_written(document, version)
+    if content is None:
         raise damaged_file_error(path, "its contents have changed since it was written")
 
     try:
-        return _migrate(document["predictor"])
+        return _migrate(content)
     except (KeyError, TypeError, ValueError):
         cause = "its predictor is not laid out as the format requires"
         raise damaged_file_error(path, cause) from None
+
+
+def _content_as_written(document: Mapping[str, Any], version: int) -> Any:
+    """Return the form of a file's content that has its checksum, or None if there is none."""
+    try:
+        content = document["predictor"]
+        forms: Iterable[Any]
+        if version >= _FIRST_VERSION_WITH_PLAIN_NUMBERS:
+            forms = [_with_plain_numbers(content)]
+        else:
+            forms = chain([content], possible_originals(content))
+        return next((form for form in forms if _sha256(form) == document["checksum"]), None)
+    except (LookupError, ValueError, OverflowError, RecursionError):
+        return None
 
 
 def _read_document(path: Any) -> dict[str, Any]:

@@ -37,4 +37,7 @@ def read_labels(entry: Mapping[str, Any]) -> Labels:
     if len(entry["columns"]) == 0 and levels.tolist() != [0]:
         raise ValueError("some levels belong to no column")
     columns = tuple(str(column) for column in entry["columns"])
+    is_crossed = len(columns) > 1
+    if is_crossed and any(len(combination) != len(columns) for combination in levels):
+        raise ValueError("some levels do not match their columns")
     return Labels(columns, levels)

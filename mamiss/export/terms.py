@@ -30,8 +30,10 @@ from ..exceptions import MamissError, warn
 from ..formula.code.recipes import missing_column_error, report_edges, with_gaps_filled
 from ..formula.portable.vocabulary import columns_in, evaluate, evaluate_constant, nodes
 from ..intake.hygiene import ENORMOUS
+from ..intake.times import TimeType, convert_times
 from ..intake.variables import Variable, find_levels, read_like, warn_of_new_values
 from .file import read_array, read_number, read_positions
+from .times import read_time_type
 
 # A function from a variable's name to its values in the rows at hand.
 VariableReader = Callable[[str], pd.Series]
@@ -56,16 +58,25 @@ def variable_of(entry: Mapping[str, Any]) -> Variable:
         return Variable(name, "number", dtype=np.float32)
     if stored_type == "boolean":
         return Variable(name, "boolean", levels=(False, True))
+
+    time_type = read_time_type(entry)
     if stored_type == "date":
-        return Variable(name, "date", levels=())
+        return Variable(name, "date", levels=(), time_type=time_type)
     if stored_type == "ordered":
-        return Variable(
-            name, "category", levels=evaluate_constant(entry.get("levels")), ordered=True
-        )
+        levels = _read_levels(entry.get("levels"), name, time_type)
+        return Variable(name, "category", levels=levels, ordered=True, time_type=time_type)
     if stored_type == "label":
-        levels = evaluate_constant(entry["levels"]) if entry.get("levels") else ()
-        return Variable(name, "text", levels=levels, dtype=object)
+        levels = _read_levels(entry["levels"], name, time_type) if entry.get("levels") else ()
+        # Times need their own type, for code such as t.dt.hour.
+        dtype = object if time_type is None else None
+        return Variable(name, "text", levels=levels, dtype=dtype, time_type=time_type)
     raise ValueError(f"the variable {name!r} has the unknown type {stored_type!r}")
+
+
+def _read_levels(tree: Any, name: str, time_type: TimeType | None) -> Any:
+    """Return a variable's levels. A stored date has only an offset, and gets its zone back here."""
+    levels = evaluate_constant(tree)
+    return levels if time_type is None else tuple(convert_times(name, levels, time_type))
 
 
 def read_column(frame: pd.DataFrame, variable: Variable, warn_if_new: bool = False) -> pd.Series:
@@ -155,11 +166,11 @@ class _NewRowVariables:
         """Return a variable. A column of that name is used even if the variable can be derived."""
         if name not in self._cache:
             variable = self._variables[name]
-            source = self._frame if name in self._frame.columns else self._derive(name)
+            source = self._frame if name in self._frame.columns else self.derive(name)
             self._cache[name] = read_column(source, variable, warn_if_new=variable.kind == "text")
         return self._cache[name]
 
-    def _derive(self, name: str) -> pd.DataFrame:
+    def derive(self, name: str) -> pd.DataFrame:
         """Return a frame whose one column is the derived variable."""
         entry = self._entries[name]
         if "code" not in entry:
@@ -176,6 +187,12 @@ class _NewRowVariables:
 
     def _read_without_gaps(self, name: str) -> pd.Series:
         return with_gaps_filled(self.read(name), self.edges.get(name))
+
+
+def derive_from_rows(entries: Mapping[str, Any], name: str, frame: pd.DataFrame) -> pd.Series:
+    """Return the derived variable `name` for some rows, given the entries of all that it reads."""
+    variables = {own_name: variable_of(entry) for own_name, entry in entries.items()}
+    return _NewRowVariables(entries, variables, frame).derive(name)[name]
 
 
 # Factors
@@ -262,7 +279,7 @@ class StoredFactor:
                 new_levels = []
             else:
                 value_codes, distinct_values = pd.factorize(values)
-                level_positions = find_levels(self.levels or (), distinct_values.tolist())
+                level_positions = find_levels(self.levels, distinct_values.tolist(), self.label)
                 # Both lookups give -1 for what they cannot find, which picks the appended -1.
                 dummy_of_value = np.append(self.dummy_of_level, -1)[level_positions]
                 dummy_of_row = np.append(dummy_of_value, -1)[value_codes]

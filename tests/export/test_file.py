@@ -58,7 +58,8 @@ def rewrite(path, change):
     """As someone would who knows how the checksum is made."""
     found = json.loads(path.read_text())
     change(found["predictor"])
-    path.write_text(json.dumps(found | {"checksum": file.checksum(found["predictor"])}))
+    found["checksum"] = file.checksum(found["predictor"], found["version"])
+    path.write_text(json.dumps(found))
 
 
 def test_a_single_intercept_of_an_old_file_is_read_as_a_random_term(tmp_path):
@@ -79,6 +80,62 @@ def test_a_file_may_be_laid_out_anew(path, res):
     text = json.dumps(json.loads(path.read_text()), indent=2, sort_keys=True)
     path.write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
     assert_allclose(load_predictor(str(path)).predict(simulate()), res.predict(simulate()))
+
+
+def save_again(path, spelling):
+    """Rewrite a file as programs do that read every number in double precision."""
+
+    def spelt(value):
+        if isinstance(value, dict):
+            members = (f"{json.dumps(key)}:{spelt(inner)}" for key, inner in value.items())
+            return "{" + ",".join(members) + "}"
+        if isinstance(value, list):
+            return "[" + ",".join(map(spelt, value)) + "]"
+        return spelling(float(value)) if type(value) in (int, float) else json.dumps(value)
+
+    path.write_text(spelt(json.loads(path.read_text())))
+
+
+def as_node_does(number):
+    """Node writes 1.0 as 1 and -0.0 as 0, and pads the shortest digits of a large number."""
+    return np.format_float_positional(number + 0.0, trim="-")
+
+
+@pytest.mark.parametrize("spelling", [as_node_does, "{:.17g}".format], ids=["node", "jq"])
+def test_a_file_may_be_saved_again_by_another_program(spelling, tmp_path):
+    data = simulate()
+    data["y"] = np.digitize(data["y"], [0, 1]).astype(float)
+    data["id"] = pd.Categorical(2**60 + np.arange(len(data)) % 3)
+    right = "id + I(a**2.0 + 1e-7 * b - 0.0) + I(c * 1.2345678901234567e20 / 1e21) + C(v // 1)"
+    res, path = fit([f"y ~ {right}"], data, family="multinomial"), tmp_path / "model.json"
+    res.export(path)
+    content, text = file.read(path), path.read_text()
+
+    save_again(path, spelling)
+    assert path.read_text() != text.strip() and repr(file.read(path)) == repr(content)
+    found = load_predictor(path).predict(data)
+    pd.testing.assert_frame_equal(found, res.predict(data), rtol=1e-10)
+
+    path.write_text(path.read_text().replace(str(2**60 + 1), str(2**60 + 3)))
+    with pytest.raises(MamissError, match="contents have changed"):
+        load_predictor(path)
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda p: p.stem)
+def test_a_sample_that_was_saved_again_is_read_as_it_was(sample, tmp_path):
+    path = tmp_path / "model.json"
+    path.write_text(sample.read_text())
+    save_again(path, as_node_does)
+    assert repr(file.read(path)) == repr(file.read(sample))
+
+
+def test_an_early_file_that_was_saved_again_and_damaged_is_refused(tmp_path):
+    path = tmp_path / "model.json"
+    path.write_text((Path(__file__).parent / "samples" / "1" / "imputed.json").read_text())
+    save_again(path, as_node_does)
+    path.write_text(path.read_text().replace('"width":1', '"width":2', 1))
+    with pytest.raises(MamissError, match="contents have changed"):
+        load_predictor(path)
 
 
 def test_every_cut_and_every_changed_byte_is_caught(path):

@@ -125,6 +125,7 @@ class _Rewriter:
         self._data.warnings += vocabulary.logic_warnings(node, text, self._is_boolean)
         self._check_level_order(node)
         vocabulary.respell_gaps(node, self._names)
+        vocabulary.forbid_padding(node)
 
         if vocabulary.may_be_unnamed_fill(node, self._names):
             filled_variable = self._derive_if_fill(node, text)

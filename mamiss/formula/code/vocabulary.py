@@ -344,6 +344,14 @@ def makes_gaps(node: ast.AST) -> bool:
     return mentions_gap and _called_name(node) in _CHOICES | {"replace", "map"}
 
 
+def forbid_padding(node: ast.AST) -> None:
+    """Make ``x.pct_change()`` keep its gaps, in place. Before version 3, pandas filled them."""
+    match node:
+        case ast.Call(ast.Attribute(_, "pct_change"), args=[] | [_]):
+            if "fill_method" not in _keywords_of(node):
+                node.keywords.append(ast.keyword("fill_method", ast.Constant(None)))
+
+
 # Gaps among the keys of a lookup, as in x.replace({np.nan: 0})
 
 

@@ -6,7 +6,7 @@ trees in turn. So ``np.log(x + 1)`` becomes ``["log", ["add", ["column", "x"], 1
 
 Each function or method that can be translated has a *rule*, which takes the trees of the call's
 arguments and returns the tree of the call. The user's keyword arguments are passed on to the rule,
-so the names of its parameters decide which keywords can be translated.
+so its parameters must have the names and the order of the original's.
 
 The translation goes by the form of the code alone. Whoever stores a tree must check that it gives
 the code's own values. A *gap* is a missing value.
@@ -15,7 +15,7 @@ the code's own values. A *gap* is a missing value.
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -26,6 +26,7 @@ from patsy.mgcv_cubic_splines import CC, CR
 from patsy.splines import BS
 from patsy.state import Center, Standardize
 
+from ...intake.hygiene import LARGEST_EXACT_INTEGER
 from ..code.expression import Expression
 from ..code.functions import Polynomial, cbind
 from ..code.names import variables_in
@@ -63,8 +64,13 @@ def _fill(x: Tree, value: Tree) -> Tree:
     return ["where", ["is_missing", x], value, x]
 
 
+def _nan_to_num(x: Tree, copy: Tree = True, nan: Tree = 0) -> Tree:
+    """Return the tree of ``np.nan_to_num``, whose second argument is not the value to fill in."""
+    return _fill(x, nan)
+
+
 def _cut(
-    x: Tree, bins: Tree, right: bool = True, labels: Tree = _NAN, include_lowest: bool = False
+    x: Tree, bins: Tree, right: bool = True, labels: Tree = _NAN, *, include_lowest: bool = False
 ) -> Tree:
     interval_positions = ["cut", x, bins, right, include_lowest]
     if labels in (_NAN, False):
@@ -94,6 +100,8 @@ def _replace(x: Tree, to_replace: Any, value: Tree = None) -> Tree:
 
 def _keys_and_values(mapping: Any) -> tuple[Tree, Tree]:
     """Return the keys and the values of a dict or a Series, each as the tree of a list."""
+    if hasattr(mapping, "__missing__"):
+        raise Untranslatable(f"the default value of a {type(mapping).__name__}")
     pairs = dict(mapping)
     return literal(list(pairs)), literal(list(pairs.values()))
 
@@ -119,11 +127,12 @@ def _isin(x: Tree, values: Tree) -> Tree:
     return is_among_values
 
 
-def _astype(x: Tree, kind: Any) -> Tree:
+def _astype(x: Tree, dtype: Any) -> Tree:
     """Return the tree of a conversion. One to any type but int, float or bool is left out."""
-    match pd.api.types.pandas_dtype(kind).kind:
+    dtype = pd.api.types.pandas_dtype(dtype)
+    match dtype.kind:
         case "i" | "u":
-            return ["trunc", ["number", x]]
+            return _wrap_around(["trunc", ["number", x]], dtype)
         case "f":
             return ["number", x]
         case "b":
@@ -131,12 +140,37 @@ def _astype(x: Tree, kind: Any) -> Tree:
     return x
 
 
-def _select(conditions: Tree, choices: Tree, default: Tree = 0) -> Tree:
+def _wrap_around(x: Tree, dtype: Any) -> Tree:
+    """Return the tree of whole numbers in an integer type, in which 256 may be 0 again."""
+    n_values = 256**dtype.itemsize
+    if n_values > LARGEST_EXACT_INTEGER:  # no integer of the data can overflow this type
+        return x
+    lowest = 0 if dtype.kind == "u" else -n_values // 2
+    return ["add", ["mod", ["subtract", x, lowest], n_values], lowest]
+
+
+def _select(condlist: Tree, choicelist: Tree, default: Tree = 0) -> Tree:
     """Return the tree of ``np.select``, as nested choices with the first condition outermost."""
     tree = default
-    for condition, choice in zip(reversed(conditions[1:]), reversed(choices[1:]), strict=True):
+    for condition, choice in zip(reversed(condlist[1:]), reversed(choicelist[1:]), strict=True):
         tree = ["where", condition, choice, tree]
     return tree
+
+
+def _logic(operation: str, left: Tree, right: Tree, nullable_columns: list[Tree]) -> Tree:
+    """Return the tree of ``&`` or ``|``, given "and" or "or".
+
+    The operations take a gap for false. Among pandas' nullable booleans it is unknown, and so is
+    the result, unless the other side settles it: ``NA & False`` is false, but ``NA & True`` is NA.
+    """
+    with_gaps_false = [operation, left, right]
+    if left not in nullable_columns and right not in nullable_columns:
+        return with_gaps_false
+
+    sides = [_fill(side, True) if side in nullable_columns else side for side in (left, right)]
+    with_gaps_true = [operation, *sides]
+    is_settled = ["equal", with_gaps_false, with_gaps_true]
+    return ["where", is_settled, with_gaps_false, _NAN]
 
 
 def _shift(group_labels: list[Tree], x: Tree, periods: int = 1) -> Tree:
@@ -164,9 +198,12 @@ _OPERATION_OF_OPERATOR: dict[type, str] = {
     ast.FloorDiv: "floor_divide",
     ast.Mod: "mod",
     ast.USub: "negative",
-    ast.BitAnd: "and",
-    ast.BitOr: "or",
     ast.Invert: "not",
+}
+# pandas has two spellings of some parts, such as dayofweek and day_of_week.
+_OPERATION_OF_DATE_PART = {
+    **{name: name for name in DATE_PARTS},
+    **{attribute.removeprefix("dt."): name for name, attribute in DATE_PARTS.items()},
 }
 _COMPARISON_RULES: dict[type, Rule] = {
     ast.Lt: lambda a, b: ["less", a, b],
@@ -193,7 +230,7 @@ _FUNCTION_RULES: dict[Any, Rule] = {
     np.clip: lambda x, a_min, a_max: _clip(x, a_min, a_max),
     np.round: lambda x, decimals=0: ["round", x, decimals],
     round: lambda x, ndigits=0: ["round", x, ndigits],
-    np.nan_to_num: lambda x, nan=0.0: _fill(x, nan),
+    np.nan_to_num: _nan_to_num,
     np.column_stack: lambda columns: ["stack", *columns[1:]],
     cbind: partial(_operation, "stack"),
     pd.cut: _cut,
@@ -233,11 +270,14 @@ _LAG_RULES: dict[str, Rule] = {"shift": _shift, "diff": _diff, "pct_change": _pc
 # The walk over the code
 
 
-def translate(expression: Expression) -> Tree:
-    """Return the tree of a piece of code, or raise `Untranslatable`."""
+def translate(expression: Expression, nullable_booleans: Collection[str] = ()) -> Tree:
+    """Return the tree of a piece of code, or raise `Untranslatable`.
+
+    `nullable_booleans` names the boolean variables in which the code may meet ``pd.NA``.
+    """
     code, objects = expression.code_and_objects()
     variable_names = dict(zip(expression.placeholders, expression.variables, strict=True))
-    translator = _Translator(objects, variable_names)
+    translator = _Translator(objects, variable_names, nullable_booleans)
     try:
         return translator.tree_of(ast.parse(code, mode="eval").body)
     except (TypeError, ValueError) as error:  # an argument that no rule expects
@@ -253,11 +293,19 @@ class _Translator:
         The functions, constants and learnt transforms that the code names.
     variable_names : dict of str to str
         The name of the variable for which each placeholder in the code stands.
+    nullable_booleans : collection of str
+        The names of the boolean variables in which the code may meet ``pd.NA``.
     """
 
-    def __init__(self, objects: dict[str, Any], variable_names: dict[str, str]) -> None:
+    def __init__(
+        self,
+        objects: dict[str, Any],
+        variable_names: dict[str, str],
+        nullable_booleans: Collection[str],
+    ) -> None:
         self._objects = objects
         self._variable_names = variable_names
+        self._nullable_columns = [["column", name] for name in nullable_booleans]
 
     def tree_of(self, node: ast.expr) -> Tree:
         """Return the tree of a node. Whatever reads no variable is stored as its value."""
@@ -269,6 +317,11 @@ class _Translator:
                 return ["column", self._variable_names[placeholder]]
             case ast.List(items) | ast.Tuple(items):
                 return ["list", *map(self.tree_of, items)]
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as op, right):
+                operation = "and" if isinstance(op, ast.BitAnd) else "or"
+                return _logic(
+                    operation, self.tree_of(left), self.tree_of(right), self._nullable_columns
+                )
             case ast.BinOp(left, op, right) if type(op) in _OPERATION_OF_OPERATOR:
                 return [_OPERATION_OF_OPERATOR[type(op)], self.tree_of(left), self.tree_of(right)]
             case ast.UnaryOp(op, operand) if type(op) in _OPERATION_OF_OPERATOR:
@@ -277,8 +330,8 @@ class _Translator:
                 return _COMPARISON_RULES[type(op)](self.tree_of(left), self.tree_of(right))
             case ast.Attribute(owner, "values"):
                 return self.tree_of(owner)
-            case ast.Attribute(ast.Attribute(owner, "dt"), date_part) if date_part in DATE_PARTS:
-                return [date_part, self.tree_of(owner)]
+            case ast.Attribute(ast.Attribute(owner, "dt"), part) if part in _OPERATION_OF_DATE_PART:
+                return [_OPERATION_OF_DATE_PART[part], self.tree_of(owner)]
             case ast.Attribute(_, attribute):
                 raise Untranslatable(f".{attribute}")
             case ast.Call(ast.Attribute(owner, method)) if variables_in(owner):
@@ -352,7 +405,7 @@ class _Translator:
         if variables_in(node):
             return self.tree_of(node)
         value = self._evaluate(node)
-        if isinstance(value, type | Mapping | pd.Series):
+        if isinstance(value, type | np.dtype | Mapping | pd.Series):
             return value
         return literal(value)
 
@@ -382,6 +435,7 @@ def _tree_of_standardize(
 ) -> Tree:
     options = options | dict(zip(("center", "rescale", "ddof"), arguments, strict=False))
     df = transform.current_n - options.get("ddof", 0)
+    x = ["number", x]  # patsy standardizes in double precision, whatever the column has
     if options.get("center", True):
         x = ["subtract", x, literal(transform.current_mean[0])]
 

@@ -23,8 +23,9 @@ import pandas as pd
 from scipy import special
 from scipy.interpolate import BSpline, CubicSpline
 
-from ...arrays import Floats, Ints
-from ...intake.variables import find_levels
+from ...arrays import Floats
+from ...intake.hygiene import LARGEST_EXACT_INTEGER
+from ...intake.variables import find_values
 
 # Each part of a date or a duration, with the attribute of a Series that computes it.
 DATE_PARTS = {
@@ -57,11 +58,23 @@ UFUNCS = {
 _MAX_DEGREE = 50
 
 
+# Constants
+
+
+def _duration(seconds: float, nanoseconds: int = 0) -> pd.Timedelta:
+    return pd.Timedelta(seconds=float(seconds)) + pd.Timedelta(int(nanoseconds), "ns")
+
+
 # Arithmetic and logic
 
 
 def _as_floats(x: pd.Series) -> pd.Series:
     return pd.Series(x.to_numpy(float, na_value=np.nan))
+
+
+def _number(value: Any) -> pd.Series | float:
+    """Return a column or a constant in double precision."""
+    return _as_floats(value) if isinstance(value, pd.Series) else float(value)
 
 
 def _as_operand(value: Any) -> Any:
@@ -103,21 +116,13 @@ def _where(condition: pd.Series, if_true: Any, if_false: Any) -> pd.Series:
     return pd.Series(np.where(is_true, true_values, false_values), dtype=object).infer_objects()
 
 
-# Labels
-
-
-def _positions_among(x: pd.Series, keys: tuple[Any, ...]) -> Ints:
-    """Return each value's position among the keys, or else -1. Here 7, 7.0 and "7" are equal."""
-    codes, distinct_values = pd.factorize(x)
-    positions = find_levels(keys, distinct_values.tolist())
-    # The appended entry serves the missing values, whose code is -1.
-    return np.append(positions, -1)[codes]
+# Labels. `find_values` takes 7, 7.0 and "7" for the same one.
 
 
 def _isin(x: pd.Series, keys: tuple[Any, ...]) -> pd.Series:
     if x.dtype.kind in "fM":
         return x.isin(keys)
-    return pd.Series(_positions_among(x, keys) >= 0)
+    return pd.Series(find_values(keys, x) >= 0)
 
 
 def _equal(left: Any, right: Any) -> pd.Series:
@@ -133,7 +138,7 @@ def _equal(left: Any, right: Any) -> pd.Series:
 
 def _map(x: pd.Series, keys: tuple[Any, ...], values: tuple[Any, ...], default: Any) -> pd.Series:
     """Replace each key by its value, and anything else by the `default` column or constant."""
-    positions = _positions_among(x, keys)
+    positions = find_values(keys, x)
     # The appended entry serves the position -1.
     lookup = pd.Series([*values, None], dtype=object)
     mapped = lookup.iloc[positions].reset_index(drop=True)
@@ -225,11 +230,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "nan": lambda: np.nan,
     "infinity": lambda: np.inf,
     "date": lambda text: pd.Timestamp(str(text)),
-    "duration": lambda seconds: pd.Timedelta(seconds=float(seconds)),
+    "duration": _duration,
+    "period": lambda start, frequency: pd.Period(pd.Timestamp(str(start)), freq=str(frequency)),
+    "interval": lambda left, right, closed: pd.Interval(left, right, closed),
+    "integer": lambda digits: int(str(digits)),
     # Arithmetic
     **{name: partial(_apply_ufunc, function) for name, function in UFUNCS.items()},
     "round": lambda x, digits: np.round(_as_operand(x), int(digits)),
-    "number": _as_floats,
+    "number": _number,
     # Comparisons, logic and lookups
     "less": operator.lt,
     "less_equal": operator.le,
@@ -297,29 +305,45 @@ def columns_in(tree: Any) -> list[str]:
 
 def literal(value: Any) -> Any:
     """Return the tree of a constant, or raise a `TypeError` if a file cannot hold it."""
+    if value is None or value is pd.NA:
+        return ["nan"]
     if isinstance(value, date | np.datetime64):
         return ["date", pd.Timestamp(value).isoformat()]
     if isinstance(value, timedelta | np.timedelta64):
-        return ["duration", pd.Timedelta(value).total_seconds()]
+        return _duration_literal(pd.Timedelta(value))
+    if isinstance(value, pd.Period):
+        return ["period", value.start_time.isoformat(), value.freqstr]
+    if isinstance(value, pd.Interval):
+        return ["interval", literal(value.left), literal(value.right), value.closed]
 
-    if isinstance(value, np.floating):
-        value = float(value)
-    elif isinstance(value, np.generic):
+    if isinstance(value, float | np.floating):
+        return _float_literal(float(value))
+    if isinstance(value, np.generic):
         value = value.item()
-
-    # JSON has no NaN or infinity.
-    if value is None or value is pd.NA or (isinstance(value, float) and np.isnan(value)):
-        return ["nan"]
-    if isinstance(value, float) and np.isinf(value):
-        return ["infinity"] if value > 0 else ["negative", ["infinity"]]
-
-    if isinstance(value, str | int | float):
+    if isinstance(value, int) and abs(value) > LARGEST_EXACT_INTEGER:
+        return ["integer", str(value)]  # as a number, most programs that read JSON would round it
+    if isinstance(value, str | int):
         return value
-    if isinstance(value, pd.Interval | pd.Period):  # as levels, they are matched by their text
-        return str(value)
     if isinstance(value, list | tuple | set | range | np.ndarray | pd.Index):
         return ["list", *map(literal, value)]
     raise TypeError(f"a {type(value).__name__} is not a number, text or date")
+
+
+def _float_literal(value: float) -> Any:
+    """Return the tree of a float. JSON has no NaN or infinity, and does not tell 1.0 from 1."""
+    if np.isnan(value):
+        return ["nan"]
+    if np.isinf(value):
+        return ["infinity"] if value > 0 else ["negative", ["infinity"]]
+    if value.is_integer() and abs(value) <= LARGEST_EXACT_INTEGER:
+        return ["number", int(value)]
+    return value
+
+
+def _duration_literal(duration: pd.Timedelta) -> Any:
+    """Return the tree of a duration, in whole numbers, since a fraction would be rounded."""
+    seconds, remainder = divmod(duration, pd.Timedelta(seconds=1))
+    return ["duration", int(seconds), int(remainder.value)]
 
 
 def evaluate_constant(tree: Any) -> Any:

@@ -185,7 +185,7 @@ def test_a_file_averages_the_chances_over_a_gap(family, tmp_path):
     data = graded(13, "a")
     res = fit(MODEL, data, family=family, missing=Impute(m=5), fit_options={"rng": 0})
     stored, rows = exported(res, tmp_path), data[:30].assign(a=np.nan)
-    assert json.loads((tmp_path / "model.json").read_text())["version"] == 2
+    assert json.loads((tmp_path / "model.json").read_text())["version"] == 3
     assert_allclose(stored.predict(data.dropna()), res.predict(data.dropna()), atol=1e-12)
     given = sm.OLS.from_formula("a ~ b + c", pd.concat(res.imputations)).fit()
     points, shares = np.polynomial.hermite_e.hermegauss(21)
