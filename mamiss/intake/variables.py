@@ -338,17 +338,18 @@ def _meaning_of(cell: Any) -> Any:
     """Return a level's key, with text such as "7.0" or "2020-01-31" taken for what it spells."""
     if isinstance(cell, tuple):
         return tuple(map(_meaning_of, cell))
-    if not isinstance(cell, str):
-        return _level_key(cell)
+    key = _level_key(cell)
+    if not isinstance(key, str):
+        return key
 
-    if _WHOLE_FLOAT_TEXT.fullmatch(cell):
-        return cell.removesuffix(".0")
+    if _WHOLE_FLOAT_TEXT.fullmatch(key):
+        return key.removesuffix(".0")
     with suppress(ValueError):
-        return as_duration(cell)
-    if "-" in cell:  # without it, a number such as 20200131 would pass for a date
+        return as_duration(key)
+    if "-" in key:  # without it, a number such as 20200131 would pass for a date
         with suppress(ValueError):
-            return _level_key(as_date(cell))
-    return _level_key(cell)
+            return _level_key(as_date(key))
+    return key
 
 
 def _are_different_texts(first: Any, second: Any) -> bool:

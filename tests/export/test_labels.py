@@ -13,6 +13,7 @@ from support import exported, fit
 from mamiss import MamissError, MamissWarning
 from mamiss.export.times import describe_time_type
 from mamiss.intake.times import TimeType
+from mamiss.intake.variables import find_levels
 
 NEW_YORK = "America/New_York"
 N_ROWS = 72
@@ -136,6 +137,11 @@ def test_random_effects_and_strata_find_their_groups(kind, tmp_path):
     expected = cox.predict_survival(rows, 0.5)
     for source in (cox, exported(cox, tmp_path)):
         assert_allclose(source.predict_survival(new, 0.5), expected)
+
+
+def test_periods_and_intervals_match_the_text_that_early_files_hold():
+    labels = [pd.Period("2020-01-31"), pd.Period("2020-02"), pd.Interval(0.0, 1.0)]
+    assert find_levels([str(label) for label in labels], labels).tolist() == [0, 1, 2]
 
 
 def test_texts_that_spell_one_number_stay_apart(tmp_path):
