@@ -17,7 +17,7 @@ These words are used throughout:
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -40,6 +40,7 @@ from .dataset import Dataset, build_design, offset_of_options
 from .gaps.regions import rows_in
 from .groups import as_levels
 from .matrix import Design
+from .ranges import fitted_ranges
 from .structure import Structure
 
 # The options offset= and exposure=, each as the user gave it, or None.
@@ -83,7 +84,8 @@ def new_design(
     _refuse_statistics_of_rows(coding)
     frame, unclipped_table = _read_covariates(dataset, exog)
     given_offset = new_offset(frame, dataset.model.link, new_options, fitted_options)
-    table = _clipped(dataset, unclipped_table) if lenient else unclipped_table
+    ranges = fitted_ranges(dataset) if lenient else {}
+    table = _clipped(unclipped_table, ranges) if lenient else unclipped_table
 
     # Rows without a prediction get harmless values, so that all the columns can be built.
     has_no_prediction = _undefined_rows(coding, table) | _unfitted_rows(dataset, table)
@@ -148,7 +150,7 @@ def held_out_design(
     table = replace(table, values=values)
 
     if clips:
-        table = _clipped(dataset, table)
+        table = _clipped(table, fitted_ranges(dataset))
     design = _design_without_response(coding, table, original.given_offset, strict=False)
     design = replace(design, offset=original.offset, structure=original.structure)
     return design, table, has_new_level
@@ -314,21 +316,11 @@ def _only_covariates(table: Table, n_covariates: int) -> Table:
 # Values that the fit has not seen
 
 
-def _clipped(dataset: Dataset, table: Table) -> Table:
-    """Return the table with each numeric variable clipped to its range in the fit.
-
-    A number that some factor takes as a level, as in ``C(year)``, stays as it is.
-    """
-    coding = dataset.coding
-    read_as_levels = {j for atom in coding.levels for j in coding.factors[atom].sources}
-
+def _clipped(table: Table, ranges: Mapping[int, tuple[float, float]]) -> Table:
+    """Return the table with some variables clipped to their `ranges`, which go by position."""
     values = table.values.copy(order="F")
-    for j, variable in enumerate(table.variables):
-        if variable.levels is None and j not in read_as_levels:
-            fitted_values = dataset.table.values[dataset.used_rows, j]
-            lowest = np.fmin.reduce(fitted_values)
-            highest = np.fmax.reduce(fitted_values)
-            values[:, j] = np.clip(values[:, j], lowest, highest)
+    for j, (low, high) in ranges.items():
+        values[:, j] = np.clip(values[:, j], low, high)
     return replace(table, values=values)
 
 

@@ -23,6 +23,7 @@ import pandas as pd
 from ..arrays import Floats
 from ..design.dataset import Dataset
 from ..design.gaps.regions import Region
+from ..design.ranges import fitted_ranges
 from ..exceptions import MamissError
 from ..formula.code.expression import Expression, rows_that_differ
 from ..formula.grammar.terms import Atom, term_name
@@ -161,9 +162,9 @@ class DescribedTerms:
         """Add the entries of the covariates that these factors, or the left-out rows, depend on."""
         dataset = self._dataset
         coding = dataset.coding
-        # These two sets hold positions among the covariates.
+        # Both of these go by the positions among the covariates.
         factor_sources = {j for atom in atoms for j in coding.factors[atom].sources}
-        categorical_sources = {j for atom in coding.levels for j in coding.factors[atom].sources}
+        ranges = fitted_ranges(dataset) if with_ranges else {}
         region_names = {
             name for region in dataset.unfitted_regions for name in (region.variable, region.lacks)
         }
@@ -183,10 +184,8 @@ class DescribedTerms:
             if is_compared_label and _has_few_labels(variable, dataset.table.values[:, j]):
                 entry["levels"] = describe_levels(variable.name, variable.levels or ())
 
-            is_numeric = variable.levels is None and j not in categorical_sources
-            if with_ranges and is_numeric:
-                values = dataset.table.values[dataset.used_rows, j]
-                entry["range"] = [float(np.fmin.reduce(values)), float(np.fmax.reduce(values))]
+            if j in ranges:
+                entry["range"] = list(ranges[j])
 
     def _add_variable(self, variable: Variable) -> None:
         """Add a variable's entry, after those of any variables from which it is derived."""

@@ -196,11 +196,11 @@ def flexible_average(
     design = sample.design.take(rows.rows)
     design_matrix = _matrix_with_gaps(design)
     group_stacks = stack_groups_by_size(held_out_units(design))
-    inputs = Inputs.learn(coding, design_matrix)
+    response = model.response_score(rows.outcome, rows.model_rows)
+    inputs = Inputs.learn(coding, design_matrix, response)
     _check_enough_units(group_stacks, n_rows=len(rows.y))
 
     versions = inputs.versions(inputs.read(design_matrix))
-    response = model.response_score(rows.outcome, rows.model_rows)
     basis = additive_basis(inputs, versions.ranks, response)
 
     # The first features are the constant and then the lines, one for each column.

@@ -224,12 +224,15 @@ def with_interactions(basis: FeatureBasis, versions: Versions, strengths: Floats
     pairs = product_inputs[np.array(np.triu_indices(len(product_inputs), k=1))]
     # Two inputs of one source, such as the dummies of a factor, make no interaction.
     joins_two_sources = basis.source_of_input[pairs[0]] != basis.source_of_input[pairs[1]]
-    pairs = pairs[:, joins_two_sources]
+    # The coefficients of a rare input's products would be in proportion to its rows' values.
+    has_rare_input = basis.inputs.is_rare[pairs].any(axis=0)
+    pairs = pairs[:, joins_two_sources & ~has_rare_input]
 
     is_kernel_input = _is_among_strongest(spreads, strongest_first[:_MAX_KERNEL_INPUTS])
     scales = np.where(is_kernel_input, strengths, 0.0)
-    kernel_of_ranks = Kernel.learn(versions, ranked=True, scales=scales)
-    kernel_of_values = Kernel.learn(versions, ranked=False, scales=scales)
+    is_distinct = basis.inputs.is_distinct
+    kernel_of_ranks = Kernel.learn(versions, ranked=True, scales=scales, is_distinct=is_distinct)
+    kernel_of_values = Kernel.learn(versions, ranked=False, scales=scales, is_distinct=is_distinct)
     kernels = {
         "narrow": kernel_of_ranks,
         "rough": kernel_of_values.wider(factor=4, rough=True),

@@ -4,7 +4,7 @@ This is the first step of flexible averaging. `Inputs.learn` looks at the fitted
 and `versions` then treat any rows in the same way:
 
 1. A categorical gets a dummy for every level, and columns that are constant are dropped.
-2. Each column is clipped to its range in the fitted rows.
+2. Each column is clipped to its *limits*, which enclose the fitted rows.
 3. The columns are taken in two *versions*. One has the values of the numeric columns, and the other
    their ranks. A column with two values counts as a dummy, and has no ranks.
 4. Each version is scaled, and its gaps (NaN) are filled with their conditional means under a
@@ -12,13 +12,16 @@ and `versions` then treat any rows in the same way:
 5. *Indicators* record where the gaps were, since the fact that a value is missing may predict the
    response. Terms that always go missing together share one.
 
-Nothing here reads the response, so a new row is treated just as a fitted one was. `basis.py` builds
-the features from the result.
+No row's filling reads its response, so a new row is treated just as a fitted one was. `basis.py`
+builds the features from the result.
+
+An exported file holds all that is learnt here, so each summary rests on five or more *distinct*
+rows, among which the copies of a row count once (see `design/disclosure.py`).
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -26,13 +29,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, standardize, unique_rows
+from ..design.disclosure import MIN_ROWS, column_limits, departs_in_few_rows, distinct_rows
 from ..exceptions import MamissError
 from ..formula.coding import Coding
 from ..missing.imputation.classic.em import Gaps, Normal, fit_normal
-
-# Ranks are interpolated between this many quantiles, which cut a column into 32 equal parts. That
-# is close to the exact ranks, and a fitted model need not keep the whole column.
-_N_QUANTILES = 33
+from .ranks import Knots, rank_knots, with_ranks
 
 # The normal model's covariance is shrunk by this many rows' worth of an identity matrix, which
 # keeps it invertible although a factor's dummies sum to one.
@@ -40,17 +41,16 @@ _RIDGE_ROWS = 3.0
 # The tolerance of its EM algorithm is loose, which saves time. The fillings are only predictors.
 _EM_TOLERANCE = 1e-2
 
-# A term must be missing in this many rows to get an indicator, and a level must occur in as many
-# to fill gaps. From fewer, too little is left to learn an effect when one of them is held out.
-_MIN_ROWS = 3
+# A term must be missing in this many rows to get an indicator. From fewer, too little is left to
+# learn an effect when one of them is held out.
+_MIN_GAP_ROWS = 3
+
+# A column has an *outlier* if one row holds over this share of its sum of squares. Its covariances
+# would then give that row's other values to within half a standard deviation.
+_OUTLIER_SHARE = 0.8
 
 # A column is constant if its range is under this share of its size, as rounding alone could cause.
 _CONSTANT_TOLERANCE = 1e-12
-# Values tie if they differ by under this share of the column's range.
-_TIE_TOLERANCE = 1e-10
-
-# For each numeric column's position, some of its quantiles and their mid-ranks from zero to one.
-Knots = Mapping[int, tuple[Floats, Floats]]
 
 
 class Versions(NamedTuple):
@@ -162,8 +162,8 @@ def _dummies_from_contrasts(values: Floats, contrasts: Floats) -> Floats:
 class Filling:
     """A scaling of the columns, and a normal model that fills their gaps with conditional means.
 
-    No gap is filled with a *rare* level, which has under `_MIN_ROWS` rows. Otherwise the filled
-    rows would learn an effect for it while its own row is held out.
+    A *rare* level has under five distinct rows. No gap is filled with one, since the filled rows
+    would learn an effect for it while its own row is held out. Nor does the normal model see it.
 
     Attributes
     ----------
@@ -190,7 +190,9 @@ class Filling:
     usual: Floats
 
     @classmethod
-    def learn(cls, X: Floats, is_numeric: Mask, dummy_sets: Sequence[Ints]) -> Filling:
+    def learn(
+        cls, X: Floats, is_numeric: Mask, dummy_sets: Sequence[Ints], is_distinct: Mask
+    ) -> Filling:
         """Estimate the scaling and the normal model.
 
         Parameters
@@ -201,8 +203,15 @@ class Filling:
             Whether each column has over two values.
         dummy_sets : sequence of ndarray of int
             For each categorical, the positions of its dummies.
+        is_distinct : ndarray of bool of shape (n_rows,)
+            A mask that keeps one copy of each row.
         """
-        Z, centre, scale = standardize(X)
+        _, centre, scale = standardize(X)
+        factors = tuple(
+            (dummies, _level_shares(X[:, dummies], is_distinct)) for dummies in dummy_sets
+        )
+
+        Z = (_without_telling_values(X, factors, is_distinct) - centre) / scale
         row_counts = np.ones(len(Z))
         normal = fit_normal(Z, row_counts, _RIDGE_ROWS, _EM_TOLERANCE)
 
@@ -211,11 +220,9 @@ class Filling:
         low, high = _column_ranges(X)
         unit = np.where(is_numeric, 1.0, 2 * scale / (high - low))
 
-        factors = tuple((dummies, _level_shares(X[:, dummies])) for dummies in dummy_sets)
-
-        n_low = (low == X).sum(axis=0)
-        n_high = (high == X).sum(axis=0)
-        has_rare_value = ~is_numeric & (np.minimum(n_low, n_high) < _MIN_ROWS) & (n_low != n_high)
+        n_low = (low == X[is_distinct]).sum(axis=0)
+        n_high = (high == X[is_distinct]).sum(axis=0)
+        has_rare_value = ~is_numeric & (np.minimum(n_low, n_high) < MIN_ROWS) & (n_low != n_high)
         commoner_value = np.where(n_low > n_high, low, high)
         usual_value = np.where(has_rare_value, commoner_value, np.nan)
         for dummies in dummy_sets:  # Their rare levels are dealt with by their shares.
@@ -260,15 +267,50 @@ class Filling:
         return Z * self.unit
 
 
-def _level_shares(dummies: Floats) -> Floats:
+def _level_shares(dummies: Floats, is_distinct: Mask) -> Floats:
     """Return the shares of a factor's levels, among the rows whose level is not rare.
 
     If all the levels are rare, the commonest ones count.
     """
-    counts = np.nansum(dummies, axis=0)
-    is_common = counts >= min(_MIN_ROWS, counts.max())
-    common_counts = np.where(is_common, counts, 0.0)
+    n_distinct = np.nansum(dummies[is_distinct], axis=0)
+    is_common = n_distinct >= min(MIN_ROWS, n_distinct.max())
+    common_counts = np.where(is_common, np.nansum(dummies, axis=0), 0.0)
     return common_counts / common_counts.sum()
+
+
+def _without_telling_values(
+    X: Floats, factors: Sequence[tuple[Ints, Floats]], is_distinct: Mask
+) -> Floats:
+    """Return a copy of `X` whose covariances single out no row.
+
+    The covariances of a dummy give the means of the other columns in its rows, which for one row
+    are that row's values. An outlier acts like such a dummy. So these columns are made constant.
+    A factor's dummies sum to one, and the others would still tell what a rare one did. So the rows
+    of a rare level are spread over the common levels, by the shares that `factors` holds.
+    """
+    hidden = X.copy()
+    is_lone_column = np.ones(X.shape[1], dtype=bool)
+    for dummies, shares in factors:
+        is_lone_column[dummies] = False
+        is_rare_level = np.nansum(X[np.ix_(is_distinct, dummies)], axis=0) < MIN_ROWS
+        has_rare_level = np.any(X[:, dummies[is_rare_level]] == 1, axis=1)
+        hidden[np.ix_(has_rare_level, dummies)] = shares
+
+    for j in np.flatnonzero(is_lone_column).tolist():
+        if _singles_out_rows(X[is_distinct, j]):
+            hidden[:, j] = np.nanmean(X[:, j])
+    return hidden
+
+
+def _singles_out_rows(column: Floats) -> bool:
+    """Return whether a column's variation rests on few rows, given its values in distinct rows."""
+    values = column[~np.isnan(column)]
+    _, counts = np.unique(values, return_counts=True)
+    n_departing = len(values) - counts.max()
+    if n_departing < MIN_ROWS:
+        return True
+    squares = ((values - values.mean()) / np.ptp(values)) ** 2
+    return bool(squares.max() > _OUTLIER_SHARE * squares.sum())
 
 
 @dataclass(frozen=True)
@@ -286,8 +328,13 @@ class Inputs:
     is_numeric : ndarray of bool of shape (n_columns,)
         Whether each column has over two values.
     limits : ndarray of shape (2, n_columns)
-        The lowest and the highest value of each column.
-    knots : mapping of int to (quantiles, mid_ranks)
+        The lower and the upper limit of each column.
+    is_distinct : ndarray of bool of shape (n_fitted_rows,)
+        A mask that keeps one copy of each fitted row.
+    is_rare : ndarray of bool of shape (n_columns + n_indicators,)
+        The columns, and then the indicators, that differ from their usual value in under five
+        distinct rows.
+    knots : mapping of int to (values, mid_ranks)
         For each numeric column, the points between which its ranks are interpolated.
     indicator_matrix : ndarray of shape (n_columns, n_indicators)
         The matrix that turns the mask of the gaps into indicators. Each indicator is the mean of
@@ -303,6 +350,8 @@ class Inputs:
     term_of_column: Ints
     is_numeric: Mask
     limits: Floats
+    is_distinct: Mask
+    is_rare: Mask
     knots: Knots
     indicator_matrix: Floats
     shares: Floats
@@ -310,8 +359,12 @@ class Inputs:
     rank_filling: Filling
 
     @classmethod
-    def learn(cls, coding: Coding, design_matrix: Floats) -> Inputs:
-        """Learn from the design matrix of the fitted rows, which has NaN in the gaps."""
+    def learn(cls, coding: Coding, design_matrix: Floats, response: Floats | None = None) -> Inputs:
+        """Learn from the design matrix of the fitted rows, which has NaN in the gaps.
+
+        The `response`, of shape (n_rows,), serves only to tell which rows are copies. Without it,
+        all rows that have the same columns count as copies.
+        """
         dummy_coding = DummyCoding.of(coding)
         X = dummy_coding.recode(design_matrix)
 
@@ -320,12 +373,21 @@ class Inputs:
         if not is_varying.any():
             raise MamissError("candidates='flexible' needs a term that varies. Add one.")
         X = X[:, is_varying]
-        limits = np.array([low, high])[:, is_varying]
         term_of_column = dummy_coding.term_of_column[is_varying]
+        # A column has over two values if any lies strictly between its extremes.
+        is_numeric = np.any((low[is_varying] < X) & (high[is_varying] > X), axis=0)
 
-        # A column has over two values if any lies strictly between its limits.
-        is_numeric = np.any((limits[0] < X) & (limits[1] > X), axis=0)
-        knots = {j: _rank_knots(X[:, j]) for j in np.flatnonzero(is_numeric).tolist()}
+        is_distinct = distinct_rows(X, np.zeros(len(X)) if response is None else response)
+        # The scaling of a column with two values gives both away. So a rare one is clipped to a
+        # round number, which loses nothing, since the column still tells the two apart.
+        limits = np.transpose(
+            [column_limits(column, reach_rare_value=False) for column in X[is_distinct].T]
+        )
+        X = np.clip(X, *limits)
+        knots = {
+            j: rank_knots(X[:, j], is_distinct, limits[:, j])
+            for j in np.flatnonzero(is_numeric).tolist()
+        }
 
         dummy_sets = []
         for term, _, contrasts in dummy_coding.parts:
@@ -333,17 +395,20 @@ class Inputs:
                 dummy_sets.append(np.flatnonzero(term_of_column == term))
 
         mixing = _indicator_matrix(X, term_of_column)
+        distinct_inputs = np.hstack([X, np.isnan(X) @ mixing])[is_distinct]
         return cls(
             columns=dummy_coding,
             varying=is_varying,
             term_of_column=term_of_column,
             is_numeric=is_numeric,
             limits=limits,
+            is_distinct=is_distinct,
+            is_rare=np.array([departs_in_few_rows(column) for column in distinct_inputs.T]),
             knots=knots,
             indicator_matrix=mixing,
             shares=np.isnan(X).mean(axis=0) @ mixing,
-            value_filling=Filling.learn(X, is_numeric, dummy_sets),
-            rank_filling=Filling.learn(_with_ranks(X, knots), is_numeric, dummy_sets),
+            value_filling=Filling.learn(X, is_numeric, dummy_sets, is_distinct),
+            rank_filling=Filling.learn(with_ranks(X, knots), is_numeric, dummy_sets, is_distinct),
         )
 
     @property
@@ -351,7 +416,7 @@ class Inputs:
         return self.indicator_matrix.shape[1]
 
     def read(self, design_matrix: Floats) -> Floats:
-        """Return the varying columns, clipped to their fitted ranges, with NaN in the gaps."""
+        """Return the varying columns, clipped to their limits, with NaN in the gaps."""
         low, high = self.limits
         return np.clip(self.columns.recode(design_matrix)[:, self.varying], low, high)
 
@@ -367,7 +432,7 @@ class Inputs:
         indicators = 2 * (np.isnan(X) @ self.indicator_matrix - self.shares)
         return Versions(
             values=self.value_filling(X, fixed_values),
-            ranks=self.rank_filling(_with_ranks(X, self.knots), fixed_ranks),
+            ranks=self.rank_filling(with_ranks(X, self.knots), fixed_ranks),
             indicators=indicators,
         )
 
@@ -375,34 +440,6 @@ class Inputs:
 def _column_ranges(X: Floats) -> tuple[Floats, Floats]:
     """Return each column's lowest and highest value, which are NaN if it has only gaps."""
     return np.fmin.reduce(X, axis=0), np.fmax.reduce(X, axis=0)
-
-
-def _rank_knots(column: Floats) -> tuple[Floats, Floats]:
-    """Return some distinct quantiles of a column, and their mid-ranks from zero to one.
-
-    A mid-rank is the share of the values that are lower, plus half the share of those that tie.
-    """
-    values = np.sort(column[~np.isnan(column)])
-    quantiles = np.unique(np.quantile(values, np.linspace(0, 1, _N_QUANTILES)))
-
-    # The slack keeps the rounding of other units from splitting ties. Far from zero it would itself
-    # be lost to rounding, so everything is measured from the lowest value.
-    shifted_values = values - values[0]
-    shifted_quantiles = quantiles - values[0]
-    slack = _TIE_TOLERANCE * shifted_values[-1]
-    n_lower = np.searchsorted(shifted_values, shifted_quantiles - slack)
-    n_lower_or_tied = np.searchsorted(shifted_values, shifted_quantiles + slack)
-
-    mid_ranks = (n_lower + n_lower_or_tied) / 2 / len(values)
-    return quantiles, mid_ranks
-
-
-def _with_ranks(X: Floats, knots: Knots) -> Floats:
-    """Return a copy of `X` with interpolated ranks in its numeric columns. Gaps stay NaN."""
-    ranks = X.copy()
-    for j, (quantiles, mid_ranks) in knots.items():
-        ranks[:, j] = np.interp(X[:, j], quantiles, mid_ranks)
-    return ranks
 
 
 def _indicator_matrix(X: Floats, term_of_column: Ints) -> Floats:
@@ -414,7 +451,7 @@ def _indicator_matrix(X: Floats, term_of_column: Ints) -> Floats:
     # The columns of a term go missing together, so its first column stands for it.
     _, first_columns = np.unique(term_of_column, return_index=True)
     n_gaps = np.isnan(X[:, first_columns]).sum(axis=0)
-    indicated_columns = first_columns[n_gaps >= _MIN_ROWS]
+    indicated_columns = first_columns[n_gaps >= _MIN_GAP_ROWS]
 
     distinct_gaps, indicator_codes = unique_rows(np.isnan(X[:, indicated_columns]).T)
     terms_per_indicator = np.bincount(indicator_codes)

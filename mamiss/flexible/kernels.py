@@ -7,9 +7,8 @@ point x are
     k(x, C) @ W,    where W @ W.T is the inverse of k(C, C),
 
 and their inner products approximate the kernel. So an ordinary ridge fit on them approximates the
-kernel's fit. The centres are made from the means of clusters of rows, so that a fitted or exported
-model need not hold the rows themselves. A mean does equal its rows if they are all alike. Nothing
-here is random.
+kernel's fit. The centres are made from the means of clusters of five or more distinct rows, so that
+a fitted or exported model does not hold the rows themselves. Nothing here is random.
 
 The inputs arrive as `Versions`: the filled columns as values and as ranks, and indicators of gaps.
 """
@@ -24,15 +23,12 @@ from itertools import count
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
+from ..design.disclosure import MIN_ROWS
 from .inputs import Versions
 
 # Each centre is one more feature in a ridge fit, so this round figure trades detail against time.
 _MAX_CENTRES = 200
-# The mean of a smaller cluster would be a row of the data.
-_MIN_CLUSTER_ROWS = 2
-# The number of clusters is capped so that they have at least this many rows on average.
-_MIN_AVERAGE_CLUSTER_ROWS = 3
 # This share of the largest eigenvalue is added to all, since k(C, C) is nearly singular.
 _EIGENVALUE_FLOOR = 1e-8
 # Numbers that differ by less than this are taken to differ only by rounding.
@@ -67,14 +63,18 @@ class Kernel:
     rough: bool = False
 
     @classmethod
-    def learn(cls, versions: Versions, ranked: bool, scales: Floats) -> Kernel:
+    def learn(cls, versions: Versions, ranked: bool, scales: Floats, is_distinct: Mask) -> Kernel:
         """Return the Gaussian kernel whose width is the total variance of the scaled inputs.
 
         That is half the mean squared distance between rows, so a typical pair stays about as
-        similar however many inputs there are.
+        similar however many inputs there are. `is_distinct`, of shape (n_rows,), keeps one copy of
+        each row.
         """
         points = _scaled_points(versions, ranked, scales)
-        centres = _with_outer_points(_cluster_means(points))
+        means = _cluster_means(points[is_distinct])
+        centres = _with_outer_points(means)
+        n_spare = _MAX_CENTRES - len(centres)
+        centres = np.vstack([centres, _axial_points(means, points.std(axis=0), n_spare)])
         total_variance = float(points.var(axis=0).sum())
         return cls(ranked=ranked, scales=scales, centres=centres, width=total_variance)
 
@@ -136,24 +136,37 @@ def _with_outer_points(means: Floats) -> Floats:
     return np.vstack([means, outer_points])
 
 
+def _axial_points(means: Floats, deviations: Floats, n_spare: int) -> Floats:
+    """Return at most `n_spare` further centres, a step to either side of each mean along an input.
+
+    Very few means lie in a flat subspace, as do their outer points, and these points leave it. A
+    step is the input's standard deviation, and the inputs with the largest `deviations` come first.
+    """
+    n_axes = min(n_spare // (2 * len(means)), len(deviations))
+    # Inputs that tie are in or out together, so that their order does not matter.
+    largest_excluded = np.r_[np.sort(deviations)[::-1], 0.0][n_axes]
+    is_axis = deviations > largest_excluded * (1 + _TIE_TOLERANCE)
+
+    steps = np.diag(deviations)[is_axis]
+    points = means[:, None, :] + np.vstack([steps, -steps])
+    return points.reshape(-1, len(deviations))
+
+
 def _cluster_means(points: Floats) -> Floats:
     """Divide the points into clusters, and return their means, of shape (n_clusters, n_inputs).
 
     The cluster with the largest sum of squares is cut in two across its first principal axis, again
-    and again. Unlike k-means, this needs no seed. The cut goes through the cluster's mean, and a
-    cluster stays whole, however large it is, if either side would have too few rows.
+    and again. Unlike k-means, this needs no seed. Every cluster keeps at least five points that
+    are not all alike, if there are that many.
     """
-    max_clusters = min(_MAX_CENTRES, len(points) // _MIN_AVERAGE_CLUSTER_ROWS)
-
     # The heap holds (minus the sum of squares, a serial number that breaks ties, the points).
     serial_numbers = count()
     heap = [(0.0, next(serial_numbers), points)]
     indivisible_clusters: list[Floats] = []
-    while heap and len(heap) + len(indivisible_clusters) < max_clusters:
+    while heap and len(heap) + len(indivisible_clusters) < _MAX_CENTRES:
         _, _, cluster = heapq.heappop(heap)
-        # The tolerance keeps rounding from choosing the side of a point that lies on the cut.
-        is_upper = _oriented_principal_scores(cluster) > _TIE_TOLERANCE
-        if min(is_upper.sum(), (~is_upper).sum()) < _MIN_CLUSTER_ROWS:
+        is_upper = _upper_side(cluster)
+        if is_upper is None:
             indivisible_clusters.append(cluster)
             continue
         for half in (cluster[is_upper], cluster[~is_upper]):
@@ -162,6 +175,43 @@ def _cluster_means(points: Floats) -> Floats:
 
     clusters = indivisible_clusters + [cluster for _, _, cluster in heap]
     return np.array([cluster.mean(axis=0) for cluster in clusters])
+
+
+def _upper_side(cluster: Floats) -> Mask | None:
+    """Return the mask of a cluster's points beyond its cut, or None if it cannot be cut.
+
+    The cut goes through the cluster's mean. If that leaves one side too few points, as when an
+    outlier lies there alone, the cut moves just as far as that side needs.
+    """
+    if len(cluster) < 2 * MIN_ROWS:
+        return None
+    scores = _oriented_principal_scores(cluster)
+    order = np.argsort(scores)
+    sorted_scores = scores[order]
+
+    # A cut is named by the number of points below it. It must not part points that tie.
+    fewest_below = _fewest_points(cluster[order])
+    fewest_above = _fewest_points(cluster[order[::-1]])
+    cuts = np.arange(fewest_below, len(cluster) - fewest_above + 1)
+    cuts = cuts[sorted_scores[cuts] - sorted_scores[cuts - 1] > _TIE_TOLERANCE]
+    if len(cuts) == 0:
+        return None
+
+    # The tolerance keeps rounding from choosing the side of a point that lies at the mean.
+    cut_at_mean = np.count_nonzero(scores <= _TIE_TOLERANCE)
+    nearest_cut = cuts[np.argmin(np.abs(cuts - cut_at_mean))]
+    return scores >= sorted_scores[nearest_cut]
+
+
+def _fewest_points(points: Floats) -> int:
+    """Return how many of the first points it takes to make a cluster.
+
+    Distinct rows may lie at one point, as a person's visits do, and their mean would be that
+    person's row. So a cluster goes on until it has some other point too.
+    """
+    is_other_point = np.any(np.abs(points - points[0]) > _TIE_TOLERANCE, axis=1)
+    n_alike = int(np.argmax(is_other_point)) if is_other_point.any() else len(points)
+    return max(n_alike + 1, MIN_ROWS)
 
 
 def _oriented_principal_scores(points: Floats) -> Floats:

@@ -1,0 +1,97 @@
+"""The ranges to which a flexible fit clips the numbers of new rows.
+
+A variable's *fitted range* encloses its values in the fitted rows. Its ends are the limits that
+`disclosure.py` describes, so an exported file may hold them. The results and the file both take
+their ranges from `fitted_ranges`.
+
+A *factor* is one part of a term: a variable, or code such as ``np.log(x)``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..exceptions import MamissError
+from ..formula.code.factors import Factor
+from ..intake.variables import Table
+from .dataset import Dataset
+from .disclosure import column_limits, distinct_rows
+
+# The edge of a factor's domain is found by halving an interval this often, to a millionth of it.
+_N_HALVINGS = 20
+
+
+def fitted_ranges(dataset: Dataset) -> dict[int, tuple[float, float]]:
+    """Return the lower and upper end of each numeric covariate's range, by its position.
+
+    A number that some factor takes as a level, as in ``C(year)``, has no range. A range ends early
+    where a factor would have no value, as at a spline's bound or at zero inside a logarithm.
+    """
+    coding = dataset.coding
+    table = dataset.table.take(dataset.used_rows)
+    covariates, response = np.hsplit(table.values, [dataset.n_covariates])
+    is_distinct = distinct_rows(covariates, response)
+    read_as_levels = {j for atom in coding.levels for j in coding.factors[atom].sources}
+    term_atoms = {atom for term in coding.formula.terms for atom in term}
+    term_factors = [coding.factors[atom] for atom in term_atoms]
+    computed_factors = [f for f in term_factors if f.expression is not None and f.rowwise]
+
+    ranges = {}
+    for j, column in enumerate(covariates.T):
+        if table.variables[j].levels is not None or j in read_as_levels:
+            continue
+        factors = [factor for factor in computed_factors if j in factor.sources]
+        low, high = column_limits(column[is_distinct])
+        lowest_rows = table.take(np.flatnonzero(column == np.fmin.reduce(column)))
+        highest_rows = table.take(np.flatnonzero(column == np.fmax.reduce(column)))
+        ranges[j] = (
+            _farthest_defined_value(factors, lowest_rows, j, limit=low),
+            _farthest_defined_value(factors, highest_rows, j, limit=high),
+        )
+    return ranges
+
+
+def _farthest_defined_value(
+    factors: Sequence[Factor], extreme_rows: Table, j: int, limit: float
+) -> float:
+    """Return how far variable j can move towards `limit` while all the factors keep a value.
+
+    It starts from one of its extremes, which it has in the `extreme_rows`.
+    """
+    if np.isnan(limit):
+        return limit
+    # A limit in single precision stays the same when a new column of that type is clipped to it.
+    as_stored = np.float32 if extreme_rows.variables[j].dtype == np.float32 else np.float64
+
+    undefined_value = float(as_stored(limit))
+    if _are_defined(factors, extreme_rows, j, undefined_value):
+        return undefined_value
+
+    defined_value = float(extreme_rows.values[0, j])
+    for _ in range(_N_HALVINGS):
+        midpoint = float(as_stored((defined_value + undefined_value) / 2))
+        if _are_defined(factors, extreme_rows, j, midpoint):
+            defined_value = midpoint
+        else:
+            undefined_value = midpoint
+    return defined_value
+
+
+def _are_defined(factors: Sequence[Factor], rows: Table, j: int, value: float) -> bool:
+    """Return whether the factors have values in these rows, once variable j is set to `value`."""
+    values = rows.values.copy(order="F")
+    values[:, j] = value
+    moved_rows = replace(rows, values=values)
+    for factor in factors:
+        if not factor.observed(moved_rows).any():
+            continue
+        try:
+            _, is_undefined = factor.attempt(moved_rows)
+        except MamissError:  # Code that needs whole numbers fails on a fraction.
+            return False
+        if is_undefined.any():
+            return False
+    return True
