@@ -8,7 +8,8 @@ and indicators of their gaps. The *inputs* are those columns, followed by the in
 - "lines": the values of the columns.
 - "gaps": the indicators.
 - "curves": for each numeric column, its rank and six Gaussian bumps along the rank.
-- "products": the products of pairs of the strongest ranks and indicators.
+- "products": the products of pairs of ranks and indicators. They have two parts, which may overlap.
+  The "strong pairs" join the strongest inputs, and the "level slopes" a dummy with a number.
 - "narrow", "rough", "ranks" and "values": the features of four kernels (see `kernels.py`).
 
 The lines, gaps and curves are the *additive* features, and make up the `additive_basis`. A first
@@ -42,6 +43,8 @@ BUMP_WIDTH = 0.6
 _MAX_CURVES = 60
 _MAX_PRODUCT_INPUTS = 12
 _MAX_KERNEL_INPUTS = 40
+# This bounds the slopes by level likewise. It is as many features as a kernel has.
+_MAX_LEVEL_SLOPES = 200
 
 # Features are built for about this many cells at a time, which take 16 MB. It is a round figure.
 FEATURE_CHUNK_CELLS = 2**21
@@ -67,6 +70,8 @@ class FeatureBasis:
         The strength of each input, once a first fit has given them.
     pairs : ndarray of int of shape (2, n_products), or None
         The positions of the two inputs of each product.
+    product_parts : mapping of str to ndarray of int
+        The positions among the products of the "strong pairs", and of the "level slopes".
     kernels : mapping of str to Kernel
         The kernels, under the names of their groups.
     """
@@ -75,6 +80,7 @@ class FeatureBasis:
     curved: Ints
     strengths: Floats | None = None
     pairs: Ints | None = None
+    product_parts: Mapping[str, Ints] = field(default_factory=dict)
     kernels: Mapping[str, Kernel] = field(default_factory=dict)
 
     @cached_property
@@ -120,6 +126,16 @@ class FeatureBasis:
     def n_features(self) -> int:
         """The number of features."""
         return max(positions.stop for positions in self.groups.values())
+
+    def positions_of(self, name: str) -> Ints:
+        """Return the positions of the features in a group, or in a part of the products.
+
+        There are none if the basis does not have it.
+        """
+        if name in self.product_parts:
+            return self.groups["products"].start + self.product_parts[name]
+        group = self.groups.get(name, slice(0, 0))
+        return np.arange(group.start, group.stop)
 
     def __call__(self, versions: Versions) -> Floats:
         """Return the features of some rows, of shape (n_rows, n_features)."""
@@ -213,20 +229,16 @@ def input_strengths(basis: FeatureBasis, features: Floats, params: Floats) -> Fl
 
 
 def with_interactions(basis: FeatureBasis, versions: Versions, strengths: Floats) -> FeatureBasis:
-    """Return the basis with the products of the strongest inputs, and with the kernels."""
+    """Return the basis with the products of pairs of inputs, and with the kernels."""
     # The inputs are ranked by their standard deviation once they are scaled by their strength.
     spreads = versions.coordinates(ranked=True).std(axis=0) * strengths
     strongest_first = np.argsort(-np.round(spreads, _TIE_DECIMALS), kind="stable")
 
-    # Ties may double the number of inputs in products, but no more.
-    n_with_ties = _is_among_strongest(spreads, strongest_first[:_MAX_PRODUCT_INPUTS]).sum()
-    product_inputs = strongest_first[: min(n_with_ties, 2 * _MAX_PRODUCT_INPUTS)]
-    pairs = product_inputs[np.array(np.triu_indices(len(product_inputs), k=1))]
-    # Two inputs of one source, such as the dummies of a factor, make no interaction.
-    joins_two_sources = basis.source_of_input[pairs[0]] != basis.source_of_input[pairs[1]]
-    # The coefficients of a rare input's products would be in proportion to its rows' values.
-    has_rare_input = basis.inputs.is_rare[pairs].any(axis=0)
-    pairs = pairs[:, joins_two_sources & ~has_rare_input]
+    strong_pairs = _strong_pairs(basis, spreads, strongest_first)
+    level_slopes = _level_slopes(basis, strengths)
+    pairs, codes = np.unique(np.hstack([strong_pairs, level_slopes]), axis=1, return_inverse=True)
+    strong_positions, slope_positions = np.split(codes.ravel(), [strong_pairs.shape[1]])
+    product_parts = {"strong pairs": strong_positions, "level slopes": slope_positions}
 
     is_kernel_input = _is_among_strongest(spreads, strongest_first[:_MAX_KERNEL_INPUTS])
     scales = np.where(is_kernel_input, strengths, 0.0)
@@ -239,7 +251,42 @@ def with_interactions(basis: FeatureBasis, versions: Versions, strengths: Floats
         "ranks": kernel_of_ranks.wider(factor=2),
         "values": kernel_of_values.wider(factor=4),
     }
-    return replace(basis, pairs=pairs, kernels=kernels)
+    return replace(basis, pairs=pairs, product_parts=product_parts, kernels=kernels)
+
+
+def _strong_pairs(basis: FeatureBasis, spreads: Floats, strongest_first: Ints) -> Ints:
+    """Return the pairs among the strongest inputs, of shape (2, n_pairs), lower positions first."""
+    # Ties may double the number of inputs in products, but no more.
+    n_with_ties = _is_among_strongest(spreads, strongest_first[:_MAX_PRODUCT_INPUTS]).sum()
+    product_inputs = np.sort(strongest_first[: min(n_with_ties, 2 * _MAX_PRODUCT_INPUTS)])
+    pairs = product_inputs[np.array(np.triu_indices(len(product_inputs), k=1))]
+    return _usable_pairs(basis, pairs)
+
+
+def _level_slopes(basis: FeatureBasis, strengths: Floats) -> Ints:
+    """Return the pairs of a dummy and a numeric column, of shape (2, n_pairs), lower first.
+
+    If they are too many, those with the largest product of strengths are kept. A factor's dummies
+    share a strength, so its slopes in one column are in or out together.
+    """
+    is_numeric = basis.inputs.is_numeric
+    is_dummy_and_number = np.triu(is_numeric[:, None] != is_numeric)
+    pairs = _usable_pairs(basis, np.array(np.nonzero(is_dummy_and_number)))
+    if pairs.shape[1] <= _MAX_LEVEL_SLOPES:
+        return pairs
+
+    pair_strengths = strengths[pairs].prod(axis=0)
+    strongest_excluded = np.sort(pair_strengths)[::-1][_MAX_LEVEL_SLOPES]
+    return pairs[:, pair_strengths > strongest_excluded * (1 + _TIE_TOLERANCE)]
+
+
+def _usable_pairs(basis: FeatureBasis, pairs: Ints) -> Ints:
+    """Return those of some pairs of inputs, of shape (2, n_pairs), that may be multiplied."""
+    # Two inputs of one source, such as the dummies of a factor, make no interaction.
+    joins_two_sources = basis.source_of_input[pairs[0]] != basis.source_of_input[pairs[1]]
+    # The coefficients of a rare input's products would be in proportion to its rows' values.
+    has_rare_input = basis.inputs.is_rare[pairs].any(axis=0)
+    return pairs[:, joins_two_sources & ~has_rare_input]
 
 
 def _is_among_strongest(spreads: Floats, leading_inputs: Ints) -> Mask:

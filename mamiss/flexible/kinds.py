@@ -1,8 +1,8 @@
 """The kinds of flexible candidate: which features each has, and how heavily they are penalised.
 
 Every candidate is a ridge fit on some groups of the features that `basis.py` describes: the lines,
-the indicators of gaps, the curves, the products of pairs, and four kernels. The candidates of one
-*kind* have the same features, and differ only in their penalty.
+the indicators of gaps, the curves, the products of pairs, the slopes by level, and four kernels.
+The candidates of one *kind* have the same features, and differ only in their penalty.
 
 A ridge penalises all coefficients alike, so a kind multiplies each feature by a *scale*. A scale of
 s divides that feature's penalty by s**2, and a scale of zero leaves the feature out.
@@ -37,7 +37,8 @@ class Kind:
     Attributes
     ----------
     multipliers : mapping of str to float
-        The groups of features that the candidates have, each with its scale.
+        The groups of features, or parts of the products, that the candidates have, each with its
+        scale.
     needed_group : str
         The group without which the candidates would repeat a simpler kind.
     penalties : tuple of float
@@ -59,7 +60,7 @@ class Kind:
         """
         scales = np.zeros(basis.n_features)
         for group, multiplier in self.multipliers.items():
-            scales[basis.groups[group]] = multiplier
+            scales[basis.positions_of(group)] = multiplier
         if self.uses_strengths and basis.strengths is not None:
             scales[basis.additive_features] *= basis.strengths[basis.input_of_additive_feature]
         scales[free] = 1.0
@@ -67,10 +68,7 @@ class Kind:
 
     def applies_to(self, basis: FeatureBasis) -> bool:
         """Return whether the basis has any of the features that set this kind apart."""
-        if self.needed_group not in basis.groups:
-            return False
-        positions = basis.groups[self.needed_group]
-        return bool(positions.stop > positions.start)
+        return len(basis.positions_of(self.needed_group)) > 0
 
 
 # The kinds are fitted in this order. Those without strengths come first, since they supply them.
@@ -99,9 +97,15 @@ KINDS = {
         penalties=_HEAVY_PENALTIES,
     ),
     "products": Kind(
-        multipliers={"lines": 1, "gaps": 1, "curves": 1, "products": 1 / 3},
-        needed_group="products",
+        multipliers={"lines": 1, "gaps": 1, "curves": 1, "strong pairs": 1 / 3},
+        needed_group="strong pairs",
         penalties=_HEAVY_PENALTIES,
+    ),
+    # Without curves, few rows suffice to give each level of a factor its own slopes.
+    "slopes by level": Kind(
+        multipliers={"lines": 1, "gaps": 1, "level slopes": 1 / 2},
+        needed_group="level slopes",
+        penalties=_MEDIUM_PENALTIES,
     ),
     # "narrow" is a narrow Gaussian kernel on the ranks of the inputs.
     "smooth interactions": Kind(
