@@ -40,7 +40,7 @@ from .dataset import Dataset, build_design, offset_of_options
 from .gaps.regions import rows_in
 from .groups import as_levels
 from .matrix import Design
-from .ranges import fitted_ranges
+from .ranges import fitted_ranges, warn_of_distant_values
 from .structure import Structure
 
 # The options offset= and exposure=, each as the user gave it, or None.
@@ -95,6 +95,7 @@ def new_design(
 
     if lenient:
         _warn_of_new_levels(coding, table)
+        _warn_of_distant_variables(coding, unclipped_table, ranges)
         _warn_of_clipped_undefined_values(coding, unclipped_table, has_no_prediction)
         # The formula's offset is not clipped: twice the exposure must give twice the count.
         offset_inputs = np.where(has_no_prediction[:, None], table.values, unclipped_table.values)
@@ -322,6 +323,16 @@ def _clipped(table: Table, ranges: Mapping[int, tuple[float, float]]) -> Table:
     for j, (low, high) in ranges.items():
         values[:, j] = np.clip(values[:, j], low, high)
     return replace(table, values=values)
+
+
+def _warn_of_distant_variables(
+    coding: Coding, table: Table, ranges: Mapping[int, tuple[float, float]]
+) -> None:
+    """Warn of the variables that lie far outside their `ranges`. Offsets alone are not clipped."""
+    term_atoms = {atom for term in coding.formula.terms for atom in term}
+    read_by_terms = {j for atom in term_atoms for j in coding.factors[atom].sources}
+    for j in sorted(read_by_terms & ranges.keys()):
+        warn_of_distant_values(table.variables[j].name, table.values[:, j], *ranges[j])
 
 
 def _computed_factors(coding: Coding, table: Table) -> Iterator[Factor]:

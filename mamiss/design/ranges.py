@@ -2,7 +2,8 @@
 
 A variable's *fitted range* encloses its values in the fitted rows. Its ends are the limits that
 `disclosure.py` describes, so an exported file may hold them. The results and the file both take
-their ranges from `fitted_ranges`.
+their ranges from `fitted_ranges`. Clipping would turn a number in the wrong units into a plausible
+prediction, so both also call `warn_of_distant_values`.
 
 A *factor* is one part of a term: a variable, or code such as ``np.log(x)``.
 """
@@ -14,7 +15,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..exceptions import MamissError
+from ..arrays import Floats, Mask
+from ..checks import counted
+from ..exceptions import MamissError, warn
 from ..formula.code.factors import Factor
 from ..intake.variables import Table
 from .dataset import Dataset
@@ -22,6 +25,16 @@ from .disclosure import column_limits, distinct_rows
 
 # The edge of a factor's domain is found by halving an interval this often, to a millionth of it.
 _N_HALVINGS = 20
+
+# The next four are round figures, which held-out samples rarely pass even if they are skewed. A
+# value is distant by itself if it lies this many of the range's widths beyond it, or if the nearer
+# end of the range is this many times its size.
+_WIDTHS_FOR_ONE_ROW = 10.0
+_RATIO_FOR_ONE_ROW = 50.0
+# Values are distant together if most pass these. Both are raised for few values, among which
+# chance has more room.
+_WIDTHS_FOR_MOST_ROWS = 0.1
+_RATIO_FOR_MOST_ROWS = 5.0
 
 
 def fitted_ranges(dataset: Dataset) -> dict[int, tuple[float, float]]:
@@ -95,3 +108,50 @@ def _are_defined(factors: Sequence[Factor], rows: Table, j: int, value: float) -
         if is_undefined.any():
             return False
     return True
+
+
+def warn_of_distant_values(name: str, values: Floats, low: float, high: float) -> None:
+    """Warn if a variable's values in new rows lie so far beyond its range as to suggest a mistake.
+
+    `values` has the shape (n_rows,), with NaN in the gaps. `low` and `high` end the fitted range.
+    """
+    observed_values = values[~np.isnan(values)]
+    distant_values = observed_values[_is_distant(observed_values, low, high)]
+    if len(distant_values) == 0:
+        return
+    example = np.sort(distant_values)[len(distant_values) // 2]
+    warn(
+        f"{name!r} lies far outside its fitted range, of about {low:g} to {high:g}, in "
+        f"{counted(len(distant_values), 'row')} of {len(values):,}, with values such as "
+        f"{example:g}. They are predicted as if they were at the end of that range. Check that "
+        "the column has the units of the fit, and no code for a missing value."
+    )
+
+
+def _is_distant(values: Floats, low: float, high: float) -> Mask:
+    """Return the mask of the values, of which none is missing, that are suspiciously far out.
+
+    Any sample has a few values beyond the range of another, and a skewed one has some well beyond.
+    So one value must lie very far out. Wrong units move all the values, so it takes less if most
+    of them lie outside, and the less the more of them there are.
+    """
+    n_values = len(values)
+    if n_values == 0:
+        return np.zeros(0, dtype=bool)
+    width = high - low
+    distances = np.maximum(low - values, values - high)  # They are negative inside the range.
+    margin = _WIDTHS_FOR_MOST_ROWS * width
+
+    # Units that are too large bring all values near zero, which may be few widths from the range.
+    # A zero tells nothing of its units, and a range that nearly reaches zero is passed by chance.
+    nearer_end = max(low, -high)  # This is its size, which is negative if the range spans zero.
+    sizes = np.where(values == 0, np.inf, np.abs(values))
+
+    is_well_outside = distances > margin + width / n_values
+    ratio = _RATIO_FOR_MOST_ROWS * (1 + 1 / n_values)
+    is_small = (sizes < nearer_end / ratio) & (distances > margin / n_values)
+    if np.mean(is_well_outside | is_small) > 1 / 2:
+        return distances > 0
+
+    is_tiny = (sizes < nearer_end / _RATIO_FOR_ONE_ROW) & (distances > margin)
+    return is_tiny | (distances > _WIDTHS_FOR_ONE_ROW * width)

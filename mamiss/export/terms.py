@@ -17,6 +17,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from math import prod
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ import pandas as pd
 from ..arrays import Floats, Ints, Mask
 from ..checks import counted, listing, suggestion
 from ..design.gaps.regions import Region, rows_in
+from ..design.ranges import warn_of_distant_values
 from ..exceptions import MamissError, warn
 from ..formula.code.recipes import missing_column_error, report_edges, with_gaps_filled
 from ..formula.portable.vocabulary import columns_in, evaluate, evaluate_constant, nodes
@@ -376,11 +378,13 @@ class StoredTerms:
             values = variables.read(name)
             return values.mask(is_unfitted) if is_unfitted.any() else values
 
+        @cache  # Several factors may read a variable, which gets one warning.
         def read_clipped(name: str) -> pd.Series:
             values = variables.read(name)
             if name not in self._fitted_ranges:
                 return values
             lowest, highest = self._fitted_ranges[name]
+            warn_of_distant_values(name, values.to_numpy(float, na_value=np.nan), lowest, highest)
             return values.clip(lowest, highest)
 
         factor_columns = []

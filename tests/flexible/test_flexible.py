@@ -84,7 +84,9 @@ def test_every_new_row_is_predicted():
     def at(**values):
         return res.predict(row.assign(**values)).iloc[0]
 
-    assert at(a=1e9, v=0.1) == pytest.approx(at(a=data["a"].max(), v=data["v"].min()))
+    with pytest.warns(MamissWarning, match="'a' lies far outside"):
+        assert at(a=1e9, v=0.1) == pytest.approx(at(a=data["a"].max(), v=0.4))
+    assert at(v=0.1) == pytest.approx(at(v=data["v"].min()), abs=0.05)
     with pytest.warns(MamissWarning, match="code for a missing value"):
         assert at(v=-99) == at(v=0.1)
     assert at(t=100) - at(t=0) == pytest.approx(100)
