@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Mask
+from ..arrays import Floats, Ints, Mask
 
 # This is the usual smallest cell in the published tables of statistical offices.
 MIN_ROWS = 5
@@ -88,12 +88,12 @@ def column_limits(column: Floats, reach_rare_value: bool = True) -> tuple[float,
     return (low, low + distance) if is_high_rare else (high - distance, high)
 
 
-def _value_counts(column: Floats) -> tuple[Floats, Floats]:
+def _value_counts(column: Floats) -> tuple[Floats, Ints]:
     """Return a column's distinct values in rising order, and the number of rows that have each."""
     return np.unique(column[~np.isnan(column)], return_counts=True)
 
 
-def _upper_limit(values: Floats, counts: Floats) -> float:
+def _upper_limit(values: Floats, counts: Ints) -> float:
     """Return the upper limit of a column, given its rising distinct values and their counts."""
     highest = values[-1]
     if counts[-1] >= MIN_ROWS:
