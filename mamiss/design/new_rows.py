@@ -53,7 +53,7 @@ def new_design(
     offset: Any,
     exposure: Any,
     labelled: bool = False,
-    lenient: bool = False,
+    ranges: Mapping[int, tuple[float, float]] | None = None,
 ) -> tuple[Design, Table]:
     """Return the design of the rows to predict, and the table of their variables.
 
@@ -69,9 +69,9 @@ def new_design(
         Those options for the rows to predict. By default they are read as in the fit.
     labelled : bool
         Whether new rows need the model's own labels too, such as a Cox model's strata.
-    lenient : bool
-        Whether to clip numbers to their range in the fit, and to take a new level for a gap.
-        Otherwise numbers are extrapolated, and a new level is an error.
+    ranges : mapping of int to (low, high), optional
+        The fitted range of each numeric variable, to which it is then clipped. A new level then
+        counts as a gap. Without them, numbers are extrapolated and a new level is an error.
     """
     coding = dataset.coding
     new_options = (offset, exposure)
@@ -84,16 +84,15 @@ def new_design(
     _refuse_statistics_of_rows(coding)
     frame, unclipped_table = _read_covariates(dataset, exog)
     given_offset = new_offset(frame, dataset.model.link, new_options, fitted_options)
-    ranges = fitted_ranges(dataset) if lenient else {}
-    table = _clipped(unclipped_table, ranges) if lenient else unclipped_table
+    table = unclipped_table if ranges is None else _clipped(unclipped_table, ranges)
 
     # Rows without a prediction get harmless values, so that all the columns can be built.
     has_no_prediction = _undefined_rows(coding, table) | _unfitted_rows(dataset, table)
     table = _with_placeholder_values(dataset, table, has_no_prediction)
     given_offset = np.where(has_no_prediction, np.nan, given_offset)
-    design = _design_without_response(coding, table, given_offset, strict=not lenient)
+    design = _design_without_response(coding, table, given_offset, strict=ranges is None)
 
-    if lenient:
+    if ranges is not None:
         _warn_of_new_levels(coding, table)
         _warn_of_distant_variables(coding, unclipped_table, ranges)
         _warn_of_clipped_undefined_values(coding, unclipped_table, has_no_prediction)

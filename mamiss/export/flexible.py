@@ -10,7 +10,7 @@ function reads three *versions* of them:
 
 A *coordinate* is one of the values, or else of the ranks, or an indicator. The linear predictor is
 the sum of a constant, a line in each value and indicator, a curve in some ranks, products of pairs
-of ranks and indicators, and some kernels. ``docs/format.md`` describes each entry.
+of coordinates, and some kernels. ``docs/format.md`` describes each entry.
 
 In an ordinal or multinomial model a row has several linear predictors. Every coefficient then has
 their shape, which is called `eta_shape`.
@@ -29,8 +29,9 @@ from ..arrays import Floats
 from ..fitting.effects.levels import Levels
 from ..flexible.average import FlexibleEstimate
 from ..flexible.basis import BUMP_WIDTH, BUMPS, FeatureBasis
-from ..flexible.inputs import Filling, Versions, with_ranks
+from ..flexible.inputs import Filling, Versions
 from ..flexible.kernels import Kernel
+from ..flexible.ranks import with_ranks
 from ..flexible.unknown import UnknownInputs
 from ..missing.covariates.distribution import undrawn
 from ..missing.imputation.classic.em import Normal
@@ -81,7 +82,8 @@ def describe_flexible(fit: FlexibleEstimate, terms: DescribedTerms) -> dict[str,
             "width": BUMP_WIDTH,
             "coefficients": as_lists(curve_coefficients),
         },
-        "products": _describe_products(basis, params["products"]),
+        "products": _describe_products(basis, "products", fit.params),
+        "level_slopes": _describe_products(basis, "level slopes", fit.params),
         "kernels": [
             _describe_kernel(kernel, params[name])
             for name, kernel in basis.kernels.items()
@@ -106,15 +108,15 @@ def _describe_filling(filling: Filling) -> dict[str, Any]:
     }
 
 
-def _describe_products(basis: FeatureBasis, params: Floats) -> dict[str, Any]:
-    """Return the entry for the products of pairs of coordinates."""
-    pairs = np.zeros((2, 0), dtype=int) if basis.pairs is None else basis.pairs
-    coefficients = params
+def _describe_products(basis: FeatureBasis, group: str, params: Floats) -> dict[str, Any]:
+    """Return the entry for a group of products of pairs of coordinates."""
+    pairs = basis.pairs.get(group, np.zeros((2, 0), dtype=int))
+    coefficients = params[basis.positions_of(group)]
     if basis.strengths is not None:
         # The fit multiplies each coordinate by its strength, which says how much it mattered in a
         # first fit. The file has that in the coefficient.
         pair_strengths = basis.strengths[pairs].prod(axis=0)
-        coefficients = (params.T * pair_strengths).T
+        coefficients = (coefficients.T * pair_strengths).T
     return {"pairs": pairs.tolist(), "coefficients": as_lists(coefficients)}
 
 
@@ -155,7 +157,10 @@ class StoredFlexible:
         self._constant = read_array(entry, "constant", shape=eta_shape)
         self._slopes = read_array(entry, "lines", shape=(n_coordinates, *eta_shape))
         self._curves = _StoredCurves(entry["curves"], n_inputs, eta_shape)
-        self._products = _StoredProducts(entry["products"], n_coordinates, eta_shape)
+        self._products = [_StoredProducts(entry["products"], n_coordinates, eta_shape, ranked=True)]
+        if "level_slopes" in entry:
+            slopes = _StoredProducts(entry["level_slopes"], n_coordinates, eta_shape, ranked=False)
+            self._products.append(slopes)
         self._kernels = [
             _StoredKernel(kernel, n_coordinates, eta_shape) for kernel in entry["kernels"]
         ]
@@ -197,7 +202,8 @@ class StoredFlexible:
         versions = self._inputs.versions(X)
         lines = versions.coordinates(ranked=False) @ self._slopes
         kernels = sum(kernel(versions) for kernel in self._kernels)
-        return self._constant + lines + self._curves(versions) + self._products(versions) + kernels
+        products = sum(group(versions) for group in self._products)
+        return self._constant + lines + self._curves(versions) + products + kernels
 
 
 def _fixed_draws(eta: Floats, shares: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
@@ -306,18 +312,19 @@ class _StoredCurves:
 
 
 class _StoredProducts:
-    """A combination of the products of some pairs among the ranks and the indicators."""
+    """A combination of the products of some pairs of coordinates."""
 
     def __init__(
-        self, entry: Mapping[str, Any], n_coordinates: int, eta_shape: tuple[int, ...]
+        self, entry: Mapping[str, Any], n_coordinates: int, eta_shape: tuple[int, ...], ranked: bool
     ) -> None:
+        self._reads_ranks = ranked
         sides = [read_positions(side, n_coordinates) for side in entry["pairs"]]
         self._first, self._second = np.array(sides).reshape(2, -1)
         n_pairs = len(self._first)
         self._coefficients = read_array(entry, "coefficients", shape=(n_pairs, *eta_shape))
 
     def __call__(self, versions: Versions) -> Floats:
-        coordinates = versions.coordinates(ranked=True)
+        coordinates = versions.coordinates(self._reads_ranks)
         products = coordinates[:, self._first] * coordinates[:, self._second]
         return products @ self._coefficients
 

@@ -8,8 +8,8 @@ and indicators of their gaps. The *inputs* are those columns, followed by the in
 - "lines": the values of the columns.
 - "gaps": the indicators.
 - "curves": for each numeric column, its rank and six Gaussian bumps along the rank.
-- "products": the products of pairs of ranks and indicators. They have two parts, which may overlap.
-  The "strong pairs" join the strongest inputs, and the "level slopes" a dummy with a number.
+- "products": the products of pairs of the strongest ranks and indicators.
+- "level slopes": the products of a dummy with the value of a number.
 - "narrow", "rough", "ranks" and "values": the features of four kernels (see `kernels.py`).
 
 The lines, gaps and curves are the *additive* features, and make up the `additive_basis`. A first
@@ -37,6 +37,9 @@ from .kernels import Kernel
 BUMPS = np.linspace(-np.sqrt(3), np.sqrt(3), 6)
 # The standard deviation of a bump, which is a little less than the distance between two centres.
 BUMP_WIDTH = 0.6
+
+# A slope is a straight line in the values, as the lines are. Other products are tamed by ranks.
+PRODUCT_READS_RANKS = {"products": True, "level slopes": False}
 
 # These bound the number of features, and so the time of the fits: how many columns get a curve,
 # how many of the strongest inputs are multiplied in pairs, and how many a kernel reads.
@@ -68,10 +71,8 @@ class FeatureBasis:
         The positions of the numeric columns that have a curve.
     strengths : ndarray of shape (n_inputs,), or None
         The strength of each input, once a first fit has given them.
-    pairs : ndarray of int of shape (2, n_products), or None
-        The positions of the two inputs of each product.
-    product_parts : mapping of str to ndarray of int
-        The positions among the products of the "strong pairs", and of the "level slopes".
+    pairs : mapping of str to ndarray of int of shape (2, n_products)
+        The positions of the two inputs of each product, under the names of their groups.
     kernels : mapping of str to Kernel
         The kernels, under the names of their groups.
     """
@@ -79,8 +80,7 @@ class FeatureBasis:
     inputs: Inputs
     curved: Ints
     strengths: Floats | None = None
-    pairs: Ints | None = None
-    product_parts: Mapping[str, Ints] = field(default_factory=dict)
+    pairs: Mapping[str, Ints] = field(default_factory=dict)
     kernels: Mapping[str, Kernel] = field(default_factory=dict)
 
     @cached_property
@@ -110,8 +110,9 @@ class FeatureBasis:
             "lines": len(self.inputs.term_of_column),
             "gaps": self.inputs.n_indicators,
             "curves": len(self.curved) * (1 + len(BUMPS)),
-            "products": 0 if self.pairs is None else self.pairs.shape[1],
         }
+        for name, pairs in self.pairs.items():
+            n_features_of_group[name] = pairs.shape[1]
         for name, kernel in self.kernels.items():
             n_features_of_group[name] = len(kernel.centres)
 
@@ -128,12 +129,7 @@ class FeatureBasis:
         return max(positions.stop for positions in self.groups.values())
 
     def positions_of(self, name: str) -> Ints:
-        """Return the positions of the features in a group, or in a part of the products.
-
-        There are none if the basis does not have it.
-        """
-        if name in self.product_parts:
-            return self.groups["products"].start + self.product_parts[name]
+        """Return the positions of a group's features, of which the basis may have none."""
         group = self.groups.get(name, slice(0, 0))
         return np.arange(group.start, group.stop)
 
@@ -156,9 +152,8 @@ class FeatureBasis:
         bumps = np.exp(-(((ranks - BUMPS) / BUMP_WIDTH) ** 2) / 2)  # (n_rows, n_curves, n_bumps)
         yield np.concatenate([ranks, bumps], axis=2).reshape(n_rows, -1)
 
-        if self.pairs is not None and self.strengths is not None:
-            scaled_inputs = versions.coordinates(ranked=True) * self.strengths
-            first_inputs, second_inputs = self.pairs
+        for name, (first_inputs, second_inputs) in self.pairs.items():
+            scaled_inputs = versions.coordinates(ranked=PRODUCT_READS_RANKS[name]) * self.strengths
             yield scaled_inputs[:, first_inputs] * scaled_inputs[:, second_inputs]
 
         for kernel in self.kernels.values():
@@ -234,11 +229,10 @@ def with_interactions(basis: FeatureBasis, versions: Versions, strengths: Floats
     spreads = versions.coordinates(ranked=True).std(axis=0) * strengths
     strongest_first = np.argsort(-np.round(spreads, _TIE_DECIMALS), kind="stable")
 
-    strong_pairs = _strong_pairs(basis, spreads, strongest_first)
-    level_slopes = _level_slopes(basis, strengths)
-    pairs, codes = np.unique(np.hstack([strong_pairs, level_slopes]), axis=1, return_inverse=True)
-    strong_positions, slope_positions = np.split(codes.ravel(), [strong_pairs.shape[1]])
-    product_parts = {"strong pairs": strong_positions, "level slopes": slope_positions}
+    pairs = {
+        "products": _strong_pairs(basis, spreads, strongest_first),
+        "level slopes": _level_slopes(basis, strengths),
+    }
 
     is_kernel_input = _is_among_strongest(spreads, strongest_first[:_MAX_KERNEL_INPUTS])
     scales = np.where(is_kernel_input, strengths, 0.0)
@@ -251,7 +245,7 @@ def with_interactions(basis: FeatureBasis, versions: Versions, strengths: Floats
         "ranks": kernel_of_ranks.wider(factor=2),
         "values": kernel_of_values.wider(factor=4),
     }
-    return replace(basis, pairs=pairs, product_parts=product_parts, kernels=kernels)
+    return replace(basis, pairs=pairs, kernels=kernels)
 
 
 def _strong_pairs(basis: FeatureBasis, spreads: Floats, strongest_first: Ints) -> Ints:

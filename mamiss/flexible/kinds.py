@@ -37,8 +37,7 @@ class Kind:
     Attributes
     ----------
     multipliers : mapping of str to float
-        The groups of features, or parts of the products, that the candidates have, each with its
-        scale.
+        The groups of features that the candidates have, each with its scale.
     needed_group : str
         The group without which the candidates would repeat a simpler kind.
     penalties : tuple of float
@@ -97,8 +96,8 @@ KINDS = {
         penalties=_HEAVY_PENALTIES,
     ),
     "products": Kind(
-        multipliers={"lines": 1, "gaps": 1, "curves": 1, "strong pairs": 1 / 3},
-        needed_group="strong pairs",
+        multipliers={"lines": 1, "gaps": 1, "curves": 1, "products": 1 / 3},
+        needed_group="products",
         penalties=_HEAVY_PENALTIES,
     ),
     # Without curves, few rows suffice to give each level of a factor its own slopes.

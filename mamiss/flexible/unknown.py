@@ -20,7 +20,8 @@ from ..arrays import Floats, unique_rows
 from ..formula.coding import Coding
 from ..missing.covariates.distribution import CovariateDistribution, Draws, undrawn
 from ..missing.covariates.learning import FittedCovariates, blocks_by_sources, learn_distribution
-from .inputs import Inputs, Knots, with_ranks
+from .inputs import Inputs
+from .ranks import Knots, with_ranks
 
 # A gap is left to the fit once so many fitted rows had it. It is a round figure, at which the mean
 # effect of a gap is known to about a fifth of the noise's standard deviation.

@@ -19,6 +19,7 @@ from ...arrays import Floats, Ints, Mask, unique_rows
 from ...checks import check_fraction, counted
 from ...design.matrix import Design
 from ...design.new_rows import new_design
+from ...design.ranges import fitted_ranges
 from ...exceptions import MamissError, warn
 from ...flexible.average import FlexibleEstimate
 from ...flexible.unknown import UnknownInputs, unknown_inputs
@@ -57,6 +58,10 @@ class FlexiblePredictor(FittedPredictor):
         self.estimate = estimate
         self.inference = FlexibleInference(estimate)
 
+    @cached_property
+    def _ranges(self) -> dict[int, tuple[float, float]]:
+        return fitted_ranges(self.setup.dataset)
+
     def _new_design(self, rows: NewRows, with_strata: bool = False) -> tuple[Design, pd.Index]:
         """Return the design of the new rows and their index, and warn of gaps in the offset."""
         design, table = new_design(
@@ -65,7 +70,7 @@ class FlexiblePredictor(FittedPredictor):
             rows.offset,
             rows.exposure,
             labelled=with_strata,
-            lenient=True,
+            ranges=self._ranges,
         )
         # A row whose `given_offset` is NaN has had its warning when the design was built.
         n_without_offset = (np.isnan(design.offset) & ~np.isnan(design.given_offset)).sum()

@@ -14,15 +14,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from ...arrays import Floats, Ints, members, standardize, unique_rows
+from ...design.disclosure import MIN_ROWS, distinct_rows
 from ...fitting.effects.absorber import Absorber
 from ...fitting.effects.levels import Levels
 from ..imputation.classic.em import Normal, fit_normal
 from ..imputation.priors import shortage
 from .distribution import ROUNDING_VARIANCE, Block, CovariateDistribution
-from .prototypes import MIN_ROWS, find_prototypes
+from .prototypes import find_prototypes
 
 # The covariance is shrunk towards the identity by a prior that is worth some share of the rows. The
 # least share keeps it invertible although a factor's dummies sum to one. Few rows leave other
@@ -34,8 +34,6 @@ _FEW_ROWS_PER_COLUMN = 2
 # The EM algorithm stops at this loose round figure, since the normal model is itself only rough.
 _EM_TOLERANCE = 1e-2
 
-# Copies of a row count as one. But so many, a round figure, are a cell of a table and no person.
-_COPIES_IN_CELL = 20
 # Sort keys are rounded to this many decimals, so that rounding error never breaks a tie.
 _KEY_DECIMALS = 9
 
@@ -84,8 +82,8 @@ class _Learner:
         The columns of each block.
     row_weights : ndarray of shape (n_rows,)
         The sampling weights, which have a mean of one.
-    distinct_counts : ndarray of shape (n_rows,)
-        How much each row counts as a distinct one.
+    is_distinct : ndarray of bool of shape (n_rows,)
+        One of each set of copies of a row.
     centre, scale : ndarray of shape (n_columns,)
         The means and standard deviations of the observed values.
     is_numeric, is_rare : ndarray of bool of shape (n_columns,)
@@ -104,14 +102,15 @@ class _Learner:
         self.row_weights = np.ones(len(self.X))
         if covariates.row_weights is not None:
             self.row_weights = covariates.row_weights / covariates.row_weights.mean()
-        self.distinct_counts = _distinct_counts(np.column_stack([self.X, covariates.response]))
+        self.is_distinct = distinct_rows(self.X, covariates.response)
 
         _, self.centre, self.scale = standardize(self.X)
         is_lowest = np.nanmin(self.X, axis=0) == self.X
         is_highest = np.nanmax(self.X, axis=0) == self.X
         self.is_numeric = np.any(~is_lowest & ~is_highest & ~np.isnan(self.X), axis=0)
-        n_rarer = np.minimum(self.distinct_counts @ is_lowest, self.distinct_counts @ is_highest)
-        self.is_rare = ~self.is_numeric & (np.round(n_rarer, _KEY_DECIMALS) < MIN_ROWS)
+        n_lowest = is_lowest[self.is_distinct].sum(axis=0)
+        n_highest = is_highest[self.is_distinct].sum(axis=0)
+        self.is_rare = ~self.is_numeric & (np.minimum(n_lowest, n_highest) < MIN_ROWS)
 
     def learn(self, completions: Iterable[Floats]) -> CovariateDistribution:
         fits = [self._fit_normal(X) for X in completions]
@@ -175,7 +174,7 @@ class _Learner:
             # In standard units, the rarer value of a dummy is the one that lies beyond one.
             is_pooled = np.any(np.abs(rare_dummies) >= 1, axis=1)
             is_observed = ~np.isnan(Z[:, columns[0]])
-            if self.distinct_counts[is_pooled].sum() < MIN_ROWS:
+            if self.is_distinct[is_pooled].sum() < MIN_ROWS:
                 _, level_codes = unique_rows(Z[np.ix_(is_observed, columns)] > 0)
                 level_sizes = np.bincount(level_codes)[level_codes]
                 is_pooled[is_observed] |= level_sizes == level_sizes.max()
@@ -220,7 +219,7 @@ class _Learner:
         rows = np.flatnonzero(~np.isnan(self.X[:, columns[0]]))
         X = self.X[np.ix_(rows, columns)]
         prototypes, shares = find_prototypes(
-            X, self.is_numeric[columns], self.row_weights[rows], self.distinct_counts[rows]
+            X, self.is_numeric[columns], self.row_weights[rows], self.is_distinct[rows]
         )
 
         def in_standard_units(values: Floats) -> Floats:
@@ -237,13 +236,6 @@ class _Learner:
         order = np.lexsort((shares, np.round(points @ slopes, _KEY_DECIMALS)))
         r_squared = round(float(covariances @ slopes), _KEY_DECIMALS)
         return r_squared, Block(columns, prototypes[order], log_priors[order])
-
-
-def _distinct_counts(values: Floats) -> Floats:
-    """Return how much each row counts, so that the copies of a row count as one in all."""
-    row_hashes = pd.util.hash_pandas_object(pd.DataFrame(values), index=False).to_numpy()
-    _, codes, n_copies = np.unique(row_hashes, return_inverse=True, return_counts=True)
-    return np.where(n_copies < _COPIES_IN_CELL, 1 / n_copies, 1.0)[codes]
 
 
 def _standard_response(response: Floats) -> Floats:

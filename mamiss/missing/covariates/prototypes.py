@@ -12,9 +12,7 @@ from scipy.special import ndtr
 from scipy.stats import rankdata
 
 from ...arrays import Floats, Ints, Mask, compact_codes, standardize, unique_rows
-
-# Whatever is stored rests on at least so many distinct rows. Statistical offices use such a figure.
-MIN_ROWS = 5
+from ...design.disclosure import MIN_ROWS
 
 # The quantiles at which a number is cut. They are about a fifth of a standard deviation apart if it
 # is normal, which loses under a hundredth of its variance. None is the median, so they are the same
@@ -25,7 +23,7 @@ _TIE_DECIMALS = 9
 
 
 def find_prototypes(
-    X: Floats, is_numeric: Mask, row_weights: Floats, distinct_counts: Floats
+    X: Floats, is_numeric: Mask, row_weights: Floats, is_distinct: Mask
 ) -> tuple[Floats, Floats]:
     """Return a block's prototypes, of shape (n_prototypes, width), and their shares of the rows.
 
@@ -37,18 +35,18 @@ def find_prototypes(
         Which columns have over two values.
     row_weights : ndarray of shape (n_rows,)
         The rows' sampling weights.
-    distinct_counts : ndarray of shape (n_rows,)
-        How much each row counts as a distinct one.
+    is_distinct : ndarray of bool of shape (n_rows,)
+        One of each set of copies of a row.
     """
     dummies = X[:, ~is_numeric]
     _, bins = unique_rows(dummies > dummies.min(axis=0))
     is_kept = np.ones(bins.max() + 1, dtype=bool)
 
     if is_numeric.any():
-        numeric_bins = _numeric_bins(X[:, is_numeric], distinct_counts)
+        numeric_bins = _numeric_bins(X[:, is_numeric], is_distinct)
         bins = compact_codes(bins * (numeric_bins.max() + 1) + numeric_bins)
         # A level may leave a few rows of a number's bin on their own.
-        is_kept = _count_rows(bins, distinct_counts) >= MIN_ROWS
+        is_kept = np.bincount(bins, is_distinct) >= MIN_ROWS
         if not is_kept.any():
             return np.average(X, axis=0, weights=row_weights)[None], np.ones(1)
 
@@ -63,12 +61,7 @@ def find_prototypes(
     return prototypes[is_kept], totals[is_kept] / totals[is_kept].sum()
 
 
-def _count_rows(bins: Ints, distinct_counts: Floats) -> Floats:
-    """Return the number of distinct rows in each bin."""
-    return np.round(np.bincount(bins, distinct_counts), _TIE_DECIMALS)
-
-
-def _numeric_bins(X: Floats, distinct_counts: Floats) -> Ints:
+def _numeric_bins(X: Floats, is_distinct: Mask) -> Ints:
     """Return each row's bin, along the direction whose bins keep most of the columns' variance.
 
     The directions are the columns and their first principal component. For a number and its square
@@ -76,7 +69,7 @@ def _numeric_bins(X: Floats, distinct_counts: Floats) -> Ints:
     """
     Z, _, _ = standardize(X)
     if Z.shape[1] == 1:
-        return _bins_along(Z[:, 0], distinct_counts)
+        return _bins_along(Z[:, 0], is_distinct)
 
     def kept_variance(bins: Ints) -> float:
         sums = np.array([np.bincount(bins, column) for column in Z.T])
@@ -84,10 +77,10 @@ def _numeric_bins(X: Floats, distinct_counts: Floats) -> Ints:
 
     _, eigenvectors = np.linalg.eigh(Z.T @ Z)
     directions = [*Z.T, Z @ eigenvectors[:, -1]]
-    return max((_bins_along(values, distinct_counts) for values in directions), key=kept_variance)
+    return max((_bins_along(values, is_distinct) for values in directions), key=kept_variance)
 
 
-def _bins_along(values: Floats, distinct_counts: Floats) -> Ints:
+def _bins_along(values: Floats, is_distinct: Mask) -> Ints:
     """Return each row's bin, from the lowest values to the highest. Ties are never split."""
     ranks = (rankdata(np.round(values, _TIE_DECIMALS)) - 0.5) / len(values)
     bins = compact_codes(np.searchsorted(_CUTS, ranks))
@@ -95,7 +88,7 @@ def _bins_along(values: Floats, distinct_counts: Floats) -> Ints:
     # The smallest bin joins its smaller neighbour, until all are large enough. Ties are settled by
     # the distance from the median, so that the sign of the values does not matter.
     while True:
-        sizes = _count_rows(bins, distinct_counts)
+        sizes = np.bincount(bins, is_distinct)
         if len(sizes) == 1 or sizes.min() >= MIN_ROWS:
             return bins
         distances = np.abs(np.bincount(bins, ranks) / np.bincount(bins) - 0.5)
