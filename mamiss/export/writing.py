@@ -281,8 +281,9 @@ class _AverageWriter:
 
         entries = []
         for position, term in enumerate(dataset.model.random_terms):
-            entry = describe_labels(dataset.groupings[term.grouping], self._identifiers)
+            entry = {}
             if random_effects is not None:
+                entry = describe_labels(dataset.groupings[term.grouping])
                 # The last is the zero of an unknown level.
                 entry["values"] = as_lists(random_effects[position][:-1])
             if term.column is not None:

@@ -322,6 +322,9 @@ class Results(ABC):
             response_label = "share"
         scale = self._setup.plan.model.response_scale
         y_label, legend_title = scale.plot_labels(response_label, by_label, list(curves))
+        model = self._setup.plan.model
+        if model.random_terms and not model.capabilities.additive_errors:
+            y_label += " in a typical group"
 
         titles = (x_label, y_label, legend_title)
         return estimates.plot_effect(curves, titles, is_discrete, scale.is_ratio, Canvas(ax, width))

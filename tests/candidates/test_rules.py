@@ -160,8 +160,10 @@ def test_too_many_candidates_are_refused_before_allocating(formula, columns, can
     assert all(word in str(caught.value) for word in ("stepwise", "max_terms"))
 
 
-def test_stepwise_without_an_intercept_has_no_prediction_for_an_empty_row():
-    res = fit("y ~ 0 + a + b", simulate(60, family="gamma"), family="gamma", candidates="stepwise")
-    with pytest.warns(MamissWarning, match="NaN for 1 row of 2"):
-        predicted = res.predict({"a": [1.0, None], "b": [0.0, None]})
-    assert_allclose(predicted, [np.exp(res.params["a"]), np.nan])
+def test_stepwise_without_an_intercept_averages_over_an_empty_row():
+    data = simulate(60, family="gamma")
+    data.loc[0, ["a", "b"]] = np.nan  # No candidate is left for this pattern.
+    res = fit("y ~ 0 + a + b", data, family="gamma", candidates="stepwise", missing="available")
+    predicted = res.predict({"a": [1.0, None], "b": [0.0, None]})
+    assert predicted[0] == pytest.approx(np.exp(res.params["a"]))
+    assert predicted[1] == pytest.approx(res.predict(data[1:]).mean(), rel=0.05)

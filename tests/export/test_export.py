@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import special
-from support import MODEL, censored, exported, fit, imputed, panel, simulate
+from support import MODEL, censored, exported, fit, panel, simulate
 
 from mamiss import Impute, MamissError, MamissWarning, ModelAverage
 

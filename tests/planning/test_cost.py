@@ -103,7 +103,7 @@ def test_a_prediction_never_searches_more_widely_than_its_fit():
     rest = "hit ~ " + " + ".join(NAMES[1:])
     assert fit(rest, data, family="binomial").diagnostics["candidates"] == "all subsets"
     same = fit([rest], data, family="binomial").predict(data[:50])
-    found = res._predictor.average_for(
+    found = res._predictor.averages.inference_for(
         res._setup.plan.space.allowed & (np.arange(9) != 1), "revised"
     )
     assert len(found.estimates[0].terms) <= len(res.weights) + 2
@@ -119,9 +119,9 @@ def test_shortlists_and_single_candidates_predict_nearly_as_well(budget, monkeyp
     monkeypatch.setattr(reduced, "BUDGET", budget)
     res = fit(f"y ~ {RIGHT}", data, **options)
     found = res.predict(new)
-    assert not np.allclose(found, whole) and res._predictor._reduced._fits_one_candidate == (
-        budget < 1e8
-    )
+    assert not np.allclose(
+        found, whole
+    ) and res._predictor.averages._reduced._fits_one_candidate == (budget < 1e8)
     assert ((found - new["y"]) ** 2).mean() < 1.01 * ((whole - new["y"]) ** 2).mean()
     assert_allclose(res.get_prediction(new[:40]).predicted_mean, found[:40])
 

@@ -112,8 +112,11 @@ def test_gaps_and_other_models(formula, make, missing):
 
 def test_a_row_without_the_focus_is_still_predicted():
     data = simulate()
+    data.loc[0, "a"] = np.nan
     found = fit(MODEL, data, Focus("a")).predict(data.assign(a=np.nan))
-    assert_allclose(found, sm.formula.ols("y ~ b + c", data).fit().fittedvalues)
+    weights = fit(MODEL, data).row_weights.dropna()
+    expected = sm.formula.wls("y ~ b + c", data.dropna(), weights=weights).fit().predict(data)
+    assert_allclose(found, expected)
 
 
 @pytest.mark.parametrize(

@@ -135,6 +135,7 @@ def searched(data, row, family, **options):
 def test_only_rare_patterns_are_spared_the_search(family, large):
     data = frame(5, family, n=1500, share=0.01)
     data.loc[:200, "x0"] = np.nan
+    data.loc[data.dropna().index[-1], ["x1", "x3"]] = np.nan
     res, row = average(data, family), data.dropna().iloc[[0]]
     common, rare = row.assign(x0=np.nan), row.assign(x1=np.nan, x3=np.nan)
     assert_allclose(res.predict(common), searched(data, common, family), rtol=1e-9)
@@ -156,8 +157,9 @@ def test_a_kind_of_row_that_is_never_complete_keeps_its_effect(method, seed, lar
     assert abs((average(data, method=method).predict(rows) - exact).mean()) < 0.15
 
 
-def test_a_small_fit_searches_for_every_pattern():
+def test_a_small_fit_searches_for_every_pattern_that_it_has():
     data = frame(5)
+    data.loc[data.dropna().index[-1], ["x1", "x3", "x5"]] = np.nan
     row = data.dropna().iloc[[0]].assign(x1=np.nan, x3=np.nan, x5=np.nan)
     assert_allclose(average(data).predict(row), searched(data, row, "gaussian"), rtol=1e-9)
 

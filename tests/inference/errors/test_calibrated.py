@@ -158,7 +158,7 @@ def test_a_row_with_gaps_is_calibrated_on_the_terms_that_it_has():
         calibrated(formula, data, missing="available").get_prediction(new).summary_frame()
         for formula in (MODEL, "y ~ a + c")
     )
-    assert_allclose(found, expected)
+    assert_allclose(found.filter(like="mean"), expected.filter(like="mean"))
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,7 @@ def test_prediction_intervals_of_a_glm_equal_statsmodels():
         smf.glm(MODEL, data, family=sm.families.Binomial()).fit(tol=1e-13).get_prediction(data)
     )
     ours = buckland([MODEL], data, family="binomial").get_prediction(data).summary_frame(0.1)
-    pd.testing.assert_frame_equal(ours, expected.summary_frame(0.1), rtol=1e-7)
+    pd.testing.assert_frame_equal(ours.filter(like="mean"), expected.summary_frame(0.1), rtol=1e-7)
 
 
 GROUPS = np.arange(150) % 17

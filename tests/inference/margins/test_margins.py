@@ -165,7 +165,9 @@ def test_other_likelihoods_differentiate_their_predictions():
     data = overdispersed()
     for formula, family in ((MODEL, "negativebinomial"), (f"{MODEL} + (1 | firm)", "poisson")):
         res = fit(formula, data, family=family, fit_options=CALIBRATED)
-        assert_allclose(res.get_margeff().margeff, res.params[1:] * res.predict().mean(), atol=1e-7)
+        # The effects of a mixed model are those in a typical group.
+        means = np.exp(res.predict(which="linear"))
+        assert_allclose(res.get_margeff().margeff, res.params[1:] * means.mean(), atol=1e-7)
     with pytest.raises(MamissError, match="no mean to differentiate"):
         fit("Surv(time, event) ~ a", censored()).get_margeff()
     assert classical(MODEL, data, Jackknife("box")).get_margeff().margeff_se.isna().all()

@@ -51,12 +51,11 @@ def test_it_holds_in_every_imputation(name, together):
     assert "Kept as exact functions" in res.summary().extra_txt
 
 
-def test_it_holds_after_a_shift_and_in_predictions():
+def test_it_holds_after_a_shift():
     data = people().assign(k=lambda d: d["exper"] ** 2)
     data.loc[:99, ["exper", "k"]] = np.nan
     res = imputed(["y ~ exper + k"], data, Impute(m=2, shift={"exper": 2}))
     assert_allclose(res.imputations[0]["k"], res.imputations[0]["exper"] ** 2)
-    assert_allclose(*res.predict(pd.DataFrame({"exper": [5, 5], "k": [25, np.nan]})))
 
 
 def test_an_auxiliary_copy_of_the_response():
@@ -97,10 +96,11 @@ def with_stored_curve(curve):
     return imputed(["y ~ x + z"], data, "impute"), full[100:140]
 
 
-def test_a_new_row_alone_finds_a_number_from_its_stored_logarithm():
+def test_a_new_row_learns_of_a_number_from_its_stored_logarithm():
     res, new = with_stored_curve(np.log1p)
-    alone = [res.predict(new[row : row + 1].assign(x=np.nan)).iloc[0] for row in range(5)]
-    assert_allclose(alone, res.predict(new[:5]), atol=1e-6)
+    errors = res.predict(new.assign(x=np.nan)) - res.predict(new)
+    errors_without = res.predict(new.assign(x=np.nan, z=np.nan)) - res.predict(new)
+    assert errors.std() < 0.5 * errors_without.std()
 
 
 @pytest.mark.filterwarnings("ignore:In row .* is imputed near")

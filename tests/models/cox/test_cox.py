@@ -225,7 +225,7 @@ def test_hazard_ratios_to_the_average_row(missing):
 def test_the_average_row_has_a_ratio_of_one_without_error():
     data = censored()
     found = fit(SURVIVAL, data).get_prediction(dict(data[["a", "b"]].mean()), reference="mean")
-    np.testing.assert_allclose(found.summary_frame(), [[1, 0, 1, 1]], atol=1e-9)
+    np.testing.assert_allclose(found.summary_frame(), [[1, 0, 1, 1, 1, 1]], atol=1e-9)
     with pytest.raises(MamissError, match="serves Cox models"):
         fit(MODEL, data).predict(reference="mean")
 
