@@ -119,9 +119,8 @@ def test_shortlists_and_single_candidates_predict_nearly_as_well(budget, monkeyp
     monkeypatch.setattr(reduced, "BUDGET", budget)
     res = fit(f"y ~ {RIGHT}", data, **options)
     found = res.predict(new)
-    assert not np.allclose(
-        found, whole
-    ) and res._predictor.averages._reduced._fits_one_candidate == (budget < 1e8)
+    assert not np.allclose(found, whole)
+    assert res._predictor.averages._reduced._fits_one_candidate == (budget < 1e8)
     assert ((found - new["y"]) ** 2).mean() < 1.01 * ((whole - new["y"]) ** 2).mean()
     assert_allclose(res.get_prediction(new[:40]).predicted_mean, found[:40])
 
