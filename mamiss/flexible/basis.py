@@ -153,6 +153,7 @@ class FeatureBasis:
         yield np.concatenate([ranks, bumps], axis=2).reshape(n_rows, -1)
 
         for name, (first_inputs, second_inputs) in self.pairs.items():
+            assert self.strengths is not None
             scaled_inputs = versions.coordinates(ranked=PRODUCT_READS_RANKS[name]) * self.strengths
             yield scaled_inputs[:, first_inputs] * scaled_inputs[:, second_inputs]
 

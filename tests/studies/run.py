@@ -15,6 +15,7 @@ STUDIES = (
     "populations",
     "prediction",
     "flexible",
+    "unknowns",
     "handover",
     "many",
     "focus",
