@@ -10,7 +10,8 @@ function reads three *versions* of them:
 
 A *coordinate* is one of the values, or else of the ranks, or an indicator. The linear predictor is
 the sum of a constant, a line in each value and indicator, a curve in some ranks, products of pairs
-of ranks and indicators, and some kernels. ``docs/format.md`` describes each entry.
+of ranks and indicators, some kernels, and any boosted trees.
+``docs/format.md`` describes each entry.
 
 In an ordinal or multinomial model a row has several linear predictors. Every coefficient then has
 their shape, which is called `eta_shape`.
@@ -35,6 +36,7 @@ from .averages import EtaDistribution, RowGroup, read_average
 from .describing import DescribedTerms
 from .file import as_lists, checked_array, read_array, read_number, read_positions
 from .terms import StoredTerms
+from .trees import StoredTrees, describe_trees
 
 # New rows are predicted in chunks of about 128 MB. A row is allowed a square matrix for filling its
 # gaps, and this many numbers for its features. Both are round figures.
@@ -84,6 +86,7 @@ def describe_flexible(fit: FlexibleEstimate, terms: DescribedTerms) -> dict[str,
             for name, kernel in basis.kernels.items()
             if params[name].any()
         ],
+        **describe_trees(fit),
     }
 
 
@@ -156,6 +159,7 @@ class StoredFlexible:
         self._kernels = [
             _StoredKernel(kernel, n_coordinates, eta_shape) for kernel in entry["kernels"]
         ]
+        self._trees = StoredTrees(entry, n_coordinates, eta_shape)
 
         # To a Cox model's baseline, the whole function is one column with a coefficient of one.
         average_entry = {**entry, "coefficients": [1], "constant": 0}
@@ -182,7 +186,8 @@ class StoredFlexible:
         versions = self._inputs.versions(X)
         lines = versions.coordinates(ranked=False) @ self._slopes
         kernels = sum(kernel(versions) for kernel in self._kernels)
-        return self._constant + lines + self._curves(versions) + self._products(versions) + kernels
+        eta = self._constant + lines + self._curves(versions) + self._products(versions) + kernels
+        return eta + self._trees(versions)
 
 
 def _fixed_eta(eta: Floats, coefficients: Floats) -> EtaDistribution:

@@ -5,10 +5,11 @@ This takes the place of the pipeline's usual steps under ``candidates="flexible"
 1. The formula's columns are filled and scaled (`inputs.py`), and expanded into features such as
    curves and interactions (`basis.py`).
 2. Each *kind* of candidate (`kinds.py`) is a ridge fit on some of those features. It is fitted
-   along a *path* of falling penalties, and each penalty gives one candidate.
-3. Every candidate has *held-out* linear predictors h: for each row, that of the fit without the row
-   or its group. They are exact for least squares, and one Newton step from the full fit otherwise.
-4. With the deviance D and the dispersion phi, the candidates' weights w minimise
+   along a *path* of falling penalties (`paths.py`), and each penalty gives one candidate.
+3. With some thousands of rows, boosted trees give two more candidates (`trees/`).
+4. Every candidate has *held-out* linear predictors h: for each row, that of a fit without the row
+   or its group.
+5. With the deviance D and the dispersion phi, the candidates' weights w minimise
 
        D(sum_m w_m h_m) / 2  +  sum_m w_m D(h_m) / 2  +  6 phi sum_m w_m log(w_m).
 
@@ -22,7 +23,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,17 +32,12 @@ from numpy.typing import NDArray
 from ..arrays import Floats, Ints, Mask, chunks
 from ..design.matrix import Design
 from ..exceptions import MamissError
-from ..fitting.basis import Basis
-from ..fitting.categories.loss import SoftmaxDeviance
-from ..fitting.categories.ridge import SoftmaxRidge
-from ..fitting.fits import Fits
-from ..fitting.losses import Deviance, RowLoss
+from ..fitting.losses import RowLoss
 from ..fitting.problem import Problem
-from ..fitting.shrinkage.ridge import Ridge, stack_groups_by_size
+from ..fitting.shrinkage.ridge import stack_groups_by_size
 from ..formula.coding import Coding
 from ..missing.sample import Sample, make_problem
 from ..progress import stage
-from ..spec.model import ModelSpec
 from ..weighting.interface import Weighting
 from ..weighting.solvers.tempered import tempered_weights
 from .basis import (
@@ -54,6 +50,17 @@ from .basis import (
 from .inputs import Inputs, Versions
 from .kinds import KINDS
 from .options import Flexible
+from .paths import Candidate, PathFitter, best_of
+from .trees.candidates import (
+    MAX_ROUNDS,
+    TREES,
+    TREES_AFTER_RIDGE,
+    BasisWithTrees,
+    BoostedFit,
+    TreeFitter,
+    share_of_trees,
+)
+from .trees.forest import Forest
 
 # With one row or group held out, at least two must remain for anything to vary.
 _MIN_UNITS = 3
@@ -65,42 +72,9 @@ _MIN_UNITS = 3
 _OWN_DEVIANCE_SHARE = 0.5
 _TEMPERATURE_PER_DISPERSION = 6.0
 
-# A path goes on to at most this many lighter penalties, each a tenth of the last. It does so while
-# its last step lowered the held-out deviance by over this share, and improved this share of rows.
-_MAX_EXTRA_PENALTIES = 3
-_MIN_DEVIANCE_GAIN = 0.01
-_MIN_IMPROVED_SHARE = 0.6
-
-# The penalties of the first fit from which a nuisance parameter is estimated.
-_PILOT_PENALTIES = (1000.0, 100.0, 10.0)
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """One ridge fit.
-
-    Attributes
-    ----------
-    kind : str
-        The name of its kind.
-    penalty : float
-        Its penalty, counted in rows of average information.
-    params : ndarray of shape (n_features,)
-        The coefficients of the features that the basis had at the time of the fit.
-    held_out : ndarray of shape (n_rows,)
-        Its held-out linear predictors.
-    deviance : float
-        The deviance of those. It is infinite if the fit failed, or some mean is impossible.
-    df : float
-        Its effective degrees of freedom.
-    """
-
-    kind: str
-    penalty: float
-    params: Floats
-    held_out: Floats
-    deviance: float
-    df: float
+# Trees with less weight than this round figure get none. They would change no prediction by much,
+# and would slow every one.
+_MIN_TREE_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -116,16 +90,16 @@ class FlexibleEstimate:
     loss : RowLoss
         The deviance of those rows, as a function of their linear predictors.
     basis : FeatureBasis
-        The features, which all the candidates share.
+        The features, which all the candidates share. If trees have weight, they come last.
     unpenalised : ndarray of int
         The positions of the features that are not penalised: the constant, and the lines of the
         `always` terms.
     penalty_unit : float
         The curvature that a penalty of one adds to the loss.
     candidate_params : ndarray of shape (n_candidates, n_features)
-        The coefficients of the candidates.
+        The coefficients of the candidates. Those of trees without weight lack their trees.
     table : mapping of str to ndarray of shape (n_candidates,)
-        Their "kind", "penalty", "df" and held-out "deviance".
+        Their "kind", "penalty", "df" and held-out "deviance". Trees have NaN as penalty and df.
     weighting : Weighting
         Their weights.
     held_out_eta : ndarray of shape (n_rows,)
@@ -154,6 +128,11 @@ class FlexibleEstimate:
     def params(self) -> Floats:
         """The averaged coefficients of the features, of shape (n_features,)."""
         return np.tensordot(self.weighting.weights, self.candidate_params, axes=1)
+
+    @property
+    def forests(self) -> tuple[Forest, ...]:
+        """The sums of trees that are the last features. There are none unless trees have weight."""
+        return self.basis.forests if isinstance(self.basis, BasisWithTrees) else ()
 
     def versions(self, design: Design) -> Versions:
         """Return the filled values, ranks and indicators of gaps for any rows, fitted or new."""
@@ -195,9 +174,11 @@ def flexible_average(
     rows = _problem_without_columns(sample)
     design = sample.design.take(rows.rows)
     design_matrix = _matrix_with_gaps(design)
-    group_stacks = stack_groups_by_size(held_out_units(design))
+    units = held_out_units(design)
+    group_stacks = stack_groups_by_size(units)
     inputs = Inputs.learn(coding, design_matrix)
-    _check_enough_units(group_stacks, n_rows=len(rows.y))
+    n_units = len(rows.y) if units is None else len(np.unique(units))
+    _check_enough_units(n_units)
 
     versions = inputs.versions(inputs.read(design_matrix))
     response = model.response_score(rows.outcome, rows.model_rows)
@@ -205,7 +186,7 @@ def flexible_average(
 
     # The first features are the constant and then the lines, one for each column.
     is_unpenalised = np.r_[True, always[inputs.term_of_column]]
-    fitter = _PathFitter(model, rows, group_stacks, unpenalised=np.flatnonzero(is_unpenalised))
+    fitter = PathFitter(model, rows, group_stacks, unpenalised=np.flatnonzero(is_unpenalised))
     fitter.set_features(basis, versions)
     fitter.set_loss()
 
@@ -216,7 +197,7 @@ def flexible_average(
             # The strengths of the inputs come from the best fit of the richest additive kind, which
             # is the last before they are needed. The interactions are built from them.
             if kind.uses_strengths and basis.strengths is None:
-                strengths = input_strengths(basis, fitter.features, _best_of(last_path).params)
+                strengths = input_strengths(basis, fitter.features, best_of(last_path).params)
                 basis = replace(basis, strengths=strengths)
                 n_sources = len(np.unique(basis.source_of_input))
                 if options.interactions and n_sources > 1:
@@ -228,7 +209,20 @@ def flexible_average(
                 last_path = fitter.fit_path(name, kind.penalties, scales)
                 candidates.extend(last_path)
 
-    return _average(candidates, fitter, sample, basis, select)
+    best = best_of(candidates)
+    if np.isinf(best.deviance):
+        raise MamissError(
+            "Every candidate predicts an impossible mean on some row. Use the family's default "
+            "link."
+        )
+
+    # Trees have interactions, so an additive fit has none.
+    has_trees = options.trees and options.interactions
+    tree_share = share_of_trees(len(rows.y), n_units) if has_trees else 0.0
+    boosted = _boosted_fits(fitter, basis, versions, units, best) if tree_share > 0 else {}
+    return _average(
+        candidates, boosted, fitter, sample, basis, tree_share=tree_share, select=select
+    )
 
 
 def held_out_units(design: Design) -> Ints | None:
@@ -242,16 +236,6 @@ def held_out_units(design: Design) -> Ints | None:
         return structure.folds
     groupings = structure.distinct_groupings
     return groupings[0] if groupings else None
-
-
-def arranged_features(model: ModelSpec, rows: Problem, features: Floats) -> Floats:
-    """Return the features as the model fits them, which may change them in place.
-
-    A Cox model, for example, centres them within each stratum.
-    """
-    all_observed = np.ones((1, features.shape[1]), dtype=bool)
-    problem = replace(rows, Z=features, observed=all_observed)
-    return model.prepare_problem(problem).Z
 
 
 def dispersion(loss: RowLoss, eta: Floats) -> float:
@@ -277,9 +261,8 @@ def _matrix_with_gaps(design: Design) -> Floats:
     return design.with_gaps(np.arange(len(design.names)))
 
 
-def _check_enough_units(group_stacks: list[Ints] | None, n_rows: int) -> None:
+def _check_enough_units(n_units: int) -> None:
     """Refuse data that have too few rows or groups to hold out."""
-    n_units = sum(len(stack) for stack in group_stacks) if group_stacks else n_rows
     if n_units < _MIN_UNITS:
         raise MamissError(
             f"candidates='flexible' needs at least {_MIN_UNITS} rows with a response, or "
@@ -287,204 +270,87 @@ def _check_enough_units(group_stacks: list[Ints] | None, n_rows: int) -> None:
         )
 
 
-def _best_of(candidates: Sequence[Candidate]) -> Candidate:
-    """Return the candidate with the lowest held-out deviance."""
-    return min(candidates, key=lambda candidate: candidate.deviance)
-
-
-# Fitting the candidates
-
-
-class _PathFitter:
-    """Fits ridges on the current features, along paths of falling penalties.
-
-    Call `set_features` and then `set_loss` before the first path. The features may be set again
-    when the basis grows.
-
-    Attributes
-    ----------
-    model : ModelSpec
-        The kind of model.
-    rows : Problem
-        The response, weights and offset of the fitted rows.
-    group_stacks : list of ndarray of int of shape (n_groups, group_size), or None
-        The rows that are held out together, in one matrix for each size of group.
-    unpenalised : ndarray of int
-        The positions of the features that have no penalty.
-    intercept : float
-        The intercept of the model without any term, from which each path starts.
-    features : ndarray of shape (n_rows, n_features)
-        The features of the fitted rows.
-    origin, loss, penalty_unit
-        As in `FlexibleEstimate`.
-    """
-
-    features: Floats
-    origin: Floats
-    loss: RowLoss
-    penalty_unit: float
-
-    def __init__(
-        self, model: ModelSpec, rows: Problem, group_stacks: list[Ints] | None, unpenalised: Ints
-    ) -> None:
-        self.model = model
-        self.rows = rows
-        self.group_stacks = group_stacks
-        self.unpenalised = unpenalised
-
-        # A model of ratios has no intercept, and a response with levels has no single one.
-        if model.capabilities.relative or model.link.shape:
-            self.intercept = 0.0
-        else:
-            self.intercept = float(self._fit_intercept(rows.offset).params[0, 0])
-
-    def set_features(self, basis: FeatureBasis, versions: Versions) -> None:
-        """Build the features on which the next paths are fitted."""
-        features = basis(versions)
-        if self.model.capabilities.relative:
-            self.origin = features.mean(axis=0)
-        else:
-            self.origin = np.zeros(basis.n_features)
-        self.features = arranged_features(self.model, self.rows, features)
-
-    def set_loss(self) -> None:
-        """Settle the loss, with any nuisance parameter that it has."""
-        loss = self.model.loss(self.rows, self._fit_nuisance)
-        assert isinstance(loss, RowLoss)
-        if isinstance(loss, Deviance):
-            # Any dispersion cancels, and without it the deviance is in the family's usual units.
-            loss = replace(loss, prior_weights=self.rows.prior_weights)
-        self.loss = loss
-
-    def fit_path(self, kind: str, penalties: Sequence[float], scales: Floats) -> list[Candidate]:
-        """Return a candidate for each penalty, and for lighter ones while those still improve.
-
-        `scales`, of shape (n_features,), multiplies the features. A scale of zero leaves one out.
-        Each fit starts from the one before.
-        """
-        used_features = np.flatnonzero(scales)
-        ridge = self._ridge(used_features, scales[used_features])
-        self.penalty_unit = ridge.unit
-
-        extra_penalties = penalties[-1] / 10.0 ** np.arange(1, _MAX_EXTRA_PENALTIES + 1)
-        path: list[Candidate] = []
-        for penalty in (*penalties, *extra_penalties):
-            is_extra = len(path) >= len(penalties)
-            if is_extra and not self._has_improved(before=path[-2], after=path[-1]):
-                break
-
-            fit = ridge.fit(penalty, self.group_stacks)
-            # These are the coefficients of the unscaled features. The transposes let the scales
-            # broadcast if there are several predictors.
-            params = np.zeros((len(scales), *self.model.link.shape))
-            params[used_features] = (fit.params.T * scales[used_features]).T
-            candidate = Candidate(
-                kind=kind,
-                penalty=float(penalty),
-                params=params,
-                held_out=fit.held_out,
-                deviance=self._deviance(fit.held_out) if fit.converged else np.inf,
-                df=fit.df,
-            )
-            path.append(candidate)
-        return path
-
-    def null_deviance(self) -> float:
-        """Return the held-out deviance of the model that has only the constant."""
-        scales = np.zeros(self.features.shape[1])
-        scales[0] = 1.0
-        # The constant is not penalised, so any penalties will do. `fit_path` compares the last two.
-        return self.fit_path("constant", penalties=(1.0, 1.0), scales=scales)[0].deviance
-
-    def _ridge(self, used_features: Ints, scales: Floats) -> Ridge | SoftmaxRidge:
-        """Return the solver for some of the features, each multiplied by its scale."""
-        Z = self.features[:, used_features]  # This is a copy.
-        Z *= scales
-        is_unpenalised = np.isin(used_features, self.unpenalised)
-        if isinstance(self.loss, SoftmaxDeviance):
-            return SoftmaxRidge(self.loss, Z, is_unpenalised)
-        return Ridge(self.loss, Z, self.rows.offset, is_unpenalised, self.intercept)
-
-    def _deviance(self, eta: Floats) -> float:
-        """Return the deviance of some linear predictors, or infinity if it is not defined."""
-        deviance, _, _ = self.loss.by_row(eta)
-        return deviance if np.isfinite(deviance) else np.inf
-
-    def _has_improved(self, before: Candidate, after: Candidate) -> bool:
-        """Return whether a lighter penalty clearly improved the held-out predictions.
-
-        Most rows must gain too, or the path would go on until it hit one outlier by luck.
-        """
-        has_lower_deviance = after.deviance < (1 - _MIN_DEVIANCE_GAIN) * before.deviance
-        if not has_lower_deviance:
-            return False
-
-        # The gradient of the loss in a row is a multiple of that row's residual.
-        _, gradient_before, _ = self.loss.by_row(before.held_out)
-        _, gradient_after, _ = self.loss.by_row(after.held_out)
-        changes = np.abs(gradient_after) - np.abs(gradient_before)
-        change_by_row = changes.reshape(len(changes), -1).sum(axis=1)
-        return bool(np.mean(change_by_row < 0) > _MIN_IMPROVED_SHARE)
-
-    def _fit_nuisance(self) -> Fits:
-        """Return a fit from which the model can take a nuisance parameter of its loss.
-
-        A negative binomial takes its alpha from it, for example. A pilot ridge is fitted under the
-        family's plain deviance. Its held-out predictors, which do not overfit, are then the offset
-        of a fit that has only an intercept.
-        """
-        assert self.model.family is not None
-        self.loss = Deviance(self.model.family, self.rows.y, self.rows.prior_weights)
-        n_features = self.features.shape[1]
-        pilot_path = self.fit_path("pilot", _PILOT_PENALTIES, scales=np.ones(n_features))
-        return self._fit_intercept(offset=_best_of(pilot_path).held_out)
-
-    def _fit_intercept(self, offset: Floats) -> Fits:
-        """Return the model's own, unpenalised fit of an intercept beside this offset."""
-        problem = replace(
-            self.rows,
-            basis=Basis(centre=np.zeros(1), scale=np.ones(1), constant=0),
-            Z=np.ones((len(offset), 1)),
-            offset=offset,
-            observed=np.ones((1, 1), dtype=bool),
+def _boosted_fits(
+    fitter: PathFitter, basis: FeatureBasis, versions: Versions, units: Ints | None, best: Candidate
+) -> dict[str, BoostedFit]:
+    """Return the candidates of boosted trees, by their kind. `best` is the best of the ridges."""
+    best_scales = KINDS[best.kind].scales(basis, fitter.unpenalised)
+    starts = {
+        TREES: partial(fitter.refit, fitter.constant_scales, 1.0),
+        TREES_AFTER_RIDGE: partial(fitter.refit, best_scales, best.penalty),
+    }
+    _, null_eta = starts[TREES](np.arange(len(fitter.rows.y)), fitter.loss)
+    try:
+        tree_fitter = TreeFitter(
+            fitter.rows, fitter.loss_of, versions, units, null_eta=null_eta, ridge_eta=best.held_out
         )
-        only_candidate = np.ones((1, 1), dtype=bool)
-        fits = self.model.fit(problem, only_candidate)
-        if not fits.ok[0]:
-            raise MamissError(
-                "With candidates='flexible', not even a model with only an intercept could be "
-                "fitted. Check that the response and any offset suit the family and its link."
-            )
-        return fits
+    except MamissError:
+        # Some fold has no loss, as in a Cox model whose events are all in one group.
+        return {}
+
+    fits = {}
+    with stage("Boosted trees", len(starts)) as progress:
+        for kind, fit_start in progress.each(starts.items()):
+            fit = tree_fitter.fit(fit_start, MAX_ROUNDS[kind])
+            if fit is not None:
+                fits[kind] = fit
+    return fits
 
 
 # Weighting them
 
 
+def _weigh(
+    held_out_etas: Floats, deviances: Floats, loss: RowLoss, n_ridges: int, tree_share: float
+) -> Weighting:
+    """Return the weights of the candidates, of which the first `n_ridges` are the ridges.
+
+    The weights are found with the trees and without them, and are mixed by `tree_share`. A prior
+    weight within the criterion would not do, because a large gain in deviance overrides any.
+    """
+
+    def among_first(n_candidates: int) -> Weighting:
+        etas = held_out_etas[:n_candidates]
+        best_eta = etas[np.argmin(deviances[:n_candidates])]
+        temperature = _TEMPERATURE_PER_DISPERSION * dispersion(loss, best_eta)
+        flat_etas = etas.reshape(n_candidates, -1)
+        return tempered_weights(
+            flat_etas, loss, deviances[:n_candidates], _OWN_DEVIANCE_SHARE, temperature
+        )
+
+    of_all = among_first(len(deviances))
+    if n_ridges == len(deviances):
+        return of_all
+
+    weights = tree_share * of_all.weights
+    if tree_share < 1:
+        weights[:n_ridges] += (1 - tree_share) * among_first(n_ridges).weights
+    tree_weights = weights[n_ridges:]  # This is a view.
+    tree_weights[tree_weights < _MIN_TREE_WEIGHT] = 0.0
+    return Weighting(weights=weights / weights.sum(), scores=deviances)
+
+
 def _average(
-    candidates: Sequence[Candidate],
-    fitter: _PathFitter,
+    ridges: Sequence[Candidate],
+    boosted: Mapping[str, BoostedFit],
+    fitter: PathFitter,
     sample: Sample,
     basis: FeatureBasis,
+    *,
+    tree_share: float,
     select: bool,
 ) -> FlexibleEstimate:
     """Weight the fitted candidates, and return their average."""
-    deviances = np.array([candidate.deviance for candidate in candidates])
-    has_failed = np.isinf(deviances)
-    if has_failed.all():
-        raise MamissError(
-            "Every candidate predicts an impossible mean on some row. Use the family's default "
-            "link."
-        )
+    candidates = list(ridges)
+    for kind, fit in boosted.items():
+        deviance = fitter.deviance(fit.held_out)
+        candidates.append(Candidate(kind, np.nan, fit.start_params, fit.held_out, deviance, np.nan))
 
+    deviances = np.array([candidate.deviance for candidate in candidates])
     held_out_etas = np.array([candidate.held_out for candidate in candidates])
-    held_out_etas[has_failed] = 0.0  # They get no weight, but zero times NaN would be NaN.
-    best_eta = held_out_etas[np.argmin(deviances)]
-    temperature = _TEMPERATURE_PER_DISPERSION * dispersion(fitter.loss, best_eta)
-    flat_etas = held_out_etas.reshape(len(candidates), -1)
-    weighting = tempered_weights(
-        flat_etas, fitter.loss, deviances, _OWN_DEVIANCE_SHARE, temperature
-    )
+    # Failed candidates get no weight, but zero times NaN would be NaN.
+    held_out_etas[np.isinf(deviances)] = 0.0
+    weighting = _weigh(held_out_etas, deviances, fitter.loss, len(ridges), tree_share)
     if select:
         weighting = weighting.selected()
 
@@ -492,6 +358,20 @@ def _average(
     params = np.zeros((len(candidates), basis.n_features, *sample.model.link.shape))
     for m, candidate in enumerate(candidates):
         params[m, : len(candidate.params)] = candidate.params
+
+    # Trees cost time in every prediction, so only those with weight join the features.
+    forests: list[Forest] = []
+    origin = fitter.origin
+    for m, fit in enumerate(boosted.values(), start=len(ridges)):
+        if weighting.weights[m] > 0:
+            forest_params = np.zeros((len(candidates), *fit.forest_params.shape))
+            forest_params[m] = fit.forest_params
+            params = np.concatenate([params, forest_params], axis=1)
+            forests.extend(fit.forests)
+            is_ratio = sample.model.capabilities.relative
+            origin = np.r_[origin, fit.forest_means if is_ratio else np.zeros(len(fit.forests))]
+    if forests:
+        basis = BasisWithTrees.of(basis, forests)
 
     table = {
         "kind": np.array([candidate.kind for candidate in candidates]),
@@ -511,5 +391,5 @@ def _average(
         weighting=weighting,
         held_out_eta=np.tensordot(weighting.weights, held_out_etas, axes=1),
         null_deviance=fitter.null_deviance(),
-        origin=fitter.origin,
+        origin=origin,
     )

@@ -11,13 +11,17 @@ from ..checks import check_flag
 class Flexible:
     """Penalised candidates that use gaps, curves and interactions, for prediction.
 
-    They are weighted by their leave-one-out deviance on every row. The fit has no table of
+    They are weighted by their held-out deviance on every row. The fit has no table of
     coefficients; see `FlexibleResults`.
 
     Parameters
     ----------
     interactions : bool
-        If false, the effects of the formula's terms add up on the scale of the link.
+        If false, the effects of the formula's terms add up on the scale of the link. There are
+        then no trees.
+    trees : bool
+        Whether boosted trees, from LightGBM, join the candidates once there are over 3,000 rows.
+        They take most of the time of such a fit.
 
     Examples
     --------
@@ -29,9 +33,11 @@ class Flexible:
     """
 
     interactions: bool = True
+    trees: bool = True
 
     def __post_init__(self) -> None:
         check_flag("Flexible(interactions=...)", self.interactions)
+        check_flag("Flexible(trees=...)", self.trees)
 
 
 def flexible_options(candidates: object) -> Flexible | None:

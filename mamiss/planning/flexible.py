@@ -1,8 +1,9 @@
 """Plan a fit with ``candidates="flexible"``, and refuse what such a fit cannot do.
 
 Flexible candidates are ridge fits with curves, interactions and indicators of gaps, made for
-prediction. They fill missing covariates themselves and are always weighted by their leave-one-out
-deviance. So there is little to plan, except what becomes of the rows without a response.
+prediction. Long data add boosted trees. All fill missing covariates themselves, and are weighted by
+their held-out deviance. So there is little to plan, except what becomes of the rows without a
+response.
 
 `check_levels` and `check_flexible` run while the data are read. `flexible_setup` runs at ``fit``,
 in the place of `resolve.make_setup`.

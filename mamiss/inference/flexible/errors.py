@@ -2,7 +2,8 @@
 
 The candidates of a flexible average are ridge fits on one set of *features*, such as curves and
 products of the covariates. Each *kind* of candidate multiplies the features by its own scales, and
-leaves some out with a scale of zero. The loss is a deviance.
+leaves some out with a scale of zero. The loss is a deviance. Long data add candidates of boosted
+trees, whose sums are further features.
 
 A response with levels has ``n_equations`` linear predictors, one for each level but the reference,
 and a coefficient for each feature in each. A feature's coefficients are then adjacent, and
@@ -20,8 +21,10 @@ from ...arrays import Floats, Ints
 from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...fitting.shrinkage.ridge import penalties_of
-from ...flexible.average import FlexibleEstimate, arranged_features, dispersion, held_out_units
+from ...flexible.average import FlexibleEstimate, dispersion, held_out_units
 from ...flexible.kinds import KINDS
+from ...flexible.paths import arranged_features
+from ...flexible.trees.candidates import N_FOLDS, TREE_KINDS
 from ..errors.pooling import Pooled
 
 # A response with levels gets no errors beyond so many parameters. Each weighted candidate needs a
@@ -67,6 +70,10 @@ class FlexibleInference:
         - The penalty, read as a prior, gives the likely size of its bias. The loss is -2 phi times
           the log-likelihood, for the dispersion phi, so that prior's covariance is 2 phi P_m^-1.
         - The last term is the spread between the candidates.
+
+        Boosted trees have no sandwich. In its place they get that of the best ridge, for the smooth
+        part of the function, plus the jackknife of their own folds (`_jackknife_of_trees`). The
+        jackknife alone has four degrees of freedom, and would too often be far too small.
         """
         estimate = self.estimate
         n_equations = estimate.sample.model.link.equations
@@ -74,15 +81,21 @@ class FlexibleInference:
         Z = arranged_features(
             estimate.sample.model, estimate.rows, estimate.basis(estimate.versions(design))
         )
-        _check_size(Z.shape[1], n_equations)
+        _check_size(Z.shape[1] - len(estimate.forests), n_equations)
 
         loss_hessian = self._loss_hessian(Z)
         meat = self._score_products(Z, held_out_units(design))
         prior_scale = 2 * dispersion(estimate.loss, estimate.held_out_eta)
 
+        weights = estimate.weighting.weights
+        is_trees = np.isin(estimate.table["kind"], TREE_KINDS)
+        sandwich_weights = np.where(is_trees, 0.0, weights)
+        best_ridge = np.argmin(np.where(is_trees, np.inf, estimate.table["deviance"]))
+        sandwich_weights[best_ridge] += weights[is_trees].sum()
+
         covariance = np.zeros(loss_hessian.shape)
-        for candidate in np.flatnonzero(estimate.weighting.weights).tolist():
-            weight = estimate.weighting.weights[candidate]
+        for candidate in np.flatnonzero(sandwich_weights).tolist():
+            weight = sandwich_weights[candidate]
             kind = KINDS[estimate.table["kind"][candidate]]
             feature_scales = kind.scales(estimate.basis, estimate.unpenalised)
             penalty = self._penalty_hessian(feature_scales, estimate.table["penalty"][candidate])
@@ -96,9 +109,30 @@ class FlexibleInference:
             half_sandwich = cho_solve(cholesky, meat[block] * scaling + prior_scale * penalty)
             covariance[block] += weight * scaling * cho_solve(cholesky, half_sandwich.T)
 
+        for candidate in np.flatnonzero(weights).tolist():
             deviation = estimate.candidate_params[candidate] - estimate.params
-            covariance += weight * np.outer(deviation, deviation)
+            covariance += weights[candidate] * np.outer(deviation, deviation)
+            if is_trees[candidate]:
+                covariance += weights[candidate] * self._jackknife_of_trees(candidate)
         return covariance
+
+    def _jackknife_of_trees(self, candidate: int) -> Floats:
+        """Return the covariance of a candidate's trees, from how they differ between its folds.
+
+        Each of the K folds has left out a Kth of the data. If t_k are the coefficients that pick
+        the trees of fold k alone, and t_bar is their mean, the jackknife's covariance is ::
+
+            (K - 1) / K  sum_k (t_k - t_bar) (t_k - t_bar)'
+        """
+        params = self.estimate.candidate_params[candidate]
+        forests = np.arange(len(params))[self.estimate.basis.groups["trees"]]
+        is_own = params[forests].reshape(len(forests), -1).any(axis=1)
+
+        by_fold = np.zeros((N_FOLDS, *params.shape))
+        for k, fold_forests in enumerate(np.split(forests[is_own], N_FOLDS)):
+            by_fold[k, fold_forests] = N_FOLDS * params[fold_forests]
+        deviations = (by_fold - by_fold.mean(axis=0)).reshape(N_FOLDS, -1)
+        return (N_FOLDS - 1) / N_FOLDS * deviations.T @ deviations
 
     def _loss_hessian(self, Z: Floats) -> Floats:
         """Return the Hessian of the loss at the average, given the fitted rows' features Z."""

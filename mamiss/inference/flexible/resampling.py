@@ -21,6 +21,7 @@ from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...flexible.average import held_out_units
 from ...flexible.kinds import KINDS
+from ...flexible.trees.candidates import TREE_KINDS
 from ...parallel import check_jobs, draw_seed
 from ...pipeline import Plan, estimate_flexible
 from ..bootstrap.replications import Replicate, Resamples, run_replications
@@ -108,7 +109,7 @@ def _replicate(
         return str(error)
 
     # The candidates differ between resamples, so their weights are summed within each kind.
-    is_of_kind = np.array(list(KINDS))[:, None] == estimate.table["kind"]
+    is_of_kind = np.array([*KINDS, *TREE_KINDS])[:, None] == estimate.table["kind"]
     return Replicate(
         params=values,
         candidates=is_of_kind.any(axis=1),

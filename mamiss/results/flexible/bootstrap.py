@@ -14,6 +14,7 @@ import pandas as pd
 
 from ...exceptions import MamissError
 from ...flexible.kinds import KINDS
+from ...flexible.trees.candidates import TREE_KINDS
 from ...inference.bootstrap.replications import Resamples
 from ...report import tables
 from ...report.formats import TextTable
@@ -44,7 +45,7 @@ class FlexibleBootstrap(BootstrapResults):
     def weights(self) -> pd.DataFrame:
         """Return the weight of each kind of candidate (columns) in each replication (rows)."""
         rows = [replicate.weights for replicate in self._resamples.replicates.values()]
-        weights = pd.DataFrame(rows, index=self.draws.index, columns=list(KINDS))
+        weights = pd.DataFrame(rows, index=self.draws.index, columns=[*KINDS, *TREE_KINDS])
         # A replication has a weight for every possible kind, but the fit may have only some.
         return weights[self._kind_weights.index]
 

@@ -22,6 +22,7 @@ from ...exceptions import MamissError, warn
 from ...flexible.average import FlexibleEstimate
 from ...flexible.kinds import PLAIN, PLAIN_PENALTY
 from ...flexible.strategy import Filled, as_filled
+from ...flexible.trees.candidates import TREE_KINDS
 from ...inference.flexible.importance import Importance
 from ...inference.flexible.margins import FlexibleMargins
 from ...inference.flexible.resampling import resample_effects
@@ -115,7 +116,8 @@ class FlexibleResults(Results):
         """Return a table with a row for each candidate.
 
         It has the candidate's ``kind``, ``penalty``, ``df``, held-out ``deviance`` and ``weight``.
-        The deviance is a mean over the rows, and is infinite if the fit failed.
+        The deviance is a mean over the rows, and is infinite if the fit failed. Boosted trees have
+        NaN as their penalty and df.
         """
         estimate = self._estimate
         table = pd.DataFrame(estimate.table).assign(weight=estimate.weighting.weights)
@@ -173,10 +175,12 @@ class FlexibleResults(Results):
 
         The average's own deviance is what its weights were tuned on, so it understates that of new
         rows. ``linear_deviance`` is that of the plain linear candidate, which has a small penalty.
+        ``df`` is NaN if boosted trees have weight, since they have no degrees of freedom to count.
         """
         setup = self._setup
         estimate = self._estimate
         candidates = self.candidate_table
+        weighted = candidates[candidates["weight"] > 0]
 
         is_fitted = np.zeros(len(setup.dataset.used_rows), dtype=bool)
         is_fitted[estimate.rows.rows] = True
@@ -195,7 +199,7 @@ class FlexibleResults(Results):
             "held_out_deviance": held_out_deviance / total_row_weight,
             "linear_deviance": candidates["deviance"][linear_candidate],
             "null_deviance": estimate.null_deviance / total_row_weight,
-            "df": float(candidates["weight"] @ candidates["df"]),
+            "df": float(weighted["weight"] @ weighted["df"]),
             **sampling_figures(setup, is_fitted),
             **setup.plan.model.counts(estimate.rows.outcome),
         }
@@ -314,7 +318,7 @@ class FlexibleResults(Results):
 
 
 def _candidate_label(kind: str, penalty: float) -> str:
-    return f"{kind}, penalty {penalty:g}"
+    return kind if kind in TREE_KINDS else f"{kind}, penalty {penalty:g}"
 
 
 def _data_warnings(setup: Setup, estimate: FlexibleEstimate) -> list[str]:

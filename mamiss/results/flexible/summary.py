@@ -17,6 +17,7 @@ import pandas as pd
 
 from ...checks import counted
 from ...flexible.average import held_out_units
+from ...flexible.trees.candidates import N_FOLDS, TREE_KINDS
 from ...report import tables
 from ...report.formats import Report, TextTable, format_fixed
 from ...report.labels import shorten
@@ -93,7 +94,8 @@ def _kinds_table(fit: Any) -> TextTable:
 
     rows = []
     for kind, weight in fit.kind_weights.items():
-        rows.append([kind, format_fixed(weight), format_fixed(df_of_best[kind], 1)])
+        df = "" if kind in TREE_KINDS else format_fixed(df_of_best[kind], 1)
+        rows.append([kind, format_fixed(weight), df])
     return TextTable(rows, "lrr", ["", "weight", "df of its best"], "Kinds of candidate")
 
 
@@ -145,6 +147,12 @@ def _explanatory_notes(fit: Any) -> Iterator[str]:
         f"on those {unit}s, only validate() can tell how well it predicts, and whether it beats "
         "the plain linear model."
     )
+    if fit.kind_weights.index.isin(TREE_KINDS).any():
+        n_trees = sum(forest.n_trees for forest in fit._estimate.forests)
+        yield (
+            f"The boosted trees were judged on {N_FOLDS} folds of the {unit}s instead. The average "
+            f"keeps {counted(n_trees, 'tree')}; Flexible(trees=False) fits faster without them."
+        )
     yield (
         "Importance is the spread of a term's part of the linear predictor, as a share of the "
         "whole spread. Beyond the fitted range of a number, predictions stay constant."
