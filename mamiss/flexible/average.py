@@ -104,6 +104,10 @@ class FlexibleEstimate:
         Their weights.
     held_out_eta : ndarray of shape (n_rows,)
         The weighted average of their held-out linear predictors.
+    memorised : ndarray of shape (n_rows,)
+        What the trees add to each fitted row's linear predictor only because they have seen that
+        row. Whatever is estimated from those predictors, such as a baseline hazard, must take it
+        off. It is zero without trees.
     null_deviance : float
         The held-out deviance of the model without any term.
     origin : ndarray of shape (n_features,)
@@ -121,6 +125,7 @@ class FlexibleEstimate:
     table: Mapping[str, NDArray[Any]]
     weighting: Weighting
     held_out_eta: Floats
+    memorised: Floats
     null_deviance: float
     origin: Floats
 
@@ -362,12 +367,14 @@ def _average(
     # Trees cost time in every prediction, so only those with weight join the features.
     forests: list[Forest] = []
     origin = fitter.origin
+    memorised = np.zeros_like(held_out_etas[0])
     for m, fit in enumerate(boosted.values(), start=len(ridges)):
         if weighting.weights[m] > 0:
             forest_params = np.zeros((len(candidates), *fit.forest_params.shape))
             forest_params[m] = fit.forest_params
             params = np.concatenate([params, forest_params], axis=1)
             forests.extend(fit.forests)
+            memorised += weighting.weights[m] * fit.memorised
             is_ratio = sample.model.capabilities.relative
             origin = np.r_[origin, fit.forest_means if is_ratio else np.zeros(len(fit.forests))]
     if forests:
@@ -390,6 +397,7 @@ def _average(
         table=table,
         weighting=weighting,
         held_out_eta=np.tensordot(weighting.weights, held_out_etas, axes=1),
+        memorised=memorised,
         null_deviance=fitter.null_deviance(),
         origin=origin,
     )

@@ -365,3 +365,30 @@ def test_a_data_set_after_every_sweep_changes_little():
     assert [res.diagnostics["imputation_sweeps"] for res in found] == [30, 70]
     assert (abs(found[0].params - found[1].params) < found[0].bse / 3).all()
     assert (abs(found[0].bse / found[1].bse - 1) < 0.1).all()
+
+
+def stepped(rows):
+    data = columns(rows, 2)
+    return data.assign(y=3.0 * (data["x0"] > 0) * (data["x1"] > 0) + 0.3 * (data["y"] - data["x0"]))
+
+
+def test_trees_join_without_a_jump():
+    """They would take all the weight here, and move the predictions by a third of the noise."""
+    data = stepped(6000)
+    sizes = (3000, 3010, 4500, 6000)
+    fits = [fit("y ~ x0 + x1", data[:rows], candidates="flexible") for rows in sizes]
+    weights = [res.kind_weights.filter(like="trees").sum() for res in fits]
+    assert weights == pytest.approx([0, 1 / 300, 0.5, 1], abs=0.002)
+    assert ["trees" in res.summary().as_text() for res in fits[:2]] == [False, True]
+
+    below, above, _, far_above = (res.predict(data) for res in fits)
+    assert (above - below).std() < 0.01 and (far_above - below).std() > 0.1
+
+
+def test_trees_join_gradually_as_the_groups_grow():
+    data, weights = stepped(3600), []
+    for groups in (5, 6, 20):
+        grouped = data.assign(firm=data.index % groups)
+        res = fit("y ~ x0 + x1", grouped, candidates="flexible", groups="firm")
+        weights.append(res.kind_weights.filter(like="trees").sum())
+    assert weights == pytest.approx([0, 0.2 / 15, 0.2], abs=0.002)

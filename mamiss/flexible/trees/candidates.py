@@ -107,6 +107,8 @@ class BoostedFit:
         The mean of the folds' coefficients for the ridge's features.
     held_out : ndarray of shape (n_rows,) or (n_rows, n_equations)
         Each row's linear predictor in the fold that holds it out.
+    memorised : ndarray of the same shape
+        The candidate's own linear predictors of the rows, less the held-out ones.
     """
 
     forests: list[Forest]
@@ -114,6 +116,7 @@ class BoostedFit:
     forest_params: Floats
     start_params: Floats
     held_out: Floats
+    memorised: Floats
 
 
 class TreeFitter:
@@ -192,6 +195,7 @@ class TreeFitter:
         forests = []
         forest_means = []
         held_out = np.empty_like(self._null_eta)
+        mean_eta = np.zeros_like(self._null_eta)
         for fold, start, by_score in zip(self._folds, starts, trees_by_fold, strict=True):
             fold_forests = [self._pruned_forest(trees, fold, scores) for trees in by_score]
             values = np.column_stack([forest(self._coordinates) for forest in fold_forests])
@@ -199,6 +203,7 @@ class TreeFitter:
             if not np.isfinite(self._loss.by_row(eta)[0]):
                 return None
             held_out[fold.held_out] = eta[fold.held_out]
+            mean_eta += eta / N_FOLDS
             forests.extend(fold_forests)
             forest_means.extend(values.mean(axis=0))
 
@@ -208,6 +213,7 @@ class TreeFitter:
             forest_params=np.concatenate([scores.loadings] * N_FOLDS) / N_FOLDS,
             start_params=np.mean(start_params, axis=0),
             held_out=held_out,
+            memorised=mean_eta - held_out,
         )
 
     def _gradient_sizes(self, eta: Floats) -> Floats:

@@ -95,7 +95,7 @@ def flexible_curves(dataset: Dataset, fit: FlexibleEstimate) -> SurvivalCurves:
     """
     model = _survival_model(dataset)
     design = fit.sample.design.take(fit.rows.rows)
-    eta = fit.linear_predictors(fit.versions(design)) + fit.rows.offset
+    eta = fit.linear_predictors(fit.versions(design)) - fit.memorised + fit.rows.offset
     return model.curves([(np.ones(1), eta, fit.rows)], _count_strata(dataset))
 
 
