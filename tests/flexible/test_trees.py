@@ -28,7 +28,6 @@ from mamiss.flexible.trees.forest import Forest
 from mamiss.flexible.trees.ordering import deal_folds
 
 TERMS = "a + b + c + d + g"
-USUAL_ROUNDS = dict(candidates.MAX_ROUNDS)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -272,7 +271,7 @@ def test_the_summary_effects_and_errors_include_the_trees(res):
     assert effect.margeff["b"] == pytest.approx(0.3 + 0.764 * 0.352, abs=0.1)
     assert 0.5 / np.sqrt(1000) < effect.margeff_se["b"] < 0.1
     limits = res.get_prediction(NEW).conf_int()
-    assert 0.9 < np.mean((limits[0] < NEW["truth"]) & (NEW["truth"] < limits[1]))
+    assert np.mean((limits[0] < NEW["truth"]) & (NEW["truth"] < limits[1])) > 0.9
 
 
 def test_a_very_rare_dummy_and_gap_keep_their_importance():
@@ -320,11 +319,9 @@ def of_family(name, rows, seed=0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["binomial", "poisson", "negativebinomial", "weighted", "cox"])
-def test_trees_serve_each_family_with_offsets_and_weights(name, tmp_path, monkeypatch):
-    if name == "binomial":  # Log odds need more rounds than the other tests allow.
-        for kind, rounds in USUAL_ROUNDS.items():
-            monkeypatch.setitem(candidates.MAX_ROUNDS, kind, rounds)
-    data, formula, options = of_family(name, 2000)
+def test_trees_serve_each_family_with_offsets_and_weights(name, tmp_path):
+    # A binary response tells less than the others, so it gets more rows.
+    data, formula, options = of_family(name, 4000 if name == "binomial" else 2000)
     new, _, _ = of_family(name, 1000, seed=1)
     res = flexible(data, formula, **options)
     without = flexible(data, formula, candidates=Flexible(trees=False), **options)
@@ -335,7 +332,7 @@ def test_trees_serve_each_family_with_offsets_and_weights(name, tmp_path, monkey
     res.export(tmp_path / "m.json")
     assert_allclose(load_predictor(tmp_path / "m.json").predict(new), res.predict(new), rtol=1e-9)
     limits = res.get_prediction(new, which="linear").conf_int()
-    assert 0.85 < np.mean((limits[0] < new["truth"]) & (new["truth"] < limits[1]))
+    assert np.mean((limits[0] < new["truth"]) & (new["truth"] < limits[1])) > 0.85
 
     shuffled = data.sample(frac=1, random_state=0)
     if name == "binomial":  # The labels of the response are swapped too.

@@ -14,7 +14,7 @@ from scipy.special import expit
 from scipy.stats import skew
 from support import MODEL, censored, fit, imputed, simulate
 
-from mamiss import Impute
+from mamiss import Flexible, Impute
 from mamiss.missing.imputation.compatible import discrete
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mamiss.MamissWarning")]
@@ -373,7 +373,7 @@ def stepped(rows):
 
 
 def test_trees_join_without_a_jump():
-    """They would take all the weight here, and move the predictions by a third of the noise."""
+    """They would take all the weight here, and move the predictions by over a third of the noise."""
     data = stepped(6000)
     sizes = (3000, 3010, 4500, 6000)
     fits = [fit("y ~ x0 + x1", data[:rows], candidates="flexible") for rows in sizes]
@@ -381,8 +381,11 @@ def test_trees_join_without_a_jump():
     assert weights == pytest.approx([0, 1 / 300, 0.5, 1], abs=0.002)
     assert ["trees" in res.summary().as_text() for res in fits[:2]] == [False, True]
 
-    below, above, _, far_above = (res.predict(data) for res in fits)
-    assert (above - below).std() < 0.01 and (far_above - below).std() > 0.1
+    moves = []
+    for res in fits[1::2]:
+        without = fit("y ~ x0 + x1", data[: res.nobs], candidates=Flexible(trees=False))
+        moves.append((res.predict(data) - without.predict(data)).std())
+    assert moves[0] < 0.01 and moves[1] > 0.1
 
 
 def test_trees_join_gradually_as_the_groups_grow():
