@@ -91,8 +91,8 @@ def _flexible_content(predictor: FlexiblePredictor, identifiers: bool) -> dict[s
     content = _shared_content(dataset, terms, identifiers)
 
     flexible = describe_flexible(fit, terms)
-    flexible["covariates"] = describe_distribution(predictor.unknown.distribution)
-    flexible["novelty"] = as_lists(predictor.unknown.novelty)
+    flexible["covariates"] = describe_distribution(fit.unknown.distribution)
+    flexible["novelty"] = as_lists(fit.unknown.novelty)
     if "strata" in content:
         # These curves take the whole function as their one column, which needs no conversion.
         flexible |= describe_curves(flexible_curves(dataset, fit), file_coefficients=np.asarray)

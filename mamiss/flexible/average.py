@@ -47,6 +47,7 @@ from .basis import (
     input_strengths,
     with_interactions,
 )
+from .completion import FittedInputs, drawn_inputs, filled_inputs
 from .inputs import Inputs, Versions
 from .kinds import KINDS
 from .options import Flexible
@@ -61,6 +62,7 @@ from .trees.candidates import (
     share_of_trees,
 )
 from .trees.forest import Forest
+from .unknown import UnknownInputs, unknown_inputs
 
 # With one row or group held out, at least two must remain for anything to vary.
 _MIN_UNITS = 3
@@ -91,6 +93,10 @@ class FlexibleEstimate:
         The deviance of those rows, as a function of their linear predictors.
     basis : FeatureBasis
         The features, which all the candidates share. If trees have weight, they come last.
+    fitted : FittedInputs
+        The completed inputs of the fitted rows.
+    unknown : UnknownInputs
+        What draws those gaps of new rows that are to be averaged over.
     unpenalised : ndarray of int
         The positions of the features that are not penalised: the constant, and the lines of the
         `always` terms.
@@ -105,9 +111,8 @@ class FlexibleEstimate:
     held_out_eta : ndarray of shape (n_rows,)
         The weighted average of their held-out linear predictors.
     memorised : ndarray of shape (n_rows,)
-        What the trees add to each fitted row's linear predictor only because they have seen that
-        row. Whatever is estimated from those predictors, such as a baseline hazard, must take it
-        off. It is zero without trees.
+        What each fitted row's linear predictor has only because the fit has seen that row.
+        Whatever is estimated from those predictors, such as a baseline hazard, must take it off.
     null_deviance : float
         The held-out deviance of the model without any term.
     origin : ndarray of shape (n_features,)
@@ -119,6 +124,8 @@ class FlexibleEstimate:
     rows: Problem
     loss: RowLoss
     basis: FeatureBasis
+    fitted: FittedInputs
+    unknown: UnknownInputs
     unpenalised: Ints
     penalty_unit: float
     candidate_params: Floats
@@ -138,6 +145,10 @@ class FlexibleEstimate:
     def forests(self) -> tuple[Forest, ...]:
         """The sums of trees that are the last features. There are none unless trees have weight."""
         return self.basis.forests if isinstance(self.basis, BasisWithTrees) else ()
+
+    def fitted_features(self) -> Floats:
+        """Return the features of the fitted rows, of shape (n_rows, n_features)."""
+        return self.fitted.features(self.basis)
 
     def versions(self, design: Design) -> Versions:
         """Return the filled values, ranks and indicators of gaps for any rows, fitted or new."""
@@ -186,13 +197,21 @@ def flexible_average(
     n_units = len(rows.y) if units is None else len(np.unique(units))
     _check_enough_units(n_units)
 
-    versions = inputs.versions(inputs.read(design_matrix))
+    X = inputs.read(design_matrix)
+    unknown = unknown_inputs(coding, inputs, X, response=response, row_weights=rows.row_weights)
+    if options.indicators:
+        fitted = filled_inputs(inputs, X)
+    else:
+        inputs = inputs.without_indicators()
+        unknown = unknown.with_every_gap_new()
+        fitted = drawn_inputs(inputs, X, unknown, response)
+    versions = fitted.versions
     basis = additive_basis(inputs, versions.ranks, response)
 
     # The first features are the constant and then the lines, one for each column.
     is_unpenalised = np.r_[True, always[inputs.term_of_column]]
     fitter = PathFitter(model, rows, group_stacks, unpenalised=np.flatnonzero(is_unpenalised))
-    fitter.set_features(basis, versions)
+    fitter.set_features(fitted.features(basis))
     fitter.set_loss()
 
     candidates: list[Candidate] = []
@@ -207,7 +226,7 @@ def flexible_average(
                 n_sources = len(np.unique(basis.source_of_input))
                 if options.interactions and n_sources > 1:
                     basis = with_interactions(basis, versions, strengths)
-                    fitter.set_features(basis, versions)
+                    fitter.set_features(fitted.features(basis))
 
             if kind.applies_to(basis):
                 scales = kind.scales(basis, fitter.unpenalised)
@@ -226,7 +245,15 @@ def flexible_average(
     tree_share = share_of_trees(len(rows.y), n_units) if has_trees else 0.0
     boosted = _boosted_fits(fitter, basis, versions, units, best) if tree_share > 0 else {}
     return _average(
-        candidates, boosted, fitter, sample, basis, tree_share=tree_share, select=select
+        candidates,
+        boosted,
+        fitter,
+        sample,
+        basis,
+        fitted=fitted,
+        unknown=unknown,
+        tree_share=tree_share,
+        select=select,
     )
 
 
@@ -342,6 +369,8 @@ def _average(
     sample: Sample,
     basis: FeatureBasis,
     *,
+    fitted: FittedInputs,
+    unknown: UnknownInputs,
     tree_share: float,
     select: bool,
 ) -> FlexibleEstimate:
@@ -364,10 +393,14 @@ def _average(
     for m, candidate in enumerate(candidates):
         params[m, : len(candidate.params)] = candidate.params
 
+    ridge_weights = weighting.weights[: len(ridges)]
+    ridge_eta = fitter.features @ np.tensordot(ridge_weights, params[: len(ridges)], axes=1)
+    memorised = (ridge_eta.T + ridge_weights.sum() * fitter.rows.offset).T
+    memorised -= np.tensordot(ridge_weights, held_out_etas[: len(ridges)], axes=1)
+
     # Trees cost time in every prediction, so only those with weight join the features.
     forests: list[Forest] = []
     origin = fitter.origin
-    memorised = np.zeros_like(held_out_etas[0])
     for m, fit in enumerate(boosted.values(), start=len(ridges)):
         if weighting.weights[m] > 0:
             forest_params = np.zeros((len(candidates), *fit.forest_params.shape))
@@ -391,6 +424,8 @@ def _average(
         rows=fitter.rows,
         loss=fitter.loss,
         basis=basis,
+        fitted=fitted,
+        unknown=unknown,
         unpenalised=fitter.unpenalised,
         penalty_unit=fitter.penalty_unit,
         candidate_params=params,

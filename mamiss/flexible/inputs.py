@@ -22,7 +22,7 @@ rows, among which the copies of a row count once (see `design/disclosure.py`).
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -409,6 +409,16 @@ class Inputs:
             shares=np.isnan(X).mean(axis=0) @ mixing,
             value_filling=Filling.learn(X, is_numeric, dummy_sets, is_distinct),
             rank_filling=Filling.learn(with_ranks(X, knots), is_numeric, dummy_sets, is_distinct),
+        )
+
+    def without_indicators(self) -> Inputs:
+        """Return the same inputs, with no indicator of any gap."""
+        n_columns = len(self.term_of_column)
+        return replace(
+            self,
+            indicator_matrix=self.indicator_matrix[:, :0],
+            shares=self.shares[:0],
+            is_rare=self.is_rare[:n_columns],
         )
 
     @property

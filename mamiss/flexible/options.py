@@ -22,6 +22,10 @@ class Flexible:
     trees : bool
         Whether boosted trees, from LightGBM, join the candidates once there are over 3,000 rows.
         They take most of the time of such a fit.
+    indicators : bool
+        Whether the fit learns from where the gaps are, which is right if new rows will go missing
+        as the fitted ones did. If they will be measured more fully, or go missing for other
+        reasons, set this to false. Every gap is then averaged over.
 
     Examples
     --------
@@ -34,10 +38,12 @@ class Flexible:
 
     interactions: bool = True
     trees: bool = True
+    indicators: bool = True
 
     def __post_init__(self) -> None:
         check_flag("Flexible(interactions=...)", self.interactions)
         check_flag("Flexible(trees=...)", self.trees)
+        check_flag("Flexible(indicators=...)", self.indicators)
 
 
 def flexible_options(candidates: object) -> Flexible | None:

@@ -27,10 +27,6 @@ from ..fitting.losses import Deviance, RowLoss
 from ..fitting.problem import Problem
 from ..fitting.shrinkage.ridge import Ridge
 from ..spec.model import ModelSpec
-from .basis import (
-    FeatureBasis,
-)
-from .inputs import Versions
 
 # These settings were chosen by trial (see docs/evidence.md).
 
@@ -130,13 +126,12 @@ class PathFitter:
         else:
             self.intercept = float(self._fit_intercept(rows.offset).params[0, 0])
 
-    def set_features(self, basis: FeatureBasis, versions: Versions) -> None:
-        """Build the features on which the next paths are fitted."""
-        features = basis(versions)
+    def set_features(self, features: Floats) -> None:
+        """Set the features on which the next paths are fitted."""
         if self.model.capabilities.relative:
             self.origin = features.mean(axis=0)
         else:
-            self.origin = np.zeros(basis.n_features)
+            self.origin = np.zeros(features.shape[1])
         self.features = arranged_features(self.model, self.rows, features)
 
     def set_loss(self) -> None:

@@ -11,7 +11,7 @@ That distribution is one of the inputs' ranks, which the fit reads most, and whi
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -81,6 +81,10 @@ class UnknownInputs:
         if isinstance(self.source, FittedCovariates):
             return learn_distribution(self.source)
         return self.source
+
+    def with_every_gap_new(self) -> UnknownInputs:
+        """Return the object that draws every gap, for a fit that learns nothing from gaps."""
+        return replace(self, novelty=np.ones(self.novelty.shape))
 
     def drawn_shares(self, X: Floats) -> Floats:
         """Return the probability that each gap is drawn, which is its highest novelty in its row.

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import censored, endogenous, exported, fit, graded, overdispersed, panel
 
-from mamiss import Impute, MamissError, MamissWarning
+from mamiss import Flexible, Impute, MamissError, MamissWarning
 
 
 def of_family(family):
@@ -41,7 +41,8 @@ TERMS = [
     "a + b + g * on",  # One of its cells is empty.
     "a + b + twice",  # This is collinear with b.
 ]
-STRATEGIES = ["auto", "available", "balance", "impute", "zero", "drop", "flexible", "stepwise"]
+STRATEGIES = ["auto", "available", "balance", "impute", "zero", "drop", "stepwise"]
+STRATEGIES += ["flexible", "no indicators"]
 COVARIATES = ["a", "b", "g", "v", "on", "twice", "t"]
 
 
@@ -72,6 +73,8 @@ def check_one_fit(kind, seed, folder):
     options = {"missing": Impute(m=2) if strategy == "impute" else str(strategy)}
     if strategy in ("flexible", "stepwise"):
         options = {"candidates": str(strategy)}
+    elif strategy == "no indicators":
+        options = {"candidates": Flexible(indicators=False)}
 
     data, new = (with_more_columns(make(seed + shift), rng) for shift in (0, 1000))
     if kind == "instruments":

@@ -14,10 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats, Ints, Mask
+from ...design.disclosure import MIN_ROWS
 from .forest import Cuts
-
-# An exported file promises that each summary in it rests on so many distinct rows.
-MIN_DISTINCT_ROWS = 5
 
 # Ranks without ties span 2 sqrt(3), so this spacing gives them about 250 bins, as is customary.
 _SPACING = 1 / 72
@@ -98,7 +96,7 @@ def _boundaries(values: Floats) -> Floats:
     for k, n_below in enumerate(n_up_to_cell[:-1].tolist()):
         n_in_this_bin = n_below - n_in_closed_bins
         n_above = len(values) - n_below
-        if min(n_in_this_bin, n_above) >= MIN_DISTINCT_ROWS:
+        if min(n_in_this_bin, n_above) >= MIN_ROWS:
             # Where the next cells are empty, the middle one of their points is taken.
             points.append((cells[k] + 1 + cells[k + 1]) // 2)
             n_in_closed_bins = n_below

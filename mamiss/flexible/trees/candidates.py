@@ -22,12 +22,13 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Floats, Ints, Mask
+from ...design.disclosure import MIN_ROWS
 from ...fitting.categories.links import centred_log_odds
 from ...fitting.losses import RowLoss
 from ...fitting.problem import Problem
 from ..basis import FeatureBasis
 from ..inputs import Versions
-from .bins import MIN_DISTINCT_ROWS, Bins
+from .bins import Bins
 from .boosting import LEAF_STEP, Fold, Scores, boost
 from .forest import Forest, NestedTree
 from .ordering import deal_folds, is_first_of_its_kind, leverages, ranks_by
@@ -271,5 +272,5 @@ class TreeFitter:
         step = LEAF_STEP * scores.unit
         forest = Forest.from_nested(trees, self._bins.cuts, step)
         distinct_rows = fold.training[self._is_distinct(fold.training)]
-        has_enough_rows = forest.count_rows(self._coordinates[distinct_rows]) >= MIN_DISTINCT_ROWS
+        has_enough_rows = forest.count_rows(self._coordinates[distinct_rows]) >= MIN_ROWS
         return forest.pruned(has_enough_rows)

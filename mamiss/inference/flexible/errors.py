@@ -18,7 +18,6 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from ...arrays import Floats, Ints
-from ...design.matrix import Design
 from ...exceptions import MamissError
 from ...fitting.shrinkage.ridge import penalties_of
 from ...flexible.average import FlexibleEstimate, dispersion, held_out_units
@@ -32,12 +31,6 @@ from ..errors.pooling import Pooled
 _MOST_PARAMETERS = 3000
 # This share is added to the diagonal of a Hessian, so that rounding cannot make it indefinite.
 _JITTER = 1e-13
-# A kind of gap needs about ten rows before it changes the variance of new observations. An
-# indicator steps by two, so each such row adds about four to its sum of squares.
-_VARIANCE_RIDGE = 40.0
-# The variance of a new observation is at least this share of the mean squared held-out error. The
-# floor is a round figure, and keeps the corrections from making a variance negative.
-_LEAST_VARIANCE_SHARE = 0.25
 
 
 class FlexibleInference:
@@ -78,9 +71,7 @@ class FlexibleInference:
         estimate = self.estimate
         n_equations = estimate.sample.model.link.equations
         design = estimate.sample.design.take(estimate.rows.rows)
-        Z = arranged_features(
-            estimate.sample.model, estimate.rows, estimate.basis(estimate.versions(design))
-        )
+        Z = arranged_features(estimate.sample.model, estimate.rows, estimate.fitted_features())
         _check_size(Z.shape[1] - len(estimate.forests), n_equations)
 
         loss_hessian = self._loss_hessian(Z)
@@ -220,38 +211,3 @@ def _check_size(n_features: int, n_equations: int) -> None:
 def _factor_penalised(loss_hessian: Floats, penalty: Floats) -> tuple[Floats, bool]:
     """Return the Cholesky factor of the penalised Hessian, as `cho_solve` takes it."""
     return cho_factor(loss_hessian + penalty + _JITTER * np.diag(np.diag(loss_hessian)))
-
-
-def observation_variances(inference: FlexibleInference, design: Design) -> tuple[Floats, Floats]:
-    """Return the variances of new observations about their means in a linear model, and their df.
-
-    The starting point is the mean squared held-out error of the fitted rows. It includes the
-    variance of the estimated means, which the interval adds by itself, so that is taken off. A
-    row's gaps (missing values) add what the same gaps added among the fitted rows.
-    """
-    estimate = inference.estimate
-    fitted = estimate.rows
-    versions = estimate.versions(estimate.sample.design.take(fitted.rows))
-
-    squared_errors = fitted.var_weights * (fitted.y - estimate.held_out_eta) ** 2
-    mean_squared_error = np.average(squared_errors, weights=fitted.row_weights)
-
-    se_of_means = np.concatenate(
-        [inference.standard_errors(features) for _, features in estimate.features(versions)]
-    )
-    variance_of_means = np.average(se_of_means**2 * fitted.var_weights, weights=fitted.row_weights)
-
-    # A ridge regression of the squared errors on the centred indicators of the gaps.
-    weighted_indicators = versions.indicators * fitted.row_weights[:, None]
-    ridge = _VARIANCE_RIDGE * np.eye(weighted_indicators.shape[1])
-    gap_slopes = np.linalg.solve(
-        weighted_indicators.T @ versions.indicators + ridge,
-        (squared_errors - mean_squared_error) @ weighted_indicators,
-    )
-    added_by_gaps = estimate.versions(design).indicators @ gap_slopes
-
-    variances = mean_squared_error + added_by_gaps - variance_of_means
-    variances = np.maximum(variances, _LEAST_VARIANCE_SHARE * mean_squared_error)
-    var_weights = np.where(design.var_weights > 0, design.var_weights, np.nan)
-    df = np.full(len(variances), len(squared_errors) - 1.0)
-    return variances / var_weights, df

@@ -129,7 +129,11 @@ def _missingness_remark(setup: Setup, pvalue: float) -> str:
             "and those two are biased."
         )
     if Option.FLEXIBLE not in setup.plan.model.capabilities.refuses:
-        advice += " To predict, use candidates='flexible', which learns from the gaps."
+        advice += (
+            " To predict rows that go missing in the same way, use candidates='flexible', which "
+            "learns from the gaps. For rows that are measured more fully, use "
+            "Flexible(indicators=False)."
+        )
     return (
         f"{subject} predicts which rows are complete (p = {pvalue:.2g}), and the data cannot tell "
         f"why. {advice}"

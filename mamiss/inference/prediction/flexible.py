@@ -22,7 +22,7 @@ from ...design.new_rows import new_design
 from ...design.ranges import fitted_ranges
 from ...exceptions import MamissError, warn
 from ...flexible.average import FlexibleEstimate
-from ...flexible.unknown import UnknownInputs, unknown_inputs
+from ...flexible.unknown import novelty_of_gaps
 from ...intake.columns import read_times
 from ...planning.resolve import Setup
 from ...progress import shows_progress
@@ -109,18 +109,6 @@ class FlexiblePredictor(FittedPredictor):
     def _fitted_inputs(self) -> Floats:
         return self._inputs_of(self.estimate.sample.design.take(self.estimate.rows.rows))
 
-    @cached_property
-    def unknown(self) -> UnknownInputs:
-        """What draws the gaps of which the fit has learnt too little."""
-        rows = self.estimate.rows
-        return unknown_inputs(
-            self.setup.dataset.coding,
-            self.estimate.basis.inputs,
-            self._fitted_inputs,
-            response=self.setup.plan.model.response_score(rows.outcome, rows.model_rows),
-            row_weights=rows.row_weights,
-        )
-
     def _draws(self, design: Design, every_gap: bool = False) -> Iterator[tuple[Mixture, Floats]]:
         """Yield the draws of a batch of rows at a time, with their features.
 
@@ -129,7 +117,7 @@ class FlexiblePredictor(FittedPredictor):
         estimate = self.estimate
         params = estimate.params.reshape(len(estimate.params), -1)  # (n_features, n_equations)
         X = self._inputs_of(design)
-        for draws in self.unknown.draws(X, params.size, every_gap):
+        for draws in estimate.unknown.draws(X, params.size, every_gap):
             versions = estimate.basis.inputs.versions(draws.values.reshape(-1, X.shape[1]))
             stacked = np.vstack([features for _, features in estimate.features(versions)])
             features = stacked.reshape(*draws.shares.shape, -1)
@@ -192,14 +180,16 @@ class FlexiblePredictor(FittedPredictor):
     def _gap_kinds(self) -> Ints:
         """One input for each kind of gap that is so common that the fit has learnt from it."""
         is_gap = np.isnan(self._fitted_inputs)
-        often_missing = np.flatnonzero(is_gap.any(axis=0) & (self.unknown.novelty.diagonal() == 0))
+        often_missing = np.flatnonzero(
+            is_gap.any(axis=0) & (novelty_of_gaps(self._fitted_inputs).diagonal() == 0)
+        )
         _, kind_of_input = unique_rows(is_gap[:, often_missing].T)
         _, first_inputs = np.unique(kind_of_input, return_index=True)
         return often_missing[first_inputs]
 
     def _kinds_of_gap(self, X: Floats) -> Mask:
         """Return which rows have each of those kinds of gap, and more likely than not keep it."""
-        is_kept_gap = np.isnan(X) & (self.unknown.drawn_shares(X) < 0.5)
+        is_kept_gap = np.isnan(X) & (self.estimate.unknown.drawn_shares(X) < 0.5)
         return is_kept_gap[:, self._gap_kinds]
 
     @cached_property
@@ -210,7 +200,8 @@ class FlexiblePredictor(FittedPredictor):
                 "obs=True needs a response that is a number or a count. Leave obs out, for the "
                 "interval of the prediction itself."
             )
-        return ObservationLimits(self.estimate, family, self._kinds_of_gap(self._fitted_inputs))
+        gaps = np.isnan(self._fitted_inputs[:, self._gap_kinds])
+        return ObservationLimits(self.estimate, family, gaps)
 
     @shows_progress("Predicting")
     def _observation_limits(
@@ -286,7 +277,7 @@ class FlexiblePredictor(FittedPredictor):
         clusters = design.structure.groups
         if clusters is None:
             clusters = np.arange(len(design.y))
-        features = estimate.basis(estimate.versions(design)) - estimate.origin
+        features = estimate.fitted_features() - estimate.origin
         return BaselineSample(estimate.params, features, clusters)
 
 

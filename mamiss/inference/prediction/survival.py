@@ -94,8 +94,7 @@ def flexible_curves(dataset: Dataset, fit: FlexibleEstimate) -> SurvivalCurves:
     They take the linear predictor as their one column, with a coefficient of one.
     """
     model = _survival_model(dataset)
-    design = fit.sample.design.take(fit.rows.rows)
-    eta = fit.linear_predictors(fit.versions(design)) - fit.memorised + fit.rows.offset
+    eta = (fit.fitted_features() - fit.origin) @ fit.params - fit.memorised + fit.rows.offset
     return model.curves([(np.ones(1), eta, fit.rows)], _count_strata(dataset))
 
 

@@ -239,11 +239,15 @@ class _Learner:
 
 
 def _standard_response(response: Floats) -> Floats:
-    """Return the z-scores of the response, with zero where it is missing."""
+    """Return the z-scores of the response, with zero where it is missing.
+
+    They are turned to skew to the right, so that neither its sign nor its labels matter.
+    """
     if np.isnan(response).all():
         return np.zeros(len(response))
     z_scores, _, _ = standardize(response[:, None])
-    return np.nan_to_num(z_scores[:, 0])
+    z_scores = np.nan_to_num(z_scores[:, 0])
+    return z_scores if np.sum(z_scores**3) >= 0 else -z_scores
 
 
 def blocks_by_sources(sources: Sequence[Iterable[int]], widths: Sequence[int]) -> Ints:

@@ -160,7 +160,8 @@ def _explanatory_notes(fit: Any) -> Iterator[str]:
     if len(fit.gap_effects):
         yield (
             "A shift is what a gap adds to the linear predictor of the rows that have it. It "
-            "serves prediction only, and assumes that new rows go missing for the same reasons."
+            "serves prediction only, and assumes that new rows go missing for the same reasons. "
+            "If they will be measured more fully, fit with Flexible(indicators=False)."
         )
 
     # Some models must say how they interpreted the response.
