@@ -32,8 +32,13 @@ from ..inference.prediction.base import NewRows, Predictor
 from ..inference.prediction.effects import warn_of_unknown_effects
 from ..inference.prediction.mixtures import Mixture, mixture_of, without_impossible_draws
 from ..inference.prediction.random_part import RandomRows
-from ..inference.prediction.survival import NO_CURVES, curves_frame
-from ..intake.columns import read_times
+from ..inference.prediction.survival import (
+    NO_CURVES,
+    conditional_curves,
+    curves_frame,
+    with_given_time,
+)
+from ..intake.columns import read_given_time, read_times
 from ..spec.scale import ResponseScale
 from .averages import RowGroup, StoredAverages
 from .file import damaged_file_error, read, read_number
@@ -340,7 +345,9 @@ class ExportedPredictor(Predictor):
 
     # Survival curves
 
-    def predict_survival(self, exog: Any, times: Any, *, offset: Any = None) -> pd.DataFrame:
+    def predict_survival(
+        self, exog: Any, times: Any, *, offset: Any = None, given: float | None = None
+    ) -> pd.DataFrame:
         """Return a Cox model's probability of surviving beyond each time.
 
         Parameters
@@ -349,6 +356,8 @@ class ExportedPredictor(Predictor):
             New rows, with any strata.
         times : float or array_like
         offset : array_like or str, optional
+        given : float, optional
+            Predict for those who are still alive at this time.
 
         Returns
         -------
@@ -370,25 +379,28 @@ class ExportedPredictor(Predictor):
             raise MamissError(NO_CURVES)
 
         times = read_times(times)
+        given = read_given_time(given)
+        curve_times = with_given_time(times, given)
         rows = self._prepare_rows(exog, offset, exposure=None)
         n_rows = len(rows.frame)
         strata: Ints = np.zeros(n_rows, dtype=np.intp)
         if self._strata.columns:
             strata = self._strata.find(rows.frame)
 
-        survival = np.full((n_rows, len(times)), np.nan)
+        survival = np.full((n_rows, len(curve_times)), np.nan)
         longest_follow_up = np.full(n_rows, np.inf)
         for group in self._groups(rows, for_curves=True):
             group_strata = strata[group.rows]
             # A stratum that is new or missing has the code -1, which picks the appended NaN.
             follow_up_by_stratum = np.append(np.asarray(group.average.longest_follow_up), np.nan)
             longest_follow_up[group.rows] = follow_up_by_stratum[group_strata]
-            survival[group.rows] = _mean_survival(rows, group, group_strata, times)
+            survival[group.rows] = _mean_survival(rows, group, group_strata, curve_times)
 
         self._warn_of_lost_rows(rows)
         # The code -1 gave these rows the last stratum's curve. `curves_frame` warns of them.
         has_unknown_stratum = np.isnan(longest_follow_up)
         survival[has_unknown_stratum] = np.nan
+        survival = conditional_curves(survival, given)
         return curves_frame(survival, longest_follow_up, rows.frame.index, times)
 
     # Warnings

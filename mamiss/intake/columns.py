@@ -8,6 +8,7 @@ A *gap* is a missing value.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -128,3 +129,15 @@ def read_times(times: Any) -> Floats:
     if len(numbers) == 0 or not (numbers >= 0).all():
         raise MamissError(f"times must be one or more numbers, none negative, not {times!r}.")
     return numbers
+
+
+def read_given_time(given: Any) -> float | None:
+    """Return the time to which the rows are known to have survived, or None if there is none."""
+    if given is None:
+        return None
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0 <= float(given) < np.inf:
+        raise MamissError(
+            f"given must be one time that is not negative, such as 365, not {given!r}. For rows "
+            "that have survived to different times, make a call for each time."
+        )
+    return float(given)

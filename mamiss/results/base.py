@@ -157,7 +157,13 @@ class Results(ABC):
         return self._predictor.predict_rows(rows, which, reference)
 
     def predict_survival(
-        self, exog: Any, times: Any, *, offset: Any = None, alpha: float | None = None
+        self,
+        exog: Any,
+        times: Any,
+        *,
+        offset: Any = None,
+        alpha: float | None = None,
+        given: float | None = None,
     ) -> pd.DataFrame:
         """Predict a Cox model's probability of surviving beyond each time, by Breslow's baseline.
 
@@ -173,6 +179,9 @@ class Results(ABC):
             As in `predict`.
         alpha : float, optional
             Add pointwise confidence limits, at the level ``1 - alpha``. They follow the fit's `se`.
+        given : float, optional
+            Predict for those who are still alive at this time. The `times` are still counted from
+            the start of follow-up, and the curve is one up to `given`.
 
         Returns
         -------
@@ -189,7 +198,7 @@ class Results(ABC):
         (2, 3)
         """
         rows = NewRows(exog, offset)
-        return self._predictor.survival(rows, times, alpha)
+        return self._predictor.survival(rows, times, alpha, given)
 
     def get_prediction(
         self,

@@ -62,12 +62,19 @@ class SurvivalCurves(Protocol):
         """
 
     def errors(
-        self, sample: int, X: Floats, units: Ints | None, strata: Ints, times: Floats
+        self,
+        sample: int,
+        X: Floats,
+        units: Ints | None,
+        strata: Ints,
+        times: Floats,
+        given: float | None,
     ) -> BaselineErrors:
         """Return the errors of one sample's baseline, in these strata and at these times.
 
         `X`, of shape (n_rows, n_columns), holds the columns of that sample's fitted rows. If
-        `units` gives the cluster of each of those rows, the errors are robust to clusters.
+        `units` gives the cluster of each of those rows, the errors are robust to clusters. With a
+        `given` time, the baseline is only what accumulates after it.
         """
 
     def steps(self) -> list[tuple[Floats, float, list[tuple[Floats, Floats]]]]:

@@ -96,6 +96,7 @@ def check_one_fit(kind, seed, folder):
     if "Surv" in response:
         calls.append(lambda own: own.predict(new, reference="mean"))
         calls.append(lambda own: own.predict_survival(new, [2, 9]))
+        calls.append(lambda own: own.predict_survival(new, [2, 9], given=4))
     if "(1" in ending:
         calls.append(lambda own: own.predict(new, random_effects=True))
     for call in calls:

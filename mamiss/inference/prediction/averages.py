@@ -22,7 +22,7 @@ from ...arrays import Floats, Mask, members, unique_rows
 from ...design.matrix import Design
 from ...design.new_rows import new_design
 from ...exceptions import MamissError
-from ...intake.columns import read_times
+from ...intake.columns import read_given_time, read_times
 from ...intake.variables import Table
 from ...planning.resolve import Setup
 from ...progress import shows_progress
@@ -55,8 +55,10 @@ from .survival import (
     HazardErrors,
     average_curves,
     baseline_samples,
+    conditional_curves,
     curves_frame,
     hazard_errors,
+    with_given_time,
     with_limits,
 )
 
@@ -203,8 +205,12 @@ class AveragePredictor(FittedPredictor):
         return average_curves(self.setup.dataset, inference.estimates)
 
     @shows_progress("Predicting")
-    def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:
+    def survival(
+        self, rows: NewRows, times: Any, alpha: float | None, given: Any = None
+    ) -> pd.DataFrame:
         times = read_times(times)
+        given = read_given_time(given)
+        curve_times = with_given_time(times, given)
         full_curves = self.curves(self.inference)
         # Without limits no errors are read, so the reduced averages take a kind that is cheap.
         se = "revised" if alpha is None else self.inference.se
@@ -212,9 +218,9 @@ class AveragePredictor(FittedPredictor):
         strata = design.structure.strata
         assert strata is not None
 
-        survival = np.full((len(strata), len(times)), np.nan)
+        survival = np.full((len(strata), len(curve_times)), np.nan)
         longest_follow_up = full_curves.longest[strata]
-        errors = HazardErrors.zeros(*survival.shape)
+        errors = HazardErrors.zeros(len(strata), len(times))
 
         batched = self._batched(design, table, self.setup.plan.strategy.prediction)
         with batched.groups() as groups:
@@ -225,7 +231,7 @@ class AveragePredictor(FittedPredictor):
                 for batch in batches:
                     batch_strata = strata[batch.rows]
                     survival[batch.rows] = curves.at(
-                        batch.X, batch.offsets, batch.shares, batch_strata, times
+                        batch.X, batch.offsets, batch.shares, batch_strata, curve_times
                     )
                     longest_follow_up[batch.rows] = curves.longest[batch_strata]
                     if alpha is not None:
@@ -236,10 +242,12 @@ class AveragePredictor(FittedPredictor):
                             X=_mean_columns(batch, design),
                             strata=batch_strata,
                             times=times,
+                            given=given,
                         )
                         errors.assign(batch.rows, batch_errors)
         batched.warn_of_lost_rows()
 
+        survival = conditional_curves(survival, given)
         frame = curves_frame(survival, longest_follow_up, table.index, times)
         if alpha is None:
             return frame

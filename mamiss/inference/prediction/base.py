@@ -243,5 +243,10 @@ class FittedPredictor(Predictor):
         """Return the rows' estimates and errors, and warn of rows that have no prediction."""
 
     @abstractmethod
-    def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:
-        """Return the rows' survival curves, with their confidence limits if `alpha` is given."""
+    def survival(
+        self, rows: NewRows, times: Any, alpha: float | None, given: Any = None
+    ) -> pd.DataFrame:
+        """Return the rows' survival curves, with their confidence limits if `alpha` is given.
+
+        With a `given` time, they are the curves of those who have survived to it.
+        """

@@ -23,7 +23,7 @@ from ...design.ranges import fitted_ranges
 from ...exceptions import MamissError, warn
 from ...flexible.average import FlexibleEstimate
 from ...flexible.unknown import novelty_of_gaps
-from ...intake.columns import read_times
+from ...intake.columns import read_given_time, read_times
 from ...planning.resolve import Setup
 from ...progress import shows_progress
 from ...spec.scale import ResponseScale
@@ -43,9 +43,11 @@ from .noise import check_own_weights
 from .survival import (
     BaselineSample,
     HazardErrors,
+    conditional_curves,
     curves_frame,
     flexible_curves,
     hazard_errors,
+    with_given_time,
     with_limits,
 )
 
@@ -236,22 +238,26 @@ class FlexiblePredictor(FittedPredictor):
     # Survival curves
 
     @shows_progress("Predicting")
-    def survival(self, rows: NewRows, times: Any, alpha: float | None) -> pd.DataFrame:
+    def survival(
+        self, rows: NewRows, times: Any, alpha: float | None, given: Any = None
+    ) -> pd.DataFrame:
         times = read_times(times)
+        given = read_given_time(given)
+        curve_times = with_given_time(times, given)
         curves = flexible_curves(self.setup.dataset, self.estimate)
         design, index = self._new_design(rows, with_strata=True)
         strata = design.structure.strata
         assert strata is not None
 
-        survival = np.empty((len(strata), len(times)))
-        errors = HazardErrors.zeros(*survival.shape)
+        survival = np.empty((len(strata), len(curve_times)))
+        errors = HazardErrors.zeros(len(strata), len(times))
         samples = [] if alpha is None else [self._baseline_sample()]
         for draws, features in self._draws(design):
             # These curves take the linear predictor, with its offset, as their one column.
             no_offsets = np.zeros(draws.shares.shape)
             batch_strata = strata[draws.rows]
             survival[draws.rows] = curves.at(
-                draws.eta, no_offsets, draws.shares, batch_strata, times
+                draws.eta, no_offsets, draws.shares, batch_strata, curve_times
             )
             if alpha is not None:
                 batch_errors = hazard_errors(
@@ -261,9 +267,11 @@ class FlexiblePredictor(FittedPredictor):
                     X=draws.mean(features),
                     strata=batch_strata,
                     times=times,
+                    given=given,
                 )
                 errors.assign(draws.rows, batch_errors)
 
+        survival = conditional_curves(survival, given)
         frame = curves_frame(survival, curves.longest[strata], index, times)
         if alpha is None:
             return frame

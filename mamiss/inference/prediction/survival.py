@@ -135,6 +135,7 @@ def hazard_errors(
     X: Floats,
     strata: Ints,
     times: Floats,
+    given: float | None,
 ) -> HazardErrors:
     """Return the errors of new rows' log cumulative hazards, by the delta method.
 
@@ -152,10 +153,12 @@ def hazard_errors(
         The new rows, with NaN in the columns that they lack. There ``x - c(t)`` counts as zero.
     strata : ndarray of shape (n_rows,)
     times : ndarray of shape (n_times,)
+    given : float or None
+        If this is a time, H is only the hazard that accumulates after it.
     """
     distinct_strata, stratum_codes = np.unique(strata, return_inverse=True)
     baselines = [
-        curves.errors(number, sample.X, sample.clusters, distinct_strata, times)
+        curves.errors(number, sample.X, sample.clusters, distinct_strata, times, given)
         for number, sample in enumerate(samples)
     ]
     # Each has the axes (n_samples, n_strata, n_times), and the centres c(t) one more for the
@@ -234,6 +237,29 @@ def with_limits(curves: pd.DataFrame, errors: HazardErrors, alpha: float) -> pd.
         "ci_upper": pd.DataFrame(upper, curves.index, curves.columns),
     }
     return pd.concat(frames, axis=1)
+
+
+def with_given_time(times: Floats, given: float | None) -> Floats:
+    """Return the times at which curves must be found, so that `conditional_curves` can be taken."""
+    return times if given is None else np.append(times, given)
+
+
+def conditional_curves(survival: Floats, given: float | None) -> Floats:
+    """Return the chance of surviving to each time, for those who were alive at the `given` one.
+
+    `survival` has the curves at the times of `with_given_time`. They are divided after the average
+    over any gaps, because surviving so far makes the milder values of a gap more likely.
+    """
+    if given is None:
+        return survival
+    at_given = survival[:, -1:]
+    n_without_chance = np.count_nonzero(at_given == 0)
+    if n_without_chance:
+        warn(
+            f"The curve is NaN for {counted(n_without_chance, 'row')} of {len(survival):,} with no "
+            f"chance of surviving to given={given:g}. Check those rows for extreme values."
+        )
+    return np.minimum(survival[:, :-1] / np.where(at_given > 0, at_given, np.nan), 1.0)
 
 
 def curves_frame(survival: Floats, longest: Floats, index: pd.Index, times: Floats) -> pd.DataFrame:

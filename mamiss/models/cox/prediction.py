@@ -105,7 +105,13 @@ class BreslowCurves:
         return np.where(lacks_baseline, np.nan, total / len(self._samples))
 
     def errors(
-        self, sample: int, X: Floats, units: Ints | None, strata: Ints, times: Floats
+        self,
+        sample: int,
+        X: Floats,
+        units: Ints | None,
+        strata: Ints,
+        times: Floats,
+        given: float | None,
     ) -> BaselineErrors:
         """Return one sample's log cumulative baseline hazard, and what its standard error needs.
 
@@ -124,11 +130,15 @@ class BreslowCurves:
             The cluster of each of those rows, if the variances are to be robust.
         strata, times : ndarray
             The result has a row for each of these strata, and a column for each of these times.
+        given : float or None
+            If this is a time, the events up to it are left out of the sums.
         """
         fit = self._samples[sample]
         baseline = fit.baseline
         risk_sets = baseline.risk_sets
         times = times + self._tolerance
+        start = -np.inf if given is None else given + self._tolerance
+        counted_events = (risk_sets.events_in_bin * (risk_sets.bin_times > start))[:, None]
 
         hazard_ratios = np.exp(fit.eta - baseline.reference_eta)
         row_risks = (risk_sets.row_weights * hazard_ratios)[:, None]
@@ -138,18 +148,21 @@ class BreslowCurves:
 
         def accumulated(bin_values: Floats) -> Floats:
             """Return the sums of ``bin_values * d / R**2`` up to each time in each stratum."""
-            increments = bin_values * risk_sets.events_in_bin[:, None] / total_risks**2
+            increments = bin_values * counted_events / total_risks**2
             sums = risk_sets.cumulate_over_time(increments)
             return np.vstack([sums, np.zeros(sums.shape[1])])[bins]
 
         if units is None:
             variances = accumulated(np.ones(total_risks.shape))[..., 0]
         else:
-            by_stratum = self._robust_variances(fit, hazard_ratios, total_risks, units, times)
+            by_stratum = self._robust_variances(
+                fit, hazard_ratios, total_risks, units, times, start
+            )
             variances = by_stratum[strata]
 
         # By the delta method, log H has the variance var(H) / H**2 and the gradient grad(H) / H.
-        hazards = np.append(baseline.cumulative, np.nan)[bins]
+        hazards = accumulated(total_risks)[..., 0]
+        hazards[hazards == 0] = np.nan
         minus_gradients = accumulated(risk_sets.sum_over_risk_sets(row_risks * X))
         return BaselineErrors(
             logs=np.log(hazards) - baseline.reference_eta,
@@ -164,8 +177,9 @@ class BreslowCurves:
         total_risks: Floats,
         clusters: Ints,
         times: Floats,
+        start: float,
     ) -> Floats:
-        """Return the clustered variance of the cumulative hazard, by stratum and then by time.
+        """Return the clustered variance of the hazard after `start`, by stratum and then by time.
 
         A row's influence on the hazard is the integral of 1 / R over its martingale. That is 1 / R
         at its own event, less its hazard ratio times the sum of d / R**2 while it was at risk. The
@@ -179,7 +193,9 @@ class BreslowCurves:
 
         exit_bins = fit.baseline.latest_bins(row_strata, exit_times)
         event_jumps = risk_sets.has_event / np.append(total_risks, np.inf)[exit_bins]
+        event_jumps *= exit_times > start
         increments = risk_sets.events_in_bin[:, None] / total_risks**2
+        increments *= (risk_sets.bin_times > start)[:, None]
 
         n_strata = len(self.longest)
         variances = np.empty((n_strata, len(times)))
