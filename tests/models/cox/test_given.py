@@ -23,6 +23,8 @@ def test_against_survfit_with_a_start_time():
 
 def test_robust_limits_are_near_the_model_s_own_where_that_is_true():
     data = censored(firms=400)
+    # Breslow's own variance is too large for tied times, so the months are broken up.
+    data["time"] += np.random.default_rng(0).random(len(data))
     robust, classical = (
         fit(["Surv(time, event) ~ a + b"], data, fit_options={"cov_type": own}).predict_survival(
             data[:3], [9, 15], given=6, alpha=0.05
