@@ -13,6 +13,7 @@ This is the only module that uses LightGBM.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -156,9 +157,8 @@ def boost(
     round_of_last_gain = 0
     for n_rounds in range(_ROUNDS_PER_CHECK, max_rounds + 1, _ROUNDS_PER_CHECK):
         beat()
-        learning_rate = float(np.interp(n_rounds, _RISING_ROUNDS, _LEARNING_RATES))
         for booster in boosters:
-            booster.grow(_ROUNDS_PER_CHECK, learning_rate)
+            booster.grow(_ROUNDS_PER_CHECK, _learning_rate(n_rounds))
 
         # An impossible mean gives a deviance that is NaN or infinite, and so is never the best.
         deviance = held_out_deviance()
@@ -171,6 +171,21 @@ def boost(
         if n_rounds - round_of_last_gain >= _PATIENCE_ROUNDS:
             break
     return [booster.trees(n) for booster, n in zip(boosters, best_rounds, strict=True)]
+
+
+def unlearnt_share(n_rounds: int) -> float:
+    """Return the share of a signal that so many rounds leave unlearnt, even if each tree fits it.
+
+    A round learns its learning rate's share of what is left. So stopping early shrinks a fit.
+    """
+    rates = [_learning_rate(number) for number in range(1, n_rounds + 1)]
+    return float(np.prod(1 - np.array(rates)))
+
+
+def _learning_rate(round_number: int) -> float:
+    """Return the rate of a round, counted from one. It changes only after each check."""
+    next_check = math.ceil(round_number / _ROUNDS_PER_CHECK) * _ROUNDS_PER_CHECK
+    return float(np.interp(next_check, _RISING_ROUNDS, _LEARNING_RATES))
 
 
 class _FoldBooster:

@@ -13,6 +13,7 @@ and a coefficient for each feature in each. A feature's coefficients are then ad
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -24,6 +25,7 @@ from ...fitting.shrinkage.ridge import penalties_of
 from ...flexible.average import FlexibleEstimate, dispersion, held_out_units
 from ...flexible.kinds import KINDS
 from ...flexible.paths import arranged_features
+from ...flexible.trees.boosting import unlearnt_share
 from ...flexible.trees.candidates import N_FOLDS, TREE_KINDS
 from ..errors.pooling import Pooled
 
@@ -72,8 +74,8 @@ class FlexibleInference:
         - The last term is the spread between the candidates.
 
         Boosted trees have no sandwich. In its place they get that of the best ridge, for the smooth
-        part of the function, plus the jackknife of their own folds (`_jackknife_of_trees`). The
-        jackknife alone has four degrees of freedom, and would too often be far too small.
+        part of the function, plus `_covariance_of_trees`. The jackknife in that has only four
+        degrees of freedom, and alone would too often be far too small.
         """
         estimate = self.estimate
         n_equations = estimate.sample.model.link.equations
@@ -113,26 +115,36 @@ class FlexibleInference:
             deviation = estimate.candidate_params[candidate] - estimate.params
             covariance += weights[candidate] * np.outer(deviation, deviation)
             if is_trees[candidate]:
-                covariance += weights[candidate] * self._jackknife_of_trees(candidate)
+                covariance += weights[candidate] * self._covariance_of_trees(candidate)
         return covariance
 
-    def _jackknife_of_trees(self, candidate: int) -> Floats:
-        """Return the covariance of a candidate's trees, from how they differ between its folds.
+    def _covariance_of_trees(self, candidate: int) -> Floats:
+        """Return the covariance that a candidate's trees add, for their noise and their bias.
 
         Each of the K folds has left out a Kth of the data. If t_k are the coefficients that pick
-        the trees of fold k alone, and t_bar is their mean, the jackknife's covariance is ::
+        the trees of fold k alone, and t is their mean, the covariance is ::
 
-            (K - 1) / K  sum_k (t_k - t_bar) (t_k - t_bar)'
+            (K - 1) / K  sum_k (t_k - t) (t_k - t)'  +  (u / (1 - u))^2 t t'
+
+        The first part is the jackknife. The second is the square of the bias of stopping early,
+        when a share u of the signal is still unlearnt.
         """
-        params = self.estimate.candidate_params[candidate]
-        forests = np.arange(len(params))[self.estimate.basis.groups["trees"]]
-        is_own = params[forests].reshape(len(forests), -1).any(axis=1)
+        estimate = self.estimate
+        params = estimate.candidate_params[candidate]
+        forest_features = np.arange(len(params))[estimate.basis.groups["trees"]]
+        is_own = params[forest_features].reshape(len(forest_features), -1).any(axis=1)
 
         by_fold = np.zeros((N_FOLDS, *params.shape))
-        for k, fold_forests in enumerate(np.split(forests[is_own], N_FOLDS)):
-            by_fold[k, fold_forests] = N_FOLDS * params[fold_forests]
-        deviations = (by_fold - by_fold.mean(axis=0)).reshape(N_FOLDS, -1)
-        return (N_FOLDS - 1) / N_FOLDS * deviations.T @ deviations
+        for k, fold_features in enumerate(np.split(forest_features[is_own], N_FOLDS)):
+            by_fold[k, fold_features] = N_FOLDS * params[fold_features]
+        mean_params = by_fold.mean(axis=0).ravel()
+        deviations = by_fold.reshape(N_FOLDS, -1) - mean_params
+        jackknife = (N_FOLDS - 1) / N_FOLDS * deviations.T @ deviations
+
+        n_rounds = max(forest.n_trees for forest in compress(estimate.forests, is_own))
+        unlearnt = unlearnt_share(n_rounds)
+        bias = unlearnt / (1 - unlearnt) * mean_params
+        return jackknife + np.outer(bias, bias)
 
     def _loss_hessian(self, Z: Floats) -> Floats:
         """Return the Hessian of the loss at the average, given the fitted rows' features Z."""
