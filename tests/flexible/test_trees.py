@@ -260,14 +260,17 @@ def test_reading_a_file_needs_no_lightgbm(res, tmp_path):
     assert float(printed) == pytest.approx(res.predict(row).item(), abs=1e-9)
 
 
-def test_the_summary_effects_and_errors_include_the_trees(res):
+def test_the_summary_effects_and_errors_include_the_trees(res, monkeypatch):
     text = " ".join(res.summary().as_text().split())
     assert "trees after ridge" in text and "5 folds" in text and "nan" not in text
     assert res.importance[["c", "d"]].max() < 0.15 < res.importance[["a", "b", "g"]].min()
     assert np.isnan(res.diagnostics["df"]) and res.weights["trees"] >= 0
 
-    # The step in b is 2 P(a > 0.3) = 0.764, at a density of 0.352.
-    effect = res.get_margeff("b")
+    # The step in b is 2 P(a > 0.3) = 0.764, at a density of 0.352. The few rounds of the other
+    # tests would stop short of it.
+    for kind in TREE_KINDS:
+        monkeypatch.setitem(candidates.MAX_ROUNDS, kind, 200)
+    effect = flexible(steps(1000)).get_margeff("b")
     assert effect.margeff["b"] == pytest.approx(0.3 + 0.764 * 0.352, abs=0.1)
     assert 0.5 / np.sqrt(1000) < effect.margeff_se["b"] < 0.1
     limits = res.get_prediction(NEW).conf_int()

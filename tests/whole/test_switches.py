@@ -373,7 +373,7 @@ def stepped(rows):
 
 
 def test_trees_join_without_a_jump():
-    """They would take all the weight here, and move predictions by over a third of the noise."""
+    """They would take all the weight, and move predictions by over a third of the noise."""
     data = stepped(6000)
     sizes = (3000, 3010, 4500, 6000)
     fits = [fit("y ~ x0 + x1", data[:rows], candidates="flexible") for rows in sizes]
