@@ -35,6 +35,9 @@ _RATIO_FOR_ONE_ROW = 50.0
 # chance has more room.
 _WIDTHS_FOR_MOST_ROWS = 0.1
 _RATIO_FOR_MOST_ROWS = 5.0
+# So are those of a part of the rows, as from one hospital, if it has this share and each of its
+# values would be distant if it came alone.
+_SHARE_FOR_PART = 0.05
 
 
 def fitted_ranges(dataset: Dataset) -> dict[int, tuple[float, float]]:
@@ -153,5 +156,12 @@ def _is_distant(values: Floats, low: float, high: float) -> Mask:
     if np.mean(is_well_outside | is_small) > 1 / 2:
         return distances > 0
 
+    is_small_alone = (sizes < nearer_end / (2 * _RATIO_FOR_MOST_ROWS)) & (distances > margin)
+    is_distant_alone = (distances > margin + width) | is_small_alone
+    if is_distant_alone.mean() > _SHARE_FOR_PART:
+        return is_distant_alone
+
     is_tiny = (sizes < nearer_end / _RATIO_FOR_ONE_ROW) & (distances > margin)
-    return is_tiny | (distances > _WIDTHS_FOR_ONE_ROW * width)
+    # A negative value of a variable that has none is most likely a code for a missing one.
+    has_new_sign = (values < 0) & (low >= 0) & (distances > margin)
+    return is_tiny | has_new_sign | (distances > _WIDTHS_FOR_ONE_ROW * width)

@@ -18,6 +18,7 @@ def describe_distribution(distribution: CovariateDistribution) -> dict[str, Any]
         "scales": as_lists(distribution.scales),
         "covariance": as_lists(distribution.covariance),
         "numeric": np.flatnonzero(distribution.is_numeric).tolist(),
+        "bounds": as_lists(np.where(np.isinf(distribution.bounds), np.nan, distribution.bounds)),
         "blocks": [
             {
                 "columns": block.columns.tolist(),
@@ -43,6 +44,7 @@ def read_distribution(
     if sorted(j for block in blocks for j in block.columns) != list(range(n_columns)):
         raise ValueError("its blocks do not hold each column once")
 
+    bounds = read_array(entry, "bounds", shape=(2, n_columns), allow_nan=True)
     level_effects = None
     if n_absorbed_levels > 0:
         level_effects = read_array(entry, "effects", shape=(n_columns, n_absorbed_levels))
@@ -51,6 +53,7 @@ def read_distribution(
         scales=read_array(entry, "scales", shape=(n_columns,)),
         covariance=covariance,
         is_numeric=np.isin(np.arange(n_columns), read_positions(entry["numeric"], n_columns)),
+        bounds=np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds),
         blocks=blocks,
         level_effects=level_effects,
     )

@@ -195,7 +195,7 @@ class StoredFlexible:
         if self._unknown is not None:
             all_draws = self._unknown.draws(X, cells_per_draw)
 
-        for rows, values, shares in all_draws:
+        for rows, values, shares, _ in all_draws:
             eta = self._eta_without_offset(values.reshape(shares.size, -1))
             eta = eta.reshape(*shares.shape, -1) + offsets[rows, None, None]
             yield RowGroup(rows, self._average, draws_for=partial(_fixed_draws, eta, shares))

@@ -19,12 +19,11 @@ from .file import as_lists, read_array, read_number, read_positions
 from .terms import StoredTerms
 
 
-def describe_relation(relation: Relation, loadings: Floats) -> dict[str, Any]:
-    """Return a file's entry for a relation, which has these `loadings` on the file's columns."""
-    columns = np.flatnonzero(loadings)
+def describe_relation(relation: Relation) -> dict[str, Any]:
+    """Return a file's entry for a relation among the file's columns."""
     entry = {
-        "columns": columns.tolist(),
-        "loadings": as_lists(loadings[columns]),
+        "columns": relation.columns.tolist(),
+        "loadings": as_lists(relation.loadings),
         "constant": relation.constant,
         "tolerance": relation.tolerance,
         "cause": relation.cause,

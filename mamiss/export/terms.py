@@ -28,7 +28,7 @@ from ..arrays import Floats, Ints, Mask
 from ..checks import counted, listing, suggestion
 from ..design.gaps.regions import Region, rows_in
 from ..design.ranges import warn_of_distant_values
-from ..exceptions import MamissError, warn
+from ..exceptions import MamissError, MamissWarning, warn
 from ..formula.code.recipes import missing_column_error, report_edges, with_gaps_filled
 from ..formula.factor_columns import dummies_of, term_products
 from ..formula.portable.vocabulary import columns_in, evaluate, evaluate_constant, nodes
@@ -102,7 +102,7 @@ def _explain_errors(label: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):  # undefined values are reported afterwards, with their rows
             yield
-    except MamissError:
+    except (MamissError, MamissWarning):  # The user may have turned warnings into errors.
         raise
     except Exception as error:  # pandas raises many kinds for columns of the wrong type
         raise MamissError(

@@ -14,6 +14,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +38,7 @@ from .describing import DescribedTerms
 from .file import as_lists
 from .flexible import describe_flexible
 from .labels import describe_labels, describe_strata
+from .private_relations import RelationScreen
 from .relations import describe_relation
 from .scales import describe_scale
 from .survival import describe_curves
@@ -221,7 +224,7 @@ class _AverageWriter:
         if self._predictor.gap_rule != self._gap_rule:
             entry["ratio_gaps"] = self._predictor.gap_rule
         if self._relations:
-            entry["relations"] = [self._describe_relation(relation) for relation in self._relations]
+            entry["relations"] = list(map(describe_relation, self._stored_forms(self._relations)))
         if self._gap_rule in ("repeat", "fill"):
             entry["covariates"] = self._describe_covariates()
         return entry
@@ -240,7 +243,8 @@ class _AverageWriter:
 
         relations = self._relations_of(average)
         if relations:
-            entry["obeys"] = [self._relations.index(relation) for relation in relations]
+            all_stored = self._stored_forms(self._relations)
+            entry["obeys"] = [all_stored.index(stored) for stored in self._stored_forms(relations)]
 
         effects = average.effects
         levels = self._dataset.design.structure.effects
@@ -257,10 +261,24 @@ class _AverageWriter:
             entry |= describe_curves(self._predictor.curves(inference), self._file_coefficients)
         return entry
 
-    def _describe_relation(self, relation: Relation) -> dict[str, Any]:
-        loadings = np.zeros(len(self._dataset.coding.names))
-        loadings[relation.columns] = relation.loadings
-        return describe_relation(relation, self._on_file_columns(loadings))
+    @cached_property
+    def _stored_relations(self) -> dict[Relation, list[Relation]]:
+        """What stands for each relation in the file, on the file's columns."""
+        if not self._relations:
+            return {}
+        screen = RelationScreen(self._dataset, self._terms.terms)
+        stored_relations = {}
+        for relation in self._relations:
+            design_loadings = np.zeros(len(self._dataset.coding.names))
+            design_loadings[relation.columns] = relation.loadings
+            loadings = self._on_file_columns(design_loadings)
+            columns = np.flatnonzero(loadings)
+            in_file = replace(relation, columns=columns, loadings=loadings[columns])
+            stored_relations[relation] = screen.safe_forms(in_file)
+        return stored_relations
+
+    def _stored_forms(self, relations: Iterable[Relation]) -> list[Relation]:
+        return [stored for relation in relations for stored in self._stored_relations[relation]]
 
     def _describe_covariates(self) -> dict[str, Any]:
         """Return the distribution of the factors in the needed terms and the offsets."""

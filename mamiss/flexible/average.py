@@ -198,7 +198,9 @@ def flexible_average(
     _check_enough_units(n_units)
 
     X = inputs.read(design_matrix)
-    unknown = unknown_inputs(coding, inputs, X, response=response, row_weights=rows.row_weights)
+    unknown = unknown_inputs(
+        coding, inputs, X, response=response, row_weights=rows.row_weights, groups=units
+    )
     if options.indicators:
         fitted = filled_inputs(inputs, X)
     else:

@@ -75,7 +75,7 @@ def drawn_inputs(
     quantile_levels = (starts[:, None] + np.arange(_N_DRAWS) / _N_DRAWS) % 1
 
     completions = np.empty((len(drawn_rows), _N_DRAWS, X.shape[1]))
-    for rows, values, shares in unknown.draws(X[drawn_rows], X.shape[1], every_gap=True):
+    for rows, values, shares, _ in unknown.draws(X[drawn_rows], X.shape[1]):
         cumulative = np.cumsum(shares[:, None, :-1], axis=2)
         chosen = np.sum(cumulative < quantile_levels[rows, :, None], axis=2)
         completions[rows] = np.take_along_axis(values, chosen[..., None], axis=1)

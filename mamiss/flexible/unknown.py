@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, unique_rows
+from ..arrays import Floats, Ints, unique_rows
 from ..formula.coding import Coding
 from ..missing.covariates.distribution import CovariateDistribution, Draws, undrawn
 from ..missing.covariates.learning import FittedCovariates, blocks_by_sources, learn_distribution
@@ -41,7 +41,13 @@ def novelty_of_gaps(X: Floats) -> Floats:
 
 
 def unknown_inputs(
-    coding: Coding, inputs: Inputs, X: Floats, *, response: Floats, row_weights: Floats
+    coding: Coding,
+    inputs: Inputs,
+    X: Floats,
+    *,
+    response: Floats,
+    row_weights: Floats,
+    groups: Ints | None,
 ) -> UnknownInputs:
     """Return what draws the gaps of new rows, given the fitted rows' inputs X."""
     sources = []
@@ -54,6 +60,7 @@ def unknown_inputs(
         block_of_column=blocks_by_sources(sources, widths=[1] * len(sources)),
         response=response,
         row_weights=row_weights,
+        groups=groups,
     )
     return UnknownInputs(inputs.knots, novelty_of_gaps(X), covariates)
 
@@ -98,15 +105,19 @@ class UnknownInputs:
             pattern_shares[is_gap] = np.maximum(beside_values, self.novelty.diagonal()[is_gap])
         return shares[pattern_codes]
 
-    def draws(self, X: Floats, cells_per_draw: int, every_gap: bool = False) -> Iterator[Draws]:
-        """Yield the draws of some rows' inputs, a chunk of rows at a time."""
-        shares = 1.0 * np.isnan(X) if every_gap else self.drawn_shares(X)
+    def draws(
+        self, X: Floats, cells_per_draw: int, shares: Floats | None = None
+    ) -> Iterator[Draws]:
+        """Yield the draws of some rows' inputs in chunks. `shares` may replace the usual ones."""
+        if shares is None:
+            shares = self.drawn_shares(X)
         if not shares.any():
             yield from undrawn(X, np.arange(len(X)), cells_per_draw)
             return
 
         ranks = with_ranks(X, self.knots)
-        for draws in self.distribution.draws(ranks, shares, cells_per_draw=cells_per_draw):
+        # Moving the ranks together would cut off one tail of the values, and so is not done.
+        for draws in self.distribution.draws(ranks, shares, None, cells_per_draw, centred=False):
             values = draws.values
             for j, (quantiles, mid_ranks) in self.knots.items():
                 given = X[draws.rows, j, None]

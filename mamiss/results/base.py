@@ -211,8 +211,8 @@ class Results(ABC):
     ) -> Prediction:
         """Return predictions with standard errors and intervals for the mean.
 
-        The distribution of a row's gaps is treated as known. A flexible fit's errors allow for
-        the penalties' bias on average over the rows, and not at each one.
+        A flexible fit's errors allow for the penalties' bias on average over the rows, and not at
+        each one.
 
         Parameters
         ----------

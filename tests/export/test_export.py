@@ -327,3 +327,19 @@ def test_an_unsigned_cast_is_exported(tmp_path):
     data = simulate().eval("k = 3 * abs(a)")
     res = fit(["y ~ k.astype('uint8')"], data)
     assert_allclose(exported(res, tmp_path).predict(data), res.predict(data))
+
+
+@pytest.mark.parametrize("site", ["another", "zone"])
+@pytest.mark.filterwarnings("ignore::mamiss.MamissWarning")
+def test_a_lone_row_s_values_are_not_in_the_relations(site, tmp_path):
+    """With its own slopes, the row makes ``a:g = 83.25 * g`` hold in the fit."""
+    data = simulate()
+    data.loc[0, ["g", "a", "b"]] = [site, 83.25, 1.375]
+    res = fit(["y ~ (a + b) * g"], data)
+    predictor = exported(res, tmp_path)
+
+    relations = json.loads((tmp_path / "model.json").read_text())["predictor"]["averages"]
+    assert {loading for own in relations["relations"] for loading in own["loadings"]} == {1}
+    new = simulate(seed=1).assign(g=lambda rows: rows["g"].replace("p", site))
+    assert_allclose(predictor.predict(new), res.predict(new))
+    assert predictor.predict(new).isna().equals(new["g"] == site)

@@ -9,6 +9,7 @@ import pytest
 from support import fit
 
 from mamiss import MamissWarning, load_predictor
+from mamiss.design.ranges import warn_of_distant_values
 
 
 def patients(n_rows, seed):
@@ -69,3 +70,11 @@ def test_validation_does_not_warn_of_an_outlier_that_it_holds_out():
     data = patients(40, 3)
     data.loc[0, "age"] *= 365
     fit("y ~ age", data, candidates="flexible").validate(folds=2)
+
+
+def test_a_part_of_the_rows_in_other_units_and_a_negative_code_are_distant():
+    values = np.r_[np.full(70, 1.0), np.full(30, 88.0)]
+    with pytest.warns(MamissWarning, match="30 rows of 100"):
+        warn_of_distant_values("creatinine", values, 0.4, 11.9)
+    with pytest.warns(MamissWarning, match="1 row of 71"):
+        warn_of_distant_values("creatinine", np.r_[values[:70], -9], 0.4, 11.9)

@@ -69,7 +69,7 @@ def observations(rng: np.random.Generator, name: str) -> dict[str, str]:
     is_covered = pd.DataFrame(False, data.index, ["as given", "blanked"])
     for train, test in KFold(5, shuffle=True, random_state=0).split(data):
         res = average("y ~ .", data.iloc[train], family=family, candidates="flexible")
-        importance = res.importance.rename(lambda term: term.strip("Q()'\""))
+        importance = res.importance
         strongest = importance[data.notna().all()[importance.index]].idxmax()
         rows = data.iloc[test]
         for column, new in enumerate([rows, rows.assign(**{strongest: np.nan})]):

@@ -48,6 +48,7 @@ from .noise import (
     check_observation_intervals,
     normal_limits,
     residual_variance,
+    widened,
     with_errors_of_variances,
 )
 from .random_part import RandomRows
@@ -86,12 +87,14 @@ class AveragePredictor(FittedPredictor):
     def _new_design(self, rows: NewRows) -> tuple[Design, Table]:
         return new_design(self.setup.dataset, rows.exog, rows.offset, rows.exposure)
 
-    def _batched(self, design: Design, table: Table, rule: str) -> BatchedRows:
+    def _batched(
+        self, design: Design, table: Table, rule: str, centred: bool = True
+    ) -> BatchedRows:
         # A draw has a gradient for each value, and a component for each point of a normal.
         cells_per_draw = self._scale.width * len(self.inference.params)
         if self.setup.dataset.model.random_terms:
             cells_per_draw += N_NORMAL_POINTS
-        return BatchedRows(self.averages, design, table, rule, cells_per_draw)
+        return BatchedRows(self.averages, design, table, rule, cells_per_draw, centred)
 
     # From batches to mixtures
 
@@ -244,7 +247,9 @@ class AveragePredictor(FittedPredictor):
                             times=times,
                             given=given,
                         )
-                        errors.assign(batch.rows, batch_errors)
+                        draws = self._draws_of_eta(batch, inference.params, self._scale)
+                        of_gaps = batch.leverages[:, None] * draws.variance(draws.eta)
+                        errors.assign(batch.rows, batch_errors.widened(of_gaps))
         batched.warn_of_lost_rows()
 
         survival = conditional_curves(survival, given)
@@ -312,15 +317,22 @@ class AveragePredictor(FittedPredictor):
         else:
             gradients = np.nan_to_num(draws.mean(X))
 
+        estimates = self._linear_errors(inference, group, batch, gradients, reference).moved_to(eta)
+        estimates = widened(estimates, batch.leverages * draws.variance(draws.eta)[:, 0])
+        if random_rows is None or not (scale.is_averaged and scale.link.name == "log"):
+            return estimates
+        assert group.average.new_group is not None
+        return with_errors_of_variances(
+            estimates, self.setup.dataset, random_rows, batch.rows, group.average.new_group
+        )
+
+    def _linear_errors(
+        self, inference: Inference, group: RowGroup, batch: Batch, gradients: Floats, reference: str
+    ) -> Pooled:
+        """Return the errors that the coefficients give to predictors with these gradients."""
         mean_row = self.averages.mean_row
         if mean_row is None:
-            estimates = self._contrasts(inference, group, batch.has_term, gradients).moved_to(eta)
-            if random_rows is None or not (scale.is_averaged and scale.link.name == "log"):
-                return estimates
-            assert group.average.new_group is not None
-            return with_errors_of_variances(
-                estimates, self.setup.dataset, random_rows, batch.rows, group.average.new_group
-            )
+            return self._contrasts(inference, group, batch.has_term, gradients)
 
         # A reduced Cox model is tied to the full average at the mean row. So its errors are taken
         # from the full average, with the missing columns at their means.
@@ -329,10 +341,10 @@ class AveragePredictor(FittedPredictor):
             gradients = np.where(has_column, gradients, mean_row)
         if reference == "mean":
             # The mean row's own error is not part of a ratio to it.
-            return self.inference.contrasts(gradients - mean_row).moved_to(eta)
+            return self.inference.contrasts(gradients - mean_row)
         if group.observed is not None:
-            return self.inference.contrasts(gradients).moved_to(eta)
-        return self._contrasts(inference, group, batch.has_term, gradients).moved_to(eta)
+            return self.inference.contrasts(gradients)
+        return self._contrasts(inference, group, batch.has_term, gradients)
 
     def _contrasts(
         self, inference: Inference, group: RowGroup, has_term: Mask, gradients: Floats
@@ -399,8 +411,7 @@ class AveragePredictor(FittedPredictor):
                         batch, average, self._scale, "zero", random_rows
                     )
                     noise = of_residuals if normal is None else of_residuals + normal.variances
-                    deviations = draws.eta - draws.mean(draws.eta)[:, None]
-                    of_gaps = draws.mean(deviations**2)[:, 0]
+                    of_gaps = draws.variance(draws.eta)[:, 0]
                     variances[batch.rows] = noise / var_weights[batch.rows] + of_gaps
                     df[batch.rows] = residual_df
         return normal_limits(estimates, variances, df, alpha)
@@ -412,7 +423,7 @@ class AveragePredictor(FittedPredictor):
         """Return the range of what the full average would predict if the gaps were measured."""
         random_rows = random_rows_of(self.setup.dataset, design)
         limits = np.full((2, len(design.X), scale.width), np.nan)
-        with self._batched(design, table, rule="fill").groups() as groups:
+        with self._batched(design, table, rule="fill", centred=False).groups() as groups:
             for _, average, batches in groups:
                 for batch in batches:
                     if batch.shares.shape[1] == 1:

@@ -49,6 +49,8 @@ class Batch(NamedTuple):
         The probability of each draw. They are NaN in a row that the data cannot estimate.
     has_term : ndarray of bool of shape (n_rows, n_terms)
         The terms that are observed or drawn.
+    leverages : ndarray of shape (n_rows,)
+        The sampling variance of a mean over the draws, as a share of the variance over them.
     """
 
     rows: Ints
@@ -56,6 +58,7 @@ class Batch(NamedTuple):
     offsets: Floats
     shares: Floats
     has_term: Mask
+    leverages: Floats
 
 
 class RowGroup(NamedTuple):
@@ -93,6 +96,8 @@ class BatchedRows:
     rule : {"none", "repeat", "zero", "fill"}
     cells_per_draw : int
         How many numbers the caller makes from each draw, which sets the size of a batch.
+    centred : bool
+        Whether the draws serve an average, and not a range.
 
     Attributes
     ----------
@@ -106,12 +111,19 @@ class BatchedRows:
     """
 
     def __init__(
-        self, averages: FittedAverages, design: Design, table: Table, rule: str, cells_per_draw: int
+        self,
+        averages: FittedAverages,
+        design: Design,
+        table: Table,
+        rule: str,
+        cells_per_draw: int,
+        centred: bool,
     ) -> None:
         self.design = design
         self._averages = averages
         self._table = table
         self._rule = rule
+        self._centred = centred
         self._cells_per_draw = max(cells_per_draw, len(design.names))
 
         n_rows = len(design.X)
@@ -191,6 +203,7 @@ class BatchedRows:
                     offsets=design.offset[rows, None],
                     shares=np.ones((len(rows), 1)),
                     has_term=design.observed[design.pattern[rows]],
+                    leverages=np.zeros(len(rows)),
                 )
                 yield self._checked(batch, average, is_drawn=False)
             return
@@ -202,6 +215,7 @@ class BatchedRows:
             factors.drawn_shares(np.flatnonzero(part.drawn_terms), part.draws_offset),
             levels=None if levels is None else levels.take(part.rows),
             cells_per_draw=self._cells_per_draw,
+            centred=self._centred,
         )
         for draws in all_draws:
             yield self._checked(self._drawn_batch(part, draws), average, is_drawn=True)
@@ -222,7 +236,7 @@ class BatchedRows:
             offsets = design.given_offset[rows, None] + factors.offsets(draws.values)
 
         has_term = design.observed[design.pattern[rows]] | part.drawn_terms
-        return Batch(rows, X, offsets, draws.shares, has_term)
+        return Batch(rows, X, offsets, draws.shares, has_term, draws.leverages)
 
     def _checked(self, batch: Batch, average: Average, is_drawn: bool) -> Batch:
         """Return the batch with its absorbed effects, and without draws that have no estimate."""

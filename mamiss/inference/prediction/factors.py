@@ -81,6 +81,7 @@ class DrawnFactors:
             block_of_column=blocks_by_sources(sources, widths),
             response=np.where(design.has_response, response, np.nan),
             row_weights=structure.sample_weights,
+            groups=structure.groups,
             levels=structure.effects if with_levels else None,
         )
         return learn_distribution(covariates, completions=map(self.read, self._completed))

@@ -10,12 +10,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats, Ints, Mask, unique_rows
+from ...arrays import Floats, Ints, unique_rows
 from ...checks import check_fraction, counted
 from ...design.matrix import Design
 from ...design.new_rows import new_design
@@ -50,6 +50,14 @@ from .survival import (
     with_given_time,
     with_limits,
 )
+
+
+class _Batch(NamedTuple):
+    """Some rows' draws, their features of shape (n_rows, n_draws, n_features), and leverages."""
+
+    draws: Mixture
+    features: Floats
+    leverages: Floats
 
 
 class FlexiblePredictor(FittedPredictor):
@@ -111,20 +119,17 @@ class FlexiblePredictor(FittedPredictor):
     def _fitted_inputs(self) -> Floats:
         return self._inputs_of(self.estimate.sample.design.take(self.estimate.rows.rows))
 
-    def _draws(self, design: Design, every_gap: bool = False) -> Iterator[tuple[Mixture, Floats]]:
-        """Yield the draws of a batch of rows at a time, with their features.
-
-        Those have the shape (n_rows, n_draws, n_features).
-        """
+    def _draws(self, design: Design, shares: Floats | None = None) -> Iterator[_Batch]:
+        """Yield the rows a batch at a time. `shares` may say how likely each gap is to be drawn."""
         estimate = self.estimate
         params = estimate.params.reshape(len(estimate.params), -1)  # (n_features, n_equations)
         X = self._inputs_of(design)
-        for draws in estimate.unknown.draws(X, params.size, every_gap):
+        for draws in estimate.unknown.draws(X, params.size, shares):
             versions = estimate.basis.inputs.versions(draws.values.reshape(-1, X.shape[1]))
             stacked = np.vstack([features for _, features in estimate.features(versions)])
             features = stacked.reshape(*draws.shares.shape, -1)
             eta = features @ params + design.offset[draws.rows, None, None]
-            yield Mixture(draws.rows, eta, draws.shares), features
+            yield _Batch(Mixture(draws.rows, eta, draws.shares), features, draws.leverages)
 
     # Predictions
 
@@ -133,7 +138,7 @@ class FlexiblePredictor(FittedPredictor):
     ) -> tuple[pd.Index, Iterable[Mixture]]:
         design, index = self._new_design(rows)
         all_draws = self._draws(design)
-        return index, (mixture_of(draws, scale) for draws, _ in all_draws)
+        return index, (mixture_of(draws, scale) for draws, _, _ in all_draws)
 
     def predict_held_out(self, design: Design, other_params: Floats) -> Floats:
         """Return linear predictors that give a validation's predictions, with no warning.
@@ -144,7 +149,7 @@ class FlexiblePredictor(FittedPredictor):
         scale = self._scale
         etas = np.empty((2, len(design.X), scale.link.equations))
         other_params = other_params.reshape(len(other_params), -1)
-        for draws, features in self._draws(design):
+        for draws, features, _ in self._draws(design):
             other_eta = features @ other_params + design.offset[draws.rows, None, None]
             for eta, mixture in zip(etas, [draws, draws._replace(eta=other_eta)], strict=True):
                 eta[draws.rows] = equivalent_predictors(mixture_of(mixture, scale), scale)
@@ -157,10 +162,11 @@ class FlexiblePredictor(FittedPredictor):
         shape = (len(design.X), scale.width)
         values = np.zeros(shape)
         se = np.zeros(shape)
-        for draws, features in self._draws(design):
+        for draws, features, leverages in self._draws(design):
             values[draws.rows], gradients = _values_and_gradients(draws, features, scale)
-            errors = self.inference.standard_errors(gradients)
-            se[draws.rows] = errors.reshape(-1, scale.width)
+            errors = self.inference.standard_errors(gradients).reshape(-1, scale.width)
+            of_draws = draws.variance(scale.values(draws.eta) if scale.link.shape else draws.eta)
+            se[draws.rows] = np.sqrt(errors**2 + leverages[:, None] * of_draws)
         se[np.isnan(values)] = np.nan
 
         pooled = Pooled(
@@ -189,19 +195,10 @@ class FlexiblePredictor(FittedPredictor):
         _, first_inputs = np.unique(kind_of_input, return_index=True)
         return often_missing[first_inputs]
 
-    def _kinds_of_gap(self, X: Floats) -> Mask:
-        """Return which rows have each of those kinds of gap, and more likely than not keep it."""
-        is_kept_gap = np.isnan(X) & (self.estimate.unknown.drawn_shares(X) < 0.5)
-        return is_kept_gap[:, self._gap_kinds]
-
     @cached_property
     def _observations(self) -> ObservationLimits:
         family = self.setup.plan.model.family
-        if family is None or family.binomial:
-            raise MamissError(
-                "obs=True needs a response that is a number or a count. Leave obs out, for the "
-                "interval of the prediction itself."
-            )
+        assert family is not None
         gaps = np.isnan(self._fitted_inputs[:, self._gap_kinds])
         return ObservationLimits(self.estimate, family, gaps)
 
@@ -210,7 +207,12 @@ class FlexiblePredictor(FittedPredictor):
         self, design: Design, scale: ResponseScale, are_own_rows: bool, alpha: float
     ) -> Floats:
         check_fraction("alpha", alpha)
-        observations = self._observations
+        family = self.setup.plan.model.family
+        if family is None or family.binomial:
+            raise MamissError(
+                "obs=True needs a response that is a number or a count. Leave obs out, for the "
+                "interval of the prediction itself."
+            )
         check_own_weights(self.setup.dataset, has_weights=are_own_rows)
         if scale.is_linear and not self.setup.plan.model.capabilities.additive_errors:
             raise MamissError(
@@ -218,20 +220,36 @@ class FlexiblePredictor(FittedPredictor):
                 "which='linear' out."
             )
 
-        gaps = self._kinds_of_gap(self._inputs_of(design))
+        X = self._inputs_of(design)
+        shares = self.estimate.unknown.drawn_shares(X)
+        limits = self._limits_with(design, shares, alpha)
+
+        # The few fitted rows with a rare gap do not show how much it adds to an error. So the
+        # limits also take in those for which it is drawn in full.
+        rare_rows = np.flatnonzero(np.any((shares > 0) & (shares < 1), axis=1))
+        lower, upper = self._limits_with(design.take(rare_rows), np.ceil(shares[rare_rows]), alpha)
+        limits[0, rare_rows] = np.minimum(limits[0, rare_rows], lower)
+        limits[1, rare_rows] = np.maximum(limits[1, rare_rows], upper)
+        return limits
+
+    def _limits_with(self, design: Design, shares: Floats, alpha: float) -> Floats:
+        """Return the limits for observations whose gaps are drawn with these probabilities."""
+        is_kept_gap = np.isnan(self._inputs_of(design)) & (shares < 1 / 2)
+        gaps = is_kept_gap[:, self._gap_kinds]
         var_weights = np.where(design.var_weights > 0, design.var_weights, np.nan)
         limits = np.empty((2, len(design.X)))
-        for draws, _ in self._draws(design):
+        for draws, _, _ in self._draws(design, shares):
             rows = draws.rows
-            limits[:, rows] = observations.limits(draws, gaps[rows], var_weights[rows], alpha)
+            limits[:, rows] = self._observations.limits(draws, gaps[rows], var_weights[rows], alpha)
         return limits
 
     @shows_progress("Predicting")
     def _gap_limits(self, design: Design, scale: ResponseScale, alpha: float) -> Floats:
         """Return the range of what the fit would predict if every gap were measured."""
         limits = np.full((2, len(design.X), scale.width), np.nan)
-        gap_rows = np.flatnonzero(np.isnan(self._inputs_of(design)).any(axis=1))
-        for draws, _ in self._draws(design.take(gap_rows), every_gap=True):
+        is_gap = np.isnan(self._inputs_of(design))
+        gap_rows = np.flatnonzero(is_gap.any(axis=1))
+        for draws, _, _ in self._draws(design.take(gap_rows), 1.0 * is_gap[gap_rows]):
             limits[:, gap_rows[draws.rows]] = range_over_draws(draws, scale, alpha)
         return limits
 
@@ -249,10 +267,10 @@ class FlexiblePredictor(FittedPredictor):
         strata = design.structure.strata
         assert strata is not None
 
-        survival = np.empty((len(strata), len(curve_times)))
+        survival: Floats = np.empty((len(strata), len(curve_times)))
         errors = HazardErrors.zeros(len(strata), len(times))
         samples = [] if alpha is None else [self._baseline_sample()]
-        for draws, features in self._draws(design):
+        for draws, features, leverages in self._draws(design):
             # These curves take the linear predictor, with its offset, as their one column.
             no_offsets = np.zeros(draws.shares.shape)
             batch_strata = strata[draws.rows]
@@ -269,7 +287,8 @@ class FlexiblePredictor(FittedPredictor):
                     times=times,
                     given=given,
                 )
-                errors.assign(draws.rows, batch_errors)
+                of_gaps = leverages[:, None] * draws.variance(draws.eta)
+                errors.assign(draws.rows, batch_errors.widened(of_gaps))
 
         survival = conditional_curves(survival, given)
         frame = curves_frame(survival, curves.longest[strata], index, times)

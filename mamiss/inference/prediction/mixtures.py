@@ -62,6 +62,10 @@ class Mixture(NamedTuple):
         values = np.where(self.shares[..., None] == 0, 0.0, values)
         return np.einsum("gk,gkc->gc", self.shares, values)
 
+    def variance(self, values: Floats) -> Floats:
+        """Return the variance of such `values` over the components."""
+        return self.mean((values - self.mean(values)[:, None]) ** 2)
+
     def at_mean(self) -> Mixture:
         """Return the mixture whose one component is each row's mean linear predictor."""
         return Mixture(self.rows, self.mean(self.eta)[:, None], np.ones((len(self.rows), 1)))

@@ -77,11 +77,14 @@ def with_errors_of_variances(
         _, variances = random_rows.unknown_part(rows, new_group._replace(covariance=covariance))
         df = max(len(np.unique(codes)) - 1, 1)
         added_variances += variances**2 / (2 * df)
+    return widened(log_means, added_variances)
 
-    def widened(pooled: Pooled) -> Pooled:
-        return replace(pooled, se=np.sqrt(pooled.se**2 + added_variances))
 
-    return log_means.changed(widened)
+def widened(estimates: Pooled, variances: Floats) -> Pooled:
+    """Return the estimates after these variances have been added to those of their errors."""
+    if not variances.any():
+        return estimates
+    return estimates.changed(lambda pooled: replace(pooled, se=np.sqrt(pooled.se**2 + variances)))
 
 
 def check_observation_intervals(dataset: Dataset, are_own_rows: bool) -> None:

@@ -23,6 +23,7 @@ from .averages import AveragePredictor
 from .base import on_interval_scale
 from .batches import Batch, RowGroup
 from .mixtures import value_gradients
+from .noise import widened
 from .random_part import RandomRows
 
 
@@ -51,7 +52,10 @@ class MultiEquationPredictor(AveragePredictor):
         else:
             has_term = np.repeat(batch.has_term, scale.width, axis=0)
             estimates = self._contrasts(inference, group, has_term, gradients).moved_to(values)
-        return on_interval_scale(estimates, scale)
+
+        draws = self._draws_of_eta(batch, inference.params, scale)
+        of_gaps = batch.leverages[:, None] * draws.variance(scale.values(draws.eta))
+        return on_interval_scale(widened(estimates, of_gaps.ravel()), scale)
 
     def _values_and_gradients(
         self, batch: Batch, params: Floats, scale: ResponseScale

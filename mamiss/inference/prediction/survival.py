@@ -70,6 +70,10 @@ class HazardErrors(NamedTuple):
         se, df, shrinkage = np.zeros((3, n_rows, n_times))
         return cls(se, df, shrinkage)
 
+    def widened(self, variances: Floats) -> HazardErrors:
+        """Return the errors after these variances have been added to theirs."""
+        return self._replace(se=np.sqrt(self.se**2 + variances))
+
     def assign(self, rows: Ints | slice, errors: HazardErrors) -> None:
         """Overwrite some rows with `errors`, which has only those rows."""
         self.se[rows] = errors.se

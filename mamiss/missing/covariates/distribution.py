@@ -55,11 +55,15 @@ class Draws(NamedTuple):
         The columns in each draw. They have NaN in any gap that was not drawn.
     shares : ndarray of shape (n_rows, n_draws)
         The probability of each draw.
+    leverages : ndarray of shape (n_rows,)
+        The sampling variance of a mean over the draws, as a share of the variance over them. It
+        arises because the distribution is itself estimated.
     """
 
     rows: Ints
     values: Floats
     shares: Floats
+    leverages: Floats
 
 
 @dataclass(frozen=True)
@@ -93,18 +97,25 @@ class CovariateDistribution:
         Their covariance in those units, within the levels of any absorbed effects.
     is_numeric : ndarray of bool of shape (n_columns,)
         Which columns have over two values. The others are dummies.
+    bounds : ndarray of shape (2, n_columns)
+        The range, in standard units, within which a number has prototypes on both sides. An end is
+        infinite if many rows share the number's extreme, as they may share a count of zero.
     blocks : sequence of Block
         The blocks, in the order in which they are drawn.
     level_effects : ndarray of shape (n_columns, n_levels), or None
         What each level of the absorbed effects adds to the means, in standard units.
+    effective_rows : ndarray of shape (n_columns,), or None
+        How many independent rows tell of each column. A file, which gives no errors, has none.
     """
 
     means: Floats
     scales: Floats
     covariance: Floats
     is_numeric: Mask
+    bounds: Floats
     blocks: Sequence[Block]
     level_effects: Floats | None = None
+    effective_rows: Floats | None = None
 
     @cached_property
     def _precision(self) -> Floats:
@@ -116,6 +127,7 @@ class CovariateDistribution:
         drawn_shares: Floats,
         levels: Levels | None = None,
         cells_per_draw: int = 0,
+        centred: bool = True,
     ) -> Iterator[Draws]:
         """Yield the draws of every row, a chunk of rows at a time.
 
@@ -130,6 +142,9 @@ class CovariateDistribution:
             The rows' levels of any absorbed effects.
         cells_per_draw : int
             How many numbers the caller will make from each draw, which sets the size of a chunk.
+        centred : bool
+            Whether a number's draws are moved to the mean of its linear regression. That suits
+            a linear predictor's average. Otherwise they stay possible values, as a range needs.
         """
         is_gap = np.isnan(X)
         drawn_shares = is_gap * drawn_shares
@@ -154,10 +169,17 @@ class CovariateDistribution:
                 values = []
                 shares = []
                 for drawn_blocks, probability in choices:
-                    completed, draw_shares = self._complete(X[rows], drawn_blocks, gaps)
+                    completed, draw_shares = self._complete(X[rows], drawn_blocks, gaps, centred)
                     values.append(completed)
                     shares.append(probability * draw_shares)
-                yield Draws(rows, np.concatenate(values, axis=1), np.hstack(shares))
+                all_values = np.concatenate(values, axis=1)
+                leverages = self._leverages(gaps, drawn_shares[rows[0]] > 0)
+                yield Draws(rows, all_values, np.hstack(shares), leverages)
+
+    def _leverages(self, gaps: _NormalGaps, is_drawn: Mask) -> Floats:
+        """Return the rows' leverages in a regression of the drawn columns on the observed ones."""
+        n_rows = np.inf if self.effective_rows is None else self.effective_rows[is_drawn].min()
+        return (1 + gaps.squared_distances) / n_rows
 
     def _conditional_normal(
         self, X: Floats, missing_blocks: Sequence[Block], levels: Levels | None
@@ -175,31 +197,51 @@ class CovariateDistribution:
         deviations = (X - self.means) / self.scales - centres
         deviations[:, columns] = 0.0
         covariance = np.linalg.inv(self._precision[np.ix_(columns, columns)])
-        means = centres[:, columns] - deviations @ self._precision[:, columns] @ covariance
-        return _NormalGaps(columns, means, covariance)
+        deviations[:, columns] = -deviations @ self._precision[:, columns] @ covariance
+        # With their means in the gaps, the rows' distances are those of their observed columns.
+        squared_distances = np.sum(deviations @ self._precision * deviations, axis=1)
+        means = centres[:, columns] + deviations[:, columns]
+        return _NormalGaps(columns, means, covariance, squared_distances)
 
     def _complete(
-        self, X: Floats, blocks: Sequence[Block], gaps: _NormalGaps
+        self, X: Floats, blocks: Sequence[Block], gaps: _NormalGaps, centred: bool
     ) -> tuple[Floats, Floats]:
         """Return the rows with draws in these blocks, and the shares of the draws."""
         if not blocks:
             return X[:, None], np.ones((len(X), 1))
 
         gaps = gaps.of_blocks(blocks)
-        drawn, shares = self._draw_prototypes(blocks, gaps)
-
-        # Prototypes are coarse, and end where the fitted rows do. So a number's draws are moved
-        # together until their mean is that of the linear regression on the row's other columns.
         columns = gaps.columns
-        regression_means = self.means[columns] + self.scales[columns] * gaps.means
-        shifts = regression_means - np.einsum("gk,gkc->gc", shares, drawn)
-        drawn = drawn + np.where(self.is_numeric[columns], shifts, 0.0)[:, None]
+        # Far out, all the probability would fall on the last prototype. So the prototypes are drawn
+        # for a mean within the bounds, and are then moved.
+        inner_means = np.clip(gaps.means, *self.bounds[:, columns])
+        drawn, shares = self._draw_prototypes(blocks, gaps._replace(means=inner_means))
+
+        if centred:
+            regression_means = self.means[columns] + self.scales[columns] * gaps.means
+            shifts = regression_means - np.einsum("gk,gkc->gc", shares, drawn)
+            drawn = drawn + np.where(self.is_numeric[columns], shifts, 0.0)[:, None]
+        else:
+            drawn = self._stretched(drawn, gaps, inner_means)
 
         completed = np.repeat(X[:, None], shares.shape[1], axis=1)
         # A block is only partly missing if one of its factors has a new level.
         given = completed[..., columns]
         completed[..., columns] = np.where(np.isnan(given), drawn, given)
         return completed, shares
+
+    def _stretched(self, drawn: Floats, gaps: _NormalGaps, inner_means: Floats) -> Floats:
+        """Return the draws after those beyond a bound have been stretched towards the rows' means.
+
+        A regression is doubtful so far out, so the draws inside the bound stay where they are. One
+        that lies a standard deviation beyond it moves as far as the row's mean lies beyond it.
+        """
+        columns = gaps.columns
+        excess = (gaps.means - inner_means)[:, None]
+        z_scores = (drawn - self.means[columns]) / self.scales[columns]
+        beyond_bound = np.maximum(np.sign(excess) * (z_scores - inner_means[:, None]), 0.0)
+        standard_deviations = np.sqrt(gaps.covariance.diagonal() + ROUNDING_VARIANCE)
+        return drawn + self.scales[columns] * excess * beyond_bound / standard_deviations
 
     def _draw_prototypes(self, blocks: Sequence[Block], gaps: _NormalGaps) -> tuple[Floats, Floats]:
         """Return prototypes of shape (n_rows, n_draws, n_drawn_columns), and the draws' shares."""
@@ -238,7 +280,12 @@ def undrawn(X: Floats, rows: Ints, cells_per_draw: int) -> Iterator[Draws]:
     """Yield some of the rows as they are, each as its own single draw, a chunk at a time."""
     for chunk in chunks(len(rows), max(X.shape[1], cells_per_draw), _CHUNK_CELLS):
         chunk_rows = rows[chunk]
-        yield Draws(chunk_rows, X[chunk_rows, None], shares=np.ones((len(chunk_rows), 1)))
+        yield Draws(
+            chunk_rows,
+            X[chunk_rows, None],
+            shares=np.ones((len(chunk_rows), 1)),
+            leverages=np.zeros(len(chunk_rows)),
+        )
 
 
 class _NormalGaps(NamedTuple):
@@ -249,17 +296,22 @@ class _NormalGaps(NamedTuple):
     columns : ndarray of int of shape (n_missing,)
     means : ndarray of shape (n_rows, n_missing)
     covariance : ndarray of shape (n_missing, n_missing)
+    squared_distances : ndarray of shape (n_rows,)
+        The rows' squared Mahalanobis distances from the centre, in the columns that they have.
     """
 
     columns: Ints
     means: Floats
     covariance: Floats
+    squared_distances: Floats
 
     def of_blocks(self, blocks: Sequence[Block]) -> _NormalGaps:
         """Return the marginal distribution of some of the blocks."""
         is_kept = np.isin(self.columns, np.concatenate([block.columns for block in blocks]))
         covariance = self.covariance[np.ix_(is_kept, is_kept)]
-        return _NormalGaps(self.columns[is_kept], self.means[:, is_kept], covariance)
+        return _NormalGaps(
+            self.columns[is_kept], self.means[:, is_kept], covariance, self.squared_distances
+        )
 
 
 def _choices_of_blocks(

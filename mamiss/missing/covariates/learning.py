@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Floats, Ints, members, standardize, unique_rows
+from ...arrays import Floats, Ints, compact_codes, members, standardize, unique_rows
 from ...design.disclosure import MIN_ROWS, distinct_rows
 from ...fitting.effects.absorber import Absorber
 from ...fitting.effects.levels import Levels
@@ -33,6 +33,13 @@ _FEW_ROWS_RIDGE_SHARE = 0.1
 _FEW_ROWS_PER_COLUMN = 2
 # The EM algorithm stops at this loose round figure, since the normal model is itself only rough.
 _EM_TOLERANCE = 1e-2
+
+# A number's bounds leave about this share of the rows outside on each side. There is no bound on a
+# side whose last prototype has over the second share, nor with very few prototypes. They are round
+# figures, of which the second exceeds the share of one bin of five among thirty rows.
+_TAIL_SHARE = 0.0301
+_HEAPED_SHARE = 0.201
+_MIN_PROTOTYPES_FOR_BOUNDS = 4
 
 # Sort keys are rounded to this many decimals, so that rounding error never breaks a tie.
 _KEY_DECIMALS = 9
@@ -55,6 +62,8 @@ class FittedCovariates:
         Any sampling weights.
     levels : Levels or None
         The rows' levels of any absorbed effects.
+    groups : ndarray of int of shape (n_rows,), or None
+        The codes of any groups of dependent rows.
     """
 
     X: Floats
@@ -62,6 +71,7 @@ class FittedCovariates:
     response: Floats
     row_weights: Floats | None = None
     levels: Levels | None = None
+    groups: Ints | None = None
 
 
 def learn_distribution(
@@ -131,6 +141,7 @@ class _Learner:
             total_covariance += centres @ centres.T / len(self.X)
 
         marginal = Normal(means.mean(axis=0), total_covariance)
+        self._bounds = np.repeat([[-np.inf], [np.inf]], len(self.centre), axis=1)
         ranked_blocks = [self._learn_block(columns, marginal) for columns in self.blocks]
         ranked_blocks.sort(key=lambda pair: -pair[0])
         return CovariateDistribution(
@@ -139,7 +150,9 @@ class _Learner:
             covariance=covariance,
             is_numeric=self.is_numeric,
             blocks=[block for _, block in ranked_blocks],
+            bounds=self._bounds,
             level_effects=level_effects,
+            effective_rows=self._effective_rows(marginal),
         )
 
     # The normal part
@@ -209,6 +222,30 @@ class _Learner:
         Z -= levels.spread(effects).T
         return effects
 
+    def _effective_rows(self, marginal: Normal) -> Floats:
+        """Return how many independent rows tell of each column, given the others.
+
+        That is its observed rows, over the design effect that weights and groups have on the mean
+        of its residuals.
+        """
+        Z = (self.X - self.centre) / self.scale - marginal.mean
+        is_observed = ~np.isnan(Z)
+        weights = self.row_weights[:, None] * is_observed
+        effective_rows = weights.sum(axis=0) ** 2 / np.sum(weights**2, axis=0)
+        groups = self.covariates.groups
+        if groups is None:
+            return effective_rows
+
+        # Each column of this product is a multiple of that column's residual on the others.
+        scores = weights * (np.nan_to_num(Z) @ np.linalg.inv(marginal.cov))
+        scores -= weights * scores.sum(axis=0) / weights.sum(axis=0)
+        group_sums = np.array([np.bincount(compact_codes(groups), column) for column in scores.T])
+        clustered = np.sum(group_sums**2, axis=1)
+        independent = np.sum(scores**2, axis=0)
+        is_inflated = clustered > independent
+        effective_rows[is_inflated] *= independent[is_inflated] / clustered[is_inflated]
+        return effective_rows
+
     # The prototypes
 
     def _learn_block(self, columns: Ints, marginal: Normal) -> tuple[float, Block]:
@@ -226,6 +263,13 @@ class _Learner:
             return (values - self.centre[columns]) / self.scale[columns] - marginal.mean[columns]
 
         points = in_standard_units(prototypes)
+        is_numeric = self.is_numeric[columns]
+        for j, column_points in zip(columns[is_numeric], points.T[is_numeric], strict=True):
+            self._bounds[:, j] = (
+                -_upper_bound(-column_points, shares),
+                _upper_bound(column_points, shares),
+            )
+
         precision = np.linalg.inv(marginal.cov[np.ix_(columns, columns)])
         squared_distances = np.sum(points @ precision * points, axis=1)
         log_priors = np.log(shares) + squared_distances / 2
@@ -236,6 +280,16 @@ class _Learner:
         order = np.lexsort((shares, np.round(points @ slopes, _KEY_DECIMALS)))
         r_squared = round(float(covariances @ slopes), _KEY_DECIMALS)
         return r_squared, Block(columns, prototypes[order], log_priors[order])
+
+
+def _upper_bound(points: Floats, shares: Floats) -> float:
+    """Return the highest of a column's prototypes that still has others above it, or infinity."""
+    highest_first = np.argsort(-points, kind="stable")
+    shares_from_top = np.cumsum(shares[highest_first])
+    if len(points) < _MIN_PROTOTYPES_FOR_BOUNDS or shares_from_top[0] > _HEAPED_SHARE:
+        return np.inf
+    n_above = max(int(np.searchsorted(shares_from_top, _TAIL_SHARE)), 1)
+    return float(points[highest_first[n_above]])
 
 
 def _standard_response(response: Floats) -> Floats:

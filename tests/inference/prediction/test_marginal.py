@@ -66,5 +66,7 @@ def test_the_standard_error_is_that_of_the_delta_method():
     X = np.column_stack([np.ones(40), np.ones(40), 0.5 + NODES])
     mean = expit(X @ res.params.to_numpy())
     gradient = (WEIGHTS * mean * (1 - mean)) @ X / WEIGHTS.sum()
-    expected = np.sqrt(gradient @ res.cov_params() @ gradient)
+    # The mean of b at a = 1 is itself estimated, from 3,500 rows.
+    of_distribution = (gradient[0] * res.params["b"]) ** 2 * (1 + 1) / 3500
+    expected = np.sqrt(gradient @ res.cov_params() @ gradient + of_distribution)
     assert res.get_prediction(NEW).se_mean[2] == pytest.approx(expected, rel=0.1)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import expit
@@ -155,3 +156,36 @@ def test_the_gap_range_of_a_level_ends_at_two_of_its_predictions():
     assert_allclose(found.iloc[0], [by_level.min(), by_level.max()])
     with pytest.raises(MamissError, match="alpha"):
         res.get_prediction().gap_range(95)
+
+
+@pytest.mark.parametrize("candidates", ["auto", "flexible"])
+def test_the_gap_range_reaches_a_count_of_zero(candidates):
+    data = skewed(1)
+    res = fit("y ~ a + nodes", data, family="binomial", candidates=candidates)
+    found = res.get_prediction(data[:40].assign(nodes=np.nan)).gap_lower
+    assert (found <= res.predict(data[:40].assign(nodes=0)) + 1e-12).all()
+
+
+def test_the_gap_range_does_not_collapse_beside_an_extreme_value():
+    data = simulate(1000).assign(b=lambda rows: rows["b"] + 2 * rows["c"])
+    res = fit(["y ~ b + c"], data)
+    found = res.get_prediction({"b": [np.nan] * 2, "c": [0.0, 12.0]}).gap_range()
+    widths = found["gap_upper"] - found["gap_lower"]
+    assert widths[1] > widths[0] > 0.5
+
+
+@pytest.mark.parametrize("options", [{}, {"candidates": "flexible"}], ids=str)
+def test_the_error_of_a_mean_includes_that_of_the_gap_s_distribution(options):
+    """The response is nearly the gap itself, so the coefficients' errors are far too small."""
+    data = simulate(400).assign(y=lambda rows: 3 * rows["b"] + 0.01 * rows["y"])
+    new = pd.DataFrame({"a": [0.0, 2.0], "b": np.nan, "c": 0.5})
+    expected = smf.ols("y ~ a + c", data).fit().get_prediction(new).se_mean
+    assert_allclose(fit(MODEL, data, **options).get_prediction(new).se_mean, expected, rtol=0.15)
+
+
+def test_that_error_allows_for_a_gap_that_is_a_trait_of_groups():
+    data = panel(firms=60).assign(b=lambda rows: rows.groupby("firm")["b"].transform("first"))
+    data["y"] = 3 * data["b"] + 0.01 * data["y"]
+    found = fit("y ~ b", data, groups="firm").get_prediction({"b": [np.nan]}).se_mean[0]
+    clustered = smf.ols("y ~ 1", data).fit(cov_type="cluster", cov_kwds={"groups": data["firm"]})
+    assert found == pytest.approx(clustered.bse["Intercept"], rel=0.05)
