@@ -111,7 +111,7 @@ def _squared_distances(design: Design, y: Floats) -> Floats:
         np.nan_to_num(design.offset), design.var_weights, design.structure.sample_weights
     )
     values = np.column_stack([design.with_gaps(every_column), y, *row_predictors])
-    columns = np.column_stack([_centred_and_filled(values), lacks_term, design.has_response])
+    columns = np.column_stack([centred_and_filled(values), lacks_term, design.has_response])
 
     n_rows, n_columns = columns.shape
     if 2 * n_columns > n_rows:
@@ -123,7 +123,7 @@ def _squared_distances(design: Design, y: Floats) -> Floats:
     return leverages * n_rows / n_columns
 
 
-def _centred_and_filled(columns: Floats) -> Floats:
+def centred_and_filled(columns: Floats) -> Floats:
     """Return the columns less their means, with zero in place of NaN.
 
     Each missing value thus lies at the centre. Filling in zero before centring would make the

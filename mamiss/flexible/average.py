@@ -8,7 +8,7 @@ This takes the place of the pipeline's usual steps under ``candidates="flexible"
    along a *path* of falling penalties (`paths.py`), and each penalty gives one candidate.
 3. With some thousands of rows, boosted trees give two more candidates (`trees/`).
 4. Every candidate has *held-out* linear predictors h: for each row, that of a fit without the row
-   or its group.
+   and its copies, or without its group.
 5. With the deviance D and the dispersion phi, the candidates' weights w minimise
 
        D(sum_m w_m h_m) / 2  +  sum_m w_m D(h_m) / 2  +  6 phi sum_m w_m log(w_m).
@@ -30,6 +30,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints, Mask, chunks
+from ..design.copies import Copies, find_copies
 from ..design.matrix import Design
 from ..exceptions import MamissError
 from ..fitting.losses import RowLoss
@@ -260,14 +261,18 @@ def flexible_average(
 def held_out_units(design: Design) -> Ints | None:
     """Return the codes of the sets of rows that are held out together, or None for single rows.
 
-    Those are the groups, or else many small strata. A resample keeps its own sets in
-    `structure.folds`, so that no row is predicted from a copy of itself.
+    Those are the groups, or else many small strata, and the copies of a row always lie in one set.
+    A resample has copies by design, and keeps its own sets in `structure.folds`.
     """
-    structure = design.structure
-    if structure.folds is not None:
-        return structure.folds
-    groupings = structure.distinct_groupings
-    return groupings[0] if groupings else None
+    if design.structure.folds is not None:
+        return design.structure.folds
+    return copies_in(design).units
+
+
+def copies_in(design: Design) -> Copies:
+    """Return the copies among the rows, given the groups that a flexible fit holds out."""
+    groupings = design.structure.distinct_groupings
+    return find_copies(design, groupings[0] if groupings else None)
 
 
 def dispersion(loss: RowLoss, eta: Floats) -> float:

@@ -17,9 +17,10 @@ import pandas as pd
 
 from ...arrays import Floats
 from ...checks import MOST_REFITS, check_count
+from ...design.copies import find_copies
 from ...design.matrix import Design
 from ...exceptions import MamissError
-from ...flexible.average import held_out_units
+from ...flexible.average import copies_in, held_out_units
 from ...flexible.kinds import KINDS
 from ...flexible.trees.candidates import TREE_KINDS
 from ...parallel import check_jobs, draw_seed
@@ -57,6 +58,8 @@ def resample_effects(
     effects = list(effects_by_name.values())
 
     clusters = clusters_of(setup, groups)
+    if groups is None and setup.dataset.design.structure.survey is None:
+        clusters = _with_copies_drawn_together(setup.dataset.design, clusters)
     design = _with_copies_held_out_together(setup.dataset.design, clusters)
     plan = replace(setup.plan, seed=(draw_seed(rng),))
     task = partial(
@@ -69,14 +72,25 @@ def resample_effects(
     return estimates, run_replications(task, reps, n_jobs, clusters, is_unresampled)
 
 
+def _with_copies_drawn_together(design: Design, clusters: Clusters | None) -> Clusters | None:
+    """Return the clusters to resample, given the model's own. Copies are not independent rows."""
+    copies = copies_in(design)
+    if copies.n_copies == 0 or copies.units is None:
+        return clusters
+    return Clusters.from_codes(copies.units)
+
+
 def _with_copies_held_out_together(design: Design, clusters: Clusters | None) -> Design:
     """Return the design with a fold for each unit, which the unit's copies keep in a resample.
 
     The weights come from leaving out one fold at a time. If the copies of a row or group were in
     different folds, each would predict the others.
     """
-    # A row that is in no cluster has the code -1, and folds are counted from zero.
-    folds = held_out_units(design) if clusters is None else clusters.codes + 1
+    if clusters is None:
+        folds = held_out_units(design)
+    else:
+        # A row that is in no cluster has the code -1, and folds are counted from zero.
+        folds = find_copies(design, clusters.codes + 1).units
     if folds is None:
         folds = np.arange(len(design.y))
     return replace(design, structure=replace(design.structure, folds=folds))

@@ -2,23 +2,25 @@
 
 There are three kinds of folds: a number of folds that are dealt at random, the user's own labels,
 and *rolling* folds, each of which is predicted from the periods before it. A *unit* is a set of
-rows that depend on each other, such as a group, or else a single row. Random folds keep each unit
-whole, and the standard errors of the scores are clustered by unit.
+rows that depend on each other, such as a group or the copies of a row, or else a single row. Random
+folds keep each unit whole, and the standard errors of the scores are clustered by unit.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...arrays import Ints, Mask, compact_codes
+from ...arrays import Floats, Ints, Mask, compact_codes
 from ...checks import MOST_REFITS, MOST_REPEATS, check_count, counted
+from ...design.copies import Copies, find_copies
 from ...design.dataset import Dataset
 from ...design.folds import fold_labels, ranked_units
 from ...exceptions import MamissError
+from ...fitting.effects.levels import nested
 from ...intake.columns import read_levels
 from ...intake.hygiene import refuse_alphabetical_order
 from ...parallel import draw_seed
@@ -48,6 +50,11 @@ class Folds:
         Whether a fit sees only the folds before its own.
     is_serial : bool
         Whether the units are periods in order, so that neighbours depend on each other too.
+    warnings, remarks : tuple of str
+        What the user is told of copies among the rows.
+    survey_factors : ndarray of shape (n_rows,) or None
+        A survey without groups takes each row as a sampled unit. For a row and its copies, m in
+        all, to count as one, their influences are multiplied by sqrt(m). None stands for ones.
     """
 
     labels: Ints
@@ -56,6 +63,9 @@ class Folds:
     is_given: bool = False
     is_rolling: bool = False
     is_serial: bool = False
+    warnings: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+    survey_factors: Floats | None = None
 
     @property
     def n_folds(self) -> int:
@@ -83,9 +93,46 @@ def make_folds(dataset: Dataset, *, folds: Any, repeats: int, rng: Any, time: An
     `folds` is a number, "rolling", or the user's labels as an array or the name of a column.
     """
     check_count("repeats", repeats, most=MOST_REPEATS)
-    n_rows = len(dataset.used_rows)
     groups = _group_codes(dataset)
-    units = np.arange(n_rows) if groups is None else groups
+    copies = find_copies(dataset.design, groups)
+    units = np.arange(len(dataset.used_rows)) if copies.units is None else copies.units
+    partition = _folds_of_units(
+        dataset, units, groups, folds=folds, repeats=repeats, rng=rng, time=time
+    )
+    return _with_account_of_copies(partition, copies) if copies.n_copies else partition
+
+
+def _with_account_of_copies(folds: Folds, copies: Copies) -> Folds:
+    """Return the folds with a remark on the copies, or with a warning if they split some."""
+    if not copies.is_grouped:
+        n_alike = np.bincount(copies.originals)[copies.originals]
+        folds = replace(folds, survey_factors=np.sqrt(n_alike))
+
+    if all(nested(copies.originals, labels) for labels in folds.labels):
+        return replace(folds, remarks=(replace(copies, are_together=True).remark,))
+    if not folds.is_given and not folds.is_rolling:
+        return replace(folds, warnings=(copies.remark,))
+
+    remedy = "give each row's copies one period" if folds.is_rolling else "give a number of folds"
+    warning = (
+        f"{copies.count_in_words}, and these folds split some of them. Such rows are predicted "
+        f"from their own copies, so the scores look too good. Remove the copies, or {remedy}."
+    )
+    return replace(folds, warnings=(warning,))
+
+
+def _folds_of_units(
+    dataset: Dataset,
+    units: Ints,
+    groups: Ints | None,
+    *,
+    folds: Any,
+    repeats: int,
+    rng: Any,
+    time: Any,
+) -> Folds:
+    """Return the folds of whichever kind was asked for, given each row's unit and group."""
+    n_rows = len(units)
 
     is_rolling = isinstance(folds, str) and folds == "rolling"
     if time is not None and not is_rolling:

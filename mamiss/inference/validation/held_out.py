@@ -200,6 +200,8 @@ class HeldOut:
 
         survey = self.dataset.design.structure.survey
         if survey is not None and not self.folds.is_rolling:
+            if self.folds.survey_factors is not None:
+                influence = influence * self.folds.survey_factors[rows]
             variance = survey.take(rows).meat(influence[:, None])[0, 0]
             return float(np.sqrt(variance))
 

@@ -22,6 +22,7 @@ _FEW_UNITS = 20
 
 def validation_warnings(setup: Setup, held: HeldOut, scores: pd.Series) -> Iterator[str]:
     """Yield the reasons to doubt the `scores` of a validation, each as a warning's text."""
+    yield from held.folds.warnings
     yield from _unscored_rows(held)
     yield from _ignored_dependence(setup, held)
     yield from _undefined_scores(scores)
@@ -29,6 +30,7 @@ def validation_warnings(setup: Setup, held: HeldOut, scores: pd.Series) -> Itera
 
 def validation_remarks(setup: Setup, held: HeldOut) -> Iterator[str]:
     """Yield what a reader of the summary needs to know, but need not be warned of."""
+    yield from held.folds.remarks
     yield from _unseen_levels_and_patterns(held)
     yield from _changed_choices(setup, held)
     yield from _about_union_model(setup, held)

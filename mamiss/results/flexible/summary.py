@@ -16,7 +16,7 @@ from typing import Any
 import pandas as pd
 
 from ...checks import counted
-from ...flexible.average import held_out_units
+from ...flexible.average import copies_in
 from ...flexible.trees.candidates import N_FOLDS, TREE_KINDS
 from ...report import tables
 from ...report.formats import Report, TextTable, format_fixed
@@ -141,7 +141,12 @@ def _explanatory_notes(fit: Any) -> Iterator[str]:
         counts = ", ".join(f"{n_rows:,} {reason}" for reason, n_rows in left_out.items())
         yield f"Rows left out: {counts}."
 
-    unit = "row" if held_out_units(setup.dataset.design) is None else "group"
+    estimate = fit._estimate
+    copies = copies_in(estimate.sample.design.take(estimate.rows.rows))
+    if copies.n_copies:
+        yield copies.remark
+
+    unit = "group" if copies.is_grouped else "row"
     yield (
         f"The candidates were judged by holding out each {unit} in turn. Since the fit was tuned "
         f"on those {unit}s, only validate() can tell how well it predicts, and whether it beats "
