@@ -3,15 +3,16 @@
 A *cell* is the set of rows that share all their covariates, and a *kind* is the set of those that
 share the response too. The rows of a kind may be copies, as after oversampling or a merge. They may
 also be different cases, as in a table of counts. No single kind shows which, but the data as a
-whole do, by three signs:
+whole do, by four signs:
 
 1. The size of every kind, or of every kind that has some response, is a multiple of one number.
 2. Rows that share their covariates share their response far more often than chance explains.
 3. Rows that share their response share their covariates far more often than chance explains.
+4. One response occurs in fewer cells than another, and yet has more rows in the cells of both.
 
 The second sign needs covariates with many values, and the third a response with many values. Where
-both are coarse, uneven copies go unseen. A cell then holds many different cases, so one row's
-copies tell a fit little about it.
+both are coarse, the first finds even copies, and the fourth finds oversampled cases. Other uneven
+copies then go unseen, since they look like cells that differ in their true means.
 """
 
 from __future__ import annotations
@@ -27,16 +28,25 @@ from .folds import orthonormal_basis
 
 # By chance, so many kinds would all have an even size once in a million times. Small tables often
 # have round counts, and must not pass.
-_MIN_KINDS_FOR_MULTIPLE = 20
+_MANY_KINDS = 20
 
 # Agreement shows copies if it is this many times what chance explains, so that most of it is due to
 # copies. It must be higher still by a margin, which a handful of cells cannot reach. The margin is
-# a round figure, which no data set without copies came near in trials.
+# a round figure. With a coin for a response it takes 13 pairs that all agree, as one in 8,192 do.
 _TIMES_CHANCE = 2.0
 _MARGIN = 6.0
 # Chance is taken to explain the repeats of one response only on at least this much evidence, which
 # is about four cells whose responses differ. It is a round figure.
 _MIN_CHANCE_FOR_ONE_RESPONSE = 1.0
+
+# A response with more frequent values than this round figure has no classes to oversample.
+_MOST_CLASSES = 10
+# A response is locally the rarer of two if it has under this share of their kinds. It is a round
+# figure below the half that both have where every cell holds both.
+_RARER_SHARE = 0.4
+# Cells are small if the commonest response typically has at most so many rows in one. In larger
+# cells, many rows of a kind would be different cases even after oversampling.
+_SMALL_KIND = 2
 
 # A cell is crowded if chance would more likely than not put another row in it.
 _CROWDED = 0.5
@@ -87,17 +97,17 @@ def common_multiples(sizes: Ints, responses: Ints) -> Ints:
     That is the greatest common divisor of the sizes of the kinds with its response, or else of all
     the kinds, if those are many. Both arguments and the result have the shape (n_kinds,).
     """
-    if len(sizes) < _MIN_KINDS_FOR_MULTIPLE:
+    if len(sizes) < _MANY_KINDS:
         return np.ones_like(sizes)
     divisors = np.zeros(responses.max() + 1, dtype=sizes.dtype)
     np.gcd.at(divisors, responses, sizes)
-    has_many_kinds = np.bincount(responses) >= _MIN_KINDS_FOR_MULTIPLE
+    has_many_kinds = np.bincount(responses) >= _MANY_KINDS
     return np.where(has_many_kinds, divisors, np.gcd.reduce(sizes))[responses]
 
 
 def copied_kinds(kinds: Kinds) -> Mask:
-    """Return the mask of the kinds whose rows are all copies of one row (signs 2 and 3)."""
-    return _copied_by_covariates(kinds) | _copied_by_response(kinds)
+    """Return the mask of the kinds whose rows are all copies of one row (signs 2 to 4)."""
+    return _copied_by_covariates(kinds) | _copied_by_response(kinds) | _oversampled(kinds)
 
 
 def _copied_by_covariates(kinds: Kinds) -> Mask:
@@ -141,6 +151,39 @@ def _copied_by_response(kinds: Kinds) -> Mask:
     if agreement is None or not agreement.exceeds_chance:
         return ~every_kind
     return agreement.is_pure
+
+
+def _oversampled(kinds: Kinds) -> Mask:
+    """Return the kinds that are copies because their response is rare, yet comes in large kinds.
+
+    Each response is compared with the *commonest*, which is the one that occurs in the most cells.
+    """
+    is_oversampled = np.zeros(len(kinds.sizes), dtype=bool)
+    n_cells = np.bincount(kinds.responses)
+    commonest = np.argmax(n_cells)
+    is_commonest = kinds.responses == commonest
+    is_class = (n_cells >= _MANY_KINDS) & (n_cells < n_cells[commonest])
+    if is_class.sum() >= _MOST_CLASSES or np.median(kinds.sizes[is_commonest]) > _SMALL_KIND:
+        return is_oversampled
+
+    # For each kind, the number of rows in its cell that have the commonest response.
+    rival_sizes = np.bincount(kinds.cells, weights=kinds.sizes * is_commonest)[kinds.cells]
+    for response in np.flatnonzero(is_class):
+        has_response = kinds.responses == response
+        leads = (kinds.sizes - rival_sizes)[has_response & (rival_sizes > 0)]
+        has_more_rows = np.sum(leads > 0) > _TIMES_CHANCE * np.sum(leads < 0) + _MARGIN
+        if has_more_rows and _local_share(kinds, has_response, is_commonest) < _RARER_SHARE:
+            is_oversampled |= has_response & (kinds.sizes > 1)
+    return is_oversampled
+
+
+def _local_share(kinds: Kinds, is_own: Mask, is_rival: Mask) -> float:
+    """Return the mean share that some kinds have among their neighbours, beside their rivals."""
+    coordinates, order = _coordinates_and_order(kinds.covariate_values)
+    judged = _evenly_thinned(order[is_own[order]], _MOST_JUDGED_SETS)
+    searched = _evenly_thinned(order[(is_own | is_rival)[order]], _MOST_SEARCHED_KINDS)
+    shares = _shares_among_neighbours(kinds.cells, kinds.responses, coordinates, judged, searched)
+    return float(shares.mean())
 
 
 def _crowded_and_unmistakable(kinds: Kinds) -> tuple[Mask, Mask]:
@@ -213,9 +256,7 @@ class _Agreement:
         if is_pure.sum() <= n_mixed_sets:
             return None
 
-        # No units, reference level or order of the rows changes distances in these coordinates.
-        coordinates = orthonormal_basis(places)
-        from_centre_outwards = np.argsort((coordinates**2).sum(axis=1), kind="stable")
+        coordinates, from_centre_outwards = _coordinates_and_order(places)
         is_shared = (is_pure | is_mixed)[from_centre_outwards]
         shared_sets = pd.unique(sets[from_centre_outwards[is_shared]])
         judged = np.flatnonzero(np.isin(sets, _evenly_thinned(shared_sets, _MOST_JUDGED_SETS)))
@@ -229,6 +270,15 @@ class _Agreement:
             observed=is_pure[judged] * (1 - shares),
             by_chance=is_mixed[judged] * shares / kinds_in_set[judged],
         )
+
+
+def _coordinates_and_order(places: Floats) -> tuple[Floats, Ints]:
+    """Return whitened coordinates of the kinds, and their order from the centre outwards.
+
+    No units, reference level or order of the rows changes the distances in these coordinates.
+    """
+    coordinates = orthonormal_basis(places)
+    return coordinates, np.argsort((coordinates**2).sum(axis=1), kind="stable")
 
 
 def _evenly_thinned(items: Ints, most: int) -> Ints:

@@ -31,6 +31,9 @@ _IGNORED_BITS = 8
 # too little to fit on when it is held out, and the groups then stay as they are.
 _LARGEST_SHARE_OF_JOINED_GROUPS = 1 / 3
 
+# A summary mentions rows that agree by chance if they are over this share. It is a round figure.
+_NOTABLE_SHARE = 0.1
+
 
 @dataclass(frozen=True)
 class Copies:
@@ -49,6 +52,8 @@ class Copies:
         Whether the rows have groups.
     are_together : bool
         Whether each row's copies lie in its unit. They do unless they link too many groups.
+    n_by_chance : int
+        The number of rows that equal another, but are taken for different cases.
     """
 
     originals: Ints
@@ -56,6 +61,7 @@ class Copies:
     n_copies: int = 0
     is_grouped: bool = False
     are_together: bool = True
+    n_by_chance: int = 0
 
     @property
     def count_in_words(self) -> str:
@@ -76,18 +82,31 @@ class Copies:
         held_out = "Groups that share a row" if self.is_grouped else "A row and its copies"
         return f"{self.count_in_words}. {held_out} were held out together."
 
+    @property
+    def remarks_on_chance(self) -> tuple[str, ...]:
+        """What a summary says if many equal rows are not taken for copies, which may be wrong."""
+        if self.is_grouped or self.n_by_chance <= _NOTABLE_SHARE * len(self.originals):
+            return ()
+        remark = (
+            f"Rows that equal another but were taken for different cases: {self.n_by_chance:,}. If "
+            "a merge or oversampling repeated them, held-out scores look too good. Then give "
+            "groups= a column that identifies the original rows."
+        )
+        return (remark,)
+
 
 def find_copies(design: Design, groups: Ints | None) -> Copies:
     """Return the copies among the rows that have a response, given each row's group, if any."""
     n_rows = len(design.y)
     is_grouped = groups is not None
-    originals = _originals(design, groups)
+    originals, n_equal = _originals(design, groups)
     if originals is None:
-        return Copies(np.arange(n_rows), groups, is_grouped=is_grouped)
+        return Copies(np.arange(n_rows), groups, is_grouped=is_grouped, n_by_chance=n_equal)
 
     n_originals = int(originals.max()) + 1
     if groups is None:
-        return Copies(originals, originals, n_copies=n_rows - n_originals)
+        n_copies = n_rows - n_originals
+        return Copies(originals, originals, n_copies, n_by_chance=n_equal - n_copies)
 
     n_copies = int(_combined_codes([originals, groups]).max()) + 1 - n_originals
     joined = _joined_groups(groups, originals)
@@ -98,11 +117,14 @@ def find_copies(design: Design, groups: Ints | None) -> Copies:
     return Copies(originals, units, n_copies, is_grouped=True, are_together=can_join)
 
 
-def _originals(design: Design, groups: Ints | None) -> Ints | None:
-    """Return a code for each row that it shares with its copies, or None if there are none."""
+def _originals(design: Design, groups: Ints | None) -> tuple[Ints | None, int]:
+    """Return a code for each row that it shares with its copies, or None if there are none.
+
+    The second result is the number of rows that equal an earlier one, as copies or by chance.
+    """
     rows = np.flatnonzero(design.has_response)
     if not _has_equal_rows(design, rows):
-        return None
+        return None, 0
 
     # Without equal rows nothing below is reached, so only data that have some pay for it.
     answered = design.take(rows)
@@ -111,6 +133,7 @@ def _originals(design: Design, groups: Ints | None) -> Ints | None:
     responses = _combined_codes(map(_value_codes, answered.outcome.arrays))
     kind_of_row = _combined_codes([cells, responses])
     _, first_rows, sizes = np.unique(kind_of_row, return_index=True, return_counts=True)
+    n_equal = len(rows) - len(sizes)
 
     if groups is None:
         multiples = common_multiples(sizes, responses[first_rows])
@@ -132,14 +155,14 @@ def _originals(design: Design, groups: Ints | None) -> Ints | None:
     )
     is_copied = copied_kinds(kinds)
     if not is_copied.any() and multiples.max() == 1:
-        return None
+        return None, n_equal
 
     # A kind that is not one row's copies is cut into runs of its multiple, one for each original.
     runs = _places_within_kinds(answered, kind_of_row) // multiples[kind_of_row]
     runs[is_copied[kind_of_row]] = 0
     originals = len(rows) + np.arange(len(design.y))
     originals[rows] = _combined_codes([kind_of_row, runs])
-    return compact_codes(originals)
+    return compact_codes(originals), n_equal
 
 
 def _has_equal_rows(design: Design, rows: Ints) -> bool:

@@ -99,17 +99,23 @@ def make_folds(dataset: Dataset, *, folds: Any, repeats: int, rng: Any, time: An
     partition = _folds_of_units(
         dataset, units, groups, folds=folds, repeats=repeats, rng=rng, time=time
     )
-    return _with_account_of_copies(partition, copies) if copies.n_copies else partition
+    return _with_account_of_copies(partition, copies)
 
 
 def _with_account_of_copies(folds: Folds, copies: Copies) -> Folds:
     """Return the folds with a remark on the copies, or with a warning if they split some."""
+    folds = replace(folds, remarks=copies.remarks_on_chance)
+    if copies.n_copies == 0:
+        return folds
+
     if not copies.is_grouped:
         n_alike = np.bincount(copies.originals)[copies.originals]
         folds = replace(folds, survey_factors=np.sqrt(n_alike))
 
     if all(nested(copies.originals, labels) for labels in folds.labels):
-        return replace(folds, remarks=(replace(copies, are_together=True).remark,))
+        # The user's own folds may keep together even the copies that link too many groups.
+        remark = replace(copies, are_together=True).remark
+        return replace(folds, remarks=(remark, *folds.remarks))
     if not folds.is_given and not folds.is_rolling:
         return replace(folds, warnings=(copies.remark,))
 

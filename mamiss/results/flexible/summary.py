@@ -145,6 +145,7 @@ def _explanatory_notes(fit: Any) -> Iterator[str]:
     copies = copies_in(estimate.sample.design.take(estimate.rows.rows))
     if copies.n_copies:
         yield copies.remark
+    yield from copies.remarks_on_chance
 
     unit = "group" if copies.is_grouped else "row"
     yield (
