@@ -170,7 +170,7 @@ def _has_equal_rows(design: Design, rows: Ints) -> bool:
 
     A row drops out as soon as it differs from all others, so one continuous column ends the search.
     """
-    codes = np.zeros(len(rows), dtype=np.intp)
+    codes: Ints = np.zeros(len(rows), dtype=np.intp)
     for column in (*design.outcome.arrays, *design.X.T):
         codes = _combined_codes([codes, _value_codes(column[rows])])
         is_shared = np.bincount(codes)[codes] > 1

@@ -147,7 +147,7 @@ def test_groups_are_joined_unless_copies_chain_too_many():
     assert relabelled.n_copies == 60 and is_same_grouping(relabelled.units, firm)
     assert "Groups that share a row" in relabelled.remark
 
-    chain = data.assign(g=(data.index + 1) // 6)
+    chain = data.assign(g=(data.index + 1) // 4)
     assert is_same_grouping(copies_of(chain, groups="g").units, chain["g"])
     with pytest.warns(MamissWarning, match="link too many groups"):
         ModelAverage.from_formula("y ~ a", chain, groups="g").fit().validate(2)
