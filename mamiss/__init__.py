@@ -15,7 +15,6 @@ from .candidates.sampled.options import Sampled
 from .candidates.screened import Screened
 from .candidates.subsets import AllSubsets
 from .exceptions import MamissError, MamissWarning
-from .export.predictor import load_predictor
 from .flexible.options import Flexible
 from .missing.balancing.options import Balance
 from .missing.imputation.options import Impute
@@ -25,6 +24,7 @@ from .results.average import ModelAverageResults
 from .results.bootstrap import BootstrapResults
 from .results.comparison import compare
 from .results.flexible.results import FlexibleResults
+from .results.validation.loaded import load_predictor
 from .screening import screen
 from .weighting.criteria.arm import ARM
 from .weighting.criteria.cv import CV

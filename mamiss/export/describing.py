@@ -199,7 +199,7 @@ class DescribedTerms:
         if name in self._variable_entries:
             return
 
-        entry: dict[str, Any] = {"name": name, "type": _stored_type(variable)}
+        entry: dict[str, Any] = {"name": name, "type": stored_type(variable)}
         if entry["type"] == "ordered":
             entry["levels"] = describe_levels(name, variable.levels)
         if variable.time_type is not None:
@@ -321,7 +321,7 @@ def _nullable_booleans(recipe: Recipe) -> list[str]:
     return [variable.name for variable in booleans if variable.dtype is None]
 
 
-def _stored_type(variable: Variable) -> str:
+def stored_type(variable: Variable) -> str:
     """Return the name that a file gives to a variable's type."""
     if variable.levels is None:
         return "single" if variable.dtype == np.float32 else "number"

@@ -16,7 +16,7 @@ A group's `average` holds the coefficients that predict it, averaged over the ca
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -56,33 +56,14 @@ _MALFORMED_CONTENT_ERRORS = (
 # The text of such an error may quote the file at length, so it is cut to about one line.
 _MAX_CAUSE_LENGTH = 100
 
+_Predictor = TypeVar("_Predictor", bound="ExportedPredictor")
 
-def load_predictor(path: Any) -> ExportedPredictor:
-    """Read a file that a fit's ``export`` wrote, with this or any earlier version of mamiss.
 
-    No code from the file is run.
-
-    Parameters
-    ----------
-    path : str or Path
-
-    Returns
-    -------
-    ExportedPredictor
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> from mamiss import load_predictor
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     res.export(f"{folder}/model.json")
-    ...     predictor = load_predictor(f"{folder}/model.json")
-    >>> predictor.columns
-    ['x2', 'x3', 'x4']
-    """
+def read_predictor(path: Any, kind: type[_Predictor]) -> _Predictor:
+    """Return a file's predictor as an instance of `kind`, and refuse a damaged file."""
     content = read(path)
     try:
-        return ExportedPredictor(content)
+        return kind(content)
     except KeyError as error:
         raise damaged_file_error(path, f"it lacks {error}") from None
     except _MALFORMED_CONTENT_ERRORS as error:
@@ -155,22 +136,7 @@ class _PreparedRows:
 
 
 class ExportedPredictor(Predictor):
-    """A fitted model that was read from a file by `load_predictor`, and predicts new rows.
-
-    Attributes
-    ----------
-    response, model : str
-        What is predicted, and by which kind of model.
-    columns : list of str
-        The columns that `predict` needs in new rows.
-
-    Examples
-    --------
-    The examples of the methods use the `predictor` of `load_predictor`.
-
-    >>> predictor.response
-    'y'
-    """
+    """All that predicts from a file. `LoadedPredictor`, which users hold, adds validation."""
 
     def __init__(self, content: Mapping[str, Any]) -> None:
         self.response = str(content["response"])
@@ -254,6 +220,12 @@ class ExportedPredictor(Predictor):
         return _PreparedRows(
             frame, factor_columns, offsets, as_levels(codes, self._absorbed_labels)
         )
+
+    def _known_offsets(self, frame: pd.DataFrame) -> Floats:
+        """Return the rows' offsets. Where the formula's part is missing, only the rest is known."""
+        rows = self._prepare_rows(frame, offset=None, exposure=None)
+        of_formula = sum(rows.factor_columns[f][:, 0] for f in self._terms.offset_factors)
+        return rows.offsets + np.nan_to_num(of_formula)
 
     def _groups(self, rows: _PreparedRows, for_curves: bool) -> Iterator[RowGroup]:
         return self._stored_fit.row_groups(

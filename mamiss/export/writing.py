@@ -33,6 +33,7 @@ from ..progress import stage
 from ..spec.protocols import HasSurvivalCurves
 from .covariates import describe_distribution
 from .describing import DescribedTerms
+from .development import describe_development
 from .file import as_lists
 from .flexible import describe_flexible
 from .labels import describe_labels, describe_strata
@@ -44,9 +45,12 @@ from .survival import describe_curves
 def content_of(predictor: FittedPredictor, identifiers: bool) -> dict[str, Any]:
     """Return what a file holds of a predictor. `identifiers` keeps the levels of its effects."""
     if isinstance(predictor, FlexiblePredictor):
-        return _flexible_content(predictor, identifiers)
-    assert isinstance(predictor, AveragePredictor)
-    return _AverageWriter(predictor, identifiers).content()
+        content = _flexible_content(predictor, identifiers)
+    else:
+        assert isinstance(predictor, AveragePredictor)
+        content = _AverageWriter(predictor, identifiers).content()
+    stored_variables = [entry["name"] for entry in content["variables"]]
+    return content | {"validation": describe_development(predictor.setup, stored_variables)}
 
 
 def _shared_content(dataset: Dataset, terms: DescribedTerms, identifiers: bool) -> dict[str, Any]:

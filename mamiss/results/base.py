@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..checks import check_flag
+from ..exceptions import MamissError
 from ..export.file import write
 from ..export.writing import content_of
 from ..fitting.rows import Successes
@@ -26,7 +27,9 @@ from ..inference.margins.averages import Margins
 from ..inference.margins.curves import effect_curves
 from ..inference.prediction.base import FittedPredictor, NewRows
 from ..inference.prediction.in_sample import residuals
+from ..inference.validation.fitted_cohort import cohort_of_fit
 from ..inference.validation.held_out import run_validation
+from ..intake.containers import as_frame
 from ..progress import shows_progress, stage
 from ..report.formats import Report
 from ..report.layout import Layout
@@ -34,11 +37,15 @@ from ..report.plots import estimates
 from ..report.plots.canvas import Canvas
 from .margins import MarginalEffects
 from .prediction import Prediction
+from .validation.accounts import cohort_account, facts_of, folds_account
 from .validation.results import Validation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# Ten folds are the convention. Each fit then lacks only a tenth of the rows.
+_DEFAULT_FOLDS = 10
 
 
 class Results(ABC):
@@ -331,11 +338,13 @@ class Results(ABC):
 
     def validate(
         self,
-        folds: Any = 10,
+        folds: Any = _DEFAULT_FOLDS,
         repeats: int = 1,
         rng: Any = None,
         n_jobs: int | None = None,
         *,
+        data: Any = None,
+        horizon: float | None = None,
         time: Any = None,
         progress: bool | None = None,
     ) -> Validation:
@@ -344,6 +353,8 @@ class Results(ABC):
         Each fold is left out in turn, and everything is repeated on the other rows: the automatic
         choices, imputation, the search and the weights. The fold's rows are then predicted with
         their own gaps. Groups are kept whole, and scores use any sampling weights.
+
+        With `data`, nothing is fitted again: this fit predicts that second cohort.
 
         Parameters
         ----------
@@ -357,6 +368,12 @@ class Results(ABC):
             The seed that deals the folds. Without it they are the same in every call.
         n_jobs : int, optional
             The number of joblib workers. It does not change the result.
+        data : DataFrame or dict, optional
+            A second cohort, with the response and any weights, groups and strata under the names
+            that they had in the fit. A frame in the place of `folds` is taken for it.
+        horizon : float, optional
+            For a Cox model, the time by which the risks are scored. By default it is about the
+            median follow-up.
         time : array_like or str, optional
             Each row's period, for rolling folds. By default it is an index of dates, or else the
             order of the rows. The groups of a panel may run through several periods.
@@ -372,13 +389,29 @@ class Results(ABC):
         >>> bool(res.validate(5).scores["r2"] > 0)
         True
         """
+        # A single column may be the rows' folds, but several can only be a cohort.
+        is_table = isinstance(folds, Mapping) or len(getattr(folds, "columns", ())) > 1
+        if is_table and data is None:
+            data = folds
+            folds = _DEFAULT_FOLDS
+        has_default_folds = isinstance(folds, int) and folds == _DEFAULT_FOLDS
+        deals_folds = not has_default_folds or repeats != 1 or rng is not None or time is not None
+        if data is not None and deals_folds:
+            raise MamissError(
+                "A second cohort is predicted by the fit as it is, so it has no folds. Leave "
+                "folds, repeats, rng and time out; or leave data out, to cross-validate."
+            )
+
         # A fit that was asked to show no progress bar passes that choice on.
         if progress is None and self._setup.progress is False:
             progress = False
 
         with stage("Validating", progress=progress):
-            held_out = run_validation(self._setup, folds, repeats, rng, n_jobs, time)
-            return Validation(self._setup, held_out)
+            if data is not None:
+                cohort = cohort_of_fit(self._predictor, as_frame(data), horizon)
+                return Validation(cohort.evaluation, cohort_account(facts_of(self._setup), cohort))
+            held_out = run_validation(self._setup, folds, repeats, rng, n_jobs, time, horizon)
+            return Validation(held_out.evaluation, folds_account(self._setup, held_out))
 
     @shows_progress("Exporting")
     def export(self, path: Any, *, identifiers: bool = False) -> None:

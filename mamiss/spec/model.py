@@ -364,7 +364,7 @@ class ModelSpec(ABC):
 
     @abstractmethod
     def accuracy(self, rows: Predicted) -> dict[str, Score]:
-        """Return the scores of predictions, by name, from ``deviance`` to ``calibration_slope``."""
+        """Return the scores of predictions, by name, beginning with ``deviance``."""
 
     @abstractmethod
     def observed_means(self, rows: Predicted) -> tuple[Floats, Floats]:

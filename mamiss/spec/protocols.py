@@ -19,6 +19,8 @@ from ..fitting.family import Family
 from ..fitting.fits import Fits
 from ..fitting.problem import Problem
 from ..fitting.rows import ModelRows, Outcome
+from ..fitting.validation.accuracy import Predicted, Score
+from ..fitting.validation.censoring import HorizonWeights
 
 # Survival models
 
@@ -87,6 +89,17 @@ class HasSurvivalCurves(Protocol):
         `fits` has, for each sample, the coefficients, the linear predictors of the complete rows,
         and those rows.
         """
+
+    def has_event(self, outcome: Outcome) -> Mask:
+        """Return which rows end in an event, and are not censored."""
+
+    def horizon_weights(self, outcome: Outcome, weights: Floats, horizon: float) -> HorizonWeights:
+        """Return the weights at a horizon, for rows with these sampling `weights`."""
+
+    def risk_accuracy(
+        self, rows: Predicted, risks: Floats, censoring: HorizonWeights
+    ) -> dict[str, Score]:
+        """Return the scores, by name, of the rows' predicted `risks` of an event by a horizon."""
 
     def residuals(self, outcome: Outcome, rows: ModelRows, eta: Floats, weights: Floats) -> Floats:
         """Return the residuals that take the place of the response less its fitted value."""

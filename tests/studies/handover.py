@@ -1,4 +1,4 @@
-"""Validated scores beside the truth, and the limits of survival curves."""
+"""The limits of survival curves, and the data that `scores.py` shares."""
 
 from __future__ import annotations
 
@@ -8,13 +8,11 @@ import numpy as np
 import pandas as pd
 from lab import Lab, average, by_cell
 from scipy.special import expit
-from sklearn import metrics
 
 from mamiss import Impute
 
 TERMS, SLOPES = "x0 + x1 + x2 + x3 + x4 + x5", np.array([0.8, 0.5, 0.3, 0.1, 0, 0])
-NEW_ROWS, GROUP = 6000, 5
-DESIGNS = ("normal", "skewed", "binary", "counts", "clustered", "weighted")
+GROUP = 5
 OPTIONS: dict[str, dict[str, Any]] = {
     "binary": {"family": "binomial"},
     "counts": {"family": "poisson"},
@@ -42,25 +40,6 @@ def sample(rng: np.random.Generator, design: str, rows: int) -> tuple[pd.DataFra
     return data.assign(time=np.minimum(time, end), event=1 * (time < end)), eta
 
 
-def validated(rng: np.random.Generator, design: str, rows: int) -> dict[str, float]:
-    """The truth is the score that the fit on all the rows has on new ones."""
-    data, new = sample(rng, design, rows)[0], sample(rng, design, NEW_ROWS)[0]
-    res = average(f"y ~ {TERMS}", data, missing="available", **OPTIONS.get(design, {}))
-    found, given = res.validate(progress=False), (new["y"], res.predict(new))
-    if design == "binary":
-        name, score, deviance = "auc", metrics.roc_auc_score(*given), 2 * metrics.log_loss(*given)
-    else:
-        name, score = "r2", metrics.r2_score(*given)
-        deviance = metrics.mean_tweedie_deviance(*given, power=int(design == "counts"))
-    errors = found.scores[["deviance", name]] - [deviance, score]
-    covered = errors.abs() < 1.96 * found.scores_se[errors.index]
-    family, weights = res.model.family, data["w"] if design == "weighted" else 1.0 + 0 * data["w"]
-    own = np.average(family.resid_dev(data["y"], res.fittedvalues) ** 2, weights=weights)
-    figures = found.scores["deviance"], own, deviance, covered.iloc[0], errors[name], covered[name]
-    names = "validated", "fitted", "truth", "covered", "error", "also covered"
-    return dict(zip(names, figures, strict=True))
-
-
 def curves(rng: np.random.Generator, design: str, rows: int) -> dict[str, float]:
     """A group's frailty is positive stable, so that the marginal hazards are proportional."""
     data, eta = sample(rng, "skewed" if design == "skewed" else "normal", rows)
@@ -83,15 +62,6 @@ def curves(rng: np.random.Generator, design: str, rows: int) -> dict[str, float]
 
 
 def run(lab: Lab) -> None:
-    draws = by_cell(lab.simulate(validated, 150, design=DESIGNS, rows=[60, 500])).mean()
-    columns = {
-        "Validated over true deviance": draws["validated"] / draws["truth"],
-        "In-sample over true deviance": draws["fitted"] / draws["truth"],
-        "Coverage of the deviance": draws["covered"],
-        "Bias of R² or AUC": draws["error"],
-        "Its coverage": draws["also covered"],
-    }
-    lab.tables["handover"] = pd.DataFrame(columns).map("{:.2f}".format)
     designs = ["normal", "skewed", "clustered", "weighted", "imputed", "flexible"]
     draws = by_cell(lab.simulate(curves, 100, design=designs, rows=[100, 500])).mean()
     lab.tables["curves"] = (

@@ -17,6 +17,7 @@ STUDIES = (
     "flexible",
     "unknowns",
     "handover",
+    "scores",
     "many",
     "focus",
     "defaults",

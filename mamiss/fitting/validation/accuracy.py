@@ -103,17 +103,22 @@ class Predicted:
         columns = [(predictor - predictor.mean()) / scale]
         if constant:
             columns.insert(0, np.ones(n_rows))
+        return self.regression(columns, self.offset, constant), float(scale)
+
+    def regression(self, columns: list[Floats], offset: Floats, constant: bool) -> Problem:
+        """Set up the regression of the response on `columns`, of which any `constant` is first."""
+        n_rows = len(offset)
         n_columns = len(columns)
         basis = Basis(
             centre=np.zeros(n_columns), scale=np.ones(n_columns), constant=0 if constant else None
         )
 
         # No value is missing, so all the rows form one pattern that has every column.
-        problem = Problem(
+        return Problem(
             basis=basis,
             Z=np.asfortranarray(np.column_stack(columns)),
             outcome=self.outcome,
-            offset=self.offset,
+            offset=offset,
             var_weights=self.var_weights,
             row_weights=self.weights / self.weights.mean(),
             rows=np.arange(n_rows),
@@ -121,7 +126,6 @@ class Predicted:
             observed=np.ones((1, n_columns), dtype=bool),
             model_rows=self.model_rows,
         )
-        return problem, float(scale)
 
 
 def ratio(numerators: Floats, denominators: Floats) -> Score:

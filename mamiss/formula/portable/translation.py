@@ -28,7 +28,7 @@ from patsy.state import Center, Standardize
 
 from ...intake.hygiene import LARGEST_EXACT_INTEGER
 from ..code.expression import Expression
-from ..code.functions import Polynomial, cbind
+from ..code.functions import Polynomial, Surv, cbind
 from ..code.names import variables_in
 from ..code.patsy_state import degree_of, knots_of, mean_of
 from .vocabulary import DATE_PARTS, ROLLING_STATISTICS, UFUNCS, evaluate_constant, literal
@@ -58,6 +58,14 @@ def _clip(x: Tree, lower: Tree = _NAN, upper: Tree = _NAN) -> Tree:
     if upper != _NAN:
         x = ["minimum", x, upper]
     return x
+
+
+def _survival(time: Tree, time2: Tree = None, event: Tree = None, *, type: Tree = None) -> Tree:
+    """Return the tree of ``Surv``, whose columns are any start, the time and the event."""
+    columns = [column for column in (time, time2, event) if column is not None]
+    if len(columns) == 1:
+        columns.append(["equal", time, time])  # Every row has an event.
+    return ["stack", *columns]
 
 
 def _fill(x: Tree, value: Tree) -> Tree:
@@ -232,6 +240,7 @@ _FUNCTION_RULES: dict[Any, Rule] = {
     round: lambda x, ndigits=0: ["round", x, ndigits],
     np.nan_to_num: _nan_to_num,
     np.column_stack: lambda columns: ["stack", *columns[1:]],
+    Surv: _survival,
     cbind: partial(_operation, "stack"),
     pd.cut: _cut,
     builtins.I: lambda x: x,

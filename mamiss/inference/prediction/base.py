@@ -29,7 +29,7 @@ from ...planning.resolve import Setup
 from ...progress import shows_progress
 from ...spec.scale import ResponseScale
 from ..errors.pooling import Pooled
-from .mixtures import Mixture, mixture_means
+from .mixtures import Mixture, equivalent_predictors, mixture_means
 
 # A function from `alpha` to some lower and upper limits, which lie along the first axis. It is
 # called only if the user asks for them.
@@ -83,6 +83,18 @@ class Predictor(ABC):
         # This call is for its warnings alone.
         self._checked_means(scale, reference, eta, "The prediction")
         return scale.labelled(values, index)
+
+    def predictors_to_score(self, exog: pd.DataFrame) -> Floats:
+        """Return linear predictors, of shape (n_rows, n_equations), that give the predictions.
+
+        Hazard ratios are to the mean row.
+        """
+        reference = "mean" if self._scale.is_ratio else self._references[0]
+        index, mixtures = self._mixtures(NewRows(exog), self._scale, reference)
+        eta = np.full((len(index), self._scale.link.equations), np.nan)
+        for mixture in mixtures:
+            eta[mixture.rows] = equivalent_predictors(mixture, self._scale)
+        return eta
 
     def _read_options(
         self, rows: NewRows, which: str, reference: str | None

@@ -9,6 +9,7 @@ marked by indicators. A gap that the fitted rows seldom had is first *drawn* (se
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -159,6 +160,26 @@ class FlexiblePredictor(FittedPredictor):
             for eta, mixture in zip(etas, [draws, draws._replace(eta=other_eta)], strict=True):
                 eta[draws.rows] = equivalent_predictors(mixture_of(mixture, scale), scale)
         return etas
+
+    def risks_held_out(self, design: Design, other_params: Floats, horizon: float) -> Floats:
+        """Return the risks by the horizon, of shape (2, n_rows), as in `predict_held_out`."""
+        strata = design.structure.strata
+        assert strata is not None
+        # An average of copies of the other candidate is that candidate.
+        copies = np.broadcast_to(other_params, self.estimate.candidate_params.shape)
+        fits = [self.estimate, replace(self.estimate, candidate_params=copies)]
+        curves = [flexible_curves(self.setup.dataset, fit) for fit in fits]
+
+        risks = np.empty((2, len(strata)))
+        for draws, features in self._draws(design):
+            offsets = np.broadcast_to(design.offset[draws.rows, None], draws.shares.shape)
+            for position, fit in enumerate(fits):
+                eta = features @ fit.params[:, None]
+                survival = curves[position].at(
+                    eta, offsets, draws.shares, strata[draws.rows], np.r_[horizon]
+                )
+                risks[position, draws.rows] = 1 - survival[:, 0]
+        return risks
 
     # Standard errors
 

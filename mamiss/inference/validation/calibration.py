@@ -1,88 +1,126 @@
-"""The points of a validation's calibration plot.
+"""What a validation's calibration plot and decision curve show.
 
-The held-out rows are sorted into bins of similar predictions. Each bin gives one point: its mean
-prediction, and its observed mean with a confidence interval.
+For calibration, the rows are sorted into bins of similar predictions. Each bin gives one point: its
+mean prediction, and its observed mean with a confidence interval. A local linear regression gives a
+smooth curve through the same rows. At a horizon, every observed mean allows for censoring.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...arrays import Floats, Ints, members
+from ...arrays import Floats, members
 from ...checks import check_fraction
 from ...fitting.validation.accuracy import ratio
-from .held_out import HeldOut
+from .evaluation import Evaluation
+from .intervals import limits_within
+
+_COLUMNS = ["predicted", "observed", "lower", "upper"]
+
+# These three are round figures. The curve has this many points, leaves out this share of the rows
+# at each end, and needs this many distinct predictions.
+_N_CURVE_POINTS = 50
+_TAIL_SHARE = 0.01
+_FEWEST_DISTINCT_PREDICTIONS = 10
+# Each point of the curve rests on this share of the rows, as in R's loess. Beyond the given number
+# of rows, the share falls with their fifth root, which is the best rate for a local line.
+_SPAN = 0.75
+_ROWS_AT_FULL_SPAN = 500
+
+
+class Calibration(NamedTuple):
+    """The calibration of one predicted quantity.
+
+    Attributes
+    ----------
+    points, curve : DataFrame
+        The bins, and the points of the smooth curve, which may have none. The columns are
+        ``predicted``, ``observed``, ``lower`` and ``upper``.
+    predictions : ndarray
+        The predictions of all the rows, in all the repeats.
+    """
+
+    points: pd.DataFrame
+    curve: pd.DataFrame
+    predictions: Floats
 
 
 class _Pairs(NamedTuple):
     """Predictions beside what was observed. Each array has an entry for each row in each repeat.
 
     The observed mean of a bin is the sum of its numerators over the sum of its denominators. In
-    most models these are the weighted responses and the weights. In a Cox model they are the events
-    and the events that the baseline hazard expects, so their ratio is a hazard ratio.
-
-    Attributes
-    ----------
-    rows : ndarray of int
-        The row of the design.
-    predicted : ndarray of float
-        Its held-out prediction.
-    numerators, denominators : ndarray of float
-        Its part in the observed mean.
+    most models these are the weighted responses and the weights. In a Cox model without a horizon
+    they are the events and those that the baseline hazard expects, whose ratio is a hazard ratio.
     """
 
-    rows: Ints
     predicted: Floats
     numerators: Floats
     denominators: Floats
 
 
-def calibration_points(held: HeldOut, bins: int, alpha: float) -> dict[str, pd.DataFrame]:
-    """Return the points of the plot, for each level of the response.
+# A function from an observed mean and each pair's influence on it to its confidence limits.
+_Limits = Callable[[float, Floats], tuple[float, float]]
 
-    A response without levels has the one key "". Each frame has a row for each bin, and the columns
-    ``predicted``, ``observed``, ``lower`` and ``upper``. The repeats of a validation are pooled.
-    """
-    check_fraction("alpha", alpha)
-    model = held.dataset.model
-    scale = model.response_scale
-    rows = np.flatnonzero(held.is_scored)
 
-    observed_by_repeat = [
-        model.observed_means(repeat) for repeat in held.predictions_by_repeat(rows)
-    ]
-    numerators, denominators = map(np.concatenate, zip(*observed_by_repeat, strict=True))
-    predicted = np.concatenate([scale.values(eta[rows]) for eta in held.etas[0]])
-    repeated_rows = np.tile(rows, len(observed_by_repeat))
+def _pairs_by_level(evaluation: Evaluation) -> dict[str, _Pairs]:
+    """Return the scored rows' pairs for each level of the response, or under the one key ""."""
+    rows = np.flatnonzero(evaluation.is_scored)
+    predicted = evaluation.predicted_values[:, rows]
+    censoring = evaluation.censoring(rows)
+    if censoring is None:
+        repeats = evaluation.predictions_by_repeat(rows)
+        observed = [evaluation.model.observed_means(repeat) for repeat in repeats]
+    else:
+        observed = [(censoring.weights * censoring.is_case, censoring.weights)] * len(predicted)
+    numerators, denominators = map(np.concatenate, zip(*observed, strict=True))
 
     # Both get a column for each level, or a single column.
     predicted = predicted.reshape(len(denominators), -1)
     numerators = numerators.reshape(len(denominators), -1)
-    levels = [str(level) for level in scale.columns] if scale.columns else [""]
+    levels = [str(level) for level in evaluation.model.response_scale.columns] or [""]
+    return {
+        level: _Pairs(predicted[:, position], numerators[:, position], denominators)
+        for position, level in enumerate(levels)
+    }
 
-    points = {}
-    for level, of_level, level_numerators in zip(levels, predicted.T, numerators.T, strict=True):
-        pairs = _Pairs(
-            rows=repeated_rows,
-            predicted=of_level,
-            numerators=level_numerators,
-            denominators=denominators,
+
+def calibrations(evaluation: Evaluation, bins: int, alpha: float) -> dict[str, Calibration]:
+    """Return the calibration of each level of the response, with the repeats pooled.
+
+    A response without levels has the one key "".
+    """
+    check_fraction("alpha", alpha)
+    rows = np.flatnonzero(evaluation.is_scored)
+    censoring = evaluation.censoring(rows)
+    mean_range = evaluation.model.mean_range if censoring is None else (0.0, 1.0)
+
+    def limits(mean: float, influence: Floats) -> tuple[float, float]:
+        row_influence = influence.reshape(-1, len(rows)).sum(axis=0)
+        if censoring is not None:
+            row_influence = censoring.total_influence(row_influence)
+        se = evaluation.units.standard_error(row_influence, rows)
+        return limits_within(mean, se * special.ndtri(1 - alpha / 2), mean_range)
+
+    return {
+        level: Calibration(
+            points=_binned_means(pairs, bins, limits),
+            curve=_smooth_curve(pairs, len(rows), limits, mean_range),
+            predictions=pairs.predicted,
         )
-        points[level] = _binned_means(held, pairs, n_bins=bins, alpha=alpha)
-    return points
+        for level, pairs in _pairs_by_level(evaluation).items()
+    }
 
 
-def _binned_means(held_out: HeldOut, pairs: _Pairs, n_bins: int, alpha: float) -> pd.DataFrame:
+def _binned_means(pairs: _Pairs, n_bins: int, limits: _Limits) -> pd.DataFrame:
     """Return the predicted and the observed mean of each bin, with the limits of the latter."""
     # Equal predictions share a bin, so there may be fewer bins than were asked for.
     cuts = np.quantile(pairs.predicted, np.arange(1, n_bins) / n_bins, method="lower")
     bin_codes = np.searchsorted(cuts, pairs.predicted)
-    mean_range = held_out.dataset.model.mean_range
-    critical_value = special.ndtri(1 - alpha / 2)
 
     points = []
     for positions in members(bin_codes):
@@ -90,30 +128,62 @@ def _binned_means(held_out: HeldOut, pairs: _Pairs, n_bins: int, alpha: float) -
         if not denominators.sum() > 0:
             continue
         predicted_mean = ratio(denominators * pairs.predicted[positions], denominators).value
-        observed_mean, influence = ratio(pairs.numerators[positions], denominators)
-        se = held_out.standard_error(influence, pairs.rows[positions])
-        lower, upper = _confidence_limits(observed_mean, se * critical_value, mean_range)
-        points.append([predicted_mean, observed_mean, lower, upper])
-    return pd.DataFrame(points, columns=["predicted", "observed", "lower", "upper"])
+        influence = np.zeros(len(bin_codes))
+        observed_mean, influence[positions] = ratio(pairs.numerators[positions], denominators)
+        points.append([predicted_mean, observed_mean, *limits(observed_mean, influence)])
+    return pd.DataFrame(points, columns=_COLUMNS, dtype=float)
 
 
-def _confidence_limits(
-    mean: float, margin: float, mean_range: tuple[float, float]
-) -> tuple[float, float]:
-    """Return the limits ``mean -/+ margin``, in a form that stays within the range of the mean.
+def _smooth_curve(
+    pairs: _Pairs, n_rows: int, limits: _Limits, mean_range: tuple[float, float]
+) -> pd.DataFrame:
+    """Return a local linear regression of the observed on the predicted, with pointwise limits.
 
-    By the delta method, they are formed on the logit scale for a probability, and on the log scale
-    for a positive mean. A mean at an end of its range has no limits.
+    As in loess, the nearest rows get tricube weights. A line has no bias where the predictions are
+    calibrated, however wide the span.
     """
-    lowest_mean, highest_mean = mean_range
-    if not lowest_mean < mean < highest_mean:
-        return np.nan, np.nan
+    predicted = pairs.predicted
+    is_smoothable = len(np.unique(predicted)) >= _FEWEST_DISTINCT_PREDICTIONS
+    if not (is_smoothable and np.isfinite(predicted).all()):
+        return pd.DataFrame(columns=_COLUMNS, dtype=float)
+    span = _SPAN * min(1.0, (_ROWS_AT_FULL_SPAN / n_rows) ** 0.2)
+    lowest, highest = np.quantile(predicted, [_TAIL_SHARE, 1 - _TAIL_SHARE])
 
-    margins = np.array([-margin, margin])
-    if np.isfinite(highest_mean):
-        lower, upper = special.expit(special.logit(mean) + margins / (mean * (1 - mean)))
-    elif np.isfinite(lowest_mean):
-        lower, upper = mean * np.exp(margins / mean)
-    else:
-        lower, upper = mean + margins
-    return lower, upper
+    points = []
+    for centre in np.linspace(lowest, highest, _N_CURVE_POINTS):
+        reach = np.quantile(np.abs(predicted - centre), span)
+        if reach == 0:
+            continue
+        distances = np.clip((predicted - centre) / reach, -1, 1)
+        kernel = (1 - np.abs(distances) ** 3) ** 3
+        X = np.column_stack([np.ones(len(distances)), distances])
+        information = (X.T * (kernel * pairs.denominators)) @ X
+        if not np.isfinite(information).all() or np.linalg.matrix_rank(information) < 2:
+            continue
+
+        # The line's two coefficients are linear in the numerators, and the first is its height.
+        smoother = np.linalg.solve(information, X.T * kernel)
+        line = smoother @ pairs.numerators
+        residuals = pairs.numerators - pairs.denominators * (X @ line)
+        height = float(np.clip(line[0], *mean_range))
+        points.append([centre, height, *limits(height, smoother[0] * residuals)])
+    return pd.DataFrame(points, columns=_COLUMNS, dtype=float)
+
+
+def net_benefits(evaluation: Evaluation, thresholds: Floats) -> pd.DataFrame:
+    """Return the net benefit of treating the rows whose risk reaches each threshold, and of all.
+
+    At the threshold p it is ``(true positives - false positives * p / (1 - p)) / n``. The response
+    must be binomial, or have a horizon.
+    """
+    (pairs,) = _pairs_by_level(evaluation).values()
+    total = pairs.denominators.sum()
+    cases = pairs.numerators / total
+    others = (pairs.denominators - pairs.numerators) / total
+
+    benefits = []
+    for threshold in thresholds:
+        benefit_if_treated = cases - others * threshold / (1 - threshold)
+        is_treated = pairs.predicted >= threshold
+        benefits.append([benefit_if_treated[is_treated].sum(), benefit_if_treated.sum()])
+    return pd.DataFrame(benefits, pd.Index(thresholds, name="threshold"), ["model", "all"])

@@ -1,9 +1,8 @@
-"""The held-out predictions of all the folds of a validation, and their scores.
+"""The held-out predictions of all the folds of a validation.
 
 `run_validation` runs the validation. Each fit predicts its held-out rows twice: by the average, and
-by the *union model*, which has every term and serves as a benchmark. A score, such as the deviance
-or the AUC, pools the predictions of all the folds. It comes with each row's *influence*, which is
-that row's part of the score's error to first order. The standard error follows from those.
+by the *union model*, which has every term and serves as a benchmark. `HeldOut` pools the
+predictions of all the folds into an `Evaluation`, which scores them.
 """
 
 from __future__ import annotations
@@ -17,21 +16,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats, Ints, Mask, compact_codes
+from ...arrays import Floats, Ints, Mask
 from ...checks import listing
 from ...design.dataset import Dataset
 from ...exceptions import MamissError
 from ...fitting.effects.levels import nested
-from ...fitting.validation.accuracy import Predicted, Score
+from ...fitting.validation.accuracy import Predicted
 from ...parallel import check_jobs, run_tasks
 from ...planning.combinations import check_options
 from ...planning.resolve import Setup
 from ...spec.capabilities import Option
+from .evaluation import AVERAGE, Evaluation, Units
 from .folds import Folds, make_folds
-from .runs import AVERAGE, UNION_MODEL, FoldRun, run_fold
+from .horizon import NO_BASELINE, Horizon, choose_horizon, keep_if_predicted
+from .runs import FoldRun, run_fold
 
-# The square of a larger influence would come near the largest float, which is about 1e308.
-_LARGEST_INFLUENCE = 1e150
+# A fit has ruled a level of the response out if no row gets this probability of it. It is a round
+# figure, far below one row's share of any data.
+_RULED_OUT_PROBABILITY = 1e-9
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,15 @@ class HeldOut:
     edges : ndarray of shape (n_rows,)
         The rows that the original fit left out at the ends of a series, such as those without
         their lags.
+    requested_horizon : Horizon
+        The time by which the fits predicted the risk of an event, if any.
     """
 
     dataset: Dataset
     folds: Folds
     runs: list[FoldRun]
     edges: Mask
+    requested_horizon: Horizon
 
     # The predictions, and the rows that have them
 
@@ -74,9 +79,56 @@ class HeldOut:
         return etas
 
     @cached_property
-    def _lacks_prediction(self) -> Mask:
-        """Which rows have no prediction in some repeat, of shape (2, n_rows) as in `etas`."""
-        return np.any(np.isnan(self.etas), axis=(1, 3))
+    def _risks(self) -> Floats:
+        """The held-out risks, of shape (2, n_repeats, n_rows), with NaN for none."""
+        risks = np.full(self.etas.shape[:3], np.nan)
+        for fit_number, run in enumerate(self.runs):
+            if run.risks is not None:
+                _, is_held_out = self.folds.split(fit_number)
+                risks[:, fit_number // self.folds.n_folds, is_held_out] = run.risks
+        return risks
+
+    @cached_property
+    def _is_predicted(self) -> Mask:
+        """Which rows have a response, and a linear predictor in every repeat."""
+        return self.answered & ~np.any(np.isnan(self.etas[AVERAGE]), axis=(0, 2))
+
+    @cached_property
+    def horizon(self) -> Horizon:
+        """The requested horizon, unless the fits could not predict the risks by it."""
+        risks = self._risks[AVERAGE][:, self._is_predicted]
+        return keep_if_predicted(self.requested_horizon, risks)
+
+    @cached_property
+    def _unscorable(self) -> dict[str, Mask]:
+        """The rows that have a linear predictor and still cannot be scored, by reason."""
+        lacks_risk = np.any(np.isnan(self._risks[AVERAGE]), axis=0)
+        masks = {
+            "a fit lacked their level of the response": self._has_unfitted_response(),
+            NO_BASELINE: lacks_risk & (self.horizon.time is not None),
+        }
+        return {reason: mask & self._is_predicted for reason, mask in masks.items()}
+
+    def _has_unfitted_response(self) -> Mask:
+        """Return the rows whose level of the response some fit gives no chance.
+
+        That fit's predictors for the level are as good as infinite in all the rows of its fold. If
+        any row of the level were scored, they would swamp the calibration slope.
+        """
+        y = self.dataset.design.y
+        is_unfitted = np.zeros(len(y), dtype=bool)
+        if not self.dataset.response.categorical:
+            return is_unfitted
+
+        for fit_number, run in enumerate(self.runs):
+            eta = run.etas[AVERAGE][run.reasons == ""]
+            if len(eta) == 0:
+                continue
+            is_training, _ = self.folds.split(fit_number)
+            highest = self.dataset.model.response_scale.values(eta).max(axis=0)
+            is_unfitted |= ~np.isin(y, y[is_training])
+            is_unfitted |= np.isin(y, np.flatnonzero(highest < _RULED_OUT_PROBABILITY))
+        return is_unfitted
 
     @property
     def answered(self) -> Mask:
@@ -86,7 +138,7 @@ class HeldOut:
     @cached_property
     def is_scored(self) -> Mask:
         """Which rows have a response, and a prediction in every repeat."""
-        return self.answered & ~self._lacks_prediction[AVERAGE]
+        return self._is_predicted & ~np.any(list(self._unscorable.values()), axis=0)
 
     @cached_property
     def complete(self) -> Mask:
@@ -94,11 +146,6 @@ class HeldOut:
         dataset = self.dataset
         is_missing = dataset.table.missing[dataset.used_rows, : dataset.n_covariates]
         return ~np.any(is_missing, axis=1)
-
-    @property
-    def has_union(self) -> bool:
-        """Whether the union model predicts every scored row, so that its scores are comparable."""
-        return not self._lacks_prediction[UNION_MODEL, self.is_scored].any()
 
     @property
     def new_levels(self) -> float:
@@ -112,12 +159,14 @@ class HeldOut:
 
     @cached_property
     def unpredicted(self) -> Counter[str]:
-        """The number of held-out rows with a response and no prediction, for each reason."""
+        """The number of held-out rows with a response and no score, for each reason."""
         reasons = np.full(len(self.is_scored), "", dtype=object)
         for fit_number, run in enumerate(self.runs):
             _, is_held_out = self.folds.split(fit_number)
             # A row that this repeat predicts keeps any reason from an earlier one.
             reasons[is_held_out] = np.where(run.reasons == "", reasons[is_held_out], run.reasons)
+        for reason, is_unscorable in self._unscorable.items():
+            reasons[is_unscorable] = reason
         return Counter(reason for reason in reasons[self.answered] if reason)
 
     # Scores
@@ -138,81 +187,40 @@ class HeldOut:
         codes, _ = pd.factorize(pd.util.hash_pandas_object(frame, index=False))
         return codes
 
-    def predictions_by_repeat(self, rows: Ints, union: bool = False) -> list[Predicted]:
-        """Return these rows with their predictions, once for each repeat.
-
-        The predictions are those of the average, or with `union` those of the union model.
-        """
-        design = self.dataset.design.take(rows)
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        """The predictions beside the responses, ready to be scored."""
+        design = self.dataset.design
         sample_weights = design.structure.sample_weights
-        if sample_weights is None:
-            row_weights: Floats = np.ones(len(rows))
-        else:
-            row_weights = sample_weights / sample_weights.max()
-        # Where a variable of the formula's offset is missing, only the rest of the offset is known.
-        offset = np.where(np.isnan(design.offset), design.given_offset, design.offset)
-
-        eta_by_repeat = self.etas[UNION_MODEL if union else AVERAGE]
-        eta_shape = (len(rows), *self.dataset.model.link.shape)
-        return [
-            Predicted(
-                outcome=design.outcome,
-                model_rows=design.structure.model_rows,
-                eta=eta[rows].reshape(eta_shape),
-                offset=offset,
-                var_weights=design.var_weights,
-                weights=row_weights,
-                covariate_codes=self._covariate_codes[rows],
-            )
-            for eta in eta_by_repeat
-        ]
-
-    def scores(self, rows: Ints, union: bool = False) -> dict[str, Score]:
-        """Return the model's scores on these rows by name, each averaged over the repeats."""
-        model = self.dataset.model
-        mean_scores = {}
-        # The validation's warnings explain any score that is not finite.
-        with np.errstate(all="ignore"):
-            by_repeat = [
-                model.accuracy(repeat) for repeat in self.predictions_by_repeat(rows, union)
-            ]
-            for name in by_repeat[0]:
-                value = np.mean([scores[name].value for scores in by_repeat])
-                influence = np.mean([scores[name].influence for scores in by_repeat], axis=0)
-                mean_scores[name] = Score(float(value), influence)
-        return mean_scores
-
-    def standard_error(self, influence: Floats, rows: Ints) -> float:
-        """Return the standard error of a score, from the `influence` of each of these rows on it.
-
-        The predictions are taken as fixed. With the sums s of the influences within G units, the
-        variance is ``G / (G - 1) * sum(s ** 2)``. If the units are periods, Newey and West's terms
-        for neighbouring periods are added. A survey has the variance of its design instead, unless
-        the folds are rolling.
-        """
-        from statsmodels.stats.sandwich_covariance import S_hac_simple
-
-        unit_sums = np.bincount(compact_codes(self.folds.units[rows]), weights=influence)
-        n_units = len(unit_sums)
-        # The negated comparison catches NaN too.
-        if n_units < 2 or not np.abs(unit_sums).max() < _LARGEST_INFLUENCE:
-            return np.nan
-
-        survey = self.dataset.design.structure.survey
-        if survey is not None and not self.folds.is_rolling:
-            variance = survey.take(rows).meat(influence[:, None])[0, 0]
-            return float(np.sqrt(variance))
-
-        n_lags = 0
-        if self.folds.is_serial:
-            newey_west_lags = int(4 * (n_units / 100) ** (2 / 9))  # their rule of thumb
-            n_lags = min(newey_west_lags, n_units - 2)
-        sum_of_squares = S_hac_simple(unit_sums, nlags=n_lags).item()
-        return float(np.sqrt(max(sum_of_squares, 0) * n_units / (n_units - 1)))
+        rows = Predicted(
+            outcome=design.outcome,
+            model_rows=design.structure.model_rows,
+            eta=self.etas[AVERAGE, 0],
+            # Where a variable of the formula's offset is missing, only the rest is known.
+            offset=np.where(np.isnan(design.offset), design.given_offset, design.offset),
+            var_weights=design.var_weights,
+            weights=np.ones(len(design.y)) if sample_weights is None else sample_weights,
+            covariate_codes=self._covariate_codes,
+        )
+        survey = None if self.folds.is_rolling else design.structure.survey
+        return Evaluation(
+            model=self.dataset.model,
+            index=self.dataset.index,
+            used_rows=self.dataset.used_rows,
+            rows=rows,
+            strata=design.structure.strata,
+            etas=self.etas,
+            risks=self._risks,
+            horizon=self.horizon.time,
+            is_scored=self.is_scored,
+            complete=self.complete,
+            units=Units(self.folds.units, survey, self.folds.is_serial),
+            is_refitted=True,
+        )
 
 
 def run_validation(
-    setup: Setup, folds: Any, repeats: int, rng: Any, n_jobs: Any, time: Any
+    setup: Setup, folds: Any, repeats: int, rng: Any, n_jobs: Any, time: Any, horizon: Any
 ) -> HeldOut:
     """Repeat a fit's whole procedure without each fold in turn, and predict the fold.
 
@@ -227,10 +235,21 @@ def run_validation(
     partition = make_folds(dataset, folds=folds, repeats=repeats, rng=rng, time=time)
     _check_effects_span_folds(dataset, partition)
 
+    design = dataset.design
+    chosen_horizon = choose_horizon(
+        dataset.model,
+        design.outcome.take(design.has_response),
+        horizon,
+        has_many_strata=design.structure.many_strata,
+    )
+
     n_fits = partition.n_folds * partition.n_repeats
-    runs = run_tasks(partial(run_fold, call, partition), n_fits, n_jobs=n_jobs, label="Validating")
+    run_one_fold = partial(run_fold, call, partition, chosen_horizon.time)
+    runs = run_tasks(run_one_fold, n_fits, n_jobs=n_jobs, label="Validating")
     is_edge = ~np.isin(dataset.used_rows, setup.dataset.used_rows)
-    held_out = HeldOut(dataset=dataset, folds=partition, runs=runs, edges=is_edge)
+    held_out = HeldOut(
+        dataset=dataset, folds=partition, runs=runs, edges=is_edge, requested_horizon=chosen_horizon
+    )
 
     if held_out.is_scored.sum() < 2:
         failure = commonest_message(run.failure for run in runs)

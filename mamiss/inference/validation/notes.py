@@ -11,6 +11,7 @@ import pandas as pd
 from ...checks import counted, listing
 from ...planning.resolve import Setup
 from ..notes.sampling import crossing_remarks
+from .evaluation import Evaluation
 from .folds import has_lags
 from .held_out import HeldOut, commonest_message
 from .runs import FIT_FAILED, choices_of
@@ -20,11 +21,11 @@ from .runs import FIT_FAILED, choices_of
 _FEW_UNITS = 20
 
 
-def validation_warnings(setup: Setup, held: HeldOut, scores: pd.Series) -> Iterator[str]:
-    """Yield the reasons to doubt the `scores` of a validation, each as a warning's text."""
+def validation_warnings(setup: Setup, held: HeldOut) -> Iterator[str]:
+    """Yield the reasons to doubt the scores of a cross-validation, each as a warning's text."""
     yield from _unscored_rows(held)
     yield from _ignored_dependence(setup, held)
-    yield from _undefined_scores(scores)
+    yield from held.horizon.warnings
 
 
 def validation_remarks(setup: Setup, held: HeldOut) -> Iterator[str]:
@@ -33,13 +34,17 @@ def validation_remarks(setup: Setup, held: HeldOut) -> Iterator[str]:
     yield from _changed_choices(setup, held)
     yield from _about_union_model(setup, held)
     yield from _about_time(held)
-
-    n_units = len(np.unique(held.folds.units[held.is_scored]))
-    if n_units < _FEW_UNITS:
-        yield f"The standard errors rest on only {n_units} independent units, and may be too small."
     if not held.folds.is_rolling:
         yield from crossing_remarks(held.dataset)
-    yield from held.dataset.model.score_remarks
+    yield from held.horizon.remarks
+
+
+def score_remarks(evaluation: Evaluation) -> Iterator[str]:
+    """Yield the remarks that apply to a cohort as they do to folds."""
+    n_units = len(np.unique(evaluation.units.codes[evaluation.is_scored]))
+    if n_units < _FEW_UNITS:
+        yield f"The standard errors rest on only {n_units} independent units, and may be too small."
+    yield from evaluation.model.score_remarks
 
 
 # Warnings
@@ -61,7 +66,7 @@ def _unscored_rows(held_out: HeldOut) -> Iterator[str]:
         reasons = "; ".join(f"for {n_rows:,}, {reason}" for reason, n_rows in counts.items())
         yield (
             f"The scores leave out {counted(sum(counts.values()), 'held-out row')} without a "
-            f"prediction: {reasons}. They describe only the other rows."
+            f"usable prediction: {reasons}. They describe only the other rows."
         )
 
 
@@ -84,7 +89,8 @@ def _ignored_dependence(setup: Setup, held_out: HeldOut) -> Iterator[str]:
     )
 
 
-def _undefined_scores(scores: pd.Series) -> Iterator[str]:
+def undefined_scores(scores: pd.Series) -> Iterator[str]:
+    """Yield a warning if some of the `scores` are not finite."""
     is_finite = np.isfinite(scores)
     if not is_finite["deviance"]:
         yield (
@@ -131,7 +137,7 @@ def _changed_choices(setup: Setup, held_out: HeldOut) -> Iterator[str]:
 
 def _about_union_model(setup: Setup, held_out: HeldOut) -> Iterator[str]:
     """Say why the benchmark with every term has no scores, or what it is in a flexible fit."""
-    if not held_out.has_union:
+    if not held_out.evaluation.has_union:
         remark = "The model with all terms has no scores: it cannot predict every fold"
         failure = commonest_message(run.union_failure for run in held_out.runs)
         # The first sentence of an error is its cause. The remedies after it do not apply here.

@@ -21,7 +21,6 @@ from ...design.new_rows import held_out_design
 from ...exceptions import MamissError
 from ...flexible.kinds import PLAIN, PLAIN_PENALTY
 from ...flexible.options import flexible_options
-from ...intake.variables import Table
 from ...pipeline import Estimate, average_on_sample, estimate_flexible
 from ...planning.flexible import flexible_setup
 from ...planning.resolve import Call, Setup, make_setup
@@ -29,14 +28,12 @@ from ...running import run
 from ...weighting import criterion_of
 from ..candidates import CandidatePool
 from ..errors.pooling import Inference
+from ..prediction.averages import AveragePredictor
 from ..prediction.flexible import FlexiblePredictor
 from ..prediction.several import predictor_of
 from ..top import top_set
+from .evaluation import AVERAGE, UNION_MODEL
 from .folds import Folds
-
-# The positions of the two predictions on the first axis of `FoldRun.etas`.
-AVERAGE = 0
-UNION_MODEL = 1
 
 # The reason why rows have no prediction, if the fit without them raised an error.
 FIT_FAILED = "their fit failed"
@@ -63,6 +60,8 @@ class FoldRun:
         The error that prevented the fit, or "".
     union_failure : str
         The error that prevented only the union model, or "".
+    risks : ndarray of shape (2, n_held_out) or None
+        The two models' risks of an event by the horizon, if there is one and the fit succeeded.
     """
 
     etas: Floats
@@ -72,6 +71,7 @@ class FoldRun:
     choices: tuple[str, ...] = ()
     failure: str = ""
     union_failure: str = ""
+    risks: Floats | None = None
 
 
 def choices_of(setup: Setup) -> tuple[str, ...]:
@@ -80,7 +80,7 @@ def choices_of(setup: Setup) -> tuple[str, ...]:
     return plan.strategy.label, plan.rule.label, plan.criterion.label
 
 
-def run_fold(call: Call, folds: Folds, fit_number: int) -> FoldRun:
+def run_fold(call: Call, folds: Folds, horizon: float | None, fit_number: int) -> FoldRun:
     """Fit without one fold, and predict it. A failure is recorded in the result, and not raised."""
     is_training, is_held_out = folds.split(fit_number)
     held_out_rows = call.dataset.used_rows[is_held_out]
@@ -88,8 +88,8 @@ def run_fold(call: Call, folds: Folds, fit_number: int) -> FoldRun:
         is_flexible = bool(flexible_options(call.choices.candidates))
         training_call = _without_rows(call, ~is_training)
         if is_flexible:
-            return _run_flexible(training_call, held_out_rows)
-        return _run_average(training_call, held_out_rows)
+            return _run_flexible(training_call, held_out_rows, horizon)
+        return _run_average(training_call, held_out_rows, horizon)
     except (MamissError, np.linalg.LinAlgError) as error:
         n_held_out = len(held_out_rows)
         return FoldRun(
@@ -115,7 +115,7 @@ def _without_rows(call: Call, is_left_out: Mask) -> Call:
     return replace(call, dataset=dataset, choices=choices)
 
 
-def _run_average(call: Call, rows: Ints) -> FoldRun:
+def _run_average(call: Call, rows: Ints, horizon: float | None) -> FoldRun:
     """Fit an average of coefficients, and predict the `rows` of the data that it has not seen."""
     setup, estimates = run(make_setup(call.dataset, call.choices, call.fit_options))
     plan = setup.plan
@@ -126,7 +126,11 @@ def _run_average(call: Call, rows: Ints) -> FoldRun:
 
     design, table, has_new_level = held_out_design(dataset, rows)
     etas = np.full((2, len(rows), plan.model.link.equations), np.nan)
-    etas[AVERAGE], lacks_effect = _predict(setup, estimates, design, table)
+    risks = np.full((2, len(rows)), np.nan)
+    predictor = _predictor(setup, estimates)
+    etas[AVERAGE], lacks_effect = predictor.predict_held_out(design, table)
+    if horizon is not None:
+        risks[AVERAGE] = predictor.risks_held_out(design, table, horizon)
 
     # The union model is fitted to the same samples, so that it treats the gaps in the same way.
     union_failure = ""
@@ -136,8 +140,10 @@ def _run_average(call: Call, rows: Ints) -> FoldRun:
             average_on_sample(union_plan, dataset.design, estimate.sample, number)
             for number, estimate in enumerate(estimates)
         ]
-        union_setup = replace(setup, plan=union_plan)
-        etas[UNION_MODEL], _ = _predict(union_setup, union_estimates, design, table)
+        union = _predictor(replace(setup, plan=union_plan), union_estimates)
+        etas[UNION_MODEL], _ = union.predict_held_out(design, table)
+        if horizon is not None:
+            risks[UNION_MODEL] = union.risks_held_out(design, table, horizon)
     except MamissError as error:
         union_failure = str(error)
 
@@ -154,16 +160,13 @@ def _run_average(call: Call, rows: Ints) -> FoldRun:
         n_new_pattern_rows=_count_new_pattern_rows(dataset, rows),
         choices=choices_of(setup),
         union_failure=union_failure,
+        risks=None if horizon is None else risks,
     )
 
 
-def _predict(
-    setup: Setup, estimates: list[Estimate], design: Design, table: Table
-) -> tuple[Floats, Mask]:
-    """Return the linear predictors, and which rows' absorbed effects were not estimated."""
+def _predictor(setup: Setup, estimates: list[Estimate]) -> AveragePredictor:
     # No standard errors are read, so the kind that needs no further fit is named.
-    inference = Inference(estimates, setup.covariance, "revised")
-    return predictor_of(setup, inference).predict_held_out(design, table)
+    return predictor_of(setup, Inference(estimates, setup.covariance, "revised"))
 
 
 def _reasons_for_no_prediction(
@@ -186,7 +189,7 @@ def _reasons_for_no_prediction(
     return reasons.astype(object)
 
 
-def _run_flexible(call: Call, rows: Ints) -> FoldRun:
+def _run_flexible(call: Call, rows: Ints, horizon: float | None) -> FoldRun:
     """Fit a flexible average, and predict the `rows` of the data that it has not seen.
 
     The linear candidate with the lightest ridge penalty takes the place of the union model.
@@ -198,7 +201,9 @@ def _run_flexible(call: Call, rows: Ints) -> FoldRun:
 
     is_linear = (estimate.table["kind"] == PLAIN) & (estimate.table["penalty"] == PLAIN_PENALTY)
     linear_params = estimate.candidate_params[np.argmax(is_linear)]
-    etas = FlexiblePredictor(setup, estimate).predict_held_out(design, linear_params)
+    predictor = FlexiblePredictor(setup, estimate)
+    etas = predictor.predict_held_out(design, linear_params)
+    risks = None if horizon is None else predictor.risks_held_out(design, linear_params, horizon)
 
     reasons = np.where(np.isnan(design.offset), "they lack a variable of the offset", "")
     return FoldRun(
@@ -207,6 +212,7 @@ def _run_flexible(call: Call, rows: Ints) -> FoldRun:
         n_new_level_rows=int(has_new_level.sum()),
         n_new_pattern_rows=_count_new_pattern_rows(dataset, rows),
         choices=choices_of(setup),
+        risks=risks,
     )
 
 

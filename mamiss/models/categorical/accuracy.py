@@ -45,6 +45,19 @@ def level_scores(
         **ranking_scores,
         "brier": ratio(rows.weights * squared_errors, rows.weights),
         "calibration_slope": _calibration_slope(link, rows),
+        **_observed_over_expected(link, rows),
+    }
+
+
+def _observed_over_expected(link: LevelLink, rows: Predicted) -> dict[str, Score]:
+    """Return, for each level that occurs, the number of its rows over the number predicted."""
+    y = rows.outcome.values
+    probabilities = link.mean(rows.eta)
+    return {
+        f"observed_over_expected[{link.levels[code]}]": ratio(
+            rows.weights * (y == code), rows.weights * probabilities[:, code]
+        )
+        for code in np.unique(y).astype(int)
     }
 
 

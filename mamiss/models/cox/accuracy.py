@@ -7,22 +7,33 @@ with each row's influence on it, from which its standard error follows.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import logit
 
 from ...arrays import Floats, Ints
+from ...fitting.family import Family
 from ...fitting.fits import Fits
+from ...fitting.rows import Outcome
 from ...fitting.validation.accuracy import (
     Predicted,
     Score,
     concordance_score,
     ranks_of,
+    ratio,
     weight_ranked_below,
 )
+from ...fitting.validation.censoring import HorizonWeights
+from ..glm.accuracy import calibration_intercept, probability_scores
 from .response import as_survival, starts_of, strata_of
 from .risk_sets import RiskSets
+
+_LOGISTIC = Family.of("binomial")
+# A risk is zero before its stratum's first event. This round figure keeps its log odds finite.
+_SMALLEST_RISK = 1e-12
 
 
 def partial_deviance(rows: Predicted) -> Score:
@@ -130,3 +141,59 @@ def calibration_slope(fits: Fits, scale: float) -> Score:
     row_scores, _ = risk_sets.scores(risks, problem.Z)
     influence = row_scores[:, 0] / risk_sets.information(risks, problem.Z)[0, 0]
     return Score(fits.params[0, 0] / scale, influence / scale)
+
+
+def risk_scores(rows: Predicted, risks: Floats, censoring: HorizonWeights) -> dict[str, Score]:
+    """Return the scores of the predicted `risks` of an event by a horizon.
+
+    They are those of a logit for the cases and controls, under the weights that allow for
+    censoring. So the calibration intercept is in log odds.
+    """
+    names = ("auc", "brier", "calibration_intercept", "observed_over_expected")
+    if not censoring.is_identified:
+        return dict.fromkeys(names, rows.undefined_score())
+
+    is_known = censoring.is_case | censoring.is_control
+    known_risks = risks[is_known]
+    n_known = len(known_risks)
+    known_rows = replace(
+        rows,
+        outcome=Outcome(1.0 * censoring.is_case[is_known]),
+        model_rows=None,
+        eta=logit(np.clip(known_risks, _SMALLEST_RISK, 1 - _SMALLEST_RISK)),
+        offset=np.zeros(n_known),
+        var_weights=np.ones(n_known),
+        weights=censoring.weights[is_known],
+        covariate_codes=_codes_within_strata(rows)[is_known],
+    )
+    known_scores = probability_scores(known_rows, known_risks)
+    known_scores["calibration_intercept"] = calibration_intercept(_LOGISTIC, known_rows)
+
+    scores = {}
+    for name, score in known_scores.items():
+        influence = np.zeros(len(risks))
+        influence[is_known] = score.influence
+        scores[name] = Score(score.value, censoring.total_influence(influence))
+    scores["observed_over_expected"] = _observed_over_expected(rows, risks, censoring)
+    return scores
+
+
+def _codes_within_strata(rows: Predicted) -> Ints:
+    """Return codes that rows share if they have the same covariates and the same baseline."""
+    strata = strata_of(rows.model_rows)
+    return rows.covariate_codes.astype(np.int64) * (strata.max() + 1) + strata
+
+
+def _observed_over_expected(rows: Predicted, risks: Floats, censoring: HorizonWeights) -> Score:
+    """Return the Kaplan-Meier risk over the mean predicted risk."""
+    case_weights = censoring.weights * censoring.is_case
+    if censoring.has_delayed_entry:
+        # Those who lived to enter have low risks, so the plain mean would expect too few events.
+        value, influence = ratio(case_weights, censoring.weights * risks)
+        return Score(value, censoring.total_influence(influence))
+
+    observed = ratio(case_weights, censoring.weights)
+    expected = ratio(rows.weights * risks, rows.weights)
+    value = np.divide(observed.value, expected.value)
+    influence = censoring.total_influence(observed.influence) - value * expected.influence
+    return Score(float(value), influence / expected.value)

@@ -29,6 +29,7 @@ from ...fitting.losses import Loss
 from ...fitting.problem import Problem
 from ...fitting.rows import ModelRows, Outcome
 from ...fitting.validation.accuracy import Predicted, Score
+from ...fitting.validation.censoring import HorizonWeights
 from ...formula.code.factors import Factor
 from ...formula.grammar.terms import Formula
 from ...intake.variables import Table
@@ -38,7 +39,7 @@ from ...spec.response import WorkingResponse
 from ...spec.scale import HazardRatioScale
 from ..batches import fit_batches, small_sample_inflation
 from ..refusals import REFUSED_BEYOND_GLMS
-from .accuracy import calibration_slope, concordance, partial_deviance
+from .accuracy import calibration_slope, concordance, partial_deviance, risk_scores
 from .imputation import CoxDensity
 from .kernel import CoxKernel
 from .prediction import BreslowCurves, expected_events
@@ -279,6 +280,20 @@ class Cox(ModelSpec):
     def curves(self, fits: Sequence[tuple[Floats, Floats, Problem]], strata: int) -> BreslowCurves:
         """Return the survival curves of an average, in a model with this number of `strata`."""
         return BreslowCurves(fits, n_strata=strata)
+
+    def has_event(self, outcome: Outcome) -> Mask:
+        return as_survival(outcome).has_event
+
+    def horizon_weights(self, outcome: Outcome, weights: Floats, horizon: float) -> HorizonWeights:
+        """Return the weights that allow for censoring and delayed entry at a horizon."""
+        return HorizonWeights(
+            starts_of(outcome), outcome.values, self.has_event(outcome), weights, horizon
+        )
+
+    def risk_accuracy(
+        self, rows: Predicted, risks: Floats, censoring: HorizonWeights
+    ) -> dict[str, Score]:
+        return risk_scores(rows, risks, censoring)
 
     def residuals(self, outcome: Outcome, rows: ModelRows, eta: Floats, weights: Floats) -> Floats:
         """Return the martingale residuals, with Breslow's baseline at `eta`."""

@@ -1,4 +1,4 @@
-"""Plots of estimates with their intervals: coefficients, effects, event studies and calibration.
+"""Plots of estimates with their intervals: coefficients, effects and event studies.
 
 Each function takes plain frames and arrays, draws on a `Canvas`, and returns the figure. A `Layout`
 holds the user's choice of rows and names. A *candidate* is one of the models that are averaged. A
@@ -46,9 +46,9 @@ _LETTERS_PER_TICK = 9
 _LETTERS_PER_LEGEND_SYMBOL = 9
 
 # Curves differ in their lines or markers too, so that they can be told apart without colour.
-_COLOURS = (BLUE, ORANGE, "#3b8b5a", "#8e4a9e", "#b03a3a", "#555555")
+COLOURS = (BLUE, ORANGE, "#3b8b5a", "#8e4a9e", "#b03a3a", "#555555")
 _LINE_STYLES = ("-", "--", ":", "-.")
-_MARKERS = ("o", "s", "^", "D", "v")
+MARKERS = ("o", "s", "^", "D", "v")
 
 
 # Coefficients
@@ -344,7 +344,7 @@ def _usual_height(canvas: Canvas) -> float:
 
 
 def _curve_style(canvas: Canvas, curve_number: int, label: str) -> dict[str, Any]:
-    return {"color": _COLOURS[curve_number % len(_COLOURS)], "label": canvas.wrap(label, 0.7)}
+    return {"color": COLOURS[curve_number % len(COLOURS)], "label": canvas.wrap(label, 0.7)}
 
 
 def _draw_lines_with_bands(canvas: Canvas, curves: dict[str, pd.DataFrame]) -> None:
@@ -374,7 +374,7 @@ def _draw_points_by_level(canvas: Canvas, curves: dict[str, pd.DataFrame]) -> No
             ax, lower, upper, axis="y", positions=x, colour=style["color"]
         )
         ax.vlines(x, lower, upper, color=style["color"], linewidth=1.2)
-        ax.plot(x, mean, _MARKERS[i % len(_MARKERS)], markersize=canvas.font_size / 2, **style)
+        ax.plot(x, mean, MARKERS[i % len(MARKERS)], markersize=canvas.font_size / 2, **style)
 
     levels = next(iter(curves.values())).index
     n_levels = len(levels)
@@ -480,46 +480,3 @@ def _label_periods(canvas: Canvas, periods: pd.Index) -> None:
 
 
 # Calibration
-
-
-def plot_calibration(point_sets: dict[str, pd.DataFrame], name: str, canvas: Canvas) -> Figure:
-    """Draw observed against predicted means, which lie on the diagonal if they are calibrated.
-
-    Parameters
-    ----------
-    point_sets : dict of DataFrame
-        One set of points, or one for each level of a categorical response, under its label. Each
-        point is a bin of rows. The columns are its predicted mean, its observed mean, and the lower
-        and upper limits of the latter.
-    name : str
-        What is predicted. With several sets it is the legend's title.
-    canvas : Canvas
-    """
-    ax = canvas.prepare_axes(height=min(0.9 * canvas.width, 5.0))
-    for i, (label, points) in enumerate(point_sets.items()):
-        predicted, observed, lower, upper = points.to_numpy().T
-        colour = _COLOURS[i % len(_COLOURS)]
-        ax.vlines(predicted, lower, upper, color=colour, linewidth=1.2)
-        ax.plot(
-            predicted,
-            observed,
-            _MARKERS[i % len(_MARKERS)],
-            color=colour,
-            markersize=canvas.font_size / 2,
-            label=canvas.wrap(label, 0.4),
-        )
-
-    quantity = name
-    if len(point_sets) > 1:
-        quantity = "probability"
-        ax.legend(
-            title=canvas.wrap(name, 0.4),
-            frameon=False,
-            fontsize=canvas.font_size,
-            title_fontsize=canvas.font_size,
-        )
-
-    means = pd.concat(point_sets.values()).to_numpy()[:, :2]
-    diagonal_ends = [means.min(), means.max()]
-    ax.plot(diagonal_ends, diagonal_ends, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
-    return canvas.finish(xlabel=f"Predicted {quantity}", ylabel=f"Observed {quantity}")

@@ -18,15 +18,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import special
 
 from ...arrays import Ints
 from ...exceptions import MamissError
 from ...fitting.validation.accuracy import Score
-from ...inference.validation.held_out import HeldOut
+from ...inference.validation.evaluation import Evaluation
+from ...inference.validation.intervals import score_interval
 from ...report.formats import Report, TextTable
 from ...report.layout import Layout
-from ...report.scores import TITLES
+from ...report.scores import score_title
 from .results import score_difference
 
 # Responses and weights count as the same within this relative difference. It is a round figure,
@@ -40,7 +40,7 @@ class _ComparedValidation:
 
     Attributes
     ----------
-    held_out : HeldOut
+    evaluation : Evaluation
         Its held-out predictions.
     facts : dict of str to str
         The lines that describe it below the scores, by their titles.
@@ -50,7 +50,7 @@ class _ComparedValidation:
         Its scores on those rows.
     """
 
-    held_out: HeldOut
+    evaluation: Evaluation
     facts: Mapping[str, str]
     rows: Ints
     scores: Mapping[str, Score]
@@ -63,36 +63,35 @@ def compare_validations(
 
     With `ci`, intervals at the level ``1 - alpha`` stand in place of the standard errors.
     """
-    validations = _score_on_shared_rows(results)
+    validations, are_paired = _score_side_by_side(results)
     if ci:
         notes = [f"{100 * (1 - alpha):g}% intervals in brackets."]
     else:
         notes = ["Standard errors in parentheses."]
 
     # Each entry has a score for each validation, which is None where a validation lacks it.
-    scores_by_title: dict[str, Sequence[Score | None]] = {}
     score_names = dict.fromkeys(name for validation in validations for name in validation.scores)
-    for name in score_names:
-        title = TITLES.get(name, name)
-        scores_by_title[title] = [validation.scores.get(name) for validation in validations]
+    scores_by_name: dict[str, Sequence[Score | None]] = {
+        name: [validation.scores.get(name) for validation in validations] for name in score_names
+    }
 
-    footer = _fact_rows(validations, layout)
-    loss_name = _loss_to_rank_by(validations)
+    footer = _fact_rows(validations, layout, are_paired)
+    loss_name = _loss_to_rank_by(validations) if are_paired else None
     if loss_name is not None:
         ranks, excess_losses = _rank([validation.scores[loss_name] for validation in validations])
-        scores_by_title[f"{TITLES[loss_name]}, less the best"] = excess_losses
+        scores_by_name[f"{score_title(loss_name)}, less the best"] = excess_losses
         footer.insert(0, ["Rank", *map(str, ranks)])
         notes.append("A difference from the best of under two standard errors may be chance.")
-    notes.extend(_caveats(validations))
+    notes.extend(_caveats(validations, are_paired))
 
     body = []
-    for title, scores in scores_by_title.items():
+    for name, scores in scores_by_name.items():
         values = ["" if score is None else layout.number(score.value) for score in scores]
         errors = [
-            _error_cell(score, validation, layout, ci=ci, alpha=alpha)
+            _error_cell(name, score, validation, layout, ci=ci, alpha=alpha)
             for score, validation in zip(scores, validations, strict=True)
         ]
-        body.append([title, *values])
+        body.append([score_title(name), *values])
         body.append(["", *errors])
 
     alignment = "l" + "r" * len(validations)
@@ -100,9 +99,12 @@ def compare_validations(
     return Report([TextTable(body + footer, alignment, header, footer=len(footer))], notes)
 
 
-def _score_on_shared_rows(results: Mapping[str, Any]) -> list[_ComparedValidation]:
-    """Score each validation on the rows that all of them scored, if they can be compared."""
-    held_outs = {}
+def _score_side_by_side(results: Mapping[str, Any]) -> tuple[list[_ComparedValidation], bool]:
+    """Score the validations, and say whether that was on the rows that all of them scored.
+
+    Validations of different data, such as folds and a second cohort, each keep their own rows.
+    """
+    evaluations = {}
     facts = {}
     for heading, result in results.items():
         if not hasattr(result, "__mamiss_validation__"):
@@ -110,30 +112,42 @@ def _score_on_shared_rows(results: Mapping[str, Any]) -> list[_ComparedValidatio
                 f"{heading!r} is not a validation, and scores cannot share a table with estimates. "
                 "Call validate() on each fit, or on none."
             )
-        held_outs[heading], facts[heading] = result.__mamiss_validation__()
+        evaluations[heading], facts[heading] = result.__mamiss_validation__()
 
-    rows = _shared_rows(held_outs)
-    _check_same_responses(held_outs, rows)
-    _check_same_strata(held_outs, rows)
+    are_paired = True
+    try:
+        rows = _shared_rows(evaluations)
+        _check_same_responses(evaluations, rows)
+    except MamissError:
+        # The labels of another cohort's rows may well be the same, so only the values can tell.
+        has_cohort = not all(own.is_refitted for own in evaluations.values())
+        if not has_cohort or len({own["Response"] for own in facts.values()}) > 1:
+            raise
+        are_paired = False
+        rows = {heading: np.flatnonzero(own.is_scored) for heading, own in evaluations.items()}
 
-    return [
+    if are_paired:
+        _check_same_strata(evaluations, rows)
+
+    validations = [
         _ComparedValidation(
-            held_out=held_out,
+            evaluation=evaluation,
             facts=facts[heading],
             rows=rows[heading],
-            scores=held_out.scores(rows[heading]),
+            scores=evaluation.scores(rows[heading]),
         )
-        for heading, held_out in held_outs.items()
+        for heading, evaluation in evaluations.items()
     ]
+    return validations, are_paired
 
 
-def _shared_rows(held_outs: Mapping[str, HeldOut]) -> dict[str, Ints]:
+def _shared_rows(evaluations: Mapping[str, Evaluation]) -> dict[str, Ints]:
     """Return the positions, in each validation's design, of the rows that all of them scored.
 
     The rows are in the same order for every validation. They are matched by position if all the
     data have the same index, whose labels may then repeat, and otherwise by label.
     """
-    indexes = [held_out.dataset.index for held_out in held_outs.values()]
+    indexes = [evaluation.index for evaluation in evaluations.values()]
     match_by_position = all(indexes[0].equals(index) for index in indexes)
     if not match_by_position and not all(index.is_unique for index in indexes):
         raise MamissError(
@@ -143,11 +157,10 @@ def _shared_rows(held_outs: Mapping[str, HeldOut]) -> dict[str, Ints]:
 
     design_labels = {}
     scored_labels = []
-    for heading, held_out in held_outs.items():
-        dataset = held_out.dataset
-        labels = pd.RangeIndex(len(dataset.index)) if match_by_position else dataset.index
-        design_labels[heading] = labels[dataset.used_rows]
-        scored_labels.append(design_labels[heading][held_out.is_scored])
+    for heading, evaluation in evaluations.items():
+        labels = pd.RangeIndex(len(evaluation.index)) if match_by_position else evaluation.index
+        design_labels[heading] = labels[evaluation.used_rows]
+        scored_labels.append(design_labels[heading][evaluation.is_scored])
 
     shared_labels = scored_labels[0]
     for labels in scored_labels[1:]:
@@ -159,13 +172,13 @@ def _shared_rows(held_outs: Mapping[str, HeldOut]) -> dict[str, Ints]:
     return {heading: labels.get_indexer(shared_labels) for heading, labels in design_labels.items()}
 
 
-def _check_same_responses(held_outs: Mapping[str, HeldOut], rows: Mapping[str, Ints]) -> None:
+def _check_same_responses(evaluations: Mapping[str, Evaluation], rows: Mapping[str, Ints]) -> None:
     """Refuse validations whose responses or row weights differ in the shared rows."""
-    first_heading, *other_headings = held_outs
-    first_arrays = _responses_and_weights(held_outs[first_heading], rows[first_heading])
+    first_heading, *other_headings = evaluations
+    first_arrays = _responses_and_weights(evaluations[first_heading], rows[first_heading])
 
     for heading in other_headings:
-        arrays = _responses_and_weights(held_outs[heading], rows[heading])
+        arrays = _responses_and_weights(evaluations[heading], rows[heading])
         if len(arrays) != len(first_arrays) or not all(map(_are_same, first_arrays, arrays)):
             raise MamissError(
                 f"{heading!r} has another response or other weights than {first_heading!r} in the "
@@ -173,11 +186,11 @@ def _check_same_responses(held_outs: Mapping[str, HeldOut], rows: Mapping[str, I
             )
 
 
-def _responses_and_weights(held_out: HeldOut, rows: Ints) -> list[NDArray[Any]]:
+def _responses_and_weights(evaluation: Evaluation, rows: Ints) -> list[NDArray[Any]]:
     """Return the responses and the weights of these rows, as arrays that can be compared."""
     # Every repeat of the folds has the same responses and weights, so the first serves.
-    predicted = held_out.predictions_by_repeat(rows)[0]
-    responses = held_out.dataset.model.response_scale.comparable(predicted.outcome)
+    predicted = evaluation.predictions_by_repeat(rows)[0]
+    responses = evaluation.model.response_scale.comparable(predicted.outcome)
     return [*responses, predicted.weights, predicted.var_weights]
 
 
@@ -188,11 +201,11 @@ def _are_same(first: NDArray[Any], second: NDArray[Any]) -> bool:
     return bool(np.allclose(first, second, rtol=_SAME_VALUE_TOLERANCE, atol=0))
 
 
-def _check_same_strata(held_outs: Mapping[str, HeldOut], rows: Mapping[str, Ints]) -> None:
+def _check_same_strata(evaluations: Mapping[str, Evaluation], rows: Mapping[str, Ints]) -> None:
     """Refuse Cox models that divide the shared rows into different strata."""
     all_codes = []
-    for heading, held_out in held_outs.items():
-        strata = held_out.dataset.design.structure.strata
+    for heading, evaluation in evaluations.items():
+        strata = evaluation.strata
         if strata is not None:
             # In order of first appearance, the same strata get the same codes in every model.
             codes, _ = pd.factorize(strata[rows[heading]])
@@ -207,7 +220,7 @@ def _check_same_strata(held_outs: Mapping[str, HeldOut], rows: Mapping[str, Ints
 
 def _have_same_deviance(validations: Sequence[_ComparedValidation]) -> bool:
     """Return whether all the models define the deviance alike, as those of one family do."""
-    names = {validation.held_out.dataset.model.deviance_name for validation in validations}
+    names = {validation.evaluation.model.deviance_name for validation in validations}
     return len(names) == 1
 
 
@@ -236,24 +249,32 @@ def _rank(losses: Sequence[Score]) -> tuple[list[int], list[Score]]:
 
 
 def _error_cell(
-    score: Score | None, validation: _ComparedValidation, layout: Layout, *, ci: bool, alpha: float
+    name: str,
+    score: Score | None,
+    validation: _ComparedValidation,
+    layout: Layout,
+    *,
+    ci: bool,
+    alpha: float,
 ) -> str:
-    """Return the standard error or the normal interval that stands below a score, as text."""
+    """Return the standard error or the interval that stands below a score, as text."""
     if score is None:
         return ""
 
     # The best loss differs from itself with an error of zero, which is not shown.
-    error = validation.held_out.standard_error(score.influence, validation.rows)
+    error = validation.evaluation.units.standard_error(score.influence, validation.rows)
     if np.isnan(error) or error == 0:
         return ""
 
     if not ci:
         return f"({layout.number(error)})"
-    margin = error * special.ndtri(1 - alpha / 2)
-    return f"[{layout.number(score.value - margin)}, {layout.number(score.value + margin)}]"
+    lower, upper = score_interval(validation.evaluation, name, score, validation.rows, alpha)
+    return f"[{layout.number(lower)}, {layout.number(upper)}]"
 
 
-def _fact_rows(validations: Sequence[_ComparedValidation], layout: Layout) -> list[list[str]]:
+def _fact_rows(
+    validations: Sequence[_ComparedValidation], layout: Layout, are_paired: bool
+) -> list[list[str]]:
     """Return the rows below the scores, which say what each validation is of."""
     rows = []
     for title in validations[0].facts:
@@ -262,18 +283,31 @@ def _fact_rows(validations: Sequence[_ComparedValidation], layout: Layout) -> li
             cells = [layout.name(response) for response in cells]
         rows.append([title, *cells])
 
+    horizons = [validation.evaluation.horizon for validation in validations]
+    if any(horizons):
+        rows.append(["Horizon", *("" if time is None else f"{time:g}" for time in horizons)])
+
     row_counts = [f"{len(validation.rows):,}" for validation in validations]
-    rows.append(["Rows compared", *row_counts])
+    rows.append(["Rows compared" if are_paired else "Rows scored", *row_counts])
     return rows
 
 
-def _caveats(validations: Sequence[_ComparedValidation]) -> Iterator[str]:
+def _caveats(validations: Sequence[_ComparedValidation], are_paired: bool) -> Iterator[str]:
     """Yield notes on how the validations differ in their families or in the rows they scored."""
     if not _have_same_deviance(validations):
         yield "The families differ, so their deviances cannot be compared."
 
+    if len({validation.evaluation.horizon for validation in validations} - {None}) > 1:
+        yield (
+            "The horizons differ, so the scores of the risks cannot be compared. Give every "
+            "validate() the same horizon=."
+        )
+    if not are_paired:
+        yield "The validations are of different data, so each has its own rows, and none is ranked."
+        return
+
     n_shared_rows = len(validations[0].rows)
-    n_scored_rows = [validation.held_out.is_scored.sum() for validation in validations]
+    n_scored_rows = [validation.evaluation.is_scored.sum() for validation in validations]
     if max(n_scored_rows) > n_shared_rows:
         counts = ", ".join(f"{n_rows:,}" for n_rows in n_scored_rows)
         yield (
