@@ -7,7 +7,7 @@ then predicts as any other does, and only its ``validate`` is refused.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -43,23 +43,24 @@ _STORE_THE_RESPONSE = "Store the response as a column of the data, and fit and e
 # Writing
 
 
-def describe_development(setup: Setup, stored_variables: Collection[str]) -> dict[str, Any]:
-    """Return the entry "validation". `stored_variables` are those that the file's terms read."""
+def describe_development(setup: Setup, factors: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Return the entry "validation", given the entries of the file's factors."""
+    categorical_codes = [factor["code"] for factor in factors if "values" in factor]
     try:
         development = development_of(setup)
         entry = {
             "scoring": describe_scoring(development.model, development.response),
             "response": _describe_response(development, setup),
+            "covariates": [
+                _describe_covariate(summary, ["column", summary.name] in categorical_codes)
+                for summary in development.covariates
+            ],
         }
     except MamissError as error:
         return {"refused": str(error)}
 
     plan = setup.plan
     return entry | {
-        "covariates": [
-            _describe_covariate(summary, with_levels=summary.name in stored_variables)
-            for summary in development.covariates
-        ],
         "options": dict(development.options),
         "groups": None if development.groups is None else list(development.groups),
         "strata": list(development.strata),
@@ -119,11 +120,11 @@ def _describe_response(development: Development, setup: Setup) -> dict[str, Any]
 
 
 def _describe_variable(variable: Variable) -> dict[str, Any]:
-    entry = {"name": variable.name, "type": stored_type(variable)}
+    entry: dict[str, Any] = {"name": variable.name, "type": stored_type(variable)}
     if entry["type"] == "ordered":
         entry["levels"] = describe_levels(variable.name, variable.levels)
     if variable.time_type is not None:
-        entry["times"] = describe_time_type(variable.name, variable.time_type)  # type: ignore[assignment]
+        entry["times"] = describe_time_type(variable.name, variable.time_type)
     return entry
 
 

@@ -49,8 +49,7 @@ def content_of(predictor: FittedPredictor, identifiers: bool) -> dict[str, Any]:
     else:
         assert isinstance(predictor, AveragePredictor)
         content = _AverageWriter(predictor, identifiers).content()
-    stored_variables = [entry["name"] for entry in content["variables"]]
-    return content | {"validation": describe_development(predictor.setup, stored_variables)}
+    return content | {"validation": describe_development(predictor.setup, content["factors"])}
 
 
 def _shared_content(dataset: Dataset, terms: DescribedTerms, identifiers: bool) -> dict[str, Any]:

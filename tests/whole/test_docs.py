@@ -66,7 +66,7 @@ def test_the_reporting_example_ends_in_a_table_and_a_figure():
     [
         *("populations", "calibrated", "intervals", "imputation", "compatible"),
         *("schomaker", "zhang", "wei", "clustered likelihoods rare"),
-        *("defaults random_analyses many focus", "prediction flexible handover"),
+        *("defaults random_analyses many focus", "prediction flexible handover", "scores"),
         *("mixed", "categories designs"),
         "xie yuan",  # these share one compilation of skglm, which is most of their time
     ],

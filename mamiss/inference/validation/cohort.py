@@ -297,11 +297,16 @@ def _new_codes(development: Development, table: Table) -> Iterator[str]:
         positions = find_levels(fitted_codes, values, variable.name)
         new_codes = [value for value, place in zip(values, positions, strict=True) if place < 0]
         if new_codes:
+            new_codes = [int(code) if _is_whole(code) else code for code in new_codes]
             yield (
                 f"{variable.name!r} has {listing(new_codes)} in the cohort, but had only "
                 f"{listing(fitted_codes)} in the fit. The response is still read as "
                 f"{development.response.factor.label}. If the cohort has other codes, recode them."
             )
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, float) and value.is_integer()
 
 
 def _rows_with_new_response(development: Development, table: Table, messages: list[str]) -> Mask:

@@ -114,6 +114,7 @@ def development_of(setup: Setup) -> Development:
     if values.levels is not None:
         levels = tuple(values.levels[code] for code in np.unique(values.data) if code >= 0)
 
+    distinct = np.flatnonzero(_distinct_fitted_rows(dataset))
     structure = dataset.design.structure
     has_strata = structure.strata is not None and dataset.model_labels is not None
     options = {name: getattr(dataset.options, name) for name in ROW_OPTIONS}
@@ -124,7 +125,7 @@ def development_of(setup: Setup) -> Development:
         response=replace(dataset.response, factor=factor),
         response_variables=table.variables,
         response_levels=levels,
-        response_codes={} if factor.expression is None else _codes_of(table),
+        response_codes={} if factor.expression is None else _codes_of(table.take(distinct)),
         covariates=_summarise_covariates(dataset),
         options={
             name: value if isinstance(value, str) else True
@@ -154,7 +155,7 @@ def _codes_of(table: Table) -> dict[str, tuple[Any, ...]]:
         if np.any(counts < MIN_ROWS):
             continue
         if variable.levels is None:
-            if len(values) <= _MOST_CODES and np.all(values == np.rint(values)):
+            if 1 < len(values) <= _MOST_CODES and np.all(values == np.rint(values)):
                 codes[variable.name] = tuple(int(value) for value in values)
         elif variable.kind in ("text", "category") and len(values) <= FEW_LABELS:
             codes[variable.name] = tuple(variable.levels[int(value)] for value in values)
@@ -188,11 +189,17 @@ def source_columns(dataset: Dataset, names: list[str]) -> list[str]:
     return list(dict.fromkeys(columns))
 
 
+def _distinct_fitted_rows(dataset: Dataset) -> Mask:
+    """Return a mask over the fitted rows that keeps one of each set of copies."""
+    values = dataset.table.values[dataset.used_rows]
+    covariates, response = np.hsplit(values, [dataset.n_covariates])
+    return distinct_rows(covariates, response)
+
+
 def _summarise_covariates(dataset: Dataset) -> tuple[ColumnSummary, ...]:
     """Summarise each of the user's columns that the right-hand side reads."""
     table = dataset.table.take(dataset.used_rows)
-    covariates, response = np.hsplit(table.values, [dataset.n_covariates])
-    is_distinct = distinct_rows(covariates, response)
+    is_distinct = _distinct_fitted_rows(dataset)
     positions = {variable.name: j for j, variable in enumerate(table.variables)}
     levels = _fitted_levels(dataset)
 

@@ -6,7 +6,7 @@ error. That error itself rests on the few rows with a large influence. And in a 
 each row also moves the predictions of the others, which the standard error takes as fixed.
 
 So an interval is formed on a scale on which the score has no bound, with Student's t on the
-effective number of units, and is widened if the predictions were refitted.
+effective number of units, and is widened for few units, the more so after refitting.
 """
 
 from __future__ import annotations
@@ -30,9 +30,11 @@ _RANGES = {
 }
 _UNBOUNDED = (-np.inf, np.inf)
 
-# Refitting multiplies the variance by 1 + this / (the number of units). The figure was chosen in
-# simulations of 60 to 500 rows and six covariates, with other seeds than the published study's.
-_REFITTING_UNITS = 20.0
+# The variance is multiplied by 1 + k / (the number of units), with the first k for a fixed fit and
+# the second for refitted ones. Both were chosen in simulations of 60 rows and six covariates, with
+# other seeds than those of the published study.
+_INFLATION_FOR_FIXED_FIT = 10.0
+_INFLATION_FOR_REFITS = 40.0
 # Student's t has no variance with this many degrees of freedom or fewer.
 _FEWEST_DF = 2.0
 
@@ -49,8 +51,8 @@ def score_interval(
         return np.nan, np.nan
 
     unit_sums = evaluation.units.sums(score.influence, rows)
-    if evaluation.is_refitted:
-        se *= np.sqrt(1 + _REFITTING_UNITS / len(unit_sums))
+    inflation = _INFLATION_FOR_REFITS if evaluation.is_refitted else _INFLATION_FOR_FIXED_FIT
+    se *= np.sqrt(1 + inflation / len(unit_sums))
     df = min(max(effective_units(unit_sums), _FEWEST_DF), len(unit_sums) - 1)
     margin = se * special.stdtrit(df, 1 - alpha / 2)
 

@@ -95,6 +95,10 @@ def test_scores_match_scikit_learn_and_statsmodels(family):
     X = sm.add_constant(res.model.family.link(found.predictions.to_numpy()))
     slope = sm.GLM(data["y"], X, res.model.family, var_weights=data["v"]).fit(tol=1e-12)
     expected["calibration_slope"] = slope.params.iloc[1]
+    shifted = sm.GLM(data["y"], X[:, 0], res.model.family, offset=X[:, 1], var_weights=data["v"])
+    expected["calibration_intercept"] = shifted.fit(tol=1e-12).params.iloc[0]
+    if family != "gaussian":
+        expected["observed_over_expected"] = data["v"] @ data["y"] / (data["v"] @ found.predictions)
     pd.testing.assert_series_equal(found.scores, pd.Series(expected, name="score"), rtol=1e-6)
 
 
@@ -128,18 +132,21 @@ def test_errors_are_those_of_leaving_out_each_group(family):
         data.dropna(),
         **options,
     ).validate(3)
-    held, firms = found._held_out, data.dropna()["firm"].to_numpy()
+    held, firms = found._evaluation, data.dropna()["firm"].to_numpy()
     assert (found.folds[0].groupby(firms).nunique() == 1).all()
     left = pd.DataFrame(
         {name: own.value for name, own in held.scores(np.flatnonzero(firms != g)).items()}
         for g in np.unique(firms)
     )
     jackknife = left.std(ddof=0) * np.sqrt(len(left) - 1)
-    assert_allclose(found.scores_se[:-1], jackknife[:-1], rtol=0.08)
+    others = found.scores.index.drop("calibration_slope")
+    assert_allclose(found.scores_se[others], jackknife[others], rtol=0.08)
     # The slope is a regression's, whose clustered error is known exactly.
-    link = held.dataset.model.link
+    link = held.model.link
     formula = (COX if family == "cox" else MODEL).replace("a + b + c", "eta")
-    rows = data.dropna().assign(eta=link(found.predictions))
+    rows = data.dropna().assign(
+        eta=link(found.hazard_ratios if family == "cox" else found.predictions)
+    )
     slope = fit([formula], rows, fit_options={"se": "buckland"}, **options)
     assert_allclose(found.scores["calibration_slope"], slope.params["eta"])
     if family != "gamma":  # whose survey errors take the expected information
@@ -169,7 +176,7 @@ def test_order_units_labels_and_workers_do_not_matter():
     )
     assert_allclose(first.summary_frame(), second.summary_frame(), rtol=1e-4, atol=1e-7)
     tiny, plain = (fit(MODEL, simulate().eval(f"y = y * {k}")).validate(3) for k in (1e-9, 1))
-    assert_allclose(tiny.scores / [1e-18, 1e-9, 1, 1], plain.scores)
+    assert_allclose(tiny.scores / [1e-18, 1e-9, 1, 1, 1e-9], plain.scores)
 
 
 def test_counted_cells_score_as_their_cases_do():
@@ -250,7 +257,7 @@ def test_a_fold_that_cannot_be_fitted_is_reported():
     with pytest.warns(MamissWarning) as caught:
         found = fit(MODEL, data, family="binomial").validate("fold")
     assert "1 of 3 fits failed" in str(caught[0].message) and found.diagnostics["failed_fits"] == 1
-    assert "'auc', 'calibration_slope' cannot be computed" in str(caught[1].message)
+    assert "'auc', 'calibration_slope', 'calibration_intercept' cannot" in str(caught[1].message)
 
 
 @pytest.mark.parametrize(

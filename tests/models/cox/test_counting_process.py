@@ -46,7 +46,7 @@ def test_concordance_compares_only_with_those_at_risk():
     data = entering_late(3)
     found = fit(SPLIT, data).validate(2)
     risk, (start, time, event) = (
-        found.predictions.to_numpy(),
+        found.hazard_ratios.to_numpy(),
         data[["start", "time", "event"]].to_numpy().T,
     )
     later = (time > time[:, None]) | ((time == time[:, None]) & (event == 0))
