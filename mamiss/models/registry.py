@@ -6,7 +6,7 @@ An exported file names its kind here too, so that its predictions can be scored 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 from statsmodels.genmod import families
@@ -19,6 +19,7 @@ from ..formula.portable.vocabulary import evaluate_constant, literal
 from ..spec.model import ModelSpec
 from ..spec.response import Response
 from ..spec.scale import LevelScale, ResponseScale
+from .categorical.base import CategoricalModel
 from .categorical.response import LevelResponse
 from .cox.model import Cox
 from .cox.response import SurvivalResponse
@@ -120,8 +121,9 @@ def restore_scoring(
         response = SurvivalResponse(factor)
     elif isinstance(scale, LevelScale):
         response = LevelResponse(factor, scale.columns)
-        model = Ordinal("ordinal") if scale.ordered else Multinomial()
-        model.link = scale.link
+        level_model = cast(CategoricalModel, Ordinal("ordinal") if scale.ordered else Multinomial())
+        level_model.link = scale.link
+        model = level_model
     else:
         parameters = dict(zip(_STORED_FAMILIES[name], map(float, entry["parameters"]), strict=True))
         family = Family(getattr(families, name)(scale.link.source, check_link=False, **parameters))

@@ -64,6 +64,6 @@ def curves(rng: np.random.Generator, design: str, rows: int) -> dict[str, float]
 def run(lab: Lab) -> None:
     designs = ["normal", "skewed", "clustered", "weighted", "imputed", "flexible"]
     draws = by_cell(lab.simulate(curves, 100, design=designs, rows=[100, 500])).mean()
-    lab.tables["curves"] = (
+    lab.tables["handover"] = (
         draws["coverage"].unstack(sort=False).add_suffix(" rows", axis=1).map("{:.3f}".format)
     )

@@ -32,7 +32,7 @@ def rows_of(rng: np.random.Generator, design: str, rows: int) -> pd.DataFrame:
 
 
 def validated(rng: np.random.Generator, design: str, rows: int) -> dict[tuple[str, ...], float]:
-    """Return 1 where an interval covers, 0 where it does not or is undefined, and -1 for no score."""
+    """Return 1 where an interval covers, 0 where it misses or is undefined, and -1 for no score."""
     response = {"survival": "Surv(time, event)", "entry": "Surv(start, time, event)"}.get(
         design, "y"
     )
@@ -73,8 +73,8 @@ def run(lab: Lab) -> None:
         for rows, replications in REPLICATIONS.items()
     )
     coverage = draws.where(draws >= 0).groupby(["rows", "design"], sort=False).mean()
-    for kind in ("folds", "cohort"):
-        table = coverage[kind, "conf_int"].rename(columns=TITLES)
+    for kind, name in {"folds": "scores", "cohort": "scores_cohort"}.items():
+        table = coverage[kind]["conf_int"].rename(columns=TITLES)
         table["Mean"] = table.mean(axis=1)
-        table["Mean, ±1.96 errors"] = coverage[kind, "plain"].mean(axis=1)
-        lab.tables[f"scores_{kind}"] = table.map("{:.2f}".format, na_action="ignore")
+        table["Mean, ±1.96 errors"] = coverage[kind]["plain"].mean(axis=1)
+        lab.tables[name] = table.map("{:.2f}".format, na_action="ignore")

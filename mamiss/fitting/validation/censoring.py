@@ -82,7 +82,8 @@ class HorizonWeights:
 
     def _sum_over_cases(self, values: Floats) -> Floats:
         """Return the sum of `values` over the rows that fail, for each time of events."""
-        return np.bincount(self._case_steps, values[self.is_case], minlength=self._n_steps)
+        sums = np.bincount(self._case_steps, values[self.is_case], minlength=self._n_steps)
+        return sums.astype(float)
 
     def _kaplan_meier_weights(self) -> Floats:
         survival = np.r_[1.0, np.cumprod(self._survivors / self._at_risk)]

@@ -63,8 +63,8 @@ class _Pairs(NamedTuple):
     denominators: Floats
 
 
-# A function from an observed mean and each pair's influence on it to its confidence limits.
-_Limits = Callable[[float, Floats], tuple[float, float]]
+# A function from each pair's influence on an observed mean to the half-width of its interval.
+_Margin = Callable[[Floats], float]
 
 
 def _pairs_by_level(evaluation: Evaluation) -> dict[str, _Pairs]:
@@ -99,24 +99,26 @@ def calibrations(evaluation: Evaluation, bins: int, alpha: float) -> dict[str, C
     censoring = evaluation.censoring(rows)
     mean_range = evaluation.model.mean_range if censoring is None else (0.0, 1.0)
 
-    def limits(mean: float, influence: Floats) -> tuple[float, float]:
+    def margin(influence: Floats) -> float:
         row_influence = influence.reshape(-1, len(rows)).sum(axis=0)
         if censoring is not None:
             row_influence = censoring.total_influence(row_influence)
         se = evaluation.units.standard_error(row_influence, rows)
-        return limits_within(mean, se * special.ndtri(1 - alpha / 2), mean_range)
+        return float(se * special.ndtri(1 - alpha / 2))
 
     return {
         level: Calibration(
-            points=_binned_means(pairs, bins, limits),
-            curve=_smooth_curve(pairs, len(rows), limits, mean_range),
+            points=_binned_means(pairs, bins, margin, mean_range),
+            curve=_smooth_curve(pairs, len(rows), margin, mean_range),
             predictions=pairs.predicted,
         )
         for level, pairs in _pairs_by_level(evaluation).items()
     }
 
 
-def _binned_means(pairs: _Pairs, n_bins: int, limits: _Limits) -> pd.DataFrame:
+def _binned_means(
+    pairs: _Pairs, n_bins: int, margin: _Margin, mean_range: tuple[float, float]
+) -> pd.DataFrame:
     """Return the predicted and the observed mean of each bin, with the limits of the latter."""
     # Equal predictions share a bin, so there may be fewer bins than were asked for.
     cuts = np.quantile(pairs.predicted, np.arange(1, n_bins) / n_bins, method="lower")
@@ -130,12 +132,13 @@ def _binned_means(pairs: _Pairs, n_bins: int, limits: _Limits) -> pd.DataFrame:
         predicted_mean = ratio(denominators * pairs.predicted[positions], denominators).value
         influence = np.zeros(len(bin_codes))
         observed_mean, influence[positions] = ratio(pairs.numerators[positions], denominators)
-        points.append([predicted_mean, observed_mean, *limits(observed_mean, influence)])
+        limits = limits_within(observed_mean, margin(influence), mean_range)
+        points.append([predicted_mean, observed_mean, *limits])
     return pd.DataFrame(points, columns=_COLUMNS, dtype=float)
 
 
 def _smooth_curve(
-    pairs: _Pairs, n_rows: int, limits: _Limits, mean_range: tuple[float, float]
+    pairs: _Pairs, n_rows: int, margin: _Margin, mean_range: tuple[float, float]
 ) -> pd.DataFrame:
     """Return a local linear regression of the observed on the predicted, with pointwise limits.
 
@@ -165,8 +168,10 @@ def _smooth_curve(
         smoother = np.linalg.solve(information, X.T * kernel)
         line = smoother @ pairs.numerators
         residuals = pairs.numerators - pairs.denominators * (X @ line)
-        height = float(np.clip(line[0], *mean_range))
-        points.append([centre, height, *limits(height, smoother[0] * residuals)])
+        # A line may reach a bound of the mean, where limits in log odds would span everything.
+        half_width = margin(smoother[0] * residuals)
+        heights = line[0] + np.array([0.0, -half_width, half_width])
+        points.append([centre, *np.clip(heights, *mean_range)])
     return pd.DataFrame(points, columns=_COLUMNS, dtype=float)
 
 

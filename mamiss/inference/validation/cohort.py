@@ -182,7 +182,7 @@ def _recorded_warnings() -> Iterator[list[str]]:
                 show_other_warning(message, category, *place, **options)
 
         warnings.simplefilter("always", MamissWarning)
-        warnings.showwarning = record  # type: ignore[assignment]
+        warnings.showwarning = record
         yield messages
 
 

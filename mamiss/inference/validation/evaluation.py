@@ -49,7 +49,7 @@ class Units:
 
     def sums(self, influence: Floats, rows: Ints) -> Floats:
         """Return the sum within each unit of the `influence` of these rows."""
-        return np.bincount(compact_codes(self.codes[rows]), weights=influence)
+        return np.bincount(compact_codes(self.codes[rows]), weights=influence).astype(float)
 
     def standard_error(self, influence: Floats, rows: Ints) -> float:
         """Return the standard error of a score, from the `influence` of each of these rows on it.
