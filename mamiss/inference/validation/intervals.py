@@ -35,6 +35,9 @@ _UNBOUNDED = (-np.inf, np.inf)
 # other seeds than those of the published study.
 _INFLATION_FOR_FIXED_FIT = 10.0
 _INFLATION_FOR_REFITS = 40.0
+# Each fold's fit leans away from the rows that it lacks, which lowers the pooled calibration slope.
+# So its upper margin is multiplied by 1 + this / (the number of units), chosen in the same way.
+_STRETCH_FOR_SLOPE = 30.0
 # Student's t has no variance with this many degrees of freedom or fewer.
 _FEWEST_DF = 2.0
 
@@ -55,6 +58,10 @@ def score_interval(
     se *= np.sqrt(1 + inflation / len(unit_sums))
     df = min(max(effective_units(unit_sums), _FEWEST_DF), len(unit_sums) - 1)
     margin = se * special.stdtrit(df, 1 - alpha / 2)
+
+    if name == "calibration_slope" and evaluation.is_refitted:
+        upper_margin = margin * (1 + _STRETCH_FOR_SLOPE / len(unit_sums))
+        return float(score.value - margin), float(score.value + upper_margin)
 
     # The score of one level has that level in brackets.
     kind, _, _ = name.partition("[")
