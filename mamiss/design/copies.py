@@ -9,15 +9,16 @@ chance. A *unit* is a set of rows that is held out whole.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Floats, Ints, compact_codes
+from ..arrays import Floats, Ints, Mask, compact_codes
 from ..checks import counted
 from .agreement import Kinds, common_multiples, copied_kinds
 from .folds import centred_and_filled
@@ -95,11 +96,50 @@ class Copies:
         return (remark,)
 
 
+class RowValues(NamedTuple):
+    """All that is compared of some rows, which have a response.
+
+    Attributes
+    ----------
+    terms : sequence of ndarray of shape (n_columns, n_rows)
+        The values of each term, with NaN for a gap.
+    outcome : sequence of ndarray of shape (n_rows,)
+        The arrays of the response.
+    locations : ndarray of shape (n_rows, n_columns)
+        The numbers by which rows' covariates are near each other. A gap is NaN.
+    weights : sequence of ndarray of shape (n_rows,)
+        The rows' weights, in which copies may differ.
+    """
+
+    terms: Sequence[Floats]
+    outcome: Sequence[Floats]
+    locations: Floats
+    weights: Sequence[Floats]
+
+
 def find_copies(design: Design, groups: Ints | None) -> Copies:
     """Return the copies among the rows that have a response, given each row's group, if any."""
-    n_rows = len(design.y)
+    rows = np.flatnonzero(design.has_response)
+    # Only data that have equal rows pay for the comparison of every term.
+    if not _has_equal_rows(design, rows):
+        return Copies(np.arange(len(design.y)), groups, is_grouped=groups is not None)
+
+    answered = design.take(rows)
+    weights = [answered.var_weights, answered.structure.sample_weights]
+    values = RowValues(
+        terms=list(_covariate_terms(answered)),
+        outcome=answered.outcome.arrays,
+        locations=_covariate_values(answered),
+        weights=[own for own in weights if own is not None],
+    )
+    return copies_among(values, design.has_response, groups)
+
+
+def copies_among(values: RowValues, is_compared: Mask, groups: Ints | None) -> Copies:
+    """Return the copies among all rows, given the `values` of those that are compared."""
+    n_rows = len(is_compared)
     is_grouped = groups is not None
-    originals, n_equal = _originals(design, groups)
+    originals, n_equal = _originals(values, is_compared, groups)
     if originals is None:
         return Copies(np.arange(n_rows), groups, is_grouped=is_grouped, n_by_chance=n_equal)
 
@@ -117,23 +157,22 @@ def find_copies(design: Design, groups: Ints | None) -> Copies:
     return Copies(originals, units, n_copies, is_grouped=True, are_together=can_join)
 
 
-def _originals(design: Design, groups: Ints | None) -> tuple[Ints | None, int]:
+def _originals(
+    values: RowValues, is_compared: Mask, groups: Ints | None
+) -> tuple[Ints | None, int]:
     """Return a code for each row that it shares with its copies, or None if there are none.
 
     The second result is the number of rows that equal an earlier one, as copies or by chance.
     """
-    rows = np.flatnonzero(design.has_response)
-    if not _has_equal_rows(design, rows):
-        return None, 0
-
-    # Without equal rows nothing below is reached, so only data that have some pay for it.
-    answered = design.take(rows)
-    terms = [_combined_codes(map(_value_codes, term)) for term in _covariate_terms(answered)]
+    rows = np.flatnonzero(is_compared)
+    terms = [_combined_codes(map(_value_codes, term)) for term in values.terms]
     cells = _combined_codes([np.zeros(len(rows), dtype=np.intp), *terms])
-    responses = _combined_codes(map(_value_codes, answered.outcome.arrays))
+    responses = _combined_codes(map(_value_codes, values.outcome))
     kind_of_row = _combined_codes([cells, responses])
     _, first_rows, sizes = np.unique(kind_of_row, return_index=True, return_counts=True)
     n_equal = len(rows) - len(sizes)
+    if n_equal == 0:
+        return None, 0
 
     if groups is None:
         multiples = common_multiples(sizes, responses[first_rows])
@@ -144,23 +183,22 @@ def _originals(design: Design, groups: Ints | None) -> tuple[Ints | None, int]:
         sizes = np.bincount(kind_of_row[first_in_group])
         multiples = np.ones_like(sizes)
 
-    distinct = answered.take(first_rows)
     kinds = Kinds(
         sizes=sizes // multiples,
         cells=cells[first_rows],
         responses=responses[first_rows],
-        terms=[values[first_rows] for values in terms],
-        covariate_values=_covariate_values(distinct),
-        response_values=centred_and_filled(np.column_stack(distinct.outcome.arrays)),
+        terms=[codes[first_rows] for codes in terms],
+        covariate_values=centred_and_filled(values.locations[first_rows]),
+        response_values=centred_and_filled(np.column_stack(values.outcome)[first_rows]),
     )
     is_copied = copied_kinds(kinds)
     if not is_copied.any() and multiples.max() == 1:
         return None, n_equal
 
     # A kind that is not one row's copies is cut into runs of its multiple, one for each original.
-    runs = _places_within_kinds(answered, kind_of_row) // multiples[kind_of_row]
+    runs = _places_within_kinds(values.weights, kind_of_row) // multiples[kind_of_row]
     runs[is_copied[kind_of_row]] = 0
-    originals = len(rows) + np.arange(len(design.y))
+    originals = len(rows) + np.arange(len(is_compared))
     originals[rows] = _combined_codes([kind_of_row, runs])
     return compact_codes(originals), n_equal
 
@@ -197,11 +235,11 @@ def _covariate_terms(design: Design) -> Iterator[Floats]:
 
 
 def _covariate_values(design: Design) -> Floats:
-    """Return the columns and the offset with their gaps at the centre, and indicators of gaps."""
+    """Return the columns and the offset with their gaps, and indicators of those gaps."""
     every_column = np.arange(len(design.names))
     values = np.column_stack([design.with_gaps(every_column), design.offset])
     lacks_term = ~design.observed[:, design.term_gaps][design.pattern]
-    return np.column_stack([centred_and_filled(values), lacks_term])
+    return np.column_stack([values, lacks_term])
 
 
 def _value_codes(values: Floats) -> Ints:
@@ -221,12 +259,8 @@ def _combined_codes(codings: Iterable[Ints]) -> Ints:
     return combined
 
 
-def _places_within_kinds(design: Design, kind_of_row: Ints) -> Ints:
+def _places_within_kinds(weights: Sequence[Floats], kind_of_row: Ints) -> Ints:
     """Return each row's place 0, 1, ... among the rows of its kind, in order of their weights."""
-    sample_weights = design.structure.sample_weights
-    weights = (
-        [design.var_weights] if sample_weights is None else [design.var_weights, sample_weights]
-    )
     order = np.lexsort([*weights, kind_of_row])  # lexsort takes the most important key last.
 
     sizes = np.bincount(kind_of_row)

@@ -67,6 +67,7 @@ def describe_development(setup: Setup, factors: Sequence[Mapping[str, Any]]) -> 
         "many_strata": bool(development.has_many_strata),
         "survey": development.is_survey,
         "horizon": development.horizon,
+        "start": development.start,
         "missing": plan.strategy.label,
         "candidates": plan.rule.label,
         "method": plan.criterion.label,
@@ -257,4 +258,5 @@ def read_development(entry: Mapping[str, Any], scale: ResponseScale) -> Developm
         has_many_strata=bool(entry["many_strata"]),
         is_survey=bool(entry["survey"]),
         horizon=None if entry["horizon"] is None else read_number(entry, "horizon"),
+        start=None if entry["start"] is None else read_number(entry, "start"),
     )

@@ -100,8 +100,16 @@ class HasSurvivalCurves(Protocol):
     def has_event(self, outcome: Outcome) -> Mask:
         """Return which rows end in an event, and are not censored."""
 
-    def horizon_weights(self, outcome: Outcome, weights: Floats, horizon: float) -> HorizonWeights:
-        """Return the weights at a horizon, for rows with these sampling `weights`."""
+    def entry_times(self, outcome: Outcome) -> Floats | None:
+        """Return the rows' times of entry, or None if all are at risk from the beginning."""
+
+    def horizon_weights(
+        self, outcome: Outcome, weights: Floats, horizon: float, given: float | None
+    ) -> HorizonWeights:
+        """Return the weights at a horizon, for rows with these sampling `weights`.
+
+        With a `given` time, they are for the risk of those who are alive then.
+        """
 
     def risk_accuracy(
         self, rows: Predicted, risks: Floats, censoring: HorizonWeights

@@ -28,6 +28,8 @@ class HorizonWeights:
         The times after which the rows are at risk, or None if all are from the beginning.
     time, has_event, sample_weights : ndarray of shape (n_rows,)
     horizon : float
+    given : float, optional
+        The risk is that of those who are alive at this time, so earlier events are no cases.
 
     Attributes
     ----------
@@ -35,7 +37,7 @@ class HorizonWeights:
     weights : ndarray of shape (n_rows,)
         They sum to one, and those of the cases to the Kaplan-Meier risk.
     has_delayed_entry : bool
-        Whether some row enters only after an event of another.
+        Whether some row enters only after a case's event, or leaves by the `given` time.
     is_identified : bool
         Whether there are both cases and controls, and the curve has not yet reached zero.
     """
@@ -47,11 +49,13 @@ class HorizonWeights:
         has_event: Mask,
         sample_weights: Floats,
         horizon: float,
+        given: float | None = None,
     ) -> None:
         if start is None:
             start = np.full(len(time), -np.inf)
         self._sample_weights = sample_weights
-        self.is_case = has_event & (time <= horizon)
+        has_left = time <= (-np.inf if given is None else given)
+        self.is_case = has_event & ~has_left & (time <= horizon)
         self.is_control = ~self.is_case & (start < horizon) & (time >= horizon)
 
         # A row is at risk at the times of events from `_first` up to, but without, `_last`.
@@ -59,7 +63,7 @@ class HorizonWeights:
         self._n_steps = len(event_times)
         self._first = np.searchsorted(event_times, start, side="right")
         self._last = np.searchsorted(event_times, time, side="right")
-        self.has_delayed_entry = bool(self._first.any())
+        self.has_delayed_entry = bool(self._first.any() or has_left.any())
 
         self._at_risk = self._sum_at_risk(sample_weights)
         self._survivors = self._at_risk - self._sum_over_cases(sample_weights)

@@ -192,20 +192,23 @@ class AveragePredictor(FittedPredictor):
             eta[mixture.rows] = equivalent_predictors(mixture, scale)
         return eta, np.isnan(batched.absorbed)
 
-    def risks_held_out(self, design: Design, table: Table, horizon: float) -> Floats:
-        """Return the risks of an event by the horizon that `survival` gives, with no warning."""
+    def risks_held_out(
+        self, design: Design, table: Table, horizon: float, given: float | None
+    ) -> Floats:
+        """Return the risks of an event by the horizon that `survival` gives."""
         strata = design.structure.strata
         assert strata is not None
-        survival = np.full((len(strata), 1), np.nan)
+        times = with_given_time(np.r_[horizon], given)
+        survival = np.full((len(strata), len(times)), np.nan)
         with self._batched(design, table, self.setup.plan.strategy.prediction).groups() as groups:
             for observed, _, batches in groups:
                 inference = self.averages.inference_for(observed, "revised", estimates_only=True)
                 curves = self.curves(inference)
                 for batch in batches:
                     survival[batch.rows] = curves.at(
-                        batch.X, batch.offsets, batch.shares, strata[batch.rows], np.r_[horizon]
+                        batch.X, batch.offsets, batch.shares, strata[batch.rows], times
                     )
-        return 1 - survival[:, 0]
+        return 1 - conditional_curves(survival, given)[:, 0]
 
     @cached_property
     def random_effects(self) -> list[Floats] | None:

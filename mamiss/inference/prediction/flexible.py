@@ -156,7 +156,9 @@ class FlexiblePredictor(FittedPredictor):
                 eta[draws.rows] = equivalent_predictors(mixture_of(mixture, scale), scale)
         return etas
 
-    def risks_held_out(self, design: Design, other_params: Floats, horizon: float) -> Floats:
+    def risks_held_out(
+        self, design: Design, other_params: Floats, horizon: float, given: float | None
+    ) -> Floats:
         """Return the risks by the horizon, of shape (2, n_rows), as in `predict_held_out`."""
         strata = design.structure.strata
         assert strata is not None
@@ -166,15 +168,16 @@ class FlexiblePredictor(FittedPredictor):
         fits = [self.estimate, replace(self.estimate, candidate_params=copies, memorised=nothing)]
         curves = [flexible_curves(self.setup.dataset, fit) for fit in fits]
 
+        times = with_given_time(np.r_[horizon], given)
         risks = np.empty((2, len(strata)))
         for draws, features, _ in self._draws(design):
             offsets = np.broadcast_to(design.offset[draws.rows, None], draws.shares.shape)
             for position, fit in enumerate(fits):
                 eta = features @ fit.params[:, None]
                 survival = curves[position].at(
-                    eta, offsets, draws.shares, strata[draws.rows], np.r_[horizon]
+                    eta, offsets, draws.shares, strata[draws.rows], times
                 )
-                risks[position, draws.rows] = 1 - survival[:, 0]
+                risks[position, draws.rows] = 1 - conditional_curves(survival, given)[:, 0]
         return risks
 
     # Standard errors

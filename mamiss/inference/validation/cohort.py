@@ -19,6 +19,7 @@ import pandas as pd
 
 from ...arrays import Floats, Ints, Mask, compact_codes
 from ...checks import counted, listing, suggestion
+from ...design.copies import RowValues, copies_among
 from ...design.groups import read_labels
 from ...exceptions import MamissError, MamissWarning
 from ...fitting.rows import Outcome, trials_of
@@ -28,7 +29,7 @@ from ...intake.variables import Table, find_levels, read_like
 from .development import Development
 from .differences import Differences, compare_covariates
 from .evaluation import AVERAGE, Evaluation, Units
-from .horizon import NO_BASELINE, choose_horizon, keep_if_predicted
+from .horizon import NO_BASELINE, choose_horizon, doubts_of_time_units, keep_if_predicted
 
 # Rows whose level of the response the fit lacks are left out and counted. Beyond this round share
 # of the rows, the labels are more likely to be spelt otherwise, and are refused.
@@ -45,12 +46,12 @@ class CohortPredictions(NamedTuple):
     offsets : callable
         Returns the known part of the offsets that those include, of shape (n_rows,).
     survival : callable
-        Takes a time too, and returns the survival curves at it as a frame.
+        Takes a time too, and any time `given`, and returns the survival curves as a frame.
     """
 
     etas: Callable[[pd.DataFrame], Floats]
     offsets: Callable[[pd.DataFrame], Floats]
-    survival: Callable[[pd.DataFrame, float], pd.DataFrame]
+    survival: Callable[..., pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -109,16 +110,18 @@ def predict_cohort(
         is_scored = ~np.any(list(unscorable.values()), axis=0)
         _check_scorable(development, outcome.take(is_scored), unscorable, messages)
 
+        messages += doubts_of_time_units(model, outcome.take(is_scored), development.horizon)
         chosen = choose_horizon(
             model,
             outcome.take(is_scored),
             horizon,
             has_many_strata=development.has_many_strata,
             fitted_default=development.horizon,
+            fitted_start=development.start,
         )
         risks = np.full((2, 1, n_rows), np.nan)
         if chosen.time is not None:
-            survival = predictions.survival(differences.frame, chosen.time)
+            survival = predictions.survival(differences.frame, chosen.time, given=chosen.start)
             risks[AVERAGE] = 1 - survival.to_numpy()[:, 0]
             chosen = keep_if_predicted(chosen, risks[AVERAGE, 0, is_scored])
         if chosen.time is not None:
@@ -128,6 +131,18 @@ def predict_cohort(
     # The predictions have already given every warning that the offsets would.
     with _recorded_warnings():
         offsets = predictions.offsets(differences.frame)
+
+    covariates = [*differences.columns, offsets, strata.astype(float)]
+    copies = copies_among(
+        RowValues(
+            terms=[column[None, is_scored] for column in covariates],
+            outcome=outcome.take(is_scored).arrays,
+            locations=np.column_stack(covariates)[is_scored],
+            weights=[var_weights[is_scored], sample_weights[is_scored]],
+        ),
+        is_scored,
+        groups=compact_codes(units - units.min()) if development.groups else None,
+    )
 
     trials = trials_of(outcome)
     model_rows = model.read_rows(compact_codes(strata - strata.min()))
@@ -150,13 +165,16 @@ def predict_cohort(
         etas=etas,
         risks=risks,
         horizon=chosen.time,
+        start=chosen.start,
         is_scored=is_scored,
         complete=differences.complete,
-        units=Units(units),
+        units=Units(units if copies.units is None else copies.units),
         is_refitted=False,
     )
     messages += [*differences.warnings, *chosen.warnings, *_unapplied_options(development)]
     remarks = [*differences.remarks, *chosen.remarks]
+    if copies.n_copies > 0 and copies.are_together:
+        remarks.append(f"{copies.count_in_words}. They count once in the standard errors.")
     if development.is_survey:
         remarks.append("The standard errors leave out a survey's strata and finite population.")
     return Cohort(
@@ -300,7 +318,7 @@ def _new_codes(development: Development, table: Table) -> Iterator[str]:
             new_codes = [int(code) if _is_whole(code) else code for code in new_codes]
             yield (
                 f"{variable.name!r} has {listing(new_codes)} in the cohort, but had only "
-                f"{listing(fitted_codes)} in the fit. The response is still read as "
+                f"{listing(fitted_codes)} in the fit, rare values aside. The response is read as "
                 f"{development.response.factor.label}. If the cohort has other codes, recode them."
             )
 

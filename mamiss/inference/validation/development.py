@@ -23,12 +23,12 @@ from ...planning.resolve import Setup
 from ...spec.capabilities import Option
 from ...spec.model import ModelSpec
 from ...spec.response import Response
-from .horizon import default_horizon
+from .horizon import default_horizon, default_start
 
 # The options for the rows that a cohort needs too.
 ROW_OPTIONS = ("offset", "exposure", "var_weights", "sample_weights")
 # A number with at most this many values, such as a status of 0, 1 or 2, is taken for a code.
-_MOST_CODES = 3
+_MOST_CODES = 5
 
 
 class ColumnSummary(NamedTuple):
@@ -67,7 +67,7 @@ class Development:
     response_levels : tuple or None
         The values of the left-hand side in the fit, if they are labels.
     response_codes : mapping of str to tuple
-        For a left-hand side such as ``status == 2``, the values of its variables that have few.
+        For a left-hand side such as ``status == 2``, the common values of variables that have few.
     covariates : tuple of ColumnSummary
     options : mapping of str to (str or True)
         Those of the `ROW_OPTIONS` that the fit had: a column's name, or True for an array.
@@ -78,8 +78,8 @@ class Development:
         The columns of a Cox model's strata.
     has_many_strata, is_survey : bool
         Whether those strata are many, and whether a survey had strata or a finite population.
-    horizon : float or None
-        The default horizon of the fitted rows.
+    horizon, start : float or None
+        The default horizon of the fitted rows, and the time from which their risks run.
     """
 
     model: ModelSpec
@@ -94,6 +94,7 @@ class Development:
     has_many_strata: bool
     is_survey: bool
     horizon: float | None
+    start: float | None
 
 
 def development_of(setup: Setup) -> Development:
@@ -114,7 +115,9 @@ def development_of(setup: Setup) -> Development:
     if values.levels is not None:
         levels = tuple(values.levels[code] for code in np.unique(values.data) if code >= 0)
 
-    distinct = np.flatnonzero(_distinct_fitted_rows(dataset))
+    is_distinct = _distinct_fitted_rows(dataset)
+    is_distinct_answer = is_distinct & dataset.design.has_response
+    distinct = np.flatnonzero(is_distinct)
     structure = dataset.design.structure
     has_strata = structure.strata is not None and dataset.model_labels is not None
     options = {name: getattr(dataset.options, name) for name in ROW_OPTIONS}
@@ -137,6 +140,7 @@ def development_of(setup: Setup) -> Development:
         has_many_strata=structure.many_strata,
         is_survey=structure.survey is not None,
         horizon=default_horizon(dataset.model, design.outcome.take(design.has_response)),
+        start=default_start(dataset.model, dataset.design.outcome.take(is_distinct_answer)),
     )
 
 
@@ -148,17 +152,18 @@ def response_table(dataset: Dataset) -> Table:
 
 
 def _codes_of(table: Table) -> dict[str, tuple[Any, ...]]:
-    """Return the values of each variable that has only a few, of which none is rare."""
+    """Return the values of each variable that has only a few, without those that are rare."""
     codes = {}
     for variable, column in zip(table.variables, table.values.T, strict=True):
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-        if np.any(counts < MIN_ROWS):
+        common_values = values[counts >= MIN_ROWS]
+        if len(common_values) == 0:
             continue
         if variable.levels is None:
             if 1 < len(values) <= _MOST_CODES and np.all(values == np.rint(values)):
-                codes[variable.name] = tuple(int(value) for value in values)
+                codes[variable.name] = tuple(int(value) for value in common_values)
         elif variable.kind in ("text", "category") and len(values) <= FEW_LABELS:
-            codes[variable.name] = tuple(variable.levels[int(value)] for value in values)
+            codes[variable.name] = tuple(variable.levels[int(value)] for value in common_values)
     return codes
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...arrays import Mask
+from ...arrays import Floats, Mask
 from ...checks import counted, listing, suggestion
 from ...intake.variables import Variable, find_levels, read_like, read_table
 from .development import ColumnSummary
@@ -35,6 +35,8 @@ class Differences:
         The cohort as it is predicted, with gaps in place of the levels that the fit lacked.
     complete, has_new_level : ndarray of bool of shape (n_rows,)
         Which rows had every covariate, and which had such a level.
+    columns : list of ndarray of shape (n_rows,)
+        Each covariate's numbers, or the codes of its levels, with NaN for a gap.
     remarks, warnings : list of str
     """
 
@@ -42,6 +44,7 @@ class Differences:
     frame: pd.DataFrame
     complete: Mask
     has_new_level: Mask
+    columns: list[Floats]
     remarks: list[str]
     warnings: list[str]
 
@@ -51,6 +54,7 @@ def compare_covariates(summaries: Sequence[ColumnSummary], frame: pd.DataFrame) 
     complete = np.ones(len(frame), dtype=bool)
     has_new_level = np.zeros(len(frame), dtype=bool)
     known_frame = frame.copy(deep=False)
+    columns = []
     lines = {}
     warnings = []
 
@@ -58,7 +62,9 @@ def compare_covariates(summaries: Sequence[ColumnSummary], frame: pd.DataFrame) 
         name = summary.name
         if name not in frame.columns:
             continue
-        is_gap = read_table(frame, [name], "The model", checked=False).missing[:, 0]
+        covariate = read_table(frame, [name], "The model", checked=False)
+        columns.append(covariate.values[:, 0])
+        is_gap = covariate.missing[:, 0]
         complete &= ~is_gap
         line = {"fitted_missing": summary.missing, "missing": is_gap.mean()}
 
@@ -84,7 +90,9 @@ def compare_covariates(summaries: Sequence[ColumnSummary], frame: pd.DataFrame) 
 
     table = pd.DataFrame(list(lines.values()), list(lines), _COLUMNS, dtype=float)
     table = table.rename_axis("covariate")
-    return Differences(table, known_frame, complete, has_new_level, _remarks(table), warnings)
+    return Differences(
+        table, known_frame, complete, has_new_level, columns, _remarks(table), warnings
+    )
 
 
 def _find_new_levels(summary: ColumnSummary, frame: pd.DataFrame) -> tuple[Mask, list[object]]:

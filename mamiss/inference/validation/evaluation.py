@@ -104,6 +104,8 @@ class Evaluation:
     risks : ndarray of shape (2, n_repeats, n_rows)
         Their risks of an event by the `horizon`. Without one they are NaN.
     horizon : float or None
+    start : float or None
+        With delayed entry, the risks are those of the people who are alive at this time.
     is_scored, complete : ndarray of bool of shape (n_rows,)
         Which rows have a response and a prediction, and which have every covariate.
     units : Units
@@ -119,6 +121,7 @@ class Evaluation:
     etas: Floats
     risks: Floats
     horizon: float | None
+    start: float | None
     is_scored: Mask
     complete: Mask
     units: Units
@@ -167,7 +170,9 @@ class Evaluation:
             return None
         assert isinstance(self.model, HasSurvivalCurves)
         outcome = self.rows.outcome.take(rows)
-        return self.model.horizon_weights(outcome, self.rows.weights[rows], self.horizon)
+        return self.model.horizon_weights(
+            outcome, self.rows.weights[rows], self.horizon, self.start
+        )
 
     def scores(self, rows: Ints, union: bool = False) -> dict[str, Score]:
         """Return the model's scores on these rows by name, each averaged over the repeats."""

@@ -17,9 +17,11 @@ from ..prediction.base import FittedPredictor, NewRows
 from .cohort import Cohort, CohortPredictions, predict_cohort, require_response_column
 from .development import development_of, source_columns
 
-# A cohort is taken for the fitted data if this round share of its rows are fitted ones. In a table
-# of a few categories, fewer may agree by chance in both their labels and their values.
+# In a table of a few categories, rows agree in their values by chance. Such a cohort is taken for
+# the fitted data if this round share of its rows agree in their labels too.
 _SHARE_OF_FITTED_ROWS = 0.9
+# Otherwise, the rows that agree must exceed twice what chance explains by this round number.
+_MARGIN_OVER_CHANCE = 6
 
 
 def cohort_of_fit(predictor: FittedPredictor, frame: pd.DataFrame, horizon: Any) -> Cohort:
@@ -33,18 +35,20 @@ def cohort_of_fit(predictor: FittedPredictor, frame: pd.DataFrame, horizon: Any)
         require_response_column(frame, name, dataset.response.factor.label)
     frame = with_derived_variables(frame, names, dataset.recipes, dataset.frame)
 
-    def survival(rows: pd.DataFrame, time: float) -> pd.DataFrame:
-        return predictor.survival(NewRows(rows), time, alpha=None)
+    def survival(rows: pd.DataFrame, time: float, given: float | None) -> pd.DataFrame:
+        return predictor.survival(NewRows(rows), time, alpha=None, given=given)
 
     predictions = CohortPredictions(
         etas=predictor.predictors_to_score, offsets=partial(_offsets, dataset), survival=survival
     )
     cohort = predict_cohort(development, predictions, frame, horizon)
-    if not _repeats_fitted_rows(dataset, frame):
+    n_fitted = _count_fitted_rows(dataset, frame)
+    if n_fitted == 0:
         return cohort
     warning = (
-        "The cohort's rows are those that were fitted, so the scores look too good. Leave data "
-        "out, so that validate() holds each row out in turn."
+        f"Of the cohort's {len(frame):,} rows, {n_fitted:,} equal those that were fitted, so the "
+        "scores look too good. Pass only new rows; or leave data out, so that validate() holds "
+        "each row out in turn."
     )
     return replace(cohort, warnings=[warning, *cohort.warnings])
 
@@ -59,10 +63,25 @@ def _offsets(dataset: Dataset, frame: pd.DataFrame) -> Floats:
     return np.where(np.isnan(design.offset), design.given_offset, design.offset)
 
 
-def _repeats_fitted_rows(dataset: Dataset, frame: pd.DataFrame) -> bool:
-    """Return whether nearly every row of the cohort has the label and values of a fitted row."""
+def _count_fitted_rows(dataset: Dataset, frame: pd.DataFrame) -> int:
+    """Return how many rows of the cohort equal a fitted row, or zero if chance explains that."""
     names = [variable.name for variable in dataset.table.variables if variable.name in frame]
     fitted_rows = dataset.source.in_subset(dataset.frame[names]).take(dataset.used_rows)
-    fitted_hashes = pd.util.hash_pandas_object(fitted_rows)
-    is_fitted = pd.util.hash_pandas_object(frame[names]).isin(fitted_hashes)
-    return bool(is_fitted.mean() > _SHARE_OF_FITTED_ROWS)
+    fitted_values = _hashes_of_values(fitted_rows)
+    n_equal = int(_hashes_of_values(frame[names]).isin(fitted_values).sum())
+
+    # A new row is about as likely to equal a fitted one as a fitted one is to equal another.
+    n_by_chance = len(frame) * fitted_values.duplicated(keep=False).mean()
+    if n_equal > 2 * n_by_chance + _MARGIN_OVER_CHANCE:
+        return n_equal
+
+    with_labels = pd.util.hash_pandas_object(fitted_rows)
+    has_fitted_label = pd.util.hash_pandas_object(frame[names]).isin(with_labels)
+    return n_equal if has_fitted_label.mean() > _SHARE_OF_FITTED_ROWS else 0
+
+
+def _hashes_of_values(rows: pd.DataFrame) -> pd.Series:
+    """Return a hash of each row's values, in which a whole number equals the same float."""
+    numeric_columns = rows.select_dtypes(["integer", "floating"]).columns
+    as_floats = rows.astype(dict.fromkeys(numeric_columns, float))
+    return pd.util.hash_pandas_object(as_floats, index=False)

@@ -48,9 +48,8 @@ class HeldOut:
         Which rows each fit held out.
     runs : list of FoldRun
         What each fit predicted, in the order of the folds, for one repeat after another.
-    edges : ndarray of shape (n_rows,)
-        The rows that the original fit left out at the ends of a series, such as those without
-        their lags.
+    is_left_out : ndarray of shape (n_rows,)
+        The rows that the original fit left out, such as those at the ends of a series.
     requested_horizon : Horizon
         The time by which the fits predicted the risk of an event, if any.
     """
@@ -58,7 +57,7 @@ class HeldOut:
     dataset: Dataset
     folds: Folds
     runs: list[FoldRun]
-    edges: Mask
+    is_left_out: Mask
     requested_horizon: Horizon
 
     # The predictions, and the rows that have them
@@ -132,8 +131,8 @@ class HeldOut:
 
     @property
     def answered(self) -> Mask:
-        """Which rows have a response, and are not among the `edges`."""
-        return self.dataset.design.has_response & ~self.edges
+        """Which rows have a response, and were not left out of the original fit."""
+        return self.dataset.design.has_response & ~self.is_left_out
 
     @cached_property
     def is_scored(self) -> Mask:
@@ -212,6 +211,7 @@ class HeldOut:
             etas=self.etas,
             risks=self._risks,
             horizon=self.horizon.time,
+            start=self.horizon.start,
             is_scored=self.is_scored,
             complete=self.complete,
             units=Units(self.folds.units, survey, self.folds.is_serial, self.folds.survey_factors),
@@ -244,11 +244,15 @@ def run_validation(
     )
 
     n_fits = partition.n_folds * partition.n_repeats
-    run_one_fold = partial(run_fold, call, partition, chosen_horizon.time)
+    run_one_fold = partial(run_fold, call, partition, chosen_horizon)
     runs = run_tasks(run_one_fold, n_fits, n_jobs=n_jobs, label="Validating")
-    is_edge = ~np.isin(dataset.used_rows, setup.dataset.used_rows)
+    is_left_out = ~np.isin(dataset.used_rows, setup.dataset.used_rows)
     held_out = HeldOut(
-        dataset=dataset, folds=partition, runs=runs, edges=is_edge, requested_horizon=chosen_horizon
+        dataset=dataset,
+        folds=partition,
+        runs=runs,
+        is_left_out=is_left_out,
+        requested_horizon=chosen_horizon,
     )
 
     if held_out.is_scored.sum() < 2:

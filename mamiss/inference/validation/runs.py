@@ -34,6 +34,7 @@ from ..prediction.several import predictor_of
 from ..top import top_set
 from .evaluation import AVERAGE, UNION_MODEL
 from .folds import Folds
+from .horizon import Horizon
 
 # The reason why rows have no prediction, if the fit without them raised an error.
 FIT_FAILED = "their fit failed"
@@ -80,7 +81,7 @@ def choices_of(setup: Setup) -> tuple[str, ...]:
     return plan.strategy.label, plan.rule.label, plan.criterion.label
 
 
-def run_fold(call: Call, folds: Folds, horizon: float | None, fit_number: int) -> FoldRun:
+def run_fold(call: Call, folds: Folds, horizon: Horizon, fit_number: int) -> FoldRun:
     """Fit without one fold, and predict it. A failure is recorded in the result, and not raised."""
     is_training, is_held_out = folds.split(fit_number)
     held_out_rows = call.dataset.used_rows[is_held_out]
@@ -115,7 +116,7 @@ def _without_rows(call: Call, is_left_out: Mask) -> Call:
     return replace(call, dataset=dataset, choices=choices)
 
 
-def _run_average(call: Call, rows: Ints, horizon: float | None) -> FoldRun:
+def _run_average(call: Call, rows: Ints, horizon: Horizon) -> FoldRun:
     """Fit an average of coefficients, and predict the `rows` of the data that it has not seen."""
     setup, estimates = run(make_setup(call.dataset, call.choices, call.fit_options))
     plan = setup.plan
@@ -129,8 +130,8 @@ def _run_average(call: Call, rows: Ints, horizon: float | None) -> FoldRun:
     risks = np.full((2, len(rows)), np.nan)
     predictor = _predictor(setup, estimates)
     etas[AVERAGE], lacks_effect = predictor.predict_held_out(design, table)
-    if horizon is not None:
-        risks[AVERAGE] = predictor.risks_held_out(design, table, horizon)
+    if horizon.time is not None:
+        risks[AVERAGE] = predictor.risks_held_out(design, table, horizon.time, horizon.start)
 
     # The union model is fitted to the same samples, so that it treats the gaps in the same way.
     union_failure = ""
@@ -142,8 +143,8 @@ def _run_average(call: Call, rows: Ints, horizon: float | None) -> FoldRun:
         ]
         union = _predictor(replace(setup, plan=union_plan), union_estimates)
         etas[UNION_MODEL], _ = union.predict_held_out(design, table)
-        if horizon is not None:
-            risks[UNION_MODEL] = union.risks_held_out(design, table, horizon)
+        if horizon.time is not None:
+            risks[UNION_MODEL] = union.risks_held_out(design, table, horizon.time, horizon.start)
     except MamissError as error:
         union_failure = str(error)
 
@@ -160,7 +161,7 @@ def _run_average(call: Call, rows: Ints, horizon: float | None) -> FoldRun:
         n_new_pattern_rows=_count_new_pattern_rows(dataset, rows),
         choices=choices_of(setup),
         union_failure=union_failure,
-        risks=None if horizon is None else risks,
+        risks=None if horizon.time is None else risks,
     )
 
 
@@ -189,7 +190,7 @@ def _reasons_for_no_prediction(
     return reasons.astype(object)
 
 
-def _run_flexible(call: Call, rows: Ints, horizon: float | None) -> FoldRun:
+def _run_flexible(call: Call, rows: Ints, horizon: Horizon) -> FoldRun:
     """Fit a flexible average, and predict the `rows` of the data that it has not seen.
 
     The linear candidate with the lightest ridge penalty takes the place of the union model.
@@ -203,7 +204,9 @@ def _run_flexible(call: Call, rows: Ints, horizon: float | None) -> FoldRun:
     linear_params = estimate.candidate_params[np.argmax(is_linear)]
     predictor = FlexiblePredictor(setup, estimate)
     etas = predictor.predict_held_out(design, linear_params)
-    risks = None if horizon is None else predictor.risks_held_out(design, linear_params, horizon)
+    risks = None
+    if horizon.time is not None:
+        risks = predictor.risks_held_out(design, linear_params, horizon.time, horizon.start)
 
     reasons = np.where(np.isnan(design.offset), "they lack a variable of the offset", "")
     return FoldRun(

@@ -284,10 +284,15 @@ class Cox(ModelSpec):
     def has_event(self, outcome: Outcome) -> Mask:
         return as_survival(outcome).has_event
 
-    def horizon_weights(self, outcome: Outcome, weights: Floats, horizon: float) -> HorizonWeights:
+    def entry_times(self, outcome: Outcome) -> Floats | None:
+        return starts_of(outcome)
+
+    def horizon_weights(
+        self, outcome: Outcome, weights: Floats, horizon: float, given: float | None
+    ) -> HorizonWeights:
         """Return the weights that allow for censoring and delayed entry at a horizon."""
         return HorizonWeights(
-            starts_of(outcome), outcome.values, self.has_event(outcome), weights, horizon
+            starts_of(outcome), outcome.values, self.has_event(outcome), weights, horizon, given
         )
 
     def risk_accuracy(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Ints
+from ...design.gaps.edges import edge_rows
 from ...inference.validation.cohort import Cohort
 from ...inference.validation.held_out import HeldOut
 from ...inference.validation.notes import validation_remarks, validation_warnings
@@ -75,10 +76,10 @@ def folds_account(setup: Setup, held_out: HeldOut) -> Account:
 
 def _count_unscored_rows(held_out: HeldOut) -> dict[str, int]:
     """Return the number of rows without a score, for each reason that applies."""
-    # A row at the end of a series, such as one without its lags, is never `answered`, even if
-    # it has a response.
+    # A row that the fit left out is never `answered`, even if it has a response.
     is_answered = held_out.answered
-    is_at_series_end = held_out.edges
+    is_left_out = held_out.is_left_out
+    is_at_series_end = is_left_out & edge_rows(held_out.dataset)
     # Rolling folds never hold out the earlier half of a series, whose rows have the fold -1.
     # Such folds have only one repeat.
     is_held_out = held_out.folds.labels[0] >= 0
@@ -87,7 +88,8 @@ def _count_unscored_rows(held_out: HeldOut) -> dict[str, int]:
     counts = Counter(held_out.dataset.left_out) + held_out.unpredicted
     counts += {
         "at the end of a series": int(is_at_series_end.sum()),
-        "response missing": int(np.sum(~is_answered & ~is_at_series_end)),
+        "left out of the fit": int(np.sum(is_left_out & ~is_at_series_end)),
+        "response missing": int(np.sum(~is_answered & ~is_left_out)),
         "only fitted, as the earlier half": int(np.sum(is_answered & ~is_held_out)),
     }
     return dict(counts)

@@ -286,6 +286,9 @@ def _fact_rows(
     horizons = [validation.evaluation.horizon for validation in validations]
     if any(horizons):
         rows.append(["Horizon", *("" if time is None else f"{time:g}" for time in horizons)])
+    starts = [validation.evaluation.start for validation in validations]
+    if any(starts):
+        rows.append(["Risks from", *("" if time is None else f"{time:g}" for time in starts)])
 
     row_counts = [f"{len(validation.rows):,}" for validation in validations]
     rows.append(["Rows compared" if are_paired else "Rows scored", *row_counts])

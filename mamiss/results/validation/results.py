@@ -76,6 +76,8 @@ class Validation:
         The number of rows that were scored.
     horizon : float or None
         For a survival time, the time by which the risks were scored.
+    start : float or None
+        With delayed entry, the risks are those of people who had no event by this time.
 
     Examples
     --------
@@ -91,6 +93,7 @@ class Validation:
         self._account = account
         self.nobs = int(evaluation.is_scored.sum())
         self.horizon = evaluation.horizon
+        self.start = evaluation.start
 
         on_all_rows = self._score_table.loc["all"].rename_axis(None)
         self.scores = on_all_rows["average"].rename("score")
@@ -380,7 +383,8 @@ class Validation:
             return self._evaluation.model.response_scale.noun(response)
         is_renamed = self._account.facts["Response"] in (labels or {})
         event = f" of {response}" if is_renamed else ""
-        return f"risk{event} by time {self.horizon:g}"
+        since = "" if self.start is None else f" from {self.start:g}"
+        return f"risk{event}{since} by time {self.horizon:g}"
 
     def net_benefit(self, thresholds: Any = None) -> pd.DataFrame:
         """Return the net benefit of treating the rows whose predicted risk reaches a threshold.

@@ -168,6 +168,79 @@ def test_mistakes_in_the_call_are_explained(logit):
         res.validate(labelled(1).eval("a = a + 10"))
 
 
+def entering(seed, earliest, rows=1500):
+    """People of one population, who enter during the ten years from this age."""
+    rng = np.random.default_rng(seed)
+    a = rng.normal(size=rows)
+    entry = rng.uniform(earliest, earliest + 10, rows)
+    years = rng.exponential(1 / (0.03 * np.exp(0.3 * a)))
+    return pd.DataFrame(
+        {"a": a, "entry": entry, "exit": entry + years.clip(max=25), "event": years <= 25}
+    )
+
+
+@pytest.mark.parametrize(("fitted_entry", "cohort_entry"), [(50, 60), (60, 50)])
+def test_risks_start_when_both_cohorts_have_entered(fitted_entry, cohort_entry, tmp_path):
+    res = fit(["Surv(entry, exit, event) ~ a"], entering(0, fitted_entry))
+    cohort = entering(1, cohort_entry)
+    for model in (res, exported(res, tmp_path)):
+        found = model.validate(cohort, horizon=75)
+        assert 60 < found.start < 60.2
+        expected = 1 - res.predict_survival(cohort, 75, given=found.start)[75]
+        assert_allclose(found.predictions, expected)
+        # Risks from each one's own first entry would give about 0.7 and 1.5.
+        assert abs(found.scores["observed_over_expected"] - 1) < 0.15
+        with pytest.raises(MamissError, match="Too few rows have entered by the horizon 58"):
+            model.validate(cohort, horizon=58)
+
+
+@pytest.mark.parametrize("options", [{}, slow(FLEXIBLE)])
+def test_a_death_among_the_first_few_to_enter_moves_no_held_out_risk(options):
+    data = entering(0, 60, rows=300)
+    early = pd.DataFrame({"a": 0.0, "entry": [40, 41], "exit": [45, 46], "event": [True, False]})
+    labels = np.arange(302) % 3
+    formula = "Surv(entry, exit, event) ~ a"
+    usual = fit(formula, data, **options).validate(labels[:300], horizon=75)
+    both = pd.concat([data, early], ignore_index=True)
+    found = fit(formula, both, **options).validate(labels, horizon=75)
+    # That death halves the Kaplan-Meier curve, which would raise the mean risk by 0.3.
+    assert_allclose(found.predictions.mean(), usual.predictions.mean(), atol=0.02)
+    assert_allclose(found.scores["brier"], usual.scores["brier"], atol=0.01)
+
+
+def test_copies_in_a_cohort_count_once(logit):
+    cohort = labelled(1)
+    for model in logit:
+        tripled = model.validate(pd.concat([cohort] * 3))
+        assert_allclose(tripled.conf_int(), model.validate(cohort).conf_int())
+        assert "300 rows are copies" in tripled.summary().as_text()
+
+
+def test_fitted_rows_among_new_ones_are_counted(logit):
+    pooled = pd.concat([labelled(1), labelled(0)[:40]], ignore_index=True)
+    with pytest.warns(MamissWarning, match="190 rows, 40 equal those that were fitted"):
+        logit[0].validate(pooled)
+    # In a table of a few categories, nearly every row equals a fitted one by chance.
+    coarse = fit(["y ~ g"], labelled(0), family="binomial").validate(labelled(1))
+    assert "were fitted" not in coarse.summary().as_text()
+
+
+def test_times_in_other_units_get_a_warning():
+    res = fit([COX], times(0))
+    with pytest.warns(MamissWarning, match="times have the fit's units"):
+        found = res.validate(times(1).eval("time = time / 365"))
+    # Every risk would be zero, and the intercept meaningless.
+    assert found.horizon is None and "calibration_intercept" not in found.scores
+
+
+def test_a_rare_code_in_the_fit_does_not_hide_other_codes():
+    data = times(0)
+    data.loc[data.index[:2], "event"] = 9
+    res = fit(["Surv(time, event == 1) ~ a"], data)
+    with pytest.warns(MamissWarning, match="'event' has 2 in the cohort, but had only 0, 1 in"):
+        res.validate(times(1).eval("event = event + 1"))
+
+
 def test_folds_and_a_cohort_stand_side_by_side_without_a_rank():
     res = fit([MODEL], simulate())
     text = compare([res.validate(2), res.validate(simulate(seed=1))], ci=True).as_text()
