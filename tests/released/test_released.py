@@ -37,6 +37,12 @@ CHANGED_DEFAULTS = [
     ),
     ("members", "FlexibleResults", "predict", "reference", [None, "'mean'"], [None, "None"]),
 ]
+# Two tables gained entries after those that they had. The changelog says so.
+LONGER_OUTPUTS = {
+    "'mean_ci_upper']": "'mean_ci_upper', 'gap_lower', 'gap_upper']",
+    "'r2', 'calibration_slope']": "'r2', 'calibration_slope', 'calibration_intercept']",
+    '.loc["incomplete"].shape\n(4, 6)': '.loc["incomplete"].shape\n(5, 6)',
+}
 
 
 def breaks(old, new, path=()):
@@ -188,7 +194,10 @@ def test_the_examples_of_a_released_reference_give_their_output(version, tmp_pat
         "predictor": exported(res, tmp_path),
     }
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    for paragraph in (FOLDERS[version] / "docstrings.txt").read_text("utf-8").split("\n\n"):
+    examples = (FOLDERS[version] / "docstrings.txt").read_text("utf-8")
+    for released, longer in LONGER_OUTPUTS.items():
+        examples = examples.replace(released, longer)
+    for paragraph in examples.split("\n\n"):
         runner.run(doctest.DocTestParser().get_doctest(paragraph, dict(names), version, None, 0))
         plt.close("all")
     assert runner.tries and not runner.failures

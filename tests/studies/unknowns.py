@@ -94,7 +94,7 @@ def run(lab: Lab) -> None:
         for cell, pair in zip(cells, lab.each(blanked, cells), strict=False)
     }
     table = pd.DataFrame(found, ["none", "worst"]).stack(0, future_stack=True).swaplevel()
-    lab.tables["blanked"] = table.loc[names].rename_axis(["data", "blank"])
+    lab.tables["unknowns"] = table.loc[names].rename_axis(["data", "blank"])
 
     names = ["chain"] if lab.quick else NUMERIC
     names = [name for name in names if len(load(LINES[name])[0]) >= COMMON_PATTERN_ROWS]

@@ -67,7 +67,7 @@ def test_the_reporting_example_ends_in_a_table_and_a_figure():
         *("populations", "calibrated", "intervals", "imputation", "compatible"),
         *("schomaker", "zhang", "wei", "clustered likelihoods rare"),
         *("defaults random_analyses many focus", "prediction flexible handover", "scores"),
-        *("mixed", "categories designs"),
+        *("mixed", "categories designs", "unknowns"),
         "xie yuan",  # these share one compilation of skglm, which is most of their time
     ],
 )
