@@ -9,7 +9,7 @@ from lab import Lab, average
 
 DESIGNS = ("normal", "skewed", "binary", "counts", "clustered", "weighted", "survival", "entry")
 NEW_ROWS, FOLDS, HORIZON = 8000, 5, 0.7
-REPLICATIONS = {60: 100, 500: 30}
+REPLICATIONS = {60: 100, 500: 150}
 TITLES = {
     "deviance": "Deviance",
     "fit": "R² or AUC",
