@@ -230,7 +230,8 @@ def test_a_file_with_identifiers_gives_the_fitted_values(missing, tmp_path):
     res = imputed("y ~ a + b + g + (a + g | firm) + (1 | year)", data, missing)
     found = exported(res, tmp_path, identifiers=True).predict(data, random_effects=True)
     assert_allclose(found - exported(res, tmp_path).predict(data), res.fittedvalues - res.predict())
-    assert "firm" not in (tmp_path / "model.json").read_text()
+    # Without identifiers, the file names only the column, by which a cohort is clustered.
+    assert "firm" not in (tmp_path / "model.json").read_text().replace('"groups":["firm"]', "")
 
 
 def test_the_outermost_grouping_is_resampled_and_held_out():
