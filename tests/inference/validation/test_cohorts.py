@@ -241,6 +241,14 @@ def test_a_rare_code_in_the_fit_does_not_hide_other_codes():
         res.validate(times(1).eval("event = event + 1"))
 
 
+@pytest.mark.filterwarnings("ignore::mamiss.MamissWarning")
+def test_rows_that_the_fit_left_out_are_not_said_to_end_a_series():
+    data = simulate()
+    data.loc[data["g"] == "q", "b"] = np.nan
+    found = fit("y ~ a + b + g", data, always="b").validate(2)
+    assert found.diagnostics["rows_not_scored"] == {"left out of the fit": data["b"].isna().sum()}
+
+
 def test_folds_and_a_cohort_stand_side_by_side_without_a_rank():
     res = fit([MODEL], simulate())
     text = compare([res.validate(2), res.validate(simulate(seed=1))], ci=True).as_text()
