@@ -51,7 +51,7 @@ def distinct_rows(covariates: Floats, response: Floats) -> Mask:
     return np.ones_like(is_first_copy) if is_table_of_counts else is_first_copy
 
 
-def first_copies(rows: Floats) -> Mask:
+def first_copies(rows: Floats | Ints) -> Mask:
     """Return the mask of the rows that equal no earlier one. A gap equals a gap."""
     return ~pd.DataFrame(rows).duplicated().to_numpy()
 

@@ -119,8 +119,7 @@ def _squared_distances(design: Design, y: Floats) -> Floats:
         # between the columns are therefore ignored.
         return (_standardized(columns) ** 2).mean(axis=1)
 
-    leverages = (orthonormal_basis(columns) ** 2).sum(axis=1)
-    return leverages * n_rows / n_columns
+    return leverages(columns) * n_rows / n_columns
 
 
 def centred_and_filled(columns: Floats) -> Floats:
@@ -141,6 +140,11 @@ def _standardized(columns: Floats) -> Floats:
     """Return the z-scores of the columns that are not constant."""
     columns = columns[:, np.ptp(columns, axis=0) > 0]
     return (columns - columns.mean(axis=0)) / columns.std(axis=0)
+
+
+def leverages(columns: Floats) -> Floats:
+    """Return each row's leverage, which no linear recoding of the columns changes."""
+    return (orthonormal_basis(columns) ** 2).sum(axis=1)
 
 
 def orthonormal_basis(columns: Floats) -> Floats:

@@ -199,12 +199,7 @@ class DescribedTerms:
         if name in self._variable_entries:
             return
 
-        entry: dict[str, Any] = {"name": name, "type": stored_type(variable)}
-        if entry["type"] == "ordered":
-            entry["levels"] = describe_levels(name, variable.levels)
-        if variable.time_type is not None:
-            entry["times"] = describe_time_type(name, variable.time_type)
-
+        entry = describe_variable(variable)
         recipe = self._dataset.recipes.get(name)
         if recipe is not None:
             expression = recipe.expression if recipe.window is None else recipe.window.expression
@@ -321,7 +316,17 @@ def _nullable_booleans(recipe: Recipe) -> list[str]:
     return [variable.name for variable in booleans if variable.dtype is None]
 
 
-def stored_type(variable: Variable) -> str:
+def describe_variable(variable: Variable) -> dict[str, Any]:
+    """Return the entry that says how a variable's column is read."""
+    entry: dict[str, Any] = {"name": variable.name, "type": _stored_type(variable)}
+    if entry["type"] == "ordered":
+        entry["levels"] = describe_levels(variable.name, variable.levels)
+    if variable.time_type is not None:
+        entry["times"] = describe_time_type(variable.name, variable.time_type)
+    return entry
+
+
+def _stored_type(variable: Variable) -> str:
     """Return the name that a file gives to a variable's type."""
     if variable.levels is None:
         return "single" if variable.dtype == np.float32 else "number"

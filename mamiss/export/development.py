@@ -32,10 +32,9 @@ from ..models.registry import describe_scoring, restore_scoring
 from ..planning.resolve import Setup
 from ..spec.scale import ResponseScale
 from .checking import TRANSLATION_TOLERANCE, check_factor
-from .describing import describe_levels, stored_type
+from .describing import describe_levels, describe_variable
 from .file import as_lists, read_array, read_number
 from .terms import read_column, variable_of
-from .times import describe_time_type
 
 _STORE_THE_RESPONSE = "Store the response as a column of the data, and fit and export again."
 
@@ -108,7 +107,7 @@ def _describe_response(development: Development, setup: Setup) -> dict[str, Any]
     entry: dict[str, Any] = {
         "label": factor.label,
         "code": code,
-        "variables": [_describe_variable(variable) for variable in variables],
+        "variables": [describe_variable(variable) for variable in variables],
         "codes": {
             name: describe_levels(name, codes) for name, codes in development.response_codes.items()
         },
@@ -117,15 +116,6 @@ def _describe_response(development: Development, setup: Setup) -> dict[str, Any]
         entry["levels"] = describe_levels(factor.label, development.response_levels)
     if not _is_faithful(entry, development, response_table(setup.dataset)):
         raise refusal("its operations would give other values than the fit's own code")
-    return entry
-
-
-def _describe_variable(variable: Variable) -> dict[str, Any]:
-    entry: dict[str, Any] = {"name": variable.name, "type": stored_type(variable)}
-    if entry["type"] == "ordered":
-        entry["levels"] = describe_levels(variable.name, variable.levels)
-    if variable.time_type is not None:
-        entry["times"] = describe_time_type(variable.name, variable.time_type)
     return entry
 
 

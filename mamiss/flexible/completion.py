@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..design.folds import leverages
 from .basis import FeatureBasis
 from .inputs import Inputs, Versions
-from .trees.ordering import leverages, ranks_by
+from .trees.ordering import ranks_by
 from .unknown import UnknownInputs
 
 # Each fitted row with gaps gets so many draws. They are evenly spread, so few suffice.

@@ -22,7 +22,8 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Floats, Ints, Mask
-from ...design.disclosure import MIN_ROWS
+from ...design.disclosure import MIN_ROWS, first_copies
+from ...design.folds import leverages
 from ...fitting.categories.links import centred_log_odds
 from ...fitting.losses import RowLoss
 from ...fitting.problem import Problem
@@ -31,7 +32,7 @@ from ..inputs import Versions
 from .bins import Bins
 from .boosting import LEAF_STEP, Fold, Scores, boost
 from .forest import Forest, NestedTree
-from .ordering import deal_folds, is_first_of_its_kind, leverages, ranks_by
+from .ordering import deal_folds, ranks_by
 
 TREES = "trees"
 TREES_AFTER_RIDGE = "trees after ridge"
@@ -224,7 +225,7 @@ class TreeFitter:
 
     def _is_distinct(self, positions: Ints) -> Mask:
         """Return which of the rows at these positions are no copy of an earlier one."""
-        return is_first_of_its_kind(self._kinds_of_row[positions])
+        return first_copies(self._kinds_of_row[positions])
 
     def _scores_at_null(self, sorted_y: Floats) -> Scores:
         """Return the scores in the units of the fit with only a constant."""
@@ -237,7 +238,7 @@ class TreeFitter:
         # The levels are taken as they first occur in the sorted rows, so their labels don't matter.
         n_levels = gradient.shape[1]
         levels_in_order = np.r_[sorted_y.astype(int), np.arange(n_levels)]
-        order = levels_in_order[is_first_of_its_kind(levels_in_order)]
+        order = levels_in_order[first_copies(levels_in_order)]
         is_level = np.eye(n_levels)[order]
         return Scores(is_level[:, 1:] - is_level[:, :1], order, unit, curvature)
 

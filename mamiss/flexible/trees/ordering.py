@@ -14,18 +14,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask, compact_codes
-from ...design.folds import orthonormal_basis
+from ...arrays import Floats, Ints, compact_codes
 from ...weighting.partitions import dealt_folds
 
 # Keys tie if they differ by under this share of the largest. It is a round figure, well above the
 # rounding error of a leverage.
 _TIE_TOLERANCE = 1e-9
-
-
-def leverages(coordinates: Floats) -> Floats:
-    """Return each row's leverage, which no linear recoding of the columns changes."""
-    return (orthonormal_basis(coordinates) ** 2).sum(axis=1)
 
 
 def ranks_by(keys: Sequence[Floats]) -> Ints:
@@ -59,11 +53,3 @@ def deal_folds(row_ranks: Ints, units: Ints | None, n_folds: int) -> Ints:
     fold_of_unit = np.empty(len(sizes), dtype=np.intp)
     fold_of_unit[sorted_units] = dealt_folds(len(sizes), n_folds, seed=0)
     return fold_of_unit[units]
-
-
-def is_first_of_its_kind(codes: Ints) -> Mask:
-    """Return the mask of the first item that has each code."""
-    _, first_positions = np.unique(codes, return_index=True)
-    is_first = np.zeros(len(codes), dtype=bool)
-    is_first[first_positions] = True
-    return is_first

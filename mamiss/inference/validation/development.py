@@ -129,7 +129,7 @@ def development_of(setup: Setup) -> Development:
         response_variables=table.variables,
         response_levels=levels,
         response_codes={} if factor.expression is None else _codes_of(table.take(distinct)),
-        covariates=_summarise_covariates(dataset),
+        covariates=_summarise_covariates(dataset, is_distinct),
         options={
             name: value if isinstance(value, str) else True
             for name, value in options.items()
@@ -201,10 +201,9 @@ def _distinct_fitted_rows(dataset: Dataset) -> Mask:
     return distinct_rows(covariates, response)
 
 
-def _summarise_covariates(dataset: Dataset) -> tuple[ColumnSummary, ...]:
+def _summarise_covariates(dataset: Dataset, is_distinct: Mask) -> tuple[ColumnSummary, ...]:
     """Summarise each of the user's columns that the right-hand side reads."""
     table = dataset.table.take(dataset.used_rows)
-    is_distinct = _distinct_fitted_rows(dataset)
     positions = {variable.name: j for j, variable in enumerate(table.variables)}
     levels = _fitted_levels(dataset)
 

@@ -477,6 +477,3 @@ def _label_periods(canvas: Canvas, periods: pd.Index) -> None:
     names = [str(period).removesuffix(" 00:00:00") for period in periods]
     labels = [canvas.wrap(name, 0.4) for name in names[::step]]
     canvas.ax.set_xticks(np.arange(0, len(periods), step), labels, rotation=90)
-
-
-# Calibration
