@@ -4,7 +4,7 @@ Build a model with `ModelAverage.from_formula`, and call its `fit`. Three choice
 and each is automatic by default. Each takes a name, or one of these classes for further options:
 
 - which models are averaged (``candidates=``): `AllSubsets`, `Sampled`, `Screened`, `Flexible`;
-- what is done about missing values (``missing=``): `Balance`, `Impute`, `IPW`;
+- what is done about missing values (``missing=``): `Balance`, `Impute` (with `Shift`), `IPW`;
 - what sets the weights (``method=`` of `fit`): `Jackknife`, `KL`, `CV`, `ARM`, `Focus`.
 
 To read the code, start with `model.py` and then `pipeline.py`.
@@ -18,6 +18,7 @@ from .exceptions import MamissError, MamissWarning
 from .flexible.options import Flexible
 from .missing.balancing.options import Balance
 from .missing.imputation.options import Impute
+from .missing.imputation.shifts.options import Shift
 from .missing.ipw import IPW
 from .model import ModelAverage
 from .results.average import ModelAverageResults
@@ -53,6 +54,7 @@ __all__ = [
     "ModelAverageResults",
     "Sampled",
     "Screened",
+    "Shift",
     "__version__",
     "compare",
     "datasets",

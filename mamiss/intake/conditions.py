@@ -23,14 +23,28 @@ _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|([&|])""")
 _WORD_FOR_SIGN = {"&": " and ", "|": " or "}
 # These methods deal with gaps on purpose, so their results are always known.
 _METHODS_FOR_GAPS = {"isna", "isnull", "notna", "notnull", "fillna"}
+# This matches a name in backticks, text in quotes, or a plain name that is not an attribute. Only
+# the two kinds of name are captured.
+_WORD = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d]\w*)""")
 
 
-def evaluate_condition(condition: str, frame: pd.DataFrame) -> pd.Series:
-    """Return a nullable boolean for each row.
+def columns_in_condition(condition: str, columns: pd.Index) -> list[str]:
+    """Return the columns that a condition reads."""
+    if condition in columns:
+        return [condition]
+    # At most one of a match's two groups is not empty.
+    words = {"".join(groups) for groups in _WORD.findall(condition)}
+    return [name for name in columns if name in words]
+
+
+def evaluate_condition(condition: str, frame: pd.DataFrame, option: str = "subset") -> pd.Series:
+    """Return a condition, or a boolean column, as a nullable boolean for each row.
 
     A comparison with a gap is unknown, where pandas would call it false. As in SQL and R, unknown
-    and false is false, and unknown or true is true.
+    and false is false, and unknown or true is true. An error names the `option`.
     """
+    if condition in frame.columns:
+        return _boolean_column(condition, frame, option)
     column_of_identifier = {name: name for name in frame.columns}
 
     def as_python(token: re.Match[str]) -> str:
@@ -54,11 +68,19 @@ def evaluate_condition(condition: str, frame: pd.DataFrame) -> pd.Series:
         return _evaluate_logic(tree, pd.DataFrame(columns, index=frame.index))
     except Exception as error:  # pandas raises many kinds of error.
         raise MamissError(
-            f"subset={condition!r} is neither a column of the data nor a condition on them "
+            f"{option}={condition!r} is neither a column of the data nor a condition on them "
             f"({error}).{suggestion(condition, frame.columns)} Write a condition as in "
-            "subset=\"age >= 18 and sex == 'f'\", with == for equality, and with values in place "
-            "of any @names."
+            f"{option}=\"age >= 18 and sex == 'f'\", with == for equality, and with values in "
+            "place of any @names."
         ) from error
+
+
+def _boolean_column(name: str, frame: pd.DataFrame, option: str) -> pd.Series:
+    if pd.api.types.infer_dtype(frame[name]) != "boolean":
+        raise MamissError(
+            f"{option}={name!r} must be boolean, or else a condition such as '{name} == 1'."
+        )
+    return frame[name].astype("boolean")
 
 
 def _identifiers(node: ast.expr) -> set[str]:

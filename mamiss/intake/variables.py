@@ -143,6 +143,15 @@ class Table:
         codes = np.where(is_gap, 0, values).astype(int)
         return pd.Series(levels.take(codes), dtype=levels.dtype).mask(is_gap)
 
+    def filled_into(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return a copy of a frame of the same rows, with its gaps filled from these variables."""
+        filled = frame.copy()
+        all_rows = np.ones(len(frame), dtype=bool)
+        for j, variable in enumerate(self.variables):
+            if variable.name in frame.columns and frame[variable.name].hasnans:
+                filled[variable.name] = self.series(j, all_rows).array
+        return filled
+
     def to_frame(self) -> pd.DataFrame:
         """Return a frame with numbers as floats and all else as categoricals, gaps included."""
         columns = {}

@@ -8,7 +8,6 @@ variable with *gaps* (missing values) that were then imputed.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,12 +19,8 @@ from ...arrays import Floats, Mask
 from ...checks import counted, listing
 from ...design.dataset import Dataset
 from ...exceptions import MamissError
-from ...intake.conditions import evaluate_condition
+from ...intake.conditions import columns_in_condition, evaluate_condition
 from ...intake.variables import Table
-
-# This matches a name in backticks, text in quotes, or a plain name that is not an attribute. Only
-# the two kinds of name are captured.
-_WORD = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d]\w*)""")
 
 # These are round figures. A mask was built from a variable if a random one would agree with it so
 # well with less than this probability, which is small so that a sound mask is seldom refused.
@@ -76,12 +71,12 @@ def _read_condition(
     dataset: Dataset, condition: str, completed_tables: Sequence[Table | None]
 ) -> Subset:
     """Evaluate a condition, or read a boolean column, in each data set."""
-    names = _columns_in_condition(condition, dataset.source.full_frame.columns)
+    names = columns_in_condition(condition, dataset.source.full_frame.columns)
     masks = []
     n_unknown = 0
     for number, completed in enumerate(completed_tables):
         frame = _data_set_frame(dataset, names, number, completed)
-        truth = _evaluate(condition, frame)
+        truth = evaluate_condition(condition, frame)
         masks.append(truth.fillna(False).to_numpy(dtype=bool))
         n_unknown = max(n_unknown, int(truth.isna().sum()))
 
@@ -100,25 +95,6 @@ def _read_condition(
     return Subset(masks, (warning,))
 
 
-def _columns_in_condition(condition: str, columns: pd.Index) -> list[str]:
-    if condition in columns:
-        return [condition]
-    # At most one of a match's two groups is not empty.
-    words = {"".join(groups) for groups in _WORD.findall(condition)}
-    return [name for name in columns if name in words]
-
-
-def _evaluate(condition: str, frame: pd.DataFrame) -> pd.Series:
-    """Return a boolean column or a condition as true, false or unknown in each row."""
-    if condition not in frame:
-        return evaluate_condition(condition, frame)
-    if pd.api.types.infer_dtype(frame[condition]) != "boolean":
-        raise MamissError(
-            f"subset={condition!r} must be boolean, or else a condition such as '{condition} == 1'."
-        )
-    return frame[condition].astype("boolean")
-
-
 def _data_set_frame(
     dataset: Dataset, names: list[str], number: int, completed: Table | None
 ) -> pd.DataFrame:
@@ -129,12 +105,7 @@ def _data_set_frame(
     frame = source.in_subset(user_frame[names]).take(dataset.used_rows).reset_index(drop=True)
     if completed is None or user_imputed:
         return frame
-
-    all_rows = np.ones(len(frame), dtype=bool)
-    for j, variable in enumerate(completed.variables):
-        if variable.name in names and frame[variable.name].isna().any():
-            frame[variable.name] = completed.series(j, all_rows).array
-    return frame
+    return completed.filled_into(frame)
 
 
 # Masks

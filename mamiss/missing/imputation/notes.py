@@ -153,10 +153,6 @@ def remark_on_imputer(
     options = variables.options
     yield from _remark_on_derived_variables(variables, dataset)
 
-    if options.shift:
-        shifts = ", ".join(f"{name} by {amount:g}" for name, amount in options.shift.items())
-        yield f"The imputed values are shifted, to depart from missing at random: {shifts}."
-
     if chain is not None:
         yield _methods_sentence(chain)
         yield from _remark_on_covariate_models(chain, variables.names)

@@ -1,18 +1,19 @@
 """`Impute`, by which the user chooses an imputer and its settings.
 
-Whatever can be checked without the data is checked here. `Variables.check_options` does the rest.
+Whatever can be checked without the data is checked here. Planning does the rest.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from math import isfinite, isnan
+from math import isnan
 from numbers import Real
 from typing import Any
 
 from ...checks import check_choice, check_count, column_names
 from ...exceptions import MamissError
+from .shifts.options import Shift, read_shifts
 
 METHODS = ("smc", "em", "glm", "gam", "knn")
 
@@ -54,9 +55,9 @@ class Impute:
         They replace the limits that are guessed from the observed values; None keeps
         the guess on that side. They cannot be used with your own imputer.
     shift : dict, optional
-        A constant to add to each imputed value of some variables, such as
-        ``{"x": 0.5}``, to see how far a result rests on missingness at random.
-        Shifted values stay within `bounds`.
+        How far to move the imputed values of some variables or terms, to see how far a result
+        rests on missingness at random. Each value is a number, a `Shift` or a list of those, as in
+        ``{"y": Shift(-2, where="arm == 1")}``. Shifted values stay within `bounds`.
 
     References
     ----------
@@ -77,7 +78,7 @@ class Impute:
     auxiliary: Sequence[str] | None = None
     n_neighbors: int = 5
     bounds: Mapping[str, tuple[float | None, float | None]] | None = field(default=None, hash=False)
-    shift: Mapping[str, float] | None = field(default=None, hash=False)
+    shift: Mapping[str, float | Shift | Sequence[Shift]] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         self._check_method()
@@ -91,14 +92,19 @@ class Impute:
             bounds = _read_by_variable("bounds", self.bounds, _read_bounds)
             object.__setattr__(self, "bounds", bounds)
         if self.shift is not None:
-            shift = _read_by_variable("shift", self.shift, _read_shift)
-            object.__setattr__(self, "shift", shift)
+            _read_by_variable("shift", self.shift, read_shifts)
+            object.__setattr__(self, "shift", dict(self.shift))
 
         if self.bounds and not isinstance(self.method, str):
             raise MamissError(
                 "Impute(bounds=...) cannot reach inside your own imputer. Give the bounds to it, "
                 "as IterativeImputer's min_value and max_value, or use Impute('smc')."
             )
+
+    @property
+    def shifts(self) -> dict[str, tuple[Shift, ...]]:
+        """The option `shift`, with a tuple of `Shift` for each name."""
+        return _read_by_variable("shift", self.shift or {}, read_shifts)
 
     def _check_method(self) -> None:
         if isinstance(self.method, type):
@@ -154,9 +160,3 @@ def _are_valid_bounds(pair: Any) -> bool:
     if not all(isinstance(limit, Real) and not isnan(limit) for limit in limits):
         return False
     return len(limits) < 2 or float(limits[0]) < float(limits[1])
-
-
-def _read_shift(name: str, amount: Any) -> float:
-    if not isinstance(amount, Real) or not isfinite(amount):
-        raise MamissError(f"The shift of {name!r} must be a finite number, not {amount!r}.")
-    return float(amount)

@@ -15,7 +15,7 @@ Planning makes either through `bind_imputation`. An imputer is one of three kind
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -41,11 +41,11 @@ from .compatible.groups.multilevel import Multilevel
 from .compatible.groups.slopes import Sloped
 from .compatible.sampler import Sampler
 from .doubts import doubtful_terms
-from .exact.relations import PassiveCells, deduce
 from .external import impute_with_estimator, impute_with_function
 from .obstacles import against_imputing, is_function, never_observed
 from .options import Impute
 from .repair import repair
+from .shifts.binding import BoundShift, bind_shifts
 from .variables import Variables
 
 # A customary number. With a share f of the information missing, m imputations give 1 + f / m times
@@ -128,11 +128,14 @@ class Imputing(Completing):
         The imputer, if it is a classic one.
     chain : Chain or None
         The draws of the default imputer, once `prepared` has run it.
+    shifts : tuple of BoundShift
+        The user's shifts of the imputed values, which are applied last and in this order.
     """
 
     fills_response: bool = True
     classic: ClassicImputer | None = None
     chain: Chain | None = None
+    shifts: tuple[BoundShift, ...] = ()
 
     def reached_rows(self, design: Design) -> Mask:
         """Return the mask of the rows that can inform the coefficients."""
@@ -151,7 +154,8 @@ class Imputing(Completing):
 
     def take(self, rows: Ints) -> Self:
         """Return the strategy for a resample. It keeps the chain, whose spacing it will reuse."""
-        return replace(self, table=self.table.take(rows), doubtful_terms=())
+        shifts = tuple(shift.take(rows) for shift in self.shifts)
+        return replace(self, table=self.table.take(rows), doubtful_terms=(), shifts=shifts)
 
     def warnings(self, fitted: FittedSamples) -> Iterable[str]:
         if self.chain is not None:
@@ -168,6 +172,9 @@ class Imputing(Completing):
         if self.n_samples == 1:
             yield notes.SINGLE_IMPUTATION_REMARK
         yield from notes.remark_on_doubtful_slopes(self.doubtful_terms, fitted.dataset)
+        if self.shifts:
+            shifts = "; ".join(shift.describe(self.table) for shift in self.shifts)
+            yield f"The imputed values are shifted, to depart from missing at random: {shifts}."
         yield from notes.remark_on_imputer(self.variables, fitted.dataset, self.chain, self.classic)
 
     def diagnostics(self) -> dict[str, float]:
@@ -234,9 +241,33 @@ class Imputing(Completing):
             values[:, response_variables] = table.values[:, response_variables]
 
         sample, repair_warnings = self._build_repaired_sample(model, design, values)
-        if self.variables.options.shift:
-            sample = self._build_shifted_sample(model, design, values, self.variables.options.shift)
+        for position, shift in enumerate(self.shifts):
+            sample = self.shifter(position, sample, seed)(shift.amount)
         return replace(sample, notes=(*imputer_warnings, *repair_warnings))
+
+    def shifter(
+        self, position: int, sample: Sample, seed: tuple[int, ...]
+    ) -> Callable[[float], Sample]:
+        """Return a function that applies one of the `shifts` to a sample, by any amount.
+
+        `position` says which shift, and `seed` is that with which the sample was drawn.
+        """
+        rng = np.random.default_rng((*seed, 1 + position))
+        shifted_values = self.shifts[position].prepare(self.table, sample, rng)
+        name = self.shifts[position].target.name
+
+        def shifted_sample(amount: float) -> Sample:
+            completed = replace(self.table, values=shifted_values(amount))
+            try:
+                return self._build_sample(sample.model, sample.design, completed)
+            except MamissError as error:
+                raise MamissError(
+                    f"After {name!r} is shifted by {amount:g}, the formula rejects some imputed "
+                    "values. Use a smaller shift, or keep them in range with bounds=; a positive "
+                    f"variable can also be shifted on its log scale. ({error})"
+                ) from error
+
+        return shifted_sample
 
     def _impute(
         self, design: Design, number: int, rng: np.random.Generator
@@ -287,41 +318,6 @@ class Imputing(Completing):
             "bounds, or use the default, Impute()."
         )
         return sample, (warning,)
-
-    def _build_shifted_sample(
-        self, model: ModelSpec, design: Design, values: Floats, shift: Mapping[str, float]
-    ) -> Sample:
-        """Return the sample after the user's `shift` is added to the imputed values, in place."""
-        with np.errstate(all="ignore"):
-            shifted_columns = self._shifted_columns(values, shift)
-        for j, shifted in shifted_columns.items():
-            values[:, j] = np.where(self.table.missing[:, j], shifted[:, 0], values[:, j])
-
-        try:
-            return self._build_sample(model, design, replace(self.table, values=values))
-        except MamissError as error:
-            raise MamissError(
-                f"After shift={shift}, the formula rejects some imputed values. Use a "
-                f"smaller shift, or keep them in range with bounds=. ({error})"
-            ) from error
-
-    def _shifted_columns(self, values: Floats, shift: Mapping[str, float]) -> dict[int, Floats]:
-        """Return the shifted variables and any exact functions of them, each as (n_rows, 1)."""
-        variables = self.variables
-        # A gap that follows exactly from other cells is known, so it has no error to shift. Only
-        # the `free` gaps are shifted, and the others are computed again.
-        deduced = deduce(self.table.values, variables.relations, variables.domains)
-        passive = PassiveCells(variables.relations, deduced, variables.domains)
-
-        columns = {}
-        for name, amount in shift.items():
-            j = variables.names.index(name)
-            low, high = variables.bounds_of(j)
-            lowest = -np.inf if low is None else low
-            shifted = np.clip(values[:, j] + amount, lowest, high)
-            columns[j] = np.where(passive.free[:, j], shifted, values[:, j])[:, None]
-        passive.propagate(columns, values, np.arange(len(values)))
-        return columns
 
 
 def _choose_sampler(model: ModelSpec, structure: Structure) -> type[Sampler]:
@@ -389,7 +385,8 @@ def imputation_of(variables: Variables, dataset: Dataset) -> Completing:
             completions=tuple(table.take(dataset.used_rows) for table in dataset.completions),
         )
 
-    variables.check_options()
+    variables.check_bounds()
+    shifts = bind_shifts(variables, dataset)
     if not variables.table.missing.any():
         return Imputing(**shared_fields, table=variables.table, label="none")
 
@@ -405,6 +402,7 @@ def imputation_of(variables: Variables, dataset: Dataset) -> Completing:
         classic=ClassicImputer.learn(variables) if is_classic else None,
         fills_response=_fills_response(variables, dataset),
         doubtful_terms=doubtful_terms(dataset.design) if method == "smc" else (),
+        shifts=shifts,
     )
 
 

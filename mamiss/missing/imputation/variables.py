@@ -147,12 +147,11 @@ class Variables:
         """
         is_observed = ~self.table.missing[:, j]
         observed = self.table.values[is_observed, j]
-        fewest_groups_first = sorted(self.groupings, key=np.max)
-        for codes in fewest_groups_first:
-            if nested(codes[is_observed], observed):
-                first_of_each_group = np.unique(codes[is_observed], return_index=True)[1]
-                return observed[first_of_each_group]
-        return observed
+        groups = constant_within(self.table.values[:, j], self.groupings)
+        if groups is None:
+            return observed
+        first_of_each_group = np.unique(groups[is_observed], return_index=True)[1]
+        return observed[first_of_each_group]
 
     @property
     def scales(self) -> list[Scale]:
@@ -248,24 +247,27 @@ class Variables:
         outcome, is_impossible = replace(self.response, factor=trial_factor).attempt(table)
         return outcome.map(lambda array: array.reshape(shape)), is_impossible.reshape(shape)
 
-    def check_options(self) -> None:
-        """Refuse any `bounds` or `shift` of the user's that do not suit the data."""
-        for name in self.options.bounds or ():
-            self._check_bounds(self._position_of_number(name, option="bounds"))
-        for name in self.options.shift or ():
-            self._check_shift(self._position_of_number(name, option="shift"))
+    def functions_of(self, j: int) -> set[int]:
+        """Return a variable, with all those that are tied to it by an exact function."""
+        tied = [relation.members for relation in self.relations if j in relation.members]
+        return {j}.union(*tied)
 
-    def _position_of_number(self, name: str, option: str) -> int:
-        """Return the position of the variable that an option names, which must be numeric."""
+    def check_bounds(self) -> None:
+        """Refuse any `bounds` of the user's that do not suit the data."""
+        for name in self.options.bounds or ():
+            self._check_bounds(self._position_of_number(name))
+
+    def _position_of_number(self, name: str) -> int:
+        """Return the position of a variable that has bounds, which must be numeric."""
         if name not in self.names:
             raise MamissError(
-                f"Impute({option}=...) names {name!r}, which is not a variable of the model."
+                f"Impute(bounds=...) names {name!r}, which is not a variable of the model."
                 f"{suggestion(name, self.names)} Choose among {listing(self.names, most=10)}."
             )
         j = self.names.index(name)
         if self.is_categorical[j]:
             raise MamissError(
-                f"Impute({option}=...) names {name!r}, which is categorical. The option applies "
+                f"Impute(bounds=...) names {name!r}, which is categorical. The option applies "
                 "only to numbers, so leave that variable out of it."
             )
         return j
@@ -282,23 +284,14 @@ class Variables:
                 f"include {listing(values_outside, most=3)}. Widen the bounds, or correct the data."
             )
 
-    def _check_shift(self, j: int) -> None:
-        parent_names: list[str] = []
-        for relation in self.relations:
-            if relation.child == j:
-                parent_names.extend(self.names[k] for k in relation.parents)
 
-        if not self.table.missing[:, j].any():
-            problem = "has no gaps"
-        elif self.domains[j].unordered:
-            problem = "has only two values"
-        elif parent_names:
-            problem = f"is an exact function of {listing(parent_names)}"
-        else:
-            return
-        raise MamissError(
-            f"Impute(shift=...) names {self.names[j]!r}, which {problem}. Shift another variable."
-        )
+def constant_within(column: Floats, groupings: Sequence[Ints]) -> Ints | None:
+    """Return the coarsest grouping in whose groups a variable's observed values agree, or None."""
+    is_observed = ~np.isnan(column)
+    for codes in sorted(groupings, key=np.max):
+        if nested(codes[is_observed], column[is_observed]):
+            return codes
+    return None
 
 
 def is_untransformed(factor: Factor) -> bool:
