@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -38,6 +38,13 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     if len(items) <= most:
         return quoted
     return f"{quoted} and {len(items) - most:,} more"
+
+
+def in_prose(phrases: Sequence[str]) -> str:
+    """Join some phrases as a sentence does, as in "a, b and c"."""
+    if len(phrases) <= 1:
+        return "".join(phrases)
+    return f"{', '.join(phrases[:-1])} and {phrases[-1]}"
 
 
 def counted(number: int | np.integer, noun: str) -> str:

@@ -255,8 +255,12 @@ def prepare(plan: Plan, design: Design, n_jobs: int | None = 1) -> Plan:
 
 def draw_sample(plan: Plan, design: Design, sample_number: int) -> Sample:
     """Return one of the strategy's samples, such as one imputed data set."""
-    seed = (*plan.seed, sample_number, _SAMPLE_STREAM)
-    return plan.strategy.sample(plan.model, design, sample_number, seed)
+    return plan.strategy.sample(plan.model, design, sample_number, sample_seed(plan, sample_number))
+
+
+def sample_seed(plan: Plan, sample_number: int) -> tuple[int, ...]:
+    """Return the seed with which one of the strategy's samples is drawn."""
+    return (*plan.seed, sample_number, _SAMPLE_STREAM)
 
 
 def _working_problem(space: Space, sample: Sample, columns: Ints) -> Problem:

@@ -262,7 +262,7 @@ def subsets_up_to(options: AllSubsets, space: Space, limit: int) -> Mask | int:
         sizes = np.r_[sizes[may_omit], sizes[may_add] + len(unit.terms)]
 
     if options.blocks or has_further_constraints:
-        subsets = subsets[(sizes >= min_terms) & _obeys_relations(subsets, relations)]
+        subsets = subsets[(sizes >= min_terms) & obeys_relations(subsets, relations)]
 
     # Without an intercept or `always` terms the first subset may be empty, and is then no model.
     if subsets[:1].any():
@@ -300,7 +300,7 @@ def _may_add_unit(subsets: Mask, unit: _Unit, is_decided: Mask) -> Mask:
     return has_required & ~has_rival
 
 
-def _obeys_relations(subsets: Mask, relations: Relations) -> Mask:
+def obeys_relations(subsets: Mask, relations: Relations) -> Mask:
     """Return the mask of the subsets in which each term has all that it requires, and no rival."""
     n_subsets, n_terms = subsets.shape
     is_valid = np.ones(n_subsets, dtype=bool)

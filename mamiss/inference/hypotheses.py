@@ -1,4 +1,4 @@
-"""Tests of linear hypotheses, for the results' ``t_test`` and ``wald_test``.
+"""Tests of linear hypotheses, for the results' ``t_test``, ``wald_test`` and ``f_test``.
 
 A hypothesis is a set of constraints ``contrasts @ params = nulls``, and the tests are returned as
 statsmodels returns them. Under *calibrated* errors, the default, what is tested is the estimate of
@@ -93,6 +93,24 @@ def wald_test(
         statistic *= adjusted_df / inference.design_df
         df = min(df, adjusted_df)
     return ContrastResults(F=statistic / n_constraints, df_num=n_constraints, df_denom=df)
+
+
+def f_test(
+    inference: Inference, hypothesis: Any, names: Sequence[str], identification: Identification
+) -> ContrastResults:
+    """Return `wald_test` as an F test.
+
+    Where that test is chi-square, the denominator gets the residual degrees of freedom, or one less
+    than the number of any clusters, as in statsmodels.
+    """
+    test = wald_test(inference, hypothesis, names, identification)
+    if test.distribution == "F":
+        return test
+
+    tested = inference.union if isinstance(inference, Calibrated) else inference
+    n_constraints = test.df_denom
+    df = min(tested.complete_df, tested.n_clusters - 1)
+    return ContrastResults(F=test.statistic / n_constraints, df_num=n_constraints, df_denom=df)
 
 
 def _parse_hypothesis(

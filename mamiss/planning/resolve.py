@@ -140,10 +140,11 @@ def make_setup(dataset: Dataset, choices: Choices, request: FitOptions) -> Setup
     covariance = read_covariance(request.cov_type, request.cov_kwds, dataset, strategy)
     check_plan(plan, dataset.design, covariance)
 
-    # A repeat of the fit only predicts, so it takes the cheapest errors. It must not draw another
-    # seed, or start workers of its own.
+    # A repeat of the fit takes the cheapest errors, unless it asks for others. It must not draw
+    # another seed, or start workers of its own.
     is_random = strategy.is_random or rule.name == "sampled" or criterion.name == "arm"
-    repeat_request = replace(request, se="buckland", rng=rng if is_random else 0, n_jobs=1)
+    repeat_rng = rng if is_random or request.rng is not None else 0
+    repeat_request = replace(request, se="buckland", rng=repeat_rng, n_jobs=1)
 
     reasons = {"missing": gaps.reason, "candidates": candidates.reason, "method": method.reason}
     setup = Setup(

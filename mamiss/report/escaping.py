@@ -15,7 +15,10 @@ from collections.abc import Sequence
 # A number as the tables print it, with any stars for significance: "1,200", "-0.25**", "1.2e-05".
 _NUMBER = re.compile(r"[-+]?([\d,]*\.?\d+(e[-+]\d+)?|inf)\**")
 _PERCENTAGE = re.compile(r"[-+]?\d+%")
-_INTERVAL = re.compile(rf"\[({_NUMBER.pattern}), ({_NUMBER.pattern})\]")
+# A narrow table has each half of an interval on a line of its own.
+_LOWER_LIMIT = rf"\[({_NUMBER.pattern}),"
+_UPPER_LIMIT = rf"({_NUMBER.pattern})\]"
+_INTERVAL = re.compile(f"{_LOWER_LIMIT} {_UPPER_LIMIT}|{_LOWER_LIMIT}|{_UPPER_LIMIT}")
 
 # A spreadsheet runs a cell that begins with one of these as a formula.
 _FORMULA_PREFIXES = ("=", "+", "-", "@")
@@ -51,6 +54,7 @@ _LATEX_ESCAPES = str.maketrans(
     {
         **{symbol: f"${command}$" for symbol, command in _math_commands().items()},
         **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
+        "\N{SUPERSCRIPT TWO}": r"\textsuperscript{2}",
         "`": r"\textasciigrave{}",
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",

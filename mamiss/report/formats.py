@@ -18,6 +18,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from .escaping import escape_latex, to_csv
+from .wrapping import widths_to_fit, wrap_row
 
 # Widths are in characters. The page is as wide as a summary of statsmodels.
 _PAGE_WIDTH = 78
@@ -26,12 +27,11 @@ _COLUMN_GAP = 2
 _MIN_NAME_WIDTH = 12
 
 # In LaTeX, columns that wrap get a share of the line. These figures only affect the appearance.
-# A column of prose gets the table's share, less a fixed share for each other column.
+# A column of prose gets the table's share, less at least a fixed share for each other column.
 _LATEX_TABLE_SHARE = 0.95
 _LATEX_COLUMN_SHARE = 0.12
-# In a table wider than the page, the names wrap if their column is wider than this. It then gets
-# what the other columns leave, but at least the minimum share.
-_LATEX_MAX_NAME_WIDTH = 20
+# In a table wider than the page, long names wrap. Their column then gets what the other columns
+# leave, but at least this share.
 _LATEX_MIN_NAME_SHARE = 0.16
 
 
@@ -77,6 +77,8 @@ class TextTable(SimpleTable):
         A line above the table.
     footer : int
         The number of rows at the end that are set off by a rule.
+    wraps : bool
+        Whether cells may take several lines, if the table would otherwise be wider than the page.
     """
 
     def __init__(
@@ -86,6 +88,7 @@ class TextTable(SimpleTable):
         header: Sequence[str] | None = None,
         title: str | None = None,
         footer: int = 0,
+        wraps: bool = False,
     ) -> None:
         headings = None if header is None else list(header)
         super().__init__([list(row) for row in rows], headings, title=title)
@@ -93,6 +96,25 @@ class TextTable(SimpleTable):
         self._body_rows = [list(row) for row in rows]
         self._align = align
         self._first_footer_row = len(rows) - footer if footer else None
+        self._wraps = wraps
+
+    def _wrapped(self) -> TextTable | None:
+        """Return the table with its long cells on further rows, or None if it needs none."""
+        all_rows = [*self._header_rows, *self._body_rows]
+        room = _PAGE_WIDTH - min(self._content_widths()[0], _MIN_NAME_WIDTH)
+        widths = widths_to_fit(all_rows, room) if self._wraps else None
+        if widths is None:
+            return None
+
+        def wrap(rows: Sequence[Sequence[str]]) -> list[list[str]]:
+            return [line for row in rows for line in wrap_row(row, widths)]
+
+        first_footer_row = self._first_footer_row or len(self._body_rows)
+        footer = wrap(self._body_rows[first_footer_row:])
+        body = [*wrap(self._body_rows[:first_footer_row]), *footer]
+        table = TextTable(body, self._align, title=self.title, footer=len(footer))
+        table._header_rows = wrap(self._header_rows)
+        return table
 
     def _content_widths(self) -> list[int]:
         """Return the length of the longest cell in each column."""
@@ -102,6 +124,10 @@ class TextTable(SimpleTable):
     # Plain text
 
     def as_text(self, **_: Any) -> str:
+        wrapped = self._wrapped()
+        if wrapped is not None:
+            return wrapped.as_text()
+
         widths, gap = self._text_widths()
         if self._align == "lrlr":
             longest_name = max(len(row[0]) for row in self._body_rows)
@@ -115,6 +141,7 @@ class TextTable(SimpleTable):
         lines.append("=" * table_width)
         for row in self._header_rows:
             lines += self._text_lines(row, widths, gap)
+        if self._header_rows:
             lines.append("-" * table_width)
         for i, row in enumerate(self._body_rows):
             if i == self._first_footer_row:
@@ -206,6 +233,17 @@ class TextTable(SimpleTable):
     # LaTeX
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        wrapped = self._wrapped()
+        tabular = (self if wrapped is None else wrapped)._latex_tabular()
+        if not center:
+            return tabular
+
+        # These sizes let eight columns of numbers, or six of fits, stay within a standard page.
+        size, padding = (r"\small", "4pt") if wrapped is None else (r"\footnotesize", "2.5pt")
+        opening = rf"\begin{{center}}{size}\setlength{{\tabcolsep}}{{{padding}}}"
+        return "\n".join([opening, tabular, r"\end{center}"])
+
+    def _latex_tabular(self) -> str:
         column_spec, wrap_names = self._latex_columns()
         lines = [rf"\begin{{tabular}}{{{column_spec}}}"]
         if self.title is not None:
@@ -214,25 +252,27 @@ class TextTable(SimpleTable):
         lines.append(r"\toprule")
         for row in self._header_rows:
             lines.append(_latex_row(row, wrap_names))
+        if self._header_rows:
             lines.append(r"\midrule")
         for i, row in enumerate(self._body_rows):
             if i == self._first_footer_row:
                 lines.append(r"\midrule")
             lines.append(_latex_row(row, wrap_names))
         lines += [r"\bottomrule", r"\end{tabular}"]
-
-        if center:  # small enough for eight columns to fit a standard page
-            lines = [r"\begin{center}\small\setlength{\tabcolsep}{4pt}", *lines, r"\end{center}"]
         return "\n".join(lines)
 
     def _latex_columns(self) -> tuple[str, bool]:
         """Return the tabular's specification of columns, and whether the names in it wrap."""
         if "p" in self._align:
-            prose_share = _LATEX_TABLE_SHARE - _LATEX_COLUMN_SHARE * (len(self._align) - 1)
+            other_shares = [
+                max((width + _COLUMN_GAP) / _PAGE_WIDTH, _LATEX_COLUMN_SHARE)
+                for width in self._content_widths()[:-1]
+            ]
+            prose_share = max(_LATEX_TABLE_SHARE - sum(other_shares), _LATEX_MIN_NAME_SHARE)
             return self._align.replace("p", _latex_wrapping_column(prose_share)), False
 
         widths = [width + _COLUMN_GAP for width in self._content_widths()]
-        if sum(widths) <= _PAGE_WIDTH or widths[0] <= _LATEX_MAX_NAME_WIDTH:
+        if sum(widths) <= _PAGE_WIDTH or widths[0] <= _MIN_NAME_WIDTH + _COLUMN_GAP:
             return self._align, False
 
         name_share = max(1 - sum(widths[1:]) / _PAGE_WIDTH, _LATEX_MIN_NAME_SHARE)

@@ -6,8 +6,9 @@ and applies them. `names.py` reads the names that they refer to.
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -72,6 +73,11 @@ class Layout:
         if self.digits is None or np.isnan(value):
             return format_number(value)
         return f"{value:z.{self.digits}f}"  # z drops the sign of what rounds to zero
+
+    def also_dropping(self, names: Iterable[str]) -> Layout:
+        """Return the layout that hides these coefficients too."""
+        dropped = [self.drop] if isinstance(self.drop, str | re.Pattern) else self.drop or []
+        return replace(self, drop=[*dropped, *names])
 
     def shown_positions(self, names: Sequence[Any]) -> list[int]:
         """Return the positions of the names that `keep` and `drop` leave, in the order to show."""

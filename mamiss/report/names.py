@@ -263,6 +263,11 @@ def matching_positions(names: Sequence[str], requested: Any, option: str) -> lis
     return list(dict.fromkeys(positions))  # each only once
 
 
+def positions_named(names: Sequence[str], text: str) -> list[int]:
+    """Return the positions of the coefficients that a name stands for, which may be none."""
+    return _most_exact_matches(text, [_spellings_of(name) for name in names])
+
+
 def _most_exact_matches(text: str, spellings: list[_Spellings]) -> list[int]:
     """Return the positions that `text` matches, under the most exact spelling that matches any."""
     text = _without_spaces(text)

@@ -140,8 +140,8 @@ def coefficients(
         ]
         for name, row in zip(frame.index, frame.itertuples(), strict=True)
     ]
-    header = ["", coef, "std err", statistic, f"P>|{statistic}|", *_limit_headings(alpha), "weight"]
-    return _table_of_numbers(rows, header)
+    header = ["", coef, "std err", statistic, f"P>|{statistic}|", *limit_headings(alpha), "weight"]
+    return table_of_numbers(rows, header)
 
 
 def beside_union(frame: pd.DataFrame, title: str, layout: Layout) -> TextTable:
@@ -162,7 +162,7 @@ def beside_union(frame: pd.DataFrame, title: str, layout: Layout) -> TextTable:
 
     rows = [list(row) for row in cells.itertuples()]
     header = ["", *(_UNION_HEADINGS[column] for column in frame)]
-    return _table_of_numbers(rows, header, title)
+    return table_of_numbers(rows, header, title)
 
 
 def variances(frame: pd.DataFrame, layout: Layout) -> TextTable:
@@ -247,8 +247,8 @@ def percentiles(frame: pd.DataFrame, alpha: float, coef: str, layout: Layout) ->
         other_cells = [layout.number(value) for value in error_and_limits]
         rows.append([name, estimate_cell, *other_cells, format_fixed(nonzero_share)])
 
-    header = ["", coef, "std err", *_limit_headings(alpha), "nonzero"]
-    return _table_of_numbers(rows, header)
+    header = ["", coef, "std err", *limit_headings(alpha), "nonzero"]
+    return table_of_numbers(rows, header)
 
 
 def stability(weights: Floats, draws: Floats, labels: Sequence[str]) -> TextTable:
@@ -297,12 +297,12 @@ def footnote_lines(choices: Iterable[str], notes: Iterable[str]) -> list[str]:
     return lines
 
 
-def _limit_headings(alpha: float) -> list[str]:
+def limit_headings(alpha: float) -> list[str]:
     """Return the headings of an interval's limits, such as "[0.025" and "0.975]"."""
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def _table_of_numbers(
+def table_of_numbers(
     rows: list[list[str]], header: list[str], title: str | None = None
 ) -> TextTable:
     """Return a table with names in its first column, and numbers in all the others."""

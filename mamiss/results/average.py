@@ -1,8 +1,9 @@
 """The results of a model average, which `ModelAverage.fit` returns.
 
 `ModelAverageResults` inherits predictions from `base.py`, coefficients and tests from
-`regression.py`, and plots from `plotting.py`. This module adds the candidates and their weights,
-the treatment of missing values, the summary and the bootstrap.
+`regression.py`, plots from `plotting.py`, and checks of robustness from `robustness/`. This module
+adds the candidates and their weights, the treatment of missing values, the summary and the
+bootstrap.
 
 An `Estimate` is the average on one data set, so a fit has one for each imputation, or else only
 one. The *pool* holds the candidates of all of them. The *union model* has every term of any
@@ -34,6 +35,7 @@ from ..inference.errors.calibrated import (
 )
 from ..inference.errors.precision import median_gain, precision_gains
 from ..inference.gaps import completed_frame, missing_patterns
+from ..inference.goodness import figures_of_fit
 from ..inference.instruments import first_stage_figures, interval_remarks, weak_instrument_warnings
 from ..inference.margins.averages import Margins
 from ..inference.notes import footnotes
@@ -51,8 +53,8 @@ from ..report.formats import Report, TextTable
 from ..report.layout import Layout
 from .bootstrap import BootstrapResults, InstrumentedBootstrap
 from .column import Column, basic_facts, method_label, with_stars
-from .plotting import PlottedResults
 from .propensity import Propensity
+from .robustness.calls import RobustnessCalls
 from .summary import (
     diagnostics_table,
     header_table,
@@ -67,7 +69,7 @@ from .summary import (
 _SMALL_STRATUM_ROWS = 10
 
 
-class ModelAverageResults(PlottedResults):
+class ModelAverageResults(RobustnessCalls):
     """The results of a model average, as `ModelAverage.fit` returns them.
 
     Members are labelled with pandas, and the costly ones are computed on first use.
@@ -179,6 +181,11 @@ class ModelAverageResults(PlottedResults):
     def _sampling_facts(self) -> dict[str, str]:
         """Return the facts on the rows' structure and the likelihood's further parameters."""
         return sampling_facts(self._setup, self.diagnostics)
+
+    @cached_property
+    def _figures_of_fit(self) -> dict[str, float]:
+        """Return the mean response and R², as `compare` shows them."""
+        return figures_of_fit(self._setup.plan, self._inference.estimates)
 
     @cached_property
     def _calibration(self) -> Calibrated | Withheld:
@@ -546,6 +553,7 @@ class ModelAverageResults(PlottedResults):
         return Column(
             frame=with_stars(frame),
             facts=facts,
+            figures=self._figures_of_fit,
             notes=notes,
             has_uncalibrated_errors=has_optional_terms and inference.se != "calibrated",
             is_corrected=has_optional_terms and isinstance(inference, Calibrated),

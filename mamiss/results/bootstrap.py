@@ -85,6 +85,7 @@ class BootstrapResults:
         # `CandidatePool`, or None for a flexible fit.
         self._plan: Plan = fit._setup.plan
         self._sampling_facts: dict[str, str] = fit._sampling_facts
+        self._figures_of_fit: dict[str, float] = {} if pool is None else fit._figures_of_fit
         self._pool = pool
         self._resamples = resamples
 
@@ -357,6 +358,7 @@ class BootstrapResults:
         return Column(
             frame=with_flat_index(frame),
             facts=facts | self._sampling_facts,
+            figures=self._figures_of_fit,
             notes=self._outlier_warnings,
         )
 

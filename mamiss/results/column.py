@@ -31,6 +31,8 @@ class Column:
         ``stars``. A ``weight`` of zero, if there is that column, marks an excluded coefficient.
     facts : dict of str to str
         The lines below the estimates, by their titles.
+    figures : dict of str to float
+        The mean response, and R² or its analogue, by their titles.
     notes : list of str
         The caveats to print below the table.
     has_uncalibrated_errors : bool
@@ -43,6 +45,7 @@ class Column:
 
     frame: pd.DataFrame
     facts: Mapping[str, str]
+    figures: Mapping[str, float] = field(default_factory=dict)
     notes: Sequence[str] = ()
     has_uncalibrated_errors: bool = False
     is_corrected: bool = False

@@ -1,9 +1,8 @@
 """The table that sets several fits side by side.
 
-`compare` turns each fit into a `Column`. Results of mamiss describe themselves, and those of
-statsmodels are read here. Each coefficient then takes two lines of the table: its estimates, and
-below them their standard errors or intervals. A coefficient is *excluded* from an average if no
-candidate with weight has it.
+`compare` turns each fit into a `Column`. Each coefficient then takes two lines of the table: its
+estimates, and below them their standard errors or intervals. `footer.py` has the rows beneath
+those. A coefficient is *excluded* from an average if no candidate with weight has it.
 """
 
 from __future__ import annotations
@@ -16,27 +15,12 @@ import pandas as pd
 
 from ..checks import check_fraction, counted
 from ..exceptions import MamissError
-from ..fitting.family import Family
 from ..report.formats import Report, TextTable
 from ..report.layout import Layout
-from ..report.tables import as_ratios_if_eform
-from .column import STAR_LEVELS, Column, basic_facts
+from .column import Column
+from .footer import control_rows, fact_rows, own_rows
+from .statsmodels_column import statsmodels_column
 from .validation.comparison import compare_validations
-
-# What an object must have to be read as the results of statsmodels.
-_STATSMODELS_MEMBERS = ("params", "bse", "pvalues", "conf_int", "model")
-
-# The links of the statsmodels classes that have no family to ask. They decide whether
-# exponentiated coefficients are ratios.
-_LINK_OF_MODEL_CLASS = {
-    "Logit": "logit",
-    "Poisson": "log",
-    "NegativeBinomial": "log",
-    "NegativeBinomialP": "log",
-    "GeneralizedPoisson": "log",
-    "Probit": "probit",
-    "PHReg": "hazard",
-}
 
 
 def compare(
@@ -50,8 +34,10 @@ def compare(
     drop: Any = None,
     labels: Mapping[str, str] | None = None,
     digits: int | None = None,
+    controls: Mapping[str, Any] | None = None,
+    rows: Mapping[str, Any] | None = None,
 ) -> Report:
-    """Put fits side by side, with their estimates, standard errors, rows used and methods.
+    """Put fits side by side, with their estimates, standard errors, rows used, R² and methods.
 
     Parameters
     ----------
@@ -71,6 +57,12 @@ def compare(
         The intervals have the level ``1 - alpha``.
     keep, drop, labels, digits
         As in `ModelAverageResults.summary`.
+    controls : dict, optional
+        Sets of controls, each of which gets one row of "yes" and "no" in place of its
+        coefficients, as in ``{"Family background": ["meduc", "feduc"]}``. Name them as in `keep`.
+    rows : dict, optional
+        Rows of your own, as in ``{"Sample": ["All", "Men"]}``. Each has a value for every fit,
+        either as a list or as a dict by the columns' headings.
 
     Returns
     -------
@@ -96,6 +88,8 @@ def compare(
     layout = Layout(keep, drop, labels, digits)
 
     if any(hasattr(fit, "__mamiss_validation__") for fit in results.values()):
+        if controls is not None or rows is not None:
+            raise MamissError("controls and rows belong to a table of estimates. Leave them out.")
         return compare_validations(results, layout, ci=ci, alpha=alpha)
 
     columns = {
@@ -103,7 +97,8 @@ def compare(
         for heading, fit in results.items()
     }
     frames = [column.frame for column in columns.values()]
-    listed_names, unlisted_notes = _choose_coefficients(frames, layout)
+    yes_no_rows, control_names = control_rows(controls, frames)
+    listed_names, unlisted_notes = _choose_coefficients(frames, control_names, layout)
 
     estimate_rows = []
     for label, name in listed_names.items():
@@ -111,21 +106,26 @@ def compare(
         errors = [_error_cell(frame, name, layout, ci=ci) for frame in frames]
         estimate_rows.append([label, *estimates])
         estimate_rows.append(["", *errors])
-    fact_rows = _fact_rows(list(columns.values()), layout)
+    footer = [
+        *yes_no_rows,
+        *own_rows(rows, list(results), layout),
+        *fact_rows(list(columns.values()), layout),
+    ]
 
     alignment = "l" + "r" * len(columns)
     header = ["", *map(str, results)]
-    table = TextTable(estimate_rows + fact_rows, alignment, header, footer=len(fact_rows))
+    table = TextTable(estimate_rows + footer, alignment, header, footer=len(footer), wraps=True)
     legend = _legend(stars=stars, eform=eform, ci=ci, alpha=alpha)
     return Report([table], [*legend, *_caveats(columns), *unlisted_notes])
 
 
 def _choose_coefficients(
-    frames: Sequence[pd.DataFrame], layout: Layout
+    frames: Sequence[pd.DataFrame], control_names: set[str], layout: Layout
 ) -> tuple[pd.Series, list[str]]:
     """Return the names of the coefficients to list, and notes on those that are left out.
 
-    The names are indexed by the labels under which they are printed.
+    The names are indexed by the labels under which they are printed. Those in `control_names` have
+    a row of "yes" and "no" instead, and are listed only if `keep` asks for them.
     """
     names = list(dict.fromkeys(name for frame in frames for name in frame.index))
     estimated_names: set[Any] = set()
@@ -136,6 +136,8 @@ def _choose_coefficients(
             estimated_names.update(frame.index[frame["weight"] > 0])
 
     is_excluded = np.array([name not in estimated_names for name in names], dtype=bool)
+    if layout.keep is None and control_names:
+        layout = layout.also_dropping(control_names)
     shown, notes = layout.rows(pd.DataFrame({"name": names}, index=names), is_excluded)
     listed_names = shown["name"]
     if layout.keep is not None:
@@ -176,20 +178,6 @@ def _error_cell(frame: pd.DataFrame, name: Any, layout: Layout, *, ci: bool) -> 
     if ci:
         return f"[{layout.number(row['ci_lower'])}, {layout.number(row['ci_upper'])}]"
     return f"({layout.number(row['std_err'])})"
-
-
-def _fact_rows(columns: Sequence[Column], layout: Layout) -> list[list[str]]:
-    """Return the rows below the estimates: one for each fact that any of the fits gives."""
-    facts_by_fit = [
-        {**column.facts, "Response": layout.name(column.facts["Response"])} for column in columns
-    ]
-    titles = dict.fromkeys(title for facts in facts_by_fit for title in facts)
-
-    rows = []
-    for title in titles:
-        cells = [facts.get(title, "") for facts in facts_by_fit]
-        rows.append([title, *cells])
-    return rows
 
 
 def _legend(*, stars: bool, eform: bool, ci: bool, alpha: float) -> Iterator[str]:
@@ -236,68 +224,6 @@ def _reference_caveats(columns: Mapping[str, Column]) -> Iterator[str]:
 
 
 def _column_of(fit: Any, heading: str, *, alpha: float, eform: bool) -> Column:
-    """Return the column that shows a fit of mamiss or statsmodels, and refuse anything else."""
     if hasattr(fit, "__mamiss_column__"):
         return fit.__mamiss_column__(alpha, eform)
-
-    if not all(hasattr(fit, member) for member in _STATSMODELS_MEMBERS):
-        raise MamissError(
-            f"{heading!r} is a {type(fit).__name__}, not the results of a mamiss or statsmodels "
-            "fit. If it is a model, call .fit() first. For statsmodels' marginal effects, fit that "
-            "one formula in mamiss, and use its get_margeff()."
-        )
-    if np.ndim(fit.params) != 1:
-        raise MamissError(
-            f"{heading!r} has several equations, and a column can show only one. Leave it out of "
-            "compare(), and print its own summary()."
-        )
-    frame = _statsmodels_estimates(fit, alpha=alpha, eform=eform)
-    return Column(frame, _statsmodels_facts(fit))
-
-
-def _statsmodels_estimates(fit: Any, *, alpha: float, eform: bool) -> pd.DataFrame:
-    """Return the estimates of a statsmodels fit, in the form of `Column.frame`."""
-    model = fit.model
-    lower, upper = np.asarray(fit.conf_int(alpha)).T
-    pvalues = np.asarray(fit.pvalues)
-    frame = pd.DataFrame(
-        {
-            "coef": np.asarray(fit.params),
-            "std_err": np.asarray(fit.bse),
-            "ci_lower": lower,
-            "ci_upper": upper,
-            "stars": sum(pvalues < level for level in STAR_LEVELS),
-        },
-        index=getattr(fit.params, "index", model.exog_names),
-    )
-
-    model_class = type(model).__name__
-    if model_class == "MixedLM":
-        # Only the fixed effects are shown, since the other `params` are the random effects'
-        # covariances divided by the residual variance.
-        frame = frame[: model.k_fe]
-
-    if hasattr(model, "family"):
-        link = Family(model.family).link.name
-    else:
-        link = _LINK_OF_MODEL_CLASS.get(model_class, "identity")
-
-    # A dispersion parameter follows the coefficients, and must not be exponentiated.
-    n_coefficients = np.shape(model.exog)[1] if eform else len(frame)
-    coefficients = as_ratios_if_eform(frame[:n_coefficients].copy(), link, eform)
-    return pd.concat([coefficients, frame[n_coefficients:]])
-
-
-def _statsmodels_facts(fit: Any) -> dict[str, str]:
-    """Return the lines that stand below the estimates of a statsmodels fit."""
-    model = fit.model
-    n_rows_used = len(model.endog)
-    # Only a model that was built from a formula keeps the frame that it was given.
-    n_rows_given = len(getattr(model.data, "frame", ()))
-    return basic_facts(
-        response=str(model.endog_names),
-        n_rows=n_rows_used,
-        method=type(model).__name__,
-        missing="drop" if n_rows_given > n_rows_used else "",
-        errors=getattr(fit, "cov_type", ""),
-    )
+    return statsmodels_column(fit, heading, alpha=alpha, eform=eform)

@@ -238,6 +238,32 @@ class RegressionResults(Results):
         return hypotheses.wald_test(self._inference, r_matrix, names, self._identification)
 
     @shows_progress("Standard errors")
+    def f_test(self, r_matrix: Any) -> Any:
+        """Test linear constraints jointly, by an F statistic.
+
+        It is `wald_test`, wherever that is an F test. Elsewhere the chi-squared statistic is
+        divided by the number of constraints, and the denominator has the residual degrees of
+        freedom, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The constraints, as in statsmodels.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+            It has ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
+
+        Examples
+        --------
+        >>> int(res.f_test("x2 = 0, x3 = 0").df_num)
+        2
+        """
+        names = self._setup.dataset.layout.names
+        return hypotheses.f_test(self._inference, r_matrix, names, self._identification)
+
+    @shows_progress("Standard errors")
     def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
         """Return a table of the coefficients, with their errors, tests and intervals.
 

@@ -381,6 +381,10 @@ class ModelSpec(ABC):
         """The scale that turns linear predictors into the predictions that the user gets."""
         return ResponseScale(self.link)
 
+    def goodness_of_fit(self, rows: Problem, eta: Floats) -> dict[str, float]:
+        """Return R² or its analogue by its title, for these linear predictors of fitted rows."""
+        return {}
+
     def counts(self, outcome: Outcome) -> dict[str, int]:
         """Return what a summary counts beside the rows, such as events."""
         return {}

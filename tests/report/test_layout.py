@@ -58,7 +58,7 @@ def names(report):
 def test_every_table_takes_the_same_options(res, options, shown):
     for owner in (res, res.bootstrap(5, rng=0)):
         assert names(owner.summary(only_coefficients=True, **options)) == shown
-    assert names(compare([res], **options))[:-5] == shown
+    assert names(compare([res], **options))[:-7] == shown
 
 
 def test_intervals_and_digits(res):

@@ -83,6 +83,7 @@ METHODS = {
     "cov_params": lambda res, new: res.cov_params(),
     "t_test": lambda res, new: both(res.t_test("a = b")),
     "wald_test": lambda res, new: both(res.wald_test("a = 0, b = 0")),
+    "f_test": lambda res, new: both(res.f_test("a = 0, b = 0")),
     "summary_frame": lambda res, new: res.summary_frame(eform=True),
     "summary": lambda res, new: printed(res.summary(eform=True)),
     "predict": lambda res, new: res.predict(new),
@@ -98,6 +99,8 @@ METHODS = {
 }
 # These give no numbers of their own, or only the user's.
 OTHERS = {"candidate", "diagnostics", "imputations", "propensity"}
+# These take no new rows, and only repeat fits. They have tests of their own for every model.
+OTHERS |= {"sensitivity", "tipping_point", "specifications"}
 CAUSES = "beyond the range of a float|link gives no mean|flat to rounding"
 
 

@@ -57,19 +57,10 @@ def jackknife_scores(
     -------
     ndarray of shape (n_clusters, n_params)
     """
-    n_rows, n_params = Q.shape
-    cluster_sizes = np.bincount(clusters)
+    n_params = Q.shape[1]
+    crossed_effects, n_block_columns = _affordable_effects(absorber, clusters, n_params)
 
-    crossed_effects = _crossed_effects(absorber, clusters)
-    n_block_columns = n_params
-    if crossed_effects is not None:
-        first_row = crossed_effects.levels.take(slice(1))
-        n_block_columns += crossed_effects.other_effects_basis(first_row).shape[1]
-    if n_rows * n_block_columns * min(cluster_sizes.max(), n_block_columns) > _MAX_OPERATIONS:
-        crossed_effects = None
-        n_block_columns = n_params
-
-    totals = np.zeros((len(cluster_sizes), n_params))
+    totals = np.zeros((clusters.max() + 1, n_params))
     for stacked_clusters, rows in _stacks_of_equal_size(clusters, n_block_columns):
         blocks = Q[rows]
         if crossed_effects is not None:
@@ -77,6 +68,38 @@ def jackknife_scores(
         corrected = _undo_leverage(blocks, residuals[rows][..., None])
         totals[stacked_clusters] = corrected[:, :n_params, 0]
     return totals
+
+
+def undo_leverage_of_effects(columns: Floats, clusters: Ints, absorber: Absorber) -> Floats:
+    """Return ``(I - H_g)^+`` times the columns, for each cluster's leverage H_g on fixed effects.
+
+    `columns` has the shape (n_rows, n_columns). They are weighted, and the effects were removed.
+    """
+    crossed_effects, n_block_columns = _affordable_effects(absorber, clusters, columns.shape[1])
+    corrected = columns.copy()
+    if crossed_effects is None or n_block_columns == columns.shape[1]:
+        return corrected
+
+    for _, rows in _stacks_of_equal_size(clusters, n_block_columns):
+        basis = _weighted_basis(crossed_effects, rows)
+        corrected[rows] += basis @ _undo_leverage(basis, columns[rows])
+    return corrected
+
+
+def _affordable_effects(
+    absorber: Absorber | None, clusters: Ints, n_params: int
+) -> tuple[Absorber | None, int]:
+    """Return the `_crossed_effects` unless they cost too much, and the columns including theirs."""
+    crossed_effects = _crossed_effects(absorber, clusters)
+    if crossed_effects is None:
+        return None, n_params
+
+    first_row = crossed_effects.levels.take(slice(1))
+    n_columns = n_params + crossed_effects.other_effects_basis(first_row).shape[1]
+    largest_cluster = np.bincount(clusters).max()
+    if len(clusters) * n_columns * min(largest_cluster, n_columns) > _MAX_OPERATIONS:
+        return None, n_params
+    return crossed_effects, n_columns
 
 
 def _crossed_effects(absorber: Absorber | None, clusters: Ints) -> Absorber | None:
@@ -185,6 +208,13 @@ def _solve_one_minus(hat_matrices: Floats, right_sides: Floats, halved: bool) ->
     That divides b by 1 - v along an eigenvector with the eigenvalue v. If `halved`, the divisor is
     1 - v + sqrt(1 - v) instead, since (1 - v)^(-1/2) equals 1 + v / (1 - v + sqrt(1 - v)).
     """
+    # No eigenvalue exceeds the trace, so usually no matrix is singular, and a solver is quicker.
+    largest_trace = np.einsum("mii->m", hat_matrices).max(initial=0)
+    if largest_trace < 1 - _LEVERAGE_TOLERANCE and not halved:
+        if hat_matrices.shape[1] == 1:
+            return right_sides / (1 - hat_matrices)
+        return np.linalg.solve(np.eye(hat_matrices.shape[1]) - hat_matrices, right_sides)
+
     leverages, eigenvectors = np.linalg.eigh(hat_matrices)
 
     # A direction that the cluster alone determines has no residual to inflate.

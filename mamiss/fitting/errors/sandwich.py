@@ -35,7 +35,7 @@ from .covariance import Covariance
 # A leverage this close to one is taken to be one, since the rest may be rounding error.
 _LEVERAGE_TOLERANCE = 1e-10
 # A floor near the smallest float, so that a row without information does not divide by zero.
-_MIN_WORKING_WEIGHT = 1e-300
+MIN_WORKING_WEIGHT = 1e-300
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def glm_covariance(
     """
     Z = rows.Z[:, fits.kept[candidate]]  # a copy, which may be demeaned in place
     eta = predictors(fits, np.array([candidate]), rows)[0]
-    score_residuals, working_weights = _weighted_derivatives(family, eta, rows)
+    score_residuals, working_weights = weighted_derivatives(family, eta, rows)
 
     absorber = None
     if rows.effects is not None:
@@ -123,7 +123,7 @@ def glm_covariance(
     return bread @ meat @ bread.T
 
 
-def _weighted_derivatives(family: Family, eta: Floats, rows: Problem) -> tuple[Floats, Floats]:
+def weighted_derivatives(family: Family, eta: Floats, rows: Problem) -> tuple[Floats, Floats]:
     """Return each row's score and expected information in `eta`, times its prior weight."""
     if family.linear:
         return rows.prior_weights * (rows.y - eta), rows.prior_weights
@@ -139,8 +139,8 @@ def _balanced_glm_meat(glm: _WhitenedGLM, rows: Problem, covariance: Covariance)
     # Their leverages are only available if the absorber is small enough to be factorised.
     absorber = glm.absorber
     if absorber is not None and absorber.is_factorised and covariance.groups is None:
-        residual_shares = _residual_shares(absorber.leverages(absorber.levels, glm.working_weights))
-        scores /= np.sqrt(residual_shares)[:, None]
+        leverages = absorber.leverages(absorber.levels, glm.working_weights)
+        scores /= np.sqrt(residual_shares(leverages))[:, None]
     return balanced_meat(scores, glm.information_roots(), rows, covariance)
 
 
@@ -150,7 +150,7 @@ def _glm_meat(glm: _WhitenedGLM, rows: Problem, rank: int, covariance: Covarianc
     groups = _clusters_of(rows, covariance)
 
     if groups is not None and covariance.jackknife:
-        sqrt_weights = np.sqrt(np.maximum(glm.working_weights, _MIN_WORKING_WEIGHT))
+        sqrt_weights = np.sqrt(np.maximum(glm.working_weights, MIN_WORKING_WEIGHT))
         corrected_totals = jackknife_scores(
             Q=glm.X * sqrt_weights[:, None],
             residuals=glm.score_residuals / sqrt_weights,
@@ -180,13 +180,13 @@ def _heteroskedastic_meat(glm: _WhitenedGLM, rank: int, kind: str) -> Floats:
     if kind == "HC1":
         scores *= np.sqrt(n_rows / (n_rows - rank))
     elif kind == "HC2":
-        scores /= np.sqrt(_residual_shares(glm.leverages()))[:, None]
+        scores /= np.sqrt(residual_shares(glm.leverages()))[:, None]
     elif kind == "HC3":
-        scores /= _residual_shares(glm.leverages())[:, None]
+        scores /= residual_shares(glm.leverages())[:, None]
     return scores.T @ scores
 
 
-def _residual_shares(leverages: Floats) -> Floats:
+def residual_shares(leverages: Floats) -> Floats:
     """Return ``1 - leverages``, by which scores are divided.
 
     A row with a leverage of one has no residual to inflate. It gets infinity, and so drops out.

@@ -32,7 +32,7 @@ from ..weak import likelihood_ratio
 from ..weak.moments import PooledReducedForm, UntestableInstrumentsError
 from ..weak.sets import InvertedTests
 from .doubts import Union
-from .pooling import ConfidenceSets, Inference, Pooled, Unchecked
+from .pooling import ConfidenceSets, Inference, Pooled, Unchecked, rubin
 from .reliance import Reliance, reliances_of
 
 # Where a coefficient runs off to infinity, its classical variance does too, but not its sandwich.
@@ -135,6 +135,25 @@ class Calibrated(Inference):
         is_unsupported = self.unsupported(contrasts)
         return np.where(is_unsupported | is_unsupported[:, None], np.nan, covariance)
 
+    def of_submodels(
+        self, values: Floats, variances: Floats, contrasts: Floats, n_omitted: Ints
+    ) -> Pooled:
+        """Pool one estimate of each of some smaller models, as if each were the union model.
+
+        Parameters
+        ----------
+        values, variances : ndarray of shape (n_samples, n_models)
+            The estimates and their variances in each sample.
+        contrasts : ndarray of shape (n_models, n_params)
+            The contrasts of the union model that rest on the same rows as those estimates.
+        n_omitted : ndarray of shape (n_models,)
+            How many of the union model's columns each model lacks.
+        """
+        complete_df = self.union.complete_df + (0 if self.covariance.grouped else n_omitted)
+        variances = np.where(self.rests_on_one(contrasts), np.nan, variances)
+        pooled = rubin(values, variances, complete_df)
+        return replace(pooled, df=self._limit_df(contrasts, pooled.df, n_omitted))
+
     # Contrasts that have no valid interval.
 
     @cached_property
@@ -206,11 +225,16 @@ class Calibrated(Inference):
         fits = self.union.estimates[0].fits
         return float(fits.nobs[0] - fits.rank[0])
 
-    def _limit_df(self, contrasts: Floats, df: Floats) -> Floats:
-        """Lower each contrast's pooled `df` to what the rows, the sandwich and the model allow."""
+    def _limit_df(self, contrasts: Floats, df: Floats, n_omitted: Ints | int = 0) -> Floats:
+        """Lower each contrast's pooled `df` to what the rows, the sandwich and the model allow.
+
+        A model that lacks `n_omitted` of the union model's columns has as many more residuals.
+        """
         # Over imputations of independent rows, Rubin's rules have counted the rows already.
-        if self.covariance.groups is not None or not self.has_several_samples:
+        if self.covariance.groups is not None:
             df = np.minimum(df, self._residual_df)
+        elif not self.has_several_samples:
+            df = np.minimum(df, self._residual_df + n_omitted)
 
         # The variance of a contrast may come mostly from a few rows or clusters.
         if self.covariance.jackknife and self.covariance.survey is None:
@@ -392,6 +416,8 @@ def _fit_union(plan: Plan, estimate: Estimate) -> Estimate:
     The text of any error is the `cause` of a `Withheld`, and so starts in the middle of a sentence.
     """
     _refuse_saturated_union(plan, estimate)
+    if _is_union_alone(plan, estimate):
+        return estimate
     try:
         return fit_union_model(plan, estimate.sample)
     except MamissError as error:
@@ -399,6 +425,16 @@ def _fit_union(plan: Plan, estimate: Estimate) -> Estimate:
         sentences = str(error).split(". ")
         reason = ". ".join(sentence for sentence in sentences if not sentence.startswith("Use "))
         raise MamissError(f"that model cannot be fitted. {reason.rstrip('.')}.") from error
+
+
+def _is_union_alone(plan: Plan, estimate: Estimate) -> bool:
+    """Return whether an average is nothing but the union model, on the complete rows."""
+    return (
+        np.array_equal(estimate.terms, [plan.space.allowed])
+        and estimate.weighting.anchor is None
+        and not estimate.fits.shrunk.any()
+        and not estimate.sample.available_cases
+    )
 
 
 def _refuse_saturated_union(plan: Plan, estimate: Estimate) -> None:

@@ -204,7 +204,7 @@ class Estimator(Protocol):
 
 
 def rubin(
-    values: Floats, variances: Floats, complete_df: float, single_df: float = np.inf
+    values: Floats, variances: Floats, complete_df: Floats | float, single_df: float = np.inf
 ) -> Pooled:
     """Pool estimates by Rubin's rules, with the degrees of freedom of Barnard and Rubin (1999).
 
@@ -216,7 +216,7 @@ def rubin(
     ----------
     values, variances : ndarray of shape (n_imputations, n_quantities)
         The estimates in each data set, and their variances.
-    complete_df : float
+    complete_df : float, or ndarray of shape (n_quantities,)
         The degrees of freedom that one data set would have if none of it were imputed.
     single_df : float
         The degrees of freedom to report if there is only one data set.
@@ -239,7 +239,9 @@ def rubin(
     return Pooled(values.mean(axis=0), se, pooled_df, missing_information)
 
 
-def barnard_rubin_df(between_share: Floats, n_imputations: int, complete_df: float) -> Floats:
+def barnard_rubin_df(
+    between_share: Floats, n_imputations: int, complete_df: Floats | float
+) -> Floats:
     """Return Barnard and Rubin's (1999) degrees of freedom for pooled estimates.
 
     `between_share` is ``(1 + 1 / m) B / T``, for m imputations whose estimates have the variance B,

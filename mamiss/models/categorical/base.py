@@ -18,6 +18,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
 from ...arrays import Floats, Ints, Mask
 from ...checks import listing
@@ -102,6 +103,13 @@ class CategoricalModel(ModelSpec):
 
     def loss(self, rows: Problem, union: Callable[[], Fits]) -> LevelDeviance:
         return LevelDeviance(self.link, rows.y, rows.prior_weights)
+
+    def goodness_of_fit(self, rows: Problem, eta: Floats) -> dict[str, float]:
+        """Return McFadden's R², whose null model gives every row the levels' overall shares."""
+        deviance = LevelDeviance(self.link, rows.y, rows.prior_weights).each(eta[None])[0]
+        totals = np.bincount(rows.y.astype(int), weights=rows.prior_weights)
+        null_deviance = -2 * special.xlogy(totals, totals / totals.sum()).sum()
+        return {"Pseudo R²": float(1 - deviance / null_deviance)}
 
     def free_directions(self, rows: Problem, is_kept: Mask) -> Floats:
         """Return the directions in which a candidate's parameters can move on these rows.

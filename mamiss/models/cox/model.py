@@ -226,6 +226,19 @@ class Cox(ModelSpec):
             "calibration_slope": self._calibration_slope(rows),
         }
 
+    def goodness_of_fit(self, rows: Problem, eta: Floats) -> dict[str, float]:
+        """Return Harrell's concordance, since a partial likelihood has no accepted R²."""
+        fitted = Predicted(
+            outcome=rows.outcome,
+            model_rows=rows.model_rows,
+            eta=eta,
+            offset=rows.offset,
+            var_weights=rows.var_weights,
+            weights=rows.row_weights,
+            covariate_codes=np.arange(len(eta)),
+        )
+        return {"Concordance": concordance(fitted).value}
+
     def _calibration_slope(self, rows: Predicted) -> Score:
         """Return the slope of a Cox model on the linear predictor alone, if it has a finite one."""
         calibration = rows.calibration_problem(constant=False)

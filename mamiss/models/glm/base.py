@@ -24,7 +24,9 @@ from ...checks import check_choice
 from ...fitting.effects.levels import Levels
 from ...fitting.family import GAUSSIAN, NAMED, Family
 from ...fitting.fits import Fits
+from ...fitting.losses import Deviance
 from ...fitting.predictors import predictors
+from ...fitting.problem import Problem
 from ...fitting.rows import ModelRows, Outcome
 from ...fitting.validation.accuracy import Predicted, Score
 from ...formula.code.factors import Factor
@@ -53,6 +55,9 @@ _OVERDISPERSION_TEST_LEVEL = 0.01
 _WHOLE_NUMBER_TOLERANCE = 1e-6
 # This floor only prevents a division by zero.
 _MIN_VARIANCE = 1e-300
+
+# An intercept that starts near its optimum has converged long before this round number of steps.
+_INTERCEPT_STEPS = 15
 
 # About how many nanoseconds a row adds to the fit of one candidate; see `ModelSpec.row_cost`.
 _ROW_COST_WITH_CANONICAL_LINK = 60
@@ -89,6 +94,16 @@ def lacks_counts(family: Family, y: Floats, var_weights: Floats) -> bool:
 def _are_whole(values: Floats) -> bool:
     observed = values[~np.isnan(values)]
     return np.allclose(observed, np.rint(observed), rtol=_WHOLE_NUMBER_TOLERANCE, atol=0)
+
+
+def _with_best_intercept(deviance: Deviance, eta: Floats) -> float:
+    """Return the deviance after the best constant is added to `eta`, by Newton's method."""
+    for _ in range(_INTERCEPT_STEPS):
+        value, gradient, curvatures = deviance.by_row(eta)
+        step = gradient.sum() / curvatures.sum()
+        # Far from the optimum, a full step can overshoot.
+        eta = eta - (step if deviance.family.linear else np.clip(step, -1, 1))
+    return value
 
 
 @dataclass(frozen=True)
@@ -232,6 +247,24 @@ class FamilyModel(ModelSpec):
         """Return each row's numerator and denominator of the weighted mean response."""
         row_weights = rows.weights * rows.var_weights
         return row_weights * rows.outcome.values, row_weights
+
+    def goodness_of_fit(self, rows: Problem, eta: Floats) -> dict[str, float]:
+        """Return the share of the deviance that the predictors explain, which in OLS is R².
+
+        The null model has an intercept and the offset. A mixed model's predictors leave out the
+        random effects, and get a new intercept in their place.
+        """
+        deviance = Deviance(self.family, rows.y, rows.prior_weights)
+        mean_response: Any = np.average(rows.y, weights=rows.prior_weights)
+        null_eta = rows.offset - rows.offset.mean() + self.link(mean_response)
+        null_deviance = _with_best_intercept(deviance, null_eta)
+        if not null_deviance > 0:
+            return {}
+
+        title = "R²" if self.family.linear else "Pseudo R²"
+        if self.random_terms:
+            return {f"{title}, fixed part": 1 - _with_best_intercept(deviance, eta) / null_deviance}
+        return {title: 1 - float(deviance.each(eta[None])[0]) / null_deviance}
 
     def pearson(self, fits: Fits, candidate: int) -> Pearson:
         """Return Pearson's statistic for one candidate, on the rows to which it was fitted."""

@@ -45,7 +45,8 @@ from .summary import summarise
 _COEFFICIENT_MEMBERS = (
     "params", "bse", "tvalues", "pvalues", "conf_int", "cov_params", "t_test", "wald_test",
     "summary_frame", "candidate", "candidate_params", "conditional_params", "conditional_bse",
-    "plot_coefficients", "plot_inclusion", "plot_weights", "top",
+    "plot_coefficients", "plot_inclusion", "plot_weights", "top", "f_test", "sensitivity",
+    "tipping_point", "specifications",
 )  # fmt: skip
 
 _SHRINKAGE_NOTE = (
