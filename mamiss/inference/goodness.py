@@ -31,7 +31,7 @@ def figures_of_fit(plan: Plan, estimates: Sequence[Estimate]) -> dict[str, float
 
 
 def _mean_response(estimate: Estimate) -> float:
-    """Return the mean over the rows used, under any sampling weights and trials."""
+    """Return the mean over the rows used, under whatever weights the user gave them."""
     sample = estimate.sample
     design = sample.design
     row_weights = estimate.rows_used.astype(float)
@@ -41,8 +41,7 @@ def _mean_response(estimate: Estimate) -> float:
         row_weights *= sample.row_weights
     if design.structure.sample_weights is not None:
         row_weights *= design.structure.sample_weights
-    if sample.model.capabilities.weights_are_trials:
-        row_weights *= design.var_weights
+    row_weights *= design.var_weights
 
     is_counted = row_weights > 0
     return float(np.average(sample.outcome.values[is_counted], weights=row_weights[is_counted]))

@@ -234,7 +234,10 @@ class TextTable(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         wrapped = self._wrapped()
-        tabular = (self if wrapped is None else wrapped)._latex_tabular()
+        if wrapped is None:
+            tabular = self._latex_tabular()
+        else:  # Stars that hung outside so narrow a column would run into the next.
+            tabular = wrapped._latex_tabular().replace(r"\rlap{$^", "{$^")
         if not center:
             return tabular
 

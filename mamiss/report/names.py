@@ -284,17 +284,18 @@ def _spellings_of(name: str) -> _Spellings:
         full_name=name,
         name_in_equation=name_in_equation,
         term=term_of(name),
-        variables=_variables_of(name_in_equation),
+        variables=variables_of(name),
         bracketed_equation=f"[{equation}]",
         equation=equation if equation else name,
     )
     return _Spellings(*map(_without_spaces, spellings))
 
 
-def _variables_of(name: str) -> str:
+def variables_of(name: str) -> str:
     """Return a name's term without ``C(...)`` and ``Q(...)``, as ``x:g`` for ``x:C(g)[T.b]``."""
+    _, name_in_equation = _split_equation(name)
     variables = []
-    for code, _ in _factors(name):
+    for code, _ in _factors(name_in_equation):
         variable = _unwrap(code) if code.startswith("C(") else code
         quoted_variable = _QUOTED_VARIABLE.fullmatch(variable)
         if quoted_variable is not None:

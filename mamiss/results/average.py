@@ -558,6 +558,7 @@ class ModelAverageResults(RobustnessCalls):
             has_uncalibrated_errors=has_optional_terms and inference.se != "calibrated",
             is_corrected=has_optional_terms and isinstance(inference, Calibrated),
             reference_levels=setup.dataset.coding.references(),
+            absorbed=[effect.name for effect in setup.dataset.effects],
         )
 
     def __repr__(self) -> str:

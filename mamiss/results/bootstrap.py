@@ -86,6 +86,7 @@ class BootstrapResults:
         self._plan: Plan = fit._setup.plan
         self._sampling_facts: dict[str, str] = fit._sampling_facts
         self._figures_of_fit: dict[str, float] = {} if pool is None else fit._figures_of_fit
+        self._absorbed = [effect.name for effect in fit._setup.dataset.effects]
         self._pool = pool
         self._resamples = resamples
 
@@ -359,6 +360,7 @@ class BootstrapResults:
             frame=with_flat_index(frame),
             facts=facts | self._sampling_facts,
             figures=self._figures_of_fit,
+            absorbed=self._absorbed,
             notes=self._outlier_warnings,
         )
 

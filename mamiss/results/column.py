@@ -41,6 +41,8 @@ class Column:
         Whether the tests and intervals are corrected for the shrinkage of some optional term.
     reference_levels : dict
         The reference level of each categorical.
+    absorbed : list of str
+        The names of the absorbed effects, which are controls without coefficients.
     """
 
     frame: pd.DataFrame
@@ -50,6 +52,7 @@ class Column:
     has_uncalibrated_errors: bool = False
     is_corrected: bool = False
     reference_levels: Mapping[str, Any] = field(default_factory=dict)
+    absorbed: Sequence[str] = ()
 
 
 def basic_facts(

@@ -97,7 +97,7 @@ def compare(
         for heading, fit in results.items()
     }
     frames = [column.frame for column in columns.values()]
-    yes_no_rows, control_names = control_rows(controls, frames)
+    yes_no_rows, control_names = control_rows(controls, list(columns.values()))
     listed_names, unlisted_notes = _choose_coefficients(frames, control_names, layout)
 
     estimate_rows = []

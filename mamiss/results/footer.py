@@ -6,7 +6,7 @@ Each function returns rows of text, which have a title and then a cell for each 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..exceptions import MamissError
 from ..inference.goodness import MEAN_TITLE
 from ..report.formats import format_fixed
 from ..report.layout import Layout
-from ..report.names import matching_positions, term_of
+from ..report.names import matching_positions, variables_of
 from .column import Column
 
 # The figures of fit stand after this many facts, which are the response and the rows used.
@@ -25,22 +25,27 @@ _FACTS_BEFORE_FIGURES = 2
 
 
 def control_rows(
-    controls: Mapping[str, Any] | None, frames: Sequence[pd.DataFrame]
+    controls: Mapping[str, Any] | None, columns: Sequence[Column]
 ) -> tuple[list[list[str]], set[str]]:
     """Return a row for each set of controls, and the coefficients for which those rows stand.
 
     A cell says "yes" if the fit has every term of the set, "no" if it has none, and else "some".
+    An absorbed effect counts as the categorical of the same name.
     """
     _check_is_dict("controls", controls, example="{'Region': 'C(region)'}")
-    all_names = list(dict.fromkeys(name for frame in frames for name in frame.index))
-    terms_by_fit = [{term_of(name) for name in frame.index} for frame in frames]
+    names_by_fit = [
+        [*column.frame.index, *(f"C({name})" for name in column.absorbed)] for column in columns
+    ]
+    all_names = list(dict.fromkeys(name for names in names_by_fit for name in names))
+    coefficient_names = {name for column in columns for name in column.frame.index}
+    terms_by_fit = [set(map(variables_of, names)) for names in names_by_fit]
 
     rows = []
     control_names: set[str] = set()
     for title, requested in (controls or {}).items():
-        names = [all_names[j] for j in matching_positions(all_names, requested, "controls")]
-        control_names.update(names)
-        terms = {term_of(name) for name in names}
+        positions = matching_positions(all_names, requested, "controls")
+        terms = {variables_of(all_names[j]) for j in positions}
+        control_names.update(name for name in coefficient_names if variables_of(name) in terms)
         rows.append([str(title), *(_yes_or_no(terms, own_terms) for own_terms in terms_by_fit)])
     return rows, control_names
 
@@ -90,9 +95,10 @@ def _cell(value: Any, layout: Layout) -> str:
         return ""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    # An integer may be a year, so it gets no separator.
-    if isinstance(value, Real) and not isinstance(value, Integral):
-        return layout.number(float(value))
+    if isinstance(value, Real):
+        # A whole number may be a year, so it gets no separator.
+        number = float(value)
+        return f"{number:.0f}" if number.is_integer() else layout.number(number)
     return " ".join(str(value).split())
 
 

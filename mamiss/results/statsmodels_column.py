@@ -29,6 +29,8 @@ _LINK_OF_MODEL_CLASS = {
 }
 # These classes have a response with levels or censored times, which has no mean.
 _CLASSES_WITHOUT_MEAN = ("OrderedModel", "PHReg")
+# The members of a model that hold its rows' weights.
+_WEIGHTS_OF_CLASS = {"WLS": ("weights",), "GLM": ("freq_weights", "var_weights", "n_trials")}
 
 
 def statsmodels_column(fit: Any, heading: str, *, alpha: float, eform: bool) -> Column:
@@ -102,8 +104,9 @@ def _statsmodels_figures(fit: Any) -> dict[str, float]:
     model_class = type(model).__name__
     figures = {}
     if model_class not in _CLASSES_WITHOUT_MEAN:
-        row_weights = getattr(model, "freq_weights", 1.0) * getattr(model, "n_trials", 1.0)
-        row_weights = np.broadcast_to(row_weights, len(model.endog))
+        row_weights = np.ones(len(model.endog))
+        for name in _WEIGHTS_OF_CLASS.get(model_class, ()):
+            row_weights = row_weights * getattr(model, name)
         figures[MEAN_TITLE] = np.average(model.endog, weights=row_weights)
 
     if model_class in ("OLS", "WLS"):

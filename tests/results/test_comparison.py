@@ -155,3 +155,19 @@ def test_the_f_test_of_a_logit_has_its_residual_degrees_of_freedom():
     test = buckland([MODEL], data, family="binomial").f_test("b = 0, c = 0")
     expected = smf.glm(MODEL, data, family=sm.families.Binomial()).fit().f_test("b = 0, c = 0")
     assert_allclose([test.fvalue, test.pvalue], [expected.fvalue, expected.pvalue], rtol=1e-4)
+
+
+def test_an_absorbed_effect_counts_as_the_control_of_its_name():
+    data = panel()
+    fits = [fit([f"y ~ {right}"], data) for right in ("a", "a + C(year)", "a | year")]
+    table = cells(fits, controls={"Years": "year"})
+    assert table["Years"] == ["no", "yes", "yes"]
+    assert not any("C(year)" in title for title in table)
+
+
+def test_the_same_weights_give_the_same_mean_in_both_kinds_of_column():
+    data = panel()
+    fits = [fit([MODEL], data, sample_weights="w"), smf.wls(MODEL, data, weights=data["w"]).fit()]
+    table = cells(fits, rows={"Year": 2020.0})
+    assert table["Mean of response"] == [f"{np.average(data['y'], weights=data['w']):.4f}"] * 2
+    assert table["Year"] == ["2020"] * 2

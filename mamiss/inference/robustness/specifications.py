@@ -107,6 +107,25 @@ def fit_specifications(
     return Specified(sets, specifications, sets.weights_in(pool))
 
 
+def terms_of_same_variables(setup: Setup, term: int) -> list[str]:
+    """Return the optional terms that read all of a term's variables, as its square or a product.
+
+    With one of those, the term's coefficient is its effect at a single point.
+    """
+    coding = setup.dataset.coding
+    space = setup.plan.space
+
+    def variables_of(position: int) -> set[int]:
+        return {j for atom in space.formula.terms[position] for j in coding.factors[atom].sources}
+
+    with_term = space_with_effect(space, term)
+    return [
+        space.names[other]
+        for other in with_term.optional
+        if variables_of(term) <= variables_of(other)
+    ]
+
+
 def _choose_sets(
     setup: Setup,
     inference: Inference,

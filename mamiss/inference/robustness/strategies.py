@@ -15,6 +15,7 @@ from ...design.dataset import Dataset
 from ...exceptions import MamissError
 from ...missing.balancing.options import Balance
 from ...missing.imputation.options import Impute
+from ...missing.imputation.strategy import Imputing
 from ...missing.ipw import IPW, InverseProbability
 from ...missing.sample import Strategy
 from ...parallel import run_tasks
@@ -35,7 +36,7 @@ STRATEGY_NAMES = ("balance", "impute", "available", "ipw", "drop")
 _ASSUMPTIONS = {
     "balance": (
         "A row's missing values are like those of the complete rows that share its observed "
-        "values, the response among them."
+        "values. Those include its response, unless that is missing."
     ),
     "impute": (
         "Whether a value is missing depends only on what is observed, the response among it, and "
@@ -49,6 +50,9 @@ _ASSUMPTIONS = {
     "ipw": "Whether a row is complete depends only on the variables that are never missing.",
     "drop": "Given the covariates, whether a row is complete does not depend on the response.",
 }
+_DROPOUT_IN_MIXED_MODEL = (
+    "A missing response may depend on its group's observed ones, if the random effects are right."
+)
 
 
 @dataclass(frozen=True)
@@ -187,15 +191,22 @@ def _outcome_of(
     if identification.lacks_estimate[position] or is_unestimated:
         effect = Effect()
     return UnderStrategy(
-        assumption=_assumption_of(name, setup.plan.strategy),
+        assumption=_assumption_of(name, setup),
         effect=effect,
         nobs=int(inference.estimates[0].rows_used.sum()),
         warnings=tuple(warnings),
     )
 
 
-def _assumption_of(name: str, strategy: Strategy) -> str:
-    """Return what a strategy assumes, with whatever its options make of that."""
+def _assumption_of(name: str, setup: Setup) -> str:
+    """Return what a strategy assumes, with whatever its options and the model make of that."""
+    strategy = setup.plan.strategy
+    lacks_responses = not setup.dataset.design.has_response.all()
+    if isinstance(strategy, Imputing) and lacks_responses and not strategy.fills_response:
+        return f"{_ASSUMPTIONS[name]} Rows without a response are not imputed, but left out."
+    if name in ("available", "drop") and setup.plan.model.capabilities.group_likelihood:
+        return f"{_ASSUMPTIONS[name]} {_DROPOUT_IN_MIXED_MODEL}"
+
     if isinstance(strategy, InverseProbability):
         if strategy.known_probabilities is not None:
             return "Each row is complete with the probability that you gave."
@@ -204,6 +215,6 @@ def _assumption_of(name: str, strategy: Strategy) -> str:
         if not strategy.names and not strategy.absorbs:
             return "Rows are complete by pure chance, since every variable has gaps."
 
-    if getattr(strategy, "shifts", ()):
+    if isinstance(strategy, Imputing) and strategy.shifts:
         return "The missing values differ from what the imputer predicts by the shifts you gave."
     return _ASSUMPTIONS[name]

@@ -25,6 +25,7 @@ from ...missing.imputation.options import Impute
 from ...missing.imputation.shifts.binding import BoundShift
 from ...missing.imputation.shifts.levels import Odds
 from ...missing.imputation.shifts.options import Shift
+from ...missing.imputation.shifts.target import Target
 from ...missing.imputation.strategy import Imputing
 from ...missing.sample import Sample
 from ...parallel import run_tasks
@@ -37,9 +38,10 @@ from ..identification.identified import Identification
 from .effect import Effect, effect_in
 from .strategies import auxiliary_of, position_in_refit, setup_under, warnings_of
 
-# By default the shifts run over three standard deviations either way, in steps of a half. Missing
+# By default the shifts go this many standard deviations either way, in so many steps. Missing
 # values that lay further off would be unlike almost any that was observed.
-_DEFAULT_SHIFTS_IN_SDS = np.linspace(-3, 3, 13)
+_MAX_SHIFT_IN_SDS = 3
+_STEPS_EACH_WAY = 6
 # The tipping point is found to within this many standard deviations. Levels change one gap at a
 # time, so their curve has tiny steps, and no more precision is to be had from it.
 _TOLERANCE_IN_SDS = 1e-6
@@ -56,12 +58,15 @@ class Point(NamedTuple):
     effect : Effect
     imputed_mean : float
         The mean of the values that were moved.
+    share_outside : float
+        The share of those values that lie outside the range of the observed ones.
     limit_error : float
         The standard deviation by which other imputations would move either limit of the effect.
     """
 
     effect: Effect
     imputed_mean: float
+    share_outside: float
     limit_error: float
 
 
@@ -81,6 +86,8 @@ class Curve:
         What was moved, and in which rows.
     gaps : str
         Those rows in words, such as "31 gaps where arm == 1".
+    earlier_shifts : list of str
+        The shifts of the user's own fit, in words. They stay in place along the whole curve.
     setup : Setup
         The fit whose imputations were moved.
     refusals : dict of float to str
@@ -94,6 +101,7 @@ class Curve:
     tipping_error: float
     shift: BoundShift
     gaps: str
+    earlier_shifts: list[str]
     setup: Setup
     refusals: dict[float, str]
     warnings: tuple[str, ...]
@@ -159,7 +167,7 @@ class _ShiftedFits:
             )
         samples = [estimate.sample for estimate in inference.estimates]
         limit_error = _limit_error(effect, inference.params_by_sample[:, self._position])
-        return Point(effect, self._imputed_mean(samples), limit_error)
+        return Point(effect, *self._describe_moved_values(samples), limit_error)
 
     def point_at(self, amount: float) -> Point | str:
         """Return the effect at a shift, or else the reason why there is none."""
@@ -168,15 +176,20 @@ class _ShiftedFits:
         except MamissError as error:
             return str(error)
 
-    def _imputed_mean(self, samples: Sequence[Sample]) -> float:
+    def _describe_moved_values(self, samples: Sequence[Sample]) -> tuple[float, float]:
+        """Return the mean of the moved values, and their share outside the observed range."""
         values = []
         for sample, rows in zip(samples, self._moved_rows, strict=True):
             assert sample.completed is not None
             if len(rows):
                 values.append(self._target.values_in(sample.completed.take(rows)))
         all_values = np.concatenate(values)
-        has_value = ~np.isnan(all_values)
-        return float(all_values[has_value].mean()) if has_value.any() else np.nan
+        all_values = all_values[~np.isnan(all_values)]
+        if len(all_values) == 0:
+            return np.nan, 0.0
+        lowest, highest = self._target.plausible_range
+        is_outside = (all_values < lowest) | (all_values > highest)
+        return float(all_values.mean()), float(is_outside.mean())
 
 
 def _limit_error(effect: Effect, estimates: Floats) -> float:
@@ -223,7 +236,7 @@ def trace_curve(
     n_jobs : int or None
         The workers that share the imputer's chains, and the grid.
     """
-    own_grid = None if amounts is None else _read_grid(amounts)
+    full_grid = None if amounts is None else _read_grid(amounts)
     setup = _imputed_setup(original, variable, shift, n_jobs)
     strategy = setup.plan.strategy
     assert isinstance(strategy, Imputing)
@@ -236,7 +249,8 @@ def trace_curve(
     points = {0.0: fits.point_of(unshifted)}
     warnings = warnings_of(setup, unshifted, Identification(setup, unshifted))
 
-    full_grid = sd * _DEFAULT_SHIFTS_IN_SDS if own_grid is None else own_grid
+    if full_grid is None:
+        full_grid = _default_grid(bound_shift.target, points[0.0].imputed_mean)
     grid = full_grid[full_grid != 0].tolist()
     outcomes = run_tasks(lambda k: fits.point_at(grid[k]), len(grid), n_jobs=n_jobs, label="Shifts")
 
@@ -267,10 +281,24 @@ def trace_curve(
         tipping_error=tipping_error,
         shift=bound_shift,
         gaps=bound_shift.describe_gaps(strategy.table),
+        earlier_shifts=[own.describe(strategy.table) for own in strategy.shifts[:-1]],
         setup=setup,
         refusals=refusals,
         warnings=tuple(warnings),
     )
+
+
+def _default_grid(target: Target, imputed_mean: float) -> Floats:
+    """Return the plausible shifts, which also keep the moved values' mean in the observed range.
+
+    Otherwise a conclusion could seem to tip at, say, a negative number of cigarettes.
+    """
+    steps = np.arange(1, _STEPS_EACH_WAY + 1) / _STEPS_EACH_WAY
+    longest = _MAX_SHIFT_IN_SDS * target.sd
+    lowest, highest = target.plausible_range
+    downwards = np.fmax(lowest - imputed_mean, -longest) * steps
+    upwards = np.fmin(highest - imputed_mean, longest) * steps
+    return np.r_[downwards[downwards < 0], upwards[upwards > 0]]
 
 
 def _read_grid(amounts: Any) -> Floats:

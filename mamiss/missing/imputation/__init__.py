@@ -6,5 +6,5 @@ the completed variables.
 
 `strategy` is the place to start reading. The default imputer is in `compatible`, and those of
 Schomaker, Wan and Heumann (2010) are in `classic`. `exact` finds variables that are exact functions
-of others, and `prediction` averages over the gaps of new rows.
+of others, and `shifts` moves the imputed values.
 """

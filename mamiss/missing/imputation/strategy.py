@@ -264,7 +264,7 @@ class Imputing(Completing):
                 raise MamissError(
                     f"After {name!r} is shifted by {amount:g}, the formula rejects some imputed "
                     "values. Use a smaller shift, or keep them in range with bounds=; a positive "
-                    f"variable can also be shifted on its log scale. ({error})"
+                    "variable can also be shifted on its log scale."
                 ) from error
 
         return shifted_sample
@@ -394,10 +394,11 @@ def imputation_of(variables: Variables, dataset: Dataset) -> Completing:
     method = options.method if isinstance(options.method, str) else "yours"
     is_classic = method not in ("smc", "yours")
     n_imputations = _n_imputations(options)
+    is_shifted = any(shift.amount for shift in shifts)
     return Imputing(
         **shared_fields,
         table=variables.table,
-        label=f"impute ({method}, m={n_imputations})",
+        label=f"impute ({method}, m={n_imputations}{', shifted' if is_shifted else ''})",
         n_samples=n_imputations,
         classic=ClassicImputer.learn(variables) if is_classic else None,
         fills_response=_fills_response(variables, dataset),

@@ -34,6 +34,8 @@ class Subject:
         The number of rows that the fit used.
     strategy, errors : str
         The labels of its treatment of the gaps, and of its standard errors.
+    is_optional : bool
+        Whether some candidates may lack its term, so that averaging shrinks it.
     is_calibrated : bool
         Whether its intervals are those of the model with every term.
     """
@@ -46,6 +48,7 @@ class Subject:
     nobs: int
     strategy: str
     errors: str
+    is_optional: bool
     is_calibrated: bool
 
     @property
@@ -83,8 +86,10 @@ class Display:
 
     def cells(self, effect: Effect) -> list[str]:
         """Return the estimate, its limits and its p-value as text."""
-        figures = (effect.coef, effect.lower, effect.upper)
-        return [*map(self.number, figures), format_fixed(effect.pvalue)]
+        # An average is exactly zero only if no candidate with weight has the term.
+        estimate = "excluded" if effect.coef == 0 else self.number(effect.coef)
+        limits = [self.number(effect.lower), self.number(effect.upper)]
+        return [estimate, *limits, format_fixed(effect.pvalue)]
 
     def conclusion(self, effect: Effect) -> str:
         """Return where an interval lies, as words that follow "the interval"."""

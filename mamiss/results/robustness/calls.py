@@ -10,7 +10,7 @@ from typing import Any
 from ...checks import check_count, check_fraction, listing, suggestion
 from ...exceptions import MamissError
 from ...inference.robustness.effect import effect_in
-from ...inference.robustness.specifications import fit_specifications
+from ...inference.robustness.specifications import fit_specifications, terms_of_same_variables
 from ...inference.robustness.strategies import name_of, under_each_strategy
 from ...inference.robustness.tipping import trace_curve
 from ...missing.imputation.shifts.options import Shift
@@ -90,7 +90,8 @@ class RobustnessCalls(PlottedResults):
         where, level : optional
             The rows whose gaps are moved, and any level whose odds are, as in `Shift`.
         shifts : array_like, optional
-            The shifts to try. By default they cover three standard deviations either way.
+            The shifts to try. By default they cover three standard deviations either way, or as
+            much of that as keeps the mean of the moved values within the observed range.
         alpha : float
             The intervals have the level ``1 - alpha``.
         n_jobs : int, optional
@@ -173,15 +174,17 @@ class RobustnessCalls(PlottedResults):
         specified = fit_specifications(
             self._setup, self._inference, self._pool, position, max_sets, alpha, n_jobs
         )
-        return Specifications(subject, specified, own_term=space.term_of[position])
+        related_terms = terms_of_same_variables(self._setup, space.term_of[position])
+        return Specifications(subject, specified, related_terms)
 
     def _subject(self, term: str, alpha: float) -> Subject:
         """Return the one coefficient that the user named, as this fit estimates it."""
         check_fraction("alpha", alpha)
         setup = self._setup
         names = setup.dataset.layout.names
+        space = setup.plan.space
         position = _position_of(term, names)
-        if self._identification.lacks_estimate[position] or not setup.plan.space.live[position]:
+        if self._identification.lacks_estimate[position] or not space.live[position]:
             raise MamissError(
                 f"The fit has no estimate of {names[position]!r}, so there is nothing to check. "
                 "The notes of its summary() give the reason."
@@ -195,6 +198,7 @@ class RobustnessCalls(PlottedResults):
             nobs=self.nobs,
             strategy=setup.plan.strategy.label,
             errors=self._inference.label,
+            is_optional=bool(space.is_optional[space.term_of[position]]),
             is_calibrated=self._inference.se == "calibrated",
         )
 

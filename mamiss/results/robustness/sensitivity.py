@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from ...checks import in_prose
@@ -157,7 +158,15 @@ class Sensitivity(Check):
                 titles_by_conclusion[conclusion].append(_TITLES[name].lower())
 
         lowest, highest = display.number(estimates.min()), display.number(estimates.max())
-        finding = f"The estimates range from {lowest} to {highest}."
+        if (estimates == 0).all():
+            finding = "Under every strategy, the average gives this term no weight."
+        elif self._own_name is not None and np.allclose(estimates, estimates.iloc[0], 1e-9, 0):
+            finding = (
+                "The strategies that apply all fit the same rows in the same way, so their "
+                "agreement is no evidence."
+            )
+        else:
+            finding = f"The estimates range from {lowest} to {highest}."
         level = self._subject.level
         if len(titles_by_conclusion) == 1:
             finding += f" Every {level} interval {next(iter(titles_by_conclusion))}."
@@ -170,6 +179,8 @@ class Sensitivity(Check):
         yield finding
 
     def _notes(self) -> Iterator[str]:
+        if self._subject.is_optional:
+            yield "The term is optional, so each average shrinks it. To stop that, use always=."
         if self._subject.is_calibrated:
             note = "Each interval is that of the model with every term, under the same strategy."
             has_both = self.table.loc[["available", "drop"], "lower"].notna().all()

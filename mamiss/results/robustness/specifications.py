@@ -6,7 +6,7 @@ and means are taken over the random ones alone, since the others were chosen for
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,19 +56,15 @@ class Specifications(Check):
     ['x3', 'x4']
     """
 
-    def __init__(self, subject: Subject, specified: Specified, own_term: int) -> None:
+    def __init__(
+        self, subject: Subject, specified: Specified, related_terms: Sequence[str]
+    ) -> None:
         sets = specified.sets
         space = sets.space
         self._subject = subject
         self._effects = [specification.effect for specification in specified.specifications]
         self._is_representative = sets.is_representative
-
-        own_factors = set(space.formula.terms[own_term])
-        self._interactions = [
-            space.names[term]
-            for term in space.optional
-            if own_factors < set(space.formula.terms[term])
-        ]
+        self._related_terms = related_terms
 
         index = pd.Index(list(space.labels(sets.terms)), name="specification", dtype=object)
         self.table = table_of(self._effects, index).assign(
@@ -190,8 +186,9 @@ class Specifications(Check):
         estimates = self.table["coef"][self._is_counted]
         rows = []
         for name, change in self.influence.dropna().head(_MAX_CONTROLS_SHOWN).items():
-            has_control = self._units[name][self._is_counted]
-            means = [estimates[~has_control].mean(), estimates[has_control].mean()]
+            # These are the regression's means, in which the other controls stay as they are.
+            mean_without = estimates.mean() - change * self._units[name][self._is_counted].mean()
+            means = [mean_without, mean_without + change]
             rows.append([display.layout.name(name), *map(display.number, [*means, change])])
 
         header = ["", "mean without", "mean with", "factor" if display.eform else "change"]
@@ -251,10 +248,11 @@ class Specifications(Check):
                 f"{len(self.table) - n_random:,} are the smallest, the largest and the fit's "
                 "leading candidates. Raise max_sets= for more."
             )
-        if self._interactions:
+        if self._related_terms:
             yield (
-                f"In a set with {listing(self._interactions)}, the coefficient is the effect where "
-                "the interaction is zero, and so means something else than in the other sets."
+                f"In a set with {listing(self._related_terms)}, the coefficient is the effect at "
+                "one point, where the variables are zero. In the other sets it is an overall one. "
+                "Centre the variables, or put the term in always=."
             )
 
         total_weight = self.table["weight"].sum()

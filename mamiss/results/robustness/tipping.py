@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ...checks import in_prose
 from ...inference.robustness.effect import Effect
 from ...inference.robustness.tipping import Curve
 from ...missing.imputation.shifts.levels import Odds
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 # A limit within this many standard errors of zero is zero, to the precision of the search.
 _NEGLIGIBLE_ERRORS = 1e-4
+# The summary says so if this round share of the shifted values pass the observed range.
+_NOTABLE_SHARE = 0.05
 
 
 class TippingPoint(Check):
@@ -63,6 +66,7 @@ class TippingPoint(Check):
         self._refusals = curve.refusals
         self._warnings = curve.warnings
         self._gaps = curve.gaps
+        self._earlier_shifts = curve.earlier_shifts
         self._variable = target.name
         self._scale_name = target.scale_name
         self._mean_name = target.mean_name
@@ -110,11 +114,15 @@ class TippingPoint(Check):
         display = Display(self._subject, Layout(labels=labels, digits=digits), eform)
         number = display.layout.number
 
+        titles = {
+            0.0: "as fitted" if self._earlier_shifts else "no shift",
+            self.shift: "tipping point",
+        }
         rows = []
-        for shift, (effect, imputed_mean, _) in self._points.items():
-            title = {0.0: "no shift", self.shift: "tipping point"}.get(shift, "")
-            effect = _without_rounding_error(effect)
-            shift_cells = [number(shift), f"{shift / self._sd:.2f}", number(imputed_mean)]
+        for shift, point in self._points.items():
+            title = titles.get(shift, "")
+            effect = _without_rounding_error(point.effect)
+            shift_cells = [number(shift), f"{shift / self._sd:.2f}", number(point.imputed_mean)]
             rows.append([title, *shift_cells, *display.cells(effect)])
 
         imputed_heading = "share" if self._is_odds else "mean"
@@ -164,7 +172,12 @@ class TippingPoint(Check):
         level = self._subject.level
         unshifted = self._points[0.0]
         scale_name = self._with_label(self._scale_name, display)
-        finding = f"Without a shift, the {level} interval {display.conclusion(unshifted.effect)}. "
+        start = "Without a shift"
+        if self._earlier_shifts:
+            earlier_shifts = in_prose(self._earlier_shifts)
+            yield f"Your fit already shifts {earlier_shifts}. These shifts add to that."
+            start = "Without a further shift"
+        finding = f"{start}, the {level} interval {display.conclusion(unshifted.effect)}. "
 
         if np.isnan(self.shift):
             lowest, highest = min(self._points), max(self._points)
@@ -183,13 +196,19 @@ class TippingPoint(Check):
                 f"{self._gaps}. The {self._with_label(self._mean_name, display)} there is then "
                 f"{tipped_mean:.4g}, and not {unshifted.imputed_mean:.4g}."
             )
+            share_outside = self._points[self.shift].share_outside
+            if share_outside >= _NOTABLE_SHARE:
+                yield (
+                    f"Then {share_outside:.0%} of the moved values lie outside the observed range. "
+                    "If such values are impossible, fit with Impute(bounds=...), which stops them."
+                )
 
         own_effect = self._subject.effect
         if own_effect.has_interval and own_effect.sign != unshifted.effect.sign:
             yield (
                 f"But the interval of your own fit, under {self._subject.strategy!r}, "
                 f"{display.conclusion(own_effect)}. So imputing changes the conclusion before any "
-                "shift does; see sensitivity()."
+                "shift does."
             )
 
     def _notes(self, display: Display) -> Iterator[str]:

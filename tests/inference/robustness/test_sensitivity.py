@@ -125,3 +125,18 @@ def test_a_multinomial_coefficient_is_named_with_its_level():
 def test_a_flexible_fit_has_no_coefficient_to_check():
     with pytest.raises(MamissError, match="no coefficients, so no sensitivity"):
         fit(MODEL, simulate(gaps="b"), candidates="flexible").sensitivity("a")
+
+
+def test_it_says_when_the_strategies_agree_only_because_they_are_one_fit():
+    def summary_of(data):
+        res = fit("Surv(time, event) ~ a + b + c", data, always="a")
+        return " ".join(str(res.sensitivity("a")).split())
+
+    without_times = censored()
+    without_times.loc[::7, "time"] = np.nan
+    assert "Rows without a response are not imputed" in summary_of(without_times)
+    assert "agreement is no evidence" not in summary_of(without_times)
+
+    res = fit([f"{MODEL} + (1 | firm)"], panel(gaps="y"))
+    text = " ".join(str(res.sensitivity("a")).split())
+    assert "agreement is no evidence" in text and "if the random effects are right" in text

@@ -138,7 +138,7 @@ def test_interactions_and_the_users_rules_define_the_sets():
     controls = result.controls
     assert len(controls) == 8 and controls["v"].equals(controls["t"].rename("v"))
     assert not (controls["b"] & controls["c"]).any() and (controls["b"] >= controls["a:b"]).all()
-    assert "v + t" in result.influence.index and "means something else" in str(result)
+    assert "v + t" in result.influence.index and "In a set with 'a:b'" in str(result)
 
 
 def many_controls(n_rows, n_controls):
@@ -187,3 +187,9 @@ def test_one_set_and_bad_requests():
         res.specifications("Intercept")
     with pytest.raises(MamissError, match="max_sets must be an integer"):
         res.specifications("a", max_sets=0.5)
+
+
+@pytest.mark.parametrize("related", ["I(a ** 2)", "a:b"])
+def test_a_term_that_changes_the_effects_meaning_is_named(related):
+    res = fit(f"y ~ a + b + {related}", simulate(300), always="a")
+    assert f"In a set with {related!r}" in " ".join(str(res.specifications("a")).split())

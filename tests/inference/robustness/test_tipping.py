@@ -66,7 +66,29 @@ def test_an_effect_that_is_not_significant_tips_at_the_nearer_side():
 def test_it_says_when_no_plausible_shift_changes_the_conclusion():
     tipping = fit(TRIAL, trial(effect=3)).tipping_point("arm", "y", "arm == 1")
     assert np.isnan(tipping.shift) and (tipping.table["lower"] > 0).all()
-    assert "(-3 to 3 standard deviations) changes that" in " ".join(str(tipping).split())
+    assert "standard deviations) changes that" in " ".join(str(tipping).split())
+
+
+def test_the_default_shifts_keep_the_mean_of_the_moved_values_among_the_observed_ones():
+    data = trial(effect=3)
+    data["y"] = np.exp(data["y"] / 3)
+    tipping = fit(TRIAL, data).tipping_point("arm", "y", "arm == 1")
+    table = tipping.table
+    assert_allclose(table["imputed_mean"].agg(["min", "max"]), data["y"].agg(["min", "max"]))
+    assert table["shift_in_sds"].abs().max() < 3
+
+
+def test_it_says_when_the_tipping_point_needs_values_that_were_never_seen():
+    data = trial(effect=3)
+    tipping = fit(TRIAL, data).tipping_point("arm", "y", "arm == 1", shifts=[-40, -20, -5])
+    assert "of the moved values lie outside the observed range" in " ".join(str(tipping).split())
+
+
+def test_the_shifts_of_the_fit_itself_are_disclosed():
+    missing = Impute(m=4, shift={"y": Shift(-0.3, "arm == 1")})
+    tipping = fit(TRIAL, trial(), missing=missing).tipping_point("arm", "y", "arm == 1")
+    text = " ".join(str(tipping).split())
+    assert "Your fit already shifts" in text and "Without a shift" not in text
 
 
 def test_a_change_between_two_points_of_the_grid_is_found():

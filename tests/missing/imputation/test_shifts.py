@@ -260,3 +260,13 @@ def test_a_shift_in_one_arm_of_a_trial_agrees_with_mice(response, family, amount
     # Each side has a Monte Carlo error of about 3% of the standard error.
     assert_allclose(res.params["arm"], estimate, atol=0.1 * error)
     assert_allclose(res.bse["arm"], error, rtol=0.05)
+
+
+def test_a_trait_moves_in_every_row_of_a_group_that_the_condition_meets():
+    data = panel(firms=40)
+    data["b"] = data.groupby("firm")["b"].transform("first").mask(data["firm"] < 8)
+    frames = [
+        completed("y ~ a + b", data, shift, groups="firm")[0]
+        for shift in (None, {"b": Shift(1.0, "year < 3")})
+    ]
+    assert_allclose(frames[1]["b"] - frames[0]["b"], 1.0 * (data["firm"] < 8), atol=1e-12)

@@ -58,14 +58,15 @@ class BoundShift:
         if n_unknown == 0:
             return description
         if selection.condition is None:
-            return f"{description} (but not in {n_unknown:,} where that is unknown)"
-        return f"{description} (and in those of {n_unknown:,} more where it is imputed to hold)"
+            return f"{description} (leaving out {n_unknown:,} where that is unknown)"
+        return f"{description} (and up to {n_unknown:,} more, where that is imputed)"
 
     def moved_cells(self, table: Table, sample: Sample) -> Mask:
         """Return which cells of the target's variables move, of shape (n_rows, n_positions).
 
         `table` has the gaps, and `sample` fills them. A gap that follows exactly from other cells,
-        or from the other rows of its group, is known. It has no error to shift.
+        or from the other rows of its group, is known. It has no error to shift. A trait of a whole
+        group moves in all of its rows, if any of them is selected.
         """
         assert sample.completed is not None
         positions = self.target.positions
@@ -77,7 +78,8 @@ class BoundShift:
         for k, j in enumerate(positions):
             groups = constant_within(sample.completed.values[:, j], groupings)
             if groups is not None:
-                is_moved[:, k] &= ~np.isin(groups, groups[~table.missing[:, j]])
+                is_known = np.isin(groups, groups[~table.missing[:, j]])
+                is_moved[:, k] = np.isin(groups, groups[is_moved[:, k]]) & ~is_known
         return is_moved
 
     def prepare(

@@ -90,6 +90,11 @@ class Odds(Target):
         """The standard deviation of the logistic distribution, which underlies any log odds."""
         return float(np.pi / np.sqrt(3))
 
+    @property
+    def plausible_range(self) -> tuple[float, float]:
+        """No limits, since every shift in log odds gives levels that were observed."""
+        return -np.inf, np.inf
+
     def values_in(self, table: Table) -> Floats:
         column = table.values[:, self.positions[0]]
         return np.where(np.isnan(column), np.nan, column == self.support[self.rank])

@@ -55,6 +55,12 @@ class Target(ABC):
         """The standard deviation of the observed values, on the scale of the shift."""
         return float(np.nanstd(self.values_in(self.variables.table), ddof=1))
 
+    @property
+    def plausible_range(self) -> tuple[float, float]:
+        """The least and the greatest observed value, on the scale of the shift."""
+        observed = self.values_in(self.variables.table)
+        return float(np.nanmin(observed)), float(np.nanmax(observed))
+
     @abstractmethod
     def values_in(self, table: Table) -> Floats:
         """Return each row's value of what is moved, or NaN if it has none."""
