@@ -403,7 +403,8 @@ class ModelAverage:
             it the seed is new each time, or 0 if it was ``"auto"`` that chose a random step. The
             summary shows the seed.
         n_jobs : int, optional
-            The joblib workers that share the imputer's chains, and the fits of its data sets.
+            The joblib workers that share the patterns of gaps that are balanced, or the imputer's
+            chains and the fits of its data sets.
         progress : bool, optional
             Show a progress bar; by default only after two seconds. False also keeps the results'
             own long calls quiet.

@@ -108,7 +108,7 @@ def run_tasks(
 
     `label` is the title of the progress bar.
     """
-    batch_size = math.ceil(n_tasks / _MAX_BATCHES)
+    batch_size = max(math.ceil(n_tasks / _MAX_BATCHES), 1)
     batch_starts = range(0, n_tasks, batch_size)
     batches = [range(start, min(start + batch_size, n_tasks)) for start in batch_starts]
 

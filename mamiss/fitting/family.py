@@ -33,6 +33,7 @@ NAMED = {
 # The first is about the least that can be subtracted from one; the second is a round figure.
 _MIN_PROBABILITY = 1e-15
 _MIN_MEAN = 1e-100
+_MIN_LOG_MEAN = np.log(_MIN_MEAN)
 # Log odds are clipped to this round figure, at which neither the odds nor their square overflow.
 _MAX_LOG_ODDS = 300.0
 
@@ -124,6 +125,10 @@ class Family:
         return self.binomial and self.link.name == "logit"
 
     @cached_property
+    def _is_log_poisson(self) -> bool:
+        return self.poisson and self.link.name == "log"
+
+    @cached_property
     def canonical(self) -> bool:
         """Whether the model is linear, a logit or a log-linear Poisson model.
 
@@ -165,7 +170,12 @@ class Family:
         if self._is_logit:
             # This is log(1 + exp(eta)) - y eta, in a form that cannot overflow.
             log_loss = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))) - y * eta
-            return 2 * (log_loss + _saturated_binomial_loglike(y))
+            # The saturated model's log-likelihood is zero where y is zero or one.
+            if ((y > 0) & (y < 1)).any():
+                log_loss += _saturated_binomial_loglike(y)
+            return 2 * log_loss
+        if self._is_log_poisson:
+            return _poisson_deviances(eta, y)[0]
         with np.errstate(all="ignore"):
             return self.source.resid_dev(y, self.valid_mean(eta)) ** 2
 
@@ -190,6 +200,11 @@ class Family:
         """
         if self._is_logit:
             return _evaluate_logit(eta, y, prior_weights)
+        if self._is_log_poisson:
+            unit_deviances, mean = _poisson_deviances(eta, y)
+            with np.errstate(all="ignore"):
+                deviance = weighted_sums(unit_deviances, prior_weights)
+            return np.where(np.isfinite(deviance), deviance, np.inf), y - mean, mean
 
         source = self.source
         with np.errstate(all="ignore"):
@@ -260,6 +275,16 @@ def _saturated_binomial_loglike(share: Floats) -> Floats:
     return xlogy(share, share) + xlogy(1 - share, 1 - share)
 
 
+def _poisson_deviances(eta: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Return each row's deviance and mean under the log link, where eta is the log of the mean."""
+    with np.errstate(all="ignore"):
+        eta = np.maximum(eta, _MIN_LOG_MEAN)
+        mean = np.exp(eta)
+        half_deviances = y * (np.log(np.maximum(y, _MIN_MEAN)) - eta)
+        half_deviances += mean - y
+    return 2 * np.maximum(half_deviances, 0.0), mean
+
+
 def _evaluate_logit(eta: Floats, y: Floats, prior_weights: Floats) -> tuple[Floats, Floats, Floats]:
     """Return what `Family.evaluate` does, for a logit.
 
@@ -267,7 +292,7 @@ def _evaluate_logit(eta: Floats, y: Floats, prior_weights: Floats) -> tuple[Floa
     of `eta`, and reuses its arrays. Minus a row's log-likelihood is written as
     (1 - y) eta + log(1 + exp(-eta)).
     """
-    eta = np.clip(eta, -_MAX_LOG_ODDS, _MAX_LOG_ODDS)  # a copy, which is overwritten below
+    eta = eta.clip(-_MAX_LOG_ODDS, _MAX_LOG_ODDS)  # a copy, which is overwritten below
     if prior_weights.ndim == 1:
         half_deviance = eta @ (prior_weights * (1 - y))
     else:

@@ -45,11 +45,12 @@ class DataSummary:
 
     _dataset: Dataset
     _design: Design
+    _n_jobs: int | None = 1
 
     @classmethod
-    def of(cls, dataset: Dataset) -> DataSummary:
-        """Return the summary of a data set's own design."""
-        return cls(dataset, dataset.design)
+    def of(cls, dataset: Dataset, n_jobs: int | None = 1) -> DataSummary:
+        """Return the summary of a data set's own design. `n_jobs` workers share any balancing."""
+        return cls(dataset, dataset.design, n_jobs)
 
     # The model and its size
 
@@ -240,7 +241,7 @@ class DataSummary:
 
     @cached_property
     def _balancing(self) -> Balancing:
-        return balance_rows(self._known_values, self._design)
+        return balance_rows(self._known_values, self._design, self._n_jobs)
 
     # Whether the default imputer can take the data
 

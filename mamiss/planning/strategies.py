@@ -126,7 +126,7 @@ def _named_strategy(choices: Choices, dataset: Dataset) -> GapPlan:
 def _automatic_strategy(call: Call, scope: Scope, criterion: Criterion | None) -> GapPlan:
     """Return the strategy that the table of ``missing="auto"`` chooses, with its reason."""
     dataset = scope.dataset
-    data = DataSummary.of(dataset)
+    data = DataSummary.of(dataset, call.fit_options.n_jobs)
     facts = GapFacts(
         data=data, call=call, criterion=criterion, has_lost_terms=bool(scope.terms_left_out)
     )

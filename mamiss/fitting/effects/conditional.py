@@ -14,7 +14,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.special import xlogy
 
 from ...arrays import Floats, Ints, Mask, chunks
 from ...progress import beat
@@ -22,15 +21,20 @@ from ..algebra import RowProducts, diagonals, independent, invert, solve, well_c
 from ..problem import Problem
 
 # Fitting the candidates one at a time is as fast beyond these round figures: the fewest candidates,
-# the most levels in the other effects, and the most numbers in the columns or in a batch.
+# the most levels in the other effects, and the most numbers in the columns.
 _MIN_CANDIDATES = 4
 _MAX_DUMMIES = 30
-_MAX_CELLS = 2**18
+_MAX_CELLS = 2**22
+# The arrays of a batch of candidates hold about this many numbers.
+_BATCH_CELLS = 2**20
 
 # A candidate that needs more steps than this round figure is left to be fitted alone.
 _MAX_STEPS = 12
-# A fit has converged when a step moves no row's linear predictor by as much as this.
-_CONVERGED_MOVE = 1e-8
+# A fit has converged when a step moves no row's linear predictor by as much as this. What is left
+# after that step is about the square of it.
+_CONVERGED_MOVE = 1e-6
+# A linear predictor with a range beyond this round figure suggests separation, and is a poor start.
+_MAX_RANGE_OF_START = 20
 # A step is shortened to move no linear predictor by more than this, in place of a line search.
 _MAX_MOVE = 3
 # A dummy of which less than this length is left, after the other effects, is rounding error.
@@ -96,20 +100,27 @@ def fit_conditional(rows: Problem, mask: Mask) -> ConditionalFits:
 
     likelihood = _ConditionalLikelihood(rows, largest_effect, other_levels)
     cells_per_candidate = n_rows + len(likelihood.largest_levels) * likelihood.X.shape[1]
-    for batch in chunks(len(mask), cells_per_candidate, _MAX_CELLS):
-        _fit_batch(likelihood, mask[batch], results, batch)
+    all_dummies = np.ones((len(mask), len(likelihood.dummy_levels)), dtype=bool)
+    full_mask = np.column_stack([mask, all_dummies])
+    starts = likelihood.starts(full_mask)
+    for batch in chunks(len(mask), cells_per_candidate, _BATCH_CELLS):
+        _fit_batch(likelihood, full_mask[batch], starts[batch], results, batch)
     return results
 
 
 def _fit_batch(
-    likelihood: _ConditionalLikelihood, mask: Mask, results: ConditionalFits, batch: slice
+    likelihood: _ConditionalLikelihood,
+    full_mask: Mask,
+    starts: Floats,
+    results: ConditionalFits,
+    batch: slice,
 ) -> None:
-    """Fit the candidates in `mask`, and write them into the rows `batch` of the results."""
-    n_candidates, n_columns = mask.shape
-    all_dummies = np.ones((n_candidates, len(likelihood.dummy_levels)), dtype=bool)
-    full_mask = np.column_stack([mask, all_dummies])
+    """Fit some candidates, and write them into the rows `batch` of the results.
 
-    params, has_converged = likelihood.maximize(full_mask)
+    `full_mask` marks their columns of the likelihood's X, which end with the dummies.
+    """
+    n_columns = results.params.shape[1]
+    params, has_converged = likelihood.maximize(full_mask, starts)
     fitted_counts, centred_effects = likelihood.fitted_counts_and_effects(params)
     hessians = likelihood.hessians(fitted_counts)
     inverses = invert(hessians, full_mask)
@@ -125,7 +136,9 @@ def _fit_batch(
 
     # The fitted counts sum to the observed ones, so the deviance's linear term is zero.
     counts = likelihood.counts
-    results.deviance[batch] = 2 * xlogy(counts, counts / fitted_counts).sum(axis=1)
+    has_count = counts > 0
+    log_ratios = np.log(counts[has_count] / fitted_counts.compress(has_count, axis=1))
+    results.deviance[batch] = 2 * log_ratios @ counts[has_count]
 
 
 class _ConditionalLikelihood:
@@ -163,7 +176,7 @@ class _ConditionalLikelihood:
 
         is_useful_dummy = independent(X[:, n_columns:], np.full(len(other_levels), _DUMMY_NOISE))
         is_kept = np.r_[np.ones(n_columns, dtype=bool), is_useful_dummy]
-        self.X = X[:, is_kept]
+        self.X = np.asfortranarray(X[:, is_kept])
         self.level_means = level_means[:, is_kept]
         self.dummy_levels = other_levels[is_useful_dummy]
 
@@ -192,7 +205,7 @@ class _ConditionalLikelihood:
         """
         rates = np.exp(params @ self.X.T + self._rows.offset) * self._rows.prior_weights
         level_factors = self._level_totals / (self._sum_by_level @ rates.T).T
-        return rates * level_factors[:, self._codes], np.log(level_factors)
+        return rates * level_factors.take(self._codes, axis=1), np.log(level_factors)
 
     def hessians(self, fitted_counts: Floats) -> Floats:
         """Return each candidate's information, X' diag(mu) X less the sum over levels of v_g v_g'.
@@ -206,12 +219,25 @@ class _ConditionalLikelihood:
         v = np.ascontiguousarray(v.transpose(2, 1, 0))
         return self._products.grams(fitted_counts) - v @ v.swapaxes(1, 2)
 
-    def maximize(self, mask: Mask) -> tuple[Floats, Mask]:
+    def starts(self, mask: Mask) -> Floats:
+        """Return each candidate's optimum in the quadratic approximation at the largest one's."""
+        largest = mask[[np.argmax(mask.sum(axis=1))]]
+        pilot, has_converged = self.maximize(largest, np.zeros(largest.shape))
+        if not (has_converged[0] and np.ptp(self.X @ pilot[0]) < _MAX_RANGE_OF_START):
+            return np.zeros(mask.shape)
+
+        fitted_counts, _ = self.fitted_counts_and_effects(pilot)
+        hessian = self.hessians(fitted_counts)
+        right_side = hessian[0] @ pilot[0] + (self.counts - fitted_counts[0]) @ self.X
+        batches = chunks(len(mask), hessian.size)
+        return np.nan_to_num(np.vstack([solve(hessian, right_side, mask[b]) for b in batches]))
+
+    def maximize(self, mask: Mask, starts: Floats) -> tuple[Floats, Mask]:
         """Return each candidate's coefficients by Newton's method, and whether it converged.
 
         The likelihood is concave, so steps that vanish have reached its optimum.
         """
-        params = np.zeros(mask.shape)
+        params = starts.copy()
         active = np.arange(len(mask))
         for _ in range(_MAX_STEPS):
             beat()

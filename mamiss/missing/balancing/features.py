@@ -20,7 +20,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...fitting.algebra import upper_triangle_indices
 from ...fitting.losses import Deviance
-from ...fitting.shrinkage.ridge import Ridge
+from ...fitting.shrinkage.small import fit_small_ridge
 from .known import KnownValues, Role
 
 # A direction with less than this share of a column's variance is rounding error.
@@ -31,21 +31,33 @@ _NEGLIGIBLE_SINGULAR_VALUE = 1e-8
 _OWN_FIT_RIDGE = 1.0
 
 
+def side_by_side(*blocks: Floats) -> Floats:
+    """Join blocks of columns, and keep each column contiguous, which is quickest for long ones."""
+    joined = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)), order="F")
+    return np.concatenate(blocks, axis=1, out=joined)
+
+
 def whiten(columns: Floats) -> Floats:
     """Return uncorrelated columns of mean zero and variance one, with the span of the given ones.
 
     They are the scaled principal components. Constant and collinear columns add none.
     """
+    n_rows = len(columns)
     varies = np.any(columns != columns[:1], axis=0)
-    centred = columns[:, varies] - columns[:, varies].mean(axis=0)
-    covariance = centred.T @ centred / len(columns)
+    if not varies.all():
+        columns = columns[:, varies]
+    centred = columns - columns.sum(axis=0) / n_rows
+    covariance = centred.T @ centred / n_rows
+    if len(covariance) <= 1:
+        return centred / np.sqrt(covariance.ravel())
+
     deviations = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(deviations, deviations)
 
     variances, axes = np.linalg.eigh(correlation)
     has_variance = variances > _NEGLIGIBLE_VARIANCE
     whitening = axes[:, has_variance] / np.sqrt(variances[has_variance]) / deviations[:, None]
-    return centred @ whitening
+    return (whitening.T @ centred.T).T  # Each column is then contiguous.
 
 
 def _whitened_residuals(columns: Floats, regressors: Floats) -> Floats:
@@ -65,8 +77,8 @@ def _whitened_residuals(columns: Floats, regressors: Floats) -> Floats:
 
 def _scale_block(block: Floats) -> Floats:
     """Return a block of features, centred and with a mean variance of one, or none if constant."""
-    centred = block - block.mean(axis=0)
-    mean_variance = np.vdot(centred, centred) / max(centred.size, 1)
+    centred = block - block.sum(axis=0) / len(block)
+    mean_variance = np.vdot(centred.T, centred.T) / max(centred.size, 1)
     if mean_variance > _NEGLIGIBLE_VARIANCE:
         return centred / np.sqrt(mean_variance)
     return centred[:, :0]
@@ -86,38 +98,40 @@ class PatternPredictors:
         What those two blocks do not explain of the user's auxiliary columns.
     response : ndarray of shape (n_rows, n_response_columns)
         The response and its rank. There is no column if the pattern lacks the response.
+    ranks : ndarray of shape (n_rows, n_ranks)
+        The standardised ranks of the numeric variables, which only help to predict the pattern.
     """
 
     regressors: Floats
     instrumented: Floats
     auxiliary: Floats
     response: Floats
+    ranks: Floats
 
     @classmethod
     def build(cls, known_values: KnownValues, pattern: int, rows: Ints) -> PatternPredictors:
         """Return the predictors of a pattern, whitened on these rows."""
-        regressors = whiten(known_values.observed_columns(Role.REGRESSOR, pattern, rows))
+        columns = known_values.observed_columns(pattern, rows)
+        regressors = whiten(columns[Role.REGRESSOR])
+        instrumented = _whitened_residuals(columns[Role.INSTRUMENTED], regressors)
 
-        instrumented = known_values.observed_columns(Role.INSTRUMENTED, pattern, rows)
-        instrumented = _whitened_residuals(instrumented, regressors)
-
-        auxiliary = known_values.observed_columns(Role.AUXILIARY, pattern, rows)
-        auxiliary = _whitened_residuals(auxiliary, np.hstack([regressors, instrumented]))
+        auxiliary = columns[Role.AUXILIARY]
+        if auxiliary.shape[1]:
+            auxiliary = _whitened_residuals(auxiliary, side_by_side(regressors, instrumented))
 
         if known_values.has_response[pattern]:
             response_values = whiten(known_values.response_columns[rows])
             response_rank = _scale_block(known_values.response_rank[rows, None])
-            response = np.hstack([response_values, response_rank])
+            response = side_by_side(response_values, response_rank)
         else:
             response = np.zeros((len(rows), 0))
-        return cls(
-            regressors=regressors, instrumented=instrumented, auxiliary=auxiliary, response=response
-        )
+        return cls(regressors, instrumented, auxiliary, response, ranks=columns[Role.RANK])
 
-    def with_constant(self) -> Floats:
-        """Return all the blocks side by side, after a column of ones."""
+    def with_constant(self, *further_blocks: Floats) -> Floats:
+        """Return a column of ones, all the blocks but the ranks, and then any further ones."""
         ones = np.ones((len(self.regressors), 1))
-        return np.hstack([ones, self.regressors, self.instrumented, self.auxiliary, self.response])
+        own_blocks = (self.regressors, self.instrumented, self.auxiliary, self.response)
+        return side_by_side(ones, *own_blocks, *further_blocks)
 
 
 def pattern_residuals(
@@ -139,7 +153,7 @@ def pattern_residuals(
     if predictors.auxiliary.shape[1]:
         donors = rows[:n_donors]
         blocks.append(_auxiliary_predictions(known_values, pattern, donors, predictors))
-    return whiten(np.hstack(blocks))
+    return whiten(side_by_side(*blocks))
 
 
 def _own_fit_residuals(known_values: KnownValues, rows: Ints, regressors: Floats) -> Floats:
@@ -149,7 +163,7 @@ def _own_fit_residuals(known_values: KnownValues, rows: Ints, regressors: Floats
     offset = known_values.working_response.offset[rows]
     var_weights = known_values.var_weights[rows] / known_values.var_weights[rows].mean()
     row_weights = var_weights * known_values.survey_weights[rows]
-    X = np.column_stack([np.ones(len(rows)), regressors])
+    X = side_by_side(np.ones((len(rows), 1)), regressors)
 
     if family.linear:
         residuals = _ridge_residuals(X, responses - offset[:, None], row_weights)
@@ -162,11 +176,11 @@ def _own_fit_residuals(known_values: KnownValues, rows: Ints, regressors: Floats
     # The intercept has no penalty, and starts where it fits the mean response.
     mean_response: Any = np.average(y, weights=row_weights)
     intercept = float(family.link(mean_response)) - offset.mean()
-    is_unpenalized = np.arange(X.shape[1]) == 0
-    fit = Ridge(Deviance(family, y, row_weights), X, offset, is_unpenalized, intercept)
-    fit.minimise(_OWN_FIT_RIDGE)
+    deviance = Deviance(family, y, row_weights)
+    _, _, curvatures = deviance.by_row(offset + intercept)
+    params = fit_small_ridge(deviance, X, offset, intercept, _OWN_FIT_RIDGE * curvatures.mean())
 
-    eta = X @ fit.params + offset
+    eta = X @ params + offset
     _, scores, _ = family.evaluate(eta, y, row_weights)
     return (scores * var_weights)[:, None]
 
@@ -177,9 +191,8 @@ def _ridge_residuals(X: Floats, responses: Floats, row_weights: Floats) -> Float
     responses = responses - responses[0]
     n_slopes = X.shape[1] - 1
     ridge = np.diag(np.r_[0.0, np.full(n_slopes, _OWN_FIT_RIDGE)])
-    gram = (X.T * row_weights) @ X
-    cross_products = (X.T * row_weights) @ responses
-    params = np.linalg.solve(gram + ridge, cross_products)
+    weighted = X.T * row_weights
+    params = np.linalg.solve(weighted @ X + ridge, weighted @ responses)
     return responses - X @ params
 
 
@@ -212,7 +225,7 @@ def features_to_balance(predictors: PatternPredictors, residuals: Floats) -> Flo
     expected score of the model with every term, given what the pattern has observed.
     """
     n_rows, n_residuals = residuals.shape
-    scores = predictors.regressors[:, :, None] * residuals[:, None, :]
+    scores = (predictors.regressors.T[:, None] * residuals.T).reshape(-1, n_rows).T
 
     # The product of two different residuals stands for two cells of their symmetric matrix. With
     # this multiplier, rotating the residuals changes nothing.
@@ -220,11 +233,4 @@ def features_to_balance(predictors: PatternPredictors, residuals: Floats) -> Flo
     multipliers = np.where(first == second, 1, np.sqrt(2))
     products = residuals[:, first] * residuals[:, second] * multipliers
 
-    return np.hstack(
-        [
-            predictors.with_constant(),
-            residuals,
-            _scale_block(scores.reshape(n_rows, -1)),
-            _scale_block(products),
-        ]
-    )
+    return predictors.with_constant(residuals, _scale_block(scores), _scale_block(products))

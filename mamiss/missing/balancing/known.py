@@ -87,10 +87,12 @@ class KnownValues:
         """A mask of the columns that are neither auxiliary nor ranks."""
         return np.isin(self.roles, (Role.REGRESSOR, Role.INSTRUMENTED))
 
-    def observed_columns(self, role: Role, pattern: int, rows: Ints) -> Floats:
-        """Return the values, on some rows, of the columns of this role that a pattern has."""
-        is_wanted = self.has_columns[pattern] & (self.roles == role)
-        return self.columns[rows][:, is_wanted]
+    def observed_columns(self, pattern: int, rows: Ints) -> dict[Role, Floats]:
+        """Return the values, on some rows, of the columns of each role that a pattern has."""
+        # The rows are gathered once. Each block then has its columns contiguous, for speed.
+        by_column = self.columns.take(rows, axis=0).T
+        has_column = self.has_columns[pattern]
+        return {role: by_column[has_column & (self.roles == role)].T for role in Role}
 
 
 def collect_known_values(

@@ -58,7 +58,7 @@ class Balanced(Strategy):
         """Return the strategy with its weights found, if the rows need any."""
         if self.balancing is not None or design.complete.all():
             return self
-        return replace(self, balancing=self._find_balancing(model, design))
+        return replace(self, balancing=self._find_balancing(model, design, n_jobs))
 
     def sample(
         self, model: ModelSpec, design: Design, number: int, seed: tuple[int, ...]
@@ -81,7 +81,9 @@ class Balanced(Strategy):
             balancing=balancing,
         )
 
-    def _find_balancing(self, model: ModelSpec, design: Design) -> Balancing:
+    def _find_balancing(
+        self, model: ModelSpec, design: Design, n_jobs: int | None = 1
+    ) -> Balancing:
         """Return the weights for these rows, or refuse them if too few are complete."""
         check_complete_rows(design)
         lacks_an_auxiliary = np.isnan(self.side_columns.auxiliary[design.complete]).any(axis=1)
@@ -91,7 +93,7 @@ class Balanced(Strategy):
                 "those with the most gaps."
             )
         known_values = collect_known_values(model, design, self.side_columns)
-        return balance_rows(known_values, design)
+        return balance_rows(known_values, design, n_jobs)
 
     def warnings(self, fitted: FittedSamples) -> Iterator[str]:
         """Warn of uneven weights if some terms have gaps, where they can mean a bias."""

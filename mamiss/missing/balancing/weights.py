@@ -12,19 +12,24 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask, members
+from ...arrays import Floats, Ints, Mask, chunks, members
 from ...design.matrix import Design
 from ...exceptions import MamissError
-from ...progress import stage
+from ...parallel import run_tasks
+from ...progress import beat, stage
 from .donors import DonorPool
 from .known import KnownValues
-from .pattern import StandIns, find_stand_ins
+from .pattern import Regression, StandIns, find_stand_ins
 
 # Each pattern needs fits of its own. This round figure limits the time that they take.
 MOST_PATTERNS = 10_000
 # The fits need positive weights, and the corrections can take a few below zero. The floor is a
 # round figure that is small beside a row's own weight of one.
 _MIN_ROW_WEIGHT = 0.1
+# A pattern takes about a millisecond, so a worker is sent this round number of them at a time.
+_PATTERNS_PER_TASK = 16
+# The features that are kept for the sandwich hold at most this many numbers (64 MB).
+_MAX_KEPT_CELLS = 2**23
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,9 @@ class Balancing:
     known_values: KnownValues
     complete: Mask
     patterns: tuple[StandIns, ...]
+    # These are left from finding the weights, by pattern, as far as memory allows. They are given
+    # up at their first use, so that the results do not hold them.
+    _regressions: dict[int, Regression] = field(default_factory=dict, repr=False, compare=False)
     # The criterion and the standard errors ask for the same influences, which are slow to compute.
     # So this holds the last scores and their influences, once there are any.
     _cache: list[Floats] = field(default_factory=list, repr=False, compare=False)
@@ -98,18 +106,23 @@ class Balancing:
             if np.array_equal(last_scores, own_scores):
                 return last_influences
 
-        unweighted_scores = own_scores / self.known_values.survey_weights[:, None]
-        influences = own_scores.copy()
+        # The work is done with a row for each parameter, since the donors are many more.
+        survey_weights = self.known_values.survey_weights
+        unweighted_scores = np.ascontiguousarray(own_scores.T / survey_weights)
+        influences = own_scores.copy().T
         with stage("Patterns", len(self.patterns)) as progress:
             for stand_ins in progress.each(self.patterns):
+                regression = self._regressions.pop(stand_ins.pattern, None)
+                if regression is None:
+                    regression = stand_ins.regression(self.known_values)
                 row_influences, donor_influences = stand_ins.influences(
-                    self.known_values, unweighted_scores[stand_ins.donors]
+                    regression, unweighted_scores.take(stand_ins.donors, axis=1)
                 )
-                influences[stand_ins.rows] = row_influences
-                influences[stand_ins.donors] += donor_influences
+                influences[:, stand_ins.rows] = row_influences * survey_weights[stand_ins.rows]
+                influences.T[stand_ins.donors] += donor_influences.T
 
-        self._cache[:] = own_scores, influences
-        return influences
+        self._cache[:] = own_scores, influences.T
+        return influences.T
 
 
 def has_too_many_patterns(known_values: KnownValues, design: Design) -> bool:
@@ -118,8 +131,8 @@ def has_too_many_patterns(known_values: KnownValues, design: Design) -> bool:
     return n_patterns > MOST_PATTERNS
 
 
-def balance_rows(known_values: KnownValues, design: Design) -> Balancing:
-    """Choose and weight the donors of every pattern of gaps."""
+def balance_rows(known_values: KnownValues, design: Design, n_jobs: int | None = 1) -> Balancing:
+    """Choose and weight the donors of every pattern of gaps, in `n_jobs` workers."""
     rows_by_pattern = members(known_values.pattern_codes)
     incomplete_patterns = [rows for rows in rows_by_pattern if not design.complete[rows[0]]]
     n_patterns = len(incomplete_patterns)
@@ -130,10 +143,33 @@ def balance_rows(known_values: KnownValues, design: Design) -> Balancing:
         )
 
     pool = DonorPool(known_values, design.complete, design.structure.groups)
-    stand_ins = []
-    with stage("Balancing", n_patterns) as progress, np.errstate(over="ignore"):
-        for rows in progress.each(incomplete_patterns):
-            pattern = int(known_values.pattern_codes[rows[0]])
-            donors = pool.donors(pattern)
-            stand_ins.append(find_stand_ins(known_values, pattern, rows, donors))
-    return Balancing(known_values, design.complete, tuple(stand_ins))
+    batches = list(chunks(n_patterns, 1, _PATTERNS_PER_TASK))
+    cells_per_pattern = _MAX_KEPT_CELLS // max(n_patterns, 1)
+
+    def balance_batch(number: int) -> list[tuple[StandIns, Regression | None]]:
+        rows_by_pattern = incomplete_patterns[batches[number]]
+        return [
+            _balance_pattern(known_values, pool, rows, cells_per_pattern)
+            for rows in rows_by_pattern
+        ]
+
+    by_batch = run_tasks(balance_batch, len(batches), n_jobs=n_jobs, label="Balancing")
+    outcomes = [outcome for batch in by_batch for outcome in batch]
+    return Balancing(
+        known_values,
+        design.complete,
+        patterns=tuple(stand_ins for stand_ins, _ in outcomes),
+        _regressions={own.pattern: kept for own, kept in outcomes if kept is not None},
+    )
+
+
+def _balance_pattern(
+    known_values: KnownValues, pool: DonorPool, rows: Ints, max_kept_cells: int
+) -> tuple[StandIns, Regression | None]:
+    """Return a pattern's donors, with its regression if that is small enough to keep."""
+    beat()
+    pattern = int(known_values.pattern_codes[rows[0]])
+    with np.errstate(over="ignore"):
+        stand_ins, regression = find_stand_ins(known_values, pattern, rows, pool.donors(pattern))
+    is_small = regression.donor_features.size <= max_kept_cells
+    return stand_ins, regression if is_small else None

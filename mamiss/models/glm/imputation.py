@@ -16,7 +16,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import xlogy
 
 from ...arrays import Floats
 from ...fitting.family import Family
@@ -310,7 +309,8 @@ class FamilyDensity:
         if order == 0:
             return loglike, None, None
         row_scores, row_information = self._row_derivatives(eta, y, weights)
-        return loglike, row_scores @ Z, (Z.T * row_information) @ Z
+        weighted = Z * np.sqrt(row_information)[:, None]  # A symmetric product takes half the time.
+        return loglike, row_scores @ Z, weighted.T @ weighted
 
     def _row_derivatives(self, eta: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Return each row's score and information in `eta`, at the present dispersion and alpha."""
@@ -339,7 +339,8 @@ class FamilyDensity:
         count = weights * y
         expected_count = weights * self.family.valid_mean(eta)
         log_ratio = np.log1p(self.alpha * count) - np.log1p(self.alpha * expected_count)
-        return (count + 1 / self.alpha) * log_ratio - xlogy(count, count / expected_count)
+        log_excess = np.log(np.maximum(count, _TINY) / expected_count)
+        return (count + 1 / self.alpha) * log_ratio - count * log_excess
 
     # Drawing missing responses
 
