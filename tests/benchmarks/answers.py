@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from baselines import left_out_errors, loop, mixedlm, negative_binomial, refit, sampled_loop
 from calls import CARD, PANEL, average, feols, with_covariates
-from frames import scattered, simulate
+from frames import card, clustered, scattered, simulate
 from numpy.testing import assert_allclose
+
+from mamiss import Impute, ModelAverage, Shift
 
 
 def same_logits(data, res):
@@ -152,3 +155,28 @@ def near_the_full_data(data, res, text, shape, **options):
     union = average(full, [1.0], [with_covariates(text, full)], **options)
     slopes = union.params.filter(regex="^x")
     assert ((res.params - slopes) / res.bse).abs().max() < 2
+
+
+def _interval_when_imputed(missing, rng):
+    model = ModelAverage.from_formula(CARD, card(3010), always="educ", missing=missing)
+    return model.fit(rng=rng).conf_int().loc["educ"]
+
+
+def same_as_imputed_fit(_, sensitivity):
+    limits = sensitivity.table.loc["impute", ["lower", "upper"]].astype(float)
+    assert_allclose(limits, _interval_when_imputed("impute", rng=0))
+
+
+def same_as_shifted_fit(_, tipping):
+    """The curve's last point is a fit with that shift."""
+    amount = tipping.table.index[-1]
+    missing = Impute(shift={"IQ": Shift(amount, "educ > 12")})
+    limits = tipping.table.loc[amount, ["lower", "upper"]]
+    assert_allclose(limits, _interval_when_imputed(missing, tipping.rng))
+
+
+def same_as_statsmodels(_, specifications):
+    data = clustered(3000)
+    assert len(specifications.table) == 2048
+    for terms, estimate in specifications.table["coef"].iloc[::100].items():
+        assert_allclose(estimate, smf.ols(f"y ~ {terms}", data).fit().params["x1"])

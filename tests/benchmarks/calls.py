@@ -9,6 +9,7 @@ from mamiss import IPW, ModelAverage, Screened
 CARD = "y ~ educ + exper + expersq + black + south + smsa + IQ + KWW + fatheduc + motheduc"
 PANEL = "y ~ union + married + expersq + hours + poorhlth + rur | nr + year"
 FIRMS = "y ~ x1 + x2 + x3 + x4 + x5 + x6 | firm + year"
+CLUSTERED = "y ~ " + " + ".join(f"x{j}" for j in range(1, 13))
 
 
 def formula(data):

@@ -100,3 +100,8 @@ def scattered(rows, share, columns=10, kind="gaussian"):
     labels = {"g": g, "s": s, "three": g % 3, "sixty": rng.integers(60, size=rows)}
     X = X.mask(rng.random(X.shape) < share)
     return X.assign(y=y, event=1 * (time < end), z=data["x1"] + rng.normal(size=rows), **labels)
+
+
+def clustered(rows):
+    """Twelve complete covariates, in groups of five rows."""
+    return scattered(rows, 0.0, 12)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import statsmodels.api as sm
 from answers import (
     beats_screening,
@@ -17,8 +17,11 @@ from answers import (
     recovers_the_truth,
     same_as_clustered,
     same_as_feols,
+    same_as_imputed_fit,
     same_as_its_frames,
     same_as_loop,
+    same_as_shifted_fit,
+    same_as_statsmodels,
     same_as_sample,
     same_candidates,
     same_draws,
@@ -31,6 +34,7 @@ from answers import (
 from baselines import loop, mixedlm, mnlogit, negative_binomial, ordered_logit, phreg, sampled_loop
 from calls import (
     CARD,
+    CLUSTERED,
     FIRMS,
     average,
     bootstrap,
@@ -49,6 +53,7 @@ from calls import (
 from frames import (
     card,
     clinical,
+    clustered,
     firms,
     mixed_data,
     model_data,
@@ -69,10 +74,11 @@ class Workload:
     Without a `baseline` of its own, a workload is measured against the loop. One that only
     repeats another is not `scaled` to ten times the rows. A baseline that is a sample stands
     for so many `repeats` of itself. `peer_target` is a multiple of the time that R takes.
+    A check of robustness has a fit for its `data`.
     """
 
     title: str
-    data: Callable[[int], pd.DataFrame]
+    data: Callable[[int], Any]
     rows: int
     run: Callable
     check: Callable
@@ -138,7 +144,7 @@ DEFAULT_CALLS = (
     ),
     (
         "Cox with three strata, balanced",
-        3,
+        0.5,
         (1000, 0.1, 10, "times"),
         ("Surv(y, event) ~ {} + strata(three)", {}),
         False,
@@ -146,12 +152,28 @@ DEFAULT_CALLS = (
     ("A mixed logit, imputed", 6, (1000, 0.1, 10, "binomial"), ("y ~ {} + (1 | g)", LOGIT), False),
     (
         "A logit of 30 columns, imputed",
-        3,
+        1,
         (2000, 0.05, 30, "binomial"),
         ("y ~ {}", LOGIT),
         False,
     ),
-    ("200,000 rows, balanced", 30, (200_000, 0.1), ("y ~ {}", {}), False),
+    ("200,000 rows, balanced", 6, (200_000, 0.1), ("y ~ {}", {}), False),
+    ("3,000 rows, balanced", 0.25, (3000, 0.06), ("y ~ {}", {}), False),
+    ("The same, imputed", 0.6, (3000, 0.06), ("y ~ {}", {"missing": "impute"}), False),
+    (
+        "A Poisson panel, 20,000 rows, imputed",
+        10,
+        (20_000, 0.11, 10, "poisson"),
+        ("y ~ {} | g + s", {"groups": "g", "family": "poisson"}),
+        False,
+    ),
+    (
+        "A mixed logit, 20,000 rows, imputed",
+        10,
+        (20_000, 0.11, 10, "binomial"),
+        ("y ~ {} + (1 | g)", LOGIT),
+        False,
+    ),
 )
 
 
@@ -165,7 +187,23 @@ def default_call(title, target, shape, call, predicts):
         partial(near_the_full_data, text=text, shape=shape, **options),
         target,
         scaled=False,
-        runs=1 if target > 10 else 3,
+        runs=1 if target >= 6 else 3,
+    )
+
+
+def check_of_card(title, run, check, target):
+    """Time one check of the README's fit, which is made beforehand, beside its imputed fit."""
+    return Workload(
+        title,
+        lambda rows: average(card(rows), "auto", CARD, always="educ"),
+        3010,
+        run,
+        check,
+        target,
+        baseline=lambda: partial(
+            average, card(3010), "auto", CARD, always="educ", missing="impute"
+        ),
+        scaled=False,
     )
 
 
@@ -197,7 +235,7 @@ WORKLOADS = {
         1000,
         partial(average, method="aic", se="buckland", candidates="all", family="binomial"),
         partial(same_as_loop, family=sm.families.Binomial()),
-        target=1 / 35,
+        target=1 / 50,
         baseline=lambda: partial(loop, simulate(10, 1000, logit=True), sm.families.Binomial()),
         peer="MuMIn",
     ),
@@ -313,7 +351,8 @@ WORKLOADS = {
         3010,
         default_bootstrap,
         same_draws,
-        6,
+        15,
+        runs=1,
         text=CARD,
     ),
     "21": everyday(
@@ -322,7 +361,7 @@ WORKLOADS = {
         418,
         default_bootstrap,
         same_draws,
-        100,
+        20,
         runs=1,
         family="binomial",
     ),
@@ -374,4 +413,25 @@ WORKLOADS = {
         "multinomial logits", "multinomial", "y ~ {}", 1 / 10, mnlogit, family="multinomial"
     ),
     **{str(key): default_call(*given) for key, given in enumerate(DEFAULT_CALLS, 32)},
+    "44": check_of_card(
+        "The README's effect under each strategy",
+        lambda res: res.sensitivity("educ", progress=False),
+        same_as_imputed_fit,
+        target=1.5,
+    ),
+    "45": check_of_card(
+        "Its tipping point",
+        lambda res: res.tipping_point("educ", "IQ", "educ > 12", progress=False),
+        same_as_shifted_fit,
+        target=2,
+    ),
+    "46": Workload(
+        "2,048 specifications with clustered errors",
+        lambda rows: average(clustered(rows), "auto", CLUSTERED, always="x1", groups="g"),
+        3000,
+        lambda res: res.specifications("x1", progress=False),
+        same_as_statsmodels,
+        target=1,
+        scaled=False,
+    ),
 }
