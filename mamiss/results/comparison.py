@@ -197,7 +197,7 @@ def _caveats(columns: Mapping[str, Column]) -> Iterator[str]:
     if any(column.has_uncalibrated_errors for column in columns.values()):
         yield "Errors of optional terms can be far off, unless they are calibrated."
     if any(column.is_corrected for column in columns.values()):
-        yield "Calibrated stars and intervals are corrected for the shrinkage of averaging."
+        yield "Calibrated tests and intervals are corrected for the shrinkage of averaging."
 
     yield from _reference_caveats(columns)
 

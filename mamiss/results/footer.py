@@ -22,6 +22,8 @@ from .column import Column
 
 # The figures of fit stand after this many facts, which are the response and the rows used.
 _FACTS_BEFORE_FIGURES = 2
+# A fit states these facts only if they are unusual. Beside such a fit, the others need them too.
+_UNSTATED_FACTS = {"Estimates": "coefficients"}
 
 
 def control_rows(
@@ -126,4 +128,7 @@ def fact_rows(columns: Sequence[Column], layout: Layout) -> list[list[str]]:
 
 def _rows_by_title(cells_by_fit: Sequence[Mapping[str, str]]) -> list[list[str]]:
     titles = dict.fromkeys(title for cells in cells_by_fit for title in cells)
-    return [[title, *(cells.get(title, "") for cells in cells_by_fit)] for title in titles]
+    return [
+        [title, *(cells.get(title, _UNSTATED_FACTS.get(title, "")) for cells in cells_by_fit)]
+        for title in titles
+    ]

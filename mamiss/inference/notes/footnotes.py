@@ -128,7 +128,8 @@ def _missingness_remark(setup: Setup, pvalue: float) -> str:
             "'impute' is right. If they depend on the hidden values instead, this fit is right "
             "and those two are biased."
         )
-    if Option.FLEXIBLE not in setup.plan.model.capabilities.refuses:
+    is_refused = Option.FLEXIBLE in setup.plan.model.capabilities.refuses
+    if not is_refused and not setup.dataset.design.structure.fits_levels:
         advice += (
             " To predict rows that go missing in the same way, use candidates='flexible', which "
             "learns from the gaps. For rows that are measured more fully, use "
@@ -245,9 +246,9 @@ def overdispersion_remarks(setup: Setup, inference: Inference) -> Iterator[str]:
     if harms:
         sentences.append(f"So {', and '.join(harms)}.")
     elif inference.covariance.restricted:  # A mixed model's errors, corrected for few groups.
-        sentences.append("The standard errors allow for the overdispersion.")
+        sentences.append("The standard errors allow for that, but the model's variance does not.")
     else:
-        sentences.append("Robust errors allow for the overdispersion.")
+        sentences.append("Robust errors allow for that, but the model's variance does not.")
     yield " ".join([*sentences, advice])
 
 

@@ -83,7 +83,7 @@ METHODS: list[Row[MethodFacts, str]] = [
     Row(
         applies=lambda facts: facts.strategy.balances,
         choice="kl",
-        reason="for balanced rows, with Takeuchi's count of the parameters",
+        reason="with a penalty that allows for the balancing weights",
     ),
     Row(
         applies=lambda facts: facts.data.has_named_groups and not facts.single_group_terms,

@@ -270,3 +270,12 @@ def test_a_trait_moves_in_every_row_of_a_group_that_the_condition_meets():
         for shift in (None, {"b": Shift(1.0, "year < 3")})
     ]
     assert_allclose(frames[1]["b"] - frames[0]["b"], 1.0 * (data["firm"] < 8), atol=1e-12)
+
+
+@pytest.mark.parametrize("shift", [None, {"y": 1.0}])
+def test_a_binary_response_gets_the_same_draws_as_text_and_as_numbers(shift):
+    numbers = simulate(300, family="binomial", gaps="by")
+    text = numbers.assign(y=numbers["y"].map({0: "no", 1: "yes"}))
+    missing = Impute(m=6, shift=shift)
+    fits = [imputed(["y ~ a + b"], data, missing, family="binomial") for data in (numbers, text)]
+    assert_allclose(fits[1].params, fits[0].params)

@@ -86,7 +86,7 @@ def test_the_errors_of_few_groups_allow_for_overdispersed_counts():
     quasi = sm.GLM.from_formula("y ~ x + C(g)", data, family=sm.families.Poisson()).fit(scale="X2")
     assert_allclose(res.bse["x"], quasi.bse["x"], rtol=0.02)
     summary = " ".join(res.summary().as_text().split())
-    assert "errors allow for the overdispersion" in summary and "(1 | g) + (1 | row)" in summary
+    assert "errors allow for that" in summary and "(1 | g) + (1 | row)" in summary
     advised = fit(["y ~ x + (1 | g) + (1 | row)"], data, family="poisson")
     assert "overdispersed" not in advised.summary().as_text()
     assert_allclose(advised.bse["x"], quasi.bse["x"], rtol=0.15)

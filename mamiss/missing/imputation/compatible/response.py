@@ -14,6 +14,7 @@ function for which ``get(j)`` gives values of variable ``j``, in shapes that bro
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Protocol, runtime_checkable
@@ -110,13 +111,16 @@ class ResponseFiller:
             values[self.rows, self._sources[0]] = model.draw(mean, var_weights, self._domain, rng)
             return
 
-        self._fill_from_donors(values, rng)
         is_first_gap = self._is_gap & (self._is_gap.cumsum(axis=1) == 1)
         if self._donor_trials is None:
             responses = model.draw(mean, var_weights, self._domain, rng)
-            self._solve_for(values, is_first_gap, responses, rng)
+            # "yes" and "no" must give the draws that 1 and 0 give, so `rng` is used no further.
+            own_rng = _side_generator(rng)
+            self._fill_from_donors(values, own_rng)
+            self._solve_for(values, is_first_gap, responses, own_rng)
             return
 
+        self._fill_from_donors(values, rng)
         probabilities = np.clip(mean, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
         successes, failures, knows_successes = self._draw_pair(values, probabilities, rng)
 
@@ -273,6 +277,12 @@ class ResponseFiller:
         # as zero.
         lowest = max(domain.low, min(domain.reach[0], 0))
         return replace(domain, support=None, reach=(lowest, domain.reach[1]))
+
+
+def _side_generator(rng: np.random.Generator) -> np.random.Generator:
+    """Return an independent generator that follows from the state of `rng`, and leaves it so."""
+    seed = deepcopy(rng).integers(2**63)
+    return np.random.default_rng(seed)
 
 
 def _are_equal(first_counts: Floats, second_counts: Floats) -> Mask:
