@@ -114,14 +114,14 @@ def test_a_dask_cluster_does_the_work_and_gives_the_same_draws(tmp_path):
     def run():
         formula, missing = "y ~ a + center(b)", Impute(noisy_mean, m=3)
         res = fit(formula, simulate(gaps=["b"]), missing=missing, fit_options={"rng": 0})
-        balanced = fit(MODEL, simulate(600, gaps="abc"), missing="balance")
+        balanced = fit(MODEL, simulate(600, gaps="abc"), always="a", missing="balance")
         return (
             res.params,
             res.bootstrap(8, rng=1).draws,
             balanced.bse,
-            res.sensitivity("a").table,
-            res.tipping_point("a", "b").table,
-            res.specifications("a").table,
+            balanced.sensitivity("a").table,
+            balanced.tipping_point("a", "b").table,
+            balanced.specifications("a").table,
         )
 
     options = {"n_workers": 2, "threads_per_worker": 1, "processes": True}

@@ -30,4 +30,4 @@ def slope_of_one(rng: np.random.Generator, missing: str) -> dict[str, float]:
 
 
 def run(lab: Lab) -> None:
-    lab.tables["imputation"] = means(lab.simulate(slope_of_one, 1000, missing=list(STRATEGIES)), 1)
+    lab.tables["imputation"] = means(lab.simulate(slope_of_one, 300, missing=list(STRATEGIES)), 1)

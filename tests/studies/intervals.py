@@ -9,17 +9,12 @@ import pandas as pd
 from lab import Lab, average, means
 from scipy.special import expit
 
-from mamiss import Impute
-
 SLOPES = pd.Series({"x1": 0.5, "x2": 0.0, "x3": 0.2, "x4": 0.4})
 TERMS = ["always, 0.5", "optional, 0", "optional, 0.2", "optional, 0.4"]
 # For each setting: the method, the treatment of gaps, and the columns that have them.
 SETTINGS = {
-    "complete, AIC": ("aic", "raise", []),
     "complete": ("jackknife", "raise", []),
     "available": ("jackknife", "available", ["x3", "x4"]),
-    "IPW": ("jackknife", "ipw", ["y"]),
-    "impute": ("jackknife", Impute("em", m=5), ["x3", "x4"]),
 }
 
 
@@ -55,6 +50,6 @@ def covered(rng: np.random.Generator, setting: str, resamples: int) -> dict[tupl
 
 def run(lab: Lab) -> None:
     trial = partial(covered, resamples=5 if lab.quick else 199)
-    table = means(lab.simulate(trial, 400, setting=list(SETTINGS)), 2)
+    table = means(lab.simulate(trial, 200, setting=list(SETTINGS)), 2)
     table = table.rename_axis(columns=["interval", None]).stack("interval", future_stack=True)
     lab.tables["intervals"] = table

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
-from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 from mamiss import MamissError, MamissWarning, ModelAverage, ModelAverageResults
@@ -95,16 +94,6 @@ def average(
     )
 
 
-def with_gaps_in_x(
-    full: pd.DataFrame, uniforms: np.ndarray, score: np.ndarray | pd.Series
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the data with a third of x missing: by z, and by a `score` of the response too."""
-    score = (score - score.mean()) / score.std()
-    by_z = uniforms < expit(full["z"] - 0.85)
-    by_response = uniforms < expit(score + 0.3 * full["z"] - 0.9)
-    return full.assign(x=full["x"].mask(by_z)), full.assign(x=full["x"].mask(by_response))
-
-
 def by_cell(draws: pd.DataFrame) -> Any:
     return draws.groupby(level=draws.index.names[:-1], sort=False)
 
@@ -112,12 +101,6 @@ def by_cell(draws: pd.DataFrame) -> Any:
 def means(draws: pd.DataFrame, decimals: int) -> pd.DataFrame:
     """Each cell's means, with their Monte Carlo standard errors in brackets."""
     return _with_errors(by_cell(draws).mean(), by_cell(draws).sem(), decimals)
-
-
-def bias_and_coverage(table: pd.DataFrame) -> pd.DataFrame:
-    """Formats columns whose second level is one of those."""
-    styles = {"bias": "{:+.1%}", "coverage": "{:.3f}"}
-    return table.apply(lambda column: column.map(styles[column.name[1]].format))
 
 
 def medians(draws: pd.DataFrame, decimals: int) -> pd.DataFrame:

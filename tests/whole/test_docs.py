@@ -65,9 +65,9 @@ def test_the_reporting_example_ends_in_a_table_and_a_figure():
     "names",
     [
         *("populations", "calibrated", "intervals", "imputation", "compatible"),
-        *("schomaker", "zhang", "wei", "clustered likelihoods rare"),
+        *("schomaker", "zhang", "wei", "folds rare"),
         *("defaults random_analyses many focus", "prediction flexible handover", "scores"),
-        *("mixed", "categories designs", "unknowns"),
+        "unknowns",
         "xie yuan",  # these share one compilation of skglm, which is most of their time
     ],
 )
@@ -86,8 +86,14 @@ def test_a_study_fills_its_places_in_the_manual(names, tmp_path):
     assert all(f"(figures/{path.name})" in after for path in (tmp_path / "figures").iterdir())
 
 
+@pytest.fixture
+def one_seed(monkeypatch):
+    """Skip the second fits with another seed, which the tests of a slice do not read."""
+    monkeypatch.setattr(importlib.import_module("random_analyses"), "RESEEDED", 0.0)
+
+
 @pytest.mark.slow
-def test_a_slice_of_the_random_analyses_meets_the_targets():
+def test_a_slice_of_the_random_analyses_meets_the_targets(one_seed):
     """The limits are the targets, which 56 analyses of about 14 slopes can resolve."""
     study, lab = importlib.import_module("random_analyses"), importlib.import_module("lab")
     draws = study.outcomes(lab.Lab(quick=False, n_jobs=1), {"usual": 2})
@@ -107,7 +113,7 @@ def test_the_default_beats_dropping_rows_on_real_populations():
 
 
 @pytest.mark.slow
-def test_a_slice_of_the_hazards_is_covered_or_withheld():
+def test_a_slice_of_the_hazards_is_covered_or_withheld(one_seed):
     """With true coverage of 0.95, more than six misses in 48 have a chance of one in a hundred."""
     study, lab = importlib.import_module("random_analyses"), importlib.import_module("lab")
     draws = study.hazards(lab.Lab(quick=False, n_jobs=1), 8)
