@@ -33,12 +33,18 @@ def near_the_search(data, values, **options):
 def same_draws(data, boot, **options):
     """The first replications, from copied rows in the order drawn."""
     seed = np.random.default_rng(0).integers(2**63)
+    differences = []
     for number in range(10):
         rows = np.random.default_rng((seed, number, 3)).integers(len(data), size=len(data))
         again = average(
             data.iloc[rows].reset_index(drop=True), "auto", missing="balance", **options
         )
-        assert_allclose((boot.draws.iloc[number] - again.params) / boot.bse, 0, atol=1e-5)
+        # Copies can make a rare value seem never to have some variable. A new fit then leaves its
+        # rows out, whereas a replication keeps the rows of the original fit.
+        if again.nobs == len(data):
+            differences.append((boot.draws.iloc[number] - again.params) / boot.bse)
+    assert differences
+    assert_allclose(differences, 0, atol=1e-5)
 
 
 def same_as_feols(data, res, effects):

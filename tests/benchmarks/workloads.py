@@ -126,6 +126,7 @@ def mixed(title, sloped, logit):
         peer="MuMIn",
         peer_target=1 / 5 if logit else 1 / 10,
         scaled=False,
+        runs=3,
     )
 
 
@@ -259,6 +260,7 @@ WORKLOADS = {
         target=1.5,
         baseline=one_ols,
         most_bytes=5 * 1_000_000 * 13 * 8,
+        runs=1,
     ),
     "6": Workload(
         "20 EM imputations, 256 models",
@@ -314,6 +316,7 @@ WORKLOADS = {
         target=3,
         baseline=lambda: partial(feols, FIRMS, firms(1_000_000), fixef_rm="none"),
         most_bytes=6 * 1_000_000 * 9 * 8,
+        runs=1,
     ),
     "13": new_model("Cox models", "cox", "Surv(y, event) ~ {}", 1 / 50, phreg),
     "14": new_model("linear mixed models", "gaussian", "y ~ {} + (1 | g)", 1 / 50, mixedlm),

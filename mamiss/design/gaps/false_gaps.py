@@ -125,7 +125,7 @@ def _event_times_of_untreated_groups(dataset: Dataset) -> Iterator[str]:
     for variable, values, is_gap in _incomplete_covariates(dataset):
         if variable.levels is not None:
             continue
-        has_fractions = np.any(values[~is_gap] % 1)
+        has_fractions = np.any(values > np.floor(values))
         if has_fractions:
             continue
 

@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg.lapack import dpotrs, dtrtrs
 
 from ....arrays import Floats
 from ....fitting.line_search import line_search
@@ -62,12 +62,15 @@ def cholesky_with_jitter(matrix: Floats) -> Floats:
 
 def cholesky_solve(cholesky: Floats, right_side: Floats) -> Floats:
     """Return the solution ``x`` of ``cholesky @ cholesky.T @ x = right_side``."""
-    return cho_solve((cholesky, True), right_side, check_finite=False)
+    # SciPy's own wrappers of LAPACK take longer than so small a solution does.
+    solution, _status = dpotrs(cholesky, right_side, lower=True)
+    return solution
 
 
 def normal_with_precision(cholesky: Floats, normals: Floats) -> Floats:
     """Turn standard normals into a normal draw whose precision is ``cholesky @ cholesky.T``."""
-    return solve_triangular(cholesky, normals, lower=True, trans="T", check_finite=False)
+    draw, _status = dtrtrs(cholesky, normals, lower=True, trans=True)
+    return draw
 
 
 def fading_prior_precision(scales: Floats, mode: Floats) -> Floats:

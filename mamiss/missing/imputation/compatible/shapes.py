@@ -115,6 +115,8 @@ class ContinuedHumps:
 
     def write_into(self, Z: Floats) -> Floats:
         """Replace the cells in the model's predictors `Z`, and return the change in ``Z.T @ Z``."""
+        if len(self.rows) == 0:
+            return np.zeros((Z.shape[1], Z.shape[1]))
         before = Z[self.rows]
         after = np.where(self.is_replaced, self.replacements, before)
         Z[self.rows] = after

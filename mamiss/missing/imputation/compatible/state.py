@@ -280,6 +280,9 @@ class State:
             self._column_ranges = np.hstack([self._column_ranges, unlimited])
         self._gram = self._Z.T @ self._Z
 
+        self._is_soft = self._features.soft(np.arange(self._Z.shape[1]))
+        self._is_soft[list(self._lack_of_fit_gap_shares)] = True
+
     def _broken_lines(self) -> dict[int, Floats]:
         """Return the lack-of-fit columns of each number that predicts another variable's gaps."""
         columns_by_variable = {}
@@ -439,8 +442,7 @@ class State:
 
     def _soft(self, columns: Ints) -> Mask:
         """Return which of these columns are the imputer's own guesses at a shape."""
-        is_lack_of_fit = np.isin(columns, list(self._lack_of_fit_gap_shares))
-        return self._features.soft(columns) | is_lack_of_fit
+        return self._is_soft[columns]
 
     def _bend_ridges(self, columns: Ints, n_rows: int, n_observed: int) -> Floats:
         """Return the ridge of each of a model's columns, which is zero unless it is soft.
