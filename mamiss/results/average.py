@@ -532,12 +532,14 @@ class ModelAverageResults(RobustnessCalls):
         frame = self._coefficient_frame(inference.coefficients, alpha, eform)
 
         facts = basic_facts(
-            response=self.model.endog_names,
+            response=setup.dataset.response.label,
             n_rows=self.nobs,
             method=method_label(setup.plan),
             missing=setup.plan.strategy.label,
             errors=inference.label,
         )
+        if setup.plan.strategy.balances:
+            facts["Complete rows"] = f"{setup.dataset.design.complete.sum():,}"
         facts |= self._sampling_facts
         facts |= union_sample_facts(setup, inference, self.diagnostics)
 

@@ -86,6 +86,7 @@ class BootstrapResults:
         self._plan: Plan = fit._setup.plan
         self._sampling_facts: dict[str, str] = fit._sampling_facts
         self._figures_of_fit: dict[str, float] = {} if pool is None else fit._figures_of_fit
+        self._response_label: str = fit._setup.dataset.response.label
         self._absorbed = [effect.name for effect in fit._setup.dataset.effects]
         self._pool = pool
         self._resamples = resamples
@@ -327,7 +328,7 @@ class BootstrapResults:
             resampled = f"{n_groups:,} groups"
 
         left = [
-            ("Response", layout.name(self.model.endog_names)),
+            ("Response", layout.name(self._response_label)),
             ("Missing", self._plan.strategy.label),
             ("Weights", self._plan.criterion.label),
         ]
@@ -350,7 +351,7 @@ class BootstrapResults:
         frame = self.summary_frame(alpha, eform=eform)
         frame["stars"] = self._count_stars()
         facts = basic_facts(
-            response=self.model.endog_names,
+            response=self._response_label,
             n_rows=self.nobs,
             method=method_label(self._plan),
             missing=self._plan.strategy.label,

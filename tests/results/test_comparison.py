@@ -171,3 +171,11 @@ def test_the_same_weights_give_the_same_mean_in_both_kinds_of_column():
     table = cells(fits, rows={"Year": 2020.0})
     assert table["Mean of response"] == [f"{np.average(data['y'], weights=data['w']):.4f}"] * 2
     assert table["Year"] == ["2020"] * 2
+
+
+def test_a_column_names_the_event_and_counts_the_complete_rows_that_were_balanced():
+    data = simulate(600, family="binomial", gaps="b")
+    data["y"] = data["y"].map({0: "no", 1: "yes"})
+    table = cells([fit(MODEL, data, family="binomial", missing="balance")], labels={"y": "Ill"})
+    assert table["Response"] == ["Ill = yes"]
+    assert table["Complete rows"] == [str(data["b"].count())]

@@ -44,3 +44,28 @@ def effect_in(inference: Inference, position: int, alpha: float) -> Effect:
 def unit_contrast(position: int, n_params: int) -> Floats:
     """Return the contrast that picks one coefficient, of shape (1, n_params)."""
     return (np.arange(n_params) == position).astype(float)[None]
+
+
+def monte_carlo_error_of_limit(effect: Effect, estimates: Floats) -> float:
+    """Return the Monte Carlo error of a confidence limit, from the m imputations' `estimates`.
+
+    If those have the variance B, their mean has the variance B / m, and B itself 2 B^2 / (m - 1).
+    The second reaches the limit through the standard error of Rubin's rules.
+    """
+    m = len(estimates)
+    if m == 1:
+        return np.nan
+    between = estimates.var(ddof=1)
+    quantile = (effect.upper - effect.lower) / (2 * effect.std_err)
+    change_per_between = quantile * (1 + 1 / m) / (2 * effect.std_err)
+    return float(np.sqrt(between / m + change_per_between**2 * 2 * between**2 / (m - 1)))
+
+
+def seed_warnings(effect: Effect, limit_error: float) -> list[str]:
+    """Return a warning if a limit is within two of its Monte Carlo errors of zero."""
+    if min(abs(effect.lower), abs(effect.upper)) < 2 * limit_error:
+        return [
+            "A limit is so near no effect that another seed could change the conclusion. To "
+            "settle it, fit with more imputations, as in missing=Impute(m=200)."
+        ]
+    return []

@@ -23,13 +23,13 @@ from ...planning.request import Call, Missing
 from ...planning.resolve import Setup, make_setup
 from ...running import run
 from ..candidates import CandidatePool
-from ..errors.calibrated import inference_of
+from ..errors.calibrated import Calibrated, inference_of
 from ..errors.pooling import Inference
 from ..identification.identified import Identification
 from ..instruments import first_stage_figures, weak_instrument_warnings
 from ..notes.fit_warnings import fit_warnings
 from ..top import top_set
-from .effect import Effect, effect_in
+from .effect import Effect, effect_in, monte_carlo_error_of_limit, seed_warnings
 
 STRATEGY_NAMES = ("balance", "impute", "available", "ipw", "drop")
 
@@ -190,6 +190,10 @@ def _outcome_of(
     is_unestimated = inference.excluded[position] and not effect.has_interval
     if identification.lacks_estimate[position] or is_unestimated:
         effect = Effect()
+    if setup.plan.strategy.imputes and effect.has_interval:
+        tested = inference.union if isinstance(inference, Calibrated) else inference
+        limit_error = monte_carlo_error_of_limit(effect, tested.params_by_sample[:, position])
+        warnings += seed_warnings(effect, limit_error)
     return UnderStrategy(
         assumption=_assumption_of(name, setup),
         effect=effect,

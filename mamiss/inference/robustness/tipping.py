@@ -35,7 +35,7 @@ from ...progress import beat
 from ..errors.calibrated import inference_of
 from ..errors.pooling import Inference
 from ..identification.identified import Identification
-from .effect import Effect, effect_in
+from .effect import Effect, effect_in, monte_carlo_error_of_limit, seed_warnings
 from .strategies import auxiliary_of, position_in_refit, setup_under, warnings_of
 
 # By default the shifts go this many standard deviations either way, in so many steps. Missing
@@ -166,7 +166,9 @@ class _ShiftedFits:
                 "change. The notes of a fit with missing='impute' give the reason."
             )
         samples = [estimate.sample for estimate in inference.estimates]
-        limit_error = _limit_error(effect, inference.params_by_sample[:, self._position])
+        limit_error = monte_carlo_error_of_limit(
+            effect, inference.params_by_sample[:, self._position]
+        )
         return Point(effect, *self._describe_moved_values(samples), limit_error)
 
     def point_at(self, amount: float) -> Point | str:
@@ -190,21 +192,6 @@ class _ShiftedFits:
         lowest, highest = self._target.plausible_range
         is_outside = (all_values < lowest) | (all_values > highest)
         return float(all_values.mean()), float(is_outside.mean())
-
-
-def _limit_error(effect: Effect, estimates: Floats) -> float:
-    """Return the Monte Carlo error of a confidence limit, from the m imputations' `estimates`.
-
-    If those have the variance B, their mean has the variance B / m, and B itself 2 B^2 / (m - 1).
-    The second reaches the limit through the standard error of Rubin's rules.
-    """
-    m = len(estimates)
-    if m == 1:
-        return np.nan
-    between = estimates.var(ddof=1)
-    quantile = (effect.upper - effect.lower) / (2 * effect.std_err)
-    change_per_between = quantile * (1 + 1 / m) / (2 * effect.std_err)
-    return float(np.sqrt(between / m + change_per_between**2 * 2 * between**2 / (m - 1)))
 
 
 def trace_curve(
@@ -248,6 +235,8 @@ def trace_curve(
     unshifted = fits.inference_at(0.0)
     points = {0.0: fits.point_of(unshifted)}
     warnings = warnings_of(setup, unshifted, Identification(setup, unshifted))
+    for warning in seed_warnings(points[0.0].effect, points[0.0].limit_error):
+        warnings.append(f"Before any shift: {warning}")
 
     if full_grid is None:
         full_grid = _default_grid(bound_shift.target, points[0.0].imputed_mean)

@@ -298,7 +298,7 @@ class FlexibleResults(Results):
         """Return a column of `compare` without estimates, for the marginal effects to fill."""
         plan = self._setup.plan
         facts = basic_facts(
-            response=self.model.endog_names,
+            response=self._setup.dataset.response.label,
             n_rows=self.nobs,
             method="flexible average",
             missing=plan.strategy.label,

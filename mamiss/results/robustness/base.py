@@ -71,8 +71,8 @@ class Display:
 
     @property
     def null(self) -> str:
-        """The value that stands for no effect, as a word."""
-        return "one" if self.eform else "zero"
+        """The value that stands for no effect, as text."""
+        return "1" if self.eform else "zero"
 
     def number(self, coefficient: float) -> str:
         """Return a coefficient or a limit as text."""

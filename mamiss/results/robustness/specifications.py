@@ -237,9 +237,9 @@ class Specifications(Check):
         elif subject.strategy == "none":
             rows = "All the sets have the same rows."
         else:
-            rows = f"All the sets have the same rows, treated as in the fit: {subject.strategy}."
+            rows = f"All the sets have the same rows, and use the strategy {subject.strategy!r}."
         errors = subject.errors.removeprefix("calibrated").removeprefix(", ") or "nonrobust"
-        yield f"{rows} Each interval is that of one model, with these errors: {errors}."
+        yield f"{rows} Each interval is that of one model, with the fit's errors ({errors})."
 
         if self.is_sampled:
             n_random = self._is_representative.sum()

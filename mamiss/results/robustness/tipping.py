@@ -225,8 +225,9 @@ class TippingPoint(Check):
         mean_name = self._with_label(self._mean_name, display)
         if self._is_odds:
             yield (
-                f"The table gives the {mean_name} among the moved values. The odds are those given "
-                f"the model's other variables, and their standard deviation is {self._sd:.2f}."
+                f"The table gives the {mean_name} among the moved values. The shifts are in log "
+                "odds, given the model's other variables. Their standard deviation is taken as "
+                f"{self._sd:.2f}, that of the logistic distribution."
             )
         else:
             yield (

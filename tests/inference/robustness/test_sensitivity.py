@@ -140,3 +140,13 @@ def test_it_says_when_the_strategies_agree_only_because_they_are_one_fit():
     res = fit([f"{MODEL} + (1 | firm)"], panel(gaps="y"))
     text = " ".join(str(res.sensitivity("a")).split())
     assert "agreement is no evidence" in text and "if the random effects are right" in text
+
+
+@pytest.mark.parametrize(("distance", "warns"), [(0.0, True), (1.0, False)])
+def test_it_says_when_another_seed_could_change_the_conclusion(distance, warns):
+    data = simulate(300, gaps="b")
+    lower = fit(MODEL, data, missing="impute", fit_options={"rng": 0}).conf_int().loc["a", 0]
+    data["y"] -= (lower - distance) * data["a"]
+    res = fit(MODEL, data, always="a")
+    assert ("another seed" in res.sensitivity("a").table.loc["impute", "note"]) == warns
+    assert ("Before any shift" in " ".join(str(res.tipping_point("a", "b")).split())) == warns
