@@ -1,6 +1,7 @@
 """How the three checks of robustness print, plot, travel and show their progress."""
 
 import pickle
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -34,7 +35,8 @@ def test_it_goes_to_every_format_with_labels_as_text(call, res):
     assert check._repr_html_() == check.summary().as_html()
 
     summary = check.summary(eform=True, labels={"a": "<dose> & 5%"}, digits=2)
-    assert "odds ratio" in summary.as_text() and "one" in summary.as_text()
+    words = " ".join(summary.as_text().split())
+    assert "odds ratio" in words and re.search(r"(above|below|includes) 1\b", words)
     assert f"{np.exp(check.table['coef'].iloc[-1]):.2f}" in summary.as_csv()
     assert "&lt;dose&gt;" in summary.as_html() and "<dose>" not in summary.as_html()
     assert r"\& 5\%" in summary.as_latex()

@@ -217,7 +217,7 @@ def test_they_are_a_column_beside_odds_ratios():
         f"{np.exp(res.params['g[T.q]']):.4f}",
         f"{effects.margeff['g[T.q]']:.4f}",
     ]
-    assert rows["Estimates"] == ["", "dy/dx"]
+    assert rows["Estimates"] == ["coefficients", "dy/dx"]
 
 
 def test_a_curve_is_the_mean_prediction_with_its_band():
