@@ -18,7 +18,7 @@ from ..arrays import Floats
 from ..checks import listing
 from ..exceptions import MamissError
 from ..formula.grammar.constraints import linear_constraint
-from .errors.calibrated import Calibrated
+from .errors.calibrated import Calibrated, source_of_errors
 from .errors.pooling import SMALLEST_PVALUE, Inference, Pooled
 from .identification.identified import Identification
 from .weak import likelihood_ratio
@@ -107,7 +107,7 @@ def f_test(
     if test.distribution == "F":
         return test
 
-    tested = inference.union if isinstance(inference, Calibrated) else inference
+    tested = source_of_errors(inference)
     n_constraints = test.df_denom
     df = min(tested.complete_df, tested.n_clusters - 1)
     return ContrastResults(F=test.statistic / n_constraints, df_num=n_constraints, df_denom=df)
@@ -126,7 +126,7 @@ def _wald_statistic(
     inference: Inference, contrasts: Floats, nulls: Floats, names: Sequence[str]
 ) -> float:
     """Return ``d' inv(V) d``, where d is ``contrasts @ params - nulls`` and V its covariance."""
-    tested = inference.union if isinstance(inference, Calibrated) else inference
+    tested = source_of_errors(inference)
     covariance = tested.covariance_matrix(contrasts)
     se = np.sqrt(np.maximum(np.diag(covariance), 0))
     if not (se > 0).all():

@@ -410,6 +410,11 @@ def require_union(inference: Inference) -> None:
     )
 
 
+def source_of_errors(inference: Inference) -> Inference:
+    """Return the fit on which the tests and intervals rest: the union model, if calibrated."""
+    return inference.union if isinstance(inference, Calibrated) else inference
+
+
 def _fit_union(plan: Plan, estimate: Estimate) -> Estimate:
     """Fit the union model on the sample of `estimate`.
 

@@ -19,7 +19,7 @@ from ...pipeline import Estimate, separating_terms
 from ...planning.auto.shape import has_few_complete_rows
 from ...planning.resolve import Setup
 from ..candidates import CandidatePool
-from ..errors.calibrated import Calibrated
+from ..errors.calibrated import Calibrated, source_of_errors
 from ..errors.pooling import Inference
 from ..identification.identified import Identification
 from .diagnostics import count_failures
@@ -230,8 +230,8 @@ def _no_residuals_for_sandwich(
     if covariance.kind == "nonrobust" or not inference.has_errors:
         return
 
-    source_of_errors = inference.union if isinstance(inference, Calibrated) else inference
-    estimate = source_of_errors.estimates[0]
+    tested = source_of_errors(inference)
+    estimate = tested.estimates[0]
     is_saturated = estimate.fits.ok & (estimate.fits.rank >= estimate.fits.nobs)
     if estimate.weighting.weights[is_saturated].any():
         yield (

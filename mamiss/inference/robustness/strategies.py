@@ -23,7 +23,7 @@ from ...planning.request import Call, Missing
 from ...planning.resolve import Setup, make_setup
 from ...running import run
 from ..candidates import CandidatePool
-from ..errors.calibrated import Calibrated, inference_of
+from ..errors.calibrated import inference_of, source_of_errors
 from ..errors.pooling import Inference
 from ..identification.identified import Identification
 from ..instruments import first_stage_figures, weak_instrument_warnings
@@ -191,7 +191,7 @@ def _outcome_of(
     if identification.lacks_estimate[position] or is_unestimated:
         effect = Effect()
     if setup.plan.strategy.imputes and effect.has_interval:
-        tested = inference.union if isinstance(inference, Calibrated) else inference
+        tested = source_of_errors(inference)
         limit_error = monte_carlo_error_of_limit(effect, tested.params_by_sample[:, position])
         warnings += seed_warnings(effect, limit_error)
     return UnderStrategy(

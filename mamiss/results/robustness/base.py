@@ -22,8 +22,8 @@ class Subject:
 
     Attributes
     ----------
-    name, response : str
-        The names of the coefficient and of the response.
+    name : str
+        The name of the coefficient.
     link : str
         The name of the link, which says what the coefficient's exponential is.
     alpha : float
@@ -41,7 +41,6 @@ class Subject:
     """
 
     name: str
-    response: str
     link: str
     alpha: float
     effect: Effect

@@ -191,7 +191,6 @@ class RobustnessCalls(PlottedResults):
             )
         return Subject(
             name=names[position],
-            response=setup.dataset.response.label,
             link=setup.plan.model.response_scale.coefficient_scale_name,
             alpha=alpha,
             effect=effect_in(self._inference, position, alpha),
