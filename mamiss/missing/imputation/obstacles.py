@@ -16,7 +16,7 @@ from ...design.dataset import Dataset
 from ...formula.code.factors import Factor
 from ...intake.variables import Table
 from .classic.layout import learn_slots
-from .compatible.groups.multilevel import is_constant_within
+from .compatible.groups.group_level import is_constant_within
 from .compatible.state import STARTING_TRIES
 from .options import Impute, imputer_name
 from .variables import Variables

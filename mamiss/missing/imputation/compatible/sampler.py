@@ -410,21 +410,18 @@ class Sampler(State):
         """Return the figures by which the chains are judged to have settled.
 
         For each incomplete covariate they are the mean of its first column of ``Z`` over its gaps,
-        and the estimates of its first few coefficients in the response's model.
+        and the `_watched_slopes` of its first few columns.
 
         Returns
         -------
         owners : list of int
             The variable that each figure belongs to.
         figures : ndarray of shape (2, n_figures)
-            The first row has the figures. The second has each coefficient's posterior draw less its
-            estimate, and zero for a mean. A short chain is judged by how much the figures vary
-            in comparison with this noise.
+            The first row has the figures. The second has each slope's uncertainty, and zero for a
+            mean. A short chain is judged by how much the figures vary in comparison with this
+            noise.
         """
-        estimates = np.zeros(self._params.shape)
-        estimates[self._response_columns] = self._response_model.mode
-        deviations = self._params - estimates
-
+        estimates, deviations = self._watched_slopes()
         owners = []
         figures = []
         posterior_noise = []
@@ -439,6 +436,15 @@ class Sampler(State):
             figures += variable_figures
             posterior_noise += [0.0, *deviations[columns].ravel()]
         return owners, np.array([figures, posterior_noise])
+
+    def _watched_slopes(self) -> tuple[Floats, Floats]:
+        """Return an estimate for each column of ``Z``, and a number as large as its uncertainty.
+
+        They are the mode of the response's model, and the last draw's distance from it.
+        """
+        estimates = np.zeros(self._params.shape)
+        estimates[self._response_columns] = self._response_model.mode
+        return estimates, self._params - estimates
 
     def watched_cells(self) -> dict[int, Floats]:
         """Return the current values in the first gaps of each incomplete covariate."""

@@ -19,23 +19,23 @@ This subclass changes three things, for each way of grouping the rows:
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import rankdata
 
-from .....arrays import Floats, Ints, Mask, chunks
+from .....arrays import Floats, Ints, chunks, take_rows
 from .....design.matrix import Design
-from .....exceptions import MamissError
 from .....fitting.effects.levels import nested
 from ...features import independent_columns
 from ...variables import Variables
 from ..continuous import Continuous
 from ..discrete import Discrete
 from ..sampler import TRIAL_CELLS, Sampler
+from .group_level import GroupGaps, gaps_of_groups, group_level_variables
 from .intercepts import Grouping, draw_shifts, normal_log_density, restandardized
+from .within import within_fit
 
 # These are round figures.
 # A variable with levels has an intercept for each level but one, up to this many, since each
@@ -51,29 +51,9 @@ _MIN_SD_OF_MEANS = 1e-6
 _CONSTANT_RIDGE = 1e-6
 # A gap is reckoned to have this many trial values. This sets only the size of a chunk of groups.
 _MAX_TRIAL_VALUES = 64
-# A variable is group-level only if chance would make its values agree less often than this.
-_MAX_CHANCE_AGREEMENT = 1e-3
-
-
-class _GroupGaps(NamedTuple):
-    """The rows of some groups that lack a group-level variable, sorted by group.
-
-    Attributes
-    ----------
-    rows : ndarray of int of shape (n_gap_rows,)
-        The rows' positions in the data.
-    codes : ndarray of int of shape (n_gap_rows,)
-        The position of each row's group in `groups`.
-    groups : ndarray of int of shape (n_gap_groups,)
-        The groups, as they are numbered in their grouping.
-    starts : ndarray of int of shape (n_gap_groups,)
-        Where each group begins in `rows`.
-    """
-
-    rows: Ints
-    codes: Ints
-    groups: Ints
-    starts: Ints
+# Missing responses and group-level values follow their groups' intercepts closely. However few they
+# are, they take this many sweeps to change enough for another data set.
+_SPACING_FOR_SLOW_GAPS = 3
 
 
 class Multilevel(Sampler):
@@ -81,14 +61,13 @@ class Multilevel(Sampler):
 
     # The intercepts make the chain slower to forget its state than that of independent rows.
     burn_in = 30
-    least_spacing = 3
 
     def __init__(
         self, variables: Variables, values: Floats, design: Design, rng: np.random.Generator
     ) -> None:
         self._groupings = [Grouping(codes) for codes in design.structure.imputer_groupings]
         # For each incomplete group-level variable, the grouping within which it is constant.
-        self._group_level = _group_level_variables(variables, values, self._groupings)
+        self._group_level = group_level_variables(variables, values, self._groupings)
 
         # Such a variable is known throughout a group if any of the group's rows has it.
         values = values.copy(order="F")
@@ -98,6 +77,8 @@ class Multilevel(Sampler):
             group_values[grouping.codes[is_observed]] = values[is_observed, j]
             values[:, j] = group_values[grouping.codes]
         super().__init__(variables, values, design, rng)
+        if self._group_level or not self._answered.all():
+            self.least_spacing = _SPACING_FOR_SLOW_GAPS
 
     # What the sampler reports
 
@@ -147,6 +128,27 @@ class Multilevel(Sampler):
         response_variable = self._variables.response_only[0]
         variable_of_figure += [response_variable] * len(mean_etas)
         return variable_of_figure, np.hstack([figures, [mean_etas, np.zeros(len(mean_etas))]])
+
+    def _watched_slopes(self) -> tuple[Floats, Floats]:
+        """Return the slopes of a fit to the completed data alone, and their standard errors.
+
+        The response's own coefficients are conditional on the intercepts. They wander with the
+        intercepts' scales long after the imputed values have settled, so they would not do.
+        """
+        columns = self._response_columns
+        columns = columns[(columns < self._features.width) & ~self._soft(columns)]
+        rows = np.flatnonzero(self._answered)
+        scores = self._model.response_scores(self._outcome, self._structure.model_rows)
+        groups = [
+            grouping.codes[rows] for grouping in self._groupings if grouping.has_response_intercept
+        ]
+
+        shape = (self._Z.shape[1], scores.shape[1])
+        slopes = np.zeros(shape)
+        errors = np.zeros(shape)
+        X = take_rows(self._Z[:, columns], rows)
+        slopes[columns], errors[columns] = within_fit(X, scores[rows], groups)
+        return slopes, errors
 
     # Setting up, which the base class's constructor calls
 
@@ -490,13 +492,13 @@ class Multilevel(Sampler):
         gap_groups = np.unique(grouping.codes[gap_rows])
         cells_per_group = _MAX_TRIAL_VALUES * int(grouping.sizes.max())
         for chunk in chunks(len(gap_groups), cells_per_group, TRIAL_CELLS):
-            gaps = _gaps_of_groups(grouping, gap_rows, gap_groups[chunk])
+            gaps = gaps_of_groups(grouping, gap_rows, gap_groups[chunk])
             self._draw_group_values(j, model, gaps, group_means[gaps.groups])
         # `_accept` keeps the Gram matrix up to date with the gaps, but not with shifted intercepts.
         self._gram = self._Z.T @ self._Z
 
     def _draw_group_values(
-        self, j: int, model: Continuous | Discrete, gaps: _GroupGaps, predictors: Floats
+        self, j: int, model: Continuous | Discrete, gaps: GroupGaps, predictors: Floats
     ) -> None:
         """Draw one value for each of some groups, and move the response's intercept with it."""
         grouping = self._group_level[j]
@@ -518,7 +520,7 @@ class Multilevel(Sampler):
         """Return whether one intercept can offset a change in a group's linear predictor."""
         return grouping.has_response_intercept and not self._has_several_predictors
 
-    def _compensating_shifts(self, grouping: Grouping, gaps: _GroupGaps, eta: Floats) -> Floats:
+    def _compensating_shifts(self, grouping: Grouping, gaps: GroupGaps, eta: Floats) -> Floats:
         """Return the shift of each group's response intercept that goes with each trial value.
 
         `eta`, of shape (n_gap_rows, n_trials), holds the linear predictors at those values. The
@@ -530,7 +532,7 @@ class Multilevel(Sampler):
         return np.add.reduceat(rise, gaps.starts) * shift_per_total_rise[gaps.groups, None]
 
     def _group_log_posterior(
-        self, j: int, gaps: _GroupGaps, trial: Floats, log_prior: Floats
+        self, j: int, gaps: GroupGaps, trial: Floats, log_prior: Floats
     ) -> Floats:
         """Return the log posterior of each group's trial values, or minus infinity if impossible.
 
@@ -559,56 +561,6 @@ class Multilevel(Sampler):
         return np.where(np.isnan(log_posterior), -np.inf, log_posterior)
 
 
-def _gaps_of_groups(grouping: Grouping, gap_rows: Ints, groups: Ints) -> _GroupGaps:
-    """Return those of the `gap_rows` that are in some `groups`, which must be in rising order."""
-    rows = gap_rows[np.isin(grouping.codes[gap_rows], groups)]
-    rows = rows[np.argsort(grouping.codes[rows], kind="stable")]
-    codes = np.searchsorted(groups, grouping.codes[rows])
-    starts = np.searchsorted(codes, np.arange(len(groups)))
-    return _GroupGaps(rows=rows, codes=codes, groups=groups, starts=starts)
-
-
 def _ranks(values: Floats) -> Floats:
     """Return the ranks of the observed values, with NaN where a value is missing."""
     return rankdata(values, nan_policy="omit")
-
-
-def is_constant_within(groups: Ints, column: Floats) -> bool:
-    """Return whether the observed values agree within every group, beyond what chance explains.
-
-    Two random values agree with probability ``sum(shares**2)``, where the shares are those of the
-    distinct values. Every observed value after its group's first is one more test of agreement.
-    """
-    is_observed: Mask = ~np.isnan(column)
-    n_observed = is_observed.sum()
-    n_repeats = n_observed - np.count_nonzero(np.bincount(groups[is_observed]))
-
-    _, counts = np.unique(column[is_observed], return_counts=True)
-    shares = counts / n_observed
-    could_be_chance = (shares @ shares) ** n_repeats > _MAX_CHANCE_AGREEMENT
-    return not could_be_chance and nested(groups[is_observed], column[is_observed])
-
-
-def _group_level_variables(
-    variables: Variables, values: Floats, groupings: Collection[Grouping]
-) -> dict[int, Grouping]:
-    """Return the coarsest grouping in which each incomplete group-level covariate is constant.
-
-    A response that is constant within groups is refused.
-    """
-    grouping_of_variable: dict[int, Grouping] = {}
-    # A coarser grouping comes later, so that it replaces a finer one.
-    finest_first = sorted(groupings, key=lambda grouping: -grouping.n_groups)
-    for grouping in finest_first:
-        for j, column in enumerate(values.T):
-            if not is_constant_within(grouping.codes, column):
-                continue
-            if variables.response_only == (j,):
-                raise MamissError(
-                    f"The response {variables.names[j]!r} is constant within groups, so the "
-                    "imputer cannot model its rows. Reduce the data to one row for each group, "
-                    "or use missing='available'."
-                )
-            if np.isnan(column).any() and j not in variables.response_only:
-                grouping_of_variable[j] = grouping
-    return grouping_of_variable

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .....arrays import Floats, Ints, Mask, compact_codes
+from .....arrays import Floats, Ints, Mask, compact_codes, take_rows
 from .....design.gaps.dropout import has_outcome_related_dropout
 from .....design.matrix import Design
 from .....fitting.effects.levels import nested
@@ -71,8 +71,8 @@ class _Regressor(NamedTuple):
 
     def evaluate(self, Z: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """Return its values in some rows of the sampler's matrix."""
-        used_columns = np.flatnonzero(self.loadings)
-        return Z[:, used_columns][rows] @ self.loadings[used_columns] + self.trend[rows]
+        feature_columns = take_rows(Z[:, : len(self.loadings)], rows)
+        return feature_columns @ self.loadings + self.trend[rows]
 
 
 @dataclass
@@ -146,7 +146,7 @@ class Sloped(Multilevel):
         self._random_slopes: list[_RandomSlope] = []
         for regressor in regressors:
             grouping = regressor.grouping
-            x = Z[:, : len(regressor.loadings)] @ regressor.loadings + regressor.trend
+            x = regressor.evaluate(Z)
             slopes = _starting_slopes(grouping, x, residuals[:, 0], has_response)
             slopes += self._rng.standard_normal(len(slopes)) / _STARTING_NOISE_DIVISOR
 
