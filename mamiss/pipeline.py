@@ -25,7 +25,6 @@ These words are used throughout:
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeVar
@@ -36,15 +35,19 @@ from numpy.typing import NDArray
 from .arrays import Floats, Ints, Mask
 from .candidates import UNION, Rule
 from .candidates.context import Context, Search, WeightedCandidates, check_limits
+from .candidates.failures import (
+    check_complete_rows,
+    fail_without_always_terms,
+    nothing_fitted_error,
+)
 from .candidates.space import Space
-from .checks import listing
 from .design.matrix import Design
 from .exceptions import MamissError
-from .fitting.fits import NO_HINTS, Fits, Hints, Status
+from .fitting.fits import NO_HINTS, Fits, Hints
 from .fitting.problem import Problem
 from .flexible.average import FlexibleEstimate, flexible_average
 from .formula.coding import Coding
-from .missing.sample import Sample, Strategy, judged_rows, make_problem, too_few_rows
+from .missing.sample import Sample, Strategy, judged_rows, make_problem
 from .spec.model import ModelSpec
 from .weighting import Criterion, criterion_of
 from .weighting.interface import CandidateSet, Weighting
@@ -217,7 +220,8 @@ def average_on_sample(plan: Plan, design: Design, sample: Sample, sample_number:
         return _average_by_search(plan, design, sample, sample_number)
 
     space = plan.space
-    terms = form_candidates(plan, design, sample)
+    problems = _WorkingProblems(space, sample)
+    terms = _form_candidates(plan, design, problems)
 
     # A fixed list of candidates may use terms that are not allowed, as when the rows to be
     # predicted lack them. Those candidates are dropped. A wholly aliased term is not barred.
@@ -231,16 +235,48 @@ def average_on_sample(plan: Plan, design: Design, sample: Sample, sample_number:
         raise MamissError(_NO_COLUMNS_MESSAGE)
     check_limits(len(terms), len(columns))
 
-    problem = _working_problem(space, sample, columns)
+    problem = problems.with_columns(columns)
     judged = judged_rows(sample, problem)
     return fit_and_weigh(plan, sample, problem, judged, columns, terms, positions, sample_number)
 
 
 def fit_union_model(plan: Plan, sample: Sample) -> Estimate:
     """Fit the one model with every allowed term, on the sample's rows that are complete for it."""
-    union_plan = replace(plan, rule=UNION, criterion=criterion_of([1.0]), select=False)
-    complete_cases = replace(sample, available_cases=False, judges_all_rows=False)
-    return average_on_sample(union_plan, sample.design, complete_cases, sample_number=0)
+    complete_cases = _complete_cases(sample)
+    return average_on_sample(_union_plan(plan), sample.design, complete_cases, sample_number=0)
+
+
+def fit_union_beside(plan: Plan, average: Estimate) -> Estimate:
+    """Do what `fit_union_model` does for an average's sample, on its arrays if they can serve.
+
+    That saves a second copy of the rows, and removing any absorbed effects from it again.
+    """
+    problem = average.fits.problem
+    space = plan.space
+    has_every_column = np.array_equal(average.columns, space.columns(space.allowed))
+    # The levels of an effect that say anything may be fewer among the complete rows.
+    has_same_levels = problem.effects is None or problem.observed.all()
+    if not (has_every_column and has_same_levels and problem.observed.all(axis=1).any()):
+        return fit_union_model(plan, average.sample)
+
+    return fit_and_weigh(
+        _union_plan(plan),
+        _complete_cases(average.sample),
+        problem=problem.complete,
+        judged=problem.complete,
+        columns=average.columns,
+        terms=space.allowed[None],
+        positions=np.arange(1),
+        sample_number=0,
+    )
+
+
+def _union_plan(plan: Plan) -> Plan:
+    return replace(plan, rule=UNION, criterion=criterion_of([1.0]), select=False)
+
+
+def _complete_cases(sample: Sample) -> Sample:
+    return replace(sample, available_cases=False, judges_all_rows=False)
 
 
 # Step 1: the sample
@@ -263,12 +299,25 @@ def sample_seed(plan: Plan, sample_number: int) -> tuple[int, ...]:
     return (*plan.seed, sample_number, _SAMPLE_STREAM)
 
 
-def _working_problem(space: Space, sample: Sample, columns: Ints) -> Problem:
-    """Return the sample's rows with these columns, centred and scaled for fitting."""
-    # Centring leaves a candidate's fit unchanged only if that candidate has the intercept.
-    is_shared_intercept = (space.term_of == space.intercept) & space.always[space.term_of]
-    problem = make_problem(sample, columns, is_shared_intercept)
-    return sample.model.prepare_problem(problem)
+class _WorkingProblems:
+    """Builds a sample's rows with any columns, centred and scaled for fitting.
+
+    The latest are kept, since a rule that reads the rows mostly asks for the candidates' columns.
+    """
+
+    def __init__(self, space: Space, sample: Sample) -> None:
+        self.sample = sample
+        # Centring leaves a candidate's fit unchanged only if that candidate has the intercept.
+        self._is_shared_intercept = (space.term_of == space.intercept) & space.always[space.term_of]
+        self._latest: dict[bytes, Problem] = {}
+
+    def with_columns(self, columns: Ints) -> Problem:
+        key = columns.tobytes()
+        if key not in self._latest:
+            self._latest.clear()
+            problem = make_problem(self.sample, columns, self._is_shared_intercept)
+            self._latest[key] = self.sample.model.prepare_problem(problem)
+        return self._latest[key]
 
 
 # Step 2: the candidates
@@ -279,9 +328,14 @@ def form_candidates(plan: Plan, design: Design, sample: Sample) -> Mask:
 
     The rule sees the patterns of gaps in `design`, as they were before any imputation.
     """
+    return _form_candidates(plan, design, _WorkingProblems(plan.space, sample))
+
+
+def _form_candidates(plan: Plan, design: Design, problems: _WorkingProblems) -> Mask:
+    sample = problems.sample
 
     def judged_rows_for(columns: Ints) -> Problem:
-        return judged_rows(sample, _working_problem(plan.space, sample, columns))
+        return judged_rows(sample, problems.with_columns(columns))
 
     pattern_codes = design.pattern[sample.outcome.observed]
     pattern_sizes = np.bincount(pattern_codes, minlength=len(design.observed))
@@ -315,7 +369,7 @@ def fit_and_weigh(
     candidate's position in the rule's list, by which a user's own weights are looked up.
     """
     column_mask = terms[:, plan.space.term_of[columns]]  # (n_candidates, n_columns)
-    _check_complete_rows(len(judged.y), len(sample.design.y), column_mask)
+    check_complete_rows(len(judged.y), len(sample.design.y), column_mask)
 
     # Some criteria store every candidate's predictions, which must fit in memory.
     n_predictions = len(judged.y) * judged.basis.equations
@@ -342,7 +396,7 @@ def _average_by_search(plan: Plan, design: Design, sample: Sample, sample_number
     n_candidates = 1  # The search has found none yet, so only the columns can be too many.
     check_limits(n_candidates, len(columns))
 
-    problem = _working_problem(plan.space, sample, columns)
+    problem = _WorkingProblems(plan.space, sample).with_columns(columns)
     judged = judged_rows(sample, problem)
 
     def average_without_search() -> WeightedCandidates:
@@ -386,9 +440,9 @@ def _candidate_set(
     """Check the fitted candidates, and collect all that a criterion needs to weight them."""
     space = plan.space
     if sample.available_cases:
-        _fail_without_always_terms(space, columns, fits)
+        fail_without_always_terms(space, columns, fits)
     if not fits.ok.any():
-        raise _nothing_fitted_error(plan, fits, columns)
+        raise nothing_fitted_error(plan.model, space, fits, columns)
 
     # Under a prior on the candidates' size, each optional term adds the same log odds.
     log_prior: Floats | float = 0.0
@@ -512,79 +566,4 @@ def _prepend_union(space: Space, union: Fits, candidates: WeightedCandidates) ->
     scores = np.r_[np.nan, candidates.weighting.scores]
     return WeightedCandidates(
         terms, fits, replace(candidates.weighting, weights=weights, scores=scores)
-    )
-
-
-# Candidates that cannot be fitted
-
-
-def _check_complete_rows(n_complete: int, n_rows: int, column_mask: Mask) -> None:
-    """Refuse data whose gaps leave no more complete rows than the largest candidate has columns."""
-    n_columns = column_mask.shape[1]
-    if n_complete >= n_rows or n_complete > n_columns:
-        return
-    most_columns = int(column_mask.sum(axis=1).max())
-    if n_complete <= most_columns:
-        raise too_few_rows(n_complete, n_rows, most_columns)
-
-
-def _fail_without_always_terms(space: Space, columns: Ints, fits: Fits) -> None:
-    """Mark as failed the candidates on whose own rows an `always` term is constant or collinear.
-
-    They would count its effect as zero. If no candidate can estimate the term, none fails.
-    `fits` is changed in place.
-    """
-    suspects = np.flatnonzero(fits.ok & fits.ill_conditioned)
-    if len(suspects) == 0:
-        return
-
-    term_of_column = space.term_of[columns]
-    for term in np.flatnonzero(space.always & space.is_reported):  # all but the intercept
-        is_estimated = fits.kept[np.ix_(suspects, term_of_column == term)]
-        lacking_candidates = suspects[~np.any(is_estimated, axis=1)]
-        others_have_term = fits.ok[lacking_candidates].sum() < fits.ok.sum()
-        if others_have_term:
-            fits.status[lacking_candidates] = Status.NOT_IDENTIFIED
-            fits.clear_failures()
-
-
-def separating_terms(plan: Plan, fits: Fits, columns: Ints) -> str:
-    """Return a sentence that names the terms which predict the response perfectly.
-
-    It starts with a space, so that it can be appended to a message. It is empty if no candidate
-    failed through separation.
-    """
-    separated_candidates = np.flatnonzero(fits.status == Status.SEPARATED)
-    if len(separated_candidates) == 0:
-        return ""
-
-    space = plan.space
-    term_of_column = space.term_of[columns]
-    is_intercept = term_of_column == space.intercept
-    is_suspect_column = np.any(fits.mask[separated_candidates], axis=0) & ~is_intercept
-    suspect_terms = np.unique(term_of_column[is_suspect_column])
-
-    # Fit each of those terms alone, beside the intercept, to see whether it suffices.
-    single_term_mask = (term_of_column == suspect_terms[:, None]) | is_intercept
-    single_term_fits = plan.model.fit(fits.problem, single_term_mask)
-    sufficient_terms = suspect_terms[single_term_fits.status == Status.SEPARATED]
-    if len(sufficient_terms) > 0:
-        names = [space.names[term] for term in sufficient_terms]
-        return f" The response is predicted perfectly by {listing(names)}."
-
-    # None does, so name the terms of the smallest candidate that is separated.
-    smallest_candidate = separated_candidates[np.argmin(fits.rank[separated_candidates])]
-    terms_of_smallest = term_of_column[fits.mask[smallest_candidate]]
-    names = [space.names[term] for term in suspect_terms if term in terms_of_smallest]
-    return f" The response is predicted perfectly by {listing(names)} together."
-
-
-def _nothing_fitted_error(plan: Plan, fits: Fits, columns: Ints) -> MamissError:
-    """Return the error that counts the candidates by the reason for which they failed."""
-    failures = Counter(Status(status).label for status in fits.status.tolist())
-    reasons = ", ".join(f"{n_failed:,} {reason}" for reason, n_failed in failures.items())
-    separation = separating_terms(plan, fits, columns)
-    return MamissError(
-        f"No candidate could be fitted ({reasons}).{separation} Use fewer terms, above all in "
-        "always=; for a fit that does not converge, try the family's default link."
     )

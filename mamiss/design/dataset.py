@@ -138,6 +138,13 @@ class Dataset:
             return self.subset_design
         return self.subset_design.take(self.used_rows)
 
+    @property
+    def used_table(self) -> Table:
+        """The variables on the rows that the fit may use. It may be `table` itself."""
+        if len(self.used_rows) == len(self.subset_design.y):
+            return self.table
+        return self.table.take(self.used_rows)
+
     @cached_property
     def layout(self) -> ParameterLayout:
         """How the model's parameters belong to the columns."""

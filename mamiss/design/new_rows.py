@@ -369,7 +369,7 @@ def _with_placeholder_values(dataset: Dataset, table: Table, rows: Mask) -> Tabl
     """Return the table with these rows replaced by the fit's row that has the fewest gaps."""
     if not rows.any():
         return table
-    fitted_table = dataset.table.take(dataset.used_rows)
+    fitted_table = dataset.used_table
     fullest_row = np.argmin(fitted_table.missing.sum(axis=1))
 
     values = table.values.copy(order="F")

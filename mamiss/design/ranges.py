@@ -47,7 +47,7 @@ def fitted_ranges(dataset: Dataset) -> dict[int, tuple[float, float]]:
     where a factor would have no value, as at a spline's bound or at zero inside a logarithm.
     """
     coding = dataset.coding
-    table = dataset.table.take(dataset.used_rows)
+    table = dataset.used_table
     covariates, response = np.hsplit(table.values, [dataset.n_covariates])
     is_distinct = distinct_rows(covariates, response)
     read_as_levels = {j for atom in coding.levels for j in coding.factors[atom].sources}

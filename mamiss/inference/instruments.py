@@ -17,7 +17,7 @@ from ..arrays import Floats
 from ..checks import listing
 from ..exceptions import MamissError
 from ..fitting.errors.covariance import Covariance
-from ..pipeline import Estimate, fit_union_model
+from ..pipeline import Estimate, fit_union_beside
 from ..planning.resolve import Setup
 from ..spec.protocols import HasInstruments
 from .errors.calibrated import Calibrated, Withheld
@@ -61,7 +61,7 @@ def first_stage_figures(setup: Setup, inference: Inference) -> dict[str, Any]:
     covariance = inference.covariance
 
     try:
-        unions = [fit_union_model(setup.plan, estimate.sample) for estimate in estimates]
+        unions = [fit_union_beside(setup.plan, estimate) for estimate in estimates]
     except MamissError:
         unions = []
 

@@ -280,7 +280,7 @@ def moved_references(dataset: Dataset, is_left_out: Mask) -> dict[frozenset[int]
     which are several if it is stored as dummies, to a warning that says so.
     """
     coding = dataset.coding
-    table = dataset.table.take(dataset.used_rows)
+    table = dataset.used_table
     remedy = "To keep that reference, leave out the variable that its rows never have."
     warning_of_factor = {}
 
@@ -325,7 +325,7 @@ def _term_keys(
         always_variables.update(variables_of_term[term])
 
     representative = np.arange(len(dataset.table.variables))
-    for dummies in dummy_sets(dataset.table.take(dataset.used_rows), dataset.n_covariates):
+    for dummies in dummy_sets(dataset.used_table, dataset.n_covariates):
         optional_dummies = [j for j in dummies.tolist() if j not in always_variables]
         alike_dummies = optional_dummies if optional_dummies else dummies.tolist()
         representative[alike_dummies] = alike_dummies[0]

@@ -130,7 +130,7 @@ def _regions_of_blocks(dataset: Dataset, blocks: Sequence[Block]) -> Iterator[Re
     lies beyond the range of the remaining rows.
     """
     coding = dataset.coding
-    table = dataset.table.take(dataset.used_rows)
+    table = dataset.used_table
     is_left_out = rows_in_blocks(blocks)
     n_covariates = dataset.n_covariates  # They are the first variables of the table.
 

@@ -304,7 +304,7 @@ class PlottedResults(RegressionResults):
         2
         """
         dataset = self._setup.dataset
-        table_with_gaps = dataset.table.take(dataset.used_rows)
+        table_with_gaps = dataset.used_table
         panels = observed_and_imputed(table_with_gaps, self._inference.completed, variables)
         if ax is not None and len(panels) > 1:
             raise MamissError(

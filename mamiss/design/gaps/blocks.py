@@ -95,7 +95,7 @@ def find_blocks(dataset: Dataset) -> list[Block]:
     if dataset.design.complete.all() or dataset.n_covariates >= len(dataset.used_rows):
         return []
 
-    table = dataset.table.take(dataset.used_rows)
+    table = dataset.used_table
     model_variables = np.union1d(np.arange(dataset.n_covariates), dataset.response.factor.sources)
     gap_counts = table.missing[:, model_variables].sum(axis=0)
     incomplete_variables = model_variables[gap_counts >= _MIN_BLOCK_ROWS]
@@ -131,8 +131,8 @@ def _labellings_by_outcome(dataset: Dataset) -> Iterator[Labelling]:
         response_columns = list(named_columns.values())
 
     for column in response_columns:
-        codes, outcomes = pd.factorize(column)
-        if response.categorical or len(outcomes) == 2:
+        if response.categorical or _has_two_values(column):
+            codes, _outcomes = pd.factorize(column)
             describe = partial(_describe_outcome, name)
         elif len(response_columns) == 1 and np.nanmin(column) == 0:
             # Zero may be an outcome of its own, as for those who work no hours and have no wage.
@@ -141,6 +141,12 @@ def _labellings_by_outcome(dataset: Dataset) -> Iterator[Labelling]:
         else:
             continue
         yield Labelling(codes=codes, describe=describe, is_response=True)
+
+
+def _has_two_values(column: Floats) -> bool:
+    """Return whether a column has exactly two values, apart from its gaps."""
+    lowest, highest = np.fmin.reduce(column), np.fmax.reduce(column)
+    return bool(lowest < highest and not np.any((column > lowest) & (column < highest)))
 
 
 def _describe_outcome(name: str, chosen_codes: Ints) -> str:

@@ -34,6 +34,9 @@ MOST_FACTORISED = 2000
 # A level is aliased if the others explain all but this share of its dummy's sum of squares.
 _ALIASING_TOLERANCE = 1e-10
 
+# Leverages are found for chunks of rows with about this many numbers, which stay in cache.
+_LEVERAGE_CELLS = 2**18
+
 # Conjugate gradients stop when the residual has fallen to this share of its first length.
 _CG_TOLERANCE = 1e-12
 # This round figure is reached only if very few rows link the levels.
@@ -331,8 +334,12 @@ class Absorber:
         The rows are given by their `levels` and their `row_weights`.
         """
         per_unit_weight = self._inverse_first_weights[levels.codes_of(self._first_effect)]
-        for rows in chunks(len(per_unit_weight), len(self._other_levels)):
-            per_unit_weight[rows] += (self.other_effects_basis(levels.take(rows)) ** 2).sum(axis=1)
+        # In the order of the first effect, a chunk of rows has few of its levels to work on.
+        in_order = np.argsort(levels.codes[self._first_effect])
+        for chunk in chunks(len(in_order), len(self._other_levels), _LEVERAGE_CELLS):
+            rows = in_order[chunk]
+            basis = self.other_effects_basis(levels.take(rows))
+            per_unit_weight[rows] += np.einsum("ij,ij->i", basis, basis)
         return per_unit_weight * row_weights
 
     def null_vector(self, seed: int) -> Floats:

@@ -185,7 +185,7 @@ class _ConditionalLikelihood:
         self._products = RowProducts(self.X)
         self._scaled_sum_by_level = self._scaled_sum_operator()
 
-    def _scaled_sum_operator(self) -> sparse.csr_array:
+    def _scaled_sum_operator(self) -> sparse.csc_array:
         """Return the sparse matrix that takes the fitted counts to all the v_g of `hessians`.
 
         It has a row for each level and parameter, and a column for each row of the data.
@@ -193,8 +193,8 @@ class _ConditionalLikelihood:
         n_rows, n_params = self.X.shape
         values = (self.X / np.sqrt(self._level_totals)[self._codes, None]).ravel()
         row_indices = (self._codes[:, None] * n_params + np.arange(n_params)).ravel()
-        column_indices = np.repeat(np.arange(n_rows), n_params)
-        return sparse.csr_array((values, (row_indices, column_indices)))
+        column_starts = n_params * np.arange(n_rows + 1)
+        return sparse.csc_array((values, row_indices, column_starts))
 
     def fitted_counts_and_effects(self, params: Floats) -> tuple[Floats, Floats]:
         """Return each candidate's weighted fitted counts, and the values of its largest effect.

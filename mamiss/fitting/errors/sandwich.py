@@ -97,8 +97,9 @@ def glm_covariance(
     if covariance.kind == "nonrobust":
         return whitening @ whitening.T * fits.dispersion[candidate]
 
+    Z = Z @ whitening  # This frees the first copy, which may be large.
     glm = _WhitenedGLM(
-        X=Z @ whitening,
+        X=Z,
         working_weights=working_weights,
         score_residuals=score_residuals,
         absorber=absorber,
@@ -175,14 +176,15 @@ def _heteroskedastic_meat(glm: _WhitenedGLM, rank: int, kind: str) -> Floats:
 
     As in R's vcovHC, the corrections hold in every family. statsmodels omits them in a GLM.
     """
-    scores = glm.scores()
-    n_rows = len(scores)
+    residuals = glm.score_residuals
+    n_rows = len(residuals)
     if kind == "HC1":
-        scores *= np.sqrt(n_rows / (n_rows - rank))
+        residuals = residuals * np.sqrt(n_rows / (n_rows - rank))
     elif kind == "HC2":
-        scores /= np.sqrt(residual_shares(glm.leverages()))[:, None]
+        residuals = residuals / np.sqrt(residual_shares(glm.leverages()))
     elif kind == "HC3":
-        scores /= residual_shares(glm.leverages())[:, None]
+        residuals = residuals / residual_shares(glm.leverages())
+    scores = glm.X * residuals[:, None]
     return scores.T @ scores
 
 

@@ -25,7 +25,7 @@ from ...arrays import Floats, Ints, Mask
 from ...checks import counted, listing
 from ...exceptions import MamissError
 from ...fitting.errors.covariance import Covariance
-from ...pipeline import Estimate, Plan, fit_union_model
+from ...pipeline import Estimate, Plan, fit_union_beside
 from ...spec.protocols import HasInstruments
 from ..identification.estimable import unestimable_contrasts
 from ..weak import likelihood_ratio
@@ -424,7 +424,7 @@ def _fit_union(plan: Plan, estimate: Estimate) -> Estimate:
     if _is_union_alone(plan, estimate):
         return estimate
     try:
-        return fit_union_model(plan, estimate.sample)
+        return fit_union_beside(plan, estimate)
     except MamissError as error:
         # The error's own remedy is left out, since the message that quotes this one gives another.
         sentences = str(error).split(". ")

@@ -60,7 +60,7 @@ def read_subset(dataset: Dataset, subset: Any, completed_tables: Sequence[Table 
 
     mask = dataset.source.picked_by(subset)[dataset.used_rows]
     if completed_tables[0] is not None:
-        _refuse_mask_of_imputed(mask, dataset.table.take(dataset.used_rows), completed_tables[0])
+        _refuse_mask_of_imputed(mask, dataset.used_table, completed_tables[0])
     return Subset([mask] * n_data_sets)
 
 

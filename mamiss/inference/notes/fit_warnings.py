@@ -13,9 +13,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...arrays import Mask, unique_rows
+from ...candidates.failures import separating_terms
 from ...checks import counted, listing
 from ...design.dataset import Dataset
-from ...pipeline import Estimate, separating_terms
+from ...pipeline import Estimate
 from ...planning.auto.shape import has_few_complete_rows
 from ...planning.resolve import Setup
 from ..candidates import CandidatePool
@@ -93,7 +94,8 @@ def _failed_candidates(setup: Setup, inference: Inference, pool: CandidatePool) 
 def _cause_of_separation(setup: Setup, inference: Inference) -> str:
     """Return a sentence on the terms that separate the first separated data set, if any."""
     for estimate in inference.estimates:
-        sentence = separating_terms(setup.plan, estimate.fits, estimate.columns)
+        plan = setup.plan
+        sentence = separating_terms(plan.model, plan.space, estimate.fits, estimate.columns)
         if sentence:
             return sentence
     return ""

@@ -203,7 +203,7 @@ def _distinct_fitted_rows(dataset: Dataset) -> Mask:
 
 def _summarise_covariates(dataset: Dataset, is_distinct: Mask) -> tuple[ColumnSummary, ...]:
     """Summarise each of the user's columns that the right-hand side reads."""
-    table = dataset.table.take(dataset.used_rows)
+    table = dataset.used_table
     positions = {variable.name: j for j, variable in enumerate(table.variables)}
     levels = _fitted_levels(dataset)
 

@@ -85,7 +85,7 @@ def _numeric_variables(dataset: Dataset) -> Floats:
 
 def _auxiliary_columns(options: Balance, dataset: Dataset) -> Floats:
     """Return the auxiliary columns, with a dummy for each level and NaN in the gaps."""
-    table = dataset.table.take(dataset.used_rows)
+    table = dataset.used_table
     auxiliary_names = () if options.auxiliary is None else options.auxiliary
 
     # The model's own variables are balanced already.

@@ -74,8 +74,8 @@ class ColumnSummers(NamedTuple):
         The number of columns.
     """
 
-    over_slots: sparse.csr_array
-    over_events: sparse.csr_array
+    over_slots: sparse.csc_array
+    over_events: sparse.csc_array
     n_columns: int
 
 
@@ -345,17 +345,20 @@ class RiskSets:
         return loss, -2 * self.residuals(risks)[0], 2 * risks.expected_events[:, 0]
 
 
-def _summing_matrix(Z: Floats, rows: Ints, groups: Ints, n_groups: int) -> sparse.csr_array:
+def _summing_matrix(Z: Floats, rows: Ints, groups: Ints, n_groups: int) -> sparse.csc_array:
     """Return the matrix whose product with the risks sums the risk times `Z` within groups of rows.
 
     Row ``rows[i]`` belongs to group ``groups[i]``. The product holds all the columns' sums for the
     first group, then those for the second, and so on.
     """
     n_rows, n_columns = Z.shape
+    # The entries are listed row by row of `Z`, as they are stored, which saves a conversion.
+    in_order = np.argsort(rows, kind="stable")
+    rows, groups = rows[in_order], groups[in_order]
     sum_positions = (groups[:, None] * n_columns + np.arange(n_columns)).ravel()
-    return sparse.csr_array(
-        (Z[rows].ravel(), (sum_positions, np.repeat(rows, n_columns))),
-        shape=(n_groups * n_columns, n_rows),
+    starts = n_columns * np.searchsorted(rows, np.arange(n_rows + 1))
+    return sparse.csc_array(
+        (Z[rows].ravel(), sum_positions, starts), shape=(n_groups * n_columns, n_rows)
     )
 
 
