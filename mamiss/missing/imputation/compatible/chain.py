@@ -101,7 +101,7 @@ class _Stretch:
     trace : ndarray of shape (n_records, n_figures)
         The monitored figures.
     posterior_noise : ndarray of shape (n_records, n_figures)
-        Each figure's posterior draw less its estimate, or its standard error.
+        Each figure's posterior draw less its estimate.
     watched_cells : dict of int to ndarray of shape (n_data_sets, n_cells)
         The values in some gaps of each incomplete covariate.
     """

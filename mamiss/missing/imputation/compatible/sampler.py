@@ -417,9 +417,8 @@ class Sampler(State):
         owners : list of int
             The variable that each figure belongs to.
         figures : ndarray of shape (2, n_figures)
-            The first row has the figures. The second has each slope's uncertainty, and zero for a
-            mean. A short chain is judged by how much the figures vary in comparison with this
-            noise.
+            The first row has the figures. The second has each slope's noise, and zero for a mean.
+            A short chain is judged by how much the figures vary in comparison with this noise.
         """
         estimates, deviations = self._watched_slopes()
         owners = []
@@ -438,9 +437,9 @@ class Sampler(State):
         return owners, np.array([figures, posterior_noise])
 
     def _watched_slopes(self) -> tuple[Floats, Floats]:
-        """Return an estimate for each column of ``Z``, and a number as large as its uncertainty.
+        """Return an estimate for each column of ``Z``, and its noise.
 
-        They are the mode of the response's model, and the last draw's distance from it.
+        They are the mode of the response's model, and the last posterior draw less that mode.
         """
         estimates = np.zeros(self._params.shape)
         estimates[self._response_columns] = self._response_model.mode

@@ -36,8 +36,8 @@ def missing_information(trace: Floats, posterior_noise: Floats) -> Floats:
     for the autocorrelation between sweeps, which a short chain measures far less precisely.
 
     `posterior_noise` has the shape of `trace`, and holds each figure's posterior draw less its
-    estimate, or its standard error. It is zero for a figure that has neither. The result is never
-    less than the cube of the autocorrelation at lag one, so that such a figure is judged too.
+    estimate. It is zero for a figure that has no draw. The result is never less than the cube of
+    the autocorrelation at lag one, so that such a figure is judged too.
     """
     between_variance = trace.var(axis=(0, 1), ddof=1)
     within_variance = (posterior_noise**2).mean(axis=(0, 1))

@@ -35,7 +35,7 @@ from ..discrete import Discrete
 from ..sampler import TRIAL_CELLS, Sampler
 from .group_level import GroupGaps, gaps_of_groups, group_level_variables
 from .intercepts import Grouping, draw_shifts, normal_log_density, restandardized
-from .within import within_fit
+from .within import within_slopes
 
 # These are round figures.
 # A variable with levels has an intercept for each level but one, up to this many, since each
@@ -51,16 +51,15 @@ _MIN_SD_OF_MEANS = 1e-6
 _CONSTANT_RIDGE = 1e-6
 # A gap is reckoned to have this many trial values. This sets only the size of a chunk of groups.
 _MAX_TRIAL_VALUES = 64
-# Missing responses and group-level values follow their groups' intercepts closely. However few they
-# are, they take this many sweeps to change enough for another data set.
-_SPACING_FOR_SLOW_GAPS = 3
 
 
 class Multilevel(Sampler):
     """The Gibbs sampler whose models have a random intercept for each way of grouping the rows."""
 
-    # The intercepts make the chain slower to forget its state than that of independent rows.
+    # The intercepts make the chain slower to forget its state than that of independent rows. Even
+    # with few gaps, a data set from every sweep would at least double the variance between seeds.
     burn_in = 30
+    least_spacing = 3
 
     def __init__(
         self, variables: Variables, values: Floats, design: Design, rng: np.random.Generator
@@ -77,8 +76,6 @@ class Multilevel(Sampler):
             group_values[grouping.codes[is_observed]] = values[is_observed, j]
             values[:, j] = group_values[grouping.codes]
         super().__init__(variables, values, design, rng)
-        if self._group_level or not self._answered.all():
-            self.least_spacing = _SPACING_FOR_SLOW_GAPS
 
     # What the sampler reports
 
@@ -130,10 +127,11 @@ class Multilevel(Sampler):
         return variable_of_figure, np.hstack([figures, [mean_etas, np.zeros(len(mean_etas))]])
 
     def _watched_slopes(self) -> tuple[Floats, Floats]:
-        """Return the slopes of a fit to the completed data alone, and their standard errors.
+        """Return the slopes of a fit to the completed data alone, and zero for their noise.
 
         The response's own coefficients are conditional on the intercepts. They wander with the
-        intercepts' scales long after the imputed values have settled, so they would not do.
+        intercepts' scales long after the imputed values have settled, so they would not do. The
+        noise serves only a spacing of one, which this sampler never has.
         """
         columns = self._response_columns
         columns = columns[(columns < self._features.width) & ~self._soft(columns)]
@@ -143,12 +141,10 @@ class Multilevel(Sampler):
             grouping.codes[rows] for grouping in self._groupings if grouping.has_response_intercept
         ]
 
-        shape = (self._Z.shape[1], scores.shape[1])
-        slopes = np.zeros(shape)
-        errors = np.zeros(shape)
+        slopes = np.zeros((self._Z.shape[1], scores.shape[1]))
         X = take_rows(self._Z[:, columns], rows)
-        slopes[columns], errors[columns] = within_fit(X, scores[rows], groups)
-        return slopes, errors
+        slopes[columns] = within_slopes(X, scores[rows], groups)
+        return slopes, np.zeros(slopes.shape)
 
     # Setting up, which the base class's constructor calls
 

@@ -143,11 +143,16 @@ class Sloped(Multilevel):
         else:
             regressors = self._most_varying_regressors(Z, period_dummies, residuals)
 
+        # Starting values are random. A slope that was fitted to them could take the wrong sign, and
+        # the group's gaps would then be drawn to suit it, and would hold it there.
+        is_complete = has_response & ~self._missing[:, self._described].any(axis=1)
+        complete_residuals = residuals[is_complete[has_response], 0]
+
         self._random_slopes: list[_RandomSlope] = []
         for regressor in regressors:
             grouping = regressor.grouping
             x = regressor.evaluate(Z)
-            slopes = _starting_slopes(grouping, x, residuals[:, 0], has_response)
+            slopes = _starting_slopes(grouping, x, complete_residuals, is_complete)
             slopes += self._rng.standard_normal(len(slopes)) / _STARTING_NOISE_DIVISOR
 
             column = Z.shape[1] + len(new_columns)
@@ -477,18 +482,18 @@ def _residuals(X: Floats, y: Floats) -> Floats:
 
 
 def _starting_slopes(
-    grouping: Grouping, x: Floats, residuals: Floats, has_response: Mask
+    grouping: Grouping, x: Floats, residuals: Floats, is_used: Mask
 ) -> Floats:
     """Return each group's own slope of the residuals on `x`, standardised across the groups.
 
-    `x` has a value for every row, and `residuals` one for each row that has a response.
+    `x` has a value for every row, and `residuals` one for each row that `is_used` marks.
     """
-    n_responses = grouping.sums(has_response.astype(float))
-    x_means = grouping.sums(x * has_response) / np.maximum(n_responses, 1)
-    x_within = (x - x_means[grouping.codes]) * has_response
+    n_used = grouping.sums(is_used.astype(float))
+    x_means = grouping.sums(x * is_used) / np.maximum(n_used, 1)
+    x_within = (x - x_means[grouping.codes]) * is_used
 
     products = np.zeros(len(x))
-    products[has_response] = x_within[has_response] * residuals
+    products[is_used] = x_within[is_used] * residuals
     slopes = grouping.sums(products) / (grouping.sums(x_within**2) + _STARTING_RIDGE)
 
     sd = slopes.std()

@@ -18,7 +18,7 @@ from ..posterior import cholesky_solve, cholesky_with_jitter
 _RIDGE = 1.0
 
 
-def within_fit(X: Floats, scores: Floats, groups: Sequence[Ints]) -> tuple[Floats, Floats]:
+def within_slopes(X: Floats, scores: Floats, groups: Sequence[Ints]) -> Floats:
     """Regress each score on the columns `X` and on their means in groups (Mundlak 1978).
 
     Parameters
@@ -32,22 +32,13 @@ def within_fit(X: Floats, scores: Floats, groups: Sequence[Ints]) -> tuple[Float
 
     Returns
     -------
-    slopes, errors : ndarray of shape (n_columns, n_scores)
-        The coefficients of `X`, and their standard errors given the groups' effects.
+    ndarray of shape (n_columns, n_scores)
+        The coefficients of `X`.
     """
-    n_columns = X.shape[1]
     design = np.hstack([X, *(_group_means(X, codes) for codes in groups)])
-    identity = np.eye(design.shape[1])
-    cholesky = cholesky_with_jitter(design.T @ design + _RIDGE * identity)
-    centred_scores = scores - scores.mean(axis=0)
-    params = cholesky_solve(cholesky, design.T @ centred_scores)
-
-    residuals = centred_scores - design @ params
-    for codes in groups:
-        residuals -= _group_means(residuals, codes)
-    unit_variances = np.diag(cholesky_solve(cholesky, identity[:, :n_columns]))
-    errors = np.outer(np.sqrt(unit_variances), residuals.std(axis=0))
-    return params[:n_columns], errors
+    cholesky = cholesky_with_jitter(design.T @ design + _RIDGE * np.eye(design.shape[1]))
+    params = cholesky_solve(cholesky, design.T @ (scores - scores.mean(axis=0)))
+    return params[: X.shape[1]]
 
 
 def _group_means(columns: Floats, codes: Ints) -> Floats:
