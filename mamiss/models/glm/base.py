@@ -58,6 +58,8 @@ _MIN_VARIANCE = 1e-300
 
 # An intercept that starts near its optimum has converged long before this round number of steps.
 _INTERCEPT_STEPS = 15
+# It has converged when a step would gain this share of the deviance, which is lost in rounding.
+_NEGLIGIBLE_GAIN = 1e-16
 
 # About how many nanoseconds a row adds to the fit of one candidate; see `ModelSpec.row_cost`.
 _ROW_COST_WITH_CANONICAL_LINK = 60
@@ -101,6 +103,8 @@ def _with_best_intercept(deviance: Deviance, eta: Floats) -> float:
     for _ in range(_INTERCEPT_STEPS):
         value, gradient, curvatures = deviance.by_row(eta)
         step = gradient.sum() / curvatures.sum()
+        if step * gradient.sum() <= _NEGLIGIBLE_GAIN * value:
+            break
         # Far from the optimum, a full step can overshoot.
         eta = eta - (step if deviance.family.linear else np.clip(step, -1, 1))
     return value

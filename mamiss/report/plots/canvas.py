@@ -157,6 +157,17 @@ class Canvas:
         self._plot_share = _PLOT_AND_LABEL_SHARE - label_points / (self.width * _POINTS_PER_INCH)
         return ax, centres, edges
 
+    def add_legend_above(self, n_columns: int) -> None:
+        """Put the legend above the axes and flush with their right edge, where it hides nothing."""
+        self.ax.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=n_columns,
+            frameon=False,
+            fontsize=self.font_size,
+            borderaxespad=0,
+        )
+
     def finish(self, xlabel: str = "", ylabel: str = "", title: str = "") -> Any:
         """Label the axes, and return their figure."""
         self.ax.set_xlabel(self.wrap(xlabel, self._plot_share), fontsize=self.font_size)

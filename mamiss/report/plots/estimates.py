@@ -103,7 +103,7 @@ def plot_coefficients(
     intervals = frame[["coef", "ci_lower", "ci_upper"]].to_numpy()[columns].T * units
     axis_range = _choose_axis_range(intervals, off_scale_factor)
 
-    ax, row_centres, _ = canvas.prepare_rows(layout.readable(frame.index[columns]), extra_lines=9)
+    _, row_centres, _ = canvas.prepare_rows(layout.readable(frame.index[columns]), extra_lines=9)
     _set_coefficient_axis(canvas, axis_range, is_ratio)
 
     weights, params = dots
@@ -114,14 +114,7 @@ def plot_coefficients(
     _draw_average(canvas, row_centres, on_axis_scale(intervals_to_draw, is_ratio), alpha)
     _write_unreadable_estimates(canvas, row_centres, intervals, axis_range, is_ratio)
 
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=2 if canvas.n_letters > 60 else 1,
-        frameon=False,
-        fontsize=canvas.font_size,
-        borderaxespad=0,
-    )
+    canvas.add_legend_above(n_columns=2 if canvas.n_letters > 60 else 1)
     xlabel = _estimate_label(ratio)
     if spread is not None:
         xlabel += " for one standard deviation"

@@ -71,14 +71,7 @@ def plot_balance(table: pd.DataFrame, top: int, layout: Layout, canvas: Canvas) 
     x_limit = 1.15 * np.abs(table.to_numpy()).max(initial=_NEGLIGIBLE_DIFFERENCE)
     ax.set_xlim(-x_limit, x_limit)
     ax.locator_params(axis="x", nbins=max(int(canvas.n_letters / 8), 3))
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=2,
-        frameon=False,
-        fontsize=canvas.font_size,
-        borderaxespad=0,
-    )
+    canvas.add_legend_above(n_columns=2)
     return canvas.finish(xlabel=xlabel)
 
 

@@ -177,7 +177,7 @@ def _draw_curve(canvas: Canvas, table: pd.DataFrame, average: float, axis: Effec
     positions = np.arange(len(table))
     are_separate = len(table) <= _MAX_SEPARATE_SETS
 
-    null = "one" if axis.is_ratio else "zero"
+    null = "1" if axis.is_ratio else "zero"
     excludes_null = ((table["lower"] > 0) | (table["upper"] < 0)).to_numpy()
     kinds = [
         (excludes_null, _LIGHT_BLUE, f"Interval excludes {null}"),
@@ -210,14 +210,7 @@ def _draw_curve(canvas: Canvas, table: pd.DataFrame, average: float, axis: Effec
         )
     height = on_axis_scale(average, axis.is_ratio)
     ax.axhline(height, color=ORANGE, linestyle="--", linewidth=1.2, label="The average")
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=2,
-        frameon=False,
-        fontsize=canvas.font_size,
-        borderaxespad=0,
-    )
+    canvas.add_legend_above(n_columns=2)
     ax.tick_params(bottom=False)
 
 

@@ -21,7 +21,7 @@ from ....arrays import Floats, Ints, Mask
 from ....design.matrix import varying_row_predictors
 from ....fitting.family import Family
 from ....fitting.losses import Deviance
-from ....fitting.shrinkage.ridge import Ridge
+from ....fitting.shrinkage.small import fit_small_ridge
 from ....intake.variables import Table
 from ...balancing.features import whiten
 from ...sample import Sample
@@ -191,20 +191,20 @@ def _draw_probabilities(is_level: Mask, predictors: Floats, rng: np.random.Gener
     """
     n_rows, n_levels = is_level.shape
     X = np.column_stack([np.ones(n_rows), whiten(predictors)])
-    is_unpenalised = np.arange(X.shape[1]) == 0
 
     def drawn_probabilities(y: Floats) -> Floats:
         intercept = logit((y.sum() + 0.5) / (n_rows + 1))
         loss = Deviance(_LOGIT, y, prior_weights=np.ones(n_rows))
-        fit = Ridge(loss, X, np.zeros(n_rows), is_unpenalised, intercept)
-        fit.minimise(_RIDGE)
+        _, _, null_curvatures = loss.by_row(np.full(n_rows, intercept))
+        ridge = _RIDGE * null_curvatures.mean()
+        estimate = fit_small_ridge(loss, X, offset=0.0, intercept=intercept, ridge=ridge)
 
-        _, _, curvatures = loss.by_row(X @ fit.params)
-        hessian = (X.T * curvatures) @ X + _RIDGE * fit.unit * np.eye(X.shape[1])
+        _, _, curvatures = loss.by_row(X @ estimate)
+        hessian = (X.T * curvatures) @ X + ridge * np.eye(X.shape[1])
         # The information is half of the deviance's Hessian. Noise is drawn for the rows, and not
         # for the columns, so that no draw depends on how the columns are coded.
         score_noise = X.T @ (np.sqrt(2 * curvatures) * rng.standard_normal(n_rows))
-        params = fit.params + np.linalg.solve(hessian, score_noise)
+        params = estimate + np.linalg.solve(hessian, score_noise)
         return np.clip(expit(X @ params), _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
 
     if n_levels == 2:

@@ -481,9 +481,7 @@ def _residuals(X: Floats, y: Floats) -> Floats:
     return y - X @ np.linalg.lstsq(X, y, rcond=None)[0]
 
 
-def _starting_slopes(
-    grouping: Grouping, x: Floats, residuals: Floats, is_used: Mask
-) -> Floats:
+def _starting_slopes(grouping: Grouping, x: Floats, residuals: Floats, is_used: Mask) -> Floats:
     """Return each group's own slope of the residuals on `x`, standardised across the groups.
 
     `x` has a value for every row, and `residuals` one for each row that `is_used` marks.
