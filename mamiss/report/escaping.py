@@ -72,16 +72,19 @@ _LATEX_ESCAPES = str.maketrans(
 )
 
 
-def escape_latex(text: str) -> str:
-    """Return LaTeX that prints `text` literally. Numbers get a true minus sign."""
+def escape_latex(text: str, hang_stars: bool = True) -> str:
+    """Return LaTeX that prints `text` literally. Numbers get a true minus sign.
+
+    With `hang_stars`, a number's stars hang outside its column, so that the digits stay aligned.
+    """
     if _INTERVAL.fullmatch(text):
         with_minus_signs = re.sub("(?<!e)-", "$-$", text)  # but not in an exponent
         return "{" + with_minus_signs + "}"
 
     if _NUMBER.fullmatch(text):
         with_minus_sign = re.sub("^-", "$-$", text)
-        # Stars hang outside the column, so that the digits stay aligned.
-        return re.sub(r"(\*+)$", r"\\rlap{$^{\1}$}", with_minus_sign)
+        stars = r"\\rlap{$^{\1}$}" if hang_stars else r"{$^{\1}$}"
+        return re.sub(r"(\*+)$", stars, with_minus_sign)
 
     escaped = text.translate(_LATEX_ESCAPES)
     return re.sub("-(?=-)", "-{}", escaped)  # LaTeX would join adjacent hyphens into a dash

@@ -235,9 +235,9 @@ class TextTable(SimpleTable):
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         wrapped = self._wrapped()
         if wrapped is None:
-            tabular = self._latex_tabular()
+            tabular = self._latex_tabular(hang_stars=True)
         else:  # Stars that hung outside so narrow a column would run into the next.
-            tabular = wrapped._latex_tabular().replace(r"\rlap{$^", "{$^")
+            tabular = wrapped._latex_tabular(hang_stars=False)
         if not center:
             return tabular
 
@@ -246,7 +246,7 @@ class TextTable(SimpleTable):
         opening = rf"\begin{{center}}{size}\setlength{{\tabcolsep}}{{{padding}}}"
         return "\n".join([opening, tabular, r"\end{center}"])
 
-    def _latex_tabular(self) -> str:
+    def _latex_tabular(self, hang_stars: bool) -> str:
         column_spec, wrap_names = self._latex_columns()
         lines = [rf"\begin{{tabular}}{{{column_spec}}}"]
         if self.title is not None:
@@ -254,13 +254,13 @@ class TextTable(SimpleTable):
             lines.append(rf"\multicolumn{{{n_columns}}}{{c}}{{{escape_latex(self.title)}}} \\")
         lines.append(r"\toprule")
         for row in self._header_rows:
-            lines.append(_latex_row(row, wrap_names))
+            lines.append(_latex_row(row, wrap_names, hang_stars))
         if self._header_rows:
             lines.append(r"\midrule")
         for i, row in enumerate(self._body_rows):
             if i == self._first_footer_row:
                 lines.append(r"\midrule")
-            lines.append(_latex_row(row, wrap_names))
+            lines.append(_latex_row(row, wrap_names, hang_stars))
         lines += [r"\bottomrule", r"\end{tabular}"]
         return "\n".join(lines)
 
@@ -302,8 +302,8 @@ def _latex_wrapping_column(share_of_line: float) -> str:
     return rf"p{{{share_of_line:.2f}\linewidth}}"
 
 
-def _latex_row(row: Sequence[str], wrap_name: bool) -> str:
-    name, *cells = map(escape_latex, row)
+def _latex_row(row: Sequence[str], wrap_name: bool, hang_stars: bool) -> str:
+    name, *cells = (escape_latex(cell, hang_stars) for cell in row)
     if wrap_name:  # it may also break after an underscore
         name = r"\raggedright\hangindent=1em " + name.replace(r"\_", r"\_\allowbreak{}")
     return " & ".join([name, *cells]) + r" \\"

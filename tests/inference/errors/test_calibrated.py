@@ -9,7 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import MODEL, fit, overdispersed, simulate
+from support import MODEL, fit, overdispersed, panel, simulate
 
 from mamiss import IPW, AllSubsets, Impute, Jackknife, MamissError, MamissWarning, Screened, compare
 
@@ -269,3 +269,22 @@ def test_calibrated_errors_count_the_columns_of_a_likelihood():
     res = fit([MODEL], data, [1], family="quasipoisson", fit_options=CLASSICAL)
     expected = smf.glm(MODEL, data, family=sm.families.Poisson()).fit(scale="X2", use_t=True)
     assert_allclose(res.conf_int(), expected.conf_int(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "gaps", "options"),
+    [
+        (MODEL + " | firm + year", [], {}),
+        (MODEL, ["a", "c"], {"missing": "available"}),
+        (MODEL + " + (1 | firm)", ["a", "c"], {"missing": "available"}),
+        (MODEL, ["a", "c"], {"missing": "available", "family": "poisson"}),
+    ],
+)
+def test_the_union_model_keeps_no_second_copy_of_the_rows(formula, gaps, options):
+    data = panel(family=options.get("family", "gaussian"), gaps=gaps)
+    res = calibrated(formula, data, **options)
+    average, union = res._inference.estimates[0], res._inference.union.estimates[0]
+    assert np.shares_memory(union.fits.problem.Z, average.fits.problem.Z)
+
+    alone = calibrated([formula], data.dropna(), **options)
+    assert_allclose(res.conf_int(), alone.conf_int(), atol=1e-6)

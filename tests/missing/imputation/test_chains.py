@@ -2,12 +2,15 @@
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from support import MODEL, fit, imputed, panel, simulate
 
 from mamiss import Impute
+from mamiss.missing.imputation.compatible.groups.within import within_slopes
 from mamiss.missing.imputation.compatible.settling import (
     autocorrelations,
     missing_information,
@@ -90,3 +93,31 @@ def test_few_gaps_take_one_sweep_between_data_sets_unless_they_hide_much():
     assert sweeps(MODEL, data) == 30
     # The same gaps, now in most of the rows that tell of a slope.
     assert sweeps("y ~ a + b * h", data.assign(h=1.0 * (data.index < 130))) > 30
+
+
+def test_the_watched_slopes_are_those_within_groups():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(200), 10)
+    effects = rng.normal(size=200)[groups]
+    X = np.column_stack([np.ones(2000), rng.normal(size=(2000, 2)) + effects[:, None]])
+    y = X @ [0, 1, -1] + 3 * effects + rng.normal(size=2000)
+
+    found = within_slopes(X, y[:, None], [groups])[1:, 0]
+    with_dummies = sm.OLS(y, np.hstack([X[:, 1:], np.eye(200)[groups]])).fit().params[:2]
+    assert_allclose(found, with_dummies, atol=0.005)  # but for a ridge of one row
+    assert np.abs(sm.OLS(y, X).fit().params[1:] - with_dummies).min() > 0.5
+
+
+def sweeps_in_panel(n_covariates, share_missing):
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(40), 5)
+    X = rng.normal(size=(200, n_covariates))
+    y = 2 * X[:, 0] + rng.normal(size=40)[groups] + rng.normal(size=200)
+    data = pd.DataFrame(X).mask(rng.random(X.shape) < share_missing).add_prefix("x")
+    formula = f"y ~ {' + '.join(data)} | g"
+    res = imputed([formula], data.assign(y=y, g=groups), "impute", groups="g")
+    return res.diagnostics["imputation_sweeps"]
+
+
+@pytest.mark.slow
+def test_grouped_chains_run_on_for_many_gaps_and_not_for_many_covariates():
+    assert sweeps_in_panel(25, share_missing=0.02) == 90
+    assert sweeps_in_panel(1, share_missing=0.75) > 90

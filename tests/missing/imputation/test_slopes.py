@@ -98,3 +98,22 @@ def test_the_varying_directions_do_not_depend_on_the_coding():
     one, other = (Z @ varying_directions(Z, residuals, groups) for Z in (X, recoded))
     assert_allclose(np.abs(one - one.mean(0)), np.abs(other - other.mean(0)), atol=1e-6)
     assert abs(np.corrcoef(one[:, 0], X[:, 0] - X[:, 1])[0, 1]) > 0.99
+
+
+def test_starting_slopes_do_not_follow_the_random_values_in_the_gaps(monkeypatch):
+    rng, groups = np.random.default_rng(0), np.arange(1000) // 5
+    x = rng.normal(size=1000) + 1.5 * rng.normal(size=200)[groups]
+    y = x * (1 + rng.normal(size=200)[groups]) + rng.normal(size=1000)
+    data = pd.DataFrame({"y": y, "g": groups, "x": np.where(rng.random(1000) < 0.3, np.nan, x)})
+    starts = []
+
+    def stop_at_the_start(sampler, *_, **__):
+        starts.append(sampler._random_slopes[0].values)
+        raise InterruptedError
+
+    monkeypatch.setattr(strategy, "run_chains", stop_at_the_start)
+    for seed in (0, 1):
+        with pytest.raises(InterruptedError):
+            imputed(["y ~ x + (x | g)"], data, "impute", rng=seed)
+    # Their own noise has a ninth of their variance, which alone would give a correlation of 0.9.
+    assert np.corrcoef(starts)[0, 1] > 0.8
