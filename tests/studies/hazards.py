@@ -116,6 +116,28 @@ def varying_effects(rng: np.random.Generator) -> Analysis:
     return analysis_of(rng, f"y ~ D + {controls.terms}{ending}", full, gaps, ("D", 0.5), **options)
 
 
+def shared_trends(rng: np.random.Generator) -> Analysis:
+    """People differ in their trends, and those of v go with those of the response.
+
+    The truth is the slope of v within people, which includes what their trends lend to it.
+    """
+    people, visits = size_between(rng, 40, 200), int(rng.integers(4, 9))
+    g, visit = np.divmod(np.arange(people * visits), visits)
+    t = (visit - visit.mean()) / visit.std()
+    controls = Controls.draw(rng, len(g))
+    level, trend, own_trend = rng.normal(size=(3, people))[:, g]
+    correlation, spread = rng.uniform(0.3, 0.9), rng.uniform(0.5, 1.5)
+    trend_of_v = correlation * trend + np.sqrt(1 - correlation**2) * own_trend
+    v = level + trend_of_v * t + rng.normal(size=len(g))
+    y = 0.5 * v + controls.eta + level + spread * trend * t + rng.normal(size=len(g))
+
+    full = controls.data.assign(y=y, v=v, g=g, t=t)
+    gaps = {"v": hidden(rng, full["x1"], rng.uniform(0.2, 0.45))}
+    truth = 0.5 + spread * correlation / (2 - 1 / visits)
+    formula = f"y ~ v + t + {controls.terms} | g"
+    return analysis_of(rng, formula, full, gaps, ("v", truth), groups="g", always="v + t")
+
+
 def dropout(rng: np.random.Generator) -> Analysis:
     """People differ in their trends, and leave a trial after a high score, controls above all."""
     people, visits = size_between(rng, 60, 400), int(rng.integers(3, 7))
@@ -172,6 +194,7 @@ HAZARDS: dict[str, Callable[[np.random.Generator], Analysis]] = {
     "a confounder that some periods lack": by_period,
     "a control that ends with treatment": after_treatment,
     "an effect that varies by group": varying_effects,
+    "trends that a covariate shares": shared_trends,
     "dropout": dropout,
     "weak instruments": weak_instruments,
 }

@@ -117,3 +117,23 @@ def test_starting_slopes_do_not_follow_the_random_values_in_the_gaps(monkeypatch
             imputed(["y ~ x + (x | g)"], data, "impute", rng=seed)
     # Their own noise has a ninth of their variance, which alone would give a correlation of 0.9.
     assert np.corrcoef(starts)[0, 1] > 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", [" | g", " + (t | g)"])
+def test_a_covariate_keeps_the_trends_that_it_shares_with_the_response(ending, monkeypatch):
+    rng, (g, t) = np.random.default_rng(0), np.divmod(np.arange(2400), 6)
+    level, trend, own_trend = rng.normal(size=(3, 400))[:, g]
+    x = level + 0.15 * (trend + own_trend) * t + 0.5 * rng.normal(size=2400)
+    y = 0.5 * x + level + 0.25 * trend * t + 0.5 * rng.normal(size=2400)
+    full = pd.DataFrame({"y": y, "x": x, "t": t, "g": g})
+    data, formula = full.assign(x=full["x"].mask(rng.random(2400) < 0.4)), ["y ~ x + t" + ending]
+    before = fit(formula, full, groups="g").params["x"]
+
+    def errors_away():
+        res = imputed(formula, data, "impute", groups="g")
+        return abs(res.params["x"] - before) / res.bse["x"]
+
+    assert errors_away() < 1.5
+    monkeypatch.setattr(strategy.Sloped, "_course", lambda self, Z, j, weights: np.zeros(len(Z)))
+    assert errors_away() > 2

@@ -162,7 +162,11 @@ def run_chains(
         covariates = list(stretches[0].watched_cells)
         owners_of_figures, _figures = sampler.monitored()
         owners = [*owners_of_figures, *covariates]
-        if _have_settled(correlations, np.isin(owners, covariates), spacing):
+        gap_shares = is_missing.mean(axis=0)[owners]
+        covariate_limits = _covariate_limits(sampler, spacing, gap_shares)
+        is_of_covariate = np.isin(owners, covariates)
+        limits = np.where(is_of_covariate, covariate_limits, _MAX_RESPONSE_AUTOCORRELATION)
+        if (correlations <= limits).all():
             break
 
     # The data sets are taken from the chains in turn.
@@ -295,10 +299,17 @@ def _correlations_between_data_sets(stretches: Sequence[_Stretch], spacing: int)
     return np.r_[of_figures, of_cells]
 
 
-def _have_settled(correlations: Floats, is_of_covariate: Mask, spacing: int) -> bool:
-    covariate_limit = _MAX_AUTOCORRELATION if spacing > 1 else _MAX_AUTOCORRELATION_AT_SPACING_ONE
-    limits = np.where(is_of_covariate, covariate_limit, _MAX_RESPONSE_AUTOCORRELATION)
-    return bool((correlations <= limits).all())
+def _covariate_limits(sampler: Sampler, spacing: int, gap_shares: Floats) -> Floats | float:
+    """Return the largest autocorrelation that the figures of covariates may have at this spacing.
+
+    The latent effects of grouped rows drift slowly, and a first short stretch shows only part of
+    that. The more of a variable is imputed, the more the rest matters, so the lower is its limit.
+    """
+    if spacing == 1:
+        return _MAX_AUTOCORRELATION_AT_SPACING_ONE
+    if spacing == _USUAL_SPACING == sampler.least_spacing:
+        return _MAX_AUTOCORRELATION * (1 - gap_shares)
+    return _MAX_AUTOCORRELATION
 
 
 def _unsettled_variables(correlations: Floats, owners: Sequence[int]) -> tuple[int, ...]:

@@ -13,6 +13,10 @@ A random slope is a number for every group, which multiplies a *regressor*: a li
 the columns. That product is one more column of the response's model. Its coefficient, or *scale*,
 is the spread of the slopes, and the model's own update draws it. A group's *effects* are its
 intercept and then its slopes. A *trait* is a variable that is constant within groups.
+
+A group's *course* is what its slopes add to the response within the group, such as a patient's own
+trend. A covariate often shares that trend. So each covariate's model has the course as a predictor,
+or else its gaps would lack that link to the response, and its coefficient would shrink.
 """
 
 from __future__ import annotations
@@ -29,6 +33,8 @@ from .....design.matrix import Design
 from .....fitting.effects.levels import nested
 from ...features import Feature, columns_of, independent_columns
 from ...variables import Variables
+from ..continuous import Continuous
+from ..discrete import Discrete
 from ..posterior import cholesky_solve, cholesky_with_jitter
 from .heterogeneity import varying_directions
 from .intercepts import MIN_DF, Grouping
@@ -51,6 +57,8 @@ _DROPOUT_SPACING = 9
 # standardised, they get normal noise whose standard deviation is one over this divisor.
 _STARTING_RIDGE = 2
 _STARTING_NOISE_DIVISOR = 3
+# A course with a smaller standard deviation is rounding error.
+_MIN_SD_OF_COURSE = 1e-8
 
 
 class _Regressor(NamedTuple):
@@ -73,6 +81,12 @@ class _Regressor(NamedTuple):
         """Return its values in some rows of the sampler's matrix."""
         feature_columns = take_rows(Z[:, : len(self.loadings)], rows)
         return feature_columns @ self.loadings + self.trend[rows]
+
+    def without(self, columns: Ints) -> _Regressor:
+        """Return the part of it that does not come from these columns."""
+        loadings = self.loadings.copy()
+        loadings[columns] = 0.0
+        return self._replace(loadings=loadings)
 
 
 @dataclass
@@ -122,7 +136,7 @@ class Sloped(Multilevel):
     # Setting up, which the base class's constructor calls
 
     def _further_columns(self, Z: Floats) -> list[Floats]:
-        """Return the columns of `Multilevel`, followed by any periods' dummies and the slopes."""
+        """Return the columns of `Multilevel`, any periods' dummies, the slopes and the courses."""
         new_columns = super()._further_columns(Z)
         self._all_rows_as_one_group = Grouping(np.zeros(len(Z), dtype=np.intp))
         self._moderator_columns = _moderator_columns(self._features.parts)
@@ -158,6 +172,13 @@ class Sloped(Multilevel):
             column = Z.shape[1] + len(new_columns)
             self._random_slopes.append(_RandomSlope(regressor, column, slopes))
             new_columns.append(slopes[grouping.codes] * x)
+
+        self._course_columns: dict[int, int] = {}
+        for j in self._gaps:
+            course = self._course(Z, j, weights=np.ones(len(self._random_slopes)))
+            if j not in self._group_level and course.any():
+                self._course_columns[j] = Z.shape[1] + len(new_columns)
+                new_columns.append(course)
         return new_columns
 
     def _period_dummies(self) -> Floats:
@@ -242,9 +263,13 @@ class Sloped(Multilevel):
         return columns_of(features)[1:]  # without the constant
 
     def _group_columns(self, j: int | None, columns: Ints) -> Ints:
-        """Return the columns of a model. That of the response also gets the periods and slopes."""
+        """Return the columns of a model.
+
+        That of the response also gets the periods and slopes, and a covariate's gets its course.
+        """
         if j is not None:
-            return super()._group_columns(j, columns)
+            course_columns = [self._course_columns[j]] if j in self._course_columns else []
+            return np.r_[super()._group_columns(j, columns), course_columns].astype(int)
         columns = super()._group_columns(j, np.r_[columns, self._period_columns])
         slope_columns = [slope.column for slope in self._random_slopes]
         return np.r_[columns, slope_columns].astype(int)
@@ -415,6 +440,43 @@ class Sloped(Multilevel):
             sd = np.sqrt(residuals @ residuals / self._rng.chisquare(df))
             slope.values = slope.values / sd
             self._write_slope_column(slope)
+
+    # Letting a covariate follow its group's course
+
+    def _course(self, Z: Floats, j: int, weights: Floats) -> Floats:
+        """Return the course for variable `j`, standardised, or zeros if there is none.
+
+        It is the weighted sum of the slopes' columns, each without the part that reads `j`, and
+        centred within its groups.
+        """
+        own_features = self._features.features_reading(self._passive.affected_by(j))
+        own_columns = columns_of(list(own_features))
+
+        course = np.zeros(len(Z))
+        for slope, weight in zip(self._random_slopes, weights, strict=True):
+            grouping = slope.regressor.grouping
+            x = slope.regressor.without(own_columns).evaluate(Z)
+            x_within = x - grouping.means(x)[grouping.codes]
+            course += weight * slope.values[grouping.codes] * x_within
+        sd = course.std()
+        return course / sd if sd > _MIN_SD_OF_COURSE else np.zeros(len(Z))
+
+    def _redraw(self, j: int, columns: Ints, model: Continuous | Discrete) -> None:
+        """Bring a covariate's course up to date, and then draw its model and its gaps."""
+        if j in self._course_columns:
+            column = self._course_columns[j]
+            self._Z[:, column] = self._course(self._Z, j, self._relative_scales())
+            self._gram[column] = self._gram[:, column] = self._Z[:, column] @ self._Z
+        super()._redraw(j, columns, model)
+
+    def _relative_scales(self) -> Floats:
+        """Return the slopes' scales as a vector of length one.
+
+        If a row has several linear predictors, these are the scales on their leading component.
+        """
+        scales = np.vstack([self._params[slope.column] for slope in self._random_slopes])
+        leading = np.linalg.svd(scales, full_matrices=False)[0][:, 0]
+        return leading if (leading @ scales).sum() >= 0 else -leading
 
     # Drawing a gap at its group's own slopes
 
