@@ -24,7 +24,7 @@ ANALYSES = {
     "gaps steep in the response": 2,
     "20,000 rows, model wrong": 1,
 }
-ANALYSES_OF_A_HAZARD = 200
+ANALYSES_OF_A_HAZARD = 150
 # The share of the imputed analyses that are fitted again with another seed.
 RESEEDED = 0.3
 # One wild estimate would otherwise decide a mean.

@@ -38,7 +38,7 @@ from .classic.layout import append_predictors, learn_slots
 from .classic.run import ClassicImputer
 from .compatible.chain import Chain, run_chains, run_unmonitored_chain
 from .compatible.groups.multilevel import Multilevel
-from .compatible.groups.slopes import Sloped
+from .compatible.groups.trends import Trended
 from .compatible.sampler import Sampler
 from .doubts import doubtful_terms
 from .external import impute_with_estimator, impute_with_function
@@ -329,7 +329,7 @@ def _choose_sampler(model: ModelSpec, structure: Structure) -> type[Sampler]:
         slopes_may_differ = structure.groups is not None
 
     if slopes_may_differ:
-        return Sloped
+        return Trended
     if structure.imputer_groupings:
         return Multilevel
     return Sampler

@@ -110,7 +110,7 @@ def test_the_watched_slopes_are_those_within_groups():
 def sweeps_in_panel(n_covariates, share_missing):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(40), 5)
     X = rng.normal(size=(200, n_covariates))
-    y = 2 * X[:, 0] + rng.normal(size=40)[groups] + rng.normal(size=200)
+    y = 2 * X.mean(axis=1) + rng.normal(size=40)[groups] + rng.normal(size=200)
     data = pd.DataFrame(X).mask(rng.random(X.shape) < share_missing).add_prefix("x")
     formula = f"y ~ {' + '.join(data)} | g"
     res = imputed([formula], data.assign(y=y, g=groups), "impute", groups="g")

@@ -10,6 +10,7 @@ from support import assert_same, fit, imputed
 from mamiss import Impute
 from mamiss.missing.imputation import strategy
 from mamiss.missing.imputation.compatible.groups.heterogeneity import varying_directions
+from mamiss.missing.imputation.compatible.groups.slopes import Sloped
 
 LAST = "trt:C(t)[T.3]"
 
@@ -52,7 +53,7 @@ def test_dropout_is_corrected_as_on_wide_data(monkeypatch):
     assert abs(res.params[LAST] + 2) < 2 * res.bse[LAST]
     assert "slopes that differ between groups" in " ".join(res.summary().as_text().split())
 
-    monkeypatch.setattr(strategy, "Sloped", strategy.Multilevel)
+    monkeypatch.setattr(strategy, "Trended", strategy.Multilevel)
     intercepts_alone = imputed(["y ~ trt * C(t)"], data, Impute(m=4), groups="id")
     assert intercepts_alone.params[LAST] > -2 + 3 * res.bse[LAST]
 
@@ -86,7 +87,7 @@ def test_imputing_creates_no_precision_where_the_effect_varies(gappy, monkeypatc
         return np.mean(ratios)
 
     with_slopes = errors_over_the_full_data()
-    monkeypatch.setattr(strategy, "Sloped", strategy.Multilevel)
+    monkeypatch.setattr(strategy, "Trended", strategy.Multilevel)
     assert 1.0 < with_slopes < 1.25 and errors_over_the_full_data() < with_slopes - 0.05
 
 
@@ -135,5 +136,5 @@ def test_a_covariate_keeps_the_trends_that_it_shares_with_the_response(ending, m
         return abs(res.params["x"] - before) / res.bse["x"]
 
     assert errors_away() < 1.5
-    monkeypatch.setattr(strategy.Sloped, "_course", lambda self, Z, j, weights: np.zeros(len(Z)))
+    monkeypatch.setattr(strategy, "Trended", Sloped)
     assert errors_away() > 2

@@ -2,5 +2,5 @@
 
 `multilevel.py` gives each of the imputer's models a random intercept, with the help of
 `intercepts.py`. `slopes.py` adds random slopes, which `heterogeneity.py` chooses and `joint.py`
-draws.
+draws. `trends.py` lets the incomplete covariates follow their groups' trends too.
 """

@@ -13,10 +13,6 @@ A random slope is a number for every group, which multiplies a *regressor*: a li
 the columns. That product is one more column of the response's model. Its coefficient, or *scale*,
 is the spread of the slopes, and the model's own update draws it. A group's *effects* are its
 intercept and then its slopes. A *trait* is a variable that is constant within groups.
-
-A group's *course* is what its slopes add to the response within the group, such as a patient's own
-trend. A covariate often shares that trend. So each covariate's model has the course as a predictor,
-or else its gaps would lack that link to the response, and its coefficient would shrink.
 """
 
 from __future__ import annotations
@@ -33,8 +29,6 @@ from .....design.matrix import Design
 from .....fitting.effects.levels import nested
 from ...features import Feature, columns_of, independent_columns
 from ...variables import Variables
-from ..continuous import Continuous
-from ..discrete import Discrete
 from ..posterior import cholesky_solve, cholesky_with_jitter
 from .heterogeneity import varying_directions
 from .intercepts import MIN_DF, Grouping
@@ -57,11 +51,9 @@ _DROPOUT_SPACING = 9
 # standardised, they get normal noise whose standard deviation is one over this divisor.
 _STARTING_RIDGE = 2
 _STARTING_NOISE_DIVISOR = 3
-# A course with a smaller standard deviation is rounding error.
-_MIN_SD_OF_COURSE = 1e-8
 
 
-class _Regressor(NamedTuple):
+class Regressor(NamedTuple):
     """The variable that a random slope multiplies, and the groups between which the slope differs.
 
     Attributes
@@ -82,7 +74,12 @@ class _Regressor(NamedTuple):
         feature_columns = take_rows(Z[:, : len(self.loadings)], rows)
         return feature_columns @ self.loadings + self.trend[rows]
 
-    def without(self, columns: Ints) -> _Regressor:
+    def within(self, Z: Floats) -> Floats:
+        """Return its values in all the rows, less their groups' means."""
+        values = self.evaluate(Z)
+        return values - self.grouping.means(values)[self.grouping.codes]
+
+    def without(self, columns: Ints) -> Regressor:
         """Return the part of it that does not come from these columns."""
         loadings = self.loadings.copy()
         loadings[columns] = 0.0
@@ -95,7 +92,7 @@ class _RandomSlope:
 
     Attributes
     ----------
-    regressor : _Regressor
+    regressor : Regressor
         What the slopes multiply.
     column : int
         The column of the sampler's matrix that holds the regressor times the slopes.
@@ -103,7 +100,7 @@ class _RandomSlope:
         The present slopes, before they are multiplied by their scale.
     """
 
-    regressor: _Regressor
+    regressor: Regressor
     column: int
     values: Floats
 
@@ -136,7 +133,7 @@ class Sloped(Multilevel):
     # Setting up, which the base class's constructor calls
 
     def _further_columns(self, Z: Floats) -> list[Floats]:
-        """Return the columns of `Multilevel`, any periods' dummies, the slopes and the courses."""
+        """Return the columns of `Multilevel`, followed by any periods' dummies and the slopes."""
         new_columns = super()._further_columns(Z)
         self._all_rows_as_one_group = Grouping(np.zeros(len(Z), dtype=np.intp))
         self._moderator_columns = _moderator_columns(self._features.parts)
@@ -166,20 +163,19 @@ class Sloped(Multilevel):
         for regressor in regressors:
             grouping = regressor.grouping
             x = regressor.evaluate(Z)
-            slopes = _starting_slopes(grouping, x, complete_residuals, is_complete)
-            slopes += self._rng.standard_normal(len(slopes)) / _STARTING_NOISE_DIVISOR
+            slopes = self._starting_slopes(grouping, x, complete_residuals, is_complete)
 
             column = Z.shape[1] + len(new_columns)
             self._random_slopes.append(_RandomSlope(regressor, column, slopes))
             new_columns.append(slopes[grouping.codes] * x)
-
-        self._course_columns: dict[int, int] = {}
-        for j in self._gaps:
-            course = self._course(Z, j, weights=np.ones(len(self._random_slopes)))
-            if j not in self._group_level and course.any():
-                self._course_columns[j] = Z.shape[1] + len(new_columns)
-                new_columns.append(course)
         return new_columns
+
+    def _starting_slopes(
+        self, grouping: Grouping, x: Floats, residuals: Floats, is_used: Mask
+    ) -> Floats:
+        """Return the `_standardized_slopes`, with some random noise."""
+        slopes = _standardized_slopes(grouping, x, residuals, is_used)
+        return slopes + self._rng.standard_normal(len(slopes)) / _STARTING_NOISE_DIVISOR
 
     def _period_dummies(self) -> Floats:
         """Return the centred dummies of any absorbed periods, of shape (n_rows, n_periods).
@@ -208,7 +204,7 @@ class Sloped(Multilevel):
                 return grouping if grouping.has_response_intercept else None
         return None
 
-    def _named_regressors(self, term_features: list[Feature]) -> Iterator[_Regressor]:
+    def _named_regressors(self, term_features: list[Feature]) -> Iterator[Regressor]:
         """Yield the regressors that have random slopes in the user's mixed model."""
         term_of_column = self._variables.coding.term_of
         feature_of_term = {feature.term: feature for feature in term_features}
@@ -224,11 +220,11 @@ class Sloped(Multilevel):
             position_in_term = random_term.column - np.argmax(term_of_column == term)
             loadings = np.zeros(self._features.width)
             loadings[feature_of_term[term].columns[position_in_term]] = 1.0
-            yield _Regressor(grouping, loadings, trend=np.zeros(len(self._y)))
+            yield Regressor(grouping, loadings, trend=np.zeros(len(self._y)))
 
     def _most_varying_regressors(
         self, Z: Floats, period_dummies: Floats, residuals: Floats
-    ) -> Iterator[_Regressor]:
+    ) -> Iterator[Regressor]:
         """Yield the combinations of columns and periods whose slopes vary most between groups."""
         assert self._structure.groups is not None
         grouping = self._find_grouping(self._structure.groups)
@@ -242,7 +238,7 @@ class Sloped(Multilevel):
         for direction in directions.T:
             loadings = np.zeros(self._features.width)
             loadings[columns] = direction[:n_columns]
-            yield _Regressor(grouping, loadings, trend=period_dummies @ direction[n_columns:])
+            yield Regressor(grouping, loadings, trend=period_dummies @ direction[n_columns:])
 
     def _possible_slope_columns(self, grouping: Grouping) -> Ints:
         """Return the columns from which the regressors of random slopes may be made.
@@ -263,13 +259,9 @@ class Sloped(Multilevel):
         return columns_of(features)[1:]  # without the constant
 
     def _group_columns(self, j: int | None, columns: Ints) -> Ints:
-        """Return the columns of a model.
-
-        That of the response also gets the periods and slopes, and a covariate's gets its course.
-        """
+        """Return the columns of a model. That of the response also gets the periods and slopes."""
         if j is not None:
-            course_columns = [self._course_columns[j]] if j in self._course_columns else []
-            return np.r_[super()._group_columns(j, columns), course_columns].astype(int)
+            return super()._group_columns(j, columns)
         columns = super()._group_columns(j, np.r_[columns, self._period_columns])
         slope_columns = [slope.column for slope in self._random_slopes]
         return np.r_[columns, slope_columns].astype(int)
@@ -441,43 +433,6 @@ class Sloped(Multilevel):
             slope.values = slope.values / sd
             self._write_slope_column(slope)
 
-    # Letting a covariate follow its group's course
-
-    def _course(self, Z: Floats, j: int, weights: Floats) -> Floats:
-        """Return the course for variable `j`, standardised, or zeros if there is none.
-
-        It is the weighted sum of the slopes' columns, each without the part that reads `j`, and
-        centred within its groups.
-        """
-        own_features = self._features.features_reading(self._passive.affected_by(j))
-        own_columns = columns_of(list(own_features))
-
-        course = np.zeros(len(Z))
-        for slope, weight in zip(self._random_slopes, weights, strict=True):
-            grouping = slope.regressor.grouping
-            x = slope.regressor.without(own_columns).evaluate(Z)
-            x_within = x - grouping.means(x)[grouping.codes]
-            course += weight * slope.values[grouping.codes] * x_within
-        sd = course.std()
-        return course / sd if sd > _MIN_SD_OF_COURSE else np.zeros(len(Z))
-
-    def _redraw(self, j: int, columns: Ints, model: Continuous | Discrete) -> None:
-        """Bring a covariate's course up to date, and then draw its model and its gaps."""
-        if j in self._course_columns:
-            column = self._course_columns[j]
-            self._Z[:, column] = self._course(self._Z, j, self._relative_scales())
-            self._gram[column] = self._gram[:, column] = self._Z[:, column] @ self._Z
-        super()._redraw(j, columns, model)
-
-    def _relative_scales(self) -> Floats:
-        """Return the slopes' scales as a vector of length one.
-
-        If a row has several linear predictors, these are the scales on their leading component.
-        """
-        scales = np.vstack([self._params[slope.column] for slope in self._random_slopes])
-        leading = np.linalg.svd(scales, full_matrices=False)[0][:, 0]
-        return leading if (leading @ scales).sum() >= 0 else -leading
-
     # Drawing a gap at its group's own slopes
 
     def _predictors_at_trials(
@@ -543,7 +498,7 @@ def _residuals(X: Floats, y: Floats) -> Floats:
     return y - X @ np.linalg.lstsq(X, y, rcond=None)[0]
 
 
-def _starting_slopes(grouping: Grouping, x: Floats, residuals: Floats, is_used: Mask) -> Floats:
+def _standardized_slopes(grouping: Grouping, x: Floats, residuals: Floats, is_used: Mask) -> Floats:
     """Return each group's own slope of the residuals on `x`, standardised across the groups.
 
     `x` has a value for every row, and `residuals` one for each row that `is_used` marks.
