@@ -123,10 +123,11 @@ def _missingness_remark(setup: Setup, pvalue: float) -> str:
             "hidden values instead, missing='drop' is right, so compare that fit."
         )
     else:
+        can_balance = Option.BALANCE not in setup.plan.model.capabilities.refuses
+        remedy = "missing='balance' or 'impute'" if can_balance else "missing='impute'"
         advice = (
-            "If gaps depend on the response, this fit is biased, and missing='balance' or "
-            "'impute' is right. If they depend on the hidden values instead, this fit is right "
-            "and those two are biased."
+            f"If gaps depend on the response, this fit is biased, and {remedy} is right. If they "
+            "depend on the hidden values instead, it is the other way round."
         )
     is_refused = Option.FLEXIBLE in setup.plan.model.capabilities.refuses
     if not is_refused and not setup.dataset.design.structure.fits_levels:

@@ -17,7 +17,10 @@ import numpy as np
 from ...arrays import Floats
 from ...checks import listing
 from ...pipeline import Estimate
+from ...planning.combinations import is_valid_combination
 from ...planning.resolve import Setup
+from ...weighting import criterion_of
+from ...weighting.criteria.focus import Focus
 from ...weighting.interface import Sampling
 from ...weighting.protection import MOST_DEPARTURE
 from ..errors.calibrated import Calibrated
@@ -155,8 +158,12 @@ def _departure_remarks(setup: Setup, calibrated: Calibrated) -> Iterator[str]:
 
     if departures.max(initial=0) > MOST_DEPARTURE:
         name = str(setup.dataset.layout.names[np.argmax(departures)])
+        plan = setup.plan
+        remedy = f"fit(Focus({name!r}))"
+        if not is_valid_combination(plan.strategy.name, criterion_of(Focus(name)), plan.model):
+            remedy += " with another choice of missing=, such as the default"
         yield (
             f"Averaging has moved {name!r} by {departures.max():.1f} standard errors from the "
             "model with all terms. These weights serve prediction, and may drop a confounder. To "
-            f"estimate that effect, use fit(Focus({name!r}))."
+            f"estimate that effect, use {remedy}."
         )
