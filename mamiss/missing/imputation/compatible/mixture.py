@@ -60,26 +60,31 @@ class Mixture:
 
     def log_density(self, residuals: Floats) -> Floats:
         """Return the log density of residuals of any shape, up to a constant."""
-        total_density = self._densities_and_precisions(residuals.ravel())[0].sum(axis=0)
+        total_density = self._densities(self._z_squared(residuals.ravel())).sum(axis=0)
         return np.log(total_density).reshape(residuals.shape)
 
-    def _densities_and_precisions(self, residuals: Floats) -> tuple[Floats, Floats | float]:
-        """Return what each component makes of each residual.
+    def _z_squared(self, residuals: Floats) -> Floats:
+        """Return each residual's squared distance from each component, in the component's scale."""
+        z = residuals - self.means
+        z *= 1 / self.sds
+        return np.square(z, out=z)
 
-        Returns
-        -------
-        densities : ndarray of shape (n_components, n_rows)
-            The component's share times its density, up to a constant.
-        precisions : ndarray of shape (n_components, n_rows), or 1.0
-            The weight of the row in the component's mean and variance. For a t distribution it is
-            ``(df + 1) / (df + z**2)``, which is small for an outlier. For a normal one it is 1.
+    def _densities(self, z_squared: Floats) -> Floats:
+        """Return each component's share times its density, up to a constant.
+
+        This is the sampler's innermost step, so it overwrites `z_squared`, which has the shape
+        (n_components, n_rows).
         """
-        z_squared = ((residuals - self.means) / self.sds) ** 2
+        heights = self.shares / self.sds
         if self.df is None:
-            return self.shares / self.sds * np.exp(-0.5 * z_squared), 1.0
-        closeness = self.df / (self.df + z_squared)
-        densities = self.shares / self.sds * closeness ** ((self.df + 1) / 2)
-        return densities, closeness * (1 + 1 / self.df)
+            z_squared *= -0.5
+            return np.multiply(heights, np.exp(z_squared, out=z_squared), out=z_squared)
+
+        # A t density is proportional to (df / (df + z**2)) ** power.
+        power = (self.df + 1) / 2
+        z_squared += self.df
+        z_squared **= power
+        return np.divide(heights * self.df**power, z_squared, out=z_squared)
 
     def refitted(self, residuals: Floats, row_weights: Floats, steps: int) -> Mixture:
         """Return the mixture that some steps of EM on weighted residuals make of this one."""
@@ -89,8 +94,12 @@ class Mixture:
         return mixture
 
     def _em_step(self, residuals: Floats, row_weights: Floats) -> Mixture:
+        z_squared = self._z_squared(residuals)
+        # Under a t distribution, an outlier has little weight in the component's mean and variance.
+        precisions = 1.0 if self.df is None else (self.df + 1) / (self.df + z_squared)
+
         # The densities are turned in place into the weight that each component has of each row.
-        memberships, precisions = self._densities_and_precisions(residuals)
+        memberships = self._densities(z_squared)
         # A row so far out that all its densities underflow goes mainly to the widest component.
         memberships += 1e-100 * self.sds**8
         memberships *= row_weights / memberships.sum(axis=0)

@@ -341,20 +341,23 @@ class Multilevel(Sampler):
         super().sweep()
 
     def _draw_intercepts(self, grouping: Grouping) -> None:
+        """Move each of a grouping's intercepts, and keep the linear predictors in step."""
+        eta = self._linear_predictors(slice(None))
         for j, intercept_columns in grouping.intercept_columns.items():
             for column in intercept_columns:
+                loglike = self._group_loglike_function(grouping, eta)
                 if j is None:
-                    self._draw_response_intercept(grouping, column)
+                    rise = self._draw_response_intercept(grouping, column, loglike)
                 else:
-                    self._draw_covariate_intercept(grouping, j, column)
+                    rise = self._draw_covariate_intercept(grouping, j, column, loglike)
+                eta = eta + rise[grouping.codes]
 
-    def _row_loglike_function(self) -> Callable[[Floats], Floats]:
-        """Return each row's log-likelihood, as a function of a rise in its linear predictor.
+    def _row_loglike_function(self, eta: Floats) -> Callable[[Floats], Floats]:
+        """Return each row's log-likelihood, as a function of a rise in its predictor `eta`.
 
         It is that of the response, and is zero in a row that has none.
         """
         every_row = slice(None)
-        eta = self._linear_predictors(every_row)
         trials = None if self._trials is None else self._trials[:, None]
         var_weights = self._var_weights(every_row, trials)[:, 0]
 
@@ -364,14 +367,17 @@ class Multilevel(Sampler):
 
         return row_loglike
 
-    def _group_loglike_function(self, grouping: Grouping) -> Callable[[Floats], Floats]:
+    def _group_loglike_function(
+        self, grouping: Grouping, eta: Floats
+    ) -> Callable[[Floats], Floats]:
         """Return each group's log-likelihood, as a function of a rise in its rows' predictors."""
-        row_loglike = self._row_loglike_function()
+        row_loglike = self._row_loglike_function(eta)
         return lambda rise: grouping.sums(row_loglike(rise[grouping.codes]))
 
-    def _draw_response_intercept(self, grouping: Grouping, column: int) -> None:
-        """Move one of the response's intercepts in every group."""
-        group_loglike = self._group_loglike_function(grouping)
+    def _draw_response_intercept(
+        self, grouping: Grouping, column: int, group_loglike: Callable[[Floats], Floats]
+    ) -> Floats:
+        """Move one of the response's intercepts, and return each group's rise in its predictors."""
         intercepts = self._Z[grouping.first_rows, column]
         scale = self._params[column]  # one for each of a row's linear predictors
 
@@ -393,9 +399,12 @@ class Multilevel(Sampler):
         information = np.maximum(precisions / prior_precision - 1, 0)
         typical_row_information = np.median(information / grouping.sizes)
         grouping.information = typical_row_information * grouping.sizes
+        return np.multiply.outer(shifts, scale)
 
-    def _draw_covariate_intercept(self, grouping: Grouping, j: int, column: int) -> None:
-        """Move one of a covariate's intercepts in every group.
+    def _draw_covariate_intercept(
+        self, grouping: Grouping, j: int, column: int, response_loglike: Callable[[Floats], Floats]
+    ) -> Floats:
+        """Move one of a covariate's intercepts, and return each group's rise in its predictors.
 
         If it is also in the response's model, the response's own intercept moves the other way at
         the same time. Otherwise the responses of a large group would hold it in place. See
@@ -403,7 +412,8 @@ class Multilevel(Sampler):
         """
         model_columns, model = self._models[j]
         if column not in model_columns:
-            return  # It was collinear with the model's other predictors.
+            # It was collinear with the model's other predictors.
+            return np.zeros((grouping.n_groups, *self._params.shape[1:]))
         intercepts = self._Z[grouping.first_rows, column]
 
         # The intercept enters the covariate's own likelihood.
@@ -413,7 +423,6 @@ class Multilevel(Sampler):
         codes = grouping.codes[rows]
 
         # It may also enter the response's.
-        response_loglike = self._group_loglike_function(grouping)
         effect_on_response = self._params[column]
         response_column = grouping.response_intercept_column
         response_intercepts = self._Z[grouping.first_rows, response_column]
@@ -441,6 +450,7 @@ class Multilevel(Sampler):
         shifts, _ = draw_shifts(log_posterior, grouping.n_groups, self._rng)
         self._Z[:, column] += shifts[grouping.codes]
         self._Z[:, response_column] += (compensation * shifts)[grouping.codes]
+        return net_effect * self._per_predictor(shifts)
 
     def _renew_group_columns(self, grouping: Grouping) -> None:
         """Update the groups' means to the latest imputations, and restandardise the intercepts.

@@ -337,7 +337,7 @@ class Sloped(Multilevel):
 
         The rise has the shape (n_rows, n_predictors), even if a row has only one predictor.
         """
-        row_loglike = self._row_loglike_function()
+        row_loglike = self._row_loglike_function(self._linear_predictors(slice(None)))
         if self._has_several_predictors:
             return row_loglike
         return lambda rise: row_loglike(rise[:, 0])
