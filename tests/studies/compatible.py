@@ -17,7 +17,7 @@ from scenarios import BASIC, FURTHER, SCENARIOS
 
 from mamiss import ModelAverage
 
-SAMPLES, MICE_SAMPLES, MICE_IMPUTATIONS = 400, 60, 10
+SAMPLES, MICE_SAMPLES, MICE_IMPUTATIONS = 300, 60, 10
 
 
 def figures(name: str, data: Any, **options: Any) -> dict[tuple[str, str], float]:
