@@ -114,7 +114,7 @@ def test_the_default_beats_dropping_rows_on_real_populations():
 
 @pytest.mark.slow
 def test_a_slice_of_the_hazards_is_covered_or_withheld(one_seed):
-    """With true coverage of 0.95, more than six misses in 48 have a chance of one in a hundred."""
+    """With true coverage of 0.95, more than six misses in 49 have a chance of one in a hundred."""
     study, lab = importlib.import_module("random_analyses"), importlib.import_module("lab")
-    draws = study.hazards(lab.Lab(quick=False, n_jobs=1), 8)
+    draws = study.hazards(lab.Lab(quick=False, n_jobs=1), 7)
     assert (draws["coverage"] == 0).sum() <= 6 and draws["withheld"].sum() <= 4
