@@ -12,6 +12,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from ..arrays import Floats, Ints, Mask, chunks
@@ -162,6 +163,23 @@ def independent(matrix: Floats, noise: Floats) -> Mask:
             Q[:, rank] = remainder / length
             rank += 1
     return is_independent
+
+
+def summing_matrix(Z: Floats, rows: Ints, groups: Ints, n_groups: int) -> sparse.csc_array:
+    """Return the matrix that takes the rows' weights to the weighted sums of `Z` within groups.
+
+    Row ``rows[i]`` belongs to group ``groups[i]``. The product holds all the columns' sums for the
+    first group, then those for the second, and so on.
+    """
+    n_rows, n_columns = Z.shape
+    # The entries are listed row by row of `Z`, as they are stored, which saves a conversion.
+    in_order = np.argsort(rows, kind="stable")
+    rows, groups = rows[in_order], groups[in_order]
+    sum_positions = (groups[:, None] * n_columns + np.arange(n_columns)).ravel()
+    starts = n_columns * np.searchsorted(rows, np.arange(n_rows + 1))
+    return sparse.csc_array(
+        (Z[rows].ravel(), sum_positions, starts), shape=(n_groups * n_columns, n_rows)
+    )
 
 
 @lru_cache(maxsize=8)

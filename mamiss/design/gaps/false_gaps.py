@@ -51,8 +51,11 @@ def false_gaps(dataset: Dataset) -> Iterator[str]:
 
 def _incomplete_covariates(dataset: Dataset) -> Iterator[_IncompleteCovariate]:
     """Yield each covariate that is missing in some of the rows that the fit may use, not in all."""
+    has_gaps = dataset.table.missing[:, : dataset.n_covariates].any(axis=0)
+    if not has_gaps.any():
+        return
     table = dataset.used_table
-    for j in range(dataset.n_covariates):
+    for j in np.flatnonzero(has_gaps).tolist():
         is_gap = table.missing[:, j]
         if is_gap.any() and not is_gap.all():
             yield _IncompleteCovariate(table.variables[j], table.values[:, j], is_gap)

@@ -17,7 +17,15 @@ from scipy import sparse
 
 from ...arrays import Floats, Ints, Mask, chunks
 from ...progress import beat
-from ..algebra import RowProducts, diagonals, independent, invert, solve, well_conditioned
+from ..algebra import (
+    RowProducts,
+    diagonals,
+    independent,
+    invert,
+    solve,
+    summing_matrix,
+    well_conditioned,
+)
 from ..problem import Problem
 
 # Fitting the candidates one at a time is as fast beyond these round figures: the fewest candidates,
@@ -190,11 +198,9 @@ class _ConditionalLikelihood:
 
         It has a row for each level and parameter, and a column for each row of the data.
         """
-        n_rows, n_params = self.X.shape
-        values = (self.X / np.sqrt(self._level_totals)[self._codes, None]).ravel()
-        row_indices = (self._codes[:, None] * n_params + np.arange(n_params)).ravel()
-        column_starts = n_params * np.arange(n_rows + 1)
-        return sparse.csc_array((values, row_indices, column_starts))
+        scaled_X = self.X / np.sqrt(self._level_totals)[self._codes, None]
+        every_row = np.arange(len(scaled_X))
+        return summing_matrix(scaled_X, every_row, self._codes, len(self._level_totals))
 
     def fitted_counts_and_effects(self, params: Floats) -> tuple[Floats, Floats]:
         """Return each candidate's weighted fitted counts, and the values of its largest effect.

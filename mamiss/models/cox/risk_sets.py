@@ -28,6 +28,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ...arrays import Floats, Ints
+from ...fitting.algebra import summing_matrix
 from ...fitting.losses import Curvature
 from ...fitting.problem import Problem
 from .follow_up import FollowUp, FollowUpFromOrigin, FollowUpInIntervals, cumsum_within_strata
@@ -165,8 +166,8 @@ class RiskSets:
         follow_up = self.follow_up
         event_rows = np.flatnonzero(self.has_event)
         return ColumnSummers(
-            over_slots=_summing_matrix(Z, follow_up.rows, follow_up.slots, follow_up.n_slots),
-            over_events=_summing_matrix(Z, event_rows, self._bin_of_event, len(self.bin_times)),
+            over_slots=summing_matrix(Z, follow_up.rows, follow_up.slots, follow_up.n_slots),
+            over_events=summing_matrix(Z, event_rows, self._bin_of_event, len(self.bin_times)),
             n_columns=Z.shape[1],
         )
 
@@ -343,23 +344,6 @@ class RiskSets:
         loglike = float(risks.loglike[0])
         loss = -2 * loglike if np.isfinite(loglike) else np.inf
         return loss, -2 * self.residuals(risks)[0], 2 * risks.expected_events[:, 0]
-
-
-def _summing_matrix(Z: Floats, rows: Ints, groups: Ints, n_groups: int) -> sparse.csc_array:
-    """Return the matrix whose product with the risks sums the risk times `Z` within groups of rows.
-
-    Row ``rows[i]`` belongs to group ``groups[i]``. The product holds all the columns' sums for the
-    first group, then those for the second, and so on.
-    """
-    n_rows, n_columns = Z.shape
-    # The entries are listed row by row of `Z`, as they are stored, which saves a conversion.
-    in_order = np.argsort(rows, kind="stable")
-    rows, groups = rows[in_order], groups[in_order]
-    sum_positions = (groups[:, None] * n_columns + np.arange(n_columns)).ravel()
-    starts = n_columns * np.searchsorted(rows, np.arange(n_rows + 1))
-    return sparse.csc_array(
-        (Z[rows].ravel(), sum_positions, starts), shape=(n_groups * n_columns, n_rows)
-    )
 
 
 @dataclass(frozen=True)

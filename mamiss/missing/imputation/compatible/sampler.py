@@ -420,6 +420,9 @@ class Sampler(State):
             The first row has the figures. The second has each slope's noise, and zero for a mean.
             A short chain is judged by how much the figures vary in comparison with this noise.
         """
+        if not self._gaps:
+            return [], np.zeros((2, 0))
+
         estimates, deviations = self._watched_slopes()
         owners = []
         figures = []

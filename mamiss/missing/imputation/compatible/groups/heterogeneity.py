@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .....arrays import Floats, Ints, compact_codes
+from .within import group_means
 
 # An intercept, six slopes and an error can reproduce almost any covariance between visits.
 _MAX_SLOPES = 6
@@ -48,8 +49,7 @@ def varying_directions(X: Floats, residuals: Floats, groups: Ints) -> Floats:
     def group_sums(matrix: Floats) -> Floats:
         return np.column_stack([np.bincount(codes, weights=column) for column in matrix.T])
 
-    group_means = group_sums(X) / group_sizes[:, None]
-    X_within = X - group_means[codes]
+    X_within = X - group_means(X, codes)
 
     variances, axes = np.linalg.eigh(X_within.T @ X_within / n_rows)
     varies = variances > _CONSTANT_TOLERANCE * max(variances.max(), 1.0)

@@ -374,6 +374,15 @@ class Multilevel(Sampler):
         row_loglike = self._row_loglike_function(eta)
         return lambda rise: grouping.sums(row_loglike(rise[grouping.codes]))
 
+    def _covariate_loglike_along(
+        self, j: int, column: int
+    ) -> tuple[Ints | slice, Callable[[Floats], Floats]]:
+        """Return the rows of a covariate's model, and their log-likelihoods as a column shifts."""
+        model_columns, model = self._models[j]
+        rows, X = self._model_rows(j, model_columns)
+        position_in_model = int(np.argmax(model_columns == column))
+        return rows, model.along(self.values[rows, j], X, position_in_model)
+
     def _draw_response_intercept(
         self, grouping: Grouping, column: int, group_loglike: Callable[[Floats], Floats]
     ) -> Floats:
@@ -410,16 +419,14 @@ class Multilevel(Sampler):
         the same time. Otherwise the responses of a large group would hold it in place. See
         `Grouping.compensation`.
         """
-        model_columns, model = self._models[j]
+        model_columns, _model = self._models[j]
         if column not in model_columns:
             # It was collinear with the model's other predictors.
             return np.zeros((grouping.n_groups, *self._params.shape[1:]))
         intercepts = self._Z[grouping.first_rows, column]
 
         # The intercept enters the covariate's own likelihood.
-        rows, X = self._model_rows(j, model_columns)
-        position_in_model = int(np.argmax(model_columns == column))
-        covariate_loglike = model.along(self.values[rows, j], X, position_in_model)
+        rows, covariate_loglike = self._covariate_loglike_along(j, column)
         codes = grouping.codes[rows]
 
         # It may also enter the response's.

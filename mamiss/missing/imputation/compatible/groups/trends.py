@@ -138,10 +138,7 @@ class Trended(Sloped):
         x = _standardized(trends.own_regressor.within(self._Z))
         self._Z[:, trends.own_column] = trends.own_slopes[grouping.codes] * x
 
-        model_columns, model = self._models[j]
-        _, X = self._model_rows(j, model_columns)
-        position_in_model = int(np.argmax(model_columns == trends.own_column))
-        row_loglike = model.along(self.values[:, j], X, position_in_model)
+        _rows, row_loglike = self._covariate_loglike_along(j, trends.own_column)
 
         def log_posterior(shifts: Floats) -> Floats:
             loglikes = grouping.sums(row_loglike(shifts[grouping.codes] * x))

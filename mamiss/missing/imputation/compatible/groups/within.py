@@ -35,13 +35,13 @@ def within_slopes(X: Floats, scores: Floats, groups: Sequence[Ints]) -> Floats:
     ndarray of shape (n_columns, n_scores)
         The coefficients of `X`.
     """
-    design = np.hstack([X, *(_group_means(X, codes) for codes in groups)])
+    design = np.hstack([X, *(group_means(X, codes) for codes in groups)])
     cholesky = cholesky_with_jitter(design.T @ design + _RIDGE * np.eye(design.shape[1]))
     params = cholesky_solve(cholesky, design.T @ (scores - scores.mean(axis=0)))
     return params[: X.shape[1]]
 
 
-def _group_means(columns: Floats, codes: Ints) -> Floats:
+def group_means(columns: Floats, codes: Ints) -> Floats:
     """Return each column with every value replaced by the mean of its group."""
     sizes = np.bincount(codes)[codes]
     sums = [np.bincount(codes, weights=column)[codes] for column in columns.T]
